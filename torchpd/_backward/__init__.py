@@ -1,0 +1,1 @@
+"""Implicit differentiation: gradients from the optimality conditions at the solution."""

@@ -1,0 +1,52 @@
+"""Rules that every implicit backward pass shares."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.batch import flatten, spread
+from .._solution import Status
+
+NO_SECOND_DERIVATIVE = (
+    'torchpd has no second derivatives under backward="implicit"; use backward="unrolled"'
+)
+
+
+def has_solution(status: Tensor) -> Tensor:
+    """Whether the returned point approximates a solution, and so has a derivative."""
+    return (status == int(Status.SOLVED)) | (status == int(Status.MAX_ITER))
+
+
+def screen(grads: Sequence[Tensor], status: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Incoming gradients that are safe to solve for, and what to add to each problem's result.
+
+    The addend is NaN where the incoming gradient is not finite, or where the loss uses a problem
+    that was not finite, so that loss scaling sees it. Failed problems otherwise contribute zero.
+    """
+    size = functools.reduce(torch.add, (flatten(g, status.ndim).abs().sum(-1) for g in grads))
+    poisoned = ~size.isfinite() | ((status == int(Status.NOT_FINITE)) & (size != 0))
+    usable = has_solution(status) & ~poisoned
+    addend = torch.where(poisoned, math.nan, torch.zeros_like(size))
+    return [torch.where(spread(usable, grad), grad, 0) for grad in grads], addend
+
+
+def backward_status(residual: Tensor, tol: float) -> Tensor:
+    return torch.where(residual <= tol, int(Status.SOLVED), int(Status.MAX_ITER))
+
+
+class Final(torch.autograd.Function):
+    """Passes a gradient on, and raises if anything it depends on is differentiated again."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *dependencies: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise RuntimeError(NO_SECOND_DERIVATIVE)

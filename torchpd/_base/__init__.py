@@ -1,0 +1,1 @@
+"""Tensor, argument and linear-algebra primitives that every other part may import."""

@@ -1,0 +1,148 @@
+"""Checks of user arguments. Each error names the argument, what came and what to do."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .host import any_true
+
+
+def describe(value: object) -> str:
+    if isinstance(value, Tensor):
+        return f"a {value.dtype} tensor of shape {tuple(value.shape)}"
+    return repr(value) if isinstance(value, str | numbers.Number | None) else type(value).__name__
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float | numbers.Real) and not isinstance(value, bool)
+
+
+def real_tensor(name: str, value: Any, min_ndim: int = 0, layout: str = "") -> Tensor:
+    """A dense, real tensor with at least `min_ndim` dimensions."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got {describe(value)}; "
+            "convert NumPy arrays and lists with torch.as_tensor"
+        )
+    if value.is_complex():
+        raise TypeError(
+            f"{name} must be real, got {value.dtype}; hold real and imaginary parts as channels"
+        )
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got layout {value.layout}; call .to_dense()")
+    if value.ndim < min_ndim:
+        raise ValueError(
+            f"{name} must have at least {min_ndim} dimensions{layout and ', ' + layout}, "
+            f"got shape {tuple(value.shape)}"
+        )
+    return value
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number that is not negative."""
+    if not is_number(value):
+        raise TypeError(f"{name} must be a number, got {describe(value)}")
+    if not (value > 0 if positive else value >= 0) or not value < math.inf:
+        bound = "positive" if positive else "non-negative"
+        raise ValueError(f"{name} must be finite and {bound}, got {value}")
+    return value if isinstance(value, float) else float(value)
+
+
+def coefficient(name: str, value: Any) -> float | Tensor:
+    """A non-negative number, or a tensor whose sign is checked during the solve."""
+    return number(name, value) if is_number(value) else real_tensor(name, value)
+
+
+def number_or_tensor(name: str, value: Any) -> float | Tensor:
+    """A number of either sign, perhaps infinite, or a real tensor."""
+    if not is_number(value):
+        return real_tensor(name, value)
+    if value != value:
+        raise ValueError(f"{name} must not be NaN")
+    return float(value)
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    if not isinstance(value, int | numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {describe(value)}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {describe(value)}")
+    return value
+
+
+def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
+    if isinstance(value, Tensor) or value not in allowed:
+        listed = ", ".join(repr(option) for option in allowed)
+        raise ValueError(f"{name} must be one of {listed}, got {describe(value)}")
+    return value
+
+
+def result_dtype(tensors: Mapping[str, Tensor]) -> torch.dtype:
+    """The promoted floating dtype. As in torch, 0-dimensional tensors count only when alone."""
+    floats = [tensor for tensor in tensors.values() if tensor.is_floating_point()]
+    if not floats:
+        came = ", ".join(f"{name} is {tensor.dtype}" for name, tensor in tensors.items())
+        raise TypeError(f"a floating-point input is needed, but {came}; convert with .float()")
+    floats = [tensor for tensor in floats if tensor.ndim] or floats
+    dtype = floats[0].dtype
+    for tensor in floats:
+        dtype = torch.promote_types(dtype, tensor.dtype)
+    return dtype
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def common_device(tensors: Mapping[str, Tensor]) -> torch.device:
+    """The one device of all tensors. As in torch, CPU scalars go with any device."""
+    placed = [(name, t.device) for name, t in tensors.items() if t.ndim or t.device.type != "cpu"]
+    for name, device in placed:
+        if device != placed[0][1]:
+            raise ValueError(
+                f"{name} is on device {device} but {placed[0][0]} is on {placed[0][1]}; "
+                "move them to one device with .to()"
+            )
+    return placed[0][1] if placed else torch.device("cpu")
+
+
+def as_tensor(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.to(device=device, dtype=dtype)
+    # Unlike torch.tensor, a product copies nothing to the device and stays symbolic in compile.
+    return torch.ones((), dtype=dtype, device=device) * value
+
+
+def batch_shape(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+    """Broadcast the batch shapes of the named arguments."""
+    rank = max(len(shape) for shape in shapes.values())
+    result = [1] * rank
+    for shape in shapes.values():
+        for axis, size in enumerate(shape, rank - len(shape)):
+            if size != 1 and result[axis] != 1 and result[axis] != size:
+                came = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+                raise ValueError(
+                    f"batch shapes do not broadcast: {came}; each size must match or be 1"
+                )
+            if size != 1:
+                result[axis] = size
+    return torch.Size(result)
+
+
+def refuse_faults(faults: Iterable[tuple[Tensor, str]]) -> None:
+    """Raise the message of the first mask that holds anywhere. Synchronizes with the host."""
+    for mask, message in faults:
+        if any_true(mask):
+            raise ValueError(message)

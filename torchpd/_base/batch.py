@@ -1,0 +1,93 @@
+"""Arithmetic on batches: leading dimensions index problems, trailing ones belong to one problem."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
+_Tree = TypeVar("_Tree")
+
+
+def spread(value: Any, like: Tensor) -> Any:
+    """Give a per-problem value trailing dimensions, so that it broadcasts against `like`."""
+    if not isinstance(value, Tensor) or value.ndim == 0:
+        return value
+    return value.reshape(value.shape + (1,) * (like.ndim - value.ndim))
+
+
+def flatten(tensor: Tensor, batch_ndim: int) -> Tensor:
+    """One vector per problem."""
+    return tensor.flatten(batch_ndim) if tensor.ndim > batch_ndim else tensor.unsqueeze(-1)
+
+
+def dot(left: Tensor, right: Tensor, batch_ndim: int) -> Tensor:
+    return flatten(left * right, batch_ndim).sum(-1)
+
+
+def norm(tensor: Tensor, batch_ndim: int) -> Tensor:
+    return torch.linalg.vector_norm(flatten(tensor, batch_ndim), dim=-1)
+
+
+def largest(vectors: Tensor) -> Tensor:
+    """The largest magnitude along the last dimension; zero where that is empty."""
+    return vectors.abs().amax(-1) if vectors.shape[-1] else vectors.sum(-1)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """A quotient of magnitudes in which 0 / 0 is 0."""
+    return numerator / denominator.clamp(min=torch.finfo(denominator.dtype).tiny)
+
+
+def positive_or(value: Tensor, fallback: Scalar) -> Tensor:
+    return torch.where((value > 0) & value.isfinite(), value, fallback)
+
+
+def select(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
+    """Per problem, `chosen` where `mask` holds; both may be (named) tuples of tensors."""
+    if chosen is other or chosen is None:
+        return chosen
+    if isinstance(chosen, Tensor):
+        return torch.where(spread(mask, chosen), chosen, other)  # type: ignore
+    parts = [select(mask, a, b) for a, b in zip(chosen, other, strict=True)]  # type: ignore
+    return chosen._make(parts) if hasattr(chosen, "_make") else tuple(parts)  # type: ignore
+
+
+def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Matrix times vector with broadcasting; a shared matrix is never copied per problem."""
+    if all(size == 1 for size in matrix.shape[:-2]) and matrix.ndim <= vectors.ndim + 1:
+        return vectors @ matrix.reshape(matrix.shape[-2:]).mT
+    if matrix.shape[:-2] == vectors.shape[:-1]:
+        return (vectors.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+    if matrix.shape[-1] != vectors.shape[-1]:  # einsum would broadcast a size of 1
+        raise ValueError(
+            f"a matrix of shape {tuple(matrix.shape)} cannot multiply vectors of shape "
+            f"{tuple(vectors.shape)}"
+        )
+    return torch.einsum("...ij,...j->...i", matrix, vectors)
+
+
+def on_grid(value: Tensor, steps_per_octave: int = 8) -> Tensor:
+    """Round up to a geometric grid.
+
+    Step sizes taken from the data are rounded so that they are locally constant, which makes the
+    unrolled gradient the exact derivative of the iterations. The grid is shifted off round numbers.
+    """
+    level = torch.ceil(torch.log2(value.detach()) * steps_per_octave - 0.3) + 0.3
+    return torch.exp2(level / steps_per_octave)
+
+
+def power_of_two(value: Tensor) -> Tensor:
+    """The nearest power of two, or 1 for zero and non-finite entries: a scale without rounding."""
+    return torch.exp2(torch.log2(positive_or(value.detach(), 1.0)).add(0.4).floor())
+
+
+def fixed_noise(like: Tensor, batch_ndim: int) -> Tensor:
+    """A pseudo-random probe, equal for all problems, that leaves the global generator alone."""
+    shape = like.shape[batch_ndim:]
+    state = torch.arange(1, shape.numel() + 1, device=like.device)
+    for _ in range(3):
+        state = (state * state + 48271 * state + 11) % 2147483647
+    return (state.to(like.dtype) / 2**30 - 1).reshape(shape).expand(like.shape)

@@ -1,0 +1,73 @@
+"""Reading device values on the host, and asking which PyTorch transform is running."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def transformed() -> bool:
+    """Whether the caller runs under `torch.func` (vmap, grad, ...)."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """Whether a kernel may use the tensor's memory: not fake, meta or wrapped by a transform."""
+    return type(tensor) is Tensor and not tensor.is_meta and not transformed()
+
+
+class _Flatten(torch.autograd.Function):
+    """Flattens a tensor together with the dimensions that vmap hides."""
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.reshape(-1).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
+        return _Flatten.apply(tensor.movedim(in_dims[0], 0)), None
+
+
+def read(tensor: Tensor) -> Tensor:
+    """All entries in one flat tensor that Python may branch on, even under vmap."""
+    tensor = tensor.detach()
+    return _Flatten.apply(tensor) if transformed() else tensor.reshape(-1)
+
+
+def any_true(mask: Tensor) -> bool:
+    """One host synchronization."""
+    return bool(read(mask).any())
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Solvers need their working precision in every matrix product."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def own_graph() -> Iterator[None]:
+    """Record a small graph to differentiate at once, whatever mode the caller is in.
+
+    The hooks keep its tensors out of an enclosing checkpoint.
+    """
+
+    def keep(tensor: Tensor) -> Tensor:
+        return tensor.detach()
+
+    hooks = torch.autograd.graph.saved_tensors_hooks(keep, keep)
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
+        yield

@@ -1,0 +1,90 @@
+"""Matrix-free linear algebra on batches. Every problem has its own scalars and its own stop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .batch import dot, fixed_noise, norm, ratio, spread
+from .host import any_true
+
+LinearMap = Callable[[Tensor], Tensor]
+_READ_EVERY = 8  # iterations between host synchronizations
+
+
+def largest_eigenvalue(apply: LinearMap, like: Tensor, batch_ndim: int) -> Tensor:
+    """An estimate from above for a positive semidefinite map, by power iteration."""
+    with torch.no_grad():
+        vector = fixed_noise(like, batch_ndim) + 0.1
+        length = norm(vector, batch_ndim)
+        for _ in range(60):
+            vector = apply(ratio(vector, spread(length, vector)))
+            length = norm(vector, batch_ndim)
+    return 1.1 * length  # the iteration approaches from below
+
+
+def conjugate_gradients(
+    apply: LinearMap, rhs: Tensor, batch_ndim: int, tol: float, max_iter: int, *, may_sync: bool
+) -> Tensor:
+    """Solve a positive definite system to a relative residual of `tol`."""
+    solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
+    energy = dot(rhs, rhs, batch_ndim)
+    target = tol**2 * energy
+    for iteration in range(max_iter):
+        live = energy > target
+        if may_sync and iteration % _READ_EVERY == 0 and not any_true(live):
+            break
+        image = apply(direction)
+        curvature = dot(direction, image, batch_ndim)
+        step = spread(torch.where(live & (curvature > 0), energy / curvature, 0), rhs)
+        solution, residual = solution + step * direction, residual - step * image
+        previous, energy = energy, dot(residual, residual, batch_ndim)
+        direction = residual + spread(torch.where(live, energy / previous, 0), rhs) * direction
+    return solution
+
+
+def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+    """Solve a symmetric, perhaps singular system along the last dimension (Paige and Saunders).
+
+    Returns the solution and its relative residual. An inconsistent system is solved in the
+    least-squares sense, and its residual is then that of the normal equations. With `tol=0`
+    nothing is read from the device.
+    """
+    batch_ndim = rhs.ndim - 1
+    eps = torch.finfo(rhs.dtype).eps
+    size = norm(rhs, batch_ndim).unsqueeze(-1)
+    solution = older_basis = direction = older_direction = torch.zeros_like(rhs)
+    basis, remaining = ratio(rhs, size), size
+    coupling = sine = diagonal_carry = upper_carry = operator_norm = torch.zeros_like(size)
+    cosine = -torch.ones_like(size)
+    live, least_squares = size > 0, torch.zeros_like(size, dtype=torch.bool)
+    for iteration in range(max_iter):
+        if tol and iteration % _READ_EVERY == 0 and not any_true(live):
+            break
+        image = apply(basis) - coupling * older_basis
+        diagonal = (basis * image).sum(-1, keepdim=True)
+        image = image - diagonal * basis
+        coupling = norm(image, batch_ndim).unsqueeze(-1)
+        operator_norm = torch.maximum(operator_norm, torch.hypot(diagonal, coupling))
+        # The previous Givens rotation, applied to the new column of the tridiagonal matrix.
+        second_upper, upper = upper_carry, cosine * diagonal_carry + sine * diagonal
+        pivot = sine * diagonal_carry - cosine * diagonal
+        upper_carry, diagonal_carry = sine * coupling, -cosine * coupling
+        in_null_space = torch.hypot(pivot, diagonal_carry) <= 0.3 * eps**0.5 * operator_norm
+        least_squares = least_squares | (live & in_null_space)
+        live = live & ~in_null_space
+        length = torch.where(live, torch.hypot(pivot, coupling), 1)
+        cosine, sine = torch.where(live, pivot / length, 0), torch.where(live, coupling / length, 0)
+        update = (basis - second_upper * older_direction - upper * direction) / length
+        older_direction, direction = direction, torch.where(live, update, 0)
+        solution = solution + cosine * remaining * direction
+        remaining = sine * remaining
+        live = live & (remaining > max(0.1 * tol, eps) * size)
+        older_basis, basis = basis, torch.where(live, ratio(image, coupling), 0)
+    # The recurrence drifts from the true residual, so measure that.
+    residual = rhs - apply(solution)
+    normal = ratio(norm(apply(residual), batch_ndim).unsqueeze(-1), operator_norm)
+    error = torch.where(least_squares, normal, norm(residual, batch_ndim).unsqueeze(-1))
+    return solution, ratio(error, size).squeeze(-1)

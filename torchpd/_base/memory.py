@@ -1,0 +1,41 @@
+"""Refusing a dense factorization that cannot fit, before anything is allocated."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .host import has_storage
+
+
+class TooLargeError(MemoryError, ValueError):
+    """Both a lack of memory and an unsuitable argument."""
+
+
+def _capacity(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical
+
+
+def require_memory(size: float, like: Tensor, job: str, advice: str) -> None:
+    """Raise unless `size` bytes fit on the device of `like`."""
+    if size < 2**28 or not has_storage(like):
+        return
+    capacity = _capacity(like.device)
+    if size > capacity:
+        raise TooLargeError(
+            f"{job} would need about {size / 2**30:,.1f} GiB of memory, and {like.device} has "
+            f"{capacity / 2**30:,.1f} GiB; {advice}"
+        )

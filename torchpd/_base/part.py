@@ -1,0 +1,54 @@
+"""The common base of terms and operators: plain objects whose tensors a layer can find."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from .arguments import describe
+
+_Self = TypeVar("_Self", bound="Part")
+
+
+class Part:
+    def _members(self) -> Iterator[tuple[str, Any]]:
+        for name, value in vars(self).items():
+            for member in value if type(value) is tuple else (value,):
+                yield name, member
+
+    def _tensors(self, prefix: str) -> dict[str, Tensor]:
+        """Every tensor held, also through other parts, by a name fit for error messages."""
+        found = {}
+        for index, (name, member) in enumerate(self._members()):
+            label = f"{prefix}.{name}"
+            label += f"[{index}]" if any(key.startswith(label) for key in found) else ""
+            if isinstance(member, Tensor):
+                found[label] = member
+            elif isinstance(member, Part):
+                found.update(member._tensors(label))
+        return found
+
+    def _converted(self: _Self, convert: Callable[[Tensor], Tensor]) -> _Self:
+        """A shallow copy with `convert` applied to every tensor."""
+
+        def visit(value: Any) -> Any:
+            if type(value) is tuple:
+                return tuple(visit(member) for member in value)
+            if isinstance(value, Part):
+                return value._converted(convert)
+            return convert(value) if isinstance(value, Tensor) else value
+
+        clone = copy.copy(self)
+        vars(clone).update({name: visit(value) for name, value in vars(self).items()})
+        return clone
+
+    def __repr__(self) -> str:
+        fields = (
+            f"{name}={value!r}" if isinstance(value, Part | tuple) else f"{name}={describe(value)}"
+            for name, value in vars(self).items()
+            if not name.startswith("_")
+        )
+        return f"{type(self).__name__}({', '.join(fields)})"

@@ -1,0 +1,92 @@
+"""Finding the kernel for a problem, and falling back to torch where it does not work."""
+
+from __future__ import annotations
+
+import importlib
+import threading
+import warnings
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .._base.batch import fixed_noise
+from .._base.host import has_storage
+from .._methods.loop import Budget, iterate
+from .._methods.tv.engine import Setup, TVEngine
+from .._methods.tv.geometry import Geometry
+from .._methods.tv.projections import Ball, Projection, Tangent
+from .engine import FusedEngine, Sweep
+
+_MODULES = {"cpu": "cpu", "cuda": "gpu"}
+
+
+class Backend(Protocol):
+    """A kernel module. The CPU one also has `average_regions` and `unrolled_gradient`."""
+
+    def supports(self, geometry: Geometry) -> bool: ...
+    def make_sweep(self, projection: Projection, data: Tensor) -> Sweep: ...
+    def __getattr__(self, name: str) -> Any: ...
+
+
+_lock = threading.Lock()
+_verified: set[tuple[Any, ...]] = set()
+_broken: set[torch.device] = set()
+
+
+def _verify(backend: Backend, projection: Projection, like: Tensor, mixes: bool) -> None:
+    """Compare a few iterations of this very variant with the torch path on a tiny problem."""
+    geometry = projection.geometry
+    shape = (2, 1 + geometry.coupled, *(3, 5, 19)[-geometry.ndim :])
+    data = fixed_noise(like.new_zeros(shape), 0)
+    tiny: Projection
+    if isinstance(projection, Ball):
+        weight = 0.05 * data[:, :1].abs()
+        tiny = Ball(
+            geometry,
+            weight if _is_map(projection) else weight.mean(tuple(range(2, data.ndim)), True),
+        )
+    else:
+        slope = geometry.difference()(data)
+        length = geometry.group_norm(slope)
+        tiny = Tangent(geometry, torch.where(length > 1, slope / length, 0), (length - 1).relu())
+    factors = data.new_full((2, 4), 0.9) if mixes else None
+    setup = Setup(tiny, data, (None, None), linearized=True, factors=factors)
+    engines = TVEngine(setup, Budget(0, 3)), FusedEngine(setup, Budget(0, 3), backend.make_sweep)
+    expected, found = (iterate(engine, setup.problem.batch()).x for engine in engines)  # type: ignore
+    if not torch.allclose(expected, found, atol=1e-4):
+        raise RuntimeError("its result differs from the torch path's")
+
+
+def _is_map(projection: Projection) -> bool:
+    return isinstance(projection, Ball) and projection.weight.shape[1:].numel() > 1
+
+
+def backend_for(projection: Projection, data: Tensor, mixes: bool = False) -> Backend | None:
+    """The kernel module for this variant, checked on first use; None for the torch path."""
+    device = data.device
+    if device.type not in _MODULES or device in _broken or not has_storage(data):
+        return None
+    geometry = projection.geometry
+    kind = geometry._replace(axis_weights=(1.0,) * geometry.ndim)
+    variant = (device, data.dtype, kind, type(projection), _is_map(projection), mixes)
+    try:
+        backend: Any = importlib.import_module(f".{_MODULES[device.type]}", __package__)
+        if not backend.supports(geometry):
+            return None
+        if variant not in _verified:
+            if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+                return None  # the check needs the host; warm up before capturing
+            with _lock, torch.no_grad():
+                _verify(backend, projection, data, mixes)
+                _verified.add(variant)
+    except Exception as error:
+        _broken.add(device)
+        warnings.warn(
+            f"torchpd: the fused kernel for {device} is unusable ({type(error).__name__}: {error}); "
+            'using the slower torch path. Pass backend="torch" to silence this.',
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+    return backend

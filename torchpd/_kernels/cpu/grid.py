@@ -1,0 +1,265 @@
+"""Walking a signal one vector of pixels at a time, with its neighbours and boundaries.
+
+A signal is `slabs` × `rows` × `width`: an image has one row per slab and a 1-D signal one slab.
+A formula decorated with `over_slabs` becomes a Numba function of (work, problem, slot, first,
+last, coefficients), where `work` is a named tuple of arrays with a `layout`. The types in that
+tuple select the variant: whatever is None is compiled out.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from torch import Tensor
+
+from ..._methods.tv.geometry import Geometry
+from .lanes import INDEX, Lanes, Memory, Variable, splat
+
+Field = list[Lanes]  # one entry per direction
+
+
+class Layout(NamedTuple):
+    slabs: int
+    rows: int
+    width: int
+    periodic: bool
+    channels: int | None  # None unless coupled
+    isotropic: bool | None  # None unless true
+    axis_weights: tuple[float, ...]
+
+
+def layout_of(geometry: Geometry, signal: Tensor) -> Layout:
+    *outer, width = signal.shape[2:]
+    slabs, rows = (*outer, 1, 1)[:2]
+    channels = signal.shape[1] if geometry.coupled else None
+    return Layout(
+        slabs,
+        rows,
+        width,
+        geometry.periodic,
+        channels,
+        geometry.isotropic or None,
+        geometry.axis_weights,
+    )
+
+
+def flat(tensor: Tensor | None) -> np.ndarray | None:
+    """A view of a contiguous tensor's memory."""
+    return None if tensor is None else tensor.detach().view(-1).numpy()
+
+
+def weight_arrays(weight: Tensor, signal: Tensor) -> dict[str, Any]:
+    """The work tuple's entry for a weight per problem, or for one that varies within it."""
+    if weight.shape[1:].numel() == 1:
+        return {"weight": flat(weight.contiguous())}
+    return {"weight_map": flat(weight.expand(-1, -1, *signal.shape[2:]).contiguous())}
+
+
+def _members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:
+    return {
+        name: (member, builder.extract_value(value, index))
+        for index, (name, member) in enumerate(zip(kind.fields, kind.types, strict=True))
+        if not isinstance(member, types.NoneType)
+    }
+
+
+class Cell:
+    """The current vector of pixels. Arrays go by their names in the work tuple.
+
+    An array named "scratch" is indexed by thread slot, all others by problem.
+    """
+
+    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+        self.builder = builder
+        work = _members(builder, signature.args[0], args[0])
+        layout = {
+            name: value for name, (_, value) in _members(builder, *work.pop("layout")).items()
+        }
+        self.arrays = {name: Memory(context, builder, *member) for name, member in work.items()}
+        self.problem, self.slot = args[1:3]
+        self.slabs, self.rows, self.width = layout["slabs"], layout["rows"], layout["width"]
+        self.periodic, self.channel_count = layout["periodic"], layout.get("channels", INDEX(1))
+        self.coupled, self.isotropic = "channels" in layout, "isotropic" in layout
+        self.volume = builder.mul(builder.mul(self.slabs, self.rows), self.width)
+        vector = self.arrays["x"].vector
+        self.count, self.zero = vector.count, Lanes(builder, vector(None))
+        self.limits = np.finfo(f"f{self.arrays['x'].itemsize}")
+        self.axis_weights = [
+            Lanes(builder, splat(builder, builder.fptrunc(weight, vector.element), self.count))
+            for weight in cgutils.unpack_tuple(builder, layout["axis_weights"])
+        ]
+        self.ndim = len(self.axis_weights)
+        self.coefficients = [
+            Lanes(builder, splat(builder, value, self.count))
+            for value in cgutils.unpack_tuple(builder, args[5])
+        ]
+        self.channel = INDEX(0)
+        self.row_start = self.column = self.mask = self.has_left = self.has_right = None
+        self.neighbours: list[tuple[Any, Any]] = []  # per outer axis: offsets back and ahead
+
+    def has(self, name: str) -> bool:
+        return name in self.arrays
+
+    @contextlib.contextmanager
+    def channels(self) -> Iterator[None]:
+        """Repeats the code emitted inside for every channel."""
+        if not self.coupled:
+            yield
+            return
+        with cgutils.for_range(self.builder, self.channel_count) as loop:
+            self.channel = loop.index
+            yield
+
+    def channel_sum(self, compute: Callable[[], Field], count: int) -> Field:
+        totals = [Variable(self.zero) for _ in range(count)]
+        with self.channels():
+            for total, term in zip(totals, compute(), strict=True):
+                total.add(term)
+        return [total.get() for total in totals]
+
+    def _row(self, name: str, part: int = 0, parts: int = 1, per_channel: bool = True) -> Any:
+        builder, plane = self.builder, self.slot if name == "scratch" else self.problem
+        if per_channel:
+            plane = builder.add(builder.mul(plane, self.channel_count), self.channel)
+        plane = builder.add(builder.mul(plane, INDEX(parts)), INDEX(part))
+        return builder.add(builder.mul(plane, self.volume), self.row_start)
+
+    def _at(self, row: Any, offset: Any = None) -> Any:
+        index = self.builder.add(row, self.column)
+        return index if offset is None else self.builder.add(index, offset)
+
+    def load(self, name: str, *where: Any, **how: Any) -> Lanes:
+        return self.arrays[name].load(self._at(self._row(name, *where, **how)), self.mask)
+
+    def store(self, name: str, value: Lanes, *where: Any, **how: Any) -> None:
+        self.arrays[name].store(self._at(self._row(name, *where, **how)), value, self.mask)
+
+    def load_field(self, name: str, **how: Any) -> Field:
+        return [self.load(name, part, self.ndim, **how) for part in range(self.ndim)]
+
+    def store_field(self, name: str, field: Field) -> None:
+        for part, value in enumerate(field):
+            self.store(name, value, part, self.ndim)
+
+    def weight(self) -> Lanes:
+        if self.has("weight_map"):
+            return self.load("weight_map", per_channel=False)
+        return self.arrays["weight"].broadcast(self.problem)
+
+    def gradient(self, name: str) -> Field:
+        """D applied to a signal."""
+        builder, memory, row = self.builder, self.arrays[name], self._row(name)
+        ahead = [memory.load(self._at(row, offset), self.mask) for _, offset in self.neighbours]
+        beyond = builder.select(
+            self.periodic, row, builder.add(row, builder.sub(self.width, INDEX(1)))
+        )
+        fill = None if self.has_right is None else memory.broadcast(beyond)
+        ahead.append(memory.load(self._at(row, INDEX(1)), self.has_right, fill))
+        here = self.load(name)
+        return [
+            weight * (value - here) for weight, value in zip(self.axis_weights, ahead, strict=True)
+        ]
+
+    def adjoint(self, name: str) -> Lanes:
+        """Dᵀ applied to a field. Wrapping around also suits Neumann, whose last edges hold zero."""
+        builder, memory = self.builder, self.arrays[name]
+        rows = [self._row(name, part, self.ndim) for part in range(self.ndim)]
+        behind = [
+            memory.load(self._at(row, offset), self.mask)
+            for row, (offset, _) in zip(rows, self.neighbours, strict=False)
+        ]
+        last = builder.add(rows[-1], builder.sub(self.width, INDEX(1)))
+        fill = None if self.has_left is None else memory.broadcast(last)
+        behind.append(memory.load(self._at(rows[-1], INDEX(-1)), self.has_left, fill))
+        parts = zip(self.axis_weights, behind, self.load_field(name), strict=True)
+        return sum((weight * (before - here) for weight, before, here in parts), self.zero)
+
+    def _offsets(self, index: Any, size: Any, stride: Any) -> tuple[Any, Any]:
+        builder = self.builder
+        end = builder.sub(size, INDEX(1))
+        span = builder.mul(end, stride)
+        wrapped = builder.select(self.periodic, builder.neg(span), INDEX(0))
+        return (
+            builder.select(builder.icmp_signed("==", index, INDEX(0)), span, builder.neg(stride)),
+            builder.select(builder.icmp_signed("==", index, end), wrapped, stride),
+        )
+
+    def walk_row(self, slab: Any, row: Any, visit: Callable[[], None]) -> None:
+        """Emit `visit` for the first, the middle and the last vectors; only the ends need masks."""
+        builder, count = self.builder, self.count
+        slab_size = builder.mul(self.rows, self.width)
+        self.row_start = builder.add(builder.mul(slab, slab_size), builder.mul(row, self.width))
+        axes = (slab, self.slabs, slab_size), (row, self.rows, self.width)
+        self.neighbours = [self._offsets(*axis) for axis in axes[: self.ndim - 1]]
+        lanes = ir.VectorType(ir.IntType(32), count)(list(range(count)))
+
+        def visit_end(column: Any, first: bool) -> None:
+            left = builder.sub(self.width, column)
+            left = builder.select(
+                builder.icmp_signed(">", left, INDEX(count)), INDEX(count + 1), left
+            )
+            limit = splat(builder, builder.trunc(left, ir.IntType(32)), count)
+            self.column, self.mask = column, builder.icmp_signed("<", lanes, limit)
+            self.has_right = builder.icmp_signed("<", builder.add(lanes, lanes.type(1)), limit)
+            inner = builder.icmp_signed(">", lanes, lanes.type(0))
+            self.has_left = builder.and_(self.mask, inner) if first else self.mask
+            visit()
+
+        visit_end(INDEX(0), first=True)
+        last = builder.and_(builder.sub(self.width, INDEX(1)), INDEX(-count))
+        with cgutils.for_range_slice(builder, INDEX(count), last, INDEX(count)) as (column, _):
+            self.column, self.mask, self.has_left, self.has_right = column, None, None, None
+            visit()
+        with builder.if_then(builder.icmp_signed(">", last, INDEX(0))):
+            visit_end(last, first=False)
+
+    def valid(self, value: Lanes) -> Lanes:
+        """Zero in the lanes beyond the row."""
+        return (
+            value if self.mask is None else self.zero.unless(Lanes(self.builder, self.mask), value)
+        )
+
+
+def over_slabs(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
+    """Run a formula on slabs first..last−1, negative ones wrapping, and total what it returns."""
+
+    def decorate(formula: Callable[[Cell], Any]) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            cell = Cell(context, builder, signature, args)
+            totals = [Variable(cell.zero.widened()) for _ in range(sums)]
+
+            def visit() -> None:
+                for total, term in zip(totals, formula(cell) or (), strict=True):
+                    total.add(cell.valid(term).widened())
+
+            with cgutils.for_range(builder, args[4], start=args[3]) as slabs:
+                negative = builder.icmp_signed("<", slabs.index, INDEX(0))
+                slab = builder.select(negative, builder.add(slabs.index, cell.slabs), slabs.index)
+                with cgutils.for_range(builder, cell.rows if cell.ndim == 3 else INDEX(1)) as rows:
+                    cell.walk_row(slab, rows.index, visit)
+            return context.make_tuple(
+                builder, signature.return_type, [t.get().total() for t in totals]
+            )
+
+        def declare(
+            typing: Any,
+            work: Any,
+            problem: Any,
+            slot: Any,
+            first: Any,
+            last: Any,
+            coefficients: Any,
+        ) -> Any:
+            result = types.Tuple([types.float64] * sums)
+            return result(work, *[types.int64] * 4, coefficients), emit
+
+        return intrinsic(declare)
+
+    return decorate

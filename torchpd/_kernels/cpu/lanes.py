@@ -1,0 +1,188 @@
+"""SIMD values for writing kernels as formulas.
+
+Code that uses these runs once, while Numba compiles, and emits LLVM vector instructions. Explicit
+vectors keep short and odd rows fast, which the auto-vectorizer does not, and compile quickly. LLVM
+splits them on processors with narrower registers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+VECTOR_BYTES = 64
+INDEX = ir.IntType(64)
+_LANE = ir.IntType(32)
+
+
+def splat(builder: Any, scalar: Any, count: int) -> Any:
+    vector = ir.VectorType(scalar.type, count)
+    first = builder.insert_element(vector(ir.Undefined), scalar, _LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, count)(None))
+
+
+def _suffix(vector: Any) -> str:
+    return f"v{vector.count}{vector.element.intrinsic_name}"
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, name), args, **flags
+    )
+
+
+def _arithmetic(name: str, swapped: bool = False) -> Callable[[Lanes, Any], Lanes]:
+    def method(self: Lanes, other: Any) -> Lanes:
+        operands = (self.value, self.lift(other))[:: -1 if swapped else 1]
+        return Lanes(
+            self.builder, getattr(self.builder, name)(*operands, flags=("contract", "nsz"))
+        )
+
+    return method
+
+
+class Lanes:
+    """A vector of floats, or of booleans after a comparison."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+    def lift(self, other: Any) -> Any:
+        return other.value if isinstance(other, Lanes) else self.value.type(float(other))
+
+    __add__ = __radd__ = _arithmetic("fadd")
+    __mul__ = __rmul__ = _arithmetic("fmul")
+    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", swapped=True)
+
+    def __truediv__(self, other: Lanes) -> Lanes:
+        """May use the processor's reciprocal estimate, refined to a few ulps."""
+        return Lanes(self.builder, self.builder.fdiv(self.value, other.value, flags=("fast",)))
+
+    def __neg__(self) -> Lanes:
+        return Lanes(self.builder, self.builder.fneg(self.value))
+
+    def __abs__(self) -> Lanes:
+        return self._intrinsic("fabs")
+
+    def __lt__(self, other: Any) -> Lanes:
+        return Lanes(self.builder, self.builder.fcmp_ordered("<", self.value, self.lift(other)))
+
+    def __gt__(self, other: Any) -> Lanes:
+        return Lanes(self.builder, self.builder.fcmp_ordered(">", self.value, self.lift(other)))
+
+    def _intrinsic(self, name: str, **flags: Any) -> Lanes:
+        vector = self.value.type
+        return Lanes(
+            self.builder,
+            _call(self.builder, f"llvm.{name}.{_suffix(vector)}", vector, self.value, **flags),
+        )
+
+    def sqrt(self) -> Lanes:
+        return self._intrinsic("sqrt", fastmath=("fast",))
+
+    def constant(self, number: float) -> Lanes:
+        return Lanes(self.builder, self.lift(number))
+
+    def unless(self, condition: Lanes, other: Any) -> Lanes:
+        return Lanes(
+            self.builder, self.builder.select(condition.value, self.lift(other), self.value)
+        )
+
+    def at_least(self, other: Any) -> Lanes:
+        return self.unless(self < other, other)
+
+    def at_most(self, other: Any) -> Lanes:
+        return self.unless(self > other, other)
+
+    def widened(self) -> Lanes:
+        doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
+        return (
+            self
+            if self.value.type == doubles
+            else Lanes(self.builder, self.builder.fpext(self.value, doubles))
+        )
+
+    def total(self) -> Any:
+        """The sum of the lanes, as a scalar."""
+        vector = self.value.type
+        name = f"llvm.vector.reduce.fadd.{_suffix(vector)}"
+        return _call(
+            self.builder, name, vector.element, vector.element(0), self.value, fastmath=("reassoc",)
+        )
+
+
+class Variable:
+    """Lanes that survive a loop."""
+
+    def __init__(self, initial: Lanes) -> None:
+        self.builder = initial.builder
+        self.slot = cgutils.alloca_once(self.builder, initial.value.type)
+        self.builder.store(initial.value, self.slot)
+
+    def get(self) -> Lanes:
+        return Lanes(self.builder, self.builder.load(self.slot))
+
+    def add(self, term: Lanes) -> None:
+        self.builder.store((self.get() + term).value, self.slot)
+
+
+class Memory:
+    """A contiguous array, addressed by flat index. Honours NUMBA_BOUNDSCHECK lane by lane."""
+
+    def __init__(self, context: Any, builder: Any, array_type: Any, value: Any) -> None:
+        self.context, self.builder = context, builder
+        self.array = context.make_array(array_type)(context, builder, value)
+        self.itemsize = array_type.dtype.bitwidth // 8
+        self.vector = ir.VectorType(
+            context.get_data_type(array_type.dtype), VECTOR_BYTES // self.itemsize
+        )
+
+    def _check(self, index: Any, mask: Any = None, count: int = 1) -> None:
+        if self.context.enable_boundscheck:
+            builder, indices = self.builder, ir.VectorType(INDEX, count)
+            touched = builder.add(splat(builder, index, count), indices(list(range(count))))
+            outside = builder.icmp_unsigned(">=", touched, splat(builder, self.array.nitems, count))
+            bits = builder.bitcast(
+                outside if mask is None else builder.and_(outside, mask), ir.IntType(count)
+            )
+            with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0))):
+                self.context.call_conv.return_user_exc(
+                    builder, IndexError, ("index is out of bounds",)
+                )
+
+    def _address(self, index: Any, mask: Any) -> Any:
+        self._check(index, mask, self.vector.count)
+        return self.builder.bitcast(
+            self.builder.gep(self.array.data, [index]), self.vector.as_pointer()
+        )
+
+    def broadcast(self, index: Any) -> Lanes:
+        self._check(index)
+        scalar = self.builder.load(self.builder.gep(self.array.data, [index]))
+        return Lanes(self.builder, splat(self.builder, scalar, self.vector.count))
+
+    def load(self, index: Any, mask: Any = None, fill: Lanes | None = None) -> Lanes:
+        """Lanes outside `mask` are not read, and hold `fill` or zero."""
+        address = self._address(index, mask)
+        if mask is None:
+            return Lanes(self.builder, self.builder.load(address, align=self.itemsize))
+        other = self.vector(None) if fill is None else fill.value
+        name = f"llvm.masked.load.{_suffix(self.vector)}.p0"
+        return Lanes(
+            self.builder,
+            _call(self.builder, name, self.vector, address, _LANE(self.itemsize), mask, other),
+        )
+
+    def store(self, index: Any, lanes: Lanes, mask: Any = None) -> None:
+        address = self._address(index, mask)
+        if mask is None:
+            self.builder.store(lanes.value, address, align=self.itemsize)
+        else:
+            name = f"llvm.masked.store.{_suffix(self.vector)}.p0"
+            _call(
+                self.builder, name, ir.VoidType(), lanes.value, address, _LANE(self.itemsize), mask
+            )

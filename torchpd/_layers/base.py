@@ -1,0 +1,100 @@
+"""The module behaviour that all layers share: options as attributes, coefficients, repr."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._base import arguments
+from .options import Options, checked_options
+
+_LOG_LIMIT = 30.0  # keeps a learned coefficient positive and finite in float32
+
+
+class Layer(nn.Module):
+    """Options are attributes, so ``layer.tol = 1e-3`` takes effect on the next call."""
+
+    _coefficients: tuple[str, ...] = ()
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__()
+        checked = checked_options(options, tuple(self._keywords()))
+        for name, value in checked._asdict().items():
+            setattr(self, name, value)
+
+    @classmethod
+    def _keywords(cls) -> dict[str, Any]:
+        parameters = inspect.signature(cls.__init__).parameters.values()
+        return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+    def _options(self) -> Options:
+        return checked_options({name: getattr(self, name) for name in Options._fields})
+
+    def _hold(self, name: str, value: float | Tensor, learn: bool) -> None:
+        """Keep a coefficient as it came, or as the parameter ``log_<name>`` if it is to be learned."""
+        value = arguments.coefficient(name, value)
+        if isinstance(value, Tensor) and not value.is_meta:
+            fault = ~(value.detach() >= 0) | value.detach().isinf()
+            arguments.refuse_faults([(fault, f"{name} must be finite and non-negative")])
+        if arguments.flag(f"learn_{name}", learn):
+            start = torch.as_tensor(value).detach()
+            if not (start > 0).all():
+                raise ValueError(f"{name} must start positive to be learned; use a small value")
+            self.register_parameter(f"log_{name}", nn.Parameter(start.log()))
+        elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._coefficients and f"log_{name}" in self._parameters:
+            logarithm = super().__getattr__(f"log_{name}")
+            wide = logarithm.to(arguments.working_dtype(logarithm.dtype))  # type: ignore
+            return wide.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+        return super().__getattr__(name)
+
+    def extra_repr(self) -> str:
+        fields = [f"{name}={_summary(getattr(self, name))}" for name in self._coefficients]
+        for name, default in (self._keywords() | Options._field_defaults).items():
+            if name not in self._coefficients and name not in self._modules:
+                value = getattr(self, name)
+                fields += [f"{name}={value!r}"] if value != default else []
+        return ", ".join(fields)
+
+
+def _summary(value: float | Tensor) -> str:
+    if isinstance(value, Tensor) and (value.ndim or value.is_meta):
+        return f"tensor of shape {tuple(value.shape)}"
+    return f"{value.item() if isinstance(value, Tensor) else value:.4g}"
+
+
+def initial_point(warm_start: Any) -> tuple[Any, Any]:
+    """The primal and dual start in a `Solution`, or a primal one alone."""
+    if hasattr(warm_start, "x") and hasattr(warm_start, "dual"):
+        return warm_start.x, warm_start.dual
+    return warm_start, None
+
+
+def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor | None:
+    """A detached start of exactly `shape`. A failed earlier solve leaves NaN, which becomes zero."""
+    if value is None:
+        return None
+    arguments.real_tensor(name, value)
+    if value.shape != shape:
+        raise ValueError(
+            f"{name} must have shape {tuple(shape)}, got {tuple(value.shape)}; "
+            "pass the Solution of a problem of the same shape"
+        )
+    arguments.common_device({"the input": like, name: value})
+    return value.detach().to(like.dtype).nan_to_num(0.0, 0.0, 0.0)
+
+
+def poison(mask: Tensor, values: Tensor) -> Tensor:
+    """NaN in the masked problems. Unlike `where`, a sum lets their NaN gradient flow back."""
+    addend = torch.where(mask, math.nan, torch.zeros_like(mask, dtype=values.dtype))
+    return values + addend.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))

@@ -1,0 +1,58 @@
+"""Telling users that a learned schedule has no gradient under the implicit backward."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .library import define
+
+_MESSAGE = (
+    'a Learned schedule has no gradient under backward="implicit", because the solution does not '
+    'depend on it; train it with backward="unrolled" or torchpd.fit_schedule, or freeze it with '
+    "schedule.requires_grad_(False)"
+)
+
+
+def _complain(grad: Tensor, fatal: bool) -> Tensor:
+    if fatal:
+        raise RuntimeError(_MESSAGE)
+    warnings.warn(_MESSAGE, UserWarning, stacklevel=2)
+    return grad.new_zeros(())
+
+
+_complain_op = define(
+    "missing_schedule_gradient(Tensor grad, bool fatal) -> Tensor",
+    _complain,
+    lambda grad, fatal: grad.new_empty(()),
+    lambda info, in_dims, grad, fatal: (_complain_op(grad, fatal), None),
+)
+
+
+class _Zero(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(factors: Tensor, fatal: bool) -> Tensor:
+        return factors.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.shape, ctx.fatal = inputs[0].shape, inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _complain_op(grad.detach(), ctx.fatal).expand(ctx.shape), None
+
+
+def explain_missing_gradient(x: Tensor, factors: Tensor | None) -> Tensor:
+    """x, tied to the schedule so that asking for the schedule's gradient says why there is none.
+
+    That is an error if nothing else could be trained through x, and otherwise a warning.
+    """
+    if factors is None or not factors.requires_grad:
+        return x
+    return x + _Zero.apply(factors, not x.requires_grad)

@@ -1,0 +1,198 @@
+"""Either algorithm on a general problem, with averaging, restarts, rebalancing and backtracking."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import Scalar, norm, on_grid, positive_or, select, spread
+from ..schedules._rule import Rule
+from . import ladmm, lalm
+from .loop import Budget, SteppingEngine, Verdict
+from .optimality import is_infeasible, is_unbounded, measure
+from .problem import Point, Problem
+from .scales import estimate_scales
+from .subproblems import Subproblem
+
+_FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
+
+
+class State(NamedTuple):
+    point: Point
+    mean: Point  # the theorem's average since the last restart
+    anchor: Point  # the point of the last restart
+    use_mean: Tensor
+    age: Tensor  # iterations since the last restart
+    penalty: Tensor
+    lipschitz: Tensor
+    anchor_residual: Tensor
+    last_residual: Tensor
+
+
+def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
+    def mix(old: Tensor, new: Tensor) -> Tensor:
+        return old + spread(weight, old) * (new - old)
+
+    return Point(
+        tuple(map(mix, mean.variables, point.variables)),
+        tuple(map(mix, mean.images, point.images)),
+        mix(mean.dual, point.dual),
+    )
+
+
+class GeneralEngine(SteppingEngine[State]):
+    def __init__(
+        self,
+        problem: Problem,
+        rule: Rule,
+        solvers: Sequence[Subproblem],
+        origin: Point,
+        budget: Budget,
+        *,
+        average: bool = False,
+    ) -> None:
+        super().__init__(budget)
+        self.problem, self.rule, self.solvers, self.origin = problem, rule, solvers, origin
+        self.adapts, self.learned_steps = rule.restart == "adaptive", rule.learned_steps
+        self.is_lalm = rule.facts.algorithm == "LALM"
+        self.shows_mean = average or rule.answers_with_mean
+        self.picks_better = not average and (budget.tol > 0 or self.adapts)
+        self.scales = scales = estimate_scales(problem)
+        last, eps = problem.blocks[-1], torch.finfo(origin.dual.dtype).eps
+        self.lipschitz, penalty = scales.lipschitz, scales.penalty
+        self.penalty_range = (penalty * eps**0.4, penalty / eps**0.4)
+        if self.is_lalm and not rule.facts.linearized[0]:
+            # A linear objective has no curvature to set the proximal weight.
+            slope = on_grid(0.05 * penalty * last.squared_norm)
+            self.lipschitz = torch.maximum(self.lipschitz, slope)
+            # With exact updates a larger penalty only helps, until it amplifies rounding.
+            unit = self.lipschitz / last.squared_norm
+            most = 1e-10 / eps if eps < 1e-10 else 1.0
+            self.penalty_range = (unit * min(most, 100.0), unit * most)
+            penalty = self.penalty_range[0]
+        known = 0.0 if last.lipschitz is None else last.lipschitz
+        self.least_lipschitz = (self.lipschitz * eps**0.4).clamp(
+            min=torch.zeros_like(penalty) + known
+        )
+        self.penalty = penalty if rule.penalty is None else problem.batch() + rule.penalty
+
+    def start(self) -> State:
+        zero, origin = self.problem.batch(), self.origin
+        use_mean = torch.full_like(zero, self.shows_mean, dtype=torch.bool)
+        unknown = zero + math.inf
+        return State(
+            origin, origin, origin, use_mean, zero, self.penalty, self.lipschitz, unknown, unknown
+        )
+
+    def step(self, state: State, total: int) -> State:
+        age, point, last = state.age + 1, state.point, self.problem.blocks[-1]
+        step = self.rule.step(total, age, state.penalty, state.lipschitz)
+        at = lalm.linearization_point(point.variables[-1], state.mean.variables[-1], step)
+        gradient = None if last.smooth is None else last.smooth.gradient(at)
+        update = lalm.update if self.is_lalm else ladmm.update
+        point = ladmm.relax(point, update(self.problem, self.solvers, point, gradient, step), step)
+        mean = _blend(state.mean, point, step.averaging)
+        if self.rule.answers_with_mean:
+            mean = mean._replace(dual=point.dual)
+        moved = state._replace(point=point, mean=mean, age=age)
+        if last.lipschitz is None and gradient is not None:
+            reached = (point if step.alpha is None else mean).variables[-1]
+            moved = self._backtrack(state, moved, at, reached, gradient)
+        if isinstance(self.rule.restart, int) and total % self.rule.restart == 0:
+            moved = self._restart(moved, moved.mean if self.rule.answers_with_mean else moved.point)
+        return moved
+
+    def _backtrack(
+        self, state: State, moved: State, at: Tensor, reached: Tensor, gradient: Tensor
+    ) -> State:
+        """Undo the step and double the constant where the gradient changed faster than it allows."""
+        smooth, batch_ndim = self.problem.blocks[-1].smooth, self.problem.batch_ndim
+        assert smooth is not None
+        with torch.no_grad():
+            change = norm(smooth.gradient(reached) - gradient, batch_ndim)
+            size = norm(gradient, batch_ndim) + state.lipschitz * norm(at, batch_ndim)
+            rounding = 30 * torch.finfo(at.dtype).eps * size
+            accepted = change <= state.lipschitz * norm(reached - at, batch_ndim) + rounding
+        return select(accepted, moved, state._replace(lipschitz=2 * state.lipschitz))
+
+    def _candidate(self, state: State) -> Point:
+        return select(state.use_mean, state.mean, state.point)
+
+    def answer(self, state: State) -> tuple[object, Tensor]:
+        point = self._candidate(state)
+        return point.variables, point.dual
+
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        problem, point = self.problem, state.point
+        measures = measure(problem, point, self.scales)
+        residual = measures.residual
+        if done and (self.picks_better or self.shows_mean):
+            of_mean = measure(problem, state.mean, self.scales).residual
+            if self.picks_better:
+                state = state._replace(use_mean=of_mean < residual)
+            residual = torch.where(state.use_mean, of_mean, residual)
+        if not self.budget.tol or done < max(_FIRST_CERTIFICATE, self.learned_steps + 1):
+            return state, Verdict(residual)
+        infeasible = is_infeasible(problem, point, measures)
+        return state, Verdict(
+            residual, infeasible, is_unbounded(problem, point, state.anchor, measures)
+        )
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        """Restart on good progress, on a stall after some progress, or after a long run."""
+        if not done:
+            return state._replace(anchor_residual=residual, last_residual=residual)
+        progress = residual / state.anchor_residual
+        stalled = (progress <= 0.8) & (residual > state.last_residual)
+        due = live & ((progress <= 0.2) | stalled | (state.age >= 0.36 * done))
+        restarted = self._restart(state, self._candidate(state))._replace(anchor_residual=residual)
+        state = select(due, restarted, state)
+        use_mean = torch.where(live, self.shows_mean, state.use_mean)
+        return state._replace(last_residual=residual, use_mean=use_mean)
+
+    def _restart(self, state: State, point: Point) -> State:
+        lipschitz = torch.maximum(state.lipschitz / 2, self.least_lipschitz)
+        penalty = state.penalty if self.rule.penalty is not None else self._rebalanced(state, point)
+        age = torch.zeros_like(state.age)
+        return State(point, point, point, state.use_mean, age, penalty, lipschitz, *state[-2:])
+
+    @torch.no_grad()
+    def _rebalanced(self, state: State, point: Point) -> Tensor:
+        """Move halfway to the penalty that evens the primal and dual parts of the theorem's bound."""
+        batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
+        eps = torch.finfo(point.dual.dtype).eps
+
+        def distance(new: Tensor, old: Tensor) -> Tensor:
+            moved = norm(new - old, batch_ndim)
+            return torch.where(moved > 30 * eps * norm(new, batch_ndim), moved, 0)
+
+        dual = distance(point.dual, state.anchor.dual)
+        primal = distance(point.variables[-1], state.anchor.variables[-1])
+        if self.rule.facts.linearized[-1]:
+            balanced = dual / (primal * last.squared_norm**0.5)
+        elif self.is_lalm:
+            balanced = 2 * (dual / primal).square() / state.lipschitz
+        else:
+            balanced = dual / distance(point.images[-1], state.anchor.images[-1])
+        # A part that did not move at all gives a direction but no size.
+        factor = (balanced / state.penalty).sqrt().nan_to_num(1.0, 2.0)
+        factor = positive_or(factor, 0.5).clamp(0.1, 10)
+        return (state.penalty * torch.exp2((2 * factor.log2()).round() / 2)).clamp(
+            *self.penalty_range
+        )
+
+    def recover(self, state: State) -> State:
+        batch_ndim, scales = self.problem.batch_ndim, self.scales
+
+        def extent(point: Point) -> Tensor:
+            primal = (
+                norm(point.variables[-1], batch_ndim) * self.problem.blocks[-1].squared_norm ** 0.5
+            )
+            return (primal + norm(point.dual, batch_ndim) / self.penalty).detach()
+
+        sound = extent(state.point) <= 1000 * (scales.size + extent(self.origin))
+        return select(sound, state, self.start())

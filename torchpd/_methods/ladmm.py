@@ -1,0 +1,44 @@
+"""Algorithm 2: one iteration of the accelerated linearized alternating direction method."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._base.batch import spread
+from ..schedules._rule import Step
+from .problem import Point, Problem
+from .subproblems import Subproblem
+
+
+def update(
+    problem: Problem,
+    solvers: Sequence[Subproblem],
+    point: Point,
+    gradient: Tensor | None,
+    step: Step,
+) -> Point:
+    """Updates (15a) to (15c), given ∇h(z). Without a y-block this is Remark 2.2's ALM."""
+    variables, images, dual = list(point.variables), list(point.images), point.dual
+    for index, block in enumerate(problem.blocks):
+        slope = block.operator.adjoint(spread(step.beta, dual) * problem.violation(images) - dual)
+        if block.smooth is not None and gradient is not None:
+            slope = slope + gradient
+        variables[index] = solvers[index](variables[index], slope, step.metrics[index])
+        images[index] = block.operator(variables[index])
+    dual = dual - spread(step.gamma, dual) * problem.violation(images)
+    return Point(tuple(variables), tuple(images), dual)
+
+
+def relax(old: Point, new: Point, step: Step) -> Point:
+    """Stretch the last block's move, as learned steps do."""
+    if step.relaxation is None:
+        return new
+
+    def stretched(before: tuple[Tensor, ...], after: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return (*after[:-1], before[-1] + step.relaxation * (after[-1] - before[-1]))
+
+    return Point(
+        stretched(old.variables, new.variables), stretched(old.images, new.images), new.dual
+    )

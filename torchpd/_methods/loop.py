@@ -1,0 +1,151 @@
+"""The one loop: it owns stopping, status and callbacks for every layer."""
+
+from __future__ import annotations
+
+import abc
+import math
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._base.batch import select
+from .._base.host import any_true, transformed
+from .._solution import Callback, Solution, Status
+
+State = TypeVar("State")
+
+
+class Budget(NamedTuple):
+    """When to stop, and whether autograd records the iterations."""
+
+    tol: float
+    max_iter: int
+    unrolled: bool = False
+    checkpoint: bool = True
+
+
+class Verdict(NamedTuple):
+    """Per problem: the optimality measure, and certificates that no solution exists."""
+
+    residual: Tensor
+    infeasible: Tensor | None = None
+    unbounded: Tensor | None = None
+
+
+class Engine(abc.ABC, Generic[State]):
+    """A method set up for one batch of problems. `live` masks those that are still running.
+
+    Attributes:
+        adapts: Whether `adapt` must run even when nothing is checked.
+        learned_steps: Leading iterations that may diverge; `recover` runs after them.
+        spacing: Checks are spacing·√k iterations apart.
+    """
+
+    adapts = False
+    learned_steps = 0
+    spacing = 2.0
+
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
+
+    @abc.abstractmethod
+    def start(self) -> State: ...
+
+    @abc.abstractmethod
+    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        """Run `count` more iterations on the live problems."""
+
+    @abc.abstractmethod
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        """Judge the point that `answer` gives for the returned state."""
+
+    @abc.abstractmethod
+    def answer(self, state: State) -> tuple[object, Tensor]:
+        """The primal and dual point, in tensors that later iterations do not write to."""
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        """Restart or rebalance after a check."""
+        return state
+
+    def recover(self, state: State) -> State:
+        """Send the problems that learned steps have ruined back to the start."""
+        return state
+
+    def next_check(self, done: int) -> int:
+        # A spacing like √k also makes the memory of checkpointed unrolling grow like √k.
+        return done + max(10, int(self.spacing * math.sqrt(done)))
+
+
+class SteppingEngine(Engine[State]):
+    """An engine whose iteration is a pure function of torch operations."""
+
+    @abc.abstractmethod
+    def step(self, state: State, total: int) -> State: ...
+
+    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        def run(state: State) -> State:
+            for total in range(done + 1, done + count + 1):
+                state = self.step(state, total)
+            return state
+
+        recorded = self.budget.unrolled and torch.is_grad_enabled()
+        if recorded and self.budget.checkpoint and count > 1 and not transformed():
+            moved = checkpoint(run, state, use_reentrant=False, preserve_rng_state=False)
+        else:
+            moved = run(state)
+        return moved if live is None else select(live, moved, state)
+
+
+def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
+    status = torch.full_like(verdict.residual, int(Status.MAX_ITER), dtype=torch.int64)
+    for code, mask in (
+        (Status.UNBOUNDED, verdict.unbounded),
+        (Status.INFEASIBLE, verdict.infeasible),
+        (Status.SOLVED, verdict.residual <= tol if tol else None),
+        (Status.NOT_FINITE, None if finite_only else verdict.residual.isnan()),
+    ):
+        if mask is not None:
+            status = torch.where(mask, int(code), status)
+    return status
+
+
+def iterate(engine: Engine[State], batch: Tensor, callback: Callback | None = None) -> Solution:
+    """Run until every problem has ended. `batch` has the batch's shape, dtype and device."""
+    tol, max_iter, unrolled, _ = engine.budget
+    state = engine.start()
+    residual = torch.full_like(batch, math.inf)
+    status = torch.full_like(batch, int(Status.MAX_ITER), dtype=torch.int64)
+    iterations, live = torch.zeros_like(status), torch.ones_like(status, dtype=torch.bool)
+    done = 0
+    while True:
+        last = done == max_iter
+        if tol and done and done == engine.learned_steps and not last:
+            state = engine.recover(state)
+        # Unrolling stops no problem at its start: it would have no derivative.
+        if last or ((tol or engine.adapts) and (done or not unrolled)):
+            state, verdict = engine.assess(state, done)
+            may_recover = 0 < done < engine.learned_steps and not last
+            residual = torch.where(live, verdict.residual, residual)
+            if tol or last:
+                status = torch.where(live, _status(verdict, tol, may_recover), status)
+                live = status == int(Status.MAX_ITER)
+        if callback is not None and done:
+            callback(Solution(*engine.answer(state), status, iterations, residual))
+        if last or (tol and not any_true(live)):
+            return Solution(*engine.answer(state), status, iterations, residual)
+        if engine.adapts and done >= engine.learned_steps:
+            state = engine.adapt(state, done, residual, live)
+        stop = min(engine.next_check(done), max_iter)
+        if not (tol or engine.adapts or unrolled):
+            stop = max_iter
+        if done < engine.learned_steps:
+            stop = min(stop, engine.learned_steps)
+        while done < stop:
+            count = stop - done if callback is None else 1
+            state = engine.advance(state, done, count, live if tol else None)
+            done += count
+            iterations = torch.where(live, done, iterations)
+            if callback is not None and done < stop:
+                callback(Solution(*engine.answer(state), status, iterations, residual))

@@ -1,0 +1,130 @@
+"""The relative KKT residual of a general problem, and certificates that it has no solution."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import dot, norm, positive_or, ratio, spread
+from .problem import Point, Problem
+from .scales import Scales
+
+
+class Measures(NamedTuple):
+    """Relative residuals, and per block the sizes of x and of its gradient that they refer to."""
+
+    primal: Tensor
+    dual: Tensor
+    lengths: list[Tensor]
+    slopes: list[Tensor]
+
+    @property
+    def residual(self) -> Tensor:
+        return torch.maximum(self.primal, self.dual)
+
+
+def _largest(*values: Tensor) -> Tensor:
+    return functools.reduce(torch.maximum, values)
+
+
+@torch.no_grad()
+def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
+    """How far Σ Aᵢxᵢ = b and xᵢ = prox(xᵢ − t(∇ᵢ − Aᵢᵀλ)) are from holding.
+
+    Each residual is divided by the largest of the quantities that it balances. Those may all vanish
+    at the solution, so they are floored at what rounding leaves of their ingredients.
+    """
+    batch_ndim, eps = problem.batch_ndim, torch.finfo(point.dual.dtype).eps
+    near, far = max(1e6 * eps, 1e-3), eps ** (1 / 3)
+    multiplier = norm(point.dual, batch_ndim)
+    size = _largest(
+        far * multiplier / scales.penalty,
+        *(norm(image, batch_ndim) for image in point.images),
+        *(
+            near * block.squared_norm**0.5 * norm(x, batch_ndim)
+            for block, x in zip(problem.blocks, point.variables, strict=True)
+        ),
+    )
+    if problem.b is not None:
+        size = torch.maximum(size, norm(problem.b, batch_ndim))
+    multiplier = torch.maximum(multiplier, far * scales.penalty * size)
+    errors, lengths, slopes = [], [], []
+    for block, x in zip(problem.blocks, point.variables, strict=True):
+        gradient, pull = block.gradient(x), block.operator.adjoint(point.dual)
+        gain, length = block.squared_norm**0.5, norm(x, batch_ndim)
+        curvature = block.quadratic_lipschitz + (0 if block.smooth is None else scales.lipschitz)
+        slope = _largest(
+            norm(gradient, batch_ndim),
+            norm(pull, batch_ndim),
+            near * (gain * multiplier + curvature * length),
+        )
+        length = _largest(
+            length, near * size / gain, far * slope / (curvature + scales.penalty * gain**2)
+        )
+        step = spread(positive_or(length / slope, 1 / (scales.penalty * gain**2)), x)
+        moved = block.prox(x - step * (gradient - pull), step)
+        errors.append(ratio(norm(x - moved, batch_ndim), length))
+        lengths.append(length)
+        slopes.append(slope)
+    size = _largest(
+        size,
+        *(near * b.squared_norm**0.5 * n for b, n in zip(problem.blocks, lengths, strict=True)),
+    )
+    primal = ratio(norm(problem.violation(point.images), batch_ndim), size)
+    return Measures(primal, _largest(*errors), lengths, slopes)
+
+
+def _reach(dtype: torch.dtype) -> float:
+    """How many times the iterate's own size a certificate must look ahead."""
+    return torch.finfo(dtype).eps ** -0.5
+
+
+@torch.no_grad()
+def is_infeasible(problem: Problem, point: Point, measures: Measures) -> Tensor:
+    """Whether the violation r separates b from the image of the terms' domains.
+
+    Let p project x − tAᵀr onto the domain. Every feasible x' satisfies
+    ⟨r, Ap − b⟩ ≤ ‖x − p‖·‖x' − p‖ / t, which bounds its distance from below.
+    """
+    batch_ndim, violation = problem.batch_ndim, problem.violation(point.images)
+    reach = _reach(violation.dtype)
+    images, slack = [], problem.batch()
+    for block, x, length in zip(problem.blocks, point.variables, measures.lengths, strict=True):
+        step = positive_or(length / (block.squared_norm**0.5 * norm(violation, batch_ndim)), 1.0)
+        pushed = x - spread(step, x) * block.operator.adjoint(violation)
+        projected = block.prox(pushed, spread(torch.zeros_like(step), x))
+        images.append(block.operator(projected))
+        slack = slack + reach * length * norm(x - projected, batch_ndim) / step
+    separation = dot(violation, problem.violation(images), batch_ndim)
+    return (separation > slack) & (measures.primal > 3 / reach)
+
+
+@torch.no_grad()
+def is_unbounded(problem: Problem, point: Point, earlier: Point, measures: Measures) -> Tensor:
+    """Whether the objective still falls far along the last move, which keeps the constraints."""
+    batch_ndim, reach = problem.batch_ndim, _reach(point.dual.dtype)
+    moves = [new - old for new, old in zip(point.variables, earlier.variables, strict=True)]
+    stretch = reach * _largest(*measures.lengths) / _largest(*(norm(d, batch_ndim) for d in moves))
+    stretch = positive_or(stretch, 0.0)
+    fall = steepest = gain = problem.batch()
+    stays, images = torch.ones_like(fall, dtype=torch.bool), []
+    for block, x, move, length, slope in zip(
+        problem.blocks, point.variables, moves, measures.lengths, measures.slopes, strict=True
+    ):
+        target = x + spread(stretch, x) * move
+        inside = block.prox(target, spread(torch.zeros_like(stretch), x))
+        step = spread(positive_or(length / slope, 1.0) * reach**0.5, x)
+        far = block.prox(inside, step)
+        subgradient = block.gradient(far) + (inside - far) / step
+        distance = norm(inside - x, batch_ndim)
+        fall = fall - dot(subgradient, inside - x, batch_ndim)
+        steepest = steepest + norm(subgradient, batch_ndim) * distance
+        gain = gain + block.squared_norm**0.5 * distance
+        stays = stays & (norm(target - inside, batch_ndim) <= reach**0.5 * length)
+        images.append(block.operator(inside - x))
+    drift = norm(sum(images[1:], images[0]), batch_ndim)
+    falls = (fall > steepest * reach**-0.5) & (fall > 100 * drift * norm(point.dual, batch_ndim))
+    return stays & falls & (drift <= 10 * gain / reach) & (measures.primal <= 10 / reach)

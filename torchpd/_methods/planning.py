@@ -1,0 +1,65 @@
+"""Choosing the schedule and each block's solver for a general problem."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..schedules import Accelerated, Constant
+from ..schedules._binding import bind
+from ..schedules._rule import Facts, Rule, Schedule
+from .problem import Problem
+from .subproblems import Precision, Subproblem, choose_solver, is_cheap_exactly
+
+
+class Plan(NamedTuple):
+    rule: Rule
+    solvers: list[Subproblem]
+
+
+def plan(
+    algorithm: str,
+    problem: Problem,
+    schedule: Schedule | None,
+    factors: Tensor | None,
+    method: str,
+    precision: Precision,
+) -> Plan:
+    """`method` is "exact", "linearized" or "auto", which linearizes what has no cheap solver."""
+    blocks = problem.blocks
+    linearized = [
+        method == "linearized" or (method == "auto" and not is_cheap_exactly(block))
+        for block in blocks
+    ]
+    if schedule is None:
+        schedule = Accelerated() if algorithm == "LALM" and not linearized[0] else Constant()
+    weights = (schedule.P,) if algorithm == "LALM" else (schedule.P, schedule.Q)[-len(blocks) :]
+    if isinstance(schedule, Accelerated):
+        if algorithm == "LALM" and method == "linearized":
+            algorithm, weights = "LADMM", (schedule.Q,)  # Remark 2.2
+        # Theorem 2.6 cannot linearize x, nor Theorem 2.9 y; a given Q is a linearization.
+        linearizes_z = algorithm == "LADMM" and (linearized[-1] or schedule.Q is not None)
+        linearized = [False] * (len(blocks) - 1) + [linearizes_z]
+    elif method == "auto":  # a given weight is the paper's, next to the exact augmented term
+        linearized = [flag and w is None for flag, w in zip(linearized, weights, strict=True)]
+    facts = Facts(algorithm, blocks, tuple(linearized))
+    rule = bind(schedule, factors, facts, may_sync=precision.may_sync)
+    solvers = []
+    for index, (block, weight) in enumerate(zip(blocks, weights, strict=True)):
+        matrix = rule.matrices[index]
+        if matrix is not None and block.zero.shape[block.batch_ndim :] != matrix.shape[-1:]:
+            raise ValueError(
+                f"a proximal weight of shape {tuple(matrix.shape)} does not fit a variable of "
+                f"shape {tuple(block.zero.shape[block.batch_ndim :])}"
+            )
+        solver = choose_solver(
+            block,
+            linearized=linearized[index],
+            matrix=matrix,
+            fixed_identity=rule.fixed_identity(index),
+            definite=algorithm == "LALM" or (isinstance(weight, float) and weight > 0),
+            precision=precision,
+        )
+        solvers.append(solver)
+    return Plan(rule, solvers)

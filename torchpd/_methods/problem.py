@@ -1,0 +1,150 @@
+"""The form that both algorithms solve: min Σᵢ smoothᵢ(xᵢ) + termᵢ(xᵢ) subject to Σᵢ Aᵢxᵢ = b."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import Scalar, positive_or
+from .._base.host import own_graph
+from .._base.krylov import LinearMap
+from ..operators import Operator
+from ..terms._base import Proximable, QuadraticForm, Smooth, Term
+
+
+class Block:
+    """One variable. Updates linearize `smooth` and keep `term` exact.
+
+    `zero` has the variable's shape, all batch dimensions included. Constants are computed on first
+    use and broadcast against the batch.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        zero: Tensor,
+        batch_ndim: int,
+        *,
+        term: Term | None = None,
+        smooth: Smooth | None = None,
+    ) -> None:
+        self.operator, self.zero, self.batch_ndim = operator, zero, batch_ndim
+        self.term, self.smooth = term, smooth
+        self.quadratic = term if isinstance(term, QuadraticForm) else None
+        self.nonsmooth = term if isinstance(term, Proximable) and not self.quadratic else None
+
+    def per_problem(self, value: Scalar) -> Scalar:
+        if isinstance(value, Tensor) and value.ndim:
+            return value.reshape((1,) * (self.batch_ndim - value.ndim) + value.shape)
+        return value
+
+    @cached_property
+    def squared_norm(self) -> Scalar:
+        """An upper bound of ‖A‖², never zero."""
+        with torch.no_grad():
+            value = self.operator._squared_norm(self.zero, self.batch_ndim)
+        return (
+            self.per_problem(positive_or(value, 1.0)) if isinstance(value, Tensor) else value or 1.0
+        )
+
+    @cached_property
+    def lipschitz(self) -> Scalar | None:
+        """Of the smooth term's gradient; None if backtracking must find it."""
+        return self._lipschitz_of(self.smooth)
+
+    @cached_property
+    def quadratic_lipschitz(self) -> Scalar:
+        value = self._lipschitz_of(self.quadratic)
+        assert value is not None
+        return value
+
+    @cached_property
+    def smooth_modulus(self) -> Scalar:
+        return self._modulus_of(self.smooth)
+
+    @cached_property
+    def modulus(self) -> Scalar:
+        return self.smooth_modulus + self._modulus_of(self.term)
+
+    def _lipschitz_of(self, term: Smooth | None) -> Scalar | None:
+        with torch.no_grad():
+            value = 0.0 if term is None else term._lipschitz(self.zero, self.batch_ndim)
+        return None if value is None else self.per_problem(value)
+
+    def _modulus_of(self, term: Term | None) -> Scalar:
+        with torch.no_grad():
+            return self.per_problem(
+                0.0 if term is None else term._modulus(self.zero, self.batch_ndim)
+            )
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Of everything differentiable in this block."""
+        parts = [term.gradient(x) for term in (self.smooth, self.quadratic) if term is not None]
+        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(x)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        """Of what `gradient` leaves out."""
+        return v if self.nonsmooth is None else self.nonsmooth.prox(v, step)
+
+    def prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
+        if self.nonsmooth is None:
+            return lambda direction: direction
+        name = f"the prox of {type(self.nonsmooth).__name__}"
+        return _symmetric_jacobian(lambda point: self.prox(point, step), v, name)
+
+    def hessian(self, x: Tensor) -> LinearMap:
+        maps = [
+            term._hessian
+            if isinstance(term, QuadraticForm)
+            else _symmetric_jacobian(term.gradient, x)
+            for term in (self.smooth, self.quadratic)
+            if term is not None
+        ]
+        return lambda v: sum((apply(v) for apply in maps), torch.zeros_like(v))
+
+
+def _symmetric_jacobian(function: LinearMap, at: Tensor, required: str = "") -> LinearMap:
+    """Without a `required` name, a function that autograd finds constant has Jacobian zero."""
+    with own_graph():
+        point = at.detach().clone().requires_grad_()
+        value = function(point)
+    if not value.requires_grad:
+        if required:
+            raise TypeError(f"{required} must be written in differentiable torch operations")
+        return torch.zeros_like
+    return lambda direction: torch.autograd.grad(
+        value, point, direction, retain_graph=True, materialize_grads=True
+    )[0]
+
+
+class Point(NamedTuple):
+    """An iterate: the variables, their images Aᵢxᵢ, and the multipliers."""
+
+    variables: tuple[Tensor, ...]
+    images: tuple[Tensor, ...]
+    dual: Tensor
+
+
+class Problem(NamedTuple):
+    blocks: tuple[Block, ...]
+    b: Tensor | None
+
+    @property
+    def batch_ndim(self) -> int:
+        return self.blocks[0].batch_ndim
+
+    def batch(self) -> Tensor:
+        """Zeros of the batch's shape."""
+        zero = self.blocks[0].zero
+        return zero.new_zeros(zero.shape[: self.batch_ndim])
+
+    def violation(self, images: tuple[Tensor, ...] | list[Tensor]) -> Tensor:
+        total = sum(images[1:], images[0])
+        return total if self.b is None else total - self.b
+
+    def point(self, variables: tuple[Tensor, ...], dual: Tensor | None = None) -> Point:
+        images = tuple(block.operator(x) for block, x in zip(self.blocks, variables, strict=True))
+        return Point(variables, images, torch.zeros_like(images[-1]) if dual is None else dual)

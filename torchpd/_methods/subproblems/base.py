@@ -1,0 +1,90 @@
+"""The subproblem of both algorithms.
+
+A solver maps (x, slope, metric) to the u that minimizes term(u) + ⟨slope, u⟩ + ½‖u − x‖²_metric.
+Solving for the move from x keeps a solution a fixed point however roughly the solver works.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import Scalar, matvec, spread
+from ...schedules._rule import Metric
+from ..problem import Block
+
+Subproblem = Callable[[Tensor, Tensor, Metric], Tensor]
+
+
+class Precision(NamedTuple):
+    """How far iterative subproblem solvers go."""
+
+    subtol: float | None  # the factor by which they reduce their residual; None for their own
+    may_sync: bool  # if not, they run a short fixed number of steps
+
+
+class Solver:
+    """Adds ridge·gram·‖A‖² to the metric's identity weight, where that alone could be singular."""
+
+    def __init__(self, block: Block, matrix: Tensor | None, ridge: float) -> None:
+        self.block, self.matrix, self.ridge = block, matrix, ridge
+
+    def identity(self, metric: Metric) -> Scalar:
+        if metric.gram is None or not self.ridge:
+            return metric.identity
+        return metric.identity + self.ridge * metric.gram * self.block.squared_norm
+
+    def curvature(self, move: Tensor, metric: Metric) -> Tensor:
+        """The Hessian of the subproblem's differentiable part, applied to `move`."""
+        A, quadratic = self.block.operator, self.block.quadratic
+        result = spread(self.identity(metric), move) * move
+        if metric.gram is not None:
+            result = result + spread(metric.gram, move) * A.adjoint(A(move))
+        if self.matrix is not None:
+            result = result + spread(metric.matrix, move) * matvec(self.matrix, move)
+        return result if quadratic is None else result + quadratic._hessian(move)
+
+    def full_slope(self, x: Tensor, slope: Tensor) -> Tensor:
+        quadratic = self.block.quadratic
+        return slope if quadratic is None else slope + quadratic.gradient(x)
+
+
+class _SymmetricMap(torch.autograd.Function):
+    """A constant self-adjoint map that autograd need not look into."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(vector: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
+        return apply(vector)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.linear_map = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _SymmetricMap.apply(grad, ctx.linear_map), None
+
+
+def constant_map(apply: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    return lambda vector: _SymmetricMap.apply(vector, apply)
+
+
+def differentiable_root(
+    root: Tensor, equation: Callable[[Tensor], Tensor], inverse: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Attach derivatives to a root that was found outside autograd, without changing its value.
+
+    `inverse` applies the inverse of the equation's Jacobian as a constant. Each Newton step
+    recorded here makes one more order of derivatives exact.
+    """
+    if not torch.is_grad_enabled():
+        return root
+    for _ in range(2):
+        residual = equation(root)
+        root = root - inverse(residual - residual.detach())
+    return root

@@ -1,0 +1,88 @@
+"""Picking the cheapest solver that a block's structure allows."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import Scalar
+from ..._base.spectrum import Spectrum, shared_basis
+from ..problem import Block
+from .base import Precision, Subproblem
+from .direct import Diagonal, Pencil, SingularValues
+from .iterative import ConjugateGradients, InnerLoop
+from .newton import SemismoothNewton
+
+_MOST_NEWTON_ROWS = 512
+_NOTHING = Spectrum("any", 0.0)
+
+
+def _spectra(block: Block, linearized: bool) -> tuple[Spectrum, Spectrum, Spectrum] | None:
+    """The common basis, AᵀA and the term's Hessian, if the update is diagonal in that basis."""
+    gram = _NOTHING if linearized else block.operator._gram(block.zero)
+    hessian = block.quadratic._hessian_spectrum(block.zero) if block.quadratic else _NOTHING
+    basis = shared_basis(gram, hessian)
+    if basis is None or gram is None or hessian is None:
+        return None
+    term = block.nonsmooth
+    if term is None or basis.basis == "any" or (basis.basis == "pixel" and term.separable):
+        return basis, gram, hessian
+    return None
+
+
+def _dense_operator(block: Block) -> Tensor | None:
+    return block.operator._matrix(block.zero) if block.zero.ndim == block.batch_ndim + 1 else None
+
+
+def _suits_newton(block: Block, A: Tensor) -> bool:
+    if not 0 < A.shape[-2] <= _MOST_NEWTON_ROWS:
+        return False
+    try:
+        block.prox_jacobian(block.zero, block.zero.new_ones(()))
+    except (TypeError, RuntimeError):  # a user's prox that leaves autograd
+        return False
+    return True
+
+
+def is_cheap_exactly(block: Block) -> bool:
+    """Whether the update needs no first-order inner iteration even if it is not linearized."""
+    if _spectra(block, linearized=False):
+        return True
+    A = _dense_operator(block)
+    return A is not None and (block.nonsmooth is None or _suits_newton(block, A))
+
+
+def choose_solver(
+    block: Block,
+    *,
+    linearized: bool,
+    matrix: Tensor | None = None,
+    fixed_identity: Scalar | None = None,
+    definite: bool = False,
+    precision: Precision | None = None,
+) -> Subproblem:
+    """`definite` says that the metric or the term is strongly convex without any help."""
+    precision = precision or Precision(None, True)
+    tiny_ridge = 0.0 if definite else torch.finfo(block.zero.dtype).eps ** 0.6
+    spectra = _spectra(block, linearized) if matrix is None else None
+    if spectra:
+        scale = spectra[1].values
+        invertible = isinstance(scale, float) and scale > 0
+        return Diagonal(block, 0.0 if invertible else tiny_ridge, *spectra)
+    A = None if linearized else _dense_operator(block)
+    if block.nonsmooth is not None:
+        ridge = 0.0 if definite else 1e-3
+        if A is not None and matrix is None and _suits_newton(block, A):
+            return SemismoothNewton(block, ridge, A, precision)
+        return InnerLoop(block, matrix, ridge, precision)
+    quadratic = block.quadratic
+    hessian = quadratic._hessian_spectrum(block.zero) if quadratic else _NOTHING
+    if A is not None and matrix is None and hessian is not None and hessian.basis == "any":
+        return SingularValues(block, tiny_ridge, A, hessian.values)
+    if A is not None and fixed_identity is not None:
+        dense = quadratic._hessian_matrix(block.zero) if quadratic else None
+        if dense is not None or quadratic is None:
+            diagonal = (A.new_ones(()) * fixed_identity).unsqueeze(-1) * A.new_ones(A.shape[-1])
+            parts = [p for p in (dense, matrix, torch.diag_embed(diagonal)) if p is not None]
+            return Pencil(block, matrix, tiny_ridge, A, parts)
+    return ConjugateGradients(block, matrix, tiny_ridge, precision)

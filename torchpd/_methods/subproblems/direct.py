@@ -1,0 +1,111 @@
+"""Subproblems with a closed form: a prox, a fast transform or one cached factorization."""
+
+from __future__ import annotations
+
+import abc
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import Scalar, matvec, positive_or, spread
+from ..._base.memory import require_memory
+from ..._base.spectrum import Spectrum
+from ...schedules._rule import Metric
+from ..problem import Block
+from .base import Solver, differentiable_root
+
+
+class Diagonal(Solver):
+    """One basis diagonalizes the metric and the quadratic term, or the term has a prox."""
+
+    def __init__(
+        self, block: Block, ridge: float, basis: Spectrum, gram: Spectrum, hessian: Spectrum
+    ) -> None:
+        super().__init__(block, None, ridge)
+        self.basis, self.gram, self.hessian = basis, gram.values, hessian.values
+
+    def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+        values = spread(self.identity(metric), x)
+        if metric.gram is not None:
+            values = values + spread(metric.gram, x) * self.gram
+        if self.block.nonsmooth is not None:
+            step = 1 / values
+            return self.block.prox(x - step * slope, step)
+        return x - self.basis._replace(values=values + self.hessian).divide(
+            self.full_slope(x, slope)
+        )
+
+
+class _Factorized(Solver, abc.ABC):
+    """A factorization that serves every penalty, so that shared matrices are factorized once."""
+
+    @abc.abstractmethod
+    def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor: ...
+
+    def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+        slope = self.full_slope(x, slope)
+        gram, identity = (
+            spread(value.detach(), x) if isinstance(value, Tensor) else value or 0.0
+            for value in (metric.gram, self.identity(metric))
+        )
+        return x - differentiable_root(
+            self.inverse(slope.detach(), gram, identity),
+            lambda move: self.curvature(move, metric) - slope,
+            lambda vector: self.inverse(vector, gram, identity),
+        )
+
+
+class SingularValues(_Factorized):
+    """A is a matrix, and the quadratic term a multiple of the identity or absent."""
+
+    def __init__(self, block: Block, ridge: float, A: Tensor, hessian: Scalar) -> None:
+        super().__init__(block, None, ridge)
+        self.hessian = hessian.detach() if isinstance(hessian, Tensor) else hessian
+        _, values, self.right = torch.linalg.svd(
+            A.detach().nan_to_num(0, 0, 0), full_matrices=False
+        )
+        self.squares = values.square()
+
+    def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor:
+        identity = identity + self.hessian
+        coordinates = matvec(self.right, vector)
+        inside = matvec(self.right.mT, coordinates / (identity + gram * self.squares))
+        if self.right.shape[-2] == self.right.shape[-1]:
+            return inside
+        outside = vector - matvec(self.right.mT, coordinates)
+        # Projecting twice keeps rounding in the row space from being divided by a tiny weight.
+        return inside + (outside - matvec(self.right.mT, matvec(self.right, outside))) / identity
+
+
+class Pencil(_Factorized):
+    """A fixed dense curvature and AᵀA, diagonalized together."""
+
+    def __init__(
+        self, block: Block, matrix: Tensor | None, ridge: float, A: Tensor, parts: list[Tensor]
+    ) -> None:
+        super().__init__(block, matrix, ridge)
+        size = A.shape[-1]
+        count = torch.broadcast_shapes(*(part.shape[:-2] for part in (A, *parts))).numel()
+        job = f"factorizing {count} matrices of size {size}"
+        require_memory(8 * count * size**2 * A.element_size(), A, job, 'use method="linearized"')
+        A, fixed = A.detach(), sum(parts[1:], parts[0]).detach()
+        floor = ridge * block.squared_norm
+        identity = torch.eye(size, dtype=A.dtype, device=A.device)
+        gram = (
+            A.mT @ A + (floor[..., None, None] if isinstance(floor, Tensor) else floor) * identity
+        )
+        balance = positive_or(torch.linalg.matrix_norm(fixed) / torch.linalg.matrix_norm(gram), 1.0)
+        combined = fixed + balance[..., None, None] * gram
+        # Covers curvature that is negative at the level of rounding.
+        failed = torch.linalg.cholesky_ex(combined).info > 0
+        lift = torch.where(failed, 4e-5 * torch.linalg.matrix_norm(combined), 0)[..., None, None]
+        root = torch.linalg.cholesky_ex(combined + lift * identity).L
+        whiten = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+        values, vectors = torch.linalg.eigh((whiten @ gram @ whiten.mT).nan_to_num(0, 0, 0))
+        self.basis = whiten.mT @ vectors
+        self.gram_values = values.clamp(min=0)
+        self.fixed_values = (1 - balance[..., None] * values).clamp(min=0)
+
+    def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor:
+        coordinates = matvec(self.basis.mT, vector)
+        return matvec(self.basis, coordinates / (self.fixed_values + gram * self.gram_values))

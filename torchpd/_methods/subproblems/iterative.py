@@ -1,0 +1,75 @@
+"""Matrix-free subproblem solvers: conjugate gradients, and an inner loop for everything else."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import norm, spread
+from ..._base.host import any_true
+from ..._base.krylov import conjugate_gradients
+from ...schedules._rule import Metric
+from ..problem import Block
+from .base import Precision, Solver, constant_map, differentiable_root
+
+_MOST_STEPS = 2000
+_STEPS_WITHOUT_SYNC = 30
+
+
+class _Iterative(Solver):
+    def __init__(
+        self, block: Block, matrix: Tensor | None, ridge: float, precision: Precision
+    ) -> None:
+        super().__init__(block, matrix, ridge)
+        self.subtol = precision.subtol or torch.finfo(block.zero.dtype).eps ** 0.4
+        self.may_sync = precision.may_sync
+        self.steps = _MOST_STEPS if self.may_sync else _STEPS_WITHOUT_SYNC
+
+
+class ConjugateGradients(_Iterative):
+    """The term is quadratic or absent."""
+
+    def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+        @torch.no_grad()
+        def inverse(rhs: Tensor) -> Tensor:
+            return conjugate_gradients(
+                lambda move: self.curvature(move, metric),
+                rhs,
+                self.block.batch_ndim,
+                self.subtol,
+                self.steps,
+                may_sync=self.may_sync,
+            )
+
+        slope = self.full_slope(x, slope)
+        return x - differentiable_root(
+            inverse(slope), lambda move: self.curvature(move, metric) - slope, constant_map(inverse)
+        )
+
+
+class InnerLoop(_Iterative):
+    """Accelerated proximal gradient steps, until they are `subtol` times as short as the first."""
+
+    def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+        block, batch_ndim = self.block, self.block.batch_ndim
+        bound = self.identity(metric)
+        if metric.gram is not None:
+            bound = bound + metric.gram * block.squared_norm
+        if self.matrix is not None:
+            bound = bound + metric.matrix * self.matrix.detach().abs().sum(-1).amax(-1)
+        step = spread(1 / bound, x)
+        current = ahead = x
+        age = x.new_zeros(x.shape[:batch_ndim])
+        for inner in range(self.steps):
+            moved = block.prox(ahead - step * (slope + self.curvature(ahead - x, metric)), step)
+            with torch.no_grad():
+                length = norm(moved - ahead, batch_ndim)
+                overshot = norm(moved - current, batch_ndim) < length
+                age = torch.where(overshot, 0, age + 1)
+            if inner == 0:
+                rounding = torch.finfo(x.dtype).eps * norm(moved.detach(), batch_ndim)
+                target = torch.maximum(self.subtol * length, rounding)
+            current, ahead = moved, moved + spread(age / (age + 3), x) * (moved - current)
+            if self.may_sync and inner % 8 == 7 and not any_true(length > target):
+                break
+        return current

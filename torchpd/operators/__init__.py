@@ -1,0 +1,20 @@
+"""Linear maps for the constraints of `LALM` and `LADMM` and the measurement of `TVReconstruct`."""
+
+from ._base import Operator
+from ._composite import Function, Stack
+from ._diagonal import Identity, Mask, Scaling
+from ._matrix import Dense, Sparse
+from ._stencil import Convolution, FiniteDifference
+
+__all__ = [
+    "Convolution",
+    "Dense",
+    "FiniteDifference",
+    "Function",
+    "Identity",
+    "Mask",
+    "Operator",
+    "Scaling",
+    "Sparse",
+    "Stack",
+]

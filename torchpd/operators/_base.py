@@ -1,0 +1,69 @@
+"""What the methods need to know of a linear map."""
+
+from __future__ import annotations
+
+import abc
+
+import torch
+from torch import Tensor
+
+from .._base.batch import Scalar, flatten, on_grid
+from .._base.krylov import largest_eigenvalue
+from .._base.part import Part
+from .._base.spectrum import Spectrum
+
+
+class Operator(Part, abc.ABC):
+    """A linear map A. A subclass defines `apply` and `adjoint` on batched tensors.
+
+    Attributes:
+        input_ndim: Trailing dimensions of x that belong to one problem; None if A acts entry by
+            entry and so suits any number.
+        output_ndim: The same for Ax.
+    """
+
+    input_ndim: int | None = 1
+    output_ndim: int | None = 1
+
+    @abc.abstractmethod
+    def apply(self, x: Tensor) -> Tensor:
+        """Ax."""
+
+    @abc.abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᵀy."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.apply(x)
+
+    def norm(self, x: Tensor) -> Tensor:
+        """A close upper bound of ‖A‖₂ on inputs shaped like `x`, broadcasting over the batch."""
+        x = self.adjoint(self.apply(x))
+        squared = self._squared_norm(x, x.ndim - (self.input_ndim or 1))
+        return torch.as_tensor(squared, dtype=x.dtype, device=x.device).sqrt()
+
+    def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+        """`x` has all batch dimensions of the problem."""
+        gram = self._gram(x)
+        if gram is None:
+            return on_grid(largest_eigenvalue(lambda v: self.adjoint(self.apply(v)), x, batch_ndim))
+        if not isinstance(gram.values, Tensor):
+            return gram.values
+        values = gram.values[(None,) * (x.ndim - gram.values.ndim)]
+        return on_grid(flatten(values, batch_ndim).amax(-1))
+
+    def _gram(self, x: Tensor) -> Spectrum | None:
+        """AᵀA, if a fast transform diagonalizes it."""
+        return None
+
+    def _matrix(self, x: Tensor) -> Tensor | None:
+        """A as a dense matrix, if x holds vectors and that is affordable."""
+        return None
+
+    def _input_shape(self) -> tuple[int, ...] | None:
+        """The shape of one problem's x, if the operator fixes it."""
+        return None
+
+    def _adjoint_is_exact(self) -> bool:
+        """Whether the adjoint is the library's own and needs no check."""
+        return type(self).__module__.startswith(__name__.rpartition(".")[0])

@@ -1,0 +1,52 @@
+"""Maps that act entry by entry."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.spectrum import Spectrum
+from ._base import Operator
+
+_LARGEST_MATRIX = 2048
+
+
+class Scaling(Operator):
+    """Ax = factor · x, for a number or a tensor that broadcasts against x."""
+
+    input_ndim = output_ndim = None
+
+    def __init__(self, factor: float | Tensor) -> None:
+        self.factor = arguments.number_or_tensor("factor", factor)
+
+    def apply(self, x: Tensor) -> Tensor:
+        if isinstance(self.factor, float) and self.factor == 1:
+            return x
+        return self.factor * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.apply(y)
+
+    def _gram(self, x: Tensor) -> Spectrum:
+        uniform = not isinstance(self.factor, Tensor) or self.factor.ndim == 0
+        return Spectrum("any" if uniform else "pixel", self.factor * self.factor)
+
+    def _matrix(self, x: Tensor) -> Tensor | None:
+        if x.shape[-1] > _LARGEST_MATRIX:
+            return None
+        return torch.diag_embed(self.apply(x.new_ones(x.shape[-1])))
+
+
+class Identity(Scaling):
+    """Ax = x."""
+
+    def __init__(self) -> None:
+        super().__init__(1.0)
+
+
+class Mask(Scaling):
+    """Ax = mask · x: booleans for missing entries, or real numbers for per-entry data weights."""
+
+    def __init__(self, mask: Tensor) -> None:
+        super().__init__(arguments.real_tensor("mask", mask))

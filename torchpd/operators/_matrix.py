@@ -1,0 +1,102 @@
+"""Maps given as matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar, matvec, on_grid
+from ._base import Operator
+
+_LARGEST_EXACT_NORM = 512  # beyond this many rows and columns, power iteration is cheaper
+_LARGEST_DENSIFIED = 2**22
+
+
+def _check_size(size: int, vectors: Tensor, what: str) -> None:
+    if vectors.shape[-1:] != (size,):
+        raise ValueError(f"a matrix with {size} {what} met vectors of shape {tuple(vectors.shape)}")
+
+
+class Dense(Operator):
+    """Ax for a matrix of shape (..., m, n). A plain tensor means the same."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = arguments.real_tensor("matrix", matrix, 2, "(..., m, n)")
+
+    def apply(self, x: Tensor) -> Tensor:
+        _check_size(self.matrix.shape[-1], x, "columns")
+        return matvec(self.matrix, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        _check_size(self.matrix.shape[-2], y, "rows")
+        return matvec(self.matrix.mT, y)
+
+    def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+        rows, columns = self.matrix.shape[-2:]
+        if rows == 0:
+            return 0.0
+        if min(rows, columns) > _LARGEST_EXACT_NORM:
+            return super()._squared_norm(x, batch_ndim)
+        wide = self.matrix.detach() if rows < columns else self.matrix.detach().mT
+        return on_grid(torch.linalg.eigvalsh((wide @ wide.mT).nan_to_num(0, 0, 0))[..., -1])
+
+    def _matrix(self, x: Tensor) -> Tensor:
+        return self.matrix
+
+    def _input_shape(self) -> tuple[int, ...]:
+        return (self.matrix.shape[-1],)
+
+
+class Sparse(Operator):
+    """Ax for a sparse (m, n) matrix in any torch layout, shared by the batch."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        if not isinstance(matrix, Tensor) or matrix.layout == torch.strided or matrix.is_complex():
+            raise TypeError(
+                f"matrix must be a real sparse tensor, got {arguments.describe(matrix)}; "
+                "convert with .to_sparse() or use Dense"
+            )
+        if matrix.ndim != 2:
+            raise ValueError(f"a sparse matrix must have shape (m, n), got {tuple(matrix.shape)}")
+        self.matrix = matrix
+        self._unpacked: tuple[Tensor, Tensor] | None = None
+
+    def _entries(self) -> tuple[Tensor, Tensor]:
+        """Indices and values."""
+        if self._unpacked is not None:
+            return self._unpacked
+        entries = self.matrix.to_sparse_coo().coalesce()
+        return entries.indices(), entries.values()
+
+    def _converted(self, convert: Callable[[Tensor], Tensor]) -> Sparse:
+        clone = Sparse(self.matrix)
+        indices, values = self._entries()
+        clone._unpacked = indices, convert(values)  # once per solve, and in the solve's own graph
+        return clone
+
+    def _multiply(self, vectors: Tensor, source: int) -> Tensor:
+        # Gather and scatter keep the gradient as sparse as the matrix, on every device.
+        indices, values = self._entries()
+        products = values * vectors.index_select(-1, indices[source])
+        result = products.new_zeros(*vectors.shape[:-1], self.matrix.shape[1 - source])
+        return result.index_add(-1, indices[1 - source], products)
+
+    def apply(self, x: Tensor) -> Tensor:
+        _check_size(self.matrix.shape[1], x, "columns")
+        return self._multiply(x, 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        _check_size(self.matrix.shape[0], y, "rows")
+        return self._multiply(y, 0)
+
+    def _matrix(self, x: Tensor) -> Tensor | None:
+        if self.matrix.shape.numel() > _LARGEST_DENSIFIED:
+            return None
+        indices, values = self._entries()
+        return values.new_zeros(self.matrix.shape).index_put(tuple(indices), values)
+
+    def _input_shape(self) -> tuple[int, ...]:
+        return (self.matrix.shape[1],)

@@ -1,0 +1,32 @@
+"""From the user's choice of schedule to the rule that a method runs."""
+
+from __future__ import annotations
+
+import functools
+import json
+
+from torch import Tensor
+
+from .._base.host import any_true
+from ._accelerated import Accelerated
+from ._constant import Constant
+from ._learned import LearnedRule
+from ._rule import Facts, Rule, Schedule
+
+
+@functools.lru_cache(maxsize=64)
+def decode(code: str) -> Schedule | None:
+    """The inverse of a schedule's `_code`; the empty text stands for the default."""
+    if not code:
+        return None
+    name, fields = json.loads(code)
+    return (Constant if name == "Constant" else Accelerated)(**fields)
+
+
+def bind(schedule: Schedule, factors: Tensor | None, facts: Facts, *, may_sync: bool) -> Rule:
+    """The schedule's rule, refused with the reason if its theorem does not cover the problem."""
+    rule = schedule._bind(facts)
+    for violated, reason in rule.faults():
+        if (may_sync and any_true(violated)) if isinstance(violated, Tensor) else violated:
+            raise ValueError(f"schedule does not fit this problem: {reason}")
+    return rule if factors is None else LearnedRule(rule, factors)

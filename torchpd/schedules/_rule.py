@@ -1,0 +1,170 @@
+"""The contract between a schedule and a method.
+
+A `Schedule` holds what the user chose. Bound to the `Facts` of a problem it becomes a `Rule`,
+which gives the `Step` of each iteration.
+"""
+
+from __future__ import annotations
+
+import abc
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar
+from .._base.part import Part
+
+# Norms and Lipschitz constants taken from data are rounded up; a theorem's condition on a value
+# that the user gave is enforced with this much slack.
+SLACK = 1.25
+
+Fault = tuple[Any, str]  # a bool or a mask, and why a schedule does not apply where it holds
+
+
+class Metric(NamedTuple):
+    """The curvature of one block's subproblem: gram·AᵀA + identity·I + matrix·M.
+
+    It is βAᵀA plus the paper's proximal weight. `gram` is None if the two cancel, which
+    linearizes the augmented term. M is the matrix that the user gave, if any.
+    """
+
+    gram: Scalar | None
+    identity: Scalar
+    matrix: Scalar = 0.0
+
+
+class Step(NamedTuple):
+    """The parameters of one iteration, each a number or one value per problem."""
+
+    beta: Scalar
+    gamma: Scalar
+    metrics: tuple[Metric, ...]
+    averaging: Scalar  # weight of the new iterate in the theorem's mean
+    alpha: Scalar | None = None  # of Algorithm 1; None for 1
+    relaxation: Scalar | None = None  # stretches the last block's move; None for 1
+
+
+class BlockFacts(Protocol):
+    @property
+    def squared_norm(self) -> Scalar: ...
+    @property
+    def modulus(self) -> Scalar: ...
+    @property
+    def smooth_modulus(self) -> Scalar: ...
+    @property
+    def lipschitz(self) -> Scalar | None: ...
+
+
+class Facts(NamedTuple):
+    """What a rule needs to know of a problem. Only the last block has a smooth term."""
+
+    algorithm: str  # "LALM" or "LADMM"
+    blocks: Sequence[BlockFacts]
+    linearized: tuple[bool, ...]
+
+
+class Rule(abc.ABC):
+    """A schedule bound to a problem.
+
+    Attributes:
+        penalty: The base γ, or None to take it from the data and rebalance it at restarts.
+        restart: "adaptive", a period, or None.
+        matrices: Per block, the M of its `Metric`.
+        answers_with_mean: Whether the method's own output is the mean iterate.
+        learned_steps: Leading iterations that no theorem covers.
+    """
+
+    penalty: Scalar | None
+    restart: str | int | None
+    matrices: tuple[Tensor | None, ...]
+    answers_with_mean = False
+    learned_steps = 0
+
+    def __init__(self, facts: Facts) -> None:
+        self.facts = facts
+
+    @abc.abstractmethod
+    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+        """Iteration number `total`, which is number `age` since the last restart."""
+
+    @abc.abstractmethod
+    def faults(self) -> Iterator[Fault]:
+        """Conditions of the theorem that the problem may violate."""
+
+    def fixed_identity(self, index: int) -> Scalar | None:
+        """A block's identity weight, if that and its matrix weight never change."""
+        return None
+
+    def _augmented(self, index: int, beta: Scalar, identity: Scalar, matrix: Scalar) -> Metric:
+        if self.facts.linearized[index]:
+            return Metric(None, identity + beta * self.facts.blocks[index].squared_norm, matrix)
+        return Metric(beta, identity, matrix)
+
+
+class Schedule(Part, abc.ABC):
+    """The parameter rules that the paper's theorems cover."""
+
+    P: float | Tensor | None
+    Q: float | Tensor | None
+
+    def _configure(self, restart: Any, P: Any, Q: Any, **numbers: float | None) -> None:
+        for name, value in numbers.items():
+            checked = None if value is None else arguments.number(name, value, positive=True)
+            setattr(self, name, checked)
+        self.P, self.Q = _proximal_weight("P", P), _proximal_weight("Q", Q)
+        if restart is not None and not isinstance(restart, str):
+            self.restart = arguments.count("restart", restart)
+        else:
+            self.restart = arguments.choice("restart", restart, ("auto", "adaptive", None))
+        # Custom ops take no objects, so a schedule of plain numbers crosses them as text.
+        plain = not self._tensors("")
+        self._code = json.dumps([type(self).__name__, vars(self)]) if plain else None
+
+    def _restart_rule(self, tuned: bool) -> str | int | None:
+        if self.restart == "auto":
+            return None if tuned else "adaptive"
+        return self.restart
+
+    def _refuse(self, algorithm: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"{name} of {type(self).__name__} has no meaning in {algorithm}; leave it out"
+                )
+
+    @abc.abstractmethod
+    def _bind(self, facts: Facts) -> Rule: ...
+
+
+def _proximal_weight(name: str, value: Any) -> float | Tensor | None:
+    if value is None:
+        return None
+    if arguments.is_number(value) or (isinstance(value, Tensor) and value.ndim == 0):
+        return arguments.number(name, float(value))
+    arguments.real_tensor(name, value, 2, "(..., n, n)")
+    if value.shape[-1] != value.shape[-2]:
+        raise ValueError(f"{name} must be a number or a square matrix, got {tuple(value.shape)}")
+    return value
+
+
+def split_weight(weight: float | Tensor | None, default: Scalar) -> tuple[Scalar, float]:
+    """A proximal weight as multiples of the identity and of the user's matrix."""
+    if isinstance(weight, Tensor):
+        return 0.0, 1.0
+    return default if weight is None else weight, 0.0
+
+
+def matrix_of(weight: float | Tensor | None) -> Tensor | None:
+    return weight if isinstance(weight, Tensor) else None
+
+
+def eigenvalue_range(weight: float | Tensor) -> tuple[Scalar, Scalar]:
+    """The extreme eigenvalues of a proximal weight, the least one raised by its rounding error."""
+    if not isinstance(weight, Tensor):
+        return weight, weight
+    values = torch.linalg.eigvalsh(weight.detach())
+    return values[..., 0] + 100 * torch.finfo(values.dtype).eps * values[..., -1], values[..., -1]

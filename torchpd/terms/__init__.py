@@ -1,0 +1,30 @@
+"""Convex functions from which the objectives of `LALM` and `LADMM` are built."""
+
+from ._base import Proximable, Smooth
+from ._callables import Differentiable, Prox
+from ._losses import Huber, Logistic
+from ._nuclear import NuclearNorm
+from ._penalties import L1, ElasticNet, GroupL2, Hinge
+from ._quadratic import LeastSquares, Quadratic, SquaredDistance
+from ._sets import Box, L2Ball, NonNegative, Simplex
+
+__all__ = [
+    "L1",
+    "Box",
+    "Differentiable",
+    "ElasticNet",
+    "GroupL2",
+    "Hinge",
+    "Huber",
+    "L2Ball",
+    "LeastSquares",
+    "Logistic",
+    "NonNegative",
+    "NuclearNorm",
+    "Prox",
+    "Proximable",
+    "Quadratic",
+    "Simplex",
+    "Smooth",
+    "SquaredDistance",
+]

@@ -1,0 +1,103 @@
+"""What the methods need to know of a convex function."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._base.batch import Scalar, flatten, on_grid
+from .._base.host import own_graph, transformed
+from .._base.part import Part
+from .._base.spectrum import Spectrum
+
+
+class Term(Part):
+    """A convex function of a batched variable.
+
+    Attributes:
+        ndim: The fewest trailing dimensions of x that one problem has.
+        modulus: A lower bound of the strong convexity modulus.
+    """
+
+    ndim: int = 1
+    modulus: float = 0.0
+    _non_negative: tuple[str, ...] = ()  # attributes that must not hold negative entries
+
+    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return self.modulus
+
+    def _example(self, like: Tensor) -> Tensor | None:
+        """A tensor with the shape of x, if the term fixes it."""
+        return None
+
+    def _faults(self) -> Iterator[tuple[Tensor, str]]:
+        """Masks of data that make the term meaningless, each with its explanation."""
+        for name in self._non_negative:
+            value = getattr(self, name)
+            if isinstance(value, Tensor):
+                yield value < 0, f"{name} of {type(self).__name__} has negative entries"
+
+
+class Smooth(Term, abc.ABC):
+    """A term with a Lipschitz gradient. A subclass defines `value`.
+
+    Attributes:
+        lipschitz: The gradient's Lipschitz constant, or None to find it by backtracking.
+    """
+
+    lipschitz: float | None = None
+
+    @abc.abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """One value per problem."""
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """The gradient at x; by default from autograd."""
+        if transformed():
+            return torch.func.grad(lambda point: self.value(point).sum())(x)
+        keep_graph = torch.is_grad_enabled()
+        with own_graph():
+            point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.value(point).sum(), point, create_graph=keep_graph)[0]
+
+    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
+        return self.lipschitz
+
+
+class Proximable(Term, abc.ABC):
+    """A term with a cheap proximal map. A subclass defines `prox` with differentiable torch code.
+
+    Attributes:
+        separable: Whether each entry of the prox depends on that entry alone.
+    """
+
+    separable: bool = False
+
+    @abc.abstractmethod
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        """argmin over x of term(x) + ‖x − v‖² / (2·step); `step` broadcasts against v."""
+
+
+class QuadraticForm(Smooth):
+    """A quadratic, which a subproblem can keep exactly by solving a linear system."""
+
+    @abc.abstractmethod
+    def _hessian(self, v: Tensor) -> Tensor:
+        """The Hessian applied to v."""
+
+    def _hessian_spectrum(self, x: Tensor) -> Spectrum | None:
+        return None
+
+    def _hessian_matrix(self, x: Tensor) -> Tensor | None:
+        return None
+
+
+def entry_bound(value: Scalar, x: Tensor, batch_ndim: int, *, upper: bool) -> Scalar:
+    """Per problem, a bound of a coefficient that broadcasts against x."""
+    if not isinstance(value, Tensor):
+        return value
+    entries = flatten(value[(None,) * (x.ndim - value.ndim)], batch_ndim)
+    return on_grid(entries.amax(-1)) if upper else 1 / on_grid(1 / entries.amin(-1))

@@ -1,0 +1,60 @@
+"""Terms given as plain functions. Tensors that they close over receive gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar
+from ._base import Proximable, Smooth
+
+
+def _callable(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    if not callable(function):
+        raise TypeError(f"function must be callable, got {arguments.describe(function)}")
+    return function
+
+
+class Differentiable(Smooth):
+    """A smooth convex `function(x)` that returns one value per problem.
+
+    Autograd supplies the gradient, and backtracking its Lipschitz constant unless that is given.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        *,
+        lipschitz: float | None = None,
+        modulus: float = 0.0,
+        ndim: int = 1,
+    ) -> None:
+        self.function = _callable(function)
+        self.lipschitz = None if lipschitz is None else arguments.number("lipschitz", lipschitz)
+        self.modulus = arguments.number("modulus", modulus)
+        self.ndim = arguments.count("ndim", ndim)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+
+class Prox(Proximable):
+    """A convex term known through `function(v, step)`, its proximal map."""
+
+    def __init__(
+        self,
+        function: Callable[[Tensor, Scalar], Tensor],
+        *,
+        separable: bool = False,
+        modulus: float = 0.0,
+        ndim: int = 1,
+    ) -> None:
+        self.function = _callable(function)
+        self.separable = arguments.flag("separable", separable)
+        self.modulus = arguments.number("modulus", modulus)
+        self.ndim = arguments.count("ndim", ndim)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.function(v, step)

@@ -1,0 +1,63 @@
+"""The nuclear norm."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar, ratio
+from ._base import Proximable
+from ._penalties import require_one_per_group
+
+
+class _ShrinkSingularValues(torch.autograd.Function):
+    """Has its own derivative because that of the SVD is infinite at repeated singular values."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        left, values, right = torch.linalg.svd(matrix.nan_to_num(0, 0, 0), full_matrices=False)
+        shrunk = (left * (values.unsqueeze(-2) - threshold).relu()) @ right
+        return shrunk + 0 * matrix, left, values, right  # the sum passes NaN on
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(inputs[1], *output[1:])
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+        threshold, left, values, right = ctx.saved_tensors
+        row, column = values.unsqueeze(-2), values.unsqueeze(-1)
+        kept, shrunk = row > threshold, (row - threshold).relu()
+        # Divided differences of the shrinkage, and of its odd extension.
+        across = ratio((shrunk - shrunk.mT).abs(), (row - column).abs())
+        symmetric = torch.where(kept & kept.mT, 1, across)
+        skew, outside = ratio(shrunk + shrunk.mT, row + column), ratio(shrunk, row)
+        core = left.mT @ grad @ right.mT
+        inner = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
+        result = left @ (inner - core * (outside + outside.mT)) @ right
+        result = result + (grad @ right.mT * outside) @ right + (left * outside) @ (left.mT @ grad)
+        trace = (core.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) * kept).sum(-1, keepdim=True)
+        return result, -trace
+
+
+class NuclearNorm(Proximable):
+    """weight · (sum of the singular values of the last two dimensions)."""
+
+    ndim = 2
+    _non_negative = ("weight",)
+
+    def __init__(self, weight: float | Tensor = 1.0) -> None:
+        self.weight = arguments.coefficient("weight", weight)
+        require_one_per_group("weight", self.weight, (-2, -1))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        threshold = v.new_ones(*v.shape[:-2], 1, 1) * (step * self.weight)
+        matrices = v.expand(threshold.shape[:-2] + v.shape[-2:])
+        return _ShrinkSingularValues.apply(matrices, threshold)[0]

@@ -1,0 +1,93 @@
+"""Nonsmooth penalties whose prox shrinks. Their weights broadcast against x."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar
+from ._base import Proximable, entry_bound
+
+
+def shrink(v: Tensor, threshold: Scalar) -> Tensor:
+    # The strict comparison makes this the identity, also to autograd, at threshold zero.
+    return torch.where(v.abs() < threshold, 0, v - threshold * v.sign())
+
+
+def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor:
+    squared = v.square().sum(dims, keepdim=True)
+    inside = squared < threshold * threshold
+    length = torch.where(inside | (squared == 0), 1, squared).sqrt()  # finite gradients at zero
+    return v * torch.where(inside, 0, 1 - threshold * (squared > 0) / length)
+
+
+def require_one_per_group(name: str, value: Scalar, dims: tuple[int, ...]) -> None:
+    if isinstance(value, Tensor) and any(-d <= value.ndim and value.shape[d] != 1 for d in dims):
+        raise ValueError(
+            f"{name} must have size 1 along dimensions {dims}, which it applies to as a whole, "
+            f"got shape {tuple(value.shape)}; add them with unsqueeze"
+        )
+
+
+class L1(Proximable):
+    """Σ weight·|x|."""
+
+    separable = True
+    _non_negative = ("weight",)
+
+    def __init__(self, weight: float | Tensor = 1.0) -> None:
+        self.weight = arguments.coefficient("weight", weight)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return shrink(v, step * self.weight)
+
+
+class GroupL2(Proximable):
+    """Σ weight·‖group‖₂, where a group is a slice of x along `dim` (negative; one or several)."""
+
+    _non_negative = ("weight",)
+
+    def __init__(self, weight: float | Tensor = 1.0, *, dim: int | Sequence[int] = -1) -> None:
+        self.weight = arguments.coefficient("weight", weight)
+        self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
+        if not self.dim or max(self.dim) >= 0:
+            raise ValueError(f"dim must count from the end, like -1 or (-2, -1), got {dim}")
+        require_one_per_group("weight", self.weight, self.dim)
+        self.ndim = -min(self.dim)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return shrink_groups(v, step * self.weight, self.dim)
+
+
+class ElasticNet(Proximable):
+    """Σ l1·|x| + ½ Σ l2·x²."""
+
+    separable = True
+    _non_negative = ("l1", "l2")
+
+    def __init__(self, l1: float | Tensor, l2: float | Tensor) -> None:
+        self.l1 = arguments.coefficient("l1", l1)
+        self.l2 = arguments.coefficient("l2", l2)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return shrink(v, step * self.l1) / (1 + step * self.l2)
+
+    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return entry_bound(self.l2, x, batch_ndim, upper=False)
+
+
+class Hinge(Proximable):
+    """Σ weight·max(x, 0)."""
+
+    separable = True
+    _non_negative = ("weight",)
+
+    def __init__(self, weight: float | Tensor = 1.0) -> None:
+        self.weight = arguments.coefficient("weight", weight)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        half = step * self.weight / 2  # max(x, 0) = (|x| + x) / 2
+        return shrink(v - half, half)

@@ -1,0 +1,178 @@
+"""Quadratic terms. Each serves as a smooth term or in the place of a proximable one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar, matvec, on_grid
+from .._base.krylov import largest_eigenvalue
+from .._base.spectrum import Spectrum
+from ..operators._composite import as_operator
+from ._base import Proximable, QuadraticForm, entry_bound
+
+_LARGEST_EIGENPROBLEM = 2048
+
+
+def rounding_curvature(Q: Tensor, eps: float) -> Tensor:
+    """How negative an eigenvalue of Q may be and still count as rounding in the data."""
+    return max(2e-5, 2 * eps) * torch.linalg.matrix_norm(Q.detach())
+
+
+def is_indefinite(Q: Tensor, eps: float) -> Tensor:
+    """Whether a symmetric Q is indefinite beyond rounding. A non-finite one is not."""
+    Q = Q.detach()
+    margin = rounding_curvature(Q, eps)
+    identity = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
+    failed = torch.linalg.cholesky_ex(Q + margin[..., None, None] * identity).info > 0
+    return failed & (margin > 0) & margin.isfinite()
+
+
+INDEFINITE = (
+    "Q is not positive semidefinite, so the problem is not convex; "
+    "build it as L @ L.mT or add a multiple of the identity"
+)
+
+
+class Quadratic(QuadraticForm):
+    """½xᵀQx + cᵀx, for Q of shape (..., n, n) with a positive semidefinite symmetric part."""
+
+    _symmetric = False
+
+    def __init__(self, Q: Tensor, c: Tensor | None = None) -> None:
+        arguments.real_tensor("Q", Q, 2, "(..., n, n)")
+        if Q.shape[-1] != Q.shape[-2]:
+            raise ValueError(f"Q must have shape (..., n, n), got {tuple(Q.shape)}")
+        if c is not None and arguments.real_tensor("c", c, 1).shape[-1] != Q.shape[-1]:
+            raise ValueError(f"c must have shape (..., {Q.shape[-1]}) like Q, got {tuple(c.shape)}")
+        self.Q, self.c = Q, c
+        self._eps = torch.finfo(Q.dtype).eps if Q.is_floating_point() else 0.0
+
+    def _converted(self, convert: Any) -> Quadratic:
+        clone = super()._converted(convert)
+        clone.Q = (clone.Q + clone.Q.mT) / 2  # once per solve, and in the solve's own graph
+        clone._symmetric = True
+        return clone
+
+    def value(self, x: Tensor) -> Tensor:
+        return (x * (matvec(self.Q, x) / 2 + (0 if self.c is None else self.c))).sum(-1)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        slope = matvec(self.Q, x)
+        if not self._symmetric:
+            slope = (slope + matvec(self.Q.mT, x)) / 2
+        return slope if self.c is None else slope + self.c
+
+    def _hessian(self, v: Tensor) -> Tensor:
+        return matvec(self.Q, v)
+
+    def _hessian_matrix(self, x: Tensor) -> Tensor:
+        return self.Q
+
+    def _eigenvalues(self) -> Tensor | None:
+        if self.Q.shape[-1] > _LARGEST_EIGENPROBLEM:
+            return None
+        return torch.linalg.eigvalsh(self.Q.detach().nan_to_num(0, 0, 0))
+
+    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+        values = self._eigenvalues()
+        if values is None:
+            return on_grid(largest_eigenvalue(self._hessian, x, batch_ndim))
+        return on_grid(values[..., -1].clamp(min=0))
+
+    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+        values = self._eigenvalues()
+        if values is None:
+            return 0.0
+        clear = values[..., 0] > 100 * torch.finfo(x.dtype).eps * values[..., -1]
+        return torch.where(clear, 1 / on_grid(1 / values[..., 0]), 0)
+
+    def _example(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.Q.shape[-1])
+
+    def _faults(self) -> Iterator[tuple[Tensor, str]]:
+        yield is_indefinite(self.Q, self._eps), INDEFINITE
+
+
+class SquaredDistance(QuadraticForm, Proximable):
+    """½ Σ weight·(x − target)²; both broadcast against x."""
+
+    separable = True
+    _non_negative = ("weight",)
+
+    def __init__(self, target: float | Tensor = 0.0, *, weight: float | Tensor = 1.0) -> None:
+        self.target = arguments.number_or_tensor("target", target)
+        self.weight = arguments.coefficient("weight", weight)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self.weight * (x - self.target).square()).sum(-1) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._hessian(x - self.target)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        pull = step * self.weight
+        return v + pull / (1 + pull) * (self.target - v)
+
+    def _hessian(self, v: Tensor) -> Tensor:
+        return v if isinstance(self.weight, float) and self.weight == 1 else self.weight * v
+
+    def _hessian_spectrum(self, x: Tensor) -> Spectrum:
+        uniform = not isinstance(self.weight, Tensor) or self.weight.ndim == 0
+        return Spectrum("any" if uniform else "pixel", self.weight)
+
+    def _hessian_matrix(self, x: Tensor) -> Tensor:
+        return torch.diag_embed(self.weight * x.new_ones(x.shape[-1]))
+
+    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return entry_bound(self.weight, x, batch_ndim, upper=True)
+
+    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return entry_bound(self.weight, x, batch_ndim, upper=False)
+
+    def _example(self, like: Tensor) -> Tensor | None:
+        return self.target if isinstance(self.target, Tensor) and self.target.ndim else None
+
+
+class LeastSquares(QuadraticForm):
+    """½‖Ax − b‖², for a matrix or an operator A."""
+
+    def __init__(self, A: Any, b: Tensor) -> None:
+        self.A = as_operator("A", A)
+        self.b = arguments.real_tensor("b", b, 1)
+        self.ndim = self.A.input_ndim or 1
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self.A(x) - self.b).square().flatten(-(self.A.output_ndim or 1)).sum(-1) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.A.adjoint(self.A(x) - self.b)
+
+    def _hessian(self, v: Tensor) -> Tensor:
+        return self.A.adjoint(self.A(v))
+
+    def _hessian_spectrum(self, x: Tensor) -> Spectrum | None:
+        return self.A._gram(x)
+
+    def _hessian_matrix(self, x: Tensor) -> Tensor | None:
+        matrix = self.A._matrix(x)
+        return None if matrix is None else matrix.mT @ matrix
+
+    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return self.A._squared_norm(x, batch_ndim)
+
+    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+        spectrum = self.A._gram(x)
+        if spectrum is not None:
+            return entry_bound(spectrum.values, x, batch_ndim, upper=False)
+        matrix = self.A._matrix(x) if x.ndim == batch_ndim + 1 else None
+        if matrix is None or matrix.shape[-2] < matrix.shape[-1]:
+            return 0.0
+        return Quadratic(matrix.mT @ matrix)._modulus(x, batch_ndim)
+
+    def _example(self, like: Tensor) -> Tensor:
+        return self.A.adjoint(self.b)

@@ -1,0 +1,80 @@
+"""Indicator functions of convex sets, whose prox projects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar
+from ._base import Proximable
+from ._penalties import require_one_per_group, shrink_groups
+
+_CROSSED = "lower of Box exceeds upper, so the box is empty"
+
+
+def clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
+    """Like clamp, but the gradient goes to exactly one argument at ties, and NaN bounds show."""
+    return torch.where(v > lower, torch.where(v < upper, v, upper), lower + 0 * v)
+
+
+class Box(Proximable):
+    """lower ≤ x ≤ upper, for numbers or tensors that broadcast against x and may be infinite."""
+
+    separable = True
+
+    def __init__(self, lower: float | Tensor = -math.inf, upper: float | Tensor = math.inf) -> None:
+        self.lower = arguments.number_or_tensor("lower", lower)
+        self.upper = arguments.number_or_tensor("upper", upper)
+        if (self.lower > self.upper) is True:
+            raise ValueError(_CROSSED)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return clip(v, self.lower, self.upper)
+
+    def _faults(self) -> Iterator[tuple[Tensor, str]]:
+        crossed = self.lower > self.upper
+        if isinstance(crossed, Tensor):
+            yield crossed, _CROSSED
+
+
+class NonNegative(Box):
+    """x ≥ 0."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return v.relu()
+
+
+class Simplex(Proximable):
+    """x ≥ 0 and Σx = total, along the last dimension."""
+
+    _non_negative = ("total",)
+
+    def __init__(self, total: float | Tensor = 1.0) -> None:
+        self.total = arguments.coefficient("total", total)
+        require_one_per_group("total", self.total, (-1,))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        counts = torch.arange(1, v.shape[-1] + 1, dtype=v.dtype, device=v.device)
+        levels = (v.sort(-1, descending=True).values.cumsum(-1) - self.total) / counts
+        return (v - levels.max(-1, keepdim=True).values).relu()
+
+
+class L2Ball(Proximable):
+    """‖x − center‖₂ ≤ radius, along the last dimension."""
+
+    _non_negative = ("radius",)
+
+    def __init__(self, radius: float | Tensor = 1.0, *, center: float | Tensor = 0.0) -> None:
+        self.radius = arguments.coefficient("radius", radius)
+        self.center = arguments.number_or_tensor("center", center)
+        require_one_per_group("radius", self.radius, (-1,))
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return v - shrink_groups(v - self.center, self.radius, (-1,))
