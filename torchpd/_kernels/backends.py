@@ -16,6 +16,7 @@ from .._methods.loop import Budget, iterate
 from .._methods.tv.engine import Setup, TVEngine
 from .._methods.tv.geometry import Geometry
 from .._methods.tv.projections import Ball, Projection, Tangent
+from ..schedules import Accelerated
 from .engine import FusedEngine, Sweep
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
@@ -50,8 +51,8 @@ def _verify(backend: Backend, projection: Projection, like: Tensor, mixes: bool)
         slope = geometry.difference()(data)
         length = geometry.group_norm(slope)
         tiny = Tangent(geometry, torch.where(length > 1, slope / length, 0), (length - 1).relu())
-    factors = data.new_full((2, 4), 0.9) if mixes else None
-    setup = Setup(tiny, data, (None, None), linearized=True, factors=factors)
+    schedule = None if mixes else Accelerated()
+    setup = Setup(tiny, data, (None, None), linearized=True, schedule=schedule)
     engines = TVEngine(setup, Budget(0, 3)), FusedEngine(setup, Budget(0, 3), backend.make_sweep)
     expected, found = (iterate(engine, setup.problem.batch()).x for engine in engines)  # type: ignore
     if not torch.allclose(expected, found, atol=1e-4):
@@ -62,7 +63,7 @@ def _is_map(projection: Projection) -> bool:
     return isinstance(projection, Ball) and projection.weight.shape[1:].numel() > 1
 
 
-def backend_for(projection: Projection, data: Tensor, mixes: bool = False) -> Backend | None:
+def backend_for(projection: Projection, data: Tensor, mixes: bool) -> Backend | None:
     """The kernel module for this variant, checked on first use; None for the torch path."""
     device = data.device
     if device.type not in _MODULES or device in _broken or not has_storage(data):

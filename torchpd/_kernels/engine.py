@@ -6,7 +6,7 @@ One iteration is two sweeps, set by one row of a table:
     e = data − Dᵀp − x;   u = hold·x + push·e;   x ← x + move·e
     t ← t + mix·(p − t) + Du;   p ← project(t)
 
-Unless the schedule is learned, mix is 1 and t is not stored. Row 0 only projects the start.
+Without relaxation, mix is 1 and t is not stored. Row 0 only projects the start.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .._base.batch import select
 from .._methods.loop import Budget, Engine, Verdict
-from .._methods.tv.engine import Setup
+from .._methods.tv.engine import CHECK_SPACING, Setup
 from .._methods.tv.projections import Projection
 
 _TABLE_CHUNK = 1024
@@ -70,7 +70,7 @@ def initial_buffers(x: Tensor, flow: Tensor | None, shape: tuple[int, ...], mixe
 
 
 class FusedEngine(Engine[Buffers]):
-    spacing = 4.0
+    spacing = CHECK_SPACING
 
     def __init__(self, setup: Setup, budget: Budget, make_sweep: SweepFactory) -> None:
         super().__init__(budget)
@@ -88,7 +88,7 @@ class FusedEngine(Engine[Buffers]):
 
     def start(self) -> Buffers:
         setup = self.setup
-        state = initial_buffers(setup.x, setup.flow, setup.field_shape, self.learned_steps > 0)
+        state = initial_buffers(setup.x, setup.flow, setup.field_shape, setup.rule.relaxes)
         return self.advance(state, -1, 1, None)
 
     def advance(self, state: Buffers, done: int, count: int, live: Tensor | None) -> Buffers:

@@ -71,9 +71,11 @@ class Options(NamedTuple):
             fixed = tol == 0 and isinstance(self.schedule, Learned)
             max_iter = self.schedule.steps if fixed else defaults.max_iter  # type: ignore
         backward_tol = self.backward_tol
-        if backward_tol is None:  # no check forward means none backward; tighter means tighter
-            backward_tol = defaults.backward_tol[wide] * min(1.0, tol / defaults.tol[wide])
-            backward_tol = tol and max(backward_tol, (1e-5, 1e-10)[wide])
+        if backward_tol is None:
+            # The gradient is only as good as the solution, so its tolerance follows `tol`.
+            looser = tol / defaults.tol[wide]
+            backward_tol = defaults.backward_tol[wide] * min(looser, looser**0.5, 10.0)
+            backward_tol = tol and max(backward_tol, (1e-4, 1e-9)[wide])
         backward_max_iter = self.backward_max_iter
         if backward_max_iter is None:
             backward_max_iter = max(max_iter, defaults.max_iter) if backward_tol else max_iter

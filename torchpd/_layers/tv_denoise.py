@@ -20,7 +20,7 @@ from .tv_solver import TVData, TVSolver, TVSpec
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(1e-3, 1e-6), max_iter=100_000)
+_DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
 _op = SolverOp(TVSolver())
 
 

@@ -72,7 +72,7 @@ def _signal_shape(data: TVData) -> list[int]:
 
 
 def _engine(setup: Setup, budget: Budget, fused: bool) -> Engine[Any]:
-    mixes = setup.rule.learned_steps > 0
+    mixes = setup.rule.relaxes
     backend = (
         backend_for(setup.projection, setup.data, mixes) if fused and setup.linearized else None
     )
@@ -178,11 +178,12 @@ class TVSolver(Solver):
         unusable = spread(torch.where(usable, 0, signal.new_full((), math.nan)), signal)
         restoring = normalized._replace(center=normalized.center + unusable)
 
-        def present(solution: Solution) -> Solution:
+        def present(solution: Solution, in_place: bool = False) -> Solution:
             status = torch.where(usable, solution.status, int(Status.NOT_FINITE))
+            dual = solution.dual if in_place else solution.dual.clone()
             return Solution(
-                restoring.restore(solution.x).reshape(shapes.signal),
-                (solution.dual * (field_scale + geometry.as_field(unusable))).reshape(shapes.field),
+                restoring.restore(solution.x, in_place).reshape(shapes.signal),
+                dual.mul_(field_scale + geometry.as_field(unusable)).reshape(shapes.field),
                 *(
                     t.reshape(shapes.batch)
                     for t in (status, solution.iterations, solution.residual + unusable.view(-1))
@@ -199,7 +200,8 @@ class TVSolver(Solver):
 
         shown = callback and (lambda step: callback(present(step)))
         run = _run_unrolled if settings.unrolled and torch.is_grad_enabled() else _run
-        solution = present(run(make_setup, (x, normalized.data, weight, factors), settings, shown))
+        found = run(make_setup, (x, normalized.data, weight, factors), settings, shown)
+        solution = present(found, in_place=not settings.unrolled)  # fresh memory is slow
         report("TVDenoise", solution.status, solution.residual, settings.tol, settings.on_failure)
         return solution, ()
 
@@ -221,7 +223,7 @@ class TVSolver(Solver):
         )
         broken = solution.status.reshape(-1) == int(Status.NOT_FINITE)
         exact = settings.fused and spec.linearized and not geometry.group_dims and grad.is_cpu
-        backend = backend_for(Ball(geometry, weight), grad) if exact else None
+        backend = backend_for(Ball(geometry, weight), grad, True) if exact else None
         if backend is not None:
             input_grad, weight_grad = backend.average_regions(
                 geometry, grad, x, dual, weight, needs[1]
@@ -295,4 +297,4 @@ def _iterate_gradient(
     weight_grad = (
         implicit.weight_gradient(tangent, found.x) * normalized.scale if for_weight else None
     )
-    return normalized.restore(found.x), weight_grad, ~normalized.finite
+    return normalized.restore(found.x, in_place=True), weight_grad, ~normalized.finite

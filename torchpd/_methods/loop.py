@@ -40,12 +40,12 @@ class Engine(abc.ABC, Generic[State]):
     Attributes:
         adapts: Whether `adapt` must run even when nothing is checked.
         learned_steps: Leading iterations that may diverge; `recover` runs after them.
-        spacing: Checks are spacing·√k iterations apart.
+        spacing: The fewest iterations between two checks.
     """
 
     adapts = False
     learned_steps = 0
-    spacing = 2.0
+    spacing = 10
 
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
@@ -75,7 +75,7 @@ class Engine(abc.ABC, Generic[State]):
 
     def next_check(self, done: int) -> int:
         # A spacing like √k also makes the memory of checkpointed unrolling grow like √k.
-        return done + max(10, int(self.spacing * math.sqrt(done)))
+        return done + max(self.spacing, 2 * math.isqrt(done))
 
 
 class SteppingEngine(Engine[State]):

@@ -11,6 +11,7 @@ from .._base.host import any_true
 from ._accelerated import Accelerated
 from ._constant import Constant
 from ._learned import LearnedRule
+from ._relaxed import OverRelaxed
 from ._rule import Facts, Rule, Schedule
 
 
@@ -23,10 +24,19 @@ def decode(code: str) -> Schedule | None:
     return (Constant if name == "Constant" else Accelerated)(**fields)
 
 
-def bind(schedule: Schedule, factors: Tensor | None, facts: Facts, *, may_sync: bool) -> Rule:
+def bind(
+    schedule: Schedule,
+    factors: Tensor | None,
+    facts: Facts,
+    *,
+    may_sync: bool,
+    over_relax: bool = False,
+) -> Rule:
     """The schedule's rule, refused with the reason if its theorem does not cover the problem."""
     rule = schedule._bind(facts)
     for violated, reason in rule.faults():
         if (may_sync and any_true(violated)) if isinstance(violated, Tensor) else violated:
             raise ValueError(f"schedule does not fit this problem: {reason}")
+    if over_relax:
+        rule = OverRelaxed(rule)
     return rule if factors is None else LearnedRule(rule, factors)

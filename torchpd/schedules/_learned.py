@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 
 from .._base import arguments
 from .._base.batch import Scalar
-from ._rule import Fault, Metric, Rule, Step
+from ._rule import Metric, Rule, Step, Wrapper
 
 _LOG_RANGE = 4.0  # every factor stays within exp(±this) of 1
 
@@ -47,13 +46,13 @@ class Learned(nn.Module):
         return torch.exp(_LOG_RANGE * torch.tanh(raw / _LOG_RANGE))
 
 
-class LearnedRule(Rule):
+class LearnedRule(Wrapper):
+    relaxes = True
+
     def __init__(self, base: Rule, factors: Tensor) -> None:
-        super().__init__(base.facts)
-        self.base, self.learned_steps = base, len(factors)
+        super().__init__(base)
+        self.learned_steps = len(factors)
         self.factors = torch.cat([factors, torch.ones_like(factors[:1])])
-        self.penalty, self.restart, self.matrices = base.penalty, base.restart, base.matrices
-        self.answers_with_mean = base.answers_with_mean
 
     def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         step = self.base.step(total, age, penalty, lipschitz)
@@ -69,7 +68,7 @@ class LearnedRule(Rule):
             beta=stiffer * step.beta,
             gamma=stiffer * dual_step * step.gamma,
             metrics=(*metrics, self._scaled(step.metrics[-1], stiffer, proximal)),
-            relaxation=relaxation,
+            relaxation=relaxation if step.relaxation is None else relaxation * step.relaxation,
         )
 
     def _scaled(self, metric: Metric, stiffer: Scalar, proximal: Scalar) -> Metric:
@@ -78,9 +77,3 @@ class LearnedRule(Rule):
         if self.facts.algorithm == "LALM":
             return Metric(stiffer * metric.gram, proximal * metric.identity)
         return metric._replace(gram=stiffer * proximal * metric.gram)  # keeps one factorization
-
-    def fixed_identity(self, index: int) -> Scalar | None:
-        return self.base.fixed_identity(index)
-
-    def faults(self) -> Iterator[Fault]:
-        return self.base.faults()

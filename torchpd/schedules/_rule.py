@@ -76,6 +76,7 @@ class Rule(abc.ABC):
         matrices: Per block, the M of its `Metric`.
         answers_with_mean: Whether the method's own output is the mean iterate.
         learned_steps: Leading iterations that no theorem covers.
+        relaxes: Whether any step has a relaxation, or a dual step other than the penalty.
     """
 
     penalty: Scalar | None
@@ -83,6 +84,7 @@ class Rule(abc.ABC):
     matrices: tuple[Tensor | None, ...]
     answers_with_mean = False
     learned_steps = 0
+    relaxes = False
 
     def __init__(self, facts: Facts) -> None:
         self.facts = facts
@@ -103,6 +105,21 @@ class Rule(abc.ABC):
         if self.facts.linearized[index]:
             return Metric(None, identity + beta * self.facts.blocks[index].squared_norm, matrix)
         return Metric(beta, identity, matrix)
+
+
+class Wrapper(Rule):
+    """A rule that modifies the steps of another."""
+
+    def __init__(self, base: Rule) -> None:
+        super().__init__(base.facts)
+        self.base, self.answers_with_mean = base, base.answers_with_mean
+        self.penalty, self.restart, self.matrices = base.penalty, base.restart, base.matrices
+
+    def fixed_identity(self, index: int) -> Scalar | None:
+        return self.base.fixed_identity(index)
+
+    def faults(self) -> Iterator[Fault]:
+        return self.base.faults()
 
 
 class Schedule(Part, abc.ABC):

@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from ..._methods.tv.geometry import Geometry
-from .lanes import INDEX, Lanes, Memory, Variable, splat
+from .lanes import INDEX, LANE, Lanes, Memory, Variable, splat
 
 Field = list[Lanes]  # one entry per direction
 
@@ -101,7 +101,13 @@ class Cell:
             for value in cgutils.unpack_tuple(builder, args[5])
         ]
         self.channel = INDEX(0)
-        self.row_start = self.column = self.mask = self.has_left = self.has_right = None
+        if self.has("weight"):
+            self.uniform = self.arrays["weight"].broadcast(self.problem)
+        self.last_column = builder.and_(builder.sub(self.width, INDEX(1)), INDEX(-self.count))
+        remainder = builder.trunc(builder.sub(self.width, self.last_column), LANE)
+        lanes = ir.VectorType(LANE, self.count)(list(range(self.count)))
+        self.last_mask = builder.icmp_signed("<", lanes, splat(builder, remainder, self.count))
+        self.position = self.previous_pixel = self.next_pixel = self.mask = None
         self.neighbours: list[tuple[Any, Any]] = []  # per outer axis: offsets back and ahead
 
     def has(self, name: str) -> bool:
@@ -124,22 +130,18 @@ class Cell:
                 total.add(term)
         return [total.get() for total in totals]
 
-    def _row(self, name: str, part: int = 0, parts: int = 1, per_channel: bool = True) -> Any:
+    def _plane(self, name: str, part: int = 0, parts: int = 1, per_channel: bool = True) -> Memory:
         builder, plane = self.builder, self.slot if name == "scratch" else self.problem
         if per_channel:
             plane = builder.add(builder.mul(plane, self.channel_count), self.channel)
         plane = builder.add(builder.mul(plane, INDEX(parts)), INDEX(part))
-        return builder.add(builder.mul(plane, self.volume), self.row_start)
-
-    def _at(self, row: Any, offset: Any = None) -> Any:
-        index = self.builder.add(row, self.column)
-        return index if offset is None else self.builder.add(index, offset)
+        return self.arrays[name].shifted(builder.mul(plane, self.volume))
 
     def load(self, name: str, *where: Any, **how: Any) -> Lanes:
-        return self.arrays[name].load(self._at(self._row(name, *where, **how)), self.mask)
+        return self._plane(name, *where, **how).load(self.position, self.mask)
 
     def store(self, name: str, value: Lanes, *where: Any, **how: Any) -> None:
-        self.arrays[name].store(self._at(self._row(name, *where, **how)), value, self.mask)
+        self._plane(name, *where, **how).store(self.position, value, self.mask)
 
     def load_field(self, name: str, **how: Any) -> Field:
         return [self.load(name, part, self.ndim, **how) for part in range(self.ndim)]
@@ -149,36 +151,33 @@ class Cell:
             self.store(name, value, part, self.ndim)
 
     def weight(self) -> Lanes:
-        if self.has("weight_map"):
-            return self.load("weight_map", per_channel=False)
-        return self.arrays["weight"].broadcast(self.problem)
+        return (
+            self.load("weight_map", per_channel=False) if self.has("weight_map") else self.uniform
+        )
 
     def gradient(self, name: str) -> Field:
         """D applied to a signal."""
-        builder, memory, row = self.builder, self.arrays[name], self._row(name)
-        ahead = [memory.load(self._at(row, offset), self.mask) for _, offset in self.neighbours]
-        beyond = builder.select(
-            self.periodic, row, builder.add(row, builder.sub(self.width, INDEX(1)))
-        )
-        fill = None if self.has_right is None else memory.broadcast(beyond)
-        ahead.append(memory.load(self._at(row, INDEX(1)), self.has_right, fill))
-        here = self.load(name)
+        plane = self._plane(name)
+        beyond = plane.broadcast(self.next_pixel)
+        here = plane.load(self.position, self.mask, beyond)
+        ahead = [plane.shifted(step).load(self.position, self.mask) for _, step in self.neighbours]
+        ahead.append(here.slid(beyond, 1))
         return [
             weight * (value - here) for weight, value in zip(self.axis_weights, ahead, strict=True)
         ]
 
     def adjoint(self, name: str) -> Lanes:
         """Dᵀ applied to a field. Wrapping around also suits Neumann, whose last edges hold zero."""
-        builder, memory = self.builder, self.arrays[name]
-        rows = [self._row(name, part, self.ndim) for part in range(self.ndim)]
+        planes, field = (
+            [self._plane(name, i, self.ndim) for i in range(self.ndim)],
+            self.load_field(name),
+        )
         behind = [
-            memory.load(self._at(row, offset), self.mask)
-            for row, (offset, _) in zip(rows, self.neighbours, strict=False)
+            plane.shifted(step).load(self.position, self.mask)
+            for plane, (step, _) in zip(planes, self.neighbours, strict=False)
         ]
-        last = builder.add(rows[-1], builder.sub(self.width, INDEX(1)))
-        fill = None if self.has_left is None else memory.broadcast(last)
-        behind.append(memory.load(self._at(rows[-1], INDEX(-1)), self.has_left, fill))
-        parts = zip(self.axis_weights, behind, self.load_field(name), strict=True)
+        behind.append(planes[-1].broadcast(self.previous_pixel).slid(field[-1], self.count - 1))
+        parts = zip(self.axis_weights, behind, field, strict=True)
         return sum((weight * (before - here) for weight, before, here in parts), self.zero)
 
     def _offsets(self, index: Any, size: Any, stride: Any) -> tuple[Any, Any]:
@@ -192,33 +191,27 @@ class Cell:
         )
 
     def walk_row(self, slab: Any, row: Any, visit: Callable[[], None]) -> None:
-        """Emit `visit` for the first, the middle and the last vectors; only the ends need masks."""
-        builder, count = self.builder, self.count
+        """Emit `visit` for the full vectors of a row, and again with a mask for its last one."""
+        builder, count = self.builder, INDEX(self.count)
         slab_size = builder.mul(self.rows, self.width)
-        self.row_start = builder.add(builder.mul(slab, slab_size), builder.mul(row, self.width))
+        start = builder.add(builder.mul(slab, slab_size), builder.mul(row, self.width))
+        end = builder.add(start, builder.sub(self.width, INDEX(1)))
         axes = (slab, self.slabs, slab_size), (row, self.rows, self.width)
         self.neighbours = [self._offsets(*axis) for axis in axes[: self.ndim - 1]]
-        lanes = ir.VectorType(ir.IntType(32), count)(list(range(count)))
-
-        def visit_end(column: Any, first: bool) -> None:
-            left = builder.sub(self.width, column)
-            left = builder.select(
-                builder.icmp_signed(">", left, INDEX(count)), INDEX(count + 1), left
+        previous = cgutils.alloca_once_value(builder, end)
+        last = builder.add(start, self.last_column)
+        with cgutils.for_range_slice(builder, start, last, count) as (position, _):
+            self.position, self.mask = position, None
+            self.previous_pixel, self.next_pixel = (
+                builder.load(previous),
+                builder.add(position, count),
             )
-            limit = splat(builder, builder.trunc(left, ir.IntType(32)), count)
-            self.column, self.mask = column, builder.icmp_signed("<", lanes, limit)
-            self.has_right = builder.icmp_signed("<", builder.add(lanes, lanes.type(1)), limit)
-            inner = builder.icmp_signed(">", lanes, lanes.type(0))
-            self.has_left = builder.and_(self.mask, inner) if first else self.mask
             visit()
-
-        visit_end(INDEX(0), first=True)
-        last = builder.and_(builder.sub(self.width, INDEX(1)), INDEX(-count))
-        with cgutils.for_range_slice(builder, INDEX(count), last, INDEX(count)) as (column, _):
-            self.column, self.mask, self.has_left, self.has_right = column, None, None, None
-            visit()
-        with builder.if_then(builder.icmp_signed(">", last, INDEX(0))):
-            visit_end(last, first=False)
+            builder.store(builder.sub(self.next_pixel, INDEX(1)), previous)
+        self.position, self.mask = last, self.last_mask
+        self.previous_pixel = builder.load(previous)
+        self.next_pixel = builder.select(self.periodic, start, end)
+        visit()
 
     def valid(self, value: Lanes) -> Lanes:
         """Zero in the lanes beyond the row."""
@@ -236,14 +229,17 @@ def over_slabs(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
             totals = [Variable(cell.zero.widened()) for _ in range(sums)]
 
             def visit() -> None:
-                for total, term in zip(totals, formula(cell) or (), strict=True):
-                    total.add(cell.valid(term).widened())
+                for total, term in zip(in_row, formula(cell) or (), strict=True):
+                    total.add(cell.valid(term))
 
             with cgutils.for_range(builder, args[4], start=args[3]) as slabs:
                 negative = builder.icmp_signed("<", slabs.index, INDEX(0))
                 slab = builder.select(negative, builder.add(slabs.index, cell.slabs), slabs.index)
                 with cgutils.for_range(builder, cell.rows if cell.ndim == 3 else INDEX(1)) as rows:
+                    in_row = [Variable(cell.zero) for _ in range(sums)]
                     cell.walk_row(slab, rows.index, visit)
+                    for total, part in zip(totals, in_row, strict=True):
+                        total.add(part.get().widened())
             return context.make_tuple(
                 builder, signature.return_type, [t.get().total() for t in totals]
             )

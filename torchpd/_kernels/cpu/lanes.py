@@ -7,6 +7,7 @@ splits them on processors with narrower registers.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,13 @@ from numba.core import cgutils
 
 VECTOR_BYTES = 64
 INDEX = ir.IntType(64)
-_LANE = ir.IntType(32)
+LANE = ir.IntType(32)
 
 
 def splat(builder: Any, scalar: Any, count: int) -> Any:
     vector = ir.VectorType(scalar.type, count)
-    first = builder.insert_element(vector(ir.Undefined), scalar, _LANE(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, count)(None))
+    first = builder.insert_element(vector(ir.Undefined), scalar, LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(LANE, count)(None))
 
 
 def _suffix(vector: Any) -> str:
@@ -98,6 +99,12 @@ class Lanes:
     def at_most(self, other: Any) -> Lanes:
         return self.unless(self > other, other)
 
+    def slid(self, following: Lanes, count: int) -> Lanes:
+        """The window that starts `count` lanes in and runs on into `following`."""
+        size = self.value.type.count
+        window = ir.VectorType(LANE, size)(list(range(count, count + size)))
+        return Lanes(self.builder, self.builder.shuffle_vector(self.value, following.value, window))
+
     def widened(self) -> Lanes:
         doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
         return (
@@ -136,15 +143,25 @@ class Memory:
     def __init__(self, context: Any, builder: Any, array_type: Any, value: Any) -> None:
         self.context, self.builder = context, builder
         self.array = context.make_array(array_type)(context, builder, value)
+        self.data, self.origin = self.array.data, INDEX(0)
         self.itemsize = array_type.dtype.bitwidth // 8
         self.vector = ir.VectorType(
             context.get_data_type(array_type.dtype), VECTOR_BYTES // self.itemsize
         )
 
+    def shifted(self, offset: Any) -> Memory:
+        """The same array, indexed from `offset` on."""
+        view = copy.copy(self)
+        view.origin = self.builder.add(self.origin, offset)
+        view.data = self.builder.gep(self.data, [offset])
+        return view
+
     def _check(self, index: Any, mask: Any = None, count: int = 1) -> None:
         if self.context.enable_boundscheck:
             builder, indices = self.builder, ir.VectorType(INDEX, count)
-            touched = builder.add(splat(builder, index, count), indices(list(range(count))))
+            touched = builder.add(
+                splat(builder, builder.add(self.origin, index), count), indices(list(range(count)))
+            )
             outside = builder.icmp_unsigned(">=", touched, splat(builder, self.array.nitems, count))
             bits = builder.bitcast(
                 outside if mask is None else builder.and_(outside, mask), ir.IntType(count)
@@ -156,13 +173,11 @@ class Memory:
 
     def _address(self, index: Any, mask: Any) -> Any:
         self._check(index, mask, self.vector.count)
-        return self.builder.bitcast(
-            self.builder.gep(self.array.data, [index]), self.vector.as_pointer()
-        )
+        return self.builder.bitcast(self.builder.gep(self.data, [index]), self.vector.as_pointer())
 
     def broadcast(self, index: Any) -> Lanes:
         self._check(index)
-        scalar = self.builder.load(self.builder.gep(self.array.data, [index]))
+        scalar = self.builder.load(self.builder.gep(self.data, [index]))
         return Lanes(self.builder, splat(self.builder, scalar, self.vector.count))
 
     def load(self, index: Any, mask: Any = None, fill: Lanes | None = None) -> Lanes:
@@ -174,7 +189,7 @@ class Memory:
         name = f"llvm.masked.load.{_suffix(self.vector)}.p0"
         return Lanes(
             self.builder,
-            _call(self.builder, name, self.vector, address, _LANE(self.itemsize), mask, other),
+            _call(self.builder, name, self.vector, address, LANE(self.itemsize), mask, other),
         )
 
     def store(self, index: Any, lanes: Lanes, mask: Any = None) -> None:
@@ -184,5 +199,5 @@ class Memory:
         else:
             name = f"llvm.masked.store.{_suffix(self.vector)}.p0"
             _call(
-                self.builder, name, ir.VoidType(), lanes.value, address, _LANE(self.itemsize), mask
+                self.builder, name, ir.VoidType(), lanes.value, address, LANE(self.itemsize), mask
             )

@@ -21,7 +21,8 @@ from .grid import Layout, flat, layout_of, weight_arrays
 from .jit import helper, kernel
 from .threads import run_jobs
 
-_L1_BYTES, _L2_BYTES = 28 << 10, 700 << 10
+_CACHE_BYTES = 500 << 10  # the slabs in flight should stay in the L2 cache
+_STRIDE_PIXELS = 1024  # enough to pay for setting up an update
 _LONGEST_SPAN = 48  # iterations per pair of phases
 _SHARED_WORK = 400_000  # pixel updates below which a second thread does not pay
 
@@ -96,7 +97,7 @@ class Sweeper:
         self.threads, self.pixels = threads, data.shape[1:].numel()
         self.everything = np.arange(len(data))
         self.sums = np.zeros((len(data), 2))
-        arrays = 3 + len(layout.axis_weights)
+        arrays = 3 + 2 * len(layout.axis_weights)
         if isinstance(projection, Ball):
             views = weight_arrays(projection.weight, data)
             arrays += "weight_map" in views
@@ -108,15 +109,13 @@ class Sweeper:
             arrays += 1 + len(layout.axis_weights)
         scratch = data.new_empty(min(threads, len(data)), self.pixels)
         self.work = Work(layout, flat(data), flat(scratch), **views)
-        slab_bytes = arrays * data.element_size() * self.pixels // layout.slabs
-        stride = max(1, 4096 // slab_bytes)
-        depth = _L1_BYTES // slab_bytes - stride - 1
-        if slab_bytes * layout.slabs <= _L1_BYTES:
+        slab_pixels = self.pixels // layout.slabs
+        stride = -(-_STRIDE_PIXELS // slab_pixels)
+        cached_slabs = _CACHE_BYTES // (arrays * data.element_size() * slab_pixels)
+        if cached_slabs >= layout.slabs:
             self.tiling = Tiling(1, layout.slabs + 2)
         else:
-            self.tiling = Tiling(
-                max(1, depth if depth > 1 else _L2_BYTES // slab_bytes - 2), stride
-            )
+            self.tiling = Tiling(max(1, cached_slabs - stride - 1), stride)
 
     def run(self, work: Work, table: np.ndarray, problems: np.ndarray, sums: np.ndarray) -> None:
         slabs = self.layout.slabs

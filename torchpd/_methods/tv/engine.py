@@ -21,8 +21,11 @@ from .projections import Projection
 
 # The first restart period and the ratio of successive ones. Polyhedral problems converge linearly
 # when restarted often; with curved balls a restart costs more than it gains until very late.
-_POLYHEDRAL_RESTARTS = (200, 1.5)
+_POLYHEDRAL_RESTARTS = (160, 1.5)
 _CURVED_RESTARTS = (4000, 2.0)
+# TV is scale-free in β, and this growth was within a tenth of the best for weights 0.02 to 0.5.
+_LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
+CHECK_SPACING = 20  # a check costs about four fused iterations
 
 
 class Setup:
@@ -50,14 +53,15 @@ class Setup:
         y = Block(Scaling(-1.0), zero.expand(self.field_shape), 1, term=projection.term())
         x = Block(geometry.difference(), zero.expand(data.shape), 1, term=SquaredDistance(data))
         self.problem = Problem((y, x), None)
-        schedule = schedule or Accelerated()
+        over_relax = schedule is None and linearized
+        schedule = _LINEARIZED_DEFAULT if over_relax else schedule or Accelerated()
         if schedule.P:
             raise ValueError("P of the schedule must be left out in TVDenoise, which eliminates y")
         self.linearized = linearized or (
             isinstance(schedule, Accelerated) and schedule.Q is not None
         )
         facts = Facts("LADMM", (y, x), (False, self.linearized))
-        self.rule = bind(schedule, factors, facts, may_sync=False)
+        self.rule = bind(schedule, factors, facts, may_sync=False, over_relax=over_relax)
         # Constant's best penalty on photos: 10 for exact updates, and as much as q = 20 linearized.
         self.penalty = self.rule.penalty or (20 if self.linearized else 80) / x.squared_norm
 
@@ -93,7 +97,7 @@ State = tuple[Point, Tensor]  # with the penalty of each problem's next iteratio
 
 
 class TVEngine(SteppingEngine[State]):
-    spacing = 4.0
+    spacing = CHECK_SPACING
 
     def __init__(self, setup: Setup, budget: Budget) -> None:
         super().__init__(budget)

@@ -81,8 +81,8 @@ class Normalized(NamedTuple):
     scale: Tensor
     finite: Tensor  # per problem; the data of the others is replaced by zeros
 
-    def restore(self, x: Tensor) -> Tensor:
-        return torch.addcmul(self.center, x, self.scale)
+    def restore(self, x: Tensor, in_place: bool) -> Tensor:
+        return torch.addcmul(self.center, x, self.scale, out=x if in_place else None)
 
 
 def normalize(signal: Tensor, centered: Scalar = 1.0) -> Normalized:
@@ -95,9 +95,5 @@ def normalize(signal: Tensor, centered: Scalar = 1.0) -> Normalized:
     tiny = torch.finfo(signal.dtype).tiny
     scale = spread(power_of_two(extent).clamp(tiny, 0.5 / tiny), signal)
     center = spread(center.nan_to_num(0.0, 0.0, 0.0), signal)
-    data = (signal - center).div_(scale)
-    if data.requires_grad:
-        return Normalized(torch.where(spread(finite, data), data, 0), center, scale, finite)
-    return Normalized(
-        data.mul_(spread(finite, data)).nan_to_num_(0.0, 0.0, 0.0), center, scale, finite
-    )
+    data = (signal - center).div_(torch.where(spread(finite, scale), scale, math.inf))
+    return Normalized(data.nan_to_num_(0.0), center, scale, finite)
