@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .arguments import batch_shape
+
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
 
@@ -53,6 +55,12 @@ def select(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
         return torch.where(spread(mask, chosen), chosen, other)  # type: ignore
     parts = [select(mask, a, b) for a, b in zip(chosen, other, strict=True)]  # type: ignore
     return chosen._make(parts) if hasattr(chosen, "_make") else tuple(parts)  # type: ignore
+
+
+def join(parts: list[Tensor], dim: int) -> Tensor:
+    """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
+    batch = batch_shape({f"part {index}": part.shape[:dim] for index, part in enumerate(parts)})
+    return torch.cat([part.expand(batch + part.shape[dim:]) for part in parts], dim)
 
 
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def smooth_term(name: str, value: Any) -> Smooth | None:
 
 
 @contextlib.contextmanager
-def _blame(name: str, shape: Sequence[int]) -> Iterator[None]:
+def blame(name: str, shape: Sequence[int]) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError, IndexError) as error:
@@ -86,7 +86,7 @@ def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
         examples = [term._example(like) for _, term in block.terms()]
         for example in (*examples, None if shape is None else like.new_zeros(shape)):
             if example is not None:
-                with _blame(block.names[0], example.shape):
+                with blame(block.names[0], example.shape):
                     return block.operator(example)
     raise ValueError(
         "the variable's shape cannot be inferred; pass b as a tensor, zeros if need be"
@@ -118,12 +118,12 @@ def _variables(
         zeros = []
         for block in parts:
             own_ndim = block.operator.input_ndim or ndim
-            with _blame(f"the adjoint of {block.names[0]} (against b)", rows.shape):
+            with blame(f"the adjoint of {block.names[0]} (against b)", rows.shape):
                 x = torch.zeros_like(block.operator.adjoint(rows))
             for name, term in block.terms():
-                with _blame(name, x.shape):
+                with blame(name, x.shape):
                     x = _widened(term, x, own_ndim)
-            with _blame(block.names[0], x.shape):
+            with blame(block.names[0], x.shape):
                 rows = torch.zeros_like(rows + block.operator(x))
             zeros.append(x)
     if rows.ndim < ndim:

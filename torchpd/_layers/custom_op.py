@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._backward.guards import NO_SECOND_DERIVATIVE
-from .._base.host import without_autocast
+from .._base.host import transformed, widest_float, without_autocast
 from .._solution import Callback, Solution
 from .frozen_schedule import explain_missing_gradient
 from .library import define
@@ -29,7 +29,7 @@ class Solver(abc.ABC):
         name: Of the op.
         Data: The named tuple of differentiable inputs.
         Spec: The named tuple of plain values that describe the problem.
-        saved: How many tensors `solve` keeps for `gradient`.
+        saved: How many tensors `solve` keeps for `gradient`, in the widest float.
     """
 
     name: str
@@ -120,20 +120,25 @@ class SolverOp:
         spec: Any,
         settings: Settings,
         callback: Callback | None,
+        dtype: torch.dtype,
     ) -> Solution:
+        """Solve, and return x and the dual in `dtype`."""
         compiling = torch.compiler.is_compiling()
         if compiling and callback is not None:
-            return torch.compiler.disable(self.__call__)(
-                data, start, factors, spec, settings, callback
-            )
+            eager = torch.compiler.disable(self.__call__)
+            return eager(data, start, factors, spec, settings, callback, dtype)
+
+        def cast(results: Sequence[Tensor]) -> Solution:
+            return Solution(results[0].to(dtype), results[1].to(dtype), *results[2:5])
+
+        shown = None if callback is None else lambda step: callback(cast(step))
         if settings.unrolled and not compiling:
             with without_autocast(data[0].device):
-                return self.solver.solve(data, start, factors, spec, settings, callback)[0]
+                return cast(self.solver.solve(data, start, factors, spec, settings, shown)[0])
         frozen = factors if factors is None or settings.unrolled else factors.detach()
         args = (*data, frozen, *start, *spec, *settings)
-        results = self.forward(*args) if compiling else _Forward.apply(self, callback, *args)
-        x = results[0] if settings.unrolled else explain_missing_gradient(results[0], factors)
-        return Solution(x, *results[1:5])
+        x, *rest = self.forward(*args) if compiling else _Forward.apply(self, shown, *args)
+        return cast((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
 
     def _unpack(self, tensors: Sequence[Any], scalars: Sequence[Any]) -> tuple[Any, ...]:
         split = len(self.solver.Spec._fields)
@@ -158,7 +163,13 @@ class SolverOp:
         batch, x, dual, *saved = self.solver.shapes(data, spec, settings)
         new = data[0].new_empty
         counts = [new(batch, dtype=torch.int64) for _ in range(2)]
-        return new(x), new(dual), *counts, new(batch), *map(new, saved)
+        return (
+            new(x),
+            new(dual),
+            *counts,
+            new(batch),
+            *(new(shape, dtype=widest_float(data[0].device)) for shape in saved),
+        )
 
     def _run_backward(self, *args: Any) -> tuple[Tensor, ...]:
         end = self.tensors + self.outputs
@@ -251,7 +262,7 @@ class SolverOp:
         saved = ctx.saved_tensors
         grad_x = torch.zeros_like(saved[self.tensors]) if grads[0] is None else grads[0]
         tensors = (*saved, grad_x, grads[1] if self.solver.dual_is_differentiable else None)
-        if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+        if torch.is_grad_enabled() or transformed():
             found = _Backward.apply(self, _Opaque((needs, *ctx.scalars)), *tensors)
         else:
             plain = (None if tensor is None else tensor.detach() for tensor in tensors)

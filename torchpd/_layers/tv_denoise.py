@@ -90,12 +90,7 @@ def solve_tv(
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
     spec = TVSpec(ndim, first, second, third, *flags, options.schedule_code("TVDenoise"))
     settings = options.settings(_DEFAULTS, signal.dtype)
-
-    def present(solution: Solution) -> Solution:
-        return Solution(solution.x.to(dtype), solution.dual.to(dtype), *solution[2:])
-
-    shown = None if callback is None else lambda step: callback(present(step))
-    return present(_op(data, start, options.learned_factors(signal), spec, settings, shown))
+    return _op(data, start, options.learned_factors(signal), spec, settings, callback, dtype)
 
 
 class TVLayer(Layer):

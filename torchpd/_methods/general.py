@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.batch import Scalar, norm, on_grid, positive_or, select, spread
 from ..schedules._rule import Rule
 from . import ladmm, lalm
-from .loop import Budget, SteppingEngine, Verdict
+from .loop import Budget, Engine, Stepping, Verdict
 from .optimality import is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
 from .scales import estimate_scales
@@ -44,7 +44,7 @@ def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
     )
 
 
-class GeneralEngine(SteppingEngine[State]):
+class GeneralEngine(Stepping[State], Engine[State]):
     def __init__(
         self,
         problem: Problem,

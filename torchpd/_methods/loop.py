@@ -34,18 +34,14 @@ class Verdict(NamedTuple):
     unbounded: Tensor | None = None
 
 
-class Engine(abc.ABC, Generic[State]):
+class Method(abc.ABC, Generic[State]):
     """A method set up for one batch of problems. `live` masks those that are still running.
 
     Attributes:
-        adapts: Whether `adapt` must run even when nothing is checked.
         learned_steps: Leading iterations that may diverge; `recover` runs after them.
-        spacing: The fewest iterations between two checks.
     """
 
-    adapts = False
     learned_steps = 0
-    spacing = 10
 
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
@@ -58,19 +54,31 @@ class Engine(abc.ABC, Generic[State]):
         """Run `count` more iterations on the live problems."""
 
     @abc.abstractmethod
-    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
-        """Judge the point that `answer` gives for the returned state."""
-
-    @abc.abstractmethod
     def answer(self, state: State) -> tuple[object, Tensor]:
         """The primal and dual point, in tensors that later iterations do not write to."""
 
-    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
-        """Restart or rebalance after a check."""
-        return state
-
     def recover(self, state: State) -> State:
         """Send the problems that learned steps have ruined back to the start."""
+        return state
+
+
+class Engine(Method[State]):
+    """A method that the loop can stop.
+
+    Attributes:
+        adapts: Whether `adapt` must run even when nothing is checked.
+        spacing: The fewest iterations between two checks.
+    """
+
+    adapts = False
+    spacing = 10
+
+    @abc.abstractmethod
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        """Judge the point that `answer` gives for the returned state."""
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        """Restart or rebalance after a check."""
         return state
 
     def next_check(self, done: int) -> int:
@@ -78,8 +86,8 @@ class Engine(abc.ABC, Generic[State]):
         return done + max(self.spacing, 2 * math.isqrt(done))
 
 
-class SteppingEngine(Engine[State]):
-    """An engine whose iteration is a pure function of torch operations."""
+class Stepping(Method[State]):
+    """A method whose iteration is a pure function of torch operations."""
 
     @abc.abstractmethod
     def step(self, state: State, total: int) -> State: ...

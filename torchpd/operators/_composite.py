@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar
+from .._base.batch import Scalar, join
 from .._base.spectrum import Spectrum, shared_basis
 from ._base import Operator
 from ._diagonal import Scaling
@@ -79,7 +79,7 @@ class Stack(Operator):
         return len(self.shape) + (part.output_ndim or 0) - (part.input_ndim or 0)
 
     def apply(self, x: Tensor) -> Tensor:
-        return _join([part.apply(x).flatten(-self._own_ndim(part)) for part in self.operators], -1)
+        return join([part.apply(x).flatten(-self._own_ndim(part)) for part in self.operators], -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if not self._output_shapes:
@@ -102,18 +102,13 @@ class Stack(Operator):
     def _matrix(self, x: Tensor) -> Tensor | None:
         matrices = [part._matrix(x) for part in self.operators]
         known = [matrix for matrix in matrices if matrix is not None]
-        return _join(known, -2) if len(known) == len(matrices) else None
+        return join(known, -2) if len(known) == len(matrices) else None
 
     def _input_shape(self) -> tuple[int, ...]:
         return self.shape
 
     def _adjoint_is_exact(self) -> bool:
         return all(part._adjoint_is_exact() for part in self.operators)
-
-
-def _join(parts: list[Tensor], dim: int) -> Tensor:
-    batch = arguments.batch_shape({f"part {i}": p.shape[:dim] for i, p in enumerate(parts)})
-    return torch.cat([part.expand(batch + part.shape[dim:]) for part in parts], dim)
 
 
 def as_operator(name: str, value: Any) -> Operator:

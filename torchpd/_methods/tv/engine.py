@@ -14,7 +14,7 @@ from ...schedules._binding import bind
 from ...schedules._rule import Facts, Schedule, Step
 from ...terms import SquaredDistance
 from .. import ladmm
-from ..loop import Budget, SteppingEngine, Verdict
+from ..loop import Budget, Engine, Stepping, Verdict
 from ..problem import Block, Point, Problem
 from ..subproblems import choose_solver
 from .projections import Projection
@@ -96,7 +96,7 @@ class Setup:
 State = tuple[Point, Tensor]  # with the penalty of each problem's next iteration
 
 
-class TVEngine(SteppingEngine[State]):
+class TVEngine(Stepping[State], Engine[State]):
     spacing = CHECK_SPACING
 
     def __init__(self, setup: Setup, budget: Budget) -> None:

@@ -1,0 +1,100 @@
+"""Implicit differentiation of a piecewise problem: one KKT solve on the solution's active set."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import largest, ratio, select
+from .._base.host import any_true
+from .._methods.piecewise.linear import KKTSolve, Schur
+from .._methods.piecewise.optimality import Products
+from .._methods.piecewise.polish import kkt_solver, stiffness
+from .._methods.piecewise.problem import Piecewise, take, take_all
+
+_SCHUR_REFINEMENTS = 4
+_REFINEMENTS = 60
+_REFINEMENTS_WITHOUT_SYNC = 6
+
+
+class Adjoint(NamedTuple):
+    """Qu + Kᵀv = ∂loss/∂x and Ku = ∂loss/∂y in active rows, up to the relative `residual`.
+
+    The loss then changes by −⟨u, dQ·x + dc + dKᵀy⟩ + ⟨v, d(bounds) − dK·x⟩.
+    """
+
+    u: Tensor
+    v: Tensor
+    residual: Tensor
+
+
+def _refine(
+    problem: Piecewise,
+    solve: KKTSolve,
+    active: Tensor,
+    unit: Tensor,
+    rhs: tuple[Tensor, Tensor],
+    tol: float,
+    steps: int,
+) -> tuple[Adjoint, tuple[Tensor, Tensor]]:
+    """Iterative refinement removes the regularization. Also returns what is left of `rhs`."""
+    size = largest(torch.cat([rhs[0], unit * rhs[1]], -1))
+    u, v = torch.zeros_like(rhs[0]), torch.zeros_like(rhs[1])
+    left, residual = rhs, torch.ones_like(size)
+    for _ in range(steps):
+        du, dv = solve(*left)
+        u, v = u + du, v + dv
+        left = rhs[0] - problem.curvature(u) - problem.pull(v), (rhs[1] - problem.rows(u)) * active
+        residual = ratio(largest(torch.cat([left[0], unit * left[1]], -1)), size)
+        if tol and not any_true(residual > 0.01 * tol):
+            break
+    return Adjoint(u, v, residual), left
+
+
+def solve_adjoint(
+    problem: Piecewise,
+    schur: Schur | None,
+    shift: Tensor,
+    point: Products,
+    grads: tuple[Tensor, Tensor],
+    tol: float,
+    max_iter: int,
+) -> Adjoint:
+    active, unit = problem.active(point.y), stiffness(problem, point)
+    rhs = grads[0], grads[1] * active
+    solve = kkt_solver(problem, schur, active, unit, shift, may_sync=tol > 0)
+    steps = _SCHUR_REFINEMENTS if schur else _REFINEMENTS if tol else _REFINEMENTS_WITHOUT_SYNC
+    found, left = _refine(problem, solve, active, unit, rhs, tol, min(steps, max_iter))
+    failed = ~(found.residual <= max(tol, torch.finfo(unit.dtype).eps ** 0.5 * (tol == 0)))
+    if tol and not any_true(failed):
+        return found
+    if schur is not None:
+        few = (
+            take_all(problem, failed),
+            None,
+            take(shift, failed),
+            point._make(p[failed] for p in point),
+        )
+        again = solve_adjoint(*few, (grads[0][failed], grads[1][failed]), tol, max_iter)  # type: ignore
+        return found._make(
+            old.index_put((failed,), new) for old, new in zip(found, again, strict=True)
+        )
+    # Where the solution is not unique, what is left has no derivative and would be amplified.
+    consistent = rhs[0] - left[0], rhs[1] - left[1]
+    bounded = _refine(problem, solve, active, unit, consistent, tol, _REFINEMENTS_WITHOUT_SYNC)[0]
+    return select(failed, bounded._replace(residual=found.residual), found)
+
+
+def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
+    """Σ left·rightᵀ over the problems that share a matrix of batch shape `batch`.
+
+    Both have shape (..., terms, size). No matrix per problem is formed.
+    """
+    shared = [dim for dim, size in enumerate(batch) if size == 1]
+    moved = list(range(len(batch) - len(shared), len(batch)))
+    left, right = (
+        t.movedim(shared, moved).flatten(len(batch) - len(shared), -2) for t in (left, right)
+    )
+    return (left.mT @ right).reshape(*batch, left.shape[-1], right.shape[-1])

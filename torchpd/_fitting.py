@@ -1,0 +1,112 @@
+"""Training a learned schedule against a layer's own converged solutions."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._base import arguments
+from ._base.batch import flatten, ratio
+from ._base.part import Part
+from ._layers.base import Layer
+from ._solution import Solution
+from .schedules import Learned
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, Part):
+        return value._converted(Tensor.detach)
+    return value.detach() if isinstance(value, Tensor) else value
+
+
+def _solve(layer: Any, batch: Any) -> Solution:
+    if isinstance(batch, Mapping):
+        return layer.solve(**{name: _detached(value) for name, value in batch.items()})
+    return layer.solve(*map(_detached, batch if isinstance(batch, tuple | list) else (batch,)))
+
+
+def _primal(solution: Solution) -> Tensor:
+    parts = solution.x if isinstance(solution.x, tuple) else (solution.x,)
+    joined = torch.cat([flatten(part, solution.status.ndim) for part in parts], -1)
+    return joined.to(arguments.working_dtype(joined.dtype))
+
+
+def _variant(layer: Layer, **options: Any) -> Layer:
+    """The layer with other options. It shares the parameters and leaves the original alone."""
+    clone = copy.copy(layer)
+    clone._modules = dict(layer._modules)
+    for name, value in options.items():
+        setattr(clone, name, value)
+    return clone
+
+
+def fit_schedule(
+    layer: Layer,
+    batches: Iterable[Any],
+    *,
+    updates: int = 600,
+    lr: float = 0.03,
+    progress: bool = False,
+) -> list[float]:
+    """Train the layer's `Learned` schedule so that its steps end close to the solution.
+
+    Args:
+        layer: Any layer with ``schedule=Learned(steps)``. Nothing else in it changes.
+        batches: Inputs of the layer: tensors, or tuples or dicts of `forward`'s arguments. It is
+            read once, for at most `updates` batches; these are kept in memory and cycled through.
+        updates: Adam steps.
+        lr: The peak learning rate, which then decays to zero.
+        progress: Show a progress bar; needs tqdm.
+
+    Returns:
+        The loss of each update: the geometric mean of the problems' relative errors.
+    """
+    schedule = getattr(layer, "schedule", None)
+    if not isinstance(layer, Layer) or not isinstance(schedule, Learned):
+        raise TypeError(
+            "layer must be a torchpd layer made with schedule=torchpd.schedules.Learned(steps), "
+            f"got {type(layer).__name__} with schedule {arguments.describe(schedule)}"
+        )
+    if isinstance(batches, Tensor | Mapping):
+        raise TypeError("batches must be an iterable of inputs; wrap a single batch in a list")
+    rounds: Iterable[int] = range(arguments.count("updates", updates))
+    if arguments.flag("progress", progress):
+        from tqdm.auto import tqdm
+
+        rounds = tqdm(rounds, desc="fit_schedule")
+    trained = copy.deepcopy(schedule).requires_grad_()
+    teacher = _variant(layer, schedule=None, tol=None, max_iter=None, backward="implicit")
+    student = _variant(
+        layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
+    )
+    parameters = list(trained.parameters())
+    optimizer = torch.optim.Adam(parameters, arguments.number("lr", lr, positive=True), (0.9, 0.99))
+    source, seen, history = iter(batches), [], []
+    for update in rounds:
+        batch = next(source, None)
+        if batch is not None:
+            with torch.no_grad():
+                seen.append((batch, _solve(teacher, batch)))
+        if not seen:
+            raise ValueError("batches is empty; pass at least one input of the layer")
+        batch, exact = seen[update % len(seen)]
+        target = _primal(exact)[exact.converged]
+        with torch.enable_grad():
+            errors = (_primal(_solve(student, batch))[exact.converged] - target).norm(dim=-1)
+            relative = ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps)
+            loss = relative.log().mean()
+            grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        history.append(math.exp(loss.item()))
+        for parameter, grad in zip(parameters, grads, strict=True):
+            parameter.grad = grad
+        if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+            decay = (1 + math.cos(math.pi * update / updates)) / 2
+            optimizer.param_groups[0]["lr"] = lr * min(1, (update + 1) / 10) * decay
+            optimizer.step()
+    schedule.load_state_dict(trained.state_dict())
+    return history

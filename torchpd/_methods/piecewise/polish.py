@@ -1,0 +1,99 @@
+"""Polishing: solve the KKT equations on a guessed active set, verify, and correct the guess."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import largest, positive_or, select
+from ..._base.host import any_true
+from .linear import KKTSolve, Schur, by_normal_equations
+from .optimality import Products, kkt_residual
+from .problem import Piecewise, take, take_all
+
+_SMALL_BATCH = 4096  # entries; below this, dropping solved problems costs more than it saves
+
+
+def stiffness(problem: Piecewise, point: Products) -> Tensor:
+    """Gradient per length, the natural unit of a penalty. Shape (..., 1)."""
+    length, slope = point.sizes(problem)
+    outside = point.image - point.image.clamp(problem.lower, problem.upper)
+    fallback = positive_or(largest(problem.diagonal()), positive_or(slope, 1.0))
+    return positive_or(slope / torch.maximum(length, largest(outside)), fallback).unsqueeze(-1)
+
+
+def least_sigma(problem: Piecewise, unit: Tensor, shift: Tensor) -> Tensor:
+    """The proximal weight that keeps the normal equations positive definite."""
+    eps = torch.finfo(unit.dtype).eps
+    return eps**0.45 * unit + 1000 * eps * largest(problem.diagonal()).unsqueeze(-1) + 2 * shift
+
+
+def stiffest(like: Tensor) -> float:
+    """The largest penalty, in units of `stiffness`."""
+    return torch.finfo(like.dtype).eps ** -0.38
+
+
+def kkt_solver(
+    problem: Piecewise,
+    schur: Schur | None,
+    active: Tensor,
+    unit: Tensor,
+    shift: Tensor,
+    may_sync: bool = True,
+) -> KKTSolve:
+    if schur is not None:
+        return schur.on(active)
+    penalty = stiffest(unit) * unit * active
+    return by_normal_equations(
+        problem, penalty, least_sigma(problem, unit, shift), may_sync=may_sync
+    )
+
+
+def snapped(problem: Piecewise, x: Tensor, y: Tensor, reference: Tensor) -> Tensor:
+    """x exactly on its active bounds, and exactly zero if it is rounding next to `reference`."""
+    x = x * (largest(x) > torch.finfo(x.dtype).eps ** 0.7 * reference).unsqueeze(-1)
+    if not problem.has_identity_rows:
+        return x
+    count = problem.C.shape[-2]
+    return torch.where(problem.active(y)[..., count:], problem.target(y)[..., count:], x)
+
+
+def polish(
+    problem: Piecewise,
+    schur: Schur | None,
+    shift: Tensor,
+    x: Tensor,
+    y: Tensor,
+    tol: float,
+    rounds: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Points and their residuals. They are worth keeping only where the residual is small."""
+    point = Products.at(problem, x, y)
+    unit, reference = stiffness(problem, point), largest(x)
+    best = x, y, torch.full_like(reference, math.inf)
+    live, factored, solve = torch.ones_like(reference, dtype=torch.bool), None, None
+    for remaining in range(rounds - 1, -1, -1):
+        guess = problem.multipliers(point.image, point.y, unit)
+        active = problem.active(guess)
+        if solve is None or any_true((active != factored).any(-1) & live):
+            solve, factored = (
+                kkt_solver(problem, schur, active & live.unsqueeze(-1), unit, shift),
+                active,
+            )
+        y = torch.where(active, point.y, guess)
+        top = -(point.curvature + problem.c + problem.pull(y))
+        dx, dy = solve(top, torch.where(active, problem.target(guess) - point.image, 0))
+        point = Products.at(problem, snapped(problem, point.x + dx, guess, reference), y + dy)
+        residual = kkt_residual(problem, point).nan_to_num(math.inf)
+        best = select(live, (point.x, point.y, residual), best)
+        live = live & (residual > tol)
+        left = int(live.sum())
+        if not left or not remaining:
+            break
+        if 2 * left <= live.numel() and point.x.numel() > _SMALL_BATCH:
+            few = take_all(problem, live), schur and take_all(schur, live), take(shift, live)
+            found = polish(*few, point.x[live], point.y[live], tol, remaining)  # type: ignore
+            return tuple(old.index_put((live,), new) for old, new in zip(best, found, strict=True))  # type: ignore
+    return best

@@ -1,0 +1,114 @@
+"""The problem in the form of Algorithm 2: y holds the rows' values and z is x."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import Scalar, matvec, positive_or
+from ...operators import Dense, Identity, Operator, Scaling, Stack
+from ...schedules._rule import Metric, Schedule, Step
+from ...terms import ElasticNet, Prox, Quadratic
+from ...terms._sets import clip
+from .. import ladmm
+from ..general import GeneralEngine
+from ..loop import Budget, Stepping
+from ..planning import plan
+from ..problem import Block, Point, Problem
+from ..subproblems import Precision, choose_solver
+from .engine import FirstStage
+from .linear import cholesky, inverse_root
+from .polish import least_sigma
+from .problem import Piecewise
+
+_ITERATIONS = 10  # before polishing; more rarely spare it a round
+
+
+def _split(problem: Piecewise, batch: torch.Size) -> Problem:
+    """With a diagonal Q the identity rows are an l1 term, and stay with x as in the paper's (116)."""
+    count, size = problem.C.shape[-2:]
+    operator: Operator = Dense(problem.C)
+    if problem.cap is not None:
+        term = ElasticNet(problem.cap[..., count:], problem.diagonal())
+    else:
+        term = Quadratic(problem.Q, problem.c)  # type: ignore
+        term._symmetric = True
+        if problem.has_identity_rows:
+            operator, count = Stack([operator, Identity()]), count + size
+    lower, upper = problem.lower[..., :count], problem.upper[..., :count]
+
+    def prox(v: Tensor, step: Scalar) -> Tensor:
+        inside = clip(v, lower, upper)
+        if problem.cap is None:
+            return inside
+        reach = step * problem.cap[..., :count]
+        return v - clip(v - inside, -reach, reach)
+
+    zero = problem.c.new_zeros(())
+    rows = Block(
+        Scaling(-1.0), zero.expand(*batch, count), len(batch), term=Prox(prox, separable=True)
+    )
+    return Problem((rows, Block(operator, zero.expand(*batch, size), len(batch), term=term)), None)
+
+
+class _FixedPenalty(Stepping[Point]):
+    """A few exact iterations with a penalty per matrix, for which a Cholesky factor is enough."""
+
+    def __init__(
+        self, problem: Piecewise, split: Problem, origin: Point, shift: Tensor, budget: Budget
+    ) -> None:
+        super().__init__(budget)
+        self.split, self.origin = split, origin
+        beta = positive_or(problem.diagonal().mean(-1, keepdim=True), 1.0)
+        matrix = (problem.C.mT @ problem.C * beta.unsqueeze(-1)).add_(problem.Q)
+        extra = least_sigma(problem, beta, shift) + beta * problem.has_identity_rows
+        matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
+        whiten, block = inverse_root(cholesky(matrix)), split.blocks[1]
+
+        def solve(x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+            return x - matvec(whiten.mT, matvec(whiten, slope + block.gradient(x)))
+
+        self.solvers = [choose_solver(split.blocks[0], linearized=False, definite=True), solve]
+        self.parameters = Step(beta, beta, (Metric(beta, 0.0),) * 2, averaging=1.0)
+
+    def start(self) -> Point:
+        return self.origin
+
+    def step(self, state: Point, total: int) -> Point:
+        return ladmm.update(self.split, self.solvers, state, None, self.parameters)
+
+    def answer(self, state: Point) -> tuple[object, Tensor]:
+        return state.variables, state.dual
+
+
+def first_stage(
+    problem: Piecewise,
+    batch: torch.Size,
+    start: tuple[Tensor | None, Tensor | None],
+    schedule: Schedule | None,
+    factors: Tensor | None,
+    budget: Budget,
+    shift: Tensor | None,
+) -> FirstStage:
+    """`shift` is given if later stages follow, in which case this one may be brief and rough."""
+    split = _split(problem, batch)
+    rows, block = split.blocks
+    x = block.zero if start[0] is None else start[0].expand_as(block.zero)
+    count = rows.zero.shape[-1]
+    dual = None if start[1] is None else -start[1][..., :count].expand_as(rows.zero)
+    origin = split.point((block.operator(x), x), dual)
+    if shift is not None and problem.cap is None and schedule is None and factors is None:
+        engine: Stepping = _FixedPenalty(problem, split, origin, shift, budget)
+    else:
+        method = "exact" if problem.cap is None else "linearized"
+        chosen = plan("LADMM", split, schedule, factors, method, Precision(None, budget.tol > 0))
+        engine = GeneralEngine(split, *chosen, origin, budget)
+
+    def convert(variables: tuple[Tensor, Tensor], dual: Tensor) -> tuple[Tensor, Tensor]:
+        x, y = variables[1], -dual
+        if problem.cap is not None:
+            pull = problem.curvature(x) + matvec(problem.C.mT, y)
+            y = torch.cat([y, torch.where(x == 0, -pull, x.sign() * problem.cap[..., count:])], -1)
+        return x, y
+
+    return FirstStage(engine, convert, _ITERATIONS)

@@ -1,0 +1,91 @@
+"""The four problem layers as functions. Keywords mean what they mean in the modules."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ._layers import options as _options
+from ._layers import qp as _qp
+from ._layers import svm as _svm
+from ._layers import tv_denoise as _denoise
+from ._layers import tv_reconstruct as _reconstruct
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+    from typing import Any
+
+    from torch import Tensor
+    from typing_extensions import Unpack
+
+__all__ = ["elastic_net_svm", "qp", "tv_denoise", "tv_reconstruct"]
+
+
+def tv_denoise(
+    input: Tensor,
+    weight: float | Tensor,
+    *,
+    ndim: int = 2,
+    isotropic: bool = False,
+    boundary: str = "periodic",
+    couple_channels: bool = False,
+    axis_weights: Sequence[float] | None = None,
+    method: str = "auto",
+    **options: Unpack[_options.Keywords],
+) -> Tensor:
+    """See `torchpd.TVDenoise`."""
+    geometry = _denoise.checked_geometry(
+        ndim, isotropic, boundary, couple_channels, axis_weights, method
+    )
+    return _denoise.solve_tv(input, weight, geometry, method, _options.checked_options(options)).x
+
+
+def tv_reconstruct(
+    measured: Tensor,
+    operator: Any,
+    weight: float | Tensor,
+    *,
+    ndim: int = 2,
+    isotropic: bool = False,
+    boundary: str = "periodic",
+    couple_channels: bool = False,
+    axis_weights: Sequence[float] | None = None,
+    method: str = "auto",
+    **options: Unpack[_options.Keywords],
+) -> Tensor:
+    """See `torchpd.TVReconstruct`."""
+    geometry = _denoise.checked_geometry(
+        ndim, isotropic, boundary, couple_channels, axis_weights, method
+    )
+    checked = _options.checked_options(options)
+    return _reconstruct.solve_reconstruction(
+        measured, operator, weight, geometry, method, checked
+    ).x
+
+
+def qp(
+    Q: Tensor,
+    c: Tensor,
+    *,
+    A: Tensor | None = None,
+    b: float | Tensor | None = None,
+    G: Tensor | None = None,
+    h: float | Tensor | None = None,
+    lower: float | Tensor | None = None,
+    upper: float | Tensor | None = None,
+    **options: Unpack[_options.Keywords],
+) -> Tensor:
+    """See `torchpd.QP`."""
+    return _qp.solve_qp((Q, c, A, b, G, h, lower, upper), _options.checked_options(options)).x
+
+
+def elastic_net_svm(
+    features: Tensor,
+    labels: Tensor,
+    l1: float | Tensor,
+    l2: float | Tensor,
+    *,
+    intercept: bool = False,
+    **options: Unpack[_options.Keywords],
+) -> Tensor:
+    """See `torchpd.ElasticNetSVM`."""
+    return _svm.solve_svm(features, labels, l1, l2, intercept, _options.checked_options(options)).x
