@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,8 +11,8 @@ from .._base.batch import largest, ratio, select
 from .._base.host import any_true
 from .._methods.piecewise.linear import KKTSolve, Schur
 from .._methods.piecewise.optimality import Products
-from .._methods.piecewise.polish import kkt_solver, stiffness
-from .._methods.piecewise.problem import Piecewise, take, take_all
+from .._methods.piecewise.polish import regularized_solver, stiffness
+from .._methods.piecewise.problem import Piecewise, put_all, take, take_all
 
 _SCHUR_REFINEMENTS = 4
 _REFINEMENTS = 60
@@ -61,10 +61,14 @@ def solve_adjoint(
     grads: tuple[Tensor, Tensor],
     tol: float,
     max_iter: int,
+    kernels: Any = None,
 ) -> Adjoint:
     active, unit = problem.active(point.y), stiffness(problem, point)
     rhs = grads[0], grads[1] * active
-    solve = kkt_solver(problem, schur, active, unit, shift, may_sync=tol > 0)
+    if schur is None:
+        solve = regularized_solver(problem, active, unit, shift, may_sync=tol > 0)
+    else:
+        solve = schur.on(active, kernels)
     steps = _SCHUR_REFINEMENTS if schur else _REFINEMENTS if tol else _REFINEMENTS_WITHOUT_SYNC
     found, left = _refine(problem, solve, active, unit, rhs, tol, min(steps, max_iter))
     failed = ~(found.residual <= max(tol, torch.finfo(unit.dtype).eps ** 0.5 * (tol == 0)))
@@ -78,9 +82,7 @@ def solve_adjoint(
             point._make(p[failed] for p in point),
         )
         again = solve_adjoint(*few, (grads[0][failed], grads[1][failed]), tol, max_iter)  # type: ignore
-        return found._make(
-            old.index_put((failed,), new) for old, new in zip(found, again, strict=True)
-        )
+        return put_all(found, failed, again)
     # Where the solution is not unique, what is left has no derivative and would be amplified.
     consistent = rhs[0] - left[0], rhs[1] - left[1]
     bounded = _refine(problem, solve, active, unit, consistent, tol, _REFINEMENTS_WITHOUT_SYNC)[0]

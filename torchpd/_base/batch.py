@@ -54,7 +54,12 @@ def select(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
     if isinstance(chosen, Tensor):
         return torch.where(spread(mask, chosen), chosen, other)  # type: ignore
     parts = [select(mask, a, b) for a, b in zip(chosen, other, strict=True)]  # type: ignore
-    return chosen._make(parts) if hasattr(chosen, "_make") else tuple(parts)  # type: ignore
+    return rebuilt(chosen, parts)
+
+
+def rebuilt(like: Any, parts: list[Any]) -> Any:
+    """A tuple of the same kind as `like`."""
+    return like._make(parts) if hasattr(like, "_make") else tuple(parts)
 
 
 def join(parts: list[Tensor], dim: int) -> Tensor:

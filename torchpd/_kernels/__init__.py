@@ -1,6 +1,6 @@
-"""Fused twins of the TV iteration. Nothing outside this package knows Numba or Triton."""
+"""Fused kernels. Nothing outside this package knows Numba or Triton."""
 
-from .backends import Backend, backend_for
+from .backends import active_set_backend, backend_for
 from .engine import FusedEngine
 
-__all__ = ["Backend", "FusedEngine", "backend_for"]
+__all__ = ["FusedEngine", "active_set_backend", "backend_for"]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import importlib
-import threading
 import warnings
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
@@ -14,7 +14,6 @@ from .._base.batch import fixed_noise
 from .._base.host import has_storage
 from .._methods.loop import Budget, iterate
 from .._methods.tv.engine import Setup, TVEngine
-from .._methods.tv.geometry import Geometry
 from .._methods.tv.projections import Ball, Projection, Tangent
 from ..schedules import Accelerated
 from .engine import FusedEngine, Sweep
@@ -23,14 +22,12 @@ _MODULES = {"cpu": "cpu", "cuda": "gpu"}
 
 
 class Backend(Protocol):
-    """A kernel module. The CPU one also has `average_regions` and `unrolled_gradient`."""
+    """A kernel module. The CPU one has further kernels."""
 
-    def supports(self, geometry: Geometry) -> bool: ...
     def make_sweep(self, projection: Projection, data: Tensor) -> Sweep: ...
     def __getattr__(self, name: str) -> Any: ...
 
 
-_lock = threading.Lock()
 _verified: set[tuple[Any, ...]] = set()
 _broken: set[torch.device] = set()
 
@@ -63,24 +60,20 @@ def _is_map(projection: Projection) -> bool:
     return isinstance(projection, Ball) and projection.weight.shape[1:].numel() > 1
 
 
-def backend_for(projection: Projection, data: Tensor, mixes: bool) -> Backend | None:
-    """The kernel module for this variant, checked on first use; None for the torch path."""
-    device = data.device
-    if device.type not in _MODULES or device in _broken or not has_storage(data):
+def _load(
+    like: Tensor, variant: tuple[Any, ...], verify: Callable[[Backend], None]
+) -> Backend | None:
+    device = like.device
+    if device.type not in _MODULES or device in _broken or not has_storage(like):
         return None
-    geometry = projection.geometry
-    kind = geometry._replace(axis_weights=(1.0,) * geometry.ndim)
-    variant = (device, data.dtype, kind, type(projection), _is_map(projection), mixes)
     try:
         backend: Any = importlib.import_module(f".{_MODULES[device.type]}", __package__)
-        if not backend.supports(geometry):
-            return None
-        if variant not in _verified:
+        if (device, *variant) not in _verified:
             if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
                 return None  # the check needs the host; warm up before capturing
-            with _lock, torch.no_grad():
-                _verify(backend, projection, data, mixes)
-                _verified.add(variant)
+            with torch.no_grad():
+                verify(backend)
+            _verified.add((device, *variant))
     except Exception as error:
         _broken.add(device)
         warnings.warn(
@@ -91,3 +84,27 @@ def backend_for(projection: Projection, data: Tensor, mixes: bool) -> Backend | 
         )
         return None
     return backend
+
+
+def backend_for(projection: Projection, data: Tensor, mixes: bool) -> Backend | None:
+    """The kernel module for this TV variant, checked on first use; None for the torch path."""
+    geometry = projection.geometry
+    fits_gpu = geometry.ndim == 2 and not geometry.coupled and data.shape[1:].numel() < 2**30
+    if _MODULES.get(data.device.type) == "gpu" and not fits_gpu:
+        return None
+    kind = geometry._replace(axis_weights=(1.0,) * geometry.ndim)
+    variant = (data.dtype, kind, type(projection), _is_map(projection), mixes)
+    return _load(data, variant, lambda backend: _verify(backend, projection, data, mixes))
+
+
+def _verify_active_set(backend: Backend) -> None:
+    two = torch.full((1, 1), 2.0, dtype=torch.float64, device="cpu")
+    y = backend.correct_multipliers(two[None], 1, (3 * two, -two, two), 0 * two, 0 * two)
+    if abs(y.item() - 2) > 1e-12:
+        raise RuntimeError("it fails on a problem with one row")
+
+
+def active_set_backend(like: Tensor) -> Backend | None:
+    if not like.is_cpu or like.dtype != torch.float64:
+        return None
+    return _load(like, ("active set",), _verify_active_set)

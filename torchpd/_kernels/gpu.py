@@ -13,7 +13,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._methods.tv.geometry import Geometry
 from .._methods.tv.projections import Ball, Projection
 from .engine import Buffers, Sweep
 
@@ -105,10 +104,6 @@ def dual_kernel(
             second = tl.minimum(tl.maximum(second, -weight), weight)
     tl.store(flow + down, first, inside)
     tl.store(flow + right, second, inside)
-
-
-def supports(geometry: Geometry) -> bool:
-    return geometry.ndim == 2 and not geometry.coupled
 
 
 def make_sweep(projection: Projection, data: Tensor) -> Sweep:

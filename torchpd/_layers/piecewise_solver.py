@@ -15,6 +15,7 @@ from .._backward.guards import backward_status, has_solution, screen
 from .._base import arguments, host
 from .._base.batch import select, spread
 from .._base.memory import require_memory
+from .._kernels import active_set_backend
 from .._methods.loop import iterate
 from .._methods.piecewise.engine import PiecewiseEngine
 from .._methods.piecewise.linear import Schur, factor_curvature
@@ -31,8 +32,8 @@ from .custom_op import Solver, SolverOp
 from .options import Defaults, Options, Settings
 
 # The solve is in float64 wherever the device has it, so float32 only limits the data.
-_DEFAULTS = Defaults(tol=(1e-6, 1e-9), backward_tol=(1e-4, 1e-7), max_iter=2000)
-_FLOAT32_ONLY = Defaults(tol=(1e-4, 1e-4), backward_tol=(1e-3, 1e-3), max_iter=2000)
+_DEFAULTS = Defaults(tol=(1e-6, 1e-9), backward_tol=(1e-4, 1e-7), max_iter=4000)
+_FLOAT32_ONLY = Defaults(tol=(1e-4, 1e-4), backward_tol=(1e-3, 1e-3), max_iter=4000)
 _UNROLLED_ITERATIONS = 20_000
 
 
@@ -181,7 +182,15 @@ class PiecewiseSolver(Solver):
             else None
         )
         engine = (
-            PiecewiseEngine(scaled, first, schur, shift, settings.budget, x is not None)
+            PiecewiseEngine(
+                scaled,
+                first,
+                schur,
+                shift,
+                settings.budget,
+                x is not None,
+                _kernels(schur, settings),
+            )
             if staged
             else first.engine
         )
@@ -256,7 +265,14 @@ class PiecewiseSolver(Solver):
         schur = Schur(*factorization) if tol and self._uses_schur(sizes, settings) else None
         scaled_grads = grad_x * column, grad_y * row
         u, v, residual = solve_adjoint(
-            problem, schur, shift, point, scaled_grads, tol, settings.backward_max_iter
+            problem,
+            schur,
+            shift,
+            point,
+            scaled_grads,
+            tol,
+            settings.backward_max_iter,
+            _kernels(schur, settings),
         )
         report(
             self.layer,
@@ -278,6 +294,10 @@ class PiecewiseSolver(Solver):
             grad if grad is None else grad.to(data[0].dtype)
             for grad in self.data_gradients(data, found, needs)
         ]
+
+
+def _kernels(schur: Schur | None, settings: Settings) -> Any:
+    return active_set_backend(schur.complement) if schur and settings.fused else None
 
 
 def _sharpened(problem: Piecewise, x: Tensor, y: Tensor) -> Tensor:

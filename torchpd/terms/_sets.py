@@ -18,6 +18,8 @@ _CROSSED = "lower of Box exceeds upper, so the box is empty"
 
 def clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     """Like clamp, but the gradient goes to exactly one argument at ties, and NaN bounds show."""
+    if isinstance(lower, Tensor) and isinstance(upper, Tensor) and not torch.is_grad_enabled():
+        return v.clamp(lower, upper)
     return torch.where(v > lower, torch.where(v < upper, v, upper), lower + 0 * v)
 
 

@@ -1,12 +1,14 @@
-"""Numba kernels for every TV variant."""
+"""Numba kernels for every TV variant and for the active sets of QPs."""
 
-from ..._methods.tv.geometry import Geometry
+from .active_set import correct_multipliers, solve_on_active
 from .regions import average_regions
 from .reverse import unrolled_gradient
 from .sweep import make_sweep
 
-__all__ = ["average_regions", "make_sweep", "supports", "unrolled_gradient"]
-
-
-def supports(geometry: Geometry) -> bool:
-    return True
+__all__ = [
+    "average_regions",
+    "correct_multipliers",
+    "make_sweep",
+    "solve_on_active",
+    "unrolled_gradient",
+]

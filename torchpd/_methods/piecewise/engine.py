@@ -14,8 +14,8 @@ from ..loop import Budget, Engine, Method, Verdict
 from . import newton
 from .linear import Schur
 from .optimality import Products, is_infeasible, is_unbounded, kkt_residual
-from .polish import polish, snapped
-from .problem import Piecewise, take, take_all
+from .polish import polish, polish_in_kernel, polish_some, snapped
+from .problem import Piecewise, put_all, take, take_all
 
 _SCHUR_ROUNDS = 12
 _NORMAL_ROUNDS = 3  # these cost as much as Newton steps, which are safer
@@ -46,6 +46,7 @@ class PiecewiseEngine(Engine[State]):
         shift: Tensor,
         budget: Budget,
         warm: bool,
+        kernels: Any,
     ) -> None:
         super().__init__(budget)
         self.problem, self.first, self.schur, self.shift, self.warm = (
@@ -55,6 +56,7 @@ class PiecewiseEngine(Engine[State]):
             shift,
             warm,
         )
+        self.kernels = kernels  # a faster way through `polish`, or None
         self.learned_steps = first.engine.learned_steps
         self.handover = max(first.iterations, self.learned_steps)
 
@@ -79,32 +81,42 @@ class PiecewiseEngine(Engine[State]):
             self.reference = torch.maximum(self.reference, largest(moved.x))
             return State(*select(live, moved[:2], state[:2]), moved.first, None)
         whole = state.newton or newton.start(self.problem, state.x, state.y)
-        problem: Any = take_all(self.problem, live)
+        problem = take_all(self.problem, live)
         few, shift = whole._make(part[live] for part in whole), take(self.shift, live)
         for _ in range(count):
             few = newton.step(problem, few, shift)
-        y = few.multipliers(problem, problem.rows(few.x))
-        x = snapped(problem, few.x, y, self.reference[live])
-        whole = whole._make(
-            old.index_put((live,), new) for old, new in zip(whole, few, strict=True)
-        )
-        return State(state.x.index_put((live,), x), state.y.index_put((live,), y), None, whole)
+        x, y = few.point(problem)
+        x = snapped(problem, x, y, self.reference[live])
+        x, y = put_all((state.x, state.y), live, (x, y))
+        return State(x, y, None, put_all(whole, live, few))
 
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         problem, tol = self.problem, self.budget.tol
-        residual = kkt_residual(problem, Products.at(problem, state.x, state.y))
+        point = Products.at(problem, state.x, state.y)
+        residual = kkt_residual(problem, point)
         if state.newton is not None:
             infeasible = is_infeasible(problem, state.x, state.newton.y_move, tol)
-            return state, Verdict(
-                residual, infeasible, is_unbounded(problem, state.newton.x_move, self.shift)
-            )
+            unbounded = is_unbounded(problem, state.newton.x_move, self.shift)
+            return state, Verdict(residual, infeasible, unbounded)
         if (done == self.handover or (self.warm and not done)) and any_true(residual > tol):
-            rounds = _NORMAL_ROUNDS if self.schur is None else _SCHUR_ROUNDS
-            x, y, polished = polish(problem, self.schur, self.shift, state.x, state.y, tol, rounds)
-            keep = (polished <= tol) & (residual > tol)
+            x, y, polished = self._polished(point)
+            keep = (polished <= tol) & ~(residual <= polished)
             x, y, residual = select(keep, (x, y, polished), (state.x, state.y, residual))
             state = state._replace(x=x, y=y)
         return state, Verdict(residual)
+
+    def _polished(self, point: Products) -> tuple[Tensor, Tensor, Tensor]:
+        problem, schur, tol = self.problem, self.schur, self.budget.tol
+        if schur is None or self.kernels is None:
+            rounds = _NORMAL_ROUNDS if schur is None else _SCHUR_ROUNDS
+            return polish(problem, schur, self.shift, point.x, point.y, tol, rounds)
+        found = polish_in_kernel(problem, schur, self.kernels, point, tol)
+        failed = found[2] > tol
+        if not any_true(failed):
+            return found
+        return polish_some(
+            problem, schur, self.shift, found, found[:2], failed, tol, _NORMAL_ROUNDS
+        )
 
     def answer(self, state: State) -> tuple[Tensor, Tensor]:
         return state.x, state.y

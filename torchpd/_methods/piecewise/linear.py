@@ -5,8 +5,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -92,7 +93,7 @@ class Schur(NamedTuple):
 
     @staticmethod
     def suits(size: int, rows: int) -> bool:
-        return rows <= 4 * size + 16
+        return 0 < rows <= 4 * size + 16
 
     @classmethod
     def build(cls, problem: Piecewise, root: Tensor) -> Schur:
@@ -102,7 +103,7 @@ class Schur(NamedTuple):
             rows = torch.cat([rows, whiten.mT.expand(*rows.shape[:-2], -1, -1)], -2)
         return cls(whiten, rows, rows @ rows.mT)
 
-    def on(self, active: Tensor) -> KKTSolve:
+    def _block_inverse(self, active: Tensor) -> Callable[[Tensor], Tensor]:
         total, count = active.shape[-1], int(active.sum(-1).max())
         chosen, order = (
             part[..., :count] for part in active.sort(dim=-1, descending=True, stable=True)
@@ -111,20 +112,28 @@ class Schur(NamedTuple):
         block = block.gather(-2, order.unsqueeze(-1).expand(*order.shape, total))
         block = block.gather(-1, order.unsqueeze(-2).expand(*order.shape, count))
         # A huge diagonal switches off the rows that pad a smaller active set.
-        diagonal = block.diagonal(dim1=-2, dim2=-1)
-        eps = torch.finfo(block.dtype).eps
-        diagonal.copy_(
-            positive_or(diagonal, 1.0)
-            * torch.where(chosen, 1 + block.new_full((), 500 * eps), eps**-2)
-        )
+        diagonal, eps = block.diagonal(dim1=-2, dim2=-1), torch.finfo(block.dtype).eps
+        raised = positive_or(diagonal, 1.0) * (1 + 500 * eps)
+        diagonal.copy_(torch.where(chosen, raised, raised / eps**2))
         root = cholesky(block)
+
+        def inverse(rhs: Tensor) -> Tensor:
+            solved = solve_factored(root, rhs.gather(-1, order) * chosen) * chosen
+            return torch.zeros_like(rhs).scatter_(-1, order, solved)
+
+        return inverse
+
+    def on(self, active: Tensor, kernels: Any = None) -> KKTSolve:
+        if kernels is None:
+            inverse = self._block_inverse(active)
+        else:
+            inverse = functools.partial(
+                kernels.solve_on_active, self.complement, self.whiten.shape[-1], active
+            )
 
         def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
             white = matvec(self.whiten, top)
-            rhs = (matvec(self.whitened_rows, white) - bottom).gather(-1, order)
-            dy = torch.zeros_like(bottom).scatter_(
-                -1, order, solve_factored(root, rhs * chosen) * chosen
-            )
+            dy = inverse(matvec(self.whitened_rows, white) - bottom)
             return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy)), dy
 
         return solve

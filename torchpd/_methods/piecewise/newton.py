@@ -15,16 +15,20 @@ from torch import Tensor
 from ..._base.batch import largest, ratio, select
 from .linear import normal_equations
 from .optimality import Products
-from .polish import least_sigma, stiffest, stiffness
+from .polish import least_sigma, stiffness
 from .problem import Piecewise
 
 _FIRST_GROWTH = 10.0
-_GROWTH = 10.0
+_GROWTH = 10.0  # per multiplier update, for the most violated row
 
 
 class NewtonState(NamedTuple):
-    x: Tensor
+    """The subproblem is stated in the move from `center`, so that a large penalty multiplies only
+    the rounding error of that move."""
+
     center: Tensor  # x at the last multiplier update
+    center_image: Tensor
+    offset: Tensor
     y: Tensor
     unit: Tensor
     growth: Tensor  # per row: the penalty divided by `unit`
@@ -34,31 +38,51 @@ class NewtonState(NamedTuple):
     y_move: Tensor
     exact: Tensor  # whether the last step met no kink, and so solved the subproblem
 
-    def multipliers(self, problem: Piecewise, image: Tensor) -> Tensor:
-        return problem.multipliers(image, self.y, self.unit * self.growth)
+    def local(self, problem: Piecewise) -> Piecewise:
+        """With bounds on the offset's image."""
+        return problem._replace(
+            lower=problem.lower - self.center_image, upper=problem.upper - self.center_image
+        )
+
+    def point(self, problem: Piecewise) -> tuple[Tensor, Tensor]:
+        """x, and the multipliers that an update would give."""
+        image = problem.rows(self.offset)
+        return self.center + self.offset, self.local(problem).multipliers(
+            image, self.y, self.unit * self.growth
+        )
 
 
 def start(problem: Piecewise, x: Tensor, y: Tensor) -> NewtonState:
-    unit = stiffness(problem, Products.at(problem, x, y))
-    growth, unknown = torch.full_like(y, _FIRST_GROWTH), torch.full_like(y, math.inf)
-    moves = torch.zeros_like(x), torch.zeros_like(y)
-    return NewtonState(x, x, y, unit, growth, unknown, torch.full_like(unit, 0.1), *moves, unit < 0)
+    point = Products.at(problem, x, y)
+    unit, zero = stiffness(problem, point), torch.zeros_like(x)
+    per_row = torch.full_like(y, _FIRST_GROWTH), torch.full_like(y, math.inf)
+    accuracy = torch.full_like(unit, 0.1)
+    return NewtonState(
+        x, point.image, zero, y, unit, *per_row, accuracy, zero, torch.zeros_like(y), unit < 0
+    )
 
 
 def _updated(problem: Piecewise, state: NewtonState, point: Products) -> NewtonState:
     """After the multiplier update. Rows whose violation fell too little get a larger penalty."""
+    eps = torch.finfo(point.y.dtype).eps
     y_move = point.y - state.y
     violation = y_move.abs() / (state.unit * state.growth)
     share = ratio(violation, largest(violation).unsqueeze(-1))
-    factor = torch.where(
-        violation > 0.1 * state.violation, (10 * _GROWTH * share).clamp(1, _GROWTH), 1
-    )
-    growth = (state.growth * factor).clamp(max=stiffest(violation))
-    unit = stiffness(problem, point)
-    moves = state.x - state.center, y_move
-    accuracy = (0.2 * state.accuracy).clamp(min=100 * torch.finfo(unit.dtype).eps)
+    rounding = 100 * eps * largest(point.x).unsqueeze(-1)
+    slow = (violation > 0.1 * state.violation) & (violation > rounding)
+    factor = torch.where(slow, (_GROWTH * share).clamp(1, _GROWTH), 1)
     return NewtonState(
-        state.x, state.x, point.y, unit, growth, violation, accuracy, *moves, state.exact
+        center=point.x,
+        center_image=point.image,
+        offset=torch.zeros_like(point.x),
+        y=point.y,
+        unit=stiffness(problem, point),
+        growth=(state.growth * factor).clamp(max=eps**-0.65),
+        violation=violation,
+        accuracy=(0.2 * state.accuracy).clamp(min=100 * eps),
+        x_move=state.offset,
+        y_move=y_move,
+        exact=state.exact,
     )
 
 
@@ -89,28 +113,30 @@ def _line_search(
 
 
 def step(problem: Piecewise, state: NewtonState, shift: Tensor) -> NewtonState:
-    image, curvature = problem.rows(state.x), problem.curvature(state.x)
-
-    def linearize(state: NewtonState) -> tuple[Products, Tensor, Tensor]:
-        y = state.multipliers(problem, image)
-        point = Products(state.x, y, curvature, image, problem.pull(y))
+    def subproblem(state: NewtonState, point: Products) -> tuple[Tensor, Tensor]:
+        """σ and the gradient."""
         sigma = least_sigma(problem, state.unit, shift)
-        return point, sigma, curvature + problem.c + point.pull + sigma * (state.x - state.center)
+        return sigma, point.curvature + problem.c + point.pull + sigma * state.offset
 
-    point, _, gradient = linearize(state)
-    close = largest(gradient) <= state.accuracy[..., 0] * point.sizes(problem)[1]
+    point = Products.at(problem, *state.point(problem))
+    close = largest(subproblem(state, point)[1]) <= state.accuracy[..., 0] * point.sizes(problem)[1]
     state = select(close | state.exact[..., 0], _updated(problem, state, point), state)
-    point, sigma, gradient = linearize(state)
-    active = problem.active(point.y)
-    direction = -normal_equations(problem, state.unit * state.growth * active, sigma)(gradient)
+    local, image, penalty = (
+        state.local(problem),
+        problem.rows(state.offset),
+        state.unit * state.growth,
+    )
+    y = local.multipliers(image, state.y, penalty)
+    sigma, gradient = subproblem(state, point._replace(pull=problem.pull(y)))
+    active = problem.active(y)
+    direction = -normal_equations(problem, penalty * active, sigma)(gradient)
     slope = (gradient * direction).sum(-1, keepdim=True)
     bend = (direction * (problem.curvature(direction) + sigma * direction)).sum(-1, keepdim=True)
     move = problem.rows(direction)
-    length = _line_search(problem, state, image, move, slope, bend)
+    length = _line_search(local, state, image, move, slope, bend)
     descends = (slope < 0) & length.isfinite()
-    x = torch.where(descends, state.x + length * direction, state.x)
-    reached = state.multipliers(problem, image + length * move)
-    same = (problem.active(reached) == active) & (
-        (reached * point.y >= 0) | (problem.lower == problem.upper) & active
-    )
-    return state._replace(x=x, exact=same.all(-1, keepdim=True) | ~descends)
+    offset = torch.where(descends, state.offset + length * direction, state.offset)
+    reached = local.multipliers(image + length * move, state.y, penalty)
+    same_side = (reached * y >= 0) | ((problem.lower == problem.upper) & active)
+    smooth = ((problem.active(reached) == active) & same_side).all(-1, keepdim=True)
+    return state._replace(offset=offset, exact=smooth | ~descends)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import largest, positive_or, select
+from ..._base.batch import largest, matvec, positive_or, select
 from ..._base.host import any_true
 from .linear import KKTSolve, Schur, by_normal_equations
 from .optimality import Products, kkt_residual
-from .problem import Piecewise, take, take_all
+from .problem import Piecewise, put_all, take, take_all
 
 _SMALL_BATCH = 4096  # entries; below this, dropping solved problems costs more than it saves
 
@@ -30,22 +31,11 @@ def least_sigma(problem: Piecewise, unit: Tensor, shift: Tensor) -> Tensor:
     return eps**0.45 * unit + 1000 * eps * largest(problem.diagonal()).unsqueeze(-1) + 2 * shift
 
 
-def stiffest(like: Tensor) -> float:
-    """The largest penalty, in units of `stiffness`."""
-    return torch.finfo(like.dtype).eps ** -0.38
-
-
-def kkt_solver(
-    problem: Piecewise,
-    schur: Schur | None,
-    active: Tensor,
-    unit: Tensor,
-    shift: Tensor,
-    may_sync: bool = True,
+def regularized_solver(
+    problem: Piecewise, active: Tensor, unit: Tensor, shift: Tensor, *, may_sync: bool = True
 ) -> KKTSolve:
-    if schur is not None:
-        return schur.on(active)
-    penalty = stiffest(unit) * unit * active
+    """By normal equations with the largest penalty that still lets refinement converge."""
+    penalty = torch.finfo(unit.dtype).eps ** -0.38 * unit * active
     return by_normal_equations(
         problem, penalty, least_sigma(problem, unit, shift), may_sync=may_sync
     )
@@ -58,6 +48,20 @@ def snapped(problem: Piecewise, x: Tensor, y: Tensor, reference: Tensor) -> Tens
         return x
     count = problem.C.shape[-2]
     return torch.where(problem.active(y)[..., count:], problem.target(y)[..., count:], x)
+
+
+def polish_in_kernel(
+    problem: Piecewise, schur: Schur, kernels: Any, point: Products, tol: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same job as `polish`, with the guess corrected problem by problem."""
+    guess = problem.multipliers(point.image, point.y, stiffness(problem, point))
+    white = matvec(schur.whiten, -(point.curvature + problem.c))
+    bounds = point.image + matvec(schur.whitened_rows, white), problem.lower, problem.upper
+    slack = min(0.01 * tol, 1e-11) * largest(point.image)
+    y = kernels.correct_multipliers(schur.complement, point.x.shape[-1], bounds, guess, slack)
+    x = point.x + matvec(schur.whiten.mT, white - matvec(schur.whitened_rows.mT, y))
+    x = snapped(problem, x, y, largest(point.x))
+    return x, y, kkt_residual(problem, Products.at(problem, x, y)).nan_to_num(math.inf)
 
 
 def polish(
@@ -78,10 +82,8 @@ def polish(
         guess = problem.multipliers(point.image, point.y, unit)
         active = problem.active(guess)
         if solve is None or any_true((active != factored).any(-1) & live):
-            solve, factored = (
-                kkt_solver(problem, schur, active & live.unsqueeze(-1), unit, shift),
-                active,
-            )
+            factored, needed = active, active & live.unsqueeze(-1)
+            solve = schur.on(needed) if schur else regularized_solver(problem, needed, unit, shift)
         y = torch.where(active, point.y, guess)
         top = -(point.curvature + problem.c + problem.pull(y))
         dx, dy = solve(top, torch.where(active, problem.target(guess) - point.image, 0))
@@ -93,7 +95,20 @@ def polish(
         if not left or not remaining:
             break
         if 2 * left <= live.numel() and point.x.numel() > _SMALL_BATCH:
-            few = take_all(problem, live), schur and take_all(schur, live), take(shift, live)
-            found = polish(*few, point.x[live], point.y[live], tol, remaining)  # type: ignore
-            return tuple(old.index_put((live,), new) for old, new in zip(best, found, strict=True))  # type: ignore
+            return polish_some(problem, schur, shift, best, point[:2], live, tol, remaining)
     return best
+
+
+def polish_some(
+    problem: Piecewise,
+    schur: Schur | None,
+    shift: Tensor,
+    results: tuple[Tensor, Tensor, Tensor],
+    start: tuple[Tensor, ...],
+    mask: Tensor,
+    tol: float,
+    rounds: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`results`, with the masked problems polished further from `start`."""
+    few = take_all(problem, mask), schur and take_all(schur, mask), take(shift, mask)
+    return put_all(results, mask, polish(*few, start[0][mask], start[1][mask], tol, rounds))

@@ -7,14 +7,15 @@ Qx + c + Kᵀy = 0 at a solution and y is positive at upper bounds.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import matvec, positive_or, power_of_two
+from ..._base.batch import matvec, positive_or, power_of_two, rebuilt
 
 _EQUILIBRATION_ROUNDS = 3
+_Tuple = TypeVar("_Tuple", bound=tuple[Any, ...])
 
 
 class Piecewise(NamedTuple):
@@ -81,8 +82,14 @@ def take(tensor: Tensor, mask: Tensor) -> Tensor:
     return tensor.expand(*mask.shape, *own)[mask]
 
 
-def take_all(parts: NamedTuple, mask: Tensor) -> NamedTuple:
-    return parts._make(None if part is None else take(part, mask) for part in parts)
+def take_all(parts: _Tuple, mask: Tensor) -> _Tuple:
+    return rebuilt(parts, [None if part is None else take(part, mask) for part in parts])
+
+
+def put_all(parts: _Tuple, mask: Tensor, taken: _Tuple) -> _Tuple:
+    """The inverse of `take_all`, for tensors that have the whole batch."""
+    pairs = zip(parts, taken, strict=True)
+    return rebuilt(parts, [old.index_put((mask,), new) for old, new in pairs])
 
 
 class Units(NamedTuple):

@@ -1,0 +1,43 @@
+"""The workloads of the benchmarks."""
+
+import skimage.color
+import skimage.data
+import torch
+
+PHOTOS = ("camera", "brick", "moon", "grass", "chelsea", "rocket", "astronaut", "coins")
+
+
+def photos(size=256, names=PHOTOS):
+    """Grey centre crops in [0, 1], of shape (photos, 1, size, size)."""
+    crops = []
+    for name in names:
+        image = getattr(skimage.data, name)()
+        image = skimage.color.rgb2gray(image) if image.ndim == 3 else image / 255
+        top, left = ((extent - size) // 2 for extent in image.shape)
+        crops.append(torch.tensor(image[top : top + size, left : left + size], dtype=torch.float32))
+    return torch.stack(crops).unsqueeze(1)
+
+
+def with_noise(clean, level=0.1, seed=0):
+    return clean + level * torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+
+
+def random_qp(n, batch, shared=True, seed=0):
+    """Q = RR'/n + 0.1·I, n/5 equalities and n inequalities, feasible with slacks in [0, 1]."""
+    options = {"dtype": torch.float64, "generator": torch.Generator().manual_seed(seed)}
+    lead = () if shared else (batch,)
+    R, A, G = (torch.randn(*lead, rows, n, **options) for rows in (n, n // 5, n))
+    c, inside = (torch.randn(batch, n, **options) for _ in range(2))
+    b, h = ((matrix @ inside.unsqueeze(-1)).squeeze(-1) for matrix in (A, G))
+    Q = R @ R.mT / n + 0.1 * torch.eye(n, dtype=torch.float64)
+    return {"Q": Q, "c": c, "A": A, "b": b, "G": G, "h": h + torch.rand(batch, n, **options)}
+
+
+def svm_data(m=100, p=500, batch=(), related=50, rho=0.5, seed=0):
+    """The two Gaussian classes of the paper's section 3.3."""
+    options = {"dtype": torch.float64, "generator": torch.Generator().manual_seed(seed)}
+    labels = torch.where(torch.arange(m) < m // 2, 1.0, -1.0).double()
+    features = torch.randn(*batch, m, p, **options)
+    common = torch.randn(*batch, m, 1, **options)
+    features[..., :related] = rho**0.5 * (features[..., :related] + common) + labels[:, None]
+    return features, labels.expand(*batch, m)

@@ -1,0 +1,186 @@
+"""QP and SVM layers against their peers: forward plus backward, float64, relative error 1e-6."""
+
+import contextlib
+import io
+import os
+import warnings
+
+import cvxpy as cp
+import torch
+
+import torchpd
+
+from .harness import cheapest, milliseconds, print_table, race, with_threads
+from .problems import random_qp, svm_data
+
+TARGET = 1e-6
+TOLERANCES = [10.0**-exponent for exponent in range(4, 14)]
+WORKLOADS = [(100, 128, True), (500, 32, True), (100, 128, False), (10, 1024, True)]
+CHECKED = 8  # problems per batch that Clarabel solves as the reference
+
+
+def qpth_layer(data, tol):
+    from qpth.qp import QPFunction
+
+    layer = QPFunction(eps=tol, verbose=-1, check_Q_spd=False, maxIter=40)
+    return lambda: layer(*(data[name] for name in "QcGhAb"))
+
+
+def proxsuite_layer(data, tol):
+    from proxsuite.torch.qplayer import QPFunction
+
+    layer, free = QPFunction(eps=tol, omp_parallel=True), torch.full_like(data["h"], -1e20)
+    return lambda: layer(*(data[name] for name in "QcAbG"), free, data["h"])[0]
+
+
+def moreau_layer(solver):
+    def build(data, tol):
+        import moreau
+        from moreau.torch import Solver
+
+        (batch, n), equalities = data["c"].shape, data["b"].shape[-1]
+        rows = equalities + data["h"].shape[-1]
+        accuracy = moreau.IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        settings = moreau.Settings(
+            solver=solver, device=data["c"].device.type, batch_size=batch, ipm_settings=accuracy
+        )
+        dense = [(torch.arange(0, m * n + 1, n), torch.arange(n).repeat(m)) for m in (n, rows)]
+        cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=rows - equalities)
+        layer = Solver(n, rows, *dense[0], *dense[1], cones, settings)
+
+        def run():
+            matrix, bounds = (
+                torch.cat([data["A"], data["G"]], -2),
+                torch.cat([data["b"], data["h"]], -1),
+            )
+            return layer.solve(data["Q"].flatten(-2), matrix.flatten(-2), data["c"], bounds).x
+
+        return run
+
+    return build
+
+
+def our_layer(data, tol):
+    return lambda: torchpd.QP(tol=tol)(**data)
+
+
+PEERS = {
+    "qpth": qpth_layer,
+    "proxsuite": proxsuite_layer,
+    "Moreau, interior point": moreau_layer("ipm"),
+    "Moreau, active set": moreau_layer("active_set"),
+}
+
+
+def clarabel(problem, variable):
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    return torch.tensor(variable.value)
+
+
+def reference_qp(data):
+    """Our tight solution of the whole batch, after Clarabel has confirmed a sample of it."""
+    data = {name: value.detach().cpu() for name, value in data.items()}
+    tight = torchpd.QP(tol=1e-11)(**data)
+    for index in range(CHECKED):
+        Q, A, G = (data[k].numpy() if data[k].ndim == 2 else data[k][index].numpy() for k in "QAG")
+        c, b, h = (data[k][index].numpy() for k in "cbh")
+        x = cp.Variable(len(c))
+        cost = cp.Minimize(cp.quad_form(x, cp.psd_wrap(Q)) / 2 + c @ x)
+        torch.testing.assert_close(
+            clarabel(cp.Problem(cost, [A @ x == b, G @ x <= h]), x), tight[index], atol=1e-7, rtol=0
+        )
+    return tight
+
+
+def contest(builders, data, reference, device):
+    """Each builder at its loosest tolerance that meets the target, on one thread and on all."""
+    runners, notes = {}, {}
+    for name, build in builders.items():
+
+        def error(tol, build=build):
+            x = build(data, tol)().detach().cpu()
+            return ((x - reference).norm(dim=-1) / reference.norm(dim=-1)).max().item()
+
+        try:
+            tol = cheapest(TOLERANCES, error, TARGET)
+        except ImportError:
+            notes[name] = "not installed"
+            continue
+        except Exception as failure:  # a peer's crash is a result
+            notes[name] = f"fails ({type(failure).__name__})"
+            continue
+        if tol is None:
+            notes[name] = "wrong answer"
+            continue
+        forward = build(data, tol)
+
+        def run(forward=forward):
+            torch.autograd.grad(forward().square().sum(), list(data.values()))
+
+        for threads in {1, os.cpu_count()}:
+            runners[name, threads] = with_threads(threads, run)
+    best = {}
+    for (name, _), seconds in race(runners, device).items():
+        best[name] = min(seconds, best.get(name, seconds))
+    return best, notes
+
+
+def row(label, builders, data, reference, device):
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        best, notes = contest({"torchpd": our_layer} | builders, data, reference, device)
+    ours = best.pop("torchpd")
+    cells = [notes.get(name) or milliseconds(best[name]) for name in builders if name != "torchpd"]
+    return [label, milliseconds(ours), *cells, f"{min(best.values()) / ours:.1f}×" if best else "–"]
+
+
+def qp_rows(device):
+    for n, batch, shared in WORKLOADS:
+        data = {k: v.to(device).requires_grad_() for k, v in random_qp(n, batch, shared).items()}
+        label = f"n={n}, batch {batch}, {'shared' if shared else 'per-sample'} matrices"
+        yield row(label, PEERS, data, reference_qp(data), device)
+
+
+def svm_rows(device):
+    features, labels = svm_data(batch=(8,))
+    signed, x = cp.Parameter(features.shape[1:]), cp.Variable(features.shape[-1])
+    hinge = cp.sum(cp.pos(1 - signed @ x)) / labels.shape[-1]
+    problem = cp.Problem(cp.Minimize(hinge + 0.01 * cp.norm1(x) + 0.005 * cp.sum_squares(x)))
+    reference = []
+    for sample in features * labels.unsqueeze(-1):
+        signed.value = sample.numpy()
+        reference.append(clarabel(problem, x))
+    labels = labels.to(device)
+
+    def ours(data, tol):
+        return lambda: torchpd.ElasticNetSVM(0.01, 0.01, tol=tol)(data["features"], labels)
+
+    def cvxpylayer(solver, *tolerances):
+        def build(data, tol):
+            from cvxpylayers.torch import CvxpyLayer
+
+            layer = CvxpyLayer(problem, [signed], [x])
+            options = {"solve_method": solver} | dict.fromkeys(tolerances, tol)
+            return lambda: layer(data["features"] * labels.unsqueeze(-1), solver_args=options)[0]
+
+        return build
+
+    builders = {
+        "torchpd": ours,
+        "SCS": cvxpylayer("SCS", "eps"),
+        "Clarabel": cvxpylayer("Clarabel", "tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    }
+    data = {"features": features.to(device).requires_grad_()}
+    yield row("m=100, p=500, batch 8", builders, data, torch.stack(reference), device)
+
+
+def main(device):
+    print_table("QP", ["workload", "torchpd", *PEERS, "against the fastest"], qp_rows(device))
+    header = [
+        "workload",
+        "torchpd",
+        "cvxpylayers, SCS",
+        "cvxpylayers, Clarabel",
+        "against the fastest",
+    ]
+    print_table("SVM", header, svm_rows(device))
