@@ -41,3 +41,12 @@ def svm_data(m=100, p=500, batch=(), related=50, rho=0.5, seed=0):
     common = torch.randn(*batch, m, 1, **options)
     features[..., :related] = rho**0.5 * (features[..., :related] + common) + labels[:, None]
     return features, labels.expand(*batch, m)
+
+
+def nonnegative_qp(uniform, m=50, n=1000, seed=0):
+    """The paper's problem (110): singular Q, A = [B, I] and x ≥ 0."""
+    options = {"dtype": torch.float64, "generator": torch.Generator().manual_seed(seed)}
+    H = torch.randn(n, n - n // 10, **options)
+    B = (torch.rand if uniform else torch.randn)(m, n - m, **options)
+    A = torch.cat([B, torch.eye(m, dtype=torch.float64)], 1)
+    return {"Q": H @ H.T, "c": torch.randn(n, **options), "A": A, "b": torch.rand(m, **options)}

@@ -69,7 +69,8 @@ class _Adjoint:
         H = [block.hessian(x) for block, x in zip(blocks, self.point.variables, strict=True)]
         A = [block.operator for block in blocks]
         gains = (step * block.squared_norm for step, block in zip(self.steps, blocks, strict=True))
-        balance = spread(functools.reduce(torch.maximum, gains).rsqrt(), grads[-1])
+        # Of the scales tried on imaging problems, a third of the natural one took fewest steps.
+        balance = 0.3 * spread(functools.reduce(torch.maximum, gains).rsqrt(), grads[-1])
 
         def pack(parts: list[Tensor]) -> Tensor:
             return torch.cat([flatten(part, batch_ndim) for part in parts], -1)

@@ -72,7 +72,7 @@ def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Te
         second_upper, upper = upper_carry, cosine * diagonal_carry + sine * diagonal
         pivot = sine * diagonal_carry - cosine * diagonal
         upper_carry, diagonal_carry = sine * coupling, -cosine * coupling
-        in_null_space = torch.hypot(pivot, diagonal_carry) <= 0.3 * eps**0.5 * operator_norm
+        in_null_space = torch.hypot(pivot, diagonal_carry) <= eps**0.42 * operator_norm
         least_squares = least_squares | (live & in_null_space)
         live = live & ~in_null_space
         length = torch.where(live, torch.hypot(pivot, coupling), 1)
@@ -81,7 +81,7 @@ def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Te
         older_direction, direction = direction, torch.where(live, update, 0)
         solution = solution + cosine * remaining * direction
         remaining = sine * remaining
-        live = live & (remaining > max(0.1 * tol, eps) * size)
+        live = live & (remaining > max(0.5 * tol, eps) * size)
         older_basis, basis = basis, torch.where(live, ratio(image, coupling), 0)
     # The recurrence drifts from the true residual, so measure that.
     residual = rhs - apply(solution)

@@ -31,6 +31,14 @@ class Part:
                 found.update(member._tensors(label))
         return found
 
+    def _is_built_in(self) -> bool:
+        """Whether none of the user's code runs inside."""
+        own = type(self).__module__.startswith("torchpd.")
+        members = (member for _, member in self._members())
+        return own and all(
+            m._is_built_in() if isinstance(m, Part) else not callable(m) for m in members
+        )
+
     def _converted(self: _Self, convert: Callable[[Tensor], Tensor]) -> _Self:
         """A shallow copy with `convert` applied to every tensor."""
 

@@ -157,7 +157,14 @@ def assemble(
     if not tensors:
         raise ValueError("the variable's shape cannot be inferred; pass b as a tensor")
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
-    like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
+    # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
+    # close over float32 tensors, cannot be given float64.
+    widen = device.type == "cpu" and all(
+        part._is_built_in() for p in parts for _, part in p.named()
+    )
+    like = torch.zeros(
+        (), dtype=torch.float64 if widen else arguments.working_dtype(dtype), device=device
+    )
 
     def convert(part: Part | None) -> Any:
         return part and part._converted(lambda tensor: tensor.to(like))
@@ -182,7 +189,7 @@ def assemble(
                 inner = (member for _, member in term._members() if isinstance(member, Operator))
                 operators += [(f"the operator of {name}", member) for member in inner]
             for name, operator in operators:
-                if not operator._adjoint_is_exact():
+                if not operator._is_built_in():
                     yield adjoint_fault(name, operator, zero, batch_ndim)
 
     return Problem(blocks, b.expand(shape)), dtype, faults()

@@ -63,11 +63,16 @@ class _GeneralLayer(Layer):
                 if algorithm == "LADMM" and len(x) == 1:
                     x.insert(0, x[0].new_zeros(*solution.status.shape, 0))
                 shown = x[0] if algorithm == "LALM" else tuple(x)
-                return solution._replace(x=shown, dual=solution.dual.to(dtype))
+                return solution._replace(
+                    x=shown,
+                    dual=solution.dual.to(dtype),
+                    residual=solution.residual.to(arguments.working_dtype(dtype)),
+                )
 
-            job = Job(algorithm, algorithm, self.method, self.average, self.subtol, present)
+            job = Job(algorithm, algorithm, self.method, present, self.average, self.subtol)
             options = self._options()
-            return solve_general(job, problem, faults, options, _DEFAULTS, starts, dual, callback)
+            settings = options.settings(_DEFAULTS, dtype)
+            return solve_general(job, problem, faults, options, settings, starts, dual, callback)
 
 
 class LALM(_GeneralLayer):

@@ -21,7 +21,7 @@ from .._methods.subproblems import Precision
 from .._solution import Callback, Solution, Status, report
 from .base import poison
 from .frozen_schedule import explain_missing_gradient
-from .options import Defaults, Options
+from .options import Options, Settings
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -32,9 +32,10 @@ class Job(NamedTuple):
     layer: str
     algorithm: str
     method: str
-    average: bool
-    subtol: float | None
     present: Callable[[Solution], Solution]  # from the blocks to what the layer returns
+    average: bool = False
+    subtol: float | None = None
+    over_relax: bool = False  # in the default schedule
 
 
 def eagerly(function: _Function) -> _Function:
@@ -63,13 +64,12 @@ def solve_general(
     problem: Problem,
     faults: Iterable[tuple[Tensor, str]],
     options: Options,
-    defaults: Defaults,
+    settings: Settings,
     starts: Sequence[Tensor | None],
     dual: Tensor | None,
     callback: Callback | None,
 ) -> Solution:
     batch = problem.batch()
-    settings = options.settings(defaults, batch.dtype)
     if settings.tol:
         arguments.refuse_faults(faults)
     else:  # raising would need the host, so bad data gives NaN
@@ -81,7 +81,9 @@ def solve_general(
     with torch.set_grad_enabled(torch.is_grad_enabled() and settings.unrolled):
         schedule = schedule and schedule._converted(lambda tensor: tensor.to(batch))
         precision = Precision(job.subtol, settings.tol > 0 or job.subtol is not None)
-        chosen = plan(job.algorithm, problem, schedule, factors, job.method, precision)
+        chosen = plan(
+            job.algorithm, problem, schedule, factors, job.method, precision, job.over_relax
+        )
         pairs = zip(problem.blocks, starts, strict=True)
         origin = problem.point(tuple(block.zero if x is None else x for block, x in pairs), dual)
         engine = GeneralEngine(problem, *chosen, origin, settings.budget, average=job.average)

@@ -24,7 +24,7 @@ from .solving import Job, eagerly, solve_general
 from .tv_denoise import TVLayer, checked_signal, checked_weight
 from .tv_solver import NEGATIVE_WEIGHT
 
-_DEFAULTS = Defaults(tol=(1e-4, 1e-7), backward_tol=(1e-2, 1e-5), max_iter=20_000)
+_DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-2, 1e-3), max_iter=20_000)
 
 
 def _measurement(operator: Any) -> Operator:
@@ -93,7 +93,7 @@ def solve_reconstruction(
             Block(D, zero, batch_ndim, **{"term" if exact else "smooth": fidelity}),
         )
         faults = [(weight < 0, NEGATIVE_WEIGHT)]
-        if not K._adjoint_is_exact():
+        if not K._is_built_in():
             faults.append(adjoint_fault("operator", K, zero, batch_ndim))
         x, dual = initial_point(warm_start)
         x = checked_start("warm_start.x", x, zero.shape, zero)
@@ -106,10 +106,21 @@ def solve_reconstruction(
             )
 
         job = Job(
-            "TVReconstruct", "LADMM", "linearized" if linearized else "exact", False, None, present
+            "TVReconstruct",
+            "LADMM",
+            "linearized" if linearized else "exact",
+            present,
+            over_relax=exact,
         )
         return solve_general(
-            job, Problem(blocks, None), faults, options, _DEFAULTS, (D(x), x), dual, callback
+            job,
+            Problem(blocks, None),
+            faults,
+            options,
+            options.settings(_DEFAULTS, zero.dtype),
+            (D(x), x),
+            dual,
+            callback,
         )
 
 

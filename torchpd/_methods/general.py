@@ -65,19 +65,19 @@ class GeneralEngine(Stepping[State], Engine[State]):
         last, eps = problem.blocks[-1], torch.finfo(origin.dual.dtype).eps
         self.lipschitz, penalty = scales.lipschitz, scales.penalty
         self.penalty_range = (penalty * eps**0.4, penalty / eps**0.4)
+        known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
+        least, precise = self.lipschitz * eps**0.4, eps < 1e-10
         if self.is_lalm and not rule.facts.linearized[0]:
-            # A linear objective has no curvature to set the proximal weight.
-            slope = on_grid(0.05 * penalty * last.squared_norm)
+            # A linear objective has no curvature to set the proximal weight, so its slope does.
+            slope = on_grid((0.05 if precise else 0.5) * penalty * last.squared_norm)
             self.lipschitz = torch.maximum(self.lipschitz, slope)
+            least = self.lipschitz * eps**0.4 if precise else torch.maximum(least, slope)
             # With exact updates a larger penalty only helps, until it amplifies rounding.
             unit = self.lipschitz / last.squared_norm
-            most = 1e-10 / eps if eps < 1e-10 else 1.0
-            self.penalty_range = (unit * min(most, 100.0), unit * most)
-            penalty = self.penalty_range[0]
-        known = 0.0 if last.lipschitz is None else last.lipschitz
-        self.least_lipschitz = (self.lipschitz * eps**0.4).clamp(
-            min=torch.zeros_like(penalty) + known
-        )
+            iterative = getattr(solvers[0], "slows_with_penalty", False)
+            penalty = unit * (100.0 if precise and not iterative else 0.1)
+            self.penalty_range = (penalty, unit * (1e-10 / eps if precise else 3.0))
+        self.least_lipschitz = torch.maximum(least, known)
         self.penalty = penalty if rule.penalty is None else problem.batch() + rule.penalty
 
     def start(self) -> State:

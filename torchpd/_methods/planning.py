@@ -25,6 +25,7 @@ def plan(
     factors: Tensor | None,
     method: str,
     precision: Precision,
+    over_relax: bool = False,
 ) -> Plan:
     """`method` is "exact", "linearized" or "auto", which linearizes what has no cheap solver."""
     blocks = problem.blocks
@@ -32,6 +33,7 @@ def plan(
         method == "linearized" or (method == "auto" and not is_cheap_exactly(block))
         for block in blocks
     ]
+    over_relax = over_relax and schedule is None
     if schedule is None:
         schedule = Accelerated() if algorithm == "LALM" and not linearized[0] else Constant()
     weights = (schedule.P,) if algorithm == "LALM" else (schedule.P, schedule.Q)[-len(blocks) :]
@@ -44,7 +46,7 @@ def plan(
     elif method == "auto":  # a given weight is the paper's, next to the exact augmented term
         linearized = [flag and w is None for flag, w in zip(linearized, weights, strict=True)]
     facts = Facts(algorithm, blocks, tuple(linearized))
-    rule = bind(schedule, factors, facts, may_sync=precision.may_sync)
+    rule = bind(schedule, factors, facts, may_sync=precision.may_sync, over_relax=over_relax)
     solvers = []
     for index, (block, weight) in enumerate(zip(blocks, weights, strict=True)):
         matrix = rule.matrices[index]

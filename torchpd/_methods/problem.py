@@ -93,7 +93,8 @@ class Block:
         if self.nonsmooth is None:
             return lambda direction: direction
         name = f"the prox of {type(self.nonsmooth).__name__}"
-        return _symmetric_jacobian(lambda point: self.prox(point, step), v, name)
+        jacobian = _symmetric_jacobian(lambda point: self.prox(point, step), v, name)
+        return jacobian(torch.ones_like(v)).mul if self.nonsmooth.separable else jacobian
 
     def hessian(self, x: Tensor) -> LinearMap:
         maps = [

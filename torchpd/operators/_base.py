@@ -63,7 +63,3 @@ class Operator(Part, abc.ABC):
     def _input_shape(self) -> tuple[int, ...] | None:
         """The shape of one problem's x, if the operator fixes it."""
         return None
-
-    def _adjoint_is_exact(self) -> bool:
-        """Whether the adjoint is the library's own and needs no check."""
-        return type(self).__module__.startswith(__name__.rpartition(".")[0])

@@ -52,9 +52,6 @@ class Function(Operator):
     def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
         return super()._squared_norm(x, batch_ndim) if self._norm is None else self._norm**2
 
-    def _adjoint_is_exact(self) -> bool:
-        return False
-
 
 class Stack(Operator):
     """Ax = (A₁x, A₂x, ...), each part flattened, joined along the last dimension.
@@ -106,9 +103,6 @@ class Stack(Operator):
 
     def _input_shape(self) -> tuple[int, ...]:
         return self.shape
-
-    def _adjoint_is_exact(self) -> bool:
-        return all(part._adjoint_is_exact() for part in self.operators)
 
 
 def as_operator(name: str, value: Any) -> Operator:

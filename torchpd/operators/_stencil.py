@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -97,7 +98,22 @@ class Convolution(Operator):
         self.kernel = arguments.real_tensor("kernel", kernel, least)
         self.ndim = self.input_ndim = self.output_ndim = ndim or min(2, kernel.ndim)
 
+    _cache: dict[Any, Tensor] | None = None
+
+    def _converted(self, convert: Callable[[Tensor], Tensor]) -> Convolution:
+        clone = super()._converted(convert)
+        clone._cache = {}  # this copy lives for one solve, during which the kernel cannot change
+        return clone
+
     def _transfer(self, x: Tensor) -> Tensor:
+        if self._cache is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
+            return self._computed_transfer(x)
+        key = x.shape[-self.ndim :], x.dtype
+        if key not in self._cache:
+            self._cache[key] = self._computed_transfer(x)
+        return self._cache[key]
+
+    def _computed_transfer(self, x: Tensor) -> Tensor:
         dims, sizes = tuple(range(-self.ndim, 0)), self.kernel.shape[-self.ndim :]
         if x.ndim < self.ndim or any(not 0 < sizes[dim] <= x.shape[dim] for dim in dims):
             raise ValueError(

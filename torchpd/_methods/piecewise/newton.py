@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import largest, ratio, select
+from ..._base.host import any_true
 from .linear import normal_equations
 from .optimality import Products
 from .polish import least_sigma, stiffness
@@ -29,6 +30,7 @@ class NewtonState(NamedTuple):
     center: Tensor  # x at the last multiplier update
     center_image: Tensor
     offset: Tensor
+    offset_image: Tensor
     y: Tensor
     unit: Tensor
     growth: Tensor  # per row: the penalty divided by `unit`
@@ -46,20 +48,16 @@ class NewtonState(NamedTuple):
 
     def point(self, problem: Piecewise) -> tuple[Tensor, Tensor]:
         """x, and the multipliers that an update would give."""
-        image = problem.rows(self.offset)
-        return self.center + self.offset, self.local(problem).multipliers(
-            image, self.y, self.unit * self.growth
-        )
+        y = self.local(problem).multipliers(self.offset_image, self.y, self.unit * self.growth)
+        return self.center + self.offset, y
 
 
 def start(problem: Piecewise, x: Tensor, y: Tensor) -> NewtonState:
     point = Products.at(problem, x, y)
-    unit, zero = stiffness(problem, point), torch.zeros_like(x)
+    unit, zeros = stiffness(problem, point), (torch.zeros_like(x), torch.zeros_like(y))
     per_row = torch.full_like(y, _FIRST_GROWTH), torch.full_like(y, math.inf)
     accuracy = torch.full_like(unit, 0.1)
-    return NewtonState(
-        x, point.image, zero, y, unit, *per_row, accuracy, zero, torch.zeros_like(y), unit < 0
-    )
+    return NewtonState(x, point.image, *zeros, y, unit, *per_row, accuracy, *zeros, unit < 0)
 
 
 def _updated(problem: Piecewise, state: NewtonState, point: Products) -> NewtonState:
@@ -73,8 +71,9 @@ def _updated(problem: Piecewise, state: NewtonState, point: Products) -> NewtonS
     factor = torch.where(slow, (_GROWTH * share).clamp(1, _GROWTH), 1)
     return NewtonState(
         center=point.x,
-        center_image=point.image,
+        center_image=problem.rows(point.x),
         offset=torch.zeros_like(point.x),
+        offset_image=torch.zeros_like(point.y),
         y=point.y,
         unit=stiffness(problem, point),
         growth=(state.growth * factor).clamp(max=eps**-0.65),
@@ -118,16 +117,17 @@ def step(problem: Piecewise, state: NewtonState, shift: Tensor) -> NewtonState:
         sigma = least_sigma(problem, state.unit, shift)
         return sigma, point.curvature + problem.c + point.pull + sigma * state.offset
 
-    point = Products.at(problem, *state.point(problem))
-    close = largest(subproblem(state, point)[1]) <= state.accuracy[..., 0] * point.sizes(problem)[1]
-    state = select(close | state.exact[..., 0], _updated(problem, state, point), state)
-    local, image, penalty = (
-        state.local(problem),
-        problem.rows(state.offset),
-        state.unit * state.growth,
-    )
-    y = local.multipliers(image, state.y, penalty)
-    sigma, gradient = subproblem(state, point._replace(pull=problem.pull(y)))
+    x, y = state.point(problem)
+    image = state.center_image + state.offset_image
+    point = Products(x, y, problem.curvature(x), image, problem.pull(y))
+    sigma, gradient = subproblem(state, point)
+    close = largest(gradient) <= state.accuracy[..., 0] * point.sizes(problem)[1]
+    due = close | state.exact[..., 0]
+    if any_true(due):
+        state = select(due, _updated(problem, state, point), state)
+        y = state.point(problem)[1]
+        sigma, gradient = subproblem(state, point._replace(pull=problem.pull(y)))
+    local, image, penalty = state.local(problem), state.offset_image, state.unit * state.growth
     active = problem.active(y)
     direction = -normal_equations(problem, penalty * active, sigma)(gradient)
     slope = (gradient * direction).sum(-1, keepdim=True)
@@ -136,7 +136,8 @@ def step(problem: Piecewise, state: NewtonState, shift: Tensor) -> NewtonState:
     length = _line_search(local, state, image, move, slope, bend)
     descends = (slope < 0) & length.isfinite()
     offset = torch.where(descends, state.offset + length * direction, state.offset)
-    reached = local.multipliers(image + length * move, state.y, penalty)
+    image = torch.where(descends, image + length * move, image)
+    reached = local.multipliers(image, state.y, penalty)
     same_side = (reached * y >= 0) | ((problem.lower == problem.upper) & active)
     smooth = ((problem.active(reached) == active) & same_side).all(-1, keepdim=True)
-    return state._replace(offset=offset, exact=smooth | ~descends)
+    return state._replace(offset=offset, offset_image=image, exact=smooth | ~descends)

@@ -21,7 +21,8 @@ from .linear import cholesky, inverse_root
 from .polish import least_sigma
 from .problem import Piecewise
 
-_ITERATIONS = 10  # before polishing; more rarely spare it a round
+# Before polishing. Linearized iterations are far cheaper than the Newton steps that they save.
+_EXACT_ITERATIONS, _LINEARIZED_ITERATIONS = 10, 100
 
 
 def _split(problem: Piecewise, batch: torch.Size) -> Problem:
@@ -111,4 +112,6 @@ def first_stage(
             y = torch.cat([y, torch.where(x == 0, -pull, x.sign() * problem.cap[..., count:])], -1)
         return x, y
 
-    return FirstStage(engine, convert, _ITERATIONS)
+    return FirstStage(
+        engine, convert, _EXACT_ITERATIONS if problem.cap is None else _LINEARIZED_ITERATIONS
+    )

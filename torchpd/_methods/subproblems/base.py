@@ -29,6 +29,8 @@ class Precision(NamedTuple):
 class Solver:
     """Adds ridge·gram·‖A‖² to the metric's identity weight, where that alone could be singular."""
 
+    slows_with_penalty = False
+
     def __init__(self, block: Block, matrix: Tensor | None, ridge: float) -> None:
         self.block, self.matrix, self.ridge = block, matrix, ridge
 

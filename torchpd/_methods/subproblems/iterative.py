@@ -17,11 +17,13 @@ _STEPS_WITHOUT_SYNC = 30
 
 
 class _Iterative(Solver):
+    slows_with_penalty = True
+
     def __init__(
         self, block: Block, matrix: Tensor | None, ridge: float, precision: Precision
     ) -> None:
         super().__init__(block, matrix, ridge)
-        self.subtol = precision.subtol or torch.finfo(block.zero.dtype).eps ** 0.4
+        self.subtol = precision.subtol or 1e-3
         self.may_sync = precision.may_sync
         self.steps = _MOST_STEPS if self.may_sync else _STEPS_WITHOUT_SYNC
 

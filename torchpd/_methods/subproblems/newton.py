@@ -55,7 +55,10 @@ class SemismoothNewton(Solver):
                 v = argument(shift)
                 direction = -_solve(self._factor(v, step, beta), residual)
                 length = self._line_search(x, v, shift, direction, step, beta)
-                shift = torch.where(live.unsqueeze(-1), shift + length * direction, shift)
+                moved = shift + length * direction
+                shift = torch.where(
+                    live.unsqueeze(-1) & moved.isfinite().all(-1, True), moved, shift
+                )
                 residual = equation(shift)
         if torch.is_grad_enabled():
             factor = self._factor(argument(shift).detach(), step.detach(), beta.detach())
@@ -72,7 +75,9 @@ class SemismoothNewton(Solver):
             weighted = self.block.prox_jacobian(v.expand_as(rows), step)(rows).movedim(0, -2)
         hessian = step.unsqueeze(-1) * (weighted @ A.mT)
         diagonal = hessian.diagonal(dim1=-2, dim2=-1)
-        rounding = 16 * torch.finfo(v.dtype).eps * diagonal
+        rounding = (
+            16 * torch.finfo(v.dtype).eps * diagonal.amax(-1, keepdim=True).expand_as(diagonal)
+        )
         return torch.linalg.cholesky_ex(hessian + torch.diag_embed(1 / beta + rounding)).L
 
     def _line_search(
