@@ -15,20 +15,22 @@ def wait_for(device):
         torch.accelerator.synchronize()
 
 
-def race(runners, device, rounds=7, budget=20.0):
-    """Median seconds per runner. They take turns, so that a change in load meets all of them."""
+def race(runners, device, rounds=9, budget=6.0):
+    """Median seconds per runner, with fewer rounds for those that use up `budget` seconds.
+
+    They take turns, so that a change in load meets all of them. A first run that is followed by
+    others is dropped as warm-up.
+    """
     times = {name: [] for name in runners}
-    for run in runners.values():
-        run()
-    for turn in range(rounds):
+    for _ in range(rounds + 1):
         for name, run in runners.items():
-            if turn < 3 or sum(times[name]) < budget:
+            if sum(times[name]) < budget:
                 wait_for(device)
                 start = time.perf_counter()
                 run()
                 wait_for(device)
                 times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(values) for name, values in times.items()}
+    return {name: statistics.median(values[1:] or values) for name, values in times.items()}
 
 
 def with_threads(count, run):

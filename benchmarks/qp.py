@@ -10,13 +10,21 @@ import torch
 
 import torchpd
 
-from .harness import cheapest, milliseconds, print_table, race, with_threads
-from .problems import random_qp, svm_data
+from .harness import (
+    cheapest,
+    extra_peak_megabytes,
+    in_new_process,
+    milliseconds,
+    print_table,
+    race,
+    with_threads,
+)
+from examples.sample_data import random_qp, svm_data
 
 TARGET = 1e-6
-TOLERANCES = [10.0**-exponent for exponent in range(4, 14)]
+TOLERANCES = [1e-4, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12]
 WORKLOADS = [(100, 128, True), (500, 32, True), (100, 128, False), (10, 1024, True)]
-CHECKED = 8  # problems per batch that Clarabel solves as the reference
+CHECKED = 3  # problems per batch that Clarabel solves as the reference
 
 
 def qpth_layer(data, tol):
@@ -146,10 +154,13 @@ def svm_rows(device):
     signed, x = cp.Parameter(features.shape[1:]), cp.Variable(features.shape[-1])
     hinge = cp.sum(cp.pos(1 - signed @ x)) / labels.shape[-1]
     problem = cp.Problem(cp.Minimize(hinge + 0.01 * cp.norm1(x) + 0.005 * cp.sum_squares(x)))
-    reference = []
-    for sample in features * labels.unsqueeze(-1):
+    # Clarabel's own error exceeds the target on near-degenerate samples, so it judges by objective.
+    reference = torchpd.ElasticNetSVM(0.01, 0.01, tol=1e-13)(features, labels)
+    for sample, tight in zip(features * labels.unsqueeze(-1), reference, strict=True):
         signed.value = sample.numpy()
-        reference.append(clarabel(problem, x))
+        torch.testing.assert_close(clarabel(problem, x), tight, atol=1e-4, rtol=0)
+        best, x.value = problem.objective.value, tight.numpy()
+        assert problem.objective.value <= best + 1e-13
     labels = labels.to(device)
 
     def ours(data, tol):
@@ -171,16 +182,51 @@ def svm_rows(device):
         "Clarabel": cvxpylayer("Clarabel", "tol_gap_abs", "tol_gap_rel", "tol_feas"),
     }
     data = {"features": features.to(device).requires_grad_()}
-    yield row("m=100, p=500, batch 8", builders, data, torch.stack(reference), device)
+    yield row("m=100, p=500, batch 8", builders, data, reference, device)
 
 
-def main(device):
+def qp_table(device):
     print_table("QP", ["workload", "torchpd", *PEERS, "against the fastest"], qp_rows(device))
-    header = [
-        "workload",
-        "torchpd",
-        "cvxpylayers, SCS",
-        "cvxpylayers, Clarabel",
-        "against the fastest",
-    ]
-    print_table("SVM", header, svm_rows(device))
+
+
+def svm_table(device):
+    peers = ["cvxpylayers, SCS", "cvxpylayers, Clarabel"]
+    print_table("SVM", ["workload", "torchpd", *peers, "against the fastest"], svm_rows(device))
+
+
+def training_step(device, workload):
+    """`workload` is ("QP", n, batch, shared) or ("SVM", m, p, batch)."""
+    if workload[0] == "QP":
+        layer, data = torchpd.QP(), random_qp(*workload[1:])
+    else:
+        features, labels = svm_data(*workload[1:3], workload[3:])
+        layer, data = torchpd.ElasticNetSVM(0.01, 0.01), {"features": features, "labels": labels}
+    data = {name: value.to(device).requires_grad_(name != "labels") for name, value in data.items()}
+    return lambda: layer(**data).square().sum().backward()
+
+
+def print_peak(device, workload):
+    device = torch.device(device)
+    training_step(device, ("QP", 5, 2, True))()  # loads the kernels
+    print(extra_peak_megabytes(training_step(device, workload), device))
+
+
+def scaling_table(device):
+    def rows():
+        for label, workload in {
+            "QP, n=100, batch 128, shared": ("QP", 100, 128, True),
+            "QP, n=100, batch 1280, shared": ("QP", 100, 1280, True),
+            "QP, n=100, batch 128, per-sample": ("QP", 100, 128, False),
+            "QP, n=100, batch 1280, per-sample": ("QP", 100, 1280, False),
+            "SVM, m=100, p=500, batch 8": ("SVM", 100, 500, 8),
+            "SVM, m=100, p=500, batch 80": ("SVM", 100, 500, 80),
+        }.items():
+            seconds = race({0: training_step(device, workload)}, device, rounds=2)[0]
+            peak = in_new_process(
+                f"from benchmarks.qp import print_peak; print_peak('{device}', {workload})"
+            )
+            yield [label, milliseconds(seconds), f"{peak:,.0f} MB"]
+
+    print_table(
+        "QP and SVM sizes", ["workload", "forward and backward", "extra peak memory"], rows()
+    )

@@ -49,7 +49,7 @@ def fit_schedule(
     layer: Layer,
     batches: Iterable[Any],
     *,
-    updates: int = 600,
+    updates: int = 400,
     lr: float = 0.03,
     progress: bool = False,
 ) -> list[float]:

@@ -89,3 +89,6 @@ def elastic_net_svm(
 ) -> Tensor:
     """See `torchpd.ElasticNetSVM`."""
     return _svm.solve_svm(features, labels, l1, l2, intercept, _options.checked_options(options)).x
+
+
+del annotations, TYPE_CHECKING  # not public

@@ -38,9 +38,7 @@ class _Adjoint:
         for block, length, slope in zip(
             problem.blocks, measures.lengths, measures.slopes, strict=True
         ):
-            curvature = block.quadratic_lipschitz + (
-                0 if block.smooth is None else scales.lipschitz
-            )
+            curvature = scales.curvature(block)
             stiffness = positive_or(slope / length, scales.penalty * block.squared_norm)
             self.steps.append(positive_or(1 / (curvature + stiffness), 1.0))
 

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_NARROW_DEVICES = ("mps",)  # these lack float64
+
 
 def transformed() -> bool:
     """Whether the caller runs under `torch.func` (vmap, grad, ...)."""
@@ -17,7 +19,7 @@ def transformed() -> bool:
 
 def has_storage(tensor: Tensor) -> bool:
     """Whether a kernel may use the tensor's memory: not fake, meta or wrapped by a transform."""
-    return type(tensor) is Tensor and not tensor.is_meta and not transformed()
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta and not transformed()
 
 
 class _Flatten(torch.autograd.Function):
@@ -48,7 +50,7 @@ def any_true(mask: Tensor) -> bool:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _NARROW_DEVICES else torch.float64
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._backward.active_set import solve_adjoint
 from .._backward.guards import backward_status, has_solution, screen
 from .._base import arguments, host
-from .._base.batch import select, spread
+from .._base.batch import flatten, select, spread
 from .._base.memory import require_memory
 from .._kernels import active_set_backend
 from .._methods.loop import iterate
@@ -112,7 +112,7 @@ class PiecewiseSolver(Solver):
             *(matrices + own for own in per_matrix),
         )
 
-    def _require_memory(self, sizes: Sizes, like: Tensor) -> None:
+    def require_memory(self, sizes: Sizes, like: Tensor) -> None:
         n, rows, count = sizes.variables, sizes.rows, sizes.batch.numel()
         if self.is_diagonal:
             entries = count * (2 * n * sizes.duals + 3 * min(n, sizes.duals) ** 2)
@@ -139,7 +139,6 @@ class PiecewiseSolver(Solver):
         callback: Callback | None,
     ) -> tuple[Solution, Sequence[Tensor]]:
         sizes, dtype, tol = self.sizes(data, spec), data[0].dtype, settings.tol
-        self._require_memory(sizes, data[0])
         shapes = self.shapes(data, spec, settings)
         if not sizes.batch.numel():
             zero = sum(part.sum() for part in data) * 0
@@ -214,9 +213,11 @@ class PiecewiseSolver(Solver):
             failed = solution.status == int(Status.NOT_FINITE)
             dual = signs * solution.dual[..., : sizes.duals]
             residual = torch.where(has_solution(solution.status), solution.residual, math.inf)
-            x, dual, residual = (
-                poison(failed, part.to(dtype)) for part in (solution.x, dual, residual)
-            )
+            x = solution.x
+            if x.requires_grad:  # screening cut the path on which a NaN gradient should return
+                totals = [flatten(part, failed.ndim).sum(-1) for part in data]
+                x = x + torch.where(failed, sum(totals[1:], totals[0]), 0).unsqueeze(-1)
+            x, dual, residual = (poison(failed, part.to(dtype)) for part in (x, dual, residual))
             return solution._replace(x=x, dual=dual, residual=residual)
 
         shown = callback and (lambda step: callback(present(unscaled(step))))
@@ -316,14 +317,16 @@ def run_piecewise(
     callback: Callback | None,
 ) -> Solution:
     """Give all of `data` the same number of batch dimensions, and call the op."""
-    solver, like = op.solver, data[0]
+    solver, working = op.solver, arguments.working_dtype(dtype)
     assert isinstance(solver, PiecewiseSolver)
     sizes = solver.sizes(data, spec)
-    pairs = zip(data, own_ndims, strict=True)
+    if not torch.compiler.is_compiling():
+        solver.require_memory(sizes, data[0])
+    pairs = zip([part.to(working) for part in data], own_ndims, strict=True)
     data = type(data)(
         *[part[(None,) * (len(sizes.batch) + own - part.ndim)] for part, own in pairs]
     )
-    x, dual = initial_point(warm_start)
+    like, (x, dual) = data[0], initial_point(warm_start)
     start = (
         checked_start("warm_start.x", x, (*sizes.batch, sizes.variables), like),
         checked_start("warm_start.dual", dual, (*sizes.batch, sizes.duals), like),

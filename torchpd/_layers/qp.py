@@ -95,7 +95,7 @@ def _checked_vector(name: str, value: Any, size: int, why: str, like: Tensor) ->
         return arguments.as_tensor(vector, like.dtype, like.device).expand(size)
     if vector.shape[-1] != size and not (name in ("lower", "upper") and vector.shape[-1] == 1):
         raise ValueError(f"{name} must have shape (..., {size}), {why}, got {tuple(vector.shape)}")
-    return vector.to(like.dtype).expand(*vector.shape[:-1], size)
+    return vector.expand(*vector.shape[:-1], size)
 
 
 def _checked_rows(
@@ -115,7 +115,7 @@ def _checked_rows(
             f"got {tuple(matrix.shape)}"
         )
     why = f"one entry per row of {names[0]}"
-    return matrix.to(like.dtype), _checked_vector(names[1], vector, matrix.shape[-2], why, like)
+    return matrix, _checked_vector(names[1], vector, matrix.shape[-2], why, like)
 
 
 def solve_qp(
@@ -136,8 +136,8 @@ def solve_qp(
     bounded = size if lower is not None or upper is not None else 0
     why = "one entry per entry of c"
     data = QPData(
-        Q.to(like.dtype),
-        c.to(like.dtype),
+        Q,
+        c,
         *_checked_rows("Ab", A, b, size, like),
         *_checked_rows("Gh", G, h, size, like),
         _checked_vector("lower", -math.inf if lower is None else lower, bounded, why, like),

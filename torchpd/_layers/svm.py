@@ -117,10 +117,7 @@ def solve_svm(
     dtype = arguments.result_dtype({"features": features})
     working = arguments.working_dtype(dtype)
     data = SVMData(
-        *[
-            arguments.as_tensor(part, working, device)
-            for part in (features, labels.detach(), l1, l2)
-        ]
+        features, labels.detach(), *[arguments.as_tensor(p, working, device) for p in (l1, l2)]
     )
     code = options.schedule_code("ElasticNetSVM")
     spec = PiecewiseSpec(code, torch.finfo(dtype).eps, arguments.flag("intercept", intercept))

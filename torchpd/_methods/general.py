@@ -28,6 +28,7 @@ class State(NamedTuple):
     use_mean: Tensor
     age: Tensor  # iterations since the last restart
     penalty: Tensor
+    ceiling: Tensor  # of the penalty
     lipschitz: Tensor
     anchor_residual: Tensor
     last_residual: Tensor
@@ -85,7 +86,16 @@ class GeneralEngine(Stepping[State], Engine[State]):
         use_mean = torch.full_like(zero, self.shows_mean, dtype=torch.bool)
         unknown = zero + math.inf
         return State(
-            origin, origin, origin, use_mean, zero, self.penalty, self.lipschitz, unknown, unknown
+            origin,
+            origin,
+            origin,
+            use_mean,
+            zero,
+            self.penalty,
+            self.penalty_range[1],
+            self.lipschitz,
+            unknown,
+            unknown,
         )
 
     def step(self, state: State, total: int) -> State:
@@ -150,6 +160,18 @@ class GeneralEngine(Stepping[State], Engine[State]):
         stalled = (progress <= 0.8) & (residual > state.last_residual)
         due = live & ((progress <= 0.2) | stalled | (state.age >= 0.36 * done))
         restarted = self._restart(state, self._candidate(state))._replace(anchor_residual=residual)
+        if self.rule.answers_with_mean and self.rule.penalty is None:
+            # Theorem 2.6's subproblems get stiffer like k². Back off where that has stopped progress.
+            unit = state.lipschitz / self.problem.blocks[-1].squared_norm
+            noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
+            drowned = live & (progress > 0.5) & (residual < noise)
+            ceiling = torch.maximum(state.penalty / 8, 0.1 * unit)
+            softer = restarted._replace(
+                penalty=ceiling,
+                ceiling=ceiling,
+                lipschitz=torch.maximum(state.lipschitz, self.lipschitz),
+            )
+            restarted, due = select(drowned, softer, restarted), due | drowned
         state = select(due, restarted, state)
         use_mean = torch.where(live, self.shows_mean, state.use_mean)
         return state._replace(last_residual=residual, use_mean=use_mean)
@@ -158,7 +180,9 @@ class GeneralEngine(Stepping[State], Engine[State]):
         lipschitz = torch.maximum(state.lipschitz / 2, self.least_lipschitz)
         penalty = state.penalty if self.rule.penalty is not None else self._rebalanced(state, point)
         age = torch.zeros_like(state.age)
-        return State(point, point, point, state.use_mean, age, penalty, lipschitz, *state[-2:])
+        return State(
+            point, point, point, state.use_mean, age, penalty, state.ceiling, lipschitz, *state[-2:]
+        )
 
     @torch.no_grad()
     def _rebalanced(self, state: State, point: Point) -> Tensor:
@@ -166,11 +190,13 @@ class GeneralEngine(Stepping[State], Engine[State]):
         batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
         eps = torch.finfo(point.dual.dtype).eps
 
-        def distance(new: Tensor, old: Tensor) -> Tensor:
+        def distance(new: Tensor, old: Tensor, beside: Scalar = 0.0) -> Tensor:
             moved = norm(new - old, batch_ndim)
-            return torch.where(moved > 30 * eps * norm(new, batch_ndim), moved, 0)
+            return torch.where(moved > 30 * eps * (norm(new, batch_ndim) + beside), moved, 0)
 
-        dual = distance(point.dual, state.anchor.dual)
+        dual = distance(
+            point.dual, state.anchor.dual, state.penalty * norm(point.images[-1], batch_ndim)
+        )
         primal = distance(point.variables[-1], state.anchor.variables[-1])
         if self.rule.facts.linearized[-1]:
             balanced = dual / (primal * last.squared_norm**0.5)
@@ -182,7 +208,7 @@ class GeneralEngine(Stepping[State], Engine[State]):
         factor = (balanced / state.penalty).sqrt().nan_to_num(1.0, 2.0)
         factor = positive_or(factor, 0.5).clamp(0.1, 10)
         return (state.penalty * torch.exp2((2 * factor.log2()).round() / 2)).clamp(
-            *self.penalty_range
+            self.penalty_range[0], state.ceiling
         )
 
     def recover(self, state: State) -> State:

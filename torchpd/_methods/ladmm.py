@@ -37,7 +37,10 @@ def relax(old: Point, new: Point, step: Step) -> Point:
         return new
 
     def stretched(before: tuple[Tensor, ...], after: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        return (*after[:-1], before[-1] + step.relaxation * (after[-1] - before[-1]))
+        return (
+            *after[:-1],
+            before[-1] + spread(step.relaxation, after[-1]) * (after[-1] - before[-1]),
+        )
 
     return Point(
         stretched(old.variables, new.variables), stretched(old.images, new.images), new.dual

@@ -132,7 +132,8 @@ def iterate(engine: Engine[State], batch: Tensor, callback: Callback | None = No
         if tol and done and done == engine.learned_steps and not last:
             state = engine.recover(state)
         # Unrolling stops no problem at its start: it would have no derivative.
-        if last or ((tol or engine.adapts) and (done or not unrolled)):
+        checked = last or ((tol or engine.adapts) and (done or not unrolled))
+        if checked:
             state, verdict = engine.assess(state, done)
             may_recover = 0 < done < engine.learned_steps and not last
             residual = torch.where(live, verdict.residual, residual)
@@ -141,7 +142,7 @@ def iterate(engine: Engine[State], batch: Tensor, callback: Callback | None = No
                 live = status == int(Status.MAX_ITER)
         if callback is not None and done:
             callback(Solution(*engine.answer(state), status, iterations, residual))
-        if last or (tol and not any_true(live)):
+        if last or (tol and checked and not any_true(live)):
             return Solution(*engine.answer(state), status, iterations, residual)
         if engine.adapts and done >= engine.learned_steps:
             state = engine.adapt(state, done, residual, live)

@@ -50,16 +50,20 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     )
     if problem.b is not None:
         size = torch.maximum(size, norm(problem.b, batch_ndim))
-    multiplier = torch.maximum(multiplier, far * scales.penalty * size)
+    curvatures = [scales.curvature(block) for block in problem.blocks]
+    bends = (
+        curvature * norm(x, batch_ndim) / block.squared_norm**0.5
+        for block, x, curvature in zip(problem.blocks, point.variables, curvatures, strict=True)
+    )
+    least_multiplier = torch.maximum(
+        near * _largest(multiplier, *bends), far * scales.penalty * size
+    )
     errors, lengths, slopes = [], [], []
-    for block, x in zip(problem.blocks, point.variables, strict=True):
+    for block, x, curvature in zip(problem.blocks, point.variables, curvatures, strict=True):
         gradient, pull = block.gradient(x), block.operator.adjoint(point.dual)
         gain, length = block.squared_norm**0.5, norm(x, batch_ndim)
-        curvature = block.quadratic_lipschitz + (0 if block.smooth is None else scales.lipschitz)
         slope = _largest(
-            norm(gradient, batch_ndim),
-            norm(pull, batch_ndim),
-            near * (gain * multiplier + curvature * length),
+            norm(gradient, batch_ndim), norm(pull, batch_ndim), gain * least_multiplier
         )
         length = _largest(
             length, near * size / gain, far * slope / (curvature + scales.penalty * gain**2)

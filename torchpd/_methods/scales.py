@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import fixed_noise, norm, on_grid, positive_or, ratio, spread
+from .._base.batch import Scalar, fixed_noise, norm, on_grid, positive_or, ratio, spread
 from .problem import Block, Problem
 
 
@@ -19,6 +19,10 @@ class Scales(NamedTuple):
     size: Tensor  # of Aᵢxᵢ
     penalty: Tensor  # ‖λ‖ / size
     lipschitz: Tensor  # of the last block's smooth term, or a first guess for backtracking
+
+    def curvature(self, block: Block) -> Scalar:
+        """A Lipschitz constant of the block's whole gradient."""
+        return block.quadratic_lipschitz + (0 if block.smooth is None else self.lipschitz)
 
 
 def _unit_probe(block: Block) -> Tensor:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import matvec, positive_or
+from ..._base.batch import largest, matvec, positive_or
 from ..._base.host import any_true
 from .problem import Piecewise
 
@@ -51,7 +51,9 @@ def normal_equations(
     extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
     penalty = penalty[..., :count]
     if problem.is_diagonal and count < size:  # Woodbury's identity
-        inverse, scale = 1 / (problem.diagonal() + extra), penalty.sqrt()
+        # Like the raised diagonal in `cholesky`, the floor keeps rounding from taking over.
+        floor = 1e4 * torch.finfo(C.dtype).eps * largest(penalty).unsqueeze(-1)
+        inverse, scale = 1 / (problem.diagonal() + extra).clamp(min=floor), penalty.sqrt()
         inner = _weighted_gram(C.mT, inverse, False) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
         inner.diagonal(dim1=-2, dim2=-1).add_(1)
         root = cholesky(inner)

@@ -33,7 +33,10 @@ class Products(NamedTuple):
         rounding = share * (largest(problem.diagonal()) * length + largest(self.y))
         # Limited by c, or a point that runs off to infinity would pass any test.
         floor = torch.minimum(rounding, torch.where(linear > 0, 1000 * linear, math.inf))
-        slope = largest(torch.cat([self.curvature, self.pull], -1))
+        # Capped rows are terms of the objective, whose slopes may cancel in Kᵀy.
+        slope = largest(
+            torch.cat([self.curvature, self.pull if problem.cap is None else self.y], -1)
+        )
         return length, torch.maximum(torch.maximum(slope, linear), floor)
 
 

@@ -113,9 +113,10 @@ def equilibrate(problem: Piecewise) -> Units:
     """Even out the Euclidean norms of rows and columns. The vectors play no part."""
     squares = problem.C.square()
     # A diagonal is cheap to keep per problem, and must not make a shared C differ.
-    diagonal = squares.new_zeros(()) if problem.is_diagonal else problem.diagonal().clamp(min=0)
+    diagonal = squares.new_zeros(()) if problem.is_diagonal else problem.diagonal()
     if diagonal.ndim:  # entries at rounding level must not be blown up
-        diagonal = diagonal.clamp(min=1e-8 * diagonal.amax(-1, keepdim=True))
+        low, high = diagonal.amin(-1, keepdim=True), diagonal.amax(-1, keepdim=True)
+        diagonal = diagonal.clamp(min=torch.maximum(1e-6 * high, -1e7 * low).clamp(max=high))
     column = squares.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
     for _ in range(_EQUILIBRATION_ROUNDS):
         row = positive_or(1 / matvec(squares, column), 1.0)

@@ -1,0 +1,35 @@
+# Each target first creates the virtual environment and installs what it needs.
+VENV ?= .venv
+PYTHON ?= python3
+DEVICE ?= cpu
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint benchmarks
+
+demo: $(VENV)/has-examples
+	$(BIN)/python examples/demo.py $(if $(PHOTO),"$(PHOTO)")
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -n 2 --device $(DEVICE) $(ARGS)
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/has-benchmarks
+	$(BIN)/python -m benchmarks --device $(DEVICE) $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-examples $(VENV)/has-test: setup.cfg | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile --editable ".[$(subst has-,,$(@F))]"
+	touch $@
+
+# qpth pins an old NumPy that it does not need; prox-tv builds only with LAPACKE's headers.
+$(VENV)/has-benchmarks: setup.cfg | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[benchmarks]"
+	$(BIN)/pip install --quiet --no-deps qpth
+	$(BIN)/pip install --quiet prox-tv || echo "prox-tv is left out; install liblapacke-dev for it"
+	touch $@

@@ -1,0 +1,92 @@
+"""The package as a whole: its public names, its imports, and life without its optional parts."""
+
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchpd
+
+PACKAGE = Path(torchpd.__file__).parent
+# A part may import from its own level only within itself, and from any level before it.
+LEVELS = [
+    "_base",
+    "_solution",
+    "operators",
+    "terms",
+    "schedules",
+    "_methods",
+    "_backward",
+    "_kernels",
+    "_layers",
+    "_fitting",
+    "functional",
+    "__init__",
+]
+
+
+def test_imports_point_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for target in (
+                    [node.module] if node.module else [alias.name for alias in node.names]
+                ):
+                    assert LEVELS.index(target.split(".")[0]) < LEVELS.index(parts[0]), path
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            names += [node.module or ""] if isinstance(node, ast.ImportFrom) else []
+            if any(name.startswith(("numba", "triton", "llvmlite")) for name in names):
+                assert parts[0] == "_kernels", path
+
+
+@pytest.mark.parametrize(
+    "module", [torchpd, torchpd.functional, torchpd.operators, torchpd.schedules, torchpd.terms]
+)
+def test_the_public_names_are_the_documented_ones(module):
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    public = {name for name in vars(module) if not name.startswith("_")}
+    assert public == set(module.__all__)
+    assert [name for name in public if name not in manual] == []
+
+
+SOLVE = """
+import torch, torchpd
+x = torchpd.TVDenoise(0.25, ndim=1, boundary="neumann")(torch.tensor([0.0, 1.0]))
+assert torch.allclose(x, torch.tensor([0.25, 0.75]), atol=1e-4)
+assert torchpd.QP()(torch.eye(1), torch.ones(1), lower=0) == 0
+"""
+
+
+def run(code, **env):
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | env, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stderr
+
+
+def test_nothing_heavy_or_optional_is_imported():
+    extras = '{"torchvision", "matplotlib", "skimage", "cvxpy", "triton", "torch._dynamo"}'
+    lazy = 'import sys, torchpd; assert "numba" not in sys.modules'
+    run(f"{lazy}\n{SOLVE}\nassert not {extras} & set(sys.modules)")
+
+
+def test_without_numba():
+    assert run(f"import sys; sys.modules['numba'] = None\n{SOLVE}").count("fused kernel") == 1
+
+
+def test_with_numba_switched_off():
+    assert "fused kernel" in run(SOLVE, NUMBA_DISABLE_JIT="1")
+
+
+def test_without_a_writable_cache():
+    refuse = """
+import numba.core.caching
+def refuse(self): raise PermissionError
+numba.core.caching._CacheLocator.ensure_cache_path = refuse
+"""
+    assert "fused kernel" not in run(refuse + SOLVE)

@@ -1,0 +1,83 @@
+import pytest
+import torch
+from cases import both_modes
+from references import assert_gradients_match_differences, close, rand, randn
+
+import torchpd
+from torchpd import TVDenoise
+
+VARIANTS = [
+    {"ndim": 1},
+    {"boundary": "neumann", "axis_weights": (0.5, 2)},
+    {"isotropic": True},
+    {"isotropic": True, "couple_channels": True, "boundary": "neumann"},
+    {"couple_channels": True},
+    {"ndim": 3},
+    {"ndim": 3, "isotropic": True, "boundary": "neumann"},
+    {"method": "fft"},
+    {"method": "fft", "isotropic": True, "boundary": "neumann"},
+    {"backend": "torch"},
+]
+
+
+@both_modes
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_against_finite_differences(variant, backward):
+    layer = TVDenoise(1.0, tol=1e-13, backward=backward, **variant)
+    inputs = rand(2, 2, 4, 5), 0.03 + 0.1 * rand(2, 1, 4, 5)
+    assert_gradients_match_differences(layer, inputs, step=1e-5, rtol=1e-3)
+
+
+@both_modes
+@pytest.mark.parametrize("shape", [(), (1, 2, 1, 1), (2, 1, 1, 5)])
+def test_shared_weights_sum_their_gradient(shape, backward):
+    layer = TVDenoise(1.0, tol=1e-13, backward=backward)
+    assert_gradients_match_differences(
+        layer, (rand(2, 2, 4, 5), 0.1 + 0.05 * rand(shape)), rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_unrolling_differentiates_the_iterations_that_ran(backend):
+    layer = TVDenoise(1.0, isotropic=True, tol=0, max_iter=7, backward="unrolled", backend=backend)
+    assert_gradients_match_differences(
+        layer, (rand(2, 5, 6), 0.1 + 0.05 * rand(2, 5, 6)), rtol=1e-7
+    )
+
+
+@both_modes
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_constant_images_and_zero_weight(isotropic, backend, backward):
+    layer = TVDenoise(1.0, isotropic=isotropic, backend=backend, backward=backward)
+
+    def gradients(image, weight, upstream):
+        leaves = image.requires_grad_(), torch.tensor(weight, dtype=image.dtype, requires_grad=True)
+        return torch.autograd.grad(layer(*leaves), leaves, upstream)
+
+    upstream, image = randn(6, 7), rand(6, 7)
+    for weight in (0.0, 0.1):
+        of_image, of_weight = gradients(torch.full_like(image, 0.3), weight, upstream)
+        assert of_image.isfinite().all() and of_weight == 0
+        if backward == "implicit":
+            close(of_image, upstream.mean() if weight else upstream, 1e-6)
+    of_image, of_weight = gradients(image, 0.0, upstream)
+    close(of_image, upstream, 1e-9)
+    close(of_weight, ((layer(image, 1e-7) - image) * upstream).sum() / 1e-7, 1e-3, 1e-3)
+
+
+def test_a_backward_solve_that_stops_early_is_reported():
+    image = rand(16, 16).requires_grad_()
+    x = TVDenoise(0.2, isotropic=True, backward_max_iter=2)(image)
+    with pytest.warns(torchpd.ConvergenceWarning, match="backward_max_iter"):
+        x.square().sum().backward()
+
+
+def test_a_learned_weight_trains_and_stays_positive():
+    layer, image = TVDenoise(0.1, learn_weight=True), torch.rand(8, 8)
+    optimizer = torch.optim.SGD(layer.parameters(), lr=1e9)
+    for _ in range(2):
+        optimizer.zero_grad()
+        (layer(image) - image).square().sum().backward()
+        optimizer.step()
+    assert 0 < layer.weight < 1e-6
