@@ -4,7 +4,7 @@ import argparse
 
 import torch
 
-from . import learning, qp, tv
+from . import gradients, learning, qp, tv
 from .harness import describe_machine
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     "qp": qp.qp_table,
     "svm": qp.svm_table,
     "qp-scaling": qp.scaling_table,
+    "gradients": gradients.main,
     "learning": learning.main,
 }
 

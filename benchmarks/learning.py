@@ -3,10 +3,10 @@
 import torch
 
 import torchpd
+from examples.sample_data import PHOTOS, photos, random_qp, svm_data, with_noise
 from torchpd.schedules import Accelerated, Learned
 
 from .harness import fewest_iterations, print_table
-from examples.sample_data import PHOTOS, photos, random_qp, svm_data, with_noise
 
 STEPS = 10
 

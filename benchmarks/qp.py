@@ -9,6 +9,7 @@ import cvxpy as cp
 import torch
 
 import torchpd
+from examples.sample_data import random_qp, svm_data
 
 from .harness import (
     cheapest,
@@ -19,7 +20,6 @@ from .harness import (
     race,
     with_threads,
 )
-from examples.sample_data import random_qp, svm_data
 
 TARGET = 1e-6
 TOLERANCES = [1e-4, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12]

@@ -202,7 +202,9 @@ def backward_rows(device):
 
 
 def start_up_rows(device):
-    timed = "import time, torch; {}; start = time.perf_counter(); {}; print(time.perf_counter() - start)"
+    timed = (
+        "from time import perf_counter as now; import torch; {}; t = now(); {}; print(now() - t)"
+    )
     yield [
         "`import torchpd` after `import torch`",
         milliseconds(in_new_process(timed.format("0", "import torchpd"))),

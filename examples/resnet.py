@@ -60,9 +60,7 @@ for name, with_tv in (("plain", False), ("with TVDenoise", True)):
     axis.plot(range(1, epochs + 1), accuracies, "o-", label=name)
     print(f"{name}: test accuracy {accuracies[-1]:.1%}")
 weights = net.bn1[1].weight
-print(
-    f"the learned weights, all 0.2 at the start, run from {weights.min():.3f} to {weights.max():.3f}"
-)
+print(f"learned weights, all 0.2 at first, run from {weights.min():.3f} to {weights.max():.3f}")
 axis.set(xlabel="epoch", ylabel="test accuracy")
 axis.legend()
 save(figure, args.out, "resnet.png")

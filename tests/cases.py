@@ -3,6 +3,7 @@
 A case maps a batched tensor (problems, 12) to the arguments of its layer.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ from torchpd import operators, terms
 
 
 def fixed(like, *shape):
-    values = torch.randn(shape, generator=torch.Generator().manual_seed(sum(shape)), device="cpu")
-    return values.to(like)
+    """Irregular values that are the same in every dtype and release, and need no generator."""
+    index = torch.arange(math.prod(shape), device=like.device) + sum(shape)
+    return ((index * index * 37 + index * 11) % 101 - 50).reshape(shape).to(like.dtype) / 32
 
 
 def _qp(v):

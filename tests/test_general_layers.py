@@ -60,7 +60,7 @@ def test_robust_pca():
     S, L = cp.Variable((10, 8)), cp.Variable((10, 8))
     assert solution.status.shape == (2,)
     values = {S: solution.x[0][1], L: solution.x[1][1]}
-    assert_optimal(0.3 * cp.sum(cp.abs(S)) + cp.normNuc(L), [S + L == array(M[1])], values)
+    assert_optimal(0.3 * cp.sum(cp.abs(S)) + cp.normNuc(L), [array(M[1]) == S + L], values)
 
 
 @pytest.mark.parametrize("uniform", [False, True])

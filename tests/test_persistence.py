@@ -73,8 +73,8 @@ def test_state_dicts_of_earlier_releases(name, path):
 def test_repr_and_attributes():
     layer = torchpd.TVDenoise(0.25, isotropic=True, tol=1e-3, schedule=Accelerated(gamma=0.01))
     assert (
-        repr(layer)
-        == "TVDenoise(weight=0.25, isotropic=True, tol=0.001, schedule=Accelerated(gamma=0.01, restart='auto'))"
+        repr(layer) == "TVDenoise(weight=0.25, isotropic=True, tol=0.001, "
+        "schedule=Accelerated(gamma=0.01, restart='auto'))"
     )
     assert "steps=4" in repr(LAYERS["qp"]()) and "shape (1, 3, 4)" in repr(
         LAYERS["tv"]().to("meta")

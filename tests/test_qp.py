@@ -222,6 +222,11 @@ def test_a_solution_without_a_derivative_is_reported():
 
 
 def test_a_problem_beyond_memory_is_refused_with_its_size():
-    n = 300_000
-    with pytest.raises(MemoryError, match=r"need about [\d,.]+ GiB"):
-        QP()(torch.ones(()).half().expand(n, n), torch.ones(n))
+    huge, c = torch.ones(()).half().expand(300_000, 300_000), torch.ones(300_000)
+    for solve in (
+        lambda: QP()(huge, c),
+        lambda: torchpd.ElasticNetSVM(0.1, 0.1)(huge, c),
+        lambda: torchpd.LALM()(f=torchpd.terms.Quadratic(huge, c)),
+    ):
+        with pytest.raises(MemoryError, match=r"need about [\d,.]+ GiB"):
+            solve()

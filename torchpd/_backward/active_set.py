@@ -9,10 +9,12 @@ from torch import Tensor
 
 from .._base.batch import largest, ratio, select
 from .._base.host import any_true
+from .._methods.loop import Budget
 from .._methods.piecewise.linear import KKTSolve, Schur
 from .._methods.piecewise.optimality import Products
 from .._methods.piecewise.polish import regularized_solver, stiffness
 from .._methods.piecewise.problem import Piecewise, put_all, take, take_all
+from .._methods.piecewise.stages import Factorization
 
 _SCHUR_REFINEMENTS = 4
 _REFINEMENTS = 60
@@ -20,14 +22,21 @@ _REFINEMENTS_WITHOUT_SYNC = 6
 
 
 class Adjoint(NamedTuple):
-    """Qu + Kᵀv = ∂loss/∂x and Ku = ∂loss/∂y in active rows, up to the relative `residual`.
-
-    The loss then changes by −⟨u, dQ·x + dc + dKᵀy⟩ + ⟨v, d(bounds) − dK·x⟩.
-    """
+    """Qu + Kᵀv = ∂loss/∂x and Ku = ∂loss/∂y in active rows, up to the relative `residual`."""
 
     u: Tensor
     v: Tensor
     residual: Tensor
+
+
+class Sensitivities(NamedTuple):
+    """d(loss) = −⟨u, dQ·x + dc + dKᵀy⟩ + ⟨v, d(bounds) − dK·x⟩ + ⟨cap_gradient, d(cap)⟩."""
+
+    x: Tensor
+    y: Tensor
+    u: Tensor
+    v: Tensor
+    cap_gradient: Tensor
 
 
 def _refine(
@@ -53,7 +62,7 @@ def _refine(
     return Adjoint(u, v, residual), left
 
 
-def solve_adjoint(
+def _solve_adjoint(
     problem: Piecewise,
     schur: Schur | None,
     shift: Tensor,
@@ -79,14 +88,34 @@ def solve_adjoint(
             take_all(problem, failed),
             None,
             take(shift, failed),
-            point._make(p[failed] for p in point),
+            Products(*(part[failed] for part in point)),
         )
-        again = solve_adjoint(*few, (grads[0][failed], grads[1][failed]), tol, max_iter)  # type: ignore
+        again = _solve_adjoint(*few, (grads[0][failed], grads[1][failed]), tol, max_iter)
         return put_all(found, failed, again)
     # Where the solution is not unique, what is left has no derivative and would be amplified.
     consistent = rhs[0] - left[0], rhs[1] - left[1]
     bounded = _refine(problem, solve, active, unit, consistent, tol, _REFINEMENTS_WITHOUT_SYNC)[0]
     return select(failed, bounded._replace(residual=found.residual), found)
+
+
+def sensitivities(
+    problem: Piecewise,
+    factorization: Factorization,
+    solution: tuple[Tensor, Tensor],
+    grads: tuple[Tensor, Tensor],
+    budget: Budget,
+    kernels: Any,
+) -> tuple[Sensitivities, Tensor]:
+    """In the problem's own units, with the relative residual of the adjoint system."""
+    (column, row), shift, schur = factorization
+    problem, (x, y) = factorization.units.apply(problem), solution
+    point, scaled = Products.at(problem, x / column, y / row), (grads[0] * column, grads[1] * row)
+    u, v, residual = _solve_adjoint(problem, schur, shift, point, scaled, *budget[:2], kernels)
+    cap_gradient = torch.zeros_like(y)
+    if problem.cap is not None:  # at a cap of zero, the derivative from the right
+        side = torch.where(y != 0, y, point.image - problem.target(y)).sign()
+        cap_gradient = side * (point.y.abs() >= problem.cap) * (scaled[1] - problem.rows(u)) / row
+    return Sensitivities(x, y, u * column, v * row, cap_gradient), residual
 
 
 def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import flatten, spread
-from .._solution import Status
+from .._solution import Status, report
 
 NO_SECOND_DERIVATIVE = (
     'torchpd has no second derivatives under backward="implicit"; use backward="unrolled"'
@@ -36,8 +36,9 @@ def screen(grads: Sequence[Tensor], status: Tensor) -> tuple[list[Tensor], Tenso
     return [torch.where(spread(usable, grad), grad, 0) for grad in grads], addend
 
 
-def backward_status(residual: Tensor, tol: float) -> Tensor:
-    return torch.where(residual <= tol, int(Status.SOLVED), int(Status.MAX_ITER))
+def report_backward(layer: str, residual: Tensor, tol: float, action: str) -> None:
+    status = torch.where(residual <= tol, int(Status.SOLVED), int(Status.MAX_ITER))
+    report(layer, status, residual, tol, action, backward=True)
 
 
 class Final(torch.autograd.Function):

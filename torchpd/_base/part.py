@@ -21,7 +21,7 @@ class Part:
 
     def _tensors(self, prefix: str) -> dict[str, Tensor]:
         """Every tensor held, also through other parts, by a name fit for error messages."""
-        found = {}
+        found: dict[str, Tensor] = {}
         for index, (name, member) in enumerate(self._members()):
             label = f"{prefix}.{name}"
             label += f"[{index}]" if any(key.startswith(label) for key in found) else ""

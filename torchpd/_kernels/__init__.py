@@ -1,6 +1,6 @@
 """Fused kernels. Nothing outside this package knows Numba or Triton."""
 
 from .backends import active_set_backend, backend_for
-from .engine import FusedEngine
+from .running import run, run_unrolled
 
-__all__ = ["FusedEngine", "active_set_backend", "backend_for"]
+__all__ = ["active_set_backend", "backend_for", "run", "run_unrolled"]

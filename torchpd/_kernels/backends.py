@@ -77,7 +77,7 @@ def _load(
     except Exception as error:
         _broken.add(device)
         warnings.warn(
-            f"torchpd: the fused kernel for {device} is unusable ({type(error).__name__}: {error}); "
+            f"torchpd: the fused kernel for {device} is unusable ({error!r}); "
             'using the slower torch path. Pass backend="torch" to silence this.',
             RuntimeWarning,
             stacklevel=2,
@@ -86,11 +86,13 @@ def _load(
     return backend
 
 
-def backend_for(projection: Projection, data: Tensor, mixes: bool) -> Backend | None:
-    """The kernel module for this TV variant, checked on first use; None for the torch path."""
+def backend_for(
+    projection: Projection, data: Tensor, mixes: bool, kernel: str = "make_sweep"
+) -> Backend | None:
+    """The kernel module for this TV variant, checked on first use, if it has `kernel`."""
     geometry = projection.geometry
     fits_gpu = geometry.ndim == 2 and not geometry.coupled and data.shape[1:].numel() < 2**30
-    if _MODULES.get(data.device.type) == "gpu" and not fits_gpu:
+    if _MODULES.get(data.device.type) == "gpu" and not (fits_gpu and kernel == "make_sweep"):
         return None
     kind = geometry._replace(axis_weights=(1.0,) * geometry.ndim)
     variant = (data.dtype, kind, type(projection), _is_map(projection), mixes)

@@ -6,7 +6,6 @@ from a table on the device, so a fixed number of iterations can be captured in a
 
 # Triton reads the annotations of kernels at run time, so they are not postponed here.
 import contextlib
-from typing import Any
 
 import torch
 import triton
@@ -20,7 +19,7 @@ BLOCK = 1024
 
 
 @triton.jit
-def _locate(live: Any, height: Any, width: Any, BLOCK: tl.constexpr) -> Any:
+def _locate(live: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr) -> tuple:
     """This program's problem and pixels."""
     blocks = tl.cdiv(height * width, BLOCK)
     problem = (tl.program_id(0) // blocks).to(tl.int64)
@@ -31,9 +30,17 @@ def _locate(live: Any, height: Any, width: Any, BLOCK: tl.constexpr) -> Any:
 
 @triton.jit
 def primal_kernel(
-    data: Any, x: Any, flow: Any, scratch: Any, live: Any, row: Any, axis_weights: Any,
-    height: Any, width: Any, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    data: tl.tensor,
+    x: tl.tensor,
+    flow: tl.tensor,
+    scratch: tl.tensor,
+    live: tl.tensor,
+    row: tl.tensor,
+    axis_weights: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> None:
     problem, pixel, inside = _locate(live, height, width, BLOCK)
     size = height * width
     signal, down = problem * size + pixel, flow + 2 * problem * size + pixel
@@ -52,11 +59,23 @@ def primal_kernel(
 
 @triton.jit
 def dual_kernel(
-    flow: Any, unprojected: Any, scratch: Any, bound: Any, normal: Any, live: Any, row: Any,
-    axis_weights: Any, height: Any, width: Any,
-    PERIODIC: tl.constexpr, ISOTROPIC: tl.constexpr, WEIGHT_MAP: tl.constexpr,
-    TANGENT: tl.constexpr, MIXES: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    flow: tl.tensor,
+    unprojected: tl.tensor,
+    scratch: tl.tensor,
+    bound: tl.tensor,
+    normal: tl.tensor,
+    live: tl.tensor,
+    row: tl.tensor,
+    axis_weights: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    PERIODIC: tl.constexpr,
+    ISOTROPIC: tl.constexpr,
+    WEIGHT_MAP: tl.constexpr,
+    TANGENT: tl.constexpr,
+    MIXES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """`bound` is the weight, or the softness if TANGENT."""
     problem, pixel, inside = _locate(live, height, width, BLOCK)
     size = height * width

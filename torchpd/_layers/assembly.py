@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import dot, fixed_noise, norm
+from .._base.host import widest_float
+from .._base.memory import require_memory
 from .._base.part import Part
 from .._methods.problem import Block, Problem
 from ..operators import Operator
@@ -163,7 +165,13 @@ def assemble(
         part._is_built_in() for p in parts for _, part in p.named()
     )
     like = torch.zeros(
-        (), dtype=torch.float64 if widen else arguments.working_dtype(dtype), device=device
+        (), dtype=widest_float(device) if widen else arguments.working_dtype(dtype), device=device
+    )
+
+    entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
+    advice = "use torchpd.operators.Sparse or a pair of callables"
+    require_memory(
+        3 * entries * like.element_size(), like, "a solve on these dense tensors", advice
     )
 
     def convert(part: Part | None) -> Any:

@@ -36,7 +36,7 @@ class Layer(nn.Module):
         return checked_options({name: getattr(self, name) for name in Options._fields})
 
     def _hold(self, name: str, value: float | Tensor, learn: bool) -> None:
-        """Keep a coefficient as it came, or as the parameter ``log_<name>`` if it is to be learned."""
+        """Keep a coefficient as it came, or to learn it as the parameter ``log_<name>``."""
         value = arguments.coefficient(name, value)
         if isinstance(value, Tensor) and not value.is_meta:
             fault = ~(value.detach() >= 0) | value.detach().isinf()
@@ -53,8 +53,8 @@ class Layer(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         if name in self._coefficients and f"log_{name}" in self._parameters:
-            logarithm = super().__getattr__(f"log_{name}")
-            wide = logarithm.to(arguments.working_dtype(logarithm.dtype))  # type: ignore
+            logarithm: Any = super().__getattr__(f"log_{name}")
+            wide = logarithm.to(arguments.working_dtype(logarithm.dtype))
             return wide.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
         return super().__getattr__(name)
 
@@ -81,7 +81,7 @@ def initial_point(warm_start: Any) -> tuple[Any, Any]:
 
 
 def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor | None:
-    """A detached start of exactly `shape`. A failed earlier solve leaves NaN, which becomes zero."""
+    """A detached start of exactly `shape`. NaN from a failed earlier solve becomes zero."""
     if value is None:
         return None
     arguments.real_tensor(name, value)

@@ -140,7 +140,9 @@ class SolverOp:
         x, *rest = self.forward(*args) if compiling else _Forward.apply(self, shown, *args)
         return cast((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
 
-    def _unpack(self, tensors: Sequence[Any], scalars: Sequence[Any]) -> tuple[Any, ...]:
+    def _unpack(
+        self, tensors: Sequence[Any], scalars: Sequence[Any]
+    ) -> tuple[Any, Any, Any, Any, Settings]:
         split = len(self.solver.Spec._fields)
         return (
             self.solver.Data(*tensors[: self.inputs]),
@@ -207,7 +209,7 @@ class SolverOp:
             solution, _ = self.solver.solve(
                 data._make(leaves[:-1]), start, leaves[-1], spec, quiet, None
             )
-            loss = sum(
+            loss: Any = sum(
                 (out * grad).sum()
                 for out, grad in zip(solution, grads, strict=False)
                 if grad is not None

@@ -24,7 +24,7 @@ def _complain(grad: Tensor, fatal: bool) -> Tensor:
     return grad.new_zeros(())
 
 
-_complain_op = define(
+_complain_op: Any = define(
     "missing_schedule_gradient(Tensor grad, bool fatal) -> Tensor",
     _complain,
     lambda grad, fatal: grad.new_empty(()),

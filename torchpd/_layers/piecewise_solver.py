@@ -10,20 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._backward.active_set import solve_adjoint
-from .._backward.guards import backward_status, has_solution, screen
+from .._backward.active_set import Sensitivities, sensitivities
+from .._backward.guards import has_solution, report_backward, screen
 from .._base import arguments, host
-from .._base.batch import flatten, select, spread
+from .._base.batch import flatten, spread
 from .._base.memory import require_memory
 from .._kernels import active_set_backend
-from .._methods.loop import iterate
-from .._methods.piecewise.engine import PiecewiseEngine
-from .._methods.piecewise.linear import Schur, factor_curvature
-from .._methods.piecewise.optimality import Products
-from .._methods.piecewise.polish import stiffness
+from .._methods.loop import Budget
+from .._methods.piecewise.linear import Schur
+from .._methods.piecewise.problem import Piecewise, Units
 from .._methods.piecewise.screening import screened
-from .._methods.piecewise.problem import Piecewise, Units, equilibrate
-from .._methods.piecewise.splitting import first_stage
+from .._methods.piecewise.stages import Factorization, Stages, is_staged
 from .._solution import Callback, Solution, Status, report
 from ..schedules._binding import decode
 from ..terms._quadratic import INDEFINITE, is_indefinite
@@ -58,16 +55,6 @@ class Sizes(NamedTuple):
     duals: int
 
 
-class Sensitivities(NamedTuple):
-    """The solution and the adjoint (see `Adjoint`) in the data's units; zero in failed problems."""
-
-    x: Tensor
-    y: Tensor
-    u: Tensor
-    v: Tensor
-    cap_gradient: Tensor | None
-
-
 class PiecewiseSolver(Solver):
     """Saves the multipliers, the units, the curvature shift and the three parts of `Schur`."""
 
@@ -96,8 +83,11 @@ class PiecewiseSolver(Solver):
         return []
 
     def _uses_schur(self, sizes: Sizes, settings: Settings) -> bool:
-        staged = settings.tol > 0 and not settings.unrolled
-        return staged and not self.is_diagonal and Schur.suits(sizes.variables, sizes.rows)
+        return (
+            is_staged(settings.budget)
+            and not self.is_diagonal
+            and Schur.suits(sizes.variables, sizes.rows)
+        )
 
     def shapes(self, data: Any, spec: PiecewiseSpec, settings: Settings) -> Sequence[Sequence[int]]:
         sizes = self.sizes(data, spec)
@@ -124,10 +114,31 @@ class PiecewiseSolver(Solver):
             8 * entries, like, job, "split the batch, or use LALM or LADMM with sparse operators"
         )
 
-    def _stated(self, data: Any, spec: PiecewiseSpec) -> Piecewise:
+    def _screened(
+        self, data: Any, spec: PiecewiseSpec, tol: float
+    ) -> tuple[Piecewise, Tensor, Tensor]:
         """With one more leading dimension, so that there always is a batch."""
         wide = host.widest_float(data[0].device)
-        return self.state(data._make(part.unsqueeze(0).to(wide) for part in data), spec)
+        stated = self.state(data._make(part.unsqueeze(0).to(wide) for part in data), spec)
+        return screened(stated, spec.data_eps, may_sync=tol > 0)
+
+    def _as_multipliers(self, dual: Tensor, data: Any, sizes: Sizes) -> Tensor:
+        return torch.nn.functional.pad(self.dual_signs(data) * dual, (0, sizes.rows - sizes.duals))
+
+    def _presented(self, solution: Solution, data: Any, sizes: Sizes) -> Solution:
+        """Without the added dimension; zero where there is no solution, NaN where not finite."""
+        x, y, status, iterations, residual = (part[0] for part in solution)
+        solved, broken = has_solution(status), status == int(Status.NOT_FINITE)
+        x, y = (torch.where(spread(solved, part), part, 0) for part in (x, y))
+        if x.requires_grad:  # screening cut the path on which a NaN gradient should return
+            totals = [flatten(part, status.ndim).sum(-1) for part in data]
+            x = x + torch.where(broken, sum(totals[1:], totals[0]), 0).unsqueeze(-1)
+        dual, residual = (
+            self.dual_signs(data) * y[..., : sizes.duals],
+            residual.where(solved, math.inf),
+        )
+        x, dual, residual = (poison(broken, part.to(data[0].dtype)) for part in (x, dual, residual))
+        return Solution(x, dual, status, iterations, residual)
 
     def solve(
         self,
@@ -138,104 +149,43 @@ class PiecewiseSolver(Solver):
         settings: Settings,
         callback: Callback | None,
     ) -> tuple[Solution, Sequence[Tensor]]:
-        sizes, dtype, tol = self.sizes(data, spec), data[0].dtype, settings.tol
-        shapes = self.shapes(data, spec, settings)
+        sizes, tol = self.sizes(data, spec), settings.tol
+        shapes, wide = self.shapes(data, spec, settings), host.widest_float(data[0].device)
         if not sizes.batch.numel():
-            zero = sum(part.sum() for part in data) * 0
+            zero = torch.stack([part.sum() for part in data])[:0].sum()
             x, dual, *saved = (zero.expand(shape).clone() for shape in shapes[1:])
-            status = x.new_zeros(sizes.batch, dtype=torch.int64)
-            empty = Solution(x, dual, status, status.clone(), x.new_zeros(sizes.batch))
-            return empty, [part.to(host.widest_float(x.device)) for part in saved]
+            counts = [x.new_zeros(sizes.batch, dtype=torch.int64) for _ in range(2)]
+            return Solution(x, dual, counts[0], counts[1], x.new_zeros(sizes.batch)), [
+                s.to(wide) for s in saved
+            ]
         if tol:
             arguments.refuse_faults(self.faults(data))
-        stated = self._stated(data, spec)
-        problem, broken, contradictory = screened(stated, spec.data_eps, may_sync=tol > 0)
-        units = equilibrate(problem)
-        scaled, batch = units.apply(problem), torch.Size((1, *sizes.batch))
-        staged = tol > 0 and not settings.unrolled
-        root, shift = None, torch.zeros_like(units.column[..., :1])
-        if staged and not self.is_diagonal:
-            root, shift = factor_curvature(scaled.Q)
-        if not self.is_diagonal and (not staged or host.any_true(shift > 0)):
+        problem, broken, contradictory = self._screened(data, spec, tol)
+        stages = Stages(problem, settings.budget, self._uses_schur(sizes, settings))
+        units, shift, schur = stages.factorization
+        if not self.is_diagonal and (not is_staged(settings.budget) or host.any_true(shift > 0)):
             indefinite = is_indefinite(problem.Q, spec.data_eps)
             if tol:
                 arguments.refuse_faults([(indefinite, INDEFINITE)])
             broken = broken | indefinite
-        signs = self.dual_signs(data)
-        x, y = start
-        x = None if x is None else x / units.column
-        y = None if y is None else self._as_multipliers(y, signs, sizes) / units.row
-        factors = None if factors is None else factors.to(shift.dtype)
-        first = first_stage(
-            scaled,
-            batch,
-            (x, y),
-            decode(spec.schedule),
-            factors,
-            settings.budget,
-            shift if staged else None,
-        )
-        schur = (
-            Schur.build(scaled, root)
-            if root is not None and self._uses_schur(sizes, settings)
-            else None
-        )
-        engine = (
-            PiecewiseEngine(
-                scaled,
-                first,
-                schur,
-                shift,
-                settings.budget,
-                x is not None,
-                _kernels(schur, settings),
-            )
-            if staged
-            else first.engine
-        )
-
-        def unscaled(solution: Solution) -> Solution:
-            x, y = (
-                (solution.x, solution.dual) if staged else first.convert(solution.x, solution.dual)
-            )
-            status = torch.where(contradictory, int(Status.INFEASIBLE), solution.status)
-            status = torch.where(broken, int(Status.NOT_FINITE), status)
-            kept = select(
-                has_solution(status),
-                (x * units.column, y * units.row),
-                (torch.zeros_like(x), torch.zeros_like(y)),
-            )
-            return Solution(
-                *(part[0] for part in (*kept, status, solution.iterations, solution.residual))
-            )
 
         def present(solution: Solution) -> Solution:
-            failed = solution.status == int(Status.NOT_FINITE)
-            dual = signs * solution.dual[..., : sizes.duals]
-            residual = torch.where(has_solution(solution.status), solution.residual, math.inf)
-            x = solution.x
-            if x.requires_grad:  # screening cut the path on which a NaN gradient should return
-                totals = [flatten(part, failed.ndim).sum(-1) for part in data]
-                x = x + torch.where(failed, sum(totals[1:], totals[0]), 0).unsqueeze(-1)
-            x, dual, residual = (poison(failed, part.to(dtype)) for part in (x, dual, residual))
-            return solution._replace(x=x, dual=dual, residual=residual)
+            status = torch.where(contradictory, int(Status.INFEASIBLE), solution.status)
+            status = torch.where(broken, int(Status.NOT_FINITE), status)
+            return self._presented(solution._replace(status=status), data, sizes)
 
-        shown = callback and (lambda step: callback(present(unscaled(step))))
-        solution = unscaled(iterate(engine, shift.new_zeros(batch), shown))
-        report(self.layer, solution.status, solution.residual, tol, settings.on_failure)
-        y = solution.dual
-        if not staged:  # the active set needs exact zeros, which Algorithm 2's multipliers lack
-            y = (
-                _sharpened(scaled, solution.x.detach() / units.column, y.detach() / units.row)[0]
-                * units.row[0]
-            )
-        factorization = (
-            [part[0] for part in schur] if schur else [y.new_empty(shape) for shape in shapes[-3:]]
+        found, y = stages.run(
+            torch.Size((1, *sizes.batch)),
+            (start[0], None if start[1] is None else self._as_multipliers(start[1], data, sizes)),
+            decode(spec.schedule),
+            None if factors is None else factors.to(wide),
+            _kernels(schur, settings),
+            callback and (lambda step: callback(present(step))),
         )
-        return present(solution), [y, units.column[0], units.row[0], shift[0], *factorization]
-
-    def _as_multipliers(self, dual: Tensor, signs: Tensor | float, sizes: Sizes) -> Tensor:
-        return torch.nn.functional.pad(signs * dual, (0, sizes.rows - sizes.duals))
+        solution = present(found)
+        report(self.layer, solution.status, solution.residual, tol, settings.on_failure)
+        saved = [part[0] for part in (y, *units, shift, *(schur or ()))]
+        return solution, saved + [y.new_empty(shape) for shape in shapes[3 + len(saved) :]]
 
     def gradient(
         self,
@@ -249,61 +199,35 @@ class PiecewiseSolver(Solver):
     ) -> Sequence[Tensor | None]:
         if not solution.status.numel():
             return [torch.zeros_like(part) for part in data]
-        tol, sizes = settings.backward_tol, self.sizes(data, spec)
-        y, column, row, shift, *factorization = (part.unsqueeze(0) for part in saved)
-        status, units = solution.status.unsqueeze(0), Units(column, row)
-        problem = units.apply(
-            screened(self._stated(data, spec), spec.data_eps, may_sync=tol > 0)[0]
+        sizes, tol = self.sizes(data, spec), settings.backward_tol
+        status, x, y, column, row, shift, *parts = (
+            t.unsqueeze(0) for t in (solution.status, solution.x, *saved)
         )
-        grad_y = torch.zeros_like(solution.dual) if grads[1] is None else grads[1]
-        grad_y = self._as_multipliers(grad_y, self.dual_signs(data), sizes)
+        schur = Schur(*parts) if tol and self._uses_schur(sizes, settings) else None
+        grad_dual = torch.zeros_like(solution.dual) if grads[1] is None else grads[1]
+        incoming = grads[0], self._as_multipliers(grad_dual, data, sizes)
         (grad_x, grad_y), addend = screen(
-            [grad.unsqueeze(0).to(y.dtype) for grad in (grads[0], grad_y)], status
+            [grad.unsqueeze(0).to(y.dtype) for grad in incoming], status
         )
-        x = torch.where(spread(has_solution(status), grad_x), solution.x.to(y.dtype), 0)
-        y = y.expand_as(grad_y)
-        point = Products.at(problem, x / column, y / row)
-        schur = Schur(*factorization) if tol and self._uses_schur(sizes, settings) else None
-        scaled_grads = grad_x * column, grad_y * row
-        u, v, residual = solve_adjoint(
-            problem,
-            schur,
-            shift,
-            point,
-            scaled_grads,
-            tol,
-            settings.backward_max_iter,
+        solved = has_solution(status).unsqueeze(-1)
+        found, residual = sensitivities(
+            self._screened(data, spec, tol)[0],
+            Factorization(Units(column, row), shift, schur),
+            (torch.where(solved, x.to(y.dtype), 0), torch.where(solved, y, 0)),
+            (grad_x, grad_y),
+            Budget(tol, settings.backward_max_iter),
             _kernels(schur, settings),
         )
-        report(
-            self.layer,
-            backward_status(residual, tol),
-            residual,
-            tol,
-            settings.on_failure,
-            backward=True,
-        )
-        addend, cap_gradient = addend.unsqueeze(-1), None
-        if problem.cap is not None:
-            saturated = point.y.abs() >= problem.cap
-            side = torch.where(y != 0, y, problem.rows(point.x) - problem.target(y)).sign()
-            cap_gradient = (side * saturated * (grad_y - problem.rows(u) / row) + addend)[0]
-        found = Sensitivities(
-            x[0], y[0], (u * column + addend)[0], (v * row + addend)[0], cap_gradient
-        )
+        report_backward(self.layer, residual, tol, settings.on_failure)
+        poisoned = (part + addend.unsqueeze(-1) for part in found[2:])
+        found = Sensitivities(*(part[0] for part in (*found[:2], *poisoned)))
         return [
-            grad if grad is None else grad.to(data[0].dtype)
-            for grad in self.data_gradients(data, found, needs)
+            g if g is None else g.to(data[0].dtype) for g in self.data_gradients(data, found, needs)
         ]
 
 
 def _kernels(schur: Schur | None, settings: Settings) -> Any:
     return active_set_backend(schur.complement) if schur and settings.fused else None
-
-
-def _sharpened(problem: Piecewise, x: Tensor, y: Tensor) -> Tensor:
-    point = Products.at(problem, x, y)
-    return problem.multipliers(point.image, y, stiffness(problem, point))
 
 
 def run_piecewise(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._backward.active_set import outer_sum
+from .._backward.active_set import Sensitivities, outer_sum
 from .._base import arguments
 from .._base.batch import join
 from .._methods.piecewise.problem import Piecewise
@@ -17,7 +17,7 @@ from .._solution import Callback, Solution
 from .base import Layer
 from .custom_op import SolverOp
 from .options import Keywords, Options
-from .piecewise_solver import PiecewiseSolver, PiecewiseSpec, Sensitivities, Sizes, run_piecewise
+from .piecewise_solver import PiecewiseSolver, PiecewiseSpec, Sizes, run_piecewise
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

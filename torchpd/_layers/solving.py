@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._backward.guards import backward_status, has_solution
+from .._backward.guards import has_solution, report_backward
 from .._backward.kkt import attach_gradient
 from .._base import arguments
 from .._base.batch import select
@@ -89,15 +89,15 @@ def solve_general(
         engine = GeneralEngine(problem, *chosen, origin, settings.budget, average=job.average)
         solution = iterate(engine, batch, callback and (lambda step: callback(job.present(step))))
     report(job.layer, solution.status, solution.residual, settings.tol, settings.on_failure)
-
-    def report_backward(residual: Tensor) -> None:
-        tol = settings.backward_tol
-        status = backward_status(residual, tol)
-        report(job.layer, status, residual, tol, settings.on_failure, backward=True)
-
     if torch.is_grad_enabled() and not settings.unrolled:
         limits = settings.backward_tol, settings.backward_max_iter
-        solution = attach_gradient(problem, engine.scales, solution, *limits, report_backward)
+        solution = attach_gradient(
+            problem,
+            engine.scales,
+            solution,
+            *limits,
+            lambda residual: report_backward(job.layer, residual, limits[0], settings.on_failure),
+        )
         solution = solution._replace(
             x=tuple(explain_missing_gradient(x, factors) for x in solution.x)
         )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._backward.active_set import outer_sum
+from .._backward.active_set import Sensitivities, outer_sum
 from .._base import arguments
 from .._base.batch import join
 from .._methods.piecewise.problem import Piecewise
@@ -18,7 +18,7 @@ from ..terms._losses import LABELS, are_not_signs
 from .base import Layer
 from .custom_op import SolverOp
 from .options import Keywords, Options
-from .piecewise_solver import PiecewiseSolver, PiecewiseSpec, Sensitivities, Sizes, run_piecewise
+from .piecewise_solver import PiecewiseSolver, PiecewiseSpec, Sizes, run_piecewise
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -77,7 +77,6 @@ class SVMSolver(PiecewiseSolver):
     def data_gradients(
         self, data: SVMData, found: Sensitivities, needs: Sequence[bool]
     ) -> list[Tensor | None]:
-        assert found.cap_gradient is not None
         samples, size = data.features.shape[-2:]
         x, u = found.x[..., :size], found.u[..., :size]
         left = -torch.stack([found.y[..., :samples], found.v[..., :samples]], -2)

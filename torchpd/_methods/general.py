@@ -119,7 +119,7 @@ class GeneralEngine(Stepping[State], Engine[State]):
     def _backtrack(
         self, state: State, moved: State, at: Tensor, reached: Tensor, gradient: Tensor
     ) -> State:
-        """Undo the step and double the constant where the gradient changed faster than it allows."""
+        """Undo the step and double the constant where the gradient changed too fast for it."""
         smooth, batch_ndim = self.problem.blocks[-1].smooth, self.problem.batch_ndim
         assert smooth is not None
         with torch.no_grad():
@@ -140,9 +140,11 @@ class GeneralEngine(Stepping[State], Engine[State]):
         problem, point = self.problem, state.point
         measures = measure(problem, point, self.scales)
         residual = measures.residual
-        if done and (self.picks_better or self.shows_mean):
+        # A fixed number of iterations ends with the method's own output.
+        picks = self.picks_better and (self.budget.tol > 0 or done < self.budget.max_iter)
+        if done and (picks or self.shows_mean):
             of_mean = measure(problem, state.mean, self.scales).residual
-            if self.picks_better:
+            if picks:
                 state = state._replace(use_mean=of_mean < residual)
             residual = torch.where(state.use_mean, of_mean, residual)
         if not self.budget.tol or done < max(_FIRST_CERTIFICATE, self.learned_steps + 1):
@@ -161,7 +163,7 @@ class GeneralEngine(Stepping[State], Engine[State]):
         due = live & ((progress <= 0.2) | stalled | (state.age >= 0.36 * done))
         restarted = self._restart(state, self._candidate(state))._replace(anchor_residual=residual)
         if self.rule.answers_with_mean and self.rule.penalty is None:
-            # Theorem 2.6's subproblems get stiffer like k². Back off where that has stopped progress.
+            # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
             unit = state.lipschitz / self.problem.blocks[-1].squared_norm
             noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
             drowned = live & (progress > 0.5) & (residual < noise)
@@ -186,7 +188,7 @@ class GeneralEngine(Stepping[State], Engine[State]):
 
     @torch.no_grad()
     def _rebalanced(self, state: State, point: Point) -> Tensor:
-        """Move halfway to the penalty that evens the primal and dual parts of the theorem's bound."""
+        """Move halfway to the penalty that evens the primal and dual parts of the bound."""
         batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
         eps = torch.finfo(point.dual.dtype).eps
 

@@ -83,7 +83,7 @@ def _remove(R: Any, members: Any, size: int, position: int) -> None:
 def _step_until_blocked(
     y: Any, side: Any, members: Any, size: int, move: Any, longest: float
 ) -> Any:
-    """Move the members' multipliers until one reaches zero; returns its position, and the length."""
+    """Move the members' multipliers until one reaches zero; returns its position and the step."""
     blocker, length = -1, longest
     for i in range(size):
         row = members[i]
@@ -236,7 +236,7 @@ def correct_multipliers(
 
 
 def solve_on_active(complement: Tensor, rank: int, active: Tensor, rhs: Tensor) -> Tensor:
-    """The active rows' block of S, solved for `rhs`; zero in problems where that block is singular."""
+    """The active rows' block of S, solved for `rhs`; zero where that block is singular."""
     result = rhs.clone(memory_format=torch.contiguous_format)
     masks, values = _rows(active, result), _rows(result, result)
     clean = np.ones(len(values), bool)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._backward.tv import saturation
-from ..._methods.tv.geometry import Geometry
+from ..._methods.tv.projections import Ball
 from .formulas import jump_gradient, mark_flat_edges
 from .grid import Layout, flat, layout_of, weight_arrays
 from .jit import helper, kernel
@@ -119,9 +119,10 @@ def _differentiate(
 
 
 def average_regions(
-    geometry: Geometry, grad: Tensor, x: Tensor, dual: Tensor, weight: Tensor, for_weight: bool
+    ball: Ball, grad: Tensor, x: Tensor, dual: Tensor, for_weight: bool
 ) -> tuple[Tensor, Tensor | None]:
     """The gradients of the input and, if wanted, of the weight (one per problem or per pixel)."""
+    geometry, weight = ball
     count, pixels = len(grad), grad.shape[1:].numel()
     layout, weights = layout_of(geometry, grad), weight_arrays(weight, grad)
     grad, x, dual = grad.contiguous(), x.contiguous(), dual.contiguous()

@@ -44,7 +44,8 @@ def run_jobs(job: Callable[[int], object], count: int) -> None:
         for index in range(count):
             job(index)
         return
-    waiting, errors = list(range(count - 1, -1, -1)), []
+    waiting = list(range(count - 1, -1, -1))
+    errors: list[BaseException] = []
 
     def work(_: object = None) -> None:
         try:

@@ -82,11 +82,11 @@ class PiecewiseEngine(Engine[State]):
             return State(*select(live, moved[:2], state[:2]), moved.first, None)
         whole = state.newton or newton.start(self.problem, state.x, state.y)
         problem = take_all(self.problem, live)
-        few, shift = whole._make(part[live] for part in whole), take(self.shift, live)
+        few, shift = newton.NewtonState(*(part[live] for part in whole)), take(self.shift, live)
         for _ in range(count):
             few = newton.step(problem, few, shift)
         x, y = few.point(problem)
-        x = snapped(problem, x, y, self.reference[live])
+        x = problem.within_bounds(snapped(problem, x, y, self.reference[live]))
         x, y = put_all((state.x, state.y), live, (x, y))
         return State(x, y, None, put_all(whole, live, few))
 

@@ -1,4 +1,4 @@
-"""The relative KKT residual of an equilibrated problem, and certificates that it has no solution."""
+"""The relative KKT residual of an equilibrated problem, and certificates of no solution."""
 
 from __future__ import annotations
 

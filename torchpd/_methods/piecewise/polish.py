@@ -60,7 +60,7 @@ def polish_in_kernel(
     slack = min(0.01 * tol, 1e-11) * largest(point.image)
     y = kernels.correct_multipliers(schur.complement, point.x.shape[-1], bounds, guess, slack)
     x = point.x + matvec(schur.whiten.mT, white - matvec(schur.whitened_rows.mT, y))
-    x = snapped(problem, x, y, largest(point.x))
+    x = problem.within_bounds(snapped(problem, x, y, largest(point.x)))
     return x, y, kkt_residual(problem, Products.at(problem, x, y)).nan_to_num(math.inf)
 
 
@@ -77,7 +77,7 @@ def polish(
     point = Products.at(problem, x, y)
     unit, reference = stiffness(problem, point), largest(x)
     best = x, y, torch.full_like(reference, math.inf)
-    live, factored, solve = torch.ones_like(reference, dtype=torch.bool), None, None
+    live, factored, solve = torch.ones_like(reference, dtype=torch.bool), y != 0, None
     for remaining in range(rounds - 1, -1, -1):
         guess = problem.multipliers(point.image, point.y, unit)
         active = problem.active(guess)

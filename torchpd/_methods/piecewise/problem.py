@@ -56,6 +56,11 @@ class Piecewise(NamedTuple):
         pulled = matvec(self.C.mT, y[..., :count])
         return pulled + y[..., count:] if self.has_identity_rows else pulled
 
+    def within_bounds(self, x: Tensor) -> Tensor:
+        count = self.C.shape[-2]
+        hard = self.has_identity_rows and self.cap is None
+        return x.clamp(self.lower[..., count:], self.upper[..., count:]) if hard else x
+
     def capped(self, y: Tensor) -> Tensor:
         return y if self.cap is None else y.clamp(-self.cap, self.cap)
 

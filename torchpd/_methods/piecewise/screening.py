@@ -15,7 +15,7 @@ from .problem import Piecewise
 def screened(
     problem: Piecewise, data_eps: float, *, may_sync: bool
 ) -> tuple[Piecewise, Tensor, Tensor]:
-    """A problem that is safe to solve, and masks of the non-finite and of the contradictory ones."""
+    """A problem that is safe to solve, and masks of the non-finite and the contradictory ones."""
     Q, C, c, lower, upper, cap = problem
     row_sizes = torch.linalg.vector_norm(C.detach(), dim=-1)
     total = Q.detach().sum((-2, -1)) + row_sizes.sum(-1) + c.detach().sum(-1)

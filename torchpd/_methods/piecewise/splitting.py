@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -26,13 +28,13 @@ _EXACT_ITERATIONS, _LINEARIZED_ITERATIONS = 10, 100
 
 
 def _split(problem: Piecewise, batch: torch.Size) -> Problem:
-    """With a diagonal Q the identity rows are an l1 term, and stay with x as in the paper's (116)."""
+    """With a diagonal Q the identity rows are an l1 term, and stay with x as in (116)."""
     count, size = problem.C.shape[-2:]
     operator: Operator = Dense(problem.C)
     if problem.cap is not None:
-        term = ElasticNet(problem.cap[..., count:], problem.diagonal())
+        term: Any = ElasticNet(problem.cap[..., count:], problem.diagonal())
     else:
-        term = Quadratic(problem.Q, problem.c)  # type: ignore
+        term = Quadratic(problem.Q, problem.c)
         term._symmetric = True
         if problem.has_identity_rows:
             operator, count = Stack([operator, Identity()]), count + size

@@ -14,6 +14,7 @@ from .iterative import ConjugateGradients, InnerLoop
 from .newton import SemismoothNewton
 
 _MOST_NEWTON_ROWS = 512
+_MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
 _NOTHING = Spectrum("any", 0.0)
 
 
@@ -35,7 +36,8 @@ def _dense_operator(block: Block) -> Tensor | None:
 
 
 def _suits_newton(block: Block, A: Tensor) -> bool:
-    if not 0 < A.shape[-2] <= _MOST_NEWTON_ROWS:
+    rows = A.shape[-2]
+    if not 0 < rows <= _MOST_NEWTON_ROWS or rows * block.zero.numel() > _MOST_NEWTON_ENTRIES:
         return False
     try:
         block.prox_jacobian(block.zero, block.zero.new_ones(()))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, flatten, power_of_two, spread
+from ..._base.batch import Scalar, flatten, power_of_two, select, spread
 from ...operators import FiniteDifference
 from ...terms import L1, GroupL2, Proximable
 
@@ -57,20 +58,25 @@ class Geometry(NamedTuple):
             parts.append(part * alive.reshape((-1,) + (1,) * (-dim - 1)))
         return torch.stack(parts, -self.ndim - 1)
 
-    def flat_point(self, data: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, and a flow of cumulative sums that carries the data to it.
+    def flat_start(
+        self, data: Tensor, start: tuple[Any, Any], accept: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Start at the mean, with a flow of cumulative sums, where `accept` holds for that flow.
 
         That solves the problem if the flow is within the weight, which iterating would take long
         to find: information moves one pixel per step.
         """
-        flows = []
+        usual_x = data if start[0] is None else start[0]
+        flows: list[Tensor] = []
         for dim in range(-1, -self.ndim - 1, -1):
             weight = self.axis_weights[dim]
             mean = data.mean(dim, keepdim=True) if weight else data
             flows.insert(0, (mean - data).cumsum(dim) / (weight or 1))
             data = mean
         flow = torch.stack([part.expand_as(flows[-1]) for part in flows], -self.ndim - 1)
-        return data.expand_as(flows[-1]), self.without_dead_edges(flow)
+        flow = self.without_dead_edges(flow)
+        usual = usual_x, torch.zeros_like(flow) if start[1] is None else start[1]
+        return select(accept(flow), (data.expand_as(usual_x), flow), usual)
 
 
 class Normalized(NamedTuple):

@@ -61,6 +61,15 @@ class Tangent(NamedTuple):
     normal: Tensor
     softness: Tensor
 
+    def is_flat(self) -> Tensor:
+        """Per problem, whether the solution has no jump at all."""
+        normal = flatten(self.normal, 1)
+        return (
+            (normal.amax(-1) == normal.amin(-1))
+            & (normal[:, 0] == 0)
+            & (flatten(self.softness, 1).amax(-1) == 0)
+        )
+
     def term(self) -> Proximable:
         return Prox(lambda v, step: v - self.project(v, 1 / step))
 

@@ -1,0 +1,71 @@
+"""The code in the README and the docs, and a short form of each example."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    "learn_qp_costs": 1,
+    "learn_svm_penalties": 1,
+    "learned_schedule": 1,
+    "paper_figures": 6,
+    "reconstruct": 1,
+    "resnet": 1,
+    "weight_map": 1,
+}
+on_cpu = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="a CPU program")
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page)], ids=lambda p: p.name
+)
+def test_the_code_of_a_page_runs(page):
+    names = {}
+    for block in python_blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert "torchpd" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@on_cpu
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_draws_its_pictures(name, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
+    try:
+        with torch.enable_grad():
+            runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert len(list(tmp_path.glob("*.png"))) == EXAMPLES[name]
+
+
+@on_cpu
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_the_weight_map_example_under_torchrun(tmp_path):
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    script = [ROOT / "examples" / "weight_map.py", "--quick", "--out", tmp_path]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    done = subprocess.run(
+        [sys.executable, *launch, *script], env=env, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("weight map:") == 1
