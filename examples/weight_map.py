@@ -13,9 +13,21 @@ from tqdm import trange
 
 import torchpd
 
-TRAINING = ("astronaut", "brick", "coffee", "grass", "moon", "rocket")
+TRAINING = ("astronaut", "brick", "coffee", "rocket")
 HELD_OUT = ("camera", "chelsea", "coins")
-NOISE, CROP, BATCH = 0.1, 48, 8
+CROP, BATCH = 40, 10
+
+
+def uneven(clean):
+    """From 0.02 at one side to 0.2 at the other. A crop sees a random stretch of that."""
+    ends = (
+        torch.rand(2, len(clean), 1, 1, 1) if clean.shape[-1] == CROP else torch.tensor([0.0, 1.0])
+    )
+    return 0.02 + 0.18 * torch.lerp(*ends, torch.linspace(0, 1, clean.shape[-1]))
+
+
+# The noise's standard deviation. The network is not told it.
+NOISE = {"uneven": uneven, "shot": lambda clean: (0.03 * clean).sqrt()}
 
 
 class Denoiser(nn.Module):
@@ -46,26 +58,26 @@ def random_crops(images, count):
     return torch.stack([crop.rot90(turn, (1, 2)) for turn, crop in enumerate(crops)])
 
 
-def train(model, updates, rank, ranks):
+def train(model, noise, updates, rank, ranks):
     torch.manual_seed(1 + rank)
     images = photos(400, TRAINING)
     optimizer = torch.optim.Adam(model.parameters())
     rates = torch.optim.lr_scheduler.OneCycleLR(optimizer, 4e-3, total_steps=updates)
     for _ in trange(updates, disable=rank > 0):
         clean = random_crops(images, max(1, BATCH // ranks))
-        errors = model(clean + NOISE * torch.randn_like(clean)) - clean
+        errors = model(clean + noise(clean) * torch.randn_like(clean)) - clean
         optimizer.zero_grad()
-        errors.square().mean().sqrt().backward()
+        errors.square().mean((1, 2, 3)).sqrt().mean().backward()
         optimizer.step()
         rates.step()
 
 
 @torch.no_grad()
-def evaluate(model, size, out):
+def evaluate(model, noise, size, out):
     clean = photos(size, HELD_OUT)
-    noisy = with_noise(clean, NOISE)
+    noisy = with_noise(clean, noise(clean))
     # The single weight is tuned on the held-out photos themselves, which favours it.
-    score, weight = max((psnr(model.tv(noisy, w / 200), clean), w / 200) for w in range(6, 25))
+    score, weight = max((psnr(model.tv(noisy, w / 200), clean), w / 200) for w in range(6, 31))
     mapped = model(noisy)
     print(f"best single weight {weight}: {score:.2f} dB; weight map: {psnr(mapped, clean):.2f} dB")
     figure, axes = panels(1, 4, (3.2, 3.4))
@@ -81,16 +93,18 @@ def evaluate(model, size, out):
 
 
 def main():
-    args = parser(__doc__).parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--noise", choices=NOISE, default="uneven")
+    args = arguments.parse_args()
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     torch.manual_seed(0)
     model = trained = Denoiser()
     if ranks > 1:
         distributed.init_process_group("gloo")
         trained = nn.parallel.DistributedDataParallel(model)
-    train(trained, 4 if args.quick else 1000, rank, ranks)
+    train(trained, NOISE[args.noise], 4 if args.quick else 1200, rank, ranks)
     if rank == 0:
-        evaluate(model, 32 if args.quick else 256, args.out)
+        evaluate(model, NOISE[args.noise], 32 if args.quick else 256, args.out)
     if ranks > 1:
         distributed.destroy_process_group()
 

@@ -78,6 +78,14 @@ def test_no_state_between_calls(case, backward):
 
 
 @every_layer
+@both_modes
+def test_the_output_may_be_changed_in_place(case, backward):
+    v = randn(2, 12).requires_grad_()
+    losses = (relu(case(v, backward=backward)).sum() for relu in (torch.relu_, torch.relu))
+    close(*(torch.autograd.grad(loss, v)[0] for loss in losses), 0)
+
+
+@every_layer
 def test_the_iteration_cap_is_reported(case):
     v = randn(2, 12)
     with pytest.warns(torchpd.ConvergenceWarning, match="2 of 2 problems.*max_iter"):

@@ -12,7 +12,7 @@ def project(point, A, b, subtol):
     for _ in range(100):
         stationarity, violation = x - point - dual @ A - slack, A @ x - b
         gap = x @ slack / len(x)
-        if max(abs(stationarity).max(), abs(violation).max(), gap) <= subtol:
+        if max(abs(stationarity).max(), abs(violation).max(), x @ slack) <= subtol:
             break
         scale, rhs = x / (x + slack), 0.1 * gap / x - slack - stationarity
         dual_move = np.linalg.solve((A * scale) @ A.T, -violation - A @ (scale * rhs))

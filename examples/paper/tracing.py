@@ -5,6 +5,8 @@ import time
 import numpy as np
 from tqdm import tqdm
 
+_STYLES = ("-", "-", "--", "--", ":")  # curves often coincide
+
 
 def trace(name, run, iterations, measure):
     """Rows of `measure(iterate)` and then the seconds spent in the method so far.
@@ -41,6 +43,13 @@ def plot(axis, traces, column, title, against_time=False):
         if not np.isnan(rows[:, column]).all():
             steps = rows[:, -1] if against_time else np.arange(1, len(rows) + 1)
             values = np.maximum(abs(rows[:, column]), 1e-16)
-            axis.semilogy(steps, values, label=name, color=f"C{index}", linewidth=1)
+            axis.semilogy(
+                steps,
+                values,
+                label=name,
+                color=f"C{index}",
+                linewidth=1.2,
+                linestyle=_STYLES[index],
+            )
     axis.set(title=title, xlabel="seconds" if against_time else "iteration")
-    axis.legend(fontsize=8)
+    axis.legend(fontsize=7, loc="upper right", framealpha=0.5)

@@ -129,7 +129,9 @@ class SolverOp:
             return eager(data, start, factors, spec, settings, callback, dtype)
 
         def cast(results: Sequence[Tensor]) -> Solution:
-            return Solution(results[0].to(dtype), results[1].to(dtype), *results[2:5])
+            # Backward needs the op's own results, and an in-place ReLU may come next.
+            x, dual = [part.to(dtype, copy=part.requires_grad) for part in results[:2]]
+            return Solution(x, dual, *results[2:5])
 
         shown = None if callback is None else lambda step: callback(cast(step))
         if settings.unrolled and not compiling:

@@ -105,7 +105,8 @@ class GeneralEngine(Stepping[State], Engine[State]):
         gradient = None if last.smooth is None else last.smooth.gradient(at)
         update = lalm.update if self.is_lalm else ladmm.update
         point = ladmm.relax(point, update(self.problem, self.solvers, point, gradient, step), step)
-        mean = _blend(state.mean, point, step.averaging)
+        wanted = self.shows_mean or self.picks_better
+        mean = _blend(state.mean, point, step.averaging) if wanted else point
         if self.rule.answers_with_mean:
             mean = mean._replace(dual=point.dual)
         moved = state._replace(point=point, mean=mean, age=age)
