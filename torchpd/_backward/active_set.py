@@ -95,9 +95,7 @@ def _solve_adjoint(
     # Where the solution is not unique, what is left has no derivative and would be amplified.
     consistent = rhs[0] - left[0], rhs[1] - left[1]
     bounded = _refine(problem, solve, active, unit, consistent, tol, _REFINEMENTS_WITHOUT_SYNC)[0]
-    u, v = (
-        part.nan_to_num(0.0, 0.0, 0.0) for part in bounded[:2]
-    )  # if the factorization broke down
+    u, v = (part.nan_to_num(0.0, 0.0, 0.0) for part in bounded[:2])  # a factor may break down
     return select(failed, Adjoint(u, v, found.residual), found)
 
 
