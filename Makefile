@@ -3,6 +3,8 @@ VENV ?= .venv
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN = $(VENV)/bin
+# Installing skips bytecode, to compile only what gets imported; that must then be kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmarks
 

@@ -50,14 +50,14 @@ def cheapest(settings, error, target):
     return next((setting for setting in settings if error(setting) <= target), None)
 
 
-def fewest_iterations(error, target, guess=16, most=20_000):
-    """To within 3%, by doubling and bisection; None if `most` are not enough."""
+def fewest_iterations(error, target, guess=16, most=20_000, slack=0.03):
+    """To within `slack`, by doubling and bisection; None if `most` are not enough."""
     low, high = 0, guess
     while not error(high) <= target:
         low, high = high, 2 * high
         if low > most:
             return None
-    while high - low > max(1, 0.03 * high):
+    while high - low > max(1, slack * high):
         middle = (low + high) // 2
         low, high = (low, middle) if error(middle) <= target else (middle, high)
     return high

@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-import os
+import time
 import warnings
 
 import cvxpy as cp
@@ -12,7 +12,6 @@ import torchpd
 from examples.sample_data import random_qp, svm_data
 
 from .harness import (
-    cheapest,
     extra_peak_megabytes,
     in_new_process,
     milliseconds,
@@ -23,7 +22,8 @@ from .harness import (
 
 TARGET = 1e-6
 TOLERANCES = [1e-4, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12]
-WORKLOADS = [(100, 128, True), (500, 32, True), (100, 128, False), (10, 1024, True)]
+# The largest goes first: after any torch.set_num_threads, the batched LU in qpth hangs at its size.
+WORKLOADS = [(500, 32, True), (100, 128, True), (100, 128, False), (10, 1024, True)]
 CHECKED = 3  # problems per batch that Clarabel solves as the reference
 
 
@@ -100,46 +100,61 @@ def reference_qp(data):
     return tight
 
 
-def contest(builders, data, reference, device):
-    """Each builder at its loosest tolerance that meets the target, on one thread and on all."""
-    runners, notes = {}, {}
-    for name, build in builders.items():
+def loosest_tolerance(build, data, reference, tolerances):
+    """The tolerance that meets the target, or None, and the seconds that the last try took."""
+    for tol in tolerances:
+        forward, start = build(data, tol), time.perf_counter()
+        x = forward().detach().cpu()
+        seconds = time.perf_counter() - start
+        if ((x - reference).norm(dim=-1) / reference.norm(dim=-1)).max() <= TARGET:
+            return tol, seconds
+    return None, seconds
 
-        def error(tol, build=build):
-            x = build(data, tol)().detach().cpu()
-            return ((x - reference).norm(dim=-1) / reference.norm(dim=-1)).max().item()
 
-        try:
-            tol = cheapest(TOLERANCES, error, TARGET)
-        except ImportError:
-            notes[name] = "not installed"
-            continue
-        except Exception as failure:  # a peer's crash is a result
-            notes[name] = f"fails ({type(failure).__name__})"
-            continue
-        if tol is None:
-            notes[name] = "wrong answer"
-            continue
-        forward = build(data, tol)
+def tuned(build, data, reference):
+    """Runs of forward and backward at the loosest sufficient tolerance, or a remark instead.
 
-        def run(forward=forward):
-            torch.autograd.grad(forward().square().sum(), list(data.values()))
+    Two problems are tried first, to spare the whole batch hopeless settings.
+    """
+    shared = {name for name in "QAG" if name in data and data[name].ndim == 2}
+    pair = {name: value if name in shared else value[:2] for name, value in data.items()}
+    tol, seconds = loosest_tolerance(build, pair, reference[:2], TOLERANCES)
+    if seconds * len(reference) / 2 > 60 and seconds > 2:
+        return f"{seconds:.0f} s for two problems, forward only"
+    if tol is not None:
+        tol, seconds = loosest_tolerance(
+            build, data, reference, [t for t in TOLERANCES if t <= tol]
+        )
+    if tol is None:
+        return "wrong answer"
+    forward = build(data, tol)
 
-        for threads in {1, os.cpu_count()}:
-            runners[name, threads] = with_threads(threads, run)
-    best = {}
-    for (name, _), seconds in race(runners, device).items():
-        best[name] = min(seconds, best.get(name, seconds))
-    return best, notes
+    def run():
+        torch.autograd.grad(forward().square().sum(), list(data.values()))
+
+    # One thread can win only where the work is short.
+    short = seconds < 2 and reference.shape[-1] < 500
+    return [run, with_threads(1, run)] if short else [run]
 
 
 def row(label, builders, data, reference, device):
+    runners, cells = {}, {}
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
-        best, notes = contest({"torchpd": our_layer} | builders, data, reference, device)
+        for name, build in ({"torchpd": our_layer} | builders).items():
+            try:
+                cells[name] = tuned(build, data, reference)
+            except ImportError:
+                cells[name] = "not installed"
+            except Exception as failure:  # a peer's crash is a result
+                cells[name] = f"fails: {failure!r:.60}"
+            if not isinstance(cells[name], str):
+                runners |= {(name, index): run for index, run in enumerate(cells[name])}
+        times = race(runners, device, budget=4)
+    best = {name: min(t for key, t in times.items() if key[0] == name) for name, _ in times}
+    shown = [milliseconds(best[name]) if name in best else cell for name, cell in cells.items()]
     ours = best.pop("torchpd")
-    cells = [notes.get(name) or milliseconds(best[name]) for name in builders if name != "torchpd"]
-    return [label, milliseconds(ours), *cells, f"{min(best.values()) / ours:.1f}×" if best else "–"]
+    return [label, *shown, f"{min(best.values()) / ours:.1f}×" if best else "–"]
 
 
 def qp_rows(device):
@@ -161,7 +176,7 @@ def svm_rows(device):
         torch.testing.assert_close(clarabel(problem, x), tight, atol=1e-4, rtol=0)
         best, x.value = problem.objective.value, tight.numpy()
         assert problem.objective.value <= best + 1e-13
-    labels = labels.to(device)
+    labels = labels[0].to(device)  # the same for every problem
 
     def ours(data, tol):
         return lambda: torchpd.ElasticNetSVM(0.01, 0.01, tol=tol)(data["features"], labels)

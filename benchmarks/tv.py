@@ -1,5 +1,6 @@
 """TVDenoise against its peers at an RMS error of 1e-4, and its scaling in size and memory."""
 
+import functools
 import os
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -62,33 +63,45 @@ def deepinv(images, weight, iterations, tau):
     return TVDenoiser(tau=tau, n_it_max=iterations, crit=0)(images, ths=weight)
 
 
+def deepinv_iterations(images, weight, tau, exact, most=6000):
+    """The denoiser resumes from its last state, so one pass finds the count."""
+    from deepinv.models import TVDenoiser
+
+    denoiser = TVDenoiser(tau=tau, n_it_max=10, crit=0)
+    counts = range(10, most, 10)
+    return cheapest(counts, lambda _: rms(denoiser(images, ths=weight), exact), TARGET)
+
+
 def best_tau(images, weight):
     """deepinv's step size, tuned on a corner of the photos."""
-    corner = images[..., :64, :64]
+    corner, best = images[..., :96, :96], (6000, None)
     exact = layer(weight, isotropic=True, tol=1e-7)(corner.double())
-    counts = {
-        tau: fewest_iterations(
-            lambda k, tau=tau: rms(deepinv(corner, weight, k, tau), exact), TARGET, 128, 3000
-        )
-        for tau in (0.0025, 0.005, 0.01, 0.02, 0.04)
-    }
-    return min(counts, key=lambda tau: counts[tau] or np.inf)
+    for tau in (0.005, 0.01, 0.0025, 0.02):
+        count = deepinv_iterations(corner, weight, tau, exact, best[0])
+        best = (count, tau) if count else best
+    return best[1]
 
 
 def rms(found, exact):
     return (torch.as_tensor(found).cpu() - exact.cpu()).square().mean().sqrt().item()
 
 
-def peers(images, weight, isotropic):
-    """name: (how it is run, with a first guess of its iterations)."""
-    if not isotropic:
-        forms = [prox_tv_by_image, prox_tv_threaded] if find_spec("prox_tv") else []
-        return {"proxTV": (forms, 16)} if forms else {}
-    found = {"scikit-image": ([scikit_image], 1024)} if weight <= 0.1 else {}
-    if find_spec("deepinv"):
+def peers(images, weight, isotropic, exact):
+    """Each peer's name, the ways to run it, and the iterations it needs."""
+
+    def search(run, guess, slack):
+        return fewest_iterations(
+            lambda k: rms(run(images, weight, k), exact), TARGET, guess, slack=slack
+        )
+
+    if not isotropic and find_spec("prox_tv"):
+        yield "proxTV", [prox_tv_by_image, prox_tv_threaded], search(prox_tv_by_image, 32, 0.04)
+    if isotropic and find_spec("deepinv"):
         tau = best_tau(images, weight)
-        found[f"deepinv, tau={tau}"] = [lambda *arguments: deepinv(*arguments, tau)], 256
-    return found
+        run = functools.partial(deepinv, tau=tau)
+        yield f"deepinv, tau={tau}", [run], deepinv_iterations(images, weight, tau, exact)
+    if isotropic and weight <= 0.1:  # it takes many minutes at larger weights
+        yield "scikit-image", [scikit_image], search(scikit_image, 2048, 0.15)
 
 
 def peer_rows(device):
@@ -112,15 +125,13 @@ def contest(images, leaf, clean, exact, weight, isotropic, device):
         torch.autograd.grad((ours(leaf) - clean).square().sum(), (leaf, ours.log_weight))
 
     runners, counts = {"forward": torch.no_grad()(lambda: ours(images)), "both": train}, {}
-    for name, (forms, guess) in peers(images, weight, isotropic).items():
-        counts[name] = k = fewest_iterations(
-            lambda k, run=forms[0]: rms(run(images, weight, k), exact), TARGET, guess
-        )
+    for name, forms, k in peers(images, weight, isotropic, exact):
+        counts[name] = k
         for index, form in enumerate(forms if k else ()):
             runners[name, index] = with_threads(
                 CORES, lambda form=form, k=k: form(images, weight, k)
             )
-    times = race(runners, device, rounds=15, budget=10)
+    times = race(runners, device, rounds=15, budget=12)
     problem = f"{'isotropic' if isotropic else 'anisotropic'}, {weight}"
     iterations = ours.solve(images).iterations.float().mean()
     yield [
@@ -161,7 +172,9 @@ def size_rows(device):
         signal, cells = with_noise(clean).to(device), []
         for isotropic in (False, True):
             tv = layer(ndim=ndim, isotropic=isotropic)
-            seconds = race({0: lambda tv=tv, signal=signal: tv(signal)}, device, rounds=3)[0]
+            seconds = race(
+                {0: lambda tv=tv, signal=signal: tv(signal)}, device, rounds=3, budget=3
+            )[0]
             updates = tv.solve(signal).iterations.float().mean() * signal.numel()
             cells += [milliseconds(seconds), f"{1e9 * seconds / updates:.2f}"]
         yield [name, *cells]

@@ -15,12 +15,18 @@ from torchvision import io
 import torchpd
 
 
+def has_alpha(raw):
+    """Asked for alpha, torchvision refuses a JPEG and garbles a palette PNG that has none."""
+    if raw.startswith(b"\x89PNG"):
+        return raw[25:26] in (b"\4", b"\6") or b"tRNS" in raw.partition(b"IDAT")[0]
+    return raw.startswith(b"RIFF")  # WebP
+
+
 def read_photo(path):
     """Upright, in [0, 1], with one or three channels. Transparency is shown on white."""
-    content = torch.frombuffer(bytearray(path.read_bytes()), dtype=torch.uint8)
-    # RGB expands palettes and CMYK; only PNG and WebP decode with alpha.
-    has_alpha = bytes(content[:4].tolist()) in (b"\x89PNG", b"RIFF")
-    mode = io.ImageReadMode.RGB_ALPHA if has_alpha else io.ImageReadMode.RGB
+    raw = path.read_bytes()
+    content = torch.frombuffer(bytearray(raw), dtype=torch.uint8)
+    mode = io.ImageReadMode.RGB_ALPHA if has_alpha(raw) else io.ImageReadMode.RGB
     pixels = io.decode_image(content, mode, apply_exif_orientation=True)
     pixels = pixels[0] if pixels.ndim == 4 else pixels  # the first frame of an animation
     photo = pixels.float() / torch.iinfo(pixels.dtype).max

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import hypothesis
@@ -9,9 +10,22 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+# Each of these tests keeps other variants in the default run, which must fit CI's time.
+SLOWEST_VARIANTS = [
+    r"gradients_of_x_and_duals\[False-\{'(backward|tol)",
+    r"against_finite_differences\[\{'method': 'fft', 'isotropic'",
+    r"wavefronts.*(2-neumann|3-periodic)",
+    r"lalm_solves_and_differentiates_a_qp\[(constant|restart|linearized)-unrolled",
+    r"gradients_of_weights_and_duals\[shape(0-True|1-False)-unrolled",
+    r"(inference_mode|vmap_grad|fullgraph|autocast_does|callback_sees).*\[unrolled-(svm|tv_iso|ladmm)",
+    r"after_bad_training\[(nan|-1)",
+    r"(opcheck|export).*tv_isotropic",
+]
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the default device of every test")
+    parser.addoption("--all", action="store_true", help="also the slowest variants of tests")
     data = Path(__file__).parents[2] / "shared" / "data"
     parser.addoption("--data", default=data, type=Path, help="the folder of public data sets")
 
@@ -21,6 +35,13 @@ def pytest_configure(config):
         torch.set_num_threads(1)
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        for item in items:
+            if re.search("|".join(SLOWEST_VARIANTS), item.name):
+                item.add_marker(pytest.mark.skip(reason="slow; pass --all"))
 
 
 @pytest.fixture(autouse=True)

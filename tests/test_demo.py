@@ -43,6 +43,11 @@ PHOTOS = {
     "rgb.png": (Image.fromarray(COLOURS).save, COLOURS / 255, 0),
     "palette.png": (Image.fromarray(COLOURS).quantize(4).save, COLOURS / 255, 0),
     "palette.gif": (Image.fromarray(COLOURS).quantize(4).save, COLOURS / 255, 0),
+    "palette_alpha.png": (
+        lambda p: Image.new("P", (48, 16)).save(p, transparency=0),
+        np.ones((16, 48, 1)),
+        0,
+    ),
     "alpha.png": (transparent, np.ones((16, 48, 1)), 0),
     "grey_alpha.png": (Image.new("LA", (48, 16), (0, 51)).save, np.full((16, 48, 1), 0.8), 1e-6),
     "cmyk.jpg": (Image.fromarray(COLOURS).convert("CMYK").save, COLOURS / 255, 0.03),

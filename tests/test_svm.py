@@ -62,7 +62,7 @@ def test_a_grid_of_penalties_shares_the_features():
 def test_gradients_of_weights_and_duals(shape, intercept, backward):
     labels = 1 - 2 * (torch.arange(shape[-2]) % 2)
     layer = ElasticNetSVM(1, 1, intercept=intercept, tol=1e-12, backward=backward)
-    inputs = randn(*shape), torch.tensor([0.05, 0.1]).double(), torch.tensor(0.2).double()
+    inputs = randn(*shape), torch.tensor([0.02, 0.04]).double(), torch.tensor(0.2).double()
     assert_gradients_match_differences(
         lambda x, l1, l2: tuple(layer.solve(x, labels, l1=l1, l2=l2)[:2]), inputs, rtol=1e-3
     )

@@ -70,7 +70,7 @@ def test_a_backward_solve_that_stops_early_is_reported():
     image = rand(16, 16).requires_grad_()
     x = TVDenoise(0.2, isotropic=True, backward_max_iter=2)(image)
     with pytest.warns(torchpd.ConvergenceWarning, match="backward_max_iter"):
-        x.square().sum().backward()
+        x.backward(randn(16, 16))
 
 
 def test_a_learned_weight_trains_and_stays_positive():
