@@ -20,7 +20,8 @@ def describe(value: object) -> str:
 
 
 def is_number(value: object) -> bool:
-    return isinstance(value, int | float | numbers.Real) and not isinstance(value, bool)
+    # Tuples here and wherever compile traces: torch 2.6 cannot trace a union of types.
+    return isinstance(value, (int, float, numbers.Real)) and not isinstance(value, bool)
 
 
 def real_tensor(name: str, value: Any, min_ndim: int = 0, layout: str = "") -> Tensor:
@@ -69,7 +70,7 @@ def number_or_tensor(name: str, value: Any) -> float | Tensor:
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
-    if not isinstance(value, int | numbers.Integral) or isinstance(value, bool):
+    if not isinstance(value, (int, numbers.Integral)) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {describe(value)}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")

@@ -127,7 +127,7 @@ def checked_options(given: Mapping[str, Any], own: tuple[str, ...] = ()) -> Opti
     arguments.choice("on_failure", options.on_failure, ("warn", "raise", "ignore"))
     arguments.choice("backend", options.backend, ("auto", "torch"))
     arguments.flag("checkpoint", options.checkpoint)
-    if options.schedule is not None and not isinstance(options.schedule, Schedule | Learned):
+    if options.schedule is not None and not isinstance(options.schedule, (Schedule, Learned)):
         raise TypeError(
             "schedule must be an instance of torchpd.schedules.Accelerated, Constant or Learned, "
             f"got {arguments.describe(options.schedule)}"

@@ -43,7 +43,7 @@ class SVMSolver(PiecewiseSolver):
     def sizes(self, data: SVMData, spec: PiecewiseSpec) -> Sizes:
         parts = zip(data._fields, data, _OWN_NDIM, strict=True)
         batch = arguments.batch_shape({name: t.shape[: t.ndim - own] for name, t, own in parts})
-        samples, size = data.features.shape[-2], data.features.shape[-1] + spec.intercept
+        samples, size = data.features.shape[-2], data.features.shape[-1] + int(spec.intercept)
         return Sizes(batch, data.features.shape[:-2], size, samples + size, samples)
 
     def faults(self, data: SVMData) -> list[tuple[Tensor, str]]:

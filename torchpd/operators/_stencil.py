@@ -21,7 +21,7 @@ def checked_axis_weights(axis_weights: Sequence[float] | None, ndim: int) -> tup
         raise TypeError("axis_weights are constants and get no gradient; pass plain numbers")
     if hasattr(axis_weights, "tolist"):
         axis_weights = axis_weights.tolist()
-    if not isinstance(axis_weights, tuple | list) or len(axis_weights) != ndim:
+    if not isinstance(axis_weights, (tuple, list)) or len(axis_weights) != ndim:
         raise ValueError(f"axis_weights must hold ndim={ndim} numbers, got {axis_weights!r}")
     return tuple([arguments.number("axis_weights", weight) for weight in axis_weights])
 
