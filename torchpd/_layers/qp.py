@@ -46,7 +46,8 @@ class QPSolver(PiecewiseSolver):
 
     def sizes(self, data: QPData, spec: PiecewiseSpec) -> Sizes:
         shapes = {
-            name: t.shape[:-own] for name, t, own in zip(data._fields, data, _OWN_NDIM, strict=True)
+            name: t.shape[:-own]
+            for name, t, own in zip(QPData._fields, data, _OWN_NDIM, strict=True)
         }
         matrices = arguments.batch_shape({name: shapes[name] for name in "QAG"})
         rows = data.b.shape[-1] + data.h.shape[-1] + data.lower.shape[-1]

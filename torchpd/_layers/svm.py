@@ -41,7 +41,7 @@ class SVMSolver(PiecewiseSolver):
     is_diagonal = True
 
     def sizes(self, data: SVMData, spec: PiecewiseSpec) -> Sizes:
-        parts = zip(data._fields, data, _OWN_NDIM, strict=True)
+        parts = zip(SVMData._fields, data, _OWN_NDIM, strict=True)
         batch = arguments.batch_shape({name: t.shape[: t.ndim - own] for name, t, own in parts})
         samples, size = data.features.shape[-2], data.features.shape[-1] + int(spec.intercept)
         return Sizes(batch, data.features.shape[:-2], size, samples + size, samples)
