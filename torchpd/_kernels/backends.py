@@ -57,7 +57,7 @@ def _verify(backend: Backend, projection: Projection, like: Tensor, mixes: bool)
 
 
 def _is_map(projection: Projection) -> bool:
-    return isinstance(projection, Ball) and projection.weight.shape[1:].numel() > 1
+    return isinstance(projection, Ball) and projection.has_weight_map
 
 
 def _load(

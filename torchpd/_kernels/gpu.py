@@ -130,7 +130,7 @@ def make_sweep(projection: Projection, data: Tensor) -> Sweep:
     scratch, everything = torch.empty_like(data), data.new_ones(count, dtype=torch.int8)
     axis_weights = torch.stack([data.new_full((), weight) for weight in geometry.axis_weights])
     if isinstance(projection, Ball):
-        weight_map = projection.weight.shape[1:].numel() > 1
+        weight_map = projection.has_weight_map
         bound = normal = (
             projection.weight.expand_as(data) if weight_map else projection.weight
         ).contiguous()

@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from ..._methods.tv.geometry import Geometry
+from ..._methods.tv.projections import Ball
 from .lanes import INDEX, LANE, Lanes, Memory, Variable, splat
 
 Field = list[Lanes]  # one entry per direction
@@ -55,11 +56,11 @@ def flat(tensor: Tensor | None) -> np.ndarray | None:
     return None if tensor is None else tensor.detach().view(-1).numpy()
 
 
-def weight_arrays(weight: Tensor, signal: Tensor) -> dict[str, Any]:
+def weight_arrays(ball: Ball, signal: Tensor) -> dict[str, Any]:
     """The work tuple's entry for a weight per problem, or for one that varies within it."""
-    if weight.shape[1:].numel() == 1:
-        return {"weight": flat(weight.contiguous())}
-    return {"weight_map": flat(weight.expand(-1, -1, *signal.shape[2:]).contiguous())}
+    if not ball.has_weight_map:
+        return {"weight": flat(ball.weight.contiguous())}
+    return {"weight_map": flat(ball.weight.expand(-1, -1, *signal.shape[2:]).contiguous())}
 
 
 def _members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:

@@ -124,7 +124,7 @@ def average_regions(
     """The gradients of the input and, if wanted, of the weight (one per problem or per pixel)."""
     geometry, weight = ball
     count, pixels = len(grad), grad.shape[1:].numel()
-    layout, weights = layout_of(geometry, grad), weight_arrays(weight, grad)
+    layout, weights = layout_of(geometry, grad), weight_arrays(ball, grad)
     grad, x, dual = grad.contiguous(), x.contiguous(), dual.contiguous()
     result, weight_grad = torch.empty_like(grad), grad.new_zeros(count, 1, *weight.shape[2:])
     if "weight_map" in weights:

@@ -99,7 +99,7 @@ class Sweeper:
         self.sums = np.zeros((len(data), 2))
         arrays = 3 + 2 * len(layout.axis_weights)
         if isinstance(projection, Ball):
-            views = weight_arrays(projection.weight, data)
+            views = weight_arrays(projection, data)
             arrays += "weight_map" in views
         else:
             views = {

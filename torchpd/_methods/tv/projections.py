@@ -25,6 +25,11 @@ class Ball(NamedTuple):
     geometry: Geometry
     weight: Tensor
 
+    @property
+    def has_weight_map(self) -> bool:
+        """Whether the weight varies within a problem, which selects a kernel's variant."""
+        return self.weight.shape[1:].numel() > 1
+
     def term(self) -> Proximable:
         return self.geometry.term(self.weight)
 
