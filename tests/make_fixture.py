@@ -1,22 +1,53 @@
-"""Stores state dicts and their outputs for this release: python tests/make_fixture.py."""
+"""Stores this release's objects and their outputs: python tests/make_fixture.py."""
 
+import functools
+
+import stored
 import torch
 from cases import CASES
 from test_persistence import FIXTURES, LAYERS
 
 import torchpd
 
-torch.manual_seed(0)
-stored = {}
-with torch.no_grad():
-    for name, make in LAYERS.items():
-        layer, v = make(), torch.randn(2, 12, dtype=torch.float64)
-        for tensor in layer.state_dict().values():
-            tensor += 0.02 * torch.randn_like(tensor)
-        stored[name] = {
-            "state_dict": layer.state_dict(),
-            "input": v,
-            "output": CASES[name].call(layer, v),
-        }
-with open(FIXTURES / f"{torchpd.__version__}.pt", "xb") as file:
-    torch.save(stored, file)
+
+def state_dicts():
+    torch.manual_seed(0)
+    found = {}
+    with torch.no_grad():
+        for name, make in LAYERS.items():
+            layer, v = make(), torch.randn(2, 12, dtype=torch.float64)
+            for tensor in layer.state_dict().values():
+                tensor += 0.02 * torch.randn_like(tensor)
+            found[name] = {
+                "state_dict": layer.state_dict(),
+                "input": v,
+                "output": CASES[name].call(layer, v),
+            }
+    return found
+
+
+def objects():
+    v = stored.stored_input()
+    return {
+        "layers": {
+            key: (layer, *stored.with_gradient(functools.partial(CASES[key[0]].call, layer)))
+            for key, layer in stored.layers().items()
+        },
+        "parts": {name: (part, stored.output_of(part, v)) for name, part in stored.parts().items()},
+        "solutions": {name: case.solve(v) for name, case in CASES.items()},
+        "others": (torchpd.Status.INFEASIBLE, torchpd.SolveError("failed")),
+        "programs": {name: stored.with_gradient(net) for name, net in stored.programs().items()},
+        "torch": str(torch.__version__),
+    }
+
+
+folder = FIXTURES / torchpd.__version__
+folder.mkdir()  # a release's fixtures are never made twice
+if not (path := FIXTURES / f"{torchpd.__version__}.pt").exists():
+    torch.save(state_dicts(), path)
+torch.save(objects(), folder / "objects.pt")
+for name, net in stored.programs().items():
+    program = torch.export.export(net, (stored.stored_input(),))
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # it names this machine's folders
+    torch.export.save(program, folder / f"{name}.pt2")

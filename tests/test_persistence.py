@@ -1,9 +1,11 @@
 import copy
+import functools
 import io
 import pickle
 from pathlib import Path
 
 import pytest
+import stored
 import torch
 from cases import CASES
 from references import close
@@ -68,6 +70,67 @@ def test_state_dicts_of_earlier_releases(name, path):
     layer = LAYERS[name]()
     layer.load_state_dict(stored["state_dict"])
     close(CASES[name].call(layer, stored["input"]), stored["output"], 1e-6)
+
+
+@pytest.fixture(
+    scope="module",
+    params=sorted(path for path in FIXTURES.iterdir() if path.is_dir()),
+    ids=lambda path: path.name,
+)
+def release(request):
+    device = torch.get_default_device()
+    objects = torch.load(request.param / "objects.pt", weights_only=False, map_location=device)
+    return objects | {"folder": request.param}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_pickled_layers_of_earlier_releases(release, name):
+    """The same layer made today must give those outputs too: networks depend on the iterates."""
+    today = stored.layers()
+    keys = [key for key in release["layers"] if key[0] == name]
+    assert len(keys) >= 7
+    for key in keys:
+        layer, output, gradient = release["layers"][key]
+        assert type(layer) is type(today[key]) and repr(layer) == repr(today[key])
+        for version in (layer, today[key]):
+            found = stored.with_gradient(functools.partial(CASES[name].call, version))
+            converged = key[1] == "default"  # by any route, to its tolerance
+            close(found[0], output, 1e-3 if converged else 1e-9)
+            close(found[1], gradient, 2e-2 if converged else 1e-6)
+
+
+def test_pickled_parts_of_earlier_releases(release):
+    today = stored.parts()
+    for name, (part, output) in release["parts"].items():
+        assert type(part) is type(today[name])
+        close(stored.output_of(part, stored.stored_input()), output, 1e-12)
+    v, parts = stored.stored_input(), {name: pair[0] for name, pair in release["parts"].items()}
+    found, expected = (
+        torchpd.LALM()(f=some["Quadratic"], g=some["Box"], A=some["Sparse"], b=0 * v[:, :5])
+        for some in (parts, today)
+    )
+    close(found, expected, 1e-12)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_pickled_solutions_of_earlier_releases(release, name):
+    solution = release["solutions"][name]
+    assert type(solution) is torchpd.Solution and solution.converged.all()
+    warm = CASES[name].solve(stored.stored_input(), warm_start=solution, tol=1e-5)
+    assert (warm.iterations == 0).all()
+    status, error = release["others"]
+    assert status is torchpd.Status.INFEASIBLE and type(error) is torchpd.SolveError
+
+
+@pytest.mark.parametrize("kind", ["", "_learned"])
+@pytest.mark.parametrize("name", stored.EXPORTED)
+def test_exported_programs_of_earlier_releases(release, name, kind):
+    if torch.__version__ < release["torch"] or torch.get_default_device().type != "cpu":
+        pytest.skip(f"exported on a CPU by torch {release['torch']}, which older ones cannot load")
+    program = torch.export.load(release["folder"] / f"{name}{kind}.pt2").module()
+    found, expected = stored.with_gradient(program), release["programs"][name + kind]
+    close(found[0], expected[0], 1e-9 if kind else 1e-4)
+    close(found[1], expected[1], 1e-6 if kind else 1e-3)
 
 
 def test_repr_and_attributes():

@@ -1,0 +1,121 @@
+"""What each release stores in tests/fixtures/<version>/, and how stored things are run again."""
+
+import torch
+from cases import CASES, fixed
+from torch import nn
+
+import torchpd
+from torchpd import operators, terms
+from torchpd.schedules import Accelerated, Constant, Learned
+
+EXPORTED = ("tv", "qp", "svm")
+
+
+def stored_input():
+    return fixed(torch.zeros((), dtype=torch.float64), 2, 12)
+
+
+def _learned():
+    schedule = Learned(5)
+    for index, parameter in enumerate(schedule.parameters()):
+        parameter.data = 0.1 * fixed(parameter, 4, 5)[index]
+    return schedule
+
+
+def layers():
+    """By (case, variant). The fixed solves run long enough to pass restarts."""
+    made = {}
+    for name, case in CASES.items():
+        made[name, "default"] = case.layer()
+        made[name, "few steps"] = case.layer(tol=0, max_iter=7)
+        made[name, "many steps"] = case.layer(tol=0, max_iter=45)
+        made[name, "unrolled"] = case.layer(tol=1e-3, backward="unrolled")
+        made[name, "learned"] = case.layer(tol=0, schedule=_learned(), backward="unrolled")
+        made[name, "learned and more"] = case.layer(
+            tol=0, max_iter=12, schedule=_learned().requires_grad_(False)
+        )
+        made[name, "constant"] = case.layer(tol=0, max_iter=9, schedule=Constant(beta=0.5))
+    fixed_steps = {"tol": 0, "max_iter": 9}
+    weight = 0.1 + fixed(stored_input(), 1, 3, 4).abs() / 8
+    for variant, layer in {
+        "fft": torchpd.TVDenoise(0.2, method="fft", boundary="neumann", **fixed_steps),
+        "paper": torchpd.TVDenoise(0.2, schedule=Accelerated(gamma=0.01), **fixed_steps),
+        "1-D": torchpd.TVDenoise(0.2, ndim=1, boundary="neumann", **fixed_steps),
+        "3-D": torchpd.TVDenoise(0.2, ndim=3, axis_weights=(1, 2, 0.5), **fixed_steps),
+        "coupled": torchpd.TVDenoise(0.2, isotropic=True, couple_channels=True, **fixed_steps),
+        "learned map": torchpd.TVDenoise(weight, learn_weight=True, **fixed_steps),
+        "stored map": torchpd.TVDenoise(weight, **fixed_steps),
+        "past a restart": torchpd.TVDenoise(2.0, axis_weights=(0.05, 1), tol=0, max_iter=165),
+    }.items():
+        made["tv", variant] = layer
+    made["svm", "intercept"] = torchpd.ElasticNetSVM(
+        0.05, 0.2, intercept=True, learn_l1=True, learn_l2=True, **fixed_steps
+    )
+    made["reconstruct", "linearized"] = torchpd.TVReconstruct(
+        0.1, method="linearized", isotropic=True, **fixed_steps
+    )
+    made["lalm", "linearized"] = torchpd.LALM(method="linearized", average=True, **fixed_steps)
+    return made
+
+
+def parts():
+    """One of every term and operator that holds no function of the user's."""
+    v = stored_input()
+    matrix, vector = fixed(v, 5, 12), fixed(v, 5)
+    made = [
+        terms.Quadratic(matrix.T @ matrix, v[0]),
+        terms.LeastSquares(matrix, vector),
+        terms.SquaredDistance(v[1], weight=2.0),
+        terms.Logistic(matrix, vector.sign()),
+        terms.Huber(matrix, vector, delta=0.5),
+        terms.Differentiable(torch.sum, lipschitz=0.0),
+        terms.L1(v[0].abs()),
+        terms.GroupL2(0.5),
+        terms.ElasticNet(0.1, 0.2),
+        terms.Hinge(0.3),
+        terms.NuclearNorm(0.4),
+        terms.NonNegative(),
+        terms.Box(-0.5, 0.25),
+        terms.Simplex(2.0),
+        terms.L2Ball(0.5, center=v[0]),
+        terms.Prox(torch.mul),
+        operators.Dense(matrix),
+        operators.Sparse(matrix.round().to_sparse()),
+        operators.Identity(),
+        operators.Scaling(v[0]),
+        operators.Mask(v > 0),
+        operators.FiniteDifference(2, boundary="neumann", axis_weights=(1, 2)),
+        operators.Convolution(vector),
+        operators.Stack([matrix, operators.Identity()]),
+        operators.Function(torch.neg, torch.neg, norm=1.0),
+    ]
+    return {type(part).__name__: part for part in made}
+
+
+def output_of(part, v):
+    if isinstance(part, operators.Operator):
+        return part.adjoint(part(v))
+    return part.prox(v, 0.5) if isinstance(part, terms.Proximable) else part.gradient(v)
+
+
+class Program(nn.Module):
+    def __init__(self, name, **options):
+        super().__init__()
+        self.layer, self.name = CASES[name].layer(**options), name
+
+    def forward(self, v):
+        return CASES[self.name].call(self.layer, v)
+
+
+def programs():
+    made = {name: Program(name) for name in EXPORTED}
+    for name in EXPORTED:
+        schedule = _learned().requires_grad_(False)
+        made[f"{name}_learned"] = Program(name, tol=0, schedule=schedule)
+    return made
+
+
+def with_gradient(function):
+    v = stored_input().requires_grad_()
+    output = function(v)
+    return output.detach(), torch.autograd.grad(output.square().sum(), v)[0]
