@@ -60,10 +60,47 @@ _CAUSES = {
     Status.UNBOUNDED: "are unbounded below (UNBOUNDED): add constraints or curvature",
     Status.NOT_FINITE: "hold or produced NaN or infinity (NOT_FINITE): check the inputs",
 }
+_ROUNDING_SIZED = 1e-3  # sums of half-precision data are off by about this share
+
+
+class Violation(NamedTuple):
+    """Per infeasible problem, by how much its constraints fail, also as a share of their size."""
+
+    absolute: Tensor
+    relative: Tensor
+
+
+def _infeasibility(violation: Violation, which: Tensor) -> str:
+    absolute, relative = (float(read(part)[which].max()) for part in violation)
+    size = f"are infeasible (INFEASIBLE), with a violation of about {absolute:.1e}"
+    if not relative < _ROUNDING_SIZED:
+        return f"{size}: check the constraints"
+    return (
+        f"{size} ({relative:.0e} of the constraints' size): rounding may be the cause, as when "
+        "float32 data is cast to float64; make the data consistent in the dtype of the solve, or "
+        "raise tol"
+    )
+
+
+def _counted(which: Tensor, cause: str) -> str:
+    return f"{int(which.sum())} of {len(which)} problems (first: {int(which.nonzero()[0])}) {cause}"
+
+
+def _announce(message: str, action: str) -> None:
+    if action == "raise":
+        raise SolveError(message)
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def report(
-    layer: str, status: Tensor, residual: Tensor, tol: float, action: str, *, backward: bool = False
+    layer: str,
+    status: Tensor,
+    residual: Tensor,
+    tol: float,
+    action: str,
+    *,
+    backward: bool = False,
+    violation: Violation | None = None,
 ) -> None:
     """Warn or raise, as `action` says, unless every problem was solved."""
     if action == "ignore" or tol == 0:
@@ -76,13 +113,19 @@ def report(
     parts = []
     for code in map(Status, status[failed].unique().tolist()):
         which = status == int(code)
-        cause = _CAUSES.get(code) or (
-            f"stopped at residual {float(read(residual)[which].max()):.1e}, above "
-            f"{prefix}tol={tol:g} (MAX_ITER): raise {prefix}max_iter or {prefix}tol, or use float64"
-        )
-        first = int(which.nonzero()[0])
-        parts.append(f"{int(which.sum())} of {len(status)} problems (first: {first}) {cause}")
-    message = f"{layer}{' backward' if backward else ''}: {'; '.join(parts)}."
-    if action == "raise":
-        raise SolveError(message)
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if code == Status.INFEASIBLE and violation is not None:
+            cause = _infeasibility(violation, which)
+        else:
+            cause = _CAUSES.get(code) or (
+                f"stopped at residual {float(read(residual)[which].max()):.1e}, above {prefix}tol="
+                f"{tol:g} (MAX_ITER): raise {prefix}max_iter or {prefix}tol, or use float64"
+            )
+        parts.append(_counted(which, cause))
+    _announce(f"{layer}{' backward' if backward else ''}: {'; '.join(parts)}.", action)
+
+
+def report_not_unique(layer: str, which: Tensor, ridge: str, action: str) -> None:
+    """Say that the masked problems have no derivative. `ridge` tells how to add one there."""
+    if action != "ignore" and (which := read(which)).any():
+        cause = f"have a solution that is not unique, and so no derivative: add a ridge ({ridge})"
+        _announce(f"{layer} backward: {_counted(which, cause)}.", action)
