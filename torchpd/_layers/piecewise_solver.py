@@ -18,10 +18,11 @@ from .._base.memory import require_memory
 from .._kernels import active_set_backend
 from .._methods.loop import Budget
 from .._methods.piecewise.linear import Schur
-from .._methods.piecewise.problem import Piecewise, Units
-from .._methods.piecewise.screening import screened
+from .._methods.piecewise.problem import Piecewise
+from .._methods.piecewise.screening import screened, violation_of
 from .._methods.piecewise.stages import Factorization, Stages, is_staged
-from .._solution import Callback, Solution, Status, report
+from .._methods.piecewise.units import Units
+from .._solution import Callback, Solution, Status, report, report_not_unique
 from ..schedules._binding import decode
 from ..terms._quadratic import INDEFINITE, is_indefinite
 from .base import checked_start, initial_point, poison
@@ -61,6 +62,7 @@ class PiecewiseSolver(Solver):
     Spec = PiecewiseSpec
     saved = 7
     layer: str
+    ridge: str  # how the user makes a solution unique
     is_diagonal = False
 
     @abc.abstractmethod
@@ -93,7 +95,7 @@ class PiecewiseSolver(Solver):
         sizes = self.sizes(data, spec)
         batch, matrices, n, rows, duals = sizes
         k, j = (n, rows) if self._uses_schur(sizes, settings) else (0, 0)
-        per_matrix = (n,), (rows,), (1,), (k, k), (j, k), (j, j)
+        per_matrix = (n,), (rows,), (2,), (k, k), (j, k), (j, j)
         return (
             batch,
             (*batch, n),
@@ -161,8 +163,9 @@ class PiecewiseSolver(Solver):
         if tol:
             arguments.refuse_faults(self.faults(data))
         problem, broken, contradictory = self._screened(data, spec, tol)
-        stages = Stages(problem, settings.budget, self._uses_schur(sizes, settings))
-        units, shift, schur = stages.factorization
+        scheduled = bool(spec.schedule) or factors is not None
+        stages = Stages(problem, settings.budget, self._uses_schur(sizes, settings), scheduled)
+        units, shift, definite, schur = stages.factorization
         if not self.is_diagonal and (not is_staged(settings.budget) or host.any_true(shift > 0)):
             indefinite = is_indefinite(problem.Q, spec.data_eps)
             if tol:
@@ -183,8 +186,16 @@ class PiecewiseSolver(Solver):
             callback and (lambda step: callback(present(step))),
         )
         solution = present(found)
-        report(self.layer, solution.status, solution.residual, tol, settings.on_failure)
-        saved = [part[0] for part in (y, *units, shift, *(schur or ()))]
+        violation = None
+        if tol and host.any_true(solution.status == int(Status.INFEASIBLE)):
+            stated = self.state(data._make(part.unsqueeze(0).to(wide) for part in data), spec)
+            violation = violation_of(stated, found.x, found.dual, contradictory)
+        status, residual = solution.status, solution.residual
+        report(self.layer, status, residual, tol, settings.on_failure, violation=violation)
+        if self.is_diagonal:  # its Q varies over the batch, unlike the other saved tensors
+            definite = torch.zeros_like(shift)
+        curvature = torch.cat([shift, definite.expand_as(shift).to(wide)], -1)
+        saved = [part[0] for part in (y, *units, curvature, *(schur or ()))]
         return solution, saved + [y.new_empty(shape) for shape in shapes[3 + len(saved) :]]
 
     def gradient(
@@ -200,7 +211,7 @@ class PiecewiseSolver(Solver):
         if not solution.status.numel():
             return [torch.zeros_like(part) for part in data]
         sizes, tol = self.sizes(data, spec), settings.backward_tol
-        status, x, y, column, row, shift, *parts = (
+        status, x, y, column, row, curvature, *parts = (
             t.unsqueeze(0) for t in (solution.status, solution.x, *saved)
         )
         schur = Schur(*parts) if tol and self._uses_schur(sizes, settings) else None
@@ -210,15 +221,18 @@ class PiecewiseSolver(Solver):
             [grad.unsqueeze(0).to(y.dtype) for grad in incoming], status
         )
         solved = has_solution(status).unsqueeze(-1)
-        found, residual = sensitivities(
+        found, residual, not_unique = sensitivities(
             self._screened(data, spec, tol)[0],
-            Factorization(Units(column, row), shift, schur),
+            Factorization(Units(column, row), curvature[..., :1], curvature[..., 1:] > 0, schur),
             (torch.where(solved, x.to(y.dtype), 0), torch.where(solved, y, 0)),
             (grad_x, grad_y),
             Budget(tol, settings.backward_max_iter),
             _kernels(schur, settings),
+            of_matrix=needs[0],
         )
-        report_backward(self.layer, residual, tol, settings.on_failure)
+        if tol:
+            report_not_unique(self.layer, not_unique, self.ridge, settings.on_failure)
+        report_backward(self.layer, residual.where(~not_unique, 0), tol, settings.on_failure)
         poisoned = (part + addend.unsqueeze(-1) for part in found[2:])
         found = Sensitivities(*(part[0] for part in (*found[:2], *poisoned)))
         return [

@@ -43,6 +43,7 @@ _OWN_NDIM = QPData(2, 1, 2, 1, 2, 1, 1, 1)  # type: ignore
 
 class QPSolver(PiecewiseSolver):
     name, layer, Data = "qp", "QP", QPData
+    ridge = "Q + 1e-3 * I, say; dependent active rows also leave the duals open"
 
     def sizes(self, data: QPData, spec: PiecewiseSpec) -> Sizes:
         shapes = {

@@ -38,6 +38,7 @@ class SVMSolver(PiecewiseSolver):
     """A sample's hinge is a capped bound on its score, and |x| a capped bound at zero."""
 
     name, layer, Data = "elastic_net_svm", "ElasticNetSVM", SVMData
+    ridge = "l2 > 0, and a constant feature in place of the intercept"
     is_diagonal = True
 
     def sizes(self, data: SVMData, spec: PiecewiseSpec) -> Sizes:

@@ -17,6 +17,16 @@ from ..._base.host import any_true
 from .problem import Piecewise
 
 KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+_SOFTEST = 1e-5
+
+
+def regularization(dtype: torch.dtype, tol: float) -> float:
+    """The relative size of σ and of the inverse penalty.
+
+    Their product must exceed rounding. Rows that disagree by a tolerated amount make the
+    multipliers drift by that amount times the penalty, so a looser `tol` raises it.
+    """
+    return max(torch.finfo(dtype).eps ** 0.5, min(tol, _SOFTEST))
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -125,6 +135,14 @@ class Schur(NamedTuple):
 
         return inverse
 
+    def whitened(self, top: Tensor) -> tuple[Tensor, Tensor]:
+        """L⁻¹·top, and how the rows would move without multipliers."""
+        white = matvec(self.whiten, top)
+        return white, matvec(self.whitened_rows, white)
+
+    def primal_move(self, white: Tensor, dy: Tensor) -> Tensor:
+        return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy))
+
     def on(self, active: Tensor, kernels: Any = None) -> KKTSolve:
         if kernels is None:
             inverse = self._block_inverse(active)
@@ -134,17 +152,17 @@ class Schur(NamedTuple):
             )
 
         def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-            white = matvec(self.whiten, top)
-            dy = inverse(matvec(self.whitened_rows, white) - bottom)
-            return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy)), dy
+            white, reach = self.whitened(top)
+            dy = inverse(reach - bottom)
+            return self.primal_move(white, dy), dy
 
         return solve
 
 
-def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of Q + σI for a small σ, and the negative curvature that σ covers.
+def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The Cholesky factor of Q + σI, the negative curvature that σ covers, and whether σ is zero.
 
-    The latter is zero unless Q is indefinite beyond the working precision.
+    That curvature is zero unless Q is indefinite beyond the working precision.
     """
     eps = torch.finfo(Q.dtype).eps
     size = positive_or(Q.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True), 1.0)
@@ -153,7 +171,7 @@ def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor]:
     failed = (info.unsqueeze(-1) > 0) | (pivots < eps**0.5 * size)
     shift, level = torch.zeros_like(size), 1000 * eps
     if not any_true(failed):
-        return root, shift
+        return root, shift, ~failed
 
     def shifted(amount: Tensor) -> tuple[Tensor, Tensor]:
         return torch.linalg.cholesky_ex(Q + torch.diag_embed(amount.expand(Q.shape[:-1])))
@@ -163,4 +181,4 @@ def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor]:
     ):
         level *= 10
         shift = torch.where(negative, level * size, shift)
-    return shifted(2 * shift + failed * eps**0.45 * size)[0], shift
+    return shifted(2 * shift + failed * eps**0.45 * size)[0], shift, ~failed

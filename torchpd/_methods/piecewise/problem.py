@@ -6,15 +6,14 @@ Qx + c + Kᵀy = 0 at a solution and y is positive at upper bounds.
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._base.batch import matvec, positive_or, power_of_two, rebuilt
+from ..._base.batch import matvec, rebuilt
 
-_EQUILIBRATION_ROUNDS = 3
 _Tuple = TypeVar("_Tuple", bound=tuple[Any, ...])
 
 
@@ -56,6 +55,11 @@ class Piecewise(NamedTuple):
         pulled = matvec(self.C.mT, y[..., :count])
         return pulled + y[..., count:] if self.has_identity_rows else pulled
 
+    def bounding(self) -> Tensor:
+        """The rows that hold at most one variable."""
+        single = self.C.count_nonzero(-1) <= 1
+        return pad(single, (0, self.lower.shape[-1] - single.shape[-1]), value=True)
+
     def within_bounds(self, x: Tensor) -> Tensor:
         count = self.C.shape[-2]
         hard = self.has_identity_rows and self.cap is None
@@ -88,48 +92,24 @@ def take(tensor: Tensor, mask: Tensor) -> Tensor:
 
 
 def take_all(parts: _Tuple, mask: Tensor) -> _Tuple:
-    return rebuilt(parts, [None if part is None else take(part, mask) for part in parts])
+    """Of tensors in nested tuples."""
+    taken = [take(p, mask) if isinstance(p, Tensor) else p and take_all(p, mask) for p in parts]
+    return rebuilt(parts, taken)
 
 
 def put_all(parts: _Tuple, mask: Tensor, taken: _Tuple) -> _Tuple:
     """The inverse of `take_all`, for tensors that have the whole batch."""
     pairs = zip(parts, taken, strict=True)
-    return rebuilt(parts, [old.index_put((mask,), new) for old, new in pairs])
+    put = [
+        old.index_put((mask,), new) if isinstance(old, Tensor) else put_all(old, mask, new)
+        for old, new in pairs
+    ]
+    return rebuilt(parts, put)
 
 
-class Units(NamedTuple):
-    """Powers of two that equilibrate a problem: x = column·x' and y = row·y'."""
-
-    column: Tensor
-    row: Tensor
-
-    def apply(self, problem: Piecewise) -> Piecewise:
-        column, row = self.column.unsqueeze(-2), self.row
-        Q = (problem.Q * column).mul_(column if problem.is_diagonal else column.mT)
-        C = (problem.C * column).mul_(row[..., : problem.C.shape[-2], None])
-        cap = None if problem.cap is None else problem.cap / row
-        return Piecewise(
-            Q, C, problem.c * self.column, problem.lower * row, problem.upper * row, cap
-        )
-
-
-@torch.no_grad()
-def equilibrate(problem: Piecewise) -> Units:
-    """Even out the Euclidean norms of rows and columns. The vectors play no part."""
-    squares = problem.C.square()
-    # A diagonal is cheap to keep per problem, and must not make a shared C differ.
-    diagonal = squares.new_zeros(()) if problem.is_diagonal else problem.diagonal()
-    if diagonal.ndim:  # entries at rounding level must not be blown up
-        low, high = diagonal.amin(-1, keepdim=True), diagonal.amax(-1, keepdim=True)
-        diagonal = diagonal.clamp(min=torch.maximum(1e-6 * high, -1e7 * low).clamp(max=high))
-    column = squares.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
-    for _ in range(_EQUILIBRATION_ROUNDS):
-        row = positive_or(1 / matvec(squares, column), 1.0)
-        curvature = diagonal * column
-        mass = matvec(squares.mT, row) * column + curvature / positive_or(
-            curvature.mean(-1, keepdim=True), math.inf
-        )
-        column = column * positive_or(mass.mean(-1, keepdim=True) / mass, 1.0)
-    column = power_of_two(column.sqrt())
-    row = power_of_two(matvec(squares, column.square()).rsqrt())
-    return Units(column, torch.cat([row, 1 / column], -1) if problem.has_identity_rows else row)
+def zeros_for_all(taken: _Tuple, mask: Tensor) -> _Tuple:
+    zeros = [
+        p.new_zeros(mask.shape + p.shape[1:]) if isinstance(p, Tensor) else zeros_for_all(p, mask)
+        for p in taken
+    ]
+    return rebuilt(taken, zeros)

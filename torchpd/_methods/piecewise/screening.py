@@ -7,9 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..._base.batch import largest, positive_or
+from ..._base.batch import largest, positive_or, ratio, select
 from ..._base.host import any_true
+from ..._solution import Violation
 from .problem import Piecewise
+
+_CERTIFIED = 1e-6
 
 
 def screened(
@@ -46,6 +49,30 @@ def screened(
         broken,
         contradictory,
     )
+
+
+@torch.no_grad()
+def violation_of(
+    problem: Piecewise, x: Tensor, weights: Tensor, contradictory: Tensor
+) -> Violation:
+    """Of an unscreened problem: what its bounds alone show, or its rows summed with `weights`."""
+    bound = problem.target(weights)
+    weights, bound = (torch.where(bound.isfinite(), part, 0) for part in (weights, bound))
+    deficit = -(weights * bound).sum(-1)
+    image = problem.rows(x)
+    outside = largest(image - image.clamp(problem.lower, problem.upper))
+    # Algorithm 2 leaves no certificate in its multipliers, but ends where the violation is least.
+    proven = largest(problem.pull(weights)) <= _CERTIFIED * largest(weights)
+    summed = ratio(deficit, largest(weights)), ratio(deficit, (weights * bound).abs().sum(-1))
+    found = select(proven, summed, (outside, ratio(outside, largest(image))))
+    empty = problem._replace(C=problem.C.abs()).rows(torch.ones_like(x)) == 0
+    crossed = torch.where(
+        empty, torch.maximum(problem.lower, -problem.upper), problem.lower - problem.upper
+    )
+    crossed = crossed.nan_to_num(math.inf).relu()
+    size = torch.maximum(problem.lower.abs(), problem.upper.abs()).nan_to_num(posinf=0)
+    direct = largest(crossed), largest(ratio(crossed, size))
+    return Violation(*select(contradictory, direct, found))
 
 
 def _zeroed(matrix: Tensor) -> Tensor:

@@ -20,7 +20,6 @@ from ..problem import Block, Point, Problem
 from ..subproblems import Precision, choose_solver
 from .engine import FirstStage
 from .linear import cholesky, inverse_root
-from .polish import least_sigma
 from .problem import Piecewise
 
 # Before polishing. Linearized iterations are far cheaper than the Newton steps that they save.
@@ -64,7 +63,8 @@ class _FixedPenalty(Stepping[Point]):
         self.split, self.origin = split, origin
         beta = positive_or(problem.diagonal().mean(-1, keepdim=True), 1.0)
         matrix = (problem.C.mT @ problem.C * beta.unsqueeze(-1)).add_(problem.Q)
-        extra = least_sigma(problem, beta, shift) + beta * problem.has_identity_rows
+        ridge = torch.finfo(beta.dtype).eps ** 0.45  # keeps the matrix definite
+        extra = beta * (ridge + problem.has_identity_rows) + 2 * shift
         matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
         whiten, block = inverse_root(cholesky(matrix)), split.blocks[1]
 

@@ -1,0 +1,23 @@
+"""Count the outcomes of many cases: PYTHONPATH=tests python -m differential qp 0 1000."""
+
+import argparse
+import collections
+import importlib
+import sys
+
+parser = argparse.ArgumentParser(prog="python -m differential", description=__doc__)
+parser.add_argument("family", choices=["qp", "svm", "general"])
+parser.add_argument("first", type=int)
+parser.add_argument("count", type=int)
+args = parser.parse_args()
+check = importlib.import_module(f"differential.{args.family}").check
+seeds = collections.defaultdict(list)
+for seed in range(args.first, args.first + args.count):
+    try:
+        seeds[check(seed)].append(seed)
+    except AssertionError as error:
+        seeds["WRONG"].append(seed)
+        print(f"seed {seed}: {error}", flush=True)
+for outcome, which in sorted(seeds.items()):
+    print(f"{outcome}: {len(which)}", which if len(which) <= 30 else "")
+sys.exit("WRONG" in seeds)

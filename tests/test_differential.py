@@ -1,0 +1,14 @@
+"""A quick run of the differential tests; docs/architecture.md says how to run more."""
+
+import collections
+import importlib
+
+import pytest
+
+
+@pytest.mark.parametrize(("family", "count"), [("qp", 150), ("svm", 50)])
+def test_nothing_is_silently_wrong_and_little_fails(family, count):
+    check = importlib.import_module(f"differential.{family}").check
+    outcomes = collections.Counter(check(seed) for seed in range(count))
+    assert outcomes["agrees, gradient too"] >= 0.3 * count
+    assert outcomes["honest failure"] + outcomes["no reference"] <= 0.05 * count
