@@ -167,8 +167,8 @@ def sensitivities(
     (column, row), shift, definite, schur = factorization
     problem, (x, y) = factorization.units.apply(problem), solution
     active, scaled = problem.active(y / row), (grads[0] * column, grads[1] * row)
-    groups, median = Groups.of(problem, budget.tol > 0), torch.full_like(x[..., :1], 0.5)
-    weights = groups.typical(problem, median, median).stiffness()
+    groups, half = Groups.of(problem, budget.tol > 0), torch.full_like(x[..., :1], 0.5)
+    weights = groups.typical(problem, half, half).stiffness()
     system = _System(problem, active, groups, weights, shift, definite, schur)
     rhs = scaled[0], scaled[1] * active
     u, v, residual, singular = _solve_adjoint(system, rhs, *budget[:2], kernels)

@@ -34,16 +34,19 @@ def _at(values: Tensor, index: Tensor) -> Tensor:
     return values.take_along_dim(index, -1)
 
 
-def _quantile(values: Tensor, label: Tensor, share: Tensor, labels: int) -> Tensor:
-    """Per label, of the positive and finite entries; infinity if there is none."""
-    values = positive_or(pad(values, (0, 1)), math.inf)
-    values, order = values.expand(*share.shape[:-1], -1).sort(-1)
-    label = torch.where(values.isfinite(), _at(pad(label, (0, 1)), order), labels)
-    ordered = _at(values, label.argsort(dim=-1, stable=True))
-    count = label.new_zeros(*label.shape[:-1], labels + 1)
-    count = count.scatter_add(-1, label, torch.ones_like(label))[..., :-1]
-    index = count.cumsum(-1) - count + ((count - 1).clamp(min=0) * share).long()
-    return torch.where(count > 0, _at(ordered, index), math.inf)
+def _magnitude(values: Tensor, label: Tensor, share: Tensor, labels: int) -> Tensor:
+    """Per label, of the positive and finite entries; infinity if there is none.
+
+    A `share` of 0 gives the least of them, 1 the largest, and ½ their geometric mean.
+    """
+    logs = values.log2().expand(*share.shape[:-1], -1)
+    label = torch.where(logs.isfinite(), label, labels)
+    none = logs.new_full((*logs.shape[:-1], labels + 1), math.inf)
+    low, mean, high = (
+        none.scatter_reduce(-1, label, logs, how, include_self=False)[..., :-1]
+        for how in ("amin", "mean", "amax")
+    )
+    return torch.where(share == 0, low, torch.where(share == 1, high, mean)).exp2()
 
 
 class Typical(NamedTuple):
@@ -76,16 +79,16 @@ class Groups(NamedTuple):
         return values.scatter_reduce(-1, label, values, "amax").gather(-1, label)
 
     def typical(self, problem: Piecewise, bounds_share: Tensor, costs_share: Tensor) -> Typical:
-        """From these quantiles of the data, one per problem."""
+        """The shares, one per problem, say which `_magnitude` of the data counts."""
         count, sides = problem.c.shape[-1], torch.cat([self.of_row] * 2, -1)
         bounds = torch.cat([problem.upper, -problem.lower], -1)
         # Bounds that x = 0 violates say more than those that it meets.
-        forced, bound = (_quantile(b, sides, bounds_share, count) for b in (-bounds, bounds.abs()))
+        forced, bound = (_magnitude(b, sides, bounds_share, count) for b in (-bounds, bounds.abs()))
         if problem.cap is None:
-            cost = _quantile(problem.c.abs(), self.of_variable, costs_share, count)
+            cost = _magnitude(problem.c.abs(), self.of_variable, costs_share, count)
         else:
-            cost = _quantile(problem.cap, self.of_row, costs_share, count)
-        curvature = _quantile(problem.diagonal(), self.of_variable, costs_share, count)
+            cost = _magnitude(problem.cap, self.of_row, costs_share, count)
+        curvature = _magnitude(problem.diagonal(), self.of_variable, costs_share, count)
         unforced = torch.minimum(bound, positive_or(cost / curvature, math.inf))
         length = positive_or(forced, positive_or(unforced, 1.0))
         slope = torch.maximum(positive_or(cost, 0.0), length * positive_or(curvature, 0.0))

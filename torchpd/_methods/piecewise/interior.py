@@ -21,8 +21,8 @@ from .linear import by_normal_equations, regularization
 from .optimality import Magnitudes
 from .problem import Piecewise
 
-# No one start suits data of mixed scales. Each attempt takes these quantiles of the bounds and the
-# costs as typical, and multiplies the regularization.
+# No one start suits data of mixed scales. Each attempt takes the least (0), the mean (½) or the
+# largest (1) of the bounds and of the costs as typical, and multiplies the regularization.
 ATTEMPTS = ((0.5, 0.5, 1.0), (0.0, 0.0, 1.0), (1.0, 1.0, 1.0), (0.0, 1.0, 0.01), (1.0, 0.0, 100.0))
 LONGEST_ATTEMPT = 150
 OUTLIER = 1e3  # a cost this many times the typical one starts out in its bound's multiplier
