@@ -24,6 +24,7 @@ _REFINEMENTS_WITHOUT_SYNC = 6
 _SOFTNESS = 0.42  # σ and δ are eps to this power
 _MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
 _DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
+_DEPENDENCY_REFINEMENTS = 10
 _MOST_DEPENDENCIES = 32  # more come from repeated samples, where x has a kink anyway
 _KEPT = 0.999
 
@@ -139,12 +140,14 @@ def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:
     for _ in range(_MOST_DEPENDENCIES):
         probe = zero, fixed_noise(y, y.ndim - 1) * system.active
         solve = system.solver(True, None)
-        left = system.refine(solve, probe, 0, _SCHUR_REFINEMENTS)[1][1]
-        dependent = largest(left).unsqueeze(-1) > _DEPENDENCY
+        left = system.refine(solve, probe, _DEPENDENCY, _DEPENDENCY_REFINEMENTS)[1][1]
+        move = solve(zero, left)[1]
+        noise = _DEPENDENCY * largest(move).unsqueeze(-1)
+        cancels = (problem.pull(move).abs() < noise).all(-1, keepdim=True)
+        dependent = cancels & (largest(left).unsqueeze(-1) > _DEPENDENCY)
         if not any_true(dependent):
             break
-        move = solve(zero, left)[1]
-        move = move * (dependent & (move.abs() > _DEPENDENCY * largest(move).unsqueeze(-1)))
+        move = move * (dependent & (move.abs() > noise))
         outward = (move * y > 0) | (problem.lower == problem.upper)
         end = torch.where(outward, problem.cap * move.sign(), 0)
         room, row = torch.where(move != 0, (end - y) / move, math.inf).min(-1, keepdim=True)
