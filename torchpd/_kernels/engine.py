@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from .._base.batch import select
-from .._methods.loop import Budget, Engine, Verdict
-from .._methods.tv.engine import CHECK_SPACING, Setup
+from .._methods.loop import Budget, Verdict
+from .._methods.tv.engine import Setup, SetupEngine
 from .._methods.tv.projections import Projection
 
 _TABLE_CHUNK = 1024
@@ -69,12 +69,9 @@ def initial_buffers(x: Tensor, flow: Tensor | None, shape: tuple[int, ...], mixe
     )
 
 
-class FusedEngine(Engine[Buffers]):
-    spacing = CHECK_SPACING
-
+class FusedEngine(SetupEngine[Buffers]):
     def __init__(self, setup: Setup, budget: Budget, make_sweep: SweepFactory) -> None:
-        super().__init__(budget)
-        self.setup, self.learned_steps = setup, setup.rule.learned_steps
+        super().__init__(setup, budget)
         self.sweep = make_sweep(setup.projection, setup.data.detach().contiguous())
         self.recovered = False
         self._first, self._table = 0, setup.data.new_empty(0, 5)

@@ -132,7 +132,8 @@ class TVSolver(Solver):
         if settings.tol:
             arguments.refuse_faults([(scaled.least < 0, NEGATIVE_WEIGHT)])
         given_x, dual = (None if part is None else shapes.stacked(part) for part in start)
-        x, flow = scaled.start(given_x, dual, try_flat=settings.tol > 0 and not settings.unrolled)
+        converging = settings.tol > 0 and not settings.unrolled
+        x, flow = scaled.start(given_x, dual, try_flat=converging)
 
         def make_setup(x: Any, data: Tensor, weight: Tensor, factors: Tensor | None) -> Setup:
             ball, schedule = Ball(geometry, weight), decode(spec.schedule)
@@ -143,6 +144,7 @@ class TVSolver(Solver):
                 linearized=spec.linearized,
                 schedule=schedule,
                 factors=factors,
+                converging=converging,
             )
 
         inputs = x, scaled.signal.data, scaled.weight, factors

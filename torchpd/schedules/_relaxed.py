@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
+
+from torch import Tensor
 
 from .._base.batch import Scalar
 from ._rule import Step, Wrapper
@@ -10,6 +13,8 @@ from ._rule import Step, Wrapper
 _STRETCH = 0.9  # the relaxation tends to 1 + this; 2 is the limit of stability
 _RAMP = 2.0
 _STEPS = 20_000
+SETTLING_FROM = 200  # a solve that ends sooner would lose more to plain steps than it can gain
+_SETTLING_STEPS = 3  # two sufficed down to tol=1e-7 in float32
 
 
 class OverRelaxed(Wrapper):
@@ -20,7 +25,29 @@ class OverRelaxed(Wrapper):
 
     relaxes = True
 
+    def _is_stretched(self, total: Any) -> Any:
+        return total <= _STEPS
+
     def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         step = self.base.step(total, age, penalty, lipschitz)
-        stretch = 1 + _STRETCH * age / (age + _RAMP) * (total <= _STEPS)
+        stretch = 1 + _STRETCH * age / (age + _RAMP) * self._is_stretched(total)
         return step._replace(gamma=stretch * step.gamma, relaxation=stretch)
+
+
+def next_square(total: Any) -> Any:
+    """The least square that is not below `total`."""
+    if isinstance(total, Tensor):
+        return total.float().sqrt().ceil().square()
+    return (math.isqrt(total - 1) + 1) ** 2
+
+
+class Settling(OverRelaxed):
+    """Over-relaxed, but for a few plain steps that end at each square number.
+
+    Stretched steps barely damp a zigzag, so rounding errors pile up in one. Under a large weight
+    its variation alone keeps the duality gap above `tol`. Plain steps remove it at once.
+    """
+
+    def _is_stretched(self, total: Any) -> Any:
+        between = (total <= SETTLING_FROM) | (next_square(total) - total >= _SETTLING_STEPS)
+        return between & super()._is_stretched(total)

@@ -11,10 +11,11 @@ from ..._base.batch import select
 from ...operators import Scaling
 from ...schedules import Accelerated
 from ...schedules._binding import bind
+from ...schedules._relaxed import SETTLING_FROM, Settling, next_square
 from ...schedules._rule import Facts, Schedule, Step
 from ...terms import SquaredDistance
 from .. import ladmm
-from ..loop import Budget, Engine, Stepping, Verdict
+from ..loop import Budget, Engine, State, Stepping, Verdict
 from ..problem import Block, Point, Problem
 from ..subproblems import choose_solver
 from .projections import Projection
@@ -25,13 +26,14 @@ _POLYHEDRAL_RESTARTS = (160, 1.5)
 _CURVED_RESTARTS = (4000, 2.0)
 # TV is scale-free in β, and this growth was within a tenth of the best for weights 0.02 to 0.5.
 _LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
-CHECK_SPACING = 20  # a check costs about four fused iterations
 
 
 class Setup:
     """One batch of TV problems with its start and its steps, shared by all backends.
 
     The steps do not depend on the data, since the problem's modulus and ‖D‖ do not.
+    `converging` says that only the limit counts, so that the default steps may differ from those
+    that trained networks depend on.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Setup:
         linearized: bool,
         schedule: Schedule | None = None,
         factors: Tensor | None = None,
+        converging: bool = False,
     ) -> None:
         self.projection, self.data = projection, data
         self.geometry = geometry = projection.geometry
@@ -61,7 +64,9 @@ class Setup:
             isinstance(schedule, Accelerated) and schedule.Q is not None
         )
         facts = Facts("LADMM", (y, x), (False, self.linearized))
-        self.rule = bind(schedule, factors, facts, may_sync=False, over_relax=over_relax)
+        settles = over_relax and converging and factors is None
+        rule = bind(schedule, factors, facts, may_sync=False, over_relax=over_relax and not settles)
+        self.rule = Settling(rule) if settles else rule
         # Constant's best penalty on photos: 10 for exact updates, and as much as q = 20 linearized.
         self.penalty = self.rule.penalty or (20 if self.linearized else 80) / x.squared_norm
 
@@ -93,56 +98,68 @@ class Setup:
         return ~(error <= 100 * self.data.shape[1:].numel())
 
 
-State = tuple[Point, Tensor]  # with the penalty of each problem's next iteration
+class SetupEngine(Engine[State]):
+    """What the backends share: when a setup's iterates are checked."""
 
-
-class TVEngine(Stepping[State], Engine[State]):
-    spacing = CHECK_SPACING
+    spacing = 20  # a check costs about four fused iterations
 
     def __init__(self, setup: Setup, budget: Budget) -> None:
         super().__init__(budget)
         self.setup, self.learned_steps = setup, setup.rule.learned_steps
+
+    def next_check(self, done: int) -> int:
+        if isinstance(self.setup.rule, Settling) and done >= SETTLING_FROM:
+            return next_square(done + 1)
+        return super().next_check(done)
+
+
+TVState = tuple[Point, Tensor]  # with the penalty of each problem's next iteration
+
+
+class TVEngine(SetupEngine[TVState], Stepping[TVState]):
+    def __init__(self, setup: Setup, budget: Budget) -> None:
+        super().__init__(setup, budget)
         y, x = setup.problem.blocks
         self.solvers = [
             choose_solver(y, linearized=False, definite=True),
             choose_solver(x, linearized=setup.linearized, definite=True),
         ]
 
-    def _state(self, point: Point, total: int) -> State:
+    def _state(self, point: Point, total: int) -> TVState:
         beta = self.setup.step(total + 1).beta
         return point, self.setup.problem.batch() + (
             beta.detach() if isinstance(beta, Tensor) else beta
         )
 
-    def start(self) -> State:
+    def start(self) -> TVState:
         setup = self.setup
         slope = setup.geometry.difference()(setup.x)
         dual = torch.zeros_like(slope) if setup.flow is None else -setup.flow
         return self._state(Point((slope, setup.x), (-slope, slope), dual), 0)
 
-    def step(self, state: State, total: int) -> State:
+    def step(self, state: TVState, total: int) -> TVState:
         step = self.setup.step(total)
         point = ladmm.update(self.setup.problem, self.solvers, state[0], None, step)
         return self._state(ladmm.relax(state[0], point, step), total)
 
     @torch.no_grad()
-    def _flow(self, state: State) -> Tensor:
+    def _flow(self, state: TVState) -> Tensor:
         """The feasible dual point that the next y-update would find."""
         point, beta = state
         beta = beta.reshape((-1,) + (1,) * (point.dual.ndim - 1))
         return self.setup.projection.project(beta * point.images[1] - point.dual, beta)
 
     @torch.no_grad()
-    def _sums(self, state: State) -> tuple[Tensor, Tensor]:
+    def _sums(self, state: TVState) -> tuple[Tensor, Tensor]:
         return self.setup.projection.sums(self.setup.data, state[0].variables[1], self._flow(state))
 
-    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+    def assess(self, state: TVState, done: int) -> tuple[TVState, Verdict]:
         return state, Verdict(self.setup.projection.residual(*self._sums(state)).to(state[1].dtype))
 
-    def answer(self, state: State) -> tuple[Tensor, Tensor]:
+    def answer(self, state: TVState) -> tuple[Tensor, Tensor]:
         return state[0].variables[1], self._flow(state)
 
-    def recover(self, state: State) -> State:
+    def recover(self, state: TVState) -> TVState:
         return select(self.setup.is_ruined(self._sums(state)[0]), self.start()[0], state[0]), state[
             1
         ]
