@@ -22,6 +22,7 @@ from .options import Settings
 
 def _by_iteration(
     ball: Ball,
+    data: Tensor,
     solution: Solution,
     grad: Tensor,
     for_weight: bool,
@@ -29,13 +30,13 @@ def _by_iteration(
     settings: Settings,
 ) -> tuple[Tensor, Tensor | None, Tensor]:
     tol, normalized = settings.backward_tol, normalize(grad)
-    tangent = linearize(ball.geometry, solution.x, solution.dual, ball.weight)
+    tangent = linearize(ball, data, solution.x, solution.dual)
     start: tuple[Any, Any] = (None, None)
     if tol:
         flat = tangent.is_flat()
         if any_true(flat):
             start = ball.geometry.flat_start(normalized.data, start, lambda flow: flat)
-    setup = Setup(tangent, normalized.data, start, linearized=linearized)
+    setup = Setup(tangent, normalized.data, start, linearized=linearized, converging=tol > 0)
     found = run(setup, Budget(tol, settings.backward_max_iter), settings.fused)
     report("TVDenoise", found.status, found.residual, tol, settings.on_failure, backward=True)
     of_weight = weight_gradient(tangent, found.x) * normalized.scale if for_weight else None
@@ -44,6 +45,7 @@ def _by_iteration(
 
 def implicit_gradient(
     ball: Ball,
+    data: Tensor,
     solution: Solution,
     grad: Tensor,
     for_weight: bool,
@@ -55,11 +57,11 @@ def implicit_gradient(
     backend = backend_for(ball, grad, True, "average_regions") if exact else None
     if backend is None:
         of_input, of_weight, finite = _by_iteration(
-            ball, solution, grad, for_weight, linearized, settings
+            ball, data, solution, grad, for_weight, linearized, settings
         )
     else:
         of_input, of_weight = backend.average_regions(
-            ball, grad, solution.x, solution.dual, for_weight
+            ball, grad, data, solution.x, solution.dual, for_weight
         )
         finite = flatten(of_input, 1).sum(-1).isfinite()
     broken = solution.status == int(Status.NOT_FINITE)

@@ -173,11 +173,11 @@ class TVSolver(Solver):
         if not solution.x.numel():
             return [torch.zeros_like(tensor) for tensor in data]
         shapes = _Shapes(solution.x.shape, spec)
-        grad, x, dual, weight = map(shapes.stacked, (grads[0], *solution[:2], data.weight))
+        grad, x, dual, signal, weight = map(shapes.stacked, (grads[0], *solution[:2], *data))
         stacked = solution._replace(x=x, dual=dual, status=solution.status.reshape(-1))
         ball = Ball(spec.geometry(), weight)
         of_input, of_weight = implicit_gradient(
-            ball, stacked, grad, needs[1], spec.linearized, settings
+            ball, signal, stacked, grad, needs[1], spec.linearized, settings
         )
         if of_weight is not None:
             of_weight = of_weight.reshape(shapes.batch + (1,) * spec.coupled + of_weight.shape[2:])

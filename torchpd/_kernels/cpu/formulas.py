@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from ..._backward.tv import COARSEST_ERROR, ERROR_PER_RESIDUAL, TIE_CLEARANCE
 from ..._methods.tv.projections import ROUNDING
 from .grid import Cell, Field, over_slabs
 from .lanes import Lanes
@@ -200,12 +201,35 @@ def reverse_dual(cell: Cell) -> Field:
     return cell.channel_sum(terms, 1)
 
 
-@over_slabs()
-def mark_flat_edges(cell: Cell) -> None:
-    """Positive where the flow is strictly inside its bound, on axes that count."""
-    bound, zero = cell.coefficients[0] * cell.weight(), cell.zero
-    pairs = zip(cell.load_field("dual"), cell.axis_weights, strict=True)
-    cell.store_field("scratch", [zero.unless(abs(dual) < bound, weight) for dual, weight in pairs])
+@over_slabs(sums=1)
+def estimate_error(cell: Cell) -> Field:
+    """Of x, as `linearize` does. It is kept in "input_grad" until the averages replace it."""
+    x = cell.load("x")
+    residual = cell.load("data") - x + cell.adjoint("dual")
+    error = ERROR_PER_RESIDUAL * abs(residual) + cell.limits.eps * abs(x)
+    cell.store("input_grad", error)
+    return [error]
+
+
+@over_slabs(sums=2)
+def mark_flat_edges(cell: Cell) -> Field:
+    """Positive on ties and where the flow is strictly inside its bound, on axes that count.
+
+    Returns the two counts of `_ties`. With the last coefficient 0, nothing is a tie.
+    """
+    (saturation, mean_error, with_ties), weight, zero = cell.coefficients, cell.weight(), cell.zero
+    twice_here = 2 * (cell.load("input_grad") + mean_error)
+    fields = cell.load_field("dual"), cell.gradient("x"), cell.gradient("input_grad")
+    marks, tied, small = [], [], []
+    for dual, slope, error_slope, axis_weight in zip(*fields, cell.axis_weights, strict=True):
+        jump, error = slope.unless(dual > 0, -slope), axis_weight * twice_here + error_slope
+        inside = abs(dual) < saturation * weight
+        resolved = zero.unless(error < COARSEST_ERROR * weight, with_ties).unless(inside, 0)
+        tied.append(zero.unless(jump < error, resolved))
+        small.append(zero.unless(jump < TIE_CLEARANCE * error, resolved))
+        marks.append(axis_weight * tied[-1].unless(inside, 1))
+    cell.store_field("scratch", marks)
+    return [_total(tied), _total(small)]
 
 
 @over_slabs(sums=1)

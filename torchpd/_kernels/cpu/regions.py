@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._backward.tv import saturation
 from ..._methods.tv.projections import Ball
-from .formulas import jump_gradient, mark_flat_edges
+from .formulas import estimate_error, jump_gradient, mark_flat_edges
 from .grid import Layout, flat, layout_of, weight_arrays
 from .jit import helper, kernel
 from .threads import run_jobs
@@ -21,6 +21,7 @@ _Index = np.uint64  # spares every access the test for a negative index
 
 class RegionWork(NamedTuple):
     layout: Layout
+    data: Any
     x: Any
     dual: Any
     input_grad: Any
@@ -98,12 +99,18 @@ def _differentiate(
     values: Any,
     means: Any,
     memory: Any,
-    margin: Any,
+    margin: float,
     for_weight: bool,
 ) -> None:
     (flat_edges, links, totals), layout = memory, work.layout
+    real = means.dtype.type
     for problem in range(problems[0], problems[1]):
-        mark_flat_edges(work, problem, slot, 0, layout.slabs, margin)
+        mean_error = estimate_error(work, problem, slot, 0, layout.slabs, ())[0] / len(totals)
+        for with_ties in (1, 0):
+            limits = real(margin), real(mean_error), real(with_ties)
+            tied, small = mark_flat_edges(work, problem, slot, 0, layout.slabs, limits)
+            if 2 * tied >= small:
+                break
         _label(
             links[0],
             flat_edges,
@@ -113,26 +120,26 @@ def _differentiate(
         )
         _average(values[problem], means[problem], links[0], links[1], totals)
         if for_weight:
-            total = jump_gradient(work, problem, slot, 0, layout.slabs, margin)[0]
+            total = jump_gradient(work, problem, slot, 0, layout.slabs, ())[0]
             if len(work.weight_grad) == len(values):
                 work.weight_grad[problem] = total
 
 
 def average_regions(
-    ball: Ball, grad: Tensor, x: Tensor, dual: Tensor, for_weight: bool
+    ball: Ball, grad: Tensor, data: Tensor, x: Tensor, dual: Tensor, for_weight: bool
 ) -> tuple[Tensor, Tensor | None]:
     """The gradients of the input and, if wanted, of the weight (one per problem or per pixel)."""
     geometry, weight = ball
     count, pixels = len(grad), grad.shape[1:].numel()
     layout, weights = layout_of(geometry, grad), weight_arrays(ball, grad)
-    grad, x, dual = grad.contiguous(), x.contiguous(), dual.contiguous()
+    grad, data, x, dual = (tensor.contiguous() for tensor in (grad, data, x, dual))
     result, weight_grad = torch.empty_like(grad), grad.new_zeros(count, 1, *weight.shape[2:])
     if "weight_map" in weights:
         weight_grad = torch.empty_like(grad)
     jobs = min(count, torch.get_num_threads()) if count * pixels >= _SHARED_PIXELS else 1
     scratch = grad.new_empty(jobs, geometry.ndim, pixels)
-    work = RegionWork(layout, *map(flat, (x, dual, result, weight_grad, scratch)), **weights)
-    margin = (scratch.numpy().dtype.type(saturation(grad.dtype)),)
+    work = RegionWork(layout, *map(flat, (data, x, dual, result, weight_grad, scratch)), **weights)
+    margin = saturation(grad.dtype)
     values, means = (tensor.detach().view(count, pixels).numpy() for tensor in (grad, result))
 
     def job(slot: int) -> None:
