@@ -1,6 +1,7 @@
 """Fused kernels. Nothing outside this package knows Numba or Triton."""
 
-from .backends import active_set_backend, backend_for
+from . import stamp  # noqa: F401
+from .backends import active_set_backend, regions_backend
 from .running import run, run_unrolled
 
-__all__ = ["active_set_backend", "backend_for", "run", "run_unrolled"]
+__all__ = ["active_set_backend", "regions_backend", "run", "run_unrolled"]

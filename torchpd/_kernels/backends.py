@@ -1,112 +1,166 @@
-"""Finding the kernel for a problem, and falling back to torch where it does not work."""
+"""Finding the kernel for a problem, with the trial that it must pass on first use."""
 
 from __future__ import annotations
 
 import importlib
-import warnings
-from collections.abc import Callable
-from typing import Any, Protocol
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._backward.tv import linearize, weight_gradient
 from .._base.batch import fixed_noise
-from .._base.host import has_storage
+from .._base.host import own_graph
 from .._methods.loop import Budget, iterate
 from .._methods.tv.engine import Setup, TVEngine
+from .._methods.tv.geometry import Geometry
 from .._methods.tv.projections import Ball, Projection, Tangent
 from ..schedules import Accelerated
-from .engine import FusedEngine, Sweep
+from .engine import FusedEngine, table
+from .first_use import Trial, passes
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
+_TRIAL_SHAPE = (3, 5, 19)  # rows of more than one vector, with a remainder
+_TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
+_TRIAL_BUDGET = Budget(0, 3, checkpoint=False)
+
+Comparison = tuple[list[Tensor], list[Tensor]]
 
 
-class Backend(Protocol):
-    """A kernel module. The CPU one has further kernels."""
-
-    def make_sweep(self, projection: Projection, data: Tensor) -> Sweep: ...
-    def __getattr__(self, name: str) -> Any: ...
+def _module(like: Tensor) -> ModuleType:
+    return importlib.import_module(f".{_MODULES[like.device.type]}", __package__)
 
 
-_verified: set[tuple[Any, ...]] = set()
-_broken: set[torch.device] = set()
+def _if_it_passes(trial: Trial, like: Tensor, *variant: _Variant | bool) -> ModuleType | None:
+    return _module(like) if passes(trial, like, *variant) else None
 
 
-def _verify(backend: Backend, projection: Projection, like: Tensor, mixes: bool) -> None:
-    """Compare a few iterations of this very variant with the torch path on a tiny problem."""
-    geometry = projection.geometry
-    shape = (2, 1 + geometry.coupled, *(3, 5, 19)[-geometry.ndim :])
-    data = fixed_noise(like.new_zeros(shape), 0)
-    tiny: Projection
-    if isinstance(projection, Ball):
-        weight = 0.05 * data[:, :1].abs()
-        tiny = Ball(
-            geometry,
-            weight if _is_map(projection) else weight.mean(tuple(range(2, data.ndim)), True),
+def _has_cpu_kernels(like: Tensor) -> bool:
+    return _MODULES.get(like.device.type) == "cpu"
+
+
+class _Variant(NamedTuple):
+    """What selects the code of a TV kernel, besides the dtype."""
+
+    geometry: Geometry
+    tangent: bool
+    weight_map: bool
+
+    @classmethod
+    def of(cls, projection: Projection) -> _Variant:
+        geometry = projection.geometry
+        return cls(
+            geometry._replace(axis_weights=_TRIAL_AXIS_WEIGHTS[: geometry.ndim]),
+            isinstance(projection, Tangent),
+            isinstance(projection, Ball) and projection.has_weight_map,
         )
-    else:
-        slope = geometry.difference()(data)
-        length = geometry.group_norm(slope)
-        tiny = Tangent(geometry, torch.where(length > 1, slope / length, 0), (length - 1).relu())
-    schedule = None if mixes else Accelerated()
-    setup = Setup(tiny, data, (None, None), linearized=True, schedule=schedule)
-    engines = TVEngine(setup, Budget(0, 3)), FusedEngine(setup, Budget(0, 3), backend.make_sweep)
-    expected, found = (iterate(engine, setup.problem.batch()).x for engine in engines)  # type: ignore
-    if not torch.allclose(expected, found, atol=1e-4):
-        raise RuntimeError("its result differs from the torch path's")
+
+    def signal(self, like: Tensor) -> Tensor:
+        shape = (2, 1 + self.geometry.coupled, *_TRIAL_SHAPE[-self.geometry.ndim :])
+        return fixed_noise(like.new_zeros(shape), 0)
+
+    def ball(self, data: Tensor) -> Ball:
+        """About as large as the first flows, so that some are projected and some are not."""
+        weight = 0.05 + 0.3 * data[:, :1].abs()
+        per_problem = weight.mean(tuple(range(2, data.ndim)), True)
+        return Ball(self.geometry, weight if self.weight_map else per_problem)
+
+    def projection(self, data: Tensor) -> Projection:
+        if not self.tangent:
+            return self.ball(data)
+        slope = self.geometry.difference()(data)
+        length = self.geometry.group_norm(slope)
+        normal = torch.where(length > 1, slope / length, 0)
+        return Tangent(self.geometry, normal, (length - 1).relu())
 
 
-def _is_map(projection: Projection) -> bool:
-    return isinstance(projection, Ball) and projection.has_weight_map
+def _sweep_trial(like: Tensor, variant: _Variant, mixes: bool) -> Comparison:
+    """A few iterations and their sums, against the torch path."""
+    data, schedule = variant.signal(like), None if mixes else Accelerated()
+    setup = Setup(variant.projection(data), data, (None, None), linearized=True, schedule=schedule)
+    fused = FusedEngine(setup, _TRIAL_BUDGET, _module(like).make_sweep)
+    state = fused.advance(fused.start(), 0, _TRIAL_BUDGET.max_iter, None)
+    x, flow = iterate(TVEngine(setup, _TRIAL_BUDGET), setup.problem.batch())[:2]
+    sums = setup.projection.sums(data, x, flow)
+    return [state.x, state.flow, *fused.measure(state)], [x, flow, *sums]
 
 
-def _load(
-    like: Tensor, variant: tuple[Any, ...], verify: Callable[[Backend], None]
-) -> Backend | None:
-    device = like.device
-    if device.type not in _MODULES or device in _broken or not has_storage(like):
-        return None
-    try:
-        backend: Any = importlib.import_module(f".{_MODULES[device.type]}", __package__)
-        if (device, *variant) not in _verified:
-            if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-                return None  # the check needs the host; warm up before capturing
-            with torch.no_grad():
-                verify(backend)
-            _verified.add((device, *variant))
-    except Exception as error:
-        _broken.add(device)
-        warnings.warn(
-            f"torchpd: the fused kernel for {device} is unusable ({error!r}); "
-            'using the slower torch path. Pass backend="torch" to silence this.',
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return None
-    return backend
-
-
-def backend_for(
-    projection: Projection, data: Tensor, mixes: bool, kernel: str = "make_sweep"
-) -> Backend | None:
-    """The kernel module for this TV variant, checked on first use, if it has `kernel`."""
-    geometry = projection.geometry
+def sweep_backend(setup: Setup) -> ModuleType | None:
+    """The module whose `make_sweep` runs this setup."""
+    geometry, data = setup.geometry, setup.data
     fits_gpu = geometry.ndim == 2 and not geometry.coupled and data.shape[1:].numel() < 2**30
-    if _MODULES.get(data.device.type) == "gpu" and not (fits_gpu and kernel == "make_sweep"):
+    fits = _has_cpu_kernels(data) or (data.device.type in _MODULES and fits_gpu)
+    if not (fits and setup.linearized):
         return None
-    kind = geometry._replace(axis_weights=(1.0,) * geometry.ndim)
-    variant = (data.dtype, kind, type(projection), _is_map(projection), mixes)
-    return _load(data, variant, lambda backend: _verify(backend, projection, data, mixes))
+    return _if_it_passes(_sweep_trial, data, _Variant.of(setup.projection), setup.rule.relaxes)
 
 
-def _verify_active_set(backend: Backend) -> None:
-    two = torch.full((1, 1), 2.0, dtype=torch.float64, device="cpu")
-    y = backend.correct_multipliers(two[None], 1, (3 * two, -two, two), 0 * two, 0 * two)
-    if abs(y.item() - 2) > 1e-12:
-        raise RuntimeError("it fails on a problem with one row")
+def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:
+    """The gradients of the start, the data, the weight and learned factors, against autograd."""
+    with own_graph():
+        data, steps = variant.signal(like), _TRIAL_BUDGET.max_iter
+        grad, factors = data.flip(-1), 1 + fixed_noise(like.new_zeros(steps, 4), 0) / 10
+        x, data, weight, factors = leaves = [
+            tensor.clone().requires_grad_()
+            for tensor in (data / 2, data, variant.ball(data).weight, factors)
+        ]
+        ball = Ball(variant.geometry, weight)
+        setup = Setup(ball, data, (x, None), linearized=True, factors=factors)
+        solution = iterate(TVEngine(setup, _TRIAL_BUDGET), setup.problem.batch())
+        expected = torch.autograd.grad((solution.x * grad).sum(), leaves, retain_graph=True)
+        rows = table(setup, 0, steps + 1)
+        with torch.no_grad():
+            found = _module(like).unrolled_gradient(setup, rows, solution.iterations, grad)
+        of_factors = torch.autograd.grad((rows * found[3]).sum(), factors)
+    return [*found[:2], found[2].sum_to_size(weight.shape), *of_factors], list(expected)
 
 
-def active_set_backend(like: Tensor) -> Backend | None:
-    if not like.is_cpu or like.dtype != torch.float64:
+def reverse_backend(setup: Setup) -> ModuleType | None:
+    """The module whose `make_sweep` runs this setup, and whose `unrolled_gradient` reverses it."""
+    if not _has_cpu_kernels(setup.data) or sweep_backend(setup) is None:
         return None
-    return _load(like, ("active set",), _verify_active_set)
+    return _if_it_passes(_reverse_trial, setup.data, _Variant.of(setup.projection))
+
+
+def _regions_trial(like: Tensor, variant: _Variant) -> Comparison:
+    """A step along the last axis, whose two sides are the regions, with a tie on its lower side."""
+    grad, D = variant.signal(like), variant.geometry.difference()
+    ball, edge = variant.ball(grad), _TRIAL_SHAPE[-1] // 2
+    x, expected = torch.zeros_like(grad), torch.empty_like(grad)
+    x[..., edge:] = 1
+    for side in (slice(edge), slice(edge, None)):
+        expected[..., side] = grad[..., side].mean(tuple(range(2, x.ndim)), True)
+    direction = D(x).sign()
+    direction.select(2, -1)[..., 1] = 1
+    dual = -direction * variant.geometry.as_field(ball.weight)
+    data = x - D.adjoint(dual)
+    found = _module(like).average_regions(ball, grad, data, x, dual, True)
+    of_weight = weight_gradient(linearize(ball, data, x, dual), expected)
+    return list(found), [expected, of_weight.sum_to_size(ball.weight.shape)]
+
+
+def regions_backend(ball: Ball, grad: Tensor) -> ModuleType | None:
+    """The module whose `average_regions` gives this problem's implicit gradient."""
+    labels_fit = grad.shape[1:].numel() < 2**32
+    if ball.geometry.group_dims or not (_has_cpu_kernels(grad) and labels_fit):
+        return None
+    return _if_it_passes(_regions_trial, grad, _Variant.of(ball))
+
+
+def _active_set_trial(like: Tensor) -> Comparison:
+    """Multipliers known in advance, from a guess in which rows must leave, join and change side."""
+    backend = _module(like)
+    S = like.new_tensor([[[4, 1, 0, 1], [1, 3, 1, 0], [0, 1, 5, 2], [1, 0, 2, 6]]])
+    y, guess, image = like.new_tensor([[[2, 0, -1, 3]], [[0, 1, 1, 1]], [[1, 0.5, -1, 1]]])
+    pulled, bound = y @ S[0], torch.ones_like(y)
+    bounds = image + pulled, -bound, bound
+    corrected = backend.correct_multipliers(S, 4, bounds, guess, like.new_zeros(1))
+    return [corrected, backend.solve_on_active(S, 4, y != 0, pulled)], [y, y]
+
+
+def active_set_backend(like: Tensor) -> ModuleType | None:
+    """The module with `correct_multipliers` and `solve_on_active`."""
+    if not _has_cpu_kernels(like) or like.dtype != torch.float64:
+        return None
+    return _if_it_passes(_active_set_trial, like)

@@ -92,19 +92,19 @@ class FusedEngine(SetupEngine[Buffers]):
         self._sums = self.sweep(state, self._rows(done + 1, count), live)
         return state
 
-    def _measure(self, state: Buffers) -> tuple[Tensor, Tensor]:
+    def measure(self, state: Buffers) -> tuple[Tensor, Tensor]:
         return self._sums or self.setup.projection.sums(self.setup.data, state.x, state.flow)
 
     def assess(self, state: Buffers, done: int) -> tuple[Buffers, Verdict]:
         return state, Verdict(
-            self.setup.projection.residual(*self._measure(state)).to(state.x.dtype)
+            self.setup.projection.residual(*self.measure(state)).to(state.x.dtype)
         )
 
     def answer(self, state: Buffers) -> tuple[Tensor, Tensor]:
         return state.x, state.flow
 
     def recover(self, state: Buffers) -> Buffers:
-        ruined = self.setup.is_ruined(self._measure(state)[0])
+        ruined = self.setup.is_ruined(self.measure(state)[0])
         if not ruined.any():
             return state
         fresh = self.start()

@@ -12,7 +12,7 @@ from .._base.host import has_storage
 from .._methods.loop import Budget, iterate
 from .._methods.tv.engine import Setup, TVEngine
 from .._solution import Callback, Solution
-from .backends import backend_for
+from .backends import reverse_backend, sweep_backend
 from .engine import FusedEngine, table
 
 # From the differentiable inputs: the start x, the data, the weight and the learned factors.
@@ -20,8 +20,7 @@ SetupFactory = Callable[[Any, Any, Any, Any], Setup]
 
 
 def run(setup: Setup, budget: Budget, fused: bool, callback: Callback | None = None) -> Solution:
-    eligible = fused and setup.linearized
-    backend = backend_for(setup.projection, setup.data, setup.rule.relaxes) if eligible else None
+    backend = sweep_backend(setup) if fused else None
     if backend is None:
         return iterate(TVEngine(setup, budget), setup.problem.batch(), callback)
     return iterate(FusedEngine(setup, budget, backend.make_sweep), setup.problem.batch(), callback)
@@ -63,10 +62,9 @@ def run_unrolled(
     callback: Callback | None,
 ) -> Solution:
     setup = make_setup(*inputs)
-    eligible = fused and setup.linearized
-    backend = (
-        backend_for(setup.projection, setup.data, True, "unrolled_gradient") if eligible else None
-    )
+    if not any(tensor is not None and tensor.requires_grad for tensor in inputs):
+        return run(setup, budget, fused, callback)
+    backend = reverse_backend(setup) if fused else None
     if backend is None:
         return run(setup, budget, False, callback)
     engine = FusedEngine(setup, budget, backend.make_sweep)

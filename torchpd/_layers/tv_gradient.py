@@ -11,7 +11,7 @@ from torch import Tensor
 from .._backward.tv import linearize, weight_gradient
 from .._base.batch import flatten, spread
 from .._base.host import any_true
-from .._kernels import backend_for, run
+from .._kernels import regions_backend, run
 from .._methods.loop import Budget
 from .._methods.tv.engine import Setup
 from .._methods.tv.geometry import normalize
@@ -53,8 +53,7 @@ def implicit_gradient(
     settings: Settings,
 ) -> tuple[Tensor, Tensor | None]:
     """Of the input and the weight. All tensors are stacked as (problems, channels, ...)."""
-    exact = settings.fused and linearized and not ball.geometry.group_dims
-    backend = backend_for(ball, grad, True, "average_regions") if exact else None
+    backend = regions_backend(ball, grad) if settings.fused and linearized else None
     if backend is None:
         of_input, of_weight, finite = _by_iteration(
             ball, data, solution, grad, for_weight, linearized, settings

@@ -143,7 +143,7 @@ def average_regions(
     values, means = (tensor.detach().view(count, pixels).numpy() for tensor in (grad, result))
 
     def job(slot: int) -> None:
-        links = np.empty((2, pixels), np.uint32 if pixels < 2**32 else np.uint64)
+        links = np.empty((2, pixels), np.uint32)
         memory = scratch.numpy()[slot], links, np.empty(pixels)
         problems = count * slot // jobs, count * (slot + 1) // jobs
         _differentiate(work, problems, slot, values, means, memory, margin, for_weight)
