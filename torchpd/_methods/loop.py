@@ -15,6 +15,7 @@ from .._base.host import any_true, transformed
 from .._solution import Callback, Solution, Status
 
 State = TypeVar("State")
+_LONGEST_STRETCH = 4096  # an engine may prepare all steps of a stretch at once, deaf to Ctrl-C
 
 
 class Budget(NamedTuple):
@@ -148,7 +149,7 @@ def iterate(engine: Engine[State], batch: Tensor, callback: Callback | None = No
             state = engine.adapt(state, done, residual, live)
         stop = min(engine.next_check(done), max_iter)
         if not (tol or engine.adapts or unrolled):
-            stop = max_iter
+            stop = min(done + _LONGEST_STRETCH, max_iter)
         if done < engine.learned_steps:
             stop = min(stop, engine.learned_steps)
         while done < stop:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .formulas import reverse_dual, reverse_primal
 from .grid import Layout, flat
 from .jit import kernel
 from .sweep import Sweeper, coefficients
-from .threads import run_jobs
+from .threads import run_in_turns
 
 _GROUP_PIXELS = 1 << 16  # small problems go together, to spread the cost of the Python loop
 
@@ -49,14 +50,18 @@ def _reverse(work: ReverseWork, problems: Any, table: Any, row: int, table_grad:
 
 
 def _pull_back(
-    sweeper: Sweeper, state: Buffers, table: np.ndarray, iterations: np.ndarray, grads: list[Tensor]
-) -> np.ndarray:
+    sweeper: Sweeper,
+    state: Buffers,
+    table: np.ndarray,
+    iterations: np.ndarray,
+    grads: list[Tensor],
+    table_grad: np.ndarray,
+) -> Iterator[None]:
     """Turns the incoming gradient in grads[0] into those of the start, the data and the weight."""
     forward, no_sums = sweeper.work, np.empty((0, 2))
     x_grad, data_grad, weight_grad = map(flat, grads)
     field_grad = np.zeros(state.flow.numel(), table.dtype)
     work = ReverseWork(*forward[:5], x_grad, field_grad, data_grad, weight_grad)
-    table_grad = np.zeros(table.shape)
     rows = int(iterations.max()) + 1
     length = math.isqrt(rows) + 1
     stored = np.empty((2 * length, sum(part.numel() for part in state)), table.dtype)  # type: ignore
@@ -75,15 +80,17 @@ def _pull_back(
     starts = range(0, rows, length)
     for index, first in enumerate(starts[:-1]):
         advance(checkpoints[index], checkpoints[index + 1], first, length)
+        yield
     for index, first in reversed(list(enumerate(starts))):
         states = [checkpoints[index], *segment[: min(length, rows - first) - 1]]
         for offset in range(len(states) - 1):
             advance(states[offset], states[offset + 1], first + offset, 1)
+            yield
         for row, memory in reversed(list(enumerate(states, first))):
             x, flow, unprojected = np.split(memory, cuts)
             at_row = work._replace(x=x, flow=flow, unprojected=unprojected)
             _reverse(at_row, np.flatnonzero(iterations >= row), table, row, table_grad)
-    return table_grad
+            yield
 
 
 def unrolled_gradient(
@@ -107,9 +114,9 @@ def unrolled_gradient(
     rows = table.detach().contiguous().numpy()
     table_grads = np.zeros((len(groups), *rows.shape))
 
-    def job(index: int) -> None:
+    def job(index: int) -> Iterator[None]:
         sweeper, state, counts, parts = groups[index]
-        table_grads[index] = _pull_back(sweeper, state, rows, counts, parts)
+        return _pull_back(sweeper, state, rows, counts, parts, table_grads[index])
 
-    run_jobs(job, len(groups))
+    run_in_turns(map(job, range(len(groups))))
     return grads[0], grads[1], grads[2], torch.from_numpy(table_grads.sum(0)).to(table.dtype)

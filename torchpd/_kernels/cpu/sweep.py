@@ -8,6 +8,8 @@ periodic wrap. Within a band, successive iterations follow each other one slab a
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +21,14 @@ from ..engine import Buffers, Sweep
 from .formulas import dual_update, primal_update, projection_sums
 from .grid import Layout, flat, layout_of, weight_arrays
 from .jit import helper, kernel
-from .threads import run_jobs
+from .threads import run_in_turns, run_jobs
 
 _CACHE_BYTES = 500 << 10  # the slabs in flight should stay in the L2 cache
 _STRIDE_PIXELS = 1024  # enough to pay for setting up an update
 _LONGEST_SPAN = 48  # iterations per pair of phases
 _SHARED_WORK = 400_000  # pixel updates below which a second thread does not pay
+_CALL_WORK = 1 << 25  # pixel updates in one call of the kernel, which nothing can interrupt
+_LEAST_ROW_COST = 32  # in pixels; a shorter row takes as long
 
 
 class Work(NamedTuple):
@@ -95,6 +99,8 @@ class Sweeper:
     def __init__(self, projection: Projection, data: Tensor, threads: int) -> None:
         self.layout = layout = layout_of(projection.geometry, data)
         self.threads, self.pixels = threads, data.shape[1:].numel()
+        cost = self.pixels // layout.width * max(layout.width, _LEAST_ROW_COST)
+        self.updates_per_call = _CALL_WORK // cost  # of one problem by one iteration
         self.everything = np.arange(len(data))
         self.sums = np.zeros((len(data), 2))
         arrays = 3 + 2 * len(layout.axis_weights)
@@ -125,11 +131,16 @@ class Sweeper:
         whole = len(problems) - (len(problems) % threads if bands > 1 else 0)
         jobs = min(threads, whole)
 
-        def share(job: int) -> None:
+        def share(job: int) -> Iterator[None]:
             mine = problems[whole * job // jobs : whole * (job + 1) // jobs]
-            _run(work, mine, job, table, (0, slabs), self.tiling, sums)
+            rows = max(_LONGEST_SPAN, self.updates_per_call)
+            size = max(1, self.updates_per_call // len(table))
+            for start, first in product(range(0, len(mine), size), range(0, len(table), rows)):
+                some, span = mine[start : start + size], table[first : first + rows]
+                _run(work, some, job, span, (0, slabs), self.tiling, sums)
+                yield
 
-        run_jobs(share, jobs)
+        run_in_turns(map(share, range(jobs)))
         for index in range(whole, len(problems)):
             self._run_in_bands(work, table, problems[index : index + 1], bands, sums)
 

@@ -10,14 +10,29 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import torch
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_PARENT = os.getpid()
+_IMPORTER = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
+_TURN_SECONDS = 0.2  # how long Ctrl-C may have to wait
+
+
+@functools.cache
+def _may_be_forked(process: int) -> bool:
+    """Only the system knows of a fork that came before this module was imported."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return True
+    return process != _IMPORTER or bool(flags & _FORKED_WITHOUT_EXEC)
 
 
 @functools.cache
@@ -58,8 +73,9 @@ def run_jobs(job: Callable[[int], object], count: int) -> None:
         except BaseException as error:  # a C caller would drop it
             errors.append(error)
 
-    if os.getpid() == _PARENT and _openmp() is not None:
-        _openmp()(_Body(work), None, threads, 0)
+    if not _may_be_forked(os.getpid()) and _openmp() is not None:
+        # OpenMP would end the threads that a smaller team leaves out, and torch start them again.
+        _openmp()(_Body(work), None, torch.get_num_threads(), 0)
     else:
         helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
         work()
@@ -67,3 +83,27 @@ def run_jobs(job: Callable[[int], object], count: int) -> None:
             future.result()
     if errors:
         raise errors[0]
+
+
+def run_in_turns(tasks: Iterable[Iterator[None]]) -> None:
+    """Run long jobs, written as generators that yield between short calls of kernels.
+
+    Python handles Ctrl-C only on the main thread, and not while that waits for the others. So all
+    threads return at short intervals.
+    """
+    waiting = deque(tasks)
+
+    def take_turn(deadline: float, _: int) -> None:
+        while True:
+            try:
+                task = waiting.popleft()
+            except IndexError:
+                return
+            for _step in task:
+                if time.monotonic() > deadline:
+                    waiting.appendleft(task)
+                    return
+
+    while waiting:
+        turn = functools.partial(take_turn, time.monotonic() + _TURN_SECONDS)
+        run_jobs(turn, min(len(waiting), torch.get_num_threads()))
