@@ -13,6 +13,7 @@ from .._solution import Callback, Solution
 from ..operators._stencil import checked_axis_weights
 from .base import Layer, checked_start, initial_point
 from .custom_op import SolverOp
+from .image_layout import in_memory_format_of
 from .options import Defaults, Keywords, Options
 from .tv_solver import TVData, TVSolver, TVSpec
 
@@ -89,7 +90,8 @@ def solve_tv(
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
     spec = TVSpec(ndim, first, second, third, *flags, options.schedule_code("TVDenoise"))
     settings = options.settings(_DEFAULTS, signal.dtype)
-    return _op(data, start, options.learned_factors(signal), spec, settings, callback, dtype)
+    solution = _op(data, start, options.learned_factors(signal), spec, settings, callback, dtype)
+    return solution._replace(x=in_memory_format_of(input, solution.x))
 
 
 class TVLayer(Layer):

@@ -19,6 +19,7 @@ from .._methods.tv.projections import Ball
 from .._solution import Callback, Solution, Status, report
 from ..schedules._binding import decode
 from .custom_op import Solver
+from .image_layout import warn_if_colours_come_last
 from .options import Settings
 from .tv_gradient import implicit_gradient
 
@@ -124,6 +125,7 @@ class TVSolver(Solver):
         callback: Callback | None,
     ) -> tuple[Solution, Sequence[Tensor]]:
         shapes, geometry = _Shapes(_signal_shape(data), spec), spec.geometry()
+        warn_if_colours_come_last("TVDenoise", shapes.signal, spec.ndim)
         signal, weight = map(shapes.stacked, data)
         if not signal.numel():
             x, zeros = (signal * weight).reshape(shapes.signal), signal.new_zeros(shapes.batch)
