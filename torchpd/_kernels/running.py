@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.host import has_storage
+from .._base.tangents import has_tangent
 from .._methods.loop import Budget, iterate
 from .._methods.tv.engine import Setup, TVEngine
 from .._solution import Callback, Solution
@@ -40,11 +41,11 @@ class _ReversePass(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Any:
         rows, *inputs = ctx.saved_tensors
         recorded = torch.is_grad_enabled()
-        if not recorded and has_storage(grad):
+        if not recorded and has_storage(grad) and not has_tangent(grad):
             x_grad, data_grad, weight_grad, table_grad = ctx.reverse(rows, grad)
             weight_grad = weight_grad.sum_to_size(inputs[2].shape)
             return None, None, None, table_grad, x_grad, data_grad, weight_grad, None
-        # Higher derivatives and batched gradients need the iterations as torch operations.
+        # Higher derivatives, tangents and batched gradients need the iterations in torch.
         with torch.enable_grad():
             inputs = [tensor if tensor is None else tensor.view_as(tensor) for tensor in inputs]
             x = ctx.replay(*inputs)
@@ -62,6 +63,7 @@ def run_unrolled(
     callback: Callback | None,
 ) -> Solution:
     setup = make_setup(*inputs)
+    fused = fused and not has_tangent(*inputs)
     if not any(tensor is not None and tensor.requires_grad for tensor in inputs):
         return run(setup, budget, fused, callback)
     backend = reverse_backend(setup) if fused else None

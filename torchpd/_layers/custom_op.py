@@ -11,15 +11,28 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._library import autograd as op_autograd
 
 from .._backward.guards import NO_SECOND_DERIVATIVE
 from .._base.host import transformed, widest_float, without_autocast
+from .._base.tangents import has_tangent
 from .._solution import Callback, Solution
 from .frozen_schedule import explain_missing_gradient
 from .library import define
 from .options import Settings
 
 _SCHEMA_TYPES = {float: "float", int: "int", bool: "bool", str: "str"}
+_AUTOGRAD_RULES = torch.library.Library("torchpd", "IMPL")
+_NO_FORWARD_MODE = (
+    'torchpd has no forward-mode derivatives under backward="implicit", or in a compiled or '
+    'exported graph; use backward="unrolled" in eager mode'
+)
+
+
+def _refuse_tangents(*values: object) -> None:
+    """PyTorch would pass a dual tensor through a custom op, and lose its tangent."""
+    if has_tangent(*values):
+        raise NotImplementedError(_NO_FORWARD_MODE)
 
 
 class Solver(abc.ABC):
@@ -110,7 +123,18 @@ class SolverOp:
             self._fake_backward,
             self._vmap_backward,
         )
-        torch.library.register_autograd(self.forward, self.pull_back, setup_context=self.save)
+        self._register_autograd()
+
+    def _register_autograd(self) -> None:
+        """As `torch.library.register_autograd` does, which has no place for a forward-mode rule."""
+        info = op_autograd.Info(self.pull_back, self.save)
+        record = op_autograd.make_autograd_impl(self.forward, info)
+
+        def rule(keys: torch.DispatchKeySet, *args: object) -> tuple[Tensor, ...]:
+            _refuse_tangents(*args)
+            return record(keys, *args)
+
+        _AUTOGRAD_RULES.impl(self.forward, rule, "Autograd", with_keyset=True)
 
     def __call__(
         self,
@@ -135,8 +159,11 @@ class SolverOp:
 
         shown = None if callback is None else lambda step: callback(cast(step))
         if settings.unrolled and not compiling:
-            with without_autocast(data[0].device):
-                return cast(self.solver.solve(data, start, factors, spec, settings, shown)[0])
+            # Under `no_grad` solvers skip the steps that carry derivatives, and so lose tangents.
+            recorded = torch.is_grad_enabled() or has_tangent(*data, factors)
+            with without_autocast(data[0].device), torch.set_grad_enabled(recorded):
+                solution, _ = self.solver.solve(data, start, factors, spec, settings, shown)
+            return cast(solution)
         frozen = factors if factors is None or settings.unrolled else factors.detach()
         args = (*data, frozen, *start, *spec, *settings)
         x, *rest = self.forward(*args) if compiling else _Forward.apply(self, shown, *args)
@@ -263,6 +290,7 @@ class SolverOp:
         self, ctx: Any, *grads: Tensor | None, skip: int = 0
     ) -> tuple[Tensor | None, ...]:
         needs = list(ctx.needs_input_grad[skip : skip + self.inputs + 1])
+        _refuse_tangents(*grads)
         saved = ctx.saved_tensors
         grad_x = torch.zeros_like(saved[self.tensors]) if grads[0] is None else grads[0]
         tensors = (*saved, grad_x, grads[1] if self.solver.dual_is_differentiable else None)
@@ -302,9 +330,7 @@ class _Forward(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> None:
-        raise NotImplementedError(
-            'torchpd has no forward-mode derivatives under backward="implicit"'
-        )
+        raise NotImplementedError(_NO_FORWARD_MODE)
 
 
 class _Backward(torch.autograd.Function):

@@ -97,7 +97,7 @@ class _Scaled:
     def restore(self, solution: Solution, shapes: _Shapes, in_place: bool = False) -> Solution:
         nan = torch.where(self.usable, 0, solution.residual.new_full((), math.nan))
         signal = self.signal._replace(center=self.signal.center + spread(nan, solution.x))
-        dual = solution.dual if in_place else solution.dual.clone()
+        dual = solution.dual if in_place else solution.dual.detach().clone()
         status = torch.where(self.usable, solution.status, int(Status.NOT_FINITE))
         per_problem = status, solution.iterations, solution.residual + nan
         return Solution(
