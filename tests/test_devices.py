@@ -14,7 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpd
-from torchpd._kernels import backends
+from torchpd._kernels import first_use
 from torchpd._layers import custom_op
 
 aten = torch.ops.aten
@@ -123,8 +123,8 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
 
     image = torch.rand(5, 5, device="cpu")
     monkeypatch.setattr("torchpd._kernels.cpu.make_sweep", make_sweep)
-    monkeypatch.setattr(backends, "_verified", set())
-    monkeypatch.setattr(backends, "_broken", set())
+    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(first_use, "_broken", set())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = [torchpd.TVDenoise(0.1)(image) for _ in range(2)]

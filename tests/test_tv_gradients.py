@@ -81,3 +81,45 @@ def test_a_learned_weight_trains_and_stays_positive():
         (layer(image) - image).square().sum().backward()
         optimizer.step()
     assert 0 < layer.weight < 1e-6
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("variant", [{"ndim": 1}, {}, {"isotropic": True}], ids=str)
+def test_a_saturated_flow_without_a_jump(variant, backend):
+    """On a constant periodic signal, any flow that goes round in circles is optimal."""
+    layer = TVDenoise(0.5, backend=backend, **variant)
+    image = torch.ones((3, 4)[-layer.ndim :], dtype=torch.float64, requires_grad=True)
+    start = layer.solve(image)
+    circling = torch.full_like(start.dual, 0.5**1.5 if layer.isotropic else 0.5)
+    solution = layer.solve(image, warm_start=start._replace(dual=circling))
+    close(solution.dual, circling, 1e-12)
+    upstream = torch.randn_like(image)
+    close(torch.autograd.grad(solution.x, image, upstream)[0], upstream.mean(), 1e-5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_plateau_on_a_staircase_moves_as_one(dtype, backend):
+    stairs = torch.tensor([0, 3, 3, 3, 7, 7, 12], dtype=dtype, requires_grad=True)
+    x = TVDenoise(0.5, ndim=1, boundary="neumann", backend=backend)(stairs)
+    found = torch.autograd.grad(x, stairs, torch.arange(7).to(x))[0]
+    close(found, [0, 2, 2, 2, 4.5, 4.5, 6], 0.03)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("variant", [{"ndim": 1}, {}, {"isotropic": True}], ids=str)
+def test_integer_signals_against_one_sided_differences(variant, backend):
+    shape = (40, 8) if variant.get("ndim") else (40, 2, 3)
+    inputs = torch.randint(4, shape).double(), torch.randint(1, 4, shape).double() / 4
+    exact = TVDenoise(1.0, tol=1e-14, boundary="neumann", **variant)
+    layer = TVDenoise(1.0, tol=1e-10, boundary="neumann", backend=backend, **variant)
+    leaves, upstream = [tensor.clone().requires_grad_() for tensor in inputs], randn(*shape)
+    for index, grad in enumerate(torch.autograd.grad(layer(*leaves), leaves, upstream)):
+        direction, slopes = randn(*shape), []
+        for step in (1e-4, -1e-4):
+            moved = [tensor + step * direction * (i == index) for i, tensor in enumerate(inputs)]
+            slopes.append((exact(*moved) - exact(*inputs)) / step)
+        smooth = (slopes[0] - slopes[1]).flatten(1).abs().amax(1) < 1e-2
+        errors = (grad * direction - slopes[0] * upstream).flatten(1).sum(1)
+        assert smooth.sum() >= 10
+        close(errors[smooth], 0, 2e-2)

@@ -176,3 +176,28 @@ def test_solved_means_a_small_duality_gap(seed, weight, isotropic):
     dual = (f @ f - np.sum((f - D[0].T @ flow[0] - D[1].T @ flow[1]) ** 2)) / 2
     assert solution.converged and sizes(flow).max() <= weight * (1 + 1e-12)
     assert primal - dual <= 1.01e-6 * primal
+
+
+@pytest.mark.parametrize(
+    ("shape", "variant"),
+    [
+        ((1, 5000), {"ndim": 1}),
+        ((1, 5000), {"ndim": 1, "backend": "torch"}),
+        ((2, 3000), {"ndim": 1, "couple_channels": True}),
+        ((1, 2, 3000), {"isotropic": True}),
+    ],
+    ids=str,
+)
+def test_rounding_does_not_stall_float32_under_a_large_weight(shape, variant):
+    walk = torch.randn(shape).cumsum(-1)
+    wide = TVDenoise(100.0, tol=1e-6, **variant | {"backend": "auto"}).solve(walk.double())
+    narrow = TVDenoise(100.0, tol=1e-6, max_iter=2 * int(wide.iterations), **variant).solve(walk)
+    assert narrow.converged.all()
+    close(narrow.x, wide.x, 0.02)
+
+
+def test_unrolled_iterates_do_not_depend_on_tol():
+    walk = randn(2000).cumsum(0)
+    stopped = TVDenoise(30.0, ndim=1, backward="unrolled").solve(walk)
+    assert stopped.iterations > 300
+    close(stopped.x, TVDenoise(30.0, ndim=1, tol=0, max_iter=int(stopped.iterations))(walk), 1e-11)
