@@ -88,7 +88,7 @@ def test_a_learned_weight_trains_and_stays_positive():
 def test_a_saturated_flow_without_a_jump(variant, backend):
     """On a constant periodic signal, any flow that goes round in circles is optimal."""
     layer = TVDenoise(0.5, backend=backend, **variant)
-    image = torch.ones((3, 4)[-layer.ndim :], dtype=torch.float64, requires_grad=True)
+    image = torch.zeros((3, 4)[-layer.ndim :], dtype=torch.float64, requires_grad=True)
     start = layer.solve(image)
     circling = torch.full_like(start.dual, 0.5**1.5 if layer.isotropic else 0.5)
     solution = layer.solve(image, warm_start=start._replace(dual=circling))

@@ -44,7 +44,7 @@ def _jump_error(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tensor:
 
 
 def _ties(jump: Tensor, error: Tensor, resolved: Tensor) -> Tensor:
-    tied, small = resolved & (jump < error), resolved & (jump < TIE_CLEARANCE * error)
+    tied, small = resolved & (jump <= error), resolved & (jump <= TIE_CLEARANCE * error)
     stand_apart = 2 * flatten(tied, 1).sum(-1) >= flatten(small, 1).sum(-1)
     return tied & spread(stand_apart, tied)
 

@@ -225,8 +225,8 @@ def mark_flat_edges(cell: Cell) -> Field:
         jump, error = slope.unless(dual > 0, -slope), axis_weight * twice_here + error_slope
         inside = abs(dual) < saturation * weight
         resolved = zero.unless(error < COARSEST_ERROR * weight, with_ties).unless(inside, 0)
-        tied.append(zero.unless(jump < error, resolved))
-        small.append(zero.unless(jump < TIE_CLEARANCE * error, resolved))
+        tied.append(resolved.unless(jump > error, 0))
+        small.append(resolved.unless(jump > TIE_CLEARANCE * error, 0))
         marks.append(axis_weight * tied[-1].unless(inside, 1))
     cell.store_field("scratch", marks)
     return [_total(tied), _total(small)]
