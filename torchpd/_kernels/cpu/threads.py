@@ -15,7 +15,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -36,14 +35,20 @@ def _may_be_forked(process: int) -> bool:
 
 
 @functools.cache
-def _openmp() -> Any:
+def _openmp() -> tuple[Callable[..., None], Callable[[], None]] | None:
+    """The calls that open and close a parallel region.
+
+    Between them the caller does its share in plain Python. `GOMP_parallel` would run that as a C
+    callback, which swallows a KeyboardInterrupt raised on entry.
+    """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = [_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
+    start.argtypes, end.argtypes = [_Body, ctypes.c_void_p, ctypes.c_uint], []
+    start.restype = end.restype = None
+    return start, end
 
 
 @functools.cache
@@ -73,9 +78,14 @@ def run_jobs(job: Callable[[int], object], count: int) -> None:
         except BaseException as error:  # a C caller would drop it
             errors.append(error)
 
-    if not _may_be_forked(os.getpid()) and _openmp() is not None:
+    if not _may_be_forked(os.getpid()) and (region := _openmp()) is not None:
         # OpenMP would end the threads that a smaller team leaves out, and torch start them again.
-        _openmp()(_Body(work), None, torch.get_num_threads(), 0)
+        (start, end), body, team = region, _Body(work), torch.get_num_threads()
+        try:
+            start(body, None, team)
+            work()
+        finally:
+            end()
     else:
         helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
         work()
