@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from .._base.batch import select
-from .._methods.loop import Budget, Engine, Verdict
-from .._methods.tv.engine import CHECK_SPACING, Setup
+from .._methods.loop import Budget, Verdict
+from .._methods.tv.engine import Setup, SetupEngine
 from .._methods.tv.projections import Projection
 
 _TABLE_CHUNK = 1024
@@ -69,12 +69,9 @@ def initial_buffers(x: Tensor, flow: Tensor | None, shape: tuple[int, ...], mixe
     )
 
 
-class FusedEngine(Engine[Buffers]):
-    spacing = CHECK_SPACING
-
+class FusedEngine(SetupEngine[Buffers]):
     def __init__(self, setup: Setup, budget: Budget, make_sweep: SweepFactory) -> None:
-        super().__init__(budget)
-        self.setup, self.learned_steps = setup, setup.rule.learned_steps
+        super().__init__(setup, budget)
         self.sweep = make_sweep(setup.projection, setup.data.detach().contiguous())
         self.recovered = False
         self._first, self._table = 0, setup.data.new_empty(0, 5)
@@ -95,19 +92,19 @@ class FusedEngine(Engine[Buffers]):
         self._sums = self.sweep(state, self._rows(done + 1, count), live)
         return state
 
-    def _measure(self, state: Buffers) -> tuple[Tensor, Tensor]:
+    def measure(self, state: Buffers) -> tuple[Tensor, Tensor]:
         return self._sums or self.setup.projection.sums(self.setup.data, state.x, state.flow)
 
     def assess(self, state: Buffers, done: int) -> tuple[Buffers, Verdict]:
         return state, Verdict(
-            self.setup.projection.residual(*self._measure(state)).to(state.x.dtype)
+            self.setup.projection.residual(*self.measure(state)).to(state.x.dtype)
         )
 
     def answer(self, state: Buffers) -> tuple[Tensor, Tensor]:
         return state.x, state.flow
 
     def recover(self, state: Buffers) -> Buffers:
-        ruined = self.setup.is_ruined(self._measure(state)[0])
+        ruined = self.setup.is_ruined(self.measure(state)[0])
         if not ruined.any():
             return state
         fresh = self.start()

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._base.host import has_storage
+from .._base.tangents import has_tangent
 from .._methods.loop import Budget, iterate
 from .._methods.tv.engine import Setup, TVEngine
 from .._solution import Callback, Solution
-from .backends import backend_for
+from .backends import reverse_backend, sweep_backend
 from .engine import FusedEngine, table
 
 # From the differentiable inputs: the start x, the data, the weight and the learned factors.
@@ -20,8 +21,7 @@ SetupFactory = Callable[[Any, Any, Any, Any], Setup]
 
 
 def run(setup: Setup, budget: Budget, fused: bool, callback: Callback | None = None) -> Solution:
-    eligible = fused and setup.linearized
-    backend = backend_for(setup.projection, setup.data, setup.rule.relaxes) if eligible else None
+    backend = sweep_backend(setup) if fused else None
     if backend is None:
         return iterate(TVEngine(setup, budget), setup.problem.batch(), callback)
     return iterate(FusedEngine(setup, budget, backend.make_sweep), setup.problem.batch(), callback)
@@ -41,11 +41,11 @@ class _ReversePass(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Any:
         rows, *inputs = ctx.saved_tensors
         recorded = torch.is_grad_enabled()
-        if not recorded and has_storage(grad):
+        if not recorded and has_storage(grad) and not has_tangent(grad):
             x_grad, data_grad, weight_grad, table_grad = ctx.reverse(rows, grad)
             weight_grad = weight_grad.sum_to_size(inputs[2].shape)
             return None, None, None, table_grad, x_grad, data_grad, weight_grad, None
-        # Higher derivatives and batched gradients need the iterations as torch operations.
+        # Higher derivatives, tangents and batched gradients need the iterations in torch.
         with torch.enable_grad():
             inputs = [tensor if tensor is None else tensor.view_as(tensor) for tensor in inputs]
             x = ctx.replay(*inputs)
@@ -63,10 +63,10 @@ def run_unrolled(
     callback: Callback | None,
 ) -> Solution:
     setup = make_setup(*inputs)
-    eligible = fused and setup.linearized
-    backend = (
-        backend_for(setup.projection, setup.data, True, "unrolled_gradient") if eligible else None
-    )
+    fused = fused and not has_tangent(*inputs)
+    if not any(tensor is not None and tensor.requires_grad for tensor in inputs):
+        return run(setup, budget, fused, callback)
+    backend = reverse_backend(setup) if fused else None
     if backend is None:
         return run(setup, budget, False, callback)
     engine = FusedEngine(setup, budget, backend.make_sweep)

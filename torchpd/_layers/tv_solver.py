@@ -19,6 +19,7 @@ from .._methods.tv.projections import Ball
 from .._solution import Callback, Solution, Status, report
 from ..schedules._binding import decode
 from .custom_op import Solver
+from .image_layout import warn_if_colours_come_last
 from .options import Settings
 from .tv_gradient import implicit_gradient
 
@@ -96,7 +97,7 @@ class _Scaled:
     def restore(self, solution: Solution, shapes: _Shapes, in_place: bool = False) -> Solution:
         nan = torch.where(self.usable, 0, solution.residual.new_full((), math.nan))
         signal = self.signal._replace(center=self.signal.center + spread(nan, solution.x))
-        dual = solution.dual if in_place else solution.dual.clone()
+        dual = solution.dual if in_place else solution.dual.detach().clone()
         status = torch.where(self.usable, solution.status, int(Status.NOT_FINITE))
         per_problem = status, solution.iterations, solution.residual + nan
         return Solution(
@@ -124,6 +125,7 @@ class TVSolver(Solver):
         callback: Callback | None,
     ) -> tuple[Solution, Sequence[Tensor]]:
         shapes, geometry = _Shapes(_signal_shape(data), spec), spec.geometry()
+        warn_if_colours_come_last("TVDenoise", shapes.signal, spec.ndim)
         signal, weight = map(shapes.stacked, data)
         if not signal.numel():
             x, zeros = (signal * weight).reshape(shapes.signal), signal.new_zeros(shapes.batch)
@@ -132,7 +134,8 @@ class TVSolver(Solver):
         if settings.tol:
             arguments.refuse_faults([(scaled.least < 0, NEGATIVE_WEIGHT)])
         given_x, dual = (None if part is None else shapes.stacked(part) for part in start)
-        x, flow = scaled.start(given_x, dual, try_flat=settings.tol > 0 and not settings.unrolled)
+        converging = settings.tol > 0 and not settings.unrolled
+        x, flow = scaled.start(given_x, dual, try_flat=converging)
 
         def make_setup(x: Any, data: Tensor, weight: Tensor, factors: Tensor | None) -> Setup:
             ball, schedule = Ball(geometry, weight), decode(spec.schedule)
@@ -143,6 +146,7 @@ class TVSolver(Solver):
                 linearized=spec.linearized,
                 schedule=schedule,
                 factors=factors,
+                converging=converging,
             )
 
         inputs = x, scaled.signal.data, scaled.weight, factors
@@ -171,11 +175,11 @@ class TVSolver(Solver):
         if not solution.x.numel():
             return [torch.zeros_like(tensor) for tensor in data]
         shapes = _Shapes(solution.x.shape, spec)
-        grad, x, dual, weight = map(shapes.stacked, (grads[0], *solution[:2], data.weight))
+        grad, x, dual, signal, weight = map(shapes.stacked, (grads[0], *solution[:2], *data))
         stacked = solution._replace(x=x, dual=dual, status=solution.status.reshape(-1))
         ball = Ball(spec.geometry(), weight)
         of_input, of_weight = implicit_gradient(
-            ball, stacked, grad, needs[1], spec.linearized, settings
+            ball, signal, stacked, grad, needs[1], spec.linearized, settings
         )
         if of_weight is not None:
             of_weight = of_weight.reshape(shapes.batch + (1,) * spec.coupled + of_weight.shape[2:])

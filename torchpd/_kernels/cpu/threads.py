@@ -10,25 +10,45 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from pathlib import Path
 
 import torch
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_PARENT = os.getpid()
+_IMPORTER = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
+_TURN_SECONDS = 0.2  # how long Ctrl-C may have to wait
 
 
 @functools.cache
-def _openmp() -> Any:
+def _may_be_forked(process: int) -> bool:
+    """Only the system knows of a fork that came before this module was imported."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return True
+    return process != _IMPORTER or bool(flags & _FORKED_WITHOUT_EXEC)
+
+
+@functools.cache
+def _openmp() -> tuple[Callable[..., None], Callable[[], None]] | None:
+    """The calls that open and close a parallel region.
+
+    Between them the caller does its share in plain Python. `GOMP_parallel` would run that as a C
+    callback, which swallows a KeyboardInterrupt raised on entry.
+    """
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = [_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
+    start.argtypes, end.argtypes = [_Body, ctypes.c_void_p, ctypes.c_uint], []
+    start.restype = end.restype = None
+    return start, end
 
 
 @functools.cache
@@ -58,8 +78,14 @@ def run_jobs(job: Callable[[int], object], count: int) -> None:
         except BaseException as error:  # a C caller would drop it
             errors.append(error)
 
-    if os.getpid() == _PARENT and _openmp() is not None:
-        _openmp()(_Body(work), None, threads, 0)
+    if not _may_be_forked(os.getpid()) and (region := _openmp()) is not None:
+        # OpenMP would end the threads that a smaller team leaves out, and torch start them again.
+        (start, end), body, team = region, _Body(work), torch.get_num_threads()
+        try:
+            start(body, None, team)
+            work()
+        finally:
+            end()
     else:
         helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
         work()
@@ -67,3 +93,27 @@ def run_jobs(job: Callable[[int], object], count: int) -> None:
             future.result()
     if errors:
         raise errors[0]
+
+
+def run_in_turns(tasks: Iterable[Iterator[None]]) -> None:
+    """Run long jobs, written as generators that yield between short calls of kernels.
+
+    Python handles Ctrl-C only on the main thread, and not while that waits for the others. So all
+    threads return at short intervals.
+    """
+    waiting = deque(tasks)
+
+    def take_turn(deadline: float, _: int) -> None:
+        while True:
+            try:
+                task = waiting.popleft()
+            except IndexError:
+                return
+            for _step in task:
+                if time.monotonic() > deadline:
+                    waiting.appendleft(task)
+                    return
+
+    while waiting:
+        turn = functools.partial(take_turn, time.monotonic() + _TURN_SECONDS)
+        run_jobs(turn, min(len(waiting), torch.get_num_threads()))
