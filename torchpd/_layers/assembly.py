@@ -184,6 +184,8 @@ def assemble(
     zeros, shape, batch_ndim = _variables(parts, rows, _constraint_ndim(parts, ndim))
     if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
         raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
+    if len(parts) == 1:
+        b = parts[0].operator._observed(b.expand(shape))
     blocks = tuple(
         Block(block.operator, zero, batch_ndim, term=block.term, smooth=block.smooth)
         for block, zero in zip(parts, zeros, strict=True)

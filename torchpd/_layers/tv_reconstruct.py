@@ -70,7 +70,8 @@ def solve_reconstruction(
             response = K(torch.ones_like(zero))
             if response.shape[-geometry.ndim :] != measured.shape[-geometry.ndim :]:
                 raise ValueError(f"it gives measurements of shape {tuple(response.shape)}")
-            measured_like = measured + 0 * response
+        measured = K._observed(measured)
+        measured_like = measured.detach() + 0 * response
         batch_ndim = zero.ndim - _problem_ndim(K, zero, geometry)
         weight = checked_weight(weight, zero.shape, zero, geometry)
         # TV ignores constants. Taking the best one out keeps tolerances relative to the contrast.

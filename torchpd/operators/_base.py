@@ -60,6 +60,13 @@ class Operator(Part, abc.ABC):
         """A as a dense matrix, if x holds vectors and that is affordable."""
         return None
 
+    def _observed(self, data: Tensor) -> Tensor:
+        """Data to compare with Ax, made finite in the entries that A excludes."""
+        return data
+
+    def _misfit(self, x: Tensor, data: Tensor) -> Tensor:
+        return self.apply(x) - self._observed(data)
+
     def _input_shape(self) -> tuple[int, ...] | None:
         """The shape of one problem's x, if the operator fixes it."""
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -78,18 +78,26 @@ class Stack(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return join([part.apply(x).flatten(-self._own_ndim(part)) for part in self.operators], -1)
 
-    def adjoint(self, y: Tensor) -> Tensor:
+    def _pieces(self, y: Tensor) -> Iterator[tuple[Operator, Tensor]]:
+        """Each part, with its share of y in its own shape."""
         if not self._output_shapes:
             zero = y.new_zeros(self.shape)
             self._output_shapes = [
                 p.apply(zero).shape[-self._own_ndim(p) :] for p in self.operators
             ]
         pieces = y.split([math.prod(shape) for shape in self._output_shapes], -1)
-        terms = [
-            part.adjoint(piece.unflatten(-1, shape))
-            for part, piece, shape in zip(self.operators, pieces, self._output_shapes, strict=True)
-        ]
+        for part, piece, shape in zip(self.operators, pieces, self._output_shapes, strict=True):
+            yield part, piece.unflatten(-1, shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        terms = [part.adjoint(piece) for part, piece in self._pieces(y)]
         return sum(terms[1:], terms[0])
+
+    def _observed(self, data: Tensor) -> Tensor:
+        if data.shape[-1] == 1:  # it broadcasts over all parts
+            return data
+        pieces = self._pieces(data)
+        return join([p._observed(piece).flatten(-self._own_ndim(p)) for p, piece in pieces], -1)
 
     def _gram(self, x: Tensor) -> Spectrum | None:
         grams = [part._gram(x) for part in self.operators]

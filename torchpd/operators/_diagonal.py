@@ -50,3 +50,6 @@ class Mask(Scaling):
 
     def __init__(self, mask: Tensor) -> None:
         super().__init__(arguments.real_tensor("mask", mask))
+
+    def _observed(self, data: Tensor) -> Tensor:
+        return torch.where(torch.as_tensor(self.factor) == 0, data.nan_to_num(0, 0, 0), data)

@@ -58,7 +58,8 @@ class Smooth(Term, abc.ABC):
         """The gradient at x; by default from autograd."""
         if transformed():
             return torch.func.grad(lambda point: self.value(point).sum())(x)
-        keep_graph = torch.is_grad_enabled()
+        # Where x needs no gradient, only tensors that `value` closes over can call for a graph.
+        keep_graph = torch.is_grad_enabled() and (x.requires_grad or self.value(x).requires_grad)
         with own_graph():
             point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
             return torch.autograd.grad(self.value(point).sum(), point, create_graph=keep_graph)[0]

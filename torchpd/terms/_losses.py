@@ -29,11 +29,14 @@ class Logistic(Smooth):
         self.ndim = self.features.input_ndim or 1
 
     def value(self, x: Tensor) -> Tensor:
-        losses = -torch.nn.functional.logsigmoid(self.labels * self.features(x))
+        losses = -torch.nn.functional.logsigmoid(
+            self.features._observed(self.labels) * self.features(x)
+        )
         return losses.flatten(-(self.features.output_ndim or 1)).sum(-1)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.features.adjoint(-self.labels * torch.sigmoid(-self.labels * self.features(x)))
+        labels = self.features._observed(self.labels)
+        return self.features.adjoint(-labels * torch.sigmoid(-labels * self.features(x)))
 
     def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
         return self.features._squared_norm(x, batch_ndim) / 4
@@ -60,12 +63,12 @@ class Huber(Smooth):
         return torch.where(residual.abs() <= self.delta, residual, self.delta * residual.sign())
 
     def value(self, x: Tensor) -> Tensor:
-        residual = self.A(x) - self.b
+        residual = self.A._misfit(x, self.b)
         clipped = self._clipped(residual)
         return (clipped * (residual - clipped / 2)).flatten(-(self.A.output_ndim or 1)).sum(-1)
 
     def gradient(self, x: Tensor) -> Tensor:
-        residual = self.A(x) - self.b
+        residual = self.A._misfit(x, self.b)
         return self.A.adjoint(self._clipped(residual) + 0 * residual)  # the sum passes NaN on
 
     def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:

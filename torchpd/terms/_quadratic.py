@@ -147,10 +147,10 @@ class LeastSquares(QuadraticForm):
         self.ndim = self.A.input_ndim or 1
 
     def value(self, x: Tensor) -> Tensor:
-        return (self.A(x) - self.b).square().flatten(-(self.A.output_ndim or 1)).sum(-1) / 2
+        return self.A._misfit(x, self.b).square().flatten(-(self.A.output_ndim or 1)).sum(-1) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.A.adjoint(self.A(x) - self.b)
+        return self.A.adjoint(self.A._misfit(x, self.b))
 
     def _hessian(self, v: Tensor) -> Tensor:
         return self.A.adjoint(self.A(v))
