@@ -12,26 +12,41 @@ Multiplying the first equation by Jᵢ makes the system symmetric, which suits M
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, positive_or, select, spread
+from .._base.batch import flatten, norm, positive_or, ratio, select, spread
 from .._base.host import without_autocast
 from .._base.krylov import minres
+from .._methods.entrywise import measure_entries
 from .._methods.optimality import measure
 from .._methods.problem import Point, Problem
 from .._methods.scales import Scales
-from .._solution import Solution
-from .guards import Final, has_solution, screen
+from .._solution import Solution, Status, report_not_unique
+from .guards import Final, has_solution, report_backward, screen
+from .ties import Kinks, find_kinks, is_not_unique
 
-Reporter = Callable[[Tensor], None]  # told each problem's relative residual
+_BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
+_UNEXPLAINED = 10  # a residual this far above MINRES's own is outside the system's range
+
+
+class Backward(NamedTuple):
+    """The limits of the backward solve, and how it reports."""
+
+    layer: str
+    tol: float
+    max_iter: int
+    on_failure: str
+    ridge: str | None  # the advice for a solution that is not unique; None accepts those
 
 
 class _Adjoint:
-    def __init__(self, problem: Problem, point: Point, scales: Scales) -> None:
+    def __init__(
+        self, problem: Problem, point: Point, scales: Scales, residual: Tensor | None
+    ) -> None:
+        """Ties are looked for within the forward `residual`, if that was checked."""
         self.problem, self.point = problem, point
         measures = measure(problem, point, scales)
         self.steps = []
@@ -41,15 +56,25 @@ class _Adjoint:
             curvature = scales.curvature(block)
             stiffness = positive_or(slope / length, scales.penalty * block.squared_norm)
             self.steps.append(positive_or(1 / (curvature + stiffness), 1.0))
+        self.kinks: list[Kinks] = []
+        if residual is not None:
+            entries = measure_entries(problem, point, scales, measures).blocks
+            self.kinks = [
+                find_kinks(block, x, point.dual, own, residual)
+                for block, x, own in zip(problem.blocks, point.variables, entries, strict=True)
+            ]
 
     def arguments(self) -> list[Tensor]:
-        """Of each block's prox."""
-        return [
-            x - spread(step, x) * (block.gradient(x) - block.operator.adjoint(self.point.dual))
-            for block, x, step in zip(
-                self.problem.blocks, self.point.variables, self.steps, strict=True
-            )
-        ]
+        """Of each block's prox, on the side of its ties where they are held."""
+        arguments = []
+        for index, block in enumerate(self.problem.blocks):
+            x = self.point.variables[index]
+            step = spread(self.steps[index], x)
+            v = x - step * (block.gradient(x) - block.operator.adjoint(self.point.dual))
+            if self.kinks:
+                v = self.kinks[index].held_for(block, step) + (v - v.detach())
+            arguments.append(v)
+        return arguments
 
     def residuals(self) -> list[Tensor]:
         """Up to constants, and with the graph to the problem's data."""
@@ -58,7 +83,10 @@ class _Adjoint:
         violation = self.problem.violation(self.problem.point(variables).images)
         return [*(-block.prox(v, spread(step, v)) for block, v, step in parts), violation]
 
-    def solve(self, grads: list[Tensor], tol: float, max_iter: int) -> tuple[list[Tensor], Tensor]:
+    def solve(
+        self, grads: list[Tensor], tol: float, max_iter: int
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The adjoints, the relative residual, and whether the system has no solution."""
         blocks, batch_ndim = self.problem.blocks, self.problem.batch_ndim
         indices = range(len(blocks))
         steps = [spread(step, grad) for step, grad in zip(self.steps, grads, strict=False)]
@@ -67,8 +95,7 @@ class _Adjoint:
         H = [block.hessian(x) for block, x in zip(blocks, self.point.variables, strict=True)]
         A = [block.operator for block in blocks]
         gains = (step * block.squared_norm for step, block in zip(self.steps, blocks, strict=True))
-        # Of the scales tried on imaging problems, a third of the natural one took fewest steps.
-        balance = 0.3 * spread(functools.reduce(torch.maximum, gains).rsqrt(), grads[-1])
+        balance = _BALANCE * spread(functools.reduce(torch.maximum, gains).rsqrt(), grads[-1])
 
         def pack(parts: list[Tensor]) -> Tensor:
             return torch.cat([flatten(part, batch_ndim) for part in parts], -1)
@@ -92,7 +119,8 @@ class _Adjoint:
         multiplier = balance * multiplier
         # The symmetric system fixes only Jᵢaᵢ; the original equation gives the rest.
         adjoints = [grads[i] - couple(i, J[i](scaled[i]), multiplier) / roots[i] for i in indices]
-        return [*adjoints, multiplier], residual
+        left = ratio(norm(rhs - apply(vector), batch_ndim), norm(rhs, batch_ndim))
+        return [*adjoints, multiplier], residual, left > _UNEXPLAINED * residual.clamp(min=tol)
 
 
 class _Implicit(torch.autograd.Function):
@@ -115,24 +143,36 @@ def attach_gradient(
     problem: Problem,
     scales: Scales,
     solution: Solution,
-    tol: float,
-    max_iter: int,
-    report: Reporter,
+    checked: bool,
+    backward: Backward,
 ) -> Solution:
-    """The same solution, differentiable with respect to everything in the problem."""
-    values = (*solution.x, solution.dual)
-    safe = select(has_solution(solution.status), values, tuple(map(torch.zeros_like, values)))
+    """The same solution, differentiable with respect to everything in the problem.
+
+    `checked` says that the forward solve had a tolerance.
+    """
+    layer, tol, max_iter, on_failure, ridge = backward
+    values, solved = (*solution.x, solution.dual), has_solution(solution.status)
+    centers = (*(block.center for block in problem.blocks), torch.zeros_like(solution.dual))
+    *safe, safe_dual = select(solved, values, centers)
     with torch.no_grad():
-        adjoint = _Adjoint(problem, problem.point(safe[:-1], safe[-1]), scales)
+        point = problem.point(tuple(safe), safe_dual)
+        accuracy = torch.where(solved, solution.residual, 0) if checked else None
+        adjoint = _Adjoint(problem, point, scales, accuracy)
     residuals = adjoint.residuals()
     if not any(residual.requires_grad for residual in residuals):
         return solution
 
     def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
         usable, addend = screen(grads, solution.status)
-        results, residual = adjoint.solve(usable, tol, max_iter)
-        solved = has_solution(solution.status)
-        report(torch.where(solved, residual, 0))
+        results, residual, ambiguous = adjoint.solve(usable, tol, max_iter)
+        judged = solved
+        if ridge is not None and checked and tol and on_failure != "ignore":
+            used = sum(norm(grad, problem.batch_ndim) for grad in usable) > 0
+            asked = (solution.status == int(Status.SOLVED)) & used
+            ambiguous = ambiguous | is_not_unique(problem, point, adjoint.kinks, asked)
+            report_not_unique(layer, ambiguous, ridge, on_failure)
+            judged = solved & ~ambiguous
+        report_backward(layer, torch.where(judged, residual, 0), tol, on_failure)
         return [spread(addend, r) - torch.where(spread(solved, r), r, 0) for r in results]
 
     *variables, dual = _Implicit.apply(solve, values, *residuals)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
+_RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
 
 
 class _GeneralLayer(Layer):
@@ -57,9 +58,14 @@ class _GeneralLayer(Layer):
                 for block, x in zip(problem.blocks, variables[-len(parts) :], strict=True)
             ]
             dual = checked_start("warm_start.dual", dual, problem.b.shape, problem.b)
+            options = self._options()
+            settings = options.settings(_DEFAULTS, dtype)
 
             def present(solution: Solution) -> Solution:
-                x = [variable.to(dtype) for variable in solution.x]
+                x = [
+                    block.confined(variable, dtype) if settings.tol else variable.to(dtype)
+                    for block, variable in zip(problem.blocks, solution.x, strict=True)
+                ]
                 if algorithm == "LADMM" and len(x) == 1:
                     x.insert(0, x[0].new_zeros(*solution.status.shape, 0))
                 shown = x[0] if algorithm == "LALM" else tuple(x)
@@ -69,9 +75,16 @@ class _GeneralLayer(Layer):
                     residual=solution.residual.to(arguments.working_dtype(dtype)),
                 )
 
-            job = Job(algorithm, algorithm, self.method, present, self.average, self.subtol)
-            options = self._options()
-            settings = options.settings(_DEFAULTS, dtype)
+            job = Job(
+                algorithm,
+                algorithm,
+                self.method,
+                present,
+                self.average,
+                self.subtol,
+                entrywise=True,
+                ridge=_RIDGE,
+            )
             return solve_general(job, problem, faults, options, settings, starts, dual, callback)
 
 

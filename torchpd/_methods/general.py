@@ -15,10 +15,26 @@ from . import ladmm, lalm
 from .loop import Budget, Engine, Stepping, Verdict
 from .optimality import is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
-from .scales import estimate_scales
+from .scales import Scales, estimate_scales
 from .subproblems import Subproblem
 
 _FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
+_ROUNDING = 30  # ulps below which a difference of iterates or gradients is noise
+_RANGE = 0.4  # penalty and Lipschitz constant stay within eps to this power of their first guess
+_PRECISE = 1e-10  # a dtype with a smaller eps affords stiff subproblems, which may amplify up to it
+
+# Exact LALM. Penalties are in units of the proximal weight over ‖A‖².
+_SLOPE_WEIGHT = {True: 0.05, False: 0.5}  # by precision; long steps need accurate subproblems
+_STIFF_PENALTY = 100.0  # makes each step nearly feasible
+_SOFT_PENALTY = 0.1  # for iterative solvers and float32, which a stiff one slows or drowns
+_IMPRECISE_CEILING = 3.0
+_DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of rounding, is a stall
+_BACK_OFF = 8
+
+# The restart criteria of PDLP, as shares of the last restart's residual and of all iterations.
+_SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.36
+_WIDEST_REBALANCE = 10  # one stretch of iterations is a noisy estimate
+_RUINED = 1000  # times the problem's size: no sound iterate gets that far
 
 
 class State(NamedTuple):
@@ -62,22 +78,29 @@ class GeneralEngine(Stepping[State], Engine[State]):
         self.is_lalm = rule.facts.algorithm == "LALM"
         self.shows_mean = average or rule.answers_with_mean
         self.picks_better = not average and (budget.tol > 0 or self.adapts)
-        self.scales = scales = estimate_scales(problem)
-        last, eps = problem.blocks[-1], torch.finfo(origin.dual.dtype).eps
+        self._calibrate(estimate_scales(problem))
+
+    def _calibrate(self, scales: Scales) -> None:
+        """Set the first penalty and Lipschitz constant, and their limits."""
+        problem, rule, self.scales = self.problem, self.rule, scales
+        last, eps = problem.blocks[-1], torch.finfo(self.origin.dual.dtype).eps
         self.lipschitz, penalty = scales.lipschitz, scales.penalty
-        self.penalty_range = (penalty * eps**0.4, penalty / eps**0.4)
+        self.penalty_range = (penalty * eps**_RANGE, penalty / eps**_RANGE)
         known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
-        least, precise = self.lipschitz * eps**0.4, eps < 1e-10
+        least, precise = self.lipschitz * eps**_RANGE, eps < _PRECISE
         if self.is_lalm and not rule.facts.linearized[0]:
             # A linear objective has no curvature to set the proximal weight, so its slope does.
-            slope = on_grid((0.05 if precise else 0.5) * penalty * last.squared_norm)
+            slope = on_grid(_SLOPE_WEIGHT[precise] * penalty * last.squared_norm)
             self.lipschitz = torch.maximum(self.lipschitz, slope)
-            least = self.lipschitz * eps**0.4 if precise else torch.maximum(least, slope)
+            least = self.lipschitz * eps**_RANGE if precise else torch.maximum(least, slope)
             # With exact updates a larger penalty only helps, until it amplifies rounding.
             unit = self.lipschitz / last.squared_norm
-            iterative = getattr(solvers[0], "slows_with_penalty", False)
-            penalty = unit * (100.0 if precise and not iterative else 0.1)
-            self.penalty_range = (penalty, unit * (1e-10 / eps if precise else 3.0))
+            iterative = getattr(self.solvers[0], "slows_with_penalty", False)
+            penalty = unit * (_STIFF_PENALTY if precise and not iterative else _SOFT_PENALTY)
+            self.penalty_range = (
+                penalty,
+                unit * (_PRECISE / eps if precise else _IMPRECISE_CEILING),
+            )
         self.least_lipschitz = torch.maximum(least, known)
         self.penalty = penalty if rule.penalty is None else problem.batch() + rule.penalty
 
@@ -120,14 +143,18 @@ class GeneralEngine(Stepping[State], Engine[State]):
     def _backtrack(
         self, state: State, moved: State, at: Tensor, reached: Tensor, gradient: Tensor
     ) -> State:
-        """Undo the step and double the constant where the gradient changed too fast for it."""
-        smooth, batch_ndim = self.problem.blocks[-1].smooth, self.problem.batch_ndim
-        assert smooth is not None
+        """Undo the step and double the constant where it was too long or left the domain."""
+        block, batch_ndim = self.problem.blocks[-1], self.problem.batch_ndim
+        assert block.smooth is not None
         with torch.no_grad():
-            change = norm(smooth.gradient(reached) - gradient, batch_ndim)
+            arrival = block.smooth.gradient(reached)
+            change = norm(arrival - gradient, batch_ndim)
             size = norm(gradient, batch_ndim) + state.lipschitz * norm(at, batch_ndim)
-            rounding = 30 * torch.finfo(at.dtype).eps * size
+            rounding = _ROUNDING * torch.finfo(at.dtype).eps * size
             accepted = change <= state.lipschitz * norm(reached - at, batch_ndim) + rounding
+            # The means and the next linearization point lie between iterates, so they follow.
+            x = moved.point.variables[-1]
+            accepted = accepted & block.in_domain(x, arrival if x is reached else None)
         return select(accepted, moved, state._replace(lipschitz=2 * state.lipschitz))
 
     def _candidate(self, state: State) -> Point:
@@ -160,15 +187,17 @@ class GeneralEngine(Stepping[State], Engine[State]):
         if not done:
             return state._replace(anchor_residual=residual, last_residual=residual)
         progress = residual / state.anchor_residual
-        stalled = (progress <= 0.8) & (residual > state.last_residual)
-        due = live & ((progress <= 0.2) | stalled | (state.age >= 0.36 * done))
+        stalled = (progress <= _NECESSARY_DECAY) & (residual > state.last_residual)
+        due = live & (
+            (progress <= _SUFFICIENT_DECAY) | stalled | (state.age >= _LONGEST_RUN * done)
+        )
         restarted = self._restart(state, self._candidate(state))._replace(anchor_residual=residual)
         if self.rule.answers_with_mean and self.rule.penalty is None:
             # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
             unit = state.lipschitz / self.problem.blocks[-1].squared_norm
             noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
-            drowned = live & (progress > 0.5) & (residual < noise)
-            ceiling = torch.maximum(state.penalty / 8, 0.1 * unit)
+            drowned = live & (progress > _DROWNED_PROGRESS) & (residual < noise)
+            ceiling = torch.maximum(state.penalty / _BACK_OFF, _SOFT_PENALTY * unit)
             softer = restarted._replace(
                 penalty=ceiling,
                 ceiling=ceiling,
@@ -195,21 +224,21 @@ class GeneralEngine(Stepping[State], Engine[State]):
 
         def distance(new: Tensor, old: Tensor, beside: Scalar = 0.0) -> Tensor:
             moved = norm(new - old, batch_ndim)
-            return torch.where(moved > 30 * eps * (norm(new, batch_ndim) + beside), moved, 0)
+            return torch.where(moved > _ROUNDING * eps * (norm(new, batch_ndim) + beside), moved, 0)
 
         dual = distance(
             point.dual, state.anchor.dual, state.penalty * norm(point.images[-1], batch_ndim)
         )
         primal = distance(point.variables[-1], state.anchor.variables[-1])
         if self.rule.facts.linearized[-1]:
-            balanced = dual / (primal * last.squared_norm**0.5)
+            balanced = dual / (primal * last.gain)
         elif self.is_lalm:
             balanced = 2 * (dual / primal).square() / state.lipschitz
         else:
             balanced = dual / distance(point.images[-1], state.anchor.images[-1])
         # A part that did not move at all gives a direction but no size.
         factor = (balanced / state.penalty).sqrt().nan_to_num(1.0, 2.0)
-        factor = positive_or(factor, 0.5).clamp(0.1, 10)
+        factor = positive_or(factor, 0.5).clamp(1 / _WIDEST_REBALANCE, _WIDEST_REBALANCE)
         return (state.penalty * torch.exp2((2 * factor.log2()).round() / 2)).clamp(
             self.penalty_range[0], state.ceiling
         )
@@ -218,10 +247,8 @@ class GeneralEngine(Stepping[State], Engine[State]):
         batch_ndim, scales = self.problem.batch_ndim, self.scales
 
         def extent(point: Point) -> Tensor:
-            primal = (
-                norm(point.variables[-1], batch_ndim) * self.problem.blocks[-1].squared_norm ** 0.5
-            )
+            primal = norm(point.variables[-1], batch_ndim) * self.problem.blocks[-1].gain
             return (primal + norm(point.dual, batch_ndim) / self.penalty).detach()
 
-        sound = extent(state.point) <= 1000 * (scales.size + extent(self.origin))
+        sound = extent(state.point) <= _RUINED * (scales.size + extent(self.origin))
         return select(sound, state, self.start())

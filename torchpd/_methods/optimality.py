@@ -10,7 +10,13 @@ from torch import Tensor
 
 from .._base.batch import dot, norm, positive_or, ratio, spread
 from .problem import Point, Problem
-from .scales import Scales
+from .scales import Scales, capped
+
+_NEAR_ULPS = 1e6  # with the default tolerances, this asks for about ten ulps in float32
+_LEAST_NEAR = 1e-3  # a smaller floor would only prolong solves in float64
+_ROUNDING_MARGIN = 3  # a violation below this over the reach is too close to rounding to certify
+_RAY_DRIFT = 10  # how many times its rounding a ray may violate the constraints
+_RAY_PROFIT = 100  # how many times its fall must exceed what that violation could buy
 
 
 class Measures(NamedTuple):
@@ -30,6 +36,12 @@ def _largest(*values: Tensor) -> Tensor:
     return functools.reduce(torch.maximum, values)
 
 
+def floors(dtype: torch.dtype) -> tuple[float, float]:
+    """The shares of its own ingredients, and of the other side's scale, that floor a scale."""
+    eps = torch.finfo(dtype).eps
+    return max(_NEAR_ULPS * eps, _LEAST_NEAR), eps ** (1 / 3)
+
+
 @torch.no_grad()
 def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     """How far Σ Aᵢxᵢ = b and xᵢ = prox(xᵢ − t(∇ᵢ − Aᵢᵀλ)) are from holding.
@@ -37,14 +49,13 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     Each residual is divided by the largest of the quantities that it balances. Those may all vanish
     at the solution, so they are floored at what rounding leaves of their ingredients.
     """
-    batch_ndim, eps = problem.batch_ndim, torch.finfo(point.dual.dtype).eps
-    near, far = max(1e6 * eps, 1e-3), eps ** (1 / 3)
+    batch_ndim, (near, far) = problem.batch_ndim, floors(point.dual.dtype)
     multiplier = norm(point.dual, batch_ndim)
     size = _largest(
         far * multiplier / scales.penalty,
         *(norm(image, batch_ndim) for image in point.images),
         *(
-            near * block.squared_norm**0.5 * norm(x, batch_ndim)
+            near * block.gain * norm(x, batch_ndim)
             for block, x in zip(problem.blocks, point.variables, strict=True)
         ),
     )
@@ -52,7 +63,7 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
         size = torch.maximum(size, norm(problem.b, batch_ndim))
     curvatures = [scales.curvature(block) for block in problem.blocks]
     bends = (
-        curvature * norm(x, batch_ndim) / block.squared_norm**0.5
+        curvature * norm(x, batch_ndim) / block.gain
         for block, x, curvature in zip(problem.blocks, point.variables, curvatures, strict=True)
     )
     least_multiplier = torch.maximum(
@@ -61,10 +72,9 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     errors, lengths, slopes = [], [], []
     for block, x, curvature in zip(problem.blocks, point.variables, curvatures, strict=True):
         gradient, pull = block.gradient(x), block.operator.adjoint(point.dual)
-        gain, length = block.squared_norm**0.5, norm(x, batch_ndim)
-        slope = _largest(
-            norm(gradient, batch_ndim), norm(pull, batch_ndim), gain * least_multiplier
-        )
+        gain, length = block.gain, norm(x, batch_ndim)
+        steepness = norm(capped(gradient, scales.steepest), batch_ndim)
+        slope = _largest(steepness, norm(pull, batch_ndim), gain * least_multiplier)
         length = _largest(
             length, near * size / gain, far * slope / (curvature + scales.penalty * gain**2)
         )
@@ -75,7 +85,7 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
         slopes.append(slope)
     size = _largest(
         size,
-        *(near * b.squared_norm**0.5 * n for b, n in zip(problem.blocks, lengths, strict=True)),
+        *(near * b.gain * n for b, n in zip(problem.blocks, lengths, strict=True)),
     )
     primal = ratio(norm(problem.violation(point.images), batch_ndim), size)
     return Measures(primal, _largest(*errors), lengths, slopes)
@@ -97,13 +107,13 @@ def is_infeasible(problem: Problem, point: Point, measures: Measures) -> Tensor:
     reach = _reach(violation.dtype)
     images, slack = [], problem.batch()
     for block, x, length in zip(problem.blocks, point.variables, measures.lengths, strict=True):
-        step = positive_or(length / (block.squared_norm**0.5 * norm(violation, batch_ndim)), 1.0)
+        step = positive_or(length / (block.gain * norm(violation, batch_ndim)), 1.0)
         pushed = x - spread(step, x) * block.operator.adjoint(violation)
         projected = block.prox(pushed, spread(torch.zeros_like(step), x))
         images.append(block.operator(projected))
         slack = slack + reach * length * norm(x - projected, batch_ndim) / step
     separation = dot(violation, problem.violation(images), batch_ndim)
-    return (separation > slack) & (measures.primal > 3 / reach)
+    return (separation > slack) & (measures.primal > _ROUNDING_MARGIN / reach)
 
 
 @torch.no_grad()
@@ -126,9 +136,17 @@ def is_unbounded(problem: Problem, point: Point, earlier: Point, measures: Measu
         distance = norm(inside - x, batch_ndim)
         fall = fall - dot(subgradient, inside - x, batch_ndim)
         steepest = steepest + norm(subgradient, batch_ndim) * distance
-        gain = gain + block.squared_norm**0.5 * distance
+        gain = gain + block.gain * distance
+        stays = stays & block.in_domain(far)
         stays = stays & (norm(target - inside, batch_ndim) <= reach**0.5 * length)
         images.append(block.operator(inside - x))
     drift = norm(sum(images[1:], images[0]), batch_ndim)
-    falls = (fall > steepest * reach**-0.5) & (fall > 100 * drift * norm(point.dual, batch_ndim))
-    return stays & falls & (drift <= 10 * gain / reach) & (measures.primal <= 10 / reach)
+    falls = (fall > steepest * reach**-0.5) & (
+        fall > _RAY_PROFIT * drift * norm(point.dual, batch_ndim)
+    )
+    return (
+        stays
+        & falls
+        & (drift <= _RAY_DRIFT * gain / reach)
+        & (measures.primal <= _RAY_DRIFT / reach)
+    )

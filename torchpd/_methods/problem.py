@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, positive_or
+from .._base.batch import Scalar, flatten, positive_or
 from .._base.host import own_graph
 from .._base.krylov import LinearMap
 from ..operators import Operator
@@ -19,7 +19,8 @@ class Block:
     """One variable. Updates linearize `smooth` and keep `term` exact.
 
     `zero` has the variable's shape, all batch dimensions included. Constants are computed on first
-    use and broadcast against the batch.
+    use and broadcast against the batch. `center` is where `smooth` is probed: zero, unless that
+    lies outside its domain.
     """
 
     def __init__(
@@ -32,9 +33,11 @@ class Block:
         smooth: Smooth | None = None,
     ) -> None:
         self.operator, self.zero, self.batch_ndim = operator, zero, batch_ndim
-        self.term, self.smooth = term, smooth
+        self.term, self.smooth, self.center = term, smooth, zero
         self.quadratic = term if isinstance(term, QuadraticForm) else None
         self.nonsmooth = term if isinstance(term, Proximable) and not self.quadratic else None
+        self.separable = self.nonsmooth is None or self.nonsmooth.separable
+        self.may_leave_domain = smooth is not None and not smooth._is_built_in()
 
     def per_problem(self, value: Scalar) -> Scalar:
         if isinstance(value, Tensor) and value.ndim:
@@ -49,6 +52,10 @@ class Block:
         return (
             self.per_problem(positive_or(value, 1.0)) if isinstance(value, Tensor) else value or 1.0
         )
+
+    @cached_property
+    def gain(self) -> Scalar:
+        return self.squared_norm**0.5
 
     @cached_property
     def lipschitz(self) -> Scalar | None:
@@ -88,6 +95,26 @@ class Block:
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """Of what `gradient` leaves out."""
         return v if self.nonsmooth is None else self.nonsmooth.prox(v, step)
+
+    def project(self, v: Tensor) -> Tensor:
+        """Onto the domain of the nonsmooth term."""
+        return self.prox(v, v.new_zeros(()))
+
+    def confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """x in `dtype`, exactly within the nonsmooth term's bounds."""
+        return x.to(dtype) if self.nonsmooth is None else self.nonsmooth._confined(x, dtype)
+
+    @torch.no_grad()
+    def in_domain(self, x: Tensor, gradient: Tensor | None = None) -> Tensor:
+        """Per problem, whether the smooth term and its gradient are finite at x."""
+        if self.smooth is None or not self.may_leave_domain:
+            return x.new_ones(x.shape[: self.batch_ndim], dtype=torch.bool)
+        gradient = self.smooth.gradient(x) if gradient is None else gradient
+        finite = flatten(gradient, self.batch_ndim).isfinite().all(-1)
+        value = self.smooth.value(x)  # a logarithm's gradient is finite on the wrong side too
+        if value.shape[: self.batch_ndim] != finite.shape:  # summed over the batch
+            return finite & value.isfinite().all() if finite.numel() == 1 else finite
+        return finite & flatten(value, self.batch_ndim).isfinite().all(-1)
 
     def prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
         if self.nonsmooth is None:

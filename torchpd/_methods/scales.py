@@ -9,8 +9,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, fixed_noise, norm, on_grid, positive_or, ratio, spread
+from .._base.batch import (
+    Scalar,
+    fixed_noise,
+    flatten,
+    norm,
+    on_grid,
+    positive_or,
+    ratio,
+    select,
+    spread,
+)
 from .problem import Block, Problem
+
+_PROBES = 3  # the chance that all of them nearly cancel in one sum is small
+_SECANT_LENGTH = 0.01  # short enough to see local curvature, long enough for float32
+_SECANT_ROUNDS = 3  # of power iteration; backtracking corrects the rest
+_PROX_MOVE = 0.1  # of the probe: far above rounding, yet rarely across a kink
+_PROX_ROUNDS = 4
+_PROX_RETREAT = 1000  # shortens a step that shrank the whole probe to zero
 
 
 class Scales(NamedTuple):
@@ -19,10 +36,22 @@ class Scales(NamedTuple):
     size: Tensor  # of Aᵢxᵢ
     penalty: Tensor  # ‖λ‖ / size
     lipschitz: Tensor  # of the last block's smooth term, or a first guess for backtracking
+    least_multiplier: Tensor  # that balances the flattest entry with any slope
+    steepest: Tensor  # slopes count up to this size; steeper ones only pin their entry
 
     def curvature(self, block: Block) -> Scalar:
         """A Lipschitz constant of the block's whole gradient."""
         return block.quadratic_lipschitz + (0 if block.smooth is None else self.lipschitz)
+
+
+def capped(slopes: Tensor, steepest: Tensor) -> Tensor:
+    return torch.minimum(slopes.abs(), spread(steepest, slopes))
+
+
+def probes(like: Tensor, batch_ndim: int) -> list[Tensor]:
+    """Fixed vectors with entries of either sign, and of a size between 1/2 and 1."""
+    noise = fixed_noise(like.new_empty(_PROBES, *like.shape[batch_ndim:]), 0)
+    return list((noise + noise.sign()) / 2)
 
 
 def _unit_probe(block: Block) -> Tensor:
@@ -30,48 +59,62 @@ def _unit_probe(block: Block) -> Tensor:
     return ratio(noise, spread(norm(noise, block.batch_ndim), noise))
 
 
+def _least(values: Tensor, batch_ndim: int) -> Tensor:
+    """Each problem's smallest positive entry; infinite without any."""
+    flat = torch.nn.functional.pad(flatten(values, batch_ndim), (0, 1))
+    return positive_or(flat, math.inf).amin(-1)
+
+
 def _secant(block: Block, batch: Tensor) -> Tensor:
     """A lower estimate of an unknown Lipschitz constant."""
     assert block.smooth is not None
-    base, direction = block.smooth.gradient(block.zero), _unit_probe(block)
-    for _ in range(3):
-        change = block.smooth.gradient(0.01 * direction) - base
+    base, direction = block.smooth.gradient(block.center), _unit_probe(block)
+    unit = positive_or(_least(block.center.abs(), block.batch_ndim), 1.0)
+    for _ in range(_SECANT_ROUNDS):
+        move = _SECANT_LENGTH * spread(unit, direction) * direction
+        change = block.smooth.gradient(block.center + move) - base
         batch = norm(change, block.batch_ndim)
         direction = ratio(change, spread(batch, change))
-    return on_grid(positive_or(100 * batch, 1.0))
+    return on_grid(positive_or(batch / (_SECANT_LENGTH * unit), 1.0))
 
 
-def _prox_slope(block: Block, probe: Tensor) -> Tensor:
-    """The size of the nonsmooth term's subgradient near `probe`; zero for a set."""
+def _prox_slopes(block: Block, probe: Tensor, steepest: Tensor) -> Tensor:
+    """The magnitudes of the nonsmooth term's subgradient near `probe`; zero for a set."""
     size = norm(probe, block.batch_ndim)
     step = positive_or(size, 1.0)
-    for _ in range(4):  # look for a step that moves the probe by about a tenth
+    for _ in range(_PROX_ROUNDS):
         moves = [block.prox(probe, spread(factor * step, probe)) for factor in (1, 0.5)]
-        slope = 2 * norm(moves[0] - moves[1], block.batch_ndim) / step
+        slopes = capped(2 * (moves[0] - moves[1]) / spread(step, probe), steepest)
+        slope = norm(slopes, block.batch_ndim)
         wiped_out = (slope == 0) & (norm(moves[0], block.batch_ndim) == 0)
-        step = torch.where(wiped_out, step / 1000, positive_or(0.1 * size / slope, step))
-    return slope
+        aimed = positive_or(_PROX_MOVE * size / slope, step)
+        step = torch.where(wiped_out, step / _PROX_RETREAT, aimed)
+    return slopes
 
 
 @torch.no_grad()
-def estimate_scales(problem: Problem) -> Scales:
+def estimate_scales(problem: Problem, steepest: Scalar = math.inf) -> Scales:
     batch, batch_ndim, last = problem.batch(), problem.batch_ndim, problem.blocks[-1]
+    cap = batch + steepest
     lipschitz = _secant(last, batch) if last.lipschitz is None else batch + last.lipschitz
     sizes = [batch if problem.b is None else batch + norm(problem.b, batch_ndim)]
     for block in problem.blocks:
         curvature = batch + block.quadratic_lipschitz + (lipschitz if block is last else 0)
         step = spread(positive_or(1 / curvature, 0.0), block.zero)
-        guess = block.prox(-step * block.gradient(block.zero), step)
-        sizes.append(norm(guess, batch_ndim) * block.squared_norm**0.5)
+        guess = block.prox(block.center - step * block.gradient(block.center), step)
+        sizes.append(norm(guess, batch_ndim) * block.gain)
     size = positive_or(functools.reduce(torch.fmax, sizes), 1.0)
-    multiplier = batch + math.inf
+    multiplier = least = batch + math.inf
     for block in problem.blocks:
-        probe = spread(size / block.squared_norm**0.5, block.zero) * _unit_probe(block)
-        slope = norm(block.gradient(probe), batch_ndim)
+        probe = spread(size / block.gain, block.zero) * _unit_probe(block)
+        # Around a center other than zero, the domain is known to hold only a short move.
+        inside = block.center * (1 + _PROX_MOVE * _unit_probe(block))
+        parts = [capped(block.gradient(select(norm(inside, batch_ndim) > 0, inside, probe)), cap)]
         if block.nonsmooth is not None:
-            slope = slope + _prox_slope(block, probe)
+            parts.append(_prox_slopes(block, probe, cap))
+        slope = sum((norm(part, batch_ndim) for part in parts), batch)
         # Aᵢᵀλ is a subgradient of every block, so the flattest one bounds λ.
-        multiplier = torch.minimum(
-            multiplier, positive_or(slope / block.squared_norm**0.5, math.inf)
-        )
-    return Scales(size, on_grid(positive_or(multiplier / size, 1.0)), lipschitz)
+        multiplier = torch.minimum(multiplier, positive_or(slope / block.gain, math.inf))
+        least = torch.minimum(least, _least(sum(parts[1:], parts[0]), batch_ndim) / block.gain)
+    penalty = on_grid(positive_or(multiplier / size, 1.0))
+    return Scales(size, penalty, lipschitz, positive_or(least, penalty * size), cap)

@@ -77,6 +77,10 @@ class Sparse(Operator):
         clone._unpacked = indices, convert(values)  # once per solve, and in the solve's own graph
         return clone
 
+    def _with_scaled_rows(self, factors: Tensor) -> Sparse:
+        rows = self._entries()[0][0]
+        return self._converted(lambda values: values * factors[rows])
+
     def _multiply(self, vectors: Tensor, source: int) -> Tensor:
         # Gather and scatter keep the gradient as sparse as the matrix, on every device.
         indices, values = self._entries()

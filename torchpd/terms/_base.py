@@ -81,6 +81,21 @@ class Proximable(Term, abc.ABC):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """argmin over x of term(x) + ‖x − v‖² / (2·step); `step` broadcasts against v."""
 
+    def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """x in `dtype`, exactly within the term's bounds, and with its derivative unchanged."""
+        return x.to(dtype)
+
+    def _kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        """The move of v that takes it onto the flat side of kinks of the prox within `margin`."""
+        if not self.separable:
+            return torch.zeros_like(v)
+        # Each slope is taken beyond the margin, so that it belongs to one side alone.
+        below, above = (
+            (self.prox(v + 2 * side, step) - self.prox(v + side, step)).abs()
+            for side in (-margin, margin)
+        )
+        return margin * (((below == 0) & (above > 0)) * -1 + ((above == 0) & (below > 0)))
+
 
 class QuadraticForm(Smooth):
     """A quadratic, which a subproblem can keep exactly by solving a linear system."""

@@ -61,6 +61,12 @@ class GroupL2(Proximable):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink_groups(v, step * self.weight, self.dim)
 
+    def _kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        length = torch.linalg.vector_norm(v, dim=self.dim, keepdim=True)
+        margin = margin.amax(self.dim, keepdim=True)
+        tied = ((length - step * self.weight).abs() <= margin) & (length > 2 * margin)
+        return torch.where(tied, -2 * margin / length, 0) * v
+
 
 class ElasticNet(Proximable):
     """Σ l1·|x| + ½ Σ l2·x²."""

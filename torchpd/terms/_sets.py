@@ -23,6 +23,25 @@ def clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     return torch.where(v > lower, torch.where(v < upper, v, upper), lower + 0 * v)
 
 
+def _rounded(bound: Scalar, towards: float, dtype: torch.dtype) -> Scalar:
+    """A bound in `dtype`. A tensor fits it already, since it took part in choosing the dtype."""
+    if isinstance(bound, Tensor):
+        return bound.detach().to(dtype)
+    nearest = torch.tensor(bound, dtype=dtype, device="cpu")
+    outside = float(nearest) < bound if towards > 0 else float(nearest) > bound
+    return float(nearest.nextafter(nearest.new_tensor(towards)) if outside else nearest)
+
+
+def _within(x: Tensor, lower: Scalar, upper: Scalar, dtype: torch.dtype) -> Tensor:
+    x = x.to(dtype)
+    lowest, highest = _rounded(lower, math.inf, dtype), _rounded(upper, -math.inf, dtype)
+    with torch.no_grad():
+        inside = x.clamp(min=lowest).clamp(max=highest)
+        # Bounds that enclose no number of this dtype leave x the nearest one.
+        inside = torch.where(inside < lowest, x, inside)
+    return inside + (x - x.detach())
+
+
 class Box(Proximable):
     """lower ≤ x ≤ upper, for numbers or tensors that broadcast against x and may be infinite."""
 
@@ -36,6 +55,9 @@ class Box(Proximable):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return clip(v, self.lower, self.upper)
+
+    def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return _within(x, self.lower, self.upper, dtype)
 
     def _faults(self) -> Iterator[tuple[Tensor, str]]:
         crossed = self.lower > self.upper
@@ -66,6 +88,13 @@ class Simplex(Proximable):
         counts = torch.arange(1, v.shape[-1] + 1, dtype=v.dtype, device=v.device)
         levels = (v.sort(-1, descending=True).values.cumsum(-1) - self.total) / counts
         return (v - levels.max(-1, keepdim=True).values).relu()
+
+    def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return _within(x, 0.0, self.total, dtype)
+
+    def _kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        nearly_zero = self.prox(v, step) <= margin
+        return -2 * margin * (nearly_zero & (self.prox(v + 2 * margin * nearly_zero, step) > 0))
 
 
 class L2Ball(Proximable):

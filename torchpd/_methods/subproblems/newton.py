@@ -19,6 +19,7 @@ from .base import Precision, Solver, differentiable_root
 _MOST_STEPS = 50
 _STEPS_WITHOUT_SYNC = 5
 _TRIAL_STEPS = 24  # 1, 1/2, 1/4, ... and 0, all tried in one call of the prox
+_PINNED_EXCESS = 1e3  # pinned entries up to this many times the rest may yet come free
 
 
 class SemismoothNewton(Solver):
@@ -44,9 +45,7 @@ class SemismoothNewton(Solver):
         with torch.no_grad():
             shift = x.new_zeros(*x.shape[:-1], self.A.shape[-2])
             residual = equation(shift)
-            rounding = (
-                torch.finfo(x.dtype).eps * self.block.squared_norm**0.5 * norm(center, x.ndim - 1)
-            )
+            rounding = torch.finfo(x.dtype).eps * self.block.gain * self._size(x, center, step)
             target = torch.maximum(self.subtol * norm(residual, x.ndim - 1), rounding)
             for _ in range(_MOST_STEPS if self.may_sync else _STEPS_WITHOUT_SYNC):
                 live = norm(residual, x.ndim - 1) > target
@@ -64,6 +63,12 @@ class SemismoothNewton(Solver):
             factor = self._factor(argument(shift).detach(), step.detach(), beta.detach())
             shift = differentiable_root(shift, equation, lambda vector: _solve(factor, vector))
         return self.block.prox(argument(shift), step)
+
+    def _size(self, x: Tensor, center: Tensor, step: Tensor) -> Tensor:
+        """Of the numbers whose rounding reaches u. Huge entries that the prox pins have none."""
+        near, far = self.block.prox(torch.stack([center, 2 * center]), step)
+        reaching = norm(center * (near != far), x.ndim - 1) + norm(x, x.ndim - 1)
+        return norm(center, x.ndim - 1).minimum(_PINNED_EXCESS * reaching)
 
     def _factor(self, v: Tensor, step: Tensor, beta: Tensor) -> Tensor:
         A, term = self.A.detach(), self.block.nonsmooth

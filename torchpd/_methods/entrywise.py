@@ -1,0 +1,129 @@
+"""The KKT conditions entry by entry, so that one huge cost or row cannot hide the others."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import flatten, largest, positive_or, ratio, spread
+from .optimality import Measures, floors
+from .problem import Block, Point, Problem
+from .scales import Scales, probes
+
+# The worst entry may exceed the tolerance of the norm by this factor, as it does in any large
+# problem that is well scaled.
+_LENIENCE = 10.0
+_ROUNDING = 16  # ulps of its summands that a sum may be off by
+_NUDGE = 2.0**-10  # a relative move that stays in the domain and stands out from float32 rounding
+
+
+class Entries(NamedTuple):
+    """A block's scales."""
+
+    length: Tensor  # of each entry of x
+    step: Tensor  # that length over the entry's slope, if the prox allows a step per entry
+    noise: Tensor  # the size of what is summed in such a step
+    free: Tensor  # the entries that the prox does not pin
+    typical_slope: Tensor  # of those
+
+
+class Entrywise(NamedTuple):
+    """Per problem the worst row and the worst variable, comparable with the tolerance."""
+
+    primal: Tensor
+    dual: Tensor
+    blocks: list[Entries]
+
+    @property
+    def residual(self) -> Tensor:
+        return torch.maximum(self.primal, self.dual)
+
+
+def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, batch_ndim: int) -> Tensor:
+    """About |A||x|, for a map that gives no access to its entries."""
+    return functools.reduce(torch.fmax, (apply(x * p).abs() for p in probes(x, batch_ndim)))
+
+
+def _median(values: Tensor, batch_ndim: int) -> Tensor:
+    """Of each problem's positive entries, shaped to broadcast against them; zero without any."""
+    flat = torch.nn.functional.pad(flatten(values, batch_ndim), (0, 1))
+    return spread(positive_or(flat, math.nan).nanmedian(-1).values.nan_to_num(0), values)
+
+
+def _worst(error: Tensor, summands: Tensor, scale: Tensor, batch_ndim: int) -> Tensor:
+    """The largest relative error. Rounding excuses only as much as leaves the entry meaningful."""
+    rounding = _ROUNDING * torch.finfo(error.dtype).eps * summands
+    excess = (error.abs() - rounding.minimum(floors(error.dtype)[1] * scale)).relu()
+    return largest(flatten(ratio(excess, scale), batch_ndim)) / _LENIENCE
+
+
+def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tensor]:
+    """The worst row's error, and each row's size."""
+    batch_ndim, (near, far) = problem.batch_ndim, floors(point.dual.dtype)
+    violation = problem.violation(point.images)
+    given = torch.zeros_like(violation) if problem.b is None else problem.b.abs()
+    size, gain, noise = given, torch.zeros_like(given), given
+    for block, x in zip(problem.blocks, point.variables, strict=True):
+        own_gain = _summands(block.operator, torch.ones_like(x), batch_ndim)
+        size = torch.maximum(size, _summands(block.operator, x, batch_ndim))
+        noise = noise + own_gain * spread(largest(flatten(x, batch_ndim)), given)
+        gain = torch.maximum(gain, own_gain)
+    # A row whose summands all vanish borrows the size that x has in the other rows.
+    whole = spread(far * scales.size / problem.blocks[-1].gain, given)
+    least = positive_or(_median(given / gain, batch_ndim), whole)
+    size = torch.maximum(size, near * gain * torch.maximum(_median(size / gain, batch_ndim), least))
+    return _worst(violation, noise, size, batch_ndim), size
+
+
+def _variables(
+    block: Block, x: Tensor, dual: Tensor, rows: Tensor, whole_length: Tensor, least_slope: Tensor
+) -> tuple[Tensor, Entries]:
+    """The worst variable's error, and the block's scales."""
+    batch_ndim, (near, _) = block.batch_ndim, floors(x.dtype)
+    adjoint = block.operator.adjoint
+    gradient, pull = block.gradient(x), adjoint(dual)
+    bend = _summands(lambda d: block.gradient(x + _NUDGE * d) - gradient, x, batch_ndim) / _NUDGE
+    bend = positive_or(bend, 0.0)
+    # A variable at zero is measured by how much of it would change one of its rows.
+    reach = 1 / _summands(adjoint, positive_or(1 / rows, 0.0), batch_ndim)
+    unused = positive_or(_median(x.abs(), batch_ndim), spread(whole_length, x))
+    length = torch.maximum(x.abs(), positive_or(reach, unused).minimum(spread(whole_length, x)))
+    length = positive_or(length, 1.0)
+    least = near * spread(least_slope, x)
+    slope = functools.reduce(torch.maximum, (gradient.abs(), pull.abs(), near * bend, least))
+
+    def step_for(slope: Tensor, typical: Tensor) -> Tensor:
+        if block.separable:
+            return positive_or(length / slope, 1.0)
+        return positive_or(_median(length, batch_ndim) / typical, 1.0)
+
+    # Entries that the prox pins may have any slope, so they say nothing of the others'.
+    typical = _median(slope, batch_ndim)
+    step = step_for(slope, typical)
+    argument, nudge = x - step * (gradient - pull), _NUDGE * length * probes(x, batch_ndim)[0]
+    free = block.prox(argument + nudge, step) != block.prox(argument - nudge, step)
+    typical = positive_or(_median(slope * free, batch_ndim), typical)
+    slope = torch.maximum(slope, near * typical)
+    step = step_for(slope, typical)
+    moved = block.prox(x - step * (gradient - pull), step)
+    noise = step * (gradient.abs() + bend + _summands(adjoint, dual, batch_ndim))
+    return _worst(x - moved, noise, length, batch_ndim), Entries(length, step, noise, free, typical)
+
+
+@torch.no_grad()
+def measure_entries(
+    problem: Problem, point: Point, scales: Scales, measures: Measures
+) -> Entrywise:
+    """The residuals of `measure`, each entry divided by the quantities that it balances."""
+    primal, rows = _rows(problem, point, scales)
+    judged = [
+        _variables(block, x, point.dual, rows, length, scales.least_multiplier * block.gain)
+        for block, x, length in zip(problem.blocks, point.variables, measures.lengths, strict=True)
+    ]
+    dual = functools.reduce(torch.maximum, (error for error, _ in judged))
+    return Entrywise(primal, dual, [entries for _, entries in judged])

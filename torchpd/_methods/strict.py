@@ -1,0 +1,114 @@
+"""The general engine for a solve that may say SOLVED: it also judges each entry on its own."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from .._base.batch import dot, flatten, norm, select
+from .._base.host import any_true
+from .entrywise import Entrywise, measure_entries
+from .general import GeneralEngine, State
+from .loop import Verdict
+from .optimality import measure
+from .problem import Point
+from .row_space import contradiction, unfelt_part
+from .scales import estimate_scales
+
+_SETTLED = 1e-4  # the normwise residual from which the pinned entries can be told from the free
+_HEADROOM = 10.0  # of the steepest slope that counts, over the free entries' median
+_WORTH_RESCALING = 30.0  # rebalancing at restarts copes with a penalty that is off by less
+_STIFFENING = 8.0  # per check; more than one rebalancing usually takes back
+_ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
+_NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
+
+
+class StrictEngine(GeneralEngine):
+    """Keeps the iterates of `GeneralEngine`, and stops only when every entry passes."""
+
+    normwise: Tensor  # of the last check, which `adapt` follows
+    entries: Entrywise | None
+    contradiction: Tensor | None = None  # depends on A and b alone, so it is found once
+
+    def _shown(self, state: State) -> Point:
+        """The candidate, put back within bounds that averaging or relaxation has left."""
+        point = self._candidate(state)
+        pairs = zip(self.problem.blocks, point.variables, strict=True)
+        return self.problem.point(
+            tuple(block.confined(x, x.dtype) for block, x in pairs), point.dual
+        )
+
+    def answer(self, state: State) -> tuple[object, Tensor]:
+        point = self._shown(state)
+        return point.variables, point.dual
+
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        state, verdict = super().assess(state, done)
+        if verdict.infeasible is not None:
+            verdict = verdict._replace(infeasible=verdict.infeasible | self._is_inconsistent(state))
+        self.normwise, self.entries = verdict.residual, None
+        passes = verdict.residual <= self._judged_from()
+        if not any_true(passes):
+            return state, verdict
+        with torch.no_grad():
+            point = self._shown(state)
+        measures = measure(self.problem, point, self.scales)
+        self.entries = measure_entries(self.problem, point, self.scales, measures)
+        strict = torch.maximum(measures.residual, self.entries.residual)
+        return state, verdict._replace(residual=torch.where(passes, strict, verdict.residual))
+
+    @torch.no_grad()
+    def _is_inconsistent(self, state: State) -> Tensor:
+        """Whether dependent rows disagree by more than `tol`, even if only just."""
+        problem, point = self.problem, self._candidate(state)
+        violation = problem.violation(point.images)
+        if self.contradiction is None:
+            self.contradiction = contradiction(problem, violation)
+        share = dot(self.contradiction, violation, problem.batch_ndim)
+        share = share / norm(violation, problem.batch_ndim)
+        close = _NEARLY_LEAST * share >= 1
+        if not any_true(close):
+            return close
+        least = share * measure(problem, point, self.scales).primal
+        return close & (least > max(self.budget.tol, _ROUNDING * torch.finfo(least.dtype).eps))
+
+    def _judged_from(self) -> float:
+        """The normwise residual below which the entries are looked at."""
+        return self.budget.tol
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        # Unrolling makes no check at its start.
+        return super().adapt(state, done, self.normwise if done else residual, live)
+
+
+class RescalingEngine(StrictEngine):
+    """Also takes its scales anew once it sees that the steepest slopes only pin their entries."""
+
+    def _judged_from(self) -> float:
+        return max(self.budget.tol, _SETTLED)
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        hidden = live & (residual > _WORTH_RESCALING * self.normwise)
+        progress = torch.where(hidden, residual, self.normwise)
+        state = GeneralEngine.adapt(self, state, done, progress, live)
+        entries, batch_ndim = self.entries, self.problem.batch_ndim
+        if entries is None or not any_true(hidden):
+            return state
+        # A huge multiplier rounds away the steps that a small penalty gives it.
+        starved = hidden & (entries.primal > _WORTH_RESCALING * entries.dual)
+        if not self.is_lalm:
+            stiffer = torch.where(starved, _STIFFENING * state.penalty, state.penalty)
+            state = state._replace(penalty=stiffer, ceiling=state.ceiling.maximum(stiffer))
+        slopes = (flatten(block.typical_slope, batch_ndim)[..., 0] for block in entries.blocks)
+        scales = estimate_scales(self.problem, _HEADROOM * functools.reduce(torch.minimum, slopes))
+        due = hidden & (_WORTH_RESCALING * scales.penalty < self.scales.penalty)
+        if not any_true(due):
+            return state
+        self._calibrate(select(due, scales, self.scales))
+        point = self._candidate(state)
+        # The old scales have left huge multipliers that no free entry needs.
+        junk = unfelt_part(self.problem, point.dual, [block.free for block in entries.blocks])
+        point = point._replace(dual=point.dual - junk)
+        return select(due, self.start()._replace(point=point, mean=point, anchor=point), state)
