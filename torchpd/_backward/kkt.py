@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import flatten, norm, positive_or, ratio, select, spread
-from .._base.host import without_autocast
+from .._base.host import any_true, without_autocast
 from .._base.krylov import minres
 from .._methods.entrywise import measure_entries
 from .._methods.optimality import measure
@@ -26,7 +26,7 @@ from .._methods.problem import Point, Problem
 from .._methods.scales import Scales
 from .._solution import Solution, Status, report_not_unique
 from .guards import Final, has_solution, report_backward, screen
-from .ties import Kinks, find_kinks, is_not_unique
+from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
 
 _BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
 _UNEXPLAINED = 10  # a residual this far above MINRES's own is outside the system's range
@@ -84,9 +84,12 @@ class _Adjoint:
         return [*(-block.prox(v, spread(step, v)) for block, v, step in parts), violation]
 
     def solve(
-        self, grads: list[Tensor], tol: float, max_iter: int
+        self, grads: list[Tensor], tol: float, max_iter: int, crossing: bool
     ) -> tuple[list[Tensor], Tensor, Tensor]:
-        """The adjoints, the relative residual, and whether the system has no solution."""
+        """The adjoints, the relative residual, and whether the system has no solution.
+
+        `crossing` asks for a μ that is right also where the constraints alone move held entries.
+        """
         blocks, batch_ndim = self.problem.blocks, self.problem.batch_ndim
         indices = range(len(blocks))
         steps = [spread(step, grad) for step, grad in zip(self.steps, grads, strict=False)]
@@ -113,14 +116,35 @@ class _Adjoint:
             rows = [free[i] + J[i](couple(i, free[i], balance * multiplier)) for i in indices]
             return pack([*rows, balance * sum(A[i](roots[i] * free[i]) for i in indices)])
 
+        def adjoints_for(scaled: list[Tensor], multiplier: Tensor) -> list[Tensor]:
+            """The symmetric system fixes only Jᵢaᵢ; the original equation gives the rest."""
+            return [grads[i] - couple(i, J[i](scaled[i]), multiplier) / roots[i] for i in indices]
+
+        def apply_crossing(vector: Tensor) -> Tensor:
+            *scaled, change = unpack(vector)
+            pulls = [roots[i] * A[i].adjoint(balance * change) for i in indices]
+            moves = (roots[i] * (J[i](scaled[i]) + crossable[i] * pulls[i]) for i in indices)
+            image = sum(A[i](move) for i, move in enumerate(moves))
+            return pack([*(J[i](pulls[i]) for i in indices), balance * image])
+
         rhs = pack([*(roots[i] * J[i](grads[i]) for i in indices), -balance * grads[-1]])
         vector, residual = minres(apply, rhs, tol, max_iter)
         *scaled, multiplier = unpack(vector)
         multiplier = balance * multiplier
-        # The symmetric system fixes only Jᵢaᵢ; the original equation gives the rest.
-        adjoints = [grads[i] - couple(i, J[i](scaled[i]), multiplier) / roots[i] for i in indices]
+        adjoints = adjoints_for(scaled, multiplier)
         left = ratio(norm(rhs - apply(vector), batch_ndim), norm(rhs, batch_ndim))
-        return [*adjoints, multiplier], residual, left > _UNEXPLAINED * residual.clamp(min=tol)
+        inconsistent = left > _UNEXPLAINED * residual.clamp(min=tol)
+        crossable = list(map(held_at_kinks, blocks, self.point.variables, J)) if crossing else []
+        if any(map(any_true, crossable)):
+            # Where the free entries leave μ open, a change of A or b drags held entries across
+            # their kinks. Those are then free too, so μ is chosen to make their aᵢ vanish.
+            image = sum(A[i](steps[i] * crossable[i] * adjoints[i]) for i in indices)
+            rhs = pack([*map(torch.zeros_like, scaled), balance * image])
+            vector, crossing_residual = minres(apply_crossing, rhs, tol, max_iter)
+            multiplier = multiplier + balance * unpack(vector)[-1]
+            adjoints = adjoints_for(scaled, multiplier)
+            residual = torch.maximum(residual, crossing_residual)
+        return [*adjoints, multiplier], residual, inconsistent
 
 
 class _Implicit(torch.autograd.Function):
@@ -161,10 +185,11 @@ def attach_gradient(
     residuals = adjoint.residuals()
     if not any(residual.requires_grad for residual in residuals):
         return solution
+    crossing = checked and tol > 0 and residuals[-1].requires_grad
 
     def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
         usable, addend = screen(grads, solution.status)
-        results, residual, ambiguous = adjoint.solve(usable, tol, max_iter)
+        results, residual, ambiguous = adjoint.solve(usable, tol, max_iter, crossing)
         judged = solved
         if ridge is not None and checked and tol and on_failure != "ignore":
             used = sum(norm(grad, problem.batch_ndim) for grad in usable) > 0

@@ -56,6 +56,17 @@ def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual
     return Kinks(argument + shift, argument - shift, entries.step)
 
 
+def _moves_with_argument(block: Block, x: Tensor, jacobian: LinearMap) -> Tensor:
+    return jacobian(probes(x, block.batch_ndim)[0].expand_as(x)) != 0
+
+
+def held_at_kinks(block: Block, x: Tensor, jacobian: LinearMap) -> Tensor:
+    """The entries that the prox pins, although the term is finite on both sides of them."""
+    far = 1 + x.abs()
+    inside = (block.project(x - far) < x) & (block.project(x + far) > x)
+    return inside & ~_moves_with_argument(block, x, jacobian)
+
+
 def _cost(block: Block, x: Tensor, kinks: Kinks) -> tuple[LinearMap, Tensor]:
     """A map of norm at most 2 that is zero on costless moves, and the entries that may move."""
     hessian, jacobian = block.hessian(x), block.prox_jacobian(kinks.released, kinks.step)
@@ -67,7 +78,7 @@ def _cost(block: Block, x: Tensor, kinks: Kinks) -> tuple[LinearMap, Tensor]:
     scale = spread(positive_or(1 / bound, 0.0), x)
     if block.separable:
         return lambda move: scale * hessian(move), jacobian(torch.ones_like(x)) == 1
-    movable = jacobian(probes(x, block.batch_ndim)[0].expand_as(x)) != 0
+    movable = _moves_with_argument(block, x, jacobian)
     return lambda move: scale * hessian(move) + move - jacobian(move), movable
 
 
