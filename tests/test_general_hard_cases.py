@@ -7,13 +7,16 @@ import torch
 from cases import both_modes
 from references import array, assert_gradients_match_differences, close, rand, randn
 from scipy.optimize import linear_sum_assignment
+from torch.nn.functional import pad
 
 import torchpd
 from torchpd import LADMM, LALM, Status, terms
+from torchpd.operators import Mask, Stack
 from torchpd.schedules import Constant
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 both_forms = pytest.mark.parametrize("form", ["lalm", "ladmm"])
+three_forms = pytest.mark.parametrize("form", ["lalm", "ladmm", "split"])
 
 
 def tensor(*values):
@@ -21,12 +24,16 @@ def tensor(*values):
 
 
 def solve(form, f, g, A, b, **options):
-    """min f(x) + g(x) subject to Ax = b. LADMM gives g a copy of x of its own."""
+    """min f(x) + g(x) subject to Ax = b. The split form gives g a copy of x of its own."""
+    options.setdefault("max_iter", 1500)
     if form == "lalm":
         return LALM(**options).solve(f=f, g=g, A=A, b=b)
+    if form == "ladmm":
+        solution = LADMM(**options).solve(g=g, h=f, C=A, b=b)
+        return solution._replace(x=solution.x[1])
     identity = torch.eye(A.shape[-1]).to(A)
     B, C = torch.cat([0 * A.detach(), -identity]), torch.cat([A, identity])
-    b = torch.nn.functional.pad(b, (0, len(identity)))
+    b = pad(b, (0, len(identity)))
     solution = LADMM(**options).solve(f=g, h=f, B=B, C=C, b=b)
     return solution._replace(x=solution.x[0])
 
@@ -44,7 +51,7 @@ def jacobian(function, at):
     return torch.autograd.functional.jacobian(function, at)
 
 
-@both_forms
+@pytest.mark.parametrize("form", ["lalm", "split"])
 @both_dtypes
 @pytest.mark.parametrize("g", [terms.Box(1e-6, math.inf), terms.NonNegative(), None], ids=repr)
 def test_a_poisson_likelihood(form, dtype, g):
@@ -60,7 +67,7 @@ def test_a_poisson_likelihood(form, dtype, g):
 @pytest.mark.parametrize("g", [terms.Box(0, 1), terms.Simplex(), None], ids=repr)
 def test_an_entropy_gives_the_softmax(g, dtype, backward):
     c = torch.tensor([[1.0, -1.0, 0.0, 2.0], [0.0, 0.5, 0.2, 0.1]], dtype=dtype).requires_grad_()
-    layer = LALM(backward=backward)
+    layer = LALM(backward=backward, max_iter=500)
     x = layer(f=lambda x: (x * x.log() - c * x).sum(-1), g=g, A=c.new_ones(1, 4), b=c.new_ones(1))
     close(x, c.softmax(-1), 1e-4)
     close(*(torch.autograd.grad(p[:, 0].sum(), c)[0] for p in (x, c.softmax(-1))), 2e-3)
@@ -73,7 +80,7 @@ def test_an_entropy_gives_the_softmax(g, dtype, backward):
 def test_log_barriers(lower, upper, boxed, options):
     """By symmetry the entries are equal. The last domain holds zero, but long steps leave it."""
     level = lower + 0.9 * (upper - lower)
-    x = LALM(**options)(
+    x = LALM(**{"max_iter": 1000, **options})(
         f=lambda x: -((x - lower).log() + (upper - x).log()).sum(-1),
         g=terms.Box(lower, upper) if boxed else None,
         A=torch.ones(1, 3).double(),
@@ -84,7 +91,7 @@ def test_log_barriers(lower, upper, boxed, options):
 
 def test_a_failed_problem_leaves_a_shared_gradient_finite():
     y = tensor(3, 5, 2).requires_grad_()
-    x = LALM(on_failure="ignore")(
+    x = LALM(on_failure="ignore", max_iter=200)(
         f=lambda x: (x - y * x.log()).sum(-1),
         g=terms.Box(1e-6, 20),
         A=torch.ones(1, 3).double(),
@@ -109,7 +116,7 @@ def test_a_callable_needs_a_gradient_only_if_its_tensors_do(backward):
 @pytest.mark.parametrize("options", [{}, {"average": True, "schedule": Constant()}])
 def test_bounds_hold_exactly(dtype, options):
     f, A = terms.SquaredDistance(randn(50, 8).to(dtype)), torch.ones(1, 8, dtype=dtype)
-    x = LALM(**options)(f=f, g=terms.Box(1e-8, 0.3), A=A, b=A[:, 0]).double()
+    x = LALM(max_iter=1000, **options)(f=f, g=terms.Box(1e-8, 0.3), A=A, b=A[:, 0]).double()
     assert 1e-8 <= x.min() < 1e-6 and 0.299 < x.max() <= 0.3
 
 
@@ -128,6 +135,11 @@ def test_forbidden_pairs_of_an_assignment(form, g, dtype, huge, count):
     for found, cost in zip(x, c, strict=True):
         expected = torch.eye(6)[linear_sum_assignment(array(cost).reshape(6, 6))[1]]
         close(found, expected.flatten(), 1e-3)
+
+
+def test_a_huge_cost_that_a_multiplier_must_carry():
+    c, A = tensor(1e12, 2, 1, 3), torch.ones(1, 4).double()
+    close(solve("split", costs(c), terms.Box(0, 1), A, tensor(1)).x, [0, 0, 1, 0], 1e-6)
 
 
 @pytest.mark.parametrize("options", [{"backward": "unrolled"}, {"schedule": Constant()}])
@@ -156,7 +168,7 @@ def test_rows_of_very_different_size(sparse):
     assert_gradients_match_differences(run, (A, b), step=1e-5)
 
 
-@both_forms
+@three_forms
 @both_dtypes
 @pytest.mark.parametrize("g", [terms.Box(0, 1), terms.NonNegative(), terms.Simplex()], ids=repr)
 def test_tied_costs_at_a_vertex_have_no_gradient(form, dtype, g):
@@ -207,3 +219,26 @@ def test_marginals_that_differ_by_rounding(form, seed):
     with pytest.warns(torchpd.ConvergenceWarning, match="violation of about .*e-0[89].*rounding"):
         solution = solve(form, costs(rand(25)), terms.NonNegative(), marginals(5), b, max_iter=2000)
     assert solution.status == Status.INFEASIBLE
+
+
+def test_a_kink_that_the_constraints_cross_is_no_obstacle():
+    A, b = tensor([1, 2], [3, 1]), tensor(2, 1)  # x = (0, 1), whatever the objective
+    close(jacobian(lambda b: LALM()(g=terms.L1(), A=A, b=b), b), torch.linalg.inv(A), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        lambda mask, y: {"f": terms.LeastSquares(mask, y), "g": terms.ElasticNet(0.1, 1)},
+        lambda mask, y: {"f": terms.Huber(mask, y), "g": terms.ElasticNet(0.1, 1)},
+        lambda mask, y: {"f": terms.SquaredDistance(1.0), "A": mask, "b": y},
+        lambda mask, y: {"f": terms.LeastSquares(Stack([mask, torch.eye(4)]), pad(y, (0, 4)))},
+    ],
+    ids=["squares", "huber", "constraint", "stack"],
+)
+def test_data_that_a_mask_excludes_does_not_count(parts):
+    def run(y):
+        x = LALM()(**parts(Mask(torch.tensor([True, False, True, False])), y.requires_grad_()))
+        return torch.cat([x, *torch.autograd.grad(x.square().sum(), y)])
+
+    close(run(tensor(1, math.nan, 2, math.inf)), run(tensor(1, 0, 2, 0)), 0)

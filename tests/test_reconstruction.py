@@ -123,3 +123,20 @@ def test_extreme_weights():
         0.3,
         1e-5,
     )
+
+
+@both_modes
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_excluded_pixels_do_not_count(bad, backward):
+    keep, image = rand(5, 6) < 0.7, rand(5, 6)
+
+    def run(filler):
+        measured = torch.where(keep, image, filler).requires_grad_()
+        mask = keep.double().requires_grad_()
+        x = TVReconstruct(0.05, tol=1e-3, backward=backward)(measured, Mask(mask))
+        return x, *torch.autograd.grad((keep * x).square().sum(), (measured, mask))
+
+    for found, expected in zip(run(bad), run(0.0), strict=True):
+        close(found, expected, 0)
+    image[tuple(keep.nonzero()[0])] = bad
+    assert TVReconstruct(0.05, on_failure="ignore")(image, Mask(keep)).isnan().all()

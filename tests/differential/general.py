@@ -15,7 +15,7 @@ import torch
 import torchpd
 from torchpd import Status, terms
 
-MAX_ITER = 300
+MAX_ITER = 200
 TERMS = ("none", "box", "box", "nonnegative", "simplex", "l1", "hinge", "elastic")
 UNITS = (1e-8, 1e-4, 1e3, 1e8, 1e12)
 TILT, JUMP = 1e-5, 1e-2  # x is not unique if so small a change of cost moves it so far
@@ -120,6 +120,8 @@ def reference(p):
 def solve(p, c, b, rng):
     """The layer's status and x, after stating the problem in random units."""
     cost, length = (rng.choice(UNITS) if rng.random() < 0.3 else 1.0 for _ in range(2))
+    if not (hessian(p).any() or p.c.any() or p.weight.any()):
+        cost = length**2  # a zero objective cannot tell the layer its units
     rows = torch.tensor(rng.choice((1.0, *UNITS), len(b)) ** (rng.random() < 0.3))
     R, A, lower, upper, weight = map(torch.tensor, (p.R, p.A, p.lower, p.upper, p.weight))
     slope, curvature, own = cost / length, cost / length**2, slice(p.count)

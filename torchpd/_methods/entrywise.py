@@ -67,7 +67,9 @@ def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tenso
     batch_ndim, (near, far) = problem.batch_ndim, floors(point.dual.dtype)
     violation = problem.violation(point.images)
     given = torch.zeros_like(violation) if problem.b is None else problem.b.abs()
-    size, gain, noise = given, torch.zeros_like(given), given
+    # A violation too small to change the largest multiplier cannot be corrected.
+    noise = given + spread(largest(flatten(point.dual, batch_ndim)) / scales.penalty, given)
+    size, gain = given, torch.zeros_like(given)
     for block, x in zip(problem.blocks, point.variables, strict=True):
         own_gain = _summands(block.operator, torch.ones_like(x), batch_ndim)
         size = torch.maximum(size, _summands(block.operator, x, batch_ndim))

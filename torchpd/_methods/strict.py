@@ -20,7 +20,8 @@ from .scales import estimate_scales
 _SETTLED = 1e-4  # the normwise residual from which the pinned entries can be told from the free
 _HEADROOM = 10.0  # of the steepest slope that counts, over the free entries' median
 _WORTH_RESCALING = 30.0  # rebalancing at restarts copes with a penalty that is off by less
-_STIFFENING = 8.0  # per check; more than one rebalancing usually takes back
+_UNEVEN = 3.0  # residuals closer than this differ by chance
+_PENALTY_STEP = 8.0  # per check; more than one rebalancing usually takes back
 _ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
 _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
 
@@ -96,19 +97,33 @@ class RescalingEngine(StrictEngine):
         entries, batch_ndim = self.entries, self.problem.batch_ndim
         if entries is None or not any_true(hidden):
             return state
-        # A huge multiplier rounds away the steps that a small penalty gives it.
-        starved = hidden & (entries.primal > _WORTH_RESCALING * entries.dual)
         if not self.is_lalm:
-            stiffer = torch.where(starved, _STIFFENING * state.penalty, state.penalty)
-            state = state._replace(penalty=stiffer, ceiling=state.ceiling.maximum(stiffer))
+            state = select(hidden, self._balanced(state, entries), state)
         slopes = (flatten(block.typical_slope, batch_ndim)[..., 0] for block in entries.blocks)
-        scales = estimate_scales(self.problem, _HEADROOM * functools.reduce(torch.minimum, slopes))
+        flattest = self.scales.least_multiplier * self.problem.blocks[-1].gain
+        typical = functools.reduce(torch.minimum, slopes).maximum(flattest)
+        scales = estimate_scales(self.problem, _HEADROOM * typical)
         due = hidden & (_WORTH_RESCALING * scales.penalty < self.scales.penalty)
         if not any_true(due):
             return state
         self._calibrate(select(due, scales, self.scales))
         point = self._candidate(state)
-        # The old scales have left huge multipliers that no free entry needs.
-        junk = unfelt_part(self.problem, point.dual, [block.free for block in entries.blocks])
-        point = point._replace(dual=point.dual - junk)
-        return select(due, self.start()._replace(point=point, mean=point, anchor=point), state)
+        # The old scales may have left huge multipliers that no free entry needs.
+        free = [block.free for block in entries.blocks]
+        needed = point.dual - unfelt_part(self.problem, point.dual, free)
+        junk = _WORTH_RESCALING * norm(needed, batch_ndim) < norm(point.dual, batch_ndim)
+        point = point._replace(dual=select(junk, needed, point.dual))
+        fresh = self.start()._replace(point=point, mean=point, anchor=point)
+        if not self.is_lalm:  # where they are needed, `_balanced` lowers the penalty as they settle
+            kept = fresh._replace(penalty=state.penalty, ceiling=state.ceiling)
+            huge = norm(point.dual, batch_ndim) > _WORTH_RESCALING * scales.penalty * scales.size
+            fresh = select(huge, kept, fresh)
+        return select(due, fresh, state)
+
+    def _balanced(self, state: State, entries: Entrywise) -> State:
+        """Even the two residuals: beside a huge multiplier, the moves of the others go unseen."""
+        lead = entries.primal / entries.dual
+        factor = torch.where(lead > _UNEVEN, _PENALTY_STEP, torch.ones_like(lead))
+        factor = torch.where(lead < 1 / _UNEVEN, 1 / _PENALTY_STEP, factor)
+        penalty = (factor * state.penalty).maximum(state.penalty.minimum(self.penalty))
+        return state._replace(penalty=penalty, ceiling=state.ceiling.maximum(penalty))
