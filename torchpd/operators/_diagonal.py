@@ -52,4 +52,4 @@ class Mask(Scaling):
         super().__init__(arguments.real_tensor("mask", mask))
 
     def _observed(self, data: Tensor) -> Tensor:
-        return torch.where(torch.as_tensor(self.factor) == 0, data.nan_to_num(0, 0, 0), data)
+        return torch.where(self.apply(data.new_ones(())) == 0, data.nan_to_num(0, 0, 0), data)
