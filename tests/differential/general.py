@@ -20,6 +20,7 @@ TERMS = ("none", "box", "box", "nonnegative", "simplex", "l1", "hinge", "elastic
 UNITS = (1e-8, 1e-4, 1e3, 1e8, 1e12)
 TILT, JUMP = 1e-5, 1e-2  # x is not unique if so small a change of cost moves it so far
 STEP = 2e-3  # of the differences; at a tie, Clarabel's x is good to about 1e-6 only
+RUNAWAY = 1e9  # Clarabel calls some unbounded problems solved, with an x beyond this
 STATUSES = {
     "Solved": Status.SOLVED,
     "AlmostSolved": Status.SOLVED,
@@ -114,7 +115,8 @@ def reference(p):
         [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(matrix) - equalities)],
         settings,
     ).solve()
-    return STATUSES.get(str(solution.status)), np.array(solution.x[:size])
+    x, status = np.array(solution.x[:size]), STATUSES.get(str(solution.status))
+    return None if status == Status.SOLVED and abs(x).max() > RUNAWAY else status, x
 
 
 def solve(p, c, b, rng):
