@@ -58,7 +58,8 @@ class Smooth(Term, abc.ABC):
         """The gradient at x; by default from autograd."""
         if transformed():
             return torch.func.grad(lambda point: self.value(point).sum())(x)
-        keep_graph = torch.is_grad_enabled()
+        # Where x needs no gradient, only tensors that `value` closes over can call for a graph.
+        keep_graph = torch.is_grad_enabled() and (x.requires_grad or self.value(x).requires_grad)
         with own_graph():
             point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
             return torch.autograd.grad(self.value(point).sum(), point, create_graph=keep_graph)[0]
@@ -79,6 +80,21 @@ class Proximable(Term, abc.ABC):
     @abc.abstractmethod
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """argmin over x of term(x) + ‖x − v‖² / (2·step); `step` broadcasts against v."""
+
+    def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """x in `dtype`, exactly within the term's bounds, and with its derivative unchanged."""
+        return x.to(dtype)
+
+    def _kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        """The move of v that takes it onto the flat side of kinks of the prox within `margin`."""
+        if not self.separable:
+            return torch.zeros_like(v)
+        # Each slope is taken beyond the margin, so that it belongs to one side alone.
+        below, above = (
+            (self.prox(v + 2 * side, step) - self.prox(v + side, step)).abs()
+            for side in (-margin, margin)
+        )
+        return margin * (((below == 0) & (above > 0)) * -1 + ((above == 0) & (below > 0)))
 
 
 class QuadraticForm(Smooth):
