@@ -85,3 +85,16 @@ def test_an_exported_program_raises(case, tangent_of):
     program = torch.export.export(case.layer(backward="unrolled", **FIXED), (image,)).module()
     with pytest.raises(NotImplementedError, match="forward-mode"):
         tangent_of(program, image, randn(3, 4))
+
+
+@over("reconstruct", "lalm", "ladmm")
+def test_the_general_layers_are_right_or_raise(case):
+    unrolled, v = functools.partial(case, backward="unrolled", **FIXED), randn(2, 12)
+    assert_matches_differences(by_dual_tensors, unrolled, v)
+    for tangent_of, function in (
+        (by_jvp, unrolled),
+        (by_dual_tensors, case),
+        (by_dual_tensors, torch.no_grad()(unrolled)),
+    ):
+        with pytest.raises(NotImplementedError):
+            tangent_of(function, v, v)

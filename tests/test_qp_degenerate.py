@@ -173,3 +173,12 @@ def test_a_ray_does_not_make_an_infeasible_problem_unbounded(backend):
     layer = QP(backend=backend, on_failure="ignore")
     status = layer.solve(0 * eye(2), double(0, 1), G=G, h=h, upper=math.inf).status
     assert status.tolist() == [Status.INFEASIBLE, Status.UNBOUNDED]
+
+
+def test_unrolling_is_not_fooled_by_forbidden_pairs():
+    costs, (A, b) = forbidden_pairs(4, 1e12, 4), assignment_rules(6)
+    layer = QP(backward="unrolled", max_iter=400, on_failure="ignore")
+    solution = layer.solve(0 * eye(36), costs.flatten(1), A=A, b=b, lower=0, upper=1)
+    for found, cost, solved in zip(solution.x, costs, solution.converged, strict=True):
+        best = eye(6)[scipy.optimize.linear_sum_assignment(cost.cpu())[1]].flatten()
+        assert not solved or (found - best).abs().max() < 1e-4

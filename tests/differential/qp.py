@@ -93,7 +93,7 @@ def check(seed):
     assert ((leaves["lower"] <= solution.x) & (solution.x <= leaves["upper"])).all(), "bounds"
     ours = solution.x / torch.tensor(scale["lower"])
     x, (Q, c, K, low, high) = ours.detach().cpu().numpy(), as_rows(d)
-    slack = 1e-6 * (1 + np.abs(best).max())
+    slack = 1e-6 * (1 + np.abs(best).max()) + 1e-11 * np.abs(x).max()  # a ray has far solutions
     assert np.abs(np.clip(K @ x, low, high) - K @ x).max() < slack, f"infeasible x = {x}"
     values = [point @ Q @ point / 2 + c @ point for point in (x, best)]
     assert abs(values[0] - values[1]) < 10 * slack, f"objective {values[0]}, expected {values[1]}"

@@ -26,7 +26,7 @@ _MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
 _DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
 _DEPENDENCY_REFINEMENTS = 10
 _MOST_DEPENDENCIES = 32  # more come from repeated samples, where x has a kink anyway
-_KEPT = 0.999
+_KEPT = 0.99  # a remainder that a step shrinks less than this is in the null space
 
 Pair = tuple[Tensor, Tensor]  # one value per variable, and one per row
 

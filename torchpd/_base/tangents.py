@@ -6,9 +6,13 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
 def has_tangent(*values: object) -> bool:
     """Whether any is a dual tensor, whose tangent a kernel or a `detach` would silently drop."""
-    return forward_ad._current_level >= 0 and any(
+    return in_forward_mode() and any(
         isinstance(value, Tensor) and forward_ad.unpack_dual(value).tangent is not None
         for value in values
     )

@@ -13,6 +13,8 @@ from .._backward.guards import has_solution
 from .._backward.kkt import Backward, attach_gradient
 from .._base import arguments
 from .._base.batch import flatten, largest, ratio, select
+from .._base.host import transformed
+from .._base.tangents import in_forward_mode
 from .._methods.domain import interior_point
 from .._methods.equilibration import equilibrated
 from .._methods.general import GeneralEngine
@@ -98,6 +100,11 @@ def solve_general(
     dual: Tensor | None,
     callback: Callback | None,
 ) -> Solution:
+    if in_forward_mode() and (transformed() or not (settings.unrolled and torch.is_grad_enabled())):
+        raise NotImplementedError(
+            f'{job.layer} has forward-mode derivatives only with backward="unrolled", '
+            "grad mode on and torch.autograd.forward_ad"
+        )
     batch = problem.batch()
     if settings.tol:
         arguments.refuse_faults(faults)

@@ -19,6 +19,7 @@ from ..operators._composite import as_operator
 from ..terms import LeastSquares
 from .assembly import adjoint_fault, blame
 from .base import checked_start, initial_point
+from .image_layout import in_memory_format_of, warn_if_colours_come_last
 from .options import Defaults, Options
 from .solving import Job, eagerly, solve_general
 from .tv_denoise import TVLayer, checked_signal, checked_weight
@@ -71,8 +72,10 @@ def solve_reconstruction(
             if response.shape[-geometry.ndim :] != measured.shape[-geometry.ndim :]:
                 raise ValueError(f"it gives measurements of shape {tuple(response.shape)}")
         measured = K._observed(measured)
-        measured_like = measured.detach() + 0 * response
+        with torch.no_grad():
+            measured_like = measured + 0 * response
         batch_ndim = zero.ndim - _problem_ndim(K, zero, geometry)
+        warn_if_colours_come_last("TVReconstruct", zero.shape, geometry.ndim)
         weight = checked_weight(weight, zero.shape, zero, geometry)
         # TV ignores constants. Taking the best one out keeps tolerances relative to the contrast.
         fit = dot(response, measured_like, batch_ndim) / positive_or(
@@ -102,9 +105,9 @@ def solve_reconstruction(
         dual = checked_start("warm_start.dual", dual, field.shape, zero)
 
         def present(solution: Solution) -> Solution:
-            return solution._replace(
-                x=(solution.x[1] + offset).to(dtype), dual=solution.dual.detach().to(dtype)
-            )
+            x = (solution.x[1] + offset).to(dtype)
+            x = in_memory_format_of(measured, x) if measured.ndim == x.ndim else x
+            return solution._replace(x=x, dual=solution.dual.detach().to(dtype))
 
         job = Job(
             "TVReconstruct",

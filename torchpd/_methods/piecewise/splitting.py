@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._base.batch import Scalar, matvec, positive_or
+from ..._base.host import any_true
 from ...operators import Dense, Identity, Operator, Scaling, Stack
 from ...schedules._rule import Metric, Schedule, Step
 from ...terms import ElasticNet, Prox, Quadratic
@@ -17,6 +20,7 @@ from ..general import GeneralEngine
 from ..loop import Budget, Stepping
 from ..planning import plan
 from ..problem import Block, Point, Problem
+from ..strict import StrictEngine
 from ..subproblems import Precision, choose_solver
 from .engine import FirstStage
 from .linear import cholesky, inverse_root
@@ -24,6 +28,7 @@ from .problem import Piecewise
 
 # Before polishing. Linearized iterations are far cheaper than the Newton steps that they save.
 _EXACT_ITERATIONS, _LINEARIZED_ITERATIONS = 10, 100
+_MIXED = 1e3  # times the lower quartile
 
 
 def _split(problem: Piecewise, batch: torch.Size) -> Problem:
@@ -84,6 +89,15 @@ class _FixedPenalty(Stepping[Point]):
         return state.variables, state.dual
 
 
+def _has_mixed_scales(problem: Piecewise) -> bool:
+    """Whether the largest cost or bound could hide the errors of many others in a norm."""
+    for values in (problem.c, torch.cat([problem.lower, problem.upper], -1)):
+        sizes = positive_or(pad(values.detach().abs(), (0, 1)), math.nan)
+        if any_true(sizes > _MIXED * sizes.nanquantile(0.25, -1, keepdim=True)):
+            return True
+    return False
+
+
 def first_stage(
     problem: Piecewise,
     batch: torch.Size,
@@ -105,7 +119,9 @@ def first_stage(
     else:
         method = "exact" if problem.cap is None else "linearized"
         chosen = plan("LADMM", split, schedule, factors, method, Precision(None, budget.tol > 0))
-        engine = GeneralEngine(split, *chosen, origin, budget)
+        strict = budget.tol and shift is None and _has_mixed_scales(problem)
+        kind = StrictEngine if strict else GeneralEngine
+        engine = kind(split, *chosen, origin, budget)
 
     def convert(variables: tuple[Tensor, Tensor], dual: Tensor) -> tuple[Tensor, Tensor]:
         x, y = variables[1], -dual
