@@ -11,36 +11,33 @@ import pytest
 import torchpd
 
 PACKAGE = Path(torchpd.__file__).parent
-# A part may import from its own level only within itself, and from any level before it.
-LEVELS = [
-    "_base",
-    "_solution",
-    "operators",
-    "terms",
-    "schedules",
-    "_methods",
-    "_backward",
-    "_kernels",
-    "_layers",
-    "_fitting",
-    "functional",
-    "__init__",
-]
+SHARED = ["_base", "_solution", "operators", "terms", "schedules", "_jit", "_methods", "_torch"]
+FAMILIES = {"_denoise": [], "_qp": [], "_reconstruct": ["_denoise"], "_general": ["_qp"]}
+
+
+def imports_of(path):
+    """As tuples of names; those within the package start at its top."""
+    parts = path.relative_to(PACKAGE).parts
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from ((False, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                base = parts[: -node.level] if node.level else ()
+                yield node.level > 0, [*base, *name.split(".")]
 
 
 def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in (
-                    [node.module] if node.module else [alias.name for alias in node.names]
-                ):
-                    assert LEVELS.index(target.split(".")[0]) < LEVELS.index(parts[0]), path
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            names += [node.module or ""] if isinstance(node, ast.ImportFrom) else []
-            if any(name.startswith(("numba", "triton", "llvmlite")) for name in names):
-                assert parts[0] == "_kernels", path
+        for internal, target in imports_of(path):
+            if not internal:
+                if target[0] in ("numba", "triton", "llvmlite"):
+                    assert {"_jit", "cpu", "gpu"} & set(parts), path
+            elif parts[0] in SHARED:
+                assert target[0] in SHARED[: SHARED.index(parts[0]) + 1], path
+            elif parts[0] in FAMILIES and target[0] not in (*SHARED, parts[0], "_released"):
+                assert target[0] in FAMILIES[parts[0]] and len(target) == 1, path
 
 
 @pytest.mark.parametrize(

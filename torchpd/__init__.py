@@ -1,12 +1,12 @@
 """Convex optimization problems as PyTorch layers."""
 
-from . import functional, operators, schedules, terms
+from . import _released, functional, operators, schedules, terms
+from ._denoise.layer import TVDenoise
 from ._fitting import fit_schedule
-from ._layers.general import LADMM, LALM
-from ._layers.qp import QP
-from ._layers.svm import ElasticNetSVM
-from ._layers.tv_denoise import TVDenoise
-from ._layers.tv_reconstruct import TVReconstruct
+from ._general.layers import LADMM, LALM
+from ._qp.qp import QP
+from ._qp.svm import ElasticNetSVM
+from ._reconstruct.layer import TVReconstruct
 from ._solution import ConvergenceWarning, Solution, SolveError, Status
 
 __version__ = "0.1.0"
@@ -28,3 +28,5 @@ __all__ = [
     "schedules",
     "terms",
 ]
+
+_released.publish(__name__)

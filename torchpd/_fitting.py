@@ -13,8 +13,8 @@ from torch import Tensor
 from ._base import arguments
 from ._base.batch import flatten, ratio
 from ._base.part import Part
-from ._layers.base import Layer
 from ._solution import Solution
+from ._torch.layer import Layer
 from .schedules import Learned
 
 

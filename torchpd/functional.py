@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ._layers import options as _options
-from ._layers import qp as _qp
-from ._layers import svm as _svm
-from ._layers import tv_denoise as _denoise
-from ._layers import tv_reconstruct as _reconstruct
+from ._denoise import layer as _denoise
+from ._qp import qp as _qp
+from ._qp import svm as _svm
+from ._reconstruct import layer as _reconstruct
+from ._torch import options as _options
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

@@ -1,0 +1,74 @@
+"""Every CPU kernel is tried before use, in the variant that will run."""
+
+import pytest
+import torch
+from cases import CASES
+from references import close, randn
+
+from torchpd._denoise.cpu import regions, reverse, sweep
+from torchpd._jit import first_use
+from torchpd._qp.cpu import active_set
+from torchpd.schedules import Accelerated
+
+UNROLLED = {"backward": "unrolled", "tol": 0, "max_iter": 9}
+# The kernel, a layer that uses it, and one of its outputs among its arguments.
+KERNELS = {
+    "sweep": (sweep, "_run", "tv", {}, lambda args: args[0].x),
+    "sums": (sweep, "_run", "tv", {}, lambda args: args[-1]),
+    "tangent": (sweep, "_run", "tv_isotropic", {}, lambda args: args[0].flow),
+    "scheduled": (sweep, "_run", "tv", UNROLLED | {"schedule": Accelerated()}, lambda a: a[0].x),
+    "regions": (regions, "_differentiate", "tv", {}, lambda args: args[0].input_grad),
+    "regions weight": (regions, "_differentiate", "tv", {}, lambda args: args[0].weight_grad),
+    "reverse": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].data_grad),
+    "reverse weight": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].weight_grad),
+    "reverse steps": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[-1]),
+    "correct": (active_set, "_correct_all", "qp", {}, lambda args: args[3]),
+    "solve": (active_set, "_solve_all", "qp", {}, lambda args: args[3]),
+}
+
+
+@pytest.fixture(autouse=True)
+def nothing_tried_yet(monkeypatch):
+    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(first_use, "_broken", set())
+
+
+def value_and_gradient(case, v, **options):
+    x = CASES[case](v.requires_grad_(), **options)
+    return x, torch.autograd.grad(x.pow(3).sum(), v)[0]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
+    module, function, case, options, output = KERNELS[name]
+    kernel, v = getattr(module, function), randn(2, 12).cpu()
+
+    def wrong(*args):
+        kernel(*args)
+        output(args)[...] *= 1.01
+
+    monkeypatch.setattr(module, function, wrong)
+    with pytest.warns(RuntimeWarning, match="wrong result"):
+        found = value_and_gradient(case, v, **options)
+    expected = value_and_gradient(case, v, backend="torch", **options)
+    for one, other in zip(found, expected, strict=True):
+        close(one, other, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["tangent", "scheduled", "regions", "reverse", "correct", "solve"])
+def test_the_trials_run_the_compiled_variants_that_the_layer_runs(monkeypatch, name):
+    module, function, case, options, _ = KERNELS[name]
+    kernel, calls, v = getattr(module, function), [], randn(2, 12).cpu()
+
+    def record(*args):
+        calls.append(tuple(map(kernel.typeof_pyval, args)))
+        kernel(*args)
+
+    monkeypatch.setattr(module, function, record)
+    value_and_gradient(case, v, **options)
+    first = calls.copy()
+    calls.clear()
+    value_and_gradient(case, v, **options)
+    assert calls
+    for signature in set(calls):  # the first run's further calls are the trials
+        assert first.count(signature) > calls.count(signature)

@@ -1,1 +1,0 @@
-"""Implicit differentiation: gradients from the optimality conditions at the solution."""

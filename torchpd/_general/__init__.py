@@ -1,0 +1,1 @@
+"""`LALM` and `LADMM`: problems that the user states from terms and operators."""

@@ -1,0 +1,179 @@
+"""From terms and operators to a problem: shapes, dtype and device are inferred and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.host import widest_float
+from .._base.memory import require_memory
+from .._base.part import Part
+from .._methods.problem import Block, Problem
+from .._torch.part_checks import adjoint_fault, blame
+from ..operators import Operator
+from ..terms import Differentiable, Proximable, Smooth
+from ..terms._base import QuadraticForm, Term
+
+
+class BlockParts(NamedTuple):
+    """One variable's parts, and the names of the arguments they came in."""
+
+    names: tuple[str, str, str]
+    operator: Operator
+    term: Any = None
+    smooth: Any = None
+
+    def named(self) -> list[tuple[str, Any]]:
+        return [
+            (name, part)
+            for name, part in zip(self.names, self[1:], strict=True)
+            if part is not None
+        ]
+
+    def terms(self) -> list[tuple[str, Term]]:
+        return self.named()[1:]
+
+
+def exact_term(name: str, value: Any) -> Term | None:
+    if value is None or isinstance(value, Proximable | QuadraticForm):
+        return value
+    raise TypeError(
+        f"{name} must be a term with a prox or a quadratic, got {arguments.describe(value)}; "
+        "pass smooth terms in the smooth place and wrap your own prox in torchpd.terms.Prox"
+    )
+
+
+def smooth_term(name: str, value: Any) -> Smooth | None:
+    if value is None or isinstance(value, Smooth):
+        return value
+    if callable(value):
+        return Differentiable(value)
+    raise TypeError(
+        f"{name} must be a smooth term or a differentiable callable, got "
+        f"{arguments.describe(value)}; pass nonsmooth terms as g"
+    )
+
+
+def _constraint_ndim(parts: Sequence[BlockParts], given: int | None) -> int:
+    fixed = {block.operator.output_ndim for block in parts} - {None}
+    if len(fixed) > 1:
+        raise ValueError("B and C must give results with the same number of dimensions")
+    return (
+        fixed.pop() or 1
+        if fixed
+        else given or max([1, *(t.ndim for p in parts for _, t in p.terms())])
+    )
+
+
+def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
+    """A tensor shaped like the constraints, when b does not say."""
+    for block in parts:
+        shape = block.operator._input_shape()
+        examples = [term._example(like) for _, term in block.terms()]
+        for example in (*examples, None if shape is None else like.new_zeros(shape)):
+            if example is not None:
+                with blame(block.names[0], example.shape):
+                    return block.operator(example)
+    raise ValueError(
+        "the variable's shape cannot be inferred; pass b as a tensor, zeros if need be"
+    )
+
+
+def _widened(term: Term, x: Tensor, ndim: int) -> Tensor:
+    """x broadcast to the batch of a term's own data."""
+    if isinstance(term, Proximable):
+        result = term.prox(x, x.new_ones(()))
+    else:
+        assert isinstance(term, Smooth)
+        result = term.gradient(x)
+        if type(term).gradient is Smooth.gradient:  # autograd sums over batch dimensions x lacks
+            value = term.value(x)
+            if value.ndim and value.shape != x.shape[: x.ndim - ndim]:
+                if value.shape == x.shape:
+                    raise ValueError("it must return one value per problem; sum over the last axis")
+                result = value.reshape(value.shape + (1,) * ndim)
+    return x.new_zeros(torch.broadcast_shapes(x.shape, result.shape))
+
+
+@torch.no_grad()
+def _variables(
+    parts: Sequence[BlockParts], rows: Tensor, ndim: int
+) -> tuple[list[Tensor], torch.Size, int]:
+    """Zeros for each variable, the constraints' shape, and the number of batch dimensions."""
+    for _ in range(2):  # the second pass spreads one block's batch to the other
+        zeros = []
+        for block in parts:
+            own_ndim = block.operator.input_ndim or ndim
+            with blame(f"the adjoint of {block.names[0]} (against b)", rows.shape):
+                x = torch.zeros_like(block.operator.adjoint(rows))
+            for name, term in block.terms():
+                with blame(name, x.shape):
+                    x = _widened(term, x, own_ndim)
+            with blame(block.names[0], x.shape):
+                rows = torch.zeros_like(rows + block.operator(x))
+            zeros.append(x)
+    if rows.ndim < ndim:
+        raise ValueError(f"b must have at least {ndim} dimensions, got shape {tuple(rows.shape)}")
+    return zeros, rows.shape, rows.ndim - ndim
+
+
+def assemble(
+    parts: Sequence[BlockParts], b: Any, ndim: int | None
+) -> tuple[Problem, torch.dtype, Iterator[tuple[Tensor, str]]]:
+    """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
+    b = 0.0 if b is None else arguments.number_or_tensor("b", b)
+    tensors = {"b": b} if isinstance(b, Tensor) else {}
+    for block in parts:
+        for name, part in block.named():
+            tensors.update(part._tensors(name))
+    if not tensors:
+        raise ValueError("the variable's shape cannot be inferred; pass b as a tensor")
+    dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
+    # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
+    # close over float32 tensors, cannot be given float64.
+    widen = device.type == "cpu" and all(
+        part._is_built_in() for p in parts for _, part in p.named()
+    )
+    like = torch.zeros(
+        (), dtype=widest_float(device) if widen else arguments.working_dtype(dtype), device=device
+    )
+
+    entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
+    advice = "use torchpd.operators.Sparse or a pair of callables"
+    require_memory(
+        3 * entries * like.element_size(), like, "a solve on these dense tensors", advice
+    )
+
+    def convert(part: Part | None) -> Any:
+        return part and part._converted(lambda tensor: tensor.to(like))
+
+    parts = [BlockParts(block.names, *map(convert, block[1:])) for block in parts]  # type: ignore
+    b = arguments.as_tensor(b, like.dtype, device)
+    with torch.no_grad():
+        rows = torch.zeros_like(b if b.ndim else _first_guess(parts, like))
+    zeros, shape, batch_ndim = _variables(parts, rows, _constraint_ndim(parts, ndim))
+    if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
+        raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
+    if len(parts) == 1:
+        b = parts[0].operator._observed(b.expand(shape))
+    blocks = tuple(
+        Block(block.operator, zero, batch_ndim, term=block.term, smooth=block.smooth)
+        for block, zero in zip(parts, zeros, strict=True)
+    )
+
+    def faults() -> Iterator[tuple[Tensor, str]]:
+        for block, zero in zip(parts, zeros, strict=True):
+            operators = [(block.names[0], block.operator)]
+            for name, term in block.terms():
+                yield from term._faults()
+                inner = (member for _, member in term._members() if isinstance(member, Operator))
+                operators += [(f"the operator of {name}", member) for member in inner]
+            for name, operator in operators:
+                if not operator._is_built_in():
+                    yield adjoint_fault(name, operator, zero, batch_ndim)
+
+    return Problem(blocks, b.expand(shape)), dtype, faults()

@@ -1,0 +1,167 @@
+"""`LALM` and `LADMM`: the paper's problems (5) and (13), stated from terms and operators."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.host import without_autocast
+from .._solution import Callback, Solution
+from .._torch.eager import Job, eagerly, solve_general
+from .._torch.layer import Layer, checked_start, initial_point
+from .._torch.options import Defaults, Keywords
+from ..operators import Scaling
+from ..operators._composite import as_operator
+from .assembly import BlockParts, assemble, exact_term, smooth_term
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
+_RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
+
+
+class _GeneralLayer(Layer):
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        average: bool = False,
+        subtol: float | None = None,
+        ndim: int | None = None,
+        **options: Unpack[Keywords],
+    ) -> None:
+        super().__init__(options)
+        self.method = arguments.choice("method", method, ("auto", "exact", "linearized"))
+        self.average = arguments.flag("average", average)
+        self.subtol = None if subtol is None else arguments.number("subtol", subtol, positive=True)
+        self.ndim = None if ndim is None else arguments.count("ndim", ndim)
+
+    @eagerly
+    def _solve(
+        self, parts: list[BlockParts], b: Any, warm_start: Any, callback: Callback | None
+    ) -> Solution:
+        algorithm = "LALM" if isinstance(self, LALM) else "LADMM"
+        with without_autocast(torch.device("cpu")), without_autocast(torch.device("cuda")):
+            problem, dtype, faults = assemble(parts, b, self.ndim)
+            assert problem.b is not None
+            variables, dual = initial_point(warm_start)
+            if variables is None or algorithm == "LALM":
+                variables = (variables,) * len(parts)
+            elif not isinstance(variables, tuple | list) or len(variables) != 2:
+                raise TypeError("warm_start must be a Solution of LADMM or a pair (y, z)")
+            starts = [
+                checked_start("warm_start.x", x, block.zero.shape, block.zero)
+                for block, x in zip(problem.blocks, variables[-len(parts) :], strict=True)
+            ]
+            dual = checked_start("warm_start.dual", dual, problem.b.shape, problem.b)
+            options = self._options()
+            settings = options.settings(_DEFAULTS, dtype)
+
+            def present(solution: Solution) -> Solution:
+                x = [
+                    block.confined(variable, dtype) if settings.tol else variable.to(dtype)
+                    for block, variable in zip(problem.blocks, solution.x, strict=True)
+                ]
+                if algorithm == "LADMM" and len(x) == 1:
+                    x.insert(0, x[0].new_zeros(*solution.status.shape, 0))
+                shown = x[0] if algorithm == "LALM" else tuple(x)
+                return solution._replace(
+                    x=shown,
+                    dual=solution.dual.to(dtype),
+                    residual=solution.residual.to(arguments.working_dtype(dtype)),
+                )
+
+            job = Job(
+                algorithm,
+                algorithm,
+                self.method,
+                present,
+                self.average,
+                self.subtol,
+                entrywise=True,
+                ridge=_RIDGE,
+            )
+            return solve_general(job, problem, faults, options, settings, starts, dual, callback)
+
+
+class LALM(_GeneralLayer):
+    """Algorithm 1: minimizes f(x) + g(x) subject to Ax = b, for smooth f and proximable g.
+
+    Args:
+        method: "exact" keeps the augmented term in the subproblem; "linearized" makes the update
+            one prox (with `Accelerated` that is Remark 2.2, for strongly convex objectives);
+            "auto" is exact where a direct or Newton solver applies.
+        average: Return the theorem's mean iterate.
+        subtol: The factor by which iterative subproblem solvers reduce their residual.
+        ndim: Trailing dimensions of b that form one problem, where no term or operator says.
+        **options: The options of every layer.
+    """
+
+    def forward(self, f: Any = None, g: Any = None, A: Any = None, b: Any = None) -> Tensor:
+        """The minimizer."""
+        return self.solve(f, g, A, b).x
+
+    def solve(
+        self,
+        f: Any = None,
+        g: Any = None,
+        A: Any = None,
+        b: Any = None,
+        *,
+        warm_start: Solution | Tensor | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """The minimizer with its multipliers and status. A term left out is zero, and so is b."""
+        if A is None and b is not None:
+            raise ValueError("b was given without A; pass both or neither")
+        operator = Scaling(0.0) if A is None else as_operator("A", A)
+        parts = BlockParts(("A", "g", "f"), operator, exact_term("g", g), smooth_term("f", f))
+        return self._solve([parts], b, warm_start, callback)
+
+
+class LADMM(_GeneralLayer):
+    """Algorithm 2: minimizes f(y) + g(z) + h(z) subject to By + Cz = b, for smooth h.
+
+    f and g are proximable or quadratic. The keywords are those of `LALM`.
+    """
+
+    def forward(
+        self,
+        f: Any = None,
+        g: Any = None,
+        h: Any = None,
+        B: Any = None,
+        C: Any = None,
+        b: Any = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The minimizers (y, z)."""
+        return self.solve(f, g, h, B, C, b).x
+
+    def solve(
+        self,
+        f: Any = None,
+        g: Any = None,
+        h: Any = None,
+        B: Any = None,
+        C: Any = None,
+        b: Any = None,
+        *,
+        warm_start: Solution | tuple[Tensor, Tensor] | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """The pair (y, z) with multipliers and status. Without f and B, y is empty."""
+        if B is None and f is not None:
+            raise ValueError("f was given without B; pass both or neither")
+        z = BlockParts(
+            ("C", "g", "h"), as_operator("C", C), exact_term("g", g), smooth_term("h", h)
+        )
+        y = (
+            []
+            if B is None
+            else [BlockParts(("B", "f", ""), as_operator("B", B), exact_term("f", f))]
+        )
+        return self._solve([*y, z], b, warm_start, callback)

@@ -1,1 +1,0 @@
-"""The modules that users call: they check inputs, state the problem and run a method."""

@@ -1,0 +1,204 @@
+"""Implicit differentiation of a general problem.
+
+At a solution the residuals Rᵢ = xᵢ − prox(xᵢ − tᵢ(∇ᵢ − Aᵢᵀλ)) and R = Σ Aᵢxᵢ − b vanish. They are
+evaluated once under autograd, so that every tensor they touch is reached, and receive minus the
+solution (aᵢ, μ) of the adjoint system. With Jᵢ the prox's Jacobian and Hᵢ the Hessian, that is
+
+    aᵢ − (I − tᵢHᵢ)Jᵢaᵢ + Aᵢᵀμ = ∂loss/∂xᵢ,      −Σ tᵢAᵢJᵢaᵢ = ∂loss/∂λ.
+
+Multiplying the first equation by Jᵢ makes the system symmetric, which suits MINRES.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import flatten, norm, positive_or, ratio, select, spread
+from .._base.host import any_true, without_autocast
+from .._base.krylov import minres
+from .._solution import Solution, Status, report_not_unique
+from .entrywise import measure_entries
+from .guards import Final, has_solution, report_backward, screen
+from .optimality import measure
+from .problem import Point, Problem
+from .scales import Scales
+from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
+
+_BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
+_UNEXPLAINED = 10  # a residual this far above MINRES's own is outside the system's range
+
+
+class Backward(NamedTuple):
+    """The limits of the backward solve, and how it reports."""
+
+    layer: str
+    tol: float
+    max_iter: int
+    on_failure: str
+    ridge: str | None  # the advice for a solution that is not unique; None accepts those
+
+
+class _Adjoint:
+    def __init__(
+        self, problem: Problem, point: Point, scales: Scales, residual: Tensor | None
+    ) -> None:
+        """Ties are looked for within the forward `residual`, if that was checked."""
+        self.problem, self.point = problem, point
+        measures = measure(problem, point, scales)
+        self.steps = []
+        for block, length, slope in zip(
+            problem.blocks, measures.lengths, measures.slopes, strict=True
+        ):
+            curvature = scales.curvature(block)
+            stiffness = positive_or(slope / length, scales.penalty * block.squared_norm)
+            self.steps.append(positive_or(1 / (curvature + stiffness), 1.0))
+        self.kinks: list[Kinks] = []
+        if residual is not None:
+            entries = measure_entries(problem, point, scales, measures).blocks
+            self.kinks = [
+                find_kinks(block, x, point.dual, own, residual)
+                for block, x, own in zip(problem.blocks, point.variables, entries, strict=True)
+            ]
+
+    def arguments(self) -> list[Tensor]:
+        """Of each block's prox, on the side of its ties where they are held."""
+        arguments = []
+        for index, block in enumerate(self.problem.blocks):
+            x = self.point.variables[index]
+            step = spread(self.steps[index], x)
+            v = x - step * (block.gradient(x) - block.operator.adjoint(self.point.dual))
+            if self.kinks:
+                v = self.kinks[index].held_for(block, step) + (v - v.detach())
+            arguments.append(v)
+        return arguments
+
+    def residuals(self) -> list[Tensor]:
+        """Up to constants, and with the graph to the problem's data."""
+        blocks, variables = self.problem.blocks, self.point.variables
+        parts = zip(blocks, self.arguments(), self.steps, strict=True)
+        violation = self.problem.violation(self.problem.point(variables).images)
+        return [*(-block.prox(v, spread(step, v)) for block, v, step in parts), violation]
+
+    def solve(
+        self, grads: list[Tensor], tol: float, max_iter: int, crossing: bool
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The adjoints, the relative residual, and whether the system has no solution.
+
+        `crossing` asks for a μ that is right also where the constraints alone move held entries.
+        """
+        blocks, batch_ndim = self.problem.blocks, self.problem.batch_ndim
+        indices = range(len(blocks))
+        steps = [spread(step, grad) for step, grad in zip(self.steps, grads, strict=False)]
+        roots = [step.sqrt() for step in steps]
+        J = [b.prox_jacobian(v, t) for b, v, t in zip(blocks, self.arguments(), steps, strict=True)]
+        H = [block.hessian(x) for block, x in zip(blocks, self.point.variables, strict=True)]
+        A = [block.operator for block in blocks]
+        gains = (step * block.squared_norm for step, block in zip(self.steps, blocks, strict=True))
+        balance = _BALANCE * spread(functools.reduce(torch.maximum, gains).rsqrt(), grads[-1])
+
+        def pack(parts: list[Tensor]) -> Tensor:
+            return torch.cat([flatten(part, batch_ndim) for part in parts], -1)
+
+        def unpack(vector: Tensor) -> list[Tensor]:
+            pieces = vector.split([grad.shape[batch_ndim:].numel() for grad in grads], -1)
+            return [piece.reshape(grad.shape) for piece, grad in zip(pieces, grads, strict=True)]
+
+        def couple(i: int, free: Tensor, multiplier: Tensor) -> Tensor:
+            return steps[i] * H[i](free) - free + roots[i] * A[i].adjoint(multiplier)
+
+        def apply(vector: Tensor) -> Tensor:
+            *scaled, multiplier = unpack(vector)
+            free = [J[i](scaled[i]) for i in indices]
+            rows = [free[i] + J[i](couple(i, free[i], balance * multiplier)) for i in indices]
+            return pack([*rows, balance * sum(A[i](roots[i] * free[i]) for i in indices)])
+
+        def adjoints_for(scaled: list[Tensor], multiplier: Tensor) -> list[Tensor]:
+            """The symmetric system fixes only Jᵢaᵢ; the original equation gives the rest."""
+            return [grads[i] - couple(i, J[i](scaled[i]), multiplier) / roots[i] for i in indices]
+
+        def apply_crossing(vector: Tensor) -> Tensor:
+            *scaled, change = unpack(vector)
+            pulls = [roots[i] * A[i].adjoint(balance * change) for i in indices]
+            moves = (roots[i] * (J[i](scaled[i]) + crossable[i] * pulls[i]) for i in indices)
+            image = sum(A[i](move) for i, move in enumerate(moves))
+            return pack([*(J[i](pulls[i]) for i in indices), balance * image])
+
+        rhs = pack([*(roots[i] * J[i](grads[i]) for i in indices), -balance * grads[-1]])
+        vector, residual = minres(apply, rhs, tol, max_iter)
+        *scaled, multiplier = unpack(vector)
+        multiplier = balance * multiplier
+        adjoints = adjoints_for(scaled, multiplier)
+        left = ratio(norm(rhs - apply(vector), batch_ndim), norm(rhs, batch_ndim))
+        inconsistent = left > _UNEXPLAINED * residual.clamp(min=tol)
+        crossable = list(map(held_at_kinks, blocks, self.point.variables, J)) if crossing else []
+        if any(map(any_true, crossable)):
+            # Where the free entries leave μ open, a change of A or b drags held entries across
+            # their kinks. Those are then free too, so μ is chosen to make their aᵢ vanish.
+            image = sum(A[i](steps[i] * crossable[i] * adjoints[i]) for i in indices)
+            rhs = pack([*map(torch.zeros_like, scaled), balance * image])
+            vector, crossing_residual = minres(apply_crossing, rhs, tol, max_iter)
+            multiplier = multiplier + balance * unpack(vector)[-1]
+            adjoints = adjoints_for(scaled, multiplier)
+            residual = torch.maximum(residual, crossing_residual)
+        return [*adjoints, multiplier], residual, inconsistent
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solve: Any, values: tuple[Tensor, ...], *residuals: Tensor) -> Any:
+        ctx.solve = solve
+        ctx.save_for_backward(*residuals)
+        return tuple(value.clone() for value in values)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        with torch.no_grad(), without_autocast(grads[0].device):
+            results = ctx.solve(grads)
+        if torch.is_grad_enabled():
+            results = [Final.apply(result, *grads, *ctx.saved_tensors) for result in results]
+        return None, None, *results
+
+
+def attach_gradient(
+    problem: Problem,
+    scales: Scales,
+    solution: Solution,
+    checked: bool,
+    backward: Backward,
+) -> Solution:
+    """The same solution, differentiable with respect to everything in the problem.
+
+    `checked` says that the forward solve had a tolerance.
+    """
+    layer, tol, max_iter, on_failure, ridge = backward
+    values, solved = (*solution.x, solution.dual), has_solution(solution.status)
+    centers = (*(block.center for block in problem.blocks), torch.zeros_like(solution.dual))
+    *safe, safe_dual = select(solved, values, centers)
+    with torch.no_grad():
+        point = problem.point(tuple(safe), safe_dual)
+        accuracy = torch.where(solved, solution.residual, 0) if checked else None
+        adjoint = _Adjoint(problem, point, scales, accuracy)
+    residuals = adjoint.residuals()
+    if not any(residual.requires_grad for residual in residuals):
+        return solution
+    crossing = checked and tol > 0 and residuals[-1].requires_grad
+
+    def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
+        usable, addend = screen(grads, solution.status)
+        results, residual, ambiguous = adjoint.solve(usable, tol, max_iter, crossing)
+        judged = solved
+        if ridge is not None and checked and tol and on_failure != "ignore":
+            used = sum(norm(grad, problem.batch_ndim) for grad in usable) > 0
+            asked = (solution.status == int(Status.SOLVED)) & used
+            ambiguous = ambiguous | is_not_unique(problem, point, adjoint.kinks, asked)
+            report_not_unique(layer, ambiguous, ridge, on_failure)
+            judged = solved & ~ambiguous
+        report_backward(layer, torch.where(judged, residual, 0), tol, on_failure)
+        return [spread(addend, r) - torch.where(spread(solved, r), r, 0) for r in results]
+
+    *variables, dual = _Implicit.apply(solve, values, *residuals)
+    return solution._replace(x=tuple(variables), dual=dual)

@@ -1,0 +1,250 @@
+"""Per-problem work on the Schur complement S = K Q⁻¹ Kᵀ of a QP, kept in one core's cache.
+
+The working set's block of S is held as RᵀR with R upper triangular. Rows join and leave at the
+cost of a triangular solve, so a guessed active set is corrected one row at a time, by a dual
+active-set method, instead of by a new factorization per round.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._jit.compiling import helper, kernel
+from ..._jit.threads import run_jobs
+
+_DEPENDENT = 1e-11  # a pivot this small, relative to its diagonal entry, marks a dependent row
+_SHARED_ENTRIES = 30_000
+_U = np.uint64  # spares every access the test for a negative index, so that loops vectorize
+
+
+@helper
+def _subtract(target: Any, factor: float, source: Any, start: int, stop: int) -> None:
+    for i in range(_U(start), _U(stop)):
+        target[i] -= factor * source[i]
+
+
+@helper
+def _forward(R: Any, size: int, vector: Any) -> None:
+    for i in range(size):
+        vector[i] /= R[i, i]
+        _subtract(vector, vector[i], R[i], i + 1, size)
+
+
+@helper
+def _backward(R: Any, size: int, vector: Any) -> None:
+    for i in range(size - 1, -1, -1):
+        total, row = 0.0, R[i]
+        for j in range(_U(i + 1), _U(size)):
+            total += row[j] * vector[j]
+        vector[i] = (vector[i] - total) / row[i]
+
+
+@helper
+def _try_append(S: Any, R: Any, members: Any, size: int, row: int, column: Any) -> bool:
+    """Fails on a dependent row. Leaves R⁻ᵀ·S[members, row] in `column`."""
+    for i in range(size):
+        column[i] = S[row, members[i]]
+    _forward(R, size, column)
+    pivot = S[row, row]
+    for i in range(_U(size)):
+        pivot -= column[i] * column[i]
+    if not pivot > _DEPENDENT * S[row, row] or size == len(R):
+        return False
+    for i in range(size):
+        R[i, size] = column[i]
+    R[size, size], members[size] = math.sqrt(pivot), row
+    return True
+
+
+@helper
+def _remove(R: Any, members: Any, size: int, position: int) -> None:
+    for i in range(size):
+        row = R[i]
+        for j in range(_U(max(position, i - 1)), _U(size - 1)):
+            row[j] = row[j + _U(1)]
+    for i in range(position, size - 1):  # Givens rotations restore the triangle
+        members[i] = members[i + 1]
+        upper, lower = R[i], R[i + 1]
+        length = math.sqrt(upper[i] * upper[i] + lower[i] * lower[i])
+        cosine, sine = upper[i] / length, lower[i] / length
+        for j in range(_U(i), _U(size - 1)):
+            upper[j], lower[j] = (
+                cosine * upper[j] + sine * lower[j],
+                cosine * lower[j] - sine * upper[j],
+            )
+
+
+@helper
+def _step_until_blocked(
+    y: Any, side: Any, members: Any, size: int, move: Any, longest: float
+) -> Any:
+    """Move the members' multipliers until one reaches zero; returns its position and the step."""
+    blocker, length = -1, longest
+    for i in range(size):
+        row = members[i]
+        if side[row] * move[i] < 0 and abs(y[row]) < length * abs(move[i]):
+            blocker, length = i, abs(y[row] / move[i])
+    if length < math.inf:
+        for i in range(size):
+            y[members[i]] += length * move[i]
+    if blocker >= 0:
+        y[members[blocker]] = 0.0
+    return blocker, length
+
+
+@helper
+def _most_violated(
+    S: Any, bounds: Any, y: Any, members: Any, size: int, image: Any, slack: float
+) -> int:
+    free, lower, upper = bounds
+    for j in range(len(y)):
+        image[j] = free[j]
+    for i in range(size):
+        _subtract(image, y[members[i]], S[members[i]], 0, len(y))
+    for i in range(size):
+        image[members[i]] = min(max(image[members[i]], lower[members[i]]), upper[members[i]])
+    worst, score = -1, 0.0
+    for j in range(len(y)):
+        excess = max(image[j] - upper[j], lower[j] - image[j])
+        if excess > slack and excess * excess > score * S[j, j]:
+            worst, score = j, excess * excess / S[j, j]
+    return worst
+
+
+@helper
+def _correct(S: Any, bounds: Any, y: Any, slack: float, R: Any, members: Any, vectors: Any) -> None:
+    """Turn the guess in y into multipliers. Gives up early if the problem looks infeasible."""
+    (free, lower, upper), side, move, image = bounds, vectors[0], vectors[1], vectors[2]
+    size = 0
+    for equalities in (True, False):
+        for row in range(len(y)):
+            if (lower[row] == upper[row]) == equalities:
+                side[row] = 0.0 if equalities else 1.0 if y[row] > 0 else -1.0
+                if (equalities or y[row] != 0) and _try_append(S, R, members, size, row, move):
+                    size += 1
+                else:
+                    y[row] = 0.0
+    joining = -1
+    for _ in range(10 * len(y) + 10):
+        if joining < 0:
+            for i in range(size):
+                row = members[i]
+                move[i] = free[row] - (upper[row] if side[row] > 0 else lower[row])
+            _forward(R, size, move)
+            _backward(R, size, move)
+            for i in range(size):
+                move[i] -= y[members[i]]
+            blocker = _step_until_blocked(y, side, members, size, move, 1.0)[0]
+            if blocker < 0:
+                joining = _most_violated(S, bounds, y, members, size, image, slack)
+                if joining < 0 or lower[joining] == upper[joining]:
+                    return
+                side[joining] = 1.0 if image[joining] > upper[joining] else -1.0
+        elif _try_append(S, R, members, size, joining, move):
+            size, joining, blocker = size + 1, -1, -1
+        else:  # trade multipliers along the dependency, which leaves x where it is
+            _backward(R, size, move)
+            for i in range(size):
+                move[i] *= -side[joining]
+            blocker, length = _step_until_blocked(y, side, members, size, move, math.inf)
+            if blocker < 0:
+                return
+            y[joining] += length * side[joining]
+        if blocker >= 0:
+            _remove(R, members, size, blocker)
+            size -= 1
+
+
+@kernel
+def _correct_all(
+    S: Any, owners: Any, bounds: Any, y: Any, slack: Any, R: Any, members: Any, vectors: Any
+) -> None:
+    for k in range(len(y)):
+        own = bounds[0][k], bounds[1][k], bounds[2][k]
+        _correct(S[owners[k]], own, y[k], slack[k], R, members, vectors)
+
+
+@kernel
+def _solve_all(
+    S: Any, owners: Any, active: Any, values: Any, clean: Any, R: Any, members: Any, vectors: Any
+) -> None:
+    for k in range(len(values)):
+        size, vector = 0, vectors[0]
+        for row in range(values.shape[1]):
+            if active[k, row]:
+                independent = _try_append(S[owners[k]], R, members, size, row, vector)
+                size += independent
+                clean[k] &= independent
+        for i in range(size):
+            vector[i] = values[k, members[i]]
+        _forward(R, size, vector)
+        _backward(R, size, vector)
+        for row in range(values.shape[1]):
+            values[k, row] = 0.0
+        for i in range(size):
+            values[k, members[i]] = vector[i] if clean[k] else 0.0
+
+
+def _for_each(
+    function: Any, complement: Tensor, rank: int, batch: torch.Size, arguments: Any
+) -> None:
+    """Call a kernel on slices of the batch; `arguments(slice)` gives those that are per problem."""
+    total, count = complement.shape[-1], batch.numel()
+    S = complement.contiguous().view(-1, total, total).numpy()
+    owners = np.broadcast_to(np.arange(len(S)).reshape(complement.shape[:-2]), batch).flatten()
+    jobs = min(count, torch.get_num_threads()) if count * total**2 >= _SHARED_ENTRIES else 1
+
+    def job(index: int) -> None:
+        mine = slice(count * index // jobs, count * (index + 1) // jobs)
+        most = min(total, rank)
+        memory = np.empty((most, most + 1)), np.empty(most + 1, np.int64), np.empty((3, total))
+        function(S, owners[mine], *arguments(mine), *memory)
+
+    run_jobs(job, jobs)
+
+
+def _rows(tensor: Tensor, like: Tensor) -> np.ndarray:
+    return tensor.expand_as(like).contiguous().view(-1, like.shape[-1]).numpy()
+
+
+def correct_multipliers(
+    complement: Tensor,
+    rank: int,
+    bounds: tuple[Tensor, Tensor, Tensor],
+    guess: Tensor,
+    slack: Tensor,
+) -> Tensor:
+    """Multipliers y for which free − Sy is within (lower, upper) up to `slack`, unless it gave up.
+
+    `bounds` is (free, lower, upper). The caller verifies the result.
+    """
+    y = guess.clone(memory_format=torch.contiguous_format)
+    arrays, ys, slacks = [_rows(part, y) for part in bounds], _rows(y, y), slack.flatten().numpy()
+    _for_each(
+        _correct_all,
+        complement,
+        rank,
+        y.shape[:-1],
+        lambda mine: (tuple(a[mine] for a in arrays), ys[mine], slacks[mine]),
+    )
+    return y
+
+
+def solve_on_active(complement: Tensor, rank: int, active: Tensor, rhs: Tensor) -> Tensor:
+    """The active rows' block of S, solved for `rhs`; zero where that block is singular."""
+    result = rhs.clone(memory_format=torch.contiguous_format)
+    masks, values = _rows(active, result), _rows(result, result)
+    clean = np.ones(len(values), bool)
+    _for_each(
+        _solve_all,
+        complement,
+        rank,
+        rhs.shape[:-1],
+        lambda mine: (masks[mine], values[mine], clean[mine]),
+    )
+    return result

@@ -1,0 +1,202 @@
+"""Implicit differentiation of a piecewise problem: one KKT solve on the solution's active set."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import fixed_noise, largest, positive_or, ratio, select
+from ..._base.host import any_true
+from ..._methods.loop import Budget
+from ..groups import Groups
+from ..optimality import ROUNDING
+from ..problem import Piecewise, put_all, take_all
+from .linear import KKTSolve, Schur
+from .polish import regularized_solver
+from .stages import Factorization
+
+_SCHUR_REFINEMENTS = 4
+_REFINEMENTS = 60
+_REFINEMENTS_WITHOUT_SYNC = 6
+_SOFTNESS = 0.42  # σ and δ are eps to this power
+_MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
+_DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
+_DEPENDENCY_REFINEMENTS = 10
+_MOST_DEPENDENCIES = 32  # more come from repeated samples, where x has a kink anyway
+_KEPT = 0.99  # a remainder that a step shrinks less than this is in the null space
+
+Pair = tuple[Tensor, Tensor]  # one value per variable, and one per row
+
+
+class Adjoint(NamedTuple):
+    """Qu + Kᵀv = ∂loss/∂x and Ku = ∂loss/∂y in active rows, up to the relative `residual`."""
+
+    u: Tensor
+    v: Tensor
+    residual: Tensor
+    singular: Tensor
+
+
+class Sensitivities(NamedTuple):
+    """d(loss) = −⟨u, dQ·x + dc + dKᵀy⟩ + ⟨v, d(bounds) − dK·x⟩ + ⟨cap_gradient, d(cap)⟩."""
+
+    x: Tensor
+    y: Tensor
+    u: Tensor
+    v: Tensor
+    cap_gradient: Tensor
+
+
+class _System(NamedTuple):
+    """The adjoint equations on the active rows."""
+
+    problem: Piecewise
+    active: Tensor
+    groups: Groups
+    weights: Pair  # gradient per length, which makes the two kinds of equation comparable
+    shift: Tensor
+    definite: Tensor
+    schur: Schur | None
+
+    def solver(self, may_sync: bool, kernels: Any) -> KKTSolve:
+        if self.schur is not None:
+            return self.schur.on(self.active, kernels)
+        # Costs play no part in these equations, so Q sets the scale where there is one.
+        diagonal, groups = self.problem.diagonal(), self.groups
+        mean = (groups.largest(diagonal) / groups.largest(positive_or(1 / diagonal, 0.0))).sqrt()
+        unit = positive_or(mean, self.weights[0])
+        units = unit, unit.take_along_dim(groups.of_row, -1)
+        softness = torch.finfo(unit.dtype).eps ** _SOFTNESS
+        return regularized_solver(
+            self.problem, self.shift, self.active, units, softness, may_sync=may_sync
+        )
+
+    def refine(self, solve: KKTSolve, rhs: Pair, tol: float, steps: int) -> tuple[Adjoint, Pair]:
+        """Iterative refinement removes the regularization. Also returns what is left of `rhs`."""
+        problem, rounding = self.problem, ROUNDING * torch.finfo(rhs[0].dtype).eps
+        groups, weight = self.groups, self.weights[1]
+        size = rhs[0].abs() + (problem.pull(weight * rhs[1])).abs()
+        size = groups.largest(size)
+        u, v = torch.zeros_like(rhs[0]), torch.zeros_like(rhs[1])
+        left, residual = rhs, torch.ones_like(size[..., 0])
+        for _ in range(steps):
+            du, dv = solve(*left)
+            u, v = u + du, v + dv
+            top = rhs[0] - problem.curvature(u) - problem.pull(v)
+            left = top, (rhs[1] - problem.rows(u)) * self.active
+            extent = groups.largest(u.abs())
+            noise, row_size = (
+                t.take_along_dim(groups.of_row, -1) for t in (rounding * extent, size)
+            )
+            bottom = weight * (left[1].abs() - noise).relu()
+            residual = largest(torch.cat([ratio(top, size), ratio(bottom, row_size)], -1))
+            if tol and not any_true(residual > _MARGIN * tol):
+                break
+        u = u * ~(self.weights[0] * extent < _MARGIN * tol * size)  # at a vertex, exactly zero
+        return Adjoint(u, v, residual, torch.zeros_like(residual, dtype=torch.bool)), left
+
+
+def _solve_adjoint(
+    system: _System, rhs: Pair, tol: float, max_iter: int, kernels: Any = None
+) -> Adjoint:
+    solve, schur = system.solver(tol > 0, kernels), system.schur
+    steps = _SCHUR_REFINEMENTS if schur else _REFINEMENTS if tol else _REFINEMENTS_WITHOUT_SYNC
+    steps = min(steps, max_iter)
+    found, left = system.refine(solve, rhs, tol, steps)
+    unsolved = ~(found.residual <= (tol or torch.finfo(rhs[0].dtype).eps ** 0.5))
+    remainders = [(unsolved, left)]
+    if tol and any_true(~system.definite):
+        # The incoming gradient can be blind to a direction that the loss is not, as at a symmetry.
+        probe = fixed_noise(rhs[0], unsolved.ndim) * (rhs[0] != 0), torch.zeros_like(rhs[1])
+        probed, rest = system.refine(solve, probe, tol, steps)
+        remainders.append((~(probed.residual <= tol), rest))
+    failed = unsolved | remainders[-1][0]
+    if tol and not any_true(failed):
+        return found
+    if schur is not None:
+        few = take_all((system._replace(schur=None), rhs), failed)
+        return put_all(found, failed, _solve_adjoint(*few, tol, max_iter))
+    singular = found.singular
+    for missed, remainder in remainders:  # refinement leaves the null space as it is
+        singular = singular | missed & (system.refine(solve, remainder, 0, 1)[0].residual > _KEPT)
+    # What is left has no derivative and would be amplified.
+    consistent = rhs[0] - left[0], rhs[1] - left[1]
+    bounded = system.refine(solve, consistent, tol, _REFINEMENTS_WITHOUT_SYNC)[0]
+    u, v = (part.nan_to_num(0.0, 0.0, 0.0) for part in bounded[:2])  # a factor may break down
+    return Adjoint(*select(unsolved, (u, v), found[:2]), found.residual, singular)
+
+
+def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:
+    """Move multipliers along dependent rows until one is zero or capped, free it, and repeat.
+
+    A capped row can pass its kink while x stays differentiable. Only the rows that are left then
+    carry the derivative by the matrix. Those that were freed still hold u, through the dependency.
+    """
+    problem, zero = system.problem, y.new_zeros(*y.shape[:-1], system.problem.c.shape[-1])
+    assert problem.cap is not None
+    for _ in range(_MOST_DEPENDENCIES):
+        probe = zero, fixed_noise(y, y.ndim - 1) * system.active
+        solve = system.solver(True, None)
+        left = system.refine(solve, probe, _DEPENDENCY, _DEPENDENCY_REFINEMENTS)[1][1]
+        move = solve(zero, left)[1]
+        noise = _DEPENDENCY * largest(move).unsqueeze(-1)
+        cancels = (problem.pull(move).abs() < noise).all(-1, keepdim=True)
+        dependent = cancels & (largest(left).unsqueeze(-1) > _DEPENDENCY)
+        if not any_true(dependent):
+            break
+        move = move * (dependent & (move.abs() > noise))
+        outward = (move * y > 0) | (problem.lower == problem.upper)
+        end = torch.where(outward, problem.cap * move.sign(), 0)
+        room, row = torch.where(move != 0, (end - y) / move, math.inf).min(-1, keepdim=True)
+        freed = (torch.arange(y.shape[-1], device=y.device) == row) & room.isfinite()
+        y = torch.where(freed, end, y + room.nan_to_num(posinf=0) * move)
+        system = system._replace(active=system.active & ~freed)
+    return system, y
+
+
+def sensitivities(
+    problem: Piecewise,
+    factorization: Factorization,
+    solution: tuple[Tensor, Tensor],
+    grads: tuple[Tensor, Tensor],
+    budget: Budget,
+    kernels: Any,
+    of_matrix: bool,
+) -> tuple[Sensitivities, Tensor, Tensor]:
+    """In the problem's own units, with the adjoint system's residual and where it is singular."""
+    (column, row), shift, definite, schur = factorization
+    problem, (x, y) = factorization.units.apply(problem), solution
+    active, scaled = problem.active(y / row), (grads[0] * column, grads[1] * row)
+    groups, half = Groups.of(problem, budget.tol > 0), torch.full_like(x[..., :1], 0.5)
+    weights = groups.typical(problem, half, half).stiffness()
+    system = _System(problem, active, groups, weights, shift, definite, schur)
+    rhs = scaled[0], scaled[1] * active
+    u, v, residual, singular = _solve_adjoint(system, rhs, *budget[:2], kernels)
+    cap_gradient = torch.zeros_like(y)
+    if problem.cap is not None:  # at a cap of zero, the derivative from the right
+        side = torch.where(y != 0, y, problem.rows(x / column) - problem.target(y)).sign()
+        capped = (y / row).abs() >= problem.cap
+        cap_gradient = side * capped * (scaled[1] - problem.rows(u)) / row
+    if problem.cap is not None and budget.tol and of_matrix:
+        basis, vertex = _on_a_basis(system, y / row)
+        moved = (basis.active != active).any(-1) & ~singular
+        if any_true(moved):
+            again = _solve_adjoint(basis, (rhs[0], rhs[1] * basis.active), *budget[:2])
+            y, v = select(moved & (again.residual <= budget.tol), (vertex * row, again.v), (y, v))
+    return Sensitivities(x, y, u * column, v * row, cap_gradient), residual, singular
+
+
+def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
+    """Σ left·rightᵀ over the problems that share a matrix of batch shape `batch`.
+
+    Both have shape (..., terms, size). No matrix per problem is formed.
+    """
+    shared = [dim for dim, size in enumerate(batch) if size == 1]
+    moved = list(range(len(batch) - len(shared), len(batch)))
+    left, right = (
+        t.movedim(shared, moved).flatten(len(batch) - len(shared), -2) for t in (left, right)
+    )
+    return (left.mT @ right).reshape(*batch, left.shape[-1], right.shape[-1])

@@ -1,0 +1,184 @@
+"""Two ways to solve the regularized KKT system on a set of active rows:
+
+(Q + σI)dx + Kᵀdy = top,    K dx − dy/β = bottom in active rows,    dy = 0 in the others.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import largest, matvec, positive_or
+from ..._base.host import any_true
+from ..problem import Piecewise
+
+KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+_SOFTEST = 1e-5
+
+
+def regularization(dtype: torch.dtype, tol: float) -> float:
+    """The relative size of σ and of the inverse penalty.
+
+    Their product must exceed rounding. Rows that disagree by a tolerated amount make the
+    multipliers drift by that amount times the penalty, so a looser `tol` raises it.
+    """
+    return max(torch.finfo(dtype).eps ** 0.5, min(tol, _SOFTEST))
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Of a matrix that may be overwritten. Its diagonal is raised by its own rounding error."""
+    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + 64 * torch.finfo(matrix.dtype).eps)
+    return torch.linalg.cholesky_ex(matrix.mT).L  # LAPACK's layout, which spares a transposing copy
+
+
+def solve_factored(root: Tensor, vector: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(root, vector.unsqueeze(-1), upper=False)
+    return torch.linalg.solve_triangular(root.mT, half, upper=True).squeeze(-1)
+
+
+def inverse_root(root: Tensor) -> Tensor:
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    return torch.linalg.solve_triangular(root, identity, upper=False)
+
+
+def _weighted_gram(matrix: Tensor, weights: Tensor, may_sync: bool) -> Tensor:
+    """Σᵢ weightsᵢ·rowᵢᵀrowᵢ, skipping rows whose weight is zero in every problem."""
+    if may_sync and matrix.shape[-2:].numel() > 4096:
+        used = weights.flatten(0, -2).any(0)
+        matrix, weights = matrix[..., used, :], weights[..., used]
+    return (matrix * weights.unsqueeze(-1)).mT @ matrix
+
+
+def normal_equations(
+    problem: Piecewise, penalty: Tensor, sigma: Tensor, *, may_sync: bool = True
+) -> Callable[[Tensor], Tensor]:
+    """The inverse of Q + σI + Kᵀ diag(penalty) K; the penalty is zero in inactive rows."""
+    C, (count, size) = problem.C, problem.C.shape[-2:]
+    extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
+    penalty = penalty[..., :count]
+    if problem.is_diagonal and count < size:  # Woodbury's identity
+        # Like the raised diagonal in `cholesky`, the floor keeps rounding from taking over.
+        floor = 1e4 * torch.finfo(C.dtype).eps * largest(penalty).unsqueeze(-1)
+        inverse, scale = 1 / (problem.diagonal() + extra).clamp(min=floor), penalty.sqrt()
+        inner = _weighted_gram(C.mT, inverse, False) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        inner.diagonal(dim1=-2, dim2=-1).add_(1)
+        root = cholesky(inner)
+
+        def solve(vector: Tensor) -> Tensor:
+            correction = scale * solve_factored(root, scale * matvec(C, inverse * vector))
+            return inverse * (vector - matvec(C.mT, correction))
+
+        return solve
+    matrix = _weighted_gram(C, penalty, may_sync)
+    if problem.is_diagonal:
+        extra = extra + problem.diagonal()
+    else:
+        matrix += problem.Q
+    matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
+    factor = cholesky(matrix)
+    return lambda vector: solve_factored(factor, vector)
+
+
+def by_normal_equations(
+    problem: Piecewise, penalty: Tensor, sigma: Tensor, *, may_sync: bool = True
+) -> KKTSolve:
+    """Suits any problem, and costs one factorization of size n per problem."""
+    inverse = normal_equations(problem, penalty, sigma, may_sync=may_sync)
+
+    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+        dx = inverse(top + problem.pull(penalty * bottom))
+        return dx, penalty * (problem.rows(dx) - bottom)
+
+    return solve
+
+
+class Schur(NamedTuple):
+    """Q is factorized once, and each problem only the part of K Q⁻¹ Kᵀ in its active rows."""
+
+    whiten: Tensor  # L⁻¹, where LLᵀ = Q + σI
+    whitened_rows: Tensor  # K L⁻ᵀ
+    complement: Tensor
+
+    @staticmethod
+    def suits(size: int, rows: int) -> bool:
+        return 0 < rows <= 4 * size + 16
+
+    @classmethod
+    def build(cls, problem: Piecewise, root: Tensor) -> Schur:
+        whiten = inverse_root(root)
+        rows = problem.C @ whiten.mT
+        if problem.has_identity_rows:
+            rows = torch.cat([rows, whiten.mT.expand(*rows.shape[:-2], -1, -1)], -2)
+        return cls(whiten, rows, rows @ rows.mT)
+
+    def _block_inverse(self, active: Tensor) -> Callable[[Tensor], Tensor]:
+        total, count = active.shape[-1], int(active.sum(-1).max())
+        chosen, order = (
+            part[..., :count] for part in active.sort(dim=-1, descending=True, stable=True)
+        )
+        block = self.complement.expand(*active.shape, total)
+        block = block.gather(-2, order.unsqueeze(-1).expand(*order.shape, total))
+        block = block.gather(-1, order.unsqueeze(-2).expand(*order.shape, count))
+        # A huge diagonal switches off the rows that pad a smaller active set.
+        diagonal, eps = block.diagonal(dim1=-2, dim2=-1), torch.finfo(block.dtype).eps
+        raised = positive_or(diagonal, 1.0) * (1 + 500 * eps)
+        diagonal.copy_(torch.where(chosen, raised, raised / eps**2))
+        root = cholesky(block)
+
+        def inverse(rhs: Tensor) -> Tensor:
+            solved = solve_factored(root, rhs.gather(-1, order) * chosen) * chosen
+            return torch.zeros_like(rhs).scatter_(-1, order, solved)
+
+        return inverse
+
+    def whitened(self, top: Tensor) -> tuple[Tensor, Tensor]:
+        """L⁻¹·top, and how the rows would move without multipliers."""
+        white = matvec(self.whiten, top)
+        return white, matvec(self.whitened_rows, white)
+
+    def primal_move(self, white: Tensor, dy: Tensor) -> Tensor:
+        return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy))
+
+    def on(self, active: Tensor, kernels: Any = None) -> KKTSolve:
+        if kernels is None:
+            inverse = self._block_inverse(active)
+        else:
+            inverse = functools.partial(
+                kernels.solve_on_active, self.complement, self.whiten.shape[-1], active
+            )
+
+        def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+            white, reach = self.whitened(top)
+            dy = inverse(reach - bottom)
+            return self.primal_move(white, dy), dy
+
+        return solve
+
+
+def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The Cholesky factor of Q + σI, the negative curvature that σ covers, and whether σ is zero.
+
+    That curvature is zero unless Q is indefinite beyond the working precision.
+    """
+    eps = torch.finfo(Q.dtype).eps
+    size = positive_or(Q.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True), 1.0)
+    root, info = torch.linalg.cholesky_ex(Q.mT)
+    pivots = root.diagonal(dim1=-2, dim2=-1).amin(-1, keepdim=True).square()
+    failed = (info.unsqueeze(-1) > 0) | (pivots < eps**0.5 * size)
+    shift, level = torch.zeros_like(size), 1000 * eps
+    if not any_true(failed):
+        return root, shift, ~failed
+
+    def shifted(amount: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.linalg.cholesky_ex(Q + torch.diag_embed(amount.expand(Q.shape[:-1])))
+
+    while level < 1e3 and any_true(
+        negative := shifted(shift + 1000 * eps * size)[1].unsqueeze(-1) > 0
+    ):
+        level *= 10
+        shift = torch.where(negative, level * size, shift)
+    return shifted(2 * shift + failed * eps**0.45 * size)[0], shift, ~failed

@@ -1,0 +1,162 @@
+"""Polishing: solve the KKT equations on a guessed active set, verify, and correct the guess."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import largest, positive_or, select
+from ..optimality import Errors, Magnitudes, Products, has_weak_rows, kkt_residual, with_ties
+from ..problem import Piecewise, put_all, take_all
+from .linear import KKTSolve, Schur, by_normal_equations, regularization
+
+_SMALL_BATCH = 4096  # entries; below this, dropping solved problems costs more than it saves
+REFINEMENTS = 3
+
+
+class Polished(NamedTuple):
+    """Worth keeping only where the residual is small."""
+
+    x: Tensor
+    y: Tensor
+    residual: Tensor
+    held: Tensor  # y with its ties
+    corner: Tensor  # whether x may be a corner of many solutions, which its gradient would miss
+
+
+class Prepared(NamedTuple):
+    """An equilibrated problem with what is worked out from its data alone."""
+
+    problem: Piecewise
+    sizes: Magnitudes
+    shift: Tensor  # the negative curvature of Q
+    definite: Tensor  # whether Q is clearly so
+    schur: Schur | None
+
+
+def judged(prepared: Prepared, x: Tensor, y: Tensor) -> tuple[Polished, Errors]:
+    problem = prepared.problem
+    point = Products.at(problem, problem.within_bounds(x), y)
+    errors = Errors.of(problem, prepared.sizes, point)
+    residual = kkt_residual(problem, point, errors)
+    held = with_ties(problem, point, errors)
+    corner = ~prepared.definite[..., 0] & has_weak_rows(problem, prepared.sizes, held, errors)
+    return Polished(point.x, y, residual, held, corner), errors
+
+
+def stiffness(problem: Piecewise, point: Products) -> Tensor:
+    """Gradient per length, the natural unit of a penalty. Shape (..., 1)."""
+    length = largest(torch.cat([point.x, point.image], -1))
+    outside = point.image - point.image.clamp(problem.lower, problem.upper)
+    pull = point.pull if problem.cap is None else point.y
+    slope = torch.maximum(largest(torch.cat([point.curvature, pull], -1)), largest(problem.c))
+    fallback = positive_or(largest(problem.diagonal()), positive_or(slope, 1.0))
+    return positive_or(slope / torch.maximum(length, largest(outside)), fallback).unsqueeze(-1)
+
+
+def rough_guess(problem: Piecewise, x: Tensor, y: Tensor) -> Tensor:
+    """Algorithm 2's multipliers only tend to zero; these are zero in rows that look inactive."""
+    point = Products.at(problem, x, y)
+    return problem.multipliers(point.image, y, stiffness(problem, point))
+
+
+def regularized_solver(
+    problem: Piecewise,
+    shift: Tensor,
+    active: Tensor,
+    units: tuple[Tensor, Tensor],
+    softness: float,
+    *,
+    may_sync: bool = True,
+) -> KKTSolve:
+    """By normal equations. A bound adds to their diagonal alone, so it can be far stiffer."""
+    penalty = units[1] * active / softness
+    penalty = torch.where(problem.bounding(), penalty / softness**0.5, penalty)
+    return by_normal_equations(problem, penalty, softness * units[0] + 2 * shift, may_sync=may_sync)
+
+
+def _snapped(problem: Piecewise, x: Tensor, guess: Tensor) -> Tensor:
+    """x exactly on its active bounds."""
+    if not problem.has_identity_rows:
+        return x
+    count = problem.C.shape[-2]
+    return torch.where(problem.active(guess)[..., count:], problem.target(guess)[..., count:], x)
+
+
+def polish_in_kernel(
+    prepared: Prepared, kernels: Any, x: Tensor, guess: Tensor, tol: float
+) -> Polished:
+    """The same job as `polish`, with the guess corrected problem by problem."""
+    problem, schur = prepared.problem, prepared.schur
+    assert schur is not None
+    image = problem.rows(x)
+    white, reach = schur.whitened(-(problem.curvature(x) + problem.c))
+    bounds = image + reach, problem.lower, problem.upper
+    slack = min(0.01 * tol, 1e-11) * largest(image)
+    y = kernels.correct_multipliers(schur.complement, x.shape[-1], bounds, guess, slack)
+    return judged(prepared, _snapped(problem, x + schur.primal_move(white, y), y), y)[0]
+
+
+def _beyond_rounding(residual: Tensor, data: Tensor) -> Tensor:
+    """No step can remove the rounding of a huge cost or bound, but it can spread it."""
+    return residual * (residual.abs() > 2 * torch.finfo(data.dtype).eps * data.abs())
+
+
+def _on_active_set(
+    problem: Piecewise, solve: KKTSolve, x: Tensor, guess: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """The nearby solution of the KKT equations, with multipliers of the wrong sign set to zero."""
+    active, target, y = problem.active(guess), problem.target(guess), guess
+    for _ in range(steps):
+        top = -(problem.curvature(x) + problem.c + problem.pull(y))
+        bottom = torch.where(active, target - problem.rows(x), 0)
+        dx, dy = solve(_beyond_rounding(top, problem.c), _beyond_rounding(bottom, target))
+        x, y = x + dx, y + dy
+    allowed = (y * guess.sign() > 0) | (problem.lower == problem.upper)
+    return _snapped(problem, x, guess), problem.capped(y * allowed)
+
+
+def _corrected(problem: Piecewise, x: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+    """The next guess: inactive rows that are on the wrong side of a bound join."""
+    limits, image = torch.finfo(x.dtype), problem.rows(x)
+    outside = image - image.clamp(problem.lower, problem.upper)
+    joined = torch.where((y == 0) & (outside.abs() > noise), outside.sign() * limits.tiny**0.5, y)
+    if problem.cap is None:
+        return joined
+    returned = (y.abs() >= problem.cap) & ((problem.target(y) - image) * y.sign() > noise)
+    return problem.capped(torch.where(returned, y * (1 - 4 * limits.eps), joined))
+
+
+def polish(
+    prepared: Prepared,
+    x: Tensor,
+    guess: Tensor,
+    units: tuple[Tensor, Tensor],
+    tol: float,
+    rounds: int,
+) -> Polished:
+    """`units` are the gradient per length of each variable and each row."""
+    problem, schur, best = prepared.problem, prepared.schur, None
+    live = torch.ones_like(x[..., 0], dtype=torch.bool)
+    softness = regularization(x.dtype, tol)
+    for remaining in range(rounds - 1, -1, -1):
+        active = problem.active(guess) & live.unsqueeze(-1)
+        if schur:
+            solve = schur.on(active)
+        else:
+            solve = regularized_solver(problem, prepared.shift, active, units, softness)
+        x, y = _on_active_set(problem, solve, x, guess, 1 if schur else REFINEMENTS)
+        found, errors = judged(prepared, x, y)
+        best = found if best is None else select(live, found, best)
+        live = live & (found.residual > tol)
+        left = int(live.sum())
+        if not left or not remaining:
+            break
+        guess = _corrected(problem, x, y, errors.row_noise)
+        if 2 * left <= live.numel() and x.numel() > _SMALL_BATCH:
+            few = take_all((prepared, x, guess, units), live)
+            return put_all(best, live, polish(*few, tol, remaining))
+    assert best is not None
+    return best

@@ -1,0 +1,148 @@
+"""The three stages as one engine for the loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import select
+from ..._base.host import any_true
+from ..._methods.loop import Budget, Engine, Method, Verdict
+from ..optimality import Magnitudes, Products, is_ray, proven_violation
+from ..problem import put_all, take_all, zeros_for_all
+from . import interior
+from .polish import Polished, Prepared, judged, polish, polish_in_kernel, rough_guess, stiffness
+
+_SCHUR_ROUNDS = 12
+_NORMAL_ROUNDS = 3  # these cost as much as interior-point steps, which are safer
+_STEPS_PER_CHECK = 2
+
+
+class FirstStage(NamedTuple):
+    """Algorithm 2 on the same problem, and its iterate as this package's (x, y)."""
+
+    engine: Method[Any]
+    convert: Callable[[Any, Tensor], tuple[Tensor, Tensor]]
+    iterations: int
+
+
+class State(NamedTuple):
+    x: Tensor
+    y: Tensor
+    first: Any = None  # the first stage's state, until it hands over
+    inner: interior.Interior | None = None
+    has_ray: Tensor | None = None  # then all that is left to find out is whether x can be feasible
+
+
+class PiecewiseEngine(Engine[State]):
+    def __init__(
+        self, prepared: Prepared, first: FirstStage, budget: Budget, warm: bool, kernels: Any
+    ) -> None:
+        self.learned_steps = first.engine.learned_steps
+        self.handover = max(first.iterations, self.learned_steps)
+        most = self.handover + len(interior.ATTEMPTS) * interior.LONGEST_ATTEMPT
+        super().__init__(budget._replace(max_iter=min(budget.max_iter, most)))
+        self.prepared, self.first, self.warm = prepared, first, warm
+        self.kernels = kernels  # a faster way through `polish`, or None
+
+    def _in_first_stage(self, first: Any) -> State:
+        return State(*self.first.convert(*self.first.engine.answer(first)), first)
+
+    def start(self) -> State:
+        return self._in_first_stage(self.first.engine.start())
+
+    def next_check(self, done: int) -> int:
+        return self.handover if done < self.handover else done + _STEPS_PER_CHECK
+
+    def recover(self, state: State) -> State:
+        return self._in_first_stage(self.first.engine.recover(state.first))
+
+    def _posed(self, has_ray: Tensor, which: Tensor) -> Prepared:
+        """Some of the problems, those with a ray stripped of their costs."""
+        few, has_ray = take_all(self.prepared, which), has_ray[which]
+        if not any_true(has_ray):
+            return few
+        problem = few.problem._replace(c=few.problem.c * ~has_ray.unsqueeze(-1))
+        return few._replace(problem=problem, sizes=Magnitudes.of(problem, has_ray.shape))
+
+    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        assert live is not None
+        if done < self.handover:
+            moved = self._in_first_stage(self.first.engine.advance(state.first, done, count, None))
+            return State(*select(live, moved[:2], state[:2]), moved.first)
+        has_ray = torch.zeros_like(live) if state.has_ray is None else state.has_ray
+        (problem, sizes, shift, *_), tol = self._posed(has_ray, live), self.budget.tol
+        if state.inner is None:
+            attempt = torch.zeros_like(state.x[live][:, :1], dtype=torch.int64)
+            few = interior.start(problem, sizes, shift, attempt, tol)
+            whole = zeros_for_all(few, live)
+        else:
+            whole, few = state.inner, take_all(state.inner, live)
+        for _ in range(count):
+            few = interior.step(problem, few, shift)
+            few = interior.restarted_if_spent(problem, sizes, few, shift, tol)
+        x, y = put_all(state[:2], live, (problem.within_bounds(few.x), few.guess))
+        whole = whole._replace(age=torch.zeros_like(whole.age))  # marks the problems that ended
+        return State(x, y, None, put_all(whole, live, few), has_ray)
+
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        if state.inner is not None:
+            return self._assess_interior(state, done)
+        prepared, tol = self.prepared, self.budget.tol
+        if not done and not self.warm:
+            return state, Verdict(torch.full_like(state.x[..., 0], math.inf))
+        found = None if done == self.handover else judged(prepared, state.x, state.y)[0]
+        if found is None or (not done and any_true(found.residual > tol)):
+            polished = self._polished(state.x, state.y)
+            found = polished if found is None else select(found.residual <= tol, found, polished)
+        # Interior-point steps end amid the solutions, where the backward pass can tell.
+        usable = ~found.corner | (done == self.budget.max_iter)
+        x, y = select(usable & (found.residual <= tol), found[:2], state[:2])
+        return state._replace(x=x, y=y), Verdict(found.residual.where(usable, math.inf))
+
+    def _polished(self, x: Tensor, y: Tensor) -> Polished:
+        prepared, tol = self.prepared, self.budget.tol
+        guess = rough_guess(prepared.problem, x, y)
+        units = (stiffness(prepared.problem, Products.at(prepared.problem, x, y)),) * 2
+        if prepared.schur is None or self.kernels is None:
+            rounds = _NORMAL_ROUNDS if prepared.schur is None else _SCHUR_ROUNDS
+            return polish(prepared, x, guess, units, tol, rounds)
+        found = polish_in_kernel(prepared, self.kernels, x, guess, tol)
+        failed = found.residual > tol
+        if not any_true(failed):
+            return found
+        few = take_all((prepared, found.x, found.y, units), failed)
+        return put_all(found, failed, polish(*few, tol, _NORMAL_ROUNDS))
+
+    def _assess_interior(self, state: State, done: int) -> tuple[State, Verdict]:
+        inner, has_ray, tol = state.inner, state.has_ray, self.budget.tol
+        assert inner is not None and has_ray is not None
+        problem, sizes, shift, *_ = self.prepared
+        running = inner.age[..., 0] > 0
+        x, y, residual = state.x, state.y, torch.full_like(state.x[..., 0], math.inf)
+        if done == self.budget.max_iter:
+            residual = judged(self.prepared, x, y)[0].residual
+        due = running & inner.promising[..., 0]
+        if any_true(due):
+            few, posed = take_all(inner, due), self._posed(has_ray, due)._replace(schur=None)
+            found = polish(posed, few.x, few.guess, few.typical.stiffness(), tol, _NORMAL_ROUNDS)
+            old = x[due], y[due], residual[due]
+            keep = (found.residual < old[2]) & (few.converged[..., 0] | ~found.corner)
+            x, y, residual = put_all((x, y, residual), due, select(keep, found[:3], old))
+        weights, deficit = proven_violation(problem, sizes, inner.x, inner.y_move, tol)
+        infeasible, unbounded = running & (deficit > 0), has_ray & (residual <= tol)
+        found_ray = running & ~has_ray & is_ray(problem, sizes, inner.x_move, shift)
+        residual = torch.where(has_ray | infeasible, math.inf, residual)
+        if any_true(found_ray):
+            has_ray = has_ray | found_ray
+            posed, attempt = self._posed(has_ray, found_ray), inner.attempt[found_ray] * 0
+            inner = put_all(inner, found_ray, interior.start(*posed[:3], attempt, tol))
+        y = select(infeasible, weights, y)
+        return State(x, y, None, inner, has_ray), Verdict(residual, infeasible, unbounded)
+
+    def answer(self, state: State) -> tuple[Tensor, Tensor]:
+        return state.x, state.y

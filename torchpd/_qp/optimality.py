@@ -1,0 +1,192 @@
+"""The KKT residual of an equilibrated problem, its ties, and certificates of no solution.
+
+Each row and variable is judged against its own terms, so that one huge cost or bound hides
+nothing. Only rounding is shared, and only among variables that the solution couples.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import largest, positive_or, ratio
+from .groups import Groups, Typical
+from .problem import Piecewise
+
+ROUNDING = 64  # ulps that a refined solve may leave in x and y
+CANCELLED_SHARE = 1e-3  # what counts of terms that cancel: multipliers can be needlessly large
+LEVERAGE = 1e9  # how far they may exceed the slopes of the free variables
+GAP_SHARE = 0.01  # the gap only guards against small errors adding up
+FARTHEST = 0.7  # rounding is allowed for up to eps to minus this power times the natural x
+CERTAINTY = 0.52  # a certificate's sums vanish to eps to this power, which is 7e-9 in float64
+NEGLIGIBLE = 0.75  # and its entries below eps to this power are taken as zero
+DESCENT = 100  # a ray's slope must exceed that uncertainty this many times
+REACH = 1000  # no point this many times the iterate's size may be feasible
+TIE_MARGIN = 8  # a slack within this many times the solution's error is zero
+WEAK = 1e5  # a multiplier within this many times the rounding may be zero
+LARGEST_TIE = 0.57  # no slack is zero above eps to this power, as in an unfinished solve
+
+
+class Magnitudes(NamedTuple):
+    """What the tests need of a problem's data."""
+
+    absolute: Piecewise  # with |Q|, |C| and |c|
+    bounding: Tensor  # the rows that hold one variable
+    entangled: Tensor  # the variables that Q couples with others
+    groups: Groups
+    least: Typical  # the smallest sizes that the data suggests
+    farthest: Tensor  # per variable; beyond it, rounding would hide the costs
+
+    @classmethod
+    def of(cls, problem: Piecewise, batch: torch.Size, *, may_sync: bool = True) -> Magnitudes:
+        absolute = problem._replace(Q=problem.Q.abs(), C=problem.C.abs(), c=problem.c.abs())
+        diagonal, groups = absolute.diagonal(), Groups.of(problem, may_sync)
+        entangled = (diagonal if problem.is_diagonal else absolute.Q.sum(-1)) > diagonal
+        zero = diagonal.new_zeros(*batch, 1)
+        least = groups.typical(problem, zero, zero)
+        free = positive_or(groups.largest(absolute.c) / groups.largest(diagonal), math.inf)
+        farthest = torch.finfo(zero.dtype).eps ** -FARTHEST * torch.maximum(free, least.length)
+        return cls(absolute, problem.bounding(), entangled, groups, least, farthest)
+
+
+class Products(NamedTuple):
+    """A point with the matrix products that every step needs."""
+
+    x: Tensor
+    y: Tensor
+    curvature: Tensor  # Qx
+    image: Tensor  # Kx
+    pull: Tensor  # Kᵀy
+
+    @classmethod
+    def at(cls, problem: Piecewise, x: Tensor, y: Tensor) -> Products:
+        return cls(x, y, problem.curvature(x), problem.rows(x), problem.pull(y))
+
+
+class Errors(NamedTuple):
+    """Of a point's rows and of its gradient: the error, what rounding explains, and the scale."""
+
+    violation: Tensor
+    row_noise: Tensor
+    row_size: Tensor
+    gradient: Tensor
+    gradient_noise: Tensor
+    gradient_size: Tensor
+
+    @classmethod
+    def of(cls, problem: Piecewise, sizes: Magnitudes, point: Products) -> Errors:
+        x, y, curvature, image, pull = point
+        absolute, rounding = sizes.absolute, ROUNDING * torch.finfo(x.dtype).eps
+        active = problem.active(y)
+        pinned = absolute.pull((active & sizes.bounding).to(x.dtype)) > 0
+        coupled = sizes.entangled | (absolute.pull((active & ~sizes.bounding).to(x.dtype)) > 0)
+
+        def shared(own: Tensor, sources: Tensor, least: Tensor) -> Tensor:
+            most = sizes.groups.largest(own * sources)
+            return rounding * torch.maximum(own, coupled * most).clamp(min=least)
+
+        extent, pulls = torch.minimum(x.abs(), sizes.farthest), absolute.pull(y.abs())
+        net = torch.maximum(absolute.c, curvature.abs())
+        # Multipliers far above the slopes that they balance must not excuse those slopes.
+        balanced = positive_or(sizes.groups.largest(net * ~pinned), math.inf)
+        pulls = torch.minimum(pulls, net + LEVERAGE * balanced)
+        terms = absolute.c + absolute.curvature(extent) + pulls
+        x_noise = shared(extent, coupled, sizes.least.length)
+        # Each multiplier allows its row an interval: a bound, all between them, or all beyond.
+        low = torch.where(y > 0, problem.upper, problem.lower)
+        high = torch.where(y < 0, problem.lower, problem.upper)
+        if problem.cap is not None:
+            low = torch.where(y <= -problem.cap, -math.inf, low)
+            high = torch.where(y >= problem.cap, math.inf, high)
+        nearest = image.clamp(low, high)
+        return cls(
+            image - nearest,
+            absolute.rows(x_noise),
+            torch.maximum(absolute.rows(x.abs()), nearest.abs()),
+            curvature + problem.c + pull,
+            shared(terms, coupled & ~pinned, sizes.least.slope) + absolute.diagonal() * x_noise,
+            torch.maximum(net, torch.minimum(CANCELLED_SHARE * pulls, balanced)),
+        )
+
+
+def kkt_residual(problem: Piecewise, point: Products, errors: Errors) -> Tensor:
+    """The largest relative error of stationarity, feasibility and complementarity, or the gap."""
+    x, y = point.x, point.y
+    violation = (errors.violation.abs() - errors.row_noise).relu()
+    gradient = (errors.gradient.abs() - errors.gradient_noise).relu()
+    gap = (x.abs() * gradient).sum(-1) + (y.abs() * violation).sum(-1)
+    value = (x.abs() * errors.gradient_size).sum(-1)
+    parts = (
+        largest(ratio(violation, errors.row_size)),
+        largest(ratio(gradient, errors.gradient_size)),
+        GAP_SHARE * ratio(gap, value).clamp(max=1),
+    )
+    residual = torch.stack(parts).amax(0).nan_to_num(math.inf, math.inf)
+    return torch.where(problem.capped(y).eq(y).all(-1), residual, math.inf)
+
+
+def with_ties(problem: Piecewise, point: Products, errors: Errors) -> Tensor:
+    """The multipliers, moved by a hair so that every row without slack counts as active.
+
+    Where multipliers are not unique, one that is zero or at its cap does not free its row.
+    """
+    y, limits = point.y, torch.finfo(point.y.dtype)
+    active = problem.active(y)
+    error = largest(ratio(errors.violation * active, errors.row_noise)).unsqueeze(-1)
+    most = limits.eps ** (LARGEST_TIE - 1) / ROUNDING
+    margin = errors.row_noise * (TIE_MARGIN * error).clamp(1, most)
+    above, below = point.image - problem.upper, problem.lower - point.image
+    side = torch.where(above > below, 1.0, -1.0).to(y.dtype)
+    excess = torch.maximum(above, below)
+    moved = torch.where((y == 0) & (excess >= -margin), side * limits.tiny**0.5, y)
+    if problem.cap is None:
+        return moved
+    at_cap = ~active & (y != 0) & (excess <= margin)
+    return problem.capped(torch.where(at_cap, y * (1 - 4 * limits.eps), moved))
+
+
+def has_weak_rows(problem: Piecewise, sizes: Magnitudes, held: Tensor, errors: Errors) -> Tensor:
+    """Whether a row without slack could leave its bound at no cost."""
+    noise = WEAK * sizes.absolute.rows(errors.gradient_noise)
+    weak = (held.abs() <= noise) & (problem.lower != problem.upper)
+    if problem.cap is not None:
+        weak = weak | (problem.cap - held.abs() <= noise)
+    return (weak & problem.active(held)).any(-1)
+
+
+def _cleaned(direction: Tensor) -> Tensor:
+    """Scaled to size 1, without the entries that are noise."""
+    direction = ratio(direction, largest(direction).unsqueeze(-1))
+    return direction * (direction.abs() > torch.finfo(direction.dtype).eps ** NEGLIGIBLE)
+
+
+def proven_violation(
+    problem: Piecewise, sizes: Magnitudes, x: Tensor, direction: Tensor, tol: float
+) -> tuple[Tensor, Tensor]:
+    """Farkas: weights with which the rows add up to 0 ≤ −deficit, and that deficit; else zero."""
+    eps = torch.finfo(x.dtype).eps
+    bound = problem.target(direction)
+    usable = bound.isfinite() if problem.cap is None else bound.isfinite() & problem.cap.isinf()
+    weights, bound = _cleaned(torch.where(usable, direction, 0)), torch.where(usable, bound, 0)
+    deficit, leftover = -(weights * bound).sum(-1), problem.pull(weights).abs()
+    allowed = eps**CERTAINTY * sizes.absolute.pull(weights.abs()) + 4 * eps**NEGLIGIBLE
+    cancels = (leftover <= allowed).all(-1)
+    far = deficit > REACH * (leftover * x.abs()).sum(-1)
+    clear = deficit > max(tol, ROUNDING * eps) * (weights * bound).abs().sum(-1)
+    return weights, torch.where(cancels & far & clear, deficit, 0)
+
+
+def is_ray(problem: Piecewise, sizes: Magnitudes, direction: Tensor, shift: Tensor) -> Tensor:
+    """Whether the objective falls forever along a direction that no row limits."""
+    certainty = torch.finfo(direction.dtype).eps ** CERTAINTY
+    direction, absolute = _cleaned(direction), sizes.absolute
+    image, extent = problem.rows(direction), direction.abs()
+    blocked = torch.where(image > 0, problem.upper, problem.lower).isfinite()
+    free = (image.abs() * blocked <= certainty * absolute.rows(extent)).all(-1)
+    bend = certainty * absolute.curvature(extent) + 2 * shift
+    flat = (problem.curvature(direction).abs() <= bend).all(-1)
+    slope = (problem.c * direction).sum(-1)
+    return free & flat & (slope < -DESCENT * certainty * (absolute.c * extent).sum(-1))

@@ -1,0 +1,197 @@
+"""`QP`: its arguments, its statement as a piecewise problem, and its gradients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import join
+from .._solution import Callback, Solution
+from .._torch.custom_op import SolverOp
+from .._torch.layer import Layer
+from .._torch.options import Keywords, Options
+from .dense.adjoint import Sensitivities, outer_sum
+from .problem import Piecewise
+from .solver import PiecewiseSolver, PiecewiseSpec, Sizes, run_piecewise
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Bound = float | Tensor | None
+
+
+class QPData(NamedTuple):
+    """Absent groups have no rows; without any bounds, `lower` and `upper` have no entries."""
+
+    Q: Tensor
+    c: Tensor
+    A: Tensor
+    b: Tensor
+    G: Tensor
+    h: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+_OWN_NDIM = QPData(2, 1, 2, 1, 2, 1, 1, 1)  # type: ignore
+
+
+class QPSolver(PiecewiseSolver):
+    name, layer, Data = "qp", "QP", QPData
+    ridge = "Q + 1e-3 * I, say; dependent active rows also leave the duals open"
+
+    def sizes(self, data: QPData, spec: PiecewiseSpec) -> Sizes:
+        shapes = {
+            name: t.shape[:-own]
+            for name, t, own in zip(QPData._fields, data, _OWN_NDIM, strict=True)
+        }
+        matrices = arguments.batch_shape({name: shapes[name] for name in "QAG"})
+        rows = data.b.shape[-1] + data.h.shape[-1] + data.lower.shape[-1]
+        return Sizes(arguments.batch_shape(shapes), matrices, data.c.shape[-1], rows, rows)
+
+    def state(self, data: QPData, spec: PiecewiseSpec) -> Piecewise:
+        b = torch.where(data.b.isinf(), math.nan, data.b)
+        lower = join([b, torch.full_like(data.h, -math.inf), data.lower], -1)
+        lower, upper = torch.broadcast_tensors(lower, join([b, data.h, data.upper], -1))
+        Q = (data.Q + data.Q.mT).mul_(0.5)
+        return Piecewise(Q, join([data.A, data.G], -2), data.c, lower, upper, None)
+
+    def dual_signs(self, data: QPData) -> float:
+        return -1.0
+
+    def data_gradients(
+        self, data: QPData, found: Sensitivities, needs: Sequence[bool]
+    ) -> list[Tensor | None]:
+        x, y, u, v, _ = found
+        counts = [data.b.shape[-1], data.h.shape[-1], data.lower.shape[-1]]
+        ys, vs = y.split(counts, -1), v.split(counts, -1)
+        right = torch.stack([u, x], -2)
+
+        def matrix_gradient(index: int, first: Tensor, second: Tensor) -> Tensor | None:
+            left = -torch.stack([first, second], -2)
+            return outer_sum(left, right, data[index].shape[:-2]) if needs[index] else None
+
+        return [
+            matrix_gradient(0, x / 2, u / 2),
+            -u,
+            matrix_gradient(2, ys[0], vs[0]),
+            vs[0],
+            matrix_gradient(4, ys[1], vs[1]),
+            vs[1],
+            vs[2] * (ys[2] <= 0),
+            vs[2] * (ys[2] > 0),
+        ]
+
+
+_op = SolverOp(QPSolver())
+
+
+def _checked_vector(name: str, value: Any, size: int, why: str, like: Tensor) -> Tensor:
+    vector = arguments.number_or_tensor(name, value)
+    if not isinstance(vector, Tensor) or vector.ndim == 0:
+        return arguments.as_tensor(vector, like.dtype, like.device).expand(size)
+    if vector.shape[-1] != size and not (name in ("lower", "upper") and vector.shape[-1] == 1):
+        raise ValueError(f"{name} must have shape (..., {size}), {why}, got {tuple(vector.shape)}")
+    return vector.expand(*vector.shape[:-1], size)
+
+
+def _checked_rows(
+    names: str, matrix: Any, vector: Any, size: int, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    if (matrix is None) != (vector is None):
+        raise ValueError(f"{names[0]} and {names[1]} go together; pass both or neither")
+    # A tensor without entries, of whatever shape, is how other layers spell "no constraints".
+    if matrix is None or (
+        arguments.real_tensor(names[0], matrix).shape == (0,)
+        and arguments.real_tensor(names[1], vector).shape == (0,)
+    ):
+        return like.new_zeros(0, size), like.new_zeros(0)
+    if matrix.ndim < 2 or matrix.shape[-1] != size:
+        raise ValueError(
+            f"{names[0]} must have shape (..., rows, {size}), one column per entry of c, "
+            f"got {tuple(matrix.shape)}"
+        )
+    why = f"one entry per row of {names[0]}"
+    return matrix, _checked_vector(names[1], vector, matrix.shape[-2], why, like)
+
+
+def solve_qp(
+    given: Sequence[Any], options: Options, warm_start: Any = None, callback: Callback | None = None
+) -> Solution:
+    """`given` lists the arguments in the order of `QPData`."""
+    Q, c, A, b, G, h, lower, upper = given
+    size = arguments.real_tensor("c", c, 1, "(..., n)").shape[-1]
+    if arguments.real_tensor("Q", Q).shape[-2:] != (size, size) or size == 0:
+        raise ValueError(
+            f"Q must have shape (..., n, n) with n >= 1 for c of shape (..., n), got Q "
+            f"{tuple(Q.shape)} and c {tuple(c.shape)}"
+        )
+    pairs = zip(QPData._fields, given, strict=True)
+    tensors = {name: arguments.real_tensor(name, t) for name, t in pairs if isinstance(t, Tensor)}
+    dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
+    like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
+    bounded = size if lower is not None or upper is not None else 0
+    why = "one entry per entry of c"
+    data = QPData(
+        Q,
+        c,
+        *_checked_rows("Ab", A, b, size, like),
+        *_checked_rows("Gh", G, h, size, like),
+        _checked_vector("lower", -math.inf if lower is None else lower, bounded, why, like),
+        _checked_vector("upper", math.inf if upper is None else upper, bounded, why, like),
+    )
+    eps = max([torch.finfo(t.dtype).eps for t in (Q, like) if t.is_floating_point()])
+    spec = PiecewiseSpec(options.schedule_code("QP"), eps)
+    return run_piecewise(_op, data, _OWN_NDIM, spec, dtype, options, warm_start, callback)
+
+
+class QP(Layer):
+    """Minimizes ½xᵀQx + cᵀx subject to Ax = b, Gx ≤ h and lower ≤ x ≤ upper.
+
+    Each group is optional, and each argument shared or batched on its own. The symmetric part of Q
+    must be positive semidefinite. Bounds and h may be numbers or infinite.
+    """
+
+    def __init__(self, **options: Unpack[Keywords]) -> None:
+        super().__init__(options)
+
+    def forward(
+        self,
+        Q: Tensor,
+        c: Tensor,
+        *,
+        A: Tensor | None = None,
+        b: Bound = None,
+        G: Tensor | None = None,
+        h: Bound = None,
+        lower: Bound = None,
+        upper: Bound = None,
+    ) -> Tensor:
+        """The minimizer, of shape (..., n)."""
+        return self.solve(Q, c, A=A, b=b, G=G, h=h, lower=lower, upper=upper).x
+
+    def solve(
+        self,
+        Q: Tensor,
+        c: Tensor,
+        *,
+        A: Tensor | None = None,
+        b: Bound = None,
+        G: Tensor | None = None,
+        h: Bound = None,
+        lower: Bound = None,
+        upper: Bound = None,
+        warm_start: Solution | Tensor | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """The minimizer with its status and duals.
+
+        `dual` lists the equalities, the inequalities and, if any bound is given, one entry per
+        variable. Each is the derivative of the optimal value by the row's right-hand side.
+        """
+        return solve_qp((Q, c, A, b, G, h, lower, upper), self._options(), warm_start, callback)

@@ -1,0 +1,79 @@
+"""Setting aside the problems of a batch whose data decides their status."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base.batch import largest, positive_or, ratio, select
+from .._base.host import any_true
+from .._solution import Violation
+from .problem import Piecewise
+
+_CERTIFIED = 1e-6
+
+
+def screened(
+    problem: Piecewise, data_eps: float, *, may_sync: bool
+) -> tuple[Piecewise, Tensor, Tensor]:
+    """A problem that is safe to solve, and masks of the non-finite and the contradictory ones."""
+    Q, C, c, lower, upper, cap = problem
+    row_sizes = torch.linalg.vector_norm(C.detach(), dim=-1)
+    total = Q.detach().sum((-2, -1)) + row_sizes.sum(-1) + c.detach().sum(-1)
+    if cap is not None:
+        total = total + cap.detach().sum(-1)
+    broken = ~total.isfinite() | (lower.isnan() | upper.isnan()).any(-1)
+    impossible = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+    # A row of zeros says nothing about x: it holds, up to the rounding of the bounds, or it cannot.
+    empty = torch.nn.functional.pad(row_sizes == 0, (0, lower.shape[-1] - C.shape[-2]))
+    if may_sync and not any_true(broken | (impossible | empty).any(-1)):
+        return problem, broken, torch.zeros_like(broken)
+    if cap is None:
+        bounds = torch.maximum(lower.nan_to_num(0, 0, 0).abs(), upper.nan_to_num(0, 0, 0).abs())
+        slack = 8 * data_eps * positive_or(largest(bounds * ~empty), 1.0).unsqueeze(-1)
+        impossible = impossible | (empty & ((lower > slack) | (upper < -slack)))
+    contradictory = impossible.any(-1)
+    skipped = (broken | contradictory).unsqueeze(-1)
+    dropped = skipped | empty if cap is None else skipped
+    return (
+        Piecewise(
+            _zeroed(Q),
+            _zeroed(C),
+            torch.where(skipped, 0, c),
+            torch.where(dropped, -math.inf, lower),
+            torch.where(dropped, math.inf, upper),
+            None if cap is None else torch.where(skipped, 1, cap),
+        ),
+        broken,
+        contradictory,
+    )
+
+
+@torch.no_grad()
+def violation_of(
+    problem: Piecewise, x: Tensor, weights: Tensor, contradictory: Tensor
+) -> Violation:
+    """Of an unscreened problem: what its bounds alone show, or its rows summed with `weights`."""
+    bound = problem.target(weights)
+    weights, bound = (torch.where(bound.isfinite(), part, 0) for part in (weights, bound))
+    deficit = -(weights * bound).sum(-1)
+    image = problem.rows(x)
+    outside = largest(image - image.clamp(problem.lower, problem.upper))
+    # Algorithm 2 leaves no certificate in its multipliers, but ends where the violation is least.
+    proven = largest(problem.pull(weights)) <= _CERTIFIED * largest(weights)
+    summed = ratio(deficit, largest(weights)), ratio(deficit, (weights * bound).abs().sum(-1))
+    found = select(proven, summed, (outside, ratio(outside, largest(image))))
+    empty = problem._replace(C=problem.C.abs()).rows(torch.ones_like(x)) == 0
+    crossed = torch.where(
+        empty, torch.maximum(problem.lower, -problem.upper), problem.lower - problem.upper
+    )
+    crossed = crossed.nan_to_num(math.inf).relu()
+    size = torch.maximum(problem.lower.abs(), problem.upper.abs()).nan_to_num(posinf=0)
+    direct = largest(crossed), largest(ratio(crossed, size))
+    return Violation(*select(contradictory, direct, found))
+
+
+def _zeroed(matrix: Tensor) -> Tensor:
+    return torch.where(matrix.detach().sum((-2, -1), keepdim=True).isfinite(), matrix, 0)

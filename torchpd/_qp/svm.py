@@ -1,0 +1,182 @@
+"""`ElasticNetSVM`: its arguments, its statement as a piecewise problem, and its gradients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import join
+from .._solution import Callback, Solution
+from .._torch.custom_op import SolverOp
+from .._torch.layer import Layer
+from .._torch.options import Keywords, Options
+from ..terms._losses import LABELS, are_not_signs
+from .dense.adjoint import Sensitivities, outer_sum
+from .problem import Piecewise
+from .solver import PiecewiseSolver, PiecewiseSpec, Sizes, run_piecewise
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class SVMData(NamedTuple):
+    features: Tensor
+    labels: Tensor
+    l1: Tensor
+    l2: Tensor
+
+
+_OWN_NDIM = (2, 1, 0, 0)
+
+
+class SVMSolver(PiecewiseSolver):
+    """A sample's hinge is a capped bound on its score, and |x| a capped bound at zero."""
+
+    name, layer, Data = "elastic_net_svm", "ElasticNetSVM", SVMData
+    ridge = "l2 > 0, and a constant feature in place of the intercept"
+    is_diagonal = True
+
+    def sizes(self, data: SVMData, spec: PiecewiseSpec) -> Sizes:
+        parts = zip(SVMData._fields, data, _OWN_NDIM, strict=True)
+        batch = arguments.batch_shape({name: t.shape[: t.ndim - own] for name, t, own in parts})
+        samples, size = data.features.shape[-2], data.features.shape[-1] + int(spec.intercept)
+        return Sizes(batch, data.features.shape[:-2], size, samples + size, samples)
+
+    def faults(self, data: SVMData) -> list[tuple[Tensor, str]]:
+        return [
+            (are_not_signs(data.labels).any(-1), LABELS),
+            (data.l1 < 0, "l1 has negative entries; pass it through softplus or exp"),
+            (data.l2 < 0, "l2 has negative entries; pass it through softplus or exp"),
+        ]
+
+    def state(self, data: SVMData, spec: PiecewiseSpec) -> Piecewise:
+        features, labels, l1, l2 = data
+        penalized = features.new_ones(features.shape[-1])
+        if spec.intercept:
+            features = torch.nn.functional.pad(features, (0, 1), value=1.0)
+            penalized = torch.nn.functional.pad(penalized, (0, 1))
+        zeros = torch.zeros_like(penalized)
+        meaningless = (labels.abs() != 1).any(-1) | (l1 < 0) | (l2 < 0)
+        margin = torch.ones_like(labels)
+        return Piecewise(
+            Q=l2.clamp(min=0)[..., None, None] * penalized,
+            C=features,
+            c=torch.where(meaningless.unsqueeze(-1), math.nan, zeros),
+            lower=join([torch.where(labels > 0, margin, -math.inf), zeros], -1),
+            upper=join([torch.where(labels > 0, math.inf, -margin), zeros], -1),
+            cap=join([margin / labels.shape[-1], l1.unsqueeze(-1) * penalized], -1),
+        )
+
+    def dual_signs(self, data: SVMData) -> Tensor:
+        return -data.labels.detach().sign()
+
+    def data_gradients(
+        self, data: SVMData, found: Sensitivities, needs: Sequence[bool]
+    ) -> list[Tensor | None]:
+        samples, size = data.features.shape[-2:]
+        x, u = found.x[..., :size], found.u[..., :size]
+        left = -torch.stack([found.y[..., :samples], found.v[..., :samples]], -2)
+        return [
+            outer_sum(left, torch.stack([u, x], -2), data.features.shape[:-2])
+            if needs[0]
+            else None,
+            None,
+            found.cap_gradient[..., samples : samples + size].sum(-1),
+            -(u * x).sum(-1),
+        ]
+
+
+_op = SolverOp(SVMSolver())
+
+
+def solve_svm(
+    features: Tensor,
+    labels: Tensor,
+    l1: float | Tensor,
+    l2: float | Tensor,
+    intercept: bool,
+    options: Options,
+    warm_start: Any = None,
+    callback: Callback | None = None,
+) -> Solution:
+    arguments.real_tensor("features", features, 2, "(..., samples, features)")
+    arguments.real_tensor("labels", labels, 1, "(..., samples)")
+    if labels.shape[-1] != features.shape[-2] or features.shape[-2] == 0 or features.shape[-1] == 0:
+        raise ValueError(
+            "features must have shape (..., m, p) and labels (..., m), with m, p >= 1; got "
+            f"{tuple(features.shape)} and {tuple(labels.shape)}"
+        )
+    l1, l2 = arguments.coefficient("l1", l1), arguments.coefficient("l2", l2)
+    given = {"features": features, "labels": labels, "l1": l1, "l2": l2}
+    device = arguments.common_device({k: t for k, t in given.items() if isinstance(t, Tensor)})
+    dtype = arguments.result_dtype({"features": features})
+    working = arguments.working_dtype(dtype)
+    data = SVMData(
+        features, labels.detach(), *[arguments.as_tensor(p, working, device) for p in (l1, l2)]
+    )
+    code = options.schedule_code("ElasticNetSVM")
+    spec = PiecewiseSpec(code, torch.finfo(dtype).eps, arguments.flag("intercept", intercept))
+    return run_piecewise(_op, data, _OWN_NDIM, spec, dtype, options, warm_start, callback)
+
+
+class ElasticNetSVM(Layer):
+    """Minimizes mean(max(0, 1 − labels·(features x))) + l1·‖x‖₁ + l2/2·‖x‖².
+
+    Args:
+        l1: A number, or a tensor with one entry per problem.
+        l2: Likewise.
+        intercept: Add an unpenalized offset, returned as the last entry of x.
+        learn_l1: Make `l1` trainable; it stays positive.
+        learn_l2: Likewise.
+        **options: The options of every layer.
+    """
+
+    _coefficients = ("l1", "l2")
+
+    def __init__(
+        self,
+        l1: float | Tensor,
+        l2: float | Tensor,
+        *,
+        intercept: bool = False,
+        learn_l1: bool = False,
+        learn_l2: bool = False,
+        **options: Unpack[Keywords],
+    ) -> None:
+        super().__init__(options)
+        self.intercept = arguments.flag("intercept", intercept)
+        self.learn_l1, self.learn_l2 = learn_l1, learn_l2
+        self._hold("l1", l1, learn_l1)
+        self._hold("l2", l2, learn_l2)
+
+    def forward(
+        self,
+        features: Tensor,
+        labels: Tensor,
+        *,
+        l1: float | Tensor | None = None,
+        l2: float | Tensor | None = None,
+    ) -> Tensor:
+        """The weights (..., p), for features (..., m, p) and labels (..., m) of ±1."""
+        return self.solve(features, labels, l1=l1, l2=l2).x
+
+    def solve(
+        self,
+        features: Tensor,
+        labels: Tensor,
+        *,
+        l1: float | Tensor | None = None,
+        l2: float | Tensor | None = None,
+        warm_start: Solution | Tensor | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """The weights with their status, and one dual in [0, 1/m] per sample."""
+        l1, l2 = self.l1 if l1 is None else l1, self.l2 if l2 is None else l2
+        return solve_svm(
+            features, labels, l1, l2, self.intercept, self._options(), warm_start, callback
+        )

@@ -1,0 +1,86 @@
+"""Scaling rows and variables to comparable sizes. The vectors play no part, as they may vary."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import largest, matvec, positive_or, power_of_two
+from .._base.host import any_true
+from .problem import Piecewise
+
+NORM_ROUNDS = 3
+LOG_ROUNDS = 30
+LOG_SETTLED = 0.25  # octaves; the scales are rounded to whole ones
+LOG_FIT = 3.0  # octaves; entries that scatter more hold noise or tails, and mislead the fit
+
+
+class Units(NamedTuple):
+    """Powers of two that equilibrate a problem: x = column·x' and y = row·y'."""
+
+    column: Tensor
+    row: Tensor
+
+    def apply(self, problem: Piecewise) -> Piecewise:
+        column, row = self.column.unsqueeze(-2), self.row
+        Q = (problem.Q * column).mul_(column if problem.is_diagonal else column.mT)
+        C = (problem.C * column).mul_(row[..., : problem.C.shape[-2], None])
+        cap = None if problem.cap is None else problem.cap / row
+        return Piecewise(
+            Q, C, problem.c * self.column, problem.lower * row, problem.upper * row, cap
+        )
+
+
+def _fitted_in_logs(squares: Tensor, diagonal: Tensor) -> Tensor:
+    """Squared column scales that bring all entries closest to 1 (Curtis and Reid).
+
+    Unlike norms, logarithms see the small entries too, so this undoes any change of units.
+    """
+    present, curved = squares.sign(), (diagonal > 0).to(squares.dtype)
+    logs, bend = (squares + (1 - present)).log2_(), positive_or(diagonal, 1.0).log2()
+    row_total, row_count = logs.sum(-1), present.sum(-1).clamp(min=1)
+    total, count = logs.sum(-2) + bend, (present.sum(-2) + curved).clamp(min=1)
+    column, moving = torch.zeros_like(total), torch.ones_like(total[..., :1], dtype=torch.bool)
+    for _ in range(LOG_ROUNDS):
+        row = -(row_total + matvec(present, column)) / row_count
+        level = -(bend + curved * column).sum(-1, True) / curved.sum(-1, True).clamp(min=1)
+        fitted = -(total + matvec(present.mT, row) + curved * level) / count
+        change = largest(fitted - column).unsqueeze(-1)
+        column, moving = torch.where(moving, fitted, column), moving & (change > LOG_SETTLED)
+        if not any_true(moving):
+            break
+    left = (logs + row.unsqueeze(-1)).add_(column.unsqueeze(-2)).mul_(present)
+    scatter = left.square_().sum((-2, -1)) + (bend + curved * (column + level)).square().sum(-1)
+    fits = scatter <= (2 * LOG_FIT) ** 2 * count.sum(-1)
+    return torch.exp2(column * fits.unsqueeze(-1))
+
+
+@torch.no_grad()
+def equilibrate(problem: Piecewise, thorough: bool) -> Units:
+    """Even out the Euclidean norms of rows and columns.
+
+    Fixed, unrolled and scheduled iterates depend on the units that come out when not `thorough`.
+    """
+    squares = problem.C.square()
+    # A diagonal is cheap to keep per problem, and must not make a shared C differ.
+    diagonal = torch.zeros_like(squares.sum(-2)) if problem.is_diagonal else problem.diagonal()
+    # Entries at rounding level must not be blown up, and a negative one shows that level.
+    low, high = diagonal.amin(-1, keepdim=True), diagonal.amax(-1, keepdim=True)
+    least = torch.maximum((0 if thorough else 1e-6) * high, -1e7 * low)
+    diagonal = diagonal.clamp(min=least.clamp(max=high))
+    column = squares.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
+    if thorough:
+        column = _fitted_in_logs(squares, diagonal)
+    for _ in range(NORM_ROUNDS):
+        row = positive_or(1 / matvec(squares, column), 1.0)
+        curvature = diagonal * column
+        mass = matvec(squares.mT, row) * column + curvature / positive_or(
+            curvature.mean(-1, keepdim=True), math.inf
+        )
+        column = column * positive_or(mass.mean(-1, keepdim=True) / mass, 1.0)
+    column = power_of_two(column.sqrt())
+    row = power_of_two(matvec(squares, column.square()).rsqrt())
+    return Units(column, torch.cat([row, 1 / column], -1) if problem.has_identity_rows else row)

@@ -1,0 +1,1 @@
+"""`TVReconstruct`: TV-regularized inversion of a linear measurement."""

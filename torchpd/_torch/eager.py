@@ -1,0 +1,148 @@
+"""Running a general problem forward and attaching its gradient."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import flatten, largest, ratio, select
+from .._base.host import transformed
+from .._base.tangents import in_forward_mode
+from .._methods.domain import interior_point
+from .._methods.equilibration import equilibrated
+from .._methods.general import GeneralEngine
+from .._methods.guards import has_solution
+from .._methods.kkt import Backward, attach_gradient
+from .._methods.loop import iterate
+from .._methods.planning import plan
+from .._methods.problem import Point, Problem
+from .._methods.strict import RescalingEngine, StrictEngine
+from .._methods.subproblems import Precision
+from .._solution import Callback, Solution, Status, Violation, report
+from .frozen_schedule import explain_missing_gradient
+from .layer import poison
+from .options import Options, Settings
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Job(NamedTuple):
+    """What a layer adds to a problem."""
+
+    layer: str
+    algorithm: str
+    method: str
+    present: Callable[[Solution], Solution]  # from the blocks to what the layer returns
+    average: bool = False
+    subtol: float | None = None
+    over_relax: bool = False  # in the default schedule
+    # For problems that the user states, whose entries may be of any size:
+    entrywise: bool = False
+    ridge: str | None = None  # how to make the solution unique
+
+
+def eagerly(function: _Function) -> _Function:
+    """Keep torch.compile out of code that calls user objects, without importing the compiler."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return wrapper  # type: ignore
+
+
+def settle(solution: Solution) -> Solution:
+    """Cut problems without a solution out of the graph, and fill those not finite with NaN."""
+    values = (*solution.x, solution.dual)
+    broken = solution.status == int(Status.NOT_FINITE)
+    kept = select(has_solution(solution.status) | broken, values, tuple(v.detach() for v in values))
+    *variables, dual = (poison(broken, value) for value in kept)
+    return solution._replace(x=tuple(variables), dual=dual)
+
+
+@torch.no_grad()
+def _violation(problem: Problem, solution: Solution) -> Violation:
+    images = problem.point(solution.x).images
+    violation = problem.violation(images)
+    absolute, *sizes = (largest(flatten(v, problem.batch_ndim)) for v in (violation, *images))
+    return Violation(absolute, ratio(absolute, functools.reduce(torch.maximum, sizes)))
+
+
+def _origin(
+    problem: Problem, starts: Sequence[Tensor | None], dual: Tensor | None, free: bool, sync: bool
+) -> Point:
+    """The given start or zero, moved into the smooth term's domain."""
+    pairs, last = zip(problem.blocks, starts, strict=True), problem.blocks[-1]
+    variables = [block.zero if x is None else x for block, x in pairs]
+    if last.may_leave_domain:
+        center = interior_point(problem, last.zero, sync)
+        usable = last.in_domain(variables[-1])
+        variables[-1] = select(usable, variables[-1], center)
+        # The scales set the iterates, which must not change where the start was usable.
+        last.center = select(usable & (not free), last.zero, center)
+    return problem.point(tuple(variables), dual)
+
+
+def solve_general(
+    job: Job,
+    problem: Problem,
+    faults: Iterable[tuple[Tensor, str]],
+    options: Options,
+    settings: Settings,
+    starts: Sequence[Tensor | None],
+    dual: Tensor | None,
+    callback: Callback | None,
+) -> Solution:
+    if in_forward_mode() and (transformed() or not (settings.unrolled and torch.is_grad_enabled())):
+        raise NotImplementedError(
+            f'{job.layer} has forward-mode derivatives only with backward="unrolled", '
+            "grad mode on and torch.autograd.forward_ad"
+        )
+    batch = problem.batch()
+    if settings.tol:
+        arguments.refuse_faults(faults)
+    else:  # raising would need the host, so bad data gives NaN
+        for mask, _ in faults:
+            dual = poison(
+                mask.any(), problem.point(tuple(b.zero for b in problem.blocks), dual).dual
+            )
+    schedule, factors = options.fixed_schedule(), options.learned_factors(batch)
+    strict = job.entrywise and settings.tol > 0
+    # Only a converged answer may be reached by another route than the stated iteration.
+    free = strict and not settings.unrolled and options.schedule is None
+    stated, (problem, rows) = problem, equilibrated(problem) if free else (problem, None)
+    if rows is not None and dual is not None:
+        dual = dual / rows
+
+    def present(solution: Solution) -> Solution:
+        return job.present(
+            solution if rows is None else solution._replace(dual=rows * solution.dual)
+        )
+
+    with torch.set_grad_enabled(torch.is_grad_enabled() and settings.unrolled):
+        schedule = schedule and schedule._converted(lambda tensor: tensor.to(batch))
+        precision = Precision(job.subtol, settings.tol > 0 or job.subtol is not None)
+        chosen = plan(
+            job.algorithm, problem, schedule, factors, job.method, precision, job.over_relax
+        )
+        origin = _origin(problem, starts, dual, free, settings.tol > 0)
+        kind = RescalingEngine if free else StrictEngine if strict else GeneralEngine
+        engine = kind(problem, *chosen, origin, settings.budget, average=job.average)
+        solution = iterate(engine, batch, callback and (lambda step: callback(present(step))))
+    outcome = solution.status, solution.residual, settings.tol, settings.on_failure
+    report(job.layer, *outcome, violation=_violation(stated, solution) if strict else None)
+    if torch.is_grad_enabled() and not settings.unrolled:
+        limits = settings.backward_tol, settings.backward_max_iter
+        backward = Backward(job.layer, *limits, settings.on_failure, job.ridge)
+        solution = attach_gradient(problem, engine.scales, solution, settings.tol > 0, backward)
+        solution = solution._replace(
+            x=tuple(explain_missing_gradient(x, factors) for x in solution.x)
+        )
+    return present(settle(solution))

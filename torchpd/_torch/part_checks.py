@@ -1,0 +1,37 @@
+"""Checks of the terms and operators that a user passes."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.batch import dot, fixed_noise, norm
+from ..operators import Operator
+
+
+@contextlib.contextmanager
+def blame(name: str, shape: Sequence[int]) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"{name} does not fit the other arguments, which give it the shape {tuple(shape)}: "
+            f"{error}"
+        ) from error
+
+
+@torch.no_grad()
+def adjoint_fault(name: str, operator: Operator, x: Tensor, batch_ndim: int) -> tuple[Tensor, str]:
+    """Tests ⟨Ax, y⟩ = ⟨x, Aᵀy⟩ per problem, which also fails if A mixes problems."""
+    x = fixed_noise(x, 0)
+    image = operator(x)
+    y = image + fixed_noise(image, 0) * image.abs().mean().nan_to_num(1.0)
+    mismatch = dot(image, y, batch_ndim) - dot(x, operator.adjoint(y), batch_ndim)
+    return (
+        mismatch.abs() > 2e-3 * norm(image, batch_ndim) * norm(y, batch_ndim),
+        f"the adjoint of {name} does not match its forward map on each problem of the batch; "
+        "correct it, or raise input_ndim if the map mixes leading dimensions such as channels",
+    )
