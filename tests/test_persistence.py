@@ -2,6 +2,9 @@ import copy
 import functools
 import io
 import pickle
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -131,6 +134,24 @@ def test_exported_programs_of_earlier_releases(release, name, kind):
     found, expected = stored.with_gradient(program), release["programs"][name + kind]
     close(found[0], expected[0], 1e-9 if kind else 1e-4)
     close(found[1], expected[1], 1e-6 if kind else 1e-3)
+
+
+def test_public_classes_pickle_under_their_public_names():
+    things = [*stored.layers().values(), *stored.parts().values(), torchpd.Status.SOLVED]
+    things.append(CASES["qp"].solve(stored.stored_input()))
+    assert not re.search(rb"torchpd[.\w]*\._", pickle.dumps(things))
+
+
+def test_old_pickles_open_before_torchpd_is_imported(release):
+    code = f"import torch; torch.load(r'{release['folder'] / 'objects.pt'}', weights_only=False)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_options_are_checked_when_set():
+    for layer in (torchpd.QP(), torchpd.LALM(), torchpd.TVDenoise(0.1)):
+        with pytest.raises(ValueError, match="backward must be one of"):
+            layer.backward = "unroll"
+        assert layer.backward == "implicit"
 
 
 def test_repr_and_attributes():

@@ -30,7 +30,7 @@ def tv_denoise(
     couple_channels: bool = False,
     axis_weights: Sequence[float] | None = None,
     method: str = "auto",
-    **options: Unpack[_options.Keywords],
+    **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVDenoise`."""
     geometry = _denoise.checked_geometry(
@@ -50,7 +50,7 @@ def tv_reconstruct(
     couple_channels: bool = False,
     axis_weights: Sequence[float] | None = None,
     method: str = "auto",
-    **options: Unpack[_options.Keywords],
+    **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVReconstruct`."""
     geometry = _denoise.checked_geometry(
@@ -72,7 +72,7 @@ def qp(
     h: float | Tensor | None = None,
     lower: float | Tensor | None = None,
     upper: float | Tensor | None = None,
-    **options: Unpack[_options.Keywords],
+    **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.QP`."""
     return _qp.solve_qp((Q, c, A, b, G, h, lower, upper), _options.checked_options(options)).x
@@ -85,7 +85,7 @@ def elastic_net_svm(
     l2: float | Tensor,
     *,
     intercept: bool = False,
-    **options: Unpack[_options.Keywords],
+    **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.ElasticNetSVM`."""
     return _svm.solve_svm(features, labels, l1, l2, intercept, _options.checked_options(options)).x

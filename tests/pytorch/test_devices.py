@@ -36,7 +36,7 @@ def transparent_ops(monkeypatch):
 
     for op in (qp._op, svm._op, tv_denoise._op):
         assert isinstance(op, custom_op.SolverOp)
-        monkeypatch.setattr(op, "forward", lambda *args, op=op: op._run(None, *args))
+        monkeypatch.setattr(op, "forward", op._run_op)
         monkeypatch.setattr(op, "backward", op._run_backward)
 
 

@@ -191,6 +191,8 @@ def test_solved_means_small_kkt_residuals(seed, n, rank, rows, spread):
 def test_an_indefinite_matrix_is_refused(backward):
     with pytest.raises(ValueError, match="not positive semidefinite"):
         QP(backward=backward)(**tensors(Q=[[1, 0], [0, -0.01]], c=[0, 0], lower=-1, upper=1))
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        QP(backward=backward)(**tensors(Q=[[-1]], c=[0], lower=-1, upper=1))
 
 
 def test_float32_with_a_matrix_that_rounding_made_indefinite():

@@ -22,6 +22,18 @@ def has_storage(tensor: Tensor) -> bool:
     return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta and not transformed()
 
 
+def is_plain(*values: object) -> bool:
+    """Whether nothing watches or wraps the tensors among these, so that they need no op."""
+    if transformed() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
+        return False
+    for value in values:
+        if isinstance(value, Tensor) and not (
+            type(value) in (Tensor, torch.nn.Parameter) and torch._C._has_storage(value)
+        ):
+            return False
+    return True
+
+
 class _Flatten(torch.autograd.Function):
     """Flattens a tensor together with the dimensions that vmap hides."""
 

@@ -12,18 +12,19 @@ from torch import Tensor
 from .._base.batch import fixed_noise
 from .._base.host import own_graph
 from .._jit.first_use import Trial, passes
-from .._methods.loop import Budget, iterate
+from .._methods.loop import iterate
+from .._methods.settings import Settings
 from ..schedules import Accelerated
-from .fused import FusedEngine, table
+from .fused import Fused, table
 from .geometry import Geometry
-from .iteration import Setup, TVEngine
+from .iteration import InTorch, TVProblem
 from .linearization import linearize, weight_gradient
 from .projections import Ball, Projection, Tangent
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
 _TRIAL_SHAPE = (3, 5, 19)  # rows of more than one vector, with a remainder
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
-_TRIAL_BUDGET = Budget(0, 3, checkpoint=False)
+_TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 
 Comparison = tuple[list[Tensor], list[Tensor]]
 
@@ -78,15 +79,17 @@ class _Variant(NamedTuple):
 def _sweep_trial(like: Tensor, variant: _Variant, mixes: bool) -> Comparison:
     """A few iterations and their sums, against the torch path."""
     data, schedule = variant.signal(like), None if mixes else Accelerated()
-    setup = Setup(variant.projection(data), data, (None, None), linearized=True, schedule=schedule)
-    fused = FusedEngine(setup, _TRIAL_BUDGET, _module(like).make_sweep)
-    state = fused.advance(fused.start(), 0, _TRIAL_BUDGET.max_iter, None)
-    x, flow = iterate(TVEngine(setup, _TRIAL_BUDGET), setup.problem.batch())[:2]
+    setup = TVProblem(
+        variant.projection(data), data, (None, None), linearized=True, schedule=schedule
+    )
+    fused = Fused(setup, _TRIAL_SETTINGS, _module(like).make_sweep)
+    state = fused.advance(fused.start(), 0, _TRIAL_SETTINGS.max_iter, None)
+    x, flow = iterate(InTorch(setup, _TRIAL_SETTINGS), setup.problem.batch())[:2]
     sums = setup.projection.sums(data, x, flow)
     return [state.x, state.flow, *fused.measure(state)], [x, flow, *sums]
 
 
-def sweep_backend(setup: Setup) -> ModuleType | None:
+def sweep_backend(setup: TVProblem) -> ModuleType | None:
     """The module whose `make_sweep` runs this setup."""
     geometry, data = setup.geometry, setup.data
     fits_gpu = geometry.ndim == 2 and not geometry.coupled and data.shape[1:].numel() < 2**30
@@ -99,15 +102,15 @@ def sweep_backend(setup: Setup) -> ModuleType | None:
 def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:
     """The gradients of the start, the data, the weight and learned factors, against autograd."""
     with own_graph():
-        data, steps = variant.signal(like), _TRIAL_BUDGET.max_iter
+        data, steps = variant.signal(like), _TRIAL_SETTINGS.max_iter
         grad, factors = data.flip(-1), 1 + fixed_noise(like.new_zeros(steps, 4), 0) / 10
         x, data, weight, factors = leaves = [
             tensor.clone().requires_grad_()
             for tensor in (data / 2, data, variant.ball(data).weight, factors)
         ]
         ball = Ball(variant.geometry, weight)
-        setup = Setup(ball, data, (x, None), linearized=True, factors=factors)
-        solution = iterate(TVEngine(setup, _TRIAL_BUDGET), setup.problem.batch())
+        setup = TVProblem(ball, data, (x, None), linearized=True, factors=factors)
+        solution = iterate(InTorch(setup, _TRIAL_SETTINGS), setup.problem.batch())
         expected = torch.autograd.grad((solution.x * grad).sum(), leaves, retain_graph=True)
         rows = table(setup, 0, steps + 1)
         with torch.no_grad():
@@ -116,7 +119,7 @@ def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:
     return [*found[:2], found[2].sum_to_size(weight.shape), *of_factors], list(expected)
 
 
-def reverse_backend(setup: Setup) -> ModuleType | None:
+def reverse_backend(setup: TVProblem) -> ModuleType | None:
     """The module whose `make_sweep` runs this setup, and whose `unrolled_gradient` reverses it."""
     if not _has_cpu_kernels(setup.data) or sweep_backend(setup) is None:
         return None

@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 
 from .._base.batch import select
-from .._methods.loop import Budget, Verdict
-from .iteration import Setup, SetupEngine
+from .._methods.loop import Verdict
+from .._methods.settings import Settings
+from .iteration import TVMethod, TVProblem
 from .projections import Projection
 
 _TABLE_CHUNK = 1024
@@ -38,7 +39,7 @@ Sweep = Callable[[Buffers, Tensor, Tensor | None], tuple[Tensor, Tensor] | None]
 SweepFactory = Callable[[Projection, Tensor], Sweep]
 
 
-def table(setup: Setup, first: int, count: int) -> Tensor:
+def table(setup: TVProblem, first: int, count: int) -> Tensor:
     """Rows (move, hold, push, mix, next β) of `count` iterations, starting with number `first`."""
     skipped = int(first == 0)
     step = setup.steps(first + skipped, count + 1 - skipped)
@@ -69,9 +70,9 @@ def initial_buffers(x: Tensor, flow: Tensor | None, shape: tuple[int, ...], mixe
     )
 
 
-class FusedEngine(SetupEngine[Buffers]):
-    def __init__(self, setup: Setup, budget: Budget, make_sweep: SweepFactory) -> None:
-        super().__init__(setup, budget)
+class Fused(TVMethod[Buffers]):
+    def __init__(self, setup: TVProblem, settings: Settings, make_sweep: SweepFactory) -> None:
+        super().__init__(setup, settings)
         self.sweep = make_sweep(setup.projection, setup.data.detach().contiguous())
         self.recovered = False
         self._first, self._table = 0, setup.data.new_empty(0, 5)
@@ -79,7 +80,7 @@ class FusedEngine(SetupEngine[Buffers]):
 
     def _rows(self, first: int, count: int) -> Tensor:
         if not 0 <= first - self._first <= len(self._table) - count:
-            ahead = max(count, min(_TABLE_CHUNK, self.budget.max_iter + 1 - first))
+            ahead = max(count, min(_TABLE_CHUNK, self.settings.max_iter + 1 - first))
             self._first, self._table = first, table(self.setup, first, ahead).detach()
         return self._table[first - self._first :][:count]
 

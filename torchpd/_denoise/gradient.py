@@ -10,12 +10,11 @@ from torch import Tensor
 
 from .._base.batch import flatten, spread
 from .._base.host import any_true
-from .._methods.loop import Budget
+from .._methods.settings import Settings
 from .._solution import Solution, Status, report
-from .._torch.options import Settings
 from .backends import regions_backend
 from .geometry import normalize
-from .iteration import Setup
+from .iteration import TVProblem
 from .linearization import linearize, weight_gradient
 from .projections import Ball
 from .running import run
@@ -37,8 +36,8 @@ def _by_iteration(
         flat = tangent.is_flat()
         if any_true(flat):
             start = ball.geometry.flat_start(normalized.data, start, lambda flow: flat)
-    setup = Setup(tangent, normalized.data, start, linearized=linearized, converging=tol > 0)
-    found = run(setup, Budget(tol, settings.backward_max_iter), settings.fused)
+    setup = TVProblem(tangent, normalized.data, start, linearized=linearized, converging=tol > 0)
+    found = run(setup, settings.for_backward(), settings.fused)
     report("TVDenoise", found.status, found.residual, tol, settings.on_failure, backward=True)
     of_weight = weight_gradient(tangent, found.x) * normalized.scale if for_weight else None
     return normalized.restore(found.x, in_place=True), of_weight, normalized.finite

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._base.batch import select
 from .._methods import ladmm
-from .._methods.loop import Budget, Engine, State, Stepping, Verdict
+from .._methods.loop import Method, State, Stepping, Verdict
 from .._methods.problem import Block, Point, Problem
+from .._methods.settings import Settings
 from .._methods.subproblems import choose_solver
 from ..operators import Scaling
 from ..schedules import Accelerated
@@ -28,7 +29,7 @@ _CURVED_RESTARTS = (4000, 2.0)
 _LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
 
 
-class Setup:
+class TVProblem:
     """One batch of TV problems with its start and its steps, shared by all backends.
 
     The steps do not depend on the data, since the problem's modulus and ‖D‖ do not.
@@ -98,13 +99,13 @@ class Setup:
         return ~(error <= 100 * self.data.shape[1:].numel())
 
 
-class SetupEngine(Engine[State]):
+class TVMethod(Method[State]):
     """What the backends share: when a setup's iterates are checked."""
 
     spacing = 20  # a check costs about four fused iterations
 
-    def __init__(self, setup: Setup, budget: Budget) -> None:
-        super().__init__(budget)
+    def __init__(self, setup: TVProblem, settings: Settings) -> None:
+        super().__init__(settings)
         self.setup, self.learned_steps = setup, setup.rule.learned_steps
 
     def next_check(self, done: int) -> int:
@@ -116,9 +117,9 @@ class SetupEngine(Engine[State]):
 TVState = tuple[Point, Tensor]  # with the penalty of each problem's next iteration
 
 
-class TVEngine(SetupEngine[TVState], Stepping[TVState]):
-    def __init__(self, setup: Setup, budget: Budget) -> None:
-        super().__init__(setup, budget)
+class InTorch(TVMethod[TVState], Stepping[TVState]):
+    def __init__(self, setup: TVProblem, settings: Settings) -> None:
+        super().__init__(setup, settings)
         y, x = setup.problem.blocks
         self.solvers = [
             choose_solver(y, linearized=False, definite=True),

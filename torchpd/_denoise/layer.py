@@ -8,20 +8,22 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._base import arguments
+from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer, checked_start, initial_point
-from .._torch.options import Defaults, Keywords, Options
+from .._torch.options import Defaults, Options, resolved
+from .._torch.solver import Pair
 from ..operators._stencil import checked_axis_weights
 from .geometry import Geometry
 from .image_layout import in_memory_format_of
-from .solver import TVData, TVSolver, TVSpec
+from .solver import TVData, TVSolver
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
-_op = SolverOp(TVSolver())
+_op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
 
 
 def checked_geometry(
@@ -79,18 +81,17 @@ def solve_tv(
     ndim = geometry.ndim
     dtype = checked_signal("input", input, ndim + geometry.coupled).dtype
     signal = input.to(arguments.working_dtype(dtype))
-    data = TVData(signal, checked_weight(weight, signal.shape, signal, geometry))
+    weight = checked_weight(weight, signal.shape, signal, geometry)
     x, dual = initial_point(warm_start)
     field_shape = (*signal.shape[:-ndim], ndim, *signal.shape[-ndim:])
-    start = (
+    start = Pair(
         checked_start("warm_start.x", x, signal.shape, signal),
         checked_start("warm_start.dual", dual, field_shape, signal),
     )
     first, second, third = (*geometry.axis_weights, 0.0, 0.0)[:3]
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
-    spec = TVSpec(ndim, first, second, third, *flags, options.schedule_code("TVDenoise"))
-    settings = options.settings(_DEFAULTS, signal.dtype)
-    solution = _op(data, start, options.learned_factors(signal), spec, settings, callback, dtype)
+    data = TVData(signal, weight, ndim, first, second, third, *flags)
+    solution = _op(data, start, resolved(options, _DEFAULTS, signal.dtype, signal), callback, dtype)
     return solution._replace(x=in_memory_format_of(input, solution.x))
 
 
@@ -110,7 +111,7 @@ class TVLayer(Layer):
         axis_weights: Sequence[float] | None = None,
         learn_weight: bool = False,
         method: str = "auto",
-        **options: Unpack[Keywords],
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
         geometry = checked_geometry(

@@ -10,21 +10,24 @@ from torch import Tensor
 
 from .._base.host import has_storage
 from .._base.tangents import has_tangent
-from .._methods.loop import Budget, iterate
+from .._methods.loop import iterate
+from .._methods.settings import Settings
 from .._solution import Callback, Solution
 from .backends import reverse_backend, sweep_backend
-from .fused import FusedEngine, table
-from .iteration import Setup, TVEngine
+from .fused import Fused, table
+from .iteration import InTorch, TVProblem
 
 # From the differentiable inputs: the start x, the data, the weight and the learned factors.
-SetupFactory = Callable[[Any, Any, Any, Any], Setup]
+ProblemFactory = Callable[[Any, Any, Any, Any], TVProblem]
 
 
-def run(setup: Setup, budget: Budget, fused: bool, callback: Callback | None = None) -> Solution:
+def run(
+    setup: TVProblem, settings: Settings, fused: bool, callback: Callback | None = None
+) -> Solution:
     backend = sweep_backend(setup) if fused else None
     if backend is None:
-        return iterate(TVEngine(setup, budget), setup.problem.batch(), callback)
-    return iterate(FusedEngine(setup, budget, backend.make_sweep), setup.problem.batch(), callback)
+        return iterate(InTorch(setup, settings), setup.problem.batch(), callback)
+    return iterate(Fused(setup, settings, backend.make_sweep), setup.problem.batch(), callback)
 
 
 class _ReversePass(torch.autograd.Function):
@@ -56,30 +59,30 @@ class _ReversePass(torch.autograd.Function):
 
 
 def run_unrolled(
-    make_setup: SetupFactory,
+    make_setup: ProblemFactory,
     inputs: tuple[Any, Any, Any, Any],
-    budget: Budget,
+    settings: Settings,
     fused: bool,
     callback: Callback | None,
 ) -> Solution:
     setup = make_setup(*inputs)
     fused = fused and not has_tangent(*inputs)
     if not any(tensor is not None and tensor.requires_grad for tensor in inputs):
-        return run(setup, budget, fused, callback)
+        return run(setup, settings, fused, callback)
     backend = reverse_backend(setup) if fused else None
     if backend is None:
-        return run(setup, budget, False, callback)
-    engine = FusedEngine(setup, budget, backend.make_sweep)
-    solution = iterate(engine, setup.problem.batch(), callback)
-    if engine.recovered:  # the reverse pass knows nothing of a fresh start
-        return run(setup, budget, False)
+        return run(setup, settings, False, callback)
+    method = Fused(setup, settings, backend.make_sweep)
+    solution = iterate(method, setup.problem.batch(), callback)
+    if method.recovered:  # the reverse pass knows nothing of a fresh start
+        return run(setup, settings, False)
     iterations = solution.iterations
 
     def reverse(rows: Tensor, grad: Tensor) -> Any:
         return backend.unrolled_gradient(setup, rows, iterations, grad)
 
     def replay(*inputs: Any) -> Tensor:
-        return run(make_setup(*inputs), budget, False).x
+        return run(make_setup(*inputs), settings, False).x
 
     rows = table(setup, 0, int(iterations.numpy().max()) + 1)
     return solution._replace(

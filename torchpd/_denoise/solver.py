@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -12,14 +12,13 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import flatten, spread
 from .._base.host import any_true
+from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
-from .._torch.custom_op import Solver
-from .._torch.options import Settings
-from ..schedules._binding import decode
+from .._torch.solver import Named, Pair, Solver
 from .geometry import Geometry, normalize
 from .gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
-from .iteration import Setup
+from .iteration import TVProblem
 from .projections import Ball
 from .running import run, run_unrolled
 
@@ -31,9 +30,6 @@ _FLAT_WEIGHT = 2.0  # for data of size 1: from here on the mean is worth trying 
 class TVData(NamedTuple):
     input: Tensor
     weight: Tensor
-
-
-class TVSpec(NamedTuple):
     ndim: int
     first_axis_weight: float
     second_axis_weight: float
@@ -42,7 +38,6 @@ class TVSpec(NamedTuple):
     isotropic: bool
     coupled: bool
     linearized: bool
-    schedule: str
 
     def geometry(self) -> Geometry:
         weights = self.first_axis_weight, self.second_axis_weight, self.third_axis_weight
@@ -52,7 +47,7 @@ class TVSpec(NamedTuple):
 class _Shapes:
     """Converts between the user's shapes and (problems, channels, ...)."""
 
-    def __init__(self, shape: Sequence[int], spec: TVSpec) -> None:
+    def __init__(self, shape: Sequence[int], spec: TVData) -> None:
         self.signal = tuple(shape)
         self.batch = self.signal[: len(shape) - spec.ndim - spec.coupled]
         self.field = (*self.signal[: -spec.ndim], spec.ndim, *self.signal[-spec.ndim :])
@@ -107,29 +102,24 @@ class _Scaled:
         )
 
 
-class TVSolver(Solver):
-    name, Data, Spec = "tv_denoise", TVData, TVSpec
+class TVSolver(Solver[TVData]):
+    name, layer, problem = "tv_denoise", "TVDenoise", TVData
     dual_is_differentiable = False  # it is not unique
 
-    def shapes(self, data: TVData, spec: TVSpec, settings: Settings) -> Sequence[Sequence[int]]:
-        shapes = _Shapes(_signal_shape(data), spec)
-        return shapes.batch, shapes.signal, shapes.field
+    def shapes(self, data: TVData, settings: Settings) -> Mapping[str, Sequence[int]]:
+        shapes = _Shapes(_signal_shape(data), data)
+        return {"status": shapes.batch, "x": shapes.signal, "dual": shapes.field}
 
     def solve(
-        self,
-        data: TVData,
-        start: tuple[Tensor | None, Tensor | None],
-        factors: Tensor | None,
-        spec: TVSpec,
-        settings: Settings,
-        callback: Callback | None,
-    ) -> tuple[Solution, Sequence[Tensor]]:
+        self, data: TVData, start: Pair, settings: Settings, callback: Callback | None
+    ) -> tuple[Solution, Named]:
+        spec, factors = data, settings.factors
         shapes, geometry = _Shapes(_signal_shape(data), spec), spec.geometry()
         warn_if_colours_come_last("TVDenoise", shapes.signal, spec.ndim)
-        signal, weight = map(shapes.stacked, data)
+        signal, weight = map(shapes.stacked, data[:2])
         if not signal.numel():
             x, zeros = (signal * weight).reshape(shapes.signal), signal.new_zeros(shapes.batch)
-            return Solution(x, x.new_zeros(shapes.field), zeros.long(), zeros.long(), zeros), ()
+            return Solution(x, x.new_zeros(shapes.field), zeros.long(), zeros.long(), zeros), {}
         scaled = _Scaled(geometry, signal, weight)
         if settings.tol:
             arguments.refuse_faults([(scaled.least < 0, NEGATIVE_WEIGHT)])
@@ -137,9 +127,9 @@ class TVSolver(Solver):
         converging = settings.tol > 0 and not settings.unrolled
         x, flow = scaled.start(given_x, dual, try_flat=converging)
 
-        def make_setup(x: Any, data: Tensor, weight: Tensor, factors: Tensor | None) -> Setup:
-            ball, schedule = Ball(geometry, weight), decode(spec.schedule)
-            return Setup(
+        def make_setup(x: Any, data: Tensor, weight: Tensor, factors: Tensor | None) -> TVProblem:
+            ball, schedule = Ball(geometry, weight), settings.schedule
+            return TVProblem(
                 ball,
                 data,
                 (x, flow),
@@ -152,35 +142,37 @@ class TVSolver(Solver):
         inputs = x, scaled.signal.data, scaled.weight, factors
         shown = callback and (lambda step: callback(scaled.restore(step, shapes)))
         if settings.unrolled and torch.is_grad_enabled():
-            found = run_unrolled(make_setup, inputs, settings.budget, settings.fused, shown)
+            found = run_unrolled(make_setup, inputs, settings, settings.fused, shown)
         else:
-            found = run(make_setup(*inputs), settings.budget, settings.fused, shown)
+            found = run(make_setup(*inputs), settings, settings.fused, shown)
         solution = scaled.restore(found, shapes, in_place=not settings.unrolled)
         if settings.unrolled:  # scaling cut the path on which a NaN gradient should return
             passed = torch.where(spread(scaled.usable, signal), 0, signal).reshape(shapes.signal)
             solution = solution._replace(x=solution.x + passed)
         report("TVDenoise", solution.status, solution.residual, settings.tol, settings.on_failure)
-        return solution, ()
+        return solution, {}
 
     def gradient(
         self,
         data: TVData,
         solution: Solution,
-        saved: Sequence[Tensor],
-        grads: tuple[Tensor, Tensor | None],
-        needs: Sequence[bool],
-        spec: TVSpec,
+        saved: Named,
+        grads: Pair,
+        needs: Collection[str],
         settings: Settings,
-    ) -> Sequence[Tensor | None]:
+    ) -> Named:
+        spec = data
         if not solution.x.numel():
-            return [torch.zeros_like(tensor) for tensor in data]
+            return {name: torch.zeros_like(getattr(data, name)) for name in needs}
         shapes = _Shapes(solution.x.shape, spec)
-        grad, x, dual, signal, weight = map(shapes.stacked, (grads[0], *solution[:2], *data))
+        grad, x, dual, signal, weight = map(
+            shapes.stacked, (cast(Tensor, grads.x), *solution[:2], *data[:2])
+        )
         stacked = solution._replace(x=x, dual=dual, status=solution.status.reshape(-1))
         ball = Ball(spec.geometry(), weight)
         of_input, of_weight = implicit_gradient(
-            ball, signal, stacked, grad, needs[1], spec.linearized, settings
+            ball, signal, stacked, grad, "weight" in needs, spec.linearized, settings
         )
         if of_weight is not None:
             of_weight = of_weight.reshape(shapes.batch + (1,) * spec.coupled + of_weight.shape[2:])
-        return of_input.reshape(shapes.signal), of_weight
+        return {"input": of_input.reshape(shapes.signal), "weight": of_weight}  # type: ignore[dict-item]

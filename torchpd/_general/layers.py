@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,22 +10,31 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.host import without_autocast
+from .._methods.planning import Recipe
 from .._solution import Callback, Solution
-from .._torch.eager import Job, eagerly, solve_general
+from .._torch.eager import eagerly, solve_eagerly
 from .._torch.layer import Layer, checked_start, initial_point
-from .._torch.options import Defaults, Keywords
+from .._torch.options import Defaults, Options, one_of, optional, resolved
 from ..operators import Scaling
 from ..operators._composite import as_operator
 from .assembly import BlockParts, assemble, exact_term, smooth_term
 
 if TYPE_CHECKING:
-    from typing_extensions import Unpack
+    import functools
+from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 _RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
 
 
 class _GeneralLayer(Layer):
+    _checks = {
+        "method": one_of("auto", "exact", "linearized"),
+        "average": arguments.flag,
+        "subtol": optional(functools.partial(arguments.number, positive=True)),
+        "ndim": optional(arguments.count),
+    }
+
     def __init__(
         self,
         *,
@@ -32,13 +42,10 @@ class _GeneralLayer(Layer):
         average: bool = False,
         subtol: float | None = None,
         ndim: int | None = None,
-        **options: Unpack[Keywords],
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        self.method = arguments.choice("method", method, ("auto", "exact", "linearized"))
-        self.average = arguments.flag("average", average)
-        self.subtol = None if subtol is None else arguments.number("subtol", subtol, positive=True)
-        self.ndim = None if ndim is None else arguments.count("ndim", ndim)
+        self.method, self.average, self.subtol, self.ndim = method, average, subtol, ndim
 
     @eagerly
     def _solve(
@@ -58,8 +65,7 @@ class _GeneralLayer(Layer):
                 for block, x in zip(problem.blocks, variables[-len(parts) :], strict=True)
             ]
             dual = checked_start("warm_start.dual", dual, problem.b.shape, problem.b)
-            options = self._options()
-            settings = options.settings(_DEFAULTS, dtype)
+            settings = resolved(self._options(), _DEFAULTS, dtype, problem.b)
 
             def present(solution: Solution) -> Solution:
                 x = [
@@ -75,17 +81,18 @@ class _GeneralLayer(Layer):
                     residual=solution.residual.to(arguments.working_dtype(dtype)),
                 )
 
-            job = Job(
+            recipe = Recipe(algorithm, self.method, self.average, self.subtol)
+            return solve_eagerly(
                 algorithm,
-                algorithm,
-                self.method,
+                problem,
+                recipe,
+                faults,
+                (starts, dual),
+                settings,
                 present,
-                self.average,
-                self.subtol,
-                entrywise=True,
-                ridge=_RIDGE,
+                callback,
+                _RIDGE,
             )
-            return solve_general(job, problem, faults, options, settings, starts, dual, callback)
 
 
 class LALM(_GeneralLayer):

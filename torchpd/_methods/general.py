@@ -12,10 +12,11 @@ from torch import Tensor
 from .._base.batch import Scalar, norm, on_grid, positive_or, select, spread
 from ..schedules._rule import Rule
 from . import ladmm, lalm
-from .loop import Budget, Engine, Stepping, Verdict
+from .loop import Stepping, Verdict
 from .optimality import is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
 from .scales import Scales, estimate_scales
+from .settings import Settings
 from .subproblems import Subproblem
 
 _FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
@@ -61,23 +62,23 @@ def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
     )
 
 
-class GeneralEngine(Stepping[State], Engine[State]):
+class General(Stepping[State]):
     def __init__(
         self,
         problem: Problem,
         rule: Rule,
         solvers: Sequence[Subproblem],
         origin: Point,
-        budget: Budget,
+        settings: Settings,
         *,
         average: bool = False,
     ) -> None:
-        super().__init__(budget)
+        super().__init__(settings)
         self.problem, self.rule, self.solvers, self.origin = problem, rule, solvers, origin
         self.adapts, self.learned_steps = rule.restart == "adaptive", rule.learned_steps
         self.is_lalm = rule.facts.algorithm == "LALM"
         self.shows_mean = average or rule.answers_with_mean
-        self.picks_better = not average and (budget.tol > 0 or self.adapts)
+        self.picks_better = not average and (settings.tol > 0 or self.adapts)
         self._calibrate(estimate_scales(problem))
 
     def _calibrate(self, scales: Scales) -> None:
@@ -169,13 +170,13 @@ class GeneralEngine(Stepping[State], Engine[State]):
         measures = measure(problem, point, self.scales)
         residual = measures.residual
         # A fixed number of iterations ends with the method's own output.
-        picks = self.picks_better and (self.budget.tol > 0 or done < self.budget.max_iter)
+        picks = self.picks_better and (self.settings.tol > 0 or done < self.settings.max_iter)
         if done and (picks or self.shows_mean):
             of_mean = measure(problem, state.mean, self.scales).residual
             if picks:
                 state = state._replace(use_mean=of_mean < residual)
             residual = torch.where(state.use_mean, of_mean, residual)
-        if not self.budget.tol or done < max(_FIRST_CERTIFICATE, self.learned_steps + 1):
+        if not self.settings.tol or done < max(_FIRST_CERTIFICATE, self.learned_steps + 1):
             return state, Verdict(residual)
         infeasible = is_infeasible(problem, point, measures)
         return state, Verdict(

@@ -12,7 +12,7 @@ Multiplying the first equation by Jᵢ makes the system symmetric, which suits M
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,20 +26,11 @@ from .guards import Final, has_solution, report_backward, screen
 from .optimality import measure
 from .problem import Point, Problem
 from .scales import Scales
+from .settings import Settings
 from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
 
 _BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
 _UNEXPLAINED = 10  # a residual this far above MINRES's own is outside the system's range
-
-
-class Backward(NamedTuple):
-    """The limits of the backward solve, and how it reports."""
-
-    layer: str
-    tol: float
-    max_iter: int
-    on_failure: str
-    ridge: str | None  # the advice for a solution that is not unique; None accepts those
 
 
 class _Adjoint:
@@ -164,17 +155,19 @@ class _Implicit(torch.autograd.Function):
 
 
 def attach_gradient(
+    layer: str,
     problem: Problem,
     scales: Scales,
     solution: Solution,
-    checked: bool,
-    backward: Backward,
+    settings: Settings,
+    ridge: str | None,
 ) -> Solution:
     """The same solution, differentiable with respect to everything in the problem.
 
-    `checked` says that the forward solve had a tolerance.
+    `ridge` is the advice for a solution that is not unique; None accepts those.
     """
-    layer, tol, max_iter, on_failure, ridge = backward
+    checked, on_failure = settings.tol > 0, settings.on_failure
+    tol, max_iter = settings.backward_tol, settings.backward_max_iter
     values, solved = (*solution.x, solution.dual), has_solution(solution.status)
     centers = (*(block.center for block in problem.blocks), torch.zeros_like(solution.dual))
     *safe, safe_dual = select(solved, values, centers)

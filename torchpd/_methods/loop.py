@@ -13,18 +13,10 @@ from torch.utils.checkpoint import checkpoint
 from .._base.batch import select
 from .._base.host import any_true, transformed
 from .._solution import Callback, Solution, Status
+from .settings import Settings
 
 State = TypeVar("State")
-_LONGEST_STRETCH = 4096  # an engine may prepare all steps of a stretch at once, deaf to Ctrl-C
-
-
-class Budget(NamedTuple):
-    """When to stop, and whether autograd records the iterations."""
-
-    tol: float
-    max_iter: int
-    unrolled: bool = False
-    checkpoint: bool = True
+_LONGEST_STRETCH = 4096  # a method may prepare all steps of a stretch at once, deaf to Ctrl-C
 
 
 class Verdict(NamedTuple):
@@ -40,12 +32,16 @@ class Method(abc.ABC, Generic[State]):
 
     Attributes:
         learned_steps: Leading iterations that may diverge; `recover` runs after them.
+        adapts: Whether `adapt` must run even when nothing is checked.
+        spacing: The fewest iterations between two checks.
     """
 
     learned_steps = 0
+    adapts = False
+    spacing = 10
 
-    def __init__(self, budget: Budget) -> None:
-        self.budget = budget
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
 
     @abc.abstractmethod
     def start(self) -> State: ...
@@ -62,21 +58,9 @@ class Method(abc.ABC, Generic[State]):
         """Send the problems that learned steps have ruined back to the start."""
         return state
 
-
-class Engine(Method[State]):
-    """A method that the loop can stop.
-
-    Attributes:
-        adapts: Whether `adapt` must run even when nothing is checked.
-        spacing: The fewest iterations between two checks.
-    """
-
-    adapts = False
-    spacing = 10
-
-    @abc.abstractmethod
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
-        """Judge the point that `answer` gives for the returned state."""
+        """Judge the point that `answer` gives. A method that only leads up to another need not."""
+        raise NotImplementedError
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         """Restart or rebalance after a check."""
@@ -99,8 +83,8 @@ class Stepping(Method[State]):
                 state = self.step(state, total)
             return state
 
-        recorded = self.budget.unrolled and torch.is_grad_enabled()
-        if recorded and self.budget.checkpoint and count > 1 and not transformed():
+        recorded = self.settings.unrolled and torch.is_grad_enabled()
+        if recorded and self.settings.checkpoint and count > 1 and not transformed():
             moved = checkpoint(run, state, use_reentrant=False, preserve_rng_state=False)
         else:
             moved = run(state)
@@ -120,42 +104,42 @@ def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
     return status
 
 
-def iterate(engine: Engine[State], batch: Tensor, callback: Callback | None = None) -> Solution:
+def iterate(method: Method[State], batch: Tensor, callback: Callback | None = None) -> Solution:
     """Run until every problem has ended. `batch` has the batch's shape, dtype and device."""
-    tol, max_iter, unrolled, _ = engine.budget
-    state = engine.start()
+    tol, max_iter, unrolled = method.settings[:3]
+    state = method.start()
     residual = torch.full_like(batch, math.inf)
     status = torch.full_like(batch, int(Status.MAX_ITER), dtype=torch.int64)
     iterations, live = torch.zeros_like(status), torch.ones_like(status, dtype=torch.bool)
     done = 0
     while True:
         last = done == max_iter
-        if tol and done and done == engine.learned_steps and not last:
-            state = engine.recover(state)
+        if tol and done and done == method.learned_steps and not last:
+            state = method.recover(state)
         # Unrolling stops no problem at its start: it would have no derivative.
-        checked = last or ((tol or engine.adapts) and (done or not unrolled))
+        checked = last or ((tol or method.adapts) and (done or not unrolled))
         if checked:
-            state, verdict = engine.assess(state, done)
-            may_recover = 0 < done < engine.learned_steps and not last
+            state, verdict = method.assess(state, done)
+            may_recover = 0 < done < method.learned_steps and not last
             residual = torch.where(live, verdict.residual, residual)
             if tol or last:
                 status = torch.where(live, _status(verdict, tol, may_recover), status)
                 live = status == int(Status.MAX_ITER)
         if callback is not None and done:
-            callback(Solution(*engine.answer(state), status, iterations, residual))
+            callback(Solution(*method.answer(state), status, iterations, residual))
         if last or (tol and checked and not any_true(live)):
-            return Solution(*engine.answer(state), status, iterations, residual)
-        if engine.adapts and done >= engine.learned_steps:
-            state = engine.adapt(state, done, residual, live)
-        stop = min(engine.next_check(done), max_iter)
-        if not (tol or engine.adapts or unrolled):
+            return Solution(*method.answer(state), status, iterations, residual)
+        if method.adapts and done >= method.learned_steps:
+            state = method.adapt(state, done, residual, live)
+        stop = min(method.next_check(done), max_iter)
+        if not (tol or method.adapts or unrolled):
             stop = min(done + _LONGEST_STRETCH, max_iter)
-        if done < engine.learned_steps:
-            stop = min(stop, engine.learned_steps)
+        if done < method.learned_steps:
+            stop = min(stop, method.learned_steps)
         while done < stop:
             count = stop - done if callback is None else 1
-            state = engine.advance(state, done, count, live if tol else None)
+            state = method.advance(state, done, count, live if tol else None)
             done += count
             iterations = torch.where(live, done, iterations)
             if callback is not None and done < stop:
-                callback(Solution(*engine.answer(state), status, iterations, residual))
+                callback(Solution(*method.answer(state), status, iterations, residual))

@@ -4,36 +4,34 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from torch import Tensor
-
 from ..schedules import Accelerated, Constant
 from ..schedules._binding import bind
-from ..schedules._rule import Facts, Rule, Schedule
+from ..schedules._rule import Facts, Rule
 from .problem import Problem
+from .settings import Settings
 from .subproblems import Precision, Subproblem, choose_solver, is_cheap_exactly
 
 
-class Plan(NamedTuple):
-    rule: Rule
-    solvers: list[Subproblem]
+class Recipe(NamedTuple):
+    """How a layer wants its problem iterated."""
+
+    algorithm: str
+    method: str  # "exact", "linearized" or "auto", which linearizes what has no cheap solver
+    average: bool = False
+    subtol: float | None = None
+    over_relax: bool = False  # in the default schedule
 
 
-def plan(
-    algorithm: str,
-    problem: Problem,
-    schedule: Schedule | None,
-    factors: Tensor | None,
-    method: str,
-    precision: Precision,
-    over_relax: bool = False,
-) -> Plan:
-    """`method` is "exact", "linearized" or "auto", which linearizes what has no cheap solver."""
-    blocks = problem.blocks
+def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, list[Subproblem]]:
+    (algorithm, method), blocks, batch = recipe[:2], problem.blocks, problem.batch()
+    schedule = settings.schedule and settings.schedule._converted(lambda tensor: tensor.to(batch))
+    factors = None if settings.factors is None else settings.factors.to(batch)
+    precision = Precision(recipe.subtol, settings.tol > 0 or recipe.subtol is not None)
     linearized = [
         method == "linearized" or (method == "auto" and not is_cheap_exactly(block))
         for block in blocks
     ]
-    over_relax = over_relax and schedule is None
+    over_relax = recipe.over_relax and schedule is None
     if schedule is None:
         schedule = Accelerated() if algorithm == "LALM" and not linearized[0] else Constant()
     weights = (schedule.P,) if algorithm == "LALM" else (schedule.P, schedule.Q)[-len(blocks) :]
@@ -64,4 +62,4 @@ def plan(
             precision=precision,
         )
         solvers.append(solver)
-    return Plan(rule, solvers)
+    return rule, solvers

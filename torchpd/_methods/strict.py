@@ -1,4 +1,4 @@
-"""The general engine for a solve that may say SOLVED: it also judges each entry on its own."""
+"""The general method for a solve that may say SOLVED: it also judges each entry on its own."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.batch import dot, flatten, norm, select
 from .._base.host import any_true
 from .entrywise import Entrywise, measure_entries
-from .general import GeneralEngine, State
+from .general import General, State
 from .loop import Verdict
 from .optimality import measure
 from .problem import Point
@@ -26,8 +26,8 @@ _ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
 _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
 
 
-class StrictEngine(GeneralEngine):
-    """Keeps the iterates of `GeneralEngine`, and stops only when every entry passes."""
+class Strict(General):
+    """Keeps the iterates of `General`, and stops only when every entry passes."""
 
     normwise: Tensor  # of the last check, which `adapt` follows
     entries: Entrywise | None
@@ -73,27 +73,27 @@ class StrictEngine(GeneralEngine):
         if not any_true(close):
             return close
         least = share * measure(problem, point, self.scales).primal
-        return close & (least > max(self.budget.tol, _ROUNDING * torch.finfo(least.dtype).eps))
+        return close & (least > max(self.settings.tol, _ROUNDING * torch.finfo(least.dtype).eps))
 
     def _judged_from(self) -> float:
         """The normwise residual below which the entries are looked at."""
-        return self.budget.tol
+        return self.settings.tol
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         # Unrolling makes no check at its start.
         return super().adapt(state, done, self.normwise if done else residual, live)
 
 
-class RescalingEngine(StrictEngine):
+class Rescaling(Strict):
     """Also takes its scales anew once it sees that the steepest slopes only pin their entries."""
 
     def _judged_from(self) -> float:
-        return max(self.budget.tol, _SETTLED)
+        return max(self.settings.tol, _SETTLED)
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         hidden = live & (residual > _WORTH_RESCALING * self.normwise)
         progress = torch.where(hidden, residual, self.normwise)
-        state = GeneralEngine.adapt(self, state, done, progress, live)
+        state = General.adapt(self, state, done, progress, live)
         entries, batch_ndim = self.entries, self.problem.batch_ndim
         if entries is None or not any_true(hidden):
             return state

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import join
+from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
-from .._torch.options import Keywords, Options
-from .dense.adjoint import Sensitivities, outer_sum
+from .._torch.options import Options
+from .._torch.solver import Named
+from .outcome import Sensitivities, outer_sum
 from .problem import Piecewise
-from .solver import PiecewiseSolver, PiecewiseSpec, Sizes, run_piecewise
+from .solver import PiecewiseSolver, Sizes, run_piecewise
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Bound = float | Tensor | None
+Given = tuple[Tensor, Tensor, Tensor | None, Bound, Tensor | None, Bound, Bound, Bound]
 
 
 class QPData(NamedTuple):
@@ -36,25 +39,22 @@ class QPData(NamedTuple):
     h: Tensor
     lower: Tensor
     upper: Tensor
+    data_eps: float  # the precision that the data came in
+    intercept: bool = False  # unused, but exported programs pass it
 
 
-_OWN_NDIM = QPData(2, 1, 2, 1, 2, 1, 1, 1)  # type: ignore
-
-
-class QPSolver(PiecewiseSolver):
-    name, layer, Data = "qp", "QP", QPData
+class QPSolver(PiecewiseSolver[QPData]):
+    name, layer, problem = "qp", "QP", QPData
+    own_ndims = {"Q": 2, "c": 1, "A": 2, "b": 1, "G": 2, "h": 1, "lower": 1, "upper": 1}
     ridge = "Q + 1e-3 * I, say; dependent active rows also leave the duals open"
 
-    def sizes(self, data: QPData, spec: PiecewiseSpec) -> Sizes:
-        shapes = {
-            name: t.shape[:-own]
-            for name, t, own in zip(QPData._fields, data, _OWN_NDIM, strict=True)
-        }
+    def sizes(self, data: QPData) -> Sizes:
+        shapes = self.batch_shapes(data)
         matrices = arguments.batch_shape({name: shapes[name] for name in "QAG"})
         rows = data.b.shape[-1] + data.h.shape[-1] + data.lower.shape[-1]
         return Sizes(arguments.batch_shape(shapes), matrices, data.c.shape[-1], rows, rows)
 
-    def state(self, data: QPData, spec: PiecewiseSpec) -> Piecewise:
+    def state(self, data: QPData) -> Piecewise:
         b = torch.where(data.b.isinf(), math.nan, data.b)
         lower = join([b, torch.full_like(data.h, -math.inf), data.lower], -1)
         lower, upper = torch.broadcast_tensors(lower, join([b, data.h, data.upper], -1))
@@ -64,34 +64,24 @@ class QPSolver(PiecewiseSolver):
     def dual_signs(self, data: QPData) -> float:
         return -1.0
 
-    def data_gradients(
-        self, data: QPData, found: Sensitivities, needs: Sequence[bool]
-    ) -> list[Tensor | None]:
-        x, y, u, v, _ = found
+    def data_gradients(self, data: QPData, found: Sensitivities, needs: Collection[str]) -> Named:
+        x, y, u, v = found[:4]
         counts = [data.b.shape[-1], data.h.shape[-1], data.lower.shape[-1]]
         ys, vs = y.split(counts, -1), v.split(counts, -1)
-        right = torch.stack([u, x], -2)
-
-        def matrix_gradient(index: int, first: Tensor, second: Tensor) -> Tensor | None:
-            left = -torch.stack([first, second], -2)
-            return outer_sum(left, right, data[index].shape[:-2]) if needs[index] else None
-
-        return [
-            matrix_gradient(0, x / 2, u / 2),
-            -u,
-            matrix_gradient(2, ys[0], vs[0]),
-            vs[0],
-            matrix_gradient(4, ys[1], vs[1]),
-            vs[1],
-            vs[2] * (ys[2] <= 0),
-            vs[2] * (ys[2] > 0),
-        ]
+        gradients = {"c": -u, "b": vs[0], "h": vs[1]}
+        if "lower" in needs or "upper" in needs:
+            gradients.update(lower=vs[2] * (ys[2] <= 0), upper=vs[2] * (ys[2] > 0))
+        for name, left in {"Q": (x / 2, u / 2), "A": (ys[0], vs[0]), "G": (ys[1], vs[1])}.items():
+            if name in needs:
+                pairs = -torch.stack(left, -2), torch.stack([u, x], -2)
+                gradients[name] = outer_sum(*pairs, getattr(data, name).shape[:-2])
+        return gradients
 
 
-_op = SolverOp(QPSolver())
+_op = SolverOp(QPSolver(), op_arguments(QPSolver.name))
 
 
-def _checked_vector(name: str, value: Any, size: int, why: str, like: Tensor) -> Tensor:
+def _checked_vector(name: str, value: object, size: int, why: str, like: Tensor) -> Tensor:
     vector = arguments.number_or_tensor(name, value)
     if not isinstance(vector, Tensor) or vector.ndim == 0:
         return arguments.as_tensor(vector, like.dtype, like.device).expand(size)
@@ -101,7 +91,7 @@ def _checked_vector(name: str, value: Any, size: int, why: str, like: Tensor) ->
 
 
 def _checked_rows(
-    names: str, matrix: Any, vector: Any, size: int, like: Tensor
+    names: str, matrix: Tensor | None, vector: Bound, size: int, like: Tensor
 ) -> tuple[Tensor, Tensor]:
     if (matrix is None) != (vector is None):
         raise ValueError(f"{names[0]} and {names[1]} go together; pass both or neither")
@@ -121,7 +111,10 @@ def _checked_rows(
 
 
 def solve_qp(
-    given: Sequence[Any], options: Options, warm_start: Any = None, callback: Callback | None = None
+    given: Given,
+    options: Options,
+    warm_start: Solution | Tensor | None = None,
+    callback: Callback | None = None,
 ) -> Solution:
     """`given` lists the arguments in the order of `QPData`."""
     Q, c, A, b, G, h, lower, upper = given
@@ -131,12 +124,13 @@ def solve_qp(
             f"Q must have shape (..., n, n) with n >= 1 for c of shape (..., n), got Q "
             f"{tuple(Q.shape)} and c {tuple(c.shape)}"
         )
-    pairs = zip(QPData._fields, given, strict=True)
+    pairs = zip(QPSolver.own_ndims, given, strict=True)
     tensors = {name: arguments.real_tensor(name, t) for name, t in pairs if isinstance(t, Tensor)}
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
     bounded = size if lower is not None or upper is not None else 0
     why = "one entry per entry of c"
+    eps = max([torch.finfo(t.dtype).eps for t in (Q, like) if t.is_floating_point()])
     data = QPData(
         Q,
         c,
@@ -144,10 +138,9 @@ def solve_qp(
         *_checked_rows("Gh", G, h, size, like),
         _checked_vector("lower", -math.inf if lower is None else lower, bounded, why, like),
         _checked_vector("upper", math.inf if upper is None else upper, bounded, why, like),
+        eps,
     )
-    eps = max([torch.finfo(t.dtype).eps for t in (Q, like) if t.is_floating_point()])
-    spec = PiecewiseSpec(options.schedule_code("QP"), eps)
-    return run_piecewise(_op, data, _OWN_NDIM, spec, dtype, options, warm_start, callback)
+    return run_piecewise(_op, data, dtype, options, warm_start, callback)
 
 
 class QP(Layer):
@@ -157,7 +150,7 @@ class QP(Layer):
     must be positive semidefinite. Bounds and h may be numbers or infinite.
     """
 
-    def __init__(self, **options: Unpack[Keywords]) -> None:
+    def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__(options)
 
     def forward(

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import join
+from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
-from .._torch.options import Keywords, Options
+from .._torch.options import Options
+from .._torch.solver import Named
 from ..terms._losses import LABELS, are_not_signs
-from .dense.adjoint import Sensitivities, outer_sum
+from .outcome import Sensitivities, outer_sum
 from .problem import Piecewise
-from .solver import PiecewiseSolver, PiecewiseSpec, Sizes, run_piecewise
+from .solver import PiecewiseSolver, Sizes, run_piecewise
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -29,22 +31,21 @@ class SVMData(NamedTuple):
     labels: Tensor
     l1: Tensor
     l2: Tensor
+    data_eps: float
+    intercept: bool
 
 
-_OWN_NDIM = (2, 1, 0, 0)
-
-
-class SVMSolver(PiecewiseSolver):
+class SVMSolver(PiecewiseSolver[SVMData]):
     """A sample's hinge is a capped bound on its score, and |x| a capped bound at zero."""
 
-    name, layer, Data = "elastic_net_svm", "ElasticNetSVM", SVMData
+    name, layer, problem = "elastic_net_svm", "ElasticNetSVM", SVMData
+    own_ndims = {"features": 2, "labels": 1, "l1": 0, "l2": 0}
     ridge = "l2 > 0, and a constant feature in place of the intercept"
     is_diagonal = True
 
-    def sizes(self, data: SVMData, spec: PiecewiseSpec) -> Sizes:
-        parts = zip(SVMData._fields, data, _OWN_NDIM, strict=True)
-        batch = arguments.batch_shape({name: t.shape[: t.ndim - own] for name, t, own in parts})
-        samples, size = data.features.shape[-2], data.features.shape[-1] + int(spec.intercept)
+    def sizes(self, data: SVMData) -> Sizes:
+        batch = arguments.batch_shape(self.batch_shapes(data))
+        samples, size = data.features.shape[-2], data.features.shape[-1] + int(data.intercept)
         return Sizes(batch, data.features.shape[:-2], size, samples + size, samples)
 
     def faults(self, data: SVMData) -> list[tuple[Tensor, str]]:
@@ -54,10 +55,10 @@ class SVMSolver(PiecewiseSolver):
             (data.l2 < 0, "l2 has negative entries; pass it through softplus or exp"),
         ]
 
-    def state(self, data: SVMData, spec: PiecewiseSpec) -> Piecewise:
-        features, labels, l1, l2 = data
+    def state(self, data: SVMData) -> Piecewise:
+        features, labels, l1, l2 = data[:4]
         penalized = features.new_ones(features.shape[-1])
-        if spec.intercept:
+        if data.intercept:
             features = torch.nn.functional.pad(features, (0, 1), value=1.0)
             penalized = torch.nn.functional.pad(penalized, (0, 1))
         zeros = torch.zeros_like(penalized)
@@ -75,23 +76,19 @@ class SVMSolver(PiecewiseSolver):
     def dual_signs(self, data: SVMData) -> Tensor:
         return -data.labels.detach().sign()
 
-    def data_gradients(
-        self, data: SVMData, found: Sensitivities, needs: Sequence[bool]
-    ) -> list[Tensor | None]:
+    def data_gradients(self, data: SVMData, found: Sensitivities, needs: Collection[str]) -> Named:
         samples, size = data.features.shape[-2:]
         x, u = found.x[..., :size], found.u[..., :size]
-        left = -torch.stack([found.y[..., :samples], found.v[..., :samples]], -2)
-        return [
-            outer_sum(left, torch.stack([u, x], -2), data.features.shape[:-2])
-            if needs[0]
-            else None,
-            None,
-            found.cap_gradient[..., samples : samples + size].sum(-1),
-            -(u * x).sum(-1),
-        ]
+        gradients = {"l1": found.cap_gradient[..., samples : samples + size].sum(-1)}
+        if "features" in needs:
+            left = -torch.stack([found.y[..., :samples], found.v[..., :samples]], -2)
+            gradients["features"] = outer_sum(
+                left, torch.stack([u, x], -2), data.features.shape[:-2]
+            )
+        return gradients | {"l2": -(u * x).sum(-1)}
 
 
-_op = SolverOp(SVMSolver())
+_op = SolverOp(SVMSolver(), op_arguments(SVMSolver.name))
 
 
 def solve_svm(
@@ -101,7 +98,7 @@ def solve_svm(
     l2: float | Tensor,
     intercept: bool,
     options: Options,
-    warm_start: Any = None,
+    warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
     arguments.real_tensor("features", features, 2, "(..., samples, features)")
@@ -116,12 +113,10 @@ def solve_svm(
     device = arguments.common_device({k: t for k, t in given.items() if isinstance(t, Tensor)})
     dtype = arguments.result_dtype({"features": features})
     working = arguments.working_dtype(dtype)
-    data = SVMData(
-        features, labels.detach(), *[arguments.as_tensor(p, working, device) for p in (l1, l2)]
-    )
-    code = options.schedule_code("ElasticNetSVM")
-    spec = PiecewiseSpec(code, torch.finfo(dtype).eps, arguments.flag("intercept", intercept))
-    return run_piecewise(_op, data, _OWN_NDIM, spec, dtype, options, warm_start, callback)
+    l1, l2 = [arguments.as_tensor(penalty, working, device) for penalty in (l1, l2)]
+    plain = torch.finfo(dtype).eps, arguments.flag("intercept", intercept)
+    data = SVMData(features, labels.detach(), l1, l2, *plain)
+    return run_piecewise(_op, data, dtype, options, warm_start, callback)
 
 
 class ElasticNetSVM(Layer):
@@ -137,6 +132,7 @@ class ElasticNetSVM(Layer):
     """
 
     _coefficients = ("l1", "l2")
+    _checks = {"intercept": arguments.flag}
 
     def __init__(
         self,
@@ -146,11 +142,10 @@ class ElasticNetSVM(Layer):
         intercept: bool = False,
         learn_l1: bool = False,
         learn_l2: bool = False,
-        **options: Unpack[Keywords],
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        self.intercept = arguments.flag("intercept", intercept)
-        self.learn_l1, self.learn_l2 = learn_l1, learn_l2
+        self.intercept, self.learn_l1, self.learn_l2 = intercept, learn_l1, learn_l2
         self._hold("l1", l1, learn_l1)
         self._hold("l2", l2, learn_l2)
 

@@ -20,11 +20,12 @@ from .._denoise import (
     in_memory_format_of,
     warn_if_colours_come_last,
 )
+from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._solution import Callback, Solution
-from .._torch.eager import Job, eagerly, solve_general
+from .._torch.eager import eagerly, solve_eagerly
 from .._torch.layer import checked_start, initial_point
-from .._torch.options import Defaults, Options
+from .._torch.options import Defaults, Options, resolved
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Function, Operator, Scaling
 from ..operators._composite import as_operator
@@ -114,22 +115,10 @@ def solve_reconstruction(
             x = in_memory_format_of(measured, x) if measured.ndim == x.ndim else x
             return solution._replace(x=x, dual=solution.dual.detach().to(dtype))
 
-        job = Job(
-            "TVReconstruct",
-            "LADMM",
-            "linearized" if linearized else "exact",
-            present,
-            over_relax=exact,
-        )
-        return solve_general(
-            job,
-            Problem(blocks, None),
-            faults,
-            options,
-            options.settings(_DEFAULTS, zero.dtype),
-            (D(x), x),
-            dual,
-            callback,
+        recipe = Recipe("LADMM", "linearized" if linearized else "exact", over_relax=exact)
+        problem, settings = Problem(blocks, None), resolved(options, _DEFAULTS, zero.dtype, zero)
+        return solve_eagerly(
+            "TVReconstruct", problem, recipe, faults, ((D(x), x), dual), settings, present, callback
         )
 
 

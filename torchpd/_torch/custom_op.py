@@ -1,27 +1,33 @@
-"""Registers a solver as a pair of torch.library ops, for compile, export and torch.func."""
+"""Registers a solver as a pair of torch.library ops, for compile, export and torch.func.
+
+Ops take their arguments by position. Each is given its name on arrival, and goes by that.
+"""
 
 from __future__ import annotations
 
-import abc
 import contextlib
-import functools
 import typing
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Generic
 
 import torch
 from torch import Tensor
 from torch._library import autograd as op_autograd
 
-from .._base.host import transformed, widest_float, without_autocast
+from .._base.host import is_plain, transformed, widest_float, without_autocast
 from .._base.tangents import has_tangent
 from .._methods.guards import NO_SECOND_DERIVATIVE
+from .._methods.settings import Settings
 from .._solution import Callback, Solution
+from ..schedules._binding import decode
 from .frozen_schedule import explain_missing_gradient
 from .library import define
-from .options import Settings
+from .solver import Pair, Problem, Solver
 
-_SCHEMA_TYPES = {float: "float", int: "int", bool: "bool", str: "str"}
+Values = dict[str, Any]  # an op's arguments by name: tensors, plain values or None
+Results = tuple[Tensor, ...]
+
+_SCHEMA_TYPES = {Tensor: "Tensor", float: "float", int: "int", bool: "bool", str: "str"}
 _AUTOGRAD_RULES = torch.library.Library("torchpd", "IMPL")
 _NO_FORWARD_MODE = (
     'torchpd has no forward-mode derivatives under backward="implicit", or in a compiled or '
@@ -35,102 +41,54 @@ def _refuse_tangents(*values: object) -> None:
         raise NotImplementedError(_NO_FORWARD_MODE)
 
 
-class Solver(abc.ABC):
-    """A solver on plain tensors that all have the same number of batch dimensions.
-
-    Attributes:
-        name: Of the op.
-        Data: The named tuple of differentiable inputs.
-        Spec: The named tuple of plain values that describe the problem.
-        saved: How many tensors `solve` keeps for `gradient`, in the widest float.
-    """
-
-    name: str
-    Data: Any
-    Spec: Any
-    saved = 0
-    dual_is_differentiable = True
-
-    @abc.abstractmethod
-    def solve(
-        self,
-        data: Any,
-        start: tuple[Tensor | None, Tensor | None],
-        factors: Tensor | None,
-        spec: Any,
-        settings: Settings,
-        callback: Callback | None,
-    ) -> tuple[Solution, Sequence[Tensor]]:
-        """Solve and report failures. Autograd may record this when `settings.unrolled`."""
-
-    @abc.abstractmethod
-    def shapes(self, data: Any, spec: Any, settings: Settings) -> Sequence[Sequence[int]]:
-        """Of the batch, x, the dual and the saved tensors."""
-
-    @abc.abstractmethod
-    def gradient(
-        self,
-        data: Any,
-        solution: Solution,
-        saved: Sequence[Tensor],
-        grads: tuple[Tensor, Tensor | None],
-        needs: Sequence[bool],
-        spec: Any,
-        settings: Settings,
-    ) -> Sequence[Tensor | None]:
-        """The implicit gradient of each input that `needs` one."""
-
-
-def _scalar_schema(*tuples: Any) -> str:
-    hints = [item for cls in tuples for item in typing.get_type_hints(cls).items()]
-    return ", ".join(f"{_SCHEMA_TYPES[kind]} {name}" for name, kind in hints)
-
-
 @contextlib.contextmanager
 def _autograd_inside_op() -> Iterator[None]:
     """The dispatcher turns autograd off while an op runs."""
     with contextlib.ExitStack() as stack:
-        for key in ("AutogradFunctionality", "AutogradOther", "ADInplaceOrView"):
-            stack.enter_context(
-                torch._C._SetExcludeDispatchKeyGuard(getattr(torch.DispatchKey, key), False)
-            )
+        for name in ("AutogradFunctionality", "AutogradOther", "ADInplaceOrView"):
+            key = getattr(torch.DispatchKey, name)
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
         stack.enter_context(torch.enable_grad())
         yield
 
 
-class SolverOp:
-    """Op arguments are: the data, the learned factors, the two starts, then plain values."""
+def _schema(name: str, types: Mapping[str, str], results: int) -> str:
+    arguments = ", ".join(f"{kind} {argument}" for argument, kind in types.items())
+    return f"{name}({arguments}) -> ({', '.join(['Tensor'] * results)})"
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
-        self.inputs = len(solver.Data._fields)
-        self.tensors = self.inputs + 3
-        self.outputs = len(Solution._fields) + solver.saved
-        tensors = ", ".join(f"Tensor {name}" for name in solver.Data._fields)
-        tensors += ", Tensor? factors, Tensor? start_x, Tensor? start_dual"
-        scalars = _scalar_schema(solver.Spec, Settings)
-        results = ", ".join(f"Tensor result{index}" for index in range(self.outputs))
-        self.forward = define(
-            f"{solver.name}({tensors}, {scalars}) -> ({', '.join(['Tensor'] * self.outputs)})",
-            functools.partial(self._run, None),
-            self._fake,
-            self._vmap,
-        )
-        self.backward = define(
-            f"{solver.name}_backward({tensors}, {results}, Tensor grad_x, Tensor? grad_dual, "
-            f"bool[] needs, {scalars}) -> ({', '.join(['Tensor'] * (self.inputs + 1))})",
-            self._run_backward,
-            self._fake_backward,
-            self._vmap_backward,
-        )
-        self._register_autograd()
 
-    def _register_autograd(self) -> None:
-        """As `torch.library.register_autograd` does, which has no place for a forward-mode rule."""
+def _detached(values: Values) -> Values:
+    return {
+        name: value.detach() if isinstance(value, Tensor) and value.requires_grad else value
+        for name, value in values.items()
+    }
+
+
+class SolverOp(Generic[Problem]):
+    """`order` lists the arguments as exported programs have them; see `_released`."""
+
+    def __init__(self, solver: Solver[Problem], order: Sequence[str] = ()) -> None:
+        hints = typing.get_type_hints(solver.problem) | typing.get_type_hints(Settings)
+        types = {name: _SCHEMA_TYPES.get(hint, "Tensor?") for name, hint in hints.items()}
+        types |= {"schedule": "str", "start_x": "Tensor?", "start_dual": "Tensor?"}
+        types = {name: types[name] for name in (*order, *types)}
+        self.solver, self.names = solver, tuple(types)
+        self.tensors = tuple(name for name in types if types[name].startswith("Tensor"))
+        self.inputs = (*(name for name in types if types[name] == "Tensor"), "factors")
+        # Those without batch dimensions: the learned factors, and a problem's optional tensors.
+        self.unbatched = {name for name in hints if types[name] == "Tensor?"}
+        self.results = (*Solution._fields, *solver.saved)
+        schema = _schema(solver.name, types, len(self.results))
+        self.forward = define(schema, self._run_op, self._fake, self._vmap)
+        types |= dict.fromkeys((*self.results, "grad_x", "grad_dual"), "Tensor?")
+        self.backward_names = (*types, "needs")
+        schema = _schema(f"{solver.name}_backward", types | {"needs": "bool[]"}, len(self.inputs))
+        self.backward = define(schema, self._run_backward, self._fake_backward, self._vmap_backward)
+        # As `torch.library.register_autograd` does, which has no place for a forward-mode rule.
         info = op_autograd.Info(self.pull_back, self.save)
         record = op_autograd.make_autograd_impl(self.forward, info)
 
-        def rule(keys: torch.DispatchKeySet, *args: object) -> tuple[Tensor, ...]:
+        def rule(keys: torch.DispatchKeySet, *args: object) -> Results:
             _refuse_tangents(*args)
             return record(keys, *args)
 
@@ -138,19 +96,20 @@ class SolverOp:
 
     def __call__(
         self,
-        data: Any,
-        start: tuple[Tensor | None, Tensor | None],
-        factors: Tensor | None,
-        spec: Any,
+        problem: Problem,
+        start: Pair,
         settings: Settings,
         callback: Callback | None,
         dtype: torch.dtype,
     ) -> Solution:
         """Solve, and return x and the dual in `dtype`."""
-        compiling = torch.compiler.is_compiling()
+        compiling, factors = torch.compiler.is_compiling(), settings.factors
         if compiling and callback is not None:
-            eager = torch.compiler.disable(self.__call__)
-            return eager(data, start, factors, spec, settings, callback, dtype)
+            return torch.compiler.disable(self.__call__)(problem, start, settings, callback, dtype)
+        code = "" if settings.schedule is None else settings.schedule._code
+        if code is None:
+            layer = self.solver.layer
+            raise ValueError(f"P and Q of the schedule must be numbers in {layer}, got a matrix")
 
         def cast(results: Sequence[Tensor]) -> Solution:
             # Backward needs the op's own results, and an in-place ReLU may come next.
@@ -158,190 +117,199 @@ class SolverOp:
             return Solution(x, dual, *results[2:5])
 
         shown = None if callback is None else lambda step: callback(cast(step))
-        if settings.unrolled and not compiling:
-            # Under `no_grad` solvers skip the steps that carry derivatives, and so lose tangents.
-            recorded = torch.is_grad_enabled() or has_tangent(*data, factors)
-            with without_autocast(data[0].device), torch.set_grad_enabled(recorded):
-                solution, _ = self.solver.solve(data, start, factors, spec, settings, shown)
-            return cast(solution)
-        frozen = factors if factors is None or settings.unrolled else factors.detach()
-        args = (*data, frozen, *start, *spec, *settings)
-        x, *rest = self.forward(*args) if compiling else _Forward.apply(self, shown, *args)
+        direct = not compiling and is_plain(*problem, *start, factors)
+        if not compiling and (settings.unrolled or direct):
+            tangents = has_tangent(*problem, factors)  # solvers skip derivatives under `no_grad`
+            wanted = any(isinstance(t, Tensor) and t.requires_grad for t in (*problem, factors))
+            recorded = tangents or (torch.is_grad_enabled() and (wanted or not direct))
+            if settings.unrolled or not recorded:
+                with without_autocast(problem[0].device), torch.set_grad_enabled(recorded):
+                    found = self.solver.solve(problem, start, settings, shown)[0]
+                return cast([part.contiguous() for part in found])
+        values = dict(zip((*problem._fields, *Settings._fields), (*problem, *settings)))  # noqa: B905
+        values.update(schedule=code, start_x=start.x, start_dual=start.dual)
+        if factors is not None and not settings.unrolled:
+            values["factors"] = factors.detach()
+        args = [values[name] for name in self.names]
+        if compiling:
+            x, *rest = self.forward(*args)
+        else:
+            x, *rest = (_Direct if direct else _Forward).apply(*args, self, shown)
         return cast((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
 
-    def _unpack(
-        self, tensors: Sequence[Any], scalars: Sequence[Any]
-    ) -> tuple[Any, Any, Any, Any, Settings]:
-        split = len(self.solver.Spec._fields)
-        return (
-            self.solver.Data(*tensors[: self.inputs]),
-            tuple(tensors[self.inputs + 1 : self.tensors]),
-            tensors[self.inputs],
-            self.solver.Spec(*scalars[:split]),
-            Settings(*scalars[split:]),
+    def _records(self, values: Values) -> tuple[Problem, Pair, Settings]:
+        problem = self.solver.problem._make(values[name] for name in self.solver.problem._fields)
+        values = values | {"schedule": decode(values["schedule"])}
+        settings = Settings._make(values[name] for name in Settings._fields)
+        return problem, Pair(values["start_x"], values["start_dual"]), settings
+
+    def run(self, args: Sequence[object], callback: Callback | None) -> Values:
+        """The results by name; of the saved tensors, only those that the solver kept."""
+        problem, start, settings = self._records(
+            _detached(dict(zip(self.names, args, strict=True)))
         )
+        with torch.no_grad(), without_autocast(problem[0].device):
+            solution, saved = self.solver.solve(problem, start, settings, callback)
+        return {name: part.contiguous() for name, part in {**solution._asdict(), **saved}.items()}
 
-    def _run(self, callback: Callback | None, *args: Any) -> tuple[Tensor, ...]:
-        with torch.no_grad(), without_autocast(args[0].device):
-            plain = [None if arg is None else arg.detach() for arg in args[: self.tensors]]
-            solution, saved = self.solver.solve(
-                *self._unpack(plain, args[self.tensors :]), callback
-            )
-        return tuple(result.contiguous() for result in (*solution, *saved))
+    def _run_op(self, *args: object, callback: Callback | None = None) -> Results:
+        found = self.run(args, callback)
+        blanks = zip(self.results, self._fake(*args), strict=True)
+        return tuple(found[name] if name in found else blank.zero_() for name, blank in blanks)
 
-    def _fake(self, *args: Any) -> tuple[Tensor, ...]:
-        data, _, _, spec, settings = self._unpack(args, args[self.tensors :])
-        batch, x, dual, *saved = self.solver.shapes(data, spec, settings)
-        new = data[0].new_empty
-        counts = [new(batch, dtype=torch.int64) for _ in range(2)]
-        return (
-            new(x),
-            new(dual),
-            *counts,
-            new(batch),
-            *(new(shape, dtype=widest_float(data[0].device)) for shape in saved),
-        )
-
-    def _run_backward(self, *args: Any) -> tuple[Tensor, ...]:
-        end = self.tensors + self.outputs
-        results, grads, needs = args[self.tensors : end], args[end : end + 2], args[end + 2]
-        data, start, factors, spec, settings = self._unpack(args, args[end + 3 :])
-        with torch.no_grad(), without_autocast(args[0].device):
-            if settings.unrolled:
-                found = self._replay(data, start, factors, spec, settings, grads, needs)
-            else:
-                solution, saved = Solution(*results[:5]), results[5:]
-                found = [
-                    *self.solver.gradient(data, solution, saved, grads, needs, spec, settings),
-                    None,
-                ]
+    def _fake(self, *args: object) -> Results:
+        problem, _, settings = self._records(dict(zip(self.names, args, strict=True)))
+        shapes, like = self.solver.shapes(problem, settings), problem[0]
+        dtypes = dict.fromkeys(self.solver.saved, widest_float(like.device))
+        dtypes.update(status=torch.int64, iterations=torch.int64)
         return tuple(
-            grad.sum_to_size(arg.shape).contiguous() if need else args[0].new_empty(0)  # type: ignore
-            for grad, arg, need in zip(found, args, needs, strict=False)
+            like.new_empty(shapes.get(name, shapes["status"]), dtype=dtypes.get(name))
+            for name in self.results
         )
 
-    def _replay(
-        self,
-        data: Any,
-        start: Any,
-        factors: Any,
-        spec: Any,
-        settings: Settings,
-        grads: Any,
-        needs: Any,
-    ) -> list[Tensor | None]:
+    def _backward_values(self, args: Sequence[object]) -> tuple[Values, list[str]]:
+        values: Values = dict(zip(self.backward_names, args, strict=True))
+        needs = zip(self.inputs, values["needs"], strict=True)
+        return values, [name for name, need in needs if need]
+
+    def _gradients(self, values: Values, needs: Sequence[str]) -> dict[str, Tensor]:
+        problem, _, settings = self._records(values)
+        grads = Pair(values["grad_x"], values["grad_dual"])
+        with torch.no_grad(), without_autocast(values["x"].device):
+            if settings.unrolled:
+                found = self._replay(values, grads, needs)
+            else:
+                solution = Solution._make(values[name] for name in Solution._fields)
+                saved = {key: values[key] for key in self.solver.saved if values[key] is not None}
+                found = self.solver.gradient(problem, solution, saved, grads, needs, settings)
+        return {name: found[name].sum_to_size(values[name].shape).contiguous() for name in needs}
+
+    def _run_backward(self, *args: object) -> Results:
+        values, needs = self._backward_values(args)
+        found = self._gradients(values, needs)
+        return tuple(found[n] if n in needs else values["x"].new_empty(0) for n in self.inputs)
+
+    def _replay(self, values: Values, grads: Pair, needs: Sequence[str]) -> Mapping[str, Tensor]:
         """The unrolled gradient in a compiled graph, which cannot hold the recorded iterations."""
         with _autograd_inside_op():
-            pairs = zip((*data, factors), needs, strict=True)
-            leaves = [arg.detach().requires_grad_() if need else arg for arg, need in pairs]
-            quiet = settings._replace(on_failure="ignore")
-            solution, _ = self.solver.solve(
-                data._make(leaves[:-1]), start, leaves[-1], spec, quiet, None
-            )
-            loss: Any = sum(
-                (out * grad).sum()
-                for out, grad in zip(solution, grads, strict=False)
-                if grad is not None
-            )
-            wanted = [leaf for leaf, need in zip(leaves, needs, strict=True) if need]
-            found = iter(torch.autograd.grad(loss, wanted, materialize_grads=True))
-            return [next(found).clone() if need else None for need in needs]
+            leaves = {name: values[name].detach().requires_grad_() for name in needs}
+            records = self._records(values | leaves | {"on_failure": "ignore"})
+            pairs = zip(self.solver.solve(*records, None)[0], grads, strict=False)
+            losses = [(output * grad).sum() for output, grad in pairs if grad is not None]
+            loss = torch.stack(losses).sum()
+            found = torch.autograd.grad(loss, [*leaves.values()], materialize_grads=True)
+            return {name: grad.clone() for name, grad in zip(needs, found, strict=True)}
 
-    def _fake_backward(self, *args: Any) -> tuple[Tensor, ...]:
-        needs = args[self.tensors + self.outputs + 2]
+    def _fake_backward(self, *args: object) -> Results:
+        values, needs = self._backward_values(args)
         return tuple(
-            args[0].new_empty(arg.shape if need else 0)
-            for arg, need in zip(args, needs, strict=False)
+            values["x"].new_empty(values[n].shape if n in needs else 0) for n in self.inputs
         )
 
-    def _batched(self, args: Sequence[Any], in_dims: Sequence[Any]) -> list[Any]:
+    def _batched(self, values: Values, in_dims: Sequence[int | None]) -> Values:
         """Make the mapped dimension one more batch dimension, of size 1 where it is absent."""
-        if in_dims[self.inputs] is not None:
-            raise RuntimeError("vmap over the parameters of a Learned schedule is not supported")
-        return [
-            (arg.unsqueeze(0) if dim is None else arg.movedim(dim, 0))
-            if isinstance(arg, Tensor) and index != self.inputs
-            else arg
-            for index, (arg, dim) in enumerate(zip(args, in_dims, strict=True))
-        ]
+        for (name, value), dim in zip(values.items(), in_dims, strict=True):
+            if isinstance(value, Tensor) and name not in self.unbatched:
+                values[name] = value.unsqueeze(0) if dim is None else value.movedim(dim, 0)
+            elif isinstance(dim, int):
+                raise RuntimeError(
+                    "vmap over the parameters of a Learned schedule is not supported"
+                )
+        return values
 
-    def _vmap(self, info: Any, in_dims: Sequence[Any], *args: Any) -> tuple[Any, Any]:
-        results = self.forward(*self._batched(args, in_dims))
+    def _vmap(self, info: Any, in_dims: Sequence[int | None], *args: object) -> object:
+        values = self._batched(dict(zip(self.names, args, strict=True)), in_dims)
+        results = self.forward(*values.values())
         dims = tuple(0 if result.shape[0] == info.batch_size else None for result in results)
         return tuple(r if dim == 0 else r[0] for r, dim in zip(results, dims, strict=True)), dims
 
-    def _vmap_backward(self, info: Any, in_dims: Sequence[Any], *args: Any) -> tuple[Any, Any]:
-        batched, end = self._batched(args, in_dims), self.tensors + self.outputs
-        needs = args[end + 2]
+    def _vmap_backward(self, info: Any, in_dims: Sequence[int | None], *args: object) -> object:
+        values, needs = self._backward_values(args)
+        values = self._batched(values, in_dims)
         # Each mapped entry gets its own gradient, also of inputs that the entries share.
-        widened = [index for index in range(self.inputs) if needs[index]]
-        for index in (*widened, *range(self.tensors, self.tensors + 5), end, end + 1):
-            if batched[index] is not None:
-                batched[index] = batched[index].expand(info.batch_size, *batched[index].shape[1:])
-        return self.backward(*batched), tuple(0 if need else None for need in needs)
+        for name in {*needs, *Solution._fields, "grad_x", "grad_dual"} - self.unbatched:
+            if values[name] is not None:
+                values[name] = values[name].expand(info.batch_size, *values[name].shape[1:])
+        return self.backward(*values.values()), tuple(
+            0 if n in needs else None for n in self.inputs
+        )
 
-    def save(self, ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-        ctx.mark_non_differentiable(*output[1 + self.solver.dual_is_differentiable :])
+    def save(self, ctx: Any, inputs: Sequence[object], output: Sequence[Tensor | None]) -> None:
+        constant = output[1 + self.solver.dual_is_differentiable :]
+        ctx.mark_non_differentiable(*(part for part in constant if part is not None))
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[: self.tensors], *output)
-        ctx.scalars = tuple(inputs[self.tensors :])
+        ctx.op, ctx.plain = self, dict(zip(self.names, inputs, strict=False))
+        ctx.save_for_backward(*(ctx.plain.pop(name) for name in self.tensors), *output)
 
-    def pull_back(
-        self, ctx: Any, *grads: Tensor | None, skip: int = 0
-    ) -> tuple[Tensor | None, ...]:
-        needs = list(ctx.needs_input_grad[skip : skip + self.inputs + 1])
+    def pull_back(self, ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         _refuse_tangents(*grads)
-        saved = ctx.saved_tensors
-        grad_x = torch.zeros_like(saved[self.tensors]) if grads[0] is None else grads[0]
-        tensors = (*saved, grad_x, grads[1] if self.solver.dual_is_differentiable else None)
+        values = dict(zip((*self.tensors, *self.results), ctx.saved_tensors, strict=True))
+        values["grad_x"] = torch.zeros_like(values["x"]) if grads[0] is None else grads[0]
+        values["grad_dual"] = grads[1] if self.solver.dual_is_differentiable else None
+        needs = [name for name, need in zip(self.names, ctx.needs_input_grad, strict=False) if need]
+        needs = [name for name in self.inputs if name in needs]
+        plain = ctx.plain | {"needs": [name in needs for name in self.inputs]}
+
+        def through_the_op(*tensors: Tensor | None) -> Results:
+            merged = plain | dict(zip(values, tensors, strict=True))
+            return self.backward(*(merged[name] for name in self.backward_names))
+
         if torch.is_grad_enabled() or transformed():
-            found = _Backward.apply(self, _Opaque((needs, *ctx.scalars)), *tensors)
+            results = _Backward.apply(through_the_op, *values.values())
+        elif is_plain(*values.values()):
+            found = self._gradients(_detached(values) | plain, needs)
+            results = [found.get(name) for name in self.inputs]
         else:
-            plain = (None if tensor is None else tensor.detach() for tensor in tensors)
-            found = self.backward(*plain, needs, *ctx.scalars)
-        results = (grad if need else None for grad, need in zip(found, needs, strict=True))
-        return *[None] * skip, *results, None, None, *[None] * len(ctx.scalars)
+            results = through_the_op(*_detached(values).values())
+        named = dict(zip(self.inputs, results, strict=True))
+        return tuple(named[name] if name in needs else None for name in self.names)
 
 
-class _Opaque:
-    """Plain values that torch.func must not take apart."""
+class _Direct(torch.autograd.Function):
+    """The op's autograd formula for plain tensors, which can do without the dispatcher."""
 
-    def __init__(self, values: tuple[Any, ...]) -> None:
-        self.values = values
+    @staticmethod
+    def forward(ctx: Any, *args: Any) -> tuple[Tensor | None, ...]:
+        *inputs, op, callback = args
+        found = op.run(inputs, callback)
+        results = tuple(found.get(name) for name in op.results)
+        op.save(ctx, inputs, results)
+        return results
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        return *ctx.op.pull_back(ctx, *grads), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: object) -> None:
+        raise NotImplementedError(_NO_FORWARD_MODE)
 
 
-class _Forward(torch.autograd.Function):
-    """The op's own autograd formula again, in the form that torch.func can transform."""
+class _Forward(_Direct):
+    """The same in the form that torch.func can transform, which is slower to call."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(op: SolverOp, callback: Callback | None, *args: Any) -> tuple[Tensor, ...]:
-        return op.forward(*args) if callback is None else op._run(callback, *args)
+    def forward(*args: Any) -> Results:  # type: ignore[override]
+        *inputs, op, callback = args
+        return op.forward(*inputs) if callback is None else op._run_op(*inputs, callback=callback)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.op = inputs[0]
-        ctx.op.save(ctx, inputs[2:], output)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> Any:
-        return ctx.op.pull_back(ctx, *grads, skip=2)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> None:
-        raise NotImplementedError(_NO_FORWARD_MODE)
+    def setup_context(ctx: Any, inputs: Sequence[Any], output: Results) -> None:
+        *values, op, _ = inputs
+        op.save(ctx, values, output)
 
 
 class _Backward(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(op: SolverOp, plain: _Opaque, *tensors: Tensor | None) -> tuple[Tensor, ...]:
-        return op.backward(*tensors, *plain.values)
+    def forward(run: typing.Callable[..., Results], *tensors: Tensor | None) -> Results:
+        return run(*tensors)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+    def setup_context(ctx: Any, inputs: object, output: object) -> None:
         pass
 
     @staticmethod

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,35 +15,19 @@ from .._base.host import transformed
 from .._base.tangents import in_forward_mode
 from .._methods.domain import interior_point
 from .._methods.equilibration import equilibrated
-from .._methods.general import GeneralEngine
+from .._methods.general import General
 from .._methods.guards import has_solution
-from .._methods.kkt import Backward, attach_gradient
+from .._methods.kkt import attach_gradient
 from .._methods.loop import iterate
-from .._methods.planning import plan
+from .._methods.planning import Recipe, plan
 from .._methods.problem import Point, Problem
-from .._methods.strict import RescalingEngine, StrictEngine
-from .._methods.subproblems import Precision
+from .._methods.settings import Settings
+from .._methods.strict import Rescaling, Strict
 from .._solution import Callback, Solution, Status, Violation, report
 from .frozen_schedule import explain_missing_gradient
 from .layer import poison
-from .options import Options, Settings
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-class Job(NamedTuple):
-    """What a layer adds to a problem."""
-
-    layer: str
-    algorithm: str
-    method: str
-    present: Callable[[Solution], Solution]  # from the blocks to what the layer returns
-    average: bool = False
-    subtol: float | None = None
-    over_relax: bool = False  # in the default schedule
-    # For problems that the user states, whose entries may be of any size:
-    entrywise: bool = False
-    ridge: str | None = None  # how to make the solution unique
 
 
 def eagerly(function: _Function) -> _Function:
@@ -90,19 +74,26 @@ def _origin(
     return problem.point(tuple(variables), dual)
 
 
-def solve_general(
-    job: Job,
+def solve_eagerly(
+    layer: str,
     problem: Problem,
+    recipe: Recipe,
     faults: Iterable[tuple[Tensor, str]],
-    options: Options,
+    start: tuple[Sequence[Tensor | None], Tensor | None],
     settings: Settings,
-    starts: Sequence[Tensor | None],
-    dual: Tensor | None,
+    shown: Callable[[Solution], Solution],
     callback: Callback | None,
+    ridge: str | None = None,
 ) -> Solution:
+    """`shown` turns the blocks into what the layer returns.
+
+    `ridge` says how to make the solution unique. It comes with problems that the user states,
+    whose entries may be of any size and are judged one by one.
+    """
+    starts, dual = start
     if in_forward_mode() and (transformed() or not (settings.unrolled and torch.is_grad_enabled())):
         raise NotImplementedError(
-            f'{job.layer} has forward-mode derivatives only with backward="unrolled", '
+            f'{layer} has forward-mode derivatives only with backward="unrolled", '
             "grad mode on and torch.autograd.forward_ad"
         )
     batch = problem.batch()
@@ -113,36 +104,29 @@ def solve_general(
             dual = poison(
                 mask.any(), problem.point(tuple(b.zero for b in problem.blocks), dual).dual
             )
-    schedule, factors = options.fixed_schedule(), options.learned_factors(batch)
-    strict = job.entrywise and settings.tol > 0
+    strict = ridge is not None and settings.tol > 0
     # Only a converged answer may be reached by another route than the stated iteration.
-    free = strict and not settings.unrolled and options.schedule is None
+    free = (
+        strict and not settings.unrolled and settings.schedule is None and settings.factors is None
+    )
     stated, (problem, rows) = problem, equilibrated(problem) if free else (problem, None)
     if rows is not None and dual is not None:
         dual = dual / rows
 
     def present(solution: Solution) -> Solution:
-        return job.present(
-            solution if rows is None else solution._replace(dual=rows * solution.dual)
-        )
+        return shown(solution if rows is None else solution._replace(dual=rows * solution.dual))
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and settings.unrolled):
-        schedule = schedule and schedule._converted(lambda tensor: tensor.to(batch))
-        precision = Precision(job.subtol, settings.tol > 0 or job.subtol is not None)
-        chosen = plan(
-            job.algorithm, problem, schedule, factors, job.method, precision, job.over_relax
-        )
+        chosen = plan(problem, recipe, settings)
         origin = _origin(problem, starts, dual, free, settings.tol > 0)
-        kind = RescalingEngine if free else StrictEngine if strict else GeneralEngine
-        engine = kind(problem, *chosen, origin, settings.budget, average=job.average)
-        solution = iterate(engine, batch, callback and (lambda step: callback(present(step))))
+        kind = Rescaling if free else Strict if strict else General
+        method = kind(problem, *chosen, origin, settings, average=recipe.average)
+        solution = iterate(method, batch, callback and (lambda step: callback(present(step))))
     outcome = solution.status, solution.residual, settings.tol, settings.on_failure
-    report(job.layer, *outcome, violation=_violation(stated, solution) if strict else None)
+    report(layer, *outcome, violation=_violation(stated, solution) if strict else None)
     if torch.is_grad_enabled() and not settings.unrolled:
-        limits = settings.backward_tol, settings.backward_max_iter
-        backward = Backward(job.layer, *limits, settings.on_failure, job.ridge)
-        solution = attach_gradient(problem, engine.scales, solution, settings.tol > 0, backward)
+        solution = attach_gradient(layer, problem, method.scales, solution, settings, ridge)
         solution = solution._replace(
-            x=tuple(explain_missing_gradient(x, factors) for x in solution.x)
+            x=tuple(explain_missing_gradient(x, settings.factors) for x in solution.x)
         )
     return present(settle(solution))

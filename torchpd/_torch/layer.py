@@ -5,35 +5,43 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from .._base import arguments
-from .options import Options, checked_options
+from .options import OPTIONS, Check, Options, checked_options
 
 _LOG_LIMIT = 30.0  # keeps a learned coefficient positive and finite in float32
 
 
 class Layer(nn.Module):
-    """Options are attributes, so ``layer.tol = 1e-3`` takes effect on the next call."""
+    """Options are attributes, so ``layer.tol = 1e-3`` is checked, and takes effect next call."""
 
+    _checks: ClassVar[Mapping[str, Check]] = {}  # of a layer's own keywords
     _coefficients: tuple[str, ...] = ()
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Mapping[str, object]) -> None:
         super().__init__()
         checked = checked_options(options, tuple(self._keywords()))
-        for name, value in checked._asdict().items():
+        for name, value in checked.items():
             setattr(self, name, value)
 
     @classmethod
-    def _keywords(cls) -> dict[str, Any]:
+    def _keywords(cls) -> dict[str, object]:
         parameters = inspect.signature(cls.__init__).parameters.values()
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
     def _options(self) -> Options:
-        return checked_options({name: getattr(self, name) for name in Options._fields})
+        return cast(Options, {name: getattr(self, name) for name in OPTIONS})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in OPTIONS:
+            OPTIONS[name][1](name, value)
+        elif name in self._checks:
+            value = self._checks[name](name, value)
+        super().__setattr__(name, value)  # type: ignore[arg-type]
 
     def _hold(self, name: str, value: float | Tensor, learn: bool) -> None:
         """Keep a coefficient as it came, or to learn it as the parameter ``log_<name>``."""
@@ -60,7 +68,8 @@ class Layer(nn.Module):
 
     def extra_repr(self) -> str:
         fields = [f"{name}={_summary(getattr(self, name))}" for name in self._coefficients]
-        for name, default in (self._keywords() | Options._field_defaults).items():
+        shared = {name: default for name, (default, _) in OPTIONS.items()}
+        for name, default in (self._keywords() | shared).items():
             if name not in self._coefficients and name not in self._modules:
                 value = getattr(self, name)
                 fields += [f"{name}={value!r}"] if value != default else []

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._jit.compiling import kernel
 from ..._jit.threads import run_in_turns
 from ..fused import Buffers, initial_buffers
-from ..iteration import Setup
+from ..iteration import TVProblem
 from ..projections import Ball
 from .formulas import reverse_dual, reverse_primal
 from .grid import Layout, flat
@@ -94,7 +94,7 @@ def _pull_back(
 
 
 def unrolled_gradient(
-    setup: Setup, table: Tensor, iterations: Tensor, grad: Tensor
+    setup: TVProblem, table: Tensor, iterations: Tensor, grad: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The gradients of the start x, the data, the per-pixel weight and the table."""
     assert isinstance(setup.projection, Ball)

@@ -26,7 +26,7 @@ class Precision(NamedTuple):
     may_sync: bool  # if not, they run a short fixed number of steps
 
 
-class Solver:
+class BlockSolver:
     """Adds ridge·gram·‖A‖² to the metric's identity weight, where that alone could be singular."""
 
     slows_with_penalty = False

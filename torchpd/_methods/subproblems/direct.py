@@ -12,10 +12,10 @@ from ..._base.memory import require_memory
 from ..._base.spectrum import Spectrum
 from ...schedules._rule import Metric
 from ..problem import Block
-from .base import Solver, differentiable_root
+from .base import BlockSolver, differentiable_root
 
 
-class Diagonal(Solver):
+class Diagonal(BlockSolver):
     """One basis diagonalizes the metric and the quadratic term, or the term has a prox."""
 
     def __init__(
@@ -36,7 +36,7 @@ class Diagonal(Solver):
         )
 
 
-class _Factorized(Solver, abc.ABC):
+class _Factorized(BlockSolver, abc.ABC):
     """A factorization that serves every penalty, so that shared matrices are factorized once."""
 
     @abc.abstractmethod

@@ -10,13 +10,13 @@ from ..._base.host import any_true
 from ..._base.krylov import conjugate_gradients
 from ...schedules._rule import Metric
 from ..problem import Block
-from .base import Precision, Solver, constant_map, differentiable_root
+from .base import BlockSolver, Precision, constant_map, differentiable_root
 
 _MOST_STEPS = 2000
 _STEPS_WITHOUT_SYNC = 30
 
 
-class _Iterative(Solver):
+class _Iterative(BlockSolver):
     slows_with_penalty = True
 
     def __init__(

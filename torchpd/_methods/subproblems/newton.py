@@ -14,7 +14,7 @@ from ..._base.batch import matvec, norm, ratio, spread
 from ..._base.host import any_true
 from ...schedules._rule import Metric
 from ..problem import Block
-from .base import Precision, Solver, differentiable_root
+from .base import BlockSolver, Precision, differentiable_root
 
 _MOST_STEPS = 50
 _STEPS_WITHOUT_SYNC = 5
@@ -22,7 +22,7 @@ _TRIAL_STEPS = 24  # 1, 1/2, 1/4, ... and 0, all tried in one call of the prox
 _PINNED_EXCESS = 1e3  # pinned entries up to this many times the rest may yet come free
 
 
-class SemismoothNewton(Solver):
+class SemismoothNewton(BlockSolver):
     def __init__(self, block: Block, ridge: float, A: Tensor, precision: Precision) -> None:
         super().__init__(block, None, ridge)
         self.A, self.may_sync = A, precision.may_sync

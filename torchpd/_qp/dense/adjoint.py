@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.batch import fixed_noise, largest, positive_or, ratio, select
 from ..._base.host import any_true
-from ..._methods.loop import Budget
+from ..._methods.settings import Settings
 from ..groups import Groups
 from ..optimality import ROUNDING
+from ..outcome import Sensitivities
 from ..problem import Piecewise, put_all, take_all
+from ..units import Units
+from .kernels import kernels_for
 from .linear import KKTSolve, Schur
 from .polish import regularized_solver
-from .stages import Factorization
 
 _SCHUR_REFINEMENTS = 4
 _REFINEMENTS = 60
@@ -40,16 +43,6 @@ class Adjoint(NamedTuple):
     singular: Tensor
 
 
-class Sensitivities(NamedTuple):
-    """d(loss) = −⟨u, dQ·x + dc + dKᵀy⟩ + ⟨v, d(bounds) − dK·x⟩ + ⟨cap_gradient, d(cap)⟩."""
-
-    x: Tensor
-    y: Tensor
-    u: Tensor
-    v: Tensor
-    cap_gradient: Tensor
-
-
 class _System(NamedTuple):
     """The adjoint equations on the active rows."""
 
@@ -61,7 +54,7 @@ class _System(NamedTuple):
     definite: Tensor
     schur: Schur | None
 
-    def solver(self, may_sync: bool, kernels: Any) -> KKTSolve:
+    def solver(self, may_sync: bool, kernels: ModuleType | None) -> KKTSolve:
         if self.schur is not None:
             return self.schur.on(self.active, kernels)
         # Costs play no part in these equations, so Q sets the scale where there is one.
@@ -99,10 +92,9 @@ class _System(NamedTuple):
         return Adjoint(u, v, residual, torch.zeros_like(residual, dtype=torch.bool)), left
 
 
-def _solve_adjoint(
-    system: _System, rhs: Pair, tol: float, max_iter: int, kernels: Any = None
-) -> Adjoint:
-    solve, schur = system.solver(tol > 0, kernels), system.schur
+def _solve_adjoint(system: _System, rhs: Pair, settings: Settings) -> Adjoint:
+    (tol, max_iter), schur = settings[:2], system.schur
+    solve = system.solver(tol > 0, kernels_for(schur, settings))
     steps = _SCHUR_REFINEMENTS if schur else _REFINEMENTS if tol else _REFINEMENTS_WITHOUT_SYNC
     steps = min(steps, max_iter)
     found, left = system.refine(solve, rhs, tol, steps)
@@ -118,7 +110,7 @@ def _solve_adjoint(
         return found
     if schur is not None:
         few = take_all((system._replace(schur=None), rhs), failed)
-        return put_all(found, failed, _solve_adjoint(*few, tol, max_iter))
+        return put_all(found, failed, _solve_adjoint(*few, settings))
     singular = found.singular
     for missed, remainder in remainders:  # refinement leaves the null space as it is
         singular = singular | missed & (system.refine(solve, remainder, 0, 1)[0].residual > _KEPT)
@@ -159,44 +151,31 @@ def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:
 
 def sensitivities(
     problem: Piecewise,
-    factorization: Factorization,
-    solution: tuple[Tensor, Tensor],
-    grads: tuple[Tensor, Tensor],
-    budget: Budget,
-    kernels: Any,
+    units: Units,
+    curvature: tuple[Tensor, Tensor, Schur | None],
+    x: Tensor,
+    y: Tensor,
+    grads: Pair,
+    settings: Settings,
     of_matrix: bool,
-) -> tuple[Sensitivities, Tensor, Tensor]:
-    """In the problem's own units, with the adjoint system's residual and where it is singular."""
-    (column, row), shift, definite, schur = factorization
-    problem, (x, y) = factorization.units.apply(problem), solution
+) -> Sensitivities:
+    """In the problem's own units. `curvature` is Q's shift, definiteness and factor."""
+    (column, row), (shift, definite, schur), problem = units, curvature, units.apply(problem)
     active, scaled = problem.active(y / row), (grads[0] * column, grads[1] * row)
-    groups, half = Groups.of(problem, budget.tol > 0), torch.full_like(x[..., :1], 0.5)
+    groups, half = Groups.of(problem, settings.tol > 0), torch.full_like(x[..., :1], 0.5)
     weights = groups.typical(problem, half, half).stiffness()
     system = _System(problem, active, groups, weights, shift, definite, schur)
     rhs = scaled[0], scaled[1] * active
-    u, v, residual, singular = _solve_adjoint(system, rhs, *budget[:2], kernels)
+    u, v, residual, singular = _solve_adjoint(system, rhs, settings)
     cap_gradient = torch.zeros_like(y)
     if problem.cap is not None:  # at a cap of zero, the derivative from the right
         side = torch.where(y != 0, y, problem.rows(x / column) - problem.target(y)).sign()
         capped = (y / row).abs() >= problem.cap
         cap_gradient = side * capped * (scaled[1] - problem.rows(u)) / row
-    if problem.cap is not None and budget.tol and of_matrix:
+    if problem.cap is not None and settings.tol and of_matrix:
         basis, vertex = _on_a_basis(system, y / row)
         moved = (basis.active != active).any(-1) & ~singular
         if any_true(moved):
-            again = _solve_adjoint(basis, (rhs[0], rhs[1] * basis.active), *budget[:2])
-            y, v = select(moved & (again.residual <= budget.tol), (vertex * row, again.v), (y, v))
-    return Sensitivities(x, y, u * column, v * row, cap_gradient), residual, singular
-
-
-def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
-    """Σ left·rightᵀ over the problems that share a matrix of batch shape `batch`.
-
-    Both have shape (..., terms, size). No matrix per problem is formed.
-    """
-    shared = [dim for dim, size in enumerate(batch) if size == 1]
-    moved = list(range(len(batch) - len(shared), len(batch)))
-    left, right = (
-        t.movedim(shared, moved).flatten(len(batch) - len(shared), -2) for t in (left, right)
-    )
-    return (left.mT @ right).reshape(*batch, left.shape[-1], right.shape[-1])
+            again = _solve_adjoint(basis, (rhs[0], rhs[1] * basis.active), settings)
+            y, v = select(moved & (again.residual <= settings.tol), (vertex * row, again.v), (y, v))
+    return Sensitivities(x, y, u * column, v * row, cap_gradient, residual, singular)

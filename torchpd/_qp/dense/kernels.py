@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._jit.first_use import passes
+from ..._methods.settings import Settings
+from .linear import Schur
 
 
 def _module() -> ModuleType:
@@ -27,8 +29,10 @@ def _active_set_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     return [corrected, backend.solve_on_active(S, 4, y != 0, pulled)], [y, y]
 
 
-def active_set_backend(like: Tensor) -> ModuleType | None:
-    """The module with `correct_multipliers` and `solve_on_active`."""
-    if not like.is_cpu or like.dtype != torch.float64:
+def kernels_for(schur: Schur | None, settings: Settings) -> ModuleType | None:
+    """The module with `correct_multipliers` and `solve_on_active`, where they apply."""
+    if schur is None or not settings.fused:
         return None
-    return _module() if passes(_active_set_trial, like) else None
+    like = schur.complement
+    fits = like.is_cpu and like.dtype == torch.float64
+    return _module() if fits and passes(_active_set_trial, like) else None

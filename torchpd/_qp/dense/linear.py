@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -143,7 +144,7 @@ class Schur(NamedTuple):
     def primal_move(self, white: Tensor, dy: Tensor) -> Tensor:
         return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy))
 
-    def on(self, active: Tensor, kernels: Any = None) -> KKTSolve:
+    def on(self, active: Tensor, kernels: ModuleType | None = None) -> KKTSolve:
         if kernels is None:
             inverse = self._block_inverse(active)
         else:

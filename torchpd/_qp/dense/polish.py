@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -86,7 +87,7 @@ def _snapped(problem: Piecewise, x: Tensor, guess: Tensor) -> Tensor:
 
 
 def polish_in_kernel(
-    prepared: Prepared, kernels: Any, x: Tensor, guess: Tensor, tol: float
+    prepared: Prepared, kernels: ModuleType, x: Tensor, guess: Tensor, tol: float
 ) -> Polished:
     """The same job as `polish`, with the guess corrected problem by problem."""
     problem, schur = prepared.problem, prepared.schur

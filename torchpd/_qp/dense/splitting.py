@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,15 +11,18 @@ from torch.nn.functional import pad
 from ..._base.batch import Scalar, matvec, positive_or
 from ..._base.host import any_true
 from ..._methods import ladmm
-from ..._methods.general import GeneralEngine
-from ..._methods.loop import Budget, Stepping
-from ..._methods.planning import plan
+from ..._methods.general import General
+from ..._methods.loop import Stepping
+from ..._methods.planning import Recipe, plan
 from ..._methods.problem import Block, Point, Problem
-from ..._methods.strict import StrictEngine
-from ..._methods.subproblems import Precision, choose_solver
+from ..._methods.settings import Settings
+from ..._methods.strict import Strict
+from ..._methods.subproblems import choose_solver
+from ..._torch.solver import Pair
 from ...operators import Dense, Identity, Operator, Scaling, Stack
-from ...schedules._rule import Metric, Schedule, Step
+from ...schedules._rule import Metric, Step
 from ...terms import ElasticNet, Prox, Quadratic
+from ...terms._base import Term
 from ...terms._sets import clip
 from ..problem import Piecewise
 from .linear import cholesky, inverse_root
@@ -36,7 +38,7 @@ def _split(problem: Piecewise, batch: torch.Size) -> Problem:
     count, size = problem.C.shape[-2:]
     operator: Operator = Dense(problem.C)
     if problem.cap is not None:
-        term: Any = ElasticNet(problem.cap[..., count:], problem.diagonal())
+        term: Term = ElasticNet(problem.cap[..., count:], problem.diagonal())
     else:
         term = Quadratic(problem.Q, problem.c)
         term._symmetric = True
@@ -62,9 +64,9 @@ class _FixedPenalty(Stepping[Point]):
     """A few exact iterations with a penalty per matrix, for which a Cholesky factor is enough."""
 
     def __init__(
-        self, problem: Piecewise, split: Problem, origin: Point, shift: Tensor, budget: Budget
+        self, problem: Piecewise, split: Problem, origin: Point, shift: Tensor, settings: Settings
     ) -> None:
-        super().__init__(budget)
+        super().__init__(settings)
         self.split, self.origin = split, origin
         beta = positive_or(problem.diagonal().mean(-1, keepdim=True), 1.0)
         matrix = (problem.C.mT @ problem.C * beta.unsqueeze(-1)).add_(problem.Q)
@@ -92,8 +94,9 @@ class _FixedPenalty(Stepping[Point]):
 def _has_mixed_scales(problem: Piecewise) -> bool:
     """Whether the largest cost or bound could hide the errors of many others in a norm."""
     for values in (problem.c, torch.cat([problem.lower, problem.upper], -1)):
-        sizes = positive_or(pad(values.detach().abs(), (0, 1)), math.nan)
-        if any_true(sizes > _MIXED * sizes.nanquantile(0.25, -1, keepdim=True)):
+        sizes = positive_or(pad(values.detach().abs(), (0, 1)), math.inf).sort(-1).values
+        quartile = sizes.gather(-1, sizes.isfinite().sum(-1, keepdim=True) // 4)
+        if any_true(sizes.isfinite() & (sizes > _MIXED * quartile)):
             return True
     return False
 
@@ -101,10 +104,8 @@ def _has_mixed_scales(problem: Piecewise) -> bool:
 def first_stage(
     problem: Piecewise,
     batch: torch.Size,
-    start: tuple[Tensor | None, Tensor | None],
-    schedule: Schedule | None,
-    factors: Tensor | None,
-    budget: Budget,
+    start: Pair,
+    settings: Settings,
     shift: Tensor | None,
 ) -> FirstStage:
     """`shift` is given if later stages follow, in which case this one may be brief and rough."""
@@ -114,16 +115,19 @@ def first_stage(
     count = rows.zero.shape[-1]
     dual = None if start[1] is None else -start[1][..., :count].expand_as(rows.zero)
     origin = split.point((block.operator(x), x), dual)
-    if shift is not None and problem.cap is None and schedule is None and factors is None:
-        engine: Stepping = _FixedPenalty(problem, split, origin, shift, budget)
+    scheduled = settings.schedule is not None or settings.factors is not None
+    if shift is not None and problem.cap is None and not scheduled:
+        method: Stepping = _FixedPenalty(problem, split, origin, shift, settings)
     else:
-        method = "exact" if problem.cap is None else "linearized"
-        chosen = plan("LADMM", split, schedule, factors, method, Precision(None, budget.tol > 0))
-        strict = budget.tol and shift is None and _has_mixed_scales(problem)
-        kind = StrictEngine if strict else GeneralEngine
-        engine = kind(split, *chosen, origin, budget)
+        chosen = plan(
+            split, Recipe("LADMM", "exact" if problem.cap is None else "linearized"), settings
+        )
+        strict = settings.tol and shift is None and _has_mixed_scales(problem)
+        kind = Strict if strict else General
+        method = kind(split, *chosen, origin, settings)
 
-    def convert(variables: tuple[Tensor, Tensor], dual: Tensor) -> tuple[Tensor, Tensor]:
+    def convert(variables: object, dual: Tensor) -> tuple[Tensor, Tensor]:
+        assert isinstance(variables, tuple)
         x, y = variables[1], -dual
         if problem.cap is not None:
             pull = problem.curvature(x) + matvec(problem.C.mT, y)
@@ -131,5 +135,5 @@ def first_stage(
         return x, y
 
     return FirstStage(
-        engine, convert, _EXACT_ITERATIONS if problem.cap is None else _LINEARIZED_ITERATIONS
+        method, convert, _EXACT_ITERATIONS if problem.cap is None else _LINEARIZED_ITERATIONS
     )

@@ -1,17 +1,19 @@
-"""The three stages as one engine for the loop."""
+"""The three stages as one method for the loop."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.batch import select
 from ..._base.host import any_true
-from ..._methods.loop import Budget, Engine, Method, Verdict
+from ..._methods.loop import Method, Verdict
+from ..._methods.settings import Settings
 from ..optimality import Magnitudes, Products, is_ray, proven_violation
 from ..problem import put_all, take_all, zeros_for_all
 from . import interior
@@ -25,41 +27,46 @@ _STEPS_PER_CHECK = 2
 class FirstStage(NamedTuple):
     """Algorithm 2 on the same problem, and its iterate as this package's (x, y)."""
 
-    engine: Method[Any]
-    convert: Callable[[Any, Tensor], tuple[Tensor, Tensor]]
+    method: Method
+    convert: Callable[[object, Tensor], tuple[Tensor, Tensor]]
     iterations: int
 
 
 class State(NamedTuple):
     x: Tensor
     y: Tensor
-    first: Any = None  # the first stage's state, until it hands over
+    first: object = None  # the first stage's state, until it hands over
     inner: interior.Interior | None = None
     has_ray: Tensor | None = None  # then all that is left to find out is whether x can be feasible
 
 
-class PiecewiseEngine(Engine[State]):
+class Staged(Method[State]):
     def __init__(
-        self, prepared: Prepared, first: FirstStage, budget: Budget, warm: bool, kernels: Any
+        self,
+        prepared: Prepared,
+        first: FirstStage,
+        settings: Settings,
+        warm: bool,
+        kernels: ModuleType | None,
     ) -> None:
-        self.learned_steps = first.engine.learned_steps
+        self.learned_steps = first.method.learned_steps
         self.handover = max(first.iterations, self.learned_steps)
         most = self.handover + len(interior.ATTEMPTS) * interior.LONGEST_ATTEMPT
-        super().__init__(budget._replace(max_iter=min(budget.max_iter, most)))
+        super().__init__(settings._replace(max_iter=min(settings.max_iter, most)))
         self.prepared, self.first, self.warm = prepared, first, warm
         self.kernels = kernels  # a faster way through `polish`, or None
 
-    def _in_first_stage(self, first: Any) -> State:
-        return State(*self.first.convert(*self.first.engine.answer(first)), first)
+    def _in_first_stage(self, first: object) -> State:
+        return State(*self.first.convert(*self.first.method.answer(first)), first)
 
     def start(self) -> State:
-        return self._in_first_stage(self.first.engine.start())
+        return self._in_first_stage(self.first.method.start())
 
     def next_check(self, done: int) -> int:
         return self.handover if done < self.handover else done + _STEPS_PER_CHECK
 
     def recover(self, state: State) -> State:
-        return self._in_first_stage(self.first.engine.recover(state.first))
+        return self._in_first_stage(self.first.method.recover(state.first))
 
     def _posed(self, has_ray: Tensor, which: Tensor) -> Prepared:
         """Some of the problems, those with a ray stripped of their costs."""
@@ -72,10 +79,10 @@ class PiecewiseEngine(Engine[State]):
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
         assert live is not None
         if done < self.handover:
-            moved = self._in_first_stage(self.first.engine.advance(state.first, done, count, None))
+            moved = self._in_first_stage(self.first.method.advance(state.first, done, count, None))
             return State(*select(live, moved[:2], state[:2]), moved.first)
         has_ray = torch.zeros_like(live) if state.has_ray is None else state.has_ray
-        (problem, sizes, shift, *_), tol = self._posed(has_ray, live), self.budget.tol
+        (problem, sizes, shift, *_), tol = self._posed(has_ray, live), self.settings.tol
         if state.inner is None:
             attempt = torch.zeros_like(state.x[live][:, :1], dtype=torch.int64)
             few = interior.start(problem, sizes, shift, attempt, tol)
@@ -92,7 +99,7 @@ class PiecewiseEngine(Engine[State]):
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         if state.inner is not None:
             return self._assess_interior(state, done)
-        prepared, tol = self.prepared, self.budget.tol
+        prepared, tol = self.prepared, self.settings.tol
         if not done and not self.warm:
             return state, Verdict(torch.full_like(state.x[..., 0], math.inf))
         found = None if done == self.handover else judged(prepared, state.x, state.y)[0]
@@ -100,12 +107,12 @@ class PiecewiseEngine(Engine[State]):
             polished = self._polished(state.x, state.y)
             found = polished if found is None else select(found.residual <= tol, found, polished)
         # Interior-point steps end amid the solutions, where the backward pass can tell.
-        usable = ~found.corner | (done == self.budget.max_iter)
+        usable = ~found.corner | (done == self.settings.max_iter)
         x, y = select(usable & (found.residual <= tol), found[:2], state[:2])
         return state._replace(x=x, y=y), Verdict(found.residual.where(usable, math.inf))
 
     def _polished(self, x: Tensor, y: Tensor) -> Polished:
-        prepared, tol = self.prepared, self.budget.tol
+        prepared, tol = self.prepared, self.settings.tol
         guess = rough_guess(prepared.problem, x, y)
         units = (stiffness(prepared.problem, Products.at(prepared.problem, x, y)),) * 2
         if prepared.schur is None or self.kernels is None:
@@ -119,12 +126,12 @@ class PiecewiseEngine(Engine[State]):
         return put_all(found, failed, polish(*few, tol, _NORMAL_ROUNDS))
 
     def _assess_interior(self, state: State, done: int) -> tuple[State, Verdict]:
-        inner, has_ray, tol = state.inner, state.has_ray, self.budget.tol
+        inner, has_ray, tol = state.inner, state.has_ray, self.settings.tol
         assert inner is not None and has_ray is not None
         problem, sizes, shift, *_ = self.prepared
         running = inner.age[..., 0] > 0
         x, y, residual = state.x, state.y, torch.full_like(state.x[..., 0], math.inf)
-        if done == self.budget.max_iter:
+        if done == self.settings.max_iter:
             residual = judged(self.prepared, x, y)[0].residual
         due = running & inner.promising[..., 0]
         if any_true(due):

@@ -1,0 +1,29 @@
+"""The one record in which a layer's options reach its solver."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..schedules._rule import Schedule
+
+
+class Settings(NamedTuple):
+    """Every default is filled in. A `Learned` schedule comes as its `factors`."""
+
+    tol: float
+    max_iter: int
+    unrolled: bool = False
+    checkpoint: bool = True
+    backward_tol: float = 0.0
+    backward_max_iter: int = 0
+    on_failure: str = "ignore"
+    fused: bool = False
+    schedule: Schedule | None = None
+    factors: Tensor | None = None
+
+    def for_backward(self) -> Settings:
+        """Of the solve inside an implicit backward pass."""
+        limits = self.backward_tol, self.backward_max_iter
+        return Settings(*limits, on_failure=self.on_failure, fused=self.fused)

@@ -1,0 +1,61 @@
+"""What a solver is, to the code that makes it a differentiable, traceable op."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Collection, Mapping, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from .._methods.settings import Settings
+from .._solution import Callback, Solution
+
+Problem = TypeVar("Problem", bound=NamedTuple)
+Named = Mapping[str, Tensor]
+
+
+class Pair(NamedTuple):
+    """Something for x and something for the dual: a start, or incoming gradients."""
+
+    x: Tensor | None
+    dual: Tensor | None
+
+
+class Solver(abc.ABC, Generic[Problem]):
+    """Works on plain tensors that all have the same number of batch dimensions.
+
+    Attributes:
+        name: Of the op.
+        layer: The name that messages use.
+        problem: A named tuple of the differentiable tensors and the plain values that state one.
+        saved: Names of the tensors that `solve` may keep for `gradient`, in the widest float.
+    """
+
+    name: str
+    layer: str
+    problem: type[Problem]
+    saved: tuple[str, ...] = ()
+    dual_is_differentiable = True
+
+    @abc.abstractmethod
+    def solve(
+        self, problem: Problem, start: Pair, settings: Settings, callback: Callback | None
+    ) -> tuple[Solution, Named]:
+        """Solve and report failures. Autograd may record this when `settings.unrolled`."""
+
+    @abc.abstractmethod
+    def shapes(self, problem: Problem, settings: Settings) -> Mapping[str, Sequence[int]]:
+        """Of "status", "x", "dual" and all that is `saved`."""
+
+    @abc.abstractmethod
+    def gradient(
+        self,
+        problem: Problem,
+        solution: Solution,
+        saved: Named,
+        grads: Pair,
+        needs: Collection[str],
+        settings: Settings,
+    ) -> Named:
+        """The implicit gradient of the tensors that `needs` names. `grads.x` is always there."""
