@@ -182,3 +182,17 @@ def test_unrolling_is_not_fooled_by_forbidden_pairs():
     for found, cost, solved in zip(solution.x, costs, solution.converged, strict=True):
         best = eye(6)[scipy.optimize.linear_sum_assignment(cost.cpu())[1]].flatten()
         assert not solved or (found - best).abs().max() < 1e-4
+
+
+@both_backends
+def test_huge_costs_that_are_the_only_ones(backend):
+    c, G = double(0, 0, -1e15), double([1, 0, 2], [1, 1, 0])
+    x = QP(backend=backend)(eye(3) / 8, c, G=G, h=double(-1, 5), lower=-3, upper=double(3, 3, 0))
+    close(x, [-1, 0, 0], 1e-9)
+
+
+@both_backends
+def test_a_huge_bound_does_not_excuse_an_empty_row(backend):
+    layer = QP(backend=backend, on_failure="ignore")
+    found = layer.solve(eye(2), double(1, 1), A=double([0, 0]), b=1e-6, upper=double(1, 1e12))
+    assert found.status == Status.INFEASIBLE

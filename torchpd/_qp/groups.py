@@ -91,5 +91,7 @@ class Groups(NamedTuple):
         curvature = _magnitude(problem.diagonal(), self.of_variable, costs_share, count)
         unforced = torch.minimum(bound, positive_or(cost / curvature, math.inf))
         length = positive_or(forced, positive_or(unforced, 1.0))
-        slope = torch.maximum(positive_or(cost, 0.0), length * positive_or(curvature, 0.0))
+        slopes = cost, length * curvature
+        steepest = torch.maximum(*(positive_or(slope, 0.0) for slope in slopes))
+        slope = torch.where(costs_share == 0, torch.minimum(*slopes), steepest)
         return Typical(*(_at(v, i) for i in self for v in (length, positive_or(slope, 1.0))))

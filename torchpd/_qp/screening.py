@@ -12,7 +12,9 @@ from .._base.host import any_true
 from .._solution import Violation
 from .problem import Piecewise
 
-_CERTIFIED = 1e-6
+EMPTY_ROW_ULPS = 8  # of the other bounds
+BOUNDS_SPREAD = 1e4  # a bound this far above the least one says nothing of their rounding
+_CERTIFIED = 1e-6  # weights that cancel to this share are a certificate
 
 
 def screened(
@@ -32,7 +34,9 @@ def screened(
         return problem, broken, torch.zeros_like(broken)
     if cap is None:
         bounds = torch.maximum(lower.nan_to_num(0, 0, 0).abs(), upper.nan_to_num(0, 0, 0).abs())
-        slack = 8 * data_eps * positive_or(largest(bounds * ~empty), 1.0).unsqueeze(-1)
+        least = positive_or(bounds * ~empty, math.inf).amin(-1) if bounds.shape[-1] else 0
+        usual = positive_or(largest(bounds * ~empty).clamp(max=BOUNDS_SPREAD * least), 1.0)
+        slack = EMPTY_ROW_ULPS * data_eps * usual.unsqueeze(-1)
         impossible = impossible | (empty & ((lower > slack) | (upper < -slack)))
     contradictory = impossible.any(-1)
     skipped = (broken | contradictory).unsqueeze(-1)

@@ -13,6 +13,7 @@ from .._base.host import any_true
 from .problem import Piecewise
 
 NORM_ROUNDS = 3
+ABOVE_ROUNDING = 1e7  # scaling must keep negative curvature this small next to the rest
 LOG_ROUNDS = 30
 LOG_SETTLED = 0.25  # octaves; the scales are rounded to whole ones
 LOG_FIT = 3.0  # octaves; entries that scatter more hold noise or tails, and mislead the fit
@@ -69,7 +70,7 @@ def equilibrate(problem: Piecewise, thorough: bool) -> Units:
     diagonal = torch.zeros_like(squares.sum(-2)) if problem.is_diagonal else problem.diagonal()
     # Entries at rounding level must not be blown up, and a negative one shows that level.
     low, high = diagonal.amin(-1, keepdim=True), diagonal.amax(-1, keepdim=True)
-    least = torch.maximum((0 if thorough else 1e-6) * high, -1e7 * low)
+    least = torch.maximum((0 if thorough else 1e-6) * high, -ABOVE_ROUNDING * low)
     diagonal = diagonal.clamp(min=least.clamp(max=high))
     column = squares.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
     if thorough:
