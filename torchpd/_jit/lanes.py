@@ -29,7 +29,7 @@ def _suffix(vector: Any) -> str:
     return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
     signature = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(
         cgutils.get_or_insert_function(builder.module, signature, name), args, **flags
@@ -79,7 +79,7 @@ class Lanes:
         vector = self.value.type
         return Lanes(
             self.builder,
-            _call(self.builder, f"llvm.{name}.{_suffix(vector)}", vector, self.value, **flags),
+            call(self.builder, f"llvm.{name}.{_suffix(vector)}", vector, self.value, **flags),
         )
 
     def sqrt(self) -> Lanes:
@@ -117,7 +117,7 @@ class Lanes:
         """The sum of the lanes, as a scalar."""
         vector = self.value.type
         name = f"llvm.vector.reduce.fadd.{_suffix(vector)}"
-        return _call(
+        return call(
             self.builder, name, vector.element, vector.element(0), self.value, fastmath=("reassoc",)
         )
 
@@ -189,7 +189,7 @@ class Memory:
         name = f"llvm.masked.load.{_suffix(self.vector)}.p0"
         return Lanes(
             self.builder,
-            _call(self.builder, name, self.vector, address, LANE(self.itemsize), mask, other),
+            call(self.builder, name, self.vector, address, LANE(self.itemsize), mask, other),
         )
 
     def store(self, index: Any, lanes: Lanes, mask: Any = None) -> None:
@@ -198,6 +198,6 @@ class Memory:
             self.builder.store(lanes.value, address, align=self.itemsize)
         else:
             name = f"llvm.masked.store.{_suffix(self.vector)}.p0"
-            _call(
+            call(
                 self.builder, name, ir.VoidType(), lanes.value, address, LANE(self.itemsize), mask
             )

@@ -15,12 +15,13 @@ from .._base.spectrum import Spectrum
 from ..operators._composite import as_operator
 from ._base import Proximable, QuadraticForm, entry_bound
 
+NEGATIVE_SHARE = 2e-5  # of Q's norm; public test sets hold such eigenvalues
 _LARGEST_EIGENPROBLEM = 2048
 
 
 def rounding_curvature(Q: Tensor, eps: float) -> Tensor:
     """How negative an eigenvalue of Q may be and still count as rounding in the data."""
-    return max(2e-5, 2 * eps) * torch.linalg.matrix_norm(Q.detach())
+    return max(NEGATIVE_SHARE, 2 * eps) * torch.linalg.matrix_norm(Q.detach())
 
 
 def is_indefinite(Q: Tensor, eps: float) -> Tensor:

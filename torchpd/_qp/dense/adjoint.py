@@ -22,14 +22,15 @@ from .linear import KKTSolve, Schur
 from .polish import regularized_solver
 
 _SCHUR_REFINEMENTS = 4
-_REFINEMENTS = 60
-_REFINEMENTS_WITHOUT_SYNC = 6
-_SOFTNESS = 0.42  # σ and δ are eps to this power
-_MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
-_DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
-_DEPENDENCY_REFINEMENTS = 10
-_MOST_DEPENDENCIES = 32  # more come from repeated samples, where x has a kink anyway
-_KEPT = 0.99  # a remainder that a step shrinks less than this is in the null space
+REFINEMENTS = 60
+BOUNDED_REFINEMENTS = 6
+SOFTNESS = 0.42  # σ and δ are eps to this power
+SHARPENING, SHARPENINGS = 1e-3, 4
+MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
+DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
+DEPENDENCY_REFINEMENTS = 10
+MOST_DEPENDENCIES = 32  # more come from repeated samples, where x has a kink anyway
+KEPT = 0.99  # a remainder that a step shrinks less than this is in the null space
 
 Pair = tuple[Tensor, Tensor]  # one value per variable, and one per row
 
@@ -62,7 +63,7 @@ class _System(NamedTuple):
         mean = (groups.largest(diagonal) / groups.largest(positive_or(1 / diagonal, 0.0))).sqrt()
         unit = positive_or(mean, self.weights[0])
         units = unit, unit.take_along_dim(groups.of_row, -1)
-        softness = torch.finfo(unit.dtype).eps ** _SOFTNESS
+        softness = torch.finfo(unit.dtype).eps ** SOFTNESS
         return regularized_solver(
             self.problem, self.shift, self.active, units, softness, may_sync=may_sync
         )
@@ -86,16 +87,16 @@ class _System(NamedTuple):
             )
             bottom = weight * (left[1].abs() - noise).relu()
             residual = largest(torch.cat([ratio(top, size), ratio(bottom, row_size)], -1))
-            if tol and not any_true(residual > _MARGIN * tol):
+            if tol and not any_true(residual > MARGIN * tol):
                 break
-        u = u * ~(self.weights[0] * extent < _MARGIN * tol * size)  # at a vertex, exactly zero
+        u = u * ~(self.weights[0] * extent < MARGIN * tol * size)  # at a vertex, exactly zero
         return Adjoint(u, v, residual, torch.zeros_like(residual, dtype=torch.bool)), left
 
 
 def _solve_adjoint(system: _System, rhs: Pair, settings: Settings) -> Adjoint:
     (tol, max_iter), schur = settings[:2], system.schur
     solve = system.solver(tol > 0, kernels_for(schur, settings))
-    steps = _SCHUR_REFINEMENTS if schur else _REFINEMENTS if tol else _REFINEMENTS_WITHOUT_SYNC
+    steps = _SCHUR_REFINEMENTS if schur else REFINEMENTS if tol else BOUNDED_REFINEMENTS
     steps = min(steps, max_iter)
     found, left = system.refine(solve, rhs, tol, steps)
     unsolved = ~(found.residual <= (tol or torch.finfo(rhs[0].dtype).eps ** 0.5))
@@ -113,10 +114,10 @@ def _solve_adjoint(system: _System, rhs: Pair, settings: Settings) -> Adjoint:
         return put_all(found, failed, _solve_adjoint(*few, settings))
     singular = found.singular
     for missed, remainder in remainders:  # refinement leaves the null space as it is
-        singular = singular | missed & (system.refine(solve, remainder, 0, 1)[0].residual > _KEPT)
+        singular = singular | missed & (system.refine(solve, remainder, 0, 1)[0].residual > KEPT)
     # What is left has no derivative and would be amplified.
     consistent = rhs[0] - left[0], rhs[1] - left[1]
-    bounded = system.refine(solve, consistent, tol, _REFINEMENTS_WITHOUT_SYNC)[0]
+    bounded = system.refine(solve, consistent, tol, BOUNDED_REFINEMENTS)[0]
     u, v = (part.nan_to_num(0.0, 0.0, 0.0) for part in bounded[:2])  # a factor may break down
     return Adjoint(*select(unsolved, (u, v), found[:2]), found.residual, singular)
 
@@ -129,14 +130,14 @@ def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:
     """
     problem, zero = system.problem, y.new_zeros(*y.shape[:-1], system.problem.c.shape[-1])
     assert problem.cap is not None
-    for _ in range(_MOST_DEPENDENCIES):
+    for _ in range(MOST_DEPENDENCIES):
         probe = zero, fixed_noise(y, y.ndim - 1) * system.active
         solve = system.solver(True, None)
-        left = system.refine(solve, probe, _DEPENDENCY, _DEPENDENCY_REFINEMENTS)[1][1]
+        left = system.refine(solve, probe, DEPENDENCY, DEPENDENCY_REFINEMENTS)[1][1]
         move = solve(zero, left)[1]
-        noise = _DEPENDENCY * largest(move).unsqueeze(-1)
+        noise = DEPENDENCY * largest(move).unsqueeze(-1)
         cancels = (problem.pull(move).abs() < noise).all(-1, keepdim=True)
-        dependent = cancels & (largest(left).unsqueeze(-1) > _DEPENDENCY)
+        dependent = cancels & (largest(left).unsqueeze(-1) > DEPENDENCY)
         if not any_true(dependent):
             break
         move = move * (dependent & (move.abs() > noise))

@@ -15,6 +15,8 @@ from .linear import KKTSolve, Schur, by_normal_equations, regularization
 
 _SMALL_BATCH = 4096  # entries; below this, dropping solved problems costs more than it saves
 REFINEMENTS = 3
+ROUNDS = 3
+SHARPENING = 1e-3
 
 
 class Polished(NamedTuple):

@@ -1,0 +1,280 @@
+"""Whole programs on SIMD lanes, one problem per lane, written as Python that emits them.
+
+As with `lanes`, that Python runs once, while Numba compiles. Its `for` loops over `range` and its
+`when` and `repeat` blocks become loops and branches. This compiles several times faster than Numba's
+own type inference, and the same source gives scalar code at a width of 1.
+
+All state is in a `Frame`, whose annotations declare it. At run time a frame is a table with an
+address and a length per field, so routines take no arguments but those fixed while compiling.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .lanes import INDEX, LANE, VECTOR_BYTES, splat
+from .values import Local, Value
+
+WIDTH = VECTOR_BYTES // 8
+_DOUBLE = ir.DoubleType()
+_Frame = TypeVar("_Frame", bound="Frame")
+_Arguments = ParamSpec("_Arguments")
+Operand = Value | float
+
+# Kinds of field. Those in lanes hold one value per problem, and the others one for all.
+Index = Flag = Real = Value
+
+
+def _index(value: Operand) -> Any:
+    return value.value if isinstance(value, Value) else INDEX(value)
+
+
+class Span:
+    """An array of a frame. Under NUMBA_BOUNDSCHECK an index outside it sets the frame's fault."""
+
+    def __init__(self, frame: Frame, slot: int, element: Any) -> None:
+        self.frame, self.slot, self.element = frame, slot, element
+
+    @property
+    def size(self) -> Index:
+        return self.frame._entry(2 * self.slot + 1)
+
+    def _address(self, index: Operand) -> Any:
+        builder, size = self.frame._builder, self.size
+        position = _index(index)
+        if config.BOUNDSCHECK:
+            outside = builder.icmp_unsigned(">=", position, size.value)
+            with builder.if_then(outside):
+                builder.store(INDEX(1), self.frame._table)
+            position = builder.select(outside, INDEX(0), position)
+        start = builder.inttoptr(self.frame._entry(2 * self.slot).value, self.element.as_pointer())
+        return builder.gep(start, [position], inbounds=True)
+
+    def __getitem__(self, index: Operand) -> Value:
+        builder = self.frame._builder
+        value = builder.load(self._address(index))
+        return Value(builder, builder.sext(value, INDEX) if self.element == LANE else value)
+
+    def __setitem__(self, index: Operand, value: Operand) -> None:
+        builder, wide = self.frame._builder, INDEX if self.element == LANE else self.element
+        stored = value.value if isinstance(value, Value) else wide(value if wide == INDEX else float(value))
+        stored = builder.trunc(stored, LANE) if self.element == LANE else stored
+        builder.store(stored, self._address(index))
+
+
+Reals = Indices = Numbers = Span  # in lanes; 32-bit integers; doubles that all lanes share
+
+
+class Rows(Span):
+    """A float64 array outside the frame, with one row per problem or one for all."""
+
+    def _lanes(self, index: Operand) -> list[Any]:
+        frame = self.frame
+        length = frame._entry(2 * self.slot + 3)  # a second slot holds the rows' distance
+        last = frame.problems - 1
+        return [
+            self._address((frame.first + lane).at_most(last) * length + index)
+            for lane in range(frame._width)
+        ]
+
+    def __getitem__(self, index: Operand) -> Real:
+        frame, builder = self.frame, self.frame._builder
+        values = [builder.load(address) for address in self._lanes(index)]
+        packed = values[0] if frame._width == 1 else frame._real(None)
+        for lane, value in enumerate(values if frame._width > 1 else ()):
+            packed = builder.insert_element(packed, value, LANE(lane))
+        return Value(builder, packed)
+
+    def __setitem__(self, index: Operand, value: Operand) -> None:
+        """Lanes past the last problem repeat it, and so write what it writes."""
+        frame, builder = self.frame, self.frame._builder
+        packed = frame.real(value).value
+        for lane, address in enumerate(self._lanes(index)):
+            own = packed if frame._width == 1 else builder.extract_element(packed, LANE(lane))
+            builder.store(own, address)
+
+
+class Frame:
+    """Fields are declared as Reals, Indices, Numbers, Rows, Real, Flag or Index."""
+
+    problems: Index
+    first: Index  # the problem in lane 0
+
+    _slots: ClassVar[dict[str, tuple[int, str]]]
+    _slot_count: ClassVar[int]
+
+    def __init_subclass__(cls) -> None:
+        cls._slots, slot = {}, 1  # slot 0 holds the fault
+        for base in reversed(cls.__mro__):
+            for name, kind in inspect.get_annotations(base).items():
+                if not name.startswith("_"):
+                    cls._slots[name], slot = (slot, kind), slot + 1 + (kind == "Rows")
+        cls._slot_count = slot
+
+    def __init__(self, builder: Any, table: Any, width: int) -> None:
+        real = _DOUBLE if width == 1 else ir.VectorType(_DOUBLE, width)
+        vars(self).update(_builder=builder, _table=table, _width=width, _real=real)
+
+    def _entry(self, position: int) -> Index:
+        value = self._builder.load(self._builder.gep(self._table, [INDEX(position)]))
+        value.set_metadata("invariant.load", self._builder.module.add_metadata([]))
+        return Value(self._builder, value)
+
+    def _span(self, name: str) -> tuple[Span, str]:
+        if name not in self._slots:
+            raise AttributeError(name)
+        slot, kind = self._slots[name]
+        element = {"Indices": LANE, "Index": INDEX, "Numbers": _DOUBLE, "Rows": _DOUBLE}
+        return (Rows if kind == "Rows" else Span)(self, slot, element.get(kind, self._real)), kind
+
+    def __getattr__(self, name: str) -> Any:
+        span, kind = self._span(name)
+        return span[0] > 0 if kind == "Flag" else span[0] if kind in ("Real", "Index") else span
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        span, kind = self._span(name)
+        span[0] = value if kind == "Index" else self.real(value)
+
+    def real(self, value: Operand) -> Real:
+        """A number, a flag or a shared value, in every lane."""
+        if not isinstance(value, Value):
+            return Value(self._builder, self._real(float(value)))
+        if value.is_flag:
+            return self.real(0).unless(value, 1)
+        if value.value.type == self._real:
+            return value
+        return Value(self._builder, splat(self._builder, value.value, self._width))
+
+    def where(self, condition: Flag, chosen: Operand, other: Operand) -> Real:
+        return self.real(other).unless(condition, self.real(chosen))
+
+    def variable(self, initial: Operand) -> Local:
+        return Local(initial if isinstance(initial, Value) else self.real(initial))
+
+    def flag(self, initial: bool) -> Local:
+        return Local(self.real(initial) > 0)
+
+    def counter(self, initial: Index | int) -> Local:
+        return Local(Value(self._builder, INDEX(0)) + initial)
+
+    def range(self, start: Index | int, stop: Index | None = None) -> Iterator[Index]:
+        ends = (0, start) if stop is None else (start, stop)
+        with cgutils.for_range_slice(self._builder, *map(_index, ends), INDEX(1)) as (index, _):
+            yield Value(self._builder, index)
+
+    @contextlib.contextmanager
+    def when(self, condition: Flag) -> Iterator[None]:
+        """Runs if the condition holds in any lane."""
+        with self._builder.if_then(condition.any().value):
+            yield
+
+    @contextlib.contextmanager
+    def repeat(self, condition: Callable[[], Flag]) -> Iterator[None]:
+        """Runs for as long as the condition holds in any lane."""
+        builder = self._builder
+        test, body, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch(condition().any().value, body, end)
+        builder.position_at_end(body)
+        yield
+        builder.branch(test)
+        builder.position_at_end(end)
+
+
+def routine(
+    emit: Callable[Concatenate[_Frame, _Arguments], None],
+) -> Callable[Concatenate[_Frame, _Arguments], None]:
+    """Compile once per set of arguments, which are spans or constants, rather than per use."""
+
+    @functools.wraps(emit)
+    def call(frame: _Frame, /, *args: Any, **kwargs: Any) -> None:
+        fixed = [arg.slot if isinstance(arg, Span) else arg for arg in args]
+        module, name = frame._builder.module, f"{emit.__module__}.{emit.__name__}{fixed}{kwargs}"
+        if name not in module.globals:
+            signature = ir.FunctionType(ir.VoidType(), [frame._table.type])
+            function = ir.Function(module, signature, name)
+            function.linkage = "internal"
+            function.attributes.add("noinline")
+            builder = ir.IRBuilder(function.append_basic_block())
+            own = type(frame)(builder, function.args[0], frame._width)
+            moved = [type(a)(own, a.slot, a.element) if isinstance(a, Span) else a for a in args]
+            emit(own, *moved, **kwargs)  # type: ignore[arg-type]
+            builder.ret_void()
+        frame._builder.call(module.globals[name], [frame._table])
+
+    return call
+
+
+def program(choose: Callable[..., tuple[type[Frame], int, Callable[[Any], None]]]) -> Any:
+    """A Numba function of (table, variant). `choose` gets which entries of `variant` are not None,
+    and gives the frame's class, the width, and the code."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, width, main = choose(*(part != types.none for part in signature.args[1]))
+        table = context.make_array(signature.args[0])(context, builder, args[0]).data
+        main(kind(builder, table, width))
+        return context.get_dummy_value()
+
+    return intrinsic(lambda typing, table, variant: (types.none(table, variant), emit))
+
+
+class Layout(Generic[_Frame]):
+    """Where a frame's fields lie. Arrays in `shared` serve every run; the rest is per run."""
+
+    def __init__(
+        self, kind: type[_Frame], sizes: Mapping[str, int], shared: Mapping[str, np.ndarray]
+    ) -> None:
+        self.slots, self.shared = kind._slots, shared
+        self.template = np.zeros((kind._slot_count, 2), np.int64)
+        own = [(slot, sizes.get(name, 1)) for name, (slot, kind) in self.slots.items() if name not in shared and kind not in ("Numbers", "Rows")]
+        self.own, lengths = np.array(own).T
+        self.template[self.own, 1] = lengths
+        self.offsets = np.concatenate([[0], (lengths + 1).cumsum()])  # no two at one cache set
+        for name, array in shared.items():
+            self.template[self.slots[name][0]] = array.ctypes.data, array.size
+
+    def attached(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A table that also leads to these `Numbers` and `Rows`, which the caller keeps alive."""
+        table = self.template.copy()
+        for name, array in arrays.items():
+            (slot, kind), length = self.slots[name], array.shape[-1]
+            table[slot, 0], table[slot, 1] = array.__array_interface__["data"][0], array.size
+            if kind == "Rows" and array.size > length:
+                table[slot + 1, 1] = length
+        return table
+
+    def bytes(self, width: int) -> int:
+        return 8 * width * int(self.offsets[-1])
+
+
+class Run:
+    """The memory of one frame."""
+
+    def __init__(self, layout: Layout[Any], table: np.ndarray, width: int) -> None:
+        self.slots, self.table = layout.slots, table.copy()
+        self.memory = np.empty(layout.bytes(width) // 8 + WIDTH, np.int64)
+        self.start = self.memory.ctypes.data
+        aligned = math.ceil(self.start / VECTOR_BYTES) * VECTOR_BYTES
+        self.table[layout.own, 0] = aligned + 8 * width * layout.offsets[:-1]
+
+    def __getitem__(self, name: str) -> int:
+        return int(self.memory[(self.table[self.slots[name][0], 0] - self.start) // 8])
+
+    def __setitem__(self, name: str, value: int) -> None:
+        self.memory[(self.table[self.slots[name][0], 0] - self.start) // 8] = value
+
+    def raise_faults(self) -> None:
+        if self.table[0, 0]:
+            raise IndexError("index is out of bounds")

@@ -1,0 +1,150 @@
+"""The values of a `program`: indices, flags and exact doubles, in lanes or shared by them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from .lanes import INDEX, call, splat
+
+_BIT = ir.IntType(1)
+_MANTISSA_BITS, _BIAS = 52, 1023
+_ROUNDED_UP_FROM = 0.6  # not ½, which round numbers hit
+
+
+def _element(value: Any) -> Any:
+    return getattr(value.type, "element", value.type)
+
+
+def _binary(on_integers: str, on_reals: str = "", swapped: bool = False) -> Callable[..., Value]:
+    def method(self: Value, other: Value | float) -> Value:
+        operands = self._with(other)[:: -1 if swapped else 1]
+        if isinstance(_element(operands[0]), ir.IntType):
+            return Value(self.builder, getattr(self.builder, on_integers)(*operands))
+        return Value(self.builder, getattr(self.builder, on_reals)(*operands, flags=("contract",)))
+
+    return method
+
+
+def _comparison(sign: str) -> Callable[..., Value]:
+    def method(self: Value, other: Value | float) -> Value:
+        builder, operands = self.builder, self._with(other)
+        is_integer = isinstance(_element(operands[0]), ir.IntType)
+        compare = builder.icmp_signed if is_integer else builder.fcmp_ordered
+        return Value(builder, compare(sign, *operands))
+
+    return method
+
+
+class Value:
+    """Unlike `Lanes`, these keep infinities, NaN and the last bit of a quotient."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self._value = builder, value
+
+    @property
+    def value(self) -> Any:
+        return self._value
+
+    @property
+    def is_flag(self) -> bool:
+        return _element(self.value) == _BIT
+
+    def _with(self, other: Value | float) -> tuple[Any, Any]:
+        """Both operands in one type."""
+        mine = self.value
+        if not isinstance(other, Value):
+            return mine, mine.type(int(other) if mine.type == INDEX else float(other))
+        pair = mine, other.value
+        count = max(getattr(value.type, "count", 0) for value in pair)
+        first, second = (
+            splat(self.builder, v, count) if count and v.type is _element(v) else v for v in pair
+        )
+        return first, second
+
+    __add__ = __radd__ = _binary("add", "fadd")
+    __mul__ = __rmul__ = _binary("mul", "fmul")
+    __sub__, __rsub__ = _binary("sub", "fsub"), _binary("sub", "fsub", swapped=True)
+    __truediv__, __rtruediv__ = _binary("sdiv", "fdiv"), _binary("sdiv", "fdiv", swapped=True)
+    __and__, __or__, __xor__ = _binary("and_"), _binary("or_"), _binary("xor")
+    __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a value is known only at run time; use `when` or `where`")
+
+    def __neg__(self) -> Value:
+        return Value(self.builder, self.builder.fneg(self.value))
+
+    def __invert__(self) -> Value:
+        value = self.value
+        return Value(self.builder, self.builder.xor(value, value.type(1)))
+
+    def _intrinsic(self, name: str) -> Value:
+        value = self.value
+        suffix = f"v{value.type.count}f64" if isinstance(value.type, ir.VectorType) else "f64"
+        return Value(self.builder, call(self.builder, f"llvm.{name}.{suffix}", value.type, value))
+
+    def __abs__(self) -> Value:
+        return self._intrinsic("fabs")
+
+    def sqrt(self) -> Value:
+        return self._intrinsic("sqrt")
+
+    def is_whole(self) -> Value:
+        return self.equals(self._intrinsic("floor"))
+
+    def unless(self, condition: Value, other: Value | float) -> Value:
+        return Value(self.builder, self.builder.select(condition.value, *self._with(other)[::-1]))
+
+    def at_least(self, other: Value | float) -> Value:
+        """NaN stays, and is ignored in `other`."""
+        return self.unless(self < other, other)
+
+    def at_most(self, other: Value | float) -> Value:
+        return self.unless(self > other, other)
+
+    def any(self) -> Value:
+        value = self.value
+        if value.type == _BIT:
+            return Value(self.builder, value)
+        bits = self.builder.bitcast(value, ir.IntType(value.type.count))
+        return Value(self.builder, self.builder.icmp_unsigned("!=", bits, bits.type(0)))
+
+    def _integer_type(self) -> Any:
+        kind = self.value.type
+        return ir.VectorType(INDEX, kind.count) if isinstance(kind, ir.VectorType) else INDEX
+
+    def rough_log2(self) -> Value:
+        """Of a magnitude: exact at powers of two, linear between them, and finite at zero."""
+        bits = self.builder.bitcast(self.value, self._integer_type())
+        scaled = Value(self.builder, self.builder.sitofp(bits, self.value.type))
+        return scaled * 2.0**-_MANTISSA_BITS - _BIAS
+
+    def whole_exp2(self) -> Value:
+        """Two to the nearest whole power that a double can hold. NaN counts as the least."""
+        builder, kind = self.builder, self._integer_type()
+        biased = self + (_BIAS + 1 - _ROUNDED_UP_FROM)
+        exponent = builder.fptosi(biased.unless(~(biased > 1), 1).at_most(2 * _BIAS).value, kind)
+        bits = builder.shl(exponent, kind(_MANTISSA_BITS))
+        return Value(builder, builder.bitcast(bits, self.value.type))
+
+
+class Local(Value):
+    """A value that loops and branches can change. Each use reads what it holds then."""
+
+    def __init__(self, initial: Value) -> None:
+        super().__init__(initial.builder, cgutils.alloca_once(initial.builder, initial.value.type))
+        self.set(initial)
+
+    @property
+    def value(self) -> Any:
+        return self.builder.load(self._value)
+
+    def set(self, value: Value) -> None:
+        self.builder.store(value.value, self._value)
+
+    def add(self, term: Value | float) -> None:
+        self.set(self + term)

@@ -1,0 +1,200 @@
+"""The backward pass on the lanes: one factorization on the held rows, and refinement."""
+
+from __future__ import annotations
+
+from ..._jit.program import Flag, Real, routine
+from ..._jit.values import Local
+from ..._solution import Status
+from ..dense import adjoint as rules
+from ..sparse.route import MAX_ITER, TOL
+from .frame import EPS, INF, Work, add_pull, curvature, ratio, rows
+from .linear import solve
+from .optimality import ROUNDING
+from .polish import factorize_on_active
+from .preparation import largest_in_groups, load, typical
+
+# The right-hand side is in `c` and `guess`, the result in `trial_x` and `trial_y`, and what is left
+# of the right-hand side in `top` and `image`.
+
+
+def _factorize(w: Work) -> None:
+    largest_in_groups(w, w.diagonal, w.most_x)
+    largest_in_groups(w, lambda j: w.positive_or(1 / w.diagonal(j), 0), w.most_terms)
+    for g in w.groups():
+        mean = w.positive_or(w.most_x[g] / w.most_terms[g], 0)
+        w.tally[g] = w.where(mean > 0, mean.sqrt(), w.slope[g] / w.length[g])
+    factorize_on_active(w, w.softness)
+
+
+@routine
+def _refine(w: Work) -> None:
+    """In the lanes that are `refining`, for at most `age` steps. Sets `residual`."""
+    u, v, size, goal = w.trial_x, w.trial_y, w.most_net, rules.MARGIN * w.setting(TOL)
+    w.fill(w.least_slope, lambda g: w.slope[g] / w.length[g])
+    weight = w.least_slope
+    for i in w.rows():
+        w.image[i] = w.guess[i] = w.where(w.penalty[i] > 0, w.guess[i], 0)
+        w.row_spare[i], v[i] = weight[w.row_group[i]] * w.guess[i], 0
+    for j in w.variables():
+        w.top[j], w.spare[j], u[j] = w.c[j], abs(w.c[j]), 0
+    add_pull(w, w.row_spare, w.spare, True)
+    largest_in_groups(w, lambda j: w.spare[j], size)
+    w.fill(w.most_x, lambda _: 0)
+    going, steps = w.variable(w.refining), w.variable(0)
+    w.residual = 0
+    with w.repeat(lambda: going):
+        w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
+        solve(w)
+        w.fill(u, lambda j: w.where(going, u[j] + w.dx[j], u[j]))
+        w.fill(v, lambda i: w.where(going, v[i] + w.dy[i], v[i]))
+        curvature(w, u, w.top)
+        add_pull(w, v, w.top)
+        rows(w, u, w.image)
+        largest_in_groups(w, lambda j: abs(u[j]), w.most_x)
+        worst, total = w.variable(0), w.variable(0)
+        for j in w.variables():
+            w.top[j] = w.c[j] - w.top[j]
+            worst.set(worst.at_least(ratio(abs(w.top[j]), size[w.group[j]])))
+            total.add(w.top[j])
+        for i in w.rows():
+            g = w.row_group[i]
+            w.image[i] = w.where(w.penalty[i] > 0, w.guess[i] - w.image[i], 0)
+            worst.set(worst.at_least(ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g])))
+        worst.set(w.where(abs(total) < INF, worst, INF))
+        stalled = (steps > 0) & (worst > rules.KEPT * w.residual)
+        w.corner = (going & stalled) | (~going & w.corner)
+        w.residual = w.where(going, worst, w.residual)
+        steps.add(1)
+        going.set(going & (worst > goal) & ~stalled & (steps < w.age))
+    for j in w.variables():
+        g = w.group[j]
+        u[j] = w.where(weight[g] * w.most_x[g] < goal * size[g], 0, u[j])
+
+
+def _noise(w: Work, state: Local) -> Real:
+    """The next value of a chaotic sequence in [−1, 1]."""
+    state.set(1 - 2 * state * state)
+    return state + 0
+
+
+def _solve_for(w: Work, mask: Flag, probe: bool = False) -> None:
+    state = w.variable(0.3)
+    for j in w.variables():
+        grad = w.given_grad_x[j] * w.column[j]
+        w.c[j] = w.where(grad.equals(0), 0, _noise(w, state)) if probe else grad
+    w.fill(w.guess, lambda i: 0 if probe else w.given_grad_y[w.row_origin[i]] * w.row[i])
+    w.refining, w.corner = mask, False
+    w.age = w.setting(MAX_ITER).at_most(rules.REFINEMENTS)
+    _refine(w)
+
+
+def _keep(w: Work, mask: Flag) -> None:
+    w.keep(mask, w.trial_x, w.best_x)
+    w.keep(mask, w.trial_y, w.best_y)
+
+
+def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
+    """Frees rows of `trial_guess` while they depend on others. Returns where it freed any."""
+    y, going, moved, rounds = w.trial_guess, w.variable(mask), w.flag(False), w.counter(0)
+    with w.repeat(lambda: going.any() & (rounds < rules.MOST_DEPENDENCIES)):
+        rounds.add(1)
+        state, left, size = w.variable(0.3), w.variable(0), w.variable(0)
+        w.fill(w.c, lambda _: 0)
+        w.fill(w.guess, lambda _: _noise(w, state))
+        w.refining, w.age = going, rules.DEPENDENCY_REFINEMENTS
+        _refine(w)
+        w.fill(w.top, lambda _: 0)
+        w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
+        solve(w)
+        for i in w.rows():
+            left.set(left.at_least(abs(w.image[i])))
+            size.set(size.at_least(abs(w.dy[i])))
+        add_pull(w, w.dy, w.top)
+        noise = rules.DEPENDENCY * size
+        going.set(going & (left > rules.DEPENDENCY))
+        for j in w.variables():
+            going.set(going & (abs(w.top[j]) < noise))
+        with w.when(going):
+            room, freed = w.variable(INF), w.flag(False)
+            for i in w.rows():
+                w.dy[i] = move = w.where(going & (abs(w.dy[i]) > noise), w.dy[i], 0)
+                outward = ~((move > 0) ^ (y[i] > 0)) | w.is_equality(i)
+                w.moved[i] = w.where(outward, w.where(move > 0, w.cap[i], -w.cap[i]), 0)
+                w.push[i] = w.where(move.equals(0), INF, (w.moved[i] - y[i]) / move)
+                room.set(room.at_most(w.push[i]))
+            for i in w.rows():
+                first = going & ~freed & w.push[i].equals(room)
+                shifted = y[i] + w.where(w.dy[i].equals(0), 0, room * w.dy[i])
+                inside = w.cap[i] * (1 - 4 * EPS)
+                shifted = w.where(w.dy[i].equals(0), y[i], shifted.at_least(-inside).at_most(inside))
+                y[i] = w.where(first, w.moved[i], shifted)
+                freed.set(freed | first)
+            moved.set(moved | going)
+            _factorize(w)
+    return moved
+
+
+def _differentiate(w: Work) -> None:
+    load(w)
+    mask, tol = w.status.equals(Status.MAX_ITER), w.setting(TOL)
+    typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
+    w.fill(w.held, lambda i: w.given_y[w.row_origin[i]] / w.row[i])
+    w.fill(w.trial_guess, lambda i: w.held[i])
+    w.softness, w.best_residual = EPS**rules.SOFTNESS, INF
+    unsolved, singular, rounds = w.variable(mask), w.flag(False), w.counter(0)
+    w.fill(w.best_x, lambda _: 0)
+    w.fill(w.best_y, lambda _: 0)
+    with w.repeat(lambda: unsolved.any() & (rounds < rules.SHARPENINGS)):
+        rounds.add(1)
+        _factorize(w)
+        _solve_for(w, unsolved)
+        missed, stalled = w.variable(unsolved & (w.residual > tol)), w.variable(w.corner)
+        better = w.variable(unsolved & (w.residual < w.best_residual))
+        w.best_residual = w.where(better, w.residual, w.best_residual)
+        _keep(w, better)
+        singular.set(singular | (missed & stalled & (rounds < 2)))
+        with w.when(missed & singular):  # what is left has no derivative and would be amplified
+            w.fill(w.c, lambda j: w.c[j] - w.top[j])
+            w.fill(w.guess, lambda i: w.guess[i] - w.image[i])
+            w.refining, w.age = missed & singular, rules.BOUNDED_REFINEMENTS
+            _refine(w)
+            _keep(w, w.refining)
+        doubtful = w.variable(unsolved & ~missed & ~w.definite)
+        with w.when(doubtful):
+            _solve_for(w, doubtful, probe=True)
+            singular.set(singular | (doubtful & (w.residual > tol) & w.corner))
+        unsolved.set(missed & ~singular)
+        w.softness = w.where(unsolved, rules.SHARPENING * w.softness, w.softness)
+    if w._capped:
+        _store_cap_gradient(w)
+        moved = _move_to_a_basis(w, mask & ~singular)
+        with w.when(moved):
+            _solve_for(w, moved)
+            sound = moved & (w.residual <= tol)
+            w.keep(sound, w.trial_y, w.best_y)
+            w.keep(sound, w.trial_guess, w.held)
+    for j in w.variables():
+        w.out_x[j] = w.best_x[j] * w.column[j]
+    for i in w.rows():
+        w.out_y[w.row_origin[i]] = w.best_y[i] * w.row[i]
+        w.out_held[w.row_origin[i]] = w.held[i] * w.row[i]
+    w.out_report[0], w.out_report[1] = w.where(mask, w.best_residual, 0), singular
+
+
+def _store_cap_gradient(w: Work) -> None:
+    w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
+    rows(w, w.x, w.image)
+    rows(w, w.best_x, w.moved)
+    for i in w.rows():
+        y, origin = w.held[i], w.row_origin[i]
+        direction = w.where(y.equals(0), w.image[i] - w.target(i, y), y)
+        side = w.real(direction > 0) - w.real(direction < 0)
+        change = w.given_grad_y[origin] - w.moved[i] / w.row[i]
+        w.out_cap[origin] = w.where(abs(y) >= w.cap[i], side * change, 0)
+
+
+def backward(w: Work) -> None:
+    with w.repeat(lambda: (w.first < w.end) & (w.allowance > 0)):
+        _differentiate(w)
+        w.first += w._width
+        w.allowance -= 1

@@ -1,0 +1,278 @@
+"""The state of the whole-solve kernel, and its products with Q and K.
+
+Rows that hold several variables come first. Each of the others, bounds included, has one entry.
+The modules beside this one are twins of those with the same names in `_qp` and `_qp.dense`.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import ClassVar
+
+from ..._jit.program import Flag, Frame, Index, Indices, Numbers, Real, Reals, Rows, routine
+
+EPS, TINY, INF = sys.float_info.epsilon, sys.float_info.min, math.inf
+HAIR = TINY**0.5  # a multiplier that makes its row active and changes nothing else
+
+
+class Work(Frame):
+    _capped: ClassVar[bool] = False
+
+    # The pattern; see `_qp.sparse.pattern`.
+    q_start: Indices
+    q_column: Indices
+    q_diagonal: Indices
+    q_places: Indices
+    k_start: Indices
+    k_column: Indices
+    k_places: Indices
+    k_ones: Indices
+    row_origin: Indices
+    group: Indices
+    row_group: Indices
+    node: Indices
+    is_row: Indices
+    l_start: Indices
+    l_row: Indices
+    l_source: Indices
+    update_start: Indices
+    update_column: Indices
+    update_place: Indices
+    update_kind: Indices
+
+    # What comes in and goes out, in the user's units and order.
+    settings: Numbers
+    given_Q: Rows
+    given_C: Rows
+    given_c: Rows
+    given_lower: Rows
+    given_upper: Rows
+    given_cap: Rows
+    given_x: Rows
+    given_y: Rows
+    given_grad_x: Rows
+    given_grad_y: Rows
+    out_x: Rows
+    out_y: Rows
+    out_held: Rows
+    out_cap: Rows
+    out_report: Rows
+
+    end: Index  # of this run's problems
+    loaded: Index
+    allowance: Index  # steps until Python gets a turn
+    sides: Index
+
+    entries: Reals  # of Q, then of K, then a zero
+    factor: Reals
+
+    # Per variable.
+    c: Reals
+    column: Reals
+    entangled: Reals
+    farthest: Reals
+    x: Reals
+    dx: Reals
+    top: Reals
+    sigma: Reals
+    trial_x: Reals
+    best_x: Reals
+    curvature: Reals
+    gradient: Reals
+    gradient_noise: Reals
+    terms: Reals
+    pulls: Reals
+    pinned: Reals
+    coupled: Reals
+    spare: Reals
+
+    # Per row.
+    lower: Reals
+    upper: Reals
+    cap: Reals
+    row: Reals
+    y: Reals
+    dy: Reals
+    penalty: Reals
+    push: Reals
+    moved: Reals
+    guess: Reals
+    trial_guess: Reals
+    trial_y: Reals
+    held: Reals
+    best_y: Reals
+    best_held: Reals
+    image: Reals
+    row_noise: Reals
+    row_spare: Reals
+
+    # Per finite side of an inequality.
+    side_row: Indices
+    sign: Reals  # zero in the lanes where the side does not exist
+    bound: Reals
+    weight: Reals
+    offset: Reals
+    slack: Reals
+    dual: Reals
+    d_slack: Reals
+    d_dual: Reals
+    excess: Reals
+    headroom: Reals  # cap − dual
+    d_excess: Reals
+
+    # Per node of the KKT matrix.
+    pivot: Reals
+    inverse: Reals
+    vector: Reals
+
+    # Per group.
+    length: Reals
+    slope: Reals
+    least_length: Reals
+    least_slope: Reals
+    most_x: Reals
+    most_terms: Reals
+    most_net: Reals
+    tally: Reals  # four per group
+
+    # Per problem.
+    status: Real
+    iterations: Real
+    residual: Real
+    best_residual: Real
+    violation: Real
+    relative_violation: Real
+    shift: Real
+    least_pivot: Real
+    softness: Real
+    first_gap: Real
+    age: Real
+    attempt: Real
+    indefinite: Flag
+    definite: Flag
+    corner: Flag
+    live: Flag
+    restarting: Flag
+    waiting: Flag
+    converged: Flag
+    has_ray: Flag
+    refining: Flag
+
+    def setting(self, index: int) -> Real:
+        return self.real(self.settings[index])
+
+    def variables(self) -> Iterator[Index]:
+        return self.range(self.c.size)
+
+    def rows(self) -> Iterator[Index]:
+        return self.range(self.row_origin.size)
+
+    def groups(self) -> Iterator[Index]:
+        return self.range(self.length.size)
+
+    def wide_rows(self) -> Index:
+        return self.node.size - self.c.size
+
+    def of_row(self, i: Index) -> Iterator[tuple[Index, Index]]:
+        """The column of each entry of K's row, and its place in `entries`."""
+        for e in self.range(self.k_start[i], self.k_start[i + 1]):
+            yield self.k_column[e], self.q_column.size + e
+
+    def bounding_rows(self) -> Iterator[tuple[Index, Index, Real]]:
+        """Each with its variable and its entry."""
+        skipped = self.k_start[self.wide_rows()] - self.wide_rows()
+        for i in self.range(self.wide_rows(), self.row_origin.size):
+            yield i, self.k_column[skipped + i], self.entries[self.q_column.size + skipped + i]
+
+    def diagonal(self, j: Index) -> Real:
+        return self.entries[self.q_diagonal[j]]
+
+    def is_equality(self, i: Index) -> Flag:
+        return self.lower[i].equals(self.upper[i])
+
+    def is_active(self, i: Index, y: Real) -> Flag:
+        binding = ~y.equals(0) | self.is_equality(i)
+        return binding & (abs(y) < self.cap[i]) if self._capped else binding
+
+    def target(self, i: Index, y: Real) -> Real:
+        return self.where(y > 0, self.upper[i], self.lower[i])
+
+    def capped(self, i: Index, y: Real) -> Real:
+        return y.at_least(-self.cap[i]).at_most(self.cap[i]) if self._capped else y
+
+    def positive_or(self, value: Real, fallback: Real | float) -> Real:
+        return self.where((value > 0) & (value < INF), value, fallback)
+
+    def fill(self, target: Reals, value: Callable[[Index], Real | float]) -> None:
+        for index in self.range(target.size):
+            target[index] = value(index)
+
+    def keep(self, mask: Flag, source: Reals, target: Reals) -> None:
+        self.fill(target, lambda index: self.where(mask, source[index], target[index]))
+
+
+def _fields(first: str, last: str) -> list[str]:
+    names = list(Work._slots)
+    return names[names.index(first) : names.index(last) + 1]
+
+
+PER_VARIABLE, PER_ROW = _fields("c", "spare"), _fields("lower", "row_spare")
+PER_SIDE, PER_NODE = _fields("side_row", "d_excess"), _fields("pivot", "vector")
+PER_GROUP = _fields("length", "most_net")
+
+
+class CappedWork(Work):
+    _capped = True
+
+
+def ratio(numerator: Real, denominator: Real) -> Real:
+    return numerator / denominator.at_least(TINY)
+
+
+def is_finite(value: Real) -> Flag:
+    return abs(value) < INF
+
+
+def _product(entry: Real, value: Real, absolute: bool) -> Real:
+    return abs(entry * value) if absolute else entry * value
+
+
+@routine
+def curvature(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
+    for j in w.variables():
+        total = w.variable(0)
+        for e in w.range(w.q_start[j], w.q_start[j + 1]):
+            total.add(_product(w.entries[e], x[w.q_column[e]], absolute))
+        result[j] = total
+
+
+@routine
+def rows(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
+    for i in w.range(w.wide_rows()):
+        total = w.variable(0)
+        for j, e in w.of_row(i):
+            total.add(_product(w.entries[e], x[j], absolute))
+        result[i] = total
+    for i, j, entry in w.bounding_rows():
+        result[i] = _product(entry, x[j], absolute)
+
+
+@routine
+def add_pull(w: Work, y: Reals, result: Reals, absolute: bool = False) -> None:
+    for i in w.range(w.wide_rows()):
+        value = y[i]
+        for j, e in w.of_row(i):
+            result[j] += _product(w.entries[e], value, absolute)
+    for i, j, entry in w.bounding_rows():
+        result[j] += _product(entry, y[i], absolute)
+
+
+@routine
+def gradient_at(w: Work, x: Reals, y: Reals) -> None:
+    """Sets `curvature`, `gradient` and `image`."""
+    curvature(w, x, w.curvature)
+    w.fill(w.gradient, lambda j: w.curvature[j] + w.c[j])
+    add_pull(w, y, w.gradient)
+    rows(w, x, w.image)

@@ -1,0 +1,221 @@
+"""Interior-point steps on the lanes. Only the sides that some lane has are stored."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..._jit.program import Flag, Index, Real, Reals, routine
+from ..dense import interior as rules
+from ..sparse.route import SOFTNESS
+from .frame import EPS, Work, gradient_at, is_finite, ratio, rows
+from .linear import factorize, solve
+from .preparation import typical
+
+
+def _is_hard_equality(w: Work, i: Index) -> Flag:
+    return w.flag(False) if w._capped else w.is_equality(i)
+
+
+@routine
+def list_sides(w: Work) -> None:
+    w.sides = 0
+    for i in w.rows():
+        paired = w.cap[i] > 0 if w._capped else ~w.is_equality(i)
+        for sign, bound in ((1, w.upper[i]), (-1, -w.lower[i])):
+            exists = paired & is_finite(bound)
+            with w.when(exists):
+                k = w.sides
+                w.side_row[k], w.sign[k] = i, w.where(exists, sign, 0)
+                w.bound[k] = w.where(exists, bound, 0)
+                for values, _ in _members(w):
+                    values[k] = 1
+                w.sides = k + 1
+
+
+def _sides(w: Work) -> Iterator[tuple[Index, Index]]:
+    """Each with its row. A side that a lane lacks has all its members at 1 there, and never moves."""
+    for k in w.range(w.sides):
+        yield k, w.side_row[k]
+
+
+def _members(w: Work) -> list[tuple[Reals, Reals]]:
+    """Of the pairs, each with its move. That of `headroom` counts negatively."""
+    hard = [(w.slack, w.d_slack), (w.dual, w.d_dual)]
+    return [*hard, (w.excess, w.d_excess), (w.headroom, w.d_dual)] if w._capped else hard
+
+
+def _pairs(w: Work, k: Index) -> list[tuple[Real, Real, Real, Real]]:
+    """(s, z, ds, dz)."""
+    hard = w.slack[k], w.dual[k], w.d_slack[k], w.d_dual[k]
+    return [hard, (w.excess[k], w.headroom[k], w.d_excess[k], -hard[3])] if w._capped else [hard]
+
+
+def _units(w: Work, i: Index) -> tuple[Real, Real]:
+    return w.length[w.row_group[i]], w.slope[w.row_group[i]]
+
+
+def _gap(w: Work, reach: Real | None = None) -> Real:
+    """After a move of `reach`, if that is given."""
+    total, count = w.variable(0), w.variable(0)
+    w.fill(w.most_x, lambda g: 1 / (w.length[g] * w.slope[g]))
+    for k, i in _sides(w):
+        for s, z, ds, dz in _pairs(w, k):
+            product = s * z if reach is None else (s + reach * ds) * (z + reach * dz)
+            total.add(abs(w.sign[k]) * product * w.most_x[w.row_group[i]])
+            count.add(abs(w.sign[k]))
+    return total / count.at_least(1)
+
+
+def _setting(w: Work, index: int) -> Real:
+    value = w.real(0)
+    for attempt, settings in enumerate(rules.ATTEMPTS):
+        value = w.where(w.attempt.equals(attempt), settings[index], value)
+    return value
+
+
+@routine
+def start(w: Work) -> None:
+    """In the lanes that are `restarting`."""
+    mask = w.restarting
+    typical(w, (_setting(w, 0), _setting(w, 1)), mask, w.length, w.slope)
+    w.softness = w.where(mask, w.setting(SOFTNESS) * _setting(w, 2), w.softness)
+    root = w.softness.sqrt()
+    for j in w.variables():
+        length, slope = w.length[w.group[j]], w.slope[w.group[j]]
+        w.top[j] = (-w.c[j]).at_least(-rules.OUTLIER * slope).at_most(rules.OUTLIER * slope)
+        w.sigma[j] = root * slope / length + 2 * w.shift
+    for i in w.rows():
+        length, slope = _units(w, i)
+        limited = w.cap[i] > 0 if w._capped else is_finite(w.lower[i]) | is_finite(w.upper[i])
+        w.penalty[i] = slope / length * w.where(_is_hard_equality(w, i), 1 / root, limited)
+        w.push[i] = -w.penalty[i] * w.lower[i].at_least(0).at_most(w.upper[i])
+    factorize(w)
+    solve(w)
+    rows(w, w.dx, w.image)
+    w.keep(mask, w.dx, w.x)
+    margin, push = w.variable(1), w.variable(1)
+    for k, i in _sides(w):
+        length, slope = _units(w, i)
+        margin.set(margin.at_least((w.sign[k] * w.image[i] - w.bound[k]) / length))
+        push.set(push.at_least(abs(w.sign[k] * w.dy[i]) / slope))
+    for i in w.rows():
+        w.guess[i], w.row_spare[i] = w.where(mask, w.dy[i], w.guess[i]), 0
+        w.y[i] = w.where(mask, w.where(_is_hard_equality(w, i), w.dy[i], 0), w.y[i])
+    for i, j, entry in w.bounding_rows():
+        w.row_spare[i] = -entry * (w.top[j] + w.c[j])
+    for k, i in _sides(w):
+        (length, slope), room = _units(w, i), w.bound[k] - w.sign[k] * w.image[i]
+        slack = room.at_least(0) + margin * length
+        if w._capped:
+            excess = (-room).at_least(0) + margin * length
+            share = w.cap[i] / (slack + excess)
+            fresh = [slack, share * excess, excess, share * slack]
+        else:
+            dual = push * slope * margin * length / slack
+            outlier = (w.sign[k] * w.row_spare[i]).at_least(0)
+            fresh = [slack * dual / (dual + outlier), dual + outlier]
+        there = mask & ~w.sign[k].equals(0)
+        for (values, _), value in zip(_members(w), fresh, strict=True):
+            values[k] = w.where(there, value, values[k])
+        w.y[i] += w.where(there, w.sign[k] * fresh[1], 0)
+    w.first_gap = w.where(mask, _gap(w), w.first_gap)
+    w.age, w.restarting = w.where(mask, 0, w.age), False
+
+
+def _delta(w: Work, i: Index) -> Real:
+    length, slope = _units(w, i)
+    return w.softness * length / (abs(w.y[i]) + slope)
+
+
+def _linearize(w: Work) -> None:
+    gradient_at(w, w.x, w.y)
+    for j in w.variables():
+        length, slope = w.length[w.group[j]], w.slope[w.group[j]]
+        w.sigma[j] = w.softness * slope / (abs(w.x[j]) + length) + 2 * w.shift
+        w.top[j] = -w.gradient[j]
+    for i in w.rows():
+        w.row_spare[i] = delta = _delta(w, i)
+        w.penalty[i] = w.where(_is_hard_equality(w, i), 1 / delta, 0)
+    for k, i in _sides(w):
+        give = sum((s / z for s, z, _, _ in _pairs(w, k)), w.row_spare[i])
+        w.weight[k] = abs(w.sign[k]) / give
+        w.penalty[i] += w.weight[k]
+    factorize(w)
+
+
+def _direction(w: Work, centre: Real | None, trust: Real) -> Real:
+    """The predictor, or with a `centre` the corrector. Returns the longest feasible step."""
+    for i in w.rows():
+        w.push[i] = w.where(_is_hard_equality(w, i), w.penalty[i] * (w.image[i] - w.upper[i]), 0)
+    moves = [w.d_slack, w.d_excess]
+    for k, i in _sides(w):
+        offset, (length, slope) = w.sign[k] * w.image[i] - w.bound[k], _units(w, i)
+        for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
+            # Where s would go if z stayed.
+            aim = w.real(0) if centre is None else (centre * length * slope - trust * ds * dz) / z
+            moves[index][k] = aim - s
+            offset = offset - aim if index else offset + aim
+        w.offset[k] = offset
+        w.push[i] += w.sign[k] * w.weight[k] * offset
+    solve(w)
+    shrinkage = w.variable(0)
+    for k, i in _sides(w):
+        w.d_dual[k] = w.weight[k] * (w.sign[k] * w.moved[i] + w.offset[k])
+        for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
+            share = dz / z
+            moves[index][k] = ds = abs(w.sign[k]) * (ds - s * share)
+            shrinkage.set(shrinkage.at_least(-share).at_least(-ds / s))
+    return 1 / shrinkage
+
+
+def _move(w: Work, mask: Flag, reach: Real) -> Flag:
+    """Also renews `guess`, and returns whether its active set stayed."""
+    w.fill(w.x, lambda j: w.where(mask, w.x[j] + reach * w.dx[j], w.x[j]))
+    for i in w.rows():
+        w.row_spare[i] = w.where(_is_hard_equality(w, i), w.y[i] + reach * w.dy[i], 0)
+        w.push[i] = w.moved[i] = 0  # the sides that look tight, and those that look capped
+    for k, i in _sides(w):
+        pairs = _pairs(w, k)
+        moved = [v for s, z, ds, dz in pairs for v in (s + reach * ds, z + reach * dz)]
+        for (values, _), value in zip(_members(w), moved, strict=True):
+            values[k] = w.where(mask, value, values[k])
+        w.row_spare[i] += w.sign[k] * moved[1]
+        w.offset[k] = w.real(pairs[0][2] * pairs[0][1] < pairs[0][3] * pairs[0][0])
+        if w._capped:
+            w.weight[k] = w.real(pairs[1][2] * pairs[1][1] > pairs[1][3] * pairs[1][0])
+    for k, i in _sides(w):
+        leads = w.sign[k] * w.row_spare[i] > 0
+        w.push[i] += w.where(leads, w.offset[k], 0)
+        if w._capped:
+            w.moved[i] += w.where(leads, w.weight[k], 0)
+    same = w.flag(True)
+    for i in w.rows():
+        y = w.row_spare[i]
+        guess = w.where((w.push[i] > 0) | w.is_equality(i), y, 0)
+        if w._capped:
+            cap, inside = w.cap[i], w.cap[i] * (1 - 4 * EPS)
+            guess = w.where(w.moved[i] > 0, w.where(y > 0, cap, -cap), guess.at_least(-inside).at_most(inside))
+        same.set(same & ~(w.is_active(i, guess) ^ w.is_active(i, w.guess[i])))
+        w.y[i], w.guess[i] = w.where(mask, y, w.y[i]), w.where(mask, guess, w.guess[i])
+    return same
+
+
+@routine
+def step(w: Work) -> None:
+    """In the lanes that are live and not `waiting` for a polish; some may then be either."""
+    mask, gap = w.live & ~w.waiting, _gap(w)
+    _linearize(w)
+    reach = _direction(w, None, w.real(0)).at_most(1)
+    left = ratio(_gap(w, reach), gap).at_least(0).at_most(1)
+    reach = (rules.TO_BOUNDARY * _direction(w, left * left * left * gap, reach)).at_most(1)
+    same = _move(w, mask, reach)
+    progress, size = ratio(_gap(w), w.first_gap), w.variable(0)
+    for j in w.variables():
+        size.add(w.x[j])
+    w.age += w.real(mask)
+    w.iterations += w.real(mask)
+    w.converged = (mask & (progress < rules.CONVERGED)) | (~mask & w.converged)
+    sound = is_finite(size + progress) & ((progress >= rules.EXHAUSTED) | w.first_gap.equals(0))
+    w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
+    w.attempt += w.real(w.restarting)
+    w.waiting |= mask & ~w.restarting & (w.converged | (same & (progress < rules.SETTLED)))

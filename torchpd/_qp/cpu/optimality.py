@@ -1,0 +1,162 @@
+"""The KKT test, the ties and the certificates of the problems in the lanes."""
+
+from __future__ import annotations
+
+from ..._jit.program import Flag, Index, Real, Reals, routine
+from .. import optimality as rules
+from ..sparse.route import TOL
+from .frame import EPS, HAIR, INF, Work, add_pull, curvature, gradient_at, is_finite, ratio, rows
+from .preparation import largest_in_groups
+
+ROUNDING = rules.ROUNDING * EPS
+
+
+def _couple(w: Work, y: Reals) -> None:
+    w.fill(w.pinned, lambda _: 0)
+    w.fill(w.coupled, lambda j: w.entangled[j])
+    for i in w.range(w.wide_rows()):
+        active = w.real(w.is_active(i, y[i]))
+        for j, e in w.of_row(i):
+            w.coupled[j] += active * abs(w.entries[e])
+    for i, j, entry in w.bounding_rows():
+        w.pinned[j] += w.real(w.is_active(i, y[i])) * abs(entry)
+
+
+def _violation(w: Work, i: Index, y: Real) -> tuple[Real, Real]:
+    """With the nearest value that the multiplier allows."""
+    low, high = w.where(y > 0, w.upper[i], w.lower[i]), w.where(y < 0, w.lower[i], w.upper[i])
+    if w._capped:
+        low, high = w.where(y <= -w.cap[i], -INF, low), w.where(y >= w.cap[i], INF, high)
+    nearest = w.image[i].at_least(low).at_most(high)
+    return abs(w.image[i] - nearest), nearest
+
+
+def _hold_ties(w: Work, y: Reals, error: Real) -> None:
+    most = EPS ** (rules.LARGEST_TIE - 1) / rules.ROUNDING
+    factor, weak = (rules.TIE_MARGIN * error).at_least(1).at_most(most), w.flag(False)
+    rows(w, w.gradient_noise, w.row_spare, True)
+    for i in w.rows():
+        above, below = w.image[i] - w.upper[i], w.lower[i] - w.image[i]
+        excess, margin = above.at_least(below), factor * w.row_noise[i]
+        held = w.where(y[i].equals(0) & (excess >= -margin), w.where(above > below, HAIR, -HAIR), y[i])
+        noise = rules.WEAK * w.row_spare[i]
+        faint = (abs(held) <= noise) & ~w.is_equality(i)
+        if w._capped:
+            at_cap = ~w.is_active(i, y[i]) & ~y[i].equals(0) & (excess <= margin)
+            held = w.capped(i, w.where(at_cap, y[i] * (1 - 4 * EPS), held))
+            faint |= w.cap[i] - abs(held) <= noise
+        w.held[i] = held
+        weak.set(weak | (faint & w.is_active(i, held)))
+    w.corner = weak & ~w.definite
+
+
+@routine
+def judge(w: Work) -> None:
+    """Of `trial_x` and `trial_y`: sets `residual`, `held`, `corner`, `image` and `row_noise`."""
+    x, y, extent = w.trial_x, w.trial_y, w.spare
+    gradient_at(w, x, y)
+    _couple(w, y)
+    for j in w.variables():
+        extent[j], w.pulls[j] = abs(x[j]).at_most(w.farthest[j]), 0
+        w.curvature[j] = abs(w.curvature[j]).at_least(abs(w.c[j]))
+    net = w.curvature
+    add_pull(w, y, w.pulls, True)
+    curvature(w, extent, w.terms, True)
+    largest_in_groups(w, lambda j: w.where(w.pinned[j] > 0, 0, net[j]), w.most_net)
+    largest_in_groups(w, lambda j: w.where(w.coupled[j] > 0, extent[j], 0), w.most_x)
+
+    def balanced(j: Index) -> Real:
+        return w.positive_or(w.most_net[w.group[j]], INF)
+
+    def shared(j: Index, own: Real, most: Reals, least: Reals) -> Real:
+        group = w.group[j]
+        widest = own.at_least(w.where(w.coupled[j] > 0, most[group], 0))
+        return ROUNDING * widest.at_least(least[group])
+
+    for j in w.variables():
+        w.pulls[j] = w.pulls[j].at_most(net[j] + rules.LEVERAGE * balanced(j))
+        w.terms[j] += abs(w.c[j]) + w.pulls[j]
+        extent[j] = shared(j, extent[j], w.most_x, w.least_length)
+    x_noise = extent
+    largest_in_groups(
+        w, lambda j: w.where((w.coupled[j] > 0) & w.pinned[j].equals(0), w.terms[j], 0), w.most_terms
+    )
+    worst, gap, value, error = (w.variable(0) for _ in range(4))
+    for j in w.variables():
+        noise = shared(j, w.terms[j], w.most_terms, w.least_slope) + abs(w.diagonal(j)) * x_noise[j]
+        size = net[j].at_least((rules.CANCELLED_SHARE * w.pulls[j]).at_most(balanced(j)))
+        left = (abs(w.gradient[j]) - noise).at_least(0)
+        w.gradient_noise[j] = noise
+        worst.set(worst.at_least(ratio(left, size)))
+        gap.add(abs(x[j]) * left)
+        value.add(abs(x[j]) * size)
+    rows(w, x_noise, w.row_noise, True)
+    rows(w, x, w.row_spare, True)
+    for i in w.rows():
+        violation, nearest = _violation(w, i, y[i])
+        left = (violation - w.row_noise[i]).at_least(0)
+        worst.set(worst.at_least(ratio(left, w.row_spare[i].at_least(abs(nearest)))))
+        gap.add(abs(y[i]) * left)
+        active = w.where(w.is_active(i, y[i]), violation, 0)
+        error.set(error.at_least(ratio(active, w.row_noise[i])))
+    worst.set(worst.at_least(rules.GAP_SHARE * ratio(gap, value).at_most(1)))
+    w.residual = w.where(is_finite(gap + value), worst, INF)
+    _hold_ties(w, y, error)
+
+
+def _clean(w: Work, direction: Reals) -> None:
+    size = w.variable(0)
+    for index in w.range(direction.size):
+        size.set(size.at_least(abs(direction[index])))
+    for index in w.range(direction.size):
+        entry = ratio(direction[index], size)
+        direction[index] = w.where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
+
+
+def is_infeasible(w: Work, mask: Flag) -> Flag:
+    """By the last `dy`. Sets the violation where it is."""
+    weights, found = w.row_spare, w.flag(False)
+    w.fill(weights, lambda i: w.where(is_finite(w.target(i, w.dy[i])), w.dy[i], 0))
+    _clean(w, weights)
+    deficit, size, widest = (w.variable(0) for _ in range(3))
+    for i in w.rows():
+        term = w.where(weights[i].equals(0), 0, weights[i] * w.target(i, weights[i]))
+        deficit.add(-term)
+        size.add(abs(term))
+        widest.set(widest.at_least(abs(weights[i]) * w.row[i]))
+    found.set(mask & (deficit > w.setting(TOL).at_least(ROUNDING) * size))
+    with w.when(found):
+        for result, absolute in ((w.spare, False), (w.terms, True)):
+            w.fill(result, lambda _: 0)
+            add_pull(w, weights, result, absolute)
+        reach = w.variable(0)
+        for j in w.variables():
+            allowed = EPS**rules.CERTAINTY * w.terms[j] + 4 * EPS**rules.NEGLIGIBLE
+            found.set(found & (abs(w.spare[j]) <= allowed))
+            reach.add(abs(w.spare[j] * w.x[j]))
+        found.set(found & (deficit > rules.REACH * reach))
+        w.violation = w.where(found, ratio(deficit, widest), w.violation)
+        w.relative_violation = w.where(found, ratio(deficit, size), w.relative_violation)
+    return found
+
+
+def is_ray(w: Work, mask: Flag) -> Flag:
+    """Of the last `dx`."""
+    certainty, slope, size = EPS**rules.CERTAINTY, w.variable(0), w.variable(0)
+    _clean(w, w.dx)
+    for j in w.variables():
+        slope.add(w.c[j] * w.dx[j])
+        size.add(abs(w.c[j] * w.dx[j]))
+    found = w.variable(mask & (slope < -rules.DESCENT * certainty * size))
+    with w.when(found):
+        curvature(w, w.dx, w.spare)
+        curvature(w, w.dx, w.terms, True)
+        for j in w.variables():
+            found.set(found & (abs(w.spare[j]) <= certainty * w.terms[j] + 2 * w.shift))
+    with w.when(found):
+        rows(w, w.dx, w.image)
+        rows(w, w.dx, w.row_spare, True)
+        for i in w.rows():
+            blocked = is_finite(w.target(i, w.image[i]))
+            found.set(found & (~blocked | (abs(w.image[i]) <= certainty * w.row_spare[i])))
+    return found

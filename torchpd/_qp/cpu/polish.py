@@ -1,0 +1,109 @@
+"""Polishing on the lanes, with the factorization that the interior-point steps use."""
+
+from __future__ import annotations
+
+from ..._jit.program import Flag, Index, Real, routine
+from ..._solution import Status
+from ..dense import polish as rules
+from ..sparse.route import SOFTNESS, TOL
+from .frame import EPS, HAIR, Work, gradient_at
+from .linear import factorize, solve
+from .optimality import judge
+
+
+def factorize_on_active(w: Work, softness: Real) -> None:
+    """For the rows of `trial_guess`, with the gradient per length of each group in `tally`."""
+    w.fill(w.sigma, lambda j: softness * w.tally[w.group[j]] + 2 * w.shift)
+    wide, bounding = 1 / softness, 1 / (softness * softness.sqrt())
+    for i in w.rows():
+        stiffness = w.tally[w.row_group[i]] * bounding.unless(i < w.wide_rows(), wide)
+        w.penalty[i] = w.where(w.is_active(i, w.trial_guess[i]), stiffness, 0)
+    factorize(w)
+
+
+def _beyond_rounding(w: Work, residual: Real, data: Real) -> Real:
+    return w.where(abs(residual) > 2 * EPS * abs(data), residual, 0)
+
+
+def within_bounds(w: Work, snap: bool) -> None:
+    """Moves `trial_x` inside the rows that bound it, and with `snap` onto the active ones."""
+    for i, j, entry in w.bounding_rows():
+        image, guess = entry * w.trial_x[j], w.trial_guess[i]
+        moved = image if w._capped else image.at_least(w.lower[i]).at_most(w.upper[i])
+        moved = w.where(w.is_active(i, guess), w.target(i, guess), moved) if snap else moved
+        w.trial_x[j] = w.where(moved.equals(image) | entry.equals(0), w.trial_x[j], moved / entry)
+
+
+def _solve_on_active(w: Work) -> None:
+    x, y, guess = w.trial_x, w.trial_y, w.trial_guess
+    w.fill(y, lambda i: guess[i])
+    for _ in w.range(rules.REFINEMENTS):
+        gradient_at(w, x, y)
+        w.fill(w.top, lambda j: _beyond_rounding(w, -w.gradient[j], w.c[j]))
+        for i in w.rows():
+            target = w.target(i, guess[i])
+            left = _beyond_rounding(w, w.image[i] - target, target)
+            w.push[i] = w.where(w.penalty[i] > 0, w.penalty[i] * left, 0)
+        solve(w)
+        w.fill(x, lambda j: x[j] + w.dx[j])
+        w.fill(y, lambda i: y[i] + w.dy[i])
+
+
+def _correct_guess(w: Work) -> Flag:
+    """Drops multipliers of the wrong sign, and makes violated rows join. Says if any changed."""
+    changed = w.flag(False)
+    gradient_at(w, w.trial_x, w.trial_y)
+    for i in w.rows():
+        y, old, image = w.trial_y[i], w.trial_guess[i], w.image[i]
+        w.trial_y[i] = y = w.capped(i, w.where(((y > 0) ^ (old > 0)) & ~w.is_equality(i), 0, y))
+        w.row_spare[i] = image
+    w.fill(w.moved, lambda i: w.row_spare[i])
+    w.fill(w.top, lambda j: w.trial_x[j])
+    within_bounds(w, snap=True)
+    judge(w)
+    for i in w.rows():
+        y, image, noise = w.trial_y[i], w.moved[i], w.row_noise[i]
+        outside = image - image.at_least(w.lower[i]).at_most(w.upper[i])
+        guess = w.where(y.equals(0) & (abs(outside) > noise), w.where(outside > 0, HAIR, -HAIR), y)
+        if w._capped:
+            short = w.where(y > 0, w.upper[i] - image, image - w.lower[i])
+            returned = (abs(y) >= w.cap[i]) & (short > noise)
+            guess = w.capped(i, w.where(returned, y * (1 - 4 * EPS), guess))
+        changed.set(changed | (w.is_active(i, guess) ^ w.is_active(i, w.trial_guess[i])))
+        w.trial_guess[i] = guess
+    return changed
+
+
+def keep_trial(w: Work, mask: Flag) -> None:
+    """As the answer so far, and as the final one if it passes."""
+    with w.when(mask):
+        for source, target in ((w.trial_x, w.best_x), (w.trial_y, w.best_y), (w.held, w.best_held)):
+            w.keep(mask, source, target)
+    w.best_residual = w.where(mask, w.residual, w.best_residual)
+    passed = mask & (w.residual <= w.setting(TOL))
+    w.status = w.where(passed, w.where(w.has_ray, Status.UNBOUNDED, Status.SOLVED), w.status)
+    w.live &= ~passed
+
+
+@routine
+def polish(w: Work) -> None:
+    """From `x` and `guess`, in the lanes that are `waiting`."""
+
+    def stiffness(g: Index) -> Real:
+        return w.slope[g] / w.length[g]
+
+    w.fill(w.trial_x, lambda j: w.x[j])
+    w.fill(w.trial_guess, lambda i: w.guess[i])
+    softness, rounds = w.variable(w.setting(SOFTNESS)), w.counter(0)
+    with w.repeat(lambda: w.waiting.any() & (rounds < rules.ROUNDS)):
+        rounds.add(1)
+        for g in w.groups():
+            w.tally[g] = stiffness(g)
+        factorize_on_active(w, softness)
+        _solve_on_active(w)
+        changed = _correct_guess(w)
+        usable = w.waiting & (w.converged | ~w.corner)
+        keep_trial(w, usable & (w.residual < w.best_residual))
+        w.waiting &= w.residual > w.setting(TOL)
+        softness.set(w.where(changed, softness, rules.SHARPENING * softness))
+    w.waiting = False

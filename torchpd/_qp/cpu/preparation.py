@@ -1,0 +1,276 @@
+"""Loading one problem per lane: the twins of `screening`, `units` and `Groups.typical`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ..._jit.program import Flag, Index, Indices, Real, Reals, routine
+from ..._solution import Status
+from ...terms._quadratic import NEGATIVE_SHARE
+from .. import units
+from ..optimality import FARTHEST
+from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS
+from ..sparse.route import DATA_EPS
+from .frame import EPS, HAIR, INF, Work, is_finite, ratio
+from .linear import factorize
+
+_FIRST_SHIFT = 1e4 * EPS  # of Q's largest diagonal entry; less negative curvature is rounding
+
+
+def _read(w: Work) -> Flag:
+    """Returns where the data is not finite."""
+    w.fill(w.entries, lambda _: 0)
+    for e in w.range(w.q_places.size / 2):
+        half = 0.5 * w.given_Q[e]
+        w.entries[w.q_places[2 * e]] += half
+        w.entries[w.q_places[2 * e + 1]] += half
+    for e in w.range(w.k_places.size):
+        w.entries[w.k_places[e]] = w.given_C[e]
+    for e in w.range(w.k_ones.size):
+        w.entries[w.k_ones[e]] = 1
+    w.fill(w.c, lambda j: w.given_c[j])
+    sound = w.flag(True)
+    for i in w.rows():
+        origin = w.row_origin[i]
+        w.lower[i], w.upper[i] = w.given_lower[origin], w.given_upper[origin]
+        sound.set(sound & (w.lower[i] <= INF) & (w.upper[i] <= INF))
+        if w._capped:
+            w.cap[i] = w.given_cap[origin]
+            sound.set(sound & is_finite(w.cap[i]))
+    for values in (w.entries, w.c):
+        for index in w.range(values.size):
+            sound.set(sound & is_finite(values[index]))
+    return ~sound
+
+
+def _screen(w: Work, broken: Flag) -> None:
+    """Sets the status of problems whose data decides it, and makes their data harmless."""
+    widest, least = w.variable(0), w.variable(INF)
+    for i in w.rows():
+        size = w.variable(0)
+        for _, e in w.of_row(i):
+            size.add(abs(w.entries[e]))
+        w.row_spare[i] = size
+        bound = w.positive_or(abs(w.lower[i]), 0).at_least(w.positive_or(abs(w.upper[i]), 0))
+        widest.set(widest.at_least(w.where(size > 0, bound, 0)))
+        least.set(least.at_most(w.where((size > 0) & (bound > 0), bound, INF)))
+    usual = w.positive_or(widest.at_most(BOUNDS_SPREAD * least), 1)
+    slack = EMPTY_ROW_ULPS * w.setting(DATA_EPS) * usual
+    w.violation = w.relative_violation = 0
+    for i in () if w._capped else w.rows():
+        lower, upper, empty = w.lower[i], w.upper[i], w.row_spare[i].equals(0)
+        missed = lower.at_least(-upper)
+        crossed = w.where(empty & (missed > slack), missed, 0).at_least(lower - upper)
+        crossed = w.where(lower.equals(INF) | upper.equals(-INF), INF, crossed)
+        size = w.positive_or(abs(lower).at_least(abs(upper)), 0)
+        w.violation = w.violation.at_least(crossed)
+        w.relative_violation = w.relative_violation.at_least(ratio(crossed, size))
+        w.lower[i], w.upper[i] = w.where(empty, -INF, lower), w.where(empty, INF, upper)
+    w.status = w.where(w.violation > 0, Status.INFEASIBLE, Status.MAX_ITER)
+    w.status = w.where(broken, Status.NOT_FINITE, w.status)
+    skipped = ~w.status.equals(Status.MAX_ITER)
+    with w.when(skipped):
+        for values, harmless in ((w.entries, 0), (w.c, 0), (w.lower, -INF), (w.upper, INF)):
+            for index in w.range(values.size):
+                values[index] = w.where(skipped, harmless, values[index])
+
+
+def _fit_logs(w: Work, diagonal: Reals) -> None:
+    """Leaves squared column scales in `column`."""
+
+    def logs(i: Index, visit: Callable[[Index, Real, Real], None]) -> None:
+        for j, e in w.of_row(i):
+            visit(j, w.real(~w.entries[e].equals(0)), 2 * abs(w.entries[e]).rough_log2())
+
+    def bends(level: Real, j: Index) -> Real:
+        return w.where(diagonal[j] > 0, diagonal[j].rough_log2() + level, 0)
+
+    w.fill(w.column, lambda _: 0)
+    moving, rounds, scatter, count = w.flag(True), w.counter(0), w.variable(0), w.variable(0)
+    with w.repeat(lambda: moving.any() & (rounds < units.LOG_ROUNDS)):
+        rounds.add(1)
+        level, curved, left, used = (w.variable(0) for _ in range(4))
+        for j in w.variables():
+            level.add(-bends(w.column[j], j))
+            curved.add(w.real(diagonal[j] > 0))
+        level.set(level / curved.at_least(1))
+        for j in w.variables():
+            w.spare[j], w.terms[j] = bends(level, j), w.real(diagonal[j] > 0)
+            error = bends(level + w.column[j], j)
+            left.add(error * error)
+        for i in w.range(w.wide_rows()):
+            total, present = w.variable(0), w.variable(0)
+
+            def gather(j: Index, there: Real, log: Real, total=total, present=present) -> None:  # type: ignore[no-untyped-def]
+                total.add(there * (log + w.column[j]))
+                present.add(there)
+
+            logs(i, gather)
+            row = -total / present.at_least(1)
+
+            def spread(j: Index, there: Real, log: Real, row: Real = row) -> None:
+                w.spare[j] += there * (log + row)
+                w.terms[j] += there
+                error = there * (log + row + w.column[j])
+                left.add(error * error)
+
+            logs(i, spread)
+        change = w.variable(0)
+        for j in w.variables():
+            fitted = -w.spare[j] / w.terms[j].at_least(1)
+            change.set(change.at_least(abs(fitted - w.column[j])))
+            w.column[j] = w.where(moving, fitted, w.column[j])
+            used.add(w.terms[j])
+        scatter.set(w.where(moving, left, scatter))
+        count.set(used)
+        moving.set(moving & (change > units.LOG_SETTLED))
+    fits = scatter <= (2 * units.LOG_FIT) ** 2 * count
+    w.fill(w.column, lambda j: w.where(fits, w.column[j], 0).whole_exp2())
+
+
+def _row_squares(w: Work, i: Index) -> Real:
+    total = w.variable(0)
+    for j, e in w.of_row(i):
+        total.add(w.entries[e] * w.entries[e] * w.column[j])
+    return total
+
+
+def _equilibrate(w: Work) -> None:
+    low, high, diagonal = w.variable(INF), w.variable(-INF), w.curvature
+    for j in w.variables():
+        low.set(low.at_most(w.diagonal(j)))
+        high.set(high.at_least(w.diagonal(j)))
+    least = (-units.ABOVE_ROUNDING * low).at_least(0).at_most(high)
+    w.fill(diagonal, lambda j: w.diagonal(j).at_least(least))
+    _fit_logs(w, diagonal)
+    for _ in w.range(units.NORM_ROUNDS):
+        count, bend, mean = (w.variable(0) for _ in range(3))
+        for j in w.variables():
+            count.add(1)
+            bend.add(diagonal[j] * w.column[j])
+        share = count / w.positive_or(bend, INF)
+        w.fill(w.spare, lambda j, share=share: diagonal[j] * share)  # type: ignore[misc]
+        for i in w.range(w.wide_rows()):
+            row = w.positive_or(1 / _row_squares(w, i), 1)
+            for j, e in w.of_row(i):
+                w.spare[j] += w.entries[e] * w.entries[e] * row
+        for j in w.variables():
+            mean.add(w.spare[j] * w.column[j] / count)
+        for j in w.variables():
+            w.column[j] = w.positive_or(mean / w.spare[j], w.column[j])
+    for j in w.variables():
+        w.spare[j] = (0.5 * w.column[j].rough_log2()).whole_exp2()
+        w.column[j] = w.spare[j] * w.spare[j]
+    for i in w.rows():
+        w.row[i] = row = (-0.5 * w.positive_or(_row_squares(w, i), 1).rough_log2()).whole_exp2()
+        for j, e in w.of_row(i):
+            w.entries[e] *= row * w.spare[j]
+        w.lower[i] *= row
+        w.upper[i] *= row
+        if w._capped:
+            w.cap[i] /= row
+    for j in w.variables():
+        w.column[j] = column = w.spare[j]
+        w.c[j] *= column
+        for e in w.range(w.q_start[j], w.q_start[j + 1]):
+            w.entries[e] *= column * w.spare[w.q_column[e]]
+
+
+def _measure_curvature(w: Work, margin: Real) -> None:
+    """Sets `shift`, `definite`, `indefinite` and `entangled`, by factorizing Q alone if need be."""
+    dominant, size = w.flag(True), w.variable(0)
+    w.definite, w.shift, w.indefinite = True, 0, False
+    for j in w.variables():
+        total = w.variable(-abs(w.diagonal(j)))
+        for e in w.range(w.q_start[j], w.q_start[j + 1]):
+            total.add(abs(w.entries[e]))
+        w.entangled[j] = w.real(total > 0)
+        dominant.set(dominant & (w.diagonal(j) >= 2 * total))
+        w.definite &= w.diagonal(j) > 0
+        size.set(size.at_least(abs(w.diagonal(j))))
+    size.set(w.positive_or(size, 1))
+
+    def least_pivot(raised: Callable[[Index], Real]) -> Real:
+        w.fill(w.sigma, raised)
+        w.fill(w.penalty, lambda _: 0)
+        factorize(w)
+        return w.least_pivot
+
+    with w.when(~dominant):
+        w.definite &= dominant | (least_pivot(lambda _: _FIRST_SHIFT * size) > EPS**0.5)
+        negative = w.variable(~dominant & ~(w.least_pivot > 0))
+        with w.when(negative):
+            tolerated = least_pivot(lambda j: margin * w.column[j] * w.column[j]) > 0
+            w.indefinite = negative & ~tolerated
+            negative.set(negative & tolerated)
+        with w.repeat(lambda: negative):
+            w.shift = w.where(negative, 10 * w.shift.at_least(_FIRST_SHIFT * size), w.shift)
+            negative.set(negative & (least_pivot(lambda _: w.shift) <= 0) & is_finite(w.shift))
+
+
+def _magnitude(
+    w: Work, share: Real, labels: Indices, values: Callable[[Index], list[Real]], result: Reals
+) -> None:
+    for g in w.groups():
+        for part, initial in enumerate((INF, 0, 0, 0)):
+            w.tally[4 * g + part] = initial
+    for index in w.range(labels.size):
+        at = 4 * labels[index]
+        for value in values(index):
+            counts = (value > 0) & (value < INF)
+            w.tally[at] = w.tally[at].at_most(w.where(counts, value, INF))
+            w.tally[at + 1] = w.tally[at + 1].at_least(w.where(counts, value, 0))
+            w.tally[at + 2] += w.where(counts, value.rough_log2(), 0)
+            w.tally[at + 3] += w.real(counts)
+    for g in w.groups():
+        low, high, logs, count = (w.tally[4 * g + part] for part in range(4))
+        mean = (logs / count.at_least(1)).whole_exp2()
+        chosen = w.where(share.equals(0), low, w.where(share.equals(1), high, mean))
+        result[g] = w.where(count > 0, chosen, INF)
+
+
+def typical(w: Work, shares: tuple[Real, Real], mask: Flag, length: Reals, slope: Reals) -> None:
+    forced, bound, cost = w.most_x, w.most_terms, w.most_net
+    _magnitude(w, shares[0], w.row_group, lambda i: [-w.upper[i], w.lower[i]], forced)
+    _magnitude(w, shares[0], w.row_group, lambda i: [abs(w.upper[i]), abs(w.lower[i])], bound)
+    if w._capped:
+        _magnitude(w, shares[1], w.row_group, lambda i: [w.cap[i]], cost)
+    else:
+        _magnitude(w, shares[1], w.group, lambda j: [abs(w.c[j])], cost)
+    _magnitude(w, shares[1], w.group, lambda j: [w.diagonal(j)], w.spare)
+    for g in w.groups():
+        unforced = bound[g].at_most(w.positive_or(cost[g] / w.spare[g], INF))
+        found = w.positive_or(forced[g], w.positive_or(unforced, 1))
+        steep = w.positive_or(cost[g], 0).at_least(found * w.positive_or(w.spare[g], 0))
+        steep = w.where(shares[1].equals(0), cost[g].at_most(found * w.spare[g]), steep)
+        length[g] = w.where(mask, found, length[g])
+        slope[g] = w.where(mask, w.positive_or(steep, 1), slope[g])
+
+
+def largest_in_groups(w: Work, value: Callable[[Index], Real], result: Reals) -> None:
+    w.fill(result, lambda _: 0)
+    for j in w.variables():
+        result[w.group[j]] = result[w.group[j]].at_least(value(j))
+
+
+@routine
+def measure_data(w: Work) -> None:
+    """The twin of `Magnitudes.of`."""
+    typical(w, (w.real(0), w.real(0)), w.flag(True), w.least_length, w.least_slope)
+    largest_in_groups(w, lambda j: abs(w.c[j]), w.most_net)
+    largest_in_groups(w, lambda j: abs(w.diagonal(j)), w.most_terms)
+    for j in w.variables():
+        g = w.group[j]
+        free = w.positive_or(w.most_net[g] / w.most_terms[g], INF)
+        w.farthest[j] = EPS**-FARTHEST * free.at_least(w.least_length[g])
+
+
+@routine
+def load(w: Work) -> None:
+    _screen(w, _read(w))
+    squares = w.variable(0)
+    for e in w.range(w.q_column.size):
+        squares.add(w.entries[e] * w.entries[e])
+    share = (2 * w.setting(DATA_EPS)).at_least(NEGATIVE_SHARE)
+    _equilibrate(w)
+    _measure_curvature(w, (share * squares.sqrt()).at_least(HAIR))

@@ -1,0 +1,113 @@
+"""The whole solve of the problems in the lanes.
+
+A lane that is ready to polish waits until all are. So lanes share their polishing, and yet each
+takes the very steps that it would take alone.
+"""
+
+from __future__ import annotations
+
+from ..._jit.program import Flag
+from ..._solution import Status
+from ..dense.interior import ATTEMPTS
+from ..sparse.route import MAX_ITER, WARM
+from .frame import INF, Work
+from .interior import list_sides, start, step
+from .optimality import is_infeasible, is_ray, judge
+from .polish import keep_trial, polish, within_bounds
+from .preparation import load, measure_data, typical
+
+_STEPS_PER_CERTIFICATE = 4  # testing them costs a third of a step
+
+
+def _try_the_warm_start(w: Work) -> None:
+    w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
+    for i in w.rows():
+        y = w.capped(i, w.given_y[w.row_origin[i]] / w.row[i])
+        w.guess[i] = w.trial_guess[i] = w.trial_y[i] = w.where(abs(w.target(i, y)) < INF, y, 0)
+    w.fill(w.trial_x, lambda j: w.x[j])
+    within_bounds(w, snap=False)
+    judge(w)
+    keep_trial(w, w.live & ~w.corner)
+    typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
+    w.waiting = w.live
+    polish(w)
+
+
+def _begin(w: Work) -> None:
+    load(w)
+    measure_data(w)
+    list_sides(w)
+    w.live = w.status.equals(Status.MAX_ITER) & ~w.indefinite
+    w.iterations = w.attempt = w.age = w.softness = w.first_gap = 0
+    w.waiting = w.converged = w.has_ray = False
+    w.best_residual = INF
+    for values in (w.x, w.y, w.guess, w.best_x, w.best_y, w.best_held, w.length, w.slope):
+        w.fill(values, lambda _: 0)
+    with w.when(w.settings[WARM] > 0):
+        _try_the_warm_start(w)
+    w.restarting, w.best_residual = w.live, w.where(w.live, INF, w.best_residual)
+
+
+def _look_for_certificates(w: Work, stepped: Flag) -> None:
+    due = stepped & (w.age / _STEPS_PER_CERTIFICATE).is_whole()
+    with w.when(due):
+        infeasible = is_infeasible(w, due)
+        w.status = w.where(infeasible, Status.INFEASIBLE, w.status)
+        w.live &= ~infeasible
+        ray = is_ray(w, due & w.live & ~w.has_ray)
+        with w.when(ray):  # all that is left to find out is whether x can be feasible
+            w.fill(w.c, lambda j: w.where(ray, 0, w.c[j]))
+            measure_data(w)
+            w.has_ray |= ray
+            w.restarting |= ray
+            w.attempt, w.best_residual = w.where(ray, 0, w.attempt), w.where(ray, INF, w.best_residual)
+        w.waiting &= w.live & ~ray
+
+
+def _advance(w: Work) -> None:
+    with w.when(w.restarting):
+        start(w)
+    stepped = w.variable(w.live & ~w.waiting)
+    with w.when(stepped):
+        step(w)
+        if not w._capped:
+            _look_for_certificates(w, stepped)
+    spent = (w.iterations >= w.setting(MAX_ITER)) | (w.attempt >= len(ATTEMPTS))
+    w.live &= w.waiting | ~spent
+    with w.when(w.waiting.any() & ~(w.live & ~w.waiting).any()):
+        polish(w)
+        w.live &= ~spent
+    w.restarting &= w.live
+
+
+def _finish(w: Work) -> None:
+    unfinished = w.status.equals(Status.MAX_ITER)
+    with w.when(unfinished):
+        w.fill(w.trial_x, lambda j: w.x[j])
+        w.fill(w.trial_y, lambda i: w.guess[i])
+        within_bounds(w, snap=False)
+        judge(w)
+        keep_trial(w, unfinished & (w.residual < w.best_residual))
+    for j in w.variables():
+        w.out_x[j] = w.best_x[j] * w.column[j]
+    for i in w.rows():
+        w.out_y[w.row_origin[i]] = w.best_y[i] * w.row[i]
+        w.out_held[w.row_origin[i]] = w.best_held[i] * w.row[i]
+    residual = w.where(w.has_ray, INF, w.best_residual)
+    report = w.status, w.iterations, residual, w.violation, w.relative_violation, w.indefinite
+    for index, value in enumerate(report):
+        w.out_report[index] = value
+
+
+def forward(w: Work) -> None:
+    """Returns when the allowance is used up; the next call carries on."""
+    with w.repeat(lambda: (w.first < w.end) & (w.allowance > 0)):
+        with w.when(w.loaded.equals(0)):
+            _begin(w)
+            w.loaded = 1
+        with w.when(w.live):
+            _advance(w)
+        with w.when(~w.live.any()):
+            _finish(w)
+            w.first, w.loaded = w.first + w._width, 0
+        w.allowance -= 1

@@ -1,0 +1,152 @@
+"""All that follows from where Q and C have entries: the KKT matrix's ordering, and its factor's.
+
+The kernel stores the rows of K that hold several variables first. Those are nodes of the KKT
+matrix, after the variables. A row with one entry is a bound, and only adds to the diagonal.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+
+from ..._base.memory import require_memory
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_matrix
+
+SINGLE, SCATTERED_BLOCK, DENSE_BLOCK = range(3)
+BLOCK = 4  # columns of L that update another together, to spread the cost of its loads and stores
+_BYTES_PER_ENTRY = 100  # of L, while it is analysed
+_SURELY_FITS = 3000  # nodes; even a full factor is then small
+_PATTERNS_KEPT = 8
+
+
+class Places(NamedTuple):
+    """The row-major positions of the entries of Q and C, as bytes of int64."""
+
+    variables: int
+    c_rows: int
+    bounded: bool  # whether K is C above the identity
+    of_Q: bytes
+    of_C: bytes
+
+
+class Pattern(NamedTuple):
+    arrays: dict[str, np.ndarray]  # the kernel's `Indices`
+    groups: int
+    entries: int  # of Q and K
+    factor_entries: int
+    products: int  # multiplications in one factorization
+
+
+def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
+    return np.searchsorted(sorted_rows, np.arange(count + 1))
+
+
+def _entries_after_ordering(upper: csc_matrix) -> float:
+    """qdldl orders and factorizes in one call, so the AMD inside it is asked first, if exposed."""
+    import qdldl
+
+    order = getattr(ctypes.CDLL(qdldl.__file__), "amd_l_order", None)
+    if order is None:
+        return 0.0
+    size, info = upper.shape[0], np.zeros(20)
+    arrays = upper.indptr.astype(np.int64), upper.indices.astype(np.int64), np.empty(size, np.int64)
+    order.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 5]
+    order(size, *(array.ctypes.data for array in arrays), None, info.ctypes.data)
+    return float(info[9])  # AMD_LNZ
+
+
+def require_factor_memory(entries: float, size: float) -> None:
+    job = f"a sparse factorization with {entries:,.0f} entries"
+    require_memory(size, torch.empty(0, device="cpu"), job, "use LALM or LADMM, which need none")
+
+
+def _ordered(first: np.ndarray, second: np.ndarray, size: int) -> tuple[csc_matrix, np.ndarray, np.ndarray]:
+    """For the graph with these edges: the pattern of L, each node's place in it, and its group."""
+    import qdldl
+    from scipy.sparse import csc_matrix, csgraph
+
+    nodes = np.arange(size)
+    values = np.concatenate([np.ones(len(first)), np.full(size, 2.0 * size)])  # dominant
+    upper = csc_matrix((values, (np.r_[first, nodes], np.r_[second, nodes])), (size, size))
+    if size > _SURELY_FITS:
+        entries = _entries_after_ordering(upper)
+        require_factor_memory(entries, _BYTES_PER_ENTRY * entries)
+    factor, _, order = qdldl.Solver(upper, upper=True).factors()
+    factor.sort_indices()
+    return factor, np.argsort(order), csgraph.connected_components(upper, directed=False)[1]
+
+
+def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
+    """Per column of L, the earlier ones that update it, and where their patterns allow a block."""
+    start, size = factor.indptr, factor.shape[0]
+    by_row = type(factor)((np.arange(1, factor.nnz + 1), factor.indices, start), factor.shape).tocsr()
+    column, place, counts = by_row.indices, by_row.data - 1, np.diff(start)
+    row = np.repeat(np.arange(size), np.diff(by_row.indptr))
+    # What a column has below a row lies within that row's own column, so equal counts say all.
+    full = start[column + 1] - place - 1 == counts[row]
+    parent = np.append(factor.indices, -1)[start[:-1]]
+    chained = (parent[:-1] == np.arange(1, size)) & (counts[:-1] == counts[1:] + 1)
+    supernode = np.append(0, np.cumsum(~chained))[column]
+    kind, last = np.full(len(row), SINGLE), BLOCK - 1
+    if len(row) > last:
+        within, missing = row[last:] == row[:-last], np.append(0, np.cumsum(~full))
+        kind[:-last][within & (supernode[last:] == supernode[:-last])] = SCATTERED_BLOCK
+        kind[:-last][within & (missing[BLOCK:] == missing[:-BLOCK])] = DENSE_BLOCK
+    lists = {"start": by_row.indptr, "column": column, "place": place, "kind": kind}
+    return {f"update_{name}": array for name, array in lists.items()}
+
+
+@functools.lru_cache(_PATTERNS_KEPT)
+def analyse(places: Places) -> Pattern:
+    n, variables = places.variables, np.arange(places.variables)
+    given = np.frombuffer(places.of_Q, np.int64)
+    mirrored = np.stack([given, given % n * n + given // n], -1).ravel()
+    q_flat, q_places = np.unique(np.r_[mirrored, variables * (n + 1)], return_inverse=True)
+    q_row, q_column = np.divmod(q_flat, n)
+
+    row, column = np.divmod(np.frombuffer(places.of_C, np.int64), n)
+    counts = np.bincount(row, minlength=places.c_rows)
+    empty, bounds = np.flatnonzero(counts == 0), variables[: n * places.bounded]
+    is_wide = np.r_[counts > 1, np.zeros(len(bounds), bool)]
+    row_origin = np.argsort(~is_wide, kind="stable")
+    k_row = np.argsort(row_origin)[np.r_[row, places.c_rows + bounds, empty]]
+    order = np.argsort(k_row, kind="stable")
+    k_row, k_column = k_row[order], np.r_[column, bounds, 0 * empty][order]
+    k_places, k_start = len(q_flat) + np.argsort(order), _starts(k_row, len(is_wide))
+
+    wide, entries = int(is_wide.sum()), len(q_flat) + len(k_row)
+    in_q, in_k = np.flatnonzero(q_row < q_column), np.arange(k_start[wide])
+    first, second = np.r_[q_row[in_q], k_column[in_k]], np.r_[q_column[in_q], n + k_row[in_k]]
+    factor, node, group = _ordered(first, second, n + wide)
+    low, high = np.sort(np.stack([node[first], node[second]]), 0)
+    below = np.diff(factor.indptr).astype(np.int64)
+    keys = np.repeat(np.arange(n + wide) * (n + wide), below) + factor.indices
+    l_source = np.full(factor.nnz, entries)  # fill takes the zero that follows the entries
+    l_source[np.searchsorted(keys, low * (n + wide) + high)] = np.r_[in_q, len(q_flat) + in_k]
+
+    arrays = _updates(factor) | {
+        "q_start": _starts(q_row, n),
+        "q_column": q_column,
+        "q_diagonal": q_places[len(mirrored) :],
+        "q_places": q_places[: len(mirrored)],
+        "k_start": k_start,
+        "k_column": k_column,
+        "k_places": k_places[: len(row)],
+        "k_ones": k_places[len(row) : len(row) + len(bounds)],
+        "row_origin": row_origin,
+        "group": group[:n],
+        "row_group": group[k_column[k_start[:-1]]],
+        "node": node,
+        "is_row": np.argsort(node) >= n,
+        "l_start": factor.indptr,
+        "l_row": factor.indices,
+        "l_source": l_source,
+    }
+    arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
+    return Pattern(arrays, int(group.max()) + 1, entries, factor.nnz, int(below @ below) // 2)
