@@ -29,3 +29,30 @@ def grid_flow(size):
     down, right = nodes[:-1] - nodes[1:], nodes[:, :-1] - nodes[:, 1:]
     A = torch.cat([down.flatten(0, 1), right.flatten(0, 1)]).T.contiguous()
     return A, nodes[0, 0] - nodes[-1, -1]
+
+
+def mpc(horizon=50, states=12, inputs=4, batch=16, seed=0):
+    """Steering a random, barely stable system to rest, with each (input, next state) a variable."""
+    options = {"dtype": torch.float64, "generator": torch.Generator("cpu").manual_seed(seed)}
+    drift, gain, first = (
+        torch.randn(shape, device="cpu", **options).to(torch.get_default_device())
+        for shape in ((states, states), (states, inputs), (batch, states))
+    )
+    drift = _eye(states) + 0.1 * drift
+    drift = drift / torch.linalg.eigvals(drift).abs().max()
+    now, before = torch.cat([-gain, _eye(states)], 1), torch.cat([0 * gain, -drift], 1)
+    A = torch.kron(_eye(horizon), now) + torch.kron(
+        _eye(horizon + 1)[:-1, 1:].T.contiguous(), before
+    )
+    b = torch.cat([first @ drift.T, first.new_zeros(batch, (horizon - 1) * states)], 1)
+    stage = torch.cat([first.new_full((inputs,), 0.1), first.new_ones(states)])
+    limit = torch.cat([first.new_full((inputs,), 0.2), first.new_full((states,), 10.0)])
+    Q, limit = stage.repeat(horizon).diag(), limit.repeat(horizon)
+    return {
+        "Q": Q,
+        "c": first.new_zeros(batch, len(Q)),
+        "A": A,
+        "b": b,
+        "lower": -limit,
+        "upper": limit,
+    }

@@ -198,6 +198,4 @@ class Memory:
             self.builder.store(lanes.value, address, align=self.itemsize)
         else:
             name = f"llvm.masked.store.{_suffix(self.vector)}.p0"
-            call(
-                self.builder, name, ir.VoidType(), lanes.value, address, LANE(self.itemsize), mask
-            )
+            call(self.builder, name, ir.VoidType(), lanes.value, address, LANE(self.itemsize), mask)

@@ -1,8 +1,8 @@
 """Whole programs on SIMD lanes, one problem per lane, written as Python that emits them.
 
 As with `lanes`, that Python runs once, while Numba compiles. Its `for` loops over `range` and its
-`when` and `repeat` blocks become loops and branches. This compiles several times faster than Numba's
-own type inference, and the same source gives scalar code at a width of 1.
+`when` and `repeat` blocks become loops and branches. This compiles several times faster than
+Numba's type inference, and the same source gives scalar code at a width of 1.
 
 All state is in a `Frame`, whose annotations declare it. At run time a frame is a table with an
 address and a length per field, so routines take no arguments but those fixed while compiling.
@@ -26,7 +26,6 @@ from numba.extending import intrinsic
 from .lanes import INDEX, LANE, VECTOR_BYTES, splat
 from .values import Local, Value
 
-WIDTH = VECTOR_BYTES // 8
 _DOUBLE = ir.DoubleType()
 _Frame = TypeVar("_Frame", bound="Frame")
 _Arguments = ParamSpec("_Arguments")
@@ -68,7 +67,11 @@ class Span:
 
     def __setitem__(self, index: Operand, value: Operand) -> None:
         builder, wide = self.frame._builder, INDEX if self.element == LANE else self.element
-        stored = value.value if isinstance(value, Value) else wide(value if wide == INDEX else float(value))
+        stored = (
+            value.value
+            if isinstance(value, Value)
+            else wide(value if wide == INDEX else float(value))
+        )
         stored = builder.trunc(stored, LANE) if self.element == LANE else stored
         builder.store(stored, self._address(index))
 
@@ -238,7 +241,11 @@ class Layout(Generic[_Frame]):
     ) -> None:
         self.slots, self.shared = kind._slots, shared
         self.template = np.zeros((kind._slot_count, 2), np.int64)
-        own = [(slot, sizes.get(name, 1)) for name, (slot, kind) in self.slots.items() if name not in shared and kind not in ("Numbers", "Rows")]
+        own = [
+            (slot, sizes.get(name, 1))
+            for name, (slot, kind) in self.slots.items()
+            if name not in shared and kind not in ("Numbers", "Rows")
+        ]
         self.own, lengths = np.array(own).T
         self.template[self.own, 1] = lengths
         self.offsets = np.concatenate([[0], (lengths + 1).cumsum()])  # no two at one cache set
@@ -264,7 +271,7 @@ class Run:
 
     def __init__(self, layout: Layout[Any], table: np.ndarray, width: int) -> None:
         self.slots, self.table = layout.slots, table.copy()
-        self.memory = np.empty(layout.bytes(width) // 8 + WIDTH, np.int64)
+        self.memory = np.empty((layout.bytes(width) + VECTOR_BYTES) // 8, np.int64)
         self.start = self.memory.ctypes.data
         aligned = math.ceil(self.start / VECTOR_BYTES) * VECTOR_BYTES
         self.table[layout.own, 0] = aligned + 8 * width * layout.offsets[:-1]

@@ -13,6 +13,8 @@ from .._base.batch import join, positive_or
 from .._base.host import any_true
 from .problem import Piecewise
 
+NOISE = 1e-13  # beside larger ones, such entries of equilibrated data are zeros that were rounded
+
 
 def _labels(problem: Piecewise) -> Tensor:
     """Per variable, the first one that a chain of rows and entries of Q connects it with."""
@@ -40,13 +42,15 @@ def _magnitude(values: Tensor, label: Tensor, share: Tensor, labels: int) -> Ten
     A `share` of 0 gives the least of them, 1 the largest, and ½ their geometric mean.
     """
     logs = values.log2().expand(*share.shape[:-1], -1)
-    label = torch.where(logs.isfinite(), label, labels)
     none = logs.new_full((*logs.shape[:-1], labels + 1), math.inf)
-    low, mean, high = (
-        none.scatter_reduce(-1, label, logs, how, include_self=False)[..., :-1]
-        for how in ("amin", "mean", "amax")
-    )
-    return torch.where(share == 0, low, torch.where(share == 1, high, mean)).exp2()
+
+    def reduced(how: str, least: float) -> Tensor:
+        counted = torch.where(logs.isfinite() & (values > least), label, labels)
+        return none.scatter_reduce(-1, counted, logs, how, include_self=False)[..., :-1]
+
+    high = reduced("amax", 0)
+    mean = torch.minimum(reduced("mean", NOISE), high)
+    return torch.where(share == 0, reduced("amin", 0), torch.where(share == 1, high, mean)).exp2()
 
 
 class Typical(NamedTuple):
@@ -78,6 +82,15 @@ class Groups(NamedTuple):
         values, label = torch.broadcast_tensors(values, self.of_variable)
         return values.scatter_reduce(-1, label, values, "amax").gather(-1, label)
 
+    def largest_of_rows(self, values: Tensor) -> Tensor:
+        """Per variable, the largest of these magnitudes among its group's rows."""
+        values, label = torch.broadcast_tensors(values, self.of_row)
+        zeros = values.new_zeros(*values.shape[:-1], self.of_variable.shape[-1])
+        return _at(zeros.scatter_reduce(-1, label, values, "amax"), self.of_variable)
+
+    def by_row(self, per_variable: Tensor) -> Tensor:
+        return _at(per_variable, self.of_row)
+
     def typical(self, problem: Piecewise, bounds_share: Tensor, costs_share: Tensor) -> Typical:
         """The shares, one per problem, say which `_magnitude` of the data counts."""
         count, sides = problem.c.shape[-1], torch.cat([self.of_row] * 2, -1)
@@ -89,7 +102,12 @@ class Groups(NamedTuple):
         else:
             cost = _magnitude(problem.cap, self.of_row, costs_share, count)
         curvature = _magnitude(problem.diagonal(), self.of_variable, costs_share, count)
-        unforced = torch.minimum(bound, positive_or(cost / curvature, math.inf))
+        free, flat = (
+            positive_or(cost / curvature, math.inf),
+            (problem.diagonal() <= 0).any(-1, True),
+        )
+        unforced = torch.where(flat, positive_or(bound, free), torch.minimum(bound, free))
+        forced = torch.where((forced < NOISE) & (bound > NOISE), math.inf, forced)
         length = positive_or(forced, positive_or(unforced, 1.0))
         slopes = cost, length * curvature
         steepest = torch.maximum(*(positive_or(slope, 0.0) for slope in slopes))

@@ -19,7 +19,7 @@ from .problem import Piecewise
 ROUNDING = 64  # ulps that a refined solve may leave in x and y
 CANCELLED_SHARE = 1e-3  # what counts of terms that cancel: multipliers can be needlessly large
 LEVERAGE = 1e9  # how far they may exceed the slopes of the free variables
-GAP_SHARE = 0.01  # the gap only guards against small errors adding up
+GAP_SHARE = 0.3  # the gap only guards against small errors adding up
 FARTHEST = 0.7  # rounding is allowed for up to eps to minus this power times the natural x
 CERTAINTY = 0.52  # a certificate's sums vanish to eps to this power, which is 7e-9 in float64
 NEGLIGIBLE = 0.75  # and its entries below eps to this power are taken as zero

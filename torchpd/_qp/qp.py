@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from .._torch.solver import Named
 from .outcome import Sensitivities, outer_sum
 from .problem import Piecewise
 from .solver import PiecewiseSolver, Sizes, run_piecewise
+from .sparse.problem import Entries, Listed, array, entries_of, joined
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -60,6 +62,23 @@ class QPSolver(PiecewiseSolver[QPData]):
         lower, upper = torch.broadcast_tensors(lower, join([b, data.h, data.upper], -1))
         Q = (data.Q + data.Q.mT).mul_(0.5)
         return Piecewise(Q, join([data.A, data.G], -2), data.c, lower, upper, None)
+
+    def entries(self, data: QPData, name: str) -> Entries:
+        return entries_of(getattr(data, name))
+
+    def listed(self, data: QPData) -> Listed:
+        Q, A, G = (self.entries(data, name) for name in "QAG")
+        c, b, h, lower, upper = map(array, (data.c, data.b, data.h, data.lower, data.upper))
+        places = np.concatenate([A.places, G.places + b.shape[-1] * c.shape[-1]])
+        b, free = (
+            np.where(np.isinf(b), math.nan, b),
+            np.full((1,) * (h.ndim - 1) + h.shape[-1:], -math.inf),
+        )
+        C, bounds = (
+            Entries(places, joined(A.values, G.values)),
+            (joined(b, free, lower), joined(b, h, upper)),
+        )
+        return Listed(Q, C, b.shape[-1] + h.shape[-1], c, *bounds, None, data.c.device)
 
     def dual_signs(self, data: QPData) -> float:
         return -1.0

@@ -23,13 +23,17 @@ from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import Named, Pair, Problem, Solver
 from .dense import route as dense
 from .dense.linear import Schur
-from .outcome import Sensitivities
+from .outcome import Outcome, Sensitivities
 from .problem import Piecewise
+from .routing import sparse_width, width_of
+from .sparse import route as sparse
+from .sparse.problem import Listed
 
 # The solve is in float64 wherever the device has it, so float32 only limits the data.
 _DEFAULTS = Defaults(tol=(1e-6, 1e-9), backward_tol=(1e-4, 1e-7), max_iter=4000)
 _FLOAT32_ONLY = Defaults(tol=(1e-4, 1e-4), backward_tol=(1e-3, 1e-3), max_iter=4000)
 _UNROLLED_ITERATIONS = 20_000
+_BYTES_TO_SCAN = 5  # per entry, to convert it and to find the pattern
 
 
 class Sizes(NamedTuple):
@@ -49,7 +53,7 @@ class PiecewiseSolver(Solver[Problem]):
     saved = ("held", "column", "row", "curvature", *Schur._fields)
     own_ndims: Mapping[str, int]
     ridge: str
-    is_diagonal = False
+    is_diagonal = is_sparse = False
 
     @abc.abstractmethod
     def sizes(self, data: Problem) -> Sizes: ...
@@ -57,6 +61,10 @@ class PiecewiseSolver(Solver[Problem]):
     @abc.abstractmethod
     def state(self, data: Problem) -> Piecewise:
         """Data without meaning must give NaN in c."""
+
+    @abc.abstractmethod
+    def listed(self, data: Problem) -> Listed:
+        """The same problem for the sparse route."""
 
     @abc.abstractmethod
     def dual_signs(self, data: Problem) -> Tensor | float:
@@ -108,17 +116,70 @@ class PiecewiseSolver(Solver[Problem]):
     def _as_multipliers(self, dual: Tensor, data: Problem, sizes: Sizes) -> Tensor:
         return pad(self.dual_signs(data) * dual, (0, sizes.rows - sizes.duals))
 
-    def _presented(self, solution: Solution, data: Problem, sizes: Sizes) -> Solution:
-        """Without the added dimension; zero where there is no solution, NaN where not finite."""
-        x, y, status, iterations, residual = (part[0] for part in solution)
-        solved, broken = has_solution(status), status == int(Status.NOT_FINITE)
-        x, y = (torch.where(spread(solved, part), part, 0) for part in (x, y))
-        if x.requires_grad:  # screening cut the path on which a NaN gradient should return
-            totals = [flatten(getattr(data, name), status.ndim).sum(-1) for name in self.own_ndims]
-            x = x + torch.where(broken, sum(totals[1:], totals[0]), 0).unsqueeze(-1)
-        parts = x, self.dual_signs(data) * y[..., : sizes.duals], residual.where(solved, math.inf)
-        x, dual, residual = (poison(broken, part.to(data[0].dtype)) for part in parts)
-        return Solution(x, dual, status, iterations, residual)
+    def _presented(self, solution: Solution, data: Problem, sizes: Sizes, sound: bool) -> Solution:
+        """Zero where there is no solution and NaN where not finite, unless all are `sound`."""
+        (x, y, status, iterations, residual), like = solution, data[0]
+        if not sound:
+            solved, broken = has_solution(status), status == int(Status.NOT_FINITE)
+            x, y = (torch.where(spread(solved, part), part, 0) for part in (x, y))
+            if x.requires_grad:  # screening cut the path on which a NaN gradient should return
+                totals = [flatten(getattr(data, n), status.ndim).sum(-1) for n in self.own_ndims]
+                x = x + torch.where(broken, sum(totals[1:], totals[0]), 0).unsqueeze(-1)
+            x, y, residual = (poison(broken, t) for t in (x, y, residual.where(solved, math.inf)))
+        dual = self.dual_signs(data) * (y if sizes.duals == sizes.rows else y[..., : sizes.duals])
+        return Solution(
+            x.to(like.dtype), dual.to(like.dtype), status, iterations, residual.to(like.dtype)
+        )
+
+    def outcome(
+        self,
+        data: Problem,
+        sizes: Sizes,
+        start: Pair,
+        settings: Settings,
+        callback: Callback | None,
+    ) -> Outcome:
+        """By the cheaper route."""
+        eps = data.data_eps  # type: ignore[attr-defined]
+        if callback is None and (choice := sparse_width(self, data, sizes, settings)):
+            return sparse.solve(choice[0], tuple(sizes.batch), eps, start, settings, choice[1])
+        self.require_memory(sizes, data[0])
+
+        def unbatched(solution: Solution) -> Solution:
+            return Solution._make(part[0] for part in solution)
+
+        shown = callback and (lambda step: callback(unbatched(step)))
+        batch = torch.Size((1, *sizes.batch))
+        found, violation, saved = dense.solve(
+            self._stated(data), batch, eps, start, settings, shown
+        )
+        return Outcome(unbatched(found), violation, {name: part[0] for name, part in saved.items()})
+
+    def sensitivities(
+        self,
+        data: Problem,
+        x: Tensor,
+        saved: Named,
+        grads: tuple[Tensor, Tensor],
+        settings: Settings,
+        of_matrix: bool,
+    ) -> Sensitivities:
+        """By the route that `outcome` took: only the dense one leaves units."""
+        eps, column = data.data_eps, saved.get("column")  # type: ignore[attr-defined]
+        if column is None or (settings.tol and not host.any_true(column > 0)):
+            listed = self.listed(data)
+            width = width_of(listed, x.shape[:-1].numel(), backward=True)
+            if width:
+                return sparse.differentiate(listed, eps, x, saved["held"], grads, settings, width)
+            saved = {"held": saved["held"], **dense.blank_factors(self.state(data))}
+        saved, grads = (
+            {name: t[None] for name, t in saved.items()},
+            (grads[0][None], grads[1][None]),
+        )
+        found = dense.differentiate(
+            self._stated(data), eps, x[None], saved, grads, settings, of_matrix
+        )
+        return Sensitivities._make(part[0] for part in found)
 
     def solve(
         self, data: Problem, start: Pair, settings: Settings, callback: Callback | None
@@ -133,15 +194,14 @@ class PiecewiseSolver(Solver[Problem]):
             arguments.refuse_faults(self.faults(data))
         if start.dual is not None:
             start = start._replace(dual=self._as_multipliers(start.dual, data, sizes))
-        shown = callback and (lambda step: callback(self._presented(step, data, sizes)))
-        batch, eps = torch.Size((1, *sizes.batch)), data.data_eps  # type: ignore[attr-defined]
-        found, violation, saved = dense.solve(
-            self._stated(data), batch, eps, start, settings, shown
-        )
-        solution = self._presented(found, data, sizes)
-        status, residual = solution.status, solution.residual
-        report(self.layer, status, residual, tol, settings.on_failure, violation=violation)
-        return solution, {name: part[0] for name, part in saved.items()}
+        shown = callback and (lambda step: callback(self._presented(step, data, sizes, False)))
+        found, violation, saved = self.outcome(data, sizes, start, settings, shown)
+        sound = tol > 0 and not host.any_true(found.status)
+        solution = self._presented(found, data, sizes, sound)
+        if not sound:
+            status, residual = solution.status, solution.residual
+            report(self.layer, status, residual, tol, settings.on_failure, violation=violation)
+        return solution, saved
 
     def gradient(
         self,
@@ -154,23 +214,30 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> Named:
         if not solution.status.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
-        settings, eps = settings.for_backward(), data.data_eps  # type: ignore[attr-defined]
-        saved = {name: part.unsqueeze(0) for name, part in saved.items()}
-        status, wide = solution.status.unsqueeze(0), saved["held"].dtype
-        grad_dual = torch.zeros_like(solution.dual) if grads.dual is None else grads.dual
-        incoming = grads.x, self._as_multipliers(grad_dual, data, self.sizes(data))
-        (grad_x, grad_y), addend = screen([g[None].to(wide) for g in incoming], status)  # type: ignore[index]
-        solved = has_solution(status).unsqueeze(-1)
-        x, saved["held"] = (torch.where(solved, t, 0) for t in (solution.x.to(wide), saved["held"]))
-        found = dense.differentiate(
-            self._stated(data), eps, x, saved, (grad_x, grad_y), settings, "features" in needs
+        assert grads.x is not None
+        settings, status, held = settings.for_backward(), solution.status, saved["held"]
+        x, grad_x, grad_y = (
+            solution.x.to(held.dtype),
+            grads.x.to(held.dtype),
+            torch.zeros_like(held),
         )
-        if settings.tol:
+        if grads.dual is not None:
+            grad_y = self._as_multipliers(grads.dual, data, self.sizes(data)).to(held.dtype)
+        total = grad_x.sum() if grads.dual is None else grad_x.sum() + grad_y.sum()
+        sound = settings.tol and not host.any_true(status) and math.isfinite(total)
+        if not sound:
+            (grad_x, grad_y), addend = screen([grad_x, grad_y], status)
+            x, held = (torch.where(has_solution(status).unsqueeze(-1), t, 0) for t in (x, held))
+        found = self.sensitivities(
+            data, x, {**saved, "held": held}, (grad_x, grad_y), settings, "features" in needs
+        )
+        if settings.tol and host.any_true(found.singular | ~(found.residual <= settings.tol)):
             report_not_unique(self.layer, found.singular, self.ridge, settings.on_failure)
-        residual = found.residual.where(~found.singular, 0)
-        report_backward(self.layer, residual, settings.tol, settings.on_failure)
-        poisoned = (part + addend.unsqueeze(-1) for part in found[2:5])
-        found = Sensitivities(*(part[0] for part in (*found[:2], *poisoned, *found[5:])))
+            residual = found.residual.where(~found.singular, 0)
+            report_backward(self.layer, residual, settings.tol, settings.on_failure)
+        if not sound:
+            u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])
+            found = found._replace(u=u, v=v, cap_gradient=cap_gradient)
         gradients = self.data_gradients(data, found, needs)
         return {name: gradients[name].to(data[0].dtype) for name in needs}
 
@@ -188,11 +255,16 @@ def run_piecewise(
     assert isinstance(solver, PiecewiseSolver)
     sizes = solver.sizes(data)
     if not torch.compiler.is_compiling():
-        solver.require_memory(sizes, data[0])
+        entries = sum(getattr(data, name).numel() for name in solver.own_ndims)
+        job, advice = (
+            f"{solver.layer} on these dense tensors",
+            "split the batch, or pass sparse ones",
+        )
+        require_memory(_BYTES_TO_SCAN * entries, data[0], job, advice)
 
     def aligned(part: Tensor, own: int) -> Tensor:
-        missing = len(sizes.batch) + own - part.ndim
-        return part.to(working)[(None,) * missing] if missing else part.to(working)
+        missing, part = len(sizes.batch) + own - part.ndim, part.to(working)
+        return part[(None,) * missing] if missing else part
 
     data, (x, dual) = solver.mapped(data, aligned), initial_point(warm_start)
     like = data[0]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,7 @@ from ..terms._losses import LABELS, are_not_signs
 from .outcome import Sensitivities, outer_sum
 from .problem import Piecewise
 from .solver import PiecewiseSolver, Sizes, run_piecewise
+from .sparse.problem import Entries, Listed, array, entries_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -72,6 +74,12 @@ class SVMSolver(PiecewiseSolver[SVMData]):
             upper=join([torch.where(labels > 0, math.inf, -margin), zeros], -1),
             cap=join([margin / labels.shape[-1], l1.unsqueeze(-1) * penalized], -1),
         )
+
+    def listed(self, data: SVMData) -> Listed:
+        Q, C, *vectors = self.state(data)
+        diagonal = Entries(np.arange(Q.shape[-1]) * (Q.shape[-1] + 1), array(Q[..., 0, :]))
+        c, lower, upper, cap = (array(cast(Tensor, vector)) for vector in vectors)
+        return Listed(diagonal, entries_of(C), C.shape[-2], c, lower, upper, cap)
 
     def dual_signs(self, data: SVMData) -> Tensor:
         return -data.labels.detach().sign()

@@ -73,12 +73,15 @@ def equilibrate(problem: Piecewise, thorough: bool) -> Units:
     least = torch.maximum((0 if thorough else 1e-6) * high, -ABOVE_ROUNDING * low)
     diagonal = diagonal.clamp(min=least.clamp(max=high))
     column = squares.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
+    share: Tensor | float = 1.0
     if thorough:
-        column = _fitted_in_logs(squares, diagonal)
+        column, (rows, size) = _fitted_in_logs(squares, diagonal), squares.shape[-2:]
+        # A few curved variables must not outweigh their rows, or each round shrinks them further.
+        share = (diagonal > 0).sum(-1, keepdim=True) * min(1, max(rows, 1) / size) / size
     for _ in range(NORM_ROUNDS):
         row = positive_or(1 / matvec(squares, column), 1.0)
         curvature = diagonal * column
-        mass = matvec(squares.mT, row) * column + curvature / positive_or(
+        mass = matvec(squares.mT, row) * column + share * curvature / positive_or(
             curvature.mean(-1, keepdim=True), math.inf
         )
         column = column * positive_or(mass.mean(-1, keepdim=True) / mass, 1.0)

@@ -6,6 +6,7 @@ from ..._jit.program import Flag, Real, routine
 from ..._jit.values import Local
 from ..._solution import Status
 from ..dense import adjoint as rules
+from ..dense.polish import SHARPENING
 from ..sparse.route import MAX_ITER, TOL
 from .frame import EPS, INF, Work, add_pull, curvature, ratio, rows
 from .linear import solve
@@ -59,7 +60,11 @@ def _refine(w: Work) -> None:
         for i in w.rows():
             g = w.row_group[i]
             w.image[i] = w.where(w.penalty[i] > 0, w.guess[i] - w.image[i], 0)
-            worst.set(worst.at_least(ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g])))
+            worst.set(
+                worst.at_least(
+                    ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g])
+                )
+            )
         worst.set(w.where(abs(total) < INF, worst, INF))
         stalled = (steps > 0) & (worst > rules.KEPT * w.residual)
         w.corner = (going & stalled) | (~going & w.corner)
@@ -126,12 +131,51 @@ def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
                 first = going & ~freed & w.push[i].equals(room)
                 shifted = y[i] + w.where(w.dy[i].equals(0), 0, room * w.dy[i])
                 inside = w.cap[i] * (1 - 4 * EPS)
-                shifted = w.where(w.dy[i].equals(0), y[i], shifted.at_least(-inside).at_most(inside))
+                shifted = w.where(
+                    w.dy[i].equals(0), y[i], shifted.at_least(-inside).at_most(inside)
+                )
                 y[i] = w.where(first, w.moved[i], shifted)
                 freed.set(freed | first)
             moved.set(moved | going)
             _factorize(w)
     return moved
+
+
+def _solve_and_probe(w: Work, mask: Flag) -> Flag:
+    """Leaves the adjoint in `best_x` and `best_y`, and returns where its system is singular."""
+    tol, rounds = w.setting(TOL), w.counter(0)
+    unsolved, doubtful, stalled = w.variable(mask), w.variable(mask & ~w.definite), w.flag(False)
+    for values in (w.best_x, w.best_y):
+        w.fill(values, lambda _: 0)
+    w.softness, w.best_residual = EPS**rules.SOFTNESS, INF
+    with w.repeat(lambda: (unsolved | doubtful).any() & (rounds < rules.SHARPENINGS)):
+        first = rounds.equals(0)
+        w.softness = w.where((unsolved | doubtful) & ~first, SHARPENING * w.softness, w.softness)
+        rounds.add(1)
+        _factorize(w)
+        with w.when(unsolved):
+            _solve_for(w, unsolved)
+            missed = w.variable(unsolved & (w.residual > tol))
+            better = unsolved & (first | ~missed)
+            w.best_residual = w.where(better, w.residual, w.best_residual)
+            _keep(w, better)
+            w.refining = missed & first & w.corner
+            stalled.set(stalled | w.refining)
+            with w.when(w.refining):  # what is left has no derivative and would be amplified
+                w.fill(w.c, lambda j: w.c[j] - w.top[j])
+                w.fill(w.guess, lambda i: w.guess[i] - w.image[i])
+                w.age = rules.BOUNDED_REFINEMENTS
+                _refine(w)
+                _keep(w, w.refining)
+            unsolved.set(missed)
+        with w.when(doubtful):
+            _solve_for(w, doubtful, probe=True)
+            stalled.set(stalled | (doubtful & first & w.corner))
+            doubtful.set(doubtful & stalled & (w.residual > tol))
+    uses_duals = w.flag(False)
+    for i in w.rows():
+        uses_duals.set(uses_duals | ~w.given_grad_y[i].equals(0))
+    return stalled & (doubtful | (unsolved & (uses_duals | ~w.definite)))
 
 
 def _differentiate(w: Work) -> None:
@@ -140,31 +184,7 @@ def _differentiate(w: Work) -> None:
     typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
     w.fill(w.held, lambda i: w.given_y[w.row_origin[i]] / w.row[i])
     w.fill(w.trial_guess, lambda i: w.held[i])
-    w.softness, w.best_residual = EPS**rules.SOFTNESS, INF
-    unsolved, singular, rounds = w.variable(mask), w.flag(False), w.counter(0)
-    w.fill(w.best_x, lambda _: 0)
-    w.fill(w.best_y, lambda _: 0)
-    with w.repeat(lambda: unsolved.any() & (rounds < rules.SHARPENINGS)):
-        rounds.add(1)
-        _factorize(w)
-        _solve_for(w, unsolved)
-        missed, stalled = w.variable(unsolved & (w.residual > tol)), w.variable(w.corner)
-        better = w.variable(unsolved & (w.residual < w.best_residual))
-        w.best_residual = w.where(better, w.residual, w.best_residual)
-        _keep(w, better)
-        singular.set(singular | (missed & stalled & (rounds < 2)))
-        with w.when(missed & singular):  # what is left has no derivative and would be amplified
-            w.fill(w.c, lambda j: w.c[j] - w.top[j])
-            w.fill(w.guess, lambda i: w.guess[i] - w.image[i])
-            w.refining, w.age = missed & singular, rules.BOUNDED_REFINEMENTS
-            _refine(w)
-            _keep(w, w.refining)
-        doubtful = w.variable(unsolved & ~missed & ~w.definite)
-        with w.when(doubtful):
-            _solve_for(w, doubtful, probe=True)
-            singular.set(singular | (doubtful & (w.residual > tol) & w.corner))
-        unsolved.set(missed & ~singular)
-        w.softness = w.where(unsolved, rules.SHARPENING * w.softness, w.softness)
+    singular = _solve_and_probe(w, mask)
     if w._capped:
         _store_cap_gradient(w)
         moved = _move_to_a_basis(w, mask & ~singular)

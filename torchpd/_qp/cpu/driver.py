@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from ..._jit.compiling import kernel
-from ..._jit.program import WIDTH, Layout, Run, program
+from ..._jit.program import Layout, Run, program
 from ..._jit.threads import run_in_turns
 from ..sparse.pattern import Places, analyse, require_factor_memory
-from ..sparse.route import step_cost
+from ..sparse.route import LANES, step_cost
 from .adjoint import backward
 from .frame import PER_GROUP, PER_NODE, PER_ROW, PER_SIDE, PER_VARIABLE, CappedWork, Work
 from .solving import forward
@@ -32,7 +32,7 @@ class Variant(NamedTuple):
 def _code(*flags: bool) -> tuple[type[Work], int, Callable[[Work], None]]:
     variant = Variant(*flags)
     main = backward if variant.backward else forward
-    return CappedWork if variant.capped else Work, WIDTH if variant.in_lanes else 1, main
+    return CappedWork if variant.capped else Work, LANES if variant.in_lanes else 1, main
 
 
 _program = program(_code)
@@ -69,7 +69,7 @@ def run(
 ) -> None:
     """Each of the `arrays` has a row per problem, or one for all."""
     pattern, layout = analyse(places), _layout(places, variant.capped)
-    width, cost = WIDTH if variant.in_lanes else 1, step_cost(pattern)
+    width, cost = LANES if variant.in_lanes else 1, step_cost(pattern)
     turns, flags = -(-count // width), tuple(flag or None for flag in variant)
     jobs = min(turns, torch.get_num_threads()) if turns * cost > _WORTH_A_THREAD else 1
     if (size := jobs * layout.bytes(width)) > 2**28:

@@ -149,6 +149,10 @@ class Work(Frame):
     softness: Real
     first_gap: Real
     age: Real
+    balance: Real
+    violation_goal: Real
+    gradient_goal: Real
+    polished_at: Real  # the gap then, as a share of the first
     attempt: Real
     indefinite: Flag
     definite: Flag

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ..._jit.program import Flag, Index, Real, Reals, routine
 from ..dense import interior as rules
 from ..sparse.route import SOFTNESS
-from .frame import EPS, Work, gradient_at, is_finite, ratio, rows
+from .frame import EPS, Work, curvature, gradient_at, is_finite, ratio, rows
 from .linear import factorize, solve
 from .preparation import typical
 
@@ -33,7 +33,7 @@ def list_sides(w: Work) -> None:
 
 
 def _sides(w: Work) -> Iterator[tuple[Index, Index]]:
-    """Each with its row. A side that a lane lacks has all its members at 1 there, and never moves."""
+    """Each with its row. Where a lane lacks the side, its members are 1 and never move."""
     for k in w.range(w.sides):
         yield k, w.side_row[k]
 
@@ -54,13 +54,13 @@ def _units(w: Work, i: Index) -> tuple[Real, Real]:
     return w.length[w.row_group[i]], w.slope[w.row_group[i]]
 
 
-def _gap(w: Work, reach: Real | None = None) -> Real:
+def _gap(w: Work, reach: tuple[Real, Real] | None = None) -> Real:
     """After a move of `reach`, if that is given."""
     total, count = w.variable(0), w.variable(0)
     w.fill(w.most_x, lambda g: 1 / (w.length[g] * w.slope[g]))
     for k, i in _sides(w):
         for s, z, ds, dz in _pairs(w, k):
-            product = s * z if reach is None else (s + reach * ds) * (z + reach * dz)
+            product = s * z if reach is None else (s + reach[0] * ds) * (z + reach[1] * dz)
             total.add(abs(w.sign[k]) * product * w.most_x[w.row_group[i]])
             count.add(abs(w.sign[k]))
     return total / count.at_least(1)
@@ -73,45 +73,58 @@ def _setting(w: Work, index: int) -> Real:
     return value
 
 
-@routine
-def start(w: Work) -> None:
-    """In the lanes that are `restarting`."""
-    mask = w.restarting
-    typical(w, (_setting(w, 0), _setting(w, 1)), mask, w.length, w.slope)
-    w.softness = w.where(mask, w.setting(SOFTNESS) * _setting(w, 2), w.softness)
+def _least_squares(w: Work) -> None:
+    """Leaves in `trial_x` a point near the rows' intervals, and in `dy` its multipliers."""
     root = w.softness.sqrt()
-    for j in w.variables():
-        length, slope = w.length[w.group[j]], w.slope[w.group[j]]
-        w.top[j] = (-w.c[j]).at_least(-rules.OUTLIER * slope).at_most(rules.OUTLIER * slope)
-        w.sigma[j] = root * slope / length + 2 * w.shift
+    w.fill(w.sigma, lambda j: root * w.slope[w.group[j]] / w.length[w.group[j]] + 2 * w.shift)
     for i in w.rows():
         length, slope = _units(w, i)
         limited = w.cap[i] > 0 if w._capped else is_finite(w.lower[i]) | is_finite(w.upper[i])
         w.penalty[i] = slope / length * w.where(_is_hard_equality(w, i), 1 / root, limited)
         w.push[i] = -w.penalty[i] * w.lower[i].at_least(0).at_most(w.upper[i])
     factorize(w)
+    w.fill(w.top, lambda _: 0)
     solve(w)
-    rows(w, w.dx, w.image)
-    w.keep(mask, w.dx, w.x)
-    margin, push = w.variable(1), w.variable(1)
-    for k, i in _sides(w):
-        length, slope = _units(w, i)
-        margin.set(margin.at_least((w.sign[k] * w.image[i] - w.bound[k]) / length))
-        push.set(push.at_least(abs(w.sign[k] * w.dy[i]) / slope))
+    w.fill(w.trial_x, lambda j: w.dx[j])
+    curvature(w, w.trial_x, w.top)
+    for j in w.variables():
+        most = rules.OUTLIER * w.slope[w.group[j]]
+        w.spare[j] = w.c[j].at_least(-most).at_most(most)
+        w.top[j] = -w.top[j] - w.spare[j]
+    w.fill(w.push, lambda _: 0)
+    solve(w)
+    w.fill(w.trial_x, lambda j: w.trial_x[j] + w.dx[j])
+
+
+@routine
+def start(w: Work) -> None:
+    """In the lanes that are `restarting`."""
+    mask = w.restarting
+    typical(w, (_setting(w, 0), _setting(w, 1)), mask, w.length, w.slope)
+    w.softness = w.where(mask, w.setting(SOFTNESS) * _setting(w, 2), w.softness)
+    _least_squares(w)
+    w.keep(mask, w.trial_x, w.x)
+    rows(w, w.x, w.image)
+    for i in w.rows():
+        g, nearest = w.row_group[i], w.image[i].at_least(w.lower[i]).at_most(w.upper[i])
+        force = w.where(_is_hard_equality(w, i), 0, abs(w.dy[i]))
+        w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
+        w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
+    w.fill(w.length, lambda g: w.length[g] * w.where(mask, rules.START_MARGIN, 1))
     for i in w.rows():
         w.guess[i], w.row_spare[i] = w.where(mask, w.dy[i], w.guess[i]), 0
         w.y[i] = w.where(mask, w.where(_is_hard_equality(w, i), w.dy[i], 0), w.y[i])
     for i, j, entry in w.bounding_rows():
-        w.row_spare[i] = -entry * (w.top[j] + w.c[j])
+        w.row_spare[i] = entry * (w.spare[j] - w.c[j])
     for k, i in _sides(w):
         (length, slope), room = _units(w, i), w.bound[k] - w.sign[k] * w.image[i]
-        slack = room.at_least(0) + margin * length
+        slack = room.at_least(0) + length
         if w._capped:
-            excess = (-room).at_least(0) + margin * length
+            excess = (-room).at_least(0) + length
             share = w.cap[i] / (slack + excess)
             fresh = [slack, share * excess, excess, share * slack]
         else:
-            dual = push * slope * margin * length / slack
+            dual = slope * length / slack
             outlier = (w.sign[k] * w.row_spare[i]).at_least(0)
             fresh = [slack * dual / (dual + outlier), dual + outlier]
         there = mask & ~w.sign[k].equals(0)
@@ -119,19 +132,54 @@ def start(w: Work) -> None:
             values[k] = w.where(there, value, values[k])
         w.y[i] += w.where(there, w.sign[k] * fresh[1], 0)
     w.first_gap = w.where(mask, _gap(w), w.first_gap)
+    w.polished_at, w.balance = (w.where(mask, 1, old) for old in (w.polished_at, w.balance))
     w.age, w.restarting = w.where(mask, 0, w.age), False
 
 
 def _delta(w: Work, i: Index) -> Real:
     length, slope = _units(w, i)
-    return w.softness * length / (abs(w.y[i]) + slope)
+    return w.softness / w.balance * length / (abs(w.y[i]) + slope)
 
 
-def _linearize(w: Work) -> None:
+def _residuals(w: Work) -> list[tuple[Real, Real]]:
+    """The largest violation and gradient in their units, each with what rounding leaves of it."""
+    violation, extent, gradient, force = (w.variable(0) for _ in range(4))
+    rounding = rules.RESIDUAL_ULPS * EPS
+    for j in w.variables():
+        extent.set(extent.at_least(abs(w.x[j]) / w.length[w.group[j]]))
+        left = abs(w.gradient[j]) - rounding * abs(w.c[j])
+        gradient.set(gradient.at_least(left / w.slope[w.group[j]]))
+    for i in w.range(w.wide_rows()):
+        force.set(force.at_least(abs(w.y[i]) / _units(w, i)[1]))
+    for i in w.rows():
+        left = w.where(_is_hard_equality(w, i), abs(w.image[i] - w.upper[i]), 0)
+        violation.set(violation.at_least(left / _units(w, i)[0]))
+    for k, i in _sides(w):
+        left = w.sign[k] * w.image[i] - w.bound[k] + w.slack[k] - (w.excess[k] if w._capped else 0)
+        left = abs(w.sign[k] * left) - rounding * abs(w.bound[k])
+        violation.set(violation.at_least(left / _units(w, i)[0]))
+    return [(violation, rounding * extent), (gradient, rounding * force)]
+
+
+def _rebalance(w: Work, mask: Flag) -> None:
+    found, goals = _residuals(w), (w.violation_goal, w.gradient_goal)
+    primal, dual = (
+        w.where(value > goal.at_least(floor), value, 0)
+        for (value, floor), goal in zip(found, goals, strict=True)
+    )
+    factor = w.where(primal > dual, rules.SHIFT, w.where(dual > primal, 1 / rules.SHIFT, 1))
+    balance = (factor * w.balance).at_least(1 / rules.IMBALANCE).at_most(rules.IMBALANCE)
+    w.balance = w.where(mask & (w.age > 0), balance, w.balance)
+    w.violation_goal = w.where(mask, found[0][0], goals[0])
+    w.gradient_goal = w.where(mask, found[1][0], goals[1])
+
+
+def _linearize(w: Work, mask: Flag) -> None:
     gradient_at(w, w.x, w.y)
+    _rebalance(w, mask)
     for j in w.variables():
         length, slope = w.length[w.group[j]], w.slope[w.group[j]]
-        w.sigma[j] = w.softness * slope / (abs(w.x[j]) + length) + 2 * w.shift
+        w.sigma[j] = w.balance * w.softness * slope / (abs(w.x[j]) + length) + 2 * w.shift
         w.top[j] = -w.gradient[j]
     for i in w.rows():
         w.row_spare[i] = delta = _delta(w, i)
@@ -143,8 +191,8 @@ def _linearize(w: Work) -> None:
     factorize(w)
 
 
-def _direction(w: Work, centre: Real | None, trust: Real) -> Real:
-    """The predictor, or with a `centre` the corrector. Returns the longest feasible step."""
+def _direction(w: Work, centre: Real | None, trust: Real) -> tuple[Real, Real]:
+    """The predictor, or with a `centre` the corrector. Returns the longest steps."""
     for i in w.rows():
         w.push[i] = w.where(_is_hard_equality(w, i), w.penalty[i] * (w.image[i] - w.upper[i]), 0)
     moves = [w.d_slack, w.d_excess]
@@ -158,31 +206,32 @@ def _direction(w: Work, centre: Real | None, trust: Real) -> Real:
         w.offset[k] = offset
         w.push[i] += w.sign[k] * w.weight[k] * offset
     solve(w)
-    shrinkage = w.variable(0)
+    primal, dual = w.variable(0), w.variable(0)
     for k, i in _sides(w):
         w.d_dual[k] = w.weight[k] * (w.sign[k] * w.moved[i] + w.offset[k])
         for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
             share = dz / z
             moves[index][k] = ds = abs(w.sign[k]) * (ds - s * share)
-            shrinkage.set(shrinkage.at_least(-share).at_least(-ds / s))
-    return 1 / shrinkage
+            primal.set(primal.at_least(-ds / s))
+            dual.set(dual.at_least(-share))
+    return 1 / primal, 1 / dual
 
 
-def _move(w: Work, mask: Flag, reach: Real) -> Flag:
+def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
     """Also renews `guess`, and returns whether its active set stayed."""
-    w.fill(w.x, lambda j: w.where(mask, w.x[j] + reach * w.dx[j], w.x[j]))
+    w.fill(w.x, lambda j: w.where(mask, w.x[j] + reach[0] * w.dx[j], w.x[j]))
     for i in w.rows():
-        w.row_spare[i] = w.where(_is_hard_equality(w, i), w.y[i] + reach * w.dy[i], 0)
+        w.row_spare[i] = w.where(_is_hard_equality(w, i), w.y[i] + reach[1] * w.dy[i], 0)
         w.push[i] = w.moved[i] = 0  # the sides that look tight, and those that look capped
     for k, i in _sides(w):
         pairs = _pairs(w, k)
-        moved = [v for s, z, ds, dz in pairs for v in (s + reach * ds, z + reach * dz)]
+        moved = [v for s, z, ds, dz in pairs for v in (s + reach[0] * ds, z + reach[1] * dz)]
         for (values, _), value in zip(_members(w), moved, strict=True):
             values[k] = w.where(mask, value, values[k])
         w.row_spare[i] += w.sign[k] * moved[1]
-        w.offset[k] = w.real(pairs[0][2] * pairs[0][1] < pairs[0][3] * pairs[0][0])
+        w.offset[k] = w.real(moved[0] * pairs[0][1] < moved[1] * pairs[0][0])
         if w._capped:
-            w.weight[k] = w.real(pairs[1][2] * pairs[1][1] > pairs[1][3] * pairs[1][0])
+            w.weight[k] = w.real(moved[2] * pairs[1][1] > moved[3] * pairs[1][0])
     for k, i in _sides(w):
         leads = w.sign[k] * w.row_spare[i] > 0
         w.push[i] += w.where(leads, w.offset[k], 0)
@@ -194,7 +243,9 @@ def _move(w: Work, mask: Flag, reach: Real) -> Flag:
         guess = w.where((w.push[i] > 0) | w.is_equality(i), y, 0)
         if w._capped:
             cap, inside = w.cap[i], w.cap[i] * (1 - 4 * EPS)
-            guess = w.where(w.moved[i] > 0, w.where(y > 0, cap, -cap), guess.at_least(-inside).at_most(inside))
+            guess = w.where(
+                w.moved[i] > 0, w.where(y > 0, cap, -cap), guess.at_least(-inside).at_most(inside)
+            )
         same.set(same & ~(w.is_active(i, guess) ^ w.is_active(i, w.guess[i])))
         w.y[i], w.guess[i] = w.where(mask, y, w.y[i]), w.where(mask, guess, w.guess[i])
     return same
@@ -204,11 +255,16 @@ def _move(w: Work, mask: Flag, reach: Real) -> Flag:
 def step(w: Work) -> None:
     """In the lanes that are live and not `waiting` for a polish; some may then be either."""
     mask, gap = w.live & ~w.waiting, _gap(w)
-    _linearize(w)
-    reach = _direction(w, None, w.real(0)).at_most(1)
-    left = ratio(_gap(w, reach), gap).at_least(0).at_most(1)
-    reach = (rules.TO_BOUNDARY * _direction(w, left * left * left * gap, reach)).at_most(1)
-    same = _move(w, mask, reach)
+    _linearize(w, mask)
+    primal, dual = (most.at_most(1) for most in _direction(w, None, w.real(0)))
+    left = ratio(_gap(w, (primal, dual)), gap).at_least(0).at_most(1)
+    longest = _direction(w, left * left * left * gap, (primal * dual).sqrt())
+    primal, dual = ((rules.TO_BOUNDARY * most).at_most(1) for most in longest)
+    w.violation_goal *= w.where(mask, 1 - rules.EXPECTED * primal, 1)
+    w.gradient_goal *= w.where(
+        mask, 1 - rules.EXPECTED * dual + rules.UNEQUAL * abs(primal - dual), 1
+    )
+    same = _move(w, mask, (primal, dual))
     progress, size = ratio(_gap(w), w.first_gap), w.variable(0)
     for j in w.variables():
         size.add(w.x[j])
@@ -218,4 +274,7 @@ def step(w: Work) -> None:
     sound = is_finite(size + progress) & ((progress >= rules.EXHAUSTED) | w.first_gap.equals(0))
     w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
-    w.waiting |= mask & ~w.restarting & (w.converged | (same & (progress < rules.SETTLED)))
+    ripe = (progress <= rules.RETRY * w.polished_at) | (w.age / rules.RETRY_STEPS).is_whole()
+    due = mask & ~w.restarting & ripe & (w.converged | (same & (progress < rules.SETTLED)))
+    w.waiting |= due
+    w.polished_at = w.where(due, progress, w.polished_at)

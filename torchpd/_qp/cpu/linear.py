@@ -32,6 +32,15 @@ def _subtract(w: Work, node: Index, at: Local, pivot: Local, mass: Local, kind: 
     at.add(count)
 
 
+def _subtract_all(w: Work, node: Index, pivot: Local, mass: Local) -> None:
+    at = w.counter(w.update_start[node])
+    with w.repeat(lambda: at < w.update_start[node + 1]):
+        found = w.update_kind[at]
+        for kind in (SINGLE, SCATTERED_BLOCK, DENSE_BLOCK):
+            with w.when(found.equals(kind)):
+                _subtract(w, node, at, pivot, mass, kind)
+
+
 @routine
 def factorize(w: Work) -> None:
     """For `sigma` and `penalty`. Sets `least_pivot`, relative to its diagonal, of the variables."""
@@ -48,12 +57,7 @@ def factorize(w: Work) -> None:
         for place in w.range(start, end):
             w.factor[place] = w.entries[w.l_source[place]]
         pivot, mass = w.variable(w.pivot[node]), w.variable(abs(w.pivot[node]))
-        at = w.counter(w.update_start[node])
-        with w.repeat(lambda node=node, at=at: at < w.update_start[node + 1]):  # type: ignore[misc]
-            found = w.update_kind[at]
-            for kind in (SINGLE, SCATTERED_BLOCK, DENSE_BLOCK):
-                with w.when(found.equals(kind)):
-                    _subtract(w, node, at, pivot, mass, kind)
+        _subtract_all(w, node, pivot, mass)
         is_row = w.is_row[node] > 0
         size = (abs(pivot) + _PIVOT_ROUNDING * mass).at_least(HAIR)
         w.pivot[node] = size.unless(is_row, -size)

@@ -38,7 +38,9 @@ def _hold_ties(w: Work, y: Reals, error: Real) -> None:
     for i in w.rows():
         above, below = w.image[i] - w.upper[i], w.lower[i] - w.image[i]
         excess, margin = above.at_least(below), factor * w.row_noise[i]
-        held = w.where(y[i].equals(0) & (excess >= -margin), w.where(above > below, HAIR, -HAIR), y[i])
+        held = w.where(
+            y[i].equals(0) & (excess >= -margin), w.where(above > below, HAIR, -HAIR), y[i]
+        )
         noise = rules.WEAK * w.row_spare[i]
         faint = (abs(held) <= noise) & ~w.is_equality(i)
         if w._capped:
@@ -79,7 +81,9 @@ def judge(w: Work) -> None:
         extent[j] = shared(j, extent[j], w.most_x, w.least_length)
     x_noise = extent
     largest_in_groups(
-        w, lambda j: w.where((w.coupled[j] > 0) & w.pinned[j].equals(0), w.terms[j], 0), w.most_terms
+        w,
+        lambda j: w.where((w.coupled[j] > 0) & w.pinned[j].equals(0), w.terms[j], 0),
+        w.most_terms,
     )
     worst, gap, value, error = (w.variable(0) for _ in range(4))
     for j in w.variables():

@@ -6,7 +6,7 @@ from ..._jit.program import Flag, Index, Real, routine
 from ..._solution import Status
 from ..dense import polish as rules
 from ..sparse.route import SOFTNESS, TOL
-from .frame import EPS, HAIR, Work, gradient_at
+from .frame import EPS, HAIR, Work, gradient_at, rows
 from .linear import factorize, solve
 from .optimality import judge
 
@@ -52,13 +52,10 @@ def _solve_on_active(w: Work) -> None:
 def _correct_guess(w: Work) -> Flag:
     """Drops multipliers of the wrong sign, and makes violated rows join. Says if any changed."""
     changed = w.flag(False)
-    gradient_at(w, w.trial_x, w.trial_y)
+    rows(w, w.trial_x, w.moved)
     for i in w.rows():
-        y, old, image = w.trial_y[i], w.trial_guess[i], w.image[i]
-        w.trial_y[i] = y = w.capped(i, w.where(((y > 0) ^ (old > 0)) & ~w.is_equality(i), 0, y))
-        w.row_spare[i] = image
-    w.fill(w.moved, lambda i: w.row_spare[i])
-    w.fill(w.top, lambda j: w.trial_x[j])
+        flipped = ((w.trial_y[i] > 0) ^ (w.trial_guess[i] > 0)) & ~w.is_equality(i)
+        w.trial_y[i] = w.capped(i, w.where(flipped, 0, w.trial_y[i]))
     within_bounds(w, snap=True)
     judge(w)
     for i in w.rows():
@@ -90,7 +87,7 @@ def polish(w: Work) -> None:
     """From `x` and `guess`, in the lanes that are `waiting`."""
 
     def stiffness(g: Index) -> Real:
-        return w.slope[g] / w.length[g]
+        return w.balance * w.slope[g] / w.length[g]
 
     w.fill(w.trial_x, lambda j: w.x[j])
     w.fill(w.trial_guess, lambda i: w.guess[i])
@@ -104,6 +101,6 @@ def polish(w: Work) -> None:
         changed = _correct_guess(w)
         usable = w.waiting & (w.converged | ~w.corner)
         keep_trial(w, usable & (w.residual < w.best_residual))
-        w.waiting &= w.residual > w.setting(TOL)
+        w.waiting &= (w.residual > w.setting(TOL)) & (w.residual < rules.HOPELESS)
         softness.set(w.where(changed, softness, rules.SHARPENING * softness))
     w.waiting = False

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ..._jit.program import Flag, Index, Indices, Real, Reals, routine
 from ..._solution import Status
 from ...terms._quadratic import NEGATIVE_SHARE
 from .. import units
+from ..groups import NOISE
 from ..optimality import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS
 from ..sparse.route import DATA_EPS
@@ -78,9 +79,9 @@ def _screen(w: Work, broken: Flag) -> None:
 def _fit_logs(w: Work, diagonal: Reals) -> None:
     """Leaves squared column scales in `column`."""
 
-    def logs(i: Index, visit: Callable[[Index, Real, Real], None]) -> None:
+    def logs(i: Index) -> Iterator[tuple[Index, Real, Real]]:
         for j, e in w.of_row(i):
-            visit(j, w.real(~w.entries[e].equals(0)), 2 * abs(w.entries[e]).rough_log2())
+            yield j, w.real(~w.entries[e].equals(0)), 2 * abs(w.entries[e]).rough_log2()
 
     def bends(level: Real, j: Index) -> Real:
         return w.where(diagonal[j] > 0, diagonal[j].rough_log2() + level, 0)
@@ -100,21 +101,15 @@ def _fit_logs(w: Work, diagonal: Reals) -> None:
             left.add(error * error)
         for i in w.range(w.wide_rows()):
             total, present = w.variable(0), w.variable(0)
-
-            def gather(j: Index, there: Real, log: Real, total=total, present=present) -> None:  # type: ignore[no-untyped-def]
+            for j, there, log in logs(i):
                 total.add(there * (log + w.column[j]))
                 present.add(there)
-
-            logs(i, gather)
             row = -total / present.at_least(1)
-
-            def spread(j: Index, there: Real, log: Real, row: Real = row) -> None:
+            for j, there, log in logs(i):
                 w.spare[j] += there * (log + row)
                 w.terms[j] += there
                 error = there * (log + row + w.column[j])
                 left.add(error * error)
-
-            logs(i, spread)
         change = w.variable(0)
         for j in w.variables():
             fitted = -w.spare[j] / w.terms[j].at_least(1)
@@ -144,12 +139,16 @@ def _equilibrate(w: Work) -> None:
     w.fill(diagonal, lambda j: w.diagonal(j).at_least(least))
     _fit_logs(w, diagonal)
     for _ in w.range(units.NORM_ROUNDS):
-        count, bend, mean = (w.variable(0) for _ in range(3))
+        count, curved, wide, bend, mean = (w.variable(0) for _ in range(5))
+        for _ in w.range(w.wide_rows()):
+            wide.add(1)
         for j in w.variables():
             count.add(1)
+            curved.add(w.real(diagonal[j] > 0))
             bend.add(diagonal[j] * w.column[j])
-        share = count / w.positive_or(bend, INF)
-        w.fill(w.spare, lambda j, share=share: diagonal[j] * share)  # type: ignore[misc]
+        share = curved * (wide.at_least(1) / count).at_most(1) / w.positive_or(bend, INF)
+        for j in w.variables():
+            w.spare[j] = diagonal[j] * share
         for i in w.range(w.wide_rows()):
             row = w.positive_or(1 / _row_squares(w, i), 1)
             for j, e in w.of_row(i):
@@ -220,13 +219,13 @@ def _magnitude(
             counts = (value > 0) & (value < INF)
             w.tally[at] = w.tally[at].at_most(w.where(counts, value, INF))
             w.tally[at + 1] = w.tally[at + 1].at_least(w.where(counts, value, 0))
-            w.tally[at + 2] += w.where(counts, value.rough_log2(), 0)
-            w.tally[at + 3] += w.real(counts)
+            w.tally[at + 2] += w.where(counts & (value > NOISE), value.rough_log2(), 0)
+            w.tally[at + 3] += w.real(counts & (value > NOISE))
     for g in w.groups():
         low, high, logs, count = (w.tally[4 * g + part] for part in range(4))
-        mean = (logs / count.at_least(1)).whole_exp2()
+        mean = w.where(count > 0, (logs / count.at_least(1)).whole_exp2(), high)
         chosen = w.where(share.equals(0), low, w.where(share.equals(1), high, mean))
-        result[g] = w.where(count > 0, chosen, INF)
+        result[g] = w.where(high > 0, chosen, INF)
 
 
 def typical(w: Work, shares: tuple[Real, Real], mask: Flag, length: Reals, slope: Reals) -> None:
@@ -238,9 +237,14 @@ def typical(w: Work, shares: tuple[Real, Real], mask: Flag, length: Reals, slope
     else:
         _magnitude(w, shares[1], w.group, lambda j: [abs(w.c[j])], cost)
     _magnitude(w, shares[1], w.group, lambda j: [w.diagonal(j)], w.spare)
+    flat = w.flag(False)
+    for j in w.variables():
+        flat.set(flat | (w.diagonal(j) <= 0))
     for g in w.groups():
-        unforced = bound[g].at_most(w.positive_or(cost[g] / w.spare[g], INF))
-        found = w.positive_or(forced[g], w.positive_or(unforced, 1))
+        free = w.positive_or(cost[g] / w.spare[g], INF)
+        unforced = w.where(flat, w.positive_or(bound[g], free), bound[g].at_most(free))
+        spurious = (forced[g] < NOISE) & (bound[g] > NOISE)
+        found = w.positive_or(w.where(spurious, INF, forced[g]), w.positive_or(unforced, 1))
         steep = w.positive_or(cost[g], 0).at_least(found * w.positive_or(w.spare[g], 0))
         steep = w.where(shares[1].equals(0), cost[g].at_most(found * w.spare[g]), steep)
         length[g] = w.where(mask, found, length[g])

@@ -40,7 +40,7 @@ def _begin(w: Work) -> None:
     w.live = w.status.equals(Status.MAX_ITER) & ~w.indefinite
     w.iterations = w.attempt = w.age = w.softness = w.first_gap = 0
     w.waiting = w.converged = w.has_ray = False
-    w.best_residual = INF
+    w.best_residual, w.balance = INF, 1
     for values in (w.x, w.y, w.guess, w.best_x, w.best_y, w.best_held, w.length, w.slope):
         w.fill(values, lambda _: 0)
     with w.when(w.settings[WARM] > 0):
@@ -60,7 +60,10 @@ def _look_for_certificates(w: Work, stepped: Flag) -> None:
             measure_data(w)
             w.has_ray |= ray
             w.restarting |= ray
-            w.attempt, w.best_residual = w.where(ray, 0, w.attempt), w.where(ray, INF, w.best_residual)
+            w.attempt, w.best_residual = (
+                w.where(ray, 0, w.attempt),
+                w.where(ray, INF, w.best_residual),
+            )
         w.waiting &= w.live & ~ray
 
 

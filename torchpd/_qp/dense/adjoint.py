@@ -19,13 +19,13 @@ from ..problem import Piecewise, put_all, take_all
 from ..units import Units
 from .kernels import kernels_for
 from .linear import KKTSolve, Schur
-from .polish import regularized_solver
+from .polish import SHARPENING, regularized_solver
 
 _SCHUR_REFINEMENTS = 4
 REFINEMENTS = 60
 BOUNDED_REFINEMENTS = 6
 SOFTNESS = 0.42  # σ and δ are eps to this power
-SHARPENING, SHARPENINGS = 1e-3, 4
+SHARPENINGS = 3  # factorizations, each less regularized, before a system counts as singular
 MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
 DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
 DEPENDENCY_REFINEMENTS = 10
@@ -55,15 +55,15 @@ class _System(NamedTuple):
     definite: Tensor
     schur: Schur | None
 
-    def solver(self, may_sync: bool, kernels: ModuleType | None) -> KKTSolve:
+    def solver(self, may_sync: bool, kernels: ModuleType | None, rounds: int = 0) -> KKTSolve:
         if self.schur is not None:
             return self.schur.on(self.active, kernels)
         # Costs play no part in these equations, so Q sets the scale where there is one.
         diagonal, groups = self.problem.diagonal(), self.groups
         mean = (groups.largest(diagonal) / groups.largest(positive_or(1 / diagonal, 0.0))).sqrt()
         unit = positive_or(mean, self.weights[0])
-        units = unit, unit.take_along_dim(groups.of_row, -1)
-        softness = torch.finfo(unit.dtype).eps ** SOFTNESS
+        units = unit, groups.by_row(unit)
+        softness = torch.finfo(unit.dtype).eps ** SOFTNESS * SHARPENING**rounds
         return regularized_solver(
             self.problem, self.shift, self.active, units, softness, may_sync=may_sync
         )
@@ -93,9 +93,9 @@ class _System(NamedTuple):
         return Adjoint(u, v, residual, torch.zeros_like(residual, dtype=torch.bool)), left
 
 
-def _solve_adjoint(system: _System, rhs: Pair, settings: Settings) -> Adjoint:
+def _solve_adjoint(system: _System, rhs: Pair, settings: Settings, rounds: int = 0) -> Adjoint:
     (tol, max_iter), schur = settings[:2], system.schur
-    solve = system.solver(tol > 0, kernels_for(schur, settings))
+    solve = system.solver(tol > 0, kernels_for(schur, settings), rounds)
     steps = _SCHUR_REFINEMENTS if schur else REFINEMENTS if tol else BOUNDED_REFINEMENTS
     steps = min(steps, max_iter)
     found, left = system.refine(solve, rhs, tol, steps)
@@ -119,7 +119,13 @@ def _solve_adjoint(system: _System, rhs: Pair, settings: Settings) -> Adjoint:
     consistent = rhs[0] - left[0], rhs[1] - left[1]
     bounded = system.refine(solve, consistent, tol, BOUNDED_REFINEMENTS)[0]
     u, v = (part.nan_to_num(0.0, 0.0, 0.0) for part in bounded[:2])  # a factor may break down
-    return Adjoint(*select(unsolved, (u, v), found[:2]), found.residual, singular)
+    singular = singular & (~system.definite[..., 0] | (rhs[1] != 0).any(-1))
+    found = Adjoint(*select(unsolved, (u, v), found[:2]), found.residual, singular)
+    if not tol or rounds + 1 == SHARPENINGS:
+        return found
+    sharper = _solve_adjoint(*take_all((system, rhs), failed), settings, rounds + 1)
+    passed = (sharper.residual <= tol) & ~sharper.singular
+    return put_all(found, failed, select(passed, sharper, take_all(found, failed)))
 
 
 def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:

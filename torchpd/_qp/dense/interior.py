@@ -26,10 +26,20 @@ from .linear import by_normal_equations, regularization
 ATTEMPTS = ((0.5, 0.5, 1.0), (0.0, 0.0, 1.0), (1.0, 1.0, 1.0), (0.0, 1.0, 0.01), (1.0, 0.0, 100.0))
 LONGEST_ATTEMPT = 150
 OUTLIER = 1e3  # a cost this many times the typical one starts out in its bound's multiplier
+START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
 TO_BOUNDARY = 0.995
-SETTLED = 1e-3  # of the first gap; before that, an unchanged active set is chance
+SETTLED = 1e-4  # of the first gap; before that, an unchanged active set is chance
 CONVERGED = 1e-9  # of the first gap; from here on, polishing is tried whatever the active set does
+RETRY, RETRY_STEPS = (
+    1e-2,
+    8,
+)  # after a polish failed, the gap must fall this far or these steps pass
 EXHAUSTED = 1e-45  # of the first gap; enough to resolve costs and bounds 1e20 apart
+# Rounding lets σ be small only if δ is large. When the violation or the gradient falls by less than
+# the EXPECTED share of what its step promised, their balance moves by SHIFT in its favour.
+EXPECTED, SHIFT, IMBALANCE = 0.9, 10.0, 1e6
+UNEQUAL = 10.0  # allows for what unequal primal and dual steps add to the gradient through Q
+RESIDUAL_ULPS = 100
 
 
 class Interior(NamedTuple):
@@ -38,7 +48,10 @@ class Interior(NamedTuple):
     dual: Tensor  # the multiplier of an equality stands on its upper side
     typical: Typical
     softness: Tensor  # σ and δ in those units
+    balance: Tensor  # multiplies σ and divides δ
+    goals: Tensor  # for the violation and the gradient
     first_gap: Tensor
+    polished_at: Tensor  # the gap then, as a share of the first
     age: Tensor
     attempt: Tensor
     guess: Tensor  # multipliers that are exactly zero, or at their cap, in rows that look inactive
@@ -90,23 +103,24 @@ def start(
     sides, settings = _Sides.of(problem), problem.c.new_tensor(ATTEMPTS)[attempt[..., 0]]
     typical = sizes.groups.typical(problem, settings[..., :1], settings[..., 1:2])
     softness = regularization(problem.c.dtype, tol) * settings[..., 2:]
-    paired, equality = sides.paired[..., :2, :], sides.equality[..., 0, :]
-    cost, units = (
-        problem.c.clamp(-OUTLIER * typical.slope, OUTLIER * typical.slope),
-        typical.stiffness(),
-    )
-    penalty = units[1] * torch.where(equality, softness**-0.5, paired.any(-2))
+    limited, equality = sides.paired[..., :2, :].any(-2), sides.equality[..., 0, :]
+    most, units = OUTLIER * typical.slope, typical.stiffness()
+    cost, penalty = problem.c.clamp(-most, most), units[1] * (limited | equality)
+    penalty = torch.where(equality, penalty / softness**0.5, penalty)
     solve = by_normal_equations(problem, penalty, softness**0.5 * units[0] + 2 * shift)
-    x, y = solve(-cost, torch.zeros_like(problem.lower).clamp(problem.lower, problem.upper))
-    room = (sides.bound - _signed(problem.rows(x))) * paired
-
-    def at_least(unit: Tensor, values: Tensor) -> Tensor:
-        return (unit * largest(values / unit).clamp(min=1).unsqueeze(-1)).unsqueeze(-2)
-
-    margin = at_least(typical.row_length, room.amin(-2).clamp(max=0))
-    push = at_least(typical.row_slope, y * ~equality)
+    nothing = torch.zeros_like(penalty)
+    x = solve(torch.zeros_like(cost), nothing.clamp(problem.lower, problem.upper))[0]
+    move, y = solve(-cost - problem.curvature(x), nothing)
+    x, groups = x + move, sizes.groups
+    image = problem.rows(x)
+    violation = groups.largest_of_rows((image - image.clamp(problem.lower, problem.upper)).abs())
+    length = START_MARGIN * torch.maximum(typical.length, violation)
+    slope = torch.maximum(typical.slope, groups.largest_of_rows(y.abs() * ~equality))
+    typical = Typical(length, slope, groups.by_row(length), groups.by_row(slope))
+    room = (sides.bound - _signed(image)) * sides.paired[..., :2, :]
+    margin = typical.row_length.unsqueeze(-2)
     slack = room.relu() + margin
-    dual = push * margin / slack
+    dual = _product(typical) / slack
     if problem.cap is None:
         outliers = _signed(problem.rows(cost - problem.c) * sizes.bounding).relu()
         slack, dual = slack * dual / (dual + outliers), dual + outliers
@@ -119,29 +133,53 @@ def start(
     slack, dual = torch.where(sides.paired, slack, 1), dual * sides.paired
     dual[..., 0, :] += y * equality
     gap, age = _gap(slack, dual, sides.paired, typical), torch.zeros_like(attempt)
+    one, goals = torch.ones_like(gap), gap.expand(*gap.shape[:-1], 2) + math.inf
     still = age > 0, age > 0, torch.zeros_like(x), torch.zeros_like(y)
-    return Interior(x, slack, dual, typical, softness, gap, age, attempt, y, *still)
+    return Interior(
+        x, slack, dual, typical, softness, one, goals, gap, one, age, attempt, y, *still
+    )
 
 
 Direction = tuple[Tensor, Tensor, Tensor]  # of x, the slacks and the multipliers
 
 
+def _rebalanced(
+    problem: Piecewise, sides: _Sides, state: Interior, residual: Tensor, gradient: Tensor
+) -> Interior:
+    typical, rounding = state.typical, RESIDUAL_ULPS * torch.finfo(gradient.dtype).eps
+    present = sides.paired[..., :2, :] | sides.equality
+    violation = ((residual.abs() - rounding * sides.bound.abs()).relu() * present).amax(-2)
+    gradient = (gradient.abs() - rounding * problem.c.abs()).relu()
+    force = _net(state.dual) * ~problem.bounding()
+    found, floors = (
+        torch.stack([largest(value / unit) for value, unit in pairs], -1)
+        for pairs in (
+            ((violation, typical.row_length), (gradient, typical.slope)),
+            ((state.x, typical.length), (force, typical.row_slope)),
+        )
+    )
+    primal, dual = (found * (found > torch.maximum(state.goals, rounding * floors))).split(1, -1)
+    balance = (state.balance * SHIFT ** (primal - dual).sign()).clamp(1 / IMBALANCE, IMBALANCE)
+    return state._replace(balance=balance, goals=found)
+
+
 def _newton(
     problem: Piecewise, sides: _Sides, state: Interior, shift: Tensor
-) -> Callable[[Tensor], Direction]:
-    """Maps the wanted change of each product sz to the Newton direction."""
+) -> tuple[Interior, Callable[[Tensor], Direction]]:
+    """The rebalanced state, and a map from the wanted change of each sz to the Newton direction."""
     x, slack, y, typical = state.x, state.slack, _net(state.dual), state.typical
     dual = torch.where(sides.paired, state.dual, math.inf)
 
     def folded(pairs: Tensor, sign: float) -> Tensor:
         return pairs if problem.cap is None else pairs[..., :2, :] + sign * pairs[..., 2:, :]
 
-    sigma = state.softness * typical.slope / (x.abs() + typical.length) + 2 * shift
-    delta = state.softness * typical.row_length / (y.abs() + typical.row_slope)
-    present = sides.paired[..., :2, :] | sides.equality
-    weight = present / (folded(slack / dual, 1) + delta.unsqueeze(-2))
     residual = _signed(problem.rows(x)) - sides.bound + folded(slack * sides.paired, -1)
     gradient = problem.curvature(x) + problem.c + problem.pull(y)
+    state = _rebalanced(problem, sides, state, residual, gradient)
+    sigma = state.softness * state.balance * typical.slope / (x.abs() + typical.length) + 2 * shift
+    delta = state.softness / state.balance * typical.row_length / (y.abs() + typical.row_slope)
+    present = sides.paired[..., :2, :] | sides.equality
+    weight = present / (folded(slack / dual, 1) + delta.unsqueeze(-2))
     penalty = weight.sum(-2)
     solve = by_normal_equations(problem, penalty, sigma)
 
@@ -152,12 +190,11 @@ def _newton(
         dz = dz if problem.cap is None else torch.cat([dz, -dz], -2)
         return dx, (change - slack * dz) / dual, dz
 
-    return direction
+    return state, direction
 
 
-def _longest(state: Interior, paired: Tensor, ds: Tensor, dz: Tensor) -> Tensor:
-    shrinkage = torch.where(paired, torch.maximum(-ds / state.slack, -dz / state.dual), 0)
-    return 1 / largest(shrinkage.relu().flatten(-2))[..., None, None]
+def _longest(values: Tensor, moves: Tensor, paired: Tensor) -> Tensor:
+    return 1 / largest(torch.where(paired, -moves / values, 0).relu().flatten(-2))[..., None, None]
 
 
 def _guess(problem: Piecewise, sides: _Sides, old: Interior, slack: Tensor, dual: Tensor) -> Tensor:
@@ -178,27 +215,36 @@ def step(problem: Piecewise, state: Interior, shift: Tensor) -> Interior:
     """Mehrotra's predictor and corrector."""
     sides = _Sides.of(problem)
     paired, slack, dual, typical = sides.paired, state.slack, state.dual, state.typical
-    direction, gap = _newton(problem, sides, state, shift), _gap(slack, dual, paired, typical)
+    state, direction = _newton(problem, sides, state, shift)
+    gap = _gap(slack, dual, paired, typical)
+
+    def reaches(ds: Tensor, dz: Tensor, share: float) -> list[Tensor]:
+        return [
+            (share * _longest(*pair, paired)).clamp(max=1) for pair in ((slack, ds), (dual, dz))
+        ]
+
     _, ds, dz = direction(-slack * dual)
-    reach = _longest(state, paired, ds, dz).clamp(max=1)
-    centring = (
-        ratio(_gap(slack + reach * ds, dual + reach * dz, paired, typical), gap).clamp(0, 1) ** 3
-    )
-    dx, ds, dz = direction(
-        (centring * gap).unsqueeze(-1) * _product(typical) - slack * dual - reach * ds * dz
-    )
-    reach = (TO_BOUNDARY * _longest(state, paired, ds, dz)).clamp(max=1)
-    slack, dual = slack + reach * ds, dual + reach * dz
-    guess = _guess(problem, sides, state, slack, dual)
+    of_x, of_y = reaches(ds, dz, 1)
+    left = ratio(_gap(slack + of_x * ds, dual + of_y * dz, paired, typical), gap).clamp(0, 1)
+    centre = (left**3 * gap).unsqueeze(-1) * _product(typical)
+    dx, ds, dz = direction(centre - slack * dual - (of_x * of_y).sqrt() * ds * dz)
+    of_x, of_y = reaches(ds, dz, TO_BOUNDARY)
+    slack, dual = slack + of_x * ds, dual + of_y * dz
+    promised = 1 - EXPECTED * of_x, 1 - EXPECTED * of_y + UNEQUAL * (of_x - of_y).abs()
+    guess, age = _guess(problem, sides, state, slack, dual), state.age + 1
     progress = ratio(_gap(slack, dual, paired, typical), state.first_gap)
     same = (problem.active(guess) == problem.active(state.guess)).all(-1, keepdim=True)
+    ripe = (progress <= RETRY * state.polished_at) | (age % RETRY_STEPS == 0)
+    due = ripe & ((same & (progress < SETTLED)) | (progress < CONVERGED))
     return state._replace(
-        x=state.x + reach[..., 0] * dx,
+        x=state.x + of_x[..., 0] * dx,
         slack=slack,
         dual=dual,
-        age=state.age + 1,
+        goals=state.goals * torch.cat(promised, -1)[..., 0, :],
+        polished_at=torch.where(due, progress, state.polished_at),
+        age=age,
         guess=guess,
-        promising=(same & (progress < SETTLED)) | (progress < CONVERGED),
+        promising=state.promising | due,
         converged=progress < CONVERGED,
         x_move=dx,
         y_move=_net(dz),

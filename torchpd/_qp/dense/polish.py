@@ -8,15 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import largest, positive_or, select
+from ..._base.batch import Scalar, largest, positive_or, select
 from ..optimality import Errors, Magnitudes, Products, has_weak_rows, kkt_residual, with_ties
 from ..problem import Piecewise, put_all, take_all
 from .linear import KKTSolve, Schur, by_normal_equations, regularization
 
 _SMALL_BATCH = 4096  # entries; below this, dropping solved problems costs more than it saves
 REFINEMENTS = 3
-ROUNDS = 3
-SHARPENING = 1e-3
+ROUNDS = (
+    3  # without a factor to reuse, each costs as much as an interior-point step, which is safer
+)
+HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
+SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
 
 
 class Polished(NamedTuple):
@@ -70,7 +73,7 @@ def regularized_solver(
     shift: Tensor,
     active: Tensor,
     units: tuple[Tensor, Tensor],
-    softness: float,
+    softness: Scalar,
     *,
     may_sync: bool = True,
 ) -> KKTSolve:
@@ -143,7 +146,7 @@ def polish(
     """`units` are the gradient per length of each variable and each row."""
     problem, schur, best = prepared.problem, prepared.schur, None
     live = torch.ones_like(x[..., 0], dtype=torch.bool)
-    softness = regularization(x.dtype, tol)
+    softness = torch.full_like(x[..., :1], regularization(x.dtype, tol))
     for remaining in range(rounds - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
         if schur:
@@ -153,11 +156,13 @@ def polish(
         x, y = _on_active_set(problem, solve, x, guess, 1 if schur else REFINEMENTS)
         found, errors = judged(prepared, x, y)
         best = found if best is None else select(live, found, best)
-        live = live & (found.residual > tol)
+        live = live & (found.residual > tol) & ((found.residual < HOPELESS) | bool(schur))
         left = int(live.sum())
         if not left or not remaining:
             break
         guess = _corrected(problem, x, y, errors.row_noise)
+        same = (problem.active(guess) == active).all(-1, keepdim=True)
+        softness = torch.where(same, SHARPENING * softness, softness)
         if 2 * left <= live.numel() and x.numel() > _SMALL_BATCH:
             few = take_all((prepared, x, guess, units), live)
             return put_all(best, live, polish(*few, tol, remaining))

@@ -108,3 +108,9 @@ def differentiate(
     shift, definite = saved["curvature"].split(1, -1)
     curvature, units = (shift, definite > 0, schur), Units(saved["column"], saved["row"])
     return sensitivities(problem, units, curvature, x, saved["held"], grads, settings, of_matrix)
+
+
+def blank_factors(problem: Piecewise) -> Named:
+    """What `differentiate` needs of a solve that took another route."""
+    units = equilibrate(problem, thorough=True)
+    return {"curvature": units.column.new_zeros(*units.column.shape[:-1], 2), **units._asdict()}

@@ -17,10 +17,18 @@ from ..._methods.settings import Settings
 from ..optimality import Magnitudes, Products, is_ray, proven_violation
 from ..problem import put_all, take_all, zeros_for_all
 from . import interior
-from .polish import Polished, Prepared, judged, polish, polish_in_kernel, rough_guess, stiffness
+from .polish import (
+    ROUNDS,
+    Polished,
+    Prepared,
+    judged,
+    polish,
+    polish_in_kernel,
+    rough_guess,
+    stiffness,
+)
 
 _SCHUR_ROUNDS = 12
-_NORMAL_ROUNDS = 3  # these cost as much as interior-point steps, which are safer
 _STEPS_PER_CHECK = 2
 
 
@@ -116,14 +124,14 @@ class Staged(Method[State]):
         guess = rough_guess(prepared.problem, x, y)
         units = (stiffness(prepared.problem, Products.at(prepared.problem, x, y)),) * 2
         if prepared.schur is None or self.kernels is None:
-            rounds = _NORMAL_ROUNDS if prepared.schur is None else _SCHUR_ROUNDS
+            rounds = ROUNDS if prepared.schur is None else _SCHUR_ROUNDS
             return polish(prepared, x, guess, units, tol, rounds)
         found = polish_in_kernel(prepared, self.kernels, x, guess, tol)
         failed = found.residual > tol
         if not any_true(failed):
             return found
         few = take_all((prepared, found.x, found.y, units), failed)
-        return put_all(found, failed, polish(*few, tol, _NORMAL_ROUNDS))
+        return put_all(found, failed, polish(*few, tol, ROUNDS))
 
     def _assess_interior(self, state: State, done: int) -> tuple[State, Verdict]:
         inner, has_ray, tol = state.inner, state.has_ray, self.settings.tol
@@ -136,7 +144,10 @@ class Staged(Method[State]):
         due = running & inner.promising[..., 0]
         if any_true(due):
             few, posed = take_all(inner, due), self._posed(has_ray, due)._replace(schur=None)
-            found = polish(posed, few.x, few.guess, few.typical.stiffness(), tol, _NORMAL_ROUNDS)
+            stiffness = few.typical.stiffness()
+            units = few.balance * stiffness[0], few.balance * stiffness[1]
+            found = polish(posed, few.x, few.guess, units, tol, ROUNDS)
+            inner = inner._replace(promising=torch.zeros_like(inner.promising))
             old = x[due], y[due], residual[due]
             keep = (found.residual < old[2]) & (few.converged[..., 0] | ~found.corner)
             x, y, residual = put_all((x, y, residual), due, select(keep, found[:3], old))

@@ -66,7 +66,9 @@ def require_factor_memory(entries: float, size: float) -> None:
     require_memory(size, torch.empty(0, device="cpu"), job, "use LALM or LADMM, which need none")
 
 
-def _ordered(first: np.ndarray, second: np.ndarray, size: int) -> tuple[csc_matrix, np.ndarray, np.ndarray]:
+def _ordered(
+    first: np.ndarray, second: np.ndarray, size: int
+) -> tuple[csc_matrix, np.ndarray, np.ndarray]:
     """For the graph with these edges: the pattern of L, each node's place in it, and its group."""
     import qdldl
     from scipy.sparse import csc_matrix, csgraph
@@ -85,7 +87,9 @@ def _ordered(first: np.ndarray, second: np.ndarray, size: int) -> tuple[csc_matr
 def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
     """Per column of L, the earlier ones that update it, and where their patterns allow a block."""
     start, size = factor.indptr, factor.shape[0]
-    by_row = type(factor)((np.arange(1, factor.nnz + 1), factor.indices, start), factor.shape).tocsr()
+    by_row = type(factor)(
+        (np.arange(1, factor.nnz + 1), factor.indices, start), factor.shape
+    ).tocsr()
     column, place, counts = by_row.indices, by_row.data - 1, np.diff(start)
     row = np.repeat(np.arange(size), np.diff(by_row.indptr))
     # What a column has below a row lies within that row's own column, so equal counts say all.

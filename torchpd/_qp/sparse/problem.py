@@ -6,8 +6,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..._base.host import widest_float
 from .pattern import Places
 
 
@@ -26,6 +28,7 @@ class Listed(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     cap: np.ndarray | None
+    device: torch.device = torch.device("cpu")  # of the results
 
     def places(self) -> Places:
         bounded, positions = self.lower.shape[-1] > self.c_rows, (self.Q.places, self.C.places)
@@ -34,6 +37,15 @@ class Listed(NamedTuple):
 
 def array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True)
+
+
+def tensor(values: np.ndarray, device: torch.device) -> Tensor:
+    result = torch.from_numpy(values)
+    return (
+        result
+        if device.type == "cpu"
+        else result.to(device, widest_float(device) if result.is_floating_point() else None)
+    )
 
 
 def entries_of(matrix: Tensor) -> Entries:

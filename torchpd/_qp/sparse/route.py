@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping
 
@@ -16,9 +15,10 @@ from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE
 from ..dense.linear import regularization
 from ..outcome import Outcome, Sensitivities
-from .pattern import Pattern, analyse
-from .problem import Listed, array
+from .pattern import Pattern
+from .problem import Listed, array, tensor
 
+LANES = 8  # doubles in the kernel's vectors
 TOL, MAX_ITER, DATA_EPS, SOFTNESS, WARM = range(5)  # in the kernel's settings
 
 # Nanoseconds, fitted on one core with AVX-512. Only their ratios to `dense_cost` matter.
@@ -34,12 +34,26 @@ def step_cost(pattern: Pattern) -> float:
     return _PER_PRODUCT * pattern.products + _PER_ENTRY * entries + _PER_ROW * rows
 
 
-def plan(pattern: Pattern, count: int, lanes: int) -> tuple[int, float]:
-    """The cheaper width, 1 or `lanes`, and the nanoseconds of a solve at that width."""
-    cached = pattern.entries + pattern.factor_entries <= _CACHED_ENTRIES
+def _turns(count: int, cached: bool) -> tuple[int, float]:
+    """The cheaper width, and what a batch then costs in problems solved alone."""
     threads, dearer = torch.get_num_threads(), _LANES_CACHED if cached else _LANES_UNCACHED
-    alone, together = -(-count // threads), -(-count // (threads * lanes)) * dearer
-    return lanes if together < alone else 1, _USUAL_STEPS * step_cost(pattern) * min(alone, together)
+    alone, together = -(-count // threads), -(-count // (threads * LANES)) * dearer
+    return (LANES, together) if together < alone else (1, alone)
+
+
+def plan(pattern: Pattern, count: int) -> tuple[int, float]:
+    """The width, and the nanoseconds of a solve."""
+    width, turns = _turns(count, pattern.entries + pattern.factor_entries <= _CACHED_ENTRIES)
+    return width, _USUAL_STEPS * step_cost(pattern) * turns
+
+
+def least_cost(problem: Listed, count: int) -> float:
+    """Of any ordering, which spares dense matrices their analysis."""
+    entries = len(problem.Q.places) / 2 + len(problem.C.places)
+    products = entries**2 / (2 * (problem.c.shape[-1] + problem.c_rows))
+    return (
+        _USUAL_STEPS * (_PER_PRODUCT * products + 2 * _PER_ENTRY * entries) * _turns(count, True)[1]
+    )
 
 
 def _run(
@@ -49,7 +63,7 @@ def _run(
     settings: tuple[float, ...],
     width: int,
     backward: bool,
-) -> dict[str, Tensor]:
+) -> dict[str, np.ndarray]:
     from ..cpu import driver
 
     n, rows, count = problem.c.shape[-1], problem.lower.shape[-1], math.prod(batch)
@@ -66,7 +80,7 @@ def _run(
     outputs = {f"out_{name}": np.zeros((*batch, size)) for name, size in sizes.items()}
     variant = driver.Variant(width > 1, problem.cap is not None, backward)
     driver.run(problem.places(), variant, inputs | outputs, np.array(settings), count)
-    return {name[4:]: torch.from_numpy(part) for name, part in outputs.items()}
+    return {name.removeprefix("out_"): part for name, part in outputs.items()}
 
 
 def solve(
@@ -77,19 +91,23 @@ def solve(
     settings: Settings,
     width: int,
 ) -> Outcome:
-    given, tol = {}, settings.tol
+    given, tol, device = {}, settings.tol, problem.device
     if start.x is not None:
         y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)
         given = {"x": array(start.x), "y": y}
     numbers = tol, settings.max_iter, data_eps, regularization(torch.float64, tol), len(given)
     found = _run(problem, batch, given, numbers, width, backward=False)
-    report = found["report"].numpy()
-    if report[..., 5].any():
+    status, iterations, residual, *sizes, indefinite = found["report"].reshape(-1, 6).T
+    if indefinite.any():
         raise ValueError(INDEFINITE)
-    counts = (torch.from_numpy(report[..., index].astype(np.int64)) for index in (0, 1))
-    solution = Solution(found["x"], found["y"], *counts, found["report"][..., 2])  # type: ignore[call-arg]
-    violation = Violation(*found["report"][..., 3:5].unbind(-1)) if report[..., 0].any() else None
-    return Outcome(solution, violation, {"held": found["held"]})
+
+    def per_problem(values: np.ndarray, dtype: type = np.float64) -> Tensor:
+        return tensor(values.astype(dtype).reshape(batch), device)
+
+    x, y, held = (tensor(found[name], device) for name in ("x", "y", "held"))
+    counts = per_problem(status, np.int64), per_problem(iterations, np.int64)
+    violation = Violation(*map(per_problem, sizes)) if status.any() else None
+    return Outcome(Solution(x, y, *counts, per_problem(residual)), violation, {"held": held})
 
 
 def differentiate(
@@ -106,6 +124,8 @@ def differentiate(
     numbers = settings.tol, settings.max_iter, data_eps, 0.0, 0.0
     arrays = {name: array(part) for name, part in given.items()}
     found = _run(problem, tuple(grads[0].shape[:-1]), arrays, numbers, width, backward=True)
-    residual, singular = found["report"][..., 0], found["report"][..., 1] > 0
-    cap_gradient = found.get("cap", found["y"])  # without caps, nothing reads it
-    return Sensitivities(x, found["held"], found["x"], found["y"], cap_gradient, residual, singular)
+    report = found["report"]
+    # Without caps, nothing reads their gradient.
+    parts = found["held"], found["x"], found["y"], found.get("cap", found["y"])
+    verdict = report[..., 0].copy(), np.asarray(report[..., 1] > 0)
+    return Sensitivities(x, *(tensor(part, x.device) for part in (*parts, *verdict)))
