@@ -13,9 +13,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -23,6 +22,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .compiling import helper
 from .lanes import INDEX, LANE, VECTOR_BYTES, splat
 from .values import Local, Value
 
@@ -32,7 +32,9 @@ _Arguments = ParamSpec("_Arguments")
 Operand = Value | float
 
 # Kinds of field. Those in lanes hold one value per problem, and the others one for all.
-Index = Flag = Real = Value
+Index: TypeAlias = Value
+Flag: TypeAlias = Value
+Real: TypeAlias = Value
 
 
 def _index(value: Operand) -> Any:
@@ -76,7 +78,9 @@ class Span:
         builder.store(stored, self._address(index))
 
 
-Reals = Indices = Numbers = Span  # in lanes; 32-bit integers; doubles that all lanes share
+Reals: TypeAlias = Span  # in lanes
+Indices: TypeAlias = Span  # 32-bit integers
+Numbers: TypeAlias = Span  # doubles that all lanes share
 
 
 class Rows(Span):
@@ -233,55 +237,56 @@ def program(choose: Callable[..., tuple[type[Frame], int, Callable[[Any], None]]
     return intrinsic(lambda typing, table, variant: (types.none(table, variant), emit))
 
 
-class Layout(Generic[_Frame]):
-    """Where a frame's fields lie. Arrays in `shared` serve every run; the rest is per run."""
+class Layout(NamedTuple):
+    """Where a frame's fields lie, as arrays that `bind` reads."""
 
-    def __init__(
-        self, kind: type[_Frame], sizes: Mapping[str, int], shared: Mapping[str, np.ndarray]
-    ) -> None:
-        self.slots, self.shared = kind._slots, shared
-        self.template = np.zeros((kind._slot_count, 2), np.int64)
-        own = [
-            (slot, sizes.get(name, 1))
-            for name, (slot, kind) in self.slots.items()
-            if name not in shared and kind not in ("Numbers", "Rows")
-        ]
-        self.own, lengths = np.array(own).T
-        self.template[self.own, 1] = lengths
-        self.offsets = np.concatenate([[0], (lengths + 1).cumsum()])  # no two at one cache set
-        for name, array in shared.items():
-            self.template[self.slots[name][0]] = array.ctypes.data, array.size
+    table: np.ndarray  # per slot, an address and a length; the run's own fields have an offset
+    own: np.ndarray  # the slots of those
+    given: np.ndarray  # per array that a run is given: its slot, and the length of its rows or -1
+    indices: np.ndarray  # the slots of the `Index` fields
+    words: int  # of a run's own memory, per lane
 
-    def attached(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-        """A table that also leads to these `Numbers` and `Rows`, which the caller keeps alive."""
-        table = self.template.copy()
-        for name, array in arrays.items():
-            (slot, kind), length = self.slots[name], array.shape[-1]
-            table[slot, 0], table[slot, 1] = array.__array_interface__["data"][0], array.size
-            if kind == "Rows" and array.size > length:
-                table[slot + 1, 1] = length
-        return table
+    @classmethod
+    def of(
+        cls, kind: type[Frame], sizes: Mapping[str, int], shared: Mapping[str, np.ndarray]
+    ) -> Layout:
+        """`sizes` has the lengths above 1. The caller keeps the `shared` arrays alive."""
+        table, own, given, words = np.zeros((kind._slot_count, 2), np.int64), [], [], 0
+        for name, (slot, field) in kind._slots.items():
+            if name in shared:
+                table[slot] = shared[name].ctypes.data, shared[name].size
+            elif field in ("Numbers", "Rows"):
+                given.append((slot, sizes.get(name, -1)))
+            else:
+                table[slot] = words, sizes.get(name, 1)
+                own.append(slot)
+                words += sizes.get(name, 1) + 1  # the gap keeps arrays off each other's cache sets
+        indices = [slot for slot, field in kind._slots.values() if field == "Index"]
+        return cls(table, np.array(own), np.array(given), np.array(indices), words)
 
-    def bytes(self, width: int) -> int:
-        return 8 * width * int(self.offsets[-1])
+    def memory(self, width: int) -> np.ndarray:
+        """For one run. It starts with the table, whose first word is the fault."""
+        return np.empty(self.table.size + width * self.words + VECTOR_BYTES // 8, np.int64)
 
 
-class Run:
-    """The memory of one frame."""
+@helper
+def index_field(memory: np.ndarray, slot: int) -> int:
+    """Where in a run's memory an `Index` lies."""
+    return (memory[2 * slot] - np.int64(memory.ctypes.data)) // 8
 
-    def __init__(self, layout: Layout[Any], table: np.ndarray, width: int) -> None:
-        self.slots, self.table = layout.slots, table.copy()
-        self.memory = np.empty((layout.bytes(width) + VECTOR_BYTES) // 8, np.int64)
-        self.start = self.memory.ctypes.data
-        aligned = math.ceil(self.start / VECTOR_BYTES) * VECTOR_BYTES
-        self.table[layout.own, 0] = aligned + 8 * width * layout.offsets[:-1]
 
-    def __getitem__(self, name: str) -> int:
-        return int(self.memory[(self.table[self.slots[name][0], 0] - self.start) // 8])
-
-    def __setitem__(self, name: str, value: int) -> None:
-        self.memory[(self.table[self.slots[name][0], 0] - self.start) // 8] = value
-
-    def raise_faults(self) -> None:
-        if self.table[0, 0]:
-            raise IndexError("index is out of bounds")
+@helper
+def bind(memory: np.ndarray, layout: Layout, width: int, arrays: tuple[np.ndarray, ...]) -> None:
+    """Write a run's table. `arrays` are its `Numbers` and `Rows`, flat, in the frame's order."""
+    for slot in range(len(layout.table)):
+        memory[2 * slot], memory[2 * slot + 1] = layout.table[slot, 0], layout.table[slot, 1]
+    start = (
+        np.int64(memory.ctypes.data) + 8 * layout.table.size + VECTOR_BYTES - 1
+    ) & -VECTOR_BYTES
+    for slot in layout.own:
+        memory[2 * slot] = start + 8 * width * memory[2 * slot]
+    for index in range(len(arrays)):
+        slot, length, array = layout.given[index, 0], layout.given[index, 1], arrays[index]
+        memory[2 * slot], memory[2 * slot + 1] = array.ctypes.data, array.size
+        if 0 <= length < array.size:
+            memory[2 * slot + 3] = length

@@ -70,7 +70,8 @@ class Value:
     __sub__, __rsub__ = _binary("sub", "fsub"), _binary("sub", "fsub", swapped=True)
     __truediv__, __rtruediv__ = _binary("sdiv", "fdiv"), _binary("sdiv", "fdiv", swapped=True)
     __and__, __or__, __xor__ = _binary("and_"), _binary("or_"), _binary("xor")
-    __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
+    __lt__, __le__ = _comparison("<"), _comparison("<=")
+    __gt__, __ge__, equals = _comparison(">"), _comparison(">="), _comparison("==")
 
     def __bool__(self) -> bool:
         raise TypeError("a value is known only at run time; use `when` or `where`")

@@ -92,7 +92,8 @@ class Errors(NamedTuple):
         net = torch.maximum(absolute.c, curvature.abs())
         # Multipliers far above the slopes that they balance must not excuse those slopes.
         balanced = positive_or(sizes.groups.largest(net * ~pinned), math.inf)
-        pulls = torch.minimum(pulls, net + LEVERAGE * balanced)
+        counted = torch.minimum(pulls, net + LEVERAGE * balanced)
+        pulls, doubt = counted, torch.finfo(x.dtype).eps * (pulls - counted)
         terms = absolute.c + absolute.curvature(extent) + pulls
         x_noise = shared(extent, coupled, sizes.least.length)
         # Each multiplier allows its row an interval: a bound, all between them, or all beyond.
@@ -106,7 +107,7 @@ class Errors(NamedTuple):
             image - nearest,
             absolute.rows(x_noise),
             torch.maximum(absolute.rows(x.abs()), nearest.abs()),
-            curvature + problem.c + pull,
+            (curvature + problem.c + pull).abs() + doubt,
             shared(terms, coupled & ~pinned, sizes.least.slope) + absolute.diagonal() * x_noise,
             torch.maximum(net, torch.minimum(CANCELLED_SHARE * pulls, balanced)),
         )

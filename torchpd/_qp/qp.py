@@ -1,103 +1,40 @@
-"""`QP`: its arguments, its statement as a piecewise problem, and its gradients."""
+"""`QP`: its arguments and their checks."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Collection
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import join
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
+from .._torch.eager import eagerly
 from .._torch.layer import Layer
 from .._torch.options import Options
-from .._torch.solver import Named
-from .outcome import Sensitivities, outer_sum
-from .problem import Piecewise
-from .solver import PiecewiseSolver, Sizes, run_piecewise
-from .sparse.problem import Entries, Listed, array, entries_of, joined
+from .shortcut import solve_directly
+from .solver import run_piecewise, settings_for
+from .sparse.tensors import as_entries, is_sparse
+from .statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Bound = float | Tensor | None
-Given = tuple[Tensor, Tensor, Tensor | None, Bound, Tensor | None, Bound, Bound, Bound]
+
+_op = SolverOp(DenseQPSolver(), op_arguments(DenseQPSolver.name))
+_sparse_op = SolverOp(SparseQPSolver())
 
 
-class QPData(NamedTuple):
-    """Absent groups have no rows; without any bounds, `lower` and `upper` have no entries."""
-
-    Q: Tensor
-    c: Tensor
-    A: Tensor
-    b: Tensor
-    G: Tensor
-    h: Tensor
-    lower: Tensor
-    upper: Tensor
-    data_eps: float  # the precision that the data came in
-    intercept: bool = False  # unused, but exported programs pass it
-
-
-class QPSolver(PiecewiseSolver[QPData]):
-    name, layer, problem = "qp", "QP", QPData
-    own_ndims = {"Q": 2, "c": 1, "A": 2, "b": 1, "G": 2, "h": 1, "lower": 1, "upper": 1}
-    ridge = "Q + 1e-3 * I, say; dependent active rows also leave the duals open"
-
-    def sizes(self, data: QPData) -> Sizes:
-        shapes = self.batch_shapes(data)
-        matrices = arguments.batch_shape({name: shapes[name] for name in "QAG"})
-        rows = data.b.shape[-1] + data.h.shape[-1] + data.lower.shape[-1]
-        return Sizes(arguments.batch_shape(shapes), matrices, data.c.shape[-1], rows, rows)
-
-    def state(self, data: QPData) -> Piecewise:
-        b = torch.where(data.b.isinf(), math.nan, data.b)
-        lower = join([b, torch.full_like(data.h, -math.inf), data.lower], -1)
-        lower, upper = torch.broadcast_tensors(lower, join([b, data.h, data.upper], -1))
-        Q = (data.Q + data.Q.mT).mul_(0.5)
-        return Piecewise(Q, join([data.A, data.G], -2), data.c, lower, upper, None)
-
-    def entries(self, data: QPData, name: str) -> Entries:
-        return entries_of(getattr(data, name))
-
-    def listed(self, data: QPData) -> Listed:
-        Q, A, G = (self.entries(data, name) for name in "QAG")
-        c, b, h, lower, upper = map(array, (data.c, data.b, data.h, data.lower, data.upper))
-        places = np.concatenate([A.places, G.places + b.shape[-1] * c.shape[-1]])
-        b, free = (
-            np.where(np.isinf(b), math.nan, b),
-            np.full((1,) * (h.ndim - 1) + h.shape[-1:], -math.inf),
-        )
-        C, bounds = (
-            Entries(places, joined(A.values, G.values)),
-            (joined(b, free, lower), joined(b, h, upper)),
-        )
-        return Listed(Q, C, b.shape[-1] + h.shape[-1], c, *bounds, None, data.c.device)
-
-    def dual_signs(self, data: QPData) -> float:
-        return -1.0
-
-    def data_gradients(self, data: QPData, found: Sensitivities, needs: Collection[str]) -> Named:
-        x, y, u, v = found[:4]
-        counts = [data.b.shape[-1], data.h.shape[-1], data.lower.shape[-1]]
-        ys, vs = y.split(counts, -1), v.split(counts, -1)
-        gradients = {"c": -u, "b": vs[0], "h": vs[1]}
-        if "lower" in needs or "upper" in needs:
-            gradients.update(lower=vs[2] * (ys[2] <= 0), upper=vs[2] * (ys[2] > 0))
-        for name, left in {"Q": (x / 2, u / 2), "A": (ys[0], vs[0]), "G": (ys[1], vs[1])}.items():
-            if name in needs:
-                pairs = -torch.stack(left, -2), torch.stack([u, x], -2)
-                gradients[name] = outer_sum(*pairs, getattr(data, name).shape[:-2])
-        return gradients
-
-
-_op = SolverOp(QPSolver(), op_arguments(QPSolver.name))
+def _checked_matrix(name: str, value: object) -> Tensor:
+    if isinstance(value, Tensor) and is_sparse(value) and not value.is_complex():
+        return value
+    return arguments.real_tensor(name, value)
 
 
 def _checked_vector(name: str, value: object, size: int, why: str, like: Tensor) -> Tensor:
@@ -110,14 +47,14 @@ def _checked_vector(name: str, value: object, size: int, why: str, like: Tensor)
 
 
 def _checked_rows(
-    names: str, matrix: Tensor | None, vector: Bound, size: int, like: Tensor
+    names: str, given: Bound, vector: Bound, size: int, like: Tensor
 ) -> tuple[Tensor, Tensor]:
+    matrix = None if given is None else _checked_matrix(names[0], given)
     if (matrix is None) != (vector is None):
         raise ValueError(f"{names[0]} and {names[1]} go together; pass both or neither")
     # A tensor without entries, of whatever shape, is how other layers spell "no constraints".
     if matrix is None or (
-        arguments.real_tensor(names[0], matrix).shape == (0,)
-        and arguments.real_tensor(names[1], vector).shape == (0,)
+        matrix.shape == (0,) and arguments.real_tensor(names[1], vector).shape == (0,)
     ):
         return like.new_zeros(0, size), like.new_zeros(0)
     if matrix.ndim < 2 or matrix.shape[-1] != size:
@@ -130,21 +67,43 @@ def _checked_rows(
 
 
 def solve_qp(
-    given: Given,
+    given: tuple[Bound, ...],
     options: Options,
     warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
     """`given` lists the arguments in the order of `QPData`."""
-    Q, c, A, b, G, h, lower, upper = given
-    size = arguments.real_tensor("c", c, 1, "(..., n)").shape[-1]
-    if arguments.real_tensor("Q", Q).shape[-2:] != (size, size) or size == 0:
+    Q, plain = given[0], warm_start is None and callback is None
+    plain = plain and not torch.compiler.is_compiling()
+    if plain and isinstance(Q, Tensor) and Q.dtype in (torch.float32, torch.float64):
+        generally = functools.partial(_solve_generally, options=options)
+        if found := solve_directly(given, settings_for(options, Q), generally):
+            return found
+    return _solve_generally(given, options, warm_start, callback)
+
+
+@eagerly
+def _with_entries(data: QPData) -> SparseQPData:
+    (Q, A, G), places = zip(*(as_entries(name, getattr(data, name)) for name in "QAG"), strict=True)
+    return SparseQPData(Q, data.c, A, data.b, G, *data[5:9], *places)
+
+
+def _solve_generally(
+    given: Sequence[Bound],
+    options: Options,
+    warm_start: Solution | Tensor | None = None,
+    callback: Callback | None = None,
+) -> Solution:
+    Q, c = _checked_matrix("Q", given[0]), arguments.real_tensor("c", given[1], 1, "(..., n)")
+    A, b, G, h, lower, upper = given[2:]
+    size = c.shape[-1]
+    if Q.shape[-2:] != (size, size) or size == 0:
         raise ValueError(
             f"Q must have shape (..., n, n) with n >= 1 for c of shape (..., n), got Q "
             f"{tuple(Q.shape)} and c {tuple(c.shape)}"
         )
-    pairs = zip(QPSolver.own_ndims, given, strict=True)
-    tensors = {name: arguments.real_tensor(name, t) for name, t in pairs if isinstance(t, Tensor)}
+    pairs = zip(DenseQPSolver.own_ndims, given, strict=True)
+    tensors = {name: _checked_matrix(name, t) for name, t in pairs if isinstance(t, Tensor)}
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
     bounded = size if lower is not None or upper is not None else 0
@@ -159,6 +118,8 @@ def solve_qp(
         _checked_vector("upper", math.inf if upper is None else upper, bounded, why, like),
         eps,
     )
+    if is_sparse(Q) or is_sparse(A) or is_sparse(G):
+        return run_piecewise(_sparse_op, _with_entries(data), dtype, options, warm_start, callback)
     return run_piecewise(_op, data, dtype, options, warm_start, callback)
 
 
@@ -166,7 +127,8 @@ class QP(Layer):
     """Minimizes ½xᵀQx + cᵀx subject to Ax = b, Gx ≤ h and lower ≤ x ≤ upper.
 
     Each group is optional, and each argument shared or batched on its own. The symmetric part of Q
-    must be positive semidefinite. Bounds and h may be numbers or infinite.
+    must be positive semidefinite. Bounds and h may be numbers or infinite. Q, A and G may be
+    sparse (COO or CSR); their gradients are then sparse too.
     """
 
     def __init__(self, **options: Unpack[Options]) -> None:

@@ -2,60 +2,68 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import functools
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from .._base.host import has_storage
 from .._methods.settings import Settings
-from .._torch.solver import Problem
 from .dense.route import is_staged
-from .sparse.pattern import analyse
+from .sparse.pattern import PATTERNS_KEPT, Places, analyse
 from .sparse.problem import Listed
 from .sparse.route import least_cost, plan
 from .sparse.trial import works
 
-if TYPE_CHECKING:
-    from .solver import PiecewiseSolver, Sizes
+
+class Sizes(NamedTuple):
+    batch: torch.Size
+    matrices: torch.Size  # the batch shape of Q and C together
+    variables: int
+    rows: int  # of K
+    duals: int
+
 
 # Nanoseconds on the machine of `sparse.route`'s constants.
-_DENSE_CALL = 8e6
-_PER_MATRIX_PRODUCT = 0.5
-_PER_PROBLEM_ENTRY = 12.0
-_WITHOUT_FACTOR = 6.0  # how much dearer a problem is whose Q gives polishing no factor to reuse
+_DENSE_CALL, _DENSE_STEP = 15e6, 5e6
+_PER_MATRIX_PRODUCT, _PER_PROBLEM_ENTRY = 0.15, 12.0
+_STEPS = 16
 
 
-def _dense_cost(sizes: Sizes, problem: Listed) -> float:
+def _dense_cost(places: Places, sizes: Sizes, capped: bool) -> float:
     n, rows, count = sizes.variables, sizes.rows, sizes.batch.numel()
-    diagonal = np.count_nonzero(problem.Q.places % (n + 1) == 0)
-    if problem.cap is not None:
+    diagonal = np.count_nonzero(np.frombuffer(places.of_Q, np.int64) % (n + 1) == 0)
+    if capped:
         side, other = sorted((n, sizes.duals))
-        return 10 * _DENSE_CALL + count * side * other * (200 + side) * _PER_MATRIX_PRODUCT * 4
+        return _STEPS * (
+            _DENSE_STEP + count * side * other * (side * _PER_MATRIX_PRODUCT + _PER_PROBLEM_ENTRY)
+        )
     shared = sizes.matrices.numel() * n * (n + rows) ** 2 * _PER_MATRIX_PRODUCT
     cost = _DENSE_CALL + shared + count * (n + rows) ** 2 * _PER_PROBLEM_ENTRY
-    if diagonal < n or rows > 4 * n:
-        cost += _WITHOUT_FACTOR * (_DENSE_CALL + count * n * n * (n + rows) * _PER_MATRIX_PRODUCT)
+    if diagonal < n or rows > 4 * n:  # polishing has no factor of Q to reuse
+        cost += _STEPS * (_DENSE_STEP + count * n * n * (n + rows) * _PER_MATRIX_PRODUCT)
     return cost
+
+
+def is_eligible(settings: Settings) -> bool:
+    """Only a converged answer may come by the sparse route."""
+    scheduled = settings.schedule is not None or settings.factors is not None
+    return settings.fused and is_staged(settings) and not scheduled
+
+
+@functools.lru_cache(PATTERNS_KEPT)
+def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int) -> bool:
+    budget, count = _dense_cost(places, sizes, capped), sizes.batch.numel()
+    return least_cost(places, count) <= budget and plan(analyse(places), count)[1] <= budget
 
 
 def width_of(problem: Listed, count: int, backward: bool) -> int:
     """How many problems the kernel takes at a time; zero if it does not work here."""
-    width = plan(analyse(problem.places()), count)[0]
+    width = plan(analyse(problem.places), count)[0]
     return width if works(width, problem.cap is not None, backward) else 0
 
 
-def sparse_width(
-    solver: PiecewiseSolver[Problem], data: Problem, sizes: Sizes, settings: Settings
-) -> tuple[Listed, int] | None:
-    """The listed problem and its width, if the sparse route may and should solve it."""
-    scheduled = settings.schedule is not None or settings.factors is not None
-    if not (settings.fused and is_staged(settings) and has_storage(data[0])) or scheduled:
-        return None
-    if not (data[0].is_cpu or solver.is_sparse):
-        return None
-    problem, count = solver.listed(data), sizes.batch.numel()
-    budget = _dense_cost(sizes, problem)
-    if least_cost(problem, count) > budget or plan(analyse(problem.places()), count)[1] > budget:
-        return None
-    width = width_of(problem, count, backward=False)
-    return (problem, width) if width else None
+def sparse_width(problem: Listed, sizes: Sizes) -> int:
+    """Zero if the dense route is cheaper."""
+    cheaper = _is_cheaper(problem.places, sizes, problem.cap is not None, torch.get_num_threads())
+    return width_of(problem, sizes.batch.numel(), backward=False) if cheaper else 0

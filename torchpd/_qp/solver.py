@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,7 +24,7 @@ from .dense import route as dense
 from .dense.linear import Schur
 from .outcome import Outcome, Sensitivities
 from .problem import Piecewise
-from .routing import sparse_width, width_of
+from .routing import Sizes, is_eligible, sparse_width, width_of
 from .sparse import route as sparse
 from .sparse.problem import Listed
 
@@ -36,21 +35,13 @@ _UNROLLED_ITERATIONS = 20_000
 _BYTES_TO_SCAN = 5  # per entry, to convert it and to find the pattern
 
 
-class Sizes(NamedTuple):
-    batch: torch.Size
-    matrices: torch.Size  # the batch shape of Q and C together
-    variables: int
-    rows: int  # of K
-    duals: int
-
-
 class PiecewiseSolver(Solver[Problem]):
     """Attributes:
     own_ndims: For each tensor of the problem, how many dimensions are not the batch's.
     ridge: How the user makes a solution unique.
     """
 
-    saved = ("held", "column", "row", "curvature", *Schur._fields)
+    saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
     own_ndims: Mapping[str, int]
     ridge: str
     is_diagonal = is_sparse = False
@@ -93,7 +84,9 @@ class PiecewiseSolver(Solver[Problem]):
             dense.is_staged(settings) and not self.is_diagonal and n > 1 and Schur.suits(n, rows)
         )
         k, j = (n, rows) if schur else (0, 0)
-        per_matrix = zip(self.saved[1:], ((n,), (rows,), (2,), (k, k), (j, k), (j, j)), strict=True)
+        per_matrix = zip(
+            self.saved[1:], ((n,), (rows,), (2,), (k, k), (j, k), (j, j)), strict=False
+        )
         found = {"status": batch, "x": (*batch, n), "dual": (*batch, duals), "held": (*batch, rows)}
         return found | {name: (*matrices, *own) for name, own in per_matrix}
 
@@ -108,10 +101,12 @@ class PiecewiseSolver(Solver[Problem]):
         advice = "split the batch, or use LALM or LADMM with sparse operators"
         require_memory(8 * entries, like, job, advice)
 
+    def _widened(self, data: Problem) -> Problem:
+        return self.mapped(data, lambda part, _: part.to(host.widest_float(part.device)))
+
     def _stated(self, data: Problem) -> Piecewise:
         """With one more leading dimension, so that there always is a batch."""
-        wide = host.widest_float(data[0].device)
-        return self.state(self.mapped(data, lambda part, _: part.unsqueeze(0).to(wide)))
+        return self.state(self.mapped(self._widened(data), lambda part, _: part.unsqueeze(0)))
 
     def _as_multipliers(self, dual: Tensor, data: Problem, sizes: Sizes) -> Tensor:
         return pad(self.dual_signs(data) * dual, (0, sizes.rows - sizes.duals))
@@ -141,8 +136,11 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> Outcome:
         """By the cheaper route."""
         eps = data.data_eps  # type: ignore[attr-defined]
-        if callback is None and (choice := sparse_width(self, data, sizes, settings)):
-            return sparse.solve(choice[0], tuple(sizes.batch), eps, start, settings, choice[1])
+        on_host = host.has_storage(data[0]) and (data[0].is_cpu or self.is_sparse)
+        if callback is None and on_host and is_eligible(settings):
+            listed = self.listed(data)
+            if width := sparse_width(listed, sizes):
+                return sparse.solve(listed, tuple(sizes.batch), eps, start, settings, width)
         self.require_memory(sizes, data[0])
 
         def unbatched(solution: Solution) -> Solution:
@@ -153,7 +151,11 @@ class PiecewiseSolver(Solver[Problem]):
         found, violation, saved = dense.solve(
             self._stated(data), batch, eps, start, settings, shown
         )
-        return Outcome(unbatched(found), violation, {name: part[0] for name, part in saved.items()})
+        return Outcome(
+            unbatched(found),
+            violation,
+            {name: saved[name][0] for name in self.saved if name in saved},
+        )
 
     def sensitivities(
         self,
@@ -166,12 +168,13 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> Sensitivities:
         """By the route that `outcome` took: only the dense one leaves units."""
         eps, column = data.data_eps, saved.get("column")  # type: ignore[attr-defined]
-        if column is None or (settings.tol and not host.any_true(column > 0)):
-            listed = self.listed(data)
-            width = width_of(listed, x.shape[:-1].numel(), backward=True)
-            if width:
+        blank = column is None or (is_eligible(settings) and not host.any_true(column > 0))
+        settings = settings.for_backward()
+        if blank:
+            listed = self.listed(data) if settings.fused and (x.is_cpu or self.is_sparse) else None
+            if listed and (width := width_of(listed, x.shape[:-1].numel(), backward=True)):
                 return sparse.differentiate(listed, eps, x, saved["held"], grads, settings, width)
-            saved = {"held": saved["held"], **dense.blank_factors(self.state(data))}
+            saved = {"held": saved["held"], **dense.blank_factors(self.state(self._widened(data)))}
         saved, grads = (
             {name: t[None] for name, t in saved.items()},
             (grads[0][None], grads[1][None]),
@@ -203,6 +206,11 @@ class PiecewiseSolver(Solver[Problem]):
             report(self.layer, status, residual, tol, settings.on_failure, violation=violation)
         return solution, saved
 
+    def report_backward(self, residual: Tensor, singular: Tensor, settings: Settings) -> None:
+        if settings.tol:
+            report_not_unique(self.layer, singular, self.ridge, settings.on_failure)
+        report_backward(self.layer, residual.where(~singular, 0), settings.tol, settings.on_failure)
+
     def gradient(
         self,
         data: Problem,
@@ -215,7 +223,7 @@ class PiecewiseSolver(Solver[Problem]):
         if not solution.status.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
         assert grads.x is not None
-        settings, status, held = settings.for_backward(), solution.status, saved["held"]
+        tol, status, held = settings.backward_tol, solution.status, saved["held"]
         x, grad_x, grad_y = (
             solution.x.to(held.dtype),
             grads.x.to(held.dtype),
@@ -224,22 +232,27 @@ class PiecewiseSolver(Solver[Problem]):
         if grads.dual is not None:
             grad_y = self._as_multipliers(grads.dual, data, self.sizes(data)).to(held.dtype)
         total = grad_x.sum() if grads.dual is None else grad_x.sum() + grad_y.sum()
-        sound = settings.tol and not host.any_true(status) and math.isfinite(total)
+        sound = tol and not host.any_true(status) and math.isfinite(total)
         if not sound:
             (grad_x, grad_y), addend = screen([grad_x, grad_y], status)
             x, held = (torch.where(has_solution(status).unsqueeze(-1), t, 0) for t in (x, held))
         found = self.sensitivities(
             data, x, {**saved, "held": held}, (grad_x, grad_y), settings, "features" in needs
         )
-        if settings.tol and host.any_true(found.singular | ~(found.residual <= settings.tol)):
-            report_not_unique(self.layer, found.singular, self.ridge, settings.on_failure)
-            residual = found.residual.where(~found.singular, 0)
-            report_backward(self.layer, residual, settings.tol, settings.on_failure)
+        if tol and host.any_true(found.singular | ~(found.residual <= tol)):
+            self.report_backward(found.residual, found.singular, settings.for_backward())
         if not sound:
             u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])
             found = found._replace(u=u, v=v, cap_gradient=cap_gradient)
         gradients = self.data_gradients(data, found, needs)
         return {name: gradients[name].to(data[0].dtype) for name in needs}
+
+
+def settings_for(options: Options, like: Tensor) -> Settings:
+    defaults = _DEFAULTS if host.widest_float(like.device) == torch.float64 else _FLOAT32_ONLY
+    if options["backward"] == "unrolled":
+        defaults = defaults._replace(max_iter=_UNROLLED_ITERATIONS)
+    return resolved(options, defaults, like.dtype, like)
 
 
 def run_piecewise(
@@ -272,7 +285,4 @@ def run_piecewise(
         checked_start("warm_start.x", x, (*sizes.batch, sizes.variables), like),
         checked_start("warm_start.dual", dual, (*sizes.batch, sizes.duals), like),
     )
-    defaults = _DEFAULTS if host.widest_float(like.device) == torch.float64 else _FLOAT32_ONLY
-    if options["backward"] == "unrolled":
-        defaults = defaults._replace(max_iter=_UNROLLED_ITERATIONS)
-    return op(data, start, resolved(options, defaults, working, like), callback, dtype)
+    return op(data, start, settings_for(options, like), callback, dtype)

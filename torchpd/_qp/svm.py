@@ -9,20 +9,26 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._base import arguments
-from .._base.batch import join
+from .._base.batch import join, largest, matvec
+from .._base.host import any_true, widest_float
+from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
 from .._torch.options import Options
-from .._torch.solver import Named
+from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
-from .outcome import Sensitivities, outer_sum
+from .dense.route import is_staged
+from .outcome import Outcome, Sensitivities, outer_sum
 from .problem import Piecewise
-from .solver import PiecewiseSolver, Sizes, run_piecewise
-from .sparse.problem import Entries, Listed, array, entries_of
+from .routing import Sizes
+from .solver import PiecewiseSolver, run_piecewise
+from .sparse.problem import Entries, Listed, array, entries_of, listed
+from .subspace import Span
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -61,8 +67,8 @@ class SVMSolver(PiecewiseSolver[SVMData]):
         features, labels, l1, l2 = data[:4]
         penalized = features.new_ones(features.shape[-1])
         if data.intercept:
-            features = torch.nn.functional.pad(features, (0, 1), value=1.0)
-            penalized = torch.nn.functional.pad(penalized, (0, 1))
+            features = pad(features, (0, 1), value=1.0)
+            penalized = pad(penalized, (0, 1))
         zeros = torch.zeros_like(penalized)
         meaningless = (labels.abs() != 1).any(-1) | (l1 < 0) | (l2 < 0)
         margin = torch.ones_like(labels)
@@ -76,10 +82,63 @@ class SVMSolver(PiecewiseSolver[SVMData]):
         )
 
     def listed(self, data: SVMData) -> Listed:
-        Q, C, *vectors = self.state(data)
+        Q, C, *vectors = self.state(self._widened(data))
         diagonal = Entries(np.arange(Q.shape[-1]) * (Q.shape[-1] + 1), array(Q[..., 0, :]))
         c, lower, upper, cap = (array(cast(Tensor, vector)) for vector in vectors)
-        return Listed(diagonal, entries_of(C), C.shape[-2], c, lower, upper, cap)
+        return listed(diagonal, entries_of(array(C)), C.shape[-2], c, lower, upper, cap)
+
+    def _span(self, data: SVMData, settings: Settings) -> Span | None:
+        scheduled = settings.schedule is not None or settings.factors is not None
+        if scheduled or not is_staged(settings) or widest_float(data.l1.device) != torch.float64:
+            return None
+        return None if any_true((data.l1 != 0) | ~(data.l2 > 0)) else Span.of(data.features)
+
+    def outcome(
+        self,
+        data: SVMData,
+        sizes: Sizes,
+        start: Pair,
+        settings: Settings,
+        callback: Callback | None,
+    ) -> Outcome:
+        span = None if callback else self._span(data, settings)
+        if span is None:
+            return super().outcome(data, sizes, start, settings, callback)
+        small, samples = data._replace(features=span.coordinates), sizes.duals
+        fewer = self.sizes(small)
+        x = None if start.x is None else span.project(start.x.double())
+        y = None if start.dual is None else start.dual[..., : fewer.rows]
+        solution, _, saved = super().outcome(small, fewer, Pair(x, y), settings, None)
+        x, coordinates = span.expand(solution.x), solution.x[..., :samples]
+        scores = matvec(span.features, x[..., : span.features.shape[-1]])
+        error = largest(scores - matvec(span.coordinates, coordinates))
+        if any_true(error > settings.tol * largest(scores).clamp(min=1)):
+            return super().outcome(data, sizes, start, settings, None)
+        y, held = (
+            pad(t[..., :samples], (0, sizes.variables)) for t in (solution.dual, saved["held"])
+        )
+        return Outcome(solution._replace(x=x, dual=y), None, {"held": held})
+
+    def sensitivities(
+        self,
+        data: SVMData,
+        x: Tensor,
+        saved: Named,
+        grads: tuple[Tensor, Tensor],
+        settings: Settings,
+        of_matrix: bool,
+    ) -> Sensitivities:
+        if (span := self._span(data, settings)) is None:
+            return super().sensitivities(data, x, saved, grads, settings, of_matrix)
+        small, samples = data._replace(features=span.coordinates), data.labels.shape[-1]
+        rows, inside = self.sizes(small).rows, span.project(grads[0])
+        held, grad_y = saved["held"][..., :rows], grads[1][..., :rows]
+        found = super().sensitivities(
+            small, span.project(x), {"held": held}, (inside, grad_y), settings, of_matrix
+        )
+        ridge = data.l2.unsqueeze(-1)  # alone resists a move out of the span
+        u = span.expand(found.u - inside / ridge) + grads[0] / ridge
+        return found._replace(x=x, u=u, cap_gradient=pad(-x.sign() * u, (samples, 0)))
 
     def dual_signs(self, data: SVMData) -> Tensor:
         return -data.labels.detach().sign()

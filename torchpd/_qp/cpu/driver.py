@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 
 from ..._jit.compiling import kernel
-from ..._jit.program import Layout, Run, program
+from ..._jit.program import Layout, bind, index_field, program
 from ..._jit.threads import run_in_turns
-from ..sparse.pattern import Places, analyse, require_factor_memory
-from ..sparse.route import LANES, step_cost
+from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
+from ..sparse.route import LANES, REPORT, step_cost
 from .adjoint import backward
 from .frame import PER_GROUP, PER_NODE, PER_ROW, PER_SIDE, PER_VARIABLE, CappedWork, Work
 from .solving import forward
@@ -23,68 +22,78 @@ _TURN = 5e7  # nanoseconds in the kernel before Python may notice Ctrl-C
 _WORTH_A_THREAD = 2e4  # nanoseconds per step
 
 
-class Variant(NamedTuple):
-    in_lanes: bool
-    capped: bool
-    backward: bool
-
-
-def _code(*flags: bool) -> tuple[type[Work], int, Callable[[Work], None]]:
-    variant = Variant(*flags)
-    main = backward if variant.backward else forward
-    return CappedWork if variant.capped else Work, LANES if variant.in_lanes else 1, main
+def _code(
+    in_lanes: bool, capped: bool, is_backward: bool
+) -> tuple[type[Work], int, Callable[[Work], None]]:
+    return (
+        CappedWork if capped else Work,
+        LANES if in_lanes else 1,
+        backward if is_backward else forward,
+    )
 
 
 _program = program(_code)
 
 
 @kernel
-def _run(table: np.ndarray, variant: tuple[bool | None, ...]) -> None:
-    _program(table, variant)
+def _run(
+    memory: np.ndarray,
+    layout: Layout,
+    arrays: tuple[np.ndarray, ...],
+    variant: tuple[bool | None, ...],
+    task: tuple[int, int, int, int, int],
+    resumes: bool,
+) -> bool:
+    """`task` is the width and the first of the frame's `Index` fields. Says if work is left."""
+    if not resumes:
+        bind(memory, layout, task[0], arrays)
+        for field in range(3):
+            memory[index_field(memory, layout.indices[field])] = task[1 + field]
+        memory[index_field(memory, layout.indices[4])] = 0
+    memory[index_field(memory, layout.indices[3])] = task[4]
+    _program(memory, variant)
+    return memory[index_field(memory, layout.indices[1])] < task[3]
 
 
-@functools.lru_cache(analyse.cache_info().maxsize)
-def _layout(places: Places, capped: bool) -> Layout[Work]:
-    pattern = analyse(places)
+@functools.lru_cache(PATTERNS_KEPT)
+def _layout(places: Places) -> tuple[Layout, Pattern, float]:
+    pattern, n = analyse(places), places.variables
     rows, nodes = len(pattern.arrays["row_origin"]), len(pattern.arrays["node"])
-    sizes = {"entries": pattern.entries + 1, "factor": pattern.factor_entries}
+    sizes = {"entries": pattern.entries + 1, "factor": pattern.factor_entries, "out_report": REPORT}
+    sizes |= {"given_Q": len(places.of_Q) // 8, "given_C": len(places.of_C) // 8}
+    sizes["tally"] = 4 * pattern.groups
     for names, size in (
-        (PER_VARIABLE, places.variables),
+        (PER_VARIABLE, n),
         (PER_ROW, rows),
         (PER_SIDE, 2 * rows),
         (PER_NODE, nodes),
         (PER_GROUP, pattern.groups),
     ):
         sizes |= dict.fromkeys(names, size)
-    sizes |= {"tally": 4 * pattern.groups} | ({} if capped else {"cap": 1})
-    return Layout(Work, sizes, pattern.arrays)
+    return Layout.of(Work, sizes, pattern.arrays), pattern, step_cost(pattern)
 
 
 def run(
-    places: Places,
-    variant: Variant,
-    arrays: Mapping[str, np.ndarray],
-    settings: np.ndarray,
-    count: int,
+    places: Places, variant: tuple[bool, ...], arrays: tuple[np.ndarray, ...], count: int
 ) -> None:
-    """Each of the `arrays` has a row per problem, or one for all."""
-    pattern, layout = analyse(places), _layout(places, variant.capped)
-    width, cost = LANES if variant.in_lanes else 1, step_cost(pattern)
-    turns, flags = -(-count // width), tuple(flag or None for flag in variant)
+    """`variant` is as `_code` takes it. Each of the `arrays` has a row per problem, or one for all."""
+    (layout, pattern, cost), width = _layout(places), LANES if variant[0] else 1
+    turns, flags = -(-count // width), tuple([flag or None for flag in variant])
     jobs = min(turns, torch.get_num_threads()) if turns * cost > _WORTH_A_THREAD else 1
-    if (size := jobs * layout.bytes(width)) > 2**28:
-        require_factor_memory(pattern.factor_entries, size)
-    table = layout.attached({"settings": settings, **arrays})
+    require_factor_memory(pattern.factor_entries, 8 * jobs * width * layout.words)
 
     def solve(job: int) -> Iterator[None]:
-        frame = Run(layout, table, width)
-        first, end = (width * (turns * share // jobs) for share in (job, job + 1))
-        frame["problems"], frame["first"], frame["end"], frame["loaded"] = count, first, end, 0
-        while frame["first"] < end:
-            frame["allowance"] = math.ceil(_TURN / (cost * width))
-            _run(frame.table.reshape(-1), flags)
-            frame.raise_faults()
+        first, end = width * (turns * job // jobs), width * (turns * (job + 1) // jobs)
+        task, memory = (
+            (width, count, first, end, math.ceil(_TURN / (cost * width))),
+            layout.memory(width),
+        )
+        unfinished = _run(memory, layout, arrays, flags, task, False)
+        while unfinished:
             yield
+            unfinished = _run(memory, layout, arrays, flags, task, True)
+        if memory[0]:
+            raise IndexError("index is out of bounds")
 
     if jobs == 1:
         for _ in solve(0):

@@ -61,8 +61,8 @@ class Work(Frame):
     out_report: Rows
 
     end: Index  # of this run's problems
-    loaded: Index
     allowance: Index  # steps until Python gets a turn
+    loaded: Index
     sides: Index
 
     entries: Reals  # of Q, then of K, then a zero
@@ -222,7 +222,9 @@ def _fields(first: str, last: str) -> list[str]:
     return names[names.index(first) : names.index(last) + 1]
 
 
-PER_VARIABLE, PER_ROW = _fields("c", "spare"), _fields("lower", "row_spare")
+PER_VARIABLE = [*_fields("c", "spare"), "given_c", "given_x", "given_grad_x", "out_x"]
+PER_ROW = [*_fields("lower", "row_spare"), *_fields("given_lower", "given_cap")]
+PER_ROW += ["given_y", "given_grad_y", *_fields("out_y", "out_cap")]
 PER_SIDE, PER_NODE = _fields("side_row", "d_excess"), _fields("pivot", "vector")
 PER_GROUP = _fields("length", "most_net")
 

@@ -76,7 +76,8 @@ def judge(w: Work) -> None:
         return ROUNDING * widest.at_least(least[group])
 
     for j in w.variables():
-        w.pulls[j] = w.pulls[j].at_most(net[j] + rules.LEVERAGE * balanced(j))
+        counted = w.pulls[j].at_most(net[j] + rules.LEVERAGE * balanced(j))
+        w.gradient[j], w.pulls[j] = abs(w.gradient[j]) + EPS * (w.pulls[j] - counted), counted
         w.terms[j] += abs(w.c[j]) + w.pulls[j]
         extent[j] = shared(j, extent[j], w.most_x, w.least_length)
     x_noise = extent

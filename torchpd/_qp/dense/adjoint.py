@@ -82,9 +82,7 @@ class _System(NamedTuple):
             top = rhs[0] - problem.curvature(u) - problem.pull(v)
             left = top, (rhs[1] - problem.rows(u)) * self.active
             extent = groups.largest(u.abs())
-            noise, row_size = (
-                t.take_along_dim(groups.of_row, -1) for t in (rounding * extent, size)
-            )
+            noise, row_size = (groups.by_row(t) for t in (rounding * extent, size))
             bottom = weight * (left[1].abs() - noise).relu()
             residual = largest(torch.cat([ratio(top, size), ratio(bottom, row_size)], -1))
             if tol and not any_true(residual > MARGIN * tol):

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 SINGLE, SCATTERED_BLOCK, DENSE_BLOCK = range(3)
 BLOCK = 4  # columns of L that update another together, to spread the cost of its loads and stores
 _BYTES_PER_ENTRY = 100  # of L, while it is analysed
+_NEGLIGIBLE_BYTES = 2**28
 _SURELY_FITS = 3000  # nodes; even a full factor is then small
-_PATTERNS_KEPT = 8
+PATTERNS_KEPT = 8
 
 
 class Places(NamedTuple):
@@ -62,6 +63,8 @@ def _entries_after_ordering(upper: csc_matrix) -> float:
 
 
 def require_factor_memory(entries: float, size: float) -> None:
+    if size < _NEGLIGIBLE_BYTES:
+        return
     job = f"a sparse factorization with {entries:,.0f} entries"
     require_memory(size, torch.empty(0, device="cpu"), job, "use LALM or LADMM, which need none")
 
@@ -106,7 +109,7 @@ def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
     return {f"update_{name}": array for name, array in lists.items()}
 
 
-@functools.lru_cache(_PATTERNS_KEPT)
+@functools.lru_cache(PATTERNS_KEPT)
 def analyse(places: Places) -> Pattern:
     n, variables = places.variables, np.arange(places.variables)
     given = np.frombuffer(places.of_Q, np.int64)

@@ -19,20 +19,30 @@ class Entries(NamedTuple):
 
 
 class Listed(NamedTuple):
-    """As `Piecewise`. Arrays broadcast against the batch."""
+    """As `Piecewise`, with the values of the entries for Q and C. Arrays broadcast to the batch."""
 
-    Q: Entries
-    C: Entries
-    c_rows: int
+    places: Places
+    Q: np.ndarray
+    C: np.ndarray
     c: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     cap: np.ndarray | None
     device: torch.device = torch.device("cpu")  # of the results
 
-    def places(self) -> Places:
-        bounded, positions = self.lower.shape[-1] > self.c_rows, (self.Q.places, self.C.places)
-        return Places(self.c.shape[-1], self.c_rows, bounded, *map(np.ndarray.tobytes, positions))
+
+def listed(
+    Q: Entries,
+    C: Entries,
+    c_rows: int,
+    c: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    cap: np.ndarray | None,
+) -> Listed:
+    bounded = lower.shape[-1] > c_rows
+    places = Places(c.shape[-1], c_rows, bounded, Q.places.tobytes(), C.places.tobytes())
+    return Listed(places, Q.values, C.values, c, lower, upper, cap)
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -48,10 +58,10 @@ def tensor(values: np.ndarray, device: torch.device) -> Tensor:
     )
 
 
-def entries_of(matrix: Tensor) -> Entries:
+def entries_of(matrix: np.ndarray) -> Entries:
     """Where any matrix of the batch is not zero."""
     *batch, rows, columns = matrix.shape
-    flat = array(matrix).reshape(*batch, rows * columns)
+    flat = matrix.reshape(*batch, rows * columns)
     used = flat != 0
     used = used.reshape(-1) if math.prod(batch) == 1 else used.any(tuple(range(len(batch))))
     (places,) = used.nonzero()
@@ -59,8 +69,9 @@ def entries_of(matrix: Tensor) -> Entries:
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:
-    """Along the last dimension; the others broadcast."""
-    batch = tuple(map(max, *(part.shape[:-1] for part in parts)))
+    """Along the last dimension; the others broadcast, and are absent or equal in number."""
+    shapes = [part.shape[:-1] for part in parts if part.ndim > 1]
+    batch = tuple(map(max, *shapes)) if len(shapes) > 1 else sum(shapes, ())
     result, start = np.empty((*batch, sum(part.shape[-1] for part in parts))), 0
     for part in parts:
         result[..., start : (start := start + part.shape[-1])] = part

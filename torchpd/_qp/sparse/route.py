@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -15,11 +14,13 @@ from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE
 from ..dense.linear import regularization
 from ..outcome import Outcome, Sensitivities
-from .pattern import Pattern
+from .pattern import Pattern, Places
 from .problem import Listed, array, tensor
 
 LANES = 8  # doubles in the kernel's vectors
 TOL, MAX_ITER, DATA_EPS, SOFTNESS, WARM = range(5)  # in the kernel's settings
+REPORT = 6  # numbers per problem
+_UNCHECKED_TOL = 1e-9  # where refinement stops under backward_tol=0
 
 # Nanoseconds, fitted on one core with AVX-512. Only their ratios to `dense_cost` matter.
 _PER_PRODUCT, _PER_ENTRY, _PER_ROW = 0.6, 12.0, 110.0
@@ -47,10 +48,10 @@ def plan(pattern: Pattern, count: int) -> tuple[int, float]:
     return width, _USUAL_STEPS * step_cost(pattern) * turns
 
 
-def least_cost(problem: Listed, count: int) -> float:
+def least_cost(places: Places, count: int) -> float:
     """Of any ordering, which spares dense matrices their analysis."""
-    entries = len(problem.Q.places) / 2 + len(problem.C.places)
-    products = entries**2 / (2 * (problem.c.shape[-1] + problem.c_rows))
+    entries = (len(places.of_Q) / 2 + len(places.of_C)) / 8
+    products = entries**2 / (2 * (places.variables + places.c_rows))
     return (
         _USUAL_STEPS * (_PER_PRODUCT * products + 2 * _PER_ENTRY * entries) * _turns(count, True)[1]
     )
@@ -59,28 +60,56 @@ def least_cost(problem: Listed, count: int) -> float:
 def _run(
     problem: Listed,
     batch: tuple[int, ...],
-    given: Mapping[str, np.ndarray],
-    settings: tuple[float, ...],
+    given: tuple[np.ndarray, ...],
+    numbers: tuple[float, ...],
     width: int,
     backward: bool,
 ) -> dict[str, np.ndarray]:
+    """`given` is the start of (x, y, grad_x, grad_y)."""
     from ..cpu import driver
 
     n, rows, count = problem.c.shape[-1], problem.lower.shape[-1], math.prod(batch)
-    data = {"Q": problem.Q.values, "C": problem.C.values, "c": problem.c, "cap": problem.cap}
-    inputs = {}
-    for name, part in {**data, "lower": problem.lower, "upper": problem.upper, **given}.items():
-        if part is not None:
-            if math.prod(part.shape[:-1]) not in (1, count):
-                part = np.broadcast_to(part, (*batch, part.shape[-1]))
-            inputs[f"given_{name}"] = np.ascontiguousarray(part, np.float64)
-    sizes = {"x": n, "y": rows, "held": rows, "report": 6}
-    if backward and problem.cap is not None:
-        sizes["cap"] = rows
-    outputs = {f"out_{name}": np.zeros((*batch, size)) for name, size in sizes.items()}
-    variant = driver.Variant(width > 1, problem.cap is not None, backward)
-    driver.run(problem.places(), variant, inputs | outputs, np.array(settings), count)
-    return {name.removeprefix("out_"): part for name, part in outputs.items()}
+    inputs = [np.array(numbers, np.float64)]
+    for part in (*problem[1:7], *given, *[None] * (4 - len(given))):
+        if part is not None and part.size not in (part.shape[-1], count * part.shape[-1]):
+            part = np.broadcast_to(part, (*batch, part.shape[-1]))
+        inputs.append(inputs[0] if part is None else np.ascontiguousarray(part, np.float64).ravel())
+    sizes = {
+        "x": n,
+        "y": rows,
+        "held": rows,
+        "cap": rows * (problem.cap is not None),
+        "report": REPORT,
+    }
+    found = {name: np.empty((*batch, size)) for name, size in sizes.items()}
+    arrays = (*inputs, *(part.ravel() for part in found.values()))
+    driver.run(problem.places, (width > 1, problem.cap is not None, backward), arrays, count)
+    return found
+
+
+def forward(
+    problem: Listed,
+    batch: tuple[int, ...],
+    data_eps: float,
+    start: tuple[np.ndarray, np.ndarray] | None,
+    settings: Settings,
+    width: int,
+) -> dict[str, np.ndarray]:
+    """The report holds the status, the iterations, the residual and the two violations."""
+    softness = regularization(torch.float64, settings.tol)
+    numbers = settings.tol, settings.max_iter, data_eps, softness, start is not None
+    found = _run(problem, batch, start or (), numbers, width, backward=False)
+    if found["report"][..., -1].any():
+        raise ValueError(INDEFINITE)
+    return found
+
+
+def backward(
+    problem: Listed, data_eps: float, given: tuple[np.ndarray, ...], settings: Settings, width: int
+) -> dict[str, np.ndarray]:
+    """From (x, held, grad_x, grad_y) to u as "x" and v as "y". Reports residual and singularity."""
+    numbers = settings.tol or _UNCHECKED_TOL, settings.max_iter, data_eps, 0.0, 0.0
+    return _run(problem, given[2].shape[:-1], given, numbers, width, backward=True)
 
 
 def solve(
@@ -91,23 +120,13 @@ def solve(
     settings: Settings,
     width: int,
 ) -> Outcome:
-    given, tol, device = {}, settings.tol, problem.device
-    if start.x is not None:
-        y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)
-        given = {"x": array(start.x), "y": y}
-    numbers = tol, settings.max_iter, data_eps, regularization(torch.float64, tol), len(given)
-    found = _run(problem, batch, given, numbers, width, backward=False)
-    status, iterations, residual, *sizes, indefinite = found["report"].reshape(-1, 6).T
-    if indefinite.any():
-        raise ValueError(INDEFINITE)
-
-    def per_problem(values: np.ndarray, dtype: type = np.float64) -> Tensor:
-        return tensor(values.astype(dtype).reshape(batch), device)
-
-    x, y, held = (tensor(found[name], device) for name in ("x", "y", "held"))
-    counts = per_problem(status, np.int64), per_problem(iterations, np.int64)
-    violation = Violation(*map(per_problem, sizes)) if status.any() else None
-    return Outcome(Solution(x, y, *counts, per_problem(residual)), violation, {"held": held})
+    y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)
+    given = None if start.x is None else (array(start.x), y)
+    found = forward(problem, batch, data_eps, given, settings, width)
+    x, dual, held, report = (tensor(found[k], problem.device) for k in ("x", "y", "held", "report"))
+    status, iterations, residual, absolute, relative, _ = report.unbind(-1)
+    solution = Solution(x, dual, status.long(), iterations.long(), residual.clone())
+    return Outcome(solution, Violation(absolute, relative), {"held": held})
 
 
 def differentiate(
@@ -120,12 +139,7 @@ def differentiate(
     width: int,
 ) -> Sensitivities:
     """`settings` are those of the backward solve."""
-    given = {"x": x, "y": held, "grad_x": grads[0], "grad_y": grads[1]}
-    numbers = settings.tol, settings.max_iter, data_eps, 0.0, 0.0
-    arrays = {name: array(part) for name, part in given.items()}
-    found = _run(problem, tuple(grads[0].shape[:-1]), arrays, numbers, width, backward=True)
-    report = found["report"]
-    # Without caps, nothing reads their gradient.
-    parts = found["held"], found["x"], found["y"], found.get("cap", found["y"])
-    verdict = report[..., 0].copy(), np.asarray(report[..., 1] > 0)
-    return Sensitivities(x, *(tensor(part, x.device) for part in (*parts, *verdict)))
+    found = backward(problem, data_eps, tuple(map(array, (x, held, *grads))), settings, width)
+    parts = (tensor(found[name], x.device) for name in ("held", "x", "y", "cap", "report"))
+    y, u, v, cap_gradient, report = parts
+    return Sensitivities(x, y, u, v, cap_gradient, report[..., 0], report[..., 1] > 0)

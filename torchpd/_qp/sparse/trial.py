@@ -12,7 +12,7 @@ from ..._jit.first_use import passes
 from ..._methods.settings import Settings
 from ..._torch.solver import Pair
 from . import route
-from .problem import Entries, Listed
+from .problem import Entries, listed
 
 _LIKE = torch.empty(0, dtype=torch.float64, device="cpu")
 
@@ -22,7 +22,7 @@ def _trial(like: Tensor, width: int, capped: bool, backward: bool) -> tuple[list
     t = np.linspace(0.25, 1.75, route.LANES + 1)[:, None]
     Q, C = Entries(np.array([0, 4, 8]), np.ones(3)), Entries(np.arange(3), np.ones(3))
     bounds = np.array([1.0, 0, 0, 0]), np.array([1.0, *[math.inf] * 3])
-    problem = Listed(
+    problem = listed(
         Q, C, 1, -t * [1, 0, 0] - [0, 1, -1], *bounds, np.full(4, 9.0) if capped else None
     )
     x = like.new_tensor(t / 2 * [1, -1, 0] + [0, 1, 0])
