@@ -8,7 +8,7 @@ import torch
 from references import close, rand
 
 import torchpd
-from torchpd._denoise.cpu import sweep
+from torchpd._denoise.cpu import small, sweep
 from torchpd._denoise.geometry import Geometry
 from torchpd._denoise.projections import Ball
 from torchpd.schedules import Accelerated, Learned
@@ -94,12 +94,50 @@ def test_wavefronts_and_bands_on_two_threads(two_threads, shape, ndim, boundary)
     close(fused.residual, plain.residual, 0, 1e-8)
 
 
+@pytest.mark.parametrize("options", [{"tol": 0, "max_iter": 1100}, {}, {"max_iter": 30}], ids=str)
+@pytest.mark.parametrize("weight_shape", [(), (3, 1, 1, 1), (1, 1, 1, 11)], ids=str)
+@pytest.mark.parametrize("coupled", [False, True])
+def test_small_solves_equal_the_general_route(monkeypatch, options, weight_shape, coupled):
+    """To the last bit, so that the size of a batch changes no answer."""
+    signal, weight = 7 + 3 * torch.rand(3, 2, 9, 11), 0.1 + torch.rand(weight_shape)
+    layer = torchpd.TVDenoise(weight, couple_channels=coupled, on_failure="ignore", **options)
+    found, taken = layer.solve(signal), []
+    monkeypatch.setattr("torchpd._denoise.cpu.solve_small", lambda *args: taken.append(args))
+    for one, other in zip(found, layer.solve(signal), strict=True):
+        torch.testing.assert_close(one, other, rtol=0, atol=0)
+    assert small.solve_small(*taken[0]) is not None
+
+
+def test_steps_are_shared_until_the_schedule_changes(monkeypatch):
+    def layer(gamma):
+        return torchpd.TVDenoise(0.1, tol=0, max_iter=5, schedule=Accelerated(gamma=gamma))
+
+    signal, changed = rand(9, 10), layer(0.05)
+    expected, before = layer(0.01)(signal), changed(signal)
+    changed.schedule.gamma = 0.01
+    assert torch.equal(changed(signal), expected) and not torch.equal(before, expected)
+    monkeypatch.delattr("torchpd._denoise.steps.Steps")
+    monkeypatch.delattr(torch, "arange")
+    changed(rand(2, 5, 6))
+
+
+def test_geometry_is_checked_when_set():
+    layer, signal = torchpd.TVDenoise(0.1), rand(3, 4, 5)
+    for name, value in {"ndim": 4, "boundary": "wrap", "axis_weights": (1, -1)}.items():
+        with pytest.raises(ValueError, match=name):
+            setattr(layer, name, value)
+    layer.axis_weights = [1, 2, 3]
+    with pytest.raises(ValueError, match="must hold ndim=2"):
+        layer(signal)
+    layer.ndim = 3
+    close(layer(signal), torchpd.TVDenoise(0.1, ndim=3, axis_weights=(1, 2, 3))(signal), 0)
+
+
 @pytest.mark.skipif(not os.environ.get("NUMBA_BOUNDSCHECK"), reason="needs NUMBA_BOUNDSCHECK=1")
 def test_bounds_checks_reach_the_vector_code():
     data = torch.rand(1, 1, 4, 20, device="cpu")
-    sweeper = sweep.Sweeper(
-        Ball(Geometry((1.0, 1.0), True, True, False), data[..., :1, :1]), data, 1
-    )
+    ball = Ball(Geometry((1.0, 1.0), True, True, False), data[..., :1, :1])
+    sweeper = sweep.make_sweep(ball, data)
     short = [np.zeros(size, np.float32) for size in (80, 159, 160)]
     work = sweeper.work._replace(x=short[0], flow=short[1], unprojected=short[2])
     with pytest.raises(IndexError):

@@ -5,7 +5,7 @@ import torch
 from cases import CASES
 from references import close, randn
 
-from torchpd._denoise.cpu import regions, reverse, sweep
+from torchpd._denoise.cpu import regions, reverse, small, sweep
 from torchpd._jit import first_use
 from torchpd._qp.cpu import active_set
 from torchpd.schedules import Accelerated
@@ -13,11 +13,13 @@ from torchpd.schedules import Accelerated
 UNROLLED = {"backward": "unrolled", "tol": 0, "max_iter": 9}
 # The kernel, a layer that uses it, and one of its outputs among its arguments.
 KERNELS = {
+    "scaling": (small, "_scale", "tv", {}, lambda args: args[0]),
+    "restoring": (small, "_judge", "tv", {}, lambda args: args[0][0]),
     "sweep": (sweep, "_run", "tv", {}, lambda args: args[0].x),
     "sums": (sweep, "_run", "tv", {}, lambda args: args[-1]),
     "tangent": (sweep, "_run", "tv_isotropic", {}, lambda args: args[0].flow),
     "scheduled": (sweep, "_run", "tv", UNROLLED | {"schedule": Accelerated()}, lambda a: a[0].x),
-    "regions": (regions, "_differentiate", "tv", {}, lambda args: args[0].input_grad),
+    "regions": (regions, "_differentiate", "tv", {}, lambda args: args[0].data_grad),
     "regions weight": (regions, "_differentiate", "tv", {}, lambda args: args[0].weight_grad),
     "reverse": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].data_grad),
     "reverse weight": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].weight_grad),
@@ -44,8 +46,9 @@ def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
     kernel, v = getattr(module, function), randn(2, 12).cpu()
 
     def wrong(*args):
-        kernel(*args)
+        result = kernel(*args)
         output(args)[...] *= 1.01
+        return result
 
     monkeypatch.setattr(module, function, wrong)
     with pytest.warns(RuntimeWarning, match="wrong result"):

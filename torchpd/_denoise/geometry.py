@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, power_of_two, select, spread
+from .._base.batch import select
+from .._torch.solver import Pair
 from ..operators import FiniteDifference
 from ..terms import L1, GroupL2, Proximable
 
@@ -33,6 +33,10 @@ class Geometry(NamedTuple):
     def difference(self) -> FiniteDifference:
         boundary = "periodic" if self.periodic else "neumann"
         return FiniteDifference(self.ndim, boundary=boundary, axis_weights=self.axis_weights)
+
+    def field_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        ndim, shape = self.ndim, tuple(shape)
+        return (*shape[:-ndim], ndim, *shape[-ndim:])
 
     def as_field(self, signal: Tensor) -> Tensor:
         return signal.unsqueeze(-self.ndim - 1)
@@ -58,15 +62,13 @@ class Geometry(NamedTuple):
             parts.append(part * alive.reshape((-1,) + (1,) * (-dim - 1)))
         return torch.stack(parts, -self.ndim - 1)
 
-    def flat_start(
-        self, data: Tensor, start: tuple[Any, Any], accept: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
+    def flat_start(self, data: Tensor, start: Pair, accept: Callable[[Tensor], Tensor]) -> Pair:
         """Start at the mean, with a flow of cumulative sums, where `accept` holds for that flow.
 
         That solves the problem if the flow is within the weight, which iterating would take long
         to find: information moves one pixel per step.
         """
-        usual_x = data if start[0] is None else start[0]
+        usual_x = data if start.x is None else start.x
         flows: list[Tensor] = []
         for dim in range(-1, -self.ndim - 1, -1):
             weight = self.axis_weights[dim]
@@ -75,31 +77,5 @@ class Geometry(NamedTuple):
             data = mean
         flow = torch.stack([part.expand_as(flows[-1]) for part in flows], -self.ndim - 1)
         flow = self.without_dead_edges(flow)
-        usual = usual_x, torch.zeros_like(flow) if start[1] is None else start[1]
-        return select(accept(flow), (data.expand_as(usual_x), flow), usual)
-
-
-class Normalized(NamedTuple):
-    """Signals centred and scaled into about [−1, 1]. TV commutes with both exactly."""
-
-    data: Tensor
-    center: Tensor
-    scale: Tensor
-    finite: Tensor  # per problem; the data of the others is replaced by zeros
-
-    def restore(self, x: Tensor, in_place: bool) -> Tensor:
-        return torch.addcmul(self.center, x, self.scale, out=x if in_place else None)
-
-
-def normalize(signal: Tensor, centered: Scalar = 1.0) -> Normalized:
-    """`centered` is 0 for the problems that must keep their values to the last bit."""
-    values = flatten(signal.detach(), 2)
-    low, high = values.amin(-1), values.amax(-1)
-    center = values.mean(-1).clamp(low, high) * spread(centered, low)
-    extent = torch.maximum(high - center, center - low).amax(-1)
-    finite = extent < math.inf
-    tiny = torch.finfo(signal.dtype).tiny
-    scale = spread(power_of_two(extent).clamp(tiny, 0.5 / tiny), signal)
-    center = spread(center.nan_to_num(0.0, 0.0, 0.0), signal)
-    data = (signal - center).div_(torch.where(spread(finite, scale), scale, math.inf))
-    return Normalized(data.nan_to_num_(0.0), center, scale, finite)
+        usual = usual_x, torch.zeros_like(flow) if start.dual is None else start.dual
+        return select(accept(flow), Pair(data.expand_as(usual_x), flow), Pair(*usual))

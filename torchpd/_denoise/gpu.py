@@ -15,7 +15,7 @@ from torch import Tensor
 from .fused import Buffers, Sweep
 from .projections import Ball, Projection
 
-BLOCK = 1024
+BLOCK = 1024  # pixels per program: eight for each thread of Triton's four warps
 
 
 @triton.jit
@@ -96,22 +96,18 @@ def dual_kernel(
         tl.store(unprojected + right, second, inside)
     if TANGENT:
         beta = tl.load(row + 4)
-        first_normal, second_normal = (
-            tl.load(normal + down, inside, 0),
-            tl.load(normal + right, inside, 0),
-        )
+        first_normal = tl.load(normal + down, inside, 0)
+        second_normal = tl.load(normal + right, inside, 0)
         if ISOTROPIC:
             along = first_normal * first + second_normal * second
             damping = 1 + beta * tl.load(bound + signal, inside, 0)
             first = (first - first_normal * along) / damping
             second = (second - second_normal * along) / damping
         else:
-            first *= (1 - first_normal * first_normal) / (
-                1 + beta * tl.load(bound + down, inside, 0)
-            )
-            second *= (1 - second_normal * second_normal) / (
-                1 + beta * tl.load(bound + right, inside, 0)
-            )
+            first_damping = 1 + beta * tl.load(bound + down, inside, 0)
+            second_damping = 1 + beta * tl.load(bound + right, inside, 0)
+            first *= (1 - first_normal * first_normal) / first_damping
+            second *= (1 - second_normal * second_normal) / second_damping
     else:
         weight = tl.load(bound + (signal if WEIGHT_MAP else problem + 0 * pixel), inside, 0)
         if ISOTROPIC:
@@ -127,36 +123,27 @@ def dual_kernel(
 
 def make_sweep(projection: Projection, data: Tensor) -> Sweep:
     geometry, (count, _, height, width) = projection.geometry, data.shape
+    data = data.detach().contiguous()
     scratch, everything = torch.empty_like(data), data.new_ones(count, dtype=torch.int8)
     axis_weights = torch.stack([data.new_full((), weight) for weight in geometry.axis_weights])
+    weight_map = projection.has_weight_map
     if isinstance(projection, Ball):
-        weight_map = projection.has_weight_map
-        bound = normal = (
-            projection.weight.expand_as(data) if weight_map else projection.weight
-        ).contiguous()
+        weight = projection.weight
+        bound = normal = (weight.expand_as(data) if weight_map else weight).contiguous()
     else:
-        weight_map, bound, normal = (
-            False,
-            projection.softness.contiguous(),
-            projection.normal.contiguous(),
-        )
+        bound, normal = projection.softness.contiguous(), projection.normal.contiguous()
+    flags = int(geometry.periodic), geometry.isotropic, weight_map, not isinstance(projection, Ball)
     grid = (count * triton.cdiv(height * width, BLOCK),)
 
     def sweep(buffers: Buffers, table: Tensor, live: Tensor | None) -> None:
         x, flow, unprojected = buffers
         running = everything if live is None else live.to(torch.int8)
-        variant = {
-            "PERIODIC": int(geometry.periodic),
-            "ISOTROPIC": geometry.isotropic,
-            "WEIGHT_MAP": weight_map,
-            "TANGENT": not isinstance(projection, Ball),
-            "MIXES": unprojected is not None,
-        }
+        variant = *flags, unprojected is not None
         fields = flow, flow if unprojected is None else unprojected
         with torch.cuda.device(data.device) if data.is_cuda else contextlib.nullcontext():
-            for row in table.contiguous():
+            for row in table.detach().contiguous():
                 shared = running, row, axis_weights, height, width
                 primal_kernel[grid](data, x, flow, scratch, *shared, BLOCK=BLOCK)
-                dual_kernel[grid](*fields, scratch, bound, normal, *shared, **variant, BLOCK=BLOCK)
+                dual_kernel[grid](*fields, scratch, bound, normal, *shared, *variant, BLOCK=BLOCK)
 
     return sweep

@@ -2,165 +2,125 @@
 
 from __future__ import annotations
 
-from typing import Any
+import abc
 
 import torch
 from torch import Tensor
 
-from .._base.batch import select
+from .._base.batch import select, spread
 from .._methods import ladmm
-from .._methods.loop import Method, State, Stepping, Verdict
+from .._methods.loop import Method, State, Stepping, Verdict, iterate
 from .._methods.problem import Block, Point, Problem
 from .._methods.settings import Settings
 from .._methods.subproblems import choose_solver
+from .._solution import Callback, Solution
+from .._torch.solver import Pair
 from ..operators import Scaling
-from ..schedules import Accelerated
-from ..schedules._binding import bind
-from ..schedules._relaxed import SETTLING_FROM, Settling, next_square
-from ..schedules._rule import Facts, Schedule, Step
 from ..terms import SquaredDistance
-from .projections import Projection
+from .projections import Ball, Projection
+from .steps import steps_for
 
-# The first restart period and the ratio of successive ones. Polyhedral problems converge linearly
-# when restarted often; with curved balls a restart costs more than it gains until very late.
-_POLYHEDRAL_RESTARTS = (160, 1.5)
-_CURVED_RESTARTS = (4000, 2.0)
-# TV is scale-free in β, and this growth was within a tenth of the best for weights 0.02 to 0.5.
-_LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
+_RUINOUS_ERROR = 100  # per pixel: far beyond that of any sensible point, for data of size 1
+COLD = Pair(None, None)
 
 
 class TVProblem:
-    """One batch of TV problems with its start and its steps, shared by all backends.
-
-    The steps do not depend on the data, since the problem's modulus and ‖D‖ do not.
-    `converging` says that only the limit counts, so that the default steps may differ from those
-    that trained networks depend on.
-    """
+    """One batch of TV problems with its start (x and the flow) and its steps, for any backend."""
 
     def __init__(
         self,
         projection: Projection,
         data: Tensor,
-        start: tuple[Tensor | None, Tensor | None],
-        *,
+        start: Pair,
         linearized: bool,
-        schedule: Schedule | None = None,
-        factors: Tensor | None = None,
-        converging: bool = False,
+        settings: Settings,
     ) -> None:
-        self.projection, self.data = projection, data
-        self.geometry = geometry = projection.geometry
-        self.x = data if start[0] is None else start[0]
-        self.flow = start[1]
-        self.field_shape = (*data.shape[:2], geometry.ndim, *data.shape[2:])
-        zero = data.new_zeros(())
-        y = Block(Scaling(-1.0), zero.expand(self.field_shape), 1, term=projection.term())
-        x = Block(geometry.difference(), zero.expand(data.shape), 1, term=SquaredDistance(data))
-        self.problem = Problem((y, x), None)
-        over_relax = schedule is None and linearized
-        schedule = _LINEARIZED_DEFAULT if over_relax else schedule or Accelerated()
-        if schedule.P:
-            raise ValueError("P of the schedule must be left out in TVDenoise, which eliminates y")
-        self.linearized = linearized or (
-            isinstance(schedule, Accelerated) and schedule.Q is not None
-        )
-        facts = Facts("LADMM", (y, x), (False, self.linearized))
-        settles = over_relax and converging and factors is None
-        rule = bind(schedule, factors, facts, may_sync=False, over_relax=over_relax and not settles)
-        self.rule = Settling(rule) if settles else rule
-        # Constant's best penalty on photos: 10 for exact updates, and as much as q = 20 linearized.
-        self.penalty = self.rule.penalty or (20 if self.linearized else 80) / x.squared_norm
+        self.projection, self.geometry, self.data = projection, projection.geometry, data
+        self.x, self.flow = data if start.x is None else start.x, start.dual
+        self.linearized, self.settings = linearized, settings
+        self.steps = steps_for(self.geometry, data.shape[2:], linearized, settings)
 
-    def _age(self, total: Any, last: int) -> Any:
-        restart = self.rule.restart
-        if restart is None:
-            return total
-        if isinstance(restart, int):
-            return (total - 1) % restart + 1
-        period, growth = _CURVED_RESTARTS if self.geometry.group_dims else _POLYHEDRAL_RESTARTS
-        age, boundary = total, period
-        while boundary < last:
-            age = age - (total > boundary) * period
-            period = int(period * growth)
-            boundary += period
-        return age
+    def inputs(self) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """What unrolling differentiates."""
+        assert isinstance(self.projection, Ball)
+        return self.x, self.data, self.projection.weight, self.settings.factors
 
-    def step(self, total: int) -> Step:
-        return self.rule.step(total, self._age(total, total), self.penalty, 0.0)
-
-    def steps(self, first: int, count: int) -> Step:
-        """The steps of many iterations at once, computed on the device."""
-        total = torch.arange(first, first + count, device=self.data.device)
-        age = self._age(total, first + count).to(self.data.dtype)
-        return self.rule.step(total, age, self.penalty, 0.0)
-
-    def is_ruined(self, error: Tensor) -> Tensor:
-        """Whether an error is far beyond that of any sensible point; the data is of size 1."""
-        return ~(error <= 100 * self.data.shape[1:].numel())
+    def with_inputs(
+        self, x: Tensor, data: Tensor, weight: Tensor, factors: Tensor | None
+    ) -> TVProblem:
+        ball, settings = Ball(self.geometry, weight), self.settings._replace(factors=factors)
+        return TVProblem(ball, data, Pair(x, self.flow), self.linearized, settings)
 
 
 class TVMethod(Method[State]):
-    """What the backends share: when a setup's iterates are checked."""
+    """What the backends share: when and how iterates are judged."""
 
-    spacing = 20  # a check costs about four fused iterations
+    def __init__(self, problem: TVProblem) -> None:
+        super().__init__(problem.settings)
+        self.problem, self.learned_steps = problem, problem.steps.rule.learned_steps
+        self.batch = problem.data.new_zeros(problem.data.shape[0])
 
-    def __init__(self, setup: TVProblem, settings: Settings) -> None:
-        super().__init__(settings)
-        self.setup, self.learned_steps = setup, setup.rule.learned_steps
+    def solve(self, callback: Callback | None = None) -> Solution:
+        return iterate(self, self.batch, callback)
+
+    @abc.abstractmethod
+    def sums(self, state: State) -> tuple[Tensor, Tensor]:
+        """The projection's sums: an error, and the size to compare it with."""
+
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        residual = self.problem.projection.residual(*self.sums(state))
+        return state, Verdict(residual.to(self.batch.dtype))
+
+    def is_ruined(self, state: State) -> Tensor:
+        error, _ = self.sums(state)
+        return ~(error <= _RUINOUS_ERROR * self.problem.data.shape[1:].numel())
 
     def next_check(self, done: int) -> int:
-        if isinstance(self.setup.rule, Settling) and done >= SETTLING_FROM:
-            return next_square(done + 1)
-        return super().next_check(done)
+        return self.problem.steps.next_check(done)
 
 
 TVState = tuple[Point, Tensor]  # with the penalty of each problem's next iteration
 
 
 class InTorch(TVMethod[TVState], Stepping[TVState]):
-    def __init__(self, setup: TVProblem, settings: Settings) -> None:
-        super().__init__(setup, settings)
-        y, x = setup.problem.blocks
+    def __init__(self, problem: TVProblem) -> None:
+        super().__init__(problem)
+        data, geometry, zero = problem.data, problem.geometry, problem.data.new_zeros(())
+        field = zero.expand(geometry.field_shape(data.shape))
+        y = Block(Scaling(-1.0), field, 1, term=problem.projection.term())
+        x = Block(geometry.difference(), zero.expand(data.shape), 1, term=SquaredDistance(data))
+        self.split = Problem((y, x), None)
         self.solvers = [
             choose_solver(y, linearized=False, definite=True),
-            choose_solver(x, linearized=setup.linearized, definite=True),
+            choose_solver(x, linearized=problem.steps.linearized, definite=True),
         ]
 
     def _state(self, point: Point, total: int) -> TVState:
-        beta = self.setup.step(total + 1).beta
-        return point, self.setup.problem.batch() + (
-            beta.detach() if isinstance(beta, Tensor) else beta
-        )
+        beta = self.problem.steps.step(total + 1).beta
+        return point, self.batch + (beta.detach() if isinstance(beta, Tensor) else beta)
 
     def start(self) -> TVState:
-        setup = self.setup
-        slope = setup.geometry.difference()(setup.x)
-        dual = torch.zeros_like(slope) if setup.flow is None else -setup.flow
-        return self._state(Point((slope, setup.x), (-slope, slope), dual), 0)
+        x, flow = self.problem.x, self.problem.flow
+        slope = self.problem.geometry.difference()(x)
+        dual = torch.zeros_like(slope) if flow is None else -flow
+        return self._state(Point((slope, x), (-slope, slope), dual), 0)
 
     def step(self, state: TVState, total: int) -> TVState:
-        step = self.setup.step(total)
-        point = ladmm.update(self.setup.problem, self.solvers, state[0], None, step)
-        return self._state(ladmm.relax(state[0], point, step), total)
-
-    @torch.no_grad()
-    def _flow(self, state: TVState) -> Tensor:
-        """The feasible dual point that the next y-update would find."""
-        point, beta = state
-        beta = beta.reshape((-1,) + (1,) * (point.dual.ndim - 1))
-        return self.setup.projection.project(beta * point.images[1] - point.dual, beta)
-
-    @torch.no_grad()
-    def _sums(self, state: TVState) -> tuple[Tensor, Tensor]:
-        return self.setup.projection.sums(self.setup.data, state[0].variables[1], self._flow(state))
-
-    def assess(self, state: TVState, done: int) -> tuple[TVState, Verdict]:
-        return state, Verdict(self.setup.projection.residual(*self._sums(state)).to(state[1].dtype))
+        (before, _), step = state, self.problem.steps.step(total)
+        point = ladmm.update(self.split, self.solvers, before, None, step)
+        return self._state(ladmm.relax(before, point, step), total)
 
     def answer(self, state: TVState) -> tuple[Tensor, Tensor]:
-        return state[0].variables[1], self._flow(state)
+        """With the feasible dual point that the next y-update would find."""
+        point, beta = state
+        (_, x), (_, slope), beta = point.variables, point.images, spread(beta, point.dual)
+        with torch.no_grad():
+            return x, self.problem.projection.project(beta * slope - point.dual, beta)
+
+    @torch.no_grad()
+    def sums(self, state: TVState) -> tuple[Tensor, Tensor]:
+        return self.problem.projection.sums(self.problem.data, *self.answer(state))
 
     def recover(self, state: TVState) -> TVState:
-        return select(self.setup.is_ruined(self._sums(state)[0]), self.start()[0], state[0]), state[
-            1
-        ]
+        (fresh, _), (point, beta) = self.start(), state
+        return select(self.is_ruined(state), fresh, point), beta

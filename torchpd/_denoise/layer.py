@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence, Sized
+from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from .._base import arguments
@@ -12,34 +13,54 @@ from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer, checked_start, initial_point
-from .._torch.options import Defaults, Options, resolved
+from .._torch.options import Check, Defaults, Options, one_of, optional, resolved
 from .._torch.solver import Pair
 from ..operators._stencil import checked_axis_weights
 from .geometry import Geometry
 from .image_layout import in_memory_format_of
+from .iteration import COLD
 from .solver import TVData, TVSolver
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
+_LARGEST_FILL = torch.finfo(torch.float32).max  # `torch.full` refuses to overflow
 _op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
 
 
+def _axis_weights(name: str, value: object) -> tuple[float, ...]:
+    """Their count is compared with `ndim` on use, so that the two may be set in either order."""
+    if not isinstance(value, Sized):
+        raise ValueError(f"{name} must hold one number per axis, got {value!r}")
+    return checked_axis_weights(value, len(value))  # type: ignore[arg-type]
+
+
+_CHECKS: dict[str, Check] = {
+    "ndim": lambda name, value: arguments.choice(name, arguments.count(name, value), (1, 2, 3)),
+    "isotropic": arguments.flag,
+    "boundary": one_of("periodic", "neumann"),
+    "couple_channels": arguments.flag,
+    "method": one_of("auto", "fft", "linearized"),
+}
+
+
 def checked_geometry(
-    ndim: int, isotropic: bool, boundary: str, couple_channels: bool, axis_weights: Any, method: str
+    ndim: int,
+    isotropic: bool,
+    boundary: str,
+    coupled: bool,
+    axis_weights: Sequence[float] | None,
+    method: str,
 ) -> Geometry:
-    arguments.choice("ndim", arguments.count("ndim", ndim), (1, 2, 3))
-    arguments.choice("method", method, ("auto", "fft", "linearized"))
-    return Geometry(
-        checked_axis_weights(axis_weights, ndim),
-        arguments.choice("boundary", boundary, ("periodic", "neumann")) == "periodic",
-        arguments.flag("isotropic", isotropic) and ndim > 1,
-        arguments.flag("couple_channels", couple_channels),
-    )
+    """For the functions, which take the layers' keywords with each call."""
+    for name, value in zip(_CHECKS, (ndim, isotropic, boundary, coupled, method)):  # noqa: B905
+        _CHECKS[name](name, value)
+    weights = checked_axis_weights(axis_weights, ndim)
+    return Geometry(weights, boundary == "periodic", isotropic and ndim > 1, coupled)
 
 
-def checked_signal(name: str, value: Any, min_ndim: int) -> Tensor:
+def checked_signal(name: str, value: object, min_ndim: int) -> Tensor:
     signal = arguments.real_tensor(name, value, min_ndim)
     if not signal.is_floating_point():
         raise TypeError(
@@ -49,9 +70,13 @@ def checked_signal(name: str, value: Any, min_ndim: int) -> Tensor:
     return signal
 
 
-def checked_weight(weight: Any, shape: Sequence[int], like: Tensor, geometry: Geometry) -> Tensor:
+def checked_weight(
+    weight: float | Tensor, shape: Sequence[int], like: Tensor, geometry: Geometry
+) -> Tensor:
     """The weight with as many dimensions as a signal of `shape`, in the dtype of `like`."""
     weight = arguments.coefficient("weight", weight)
+    if not (isinstance(weight, Tensor) or torch.compiler.is_compiling()) and weight < _LARGEST_FILL:
+        return torch.full((1,) * len(shape), weight, dtype=like.dtype, device=like.device)
     if not isinstance(weight, Tensor) or weight.ndim == 0:
         return arguments.as_tensor(weight, like.dtype, like.device).reshape((1,) * len(shape))
     arguments.common_device({"the input": like, "weight": weight})
@@ -75,19 +100,19 @@ def solve_tv(
     geometry: Geometry,
     method: str,
     options: Options,
-    warm_start: Any = None,
+    warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
     ndim = geometry.ndim
     dtype = checked_signal("input", input, ndim + geometry.coupled).dtype
-    signal = input.to(arguments.working_dtype(dtype))
+    working = arguments.working_dtype(dtype)
+    signal = input if dtype == working else input.to(working)
     weight = checked_weight(weight, signal.shape, signal, geometry)
-    x, dual = initial_point(warm_start)
-    field_shape = (*signal.shape[:-ndim], ndim, *signal.shape[-ndim:])
-    start = Pair(
-        checked_start("warm_start.x", x, signal.shape, signal),
-        checked_start("warm_start.dual", dual, field_shape, signal),
-    )
+    start = COLD
+    if warm_start is not None:
+        (x, dual), field = initial_point(warm_start), geometry.field_shape(signal.shape)
+        x = checked_start("warm_start.x", x, signal.shape, signal)
+        start = Pair(x, checked_start("warm_start.dual", dual, field, signal))
     first, second, third = (*geometry.axis_weights, 0.0, 0.0)[:3]
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
     data = TVData(signal, weight, ndim, first, second, third, *flags)
@@ -98,6 +123,7 @@ def solve_tv(
 class TVLayer(Layer):
     """The arguments that the two TV layers share."""
 
+    _checks = _CHECKS | {"axis_weights": optional(_axis_weights)}
     _coefficients = ("weight",)
 
     def __init__(
@@ -114,17 +140,18 @@ class TVLayer(Layer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        geometry = checked_geometry(
-            ndim, isotropic, boundary, couple_channels, axis_weights, method
-        )
         self.ndim, self.isotropic, self.boundary = ndim, isotropic, boundary
         self.couple_channels, self.learn_weight, self.method = couple_channels, learn_weight, method
-        self.axis_weights = None if axis_weights is None else geometry.axis_weights
+        weights = checked_axis_weights(axis_weights, ndim)
+        self.axis_weights = None if axis_weights is None else weights
         self._hold("weight", weight, learn_weight)
 
     def _geometry(self) -> Geometry:
-        shape = self.ndim, self.isotropic, self.boundary, self.couple_channels, self.axis_weights
-        return checked_geometry(*shape, self.method)
+        weights = self.axis_weights
+        if weights is None or len(weights) != self.ndim:
+            weights = checked_axis_weights(weights, self.ndim)
+        isotropic = self.isotropic and self.ndim > 1
+        return Geometry(weights, self.boundary == "periodic", isotropic, self.couple_channels)
 
 
 class TVDenoise(TVLayer):
@@ -157,6 +184,5 @@ class TVDenoise(TVLayer):
     ) -> Solution:
         """The denoised signal with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight
-        return solve_tv(
-            input, weight, self._geometry(), self.method, self._options(), warm_start, callback
-        )
+        geometry, options = self._geometry(), self._options()
+        return solve_tv(input, weight, geometry, self.method, options, warm_start, callback)

@@ -65,15 +65,12 @@ class Tangent(NamedTuple):
     geometry: Geometry
     normal: Tensor
     softness: Tensor
+    has_weight_map: bool = False
 
     def is_flat(self) -> Tensor:
         """Per problem, whether the solution has no jump at all."""
-        normal = flatten(self.normal, 1)
-        return (
-            (normal.amax(-1) == normal.amin(-1))
-            & (normal[:, 0] == 0)
-            & (flatten(self.softness, 1).amax(-1) == 0)
-        )
+        normal, softness = flatten(self.normal, 1), flatten(self.softness, 1)
+        return (normal.amax(-1) == 0) & (normal.amin(-1) == 0) & (softness.amax(-1) == 0)
 
     def term(self) -> Proximable:
         return Prox(lambda v, step: v - self.project(v, 1 / step))
@@ -86,9 +83,8 @@ class Tangent(NamedTuple):
         """The squared KKT residual, and the data's squared norm."""
         D = self.geometry.difference()
         primal = _total((data - D.adjoint(flow) - x).square())
-        return primal + _total((flow - self.project(flow + D(x), 1.0)).square()), _total(
-            data.square()
-        )
+        dual = _total((flow - self.project(flow + D(x), 1.0)).square())
+        return primal + dual, _total(data.square())
 
     def residual(self, error: Tensor, size: Tensor) -> Tensor:
         return ratio(error, size).sqrt()

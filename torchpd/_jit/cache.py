@@ -13,7 +13,6 @@ import sys
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 import numba
@@ -70,7 +69,7 @@ class _VariantFiles:
 class VariantCache(caching.FunctionCache):
     """Whatever goes wrong with the disk or a file costs a compilation and nothing else."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
         name = f"{function.__module__}.{function.__qualname__}"
         self._cache_file = _VariantFiles(Path(self.cache_path), name)

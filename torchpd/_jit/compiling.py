@@ -20,7 +20,7 @@ _OPTIONS = {
 }
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """A function that Python calls."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
@@ -28,6 +28,6 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., object]) -> Callable[..., Any]:
     """A function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

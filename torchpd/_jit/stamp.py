@@ -11,9 +11,7 @@ def _fingerprint() -> str | None:
     """None if the sources cannot be read, as in a zipped or frozen package."""
     root = Path(sys.modules[__name__.partition(".")[0]].__path__[0])
     try:
-        digests = [
-            hashlib.sha256(path.read_bytes()).digest() for path in sorted(root.rglob("*.py"))
-        ]
+        digests = [hashlib.sha256(py.read_bytes()).digest() for py in sorted(root.rglob("*.py"))]
     except OSError:
         return None
     return hashlib.sha256(b"".join(digests)).hexdigest()[:16] if digests else None

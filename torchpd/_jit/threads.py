@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import itertools
 import os
 import time
 from collections import deque
@@ -64,16 +65,12 @@ def run_jobs(job: Callable[[int], object], count: int) -> None:
         for index in range(count):
             job(index)
         return
-    waiting = list(range(count - 1, -1, -1))
+    waiting = itertools.count()  # taking a number is one step under the GIL
     errors: list[BaseException] = []
 
     def work(_: object = None) -> None:
         try:
-            while not errors:
-                try:
-                    index = waiting.pop()
-                except IndexError:
-                    return
+            while not errors and (index := next(waiting)) < count:
                 job(index)
         except BaseException as error:  # a C caller would drop it
             errors.append(error)

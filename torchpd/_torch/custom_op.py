@@ -57,6 +57,12 @@ def _schema(name: str, types: Mapping[str, str], results: int) -> str:
     return f"{name}({arguments}) -> ({', '.join(['Tensor'] * results)})"
 
 
+def _handed_out(result: Tensor, dtype: torch.dtype) -> Tensor:
+    """Backward needs the op's own results, and an in-place ReLU may come next."""
+    copy = result.requires_grad
+    return result.to(dtype, copy=copy) if copy or result.dtype != dtype else result
+
+
 def _detached(values: Values) -> Values:
     return {
         name: value.detach() if isinstance(value, Tensor) and value.requires_grad else value
@@ -74,6 +80,7 @@ class SolverOp(Generic[Problem]):
         types = {name: types[name] for name in (*order, *types)}
         self.solver, self.names = solver, tuple(types)
         self.tensors = tuple(name for name in types if types[name].startswith("Tensor"))
+        self.problem_tensors = [name for name in solver.problem._fields if name in self.tensors]
         self.inputs = (*(name for name in types if types[name] == "Tensor"), "factors")
         # Those without batch dimensions: the learned factors, and a problem's optional tensors.
         self.unbatched = {name for name in hints if types[name] == "Tensor?"}
@@ -112,15 +119,16 @@ class SolverOp(Generic[Problem]):
             raise ValueError(f"P and Q of the schedule must be numbers in {layer}, got a matrix")
 
         def cast(results: Sequence[Tensor]) -> Solution:
-            # Backward needs the op's own results, and an in-place ReLU may come next.
-            x, dual = [part.to(dtype, copy=part.requires_grad) for part in results[:2]]
-            return Solution(x, dual, *results[2:5])
+            x, dual, status, iterations, residual, *_saved = results
+            x, dual = _handed_out(x, dtype), _handed_out(dual, dtype)
+            return Solution(x, dual, status, iterations, residual)
 
         shown = None if callback is None else lambda step: callback(cast(step))
-        direct = not compiling and is_plain(*problem, *start, factors)
+        tensors = [getattr(problem, name) for name in self.problem_tensors] + [factors]
+        direct = not compiling and is_plain(*tensors, *start)
         if not compiling and (settings.unrolled or direct):
-            tangents = has_tangent(*problem, factors)  # solvers skip derivatives under `no_grad`
-            wanted = any(isinstance(t, Tensor) and t.requires_grad for t in (*problem, factors))
+            tangents = has_tangent(*tensors)  # solvers skip derivatives under `no_grad`
+            wanted = any(tensor is not None and tensor.requires_grad for tensor in tensors)
             recorded = tangents or (torch.is_grad_enabled() and (wanted or not direct))
             if settings.unrolled or not recorded:
                 with without_autocast(problem[0].device), torch.set_grad_enabled(recorded):

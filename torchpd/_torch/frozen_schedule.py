@@ -40,8 +40,9 @@ class _Zero(torch.autograd.Function):
         return factors.new_zeros(())
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.shape, ctx.fatal = inputs[0].shape, inputs[1]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
+        factors, ctx.fatal = inputs
+        ctx.shape = factors.shape
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:

@@ -119,6 +119,6 @@ def resolved(options: Options, defaults: Defaults, dtype: torch.dtype, like: Ten
         int(backward_max_iter),
         options["on_failure"],
         options["backend"] == "auto",
-        schedule if isinstance(schedule, Schedule) else None,
+        None if isinstance(schedule, Learned) else schedule,
         schedule._factors(like) if isinstance(schedule, Learned) else None,
     )

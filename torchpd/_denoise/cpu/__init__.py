@@ -2,10 +2,7 @@
 
 from .regions import average_regions
 from .reverse import unrolled_gradient
+from .small import solve_small
 from .sweep import make_sweep
 
-__all__ = [
-    "average_regions",
-    "make_sweep",
-    "unrolled_gradient",
-]
+__all__ = ["average_regions", "make_sweep", "solve_small", "unrolled_gradient"]

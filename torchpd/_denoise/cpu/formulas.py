@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any
 
 from ..._jit.lanes import Lanes
 from ..linearization import COARSEST_ERROR, ERROR_PER_RESIDUAL, TIE_CLEARANCE
@@ -16,7 +17,7 @@ def _each(function: Callable[..., Lanes], *fields: Field) -> Field:
 
 
 def _product(left: Field, right: Field) -> Field:
-    return _each(lambda a, b: a * b, left, right)
+    return _each(operator.mul, left, right)
 
 
 def _total(field: Field) -> Lanes:
@@ -28,9 +29,9 @@ def _groups(cell: Cell, field: Field) -> Field:
     return field[:1] if cell.isotropic else field
 
 
-def _group_sum(cell: Cell, compute: Callable[[], Field]) -> Field:
-    """For each direction, the sum over its group."""
-    field = cell.channel_sum(compute, cell.ndim)
+def _group_dot(cell: Cell, left: Callable[[], Field], right: Callable[[], Field]) -> Field:
+    """For each direction, the inner product over its group."""
+    field = cell.channel_sum(lambda: _product(left(), right()), cell.ndim)
     return [_total(field)] * cell.ndim if cell.isotropic else field
 
 
@@ -38,24 +39,20 @@ def _residual(cell: Cell) -> Lanes:
     return cell.load("data") - cell.adjoint("flow") - cell.load("x")
 
 
-def _shrinkage(cell: Cell, squares: Field) -> Field:
-    """The factor that projects each group onto the weight's ball."""
-    weight = cell.weight()
-    return [
-        (weight / square.at_least(cell.limits.tiny).sqrt()).unless(square < weight * weight, 1)
-        for square in squares
-    ]
+def _over_length(cell: Cell, value: Lanes, squares: Field, inside: float) -> Field:
+    """For each group, value / length outside the weight's ball and `inside` within it."""
+    bound, tiny = cell.weight() * cell.weight(), cell.limits.tiny
+    return [(value / s.at_least(tiny).sqrt()).unless(s < bound, inside) for s in squares]
 
 
 def _projector(cell: Cell, field: Callable[[], Field], beta: Lanes) -> Callable[[Field], Field]:
     """Looks at `field` in all channels, and returns the projection of one channel's field."""
     if cell.has("normal"):
-        along = _group_sum(cell, lambda: _product(cell.load_field("normal"), field()))
-        softness = (
-            [cell.load("softness", per_channel=False)] * cell.ndim
-            if cell.isotropic
-            else cell.load_field("softness", per_channel=False)
-        )
+        along = _group_dot(cell, lambda: cell.load_field("normal"), field)
+        if cell.isotropic:
+            softness = [cell.load("softness", per_channel=False)] * cell.ndim
+        else:
+            softness = cell.load_field("softness", per_channel=False)
         damping = [beta.constant(1) / (1 + beta * value) for value in softness]
         return lambda t: _each(
             lambda t, e, a, d: (t - e * a) * d, t, cell.load_field("normal"), along, damping
@@ -63,7 +60,7 @@ def _projector(cell: Cell, field: Callable[[], Field], beta: Lanes) -> Callable[
     if not cell.isotropic and not cell.coupled:
         weight = cell.weight()
         return lambda t: [value.at_least(-weight).at_most(weight) for value in t]
-    factors = _shrinkage(cell, _group_sum(cell, lambda: _product(field(), field())))
+    factors = _over_length(cell, cell.weight(), _group_dot(cell, field, field), 1)
     return lambda t: _product(t, factors)
 
 
@@ -84,7 +81,7 @@ def dual_update(cell: Cell) -> None:
         base = cell.load_field("flow")
         if cell.has("unprojected"):
             base = _each(lambda p, t: t + mix * (p - t), base, cell.load_field("unprojected"))
-        return _each(lambda t, slope: t + slope, base, cell.gradient("scratch"))
+        return _each(operator.add, base, cell.gradient("scratch"))
 
     project = _projector(cell, unprojected, beta)
     with cell.channels():
@@ -96,7 +93,7 @@ def dual_update(cell: Cell) -> None:
 
 
 @over_slabs(sums=2)
-def projection_sums(cell: Cell) -> Any:
+def projection_sums(cell: Cell) -> Field:
     """The twin of `Ball.sums` and `Tangent.sums`."""
     return _tangent_sums(cell) if cell.has("normal") else _ball_sums(cell)
 
@@ -108,38 +105,28 @@ def _ball_sums(cell: Cell) -> Field:
         return [0.5 * residual * residual, 0.5 * change * change, abs(x)]
 
     gap, value, magnitude = cell.channel_sum(signal_terms, 3)
-    widest = cell.axis_weights[0]
-    for weight in cell.axis_weights[1:]:
-        widest = widest.at_least(weight)
+    widest = functools.reduce(Lanes.at_least, cell.axis_weights)
     noise = ROUNDING * cell.limits.eps * widest * magnitude
-    works = _groups(
-        cell, _group_sum(cell, lambda: _product(cell.load_field("flow"), cell.gradient("x")))
-    )
+    slopes, tiny = functools.partial(cell.gradient, "x"), cell.limits.tiny
+    works = _groups(cell, _group_dot(cell, lambda: cell.load_field("flow"), slopes))
     if cell.isotropic or cell.coupled:
-        squares = _group_sum(cell, lambda: _product(cell.gradient("x"), cell.gradient("x")))
-        lengths = [
-            square.at_least(cell.limits.tiny).sqrt().unless(square < cell.limits.tiny, 0)
-            for square in _groups(cell, squares)
-        ]
+        squares = _groups(cell, _group_dot(cell, slopes, slopes))
+        lengths = [square.at_least(tiny).sqrt().unless(square < tiny, 0) for square in squares]
     else:
-        lengths = [abs(slope) for slope in cell.gradient("x")]
-    slacks = _each(
-        lambda length, work: (cell.weight() * (length - noise) - work).at_least(0), lengths, works
-    )
+        lengths = [abs(slope) for slope in slopes()]
+    slacks = _each(lambda n, work: (cell.weight() * (n - noise) - work).at_least(0), lengths, works)
     return [gap + _total(slacks), value + _total(works)]
 
 
 def _tangent_sums(cell: Cell) -> Field:
     def pushed() -> Field:
-        return _each(lambda p, slope: p + slope, cell.load_field("flow"), cell.gradient("x"))
+        return _each(operator.add, cell.load_field("flow"), cell.gradient("x"))
 
     project = _projector(cell, pushed, cell.zero.constant(1))
 
     def terms() -> Field:
-        errors = [
-            _residual(cell),
-            *_each(lambda p, q: p - q, cell.load_field("flow"), project(pushed())),
-        ]
+        dual_errors = _each(operator.sub, cell.load_field("flow"), project(pushed()))
+        errors = [_residual(cell), *dual_errors]
         return [_total(_product(errors, errors)), cell.load("data") * cell.load("data")]
 
     return cell.channel_sum(terms, 2)
@@ -171,27 +158,19 @@ def reverse_dual(cell: Cell) -> Field:
         return cell.load_field("unprojected")
 
     def flow_grad() -> Field:
-        return _each(
-            lambda g, slope: mix * g - slope,
-            cell.load_field("field_grad"),
-            cell.gradient("scratch"),
-        )
+        slopes = cell.gradient("scratch")
+        return _each(lambda g, slope: mix * g - slope, cell.load_field("field_grad"), slopes)
 
-    squares = _group_sum(cell, lambda: _product(field(), field()))
-    inverses = [
-        (weight.constant(1) / square.at_least(cell.limits.tiny).sqrt()).unless(
-            square < weight * weight, 0
-        )
-        for square in squares
-    ]
-    along = _product(_group_sum(cell, lambda: _product(field(), flow_grad())), inverses)
-    factors = _shrinkage(cell, squares)
+    squares = _group_dot(cell, field, field)
+    inverses = _over_length(cell, weight.constant(1), squares, 0)
+    along = _product(_group_dot(cell, field, flow_grad), inverses)
+    factors = _over_length(cell, weight, squares, 1)
     previous = cell.load("weight_grad", per_channel=False)
     cell.store("weight_grad", previous + _total(_groups(cell, along)), per_channel=False)
 
     def terms() -> Field:
         t, grad = field(), cell.load_field("field_grad")
-        change = _each(lambda p, t: p - t, cell.load_field("flow"), t)
+        change = _each(operator.sub, cell.load_field("flow"), t)
         pulled = _each(
             lambda g, t, a, i, f: f * (g - t * i * a), flow_grad(), t, along, inverses, factors
         )
@@ -203,11 +182,11 @@ def reverse_dual(cell: Cell) -> Field:
 
 @over_slabs(sums=1)
 def estimate_error(cell: Cell) -> Field:
-    """Of x, as `linearize` does. It is kept in "input_grad" until the averages replace it."""
+    """Of x, as `linearize` does. It is kept in "data_grad" until the averages replace it."""
     x = cell.load("x")
     residual = cell.load("data") - x + cell.adjoint("dual")
     error = ERROR_PER_RESIDUAL * abs(residual) + cell.limits.eps * abs(x)
-    cell.store("input_grad", error)
+    cell.store("data_grad", error)
     return [error]
 
 
@@ -218,8 +197,8 @@ def mark_flat_edges(cell: Cell) -> Field:
     Returns the two counts of `_ties`. With the last coefficient 0, nothing is a tie.
     """
     (saturation, mean_error, with_ties), weight, zero = cell.coefficients, cell.weight(), cell.zero
-    twice_here = 2 * (cell.load("input_grad") + mean_error)
-    fields = cell.load_field("dual"), cell.gradient("x"), cell.gradient("input_grad")
+    twice_here = 2 * (cell.load("data_grad") + mean_error)
+    fields = cell.load_field("dual"), cell.gradient("x"), cell.gradient("data_grad")
     marks, tied, small = [], [], []
     for dual, slope, error_slope, axis_weight in zip(*fields, cell.axis_weights, strict=True):
         jump, error = slope.unless(dual > 0, -slope), axis_weight * twice_here + error_slope
@@ -241,9 +220,8 @@ def jump_gradient(cell: Cell) -> Field:
         direction = jump.unless(weighted, -dual)
         return cell.zero.unless(direction > 0, -slope).unless(direction < 0, slope)
 
-    total = _total(
-        _each(term, cell.load_field("dual"), cell.gradient("x"), cell.gradient("input_grad"))
-    )
+    fields = cell.load_field("dual"), cell.gradient("x"), cell.gradient("data_grad")
+    total = _total(_each(term, *fields))
     if cell.has("weight_map"):
         cell.store("weight_grad", total)
     return [total]

@@ -2,14 +2,13 @@
 
 A signal is `slabs` × `rows` × `width`: an image has one row per slab and a 1-D signal one slab.
 A formula decorated with `over_slabs` becomes a Numba function of (work, problem, slot, first,
-last, coefficients), where `work` is a named tuple of arrays with a `layout`. The types in that
-tuple select the variant: whatever is None is compiled out.
+last, coefficients), where the types in `work` select the variant.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +20,9 @@ from torch import Tensor
 
 from ..._jit.lanes import INDEX, LANE, Lanes, Memory, Variable, splat
 from ..geometry import Geometry
-from ..projections import Ball
+from ..projections import Ball, Projection
 
+Array = np.ndarray
 Field = list[Lanes]  # one entry per direction
 
 
@@ -36,31 +36,47 @@ class Layout(NamedTuple):
     axis_weights: tuple[float, ...]
 
 
-def layout_of(geometry: Geometry, signal: Tensor) -> Layout:
-    *outer, width = signal.shape[2:]
+def layout_of(geometry: Geometry, shape: Sequence[int]) -> Layout:
+    (weights, periodic, isotropic, coupled), (_, channels, *outer, width) = geometry, shape
     slabs, rows = (*outer, 1, 1)[:2]
-    channels = signal.shape[1] if geometry.coupled else None
-    return Layout(
-        slabs,
-        rows,
-        width,
-        geometry.periodic,
-        channels,
-        geometry.isotropic or None,
-        geometry.axis_weights,
-    )
+    variant = channels if coupled else None, isotropic or None
+    return Layout(slabs, rows, width, periodic, *variant, weights)
 
 
-def flat(tensor: Tensor | None) -> np.ndarray | None:
-    """A view of a contiguous tensor's memory."""
-    return None if tensor is None else tensor.detach().view(-1).numpy()
+class Work(NamedTuple):
+    """The flat arrays that formulas may name. Whatever is None is compiled out."""
+
+    layout: Layout
+    data: Array
+    scratch: Array
+    x: Array | None = None
+    flow: Array | None = None
+    unprojected: Array | None = None
+    weight: Array | None = None
+    weight_map: Array | None = None
+    dual: Array | None = None
+    normal: Array | None = None
+    softness: Array | None = None
+    x_grad: Array | None = None
+    field_grad: Array | None = None
+    data_grad: Array | None = None
+    weight_grad: Array | None = None
 
 
-def weight_arrays(ball: Ball, signal: Tensor) -> dict[str, Any]:
-    """The work tuple's entry for a weight per problem, or for one that varies within it."""
-    if not ball.has_weight_map:
-        return {"weight": flat(ball.weight.contiguous())}
-    return {"weight_map": flat(ball.weight.expand(-1, -1, *signal.shape[2:]).contiguous())}
+def flat(tensor: Tensor) -> Array:
+    """A view of the tensor's memory if that is contiguous, as it must be for a result."""
+    return tensor.contiguous().numpy(force=True).ravel()
+
+
+def work_of(projection: Projection, data: Tensor, scratch_planes: int) -> Work:
+    """With the problem's own arrays, and scratch space for so many signals."""
+    layout, (count, _, *shape) = layout_of(projection.geometry, data.shape), data.shape
+    shared = layout, flat(data), flat(data.new_empty(scratch_planes * data.numel() // count))
+    if not isinstance(projection, Ball):
+        return Work(*shared, normal=flat(projection.normal), softness=flat(projection.softness))
+    if projection.has_weight_map:
+        return Work(*shared, weight_map=flat(projection.weight.expand(-1, -1, *shape)))
+    return Work(*shared, weight=flat(projection.weight))
 
 
 def _members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:
@@ -79,12 +95,10 @@ class Cell:
 
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
         self.builder = builder
-        work = _members(builder, signature.args[0], args[0])
-        layout = {
-            name: value for name, (_, value) in _members(builder, *work.pop("layout")).items()
-        }
+        arrays, self.problem, self.slot, _first, _last, coefficients = args
+        work = _members(builder, signature.args[0], arrays)
+        layout = {key: value for key, (_, value) in _members(builder, *work.pop("layout")).items()}
         self.arrays = {name: Memory(context, builder, *member) for name, member in work.items()}
-        self.problem, self.slot = args[1:3]
         self.slabs, self.rows, self.width = layout["slabs"], layout["rows"], layout["width"]
         self.periodic, self.channel_count = layout["periodic"], layout.get("channels", INDEX(1))
         self.coupled, self.isotropic = "channels" in layout, "isotropic" in layout
@@ -99,7 +113,7 @@ class Cell:
         self.ndim = len(self.axis_weights)
         self.coefficients = [
             Lanes(builder, splat(builder, value, self.count))
-            for value in cgutils.unpack_tuple(builder, args[5])
+            for value in cgutils.unpack_tuple(builder, coefficients)
         ]
         self.channel = INDEX(0)
         if self.has("weight"):
@@ -152,9 +166,7 @@ class Cell:
             self.store(name, value, part, self.ndim)
 
     def weight(self) -> Lanes:
-        return (
-            self.load("weight_map", per_channel=False) if self.has("weight_map") else self.uniform
-        )
+        return self.uniform if self.has("weight") else self.load("weight_map", per_channel=False)
 
     def gradient(self, name: str) -> Field:
         """D applied to a signal."""
@@ -163,16 +175,12 @@ class Cell:
         here = plane.load(self.position, self.mask, beyond)
         ahead = [plane.shifted(step).load(self.position, self.mask) for _, step in self.neighbours]
         ahead.append(here.slid(beyond, 1))
-        return [
-            weight * (value - here) for weight, value in zip(self.axis_weights, ahead, strict=True)
-        ]
+        return [w * (value - here) for w, value in zip(self.axis_weights, ahead, strict=True)]
 
     def adjoint(self, name: str) -> Lanes:
         """Dᵀ applied to a field. Wrapping around also suits Neumann, whose last edges hold zero."""
-        planes, field = (
-            [self._plane(name, i, self.ndim) for i in range(self.ndim)],
-            self.load_field(name),
-        )
+        planes = [self._plane(name, part, self.ndim) for part in range(self.ndim)]
+        field = self.load_field(name)
         behind = [
             plane.shifted(step).load(self.position, self.mask)
             for plane, (step, _) in zip(planes, self.neighbours, strict=False)
@@ -203,10 +211,8 @@ class Cell:
         last = builder.add(start, self.last_column)
         with cgutils.for_range_slice(builder, start, last, count) as (position, _):
             self.position, self.mask = position, None
-            self.previous_pixel, self.next_pixel = (
-                builder.load(previous),
-                builder.add(position, count),
-            )
+            self.previous_pixel = builder.load(previous)
+            self.next_pixel = builder.add(position, count)
             visit()
             builder.store(builder.sub(self.next_pixel, INDEX(1)), previous)
         self.position, self.mask = last, self.last_mask
@@ -216,9 +222,8 @@ class Cell:
 
     def valid(self, value: Lanes) -> Lanes:
         """Zero in the lanes beyond the row."""
-        return (
-            value if self.mask is None else self.zero.unless(Lanes(self.builder, self.mask), value)
-        )
+        mask = self.mask
+        return value if mask is None else self.zero.unless(Lanes(self.builder, mask), value)
 
 
 def over_slabs(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
@@ -226,14 +231,14 @@ def over_slabs(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
 
     def decorate(formula: Callable[[Cell], Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            cell = Cell(context, builder, signature, args)
+            cell, (*_, first, last, _row) = Cell(context, builder, signature, args), args
             totals = [Variable(cell.zero.widened()) for _ in range(sums)]
 
             def visit() -> None:
                 for total, term in zip(in_row, formula(cell) or (), strict=True):
                     total.add(cell.valid(term))
 
-            with cgutils.for_range(builder, args[4], start=args[3]) as slabs:
+            with cgutils.for_range(builder, last, start=first) as slabs:
                 negative = builder.icmp_signed("<", slabs.index, INDEX(0))
                 slab = builder.select(negative, builder.add(slabs.index, cell.slabs), slabs.index)
                 with cgutils.for_range(builder, cell.rows if cell.ndim == 3 else INDEX(1)) as rows:
@@ -241,21 +246,14 @@ def over_slabs(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
                     cell.walk_row(slab, rows.index, visit)
                     for total, part in zip(totals, in_row, strict=True):
                         total.add(part.get().widened())
-            return context.make_tuple(
-                builder, signature.return_type, [t.get().total() for t in totals]
-            )
+            results = [total.get().total() for total in totals]
+            return context.make_tuple(builder, signature.return_type, results)
 
         def declare(
-            typing: Any,
-            work: Any,
-            problem: Any,
-            slot: Any,
-            first: Any,
-            last: Any,
-            coefficients: Any,
+            _: Any, work: Any, problem: Any, slot: Any, first: Any, last: Any, row: Any
         ) -> Any:
             result = types.Tuple([types.float64] * sums)
-            return result(work, *[types.int64] * 4, coefficients), emit
+            return result(work, *[types.int64] * 4, row), emit
 
         return intrinsic(declare)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,33 +11,18 @@ from torch import Tensor
 
 from ..._jit.compiling import kernel
 from ..._jit.threads import run_in_turns
-from ..fused import Buffers, initial_buffers
+from ..fused import initial_buffers
 from ..iteration import TVProblem
 from ..projections import Ball
 from .formulas import reverse_dual, reverse_primal
-from .grid import Layout, flat
+from .grid import Array, Work, flat, work_of
 from .sweep import Sweeper, coefficients
 
 _GROUP_PIXELS = 1 << 16  # small problems go together, to spread the cost of the Python loop
 
 
-class ReverseWork(NamedTuple):
-    layout: Layout
-    data: Any
-    scratch: Any
-    weight: Any
-    weight_map: Any
-    x_grad: Any
-    field_grad: Any
-    data_grad: Any
-    weight_grad: Any
-    x: Any = None
-    flow: Any = None
-    unprojected: Any = None
-
-
 @kernel
-def _reverse(work: ReverseWork, problems: Any, table: Any, row: int, table_grad: Any) -> None:
+def _reverse(work: Work, problems: Array, table: Array, row: int, table_grad: Array) -> None:
     values, slabs = coefficients(table, row), work.layout.slabs
     for problem in problems:
         move, hold, push = reverse_primal(work, problem, 0, 0, slabs, values)
@@ -50,33 +34,25 @@ def _reverse(work: ReverseWork, problems: Any, table: Any, row: int, table_grad:
 
 
 def _pull_back(
-    sweeper: Sweeper,
-    state: Buffers,
-    table: np.ndarray,
-    iterations: np.ndarray,
-    grads: list[Tensor],
-    table_grad: np.ndarray,
+    sweeper: Sweeper, work: Work, start: list[Array], table: Array, iterations: Array, total: Array
 ) -> Iterator[None]:
-    """Turns the incoming gradient in grads[0] into those of the start, the data and the weight."""
-    forward, no_sums = sweeper.work, np.empty((0, 2))
-    x_grad, data_grad, weight_grad = map(flat, grads)
-    field_grad = np.zeros(state.flow.numel(), table.dtype)
-    work = ReverseWork(*forward[:5], x_grad, field_grad, data_grad, weight_grad)
+    """Turns the incoming `work.x_grad` into that of the start, and adds the table's to `total`."""
     rows = int(iterations.max()) + 1
     length = math.isqrt(rows) + 1
-    stored = np.empty((2 * length, sum(part.numel() for part in state)), table.dtype)  # type: ignore
-    cuts = np.cumsum([state.x.numel(), state.flow.numel()])
-    checkpoints, segment = stored[:length], stored[length:]
+    sizes, no_sums = np.cumsum([len(part) for part in start]), np.empty((0, 2))
+    checkpoints, segment = np.empty((2, length, sizes[-1]), table.dtype)
 
-    def advance(source: np.ndarray, target: np.ndarray, first: int, count: int) -> None:
+    def at(work: Work, memory: Array) -> Work:
+        x, flow, unprojected = np.split(memory, sizes[:-1])
+        return work._replace(x=x, flow=flow, unprojected=unprojected)
+
+    def advance(source: Array, target: Array, first: int, count: int) -> None:
         target[:] = source
-        x, flow, unprojected = np.split(target, cuts)
         # A problem that has stopped is never read again, so it may run on.
         running = np.flatnonzero(iterations > first)
-        work = forward._replace(x=x, flow=flow, unprojected=unprojected)
-        sweeper.run(work, table[first : first + count], running, no_sums)
+        sweeper.run(at(sweeper.work, target), table[first : first + count], running, no_sums)
 
-    np.concatenate([flat(part) for part in state], out=checkpoints[0])  # type: ignore
+    np.concatenate(start, out=checkpoints[0])
     starts = range(0, rows, length)
     for index, first in enumerate(starts[:-1]):
         advance(checkpoints[index], checkpoints[index + 1], first, length)
@@ -87,36 +63,31 @@ def _pull_back(
             advance(states[offset], states[offset + 1], first + offset, 1)
             yield
         for row, memory in reversed(list(enumerate(states, first))):
-            x, flow, unprojected = np.split(memory, cuts)
-            at_row = work._replace(x=x, flow=flow, unprojected=unprojected)
-            _reverse(at_row, np.flatnonzero(iterations >= row), table, row, table_grad)
+            _reverse(at(work, memory), np.flatnonzero(iterations >= row), table, row, total)
             yield
 
 
 def unrolled_gradient(
-    setup: TVProblem, table: Tensor, iterations: Tensor, grad: Tensor
+    problem: TVProblem, table: Tensor, iterations: Tensor, grad: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The gradients of the start x, the data, the per-pixel weight and the table."""
-    assert isinstance(setup.projection, Ball)
-    data, weight = setup.data.detach().contiguous(), setup.projection.weight.detach()
-    x_grad = grad.clone(memory_format=torch.contiguous_format)
-    grads = [x_grad, torch.zeros_like(data), data.new_zeros(len(data), 1, *data.shape[2:])]
+    """The gradients of the table, the start x, the data and the weight."""
+    _, data, weight, _ = problem.inputs()
+    x_grad, data_grad = data.new_empty(data.shape).copy_(grad), data.new_zeros(data.shape)
+    weight_grad, rows = data.new_zeros(len(data), 1, *data.shape[2:]), table.numpy(force=True)
     per_thread = -(-len(data) // torch.get_num_threads())
     size = max(1, min(per_thread, _GROUP_PIXELS // data.shape[1:].numel()))
-    groups = []
-    for first in range(0, len(data), size):
-        mine = slice(first, first + size)
-        sweeper = Sweeper(Ball(setup.geometry, weight[mine]), data[mine], threads=1)
-        flow = None if setup.flow is None else setup.flow[mine]
-        shape = (len(data[mine]), *setup.field_shape[1:])
-        state = initial_buffers(setup.x[mine], flow, shape, mixes=True)
-        groups.append((sweeper, state, iterations[mine].numpy(), [part[mine] for part in grads]))
-    rows = table.detach().contiguous().numpy()
+    groups = [slice(first, first + size) for first in range(0, len(data), size)]
     table_grads = np.zeros((len(groups), *rows.shape))
 
-    def job(index: int) -> Iterator[None]:
-        sweeper, state, counts, parts = groups[index]
-        return _pull_back(sweeper, state, rows, counts, parts, table_grads[index])
+    def job(mine: slice, total: Array) -> Iterator[None]:
+        sweeper = Sweeper(work_of(Ball(problem.geometry, weight[mine]), data[mine], 1), threads=1)
+        x, flow, _ = initial_buffers(problem, False, mine)
+        work = sweeper.work._replace(x_grad=flat(x_grad[mine]), data_grad=flat(data_grad[mine]))
+        field_grad = np.zeros(flow.numel(), rows.dtype)
+        work = work._replace(field_grad=field_grad, weight_grad=flat(weight_grad[mine]))
+        start = [flat(x), flat(flow), flat(flow)]
+        return _pull_back(sweeper, work, start, rows, iterations[mine].numpy(), total)
 
-    run_in_turns(map(job, range(len(groups))))
-    return grads[0], grads[1], grads[2], torch.from_numpy(table_grads.sum(0)).to(table.dtype)
+    run_in_turns(map(job, groups, table_grads))
+    table_grad = torch.from_numpy(table_grads.sum(0)).to(table.dtype)
+    return table_grad, x_grad, data_grad, weight_grad.sum_to_size(weight.shape)

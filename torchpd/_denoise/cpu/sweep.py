@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,9 +19,9 @@ from torch import Tensor
 from ..._jit.compiling import helper, kernel
 from ..._jit.threads import run_in_turns, run_jobs
 from ..fused import Buffers, Sweep
-from ..projections import Ball, Projection
+from ..projections import Projection
 from .formulas import dual_update, primal_update, projection_sums
-from .grid import Layout, flat, layout_of, weight_arrays
+from .grid import Array, Work, flat, work_of
 
 _CACHE_BYTES = 500 << 10  # the slabs in flight should stay in the L2 cache
 _STRIDE_PIXELS = 1024  # enough to pay for setting up an update
@@ -29,19 +29,9 @@ _LONGEST_SPAN = 48  # iterations per pair of phases
 _SHARED_WORK = 400_000  # pixel updates below which a second thread does not pay
 _CALL_WORK = 1 << 25  # pixel updates in one call of the kernel, which nothing can interrupt
 _LEAST_ROW_COST = 32  # in pixels; a shorter row takes as long
+_LEAST_BAND = 16  # slabs; thinner bands leave too few iterations between their phases
 
-
-class Work(NamedTuple):
-    layout: Layout
-    data: Any
-    scratch: Any
-    weight: Any = None
-    weight_map: Any = None
-    normal: Any = None
-    softness: Any = None
-    x: Any = None
-    flow: Any = None
-    unprojected: Any = None
+Span = tuple[int, int]
 
 
 class Tiling(NamedTuple):
@@ -50,15 +40,16 @@ class Tiling(NamedTuple):
 
 
 @helper
-def coefficients(table: Any, row: int) -> Any:
+def coefficients(table: Array, row: int) -> tuple[float, ...]:
     return table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4]
 
 
 @helper
 def _wave(
-    work: Work, problem: int, slot: int, table: Any, span: Any, low: int, high: int, tiling: Tiling
+    work: Work, problem: int, slot: int, table: Array, span: Span, band: Span, tiling: Tiling
 ) -> None:
     """Iterations span[0]..span[1]−1 on the band low..high−1, or on the seam if low == high."""
+    low, high = band
     inward = 1 if high > low else -1
     for group in range(span[0], span[1], tiling.depth):
         levels = min(tiling.depth, span[1] - group)
@@ -78,7 +69,7 @@ def _wave(
 
 @kernel
 def _run(
-    work: Work, problems: Any, slot: int, table: Any, band: Any, tiling: Tiling, sums: Any
+    work: Work, problems: Array, slot: int, table: Array, band: Span, tiling: Tiling, sums: Array
 ) -> None:
     """Whole problems if `band` is (0, slabs); else one phase on a band, or its sums if no rows."""
     low, high = band
@@ -88,7 +79,7 @@ def _run(
         for first in range(0, len(table), longest):
             span = first, min(first + longest, len(table))
             for phase in range(1 + whole):
-                _wave(work, problem, slot, table, span, low, low if phase else high, tiling)
+                _wave(work, problem, slot, table, span, (low, low if phase else high), tiling)
         if len(sums) and (whole or not len(table)):
             sums[problem, 0], sums[problem, 1] = projection_sums(work, problem, slot, low, high, ())
 
@@ -96,38 +87,30 @@ def _run(
 class Sweeper:
     """Runs one batch of problems."""
 
-    def __init__(self, projection: Projection, data: Tensor, threads: int) -> None:
-        self.layout = layout = layout_of(projection.geometry, data)
-        self.threads, self.pixels = threads, data.shape[1:].numel()
+    def __init__(self, work: Work, threads: int) -> None:
+        layout = self.layout = work.layout
+        self.pixels = (layout.channels or 1) * layout.slabs * layout.rows * layout.width
+        self.work, self.threads, count = work, threads, len(work.data) // self.pixels
         cost = self.pixels // layout.width * max(layout.width, _LEAST_ROW_COST)
         self.updates_per_call = _CALL_WORK // cost  # of one problem by one iteration
-        self.everything = np.arange(len(data))
-        self.sums = np.zeros((len(data), 2))
-        arrays = 3 + 2 * len(layout.axis_weights)
-        if isinstance(projection, Ball):
-            views = weight_arrays(projection, data)
-            arrays += "weight_map" in views
-        else:
-            views = {
-                name: flat(getattr(projection, name).contiguous())
-                for name in ("normal", "softness")
-            }
-            arrays += 1 + len(layout.axis_weights)
-        scratch = data.new_empty(min(threads, len(data)), self.pixels)
-        self.work = Work(layout, flat(data), flat(scratch), **views)
+        self.everything, self.sums = np.arange(count), np.zeros((count, 2))
+        field = len(layout.axis_weights)
+        arrays = 3 + 2 * field + (work.weight_map is not None)  # data, x, scratch and two fields
+        arrays += 0 if work.normal is None else 1 + field
         slab_pixels = self.pixels // layout.slabs
         stride = -(-_STRIDE_PIXELS // slab_pixels)
-        cached_slabs = _CACHE_BYTES // (arrays * data.element_size() * slab_pixels)
+        cached_slabs = _CACHE_BYTES // (arrays * work.data.itemsize * slab_pixels)
         if cached_slabs >= layout.slabs:
             self.tiling = Tiling(1, layout.slabs + 2)
         else:
             self.tiling = Tiling(max(1, cached_slabs - stride - 1), stride)
 
-    def run(self, work: Work, table: np.ndarray, problems: np.ndarray, sums: np.ndarray) -> None:
-        slabs = self.layout.slabs
-        load = self.pixels * (len(table) + 2)
-        threads = self.threads if load * len(problems) >= _SHARED_WORK else 1
-        bands = min(threads, slabs // 16) if load >= 4 * _SHARED_WORK else 1
+    def run(self, work: Work, table: Array, problems: Array, sums: Array) -> None:
+        slabs, threads, load = self.layout.slabs, self.threads, self.pixels * (len(table) + 2)
+        if load * len(problems) < _SHARED_WORK:
+            _run(work, problems, 0, table, (0, slabs), self.tiling, sums)
+            return
+        bands = min(threads, slabs // _LEAST_BAND) if load >= 4 * _SHARED_WORK else 1
         whole = len(problems) - (len(problems) % threads if bands > 1 else 0)
         jobs = min(threads, whole)
 
@@ -145,22 +128,15 @@ class Sweeper:
             self._run_in_bands(work, table, problems[index : index + 1], bands, sums)
 
     def _run_in_bands(
-        self, work: Work, table: np.ndarray, problem: np.ndarray, bands: int, sums: np.ndarray
+        self, work: Work, table: Array, problem: Array, bands: int, sums: Array
     ) -> None:
         edges = [self.layout.slabs * band // bands for band in range(bands + 1)]
         partial = np.zeros((bands, *sums.shape))
 
-        def phase(rows: np.ndarray, width: int) -> None:
+        def phase(rows: Array, width: int) -> None:
             def job(band: int) -> None:
-                _run(
-                    work,
-                    problem,
-                    0,
-                    rows,
-                    (edges[band], edges[band + width]),
-                    self.tiling,
-                    partial[band],
-                )
+                ends = edges[band], edges[band + width]
+                _run(work, problem, 0, rows, ends, self.tiling, partial[band])
 
             run_jobs(job, bands)
 
@@ -172,15 +148,14 @@ class Sweeper:
             phase(table[:0], 1)
             sums[problem] = partial[:, problem].sum(0)
 
-    def __call__(
-        self, buffers: Buffers, table: Tensor, live: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    def __call__(self, state: Buffers, table: Tensor, live: Tensor | None) -> tuple[Tensor, Tensor]:
         problems = self.everything if live is None else self.everything[live.numpy()]
-        x, flow, unprojected = map(flat, buffers)
+        x, flow, unprojected = [None if part is None else flat(part) for part in state]
         work = self.work._replace(x=x, flow=flow, unprojected=unprojected)
-        self.run(work, table.contiguous().numpy(), problems, self.sums)
+        self.run(work, table.numpy(force=True), problems, self.sums)
         return torch.from_numpy(self.sums[:, 0]), torch.from_numpy(self.sums[:, 1])
 
 
 def make_sweep(projection: Projection, data: Tensor) -> Sweep:
-    return Sweeper(projection, data, torch.get_num_threads())
+    threads = torch.get_num_threads()
+    return Sweeper(work_of(projection, data, min(threads, len(data))), threads)

@@ -1,0 +1,68 @@
+"""The solver's shapes, and units in which the data has size 1. TV commutes with both exactly."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import flatten, power_of_two, spread
+from .geometry import Geometry
+
+FLAT_WEIGHT = 2.0  # for data of size 1: from here on the mean is worth trying as the solution
+LARGEST_WEIGHT = 1e15  # for data of size 1: as good as infinite, yet its square is finite
+
+
+class Shapes:
+    """Converts between the user's shapes and `signals`, which is (problems, channels, ...)."""
+
+    def __init__(self, geometry: Geometry, signal: Sequence[int], weight: Sequence[int]) -> None:
+        pairs = zip(signal, weight, strict=True)
+        self.signal = shape = tuple([a if b == 1 else b for a, b in pairs])
+        own, extra = shape[-geometry.ndim :], (1,) * geometry.coupled
+        self.geometry, self.batch = geometry, shape[: -len(own) - len(extra)]
+        self.field = geometry.field_shape(shape)
+        self.leading = (math.prod(self.batch), *(1,) * (not extra))
+        self.signals = self.leading + shape[len(self.batch) :]
+        self.weight = self.batch + tuple(weight)[len(self.batch) :]
+
+    @property
+    def has_weight_map(self) -> bool:
+        return math.prod(self.weight) > self.signals[0]
+
+    def stacked(self, tensor: Tensor) -> Tensor:
+        shape, count = tuple(tensor.shape), len(self.batch)
+        if shape[:count] != self.batch:
+            tensor = tensor.expand(*self.batch, *shape[count:])
+        return tensor.reshape(self.leading + shape[count:])
+
+
+class Scaled(NamedTuple):
+    """Problems with data in about [−1, 1]. Those that are not `usable` are made harmless."""
+
+    data: Tensor
+    weight: Tensor
+    center: Tensor
+    scale: Tensor
+    usable: Tensor
+
+    def restore(self, x: Tensor, in_place: bool) -> Tensor:
+        return torch.addcmul(self.center, x, self.scale, out=x if in_place else None)
+
+
+def scale(signal: Tensor, weight: Tensor) -> Scaled:
+    values, weights = flatten(signal.detach(), 2), flatten(weight.detach(), 1)
+    low, high, most = values.amin(-1), values.amax(-1), weights.amax(-1)
+    # Without a weight, the signal must keep its values to the last bit.
+    center = values.mean(-1).clamp(low, high) * spread(most != 0, low)
+    extent = torch.maximum(high - center, center - low).amax(-1)
+    finite, tiny = extent < math.inf, torch.finfo(signal.dtype).tiny
+    unit = spread(power_of_two(extent).clamp(tiny, 0.5 / tiny), signal)
+    center = spread(center.nan_to_num(0.0, 0.0, 0.0), signal)
+    data = (signal - center).div_(torch.where(spread(finite, unit), unit, math.inf))
+    usable = finite & (weights.amin(-1) >= 0) & (most < math.inf)
+    weight = torch.where(spread(usable, weight), weight / unit, 0).clamp(max=LARGEST_WEIGHT)
+    return Scaled(data.nan_to_num_(0.0), weight, center, unit, usable)
