@@ -86,6 +86,6 @@ def test_the_stamp_covers_constants_outside_the_kernels(tmp_path, monkeypatch):
     )
     monkeypatch.setitem(sys.modules, "copied", types.SimpleNamespace(__path__=[copy]))
     assert stamp_of_copy() == stamp.STAMP
-    (source,) = (path for path in copy.rglob("*.py") if "\nROUNDING = " in path.read_text())
+    source = copy / "_denoise" / "projections.py"
     source.write_text(source.read_text().replace("\nROUNDING = ", "\nROUNDING = 1"))
     assert stamp_of_copy() != stamp.STAMP
