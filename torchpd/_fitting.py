@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,14 +16,17 @@ from ._solution import Solution
 from ._torch.layer import Layer
 from .schedules import Learned
 
+_BETAS = (0.9, 0.99)  # Adam's default memory is longer than the whole training
+_WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
 
-def _detached(value: Any) -> Any:
+
+def _detached(value: object) -> object:
     if isinstance(value, Part):
         return value._converted(Tensor.detach)
     return value.detach() if isinstance(value, Tensor) else value
 
 
-def _solve(layer: Any, batch: Any) -> Solution:
+def _solve(layer: Layer, batch: object) -> Solution:
     if isinstance(batch, Mapping):
         return layer.solve(**{name: _detached(value) for name, value in batch.items()})
     return layer.solve(*map(_detached, batch if isinstance(batch, tuple | list) else (batch,)))
@@ -36,7 +38,7 @@ def _primal(solution: Solution) -> Tensor:
     return joined.to(arguments.working_dtype(joined.dtype))
 
 
-def _variant(layer: Layer, **options: Any) -> Layer:
+def _variant(layer: Layer, **options: object) -> Layer:
     """The layer with other options. It shares the parameters and leaves the original alone."""
     clone = copy.copy(layer)
     clone._modules = dict(layer._modules)
@@ -47,7 +49,7 @@ def _variant(layer: Layer, **options: Any) -> Layer:
 
 def fit_schedule(
     layer: Layer,
-    batches: Iterable[Any],
+    batches: Iterable[object],
     *,
     updates: int = 400,
     lr: float = 0.03,
@@ -85,7 +87,7 @@ def fit_schedule(
         layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
     )
     parameters = list(trained.parameters())
-    optimizer = torch.optim.Adam(parameters, arguments.number("lr", lr, positive=True), (0.9, 0.99))
+    optimizer = torch.optim.Adam(parameters, arguments.number("lr", lr, positive=True), _BETAS)
     source, seen, history = iter(batches), [], []
     for update in rounds:
         batch = next(source, None)
@@ -106,7 +108,7 @@ def fit_schedule(
             parameter.grad = grad
         if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
             decay = (1 + math.cos(math.pi * update / updates)) / 2
-            optimizer.param_groups[0]["lr"] = lr * min(1, (update + 1) / 10) * decay
+            optimizer.param_groups[0]["lr"] = lr * min(1, (update + 1) / _WARM_UP) * decay
             optimizer.step()
     schedule.load_state_dict(trained.state_dict())
     return history

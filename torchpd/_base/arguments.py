@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeGuard, TypeVar
 
 import torch
 from torch import Tensor
 
 from .host import any_true
+
+_Value = TypeVar("_Value")
+Fault = tuple[Tensor, str]  # a mask of bad data, and what is wrong with it
 
 
 def describe(value: object) -> str:
@@ -19,12 +22,12 @@ def describe(value: object) -> str:
     return repr(value) if isinstance(value, str | numbers.Number | None) else type(value).__name__
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     # Tuples here and wherever compile traces: torch 2.6 cannot trace a union of types.
     return isinstance(value, (int, float, numbers.Real)) and not isinstance(value, bool)
 
 
-def real_tensor(name: str, value: Any, min_ndim: int = 0, layout: str = "") -> Tensor:
+def real_tensor(name: str, value: object, min_ndim: int = 0, layout: str = "") -> Tensor:
     """A dense, real tensor with at least `min_ndim` dimensions."""
     if not isinstance(value, Tensor):
         raise TypeError(
@@ -45,7 +48,7 @@ def real_tensor(name: str, value: Any, min_ndim: int = 0, layout: str = "") -> T
     return value
 
 
-def number(name: str, value: Any, *, positive: bool = False) -> float:
+def number(name: str, value: object, *, positive: bool = False) -> float:
     """A finite number that is not negative."""
     if not is_number(value):
         raise TypeError(f"{name} must be a number, got {describe(value)}")
@@ -55,12 +58,12 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return value if isinstance(value, float) else float(value)
 
 
-def coefficient(name: str, value: Any) -> float | Tensor:
+def coefficient(name: str, value: object) -> float | Tensor:
     """A non-negative number, or a tensor whose sign is checked during the solve."""
     return number(name, value) if is_number(value) else real_tensor(name, value)
 
 
-def number_or_tensor(name: str, value: Any) -> float | Tensor:
+def number_or_tensor(name: str, value: object) -> float | Tensor:
     """A number of either sign, perhaps infinite, or a real tensor."""
     if not is_number(value):
         return real_tensor(name, value)
@@ -69,7 +72,7 @@ def number_or_tensor(name: str, value: Any) -> float | Tensor:
     return float(value)
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def count(name: str, value: object, minimum: int = 1) -> int:
     if not isinstance(value, (int, numbers.Integral)) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {describe(value)}")
     if value < minimum:
@@ -77,13 +80,19 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {describe(value)}")
     return value
 
 
-def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
+def function(name: str, value: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, got {describe(value)}")
+    return value
+
+
+def choice(name: str, value: _Value, allowed: Sequence[object]) -> _Value:
     if isinstance(value, Tensor) or value not in allowed:
         listed = ", ".join(repr(option) for option in allowed)
         raise ValueError(f"{name} must be one of {listed}, got {describe(value)}")
@@ -142,7 +151,7 @@ def batch_shape(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     return torch.Size(result)
 
 
-def refuse_faults(faults: Iterable[tuple[Tensor, str]]) -> None:
+def refuse_faults(faults: Iterable[Fault]) -> None:
     """Raise the message of the first mask that holds anywhere. Synchronizes with the host."""
     for mask, message in faults:
         if any_true(mask):

@@ -11,6 +11,8 @@ from .arguments import batch_shape
 
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
+_STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
+_GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
 
 
 def spread(value: Any, like: Tensor) -> Any:
@@ -82,14 +84,22 @@ def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     return torch.einsum("...ij,...j->...i", matrix, vectors)
 
 
-def on_grid(value: Tensor, steps_per_octave: int = 8) -> Tensor:
+def on_grid(value: Tensor) -> Tensor:
     """Round up to a geometric grid.
 
     Step sizes taken from the data are rounded so that they are locally constant, which makes the
-    unrolled gradient the exact derivative of the iterations. The grid is shifted off round numbers.
+    unrolled gradient the exact derivative of the iterations.
     """
-    level = torch.ceil(torch.log2(value.detach()) * steps_per_octave - 0.3) + 0.3
-    return torch.exp2(level / steps_per_octave)
+    level = torch.ceil(torch.log2(value.detach()) * _STEPS_PER_OCTAVE - _GRID_SHIFT) + _GRID_SHIFT
+    return torch.exp2(level / _STEPS_PER_OCTAVE)
+
+
+def entry_bound(value: Scalar, x: Tensor, batch_ndim: int, *, upper: bool) -> Scalar:
+    """Per problem, a bound of a coefficient that broadcasts against x."""
+    if not isinstance(value, Tensor):
+        return value
+    entries = flatten(value[(None,) * (x.ndim - value.ndim)], batch_ndim)
+    return on_grid(entries.amax(-1)) if upper else 1 / on_grid(1 / entries.amin(-1))
 
 
 def power_of_two(value: Tensor) -> Tensor:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 _NARROW_DEVICES = ("mps",)  # these lack float64
 
@@ -42,11 +42,11 @@ class _Flatten(torch.autograd.Function):
         return tensor.reshape(-1).clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+    def setup_context(ctx: FunctionCtx, inputs: object, output: Tensor) -> None:
         ctx.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
+    def vmap(info: object, in_dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
         return _Flatten.apply(tensor.movedim(in_dims[0], 0)), None
 
 
@@ -65,7 +65,7 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _NARROW_DEVICES else torch.float64
 
 
-def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Solvers need their working precision in every matrix product."""
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
@@ -78,10 +78,6 @@ def own_graph() -> Iterator[None]:
 
     The hooks keep its tensors out of an enclosing checkpoint.
     """
-
-    def keep(tensor: Tensor) -> Tensor:
-        return tensor.detach()
-
-    hooks = torch.autograd.graph.saved_tensors_hooks(keep, keep)
+    hooks = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t.detach())
     with torch.inference_mode(False), torch.enable_grad(), hooks:
         yield

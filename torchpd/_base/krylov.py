@@ -11,7 +11,9 @@ from .batch import dot, fixed_noise, norm, ratio, spread
 from .host import any_true
 
 LinearMap = Callable[[Tensor], Tensor]
-_READ_EVERY = 8  # iterations between host synchronizations
+READ_EVERY = 8  # iterations between host synchronizations
+_POWER_STEPS, _POWER_MARGIN = 60, 1.1  # power iteration approaches from below, and slowly
+_NULL = 0.42  # a pivot below eps to this power is what rounding leaves of a zero eigenvalue
 
 
 def largest_eigenvalue(apply: LinearMap, like: Tensor, batch_ndim: int) -> Tensor:
@@ -19,10 +21,10 @@ def largest_eigenvalue(apply: LinearMap, like: Tensor, batch_ndim: int) -> Tenso
     with torch.no_grad():
         vector = fixed_noise(like, batch_ndim) + 0.1
         length = norm(vector, batch_ndim)
-        for _ in range(60):
+        for _ in range(_POWER_STEPS):
             vector = apply(ratio(vector, spread(length, vector)))
             length = norm(vector, batch_ndim)
-    return 1.1 * length  # the iteration approaches from below
+    return _POWER_MARGIN * length
 
 
 def conjugate_gradients(
@@ -34,7 +36,7 @@ def conjugate_gradients(
     target = tol**2 * energy
     for iteration in range(max_iter):
         live = energy > target
-        if may_sync and iteration % _READ_EVERY == 0 and not any_true(live):
+        if may_sync and iteration % READ_EVERY == 0 and not any_true(live):
             break
         image = apply(direction)
         curvature = dot(direction, image, batch_ndim)
@@ -61,7 +63,7 @@ def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Te
     cosine = -torch.ones_like(size)
     live, least_squares = size > 0, torch.zeros_like(size, dtype=torch.bool)
     for iteration in range(max_iter):
-        if tol and iteration % _READ_EVERY == 0 and not any_true(live):
+        if tol and iteration % READ_EVERY == 0 and not any_true(live):
             break
         image = apply(basis) - coupling * older_basis
         diagonal = (basis * image).sum(-1, keepdim=True)
@@ -72,7 +74,7 @@ def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Te
         second_upper, upper = upper_carry, cosine * diagonal_carry + sine * diagonal
         pivot = sine * diagonal_carry - cosine * diagonal
         upper_carry, diagonal_carry = sine * coupling, -cosine * coupling
-        in_null_space = torch.hypot(pivot, diagonal_carry) <= eps**0.42 * operator_norm
+        in_null_space = torch.hypot(pivot, diagonal_carry) <= eps**_NULL * operator_norm
         least_squares = least_squares | (live & in_null_space)
         live = live & ~in_null_space
         length = torch.where(live, torch.hypot(pivot, coupling), 1)

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from torch import Tensor
 
 from .arguments import describe
 
 _Self = TypeVar("_Self", bound="Part")
+Convert = Callable[[Tensor], Tensor]
 
 
 class Part:
-    def _members(self) -> Iterator[tuple[str, Any]]:
+    def _members(self) -> Iterator[tuple[str, object]]:
         for name, value in vars(self).items():
             for member in value if type(value) is tuple else (value,):
                 yield name, member
@@ -39,10 +40,10 @@ class Part:
             m._is_built_in() if isinstance(m, Part) else not callable(m) for m in members
         )
 
-    def _converted(self: _Self, convert: Callable[[Tensor], Tensor]) -> _Self:
+    def _converted(self: _Self, convert: Convert) -> _Self:
         """A shallow copy with `convert` applied to every tensor."""
 
-        def visit(value: Any) -> Any:
+        def visit(value: object) -> object:
             if type(value) is tuple:
                 return tuple(visit(member) for member in value)
             if isinstance(value, Part):

@@ -22,6 +22,10 @@ class Spectrum(NamedTuple):
     values: Scalar
     ndim: int = 0
 
+    @staticmethod
+    def diagonal(values: Scalar) -> Spectrum:
+        return Spectrum("pixel" if isinstance(values, Tensor) and values.ndim else "any", values)
+
     def divide(self, signal: Tensor) -> Tensor:
         """Apply the inverse map."""
         dims = tuple(range(-self.ndim, 0))

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.batch import Scalar
 from .._base.host import widest_float
 from .._base.memory import require_memory
-from .._base.part import Part
 from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Operator
 from ..terms import Differentiable, Proximable, Smooth
 from ..terms._base import QuadraticForm, Term
+
+Exact = Proximable | QuadraticForm | None
+Linearized = Smooth | Callable[[Tensor], Tensor] | None
 
 
 class BlockParts(NamedTuple):
@@ -24,21 +27,19 @@ class BlockParts(NamedTuple):
 
     names: tuple[str, str, str]
     operator: Operator
-    term: Any = None
-    smooth: Any = None
+    term: Term | None = None
+    smooth: Smooth | None = None
 
-    def named(self) -> list[tuple[str, Any]]:
-        return [
-            (name, part)
-            for name, part in zip(self.names, self[1:], strict=True)
-            if part is not None
-        ]
+    def to(self, like: Tensor) -> BlockParts:
+        parts = (part and part._converted(lambda tensor: tensor.to(like)) for part in self[1:])
+        return BlockParts(self.names, *parts)  # type: ignore[arg-type]
 
     def terms(self) -> list[tuple[str, Term]]:
-        return self.named()[1:]
+        pairs = zip(self.names[1:], (self.term, self.smooth), strict=True)
+        return [(name, term) for name, term in pairs if term is not None]
 
 
-def exact_term(name: str, value: Any) -> Term | None:
+def exact_term(name: str, value: Exact) -> Term | None:
     if value is None or isinstance(value, Proximable | QuadraticForm):
         return value
     raise TypeError(
@@ -47,7 +48,7 @@ def exact_term(name: str, value: Any) -> Term | None:
     )
 
 
-def smooth_term(name: str, value: Any) -> Smooth | None:
+def smooth_term(name: str, value: Linearized) -> Smooth | None:
     if value is None or isinstance(value, Smooth):
         return value
     if callable(value):
@@ -62,11 +63,8 @@ def _constraint_ndim(parts: Sequence[BlockParts], given: int | None) -> int:
     fixed = {block.operator.output_ndim for block in parts} - {None}
     if len(fixed) > 1:
         raise ValueError("B and C must give results with the same number of dimensions")
-    return (
-        fixed.pop() or 1
-        if fixed
-        else given or max([1, *(t.ndim for p in parts for _, t in p.terms())])
-    )
+    of_terms = (term.ndim for block in parts for _, term in block.terms())
+    return (fixed.pop() or 1) if fixed else given or max([1, *of_terms])
 
 
 def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
@@ -122,36 +120,26 @@ def _variables(
 
 
 def assemble(
-    parts: Sequence[BlockParts], b: Any, ndim: int | None
-) -> tuple[Problem, torch.dtype, Iterator[tuple[Tensor, str]]]:
+    parts: Sequence[BlockParts], b: Scalar | None, ndim: int | None
+) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
     tensors = {"b": b} if isinstance(b, Tensor) else {}
-    for block in parts:
-        for name, part in block.named():
-            tensors.update(part._tensors(name))
+    named = [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
+    for name, part in named:
+        tensors.update(part._tensors(name))
     if not tensors:
         raise ValueError("the variable's shape cannot be inferred; pass b as a tensor")
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
     # close over float32 tensors, cannot be given float64.
-    widen = device.type == "cpu" and all(
-        part._is_built_in() for p in parts for _, part in p.named()
-    )
-    like = torch.zeros(
-        (), dtype=widest_float(device) if widen else arguments.working_dtype(dtype), device=device
-    )
-
+    widen = device.type == "cpu" and all(part._is_built_in() for _, part in named)
+    working = widest_float(device) if widen else arguments.working_dtype(dtype)
+    like = torch.zeros((), dtype=working, device=device)
     entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
     advice = "use torchpd.operators.Sparse or a pair of callables"
-    require_memory(
-        3 * entries * like.element_size(), like, "a solve on these dense tensors", advice
-    )
-
-    def convert(part: Part | None) -> Any:
-        return part and part._converted(lambda tensor: tensor.to(like))
-
-    parts = [BlockParts(block.names, *map(convert, block[1:])) for block in parts]  # type: ignore
+    require_memory(3 * entries * working.itemsize, like, "a solve on these dense tensors", advice)
+    parts = [block.to(like) for block in parts]
     b = arguments.as_tensor(b, like.dtype, device)
     with torch.no_grad():
         rows = torch.zeros_like(b if b.ndim else _first_guess(parts, like))
@@ -165,7 +153,7 @@ def assemble(
         for block, zero in zip(parts, zeros, strict=True)
     )
 
-    def faults() -> Iterator[tuple[Tensor, str]]:
+    def faults() -> Iterator[arguments.Fault]:
         for block, zero in zip(parts, zeros, strict=True):
             operators = [(block.names[0], block.operator)]
             for name, term in block.terms():

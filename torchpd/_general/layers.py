@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.batch import Scalar
 from .._base.host import without_autocast
 from .._methods.planning import Recipe
 from .._solution import Callback, Solution
@@ -16,12 +17,14 @@ from .._torch.eager import eagerly, solve_eagerly
 from .._torch.layer import Layer, checked_start, initial_point
 from .._torch.options import Defaults, Options, one_of, optional, resolved
 from ..operators import Scaling
-from ..operators._composite import as_operator
-from .assembly import BlockParts, assemble, exact_term, smooth_term
+from ..operators._composite import OperatorLike, as_operator
+from .assembly import BlockParts, Exact, Linearized, assemble, exact_term, smooth_term
 
 if TYPE_CHECKING:
-    import functools
-from typing_extensions import Unpack
+    from typing_extensions import Unpack
+
+Map = OperatorLike | None
+Rhs = Scalar | None
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 _RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
@@ -49,7 +52,7 @@ class _GeneralLayer(Layer):
 
     @eagerly
     def _solve(
-        self, parts: list[BlockParts], b: Any, warm_start: Any, callback: Callback | None
+        self, parts: list[BlockParts], b: Rhs, warm_start: object, callback: Callback | None
     ) -> Solution:
         algorithm = "LALM" if isinstance(self, LALM) else "LADMM"
         with without_autocast(torch.device("cpu")), without_autocast(torch.device("cuda")):
@@ -64,7 +67,7 @@ class _GeneralLayer(Layer):
                 checked_start("warm_start.x", x, block.zero.shape, block.zero)
                 for block, x in zip(problem.blocks, variables[-len(parts) :], strict=True)
             ]
-            dual = checked_start("warm_start.dual", dual, problem.b.shape, problem.b)
+            start = starts, checked_start("warm_start.dual", dual, problem.b.shape, problem.b)
             settings = resolved(self._options(), _DEFAULTS, dtype, problem.b)
 
             def present(solution: Solution) -> Solution:
@@ -75,23 +78,12 @@ class _GeneralLayer(Layer):
                 if algorithm == "LADMM" and len(x) == 1:
                     x.insert(0, x[0].new_zeros(*solution.status.shape, 0))
                 shown = x[0] if algorithm == "LALM" else tuple(x)
-                return solution._replace(
-                    x=shown,
-                    dual=solution.dual.to(dtype),
-                    residual=solution.residual.to(arguments.working_dtype(dtype)),
-                )
+                residual = solution.residual.to(arguments.working_dtype(dtype))
+                return solution._replace(x=shown, dual=solution.dual.to(dtype), residual=residual)
 
             recipe = Recipe(algorithm, self.method, self.average, self.subtol)
             return solve_eagerly(
-                algorithm,
-                problem,
-                recipe,
-                faults,
-                (starts, dual),
-                settings,
-                present,
-                callback,
-                _RIDGE,
+                algorithm, problem, recipe, faults, start, settings, present, callback, _RIDGE
             )
 
 
@@ -108,16 +100,18 @@ class LALM(_GeneralLayer):
         **options: The options of every layer.
     """
 
-    def forward(self, f: Any = None, g: Any = None, A: Any = None, b: Any = None) -> Tensor:
+    def forward(
+        self, f: Linearized = None, g: Exact = None, A: Map = None, b: Rhs = None
+    ) -> Tensor:
         """The minimizer."""
         return self.solve(f, g, A, b).x
 
     def solve(
         self,
-        f: Any = None,
-        g: Any = None,
-        A: Any = None,
-        b: Any = None,
+        f: Linearized = None,
+        g: Exact = None,
+        A: Map = None,
+        b: Rhs = None,
         *,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
@@ -138,24 +132,24 @@ class LADMM(_GeneralLayer):
 
     def forward(
         self,
-        f: Any = None,
-        g: Any = None,
-        h: Any = None,
-        B: Any = None,
-        C: Any = None,
-        b: Any = None,
+        f: Exact = None,
+        g: Exact = None,
+        h: Linearized = None,
+        B: Map = None,
+        C: Map = None,
+        b: Rhs = None,
     ) -> tuple[Tensor, Tensor]:
         """The minimizers (y, z)."""
         return self.solve(f, g, h, B, C, b).x
 
     def solve(
         self,
-        f: Any = None,
-        g: Any = None,
-        h: Any = None,
-        B: Any = None,
-        C: Any = None,
-        b: Any = None,
+        f: Exact = None,
+        g: Exact = None,
+        h: Linearized = None,
+        B: Map = None,
+        C: Map = None,
+        b: Rhs = None,
         *,
         warm_start: Solution | tuple[Tensor, Tensor] | None = None,
         callback: Callback | None = None,
@@ -163,12 +157,8 @@ class LADMM(_GeneralLayer):
         """The pair (y, z) with multipliers and status. Without f and B, y is empty."""
         if B is None and f is not None:
             raise ValueError("f was given without B; pass both or neither")
-        z = BlockParts(
-            ("C", "g", "h"), as_operator("C", C), exact_term("g", g), smooth_term("h", h)
-        )
-        y = (
-            []
-            if B is None
-            else [BlockParts(("B", "f", ""), as_operator("B", B), exact_term("f", f))]
-        )
-        return self._solve([*y, z], b, warm_start, callback)
+        z = as_operator("C", C), exact_term("g", g), smooth_term("h", h)
+        parts = [BlockParts(("C", "g", "h"), *z)]
+        if B is not None:
+            parts.insert(0, BlockParts(("B", "f", ""), as_operator("B", B), exact_term("f", f)))
+        return self._solve(parts, b, warm_start, callback)

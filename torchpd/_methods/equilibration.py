@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.batch import positive_or, power_of_two
 from .._base.host import any_true
-from ..operators import Dense, Operator, Scaling, Sparse
+from ..operators import Dense, Scaling, Sparse
 from .problem import Block, Problem
 
 _WIDEST_SPREAD = 32.0  # of row norms that are left alone; the methods cope with that much
@@ -17,22 +17,20 @@ _WIDEST_SPREAD = 32.0  # of row norms that are left alone; the methods cope with
 
 def _row_norms(block: Block) -> Tensor | None:
     operator = block.operator
-    if block.zero.ndim != block.batch_ndim + 1:
-        return None
-    if isinstance(operator, Scaling):
+    if isinstance(operator, Scaling) and block.zero.ndim == block.batch_ndim + 1:
         return operator(block.zero.new_ones(block.zero.shape[-1])).abs()
-    matrix = operator._matrix(block.zero)
+    matrix = block.matrix()
     return None if matrix is None else torch.linalg.vector_norm(matrix, dim=-1)
 
 
 def _scaled(block: Block, factors: Tensor) -> Block:
-    operator: Operator = block.operator
+    operator = block.operator
     if isinstance(operator, Scaling):
         operator = Scaling(operator(factors))
     elif isinstance(operator, Sparse) and factors.ndim == 1:
         operator = operator._with_scaled_rows(factors)
     else:
-        matrix = operator._matrix(block.zero)
+        matrix = block.matrix()
         assert matrix is not None
         operator = Dense(factors.unsqueeze(-1) * matrix)
     return Block(operator, block.zero, block.batch_ndim, term=block.term, smooth=block.smooth)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,7 +16,7 @@ from .optimality import is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
 from .scales import Scales, estimate_scales
 from .settings import Settings
-from .subproblems import Subproblem
+from .subproblems import Solvers
 
 _FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
 _ROUNDING = 30  # ulps below which a difference of iterates or gradients is noise
@@ -28,13 +27,15 @@ _PRECISE = 1e-10  # a dtype with a smaller eps affords stiff subproblems, which 
 _SLOPE_WEIGHT = {True: 0.05, False: 0.5}  # by precision; long steps need accurate subproblems
 _STIFF_PENALTY = 100.0  # makes each step nearly feasible
 _SOFT_PENALTY = 0.1  # for iterative solvers and float32, which a stiff one slows or drowns
-_IMPRECISE_CEILING = 3.0
+_IMPRECISE_CEILING = 3.0  # beyond it, float32 rounding in a subproblem outweighs the gain
 _DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of rounding, is a stall
-_BACK_OFF = 8
+_BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing usually takes back
 
 # The restart criteria of PDLP, as shares of the last restart's residual and of all iterations.
 _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.36
 _WIDEST_REBALANCE = 10  # one stretch of iterations is a noisy estimate
+_BLIND_REBALANCE = 2.0  # a part that did not move at all gives a direction but no size
+_BACKTRACK = 2  # multiplies the Lipschitz constant after a failed step, and divides it at a restart
 _RUINED = 1000  # times the problem's size: no sound iterate gets that far
 
 
@@ -55,11 +56,8 @@ def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
     def mix(old: Tensor, new: Tensor) -> Tensor:
         return old + spread(weight, old) * (new - old)
 
-    return Point(
-        tuple(map(mix, mean.variables, point.variables)),
-        tuple(map(mix, mean.images, point.images)),
-        mix(mean.dual, point.dual),
-    )
+    variables = tuple(map(mix, mean.variables, point.variables))
+    return Point(variables, tuple(map(mix, mean.images, point.images)), mix(mean.dual, point.dual))
 
 
 class General(Stepping[State]):
@@ -67,7 +65,7 @@ class General(Stepping[State]):
         self,
         problem: Problem,
         rule: Rule,
-        solvers: Sequence[Subproblem],
+        solvers: Solvers,
         origin: Point,
         settings: Settings,
         *,
@@ -86,7 +84,7 @@ class General(Stepping[State]):
         problem, rule, self.scales = self.problem, self.rule, scales
         last, eps = problem.blocks[-1], torch.finfo(self.origin.dual.dtype).eps
         self.lipschitz, penalty = scales.lipschitz, scales.penalty
-        self.penalty_range = (penalty * eps**_RANGE, penalty / eps**_RANGE)
+        self.least_penalty, self.ceiling = penalty * eps**_RANGE, penalty / eps**_RANGE
         known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
         least, precise = self.lipschitz * eps**_RANGE, eps < _PRECISE
         if self.is_lalm and not rule.facts.linearized[0]:
@@ -98,29 +96,16 @@ class General(Stepping[State]):
             unit = self.lipschitz / last.squared_norm
             iterative = getattr(self.solvers[0], "slows_with_penalty", False)
             penalty = unit * (_STIFF_PENALTY if precise and not iterative else _SOFT_PENALTY)
-            self.penalty_range = (
-                penalty,
-                unit * (_PRECISE / eps if precise else _IMPRECISE_CEILING),
-            )
+            self.least_penalty = penalty
+            self.ceiling = unit * (_PRECISE / eps if precise else _IMPRECISE_CEILING)
         self.least_lipschitz = torch.maximum(least, known)
         self.penalty = penalty if rule.penalty is None else problem.batch() + rule.penalty
 
     def start(self) -> State:
         zero, origin = self.problem.batch(), self.origin
         use_mean = torch.full_like(zero, self.shows_mean, dtype=torch.bool)
-        unknown = zero + math.inf
-        return State(
-            origin,
-            origin,
-            origin,
-            use_mean,
-            zero,
-            self.penalty,
-            self.penalty_range[1],
-            self.lipschitz,
-            unknown,
-            unknown,
-        )
+        parameters, unknown = (self.penalty, self.ceiling, self.lipschitz), zero + math.inf
+        return State(origin, origin, origin, use_mean, zero, *parameters, unknown, unknown)
 
     def step(self, state: State, total: int) -> State:
         age, point, last = state.age + 1, state.point, self.problem.blocks[-1]
@@ -144,7 +129,7 @@ class General(Stepping[State]):
     def _backtrack(
         self, state: State, moved: State, at: Tensor, reached: Tensor, gradient: Tensor
     ) -> State:
-        """Undo the step and double the constant where it was too long or left the domain."""
+        """Undo the step and raise the constant where it was too long or left the domain."""
         block, batch_ndim = self.problem.blocks[-1], self.problem.batch_ndim
         assert block.smooth is not None
         with torch.no_grad():
@@ -156,7 +141,7 @@ class General(Stepping[State]):
             # The means and the next linearization point lie between iterates, so they follow.
             x = moved.point.variables[-1]
             accepted = accepted & block.in_domain(x, arrival if x is reached else None)
-        return select(accepted, moved, state._replace(lipschitz=2 * state.lipschitz))
+        return select(accepted, moved, state._replace(lipschitz=_BACKTRACK * state.lipschitz))
 
     def _candidate(self, state: State) -> Point:
         return select(state.use_mean, state.mean, state.point)
@@ -179,9 +164,8 @@ class General(Stepping[State]):
         if not self.settings.tol or done < max(_FIRST_CERTIFICATE, self.learned_steps + 1):
             return state, Verdict(residual)
         infeasible = is_infeasible(problem, point, measures)
-        return state, Verdict(
-            residual, infeasible, is_unbounded(problem, point, state.anchor, measures)
-        )
+        unbounded = is_unbounded(problem, point, state.anchor, measures)
+        return state, Verdict(residual, infeasible, unbounded)
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         """Restart on good progress, on a stall after some progress, or after a long run."""
@@ -189,9 +173,8 @@ class General(Stepping[State]):
             return state._replace(anchor_residual=residual, last_residual=residual)
         progress = residual / state.anchor_residual
         stalled = (progress <= _NECESSARY_DECAY) & (residual > state.last_residual)
-        due = live & (
-            (progress <= _SUFFICIENT_DECAY) | stalled | (state.age >= _LONGEST_RUN * done)
-        )
+        overdue = state.age >= _LONGEST_RUN * done
+        due = live & ((progress <= _SUFFICIENT_DECAY) | stalled | overdue)
         restarted = self._restart(state, self._candidate(state))._replace(anchor_residual=residual)
         if self.rule.answers_with_mean and self.rule.penalty is None:
             # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
@@ -199,23 +182,18 @@ class General(Stepping[State]):
             noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
             drowned = live & (progress > _DROWNED_PROGRESS) & (residual < noise)
             ceiling = torch.maximum(state.penalty / _BACK_OFF, _SOFT_PENALTY * unit)
-            softer = restarted._replace(
-                penalty=ceiling,
-                ceiling=ceiling,
-                lipschitz=torch.maximum(state.lipschitz, self.lipschitz),
-            )
+            lipschitz = torch.maximum(state.lipschitz, self.lipschitz)
+            softer = restarted._replace(penalty=ceiling, ceiling=ceiling, lipschitz=lipschitz)
             restarted, due = select(drowned, softer, restarted), due | drowned
         state = select(due, restarted, state)
         use_mean = torch.where(live, self.shows_mean, state.use_mean)
         return state._replace(last_residual=residual, use_mean=use_mean)
 
     def _restart(self, state: State, point: Point) -> State:
-        lipschitz = torch.maximum(state.lipschitz / 2, self.least_lipschitz)
+        lipschitz = torch.maximum(state.lipschitz / _BACKTRACK, self.least_lipschitz)
         penalty = state.penalty if self.rule.penalty is not None else self._rebalanced(state, point)
-        age = torch.zeros_like(state.age)
-        return State(
-            point, point, point, state.use_mean, age, penalty, state.ceiling, lipschitz, *state[-2:]
-        )
+        state = state._replace(point=point, mean=point, anchor=point)
+        return state._replace(age=torch.zeros_like(state.age), penalty=penalty, lipschitz=lipschitz)
 
     @torch.no_grad()
     def _rebalanced(self, state: State, point: Point) -> Tensor:
@@ -227,9 +205,8 @@ class General(Stepping[State]):
             moved = norm(new - old, batch_ndim)
             return torch.where(moved > _ROUNDING * eps * (norm(new, batch_ndim) + beside), moved, 0)
 
-        dual = distance(
-            point.dual, state.anchor.dual, state.penalty * norm(point.images[-1], batch_ndim)
-        )
+        pushed = state.penalty * norm(point.images[-1], batch_ndim)
+        dual = distance(point.dual, state.anchor.dual, pushed)
         primal = distance(point.variables[-1], state.anchor.variables[-1])
         if self.rule.facts.linearized[-1]:
             balanced = dual / (primal * last.gain)
@@ -237,12 +214,11 @@ class General(Stepping[State]):
             balanced = 2 * (dual / primal).square() / state.lipschitz
         else:
             balanced = dual / distance(point.images[-1], state.anchor.images[-1])
-        # A part that did not move at all gives a direction but no size.
-        factor = (balanced / state.penalty).sqrt().nan_to_num(1.0, 2.0)
-        factor = positive_or(factor, 0.5).clamp(1 / _WIDEST_REBALANCE, _WIDEST_REBALANCE)
-        return (state.penalty * torch.exp2((2 * factor.log2()).round() / 2)).clamp(
-            self.penalty_range[0], state.ceiling
-        )
+        factor = (balanced / state.penalty).sqrt().nan_to_num(1.0, _BLIND_REBALANCE)
+        factor = positive_or(factor, 1 / _BLIND_REBALANCE)
+        factor = factor.clamp(1 / _WIDEST_REBALANCE, _WIDEST_REBALANCE)
+        rounded = torch.exp2((2 * factor.log2()).round() / 2)  # so that it is locally constant
+        return (state.penalty * rounded).clamp(self.least_penalty, state.ceiling)
 
     def recover(self, state: State) -> State:
         batch_ndim, scales = self.problem.batch_ndim, self.scales

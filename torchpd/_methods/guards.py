@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,9 +44,9 @@ class Final(torch.autograd.Function):
     """Passes a gradient on, and raises if anything it depends on is differentiated again."""
 
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *dependencies: Tensor) -> Tensor:
+    def forward(ctx: object, gradient: Tensor, *dependencies: Tensor) -> Tensor:
         return gradient.clone()
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> None:
+    def backward(ctx: object, *grads: Tensor) -> None:
         raise RuntimeError(NO_SECOND_DERIVATIVE)

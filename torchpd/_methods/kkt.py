@@ -12,6 +12,7 @@ Multiplying the first equation by Jᵢ makes the system symmetric, which suits M
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -32,6 +33,9 @@ from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
 _BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
 _UNEXPLAINED = 10  # a residual this far above MINRES's own is outside the system's range
 
+_Tensors = tuple[Tensor, ...]
+_Backward = Callable[[_Tensors], list[Tensor]]
+
 
 class _Adjoint:
     def __init__(
@@ -41,19 +45,15 @@ class _Adjoint:
         self.problem, self.point = problem, point
         measures = measure(problem, point, scales)
         self.steps = []
-        for block, length, slope in zip(
-            problem.blocks, measures.lengths, measures.slopes, strict=True
-        ):
-            curvature = scales.curvature(block)
-            stiffness = positive_or(slope / length, scales.penalty * block.squared_norm)
-            self.steps.append(positive_or(1 / (curvature + stiffness), 1.0))
+        for i, block in enumerate(problem.blocks):
+            guess = scales.penalty * block.squared_norm
+            stiffness = positive_or(measures.slopes[i] / measures.lengths[i], guess)
+            self.steps.append(positive_or(1 / (scales.curvature(block) + stiffness), 1.0))
         self.kinks: list[Kinks] = []
         if residual is not None:
             entries = measure_entries(problem, point, scales, measures).blocks
-            self.kinks = [
-                find_kinks(block, x, point.dual, own, residual)
-                for block, x, own in zip(problem.blocks, point.variables, entries, strict=True)
-            ]
+            parts = zip(problem.blocks, point.variables, entries, strict=True)
+            self.kinks = [find_kinks(b, x, point.dual, own, residual) for b, x, own in parts]
 
     def arguments(self) -> list[Tensor]:
         """Of each block's prox, on the side of its ties where they are held."""
@@ -140,13 +140,13 @@ class _Adjoint:
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solve: Any, values: tuple[Tensor, ...], *residuals: Tensor) -> Any:
+    def forward(ctx: Any, solve: _Backward, values: _Tensors, *residuals: Tensor) -> _Tensors:
         ctx.solve = solve
         ctx.save_for_backward(*residuals)
         return tuple(value.clone() for value in values)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         with torch.no_grad(), without_autocast(grads[0].device):
             results = ctx.solve(grads)
         if torch.is_grad_enabled():

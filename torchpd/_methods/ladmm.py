@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from torch import Tensor
 
 from .._base.batch import spread
 from ..schedules._rule import Step
 from .problem import Point, Problem
-from .subproblems import Subproblem
+from .subproblems import Solvers
 
 
 def update(
-    problem: Problem,
-    solvers: Sequence[Subproblem],
-    point: Point,
-    gradient: Tensor | None,
-    step: Step,
+    problem: Problem, solvers: Solvers, point: Point, gradient: Tensor | None, step: Step
 ) -> Point:
     """Updates (15a) to (15c), given ∇h(z). Without a y-block this is Remark 2.2's ALM."""
     variables, images, dual = list(point.variables), list(point.images), point.dual
@@ -37,11 +31,8 @@ def relax(old: Point, new: Point, step: Step) -> Point:
         return new
 
     def stretched(before: tuple[Tensor, ...], after: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        return (
-            *after[:-1],
-            before[-1] + spread(step.relaxation, after[-1]) * (after[-1] - before[-1]),
-        )
+        move = spread(step.relaxation, after[-1]) * (after[-1] - before[-1])
+        return *after[:-1], before[-1] + move
 
-    return Point(
-        stretched(old.variables, new.variables), stretched(old.images, new.images), new.dual
-    )
+    variables = stretched(old.variables, new.variables)
+    return Point(variables, stretched(old.images, new.images), new.dual)

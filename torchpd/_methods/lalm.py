@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from torch import Tensor
 
 from .._base.batch import spread
 from ..schedules._rule import Step
 from .problem import Point, Problem
-from .subproblems import Subproblem
+from .subproblems import Solvers
 
 
 def linearization_point(x: Tensor, mean: Tensor, step: Step) -> Tensor:
@@ -18,11 +16,7 @@ def linearization_point(x: Tensor, mean: Tensor, step: Step) -> Tensor:
 
 
 def update(
-    problem: Problem,
-    solvers: Sequence[Subproblem],
-    point: Point,
-    gradient: Tensor | None,
-    step: Step,
+    problem: Problem, solvers: Solvers, point: Point, gradient: Tensor | None, step: Step
 ) -> Point:
     """Updates (8) and (10), given ∇f(x̂). The caller keeps the mean (9)."""
     (x,), dual, A = point.variables, point.dual, problem.blocks[0].operator

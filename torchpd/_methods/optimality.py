@@ -49,44 +49,29 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     Each residual is divided by the largest of the quantities that it balances. Those may all vanish
     at the solution, so they are floored at what rounding leaves of their ingredients.
     """
-    batch_ndim, (near, far) = problem.batch_ndim, floors(point.dual.dtype)
+    blocks, batch_ndim, (near, far) = problem.blocks, problem.batch_ndim, floors(point.dual.dtype)
     multiplier = norm(point.dual, batch_ndim)
-    size = _largest(
-        far * multiplier / scales.penalty,
-        *(norm(image, batch_ndim) for image in point.images),
-        *(
-            near * block.gain * norm(x, batch_ndim)
-            for block, x in zip(problem.blocks, point.variables, strict=True)
-        ),
-    )
+    extents = [(b, norm(x, batch_ndim)) for b, x in zip(blocks, point.variables, strict=True)]
+    size = _largest(far * multiplier / scales.penalty, *(near * b.gain * n for b, n in extents))
+    size = _largest(size, *(norm(image, batch_ndim) for image in point.images))
     if problem.b is not None:
         size = torch.maximum(size, norm(problem.b, batch_ndim))
-    curvatures = [scales.curvature(block) for block in problem.blocks]
-    bends = (
-        curvature * norm(x, batch_ndim) / block.gain
-        for block, x, curvature in zip(problem.blocks, point.variables, curvatures, strict=True)
-    )
-    least_multiplier = torch.maximum(
-        near * _largest(multiplier, *bends), far * scales.penalty * size
-    )
+    bends = (scales.curvature(block) * length / block.gain for block, length in extents)
+    least_multiplier = _largest(near * _largest(multiplier, *bends), far * scales.penalty * size)
     errors, lengths, slopes = [], [], []
-    for block, x, curvature in zip(problem.blocks, point.variables, curvatures, strict=True):
+    for (block, length), x in zip(extents, point.variables, strict=True):
         gradient, pull = block.gradient(x), block.operator.adjoint(point.dual)
-        gain, length = block.gain, norm(x, batch_ndim)
+        gain, stiffness = block.gain, scales.penalty * block.gain**2
         steepness = norm(capped(gradient, scales.steepest), batch_ndim)
         slope = _largest(steepness, norm(pull, batch_ndim), gain * least_multiplier)
-        length = _largest(
-            length, near * size / gain, far * slope / (curvature + scales.penalty * gain**2)
-        )
-        step = spread(positive_or(length / slope, 1 / (scales.penalty * gain**2)), x)
+        length = _largest(length, near * size / gain)
+        length = _largest(length, far * slope / (scales.curvature(block) + stiffness))
+        step = spread(positive_or(length / slope, 1 / stiffness), x)
         moved = block.prox(x - step * (gradient - pull), step)
         errors.append(ratio(norm(x - moved, batch_ndim), length))
         lengths.append(length)
         slopes.append(slope)
-    size = _largest(
-        size,
-        *(near * b.gain * n for b, n in zip(problem.blocks, lengths, strict=True)),
-    )
+    size = _largest(size, *(near * b.gain * n for b, n in zip(blocks, lengths, strict=True)))
     primal = ratio(norm(problem.violation(point.images), batch_ndim), size)
     return Measures(primal, _largest(*errors), lengths, slopes)
 
@@ -141,12 +126,6 @@ def is_unbounded(problem: Problem, point: Point, earlier: Point, measures: Measu
         stays = stays & (norm(target - inside, batch_ndim) <= reach**0.5 * length)
         images.append(block.operator(inside - x))
     drift = norm(sum(images[1:], images[0]), batch_ndim)
-    falls = (fall > steepest * reach**-0.5) & (
-        fall > _RAY_PROFIT * drift * norm(point.dual, batch_ndim)
-    )
-    return (
-        stays
-        & falls
-        & (drift <= _RAY_DRIFT * gain / reach)
-        & (measures.primal <= _RAY_DRIFT / reach)
-    )
+    bought = _RAY_PROFIT * drift * norm(point.dual, batch_ndim)
+    feasible = (drift <= _RAY_DRIFT * gain / reach) & (measures.primal <= _RAY_DRIFT / reach)
+    return stays & feasible & (fall > _largest(steepest * reach**-0.5, bought))

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..schedules import Accelerated, Constant
 from ..schedules._binding import bind
 from ..schedules._rule import Facts, Rule
 from .problem import Problem
 from .settings import Settings
-from .subproblems import Precision, Subproblem, choose_solver, is_cheap_exactly
+from .subproblems import Precision, Solvers, choose_solver, is_cheap_exactly
 
 
 class Recipe(NamedTuple):
@@ -22,7 +24,7 @@ class Recipe(NamedTuple):
     over_relax: bool = False  # in the default schedule
 
 
-def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, list[Subproblem]]:
+def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, Solvers]:
     (algorithm, method), blocks, batch = recipe[:2], problem.blocks, problem.batch()
     schedule = settings.schedule and settings.schedule._converted(lambda tensor: tensor.to(batch))
     factors = None if settings.factors is None else settings.factors.to(batch)
@@ -34,20 +36,20 @@ def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, li
     over_relax = recipe.over_relax and schedule is None
     if schedule is None:
         schedule = Accelerated() if algorithm == "LALM" and not linearized[0] else Constant()
-    weights = (schedule.P,) if algorithm == "LALM" else (schedule.P, schedule.Q)[-len(blocks) :]
     if isinstance(schedule, Accelerated):
         if algorithm == "LALM" and method == "linearized":
-            algorithm, weights = "LADMM", (schedule.Q,)  # Remark 2.2
+            algorithm = "LADMM"  # Remark 2.2
         # Theorem 2.6 cannot linearize x, nor Theorem 2.9 y; a given Q is a linearization.
         linearizes_z = algorithm == "LADMM" and (linearized[-1] or schedule.Q is not None)
         linearized = [False] * (len(blocks) - 1) + [linearizes_z]
     elif method == "auto":  # a given weight is the paper's, next to the exact augmented term
+        weights = (schedule.P,) if algorithm == "LALM" else (schedule.P, schedule.Q)[-len(blocks) :]
         linearized = [flag and w is None for flag, w in zip(linearized, weights, strict=True)]
     facts = Facts(algorithm, blocks, tuple(linearized))
     rule = bind(schedule, factors, facts, may_sync=precision.may_sync, over_relax=over_relax)
     solvers = []
-    for index, (block, weight) in enumerate(zip(blocks, weights, strict=True)):
-        matrix = rule.matrices[index]
+    for index, (block, weight) in enumerate(zip(blocks, rule.weights, strict=True)):
+        matrix = weight if isinstance(weight, Tensor) else None
         if matrix is not None and block.zero.shape[block.batch_ndim :] != matrix.shape[-1:]:
             raise ValueError(
                 f"a proximal weight of shape {tuple(matrix.shape)} does not fit a variable of "

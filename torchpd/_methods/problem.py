@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from .._base.host import own_graph
 from .._base.krylov import LinearMap
 from ..operators import Operator
 from ..terms._base import Proximable, QuadraticForm, Smooth, Term
+
+_Constant = TypeVar("_Constant", bound=Scalar | None)
 
 
 class Block:
@@ -36,22 +39,23 @@ class Block:
         self.term, self.smooth, self.center = term, smooth, zero
         self.quadratic = term if isinstance(term, QuadraticForm) else None
         self.nonsmooth = term if isinstance(term, Proximable) and not self.quadratic else None
+        self.differentiable = [part for part in (smooth, self.quadratic) if part is not None]
         self.separable = self.nonsmooth is None or self.nonsmooth.separable
         self.may_leave_domain = smooth is not None and not smooth._is_built_in()
 
-    def per_problem(self, value: Scalar) -> Scalar:
+    def _constant(self, of: Callable[[Tensor, int], _Constant]) -> _Constant:
+        """What a part's hook says of this variable, shaped to broadcast against the batch."""
+        with torch.no_grad():
+            value = of(self.zero, self.batch_ndim)
         if isinstance(value, Tensor) and value.ndim:
-            return value.reshape((1,) * (self.batch_ndim - value.ndim) + value.shape)
+            return value[(None,) * (self.batch_ndim - value.ndim)]  # type: ignore[return-value]
         return value
 
     @cached_property
     def squared_norm(self) -> Scalar:
         """An upper bound of ‖A‖², never zero."""
-        with torch.no_grad():
-            value = self.operator._squared_norm(self.zero, self.batch_ndim)
-        return (
-            self.per_problem(positive_or(value, 1.0)) if isinstance(value, Tensor) else value or 1.0
-        )
+        value = self._constant(self.operator._squared_norm)
+        return positive_or(value, 1.0) if isinstance(value, Tensor) else value or 1.0
 
     @cached_property
     def gain(self) -> Scalar:
@@ -60,36 +64,30 @@ class Block:
     @cached_property
     def lipschitz(self) -> Scalar | None:
         """Of the smooth term's gradient; None if backtracking must find it."""
-        return self._lipschitz_of(self.smooth)
+        return 0.0 if self.smooth is None else self._constant(self.smooth._lipschitz)
 
     @cached_property
     def quadratic_lipschitz(self) -> Scalar:
-        value = self._lipschitz_of(self.quadratic)
+        value = 0.0 if self.quadratic is None else self._constant(self.quadratic._lipschitz)
         assert value is not None
         return value
 
     @cached_property
     def smooth_modulus(self) -> Scalar:
-        return self._modulus_of(self.smooth)
+        return 0.0 if self.smooth is None else self._constant(self.smooth._modulus)
 
     @cached_property
     def modulus(self) -> Scalar:
-        return self.smooth_modulus + self._modulus_of(self.term)
+        own = 0.0 if self.term is None else self._constant(self.term._modulus)
+        return self.smooth_modulus + own
 
-    def _lipschitz_of(self, term: Smooth | None) -> Scalar | None:
-        with torch.no_grad():
-            value = 0.0 if term is None else term._lipschitz(self.zero, self.batch_ndim)
-        return None if value is None else self.per_problem(value)
-
-    def _modulus_of(self, term: Term | None) -> Scalar:
-        with torch.no_grad():
-            return self.per_problem(
-                0.0 if term is None else term._modulus(self.zero, self.batch_ndim)
-            )
+    def matrix(self) -> Tensor | None:
+        """The operator as a dense matrix, if the variable is a vector and that is affordable."""
+        return self.operator._matrix(self.zero) if self.zero.ndim == self.batch_ndim + 1 else None
 
     def gradient(self, x: Tensor) -> Tensor:
         """Of everything differentiable in this block."""
-        parts = [term.gradient(x) for term in (self.smooth, self.quadratic) if term is not None]
+        parts = [term.gradient(x) for term in self.differentiable]
         return sum(parts[1:], parts[0]) if parts else torch.zeros_like(x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
@@ -125,11 +123,8 @@ class Block:
 
     def hessian(self, x: Tensor) -> LinearMap:
         maps = [
-            term._hessian
-            if isinstance(term, QuadraticForm)
-            else _symmetric_jacobian(term.gradient, x)
-            for term in (self.smooth, self.quadratic)
-            if term is not None
+            t._hessian if isinstance(t, QuadraticForm) else _symmetric_jacobian(t.gradient, x)
+            for t in self.differentiable
         ]
         return lambda v: sum((apply(v) for apply in maps), torch.zeros_like(v))
 
@@ -169,7 +164,7 @@ class Problem(NamedTuple):
         zero = self.blocks[0].zero
         return zero.new_zeros(zero.shape[: self.batch_ndim])
 
-    def violation(self, images: tuple[Tensor, ...] | list[Tensor]) -> Tensor:
+    def violation(self, images: Sequence[Tensor]) -> Tensor:
         total = sum(images[1:], images[0])
         return total if self.b is None else total - self.b
 

@@ -9,17 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import (
-    Scalar,
-    fixed_noise,
-    flatten,
-    norm,
-    on_grid,
-    positive_or,
-    ratio,
-    select,
-    spread,
-)
+from .._base.batch import Scalar, fixed_noise, flatten, norm, on_grid, positive_or, ratio, spread
 from .problem import Block, Problem
 
 _PROBES = 3  # the chance that all of them nearly cancel in one sum is small
@@ -65,7 +55,7 @@ def _least(values: Tensor, batch_ndim: int) -> Tensor:
     return positive_or(flat, math.inf).amin(-1)
 
 
-def _secant(block: Block, batch: Tensor) -> Tensor:
+def _secant(block: Block) -> Tensor:
     """A lower estimate of an unknown Lipschitz constant."""
     assert block.smooth is not None
     base, direction = block.smooth.gradient(block.center), _unit_probe(block)
@@ -73,9 +63,9 @@ def _secant(block: Block, batch: Tensor) -> Tensor:
     for _ in range(_SECANT_ROUNDS):
         move = _SECANT_LENGTH * spread(unit, direction) * direction
         change = block.smooth.gradient(block.center + move) - base
-        batch = norm(change, block.batch_ndim)
-        direction = ratio(change, spread(batch, change))
-    return on_grid(positive_or(batch / (_SECANT_LENGTH * unit), 1.0))
+        length = norm(change, block.batch_ndim)
+        direction = ratio(change, spread(length, change))
+    return on_grid(positive_or(length / (_SECANT_LENGTH * unit), 1.0))
 
 
 def _prox_slopes(block: Block, probe: Tensor, steepest: Tensor) -> Tensor:
@@ -96,7 +86,7 @@ def _prox_slopes(block: Block, probe: Tensor, steepest: Tensor) -> Tensor:
 def estimate_scales(problem: Problem, steepest: Scalar = math.inf) -> Scales:
     batch, batch_ndim, last = problem.batch(), problem.batch_ndim, problem.blocks[-1]
     cap = batch + steepest
-    lipschitz = _secant(last, batch) if last.lipschitz is None else batch + last.lipschitz
+    lipschitz = _secant(last) if last.lipschitz is None else batch + last.lipschitz
     sizes = [batch if problem.b is None else batch + norm(problem.b, batch_ndim)]
     for block in problem.blocks:
         curvature = batch + block.quadratic_lipschitz + (lipschitz if block is last else 0)
@@ -109,7 +99,8 @@ def estimate_scales(problem: Problem, steepest: Scalar = math.inf) -> Scales:
         probe = spread(size / block.gain, block.zero) * _unit_probe(block)
         # Around a center other than zero, the domain is known to hold only a short move.
         inside = block.center * (1 + _PROX_MOVE * _unit_probe(block))
-        parts = [capped(block.gradient(select(norm(inside, batch_ndim) > 0, inside, probe)), cap)]
+        at = torch.where(spread(norm(inside, batch_ndim) > 0, inside), inside, probe)
+        parts = [capped(block.gradient(at), cap)]
         if block.nonsmooth is not None:
             parts.append(_prox_slopes(block, probe, cap))
         slope = sum((norm(part, batch_ndim) for part in parts), batch)

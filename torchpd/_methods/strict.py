@@ -29,6 +29,7 @@ _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one 
 class Strict(General):
     """Keeps the iterates of `General`, and stops only when every entry passes."""
 
+    judged_from = 0.0  # the entries are looked at below this normwise residual, or below `tol`
     normwise: Tensor  # of the last check, which `adapt` follows
     entries: Entrywise | None
     contradiction: Tensor | None = None  # depends on A and b alone, so it is found once
@@ -37,9 +38,7 @@ class Strict(General):
         """The candidate, put back within bounds that averaging or relaxation has left."""
         point = self._candidate(state)
         pairs = zip(self.problem.blocks, point.variables, strict=True)
-        return self.problem.point(
-            tuple(block.confined(x, x.dtype) for block, x in pairs), point.dual
-        )
+        return self.problem.point(tuple(b.confined(x, x.dtype) for b, x in pairs), point.dual)
 
     def answer(self, state: State) -> tuple[object, Tensor]:
         point = self._shown(state)
@@ -50,7 +49,7 @@ class Strict(General):
         if verdict.infeasible is not None:
             verdict = verdict._replace(infeasible=verdict.infeasible | self._is_inconsistent(state))
         self.normwise, self.entries = verdict.residual, None
-        passes = verdict.residual <= self._judged_from()
+        passes = verdict.residual <= max(self.settings.tol, self.judged_from)
         if not any_true(passes):
             return state, verdict
         with torch.no_grad():
@@ -75,10 +74,6 @@ class Strict(General):
         least = share * measure(problem, point, self.scales).primal
         return close & (least > max(self.settings.tol, _ROUNDING * torch.finfo(least.dtype).eps))
 
-    def _judged_from(self) -> float:
-        """The normwise residual below which the entries are looked at."""
-        return self.settings.tol
-
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         # Unrolling makes no check at its start.
         return super().adapt(state, done, self.normwise if done else residual, live)
@@ -87,8 +82,7 @@ class Strict(General):
 class Rescaling(Strict):
     """Also takes its scales anew once it sees that the steepest slopes only pin their entries."""
 
-    def _judged_from(self) -> float:
-        return max(self.settings.tol, _SETTLED)
+    judged_from = _SETTLED
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         hidden = live & (residual > _WORTH_RESCALING * self.normwise)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -34,9 +32,10 @@ from ..terms import LeastSquares
 _DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-2, 1e-3), max_iter=20_000)
 
 
-def _measurement(operator: Any) -> Operator:
-    if callable(getattr(operator, "A", None)) and callable(getattr(operator, "A_adjoint", None)):
-        return Function(operator.A, operator.A_adjoint)  # a deepinv physics
+def _measurement(operator: object) -> Operator:
+    forward, adjoint = getattr(operator, "A", None), getattr(operator, "A_adjoint", None)
+    if callable(forward) and callable(adjoint):
+        return Function(forward, adjoint)  # a deepinv physics
     if isinstance(operator, Tensor):
         raise TypeError(
             "operator must say what its tensor means; wrap it in torchpd.operators.Convolution, "
@@ -59,12 +58,12 @@ def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
 @eagerly
 def solve_reconstruction(
     measured: Tensor,
-    operator: Any,
+    operator: object,
     weight: float | Tensor,
     geometry: Geometry,
     method: str,
     options: Options,
-    warm_start: Any = None,
+    warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
     dtype = checked_signal("measured", measured, 1).dtype
@@ -84,18 +83,16 @@ def solve_reconstruction(
         warn_if_colours_come_last("TVReconstruct", zero.shape, geometry.ndim)
         weight = checked_weight(weight, zero.shape, zero, geometry)
         # TV ignores constants. Taking the best one out keeps tolerances relative to the contrast.
-        fit = dot(response, measured_like, batch_ndim) / positive_or(
-            dot(response, response, batch_ndim), 1.0
-        )
+        energy = positive_or(dot(response, response, batch_ndim), 1.0)
+        fit = dot(response, measured_like, batch_ndim) / energy
         offset = spread(fit.nan_to_num(0.0, 0.0, 0.0), zero)
         fidelity = LeastSquares(K, measured - K(offset + zero))
         D = geometry.difference()
         # The data term is kept exactly if a transform diagonalizes it, and otherwise linearized.
         gram, laplacian = K._gram(zero), D._gram(zero)
         with_laplacian = gram is not None and shared_basis(gram, laplacian) is not None
-        linearized = method == "linearized" or (
-            method == "auto" and gram is not None and not with_laplacian
-        )
+        apart = gram is not None and not with_laplacian
+        linearized = method == "linearized" or (method == "auto" and apart)
         exact = with_laplacian or (linearized and gram is not None)
         field = D(zero)
         blocks = (
@@ -131,7 +128,7 @@ class TVReconstruct(TVLayer):
     """
 
     def forward(
-        self, measured: Tensor, operator: Any, weight: float | Tensor | None = None
+        self, measured: Tensor, operator: object, weight: float | Tensor | None = None
     ) -> Tensor:
         """The reconstruction. `weight` replaces the layer's own for this call."""
         return self.solve(measured, operator, weight).x
@@ -139,7 +136,7 @@ class TVReconstruct(TVLayer):
     def solve(
         self,
         measured: Tensor,
-        operator: Any,
+        operator: object,
         weight: float | Tensor | None = None,
         *,
         warm_start: Solution | Tensor | None = None,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import ParamSpec
 
 import torch
 from torch import Tensor
@@ -27,19 +27,19 @@ from .._solution import Callback, Solution, Status, Violation, report
 from .frozen_schedule import explain_missing_gradient
 from .layer import poison
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Arguments = ParamSpec("_Arguments")
 
 
-def eagerly(function: _Function) -> _Function:
+def eagerly(function: Callable[_Arguments, Solution]) -> Callable[_Arguments, Solution]:
     """Keep torch.compile out of code that calls user objects, without importing the compiler."""
 
     @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Solution:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 
-    return wrapper  # type: ignore
+    return wrapper
 
 
 def settle(solution: Solution) -> Solution:
@@ -78,7 +78,7 @@ def solve_eagerly(
     layer: str,
     problem: Problem,
     recipe: Recipe,
-    faults: Iterable[tuple[Tensor, str]],
+    faults: Iterable[arguments.Fault],
     start: tuple[Sequence[Tensor | None], Tensor | None],
     settings: Settings,
     shown: Callable[[Solution], Solution],
@@ -96,19 +96,16 @@ def solve_eagerly(
             f'{layer} has forward-mode derivatives only with backward="unrolled", '
             "grad mode on and torch.autograd.forward_ad"
         )
-    batch = problem.batch()
+    batch, zeros = problem.batch(), tuple(block.zero for block in problem.blocks)
     if settings.tol:
         arguments.refuse_faults(faults)
     else:  # raising would need the host, so bad data gives NaN
         for mask, _ in faults:
-            dual = poison(
-                mask.any(), problem.point(tuple(b.zero for b in problem.blocks), dual).dual
-            )
+            dual = poison(mask.any(), problem.point(zeros, dual).dual)
     strict = ridge is not None and settings.tol > 0
     # Only a converged answer may be reached by another route than the stated iteration.
-    free = (
-        strict and not settings.unrolled and settings.schedule is None and settings.factors is None
-    )
+    scheduled = settings.schedule is not None or settings.factors is not None
+    free = strict and not (settings.unrolled or scheduled)
     stated, (problem, rows) = problem, equilibrated(problem) if free else (problem, None)
     if rows is not None and dual is not None:
         dual = dual / rows
@@ -126,7 +123,6 @@ def solve_eagerly(
     report(layer, *outcome, violation=_violation(stated, solution) if strict else None)
     if torch.is_grad_enabled() and not settings.unrolled:
         solution = attach_gradient(layer, problem, method.scales, solution, settings, ridge)
-        solution = solution._replace(
-            x=tuple(explain_missing_gradient(x, settings.factors) for x in solution.x)
-        )
+        tied = (explain_missing_gradient(x, settings.factors) for x in solution.x)
+        solution = solution._replace(x=tuple(tied))
     return present(settle(solution))

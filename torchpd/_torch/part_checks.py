@@ -8,8 +8,11 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._base.arguments import Fault
 from .._base.batch import dot, fixed_noise, norm
 from ..operators import Operator
+
+_ADJOINT_TOL = 2e-3  # above the rounding of long float32 sums, below the effect of a real mistake
 
 
 @contextlib.contextmanager
@@ -24,14 +27,14 @@ def blame(name: str, shape: Sequence[int]) -> Iterator[None]:
 
 
 @torch.no_grad()
-def adjoint_fault(name: str, operator: Operator, x: Tensor, batch_ndim: int) -> tuple[Tensor, str]:
+def adjoint_fault(name: str, operator: Operator, x: Tensor, batch_ndim: int) -> Fault:
     """Tests ⟨Ax, y⟩ = ⟨x, Aᵀy⟩ per problem, which also fails if A mixes problems."""
     x = fixed_noise(x, 0)
     image = operator(x)
     y = image + fixed_noise(image, 0) * image.abs().mean().nan_to_num(1.0)
     mismatch = dot(image, y, batch_ndim) - dot(x, operator.adjoint(y), batch_ndim)
     return (
-        mismatch.abs() > 2e-3 * norm(image, batch_ndim) * norm(y, batch_ndim),
+        mismatch.abs() > _ADJOINT_TOL * norm(image, batch_ndim) * norm(y, batch_ndim),
         f"the adjoint of {name} does not match its forward map on each problem of the batch; "
         "correct it, or raise input_ndim if the map mixes leading dimensions such as channels",
     )

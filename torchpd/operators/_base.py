@@ -7,7 +7,7 @@ import abc
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, on_grid
+from .._base.batch import Scalar, entry_bound, on_grid
 from .._base.krylov import largest_eigenvalue
 from .._base.part import Part
 from .._base.spectrum import Spectrum
@@ -47,10 +47,7 @@ class Operator(Part, abc.ABC):
         gram = self._gram(x)
         if gram is None:
             return on_grid(largest_eigenvalue(lambda v: self.adjoint(self.apply(v)), x, batch_ndim))
-        if not isinstance(gram.values, Tensor):
-            return gram.values
-        values = gram.values[(None,) * (x.ndim - gram.values.ndim)]
-        return on_grid(flatten(values, batch_ndim).amax(-1))
+        return entry_bound(gram.values, x, batch_ndim, upper=True)
 
     def _gram(self, x: Tensor) -> Spectrum | None:
         """AᵀA, if a fast transform diagonalizes it."""
@@ -63,9 +60,6 @@ class Operator(Part, abc.ABC):
     def _observed(self, data: Tensor) -> Tensor:
         """Data to compare with Ax, made finite in the entries that A excludes."""
         return data
-
-    def _misfit(self, x: Tensor, data: Tensor) -> Tensor:
-        return self.apply(x) - self._observed(data)
 
     def _input_shape(self) -> tuple[int, ...] | None:
         """The shape of one problem's x, if the operator fixes it."""

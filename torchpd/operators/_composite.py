@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar, join
+from .._base.krylov import LinearMap
 from .._base.spectrum import Spectrum, shared_basis
 from ._base import Operator
 from ._diagonal import Scaling
 from ._matrix import Dense, Sparse
+
+OperatorLike = Operator | Tensor | float | tuple[LinearMap, LinearMap]
 
 
 class Function(Operator):
@@ -26,17 +28,15 @@ class Function(Operator):
 
     def __init__(
         self,
-        forward: Callable[[Tensor], Tensor],
-        adjoint: Callable[[Tensor], Tensor],
+        forward: LinearMap,
+        adjoint: LinearMap,
         *,
         input_ndim: int | None = None,
         output_ndim: int | None = None,
         norm: float | None = None,
     ) -> None:
-        for name, value in (("forward", forward), ("adjoint", adjoint)):
-            if not callable(value):
-                raise TypeError(f"{name} must be callable, got {arguments.describe(value)}")
-        self._forward, self._adjoint = forward, adjoint
+        self._forward = arguments.function("forward", forward)
+        self._adjoint = arguments.function("adjoint", adjoint)
         input_ndim = output_ndim if input_ndim is None else input_ndim
         output_ndim = input_ndim if output_ndim is None else output_ndim
         self.input_ndim = None if input_ndim is None else arguments.count("input_ndim", input_ndim)
@@ -59,7 +59,9 @@ class Stack(Operator):
     `shape` is that of one problem's x; it may be left out when one part is a matrix.
     """
 
-    def __init__(self, operators: Sequence[Any], *, shape: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, operators: Sequence[OperatorLike], *, shape: Sequence[int] | None = None
+    ) -> None:
         self.operators = tuple(as_operator("operators", part) for part in operators)
         known = [shape, *(part._input_shape() for part in self.operators)]
         shapes = {tuple(candidate) for candidate in known if candidate is not None}
@@ -82,9 +84,8 @@ class Stack(Operator):
         """Each part, with its share of y in its own shape."""
         if not self._output_shapes:
             zero = y.new_zeros(self.shape)
-            self._output_shapes = [
-                p.apply(zero).shape[-self._own_ndim(p) :] for p in self.operators
-            ]
+            shapes = (part.apply(zero).shape[-self._own_ndim(part) :] for part in self.operators)
+            self._output_shapes = list(shapes)
         pieces = y.split([math.prod(shape) for shape in self._output_shapes], -1)
         for part, piece, shape in zip(self.operators, pieces, self._output_shapes, strict=True):
             yield part, piece.unflatten(-1, shape)
@@ -113,7 +114,7 @@ class Stack(Operator):
         return self.shape
 
 
-def as_operator(name: str, value: Any) -> Operator:
+def as_operator(name: str, value: object) -> Operator:
     """Accept an operator, a matrix, a number or a (forward, adjoint) pair."""
     if isinstance(value, Operator):
         return value

@@ -21,16 +21,13 @@ class Scaling(Operator):
         self.factor = arguments.number_or_tensor("factor", factor)
 
     def apply(self, x: Tensor) -> Tensor:
-        if isinstance(self.factor, float) and self.factor == 1:
-            return x
-        return self.factor * x
+        return x if isinstance(self.factor, float) and self.factor == 1 else self.factor * x
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.apply(y)
 
     def _gram(self, x: Tensor) -> Spectrum:
-        uniform = not isinstance(self.factor, Tensor) or self.factor.ndim == 0
-        return Spectrum("any" if uniform else "pixel", self.factor * self.factor)
+        return Spectrum.diagonal(self.factor * self.factor)
 
     def _matrix(self, x: Tensor) -> Tensor | None:
         if x.shape[-1] > _LARGEST_MATRIX:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar, matvec, on_grid
+from .._base.part import Convert
 from ._base import Operator
 
 _LARGEST_EXACT_NORM = 512  # beyond this many rows and columns, power iteration is cheaper
 _LARGEST_DENSIFIED = 2**22
 
 
-def _check_size(size: int, vectors: Tensor, what: str) -> None:
+def _check_size(matrix: Tensor, dim: int, vectors: Tensor) -> None:
+    size, what = matrix.shape[dim], ("rows", "columns")[dim]
     if vectors.shape[-1:] != (size,):
         raise ValueError(f"a matrix with {size} {what} met vectors of shape {tuple(vectors.shape)}")
 
@@ -27,11 +27,11 @@ class Dense(Operator):
         self.matrix = arguments.real_tensor("matrix", matrix, 2, "(..., m, n)")
 
     def apply(self, x: Tensor) -> Tensor:
-        _check_size(self.matrix.shape[-1], x, "columns")
+        _check_size(self.matrix, -1, x)
         return matvec(self.matrix, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        _check_size(self.matrix.shape[-2], y, "rows")
+        _check_size(self.matrix, -2, y)
         return matvec(self.matrix.mT, y)
 
     def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
@@ -71,7 +71,7 @@ class Sparse(Operator):
         entries = self.matrix.to_sparse_coo().coalesce()
         return entries.indices(), entries.values()
 
-    def _converted(self, convert: Callable[[Tensor], Tensor]) -> Sparse:
+    def _converted(self, convert: Convert) -> Sparse:
         clone = Sparse(self.matrix)
         indices, values = self._entries()
         clone._unpacked = indices, convert(values)  # once per solve, and in the solve's own graph
@@ -82,6 +82,7 @@ class Sparse(Operator):
         return self._converted(lambda values: values * factors[rows])
 
     def _multiply(self, vectors: Tensor, source: int) -> Tensor:
+        _check_size(self.matrix, source - 2, vectors)
         # Gather and scatter keep the gradient as sparse as the matrix, on every device.
         indices, values = self._entries()
         products = values * vectors.index_select(-1, indices[source])
@@ -89,11 +90,9 @@ class Sparse(Operator):
         return result.index_add(-1, indices[1 - source], products)
 
     def apply(self, x: Tensor) -> Tensor:
-        _check_size(self.matrix.shape[1], x, "columns")
         return self._multiply(x, 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        _check_size(self.matrix.shape[0], y, "rows")
         return self._multiply(y, 0)
 
     def _matrix(self, x: Tensor) -> Tensor | None:

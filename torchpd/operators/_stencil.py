@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.part import Convert
 from .._base.spectrum import Spectrum
 from ._base import Operator
 
@@ -68,10 +68,8 @@ class FiniteDifference(Operator):
         return sum(terms[1:], terms[0])
 
     def _squared_norm(self, x: Tensor, batch_ndim: int) -> float:
-        sizes = x.shape[-self.ndim :]
-        return 4.0 * sum(
-            w * w for w, size in zip(self.axis_weights, sizes, strict=True) if size > 1
-        )
+        axes = enumerate(self.axis_weights, -self.ndim)
+        return 4.0 * sum(weight * weight for dim, weight in axes if x.shape[dim] > 1)
 
     def _gram(self, x: Tensor) -> Spectrum:
         periodic = self.boundary == "periodic"
@@ -98,9 +96,9 @@ class Convolution(Operator):
         self.kernel = arguments.real_tensor("kernel", kernel, least)
         self.ndim = self.input_ndim = self.output_ndim = ndim or min(2, kernel.ndim)
 
-    _cache: dict[Any, Tensor] | None = None
+    _cache: dict[tuple[torch.Size, torch.dtype], Tensor] | None = None
 
-    def _converted(self, convert: Callable[[Tensor], Tensor]) -> Convolution:
+    def _converted(self, convert: Convert) -> Convolution:
         clone = super()._converted(convert)
         clone._cache = {}  # this copy lives for one solve, during which the kernel cannot change
         return clone

@@ -4,23 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from torch import Tensor
 
 from .._base.batch import Scalar
-from ._rule import (
-    SLACK,
-    Facts,
-    Fault,
-    Metric,
-    Rule,
-    Schedule,
-    Step,
-    eigenvalue_range,
-    matrix_of,
-    split_weight,
-)
+from ._rule import SLACK, Count, Facts, Fault, Metric, Schedule, Step, TheoremRule, eigenvalue_range
 
 
 class Accelerated(Schedule):
@@ -40,8 +28,6 @@ class Accelerated(Schedule):
         restart: "adaptive", a period or None; "auto" is adaptive unless gamma, beta or Q is given.
     """
 
-    gamma: float | None
-    beta: float | None
     eta: float | None
 
     def __init__(
@@ -56,23 +42,19 @@ class Accelerated(Schedule):
     ) -> None:
         self._configure(restart, P, Q, gamma=gamma, beta=beta, eta=eta)
 
-    def _bind(self, facts: Facts) -> Rule:
+    def _bind(self, facts: Facts) -> TheoremRule:
         return (_LALMRule if facts.algorithm == "LALM" else _LADMMRule)(self, facts)
 
 
-class _LALMRule(Rule):
+class _LALMRule(TheoremRule):
     answers_with_mean = True
-    matrices = (None,)
 
     def __init__(self, schedule: Accelerated, facts: Facts) -> None:
-        super().__init__(facts)
+        super().__init__(schedule, facts)
         schedule._refuse("LALM", "P", "Q")
         self.eta = schedule.eta
-        self.penalty = schedule.gamma or schedule.beta
-        self.stiffness = schedule.beta / schedule.gamma if schedule.beta and schedule.gamma else 1.0
-        self.restart = schedule._restart_rule(self.penalty is not None)
 
-    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+    def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         alpha, gamma = 2 / (age + 1), age * penalty
         beta = self.stiffness * gamma
         metric = Metric(beta, (self.eta or 2 * lipschitz) / age)
@@ -85,32 +67,28 @@ class _LALMRule(Rule):
             yield SLACK * self.eta < 2 * lipschitz, "Theorem 2.6 needs eta >= 2 * L_f; raise eta"
 
 
-class _LADMMRule(Rule):
+class _LADMMRule(TheoremRule):
     def __init__(self, schedule: Accelerated, facts: Facts) -> None:
-        super().__init__(facts)
+        super().__init__(schedule, facts, tuned=schedule.Q is not None)
         schedule._refuse("Algorithm 2", "beta", "eta")
         self.P, self.Q, self.gamma = schedule.P, schedule.Q, schedule.gamma
-        self.matrices = (matrix_of(self.P), matrix_of(self.Q))[-len(facts.blocks) :]
-        self.restart = schedule._restart_rule(self.gamma is not None or self.Q is not None)
         self.z = z = facts.blocks[-1]
-        if self.gamma is not None:
-            self.penalty = self.gamma
-        elif self.Q is not None:
+        if self.gamma is None and self.Q is not None:
             self.penalty = eigenvalue_range(self.Q)[0] / z.squared_norm
-        else:
+        elif self.gamma is None:
             # Linearized, half the allowed growth is fastest on TV problems over all weights.
             self.penalty = z.modulus / (4 if facts.linearized[-1] else 2) / z.squared_norm
 
-    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+    def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         growth = age + 1
         beta = growth * penalty
         if self.Q is None:
             metrics = [self._augmented(-1, beta, lipschitz, 0.0)]
         else:
-            identity, matrix = split_weight(self.Q, 0.0)
+            identity, matrix = self._split(-1, 0.0)
             metrics = [Metric(None, growth * identity + lipschitz, growth * matrix)]
         if len(self.facts.blocks) == 2:
-            identity, matrix = split_weight(self.P, 0.0)
+            identity, matrix = self._split(0, 0.0)
             shrunk = (identity and identity / growth, matrix and matrix / growth)
             metrics.insert(0, Metric(beta, *shrunk))
         offset = 1 + 2 * (lipschitz - self.z.smooth_modulus) / self.z.modulus

@@ -33,10 +33,9 @@ def bind(
     over_relax: bool = False,
 ) -> Rule:
     """The schedule's rule, refused with the reason if its theorem does not cover the problem."""
-    rule = schedule._bind(facts)
-    for violated, reason in rule.faults():
+    proven = schedule._bind(facts)
+    for violated, reason in proven.faults():
         if (may_sync and any_true(violated)) if isinstance(violated, Tensor) else violated:
             raise ValueError(f"schedule does not fit this problem: {reason}")
-    if over_relax:
-        rule = OverRelaxed(rule)
+    rule = OverRelaxed(proven) if over_relax else proven
     return rule if factors is None else LearnedRule(rule, factors)

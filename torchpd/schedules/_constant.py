@@ -3,22 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 from torch import Tensor
 
 from .._base.batch import Scalar
-from ._rule import (
-    SLACK,
-    Facts,
-    Fault,
-    Rule,
-    Schedule,
-    Step,
-    eigenvalue_range,
-    matrix_of,
-    split_weight,
-)
+from ._rule import SLACK, Count, Facts, Fault, Schedule, Step, TheoremRule, eigenvalue_range
+
+_STRICT_MARGIN = 1.01  # Theorem 2.5 needs P strictly above L_f
 
 
 class Constant(Schedule):
@@ -32,9 +23,6 @@ class Constant(Schedule):
         restart: "adaptive", a period or None; "auto" is adaptive unless a penalty is given.
     """
 
-    beta: float | None
-    gamma: float | None
-
     def __init__(
         self,
         *,
@@ -46,49 +34,33 @@ class Constant(Schedule):
     ) -> None:
         self._configure(restart, P, Q, beta=beta, gamma=gamma)
 
-    def _bind(self, facts: Facts) -> Rule:
+    def _bind(self, facts: Facts) -> TheoremRule:
+        if facts.algorithm == "LALM":
+            self._refuse("LALM", "Q")
         return _ConstantRule(self, facts)
 
 
-class _ConstantRule(Rule):
-    def __init__(self, schedule: Constant, facts: Facts) -> None:
-        super().__init__(facts)
-        self.penalty = schedule.gamma or schedule.beta
-        self.stiffness = schedule.beta / schedule.gamma if schedule.beta and schedule.gamma else 1.0
-        self.restart = schedule._restart_rule(self.penalty is not None)
-        if facts.algorithm == "LALM":
-            schedule._refuse("LALM", "Q")
-            self.weights: tuple[float | Tensor | None, ...] = (schedule.P,)
-        else:
-            self.weights = (schedule.P, schedule.Q)[-len(facts.blocks) :]
-        self.matrices = tuple(matrix_of(weight) for weight in self.weights)
-
+class _ConstantRule(TheoremRule):
     def _proximal(self, index: int, lipschitz: Scalar) -> tuple[Scalar, float]:
-        if index < len(self.weights) - 1:
-            return split_weight(self.weights[index], 0.0)
-        margin = 1.01 if self.facts.algorithm == "LALM" else 1.0  # Theorem 2.5 is strict
-        return split_weight(self.weights[index], margin * lipschitz)
+        margin = _STRICT_MARGIN if self.is_lalm else 1.0
+        return self._split(index, 0.0 if index < len(self.weights) - 1 else margin * lipschitz)
 
-    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+    def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         beta = penalty if self.stiffness == 1 else self.stiffness * penalty
-        metrics = tuple(
-            self._augmented(index, beta, *self._proximal(index, lipschitz))
-            for index in range(len(self.weights))
-        )
-        return Step(beta, penalty, metrics, averaging=1 / age)
+        blocks = range(len(self.weights))
+        metrics = [self._augmented(i, beta, *self._proximal(i, lipschitz)) for i in blocks]
+        return Step(beta, penalty, tuple(metrics), averaging=1 / age)
 
     def fixed_identity(self, index: int) -> Scalar | None:
         lipschitz = self.facts.blocks[index].lipschitz
-        if lipschitz is None or self.facts.algorithm == "LALM":
-            return None
-        return self._proximal(index, lipschitz)[0]
+        return None if lipschitz is None or self.is_lalm else self._proximal(index, lipschitz)[0]
 
     def faults(self) -> Iterator[Fault]:
-        if self.facts.algorithm == "LALM":
+        if self.is_lalm:
             yield self.stiffness <= 0.5, "Theorem 2.5 needs gamma < 2 * beta; lower gamma"
         else:
             yield self.stiffness != 1, "Theorem 2.8 needs beta == gamma; give only one of them"
-        names = "P" if self.facts.algorithm == "LALM" else "PQ"[-len(self.weights) :]
+        names = "P" if self.is_lalm else "PQ"[-len(self.weights) :]
         for name, weight, block in zip(names, self.weights, self.facts.blocks, strict=True):
             if weight is not None:
                 least = 0.0 if block.lipschitz is None else block.lipschitz

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from .._base import arguments
 from .._base.batch import Scalar
-from ._rule import Metric, Rule, Step, Wrapper
+from ._rule import Count, Metric, Rule, Step, Wrapper
 
 _LOG_RANGE = 4.0  # every factor stays within exp(±this) of 1
 
@@ -54,7 +52,7 @@ class LearnedRule(Wrapper):
         self.learned_steps = len(factors)
         self.factors = torch.cat([factors, torch.ones_like(factors[:1])])
 
-    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+    def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         step = self.base.step(total, age, penalty, lipschitz)
         if isinstance(total, Tensor):
             row = self.factors[(total - 1).clamp(max=self.learned_steps)]

@@ -8,10 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from .._base.batch import Scalar
-from ._rule import Step, Wrapper
+from ._rule import Count, Step, Wrapper
 
 _STRETCH = 0.9  # the relaxation tends to 1 + this; 2 is the limit of stability
-_RAMP = 2.0
+_RAMP = 2.0  # iterations after which half of the stretch applies; the first moves are long already
 _STEPS = 20_000
 SETTLING_FROM = 200  # a solve that ends sooner would lose more to plain steps than it can gain
 _SETTLING_STEPS = 3  # two sufficed down to tol=1e-7 in float32
@@ -25,10 +25,10 @@ class OverRelaxed(Wrapper):
 
     relaxes = True
 
-    def _is_stretched(self, total: Any) -> Any:
+    def _is_stretched(self, total: Count) -> bool | Tensor:
         return total <= _STEPS
 
-    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+    def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         step = self.base.step(total, age, penalty, lipschitz)
         stretch = 1 + _STRETCH * age / (age + _RAMP) * self._is_stretched(total)
         return step._replace(gamma=stretch * step.gamma, relaxation=stretch)
@@ -48,6 +48,6 @@ class Settling(OverRelaxed):
     its variation alone keeps the duality gap above `tol`. Plain steps remove it at once.
     """
 
-    def _is_stretched(self, total: Any) -> Any:
+    def _is_stretched(self, total: Count) -> bool | Tensor:
         between = (total <= SETTLING_FROM) | (next_square(total) - total >= _SETTLING_STEPS)
         return between & super()._is_stretched(total)

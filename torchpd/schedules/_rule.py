@@ -9,7 +9,7 @@ from __future__ import annotations
 import abc
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -22,7 +22,9 @@ from .._base.part import Part
 # that the user gave is enforced with this much slack.
 SLACK = 1.25
 
-Fault = tuple[Any, str]  # a bool or a mask, and why a schedule does not apply where it holds
+Fault = tuple[bool | Tensor, str]  # why a schedule does not apply where the first holds
+Count = int | Tensor  # an iteration number, or a table of them
+Weight = float | Tensor | None  # a proximal weight: a multiple of the identity, or a matrix
 
 
 class Metric(NamedTuple):
@@ -73,33 +75,51 @@ class Rule(abc.ABC):
     Attributes:
         penalty: The base γ, or None to take it from the data and rebalance it at restarts.
         restart: "adaptive", a period, or None.
-        matrices: Per block, the M of its `Metric`.
+        weights: Per block, the proximal weight that the user gave: if a matrix, `Metric`'s M.
         answers_with_mean: Whether the method's own output is the mean iterate.
         learned_steps: Leading iterations that no theorem covers.
         relaxes: Whether any step has a relaxation, or a dual step other than the penalty.
     """
 
+    facts: Facts
     penalty: Scalar | None
     restart: str | int | None
-    matrices: tuple[Tensor | None, ...]
+    weights: tuple[Weight, ...]
     answers_with_mean = False
     learned_steps = 0
     relaxes = False
 
-    def __init__(self, facts: Facts) -> None:
-        self.facts = facts
-
     @abc.abstractmethod
-    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+    def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         """Iteration number `total`, which is number `age` since the last restart."""
+
+    def fixed_identity(self, index: int) -> Scalar | None:
+        """A block's identity weight, if that and its matrix weight never change."""
+        return None
+
+
+class TheoremRule(Rule):
+    """The rule of one of the paper's theorems. `tuned`: a given weight fixes the penalty."""
+
+    def __init__(self, schedule: Schedule, facts: Facts, tuned: bool = False) -> None:
+        self.facts, self.is_lalm = facts, facts.algorithm == "LALM"
+        self.penalty = schedule.gamma or schedule.beta
+        self.stiffness = schedule.beta / schedule.gamma if schedule.beta and schedule.gamma else 1.0
+        automatic = None if tuned or self.penalty is not None else "adaptive"
+        self.restart = automatic if schedule.restart == "auto" else schedule.restart
+        both = (schedule.P, schedule.Q)
+        self.weights = both[:1] if self.is_lalm else both[-len(facts.blocks) :]
 
     @abc.abstractmethod
     def faults(self) -> Iterator[Fault]:
         """Conditions of the theorem that the problem may violate."""
 
-    def fixed_identity(self, index: int) -> Scalar | None:
-        """A block's identity weight, if that and its matrix weight never change."""
-        return None
+    def _split(self, index: int, default: Scalar) -> tuple[Scalar, float]:
+        """A block's proximal weight as multiples of the identity and of the user's matrix."""
+        weight = self.weights[index]
+        if isinstance(weight, Tensor):
+            return 0.0, 1.0
+        return default if weight is None else weight, 0.0
 
     def _augmented(self, index: int, beta: Scalar, identity: Scalar, matrix: Scalar) -> Metric:
         if self.facts.linearized[index]:
@@ -111,40 +131,36 @@ class Wrapper(Rule):
     """A rule that modifies the steps of another."""
 
     def __init__(self, base: Rule) -> None:
-        super().__init__(base.facts)
-        self.base, self.answers_with_mean = base, base.answers_with_mean
-        self.penalty, self.restart, self.matrices = base.penalty, base.restart, base.matrices
+        self.base, self.facts, self.answers_with_mean = base, base.facts, base.answers_with_mean
+        self.penalty, self.restart, self.weights = base.penalty, base.restart, base.weights
 
     def fixed_identity(self, index: int) -> Scalar | None:
         return self.base.fixed_identity(index)
-
-    def faults(self) -> Iterator[Fault]:
-        return self.base.faults()
 
 
 class Schedule(Part, abc.ABC):
     """The parameter rules that the paper's theorems cover."""
 
-    P: float | Tensor | None
-    Q: float | Tensor | None
+    beta: float | None
+    gamma: float | None
+    P: Weight
+    Q: Weight
+    restart: str | int | None
 
-    def _configure(self, restart: Any, P: Any, Q: Any, **numbers: float | None) -> None:
+    def _configure(
+        self, restart: str | int | None, P: Weight, Q: Weight, **numbers: float | None
+    ) -> None:
         for name, value in numbers.items():
             checked = None if value is None else arguments.number(name, value, positive=True)
             setattr(self, name, checked)
         self.P, self.Q = _proximal_weight("P", P), _proximal_weight("Q", Q)
-        if restart is not None and not isinstance(restart, str):
-            self.restart = arguments.count("restart", restart)
-        else:
+        if restart is None or isinstance(restart, str):
             self.restart = arguments.choice("restart", restart, ("auto", "adaptive", None))
+        else:
+            self.restart = arguments.count("restart", restart)
         # Custom ops take no objects, so a schedule of plain numbers crosses them as text.
         plain = not self._tensors("")
         self._code = json.dumps([type(self).__name__, vars(self)]) if plain else None
-
-    def _restart_rule(self, tuned: bool) -> str | int | None:
-        if self.restart == "auto":
-            return None if tuned else "adaptive"
-        return self.restart
 
     def _refuse(self, algorithm: str, *names: str) -> None:
         for name in names:
@@ -154,29 +170,18 @@ class Schedule(Part, abc.ABC):
                 )
 
     @abc.abstractmethod
-    def _bind(self, facts: Facts) -> Rule: ...
+    def _bind(self, facts: Facts) -> TheoremRule: ...
 
 
-def _proximal_weight(name: str, value: Any) -> float | Tensor | None:
+def _proximal_weight(name: str, value: Weight) -> Weight:
     if value is None:
         return None
     if arguments.is_number(value) or (isinstance(value, Tensor) and value.ndim == 0):
         return arguments.number(name, float(value))
-    arguments.real_tensor(name, value, 2, "(..., n, n)")
+    value = arguments.real_tensor(name, value, 2, "(..., n, n)")
     if value.shape[-1] != value.shape[-2]:
         raise ValueError(f"{name} must be a number or a square matrix, got {tuple(value.shape)}")
     return value
-
-
-def split_weight(weight: float | Tensor | None, default: Scalar) -> tuple[Scalar, float]:
-    """A proximal weight as multiples of the identity and of the user's matrix."""
-    if isinstance(weight, Tensor):
-        return 0.0, 1.0
-    return default if weight is None else weight, 0.0
-
-
-def matrix_of(weight: float | Tensor | None) -> Tensor | None:
-    return weight if isinstance(weight, Tensor) else None
 
 
 def eigenvalue_range(weight: float | Tensor) -> tuple[Scalar, Scalar]:

@@ -8,10 +8,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, on_grid
+from .._base import arguments
+from .._base.batch import Scalar
 from .._base.host import own_graph, transformed
 from .._base.part import Part
 from .._base.spectrum import Spectrum
+from ..operators import Operator
 
 
 class Term(Part):
@@ -33,7 +35,7 @@ class Term(Part):
         """A tensor with the shape of x, if the term fixes it."""
         return None
 
-    def _faults(self) -> Iterator[tuple[Tensor, str]]:
+    def _faults(self) -> Iterator[arguments.Fault]:
         """Masks of data that make the term meaningless, each with its explanation."""
         for name in self._non_negative:
             value = getattr(self, name)
@@ -111,9 +113,17 @@ class QuadraticForm(Smooth):
         return None
 
 
-def entry_bound(value: Scalar, x: Tensor, batch_ndim: int, *, upper: bool) -> Scalar:
-    """Per problem, a bound of a coefficient that broadcasts against x."""
-    if not isinstance(value, Tensor):
-        return value
-    entries = flatten(value[(None,) * (x.ndim - value.ndim)], batch_ndim)
-    return on_grid(entries.amax(-1)) if upper else 1 / on_grid(1 / entries.amin(-1))
+class Misfit(Smooth):
+    """A loss of Ax − b whose slope is 1-Lipschitz."""
+
+    A: Operator
+    b: Tensor
+
+    def _residual(self, x: Tensor) -> Tensor:
+        return self.A.apply(x) - self.A._observed(self.b)
+
+    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return self.A._squared_norm(x, batch_ndim)
+
+    def _example(self, like: Tensor) -> Tensor:
+        return self.A.adjoint(self.b)

@@ -11,12 +11,6 @@ from .._base.batch import Scalar
 from ._base import Proximable, Smooth
 
 
-def _callable(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    if not callable(function):
-        raise TypeError(f"function must be callable, got {arguments.describe(function)}")
-    return function
-
-
 class Differentiable(Smooth):
     """A smooth convex `function(x)` that returns one value per problem.
 
@@ -31,7 +25,7 @@ class Differentiable(Smooth):
         modulus: float = 0.0,
         ndim: int = 1,
     ) -> None:
-        self.function = _callable(function)
+        self.function = arguments.function("function", function)
         self.lipschitz = None if lipschitz is None else arguments.number("lipschitz", lipschitz)
         self.modulus = arguments.number("modulus", modulus)
         self.ndim = arguments.count("ndim", ndim)
@@ -51,7 +45,7 @@ class Prox(Proximable):
         modulus: float = 0.0,
         ndim: int = 1,
     ) -> None:
-        self.function = _callable(function)
+        self.function = arguments.function("function", function)
         self.separable = arguments.flag("separable", separable)
         self.modulus = arguments.number("modulus", modulus)
         self.ndim = arguments.count("ndim", ndim)

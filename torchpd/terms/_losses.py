@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar
-from ..operators._composite import as_operator
-from ._base import Smooth
+from ..operators._composite import OperatorLike, as_operator
+from ._base import Misfit, Smooth
 
 LABELS = "labels must be -1 or +1; for labels in {0, 1} pass 2 * labels - 1"
 
@@ -23,15 +22,14 @@ def are_not_signs(labels: Tensor) -> Tensor:
 class Logistic(Smooth):
     """Σᵢ log(1 + exp(−labelsᵢ·(features x)ᵢ)), for features (..., m, n) and labels of ±1."""
 
-    def __init__(self, features: Any, labels: Tensor) -> None:
+    def __init__(self, features: OperatorLike, labels: Tensor) -> None:
         self.features = as_operator("features", features)
         self.labels = arguments.real_tensor("labels", labels, 1, "(..., m)")
         self.ndim = self.features.input_ndim or 1
 
     def value(self, x: Tensor) -> Tensor:
-        losses = -torch.nn.functional.logsigmoid(
-            self.features._observed(self.labels) * self.features(x)
-        )
+        labels = self.features._observed(self.labels)
+        losses = -torch.nn.functional.logsigmoid(labels * self.features(x))
         return losses.flatten(-(self.features.output_ndim or 1)).sum(-1)
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -44,16 +42,16 @@ class Logistic(Smooth):
     def _example(self, like: Tensor) -> Tensor:
         return self.features.adjoint(self.labels)
 
-    def _faults(self) -> Iterator[tuple[Tensor, str]]:
+    def _faults(self) -> Iterator[arguments.Fault]:
         yield are_not_signs(self.labels), LABELS
 
 
-class Huber(Smooth):
+class Huber(Misfit):
     """Σᵢ huber((Ax − b)ᵢ), with huber(r) = r²/2 up to |r| = delta and linear beyond."""
 
     _non_negative = ("delta",)
 
-    def __init__(self, A: Any, b: Tensor, *, delta: float | Tensor = 1.0) -> None:
+    def __init__(self, A: OperatorLike, b: Tensor, *, delta: float | Tensor = 1.0) -> None:
         self.A = as_operator("A", A)
         self.b = arguments.real_tensor("b", b, 1)
         self.delta = arguments.coefficient("delta", delta)
@@ -63,16 +61,10 @@ class Huber(Smooth):
         return torch.where(residual.abs() <= self.delta, residual, self.delta * residual.sign())
 
     def value(self, x: Tensor) -> Tensor:
-        residual = self.A._misfit(x, self.b)
+        residual = self._residual(x)
         clipped = self._clipped(residual)
         return (clipped * (residual - clipped / 2)).flatten(-(self.A.output_ndim or 1)).sum(-1)
 
     def gradient(self, x: Tensor) -> Tensor:
-        residual = self.A._misfit(x, self.b)
+        residual = self._residual(x)
         return self.A.adjoint(self._clipped(residual) + 0 * residual)  # the sum passes NaN on
-
-    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return self.A._squared_norm(x, batch_ndim)
-
-    def _example(self, like: Tensor) -> Tensor:
-        return self.A.adjoint(self.b)

@@ -7,10 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import arguments
 from .._base.batch import Scalar, ratio
-from ._base import Proximable
-from ._penalties import require_one_per_group
+from ._penalties import Weighted, require_one_per_group
 
 
 class _ShrinkSingularValues(torch.autograd.Function):
@@ -25,7 +23,7 @@ class _ShrinkSingularValues(torch.autograd.Function):
         return shrunk + 0 * matrix, left, values, right  # the sum passes NaN on
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[1:])
         ctx.save_for_backward(inputs[1], *output[1:])
 
@@ -47,14 +45,13 @@ class _ShrinkSingularValues(torch.autograd.Function):
         return result, -trace
 
 
-class NuclearNorm(Proximable):
+class NuclearNorm(Weighted):
     """weight · (sum of the singular values of the last two dimensions)."""
 
     ndim = 2
-    _non_negative = ("weight",)
 
     def __init__(self, weight: float | Tensor = 1.0) -> None:
-        self.weight = arguments.coefficient("weight", weight)
+        super().__init__(weight)
         require_one_per_group("weight", self.weight, (-2, -1))
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar
-from ._base import Proximable, entry_bound
+from .._base.batch import Scalar, entry_bound
+from ._base import Proximable
 
 
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
@@ -32,26 +32,27 @@ def require_one_per_group(name: str, value: Scalar, dims: tuple[int, ...]) -> No
         )
 
 
-class L1(Proximable):
-    """Σ weight·|x|."""
-
-    separable = True
+class Weighted(Proximable):
     _non_negative = ("weight",)
 
     def __init__(self, weight: float | Tensor = 1.0) -> None:
         self.weight = arguments.coefficient("weight", weight)
 
+
+class L1(Weighted):
+    """Σ weight·|x|."""
+
+    separable = True
+
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.weight)
 
 
-class GroupL2(Proximable):
+class GroupL2(Weighted):
     """Σ weight·‖group‖₂, where a group is a slice of x along `dim` (negative; one or several)."""
 
-    _non_negative = ("weight",)
-
     def __init__(self, weight: float | Tensor = 1.0, *, dim: int | Sequence[int] = -1) -> None:
-        self.weight = arguments.coefficient("weight", weight)
+        super().__init__(weight)
         self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
         if not self.dim or max(self.dim) >= 0:
             raise ValueError(f"dim must count from the end, like -1 or (-2, -1), got {dim}")
@@ -85,14 +86,10 @@ class ElasticNet(Proximable):
         return entry_bound(self.l2, x, batch_ndim, upper=False)
 
 
-class Hinge(Proximable):
+class Hinge(Weighted):
     """Σ weight·max(x, 0)."""
 
     separable = True
-    _non_negative = ("weight",)
-
-    def __init__(self, weight: float | Tensor = 1.0) -> None:
-        self.weight = arguments.coefficient("weight", weight)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         half = step * self.weight / 2  # max(x, 0) = (|x| + x) / 2

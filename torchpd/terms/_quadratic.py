@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar, matvec, on_grid
+from .._base.batch import Scalar, entry_bound, matvec, on_grid
 from .._base.krylov import largest_eigenvalue
+from .._base.part import Convert
 from .._base.spectrum import Spectrum
-from ..operators._composite import as_operator
-from ._base import Proximable, QuadraticForm, entry_bound
+from ..operators._composite import OperatorLike, as_operator
+from ._base import Misfit, Proximable, QuadraticForm
 
 _LARGEST_EIGENPROBLEM = 2048
-
-
-def rounding_curvature(Q: Tensor, eps: float) -> Tensor:
-    """How negative an eigenvalue of Q may be and still count as rounding in the data."""
-    return max(2e-5, 2 * eps) * torch.linalg.matrix_norm(Q.detach())
+_ROUNDING_CURVATURE = 2e-5  # of ‖Q‖: a Q computed in float32 may have eigenvalues this negative
 
 
 def is_indefinite(Q: Tensor, eps: float) -> Tensor:
     """Whether a symmetric Q is indefinite beyond rounding. A non-finite one is not."""
     Q = Q.detach()
-    margin = rounding_curvature(Q, eps)
+    margin = max(_ROUNDING_CURVATURE, 2 * eps) * torch.linalg.matrix_norm(Q)
     identity = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
     failed = torch.linalg.cholesky_ex(Q + margin[..., None, None] * identity).info > 0
     return failed & (margin > 0) & margin.isfinite()
@@ -52,7 +48,7 @@ class Quadratic(QuadraticForm):
         self.Q, self.c = Q, c
         self._eps = torch.finfo(Q.dtype).eps if Q.is_floating_point() else 0.0
 
-    def _converted(self, convert: Any) -> Quadratic:
+    def _converted(self, convert: Convert) -> Quadratic:
         clone = super()._converted(convert)
         clone.Q = (clone.Q + clone.Q.mT) / 2  # once per solve, and in the solve's own graph
         clone._symmetric = True
@@ -94,7 +90,7 @@ class Quadratic(QuadraticForm):
     def _example(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.Q.shape[-1])
 
-    def _faults(self) -> Iterator[tuple[Tensor, str]]:
+    def _faults(self) -> Iterator[arguments.Fault]:
         yield is_indefinite(self.Q, self._eps), INDEFINITE
 
 
@@ -122,8 +118,7 @@ class SquaredDistance(QuadraticForm, Proximable):
         return v if isinstance(self.weight, float) and self.weight == 1 else self.weight * v
 
     def _hessian_spectrum(self, x: Tensor) -> Spectrum:
-        uniform = not isinstance(self.weight, Tensor) or self.weight.ndim == 0
-        return Spectrum("any" if uniform else "pixel", self.weight)
+        return Spectrum.diagonal(self.weight)
 
     def _hessian_matrix(self, x: Tensor) -> Tensor:
         return torch.diag_embed(self.weight * x.new_ones(x.shape[-1]))
@@ -138,19 +133,19 @@ class SquaredDistance(QuadraticForm, Proximable):
         return self.target if isinstance(self.target, Tensor) and self.target.ndim else None
 
 
-class LeastSquares(QuadraticForm):
+class LeastSquares(Misfit, QuadraticForm):
     """½‖Ax − b‖², for a matrix or an operator A."""
 
-    def __init__(self, A: Any, b: Tensor) -> None:
+    def __init__(self, A: OperatorLike, b: Tensor) -> None:
         self.A = as_operator("A", A)
         self.b = arguments.real_tensor("b", b, 1)
         self.ndim = self.A.input_ndim or 1
 
     def value(self, x: Tensor) -> Tensor:
-        return self.A._misfit(x, self.b).square().flatten(-(self.A.output_ndim or 1)).sum(-1) / 2
+        return self._residual(x).square().flatten(-(self.A.output_ndim or 1)).sum(-1) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.A.adjoint(self.A._misfit(x, self.b))
+        return self.A.adjoint(self._residual(x))
 
     def _hessian(self, v: Tensor) -> Tensor:
         return self.A.adjoint(self.A(v))
@@ -162,9 +157,6 @@ class LeastSquares(QuadraticForm):
         matrix = self.A._matrix(x)
         return None if matrix is None else matrix.mT @ matrix
 
-    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return self.A._squared_norm(x, batch_ndim)
-
     def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         spectrum = self.A._gram(x)
         if spectrum is not None:
@@ -173,6 +165,3 @@ class LeastSquares(QuadraticForm):
         if matrix is None or matrix.shape[-2] < matrix.shape[-1]:
             return 0.0
         return Quadratic(matrix.mT @ matrix)._modulus(x, batch_ndim)
-
-    def _example(self, like: Tensor) -> Tensor:
-        return self.A.adjoint(self.b)

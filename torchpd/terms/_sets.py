@@ -59,7 +59,7 @@ class Box(Proximable):
     def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return _within(x, self.lower, self.upper, dtype)
 
-    def _faults(self) -> Iterator[tuple[Tensor, str]]:
+    def _faults(self) -> Iterator[arguments.Fault]:
         crossed = self.lower > self.upper
         if isinstance(crossed, Tensor):
             yield crossed, _CROSSED

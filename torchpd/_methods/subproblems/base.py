@@ -6,17 +6,19 @@ Solving for the move from x keeps a solution a fixed point however roughly the s
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.batch import Scalar, matvec, spread
+from ..._base.krylov import LinearMap
 from ...schedules._rule import Metric
 from ..problem import Block
 
 Subproblem = Callable[[Tensor, Tensor, Metric], Tensor]
+Solvers = Sequence[Subproblem]  # one per block
 
 
 class Precision(NamedTuple):
@@ -54,30 +56,26 @@ class BlockSolver:
         return slope if quadratic is None else slope + quadratic.gradient(x)
 
 
-class _SymmetricMap(torch.autograd.Function):
+class ConstantMap(torch.autograd.Function):
     """A constant self-adjoint map that autograd need not look into."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(vector: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(vector: Tensor, apply: LinearMap) -> Tensor:
         return apply(vector)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, LinearMap], output: Tensor) -> None:
         ctx.linear_map = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _SymmetricMap.apply(grad, ctx.linear_map), None
-
-
-def constant_map(apply: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    return lambda vector: _SymmetricMap.apply(vector, apply)
+        return ConstantMap.apply(grad, ctx.linear_map), None
 
 
 def differentiable_root(
-    root: Tensor, equation: Callable[[Tensor], Tensor], inverse: Callable[[Tensor], Tensor]
+    root: Tensor, equation: Callable[[Tensor], Tensor], inverse: LinearMap
 ) -> Tensor:
     """Attach derivatives to a root that was found outside autograd, without changing its value.
 

@@ -16,6 +16,9 @@ from .newton import SemismoothNewton
 _MOST_NEWTON_ROWS = 512
 _MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
 _NOTHING = Spectrum("any", 0.0)
+_DEFAULT_PRECISION = Precision(None, True)
+_TINY_RIDGE = 0.6  # eps to this power makes a linear system definite, and barely slows the method
+_PROX_RIDGE = 1e-3  # its inverse is the step of a prox, which must stay moderate
 
 
 def _spectra(block: Block, linearized: bool) -> tuple[Spectrum, Spectrum, Spectrum] | None:
@@ -29,10 +32,6 @@ def _spectra(block: Block, linearized: bool) -> tuple[Spectrum, Spectrum, Spectr
     if term is None or basis.basis == "any" or (basis.basis == "pixel" and term.separable):
         return basis, gram, hessian
     return None
-
-
-def _dense_operator(block: Block) -> Tensor | None:
-    return block.operator._matrix(block.zero) if block.zero.ndim == block.batch_ndim + 1 else None
 
 
 def _suits_newton(block: Block, A: Tensor) -> bool:
@@ -50,7 +49,7 @@ def is_cheap_exactly(block: Block) -> bool:
     """Whether the update needs no first-order inner iteration even if it is not linearized."""
     if _spectra(block, linearized=False):
         return True
-    A = _dense_operator(block)
+    A = block.matrix()
     return A is not None and (block.nonsmooth is None or _suits_newton(block, A))
 
 
@@ -61,19 +60,18 @@ def choose_solver(
     matrix: Tensor | None = None,
     fixed_identity: Scalar | None = None,
     definite: bool = False,
-    precision: Precision | None = None,
+    precision: Precision = _DEFAULT_PRECISION,
 ) -> Subproblem:
     """`definite` says that the metric or the term is strongly convex without any help."""
-    precision = precision or Precision(None, True)
-    tiny_ridge = 0.0 if definite else torch.finfo(block.zero.dtype).eps ** 0.6
+    tiny_ridge = 0.0 if definite else torch.finfo(block.zero.dtype).eps ** _TINY_RIDGE
     spectra = _spectra(block, linearized) if matrix is None else None
     if spectra:
         scale = spectra[1].values
         invertible = isinstance(scale, float) and scale > 0
         return Diagonal(block, 0.0 if invertible else tiny_ridge, *spectra)
-    A = None if linearized else _dense_operator(block)
+    A = None if linearized else block.matrix()
     if block.nonsmooth is not None:
-        ridge = 0.0 if definite else 1e-3
+        ridge = 0.0 if definite else _PROX_RIDGE
         if A is not None and matrix is None and _suits_newton(block, A):
             return SemismoothNewton(block, ridge, A, precision)
         return InnerLoop(block, matrix, ridge, precision)

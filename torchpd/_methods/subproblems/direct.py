@@ -14,6 +14,8 @@ from ...schedules._rule import Metric
 from ..problem import Block
 from .base import BlockSolver, differentiable_root
 
+_LIFT = 4e-5  # of the norm; covers the negative curvature that `Quadratic` accepts as rounding
+
 
 class Diagonal(BlockSolver):
     """One basis diagonalizes the metric and the quadratic term, or the term has a prox."""
@@ -31,9 +33,8 @@ class Diagonal(BlockSolver):
         if self.block.nonsmooth is not None:
             step = 1 / values
             return self.block.prox(x - step * slope, step)
-        return x - self.basis._replace(values=values + self.hessian).divide(
-            self.full_slope(x, slope)
-        )
+        curvature = self.basis._replace(values=values + self.hessian)
+        return x - curvature.divide(self.full_slope(x, slope))
 
 
 class _Factorized(BlockSolver, abc.ABC):
@@ -61,10 +62,8 @@ class SingularValues(_Factorized):
     def __init__(self, block: Block, ridge: float, A: Tensor, hessian: Scalar) -> None:
         super().__init__(block, None, ridge)
         self.hessian = hessian.detach() if isinstance(hessian, Tensor) else hessian
-        _, values, self.right = torch.linalg.svd(
-            A.detach().nan_to_num(0, 0, 0), full_matrices=False
-        )
-        self.squares = values.square()
+        svd = torch.linalg.svd(A.detach().nan_to_num(0, 0, 0), full_matrices=False)
+        self.squares, self.right = svd.S.square(), svd.Vh
 
     def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor:
         identity = identity + self.hessian
@@ -91,14 +90,12 @@ class Pencil(_Factorized):
         A, fixed = A.detach(), sum(parts[1:], parts[0]).detach()
         floor = ridge * block.squared_norm
         identity = torch.eye(size, dtype=A.dtype, device=A.device)
-        gram = (
-            A.mT @ A + (floor[..., None, None] if isinstance(floor, Tensor) else floor) * identity
-        )
+        floor = floor[..., None, None] if isinstance(floor, Tensor) else floor
+        gram = A.mT @ A + floor * identity
         balance = positive_or(torch.linalg.matrix_norm(fixed) / torch.linalg.matrix_norm(gram), 1.0)
         combined = fixed + balance[..., None, None] * gram
-        # Covers curvature that is negative at the level of rounding.
         failed = torch.linalg.cholesky_ex(combined).info > 0
-        lift = torch.where(failed, 4e-5 * torch.linalg.matrix_norm(combined), 0)[..., None, None]
+        lift = torch.where(failed, _LIFT * torch.linalg.matrix_norm(combined), 0)[..., None, None]
         root = torch.linalg.cholesky_ex(combined + lift * identity).L
         whiten = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
         values, vectors = torch.linalg.eigh((whiten @ gram @ whiten.mT).nan_to_num(0, 0, 0))

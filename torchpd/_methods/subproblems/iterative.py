@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
 from ..._base.batch import norm, spread
 from ..._base.host import any_true
-from ..._base.krylov import conjugate_gradients
+from ..._base.krylov import READ_EVERY, conjugate_gradients
 from ...schedules._rule import Metric
 from ..problem import Block
-from .base import BlockSolver, Precision, constant_map, differentiable_root
+from .base import BlockSolver, ConstantMap, Precision, differentiable_root
 
 _MOST_STEPS = 2000
 _STEPS_WITHOUT_SYNC = 30
+_SUBTOL = 1e-3  # solving for the move keeps a rough solve from limiting the accuracy
 
 
 class _Iterative(BlockSolver):
@@ -23,7 +26,7 @@ class _Iterative(BlockSolver):
         self, block: Block, matrix: Tensor | None, ridge: float, precision: Precision
     ) -> None:
         super().__init__(block, matrix, ridge)
-        self.subtol = precision.subtol or 1e-3
+        self.subtol = precision.subtol or _SUBTOL
         self.may_sync = precision.may_sync
         self.steps = _MOST_STEPS if self.may_sync else _STEPS_WITHOUT_SYNC
 
@@ -32,20 +35,15 @@ class ConjugateGradients(_Iterative):
     """The term is quadratic or absent."""
 
     def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+        curvature = functools.partial(self.curvature, metric=metric)
+        limits, slope = (self.block.batch_ndim, self.subtol, self.steps), self.full_slope(x, slope)
+
         @torch.no_grad()
         def inverse(rhs: Tensor) -> Tensor:
-            return conjugate_gradients(
-                lambda move: self.curvature(move, metric),
-                rhs,
-                self.block.batch_ndim,
-                self.subtol,
-                self.steps,
-                may_sync=self.may_sync,
-            )
+            return conjugate_gradients(curvature, rhs, *limits, may_sync=self.may_sync)
 
-        slope = self.full_slope(x, slope)
         return x - differentiable_root(
-            inverse(slope), lambda move: self.curvature(move, metric) - slope, constant_map(inverse)
+            inverse(slope), lambda d: curvature(d) - slope, lambda v: ConstantMap.apply(v, inverse)
         )
 
 
@@ -72,6 +70,6 @@ class InnerLoop(_Iterative):
                 rounding = torch.finfo(x.dtype).eps * norm(moved.detach(), batch_ndim)
                 target = torch.maximum(self.subtol * length, rounding)
             current, ahead = moved, moved + spread(age / (age + 3), x) * (moved - current)
-            if self.may_sync and inner % 8 == 7 and not any_true(length > target):
+            if self.may_sync and (inner + 1) % READ_EVERY == 0 and not any_true(length > target):
                 break
         return current

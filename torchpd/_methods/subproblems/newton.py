@@ -20,6 +20,7 @@ _MOST_STEPS = 50
 _STEPS_WITHOUT_SYNC = 5
 _TRIAL_STEPS = 24  # 1, 1/2, 1/4, ... and 0, all tried in one call of the prox
 _PINNED_EXCESS = 1e3  # pinned entries up to this many times the rest may yet come free
+_ROUNDING = 16  # ulps of the largest pivot that keep the Hessian definite
 
 
 class SemismoothNewton(BlockSolver):
@@ -55,9 +56,8 @@ class SemismoothNewton(BlockSolver):
                 direction = -_solve(self._factor(v, step, beta), residual)
                 length = self._line_search(x, v, shift, direction, step, beta)
                 moved = shift + length * direction
-                shift = torch.where(
-                    live.unsqueeze(-1) & moved.isfinite().all(-1, True), moved, shift
-                )
+                usable = live.unsqueeze(-1) & moved.isfinite().all(-1, True)
+                shift = torch.where(usable, moved, shift)
                 residual = equation(shift)
         if torch.is_grad_enabled():
             factor = self._factor(argument(shift).detach(), step.detach(), beta.detach())
@@ -80,10 +80,9 @@ class SemismoothNewton(BlockSolver):
             weighted = self.block.prox_jacobian(v.expand_as(rows), step)(rows).movedim(0, -2)
         hessian = step.unsqueeze(-1) * (weighted @ A.mT)
         diagonal = hessian.diagonal(dim1=-2, dim2=-1)
-        rounding = (
-            16 * torch.finfo(v.dtype).eps * diagonal.amax(-1, keepdim=True).expand_as(diagonal)
-        )
-        return torch.linalg.cholesky_ex(hessian + torch.diag_embed(1 / beta + rounding)).L
+        rounding = _ROUNDING * torch.finfo(v.dtype).eps * diagonal.amax(-1, keepdim=True)
+        ridge = 1 / beta + rounding.expand_as(diagonal)
+        return torch.linalg.cholesky_ex(hessian + torch.diag_embed(ridge)).L
 
     def _line_search(
         self, x: Tensor, v: Tensor, shift: Tensor, direction: Tensor, step: Tensor, beta: Tensor
