@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -105,11 +106,8 @@ def result_dtype(tensors: Mapping[str, Tensor]) -> torch.dtype:
     if not floats:
         came = ", ".join(f"{name} is {tensor.dtype}" for name, tensor in tensors.items())
         raise TypeError(f"a floating-point input is needed, but {came}; convert with .float()")
-    floats = [tensor for tensor in floats if tensor.ndim] or floats
-    dtype = floats[0].dtype
-    for tensor in floats:
-        dtype = torch.promote_types(dtype, tensor.dtype)
-    return dtype
+    dtypes = [tensor.dtype for tensor in floats if tensor.ndim] or [t.dtype for t in floats]
+    return functools.reduce(torch.promote_types, dtypes)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 _NARROW_DEVICES = ("mps",)  # these lack float64
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def transformed() -> bool:
@@ -19,19 +20,15 @@ def transformed() -> bool:
 
 def has_storage(tensor: Tensor) -> bool:
     """Whether a kernel may use the tensor's memory: not fake, meta or wrapped by a transform."""
-    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta and not transformed()
+    return type(tensor) in _PLAIN_TYPES and not tensor.is_meta and not transformed()
 
 
 def is_plain(*values: object) -> bool:
     """Whether nothing watches or wraps the tensors among these, so that they need no op."""
     if transformed() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
         return False
-    for value in values:
-        if isinstance(value, Tensor) and not (
-            type(value) in (Tensor, torch.nn.Parameter) and torch._C._has_storage(value)
-        ):
-            return False
-    return True
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    return all(type(t) in _PLAIN_TYPES and torch._C._has_storage(t) for t in tensors)
 
 
 class _Flatten(torch.autograd.Function):

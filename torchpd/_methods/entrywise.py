@@ -39,10 +39,6 @@ class Entrywise(NamedTuple):
     dual: Tensor
     blocks: list[Entries]
 
-    @property
-    def residual(self) -> Tensor:
-        return torch.maximum(self.primal, self.dual)
-
 
 def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, batch_ndim: int) -> Tensor:
     """About |A||x|, for a map that gives no access to its entries."""

@@ -16,9 +16,8 @@ _WIDEST_SPREAD = 32.0  # of row norms that are left alone; the methods cope with
 
 
 def _row_norms(block: Block) -> Tensor | None:
-    operator = block.operator
-    if isinstance(operator, Scaling) and block.zero.ndim == block.batch_ndim + 1:
-        return operator(block.zero.new_ones(block.zero.shape[-1])).abs()
+    if isinstance(block.operator, Scaling) and block.zero.ndim == block.batch_ndim + 1:
+        return block.operator(block.zero.new_ones(block.zero.shape[-1])).abs()
     matrix = block.matrix()
     return None if matrix is None else torch.linalg.vector_norm(matrix, dim=-1)
 

@@ -146,8 +146,10 @@ class General(Stepping[State]):
     def _candidate(self, state: State) -> Point:
         return select(state.use_mean, state.mean, state.point)
 
+    _shown = _candidate  # a subclass may correct the candidate before it is returned
+
     def answer(self, state: State) -> tuple[object, Tensor]:
-        point = self._candidate(state)
+        point = self._shown(state)
         return point.variables, point.dual
 
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:

@@ -23,13 +23,9 @@ class Measures(NamedTuple):
     """Relative residuals, and per block the sizes of x and of its gradient that they refer to."""
 
     primal: Tensor
-    dual: Tensor
+    residual: Tensor  # the larger of the primal and the dual one
     lengths: list[Tensor]
     slopes: list[Tensor]
-
-    @property
-    def residual(self) -> Tensor:
-        return torch.maximum(self.primal, self.dual)
 
 
 def _largest(*values: Tensor) -> Tensor:
@@ -73,7 +69,7 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
         slopes.append(slope)
     size = _largest(size, *(near * b.gain * n for b, n in zip(blocks, lengths, strict=True)))
     primal = ratio(norm(problem.violation(point.images), batch_ndim), size)
-    return Measures(primal, _largest(*errors), lengths, slopes)
+    return Measures(primal, _largest(primal, *errors), lengths, slopes)
 
 
 def _reach(dtype: torch.dtype) -> float:
@@ -110,9 +106,8 @@ def is_unbounded(problem: Problem, point: Point, earlier: Point, measures: Measu
     stretch = positive_or(stretch, 0.0)
     fall = steepest = gain = problem.batch()
     stays, images = torch.ones_like(fall, dtype=torch.bool), []
-    for block, x, move, length, slope in zip(
-        problem.blocks, point.variables, moves, measures.lengths, measures.slopes, strict=True
-    ):
+    parts = zip(problem.blocks, point.variables, measures.lengths, measures.slopes, strict=True)
+    for (block, x, length, slope), move in zip(parts, moves, strict=True):
         target = x + spread(stretch, x) * move
         inside = block.prox(target, spread(torch.zeros_like(stretch), x))
         step = spread(positive_or(length / slope, 1.0) * reach**0.5, x)

@@ -29,10 +29,8 @@ def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, So
     schedule = settings.schedule and settings.schedule._converted(lambda tensor: tensor.to(batch))
     factors = None if settings.factors is None else settings.factors.to(batch)
     precision = Precision(recipe.subtol, settings.tol > 0 or recipe.subtol is not None)
-    linearized = [
-        method == "linearized" or (method == "auto" and not is_cheap_exactly(block))
-        for block in blocks
-    ]
+    auto = method == "auto"
+    linearized = [not is_cheap_exactly(b) if auto else method == "linearized" for b in blocks]
     over_relax = recipe.over_relax and schedule is None
     if schedule is None:
         schedule = Accelerated() if algorithm == "LALM" and not linearized[0] else Constant()
@@ -42,7 +40,7 @@ def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, So
         # Theorem 2.6 cannot linearize x, nor Theorem 2.9 y; a given Q is a linearization.
         linearizes_z = algorithm == "LADMM" and (linearized[-1] or schedule.Q is not None)
         linearized = [False] * (len(blocks) - 1) + [linearizes_z]
-    elif method == "auto":  # a given weight is the paper's, next to the exact augmented term
+    elif auto:  # a given weight is the paper's, next to the exact augmented term
         weights = (schedule.P,) if algorithm == "LALM" else (schedule.P, schedule.Q)[-len(blocks) :]
         linearized = [flag and w is None for flag, w in zip(linearized, weights, strict=True)]
     facts = Facts(algorithm, blocks, tuple(linearized))

@@ -40,10 +40,6 @@ class Strict(General):
         pairs = zip(self.problem.blocks, point.variables, strict=True)
         return self.problem.point(tuple(b.confined(x, x.dtype) for b, x in pairs), point.dual)
 
-    def answer(self, state: State) -> tuple[object, Tensor]:
-        point = self._shown(state)
-        return point.variables, point.dual
-
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         state, verdict = super().assess(state, done)
         if verdict.infeasible is not None:
@@ -56,7 +52,7 @@ class Strict(General):
             point = self._shown(state)
         measures = measure(self.problem, point, self.scales)
         self.entries = measure_entries(self.problem, point, self.scales, measures)
-        strict = torch.maximum(measures.residual, self.entries.residual)
+        strict = measures.residual.maximum(self.entries.primal).maximum(self.entries.dual)
         return state, verdict._replace(residual=torch.where(passes, strict, verdict.residual))
 
     @torch.no_grad()

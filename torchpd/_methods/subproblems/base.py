@@ -24,8 +24,8 @@ Solvers = Sequence[Subproblem]  # one per block
 class Precision(NamedTuple):
     """How far iterative subproblem solvers go."""
 
-    subtol: float | None  # the factor by which they reduce their residual; None for their own
-    may_sync: bool  # if not, they run a short fixed number of steps
+    subtol: float | None = None  # the factor by which they reduce their residual; None: their own
+    may_sync: bool = True  # if not, they run a short fixed number of steps
 
 
 class BlockSolver:
@@ -50,6 +50,12 @@ class BlockSolver:
         if self.matrix is not None:
             result = result + spread(metric.matrix, move) * matvec(self.matrix, move)
         return result if quadratic is None else result + quadratic._hessian(move)
+
+    def linear_step(self, x: Tensor, slope: Tensor, metric: Metric, inverse: LinearMap) -> Tensor:
+        """The update without a nonsmooth term, given the constant inverse of `curvature`."""
+        slope = self.full_slope(x, slope)
+        move = inverse(slope.detach())
+        return x - differentiable_root(move, lambda d: self.curvature(d, metric) - slope, inverse)
 
     def full_slope(self, x: Tensor, slope: Tensor) -> Tensor:
         quadratic = self.block.quadratic

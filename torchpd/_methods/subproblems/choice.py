@@ -16,7 +16,7 @@ from .newton import SemismoothNewton
 _MOST_NEWTON_ROWS = 512
 _MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
 _NOTHING = Spectrum("any", 0.0)
-_DEFAULT_PRECISION = Precision(None, True)
+_DEFAULT_PRECISION = Precision()
 _TINY_RIDGE = 0.6  # eps to this power makes a linear system definite, and barely slows the method
 _PROX_RIDGE = 1e-3  # its inverse is the step of a prox, which must stay moderate
 
@@ -28,10 +28,8 @@ def _spectra(block: Block, linearized: bool) -> tuple[Spectrum, Spectrum, Spectr
     basis = shared_basis(gram, hessian)
     if basis is None or gram is None or hessian is None:
         return None
-    term = block.nonsmooth
-    if term is None or basis.basis == "any" or (basis.basis == "pixel" and term.separable):
-        return basis, gram, hessian
-    return None
+    keeps_prox = basis.basis == "any" or (basis.basis == "pixel" and block.separable)
+    return (basis, gram, hessian) if block.nonsmooth is None or keeps_prox else None
 
 
 def _suits_newton(block: Block, A: Tensor) -> bool:

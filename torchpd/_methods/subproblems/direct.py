@@ -12,7 +12,7 @@ from ..._base.memory import require_memory
 from ..._base.spectrum import Spectrum
 from ...schedules._rule import Metric
 from ..problem import Block
-from .base import BlockSolver, differentiable_root
+from .base import BlockSolver
 
 _LIFT = 4e-5  # of the norm; covers the negative curvature that `Quadratic` accepts as rounding
 
@@ -44,16 +44,11 @@ class _Factorized(BlockSolver, abc.ABC):
     def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor: ...
 
     def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
-        slope = self.full_slope(x, slope)
         gram, identity = (
             spread(value.detach(), x) if isinstance(value, Tensor) else value or 0.0
             for value in (metric.gram, self.identity(metric))
         )
-        return x - differentiable_root(
-            self.inverse(slope.detach(), gram, identity),
-            lambda move: self.curvature(move, metric) - slope,
-            lambda vector: self.inverse(vector, gram, identity),
-        )
+        return self.linear_step(x, slope, metric, lambda v: self.inverse(v, gram, identity))
 
 
 class SingularValues(_Factorized):

@@ -12,7 +12,7 @@ from ..._base.host import any_true
 from ..._base.krylov import READ_EVERY, conjugate_gradients
 from ...schedules._rule import Metric
 from ..problem import Block
-from .base import BlockSolver, ConstantMap, Precision, differentiable_root
+from .base import BlockSolver, ConstantMap, Precision
 
 _MOST_STEPS = 2000
 _STEPS_WITHOUT_SYNC = 30
@@ -36,15 +36,13 @@ class ConjugateGradients(_Iterative):
 
     def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
         curvature = functools.partial(self.curvature, metric=metric)
-        limits, slope = (self.block.batch_ndim, self.subtol, self.steps), self.full_slope(x, slope)
+        limits = self.block.batch_ndim, self.subtol, self.steps
 
         @torch.no_grad()
         def inverse(rhs: Tensor) -> Tensor:
             return conjugate_gradients(curvature, rhs, *limits, may_sync=self.may_sync)
 
-        return x - differentiable_root(
-            inverse(slope), lambda d: curvature(d) - slope, lambda v: ConstantMap.apply(v, inverse)
-        )
+        return self.linear_step(x, slope, metric, lambda v: ConstantMap.apply(v, inverse))
 
 
 class InnerLoop(_Iterative):
