@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -38,6 +39,52 @@ def test_imports_point_one_way():
                 assert target[0] in SHARED[: SHARED.index(parts[0]) + 1], path
             elif parts[0] in FAMILIES and target[0] not in (*SHARED, parts[0], "_released"):
                 assert target[0] in FAMILIES[parts[0]] and len(target) == 1, path
+
+
+def syntax_by_folder():
+    nodes = {}
+    for path in PACKAGE.rglob("*.py"):
+        folder = path.relative_to(PACKAGE).parts[0]
+        nodes.setdefault(folder, []).extend(ast.walk(ast.parse(path.read_text())))
+    return nodes
+
+
+def is_on_self(attribute):
+    return ast.unparse(attribute.value) in ("self", "cls", "super()")
+
+
+def attributes_defined_in(nodes):
+    for node in nodes:
+        if isinstance(node, ast.ClassDef):
+            for line in node.body:
+                if isinstance(line, ast.FunctionDef):
+                    yield line.name
+                elif isinstance(line, ast.Assign | ast.AnnAssign):
+                    yield from map(ast.unparse, getattr(line, "targets", None) or [line.target])
+        elif isinstance(node, ast.Attribute) and is_on_self(node) and type(node.ctx) is ast.Store:
+            yield node.attr
+
+
+def test_no_folder_uses_an_underscore_attribute_of_another():
+    """A subclass may use what it inherits; names that no class here defines are not ours."""
+    syntax = syntax_by_folder()
+    defined = {folder: set(attributes_defined_in(nodes)) for folder, nodes in syntax.items()}
+    private = {name for names in defined.values() for name in names if re.match("_[^_]", name)}
+    assert [
+        f"{folder}: {ast.unparse(node)}"
+        for folder, nodes in syntax.items()
+        for node in nodes
+        if isinstance(node, ast.Attribute) and not is_on_self(node)
+        if node.attr in private - defined[folder]
+    ] == []
+
+
+def test_the_hooks_of_parts_are_the_documented_ones():
+    nodes = [node for nodes in syntax_by_folder().values() for node in nodes]
+    hooks = [n for n in nodes if isinstance(n, ast.FunctionDef) and n.name.startswith("torchpd_")]
+    manual = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+    declared = {hook.name for hook in hooks if ast.get_docstring(hook)}
+    assert {hook.name for hook in hooks} == declared == set(re.findall(r"torchpd_\w+", manual))
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradi
 
 def _detached(value: object) -> object:
     if isinstance(value, Part):
-        return value._converted(Tensor.detach)
+        return value.torchpd_converted(Tensor.detach)
     return value.detach() if isinstance(value, Tensor) else value
 
 

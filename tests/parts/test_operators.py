@@ -41,12 +41,12 @@ def test_adjoint_norm_and_structure(name):
     close(operator.adjoint(y).flatten(1), y.flatten(1) @ matrix, 1e-12)
     bound = operator.norm(x) / torch.linalg.matrix_norm(matrix, 2)
     assert (bound >= 1 - 1e-12).all() and (bound <= 1.11).all()
-    gram = operator._gram(x)
+    gram = operator.torchpd_gram(x)
     if gram is not None:
         solved = gram._replace(values=gram.values + 1).divide(x)
         close(solved + operator.adjoint(operator(solved)), x, 1e-10)
-    if len(shape) == 1 and operator._matrix(x) is not None:
-        close(operator._matrix(x), matrix, 1e-12)
+    if len(shape) == 1 and operator.torchpd_matrix(x) is not None:
+        close(operator.torchpd_matrix(x), matrix, 1e-12)
 
 
 @pytest.mark.parametrize("size", [(3, 3), (2, 4), (1, 5)])

@@ -78,7 +78,7 @@ def test_value_gradient_and_lipschitz_constant(name):
     slopes = term.gradient(x).diff(dim=0).norm(dim=1) / x.diff(dim=0).norm(dim=1)
     assert (
         slopes.max()
-        <= term._converted(torch.clone)._lipschitz(x, 1)
+        <= term.torchpd_converted(torch.clone).torchpd_lipschitz(x, 1)
         <= 1.1 * torch.linalg.norm(A, 2) ** 2
     )
 

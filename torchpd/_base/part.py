@@ -1,4 +1,8 @@
-"""The common base of terms and operators: plain objects whose tensors a layer can find."""
+"""The common base of terms and operators: plain objects whose tensors a layer can find.
+
+Parts offer the rest of the package the hooks named `torchpd_*`, each declared once on a base class.
+The prefix keeps them apart from whatever a user's subclass defines. They are not public.
+"""
 
 from __future__ import annotations
 
@@ -15,39 +19,40 @@ Convert = Callable[[Tensor], Tensor]
 
 
 class Part:
-    def _members(self) -> Iterator[tuple[str, object]]:
+    def torchpd_members(self) -> Iterator[tuple[str, object]]:
+        """The attributes by name, with tuples unpacked."""
         for name, value in vars(self).items():
             for member in value if type(value) is tuple else (value,):
                 yield name, member
 
-    def _tensors(self, prefix: str) -> dict[str, Tensor]:
+    def torchpd_tensors(self, prefix: str) -> dict[str, Tensor]:
         """Every tensor held, also through other parts, by a name fit for error messages."""
         found: dict[str, Tensor] = {}
-        for index, (name, member) in enumerate(self._members()):
+        for index, (name, member) in enumerate(self.torchpd_members()):
             label = f"{prefix}.{name}"
             label += f"[{index}]" if any(key.startswith(label) for key in found) else ""
             if isinstance(member, Tensor):
                 found[label] = member
             elif isinstance(member, Part):
-                found.update(member._tensors(label))
+                found.update(member.torchpd_tensors(label))
         return found
 
-    def _is_built_in(self) -> bool:
+    def torchpd_is_built_in(self) -> bool:
         """Whether none of the user's code runs inside."""
         own = type(self).__module__.startswith("torchpd.")
-        members = (member for _, member in self._members())
+        members = (member for _, member in self.torchpd_members())
         return own and all(
-            m._is_built_in() if isinstance(m, Part) else not callable(m) for m in members
+            m.torchpd_is_built_in() if isinstance(m, Part) else not callable(m) for m in members
         )
 
-    def _converted(self: _Self, convert: Convert) -> _Self:
+    def torchpd_converted(self: _Self, convert: Convert) -> _Self:
         """A shallow copy with `convert` applied to every tensor."""
 
         def visit(value: object) -> object:
             if type(value) is tuple:
                 return tuple(visit(member) for member in value)
             if isinstance(value, Part):
-                return value._converted(convert)
+                return value.torchpd_converted(convert)
             return convert(value) if isinstance(value, Tensor) else value
 
         clone = copy.copy(self)

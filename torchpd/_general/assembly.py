@@ -31,7 +31,9 @@ class BlockParts(NamedTuple):
     smooth: Smooth | None = None
 
     def to(self, like: Tensor) -> BlockParts:
-        parts = (part and part._converted(lambda tensor: tensor.to(like)) for part in self[1:])
+        parts = (
+            part and part.torchpd_converted(lambda tensor: tensor.to(like)) for part in self[1:]
+        )
         return BlockParts(self.names, *parts)  # type: ignore[arg-type]
 
     def terms(self) -> list[tuple[str, Term]]:
@@ -70,8 +72,8 @@ def _constraint_ndim(parts: Sequence[BlockParts], given: int | None) -> int:
 def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
     """A tensor shaped like the constraints, when b does not say."""
     for block in parts:
-        shape = block.operator._input_shape()
-        examples = [term._example(like) for _, term in block.terms()]
+        shape = block.operator.torchpd_input_shape()
+        examples = [term.torchpd_example(like) for _, term in block.terms()]
         for example in (*examples, None if shape is None else like.new_zeros(shape)):
             if example is not None:
                 with blame(block.names[0], example.shape):
@@ -127,13 +129,13 @@ def assemble(
     tensors = {"b": b} if isinstance(b, Tensor) else {}
     named = [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
     for name, part in named:
-        tensors.update(part._tensors(name))
+        tensors.update(part.torchpd_tensors(name))
     if not tensors:
         raise ValueError("the variable's shape cannot be inferred; pass b as a tensor")
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
     # close over float32 tensors, cannot be given float64.
-    widen = device.type == "cpu" and all(part._is_built_in() for _, part in named)
+    widen = device.type == "cpu" and all(part.torchpd_is_built_in() for _, part in named)
     working = widest_float(device) if widen else arguments.working_dtype(dtype)
     like = torch.zeros((), dtype=working, device=device)
     entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
@@ -147,7 +149,7 @@ def assemble(
     if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
         raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
     if len(parts) == 1:
-        b = parts[0].operator._observed(b.expand(shape))
+        b = parts[0].operator.torchpd_observed(b.expand(shape))
     blocks = tuple(
         Block(block.operator, zero, batch_ndim, term=block.term, smooth=block.smooth)
         for block, zero in zip(parts, zeros, strict=True)
@@ -157,11 +159,13 @@ def assemble(
         for block, zero in zip(parts, zeros, strict=True):
             operators = [(block.names[0], block.operator)]
             for name, term in block.terms():
-                yield from term._faults()
-                inner = (member for _, member in term._members() if isinstance(member, Operator))
+                yield from term.torchpd_faults()
+                inner = (
+                    member for _, member in term.torchpd_members() if isinstance(member, Operator)
+                )
                 operators += [(f"the operator of {name}", member) for member in inner]
             for name, operator in operators:
-                if not operator._is_built_in():
+                if not operator.torchpd_is_built_in():
                     yield adjoint_fault(name, operator, zero, batch_ndim)
 
     return Problem(blocks, b.expand(shape)), dtype, faults()

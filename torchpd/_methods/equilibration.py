@@ -27,7 +27,7 @@ def _scaled(block: Block, factors: Tensor) -> Block:
     if isinstance(operator, Scaling):
         operator = Scaling(operator(factors))
     elif isinstance(operator, Sparse) and factors.ndim == 1:
-        operator = operator._with_scaled_rows(factors)
+        operator = operator.torchpd_with_scaled_rows(factors)
     else:
         matrix = block.matrix()
         assert matrix is not None

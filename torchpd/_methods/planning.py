@@ -26,7 +26,9 @@ class Recipe(NamedTuple):
 
 def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, Solvers]:
     (algorithm, method), blocks, batch = recipe[:2], problem.blocks, problem.batch()
-    schedule = settings.schedule and settings.schedule._converted(lambda tensor: tensor.to(batch))
+    schedule = settings.schedule and settings.schedule.torchpd_converted(
+        lambda tensor: tensor.to(batch)
+    )
     factors = None if settings.factors is None else settings.factors.to(batch)
     precision = Precision(recipe.subtol, settings.tol > 0 or recipe.subtol is not None)
     auto = method == "auto"

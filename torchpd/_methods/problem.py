@@ -41,7 +41,7 @@ class Block:
         self.nonsmooth = term if isinstance(term, Proximable) and not self.quadratic else None
         self.differentiable = [part for part in (smooth, self.quadratic) if part is not None]
         self.separable = self.nonsmooth is None or self.nonsmooth.separable
-        self.may_leave_domain = smooth is not None and not smooth._is_built_in()
+        self.may_leave_domain = smooth is not None and not smooth.torchpd_is_built_in()
 
     def _constant(self, of: Callable[[Tensor, int], _Constant]) -> _Constant:
         """What a part's hook says of this variable, shaped to broadcast against the batch."""
@@ -54,7 +54,7 @@ class Block:
     @cached_property
     def squared_norm(self) -> Scalar:
         """An upper bound of ‖A‖², never zero."""
-        value = self._constant(self.operator._squared_norm)
+        value = self._constant(self.operator.torchpd_squared_norm)
         return positive_or(value, 1.0) if isinstance(value, Tensor) else value or 1.0
 
     @cached_property
@@ -64,26 +64,30 @@ class Block:
     @cached_property
     def lipschitz(self) -> Scalar | None:
         """Of the smooth term's gradient; None if backtracking must find it."""
-        return 0.0 if self.smooth is None else self._constant(self.smooth._lipschitz)
+        return 0.0 if self.smooth is None else self._constant(self.smooth.torchpd_lipschitz)
 
     @cached_property
     def quadratic_lipschitz(self) -> Scalar:
-        value = 0.0 if self.quadratic is None else self._constant(self.quadratic._lipschitz)
+        value = 0.0 if self.quadratic is None else self._constant(self.quadratic.torchpd_lipschitz)
         assert value is not None
         return value
 
     @cached_property
     def smooth_modulus(self) -> Scalar:
-        return 0.0 if self.smooth is None else self._constant(self.smooth._modulus)
+        return 0.0 if self.smooth is None else self._constant(self.smooth.torchpd_modulus)
 
     @cached_property
     def modulus(self) -> Scalar:
-        own = 0.0 if self.term is None else self._constant(self.term._modulus)
+        own = 0.0 if self.term is None else self._constant(self.term.torchpd_modulus)
         return self.smooth_modulus + own
 
     def matrix(self) -> Tensor | None:
         """The operator as a dense matrix, if the variable is a vector and that is affordable."""
-        return self.operator._matrix(self.zero) if self.zero.ndim == self.batch_ndim + 1 else None
+        return (
+            self.operator.torchpd_matrix(self.zero)
+            if self.zero.ndim == self.batch_ndim + 1
+            else None
+        )
 
     def gradient(self, x: Tensor) -> Tensor:
         """Of everything differentiable in this block."""
@@ -100,7 +104,7 @@ class Block:
 
     def confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """x in `dtype`, exactly within the nonsmooth term's bounds."""
-        return x.to(dtype) if self.nonsmooth is None else self.nonsmooth._confined(x, dtype)
+        return x.to(dtype) if self.nonsmooth is None else self.nonsmooth.torchpd_confined(x, dtype)
 
     @torch.no_grad()
     def in_domain(self, x: Tensor, gradient: Tensor | None = None) -> Tensor:
@@ -123,7 +127,9 @@ class Block:
 
     def hessian(self, x: Tensor) -> LinearMap:
         maps = [
-            t._hessian if isinstance(t, QuadraticForm) else _symmetric_jacobian(t.gradient, x)
+            t.torchpd_hessian
+            if isinstance(t, QuadraticForm)
+            else _symmetric_jacobian(t.gradient, x)
             for t in self.differentiable
         ]
         return lambda v: sum((apply(v) for apply in maps), torch.zeros_like(v))

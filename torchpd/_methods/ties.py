@@ -52,7 +52,7 @@ def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual
     share = (_ERROR_PER_RESIDUAL * residual).clamp(max=_WIDEST_MARGIN)
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * (entries.length + entries.noise)
     margin = spread(share, x) * entries.length + rounding
-    shift = block.nonsmooth._kink_side(argument, entries.step, margin)
+    shift = block.nonsmooth.torchpd_kink_side(argument, entries.step, margin)
     return Kinks(argument + shift, argument - shift, entries.step)
 
 

@@ -68,15 +68,15 @@ def solve_reconstruction(
 ) -> Solution:
     dtype = checked_signal("measured", measured, 1).dtype
     measured, K = measured.to(arguments.working_dtype(dtype)), _measurement(operator)
-    arguments.common_device({"measured": measured, **K._tensors("operator")})
-    K = K._converted(lambda tensor: tensor.to(measured))
+    arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
+    K = K.torchpd_converted(lambda tensor: tensor.to(measured))
     with without_autocast(measured.device):
         with torch.no_grad(), blame("operator", measured.shape):
             zero = torch.zeros_like(K.adjoint(measured))
             response = K(torch.ones_like(zero))
             if response.shape[-geometry.ndim :] != measured.shape[-geometry.ndim :]:
                 raise ValueError(f"it gives measurements of shape {tuple(response.shape)}")
-        measured = K._observed(measured)
+        measured = K.torchpd_observed(measured)
         with torch.no_grad():
             measured_like = measured + 0 * response
         batch_ndim = zero.ndim - _problem_ndim(K, zero, geometry)
@@ -89,7 +89,7 @@ def solve_reconstruction(
         fidelity = LeastSquares(K, measured - K(offset + zero))
         D = geometry.difference()
         # The data term is kept exactly if a transform diagonalizes it, and otherwise linearized.
-        gram, laplacian = K._gram(zero), D._gram(zero)
+        gram, laplacian = K.torchpd_gram(zero), D.torchpd_gram(zero)
         with_laplacian = gram is not None and shared_basis(gram, laplacian) is not None
         apart = gram is not None and not with_laplacian
         linearized = method == "linearized" or (method == "auto" and apart)
@@ -100,7 +100,7 @@ def solve_reconstruction(
             Block(D, zero, batch_ndim, **{"term" if exact else "smooth": fidelity}),
         )
         faults = [(weight < 0, NEGATIVE_WEIGHT)]
-        if not K._is_built_in():
+        if not K.torchpd_is_built_in():
             faults.append(adjoint_fault("operator", K, zero, batch_ndim))
         x, dual = initial_point(warm_start)
         x = checked_start("warm_start.x", x, zero.shape, zero)

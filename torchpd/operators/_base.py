@@ -39,28 +39,28 @@ class Operator(Part, abc.ABC):
     def norm(self, x: Tensor) -> Tensor:
         """A close upper bound of ‖A‖₂ on inputs shaped like `x`, broadcasting over the batch."""
         x = self.adjoint(self.apply(x))
-        squared = self._squared_norm(x, x.ndim - (self.input_ndim or 1))
+        squared = self.torchpd_squared_norm(x, x.ndim - (self.input_ndim or 1))
         return torch.as_tensor(squared, dtype=x.dtype, device=x.device).sqrt()
 
-    def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
-        """`x` has all batch dimensions of the problem."""
-        gram = self._gram(x)
+    def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+        """An upper bound of ‖A‖². `x` has all batch dimensions of the problem."""
+        gram = self.torchpd_gram(x)
         if gram is None:
             return on_grid(largest_eigenvalue(lambda v: self.adjoint(self.apply(v)), x, batch_ndim))
         return entry_bound(gram.values, x, batch_ndim, upper=True)
 
-    def _gram(self, x: Tensor) -> Spectrum | None:
+    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
         """AᵀA, if a fast transform diagonalizes it."""
         return None
 
-    def _matrix(self, x: Tensor) -> Tensor | None:
+    def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         """A as a dense matrix, if x holds vectors and that is affordable."""
         return None
 
-    def _observed(self, data: Tensor) -> Tensor:
+    def torchpd_observed(self, data: Tensor) -> Tensor:
         """Data to compare with Ax, made finite in the entries that A excludes."""
         return data
 
-    def _input_shape(self) -> tuple[int, ...] | None:
+    def torchpd_input_shape(self) -> tuple[int, ...] | None:
         """The shape of one problem's x, if the operator fixes it."""
         return None

@@ -49,8 +49,8 @@ class Function(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._adjoint(y)
 
-    def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return super()._squared_norm(x, batch_ndim) if self._norm is None else self._norm**2
+    def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return super().torchpd_squared_norm(x, batch_ndim) if self._norm is None else self._norm**2
 
 
 class Stack(Operator):
@@ -63,7 +63,7 @@ class Stack(Operator):
         self, operators: Sequence[OperatorLike], *, shape: Sequence[int] | None = None
     ) -> None:
         self.operators = tuple(as_operator("operators", part) for part in operators)
-        known = [shape, *(part._input_shape() for part in self.operators)]
+        known = [shape, *(part.torchpd_input_shape() for part in self.operators)]
         shapes = {tuple(candidate) for candidate in known if candidate is not None}
         if len(shapes) != 1 or not self.operators:
             raise ValueError(
@@ -94,23 +94,25 @@ class Stack(Operator):
         terms = [part.adjoint(piece) for part, piece in self._pieces(y)]
         return sum(terms[1:], terms[0])
 
-    def _observed(self, data: Tensor) -> Tensor:
+    def torchpd_observed(self, data: Tensor) -> Tensor:
         if data.shape[-1] == 1:  # it broadcasts over all parts
             return data
         pieces = self._pieces(data)
-        return join([p._observed(piece).flatten(-self._own_ndim(p)) for p, piece in pieces], -1)
+        return join(
+            [p.torchpd_observed(piece).flatten(-self._own_ndim(p)) for p, piece in pieces], -1
+        )
 
-    def _gram(self, x: Tensor) -> Spectrum | None:
-        grams = [part._gram(x) for part in self.operators]
+    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+        grams = [part.torchpd_gram(x) for part in self.operators]
         common = shared_basis(*grams)
         return common and common._replace(values=sum(gram.values for gram in grams if gram))
 
-    def _matrix(self, x: Tensor) -> Tensor | None:
-        matrices = [part._matrix(x) for part in self.operators]
+    def torchpd_matrix(self, x: Tensor) -> Tensor | None:
+        matrices = [part.torchpd_matrix(x) for part in self.operators]
         known = [matrix for matrix in matrices if matrix is not None]
         return join(known, -2) if len(known) == len(matrices) else None
 
-    def _input_shape(self) -> tuple[int, ...]:
+    def torchpd_input_shape(self) -> tuple[int, ...]:
         return self.shape
 
 

@@ -26,10 +26,10 @@ class Scaling(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.apply(y)
 
-    def _gram(self, x: Tensor) -> Spectrum:
+    def torchpd_gram(self, x: Tensor) -> Spectrum:
         return Spectrum.diagonal(self.factor * self.factor)
 
-    def _matrix(self, x: Tensor) -> Tensor | None:
+    def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         if x.shape[-1] > _LARGEST_MATRIX:
             return None
         return torch.diag_embed(self.apply(x.new_ones(x.shape[-1])))
@@ -48,5 +48,5 @@ class Mask(Scaling):
     def __init__(self, mask: Tensor) -> None:
         super().__init__(arguments.real_tensor("mask", mask))
 
-    def _observed(self, data: Tensor) -> Tensor:
+    def torchpd_observed(self, data: Tensor) -> Tensor:
         return torch.where(self.apply(data.new_ones(())) == 0, data.nan_to_num(0, 0, 0), data)

@@ -34,19 +34,19 @@ class Dense(Operator):
         _check_size(self.matrix, -2, y)
         return matvec(self.matrix.mT, y)
 
-    def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+    def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
         rows, columns = self.matrix.shape[-2:]
         if rows == 0:
             return 0.0
         if min(rows, columns) > _LARGEST_EXACT_NORM:
-            return super()._squared_norm(x, batch_ndim)
+            return super().torchpd_squared_norm(x, batch_ndim)
         wide = self.matrix.detach() if rows < columns else self.matrix.detach().mT
         return on_grid(torch.linalg.eigvalsh((wide @ wide.mT).nan_to_num(0, 0, 0))[..., -1])
 
-    def _matrix(self, x: Tensor) -> Tensor:
+    def torchpd_matrix(self, x: Tensor) -> Tensor:
         return self.matrix
 
-    def _input_shape(self) -> tuple[int, ...]:
+    def torchpd_input_shape(self) -> tuple[int, ...]:
         return (self.matrix.shape[-1],)
 
 
@@ -71,15 +71,16 @@ class Sparse(Operator):
         entries = self.matrix.to_sparse_coo().coalesce()
         return entries.indices(), entries.values()
 
-    def _converted(self, convert: Convert) -> Sparse:
+    def torchpd_converted(self, convert: Convert) -> Sparse:
         clone = Sparse(self.matrix)
         indices, values = self._entries()
         clone._unpacked = indices, convert(values)  # once per solve, and in the solve's own graph
         return clone
 
-    def _with_scaled_rows(self, factors: Tensor) -> Sparse:
+    def torchpd_with_scaled_rows(self, factors: Tensor) -> Sparse:
+        """diag(factors)·A, still sparse."""
         rows = self._entries()[0][0]
-        return self._converted(lambda values: values * factors[rows])
+        return self.torchpd_converted(lambda values: values * factors[rows])
 
     def _multiply(self, vectors: Tensor, source: int) -> Tensor:
         _check_size(self.matrix, source - 2, vectors)
@@ -95,11 +96,11 @@ class Sparse(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._multiply(y, 0)
 
-    def _matrix(self, x: Tensor) -> Tensor | None:
+    def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         if self.matrix.shape.numel() > _LARGEST_DENSIFIED:
             return None
         indices, values = self._entries()
         return values.new_zeros(self.matrix.shape).index_put(tuple(indices), values)
 
-    def _input_shape(self) -> tuple[int, ...]:
+    def torchpd_input_shape(self) -> tuple[int, ...]:
         return (self.matrix.shape[1],)

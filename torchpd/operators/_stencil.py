@@ -67,11 +67,11 @@ class FiniteDifference(Operator):
             terms.append(term if weight == 1 else weight * term)
         return sum(terms[1:], terms[0])
 
-    def _squared_norm(self, x: Tensor, batch_ndim: int) -> float:
+    def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> float:
         axes = enumerate(self.axis_weights, -self.ndim)
         return 4.0 * sum(weight * weight for dim, weight in axes if x.shape[dim] > 1)
 
-    def _gram(self, x: Tensor) -> Spectrum:
+    def torchpd_gram(self, x: Tensor) -> Spectrum:
         periodic = self.boundary == "periodic"
         values = x.new_zeros(())
         for dim, weight in enumerate(self.axis_weights, -self.ndim):
@@ -98,8 +98,8 @@ class Convolution(Operator):
 
     _cache: dict[tuple[torch.Size, torch.dtype], Tensor] | None = None
 
-    def _converted(self, convert: Convert) -> Convolution:
-        clone = super()._converted(convert)
+    def torchpd_converted(self, convert: Convert) -> Convolution:
+        clone = super().torchpd_converted(convert)
         clone._cache = {}  # this copy lives for one solve, during which the kernel cannot change
         return clone
 
@@ -135,6 +135,6 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._filter(y, self._transfer(y).conj())
 
-    def _gram(self, x: Tensor) -> Spectrum:
+    def torchpd_gram(self, x: Tensor) -> Spectrum:
         transfer = self._transfer(x)
         return Spectrum("fourier", transfer.real.square() + transfer.imag.square(), self.ndim)

@@ -17,7 +17,7 @@ from ._rule import Facts, Rule, Schedule
 
 @functools.lru_cache(maxsize=64)
 def decode(code: str) -> Schedule | None:
-    """The inverse of a schedule's `_code`; the empty text stands for the default."""
+    """The inverse of a schedule's `torchpd_code`; the empty text stands for the default."""
     if not code:
         return None
     name, fields = json.loads(code)

@@ -37,7 +37,7 @@ class Learned(nn.Module):
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
 
-    def _factors(self, like: Tensor) -> Tensor:
+    def torchpd_factors(self, like: Tensor) -> Tensor:
         """Shape (steps, 4), with the dtype and device of `like`."""
         raw = torch.stack([self.penalty, self.dual_step, self.proximal, self.relaxation], -1)
         raw = raw.to(device=like.device, dtype=like.dtype).nan_to_num(0.0)

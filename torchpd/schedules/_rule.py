@@ -158,9 +158,12 @@ class Schedule(Part, abc.ABC):
             self.restart = arguments.choice("restart", restart, ("auto", "adaptive", None))
         else:
             self.restart = arguments.count("restart", restart)
-        # Custom ops take no objects, so a schedule of plain numbers crosses them as text.
-        plain = not self._tensors("")
+        plain = not self.torchpd_tensors("")
         self._code = json.dumps([type(self).__name__, vars(self)]) if plain else None
+
+    def torchpd_code(self) -> str | None:
+        """The schedule as text, since custom ops take no objects; None if it holds a matrix."""
+        return self._code
 
     def _refuse(self, algorithm: str, *names: str) -> None:
         for name in names:

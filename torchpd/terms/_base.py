@@ -28,14 +28,15 @@ class Term(Part):
     modulus: float = 0.0
     _non_negative: tuple[str, ...] = ()  # attributes that must not hold negative entries
 
-    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+    def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+        """`modulus` per problem. Here and below, x has all batch dimensions of the problem."""
         return self.modulus
 
-    def _example(self, like: Tensor) -> Tensor | None:
+    def torchpd_example(self, like: Tensor) -> Tensor | None:
         """A tensor with the shape of x, if the term fixes it."""
         return None
 
-    def _faults(self) -> Iterator[arguments.Fault]:
+    def torchpd_faults(self) -> Iterator[arguments.Fault]:
         """Masks of data that make the term meaningless, each with its explanation."""
         for name in self._non_negative:
             value = getattr(self, name)
@@ -66,7 +67,8 @@ class Smooth(Term, abc.ABC):
             point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
             return torch.autograd.grad(self.value(point).sum(), point, create_graph=keep_graph)[0]
 
-    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
+    def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
+        """`lipschitz` per problem."""
         return self.lipschitz
 
 
@@ -83,11 +85,11 @@ class Proximable(Term, abc.ABC):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """argmin over x of term(x) + ‖x − v‖² / (2·step); `step` broadcasts against v."""
 
-    def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+    def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """x in `dtype`, exactly within the term's bounds, and with its derivative unchanged."""
         return x.to(dtype)
 
-    def _kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+    def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         """The move of v that takes it onto the flat side of kinks of the prox within `margin`."""
         if not self.separable:
             return torch.zeros_like(v)
@@ -103,13 +105,15 @@ class QuadraticForm(Smooth):
     """A quadratic, which a subproblem can keep exactly by solving a linear system."""
 
     @abc.abstractmethod
-    def _hessian(self, v: Tensor) -> Tensor:
+    def torchpd_hessian(self, v: Tensor) -> Tensor:
         """The Hessian applied to v."""
 
-    def _hessian_spectrum(self, x: Tensor) -> Spectrum | None:
+    def torchpd_hessian_spectrum(self, x: Tensor) -> Spectrum | None:
+        """The Hessian, if a fast transform diagonalizes it."""
         return None
 
-    def _hessian_matrix(self, x: Tensor) -> Tensor | None:
+    def torchpd_hessian_matrix(self, x: Tensor) -> Tensor | None:
+        """The Hessian as a dense matrix, if that is affordable."""
         return None
 
 
@@ -120,10 +124,10 @@ class Misfit(Smooth):
     b: Tensor
 
     def _residual(self, x: Tensor) -> Tensor:
-        return self.A.apply(x) - self.A._observed(self.b)
+        return self.A.apply(x) - self.A.torchpd_observed(self.b)
 
-    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return self.A._squared_norm(x, batch_ndim)
+    def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return self.A.torchpd_squared_norm(x, batch_ndim)
 
-    def _example(self, like: Tensor) -> Tensor:
+    def torchpd_example(self, like: Tensor) -> Tensor:
         return self.A.adjoint(self.b)

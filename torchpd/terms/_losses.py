@@ -28,21 +28,21 @@ class Logistic(Smooth):
         self.ndim = self.features.input_ndim or 1
 
     def value(self, x: Tensor) -> Tensor:
-        labels = self.features._observed(self.labels)
+        labels = self.features.torchpd_observed(self.labels)
         losses = -torch.nn.functional.logsigmoid(labels * self.features(x))
         return losses.flatten(-(self.features.output_ndim or 1)).sum(-1)
 
     def gradient(self, x: Tensor) -> Tensor:
-        labels = self.features._observed(self.labels)
+        labels = self.features.torchpd_observed(self.labels)
         return self.features.adjoint(-labels * torch.sigmoid(-labels * self.features(x)))
 
-    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return self.features._squared_norm(x, batch_ndim) / 4
+    def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return self.features.torchpd_squared_norm(x, batch_ndim) / 4
 
-    def _example(self, like: Tensor) -> Tensor:
+    def torchpd_example(self, like: Tensor) -> Tensor:
         return self.features.adjoint(self.labels)
 
-    def _faults(self) -> Iterator[arguments.Fault]:
+    def torchpd_faults(self) -> Iterator[arguments.Fault]:
         yield are_not_signs(self.labels), LABELS
 
 

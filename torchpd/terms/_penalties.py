@@ -62,7 +62,7 @@ class GroupL2(Weighted):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink_groups(v, step * self.weight, self.dim)
 
-    def _kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+    def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         length = torch.linalg.vector_norm(v, dim=self.dim, keepdim=True)
         margin = margin.amax(self.dim, keepdim=True)
         tied = ((length - step * self.weight).abs() <= margin) & (length > 2 * margin)
@@ -82,7 +82,7 @@ class ElasticNet(Proximable):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.l1) / (1 + step * self.l2)
 
-    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+    def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         return entry_bound(self.l2, x, batch_ndim, upper=False)
 
 

@@ -48,8 +48,8 @@ class Quadratic(QuadraticForm):
         self.Q, self.c = Q, c
         self._eps = torch.finfo(Q.dtype).eps if Q.is_floating_point() else 0.0
 
-    def _converted(self, convert: Convert) -> Quadratic:
-        clone = super()._converted(convert)
+    def torchpd_converted(self, convert: Convert) -> Quadratic:
+        clone = super().torchpd_converted(convert)
         clone.Q = (clone.Q + clone.Q.mT) / 2  # once per solve, and in the solve's own graph
         clone._symmetric = True
         return clone
@@ -63,10 +63,10 @@ class Quadratic(QuadraticForm):
             slope = (slope + matvec(self.Q.mT, x)) / 2
         return slope if self.c is None else slope + self.c
 
-    def _hessian(self, v: Tensor) -> Tensor:
+    def torchpd_hessian(self, v: Tensor) -> Tensor:
         return matvec(self.Q, v)
 
-    def _hessian_matrix(self, x: Tensor) -> Tensor:
+    def torchpd_hessian_matrix(self, x: Tensor) -> Tensor:
         return self.Q
 
     def _eigenvalues(self) -> Tensor | None:
@@ -74,24 +74,30 @@ class Quadratic(QuadraticForm):
             return None
         return torch.linalg.eigvalsh(self.Q.detach().nan_to_num(0, 0, 0))
 
-    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+    def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
         values = self._eigenvalues()
         if values is None:
-            return on_grid(largest_eigenvalue(self._hessian, x, batch_ndim))
+            return on_grid(largest_eigenvalue(self.torchpd_hessian, x, batch_ndim))
         return on_grid(values[..., -1].clamp(min=0))
 
-    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+    def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         values = self._eigenvalues()
         if values is None:
             return 0.0
         clear = values[..., 0] > 100 * torch.finfo(x.dtype).eps * values[..., -1]
         return torch.where(clear, 1 / on_grid(1 / values[..., 0]), 0)
 
-    def _example(self, like: Tensor) -> Tensor:
+    def torchpd_example(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.Q.shape[-1])
 
-    def _faults(self) -> Iterator[arguments.Fault]:
+    def torchpd_faults(self) -> Iterator[arguments.Fault]:
         yield is_indefinite(self.Q, self._eps), INDEFINITE
+
+
+class SymmetricQuadratic(Quadratic):
+    """For a Q that is known to be symmetric, which saves a product per gradient."""
+
+    _symmetric = True
 
 
 class SquaredDistance(QuadraticForm, Proximable):
@@ -108,28 +114,28 @@ class SquaredDistance(QuadraticForm, Proximable):
         return (self.weight * (x - self.target).square()).sum(-1) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._hessian(x - self.target)
+        return self.torchpd_hessian(x - self.target)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         pull = step * self.weight
         return v + pull / (1 + pull) * (self.target - v)
 
-    def _hessian(self, v: Tensor) -> Tensor:
+    def torchpd_hessian(self, v: Tensor) -> Tensor:
         return v if isinstance(self.weight, float) and self.weight == 1 else self.weight * v
 
-    def _hessian_spectrum(self, x: Tensor) -> Spectrum:
+    def torchpd_hessian_spectrum(self, x: Tensor) -> Spectrum:
         return Spectrum.diagonal(self.weight)
 
-    def _hessian_matrix(self, x: Tensor) -> Tensor:
+    def torchpd_hessian_matrix(self, x: Tensor) -> Tensor:
         return torch.diag_embed(self.weight * x.new_ones(x.shape[-1]))
 
-    def _lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
+    def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
         return entry_bound(self.weight, x, batch_ndim, upper=True)
 
-    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+    def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         return entry_bound(self.weight, x, batch_ndim, upper=False)
 
-    def _example(self, like: Tensor) -> Tensor | None:
+    def torchpd_example(self, like: Tensor) -> Tensor | None:
         return self.target if isinstance(self.target, Tensor) and self.target.ndim else None
 
 
@@ -147,21 +153,21 @@ class LeastSquares(Misfit, QuadraticForm):
     def gradient(self, x: Tensor) -> Tensor:
         return self.A.adjoint(self._residual(x))
 
-    def _hessian(self, v: Tensor) -> Tensor:
+    def torchpd_hessian(self, v: Tensor) -> Tensor:
         return self.A.adjoint(self.A(v))
 
-    def _hessian_spectrum(self, x: Tensor) -> Spectrum | None:
-        return self.A._gram(x)
+    def torchpd_hessian_spectrum(self, x: Tensor) -> Spectrum | None:
+        return self.A.torchpd_gram(x)
 
-    def _hessian_matrix(self, x: Tensor) -> Tensor | None:
-        matrix = self.A._matrix(x)
+    def torchpd_hessian_matrix(self, x: Tensor) -> Tensor | None:
+        matrix = self.A.torchpd_matrix(x)
         return None if matrix is None else matrix.mT @ matrix
 
-    def _modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
-        spectrum = self.A._gram(x)
+    def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
+        spectrum = self.A.torchpd_gram(x)
         if spectrum is not None:
             return entry_bound(spectrum.values, x, batch_ndim, upper=False)
-        matrix = self.A._matrix(x) if x.ndim == batch_ndim + 1 else None
+        matrix = self.A.torchpd_matrix(x) if x.ndim == batch_ndim + 1 else None
         if matrix is None or matrix.shape[-2] < matrix.shape[-1]:
             return 0.0
-        return Quadratic(matrix.mT @ matrix)._modulus(x, batch_ndim)
+        return Quadratic(matrix.mT @ matrix).torchpd_modulus(x, batch_ndim)

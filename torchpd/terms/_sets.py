@@ -56,10 +56,10 @@ class Box(Proximable):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return clip(v, self.lower, self.upper)
 
-    def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+    def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return _within(x, self.lower, self.upper, dtype)
 
-    def _faults(self) -> Iterator[arguments.Fault]:
+    def torchpd_faults(self) -> Iterator[arguments.Fault]:
         crossed = self.lower > self.upper
         if isinstance(crossed, Tensor):
             yield crossed, _CROSSED
@@ -89,10 +89,10 @@ class Simplex(Proximable):
         levels = (v.sort(-1, descending=True).values.cumsum(-1) - self.total) / counts
         return (v - levels.max(-1, keepdim=True).values).relu()
 
-    def _confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+    def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return _within(x, 0.0, self.total, dtype)
 
-    def _kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+    def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         nearly_zero = self.prox(v, step) <= margin
         return -2 * margin * (nearly_zero & (self.prox(v + 2 * margin * nearly_zero, step) > 0))
 

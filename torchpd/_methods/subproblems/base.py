@@ -49,7 +49,7 @@ class BlockSolver:
             result = result + spread(metric.gram, move) * A.adjoint(A(move))
         if self.matrix is not None:
             result = result + spread(metric.matrix, move) * matvec(self.matrix, move)
-        return result if quadratic is None else result + quadratic._hessian(move)
+        return result if quadratic is None else result + quadratic.torchpd_hessian(move)
 
     def linear_step(self, x: Tensor, slope: Tensor, metric: Metric, inverse: LinearMap) -> Tensor:
         """The update without a nonsmooth term, given the constant inverse of `curvature`."""

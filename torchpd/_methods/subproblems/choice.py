@@ -23,8 +23,8 @@ _PROX_RIDGE = 1e-3  # its inverse is the step of a prox, which must stay moderat
 
 def _spectra(block: Block, linearized: bool) -> tuple[Spectrum, Spectrum, Spectrum] | None:
     """The common basis, AᵀA and the term's Hessian, if the update is diagonal in that basis."""
-    gram = _NOTHING if linearized else block.operator._gram(block.zero)
-    hessian = block.quadratic._hessian_spectrum(block.zero) if block.quadratic else _NOTHING
+    gram = _NOTHING if linearized else block.operator.torchpd_gram(block.zero)
+    hessian = block.quadratic.torchpd_hessian_spectrum(block.zero) if block.quadratic else _NOTHING
     basis = shared_basis(gram, hessian)
     if basis is None or gram is None or hessian is None:
         return None
@@ -74,11 +74,11 @@ def choose_solver(
             return SemismoothNewton(block, ridge, A, precision)
         return InnerLoop(block, matrix, ridge, precision)
     quadratic = block.quadratic
-    hessian = quadratic._hessian_spectrum(block.zero) if quadratic else _NOTHING
+    hessian = quadratic.torchpd_hessian_spectrum(block.zero) if quadratic else _NOTHING
     if A is not None and matrix is None and hessian is not None and hessian.basis == "any":
         return SingularValues(block, tiny_ridge, A, hessian.values)
     if A is not None and fixed_identity is not None:
-        dense = quadratic._hessian_matrix(block.zero) if quadratic else None
+        dense = quadratic.torchpd_hessian_matrix(block.zero) if quadratic else None
         if dense is not None or quadratic is None:
             diagonal = (A.new_ones(()) * fixed_identity).unsqueeze(-1) * A.new_ones(A.shape[-1])
             parts = [p for p in (dense, matrix, torch.diag_embed(diagonal)) if p is not None]
