@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._base import arguments
 from ._base.batch import flatten, ratio
-from ._base.part import Part
+from ._base.part import converted
 from ._solution import Solution
 from ._torch.layer import Layer
 from .schedules import Learned
@@ -20,16 +20,11 @@ _BETAS = (0.9, 0.99)  # Adam's default memory is longer than the whole training
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
 
 
-def _detached(value: object) -> object:
-    if isinstance(value, Part):
-        return value.torchpd_converted(Tensor.detach)
-    return value.detach() if isinstance(value, Tensor) else value
-
-
 def _solve(layer: Layer, batch: object) -> Solution:
     if isinstance(batch, Mapping):
-        return layer.solve(**{name: _detached(value) for name, value in batch.items()})
-    return layer.solve(*map(_detached, batch if isinstance(batch, tuple | list) else (batch,)))
+        return layer.solve(**{name: converted(v, Tensor.detach) for name, v in batch.items()})
+    inputs = batch if isinstance(batch, tuple | list) else (batch,)
+    return layer.solve(*converted(tuple(inputs), Tensor.detach))
 
 
 def _primal(solution: Solution) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 from .arguments import describe
 
 _Self = TypeVar("_Self", bound="Part")
+_Value = TypeVar("_Value")
 Convert = Callable[[Tensor], Tensor]
 
 
@@ -47,16 +48,8 @@ class Part:
 
     def torchpd_converted(self: _Self, convert: Convert) -> _Self:
         """A shallow copy with `convert` applied to every tensor."""
-
-        def visit(value: object) -> object:
-            if type(value) is tuple:
-                return tuple(visit(member) for member in value)
-            if isinstance(value, Part):
-                return value.torchpd_converted(convert)
-            return convert(value) if isinstance(value, Tensor) else value
-
         clone = copy.copy(self)
-        vars(clone).update({name: visit(value) for name, value in vars(self).items()})
+        vars(clone).update({name: converted(value, convert) for name, value in vars(self).items()})
         return clone
 
     def __repr__(self) -> str:
@@ -66,3 +59,12 @@ class Part:
             if value is not None and not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def converted(value: _Value, convert: Convert) -> _Value:
+    """A tensor, a part or a tuple of them, with `convert` applied to every tensor."""
+    if type(value) is tuple:
+        return tuple(converted(member, convert) for member in value)  # type: ignore
+    if isinstance(value, Part):
+        return value.torchpd_converted(convert)
+    return convert(value) if isinstance(value, Tensor) else value  # type: ignore[return-value]

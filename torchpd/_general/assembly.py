@@ -12,6 +12,7 @@ from .._base import arguments
 from .._base.batch import Scalar
 from .._base.host import widest_float
 from .._base.memory import require_memory
+from .._base.part import converted
 from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Operator
@@ -20,6 +21,7 @@ from ..terms._base import QuadraticForm, Term
 
 Exact = Proximable | QuadraticForm | None
 Linearized = Smooth | Callable[[Tensor], Tensor] | None
+_NO_SHAPE = "the variable's shape cannot be inferred; pass b as a tensor"
 
 
 class BlockParts(NamedTuple):
@@ -29,12 +31,6 @@ class BlockParts(NamedTuple):
     operator: Operator
     term: Term | None = None
     smooth: Smooth | None = None
-
-    def to(self, like: Tensor) -> BlockParts:
-        parts = (
-            part and part.torchpd_converted(lambda tensor: tensor.to(like)) for part in self[1:]
-        )
-        return BlockParts(self.names, *parts)  # type: ignore[arg-type]
 
     def terms(self) -> list[tuple[str, Term]]:
         pairs = zip(self.names[1:], (self.term, self.smooth), strict=True)
@@ -78,9 +74,7 @@ def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
             if example is not None:
                 with blame(block.names[0], example.shape):
                     return block.operator(example)
-    raise ValueError(
-        "the variable's shape cannot be inferred; pass b as a tensor, zeros if need be"
-    )
+    raise ValueError(f"{_NO_SHAPE}, zeros if need be")
 
 
 def _widened(term: Term, x: Tensor, ndim: int) -> Tensor:
@@ -131,7 +125,7 @@ def assemble(
     for name, part in named:
         tensors.update(part.torchpd_tensors(name))
     if not tensors:
-        raise ValueError("the variable's shape cannot be inferred; pass b as a tensor")
+        raise ValueError(_NO_SHAPE)
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
     # close over float32 tensors, cannot be given float64.
@@ -141,7 +135,7 @@ def assemble(
     entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
     advice = "use torchpd.operators.Sparse or a pair of callables"
     require_memory(3 * entries * working.itemsize, like, "a solve on these dense tensors", advice)
-    parts = [block.to(like) for block in parts]
+    parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]
     b = arguments.as_tensor(b, like.dtype, device)
     with torch.no_grad():
         rows = torch.zeros_like(b if b.ndim else _first_guess(parts, like))
@@ -160,9 +154,7 @@ def assemble(
             operators = [(block.names[0], block.operator)]
             for name, term in block.terms():
                 yield from term.torchpd_faults()
-                inner = (
-                    member for _, member in term.torchpd_members() if isinstance(member, Operator)
-                )
+                inner = [m for _, m in term.torchpd_members() if isinstance(m, Operator)]
                 operators += [(f"the operator of {name}", member) for member in inner]
             for name, operator in operators:
                 if not operator.torchpd_is_built_in():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._base.part import converted
 from ..schedules import Accelerated, Constant
 from ..schedules._binding import bind
 from ..schedules._rule import Facts, Rule
@@ -26,10 +27,7 @@ class Recipe(NamedTuple):
 
 def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, Solvers]:
     (algorithm, method), blocks, batch = recipe[:2], problem.blocks, problem.batch()
-    schedule = settings.schedule and settings.schedule.torchpd_converted(
-        lambda tensor: tensor.to(batch)
-    )
-    factors = None if settings.factors is None else settings.factors.to(batch)
+    schedule, factors = converted((settings.schedule, settings.factors), lambda t: t.to(batch))
     precision = Precision(recipe.subtol, settings.tol > 0 or recipe.subtol is not None)
     auto = method == "auto"
     linearized = [not is_cheap_exactly(b) if auto else method == "linearized" for b in blocks]

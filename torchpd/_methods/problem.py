@@ -83,11 +83,8 @@ class Block:
 
     def matrix(self) -> Tensor | None:
         """The operator as a dense matrix, if the variable is a vector and that is affordable."""
-        return (
-            self.operator.torchpd_matrix(self.zero)
-            if self.zero.ndim == self.batch_ndim + 1
-            else None
-        )
+        is_vector = self.zero.ndim == self.batch_ndim + 1
+        return self.operator.torchpd_matrix(self.zero) if is_vector else None
 
     def gradient(self, x: Tensor) -> Tensor:
         """Of everything differentiable in this block."""

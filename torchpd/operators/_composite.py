@@ -97,10 +97,8 @@ class Stack(Operator):
     def torchpd_observed(self, data: Tensor) -> Tensor:
         if data.shape[-1] == 1:  # it broadcasts over all parts
             return data
-        pieces = self._pieces(data)
-        return join(
-            [p.torchpd_observed(piece).flatten(-self._own_ndim(p)) for p, piece in pieces], -1
-        )
+        pieces = [(part, part.torchpd_observed(piece)) for part, piece in self._pieces(data)]
+        return join([piece.flatten(-self._own_ndim(part)) for part, piece in pieces], -1)
 
     def torchpd_gram(self, x: Tensor) -> Spectrum | None:
         grams = [part.torchpd_gram(x) for part in self.operators]

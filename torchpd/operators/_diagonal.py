@@ -30,9 +30,8 @@ class Scaling(Operator):
         return Spectrum.diagonal(self.factor * self.factor)
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
-        if x.shape[-1] > _LARGEST_MATRIX:
-            return None
-        return torch.diag_embed(self.apply(x.new_ones(x.shape[-1])))
+        size = x.shape[-1]
+        return None if size > _LARGEST_MATRIX else torch.diag_embed(self.apply(x.new_ones(size)))
 
 
 class Identity(Scaling):

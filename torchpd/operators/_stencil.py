@@ -96,20 +96,20 @@ class Convolution(Operator):
         self.kernel = arguments.real_tensor("kernel", kernel, least)
         self.ndim = self.input_ndim = self.output_ndim = ndim or min(2, kernel.ndim)
 
-    _cache: dict[tuple[torch.Size, torch.dtype], Tensor] | None = None
+    _transfers: dict[tuple[torch.Size, torch.dtype], Tensor] | None = None
 
     def torchpd_converted(self, convert: Convert) -> Convolution:
         clone = super().torchpd_converted(convert)
-        clone._cache = {}  # this copy lives for one solve, during which the kernel cannot change
+        clone._transfers = {}  # this copy lives for one solve, in which the kernel cannot change
         return clone
 
     def _transfer(self, x: Tensor) -> Tensor:
-        if self._cache is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
+        if self._transfers is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
             return self._computed_transfer(x)
         key = x.shape[-self.ndim :], x.dtype
-        if key not in self._cache:
-            self._cache[key] = self._computed_transfer(x)
-        return self._cache[key]
+        if key not in self._transfers:
+            self._transfers[key] = self._computed_transfer(x)
+        return self._transfers[key]
 
     def _computed_transfer(self, x: Tensor) -> Tensor:
         dims, sizes = tuple(range(-self.ndim, 0)), self.kernel.shape[-self.ndim :]
