@@ -106,7 +106,7 @@ class SolverOp(Generic[Problem]):
         compiling, factors = torch.compiler.is_compiling(), settings.factors
         if compiling and callback is not None:
             return torch.compiler.disable(self.__call__)(problem, start, settings, callback, dtype)
-        code = "" if settings.schedule is None else settings.schedule._code
+        code = "" if settings.schedule is None else settings.schedule.torchpd_code()
         if code is None:
             layer = self.solver.layer
             raise ValueError(f"P and Q of the schedule must be numbers in {layer}, got a matrix")

@@ -120,5 +120,5 @@ def resolved(options: Options, defaults: Defaults, dtype: torch.dtype, like: Ten
         options["on_failure"],
         options["backend"] == "auto",
         schedule if isinstance(schedule, Schedule) else None,
-        schedule._factors(like) if isinstance(schedule, Learned) else None,
+        schedule.torchpd_factors(like) if isinstance(schedule, Learned) else None,
     )

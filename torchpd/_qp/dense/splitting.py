@@ -21,8 +21,9 @@ from ..._methods.subproblems import choose_solver
 from ..._torch.solver import Pair
 from ...operators import Dense, Identity, Operator, Scaling, Stack
 from ...schedules._rule import Metric, Step
-from ...terms import ElasticNet, Prox, Quadratic
+from ...terms import ElasticNet, Prox
 from ...terms._base import Term
+from ...terms._quadratic import SymmetricQuadratic
 from ...terms._sets import clip
 from ..problem import Piecewise
 from .linear import cholesky, inverse_root
@@ -40,8 +41,7 @@ def _split(problem: Piecewise, batch: torch.Size) -> Problem:
     if problem.cap is not None:
         term: Term = ElasticNet(problem.cap[..., count:], problem.diagonal())
     else:
-        term = Quadratic(problem.Q, problem.c)
-        term._symmetric = True
+        term = SymmetricQuadratic(problem.Q, problem.c)
         if problem.has_identity_rows:
             operator, count = Stack([operator, Identity()]), count + size
     lower, upper = problem.lower[..., :count], problem.upper[..., :count]
