@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -34,9 +32,10 @@ from ..terms import LeastSquares
 _DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-2, 1e-3), max_iter=20_000)
 
 
-def _measurement(operator: Any) -> Operator:
-    if callable(getattr(operator, "A", None)) and callable(getattr(operator, "A_adjoint", None)):
-        return Function(operator.A, operator.A_adjoint)  # a deepinv physics
+def _measurement(operator: object) -> Operator:
+    forward, adjoint = getattr(operator, "A", None), getattr(operator, "A_adjoint", None)
+    if callable(forward) and callable(adjoint):
+        return Function(forward, adjoint)  # a deepinv physics
     if isinstance(operator, Tensor):
         raise TypeError(
             "operator must say what its tensor means; wrap it in torchpd.operators.Convolution, "
@@ -59,43 +58,41 @@ def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
 @eagerly
 def solve_reconstruction(
     measured: Tensor,
-    operator: Any,
+    operator: object,
     weight: float | Tensor,
     geometry: Geometry,
     method: str,
     options: Options,
-    warm_start: Any = None,
+    warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
     dtype = checked_signal("measured", measured, 1).dtype
     measured, K = measured.to(arguments.working_dtype(dtype)), _measurement(operator)
-    arguments.common_device({"measured": measured, **K._tensors("operator")})
-    K = K._converted(lambda tensor: tensor.to(measured))
+    arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
+    K = K.torchpd_converted(lambda tensor: tensor.to(measured))
     with without_autocast(measured.device):
         with torch.no_grad(), blame("operator", measured.shape):
             zero = torch.zeros_like(K.adjoint(measured))
             response = K(torch.ones_like(zero))
             if response.shape[-geometry.ndim :] != measured.shape[-geometry.ndim :]:
                 raise ValueError(f"it gives measurements of shape {tuple(response.shape)}")
-        measured = K._observed(measured)
+        measured = K.torchpd_observed(measured)
         with torch.no_grad():
             measured_like = measured + 0 * response
         batch_ndim = zero.ndim - _problem_ndim(K, zero, geometry)
         warn_if_colours_come_last("TVReconstruct", zero.shape, geometry.ndim)
         weight = checked_weight(weight, zero.shape, zero, geometry)
         # TV ignores constants. Taking the best one out keeps tolerances relative to the contrast.
-        fit = dot(response, measured_like, batch_ndim) / positive_or(
-            dot(response, response, batch_ndim), 1.0
-        )
+        energy = positive_or(dot(response, response, batch_ndim), 1.0)
+        fit = dot(response, measured_like, batch_ndim) / energy
         offset = spread(fit.nan_to_num(0.0, 0.0, 0.0), zero)
         fidelity = LeastSquares(K, measured - K(offset + zero))
         D = geometry.difference()
         # The data term is kept exactly if a transform diagonalizes it, and otherwise linearized.
-        gram, laplacian = K._gram(zero), D._gram(zero)
+        gram, laplacian = K.torchpd_gram(zero), D.torchpd_gram(zero)
         with_laplacian = gram is not None and shared_basis(gram, laplacian) is not None
-        linearized = method == "linearized" or (
-            method == "auto" and gram is not None and not with_laplacian
-        )
+        apart = gram is not None and not with_laplacian
+        linearized = method == "linearized" or (method == "auto" and apart)
         exact = with_laplacian or (linearized and gram is not None)
         field = D(zero)
         blocks = (
@@ -103,7 +100,7 @@ def solve_reconstruction(
             Block(D, zero, batch_ndim, **{"term" if exact else "smooth": fidelity}),
         )
         faults = [(weight < 0, NEGATIVE_WEIGHT)]
-        if not K._is_built_in():
+        if not K.torchpd_is_built_in():
             faults.append(adjoint_fault("operator", K, zero, batch_ndim))
         x, dual = initial_point(warm_start)
         x = checked_start("warm_start.x", x, zero.shape, zero)
@@ -131,7 +128,7 @@ class TVReconstruct(TVLayer):
     """
 
     def forward(
-        self, measured: Tensor, operator: Any, weight: float | Tensor | None = None
+        self, measured: Tensor, operator: object, weight: float | Tensor | None = None
     ) -> Tensor:
         """The reconstruction. `weight` replaces the layer's own for this call."""
         return self.solve(measured, operator, weight).x
@@ -139,7 +136,7 @@ class TVReconstruct(TVLayer):
     def solve(
         self,
         measured: Tensor,
-        operator: Any,
+        operator: object,
         weight: float | Tensor | None = None,
         *,
         warm_start: Solution | Tensor | None = None,

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar, join
+from .._base.krylov import LinearMap
 from .._base.spectrum import Spectrum, shared_basis
 from ._base import Operator
 from ._diagonal import Scaling
 from ._matrix import Dense, Sparse
+
+OperatorLike = Operator | Tensor | float | tuple[LinearMap, LinearMap]
 
 
 class Function(Operator):
@@ -26,17 +28,15 @@ class Function(Operator):
 
     def __init__(
         self,
-        forward: Callable[[Tensor], Tensor],
-        adjoint: Callable[[Tensor], Tensor],
+        forward: LinearMap,
+        adjoint: LinearMap,
         *,
         input_ndim: int | None = None,
         output_ndim: int | None = None,
         norm: float | None = None,
     ) -> None:
-        for name, value in (("forward", forward), ("adjoint", adjoint)):
-            if not callable(value):
-                raise TypeError(f"{name} must be callable, got {arguments.describe(value)}")
-        self._forward, self._adjoint = forward, adjoint
+        self._forward = arguments.function("forward", forward)
+        self._adjoint = arguments.function("adjoint", adjoint)
         input_ndim = output_ndim if input_ndim is None else input_ndim
         output_ndim = input_ndim if output_ndim is None else output_ndim
         self.input_ndim = None if input_ndim is None else arguments.count("input_ndim", input_ndim)
@@ -49,8 +49,8 @@ class Function(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._adjoint(y)
 
-    def _squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return super()._squared_norm(x, batch_ndim) if self._norm is None else self._norm**2
+    def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+        return super().torchpd_squared_norm(x, batch_ndim) if self._norm is None else self._norm**2
 
 
 class Stack(Operator):
@@ -59,9 +59,11 @@ class Stack(Operator):
     `shape` is that of one problem's x; it may be left out when one part is a matrix.
     """
 
-    def __init__(self, operators: Sequence[Any], *, shape: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, operators: Sequence[OperatorLike], *, shape: Sequence[int] | None = None
+    ) -> None:
         self.operators = tuple(as_operator("operators", part) for part in operators)
-        known = [shape, *(part._input_shape() for part in self.operators)]
+        known = [shape, *(part.torchpd_input_shape() for part in self.operators)]
         shapes = {tuple(candidate) for candidate in known if candidate is not None}
         if len(shapes) != 1 or not self.operators:
             raise ValueError(
@@ -82,9 +84,8 @@ class Stack(Operator):
         """Each part, with its share of y in its own shape."""
         if not self._output_shapes:
             zero = y.new_zeros(self.shape)
-            self._output_shapes = [
-                p.apply(zero).shape[-self._own_ndim(p) :] for p in self.operators
-            ]
+            shapes = (part.apply(zero).shape[-self._own_ndim(part) :] for part in self.operators)
+            self._output_shapes = list(shapes)
         pieces = y.split([math.prod(shape) for shape in self._output_shapes], -1)
         for part, piece, shape in zip(self.operators, pieces, self._output_shapes, strict=True):
             yield part, piece.unflatten(-1, shape)
@@ -93,27 +94,27 @@ class Stack(Operator):
         terms = [part.adjoint(piece) for part, piece in self._pieces(y)]
         return sum(terms[1:], terms[0])
 
-    def _observed(self, data: Tensor) -> Tensor:
+    def torchpd_observed(self, data: Tensor) -> Tensor:
         if data.shape[-1] == 1:  # it broadcasts over all parts
             return data
-        pieces = self._pieces(data)
-        return join([p._observed(piece).flatten(-self._own_ndim(p)) for p, piece in pieces], -1)
+        pieces = [(part, part.torchpd_observed(piece)) for part, piece in self._pieces(data)]
+        return join([piece.flatten(-self._own_ndim(part)) for part, piece in pieces], -1)
 
-    def _gram(self, x: Tensor) -> Spectrum | None:
-        grams = [part._gram(x) for part in self.operators]
+    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+        grams = [part.torchpd_gram(x) for part in self.operators]
         common = shared_basis(*grams)
         return common and common._replace(values=sum(gram.values for gram in grams if gram))
 
-    def _matrix(self, x: Tensor) -> Tensor | None:
-        matrices = [part._matrix(x) for part in self.operators]
+    def torchpd_matrix(self, x: Tensor) -> Tensor | None:
+        matrices = [part.torchpd_matrix(x) for part in self.operators]
         known = [matrix for matrix in matrices if matrix is not None]
         return join(known, -2) if len(known) == len(matrices) else None
 
-    def _input_shape(self) -> tuple[int, ...]:
+    def torchpd_input_shape(self) -> tuple[int, ...]:
         return self.shape
 
 
-def as_operator(name: str, value: Any) -> Operator:
+def as_operator(name: str, value: object) -> Operator:
     """Accept an operator, a matrix, a number or a (forward, adjoint) pair."""
     if isinstance(value, Operator):
         return value

@@ -21,21 +21,17 @@ class Scaling(Operator):
         self.factor = arguments.number_or_tensor("factor", factor)
 
     def apply(self, x: Tensor) -> Tensor:
-        if isinstance(self.factor, float) and self.factor == 1:
-            return x
-        return self.factor * x
+        return x if isinstance(self.factor, float) and self.factor == 1 else self.factor * x
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.apply(y)
 
-    def _gram(self, x: Tensor) -> Spectrum:
-        uniform = not isinstance(self.factor, Tensor) or self.factor.ndim == 0
-        return Spectrum("any" if uniform else "pixel", self.factor * self.factor)
+    def torchpd_gram(self, x: Tensor) -> Spectrum:
+        return Spectrum.diagonal(self.factor * self.factor)
 
-    def _matrix(self, x: Tensor) -> Tensor | None:
-        if x.shape[-1] > _LARGEST_MATRIX:
-            return None
-        return torch.diag_embed(self.apply(x.new_ones(x.shape[-1])))
+    def torchpd_matrix(self, x: Tensor) -> Tensor | None:
+        size = x.shape[-1]
+        return None if size > _LARGEST_MATRIX else torch.diag_embed(self.apply(x.new_ones(size)))
 
 
 class Identity(Scaling):
@@ -51,5 +47,5 @@ class Mask(Scaling):
     def __init__(self, mask: Tensor) -> None:
         super().__init__(arguments.real_tensor("mask", mask))
 
-    def _observed(self, data: Tensor) -> Tensor:
+    def torchpd_observed(self, data: Tensor) -> Tensor:
         return torch.where(self.apply(data.new_ones(())) == 0, data.nan_to_num(0, 0, 0), data)

@@ -6,24 +6,26 @@ Solving for the move from x keeps a solution a fixed point however roughly the s
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.batch import Scalar, matvec, spread
+from ..._base.krylov import LinearMap
 from ...schedules._rule import Metric
 from ..problem import Block
 
 Subproblem = Callable[[Tensor, Tensor, Metric], Tensor]
+Solvers = Sequence[Subproblem]  # one per block
 
 
 class Precision(NamedTuple):
     """How far iterative subproblem solvers go."""
 
-    subtol: float | None  # the factor by which they reduce their residual; None for their own
-    may_sync: bool  # if not, they run a short fixed number of steps
+    subtol: float | None = None  # the factor by which they reduce their residual; None: their own
+    may_sync: bool = True  # if not, they run a short fixed number of steps
 
 
 class BlockSolver:
@@ -47,37 +49,39 @@ class BlockSolver:
             result = result + spread(metric.gram, move) * A.adjoint(A(move))
         if self.matrix is not None:
             result = result + spread(metric.matrix, move) * matvec(self.matrix, move)
-        return result if quadratic is None else result + quadratic._hessian(move)
+        return result if quadratic is None else result + quadratic.torchpd_hessian(move)
+
+    def linear_step(self, x: Tensor, slope: Tensor, metric: Metric, inverse: LinearMap) -> Tensor:
+        """The update without a nonsmooth term, given the constant inverse of `curvature`."""
+        slope = self.full_slope(x, slope)
+        move = inverse(slope.detach())
+        return x - differentiable_root(move, lambda d: self.curvature(d, metric) - slope, inverse)
 
     def full_slope(self, x: Tensor, slope: Tensor) -> Tensor:
         quadratic = self.block.quadratic
         return slope if quadratic is None else slope + quadratic.gradient(x)
 
 
-class _SymmetricMap(torch.autograd.Function):
+class ConstantMap(torch.autograd.Function):
     """A constant self-adjoint map that autograd need not look into."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(vector: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(vector: Tensor, apply: LinearMap) -> Tensor:
         return apply(vector)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, LinearMap], output: Tensor) -> None:
         ctx.linear_map = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _SymmetricMap.apply(grad, ctx.linear_map), None
-
-
-def constant_map(apply: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    return lambda vector: _SymmetricMap.apply(vector, apply)
+        return ConstantMap.apply(grad, ctx.linear_map), None
 
 
 def differentiable_root(
-    root: Tensor, equation: Callable[[Tensor], Tensor], inverse: Callable[[Tensor], Tensor]
+    root: Tensor, equation: Callable[[Tensor], Tensor], inverse: LinearMap
 ) -> Tensor:
     """Attach derivatives to a root that was found outside autograd, without changing its value.
 

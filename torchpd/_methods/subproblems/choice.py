@@ -16,23 +16,20 @@ from .newton import SemismoothNewton
 _MOST_NEWTON_ROWS = 512
 _MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
 _NOTHING = Spectrum("any", 0.0)
+_DEFAULT_PRECISION = Precision()
+_TINY_RIDGE = 0.6  # eps to this power makes a linear system definite, and barely slows the method
+_PROX_RIDGE = 1e-3  # its inverse is the step of a prox, which must stay moderate
 
 
 def _spectra(block: Block, linearized: bool) -> tuple[Spectrum, Spectrum, Spectrum] | None:
     """The common basis, AᵀA and the term's Hessian, if the update is diagonal in that basis."""
-    gram = _NOTHING if linearized else block.operator._gram(block.zero)
-    hessian = block.quadratic._hessian_spectrum(block.zero) if block.quadratic else _NOTHING
+    gram = _NOTHING if linearized else block.operator.torchpd_gram(block.zero)
+    hessian = block.quadratic.torchpd_hessian_spectrum(block.zero) if block.quadratic else _NOTHING
     basis = shared_basis(gram, hessian)
     if basis is None or gram is None or hessian is None:
         return None
-    term = block.nonsmooth
-    if term is None or basis.basis == "any" or (basis.basis == "pixel" and term.separable):
-        return basis, gram, hessian
-    return None
-
-
-def _dense_operator(block: Block) -> Tensor | None:
-    return block.operator._matrix(block.zero) if block.zero.ndim == block.batch_ndim + 1 else None
+    keeps_prox = basis.basis == "any" or (basis.basis == "pixel" and block.separable)
+    return (basis, gram, hessian) if block.nonsmooth is None or keeps_prox else None
 
 
 def _suits_newton(block: Block, A: Tensor) -> bool:
@@ -50,7 +47,7 @@ def is_cheap_exactly(block: Block) -> bool:
     """Whether the update needs no first-order inner iteration even if it is not linearized."""
     if _spectra(block, linearized=False):
         return True
-    A = _dense_operator(block)
+    A = block.matrix()
     return A is not None and (block.nonsmooth is None or _suits_newton(block, A))
 
 
@@ -61,28 +58,27 @@ def choose_solver(
     matrix: Tensor | None = None,
     fixed_identity: Scalar | None = None,
     definite: bool = False,
-    precision: Precision | None = None,
+    precision: Precision = _DEFAULT_PRECISION,
 ) -> Subproblem:
     """`definite` says that the metric or the term is strongly convex without any help."""
-    precision = precision or Precision(None, True)
-    tiny_ridge = 0.0 if definite else torch.finfo(block.zero.dtype).eps ** 0.6
+    tiny_ridge = 0.0 if definite else torch.finfo(block.zero.dtype).eps ** _TINY_RIDGE
     spectra = _spectra(block, linearized) if matrix is None else None
     if spectra:
         scale = spectra[1].values
         invertible = isinstance(scale, float) and scale > 0
         return Diagonal(block, 0.0 if invertible else tiny_ridge, *spectra)
-    A = None if linearized else _dense_operator(block)
+    A = None if linearized else block.matrix()
     if block.nonsmooth is not None:
-        ridge = 0.0 if definite else 1e-3
+        ridge = 0.0 if definite else _PROX_RIDGE
         if A is not None and matrix is None and _suits_newton(block, A):
             return SemismoothNewton(block, ridge, A, precision)
         return InnerLoop(block, matrix, ridge, precision)
     quadratic = block.quadratic
-    hessian = quadratic._hessian_spectrum(block.zero) if quadratic else _NOTHING
+    hessian = quadratic.torchpd_hessian_spectrum(block.zero) if quadratic else _NOTHING
     if A is not None and matrix is None and hessian is not None and hessian.basis == "any":
         return SingularValues(block, tiny_ridge, A, hessian.values)
     if A is not None and fixed_identity is not None:
-        dense = quadratic._hessian_matrix(block.zero) if quadratic else None
+        dense = quadratic.torchpd_hessian_matrix(block.zero) if quadratic else None
         if dense is not None or quadratic is None:
             diagonal = (A.new_ones(()) * fixed_identity).unsqueeze(-1) * A.new_ones(A.shape[-1])
             parts = [p for p in (dense, matrix, torch.diag_embed(diagonal)) if p is not None]
