@@ -4,47 +4,56 @@ import csv
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 import torch
 
-MAROS_MESZAROS_COUNT = 30
+MAROS_MESZAROS_COUNTS = {"maros_meszaros": 30, "maros_meszaros_sparse": 34}
 
 
 def maros_meszaros_optima(folder):
-    with open(folder / "maros_meszaros" / "optimal_values.csv") as file:
+    with open(folder / "optimal_values.csv") as file:
         return {row["name"]: float(row["opt"]) for row in csv.DictReader(file)}
+
+
+def _tensor(matrix, sparse):
+    entries = matrix.tocoo()
+    places = np.stack([entries.row, entries.col])
+    found = torch.sparse_coo_tensor(places, entries.data, matrix.shape, check_invariants=True)
+    return found.coalesce() if sparse else found.to_dense()
 
 
 class MarosMeszaros:
     """min ½x'Px + q'x + r subject to low ≤ rows·x ≤ high, whose last n rows are bounds."""
 
     def __init__(self, folder, name):
-        raw = scipy.io.loadmat(folder / "maros_meszaros" / f"{name}.mat")
-        self.P, self.rows = (torch.tensor(raw[key].toarray().astype(float)) for key in "PA")
-        self.q, self.r, low, high = (torch.tensor(raw[k].astype(float).ravel()) for k in "qrlu")
-        self.low, self.high = (v.where(v.abs() <= 9e19, v * np.inf) for v in (low, high))
+        raw = scipy.io.loadmat(folder / f"{name}.mat")
+        self.P, self.rows = (scipy.sparse.csr_matrix(raw[key], dtype=float) for key in "PA")
+        self.q, self.r, low, high = (raw[key].astype(float).ravel() for key in "qrlu")
+        self.low, self.high = (
+            np.where(abs(v) <= 9e19, v, np.copysign(np.inf, v)) for v in (low, high)
+        )
         self.optimum = maros_meszaros_optima(folder)[name]
 
-    def arguments(self):
+    def arguments(self, sparse=False):
         n = len(self.q)
         rows, low, high = self.rows[:-n], self.low[:-n], self.high[:-n]
         equal = low == high
-        above, below = high.isfinite() & ~equal, low.isfinite() & ~equal
-        return {
+        above, below = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+        matrices = {
             "Q": self.P,
-            "c": self.q,
             "A": rows[equal],
-            "b": high[equal],
-            "G": torch.cat([rows[above], -rows[below]]),
-            "h": torch.cat([high[above], -low[below]]),
-            "lower": self.low[-n:],
-            "upper": self.high[-n:],
+            "G": scipy.sparse.vstack([rows[above], -rows[below]]),
         }
+        vectors = {"c": self.q, "b": high[equal], "h": np.r_[high[above], -low[below]]}
+        vectors |= {"lower": self.low[-n:], "upper": self.high[-n:]}
+        found = {name: _tensor(matrix, sparse) for name, matrix in matrices.items()}
+        return found | {name: torch.tensor(vector) for name, vector in vectors.items()}
 
     def errors(self, x):
         """Of the objective and the constraints, each divided by what the set's rule allows."""
-        objective, image = x @ self.P @ x / 2 + self.q @ x + self.r, self.rows @ x
-        violation = (image - image.clamp(self.low, self.high)).abs().max()
+        objective, image = x @ (self.P @ x) / 2 + self.q @ x + self.r[0], self.rows @ x
+        violation = abs(image - image.clip(self.low, self.high)).max()
         return (
-            abs(objective.item() - self.optimum) / (1e-5 * max(1, abs(self.optimum))),
-            (violation / (1e-6 * (1 + image.abs().max()))).item(),
+            abs(objective - self.optimum) / (1e-5 * max(1, abs(self.optimum))),
+            violation / (1e-6 * (1 + abs(image).max())),
         )

@@ -14,7 +14,7 @@ from cases import CASES
 from references import close
 
 import torchpd
-from torchpd.schedules import Accelerated, Learned
+from torchpd.schedules import Accelerated, Constant, Learned
 
 FIXTURES = Path(__file__).parent / "fixtures"
 LEARNED = {"tol": 0, "backward": "unrolled"}
@@ -152,6 +152,17 @@ def test_options_are_checked_when_set():
         with pytest.raises(ValueError, match="backward must be one of"):
             layer.backward = "unroll"
         assert layer.backward == "implicit"
+
+
+@pytest.mark.parametrize("name", ["tv", "qp"])
+def test_a_changed_schedule_takes_effect(name):
+    changed, v = Constant(beta=0.5), stored.stored_input().requires_grad_()
+    before = CASES[name](v, schedule=changed, tol=0, max_iter=3)
+    changed.beta = 2.0
+    found, expected = (
+        CASES[name](v, schedule=s, tol=0, max_iter=3) for s in (changed, Constant(beta=2))
+    )
+    assert torch.equal(found, expected) and not torch.equal(found, before)
 
 
 def test_repr_and_attributes():

@@ -6,8 +6,8 @@ import torch
 from cases import both_modes
 from hypothesis import given
 from hypothesis import strategies as st
-from public_data import MAROS_MESZAROS_COUNT, MarosMeszaros, maros_meszaros_optima
-from references import assert_gradients_match_differences, close, qp_solution, rand, randn
+from public_data import MAROS_MESZAROS_COUNTS, MarosMeszaros, maros_meszaros_optima
+from references import array, assert_gradients_match_differences, close, qp_solution, rand, randn
 
 import torchpd
 from examples.sample_data import random_qp
@@ -19,10 +19,12 @@ def tensors(dtype=torch.float64, **values):
     return {name: torch.tensor(value, dtype=dtype) for name, value in values.items()}
 
 
-@pytest.mark.parametrize("index", range(MAROS_MESZAROS_COUNT))
-def test_maros_meszaros(data, index):
-    problem = MarosMeszaros(data, list(maros_meszaros_optima(data))[index])
-    assert max(problem.errors(QP()(**problem.arguments()))) <= 1
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("index", range(MAROS_MESZAROS_COUNTS["maros_meszaros"]))
+def test_maros_meszaros(data, index, backend):
+    folder = data / "maros_meszaros"
+    problem = MarosMeszaros(folder, list(maros_meszaros_optima(folder))[index])
+    assert max(problem.errors(array(QP(backend=backend)(**problem.arguments())))) <= 1
 
 
 def test_the_mpc_problems_as_one_batch(data):
@@ -232,3 +234,24 @@ def test_a_problem_beyond_memory_is_refused_with_its_size():
     ):
         with pytest.raises(MemoryError, match=r"need about [\d,.]+ GiB"):
             solve()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("batch", [(), (3,), (2, 3)])
+def test_the_short_way_gives_what_the_general_way_gives(batch, dtype):
+    """A warm start sends a call the general way."""
+    problem = {name: value[0] for name, value in random_qp(6, 1, shared=False).items()}
+    problem |= {
+        "c": 3 * randn((*batch, 6)),
+        "G": problem["G"].expand(*batch, 6, 6),
+        "upper": 2 + rand(6),
+    }
+    leaves = {name: value.to(dtype).clone().requires_grad_() for name, value in problem.items()}
+    results = []
+    for start in (None, torch.zeros(*batch, 6)):
+        solution = QP().solve(**leaves, lower=-2.3, warm_start=start)
+        loss = solution.x.sin().sum() + solution.dual.square().sum()
+        results.append((*solution[:3], *torch.autograd.grad(loss, [*leaves.values()])))
+    for short, general in zip(*results, strict=True):
+        assert short.dtype == general.dtype and short.shape == general.shape
+        close(short, general, *[1e-8 if dtype == torch.float64 else 1e-4] * 2)

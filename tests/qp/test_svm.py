@@ -83,3 +83,22 @@ def test_the_gradient_at_l1_zero_is_the_one_from_the_right():
 def test_labels_must_be_signs(labels):
     with pytest.raises(ValueError, match=r"2 \* labels - 1"):
         ElasticNetSVM(0.1, 0.1)(randn(3, 2), torch.tensor(labels))
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("rank", ["full", "centred"])
+def test_many_features_without_l1(rank, intercept, backend):
+    features, labels = svm_data(6, 40, (2,), related=3)
+    features = features - features.mean(-2, keepdim=True) * (rank == "centred")
+    layer = ElasticNetSVM(0, 1, intercept=intercept, tol=1e-11, backend=backend)
+    solution = layer.solve(features, labels)
+    close(solution.x[1], svm_solution(features[1], labels[1], 0, 1, intercept), 1e-7)
+    assert (layer.solve(features, labels, warm_start=solution).iterations == 0).all()
+    l1, l2 = torch.tensor([0.0, 2.0]).double()
+    assert_gradients_match_differences(
+        lambda x, l2: tuple(layer.solve(x, labels, l2=l2)[:2]), (features, l2), rtol=1e-3
+    )
+    x = layer(features, labels, l1=l1.requires_grad_())
+    expected = (layer(features, labels, l1=1e-7) - x).sum() / 1e-7
+    close(torch.autograd.grad(x.sum(), l1)[0], expected, 1e-3, 1e-3)

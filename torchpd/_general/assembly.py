@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.batch import Scalar
 from .._base.host import widest_float
 from .._base.memory import require_memory
-from .._base.part import Part
+from .._base.part import converted
 from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Operator
 from ..terms import Differentiable, Proximable, Smooth
 from ..terms._base import QuadraticForm, Term
+
+Exact = Proximable | QuadraticForm | None
+Linearized = Smooth | Callable[[Tensor], Tensor] | None
+_NO_SHAPE = "the variable's shape cannot be inferred; pass b as a tensor"
 
 
 class BlockParts(NamedTuple):
@@ -24,21 +29,15 @@ class BlockParts(NamedTuple):
 
     names: tuple[str, str, str]
     operator: Operator
-    term: Any = None
-    smooth: Any = None
-
-    def named(self) -> list[tuple[str, Any]]:
-        return [
-            (name, part)
-            for name, part in zip(self.names, self[1:], strict=True)
-            if part is not None
-        ]
+    term: Term | None = None
+    smooth: Smooth | None = None
 
     def terms(self) -> list[tuple[str, Term]]:
-        return self.named()[1:]
+        pairs = zip(self.names[1:], (self.term, self.smooth), strict=True)
+        return [(name, term) for name, term in pairs if term is not None]
 
 
-def exact_term(name: str, value: Any) -> Term | None:
+def exact_term(name: str, value: Exact) -> Term | None:
     if value is None or isinstance(value, Proximable | QuadraticForm):
         return value
     raise TypeError(
@@ -47,7 +46,7 @@ def exact_term(name: str, value: Any) -> Term | None:
     )
 
 
-def smooth_term(name: str, value: Any) -> Smooth | None:
+def smooth_term(name: str, value: Linearized) -> Smooth | None:
     if value is None or isinstance(value, Smooth):
         return value
     if callable(value):
@@ -62,25 +61,20 @@ def _constraint_ndim(parts: Sequence[BlockParts], given: int | None) -> int:
     fixed = {block.operator.output_ndim for block in parts} - {None}
     if len(fixed) > 1:
         raise ValueError("B and C must give results with the same number of dimensions")
-    return (
-        fixed.pop() or 1
-        if fixed
-        else given or max([1, *(t.ndim for p in parts for _, t in p.terms())])
-    )
+    of_terms = (term.ndim for block in parts for _, term in block.terms())
+    return (fixed.pop() or 1) if fixed else given or max([1, *of_terms])
 
 
 def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
     """A tensor shaped like the constraints, when b does not say."""
     for block in parts:
-        shape = block.operator._input_shape()
-        examples = [term._example(like) for _, term in block.terms()]
+        shape = block.operator.torchpd_input_shape()
+        examples = [term.torchpd_example(like) for _, term in block.terms()]
         for example in (*examples, None if shape is None else like.new_zeros(shape)):
             if example is not None:
                 with blame(block.names[0], example.shape):
                     return block.operator(example)
-    raise ValueError(
-        "the variable's shape cannot be inferred; pass b as a tensor, zeros if need be"
-    )
+    raise ValueError(f"{_NO_SHAPE}, zeros if need be")
 
 
 def _widened(term: Term, x: Tensor, ndim: int) -> Tensor:
@@ -122,36 +116,26 @@ def _variables(
 
 
 def assemble(
-    parts: Sequence[BlockParts], b: Any, ndim: int | None
-) -> tuple[Problem, torch.dtype, Iterator[tuple[Tensor, str]]]:
+    parts: Sequence[BlockParts], b: Scalar | None, ndim: int | None
+) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
     tensors = {"b": b} if isinstance(b, Tensor) else {}
-    for block in parts:
-        for name, part in block.named():
-            tensors.update(part._tensors(name))
+    named = [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
+    for name, part in named:
+        tensors.update(part.torchpd_tensors(name))
     if not tensors:
-        raise ValueError("the variable's shape cannot be inferred; pass b as a tensor")
+        raise ValueError(_NO_SHAPE)
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
     # close over float32 tensors, cannot be given float64.
-    widen = device.type == "cpu" and all(
-        part._is_built_in() for p in parts for _, part in p.named()
-    )
-    like = torch.zeros(
-        (), dtype=widest_float(device) if widen else arguments.working_dtype(dtype), device=device
-    )
-
+    widen = device.type == "cpu" and all(part.torchpd_is_built_in() for _, part in named)
+    working = widest_float(device) if widen else arguments.working_dtype(dtype)
+    like = torch.zeros((), dtype=working, device=device)
     entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
     advice = "use torchpd.operators.Sparse or a pair of callables"
-    require_memory(
-        3 * entries * like.element_size(), like, "a solve on these dense tensors", advice
-    )
-
-    def convert(part: Part | None) -> Any:
-        return part and part._converted(lambda tensor: tensor.to(like))
-
-    parts = [BlockParts(block.names, *map(convert, block[1:])) for block in parts]  # type: ignore
+    require_memory(3 * entries * working.itemsize, like, "a solve on these dense tensors", advice)
+    parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]
     b = arguments.as_tensor(b, like.dtype, device)
     with torch.no_grad():
         rows = torch.zeros_like(b if b.ndim else _first_guess(parts, like))
@@ -159,21 +143,21 @@ def assemble(
     if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
         raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
     if len(parts) == 1:
-        b = parts[0].operator._observed(b.expand(shape))
+        b = parts[0].operator.torchpd_observed(b.expand(shape))
     blocks = tuple(
         Block(block.operator, zero, batch_ndim, term=block.term, smooth=block.smooth)
         for block, zero in zip(parts, zeros, strict=True)
     )
 
-    def faults() -> Iterator[tuple[Tensor, str]]:
+    def faults() -> Iterator[arguments.Fault]:
         for block, zero in zip(parts, zeros, strict=True):
             operators = [(block.names[0], block.operator)]
             for name, term in block.terms():
-                yield from term._faults()
-                inner = (member for _, member in term._members() if isinstance(member, Operator))
+                yield from term.torchpd_faults()
+                inner = [m for _, m in term.torchpd_members() if isinstance(m, Operator)]
                 operators += [(f"the operator of {name}", member) for member in inner]
             for name, operator in operators:
-                if not operator._is_built_in():
+                if not operator.torchpd_is_built_in():
                     yield adjoint_fault(name, operator, zero, batch_ndim)
 
     return Problem(blocks, b.expand(shape)), dtype, faults()

@@ -14,7 +14,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -31,7 +31,6 @@ _Frame = TypeVar("_Frame", bound="Frame")
 _Arguments = ParamSpec("_Arguments")
 Operand = Value | float
 
-# Kinds of field. Those in lanes hold one value per problem, and the others one for all.
 Index: TypeAlias = Value
 Flag: TypeAlias = Value
 Real: TypeAlias = Value
@@ -112,11 +111,23 @@ class Rows(Span):
             builder.store(own, address)
 
 
-class Frame:
-    """Fields are declared as Reals, Indices, Numbers, Rows, Real, Flag or Index."""
+class _Cell(Protocol):
+    """A field with one value, which may also be set to a constant."""
 
-    problems: Index
-    first: Index  # the problem in lane 0
+    def __get__(self, frame: Frame, owner: type) -> Value: ...
+    def __set__(self, frame: Frame, value: Operand) -> None: ...
+
+
+RealCell: TypeAlias = _Cell  # in lanes
+FlagCell: TypeAlias = _Cell  # in lanes
+IndexCell: TypeAlias = _Cell
+
+
+class Frame:
+    """Fields are declared as Reals, Indices, Numbers, Rows, or one of the cells."""
+
+    problems: IndexCell
+    first: IndexCell  # the problem in lane 0
 
     _slots: ClassVar[dict[str, tuple[int, str]]]
     _slot_count: ClassVar[int]
@@ -142,16 +153,22 @@ class Frame:
         if name not in self._slots:
             raise AttributeError(name)
         slot, kind = self._slots[name]
-        element = {"Indices": LANE, "Index": INDEX, "Numbers": _DOUBLE, "Rows": _DOUBLE}
+        element = {"Indices": LANE, "IndexCell": INDEX, "Numbers": _DOUBLE, "Rows": _DOUBLE}
         return (Rows if kind == "Rows" else Span)(self, slot, element.get(kind, self._real)), kind
 
     def __getattr__(self, name: str) -> Any:
         span, kind = self._span(name)
-        return span[0] > 0 if kind == "Flag" else span[0] if kind in ("Real", "Index") else span
+        return (
+            span[0] > 0
+            if kind == "FlagCell"
+            else span[0]
+            if kind in ("RealCell", "IndexCell")
+            else span
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         span, kind = self._span(name)
-        span[0] = value if kind == "Index" else self.real(value)
+        span[0] = value if kind == "IndexCell" else self.real(value)
 
     def real(self, value: Operand) -> Real:
         """A number, a flag or a shared value, in every lane."""
@@ -243,7 +260,7 @@ class Layout(NamedTuple):
     table: np.ndarray  # per slot, an address and a length; the run's own fields have an offset
     own: np.ndarray  # the slots of those
     given: np.ndarray  # per array that a run is given: its slot, and the length of its rows or -1
-    indices: np.ndarray  # the slots of the `Index` fields
+    indices: np.ndarray  # the slots of the `IndexCell`s
     words: int  # of a run's own memory, per lane
 
     @classmethod
@@ -261,7 +278,7 @@ class Layout(NamedTuple):
                 table[slot] = words, sizes.get(name, 1)
                 own.append(slot)
                 words += sizes.get(name, 1) + 1  # the gap keeps arrays off each other's cache sets
-        indices = [slot for slot, field in kind._slots.values() if field == "Index"]
+        indices = [slot for slot, field in kind._slots.values() if field == "IndexCell"]
         return cls(table, np.array(own), np.array(given), np.array(indices), words)
 
     def memory(self, width: int) -> np.ndarray:
@@ -271,7 +288,7 @@ class Layout(NamedTuple):
 
 @helper
 def index_field(memory: np.ndarray, slot: int) -> int:
-    """Where in a run's memory an `Index` lies."""
+    """Where in a run's memory an `IndexCell` lies."""
     return (memory[2 * slot] - np.int64(memory.ctypes.data)) // 8
 
 

@@ -1,4 +1,4 @@
-"""A QP as a piecewise problem, with dense or with sparse matrices, and the gradients of its data."""
+"""A QP as a piecewise problem, with dense or sparse matrices, and the gradients of its data."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Without an l1 term, the weights of an SVM lie in the span of its samples, however long those are."""
+"""Without an l1 term, the weights of an SVM lie in the span of its samples."""
 
 from __future__ import annotations
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.part import Convert
 from .._base.spectrum import Spectrum
 from ._base import Operator
 
@@ -67,13 +67,11 @@ class FiniteDifference(Operator):
             terms.append(term if weight == 1 else weight * term)
         return sum(terms[1:], terms[0])
 
-    def _squared_norm(self, x: Tensor, batch_ndim: int) -> float:
-        sizes = x.shape[-self.ndim :]
-        return 4.0 * sum(
-            w * w for w, size in zip(self.axis_weights, sizes, strict=True) if size > 1
-        )
+    def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> float:
+        axes = enumerate(self.axis_weights, -self.ndim)
+        return 4.0 * sum(weight * weight for dim, weight in axes if x.shape[dim] > 1)
 
-    def _gram(self, x: Tensor) -> Spectrum:
+    def torchpd_gram(self, x: Tensor) -> Spectrum:
         periodic = self.boundary == "periodic"
         values = x.new_zeros(())
         for dim, weight in enumerate(self.axis_weights, -self.ndim):
@@ -98,20 +96,20 @@ class Convolution(Operator):
         self.kernel = arguments.real_tensor("kernel", kernel, least)
         self.ndim = self.input_ndim = self.output_ndim = ndim or min(2, kernel.ndim)
 
-    _cache: dict[Any, Tensor] | None = None
+    _transfers: dict[tuple[torch.Size, torch.dtype], Tensor] | None = None
 
-    def _converted(self, convert: Callable[[Tensor], Tensor]) -> Convolution:
-        clone = super()._converted(convert)
-        clone._cache = {}  # this copy lives for one solve, during which the kernel cannot change
+    def torchpd_converted(self, convert: Convert) -> Convolution:
+        clone = super().torchpd_converted(convert)
+        clone._transfers = {}  # this copy lives for one solve, in which the kernel cannot change
         return clone
 
     def _transfer(self, x: Tensor) -> Tensor:
-        if self._cache is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
+        if self._transfers is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
             return self._computed_transfer(x)
         key = x.shape[-self.ndim :], x.dtype
-        if key not in self._cache:
-            self._cache[key] = self._computed_transfer(x)
-        return self._cache[key]
+        if key not in self._transfers:
+            self._transfers[key] = self._computed_transfer(x)
+        return self._transfers[key]
 
     def _computed_transfer(self, x: Tensor) -> Tensor:
         dims, sizes = tuple(range(-self.ndim, 0)), self.kernel.shape[-self.ndim :]
@@ -137,6 +135,6 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._filter(y, self._transfer(y).conj())
 
-    def _gram(self, x: Tensor) -> Spectrum:
+    def torchpd_gram(self, x: Tensor) -> Spectrum:
         transfer = self._transfer(x)
         return Spectrum("fourier", transfer.real.square() + transfer.imag.square(), self.ndim)

@@ -17,7 +17,7 @@ from ._rule import Facts, Rule, Schedule
 
 @functools.lru_cache(maxsize=64)
 def decode(code: str) -> Schedule | None:
-    """The inverse of a schedule's `_code`; the empty text stands for the default."""
+    """The inverse of a schedule's `torchpd_code`; the empty text stands for the default."""
     if not code:
         return None
     name, fields = json.loads(code)
@@ -33,10 +33,9 @@ def bind(
     over_relax: bool = False,
 ) -> Rule:
     """The schedule's rule, refused with the reason if its theorem does not cover the problem."""
-    rule = schedule._bind(facts)
-    for violated, reason in rule.faults():
+    proven = schedule._bind(facts)
+    for violated, reason in proven.faults():
         if (may_sync and any_true(violated)) if isinstance(violated, Tensor) else violated:
             raise ValueError(f"schedule does not fit this problem: {reason}")
-    if over_relax:
-        rule = OverRelaxed(rule)
+    rule = OverRelaxed(proven) if over_relax else proven
     return rule if factors is None else LearnedRule(rule, factors)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from .._base import arguments
 from .._base.batch import Scalar
-from ._rule import Metric, Rule, Step, Wrapper
+from ._rule import Count, Metric, Rule, Step, Wrapper
 
 _LOG_RANGE = 4.0  # every factor stays within exp(±this) of 1
 
@@ -39,7 +37,7 @@ class Learned(nn.Module):
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
 
-    def _factors(self, like: Tensor) -> Tensor:
+    def torchpd_factors(self, like: Tensor) -> Tensor:
         """Shape (steps, 4), with the dtype and device of `like`."""
         raw = torch.stack([self.penalty, self.dual_step, self.proximal, self.relaxation], -1)
         raw = raw.to(device=like.device, dtype=like.dtype).nan_to_num(0.0)
@@ -54,7 +52,7 @@ class LearnedRule(Wrapper):
         self.learned_steps = len(factors)
         self.factors = torch.cat([factors, torch.ones_like(factors[:1])])
 
-    def step(self, total: Any, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
+    def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         step = self.base.step(total, age, penalty, lipschitz)
         if isinstance(total, Tensor):
             row = self.factors[(total - 1).clamp(max=self.learned_steps)]

@@ -76,7 +76,7 @@ def _layout(places: Places) -> tuple[Layout, Pattern, float]:
 def run(
     places: Places, variant: tuple[bool, ...], arrays: tuple[np.ndarray, ...], count: int
 ) -> None:
-    """`variant` is as `_code` takes it. Each of the `arrays` has a row per problem, or one for all."""
+    """`variant` is as `_code` takes it. The `arrays` have a row per problem, or one for all."""
     (layout, pattern, cost), width = _layout(places), LANES if variant[0] else 1
     turns, flags = -(-count // width), tuple([flag or None for flag in variant])
     jobs = min(turns, torch.get_num_threads()) if turns * cost > _WORTH_A_THREAD else 1

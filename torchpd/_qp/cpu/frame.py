@@ -11,7 +11,20 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import ClassVar
 
-from ..._jit.program import Flag, Frame, Index, Indices, Numbers, Real, Reals, Rows, routine
+from ..._jit.program import (
+    Flag,
+    FlagCell,
+    Frame,
+    Index,
+    IndexCell,
+    Indices,
+    Numbers,
+    Real,
+    RealCell,
+    Reals,
+    Rows,
+    routine,
+)
 
 EPS, TINY, INF = sys.float_info.epsilon, sys.float_info.min, math.inf
 HAIR = TINY**0.5  # a multiplier that makes its row active and changes nothing else
@@ -60,10 +73,10 @@ class Work(Frame):
     out_cap: Rows
     out_report: Rows
 
-    end: Index  # of this run's problems
-    allowance: Index  # steps until Python gets a turn
-    loaded: Index
-    sides: Index
+    end: IndexCell  # of this run's problems
+    allowance: IndexCell  # steps until Python gets a turn
+    loaded: IndexCell
+    sides: IndexCell
 
     entries: Reals  # of Q, then of K, then a zero
     factor: Reals
@@ -138,31 +151,31 @@ class Work(Frame):
     tally: Reals  # four per group
 
     # Per problem.
-    status: Real
-    iterations: Real
-    residual: Real
-    best_residual: Real
-    violation: Real
-    relative_violation: Real
-    shift: Real
-    least_pivot: Real
-    softness: Real
-    first_gap: Real
-    age: Real
-    balance: Real
-    violation_goal: Real
-    gradient_goal: Real
-    polished_at: Real  # the gap then, as a share of the first
-    attempt: Real
-    indefinite: Flag
-    definite: Flag
-    corner: Flag
-    live: Flag
-    restarting: Flag
-    waiting: Flag
-    converged: Flag
-    has_ray: Flag
-    refining: Flag
+    status: RealCell
+    iterations: RealCell
+    residual: RealCell
+    best_residual: RealCell
+    violation: RealCell
+    relative_violation: RealCell
+    shift: RealCell
+    least_pivot: RealCell
+    softness: RealCell
+    first_gap: RealCell
+    age: RealCell
+    balance: RealCell
+    violation_goal: RealCell
+    gradient_goal: RealCell
+    polished_at: RealCell  # the gap then, as a share of the first
+    attempt: RealCell
+    indefinite: FlagCell
+    definite: FlagCell
+    corner: FlagCell
+    live: FlagCell
+    restarting: FlagCell
+    waiting: FlagCell
+    converged: FlagCell
+    has_ray: FlagCell
+    refining: FlagCell
 
     def setting(self, index: int) -> Real:
         return self.real(self.settings[index])

@@ -17,7 +17,9 @@ from .problem import Entries, listed
 _LIKE = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
-def _trial(like: Tensor, width: int, capped: bool, backward: bool) -> tuple[list[Tensor], ...]:
+def _trial(
+    like: Tensor, width: int, capped: bool, backward: bool
+) -> tuple[list[Tensor], list[Tensor]]:
     """Projections of (t, 1, −1) on the simplex, one more than the lanes hold."""
     t = np.linspace(0.25, 1.75, route.LANES + 1)[:, None]
     Q, C = Entries(np.array([0, 4, 8]), np.ones(3)), Entries(np.arange(3), np.ones(3))
