@@ -45,9 +45,8 @@ for _ in trange(3 if args.quick else 200):
     losses.append(loss.item())
 
 learned, flat = logarithms.detach().exp(), torch.ones(len(kinds))
-print(
-    f"extra cost on unseen maps: {excess(flat, unseen):.1%} before, {excess(learned, unseen):.1%} after"
-)
+before, after = excess(flat, unseen), excess(learned, unseen)
+print(f"extra cost on unseen maps: {before:.1%} before, {after:.1%} after")
 print(
     "learned costs:",
     ", ".join(f"{kind} {cost:.2f}" for kind, cost in zip(kinds, learned, strict=True)),

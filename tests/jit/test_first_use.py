@@ -7,7 +7,8 @@ from references import close, randn
 
 from torchpd._denoise.cpu import regions, reverse, small, sweep
 from torchpd._jit import first_use
-from torchpd._qp.cpu import active_set
+from torchpd._qp import routing
+from torchpd._qp.cpu import active_set, driver
 from torchpd.schedules import Accelerated
 
 UNROLLED = {"backward": "unrolled", "tol": 0, "max_iter": 9}
@@ -24,13 +25,17 @@ KERNELS = {
     "reverse": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].data_grad),
     "reverse weight": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].weight_grad),
     "reverse steps": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[-1]),
+    "whole solve": (driver, "_run", "qp", {}, lambda args: args[2][-5]),
+    "whole SVM": (driver, "_run", "svm", {}, lambda args: args[2][-5]),
     "correct": (active_set, "_correct_all", "qp", {}, lambda args: args[3]),
     "solve": (active_set, "_solve_all", "qp", {}, lambda args: args[3]),
 }
 
 
 @pytest.fixture(autouse=True)
-def nothing_tried_yet(monkeypatch):
+def nothing_tried_yet(monkeypatch, request):
+    if request.node.callspec.params["name"] in ("correct", "solve"):
+        monkeypatch.setattr(routing, "_is_cheaper", lambda *_: False)
     monkeypatch.setattr(first_use, "_passed", set())
     monkeypatch.setattr(first_use, "_broken", set())
 
@@ -58,14 +63,16 @@ def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
         close(one, other, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["tangent", "scheduled", "regions", "reverse", "correct", "solve"])
+@pytest.mark.parametrize(
+    "name", ["tangent", "scheduled", "regions", "reverse", "correct", "solve", "whole solve"]
+)
 def test_the_trials_run_the_compiled_variants_that_the_layer_runs(monkeypatch, name):
     module, function, case, options, _ = KERNELS[name]
     kernel, calls, v = getattr(module, function), [], randn(2, 12).cpu()
 
     def record(*args):
         calls.append(tuple(map(kernel.typeof_pyval, args)))
-        kernel(*args)
+        return kernel(*args)
 
     monkeypatch.setattr(module, function, record)
     value_and_gradient(case, v, **options)

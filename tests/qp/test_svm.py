@@ -96,8 +96,9 @@ def test_many_features_without_l1(rank, intercept, backend):
     close(solution.x[1], svm_solution(features[1], labels[1], 0, 1, intercept), 1e-7)
     assert (layer.solve(features, labels, warm_start=solution).iterations == 0).all()
     l1, l2 = torch.tensor([0.0, 2.0]).double()
+    outputs = 2 if rank == "full" else 1  # dependent samples leave the duals open
     assert_gradients_match_differences(
-        lambda x, l2: tuple(layer.solve(x, labels, l2=l2)[:2]), (features, l2), rtol=1e-3
+        lambda x, l2: tuple(layer.solve(x, labels, l2=l2)[:outputs]), (features, l2), rtol=1e-3
     )
     x = layer(features, labels, l1=l1.requires_grad_())
     expected = (layer(features, labels, l1=1e-7) - x).sum() / 1e-7

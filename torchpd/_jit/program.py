@@ -56,7 +56,7 @@ class Span:
         if config.BOUNDSCHECK:
             outside = builder.icmp_unsigned(">=", position, size.value)
             with builder.if_then(outside):
-                builder.store(INDEX(1), self.frame._table)
+                builder.store(INDEX(1), self.frame._addresses)
             position = builder.select(outside, INDEX(0), position)
         start = builder.inttoptr(self.frame._entry(2 * self.slot).value, self.element.as_pointer())
         return builder.gep(start, [position], inbounds=True)
@@ -91,14 +91,14 @@ class Rows(Span):
         last = frame.problems - 1
         return [
             self._address((frame.first + lane).at_most(last) * length + index)
-            for lane in range(frame._width)
+            for lane in range(frame.width)
         ]
 
     def __getitem__(self, index: Operand) -> Real:
         frame, builder = self.frame, self.frame._builder
         values = [builder.load(address) for address in self._lanes(index)]
-        packed = values[0] if frame._width == 1 else frame._real(None)
-        for lane, value in enumerate(values if frame._width > 1 else ()):
+        packed = values[0] if frame.width == 1 else frame._real(None)
+        for lane, value in enumerate(values if frame.width > 1 else ()):
             packed = builder.insert_element(packed, value, LANE(lane))
         return Value(builder, packed)
 
@@ -107,7 +107,7 @@ class Rows(Span):
         frame, builder = self.frame, self.frame._builder
         packed = frame.real(value).value
         for lane, address in enumerate(self._lanes(index)):
-            own = packed if frame._width == 1 else builder.extract_element(packed, LANE(lane))
+            own = packed if frame.width == 1 else builder.extract_element(packed, LANE(lane))
             builder.store(own, address)
 
 
@@ -129,30 +129,30 @@ class Frame:
     problems: IndexCell
     first: IndexCell  # the problem in lane 0
 
-    _slots: ClassVar[dict[str, tuple[int, str]]]
-    _slot_count: ClassVar[int]
+    slots: ClassVar[dict[str, tuple[int, str]]]
+    slot_count: ClassVar[int]
 
     def __init_subclass__(cls) -> None:
-        cls._slots, slot = {}, 1  # slot 0 holds the fault
+        cls.slots, slot = {}, 1  # slot 0 holds the fault
         for base in reversed(cls.__mro__):
             for name, kind in inspect.get_annotations(base).items():
-                if not name.startswith("_"):
-                    cls._slots[name], slot = (slot, kind), slot + 1 + (kind == "Rows")
-        cls._slot_count = slot
+                if not kind.startswith("ClassVar"):
+                    cls.slots[name], slot = (slot, kind), slot + 1 + (kind == "Rows")
+        cls.slot_count = slot
 
     def __init__(self, builder: Any, table: Any, width: int) -> None:
         real = _DOUBLE if width == 1 else ir.VectorType(_DOUBLE, width)
-        vars(self).update(_builder=builder, _table=table, _width=width, _real=real)
+        vars(self).update(_builder=builder, _addresses=table, width=width, _real=real)
 
     def _entry(self, position: int) -> Index:
-        value = self._builder.load(self._builder.gep(self._table, [INDEX(position)]))
+        value = self._builder.load(self._builder.gep(self._addresses, [INDEX(position)]))
         value.set_metadata("invariant.load", self._builder.module.add_metadata([]))
         return Value(self._builder, value)
 
     def _span(self, name: str) -> tuple[Span, str]:
-        if name not in self._slots:
+        if name not in self.slots:
             raise AttributeError(name)
-        slot, kind = self._slots[name]
+        slot, kind = self.slots[name]
         element = {"Indices": LANE, "IndexCell": INDEX, "Numbers": _DOUBLE, "Rows": _DOUBLE}
         return (Rows if kind == "Rows" else Span)(self, slot, element.get(kind, self._real)), kind
 
@@ -178,7 +178,7 @@ class Frame:
             return self.real(0).unless(value, 1)
         if value.value.type == self._real:
             return value
-        return Value(self._builder, splat(self._builder, value.value, self._width))
+        return Value(self._builder, splat(self._builder, value.value, self.width))
 
     def where(self, condition: Flag, chosen: Operand, other: Operand) -> Real:
         return self.real(other).unless(condition, self.real(chosen))
@@ -227,16 +227,16 @@ def routine(
         fixed = [arg.slot if isinstance(arg, Span) else arg for arg in args]
         module, name = frame._builder.module, f"{emit.__module__}.{emit.__name__}{fixed}{kwargs}"
         if name not in module.globals:
-            signature = ir.FunctionType(ir.VoidType(), [frame._table.type])
+            signature = ir.FunctionType(ir.VoidType(), [frame._addresses.type])
             function = ir.Function(module, signature, name)
             function.linkage = "internal"
             function.attributes.add("noinline")
             builder = ir.IRBuilder(function.append_basic_block())
-            own = type(frame)(builder, function.args[0], frame._width)
+            own = type(frame)(builder, function.args[0], frame.width)
             moved = [type(a)(own, a.slot, a.element) if isinstance(a, Span) else a for a in args]
             emit(own, *moved, **kwargs)  # type: ignore[arg-type]
             builder.ret_void()
-        frame._builder.call(module.globals[name], [frame._table])
+        frame._builder.call(module.globals[name], [frame._addresses])
 
     return call
 
@@ -268,8 +268,8 @@ class Layout(NamedTuple):
         cls, kind: type[Frame], sizes: Mapping[str, int], shared: Mapping[str, np.ndarray]
     ) -> Layout:
         """`sizes` has the lengths above 1. The caller keeps the `shared` arrays alive."""
-        table, own, given, words = np.zeros((kind._slot_count, 2), np.int64), [], [], 0
-        for name, (slot, field) in kind._slots.items():
+        table, own, given, words = np.zeros((kind.slot_count, 2), np.int64), [], [], 0
+        for name, (slot, field) in kind.slots.items():
             if name in shared:
                 table[slot] = shared[name].ctypes.data, shared[name].size
             elif field in ("Numbers", "Rows"):
@@ -278,7 +278,7 @@ class Layout(NamedTuple):
                 table[slot] = words, sizes.get(name, 1)
                 own.append(slot)
                 words += sizes.get(name, 1) + 1  # the gap keeps arrays off each other's cache sets
-        indices = [slot for slot, field in kind._slots.values() if field == "IndexCell"]
+        indices = [slot for slot, field in kind.slots.values() if field == "IndexCell"]
         return cls(table, np.array(own), np.array(given), np.array(indices), words)
 
     def memory(self, width: int) -> np.ndarray:

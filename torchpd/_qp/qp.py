@@ -14,7 +14,6 @@ from .._base import arguments
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
-from .._torch.eager import eagerly
 from .._torch.layer import Layer
 from .._torch.options import Options
 from .shortcut import solve_directly
@@ -82,7 +81,6 @@ def solve_qp(
     return _solve_generally(given, options, warm_start, callback)
 
 
-@eagerly
 def _with_entries(data: QPData) -> SparseQPData:
     (Q, A, G), places = zip(*(as_entries(name, getattr(data, name)) for name in "QAG"), strict=True)
     return SparseQPData(Q, data.c, A, data.b, G, *data[5:9], *places)

@@ -87,6 +87,15 @@ class SVMSolver(PiecewiseSolver[SVMData]):
         c, lower, upper, cap = (array(cast(Tensor, vector)) for vector in vectors)
         return listed(diagonal, entries_of(array(C)), C.shape[-2], c, lower, upper, cap)
 
+    def _completed(self, data: SVMData, start: Pair) -> Pair:
+        """With the multipliers of |x|, which follow from the samples' own."""
+        if start.x is None or start.dual is None:
+            return start
+        (samples, size), l1 = data.features.shape[-2:], data.l1.detach().unsqueeze(-1)
+        y, x = start.dual[..., :samples], start.x[..., :size]
+        of_x = torch.where(x == 0, -matvec(data.features.detach().mT, y), x.sign() * l1)
+        return start._replace(dual=pad(torch.cat([y, of_x], -1), (0, int(data.intercept))))
+
     def _span(self, data: SVMData, settings: Settings) -> Span | None:
         scheduled = settings.schedule is not None or settings.factors is not None
         if scheduled or not is_staged(settings) or widest_float(data.l1.device) != torch.float64:
@@ -103,7 +112,7 @@ class SVMSolver(PiecewiseSolver[SVMData]):
     ) -> Outcome:
         span = None if callback else self._span(data, settings)
         if span is None:
-            return super().outcome(data, sizes, start, settings, callback)
+            return super().outcome(data, sizes, self._completed(data, start), settings, callback)
         small, samples = data._replace(features=span.coordinates), sizes.duals
         fewer = self.sizes(small)
         x = None if start.x is None else span.project(start.x.double())

@@ -216,5 +216,5 @@ def _store_cap_gradient(w: Work) -> None:
 def backward(w: Work) -> None:
     with w.repeat(lambda: (w.first < w.end) & (w.allowance > 0)):
         _differentiate(w)
-        w.first += w._width
+        w.first += w.width
         w.allowance -= 1

@@ -231,7 +231,7 @@ class Work(Frame):
 
 
 def _fields(first: str, last: str) -> list[str]:
-    names = list(Work._slots)
+    names = list(Work.slots)
     return names[names.index(first) : names.index(last) + 1]
 
 

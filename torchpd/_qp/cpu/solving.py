@@ -112,5 +112,5 @@ def forward(w: Work) -> None:
             _advance(w)
         with w.when(~w.live.any()):
             _finish(w)
-            w.first, w.loaded = w.first + w._width, 0
+            w.first, w.loaded = w.first + w.width, 0
         w.allowance -= 1

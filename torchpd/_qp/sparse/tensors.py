@@ -35,7 +35,7 @@ def as_entries(name: str, matrix: Tensor) -> tuple[Tensor, Tensor | None]:
         )
     (positions, values), batch = _coordinates(matrix), matrix.shape[:-2]
     if not batch and (positions.diff() > 0).all():
-        return values, positions
+        return values.clone(), positions  # the compiler cannot take a view of a sparse tensor
     size = max(1, matrix.shape[-2:].numel())
     places, slots = (positions % size).unique(return_inverse=True)
     united = values.new_zeros(batch.numel() * len(places))
