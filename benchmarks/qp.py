@@ -89,7 +89,7 @@ def reference_qp(data):
     """Our tight solution of the whole batch, after Clarabel has confirmed a sample of it."""
     data = {name: value.detach().cpu() for name, value in data.items()}
     tight = torchpd.QP(tol=1e-11)(**data)
-    for index in range(CHECKED):
+    for index in range(min(CHECKED, len(tight))):
         Q, A, G = (data[k].numpy() if data[k].ndim == 2 else data[k][index].numpy() for k in "QAG")
         c, b, h = (data[k][index].numpy() for k in "cbh")
         x = cp.Variable(len(c))

@@ -47,9 +47,11 @@ for _ in trange(3 if args.quick else 200):
 learned, flat = logarithms.detach().exp(), torch.ones(len(kinds))
 before, after = excess(flat, unseen), excess(learned, unseen)
 print(f"extra cost on unseen maps: {before:.1%} before, {after:.1%} after")
+# All paths are equally long, so only differences between the costs can be learned.
+learned_above = learned - learned[0]
 print(
-    "learned costs:",
-    ", ".join(f"{kind} {cost:.2f}" for kind, cost in zip(kinds, learned, strict=True)),
+    "above a road:",
+    ", ".join(f"{kind} {cost:.2f}" for kind, cost in zip(kinds, learned_above, strict=True)),
 )
 figure, axes = panels(1, 4, (3.2, 3.2))
 for axis, costs, title in zip(

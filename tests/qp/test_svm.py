@@ -90,7 +90,11 @@ def test_labels_must_be_signs(labels):
 @pytest.mark.parametrize("rank", ["full", "centred"])
 def test_many_features_without_l1(rank, intercept, backend):
     features, labels = svm_data(6, 40, (2,), related=3)
-    features = features - features.mean(-2, keepdim=True) * (rank == "centred")
+
+    def prepared(features):
+        return features - features.mean(-2, keepdim=True) * (rank == "centred")
+
+    features = prepared(features)
     layer = ElasticNetSVM(0, 1, intercept=intercept, tol=1e-11, backend=backend)
     solution = layer.solve(features, labels)
     close(solution.x[1], svm_solution(features[1], labels[1], 0, 1, intercept), 1e-7)
@@ -98,7 +102,9 @@ def test_many_features_without_l1(rank, intercept, backend):
     l1, l2 = torch.tensor([0.0, 2.0]).double()
     outputs = 2 if rank == "full" else 1  # dependent samples leave the duals open
     assert_gradients_match_differences(
-        lambda x, l2: tuple(layer.solve(x, labels, l2=l2)[:outputs]), (features, l2), rtol=1e-3
+        lambda x, l2: tuple(layer.solve(prepared(x), labels, l2=l2)[:outputs]),
+        (features, l2),
+        rtol=1e-3,
     )
     x = layer(features, labels, l1=l1.requires_grad_())
     expected = (layer(features, labels, l1=1e-7) - x).sum() / 1e-7

@@ -23,10 +23,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .compiling import helper
-from .lanes import INDEX, LANE, VECTOR_BYTES, splat
+from .lanes import INDEX, LANE, VECTOR_BYTES, call, splat
 from .values import Local, Value
 
 _DOUBLE = ir.DoubleType()
+_VECTOR = ir.VectorType(_DOUBLE, 8)
 _Frame = TypeVar("_Frame", bound="Frame")
 _Arguments = ParamSpec("_Arguments")
 Operand = Value | float
@@ -80,6 +81,31 @@ class Span:
 Reals: TypeAlias = Span  # in lanes
 Indices: TypeAlias = Span  # 32-bit integers
 Numbers: TypeAlias = Span  # doubles that all lanes share
+
+
+class Run(NamedTuple):
+    """Consecutive entries of `Reals`, which fill a vector where there is only one problem."""
+
+    start: Index
+    mask: Any  # None for a single entry
+
+    def _address(self, span: Span, offset: Index) -> Any:
+        address = span._address(offset + self.start)
+        return span.frame._builder.bitcast(address, _VECTOR.as_pointer())
+
+    def load(self, span: Span, offset: Index) -> Real:
+        if self.mask is None:
+            return span[offset + self.start]
+        arguments = self._address(span, offset), LANE(8), self.mask, _VECTOR(None)
+        builder = span.frame._builder
+        return Value(builder, call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *arguments))
+
+    def store(self, span: Span, offset: Index, value: Real) -> None:
+        if self.mask is None:
+            span[offset + self.start] = value
+            return
+        arguments = value.value, self._address(span, offset), LANE(8), self.mask
+        call(span.frame._builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), *arguments)
 
 
 class Rows(Span):
@@ -197,6 +223,13 @@ class Frame:
         with cgutils.for_range_slice(self._builder, *map(_index, ends), INDEX(1)) as (index, _):
             yield Value(self._builder, index)
 
+    def runs(self, count: Index) -> Iterator[Run]:
+        """Covers range(count). Bounds checks go entry by entry."""
+        size = _VECTOR.count if self.width == 1 and not config.BOUNDSCHECK else 1
+        lanes = Value(self._builder, ir.VectorType(INDEX, size)(list(range(size))))
+        for index in self.range((count + (size - 1)) / size):
+            yield Run(size * index, (lanes < count - size * index).value if size > 1 else None)
+
     @contextlib.contextmanager
     def when(self, condition: Flag) -> Iterator[None]:
         """Runs if the condition holds in any lane."""
@@ -223,7 +256,7 @@ def routine(
     """Compile once per set of arguments, which are spans or constants, rather than per use."""
 
     @functools.wraps(emit)
-    def call(frame: _Frame, /, *args: Any, **kwargs: Any) -> None:
+    def invoke(frame: _Frame, /, *args: Any, **kwargs: Any) -> None:
         fixed = [arg.slot if isinstance(arg, Span) else arg for arg in args]
         module, name = frame._builder.module, f"{emit.__module__}.{emit.__name__}{fixed}{kwargs}"
         if name not in module.globals:
@@ -238,7 +271,7 @@ def routine(
             builder.ret_void()
         frame._builder.call(module.globals[name], [frame._addresses])
 
-    return call
+    return invoke
 
 
 def program(choose: Callable[..., tuple[type[Frame], int, Callable[[Any], None]]]) -> Any:

@@ -57,9 +57,14 @@ def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int) -> boo
     return least_cost(places, count) <= budget and plan(analyse(places), count)[1] <= budget
 
 
+@functools.lru_cache(PATTERNS_KEPT)
+def _width(places: Places, count: int, threads: int) -> int:
+    return plan(analyse(places), count)[0]
+
+
 def width_of(problem: Listed, count: int, backward: bool) -> int:
     """How many problems the kernel takes at a time; zero if it does not work here."""
-    width = plan(analyse(problem.places), count)[0]
+    width = _width(problem.places, count, torch.get_num_threads())
     return width if works(width, problem.cap is not None, backward) else 0
 
 

@@ -23,12 +23,13 @@ from .._solution import Solution
 from .outcome import Sensitivities
 from .routing import Sizes, is_eligible, sparse_width, width_of
 from .sparse import route
-from .sparse.problem import Listed, entries_of
+from .sparse.problem import Listed, entries_of, is_finite
 from .statement import DenseQPSolver, listed_qp, matrix_terms, vector_gradients
 
 Argument = Tensor | float | None
 _NAMES, _NDIMS = zip(*DenseQPSolver.own_ndims.items(), strict=True)
 _ABSENT = {"lower": -math.inf, "upper": math.inf}
+_EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 _MOST_ENTRIES = 2**27  # the general way checks the memory of larger tensors
 
 
@@ -63,6 +64,11 @@ def _sizes(
     )
 
 
+@functools.lru_cache(16)
+def _constant(shape: tuple[int, ...], value: float, itemsize: int) -> np.ndarray:
+    return np.full(shape, value, f"f{itemsize}")
+
+
 class _Solved(NamedTuple):
     problem: Listed
     found: dict[str, np.ndarray]
@@ -73,53 +79,56 @@ class _Solved(NamedTuple):
 
 
 def _tensor(values: np.ndarray, dtype: torch.dtype) -> Tensor:
-    """A copy: the output may be changed in place."""
-    return torch.from_numpy(np.array(values, np.float64 if dtype == torch.float64 else np.float32))
+    return torch.from_numpy(values if dtype is torch.float64 else values.astype(np.float32))
+
+
+def _outer_sum(left: np.ndarray, right: np.ndarray, shared: bool) -> np.ndarray:
+    """Of arrays (..., terms, size), over the terms and, if `shared`, over the batch."""
+    if shared:
+        terms = right.size // right.shape[-1]
+        left, right = left.reshape(terms, left.shape[-1]), right.reshape(terms, -1)
+    return left.swapaxes(-1, -2) @ right
+
+
+def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.concatenate((first, second), -1).reshape(*first.shape[:-1], 2, first.shape[-1])
 
 
 def _gradients(
-    solved: _Solved, grads: tuple[Tensor | None, ...], shapes: dict[str, torch.Size]
+    solved: _Solved, grads: tuple[Tensor | None, ...], ndims: dict[str, int]
 ) -> dict[str, Tensor] | None:
-    problem, (x, held), settings = (
-        solved.problem,
-        (solved.found[k] for k in ("x", "held")),
-        solved.settings,
-    )
+    """Of the named arguments, which have so many dimensions."""
+    problem, x, held = solved.problem, solved.found["x"], solved.found["held"]
     grad_x = np.zeros_like(x) if grads[0] is None else grads[0].numpy(force=True)
     grad_y = np.zeros(held.shape[-1]) if grads[1] is None else -grads[1].numpy(force=True)
     width = width_of(problem, x.size // x.shape[-1], backward=True)
-    if not (width and math.isfinite(grad_x.sum() + grad_y.sum())):
+    if not (width and is_finite(grad_x) and (grads[1] is None or is_finite(grad_y))):
         return None
-    eps, settings = torch.finfo(solved.dtype).eps, settings.for_backward()
+    eps, settings = _EPS[solved.dtype], solved.settings.for_backward()
     found = route.backward(problem, eps, (x, held, grad_x, grad_y), settings, width)
-    if found["report"][..., 1].any() or not (found["report"][..., 0] <= settings.tol).all():
-        verdict = torch.from_numpy(found["report"][..., :2].reshape(-1, 2))
-        DenseQPSolver().report_backward(verdict[:, 0], verdict[:, 1] > 0, settings)
-    arrays: Any = Sensitivities(x, held, found["x"], found["y"], *[x] * 3)  # type: ignore[arg-type]
+    verdict = found["report"].reshape(-1, route.REPORT)[:, :2]
+    if np.count_nonzero(verdict <= settings.tol) < verdict.size:
+        residual, singular = torch.from_numpy(verdict).unbind(-1)
+        DenseQPSolver().report_backward(residual, singular > 0, settings)
+    arrays = Sensitivities._make((x, held, found["x"], found["y"], None, None, None))
     gradients: dict[str, Any] = vector_gradients(arrays, *solved.counts)
-    for name, (p, q) in matrix_terms(arrays, *solved.counts).items():
-        if name in shapes:
-            lead = shapes[name][:-2]
-            left, right = (
-                (
-                    np.concatenate(
-                        [
-                            t.reshape(*lead, x.size // x.shape[-1] // math.prod(lead), -1)
-                            for t in pair
-                        ],
-                        -2,
-                    )
-                    for pair in ((p, q), (arrays.u, x))
-                )
-                if p.shape[-1]
-                else (np.zeros((*lead, 0, 0)), np.zeros((*lead, 0, x.shape[-1])))
-            )
-            gradients[name] = -left.swapaxes(-1, -2) @ right
-    shared = {n: gradients[n].ndim - len(shape) for n, shape in shapes.items()}
-    summed = {
-        n: gradients[n].sum(tuple(range(k))) if k else gradients[n] for n, k in shared.items()
-    }
-    return {name: _tensor(gradient, solved.dtype) for name, gradient in summed.items()}
+    terms: dict[str, Any] = matrix_terms(arrays, *solved.counts)
+    right, results = -_paired(found["x"], x), {}
+    for name, ndim in ndims.items():
+        if name in terms:
+            gradient = _outer_sum(_paired(*terms[name]), right, shared=ndim == 2)
+        else:
+            gradient = gradients[name]
+            gradient = gradient if ndim == x.ndim else gradient.sum(tuple(range(x.ndim - 1)))
+        results[name] = _tensor(gradient, solved.dtype)
+    return results
+
+
+def _outputs(solved: _Solved) -> tuple[Tensor, Tensor]:
+    """New tensors, which may be changed in place."""
+    return _tensor(solved.found["x"].copy(), solved.dtype), _tensor(
+        -solved.found["y"], solved.dtype
+    )
 
 
 class _Attach(torch.autograd.Function):
@@ -128,7 +137,7 @@ class _Attach(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*(part if isinstance(part, Tensor) else None for part in given))
         ctx.solved, ctx.numbers = solved, [None if isinstance(p, Tensor) else p for p in given]
-        return _tensor(solved.found["x"], solved.dtype), _tensor(-solved.found["y"], solved.dtype)
+        return _outputs(solved)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -136,7 +145,7 @@ class _Attach(torch.autograd.Function):
         wanted = {name: t for name, t, need in zip(_NAMES, tensors, needs, strict=True) if need}
         recorded = torch.is_grad_enabled()
         if not recorded and is_plain(*grads) and not in_forward_mode():
-            found = _gradients(ctx.solved, grads, {name: t.shape for name, t in wanted.items()})
+            found = _gradients(ctx.solved, grads, {name: t.ndim for name, t in wanted.items()})
         if found is None:
             with torch.enable_grad():
                 wanted = {name: tensor.view_as(tensor) for name, tensor in wanted.items()}
@@ -178,22 +187,18 @@ def solve_directly(
     Q, c, A, b, G, h, lower, upper = (
         part.numpy(force=True)
         if isinstance(part, Tensor)
-        else np.full(shape, _ABSENT.get(name, 0) if part is None else part, f"f{dtype.itemsize}")
+        else _constant(shape, _ABSENT.get(name, 0) if part is None else part, dtype.itemsize)
         for name, part, shape in zip(_NAMES, given, own, strict=True)
     )
     problem = listed_qp(entries_of(Q), entries_of(A), entries_of(G), c, b, h, lower, upper)
     if not (width := sparse_width(problem, sizes)):
         return None
-    found = route.forward(
-        problem, tuple(sizes.batch), torch.finfo(dtype).eps, None, settings, width
-    )
+    found = route.forward(problem, tuple(sizes.batch), _EPS[dtype], None, settings, width)
     report = found["report"]
-    if report[..., 0].any():
+    if np.count_nonzero(report[..., 0]):
         return None
     solved = _Solved(problem, found, (b.shape[-1], h.shape[-1]), settings, dtype, generally)
-    if wanted and torch.is_grad_enabled():
-        x, dual = _Attach.apply(solved, *given)
-    else:
-        x, dual = _tensor(found["x"], dtype), _tensor(-found["y"], dtype)
+    recorded = wanted and torch.is_grad_enabled()
+    x, dual = _Attach.apply(solved, *given) if recorded else _outputs(solved)
     status, iterations = (torch.from_numpy(report[..., k].astype(np.int64)) for k in (0, 1))
-    return Solution(x, dual, status, iterations, _tensor(report[..., 2], dtype))
+    return Solution(x, dual, status, iterations, _tensor(report[..., 2].copy(), dtype))

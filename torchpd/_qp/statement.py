@@ -16,7 +16,7 @@ from .._torch.solver import Named, Problem
 from .outcome import Sensitivities, outer_sum
 from .problem import Piecewise
 from .solver import PiecewiseSolver, Sizes
-from .sparse.problem import Entries, Listed, array, entries_of, joined, listed
+from .sparse.problem import Entries, Listed, array, entries_of, is_finite, joined, listed
 
 
 class QPData(NamedTuple):
@@ -54,7 +54,7 @@ class SparseQPData(NamedTuple):
 def listed_qp(Q: Entries, A: Entries, G: Entries, *vectors: np.ndarray) -> Listed:
     c, b, h, lower, upper = vectors
     places = np.concatenate([A.places, G.places + b.shape[-1] * c.shape[-1]])
-    b = b if math.isfinite(b.sum()) else np.where(np.isinf(b), math.nan, b)
+    b = b if is_finite(b) else np.where(np.isinf(b), math.nan, b)
     bounds = joined(b, np.full(h.shape[-1], -math.inf), lower), joined(b, h, upper)
     C = Entries(places, joined(A.values, G.values))
     return listed(Q, C, b.shape[-1] + h.shape[-1], c, *bounds, None)

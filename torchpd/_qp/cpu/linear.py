@@ -20,15 +20,20 @@ def _subtract(w: Work, node: Index, at: Local, pivot: Local, mass: Local, kind: 
     scales: list[Real] = []
     for k, place in enumerate(places):
         scales.append(w.factor[place] * w.pivot[w.update_column[at + k]])
-        pivot.add(-scales[-1] * w.factor[place])
-        mass.add(abs(scales[-1] * w.factor[place]))
+    squares = [scale * w.factor[place] for scale, place in zip(scales, places, strict=True)]
+    pivot.add(-sum(squares[1:], squares[0]))
+    mass.add(sum(map(abs, squares[1:]), abs(squares[0])))
     start, first = w.l_start[node], places[0] + 1
-    for step in w.range(w.l_start[w.update_column[at] + 1] - first):
-        terms = [s * w.factor[p + 1 + step] for s, p in zip(scales, places, strict=True)]
-        if kind == DENSE_BLOCK:
-            w.factor[start + step] -= sum(terms[1:], terms[0])
-        else:
-            w.vector[w.l_row[first + step]] -= sum(terms[1:], terms[0])
+    length, sources = (
+        w.l_start[w.update_column[at] + 1] - first,
+        list(zip(scales, places, strict=True)),
+    )
+    for run in w.runs(length) if kind == DENSE_BLOCK else ():
+        terms = [scale * run.load(w.factor, place + 1) for scale, place in sources]
+        run.store(w.factor, start, run.load(w.factor, start) - sum(terms[1:], terms[0]))
+    for step in () if kind == DENSE_BLOCK else w.range(length):
+        terms = [scale * w.factor[place + 1 + step] for scale, place in sources]
+        w.vector[w.l_row[first + step]] -= sum(terms[1:], terms[0])
     at.add(count)
 
 

@@ -102,7 +102,7 @@ def start(
     """From the minimizer of a quadratic that pulls each row towards its interval."""
     sides, settings = _Sides.of(problem), problem.c.new_tensor(ATTEMPTS)[attempt[..., 0]]
     typical = sizes.groups.typical(problem, settings[..., :1], settings[..., 1:2])
-    softness = regularization(problem.c.dtype, tol) * settings[..., 2:]
+    softness = regularization(problem.c.dtype, tol, problem.cap is None) * settings[..., 2:]
     limited, equality = sides.paired[..., :2, :].any(-2), sides.equality[..., 0, :]
     most, units = OUTLIER * typical.slope, typical.stiffness()
     cost, penalty = problem.c.clamp(-most, most), units[1] * (limited | equality)

@@ -18,16 +18,16 @@ from ..._base.host import any_true
 from ..problem import Piecewise
 
 KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-_SOFTEST = 1e-5
+_SOFTEST = 1e-6  # enough for data that float32 has rounded
 
 
-def regularization(dtype: torch.dtype, tol: float) -> float:
+def regularization(dtype: torch.dtype, tol: float, hard: bool) -> float:
     """The relative size of σ and of the inverse penalty.
 
-    Their product must exceed rounding. Rows that disagree by a tolerated amount make the
-    multipliers drift by that amount times the penalty, so a looser `tol` raises it.
+    Their product must exceed rounding. `hard` rows that disagree by a tolerated amount make
+    the multipliers drift by that amount times the penalty, so a looser `tol` raises it.
     """
-    return max(torch.finfo(dtype).eps ** 0.5, min(tol, _SOFTEST))
+    return max(torch.finfo(dtype).eps ** 0.5, min(tol, _SOFTEST) * hard)
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -146,7 +146,7 @@ def polish(
     """`units` are the gradient per length of each variable and each row."""
     problem, schur, best = prepared.problem, prepared.schur, None
     live = torch.ones_like(x[..., 0], dtype=torch.bool)
-    softness = torch.full_like(x[..., :1], regularization(x.dtype, tol))
+    softness = torch.full_like(x[..., :1], regularization(x.dtype, tol, problem.cap is None))
     for remaining in range(rounds - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
         if schur:

@@ -12,6 +12,8 @@ from torch import Tensor
 from ..._base.host import widest_float
 from .pattern import Places
 
+_FEW = 10_000  # entries; a search among so few costs more in calls than in time
+
 
 class Entries(NamedTuple):
     places: np.ndarray  # row-major and ascending
@@ -58,10 +60,16 @@ def tensor(values: np.ndarray, device: torch.device) -> Tensor:
     )
 
 
+def is_finite(values: np.ndarray) -> bool:
+    return np.count_nonzero(np.isfinite(values)) == values.size
+
+
 def entries_of(matrix: np.ndarray) -> Entries:
     """Where any matrix of the batch is not zero."""
     *batch, rows, columns = matrix.shape
     flat = matrix.reshape(*batch, rows * columns)
+    if flat.size <= _FEW and np.count_nonzero(flat) == flat.size:
+        return Entries(np.arange(rows * columns), flat)
     used = flat != 0
     used = used.reshape(-1) if math.prod(batch) == 1 else used.any(tuple(range(len(batch))))
     (places,) = used.nonzero()
@@ -72,7 +80,10 @@ def joined(*parts: np.ndarray) -> np.ndarray:
     """Along the last dimension; the others broadcast, and are absent or equal in number."""
     shapes = [part.shape[:-1] for part in parts if part.ndim > 1]
     batch = tuple(map(max, *shapes)) if len(shapes) > 1 else sum(shapes, ())
+    filled = [part for part in parts if part.shape[-1]]
+    if filled and all(part.shape[:-1] == batch for part in filled):
+        return np.concatenate(filled, -1)
     result, start = np.empty((*batch, sum(part.shape[-1] for part in parts))), 0
-    for part in parts:
+    for part in filled:
         result[..., start : (start := start + part.shape[-1])] = part
     return result

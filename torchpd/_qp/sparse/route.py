@@ -96,10 +96,10 @@ def forward(
     width: int,
 ) -> dict[str, np.ndarray]:
     """The report holds the status, the iterations, the residual and the two violations."""
-    softness = regularization(torch.float64, settings.tol)
+    softness = regularization(torch.float64, settings.tol, problem.cap is None)
     numbers = settings.tol, settings.max_iter, data_eps, softness, start is not None
     found = _run(problem, batch, start or (), numbers, width, backward=False)
-    if found["report"][..., -1].any():
+    if np.count_nonzero(found["report"][..., -1]):
         raise ValueError(INDEFINITE)
     return found
 
