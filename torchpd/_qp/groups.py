@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.batch import join, positive_or
+from .._base.batch import Scalar, join, positive_or
 from .._base.host import any_true
 from .problem import Piecewise
 
 NOISE = 1e-13  # beside larger ones, such entries of equilibrated data are zeros that were rounded
+
+
+def _one_group(C: Tensor) -> Tensor:
+    return C.new_zeros(*C.shape[:-2], 1, dtype=torch.int64)
 
 
 def _labels(problem: Piecewise) -> Tensor:
@@ -22,35 +26,14 @@ def _labels(problem: Piecewise) -> Tensor:
     Q = C[..., :0, :] if problem.is_diagonal else problem.Q
     label = torch.arange(size, device=C.device)
     if not any_true(~(Q[..., :1, :].all(-1).any(-1) | C[..., :1, :].all(-1).any(-1))):
-        return (0 * label).expand(*C.shape[:-2], size)
+        return _one_group(C)
     links = pad(join([C != 0, Q != 0], -2), (0, 0, 0, 1))
     while True:
         of_row = torch.where(links, label.unsqueeze(-2), size).amin(-1, keepdim=True)
         merged = torch.minimum(label, torch.where(links, of_row, size).amin(-2))
         if not any_true(merged != label):
-            return merged
+            return merged if any_true(merged) else _one_group(C)
         label = merged.gather(-1, merged)
-
-
-def _at(values: Tensor, index: Tensor) -> Tensor:
-    return values.take_along_dim(index, -1)
-
-
-def _magnitude(values: Tensor, label: Tensor, share: Tensor, labels: int) -> Tensor:
-    """Per label, of the positive and finite entries; infinity if there is none.
-
-    A `share` of 0 gives the least of them, 1 the largest, and ½ their geometric mean.
-    """
-    logs = values.log2().expand(*share.shape[:-1], -1)
-    none = logs.new_full((*logs.shape[:-1], labels + 1), math.inf)
-
-    def reduced(how: str, least: float) -> Tensor:
-        counted = torch.where(logs.isfinite() & (values > least), label, labels)
-        return none.scatter_reduce(-1, counted, logs, how, include_self=False)[..., :-1]
-
-    high = reduced("amax", 0)
-    mean = torch.minimum(reduced("mean", NOISE), high)
-    return torch.where(share == 0, reduced("amin", 0), torch.where(share == 1, high, mean)).exp2()
 
 
 class Typical(NamedTuple):
@@ -66,42 +49,75 @@ class Typical(NamedTuple):
 
 
 class Groups(NamedTuple):
+    """Values per group are held per variable, or once where there is only one group."""
+
     of_variable: Tensor
     of_row: Tensor
 
     @classmethod
     def of(cls, problem: Piecewise, may_sync: bool) -> Groups:
         """Without reading the device, everything counts as connected."""
-        C = problem.C
-        label = _labels(problem) if may_sync else torch.zeros_like(C.sum(-2), dtype=torch.int64)
-        of_row = _at(label, C.abs().argmax(-1)) if label.shape[-1] else label
+        label = _labels(problem) if may_sync else _one_group(problem.C)
+        if label.shape[-1] == 1:
+            return cls(label, label.expand(*label.shape[:-1], problem.lower.shape[-1]))
+        of_row = label.take_along_dim(problem.C.abs().argmax(-1), -1)
         return cls(label, join([of_row, label], -1) if problem.has_identity_rows else of_row)
 
-    def largest(self, values: Tensor) -> Tensor:
-        """Per variable, the largest value in its group."""
-        values, label = torch.broadcast_tensors(values, self.of_variable)
-        return values.scatter_reduce(-1, label, values, "amax").gather(-1, label)
-
-    def largest_of_rows(self, values: Tensor) -> Tensor:
-        """Per variable, the largest of these magnitudes among its group's rows."""
-        values, label = torch.broadcast_tensors(values, self.of_row)
+    def _reduced(self, values: Tensor, label: Tensor, how: str) -> Tensor:
+        """The "sum" or "amax" of magnitudes in each group."""
+        if self.of_variable.shape[-1] == 1:
+            return (
+                values.sum(-1, True)
+                if how == "sum" or not values.shape[-1]
+                else values.amax(-1, True)
+            )
+        values, label = torch.broadcast_tensors(values, label)
         zeros = values.new_zeros(*values.shape[:-1], self.of_variable.shape[-1])
-        return _at(zeros.scatter_reduce(-1, label, values, "amax"), self.of_variable)
+        return zeros.scatter_reduce(-1, label, values, how).take_along_dim(self.of_variable, -1)
 
-    def by_row(self, per_variable: Tensor) -> Tensor:
-        return _at(per_variable, self.of_row)
+    def largest(self, magnitudes: Tensor) -> Tensor:
+        return self._reduced(magnitudes, self.of_variable, "amax")
 
-    def typical(self, problem: Piecewise, bounds_share: Tensor, costs_share: Tensor) -> Typical:
-        """The shares, one per problem, say which `_magnitude` of the data counts."""
-        count, sides = problem.c.shape[-1], torch.cat([self.of_row] * 2, -1)
-        bounds = torch.cat([problem.upper, -problem.lower], -1)
+    def largest_of_rows(self, magnitudes: Tensor) -> Tensor:
+        return self._reduced(magnitudes, self.of_row, "amax")
+
+    def by_row(self, per_group: Tensor) -> Tensor:
+        if self.of_variable.shape[-1] == 1:
+            return per_group[..., :1].expand(*per_group.shape[:-1], self.of_row.shape[-1])
+        return per_group.take_along_dim(self.of_row, -1)
+
+    def _magnitude(self, values: Tensor, label: Tensor, share: Scalar) -> Tensor:
+        """Of each group's positive and finite entries; infinity if there is none.
+
+        A `share` of 0 gives the least of them, 1 the largest, and ½ their geometric mean.
+        """
+        values = values.nan_to_num(0, 0, 0).relu()
+
+        def least() -> Tensor:
+            return 1 / self._reduced(values.reciprocal().nan_to_num_(0, 0), label, "amax")
+
+        if not isinstance(share, Tensor) and share == 0:
+            return least()
+        high, counted = self._reduced(values, label, "amax"), (values > NOISE).to(values.dtype)
+        logs = self._reduced(values.clamp(min=NOISE).log2_().mul_(counted), label, "sum")
+        mean = torch.fmin((logs / self._reduced(counted, label, "sum")).exp2(), high)
+        if isinstance(share, Tensor):
+            mean = torch.where(share == 0, least(), torch.where(share == 1, high, mean))
+        return positive_or(mean, math.inf)
+
+    def typical(self, problem: Piecewise, bounds_share: Scalar, costs_share: Scalar) -> Typical:
+        """The shares, 0 or ½ or a tensor with one per problem, say which `_magnitude` counts."""
+        sides, bounds = (
+            torch.cat([self.of_row] * 2, -1),
+            torch.cat([problem.upper, -problem.lower], -1),
+        )
         # Bounds that x = 0 violates say more than those that it meets.
-        forced, bound = (_magnitude(b, sides, bounds_share, count) for b in (-bounds, bounds.abs()))
+        forced, bound = (self._magnitude(b, sides, bounds_share) for b in (-bounds, bounds.abs()))
         if problem.cap is None:
-            cost = _magnitude(problem.c.abs(), self.of_variable, costs_share, count)
+            cost = self._magnitude(problem.c.abs(), self.of_variable, costs_share)
         else:
-            cost = _magnitude(problem.cap, self.of_row, costs_share, count)
-        curvature = _magnitude(problem.diagonal(), self.of_variable, costs_share, count)
+            cost = self._magnitude(problem.cap, self.of_row, costs_share)
+        curvature = self._magnitude(problem.diagonal(), self.of_variable, costs_share)
         free, flat = (
             positive_or(cost / curvature, math.inf),
             (problem.diagonal() <= 0).any(-1, True),
@@ -111,5 +127,7 @@ class Groups(NamedTuple):
         length = positive_or(forced, positive_or(unforced, 1.0))
         slopes = cost, length * curvature
         steepest = torch.maximum(*(positive_or(slope, 0.0) for slope in slopes))
-        slope = torch.where(costs_share == 0, torch.minimum(*slopes), steepest)
-        return Typical(*(_at(v, i) for i in self for v in (length, positive_or(slope, 1.0))))
+        wants_least = torch.zeros_like(length) + costs_share == 0
+        slope = positive_or(torch.where(wants_least, torch.minimum(*slopes), steepest), 1.0)
+        length, slope = (t.expand(*t.shape[:-1], problem.c.shape[-1]) for t in (length, slope))
+        return Typical(length, slope, self.by_row(length), self.by_row(slope))

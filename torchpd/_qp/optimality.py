@@ -41,14 +41,13 @@ class Magnitudes(NamedTuple):
     farthest: Tensor  # per variable; beyond it, rounding would hide the costs
 
     @classmethod
-    def of(cls, problem: Piecewise, batch: torch.Size, *, may_sync: bool = True) -> Magnitudes:
+    def of(cls, problem: Piecewise, *, may_sync: bool = True) -> Magnitudes:
         absolute = problem._replace(Q=problem.Q.abs(), C=problem.C.abs(), c=problem.c.abs())
         diagonal, groups = absolute.diagonal(), Groups.of(problem, may_sync)
         entangled = (diagonal if problem.is_diagonal else absolute.Q.sum(-1)) > diagonal
-        zero = diagonal.new_zeros(*batch, 1)
-        least = groups.typical(problem, zero, zero)
+        least = groups.typical(problem, 0.0, 0.0)
         free = positive_or(groups.largest(absolute.c) / groups.largest(diagonal), math.inf)
-        farthest = torch.finfo(zero.dtype).eps ** -FARTHEST * torch.maximum(free, least.length)
+        farthest = torch.finfo(free.dtype).eps ** -FARTHEST * torch.maximum(free, least.length)
         return cls(absolute, problem.bounding(), entangled, groups, least, farthest)
 
 

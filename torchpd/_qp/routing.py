@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .._methods.settings import Settings
+from .dense.linear import Schur
 from .dense.route import is_staged
 from .sparse.pattern import PATTERNS_KEPT, Places, analyse
 from .sparse.problem import Listed
@@ -25,24 +26,21 @@ class Sizes(NamedTuple):
 
 
 # Nanoseconds on the machine of `sparse.route`'s constants.
-_DENSE_CALL, _DENSE_STEP = 15e6, 5e6
-_PER_MATRIX_PRODUCT, _PER_PROBLEM_ENTRY = 0.15, 12.0
+_DENSE_CALL, _DENSE_STEP = 30e6, 10e6
+_PER_PRODUCT, _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 0.1, 60.0, 10.0
 _STEPS = 16
 
 
-def _dense_cost(places: Places, sizes: Sizes, capped: bool) -> float:
+def _dense_cost(sizes: Sizes, capped: bool, curved: int) -> float:
     n, rows, count = sizes.variables, sizes.rows, sizes.batch.numel()
-    diagonal = np.count_nonzero(np.frombuffer(places.of_Q, np.int64) % (n + 1) == 0)
+    side, other = sorted((n, sizes.duals)) if capped else (n, n + rows)
+    step = _DENSE_STEP + count * side * other * (side * _PER_PRODUCT + _PER_MATRIX_ENTRY)
     if capped:
-        side, other = sorted((n, sizes.duals))
-        return _STEPS * (
-            _DENSE_STEP + count * side * other * (side * _PER_MATRIX_PRODUCT + _PER_PROBLEM_ENTRY)
-        )
-    shared = sizes.matrices.numel() * n * (n + rows) ** 2 * _PER_MATRIX_PRODUCT
-    cost = _DENSE_CALL + shared + count * (n + rows) ** 2 * _PER_PROBLEM_ENTRY
-    if diagonal < n or rows > 4 * n:  # polishing has no factor of Q to reuse
-        cost += _STEPS * (_DENSE_STEP + count * n * n * (n + rows) * _PER_MATRIX_PRODUCT)
-    return cost
+        return _DENSE_CALL + _STEPS * step
+    per_entry = sizes.matrices.numel() * (_PER_MATRIX_ENTRY + n * _PER_PRODUCT / 2)
+    cost = _DENSE_CALL + (n + rows) ** 2 * (per_entry + count * _PER_PROBLEM_ENTRY)
+    # Without a factor of Q to reuse, polishing alone seldom ends the solve.
+    return cost if curved == n and Schur.suits(n, rows) else cost + _STEPS * step
 
 
 def is_eligible(settings: Settings) -> bool:
@@ -53,8 +51,16 @@ def is_eligible(settings: Settings) -> bool:
 
 @functools.lru_cache(PATTERNS_KEPT)
 def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int) -> bool:
-    budget, count = _dense_cost(places, sizes, capped), sizes.batch.numel()
-    return least_cost(places, count) <= budget and plan(analyse(places), count)[1] <= budget
+    n, count = sizes.variables, sizes.batch.numel()
+    curved = np.count_nonzero(np.frombuffer(places.of_Q, np.int64) % (n + 1) == 0)
+    budget, entries = (
+        _dense_cost(sizes, capped, int(curved)),
+        len(places.of_Q) / 2 + len(places.of_C),
+    )
+    return (
+        least_cost(entries / 8, n + places.c_rows, count) <= budget
+        and plan(analyse(places), count)[1] <= budget
+    )
 
 
 @functools.lru_cache(PATTERNS_KEPT)

@@ -8,7 +8,7 @@ active-set method, instead of by a new factorization per round.
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -17,26 +17,29 @@ from torch import Tensor
 from ..._jit.compiling import helper, kernel
 from ..._jit.threads import run_jobs
 
+Array = np.ndarray
+Bounds = tuple[Array, Array, Array]
+
 _DEPENDENT = 1e-11  # a pivot this small, relative to its diagonal entry, marks a dependent row
 _SHARED_ENTRIES = 30_000
 _U = np.uint64  # spares every access the test for a negative index, so that loops vectorize
 
 
 @helper
-def _subtract(target: Any, factor: float, source: Any, start: int, stop: int) -> None:
+def _subtract(target: Array, factor: float, source: Array, start: int, stop: int) -> None:
     for i in range(_U(start), _U(stop)):
         target[i] -= factor * source[i]
 
 
 @helper
-def _forward(R: Any, size: int, vector: Any) -> None:
+def _forward(R: Array, size: int, vector: Array) -> None:
     for i in range(size):
         vector[i] /= R[i, i]
         _subtract(vector, vector[i], R[i], i + 1, size)
 
 
 @helper
-def _backward(R: Any, size: int, vector: Any) -> None:
+def _backward(R: Array, size: int, vector: Array) -> None:
     for i in range(size - 1, -1, -1):
         total, row = 0.0, R[i]
         for j in range(_U(i + 1), _U(size)):
@@ -45,11 +48,17 @@ def _backward(R: Any, size: int, vector: Any) -> None:
 
 
 @helper
-def _try_append(S: Any, R: Any, members: Any, size: int, row: int, column: Any) -> bool:
-    """Fails on a dependent row. Leaves R⁻ᵀ·S[members, row] in `column`."""
-    for i in range(size):
+def _try_append(
+    S: Array, R: Array, members: Array, size: int, row: int, column: Array, known: int
+) -> bool:
+    """Fails on a dependent row. Leaves R⁻ᵀ·S[members, row] in `column`, `known` entries given."""
+    for i in range(known, size):
         column[i] = S[row, members[i]]
-    _forward(R, size, column)
+        for j in range(known):
+            column[i] -= R[j, i] * column[j]
+    for i in range(known, size):
+        column[i] /= R[i, i]
+        _subtract(column, column[i], R[i], i + 1, size)
     pivot = S[row, row]
     for i in range(_U(size)):
         pivot -= column[i] * column[i]
@@ -62,7 +71,39 @@ def _try_append(S: Any, R: Any, members: Any, size: int, row: int, column: Any) 
 
 
 @helper
-def _remove(R: Any, members: Any, size: int, position: int) -> None:
+def _append_all(
+    S: Array, R: Array, members: Array, waiting: Array, count: int, columns: Array
+) -> int:
+    """Those that are independent, four in each pass over R. Marks the others by −1 − row."""
+    size, (a, b, c, d) = 0, (columns[0], columns[1], columns[2], columns[3])
+    for first in range(0, count, 4):
+        for k in range(4):
+            source = S[waiting[min(first + k, count - 1)]]
+            for i in range(size):
+                columns[k, i] = source[members[i]]
+        for i in range(size):
+            row, inverse = R[i], 1 / R[i, i]
+            p, q, r, s = a[i] * inverse, b[i] * inverse, c[i] * inverse, d[i] * inverse
+            a[i], b[i], c[i], d[i] = p, q, r, s
+            for j in range(_U(i + 1), _U(size)):
+                entry = row[j]
+                a[j], b[j], c[j], d[j] = (
+                    a[j] - p * entry,
+                    b[j] - q * entry,
+                    c[j] - r * entry,
+                    d[j] - s * entry,
+                )
+        known = size
+        for k in range(first, min(first + 4, count)):
+            if _try_append(S, R, members, size, waiting[k], columns[k - first], known):
+                size += 1
+            else:
+                waiting[k] = -1 - waiting[k]
+    return size
+
+
+@helper
+def _remove(R: Array, members: Array, size: int, position: int) -> None:
     for i in range(size):
         row = R[i]
         for j in range(_U(max(position, i - 1)), _U(size - 1)):
@@ -81,8 +122,8 @@ def _remove(R: Any, members: Any, size: int, position: int) -> None:
 
 @helper
 def _step_until_blocked(
-    y: Any, side: Any, members: Any, size: int, move: Any, longest: float
-) -> Any:
+    y: Array, side: Array, members: Array, size: int, move: Array, longest: float
+) -> tuple[int, float]:
     """Move the members' multipliers until one reaches zero; returns its position and the step."""
     blocker, length = -1, longest
     for i in range(size):
@@ -99,7 +140,7 @@ def _step_until_blocked(
 
 @helper
 def _most_violated(
-    S: Any, bounds: Any, y: Any, members: Any, size: int, image: Any, slack: float
+    S: Array, bounds: Bounds, y: Array, members: Array, size: int, image: Array, slack: float
 ) -> int:
     free, lower, upper = bounds
     for j in range(len(y)):
@@ -117,18 +158,22 @@ def _most_violated(
 
 
 @helper
-def _correct(S: Any, bounds: Any, y: Any, slack: float, R: Any, members: Any, vectors: Any) -> None:
+def _correct(
+    S: Array, bounds: Bounds, y: Array, slack: float, R: Array, lists: Array, vectors: Array
+) -> None:
     """Turn the guess in y into multipliers. Gives up early if the problem looks infeasible."""
     (free, lower, upper), side, move, image = bounds, vectors[0], vectors[1], vectors[2]
-    size = 0
+    count, members, waiting = 0, lists[0], lists[1]
     for equalities in (True, False):
         for row in range(len(y)):
             if (lower[row] == upper[row]) == equalities:
                 side[row] = 0.0 if equalities else 1.0 if y[row] > 0 else -1.0
-                if (equalities or y[row] != 0) and _try_append(S, R, members, size, row, move):
-                    size += 1
-                else:
-                    y[row] = 0.0
+                waiting[count] = row
+                count += equalities or y[row] != 0
+    size = _append_all(S, R, members, waiting, count, vectors[1:])
+    for k in range(count):
+        if waiting[k] < 0:
+            y[-1 - waiting[k]] = 0.0
     joining = -1
     for _ in range(10 * len(y) + 10):
         if joining < 0:
@@ -145,7 +190,7 @@ def _correct(S: Any, bounds: Any, y: Any, slack: float, R: Any, members: Any, ve
                 if joining < 0 or lower[joining] == upper[joining]:
                     return
                 side[joining] = 1.0 if image[joining] > upper[joining] else -1.0
-        elif _try_append(S, R, members, size, joining, move):
+        elif _try_append(S, R, members, size, joining, move, 0):
             size, joining, blocker = size + 1, -1, -1
         else:  # trade multipliers along the dependency, which leaves x where it is
             _backward(R, size, move)
@@ -162,24 +207,30 @@ def _correct(S: Any, bounds: Any, y: Any, slack: float, R: Any, members: Any, ve
 
 @kernel
 def _correct_all(
-    S: Any, owners: Any, bounds: Any, y: Any, slack: Any, R: Any, members: Any, vectors: Any
+    S: Array,
+    owners: Array,
+    bounds: Bounds,
+    y: Array,
+    slack: Array,
+    R: Array,
+    lists: Array,
+    vectors: Array,
 ) -> None:
     for k in range(len(y)):
         own = bounds[0][k], bounds[1][k], bounds[2][k]
-        _correct(S[owners[k]], own, y[k], slack[k], R, members, vectors)
+        _correct(S[owners[k]], own, y[k], slack[k], R, lists, vectors)
 
 
 @kernel
 def _solve_all(
-    S: Any, owners: Any, active: Any, values: Any, clean: Any, R: Any, members: Any, vectors: Any
+    S: Array, owners: Array, active: Array, values: Array, R: Array, lists: Array, vectors: Array
 ) -> None:
     for k in range(len(values)):
-        size, vector = 0, vectors[0]
+        count, vector, members, waiting = 0, vectors[0], lists[0], lists[1]
         for row in range(values.shape[1]):
-            if active[k, row]:
-                independent = _try_append(S[owners[k]], R, members, size, row, vector)
-                size += independent
-                clean[k] &= independent
+            waiting[count] = row
+            count += active[k, row]
+        size = _append_all(S[owners[k]], R, members, waiting, count, vectors[1:])
         for i in range(size):
             vector[i] = values[k, members[i]]
         _forward(R, size, vector)
@@ -187,11 +238,15 @@ def _solve_all(
         for row in range(values.shape[1]):
             values[k, row] = 0.0
         for i in range(size):
-            values[k, members[i]] = vector[i] if clean[k] else 0.0
+            values[k, members[i]] = vector[i] if size == count else 0.0
 
 
 def _for_each(
-    function: Any, complement: Tensor, rank: int, batch: torch.Size, arguments: Any
+    function: Callable[..., None],
+    complement: Tensor,
+    rank: int,
+    batch: torch.Size,
+    arguments: Callable[[slice], tuple[object, ...]],
 ) -> None:
     """Call a kernel on slices of the batch; `arguments(slice)` gives those that are per problem."""
     total, count = complement.shape[-1], batch.numel()
@@ -202,7 +257,11 @@ def _for_each(
     def job(index: int) -> None:
         mine = slice(count * index // jobs, count * (index + 1) // jobs)
         most = min(total, rank)
-        memory = np.empty((most, most + 1)), np.empty(most + 1, np.int64), np.empty((3, total))
+        memory = (
+            np.empty((most, most + 1)),
+            np.empty((2, total + 1), np.int64),
+            np.empty((5, total)),
+        )
         function(S, owners[mine], *arguments(mine), *memory)
 
     run_jobs(job, jobs)
@@ -239,12 +298,11 @@ def solve_on_active(complement: Tensor, rank: int, active: Tensor, rhs: Tensor) 
     """The active rows' block of S, solved for `rhs`; zero where that block is singular."""
     result = rhs.clone(memory_format=torch.contiguous_format)
     masks, values = _rows(active, result), _rows(result, result)
-    clean = np.ones(len(values), bool)
     _for_each(
         _solve_all,
         complement,
         rank,
         rhs.shape[:-1],
-        lambda mine: (masks[mine], values[mine], clean[mine]),
+        lambda mine: (masks[mine], values[mine]),
     )
     return result

@@ -167,8 +167,12 @@ def sensitivities(
     """In the problem's own units. `curvature` is Q's shift, definiteness and factor."""
     (column, row), (shift, definite, schur), problem = units, curvature, units.apply(problem)
     active, scaled = problem.active(y / row), (grads[0] * column, grads[1] * row)
-    groups, half = Groups.of(problem, settings.tol > 0), torch.full_like(x[..., :1], 0.5)
-    weights = groups.typical(problem, half, half).stiffness()
+    groups = Groups.of(problem, settings.tol > 0)
+    if schur is not None and not any_true(~definite):  # then nothing is regularized at first
+        unit = groups.largest(problem.diagonal())
+        weights = unit, groups.by_row(unit)
+    else:
+        weights = groups.typical(problem, 0.5, 0.5).stiffness()
     system = _System(problem, active, groups, weights, shift, definite, schur)
     rhs = scaled[0], scaled[1] * active
     u, v, residual, singular = _solve_adjoint(system, rhs, settings)

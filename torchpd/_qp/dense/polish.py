@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import Scalar, largest, positive_or, select
+from ..._base.host import any_true
 from ..optimality import Errors, Magnitudes, Products, has_weak_rows, kkt_residual, with_ties
 from ..problem import Piecewise, put_all, take_all
 from .linear import KKTSolve, Schur, by_normal_equations, regularization
@@ -48,7 +49,9 @@ def judged(prepared: Prepared, x: Tensor, y: Tensor) -> tuple[Polished, Errors]:
     errors = Errors.of(problem, prepared.sizes, point)
     residual = kkt_residual(problem, point, errors)
     held = with_ties(problem, point, errors)
-    corner = ~prepared.definite[..., 0] & has_weak_rows(problem, prepared.sizes, held, errors)
+    corner = torch.zeros_like(residual, dtype=torch.bool)
+    if prepared.schur is None or any_true(~prepared.definite):
+        corner = ~prepared.definite[..., 0] & has_weak_rows(problem, prepared.sizes, held, errors)
     return Polished(point.x, y, residual, held, corner), errors
 
 

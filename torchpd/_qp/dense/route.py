@@ -58,14 +58,14 @@ def solve(
     y = None if start.dual is None else start.dual / units.row
     first = first_stage(problem, batch, Pair(x, y), settings, shift if staged else None)
     with torch.no_grad():
-        sizes = Magnitudes.of(problem, batch, may_sync=tol > 0)
+        sizes = Magnitudes.of(problem, may_sync=tol > 0)
     prepared = Prepared(problem, sizes, shift, definite, schur)
     method: Method = first.method
     if staged:
         method = Staged(prepared, first, settings, x is not None, kernels_for(schur, settings))
 
     def converted(solution: Solution) -> Solution:
-        x, y = solution[:2] if staged else first.convert(solution.x, solution.dual)
+        x, y = (solution.x[0], solution.dual) if staged else first.convert(*solution[:2])
         return solution._replace(x=x, dual=y)
 
     def restored(solution: Solution) -> Solution:
@@ -74,12 +74,13 @@ def solve(
         return Solution(solution.x * units.column, solution.dual * units.row, status, *solution[3:])
 
     shown = callback and (lambda step: callback(restored(converted(step))))
-    solution = converted(iterate(method, shift.new_zeros(batch), shown))
-    with torch.no_grad():
-        x, y = solution.x.detach(), solution.dual
-        if not isinstance(method, Staged) or settings.max_iter <= method.handover:
-            y = rough_guess(problem, x, y)
-        held = judged(prepared, x, y)[0].held * units.row
+    solution = iterate(method, shift.new_zeros(batch), shown)
+    held, solution = solution.x[1] if staged else None, converted(solution)
+    x, y = solution.x.detach(), solution.dual.detach()
+    if held is None:
+        rough = not isinstance(method, Staged) or settings.max_iter <= method.handover
+        with torch.no_grad():
+            held = judged(prepared, x, rough_guess(problem, x, y) if rough else y)[0].held
     if tol and not staged:
         solution = solution._replace(x=problem.within_bounds(x) + (solution.x - x))
     solution, violation = restored(solution), None
@@ -88,7 +89,7 @@ def solve(
     # The SVM's Q varies over the batch, unlike the matrices, so it counts as singular later on.
     definite = definite if problem.cap is None else torch.zeros_like(shift)
     curvature = torch.cat([shift, definite.to(shift.dtype)], -1)
-    saved = {"held": held, "curvature": curvature, **units._asdict()}
+    saved = {"held": held * units.row, "curvature": curvature, **units._asdict()}
     return Outcome(solution, violation, saved | (schur._asdict() if schur else {}))
 
 

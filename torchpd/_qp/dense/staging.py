@@ -46,6 +46,7 @@ class State(NamedTuple):
     first: object = None  # the first stage's state, until it hands over
     inner: interior.Interior | None = None
     has_ray: Tensor | None = None  # then all that is left to find out is whether x can be feasible
+    held: Tensor | None = None  # y with its ties, if the first polish found all of them
 
 
 class Staged(Method[State]):
@@ -82,7 +83,7 @@ class Staged(Method[State]):
         if not any_true(has_ray):
             return few
         problem = few.problem._replace(c=few.problem.c * ~has_ray.unsqueeze(-1))
-        return few._replace(problem=problem, sizes=Magnitudes.of(problem, has_ray.shape))
+        return few._replace(problem=problem, sizes=Magnitudes.of(problem))
 
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
         assert live is not None
@@ -116,8 +117,10 @@ class Staged(Method[State]):
             found = polished if found is None else select(found.residual <= tol, found, polished)
         # Interior-point steps end amid the solutions, where the backward pass can tell.
         usable = ~found.corner | (done == self.settings.max_iter)
-        x, y = select(usable & (found.residual <= tol), found[:2], state[:2])
-        return state._replace(x=x, y=y), Verdict(found.residual.where(usable, math.inf))
+        passed = usable & (found.residual <= tol)
+        x, y = select(passed, found[:2], state[:2])
+        held = None if any_true(~passed) else found.held
+        return state._replace(x=x, y=y, held=held), Verdict(found.residual.where(usable, math.inf))
 
     def _polished(self, x: Tensor, y: Tensor) -> Polished:
         prepared, tol = self.prepared, self.settings.tol
@@ -162,5 +165,5 @@ class Staged(Method[State]):
         y = select(infeasible, weights, y)
         return State(x, y, None, inner, has_ray), Verdict(residual, infeasible, unbounded)
 
-    def answer(self, state: State) -> tuple[Tensor, Tensor]:
-        return state.x, state.y
+    def answer(self, state: State) -> tuple[object, Tensor]:
+        return (state.x, state.held), state.y

@@ -14,7 +14,7 @@ from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE
 from ..dense.linear import regularization
 from ..outcome import Outcome, Sensitivities
-from .pattern import Pattern, Places
+from .pattern import Pattern
 from .problem import Listed, array, tensor
 
 LANES = 8  # doubles in the kernel's vectors
@@ -23,7 +23,7 @@ REPORT = 6  # numbers per problem
 _UNCHECKED_TOL = 1e-9  # where refinement stops under backward_tol=0
 
 # Nanoseconds, fitted on one core with AVX-512. Only their ratios to `dense_cost` matter.
-_PER_PRODUCT, _PER_ENTRY, _PER_ROW = 0.6, 12.0, 110.0
+_PER_PRODUCT, _PER_ENTRY, _PER_ROW = 0.35, 11.0, 110.0
 _LANES_CACHED, _LANES_UNCACHED = 2.2, 4.0  # what all lanes cost, in problems solved alone
 _CACHED_ENTRIES = 12_000
 _USUAL_STEPS = 16
@@ -48,10 +48,9 @@ def plan(pattern: Pattern, count: int) -> tuple[int, float]:
     return width, _USUAL_STEPS * step_cost(pattern) * turns
 
 
-def least_cost(places: Places, count: int) -> float:
+def least_cost(entries: float, nodes: int, count: int) -> float:
     """Of any ordering, which spares dense matrices their analysis."""
-    entries = (len(places.of_Q) / 2 + len(places.of_C)) / 8
-    products = entries**2 / (2 * (places.variables + places.c_rows))
+    products = entries**2 / (2 * nodes)
     return (
         _USUAL_STEPS * (_PER_PRODUCT * products + 2 * _PER_ENTRY * entries) * _turns(count, True)[1]
     )
