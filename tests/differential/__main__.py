@@ -5,11 +5,14 @@ import collections
 import importlib
 import sys
 
+import torch
+
 parser = argparse.ArgumentParser(prog="python -m differential", description=__doc__)
 parser.add_argument("family", choices=["qp", "svm", "general"])
 parser.add_argument("first", type=int)
 parser.add_argument("count", type=int)
 args = parser.parse_args()
+torch.set_num_threads(1)
 check = importlib.import_module(f"differential.{args.family}").check
 seeds = collections.defaultdict(list)
 for seed in range(args.first, args.first + args.count):

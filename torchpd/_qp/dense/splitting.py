@@ -31,6 +31,7 @@ from .staging import FirstStage
 
 # Before polishing. Linearized iterations are far cheaper than the Newton steps that they save.
 _EXACT_ITERATIONS, _LINEARIZED_ITERATIONS = 10, 100
+_ROW_PENALTY = 4.0  # times the curvature gives the best guess for general rows; for bounds, 1 does
 _MIXED = 1e3  # times the lower quartile
 
 
@@ -68,7 +69,8 @@ class _FixedPenalty(Stepping[Point]):
     ) -> None:
         super().__init__(settings)
         self.split, self.origin = split, origin
-        beta = positive_or(problem.diagonal().mean(-1, keepdim=True), 1.0)
+        share = problem.C.shape[-2] / max(1, problem.lower.shape[-1])
+        beta = _ROW_PENALTY**share * positive_or(problem.diagonal().mean(-1, keepdim=True), 1.0)
         matrix = (problem.C.mT @ problem.C * beta.unsqueeze(-1)).add_(problem.Q)
         ridge = torch.finfo(beta.dtype).eps ** 0.45  # keeps the matrix definite
         extra = beta * (ridge + problem.has_identity_rows) + 2 * shift
