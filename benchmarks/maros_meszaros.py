@@ -9,7 +9,9 @@ import torch
 
 import torchpd
 from tests.public_data import MarosMeszaros, maros_meszaros_optima
-from torchpd._qp.sparse.pattern import analyse
+from torchpd._qp import routing
+from torchpd._qp.cpu import driver
+from torchpd._qp.sparse import pattern
 
 from .harness import milliseconds, print_table, race
 
@@ -37,7 +39,8 @@ def our_runner(problem):
     arguments = problem.arguments(sparse=True)
 
     def run():
-        analyse.cache_clear()  # Clarabel, too, orders the matrix in every run
+        for cache in (pattern.analyse, driver._layout, routing._is_cheaper, routing._width):
+            cache.cache_clear()  # Clarabel, too, orders the matrix in every run
         solution = torchpd.QP(on_failure="ignore").solve(**arguments)
         return solution.x.numpy() if solution.converged else np.full(len(problem.q), np.nan)
 

@@ -70,6 +70,15 @@ def with_huge_costs(rng, d, x):
     return d["c"] + side * (rng.random(len(x)) < 0.5) * 10.0 ** rng.choice([6, 10, 12, 15])
 
 
+def solved(leaves, backend, neighbours):
+    """Alone, or in the kernel's lanes beside problems with other costs."""
+    if not neighbours:
+        return torchpd.QP(backend=backend).solve(**leaves)
+    others = leaves["c"].detach() * torch.linspace(-3, 4, neighbours)[:, None]
+    batch = torchpd.QP().solve(**leaves | {"c": torch.cat([others, leaves["c"][None]]).roll(3, 0)})
+    return torchpd.Solution(*(part[2] for part in batch))
+
+
 def check(seed):
     rng = np.random.default_rng(seed)
     d = draw(rng)
@@ -82,7 +91,7 @@ def check(seed):
     leaves = {name: torch.tensor(v * scale[name]).requires_grad_() for name, v in given.items()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchpd.ConvergenceWarning)
-        solution = torchpd.QP(backend=backend).solve(**leaves)
+        solution = solved(leaves, backend, neighbours=8 * (seed % 4 == 0))
     if solution.status == torchpd.Status.MAX_ITER:
         return "honest failure"
     assert solution.status == expected, f"status {solution.status}, expected {expected!r}"

@@ -16,10 +16,10 @@ from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
 from .._torch.options import Options
+from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
 from .shortcut import solve_directly
 from .solver import run_piecewise, settings_for
 from .sparse.tensors import as_entries, is_sparse
-from .statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -21,10 +21,10 @@ from .._base.tangents import in_forward_mode
 from .._methods.settings import Settings
 from .._solution import Solution
 from .outcome import Sensitivities
+from .qp_statement import DenseQPSolver, listed_qp, matrix_terms, vector_gradients
 from .routing import Sizes, is_eligible, sparse_width, width_of
 from .sparse import route
 from .sparse.problem import Listed, entries_of, is_finite
-from .statement import DenseQPSolver, listed_qp, matrix_terms, vector_gradients
 
 Argument = Tensor | float | None
 _NAMES, _NDIMS = zip(*DenseQPSolver.own_ndims.items(), strict=True)

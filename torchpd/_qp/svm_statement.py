@@ -1,0 +1,157 @@
+"""The elastic-net SVM as a piecewise problem, and the gradients of its data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._base import arguments
+from .._base.batch import join, largest, matvec
+from .._base.host import any_true, widest_float
+from .._methods.settings import Settings
+from .._solution import Callback
+from .._torch.solver import Named, Pair
+from ..terms._losses import LABELS, are_not_signs
+from .dense.route import is_staged
+from .outcome import Outcome, Sensitivities, outer_sum
+from .problem import Piecewise
+from .routing import Sizes
+from .solver import PiecewiseSolver
+from .sparse.problem import Entries, Listed, array, entries_of, listed
+from .subspace import Span
+
+
+class SVMData(NamedTuple):
+    features: Tensor
+    labels: Tensor
+    l1: Tensor
+    l2: Tensor
+    data_eps: float
+    intercept: bool
+
+
+class SVMSolver(PiecewiseSolver[SVMData]):
+    """A sample's hinge is a capped bound on its score, and |x| a capped bound at zero."""
+
+    name, layer, problem = "elastic_net_svm", "ElasticNetSVM", SVMData
+    own_ndims = {"features": 2, "labels": 1, "l1": 0, "l2": 0}
+    ridge = "l2 > 0, and a constant feature in place of the intercept"
+    is_diagonal = True
+
+    def sizes(self, data: SVMData) -> Sizes:
+        batch = arguments.batch_shape(self.batch_shapes(data))
+        samples, size = data.features.shape[-2], data.features.shape[-1] + int(data.intercept)
+        return Sizes(batch, data.features.shape[:-2], size, samples + size, samples)
+
+    def faults(self, data: SVMData) -> list[tuple[Tensor, str]]:
+        return [
+            (are_not_signs(data.labels).any(-1), LABELS),
+            (data.l1 < 0, "l1 has negative entries; pass it through softplus or exp"),
+            (data.l2 < 0, "l2 has negative entries; pass it through softplus or exp"),
+        ]
+
+    def state(self, data: SVMData) -> Piecewise:
+        features, labels, l1, l2 = data[:4]
+        penalized = features.new_ones(features.shape[-1])
+        if data.intercept:
+            features = pad(features, (0, 1), value=1.0)
+            penalized = pad(penalized, (0, 1))
+        zeros = torch.zeros_like(penalized)
+        meaningless = (labels.abs() != 1).any(-1) | (l1 < 0) | (l2 < 0)
+        margin = torch.ones_like(labels)
+        return Piecewise(
+            Q=l2.clamp(min=0)[..., None, None] * penalized,
+            C=features,
+            c=torch.where(meaningless.unsqueeze(-1), math.nan, zeros),
+            lower=join([torch.where(labels > 0, margin, -math.inf), zeros], -1),
+            upper=join([torch.where(labels > 0, math.inf, -margin), zeros], -1),
+            cap=join([margin / labels.shape[-1], l1.unsqueeze(-1) * penalized], -1),
+        )
+
+    def listed(self, data: SVMData) -> Listed:
+        Q, C, *vectors = self.state(self._widened(data))
+        diagonal = Entries(np.arange(Q.shape[-1]) * (Q.shape[-1] + 1), array(Q[..., 0, :]))
+        c, lower, upper, cap = (array(cast(Tensor, vector)) for vector in vectors)
+        return listed(diagonal, entries_of(array(C)), C.shape[-2], c, lower, upper, cap)
+
+    def _completed(self, data: SVMData, start: Pair) -> Pair:
+        """With the multipliers of |x|, which follow from the samples' own."""
+        if start.x is None or start.dual is None:
+            return start
+        (samples, size), l1 = data.features.shape[-2:], data.l1.detach().unsqueeze(-1)
+        y, x = start.dual[..., :samples], start.x[..., :size]
+        of_x = torch.where(x == 0, -matvec(data.features.detach().mT, y), x.sign() * l1)
+        return start._replace(dual=pad(torch.cat([y, of_x], -1), (0, int(data.intercept))))
+
+    def _span(self, data: SVMData, settings: Settings) -> Span | None:
+        scheduled = settings.schedule is not None or settings.factors is not None
+        if scheduled or not is_staged(settings) or widest_float(data.l1.device) != torch.float64:
+            return None
+        return None if any_true((data.l1 != 0) | ~(data.l2 > 0)) else Span.of(data.features)
+
+    def outcome(
+        self,
+        data: SVMData,
+        sizes: Sizes,
+        start: Pair,
+        settings: Settings,
+        callback: Callback | None,
+    ) -> Outcome:
+        span = None if callback else self._span(data, settings)
+        if span is None:
+            return super().outcome(data, sizes, self._completed(data, start), settings, callback)
+        small, samples = data._replace(features=span.coordinates), sizes.duals
+        fewer = self.sizes(small)
+        x = None if start.x is None else span.project(start.x.double())
+        y = None if start.dual is None else start.dual[..., : fewer.rows]
+        solution, _, saved = super().outcome(small, fewer, Pair(x, y), settings, None)
+        x, coordinates = span.expand(solution.x), solution.x[..., :samples]
+        scores = matvec(span.features, x[..., : span.features.shape[-1]])
+        error = largest(scores - matvec(span.coordinates, coordinates))
+        if any_true(error > settings.tol * largest(scores).clamp(min=1)):
+            return super().outcome(data, sizes, start, settings, None)
+        y, held = (
+            pad(t[..., :samples], (0, sizes.variables)) for t in (solution.dual, saved["held"])
+        )
+        return Outcome(solution._replace(x=x, dual=y), None, {"held": held})
+
+    def sensitivities(
+        self,
+        data: SVMData,
+        x: Tensor,
+        saved: Named,
+        grads: tuple[Tensor, Tensor],
+        settings: Settings,
+        of_matrix: bool,
+    ) -> Sensitivities:
+        if (span := self._span(data, settings)) is None:
+            return super().sensitivities(data, x, saved, grads, settings, of_matrix)
+        small, samples = data._replace(features=span.coordinates), data.labels.shape[-1]
+        rows, inside = self.sizes(small).rows, span.project(grads[0])
+        held, grad_y = saved["held"][..., :rows], grads[1][..., :rows]
+        found = super().sensitivities(
+            small, span.project(x), {"held": held}, (inside, grad_y), settings, of_matrix
+        )
+        ridge = data.l2.unsqueeze(-1)  # alone resists a move out of the span
+        u = span.expand(found.u - inside / ridge) + grads[0] / ridge
+        return found._replace(x=x, u=u, cap_gradient=pad(-x.sign() * u, (samples, 0)))
+
+    def dual_signs(self, data: SVMData) -> Tensor:
+        return -data.labels.detach().sign()
+
+    def data_gradients(self, data: SVMData, found: Sensitivities, needs: Collection[str]) -> Named:
+        samples, size = data.features.shape[-2:]
+        x, u = found.x[..., :size], found.u[..., :size]
+        gradients = {"l1": found.cap_gradient[..., samples : samples + size].sum(-1)}
+        if "features" in needs:
+            left = -torch.stack([found.y[..., :samples], found.v[..., :samples]], -2)
+            gradients["features"] = outer_sum(
+                left, torch.stack([u, x], -2), data.features.shape[:-2]
+            )
+        return gradients | {"l2": -(u * x).sum(-1)}
