@@ -196,3 +196,5 @@ def test_a_huge_bound_does_not_excuse_an_empty_row(backend):
     layer = QP(backend=backend, on_failure="ignore")
     found = layer.solve(eye(2), double(1, 1), A=double([0, 0]), b=1e-6, upper=double(1, 1e12))
     assert found.status == Status.INFEASIBLE
+    found = layer.solve(eye(2), double(1, 1), A=double([0, 0]), b=1e-8, upper=1e12)
+    assert found.status == Status.INFEASIBLE

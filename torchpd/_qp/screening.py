@@ -14,6 +14,7 @@ from .problem import Piecewise
 
 EMPTY_ROW_ULPS = 8  # of the other bounds
 BOUNDS_SPREAD = 1e4  # a bound this far above the least one says nothing of their rounding
+LARGEST_USUAL = 1e3  # nor does one above this, since an empty row may have units of its own
 _CERTIFIED = 1e-6  # weights that cancel to this share are a certificate
 
 
@@ -36,7 +37,7 @@ def screened(
         bounds = torch.maximum(lower.nan_to_num(0, 0, 0).abs(), upper.nan_to_num(0, 0, 0).abs())
         least = positive_or(bounds * ~empty, math.inf).amin(-1) if bounds.shape[-1] else 0
         usual = positive_or(largest(bounds * ~empty).clamp(max=BOUNDS_SPREAD * least), 1.0)
-        slack = EMPTY_ROW_ULPS * data_eps * usual.unsqueeze(-1)
+        slack = EMPTY_ROW_ULPS * data_eps * usual.clamp(max=LARGEST_USUAL).unsqueeze(-1)
         impossible = impossible | (empty & ((lower > slack) | (upper < -slack)))
     contradictory = impossible.any(-1)
     skipped = (broken | contradictory).unsqueeze(-1)

@@ -10,7 +10,7 @@ from ...terms._quadratic import NEGATIVE_SHARE
 from .. import units
 from ..groups import NOISE
 from ..optimality import FARTHEST
-from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS
+from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
 from ..sparse.route import DATA_EPS
 from .frame import EPS, HAIR, INF, Work, is_finite, ratio
 from .linear import factorize
@@ -56,7 +56,7 @@ def _screen(w: Work, broken: Flag) -> None:
         widest.set(widest.at_least(w.where(size > 0, bound, 0)))
         least.set(least.at_most(w.where((size > 0) & (bound > 0), bound, INF)))
     usual = w.positive_or(widest.at_most(BOUNDS_SPREAD * least), 1)
-    slack = EMPTY_ROW_ULPS * w.setting(DATA_EPS) * usual
+    slack = EMPTY_ROW_ULPS * w.setting(DATA_EPS) * usual.at_most(LARGEST_USUAL)
     w.violation = w.relative_violation = 0
     for i in () if w._capped else w.rows():
         lower, upper, empty = w.lower[i], w.upper[i], w.row_spare[i].equals(0)
