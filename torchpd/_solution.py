@@ -129,3 +129,14 @@ def report_not_unique(layer: str, which: Tensor, ridge: str, action: str) -> Non
     if action != "ignore" and (which := read(which)).any():
         cause = f"have a solution that is not unique, and so no derivative: add a ridge ({ridge})"
         _announce(f"{layer} backward: {_counted(which, cause)}.", action)
+
+
+def report_contested(layer: str, which: Tensor, action: str) -> None:
+    """Say that the masked problems' gradient by the constraints' data is a compromise."""
+    if action != "ignore" and (which := read(which)).any():
+        cause = (
+            "have more entries on kinks than the constraints leave room for, so the gradient of "
+            "the operators and of b holds only for changes that keep them all there: smooth the "
+            "kinks, or detach that data"
+        )
+        _announce(f"{layer} backward: {_counted(which, cause)}.", action)

@@ -243,3 +243,12 @@ def test_data_that_a_mask_excludes_does_not_count(parts):
         return torch.cat([x, *torch.autograd.grad(x.square().sum(), y)])
 
     close(run(tensor(1, math.nan, 2, math.inf)), run(tensor(1, 0, 2, 0)), 0)
+
+
+def test_entries_that_compete_to_leave_their_kinks_are_reported():
+    """x is (b, 0) for any small b, but the gradient cannot tell which entry will move."""
+    b = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    ones, weights = torch.ones(1, 2).double(), torch.tensor([1.0, 2.0]).double()
+    x = torchpd.LALM()(terms.SquaredDistance(0 * weights), terms.L1(weights), ones, b)
+    with pytest.warns(torchpd.ConvergenceWarning, match="on kinks"):
+        x[0].backward()

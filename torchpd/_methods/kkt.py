@@ -21,7 +21,7 @@ from torch import Tensor
 from .._base.batch import flatten, norm, positive_or, ratio, select, spread
 from .._base.host import any_true, without_autocast
 from .._base.krylov import minres
-from .._solution import Solution, Status, report_not_unique
+from .._solution import Solution, Status, report_contested, report_not_unique
 from .entrywise import measure_entries
 from .guards import Final, has_solution, report_backward, screen
 from .optimality import measure
@@ -76,8 +76,9 @@ class _Adjoint:
 
     def solve(
         self, grads: list[Tensor], tol: float, max_iter: int, crossing: bool
-    ) -> tuple[list[Tensor], Tensor, Tensor]:
-        """The adjoints, the relative residual, and whether the system has no solution.
+    ) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+        """The adjoints, the relative residual, whether the system has no solution, and whether
+        several held entries could each be the one to cross.
 
         `crossing` asks for a μ that is right also where the constraints alone move held entries.
         """
@@ -126,6 +127,7 @@ class _Adjoint:
         left = ratio(norm(rhs - apply(vector), batch_ndim), norm(rhs, batch_ndim))
         inconsistent = left > _UNEXPLAINED * residual.clamp(min=tol)
         crossable = list(map(held_at_kinks, blocks, self.point.variables, J)) if crossing else []
+        contested = torch.zeros_like(inconsistent)
         if any(map(any_true, crossable)):
             # Where the free entries leave μ open, a change of A or b drags held entries across
             # their kinks. Those are then free too, so μ is chosen to make their aᵢ vanish.
@@ -133,9 +135,12 @@ class _Adjoint:
             rhs = pack([*map(torch.zeros_like, scaled), balance * image])
             vector, crossing_residual = minres(apply_crossing, rhs, tol, max_iter)
             multiplier = multiplier + balance * unpack(vector)[-1]
-            adjoints = adjoints_for(scaled, multiplier)
-            residual = torch.maximum(residual, crossing_residual)
-        return [*adjoints, multiplier], residual, inconsistent
+            before, adjoints = pack(adjoints), adjoints_for(scaled, multiplier)
+            residual, after = torch.maximum(residual, crossing_residual), pack(adjoints)
+            held = pack([mask.expand_as(a) for mask, a in zip(crossable, adjoints, strict=True)])
+            unmet = (held * (after - before) * after).abs().sum(-1)
+            contested = unmet > tol**0.5 * before.square().sum(-1)
+        return [*adjoints, multiplier], residual, inconsistent, contested
 
 
 class _Implicit(torch.autograd.Function):
@@ -182,13 +187,14 @@ def attach_gradient(
 
     def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
         usable, addend = screen(grads, solution.status)
-        results, residual, ambiguous = adjoint.solve(usable, tol, max_iter, crossing)
+        results, residual, ambiguous, contested = adjoint.solve(usable, tol, max_iter, crossing)
         judged = solved
         if ridge is not None and checked and tol and on_failure != "ignore":
             used = sum(norm(grad, problem.batch_ndim) for grad in usable) > 0
             asked = (solution.status == int(Status.SOLVED)) & used
             ambiguous = ambiguous | is_not_unique(problem, point, adjoint.kinks, asked)
             report_not_unique(layer, ambiguous, ridge, on_failure)
+            report_contested(layer, contested & asked & ~ambiguous, on_failure)
             judged = solved & ~ambiguous
         report_backward(layer, torch.where(judged, residual, 0), tol, on_failure)
         return [spread(addend, r) - torch.where(spread(solved, r), r, 0) for r in results]
