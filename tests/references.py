@@ -50,20 +50,26 @@ def total_variation(
 ):
     """Of a CVXPY variable (channels, pixels) whose channels are coupled."""
     scales = axis_weights or [1] * len(shape)
-    parts = [s * x @ D.T for s, D in zip(scales, difference_matrices(shape, boundary), strict=True)]
+    weights = weight if isinstance(weight, tuple) else [weight] * len(shape)
+    weights = [np.broadcast_to(array(w) if torch.is_tensor(w) else w, shape) for w in weights]
+    factors = zip(scales, weights, difference_matrices(shape, boundary), strict=True)
+    parts = [x @ (scipy.sparse.diags(s * w.ravel()) @ D).T for s, w, D in factors]
     groups = [cp.vstack(parts)] if isotropic else parts
-    weights = np.broadcast_to(weight, shape).ravel()
-    return sum(
-        weights @ (cp.norm(g, 2, axis=0) if g.shape[0] > 1 else cp.abs(g[0])) for g in groups
-    )
+    return sum(cp.sum(cp.norm(g, 2, axis=0) if g.shape[0] > 1 else cp.abs(g[0])) for g in groups)
+
+
+def within(x, lower=None, upper=None, **_):
+    return [
+        *([] if lower is None else [x >= lower]),
+        *([] if upper is None else [x <= upper]),
+    ]
 
 
 def tv_denoised(signal, weight, **variant):
     """For one problem, of shape (channels, *shape)."""
     x = cp.Variable((len(signal), signal[0].numel()))
     fit = cp.sum_squares(x - array(signal.flatten(1))) / 2
-    weight = array(weight) if torch.is_tensor(weight) else weight
-    minimize(fit + total_variation(x, signal.shape[1:], weight, **variant))
+    minimize(fit + total_variation(x, signal.shape[1:], weight, **variant), within(x, **variant))
     return x.value.reshape(signal.shape)
 
 

@@ -22,44 +22,48 @@ __all__ = ["elastic_net_svm", "qp", "tv_denoise", "tv_reconstruct"]
 
 def tv_denoise(
     input: Tensor,
-    weight: float | Tensor,
+    weight: _denoise.Weight,
     *,
     ndim: int = 2,
     isotropic: bool = False,
     boundary: str = "periodic",
     couple_channels: bool = False,
     axis_weights: Sequence[float] | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
     method: str = "auto",
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVDenoise`."""
-    geometry = _denoise.checked_geometry(
-        ndim, isotropic, boundary, couple_channels, axis_weights, method
+    _denoise.DENOISING_METHODS("method", method)
+    variant = _denoise.checked_variant(
+        ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
     )
-    return _denoise.solve_tv(input, weight, geometry, method, _options.checked_options(options)).x
+    return _denoise.solve_tv(input, weight, variant, _options.checked_options(options)).x
 
 
 def tv_reconstruct(
     measured: Tensor,
     operator: Any,
-    weight: float | Tensor,
+    weight: _denoise.Weight,
     *,
     ndim: int = 2,
     isotropic: bool = False,
     boundary: str = "periodic",
     couple_channels: bool = False,
     axis_weights: Sequence[float] | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
     method: str = "auto",
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVReconstruct`."""
-    geometry = _denoise.checked_geometry(
-        ndim, isotropic, boundary, couple_channels, axis_weights, method
+    _reconstruct.RECONSTRUCTION_METHODS("method", method)
+    variant = _denoise.checked_variant(
+        ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
     )
     checked = _options.checked_options(options)
-    return _reconstruct.solve_reconstruction(
-        measured, operator, weight, geometry, method, checked
-    ).x
+    return _reconstruct.solve_reconstruction(measured, operator, weight, variant, checked).x
 
 
 def qp(

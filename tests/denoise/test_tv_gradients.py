@@ -87,7 +87,7 @@ def test_a_learned_weight_trains_and_stays_positive():
 @pytest.mark.parametrize("variant", [{"ndim": 1}, {}, {"isotropic": True}], ids=str)
 def test_a_saturated_flow_without_a_jump(variant, backend):
     """On a constant periodic signal, any flow that goes round in circles is optimal."""
-    layer = TVDenoise(0.5, backend=backend, **variant)
+    layer = TVDenoise(0.5, backend=backend, method="linearized", **variant)
     image = torch.zeros((3, 4)[-layer.ndim :], dtype=torch.float64, requires_grad=True)
     start = layer.solve(image)
     circling = torch.full_like(start.dual, 0.5**1.5 if layer.isotropic else 0.5)

@@ -8,9 +8,10 @@ import torch
 from references import close, rand
 
 import torchpd
-from torchpd._denoise.cpu import small, sweep
+from torchpd._denoise.cpu import driver, small, work
 from torchpd._denoise.geometry import Geometry
 from torchpd._denoise.projections import Ball
+from torchpd._denoise.steps import Window
 from torchpd.schedules import Accelerated, Learned
 
 pytestmark = pytest.mark.filterwarnings("error:torchpd. the fused kernel")
@@ -35,7 +36,8 @@ def test_every_row_length(shape, boundary):
     assert_backends_agree(
         rand(2, *shape), weight, 1e-10, isotropic=True, boundary=boundary, tol=0, max_iter=25
     )
-    assert_backends_agree(rand(2, *shape), weight, 1e-6, boundary=boundary, tol=1e-10)
+    options = {"boundary": boundary, "method": "linearized", "tol": 1e-10}
+    assert_backends_agree(rand(2, *shape), weight, 1e-6, **options)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +85,7 @@ def test_each_iterate():
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "neumann"])
-@pytest.mark.parametrize(("shape", "ndim"), [((3, 331, 301), 2), ((1, 67, 40, 37), 3)])
+@pytest.mark.parametrize(("shape", "ndim"), [((3, 331, 301), 2), ((1, 37, 61, 87), 3)])
 def test_wavefronts_and_bands_on_two_threads(two_threads, shape, ndim, boundary):
     options = {"ndim": ndim, "isotropic": True, "boundary": boundary, "tol": 0, "max_iter": 53}
     signal, weight = rand(*shape), 0.2 * rand(*shape)
@@ -92,6 +94,36 @@ def test_wavefronts_and_bands_on_two_threads(two_threads, shape, ndim, boundary)
     )
     close(fused.x, plain.x, 1e-11)
     close(fused.residual, plain.residual, 0, 1e-8)
+
+
+@pytest.mark.parametrize("method", ["chains", "linearized"])
+def test_one_problem_on_two_threads_is_solved_as_on_one(two_threads, method):
+    signal, layer = rand(3, 470, 450), torchpd.TVDenoise(0.2, method=method, tol=1e-3)
+    shared = layer.solve(signal)
+    torch.set_num_threads(1)
+    for one, other in zip(shared, layer.solve(signal), strict=True):
+        close(one, other, 1e-12)
+
+
+@pytest.mark.parametrize("variant", [{}, {"isotropic": True, "upper": 0.6}], ids=str)
+def test_interleaved_planes_are_solved_as_they_are_alone(two_threads, variant):
+    signal, upstream = rand(2, 1203, 5, 7).unbind()
+    weight, layer = (
+        0.01 + 0.1 * rand(1203, 1, 1),
+        torchpd.TVDenoise(1, on_failure="ignore", **variant),
+    )
+    signal[5, 2, 3] = torch.nan
+
+    def solved(part):
+        leaf = signal[part].clone().requires_grad_()
+        solution = layer.solve(leaf, weight[part])
+        return *solution, *torch.autograd.grad(solution.x, leaf, upstream[part])
+
+    together = solved(slice(None))
+    assert len(together[3].unique()) > 3
+    for part in (slice(2, 9), slice(1196, None)):
+        for one, other in zip(together, solved(part), strict=True):
+            torch.testing.assert_close(one[part], other, atol=1e-9, rtol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("options", [{"tol": 0, "max_iter": 1100}, {}, {"max_iter": 30}], ids=str)
@@ -137,8 +169,7 @@ def test_geometry_is_checked_when_set():
 def test_bounds_checks_reach_the_vector_code():
     data = torch.rand(1, 1, 4, 20, device="cpu")
     ball = Ball(Geometry((1.0, 1.0), True, True, False), data[..., :1, :1])
-    sweeper = sweep.make_sweep(ball, data)
     short = [np.zeros(size, np.float32) for size in (80, 159, 160)]
-    work = sweeper.work._replace(x=short[0], flow=short[1], unprojected=short[2])
+    window = Window(np.ones((1, 8), np.float32), 1, driver.NO_STOPS)
     with pytest.raises(IndexError):
-        sweeper.run(work, np.ones((1, 5), np.float32), sweeper.everything, sweeper.sums)
+        driver.Driver(work.work_of(ball, data), False, 1).advance(short, np.arange(1), window)

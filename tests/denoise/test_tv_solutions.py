@@ -181,8 +181,9 @@ def test_solved_means_a_small_duality_gap(seed, weight, isotropic):
 @pytest.mark.parametrize(
     ("shape", "variant"),
     [
-        ((1, 5000), {"ndim": 1}),
-        ((1, 5000), {"ndim": 1, "backend": "torch"}),
+        ((1, 5000), {"ndim": 1, "method": "linearized"}),
+        ((1, 5000), {"ndim": 1, "method": "linearized", "backend": "torch"}),
+        ((1, 3, 3000), {}),
         ((2, 3000), {"ndim": 1, "couple_channels": True}),
         ((1, 2, 3000), {"isotropic": True}),
     ],

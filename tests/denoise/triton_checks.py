@@ -29,7 +29,7 @@ def interpret():
     ]
     variants += [
         (dict(fixed, schedule=torchpd.schedules.Accelerated()), (1, 1, 1)),
-        ({"tol": 1e-3, "backward_tol": 0.05}, (2, 1, 1)),
+        ({"tol": 1e-3, "backward_tol": 0.05, "isotropic": True}, (2, 1, 1)),
     ]
     for options, shape in variants:
         leaves = [torch.rand(2, 7, 11).requires_grad_(), (0.3 * torch.rand(shape)).requires_grad_()]

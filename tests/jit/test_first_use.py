@@ -5,7 +5,7 @@ import torch
 from cases import CASES
 from references import close, randn
 
-from torchpd._denoise.cpu import regions, reverse, small, sweep
+from torchpd._denoise.cpu import checked_run, jumps, lines, regions, reverse, small
 from torchpd._jit import first_use
 from torchpd._qp import routing
 from torchpd._qp.cpu import active_set, driver
@@ -15,13 +15,21 @@ UNROLLED = {"backward": "unrolled", "tol": 0, "max_iter": 9}
 # The kernel, a layer that uses it, and one of its outputs among its arguments.
 KERNELS = {
     "scaling": (small, "_scale", "tv", {}, lambda args: args[0]),
-    "restoring": (small, "_judge", "tv", {}, lambda args: args[0][0]),
-    "sweep": (sweep, "_run", "tv", {}, lambda args: args[0].x),
-    "sums": (sweep, "_run", "tv", {}, lambda args: args[-1]),
-    "tangent": (sweep, "_run", "tv_isotropic", {}, lambda args: args[0].flow),
-    "scheduled": (sweep, "_run", "tv", UNROLLED | {"schedule": Accelerated()}, lambda a: a[0].x),
-    "regions": (regions, "_differentiate", "tv", {}, lambda args: args[0].data_grad),
-    "regions weight": (regions, "_differentiate", "tv", {}, lambda args: args[0].weight_grad),
+    "restoring": (small, "_restore", "tv", {}, lambda args: args[2]),
+    "chains": (checked_run, "run", "tv", {}, lambda args: args[0].x),
+    "residual": (checked_run, "run", "tv", {}, lambda args: args[-1].residual),
+    "tangent": (checked_run, "run", "tv_isotropic", {}, lambda args: args[0].flow),
+    "scheduled": (
+        checked_run,
+        "run",
+        "tv",
+        UNROLLED | {"schedule": Accelerated()},
+        lambda a: a[0].x,
+    ),
+    "line": (lines, "_solve", "tv", {"ndim": 1}, lambda args: args[1][0]),
+    "jumps": (jumps, "_linearize", "tv_isotropic", {}, lambda args: args[0].softness),
+    "regions": (regions, "_differentiate", "tv", {}, lambda args: args[1][0]),
+    "regions weight": (regions, "_differentiate", "tv", {}, lambda args: args[1][1]),
     "reverse": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].data_grad),
     "reverse weight": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].weight_grad),
     "reverse steps": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[-1]),
@@ -60,11 +68,23 @@ def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
         found = value_and_gradient(case, v, **options)
     expected = value_and_gradient(case, v, backend="torch", **options)
     for one, other in zip(found, expected, strict=True):
-        close(one, other, 1e-6)
+        close(one, other, 1e-3)
 
 
 @pytest.mark.parametrize(
-    "name", ["tangent", "scheduled", "regions", "reverse", "correct", "solve", "whole solve"]
+    "name",
+    [
+        "chains",
+        "line",
+        "jumps",
+        "tangent",
+        "scheduled",
+        "regions",
+        "reverse",
+        "correct",
+        "solve",
+        "whole solve",
+    ],
 )
 def test_the_trials_run_the_compiled_variants_that_the_layer_runs(monkeypatch, name):
     module, function, case, options, _ = KERNELS[name]

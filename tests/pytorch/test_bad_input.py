@@ -42,7 +42,7 @@ def test_options(case, options, message):
 
 BAD_CALLS = [
     (lambda: TVDenoise(0.1)(image().long()), "floating-point"),
-    (lambda: TVDenoise(0.1)(image() * 1j), "must be real"),
+    (lambda: TVDenoise(0.1)(image(), image() * 1j), "must be real"),
     (lambda: TVDenoise(0.1)(np.ones((4, 4))), "torch.as_tensor"),
     (lambda: TVDenoise(0.1)(vector()), "at least 2 dimensions"),
     (lambda: TVDenoise(-0.1), "non-negative"),

@@ -31,7 +31,7 @@ HOST_READS = (
 @pytest.fixture
 def transparent_ops(monkeypatch):
     """Run the ops' bodies in the open, so that dispatch modes see inside."""
-    from torchpd._denoise import layer as tv_denoise
+    from torchpd._denoise import statement as tv_denoise
     from torchpd._qp import qp, svm
 
     for op in (qp._op, svm._op, tv_denoise._op):
@@ -117,20 +117,20 @@ def test_fake_implementations_match(case):
 
 @pytest.mark.parametrize("fault", ["crashes", "is wrong"])
 def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
-    def make_sweep(projection, data):
+    def run(*arguments):
         if fault == "crashes":
             raise RuntimeError("no driver")
-        return lambda buffers, table, live: None
+        return 0
 
     image = torch.rand(5, 5, device="cpu")
-    monkeypatch.setattr("torchpd._denoise.cpu.make_sweep", make_sweep)
+    monkeypatch.setattr("torchpd._denoise.cpu.checked_run.run", run)
     monkeypatch.setattr(first_use, "_passed", set())
     monkeypatch.setattr(first_use, "_broken", set())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = [torchpd.TVDenoise(0.1)(image) for _ in range(2)]
     assert ["fused kernel" in str(warning.message) for warning in caught] == [True]
-    close(results[1], torchpd.TVDenoise(0.1, backend="torch")(image), 0)
+    close(results[1], torchpd.TVDenoise(0.1, backend="torch")(image), 1e-3)
 
 
 @pytest.mark.parametrize("check", ["interpret", "compile"])

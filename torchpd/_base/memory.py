@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
 import math
 import os
 from pathlib import Path
@@ -39,3 +41,9 @@ def require_memory(size: float, like: Tensor, job: str, advice: str) -> None:
             f"{job} would need about {size / 2**30:,.1f} GiB of memory, and {like.device} has "
             f"{capacity / 2**30:,.1f} GiB; {advice}"
         )
+
+
+def trim_heap() -> None:
+    """Give freed memory back. glibc keeps blocks below 32 MB, which larger ones cannot reuse."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)

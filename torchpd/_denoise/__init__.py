@@ -6,14 +6,17 @@ Fields, such as differences and the flow p = −λ, have shape (problems, channe
 
 from .geometry import Geometry
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
-from .layer import TVLayer, checked_signal, checked_weight
+from .layer import TVLayer
 from .solver import NEGATIVE_WEIGHT
+from .statement import Variant, Weight, checked_signal, checked_weight
 
 # What `_reconstruct` builds on.
 __all__ = [
     "NEGATIVE_WEIGHT",
     "Geometry",
     "TVLayer",
+    "Variant",
+    "Weight",
     "checked_signal",
     "checked_weight",
     "in_memory_format_of",

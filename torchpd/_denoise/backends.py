@@ -5,29 +5,33 @@ from __future__ import annotations
 import functools
 import importlib
 import math
+from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._base.batch import fixed_noise
-from .._base.host import is_plain, own_graph
+from .._base.host import own_graph
 from .._jit.first_use import Trial, passes
 from .._methods.settings import Settings
 from .._solution import Solution
 from .._torch.solver import Pair
 from ..schedules import Accelerated
-from .fused import Fused
+from . import lines, regions
+from .chains import InChains, edge_weights
+from .fused import Fused, interleaves
 from .geometry import Geometry
 from .iteration import COLD, InTorch, TVProblem
 from .linearization import linearize, weight_gradient
 from .projections import Ball, Projection, Tangent
 from .scaling import Shapes, scale
-from .steps import steps_for
+from .steps import Steps, steps_for
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
 _TRIAL_SHAPE = (3, 5, 19)  # rows of more than one vector, with a remainder
+_INTERLEAVED_TRIAL_SHAPE = (19, 3, 4, 5)  # likewise, for problems instead of pixels
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 _SMALL = 1 << 16  # pixels; beyond them torch's vectors and threads make up for its calls
@@ -40,7 +44,7 @@ def _module(like: Tensor) -> ModuleType:
     return _imported(f".{_MODULES[like.device.type]}", __package__)
 
 
-def _has_cpu_kernels(like: Tensor) -> bool:
+def has_cpu_kernels(like: Tensor) -> bool:
     return like.is_cpu and _MODULES["cpu"] == "cpu"
 
 
@@ -48,86 +52,138 @@ class _Variant(NamedTuple):
     """What selects the code of a TV kernel, besides the dtype."""
 
     geometry: Geometry
-    weight_map: bool
-    tangent: bool
-    mixes: bool
+    weight_map: bool = False
+    tangent: bool = False
+    skewed: bool = False
+    confined: bool = False
+    method: str = "linearized"
+    mixes: bool = True
+    interleaved: bool = False
+
+    @classmethod
+    def of(cls, problem: Projection | Shapes) -> _Variant:
+        weights, periodic, isotropic, coupled = problem.geometry
+        geometry = Geometry(_TRIAL_AXIS_WEIGHTS[: len(weights)], periodic, isotropic, coupled)
+        if isinstance(problem, Shapes):
+            return cls(geometry, problem.has_weight_map)
+        flags = isinstance(problem, Tangent), problem.skew is not None, problem.confines
+        return cls(geometry, problem.has_weight_map, *flags)
 
     def signal(self, like: Tensor) -> Tensor:
-        shape = (2, 1 + self.geometry.coupled, *_TRIAL_SHAPE[-self.geometry.ndim :])
-        return fixed_noise(like.new_zeros(shape), 0)
+        count, *shape = _INTERLEAVED_TRIAL_SHAPE if self.interleaved else (2, *_TRIAL_SHAPE)
+        channels = 1 + self.geometry.coupled
+        return fixed_noise(like.new_zeros(count, channels, *shape[-self.geometry.ndim :]), 0)
 
     def ball(self, data: Tensor) -> Ball:
         """About as large as the first flows, so that some are projected and some are not."""
-        weight = 0.05 + 0.3 * data[:, :1].abs()
-        per_problem = weight.mean(tuple(range(2, data.ndim)), True)
-        return Ball(self.geometry, weight if self.weight_map else per_problem)
+        geometry, weight = self.geometry, 0.05 + 0.3 * data[:, :1].abs()
+        weight = weight if self.weight_map else weight.mean(tuple(range(2, data.ndim)), True)
+        skew = 1 - geometry.difference()(data[:, :1]).abs() / 5 if self.skewed else None
+        box = data.new_tensor([-0.2, 0.6]).expand(*data.shape[:2], 2) if self.confined else None
+        return Ball(geometry, weight, skew, box)
 
     def settings(self) -> Settings:
         return _TRIAL_SETTINGS._replace(schedule=None if self.mixes else Accelerated())
 
     def projection(self, data: Tensor) -> Projection:
+        ball, slope = self.ball(data), self.geometry.difference()(data)
         if not self.tangent:
-            return self.ball(data)
-        slope = self.geometry.difference()(data)
-        length = self.geometry.group_norm(slope)
+            return ball
+        length, free = (
+            self.geometry.group_norm(slope),
+            (data < 0.6).to(data) if self.confined else None,
+        )
         normal = torch.where(length > 1, slope / length, 0)
-        return Tangent(self.geometry, normal, (length - 1).relu())
+        return Tangent(self.geometry, normal, (length - 1).relu(), ball.skew, free)
+
+    def determined(self, found: Solution) -> list[Tensor]:
+        """Any flow may circle a flat ring."""
+        return [found.x, self.geometry.difference().adjoint(found.dual), found.residual.view(-1)]
+
+    def in_torch(self, projection: Projection, data: Tensor) -> tuple[TVProblem, Solution]:
+        problem = TVProblem(projection, data, COLD, self.method, self.settings())
+        return problem, (InChains if self.method == "chains" else InTorch)(problem).solve()
 
 
-def _backend(
-    trial: Trial, like: Tensor, of: Projection | Shapes, mixes: bool = True
-) -> ModuleType | None:
+def _backend(trial: Trial, like: Tensor, *variant: _Variant) -> ModuleType | None:
     """The kernels for tensors like `like`, if they pass the trial in this variant."""
-    weights, periodic, isotropic, coupled = of.geometry
-    geometry = Geometry(_TRIAL_AXIS_WEIGHTS[: len(weights)], periodic, isotropic, coupled)
-    variant = _Variant(geometry, of.has_weight_map, isinstance(of, Tangent), mixes)
-    return _module(like) if passes(trial, like, variant) else None
+    return _module(like) if passes(trial, like, *variant) else None
+
+
+def _iteration_variant(
+    of: Projection | Shapes, steps: Steps, shape: Sequence[int], like: Tensor, watched: bool = False
+) -> _Variant:
+    interleaved = has_cpu_kernels(like) and not watched and interleaves(shape, like.element_size())
+    mixes = steps.rule.relaxes or steps.method == "chains"
+    return _Variant.of(of)._replace(method=steps.method, mixes=mixes, interleaved=interleaved)
 
 
 def _sweep_trial(like: Tensor, variant: _Variant) -> Comparison:
-    """A few iterations and their sums, against the torch path."""
-    data, settings = variant.signal(like), variant.settings()
-    problem = TVProblem(variant.projection(data), data, COLD, True, settings)
-    fused, plain = Fused(problem, _module(like).make_sweep), InTorch(problem).solve()
-    state = fused.advance(fused.start(), 0, settings.max_iter, None)
-    sums = problem.projection.sums(data, plain.x, plain.dual)
-    return [state.x, state.flow, *fused.sums(state)], [plain.x, plain.dual, *sums]
+    """A few iterations and their residual, against the torch path."""
+    data = variant.signal(like)
+    problem, plain = variant.in_torch(variant.projection(data), data)
+    fused = Fused(problem, _module(like).make_sweep).solve()
+    return variant.determined(fused), variant.determined(plain)
 
 
-def sweep_backend(problem: TVProblem) -> ModuleType | None:
-    """The module whose `make_sweep` runs this problem."""
-    geometry, data, steps = problem.geometry, problem.data, problem.steps
-    fits = _has_cpu_kernels(data)
-    if not fits and data.device.type in _MODULES and geometry.ndim == 2 and not geometry.coupled:
-        fits = data.shape[1:].numel() < 2**30  # a flow's offsets are 32-bit integers
-    if not (fits and steps.linearized and problem.settings.fused):
+def sweep_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
+    """The module whose `make_sweep` runs this problem, step by step if it is `watched`."""
+    geometry, data, steps, of = problem.geometry, problem.data, problem.steps, problem.projection
+    if has_cpu_kernels(data):
+        fits = steps.method == "linearized" or (steps.method == "chains" and geometry.ndim > 1)
+    else:
+        plain = not (geometry.coupled or of.confines or of.skew is not None)
+        plain = plain and (isinstance(of, Tangent) or of.weight.shape[1] == 1)
+        fits = plain and steps.method == "linearized" and geometry.ndim == 2
+        # A flow's offsets are 32-bit integers.
+        fits = fits and data.device.type in _MODULES and data.shape[1:].numel() < 2**30
+    if not (fits and problem.settings.fused):
         return None
-    return _backend(_sweep_trial, data, problem.projection, steps.rule.relaxes)
+    return _backend(_sweep_trial, data, _iteration_variant(of, steps, data.shape, data, watched))
 
 
 def _small_trial(like: Tensor, variant: _Variant) -> Comparison:
-    """A whole solve against the torch path, and the sweep's own trial."""
-    data, settings = 3 + 5 * variant.signal(like), variant.settings()
-    (geometry, weight), (found, expected) = variant.ball(data), _sweep_trial(like, variant)
-    scaled, shapes = scale(data, weight), Shapes(geometry, data.shape, weight.shape)
-    problem = TVProblem(Ball(geometry, scaled.weight), scaled.data, COLD, True, settings)
-    small = _module(like).solve_small(data, weight, shapes, problem.steps, settings)
-    plain, unit = InTorch(problem).solve(), geometry.as_field(scaled.scale)
-    expected += scaled.restore(plain.x, False), -unit * plain.dual, plain.residual
-    return [*found, small.x, small.dual, small.residual.view(-1)], expected
+    """A whole solve against the torch path."""
+    data, geometry = 3 + 5 * variant.signal(like), variant.geometry
+    weight = variant.ball(data).weight
+    scaled, shapes = scale(data, weight), Shapes(geometry, data.shape, weight.shape, False)
+    problem, plain = variant.in_torch(Ball(geometry, scaled.weight), scaled.data)
+    small = _module(like).solve_small(data, weight, shapes, problem.steps, (0.0, math.inf))
+    dual = -geometry.as_field(scaled.scale) * plain.dual
+    expected = plain._replace(x=scaled.restore(plain.x, False), dual=dual)
+    return variant.determined(small), variant.determined(expected)
 
 
-def solve_if_small(
-    signal: Tensor, weight: Tensor, shapes: Shapes, linearized: bool, settings: Settings
-) -> Solution | None:
-    """From a cold start and without a callback, in the user's shapes and units."""
-    recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
-    plain = settings.fused and settings.factors is None and is_plain(signal, weight)
-    if recorded or not (plain and _has_cpu_kernels(signal) and math.prod(shapes.signal) <= _SMALL):
-        return None
-    steps = steps_for(shapes.geometry, shapes.signals[2:], linearized, settings)
-    cpu = _backend(_small_trial, signal, shapes, steps.rule.relaxes) if steps.linearized else None
-    return None if cpu is None else cpu.solve_small(signal, weight, shapes, steps, settings)
+class SmallRoute(NamedTuple):
+    """For cold starts without a callback, in the user's shapes and units."""
+
+    shapes: Shapes
+    steps: Steps
+    variant: _Variant
+    weights: tuple[float, float]  # for data of size 1: outside them there is a better start
+
+    @classmethod
+    def of(
+        cls,
+        like: Tensor,
+        shapes: Shapes,
+        method: str,
+        weights: tuple[float, float],
+        settings: Settings,
+    ) -> SmallRoute | None:
+        plain = settings.fused and settings.factors is None and has_cpu_kernels(like)
+        direct = method == "chains" and shapes.geometry.ndim == 1
+        if direct or not (plain and 0 < math.prod(shapes.signal) <= _SMALL):
+            return None
+        steps = steps_for(shapes.geometry, shapes.signals[2:], method, settings)
+        variant = _iteration_variant(shapes, steps, shapes.signals, like)
+        return None if steps.method == "fft" else cls(shapes, steps, variant, weights)
+
+    def solve(self, signal: Tensor, weight: Tensor | float) -> Solution | None:
+        cpu = _backend(_small_trial, signal, self.variant)
+        if cpu is None:
+            return None
+        return cpu.solve_small(signal, weight, self.shapes, self.steps, self.weights)
 
 
 def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:
@@ -135,10 +191,11 @@ def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:
     with own_graph():
         data, count = variant.signal(like), _TRIAL_SETTINGS.max_iter
         grad, factors = data.flip(-1), 1 + fixed_noise(like.new_zeros(count, 4), 0) / 10
-        values = data / 2, data, variant.ball(data).weight, factors
+        ball = variant.ball(data)
+        values = data / 7, data, ball.weight, factors
         x, data, weight, factors = leaves = [value.clone().requires_grad_() for value in values]
-        settings = _TRIAL_SETTINGS._replace(factors=factors)
-        problem = TVProblem(Ball(variant.geometry, weight), data, Pair(x, None), True, settings)
+        settings, ball = _TRIAL_SETTINGS._replace(factors=factors), ball._replace(weight=weight)
+        problem = TVProblem(ball, data, Pair(x, None), "linearized", settings)
         solution, rows = InTorch(problem).solve(), problem.steps.table(0, count + 1, data)
         expected = torch.autograd.grad((solution.x * grad).sum(), leaves, retain_graph=True)
         with torch.no_grad():
@@ -147,33 +204,65 @@ def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:
         return [*found, *torch.autograd.grad((rows * of_rows).sum(), factors)], list(expected)
 
 
-def reverse_backend(problem: TVProblem) -> ModuleType | None:
+def reverse_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     """The module whose `make_sweep` runs the problem, and whose `unrolled_gradient` reverses it."""
-    if not _has_cpu_kernels(problem.data) or sweep_backend(problem) is None:
+    stencil = problem.steps.method == "linearized" and problem.projection.skew is None
+    if not (stencil and has_cpu_kernels(problem.data) and sweep_backend(problem, watched)):
         return None
-    return _backend(_reverse_trial, problem.data, problem.projection)
+    return _backend(_reverse_trial, problem.data, _Variant.of(problem.projection))
 
 
-def _regions_trial(like: Tensor, variant: _Variant) -> Comparison:
-    """A step along the last axis, whose two sides are the regions, with a tie on its lower side."""
-    grad, D = variant.signal(like), variant.geometry.difference()
-    ball, edge = variant.ball(grad), _TRIAL_SHAPE[-1] // 2
-    x, expected = torch.zeros_like(grad), torch.empty_like(grad)
-    x[..., edge:] = 1
-    for side in (slice(edge), slice(edge, None)):
-        expected[..., side] = grad[..., side].mean(tuple(range(2, x.ndim)), True)
-    direction = D(x).sign()
+def _stepped(like: Tensor, variant: _Variant) -> tuple[Ball, Tensor, Tensor, Tensor]:
+    """A ball, and data whose solution x and dual have one step and a tie on its lower side."""
+    x = torch.zeros_like(noise := variant.signal(like))
+    ball, geometry = variant.ball(noise), variant.geometry
+    x[..., _TRIAL_SHAPE[-1] // 2 :] = 0.6
+    x = ball.confine(x)
+    direction = ball.difference()(x)
     direction.select(2, -1)[..., 1] = 1
-    dual = -direction * variant.geometry.as_field(ball.weight)
-    data = x - D.adjoint(dual)
-    found = _module(like).average_regions(ball, grad, data, x, dual, True)
-    of_weight = weight_gradient(linearize(ball, data, x, dual), expected)
-    return list(found), [expected, of_weight.sum_to_size(ball.weight.shape)]
+    dual = -(direction / geometry.group_norm(direction)).nan_to_num(0.0) * ball.radius
+    return ball, x - ball.difference().adjoint(dual), x, dual
 
 
-def regions_backend(ball: Ball, grad: Tensor) -> ModuleType | None:
-    """The module whose `average_regions` gives this problem's implicit gradient."""
-    labels_fit = grad.shape[1:].numel() < 2**32
-    if ball.geometry.group_dims or not (_has_cpu_kernels(grad) and labels_fit):
-        return None
-    return _backend(_regions_trial, grad, ball)
+def _regions_trial(like: Tensor) -> Comparison:
+    variant = _Variant(Geometry(_TRIAL_AXIS_WEIGHTS, True, False, False), weight_map=True)
+    (ball, data, _, dual), grad = _stepped(like, variant), variant.signal(like)
+    arguments = ball, grad, data, dual, grad.new_ones(len(grad), dtype=torch.bool), True
+    expected = cast(list[Tensor], regions.average_regions(*arguments))
+    return list(_module(like).average_regions(*arguments)), expected
+
+
+def regions_backend(grad: Tensor) -> ModuleType | None:
+    """The module whose `average_regions` is the twin of that in torch."""
+    fits = has_cpu_kernels(grad) and grad.shape[1:].numel() < 2**32  # the labels have 32 bits
+    return _backend(_regions_trial, grad) if fits else None
+
+
+def _tangent_trial(like: Tensor, variant: _Variant) -> Comparison:
+    (ball, data, x, _), cpu = (solved := _stepped(like, variant)), _module(like)
+    found, expected = cpu.linearize(*solved), linearize(*solved)
+    plain = ball._replace(skew=None)
+    of_weight = (
+        cpu.weight_gradient(plain, expected, data),
+        weight_gradient(plain, expected, x, data, x),
+    )
+    return [found.normal, found.softness, of_weight[0]], [*expected[1:3], of_weight[1]]
+
+
+def tangent_backend(ball: Ball, like: Tensor) -> ModuleType | None:
+    """The module with the twins of `linearize` and `weight_gradient`."""
+    fits = has_cpu_kernels(like) and bool(ball.geometry.group_dims)
+    return _backend(_tangent_trial, like, _Variant.of(ball)) if fits else None
+
+
+def _lines_trial(like: Tensor) -> Comparison:
+    variant = _Variant(Geometry((0.75,), True, False, False), weight_map=True)
+    ball = variant.ball(data := variant.signal(like))
+    x, flow = lines.prox(data, edge_weights(ball, data)[:, :, 0])
+    found = _module(like).solve_lines(ball.geometry, data, ball.weight, 0.0)
+    return [found.x, found.dual, found.residual], [x, flow[:, None] / -0.75, 0 * x[:, 0, 0]]
+
+
+def lines_backend(like: Tensor) -> ModuleType | None:
+    """The module whose `solve_lines` solves 1-D problems."""
+    return _backend(_lines_trial, like) if has_cpu_kernels(like) else None

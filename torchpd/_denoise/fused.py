@@ -1,55 +1,91 @@
-"""The linearized TV iteration in the form that kernels run, driven by the one loop.
+"""The TV iterations in the form that kernels run, driven by the one loop.
 
-With y and λ eliminated, the state is x, the flow p, and t = βDx − λ, of which p is the projection.
-One iteration is two sweeps, set by one row of a table:
+For chains see `chains`. In the linearized one, with y and λ eliminated, the state is x, the flow p,
+and t = βDx − λ, of which p is the projection. An iteration is two sweeps, set by a table's row:
 
     e = data − Dᵀp − x;   u = hold·x + push·e;   x ← x + move·e
     t ← t + mix·(p − t) + Du;   p ← project(t)
 
-Without relaxation, mix is 1 and t is not stored. Row 0 only projects the start.
+Without relaxation, mix is 1 and t is not stored. Row 0 only projects the start. Under bounds
+the first line becomes
+
+    s = confine(x + inverse·e) − x;   m = confine(x + stretch·s) − x
+    u = hold·x + next_beta·m + gamma·s;   x ← x + m
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._base.batch import select
+from .._solution import Callback, Solution
+from .chains import multipliers_of
 from .iteration import TVMethod, TVProblem
-from .projections import Projection
 from .steps import TABLE_CHUNK
+
+_NARROW_BYTES = 128  # a row of two vectors or more keeps their lanes busy
+_INTERLEAVED_PIXELS = 1024  # a vector of such problems fits the L2 cache
+_LEAST_INTERLEAVED = 8
+
+
+def interleaves(shape: Sequence[int], itemsize: int) -> bool:
+    """Whether the CPU kernels give each of these problems a lane, when they run them to the end."""
+    narrow = shape[-1] * itemsize < _NARROW_BYTES and math.prod(shape[1:]) <= _INTERLEAVED_PIXELS
+    return narrow and shape[0] >= _LEAST_INTERLEAVED
 
 
 class Buffers(NamedTuple):
-    """Contiguous tensors that a kernel updates in place."""
+    """Contiguous tensors that a kernel updates in place. `carried` is t, or the chains' λ."""
 
     x: Tensor
     flow: Tensor
-    unprojected: Tensor | None
+    carried: Tensor | None
 
 
-# Runs the table's rows on the live problems. May return the projection's sums for the new state.
-Sweep = Callable[[Buffers, Tensor, Tensor | None], tuple[Tensor, Tensor] | None]
+class Sweep(Protocol):
+    """A backend's kernels, set up for one batch."""
+
+    def advance(
+        self, state: Buffers, table: Tensor, first: int, live: Tensor | None
+    ) -> tuple[Tensor, Tensor] | None:
+        """Run the iterations from `first` on, on the live problems. May return the new sums."""
+
+    def finish(self, state: Buffers) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Run from row 0 to each problem's end, if the kernel can do that without the loop.
+
+        Returns the status, the iterations and the residual.
+        """
 
 
 def initial_buffers(problem: TVProblem, mixes: bool, part: slice = slice(None)) -> Buffers:
     def copy(tensor: Tensor) -> Tensor:
+        """A start in the solver's units is a temporary, unless it is needed again."""
+        if problem.settings.converges and tensor is not problem.data:
+            return tensor.contiguous()
         return tensor.detach()[part].clone(memory_format=torch.contiguous_format)
 
-    x, given = copy(problem.x), problem.flow
-    flow = x.new_zeros(problem.geometry.field_shape(x.shape)) if given is None else copy(given)
-    return Buffers(x, flow, flow.clone() if mixes else None)
+    x, given, geometry = copy(problem.x), problem.flow, problem.geometry
+    flow = x.new_zeros(geometry.field_shape(x.shape)) if given is None else copy(given)
+    if problem.steps.method != "chains":
+        return Buffers(x, flow, flow.clone() if mixes else None)
+    if given is None:
+        return Buffers(x, flow, x.new_zeros(len(x), 1, geometry.ndim - 1, *x.shape[2:]))
+    flow = problem.projection.project(flow, 1.0)
+    return Buffers(x, flow, multipliers_of(geometry, flow).contiguous())
 
 
 class Fused(TVMethod[Buffers]):
-    def __init__(self, problem: TVProblem, make: Callable[[Projection, Tensor], Sweep]) -> None:
+    def __init__(self, problem: TVProblem, make: Callable[[TVProblem], Sweep]) -> None:
         super().__init__(problem)
-        self.sweep, self.recovered = make(problem.projection, problem.data), False
-        self._first, self._table = 0, self.batch.new_empty(0, 5)
+        self.sweep, self.recovered = make(problem), False
+        self._first, self._table = 0, self.batch.new_empty(0)
         self._sums: tuple[Tensor, Tensor] | None = None
+        self._unused: list[Buffers] = []
 
     def _rows(self, first: int, count: int) -> Tensor:
         if not 0 <= first - self._first <= self._table.shape[0] - count:
@@ -57,16 +93,25 @@ class Fused(TVMethod[Buffers]):
             self._first, self._table = first, self.problem.steps.table(first, ahead, self.batch)
         return self._table[first - self._first : first - self._first + count]
 
-    def start(self) -> Buffers:
+    def solve(self, callback: Callback | None = None) -> Solution:
         state = initial_buffers(self.problem, self.problem.steps.rule.relaxes)
+        outcome = None if self.problem.is_watched(callback) else self.sweep.finish(state)
+        if outcome is not None:
+            return Solution(state.x, state.flow, *outcome)
+        self._unused = [state]
+        return super().solve(callback)
+
+    def start(self) -> Buffers:
+        relaxes = self.problem.steps.rule.relaxes
+        state = self._unused.pop() if self._unused else initial_buffers(self.problem, relaxes)
         return self.advance(state, -1, 1, None)
 
     def advance(self, state: Buffers, done: int, count: int, live: Tensor | None) -> Buffers:
-        self._sums = self.sweep(state, self._rows(done + 1, count), live)
+        self._sums = self.sweep.advance(state, self._rows(done + 1, count), done + 1, live)
         return state
 
     def sums(self, state: Buffers) -> tuple[Tensor, Tensor]:
-        return self._sums or self.problem.projection.sums(self.problem.data, state.x, state.flow)
+        return self._sums or super().sums(state)
 
     def answer(self, state: Buffers) -> tuple[Tensor, Tensor]:
         return state.x, state.flow

@@ -13,7 +13,8 @@ import triton.language as tl
 from torch import Tensor
 
 from .fused import Buffers, Sweep
-from .projections import Ball, Projection
+from .iteration import TVProblem
+from .projections import Ball
 
 BLOCK = 1024  # pixels per program: eight for each thread of Triton's four warps
 
@@ -121,29 +122,47 @@ def dual_kernel(
     tl.store(flow + right, second, inside)
 
 
-def make_sweep(projection: Projection, data: Tensor) -> Sweep:
-    geometry, (count, _, height, width) = projection.geometry, data.shape
-    data = data.detach().contiguous()
-    scratch, everything = torch.empty_like(data), data.new_ones(count, dtype=torch.int8)
-    axis_weights = torch.stack([data.new_full((), weight) for weight in geometry.axis_weights])
-    weight_map = projection.has_weight_map
-    if isinstance(projection, Ball):
-        weight = projection.weight
-        bound = normal = (weight.expand_as(data) if weight_map else weight).contiguous()
-    else:
-        bound, normal = projection.softness.contiguous(), projection.normal.contiguous()
-    flags = int(geometry.periodic), geometry.isotropic, weight_map, not isinstance(projection, Ball)
-    grid = (count * triton.cdiv(height * width, BLOCK),)
+class _Launcher:
+    def __init__(self, problem: TVProblem) -> None:
+        projection, geometry, data = problem.projection, problem.geometry, problem.data
+        self.data, (count, _, *self.shape) = data.detach().contiguous(), data.shape
+        self.scratch = torch.empty_like(self.data)
+        self.everything = data.new_ones(count, dtype=torch.int8)
+        self.axis_weights = torch.stack([data.new_full((), w) for w in geometry.axis_weights])
+        weight_map, tangent = projection.has_weight_map, not isinstance(projection, Ball)
+        if isinstance(projection, Ball):
+            weight = projection.weight
+            self.bound = self.normal = (
+                weight.expand_as(data) if weight_map else weight
+            ).contiguous()
+        else:
+            self.bound, self.normal = (
+                projection.softness.contiguous(),
+                projection.normal.contiguous(),
+            )
+        self.flags = int(geometry.periodic), geometry.isotropic, weight_map, tangent
+        self.grid = (count * triton.cdiv(data.shape[2:].numel(), BLOCK),)
 
-    def sweep(buffers: Buffers, table: Tensor, live: Tensor | None) -> None:
-        x, flow, unprojected = buffers
-        running = everything if live is None else live.to(torch.int8)
-        variant = *flags, unprojected is not None
-        fields = flow, flow if unprojected is None else unprojected
+    def advance(self, state: Buffers, table: Tensor, first: int, live: Tensor | None) -> None:
+        (x, flow, unprojected), data, scratch = state, self.data, self.scratch
+        running = self.everything if live is None else live.to(torch.int8)
+        variant = *self.flags, unprojected is not None
+        fields = (
+            flow,
+            flow if unprojected is None else unprojected,
+            scratch,
+            self.bound,
+            self.normal,
+        )
         with torch.cuda.device(data.device) if data.is_cuda else contextlib.nullcontext():
             for row in table.detach().contiguous():
-                shared = running, row, axis_weights, height, width
-                primal_kernel[grid](data, x, flow, scratch, *shared, BLOCK=BLOCK)
-                dual_kernel[grid](*fields, scratch, bound, normal, *shared, *variant, BLOCK=BLOCK)
+                shared = running, row, self.axis_weights, *self.shape
+                primal_kernel[self.grid](data, x, flow, scratch, *shared, BLOCK=BLOCK)
+                dual_kernel[self.grid](*fields, *shared, *variant, BLOCK=BLOCK)
 
-    return sweep
+    def finish(self, state: Buffers) -> None:
+        return None
+
+
+def make_sweep(problem: TVProblem) -> Sweep:
+    return _Launcher(problem)

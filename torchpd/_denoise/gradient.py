@@ -11,12 +11,37 @@ from .._base.batch import flatten, spread
 from .._base.host import any_true
 from .._methods.settings import Settings
 from .._solution import Solution, Status, report
-from .backends import regions_backend
+from . import regions
+from .backends import regions_backend, tangent_backend
 from .iteration import COLD, TVProblem
 from .linearization import linearize, weight_gradient
-from .projections import Ball
+from .projections import Ball, Tangent
 from .running import run
 from .scaling import scale
+from .starts import mean_start
+
+_CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
+
+Gradients = tuple[Tensor, Tensor | None]  # of the input, and if wanted of the weight
+
+
+def _iterated(
+    tangent: Tangent, grad: Tensor, method: str, settings: Settings
+) -> tuple[Tensor, ...]:
+    """The Jacobian times `grad`, the flow of that problem, and which problems were finite."""
+    # Constants pass through unless a bound holds x, and a weight of zero leaves them in.
+    centering = spread(grad.new_full((len(grad),), tangent.free is None), grad)
+    scaled, start = scale(grad, centering), COLD
+    if settings.tol and tangent.skew is None and any_true(flat := tangent.is_flat()):
+        start = mean_start(tangent.geometry, scaled.data, flat)
+    if method != "fft" or tangent.free is not None:
+        method = "tangent" if settings.tol else "linearized"
+    found = run(TVProblem(tangent, scaled.data, start, method, settings))
+    outcome = found.status, found.residual, settings.tol, settings.on_failure
+    report("TVDenoise", *outcome, backward=True)
+    unit = tangent.geometry.as_field(scaled.scale)
+    flow = found.dual if tangent.skew is None else found.dual.mul_(unit)
+    return scaled.restore(found.x, in_place=True), flow, scaled.usable
 
 
 def implicit_gradient(
@@ -25,27 +50,29 @@ def implicit_gradient(
     solution: Solution,
     grad: Tensor,
     for_weight: bool,
-    linearized: bool,
+    method: str,
     settings: Settings,
-) -> tuple[Tensor, Tensor | None]:
-    """Of the input and the weight. All tensors are stacked as (problems, channels, ...)."""
+) -> Gradients:
+    """All tensors are stacked as (problems, channels, ...), and the dual is minus the flow."""
     x, dual, broken = solution.x, solution.dual, solution.status == int(Status.NOT_FINITE)
-    backend = regions_backend(ball, grad) if settings.fused and linearized else None
-    if backend is not None:
-        of_input, of_weight = backend.average_regions(ball, grad, data, x, dual, for_weight)
-        finite = flatten(of_input, 1).sum(-1).isfinite()
-        if not (broken | ~finite).numpy().any():
-            return of_input, of_weight
+    may_sync = settings.tol > 0 or method == "chains"
+    by_regions = not ball.geometry.group_dims and (may_sync or method != "fft")
+    cpu = regions_backend(grad) if by_regions and settings.fused else None
+    if cpu is not None or (by_regions and may_sync):
+        converged = (solution.status == int(Status.SOLVED)) | (solution.residual <= _CONVERGED)
+        average = (cpu or regions).average_regions
+        of_input, of_weight = average(ball, grad, data, dual, converged, for_weight)
+        finite, may_sync = flatten(of_input, 1).sum(-1).isfinite(), True
     else:
-        settings, tangent, start = settings.for_backward(), linearize(ball, data, x, dual), COLD
-        scaled = scale(grad, spread(grad.new_ones(len(grad)), grad))
-        if settings.tol and any_true(flat := tangent.is_flat()):
-            start = ball.geometry.flat_start(scaled.data, start, lambda flow: flat)
-        found = run(TVProblem(tangent, scaled.data, start, linearized, settings))
-        outcome = found.status, found.residual, settings.tol, settings.on_failure
-        report("TVDenoise", *outcome, backward=True)
-        of_weight = weight_gradient(tangent, found.x) * scaled.scale if for_weight else None
-        of_input, finite = scaled.restore(found.x, in_place=True), scaled.usable
+        cpu = tangent_backend(ball, grad) if settings.fused else None
+        tangent = (linearize if cpu is None else cpu.linearize)(ball, data, x, dual)
+        of_input, flow, finite = _iterated(tangent, grad, method, settings.for_backward())
+        if for_weight and cpu is not None and ball.skew is None:
+            of_weight = cpu.weight_gradient(ball, tangent, of_input)
+        else:
+            of_weight = weight_gradient(ball, tangent, x, of_input, flow) if for_weight else None
+    if may_sync and not any_true(broken | ~finite):
+        return of_input, of_weight
     # As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem.
     poisoned = ~finite | (broken & flatten(grad, 1).any(-1))
     fill = spread(torch.where(poisoned, math.nan, grad.new_zeros(())), grad)

@@ -12,7 +12,7 @@ from .._methods import ladmm
 from .._methods.loop import Method, State, Stepping, Verdict, iterate
 from .._methods.problem import Block, Point, Problem
 from .._methods.settings import Settings
-from .._methods.subproblems import choose_solver
+from .._methods.subproblems import Solvers, choose_solver
 from .._solution import Callback, Solution
 from .._torch.solver import Pair
 from ..operators import Scaling
@@ -28,28 +28,29 @@ class TVProblem:
     """One batch of TV problems with its start (x and the flow) and its steps, for any backend."""
 
     def __init__(
-        self,
-        projection: Projection,
-        data: Tensor,
-        start: Pair,
-        linearized: bool,
-        settings: Settings,
+        self, projection: Projection, data: Tensor, start: Pair, method: str, settings: Settings
     ) -> None:
         self.projection, self.geometry, self.data = projection, projection.geometry, data
-        self.x, self.flow = data if start.x is None else start.x, start.dual
-        self.linearized, self.settings = linearized, settings
-        self.steps = steps_for(self.geometry, data.shape[2:], linearized, settings)
+        self.x, self.flow = projection.confine(data if start.x is None else start.x), start.dual
+        self.method, self.settings = method, settings
+        self.steps = steps_for(self.geometry, data.shape[2:], method, settings)
+
+    def is_watched(self, callback: Callback | None) -> bool:
+        """Whether something must see the iterates on the way, so that no kernel may run it all."""
+        return callback is not None or bool(self.steps.rule.learned_steps and self.settings.tol)
 
     def inputs(self) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        """What unrolling differentiates."""
+        """What unrolling differentiates, unless the differences are skewed."""
         assert isinstance(self.projection, Ball)
         return self.x, self.data, self.projection.weight, self.settings.factors
 
     def with_inputs(
         self, x: Tensor, data: Tensor, weight: Tensor, factors: Tensor | None
     ) -> TVProblem:
-        ball, settings = Ball(self.geometry, weight), self.settings._replace(factors=factors)
-        return TVProblem(ball, data, Pair(x, self.flow), self.linearized, settings)
+        assert isinstance(self.projection, Ball)
+        ball = self.projection._replace(weight=weight)
+        settings = self.settings._replace(factors=factors)
+        return TVProblem(ball, data, Pair(x, self.flow), self.method, settings)
 
 
 class TVMethod(Method[State]):
@@ -63,9 +64,14 @@ class TVMethod(Method[State]):
     def solve(self, callback: Callback | None = None) -> Solution:
         return iterate(self, self.batch, callback)
 
-    @abc.abstractmethod
+    @torch.no_grad()
     def sums(self, state: State) -> tuple[Tensor, Tensor]:
         """The projection's sums: an error, and the size to compare it with."""
+        return self.problem.projection.sums(self.problem.data, *self.answer(state))
+
+    @abc.abstractmethod
+    def answer(self, state: State) -> tuple[Tensor, Tensor]:
+        """x and the flow."""
 
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         residual = self.problem.projection.residual(*self.sums(state))
@@ -88,11 +94,13 @@ class InTorch(TVMethod[TVState], Stepping[TVState]):
         data, geometry, zero = problem.data, problem.geometry, problem.data.new_zeros(())
         field = zero.expand(geometry.field_shape(data.shape))
         y = Block(Scaling(-1.0), field, 1, term=problem.projection.term())
-        x = Block(geometry.difference(), zero.expand(data.shape), 1, term=SquaredDistance(data))
+        self.D = problem.projection.difference()
+        x = Block(self.D, zero.expand(data.shape), 1, term=SquaredDistance(data))
         self.split = Problem((y, x), None)
-        self.solvers = [
+        update = choose_solver(x, linearized=problem.steps.method != "fft", definite=True)
+        self.solvers: Solvers = [
             choose_solver(y, linearized=False, definite=True),
-            choose_solver(x, linearized=problem.steps.linearized, definite=True),
+            lambda *arguments: problem.projection.confine(update(*arguments)),
         ]
 
     def _state(self, point: Point, total: int) -> TVState:
@@ -101,14 +109,18 @@ class InTorch(TVMethod[TVState], Stepping[TVState]):
 
     def start(self) -> TVState:
         x, flow = self.problem.x, self.problem.flow
-        slope = self.problem.geometry.difference()(x)
+        slope = self.D(x)
         dual = torch.zeros_like(slope) if flow is None else -flow
         return self._state(Point((slope, x), (-slope, slope), dual), 0)
 
     def step(self, state: TVState, total: int) -> TVState:
         (before, _), step = state, self.problem.steps.step(total)
         point = ladmm.update(self.split, self.solvers, before, None, step)
-        return self._state(ladmm.relax(before, point, step), total)
+        point = ladmm.relax(before, point, step)
+        if self.problem.projection.confines:  # a stretched move may leave the box
+            x = self.problem.projection.confine(point.variables[1])
+            point = Point((point.variables[0], x), (point.images[0], self.D(x)), point.dual)
+        return self._state(point, total)
 
     def answer(self, state: TVState) -> tuple[Tensor, Tensor]:
         """With the feasible dual point that the next y-update would find."""
@@ -116,10 +128,6 @@ class InTorch(TVMethod[TVState], Stepping[TVState]):
         (_, x), (_, slope), beta = point.variables, point.images, spread(beta, point.dual)
         with torch.no_grad():
             return x, self.problem.projection.project(beta * slope - point.dual, beta)
-
-    @torch.no_grad()
-    def sums(self, state: TVState) -> tuple[Tensor, Tensor]:
-        return self.problem.projection.sums(self.problem.data, *self.answer(state))
 
     def recover(self, state: TVState) -> TVState:
         (fresh, _), (point, beta) = self.start(), state

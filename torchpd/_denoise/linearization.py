@@ -16,11 +16,11 @@ from torch import Tensor
 from .._base.batch import flatten, spread
 from .projections import Ball, Tangent
 
-_SOFTEST = 1e25  # stands for a weight of zero
+SOFTEST = 1e25  # stands for a weight of zero
 ERROR_PER_RESIDUAL = 4  # half of this missed a few ties among thousands in small integer images
 # The share of the weight beyond which the error of x hides real jumps, and the flow alone decides.
 COARSEST_ERROR = 0.03
-_COARSEST_CURVED_ERROR = 1e-4  # Euclidean norms leave many small real jumps
+COARSEST_CURVED_ERROR = 1e-4  # Euclidean norms leave many small real jumps
 # Ties stand apart from real jumps. If more jumps lie within this multiple of the error than below
 # it, as after a loose solve, the small ones are mostly real as well.
 TIE_CLEARANCE = 16
@@ -34,13 +34,14 @@ def saturation(dtype: torch.dtype) -> float:
 def _jump_error(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tensor:
     """Per group, how large a difference of x may be where the solution has none."""
     geometry, D = ball.geometry, ball.geometry.difference()
-    error = (data - x).add_(D.adjoint(dual)).abs_().mul_(ERROR_PER_RESIDUAL)
+    pulled = ball.confine(ball.difference().adjoint(dual).add_(data))
+    error = pulled.sub_(x).abs_().mul_(ERROR_PER_RESIDUAL)
     error.add_(x.abs(), alpha=torch.finfo(x.dtype).eps)
     error.add_(spread(flatten(error, 1).mean(-1), error))  # a residual may be small by chance
     at_both_ends = D(error)
     for part, weight in zip(at_both_ends.unbind(2), geometry.axis_weights, strict=True):
         part.add_(error, alpha=2 * weight)
-    return geometry.group_norm(at_both_ends)
+    return geometry.group_norm(ball.dual_of(at_both_ends))
 
 
 def _ties(jump: Tensor, error: Tensor, resolved: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
     A problem that is not finite comes out flat. Fresh memory is slow, so much is done in place.
     """
     geometry = ball.geometry
-    weight, slope = geometry.as_field(ball.weight), geometry.difference()(x)
+    weight, slope = ball.radius, ball.difference()(x)
     free = (weight == 0).to(x.dtype)
     inverse = (1 - free) / weight.clamp(min=torch.finfo(x.dtype).tiny)
     # At weight zero the flow has no direction, and the derivative is the one from the right.
@@ -65,14 +66,29 @@ def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
     normal.mul_(saturated.div(length)).nan_to_num_(0.0, 0.0, 0.0)
     jump = geometry.group_sum(slope.mul_(normal))
     error = _jump_error(ball, data, x, dual)
-    coarsest = _COARSEST_CURVED_ERROR if geometry.group_dims else COARSEST_ERROR
+    coarsest = COARSEST_CURVED_ERROR if geometry.group_dims else COARSEST_ERROR
     untied = ~_ties(jump, error, saturated & (error < coarsest * weight))
     normal.mul_(untied)
     softness = jump.mul_(untied).mul_(inverse).nan_to_num_(0.0)
-    return Tangent(geometry, normal, softness.clamp_(0, _SOFTEST).add_(_SOFTEST * free))
+    softness.clamp_(0, SOFTEST).add_(SOFTEST * free)
+    return Tangent(geometry, normal, softness, ball.skew, free_pixels(ball, x))
 
 
-def weight_gradient(tangent: Tangent, input_gradient: Tensor) -> Tensor:
-    """Per pixel."""
-    products = tangent.geometry.difference()(input_gradient).mul_(tangent.normal)
-    return products.sum((1, 2)).neg_().unsqueeze(1)
+def free_pixels(ball: Ball, x: Tensor) -> Tensor | None:
+    """1 where x lies strictly between its bounds."""
+    if ball.box is None:
+        return None
+    lower, upper = ball.bounds(x)
+    return ((lower < x) & (x < upper)).to(x.dtype)
+
+
+def weight_gradient(
+    ball: Ball, tangent: Tangent, x: Tensor, of_input: Tensor, flow: Tensor
+) -> Tensor:
+    """Per pixel, and per axis if the weight is. A skew needs the tangent problem's `flow`."""
+    D = ball.geometry.difference()
+    products = D(of_input).mul_(tangent.normal)
+    if ball.skew is not None:  # the weights also turn the normal
+        products += torch.where(ball.radius > 0, flow * D(x) / ball.radius, 0)
+    per_axis = ball.skew is not None or ball.weight.shape[1] > 1
+    return (products.sum(1) if per_axis else products.sum((1, 2)).unsqueeze(1)).neg_()

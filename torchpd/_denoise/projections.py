@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, ratio
+from .._base.batch import Scalar, flatten, ratio, spread
 from .._base.host import widest_float
+from ..operators import Operator
 from ..terms import Prox, Proximable
 from .geometry import Geometry
 
@@ -19,37 +20,108 @@ def _total(values: Tensor) -> Tensor:
     return flatten(values.sum(-1), 1).sum(-1, dtype=widest_float(values.device))
 
 
+class _Skewed(Operator):
+    """Differences, each times its own factor of at most 1."""
+
+    def __init__(self, plain: Operator, skew: Tensor) -> None:
+        self.plain, self.skew = plain, skew
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.skew * self.plain(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.plain.adjoint(self.skew * y)
+
+
+def _difference(geometry: Geometry, skew: Tensor | None) -> Operator:
+    return geometry.difference() if skew is None else _Skewed(geometry.difference(), skew)
+
+
 class Ball(NamedTuple):
-    """|p| ≤ weight in every group. The weight has shape (problems, 1, *shape or ones)."""
+    """|p| ≤ weight in every group.
+
+    Attributes:
+        weight: Of shape (problems, 1 or ndim, *shape or ones).
+        skew: Factors of the differences, of shape (problems, 1, ndim, *shape or ones).
+        box: The bounds of x, of shape (problems, channels, 2).
+    """
 
     geometry: Geometry
     weight: Tensor
+    skew: Tensor | None = None
+    box: Tensor | None = None
+
+    @classmethod
+    def of(cls, geometry: Geometry, weight: Tensor, box: Tensor | None) -> Ball:
+        """One norm over all axes has one radius, so their weights go into the differences."""
+        if not (geometry.isotropic and weight.shape[1] > 1):
+            return cls(geometry, weight, None, box)
+        largest = weight.amax(1, keepdim=True)
+        skew = torch.where(largest > 0, weight / torch.where(largest > 0, largest, 1), 1)
+        return cls(geometry, largest, skew.unsqueeze(1), box)
 
     @property
     def has_weight_map(self) -> bool:
-        """Whether the weight varies within a problem, which selects a kernel's variant."""
-        return self.weight.shape[1:].numel() > 1
+        """Whether the weight varies between pixels, which selects a kernel's variant."""
+        return self.weight.shape[2:].numel() > 1
+
+    @property
+    def confines(self) -> bool:
+        return self.box is not None
+
+    @property
+    def radius(self) -> Tensor:
+        """The weight, shaped to broadcast against a field."""
+        return self.weight.unsqueeze(1)
+
+    def part(self, which: Tensor | slice) -> Ball:
+        """Of some problems."""
+        skew, box = (None if tensor is None else tensor[which] for tensor in (self.skew, self.box))
+        return Ball(self.geometry, self.weight[which], skew, box)
+
+    def difference(self) -> Operator:
+        return _difference(self.geometry, self.skew)
+
+    def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.box is not None
+        return spread(self.box[..., 0], like), spread(self.box[..., 1], like)
+
+    def confine(self, x: Tensor) -> Tensor:
+        return x if self.box is None else x.clamp(*self.bounds(x))
+
+    def dual_of(self, flow: Tensor) -> Tensor:
+        """As a multiplier of the plain differences, up to sign and units."""
+        return flow if self.skew is None else flow * self.skew.detach()
+
+    def flow_of(self, dual: Tensor) -> Tensor:
+        if self.skew is None:
+            return dual
+        return torch.where(self.skew > 0, dual / self.skew.detach(), 0)
 
     def term(self) -> Proximable:
-        return self.geometry.term(self.weight)
+        return self.geometry.term(self.radius)
 
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
-        weight = self.geometry.as_field(self.weight)
         if not self.geometry.group_dims:
-            return field.clamp(-weight, weight)
+            return field.clamp(-self.radius, self.radius)
         length = self.geometry.group_norm(field)
-        return field * torch.where(length < weight, 1, ratio(weight, length))
+        return field * torch.where(length < self.radius, 1, ratio(self.radius, length))
 
     def sums(self, data: Tensor, x: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-        """The duality gap, summed from non-negative terms, and the Lagrangian's value."""
-        geometry, D = self.geometry, self.geometry.difference()
-        slope, weight = D(x), geometry.as_field(self.weight)
+        """The duality gap, summed from non-negative terms, and the Lagrangian's value.
+
+        The value leaves out the data's distance from the box, which no x can change.
+        """
+        geometry, D = self.geometry, self.difference()
+        slope, pulled = D(x), data - D.adjoint(flow)
         magnitude = x.abs().sum(1, keepdim=True) if geometry.coupled else x.abs()
         noise = ROUNDING * torch.finfo(x.dtype).eps * max(geometry.axis_weights) * magnitude
-        work = geometry.group_sum(flow * slope)
-        slack = (weight * (geometry.group_norm(slope) - geometry.as_field(noise)) - work).relu()
-        gap = _total(slack) + _total((data - D.adjoint(flow) - x).square()) / 2
-        return gap, _total((data - x).square()) / 2 + _total(work)
+        work, best = geometry.group_sum(flow * slope), self.confine(pulled)
+        slack = self.radius * (geometry.group_norm(slope) - geometry.as_field(noise)) - work
+        gap = _total(slack.relu()) + _total((best - x).square()) / 2
+        if self.confines:
+            gap = gap + _total((x - best) * (best - pulled))
+        return gap, _total((self.confine(data) - x).square()) / 2 + _total(work)
 
     def residual(self, error: Tensor, size: Tensor) -> Tensor:
         return ratio(error, size)
@@ -59,18 +131,31 @@ class Tangent(NamedTuple):
     """The Jacobian of the ball's projection at a solution.
 
     `normal` is the unit flow in groups where the solution has a jump y and zero in flat ones;
-    `softness` is |y| / weight there and zero in flat ones.
+    `softness` is |y| / weight there and zero in flat ones. `free` is 0 where a bound holds x.
     """
 
     geometry: Geometry
     normal: Tensor
     softness: Tensor
+    skew: Tensor | None = None
+    free: Tensor | None = None
     has_weight_map: bool = False
 
+    @property
+    def confines(self) -> bool:
+        return self.free is not None
+
     def is_flat(self) -> Tensor:
-        """Per problem, whether the solution has no jump at all."""
+        """Per problem, whether the solution has no jump at all, and touches no bound."""
         normal, softness = flatten(self.normal, 1), flatten(self.softness, 1)
-        return (normal.amax(-1) == 0) & (normal.amin(-1) == 0) & (softness.amax(-1) == 0)
+        flat = (normal.amax(-1) == 0) & (normal.amin(-1) == 0) & (softness.amax(-1) == 0)
+        return flat if self.free is None else flat & (flatten(self.free, 1).amin(-1) > 0)
+
+    def difference(self) -> Operator:
+        return _difference(self.geometry, self.skew)
+
+    def confine(self, x: Tensor) -> Tensor:
+        return x if self.free is None else x * self.free
 
     def term(self) -> Proximable:
         return Prox(lambda v, step: v - self.project(v, 1 / step))
@@ -81,10 +166,10 @@ class Tangent(NamedTuple):
 
     def sums(self, data: Tensor, x: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
         """The squared KKT residual, and the data's squared norm."""
-        D = self.geometry.difference()
-        primal = _total((data - D.adjoint(flow) - x).square())
+        D = self.difference()
+        primal = _total((self.confine(data - D.adjoint(flow)) - x).square())
         dual = _total((flow - self.project(flow + D(x), 1.0)).square())
-        return primal + dual, _total(data.square())
+        return primal + dual, _total(self.confine(data).square())
 
     def residual(self, error: Tensor, size: Tensor) -> Tensor:
         return ratio(error, size).sqrt()

@@ -12,14 +12,24 @@ from torch import Tensor
 from .._base.batch import flatten, power_of_two, spread
 from .geometry import Geometry
 
-FLAT_WEIGHT = 2.0  # for data of size 1: from here on the mean is worth trying as the solution
+LIGHT_WEIGHT = 1e-3  # for data of size 1: below it nearly every edge stays a jump
 LARGEST_WEIGHT = 1e15  # for data of size 1: as good as infinite, yet its square is finite
+
+
+def flat_weight(method: str) -> float:
+    """For data of size 1: from here on the mean is worth trying. Chains find it sooner unaided."""
+    return 8.0 if method == "chains" else 2.0
 
 
 class Shapes:
     """Converts between the user's shapes and `signals`, which is (problems, channels, ...)."""
 
-    def __init__(self, geometry: Geometry, signal: Sequence[int], weight: Sequence[int]) -> None:
+    def __init__(
+        self, geometry: Geometry, signal: Sequence[int], weight: Sequence[int], per_axis: bool
+    ) -> None:
+        self.weight_parts, weight = geometry.ndim if per_axis else 1, list(weight)
+        if per_axis:
+            del weight[-geometry.ndim - 1]
         pairs = zip(signal, weight, strict=True)
         self.signal = shape = tuple([a if b == 1 else b for a, b in pairs])
         own, extra = shape[-geometry.ndim :], (1,) * geometry.coupled
@@ -33,11 +43,17 @@ class Shapes:
     def has_weight_map(self) -> bool:
         return math.prod(self.weight) > self.signals[0]
 
-    def stacked(self, tensor: Tensor) -> Tensor:
+    def _expanded(self, tensor: Tensor) -> Tensor:
         shape, count = tuple(tensor.shape), len(self.batch)
-        if shape[:count] != self.batch:
-            tensor = tensor.expand(*self.batch, *shape[count:])
-        return tensor.reshape(self.leading + shape[count:])
+        return tensor if shape[:count] == self.batch else tensor.expand(self.batch + shape[count:])
+
+    def stacked(self, tensor: Tensor) -> Tensor:
+        return self._expanded(tensor).reshape(self.leading + tensor.shape[len(self.batch) :])
+
+    def stacked_weight(self, weight: Tensor) -> Tensor:
+        """As (problems, 1 or ndim, ...)."""
+        own = weight.shape[-self.geometry.ndim :]
+        return self._expanded(weight).reshape(self.signals[0], self.weight_parts, *own)
 
 
 class Scaled(NamedTuple):

@@ -11,18 +11,21 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import flatten, spread
-from .._base.host import any_true
+from .._base.host import is_plain, widest_float
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
 from .._torch.solver import Named, Pair, Solver
-from .backends import solve_if_small
+from .backends import SmallRoute, has_cpu_kernels, lines_backend
+from .bounds import Bounds
+from .choice import by_either, depends_on_data, suits_stencil
 from .geometry import Geometry
 from .gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
-from .iteration import TVProblem
+from .iteration import COLD, TVProblem
 from .projections import Ball
 from .running import run, run_unrolled
-from .scaling import FLAT_WEIGHT, Scaled, Shapes, scale
+from .scaling import LIGHT_WEIGHT, Scaled, Shapes, flat_weight, scale
+from .starts import best_start, coarsening_weight
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 
@@ -37,69 +40,155 @@ class TVData(NamedTuple):
     periodic: bool
     isotropic: bool
     coupled: bool
-    linearized: bool
+    linearized: bool  # names the method where `method` is empty
+    method: str = ""
+    per_axis: bool = False  # the weight has the dimensions of the differences
+    lower: float | None = None
+    upper: float | None = None
+    output: str = ""  # the dtype that x is handed out in
 
     def shapes(self, signal: Tensor) -> Shapes:
         axes = self.first_axis_weight, self.second_axis_weight, self.third_axis_weight
         geometry = Geometry(axes[: self.ndim], self.periodic, self.isotropic, self.coupled)
-        return Shapes(geometry, signal.shape, self.weight.shape)
+        return Shapes(geometry, signal.shape, self.weight.shape, self.per_axis)
+
+    def bounds(self) -> Bounds | None:
+        if self.lower is None and self.upper is None:
+            return None
+        return Bounds.of(self.lower, self.upper, getattr(torch, self.output))
+
+    def may_choose(self, settings: Settings) -> bool:
+        """Whether only the limit counts, so that any route to it will do."""
+        return self.method == "auto" and settings.schedule is None and settings.converges
+
+    def chosen_method(self, settings: Settings) -> str:
+        """It stays "auto" for the stencil with the steps and the start that converge soonest."""
+        # In torch a pass of 1-D solves costs hundreds of stencil steps.
+        fast = self.ndim == 1 or (settings.fused and has_cpu_kernels(self.input))
+        fits = not (self.isotropic or self.coupled)
+        if self.method == "chains" or (fast and fits and self.may_choose(settings)):
+            return "chains"
+        if self.may_choose(settings):
+            return "auto"
+        bounded = not fits and self.bounds() is not None
+        diagonal = not (bounded or (self.per_axis and self.isotropic))
+        return "fft" if diagonal and not self.linearized else "linearized"
+
+    def leaves_a_choice(self, shapes: Shapes, settings: Settings) -> bool:
+        """Between chains and the stencil, by the data."""
+        chains = self.may_choose(settings) and self.chosen_method(settings) == "chains"
+        return chains and depends_on_data(shapes.geometry, shapes.signal)
+
+    def small_route(self, shapes: Shapes, settings: Settings) -> SmallRoute | None:
+        if self.leaves_a_choice(shapes, settings):
+            return None
+        if self.per_axis or (shapes.geometry.group_dims and self.bounds() is not None):
+            return None
+        method, geometry = self.chosen_method(settings), shapes.geometry
+        lightest, heaviest = 0.0, flat_weight(method) if settings.tol else math.inf
+        if method == "auto":
+            heaviest = min(heaviest, coarsening_weight(geometry, shapes.signal))
+        elif method == "chains" and settings.converges and any(geometry.axis_weights):
+            lightest = LIGHT_WEIGHT / max(geometry.axis_weights)
+        return SmallRoute.of(self.input, shapes, method, (lightest, heaviest), settings)
 
 
-def _scaled_start(start: Pair, scaled: Scaled, shapes: Shapes, settings: Settings) -> Pair:
-    (x, flow), geometry = start, shapes.geometry
-    if x is not None:
-        x = (shapes.stacked(x) - scaled.center) / scaled.scale
-    if flow is not None:
-        flow = geometry.without_dead_edges(shapes.stacked(flow) / -geometry.as_field(scaled.scale))
-    start = Pair(x, flow)
-    if not settings.tol or settings.unrolled:
-        return start
-    large = flatten(scaled.weight, 1).amin(-1) >= FLAT_WEIGHT
-
-    def fits(flow: Tensor) -> Tensor:
-        inside = geometry.group_norm(flow) < geometry.as_field(scaled.weight)
-        return large & flatten(inside, 1).all(-1)
-
-    return geometry.flat_start(scaled.data, start, fits) if any_true(large) else start
+def _given_start(start: Pair, scaled: Scaled, shapes: Shapes, bounds: Bounds | None) -> Pair:
+    """In the solver's shapes and units."""
+    (given, dual), geometry, x = start, shapes.geometry, None
+    if dual is not None:
+        dual = geometry.without_dead_edges(shapes.stacked(dual) / -geometry.as_field(scaled.scale))
+    if given is not None:
+        given = shapes.stacked(given)
+        x = (given - scaled.center) / scaled.scale
+        if bounds is not None and dual is not None and not geometry.group_dims:
+            # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
+            unclamped = scaled.data.detach() - geometry.difference().adjoint(dual)
+            x = torch.where((given <= bounds.lower) | (given >= bounds.upper), unclamped, x)
+    return Pair(x, dual)
 
 
-def _restored(found: Solution, scaled: Scaled, shapes: Shapes, in_place: bool = False) -> Solution:
+def _restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False) -> Solution:
     x, flow, status, iterations, residual = found
     nan = torch.where(scaled.usable, 0, residual.new_full((), math.nan))
     status = torch.where(scaled.usable, status, int(Status.NOT_FINITE))
     x = scaled._replace(center=scaled.center + spread(nan, x)).restore(x, in_place)
-    dual_scale = spread(nan, flow) - shapes.geometry.as_field(scaled.scale)
+    dual_scale, flow = spread(nan, flow) - ball.geometry.as_field(scaled.scale), ball.dual_of(flow)
     dual = flow.mul_(dual_scale) if in_place else flow.detach() * dual_scale
-    per_problem = [part.reshape(shapes.batch) for part in (status, iterations, residual + nan)]
-    return Solution(x.reshape(shapes.signal), dual.reshape(shapes.field), *per_problem)
+    return Solution(x, dual, status, iterations, residual + nan)
 
 
-def _solve(data: TVData, start: Pair, settings: Settings, callback: Callback | None) -> Solution:
-    shapes = data.shapes(data.input)
-    warn_if_colours_come_last("TVDenoise", shapes.signal, data.ndim)
-    if 0 in shapes.signal:
-        x, zeros = data.input * data.weight, data.input.new_zeros(shapes.batch)
-        return Solution(x, x.new_zeros(shapes.field), zeros.long(), zeros.long(), zeros)
-    cold = callback is None and start.x is None and start.dual is None
-    small = cold and solve_if_small(data.input, data.weight, shapes, data.linearized, settings)
-    if small:
-        return small
-    signal, weight = shapes.stacked(data.input), shapes.stacked(data.weight)
+def _iterated(
+    data: TVData, shapes: Shapes, start: Pair, settings: Settings, callback: Callback | None
+) -> Solution:
+    """In the user's units, and stacked, as is what `callback` gets."""
+    method, bounds, signal = data.chosen_method(settings), data.bounds(), shapes.stacked(data.input)
+    weight, direct = shapes.stacked_weight(data.weight), method == "chains" and data.ndim == 1
+    recorded = settings.unrolled and torch.is_grad_enabled()
     if settings.tol:
         arguments.refuse_faults([(flatten(weight.detach(), 1).amin(-1) < 0, NEGATIVE_WEIGHT)])
-    scaled = scale(signal, weight)
-    ball = Ball(shapes.geometry, scaled.weight)
-    start = _scaled_start(start, scaled, shapes, settings)
-    problem = TVProblem(ball, scaled.data, start, data.linearized, settings)
-    shown = callback and (lambda step: callback(_restored(step, scaled, shapes)))
-    recorded = settings.unrolled and torch.is_grad_enabled()
-    found = run_unrolled(problem, shown) if recorded else run(problem, shown)
-    solution = _restored(found, scaled, shapes, in_place=not settings.unrolled)
+    if direct:
+        cpu = lines_backend(signal) if settings.fused and not recorded else None
+        if cpu is not None and callback is None:
+            return cpu.solve_lines(shapes.geometry, signal, weight, settings.tol)
+        # Long series have large flows, whose rounding in float32 would exceed `tol`.
+        signal, weight = (part.to(widest_float(part.device)) for part in (signal, weight))
+        start, settings = COLD, settings._replace(max_iter=1)
+    scaled, confined = scale(signal, weight), shapes.geometry.group_dims
+    box = bounds.scaled_box(scaled) if bounds is not None and confined else None
+    ball, start = (
+        Ball.of(shapes.geometry, scaled.weight, box),
+        _given_start(start, scaled, shapes, bounds),
+    )
+    shown = callback and (lambda step: callback(_restored(step, scaled, ball)))
+
+    def solve(ball: Ball, data: Tensor, start: Pair, method: str) -> Solution:
+        start = start if direct else best_start(ball, data, start, method, settings)
+        problem = TVProblem(ball, data, start, method, settings)
+        return run_unrolled(problem, shown) if recorded else run(problem, shown)
+
+    if not data.leaves_a_choice(shapes, settings):
+        found = solve(ball, scaled.data, start, method)
+    elif callback is None:
+        found = by_either(solve, ball, scaled.data, start)
+    else:  # it sees the whole batch at each step
+        found = solve(
+            ball, scaled.data, start, "auto" if suits_stencil(ball, scaled.data).all() else method
+        )
+    solution = _restored(found, scaled, ball, in_place=not settings.unrolled)
     if not settings.unrolled:
         return solution
     # Scaling cut the path on which a NaN gradient should return.
-    passed = torch.where(spread(scaled.usable, signal), 0, signal).reshape(shapes.signal)
-    return solution._replace(x=solution.x + passed)
+    return solution._replace(x=solution.x + torch.where(spread(scaled.usable, signal), 0, signal))
+
+
+def _solve(data: TVData, start: Pair, settings: Settings, callback: Callback | None) -> Solution:
+    shapes, bounds, dtype = data.shapes(data.input), data.bounds(), data.input.dtype
+    warn_if_colours_come_last("TVDenoise", shapes.signal, data.ndim)
+    if 0 in shapes.signal:
+        x = (data.input + data.weight.sum()).expand(shapes.signal)
+        zeros = x.new_zeros(shapes.batch)
+        return Solution(x, x.new_zeros(shapes.field), zeros.long(), zeros.long(), zeros)
+
+    def confined(found: Solution) -> Solution:
+        return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
+
+    cold = callback is None and start.x is None and start.dual is None
+    recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
+    if cold and not recorded and is_plain(data.input, data.weight):
+        route = data.small_route(shapes, settings)
+        if small := route and route.solve(data.input, data.weight):
+            return confined(small)
+
+    def presented(found: Solution) -> Solution:
+        x, dual, residual = (part.to(dtype) for part in (found.x, found.dual, found.residual))
+        per_problem = [part.reshape(shapes.batch) for part in (*found[2:4], residual)]
+        return confined(
+            Solution(x.reshape(shapes.signal), dual.reshape(shapes.field), *per_problem)
+        )
+
+    shown = callback and (lambda step: callback(presented(step)))
+    return presented(_iterated(data, shapes, start, settings, shown))
 
 
 class TVSolver(Solver[TVData]):
@@ -129,15 +218,16 @@ class TVSolver(Solver[TVData]):
         if not solution.x.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
         shapes = data.shapes(solution.x)
-        tensors = cast(Tensor, grads.x), solution.x, solution.dual, data.input, data.weight
-        grad, x, dual, signal, weight = map(shapes.stacked, tensors)
-        stacked = solution._replace(x=x, dual=dual, status=solution.status.reshape(-1))
-        ball = Ball(shapes.geometry, weight)
+        tensors = cast(Tensor, grads.x), solution.x, solution.dual, data.input
+        grad, x, dual, signal = map(shapes.stacked, tensors)
+        weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
+        ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(x))
+        stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
         of_input, of_weight = implicit_gradient(
-            ball, signal, stacked, grad, "weight" in needs, data.linearized, settings
+            ball, signal, stacked, grad, "weight" in needs, data.chosen_method(settings), settings
         )
         found = {"input": of_input.reshape(shapes.signal)}
         if of_weight is not None:
-            shape = shapes.batch + (1,) * data.coupled + of_weight.shape[2:]
-            found["weight"] = of_weight.reshape(shape)
+            own = of_weight.shape[1 if data.per_axis else 2 :]
+            found["weight"] = of_weight.reshape(shapes.batch + (1,) * data.coupled + own)
         return found

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +16,8 @@ from .._methods.problem import Block
 from .._methods.settings import Settings
 from ..schedules import Accelerated
 from ..schedules._binding import bind
-from ..schedules._relaxed import SETTLING_FROM, Settling, next_square
-from ..schedules._rule import Facts, Step
+from ..schedules._relaxed import SETTLING_FROM, USUAL_STRETCH, Settling, Stretch, next_square
+from ..schedules._rule import Facts, Schedule, Step
 from .geometry import Geometry
 
 # The first restart period and the ratio of successive ones. Polyhedral problems converge linearly
@@ -24,10 +26,19 @@ _POLYHEDRAL_RESTARTS = (160, 1.5)
 _CURVED_RESTARTS = (4000, 2.0)
 # TV is scale-free in β, and this growth was within a tenth of the best for weights 0.02 to 0.5.
 _LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
-_LINEARIZED_PENALTY, _EXACT_PENALTY = 20, 80  # β‖D‖² at which `Constant` did best on photos
+# Where only the limit counts: these took the fewest iterations on photos, forward and backward.
+_CURVED_DEFAULT = Accelerated(Q=0.5, restart="adaptive")
+_TANGENT_DEFAULT = Accelerated(Q=0.18, restart="adaptive")
+_CHAIN_GROWTH = {1: 0.4, 2: 0.4, 3: 0.25}  # of β, by ndim; Theorem 2.9 allows 0.5 over all copies
+_CHAIN_RESTARTS = (60, 2.0)
+_CHAIN_STRETCH = Stretch(0.7, 0.0)  # more leaves a zigzag that keeps the duality gap open
+# β‖C‖² at which `Constant` did best on photos.
+_PENALTIES = {"linearized": 20, "fft": 80, "chains": 5}
 _CHECK_SPACING = 20  # at least; a check costs about four fused iterations
+_CHAIN_SPACING = 2  # there it costs a fifth of one
+_EARLY_CHAINS = 8  # iterations within which few problems end
 TABLE_CHUNK = 1024  # rows made at once: most solves need no more, and fewer cost as much
-_KEPT = 64  # rules, and tables of at most 160 kB: more than the layers of one network need
+_KEPT = 64  # rules, and tables of at most 260 kB: more than the layers of one network need
 
 _Count = TypeVar("_Count", int, Tensor)
 Shape = tuple[int, ...]
@@ -40,29 +51,69 @@ class _BlockFacts(NamedTuple):
     lipschitz: float = 0.0
 
 
+class Row(NamedTuple):
+    """The coefficients of one linearized iteration; see `fused`."""
+
+    move: Any
+    hold: Any
+    push: Any
+    mix: Any
+    next_beta: Any
+    inverse: Any
+    stretch: Any
+    gamma: Any
+
+
+class Window(NamedTuple):
+    """Consecutive iterations, for a kernel that also makes the checks."""
+
+    table: np.ndarray
+    first: int
+    stops: np.ndarray  # the iterations that a check follows
+
+
+def _schedule(method: str, given: Schedule | None, geometry: Geometry) -> Schedule:
+    if given is None and method == "chains":
+        return Accelerated(gamma=_CHAIN_GROWTH[geometry.ndim], restart="adaptive")
+    if given is None:
+        tuned = (
+            {"auto": _CURVED_DEFAULT, "tangent": _TANGENT_DEFAULT} if geometry.group_dims else {}
+        )
+        return Accelerated() if method == "fft" else tuned.get(method, _LINEARIZED_DEFAULT)
+    if given.P:
+        raise ValueError("P of the schedule must be left out in TVDenoise, which eliminates y")
+    if given.Q is not None and method == "chains":
+        raise ValueError('Q of the schedule must be left out with method="chains", which is exact')
+    return given
+
+
 class Steps:
-    """Where only the limit counts, the default differs from what trained networks depend on."""
+    """Where only the limit counts, the default differs from what trained networks depend on.
+
+    The methods "auto" and "tangent" are "linearized" with steps of their own.
+    """
 
     shared = False
 
-    def __init__(
-        self, geometry: Geometry, shape: Shape, linearized: bool, settings: Settings
-    ) -> None:
-        over_relax = settings.schedule is None and linearized
-        schedule = _LINEARIZED_DEFAULT if over_relax else settings.schedule or Accelerated()
-        if schedule.P:
-            raise ValueError("P of the schedule must be left out in TVDenoise, which eliminates y")
-        linearized = linearized or (isinstance(schedule, Accelerated) and schedule.Q is not None)
+    def __init__(self, geometry: Geometry, shape: Shape, method: str, settings: Settings) -> None:
+        schedule, factors = _schedule(method, settings.schedule, geometry), settings.factors
+        over_relax = settings.schedule is None and method != "fft"
+        if isinstance(schedule, Accelerated) and schedule.Q is not None:
+            method = "linearized"
         norm = Block(geometry.difference(), torch.empty(shape, device="meta"), 0).squared_norm
-        facts = Facts("LADMM", (_BlockFacts(1.0, 0.0), _BlockFacts(norm, 1.0)), (False, linearized))
-        factors = settings.factors
-        self.settles = over_relax and settings.tol > 0 and not settings.unrolled and factors is None
-        over_relax = over_relax and not self.settles
-        rule = bind(schedule, factors, facts, may_sync=False, over_relax=over_relax)
-        self.rule, self.linearized = Settling(rule) if self.settles else rule, linearized
         self.restarts = _CURVED_RESTARTS if geometry.group_dims else _POLYHEDRAL_RESTARTS
-        usual = _LINEARIZED_PENALTY if linearized else _EXACT_PENALTY
-        self.penalty = rule.penalty or usual / norm
+        if method == "chains":  # each axis but the first has a copy of x
+            norm, self.restarts = max(geometry.ndim - 1, 1), _CHAIN_RESTARTS
+        blocks, linearized = (_BlockFacts(1.0, 0.0), _BlockFacts(norm, 1.0)), method == "linearized"
+        self.settles = over_relax and linearized and settings.converges
+        facts, over_relax = Facts("LADMM", blocks, (False, linearized)), over_relax > self.settles
+        stretch = _CHAIN_STRETCH if method == "chains" else USUAL_STRETCH
+        rule = bind(
+            schedule, factors, facts, may_sync=False, over_relax=over_relax, stretch=stretch
+        )
+        self.rule, self.method = Settling(rule) if self.settles else rule, method
+        self.settings = settings
+        self.penalty = rule.penalty or _PENALTIES[method] / norm
 
     def _age(self, total: _Count, last: int) -> _Count:
         restart = self.rule.restart
@@ -79,6 +130,9 @@ class Steps:
         return age
 
     def next_check(self, done: int) -> int:
+        if self.method == "chains":
+            spacing = _CHAIN_SPACING * (2 if done < _EARLY_CHAINS else 1)
+            return 0 if done < 0 else done + max(spacing, math.isqrt(done) // 2)
         if self.settles and done >= SETTLING_FROM:
             return next_square(done + 1)
         return 0 if done < 0 else done + max(_CHECK_SPACING, 2 * math.isqrt(done))
@@ -87,10 +141,18 @@ class Steps:
         return self.rule.step(total, self._age(total, total), self.penalty, 0.0)
 
     def table(self, first: int, count: int, like: Tensor) -> Tensor:
-        """Rows (move, hold, push, mix, next β) from iteration `first` on; see `fused`."""
+        """One `Row` per iteration from `first` on, or for chains β, the stretch and ρ."""
         # A CUDA graph would keep reading a table that the cache has dropped.
         make = _shared_table if self.shared and like.is_cpu else _table
         return make(self, first, count, like.dtype, like.device)
+
+    def windows(self, rows: int, dtype: torch.dtype) -> Iterator[Window]:
+        """All iterations, `rows` at a time, with the checks that the loop would make."""
+        make = _shared_window if self.shared else _window
+        check = self.next_check(0) if self.settings.unrolled else 0
+        for first in range(0, self.settings.max_iter + 1, rows):
+            window, check = make(self, first, rows, check, dtype)
+            yield window
 
 
 def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.device) -> Tensor:
@@ -98,31 +160,57 @@ def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.d
     total = torch.arange(max(first, 1), end, device=on)
     step = steps.rule.step(total, steps._age(total, end).to(dtype), steps.penalty, 0.0)
     ones = torch.ones_like(total, dtype=dtype)
-    beta, gamma, stretch = ones * step.beta, ones * step.gamma, step.relaxation
-    inverse, following = ones / (1 + step.metrics[-1].identity), beta.roll(-1)
-    move = inverse if stretch is None else stretch * inverse
-    hold, push = following - beta + gamma, following * move + gamma * inverse
-    rows = torch.stack([move, hold, push, gamma / beta, following], -1)[:-1]
-    if first:
-        return rows
-    zero = ones[0] * 0
-    return torch.cat([torch.stack([zero, beta[0], zero, ones[0], beta[0]])[None], rows])
+    beta, gamma = ones * step.beta, ones * step.gamma
+    stretch, zero, one = (
+        ones if step.relaxation is None else ones * step.relaxation,
+        0 * ones[0],
+        ones[0],
+    )
+    columns: tuple[Tensor, ...]
+    start: tuple[Tensor, ...]
+    if steps.method == "chains":
+        columns, start = (beta, stretch, gamma / (stretch * beta)), (zero, zero, zero)
+    else:
+        inverse, following = ones / (1 + step.metrics[-1].identity), beta.roll(-1)
+        move = stretch * inverse
+        hold, push = following - beta + gamma, following * move + gamma * inverse
+        columns = Row(move, hold, push, gamma / beta, following, inverse, stretch, gamma)
+        start = Row(zero, beta[0], zero, one, beta[0], zero, zero, zero)
+    rows = torch.stack(columns, -1)[:-1]
+    return rows if first else torch.cat([torch.stack(start)[None], rows])
 
 
+def _window(
+    steps: Steps, first: int, rows: int, check: int, dtype: torch.dtype
+) -> tuple[Window, int]:
+    """`check` is the next one, before and after."""
+    (tol, max_iter, *_), stops = steps.settings, []
+    end = min(first + rows, max_iter + 1)
+    while tol and check < min(end, max_iter):
+        stops.append(check)
+        check = steps.next_check(check)
+    chunk = first - first % TABLE_CHUNK
+    count = min(TABLE_CHUNK, max_iter + 1 - chunk)
+    table = steps.table(chunk, count, torch.empty(0, dtype=dtype, device="cpu")).numpy(force=True)
+    stops += [max_iter] * (end > max_iter)
+    return Window(table[first - chunk : end - chunk], first, np.array(stops, np.int64)), check
+
+
+_shared_window = functools.lru_cache(_KEPT)(_window)
 _shared_table = functools.lru_cache(_KEPT)(torch.inference_mode(False)(_table))
 
 
 @functools.lru_cache(_KEPT)
-def _shared_steps(key: tuple[Geometry, Shape, bool, Settings], *attributes: object) -> Steps:
+def _shared_steps(key: tuple[Geometry, Shape, str, Settings], *attributes: object) -> Steps:
     """The schedule's `attributes` are part of the key, since the user may change them."""
     steps = Steps(*key)
     steps.shared = True
     return steps
 
 
-def steps_for(geometry: Geometry, shape: Shape, linearized: bool, settings: Settings) -> Steps:
+def steps_for(geometry: Geometry, shape: Shape, method: str, settings: Settings) -> Steps:
     if settings.factors is not None or not is_plain():  # learned or traced: nothing may be kept
-        return Steps(geometry, shape, linearized, settings)
+        return Steps(geometry, shape, method, settings)
     shape = tuple([min(size, 2) for size in shape])  # ‖D‖ only asks which axes have differences
     attributes = () if settings.schedule is None else vars(settings.schedule).values()
-    return _shared_steps((geometry, shape, linearized, settings), *attributes)
+    return _shared_steps((geometry, shape, method, settings), *attributes)

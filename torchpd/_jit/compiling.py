@@ -31,3 +31,8 @@ def kernel(function: Callable[..., object]) -> Callable[..., Any]:
 def helper(function: Callable[..., object]) -> Callable[..., Any]:
     """A function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def exact_helper(function: Callable[..., object]) -> Callable[..., Any]:
+    """A helper whose sums keep their written order."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS | {"fastmath": {"contract"}})(function)

@@ -63,6 +63,10 @@ class Lanes:
         """May use the processor's reciprocal estimate, refined to a few ulps."""
         return Lanes(self.builder, self.builder.fdiv(self.value, other.value, flags=("fast",)))
 
+    def over(self, other: Lanes) -> Lanes:
+        """The exact quotient, which also leaves the other arithmetic units free."""
+        return Lanes(self.builder, self.builder.fdiv(self.value, other.value, flags=("nsz",)))
+
     def __neg__(self) -> Lanes:
         return Lanes(self.builder, self.builder.fneg(self.value))
 
@@ -74,6 +78,20 @@ class Lanes:
 
     def __gt__(self, other: Any) -> Lanes:
         return Lanes(self.builder, self.builder.fcmp_ordered(">", self.value, self.lift(other)))
+
+    def __or__(self, other: Lanes) -> Lanes:
+        return Lanes(self.builder, self.builder.or_(self.value, other.value))
+
+    def __and__(self, other: Lanes) -> Lanes:
+        return Lanes(self.builder, self.builder.and_(self.value, other.value))
+
+    def __invert__(self) -> Lanes:
+        return Lanes(self.builder, self.builder.xor(self.value, self.value.type(1)))
+
+    def bits(self) -> Any:
+        """Booleans as one integer, with lane 0 in its lowest bit."""
+        packed = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+        return self.builder.zext(packed, INDEX)
 
     def _intrinsic(self, name: str, **flags: Any) -> Lanes:
         vector = self.value.type
@@ -99,11 +117,37 @@ class Lanes:
     def at_most(self, other: Any) -> Lanes:
         return self.unless(self > other, other)
 
+    def within(self, lower: Any, upper: Any) -> Lanes:
+        return self.at_least(lower).at_most(upper)
+
     def slid(self, following: Lanes, count: int) -> Lanes:
         """The window that starts `count` lanes in and runs on into `following`."""
         size = self.value.type.count
         window = ir.VectorType(LANE, size)(list(range(count, count + size)))
         return Lanes(self.builder, self.builder.shuffle_vector(self.value, following.value, window))
+
+    def picked(self, lanes: list[int]) -> Lanes:
+        picks = ir.VectorType(LANE, len(lanes))(lanes)
+        return Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, picks))
+
+    def last(self) -> Lanes:
+        """In every lane."""
+        count = self.value.type.count
+        return self.picked([count - 1] * count)
+
+    def running_sum(self) -> Lanes:
+        total, count = self, self.value.type.count
+        for power in range(count.bit_length() - 1):
+            total = total + self.constant(0).slid(total, count - (1 << power))
+        return total
+
+    def running_extreme(self, extreme: Callable[[Lanes, Lanes], Lanes]) -> Lanes:
+        """Over each lane and those before it, by `at_least` or `at_most`."""
+        found, count = self, self.value.type.count
+        for power in range(count.bit_length() - 1):
+            earlier = found.picked([max(lane - (1 << power), 0) for lane in range(count)])
+            found = extreme(found, earlier)
+        return found
 
     def widened(self) -> Lanes:
         doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
@@ -122,6 +166,25 @@ class Lanes:
         )
 
 
+def leading_lanes(builder: Any, many: Any, count: int) -> Any:
+    """The mask of the first `many` among `count` lanes."""
+    lanes = ir.VectorType(LANE, count)(list(range(count)))
+    return builder.icmp_signed("<", lanes, splat(builder, builder.trunc(many, LANE), count))
+
+
+def transposed(rows: list[Lanes]) -> list[Lanes]:
+    """Of as many vectors as they have lanes, by one round of swaps per bit of the index."""
+    builder, count, values = rows[0].builder, len(rows), [row.value for row in rows]
+    for bit in (1 << power for power in range(count.bit_length() - 1)):
+        low = [count + lane - bit if lane & bit else lane for lane in range(count)]
+        picks = [ir.VectorType(LANE, count)([lane + s for lane in low]) for s in (0, bit)]
+        values = [
+            builder.shuffle_vector(values[row & ~bit], values[row | bit], picks[bool(row & bit)])
+            for row in range(count)
+        ]
+    return [Lanes(builder, value) for value in values]
+
+
 class Variable:
     """Lanes that survive a loop."""
 
@@ -133,8 +196,11 @@ class Variable:
     def get(self) -> Lanes:
         return Lanes(self.builder, self.builder.load(self.slot))
 
+    def set(self, value: Lanes) -> None:
+        self.builder.store(value.value, self.slot)
+
     def add(self, term: Lanes) -> None:
-        self.builder.store((self.get() + term).value, self.slot)
+        self.set(self.get() + term)
 
 
 class Memory:
@@ -175,10 +241,16 @@ class Memory:
         self._check(index, mask, self.vector.count)
         return self.builder.bitcast(self.builder.gep(self.data, [index]), self.vector.as_pointer())
 
-    def broadcast(self, index: Any) -> Lanes:
+    def entry(self, index: Any) -> Any:
         self._check(index)
-        scalar = self.builder.load(self.builder.gep(self.data, [index]))
-        return Lanes(self.builder, splat(self.builder, scalar, self.vector.count))
+        return self.builder.load(self.builder.gep(self.data, [index]))
+
+    def broadcast(self, index: Any) -> Lanes:
+        return Lanes(self.builder, splat(self.builder, self.entry(index), self.vector.count))
+
+    def store_entry(self, index: Any, scalar: Any) -> None:
+        self._check(index)
+        self.builder.store(scalar, self.builder.gep(self.data, [index]))
 
     def load(self, index: Any, mask: Any = None, fill: Lanes | None = None) -> Lanes:
         """Lanes outside `mask` are not read, and hold `fill` or zero."""

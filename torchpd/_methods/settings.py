@@ -23,6 +23,11 @@ class Settings(NamedTuple):
     schedule: Schedule | None = None
     factors: Tensor | None = None
 
+    @property
+    def converges(self) -> bool:
+        """Whether the result is a limit, and not an iterate that training has shaped."""
+        return self.tol > 0 and not self.unrolled and self.factors is None
+
     def for_backward(self) -> Settings:
         """Of the solve inside an implicit backward pass."""
         limits = self.backward_tol, self.backward_max_iter

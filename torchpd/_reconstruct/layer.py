@@ -13,6 +13,8 @@ from .._denoise import (
     NEGATIVE_WEIGHT,
     Geometry,
     TVLayer,
+    Variant,
+    Weight,
     checked_signal,
     checked_weight,
     in_memory_format_of,
@@ -23,13 +25,14 @@ from .._methods.problem import Block, Problem
 from .._solution import Callback, Solution
 from .._torch.eager import eagerly, solve_eagerly
 from .._torch.layer import checked_start, initial_point
-from .._torch.options import Defaults, Options, resolved
+from .._torch.options import Defaults, Options, one_of, resolved
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Function, Operator, Scaling
 from ..operators._composite import as_operator
 from ..terms import LeastSquares
 
 _DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-2, 1e-3), max_iter=20_000)
+RECONSTRUCTION_METHODS = one_of("auto", "fft", "linearized")
 
 
 def _measurement(operator: object) -> Operator:
@@ -59,13 +62,15 @@ def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
 def solve_reconstruction(
     measured: Tensor,
     operator: object,
-    weight: float | Tensor,
-    geometry: Geometry,
-    method: str,
+    weight: Weight,
+    variant: Variant,
     options: Options,
     warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
+    geometry, method = variant.geometry, variant.method
+    if variant.is_bounded or isinstance(weight, tuple):
+        raise ValueError("lower, upper and a weight per axis are arguments of TVDenoise alone")
     dtype = checked_signal("measured", measured, 1).dtype
     measured, K = measured.to(arguments.working_dtype(dtype)), _measurement(operator)
     arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
@@ -96,7 +101,7 @@ def solve_reconstruction(
         exact = with_laplacian or (linearized and gram is not None)
         field = D(zero)
         blocks = (
-            Block(Scaling(-1.0), field, batch_ndim, term=geometry.term(weight)),
+            Block(Scaling(-1.0), field, batch_ndim, term=geometry.term(geometry.as_field(weight))),
             Block(D, zero, batch_ndim, **{"term" if exact else "smooth": fidelity}),
         )
         faults = [(weight < 0, NEGATIVE_WEIGHT)]
@@ -120,16 +125,17 @@ def solve_reconstruction(
 
 
 class TVReconstruct(TVLayer):
-    """Minimizes ½‖Kx − measured‖² + Σ weight·|Dx|. The arguments are those of `TVDenoise`.
+    """Minimizes ½‖Kx − measured‖² + Σ weight·|Dx|. The arguments are those of `TVDenoise`,
+    without bounds, a weight per axis and `method="chains"`.
 
     K is an operator from `torchpd.operators`, a (forward, adjoint) pair of callables, or an object
     with methods `A` and `A_adjoint`. For the last two, only the first dimension is a batch.
     `tol` bounds the relative KKT residual.
     """
 
-    def forward(
-        self, measured: Tensor, operator: object, weight: float | Tensor | None = None
-    ) -> Tensor:
+    _checks = {**TVLayer._checks, "method": RECONSTRUCTION_METHODS}
+
+    def forward(self, measured: Tensor, operator: object, weight: Weight | None = None) -> Tensor:
         """The reconstruction. `weight` replaces the layer's own for this call."""
         return self.solve(measured, operator, weight).x
 
@@ -137,12 +143,12 @@ class TVReconstruct(TVLayer):
         self,
         measured: Tensor,
         operator: object,
-        weight: float | Tensor | None = None,
+        weight: Weight | None = None,
         *,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
     ) -> Solution:
         """The reconstruction with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight
-        arguments = self._geometry(), self.method, self._options(), warm_start, callback
+        arguments = self._variant(), self._options(), warm_start, callback
         return solve_reconstruction(measured, operator, weight, *arguments)

@@ -27,7 +27,8 @@ from .solver import Pair, Problem, Solver
 Values = dict[str, Any]  # an op's arguments by name: tensors, plain values or None
 Results = tuple[Tensor, ...]
 
-_SCHEMA_TYPES = {Tensor: "Tensor", float: "float", int: "int", bool: "bool", str: "str"}
+_SCHEMA_TYPES: dict[object, str] = {kind: kind.__name__ for kind in (Tensor, float, int, bool, str)}
+_SCHEMA_TYPES[float | None] = "float?"
 _AUTOGRAD_RULES = torch.library.Library("torchpd", "IMPL")
 _NO_FORWARD_MODE = (
     'torchpd has no forward-mode derivatives under backward="implicit", or in a compiled or '
@@ -52,8 +53,9 @@ def _autograd_inside_op() -> Iterator[None]:
         yield
 
 
-def _schema(name: str, types: Mapping[str, str], results: int) -> str:
-    arguments = ", ".join(f"{kind} {argument}" for argument, kind in types.items())
+def _schema(name: str, types: Mapping[str, str], results: int, defaults: Values) -> str:
+    suffixes = {argument: f"={value!r}" for argument, value in defaults.items()}
+    arguments = ", ".join(f"{kind} {key}{suffixes.get(key, '')}" for key, kind in types.items())
     return f"{name}({arguments}) -> ({', '.join(['Tensor'] * results)})"
 
 
@@ -71,7 +73,10 @@ def _detached(values: Values) -> Values:
 
 
 class SolverOp(Generic[Problem]):
-    """`order` lists the arguments as exported programs have them; see `_released`."""
+    """`order` lists the arguments as exported programs have them; see `_released`.
+
+    Later fields of the problem follow, and need a default that means what those programs meant.
+    """
 
     def __init__(self, solver: Solver[Problem], order: Sequence[str] = ()) -> None:
         hints = typing.get_type_hints(solver.problem) | typing.get_type_hints(Settings)
@@ -85,11 +90,14 @@ class SolverOp(Generic[Problem]):
         # Those without batch dimensions: the learned factors, and a problem's optional tensors.
         self.unbatched = {name for name in hints if types[name] == "Tensor?"}
         self.results = (*Solution._fields, *solver.saved)
-        schema = _schema(solver.name, types, len(self.results))
+        given = solver.problem._field_defaults
+        self.defaults = {name: given[name] for name in self.names[len(order) :] if order}
+        schema = _schema(solver.name, types, len(self.results), self.defaults)
         self.forward = define(schema, self._run_op, self._fake, self._vmap)
         types |= dict.fromkeys((*self.results, "grad_x", "grad_dual"), "Tensor?")
         self.backward_names = (*types, "needs")
-        schema = _schema(f"{solver.name}_backward", types | {"needs": "bool[]"}, len(self.inputs))
+        types["needs"] = "bool[]"
+        schema = _schema(f"{solver.name}_backward", types, len(self.inputs), {})
         self.backward = define(schema, self._run_backward, self._fake_backward, self._vmap_backward)
         # As `torch.library.register_autograd` does, which has no place for a forward-mode rule.
         info = op_autograd.Info(self.pull_back, self.save)
@@ -97,7 +105,7 @@ class SolverOp(Generic[Problem]):
 
         def rule(keys: torch.DispatchKeySet, *args: object) -> Results:
             _refuse_tangents(*args)
-            return record(keys, *args)
+            return record(keys, *self._named(args).values())
 
         _AUTOGRAD_RULES.impl(self.forward, rule, "Autograd", with_keyset=True)
 
@@ -145,6 +153,11 @@ class SolverOp(Generic[Problem]):
             x, *rest = (_Direct if direct else _Forward).apply(*args, self, shown)
         return cast((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
 
+    def _named(self, args: Sequence[object]) -> Values:
+        """The dispatcher leaves out trailing arguments that have their default."""
+        left_out = {name: self.defaults[name] for name in self.names[len(args) :]}
+        return dict(zip(self.names, args, strict=False)) | left_out
+
     def _records(self, values: Values) -> tuple[Problem, Pair, Settings]:
         problem = self.solver.problem._make(values[name] for name in self.solver.problem._fields)
         values = values | {"schedule": decode(values["schedule"])}
@@ -153,9 +166,7 @@ class SolverOp(Generic[Problem]):
 
     def run(self, args: Sequence[object], callback: Callback | None) -> Values:
         """The results by name; of the saved tensors, only those that the solver kept."""
-        problem, start, settings = self._records(
-            _detached(dict(zip(self.names, args, strict=True)))
-        )
+        problem, start, settings = self._records(_detached(self._named(args)))
         with torch.no_grad(), without_autocast(problem[0].device):
             solution, saved = self.solver.solve(problem, start, settings, callback)
         return {name: part.contiguous() for name, part in {**solution._asdict(), **saved}.items()}
@@ -166,7 +177,7 @@ class SolverOp(Generic[Problem]):
         return tuple(found[name] if name in found else blank.zero_() for name, blank in blanks)
 
     def _fake(self, *args: object) -> Results:
-        problem, _, settings = self._records(dict(zip(self.names, args, strict=True)))
+        problem, _, settings = self._records(self._named(args))
         shapes, like = self.solver.shapes(problem, settings), problem[0]
         dtypes = dict.fromkeys(self.solver.saved, widest_float(like.device))
         dtypes.update(status=torch.int64, iterations=torch.int64)
@@ -216,7 +227,7 @@ class SolverOp(Generic[Problem]):
 
     def _batched(self, values: Values, in_dims: Sequence[int | None]) -> Values:
         """Make the mapped dimension one more batch dimension, of size 1 where it is absent."""
-        for (name, value), dim in zip(values.items(), in_dims, strict=True):
+        for (name, value), dim in zip(values.items(), in_dims, strict=False):
             if isinstance(value, Tensor) and name not in self.unbatched:
                 values[name] = value.unsqueeze(0) if dim is None else value.movedim(dim, 0)
             elif isinstance(dim, int):
@@ -226,7 +237,7 @@ class SolverOp(Generic[Problem]):
         return values
 
     def _vmap(self, info: Any, in_dims: Sequence[int | None], *args: object) -> object:
-        values = self._batched(dict(zip(self.names, args, strict=True)), in_dims)
+        values = self._batched(self._named(args), in_dims)
         results = self.forward(*values.values())
         dims = tuple(0 if result.shape[0] == info.batch_size else None for result in results)
         return tuple(r if dim == 0 else r[0] for r, dim in zip(results, dims, strict=True)), dims
@@ -246,7 +257,7 @@ class SolverOp(Generic[Problem]):
         constant = output[1 + self.solver.dual_is_differentiable :]
         ctx.mark_non_differentiable(*(part for part in constant if part is not None))
         ctx.set_materialize_grads(False)
-        ctx.op, ctx.plain = self, dict(zip(self.names, inputs, strict=False))
+        ctx.op, ctx.plain = self, self._named(inputs)
         ctx.save_for_backward(*(ctx.plain.pop(name) for name in self.tensors), *output)
 
     def pull_back(self, ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:

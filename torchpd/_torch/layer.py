@@ -43,13 +43,13 @@ class Layer(nn.Module):
             value = self._checks[name](name, value)
         super().__setattr__(name, value)  # type: ignore[arg-type]
 
-    def _hold(self, name: str, value: float | Tensor, learn: bool) -> None:
+    def _hold(self, name: str, value: float | Tensor, learn: bool, keyword: str = "") -> None:
         """Keep a coefficient as it came, or to learn it as the parameter ``log_<name>``."""
         value = arguments.coefficient(name, value)
         if isinstance(value, Tensor) and not value.is_meta:
             fault = ~(value.detach() >= 0) | value.detach().isinf()
             arguments.refuse_faults([(fault, f"{name} must be finite and non-negative")])
-        if arguments.flag(f"learn_{name}", learn):
+        if arguments.flag(keyword or f"learn_{name}", learn):
             start = torch.as_tensor(value).detach()
             if not (start > 0).all():
                 raise ValueError(f"{name} must start positive to be learned; use a small value")
@@ -76,7 +76,9 @@ class Layer(nn.Module):
         return ", ".join(fields)
 
 
-def _summary(value: float | Tensor) -> str:
+def _summary(value: float | Tensor | tuple[float | Tensor, ...]) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_summary, value))})"
     if isinstance(value, Tensor) and (value.ndim or value.is_meta):
         return f"tensor of shape {tuple(value.shape)}"
     return f"{value.item() if isinstance(value, Tensor) else value:.4g}"

@@ -11,7 +11,7 @@ from .._base.host import any_true
 from ._accelerated import Accelerated
 from ._constant import Constant
 from ._learned import LearnedRule
-from ._relaxed import OverRelaxed
+from ._relaxed import USUAL_STRETCH, OverRelaxed, Stretch
 from ._rule import Facts, Rule, Schedule
 
 
@@ -31,11 +31,12 @@ def bind(
     *,
     may_sync: bool,
     over_relax: bool = False,
+    stretch: Stretch = USUAL_STRETCH,
 ) -> Rule:
     """The schedule's rule, refused with the reason if its theorem does not cover the problem."""
     proven = schedule._bind(facts)
     for violated, reason in proven.faults():
         if (may_sync and any_true(violated)) if isinstance(violated, Tensor) else violated:
             raise ValueError(f"schedule does not fit this problem: {reason}")
-    rule = OverRelaxed(proven) if over_relax else proven
+    rule = OverRelaxed(proven, stretch) if over_relax else proven
     return rule if factors is None else LearnedRule(rule, factors)

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._base.batch import Scalar
-from ._rule import Count, Step, Wrapper
+from ._rule import Count, Rule, Step, Wrapper
 
-_STRETCH = 0.9  # the relaxation tends to 1 + this; 2 is the limit of stability
-_RAMP = 2.0  # iterations after which half of the stretch applies; the first moves are long already
 _STEPS = 20_000
 SETTLING_FROM = 200  # a solve that ends sooner would lose more to plain steps than it can gain
 _SETTLING_STEPS = 3  # two sufficed down to tol=1e-7 in float32
+
+
+class Stretch(NamedTuple):
+    extra: float = 0.9  # the relaxation tends to 1 + this; 2 is the limit of stability
+    ramp: float = 2.0  # iterations after which half of it applies; the first moves are long already
+
+
+USUAL_STRETCH = Stretch()
 
 
 class OverRelaxed(Wrapper):
@@ -25,12 +31,18 @@ class OverRelaxed(Wrapper):
 
     relaxes = True
 
+    def __init__(self, base: Rule, stretch: Stretch = USUAL_STRETCH) -> None:
+        super().__init__(base)
+        self.stretch = stretch
+
     def _is_stretched(self, total: Count) -> bool | Tensor:
         return total <= _STEPS
 
     def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         step = self.base.step(total, age, penalty, lipschitz)
-        stretch = 1 + _STRETCH * age / (age + _RAMP) * self._is_stretched(total)
+        stretch = 1 + self.stretch.extra * age / (age + self.stretch.ramp) * self._is_stretched(
+            total
+        )
         return step._replace(gamma=stretch * step.gamma, relaxation=stretch)
 
 

@@ -1,8 +1,18 @@
 """Numba kernels for every TV variant."""
 
+from .driver import make_sweep
+from .jumps import linearize, weight_gradient
+from .lines import solve_lines
 from .regions import average_regions
 from .reverse import unrolled_gradient
 from .small import solve_small
-from .sweep import make_sweep
 
-__all__ = ["average_regions", "make_sweep", "solve_small", "unrolled_gradient"]
+__all__ = [
+    "average_regions",
+    "linearize",
+    "make_sweep",
+    "solve_lines",
+    "solve_small",
+    "unrolled_gradient",
+    "weight_gradient",
+]

@@ -1,85 +1,27 @@
-"""Walking a signal one vector of pixels at a time, with its neighbours and boundaries.
+"""Walking a signal one vector at a time, with its neighbours and boundaries.
 
-A signal is `slabs` × `rows` × `width`: an image has one row per slab and a 1-D signal one slab.
-A formula decorated with `over_slabs` becomes a Numba function of (work, problem, slot, first,
-last, coefficients), where the types in `work` select the variant.
+A formula decorated with `over_region` becomes a Numba function of (work, unit, slot, region,
+coefficients), where the types in `work` select the variant.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from torch import Tensor
 
-from ..._jit.lanes import INDEX, LANE, Lanes, Memory, Variable, splat
-from ..geometry import Geometry
-from ..projections import Ball, Projection
+from ..._jit.lanes import INDEX, LANE, Lanes, Memory, Variable, leading_lanes, splat
 
-Array = np.ndarray
 Field = list[Lanes]  # one entry per direction
 
 
-class Layout(NamedTuple):
-    slabs: int
-    rows: int
-    width: int
-    periodic: bool
-    channels: int | None  # None unless coupled
-    isotropic: bool | None  # None unless true
-    axis_weights: tuple[float, ...]
-
-
-def layout_of(geometry: Geometry, shape: Sequence[int]) -> Layout:
-    (weights, periodic, isotropic, coupled), (_, channels, *outer, width) = geometry, shape
-    slabs, rows = (*outer, 1, 1)[:2]
-    variant = channels if coupled else None, isotropic or None
-    return Layout(slabs, rows, width, periodic, *variant, weights)
-
-
-class Work(NamedTuple):
-    """The flat arrays that formulas may name. Whatever is None is compiled out."""
-
-    layout: Layout
-    data: Array
-    scratch: Array
-    x: Array | None = None
-    flow: Array | None = None
-    unprojected: Array | None = None
-    weight: Array | None = None
-    weight_map: Array | None = None
-    dual: Array | None = None
-    normal: Array | None = None
-    softness: Array | None = None
-    x_grad: Array | None = None
-    field_grad: Array | None = None
-    data_grad: Array | None = None
-    weight_grad: Array | None = None
-
-
-def flat(tensor: Tensor) -> Array:
-    """A view of the tensor's memory if that is contiguous, as it must be for a result."""
-    return tensor.contiguous().numpy(force=True).ravel()
-
-
-def work_of(projection: Projection, data: Tensor, scratch_planes: int) -> Work:
-    """With the problem's own arrays, and scratch space for so many signals."""
-    layout, (count, _, *shape) = layout_of(projection.geometry, data.shape), data.shape
-    shared = layout, flat(data), flat(data.new_empty(scratch_planes * data.numel() // count))
-    if not isinstance(projection, Ball):
-        return Work(*shared, normal=flat(projection.normal), softness=flat(projection.softness))
-    if projection.has_weight_map:
-        return Work(*shared, weight_map=flat(projection.weight.expand(-1, -1, *shape)))
-    return Work(*shared, weight=flat(projection.weight))
-
-
-def _members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:
+def members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:
+    """The types and values in a named tuple, without those that are None."""
     return {
         name: (member, builder.extract_value(value, index))
         for index, (name, member) in enumerate(zip(kind.fields, kind.types, strict=True))
@@ -87,46 +29,81 @@ def _members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:
     }
 
 
-class Cell:
-    """The current vector of pixels. Arrays go by their names in the work tuple.
+class Unit:
+    """One unit of a `Work`, whose arrays go by their names."""
 
-    An array named "scratch" is indexed by thread slot, all others by problem.
-    """
-
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
-        self.builder = builder
-        arrays, self.problem, self.slot, _first, _last, coefficients = args
-        work = _members(builder, signature.args[0], arrays)
-        layout = {key: value for key, (_, value) in _members(builder, *work.pop("layout")).items()}
-        self.arrays = {name: Memory(context, builder, *member) for name, member in work.items()}
+    def __init__(self, context: Any, builder: Any, kind: Any, work: Any, unit: Any, slot: Any):
+        self.builder, self.unit, self.slot = builder, unit, slot
+        arrays = members(builder, kind, work)
+        layout = {key: value for key, (_, value) in members(builder, *arrays.pop("layout")).items()}
+        self.arrays = {name: Memory(context, builder, *member) for name, member in arrays.items()}
         self.slabs, self.rows, self.width = layout["slabs"], layout["rows"], layout["width"]
         self.periodic, self.channel_count = layout["periodic"], layout.get("channels", INDEX(1))
         self.coupled, self.isotropic = "channels" in layout, "isotropic" in layout
-        self.volume = builder.mul(builder.mul(self.slabs, self.rows), self.width)
-        vector = self.arrays["x"].vector
+        self.interleaved, self.weight_parts = "interleaved" in layout, layout["weight_parts"]
+        self.vector = vector = self.arrays["x"].vector
         self.count, self.zero = vector.count, Lanes(builder, vector(None))
+        self.pixel = INDEX(self.count if self.interleaved else 1)  # its size in memory
+        self.row_size = builder.mul(self.width, self.pixel)
+        self.slab_size = builder.mul(self.rows, self.row_size)
+        self.volume = builder.mul(self.slabs, self.slab_size)
         self.limits = np.finfo(f"f{self.arrays['x'].itemsize}")
-        self.axis_weights = [
-            Lanes(builder, splat(builder, builder.fptrunc(weight, vector.element), self.count))
-            for weight in cgutils.unpack_tuple(builder, layout["axis_weights"])
-        ]
+        self.axis_weights = list(
+            map(self.shared, cgutils.unpack_tuple(builder, layout["axis_weights"]))
+        )
         self.ndim = len(self.axis_weights)
-        self.coefficients = [
-            Lanes(builder, splat(builder, value, self.count))
-            for value in cgutils.unpack_tuple(builder, coefficients)
-        ]
-        self.channel = INDEX(0)
-        if self.has("weight"):
-            self.uniform = self.arrays["weight"].broadcast(self.problem)
-        self.last_column = builder.and_(builder.sub(self.width, INDEX(1)), INDEX(-self.count))
-        remainder = builder.trunc(builder.sub(self.width, self.last_column), LANE)
-        lanes = ir.VectorType(LANE, self.count)(list(range(self.count)))
-        self.last_mask = builder.icmp_signed("<", lanes, splat(builder, remainder, self.count))
-        self.position = self.previous_pixel = self.next_pixel = self.mask = None
-        self.neighbours: list[tuple[Any, Any]] = []  # per outer axis: offsets back and ahead
 
     def has(self, name: str) -> bool:
         return name in self.arrays
+
+    def shared(self, scalar: Any) -> Lanes:
+        narrowed = self.builder.fptrunc(scalar, self.vector.element)
+        return Lanes(self.builder, splat(self.builder, narrowed, self.count))
+
+    def index(self, outer: Any, size: Any, inner: Any) -> Any:
+        return self.builder.add(self.builder.mul(outer, size), inner)
+
+    def uniform(self, name: str, index: Any) -> Lanes:
+        """An entry that holds for all pixels of a problem."""
+        array = self.arrays[name]
+        return (
+            array.load(self.builder.mul(index, self.pixel))
+            if self.interleaved
+            else array.broadcast(index)
+        )
+
+    def weight_index(self, axis: Any) -> Any:
+        """Of this unit's weight for an axis, among all weights or weight maps."""
+        shared = self.builder.icmp_signed("==", self.weight_parts, INDEX(1))
+        return self.index(self.unit, self.weight_parts, self.builder.select(shared, INDEX(0), axis))
+
+    def bounds(self, channel: Any) -> tuple[Lanes, Lanes]:
+        pair = self.index(self.unit, self.channel_count, channel)
+        lower, upper = (
+            self.uniform("box", self.index(pair, INDEX(2), INDEX(end))) for end in (0, 1)
+        )
+        return lower, upper
+
+
+class Cell(Unit):
+    """The current vector of pixels."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+        work, unit, slot, _region, coefficients = args
+        super().__init__(context, builder, signature.args[0], work, unit, slot)
+        self.coefficients = list(map(self.shared, cgutils.unpack_tuple(builder, coefficients)))
+        self.channel = INDEX(0)
+        self._axes = [INDEX(0 if self.isotropic else axis) for axis in range(self.ndim)]
+        if self.has("weight"):
+            self._uniform = [self.uniform("weight", self.weight_index(a)) for a in self._axes]
+        self._ended = self.uniform("running", unit) < 1 if self.interleaved else None
+        self.last_column = builder.and_(builder.sub(self.width, INDEX(1)), INDEX(-self.count))
+        self.last_mask = leading_lanes(
+            builder, builder.sub(self.width, self.last_column), self.count
+        )
+        self.position = self.previous_pixel = self.next_pixel = self.mask = None
+        # Offsets back and ahead, per axis but that which runs along the lanes.
+        self.neighbours: list[tuple[Any, Any]] = []
 
     @contextlib.contextmanager
     def channels(self) -> Iterator[None]:
@@ -146,48 +123,89 @@ class Cell:
         return [total.get() for total in totals]
 
     def _plane(self, name: str, part: int = 0, parts: int = 1, per_channel: bool = True) -> Memory:
-        builder, plane = self.builder, self.slot if name == "scratch" else self.problem
-        if per_channel:
-            plane = builder.add(builder.mul(plane, self.channel_count), self.channel)
-        plane = builder.add(builder.mul(plane, INDEX(parts)), INDEX(part))
-        return self.arrays[name].shifted(builder.mul(plane, self.volume))
+        plane = self.slot if name == "scratch" else self.unit
+        if per_channel and name != "skew":
+            plane = self.index(plane, self.channel_count, self.channel)
+        plane = self.index(plane, INDEX(parts), INDEX(part))
+        return self.arrays[name].shifted(self.builder.mul(plane, self.volume))
+
+    def _like_weights(self, name: str, axis: int) -> Memory:
+        plane = self.weight_index(self._axes[axis])
+        return self.arrays[name].shifted(self.builder.mul(plane, self.volume))
 
     def load(self, name: str, *where: Any, **how: Any) -> Lanes:
         return self._plane(name, *where, **how).load(self.position, self.mask)
 
     def store(self, name: str, value: Lanes, *where: Any, **how: Any) -> None:
+        """Problems that have ended keep their values."""
+        if self._ended is not None and name != "scratch":
+            value = value.unless(self._ended, self.load(name, *where, **how))
         self._plane(name, *where, **how).store(self.position, value, self.mask)
 
     def load_field(self, name: str, **how: Any) -> Field:
         return [self.load(name, part, self.ndim, **how) for part in range(self.ndim)]
 
-    def store_field(self, name: str, field: Field) -> None:
+    def store_field(self, name: str, field: Field, **how: Any) -> None:
         for part, value in enumerate(field):
-            self.store(name, value, part, self.ndim)
+            self.store(name, value, part, len(field), **how)
 
-    def weight(self) -> Lanes:
-        return self.uniform if self.has("weight") else self.load("weight_map", per_channel=False)
+    def weights(self) -> Field:
+        if self.has("weight"):
+            return self._uniform
+        maps = (self._like_weights("weight_map", axis) for axis in range(self.ndim))
+        return [weight.load(self.position, self.mask) for weight in maps]
+
+    def add_weight_grads(self, terms: Field) -> None:
+        """One term per group, to a map of each weight."""
+        for axis, term in enumerate(terms):
+            total = self._like_weights("weight_grad", axis)
+            total.store(self.position, total.load(self.position, self.mask) + term, self.mask)
+
+    def confine(self, x: Lanes) -> Lanes:
+        if self.has("box"):
+            return x.within(*self.bounds(self.channel))
+        return x * self.load("free") if self.has("free") else x
+
+    def factors(self) -> Field:
+        """Of the differences."""
+        if not self.has("skew"):
+            return self.axis_weights
+        return [
+            w * skew for w, skew in zip(self.axis_weights, self.load_field("skew"), strict=True)
+        ]
 
     def gradient(self, name: str) -> Field:
         """D applied to a signal."""
         plane = self._plane(name)
-        beyond = plane.broadcast(self.next_pixel)
-        here = plane.load(self.position, self.mask, beyond)
         ahead = [plane.shifted(step).load(self.position, self.mask) for _, step in self.neighbours]
-        ahead.append(here.slid(beyond, 1))
-        return [w * (value - here) for w, value in zip(self.axis_weights, ahead, strict=True)]
+        if self.interleaved:
+            here = plane.load(self.position)
+        else:
+            beyond = plane.broadcast(self.next_pixel)
+            here = plane.load(self.position, self.mask, beyond)
+            ahead.append(here.slid(beyond, 1))
+        return [w * (value - here) for w, value in zip(self.factors(), ahead, strict=True)]
 
-    def adjoint(self, name: str) -> Lanes:
-        """Dᵀ applied to a field. Wrapping around also suits Neumann, whose last edges hold zero."""
+    def _here_and_behind(self, name: str) -> tuple[Field, Field]:
         planes = [self._plane(name, part, self.ndim) for part in range(self.ndim)]
         field = self.load_field(name)
         behind = [
             plane.shifted(step).load(self.position, self.mask)
             for plane, (step, _) in zip(planes, self.neighbours, strict=False)
         ]
-        behind.append(planes[-1].broadcast(self.previous_pixel).slid(field[-1], self.count - 1))
-        parts = zip(self.axis_weights, behind, field, strict=True)
-        return sum((weight * (before - here) for weight, before, here in parts), self.zero)
+        if not self.interleaved:
+            behind.append(planes[-1].broadcast(self.previous_pixel).slid(field[-1], self.count - 1))
+        return field, behind
+
+    def adjoint(self, name: str) -> Lanes:
+        """Dᵀ applied to a field. Wrapping around also suits Neumann, whose last edges hold zero."""
+        fields = self._here_and_behind(name)
+        if self.has("skew"):
+            pairs = zip(fields, self._here_and_behind("skew"), strict=True)
+            first, second = ([a * b for a, b in zip(*pair, strict=True)] for pair in pairs)
+            fields = first, second
+        parts = zip(self.axis_weights, *fields, strict=True)
+        return sum((weight * (before - here) for weight, here, before in parts), self.zero)
 
     def _offsets(self, index: Any, size: Any, stride: Any) -> tuple[Any, Any]:
         builder = self.builder
@@ -202,11 +220,16 @@ class Cell:
     def walk_row(self, slab: Any, row: Any, visit: Callable[[], None]) -> None:
         """Emit `visit` for the full vectors of a row, and again with a mask for its last one."""
         builder, count = self.builder, INDEX(self.count)
-        slab_size = builder.mul(self.rows, self.width)
-        start = builder.add(builder.mul(slab, slab_size), builder.mul(row, self.width))
+        start = self.index(slab, self.slab_size, builder.mul(row, self.row_size))
         end = builder.add(start, builder.sub(self.width, INDEX(1)))
-        axes = (slab, self.slabs, slab_size), (row, self.rows, self.width)
-        self.neighbours = [self._offsets(*axis) for axis in axes[: self.ndim - 1]]
+        axes = (slab, self.slabs, self.slab_size), (row, self.rows, self.row_size)
+        self.neighbours = outer = [self._offsets(*axis) for axis in axes[: self.ndim - 1]]
+        if self.interleaved:
+            with cgutils.for_range(builder, self.width) as columns:
+                self.position = self.index(columns.index, count, start)
+                self.neighbours = [*outer, self._offsets(columns.index, self.width, count)]
+                visit()
+            return
         previous = cgutils.alloca_once_value(builder, end)
         last = builder.add(start, self.last_column)
         with cgutils.for_range_slice(builder, start, last, count) as (position, _):
@@ -225,13 +248,29 @@ class Cell:
         mask = self.mask
         return value if mask is None else self.zero.unless(Lanes(self.builder, mask), value)
 
+    def keep(self, totals: Field) -> None:
+        """Write each problem's totals to "sums"."""
+        builder, lanes = self.builder, self.count if self.interleaved else 1
+        sums = self.arrays["sums"].shifted(builder.mul(self.unit, INDEX(lanes * len(totals))))
+        for index, total in enumerate(totals):
+            for lane in range(lanes):
+                own = (
+                    builder.extract_element(total.value, LANE(lane)) if lanes > 1 else total.total()
+                )
+                sums.store_entry(INDEX(lane * len(totals) + index), own)
 
-def over_slabs(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
-    """Run a formula on slabs first..last−1, negative ones wrapping, and total what it returns."""
+
+def over_region(sums: int = 0, kept: bool = False) -> Callable[[Callable[[Cell], Any]], Any]:
+    """Run a formula on a region, and total what it returns, or have that `kept` in "sums".
+
+    Negative slabs wrap around, and so do rows past the last.
+    """
 
     def decorate(formula: Callable[[Cell], Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            cell, (*_, first, last, _row) = Cell(context, builder, signature, args), args
+            cell = Cell(context, builder, signature, args)
+            first, last, top, bottom = cgutils.unpack_tuple(builder, args[3])
+            top, bottom = (top, bottom) if cell.ndim == 3 else (INDEX(0), INDEX(1))
             totals = [Variable(cell.zero.widened()) for _ in range(sums)]
 
             def visit() -> None:
@@ -241,19 +280,21 @@ def over_slabs(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
             with cgutils.for_range(builder, last, start=first) as slabs:
                 negative = builder.icmp_signed("<", slabs.index, INDEX(0))
                 slab = builder.select(negative, builder.add(slabs.index, cell.slabs), slabs.index)
-                with cgutils.for_range(builder, cell.rows if cell.ndim == 3 else INDEX(1)) as rows:
+                with cgutils.for_range(builder, bottom, start=top) as rows:
+                    inside = builder.icmp_signed("<", rows.index, cell.rows)
+                    row = builder.select(inside, rows.index, builder.sub(rows.index, cell.rows))
                     in_row = [Variable(cell.zero) for _ in range(sums)]
-                    cell.walk_row(slab, rows.index, visit)
+                    cell.walk_row(slab, row if cell.ndim == 3 else INDEX(0), visit)
                     for total, part in zip(totals, in_row, strict=True):
                         total.add(part.get().widened())
-            results = [total.get().total() for total in totals]
+            if kept:
+                cell.keep([total.get() for total in totals])
+            results = [] if kept else [total.get().total() for total in totals]
             return context.make_tuple(builder, signature.return_type, results)
 
-        def declare(
-            _: Any, work: Any, problem: Any, slot: Any, first: Any, last: Any, row: Any
-        ) -> Any:
-            result = types.Tuple([types.float64] * sums)
-            return result(work, *[types.int64] * 4, row), emit
+        def declare(_: Any, work: Any, unit: Any, slot: Any, region: Any, row: Any) -> Any:
+            result, index = types.Tuple([types.float64] * (0 if kept else sums)), types.int64
+            return result(work, index, index, types.UniTuple(index, 4), row), emit
 
         return intrinsic(declare)
 

@@ -1,20 +1,51 @@
-"""The exact backward pass of anisotropic TV: the Jacobian averages over each flat region."""
+"""The implicit gradient of anisotropic TV by union-find: the twin of `_denoise.regions`."""
 
 from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._jit.compiling import helper, kernel
-from ..._jit.threads import run_jobs
 from ..linearization import saturation
 from ..projections import Ball
-from .formulas import estimate_error, jump_gradient, mark_flat_edges
-from .grid import Array, Layout, Work, flat, work_of
+from ..regions import MERGING_ROUNDS, SUM_ROUNDING
+from .shares import in_shares, shares
+from .work import Array, flat
 
-_SHARED_PIXELS = 30_000  # below them a second thread does not pay
 _Index = np.uint64  # spares every access the test for a negative index
+_ZERO, _ONE = _Index(0), _Index(1)
+_SUM, _GRAD, _COUNT, _LEVEL = range(4)
+
+
+class _Grid(NamedTuple):
+    sizes: Array
+    strides: Array
+    factors: Array  # the axis weights
+    periodic: bool
+    margin: float  # the share of its weight from which a flow is on its bound
+    eps: float
+
+
+class _Memory(NamedTuple):
+    """Of one thread. Only as much is touched as there are regions, and cuts between them."""
+
+    labels: Array  # per pixel: its parent, and then its region
+    cuts: Array  # their two pixels, axis by axis
+    ends: Array  # of each axis among the cuts
+    leaders: Array  # per region
+    regions: Array
+
+    @classmethod
+    def of(cls, pixels: int, ndim: int) -> _Memory:
+        (labels, leaders), cuts = (
+            np.empty((2, pixels), np.uint32),
+            np.empty((ndim * pixels + 1, 2), np.uint32),
+        )
+        return cls(labels, cuts, np.zeros(ndim + 1, np.uint64), leaders, np.empty((pixels, 4)))
 
 
 @helper
@@ -32,89 +63,192 @@ def _join(parent: Array, first: _Index, second: _Index) -> None:
 
 
 @helper
-def _label(parent: Array, flat_edge: Array, layout: Layout, pending: Array) -> None:
+def _label(grid: _Grid, dual: Array, weight: Array, memory: _Memory) -> None:
     """Union-find over runs: edges along the last axis need no search at all."""
-    slabs, rows, width = layout.slabs, layout.rows, layout.width
-    along, end = flat_edge[len(flat_edge) - 1], _Index(len(parent) - 1)
-    for start in range(0, len(parent), width):
-        run = _Index(start)
-        for pixel in range(_Index(start), _Index(start + width)):
-            parent[pixel] = run
-            run = run if along[pixel] > 0 else pixel + _Index(1)
-    for axis in range(len(flat_edge)):
-        innermost = axis == len(flat_edge) - 1
-        size, stride = (width, 1) if innermost else (rows, width) if axis else (slabs, rows * width)
-        edge, last = flat_edge[axis], (size - 1) * stride
-        for block in range(0, len(parent), size * stride):
-            if not innermost:
+    parent, pending, innermost = memory.labels, memory.cuts, len(dual) - 1
+    end, step = _Index(len(parent) - 1), _Index(weight.shape[1] > 1)
+    for axis in range(innermost, -1, -1):
+        flow, bound = dual[axis], weight[min(axis, len(weight) - 1)]
+        stride, span = grid.strides[axis], grid.sizes[axis] * grid.strides[axis]
+        margin, last = dual.dtype.type(grid.margin * (grid.factors[axis] > 0)), span - stride
+        for block in range(_ZERO, end + _ONE, span):
+            if axis == innermost:
+                run = _Index(block)
+                for pixel in range(block, block + span):
+                    parent[pixel] = run
+                    run = run if abs(flow[pixel]) < margin * bound[pixel * step] else _ONE + pixel
+            else:
                 # Collect first, without branches: most edges join runs already joined to the left.
-                count, repeated = _Index(0), False
-                for pixel in range(_Index(block), _Index(block + last)):
-                    other = pixel + _Index(stride)
-                    pending[count] = pixel
-                    count += _Index((edge[pixel] > 0) & ~repeated)
-                    after, beside = pixel + _Index(1), min(other + _Index(1), end)
+                count, repeated = _ZERO, False
+                for pixel in range(block, block + last):
+                    other, is_flat = pixel + stride, abs(flow[pixel]) < margin * bound[pixel * step]
+                    pending[count, 0] = pixel
+                    count += _Index(is_flat & ~repeated)
+                    after, beside = pixel + _ONE, min(other + _ONE, end)
                     same = (parent[after] == parent[pixel]) & (parent[beside] == parent[other])
-                    repeated = (edge[pixel] > 0) & same
+                    repeated = is_flat & same
                 for index in range(count):
-                    _join(parent, _Index(pending[index]), _Index(pending[index] + stride))
-            if layout.periodic:
-                for pixel in range(block + last, block + last + stride):
-                    if edge[_Index(pixel)] > 0:
-                        _join(parent, _Index(pixel), _Index(pixel - last))
+                    _join(parent, _Index(pending[index, 0]), pending[index, 0] + stride)
+            for pixel in range(block + last, block + span if grid.periodic else _ZERO):
+                if abs(flow[pixel]) < margin * bound[pixel * step]:
+                    _join(parent, pixel, pixel - last)
 
 
 @helper
-def _average(values: Array, means: Array, parent: Array, counts: Array, totals: Array) -> None:
-    for pixel in range(_Index(len(parent))):
-        root = parent[parent[pixel]]
-        parent[pixel] = root
-        totals[pixel], counts[pixel] = 0.0, 0
-        totals[root] += values[pixel]
-        counts[root] += 1
-    for pixel in range(_Index(len(parent))):
-        means[pixel] = totals[parent[pixel]] / counts[parent[pixel]]
+def _number(data: Array, grad: Array, memory: _Memory) -> int:
+    """Turns parents into regions, sums over them, and counts them."""
+    labels, regions, count = memory.labels, memory.regions, _ZERO
+    for pixel in range(_Index(len(labels))):
+        parent = labels[pixel]
+        labels[pixel] = count
+        labels[pixel] = labels[parent]
+        count += _Index(parent == pixel)
+    for region in range(count):
+        regions[region, _SUM] = regions[region, _GRAD] = regions[region, _COUNT] = 0.0
+        memory.leaders[region] = region
+    for pixel in range(_Index(len(labels))):
+        region = labels[pixel]
+        regions[region, _SUM] += data[pixel]
+        regions[region, _GRAD] += grad[pixel]
+        regions[region, _COUNT] += 1
+    return int(count)
+
+
+@helper
+def _cut(grid: _Grid, dual: Array, memory: _Memory) -> None:
+    """Lists the edges between regions, and adds their flows to the sums."""
+    labels, cuts, ends, _, regions = memory
+    count = _ZERO
+    for axis in range(len(dual)):
+        stride, span = grid.strides[axis], grid.sizes[axis] * grid.strides[axis]
+        for block in range(_ZERO, _Index(len(labels) * (grid.factors[axis] > 0)), span):
+            for first, last, to in (
+                (block, block + span - stride, block + stride),
+                (block + span - stride, block + span, block),
+            ):
+                for pixel in range(first, last if grid.periodic or to != block else first):
+                    other = pixel - first + to
+                    cuts[count, 0], cuts[count, 1] = pixel, other
+                    count += _Index(labels[pixel] != labels[other])
+        for cut in range(ends[axis], count):
+            flow = -grid.factors[axis] * dual[axis, cuts[cut, 0]]
+            regions[labels[cuts[cut, 0]], _SUM] += flow
+            regions[labels[cuts[cut, 1]], _SUM] -= flow
+        ends[axis + 1] = count
+
+
+@helper
+def _jump(grid: _Grid, data: Array, flow: float, cut: int, memory: _Memory) -> tuple[float, float]:
+    """The step in level across a cut, and how much of it may be rounding."""
+    pixel, other = memory.cuts[cut, 0], memory.cuts[cut, 1]
+    here, there = (
+        memory.regions[memory.labels[pixel], _LEVEL],
+        memory.regions[memory.labels[other], _LEVEL],
+    )
+    magnitude = abs(here) + abs(there) + abs(data[pixel]) + abs(data[other])
+    return there - here, (grid.eps + SUM_ROUNDING) * magnitude + SUM_ROUNDING * abs(flow)
+
+
+@helper
+def _merge(grid: _Grid, data: Array, dual: Array, count: int, rounds: int, memory: _Memory) -> None:
+    """Leaves each region with its level, and with a leader that holds the sums."""
+    labels, cuts, ends, leaders, regions = memory
+    for remaining in range(rounds, -1, -1):
+        for region in range(count):
+            leader = leaders[region] = leaders[leaders[region]]
+            if leader != region:
+                for part in range(_LEVEL):
+                    regions[leader, part] += regions[region, part]
+                    regions[region, part] = 0.0
+        for region in range(count):
+            leader = leaders[region]
+            regions[region, _LEVEL] = regions[leader, _SUM] / regions[leader, _COUNT]
+        merges = 0
+        for axis in range(len(dual) if remaining else 0):
+            for cut in range(ends[axis], ends[axis + 1]):
+                flow = -grid.factors[axis] * dual[axis, cuts[cut, 0]]
+                jump, noise = _jump(grid, data, flow, cut, memory)
+                if math.copysign(1.0, flow) * jump <= noise and flow != 0:
+                    first, second = _Index(labels[cuts[cut, 0]]), _Index(labels[cuts[cut, 1]])
+                    merges += _root(leaders, first) != _root(leaders, second)
+                    _join(leaders, first, second)
+        if not merges:
+            break
 
 
 @kernel
 def _differentiate(
-    work: Work, problems: Array, slot: int, memory: tuple[Array, ...], margin: float, weighs: bool
+    given: tuple[Array, ...],
+    found: tuple[Array, Array],
+    problems: Array,
+    grid: _Grid,
+    memory: _Memory,
 ) -> None:
-    (values, means, weight_grad, flat_edges, parent, pending, totals), layout = memory, work.layout
-    real = means.dtype.type
+    (signals, grads, duals, weights, boxes, converged), (of_inputs, of_weights) = given, found
+    labels, cuts, ends, leaders, regions = memory
     for problem in problems:
-        mean_error = estimate_error(work, problem, slot, 0, layout.slabs, ())[0] / len(totals)
-        for with_ties in (1, 0):
-            limits = real(margin), real(mean_error), real(with_ties)
-            tied, small = mark_flat_edges(work, problem, slot, 0, layout.slabs, limits)
-            if 2 * tied >= small:
-                break
-        _label(parent, flat_edges, layout, pending)
-        _average(values[problem], means[problem], parent, pending, totals)
-        if weighs:
-            total = jump_gradient(work, problem, slot, 0, layout.slabs, ())[0]
-            if len(weight_grad) == len(values):
-                weight_grad[problem] = total
+        data, dual, of_input = signals[problem], duals[problem], of_inputs[problem]
+        _label(grid, dual, weights[problem], memory)
+        count = _number(data, grads[problem], memory)
+        _cut(grid, dual, memory)
+        _merge(grid, data, dual, count, MERGING_ROUNDS * converged[problem], memory)
+        lower, upper = (
+            (boxes[problem, 0], boxes[problem, 1]) if len(boxes) else (-math.inf, math.inf)
+        )
+        for region in range(count):
+            leader, level = leaders[region], regions[region, _LEVEL]
+            free = not (level <= lower) | (level >= upper)
+            regions[region, _SUM] = free * regions[leader, _GRAD] / regions[leader, _COUNT]
+        for pixel in range(_Index(len(labels))):
+            of_input[pixel] = regions[labels[pixel], _SUM]
+        for axis in range(len(dual) if len(of_weights) else 0):
+            of_weight, factor, total = (
+                of_weights[problem, min(axis, weights.shape[1] - 1)],
+                grid.factors[axis],
+                0.0,
+            )
+            for cut in range(ends[axis], ends[axis + 1]):
+                pixel, other = cuts[cut, 0], cuts[cut, 1]
+                direction = -dual[axis, pixel]
+                if direction == 0:  # the weight is zero, and the derivative that from the right
+                    jump, noise = _jump(grid, data, 0.0, cut, memory)
+                    direction = jump * (abs(jump) > noise)
+                change = regions[labels[pixel], _SUM] - regions[labels[other], _SUM]
+                term = math.copysign(factor, direction) * (direction != 0) * change
+                total += term
+                if len(of_weight) > 1:
+                    of_weight[pixel] += term
+            if len(of_weight) == 1:
+                of_weight[0] += total
 
 
 def average_regions(
-    ball: Ball, grad: Tensor, data: Tensor, x: Tensor, dual: Tensor, for_weight: bool
+    ball: Ball, grad: Tensor, data: Tensor, dual: Tensor, converged: Tensor, for_weight: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The gradients of the input and, if wanted, of the weight (one per problem or per pixel)."""
-    count, pixels, ndim = len(grad), grad.shape[1:].numel(), ball.geometry.ndim
-    result = grad.new_empty(grad.shape)
-    weight_grad = grad.new_empty(grad.shape if ball.has_weight_map else ball.weight.shape)
-    jobs = min(count, torch.get_num_threads()) if count * pixels >= _SHARED_PIXELS else 1
-    values, means, of_weight = flat(grad), flat(result), flat(weight_grad)
-    work = work_of(ball, data, jobs * ndim)
-    work = work._replace(x=flat(x), dual=flat(dual), data_grad=means, weight_grad=of_weight)
-    shared = values.reshape(count, pixels), means.reshape(count, pixels), of_weight
-
-    def job(slot: int) -> None:
-        flat_edges = work.scratch.reshape(jobs, ndim, pixels)[slot]
-        memory = *shared, flat_edges, *np.empty((2, pixels), np.uint32), np.empty(pixels)
-        problems = np.arange(count * slot // jobs, count * (slot + 1) // jobs)
-        _differentiate(work, problems, slot, memory, saturation(grad.dtype), for_weight)
-
-    run_jobs(job, jobs)
-    return result, weight_grad if for_weight else None
+    """The gradients of the input and, if wanted, of the weight, per pixel if that is a map."""
+    (count, _, *shape), geometry, pixels = grad.shape, ball.geometry, grad.shape[1:].numel()
+    weight = ball.weight.expand(-1, -1, *shape) if ball.has_weight_map else ball.weight
+    of_input, of_weight = (
+        grad.new_empty(grad.shape),
+        grad.new_zeros(count * for_weight, *weight.shape[1:]),
+    )
+    per_weight = -1, weight.shape[1], weight.shape[2:].numel()
+    given = (
+        flat(data).reshape(count, -1),
+        flat(grad).reshape(count, -1),
+        flat(dual).reshape(count, -1, pixels),
+        flat(weight).reshape(per_weight),
+        flat(grad[:0] if ball.box is None else ball.box).reshape(-1, 2),
+        flat(converged),
+    )
+    found = flat(of_input).reshape(count, -1), flat(of_weight).reshape(per_weight)
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    limits = saturation(grad.dtype), torch.finfo(grad.dtype).eps
+    sizes, steps = np.array([shape, strides], np.uint64)
+    grid = _Grid(sizes, steps, np.array(geometry.axis_weights), geometry.periodic, *limits)
+    parts = shares(grad)
+    memories = [_Memory.of(pixels, len(shape)) for _ in parts]
+    in_shares(
+        lambda some, slot: _differentiate(given, found, some, grid, memories[slot]), parts, pixels
+    )
+    return of_input, of_weight if for_weight else None

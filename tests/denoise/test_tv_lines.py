@@ -1,0 +1,106 @@
+"""The direct solve of 1-D problems."""
+
+import math
+
+import numba
+import pytest
+import torch
+from references import array, assert_gradients_match_differences, close, rand, randn, tv_denoised
+
+from torchpd import Status, TVDenoise
+from torchpd._denoise.cpu import segments, taut_string
+
+backends = pytest.mark.parametrize("backend", ["auto", "torch"])
+boundaries = pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+compiled_scan = numba.njit(lambda *arguments: segments.next_knot(*arguments))
+
+
+def hard_signals(size):
+    t = torch.arange(size).double()
+    walk, plateaus = randn(size).cumsum(0), (t * 5 // size * 7 % 5) + randn(size)
+    smooth = t / size, (t / size) ** 2, -((t / size) ** 0.5), (t / size * 30).sin()
+    ties = 0 * t + 3, (-1) ** t, t % 7, torch.randint(3, (size,)).double(), (t == size // 3) * 1e6
+    return torch.stack([walk, plateaus, *smooth, *ties, (-1) ** t * t / size, 1e9 + randn(size)])
+
+
+def assert_optimal(signal, weight, found, periodic):
+    """The optimality conditions, which need no other solver."""
+    x, flow = found.x, -found.dual[:, 0]
+    size = 1 + signal.abs().amax(1, keepdim=True) + weight.amax(1, keepdim=True)
+    weight = weight.expand_as(x).clone()
+    weight[:, -1] *= periodic
+    jump = x.roll(-1, 1) - x
+    assert found.converged.all() and (found.iterations <= 1).all() and (flow.abs() <= weight).all()
+    close((x - signal - flow + flow.roll(1, 1)) / size, 0, 1e-13 * x.shape[1])
+    close((flow - weight * jump.sign()) * (jump.abs() > 1e-12 * size), 0, 0)
+
+
+@backends
+@boundaries
+@pytest.mark.parametrize("size", [1, 2, 3, 700])
+def test_hard_signals_are_solved_exactly(size, boundary, backend):
+    signal, layer = hard_signals(size), TVDenoise(1, ndim=1, boundary=boundary, backend=backend)
+    maps = 3 * rand(13, size), torch.randint(3, (13, size)).double(), 10 ** (6 * rand(13, size) - 4)
+    for weight in (*maps, *(torch.full((1, 1), w).double() for w in (0, 1e-3, 0.5, 1, 20, 1e4))):
+        assert_optimal(signal, weight, layer.solve(signal, weight), boundary == "periodic")
+
+
+@boundaries
+def test_long_signals(boundary):
+    signal = hard_signals(100_000)
+    for weight in (1.0, 100.0, 5000.0):
+        layer = TVDenoise(weight, ndim=1, boundary=boundary)
+        found = layer.solve(signal)
+        assert_optimal(signal, torch.full((1, 1), weight).double(), found, boundary == "periodic")
+        narrow = layer.solve(signal[:-1].float())
+        assert narrow.converged.all()
+        close(narrow.x, found.x[:-1], 1e-5, 1e-6)
+
+
+@pytest.mark.parametrize("row", range(13))
+def test_scanning_gives_up_before_its_work_is_more_than_linear(monkeypatch, row):
+    """Counted on the Python source. Scanning alone reads a ramp hundreds of times."""
+    size, read = 20_000, []
+
+    def counted(values, weights, start, flow):
+        found = compiled_scan(values, weights, start, flow)
+        read.append(found[-1] - start)
+        return found
+
+    monkeypatch.setattr(taut_string, "next_knot", counted)
+    memory = [part[0] for part in taut_string.memory_for(size, 1)]
+    values, weights = memory[0][:2]
+    values[:size], weights[:size] = array(hard_signals(size)[row]), 30.0
+    assert taut_string._scan.py_func(values, weights, size, 0.0, memory) == len(read) > 0
+    assert sum(read) < 40 * size
+
+
+@backends
+@boundaries
+def test_against_clarabel_and_differences(boundary, backend):
+    variant = {"boundary": boundary, "axis_weights": (0.7,), "lower": 0.3, "upper": 0.6}
+    signal, weight = rand(2, 40), 0.02 + 0.2 * rand(2, 40)
+    layer = TVDenoise(1, ndim=1, backend=backend, **variant)
+    close(layer(signal, weight)[:1], tv_denoised(signal[:1], weight[0], **variant), 1e-6)
+    for given in (weight, weight[:, :1], 30 + weight[:1, :1]):
+        assert_gradients_match_differences(layer, (signal, given), rtol=1e-7)
+
+
+@backends
+def test_units_and_bad_values(backend):
+    signal, layer = rand(4, 50), TVDenoise(0.3, ndim=1, backend=backend, on_failure="ignore")
+    expected = layer(signal)
+    for unit in (1e-300, 1e-30, 1e30, 1e300):
+        close(layer(unit * signal, 0.3 * unit) / unit, expected, 1e-12)
+    close(layer(signal, 1e300), signal.mean(1, keepdim=True), 1e-12)
+    assert torch.equal(layer(signal, 0.0), signal)
+    signal[1, 7], signal[2, 0] = math.nan, -math.inf
+    found = layer.solve(signal)
+    assert found.status.tolist() == [Status.SOLVED, *[Status.NOT_FINITE] * 2, Status.SOLVED]
+    assert found.x[1:3].isnan().all() and torch.equal(found.x[::3], expected[::3])
+
+
+def test_unrolling_the_direct_solve_gives_the_implicit_gradient():
+    inputs = rand(2, 30), 0.1 + 0.1 * rand(2, 30)
+    layer = TVDenoise(1, ndim=1, method="chains", backward="unrolled")
+    assert_gradients_match_differences(layer, inputs, rtol=1e-7)

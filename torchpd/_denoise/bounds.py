@@ -1,0 +1,49 @@
+"""The bounds `lower` and `upper`, which the returned x keeps to the last bit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .scaling import Scaled
+
+_FARTHEST = 1e15  # for data of size 1; it keeps squares finite, and the final clamp does the rest
+
+
+def _rounded(value: float, dtype: torch.dtype, to_whole: Callable[[float], int]) -> float:
+    limits = torch.finfo(dtype)
+    if abs(value) > limits.max:
+        return math.copysign(limits.max, value)
+    spacing = max(math.ldexp(limits.eps, math.frexp(value)[1] - 1), limits.tiny * limits.eps)
+    return to_whole(value / spacing) * spacing
+
+
+class Bounds(NamedTuple):
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, lower: float | None, upper: float | None, dtype: torch.dtype) -> Bounds:
+        """Rounded inwards to numbers of `dtype`, or to the nearest if none lies between."""
+        least = -math.inf if lower is None else _rounded(lower, dtype, math.ceil)
+        most = math.inf if upper is None else _rounded(upper, dtype, math.floor)
+        if lower is not None and least > most:
+            least = most = _rounded(lower, dtype, round)
+        return cls(least, most)
+
+    def box(self, signals: Tensor) -> Tensor:
+        """As `Ball` holds it."""
+        return torch.stack([signals.new_full(signals.shape[:2], bound) for bound in self], -1)
+
+    def scaled_box(self, scaled: Scaled) -> Tensor:
+        """A little wide, so that an x on its bound is still there after rounding."""
+        center, box = scaled.center.flatten(2), self.box(scaled.data)
+        margin = (
+            2 * (self.lower < self.upper) * torch.finfo(box.dtype).eps * (box.abs() + center.abs())
+        )
+        box = box - center + torch.cat([-margin[..., :1], margin[..., 1:]], -1)
+        return (box / scaled.scale.flatten(2)).clamp(-_FARTHEST, _FARTHEST)

@@ -1,0 +1,90 @@
+"""Anisotropic TV by Algorithm 2 with exact 1-D solves, in plain torch.
+
+x bears the data term and the TV along the first axis, so its block is strongly convex.
+Each other axis a has a copy yₐ = x that bears its TV, with multipliers λₐ. Since TV is positively
+homogeneous, both updates are the prox of the unscaled weights:
+
+    βyₐ = proxₐ(βx + λₐ);   mₐ = βx + stretch·(βyₐ − βx) − λₐ
+    x ← prox₀(data + Σ mₐ) / (1 + (ndim − 1)β);   λₐ ← λₐ + ρ·(βx − mₐ − λₐ)
+
+ρ is γ / (stretch·β), which is 1 by default.
+In 1-D there is no copy, and the first iteration is the solution.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import select
+from .._methods.loop import Stepping
+from . import lines
+from .geometry import Geometry
+from .iteration import TVMethod
+from .projections import Ball
+
+
+class ChainState(NamedTuple):
+    x: Tensor
+    flow: Tensor
+    multipliers: Tensor  # shaped like the flow without its first axis
+
+
+def multipliers_of(geometry: Geometry, flow: Tensor) -> Tensor:
+    """λₐ = Dₐᵀpₐ, as at a solution."""
+    parts = zip(geometry.axis_weights, flow.unbind(2), range(-geometry.ndim, 0), strict=True)
+    return torch.stack([factor * (p.roll(1, dim) - p) for factor, p, dim in parts], 2)[:, :, 1:]
+
+
+def edge_weights(ball: Ball, like: Tensor) -> Tensor:
+    """Shaped like a field, with the axis weights applied and zero on the edges that are none."""
+    geometry = ball.geometry
+    field = geometry.without_dead_edges(ball.radius.expand(geometry.field_shape(like.shape)))
+    parts = zip(geometry.axis_weights, field.unbind(2), strict=True)
+    return torch.stack([factor * part for factor, part in parts], 2)
+
+
+class InChains(TVMethod[ChainState], Stepping[ChainState]):
+    def start(self) -> ChainState:
+        x, flow, geometry = self.problem.x, self.problem.flow, self.problem.geometry
+        flow = x.new_zeros(geometry.field_shape(x.shape)) if flow is None else flow
+        with torch.no_grad():
+            flow = self.problem.projection.project(flow, 1.0)
+        return ChainState(x, flow, multipliers_of(geometry, flow))
+
+    def step(self, state: ChainState, total: int) -> ChainState:
+        ball, geometry, step = (
+            self.problem.projection,
+            self.problem.geometry,
+            self.problem.steps.step(total),
+        )
+        assert isinstance(ball, Ball)
+        weights, flows = edge_weights(ball, state.x), {}
+
+        def prox(values: Tensor, axis: int) -> Tensor:
+            dim, factor = axis - geometry.ndim, geometry.axis_weights[axis]
+            found = lines.prox(values.movedim(dim, -1), weights[:, :, axis].movedim(dim, -1))
+            flows[axis] = found[1].movedim(-1, dim) / (factor or 1)
+            return found[0].movedim(-1, dim)
+
+        scaled, stretch = step.beta * state.x, 1 if step.relaxation is None else step.relaxation
+        pulls = [
+            scaled + stretch * (prox(scaled + dual, axis) - scaled) - dual
+            for axis, dual in enumerate(state.multipliers.unbind(2), 1)
+        ]
+        x = prox(sum(pulls, self.problem.data), 0) / (1 + len(pulls) * step.beta)
+        duals = state.multipliers
+        if pulls:
+            moves = torch.stack([step.beta * x - m for m in pulls], 2) - duals
+            duals = duals + step.gamma / (stretch * step.beta) * moves
+        with torch.no_grad():
+            flow = ball.project(torch.stack([flows[axis] for axis in sorted(flows)], 2), 1.0)
+        return ChainState(x, flow, duals)
+
+    def answer(self, state: ChainState) -> tuple[Tensor, Tensor]:
+        return state.x, state.flow
+
+    def recover(self, state: ChainState) -> ChainState:
+        return select(self.is_ruined(state), self.start(), state)

@@ -1,0 +1,135 @@
+"""The exact prox of TV on a vector of lines, one per lane, from a guess of their knots.
+
+Given its knots, a line's x is the mean of each segment and its flow a running sum. A sweep computes
+both, releases each knot whose jump has the wrong sign, and adds one wherever the flow exceeds the
+weight: the primal-dual active-set method. A line whose knots stay is solved. The knots of the last
+iteration need a few sweeps, which have no branches.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from numba.core import cgutils
+
+from ..._jit.lanes import INDEX, Lanes, Memory, Variable
+
+_JUMP_ROUNDING = 2  # a wrong jump below this many ulps of x is none
+
+Visit = Callable[[Any, Lanes], None]  # of a position and its weight
+
+
+class Lines:
+    """Buffers with one vector per position. Without a map, `weights` has one and then the last."""
+
+    def __init__(self, buffers: list[Memory], length: Any, live: Lanes, mapped: bool, eps: float):
+        self.weights, self.values, self.flow, self.x = buffers
+        self.builder, self.count = self.x.builder, self.x.vector.count
+        self.length, self.last = length, self.builder.sub(length, INDEX(1))
+        self.live, self.mapped, self.eps = live, mapped, eps
+        self.zero = Lanes(self.builder, self.x.vector(None))
+
+    def at(self, position: Any) -> Any:
+        return self.builder.mul(position, INDEX(self.count))
+
+    def weight(self, position: Any) -> Lanes:
+        if not self.mapped:
+            position = self.builder.zext(self.builder.icmp_signed("==", position, self.last), INDEX)
+        return self.weights.load(self.at(position))
+
+    def _is_knot(self, position: Any, weight: Lanes) -> Lanes:
+        return ~(abs(self.flow.load(self.at(position))) < weight)
+
+    def _upwards(self, first: Any, visit: Visit) -> None:
+        """From `first` to the last position, which is apart so that the others share a weight."""
+        usual = self.weights.load(INDEX(0))
+        with cgutils.for_range(self.builder, self.last, start=first) as loop:
+            visit(loop.index, self.weight(loop.index) if self.mapped else usual)
+        visit(self.last, self.weight(self.last))
+
+    def _downwards(self, top: Any, visit: Visit) -> None:
+        visit(top, self.weight(top))
+        usual = self.weights.load(INDEX(0))
+        with cgutils.for_range(self.builder, top) as loop:
+            position = self.builder.sub(self.builder.sub(top, INDEX(1)), loop.index)
+            visit(position, self.weight(position) if self.mapped else usual)
+
+    def guess_knots(self) -> None:
+        """Where there is no flow yet, every edge is a knot: merging is faster than splitting."""
+        with cgutils.for_range(self.builder, self.last) as loop:
+            here, weight = self.at(loop.index), self.weight(loop.index)
+            jump = self.values.load(self.builder.add(here, INDEX(self.count))) - self.values.load(
+                here
+            )
+            guess, flow = (
+                self.zero.unless(jump > 0, weight).unless(jump < 0, -weight),
+                self.flow.load(here),
+            )
+            self.flow.store(here, guess.unless(abs(flow) > 0, flow))
+
+    def _search(self, position: Callable[[Any], Any], settled: Lanes) -> tuple[Any, Lanes]:
+        """How far to go until each lane has met a knot, and the lanes that have none."""
+        builder, missing = self.builder, Variable(~settled)
+        reached = cgutils.alloca_once_value(builder, INDEX(0))
+        with cgutils.for_range(builder, self.length) as loop:
+            builder.store(position(loop.index), reached)
+            knot = self._is_knot(position(loop.index), self.weight(position(loop.index)))
+            missing.set(missing.get() & ~knot)
+            with builder.if_then(builder.icmp_unsigned("==", missing.get().bits(), INDEX(0))):
+                loop.do_break()
+        return builder.load(reached), missing.get()
+
+    def _average(self) -> Lanes:
+        """Writes each segment's mean to x at its knot. Returns the rings without one."""
+        builder, zero = self.builder, self.zero
+        tail, knotless = self._search(lambda step: builder.sub(self.last, step), ~self.live)
+        # Sums are taken from a segment's first value, so that a large offset costs no digits.
+        anchor, total, count, before = (Variable(zero) for _ in range(4))
+        fresh, one = Variable(self.live), zero.constant(1)
+
+        def step(position: Any, weight: Lanes) -> None:
+            here, starts = self.at(position), fresh.get()
+            value, flow = self.values.load(here), self.flow.load(here)
+            total.set((total.get() + (value - anchor.get())).unless(starts, -before.get()))
+            anchor.set(anchor.get().unless(starts, value))
+            count.set((count.get() + one).unless(starts, one))
+            fresh.set(self._is_knot(position, weight))
+            self.x.store(here, anchor.get() + (total.get() + flow).over(count.get()))
+            before.set(flow)
+
+        with cgutils.for_range(
+            builder, INDEX(2)
+        ) as laps:  # the first segment may begin in the tail
+            is_tail = builder.icmp_signed("==", laps.index, INDEX(0))
+            self._upwards(builder.select(is_tail, tail, INDEX(0)), step)
+            fresh.set(fresh.get() | knotless)
+        return knotless
+
+    def sweep(self, periodic: Any) -> Any:
+        """Returns the bits of the lanes whose knots have changed."""
+        builder, knotless = self.builder, self._average()
+        end = self.at(self.last)
+        level, running = Variable(self.x.load(end)), Variable(self.flow.load(end))
+        changed = Variable(self.live & ~self.live)
+
+        def step(position: Any, weight: Lanes, revise: bool = True) -> None:
+            here, knot = self.at(position), self._is_knot(position, weight)
+            known, after = self.flow.load(here), level.get()
+            x, flow = after.unless(knot, self.x.load(here)), running.get().unless(knot, known)
+            level.set(x)
+            running.set(flow + (self.values.load(here) - x))
+            if revise:
+                released = known * (after - x) < (-_JUMP_ROUNDING * self.eps * weight) * abs(x)
+                changed.set(changed.get() | released | ~(knot | (abs(flow) < weight)))
+                self.flow.store(here, flow.within(-weight, weight).unless(released, 0))
+                self.x.store(here, x)
+
+        with builder.if_then(periodic):  # the last segment may end in the head
+            head, _ = self._search(lambda position: position, ~self.live | knotless)
+            self._downwards(head, functools.partial(step, revise=False))
+            level.set(level.get().unless(knotless, self.x.load(end)))
+            running.set(running.get().unless(knotless, self.flow.load(end)))
+        self._downwards(self.last, step)
+        return (changed.get() & self.live).bits()

@@ -1,0 +1,110 @@
+"""The arrays of a batch of TV problems, as the kernels take them.
+
+A signal is `slabs` × `rows` × `width`: an image has one row per slab and a 1-D signal one slab.
+A kernel works on one unit at a time. That is a problem, or if they are interleaved a vector of
+problems, whose arrays then have the problem as their last dimension.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._jit.compiling import helper
+from ..._jit.lanes import VECTOR_BYTES
+from ..geometry import Geometry
+from ..projections import Ball, Projection
+
+Array = np.ndarray
+Region = tuple[int, int, int, int]  # a range of slabs and one of rows
+_UNUSED = np.empty(0)
+
+
+class Layout(NamedTuple):
+    slabs: int
+    rows: int
+    width: int
+    periodic: bool
+    channels: int | None  # None unless coupled
+    isotropic: bool | None  # None unless true
+    axis_weights: tuple[float, ...]
+    weight_parts: int  # 1, or one per axis
+    interleaved: bool | None = None  # None unless true
+    lanes: int = 1  # problems per unit
+
+    @property
+    def pixels(self) -> int:
+        """Of a unit."""
+        return (self.channels or 1) * self.slabs * self.rows * self.width * self.lanes
+
+
+def layout_of(geometry: Geometry, shape: Sequence[int], weight_parts: int = 1) -> Layout:
+    (weights, periodic, isotropic, coupled), (_, channels, *outer, width) = geometry, shape
+    slabs, rows = (*outer, 1, 1)[:2]
+    variant = channels if coupled else None, isotropic or None
+    return Layout(slabs, rows, width, periodic, *variant, weights, weight_parts)
+
+
+@helper
+def whole(layout: Layout) -> Region:
+    return 0, layout.slabs, 0, layout.rows
+
+
+class Work(NamedTuple):
+    """The flat arrays that formulas may name. Whatever is None is compiled out.
+
+    "scratch" is indexed by thread slot, all others by unit.
+    """
+
+    layout: Layout
+    data: Array
+    x: Array | None = None
+    flow: Array | None = None
+    carried: Array | None = None
+    weight: Array | None = None
+    weight_map: Array | None = None
+    skew: Array | None = None
+    box: Array | None = None
+    normal: Array | None = None
+    softness: Array | None = None
+    free: Array | None = None
+    scratch: Array | None = None
+    running: Array = _UNUSED  # 1 or 0 per problem
+    sums: Array = _UNUSED  # two doubles per problem
+    dual: Array | None = None
+    x_grad: Array | None = None
+    field_grad: Array | None = None
+    data_grad: Array | None = None
+    weight_grad: Array | None = None
+
+
+def flat(tensor: Tensor) -> Array:
+    """A view of the tensor's memory if that is contiguous, as it must be for a result."""
+    return tensor.contiguous().numpy(force=True).ravel()
+
+
+def aligned_zeros(size: int, dtype: np.dtype) -> Array:
+    """A vector that straddles two cache lines costs twice."""
+    memory = np.zeros(size + VECTOR_BYTES // dtype.itemsize, dtype)
+    first = -memory.__array_interface__["data"][0] % VECTOR_BYTES // dtype.itemsize
+    return memory[first : first + size]
+
+
+def work_of(projection: Projection, data: Tensor) -> Work:
+    """With the problem's own arrays."""
+    shape, parts = data.shape[2:], projection.weight.shape[1] if isinstance(projection, Ball) else 1
+    found = {} if projection.skew is None else {"skew": projection.skew.expand(-1, -1, -1, *shape)}
+    if isinstance(projection, Ball):
+        if projection.has_weight_map:
+            found["weight_map"] = projection.weight.expand(-1, -1, *shape)
+        else:
+            found["weight"] = projection.weight
+        found |= {} if projection.box is None else {"box": projection.box}
+    else:
+        found |= {"normal": projection.normal, "softness": projection.softness}
+        found |= {} if projection.free is None else {"free": projection.free}
+    arrays = {name: flat(tensor) for name, tensor in found.items()}
+    return Work(layout_of(projection.geometry, data.shape, parts), flat(data), **arrays)

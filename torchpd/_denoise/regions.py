@@ -1,0 +1,83 @@
+"""The Jacobian of anisotropic TV in torch: it averages over each flat region.
+
+Edges whose flow is inside its bound are flat. The flows on the others give each region its exact
+level. Neighbours whose levels tie, or step against the flow between them, are really one region.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._base.batch import spread
+from .._base.host import any_true, widest_float
+from .chains import edge_weights
+from .linearization import saturation
+from .projections import Ball
+
+MERGING_ROUNDS = 6  # a converged solve needs two
+SUM_ROUNDING = 1e-13  # of a large region's sum in float64, relative to its terms
+_JUMPS_PER_ROUND = 4  # each halves the way to a region's label, and needs no look at the host
+
+
+def _ahead(signal: Tensor) -> Tensor:
+    """From (problems, 1, *shape) to each pixel's neighbours, (problems, ndim, *shape)."""
+    return torch.cat([signal.roll(-1, dim) for dim in range(2, signal.ndim)], 1)
+
+
+def _labels(flat: Tensor) -> Tensor:
+    """Per pixel, the first pixel of its region."""
+    count, _, *shape = flat.shape
+    labels = torch.arange(flat[0, 0].numel(), device=flat.device).repeat(count, 1)
+    while True:
+        here = labels.view(count, 1, *shape)
+        there = torch.where(flat, _ahead(here), here)
+        if not any_true(there != here):
+            return here
+        low, high = torch.minimum(here, there).flatten(1), torch.maximum(here, there).flatten(1)
+        labels = labels.scatter_reduce(1, high, low, "amin")
+        for _ in range(_JUMPS_PER_ROUND):
+            labels = labels.gather(1, labels)
+
+
+def _means(values: Tensor, labels: Tensor) -> Tensor:
+    wide, labels = values.flatten(1).to(widest_float(values.device)), labels.flatten(1)
+    totals, counts = (
+        torch.zeros_like(wide).scatter_add_(1, labels, part)
+        for part in (wide, torch.ones_like(wide))
+    )
+    return (totals / counts).gather(1, labels).view(values.shape)
+
+
+def average_regions(
+    ball: Ball, grad: Tensor, data: Tensor, dual: Tensor, converged: Tensor, for_weight: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The gradients of the input and, if wanted, of the weight. `dual` ignores the bounds.
+
+    Only `converged` problems have their regions merged: the levels of others mean little.
+    """
+    wide, eps = widest_float(data.device), torch.finfo(data.dtype).eps
+    factors = edge_weights(ball._replace(weight=torch.ones_like(ball.weight)), data)[:, 0].to(wide)
+    weighted = (factors > 0) & (ball.weight > 0)
+    flat = weighted & (dual[:, 0].abs() < saturation(data.dtype) * ball.weight)
+    flow = torch.where(flat, 0, -factors * dual[:, 0])
+    pushes = [part - part.roll(1, dim) for dim, part in enumerate(flow.split(1, 1), 2)]
+    pulled = sum(pushes, data.to(wide))
+    for remaining in range(MERGING_ROUNDS, -1, -1):
+        levels = _means(pulled, labels := _labels(flat))
+        jump, magnitude = _ahead(levels) - levels, levels.abs() + data.abs()
+        noise = (eps + SUM_ROUNDING) * (magnitude + _ahead(magnitude)) + SUM_ROUNDING * flow.abs()
+        merged = weighted & (_ahead(labels) != labels) & (flow.sign() * jump <= noise)
+        merged = merged & spread(converged, merged)
+        if not remaining or not any_true(merged):
+            break
+        flat = flat | merged
+    of_input = _means(grad, labels)
+    if ball.box is not None:
+        lower, upper = ball.bounds(levels)
+        of_input = of_input * ((lower < levels) & (levels < upper))
+    if not for_weight:
+        return of_input.to(grad.dtype), None
+    direction = torch.where(weighted, flow, jump * (jump.abs() > noise)).sign()
+    terms = factors * direction * (of_input - _ahead(of_input))
+    return of_input.to(grad.dtype), terms.sum_to_size(ball.weight.shape).to(grad.dtype)
