@@ -5,12 +5,14 @@ from pathlib import Path
 
 import torch
 
-from . import applications, calls, gradients, learning, maros_meszaros, qp, tv
+from . import applications, calls, gradients, learning, maros_meszaros, qp, tv, tv_scaling
 from .harness import describe_machine
 
 SUITES = {
     "tv": tv.peers_table,
-    "tv-scaling": tv.scaling_tables,
+    "tv-series": tv.direct_tables,
+    "tv-methods": tv_scaling.methods_table,
+    "tv-scaling": tv_scaling.scaling_tables,
     "calls": lambda device: calls.calls_table(device, args.baseline),
     "qp": qp.qp_table,
     "svm": qp.svm_table,

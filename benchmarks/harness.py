@@ -93,7 +93,7 @@ def extra_peak_megabytes(run, device):
 
 
 def milliseconds(seconds):
-    return f"{seconds * 1000:,.{(seconds < 0.1) + (seconds < 0.01)}f} ms"
+    return f"{seconds * 1000:,.{int(seconds < 0.1) + int(seconds < 0.01)}f} ms"
 
 
 def print_table(title, header, rows):

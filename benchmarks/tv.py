@@ -1,8 +1,7 @@
-"""TVDenoise against its peers at an RMS error of 1e-4, and its scaling in size and memory."""
+"""TVDenoise against its peers at an RMS error of 1e-4."""
 
 import functools
 import os
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 
@@ -15,9 +14,7 @@ from examples.sample_data import photos, with_noise
 
 from .harness import (
     cheapest,
-    extra_peak_megabytes,
     fewest_iterations,
-    in_new_process,
     milliseconds,
     print_table,
     race,
@@ -107,8 +104,8 @@ def peers(images, weight, isotropic, exact):
 def peer_rows(device):
     images = with_noise(photos()).to(device)
     clean, leaf = photos().to(device), images.clone().requires_grad_()
-    for weight in (0.1, 0.5):
-        for isotropic in (False, True):
+    for isotropic, weights in ((False, (0.1, 0.5, 2.0)), (True, (0.1, 0.5))):
+        for weight in weights:
             exact = layer(weight, isotropic=isotropic, tol=1e-7)(images.double())
             yield from contest(images, leaf, clean, exact, weight, isotropic, device)
 
@@ -124,6 +121,7 @@ def contest(images, leaf, clean, exact, weight, isotropic, device):
     def train():
         torch.autograd.grad((ours(leaf) - clean).square().sum(), (leaf, ours.log_weight))
 
+    train()  # loads the kernels
     runners, counts = {"forward": torch.no_grad()(lambda: ours(images)), "both": train}, {}
     for name, forms, k in peers(images, weight, isotropic, exact):
         counts[name] = k
@@ -154,81 +152,74 @@ def contest(images, leaf, clean, exact, weight, isotropic, device):
         yield ["", name, count or "too many", *cells]
 
 
-def size_rows(device):
-    photo = photos()
-    volume = photos(255, ["camera"])[0, 0].unfold(0, 128, 1).permute(0, 2, 1)[None, ..., :128]
-    inputs = {
-        "8×256²": (photo, 2),
-        "80×256²": (photo.repeat(10, 1, 1, 1), 2),
-        "one 256² image": (photo[0], 2),
-        "one 2048² image": (photos(512, ["camera"]).repeat(1, 1, 4, 4), 2),
-        "one 128³ volume": (volume, 3),
-        "32×64×32×32": (
-            photo.unfold(2, 32, 14).unfold(3, 32, 14)[:, :, :16, :16].reshape(32, 64, 32, 32),
-            2,
-        ),
+def noisy_steps(plateau, count=8, length=100_000):
+    levels = with_noise(torch.zeros(count, length // plateau), 1.0, seed=1)
+    return with_noise(levels.repeat_interleave(plateau, 1), 0.5)
+
+
+def series_rows(device):
+    """All solvers are exact. proxTV gets float64 arrays, and its best method."""
+    import prox_tv
+
+    ramp = torch.linspace(0, 1, 100_000).square().repeat(8, 1)
+    cases = {
+        "noisy steps, weight 1": (noisy_steps(1000), 1.0),
+        "noisy steps, weight 100": (noisy_steps(1000), 100.0),
+        "noisy steps, weight 0.2": (noisy_steps(1000), 0.2),
+        "five noisy plateaus, weight 5,000": (noisy_steps(20_000), 5000.0),
+        "a parabola, weight 1": (ramp, 1.0),
     }
-    for name, (clean, ndim) in inputs.items():
-        signal, cells = with_noise(clean).to(device), []
-        for isotropic in (False, True):
-            tv = layer(ndim=ndim, isotropic=isotropic)
-            seconds = race(
-                {0: lambda tv=tv, signal=signal: tv(signal)}, device, rounds=3, budget=3
-            )[0]
-            updates = tv.solve(signal).iterations.float().mean() * signal.numel()
-            cells += [milliseconds(seconds), f"{1e9 * seconds / updates:.2f}"]
-        yield [name, *cells]
+    with ThreadPoolExecutor(CORES) as pool:
+        for name, (series, weight) in cases.items():
+            arrays, tv = series.double().numpy(), layer(weight, ndim=1)
+            leaf = series.to(device).requires_grad_()
+            upstream = torch.ones_like(leaf)
+
+            def peer(method, arrays=arrays, weight=weight):
+                return list(pool.map(lambda x: prox_tv.tv1_1d(x, weight, method), arrays))
+
+            assert rms(np.stack(peer("dp")), tv(leaf).detach()) <= TARGET
+            methods = ["hybridtautstring", "dp", *["condat"] * (series is not ramp)]
+            runners = {method: functools.partial(peer, method) for method in methods}
+            runners["forward"] = functools.partial(tv, leaf.detach())
+            runners["both"] = lambda tv=tv, x=leaf, g=upstream: torch.autograd.grad(tv(x), x, g)
+            runners["both"]()  # loads the kernels
+            times = race(runners, device, rounds=25, budget=2)
+            best, ours = min(methods, key=times.get), times["forward"]
+            cells = f"{times['both'] / ours:.2f}×", best, milliseconds(times[best])
+            yield [name, milliseconds(ours), *cells, f"{times[best] / ours:.1f}"]
 
 
-def training_step(device, **options):
-    leaf = with_noise(photos()).to(device).requires_grad_()
-    tv = layer(isotropic=True, tol=0, **options)
-    tv(leaf[:1, :, :8, :8]).sum().backward()  # loads the kernels
-    return lambda: tv(leaf).square().sum().backward()
+def small_rows(device):
+    import prox_tv
 
-
-def print_peak(device, **options):
-    device = torch.device(device)
-    print(extra_peak_megabytes(training_step(device, **options), device))
-
-
-def backward_rows(device):
-    unrolled = {"backward": "unrolled", "max_iter": 100}
-    modes = {
-        "implicit, 100 iterations": {"max_iter": 100},
-        "implicit, 1000 iterations": {"max_iter": 1000},
-        "unrolled, 100, fused": unrolled,
-        "unrolled, 400, fused": unrolled | {"max_iter": 400},
-        "unrolled, 100, torch with checkpoints": unrolled | {"backend": "torch"},
-        "unrolled, 100, plain autograd": unrolled | {"backend": "torch", "checkpoint": False},
-    }
-    times = race(
-        {name: training_step(device, **options) for name, options in modes.items()},
-        device,
-        rounds=3,
-    )
-    for name, options in modes.items():
-        peak = in_new_process(
-            f"from benchmarks.tv import print_peak; print_peak('{device}', **{options})"
-        )
-        yield [name, milliseconds(times[name]), f"{peak:,.0f} MB"]
-
-
-def start_up_rows(device):
-    timed = (
-        "from time import perf_counter as now; import torch; {}; t = now(); {}; print(now() - t)"
-    )
+    tv, runners = layer(), {}
+    for index, image in enumerate(with_noise(photos(32))[:, 0]):
+        exact, array = layer(tol=1e-10)(image.double()), image.double().numpy()
+        peer = functools.partial(prox_tv.tv1_2d, array, 0.1)
+        count = fewest_iterations(lambda k, peer=peer, x=exact: rms(peer(1, k), x), TARGET)
+        runners[index, "ours"] = functools.partial(tv, image.to(device))
+        runners |= {(index, n): functools.partial(peer, n, count) for n in (1, CORES)}
+        assert rms(tv(image), exact) <= TARGET
+    many = {name: lambda run=run: [run() for _ in range(10)] for name, run in runners.items()}
+    times, crops = race(many, device), range(len(runners) // 3)
+    ours = np.array([times[index, "ours"] for index in crops]) / 10
+    best = np.array([min(times[index, 1], times[index, CORES]) for index in crops]) / 10
+    ratio = f"{best.sum() / ours.sum():.1f} ({min(best / ours):.1f} to {max(best / ours):.1f})"
     yield [
-        "`import torchpd` after `import torch`",
-        milliseconds(in_new_process(timed.format("0", "import torchpd"))),
+        "one 32×32 crop of each photo",
+        milliseconds(ours.mean()),
+        milliseconds(best.mean()),
+        ratio,
     ]
-    first_call = timed.format(
-        f"import torchpd; x = torch.rand(256, 256, device='{device}')", "torchpd.TVDenoise(0.1)(x)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
-        for name in ("first call, compiling", "first call, from the cache"):
-            yield [name, milliseconds(in_new_process(first_call, env))]
+
+
+def direct_tables(device):
+    if find_spec("prox_tv"):
+        header = ["8×100,000", "torchpd", "with backward", "proxTV's method", "time", "ratio"]
+        print_table("TV on long series", header, series_rows(device))
+        header = ["input", "torchpd, default options", "proxTV", "ratio"]
+        print_table("TV on a small image", header, small_rows(device))
 
 
 def peers_table(device):
@@ -237,20 +228,3 @@ def peers_table(device):
         ["problem, weight", "solver", "iterations", "time", "ratio"],
         peer_rows(device),
     )
-
-
-def scaling_tables(device):
-    header = [
-        "input",
-        "anisotropic",
-        "ns per pixel and iteration",
-        "isotropic",
-        "ns per pixel and iteration",
-    ]
-    print_table("TV sizes", header, size_rows(device))
-    print_table(
-        "TV backward modes",
-        ["mode", "forward and backward", "extra peak memory"],
-        backward_rows(device),
-    )
-    print_table("Start-up", ["step", "time"], start_up_rows(device))
