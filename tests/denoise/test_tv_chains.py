@@ -5,7 +5,7 @@ import torch
 from references import assert_gradients_match_differences, close, rand, tv_denoised
 
 from examples.sample_data import photos, with_noise
-from torchpd import TVDenoise
+from torchpd import Status, TVDenoise
 from torchpd.schedules import Accelerated, Constant, Learned
 
 pytestmark = pytest.mark.filterwarnings("error:torchpd. the fused kernel")
@@ -148,3 +148,10 @@ def test_auto_gives_each_large_problem_its_own_method():
     for found, heavy, light in zip(auto, chains, stencil, strict=True):
         assert torch.equal(found[0], heavy[0]) and torch.equal(found[1], light[1])
     assert auto.x[2].isnan().all() and auto.converged.flatten().tolist() == [True, True, False]
+
+
+def test_a_warm_start_that_overflows_is_reported():
+    signal = rand(2, 1100) / 1e3
+    layer = TVDenoise(1e-4, method="chains", tol=0, max_iter=3)
+    found = layer.solve(signal, warm_start=1e308 * (rand(2, 1100) - 0.5))
+    assert found.status == Status.NOT_FINITE

@@ -89,10 +89,8 @@ class _Variant(NamedTuple):
         ball, slope = self.ball(data), self.geometry.difference()(data)
         if not self.tangent:
             return ball
-        length, free = (
-            self.geometry.group_norm(slope),
-            (data < 0.6).to(data) if self.confined else None,
-        )
+        length = self.geometry.group_norm(slope)
+        free = (data < 0.6).to(data) if self.confined else None
         normal = torch.where(length > 1, slope / length, 0)
         return Tangent(self.geometry, normal, (length - 1).relu(), ball.skew, free)
 

@@ -55,11 +55,9 @@ class InChains(TVMethod[ChainState], Stepping[ChainState]):
         return ChainState(x, flow, multipliers_of(geometry, flow))
 
     def step(self, state: ChainState, total: int) -> ChainState:
-        ball, geometry, step = (
-            self.problem.projection,
-            self.problem.geometry,
-            self.problem.steps.step(total),
-        )
+        ball = self.problem.projection
+        geometry = self.problem.geometry
+        step = self.problem.steps.step(total)
         assert isinstance(ball, Ball)
         weights, flows = edge_weights(ball, state.x), {}
 

@@ -136,10 +136,8 @@ class _Launcher:
                 weight.expand_as(data) if weight_map else weight
             ).contiguous()
         else:
-            self.bound, self.normal = (
-                projection.softness.contiguous(),
-                projection.normal.contiguous(),
-            )
+            self.bound = projection.softness.contiguous()
+            self.normal = projection.normal.contiguous()
         self.flags = int(geometry.periodic), geometry.isotropic, weight_map, tangent
         self.grid = (count * triton.cdiv(data.shape[2:].numel(), BLOCK),)
 

@@ -136,10 +136,8 @@ def _iterated(
         start, settings = COLD, settings._replace(max_iter=1)
     scaled, confined = scale(signal, weight), shapes.geometry.group_dims
     box = bounds.scaled_box(scaled) if bounds is not None and confined else None
-    ball, start = (
-        Ball.of(shapes.geometry, scaled.weight, box),
-        _given_start(start, scaled, shapes, bounds),
-    )
+    ball = Ball.of(shapes.geometry, scaled.weight, box)
+    start = _given_start(start, scaled, shapes, bounds)
     shown = callback and (lambda step: callback(_restored(step, scaled, ball)))
 
     def solve(ball: Ball, data: Tensor, start: Pair, method: str) -> Solution:

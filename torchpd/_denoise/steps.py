@@ -161,11 +161,9 @@ def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.d
     step = steps.rule.step(total, steps._age(total, end).to(dtype), steps.penalty, 0.0)
     ones = torch.ones_like(total, dtype=dtype)
     beta, gamma = ones * step.beta, ones * step.gamma
-    stretch, zero, one = (
-        ones if step.relaxation is None else ones * step.relaxation,
-        0 * ones[0],
-        ones[0],
-    )
+    stretch = ones if step.relaxation is None else ones * step.relaxation
+    zero = 0 * ones[0]
+    one = ones[0]
     columns: tuple[Tensor, ...]
     start: tuple[Tensor, ...]
     if steps.method == "chains":

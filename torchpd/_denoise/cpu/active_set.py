@@ -63,10 +63,8 @@ class Lines:
             jump = self.values.load(self.builder.add(here, INDEX(self.count))) - self.values.load(
                 here
             )
-            guess, flow = (
-                self.zero.unless(jump > 0, weight).unless(jump < 0, -weight),
-                self.flow.load(here),
-            )
+            guess = self.zero.unless(jump > 0, weight).unless(jump < 0, -weight)
+            flow = self.flow.load(here)
             self.flow.store(here, guess.unless(abs(flow) > 0, flow))
 
     def _search(self, position: Callable[[Any], Any], settled: Lanes) -> tuple[Any, Lanes]:

@@ -163,11 +163,9 @@ def sweep(view: _View) -> Any:
 
 @_on_block
 def scatter(view: _View) -> None:
-    (beta, stretch, damping, factor, shrink), lines, builder = (
-        view.coefficients,
-        view.lines,
-        view.builder,
-    )
+    beta, stretch, damping, factor, shrink = view.coefficients
+    lines = view.lines
+    builder = view.builder
     view.transpose(lines.flow, 2)
 
     def update_x(place: Any) -> None:
@@ -180,10 +178,8 @@ def scatter(view: _View) -> None:
     def update_copy(place: Any) -> None:
         """Adds m to the total, and leaves of λ what does not depend on the next x."""
         multiplier, scaled = view.multiplier(view.block.axis), beta * view.load(view.plane("x"))
-        relaxed, dual = (
-            scaled + stretch * (factor * lines.x.load(place) - scaled),
-            view.load(multiplier),
-        )
+        relaxed = scaled + stretch * (factor * lines.x.load(place) - scaled)
+        dual = view.load(multiplier)
         total = view.load(view.plane("data"))
         if view.ndim > 2:
             later = builder.icmp_signed(">", view.block.axis, INDEX(1))

@@ -80,10 +80,8 @@ def _lines_along(layout: Layout, axis: int) -> _Lines:
     own = 2 if axis == len(layout.axis_weights) - 1 else axis
     outer, inner = 1, 1
     for index in range(4):
-        outer, inner = (
-            outer * (sizes[index] if index < own else 1),
-            inner * (sizes[index] if index > own else 1),
-        )
+        outer = outer * (sizes[index] if index < own else 1)
+        inner = inner * (sizes[index] if index > own else 1)
     return _Lines(axis, outer, sizes[own], inner)
 
 

@@ -174,10 +174,8 @@ class Driver:
 
     def finish(self, steps: Steps, dtype: torch.dtype) -> Verdicts:
         """Runs every problem from row 0 to its end."""
-        windows, (tol, max_iter, *_) = (
-            functools.partial(steps.windows, self.rows, dtype),
-            steps.settings,
-        )
+        windows = functools.partial(steps.windows, self.rows, dtype)
+        tol, max_iter, *_ = steps.settings
         return self._run(self.work, np.arange(self.units), windows, max_iter + 1, tol)
 
 

@@ -108,10 +108,8 @@ def _tangent_sums(cell: Cell) -> Field:
 
     def terms() -> Field:
         dual_errors = each(operator.sub, cell.load_field("flow"), project(pushed()))
-        errors, data = (
-            [cell.confine(residual_of(cell)), *dual_errors],
-            cell.confine(cell.load("data")),
-        )
+        errors = [cell.confine(residual_of(cell)), *dual_errors]
+        data = cell.confine(cell.load("data"))
         return [total(product(errors, errors)), data * data]
 
     return cell.channel_sum(terms, 2)

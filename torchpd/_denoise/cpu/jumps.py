@@ -61,10 +61,8 @@ def _mark(cell: Cell) -> Field:
     for length, along, error, weight, inverse in zip(*fields, weights, inverses, strict=True):
         saturated = length > zero.unless(weight > 0, margin)
         scale = one / length.at_least(cell.limits.tiny)
-        jump, resolved = (
-            along * scale,
-            saturated & (error < COARSEST_CURVED_ERROR * weight) & (with_ties > 0),
-        )
+        jump = along * scale
+        resolved = saturated & (error < COARSEST_CURVED_ERROR * weight) & (with_ties > 0)
         tie = resolved & ~(jump > error)
         jumps = saturated & ~tie
         scales.append(zero.unless(jumps, scale))

@@ -68,10 +68,8 @@ def solve_lines(geometry: Geometry, signal: Tensor, weight: Tensor, tol: float) 
     """Stacked, in the user's units. The check is made in float64, before x is rounded."""
     (count, _, length), parts = signal.shape, shares(signal)
     x, dual = signal.new_empty(signal.shape), signal.new_empty(count, 1, 1, length)
-    given, edges = (
-        (_rows(signal), _rows(weight)),
-        (geometry.axis_weights[0], geometry.periodic and length > 1),
-    )
+    given = _rows(signal), _rows(weight)
+    edges = geometry.axis_weights[0], geometry.periodic and length > 1
     residual = np.empty(count, given[0].dtype)
     found, (reals, indices) = (_rows(x), _rows(dual), residual), memory_for(length, len(parts))
 

@@ -41,10 +41,8 @@ class _Memory(NamedTuple):
 
     @classmethod
     def of(cls, pixels: int, ndim: int) -> _Memory:
-        (labels, leaders), cuts = (
-            np.empty((2, pixels), np.uint32),
-            np.empty((ndim * pixels + 1, 2), np.uint32),
-        )
+        labels, leaders = np.empty((2, pixels), np.uint32)
+        cuts = np.empty((ndim * pixels + 1, 2), np.uint32)
         return cls(labels, cuts, np.zeros(ndim + 1, np.uint64), leaders, np.empty((pixels, 4)))
 
 
@@ -141,10 +139,8 @@ def _cut(grid: _Grid, dual: Array, memory: _Memory) -> None:
 def _jump(grid: _Grid, data: Array, flow: float, cut: int, memory: _Memory) -> tuple[float, float]:
     """The step in level across a cut, and how much of it may be rounding."""
     pixel, other = memory.cuts[cut, 0], memory.cuts[cut, 1]
-    here, there = (
-        memory.regions[memory.labels[pixel], _LEVEL],
-        memory.regions[memory.labels[other], _LEVEL],
-    )
+    here = memory.regions[memory.labels[pixel], _LEVEL]
+    there = memory.regions[memory.labels[other], _LEVEL]
     magnitude = abs(here) + abs(there) + abs(data[pixel]) + abs(data[other])
     return there - here, (grid.eps + SUM_ROUNDING) * magnitude + SUM_ROUNDING * abs(flow)
 
@@ -202,11 +198,9 @@ def _differentiate(
         for pixel in range(_Index(len(labels))):
             of_input[pixel] = regions[labels[pixel], _SUM]
         for axis in range(len(dual) if len(of_weights) else 0):
-            of_weight, factor, total = (
-                of_weights[problem, min(axis, weights.shape[1] - 1)],
-                grid.factors[axis],
-                0.0,
-            )
+            of_weight = of_weights[problem, min(axis, weights.shape[1] - 1)]
+            factor = grid.factors[axis]
+            total = 0.0
             for cut in range(ends[axis], ends[axis + 1]):
                 pixel, other = cuts[cut, 0], cuts[cut, 1]
                 direction = -dual[axis, pixel]
@@ -228,10 +222,8 @@ def average_regions(
     """The gradients of the input and, if wanted, of the weight, per pixel if that is a map."""
     (count, _, *shape), geometry, pixels = grad.shape, ball.geometry, grad.shape[1:].numel()
     weight = ball.weight.expand(-1, -1, *shape) if ball.has_weight_map else ball.weight
-    of_input, of_weight = (
-        grad.new_empty(grad.shape),
-        grad.new_zeros(count * for_weight, *weight.shape[1:]),
-    )
+    of_input = grad.new_empty(grad.shape)
+    of_weight = grad.new_zeros(count * for_weight, *weight.shape[1:])
     per_weight = -1, weight.shape[1], weight.shape[2:].numel()
     given = (
         flat(data).reshape(count, -1),

@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 from ..._jit.lanes import INDEX, VECTOR_BYTES, Lanes, Memory, Variable, leading_lanes, splat
 
 WIDTH = VECTOR_BYTES // 8
+OUT_OF_REACH = 1e300  # a value that ends every scan, as NaN does
 
 
 @intrinsic
@@ -36,15 +37,13 @@ def next_knot(_: Any, values: Any, weights: Any, start: Any, flow: Any) -> Any:
         builder.branch(loop)
         builder.position_at_end(loop)
         position = builder.load(place)
-        sums, weight = (
-            (values.load(position) - anchor).running_sum() + total.get(),
-            weights.load(position),
-        )
+        sums = (values.load(position) - anchor).running_sum() + total.get()
+        weight = weights.load(position)
         share = anchor.constant(1) / counts.get()
         floor, ceiling = (sums - weight) * share, (sums + weight) * share
         lows = floor.running_extreme(Lanes.at_least).at_least(low.get())
         highs = ceiling.running_extreme(Lanes.at_most).at_most(high.get())
-        crossed = (lows > highs).bits()
+        crossed = ((lows > highs) | ~(abs(sums) < OUT_OF_REACH / 2)).bits()
         before = builder.and_(builder.sub(crossed, INDEX(1)), builder.not_(crossed))
         for knot, touching in zip(knots, (~(floor < lows), ~(ceiling > highs)), strict=True):
             bits = builder.and_(touching.bits(), before)

@@ -79,10 +79,8 @@ class _Workspace:
         self.flow, carried = self.zeroed[: size * ndim], self.zeroed[size * ndim :]
         weight_shape = (*shapes.weight[:-ndim], *shape) if mapped else shapes.weight
         self.signal, self.weight = self.data.reshape(shapes.signal), np.empty(weight_shape, dtype)
-        self.planes, self.weights = (
-            self.data.reshape(count, channels, -1),
-            self.weight.reshape(count, -1),
-        )
+        self.planes = self.data.reshape(count, channels, -1)
+        self.weights = self.weight.reshape(count, -1)
         self.units = np.empty((count, channels), dtype), np.empty(count, dtype)
         with torch.inference_mode(False):
             self.terms, self.sums = torch.from_numpy(self.planes), torch.from_numpy(self.units[0])

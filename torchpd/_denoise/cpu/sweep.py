@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from ..._jit.compiling import helper
 from .formulas import dual_update, primal_update
-from .work import Array, Work
+from .work import Array, Region, Work
 
 _CACHE_BYTES = 500 << 10  # the pixels in flight should stay in the L2 cache
 _STRIDE_PIXELS = 1024  # enough to pay for setting up an update
@@ -51,10 +51,8 @@ class Tiling(NamedTuple):
         cached_slabs = cached_rows // layout.rows
         if cached_slabs >= layout.slabs:
             return cls(1, layout.slabs + 2, 0)
-        depth, block = (
-            cached_slabs - stride - 1,
-            max(cached_rows // (_BLOCKED_DEPTH + 2), _LEAST_BLOCK),
-        )
+        depth = cached_slabs - stride - 1
+        block = max(cached_rows // (_BLOCKED_DEPTH + 2), _LEAST_BLOCK)
         if 2 * depth < _BLOCKED_DEPTH and max(block, _BLOCKED_DEPTH) < layout.rows:
             return cls(_BLOCKED_DEPTH, 1, block)
         return cls(max(1, depth), stride, 0)
@@ -64,6 +62,13 @@ class Tiling(NamedTuple):
 def coefficients(table: Array, index: int) -> tuple[float, ...]:
     row = table[index]
     return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
+
+
+@helper
+def _clipped(tile: tuple[int, int, int, int], lag: int, limits: Region) -> Region:
+    """`tile` has the first slab and their count, and the same for rows."""
+    (first, top), (start, end, origin, limit) = (tile[0] - lag, tile[2] - lag), limits
+    return max(first, start), min(first + tile[1], end), max(top, origin), min(top + tile[3], limit)
 
 
 @helper
@@ -77,25 +82,13 @@ def _wave(work: Work, unit: int, slot: int, table: Array, band: Span, tiling: Ti
             for front in range(low + margin, high - margin + 2 * levels, tiling.stride):
                 for level in range(levels):
                     start, end = low + margin + inward * level, high - margin - inward * level
-                    first, last = front - level, front - level + tiling.stride
-                    origin, top = shift * level, edge - shift * level
-                    row, limit = coefficients(table, group + level), origin + rows
-                    region = (
-                        max(first, start),
-                        min(last, end),
-                        max(top, origin),
-                        min(top + block, limit),
-                    )
-                    primal_update(work, unit, slot, region, row)
+                    origin, row = shift * level, coefficients(table, group + level)
+                    tile = front - level, tiling.stride, edge - origin, block
+                    primal = _clipped(tile, 0, (start, end, origin, origin + rows))
+                    primal_update(work, unit, slot, primal, row)
                     start, end = (start, end - 1) if inward > 0 else (start - 1, end)
-                    first, last, top = first - 1, last - 1, top - 1
-                    region = (
-                        max(first, start),
-                        min(last, end),
-                        max(top, origin),
-                        min(top + block, limit),
-                    )
-                    dual_update(work, unit, slot, region, row)
+                    dual = _clipped(tile, 1, (start, end, origin, origin + rows))
+                    dual_update(work, unit, slot, dual, row)
 
 
 @helper

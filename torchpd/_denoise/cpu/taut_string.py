@@ -14,12 +14,11 @@ import math
 import numpy as np
 
 from ..._jit.compiling import exact_helper
-from .segments import WIDTH, fill, next_knot
+from .segments import OUT_OF_REACH, WIDTH, fill, next_knot
 from .work import Array
 
 LEAD = WIDTH  # a line is given from this entry on, and solved from entry 0 on
 _SCANS_PER_ENTRY = 32  # about what the hulls cost
-_OUT_OF_REACH = 1e300  # a value that ends every scan
 _VALUES, _WEIGHTS, _RISES, _FLOWS, _HEIGHTS = range(5)
 _ENDS = 2  # after a hull per wall
 _Index = np.uint64  # spares every access the test for a negative index
@@ -37,12 +36,10 @@ def _scan(values: Array, weights: Array, size: int, last_flow: float, memory: Me
     """Lists segments until the line or the budget ends, and counts them."""
     (reals, indices), end = memory, size - 1
     start, count, flow, budget, last = 0, 0, last_flow, 2 * size, values[end]
-    values[end], values[size], weights[end], weights[size] = (
-        last + last_flow,
-        _OUT_OF_REACH,
-        0.0,
-        0.0,
-    )
+    values[end] = last + last_flow
+    values[size] = OUT_OF_REACH
+    weights[end] = 0.0
+    weights[size] = 0.0
     while start < size and budget > 0:
         knot, rise, up, reached = next_knot(values, weights, start, flow)
         rise = last_flow - flow if start == end else rise
