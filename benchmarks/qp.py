@@ -119,6 +119,8 @@ def tuned(build, data, reference):
     shared = {name for name in "QAG" if name in data and data[name].ndim == 2}
     pair = {name: value if name in shared else value[:2] for name, value in data.items()}
     tol, seconds = loosest_tolerance(build, pair, reference[:2], TOLERANCES)
+    if seconds > 2:  # that may have been a compilation
+        tol, seconds = loosest_tolerance(build, pair, reference[:2], [tol or TOLERANCES[-1]])
     if seconds * len(reference) / 2 > 60 and seconds > 2:
         return f"{seconds:.0f} s for two problems, forward only"
     if tol is not None:
@@ -150,6 +152,7 @@ def row(label, builders, data, reference, device):
                 cells[name] = f"fails: {failure!r:.60}"
             if not isinstance(cells[name], str):
                 runners |= {(name, index): run for index, run in enumerate(cells[name])}
+        runners["torchpd", 0]()  # loads the kernels of the backward pass
         times = race(runners, device, budget=4)
     best = {name: min(t for key, t in times.items() if key[0] == name) for name, _ in times}
     shown = [milliseconds(best[name]) if name in best else cell for name, cell in cells.items()]
