@@ -20,6 +20,12 @@ SLOWEST_VARIANTS = [
     r"(inference_mode|vmap_grad|fullgraph|autocast_does|callback_sees).*\[unrolled-(svm|tv_iso|ladmm)",
     r"after_bad_training\[(nan|-1)",
     r"(opcheck|export).*tv_isotropic",
+    r"bounds_and_maps_per_axis\[\{'isotropic.*-torch",
+    r"each_subproblem_solver_and_its_gradient\[(InnerLoop|SemismoothNewton)-unrolled",
+    r"reach_closures_and_sparse_values\[unrolled",
+    r"after_bad_training\[1000000000.0-svm",
+    r"every_variant_matches_clarabel\[3-\w+-True",
+    r"complex_input\[\{'isotropic",
 ]
 
 
