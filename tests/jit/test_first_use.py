@@ -66,9 +66,11 @@ def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
     monkeypatch.setattr(module, function, wrong)
     with pytest.warns(RuntimeWarning, match="wrong result"):
         found = value_and_gradient(case, v, **options)
-    expected = value_and_gradient(case, v, backend="torch", **options)
+    # "auto" has chosen chains before their kernel fails, and keeps them.
+    method = {"method": "chains"} if case == "tv" and "tol" not in options else {}
+    expected = value_and_gradient(case, v, backend="torch", **options, **method)
     for one, other in zip(found, expected, strict=True):
-        close(one, other, 1e-3)
+        close(one, other, 1e-6)
 
 
 @pytest.mark.parametrize(

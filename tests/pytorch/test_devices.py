@@ -130,7 +130,7 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
         warnings.simplefilter("always")
         results = [torchpd.TVDenoise(0.1)(image) for _ in range(2)]
     assert ["fused kernel" in str(warning.message) for warning in caught] == [True]
-    close(results[1], torchpd.TVDenoise(0.1, backend="torch")(image), 1e-3)
+    close(results[1], torchpd.TVDenoise(0.1, method="chains", backend="torch")(image), 0)
 
 
 @pytest.mark.parametrize("check", ["interpret", "compile"])
