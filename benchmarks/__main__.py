@@ -5,7 +5,17 @@ from pathlib import Path
 
 import torch
 
-from . import applications, calls, gradients, learning, maros_meszaros, qp, tv, tv_scaling
+from . import (
+    applications,
+    calls,
+    gradients,
+    learning,
+    maros_meszaros,
+    qp,
+    reconstruction,
+    tv,
+    tv_scaling,
+)
 from .harness import describe_machine
 
 SUITES = {
@@ -13,6 +23,7 @@ SUITES = {
     "tv-series": tv.direct_tables,
     "tv-methods": tv_scaling.methods_table,
     "tv-scaling": tv_scaling.scaling_tables,
+    "reconstruction": reconstruction.reconstruction_table,
     "calls": lambda device: calls.calls_table(device, args.baseline),
     "qp": qp.qp_table,
     "svm": qp.svm_table,

@@ -45,10 +45,9 @@ def rows(device):
     def deblurrer(**options):
         return torchpd.TVReconstruct(0.01, **options)
 
-    blur, corner = torchpd.operators.Convolution(clean.new_ones(3, 3) / 9), clean[..., :32, :32]
-    yield row(
-        "anisotropic deblurring, implicit", deblurrer, with_noise(blur(corner), 0.02), corner, blur
-    )
+    blur = torchpd.operators.Convolution(clean.new_ones(3, 3) / 9)
+    measured = with_noise(blur(clean), 0.02)
+    yield row("anisotropic deblurring, implicit", deblurrer, measured, clean, blur)
 
 
 def main(device):

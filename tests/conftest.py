@@ -25,6 +25,10 @@ SLOWEST_VARIANTS = [
     r"reach_closures_and_sparse_values\[unrolled",
     r"after_bad_training\[1000000000.0-svm",
     r"every_variant_matches_clarabel\[3-\w+-True",
+    r"each_modality\[(newton-(blur|super|CT|MRI-T|inpainting-T)|iterated-(inp|MRI|compr|\S*-False))",
+    r"null_spaces\[CT",
+    r"features_combine\[(iterated-(squares|l1-real|poisson-blurred-T)|newton-poisson-blurred-F)",
+    r"series_and_volumes\[3",
     r"complex_input\[\{'isotropic",
 ]
 

@@ -124,19 +124,13 @@ def report(
     _announce(f"{layer}{' backward' if backward else ''}: {'; '.join(parts)}.", action)
 
 
+def report_doubt(layer: str, which: Tensor, cause: str, action: str) -> None:
+    """Say why the masked problems' gradient is not to be trusted."""
+    if action != "ignore" and (which := read(which)).any():
+        _announce(f"{layer} backward: {_counted(which, cause)}.", action)
+
+
 def report_not_unique(layer: str, which: Tensor, ridge: str, action: str) -> None:
-    """Say that the masked problems have no derivative. `ridge` tells how to add one there."""
-    if action != "ignore" and (which := read(which)).any():
-        cause = f"have a solution that is not unique, and so no derivative: add a ridge ({ridge})"
-        _announce(f"{layer} backward: {_counted(which, cause)}.", action)
-
-
-def report_contested(layer: str, which: Tensor, action: str) -> None:
-    """Say that the masked problems' gradient by the constraints' data is a compromise."""
-    if action != "ignore" and (which := read(which)).any():
-        cause = (
-            "have more entries on kinks than the constraints leave room for, so the gradient of "
-            "the operators and of b holds only for changes that keep them all there: smooth the "
-            "kinks, or detach that data"
-        )
-        _announce(f"{layer} backward: {_counted(which, cause)}.", action)
+    """`ridge` tells how to add one."""
+    cause = f"have a solution that is not unique, and so no derivative: add a ridge ({ridge})"
+    report_doubt(layer, which, cause, action)

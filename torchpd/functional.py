@@ -54,16 +54,19 @@ def tv_reconstruct(
     axis_weights: Sequence[float] | None = None,
     lower: float | None = None,
     upper: float | None = None,
+    loss: str = "squares",
+    data_weight: float | Tensor | None = None,
     method: str = "auto",
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVReconstruct`."""
+    _reconstruct.LOSS_NAMES("loss", loss)
     _reconstruct.RECONSTRUCTION_METHODS("method", method)
     variant = _denoise.checked_variant(
         ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
     )
-    checked = _options.checked_options(options)
-    return _reconstruct.solve_reconstruction(measured, operator, weight, variant, checked).x
+    given = _reconstruct.Arguments(measured, operator, weight, data_weight, loss)
+    return _reconstruct.solve_reconstruction(given, variant, _options.checked_options(options)).x
 
 
 def qp(

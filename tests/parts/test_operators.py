@@ -1,5 +1,6 @@
 import pytest
 import scipy.ndimage
+import scipy.signal
 import torch
 from references import array, close, rand, randn
 
@@ -16,6 +17,9 @@ OPERATORS = {
     "periodic": (lambda: operators.FiniteDifference(axis_weights=(2, 1)), (6, 8)),
     "neumann": (lambda: operators.FiniteDifference(3, boundary="neumann"), (5, 4, 7)),
     "convolution": (lambda: operators.Convolution(randn(3, 2)), (5, 7)),
+    "zeros": (lambda: operators.Convolution(randn(3, 8), boundary="zeros"), (5, 7)),
+    "reflect": (lambda: operators.Convolution(randn(4, 9), boundary="reflect"), (5, 7)),
+    "valid": (lambda: operators.Convolution(randn(3, 2), boundary="valid"), (5, 7)),
     "convolution_1d": (lambda: operators.Convolution(randn(4)), (9,)),
     "stack": (lambda: operators.Stack([randn(2, 6), 2.0, operators.FiniteDifference(1)]), (6,)),
     "image_stack": (
@@ -49,11 +53,14 @@ def test_adjoint_norm_and_structure(name):
         close(operator.torchpd_matrix(x), matrix, 1e-12)
 
 
-@pytest.mark.parametrize("size", [(3, 3), (2, 4), (1, 5)])
+@pytest.mark.parametrize("size", [(3, 3), (2, 4), (1, 5), (6, 7)])
 def test_convolution_is_scipys(size):
     image, kernels = randn(2, 6, 7), randn(2, *size)
-    expected = scipy.ndimage.convolve(array(image[1]), array(kernels[1]), mode="wrap")
-    close(operators.Convolution(kernels)(image)[1], expected, 1e-12)
+    pair = array(image[1]), array(kernels[1])
+    modes = {"periodic": "wrap", "zeros": "constant", "reflect": "mirror"}
+    expected = {name: scipy.ndimage.convolve(*pair, mode=mode) for name, mode in modes.items()}
+    for boundary, values in (expected | {"valid": scipy.signal.convolve(*pair, "valid")}).items():
+        close(operators.Convolution(kernels, boundary=boundary)(image)[1], values, 1e-12)
 
 
 def test_a_partly_shared_matrix_broadcasts():

@@ -1,20 +1,14 @@
-import cvxpy as cp
 import pytest
 import torch
 from cases import both_modes
-from references import (
-    array,
-    assert_gradients_match_differences,
-    close,
-    minimize,
-    rand,
-    randn,
-    total_variation,
-)
+from inverse_problems import Stated, photo
+from references import assert_gradients_match_differences, close, rand, randn
 
 from examples.sample_data import photos, with_noise
-from torchpd import TVDenoise, TVReconstruct, functional
-from torchpd.operators import Convolution, Mask
+from examples.scanners import fourier_samples
+from torchpd import ConvergenceWarning, Status, TVDenoise, TVReconstruct, functional
+from torchpd.operators import Convolution, FiniteDifference, Identity, Mask
+from torchpd.schedules import Accelerated, Constant, Learned
 
 SHAPE = (6, 8)
 OPERATORS = {
@@ -26,24 +20,6 @@ OPERATORS = {
         lambda y: y.repeat_interleave(2, -1),
     ),
 }
-
-
-def assert_minimizes(x, measured, apply, weight, **variant):
-    """For one problem, of shape (channels, *SHAPE)."""
-    matrix = apply(torch.eye(x.numel()).double().unflatten(1, x.shape)).flatten(1).T
-    variable = cp.Variable((len(x), x[0].numel()))
-    misfit = array(matrix) @ cp.vec(variable, order="C") - array(measured).ravel()
-    groups = (
-        [variable]
-        if variant.get("couple_channels")
-        else [variable[i : i + 1] for i in range(len(x))]
-    )
-    objective = cp.sum_squares(misfit) / 2 + sum(
-        total_variation(g, SHAPE, weight, **variant) for g in groups
-    )
-    best = minimize(objective)
-    variable.value = array(x.flatten(1))
-    assert objective.value <= best * (1 + 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +38,7 @@ def test_against_clarabel(name, variant):
     apply = operator[0] if name == "callables" else operator
     measured = apply(rand(1, 2, *SHAPE))
     x = functional.tv_reconstruct(measured, operator, 0.02, tol=1e-8, **variant)
-    assert_minimizes(x[0], measured[0], apply, 0.02, **variant)
+    assert Stated(x, measured, apply, 0.02, **variant).excess(x) <= 1e-6
 
 
 def test_a_deepinv_physics_that_mixes_channels():
@@ -99,7 +75,8 @@ def test_inpainting_has_gradients_although_missing_pixels_are_not_unique():
         lambda y, w: mask * layer(y, Mask(mask), w), inputs, step=1e-5, rtol=2e-3
     )
     image = inputs[0].requires_grad_()
-    TVReconstruct(0.05)(image, Mask(mask)).backward(randn(8, 8))
+    with pytest.warns(ConvergenceWarning, match="not unique"):
+        TVReconstruct(0.05)(image, Mask(mask)).backward(randn(8, 8))
     assert image.grad.abs().max() < 100
 
 
@@ -140,3 +117,92 @@ def test_excluded_pixels_do_not_count(bad, backward):
         close(found, expected, 0)
     image[tuple(keep.nonzero()[0])] = bad
     assert TVReconstruct(0.05, on_failure="ignore")(image, Mask(keep)).isnan().all()
+
+
+@pytest.mark.parametrize("loss", ["squares", "l1", "poisson"])
+def test_a_data_weight_of_zero_hides_any_measurement(loss):
+    keep, image, blur = rand(5, 6) < 0.8, 1 + 9 * rand(5, 6), OPERATORS["blur"]()
+
+    def run(filler):
+        measured = torch.where(keep, image, filler).requires_grad_()
+        x = TVReconstruct(0.2, loss=loss, tol=1e-3)(measured, blur, data_weight=keep)
+        return x, *torch.autograd.grad(x.square().sum(), measured)
+
+    x, grad = run(0.0)
+    assert not grad[~keep].any() and grad[keep].any()
+    for filler in (torch.nan, torch.inf, -3.0, 1e6):
+        for found, expected in zip(run(filler), (x, grad), strict=True):
+            close(found, expected, 1e-6)
+
+
+def test_closed_forms():
+    counts, everything = torch.tensor([[0.0, 1, 2], [2, 9, 40]]).double(), Identity()
+    close(TVReconstruct(100, loss="poisson")(counts, everything), counts.mean(), 1e-4)
+    close(TVReconstruct(100, loss="l1")(counts, everything), 2.0, 1e-4)
+    close(TVReconstruct(0, loss="poisson")(counts, everything), counts, 1e-3)
+    close(TVReconstruct(0.3, loss="poisson")(0 * counts, everything), 0.0, 0)
+    close(TVReconstruct(0, lower=1, upper=5)(counts, everything), counts.clamp(1, 5), 1e-5)
+    close(TVReconstruct(0.3, lower=3, upper=3)(counts, everything), 3.0, 0)
+    close(TVReconstruct(0.3)(counts[1:, 1:2], everything), 9.0, 1e-9)
+
+
+def test_a_full_spectrum_is_denoised_as_its_image_is():
+    image = torch.complex(rand(2, 6, 7), rand(2, 6, 7))
+    spectrum, layer = torch.fft.fft2(image, norm="ortho"), TVReconstruct(0.1, tol=1e-8)
+    solution = layer.solve(spectrum, fourier_samples(1.0))
+    assert solution.x.dtype == solution.dual.dtype == torch.complex128
+    assert (solution.x - TVDenoise(0.1, tol=1e-12)(image)).abs().max() < 1e-5
+    assert layer.solve(spectrum, fourier_samples(1.0), warm_start=solution).iterations.max() == 0
+
+
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_series_and_volumes(ndim):
+    shape = (40,) if ndim == 1 else (3, 4, 5)
+    blur = Convolution(rand(*[2] * ndim), ndim=ndim, boundary="zeros")
+    measured = blur(torch.randint(3, (1, 1, *shape)).double())
+    x = TVReconstruct(0.1, ndim=ndim)(measured, blur)
+    assert Stated(x, measured, blur, 0.1).excess(x) <= 1e-6
+
+
+def test_an_operator_that_hides_constants_is_named():
+    D = FiniteDifference()
+    with pytest.warns(UserWarning, match="hides constants"):
+        x = TVReconstruct(1e-4)(D(image := rand(6, 6)), D)
+    close(x - x.mean(), image - image.mean(), 1e-3)
+
+
+def test_bad_counts_under_tol_zero_give_nan():
+    layer = TVReconstruct(0.1, loss="poisson", tol=0, max_iter=2)
+    assert layer.solve(rand(3, 4) - 0.5, Identity()).status == Status.NOT_FINITE
+
+
+def test_fixed_proximal_steps_are_the_same_on_every_backend():
+    blur, measured = OPERATORS["blur"](), rand(2, *SHAPE)
+
+    def run(**options):
+        return TVReconstruct(0.05, method="proximal", tol=0, max_iter=12, **options)(measured, blur)
+
+    x = run()
+    close(run(backend="torch"), x, 1e-12)
+    close(run(backward="unrolled", schedule=Learned(10)), x, 1e-12)
+    assert (run(schedule=Constant()) - x).abs().max() > 1e-6
+    close(x, TVReconstruct(0.05)(measured, blur), 2e-2)
+    with pytest.raises(ValueError, match="gamma of the schedule"):
+        run(schedule=Accelerated(gamma=1.0))
+
+
+@pytest.mark.parametrize("loss", ["squares", "poisson"])
+def test_unrolled_proximal_steps_have_their_exact_derivative(loss):
+    options = {"method": "proximal", "backward": "unrolled", "tol": 0, "max_iter": 3}
+    layer = TVReconstruct(1.0, isotropic=True, loss=loss, **options)
+    inputs = 1 + rand(4, 5), rand(2, 2), torch.tensor(0.05).double(), 1 + rand(4, 5)
+    assert_gradients_match_differences(
+        lambda y, k, w, d: layer(y, Convolution(k), w, data_weight=d), inputs
+    )
+
+
+def test_a_photo_takes_few_iterations():
+    clean = photo(48).float()
+    holes = Mask(torch.rand_like(clean) < 0.3)
+    solution = TVReconstruct(0.01, isotropic=True).solve(with_noise(clean, 0.02), holes)
+    assert solution.converged and solution.iterations <= 200

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .scaling import Scaled
-
-_FARTHEST = 1e15  # for data of size 1; it keeps squares finite, and the final clamp does the rest
+from .scaling import LARGEST_WEIGHT, Scaled
 
 
 def _rounded(value: float, dtype: torch.dtype, to_whole: Callable[[float], int]) -> float:
@@ -46,4 +44,5 @@ class Bounds(NamedTuple):
             2 * (self.lower < self.upper) * torch.finfo(box.dtype).eps * (box.abs() + center.abs())
         )
         box = box - center + torch.cat([-margin[..., :1], margin[..., 1:]], -1)
-        return (box / scaled.scale.flatten(2)).clamp(-_FARTHEST, _FARTHEST)
+        # The limit keeps squares finite, and the final clamp does the rest.
+        return (box / scaled.scale.flatten(2)).clamp(-LARGEST_WEIGHT, LARGEST_WEIGHT)

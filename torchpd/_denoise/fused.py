@@ -51,9 +51,9 @@ class Sweep(Protocol):
     """A backend's kernels, set up for one batch."""
 
     def advance(
-        self, state: Buffers, table: Tensor, first: int, live: Tensor | None
+        self, state: Buffers, table: Tensor, first: int, live: Tensor | None, summed: bool = True
     ) -> tuple[Tensor, Tensor] | None:
-        """Run the iterations from `first` on, on the live problems. May return the new sums."""
+        """Run the iterations from `first` on, on the live problems. May return the sums."""
 
     def finish(self, state: Buffers) -> tuple[Tensor, Tensor, Tensor] | None:
         """Run from row 0 to each problem's end, if the kernel can do that without the loop.

@@ -141,7 +141,9 @@ class _Launcher:
         self.flags = int(geometry.periodic), geometry.isotropic, weight_map, tangent
         self.grid = (count * triton.cdiv(data.shape[2:].numel(), BLOCK),)
 
-    def advance(self, state: Buffers, table: Tensor, first: int, live: Tensor | None) -> None:
+    def advance(
+        self, state: Buffers, table: Tensor, first: int, live: Tensor | None, summed: bool = True
+    ) -> None:
         (x, flow, unprojected), data, scratch = state, self.data, self.scratch
         running = self.everything if live is None else live.to(torch.int8)
         variant = *self.flags, unprojected is not None

@@ -25,6 +25,21 @@ _CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts
 Gradients = tuple[Tensor, Tensor | None]  # of the input, and if wanted of the weight
 
 
+def tangent_at(ball: Ball, data: Tensor, x: Tensor, dual: Tensor, fused: bool) -> Tangent:
+    """`linearize`, by a kernel where there is one."""
+    cpu = tangent_backend(ball, x) if fused else None
+    return (linearize if cpu is None else cpu.linearize)(ball, data, x, dual)
+
+
+def gradient_of_weight(
+    ball: Ball, tangent: Tangent, x: Tensor, of_input: Tensor, flow: Tensor, fused: bool
+) -> Tensor:
+    """`weight_gradient`, by a kernel where there is one."""
+    if fused and ball.skew is None and (cpu := tangent_backend(ball, x)) is not None:
+        return cpu.weight_gradient(ball, tangent, of_input)
+    return weight_gradient(ball, tangent, x, of_input, flow)
+
+
 def _iterated(
     tangent: Tangent, grad: Tensor, method: str, settings: Settings
 ) -> tuple[Tensor, ...]:
@@ -64,13 +79,10 @@ def implicit_gradient(
         of_input, of_weight = average(ball, grad, data, dual, converged, for_weight)
         finite, may_sync = flatten(of_input, 1).sum(-1).isfinite(), True
     else:
-        cpu = tangent_backend(ball, grad) if settings.fused else None
-        tangent = (linearize if cpu is None else cpu.linearize)(ball, data, x, dual)
+        tangent = tangent_at(ball, data, x, dual, settings.fused)
         of_input, flow, finite = _iterated(tangent, grad, method, settings.for_backward())
-        if for_weight and cpu is not None and ball.skew is None:
-            of_weight = cpu.weight_gradient(ball, tangent, of_input)
-        else:
-            of_weight = weight_gradient(ball, tangent, x, of_input, flow) if for_weight else None
+        arguments = ball, tangent, x, of_input, flow, settings.fused
+        of_weight = gradient_of_weight(*arguments) if for_weight else None
     if may_sync and not any_true(broken | ~finite):
         return of_input, of_weight
     # As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem.

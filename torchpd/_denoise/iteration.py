@@ -122,12 +122,15 @@ class InTorch(TVMethod[TVState], Stepping[TVState]):
             point = Point((point.variables[0], x), (point.images[0], self.D(x)), point.dual)
         return self._state(point, total)
 
-    def answer(self, state: TVState) -> tuple[Tensor, Tensor]:
-        """With the feasible dual point that the next y-update would find."""
+    def point(self, state: TVState) -> tuple[Tensor, Tensor]:
+        """x, and the feasible dual point that the next y-update would find."""
         point, beta = state
         (_, x), (_, slope), beta = point.variables, point.images, spread(beta, point.dual)
+        return x, self.problem.projection.project(beta * slope - point.dual, beta)
+
+    def answer(self, state: TVState) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
-            return x, self.problem.projection.project(beta * slope - point.dual, beta)
+            return self.point(state)
 
     def recover(self, state: TVState) -> TVState:
         (fresh, _), (point, beta) = self.start(), state

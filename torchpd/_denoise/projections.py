@@ -12,6 +12,7 @@ from .._base.host import widest_float
 from ..operators import Operator
 from ..terms import Prox, Proximable
 from .geometry import Geometry
+from .scaling import LARGEST_WEIGHT
 
 ROUNDING = 4  # differences below this many ulps of the signal count as zero
 
@@ -79,6 +80,11 @@ class Ball(NamedTuple):
         skew, box = (None if tensor is None else tensor[which] for tensor in (self.skew, self.box))
         return Ball(self.geometry, self.weight[which], skew, box)
 
+    def times(self, factors: Tensor) -> Ball:
+        """Of the term multiplied by one factor per problem."""
+        weight = self.weight * spread(factors, self.weight)
+        return self._replace(weight=weight.clamp(max=LARGEST_WEIGHT))
+
     def difference(self) -> Operator:
         return _difference(self.geometry, self.skew)
 
@@ -104,8 +110,10 @@ class Ball(NamedTuple):
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
         if not self.geometry.group_dims:
             return field.clamp(-self.radius, self.radius)
-        length = self.geometry.group_norm(field)
-        return field * torch.where(length < self.radius, 1, ratio(self.radius, length))
+        squares = self.geometry.group_sum(field.square())
+        outside = squares > self.radius.square()
+        length = torch.where(outside, squares, 1).sqrt()  # the root has no derivative at zero
+        return field * torch.where(outside, self.radius / length, self.radius > 0)
 
     def sums(self, data: Tensor, x: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
         """The duality gap, summed from non-negative terms, and the Lagrangian's value.
@@ -150,6 +158,9 @@ class Tangent(NamedTuple):
         normal, softness = flatten(self.normal, 1), flatten(self.softness, 1)
         flat = (normal.amax(-1) == 0) & (normal.amin(-1) == 0) & (softness.amax(-1) == 0)
         return flat if self.free is None else flat & (flatten(self.free, 1).amin(-1) > 0)
+
+    def times(self, factors: Tensor) -> Tangent:
+        return self._replace(softness=self.softness / spread(factors, self.softness))
 
     def difference(self) -> Operator:
         return _difference(self.geometry, self.skew)

@@ -29,9 +29,12 @@ _LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
 # Where only the limit counts: these took the fewest iterations on photos, forward and backward.
 _CURVED_DEFAULT = Accelerated(Q=0.5, restart="adaptive")
 _TANGENT_DEFAULT = Accelerated(Q=0.18, restart="adaptive")
+_PROX_DEFAULT = Accelerated(Q=0.4, restart=None)
+_PROX_HEAD_START = 9  # iterations that it skips, whose long primal steps undo a warm start
 _CHAIN_GROWTH = {1: 0.4, 2: 0.4, 3: 0.25}  # of β, by ndim; Theorem 2.9 allows 0.5 over all copies
 _CHAIN_RESTARTS = (60, 2.0)
-_CHAIN_STRETCH = Stretch(0.7, 0.0)  # more leaves a zigzag that keeps the duality gap open
+# More leaves a zigzag, which keeps the gap of chains open and feeds the momentum around a prox.
+_SHORT_STRETCH = Stretch(0.7, 0.0)
 # β‖C‖² at which `Constant` did best on photos.
 _PENALTIES = {"linearized": 20, "fft": 80, "chains": 5}
 _CHECK_SPACING = 20  # at least; a check costs about four fused iterations
@@ -75,6 +78,8 @@ class Window(NamedTuple):
 def _schedule(method: str, given: Schedule | None, geometry: Geometry) -> Schedule:
     if given is None and method == "chains":
         return Accelerated(gamma=_CHAIN_GROWTH[geometry.ndim], restart="adaptive")
+    if method == "prox":
+        return _PROX_DEFAULT
     if given is None:
         tuned = (
             {"auto": _CURVED_DEFAULT, "tangent": _TANGENT_DEFAULT} if geometry.group_dims else {}
@@ -90,13 +95,15 @@ def _schedule(method: str, given: Schedule | None, geometry: Geometry) -> Schedu
 class Steps:
     """Where only the limit counts, the default differs from what trained networks depend on.
 
-    The methods "auto" and "tangent" are "linearized" with steps of their own.
+    The methods "auto", "tangent" and "prox" are "linearized" with steps of their own. That of
+    "prox" starts at the x which its flow implies.
     """
 
     shared = False
 
     def __init__(self, geometry: Geometry, shape: Shape, method: str, settings: Settings) -> None:
         schedule, factors = _schedule(method, settings.schedule, geometry), settings.factors
+        self.starts_from_flow = method == "prox"
         over_relax = settings.schedule is None and method != "fft"
         if isinstance(schedule, Accelerated) and schedule.Q is not None:
             method = "linearized"
@@ -107,7 +114,7 @@ class Steps:
         blocks, linearized = (_BlockFacts(1.0, 0.0), _BlockFacts(norm, 1.0)), method == "linearized"
         self.settles = over_relax and linearized and settings.converges
         facts, over_relax = Facts("LADMM", blocks, (False, linearized)), over_relax > self.settles
-        stretch = _CHAIN_STRETCH if method == "chains" else USUAL_STRETCH
+        stretch = _SHORT_STRETCH if method == "chains" or self.starts_from_flow else USUAL_STRETCH
         rule = bind(
             schedule, factors, facts, may_sync=False, over_relax=over_relax, stretch=stretch
         )
@@ -118,7 +125,7 @@ class Steps:
     def _age(self, total: _Count, last: int) -> _Count:
         restart = self.rule.restart
         if restart is None:
-            return total
+            return total + _PROX_HEAD_START * self.starts_from_flow
         if isinstance(restart, int):
             return (total - 1) % restart + 1
         period, growth = self.restarts
@@ -132,10 +139,10 @@ class Steps:
     def next_check(self, done: int) -> int:
         if self.method == "chains":
             spacing = _CHAIN_SPACING * (2 if done < _EARLY_CHAINS else 1)
-            return 0 if done < 0 else done + max(spacing, math.isqrt(done) // 2)
+            return done + max(spacing, math.isqrt(done) // 2)
         if self.settles and done >= SETTLING_FROM:
             return next_square(done + 1)
-        return 0 if done < 0 else done + max(_CHECK_SPACING, 2 * math.isqrt(done))
+        return done + max(_CHECK_SPACING, 2 * math.isqrt(done))
 
     def step(self, total: int) -> Step:
         return self.rule.step(total, self._age(total, total), self.penalty, 0.0)
@@ -173,7 +180,8 @@ def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.d
         move = stretch * inverse
         hold, push = following - beta + gamma, following * move + gamma * inverse
         columns = Row(move, hold, push, gamma / beta, following, inverse, stretch, gamma)
-        start = Row(zero, beta[0], zero, one, beta[0], zero, zero, zero)
+        jump = one if steps.starts_from_flow else zero
+        start = Row(jump, beta[0], jump * beta[0], one, beta[0], jump, jump, zero)
     rows = torch.stack(columns, -1)[:-1]
     return rows if first else torch.cat([torch.stack(start)[None], rows])
 

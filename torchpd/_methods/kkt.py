@@ -21,7 +21,7 @@ from torch import Tensor
 from .._base.batch import flatten, norm, positive_or, ratio, select, spread
 from .._base.host import any_true, without_autocast
 from .._base.krylov import minres
-from .._solution import Solution, Status, report_contested, report_not_unique
+from .._solution import Solution, Status, report_doubt, report_not_unique
 from .entrywise import measure_entries
 from .guards import Final, has_solution, report_backward, screen
 from .optimality import measure
@@ -32,6 +32,11 @@ from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
 
 _BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
 _UNEXPLAINED = 10  # a residual this far above MINRES's own is outside the system's range
+_CONTESTED = (
+    "have more entries on kinks than the constraints leave room for, so the gradient of the "
+    "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
+    "detach that data"
+)
 
 _Tensors = tuple[Tensor, ...]
 _Backward = Callable[[_Tensors], list[Tensor]]
@@ -143,7 +148,9 @@ class _Adjoint:
         return [*adjoints, multiplier], residual, inconsistent, contested
 
 
-class _Implicit(torch.autograd.Function):
+class Implicit(torch.autograd.Function):
+    """Returns `values`, whose gradients `solve` turns into those of the `residuals`."""
+
     @staticmethod
     def forward(ctx: Any, solve: _Backward, values: _Tensors, *residuals: Tensor) -> _Tensors:
         ctx.solve = solve
@@ -194,10 +201,10 @@ def attach_gradient(
             asked = (solution.status == int(Status.SOLVED)) & used
             ambiguous = ambiguous | is_not_unique(problem, point, adjoint.kinks, asked)
             report_not_unique(layer, ambiguous, ridge, on_failure)
-            report_contested(layer, contested & asked & ~ambiguous, on_failure)
+            report_doubt(layer, contested & asked & ~ambiguous, _CONTESTED, on_failure)
             judged = solved & ~ambiguous
         report_backward(layer, torch.where(judged, residual, 0), tol, on_failure)
         return [spread(addend, r) - torch.where(spread(solved, r), r, 0) for r in results]
 
-    *variables, dual = _Implicit.apply(solve, values, *residuals)
+    *variables, dual = Implicit.apply(solve, values, *residuals)
     return solution._replace(x=tuple(variables), dual=dual)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -77,10 +78,16 @@ class Stepping(Method[State]):
     @abc.abstractmethod
     def step(self, state: State, total: int) -> State: ...
 
+    def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
+        """The step for the stretch that starts at `state`."""
+        return self.step
+
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        step = self.stepper(state, live)
+
         def run(state: State) -> State:
             for total in range(done + 1, done + count + 1):
-                state = self.step(state, total)
+                state = step(state, total)
             return state
 
         recorded = self.settings.unrolled and torch.is_grad_enabled()

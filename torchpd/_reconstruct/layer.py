@@ -1,143 +1,115 @@
-"""`TVReconstruct`: TV-regularized least squares, stated as a problem for Algorithm 2."""
+"""`TVReconstruct`: its arguments, and the choice of a method."""
 
 from __future__ import annotations
 
-import torch
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 from torch import Tensor
 
-from .._base import arguments
-from .._base.batch import dot, positive_or, spread
 from .._base.host import without_autocast
-from .._base.spectrum import shared_basis
-from .._denoise import (
-    NEGATIVE_WEIGHT,
-    Geometry,
-    TVLayer,
-    Variant,
-    Weight,
-    checked_signal,
-    checked_weight,
-    in_memory_format_of,
-    warn_if_colours_come_last,
-)
-from .._methods.planning import Recipe
-from .._methods.problem import Block, Problem
+from .._denoise import TVLayer, Variant, Weight
 from .._solution import Callback, Solution
-from .._torch.eager import eagerly, solve_eagerly
-from .._torch.layer import checked_start, initial_point
+from .._torch.eager import eagerly
 from .._torch.options import Defaults, Options, one_of, resolved
-from .._torch.part_checks import adjoint_fault, blame
-from ..operators import Function, Operator, Scaling
-from ..operators._composite import as_operator
-from ..terms import LeastSquares
+from .losses import LOSSES
+from .solver import solve_proximally
+from .splitting import solve_by_splitting
+from .statement import Arguments, checked_statement
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-2, 1e-3), max_iter=20_000)
-RECONSTRUCTION_METHODS = one_of("auto", "fft", "linearized")
-
-
-def _measurement(operator: object) -> Operator:
-    forward, adjoint = getattr(operator, "A", None), getattr(operator, "A_adjoint", None)
-    if callable(forward) and callable(adjoint):
-        return Function(forward, adjoint)  # a deepinv physics
-    if isinstance(operator, Tensor):
-        raise TypeError(
-            "operator must say what its tensor means; wrap it in torchpd.operators.Convolution, "
-            "Mask or Dense"
-        )
-    return as_operator("operator", operator)
-
-
-def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
-    least = geometry.ndim + geometry.coupled
-    if zero.ndim < least:
-        raise ValueError(
-            f"the signal needs at least {least} dimensions, got shape {tuple(zero.shape)}"
-        )
-    if K.input_ndim is None and isinstance(K, Function):  # it may mix channels
-        return max(least, zero.ndim - 1)
-    return max(least, K.input_ndim or 0)
+RECONSTRUCTION_METHODS = one_of("auto", "proximal", "fft", "linearized")
+LOSS_NAMES = one_of(*LOSSES)
 
 
 @eagerly
 def solve_reconstruction(
-    measured: Tensor,
-    operator: object,
-    weight: Weight,
+    given: Arguments,
     variant: Variant,
     options: Options,
     warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
-    geometry, method = variant.geometry, variant.method
-    if variant.is_bounded or isinstance(weight, tuple):
-        raise ValueError("lower, upper and a weight per axis are arguments of TVDenoise alone")
-    dtype = checked_signal("measured", measured, 1).dtype
-    measured, K = measured.to(arguments.working_dtype(dtype)), _measurement(operator)
-    arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
-    K = K.torchpd_converted(lambda tensor: tensor.to(measured))
-    with without_autocast(measured.device):
-        with torch.no_grad(), blame("operator", measured.shape):
-            zero = torch.zeros_like(K.adjoint(measured))
-            response = K(torch.ones_like(zero))
-            if response.shape[-geometry.ndim :] != measured.shape[-geometry.ndim :]:
-                raise ValueError(f"it gives measurements of shape {tuple(response.shape)}")
-        measured = K.torchpd_observed(measured)
-        with torch.no_grad():
-            measured_like = measured + 0 * response
-        batch_ndim = zero.ndim - _problem_ndim(K, zero, geometry)
-        warn_if_colours_come_last("TVReconstruct", zero.shape, geometry.ndim)
-        weight = checked_weight(weight, zero.shape, zero, geometry)
-        # TV ignores constants. Taking the best one out keeps tolerances relative to the contrast.
-        energy = positive_or(dot(response, response, batch_ndim), 1.0)
-        fit = dot(response, measured_like, batch_ndim) / energy
-        offset = spread(fit.nan_to_num(0.0, 0.0, 0.0), zero)
-        fidelity = LeastSquares(K, measured - K(offset + zero))
-        D = geometry.difference()
-        # The data term is kept exactly if a transform diagonalizes it, and otherwise linearized.
-        gram, laplacian = K.torchpd_gram(zero), D.torchpd_gram(zero)
-        with_laplacian = gram is not None and shared_basis(gram, laplacian) is not None
-        apart = gram is not None and not with_laplacian
-        linearized = method == "linearized" or (method == "auto" and apart)
-        exact = with_laplacian or (linearized and gram is not None)
-        field = D(zero)
-        blocks = (
-            Block(Scaling(-1.0), field, batch_ndim, term=geometry.term(geometry.as_field(weight))),
-            Block(D, zero, batch_ndim, **{"term" if exact else "smooth": fidelity}),
-        )
-        faults = [(weight < 0, NEGATIVE_WEIGHT)]
-        if not K.torchpd_is_built_in():
-            faults.append(adjoint_fault("operator", K, zero, batch_ndim))
-        x, dual = initial_point(warm_start)
-        x = checked_start("warm_start.x", x, zero.shape, zero)
-        x = zero if x is None else x - offset
-        dual = checked_start("warm_start.dual", dual, field.shape, zero)
-
-        def present(solution: Solution) -> Solution:
-            x = (solution.x[1] + offset).to(dtype)
-            x = in_memory_format_of(measured, x) if measured.ndim == x.ndim else x
-            return solution._replace(x=x, dual=solution.dual.detach().to(dtype))
-
-        recipe = Recipe("LADMM", "linearized" if linearized else "exact", over_relax=exact)
-        problem, settings = Problem(blocks, None), resolved(options, _DEFAULTS, zero.dtype, zero)
-        return solve_eagerly(
-            "TVReconstruct", problem, recipe, faults, ((D(x), x), dual), settings, present, callback
-        )
+    stated = checked_statement(given, variant.checked())
+    like, method = stated.zero.real, variant.method
+    settings, extras = resolved(options, _DEFAULTS, like.dtype, like), stated.extras()
+    if extras and method in ("fft", "linearized"):
+        raise ValueError(f'{extras[0]} needs method="proximal" or "auto", got method={method!r}')
+    # Trained networks depend on the iterates of Algorithm 2.
+    only_the_limit_counts = settings.converges and settings.schedule is None
+    proximal = method == "proximal" or (method == "auto" and (extras or only_the_limit_counts))
+    with without_autocast(like.device):
+        solve = solve_proximally if proximal else solve_by_splitting
+        return solve(stated, settings, warm_start, callback)
 
 
 class TVReconstruct(TVLayer):
-    """Minimizes ½‖Kx − measured‖² + Σ weight·|Dx|. The arguments are those of `TVDenoise`,
-    without bounds, a weight per axis and `method="chains"`.
+    """Minimizes Σ data_weight·loss(Kx, measured) + Σ weight·|Dx|.
 
     K is an operator from `torchpd.operators`, a (forward, adjoint) pair of callables, or an object
     with methods `A` and `A_adjoint`. For the last two, only the first dimension is a batch.
-    `tol` bounds the relative KKT residual.
+    The image is complex if the adjoint's result is.
+
+    Args:
+        loss: "squares" is ½|Kx − measured|², "l1" is |Kx − measured|, and "poisson" is
+            Kx − measured·log Kx, which implies x ≥ 0.
+        method: "proximal" (Algorithm 1 with the TV prox), "fft" or "linearized" (Algorithm 2, for
+            plain real least squares), or "auto".
+        **options: The options of every layer. `tol` bounds the relative KKT residual.
+
+    The other arguments are those of `TVDenoise`.
     """
 
-    _checks = {**TVLayer._checks, "method": RECONSTRUCTION_METHODS}
+    _checks = {**TVLayer._checks, "method": RECONSTRUCTION_METHODS, "loss": LOSS_NAMES}
+    loss = "squares"  # also of layers that were pickled without one
 
-    def forward(self, measured: Tensor, operator: object, weight: Weight | None = None) -> Tensor:
-        """The reconstruction. `weight` replaces the layer's own for this call."""
-        return self.solve(measured, operator, weight).x
+    def __init__(
+        self,
+        weight: Weight,
+        *,
+        ndim: int = 2,
+        isotropic: bool = False,
+        boundary: str = "periodic",
+        couple_channels: bool = False,
+        axis_weights: Sequence[float] | None = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        loss: str = "squares",
+        learn_weight: bool = False,
+        method: str = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(
+            weight,
+            ndim=ndim,
+            isotropic=isotropic,
+            boundary=boundary,
+            couple_channels=couple_channels,
+            axis_weights=axis_weights,
+            lower=lower,
+            upper=upper,
+            learn_weight=learn_weight,
+            method=method,
+            **options,
+        )
+        self.loss = loss
+
+    def forward(
+        self,
+        measured: Tensor,
+        operator: object,
+        weight: Weight | None = None,
+        *,
+        data_weight: float | Tensor | None = None,
+    ) -> Tensor:
+        """The reconstruction. `weight` replaces the layer's own for this call.
+
+        `data_weight` multiplies each measurement's loss; where it is zero, NaN is ignored.
+        """
+        return self.solve(measured, operator, weight, data_weight=data_weight).x
 
     def solve(
         self,
@@ -145,10 +117,11 @@ class TVReconstruct(TVLayer):
         operator: object,
         weight: Weight | None = None,
         *,
+        data_weight: float | Tensor | None = None,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
     ) -> Solution:
         """The reconstruction with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight
-        arguments = self._variant(), self._options(), warm_start, callback
-        return solve_reconstruction(measured, operator, weight, *arguments)
+        given = Arguments(measured, operator, weight, data_weight, self.loss)
+        return solve_reconstruction(given, self._variant(), self._options(), warm_start, callback)

@@ -42,6 +42,14 @@ def eagerly(function: Callable[_Arguments, Solution]) -> Callable[_Arguments, So
     return wrapper
 
 
+def refuse_forward_mode(layer: str, settings: Settings) -> None:
+    if in_forward_mode() and (transformed() or not (settings.unrolled and torch.is_grad_enabled())):
+        raise NotImplementedError(
+            f'{layer} has forward-mode derivatives only with backward="unrolled", '
+            "grad mode on and torch.autograd.forward_ad"
+        )
+
+
 def settle(solution: Solution) -> Solution:
     """Cut problems without a solution out of the graph, and fill those not finite with NaN."""
     values = (*solution.x, solution.dual)
@@ -91,11 +99,7 @@ def solve_eagerly(
     whose entries may be of any size and are judged one by one.
     """
     starts, dual = start
-    if in_forward_mode() and (transformed() or not (settings.unrolled and torch.is_grad_enabled())):
-        raise NotImplementedError(
-            f'{layer} has forward-mode derivatives only with backward="unrolled", '
-            "grad mode on and torch.autograd.forward_ad"
-        )
+    refuse_forward_mode(layer, settings)
     batch, zeros = problem.batch(), tuple(block.zero for block in problem.blocks)
     if settings.tol:
         arguments.refuse_faults(faults)

@@ -42,10 +42,10 @@ class Identity(Scaling):
 
 
 class Mask(Scaling):
-    """Ax = mask · x: booleans for missing entries, or real numbers for per-entry data weights."""
+    """Ax = mask · x: booleans for missing entries, or real numbers for gains."""
 
     def __init__(self, mask: Tensor) -> None:
         super().__init__(arguments.real_tensor("mask", mask))
 
     def torchpd_observed(self, data: Tensor) -> Tensor:
-        return torch.where(self.apply(data.new_ones(())) == 0, data.nan_to_num(0, 0, 0), data)
+        return torch.where((self.apply(data.new_ones(())) == 0) & ~data.isfinite(), 0, data)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from .._base import arguments
 from .._base.part import Convert
 from .._base.spectrum import Spectrum
 from ._base import Operator
+
+_BOUNDARIES = ("periodic", "zeros", "reflect", "valid")
 
 
 def checked_axis_weights(axis_weights: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
@@ -83,58 +85,111 @@ class FiniteDifference(Operator):
         return Spectrum("fourier" if periodic else "cosine", values, self.ndim)
 
 
+def _fast_length(least: int) -> int:
+    """The first length from `least` on whose FFT is quick."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
+
+
 class Convolution(Operator):
-    """Periodic convolution over the last `ndim` axes (default: 2, or 1 for a 1-D kernel).
+    """Convolution over the last `ndim` axes (default: 2, or 1 for a 1-D kernel), by FFT.
 
     The kernel's centre is entry ``size // 2`` of each axis: a kernel that is 1 there and 0
     elsewhere is the identity. It is flipped, as in `scipy.ndimage.convolve` and unlike `conv2d`.
     Its leading dimensions broadcast against those of x.
+
+    `boundary` says how x continues: "periodic", "zeros" or "reflect" (as in `F.pad`). With "valid"
+    it does not, and each axis of the result is shorter by the kernel's size less one.
     """
 
-    def __init__(self, kernel: Tensor, *, ndim: int | None = None) -> None:
+    boundary = "periodic"  # also of operators that were pickled without one
+    _transfers: dict[tuple[tuple[int, ...], torch.dtype], Tensor] | None = None
+
+    def __init__(
+        self, kernel: Tensor, *, ndim: int | None = None, boundary: str = "periodic"
+    ) -> None:
         least = 1 if ndim is None else arguments.count("ndim", ndim)
         self.kernel = arguments.real_tensor("kernel", kernel, least)
         self.ndim = self.input_ndim = self.output_ndim = ndim or min(2, kernel.ndim)
-
-    _transfers: dict[tuple[torch.Size, torch.dtype], Tensor] | None = None
+        if arguments.choice("boundary", boundary, _BOUNDARIES) != "periodic":
+            self.boundary = boundary
 
     def torchpd_converted(self, convert: Convert) -> Convolution:
         clone = super().torchpd_converted(convert)
         clone._transfers = {}  # this copy lives for one solve, in which the kernel cannot change
         return clone
 
-    def _transfer(self, x: Tensor) -> Tensor:
-        if self._transfers is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
-            return self._computed_transfer(x)
-        key = x.shape[-self.ndim :], x.dtype
-        if key not in self._transfers:
-            self._transfers[key] = self._computed_transfer(x)
-        return self._transfers[key]
+    def _axes(self) -> Iterator[tuple[int, int]]:
+        """Each dimension, with the kernel's size along it."""
+        return enumerate(self.kernel.shape[-self.ndim :], -self.ndim)
 
-    def _computed_transfer(self, x: Tensor) -> Tensor:
-        dims, sizes = tuple(range(-self.ndim, 0)), self.kernel.shape[-self.ndim :]
-        if x.ndim < self.ndim or any(not 0 < sizes[dim] <= x.shape[dim] for dim in dims):
+    def _check_fit(self, shape: Sequence[int]) -> None:
+        def least(size: int) -> int:
+            return {"zeros": 1, "reflect": size // 2 + 1}.get(self.boundary, size)
+
+        if len(shape) < self.ndim or any(not k or shape[dim] < least(k) for dim, k in self._axes()):
             raise ValueError(
-                f"kernel of size {tuple(sizes)} does not fit signals of shape {tuple(x.shape)}; "
-                "crop the kernel or pad the signal"
+                f"kernel of size {tuple(self.kernel.shape[-self.ndim :])} does not fit signals of "
+                f"shape {tuple(shape)}; crop the kernel or pad the signal"
             )
-        padding = [amount for dim in reversed(dims) for amount in (0, x.shape[dim] - sizes[dim])]
-        padded = torch.nn.functional.pad(self.kernel.to(x.dtype), padding)
-        return torch.fft.rfftn(padded.roll([-(size // 2) for size in sizes], dims), dim=dims)
 
-    def _filter(self, x: Tensor, transfer: Tensor) -> Tensor:
-        dims = tuple(range(-self.ndim, 0))
+    def _transfer(self, lengths: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        if self._transfers is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
+            return self._computed_transfer(lengths, dtype)
+        if (lengths, dtype) not in self._transfers:
+            self._transfers[lengths, dtype] = self._computed_transfer(lengths, dtype)
+        return self._transfers[lengths, dtype]
+
+    def _computed_transfer(self, lengths: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        axes, centred = list(self._axes()), self.boundary in ("periodic", "zeros")
+        padding = [amount for dim, size in reversed(axes) for amount in (0, lengths[dim] - size)]
+        padded = torch.nn.functional.pad(self.kernel.to(dtype), padding)
+        shifts = [-(size // 2) if centred else 1 - size for _, size in axes]
+        dims = [dim for dim, _ in axes]
+        return torch.fft.rfftn(padded.roll(shifts, dims), dim=dims)
+
+    def _filter(self, x: Tensor, transposed: bool) -> Tensor:
+        """Under "reflect", between the padded signal and the result."""
+        if x.is_complex():
+            return torch.complex(self._filter(x.real, transposed), self._filter(x.imag, transposed))
+        dims, given = tuple(range(-self.ndim, 0)), tuple(x.shape[-self.ndim :])
+        kept = lengths = given
+        if self.boundary != "periodic":
+            longer = tuple([x.shape[dim] + size - 1 for dim, size in self._axes()])
+            shorter = tuple([x.shape[dim] - size + 1 for dim, size in self._axes()])
+            kept = given if self.boundary == "zeros" else longer if transposed else shorter
+            lengths = tuple(map(_fast_length, given if kept is shorter else longer))
         if not x.numel():  # the FFT refuses an empty batch
-            return x * self.kernel.sum(dims, keepdim=True)
-        filtered = torch.fft.rfftn(x, dim=dims) * transfer
-        return torch.fft.irfftn(filtered, s=x.shape[-self.ndim :], dim=dims)
+            return x.new_zeros(x.shape[: -self.ndim] + kept) + x.sum() * self.kernel.sum(dims, True)
+        transfer = self._transfer(lengths, x.dtype)
+        spectrum = torch.fft.rfftn(x, lengths, dims) * (transfer.conj() if transposed else transfer)
+        filtered = torch.fft.irfftn(spectrum, lengths, dims)
+        return filtered if kept is lengths else filtered[(..., *map(slice, kept))]
 
     def apply(self, x: Tensor) -> Tensor:
-        return self._filter(x, self._transfer(x))
+        self._check_fit(x.shape)
+        if self.boundary == "reflect":
+            for dim, size in self._axes():
+                before, after = (size - 1) // 2, size // 2
+                first, last = x.narrow(dim, 1, before), x.narrow(dim, -1 - after, after)
+                x = torch.cat([first.flip(dim), x, last.flip(dim)], dim)
+        return self._filter(x, transposed=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._filter(y, self._transfer(y).conj())
+        if self.boundary != "valid" or y.ndim < self.ndim:
+            self._check_fit(y.shape)
+        x = self._filter(y, transposed=True)
+        if self.boundary == "reflect":
+            for dim, size in self._axes():
+                before, after = (size - 1) // 2, size // 2
+                first, x, last = x.split([before, y.shape[dim], after], dim)
+                x = x.clone()
+                x.narrow(dim, 1, before).add_(first.flip(dim))
+                x.narrow(dim, -1 - after, after).add_(last.flip(dim))
+        return x
 
-    def torchpd_gram(self, x: Tensor) -> Spectrum:
-        transfer = self._transfer(x)
+    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+        if self.boundary != "periodic":
+            return None
+        self._check_fit(x.shape)
+        transfer = self._transfer(tuple(x.shape[-self.ndim :]), x.dtype)
         return Spectrum("fourier", transfer.real.square() + transfer.imag.square(), self.ndim)

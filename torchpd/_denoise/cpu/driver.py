@@ -189,12 +189,13 @@ class _Sweep:
         return Driver(self.work, *self.options)
 
     def advance(
-        self, state: Buffers, table: Tensor, first: int, live: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+        self, state: Buffers, table: Tensor, first: int, live: Tensor | None, summed: bool = True
+    ) -> tuple[Tensor, Tensor] | None:
         units = np.arange(len(state.x)) if live is None else np.flatnonzero(live.numpy())
-        window = Window(table.numpy(force=True), first, np.array([first + len(table) - 1]))
-        sums = torch.from_numpy(self._stepper.advance(_arrays(state), units, window))
-        return sums[:, 0], sums[:, 1]
+        rows = table.numpy(force=True)
+        stops = np.array([first + len(rows) - 1]) if summed else NO_STOPS
+        sums = self._stepper.advance(_arrays(state), units, Window(rows, first, stops))
+        return (torch.from_numpy(sums[:, 0]), torch.from_numpy(sums[:, 1])) if summed else None
 
     def finish(self, state: Buffers) -> tuple[Tensor, Tensor, Tensor]:
         (x, flow, carried), data = _arrays(state), self.problem.data

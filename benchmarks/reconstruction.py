@@ -1,0 +1,114 @@
+"""TVReconstruct with default options, against peers that run to the same objective."""
+
+import itertools
+
+import torch
+
+import torchpd
+
+from .harness import milliseconds, print_table, race, with_threads
+from .physics import tasks
+
+D = torchpd.operators.FiniteDifference(boundary="neumann")
+MOST_ITERATIONS = {"Chambolle-Pock": 4000, "deepinv's FISTA": 600}
+CHECK_SPACING = 10
+TIMED = 30  # iterations of a peer, which all cost the same
+LOOSE = 1e-4  # a second goal: the objective within this share of torchpd's
+# The fastest settings on a grid of ratio 2 or 3: Chambolle-Pock's primal step, and the iterations
+# and the step of deepinv's prox. With fewer iterations deepinv stalls.
+PRIMAL_STEPS = {"valid blur": 2, "30%": 0.5, "MRI": 0.25, "2×": 1, "CT": 8}
+PROX_ITERATIONS, PROX_STEP = 16, 0.1
+
+
+class Task:
+    def __init__(self, name, physics, measured, weight, clean):
+        self.tau = next(tau for start, tau in PRIMAL_STEPS.items() if name.startswith(start))
+        self.physics, self.measured, self.weight, self.clean = physics, measured, weight, clean
+        x = torch.ones_like(clean) + torch.randn_like(clean)
+        for _ in range(30):
+            x = physics.A_adjoint(physics.A(x / x.norm()))
+        self.gain = 1.01 * x.norm().item()
+        self.start = physics.A_adjoint(measured) / self.gain
+
+    def objective(self, x):
+        misfit, differences = self.physics.A(x) - self.measured, D(x.double())
+        variation = differences.square().sum(-3).sqrt().sum()
+        return (misfit.double().square().sum() / 2 + self.weight * variation).item()
+
+    def solve(self, measured=None, weight=None):
+        layer = torchpd.TVReconstruct(self.weight, isotropic=True, boundary="neumann")
+        return layer.solve(self.measured if measured is None else measured, self.physics, weight)
+
+    def train(self):
+        weight = self.clean.new_tensor(self.weight, requires_grad=True)
+        x = self.solve(self.measured.clone().requires_grad_(), weight).x
+        (x - self.clean).square().sum().backward()
+
+
+def chambolle_pock(task):
+    """The iterates, with K scaled to norm 1 and half of the dual step's room for each block."""
+    physics, radius, tau = task.physics, task.weight / task.gain, task.tau
+    x = ahead = task.start
+    q, p, sigma = torch.zeros_like(task.measured), torch.zeros_like(D(x)), 0.5 / tau
+    while True:
+        q = (q + sigma * (physics.A(ahead) - task.measured)) / (1 + sigma)
+        p = torch.add(p, D(ahead), alpha=sigma / 8)
+        p = p * (radius / torch.hypot(*p.split(1, -3)).clamp(min=radius))
+        move = torch.add(D.adjoint(p), physics.A_adjoint(q), alpha=1 / task.gain)
+        ahead, x = torch.add(x, move, alpha=-2 * tau), torch.add(x, move, alpha=-tau)
+        yield x
+
+
+def deepinv_fista(task):
+    from deepinv import optim
+
+    prior = optim.TVPrior(def_crit=0, n_it_max=PROX_ITERATIONS)
+    prior.TVModel.tau = PROX_STEP
+    parameters = {"stepsize": 1 / task.gain, "lambda": task.weight, "g_param": None, "a": 3}
+    state, step = {"est": (task.start, task.start)}, optim.optim_iterators.FISTAIteration()
+    while True:
+        state = step(state, optim.L2(), prior, parameters, task.measured, task.physics)
+        yield state["est"][0]
+
+
+PEERS = {"Chambolle-Pock": chambolle_pock, "deepinv's FISTA": deepinv_fista}
+
+
+def iterations_to(task, iterates, goals, most):
+    """For each of the falling objectives; `most` for those that it does not reach."""
+    counts = []
+    checked = itertools.islice(iterates, CHECK_SPACING - 1, most, CHECK_SPACING)
+    for check, x in enumerate(checked, 1):
+        value = task.objective(x)
+        counts += [check * CHECK_SPACING for goal in goals[len(counts) :] if value <= goal]
+        if len(counts) == len(goals):
+            break
+    return counts + [most] * (len(goals) - len(counts))
+
+
+def row(name, task, device):
+    solution = task.solve()
+    goal, threads = task.objective(solution.x), {1, torch.get_num_threads()}
+
+    def timed(peer):
+        return lambda: next(itertools.islice(peer(task), TIMED - 1, None))
+
+    runners = {
+        (key, n): with_threads(n, timed(peer)) for key, peer in PEERS.items() for n in threads
+    }
+    times = race({"forward": task.solve, "both": task.train, **runners}, device, rounds=5)
+    ours, iterations = times["forward"], int(solution.iterations.max())
+    cells = [name, milliseconds(ours), iterations, f"{times['both'] / ours - 1:.1f}×"]
+    for key, peer in PEERS.items():
+        goals, most = [goal * (1 + LOOSE), goal], MOST_ITERATIONS[key]
+        loose, count = iterations_to(task, peer(task), goals, most)
+        cost = min(times[key, n] for n in threads) / TIMED / ours
+        cells += [count, f"{'> ' * (count == most)}{count * cost:.1f} ({loose * cost:.1f})"]
+    return cells
+
+
+def reconstruction_table(device):
+    header = ["measurement", "torchpd", "iterations", "backward over forward"]
+    header += [cell for peer in PEERS for cell in (f"{peer}: iterations", "ratio")]
+    rows = (row(name, Task(name, *parts), device) for name, parts in tasks(device=device).items())
+    print_table("Reconstruction", header, rows)

@@ -1,0 +1,73 @@
+"""A reconstruction's backward problem, by the proximal method on the derivative of the prox."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._base.batch import norm, ratio
+from .._methods.loop import Verdict, iterate
+from .._methods.settings import Settings
+from .inverse import Inverse, Rows
+from .optimality import Answer, Point, Scales
+from .proximal import Proximal, State, first_state
+
+_WINDOW = 0.8  # an iterate is compared with that after this share of the iterations
+_CANCELLED = 0.1  # of the length of its terms: a smaller sum need not settle to `tol` of itself
+_LEAST_STALL = 200  # iterations; until then a weak curvature looks like none
+
+
+class _Check(NamedTuple):
+    done: int
+    slope: Tensor  # the measurement's gradient
+    work: Tensor  # the gradient of a factor on all weights, a sum that may cancel
+    imbalance: Tensor
+
+
+class _Settling(Proximal):
+    """A small residual proves little where K is weak, so the gradients must also have come to rest.
+
+    Where x is not unique, the pull along the solutions is never balanced. The rest still settles.
+    """
+
+    def __init__(
+        self, problem: Inverse, start: State, scales: Scales, settings: Settings, solved: Point
+    ) -> None:
+        super().__init__(problem, start, scales, settings, recorded=False)
+        self.multiplier = problem.weighted(solved.slope)
+        self.history: list[_Check] = []
+
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        state, _ = super().assess(state, done)
+        found, slope = self.residuals, self.problem.weighted(self.last.slope)
+        terms = self.multiplier * state.misfit
+        now = _Check(done, slope, terms.sum((1, 2)), found.imbalance)
+        self.history.append(now)
+        while len(self.history) > 1 and self.history[1].done <= _WINDOW * done:
+            del self.history[0]
+        then = self.history[0]
+        if done >= _LEAST_STALL:
+            drift = ratio(norm(now.imbalance - then.imbalance, 1), self.scales.force)
+            found = found._replace(stationarity=drift.minimum(found.stationarity))
+        change = torch.maximum(
+            ratio(norm(slope - then.slope, 1), norm(slope, 1)),
+            ratio((now.work - then.work).abs(), now.work.abs() + _CANCELLED * norm(terms, 1)),
+        )
+        return state, Verdict(torch.maximum(found.overall(), change))
+
+
+def solve_iteratively(
+    problem: Inverse, point: Point, prox_steps: Tensor, settings: Settings, pull: Tensor
+) -> Answer:
+    """`problem` was linearized at `point`."""
+    zeros = Point._make(map(torch.zeros_like, point))._replace(
+        penalty=point.penalty, gain=point.gain
+    )
+    start = first_state(zeros)._replace(prox_steps=prox_steps)
+    scales = Scales(point.penalty, norm(pull, 1), cast(Rows, problem.K).dtype)
+    method = _Settling(problem._replace(pull=pull), start, scales, settings, point)
+    residual = iterate(method, point.penalty).residual
+    x, _, flow, slope, *_ = method.last
+    return Answer(x, slope, flow, -method.residuals.imbalance, residual)

@@ -1,0 +1,75 @@
+"""The backward problem of a small reconstruction, by Algorithm 1 with exact, stiff steps."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import norm, positive_or, ratio
+from ..._denoise import Tangent
+from ..inverse import Inverse
+from ..losses import Curvature
+from ..optimality import Answer, Point
+from .matrices import Edges, Matrix, factorized, identity_blocks, outer, solved
+
+# As multiples of the data term's curvature. Their ratio leaves two digits of float64.
+_PENALTY = 1e5
+_RIDGE = 1e-9
+_STEPS = 8
+_IDLE = 1e-6  # a slope that bears less of the pull is rounding, and need not settle
+
+
+def _blocks(normal: Tensor, softness: Tensor, penalty: Tensor) -> Tensor:
+    across = identity_blocks(normal) - outer(normal)
+    return (penalty / (1 + penalty * softness))[..., None] * across
+
+
+class TangentSystem:
+    """Factorizes `problem`, a part from `chunks` that was linearized at `point`."""
+
+    def __init__(self, problem: Inverse, point: Point) -> None:
+        K, loss, tangent, x = problem.K, problem.loss, problem.projection, point.x
+        assert isinstance(K, Matrix) and isinstance(tangent, Tangent)
+        self.problem, self.point, self.edges = problem, point, Edges(problem, x)
+        data_weight = problem.weighted(torch.ones_like(point.misfit[..., :1]))
+        gain = (data_weight * K.entries.square().sum(-1)).sum((1, 2)) / x.shape[1]
+        unit = (point.penalty * positive_or(gain, 1.0))[:, None, None]
+        widest = max(tangent.geometry.axis_weights) or 1.0
+        self.penalties = _PENALTY * point.penalty[:, None, None], _PENALTY * unit / widest**2
+        self.variation = Curvature(
+            self.edges.grouped(tangent.normal, len(x)),
+            self.edges.grouped(tangent.softness, len(x))[..., :1],
+        )
+        matrix, blocks = x.new_zeros(len(x), x.shape[1], x.shape[1]), identity_blocks(point.misfit)
+        if isinstance(loss, Curvature):
+            blocks = _blocks(loss.normal, loss.softness, self.penalties[0])
+        K.add_gram(matrix, data_weight[..., None] * blocks)
+        normal, softness = self.variation.normal, self.variation.softness
+        self.edges.add_gram(matrix, _blocks(normal, softness, self.penalties[1]))
+        if tangent.free is not None:
+            matrix.mul_(outer(tangent.free.view(x.shape)))
+        self.ridge = _RIDGE * unit[:, 0]
+        matrix.diagonal(0, 1, 2).add_(self.ridge)
+        self.factor = factorized(matrix)
+
+    def __call__(self, pull: Tensor) -> Answer:
+        problem, edges, (of_fit, of_variation) = self.problem, self.edges, self.penalties
+        x, slope = torch.zeros_like(pull), torch.zeros_like(self.point.misfit)
+        flow = torch.zeros_like(self.variation.normal)
+
+        def pushed(x: Tensor) -> tuple[Tensor, Tensor]:
+            of_misfit = problem.loss.slope(problem.K(x), slope, of_fit)
+            return of_misfit, self.variation.slope(edges.apply(x), flow, of_variation)
+
+        def imbalance(slope: Tensor, flow: Tensor) -> Tensor:
+            force = problem.K.adjoint(problem.weighted(slope)) + edges.adjoint(flow)
+            return problem.confine(pull - force)
+
+        for _ in range(_STEPS):
+            move = solved(self.factor, imbalance(*pushed(x)))
+            x, before = x + move, slope
+            slope, flow = pushed(x)
+        change = ratio(norm(problem.weighted(slope - before), 1), norm(problem.weighted(slope), 1))
+        change = change * (norm(slope, 1) * self.point.gain.sqrt() > _IDLE * norm(pull, 1))
+        flow = edges.as_field(flow).view(self.point.flow.shape)
+        return Answer(x, slope, flow, self.ridge * move, change)

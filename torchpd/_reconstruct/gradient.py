@@ -1,0 +1,223 @@
+"""Implicit differentiation of a reconstruction.
+
+At a solution Kᵀλ + Dᵀp = 0, with the loss's slope λ and the flow p. The backward problem has the
+same form, with both replaced by their derivatives and the incoming gradient as a pull. Its x and
+its slope are minus the gradients of Kᵀλ and of Kx, which are recorded to reach every tensor in K.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._base.batch import norm, power_of_two, ratio, select, spread
+from .._base.host import any_true
+from .._denoise import Ball, Tangent, gradient_of_weight, saturation, tangent_at
+from .._methods.guards import has_solution, report_backward, screen
+from .._methods.kkt import Implicit
+from .._methods.loop import iterate
+from .._methods.settings import Settings
+from .._solution import Solution, report_doubt
+from . import dense
+from .adjoint import solve_iteratively
+from .finishing import patience
+from .inverse import Inverse, Tensors
+from .losses import Loss
+from .optimality import Answer, Point, residuals
+from .proximal import Proximal
+from .statement import LAYER
+
+_AFFORDABLE_ENTRIES = 2_600_000  # of all Newton matrices, for a backward pass of about a second
+_LEAST_DENSE_CAP = 100  # a lower `backward_max_iter` asks for a cheap pass
+# Times `backward_tol`, the residual at which the flat edges are known, for l1 and Euclidean norms.
+# One wrong edge of anisotropic TV can free a move that K barely sees.
+_POLISH = 2e-5, 1e-3
+_POLISH_EFFORT, _USUAL_ITERATIONS = (
+    5,
+    300,
+)  # at most this many times the forward solve, or such a one
+_FINEST_POLISH = 1e-10
+_ROUGH_POLISH = (
+    10,
+    1e-6,
+)  # a residual above this multiple of the goal, and above this, gets a warning
+_EXACT_TOL = 1e-6  # of the backward solve by Newton steps
+_UNBALANCED = (
+    0.02  # of the incoming gradient; a smaller share along the solutions is dropped quietly
+)
+_NOT_UNIQUE = (
+    "have a solution that is not unique, or nearly so, in entries that the loss uses, and the "
+    "gradient leaves those moves out: use isotropic=True, or keep such pixels out of the loss"
+)
+_UNSETTLED = (
+    "are not solved accurately enough to tell which edges are flat, so their gradient may be far "
+    "off: lower tol, or raise backward_max_iter or the weight"
+)
+
+
+class _Gradients(NamedTuple):
+    """With one row per problem."""
+
+    measured: Tensor
+    weight: Tensor
+    data_weight: Tensor
+    image: Tensor  # of Kx
+    pulled: Tensor  # of Kᵀλ
+    residual: Tensor  # of the backward solve
+    unbalanced: Tensor  # the share of the incoming gradient along moves that x is free to make
+    inexactness: Tensor  # the residual of the point at which the problem was linearized
+
+
+def _gradients(
+    problem: Inverse,
+    tangent: Tangent,
+    point: Point,
+    inexactness: Tensor,
+    solve: Callable[[Tensor], Answer],
+    grad: Tensor,
+    settings: Settings,
+) -> _Gradients:
+    ball, loss = cast(Ball, problem.projection), cast(Loss, problem.loss)
+    pull = tangent.confine(grad.view(problem.signals)).view(grad.shape)
+    answer = solve(pull)
+    unbalanced = ratio(norm(answer.unbalanced, 1), norm(pull, 1))
+    for _ in range(2 if settings.tol else 0):  # x drifts along what is not balanced
+        drifted = norm(answer.unbalanced, 1) > 2 * settings.tol * norm(pull, 1)
+        drifted = drifted & (answer.residual <= settings.tol)
+        if not any_true(drifted):
+            break
+        pull = pull - answer.unbalanced * drifted[:, None]
+        answer = select(drifted, solve(pull), answer)
+    x, change = point.x.view(problem.signals), problem.K(answer.x)
+    of_input, flow = answer.x.view(problem.signals), answer.flow.view(problem.fields)
+    of_weight = gradient_of_weight(ball, tangent, x, of_input, flow, settings.fused)
+    return _Gradients(
+        problem.weighted(loss.measured_gradient(point.misfit, change, answer.slope)),
+        of_weight.reshape(len(grad), -1),
+        -(change * point.slope).sum(-1, keepdim=True),
+        -problem.weighted(answer.slope),
+        -answer.x,
+        answer.residual,
+        unbalanced,
+        inexactness,
+    )
+
+
+def _polish_tol(method: Proximal, settings: Settings) -> float:
+    share = _POLISH[bool(method.problem.projection.geometry.group_dims)]
+    return settings.tol and max(share * settings.tol, _FINEST_POLISH)
+
+
+def _linearized(method: Proximal, dtype: torch.dtype) -> Tangent:
+    """At the point that was last assessed."""
+    problem, point, state = method.problem, method.last, method.state
+    step = problem.per_signal(state.step)
+    ball, flow = cast(Ball, problem.projection).times(step), state.flow.view(problem.fields)
+    if flow.dtype != dtype:  # a problem that ended before the widening is only near its bounds
+        flow = ball.project(flow / saturation(dtype), 1.0)
+    slope = problem.K.adjoint(problem.weighted(point.slope))
+    x, data = (t.view(problem.signals) for t in (point.x, point.x - state.step[:, None] * slope))
+    found = tangent_at(ball, data, x, -flow, method.fused).times(1 / step)
+    return Tangent._make(part.to(dtype) if isinstance(part, Tensor) else part for part in found)
+
+
+def _iterated(method: Proximal, grad: Tensor, settings: Settings) -> _Gradients:
+    """Flat edges settle later than x does, so the forward solve goes on first."""
+    most = min(settings.max_iter, _POLISH_EFFORT * max(method.done, _USUAL_ITERATIONS))
+    polish = settings._replace(tol=_polish_tol(method, settings), max_iter=most)
+    finer = Proximal(method.problem, method.state, method.scales, polish, recorded=False)
+    dtype, problem = method.first.x.dtype, method.first_problem
+    if polish.tol:
+        inexactness = iterate(finer, method.state.step).residual
+    else:
+        inexactness = finer.assess(method.state, 0)[1].residual
+    tangent, point = _linearized(finer, dtype), finer.last.widened(dtype)
+    curvature = cast(Loss, problem.loss).curvature(point.misfit, point.slope)
+    linear, steps = problem._replace(loss=curvature, projection=tangent), finer.state.prox_steps
+    solve = functools.partial(solve_iteratively, linear, point, steps.to(dtype), settings)
+    return _gradients(problem, tangent, point, inexactness, solve, grad.to(dtype), settings)
+
+
+def _exact(
+    method: Proximal, which: Tensor, part: Inverse, grad: Tensor, settings: Settings
+) -> _Gradients:
+    start = method.last.widened(torch.float64, which)
+    point, tangent, curvature, reached = dense.solve_exactly(part, start)
+    scales = method.scales.widened(which)
+    inexactness = (
+        residuals(part, point, point.slope, scales, torch.float64)
+        .overall()
+        .where(reached, torch.inf)
+    )
+    point = point._replace(penalty=scales.penalty)
+    solve = dense.TangentSystem(part._replace(loss=curvature, projection=tangent), point)
+    settings = settings._replace(fused=False, tol=min(settings.tol, _EXACT_TOL))
+    return _gradients(part, tangent, point, inexactness, solve, grad[which].double(), settings)
+
+
+def _pulled_back(method: Proximal, grad: Tensor, settings: Settings) -> _Gradients:
+    (x, misfit, *_), (count, pixels) = method.last, grad.shape
+    if not (settings.tol and settings.max_iter >= _LEAST_DENSE_CAP and dense.fits(x, misfit)):
+        return _iterated(method, grad, settings)
+    hard = grad.any(-1)
+    if count * pixels**2 <= _AFFORDABLE_ENTRIES:
+        weight = cast(Ball, method.problem.projection)
+        parts = weight.geometry.ndim if weight.skew is not None else weight.weight.shape[1]
+        of_weight = x.new_zeros(count, parts * pixels // method.problem.signals[1])
+        vectors = map(torch.zeros_like, (misfit, of_weight, misfit[..., :1], misfit, x))
+        found = _Gradients(*vectors, *x.new_zeros(3, count))
+    else:
+        hurried = settings._replace(max_iter=min(settings.max_iter, patience(pixels)))
+        found = _iterated(method, grad, hurried)
+        polished = found.inexactness <= _polish_tol(method, settings)
+        hard = hard & ~(polished & (found.residual <= settings.tol))
+    for which, part in dense.chunks(method.problem, x, misfit, hard):
+        for whole, exact in zip(found, _exact(method, which, part, grad, settings), strict=True):
+            whole[which] = exact.to(whole)
+    return found
+
+
+def _report(found: _Gradients, asked: Tensor, polish: float, settings: Settings) -> None:
+    if not settings.tol:
+        return
+    tol, action, settled = settings.tol, settings.on_failure, found.residual <= settings.tol
+    report_backward(LAYER, torch.where(asked, found.residual, 0), tol, action)
+    free = found.unbalanced > max(_UNBALANCED, 2 * tol)
+    report_doubt(LAYER, asked & settled & free, _NOT_UNIQUE, action)
+    polished = found.inexactness <= max(_ROUGH_POLISH[0] * polish, _ROUGH_POLISH[1])
+    report_doubt(LAYER, asked & settled & ~polished, _UNSETTLED, action)
+
+
+def attach_gradient(method: Proximal, solution: Solution, tensors: Tensors) -> Tensor:
+    """x, differentiable with respect to `tensors` and everything in K."""
+    problem, solved = method.problem, has_solution(solution.status)
+    x = select(solved, method.last.x, torch.zeros_like(solution.x))
+    image = problem.K(x)
+    if not any(t is not None and t.requires_grad for t in (image, *tensors)):
+        return solution.x
+    slope = select(solved, problem.weighted(method.last.slope), torch.zeros_like(image))
+    pulled = problem.K.adjoint(slope) if image.requires_grad else x
+    inputs = [x if t is None else t for t in (*tensors, image, pulled)]
+    shapes, dtypes = [t.shape for t in inputs], [t.dtype for t in inputs]
+    settings = method.settings.for_backward()
+
+    def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
+        (grad,), addend = screen(grads, solution.status)
+        unit = power_of_two(grad.abs().amax(-1))
+        found = _pulled_back(method, grad / unit[:, None], settings)
+        asked = grad.any(-1)
+        _report(found, asked, _polish_tol(method, settings), settings)
+        results = [
+            torch.where(spread(asked, part), part * spread(unit, part), spread(addend, part))
+            for part in found[:5]
+        ]
+        per_pixel = shapes[1][:2] + problem.signals[2:]
+        results[1] = results[1].view(per_pixel).sum_to_size(shapes[1])
+        results[2] = x if tensors.data_weight is None else results[2]
+        return [result.to(dtype) for result, dtype in zip(results, dtypes, strict=True)]
+
+    return cast(Tensor, Implicit.apply(solve, (solution.x,), *inputs)[0])

@@ -1,0 +1,128 @@
+"""The loss of each measurement, as a function of its misfit Kx − measured.
+
+Misfits have shape (problems, measurements, parts), with two parts for complex numbers. A loss whose
+slope is steep or jumps is replaced by its augmented Lagrangian with a `penalty`, whose slope is the
+next multiplier.
+"""
+
+from __future__ import annotations
+
+import abc
+
+import torch
+from torch import Tensor
+
+from .._base.batch import on_grid, positive_or, ratio
+from .._denoise import SOFTEST, saturation
+
+
+def _along(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-1, keepdim=True)
+
+
+def weighted_mean(values: Tensor, data_weight: Tensor | None) -> Tensor:
+    """Per problem."""
+    if data_weight is None:
+        return values.mean((1, 2))
+    return ratio((data_weight * values).mean((1, 2)), data_weight.mean((1, 2)))
+
+
+def _inverse(size: Tensor) -> Tensor:
+    return positive_or(on_grid(1 / size), 1.0)
+
+
+class Curvature:
+    """The derivative of a loss's slope, which is the loss of the backward pass.
+
+    It is zero along `normal`, and 1 / `softness` across. A softness of zero holds the misfit.
+    """
+
+    is_smooth = False
+
+    def __init__(self, normal: Tensor, softness: Tensor) -> None:
+        self.normal, self.softness = normal, softness
+
+    def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
+        pushed = torch.addcmul(multiplier, penalty, misfit)
+        return (pushed - self.normal * _along(self.normal, pushed)) / (1 + penalty * self.softness)
+
+
+class Loss(abc.ABC):
+    is_smooth = False
+
+    def __init__(self, measured: Tensor) -> None:
+        self.measured = measured
+
+    @abc.abstractmethod
+    def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
+        """The typical curvature, judged from the misfit of a constant image."""
+
+    @abc.abstractmethod
+    def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature | Squares:
+        """At a solution."""
+
+    def measured_gradient(self, misfit: Tensor, change: Tensor, bent: Tensor) -> Tensor:
+        """Minus the slope's derivative by the measurement, times `change`.
+
+        `bent` is the curvature times `change`.
+        """
+        return bent
+
+
+class Squares(Loss):
+    is_smooth = True
+
+    def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
+        return misfit
+
+    def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
+        return misfit.new_ones(len(misfit))
+
+    def curvature(self, misfit: Tensor, slope: Tensor) -> Squares:
+        return self
+
+
+class Modulus(Loss):
+    def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
+        pushed = torch.addcmul(multiplier, penalty, misfit)
+        if pushed.shape[-1] == 1:
+            return pushed.clamp(-1, 1)
+        return pushed * _along(pushed, pushed).clamp(min=1).rsqrt()
+
+    def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
+        size = weighted_mean(self.measured.abs(), data_weight)
+        rounding = torch.finfo(size.dtype).eps ** 0.5 * size
+        return _inverse(weighted_mean(misfit.abs(), data_weight) + rounding)
+
+    def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature:
+        saturated = _along(slope, slope).sqrt() >= saturation(slope.dtype)
+        return Curvature(slope * saturated, _along(slope, misfit).relu() * saturated)
+
+
+class Poisson(Loss):
+    def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
+        counts = self.measured
+        linear = torch.addcmul(multiplier - 1, penalty, misfit + counts)
+        root = torch.addcmul(linear.square(), 4 * penalty, counts).where(counts > 0, 1).sqrt()
+        # Each form of the quadratic's root cancels on one side.
+        larger = root + linear.abs()
+        share = torch.where(linear < 0, larger / 2, 2 * penalty * counts / larger)
+        return 1 - share * (counts > 0)
+
+    def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
+        return _inverse(weighted_mean(self.measured, data_weight))
+
+    def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature:
+        softness = torch.where(self.measured > 0, self.measured / (1 - slope).square(), SOFTEST)
+        return Curvature(torch.zeros_like(softness), softness.clamp(max=SOFTEST))
+
+    def measured_gradient(self, misfit: Tensor, change: Tensor, bent: Tensor) -> Tensor:
+        rate = misfit + self.measured
+        rounding = torch.finfo(rate.dtype).eps ** 0.5 * rate.mean(1, keepdim=True)
+        return torch.where(rate > rounding, change / rate, 0)
+
+
+LOSSES: dict[str, type[Loss]] = {"squares": Squares, "poisson": Poisson, "l1": Modulus}

@@ -1,0 +1,249 @@
+"""Algorithm 1 with the TV prox: the accelerated proximal gradient method, restarted.
+
+The misfit is updated by K of each move and not computed anew. That takes one K and one Kᵀ per
+iteration, and the rounding in K shrinks with the moves. Everything else adapts only at checks.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import dot, fixed_noise, norm, on_grid, positive_or, ratio, select, spread
+from .._base.host import any_true, widest_float
+from .._denoise import MOST_PROX_STEPS, ROUNDING, Ball, Legs, Prox
+from .._methods.loop import Stepping, Verdict
+from .._methods.settings import Settings
+from ..schedules import Constant
+from .inverse import Inverse
+from .optimality import Point, Residuals, Scales, residuals
+
+_POWER_STEPS = 6  # enough to start, since a step that proves too long is shortened
+_BOLDNESS = 1.25  # step times the largest curvature; momentum diverges beyond 4/3
+_TOO_LONG = 1.1  # step times the curvature along a move, which the stiffest modes then dominate
+_MOMENTUM_DELAY = 8  # the momentum is age / (age + this); the usual 3 takes twice as long on CT
+_PROX_STEPS = 14  # at first; 10 and 20 both took longer on photos
+_PROX_GROWTH = 1.3
+# The share of the imbalance that the prox may cause, while the residual falls and once it does not.
+_PROX_SHARE, _STALLED_PROX_SHARE = 0.5, 0.1
+_PROGRESS = 0.8  # a residual that does not fall to this share of its least has stalled,
+_LEAST_STALL, _STALL = 20, 0.1  # after these iterations and this share of all
+_SETBACK = 3  # or at once if it rises to this multiple
+_PROX_NOISE = 0.4  # ulps of x per step of the prox
+_SLOW_MULTIPLIERS = 0.5  # an update that leaves more of the infeasibility calls for more penalty
+_PENALTY_GROWTH = 2.0
+_LEAD = 3  # the ratio from which one residual counts as ahead of the other
+STIFFEST = 1e4  # times the natural penalty
+_RUINED = 1000  # times the first residual: no sound iterate gets that far
+
+
+class State(NamedTuple):
+    x: Tensor
+    target: Tensor  # whose prox x is
+    move: Tensor
+    misfit: Tensor
+    misfit_move: Tensor
+    flow: Tensor  # times the step, as the prox has it
+    multiplier: Tensor
+    age: Tensor  # iterations since the last restart
+    penalty: Tensor
+    step: Tensor
+    prox_steps: Tensor
+    infeasibility: Tensor  # at the last update of the multipliers
+    best: Tensor  # the least residual since then, or since the last stall
+    best_at: Tensor
+
+
+@torch.no_grad()
+def squared_gain(problem: Inverse, like: Tensor) -> Tensor:
+    """A little below ‖√data_weight·K‖². Most operators in imaging are strongest on constants."""
+    vector, K = fixed_noise(like, 1) + 1, problem.K
+    length = norm(vector, 1)
+    for _ in range(_POWER_STEPS):
+        vector = K.adjoint(problem.weighted(K(ratio(vector, spread(length, vector)))))
+        length = norm(vector, 1)
+    return positive_or(on_grid(length / _BOLDNESS), 1.0)
+
+
+def first_state(point: Point) -> State:
+    x, misfit, flow, multiplier, penalty, gain = point
+    step, zero = 1 / (penalty * gain), torch.zeros_like(penalty)
+    moves = torch.zeros_like(x), torch.zeros_like(misfit)
+    vectors = x, x, moves[0], misfit, moves[1], spread(step, flow) * flow, multiplier
+    never = zero + torch.inf
+    return State(*vectors, zero, penalty, step, zero + _PROX_STEPS, never, never, zero)
+
+
+def _shortened(state: State, divisor: Tensor) -> State:
+    return state._replace(flow=state.flow / divisor[:, None], step=state.step / divisor)
+
+
+class Proximal(Stepping[State]):
+    adapts = True
+    # Of the last check:
+    done: int
+    state: State
+    last: Point
+    residuals: Residuals
+
+    def __init__(
+        self, problem: Inverse, start: State, scales: Scales, settings: Settings, recorded: bool
+    ) -> None:
+        super().__init__(settings)
+        self.problem, self.first, self.scales = problem, start, scales
+        self.first_problem = problem  # in the dtype of the start
+        self.fused = settings.fused and not recorded
+        self.learned_steps = 0 if settings.factors is None else len(settings.factors)
+        self.has_momentum = not isinstance(settings.schedule, Constant)
+        self.restart = "auto" if settings.schedule is None else settings.schedule.restart
+        may_widen = settings.converges and isinstance(problem.projection, Ball)
+        self.finest = widest_float(start.x.device) if may_widen else start.x.dtype
+        self._prox: tuple[Tensor, Prox] | None = None
+
+    def start(self) -> State:
+        return self.first
+
+    def point(self, state: State) -> Point:
+        penalty = spread(state.penalty, state.misfit)
+        slope = self.problem.loss.slope(state.misfit, state.multiplier, penalty)
+        flow, gain = state.flow / spread(state.step, state.flow), 1 / (state.step * state.penalty)
+        return Point(state.x, state.misfit, flow, slope, state.penalty, gain)
+
+    def answer(self, state: State) -> tuple[object, Tensor]:
+        return state.x, state.flow / spread(-state.step, state.flow)
+
+    def _prox_for(self, step: Tensor, like: Tensor) -> Prox:
+        if self._prox is None or self._prox[0] is not step or not self.fused:
+            projection = self.problem.projection.times(self.problem.per_signal(step))
+            self._prox = step, Prox(projection, like.reshape(self.problem.signals), self.fused)
+        return self._prox[1]
+
+    def _legs(self, state: State, live: Tensor | None) -> Legs:
+        if live is None:
+            return [(_PROX_STEPS, None)]
+        counts = torch.where(live, state.prox_steps, 0).round()
+        distinct = sorted(set(counts.tolist()))
+        masks = [self.problem.per_signal(counts >= count) for count in distinct[1:]]
+        return [leg for leg in zip(map(int, distinct), [None, *masks], strict=True) if leg[0]]
+
+    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        return super().advance(state._replace(flow=state.flow.clone()), done, count, live)
+
+    def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
+        return functools.partial(self.step, legs=self._legs(state, live))
+
+    def step(self, state: State, total: int, legs: Legs = ()) -> State:
+        problem, step, flow = self.problem, state.step, state.flow
+        momentum, prox_step = self.has_momentum * state.age / (state.age + _MOMENTUM_DELAY), step
+        if total <= self.learned_steps:
+            assert self.settings.factors is not None
+            stiffer, carried, proximal, relaxation = self.settings.factors[total - 1]
+            momentum, step = (1 + momentum) * relaxation - 1, step / proximal
+            prox_step = step * stiffer
+            flow = flow * (carried * stiffer / proximal)
+        ahead = torch.addcmul(state.x, momentum[:, None], state.move)
+        misfit = torch.addcmul(state.misfit, momentum[:, None, None], state.misfit_move)
+        slope = problem.loss.slope(misfit, state.multiplier, state.penalty[:, None, None])
+        gradient = problem.K.adjoint(problem.weighted(slope))
+        gradient = gradient if problem.pull is None else gradient - problem.pull
+        target = torch.addcmul(ahead, step[:, None], gradient, value=-1).view(problem.signals)
+        prox = self._prox_for(prox_step, target)
+        x, flow = prox(target, state.x.view(problem.signals), flow.view(problem.fields), legs)
+        x, flow = x.reshape(state.x.shape), flow.reshape(state.flow.shape)
+        if prox_step is not state.step:
+            flow = flow * spread(state.step / prox_step, flow)
+        move = x - state.x
+        misfit_move, age = problem.K(move), state.age + 1
+        if isinstance(self.restart, int) and total % self.restart == 0:
+            age = torch.zeros_like(age)
+        vectors = x, target.view(x.shape), move, state.misfit + misfit_move, misfit_move, flow
+        return State(*vectors, state.multiplier, age, *state[8:])
+
+    @torch.no_grad()
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        self.done, self.state, self.last = done, state, self.point(state)
+        self.residuals = residuals(
+            self.problem, self.last, state.multiplier, self.scales, self.finest
+        )
+        return state, Verdict(self.residuals.overall())
+
+    def recover(self, state: State) -> State:
+        fresh = self.start()
+        before, after = (
+            (self.assess(one, 0), norm(self.residuals.imbalance, 1))[1] for one in (fresh, state)
+        )
+        return select(after <= _RUINED * before, state._replace(age=fresh.age), fresh)
+
+    @torch.no_grad()
+    def _overshoot(self, state: State) -> Tensor:
+        """By what to divide the step, if the last move met more curvature than it allows."""
+        moved = dot(state.misfit_move, self.problem.weighted(state.misfit_move), 1)
+        reach = state.step * state.penalty * ratio(moved, dot(state.move, state.move, 1))
+        return torch.where(reach > _TOO_LONG, on_grid(reach), 1)
+
+    @torch.no_grad()
+    def _prox_faults(self, state: State, stalled: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether the prox holds the residual up, and whether rounding does."""
+        found = self.residuals
+        implied = self.problem.confine(state.target - state.step[:, None] * found.force)
+        error = norm(implied - state.x, 1)
+        allowed = torch.where(stalled, _STALLED_PROX_SHARE, _PROX_SHARE)
+        due = state.step * norm(found.imbalance, 1)
+        inexact, ulp = error > allowed * due, torch.finfo(error.dtype).eps * norm(state.x, 1)
+        noisy = inexact & (error < (1 + _PROX_NOISE * state.prox_steps) * ulp)
+        return inexact, noisy | (due < ROUNDING * ulp)
+
+    def _with_new_multipliers(self, state: State) -> State:
+        """Where the subproblem is solved about as well as the constraints hold.
+
+        A larger penalty shortens the step, so it grows only if the multipliers are what lags.
+        """
+        found = self.residuals
+        inner = torch.maximum(found.stationarity, found.slack)
+        due, lags = inner <= _LEAD * found.infeasibility, _LEAD * inner < found.infeasibility
+        slow = lags & (found.infeasibility > _SLOW_MULTIPLIERS * state.infeasibility)
+        room = state.penalty < STIFFEST * self.scales.penalty
+        stiffer = torch.where(slow & room, _PENALTY_GROWTH, 1.0).to(state.step)
+        updated = _shortened(state, stiffer)._replace(
+            multiplier=self.point(state).slope,
+            penalty=stiffer * state.penalty,
+            infeasibility=found.infeasibility,
+            best=torch.full_like(state.best, torch.inf),
+        )
+        return select(due, updated, state)
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        if not done:
+            return state
+        found, overshoot = self.residuals, self._overshoot(state)
+        improved = residual < _PROGRESS * state.best
+        stalled = ~improved & (done - state.best_at >= max(_LEAST_STALL, _STALL * done))
+        stalled = stalled | (residual > _SETBACK * state.best)
+        (inexact, noisy), widens = self._prox_faults(state, stalled), state.x.dtype != self.finest
+        slack = found.slack > torch.maximum(found.stationarity, found.infeasibility)
+        # Momentum feeds on the lag of the prox, up to an oscillation that a restart ends.
+        uphill = (dot(found.imbalance, state.move.detach(), 1) > 0) | (stalled & inexact)
+        restarts = (overshoot > 1) | (uphill & (self.restart in ("auto", "adaptive")))
+        more = (state.prox_steps * _PROX_GROWTH).clamp(max=MOST_PROX_STEPS)
+        adapted = _shortened(state, overshoot)._replace(
+            age=torch.where(restarts, 0, state.age),
+            prox_steps=torch.where(
+                (inexact & ~noisy) | (slack & ~(noisy & widens)), more, state.prox_steps
+            ),
+            best=torch.where(improved | stalled, residual, state.best),
+            best_at=torch.where(improved | stalled, done, state.best_at),
+        )
+        if not self.problem.loss.is_smooth:
+            adapted = self._with_new_multipliers(adapted)
+        state = select(live, adapted, state)
+        if widens and any_true(noisy & live):
+            self.problem = self.problem.widened(self.finest)
+            return State(*(tensor.to(self.finest) for tensor in state))
+        return state
+
+    def next_check(self, done: int) -> int:
+        return done + max(10, int(done**0.5))

@@ -1,0 +1,132 @@
+"""A reconstruction by the proximal method: its start, its precision, and its way back."""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import dot, spread
+from .._base.host import any_true, widest_float
+from .._denoise import Ball
+from .._methods.loop import iterate
+from .._methods.settings import Settings
+from .._solution import Callback, Solution, Status, report
+from .._torch.eager import refuse_forward_mode
+from .._torch.frozen_schedule import explain_missing_gradient
+from .._torch.layer import poison
+from .._torch.part_checks import adjoint_fault
+from .finishing import Finishing
+from .gradient import attach_gradient
+from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
+from .losses import Loss
+from .optimality import Point, Scales
+from .proximal import STIFFEST, first_state, squared_gain
+from .statement import LAYER, Statement
+
+_NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
+_UNAIDED_FORCE = 0.01  # of the data's first pull, standing for that of TV where it has no weight
+_SAFE_SIZES = 1e-9, 1e9  # whose squares and their sums float32 holds with room to spare
+
+
+def _check_schedule(settings: Settings) -> None:
+    members = () if settings.schedule is None else settings.schedule.torchpd_members()
+    for name, value in members:
+        if value is not None and name not in ("restart", "_code"):
+            raise ValueError(
+                f"{name} of the schedule must be left out with the proximal method, which takes "
+                "its steps from the operator"
+            )
+
+
+def _origin(
+    stated: Statement, K: Rows, problem: Inverse, warm_start: Solution | Tensor | None
+) -> tuple[Point, Scales]:
+    """The given start, or the real constant that fits best."""
+    loss, ball = cast(Loss, problem.loss), cast(Ball, problem.projection)
+    response = K(ones := K.of_image(torch.ones_like(K.zero)))
+    gain, energy = squared_gain(problem, ones), dot(response, problem.weighted(response), 1)
+    seen = energy > torch.finfo(K.dtype).eps * gain * K.pixels  # or else it is only rounding
+    fit = dot(problem.weighted(response), loss.measured, 1) / torch.where(seen, energy, math.inf)
+    x = problem.confine(fit[:, None] * ones)
+    misfit, flow = K(x) - loss.measured, x.new_zeros(len(x), K.pixels * K.geometry.ndim)
+    with torch.no_grad():
+        penalty = loss.natural_penalty(misfit, problem.data_weight)
+        force = penalty * (gain * dot(misfit, problem.weighted(misfit), 1)).sqrt()
+    slope, (given, dual) = torch.zeros_like(misfit), stated.start(warm_start)
+    if given is not None:
+        x = problem.confine(K.of_image(given))
+        misfit = K(x) - loss.measured
+        slope = loss.slope(misfit, slope, spread(STIFFEST * penalty, slope))
+    if dual is not None:
+        field = K.geometry.without_dead_edges(K.of_field(-dual).view(problem.fields))
+        flow = ball.project(ball.flow_of(field), 1.0).reshape(flow.shape)
+    scales = Scales(penalty, _UNAIDED_FORCE * force, K.dtype)
+    return Point(x.contiguous(), misfit, flow, slope, penalty, gain), scales
+
+
+def _overflows(origin: Point) -> bool:
+    """Whether squares may leave the range of float32."""
+    size = origin.x.abs().amax(-1) + origin.misfit.abs().amax((1, 2)) / origin.gain.sqrt()
+    sizes = torch.stack([size, origin.penalty * origin.gain * size])
+    return any_true(((sizes < _SAFE_SIZES[0]) | (sizes > _SAFE_SIZES[1])).any(0) & (size > 0))
+
+
+def _empty(stated: Statement) -> Solution:
+    x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
+    zeros = x.real.new_zeros(x.shape[: stated.batch_ndim])
+    dual = x.new_zeros(stated.variant.geometry.field_shape(x.shape))
+    return Solution(x, dual, zeros.long(), zeros.long(), zeros)
+
+
+def solve_proximally(
+    stated: Statement,
+    settings: Settings,
+    warm_start: Solution | Tensor | None,
+    callback: Callback | None,
+) -> Solution:
+    refuse_forward_mode(LAYER, settings)
+    _check_schedule(settings)
+    if not stated.zero.numel():
+        return stated.presented(_empty(stated))
+    K = Rows(stated)
+    (tensors, signals), faults = stacked(stated, K), stated.faults()
+    if stated.given.loss == "poisson":
+        counted = tensors.data_weight != 0
+        faults.append(((tensors.measured < 0) & counted, _NEGATIVE_COUNTS))
+    if not stated.K.torchpd_is_built_in():
+        faults.append(adjoint_fault("operator", K, K.of_image(stated.zero), 1))
+    parts = [t.detach().reshape(K.count, -1).sum(-1) for t in tensors if t is not None]
+    broken = ~torch.stack(parts).isfinite().all(0)
+    if settings.tol:
+        arguments.refuse_faults(faults)
+    else:  # raising would need the host, so bad data gives NaN
+        broken = broken | torch.stack([mask.any() for mask, _ in faults]).any()
+    warn_if_constants_are_hidden(stated, settings)
+    recorded = settings.unrolled and torch.is_grad_enabled()
+    with torch.set_grad_enabled(recorded):
+        held = tensors._replace(measured=poison(broken, tensors.measured))
+        held = held if recorded else Tensors._make(t if t is None else t.detach() for t in held)
+        problem = inverse_of(stated, K, held, signals)
+        origin, scales = _origin(stated, K, problem, warm_start)
+        wide = widest_float(origin.x.device)
+        if settings.tol and K.dtype != wide and _overflows(origin):
+            problem, origin = problem.widened(wide), origin.widened(wide)
+        method = Finishing(problem, first_state(origin), scales, settings, recorded)
+
+        def present(found: Solution) -> Solution:
+            ball = cast(Ball, problem.projection)
+            x, dual = (poison(found.status == int(Status.NOT_FINITE), t) for t in found[:2])
+            dual = K.field(ball.dual_of(dual.view(problem.fields)))
+            per_problem = (t.reshape(K.batch) for t in (*found[2:4], found.residual.to(K.dtype)))
+            return stated.presented(Solution(K.image(x), dual, *per_problem))
+
+        solution = iterate(method, origin.penalty, callback and (lambda s: callback(present(s))))
+    report(LAYER, solution.status, solution.residual, settings.tol, settings.on_failure)
+    if torch.is_grad_enabled() and not settings.unrolled:
+        x = attach_gradient(method, solution, tensors)
+        solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
+    return present(solution)

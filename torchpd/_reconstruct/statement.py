@@ -1,0 +1,187 @@
+"""A reconstruction's arguments, checked, in the user's shapes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.host import without_autocast
+from .._denoise import (
+    NEGATIVE_WEIGHT,
+    Geometry,
+    Variant,
+    Weight,
+    checked_signal,
+    checked_weight,
+    in_memory_format_of,
+    warn_if_colours_come_last,
+)
+from .._solution import Solution
+from .._torch.layer import checked_start, initial_point
+from .._torch.part_checks import blame
+from ..operators import Function, Operator
+from ..operators._composite import as_operator
+
+LAYER = "TVReconstruct"
+
+
+class Arguments(NamedTuple):
+    measured: Tensor
+    operator: object
+    weight: Weight
+    data_weight: float | Tensor | None
+    loss: str
+
+
+class Statement(NamedTuple):
+    """All tensors are in the working precision."""
+
+    given: Arguments
+    variant: Variant
+    K: Operator
+    measured: Tensor
+    data_weight: Tensor | None
+    weight: Tensor  # with the dimensions of the image, or if per axis of its differences
+    zero: Tensor  # shaped like the image
+    response: Tensor  # to an image of ones
+    batch_ndim: int
+
+    @property
+    def per_axis(self) -> bool:
+        return isinstance(self.given.weight, tuple)
+
+    def extras(self) -> list[str]:
+        """What it has beyond real least squares."""
+        found = {
+            f"loss={self.given.loss!r}": self.given.loss != "squares",
+            "lower or upper": self.variant.is_bounded,
+            "data_weight": self.data_weight is not None,
+            "a weight per axis": self.per_axis,
+            "a complex problem": self.zero.is_complex() or self.measured.is_complex(),
+        }
+        return [name for name, present in found.items() if present]
+
+    def faults(self) -> list[arguments.Fault]:
+        found = [(self.weight < 0, NEGATIVE_WEIGHT)]
+        if self.data_weight is not None:
+            found += [(self.data_weight < 0, "data_weight has negative entries; clamp them at 0")]
+        return found
+
+    def start(self, warm_start: Solution | Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+        """x and the dual, where given."""
+
+        def checked(name: str, value: object, shape: tuple[int, ...]) -> Tensor | None:
+            if not (self.zero.is_complex() and isinstance(value, Tensor)):
+                return checked_start(name, value, shape, self.zero.real)
+            wide = value.to(self.zero.dtype)
+            parts = (checked_start(name, p, shape, self.zero.real) for p in (wide.real, wide.imag))
+            return torch.complex(*parts)  # type: ignore[arg-type]
+
+        (x, dual), shape = initial_point(warm_start), self.zero.shape
+        field = self.variant.geometry.field_shape(shape)
+        return checked("warm_start.x", x, shape), checked("warm_start.dual", dual, field)
+
+    def presented(self, solution: Solution) -> Solution:
+        """In the precision and the memory format of the measurement."""
+        like = self.given.measured
+        dtype = self.zero.dtype if self.zero.is_complex() else like.real.dtype
+        x, dual = solution.x.to(dtype), solution.dual.detach().to(dtype)
+        x = in_memory_format_of(like, x) if like.ndim == x.ndim else x
+        return solution._replace(x=x, dual=dual)
+
+
+def _operator(operator: object, measured: Tensor) -> Operator:
+    forward, adjoint = getattr(operator, "A", None), getattr(operator, "A_adjoint", None)
+    if callable(forward) and callable(adjoint):
+        return Function(forward, adjoint)  # a deepinv physics
+    if isinstance(operator, Tensor):
+        raise TypeError(
+            "operator must say what its tensor means; wrap it in torchpd.operators.Convolution, "
+            "Mask or Dense"
+        )
+    K, real = as_operator("operator", operator), measured.real
+    arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
+    return K.torchpd_converted(lambda t: t.to(measured if t.is_complex() else real))
+
+
+def _by_parts(K: Operator) -> Operator:
+    """A real operator on complex signals."""
+    return Function(
+        lambda x: torch.complex(K(x.real), K(x.imag)),
+        lambda y: torch.complex(K.adjoint(y.real), K.adjoint(y.imag)),
+    )
+
+
+def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
+    least = geometry.ndim + geometry.coupled
+    if zero.ndim < least:
+        raise ValueError(
+            f"the signal needs at least {least} dimensions, got shape {tuple(zero.shape)}"
+        )
+    if K.input_ndim is None and isinstance(K, Function):  # it may mix channels
+        return max(least, zero.ndim - 1)
+    return max(least, K.input_ndim or 0)
+
+
+def _broadcasts_to(shape: torch.Size, full: torch.Size) -> bool:
+    pairs = zip(reversed(shape), reversed(full), strict=False)
+    return len(shape) <= len(full) and all(size in (1, whole) for size, whole in pairs)
+
+
+def _data_weight(value: float | Tensor, response: Tensor) -> Tensor:
+    value, real = arguments.coefficient("data_weight", value), response.real
+    if isinstance(value, Tensor):
+        arguments.common_device({"measured": response, "data_weight": value})
+        if not _broadcasts_to(value.shape, response.shape):
+            raise ValueError(
+                f"data_weight must broadcast to the measurements' shape {tuple(response.shape)}, "
+                f"got shape {tuple(value.shape)}"
+            )
+    return arguments.as_tensor(value, real.dtype, real.device)
+
+
+def _with_implied_bounds(variant: Variant, loss: str, zero: Tensor, measured: Tensor) -> Variant:
+    if loss == "poisson":
+        if zero.is_complex() or measured.is_complex():
+            raise ValueError('loss="poisson" needs real counts and a real image, got complex ones')
+        if variant.upper is not None and variant.upper <= 0:
+            raise ValueError(f'upper must be positive with loss="poisson", got {variant.upper}')
+        return variant._replace(lower=max(variant.lower or 0.0, 0.0))
+    if variant.is_bounded and zero.is_complex():
+        raise ValueError(
+            "lower and upper need a real image, but the operator's adjoint gives a complex one; "
+            "let it return the real part"
+        )
+    return variant
+
+
+def checked_statement(given: Arguments, variant: Variant) -> Statement:
+    measured, geometry = given.measured, variant.geometry
+    if isinstance(measured, Tensor) and measured.is_complex():
+        checked_signal("measured", measured.real, 1)
+        measured = measured.to(torch.promote_types(measured.dtype, torch.complex64))
+    else:
+        dtype = checked_signal("measured", measured, 1).dtype
+        measured = measured.to(arguments.working_dtype(dtype))
+    own = _operator(given.operator, measured)
+    K = _by_parts(own) if measured.is_complex() and own.torchpd_is_built_in() else own
+    with without_autocast(measured.device), torch.no_grad(), blame("operator", measured.shape):
+        zero = torch.zeros_like(K.adjoint(measured))
+        response = K(torch.ones_like(zero))
+        fits = response.shape[-geometry.ndim :] == measured.shape[-geometry.ndim :]
+        if not (fits and _broadcasts_to(measured.shape, response.shape)):
+            raise ValueError(f"it gives measurements of shape {tuple(response.shape)}")
+        if measured.is_complex() and not response.is_complex():
+            raise ValueError("it gives real measurements, and measured is complex")
+    measured, data_weight = own.torchpd_observed(measured).to(response.dtype), None
+    if given.data_weight is not None:
+        data_weight = _data_weight(given.data_weight, response)
+        measured = torch.where((data_weight == 0) & ~measured.isfinite(), 0, measured)
+    batch_ndim = zero.ndim - _problem_ndim(own, zero, geometry)
+    warn_if_colours_come_last(LAYER, zero.shape, geometry.ndim)
+    weight = checked_weight(given.weight, zero.shape, zero.real, geometry)
+    variant = _with_implied_bounds(variant, given.loss, zero, measured)
+    return Statement(given, variant, K, measured, data_weight, weight, zero, response, batch_ndim)
