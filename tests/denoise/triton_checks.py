@@ -1,63 +1,226 @@
-"""Run by test_devices.py: `interpret` under TRITON_INTERPRET=1, or `compile` without it."""
+"""Run by test_devices.py: `interpret` under TRITON_INTERPRET=1, or `compile` without it.
 
-import itertools
+A second argument `all` adds the slower variants.
+"""
+
+import collections
+import functools
+import re
+import subprocess
 import sys
+import tempfile
 import warnings
+from unittest import mock
 
 import torch
 import triton
+from counting import Watch
 from triton.backends.compiler import GPUTarget
 
 import torchpd
-from torchpd._denoise import backends, gpu
+from torchpd._denoise import backends, fused
+from torchpd._denoise.gpu import launcher
+from torchpd.operators import Mask
+
+KERNELS = [
+    "iteration_kernel",
+    "settling_kernel",
+    "judging_kernel",
+    "solving_kernel",
+    "whole_kernel",
+]
+BOUNDED = {"isotropic": True, "lower": 0.3, "upper": 0.7}
+# The shapes of the input and of the weights, and the options.
+USUAL = [
+    ((2, 5, 7), [(2, 1, 1)], {"isotropic": True, "axis_weights": (1, 0.7)}),
+    ((1, 2, 5, 7), [(1, 1, 5, 7)] * 2, BOUNDED | {"couple_channels": True, "boundary": "neumann"}),
+]
+OTHERS = [
+    ((1, 3, 4, 3), [(1, 1, 1, 1)] * 3, {"ndim": 3, "boundary": "neumann"}),
+    ((1, 2, 3, 4, 3), [(1, 1, 3, 4, 3)] * 3, BOUNDED | {"ndim": 3, "couple_channels": True}),
+    ((2, 3, 37), [(2, 1, 37)], {"ndim": 1, "couple_channels": True}),
+    ((1, 1, 40), [(1, 1, 40)], {"schedule": torchpd.schedules.Accelerated()}),
+    ((2, 5, 7), [(1, 1, 1)], {"lower": 0.3, "boundary": "neumann", "axis_weights": (0, 2)}),
+]
+THOROUGH = sys.argv[2:] == ["all"]
+VARIANTS = USUAL + OTHERS * THOROUGH
+
+
+class Hooked:
+    """Stands in for a kernel, and hands its launches to `hook`."""
+
+    def __init__(self, kernel, hook):
+        self.kernel, self.hook = kernel, hook
+
+    def __getitem__(self, grid):
+        return functools.partial(self.hook, self.kernel, grid)
+
+
+def on_triton(hook):
+    backends._MODULES["cpu"] = "gpu"
+    for name in KERNELS:
+        setattr(launcher, name, Hooked(getattr(launcher, name), hook))
+
+
+def solved(shape, weight_shapes, options, dtype=torch.float32, **more):
+    torch.manual_seed(0)
+    image, weights = torch.rand(shape, dtype=dtype), [0.3 * torch.rand(s) for s in weight_shapes]
+    leaves = [tensor.requires_grad_() for tensor in (image, *weights)]
+    layer = torchpd.TVDenoise(1, **{"tol": 0, "max_iter": 1 + THOROUGH} | options | more)
+    solution = layer.solve(image, tuple(weights) if len(weights) > 1 else weights[0])
+    return *solution, *torch.autograd.grad(solution.x, leaves, torch.randn_like(image))
+
+
+def assert_like_torch(run, launches, *expected):
+    launches.clear()
+    found = run(backend="auto")
+    assert set(launches) == set(expected), launches
+    torch.testing.assert_close(found, run(backend="torch"), atol=2e-5, rtol=1e-3, equal_nan=True)
+
+
+def words_moved(run):
+    """The distinct addresses that `run` reads, plus those that it writes."""
+    builder, seen = triton.runtime.interpreter.interpreter_builder, set()
+
+    def watching(name, mask_at):
+        def access(pointers, *rest, original=getattr(builder, name)):
+            seen.update((name, address) for address in pointers.data[rest[mask_at].data != 0].flat)
+            return original(pointers, *rest)
+
+        return mock.patch.object(builder, name, access)
+
+    with watching("create_masked_load", 0), watching("create_masked_store", 1):
+        run()
+    return len(seen)
 
 
 def interpret():
-    """The whole layer on the Triton kernels, against the torch path."""
+    """The layers on the Triton kernels, against the torch path."""
     warnings.filterwarnings("error", "torchpd")
-    backends._MODULES["cpu"] = "gpu"
-    gpu.BLOCK = 64  # so that an image spans several programs
-    torch.manual_seed(0)
-    launches, make_sweep = [], gpu.make_sweep
-    gpu.make_sweep = lambda *arguments: launches.append(1) or make_sweep(*arguments)
-    fixed = {"tol": 0, "max_iter": 6}
-    variants = [
-        (dict(fixed, isotropic=isotropic, boundary=boundary, axis_weights=(1, 0.7)), shape)
-        for isotropic, boundary, shape in itertools.product(
-            (False, True), ("periodic", "neumann"), ((2, 1, 1), (2, 7, 11))
-        )
-    ]
-    variants += [
-        (dict(fixed, schedule=torchpd.schedules.Accelerated()), (1, 1, 1)),
-        ({"tol": 1e-3, "backward_tol": 0.05, "isotropic": True}, (2, 1, 1)),
-    ]
-    for options, shape in variants:
-        leaves = [torch.rand(2, 7, 11).requires_grad_(), (0.3 * torch.rand(shape)).requires_grad_()]
-        upstream, results = torch.randn(2, 7, 11), []
-        launches.clear()
-        for backend in ("auto", "torch"):
-            solution = torchpd.TVDenoise(1, backend=backend, **options).solve(*leaves)
-            results.append((*solution, *torch.autograd.grad(solution.x, leaves, upstream)))
-        assert len(launches) >= 2, "the forward and the backward pass must both use the kernels"
-        torch.testing.assert_close(*results, atol=2e-4, rtol=1e-3)
+    launches, trial, words, counting = collections.Counter(), backends.passes, [], False
+
+    def launch(kernel, grid, *arguments, **options):
+        launches[kernel.__name__] += 1
+        patched.clear()
+        with torch.utils._python_dispatch._disable_current_modes():
+            run = functools.partial(kernel[grid], *arguments, **options)
+            words.append(words_moved(run)) if counting else run()
+
+    def call(function, *arguments, **keywords):
+        """The interpreter would patch the language anew at each call, for most of its time."""
+        if (key := function.fn.__module__) in patched:
+            return function.rewrite()(*arguments, **keywords)
+        patched.add(key)
+        return patching(function, *arguments, **keywords)
+
+    patching, patched = triton.runtime.interpreter.InterpretedFunction.__call__, set()
+    triton.runtime.interpreter.InterpretedFunction.__call__ = call
+    on_triton(launch)
+    backends.passes = lambda *_: True  # each is another few seconds, and is compared here anyway
+    for shape, weights, options in VARIANTS:
+        bounded = "lower" in options and "isotropic" in options
+        whole = ["whole_kernel"] * (len(weights) == 1 and not bounded)
+        layouts = [(99, 32, ["solving_kernel", *whole]), (0, 32, KERNELS[:3])]
+        for fused._RESIDENT_PIXELS, launcher.BLOCK, kernels in (
+            layouts if THOROUGH else [layouts[bounded]]
+        ):
+            assert_like_torch(
+                functools.partial(solved, shape, weights, options), launches, *kernels
+            )
+
+    # Each problem stops on its own, and one with NaN leaves the others alone.
+    images, launcher.BLOCK = torch.rand(3, 4, 4), 16
+    images[1, 2, 2], images[2] = torch.nan, 0.5
+    loose = {"tol": 0.01, "on_failure": "ignore", "max_iter": 200 if THOROUGH else 3}
+    fused._RESIDENT_PIXELS = 0
+
+    def stopped(**more):
+        return torchpd.TVDenoise(0.1, **loose, **more).solve(images)
+
+    assert_like_torch(stopped, launches, *KERNELS[:3])
+    checks, iterations = launches["judging_kernel"], stopped(backend="torch").iterations.max()
+    assert launches == dict(zip(KERNELS, (iterations + 1, checks, checks), strict=False))
+
+    counting, launcher.BLOCK = True, 256
+    torchpd.TVDenoise(0.1, isotropic=True, tol=0, max_iter=1)(torch.rand(16, 16))
+    assert round(words[1] / 256) == 7, words  # after row 0, which also reads the flow
+
+    counting, launcher.BLOCK, fused._RESIDENT_PIXELS = False, 16, 16
+    assert_like_torch(stopped, launches, "whole_kernel")
+    # A dispatch mode that shows would send the call through the op, and not see inside.
+    with mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0), Watch() as watch:
+        stopped()
+    assert launches == {"whole_kernel": 2} and watch.syncs == 0 and watch.launches <= 1, watch.seen
+    if not THOROUGH:
+        return
+    heavy = torchpd.TVDenoise(1e9, **loose).solve(images[0])
+    assert heavy.converged and (heavy.x - images[0].mean()).abs().max() < 1e-6
+
+    def reconstructed(**more):
+        layer = torchpd.TVReconstruct(0.1, method="proximal", tol=0, max_iter=2, lower=0.4, **more)
+        return layer(images[0], Mask(images[0] > 0.3))
+
+    assert_like_torch(reconstructed, launches, *KERNELS[:2])
+    backends.passes, launcher.BLOCK = trial, 128
+    assert_like_torch(stopped, launches, "whole_kernel")
+
+
+class Driver:
+    """As much of a GPU as compiling needs."""
+
+    def __init__(self, capability):
+        self.capability = capability
+
+    def get_current_device(self):
+        return self.capability
+
+    def get_current_stream(self, device):
+        return 0
+
+    def get_current_target(self):
+        return GPUTarget("cuda", self.capability, 32)
+
+
+def spilled_bytes(binary):
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return sum(int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("STACK", "LOCAL"))
 
 
 def compile_ahead():
-    flags = ("PERIODIC", "ISOTROPIC", "WEIGHT_MAP", "TANGENT", "MIXES")
-    settings = [(0, 0, 0, 0, 0), (1, 1, 1, 0, 1), (0, 1, 0, 1, 1), (1, 0, 0, 1, 0), (1, 0, 1, 0, 1)]
-    jobs = [
-        (gpu.primal_kernel, {}),
-        *((gpu.dual_kernel, dict(zip(flags, s, strict=True))) for s in settings),
-    ]
-    for capability, dtype in ((80, "*fp32"), (90, "*fp32"), (80, "*fp64")):
-        for kernel, constants in jobs:
-            constants = constants | {"BLOCK": gpu.BLOCK}
-            types = {"live": "*i8", "height": "i32", "width": "i32"} | dict.fromkeys(
-                constants, "constexpr"
-            )
-            signature = {name: types.get(name, dtype) for name in kernel.arg_names}
-            source = triton.compiler.ASTSource(kernel, signature, constants)
-            assert triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]
+    """The binaries that launches would get, which must be those of the trials."""
+    binaries, tried, in_trial = {}, set(), []
+
+    def launch(kernel, grid, *arguments, **options):
+        binary = kernel.warmup(*arguments, grid=grid, **options)
+        binaries[binary.hash] = binary
+        if in_trial:
+            tried.add(binary.hash)
+        assert binary.hash in tried, f"{kernel.__name__} would run untried"
+
+    def passes(trial, like, *variant):
+        in_trial.append(trial)
+        with torch.no_grad():
+            trial(like.new_empty(0), *variant)
+        return in_trial.pop()
+
+    on_triton(launch)
+    backends.passes = passes
+    targets = [(80, torch.float32), (90, torch.float32)] + [(80, torch.float64)] * THOROUGH
+    for capability, dtype in targets:
+        triton.runtime.driver.set_active(Driver(capability))
+        for shape, weights, options in VARIANTS if THOROUGH else USUAL[:1]:
+            ndim = options.get("ndim", 2)
+            resident_and_tiled = (16,) * ndim, (1,) * (ndim - 1) + (4112,)
+            for own in resident_and_tiled if THOROUGH else [resident_and_tiled[capability == 80]]:
+                sized = [s[:-ndim] + (own if s[-1] > 1 else s[-ndim:]) for s in (shape, *weights)]
+                solved(sized[0], sized[1:], options, dtype)
+    assert {binary.name for binary in binaries.values()} == set(KERNELS)
+    spills = [(binary.name, spilled_bytes(binary)) for binary in binaries.values()]
+    assert not any(size for _, size in spills), spills
 
 
 if __name__ == "__main__":

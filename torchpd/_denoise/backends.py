@@ -21,17 +21,19 @@ from .._torch.solver import Pair
 from ..schedules import Accelerated
 from . import lines, regions
 from .chains import InChains, edge_weights
-from .fused import Fused, interleaves
+from .fused import Fused, interleaves, stays_resident
 from .geometry import Geometry
 from .iteration import COLD, InTorch, TVProblem
 from .linearization import linearize, weight_gradient
 from .projections import Ball, Projection, Tangent
 from .scaling import Shapes, scale
-from .steps import Steps, steps_for
+from .steps import LONGEST_TABLE, Steps, steps_for
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
 _TRIAL_SHAPE = (3, 5, 19)  # rows of more than one vector, with a remainder
 _INTERLEAVED_TRIAL_SHAPE = (19, 3, 4, 5)  # likewise, for problems instead of pixels
+_TILED_TRIAL_SHAPES = (4099,), (67, 62), (5, 19, 44)  # by ndim, just too large to stay resident
+_MOST_GPU_CHANNELS = 32  # each works out the norm of all anew
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 _SMALL = 1 << 16  # pixels; beyond them torch's vectors and threads make up for its calls
@@ -59,6 +61,8 @@ class _Variant(NamedTuple):
     method: str = "linearized"
     mixes: bool = True
     interleaved: bool = False
+    tiled: bool = False
+    per_axis: bool = False
 
     @classmethod
     def of(cls, problem: Projection | Shapes) -> _Variant:
@@ -71,6 +75,7 @@ class _Variant(NamedTuple):
 
     def signal(self, like: Tensor) -> Tensor:
         count, *shape = _INTERLEAVED_TRIAL_SHAPE if self.interleaved else (2, *_TRIAL_SHAPE)
+        shape = list(_TILED_TRIAL_SHAPES[self.geometry.ndim - 1]) if self.tiled else shape
         channels = 1 + self.geometry.coupled
         return fixed_noise(like.new_zeros(count, channels, *shape[-self.geometry.ndim :]), 0)
 
@@ -78,6 +83,9 @@ class _Variant(NamedTuple):
         """About as large as the first flows, so that some are projected and some are not."""
         geometry, weight = self.geometry, 0.05 + 0.3 * data[:, :1].abs()
         weight = weight if self.weight_map else weight.mean(tuple(range(2, data.ndim)), True)
+        weight = (
+            torch.cat([weight * w for w in geometry.axis_weights], 1) if self.per_axis else weight
+        )
         skew = 1 - geometry.difference()(data[:, :1]).abs() / 5 if self.skewed else None
         box = data.new_tensor([-0.2, 0.6]).expand(*data.shape[:2], 2) if self.confined else None
         return Ball(geometry, weight, skew, box)
@@ -111,9 +119,17 @@ def _backend(trial: Trial, like: Tensor, *variant: _Variant) -> ModuleType | Non
 def _iteration_variant(
     of: Projection | Shapes, steps: Steps, shape: Sequence[int], like: Tensor, watched: bool = False
 ) -> _Variant:
-    interleaved = has_cpu_kernels(like) and not watched and interleaves(shape, like.element_size())
     mixes = steps.rule.relaxes or steps.method == "chains"
-    return _Variant.of(of)._replace(method=steps.method, mixes=mixes, interleaved=interleaved)
+    variant = _Variant.of(of)._replace(method=steps.method, mixes=mixes)
+    if has_cpu_kernels(like):
+        return variant._replace(interleaved=not watched and interleaves(shape, like.element_size()))
+    tiled = watched or steps.settings.max_iter >= LONGEST_TABLE or not stays_resident(shape)
+    return variant._replace(tiled=tiled, per_axis=isinstance(of, Ball) and of.weight.shape[1] > 1)
+
+
+def _suits_gpu(steps: Steps, shape: Sequence[int], like: Tensor) -> bool:
+    fits = shape[1] <= _MOST_GPU_CHANNELS and math.prod(shape[2:]) < 2**30  # pixels have 32 bits
+    return fits and steps.method == "linearized" and like.device.type in _MODULES
 
 
 def _sweep_trial(like: Tensor, variant: _Variant) -> Comparison:
@@ -130,11 +146,7 @@ def sweep_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     if has_cpu_kernels(data):
         fits = steps.method == "linearized" or (steps.method == "chains" and geometry.ndim > 1)
     else:
-        plain = not (geometry.coupled or of.confines or of.skew is not None)
-        plain = plain and (isinstance(of, Tangent) or of.weight.shape[1] == 1)
-        fits = plain and steps.method == "linearized" and geometry.ndim == 2
-        # A flow's offsets are 32-bit integers.
-        fits = fits and data.device.type in _MODULES and data.shape[1:].numel() < 2**30
+        fits = _suits_gpu(steps, data.shape, data)
     if not (fits and problem.settings.fused):
         return None
     return _backend(_sweep_trial, data, _iteration_variant(of, steps, data.shape, data, watched))
@@ -169,19 +181,20 @@ class SmallRoute(NamedTuple):
         weights: tuple[float, float],
         settings: Settings,
     ) -> SmallRoute | None:
-        plain = settings.fused and settings.factors is None and has_cpu_kernels(like)
-        direct = method == "chains" and shapes.geometry.ndim == 1
-        if direct or not (plain and 0 < math.prod(shapes.signal) <= _SMALL):
+        on_cpu, direct = has_cpu_kernels(like), method == "chains" and shapes.geometry.ndim == 1
+        plain = settings.fused and settings.factors is None and not direct
+        if not (plain and 0 < math.prod(shapes.signal) <= (_SMALL if on_cpu else math.inf)):
             return None
         steps = steps_for(shapes.geometry, shapes.signals[2:], method, settings)
         variant = _iteration_variant(shapes, steps, shapes.signals, like)
-        return None if steps.method == "fft" else cls(shapes, steps, variant, weights)
+        fits = steps.method != "fft" if on_cpu else _suits_gpu(steps, shapes.signals, like)
+        return cls(shapes, steps, variant, weights) if fits and not variant.tiled else None
 
     def solve(self, signal: Tensor, weight: Tensor | float) -> Solution | None:
-        cpu = _backend(_small_trial, signal, self.variant)
-        if cpu is None:
+        backend = _backend(_small_trial, signal, self.variant)
+        if backend is None:
             return None
-        return cpu.solve_small(signal, weight, self.shapes, self.steps, self.weights)
+        return backend.solve_small(signal, weight, self.shapes, self.steps, self.weights)
 
 
 def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:

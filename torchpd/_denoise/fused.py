@@ -31,12 +31,18 @@ from .steps import TABLE_CHUNK
 _NARROW_BYTES = 128  # a row of two vectors or more keeps their lanes busy
 _INTERLEAVED_PIXELS = 1024  # a vector of such problems fits the L2 cache
 _LEAST_INTERLEAVED = 8
+_RESIDENT_PIXELS = 64 * 64  # their iterates fit a multiprocessor's cache
 
 
 def interleaves(shape: Sequence[int], itemsize: int) -> bool:
     """Whether the CPU kernels give each of these problems a lane, when they run them to the end."""
     narrow = shape[-1] * itemsize < _NARROW_BYTES and math.prod(shape[1:]) <= _INTERLEAVED_PIXELS
     return narrow and shape[0] >= _LEAST_INTERLEAVED
+
+
+def stays_resident(shape: Sequence[int]) -> bool:
+    """Whether one GPU program runs each of these problems to its end."""
+    return math.prod(shape[2:]) <= _RESIDENT_PIXELS
 
 
 class Buffers(NamedTuple):

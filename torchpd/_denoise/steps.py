@@ -41,6 +41,7 @@ _CHECK_SPACING = 20  # at least; a check costs about four fused iterations
 _CHAIN_SPACING = 2  # there it costs a fifth of one
 _EARLY_CHAINS = 8  # iterations within which few problems end
 TABLE_CHUNK = 1024  # rows made at once: most solves need no more, and fewer cost as much
+LONGEST_TABLE = 1 << 17  # rows that a GPU gets at once, to run without the loop
 _KEPT = 64  # rules, and tables of at most 260 kB: more than the layers of one network need
 
 _Count = TypeVar("_Count", int, Tensor)
@@ -143,6 +144,15 @@ class Steps:
         if self.settles and done >= SETTLING_FROM:
             return next_square(done + 1)
         return done + max(_CHECK_SPACING, 2 * math.isqrt(done))
+
+    def stops(self) -> Iterator[int]:
+        """The iterations after which the loop would check."""
+        tol, max_iter, unrolled, *_ = self.settings
+        check = self.next_check(0) if unrolled else 0
+        while tol and check < max_iter:
+            yield check
+            check = self.next_check(check)
+        yield max_iter
 
     def step(self, total: int) -> Step:
         return self.rule.step(total, self._age(total, total), self.penalty, 0.0)

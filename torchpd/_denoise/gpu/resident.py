@@ -1,0 +1,171 @@
+"""Kernels with one program per small problem, which runs it to its end in one launch.
+
+Threads hand values on through global memory. Only a barrier orders those accesses, and every
+thread takes the same branches, since each depends on scalars alone.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from ..scaling import LARGEST_WEIGHT
+from .checks import NOT_FINITE, RUNNING, Verdicts, judged, record, settle, total
+from .stencil import Given, Layout, State, iterate, read, result_of, write
+from .tiled import SIZES
+
+_LARGEST_WEIGHT = tl.constexpr(LARGEST_WEIGHT)
+
+
+class Checks(NamedTuple):
+    stops: tl.tensor  # the rows that a check follows, and then −1
+    tol: tl.tensor
+
+
+@triton.jit
+def _solve(
+    given: Given,
+    state: State,
+    spare: State,
+    checks: Checks,
+    at: Layout,
+    energy: tl.tensor,
+    KIND: tl.constexpr,
+) -> tuple:
+    """The status, the iterations, the residual, and whether x = 0 passed in place of the iterate.
+
+    That is tried where `energy`, the objective there, is positive. Under a huge weight the
+    iterate's rounding alone would keep its gap open.
+    """
+    lanes, tol, zero = tl.arange(0, KIND.block), tl.load(checks.tol), tl.zeros([], tl.float64)
+    check, done, stop = tl.zeros([], tl.int32), tl.full([], -1, tl.int32), tl.load(checks.stops)
+    status, residual, flat = tl.full([], RUNNING, tl.int32), zero, tl.zeros([], tl.int1)
+    while (status == RUNNING) & (stop >= 0):
+        for index in range(done + 1, stop + 1):
+            for first in range(0, at.size, KIND.block):
+                iterate(given, state, spare, at, first + lanes, index, done + 1, KIND)
+            tl.debug_barrier()
+        error, size, error_at_zero = zero, zero, zero
+        for first in range(0, at.size, KIND.block):
+            sums = settle(given, result_of(given, spare, at, stop), state, at, first + lanes, KIND)
+            error, size, error_at_zero = error + sums[0], size + sums[1], error_at_zero + sums[2]
+        tl.debug_barrier()
+        status, residual = judged(error, size, tol, KIND)
+        flat = (status == RUNNING) & (error_at_zero < tol * (energy - error_at_zero))
+        if flat:
+            status, residual = judged(error_at_zero, energy - error_at_zero, tol, KIND)
+        check, done = check + 1, stop
+        stop = tl.load(checks.stops + check)
+    return status, done, residual, flat
+
+
+@triton.jit(do_not_specialize=SIZES)
+def solving_kernel(
+    given: Given,
+    state: State,
+    spare: State,
+    checks: Checks,
+    verdicts: Verdicts,
+    channels: tl.tensor,
+    size: tl.tensor,
+    plane: tl.tensor,
+    width: tl.tensor,
+    KIND: tl.constexpr,
+) -> None:
+    at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
+    status, done, residual, _ = _solve(given, state, spare, checks, at, 0.0, KIND)
+    record(verdicts, at.problem, status, done, residual)
+
+
+@triton.jit
+def _range(array: tl.tensor, plane: tl.tensor, at: Layout, KIND: tl.constexpr) -> tuple:
+    """The least and the largest value, and the mean."""
+    low = tl.load(array + plane * at.size)
+    high, mean = low, tl.zeros([], tl.float64)
+    for first in range(0, at.size, KIND.block):
+        pixel = first + tl.arange(0, KIND.block)
+        values = read(array, plane, at, pixel)
+        low = tl.minimum(low, tl.min(tl.where(pixel < at.size, values, low)))
+        high = tl.maximum(high, tl.max(tl.where(pixel < at.size, values, high)))
+        mean += total(values / at.size, at, pixel)
+    return low, high, mean.to(low.dtype)
+
+
+@triton.jit
+def _units(
+    signal: tl.tensor, weight: tl.tensor, centers: tl.tensor, at: Layout, KIND: tl.constexpr
+) -> tuple:
+    """The twin of `scale`: stores the centers, and returns the unit and whether all is usable."""
+    if KIND.mapped:
+        least, most, mean = _range(weight, 0, at, KIND)
+    else:
+        least = tl.load(weight)
+        most, mean = least, least
+    extent, poison = tl.zeros_like(most), 0 * mean
+    for channel in range(at.channels):
+        plane = at.problem * at.channels + channel
+        low, high, mean = _range(signal, plane, at, KIND)
+        center = tl.where(most != 0, tl.minimum(tl.maximum(mean, low), high), 0)
+        extent = tl.maximum(extent, tl.maximum(high - center, center - low))
+        poison += 0 * mean + 0 * extent
+        tl.store(centers + plane, center)
+    exponent = tl.floor(tl.log2(tl.where(extent > 0, extent, 1)) + 0.4)
+    widest = 125 if KIND.eps > 1e-10 else 1021  # the unit and its inverse stay normal numbers
+    unit = tl.exp2(tl.minimum(tl.maximum(exponent, -widest), widest))
+    return unit, (poison == 0) & (least >= 0)
+
+
+@triton.jit(
+    do_not_specialize=["stride", *SIZES], do_not_specialize_on_alignment=["signal", "weight"]
+)
+def whole_kernel(
+    signal: tl.tensor,
+    weight: tl.tensor,
+    stride: tl.tensor,
+    centers: tl.tensor,
+    given: Given,
+    state: State,
+    spare: State,
+    checks: Checks,
+    verdicts: Verdicts,
+    channels: tl.tensor,
+    size: tl.tensor,
+    plane: tl.tensor,
+    width: tl.tensor,
+    KIND: tl.constexpr,
+) -> None:
+    """From the user's units to x and the dual, in `state`. It fills the given data and bound."""
+    at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
+    weight, energy = weight + at.problem * stride, tl.zeros([], tl.float64)
+    unit, usable = _units(signal, weight, centers, at, KIND)
+    tl.debug_barrier()
+    if not KIND.mapped:
+        tl.store(given.bound + at.problem, tl.minimum(tl.load(weight) / unit, _LARGEST_WEIGHT))
+    for first in range(0, size, KIND.block):
+        pixel = first + tl.arange(0, KIND.block)
+        if KIND.mapped:
+            limit = tl.minimum(read(weight, 0, at, pixel) / unit, _LARGEST_WEIGHT)
+            write(given.bound, at.problem, at, pixel, limit)
+        for channel in range(at.channels):
+            own = at.problem * at.channels + channel
+            data = (read(signal, own, at, pixel) - tl.load(centers + own)) * (1 / unit)
+            data = tl.where(usable, data, float("nan"))
+            energy += total(data * data / 2, at, pixel)
+            write(given.data, own, at, pixel, data)
+            write(state.x, own, at, pixel, data)
+            for axis in tl.static_range(KIND.ndim):
+                write(state.flow, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
+                write(state.carried, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
+    tl.debug_barrier()
+    status, done, residual, flat = _solve(given, state, spare, checks, at, energy, KIND)
+    record(verdicts, at.problem, status, done, residual)
+    unit = tl.where(status == NOT_FINITE, float("nan"), unit)
+    for first in range(0, size, KIND.block):
+        pixel = first + tl.arange(0, KIND.block)
+        for channel in range(at.channels):
+            own = at.problem * at.channels + channel
+            x = tl.where(flat, 0, read(state.x, own, at, pixel))
+            write(state.x, own, at, pixel, tl.load(centers + own) + unit * x)
+            for axis in tl.static_range(KIND.ndim):
+                edge = own * KIND.ndim + axis
+                write(state.flow, edge, at, pixel, -unit * read(state.flow, edge, at, pixel))
