@@ -4,6 +4,7 @@ from cases import both_modes
 from references import assert_gradients_match_differences, close, rand, randn
 
 import torchpd
+from examples.sample_data import PHOTOS, photos, with_noise
 from torchpd import TVDenoise
 
 VARIANTS = [
@@ -123,3 +124,17 @@ def test_integer_signals_against_one_sided_differences(variant, backend):
         errors = (grad * direction - slopes[0] * upstream).flatten(1).sum(1)
         assert smooth.sum() >= 10
         close(errors[smooth], 0, 2e-2)
+
+
+@pytest.mark.parametrize(("backend", "weight"), [("auto", 0.1), ("auto", 0.5), ("torch", 0.5)])
+def test_the_default_anisotropic_gradient_of_photos_is_within_a_percent(backend, weight):
+    clean = photos(96, PHOTOS[:4])
+    noisy, upstream = with_noise(clean), torch.randn_like(clean)
+
+    def gradients(image, **options):
+        leaves = image.requires_grad_(), image.new_tensor(weight, requires_grad=True)
+        return torch.autograd.grad(TVDenoise(1, **options)(*leaves), leaves, upstream.to(image))
+
+    exact = gradients(noisy.double(), tol=1e-12)
+    for found, expected in zip(gradients(noisy, backend=backend), exact, strict=True):
+        assert (found - expected).norm() <= 0.01 * expected.norm()

@@ -1,5 +1,6 @@
 """What can be verified of the GPU path without a GPU."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -8,24 +9,15 @@ from pathlib import Path
 
 import pytest
 import torch
-from cases import both_modes, every_layer, every_op, primal
+from cases import CASES, both_modes, every_layer, every_op, over, primal
+from counting import Watch
 from references import close, randn
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpd
+from examples.sample_data import random_qp, svm_data
 from torchpd._jit import first_use
 from torchpd._torch import custom_op
-
-aten = torch.ops.aten
-HOST_READS = (
-    aten._local_scalar_dense,
-    aten.nonzero,
-    aten.masked_select,
-    aten.equal,
-    aten.is_nonzero,
-    aten._unique2,
-)
 
 
 @pytest.fixture
@@ -34,26 +26,10 @@ def transparent_ops(monkeypatch):
     from torchpd._denoise import statement as tv_denoise
     from torchpd._qp import qp, svm
 
-    for op in (qp._op, svm._op, tv_denoise._op):
+    for op in (qp._op, svm._op, tv_denoise._op, tv_denoise._fixed_op):
         assert isinstance(op, custom_op.SolverOp)
         monkeypatch.setattr(op, "forward", op._run_op)
         monkeypatch.setattr(op, "backward", op._run_backward)
-
-
-class Watch(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.syncs, self.operations, self.dtypes = 0, 0, set()
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        masks = op.overloadpacket is aten.index and any(
-            i is not None and i.dtype == torch.bool for i in args[1]
-        )
-        self.syncs += op.overloadpacket in HOST_READS or masks
-        self.operations += 1
-        result = op(*args, **(kwargs or {}))
-        self.dtypes.add(getattr(result, "dtype", None))
-        return result
 
 
 def watched(case, v, **options):
@@ -79,8 +55,75 @@ def test_convergence_is_read_only_now_and_then(transparent_ops):
 @every_layer
 def test_no_python_loop_over_the_batch(transparent_ops, case):
     one = randn(1, 12)
-    few, many = (watched(case, one.repeat(count, 1))[0].operations for count in (2, 40))
+    few, many = (watched(case, one.repeat(count, 1))[0].launches for count in (2, 40))
     assert many <= 1.05 * few
+
+
+@pytest.mark.parametrize(("kind", "launches", "syncs"), [("qp", 1400, 40), ("svm", 3000, 40)])
+def test_launches_and_syncs_of_the_dense_route(transparent_ops, kind, launches, syncs):
+    names = ("features", "labels")
+    data = (
+        random_qp(100, 128) if kind == "qp" else dict(zip(names, svm_data(batch=(8,)), strict=True))
+    )
+    layer = torchpd.QP if kind == "qp" else functools.partial(torchpd.ElasticNetSVM, 0.01, 0.01)
+    leaves = {name: value.requires_grad_(name != "labels") for name, value in data.items()}
+    with Watch() as watch:
+        layer(backend="torch")(**leaves).square().sum().backward()
+    assert watch.launches <= launches and watch.syncs <= syncs
+
+
+def test_svm_gradients_in_float32_alone(monkeypatch):
+    features, labels = (tensor.float() for tensor in svm_data(batch=(4,)))
+    upstream = torch.randn(4, 500)
+
+    def gradient(leaf):
+        x = torchpd.ElasticNetSVM(0.01, 0.01, backend="torch")(leaf.requires_grad_(), labels)
+        return torch.autograd.grad(x, leaf, upstream.to(x))[0].flatten(1)
+
+    exact = gradient(features.double())
+    monkeypatch.setattr("torchpd._base.host._NARROW_DEVICES", (features.device.type,))
+    assert ((gradient(features) - exact).norm(dim=1) <= 0.01 * exact.norm(dim=1)).all()
+
+
+@over("qp", "lalm", "ladmm")
+def test_a_missing_factorization_is_left_to_the_cpu(monkeypatch, case):
+    v, refused = randn(2, 12), []
+    expected = case(v, backend="torch")
+
+    def lacking(function):
+        def factorize(matrix, **options):
+            refused.append(function)
+            if len(refused) % 2:  # the second call is that on the CPU
+                raise NotImplementedError
+            return function(matrix, **options)
+
+        return factorize
+
+    for name in ("cholesky_ex", "eigh", "eigvalsh", "svd"):
+        monkeypatch.setattr(torch.linalg, name, lacking(getattr(torch.linalg, name)))
+    close(case(v, backend="torch"), expected, 0)
+    assert refused
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="a newer torch has the tag")
+@pytest.mark.parametrize(
+    ("name", "options", "capturable"),
+    [
+        ("tv", {}, False),
+        ("tv", {"tol": 0, "max_iter": 3}, True),
+        ("tv", {"tol": 0, "max_iter": 3, "backward_tol": 0.1}, False),
+        ("tv", {"tol": 0, "max_iter": 3, "method": "chains"}, False),
+        ("qp", {"tol": 0, "max_iter": 3}, False),
+        ("svm", {}, False),
+    ],
+    ids=str,
+)
+def test_only_ops_that_never_wait_may_be_captured(name, options, capturable):
+    with Watch() as watch:
+        CASES[name](randn(2, 12).requires_grad_(), **options).sum().backward()
+    ops = [getattr(torch.ops.torchpd, op, None) for op in watch.seen]
+    unsafe = [torch.Tag.cudagraph_unsafe in op.default.tags for op in ops if op is not None]
+    assert unsafe == [not capturable] * 2
 
 
 @every_layer
@@ -134,13 +177,15 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
 
 
 @pytest.mark.parametrize("check", ["interpret", "compile"])
-def test_triton_kernels(check, tmp_path):
+def test_triton_kernels(check, tmp_path, request):
     """In a process of its own, because Triton picks its mode on import."""
-    pytest.importorskip("triton")
+    pytest.importorskip("triton", "3.8")
     env = os.environ | {
         "TRITON_INTERPRET": str(int(check == "interpret")),
         "TRITON_CACHE_DIR": str(tmp_path),
+        "PYTHONPATH": os.pathsep.join(sys.path),
     }
     script = Path(__file__).parents[1] / "denoise" / "triton_checks.py"
-    done = subprocess.run([sys.executable, script, check], env=env, capture_output=True, text=True)
+    command = [sys.executable, script, check, *["all"] * request.config.getoption("--all")]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -146,7 +146,7 @@ def batch_shape(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
                 )
             if size != 1:
                 result[axis] = size
-    return torch.Size(result)
+    return torch.Size() + tuple(result)  # torch 2.6 cannot trace making one from symbols
 
 
 def refuse_faults(faults: Iterable[Fault]) -> None:

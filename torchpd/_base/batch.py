@@ -46,7 +46,7 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 
 def positive_or(value: Tensor, fallback: Scalar) -> Tensor:
-    return torch.where((value > 0) & value.isfinite(), value, fallback)
+    return torch.where(value.nan_to_num(0.0, 0.0) > 0, value, fallback)
 
 
 def select(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:

@@ -62,13 +62,6 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _NARROW_DEVICES else torch.float64
 
 
-def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Solvers need their working precision in every matrix product."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
 @contextlib.contextmanager
 def own_graph() -> Iterator[None]:
     """Record a small graph to differentiate at once, whatever mode the caller is in.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import flatten, spread
-from .._base.host import is_plain, widest_float
+from .._base.batch import flatten, select, spread
+from .._base.host import any_true, is_plain, widest_float
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
 from .._torch.solver import Named, Pair, Solver
@@ -28,6 +28,8 @@ from .scaling import LIGHT_WEIGHT, Scaled, Shapes, flat_weight, scale
 from .starts import best_start, coarsening_weight
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
+_POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
+_POLISH_EFFORT = 4  # times the iterations of the solve
 
 
 class TVData(NamedTuple):
@@ -162,7 +164,6 @@ def _iterated(
 
 def _solve(data: TVData, start: Pair, settings: Settings, callback: Callback | None) -> Solution:
     shapes, bounds, dtype = data.shapes(data.input), data.bounds(), data.input.dtype
-    warn_if_colours_come_last("TVDenoise", shapes.signal, data.ndim)
     if 0 in shapes.signal:
         x = (data.input + data.weight.sum()).expand(shapes.signal)
         zeros = x.new_zeros(shapes.batch)
@@ -189,9 +190,28 @@ def _solve(data: TVData, start: Pair, settings: Settings, callback: Callback | N
     return presented(_iterated(data, shapes, start, settings, shown))
 
 
+def _polished(data: TVData, found: Solution, settings: Settings) -> Solution:
+    """At `tol` a faint jump may not show in the flow yet, and its two regions would move as one."""
+    tol = max(_POLISH * settings.tol, _FINEST_POLISH)
+    by_regions = data.ndim > 1 and not (data.isotropic or data.coupled)
+    if not (by_regions and settings.backward_tol and tol < settings.tol):
+        return found
+    solved = found.status == int(Status.SOLVED)
+    if not any_true(solved & (found.residual > tol)):
+        return found
+    most = min(settings.backward_max_iter, _POLISH_EFFORT * (int(found.iterations.max()) + 1))
+    finer, start = Settings(tol, most, fused=settings.fused), COLD
+    if data.chosen_method(finer) != "chains":  # they end sooner from scratch than after a restart
+        start = Pair(found.x.nan_to_num(0.0), found.dual.nan_to_num(0.0))
+    better = _solve(data._replace(input=data.input.expand_as(found.x)), start, finer, None)
+    x, dual = select(solved & (better.residual < found.residual), better[:2], found[:2])
+    return found._replace(x=x, dual=dual)
+
+
 class TVSolver(Solver[TVData]):
     name, layer, problem = "tv_denoise", "TVDenoise", TVData
     dual_is_differentiable = False  # it is not unique
+    multiplies = False
 
     def shapes(self, data: TVData, settings: Settings) -> Mapping[str, Sequence[int]]:
         shapes = data.shapes(data.input)
@@ -200,8 +220,13 @@ class TVSolver(Solver[TVData]):
     def solve(
         self, data: TVData, start: Pair, settings: Settings, callback: Callback | None
     ) -> tuple[Solution, Named]:
+        warn_if_colours_come_last("TVDenoise", data.shapes(data.input).signal, data.ndim)
         solution = _solve(data, start, settings, callback)
-        report("TVDenoise", solution.status, solution.residual, settings.tol, settings.on_failure)
+        tol, action = settings.tol, settings.on_failure
+        if tol and action != "ignore" and any_true(solution.status):
+            # A solve that is one launch has not looked at the weight.
+            arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
+            report("TVDenoise", solution.status, solution.residual, tol, action)
         return solution, {}
 
     def gradient(
@@ -215,7 +240,7 @@ class TVSolver(Solver[TVData]):
     ) -> Named:
         if not solution.x.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
-        shapes = data.shapes(solution.x)
+        shapes, solution = data.shapes(solution.x), _polished(data, solution, settings)
         tensors = cast(Tensor, grads.x), solution.x, solution.dual, data.input
         grad, x, dual, signal = map(shapes.stacked, tensors)
         weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
@@ -229,3 +254,13 @@ class TVSolver(Solver[TVData]):
             own = of_weight.shape[1 if data.per_axis else 2 :]
             found["weight"] = of_weight.reshape(shapes.batch + (1,) * data.coupled + own)
         return found
+
+
+class FixedTVSolver(TVSolver):
+    """An op's tags hold for all its calls, so those that a CUDA graph can hold have their own."""
+
+    name, capturable = "tv_denoise_fixed", True
+
+    @staticmethod
+    def suits(data: TVData, settings: Settings) -> bool:
+        return not (settings.tol or settings.backward_tol or data.method == "chains")

@@ -20,17 +20,18 @@ from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point
 from .._torch.options import OPTIONS, Defaults, Options, resolved
 from .._torch.solver import Pair
-from .backends import SmallRoute
+from .backends import SmallRoute, has_cpu_kernels
 from .geometry import Geometry
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
 from .iteration import COLD
-from .solver import TVData, TVSolver
+from .solver import FixedTVSolver, TVData, TVSolver
 
 Weight = float | Tensor | tuple[float | Tensor, ...]
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
 _LARGEST_FILL = torch.finfo(torch.float32).max  # `torch.full` refuses to overflow
 _op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
+_fixed_op = SolverOp(FixedTVSolver())
 
 
 class Variant(NamedTuple):
@@ -207,7 +208,7 @@ def _solved_directly(
     input: Tensor, weight: float, variant: Variant, options: Options
 ) -> Solution | None:
     """Past the op, which costs more than a small solve. It declines whatever needs a gradient."""
-    plain = type(input) is Tensor and input.is_cpu and input.layout == torch.strided
+    plain = type(input) is Tensor and has_cpu_kernels(input) and input.layout == torch.strided
     if not (plain and is_plain(input) and 0 <= weight < _LARGEST_FILL) or in_forward_mode():
         return None
     if options["schedule"] is not None or (input.requires_grad and torch.is_grad_enabled()):
@@ -242,6 +243,7 @@ def solve_tv(
             x = checked_start("warm_start.x", x, input.shape, data.input)
             start = Pair(x, checked_start("warm_start.dual", dual, field, data.input))
         settings = resolved(options, _DEFAULTS, data.input.dtype, data.input)
-        solution = _op(data, start, settings, callback, input.dtype)
+        op = _fixed_op if FixedTVSolver.suits(data, settings) else _op
+        solution = op(data, start, settings, callback, input.dtype)
     x = in_memory_format_of(input, solution.x)
     return solution if x is solution.x else solution._replace(x=x)

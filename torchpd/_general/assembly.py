@@ -12,7 +12,7 @@ from .._base import arguments
 from .._base.batch import Scalar
 from .._base.host import widest_float
 from .._base.memory import require_memory
-from .._base.part import converted
+from .._base.part import Part, converted
 from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Operator
@@ -115,17 +115,29 @@ def _variables(
     return zeros, rows.shape, rows.ndim - ndim
 
 
+def _named(parts: Sequence[BlockParts]) -> list[tuple[str, Part]]:
+    return [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
+
+
+def _tensors(parts: Sequence[BlockParts], b: Scalar | None) -> dict[str, Tensor]:
+    tensors = {"b": b} if isinstance(b, Tensor) else {}
+    for name, part in _named(parts):
+        tensors.update(part.torchpd_tensors(name))
+    if not tensors:
+        raise ValueError(_NO_SHAPE)
+    return tensors
+
+
+def device_of(parts: Sequence[BlockParts], b: Scalar | None) -> torch.device:
+    return arguments.common_device(_tensors(parts, b))
+
+
 def assemble(
     parts: Sequence[BlockParts], b: Scalar | None, ndim: int | None
 ) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
-    tensors = {"b": b} if isinstance(b, Tensor) else {}
-    named = [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
-    for name, part in named:
-        tensors.update(part.torchpd_tensors(name))
-    if not tensors:
-        raise ValueError(_NO_SHAPE)
+    tensors, named = _tensors(parts, b), _named(parts)
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
     # close over float32 tensors, cannot be given float64.

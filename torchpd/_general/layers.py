@@ -5,12 +5,11 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar
-from .._base.host import without_autocast
+from .._base.precision import full_precision, keep_precision_backward
 from .._methods.planning import Recipe
 from .._solution import Callback, Solution
 from .._torch.eager import eagerly, solve_eagerly
@@ -18,7 +17,7 @@ from .._torch.layer import Layer, checked_start, initial_point
 from .._torch.options import Defaults, Options, one_of, optional, resolved
 from ..operators import Scaling
 from ..operators._composite import OperatorLike, as_operator
-from .assembly import BlockParts, Exact, Linearized, assemble, exact_term, smooth_term
+from .assembly import BlockParts, Exact, Linearized, assemble, device_of, exact_term, smooth_term
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -55,7 +54,7 @@ class _GeneralLayer(Layer):
         self, parts: list[BlockParts], b: Rhs, warm_start: object, callback: Callback | None
     ) -> Solution:
         algorithm = "LALM" if isinstance(self, LALM) else "LADMM"
-        with without_autocast(torch.device("cpu")), without_autocast(torch.device("cuda")):
+        with full_precision(device_of(parts, b)):
             problem, dtype, faults = assemble(parts, b, self.ndim)
             assert problem.b is not None
             variables, dual = initial_point(warm_start)
@@ -82,9 +81,13 @@ class _GeneralLayer(Layer):
                 return solution._replace(x=shown, dual=solution.dual.to(dtype), residual=residual)
 
             recipe = Recipe(algorithm, self.method, self.average, self.subtol)
-            return solve_eagerly(
+            solution = solve_eagerly(
                 algorithm, problem, recipe, faults, start, settings, present, callback, _RIDGE
             )
+        if settings.unrolled:
+            x = solution.x
+            keep_precision_backward(*(x if isinstance(x, tuple) else [x]), solution.dual)
+        return solution
 
 
 class LALM(_GeneralLayer):

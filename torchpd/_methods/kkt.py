@@ -19,8 +19,9 @@ import torch
 from torch import Tensor
 
 from .._base.batch import flatten, norm, positive_or, ratio, select, spread
-from .._base.host import any_true, without_autocast
+from .._base.host import any_true
 from .._base.krylov import minres
+from .._base.precision import full_precision
 from .._solution import Solution, Status, report_doubt, report_not_unique
 from .entrywise import measure_entries
 from .guards import Final, has_solution, report_backward, screen
@@ -159,7 +160,7 @@ class Implicit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad(), without_autocast(grads[0].device):
+        with torch.no_grad(), full_precision(grads[0].device):
             results = ctx.solve(grads)
         if torch.is_grad_enabled():
             results = [Final.apply(result, *grads, *ctx.saved_tensors) for result in results]

@@ -137,7 +137,8 @@ def with_ties(problem: Piecewise, point: Products, errors: Errors) -> Tensor:
     active = problem.active(y)
     error = largest(ratio(errors.violation * active, errors.row_noise)).unsqueeze(-1)
     most = limits.eps ** (LARGEST_TIE - 1) / ROUNDING
-    margin = errors.row_noise * (TIE_MARGIN * error).clamp(1, most)
+    least = 1 if y.dtype == torch.float64 else 1 / ROUNDING  # real slacks are that small in float32
+    margin = errors.row_noise * (TIE_MARGIN * error).clamp(least, most)
     above, below = point.image - problem.upper, problem.lower - point.image
     side = torch.where(above > below, 1.0, -1.0).to(y.dtype)
     excess = torch.maximum(above, below)

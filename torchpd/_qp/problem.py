@@ -83,28 +83,36 @@ class Piecewise(NamedTuple):
         return torch.where(y > 0, self.upper, self.lower)
 
 
-def take(tensor: Tensor, mask: Tensor) -> Tensor:
-    """The masked problems along one batch dimension. What all problems share stays shared."""
-    own = tensor.shape[mask.ndim :]
-    if tensor.shape[: mask.ndim].numel() == 1:
-        return tensor.reshape(1, *own)
-    return tensor.expand(*mask.shape, *own)[mask]
+def _taken(parts: _Tuple, batch: torch.Size, places: tuple[Tensor, ...]) -> _Tuple:
+    def take(tensor: Tensor) -> Tensor:
+        own = tensor.shape[len(batch) :]
+        if tensor.shape[: len(batch)].numel() == 1:
+            return tensor.reshape(1, *own)
+        return tensor.expand(batch + own)[places]
+
+    taken = [take(p) if isinstance(p, Tensor) else p and _taken(p, batch, places) for p in parts]
+    return rebuilt(parts, taken)
 
 
 def take_all(parts: _Tuple, mask: Tensor) -> _Tuple:
-    """Of tensors in nested tuples."""
-    taken = [take(p, mask) if isinstance(p, Tensor) else p and take_all(p, mask) for p in parts]
-    return rebuilt(parts, taken)
+    """The masked problems of tensors in nested tuples, along one batch dimension.
+
+    What all problems share stays shared. A mask as index would read the device for each tensor.
+    """
+    return _taken(parts, mask.shape, mask.nonzero(as_tuple=True))
+
+
+def _put(parts: _Tuple, places: tuple[Tensor, ...], taken: _Tuple) -> _Tuple:
+    put = [
+        old.index_put(places, new) if isinstance(old, Tensor) else _put(old, places, new)
+        for old, new in zip(parts, taken, strict=True)
+    ]
+    return rebuilt(parts, put)
 
 
 def put_all(parts: _Tuple, mask: Tensor, taken: _Tuple) -> _Tuple:
     """The inverse of `take_all`, for tensors that have the whole batch."""
-    pairs = zip(parts, taken, strict=True)
-    put = [
-        old.index_put((mask,), new) if isinstance(old, Tensor) else put_all(old, mask, new)
-        for old, new in pairs
-    ]
-    return rebuilt(parts, put)
+    return _put(parts, mask.nonzero(as_tuple=True), taken)
 
 
 def zeros_for_all(taken: _Tuple, mask: Tensor) -> _Tuple:

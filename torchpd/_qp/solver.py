@@ -76,7 +76,8 @@ class PiecewiseSolver(Solver[Problem]):
     def mapped(self, data: Problem, change: Callable[[Tensor, int], Tensor]) -> Problem:
         """With `change(tensor, own_ndim)` applied to each tensor."""
         tensors = [change(getattr(data, name), own) for name, own in self.own_ndims.items()]
-        return self.problem(*tensors, *data[len(tensors) :])  # type: ignore[call-overload]
+        # The compiler of torch 2.6 cannot slice a named tuple.
+        return self.problem(*tensors, *list(data)[len(tensors) :])  # type: ignore[call-overload]
 
     def shapes(self, data: Problem, settings: Settings) -> Mapping[str, Sequence[int]]:
         batch, matrices, n, rows, duals = self.sizes(data)
@@ -251,7 +252,7 @@ class PiecewiseSolver(Solver[Problem]):
 def settings_for(options: Options, like: Tensor) -> Settings:
     defaults = _DEFAULTS if host.widest_float(like.device) == torch.float64 else _FLOAT32_ONLY
     if options["backward"] == "unrolled":
-        defaults = defaults._replace(max_iter=_UNROLLED_ITERATIONS)
+        defaults = Defaults(defaults.tol, defaults.backward_tol, _UNROLLED_ITERATIONS)
     return resolved(options, defaults, like.dtype, like)
 
 

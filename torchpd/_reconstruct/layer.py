@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from .._base.host import without_autocast
+from .._base.precision import full_precision, keep_precision_backward
 from .._denoise import TVLayer, Variant, Weight
 from .._solution import Callback, Solution
 from .._torch.eager import eagerly
@@ -41,9 +41,12 @@ def solve_reconstruction(
     # Trained networks depend on the iterates of Algorithm 2.
     only_the_limit_counts = settings.converges and settings.schedule is None
     proximal = method == "proximal" or (method == "auto" and (extras or only_the_limit_counts))
-    with without_autocast(like.device):
+    with full_precision(like.device):
         solve = solve_proximally if proximal else solve_by_splitting
-        return solve(stated, settings, warm_start, callback)
+        solution = solve(stated, settings, warm_start, callback)
+    if settings.unrolled:
+        keep_precision_backward(solution.x)
+    return solution
 
 
 class TVReconstruct(TVLayer):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.host import without_autocast
+from .._base.precision import full_precision
 from .._denoise import (
     NEGATIVE_WEIGHT,
     Geometry,
@@ -168,7 +168,7 @@ def checked_statement(given: Arguments, variant: Variant) -> Statement:
         measured = measured.to(arguments.working_dtype(dtype))
     own = _operator(given.operator, measured)
     K = _by_parts(own) if measured.is_complex() and own.torchpd_is_built_in() else own
-    with without_autocast(measured.device), torch.no_grad(), blame("operator", measured.shape):
+    with full_precision(measured.device), torch.no_grad(), blame("operator", measured.shape):
         zero = torch.zeros_like(K.adjoint(measured))
         response = K(torch.ones_like(zero))
         fits = response.shape[-geometry.ndim :] == measured.shape[-geometry.ndim :]

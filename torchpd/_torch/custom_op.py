@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch._library import autograd as op_autograd
 
-from .._base.host import is_plain, transformed, widest_float, without_autocast
+from .._base.host import is_plain, transformed, widest_float
+from .._base.precision import full_precision
 from .._base.tangents import has_tangent
 from .._methods.guards import NO_SECOND_DERIVATIVE
 from .._methods.settings import Settings
@@ -83,7 +84,7 @@ class SolverOp(Generic[Problem]):
         types = {name: _SCHEMA_TYPES.get(hint, "Tensor?") for name, hint in hints.items()}
         types |= {"schedule": "str", "start_x": "Tensor?", "start_dual": "Tensor?"}
         types = {name: types[name] for name in (*order, *types)}
-        self.solver, self.names = solver, tuple(types)
+        self.solver, self.names, self.fields = solver, tuple(types), tuple(hints)
         self.tensors = tuple(name for name in types if types[name].startswith("Tensor"))
         self.problem_tensors = [name for name in solver.problem._fields if name in self.tensors]
         self.inputs = (*(name for name in types if types[name] == "Tensor"), "factors")
@@ -93,12 +94,20 @@ class SolverOp(Generic[Problem]):
         given = solver.problem._field_defaults
         self.defaults = {name: given[name] for name in self.names[len(order) :] if order}
         schema = _schema(solver.name, types, len(self.results), self.defaults)
-        self.forward = define(schema, self._run_op, self._fake, self._vmap)
+        self.forward = define(
+            schema, self._run_op, self._fake, self._vmap, capturable=solver.capturable
+        )
         types |= dict.fromkeys((*self.results, "grad_x", "grad_dual"), "Tensor?")
         self.backward_names = (*types, "needs")
         types["needs"] = "bool[]"
         schema = _schema(f"{solver.name}_backward", types, len(self.inputs), {})
-        self.backward = define(schema, self._run_backward, self._fake_backward, self._vmap_backward)
+        self.backward = define(
+            schema,
+            self._run_backward,
+            self._fake_backward,
+            self._vmap_backward,
+            capturable=solver.capturable,
+        )
         # As `torch.library.register_autograd` does, which has no place for a forward-mode rule.
         info = op_autograd.Info(self.pull_back, self.save)
         record = op_autograd.make_autograd_impl(self.forward, info)
@@ -139,10 +148,10 @@ class SolverOp(Generic[Problem]):
             wanted = any(tensor is not None and tensor.requires_grad for tensor in tensors)
             recorded = tangents or (torch.is_grad_enabled() and (wanted or not direct))
             if settings.unrolled or not recorded:
-                with without_autocast(problem[0].device), torch.set_grad_enabled(recorded):
+                with self._precision(problem), torch.set_grad_enabled(recorded):
                     found = self.solver.solve(problem, start, settings, shown)[0]
                 return cast([part.contiguous() for part in found])
-        values = dict(zip((*problem._fields, *Settings._fields), (*problem, *settings)))  # noqa: B905
+        values = dict(zip(self.fields, (*problem, *settings)))  # noqa: B905
         values.update(schedule=code, start_x=start.x, start_dual=start.dual)
         if factors is not None and not settings.unrolled:
             values["factors"] = factors.detach()
@@ -152,6 +161,10 @@ class SolverOp(Generic[Problem]):
         else:
             x, *rest = (_Direct if direct else _Forward).apply(*args, self, shown)
         return cast((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
+
+    def _precision(self, problem: Problem) -> contextlib.AbstractContextManager[None]:
+        device = problem[0].device
+        return full_precision(device, self.solver.multiplies and widest_float(device).itemsize < 8)
 
     def _named(self, args: Sequence[object]) -> Values:
         """The dispatcher leaves out trailing arguments that have their default."""
@@ -167,7 +180,7 @@ class SolverOp(Generic[Problem]):
     def run(self, args: Sequence[object], callback: Callback | None) -> Values:
         """The results by name; of the saved tensors, only those that the solver kept."""
         problem, start, settings = self._records(_detached(self._named(args)))
-        with torch.no_grad(), without_autocast(problem[0].device):
+        with torch.no_grad(), self._precision(problem):
             solution, saved = self.solver.solve(problem, start, settings, callback)
         return {name: part.contiguous() for name, part in {**solution._asdict(), **saved}.items()}
 
@@ -194,7 +207,7 @@ class SolverOp(Generic[Problem]):
     def _gradients(self, values: Values, needs: Sequence[str]) -> dict[str, Tensor]:
         problem, _, settings = self._records(values)
         grads = Pair(values["grad_x"], values["grad_dual"])
-        with torch.no_grad(), without_autocast(values["x"].device):
+        with torch.no_grad(), self._precision(problem):
             if settings.unrolled:
                 found = self._replay(values, grads, needs)
             else:

@@ -12,9 +12,16 @@ _LIBRARY = torch.library.Library("torchpd", "DEF")
 
 
 def define(
-    schema: str, run: Callable[..., Any], fake: Callable[..., Any], vmap: Callable[..., Any]
+    schema: str,
+    run: Callable[..., Any],
+    fake: Callable[..., Any],
+    vmap: Callable[..., Any],
+    *,
+    capturable: bool = False,
 ) -> Any:
-    name = _LIBRARY.define(schema)
+    """Only an op that does nothing on the host, and never waits for it, suits a CUDA graph."""
+    unsafe = getattr(torch.Tag, "cudagraph_unsafe", None)
+    name = _LIBRARY.define(schema, tags=() if capturable or unsafe is None else (unsafe,))
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     op = getattr(torch.ops.torchpd, name).default
     torch.library.register_fake(op, fake, lib=_LIBRARY)

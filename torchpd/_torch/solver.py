@@ -30,6 +30,8 @@ class Solver(abc.ABC, Generic[Problem]):
         layer: The name that messages use.
         problem: A named tuple of the differentiable tensors and the plain values that state one.
         saved: Names of the tensors that `solve` may keep for `gradient`, in the widest float.
+        multiplies: Whether it takes matrix products, which are then in the widest float too.
+        capturable: Whether it never reads the device, so that a CUDA graph can hold it.
     """
 
     name: str
@@ -37,6 +39,8 @@ class Solver(abc.ABC, Generic[Problem]):
     problem: type[Problem]
     saved: tuple[str, ...] = ()
     dual_is_differentiable = True
+    multiplies = True
+    capturable = False
 
     @abc.abstractmethod
     def solve(

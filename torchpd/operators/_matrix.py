@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._base import arguments
+from .._base import arguments, linalg
 from .._base.batch import Scalar, matvec, on_grid
 from .._base.part import Convert
 from ._base import Operator
@@ -41,7 +41,7 @@ class Dense(Operator):
         if min(rows, columns) > _LARGEST_EXACT_NORM:
             return super().torchpd_squared_norm(x, batch_ndim)
         wide = self.matrix.detach() if rows < columns else self.matrix.detach().mT
-        return on_grid(torch.linalg.eigvalsh((wide @ wide.mT).nan_to_num(0, 0, 0))[..., -1])
+        return on_grid(linalg.eigenvalues((wide @ wide.mT).nan_to_num(0, 0, 0))[..., -1])
 
     def torchpd_matrix(self, x: Tensor) -> Tensor:
         return self.matrix

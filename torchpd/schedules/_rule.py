@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._base import arguments
+from .._base import arguments, linalg
 from .._base.batch import Scalar
 from .._base.part import Part
 
@@ -198,5 +198,5 @@ def eigenvalue_range(weight: float | Tensor) -> tuple[Scalar, Scalar]:
     """The extreme eigenvalues of a proximal weight, the least one raised by its rounding error."""
     if not isinstance(weight, Tensor):
         return weight, weight
-    values = torch.linalg.eigvalsh(weight.detach())
+    values = linalg.eigenvalues(weight.detach())
     return values[..., 0] + 100 * torch.finfo(values.dtype).eps * values[..., -1], values[..., -1]

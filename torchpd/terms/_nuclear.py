@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base import linalg
 from .._base.batch import Scalar, ratio
 from ._penalties import Weighted, require_one_per_group
 
@@ -18,7 +19,7 @@ class _ShrinkSingularValues(torch.autograd.Function):
 
     @staticmethod
     def forward(matrix: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        left, values, right = torch.linalg.svd(matrix.nan_to_num(0, 0, 0), full_matrices=False)
+        left, values, right = linalg.svd(matrix.nan_to_num(0, 0, 0))
         shrunk = (left * (values.unsqueeze(-2) - threshold).relu()) @ right
         return shrunk + 0 * matrix, left, values, right  # the sum passes NaN on
 

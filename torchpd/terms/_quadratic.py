@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._base import arguments
+from .._base import arguments, linalg
 from .._base.batch import Scalar, entry_bound, matvec, on_grid
 from .._base.krylov import largest_eigenvalue
 from .._base.part import Convert
@@ -24,7 +24,7 @@ def is_indefinite(Q: Tensor, eps: float) -> Tensor:
     Q = Q.detach()
     margin = max(NEGATIVE_SHARE, 2 * eps) * torch.linalg.matrix_norm(Q)
     identity = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
-    failed = torch.linalg.cholesky_ex(Q + margin[..., None, None] * identity).info > 0
+    failed = linalg.cholesky(Q + margin[..., None, None] * identity)[1]
     return failed & (margin > 0) & margin.isfinite()
 
 
@@ -72,7 +72,7 @@ class Quadratic(QuadraticForm):
     def _eigenvalues(self) -> Tensor | None:
         if self.Q.shape[-1] > _LARGEST_EIGENPROBLEM:
             return None
-        return torch.linalg.eigvalsh(self.Q.detach().nan_to_num(0, 0, 0))
+        return linalg.eigenvalues(self.Q.detach().nan_to_num(0, 0, 0))
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
         values = self._eigenvalues()

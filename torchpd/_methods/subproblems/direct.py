@@ -7,6 +7,7 @@ import abc
 import torch
 from torch import Tensor
 
+from ..._base import linalg
 from ..._base.batch import Scalar, matvec, positive_or, spread
 from ..._base.memory import require_memory
 from ..._base.spectrum import Spectrum
@@ -57,8 +58,8 @@ class SingularValues(_Factorized):
     def __init__(self, block: Block, ridge: float, A: Tensor, hessian: Scalar) -> None:
         super().__init__(block, None, ridge)
         self.hessian = hessian.detach() if isinstance(hessian, Tensor) else hessian
-        svd = torch.linalg.svd(A.detach().nan_to_num(0, 0, 0), full_matrices=False)
-        self.squares, self.right = svd.S.square(), svd.Vh
+        _, values, self.right = linalg.svd(A.detach().nan_to_num(0, 0, 0))
+        self.squares = values.square()
 
     def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor:
         identity = identity + self.hessian
@@ -89,11 +90,11 @@ class Pencil(_Factorized):
         gram = A.mT @ A + floor * identity
         balance = positive_or(torch.linalg.matrix_norm(fixed) / torch.linalg.matrix_norm(gram), 1.0)
         combined = fixed + balance[..., None, None] * gram
-        failed = torch.linalg.cholesky_ex(combined).info > 0
+        failed = linalg.cholesky(combined)[1]
         lift = torch.where(failed, _LIFT * torch.linalg.matrix_norm(combined), 0)[..., None, None]
-        root = torch.linalg.cholesky_ex(combined + lift * identity).L
+        root = linalg.cholesky(combined + lift * identity)[0]
         whiten = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
-        values, vectors = torch.linalg.eigh((whiten @ gram @ whiten.mT).nan_to_num(0, 0, 0))
+        values, vectors = linalg.eigh((whiten @ gram @ whiten.mT).nan_to_num(0, 0, 0))
         self.basis = whiten.mT @ vectors
         self.gram_values = values.clamp(min=0)
         self.fixed_values = (1 - balance[..., None] * values).clamp(min=0)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..._base import linalg
 from ..._base.batch import matvec, norm, ratio, spread
 from ..._base.host import any_true
 from ...schedules._rule import Metric
@@ -53,7 +54,7 @@ class SemismoothNewton(BlockSolver):
                 if self.may_sync and not any_true(live):
                     break
                 v = argument(shift)
-                direction = -_solve(self._factor(v, step, beta), residual)
+                direction = -linalg.solve_factored(self._factor(v, step, beta), residual)
                 length = self._line_search(x, v, shift, direction, step, beta)
                 moved = shift + length * direction
                 usable = live.unsqueeze(-1) & moved.isfinite().all(-1, True)
@@ -61,7 +62,9 @@ class SemismoothNewton(BlockSolver):
                 residual = equation(shift)
         if torch.is_grad_enabled():
             factor = self._factor(argument(shift).detach(), step.detach(), beta.detach())
-            shift = differentiable_root(shift, equation, lambda vector: _solve(factor, vector))
+            shift = differentiable_root(
+                shift, equation, lambda vector: linalg.solve_factored(factor, vector)
+            )
         return self.block.prox(argument(shift), step)
 
     def _size(self, x: Tensor, center: Tensor, step: Tensor) -> Tensor:
@@ -82,7 +85,7 @@ class SemismoothNewton(BlockSolver):
         diagonal = hessian.diagonal(dim1=-2, dim2=-1)
         rounding = _ROUNDING * torch.finfo(v.dtype).eps * diagonal.amax(-1, keepdim=True)
         ridge = 1 / beta + rounding.expand_as(diagonal)
-        return torch.linalg.cholesky_ex(hessian + torch.diag_embed(ridge)).L
+        return linalg.cholesky(hessian + torch.diag_embed(ridge))[0]
 
     def _line_search(
         self, x: Tensor, v: Tensor, shift: Tensor, direction: Tensor, step: Tensor, beta: Tensor
@@ -97,7 +100,3 @@ class SemismoothNewton(BlockSolver):
         trials = self.trials.expand_as(slopes)
         fraction = ratio(-low, high - low).clamp(0, 1)
         return torch.lerp(trials.gather(0, above - 1), trials.gather(0, above), fraction)[0]
-
-
-def _solve(factor: Tensor, vector: Tensor) -> Tensor:
-    return torch.cholesky_solve(vector.unsqueeze(-1), factor).squeeze(-1)

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import largest, matvec, positive_or
+from ..._base import linalg
+from ..._base.batch import matvec, positive_or
 from ..._base.host import any_true
 from ..problem import Piecewise
 
 KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+_FLOOR_ULPS = 16
 _SOFTEST = 1e-6  # enough for data that float32 has rounded
 
 
@@ -33,12 +35,7 @@ def regularization(dtype: torch.dtype, tol: float, hard: bool) -> float:
 def cholesky(matrix: Tensor) -> Tensor:
     """Of a matrix that may be overwritten. Its diagonal is raised by its own rounding error."""
     matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + 64 * torch.finfo(matrix.dtype).eps)
-    return torch.linalg.cholesky_ex(matrix.mT).L  # LAPACK's layout, which spares a transposing copy
-
-
-def solve_factored(root: Tensor, vector: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(root, vector.unsqueeze(-1), upper=False)
-    return torch.linalg.solve_triangular(root.mT, half, upper=True).squeeze(-1)
+    return linalg.cholesky(matrix.mT)[0]  # LAPACK's layout, which spares a transposing copy
 
 
 def inverse_root(root: Tensor) -> Tensor:
@@ -54,44 +51,52 @@ def _weighted_gram(matrix: Tensor, weights: Tensor, may_sync: bool) -> Tensor:
     return (matrix * weights.unsqueeze(-1)).mT @ matrix
 
 
-def normal_equations(
-    problem: Piecewise, penalty: Tensor, sigma: Tensor, *, may_sync: bool = True
-) -> Callable[[Tensor], Tensor]:
-    """The inverse of Q + σI + Kᵀ diag(penalty) K; the penalty is zero in inactive rows."""
-    C, (count, size) = problem.C, problem.C.shape[-2:]
-    extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
-    penalty = penalty[..., :count]
-    if problem.is_diagonal and count < size:  # Woodbury's identity
-        # Like the raised diagonal in `cholesky`, the floor keeps rounding from taking over.
-        floor = 1e4 * torch.finfo(C.dtype).eps * largest(penalty).unsqueeze(-1)
-        inverse, scale = 1 / (problem.diagonal() + extra).clamp(min=floor), penalty.sqrt()
-        inner = _weighted_gram(C.mT, inverse, False) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-        inner.diagonal(dim1=-2, dim2=-1).add_(1)
-        root = cholesky(inner)
+def is_solved_by_multipliers(problem: Piecewise) -> bool:
+    count, size = problem.C.shape[-2:]
+    return problem.is_diagonal and problem.has_identity_rows and 0 < count < size
 
-        def solve(vector: Tensor) -> Tensor:
-            correction = scale * solve_factored(root, scale * matvec(C, inverse * vector))
-            return inverse * (vector - matvec(C.mT, correction))
 
-        return solve
-    matrix = _weighted_gram(C, penalty, may_sync)
-    if problem.is_diagonal:
-        extra = extra + problem.diagonal()
-    else:
-        matrix += problem.Q
-    matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
-    factor = cholesky(matrix)
-    return lambda vector: solve_factored(factor, vector)
+def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSolve:
+    """With x eliminated. No huge penalty multiplies a difference that cancels."""
+    C, count = problem.C, problem.C.shape[-2]
+    of_rows, of_x = penalty[..., :count], penalty[..., count:]
+    # Like the raised diagonal in `cholesky`, the floor keeps rounding from taking over.
+    floor = _FLOOR_ULPS * torch.finfo(C.dtype).eps * of_rows.amax(-1, keepdim=True)
+    own, scale = torch.maximum(problem.diagonal() + sigma, floor), of_rows.sqrt()
+    inverse = (own + of_x).reciprocal_()
+    inner = _weighted_gram(C.mT, inverse, False).mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
+    inner.diagonal(dim1=-2, dim2=-1).add_(1)
+    root, held = cholesky(inner), of_x * inverse
+
+    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+        pinned = held * bottom[..., count:]
+        excess = matvec(C, torch.addcmul(pinned, inverse, top)) - bottom[..., :count]
+        dy = scale * linalg.solve_factored(root, scale * excess)
+        left = top - matvec(C.mT, dy)
+        on_x = torch.addcmul(held * left, own, pinned, value=-1)
+        return torch.addcmul(pinned, inverse, left), torch.cat([dy, on_x], -1)
+
+    return solve
 
 
 def by_normal_equations(
     problem: Piecewise, penalty: Tensor, sigma: Tensor, *, may_sync: bool = True
 ) -> KKTSolve:
-    """Suits any problem, and costs one factorization of size n per problem."""
-    inverse = normal_equations(problem, penalty, sigma, may_sync=may_sync)
+    """Suits any problem, and costs one factorization each. The penalty is zero in inactive rows."""
+    C, count = problem.C, problem.C.shape[-2]
+    if is_solved_by_multipliers(problem):
+        return _by_multipliers(problem, penalty, sigma)
+    extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
+    matrix = _weighted_gram(C, penalty[..., :count], may_sync)
+    if problem.is_diagonal:
+        extra = extra + problem.diagonal()
+    else:
+        matrix += problem.Q
+    matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
+    root = cholesky(matrix)
 
     def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-        dx = inverse(top + problem.pull(penalty * bottom))
+        dx = linalg.solve_factored(root, top + problem.pull(penalty * bottom))
         return dx, penalty * (problem.rows(dx) - bottom)
 
     return solve
@@ -116,7 +121,7 @@ class Schur(NamedTuple):
             rows = torch.cat([rows, whiten.mT.expand(*rows.shape[:-2], -1, -1)], -2)
         return cls(whiten, rows, rows @ rows.mT)
 
-    def _block_inverse(self, active: Tensor) -> Callable[[Tensor], Tensor]:
+    def block_inverse(self, active: Tensor) -> Callable[[Tensor], Tensor]:
         total, count = active.shape[-1], int(active.sum(-1).max())
         chosen, order = (
             part[..., :count] for part in active.sort(dim=-1, descending=True, stable=True)
@@ -131,7 +136,7 @@ class Schur(NamedTuple):
         root = cholesky(block)
 
         def inverse(rhs: Tensor) -> Tensor:
-            solved = solve_factored(root, rhs.gather(-1, order) * chosen) * chosen
+            solved = linalg.solve_factored(root, rhs.gather(-1, order).where(chosen, 0)) * chosen
             return torch.zeros_like(rhs).scatter_(-1, order, solved)
 
         return inverse
@@ -146,7 +151,7 @@ class Schur(NamedTuple):
 
     def on(self, active: Tensor, kernels: ModuleType | None = None) -> KKTSolve:
         if kernels is None:
-            inverse = self._block_inverse(active)
+            inverse = self.block_inverse(active)
         else:
             inverse = functools.partial(
                 kernels.solve_on_active, self.complement, self.whiten.shape[-1], active
@@ -167,19 +172,17 @@ def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     eps = torch.finfo(Q.dtype).eps
     size = positive_or(Q.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True), 1.0)
-    root, info = torch.linalg.cholesky_ex(Q.mT)
+    root, broke = linalg.cholesky(Q.mT)
     pivots = root.diagonal(dim1=-2, dim2=-1).amin(-1, keepdim=True).square()
-    failed = (info.unsqueeze(-1) > 0) | (pivots < eps**0.5 * size)
+    failed = broke.unsqueeze(-1) | (pivots < eps**0.5 * size)
     shift, level = torch.zeros_like(size), 1000 * eps
     if not any_true(failed):
         return root, shift, ~failed
 
     def shifted(amount: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.linalg.cholesky_ex(Q + torch.diag_embed(amount.expand(Q.shape[:-1])))
+        return linalg.cholesky(Q + torch.diag_embed(amount.expand(Q.shape[:-1])))
 
-    while level < 1e3 and any_true(
-        negative := shifted(shift + 1000 * eps * size)[1].unsqueeze(-1) > 0
-    ):
+    while level < 1e3 and any_true(negative := shifted(shift + 1000 * eps * size)[1].unsqueeze(-1)):
         level *= 10
         shift = torch.where(negative, level * size, shift)
     return shifted(2 * shift + failed * eps**0.45 * size)[0], shift, ~failed

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, largest, positive_or, select
+from ..._base.batch import Scalar, largest, matvec, positive_or, select
 from ..._base.host import any_true
 from ..optimality import Errors, Magnitudes, Products, has_weak_rows, kkt_residual, with_ties
 from ..problem import Piecewise, put_all, take_all
 from .linear import KKTSolve, Schur, by_normal_equations, regularization
 
 _SMALL_BATCH = 4096  # entries; below this, dropping solved problems costs more than it saves
+_SCHUR_ROUNDS = 12
 REFINEMENTS = 3
-ROUNDS = (
-    3  # without a factor to reuse, each costs as much as an interior-point step, which is safer
-)
+# Without a factor to reuse, each costs as much as an interior-point step, which is safer.
+ROUNDS = 3
 HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
 SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
 
@@ -43,14 +43,16 @@ class Prepared(NamedTuple):
     schur: Schur | None
 
 
-def judged(prepared: Prepared, x: Tensor, y: Tensor) -> tuple[Polished, Errors]:
+def judged(
+    prepared: Prepared, x: Tensor, y: Tensor, may_sync: bool = True
+) -> tuple[Polished, Errors]:
     problem = prepared.problem
     point = Products.at(problem, problem.within_bounds(x), y)
     errors = Errors.of(problem, prepared.sizes, point)
     residual = kkt_residual(problem, point, errors)
     held = with_ties(problem, point, errors)
     corner = torch.zeros_like(residual, dtype=torch.bool)
-    if prepared.schur is None or any_true(~prepared.definite):
+    if not may_sync or any_true(~prepared.definite):
         corner = ~prepared.definite[..., 0] & has_weak_rows(problem, prepared.sizes, held, errors)
     return Polished(point.x, y, residual, held, corner), errors
 
@@ -65,10 +67,11 @@ def stiffness(problem: Piecewise, point: Products) -> Tensor:
     return positive_or(slope / torch.maximum(length, largest(outside)), fallback).unsqueeze(-1)
 
 
-def rough_guess(problem: Piecewise, x: Tensor, y: Tensor) -> Tensor:
-    """Algorithm 2's multipliers only tend to zero; these are zero in rows that look inactive."""
+def rough_guess(problem: Piecewise, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Multipliers that are zero in rows that look inactive, and the `stiffness` that decided."""
     point = Products.at(problem, x, y)
-    return problem.multipliers(point.image, y, stiffness(problem, point))
+    unit = stiffness(problem, point)
+    return problem.multipliers(point.image, y, unit), unit
 
 
 def regularized_solver(
@@ -94,17 +97,38 @@ def _snapped(problem: Piecewise, x: Tensor, guess: Tensor) -> Tensor:
     return torch.where(problem.active(guess)[..., count:], problem.target(guess)[..., count:], x)
 
 
-def polish_in_kernel(
-    prepared: Prepared, kernels: ModuleType, x: Tensor, guess: Tensor, tol: float
+def _correct_multipliers(
+    schur: Schur, bounds: tuple[Tensor, Tensor, Tensor], guess: Tensor, slack: Tensor
+) -> Tensor:
+    """Rows join and leave all at once. `bounds` start with the rows' values without multipliers."""
+    free, lower, upper = bounds
+    equal, below, above = lower == upper, lower - slack[..., None], upper + slack[..., None]
+    side = torch.where(equal, 1, guess.sign())
+    for _ in range(_SCHUR_ROUNDS):
+        active = side != 0
+        y = schur.block_inverse(active)(free - torch.where(side > 0, upper, lower))
+        image = free - matvec(schur.complement, y)
+        joined = (image - image.clamp(below, above)).sign_()
+        side, before = torch.where(active, side * ((y * side > 0) | equal), joined), side
+        if torch.equal(side, before):
+            break
+    return y * (side != 0)
+
+
+def polish_by_multipliers(
+    prepared: Prepared, kernels: ModuleType | None, x: Tensor, guess: Tensor, tol: float
 ) -> Polished:
-    """The same job as `polish`, with the guess corrected problem by problem."""
+    """The same job as `polish`, with x formed and judged only once."""
     problem, schur = prepared.problem, prepared.schur
     assert schur is not None
     image = problem.rows(x)
     white, reach = schur.whitened(-(problem.curvature(x) + problem.c))
     bounds = image + reach, problem.lower, problem.upper
     slack = min(0.01 * tol, 1e-11) * largest(image)
-    y = kernels.correct_multipliers(schur.complement, x.shape[-1], bounds, guess, slack)
+    if kernels is None:
+        y = _correct_multipliers(schur, bounds, guess, slack)
+    else:
+        y = kernels.correct_multipliers(schur.complement, x.shape[-1], bounds, guess, slack)
     return judged(prepared, _snapped(problem, x + schur.primal_move(white, y), y), y)[0]
 
 
@@ -145,6 +169,7 @@ def polish(
     units: tuple[Tensor, Tensor],
     tol: float,
     rounds: int,
+    refinements: int = REFINEMENTS,
 ) -> Polished:
     """`units` are the gradient per length of each variable and each row."""
     problem, schur, best = prepared.problem, prepared.schur, None
@@ -156,7 +181,7 @@ def polish(
             solve = schur.on(active)
         else:
             solve = regularized_solver(problem, prepared.shift, active, units, softness)
-        x, y = _on_active_set(problem, solve, x, guess, 1 if schur else REFINEMENTS)
+        x, y = _on_active_set(problem, solve, x, guess, 1 if schur else refinements)
         found, errors = judged(prepared, x, y)
         best = found if best is None else select(live, found, best)
         live = live & (found.residual > tol) & ((found.residual < HOPELESS) | bool(schur))
@@ -168,6 +193,6 @@ def polish(
         softness = torch.where(same, SHARPENING * softness, softness)
         if 2 * left <= live.numel() and x.numel() > _SMALL_BATCH:
             few = take_all((prepared, x, guess, units), live)
-            return put_all(best, live, polish(*few, tol, remaining))
+            return put_all(best, live, polish(*few, tol, remaining, refinements))
     assert best is not None
     return best

@@ -62,7 +62,9 @@ def solve(
     prepared = Prepared(problem, sizes, shift, definite, schur)
     method: Method = first.method
     if staged:
-        method = Staged(prepared, first, settings, x is not None, kernels_for(schur, settings))
+        zeros = (shift.new_zeros(*batch, part.shape[-1]) for part in (problem.c, problem.lower))
+        warm = None if x is None else (next(zeros) + x, next(zeros) + (0 if y is None else y))
+        method = Staged(prepared, first, settings, warm, kernels_for(schur, settings))
 
     def converted(solution: Solution) -> Solution:
         x, y = (solution.x[0], solution.dual) if staged else first.convert(*solution[:2])
@@ -80,13 +82,15 @@ def solve(
     if held is None:
         rough = not isinstance(method, Staged) or settings.max_iter <= method.handover
         with torch.no_grad():
-            held = judged(prepared, x, rough_guess(problem, x, y) if rough else y)[0].held
+            held = judged(prepared, x, rough_guess(problem, x, y)[0] if rough else y, tol > 0)[
+                0
+            ].held
     if tol and not staged:
         solution = solution._replace(x=problem.within_bounds(x) + (solution.x - x))
     solution, violation = restored(solution), None
     if tol and any_true(solution.status == int(Status.INFEASIBLE)):
         violation = violation_of(stated, solution.x, solution.dual, contradictory)
-    # The SVM's Q varies over the batch, unlike the matrices, so it counts as singular later on.
+    # The SVM's Q varies over the batch, unlike the matrices, so it is looked at again later on.
     definite = definite if problem.cap is None else torch.zeros_like(shift)
     curvature = torch.cat([shift, definite.to(shift.dtype)], -1)
     saved = {"held": held * units.row, "curvature": curvature, **units._asdict()}
@@ -107,7 +111,8 @@ def differentiate(
     has_schur = settings.tol and "complement" in saved and saved["complement"].numel()
     schur = Schur(*(saved[name] for name in Schur._fields)) if has_schur else None
     shift, definite = saved["curvature"].split(1, -1)
-    curvature, units = (shift, definite > 0, schur), Units(saved["column"], saved["row"])
+    definite = definite > 0 if problem.cap is None else (problem.diagonal() > 0).all(-1, True)
+    curvature, units = (shift, definite, schur), Units(saved["column"], saved["row"])
     return sensitivities(problem, units, curvature, x, saved["held"], grads, settings, of_matrix)
 
 

@@ -26,10 +26,11 @@ from ...terms._base import Term
 from ...terms._quadratic import SymmetricQuadratic
 from ...terms._sets import clip
 from ..problem import Piecewise
+from .capped import FEWEST_STEPS, MOST_STEPS, Capped
 from .linear import cholesky, inverse_root
 from .staging import FirstStage
 
-# Before polishing. Linearized iterations are far cheaper than the Newton steps that they save.
+# Before polishing; the linearized ones are those of a scheduled SVM.
 _EXACT_ITERATIONS, _LINEARIZED_ITERATIONS = 10, 100
 _ROW_PENALTY = 4.0  # times the curvature gives the best guess for general rows; for bounds, 1 does
 _MIXED = 1e3  # times the lower quartile
@@ -111,14 +112,17 @@ def first_stage(
     shift: Tensor | None,
 ) -> FirstStage:
     """`shift` is given if later stages follow, in which case this one may be brief and rough."""
+    scheduled = settings.schedule is not None or settings.factors is not None
+    if shift is not None and problem.cap is not None and not scheduled:
+        capped = Capped(problem, batch, settings)
+        return FirstStage(capped, lambda x, y: (x, y), FEWEST_STEPS, capped.is_ready, MOST_STEPS)
     split = _split(problem, batch)
     rows, block = split.blocks
     x = block.zero if start[0] is None else start[0].expand_as(block.zero)
     count = rows.zero.shape[-1]
     dual = None if start[1] is None else -start[1][..., :count].expand_as(rows.zero)
     origin = split.point((block.operator(x), x), dual)
-    scheduled = settings.schedule is not None or settings.factors is not None
-    if shift is not None and problem.cap is None and not scheduled:
+    if shift is not None and not scheduled:
         method: Stepping = _FixedPenalty(problem, split, origin, shift, settings)
     else:
         chosen = plan(

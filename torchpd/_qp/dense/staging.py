@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,30 +14,33 @@ from ..._base.batch import select
 from ..._base.host import any_true
 from ..._methods.loop import Method, Verdict
 from ..._methods.settings import Settings
-from ..optimality import Magnitudes, Products, is_ray, proven_violation
+from ..optimality import Magnitudes, is_ray, proven_violation
 from ..problem import put_all, take_all, zeros_for_all
 from . import interior
+from .linear import is_solved_by_multipliers
 from .polish import (
+    REFINEMENTS,
     ROUNDS,
     Polished,
     Prepared,
     judged,
     polish,
-    polish_in_kernel,
+    polish_by_multipliers,
     rough_guess,
-    stiffness,
 )
 
-_SCHUR_ROUNDS = 12
 _STEPS_PER_CHECK = 2
+_STIFFER = 30  # where rounding allows it, this saves a step of refinement
 
 
 class FirstStage(NamedTuple):
-    """Algorithm 2 on the same problem, and its iterate as this package's (x, y)."""
+    """A brief method on the same problem, and its iterate as this package's (x, y)."""
 
     method: Method
-    convert: Callable[[object, Tensor], tuple[Tensor, Tensor]]
+    convert: Callable[[Any, Tensor], tuple[Tensor, Tensor]]
     iterations: int
+    is_ready: Callable[[Any], bool] | None = None  # until it is, it may take more iterations
+    most_iterations: int = 0
 
 
 class State(NamedTuple):
@@ -55,12 +58,15 @@ class Staged(Method[State]):
         prepared: Prepared,
         first: FirstStage,
         settings: Settings,
-        warm: bool,
+        warm: tuple[Tensor, Tensor] | None,
         kernels: ModuleType | None,
     ) -> None:
         self.learned_steps = first.method.learned_steps
         self.handover = max(first.iterations, self.learned_steps)
-        most = self.handover + len(interior.ATTEMPTS) * interior.LONGEST_ATTEMPT
+        most = (
+            max(self.handover, first.most_iterations)
+            + len(interior.ATTEMPTS) * interior.LONGEST_ATTEMPT
+        )
         super().__init__(settings._replace(max_iter=min(settings.max_iter, most)))
         self.prepared, self.first, self.warm = prepared, first, warm
         self.kernels = kernels  # a faster way through `polish`, or None
@@ -69,7 +75,8 @@ class Staged(Method[State]):
         return State(*self.first.convert(*self.first.method.answer(first)), first)
 
     def start(self) -> State:
-        return self._in_first_stage(self.first.method.start())
+        state = self._in_first_stage(self.first.method.start())
+        return state if self.warm is None else State(*self.warm, state.first)
 
     def next_check(self, done: int) -> int:
         return self.handover if done < self.handover else done + _STEPS_PER_CHECK
@@ -109,7 +116,11 @@ class Staged(Method[State]):
         if state.inner is not None:
             return self._assess_interior(state, done)
         prepared, tol = self.prepared, self.settings.tol
-        if not done and not self.warm:
+        if not done and self.warm is None:
+            return state, Verdict(torch.full_like(state.x[..., 0], math.inf))
+        may_go_on = done == self.handover < min(self.first.most_iterations, self.settings.max_iter)
+        if may_go_on and self.first.is_ready and not self.first.is_ready(state.first):
+            self.handover += _STEPS_PER_CHECK
             return state, Verdict(torch.full_like(state.x[..., 0], math.inf))
         found = None if done == self.handover else judged(prepared, state.x, state.y)[0]
         if found is None or (not done and any_true(found.residual > tol)):
@@ -124,16 +135,16 @@ class Staged(Method[State]):
 
     def _polished(self, x: Tensor, y: Tensor) -> Polished:
         prepared, tol = self.prepared, self.settings.tol
-        guess = rough_guess(prepared.problem, x, y)
-        units = (stiffness(prepared.problem, Products.at(prepared.problem, x, y)),) * 2
-        if prepared.schur is None or self.kernels is None:
-            rounds = ROUNDS if prepared.schur is None else _SCHUR_ROUNDS
-            return polish(prepared, x, guess, units, tol, rounds)
-        found = polish_in_kernel(prepared, self.kernels, x, guess, tol)
+        guess, unit = rough_guess(prepared.problem, x, y)
+        if prepared.schur is None:
+            stiffer = is_solved_by_multipliers(prepared.problem) and x.dtype == torch.float64
+            units = unit, unit * _STIFFER**stiffer
+            return polish(prepared, x, guess, units, tol, ROUNDS, REFINEMENTS - stiffer)
+        found = polish_by_multipliers(prepared, self.kernels, x, guess, tol)
         failed = found.residual > tol
         if not any_true(failed):
             return found
-        few = take_all((prepared, found.x, found.y, units), failed)
+        few = take_all((prepared, found.x, found.y, (unit, unit)), failed)
         return put_all(found, failed, polish(*few, tol, ROUNDS))
 
     def _assess_interior(self, state: State, done: int) -> tuple[State, Verdict]:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import positive_or, ratio
+from ..._base.linalg import solve_factored
 from ..._denoise import SOFTEST, Ball, Tangent
 from ..inverse import Inverse
 from ..losses import Curvature, Loss, Modulus, Poisson, Squares, weighted_mean
 from ..optimality import Point
 from .cones import Norms, Positives, length
-from .matrices import Edges, Matrix, Pixels, factorized, identity_blocks, solved
+from .matrices import Edges, Matrix, Pixels, factorized, identity_blocks
 
 _MOST_STEPS = 80
 _FINAL_GAP = 1e-11  # of the mean term
@@ -102,7 +103,7 @@ class _Barrier:
         if not isinstance(self.fit, Norms):
             slope = self.misfit if self.fit is None else torch.ones_like(self.misfit)
             pushes.append(self.K.adjoint(self.data_weight * slope))
-        self.dx = solved(factor, -torch.stack(pushes).sum(0))
+        self.dx = solve_factored(factor, -torch.stack(pushes).sum(0))
         inverse = torch.cat([term.follow(self.dx) for term in self.terms], 1).amax(1, keepdim=True)
         return (_REACH / inverse.clamp(min=_REACH)).nan_to_num(0.0)
 

@@ -117,11 +117,6 @@ def factorized(matrix: Tensor) -> Tensor:
     return factor.masked_fill_(failed[..., None], torch.nan)
 
 
-def solved(factor: Tensor, rhs: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, rhs[..., None], upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
-
-
 def _entries(x: Tensor, misfit: Tensor) -> int:
     return x.shape[1] * max(x.shape[1], misfit.shape[1:].numel())
 

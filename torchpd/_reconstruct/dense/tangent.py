@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import norm, positive_or, ratio
+from ..._base.linalg import solve_factored
 from ..._denoise import Tangent
 from ..inverse import Inverse
 from ..losses import Curvature
 from ..optimality import Answer, Point
-from .matrices import Edges, Matrix, factorized, identity_blocks, outer, solved
+from .matrices import Edges, Matrix, factorized, identity_blocks, outer
 
 # As multiples of the data term's curvature. Their ratio leaves two digits of float64.
 _PENALTY = 1e5
@@ -66,7 +67,7 @@ class TangentSystem:
             return problem.confine(pull - force)
 
         for _ in range(_STEPS):
-            move = solved(self.factor, imbalance(*pushed(x)))
+            move = solve_factored(self.factor, imbalance(*pushed(x)))
             x, before = x + move, slope
             slope, flow = pushed(x)
         change = ratio(norm(problem.weighted(slope - before), 1), norm(problem.weighted(slope), 1))
