@@ -8,6 +8,7 @@ import torch
 from . import (
     applications,
     calls,
+    general,
     gradients,
     learning,
     maros_meszaros,
@@ -31,6 +32,7 @@ SUITES = {
     "applications": applications.applications_table,
     "maros-meszaros": lambda device: maros_meszaros.maros_meszaros_table(args.data),
     "sparse-scaling": applications.growth_tables,
+    "general": general.general_table,
     "gradients": gradients.main,
     "learning": learning.main,
 }

@@ -4,35 +4,15 @@ import argparse
 import math
 import sys
 import time
-import warnings
 from pathlib import Path
 
 import skimage.data
 import torch
 from common import psnr
-from torchvision import io
+from photo_files import read_photo
+from PIL import Image
 
 import torchpd
-
-
-def has_alpha(raw):
-    """Asked for alpha, torchvision refuses a JPEG and garbles a palette PNG that has none."""
-    if raw.startswith(b"\x89PNG"):
-        return raw[25:26] in (b"\4", b"\6") or b"tRNS" in raw.partition(b"IDAT")[0]
-    return raw.startswith(b"RIFF")  # WebP
-
-
-def read_photo(path):
-    """Upright, in [0, 1], with one or three channels. Transparency is shown on white."""
-    raw = path.read_bytes()
-    content = torch.frombuffer(bytearray(raw), dtype=torch.uint8)
-    mode = io.ImageReadMode.RGB_ALPHA if has_alpha(raw) else io.ImageReadMode.RGB
-    pixels = io.decode_image(content, mode, apply_exif_orientation=True)
-    pixels = pixels[0] if pixels.ndim == 4 else pixels  # the first frame of an animation
-    photo = pixels.float() / torch.iinfo(pixels.dtype).max
-    if len(photo) == 4:
-        photo = torch.lerp(torch.ones(()), photo[:3], photo[3])
-    return photo[:1] if torch.equal(photo, photo[:1].expand_as(photo)) else photo
 
 
 def load(path):
@@ -40,10 +20,11 @@ def load(path):
         return torch.tensor(skimage.data.chelsea()).permute(2, 0, 1) / 255
     try:
         return read_photo(path)
-    except OSError as error:
-        sys.exit(f"cannot read {path}: {error.strerror}")
-    except (RuntimeError, ValueError):
-        sys.exit(f"cannot read {path}: it is not an intact PNG, JPEG, WebP or GIF image")
+    except Image.DecompressionBombError:
+        sys.exit(f"cannot read {path}: it has too many pixels")
+    except (OSError, SyntaxError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or "it is not an intact image that Pillow knows"
+        sys.exit(f"cannot read {path}: {cause}")
 
 
 def non_negative(text):
@@ -61,7 +42,6 @@ def main(argv=None):
         "--noise", type=non_negative, default=0.1, help="0 for a photo that is noisy"
     )
     args = parser.parse_args(argv)
-    warnings.filterwarnings("ignore", module="torchvision")
     photo = load(args.photo)
     if args.photo and args.out.exists() and args.out.samefile(args.photo):
         sys.exit(f"{args.out} is the input; choose another name with --out")
@@ -85,7 +65,7 @@ def main(argv=None):
     picture = (255 * torch.cat([noisy, solution.x], -1).clamp(0, 1)).round().byte()
     try:
         args.out.parent.mkdir(parents=True, exist_ok=True)
-        args.out.write_bytes(io.encode_png(picture).numpy().tobytes())
+        Image.fromarray(picture.permute(1, 2, 0).squeeze(-1).numpy()).save(args.out, "PNG")
     except OSError as error:
         sys.exit(f"cannot write {args.out}: {error.strerror}")
     print(f"wrote {args.out}")

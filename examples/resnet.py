@@ -1,4 +1,4 @@
-"""Classify noisy digits with a torchvision ResNet, with and without TVDenoise after its stem."""
+"""Train a ResNet on clean digits, with and without TVDenoise in front, and test it under noise."""
 
 import sklearn.datasets
 import torch
@@ -9,58 +9,52 @@ from tqdm import tqdm
 
 import torchpd
 
-NOISE, TRAINING, BATCH = 1.0, 1280, 64
+TEST_NOISE, TRAINING, BATCH = (0.0, 0.2, 0.4, 0.6, 0.8), 1280, 64
 
 
 def network(with_tv):
-    torch.manual_seed(0)
     net = ResNet(BasicBlock, [1, 1, 1, 1], num_classes=10)
-    if with_tv:
-        weights = torch.full((1, 64, 1, 1), 0.2)
-        tv = torchpd.TVDenoise(weights, boundary="neumann", learn_weight=True, tol=1e-3)
-        net.bn1 = nn.Sequential(net.bn1, tv)
-    return net
+    net.conv1 = nn.Conv2d(1, 64, 7, stride=2, padding=3, bias=False)
+    tv = torchpd.TVDenoise(0.3, isotropic=True, boundary="neumann", learn_weight=True, tol=1e-3)
+    return nn.Sequential(tv, net) if with_tv else net
 
 
-def noisy(images):
-    return (images + NOISE * torch.randn_like(images)).expand(-1, 3, -1, -1)
-
-
-def train(net, images, labels, test, epochs, name):
-    """The test accuracy after each epoch."""
-    optimizer, accuracies = torch.optim.Adam(net.parameters()), []
-    steps = epochs * len(images) // BATCH
+def train(net, images, labels, epochs):
+    optimizer, steps = torch.optim.Adam(net.parameters()), epochs * len(images) // BATCH
     rates = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=steps)
-    with tqdm(total=steps, desc=name) as bar:
-        for _ in range(epochs):
-            for batch in torch.randperm(len(images)).split(BATCH):
-                optimizer.zero_grad()
-                nn.functional.cross_entropy(
-                    net.train()(noisy(images[batch])), labels[batch]
-                ).backward()
-                optimizer.step()
-                rates.step()
-                bar.update()
-            with torch.no_grad():
-                accuracies.append((net.eval()(test[0]).argmax(1) == test[1]).float().mean().item())
-    return accuracies
+    for _ in range(epochs):
+        for batch in torch.randperm(len(images)).split(BATCH):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(net(images[batch]), labels[batch]).backward()
+            optimizer.step()
+            rates.step()
+
+
+@torch.no_grad()
+def accuracies(net, images, labels):
+    noise = torch.randn_like(images)
+    guesses = torch.stack([net.eval()(images + level * noise).argmax(1) for level in TEST_NOISE])
+    return (guesses == labels).float().mean(1)
 
 
 args = parser(__doc__).parse_args()
 digits = sklearn.datasets.load_digits()
 images = torch.tensor(digits.images / 16, dtype=torch.float32).unsqueeze(1)
 images, labels = nn.functional.interpolate(images, 32, mode="bilinear"), torch.tensor(digits.target)
-count, epochs = (BATCH, 1) if args.quick else (TRAINING, 6)
-torch.manual_seed(1)
-test = noisy(images[TRAINING:][:count]), labels[TRAINING:][:count]
+count, epochs, seeds = (BATCH, 1, 1) if args.quick else (TRAINING, 3, 4)
 figure, axis = panels(1, 1)
 for name, with_tv in (("plain", False), ("with TVDenoise", True)):
-    net = network(with_tv)
-    accuracies = train(net, images[:count], labels[:count], test, epochs, name)
-    axis.plot(range(1, epochs + 1), accuracies, "o-", label=name)
-    print(f"{name}: test accuracy {accuracies[-1]:.1%}")
-weights = net.bn1[1].weight
-print(f"learned weights, all 0.2 at first, run from {weights.min():.3f} to {weights.max():.3f}")
-axis.set(xlabel="epoch", ylabel="test accuracy")
+    runs = []
+    for seed in tqdm(range(seeds), desc=name):
+        torch.manual_seed(seed)
+        train(net := network(with_tv), images[:count], labels[:count], epochs)
+        runs.append(accuracies(net, images[TRAINING:][:count], labels[TRAINING:][:count]))
+    found = torch.stack(runs)
+    low, mean, high = found.amin(0), found.mean(0), found.amax(0)
+    axis.plot(TEST_NOISE, mean, "o-", label=name)
+    axis.fill_between(TEST_NOISE, low, high, alpha=0.2)
+    for row in zip(TEST_NOISE, mean, low, high, strict=True):
+        print("{}, noise {}: {:.1%} ({:.1%} to {:.1%})".format(name, *row))
+axis.set(xlabel="noise at test time", ylabel="test accuracy")
 axis.legend()
 save(figure, args.out, "resnet.png")

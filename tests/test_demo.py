@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skimage.io
 import torch
 from PIL import Image
 
@@ -12,6 +13,7 @@ import demo  # noqa: E402
 pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="a CPU program")
 COLOURS = np.kron([[[255, 0, 0], [0, 255, 0], [0, 0, 255]]], np.ones((16, 16, 1))).astype(np.uint8)
 RAMP = np.tile(np.linspace(0, 1, 48), (16, 1))
+TINTED = RAMP[..., None] * [1, 0.5, 0.8]
 
 
 def rotated_jpeg(path):
@@ -40,6 +42,19 @@ PHOTOS = {
         RAMP[..., None],
         1e-5,
     ),
+    "twelve_bits.tif": (
+        Image.fromarray((4095 * RAMP).round().astype(np.uint16)).save,
+        RAMP[..., None],
+        2e-4,
+    ),
+    "twelve_bits_rgb.tif": (
+        lambda p: skimage.io.imsave(p, (4095 * TINTED).round().astype(np.uint16)),
+        TINTED,
+        2e-4,
+    ),
+    "float.tif": (Image.fromarray(RAMP.astype(np.float32)).save, RAMP[..., None], 1e-7),
+    "rgb.bmp": (Image.fromarray(COLOURS).save, COLOURS / 255, 0),
+    "rgb.webp": (lambda p: Image.fromarray(COLOURS).save(p, lossless=True), COLOURS / 255, 0),
     "rgb.png": (Image.fromarray(COLOURS).save, COLOURS / 255, 0),
     "palette.png": (Image.fromarray(COLOURS).quantize(4).save, COLOURS / 255, 0),
     "palette.gif": (Image.fromarray(COLOURS).quantize(4).save, COLOURS / 255, 0),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from ._torch.layer import Layer
 from .schedules import Learned
 
 _BETAS = (0.9, 0.99)  # Adam's default memory is longer than the whole training
+_CAUTION = 4.0  # the power of the mean over problems; with 0 a few may end far worse than untrained
+_JITTER = 0.12  # of the logarithms of all steps' factors at once
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
 
 
@@ -29,8 +32,28 @@ def _solve(layer: Layer, batch: object) -> Solution:
 
 def _primal(solution: Solution) -> Tensor:
     parts = solution.x if isinstance(solution.x, tuple) else (solution.x,)
+    parts = tuple(torch.view_as_real(part) if part.is_complex() else part for part in parts)
     joined = torch.cat([flatten(part, solution.status.ndim) for part in parts], -1)
     return joined.to(arguments.working_dtype(joined.dtype))
+
+
+def _errors(found: Solution, exact: Solution) -> Tensor:
+    """Relative, of the problems whose solution is known."""
+    target = _primal(exact)[exact.converged]
+    errors = (_primal(found)[exact.converged] - target).norm(dim=-1)
+    return ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps)
+
+
+@contextlib.contextmanager
+def _jittered(schedule: Learned, update: int) -> Iterator[None]:
+    """Norms and scales are only estimated, and steps tuned to exact ones diverge on other data."""
+    parameters = schedule.penalty, schedule.proximal
+    shifts = [_JITTER * math.sin(update * pace) for pace in (1.0, math.e)]
+    for parameter, shift in zip(parameters, shifts, strict=True):
+        parameter.data += shift
+    yield
+    for parameter, shift in zip(parameters, shifts, strict=True):
+        parameter.data -= shift
 
 
 def _variant(layer: Layer, **options: object) -> Layer:
@@ -61,7 +84,7 @@ def fit_schedule(
         progress: Show a progress bar; needs tqdm.
 
     Returns:
-        The loss of each update: the geometric mean of the problems' relative errors.
+        For each update, the geometric mean of the problems' relative errors.
     """
     schedule = getattr(layer, "schedule", None)
     if not isinstance(layer, Layer) or not isinstance(schedule, Learned):
@@ -81,6 +104,7 @@ def fit_schedule(
     student = _variant(
         layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
     )
+    untrained = _variant(student, schedule=Learned(schedule.steps))
     parameters = list(trained.parameters())
     optimizer = torch.optim.Adam(parameters, arguments.number("lr", lr, positive=True), _BETAS)
     source, seen, history = iter(batches), [], []
@@ -88,17 +112,16 @@ def fit_schedule(
         batch = next(source, None)
         if batch is not None:
             with torch.no_grad():
-                seen.append((batch, _solve(teacher, batch)))
+                exact = _solve(teacher, batch)
+                seen.append((batch, exact, _errors(_solve(untrained, batch), exact).log()))
         if not seen:
             raise ValueError("batches is empty; pass at least one input of the layer")
-        batch, exact = seen[update % len(seen)]
-        target = _primal(exact)[exact.converged]
-        with torch.enable_grad():
-            errors = (_primal(_solve(student, batch))[exact.converged] - target).norm(dim=-1)
-            relative = ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps)
-            loss = relative.log().mean()
+        batch, exact, usual = seen[update % len(seen)]
+        with torch.enable_grad(), _jittered(trained, update):
+            errors = _errors(_solve(student, batch), exact).log()
+            loss = (_CAUTION * (errors - usual)).logsumexp(0) / _CAUTION
             grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        history.append(math.exp(loss.item()))
+        history.append(errors.detach().mean().exp().item())
         for parameter, grad in zip(parameters, grads, strict=True):
             parameter.grad = grad
         if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():

@@ -17,9 +17,8 @@ from .tracing import layer_run, plot, trace
 L1 = L2 = 0.01
 
 
-def figure_6(args):
-    m, p, iterations = (10, 60, 10) if args.quick else (100, 500, 10_000)
-    features, labels = svm_data(m, p)
+def traces_on(features, labels, iterations):
+    m = len(labels)
     B = labels[:, None] * features
     norm = torch.linalg.matrix_norm(B, 2).item()
 
@@ -58,10 +57,21 @@ def figure_6(args):
     }
     tuned = min(itertools.product((1e-3, 1e-2, 0.1, 1), (0.1, 1, 10)), key=short_run)
     runs["classic ADMM, tuned"] = classic_svm_admm(B, L1, L2, *tuned)
-    traces = {
+    return {
         name: trace(f"Figure 6, {name}", run, iterations, measure) for name, run in runs.items()
     }
-    figure, axes = panels(1, 3)
-    for column, title in enumerate(("|G(x, y) − G*|", "‖Bx + y − 1‖", "|F(x) − F*|")):
-        plot(axes[column], traces, column, title)
+
+
+def figure_6(args):
+    m, p, iterations = (10, 60, 10) if args.quick else (100, 500, 10_000)
+    features, labels = svm_data(m, p)
+    versions = {
+        "unit-norm features": (features / features.norm(dim=0), max(iterations // 5, 10)),
+        "raw features": (features, iterations),
+    }
+    figure, axes = panels(2, 3)
+    for row, (version, (scaled, count)) in zip(axes, versions.items(), strict=True):
+        traces = traces_on(scaled, labels, count)
+        for column, title in enumerate(("|G(x, y) − G*|", "‖Bx + y − 1‖", "|F(x) − F*|")):
+            plot(row[column], traces, column, f"{version}: {title}")
     save(figure, args.out, "figure_6.png")

@@ -83,7 +83,9 @@ def words_moved(run):
     builder, seen = triton.runtime.interpreter.interpreter_builder, set()
 
     def watching(name, mask_at):
-        def access(pointers, *rest, original=getattr(builder, name)):
+        original = getattr(builder, name)
+
+        def access(pointers, *rest):
             seen.update((name, address) for address in pointers.data[rest[mask_at].data != 0].flat)
             return original(pointers, *rest)
 

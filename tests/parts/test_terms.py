@@ -27,6 +27,12 @@ PROXIMABLE = {
         lambda x, w: (0, [cp.norm(x - 0.3, axis=1) <= w]),
     ),
     "nuclear": (terms.NuclearNorm, lambda x, w: (w * cp.normNuc(x), [])),
+    "entropy": (terms.NegativeEntropy, lambda x, w: (-w * cp.sum(cp.entr(x)), [])),
+    "poisson": (terms.Poisson, lambda x, w: (cp.sum(x - w * cp.log(x)), [])),
+    "cone": (
+        lambda w: terms.SecondOrderCone(),
+        lambda x, w: (0, [cp.norm(x[:, 1:], axis=1) <= x[:, 0]]),
+    ),
     "distance": (
         lambda w: terms.SquaredDistance(0.3, weight=w),
         lambda x, w: (w / 2 * cp.sum_squares(x - 0.3), []),
@@ -41,7 +47,7 @@ def test_prox_and_its_derivative(name, shape):
     v, x = randn(*shape), cp.Variable(shape)
     value, constraints = state(x, 1.7)
     minimize(value + cp.sum_squares(x - array(v)) / (2 * 0.8), constraints)
-    close(make(1.7).prox(v, 0.8), x.value, 2e-6)
+    close(make(1.7).prox(v, 0.8), x.value, 3e-5 if name == "cone" else 2e-6)  # Clarabel's own error
     inputs = v, torch.tensor(1.7).double()
     assert_gradients_match_differences(lambda v, w: make(w).prox(v, 0.8) + 0 * w, inputs)
 
@@ -49,6 +55,28 @@ def test_prox_and_its_derivative(name, shape):
 def test_the_nuclear_prox_has_a_derivative_at_repeated_singular_values():
     matrix = torch.diag(torch.tensor([2.0, 2.0, 0.0, 0.0])).double()
     assert_gradients_match_differences(lambda v: terms.NuclearNorm().prox(v, 1.0), [matrix])
+
+
+@pytest.mark.parametrize("values", [(2, 2, -1, -1), (3, 3, 3, 3), (-1, -1, -1, -1), (1, 2, -3, 4)])
+def test_the_semidefinite_prox_at_repeated_eigenvalues(values):
+    basis, X = torch.linalg.qr(randn(4, 4)).Q, cp.Variable((4, 4), PSD=True)
+    matrix = basis * torch.tensor(values) @ basis.T + (skew := randn(4, 4)) - skew.T
+    minimize(cp.sum_squares(X - array(matrix)))
+    close(terms.Semidefinite().prox(matrix, 1.0), X.value, 1e-6)
+    assert_gradients_match_differences(lambda v: terms.Semidefinite().prox(v, 1.0), [matrix])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_logarithmic_proxes_at_every_scale(dtype):
+    sizes = 10.0 ** torch.arange(-6, 7, dtype=dtype)
+    v, step = torch.cat([-sizes, 0 * sizes[:1], sizes]), sizes[:, None]
+    for term in (terms.NegativeEntropy(), terms.Poisson(3.0)):
+        x = term.prox(v, step)
+        pull, known = step * term.gradient(x), x > 1e-25  # the entropy's x underflows
+        error = (x - v + pull).abs() / (x + v.abs() + step + pull.abs())
+        assert (x >= 0).all() and error[known].max() <= 20 * torch.finfo(dtype).eps
+        close(term.prox(v, 0.0), v.relu(), 0)
+    close(terms.Poisson(0.0).prox(v, step), (v - step).relu(), 0)
 
 
 SMOOTH = {
@@ -90,6 +118,8 @@ def test_value_gradient_and_lipschitz_constant(name):
         (lambda: terms.L1(-1.0), "weight must be"),
         (lambda: terms.Box(rand(3) + 1, rand(3)), "lower of Box"),
         (lambda: terms.Box(1, 0), "lower of Box"),
+        (lambda: terms.Poisson(-rand(3)), "counts of Poisson"),
+        (terms.Semidefinite, "square matrices"),
         (lambda: terms.Simplex(rand(3)), "total must have size 1"),
         (lambda: terms.Quadratic(-torch.eye(3).double()), "not positive semidefinite"),
     ],

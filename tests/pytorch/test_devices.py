@@ -140,6 +140,8 @@ def test_fake_tensors_stay_on_their_device(transparent_ops, case, device):
     """Fake tensors refuse both mixed devices and any read of a value."""
     if device == "cuda" and not torch.backends.cuda.is_built():
         pytest.skip("fake CUDA tensors need a CUDA build of torch")
+    if device == "cuda" and torch.__version__ < "2.14" and not torch.cuda.is_available():
+        pytest.skip("in older torch they need a driver")
     with FakeTensorMode():
         # Without a driver, autograd cannot record CUDA tensors; the meta device covers backward.
         v = torch.empty(2, 12, device=device, requires_grad=device == "meta")

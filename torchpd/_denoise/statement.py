@@ -136,6 +136,11 @@ def as_complex(channels: Tensor, ndim: int, coupled: bool) -> Tensor:
     return torch.complex(*channels.unbind(-ndim - 1))
 
 
+def _with(solution: Solution, x: Tensor, dual: Tensor) -> Solution:
+    """The compiler of torch 2.6 cannot trace `_replace`."""
+    return Solution(x, dual, solution.status, solution.iterations, solution.residual)
+
+
 def _solve_complex(
     input: Tensor,
     weight: Weight,
@@ -162,7 +167,7 @@ def _solve_complex(
 
     def present(found: Solution) -> Solution:
         x = in_memory_format_of(input, as_complex(found.x, ndim, coupled))
-        return found._replace(x=x, dual=as_complex(found.dual, ndim + 1, coupled))
+        return _with(found, x, as_complex(found.dual, ndim + 1, coupled))
 
     x, dual = initial_point(warm_start)
     x = start("warm_start.x", x, input.shape, ndim)
@@ -171,7 +176,12 @@ def _solve_complex(
         solve_tv(
             as_channels(input, ndim, coupled),
             parts if isinstance(weight, tuple) else parts[0],
-            variant._replace(geometry=geometry._replace(coupled=True)),
+            Variant(
+                Geometry(geometry.axis_weights, geometry.periodic, geometry.isotropic, True),
+                variant.method,
+                None,
+                None,
+            ),
             options,
             Pair(x, dual),
             None if callback is None else lambda step: callback(present(step)),
@@ -187,9 +197,9 @@ def _stated(input: Tensor, weight: Weight, variant: Variant) -> TVData:
     weights = checked_weight(weight, signal.shape, signal, geometry)
     first, second, third = (*geometry.axis_weights, 0.0, 0.0)[:3]
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
-    data = TVData(signal, weights, geometry.ndim, first, second, third, *flags)
     output, per_axis = str(dtype).removeprefix("torch."), isinstance(weight, tuple)
-    return data._replace(method=method, per_axis=per_axis, lower=lower, upper=upper, output=output)
+    later = method, per_axis, lower, upper, output
+    return TVData(signal, weights, geometry.ndim, first, second, third, *flags, *later)
 
 
 @functools.lru_cache(64)
@@ -246,4 +256,4 @@ def solve_tv(
         op = _fixed_op if FixedTVSolver.suits(data, settings) else _op
         solution = op(data, start, settings, callback, input.dtype)
     x = in_memory_format_of(input, solution.x)
-    return solution if x is solution.x else solution._replace(x=x)
+    return solution if x is solution.x else _with(solution, x, solution.dual)

@@ -16,8 +16,9 @@ from .._base.part import Part, converted
 from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Operator
-from ..terms import Differentiable, Proximable, Smooth
+from ..terms import Differentiable, NonNegative, Proximable, Smooth
 from ..terms._base import QuadraticForm, Term
+from ..terms._logarithms import Logarithmic
 
 Exact = Proximable | QuadraticForm | None
 Linearized = Smooth | Callable[[Tensor], Tensor] | None
@@ -35,6 +36,16 @@ class BlockParts(NamedTuple):
     def terms(self) -> list[tuple[str, Term]]:
         pairs = zip(self.names[1:], (self.term, self.smooth), strict=True)
         return [(name, term) for name, term in pairs if term is not None]
+
+    def with_logarithms_exact(self) -> BlockParts:
+        """Their gradient is not Lipschitz, so they take the place of the prox if it can be had."""
+        (name, exact, linearized), operator, term, smooth = self
+        other = None if type(term) is NonNegative else term  # which they imply
+        if not (
+            isinstance(smooth, Logarithmic) and (other is None or isinstance(other, QuadraticForm))
+        ):
+            return self
+        return BlockParts((name, linearized, exact), operator, smooth, other)
 
 
 def exact_term(name: str, value: Exact) -> Term | None:

@@ -17,6 +17,7 @@ from .._torch.layer import Layer, checked_start, initial_point
 from .._torch.options import Defaults, Options, one_of, optional, resolved
 from ..operators import Scaling
 from ..operators._composite import OperatorLike, as_operator
+from .as_qp import solved_as_qp
 from .assembly import BlockParts, Exact, Linearized, assemble, device_of, exact_term, smooth_term
 
 if TYPE_CHECKING:
@@ -80,6 +81,12 @@ class _GeneralLayer(Layer):
                 residual = solution.residual.to(arguments.working_dtype(dtype))
                 return solution._replace(x=shown, dual=solution.dual.to(dtype), residual=residual)
 
+            plain = self.method == "auto" and not self.average and settings.schedule is None
+            cold = warm_start is None and callback is None
+            if plain and cold and settings.converges and settings.fused:
+                arguments.refuse_faults(faults)  # which uses them up
+                if solution := solved_as_qp(problem, settings):
+                    return present(solution)
             recipe = Recipe(algorithm, self.method, self.average, self.subtol)
             solution = solve_eagerly(
                 algorithm, problem, recipe, faults, start, settings, present, callback, _RIDGE
@@ -124,7 +131,7 @@ class LALM(_GeneralLayer):
             raise ValueError("b was given without A; pass both or neither")
         operator = Scaling(0.0) if A is None else as_operator("A", A)
         parts = BlockParts(("A", "g", "f"), operator, exact_term("g", g), smooth_term("f", f))
-        return self._solve([parts], b, warm_start, callback)
+        return self._solve([parts.with_logarithms_exact()], b, warm_start, callback)
 
 
 class LADMM(_GeneralLayer):
@@ -161,7 +168,7 @@ class LADMM(_GeneralLayer):
         if B is None and f is not None:
             raise ValueError("f was given without B; pass both or neither")
         z = as_operator("C", C), exact_term("g", g), smooth_term("h", h)
-        parts = [BlockParts(("C", "g", "h"), *z)]
+        parts = [BlockParts(("C", "g", "h"), *z).with_logarithms_exact()]
         if B is not None:
             parts.insert(0, BlockParts(("B", "f", ""), as_operator("B", B), exact_term("f", f)))
         return self._solve(parts, b, warm_start, callback)

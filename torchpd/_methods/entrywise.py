@@ -45,7 +45,7 @@ def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, batch_ndim: int) -> 
     return functools.reduce(torch.fmax, (apply(x * p).abs() for p in probes(x, batch_ndim)))
 
 
-def _median(values: Tensor, batch_ndim: int) -> Tensor:
+def median_of_positive(values: Tensor, batch_ndim: int) -> Tensor:
     """Of each problem's positive entries, shaped to broadcast against them; zero without any."""
     flat = torch.nn.functional.pad(flatten(values, batch_ndim), (0, 1))
     return spread(positive_or(flat, math.nan).nanmedian(-1).values.nan_to_num(0), values)
@@ -73,8 +73,10 @@ def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tenso
         gain = torch.maximum(gain, own_gain)
     # A row whose summands all vanish borrows the size that x has in the other rows.
     whole = spread(far * scales.size / problem.blocks[-1].gain, given)
-    least = positive_or(_median(given / gain, batch_ndim), whole)
-    size = torch.maximum(size, near * gain * torch.maximum(_median(size / gain, batch_ndim), least))
+    least = positive_or(median_of_positive(given / gain, batch_ndim), whole)
+    size = torch.maximum(
+        size, near * gain * torch.maximum(median_of_positive(size / gain, batch_ndim), least)
+    )
     return _worst(violation, noise, size, batch_ndim), size
 
 
@@ -89,7 +91,7 @@ def _variables(
     bend = positive_or(bend, 0.0)
     # A variable at zero is measured by how much of it would change one of its rows.
     reach = 1 / _summands(adjoint, positive_or(1 / rows, 0.0), batch_ndim)
-    unused = positive_or(_median(x.abs(), batch_ndim), spread(whole_length, x))
+    unused = positive_or(median_of_positive(x.abs(), batch_ndim), spread(whole_length, x))
     length = torch.maximum(x.abs(), positive_or(reach, unused).minimum(spread(whole_length, x)))
     length = positive_or(length, 1.0)
     least = near * spread(least_slope, x)
@@ -98,14 +100,14 @@ def _variables(
     def step_for(slope: Tensor, typical: Tensor) -> Tensor:
         if block.separable:
             return positive_or(length / slope, 1.0)
-        return positive_or(_median(length, batch_ndim) / typical, 1.0)
+        return positive_or(median_of_positive(length, batch_ndim) / typical, 1.0)
 
     # Entries that the prox pins may have any slope, so they say nothing of the others'.
-    typical = _median(slope, batch_ndim)
+    typical = median_of_positive(slope, batch_ndim)
     step = step_for(slope, typical)
     argument, nudge = x - step * (gradient - pull), _NUDGE * length * probes(x, batch_ndim)[0]
     free = block.prox(argument + nudge, step) != block.prox(argument - nudge, step)
-    typical = positive_or(_median(slope * free, batch_ndim), typical)
+    typical = positive_or(median_of_positive(slope * free, batch_ndim), typical)
     slope = torch.maximum(slope, near * typical)
     step = step_for(slope, typical)
     moved = block.prox(x - step * (gradient - pull), step)

@@ -28,9 +28,12 @@ class Recipe(NamedTuple):
 def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, Solvers]:
     (algorithm, method), blocks, batch = recipe[:2], problem.blocks, problem.batch()
     schedule, factors = converted((settings.schedule, settings.factors), lambda t: t.to(batch))
-    precision = Precision(recipe.subtol, settings.tol > 0 or recipe.subtol is not None)
+    free = settings.converges and schedule is None
+    precision = Precision(recipe.subtol, settings.tol > 0 or recipe.subtol is not None, free)
     auto = method == "auto"
-    linearized = [not is_cheap_exactly(b) if auto else method == "linearized" for b in blocks]
+    linearized = [
+        not is_cheap_exactly(b, precision) if auto else method == "linearized" for b in blocks
+    ]
     over_relax = recipe.over_relax and schedule is None
     if schedule is None:
         schedule = Accelerated() if algorithm == "LALM" and not linearized[0] else Constant()

@@ -41,7 +41,7 @@ class Block:
         self.nonsmooth = term if isinstance(term, Proximable) and not self.quadratic else None
         self.differentiable = [part for part in (smooth, self.quadratic) if part is not None]
         self.separable = self.nonsmooth is None or self.nonsmooth.separable
-        self.may_leave_domain = smooth is not None and not smooth.torchpd_is_built_in()
+        self.may_leave_domain = smooth is not None and smooth.torchpd_has_restricted_domain()
 
     def _constant(self, of: Callable[[Tensor, int], _Constant]) -> _Constant:
         """What a part's hook says of this variable, shaped to broadcast against the batch."""

@@ -7,9 +7,9 @@ import functools
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, flatten, norm, select
+from .._base.batch import dot, flatten, largest, norm, select
 from .._base.host import any_true
-from .entrywise import Entrywise, measure_entries
+from .entrywise import Entrywise, measure_entries, median_of_positive
 from .general import General, State
 from .loop import Verdict
 from .optimality import measure
@@ -20,6 +20,8 @@ from .scales import estimate_scales
 _SETTLED = 1e-4  # the normwise residual from which the pinned entries can be told from the free
 _HEADROOM = 10.0  # of the steepest slope that counts, over the free entries' median
 _WORTH_RESCALING = 30.0  # rebalancing at restarts copes with a penalty that is off by less
+_HUGE_MULTIPLIER = 100.0  # times the median
+_BEYOND_ZEROS = 1e8  # rows that are zero at the solution, as in a lasso, lag the norm by less
 _UNEVEN = 3.0  # residuals closer than this differ by chance
 _PENALTY_STEP = 8.0  # per check; more than one rebalancing usually takes back
 _ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
@@ -88,7 +90,12 @@ class Rescaling(Strict):
         if entries is None or not any_true(hidden):
             return state
         if not self.is_lalm:
-            state = select(hidden, self._balanced(state, entries), state)
+            dual = flatten(state.point.dual, batch_ndim).abs()
+            huge = largest(dual) > _HUGE_MULTIPLIER * median_of_positive(dual, batch_ndim).view_as(
+                live
+            )
+            uneven = hidden & (huge | (residual > _BEYOND_ZEROS * self.normwise))
+            state = select(uneven, self._balanced(state, entries), state)
         slopes = (flatten(block.typical_slope, batch_ndim)[..., 0] for block in entries.blocks)
         flattest = self.scales.least_multiplier * self.problem.blocks[-1].gain
         typical = functools.reduce(torch.minimum, slopes).maximum(flattest)

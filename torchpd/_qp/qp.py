@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
-from .._torch.options import Options
+from .._torch.options import Options, checked_options
 from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
 from .shortcut import solve_directly
 from .solver import run_piecewise, settings_for
@@ -119,6 +120,15 @@ def _solve_generally(
     if is_sparse(Q) or is_sparse(A) or is_sparse(G):
         return run_piecewise(_sparse_op, _with_entries(data), dtype, options, warm_start, callback)
     return run_piecewise(_op, data, dtype, options, warm_start, callback)
+
+
+def solve_sparse_qp(
+    Q: Tensor, c: Tensor, A: Tensor, b: Tensor, bounds: tuple[Tensor, Tensor], settings: Settings
+) -> Solution:
+    """For another layer, with the tolerances of its `settings`."""
+    shared = ("tol", "max_iter", "backward_tol", "backward_max_iter", "on_failure")
+    options = checked_options({name: getattr(settings, name) for name in shared})
+    return solve_qp((Q, c, A, b, None, None, *bounds), options)
 
 
 class QP(Layer):

@@ -269,7 +269,7 @@ class SolverOp(Generic[Problem]):
     def save(self, ctx: Any, inputs: Sequence[object], output: Sequence[Tensor | None]) -> None:
         constant = output[1 + self.solver.dual_is_differentiable :]
         ctx.mark_non_differentiable(*(part for part in constant if part is not None))
-        ctx.set_materialize_grads(False)
+        ctx.set_materialize_grads(transformed())  # the vmap rule of torch 2.6 cannot take None
         ctx.op, ctx.plain = self, self._named(inputs)
         ctx.save_for_backward(*(ctx.plain.pop(name) for name in self.tensors), *output)
 

@@ -64,7 +64,7 @@ class Sparse(Operator):
         self.matrix = matrix
         self._unpacked: tuple[Tensor, Tensor] | None = None
 
-    def _entries(self) -> tuple[Tensor, Tensor]:
+    def torchpd_entries(self) -> tuple[Tensor, Tensor]:
         """Indices and values."""
         if self._unpacked is not None:
             return self._unpacked
@@ -73,19 +73,19 @@ class Sparse(Operator):
 
     def torchpd_converted(self, convert: Convert) -> Sparse:
         clone = Sparse(self.matrix)
-        indices, values = self._entries()
+        indices, values = self.torchpd_entries()
         clone._unpacked = indices, convert(values)  # once per solve, and in the solve's own graph
         return clone
 
     def torchpd_with_scaled_rows(self, factors: Tensor) -> Sparse:
         """diag(factors)·A, still sparse."""
-        rows = self._entries()[0][0]
+        rows = self.torchpd_entries()[0][0]
         return self.torchpd_converted(lambda values: values * factors[rows])
 
     def _multiply(self, vectors: Tensor, source: int) -> Tensor:
         _check_size(self.matrix, source - 2, vectors)
         # Gather and scatter keep the gradient as sparse as the matrix, on every device.
-        indices, values = self._entries()
+        indices, values = self.torchpd_entries()
         products = values * vectors.index_select(-1, indices[source])
         result = products.new_zeros(*vectors.shape[:-1], self.matrix.shape[1 - source])
         return result.index_add(-1, indices[1 - source], products)
@@ -99,7 +99,7 @@ class Sparse(Operator):
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         if self.matrix.shape.numel() > _LARGEST_DENSIFIED:
             return None
-        indices, values = self._entries()
+        indices, values = self.torchpd_entries()
         return values.new_zeros(self.matrix.shape).index_put(tuple(indices), values)
 
     def torchpd_input_shape(self) -> tuple[int, ...]:

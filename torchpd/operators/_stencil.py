@@ -161,6 +161,7 @@ class Convolution(Operator):
         if not x.numel():  # the FFT refuses an empty batch
             return x.new_zeros(x.shape[: -self.ndim] + kept) + x.sum() * self.kernel.sum(dims, True)
         transfer = self._transfer(lengths, x.dtype)
+        x = x.contiguous()  # the FFT of torch 2.6 refuses an expanded batch
         spectrum = torch.fft.rfftn(x, lengths, dims) * (transfer.conj() if transposed else transfer)
         filtered = torch.fft.irfftn(spectrum, lengths, dims)
         return filtered if kept is lengths else filtered[(..., *map(slice, kept))]

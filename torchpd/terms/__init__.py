@@ -2,6 +2,8 @@
 
 from ._base import Proximable, Smooth
 from ._callables import Differentiable, Prox
+from ._cones import SecondOrderCone, Semidefinite
+from ._logarithms import NegativeEntropy, Poisson
 from ._losses import Huber, Logistic
 from ._nuclear import NuclearNorm
 from ._penalties import L1, ElasticNet, GroupL2, Hinge
@@ -19,11 +21,15 @@ __all__ = [
     "L2Ball",
     "LeastSquares",
     "Logistic",
+    "NegativeEntropy",
     "NonNegative",
     "NuclearNorm",
+    "Poisson",
     "Prox",
     "Proximable",
     "Quadratic",
+    "SecondOrderCone",
+    "Semidefinite",
     "Simplex",
     "Smooth",
     "SquaredDistance",

@@ -71,6 +71,10 @@ class Smooth(Term, abc.ABC):
         """`lipschitz` per problem."""
         return self.lipschitz
 
+    def torchpd_has_restricted_domain(self) -> bool:
+        """Whether the term may be NaN or infinite somewhere."""
+        return not self.torchpd_is_built_in()
+
 
 class Proximable(Term, abc.ABC):
     """A term with a cheap proximal map. A subclass defines `prox` with differentiable torch code.

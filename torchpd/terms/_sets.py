@@ -32,7 +32,7 @@ def _rounded(bound: Scalar, towards: float, dtype: torch.dtype) -> Scalar:
     return float(nearest.nextafter(nearest.new_tensor(towards)) if outside else nearest)
 
 
-def _within(x: Tensor, lower: Scalar, upper: Scalar, dtype: torch.dtype) -> Tensor:
+def within(x: Tensor, lower: Scalar, upper: Scalar, dtype: torch.dtype) -> Tensor:
     x = x.to(dtype)
     lowest, highest = _rounded(lower, math.inf, dtype), _rounded(upper, -math.inf, dtype)
     with torch.no_grad():
@@ -57,7 +57,7 @@ class Box(Proximable):
         return clip(v, self.lower, self.upper)
 
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        return _within(x, self.lower, self.upper, dtype)
+        return within(x, self.lower, self.upper, dtype)
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         crossed = self.lower > self.upper
@@ -90,7 +90,7 @@ class Simplex(Proximable):
         return (v - levels.max(-1, keepdim=True).values).relu()
 
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        return _within(x, 0.0, self.total, dtype)
+        return within(x, 0.0, self.total, dtype)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         nearly_zero = self.prox(v, step) <= margin

@@ -26,6 +26,7 @@ class Precision(NamedTuple):
 
     subtol: float | None = None  # the factor by which they reduce their residual; None: their own
     may_sync: bool = True  # if not, they run a short fixed number of steps
+    converges: bool = False  # whether only the limit counts, so that any solver will do
 
 
 class BlockSolver:

@@ -7,14 +7,18 @@ from torch import Tensor
 
 from ..._base.batch import Scalar
 from ..._base.spectrum import Spectrum, shared_basis
+from ...operators import Scaling, Sparse
+from ...terms import LeastSquares
 from ..problem import Block
 from .base import Precision, Subproblem
 from .direct import Diagonal, Pencil, SingularValues
 from .iterative import ConjugateGradients, InnerLoop
 from .newton import SemismoothNewton
+from .sparse import SparseFactors
 
 _MOST_NEWTON_ROWS = 512
 _MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
+_LEAST_SPARSE = 200  # variables; with fewer, one SVD serves every penalty at less cost
 _NOTHING = Spectrum("any", 0.0)
 _DEFAULT_PRECISION = Precision()
 _TINY_RIDGE = 0.6  # eps to this power makes a linear system definite, and barely slows the method
@@ -43,9 +47,31 @@ def _suits_newton(block: Block, A: Tensor) -> bool:
     return True
 
 
-def is_cheap_exactly(block: Block) -> bool:
+def _sparse_hessian(block: Block, precision: Precision) -> Scalar | None:
+    """The term's diagonal Hessian, if the update suits a sparse factorization."""
+    large = isinstance(block.operator, Sparse) and block.zero.shape[-1] >= _LEAST_SPARSE
+    if not (large and precision.converges and block.zero.is_cpu and block.nonsmooth is None):
+        return None
+    hessian = block.quadratic.torchpd_hessian_spectrum(block.zero) if block.quadratic else _NOTHING
+    return hessian.values if hessian and hessian.basis in ("any", "pixel") else None
+
+
+def _least_squares_matrix(block: Block) -> Tensor | None:
+    """M, if the term is ½‖Mx − b‖² and the operator a number that is not zero."""
+    term, operator = block.quadratic, block.operator
+    if not (isinstance(term, LeastSquares) and block.zero.ndim == block.batch_ndim + 1):
+        return None
+    scales = (
+        isinstance(operator, Scaling) and isinstance(operator.factor, float) and operator.factor
+    )
+    return term.A.torchpd_matrix(block.zero) if scales else None
+
+
+def is_cheap_exactly(block: Block, precision: Precision) -> bool:
     """Whether the update needs no first-order inner iteration even if it is not linearized."""
-    if _spectra(block, linearized=False):
+    if _spectra(block, linearized=False) or _sparse_hessian(block, precision) is not None:
+        return True
+    if precision.converges and _least_squares_matrix(block) is not None:
         return True
     A = block.matrix()
     return A is not None and (block.nonsmooth is None or _suits_newton(block, A))
@@ -67,6 +93,11 @@ def choose_solver(
         scale = spectra[1].values
         invertible = isinstance(scale, float) and scale > 0
         return Diagonal(block, 0.0 if invertible else tiny_ridge, *spectra)
+    if matrix is None and not linearized:
+        if (diagonal := _sparse_hessian(block, precision)) is not None:
+            return SparseFactors(block, tiny_ridge, diagonal)
+        if precision.converges and (M := _least_squares_matrix(block)) is not None:
+            return SingularValues(block, 0.0, M, block.squared_norm, in_term=True)
     A = None if linearized else block.matrix()
     if block.nonsmooth is not None:
         ridge = 0.0 if definite else _PROX_RIDGE
@@ -76,7 +107,7 @@ def choose_solver(
     quadratic = block.quadratic
     hessian = quadratic.torchpd_hessian_spectrum(block.zero) if quadratic else _NOTHING
     if A is not None and matrix is None and hessian is not None and hessian.basis == "any":
-        return SingularValues(block, tiny_ridge, A, hessian.values)
+        return SingularValues(block, tiny_ridge, A, hessian.values, in_term=False)
     if A is not None and fixed_identity is not None:
         dense = quadratic.torchpd_hessian_matrix(block.zero) if quadratic else None
         if dense is not None or quadratic is None:

@@ -38,7 +38,7 @@ class Diagonal(BlockSolver):
         return x - curvature.divide(self.full_slope(x, slope))
 
 
-class _Factorized(BlockSolver, abc.ABC):
+class Factorized(BlockSolver, abc.ABC):
     """A factorization that serves every penalty, so that shared matrices are factorized once."""
 
     @abc.abstractmethod
@@ -52,17 +52,20 @@ class _Factorized(BlockSolver, abc.ABC):
         return self.linear_step(x, slope, metric, lambda v: self.inverse(v, gram, identity))
 
 
-class SingularValues(_Factorized):
-    """A is a matrix, and the quadratic term a multiple of the identity or absent."""
+class SingularValues(Factorized):
+    """Of AᵀA and the term's Hessian, one is MᵀM for a matrix M and the other `multiple` times I."""
 
-    def __init__(self, block: Block, ridge: float, A: Tensor, hessian: Scalar) -> None:
+    def __init__(
+        self, block: Block, ridge: float, M: Tensor, multiple: Scalar, in_term: bool
+    ) -> None:
         super().__init__(block, None, ridge)
-        self.hessian = hessian.detach() if isinstance(hessian, Tensor) else hessian
-        _, values, self.right = linalg.svd(A.detach().nan_to_num(0, 0, 0))
-        self.squares = values.square()
+        self.multiple = multiple.detach() if isinstance(multiple, Tensor) else multiple
+        _, values, self.right = linalg.svd(M.detach().nan_to_num(0, 0, 0))
+        self.squares, self.in_term = values.square(), in_term
 
     def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor:
-        identity = identity + self.hessian
+        identity = identity + self.multiple * (gram if self.in_term else 1)
+        gram = 1.0 if self.in_term else gram
         coordinates = matvec(self.right, vector)
         inside = matvec(self.right.mT, coordinates / (identity + gram * self.squares))
         if self.right.shape[-2] == self.right.shape[-1]:
@@ -72,7 +75,7 @@ class SingularValues(_Factorized):
         return inside + (outside - matvec(self.right.mT, matvec(self.right, outside))) / identity
 
 
-class Pencil(_Factorized):
+class Pencil(Factorized):
     """A fixed dense curvature and AᵀA, diagonalized together."""
 
     def __init__(

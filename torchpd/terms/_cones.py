@@ -1,0 +1,83 @@
+"""Cones, whose prox projects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import linalg
+from .._base.batch import Scalar, ratio
+from ._base import Proximable
+
+
+def _symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    return linalg.eigh(_symmetric(matrix).nan_to_num(0, 0, 0))
+
+
+def _composed(values: Tensor, vectors: Tensor) -> Tensor:
+    return _symmetric((vectors * values.unsqueeze(-2)) @ vectors.mT)
+
+
+class _PositivePart(torch.autograd.Function):
+    """Has its own derivative because that of the eigenvectors is infinite at repeated values."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        values, vectors = _eigen(matrix)
+        return _composed(values.relu(), vectors) + 0 * matrix, values, vectors  # NaN is passed on
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*output[1:])
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Tensor:
+        values, vectors = ctx.saved_tensors
+        kept, size = values.relu().unsqueeze(-1), values.abs().unsqueeze(-1)
+        # The divided differences of max(·, 0), in a form that needs no difference.
+        shares = ratio(kept + kept.mT, size + size.mT)
+        return vectors @ (shares * _symmetric(vectors.mT @ grad @ vectors)) @ vectors.mT
+
+
+class Semidefinite(Proximable):
+    """The last two dimensions of x form a symmetric positive semidefinite matrix."""
+
+    ndim = 2
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        if v.ndim < 2 or v.shape[-1] != v.shape[-2]:
+            raise ValueError(f"Semidefinite needs square matrices, got shape {tuple(v.shape)}")
+        return _PositivePart.apply(v)[0]
+
+    def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        (values, vectors), margin = _eigen(v), margin.amax((-2, -1)).unsqueeze(-1)
+        return _composed(-2 * margin * (values.abs() <= margin), vectors)
+
+
+class SecondOrderCone(Proximable):
+    """Along the last dimension, the first entry of x is at least the norm of the others."""
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        head, tail = v[..., :1], v[..., 1:]
+        squared = tail.square().sum(-1, keepdim=True)
+        outside = squared > head.square()  # both the cone and its negative
+        length = torch.where(outside, squared, 1).sqrt()  # finite gradients at zero
+        height = (head + length) / 2
+        onto = torch.cat([height, tail * (height / length)], -1)
+        return torch.where(outside, onto, v * (head > 0) + 0 * squared)
+
+    def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        head, length = v[..., :1], torch.linalg.vector_norm(v[..., 1:], dim=-1, keepdim=True)
+        margin = margin.amax(-1, keepdim=True)
+        lowered = -2 * margin * ((head.abs() - length).abs() <= margin)
+        return torch.nn.functional.pad(lowered, (0, v.shape[-1] - 1))

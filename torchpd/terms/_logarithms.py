@@ -1,0 +1,89 @@
+"""Terms with a logarithm, which keep x ≥ 0. Each has a prox, and a gradient where x > 0."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar
+from ._base import Proximable, Smooth
+from ._sets import within
+
+_NEWTON_STEPS = 3  # from a start within 2%; one more follows under autograd
+
+
+class Logarithmic(Smooth, Proximable):
+    separable = True
+
+    def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return within(x, 0.0, math.inf, dtype)
+
+    def torchpd_has_restricted_domain(self) -> bool:
+        return True
+
+
+def _omega(z: Tensor) -> Tensor:
+    """The w with w + log w = z, and its exact first and second derivative."""
+    z = z.clamp(min=math.log(torch.finfo(z.dtype).tiny) + 1)
+
+    def newton(w: Tensor) -> Tensor:
+        return w * ((1 + z - w.log()) / (1 + w))
+
+    with torch.no_grad():
+        soft = torch.nn.functional.softplus(z)
+        w = soft * (1 - soft.log1p() / (2 + soft))  # Winitzki's approximation of Lambert's W
+        for _ in range(_NEWTON_STEPS):
+            w = newton(w)
+    if not z.requires_grad:
+        return w
+    gap = (z - z.detach()) / (1 + w)
+    return w * (1 + gap + gap.square() / (2 + 2 * w))
+
+
+class NegativeEntropy(Logarithmic):
+    """Σ weight·x·log x, for x ≥ 0. The weight broadcasts against x."""
+
+    _non_negative = ("weight",)
+
+    def __init__(self, weight: float | Tensor = 1.0) -> None:
+        self.weight = arguments.coefficient("weight", weight)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self.weight * torch.xlogy(x, x)).sum(-1)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.weight * (x.log() + 1)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        pull = v.new_ones(()) * (step * self.weight)
+        acts = pull > v.detach().abs() * torch.finfo(v.dtype).tiny ** 0.5
+        safe = torch.where(acts, pull, 1)
+        return torch.where(acts, safe * _omega(v / safe - 1 - safe.log()), v.relu() + 0 * pull)
+
+
+class Poisson(Logarithmic):
+    """Σ x − counts·log x, for x ≥ 0. The counts broadcast against x, and may be zero."""
+
+    _non_negative = ("counts",)
+
+    def __init__(self, counts: float | Tensor) -> None:
+        self.counts = arguments.coefficient("counts", counts)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (x - torch.xlogy(self.counts, x) + 0 * x.sqrt()).sum(-1)  # NaN below zero
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return 1 - self.counts / x
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        half, product = (v - step) / 2, step * self.counts
+        squares = half.square() + product
+        larger = torch.where(squares == 0, 1, squares).sqrt() + half.abs()
+        # Each form of the quadratic's root cancels on one side.
+        return torch.where(half > 0, larger, product / larger)
+
+    def torchpd_example(self, like: Tensor) -> Tensor | None:
+        return self.counts if isinstance(self.counts, Tensor) and self.counts.ndim else None
