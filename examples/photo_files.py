@@ -17,7 +17,7 @@ def upright(image, mode=None):
 
 
 def low_bytes(path):
-    """Of 16-bit colours Pillow keeps the high byte. Told the other byte order, it keeps the low one."""
+    """Pillow keeps the high byte of a 16-bit colour, or the low one if told the other order."""
     with Image.open(path) as image:
         tiles = []
         for tile in image.tile:

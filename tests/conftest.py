@@ -27,8 +27,13 @@ SLOWEST_VARIANTS = [
     r"every_variant_matches_clarabel\[3-\w+-True",
     r"each_modality\[(newton-(blur|super|CT|MRI-T|inpainting-T)|iterated-(inp|MRI|compr|\S*-False))",
     r"null_spaces\[CT",
-    r"features_combine\[(iterated-(squares|l1-real|poisson-blurred-T)|newton-poisson-blurred-F)",
+    r"features_combine\[(iterated-(squares|l1-real|poisson)|newton-poisson-blurred-F)",
     r"series_and_volumes\[3",
+    r"gradients_of_weights_and_duals\[shape1-True-unrolled",
+    r"other_modes_give_what_dense_input_gives.*unrolled",
+    r"unrolled_memory_grows_like_a_square_root\[ladmm",
+    r"after_bad_training\[1000000000.0-qp",
+    r"example_under_torchrun",  # test_two_ranks_get_the_gradients_of_one_process remains
     r"complex_input\[\{'isotropic",
 ]
 

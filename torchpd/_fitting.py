@@ -18,7 +18,7 @@ from ._torch.layer import Layer
 from .schedules import Learned
 
 _BETAS = (0.9, 0.99)  # Adam's default memory is longer than the whole training
-_CAUTION = 4.0  # the power of the mean over problems; with 0 a few may end far worse than untrained
+_CAUTION = 2.0  # the power of the mean over the problems, which makes the worst count most
 _JITTER = 0.12  # of the logarithms of all steps' factors at once
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
 
@@ -104,7 +104,6 @@ def fit_schedule(
     student = _variant(
         layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
     )
-    untrained = _variant(student, schedule=Learned(schedule.steps))
     parameters = list(trained.parameters())
     optimizer = torch.optim.Adam(parameters, arguments.number("lr", lr, positive=True), _BETAS)
     source, seen, history = iter(batches), [], []
@@ -112,14 +111,13 @@ def fit_schedule(
         batch = next(source, None)
         if batch is not None:
             with torch.no_grad():
-                exact = _solve(teacher, batch)
-                seen.append((batch, exact, _errors(_solve(untrained, batch), exact).log()))
+                seen.append((batch, _solve(teacher, batch)))
         if not seen:
             raise ValueError("batches is empty; pass at least one input of the layer")
-        batch, exact, usual = seen[update % len(seen)]
+        batch, exact = seen[update % len(seen)]
         with torch.enable_grad(), _jittered(trained, update):
             errors = _errors(_solve(student, batch), exact).log()
-            loss = (_CAUTION * (errors - usual)).logsumexp(0) / _CAUTION
+            loss = (_CAUTION * errors).logsumexp(0) / _CAUTION
             grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
         history.append(errors.detach().mean().exp().item())
         for parameter, grad in zip(parameters, grads, strict=True):

@@ -198,8 +198,8 @@ def _stated(input: Tensor, weight: Weight, variant: Variant) -> TVData:
     first, second, third = (*geometry.axis_weights, 0.0, 0.0)[:3]
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
     output, per_axis = str(dtype).removeprefix("torch."), isinstance(weight, tuple)
-    later = method, per_axis, lower, upper, output
-    return TVData(signal, weights, geometry.ndim, first, second, third, *flags, *later)
+    later = (*flags, method, per_axis, lower, upper, output)
+    return TVData(signal, weights, geometry.ndim, first, second, third, *later)
 
 
 @functools.lru_cache(64)

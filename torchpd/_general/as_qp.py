@@ -1,7 +1,7 @@
 """A problem with a large sparse operator that is a QP in disguise, handed to the QP's solver.
 
 Its interior-point steps do not mind conditioning such as that of second differences. A penalty
-weight·|x| becomes two non-negative variables, and a sparse least-squares term gets its residual as one.
+weight·|x| becomes two non-negative variables, and a least-squares term gets its residual as one.
 """
 
 from __future__ import annotations

@@ -36,19 +36,11 @@ _LEAST_DENSE_CAP = 100  # a lower `backward_max_iter` asks for a cheap pass
 # Times `backward_tol`, the residual at which the flat edges are known, for l1 and Euclidean norms.
 # One wrong edge of anisotropic TV can free a move that K barely sees.
 _POLISH = 2e-5, 1e-3
-_POLISH_EFFORT, _USUAL_ITERATIONS = (
-    5,
-    300,
-)  # at most this many times the forward solve, or such a one
 _FINEST_POLISH = 1e-10
-_ROUGH_POLISH = (
-    10,
-    1e-6,
-)  # a residual above this multiple of the goal, and above this, gets a warning
+_POLISH_EFFORT, _LEAST_POLISH_CAP = 5, 1500  # times the forward solve's iterations, or these
+_ROUGH_POLISH, _FINE_ANYWAY = 10, 1e-6  # a warning needs this multiple of the goal, and this
 _EXACT_TOL = 1e-6  # of the backward solve by Newton steps
-_UNBALANCED = (
-    0.02  # of the incoming gradient; a smaller share along the solutions is dropped quietly
-)
+_UNBALANCED = 0.02  # of the incoming gradient; less along the solutions is dropped quietly
 _NOT_UNIQUE = (
     "have a solution that is not unique, or nearly so, in entries that the loss uses, and the "
     "gradient leaves those moves out: use isotropic=True, or keep such pixels out of the loss"
@@ -127,7 +119,7 @@ def _linearized(method: Proximal, dtype: torch.dtype) -> Tangent:
 
 def _iterated(method: Proximal, grad: Tensor, settings: Settings) -> _Gradients:
     """Flat edges settle later than x does, so the forward solve goes on first."""
-    most = min(settings.max_iter, _POLISH_EFFORT * max(method.done, _USUAL_ITERATIONS))
+    most = min(settings.max_iter, max(_POLISH_EFFORT * method.done, _LEAST_POLISH_CAP))
     polish = settings._replace(tol=_polish_tol(method, settings), max_iter=most)
     finer = Proximal(method.problem, method.state, method.scales, polish, recorded=False)
     dtype, problem = method.first.x.dtype, method.first_problem
@@ -188,7 +180,7 @@ def _report(found: _Gradients, asked: Tensor, polish: float, settings: Settings)
     report_backward(LAYER, torch.where(asked, found.residual, 0), tol, action)
     free = found.unbalanced > max(_UNBALANCED, 2 * tol)
     report_doubt(LAYER, asked & settled & free, _NOT_UNIQUE, action)
-    polished = found.inexactness <= max(_ROUGH_POLISH[0] * polish, _ROUGH_POLISH[1])
+    polished = found.inexactness <= max(_ROUGH_POLISH * polish, _FINE_ANYWAY)
     report_doubt(LAYER, asked & settled & ~polished, _UNSETTLED, action)
 
 

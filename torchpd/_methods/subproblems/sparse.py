@@ -1,4 +1,4 @@
-"""A subproblem with a sparse operator and a diagonal Hessian, by sparse factorizations on the host."""
+"""A subproblem with a sparse operator and a diagonal Hessian, factorized on the host."""
 
 from __future__ import annotations
 
