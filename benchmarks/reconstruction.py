@@ -12,7 +12,7 @@ from .physics import tasks
 D = torchpd.operators.FiniteDifference(boundary="neumann")
 MOST_ITERATIONS = {"Chambolle-Pock": 4000, "deepinv's FISTA": 600}
 CHECK_SPACING = 10
-TIMED = 30  # iterations of a peer, which all cost the same
+TIMED = 20  # iterations of a peer, which all cost the same
 LOOSE = 1e-4  # a second goal: the objective within this share of torchpd's
 # The fastest settings on a grid of ratio 2 or 3: Chambolle-Pock's primal step, and the iterations
 # and the step of deepinv's prox. With fewer iterations deepinv stalls.
@@ -35,8 +35,8 @@ class Task:
         variation = differences.square().sum(-3).sqrt().sum()
         return (misfit.double().square().sum() / 2 + self.weight * variation).item()
 
-    def solve(self, measured=None, weight=None):
-        layer = torchpd.TVReconstruct(self.weight, isotropic=True, boundary="neumann")
+    def solve(self, measured=None, weight=None, **options):
+        layer = torchpd.TVReconstruct(self.weight, isotropic=True, boundary="neumann", **options)
         return layer.solve(self.measured if measured is None else measured, self.physics, weight)
 
     def train(self):
@@ -86,23 +86,29 @@ def iterations_to(task, iterates, goals, most):
     return counts + [most] * (len(goals) - len(counts))
 
 
-def row(name, task, device):
-    solution = task.solve()
-    goal, threads = task.objective(solution.x), {1, torch.get_num_threads()}
+def better_threads(run, device):
+    counts = {1, torch.get_num_threads()}
+    times = race({count: with_threads(count, run) for count in counts}, device, 3, 2.0)
+    return min(times, key=times.get)
 
+
+def row(name, task, device):
     def timed(peer):
         return lambda: next(itertools.islice(peer(task), TIMED - 1, None))
 
-    runners = {
-        (key, n): with_threads(n, timed(peer)) for key, peer in PEERS.items() for n in threads
-    }
-    times = race({"forward": task.solve, "both": task.train, **runners}, device, rounds=5)
+    count = better_threads(lambda: task.solve(max_iter=TIMED, on_failure="ignore"), device)
+    solutions, runners = [], {key: timed(peer) for key, peer in PEERS.items()}
+    runners = {key: with_threads(better_threads(run, device), run) for key, run in runners.items()}
+    runners["forward"] = with_threads(count, lambda: solutions.append(task.solve()))
+    times = race(runners | {"both": with_threads(count, task.train)}, device, rounds=5)
+    solution = solutions[-1]
+    goal = task.objective(solution.x)
     ours, iterations = times["forward"], int(solution.iterations.max())
     cells = [name, milliseconds(ours), iterations, f"{times['both'] / ours - 1:.1f}×"]
     for key, peer in PEERS.items():
         goals, most = [goal * (1 + LOOSE), goal], MOST_ITERATIONS[key]
         loose, count = iterations_to(task, peer(task), goals, most)
-        cost = min(times[key, n] for n in threads) / TIMED / ours
+        cost = times[key] / TIMED / ours
         cells += [count, f"{'> ' * (count == most)}{count * cost:.1f} ({loose * cost:.1f})"]
     return cells
 

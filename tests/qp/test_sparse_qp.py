@@ -150,7 +150,8 @@ def test_vmap_and_compile_over_the_dense_arguments():
         return QP()(c=c, **problem | sparse).square().sum()
 
     expected = torch.autograd.grad(QP()(c=c.requires_grad_(), **problem).square().sum(), c)[0]
-    close(torch.func.vmap(torch.func.grad(loss))(c), expected, 1e-8)
+    if not torch.__version__.startswith("2.6."):  # its `grad` makes sparse tensors unusable
+        close(torch.func.vmap(torch.func.grad(loss))(c), expected, 1e-8)
     close(torch.autograd.grad(torch.compile(loss, backend="aot_eager")(c), c)[0], expected, 1e-8)
 
 

@@ -19,7 +19,7 @@ def _coordinates(matrix: Tensor) -> tuple[Tensor, Tensor]:
         starts = torch.arange(len(counts), device=counts.device) * matrix.shape[-1]
         columns = matrix.col_indices().flatten()
         return starts.repeat_interleave(counts) + columns, matrix.values().flatten()
-    entries = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
+    entries = matrix.to_sparse_coo().coalesce()
     strides = [math.prod(matrix.shape[dim + 1 :]) for dim in range(matrix.ndim)]
     return (entries.indices().T * entries.indices().new_tensor(strides)).sum(-1), entries.values()
 
