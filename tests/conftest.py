@@ -34,6 +34,13 @@ SLOWEST_VARIANTS = [
     r"unrolled_memory_grows_like_a_square_root\[ladmm",
     r"after_bad_training\[1000000000.0-qp",
     r"example_under_torchrun",  # test_two_ranks_get_the_gradients_of_one_process remains
+    r"gradients_of_x_and_duals\[True-\{'tol': 0",
+    r"each_subproblem_solver_and_its_gradient\[ConjugateGradients-unrolled",
+    r"bounds_hold_to_the_last_bit\[.*dtype3",
+    r"unrolled_memory_grows_like_a_square_root\[qp",
+    r"(vmap_grad|fullgraph).*\[unrolled-qp",
+    r"says_that_it_has_no_gradient\[svm",
+    r"trend_filters\[(elastic|box)",
     r"complex_input\[\{'isotropic",
 ]
 
