@@ -31,8 +31,7 @@ class Prox:
         self.sweep = None if backend is None else backend.make_sweep(problem)
         if self.sweep is not None:
             self.data, self.table = problem.data, problem.steps.table(0, TABLE_CHUNK, like)
-            relaxes, field = problem.steps.rule.relaxes, problem.geometry.field_shape(like.shape)
-            self.carried = like.new_zeros(field) if relaxes else None
+            self.carried = like.new_zeros(problem.geometry.field_shape(like.shape))
 
     def __call__(self, data: Tensor, x: Tensor, flow: Tensor, legs: Legs) -> tuple[Tensor, Tensor]:
         """x and the flow, which a kernel overwrites. Problems that do not run keep theirs."""

@@ -162,8 +162,10 @@ def _iterated(
     return solution._replace(x=solution.x + torch.where(spread(scaled.usable, signal), 0, signal))
 
 
-def _solve(data: TVData, start: Pair, settings: Settings, callback: Callback | None) -> Solution:
-    shapes, bounds, dtype = data.shapes(data.input), data.bounds(), data.input.dtype
+def _solve(
+    data: TVData, shapes: Shapes, start: Pair, settings: Settings, callback: Callback | None
+) -> Solution:
+    bounds, dtype = data.bounds(), data.input.dtype
     if 0 in shapes.signal:
         x = (data.input + data.weight.sum()).expand(shapes.signal)
         zeros = x.new_zeros(shapes.batch)
@@ -190,7 +192,7 @@ def _solve(data: TVData, start: Pair, settings: Settings, callback: Callback | N
     return presented(_iterated(data, shapes, start, settings, shown))
 
 
-def _polished(data: TVData, found: Solution, settings: Settings) -> Solution:
+def _polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) -> Solution:
     """At `tol` a faint jump may not show in the flow yet, and its two regions would move as one."""
     tol = max(_POLISH * settings.tol, _FINEST_POLISH)
     by_regions = data.ndim > 1 and not (data.isotropic or data.coupled)
@@ -203,7 +205,7 @@ def _polished(data: TVData, found: Solution, settings: Settings) -> Solution:
     finer, start = Settings(tol, most, fused=settings.fused), COLD
     if data.chosen_method(finer) != "chains":  # they end sooner from scratch than after a restart
         start = Pair(found.x.nan_to_num(0.0), found.dual.nan_to_num(0.0))
-    better = _solve(data._replace(input=data.input.expand_as(found.x)), start, finer, None)
+    better = _solve(data._replace(input=data.input.expand_as(found.x)), shapes, start, finer, None)
     x, dual = select(solved & (better.residual < found.residual), better[:2], found[:2])
     return found._replace(x=x, dual=dual)
 
@@ -220,8 +222,9 @@ class TVSolver(Solver[TVData]):
     def solve(
         self, data: TVData, start: Pair, settings: Settings, callback: Callback | None
     ) -> tuple[Solution, Named]:
-        warn_if_colours_come_last("TVDenoise", data.shapes(data.input).signal, data.ndim)
-        solution = _solve(data, start, settings, callback)
+        shapes = data.shapes(data.input)
+        warn_if_colours_come_last("TVDenoise", shapes.signal, data.ndim)
+        solution = _solve(data, shapes, start, settings, callback)
         tol, action = settings.tol, settings.on_failure
         if tol and action != "ignore" and any_true(solution.status):
             # A solve that is one launch has not looked at the weight.
@@ -240,7 +243,8 @@ class TVSolver(Solver[TVData]):
     ) -> Named:
         if not solution.x.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
-        shapes, solution = data.shapes(solution.x), _polished(data, solution, settings)
+        shapes = data.shapes(solution.x)
+        solution = _polished(data, shapes, solution, settings)
         tensors = cast(Tensor, grads.x), solution.x, solution.dual, data.input
         grad, x, dual, signal = map(shapes.stacked, tensors)
         weight, bounds = shapes.stacked_weight(data.weight), data.bounds()

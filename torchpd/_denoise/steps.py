@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -166,10 +167,8 @@ class Steps:
     def windows(self, rows: int, dtype: torch.dtype) -> Iterator[Window]:
         """All iterations, `rows` at a time, with the checks that the loop would make."""
         make = _shared_window if self.shared else _window
-        check = self.next_check(0) if self.settings.unrolled else 0
         for first in range(0, self.settings.max_iter + 1, rows):
-            window, check = make(self, first, rows, check, dtype)
-            yield window
+            yield make(self, first, rows, dtype)
 
 
 def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.device) -> Tensor:
@@ -196,20 +195,14 @@ def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.d
     return rows if first else torch.cat([torch.stack(start)[None], rows])
 
 
-def _window(
-    steps: Steps, first: int, rows: int, check: int, dtype: torch.dtype
-) -> tuple[Window, int]:
-    """`check` is the next one, before and after."""
-    (tol, max_iter, *_), stops = steps.settings, []
+def _window(steps: Steps, first: int, rows: int, dtype: torch.dtype) -> Window:
+    max_iter = steps.settings.max_iter
     end = min(first + rows, max_iter + 1)
-    while tol and check < min(end, max_iter):
-        stops.append(check)
-        check = steps.next_check(check)
+    stops = [s for s in itertools.takewhile(lambda s: s < end, steps.stops()) if s >= first]
     chunk = first - first % TABLE_CHUNK
     count = min(TABLE_CHUNK, max_iter + 1 - chunk)
     table = steps.table(chunk, count, torch.empty(0, dtype=dtype, device="cpu")).numpy(force=True)
-    stops += [max_iter] * (end > max_iter)
-    return Window(table[first - chunk : end - chunk], first, np.array(stops, np.int64)), check
+    return Window(table[first - chunk : end - chunk], first, np.array(stops, np.int64))
 
 
 _shared_window = functools.lru_cache(_KEPT)(_window)

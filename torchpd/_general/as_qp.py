@@ -16,12 +16,11 @@ from torch import Tensor
 from .._base.batch import Scalar, join
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
+from .._methods.subproblems import has_large_sparse_operator
 from .._qp import solve_sparse_qp
 from .._solution import Solution
 from ..operators import Identity, Mask, Operator, Scaling, Sparse
 from ..terms import L1, Box, ElasticNet, Hinge, LeastSquares, NonNegative, SquaredDistance
-
-_LEAST_VARIABLES = 200  # below it a dense factorization serves the general method as well
 
 Entries = tuple[Tensor, Tensor]  # indices and values
 
@@ -118,9 +117,8 @@ def solved_as_qp(problem: Problem, settings: Settings) -> Solution | None:
     """None unless the problem is of that kind."""
     blocks, b = problem.blocks, problem.b
     assert b is not None
-    sparse = [block.zero.shape[-1] for block in blocks if isinstance(block.operator, Sparse)]
     vectors = all(block.zero.ndim == block.batch_ndim + 1 for block in blocks)
-    if not (vectors and b.numel() and max(sparse, default=0) >= _LEAST_VARIABLES):
+    if not (vectors and b.numel() and any(map(has_large_sparse_operator, blocks))):
         return None
     builder = _Builder(b)
     try:

@@ -16,7 +16,7 @@ from .._base.batch import on_grid, positive_or, ratio
 from .._denoise import SOFTEST, saturation
 
 
-def _along(left: Tensor, right: Tensor) -> Tensor:
+def group_dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1, keepdim=True)
 
 
@@ -44,7 +44,9 @@ class Curvature:
 
     def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
         pushed = torch.addcmul(multiplier, penalty, misfit)
-        return (pushed - self.normal * _along(self.normal, pushed)) / (1 + penalty * self.softness)
+        return (pushed - self.normal * group_dot(self.normal, pushed)) / (
+            1 + penalty * self.softness
+        )
 
 
 class Loss(abc.ABC):
@@ -90,7 +92,7 @@ class Modulus(Loss):
         pushed = torch.addcmul(multiplier, penalty, misfit)
         if pushed.shape[-1] == 1:
             return pushed.clamp(-1, 1)
-        return pushed * _along(pushed, pushed).clamp(min=1).rsqrt()
+        return pushed * group_dot(pushed, pushed).clamp(min=1).rsqrt()
 
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         size = weighted_mean(self.measured.abs(), data_weight)
@@ -98,8 +100,8 @@ class Modulus(Loss):
         return _inverse(weighted_mean(misfit.abs(), data_weight) + rounding)
 
     def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature:
-        saturated = _along(slope, slope).sqrt() >= saturation(slope.dtype)
-        return Curvature(slope * saturated, _along(slope, misfit).relu() * saturated)
+        saturated = group_dot(slope, slope).sqrt() >= saturation(slope.dtype)
+        return Curvature(slope * saturated, group_dot(slope, misfit).relu() * saturated)
 
 
 class Poisson(Loss):

@@ -160,8 +160,8 @@ class Proximal(Stepping[State]):
         misfit_move, age = problem.K(move), state.age + 1
         if isinstance(self.restart, int) and total % self.restart == 0:
             age = torch.zeros_like(age)
-        vectors = x, target.view(x.shape), move, state.misfit + misfit_move, misfit_move, flow
-        return State(*vectors, state.multiplier, age, *state[8:])
+        state = state._replace(x=x, target=target.view(x.shape), move=move, flow=flow, age=age)
+        return state._replace(misfit=state.misfit + misfit_move, misfit_move=misfit_move)
 
     @torch.no_grad()
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:

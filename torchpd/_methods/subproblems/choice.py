@@ -47,19 +47,24 @@ def _suits_newton(block: Block, A: Tensor) -> bool:
     return True
 
 
+def has_large_sparse_operator(block: Block) -> bool:
+    return isinstance(block.operator, Sparse) and block.zero.shape[-1] >= _LEAST_SPARSE
+
+
 def _sparse_hessian(block: Block, precision: Precision) -> Scalar | None:
     """The term's diagonal Hessian, if the update suits a sparse factorization."""
-    large = isinstance(block.operator, Sparse) and block.zero.shape[-1] >= _LEAST_SPARSE
+    large = has_large_sparse_operator(block)
     if not (large and precision.converges and block.zero.is_cpu and block.nonsmooth is None):
         return None
     hessian = block.quadratic.torchpd_hessian_spectrum(block.zero) if block.quadratic else _NOTHING
     return hessian.values if hessian and hessian.basis in ("any", "pixel") else None
 
 
-def _least_squares_matrix(block: Block) -> Tensor | None:
+def _least_squares_matrix(block: Block, precision: Precision) -> Tensor | None:
     """M, if the term is ½‖Mx − b‖² and the operator a number that is not zero."""
     term, operator = block.quadratic, block.operator
-    if not (isinstance(term, LeastSquares) and block.zero.ndim == block.batch_ndim + 1):
+    is_vector = block.zero.ndim == block.batch_ndim + 1
+    if not (precision.converges and isinstance(term, LeastSquares) and is_vector):
         return None
     scales = (
         isinstance(operator, Scaling) and isinstance(operator.factor, float) and operator.factor
@@ -71,7 +76,7 @@ def is_cheap_exactly(block: Block, precision: Precision) -> bool:
     """Whether the update needs no first-order inner iteration even if it is not linearized."""
     if _spectra(block, linearized=False) or _sparse_hessian(block, precision) is not None:
         return True
-    if precision.converges and _least_squares_matrix(block) is not None:
+    if _least_squares_matrix(block, precision) is not None:
         return True
     A = block.matrix()
     return A is not None and (block.nonsmooth is None or _suits_newton(block, A))
@@ -96,7 +101,7 @@ def choose_solver(
     if matrix is None and not linearized:
         if (diagonal := _sparse_hessian(block, precision)) is not None:
             return SparseFactors(block, tiny_ridge, diagonal)
-        if precision.converges and (M := _least_squares_matrix(block)) is not None:
+        if (M := _least_squares_matrix(block, precision)) is not None:
             return SingularValues(block, 0.0, M, block.squared_norm, in_term=True)
     A = None if linearized else block.matrix()
     if block.nonsmooth is not None:

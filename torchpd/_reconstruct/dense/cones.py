@@ -9,15 +9,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..losses import group_dot
 from .matrices import Map, identity_blocks, outer
 
 _VANISHING = -0.25  # an unbiased step changes a slack by −1 of it, by −½ at a tie, or else not
 
 Vector = tuple[Tensor, Tensor]  # in a second-order cone: the first entry, and the rest
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(-1, keepdim=True)
 
 
 def length(groups: Tensor) -> Tensor:
@@ -30,7 +27,7 @@ def _determinant(first: Tensor, rest: Tensor) -> Tensor:
 
 def _inverse_reach(point: Vector, move: Vector) -> Tensor:
     """One over the multiple of the move that leaves the cone."""
-    mixed, own = point[0] * move[0] - _dot(point[1], move[1]), _determinant(*point)
+    mixed, own = point[0] * move[0] - group_dot(point[1], move[1]), _determinant(*point)
     return ((mixed.square() - _determinant(*move) * own).relu().sqrt() - mixed) / own
 
 
@@ -51,8 +48,10 @@ class Norms:
 
     def products(self, reach: Tensor | None = None) -> Tensor:
         if reach is None:
-            return self.t - _dot(self.y, self.p)
-        return self.t + reach * self.dt - _dot(self.y + reach * self.dy, self.p + reach * self.dp)
+            return self.t - group_dot(self.y, self.p)
+        return (
+            self.t + reach * self.dt - group_dot(self.y + reach * self.dy, self.p + reach * self.dp)
+        )
 
     def stiffness(self) -> Tensor:
         self.dual_determinant = _determinant(self.one, self.p)
@@ -60,7 +59,7 @@ class Norms:
         twice = (2 + 2 * self.products() / (primal * dual)).sqrt()
         self.w = (self.t / primal + 1 / dual) / twice, (self.y / primal + self.p / dual) / twice
         self.stretch, rest = primal / dual, self.w[1]
-        blocks = identity_blocks(rest) - outer(rest) / (0.5 + _dot(rest, rest))[..., None]
+        blocks = identity_blocks(rest) - outer(rest) / (0.5 + group_dot(rest, rest))[..., None]
         if rest.shape[-1] == 1:  # the difference above cancels
             blocks = 1 / (1 + 2 * outer(rest))
         self.blocks = blocks / self.stretch[..., None]
@@ -69,7 +68,7 @@ class Norms:
     def _scaled(self, first: Tensor, rest: Tensor, power: int) -> Vector:
         """The scaling matrix to the power ±1."""
         head, tail, factor = self.w[0], power * self.w[1], self.stretch ** (power / 2)
-        along = _dot(tail, rest)
+        along = group_dot(tail, rest)
         return factor * (head * first + along), factor * (
             rest + (first + along / (1 + head)) * tail
         )
@@ -77,9 +76,9 @@ class Norms:
     def _second_order(self) -> Vector:
         """Mehrotra's correction for the last direction."""
         a, b = self._scaled(self.dt, self.dy, -1), self._scaled(0 * self.one, -self.dp, 1)
-        first, rest = a[0] * b[0] + _dot(a[1], b[1]), a[0] * b[1] + b[0] * a[1]
+        first, rest = a[0] * b[0] + group_dot(a[1], b[1]), a[0] * b[1] + b[0] * a[1]
         head, tail = self._scaled(self.one, -self.p, 1)
-        quotient = (head * first - _dot(tail, rest)) / (self.stretch * self.dual_determinant)
+        quotient = (head * first - group_dot(tail, rest)) / (self.stretch * self.dual_determinant)
         return self._scaled(quotient, (rest - quotient * tail) / head, 1)
 
     def aim(self, target: Tensor, corrected: Tensor | None) -> Tensor:
@@ -96,7 +95,7 @@ class Norms:
         excess, (head, tail) = self.dy - self.goal[1], self.w
         self.dp = (self.blocks * excess[..., None, :]).sum(-1)
         # Taken from dp, its small radial part would have lost every digit.
-        self.dt = self.goal[0] + head * _dot(tail, excess) / (0.5 + _dot(tail, tail))
+        self.dt = self.goal[0] + head * group_dot(tail, excess) / (0.5 + group_dot(tail, tail))
         primal = _inverse_reach((self.t, self.y), (self.dt, self.dy))
         return torch.maximum(primal, _inverse_reach((self.one, self.p), (0 * self.one, self.dp)))
 

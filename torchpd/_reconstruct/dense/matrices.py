@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base.host import widest_float
+from ..._base.linalg import cholesky
 from ...operators import Operator
 from ..inverse import Inverse
 
@@ -111,8 +112,8 @@ def factorized(matrix: Tensor) -> Tensor:
     failed = torch.ones_like(diagonal[:, :1], dtype=torch.bool)
     for ridge in _RIDGES:
         diagonal.add_(ridge * failed * (diagonal + (diagonal == 0)))
-        factor, info = torch.linalg.cholesky_ex(matrix)
-        if not (failed := (info != 0)[:, None]).any():
+        factor, broke = cholesky(matrix)
+        if not (failed := broke[:, None]).any():
             return factor
     return factor.masked_fill_(failed[..., None], torch.nan)
 
