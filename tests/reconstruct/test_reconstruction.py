@@ -206,3 +206,10 @@ def test_a_photo_takes_few_iterations():
     holes = Mask(torch.rand_like(clean) < 0.3)
     solution = TVReconstruct(0.01, isotropic=True).solve(with_noise(clean, 0.02), holes)
     assert solution.converged and solution.iterations <= 200
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e20])
+def test_data_whose_squares_leave_float32(scale):
+    image, blur = torch.rand(8, 8), Convolution(torch.ones(2, 2) / 4)
+    plain, scaled = (TVReconstruct(0.05 * s, max_iter=200)(s * image, blur) for s in (1, scale))
+    close(scaled / scale, plain, 1e-3)

@@ -83,7 +83,9 @@ class Ball(NamedTuple):
     def times(self, factors: Tensor) -> Ball:
         """Of the term multiplied by one factor per problem."""
         weight = self.weight * spread(factors, self.weight)
-        return self._replace(weight=weight.clamp(max=LARGEST_WEIGHT))
+        # It is in the user's units, whose extremes are solved in float64.
+        largest = LARGEST_WEIGHT ** (8 if weight.dtype == torch.float64 else 1)
+        return self._replace(weight=weight.clamp(max=largest))
 
     def difference(self) -> Operator:
         return _difference(self.geometry, self.skew)

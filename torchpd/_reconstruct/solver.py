@@ -47,7 +47,7 @@ def _origin(
 ) -> tuple[Point, Scales]:
     """The given start, or the real constant that fits best."""
     loss, ball = cast(Loss, problem.loss), cast(Ball, problem.projection)
-    response = K(ones := K.of_image(torch.ones_like(K.zero)))
+    response = K(ones := K.of_image(torch.ones_like(K.zero)).to(loss.measured.dtype))
     gain, energy = squared_gain(problem, ones), dot(response, problem.weighted(response), 1)
     seen = energy > torch.finfo(K.dtype).eps * gain * K.pixels  # or else it is only rounding
     fit = dot(problem.weighted(response), loss.measured, 1) / torch.where(seen, energy, math.inf)
@@ -58,11 +58,11 @@ def _origin(
         force = penalty * (gain * dot(misfit, problem.weighted(misfit), 1)).sqrt()
     slope, (given, dual) = torch.zeros_like(misfit), stated.start(warm_start)
     if given is not None:
-        x = problem.confine(K.of_image(given))
+        x = problem.confine(K.of_image(given).to(x.dtype))
         misfit = K(x) - loss.measured
         slope = loss.slope(misfit, slope, spread(STIFFEST * penalty, slope))
     if dual is not None:
-        field = K.geometry.without_dead_edges(K.of_field(-dual).view(problem.fields))
+        field = K.geometry.without_dead_edges(K.of_field(-dual).to(x.dtype).view(problem.fields))
         flow = ball.project(ball.flow_of(field), 1.0).reshape(flow.shape)
     scales = Scales(penalty, _UNAIDED_FORCE * force, K.dtype)
     return Point(x.contiguous(), misfit, flow, slope, penalty, gain), scales
@@ -114,7 +114,8 @@ def solve_proximally(
         origin, scales = _origin(stated, K, problem, warm_start)
         wide = widest_float(origin.x.device)
         if settings.tol and K.dtype != wide and _overflows(origin):
-            problem, origin = problem.widened(wide), origin.widened(wide)
+            problem = problem.widened(wide)
+            origin, scales = _origin(stated, K, problem, warm_start)
         method = Finishing(problem, first_state(origin), scales, settings, recorded)
 
         def present(found: Solution) -> Solution:
