@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 from references import array, assert_gradients_match_differences, close, minimize, rand, randn
 
-from torchpd import LADMM, LALM, operators, terms
+from torchpd import LADMM, LALM, ConvergenceWarning, Status, operators, terms
 
 ONES = torch.ones(1, 6).double()
 
@@ -39,9 +39,66 @@ def nearest_correlation(target):
 @pytest.mark.parametrize("repeated", [False, True])
 def test_the_nearest_correlation_matrix(repeated):
     target, X = -0.9 * torch.ones(4, 4).double() if repeated else randn(4, 4), cp.Variable((4, 4))
-    minimize(cp.sum_squares(X - array(target)), [X >> 0, X == X.T, cp.diag(X) == 1])
-    close(nearest_correlation(target), X.value, 1e-5)
+    least = minimize(cp.sum_squares(X - array(target)), [X >> 0, X == X.T, cp.diag(X) == 1])
+    found, shift = nearest_correlation(target), torch.zeros(4).double()
+    # On the cone's boundary Clarabel's X has only half the digits of its objective.
+    close((found - target).square().sum(), least, 1e-7)
+    for _ in range(1000):  # gradient ascent on the dual
+        values, vectors = torch.linalg.eigh((target + target.T) / 2 + shift.diag())
+        expected = vectors * values.relu() @ vectors.T
+        shift += 1 - expected.diag()
+    close(found, expected, 1e-9)
     assert_gradients_match_differences(nearest_correlation, [target], 1e-3, 1e-5)
+
+
+@pytest.mark.parametrize("distance", [0, 1, 1e4])
+def test_semidefinite_projections_take_few_iterations(distance):
+    """The rows come from a function, and one of them is repeated."""
+    rows, root, X = randn(3, 5, 5)[[0, 1, 2, 0]], randn(5, 5), cp.Variable((5, 5), PSD=True)
+    rows[1], feasible = torch.eye(5), root @ root.T
+    A = operators.Function(
+        lambda x: torch.einsum("kij,...ij->...k", rows, x),
+        lambda y: torch.einsum("kij,...k->...ij", rows, y),
+        input_ndim=2,
+        output_ndim=1,
+    )
+    target, b = feasible + distance * randn(5, 5), A(feasible)
+    found = LALM().solve(terms.SquaredDistance(target), terms.Semidefinite(), A, b)
+    links = [
+        cp.sum(cp.multiply(array(row), X)) == side for row, side in zip(rows, array(b), strict=True)
+    ]
+    minimize(cp.sum_squares(X) / 2 - cp.sum(cp.multiply(array(target), X)), links)
+    close(found.x, X.value, 1e-3)
+    assert found.iterations <= 50
+
+
+@pytest.mark.parametrize("method", ["auto", "linearized"])
+def test_a_correlation_matrix_with_many_zeros_is_its_own_nearest(method):
+    eye, order = torch.eye(12).double(), torch.randperm(12)
+    target = torch.block_diag(*(randn(3, 5).corrcoef() for _ in range(4)))[order][:, order]
+    parts = terms.SquaredDistance(target), terms.Semidefinite(), operators.Mask(eye), eye
+    close(LALM(method=method, max_iter=500)(*parts), target, 1e-8)
+
+
+def test_a_semidefinite_projection_onto_nothing_is_infeasible():
+    eye = torch.eye(3).double()
+    parts = terms.SquaredDistance(randn(2, 3, 3)), terms.Semidefinite(), operators.Mask(eye)
+    with pytest.warns(ConvergenceWarning):
+        found = LALM().solve(*parts, torch.stack([eye, -eye]))
+    assert found.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
+
+
+def test_a_subclass_with_its_own_prox_gets_its_own_gradient():
+    class Shifted(terms.Semidefinite):
+        def prox(self, v, step):
+            return super().prox(v - floor, step) + floor
+
+    def solve(target):
+        return LALM(tol=1e-11)(terms.SquaredDistance(target), Shifted(), operators.Mask(eye), eye)
+
+    eye = torch.eye(3).double()
+    floor = eye / 2
+    assert_gradients_match_differences(solve, [randn(3, 3)], 1e-3, 1e-5)
 
 
 def test_a_solution_on_the_second_order_cone():
@@ -56,15 +113,16 @@ def test_a_solution_on_the_second_order_cone():
     assert_gradients_match_differences(solve, inputs, 1e-3, 1e-5)
 
 
-@pytest.mark.parametrize("factor", [1.0, -3.0])
-def test_a_wide_lasso_takes_few_iterations_and_no_square_factorization(monkeypatch, factor):
-    A, x = randn(30, 150) / 5, cp.Variable(150)
-    b = A[:, :3] @ randn(3) + 0.05 * randn(30)
+@pytest.mark.parametrize(("factor", "shared"), [(1.0, 0), (-3.0, 0), (1.0, 10)])
+def test_a_wide_lasso_takes_few_iterations_and_no_square_factorization(monkeypatch, factor, shared):
+    """A part that all features share makes the matrix too ill-conditioned for its Gram matrix."""
+    A, x = (randn(30, 150) + shared * randn(30, 1)) / 5, cp.Variable(150)
+    b, sizes, eigh = A[:, :3] @ randn(3) + 0.05 * randn(30), [], torch.linalg.eigh
     minimize(cp.sum_squares(array(A) @ x - array(b)) / 2 + 0.1 * cp.norm1(x))
-    monkeypatch.delattr(torch.linalg, "eigh")
+    monkeypatch.setattr(torch.linalg, "eigh", lambda M: sizes.append(len(M)) or eigh(M))
     found = LADMM().solve(terms.L1(0.1), terms.LeastSquares(A, b), B=-factor, C=factor)
     close(found.x[0], x.value, 1e-7)
-    assert found.iterations <= 600
+    assert found.iterations <= 600 and sizes == [30]
 
 
 SIZE = 202

@@ -12,6 +12,7 @@ from .arguments import batch_shape
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
 _STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
+_PROBES = 3  # the chance that all of them nearly cancel in one sum is small
 _GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
 
 
@@ -114,3 +115,9 @@ def fixed_noise(like: Tensor, batch_ndim: int) -> Tensor:
     for _ in range(3):
         state = (state * state + 48271 * state + 11) % 2147483647
     return (state.to(like.dtype) / 2**30 - 1).reshape(shape).expand(like.shape)
+
+
+def probes(like: Tensor, batch_ndim: int) -> list[Tensor]:
+    """Fixed vectors with entries of either sign, and of a size between 1/2 and 1."""
+    noise = fixed_noise(like.new_empty(_PROBES, *like.shape[batch_ndim:]), 0)
+    return list((noise + noise.sign()) / 2)

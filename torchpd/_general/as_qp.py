@@ -117,7 +117,7 @@ def solved_as_qp(problem: Problem, settings: Settings) -> Solution | None:
     """None unless the problem is of that kind."""
     blocks, b = problem.blocks, problem.b
     assert b is not None
-    vectors = all(block.zero.ndim == block.batch_ndim + 1 for block in blocks)
+    vectors = all(block.is_vector for block in blocks)
     if not (vectors and b.numel() and any(map(has_large_sparse_operator, blocks))):
         return None
     builder = _Builder(b)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, largest, positive_or, ratio, spread
+from .._base.batch import flatten, largest, positive_or, probes, ratio, spread
 from .optimality import Measures, floors
 from .problem import Block, Point, Problem
-from .scales import Scales, probes
+from .scales import Scales
 
 # The worst entry may exceed the tolerance of the norm by this factor, as it does in any large
 # problem that is well scaled.
@@ -40,9 +40,9 @@ class Entrywise(NamedTuple):
     blocks: list[Entries]
 
 
-def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, batch_ndim: int) -> Tensor:
+def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, signs: list[Tensor]) -> Tensor:
     """About |A||x|, for a map that gives no access to its entries."""
-    return functools.reduce(torch.fmax, (apply(x * p).abs() for p in probes(x, batch_ndim)))
+    return functools.reduce(torch.fmax, (apply(x * p).abs() for p in signs))
 
 
 def median_of_positive(values: Tensor, batch_ndim: int) -> Tensor:
@@ -67,8 +67,8 @@ def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tenso
     noise = given + spread(largest(flatten(point.dual, batch_ndim)) / scales.penalty, given)
     size, gain = given, torch.zeros_like(given)
     for block, x in zip(problem.blocks, point.variables, strict=True):
-        own_gain = _summands(block.operator, torch.ones_like(x), batch_ndim)
-        size = torch.maximum(size, _summands(block.operator, x, batch_ndim))
+        own_gain = _summands(block.operator, torch.ones_like(x), block.probes)
+        size = torch.maximum(size, _summands(block.operator, x, block.probes))
         noise = noise + own_gain * spread(largest(flatten(x, batch_ndim)), given)
         gain = torch.maximum(gain, own_gain)
     # A row whose summands all vanish borrows the size that x has in the other rows.
@@ -85,13 +85,15 @@ def _variables(
 ) -> tuple[Tensor, Entries]:
     """The worst variable's error, and the block's scales."""
     batch_ndim, (near, _) = block.batch_ndim, floors(x.dtype)
-    adjoint = block.operator.adjoint
+    adjoint, of_rows = block.operator.adjoint, probes(dual, batch_ndim)
     gradient, pull = block.gradient(x), adjoint(dual)
-    bend = _summands(lambda d: block.gradient(x + _NUDGE * d) - gradient, x, batch_ndim) / _NUDGE
+    bend = _summands(lambda d: block.gradient(x + _NUDGE * d) - gradient, x, block.probes) / _NUDGE
     bend = positive_or(bend, 0.0)
     # A variable at zero is measured by how much of it would change one of its rows.
-    reach = 1 / _summands(adjoint, positive_or(1 / rows, 0.0), batch_ndim)
+    reach = 1 / _summands(adjoint, positive_or(1 / rows, 0.0), of_rows)
     unused = positive_or(median_of_positive(x.abs(), batch_ndim), spread(whole_length, x))
+    if not block.separable:  # such a prox may fill zeros with the rounding of the largest entry
+        unused = unused.maximum(near * spread(largest(flatten(x, batch_ndim)), x))
     length = torch.maximum(x.abs(), positive_or(reach, unused).minimum(spread(whole_length, x)))
     length = positive_or(length, 1.0)
     least = near * spread(least_slope, x)
@@ -105,13 +107,13 @@ def _variables(
     # Entries that the prox pins may have any slope, so they say nothing of the others'.
     typical = median_of_positive(slope, batch_ndim)
     step = step_for(slope, typical)
-    argument, nudge = x - step * (gradient - pull), _NUDGE * length * probes(x, batch_ndim)[0]
+    argument, nudge = x - step * (gradient - pull), _NUDGE * length * block.probes[0]
     free = block.prox(argument + nudge, step) != block.prox(argument - nudge, step)
     typical = positive_or(median_of_positive(slope * free, batch_ndim), typical)
     slope = torch.maximum(slope, near * typical)
     step = step_for(slope, typical)
     moved = block.prox(x - step * (gradient - pull), step)
-    noise = step * (gradient.abs() + bend + _summands(adjoint, dual, batch_ndim))
+    noise = step * (gradient.abs() + bend + _summands(adjoint, dual, of_rows))
     return _worst(x - moved, noise, length, batch_ndim), Entries(length, step, noise, free, typical)
 
 

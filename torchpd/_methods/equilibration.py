@@ -16,7 +16,7 @@ _WIDEST_SPREAD = 32.0  # of row norms that are left alone; the methods cope with
 
 
 def _row_norms(block: Block) -> Tensor | None:
-    if isinstance(block.operator, Scaling) and block.zero.ndim == block.batch_ndim + 1:
+    if isinstance(block.operator, Scaling) and block.is_vector:
         return block.operator(block.zero.new_ones(block.zero.shape[-1])).abs()
     matrix = block.matrix()
     return None if matrix is None else torch.linalg.vector_norm(matrix, dim=-1)

@@ -16,7 +16,7 @@ from .optimality import is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
 from .scales import Scales, estimate_scales
 from .settings import Settings
-from .subproblems import Solvers
+from .subproblems import Iterative, Projector, Solvers
 
 _FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
 _ROUNDING = 30  # ulps below which a difference of iterates or gradients is noise
@@ -30,6 +30,10 @@ _SOFT_PENALTY = 0.1  # for iterative solvers and float32, which a stiff one slow
 _IMPRECISE_CEILING = 3.0  # beyond it, float32 rounding in a subproblem outweighs the gain
 _DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of rounding, is a stall
 _BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing usually takes back
+
+# With a `Projector` nothing is linearized, and so stiff a penalty takes about three steps.
+_PROJECTING_PENALTY, _PROJECTING_SPACING = 1e4, 3
+_PROJECTING_NOISE = 1e5  # ulps per unit of penalty, in a residual whose multipliers vanish
 
 # The restart criteria of PDLP, as shares of the last restart's residual and of all iterations.
 _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.36
@@ -77,6 +81,9 @@ class General(Stepping[State]):
         self.is_lalm = rule.facts.algorithm == "LALM"
         self.shows_mean = average or rule.answers_with_mean
         self.picks_better = not average and (settings.tol > 0 or self.adapts)
+        self.projects = isinstance(solvers[0], Projector)
+        if self.projects:
+            self.spacing, self.picks_better = _PROJECTING_SPACING, False
         self._calibrate(estimate_scales(problem))
 
     def _calibrate(self, scales: Scales) -> None:
@@ -94,8 +101,10 @@ class General(Stepping[State]):
             least = self.lipschitz * eps**_RANGE if precise else torch.maximum(least, slope)
             # With exact updates a larger penalty only helps, until it amplifies rounding.
             unit = self.lipschitz / last.squared_norm
-            iterative = getattr(self.solvers[0], "slows_with_penalty", False)
+            iterative = isinstance(self.solvers[0], Iterative)
             penalty = unit * (_STIFF_PENALTY if precise and not iterative else _SOFT_PENALTY)
+            if self.projects:
+                penalty = unit * _PROJECTING_PENALTY
             self.least_penalty = penalty
             self.ceiling = unit * (_PRECISE / eps if precise else _IMPRECISE_CEILING)
         self.least_lipschitz = torch.maximum(least, known)
@@ -178,10 +187,11 @@ class General(Stepping[State]):
         overdue = state.age >= _LONGEST_RUN * done
         due = live & ((progress <= _SUFFICIENT_DECAY) | stalled | overdue)
         restarted = self._restart(state, self._candidate(state))._replace(anchor_residual=residual)
-        if self.rule.answers_with_mean and self.rule.penalty is None:
+        if self.projects or (self.rule.answers_with_mean and self.rule.penalty is None):
             # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
             unit = state.lipschitz / self.problem.blocks[-1].squared_norm
-            noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
+            ulps = _PROJECTING_NOISE if self.projects else state.age.square()
+            noise = torch.finfo(unit.dtype).eps * ulps * state.penalty / unit
             drowned = live & (progress > _DROWNED_PROGRESS) & (residual < noise)
             ceiling = torch.maximum(state.penalty / _BACK_OFF, _SOFT_PENALTY * unit)
             lipschitz = torch.maximum(state.lipschitz, self.lipschitz)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -9,12 +10,13 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, positive_or
+from .._base.batch import Scalar, flatten, positive_or, probes
 from .._base.host import own_graph
 from .._base.krylov import LinearMap
 from ..operators import Operator
 from ..terms._base import Proximable, QuadraticForm, Smooth, Term
 
+_FEW_ROWS = 64  # on a matrix variable, where each costs a Newton step four matrix products
 _Constant = TypeVar("_Constant", bound=Scalar | None)
 
 
@@ -81,10 +83,37 @@ class Block:
         own = 0.0 if self.term is None else self._constant(self.term.torchpd_modulus)
         return self.smooth_modulus + own
 
+    @cached_property
+    def is_projection(self) -> bool:
+        """Whether the smooth term is a squared distance, so that linearizing it loses nothing."""
+        most, least = self.lipschitz, self.smooth_modulus
+        return isinstance(most, float) and isinstance(least, float) and most == least != 0
+
+    @cached_property
+    def probes(self) -> list[Tensor]:
+        return probes(self.zero, self.batch_ndim)
+
+    @property
+    def is_vector(self) -> bool:
+        return self.zero.ndim == self.batch_ndim + 1
+
     def matrix(self) -> Tensor | None:
         """The operator as a dense matrix, if the variable is a vector and that is affordable."""
-        is_vector = self.zero.ndim == self.batch_ndim + 1
-        return self.operator.torchpd_matrix(self.zero) if is_vector else None
+        return self.operator.torchpd_matrix(self.zero) if self.is_vector else None
+
+    @cached_property
+    @torch.no_grad()
+    def used_rows(self) -> Tensor | None:
+        """The operator's rows that are not zero in all problems, flattened, if they are few."""
+        image = self.operator(self.zero + self.probes[0])
+        shape = image.shape[self.batch_ndim :]
+        used = (image != 0).reshape(math.prod(image.shape[: self.batch_ndim]), shape.numel())
+        places = used.any(0).nonzero()
+        if not 0 < len(places) <= _FEW_ROWS:
+            return None
+        units = image.new_zeros(len(places), shape.numel()).scatter_(1, places, 1)
+        rows = [self.operator.adjoint(unit.view(shape).expand_as(image)) for unit in units]
+        return torch.stack([flatten(row, self.batch_ndim) for row in rows], -2)
 
     def gradient(self, x: Tensor) -> Tensor:
         """Of everything differentiable in this block."""
@@ -115,12 +144,23 @@ class Block:
             return finite & value.isfinite().all() if finite.numel() == 1 else finite
         return finite & flatten(value, self.batch_ndim).isfinite().all(-1)
 
-    def prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
+    @torch.no_grad()
+    def known_jacobian(self, v: Tensor, step: Tensor) -> LinearMap | None:
+        """Of the prox, if it needs no autograd. A user's subclass may have another prox."""
         if self.nonsmooth is None:
             return lambda direction: direction
+        return self.nonsmooth.torchpd_prox_jacobian(v, step) if self.is_built_in else None
+
+    @cached_property
+    def is_built_in(self) -> bool:
+        return self.term is None or self.term.torchpd_is_built_in()
+
+    def prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
+        if known := self.known_jacobian(v, step):
+            return known
         name = f"the prox of {type(self.nonsmooth).__name__}"
         jacobian = _symmetric_jacobian(lambda point: self.prox(point, step), v, name)
-        return jacobian(torch.ones_like(v)).mul if self.nonsmooth.separable else jacobian
+        return jacobian(torch.ones_like(v)).mul if self.separable else jacobian
 
     def hessian(self, x: Tensor) -> LinearMap:
         maps = [

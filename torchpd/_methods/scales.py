@@ -12,7 +12,6 @@ from torch import Tensor
 from .._base.batch import Scalar, fixed_noise, flatten, norm, on_grid, positive_or, ratio, spread
 from .problem import Block, Problem
 
-_PROBES = 3  # the chance that all of them nearly cancel in one sum is small
 _SECANT_LENGTH = 0.01  # short enough to see local curvature, long enough for float32
 _SECANT_ROUNDS = 3  # of power iteration; backtracking corrects the rest
 _PROX_MOVE = 0.1  # of the probe: far above rounding, yet rarely across a kink
@@ -36,12 +35,6 @@ class Scales(NamedTuple):
 
 def capped(slopes: Tensor, steepest: Tensor) -> Tensor:
     return torch.minimum(slopes.abs(), spread(steepest, slopes))
-
-
-def probes(like: Tensor, batch_ndim: int) -> list[Tensor]:
-    """Fixed vectors with entries of either sign, and of a size between 1/2 and 1."""
-    noise = fixed_noise(like.new_empty(_PROBES, *like.shape[batch_ndim:]), 0)
-    return list((noise + noise.sign()) / 2)
 
 
 def _unit_probe(block: Block) -> Tensor:

@@ -18,6 +18,7 @@ from .row_space import contradiction, unfelt_part
 from .scales import estimate_scales
 
 _SETTLED = 1e-4  # the normwise residual from which the pinned entries can be told from the free
+_BRISK = 5.0  # a residual that falls by this factor per check needs no help yet
 _HEADROOM = 10.0  # of the steepest slope that counts, over the free entries' median
 _WORTH_RESCALING = 30.0  # rebalancing at restarts copes with a penalty that is off by less
 _HUGE_MULTIPLIER = 100.0  # times the median
@@ -33,6 +34,7 @@ class Strict(General):
 
     judged_from = 0.0  # the entries are looked at below this normwise residual, or below `tol`
     normwise: Tensor  # of the last check, which `adapt` follows
+    live: Tensor | bool = True
     entries: Entrywise | None
     contradiction: Tensor | None = None  # depends on A and b alone, so it is found once
 
@@ -48,7 +50,9 @@ class Strict(General):
             verdict = verdict._replace(infeasible=verdict.infeasible | self._is_inconsistent(state))
         self.normwise, self.entries = verdict.residual, None
         passes = verdict.residual <= max(self.settings.tol, self.judged_from)
-        if not any_true(passes):
+        may_end = (verdict.residual <= self.settings.tol) | (done == self.settings.max_iter)
+        is_slow = _BRISK * verdict.residual > state.last_residual
+        if not any_true(passes & self.live & (may_end | is_slow)):
             return state, verdict
         with torch.no_grad():
             point = self._shown(state)
@@ -73,6 +77,7 @@ class Strict(General):
         return close & (least > max(self.settings.tol, _ROUNDING * torch.finfo(least.dtype).eps))
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        self.live = live
         # Unrolling makes no check at its start.
         return super().adapt(state, done, self.normwise if done else residual, live)
 
@@ -83,6 +88,7 @@ class Rescaling(Strict):
     judged_from = _SETTLED
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        self.live = live
         hidden = live & (residual > _WORTH_RESCALING * self.normwise)
         progress = torch.where(hidden, residual, self.normwise)
         state = General.adapt(self, state, done, progress, live)
@@ -91,9 +97,8 @@ class Rescaling(Strict):
             return state
         if not self.is_lalm:
             dual = flatten(state.point.dual, batch_ndim).abs()
-            huge = largest(dual) > _HUGE_MULTIPLIER * median_of_positive(dual, batch_ndim).view_as(
-                live
-            )
+            median = median_of_positive(dual, batch_ndim).view_as(live)
+            huge = largest(dual) > _HUGE_MULTIPLIER * median
             uneven = hidden & (huge | (residual > _BEYOND_ZEROS * self.normwise))
             state = select(uneven, self._balanced(state, entries), state)
         slopes = (flatten(block.typical_slope, batch_ndim)[..., 0] for block in entries.blocks)

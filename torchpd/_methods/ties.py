@@ -18,7 +18,6 @@ from .._base.host import any_true
 from .._base.krylov import LinearMap, largest_eigenvalue
 from .entrywise import Entries
 from .problem import Block, Point, Problem
-from .scales import probes
 
 _ERROR_PER_RESIDUAL = 100.0  # how far conditioning may put an entry from its kink
 _WIDEST_MARGIN = 1e-4  # a looser solve must not turn small entries into zeros
@@ -57,7 +56,7 @@ def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual
 
 
 def _moves_with_argument(block: Block, x: Tensor, jacobian: LinearMap) -> Tensor:
-    return jacobian(probes(x, block.batch_ndim)[0].expand_as(x)) != 0
+    return jacobian(block.probes[0].expand_as(x)) != 0
 
 
 def held_at_kinks(block: Block, x: Tensor, jacobian: LinearMap) -> Tensor:
@@ -113,7 +112,7 @@ def is_not_unique(problem: Problem, point: Point, kinks: Sequence[Kinks], asked:
     def length(moves: list[Tensor]) -> Tensor:
         return functools.reduce(torch.hypot, (norm(d, batch_ndim) for d in moves))
 
-    noise = (_NOISE * probes(side, batch_ndim)[0] for side in sides)
+    noise = (_NOISE * block.probes[0] for block in blocks)
     trial = ahead = [allowed(i, sides[i] + part) for i, part in enumerate(noise)]
     age = problem.batch()
     for done in range(_MOST_STEPS):

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import Scalar
 from .._base.host import own_graph, transformed
+from .._base.krylov import LinearMap
 from .._base.part import Part
 from .._base.spectrum import Spectrum
 from ..operators import Operator
@@ -88,6 +89,10 @@ class Proximable(Term, abc.ABC):
     @abc.abstractmethod
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """argmin over x of term(x) + ‖x − v‖² / (2·step); `step` broadcasts against v."""
+
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap | None:
+        """A constant map that broadcasts over leading dimensions, or None to use autograd."""
+        return None
 
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """x in `dtype`, exactly within the term's bounds, and with its derivative unchanged."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base import linalg
 from .._base.batch import Scalar, ratio
+from .._base.krylov import LinearMap
 from ._base import Proximable
 
 
@@ -24,9 +25,15 @@ def _composed(values: Tensor, vectors: Tensor) -> Tensor:
     return _symmetric((vectors * values.unsqueeze(-2)) @ vectors.mT)
 
 
-class _PositivePart(torch.autograd.Function):
-    """Has its own derivative because that of the eigenvectors is infinite at repeated values."""
+def _derivative(values: Tensor, vectors: Tensor) -> LinearMap:
+    """Of the positive part. That of the eigenvectors is infinite at repeated values."""
+    kept, size = values.relu().unsqueeze(-1), values.abs().unsqueeze(-1)
+    # The divided differences of max(·, 0), in a form that needs no difference.
+    shares = ratio(kept + kept.mT, size + size.mT)
+    return lambda move: vectors @ (shares * _symmetric(vectors.mT @ move @ vectors)) @ vectors.mT
 
+
+class _PositivePart(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
@@ -42,11 +49,7 @@ class _PositivePart(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
-        kept, size = values.relu().unsqueeze(-1), values.abs().unsqueeze(-1)
-        # The divided differences of max(·, 0), in a form that needs no difference.
-        shares = ratio(kept + kept.mT, size + size.mT)
-        return vectors @ (shares * _symmetric(vectors.mT @ grad @ vectors)) @ vectors.mT
+        return _derivative(*ctx.saved_tensors)(grad)
 
 
 class Semidefinite(Proximable):
@@ -57,7 +60,10 @@ class Semidefinite(Proximable):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         if v.ndim < 2 or v.shape[-1] != v.shape[-2]:
             raise ValueError(f"Semidefinite needs square matrices, got shape {tuple(v.shape)}")
-        return _PositivePart.apply(v)[0]
+        return (_PositivePart.apply if torch.is_grad_enabled() else _PositivePart.forward)(v)[0]
+
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
+        return _derivative(*_eigen(v))
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         (values, vectors), margin = _eigen(v), margin.amax((-2, -1)).unsqueeze(-1)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar
+from .._base.batch import Scalar, ratio
+from .._base.krylov import LinearMap
 from ._base import Proximable, Smooth
 from ._sets import within
 
@@ -62,6 +63,10 @@ class NegativeEntropy(Logarithmic):
         acts = pull > v.detach().abs() * torch.finfo(v.dtype).tiny ** 0.5
         safe = torch.where(acts, pull, 1)
         return torch.where(acts, safe * _omega(v / safe - 1 - safe.log()), v.relu() + 0 * pull)
+
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
+        x = self.prox(v, step)
+        return ratio(x, x + step * self.weight).mul
 
 
 class Poisson(Logarithmic):

@@ -1,6 +1,17 @@
 """Solvers for one block's update, and the choice among them by structure."""
 
 from .base import Precision, Solvers
-from .choice import choose_solver, has_large_sparse_operator, is_cheap_exactly
+from .choice import choose_solver, has_large_sparse_operator, is_cheap_exactly, projector_for
+from .iterative import Iterative
+from .newton import Projector
 
-__all__ = ["Precision", "Solvers", "choose_solver", "has_large_sparse_operator", "is_cheap_exactly"]
+__all__ = [
+    "Iterative",
+    "Precision",
+    "Projector",
+    "Solvers",
+    "choose_solver",
+    "has_large_sparse_operator",
+    "is_cheap_exactly",
+    "projector_for",
+]

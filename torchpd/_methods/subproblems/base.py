@@ -32,8 +32,6 @@ class Precision(NamedTuple):
 class BlockSolver:
     """Adds ridge·gram·‖A‖² to the metric's identity weight, where that alone could be singular."""
 
-    slows_with_penalty = False
-
     def __init__(self, block: Block, matrix: Tensor | None, ridge: float) -> None:
         self.block, self.matrix, self.ridge = block, matrix, ridge
 

@@ -8,12 +8,12 @@ from torch import Tensor
 from ..._base.batch import Scalar
 from ..._base.spectrum import Spectrum, shared_basis
 from ...operators import Scaling, Sparse
-from ...terms import LeastSquares
+from ...terms import LeastSquares, Semidefinite
 from ..problem import Block
 from .base import Precision, Subproblem
-from .direct import Diagonal, Pencil, SingularValues
+from .direct import Diagonal, Pencil, Regression, SingularValues
 from .iterative import ConjugateGradients, InnerLoop
-from .newton import SemismoothNewton
+from .newton import Projector, SemismoothNewton
 from .sparse import SparseFactors
 
 _MOST_NEWTON_ROWS = 512
@@ -36,15 +36,27 @@ def _spectra(block: Block, linearized: bool) -> tuple[Spectrum, Spectrum, Spectr
     return (basis, gram, hessian) if block.nonsmooth is None or keeps_prox else None
 
 
-def _suits_newton(block: Block, A: Tensor) -> bool:
-    rows = A.shape[-2]
-    if not 0 < rows <= _MOST_NEWTON_ROWS or rows * block.zero.numel() > _MOST_NEWTON_ENTRIES:
-        return False
+def _has_jacobian(block: Block) -> bool:
     try:
         block.prox_jacobian(block.zero, block.zero.new_ones(()))
     except (TypeError, RuntimeError):  # a user's prox that leaves autograd
         return False
     return True
+
+
+def _suits_newton(block: Block, A: Tensor) -> bool:
+    rows = A.shape[-2]
+    fits = 0 < rows <= _MOST_NEWTON_ROWS and rows * block.zero.numel() <= _MOST_NEWTON_ENTRIES
+    return fits and (block.is_built_in or _has_jacobian(block))
+
+
+def projector_for(block: Block, precision: Precision) -> Projector | None:
+    """For the nearest semidefinite matrix. With kinks or logarithms so stiff a step can stall."""
+    precise = precision.converges and block.zero.dtype == torch.float64
+    if not (precise and type(block.nonsmooth) is Semidefinite and block.is_projection):
+        return None
+    A = None if _spectra(block, linearized=False) else block.used_rows
+    return Projector(block, A, precision) if A is not None and _suits_newton(block, A) else None
 
 
 def has_large_sparse_operator(block: Block) -> bool:
@@ -60,23 +72,21 @@ def _sparse_hessian(block: Block, precision: Precision) -> Scalar | None:
     return hessian.values if hessian and hessian.basis in ("any", "pixel") else None
 
 
-def _least_squares_matrix(block: Block, precision: Precision) -> Tensor | None:
-    """M, if the term is ½‖Mx − b‖² and the operator a number that is not zero."""
+def _regression(block: Block, precision: Precision) -> Regression | None:
     term, operator = block.quadratic, block.operator
-    is_vector = block.zero.ndim == block.batch_ndim + 1
-    if not (precision.converges and isinstance(term, LeastSquares) and is_vector):
+    if not (precision.converges and isinstance(term, LeastSquares) and block.is_vector):
         return None
-    scales = (
-        isinstance(operator, Scaling) and isinstance(operator.factor, float) and operator.factor
-    )
-    return term.A.torchpd_matrix(block.zero) if scales else None
+    if not (isinstance(operator, Scaling) and isinstance(operator.factor, float)):
+        return None
+    M = term.A.torchpd_matrix(block.zero) if operator.factor else None
+    return None if M is None else Regression(block, M, term.A.torchpd_observed(term.b))
 
 
 def is_cheap_exactly(block: Block, precision: Precision) -> bool:
     """Whether the update needs no first-order inner iteration even if it is not linearized."""
     if _spectra(block, linearized=False) or _sparse_hessian(block, precision) is not None:
         return True
-    if _least_squares_matrix(block, precision) is not None:
+    if _regression(block, precision):
         return True
     A = block.matrix()
     return A is not None and (block.nonsmooth is None or _suits_newton(block, A))
@@ -101,8 +111,8 @@ def choose_solver(
     if matrix is None and not linearized:
         if (diagonal := _sparse_hessian(block, precision)) is not None:
             return SparseFactors(block, tiny_ridge, diagonal)
-        if (M := _least_squares_matrix(block, precision)) is not None:
-            return SingularValues(block, 0.0, M, block.squared_norm, in_term=True)
+        if regression := _regression(block, precision):
+            return regression
     A = None if linearized else block.matrix()
     if block.nonsmooth is not None:
         ridge = 0.0 if definite else _PROX_RIDGE
@@ -112,7 +122,7 @@ def choose_solver(
     quadratic = block.quadratic
     hessian = quadratic.torchpd_hessian_spectrum(block.zero) if quadratic else _NOTHING
     if A is not None and matrix is None and hessian is not None and hessian.basis == "any":
-        return SingularValues(block, tiny_ridge, A, hessian.values, in_term=False)
+        return SingularValues(block, tiny_ridge, A, hessian.values)
     if A is not None and fixed_identity is not None:
         dense = quadratic.torchpd_hessian_matrix(block.zero) if quadratic else None
         if dense is not None or quadratic is None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import abc
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._base import linalg
 from ..._base.batch import Scalar, matvec, positive_or, spread
+from ..._base.host import any_true
 from ..._base.memory import require_memory
 from ..._base.spectrum import Spectrum
 from ...schedules._rule import Metric
@@ -16,6 +18,7 @@ from ..problem import Block
 from .base import BlockSolver
 
 _LIFT = 4e-5  # of the norm; covers the negative curvature that `Quadratic` accepts as rounding
+_MILD = 1e3  # a condition number that leaves float64 enough digits for any `tol`
 
 
 class Diagonal(BlockSolver):
@@ -52,27 +55,60 @@ class Factorized(BlockSolver, abc.ABC):
         return self.linear_step(x, slope, metric, lambda v: self.inverse(v, gram, identity))
 
 
-class SingularValues(Factorized):
-    """Of AᵀA and the term's Hessian, one is MᵀM for a matrix M and the other `multiple` times I."""
+def _by_singular_values(squares: Tensor, right: Tensor, vector: Tensor, identity: Scalar) -> Tensor:
+    """(rightᵀ·squares·right + identity)⁻¹ vector."""
+    coordinates = matvec(right, vector)
+    inside = matvec(right.mT, coordinates / (identity + squares))
+    if right.shape[-2] == right.shape[-1]:
+        return inside
+    outside = vector - matvec(right.mT, coordinates)
+    # Projecting twice keeps rounding in the row space from being divided by a tiny weight.
+    return inside + (outside - matvec(right.mT, matvec(right, outside))) / identity
 
-    def __init__(
-        self, block: Block, ridge: float, M: Tensor, multiple: Scalar, in_term: bool
-    ) -> None:
+
+def _singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    _, values, right = linalg.svd(matrix.detach().nan_to_num(0, 0, 0))
+    return values.square(), right
+
+
+class SingularValues(Factorized):
+    """The operator is a matrix, and the term's Hessian `multiple` times I."""
+
+    def __init__(self, block: Block, ridge: float, A: Tensor, multiple: Scalar) -> None:
         super().__init__(block, None, ridge)
         self.multiple = multiple.detach() if isinstance(multiple, Tensor) else multiple
-        _, values, self.right = linalg.svd(M.detach().nan_to_num(0, 0, 0))
-        self.squares, self.in_term = values.square(), in_term
+        self.squares, self.right = _singular(A)
 
     def inverse(self, vector: Tensor, gram: Scalar, identity: Scalar) -> Tensor:
-        identity = identity + self.multiple * (gram if self.in_term else 1)
-        gram = 1.0 if self.in_term else gram
-        coordinates = matvec(self.right, vector)
-        inside = matvec(self.right.mT, coordinates / (identity + gram * self.squares))
-        if self.right.shape[-2] == self.right.shape[-1]:
-            return inside
-        outside = vector - matvec(self.right.mT, coordinates)
-        # Projecting twice keeps rounding in the row space from being divided by a tiny weight.
-        return inside + (outside - matvec(self.right.mT, matvec(self.right, outside))) / identity
+        identity = identity + self.multiple
+        return _by_singular_values(gram * self.squares, self.right, vector, identity)
+
+
+class Regression(BlockSolver):
+    """The term is ½‖Mx − b‖², and the operator a number. Only for a limit, without a graph."""
+
+    def __init__(self, block: Block, M: Tensor, b: Tensor) -> None:
+        super().__init__(block, None, 0.0)
+        self.M, self.b = M, b
+        self.is_wide = M.shape[-2] < M.shape[-1] and M.dtype == torch.float64
+
+    @cached_property
+    def _of_rows(self) -> tuple[Tensor, Tensor]:
+        return linalg.eigh((self.M @ self.M.mT).nan_to_num(0, 0, 0))
+
+    @cached_property
+    def _of_columns(self) -> tuple[Tensor, Tensor]:
+        return _singular(self.M)
+
+    def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+        assert metric.gram is not None
+        weight = spread(metric.identity + metric.gram * self.block.squared_norm, x)
+        if not self.is_wide or any_true(self._of_rows[0] > _MILD * weight):
+            return x - _by_singular_values(*self._of_columns, self.full_slope(x, slope), weight)
+        # Woodbury's identity takes a third of the products, but loses digits to conditioning.
+        (squares, left), center = self._of_rows, x - slope / weight
+        misfit = matvec(left.mT, matvec(self.M, center) - self.b)
+        return center - matvec(self.M.mT, matvec(left, misfit / (squares + weight)))
 
 
 class Pencil(Factorized):

@@ -19,8 +19,8 @@ _STEPS_WITHOUT_SYNC = 30
 _SUBTOL = 1e-3  # solving for the move keeps a rough solve from limiting the accuracy
 
 
-class _Iterative(BlockSolver):
-    slows_with_penalty = True
+class Iterative(BlockSolver):
+    """A stiffer penalty slows these down."""
 
     def __init__(
         self, block: Block, matrix: Tensor | None, ridge: float, precision: Precision
@@ -31,7 +31,7 @@ class _Iterative(BlockSolver):
         self.steps = _MOST_STEPS if self.may_sync else _STEPS_WITHOUT_SYNC
 
 
-class ConjugateGradients(_Iterative):
+class ConjugateGradients(Iterative):
     """The term is quadratic or absent."""
 
     def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
@@ -45,7 +45,7 @@ class ConjugateGradients(_Iterative):
         return self.linear_step(x, slope, metric, lambda v: ConstantMap.apply(v, inverse))
 
 
-class InnerLoop(_Iterative):
+class InnerLoop(Iterative):
     """Accelerated proximal gradient steps, until they are `subtol` times as short as the first."""
 
     def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:

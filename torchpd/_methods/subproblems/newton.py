@@ -7,11 +7,16 @@ I/β + AJAᵀ/p for the Jacobian J of the prox.
 
 from __future__ import annotations
 
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..._base import linalg
-from ..._base.batch import matvec, norm, ratio, spread
+from ..._base.batch import Scalar, dot, matvec, norm, positive_or, ratio, select, spread
 from ..._base.host import any_true
 from ...schedules._rule import Metric
 from ..problem import Block
@@ -19,84 +24,153 @@ from .base import BlockSolver, Precision, differentiable_root
 
 _MOST_STEPS = 50
 _STEPS_WITHOUT_SYNC = 5
+_QUICK_LENGTHS = 1.0, 0.5, 0.25  # tried first, where only the limit counts
 _TRIAL_STEPS = 24  # 1, 1/2, 1/4, ... and 0, all tried in one call of the prox
+_NOISE = 100  # ulps that a prox may be off by, as after an eigendecomposition
 _PINNED_EXCESS = 1e3  # pinned entries up to this many times the rest may yet come free
+_DEPENDENT = 1e-12  # keeps AAᵀ definite
 _ROUNDING = 16  # ulps of the largest pivot that keep the Hessian definite
 
 
+class _Trial(NamedTuple):
+    shift: Tensor  # ν
+    v: Tensor
+    u: Tensor  # the prox of v
+    residual: Tensor
+    error: Tensor  # its norm
+
+
 class SemismoothNewton(BlockSolver):
+    """Works on the flattened variable, as `A` does."""
+
+    subtol, ulps = 1e-6, 1  # it stops at this share of the first error, or at this rounding
+    last: Scalar = 0.0  # the argument of the prox at the last root
+
     def __init__(self, block: Block, ridge: float, A: Tensor, precision: Precision) -> None:
         super().__init__(block, None, ridge)
-        self.A, self.may_sync = A, precision.may_sync
-        self.subtol = precision.subtol or 1e-6
+        self.A, self.precision = A, precision
+        self.shape = block.zero.shape[block.batch_ndim :]
         halvings = torch.arange(_TRIAL_STEPS - 1, -1, -1, dtype=A.dtype, device=A.device)
         trials = torch.cat([halvings.new_zeros(1), torch.exp2(-halvings)])
-        self.trials = trials.reshape((-1,) + (1,) * block.zero.ndim)
+        self.trials = trials.reshape((-1,) + (1,) * (block.batch_ndim + 1))
+
+    def _shaped(self, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        if self.block.is_vector:
+            return v, step
+        return v.unflatten(-1, self.shape), spread(step, self.block.zero)
+
+    def _prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.block.prox(*self._shaped(v, step)).flatten(-len(self.shape))
 
     def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
+        x, slope = x.flatten(-len(self.shape)), slope.flatten(-len(self.shape))
         ones = x.new_ones(*x.shape[:-1], 1)
         step, beta = ones / spread(self.identity(metric), x), ones * spread(metric.gram, x)
         center = x - step * slope
 
-        def argument(shift: Tensor) -> Tensor:
-            return center - step * matvec(self.A.mT, shift)
-
-        def equation(shift: Tensor) -> Tensor:
-            return shift / beta - matvec(self.A, self.block.prox(argument(shift), step) - x)
+        def trial(shift: Tensor) -> _Trial:
+            v = center - step * matvec(self.A.mT, shift)
+            u = self._prox(v, step)
+            residual = shift / beta - matvec(self.A, u - x)
+            return _Trial(shift, v, u, residual, norm(residual.detach(), x.ndim - 1))
 
         with torch.no_grad():
-            shift = x.new_zeros(*x.shape[:-1], self.A.shape[-2])
-            residual = equation(shift)
-            rounding = torch.finfo(x.dtype).eps * self.block.gain * self._size(x, center, step)
-            target = torch.maximum(self.subtol * norm(residual, x.ndim - 1), rounding)
-            for _ in range(_MOST_STEPS if self.may_sync else _STEPS_WITHOUT_SYNC):
-                live = norm(residual, x.ndim - 1) > target
-                if self.may_sync and not any_true(live):
-                    break
-                v = argument(shift)
-                direction = -linalg.solve_factored(self._factor(v, step, beta), residual)
-                length = self._line_search(x, v, shift, direction, step, beta)
-                moved = shift + length * direction
-                usable = live.unsqueeze(-1) & moved.isfinite().all(-1, True)
-                shift = torch.where(usable, moved, shift)
-                residual = equation(shift)
+            found = self._root(trial, center, x, step, beta)
+            self.last = found.v
         if torch.is_grad_enabled():
-            factor = self._factor(argument(shift).detach(), step.detach(), beta.detach())
-            shift = differentiable_root(
-                shift, equation, lambda vector: linalg.solve_factored(factor, vector)
-            )
-        return self.block.prox(argument(shift), step)
+            factor = self._factor(found.v, step.detach(), beta.detach())
+            inverse = functools.partial(linalg.solve_factored, factor)
+            found = trial(differentiable_root(found.shift, lambda s: trial(s).residual, inverse))
+        return self._shaped(found.u, step)[0]
 
-    def _size(self, x: Tensor, center: Tensor, step: Tensor) -> Tensor:
+    def _first_shift(self, center: Tensor, step: Tensor) -> Tensor:
+        return center.new_zeros(*center.shape[:-1], self.A.shape[-2])
+
+    def _root(
+        self,
+        trial: Callable[[Tensor], _Trial],
+        center: Tensor,
+        x: Tensor,
+        step: Tensor,
+        beta: Tensor,
+    ) -> _Trial:
+        subtol, may_sync, converges = self.precision
+        at = trial(self._first_shift(center, step))
+        rounding = torch.finfo(x.dtype).eps * self.block.gain * self._size(x, center, at, step)
+        target = torch.maximum((subtol or self.subtol) * at.error, self.ulps * rounding)
+        least = at.error
+        for _ in range(_MOST_STEPS if may_sync else _STEPS_WITHOUT_SYNC):
+            live = at.error > target
+            if may_sync and not any_true(live):
+                break
+            direction = -linalg.solve_factored(self._factor(at.v, step, beta), at.residual)
+            for length in _QUICK_LENGTHS if converges else ():
+                tried = trial(at.shift + length * direction)
+                halves = tried.error <= least / 2
+                drowned = ~halves & (at.error <= _NOISE * rounding)
+                target, live = torch.where(drowned, math.inf, target), live & ~drowned
+                taken = live & (halves | (dot(tried.residual, direction, x.ndim - 1) <= 0))
+                at, live = select(taken, tried, at), live & ~taken
+                if not any_true(live):
+                    break
+            else:
+                moved = at.shift + self._line_search(x, at, direction, step, beta) * direction
+                at = trial(select(live & moved.isfinite().all(-1), moved, at.shift))
+            least = least.minimum(at.error)
+        return at
+
+    def _size(self, x: Tensor, center: Tensor, at: _Trial, step: Tensor) -> Tensor:
         """Of the numbers whose rounding reaches u. Huge entries that the prox pins have none."""
-        near, far = self.block.prox(torch.stack([center, 2 * center]), step)
-        reaching = norm(center * (near != far), x.ndim - 1) + norm(x, x.ndim - 1)
+        free = at.u != self._prox(2 * at.v, step)
+        reaching = norm(center * free, x.ndim - 1) + norm(x, x.ndim - 1)
         return norm(center, x.ndim - 1).minimum(_PINNED_EXCESS * reaching)
 
+    def _weighted_rows(self, v: Tensor, step: Tensor) -> Tensor:
+        """AJ."""
+        block, A = self.block, self.A.detach()
+        if block.separable:
+            return A * block.prox_jacobian(v, step)(torch.ones_like(v)).unsqueeze(-2)
+        rows = self._shaped(A.expand(*v.shape[:-1], *A.shape[-2:]).movedim(-2, 0), step)[0]
+        v, step = self._shaped(v, step)
+        jacobian = block.known_jacobian(v, step) or block.prox_jacobian(v.expand_as(rows), step)
+        return jacobian(rows).flatten(-len(self.shape)).movedim(0, -2)
+
     def _factor(self, v: Tensor, step: Tensor, beta: Tensor) -> Tensor:
-        A, term = self.A.detach(), self.block.nonsmooth
-        assert term is not None
-        if term.separable:
-            weighted = A * self.block.prox_jacobian(v, step)(torch.ones_like(v)).unsqueeze(-2)
-        else:
-            rows = A.expand(*v.shape[:-1], *A.shape[-2:]).movedim(-2, 0)
-            weighted = self.block.prox_jacobian(v.expand_as(rows), step)(rows).movedim(0, -2)
-        hessian = step.unsqueeze(-1) * (weighted @ A.mT)
+        hessian = step.unsqueeze(-1) * (self._weighted_rows(v, step) @ self.A.detach().mT)
         diagonal = hessian.diagonal(dim1=-2, dim2=-1)
         rounding = _ROUNDING * torch.finfo(v.dtype).eps * diagonal.amax(-1, keepdim=True)
         ridge = 1 / beta + rounding.expand_as(diagonal)
         return linalg.cholesky(hessian + torch.diag_embed(ridge))[0]
 
     def _line_search(
-        self, x: Tensor, v: Tensor, shift: Tensor, direction: Tensor, step: Tensor, beta: Tensor
+        self, x: Tensor, at: _Trial, direction: Tensor, step: Tensor, beta: Tensor
     ) -> Tensor:
         """Where the directional derivative, which increases with the step, crosses zero."""
         pulled = matvec(self.A.mT, direction)
-        moves = self.block.prox(v - self.trials * (step * pulled), step) - x
-        slopes = ((shift + self.trials * direction) * direction).sum(-1, keepdim=True) / beta
+        moves = self._prox(at.v - self.trials * (step * pulled), step) - x
+        slopes = ((at.shift + self.trials * direction) * direction).sum(-1, keepdim=True) / beta
         slopes = slopes - (moves * pulled).sum(-1, keepdim=True)
         above = (slopes < 0).sum(0, keepdim=True).clamp(1, _TRIAL_STEPS)
         low, high = slopes.gather(0, above - 1), slopes.gather(0, above)
         trials = self.trials.expand_as(slopes)
         fraction = ratio(-low, high - low).clamp(0, 1)
         return torch.lerp(trials.gather(0, above - 1), trials.gather(0, above), fraction)[0]
+
+
+class Projector(SemismoothNewton):
+    """Under a squared distance, the argument of the prox changes only with the multipliers.
+
+    So each call starts from that of the last one, and not from where the stiff penalty throws it.
+    """
+
+    subtol, ulps = 0.0, 8  # that penalty would multiply any larger error
+
+    def __init__(self, block: Block, A: Tensor, precision: Precision) -> None:
+        super().__init__(block, 0.0, A, precision)
+        gram = self.A.detach() @ self.A.detach().mT
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        diagonal += _DEPENDENT * positive_or(diagonal, 1.0)
+        self.gram_root = linalg.cholesky(gram)[0]
+
+    def _first_shift(self, center: Tensor, step: Tensor) -> Tensor:
+        return linalg.solve_factored(self.gram_root, matvec(self.A, center - self.last) / step)
