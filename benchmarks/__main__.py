@@ -1,6 +1,7 @@
-"""Print the benchmark tables. Run nothing else on the machine meanwhile."""
+"""Print the benchmark tables and their scoreboard. Run nothing else on the machine meanwhile."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import torch
@@ -18,6 +19,7 @@ from . import (
     tv_scaling,
 )
 from .harness import describe_machine
+from .scoreboard import Board
 
 SUITES = {
     "tv": tv.peers_table,
@@ -43,9 +45,12 @@ parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument("--baseline", type=Path, metavar="FOLDER", help="another checkout, for calls")
 data = Path(__file__).parents[2] / "shared" / "data"
 parser.add_argument("--data", type=Path, default=data, help="the folder of public data sets")
+parser.add_argument("--out", type=Path, default=Path("out"), help="for the scores and their chart")
 args = parser.parse_args()
 if unknown := set(args.suites) - set(SUITES):
     parser.error(f"no suite named {', '.join(unknown)}")
-print(describe_machine(args.device))
+board = Board(args.out, describe_machine(args.device))
+print(board.machine)
 for name in args.suites or SUITES:
-    SUITES[name](args.device)
+    board.run(name, functools.partial(SUITES[name], args.device))
+board.show()

@@ -24,6 +24,7 @@ from .harness import (
     with_threads,
 )
 from .qp import PEERS, TOLERANCES, clarabel, loosest_tolerance, our_layer, reference_qp
+from .scoreboard import record
 
 
 def _eye(size):
@@ -113,7 +114,7 @@ def confirmed_solution(data):
     return found
 
 
-def contest(label, builders, data, leaves, reference, rounds=15):
+def contest(layer, label, builders, data, leaves, reference, rounds=15):
     """Each at its loosest sufficient tolerance, or else its tightest, and its best threads."""
     runners, remarks = {}, {}
     for name, build in builders.items():
@@ -134,7 +135,7 @@ def contest(label, builders, data, leaves, reference, rounds=15):
         fastest,
         milliseconds(min(peers)) + remarks[fastest],
     )
-    return [label, *cells, f"{min(peers) / ours:.1f}"]
+    return [label, *cells, record(layer, label, fastest, min(peers) / ours)]
 
 
 def qp_rows():
@@ -142,11 +143,11 @@ def qp_rows():
     for label, make in TINY.items():
         data = {name: value.requires_grad_() for name, value in make().items()}
         builders, reference = {"torchpd": our_layer} | peers, reference_qp(data)
-        yield contest(label, builders, data, list(data.values()), reference, rounds=200)
+        yield contest("QP", label, builders, data, list(data.values()), reference, rounds=200)
     for label, make in SPARSE.items():
         reference = confirmed_solution(data := make())
         builders = {"torchpd": our_layer, "Moreau, interior point": sparse_moreau}
-        yield contest(label, builders, data, [data["c"].requires_grad_()], reference)
+        yield contest("QP", label, builders, data, [data["c"].requires_grad_()], reference)
 
 
 def svm_reference(features, labels, l1, l2):
@@ -184,7 +185,7 @@ def svm_rows():
     torch.testing.assert_close(confirmed, reference[0], atol=1e-7, rtol=0)
     builders = {"torchpd": our_svm(0, 1.0), "qpth on the dual": qpth_dual}
     label = "SVM head, 25×1600, l1 = 0, batch 40"
-    yield contest(label, builders, data, [features.requires_grad_()], reference)
+    yield contest("ElasticNetSVM", label, builders, data, [features.requires_grad_()], reference)
     features, classes = map(torch.tensor, sklearn.datasets.load_breast_cancer(return_X_y=True))
     data = {"features": features, "labels": 2.0 * classes.double() - 1}
 
@@ -195,7 +196,8 @@ def svm_rows():
 
     builders = {"torchpd": our_svm(0.01, 0.01), "CVXPY with Clarabel": cvxpy}
     reference = clarabel(*svm_reference(*data.values(), 0.01, 0.01))
-    yield contest("SVM, raw breast-cancer data, forward", builders, data, [], reference)
+    label = "SVM, raw breast-cancer data, forward"
+    yield contest("ElasticNetSVM", label, builders, data, [], reference)
 
 
 def applications_table(device):

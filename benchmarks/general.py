@@ -9,6 +9,7 @@ import torch
 from torchpd import LADMM, LALM, operators, terms
 
 from .harness import cheapest, milliseconds, print_table, race, with_threads
+from .scoreboard import record
 
 TARGET = 1e-5  # relative error; Clarabel's own is about 1e-6 on cones
 TOLERANCES = [10.0**-power for power in range(4, 12)]
@@ -108,7 +109,8 @@ def row(name, workload, peer_name, device):
         {(k, n): with_threads(n, run) for k, run in runs.items() for n in counts}, device, 5, 3
     )
     own, other = (min(times[key, n] for n in counts) for key in runs)
-    return [name, milliseconds(own), peer_name, milliseconds(other), f"{other / own:.1f}"]
+    ratio = record("LALM and LADMM", name, peer_name, other / own)
+    return [name, milliseconds(own), peer_name, milliseconds(other), ratio]
 
 
 def general_table(device):

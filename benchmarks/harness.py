@@ -1,6 +1,7 @@
 """Timing, accuracy search and table printing for the benchmarks."""
 
 import platform
+import re
 import statistics
 import subprocess
 import sys
@@ -104,6 +105,12 @@ def print_table(title, header, rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
+def _processor():
+    info = Path("/proc/cpuinfo")
+    named = info.exists() and re.search(r"model name\s*: (.+)", info.read_text())
+    return named[1] if named else platform.machine()
+
+
 def describe_machine(device):
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else _processor()
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"

@@ -14,6 +14,7 @@ from torchpd._qp.cpu import driver
 from torchpd._qp.sparse import pattern
 
 from .harness import milliseconds, print_table, race
+from .scoreboard import record
 
 SET = "maros_meszaros_sparse"
 
@@ -62,12 +63,9 @@ def rows(folder):
             for t, ok in zip(times, passed, strict=True)
         )
         yield [name, *cells, f"{peer / ours:.2f}"]
-    mean = statistics.geometric_mean(ratios)
-    yield [
-        "solved; geometric mean",
-        *(f"{count} of {len(ratios)}" for count in solved),
-        f"{mean:.2f}",
-    ]
+    label = f"Maros-Mészáros, mean of {len(ratios)}, forward"
+    mean = record("QP", label, "Clarabel", statistics.geometric_mean(ratios))
+    yield ["solved; geometric mean", *(f"{count} of {len(ratios)}" for count in solved), mean]
 
 
 def maros_meszaros_table(folder):

@@ -19,6 +19,7 @@ from .harness import (
     race,
     with_threads,
 )
+from .scoreboard import record
 
 TARGET = 1e-6
 TOLERANCES = [1e-4, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12]
@@ -139,7 +140,7 @@ def tuned(build, data, reference):
     return [run, with_threads(1, run)] if short else [run]
 
 
-def row(label, builders, data, reference, device):
+def row(layer, label, builders, data, reference, device):
     runners, cells = {}, {}
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
@@ -156,15 +157,15 @@ def row(label, builders, data, reference, device):
         times = race(runners, device, budget=4)
     best = {name: min(t for key, t in times.items() if key[0] == name) for name, _ in times}
     shown = [milliseconds(best[name]) if name in best else cell for name, cell in cells.items()]
-    ours = best.pop("torchpd")
-    return [label, *shown, f"{min(best.values()) / ours:.1f}×" if best else "–"]
+    ours, peer = best.pop("torchpd"), min(best, key=best.get, default=None)
+    return [label, *shown, record(layer, label, peer, best[peer] / ours) if best else "–"]
 
 
 def qp_rows(device):
     for n, batch, shared in WORKLOADS:
         data = {k: v.to(device).requires_grad_() for k, v in random_qp(n, batch, shared).items()}
-        label = f"n={n}, batch {batch}, {'shared' if shared else 'per-sample'} matrices"
-        yield row(label, PEERS, data, reference_qp(data), device)
+        label = f"random, n={n}, batch {batch}, {'shared' if shared else 'per-sample'}"
+        yield row("QP", label, PEERS, data, reference_qp(data), device)
 
 
 def svm_rows(device):
@@ -196,11 +197,11 @@ def svm_rows(device):
 
     builders = {
         "torchpd": ours,
-        "SCS": cvxpylayer("SCS", "eps"),
-        "Clarabel": cvxpylayer("Clarabel", "tol_gap_abs", "tol_gap_rel", "tol_feas"),
+        "cvxpylayers, SCS": cvxpylayer("SCS", "eps"),
+        "cvxpylayers, Clarabel": cvxpylayer("Clarabel", "tol_gap_abs", "tol_gap_rel", "tol_feas"),
     }
     data = {"features": features.to(device).requires_grad_()}
-    yield row("m=100, p=500, batch 8", builders, data, reference, device)
+    yield row("ElasticNetSVM", "m=100, p=500, batch 8", builders, data, reference, device)
 
 
 def qp_table(device):

@@ -8,6 +8,7 @@ import torchpd
 
 from .harness import milliseconds, print_table, race, with_threads
 from .physics import tasks
+from .scoreboard import OURSELVES, record
 
 D = torchpd.operators.FiniteDifference(boundary="neumann")
 MOST_ITERATIONS = {"Chambolle-Pock": 4000, "deepinv's FISTA": 600}
@@ -104,12 +105,15 @@ def row(name, task, device):
     solution = solutions[-1]
     goal = task.objective(solution.x)
     ours, iterations = times["forward"], int(solution.iterations.max())
-    cells = [name, milliseconds(ours), iterations, f"{times['both'] / ours - 1:.1f}×"]
+    backward = times["both"] - ours
+    record(OURSELVES, f"{name}, backward", "the forward pass", ours / backward)
+    cells = [name, milliseconds(ours), iterations, f"{backward / ours:.1f}×"]
     for key, peer in PEERS.items():
         goals, most = [goal * (1 + LOOSE), goal], MOST_ITERATIONS[key]
         loose, count = iterations_to(task, peer(task), goals, most)
         cost = times[key] / TIMED / ours
-        cells += [count, f"{'> ' * (count == most)}{count * cost:.1f} ({loose * cost:.1f})"]
+        ratio = record("TVReconstruct", name, key, count * cost, stopped=count == most)
+        cells += [count, f"{ratio} ({loose * cost:.1f})"]
     return cells
 
 

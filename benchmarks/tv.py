@@ -20,6 +20,7 @@ from .harness import (
     race,
     with_threads,
 )
+from .scoreboard import record
 
 TARGET = 1e-4
 TOLERANCES = [1e-3 * 0.8**step for step in range(30)]
@@ -148,7 +149,10 @@ def contest(images, leaf, clean, exact, weight, isotropic, device):
     ]
     for name, count in counts.items():
         best = min((seconds for key, seconds in times.items() if key[0] == name), default=None)
-        cells = [milliseconds(best), f"{best / times['forward']:.0f}"] if best else ["–", "–"]
+        cells, label = ["–", "–"], "8×256², " + problem.replace(", ", ", weight ")
+        if best:
+            ratio = record("TVDenoise", label, name.partition(",")[0], best / times["forward"])
+            cells = [milliseconds(best), ratio]
         yield ["", name, count or "too many", *cells]
 
 
@@ -187,7 +191,8 @@ def series_rows(device):
             times = race(runners, device, rounds=25, budget=2)
             best, ours = min(methods, key=times.get), times["forward"]
             cells = f"{times['both'] / ours:.2f}×", best, milliseconds(times[best])
-            yield [name, milliseconds(ours), *cells, f"{times[best] / ours:.1f}"]
+            ratio = record("TVDenoise", f"8×100,000, {name}", "proxTV", times[best] / ours)
+            yield [name, milliseconds(ours), *cells, ratio]
 
 
 def small_rows(device):
@@ -205,7 +210,8 @@ def small_rows(device):
     times, crops = race(many, device), range(len(runners) // 3)
     ours = np.array([times[index, "ours"] for index in crops]) / 10
     best = np.array([min(times[index, 1], times[index, CORES]) for index in crops]) / 10
-    ratio = f"{best.sum() / ours.sum():.1f} ({min(best / ours):.1f} to {max(best / ours):.1f})"
+    ratio = record("TVDenoise", "one 32×32 image", "proxTV", best.sum() / ours.sum())
+    ratio += f" ({min(best / ours):.1f} to {max(best / ours):.1f})"
     yield [
         "one 32×32 crop of each photo",
         milliseconds(ours.mean()),

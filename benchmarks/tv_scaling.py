@@ -10,6 +10,7 @@ import torch
 from examples.sample_data import photos, with_noise
 
 from .harness import extra_peak_megabytes, in_new_process, milliseconds, print_table, race
+from .scoreboard import OURSELVES, record
 from .tv import layer
 
 WEIGHTS = (0.01, 0.03, 0.1, 0.5, 2, 10)
@@ -30,14 +31,18 @@ def size_rows(device):
         ),
         "64×64×8×8": (photo.unfold(2, 8, 8).unfold(3, 8, 8)[:4].reshape(64, 64, 8, 8), 2),
     }
+    costs = {}
     for name, (clean, ndim) in inputs.items():
         signal, cells = with_noise(clean).to(device), []
         for isotropic in (False, True):
             tv = layer(ndim=ndim, isotropic=isotropic)
             updates = tv.solve(signal).iterations.float().mean() * signal.numel()
             seconds = race({0: functools.partial(tv, signal)}, device, rounds=7, budget=3)[0]
-            cells += [milliseconds(seconds), f"{1e9 * seconds / updates:.2f}"]
+            costs[name, isotropic] = 1e9 * seconds / updates
+            cells += [milliseconds(seconds), f"{costs[name, isotropic]:.2f}"]
         yield [name, *cells]
+    ratio = costs["8×256²", True] / costs["one 128³ volume", True]
+    record(OURSELVES, "TV on 128³, per pixel and iteration", "256² images", ratio)
 
 
 def training_step(device, **options):
