@@ -47,9 +47,11 @@ def rows(device):
 
     bell = torch.signal.windows.gaussian(7, std=1.2, device=device)
     blur = torchpd.operators.Convolution(bell.outer(bell) / bell.sum() ** 2)
+    tiles = photos(256, PHOTOS[:4]).to(device).unfold(2, 32, 32).unfold(3, 32, 32).flatten(0, 3)
+    batches = [tiles[first::32, None] for first in range(32)]
     *train, test = (
         {"measured": with_noise(blur(clean), 0.02, seed), "operator": blur}
-        for seed, clean in enumerate([crops[..., 16:48, 16:48]] * 4 + [unseen[..., 96:160, 96:160]])
+        for seed, clean in enumerate([*batches, unseen[..., 96:160, 96:160]])
     )
     deblurrer = functools.partial(torchpd.TVReconstruct, 0.005, isotropic=True, method="proximal")
     yield ["deblurring, proximal", *gains(deblurrer, train, test, device)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -13,13 +14,18 @@ from torch import Tensor
 from ._base import arguments
 from ._base.batch import flatten, ratio
 from ._base.part import converted
+from ._general.layers import LADMM, LALM
+from ._qp.svm import ElasticNetSVM
 from ._solution import Solution
 from ._torch.layer import Layer
 from .schedules import Learned
 
 _BETAS = (0.9, 0.99)  # Adam's default memory is longer than the whole training
-_CAUTION = 2.0  # the power of the mean over the problems, which makes the worst count most
 _JITTER = 0.12  # of the logarithms of all steps' factors at once
+# Steps that are linearized around kinks overshoot on one problem in hundreds: too few to train
+# against. Twice their length brings that out.
+_STRESS, _STRESSED_LAYERS = 0.7, (ElasticNetSVM, LALM, LADMM)
+_SOLVED = 1e-4  # a default error below this is no measure for the learned steps
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
 
 
@@ -37,18 +43,19 @@ def _primal(solution: Solution) -> Tensor:
     return joined.to(arguments.working_dtype(joined.dtype))
 
 
-def _errors(found: Solution, exact: Solution) -> Tensor:
+def _log_errors(found: Solution, exact: Solution) -> Tensor:
     """Relative, of the problems whose solution is known."""
     target = _primal(exact)[exact.converged]
     errors = (_primal(found)[exact.converged] - target).norm(dim=-1)
-    return ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps)
+    return ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps).log()
 
 
 @contextlib.contextmanager
-def _jittered(schedule: Learned, update: int) -> Iterator[None]:
+def _jittered(schedule: Learned, update: int, stressed: bool) -> Iterator[None]:
     """Norms and scales are only estimated, and steps tuned to exact ones diverge on other data."""
     parameters = schedule.penalty, schedule.proximal
-    shifts = [_JITTER * math.sin(update * pace) for pace in (1.0, math.e)]
+    penalty, proximal = (math.sin(update * pace) for pace in (1.0, math.e))
+    shifts = (_STRESS * penalty, -_STRESS) if stressed else (_JITTER * penalty, _JITTER * proximal)
     for parameter, shift in zip(parameters, shifts, strict=True):
         parameter.data += shift
     yield
@@ -63,6 +70,22 @@ def _variant(layer: Layer, **options: object) -> Layer:
     for name, value in options.items():
         setattr(clone, name, value)
     return clone
+
+
+def _lessons(
+    layer: Layer, steps: int, batches: Iterable[object]
+) -> Iterator[tuple[object, Solution, Tensor]]:
+    """In a cycle: each batch, its solution, and the log errors after as many default steps."""
+    teacher = _variant(layer, schedule=None, tol=None, max_iter=None, backward="implicit")
+    plain = _variant(teacher, tol=0, max_iter=steps)
+
+    @torch.no_grad()
+    def lesson(batch: object) -> tuple[object, Solution, Tensor]:
+        exact = _solve(teacher, batch)
+        return batch, exact, _log_errors(_solve(plain, batch), exact).clamp(min=math.log(_SOLVED))
+
+    yield from itertools.cycle(map(lesson, batches))
+    raise ValueError("batches is empty; pass at least one input of the layer")
 
 
 def fit_schedule(
@@ -84,7 +107,7 @@ def fit_schedule(
         progress: Show a progress bar; needs tqdm.
 
     Returns:
-        For each update, the geometric mean of the problems' relative errors.
+        For each update, the latest geometric mean of the problems' relative errors.
     """
     schedule = getattr(layer, "schedule", None)
     if not isinstance(layer, Layer) or not isinstance(schedule, Learned):
@@ -100,29 +123,25 @@ def fit_schedule(
 
         rounds = tqdm(rounds, desc="fit_schedule")
     trained = copy.deepcopy(schedule).requires_grad_()
-    teacher = _variant(layer, schedule=None, tol=None, max_iter=None, backward="implicit")
     student = _variant(
         layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
     )
     parameters = list(trained.parameters())
     optimizer = torch.optim.Adam(parameters, arguments.number("lr", lr, positive=True), _BETAS)
-    source, seen, history = iter(batches), [], []
+    lessons = _lessons(layer, schedule.steps, batches)
+    history: list[float] = []
     for update in rounds:
-        batch = next(source, None)
-        if batch is not None:
-            with torch.no_grad():
-                seen.append((batch, _solve(teacher, batch)))
-        if not seen:
-            raise ValueError("batches is empty; pass at least one input of the layer")
-        batch, exact = seen[update % len(seen)]
-        with torch.enable_grad(), _jittered(trained, update):
-            errors = _errors(_solve(student, batch), exact).log()
-            loss = (_CAUTION * errors).logsumexp(0) / _CAUTION
+        stressed = isinstance(layer, _STRESSED_LAYERS) and update % 2 == 1
+        if not stressed:
+            batch, exact, default = next(lessons)
+        with torch.enable_grad(), _jittered(trained, update, stressed):
+            errors = _log_errors(_solve(student, batch), exact)
+            loss = (errors - default).relu().sum() if stressed else errors.mean()
             grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        history.append(errors.detach().mean().exp().item())
+        history.append(history[-1] if stressed else errors.detach().mean().exp().item())
         for parameter, grad in zip(parameters, grads, strict=True):
             parameter.grad = grad
-        if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+        if 0 < torch.nn.utils.clip_grad_norm_(parameters, 1.0) < math.inf:
             decay = (1 + math.cos(math.pi * update / updates)) / 2
             optimizer.param_groups[0]["lr"] = lr * min(1, (update + 1) / _WARM_UP) * decay
             optimizer.step()

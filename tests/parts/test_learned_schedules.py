@@ -1,3 +1,4 @@
+import functools
 import math
 
 import pytest
@@ -6,7 +7,7 @@ from cases import CASES, every_layer, primal
 from references import assert_gradients_match_differences, close, randn
 
 import torchpd
-from examples.sample_data import PHOTOS, photos, random_qp, with_noise
+from examples.sample_data import PHOTOS, photos, random_qp, svm_data, with_noise
 from torchpd.schedules import Accelerated, Learned
 
 
@@ -74,6 +75,38 @@ def test_learning_halves_the_iterations_on_a_family_of_qps():
     unseen = random_qp(10, 64, seed=99)
     exact = torchpd.QP()(**unseen)
     assert error(layer, exact, **unseen) <= error(torchpd.QP(tol=0, max_iter=20), exact, **unseen)
+
+
+def assert_ten_steps_match_twenty_and_are_safe(make, train, unseen, updates):
+    layer = make(tol=0, schedule=Learned(10))
+    torchpd.fit_schedule(layer, train, updates=updates)
+    with torch.no_grad():
+        exact = make()(*unseen)
+        learned, ten, twenty = (
+            (one(*unseen) - exact).flatten(1).norm(dim=1)
+            for one in (layer, make(tol=0, max_iter=10), make(tol=0, max_iter=20))
+        )
+    assert (learned / twenty).log().mean() <= 0 and (learned / ten).max() <= 1.5
+
+
+def test_learned_steps_on_svms_that_they_have_not_seen():
+    *train, unseen = (
+        svm_data(40, 60, (count,), related=10, seed=seed)
+        for seed, count in enumerate([8] * 32 + [500])
+    )
+    svm = functools.partial(torchpd.ElasticNetSVM, 0.01, 0.01)
+    assert_ten_steps_match_twenty_and_are_safe(svm, train, unseen, 300)
+
+
+def test_learned_steps_on_blurred_photos_that_they_have_not_seen():
+    bell = torch.signal.windows.gaussian(7, std=1.2)
+    blur = torchpd.operators.Convolution(bell.outer(bell) / bell.sum() ** 2)
+    train, unseen = (
+        (with_noise(blur(clean), 0.02), blur)
+        for clean in (photos(32, PHOTOS[:4]), photos(64, PHOTOS[4:]))
+    )
+    make = functools.partial(torchpd.TVReconstruct, 0.005, isotropic=True, method="proximal")
+    assert_ten_steps_match_twenty_and_are_safe(make, [train], unseen, 200)
 
 
 def test_fitting_takes_loaders_and_touches_only_the_schedule(capsys):

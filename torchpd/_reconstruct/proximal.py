@@ -138,15 +138,17 @@ class Proximal(Stepping[State]):
 
     def step(self, state: State, total: int, legs: Legs = ()) -> State:
         problem, step, flow = self.problem, state.step, state.flow
-        momentum, prox_step = self.has_momentum * state.age / (state.age + _MOMENTUM_DELAY), step
+        momentum = lead = self.has_momentum * state.age / (state.age + _MOMENTUM_DELAY)
+        prox_step = step
         if total <= self.learned_steps:
             assert self.settings.factors is not None
-            stiffer, carried, proximal, relaxation = self.settings.factors[total - 1]
+            stiffer, further, proximal, relaxation = self.settings.factors[total - 1]
             momentum, step = (1 + momentum) * relaxation - 1, step / proximal
-            prox_step = step * stiffer
-            flow = flow * (carried * stiffer / proximal)
+            # With no lead this is the heavy ball, which is stable under three times the step.
+            lead, prox_step = (1 + momentum) * further - 1, step * stiffer
+            flow = flow * (stiffer / proximal)
         ahead = torch.addcmul(state.x, momentum[:, None], state.move)
-        misfit = torch.addcmul(state.misfit, momentum[:, None, None], state.misfit_move)
+        misfit = torch.addcmul(state.misfit, lead[:, None, None], state.misfit_move)
         slope = problem.loss.slope(misfit, state.multiplier, state.penalty[:, None, None])
         gradient = problem.K.adjoint(problem.weighted(slope))
         gradient = gradient if problem.pull is None else gradient - problem.pull
