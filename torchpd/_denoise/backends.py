@@ -20,7 +20,7 @@ from .._solution import Solution
 from .._torch.solver import Pair
 from ..schedules import Accelerated
 from . import lines, regions
-from .chains import InChains, edge_weights
+from .chains import edge_weights, torch_method
 from .fused import Fused, interleaves, stays_resident
 from .geometry import Geometry
 from .iteration import COLD, InTorch, TVProblem
@@ -108,7 +108,7 @@ class _Variant(NamedTuple):
 
     def in_torch(self, projection: Projection, data: Tensor) -> tuple[TVProblem, Solution]:
         problem = TVProblem(projection, data, COLD, self.method, self.settings())
-        return problem, (InChains if self.method == "chains" else InTorch)(problem).solve()
+        return problem, torch_method(problem).solve()
 
 
 def _backend(trial: Trial, like: Tensor, *variant: _Variant) -> ModuleType | None:

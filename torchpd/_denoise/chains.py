@@ -22,7 +22,7 @@ from .._base.batch import select
 from .._methods.loop import Stepping
 from . import lines
 from .geometry import Geometry
-from .iteration import TVMethod
+from .iteration import InTorch, TVMethod, TVProblem
 from .projections import Ball
 
 
@@ -86,3 +86,7 @@ class InChains(TVMethod[ChainState], Stepping[ChainState]):
 
     def recover(self, state: ChainState) -> ChainState:
         return select(self.is_ruined(state), self.start(), state)
+
+
+def torch_method(problem: TVProblem) -> InChains | InTorch:
+    return InChains(problem) if problem.method == "chains" else InTorch(problem)

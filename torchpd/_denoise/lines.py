@@ -17,16 +17,21 @@ from .._base.host import any_true, widest_float
 from .projections import ROUNDING
 
 
+def group_means(values: Tensor, labels: Tensor) -> Tensor:
+    """Along the last dimension, each entry's mean over those with its label; in a wide dtype."""
+    wide = values.to(widest_float(values.device))
+    totals, counts = (
+        torch.zeros_like(wide).scatter_add(-1, labels, part).gather(-1, labels)
+        for part in (wide, torch.ones_like(wide))
+    )
+    return totals / counts
+
+
 def _segment_means(values: Tensor, knots: Tensor) -> Tensor:
     """Averages over the stretches of the ring between its knots."""
     passed = knots.cumsum(-1)
     segment = (passed - knots.long()) % passed[..., -1:].clamp(min=1)
-    wide = values.to(widest_float(values.device))
-    totals, counts = (
-        torch.zeros_like(wide).scatter_add(-1, segment, part).gather(-1, segment)
-        for part in (wide, torch.ones_like(wide))
-    )
-    return (totals / counts).to(values.dtype)
+    return group_means(values, segment).to(values.dtype)
 
 
 def _jumps(values: Tensor, weights: Tensor, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from .._base.batch import spread
 from .._base.host import any_true, widest_float
 from .chains import edge_weights
 from .linearization import saturation
+from .lines import group_means
 from .projections import Ball
 
 MERGING_ROUNDS = 6  # a converged solve needs two
@@ -41,12 +42,7 @@ def _labels(flat: Tensor) -> Tensor:
 
 
 def _means(values: Tensor, labels: Tensor) -> Tensor:
-    wide, labels = values.flatten(1).to(widest_float(values.device)), labels.flatten(1)
-    totals, counts = (
-        torch.zeros_like(wide).scatter_add_(1, labels, part)
-        for part in (wide, torch.ones_like(wide))
-    )
-    return (totals / counts).gather(1, labels).view(values.shape)
+    return group_means(values.flatten(1), labels.flatten(1)).view(values.shape)
 
 
 def average_regions(

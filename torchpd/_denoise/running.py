@@ -11,18 +11,14 @@ from .._base.host import has_storage
 from .._base.tangents import has_tangent
 from .._solution import Callback, Solution
 from .backends import reverse_backend, sweep_backend
-from .chains import InChains
+from .chains import torch_method
 from .fused import Fused
 from .iteration import InTorch, TVProblem
 
 
-def _in_torch(problem: TVProblem) -> InChains | InTorch:
-    return InChains(problem) if problem.method == "chains" else InTorch(problem)
-
-
 def run(problem: TVProblem, callback: Callback | None = None) -> Solution:
     backend = sweep_backend(problem, problem.is_watched(callback))
-    method = _in_torch(problem) if backend is None else Fused(problem, backend.make_sweep)
+    method = torch_method(problem) if backend is None else Fused(problem, backend.make_sweep)
     return method.solve(callback)
 
 
@@ -61,7 +57,7 @@ def run_unrolled(problem: TVProblem, callback: Callback | None) -> Solution:
         return run(problem, callback)
     backend = None if tangents else reverse_backend(problem, problem.is_watched(callback))
     if backend is None:
-        return _in_torch(problem).solve(callback)
+        return torch_method(problem).solve(callback)
     method = Fused(problem, backend.make_sweep)
     solution = method.solve(callback)
     if method.recovered:  # the reverse pass knows nothing of a fresh start

@@ -194,7 +194,7 @@ def attach_gradient(method: Proximal, solution: Solution, tensors: Tensors) -> T
     slope = select(solved, problem.weighted(method.last.slope), torch.zeros_like(image))
     pulled = problem.K.adjoint(slope) if image.requires_grad else x
     inputs = [x if t is None else t for t in (*tensors, image, pulled)]
-    shapes, dtypes = [t.shape for t in inputs], [t.dtype for t in inputs]
+    weight_shape, dtypes = tensors.weight.shape, [t.dtype for t in inputs]
     settings = method.settings.for_backward()
 
     def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
@@ -203,13 +203,13 @@ def attach_gradient(method: Proximal, solution: Solution, tensors: Tensors) -> T
         found = _pulled_back(method, grad / unit[:, None], settings)
         asked = grad.any(-1)
         _report(found, asked, _polish_tol(method, settings), settings)
-        results = [
+        measured, weight, data_weight, of_image, of_pulled = (
             torch.where(spread(asked, part), part * spread(unit, part), spread(addend, part))
-            for part in found[:5]
-        ]
-        per_pixel = shapes[1][:2] + problem.signals[2:]
-        results[1] = results[1].view(per_pixel).sum_to_size(shapes[1])
-        results[2] = x if tensors.data_weight is None else results[2]
+            for part in (found.measured, found.weight, found.data_weight, found.image, found.pulled)
+        )
+        weight = weight.view(weight_shape[:2] + problem.signals[2:]).sum_to_size(weight_shape)
+        data_weight = x if tensors.data_weight is None else data_weight
+        results = measured, weight, data_weight, of_image, of_pulled
         return [result.to(dtype) for result, dtype in zip(results, dtypes, strict=True)]
 
     return cast(Tensor, Implicit.apply(solve, (solution.x,), *inputs)[0])

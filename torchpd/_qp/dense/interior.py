@@ -30,10 +30,8 @@ START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones
 TO_BOUNDARY = 0.995
 SETTLED = 1e-4  # of the first gap; before that, an unchanged active set is chance
 CONVERGED = 1e-9  # of the first gap; from here on, polishing is tried whatever the active set does
-RETRY, RETRY_STEPS = (
-    1e-2,
-    8,
-)  # after a polish failed, the gap must fall this far or these steps pass
+# After a polish failed, the gap must fall to this share, or these steps pass.
+RETRY, RETRY_STEPS = 1e-2, 8
 EXHAUSTED = 1e-45  # of the first gap; enough to resolve costs and bounds 1e20 apart
 # Rounding lets σ be small only if δ is large. When the violation or the gradient falls by less than
 # the EXPECTED share of what its step promised, their balance moves by SHIFT in its favour.

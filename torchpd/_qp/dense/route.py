@@ -82,9 +82,8 @@ def solve(
     if held is None:
         rough = not isinstance(method, Staged) or settings.max_iter <= method.handover
         with torch.no_grad():
-            held = judged(prepared, x, rough_guess(problem, x, y)[0] if rough else y, tol > 0)[
-                0
-            ].held
+            guess = rough_guess(problem, x, y)[0] if rough else y
+            held = judged(prepared, x, guess, tol > 0)[0].held
     if tol and not staged:
         solution = solution._replace(x=problem.within_bounds(x) + (solution.x - x))
     solution, violation = restored(solution), None
