@@ -16,7 +16,7 @@ from .optimality import is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
 from .scales import Scales, estimate_scales
 from .settings import Settings
-from .subproblems import Iterative, Projector, Solvers
+from .subproblems import Iterative, Projector, SemismoothNewton, Solvers
 
 _FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
 _ROUNDING = 30  # ulps below which a difference of iterates or gradients is noise
@@ -29,6 +29,7 @@ _STIFF_PENALTY = 100.0  # makes each step nearly feasible
 _SOFT_PENALTY = 0.1  # for iterative solvers and float32, which a stiff one slows or drowns
 _IMPRECISE_CEILING = 3.0  # beyond it, float32 rounding in a subproblem outweighs the gain
 _DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of rounding, is a stall
+_NEWTON_SPACING = 6  # such iterations cost more than a check, and gain from early restarts
 _BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing usually takes back
 
 # With a `Projector` nothing is linearized, and so stiff a penalty takes about three steps.
@@ -84,6 +85,8 @@ class General(Stepping[State]):
         self.projects = isinstance(solvers[0], Projector)
         if self.projects:
             self.spacing, self.picks_better = _PROJECTING_SPACING, False
+        elif self.is_lalm and isinstance(solvers[0], SemismoothNewton):
+            self.spacing = _NEWTON_SPACING if solvers[0].precision.converges else self.spacing
         self._calibrate(estimate_scales(problem))
 
     def _calibrate(self, scales: Scales) -> None:

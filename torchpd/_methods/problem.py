@@ -145,11 +145,11 @@ class Block:
         return finite & flatten(value, self.batch_ndim).isfinite().all(-1)
 
     @torch.no_grad()
-    def known_jacobian(self, v: Tensor, step: Tensor) -> LinearMap | None:
+    def known_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None = None) -> LinearMap | None:
         """Of the prox, if it needs no autograd. A user's subclass may have another prox."""
         if self.nonsmooth is None:
             return lambda direction: direction
-        return self.nonsmooth.torchpd_prox_jacobian(v, step) if self.is_built_in else None
+        return self.nonsmooth.torchpd_prox_jacobian(v, step, x) if self.is_built_in else None
 
     @cached_property
     def is_built_in(self) -> bool:

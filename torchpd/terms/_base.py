@@ -90,9 +90,16 @@ class Proximable(Term, abc.ABC):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """argmin over x of term(x) + ‖x − v‖² / (2·step); `step` broadcasts against v."""
 
-    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap | None:
-        """A constant map that broadcasts over leading dimensions, or None to use autograd."""
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap | None:
+        """A constant map that broadcasts over leading dimensions, or None to use autograd.
+
+        x is the prox of v, if that is at hand.
+        """
         return None
+
+    def torchpd_is_set(self) -> bool:
+        """Whether the prox is a projection, which the step does not change."""
+        return False
 
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """x in `dtype`, exactly within the term's bounds, and with its derivative unchanged."""

@@ -62,7 +62,10 @@ class Semidefinite(Proximable):
             raise ValueError(f"Semidefinite needs square matrices, got shape {tuple(v.shape)}")
         return (_PositivePart.apply if torch.is_grad_enabled() else _PositivePart.forward)(v)[0]
 
-    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
+    def torchpd_is_set(self) -> bool:
+        return True
+
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
         return _derivative(*_eigen(v))
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .._base.krylov import LinearMap
 from ._base import Proximable, Smooth
 from ._sets import within
 
-_NEWTON_STEPS = 3  # from a start within 2%; one more follows under autograd
+_NEWTON_STEPS = 3  # from a start within 2%; two derivatives are attached afterwards
 
 
 class Logarithmic(Smooth, Proximable):
@@ -29,15 +29,12 @@ class Logarithmic(Smooth, Proximable):
 def _omega(z: Tensor) -> Tensor:
     """The w with w + log w = z, and its exact first and second derivative."""
     z = z.clamp(min=math.log(torch.finfo(z.dtype).tiny) + 1)
-
-    def newton(w: Tensor) -> Tensor:
-        return w * ((1 + z - w.log()) / (1 + w))
-
     with torch.no_grad():
         soft = torch.nn.functional.softplus(z)
         w = soft * (1 - soft.log1p() / (2 + soft))  # Winitzki's approximation of Lambert's W
+        above = 1 + z
         for _ in range(_NEWTON_STEPS):
-            w = newton(w)
+            w = w * ((above - w.log()) / (1 + w))
     if not z.requires_grad:
         return w
     gap = (z - z.detach()) / (1 + w)
@@ -64,8 +61,8 @@ class NegativeEntropy(Logarithmic):
         safe = torch.where(acts, pull, 1)
         return torch.where(acts, safe * _omega(v / safe - 1 - safe.log()), v.relu() + 0 * pull)
 
-    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
-        x = self.prox(v, step)
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
+        x = self.prox(v, step) if x is None else x
         return ratio(x, x + step * self.weight).mul
 
 

@@ -3,12 +3,13 @@
 from .base import Precision, Solvers
 from .choice import choose_solver, has_large_sparse_operator, is_cheap_exactly, projector_for
 from .iterative import Iterative
-from .newton import Projector
+from .newton import Projector, SemismoothNewton
 
 __all__ = [
     "Iterative",
     "Precision",
     "Projector",
+    "SemismoothNewton",
     "Solvers",
     "choose_solver",
     "has_large_sparse_operator",

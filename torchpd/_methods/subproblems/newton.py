@@ -78,7 +78,7 @@ class SemismoothNewton(BlockSolver):
             found = self._root(trial, center, x, step, beta)
             self.last = found.v
         if torch.is_grad_enabled():
-            factor = self._factor(found.v, step.detach(), beta.detach())
+            factor = self._factor(found, step.detach(), beta.detach())
             inverse = functools.partial(linalg.solve_factored, factor)
             found = trial(differentiable_root(found.shift, lambda s: trial(s).residual, inverse))
         return self._shaped(found.u, step)[0]
@@ -103,7 +103,7 @@ class SemismoothNewton(BlockSolver):
             live = at.error > target
             if may_sync and not any_true(live):
                 break
-            direction = -linalg.solve_factored(self._factor(at.v, step, beta), at.residual)
+            direction = -linalg.solve_factored(self._factor(at, step, beta), at.residual)
             for length in _QUICK_LENGTHS if converges else ():
                 tried = trial(at.shift + length * direction)
                 halves = tried.error <= least / 2
@@ -121,24 +121,27 @@ class SemismoothNewton(BlockSolver):
 
     def _size(self, x: Tensor, center: Tensor, at: _Trial, step: Tensor) -> Tensor:
         """Of the numbers whose rounding reaches u. Huge entries that the prox pins have none."""
+        whole, length = norm(center, x.ndim - 1), norm(x, x.ndim - 1)
+        if self.precision.may_sync and not any_true(whole > _PINNED_EXCESS * length):
+            return whole
         free = at.u != self._prox(2 * at.v, step)
-        reaching = norm(center * free, x.ndim - 1) + norm(x, x.ndim - 1)
-        return norm(center, x.ndim - 1).minimum(_PINNED_EXCESS * reaching)
+        return whole.minimum(_PINNED_EXCESS * (norm(center * free, x.ndim - 1) + length))
 
-    def _weighted_rows(self, v: Tensor, step: Tensor) -> Tensor:
+    def _weighted_rows(self, at: _Trial, step: Tensor) -> Tensor:
         """AJ."""
         block, A = self.block, self.A.detach()
+        (v, shaped_step), u = self._shaped(at.v, step), self._shaped(at.u, step)[0]
+        known = block.known_jacobian(v, shaped_step, u)
         if block.separable:
-            return A * block.prox_jacobian(v, step)(torch.ones_like(v)).unsqueeze(-2)
-        rows = self._shaped(A.expand(*v.shape[:-1], *A.shape[-2:]).movedim(-2, 0), step)[0]
-        v, step = self._shaped(v, step)
-        jacobian = block.known_jacobian(v, step) or block.prox_jacobian(v.expand_as(rows), step)
+            return A * (known or block.prox_jacobian(v, step))(torch.ones_like(v)).unsqueeze(-2)
+        rows = self._shaped(A.expand(*at.v.shape[:-1], *A.shape[-2:]).movedim(-2, 0), step)[0]
+        jacobian = known or block.prox_jacobian(v.expand_as(rows), shaped_step)
         return jacobian(rows).flatten(-len(self.shape)).movedim(0, -2)
 
-    def _factor(self, v: Tensor, step: Tensor, beta: Tensor) -> Tensor:
-        hessian = step.unsqueeze(-1) * (self._weighted_rows(v, step) @ self.A.detach().mT)
+    def _factor(self, at: _Trial, step: Tensor, beta: Tensor) -> Tensor:
+        hessian = step.unsqueeze(-1) * (self._weighted_rows(at, step) @ self.A.detach().mT)
         diagonal = hessian.diagonal(dim1=-2, dim2=-1)
-        rounding = _ROUNDING * torch.finfo(v.dtype).eps * diagonal.amax(-1, keepdim=True)
+        rounding = _ROUNDING * torch.finfo(step.dtype).eps * diagonal.amax(-1, keepdim=True)
         ridge = 1 / beta + rounding.expand_as(diagonal)
         return linalg.cholesky(hessian + torch.diag_embed(ridge))[0]
 
