@@ -13,20 +13,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._base.batch import flatten, norm, positive_or, ratio, select, spread
 from .._base.host import any_true
-from .._base.krylov import minres
+from .._base.krylov import LinearMap, minres
 from .._base.precision import full_precision
 from .._solution import Solution, Status, report_doubt, report_not_unique
 from .entrywise import measure_entries
 from .guards import Final, has_solution, report_backward, screen
 from .optimality import measure
-from .problem import Point, Problem
+from .problem import Block, Point, Problem
 from .scales import Scales
 from .settings import Settings
 from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
@@ -43,6 +43,20 @@ _Tensors = tuple[Tensor, ...]
 _Backward = Callable[[_Tensors], list[Tensor]]
 
 
+def _eliminated(
+    block: Block, J: LinearMap, step: Tensor, grads: list[Tensor], tol: float, max_iter: int
+) -> tuple[Tensor, Tensor]:
+    """μ and its residual where tH = I, which leaves a system in μ alone."""
+    (of_x, of_dual), A = grads, block.operator
+    rhs = of_dual + A(step * J(of_x))
+
+    def apply(multiplier: Tensor) -> Tensor:
+        return A(step * J(A.adjoint(multiplier.reshape(rhs.shape)))).reshape(multiplier.shape)
+
+    found, residual = minres(apply, flatten(rhs, block.batch_ndim), tol, max_iter)
+    return found.reshape(rhs.shape), residual
+
+
 class _Adjoint:
     def __init__(
         self, problem: Problem, point: Point, scales: Scales, residual: Tensor | None
@@ -55,6 +69,10 @@ class _Adjoint:
             guess = scales.penalty * block.squared_norm
             stiffness = positive_or(measures.slopes[i] / measures.lengths[i], guess)
             self.steps.append(positive_or(1 / (scales.curvature(block) + stiffness), 1.0))
+        last = problem.blocks[-1]
+        self.projects = residual is not None and len(problem.blocks) == 1 and last.is_projection
+        if self.projects:
+            self.steps = [problem.batch() + 1 / cast(float, last.lipschitz)]
         self.kinks: list[Kinks] = []
         if residual is not None:
             entries = measure_entries(problem, point, scales, measures).blocks
@@ -126,11 +144,16 @@ class _Adjoint:
             return pack([*(J[i](pulls[i]) for i in indices), balance * image])
 
         rhs = pack([*(roots[i] * J[i](grads[i]) for i in indices), -balance * grads[-1]])
-        vector, residual = minres(apply, rhs, tol, max_iter)
+        if self.projects:
+            found, residual = _eliminated(blocks[0], J[0], steps[0], grads, tol, max_iter)
+            vector = pack([roots[0] * (grads[0] - A[0].adjoint(found)), found / balance])
+        else:
+            vector, residual = minres(apply, rhs, tol, max_iter)
         *scaled, multiplier = unpack(vector)
         multiplier = balance * multiplier
         adjoints = adjoints_for(scaled, multiplier)
         left = ratio(norm(rhs - apply(vector), batch_ndim), norm(rhs, batch_ndim))
+        residual = residual.minimum(left) if self.projects else residual
         inconsistent = left > _UNEXPLAINED * residual.clamp(min=tol)
         crossable = list(map(held_at_kinks, blocks, self.point.variables, J)) if crossing else []
         contested = torch.zeros_like(inconsistent)

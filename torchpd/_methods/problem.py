@@ -85,7 +85,9 @@ class Block:
 
     @cached_property
     def is_projection(self) -> bool:
-        """Whether the smooth term is a squared distance, so that linearizing it loses nothing."""
+        """Whether a coupled prox meets a squared distance, which loses nothing if linearized."""
+        if self.separable or self.smooth is None or not self.smooth.torchpd_is_built_in():
+            return False
         most, least = self.lipschitz, self.smooth_modulus
         return isinstance(most, float) and isinstance(least, float) and most == least != 0
 
