@@ -8,7 +8,7 @@ import torchpd
 from torchpd import operators, terms
 from torchpd.schedules import Accelerated, Constant, Learned
 
-EXPORTED = ("tv", "qp", "svm")
+_BOUNDARIES = "zeros", "reflect", "valid"
 
 
 def stored_input():
@@ -54,6 +54,23 @@ def layers():
     made["reconstruct", "linearized"] = torchpd.TVReconstruct(
         0.1, method="linearized", isotropic=True, **fixed_steps
     )
+    chains = {"method": "chains", "tol": 0, "max_iter": 4}
+    proximal = {"method": "proximal", **fixed_steps}
+    made |= {
+        ("tv", "chains"): torchpd.TVDenoise(0.2, **chains),
+        ("tv", "learned chains"): torchpd.TVDenoise(
+            0.2, schedule=_learned(), backward="unrolled", **chains
+        ),
+        ("tv", "bounds"): torchpd.TVDenoise(0.2, isotropic=True, lower=-0.5, **fixed_steps),
+        ("tv", "per axis"): torchpd.TVDenoise((weight, 0.3), learn_weight=True, **fixed_steps),
+        ("reconstruct", "proximal"): torchpd.TVReconstruct(0.1, upper=0.5, **proximal),
+        ("reconstruct", "l1"): torchpd.TVReconstruct(
+            0.1, loss="l1", backward="unrolled", **proximal
+        ),
+        ("reconstruct", "learned proximal"): torchpd.TVReconstruct(
+            0.1, schedule=_learned(), backward="unrolled", **proximal
+        ),
+    }
     made["lalm", "linearized"] = torchpd.LALM(method="linearized", average=True, **fixed_steps)
     return made
 
@@ -78,6 +95,10 @@ def parts():
         terms.Box(-0.5, 0.25),
         terms.Simplex(2.0),
         terms.L2Ball(0.5, center=v[0]),
+        terms.NegativeEntropy(0.5),
+        terms.Poisson(v[0].abs().round()),
+        terms.Semidefinite(),
+        terms.SecondOrderCone(),
         terms.Prox(torch.mul),
         operators.Dense(matrix),
         operators.Sparse(matrix.round().to_sparse()),
@@ -89,12 +110,14 @@ def parts():
         operators.Stack([matrix, operators.Identity()]),
         operators.Function(torch.neg, torch.neg, norm=1.0),
     ]
-    return {type(part).__name__: part for part in made}
+    blurs = {name: operators.Convolution(vector, boundary=name) for name in _BOUNDARIES}
+    return {type(part).__name__: part for part in made} | blurs
 
 
 def output_of(part, v):
     if isinstance(part, operators.Operator):
         return part.adjoint(part(v))
+    v = v.view(6, 2, 2) if isinstance(part, terms.Semidefinite) else v
     return part.prox(v, 0.5) if isinstance(part, terms.Proximable) else part.gradient(v)
 
 
@@ -108,10 +131,13 @@ class Program(nn.Module):
 
 
 def programs():
-    made = {name: Program(name) for name in EXPORTED}
-    for name in EXPORTED:
+    """Between them they call every op that can be exported."""
+    made = {name: Program(name) for name in ("tv", "qp", "svm")}
+    for name in list(made):
         schedule = _learned().requires_grad_(False)
         made[f"{name}_learned"] = Program(name, tol=0, schedule=schedule)
+    made["tv_bounded"], made["tv_fixed"] = Program("tv"), Program("tv", tol=0, max_iter=9)
+    made["tv_bounded"].layer = torchpd.TVDenoise((0.1, 0.3), method="chains", lower=-0.5, upper=0.7)
     return made
 
 

@@ -125,15 +125,15 @@ def test_pickled_solutions_of_earlier_releases(release, name):
     assert status is torchpd.Status.INFEASIBLE and type(error) is torchpd.SolveError
 
 
-@pytest.mark.parametrize("kind", ["", "_learned"])
-@pytest.mark.parametrize("name", stored.EXPORTED)
-def test_exported_programs_of_earlier_releases(release, name, kind):
+def test_exported_programs_of_earlier_releases(release):
     if torch.__version__ < release["torch"] or torch.get_default_device().type != "cpu":
         pytest.skip(f"exported on a CPU by torch {release['torch']}, which older ones cannot load")
-    program = torch.export.load(release["folder"] / f"{name}{kind}.pt2").module()
-    found, expected = stored.with_gradient(program), release["programs"][name + kind]
-    close(found[0], expected[0], 1e-9 if kind else 1e-4)
-    close(found[1], expected[1], 1e-6 if kind else 1e-3)
+    assert len(release["programs"]) >= 6
+    for name, expected in release["programs"].items():
+        found = stored.with_gradient(torch.export.load(release["folder"] / f"{name}.pt2").module())
+        fixed_steps = name.endswith(("_learned", "_fixed"))
+        close(found[0], expected[0], 1e-9 if fixed_steps else 1e-4)
+        close(found[1], expected[1], 1e-6 if fixed_steps else 1e-3)
 
 
 def test_public_classes_pickle_under_their_public_names():

@@ -13,8 +13,11 @@ import torch
 _START = "factors start_x start_dual"
 _SETTINGS = "tol max_iter unrolled checkpoint backward_tol backward_max_iter on_failure fused"
 _AXES = "ndim first_axis_weight second_axis_weight third_axis_weight"
+_TV = "periodic isotropic coupled linearized"
 OP_ARGUMENTS = {
-    "tv_denoise": f"input weight {_START} {_AXES} periodic isotropic coupled linearized schedule",
+    "tv_denoise": f"input weight {_START} {_AXES} {_TV} schedule",
+    "tv_denoise_fixed": f"input weight {_START} {_AXES} {_TV} schedule method per_axis lower upper "
+    "output",
     "qp": f"Q c A b G h lower upper {_START} schedule data_eps intercept",
     "elastic_net_svm": f"features labels l1 l2 {_START} schedule data_eps intercept",
 }

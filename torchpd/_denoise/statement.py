@@ -31,7 +31,7 @@ Weight = float | Tensor | tuple[float | Tensor, ...]
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
 _LARGEST_FILL = torch.finfo(torch.float32).max  # `torch.full` refuses to overflow
 _op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
-_fixed_op = SolverOp(FixedTVSolver())
+_fixed_op = SolverOp(FixedTVSolver(), op_arguments(FixedTVSolver.name))
 
 
 class Variant(NamedTuple):
