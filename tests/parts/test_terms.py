@@ -127,3 +127,13 @@ def test_value_gradient_and_lipschitz_constant(name):
 def test_meaningless_parameters_are_refused(term, message):
     with pytest.raises(ValueError, match=message):
         torchpd.LALM()(f=terms.SquaredDistance(randn(3)), g=term())
+
+
+@pytest.mark.parametrize("kind", [terms.NonNegative, terms.NegativeEntropy, terms.Semidefinite])
+def test_closed_form_jacobians_are_those_of_the_prox(kind):
+    term, step, move = kind(), torch.tensor(0.7).double(), randn(2, 4, 4)
+    v = (2 * randn(2, 4, 4)).round().requires_grad_()
+    x = term.prox(v, step)
+    expected = torch.autograd.grad(x, v, move)[0]
+    for given in (None, x):
+        close(term.torchpd_prox_jacobian(v, step, given)(move), expected, 1e-12)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar
+from .._base.krylov import LinearMap
 from ._base import Proximable
 from ._penalties import require_one_per_group, shrink_groups
 
@@ -73,6 +74,9 @@ class NonNegative(Box):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v.relu()
+
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
+        return (v > 0).to(v.dtype).mul
 
 
 class Simplex(Proximable):
