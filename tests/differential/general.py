@@ -179,6 +179,8 @@ def check(seed: int) -> str:
         return "honest failure"
     if (status, expected_status) == (Status.INFEASIBLE, Status.UNBOUNDED):  # it may be both
         expected_status = reference(p._replace(c=0 * p.c))[0]
+        if expected_status is None:
+            return "no reference"
     assert status == expected_status, f"{status!r} in the place of {expected_status!r}"
     if status != Status.SOLVED:
         return "agrees"
