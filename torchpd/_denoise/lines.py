@@ -21,10 +21,10 @@ def group_means(values: Tensor, labels: Tensor) -> Tensor:
     """Along the last dimension, each entry's mean over those with its label; in a wide dtype."""
     wide = values.to(widest_float(values.device))
     totals, counts = (
-        torch.zeros_like(wide).scatter_add(-1, labels, part).gather(-1, labels)
+        torch.zeros_like(wide).scatter_add(-1, labels, part)
         for part in (wide, torch.ones_like(wide))
     )
-    return totals / counts
+    return (totals / counts.clamp(min=1)).gather(-1, labels)
 
 
 def _segment_means(values: Tensor, knots: Tensor) -> Tensor:

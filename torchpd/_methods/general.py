@@ -29,8 +29,8 @@ _STIFF_PENALTY = 100.0  # makes each step nearly feasible
 _SOFT_PENALTY = 0.1  # for iterative solvers and float32, which a stiff one slows or drowns
 _IMPRECISE_CEILING = 3.0  # beyond it, float32 rounding in a subproblem outweighs the gain
 _DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of rounding, is a stall
-_NEWTON_SPACING = 6  # such iterations cost more than a check, and gain from early restarts
 _BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing usually takes back
+_NEWTON_SPACING = 6  # Newton solves cost more than a check, and gain from early restarts
 
 # With a `Projector` nothing is linearized, and so stiff a penalty takes about three steps.
 _PROJECTING_PENALTY, _PROJECTING_SPACING = 1e4, 3
@@ -82,11 +82,12 @@ class General(Stepping[State]):
         self.is_lalm = rule.facts.algorithm == "LALM"
         self.shows_mean = average or rule.answers_with_mean
         self.picks_better = not average and (settings.tol > 0 or self.adapts)
-        self.projects = isinstance(solvers[0], Projector)
+        solver = solvers[0]
+        self.projects = isinstance(solver, Projector)
         if self.projects:
             self.spacing, self.picks_better = _PROJECTING_SPACING, False
-        elif self.is_lalm and isinstance(solvers[0], SemismoothNewton):
-            self.spacing = _NEWTON_SPACING if solvers[0].precision.converges else self.spacing
+        elif self.is_lalm and isinstance(solver, SemismoothNewton) and solver.precision.converges:
+            self.spacing = _NEWTON_SPACING
         self._calibrate(estimate_scales(problem))
 
     def _calibrate(self, scales: Scales) -> None:

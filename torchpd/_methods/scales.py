@@ -94,7 +94,8 @@ def estimate_scales(problem: Problem, steepest: Scalar = math.inf) -> Scales:
         inside = block.center * (1 + _PROX_MOVE * _unit_probe(block))
         at = torch.where(spread(norm(inside, batch_ndim) > 0, inside), inside, probe)
         parts = [capped(block.gradient(at), cap)]
-        if block.nonsmooth and not (block.nonsmooth.torchpd_is_set() and block.is_built_in):
+        term = block.nonsmooth
+        if term is not None and not (block.is_built_in and term.torchpd_is_set()):
             parts.append(_prox_slopes(block, probe, cap))
         slope = sum((norm(part, batch_ndim) for part in parts), batch)
         # Aᵢᵀλ is a subgradient of every block, so the flattest one bounds λ.

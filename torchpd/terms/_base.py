@@ -98,7 +98,7 @@ class Proximable(Term, abc.ABC):
         return None
 
     def torchpd_is_set(self) -> bool:
-        """Whether the prox is a projection, which the step does not change."""
+        """True says that the prox is a projection, which spares probing it for slopes."""
         return False
 
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
