@@ -90,7 +90,10 @@ class Errors(NamedTuple):
         extent, pulls = torch.minimum(x.abs(), sizes.farthest), absolute.pull(y.abs())
         net = torch.maximum(absolute.c, curvature.abs())
         # Multipliers far above the slopes that they balance must not excuse those slopes.
-        balanced = positive_or(sizes.groups.largest(net * ~pinned), math.inf)
+        free = ~pinned
+        if problem.cap is not None:  # those at caps cannot shrink as x vanishes to rounding
+            free = free & (x.abs() > rounding * sizes.least.length)
+        balanced = positive_or(sizes.groups.largest(net * free), math.inf)
         counted = torch.minimum(pulls, net + LEVERAGE * balanced)
         pulls, doubt = counted, torch.finfo(x.dtype).eps * (pulls - counted)
         terms = absolute.c + absolute.curvature(extent) + pulls

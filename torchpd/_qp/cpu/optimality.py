@@ -64,7 +64,14 @@ def judge(w: Work) -> None:
     net = w.curvature
     add_pull(w, y, w.pulls, True)
     curvature(w, extent, w.terms, True)
-    largest_in_groups(w, lambda j: w.where(w.pinned[j] > 0, 0, net[j]), w.most_net)
+
+    def free_slope(j: Index) -> Real:
+        slope = w.where(w.pinned[j] > 0, 0, net[j])
+        if w._capped:
+            return w.where(abs(x[j]) > ROUNDING * w.least_length[w.group[j]], slope, 0)
+        return slope
+
+    largest_in_groups(w, free_slope, w.most_net)
     largest_in_groups(w, lambda j: w.where(w.coupled[j] > 0, extent[j], 0), w.most_x)
 
     def balanced(j: Index) -> Real:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from ..._jit.program import Flag, Index, Real, routine
 from ..._solution import Status
 from ..dense import polish as rules
+from ..optimality import LEVERAGE
 from ..sparse.route import SOFTNESS, TOL
-from .frame import EPS, HAIR, Work, gradient_at, rows
+from .frame import EPS, HAIR, INF, Work, curvature, gradient_at, rows
 from .linear import factorize, solve
 from .optimality import judge
+from .preparation import largest_in_groups
 
 
 def factorize_on_active(w: Work, softness: Real) -> None:
@@ -34,11 +36,30 @@ def within_bounds(w: Work, snap: bool) -> None:
         w.trial_x[j] = w.where(moved.equals(image) | entry.equals(0), w.trial_x[j], moved / entry)
 
 
+def _deflate(w: Work) -> None:
+    """Shrinks `trial_y` where it mostly cancels itself, and keeps `gradient` up to date."""
+    y, leverage, inflated = w.trial_y, w.most_terms, w.flag(False)
+    largest_in_groups(w, lambda j: abs(w.curvature[j]).at_least(abs(w.c[j])), w.most_net)
+    w.fill(leverage, lambda _: 0)
+    for i in w.rows():
+        leverage[w.row_group[i]] = leverage[w.row_group[i]].at_least(abs(y[i]))
+    for g in w.groups():
+        leverage[g] /= w.positive_or(w.most_net[g], INF)
+        inflated.set(inflated | (leverage[g] > LEVERAGE))
+    with w.when(inflated):
+        for i in w.rows():
+            own = leverage[w.row_group[i]]
+            y[i] *= w.where(own > LEVERAGE, rules.DEFLATED / own, 1)
+        gradient_at(w, w.trial_x, y)
+
+
 def _solve_on_active(w: Work) -> None:
     x, y, guess = w.trial_x, w.trial_y, w.trial_guess
     w.fill(y, lambda i: guess[i])
     for _ in w.range(rules.REFINEMENTS):
         gradient_at(w, x, y)
+        if not w._capped:
+            _deflate(w)
         w.fill(w.top, lambda j: _beyond_rounding(w, -w.gradient[j], w.c[j]))
         for i in w.rows():
             target = w.target(i, guess[i])
@@ -71,6 +92,19 @@ def _correct_guess(w: Work) -> Flag:
     return changed
 
 
+def _drop_idle_multipliers(w: Work, failed: Flag) -> None:
+    """In groups whose cost has no slope at the trial point, which is then judged again."""
+    y, sloped, dropped = w.trial_y, w.most_net, w.flag(False)
+    curvature(w, w.trial_x, w.spare)
+    largest_in_groups(w, lambda j: w.real(abs(w.spare[j] + w.c[j]) > w.gradient_noise[j]), sloped)
+    for i in w.rows():
+        idle = failed & sloped[w.row_group[i]].equals(0) & ~y[i].equals(0)
+        dropped.set(dropped | idle)
+        y[i] = w.where(idle, 0, y[i])
+    with w.when(dropped):
+        judge(w)
+
+
 def keep_trial(w: Work, mask: Flag) -> None:
     """As the answer so far, and as the final one if it passes."""
     with w.when(mask):
@@ -99,8 +133,13 @@ def polish(w: Work) -> None:
         factorize_on_active(w, softness)
         _solve_on_active(w)
         changed = _correct_guess(w)
+        hopeful = w.variable(w.residual < rules.HOPELESS)
+        if not w._capped:
+            failed = w.variable(w.waiting & (w.residual > w.setting(TOL)))
+            with w.when(failed):
+                _drop_idle_multipliers(w, failed)
         usable = w.waiting & (w.converged | ~w.corner)
         keep_trial(w, usable & (w.residual < w.best_residual))
-        w.waiting &= (w.residual > w.setting(TOL)) & (w.residual < rules.HOPELESS)
+        w.waiting &= (w.residual > w.setting(TOL)) & hopeful
         softness.set(w.where(changed, softness, rules.SHARPENING * softness))
     w.waiting = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from types import ModuleType
 from typing import NamedTuple
 
@@ -10,7 +11,15 @@ from torch import Tensor
 
 from ..._base.batch import Scalar, largest, matvec, positive_or, select
 from ..._base.host import any_true
-from ..optimality import Errors, Magnitudes, Products, has_weak_rows, kkt_residual, with_ties
+from ..optimality import (
+    LEVERAGE,
+    Errors,
+    Magnitudes,
+    Products,
+    has_weak_rows,
+    kkt_residual,
+    with_ties,
+)
 from ..problem import Piecewise, put_all, take_all
 from .linear import KKTSolve, Schur, by_normal_equations, regularization
 
@@ -20,6 +29,7 @@ REFINEMENTS = 3
 # Without a factor to reuse, each costs as much as an interior-point step, which is safer.
 ROUNDS = 3
 HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
+DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pass the test
 SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
 
 
@@ -137,13 +147,24 @@ def _beyond_rounding(residual: Tensor, data: Tensor) -> Tensor:
     return residual * (residual.abs() > 2 * torch.finfo(data.dtype).eps * data.abs())
 
 
+def _deflated(prepared: Prepared, y: Tensor, curvature: Tensor) -> Tensor:
+    """Multipliers that mostly cancel each other keep their signs, but shrink to suit the slopes."""
+    sizes = prepared.sizes
+    net = sizes.groups.largest(torch.maximum(sizes.absolute.c, curvature.abs()))
+    leverage = sizes.groups.largest_of_rows(y.abs()) / positive_or(net, math.inf)
+    return y * sizes.groups.by_row(torch.where(leverage > LEVERAGE, DEFLATED / leverage, 1))
+
+
 def _on_active_set(
-    problem: Piecewise, solve: KKTSolve, x: Tensor, guess: Tensor, steps: int
+    prepared: Prepared, solve: KKTSolve, x: Tensor, guess: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """The nearby solution of the KKT equations, with multipliers of the wrong sign set to zero."""
+    problem = prepared.problem
     active, target, y = problem.active(guess), problem.target(guess), guess
     for _ in range(steps):
-        top = -(problem.curvature(x) + problem.c + problem.pull(y))
+        curvature = problem.curvature(x)
+        y = _deflated(prepared, y, curvature) if problem.cap is None else y
+        top = -(curvature + problem.c + problem.pull(y))
         bottom = torch.where(active, target - problem.rows(x), 0)
         dx, dy = solve(_beyond_rounding(top, problem.c), _beyond_rounding(bottom, target))
         x, y = x + dx, y + dy
@@ -160,6 +181,17 @@ def _corrected(problem: Piecewise, x: Tensor, y: Tensor, noise: Tensor) -> Tenso
         return joined
     returned = (y.abs() >= problem.cap) & ((problem.target(y) - image) * y.sign() > noise)
     return problem.capped(torch.where(returned, y * (1 - 4 * limits.eps), joined))
+
+
+def _without_idle_multipliers(
+    prepared: Prepared, found: Polished, errors: Errors, failed: Tensor
+) -> Polished:
+    """Where the cost has no slope they are zero, which refinement approaches but never reaches."""
+    problem, groups = prepared.problem, prepared.sizes.groups
+    sloped = (problem.curvature(found.x) + problem.c).abs() > errors.gradient_noise
+    needed = groups.by_row(groups.largest(sloped.to(found.y.dtype))) > 0
+    idle = failed.unsqueeze(-1) & ~needed & (found.y != 0)
+    return judged(prepared, found.x, found.y * ~idle)[0] if any_true(idle) else found
 
 
 def polish(
@@ -181,10 +213,13 @@ def polish(
             solve = schur.on(active)
         else:
             solve = regularized_solver(problem, prepared.shift, active, units, softness)
-        x, y = _on_active_set(problem, solve, x, guess, 1 if schur else refinements)
+        x, y = _on_active_set(prepared, solve, x, guess, 1 if schur else refinements)
         found, errors = judged(prepared, x, y)
+        hopeful = (found.residual < HOPELESS) | bool(schur)
+        if problem.cap is None and any_true(failed := live & (found.residual > tol)):
+            found = _without_idle_multipliers(prepared, found, errors, failed)
         best = found if best is None else select(live, found, best)
-        live = live & (found.residual > tol) & ((found.residual < HOPELESS) | bool(schur))
+        live = live & (found.residual > tol) & hopeful
         left = int(live.sum())
         if not left or not remaining:
             break
