@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import enum
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ._base.host import read
@@ -61,24 +63,60 @@ _CAUSES = {
     Status.NOT_FINITE: "hold or produced NaN or infinity (NOT_FINITE): check the inputs",
 }
 _ROUNDING_SIZED = 1e-3  # sums of half-precision data are off by about this share
+_ROWS_MARGIN = 5  # a violation that is summed over rows may fall on one of them
+_FLOOR_ULPS = 16
+_DOUBLE_EPS = torch.finfo(torch.float64).eps
+_LARGEST_ACCEPTABLE = 0.05  # a looser tolerance would only hide the failure
+_STALLED = {  # by the prefix of the pass's options
+    "": "loosen constraints that barely meet, or add a small ridge (rounding the data to float32 "
+    "can make either necessary)",
+    "backward_": "remove nearly dependent constraints, or add a small ridge",
+}
 
 
 class Violation(NamedTuple):
     """Per infeasible problem, by how much its constraints fail, also as a share of their size."""
 
     absolute: Tensor
-    relative: Tensor
+    relative: Tensor  # zero where one row contradicts itself, which no tolerance excuses
+
+
+def _accepting(option: str, error: float) -> str:
+    """With a margin, since the tolerance can change the iterates."""
+    return f"accept that error with {option}=1e{math.ceil(math.log10(2 * error))}"
 
 
 def _infeasibility(violation: Violation, which: Tensor) -> str:
     absolute, relative = (float(read(part)[which].max()) for part in violation)
     size = f"are infeasible (INFEASIBLE), with a violation of about {absolute:.1e}"
+    if relative == 0:
+        return f"{size}: check the constraints for lower > upper and for rows of zeros"
     if not relative < _ROUNDING_SIZED:
         return f"{size}: check the constraints"
     return (
         f"{size} ({relative:.0e} of the constraints' size): rounding may be the cause, as when "
         "float32 data is cast to float64; make the data consistent in the dtype of the solve, or "
-        "raise tol"
+        f"{_accepting('tol', _ROWS_MARGIN * relative)}"
+    )
+
+
+def _shortfall(residual: float, tol: float, prefix: str, stalled: bool, eps: float) -> str:
+    """Names only the remedies that can work. `eps` is that of the solve."""
+    at_floor, reason, remedies = tol < eps and residual < _FLOOR_ULPS * eps, "", []
+    if at_floor:
+        reason = ", which asks for less than rounding"
+    elif stalled:
+        reason, remedies = ", and more iterations would not help", [_STALLED[prefix]]
+    else:
+        remedies = [f"raise {prefix}max_iter"]
+    if eps > _DOUBLE_EPS and residual < _ROUNDING_SIZED and tol > _FLOOR_ULPS * _DOUBLE_EPS:
+        when = "" if reason else " if the residual no longer falls"
+        remedies.append(f"use float64 with {prefix}tol={tol:g}{when}")
+    if residual <= _LARGEST_ACCEPTABLE:
+        remedies.append(_accepting(f"{prefix}tol", residual))
+    return (
+        f"stopped at residual {residual:.1e}, above {prefix}tol={tol:g} (MAX_ITER){reason}: "
+        + ", or ".join(remedies)
     )
 
 
@@ -101,26 +139,32 @@ def report(
     *,
     backward: bool = False,
     violation: Violation | None = None,
+    stalled: Tensor | bool = False,
 ) -> None:
-    """Warn or raise, as `action` says, unless every problem was solved."""
+    """Warn or raise, as `action` says, unless every problem was solved.
+
+    `residual` has the dtype of the solve. `stalled` marks the problems that gave up before their
+    iteration cap, which raising it therefore cannot help.
+    """
     if action == "ignore" or tol == 0:
         return
     status = read(status)
     failed = status != int(Status.SOLVED)
     if not failed.any():
         return
-    prefix = "backward_" if backward else ""
-    parts = []
+    prefix, parts = "backward_" if backward else "", []
     for code in map(Status, status[failed].unique().tolist()):
         which = status == int(code)
-        if code == Status.INFEASIBLE and violation is not None:
-            cause = _infeasibility(violation, which)
+        if code == Status.MAX_ITER:
+            gave_up = which & (read(stalled) if isinstance(stalled, Tensor) else stalled)
+            for some, futile in ((which & ~gave_up, False), (gave_up, True)):
+                if some.any():
+                    worst, eps = float(read(residual)[some].max()), torch.finfo(residual.dtype).eps
+                    parts.append(_counted(some, _shortfall(worst, tol, prefix, futile, eps)))
+        elif code == Status.INFEASIBLE and violation is not None:
+            parts.append(_counted(which, _infeasibility(violation, which)))
         else:
-            cause = _CAUSES.get(code) or (
-                f"stopped at residual {float(read(residual)[which].max()):.1e}, above {prefix}tol="
-                f"{tol:g} (MAX_ITER): raise {prefix}max_iter or {prefix}tol, or use float64"
-            )
-        parts.append(_counted(which, cause))
+            parts.append(_counted(which, _CAUSES[code]))
     _announce(f"{layer}{' backward' if backward else ''}: {'; '.join(parts)}.", action)
 
 

@@ -20,6 +20,8 @@ Fault = tuple[Tensor, str]  # a mask of bad data, and what is wrong with it
 def describe(value: object) -> str:
     if isinstance(value, Tensor):
         return f"a {value.dtype} tensor of shape {tuple(value.shape)}"
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself"
     return repr(value) if isinstance(value, str | numbers.Number | None) else type(value).__name__
 
 
@@ -87,7 +89,7 @@ def flag(name: str, value: object) -> bool:
     return value
 
 
-def function(name: str, value: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def function(name: str, value: Callable[..., _Value]) -> Callable[..., _Value]:
     if not callable(value):
         raise TypeError(f"{name} must be callable, got {describe(value)}")
     return value

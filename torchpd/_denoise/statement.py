@@ -73,7 +73,12 @@ def checked_bound(name: str, value: object) -> float | None:
 
 
 def checked_signal(name: str, value: object, min_ndim: int) -> Tensor:
-    signal = arguments.real_tensor(name, value, min_ndim)
+    signal = arguments.real_tensor(name, value)
+    if signal.ndim < min_ndim:
+        raise ValueError(
+            f"{name} must have at least {min_ndim} dimensions, got shape {tuple(signal.shape)}; "
+            "set ndim to the number of axes to smooth, or add the missing ones with unsqueeze"
+        )
     if not signal.is_floating_point():
         raise TypeError(
             f"{name} must be a floating-point tensor, got {signal.dtype}; "
@@ -85,7 +90,8 @@ def checked_signal(name: str, value: object, min_ndim: int) -> Tensor:
 def check_axis_count(weight: Sequence[object], ndim: int) -> None:
     if len(weight) != ndim:
         raise ValueError(
-            f"a tuple as weight must hold one weight per axis, so ndim={ndim}, got {len(weight)}"
+            f"a tuple as weight must hold one weight per axis, which is {ndim}, got "
+            f"{len(weight)}; change the tuple or ndim"
         )
 
 
@@ -103,7 +109,7 @@ def _one_weight(
         raise ValueError(
             f"weight must be a number or have as many dimensions as the input {tuple(shape)}, each "
             f"of size 1 or matching, got shape {tuple(weight.shape)}; for one weight per sample "
-            f"use weight.reshape(-1{', 1' * (len(shape) - 1)})"
+            f"use weight.reshape(-1{', 1' * (len(shape) - 1)}), and for one per axis a tuple"
         )
     if geometry.coupled and weight.shape[-geometry.ndim - 1] != 1:
         raise ValueError(

@@ -35,9 +35,11 @@ def screen(grads: Sequence[Tensor], status: Tensor) -> tuple[list[Tensor], Tenso
     return [torch.where(spread(usable, grad), grad, 0) for grad in grads], addend
 
 
-def report_backward(layer: str, residual: Tensor, tol: float, action: str) -> None:
+def report_backward(
+    layer: str, residual: Tensor, tol: float, action: str, *, stalled: Tensor | bool = False
+) -> None:
     status = torch.where(residual <= tol, int(Status.SOLVED), int(Status.MAX_ITER))
-    report(layer, status, residual, tol, action, backward=True)
+    report(layer, status, residual, tol, action, backward=True, stalled=stalled)
 
 
 class Final(torch.autograd.Function):

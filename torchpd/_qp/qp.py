@@ -100,6 +100,8 @@ def _solve_generally(
         raise ValueError(
             f"Q must have shape (..., n, n) with n >= 1 for c of shape (..., n), got Q "
             f"{tuple(Q.shape)} and c {tuple(c.shape)}"
+            + "; for a diagonal pass torch.diag_embed(Q)"
+            * (Q.shape == c.shape and size > 0)
         )
     pairs = zip(DenseQPSolver.own_ndims, given, strict=True)
     tensors = {name: _checked_matrix(name, t) for name, t in pairs if isinstance(t, Tensor)}

@@ -81,7 +81,11 @@ def vector_gradients(found: Sensitivities, equalities: int, inequalities: int) -
 
 class _QPSolver(PiecewiseSolver[Problem]):
     layer = "QP"
-    ridge = "Q + 1e-3 * I, say; dependent active rows also leave the duals open"
+    ridge = "Q + 1e-3 * I, say; if the loss uses duals, remove dependent active rows too"
+    leaner = (
+        "pass sparse matrices and leave backend, backward, schedule and callback at their "
+        'defaults, with tol > 0; or use LALM(method="linearized") with operators'
+    )
 
     def matrix(self, data: Problem, name: str) -> Tensor:
         return getattr(data, name)

@@ -75,8 +75,7 @@ def violation_of(
         empty, torch.maximum(problem.lower, -problem.upper), problem.lower - problem.upper
     )
     crossed = crossed.nan_to_num(math.inf).relu()
-    size = torch.maximum(problem.lower.abs(), problem.upper.abs()).nan_to_num(posinf=0)
-    direct = largest(crossed), largest(ratio(crossed, size))
+    direct = largest(crossed), torch.zeros_like(deficit)
     return Violation(*select(contradictory, direct, found))
 
 

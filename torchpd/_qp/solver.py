@@ -21,6 +21,7 @@ from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import Named, Pair, Problem, Solver
 from .dense import route as dense
+from .dense.adjoint import REFINEMENTS
 from .dense.linear import Schur
 from .outcome import Outcome, Sensitivities
 from .problem import Piecewise
@@ -39,11 +40,13 @@ class PiecewiseSolver(Solver[Problem]):
     """Attributes:
     own_ndims: For each tensor of the problem, how many dimensions are not the batch's.
     ridge: How the user makes a solution unique.
+    leaner: How the user solves a problem that does not fit in memory.
     """
 
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
     own_ndims: Mapping[str, int]
     ridge: str
+    leaner: str
     is_diagonal = is_sparse = False
 
     @abc.abstractmethod
@@ -99,8 +102,7 @@ class PiecewiseSolver(Solver[Problem]):
             shared = 6 * n * n + 4 * rows * n + Schur.suits(n, rows) * rows * rows
             entries = sizes.matrices.numel() * shared + 2 * count * n * (n + rows)
         job = f"{self.layer} on {count} dense problems with {n} variables and {rows} rows"
-        advice = "split the batch, or use LALM or LADMM with sparse operators"
-        require_memory(8 * entries, like, job, advice)
+        require_memory(8 * entries, like, job, "split the batch, or " * (count > 1) + self.leaner)
 
     def _widened(self, data: Problem) -> Problem:
         return self.mapped(data, lambda part, _: part.to(host.widest_float(part.device)))
@@ -203,14 +205,16 @@ class PiecewiseSolver(Solver[Problem]):
         sound = tol > 0 and not host.any_true(found.status)
         solution = self._presented(found, data, sizes, sound)
         if not sound:
-            status, residual = solution.status, solution.residual
-            report(self.layer, status, residual, tol, settings.on_failure, violation=violation)
+            outcome = found.status, found.residual, tol, settings.on_failure
+            stalled = found.iterations < settings.max_iter
+            report(self.layer, *outcome, violation=violation, stalled=stalled)
         return solution, saved
 
     def report_backward(self, residual: Tensor, singular: Tensor, settings: Settings) -> None:
         if settings.tol:
             report_not_unique(self.layer, singular, self.ridge, settings.on_failure)
-        report_backward(self.layer, residual.where(~singular, 0), settings.tol, settings.on_failure)
+        outcome = residual.where(~singular, 0), settings.tol, settings.on_failure
+        report_backward(self.layer, *outcome, stalled=settings.max_iter >= REFINEMENTS)
 
     def gradient(
         self,
@@ -270,10 +274,8 @@ def run_piecewise(
     sizes = solver.sizes(data)
     if not torch.compiler.is_compiling():
         entries = sum(getattr(data, name).numel() for name in solver.own_ndims)
-        job, advice = (
-            f"{solver.layer} on these dense tensors",
-            "split the batch, or pass sparse ones",
-        )
+        job = f"{solver.layer} on these dense tensors"
+        advice = "split the batch, or " * (sizes.batch.numel() > 1) + solver.leaner
         require_memory(_BYTES_TO_SCAN * entries, data[0], job, advice)
 
     def aligned(part: Tensor, own: int) -> Tensor:

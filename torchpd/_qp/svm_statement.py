@@ -42,6 +42,7 @@ class SVMSolver(PiecewiseSolver[SVMData]):
     name, layer, problem = "elastic_net_svm", "ElasticNetSVM", SVMData
     own_ndims = {"features": 2, "labels": 1, "l1": 0, "l2": 0}
     ridge = "l2 > 0, and a constant feature in place of the intercept"
+    leaner = 'use LADMM(method="linearized") with the features as C and the hinge as a terms.Prox'
     is_diagonal = True
 
     def sizes(self, data: SVMData) -> Sizes:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch._library import autograd as op_autograd
 
+from .._base import arguments
 from .._base.host import is_plain, transformed, widest_float
 from .._base.precision import full_precision
 from .._base.tangents import has_tangent
@@ -130,10 +131,15 @@ class SolverOp(Generic[Problem]):
         compiling, factors = torch.compiler.is_compiling(), settings.factors
         if compiling and callback is not None:
             return torch.compiler.disable(self.__call__)(problem, start, settings, callback, dtype)
+        if callback is not None:
+            arguments.function("callback", callback)
         code = "" if settings.schedule is None else settings.schedule.torchpd_code()
         if code is None:
             layer = self.solver.layer
-            raise ValueError(f"P and Q of the schedule must be numbers in {layer}, got a matrix")
+            raise ValueError(
+                f"P and Q of the schedule must be numbers in {layer}, got a matrix; pass its "
+                "largest eigenvalue, or leave it out"
+            )
 
         def cast(results: Sequence[Tensor]) -> Solution:
             x, dual, status, iterations, residual, *_saved = results
@@ -245,7 +251,8 @@ class SolverOp(Generic[Problem]):
                 values[name] = value.unsqueeze(0) if dim is None else value.movedim(dim, 0)
             elif isinstance(dim, int):
                 raise RuntimeError(
-                    "vmap over the parameters of a Learned schedule is not supported"
+                    "vmap over the parameters of a Learned schedule is not supported; "
+                    "call the layer once per schedule"
                 )
         return values
 

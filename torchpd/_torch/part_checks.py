@@ -36,5 +36,6 @@ def adjoint_fault(name: str, operator: Operator, x: Tensor, batch_ndim: int) -> 
     return (
         mismatch.abs() > _ADJOINT_TOL * norm(image, batch_ndim) * norm(y, batch_ndim),
         f"the adjoint of {name} does not match its forward map on each problem of the batch; "
-        "correct it, or raise input_ndim if the map mixes leading dimensions such as channels",
+        "correct it, or if the map mixes leading dimensions such as channels, count them in "
+        "torchpd.operators.Function(forward, adjoint, input_ndim=...)",
     )

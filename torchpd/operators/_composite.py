@@ -66,9 +66,10 @@ class Stack(Operator):
         known = [shape, *(part.torchpd_input_shape() for part in self.operators)]
         shapes = {tuple(candidate) for candidate in known if candidate is not None}
         if len(shapes) != 1 or not self.operators:
+            advice = "make the parts and shape agree" if shapes else "pass that of x as shape"
             raise ValueError(
                 f"Stack needs operators with one input shape, found {sorted(shapes)}; "
-                "pass shape= if no part is a matrix"
+                f"{advice if self.operators else 'pass at least one operator'}"
             )
         self.shape = shapes.pop()
         self.input_ndim = len(self.shape)

@@ -60,7 +60,10 @@ class Sparse(Operator):
                 "convert with .to_sparse() or use Dense"
             )
         if matrix.ndim != 2:
-            raise ValueError(f"a sparse matrix must have shape (m, n), got {tuple(matrix.shape)}")
+            raise ValueError(
+                f"a sparse matrix must have shape (m, n), got {tuple(matrix.shape)}; "
+                "for a batch of matrices use Dense(matrix.to_dense())"
+            )
         self.matrix = matrix
         self._unpacked: tuple[Tensor, Tensor] | None = None
 

@@ -12,7 +12,7 @@ from ..groups import NOISE
 from ..optimality import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
 from ..sparse.route import DATA_EPS
-from .frame import EPS, HAIR, INF, Work, is_finite, ratio
+from .frame import EPS, HAIR, INF, Work, is_finite
 from .linear import factorize
 
 _FIRST_SHIFT = 1e4 * EPS  # of Q's largest diagonal entry; less negative curvature is rounding
@@ -63,9 +63,7 @@ def _screen(w: Work, broken: Flag) -> None:
         missed = lower.at_least(-upper)
         crossed = w.where(empty & (missed > slack), missed, 0).at_least(lower - upper)
         crossed = w.where(lower.equals(INF) | upper.equals(-INF), INF, crossed)
-        scale = w.positive_or(abs(lower).at_least(abs(upper)), 0)
         w.violation = w.violation.at_least(crossed)
-        w.relative_violation = w.relative_violation.at_least(ratio(crossed, scale))
         w.lower[i], w.upper[i] = w.where(empty, -INF, lower), w.where(empty, INF, upper)
     w.status = w.where(w.violation > 0, Status.INFEASIBLE, Status.MAX_ITER)
     w.status = w.where(broken, Status.NOT_FINITE, w.status)

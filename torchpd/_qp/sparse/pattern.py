@@ -66,7 +66,8 @@ def require_factor_memory(entries: float, size: float) -> None:
     if size < _NEGLIGIBLE_BYTES:
         return
     job = f"a sparse factorization with {entries:,.0f} entries"
-    require_memory(size, torch.empty(0, device="cpu"), job, "use LALM or LADMM, which need none")
+    advice = 'use LALM or LADMM with method="linearized", which needs none'
+    require_memory(size, torch.empty(0, device="cpu"), job, advice)
 
 
 def _ordered(
