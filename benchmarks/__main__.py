@@ -13,6 +13,7 @@ from . import (
     gradients,
     learning,
     maros_meszaros,
+    penalties,
     qp,
     reconstruction,
     tv,
@@ -35,6 +36,7 @@ SUITES = {
     "maros-meszaros": lambda device: maros_meszaros.maros_meszaros_table(args.data),
     "sparse-scaling": applications.growth_tables,
     "general": general.general_table,
+    "penalties": penalties.penalties_table,
     "gradients": gradients.main,
     "learning": learning.main,
 }

@@ -6,12 +6,14 @@ import importlib
 import pytest
 
 
-@pytest.mark.parametrize(("family", "count"), [("qp", 150), ("svm", 50), ("general", 25)])
+@pytest.mark.parametrize(
+    ("family", "count"), [("qp", 150), ("svm", 50), ("general", 25), ("imaging", 20)]
+)
 def test_nothing_is_silently_wrong_and_little_fails(family, count):
     check = importlib.import_module(f"differential.{family}").check
     outcomes = collections.Counter(check(seed) for seed in range(count))
     assert outcomes["agrees, gradient too"] >= 0.3 * count
     assert (
         outcomes["honest failure"] + outcomes["no reference"]
-        <= (0.25 if family == "general" else 0.05) * count
+        <= (0.15 if family in ("general", "imaging") else 0.05) * count
     )

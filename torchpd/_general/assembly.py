@@ -22,7 +22,27 @@ from ..terms._logarithms import Logarithmic
 
 Exact = Proximable | QuadraticForm | None
 Linearized = Smooth | Callable[[Tensor], Tensor] | None
-_NO_SHAPE = "the variable's shape cannot be inferred; pass b as a tensor"
+
+
+class Hints(NamedTuple):
+    """What a call says of the last variable, beside the problem's data."""
+
+    ndim: int | None
+    shape: torch.Size | None
+    start: Tensor | None
+
+    @classmethod
+    def checked(cls, ndim: int | None, shape: Sequence[int] | int | None, start: object) -> Hints:
+        if start is not None:
+            start = arguments.real_tensor("warm_start.x", start)
+        if shape is None:
+            return cls(ndim, None, start)
+        sizes = (shape,) if isinstance(shape, int) else shape
+        if not (isinstance(sizes, tuple | list) and sizes and all(type(n) is int for n in sizes)):
+            raise TypeError(f"shape must be a tuple of integers such as (batch, n), got {shape!r}")
+        if min(sizes) < 0:
+            raise ValueError(f"shape must not hold negative sizes, got {shape!r}")
+        return cls(ndim, torch.Size(sizes), start)
 
 
 class BlockParts(NamedTuple):
@@ -76,8 +96,8 @@ def _constraint_ndim(parts: Sequence[BlockParts], given: int | None) -> int:
     return (fixed.pop() or 1) if fixed else given or max([1, *of_terms])
 
 
-def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
-    """A tensor shaped like the constraints, when b does not say."""
+def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor | None:
+    """A tensor shaped like the constraints, if the parts' data says."""
     for block in parts:
         shape = block.operator.torchpd_input_shape()
         examples = [term.torchpd_example(like) for _, term in block.terms()]
@@ -85,7 +105,41 @@ def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor:
             if example is not None:
                 with blame(block.names[0], example.shape):
                     return block.operator(example)
-    raise ValueError(f"{_NO_SHAPE}, zeros if need be")
+    return None
+
+
+def _ndim_of_value(block: BlockParts, x: Tensor) -> int | None:
+    """A function that sums over several dimensions of x makes them one problem."""
+    if not isinstance(block.smooth, Differentiable):
+        return None
+    with blame(block.names[2], x.shape):
+        try:
+            value = block.smooth.value(x)
+        except RuntimeError as error:
+            advice = f"x is {x.dtype} on {x.device}, and a warm_start can give it another kind"
+            raise RuntimeError(f"{error} ({advice})") from error
+    return max(block.smooth.ndim, x.ndim - value.ndim) if isinstance(value, Tensor) else None
+
+
+@torch.no_grad()
+def _constraints(
+    parts: Sequence[BlockParts], b: Tensor, hints: Hints, like: Tensor
+) -> tuple[Tensor, int]:
+    """Zeros shaped like the constraints, and how many of their dimensions form one problem."""
+    rows, (ndim, shape, start), last = b if b.ndim else _first_guess(parts, like), hints, parts[-1]
+    if rows is None and shape is None:
+        if start is None:
+            raise ValueError(
+                "the variable's shape cannot be inferred; pass it as shape=, or pass a warm_start"
+            )
+        shape = start.shape
+    if shape is not None:
+        x = like.new_zeros(shape)
+        with blame("shape", shape if rows is None else rows.shape):
+            rows = last.operator(x) + (0 if rows is None else rows)
+        ndim = ndim or _ndim_of_value(last, x)
+    assert rows is not None
+    return torch.zeros_like(rows), _constraint_ndim(parts, ndim)
 
 
 def _widened(term: Term, x: Tensor, ndim: int) -> Tensor:
@@ -130,25 +184,23 @@ def _named(parts: Sequence[BlockParts]) -> list[tuple[str, Part]]:
     return [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
 
 
-def _tensors(parts: Sequence[BlockParts], b: Scalar | None) -> dict[str, Tensor]:
+def _tensors(parts: Sequence[BlockParts], b: Scalar | None, hints: Hints) -> dict[str, Tensor]:
     tensors = {"b": b} if isinstance(b, Tensor) else {}
     for name, part in _named(parts):
         tensors.update(part.torchpd_tensors(name))
-    if not tensors:
-        raise ValueError(_NO_SHAPE)
-    return tensors
+    return tensors or {"warm_start": torch.zeros(()) if hints.start is None else hints.start}
 
 
-def device_of(parts: Sequence[BlockParts], b: Scalar | None) -> torch.device:
-    return arguments.common_device(_tensors(parts, b))
+def device_of(parts: Sequence[BlockParts], b: Scalar | None, hints: Hints) -> torch.device:
+    return arguments.common_device(_tensors(parts, b, hints))
 
 
 def assemble(
-    parts: Sequence[BlockParts], b: Scalar | None, ndim: int | None
+    parts: Sequence[BlockParts], b: Scalar | None, hints: Hints
 ) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
-    tensors, named = _tensors(parts, b), _named(parts)
+    tensors, named = _tensors(parts, b, hints), _named(parts)
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
     # close over float32 tensors, cannot be given float64.
@@ -160,9 +212,7 @@ def assemble(
     require_memory(3 * entries * working.itemsize, like, "a solve on these dense tensors", advice)
     parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]
     b = arguments.as_tensor(b, like.dtype, device)
-    with torch.no_grad():
-        rows = torch.zeros_like(b if b.ndim else _first_guess(parts, like))
-    zeros, shape, batch_ndim = _variables(parts, rows, _constraint_ndim(parts, ndim))
+    zeros, shape, batch_ndim = _variables(parts, *_constraints(parts, b, hints, like))
     if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
         raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
     if len(parts) == 1:

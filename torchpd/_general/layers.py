@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -18,13 +19,23 @@ from .._torch.options import Defaults, Options, one_of, optional, resolved
 from ..operators import Scaling
 from ..operators._composite import OperatorLike, as_operator
 from .as_qp import solved_as_qp
-from .assembly import BlockParts, Exact, Linearized, assemble, device_of, exact_term, smooth_term
+from .assembly import (
+    BlockParts,
+    Exact,
+    Hints,
+    Linearized,
+    assemble,
+    device_of,
+    exact_term,
+    smooth_term,
+)
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Map = OperatorLike | None
 Rhs = Scalar | None
+Shape = Sequence[int] | int | None
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 _RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
@@ -52,17 +63,28 @@ class _GeneralLayer(Layer):
 
     @eagerly
     def _solve(
-        self, parts: list[BlockParts], b: Rhs, warm_start: object, callback: Callback | None
+        self,
+        parts: list[BlockParts],
+        b: Rhs,
+        shape: Shape,
+        warm_start: object,
+        callback: Callback | None,
     ) -> Solution:
         algorithm = "LALM" if isinstance(self, LALM) else "LADMM"
-        with full_precision(device_of(parts, b)):
-            problem, dtype, faults = assemble(parts, b, self.ndim)
+        if callback is not None:
+            arguments.function("callback", callback)
+        variables, dual = initial_point(warm_start)
+        if variables is None or algorithm == "LALM":
+            variables = (variables,) * len(parts)
+        elif not isinstance(variables, tuple | list) or len(variables) != 2:
+            raise TypeError(
+                "warm_start must be a Solution of LADMM or a pair (y, z), of which either may be "
+                f"None, got {arguments.describe(variables)}"
+            )
+        hints = Hints.checked(self.ndim, shape, variables[-1])
+        with full_precision(device_of(parts, b, hints)):
+            problem, dtype, faults = assemble(parts, b, hints)
             assert problem.b is not None
-            variables, dual = initial_point(warm_start)
-            if variables is None or algorithm == "LALM":
-                variables = (variables,) * len(parts)
-            elif not isinstance(variables, tuple | list) or len(variables) != 2:
-                raise TypeError("warm_start must be a Solution of LADMM or a pair (y, z)")
             starts = [
                 checked_start("warm_start.x", x, block.zero.shape, block.zero)
                 for block, x in zip(problem.blocks, variables[-len(parts) :], strict=True)
@@ -111,10 +133,16 @@ class LALM(_GeneralLayer):
     """
 
     def forward(
-        self, f: Linearized = None, g: Exact = None, A: Map = None, b: Rhs = None
+        self,
+        f: Linearized = None,
+        g: Exact = None,
+        A: Map = None,
+        b: Rhs = None,
+        *,
+        shape: Shape = None,
     ) -> Tensor:
         """The minimizer."""
-        return self.solve(f, g, A, b).x
+        return self.solve(f, g, A, b, shape=shape).x
 
     def solve(
         self,
@@ -123,15 +151,21 @@ class LALM(_GeneralLayer):
         A: Map = None,
         b: Rhs = None,
         *,
+        shape: Shape = None,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
     ) -> Solution:
-        """The minimizer with its multipliers and status. A term left out is zero, and so is b."""
+        """The minimizer with its multipliers and status. A term left out is zero, and so is b.
+
+        `shape` is that of x, for when neither the data nor a warm start has it.
+        """
         if A is None and b is not None:
-            raise ValueError("b was given without A; pass both or neither")
+            raise ValueError(
+                "b was given without A; pass both, or neither and the shape of x as shape="
+            )
         operator = Scaling(0.0) if A is None else as_operator("A", A)
         parts = BlockParts(("A", "g", "f"), operator, exact_term("g", g), smooth_term("f", f))
-        return self._solve([parts.with_logarithms_exact()], b, warm_start, callback)
+        return self._solve([parts.with_logarithms_exact()], b, shape, warm_start, callback)
 
 
 class LADMM(_GeneralLayer):
@@ -148,9 +182,11 @@ class LADMM(_GeneralLayer):
         B: Map = None,
         C: Map = None,
         b: Rhs = None,
+        *,
+        shape: Shape = None,
     ) -> tuple[Tensor, Tensor]:
         """The minimizers (y, z)."""
-        return self.solve(f, g, h, B, C, b).x
+        return self.solve(f, g, h, B, C, b, shape=shape).x
 
     def solve(
         self,
@@ -161,14 +197,18 @@ class LADMM(_GeneralLayer):
         C: Map = None,
         b: Rhs = None,
         *,
+        shape: Shape = None,
         warm_start: Solution | tuple[Tensor, Tensor] | None = None,
         callback: Callback | None = None,
     ) -> Solution:
-        """The pair (y, z) with multipliers and status. Without f and B, y is empty."""
+        """The pair (y, z) with multipliers and status. Without f and B, y is empty.
+
+        `shape` is that of z, for when neither the data nor a warm start has it.
+        """
         if B is None and f is not None:
             raise ValueError("f was given without B; pass both or neither")
         z = as_operator("C", C), exact_term("g", g), smooth_term("h", h)
         parts = [BlockParts(("C", "g", "h"), *z).with_logarithms_exact()]
         if B is not None:
             parts.insert(0, BlockParts(("B", "f", ""), as_operator("B", B), exact_term("f", f)))
-        return self._solve(parts, b, warm_start, callback)
+        return self._solve(parts, b, shape, warm_start, callback)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,12 +12,13 @@ from torch import Tensor
 from .._base.batch import flatten, largest, positive_or, probes, ratio, spread
 from .optimality import Measures, floors
 from .problem import Block, Point, Problem
-from .scales import Scales
+from .scales import Scales, capped, median_of_positive
 
-# The worst entry may exceed the tolerance of the norm by this factor, as it does in any large
-# problem that is well scaled.
-_LENIENCE = 10.0
+# The worst of n entries may exceed the tolerance of the norm √n times, as it does in any problem
+# that is well scaled, within these limits.
+_LENIENCE = 10.0, 100.0
 _ROUNDING = 16  # ulps of its summands that a sum may be off by
+_LEAST_SLOPE = 0.1  # of a typical one
 _NUDGE = 2.0**-10  # a relative move that stays in the domain and stands out from float32 rounding
 
 
@@ -28,8 +28,6 @@ class Entries(NamedTuple):
     length: Tensor  # of each entry of x
     step: Tensor  # that length over the entry's slope, if the prox allows a step per entry
     noise: Tensor  # the size of what is summed in such a step
-    free: Tensor  # the entries that the prox does not pin
-    typical_slope: Tensor  # of those
 
 
 class Entrywise(NamedTuple):
@@ -45,17 +43,16 @@ def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, signs: list[Tensor])
     return functools.reduce(torch.fmax, (apply(x * p).abs() for p in signs))
 
 
-def median_of_positive(values: Tensor, batch_ndim: int) -> Tensor:
-    """Of each problem's positive entries, shaped to broadcast against them; zero without any."""
-    flat = torch.nn.functional.pad(flatten(values, batch_ndim), (0, 1))
-    return spread(positive_or(flat, math.nan).nanmedian(-1).values.nan_to_num(0), values)
+def _typical(values: Tensor, batch_ndim: int) -> Tensor:
+    return spread(median_of_positive(values, batch_ndim), values)
 
 
 def _worst(error: Tensor, summands: Tensor, scale: Tensor, batch_ndim: int) -> Tensor:
     """The largest relative error. Rounding excuses only as much as leaves the entry meaningful."""
     rounding = _ROUNDING * torch.finfo(error.dtype).eps * summands
     excess = (error.abs() - rounding.minimum(floors(error.dtype)[1] * scale)).relu()
-    return largest(flatten(ratio(excess, scale), batch_ndim)) / _LENIENCE
+    shares = flatten(ratio(excess, scale), batch_ndim)
+    return largest(shares) / min(max(_LENIENCE[0], shares.shape[-1] ** 0.5), _LENIENCE[1])
 
 
 def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tensor]:
@@ -73,15 +70,21 @@ def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tenso
         gain = torch.maximum(gain, own_gain)
     # A row whose summands all vanish borrows the size that x has in the other rows.
     whole = spread(far * scales.size / problem.blocks[-1].gain, given)
-    least = positive_or(median_of_positive(given / gain, batch_ndim), whole)
+    least = positive_or(_typical(given / gain, batch_ndim), whole)
     size = torch.maximum(
-        size, near * gain * torch.maximum(median_of_positive(size / gain, batch_ndim), least)
+        size, near * gain * torch.maximum(_typical(size / gain, batch_ndim), least)
     )
     return _worst(violation, noise, size, batch_ndim), size
 
 
 def _variables(
-    block: Block, x: Tensor, dual: Tensor, rows: Tensor, whole_length: Tensor, least_slope: Tensor
+    block: Block,
+    x: Tensor,
+    dual: Tensor,
+    rows: Tensor,
+    whole_length: Tensor,
+    usual: Tensor,
+    steepest: Tensor,
 ) -> tuple[Tensor, Entries]:
     """The worst variable's error, and the block's scales."""
     batch_ndim, (near, _) = block.batch_ndim, floors(x.dtype)
@@ -91,30 +94,22 @@ def _variables(
     bend = positive_or(bend, 0.0)
     # A variable at zero is measured by how much of it would change one of its rows.
     reach = 1 / _summands(adjoint, positive_or(1 / rows, 0.0), of_rows)
-    unused = positive_or(median_of_positive(x.abs(), batch_ndim), spread(whole_length, x))
+    unused = positive_or(_typical(x.abs(), batch_ndim), spread(whole_length, x))
     if not block.separable:  # such a prox may fill zeros with the rounding of the largest entry
         unused = unused.maximum(near * spread(largest(flatten(x, batch_ndim)), x))
     length = torch.maximum(x.abs(), positive_or(reach, unused).minimum(spread(whole_length, x)))
     length = positive_or(length, 1.0)
-    least = near * spread(least_slope, x)
+    # An entry without a slope, as on the flat side of a hinge, is judged by the others'.
+    least = _LEAST_SLOPE * spread(usual, x)
     slope = functools.reduce(torch.maximum, (gradient.abs(), pull.abs(), near * bend, least))
-
-    def step_for(slope: Tensor, typical: Tensor) -> Tensor:
-        if block.separable:
-            return positive_or(length / slope, 1.0)
-        return positive_or(median_of_positive(length, batch_ndim) / typical, 1.0)
-
-    # Entries that the prox pins may have any slope, so they say nothing of the others'.
-    typical = median_of_positive(slope, batch_ndim)
-    step = step_for(slope, typical)
-    argument, nudge = x - step * (gradient - pull), _NUDGE * length * block.probes[0]
-    free = block.prox(argument + nudge, step) != block.prox(argument - nudge, step)
-    typical = positive_or(median_of_positive(slope * free, batch_ndim), typical)
-    slope = torch.maximum(slope, near * typical)
-    step = step_for(slope, typical)
+    if block.separable:
+        step = positive_or(length / slope, 1.0)
+    else:
+        typical = _typical(capped(slope, steepest), batch_ndim)
+        step = positive_or(_typical(length, batch_ndim) / typical, 1.0)
     moved = block.prox(x - step * (gradient - pull), step)
     noise = step * (gradient.abs() + bend + _summands(adjoint, dual, of_rows))
-    return _worst(x - moved, noise, length, batch_ndim), Entries(length, step, noise, free, typical)
+    return _worst(x - moved, noise, length, batch_ndim), Entries(length, step, noise)
 
 
 @torch.no_grad()
@@ -123,9 +118,10 @@ def measure_entries(
 ) -> Entrywise:
     """The residuals of `measure`, each entry divided by the quantities that it balances."""
     primal, rows = _rows(problem, point, scales)
+    parts = zip(problem.blocks, point.variables, measures.lengths, scales.slopes, strict=True)
     judged = [
-        _variables(block, x, point.dual, rows, length, scales.least_multiplier * block.gain)
-        for block, x, length in zip(problem.blocks, point.variables, measures.lengths, strict=True)
+        _variables(block, x, point.dual, rows, length, usual, scales.steepest)
+        for block, x, length, usual in parts
     ]
     dual = functools.reduce(torch.maximum, (error for error, _ in judged))
     return Entrywise(primal, dual, [entries for _, entries in judged])

@@ -1,4 +1,8 @@
-"""Either algorithm on a general problem, with averaging, restarts, rebalancing and backtracking."""
+"""Either algorithm on a general problem, with averaging, restarts and backtracking.
+
+Trained networks depend on these iterates, and so on the way their penalty moves. Where only the
+limit counts, `converging.py` moves it instead.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +13,19 @@ import torch
 from torch import Tensor
 
 from .._base.batch import Scalar, norm, on_grid, positive_or, select, spread
-from ..schedules._rule import Rule
+from ..schedules._rule import Rule, Step
 from . import ladmm, lalm
 from .loop import Stepping, Verdict
-from .optimality import is_infeasible, is_unbounded, measure
+from .optimality import Measures, is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
-from .scales import Scales, estimate_scales
+from .scales import estimate_scales
 from .settings import Settings
-from .subproblems import Iterative, Projector, SemismoothNewton, Solvers
+from .subproblems import Iterative, Solvers
 
 _FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
 _ROUNDING = 30  # ulps below which a difference of iterates or gradients is noise
 _RANGE = 0.4  # penalty and Lipschitz constant stay within eps to this power of their first guess
-_PRECISE = 1e-10  # a dtype with a smaller eps affords stiff subproblems, which may amplify up to it
+PRECISE = 1e-10  # a dtype with a smaller eps affords stiff subproblems, which may amplify up to it
 
 # Exact LALM. Penalties are in units of the proximal weight over ‖A‖².
 _SLOPE_WEIGHT = {True: 0.05, False: 0.5}  # by precision; long steps need accurate subproblems
@@ -30,11 +34,6 @@ _SOFT_PENALTY = 0.1  # for iterative solvers and float32, which a stiff one slow
 _IMPRECISE_CEILING = 3.0  # beyond it, float32 rounding in a subproblem outweighs the gain
 _DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of rounding, is a stall
 _BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing usually takes back
-_NEWTON_SPACING = 6  # Newton solves cost more than a check, and gain from early restarts
-
-# With a `Projector` nothing is linearized, and so stiff a penalty takes about three steps.
-_PROJECTING_PENALTY, _PROJECTING_SPACING = 1e4, 3
-_PROJECTING_NOISE = 1e5  # ulps per unit of penalty, in a residual whose multipliers vanish
 
 # The restart criteria of PDLP, as shares of the last restart's residual and of all iterations.
 _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.36
@@ -55,6 +54,11 @@ class State(NamedTuple):
     lipschitz: Tensor
     anchor_residual: Tensor
     last_residual: Tensor
+    before: Tensor  # the last block's iterate before the last step
+
+    def restarted(self, point: Point, penalty: Tensor, lipschitz: Tensor) -> State:
+        state = self._replace(point=point, mean=point, anchor=point, age=torch.zeros_like(self.age))
+        return state._replace(penalty=penalty, lipschitz=lipschitz)
 
 
 def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
@@ -66,6 +70,8 @@ def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
 
 
 class General(Stepping[State]):
+    measures: Measures  # of the candidate at the last check
+
     def __init__(
         self,
         problem: Problem,
@@ -82,22 +88,17 @@ class General(Stepping[State]):
         self.is_lalm = rule.facts.algorithm == "LALM"
         self.shows_mean = average or rule.answers_with_mean
         self.picks_better = not average and (settings.tol > 0 or self.adapts)
-        solver = solvers[0]
-        self.projects = isinstance(solver, Projector)
-        if self.projects:
-            self.spacing, self.picks_better = _PROJECTING_SPACING, False
-        elif self.is_lalm and isinstance(solver, SemismoothNewton) and solver.precision.converges:
-            self.spacing = _NEWTON_SPACING
-        self._calibrate(estimate_scales(problem))
+        self._calibrate()
 
-    def _calibrate(self, scales: Scales) -> None:
+    def _calibrate(self) -> None:
         """Set the first penalty and Lipschitz constant, and their limits."""
-        problem, rule, self.scales = self.problem, self.rule, scales
+        problem, rule = self.problem, self.rule
+        self.scales = scales = estimate_scales(problem, self.origin, as_trained=True)
         last, eps = problem.blocks[-1], torch.finfo(self.origin.dual.dtype).eps
         self.lipschitz, penalty = scales.lipschitz, scales.penalty
         self.least_penalty, self.ceiling = penalty * eps**_RANGE, penalty / eps**_RANGE
         known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
-        least, precise = self.lipschitz * eps**_RANGE, eps < _PRECISE
+        least, precise = self.lipschitz * eps**_RANGE, eps < PRECISE
         if self.is_lalm and not rule.facts.linearized[0]:
             # A linear objective has no curvature to set the proximal weight, so its slope does.
             slope = on_grid(_SLOPE_WEIGHT[precise] * penalty * last.squared_norm)
@@ -107,10 +108,8 @@ class General(Stepping[State]):
             unit = self.lipschitz / last.squared_norm
             iterative = isinstance(self.solvers[0], Iterative)
             penalty = unit * (_STIFF_PENALTY if precise and not iterative else _SOFT_PENALTY)
-            if self.projects:
-                penalty = unit * _PROJECTING_PENALTY
             self.least_penalty = penalty
-            self.ceiling = unit * (_PRECISE / eps if precise else _IMPRECISE_CEILING)
+            self.ceiling = unit * (PRECISE / eps if precise else _IMPRECISE_CEILING)
         self.least_lipschitz = torch.maximum(least, known)
         self.penalty = penalty if rule.penalty is None else problem.batch() + rule.penalty
 
@@ -118,11 +117,24 @@ class General(Stepping[State]):
         zero, origin = self.problem.batch(), self.origin
         use_mean = torch.full_like(zero, self.shows_mean, dtype=torch.bool)
         parameters, unknown = (self.penalty, self.ceiling, self.lipschitz), zero + math.inf
-        return State(origin, origin, origin, use_mean, zero, *parameters, unknown, unknown)
+        return State(
+            origin,
+            origin,
+            origin,
+            use_mean,
+            zero,
+            *parameters,
+            unknown,
+            unknown,
+            origin.variables[-1],
+        )
+
+    def _parameters(self, state: State, total: int) -> Step:
+        return self.rule.step(total, state.age + 1, state.penalty, state.lipschitz)
 
     def step(self, state: State, total: int) -> State:
         age, point, last = state.age + 1, state.point, self.problem.blocks[-1]
-        step = self.rule.step(total, age, state.penalty, state.lipschitz)
+        step = self._parameters(state, total)
         at = lalm.linearization_point(point.variables[-1], state.mean.variables[-1], step)
         gradient = None if last.smooth is None else last.smooth.gradient(at)
         update = lalm.update if self.is_lalm else ladmm.update
@@ -131,7 +143,7 @@ class General(Stepping[State]):
         mean = _blend(state.mean, point, step.averaging) if wanted else point
         if self.rule.answers_with_mean:
             mean = mean._replace(dual=point.dual)
-        moved = state._replace(point=point, mean=mean, age=age)
+        moved = state._replace(point=point, mean=mean, age=age, before=state.point.variables[-1])
         if last.lipschitz is None and gradient is not None:
             reached = (point if step.alpha is None else mean).variables[-1]
             moved = self._backtrack(state, moved, at, reached, gradient)
@@ -154,7 +166,10 @@ class General(Stepping[State]):
             # The means and the next linearization point lie between iterates, so they follow.
             x = moved.point.variables[-1]
             accepted = accepted & block.in_domain(x, arrival if x is reached else None)
-        return select(accepted, moved, state._replace(lipschitz=_BACKTRACK * state.lipschitz))
+        return select(accepted, moved, self._undone(state))
+
+    def _undone(self, state: State) -> State:
+        return state._replace(lipschitz=_BACKTRACK * state.lipschitz)
 
     def _candidate(self, state: State) -> Point:
         return select(state.use_mean, state.mean, state.point)
@@ -167,15 +182,15 @@ class General(Stepping[State]):
 
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         problem, point = self.problem, state.point
-        measures = measure(problem, point, self.scales)
-        residual = measures.residual
+        self.measures = measures = measure(problem, point, self.scales)
         # A fixed number of iterations ends with the method's own output.
         picks = self.picks_better and (self.settings.tol > 0 or done < self.settings.max_iter)
         if done and (picks or self.shows_mean):
-            of_mean = measure(problem, state.mean, self.scales).residual
+            of_mean = measure(problem, state.mean, self.scales)
             if picks:
-                state = state._replace(use_mean=of_mean < residual)
-            residual = torch.where(state.use_mean, of_mean, residual)
+                state = state._replace(use_mean=of_mean.residual < measures.residual)
+            self.measures = select(state.use_mean, of_mean, measures)
+        residual = self.measures.residual
         if not self.settings.tol or done < max(_FIRST_CERTIFICATE, self.learned_steps + 1):
             return state, Verdict(residual)
         infeasible = is_infeasible(problem, point, measures)
@@ -189,27 +204,30 @@ class General(Stepping[State]):
         progress = residual / state.anchor_residual
         stalled = (progress <= _NECESSARY_DECAY) & (residual > state.last_residual)
         overdue = state.age >= _LONGEST_RUN * done
-        due = live & ((progress <= _SUFFICIENT_DECAY) | stalled | overdue)
-        restarted = self._restart(state, self._candidate(state))._replace(anchor_residual=residual)
-        if self.projects or (self.rule.answers_with_mean and self.rule.penalty is None):
-            # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
-            unit = state.lipschitz / self.problem.blocks[-1].squared_norm
-            ulps = _PROJECTING_NOISE if self.projects else state.age.square()
-            noise = torch.finfo(unit.dtype).eps * ulps * state.penalty / unit
-            drowned = live & (progress > _DROWNED_PROGRESS) & (residual < noise)
-            ceiling = torch.maximum(state.penalty / _BACK_OFF, _SOFT_PENALTY * unit)
-            lipschitz = torch.maximum(state.lipschitz, self.lipschitz)
-            softer = restarted._replace(penalty=ceiling, ceiling=ceiling, lipschitz=lipschitz)
-            restarted, due = select(drowned, softer, restarted), due | drowned
-        state = select(due, restarted, state)
+        restarted, urgent = self._retuned(state, residual)
+        due = live & ((progress <= _SUFFICIENT_DECAY) | stalled | overdue | urgent)
+        state = select(due, restarted._replace(anchor_residual=residual), state)
         use_mean = torch.where(live, self.shows_mean, state.use_mean)
         return state._replace(last_residual=residual, use_mean=use_mean)
+
+    def _retuned(self, state: State, residual: Tensor) -> tuple[State, Tensor | bool]:
+        """The state after a restart, and where the penalty cannot wait for one."""
+        restarted = self._restart(state, self._candidate(state))
+        if not (self.rule.answers_with_mean and self.rule.penalty is None):
+            return restarted, False
+        # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
+        unit = state.lipschitz / self.problem.blocks[-1].squared_norm
+        noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
+        drowned = (residual / state.anchor_residual > _DROWNED_PROGRESS) & (residual < noise)
+        ceiling = torch.maximum(state.penalty / _BACK_OFF, _SOFT_PENALTY * unit)
+        lipschitz = torch.maximum(state.lipschitz, self.lipschitz)
+        softer = restarted._replace(penalty=ceiling, ceiling=ceiling, lipschitz=lipschitz)
+        return select(drowned, softer, restarted), drowned
 
     def _restart(self, state: State, point: Point) -> State:
         lipschitz = torch.maximum(state.lipschitz / _BACKTRACK, self.least_lipschitz)
         penalty = state.penalty if self.rule.penalty is not None else self._rebalanced(state, point)
-        state = state._replace(point=point, mean=point, anchor=point)
-        return state._replace(age=torch.zeros_like(state.age), penalty=penalty, lipschitz=lipschitz)
+        return state.restarted(point, penalty, lipschitz)
 
     @torch.no_grad()
     def _rebalanced(self, state: State, point: Point) -> Tensor:

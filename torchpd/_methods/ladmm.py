@@ -15,13 +15,16 @@ def update(
 ) -> Point:
     """Updates (15a) to (15c), given ∇h(z). Without a y-block this is Remark 2.2's ALM."""
     variables, images, dual = list(point.variables), list(point.images), point.dual
+    seen = list(images)
     for index, block in enumerate(problem.blocks):
-        slope = block.operator.adjoint(spread(step.beta, dual) * problem.violation(images) - dual)
+        slope = block.operator.adjoint(spread(step.beta, dual) * problem.violation(seen) - dual)
         if block.smooth is not None and gradient is not None:
             slope = slope + gradient
         variables[index] = solvers[index](variables[index], slope, step.metrics[index])
-        images[index] = block.operator(variables[index])
-    dual = dual - spread(step.gamma, dual) * problem.violation(images)
+        images[index] = seen[index] = block.operator(variables[index])
+        if step.overshoot is not None and block is not problem.blocks[-1]:
+            seen[index] = seen[index].addcmul(spread(step.overshoot, dual), problem.violation(seen))
+    dual = dual - spread(step.gamma, dual) * problem.violation(seen)
     return Point(tuple(variables), tuple(images), dual)
 
 

@@ -23,9 +23,13 @@ class Measures(NamedTuple):
     """Relative residuals, and per block the sizes of x and of its gradient that they refer to."""
 
     primal: Tensor
-    residual: Tensor  # the larger of the primal and the dual one
-    lengths: list[Tensor]
-    slopes: list[Tensor]
+    dual: Tensor
+    lengths: tuple[Tensor, ...]
+    slopes: tuple[Tensor, ...]
+
+    @property
+    def residual(self) -> Tensor:
+        return torch.maximum(self.primal, self.dual)
 
 
 def _largest(*values: Tensor) -> Tensor:
@@ -48,12 +52,14 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     blocks, batch_ndim, (near, far) = problem.blocks, problem.batch_ndim, floors(point.dual.dtype)
     multiplier = norm(point.dual, batch_ndim)
     extents = [(b, norm(x, batch_ndim)) for b, x in zip(blocks, point.variables, strict=True)]
-    size = _largest(far * multiplier / scales.penalty, *(near * b.gain * n for b, n in extents))
+    borrowed = positive_or(far * scales.given, far * multiplier / scales.penalty)
+    size = _largest(borrowed, *(near * b.gain * n for b, n in extents))
     size = _largest(size, *(norm(image, batch_ndim) for image in point.images))
     if problem.b is not None:
         size = torch.maximum(size, norm(problem.b, batch_ndim))
     bends = (scales.curvature(block) * length / block.gain for block, length in extents)
-    least_multiplier = _largest(near * _largest(multiplier, *bends), far * scales.penalty * size)
+    expected = far * scales.penalty * torch.maximum(size, scales.given)
+    least_multiplier = _largest(near * _largest(multiplier, *bends), expected)
     errors, lengths, slopes = [], [], []
     for (block, length), x in zip(extents, point.variables, strict=True):
         gradient, pull = block.gradient(x), block.operator.adjoint(point.dual)
@@ -69,7 +75,7 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
         slopes.append(slope)
     size = _largest(size, *(near * b.gain * n for b, n in zip(blocks, lengths, strict=True)))
     primal = ratio(norm(problem.violation(point.images), batch_ndim), size)
-    return Measures(primal, _largest(primal, *errors), lengths, slopes)
+    return Measures(primal, _largest(*errors), tuple(lengths), tuple(slopes))
 
 
 def _reach(dtype: torch.dtype) -> float:

@@ -4,19 +4,34 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, fixed_noise, flatten, norm, on_grid, positive_or, ratio, spread
-from .problem import Block, Problem
+from .._base.batch import (
+    Scalar,
+    fixed_noise,
+    flatten,
+    largest,
+    norm,
+    on_grid,
+    positive_or,
+    ratio,
+    spread,
+)
+from ..terms._base import Misfit
+from .problem import Block, Point, Problem
 
 _SECANT_LENGTH = 0.01  # short enough to see local curvature, long enough for float32
 _SECANT_ROUNDS = 3  # of power iteration; backtracking corrects the rest
 _PROX_MOVE = 0.1  # of the probe: far above rounding, yet rarely across a kink
 _PROX_ROUNDS = 4
 _PROX_RETREAT = 1000  # shortens a step that shrank the whole probe to zero
+_STEP_OCTAVES = 5, 6  # in float32 and float64: steps are searched within 2 ** ±(2 ** (this + 1))
+_ROUNDING = 4  # ulps
+_PINNING = 100  # the least of n like slopes is about 1/n of the others; far steeper ones only pin
 
 
 class Scales(NamedTuple):
@@ -25,8 +40,9 @@ class Scales(NamedTuple):
     size: Tensor  # of Aᵢxᵢ
     penalty: Tensor  # ‖λ‖ / size
     lipschitz: Tensor  # of the last block's smooth term, or a first guess for backtracking
-    least_multiplier: Tensor  # that balances the flattest entry with any slope
+    slopes: tuple[Tensor, ...]  # per block, of a typical entry that is not pinned
     steepest: Tensor  # slopes count up to this size; steeper ones only pin their entry
+    given: Tensor  # `size` where the data or the start has one, which a vanishing x borrows
 
     def curvature(self, block: Block) -> Scalar:
         """A Lipschitz constant of the block's whole gradient."""
@@ -48,6 +64,12 @@ def _least(values: Tensor, batch_ndim: int) -> Tensor:
     return positive_or(flat, math.inf).amin(-1)
 
 
+def median_of_positive(values: Tensor, batch_ndim: int) -> Tensor:
+    """Of each problem's positive entries; zero without any."""
+    flat = torch.nn.functional.pad(flatten(values, batch_ndim), (0, 1))
+    return positive_or(flat, math.nan).nanmedian(-1).values.nan_to_num(0)
+
+
 def _secant(block: Block) -> Tensor:
     """A lower estimate of an unknown Lipschitz constant."""
     assert block.smooth is not None
@@ -61,13 +83,13 @@ def _secant(block: Block) -> Tensor:
     return on_grid(positive_or(length / (_SECANT_LENGTH * unit), 1.0))
 
 
-def _prox_slopes(block: Block, probe: Tensor, steepest: Tensor) -> Tensor:
-    """The magnitudes of the nonsmooth term's subgradient near `probe`; zero for a set."""
+def _differenced_slopes(block: Block, probe: Tensor) -> Tensor:
+    """`_searched_slopes` as trained networks know it. It misses most kinks that are not l1's."""
     size = norm(probe, block.batch_ndim)
     step = positive_or(size, 1.0)
     for _ in range(_PROX_ROUNDS):
         moves = [block.prox(probe, spread(factor * step, probe)) for factor in (1, 0.5)]
-        slopes = capped(2 * (moves[0] - moves[1]) / spread(step, probe), steepest)
+        slopes = (2 * (moves[0] - moves[1]) / spread(step, probe)).abs()
         slope = norm(slopes, block.batch_ndim)
         wiped_out = (slope == 0) & (norm(moves[0], block.batch_ndim) == 0)
         aimed = positive_or(_PROX_MOVE * size / slope, step)
@@ -75,10 +97,44 @@ def _prox_slopes(block: Block, probe: Tensor, steepest: Tensor) -> Tensor:
     return slopes
 
 
+def _searched_slopes(block: Block, probe: Tensor) -> Tensor:
+    """The magnitudes of the nonsmooth term's subgradient near `probe`; zero for a set.
+
+    A longer step moves the prox farther, so bisection finds one that moves it a little.
+    """
+    batch_ndim, inside = block.batch_ndim, block.project(probe)
+    goal = _PROX_MOVE * spread(norm(probe, batch_ndim), probe)
+    if block.separable:
+        goal = goal / max(1, probe.shape[batch_ndim:].numel()) ** 0.5
+    exponent, slopes = torch.zeros_like(goal), torch.zeros_like(probe)
+    for level in range(_STEP_OCTAVES[probe.dtype == torch.float64], -1, -1):
+        step = exponent.exp2()
+        move = (block.prox(probe, step) - inside).abs()
+        far = ~((move if block.separable else spread(norm(move, batch_ndim), move)) <= goal)
+        slopes = torch.where(far, move / step, slopes)
+        exponent = exponent + torch.where(far, -1, 1) * 2.0**level
+    # A prox that adds and subtracts its shift leaves rounding on entries without a slope.
+    slopes = positive_or(slopes, 0.0)
+    noise = _ROUNDING * torch.finfo(probe.dtype).eps * largest(flatten(slopes, batch_ndim))
+    return slopes * (slopes > spread(noise, slopes))
+
+
+def _slopes(block: Block, size: Tensor, of_prox: Callable[[Block, Tensor], Tensor]) -> list[Tensor]:
+    """Of the block's gradient and its nonsmooth term, where its image has this size."""
+    probe = spread(size / block.gain, block.zero) * _unit_probe(block)
+    # Around a center other than zero, the domain is known to hold only a short move.
+    inside = block.center * (1 + _PROX_MOVE * _unit_probe(block))
+    at = torch.where(spread(norm(inside, block.batch_ndim) > 0, inside), inside, probe)
+    parts, term = [block.gradient(at).abs()], block.nonsmooth
+    if term is not None and not (block.is_built_in and term.torchpd_is_set()):
+        parts.append(of_prox(block, probe))
+    return parts
+
+
 @torch.no_grad()
-def estimate_scales(problem: Problem, steepest: Scalar = math.inf) -> Scales:
+def estimate_scales(problem: Problem, origin: Point, *, as_trained: bool) -> Scales:
+    """`as_trained` gives the rougher guess on which the iterates of trained networks depend."""
     batch, batch_ndim, last = problem.batch(), problem.batch_ndim, problem.blocks[-1]
-    cap = batch + steepest
     lipschitz = _secant(last) if last.lipschitz is None else batch + last.lipschitz
     sizes = [batch if problem.b is None else batch + norm(problem.b, batch_ndim)]
     for block in problem.blocks:
@@ -86,20 +142,26 @@ def estimate_scales(problem: Problem, steepest: Scalar = math.inf) -> Scales:
         step = spread(positive_or(1 / curvature, 0.0), block.zero)
         guess = block.prox(block.center - step * block.gradient(block.center), step)
         sizes.append(norm(guess, batch_ndim) * block.gain)
-    size = positive_or(functools.reduce(torch.fmax, sizes), 1.0)
-    multiplier = least = batch + math.inf
+        misfits = (t for t in block.differentiable if isinstance(t, Misfit) and not as_trained)
+        sizes += [(2 * t.value(block.center) / curvature).sqrt() * block.gain for t in misfits]
+    given = positive_or(functools.reduce(torch.fmax, sizes), 0.0)
+    if not as_trained:
+        started = norm(origin.variables[-1], batch_ndim) * last.gain
+        given = positive_or(given, started)
+    size = positive_or(given, 1.0)
+    multiplier = unlimited = batch + math.inf
+    typical = []
     for block in problem.blocks:
-        probe = spread(size / block.gain, block.zero) * _unit_probe(block)
-        # Around a center other than zero, the domain is known to hold only a short move.
-        inside = block.center * (1 + _PROX_MOVE * _unit_probe(block))
-        at = torch.where(spread(norm(inside, batch_ndim) > 0, inside), inside, probe)
-        parts = [capped(block.gradient(at), cap)]
-        term = block.nonsmooth
-        if term is not None and not (block.is_built_in and term.torchpd_is_set()):
-            parts.append(_prox_slopes(block, probe, cap))
-        slope = sum((norm(part, batch_ndim) for part in parts), batch)
+        parts = _slopes(block, size, _differenced_slopes if as_trained else _searched_slopes)
+        slopes, count = sum(parts[1:], parts[0]), block.zero.shape[batch_ndim:].numel()
+        cap = unlimited if as_trained else _PINNING * count * _least(slopes, batch_ndim)
+        slope = sum((norm(capped(part, cap), batch_ndim) for part in parts), batch)
         # Aᵢᵀλ is a subgradient of every block, so the flattest one bounds λ.
         multiplier = torch.minimum(multiplier, positive_or(slope / block.gain, math.inf))
-        least = torch.minimum(least, _least(sum(parts[1:], parts[0]), batch_ndim) / block.gain)
+        typical.append(median_of_positive(slopes * (slopes <= spread(cap, slopes)), batch_ndim))
     penalty = on_grid(positive_or(multiplier / size, 1.0))
-    return Scales(size, penalty, lipschitz, positive_or(least, penalty * size), cap)
+    # A block without slopes of its own feels the other's through the multipliers.
+    pairs = list(zip(problem.blocks, typical, strict=True))
+    felt = positive_or(sum((own / block.gain for block, own in pairs), batch), penalty * size)
+    filled = tuple(positive_or(own, felt * block.gain) for block, own in pairs)
+    return Scales(size, penalty, lipschitz, filled, cap, batch if as_trained else given)

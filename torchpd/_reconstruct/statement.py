@@ -102,6 +102,8 @@ def _operator(operator: object, measured: Tensor) -> Operator:
             "operator must say what its tensor means; wrap it in torchpd.operators.Convolution, "
             "Mask or Dense"
         )
+    if callable(operator) and not isinstance(operator, Operator):
+        raise TypeError("operator needs its adjoint too; pass the pair (forward, adjoint)")
     K, real = as_operator("operator", operator), measured.real
     arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
     return K.torchpd_converted(lambda t: t.to(measured if t.is_complex() else real))
@@ -119,7 +121,8 @@ def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
     least = geometry.ndim + geometry.coupled
     if zero.ndim < least:
         raise ValueError(
-            f"the signal needs at least {least} dimensions, got shape {tuple(zero.shape)}"
+            f"the signal needs at least {least} dimensions, got shape {tuple(zero.shape)}; "
+            "set ndim to the number of axes to smooth"
         )
     if K.input_ndim is None and isinstance(K, Function):  # it may mix channels
         return max(least, zero.ndim - 1)

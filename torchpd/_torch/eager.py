@@ -13,6 +13,7 @@ from .._base import arguments
 from .._base.batch import flatten, largest, ratio, select
 from .._base.host import transformed
 from .._base.tangents import in_forward_mode
+from .._methods.converging import Converging
 from .._methods.domain import interior_point
 from .._methods.equilibration import equilibrated
 from .._methods.general import General
@@ -22,7 +23,7 @@ from .._methods.loop import iterate
 from .._methods.planning import Recipe, plan
 from .._methods.problem import Point, Problem
 from .._methods.settings import Settings
-from .._methods.strict import Rescaling, Strict
+from .._methods.strict import Strict
 from .._solution import Callback, Solution, Status, Violation, report
 from .frozen_schedule import explain_missing_gradient
 from .layer import poison
@@ -120,13 +121,14 @@ def solve_eagerly(
     with torch.set_grad_enabled(torch.is_grad_enabled() and settings.unrolled):
         chosen = plan(problem, recipe, settings)
         origin = _origin(problem, starts, dual, free, settings.tol > 0)
-        kind = Rescaling if free else Strict if strict else General
+        kind = Converging if free else Strict if strict else General
         method = kind(problem, *chosen, origin, settings, average=recipe.average)
         solution = iterate(method, batch, callback and (lambda step: callback(present(step))))
     outcome = solution.status, solution.residual, settings.tol, settings.on_failure
     report(layer, *outcome, violation=_violation(stated, solution) if strict else None)
     if torch.is_grad_enabled() and not settings.unrolled:
-        solution = attach_gradient(layer, problem, method.scales, solution, settings, ridge)
+        scales = method.units if isinstance(method, Strict) else method.scales
+        solution = attach_gradient(layer, problem, scales, solution, settings, ridge)
         tied = (explain_missing_gradient(x, settings.factors) for x in solution.x)
         solution = solution._replace(x=tuple(tied))
     return present(settle(solution))

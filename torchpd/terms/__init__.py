@@ -3,7 +3,7 @@
 from ._base import Proximable, Smooth
 from ._callables import Differentiable, Prox
 from ._cones import SecondOrderCone, Semidefinite
-from ._logarithms import NegativeEntropy, Poisson
+from ._logarithms import NegativeEntropy, NegativeLog, Poisson
 from ._losses import Huber, Logistic
 from ._nuclear import NuclearNorm
 from ._penalties import L1, ElasticNet, GroupL2, Hinge
@@ -22,6 +22,7 @@ __all__ = [
     "LeastSquares",
     "Logistic",
     "NegativeEntropy",
+    "NegativeLog",
     "NonNegative",
     "NuclearNorm",
     "Poisson",

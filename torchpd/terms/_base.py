@@ -42,7 +42,8 @@ class Term(Part):
         for name in self._non_negative:
             value = getattr(self, name)
             if isinstance(value, Tensor):
-                yield value < 0, f"{name} of {type(self).__name__} has negative entries"
+                fault = f"{name} of {type(self).__name__} has negative entries"
+                yield value < 0, f"{fault}; pass it through softplus or exp"
 
 
 class Smooth(Term, abc.ABC):
@@ -66,7 +67,13 @@ class Smooth(Term, abc.ABC):
         keep_graph = torch.is_grad_enabled() and (x.requires_grad or self.value(x).requires_grad)
         with own_graph():
             point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
-            return torch.autograd.grad(self.value(point).sum(), point, create_graph=keep_graph)[0]
+            value = self.value(point)
+            if not (isinstance(value, Tensor) and value.requires_grad):
+                raise TypeError(
+                    "a smooth term must return a tensor that autograd can differentiate by x; "
+                    "write it in torch, without detach(), item() or NumPy"
+                )
+            return torch.autograd.grad(value.sum(), point, create_graph=keep_graph)[0]
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
         """`lipschitz` per problem."""

@@ -66,6 +66,33 @@ class NegativeEntropy(Logarithmic):
         return ratio(x, x + step * self.weight).mul
 
 
+def _barrier_prox(v: Tensor, pull: Scalar) -> Tensor:
+    """The root x ≥ 0 of x − pull / x = v."""
+    half = v / 2
+    squares = half.square() + pull
+    larger = torch.where(squares == 0, 1, squares).sqrt() + half.abs()
+    # Each form of the quadratic's root cancels on one side.
+    return torch.where(half > 0, larger, pull / larger)
+
+
+class NegativeLog(Logarithmic):
+    """−Σ weight·log x, for x ≥ 0. The weight broadcasts against x, and may be zero."""
+
+    _non_negative = ("weight",)
+
+    def __init__(self, weight: float | Tensor = 1.0) -> None:
+        self.weight = arguments.coefficient("weight", weight)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (0 * x.sqrt() - torch.xlogy(self.weight, x)).sum(-1)  # NaN below zero
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return -self.weight / x
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return _barrier_prox(v, step * self.weight)
+
+
 class Poisson(Logarithmic):
     """Σ x − counts·log x, for x ≥ 0. The counts broadcast against x, and may be zero."""
 
@@ -81,11 +108,7 @@ class Poisson(Logarithmic):
         return 1 - self.counts / x
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        half, product = (v - step) / 2, step * self.counts
-        squares = half.square() + product
-        larger = torch.where(squares == 0, 1, squares).sqrt() + half.abs()
-        # Each form of the quadratic's root cancels on one side.
-        return torch.where(half > 0, larger, product / larger)
+        return _barrier_prox(v - step, step * self.counts)
 
     def torchpd_example(self, like: Tensor) -> Tensor | None:
         return self.counts if isinstance(self.counts, Tensor) and self.counts.ndim else None

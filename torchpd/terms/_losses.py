@@ -12,7 +12,7 @@ from .._base.batch import Scalar
 from ..operators._composite import OperatorLike, as_operator
 from ._base import Misfit, Smooth
 
-LABELS = "labels must be -1 or +1; for labels in {0, 1} pass 2 * labels - 1"
+LABELS = "labels must be -1 or +1; for labels in {0, 1} pass 2 * labels - 1 in a signed dtype"
 
 
 def are_not_signs(labels: Tensor) -> Tensor:

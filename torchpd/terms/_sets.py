@@ -14,7 +14,7 @@ from .._base.krylov import LinearMap
 from ._base import Proximable
 from ._penalties import require_one_per_group, shrink_groups
 
-_CROSSED = "lower of Box exceeds upper, so the box is empty"
+_CROSSED = "lower of Box exceeds upper, so the box is empty; the order is Box(lower, upper)"
 
 
 def clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:

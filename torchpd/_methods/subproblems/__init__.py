@@ -2,14 +2,14 @@
 
 from .base import Precision, Solvers
 from .choice import choose_solver, has_large_sparse_operator, is_cheap_exactly, projector_for
-from .iterative import Iterative
-from .newton import Projector, SemismoothNewton
+from .iterative import InnerLoop, Iterative
+from .newton import Projector
 
 __all__ = [
+    "InnerLoop",
     "Iterative",
     "Precision",
     "Projector",
-    "SemismoothNewton",
     "Solvers",
     "choose_solver",
     "has_large_sparse_operator",

@@ -1,0 +1,134 @@
+"""The general method where only the limit counts, and its penalty rule.
+
+At each restart the penalty moves halfway to the ratio of how far the multipliers and the
+constraints' left side have moved. If the primal or the dual residual is over 100 times the other,
+it moves to close that gap instead. It changes at most tenfold at a time.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base.batch import norm, select
+from ..schedules._rule import Step
+from .general import PRECISE, State
+from .loop import Verdict
+from .problem import Point
+from .strict import Strict
+from .subproblems import InnerLoop, Projector
+
+_WIDEST_GAP = 100.0  # between the residuals; within it their moves are the better guide
+_URGENT_GAP = 300.0  # does not wait for a restart
+_WIDEST_CHANGE = 10.0  # one stretch of iterations is a noisy estimate
+_OVERSHOOT = 0.7  # over-relaxation, which is stable below 1 and saves a quarter of the iterations
+_RAMP = 30  # iterations until half of it applies; it would slow a solve that needs fewer
+_SETTLING = 0.01  # and none above this recent move: it would bend a ray off the constraints
+_LOWEST = 0.4  # eps to this power times the first guess, which errs on the low side
+
+# An exact update of LALM gains from any penalty until it amplifies rounding. From that stiffness,
+# β‖A‖² over the proximal weight, a larger penalty raises the weight with it. By precision:
+_MOST_STIFFNESS, _USUAL_STIFFNESS = {True: 1e4, False: 3.0}, {True: 100.0, False: 0.1}
+_SLOPE_WEIGHT = {True: 0.05, False: 0.5}  # sets the first penalty where nothing is curved
+_ROUNDING = 10  # ulps per unit of stiffness
+_PROJECTING_SPACING = 3  # which is about all that a `Projector` needs
+
+
+class Converging(Strict):
+    """Also remembers its best point, with which a run that does not converge ends."""
+
+    spacing = 5  # the first guess is the worst penalty
+    overshoot: Tensor | None = None
+    best: tuple[Tensor, Point] | None = None
+    weight_per_penalty: Tensor | float = 0.0
+
+    def _calibrate(self) -> None:
+        self.scales = scales = self.units
+        last, eps = self.problem.blocks[-1], torch.finfo(self.origin.dual.dtype).eps
+        self.penalty, precise = scales.penalty, eps < PRECISE
+        self.is_exact_lalm = self.is_lalm and not self.rule.facts.linearized[0]
+        if self.is_exact_lalm:
+            most, usual = _MOST_STIFFNESS[precise], _USUAL_STIFFNESS[precise]
+            if isinstance(self.solvers[0], Projector):
+                usual, self.spacing, self.picks_better = most, _PROJECTING_SPACING, False
+            elif isinstance(self.solvers[0], InnerLoop):  # which a stiff penalty slows
+                usual = _USUAL_STIFFNESS[False]
+            by_slope = _SLOPE_WEIGHT[precise] * scales.penalty
+            self.penalty = usual * by_slope.maximum(scales.lipschitz / last.squared_norm)
+            self.usual_stiffness, self.weight_per_penalty = usual, last.squared_norm / most
+        self.lipschitz = scales.lipschitz.maximum(self.weight_per_penalty * self.penalty)
+        self.least_lipschitz = scales.lipschitz * (eps if last.lipschitz is None else 1)
+        self.least_penalty, self.ceiling = self.penalty * eps**_LOWEST, self.penalty / eps
+
+    def _parameters(self, state: State, total: int) -> Step:
+        return super()._parameters(state, total)._replace(overshoot=self.overshoot)
+
+    def _undone(self, state: State) -> State:
+        """Only the mean feels the domain's edge, so an iterate that runs ahead gets stuck on it."""
+        state = super()._undone(state)
+        if not (self.rule.answers_with_mean and self.problem.blocks[-1].may_leave_domain):
+            return state
+        return state._replace(point=state.mean, age=torch.zeros_like(state.age))
+
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        was_close = self.is_close
+        state, verdict = super().assess(state, done)
+        settling = (self.trail.recent_move < _SETTLING).to(verdict.residual.dtype)
+        self.overshoot = _OVERSHOOT * done / (done + _RAMP) * settling
+        found = verdict.residual, self._candidate(state)
+        best = self.best or found
+        # A full check is stricter than those before it, and NaN must show.
+        was_better = (best[0] < found[0]) & (self.is_close == was_close) & self.live
+        residual, point = self.best = select(was_better, best, found)
+        if done < self.settings.max_iter:
+            return state, verdict
+        state = select(was_better, state._replace(point=point, mean=point), state)
+        return state, verdict._replace(residual=residual)
+
+    def _retuned(self, state: State, residual: Tensor) -> tuple[State, Tensor | bool]:
+        point, eps = self._candidate(state), torch.finfo(residual.dtype).eps
+        lead = ((self.measures.primal + eps) / (self.measures.dual + eps)).nan_to_num(1.0)
+        wish = (self._ratio_of_moves(point, state.anchor) / state.penalty).nan_to_num(1.0)
+        aim = wish.clamp(lead / _WIDEST_GAP, lead * _WIDEST_GAP)
+        agree = (lead.log().abs() > math.log(_WIDEST_GAP)) & ((lead > 1) == (wish > 1))
+        factor = torch.where(agree, lead, aim).sqrt().clamp(1 / _WIDEST_CHANGE, _WIDEST_CHANGE)
+        factor = torch.exp2((2 * factor.log2()).round() / 2)  # so that factorizations recur
+        lipschitz = self._lipschitz(state, point)
+        least = self._least_penalty(state, lipschitz, residual)
+        penalty = (factor * state.penalty).clamp(least, self.ceiling)
+        urgent = (lead > _URGENT_GAP) & (penalty > state.penalty)
+        # A restart costs the accelerated method its momentum, so it must lengthen the step.
+        lipschitz = lipschitz.maximum(self.weight_per_penalty * penalty)
+        is_tied = self.weight_per_penalty * state.penalty >= state.lipschitz
+        eases = (penalty < state.penalty) & (is_tied | (not self.rule.answers_with_mean))
+        urgent = urgent | ((lead < 1 / _URGENT_GAP) & eases)
+        return state.restarted(point, penalty, lipschitz), urgent
+
+    def _ratio_of_moves(self, point: Point, anchor: Point) -> Tensor:
+        batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
+        if self.rule.facts.linearized[-1]:  # which treats every move of x as the steepest
+            moved = last.gain * norm(point.variables[-1] - anchor.variables[-1], batch_ndim)
+        else:
+            moved = norm(point.images[-1] - anchor.images[-1], batch_ndim)
+        return norm(point.dual - anchor.dual, batch_ndim) / moved
+
+    def _lipschitz(self, state: State, point: Point) -> Tensor:
+        """If unknown, it falls halfway to the curvature along the last move."""
+        batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
+        if last.smooth is None or last.lipschitz is not None:
+            return self.least_lipschitz
+        new, old = point.variables[-1], state.anchor.variables[-1]
+        change = norm(last.smooth.gradient(new) - last.smooth.gradient(old), batch_ndim)
+        share = (change / norm(new - old, batch_ndim) / state.lipschitz).nan_to_num(1.0).sqrt()
+        return self.least_lipschitz.maximum(state.lipschitz * share.clamp(1 / _WIDEST_CHANGE, 0.5))
+
+    def _least_penalty(self, state: State, lipschitz: Tensor, residual: Tensor) -> Tensor:
+        """Below the usual stiffness, a lower penalty gains nothing but less rounding."""
+        if not self.is_exact_lalm:
+            return self.least_penalty
+        growth = 1 + state.age.square() * self.rule.answers_with_mean
+        bearable = residual / (_ROUNDING * torch.finfo(residual.dtype).eps * growth)
+        stiffness = bearable.clamp(_USUAL_STIFFNESS[False], self.usual_stiffness)
+        return self.least_penalty.fmax(stiffness * lipschitz / self.problem.blocks[-1].squared_norm)

@@ -1,0 +1,58 @@
+"""How much x still moves. An error that shrinks by 1/k per iteration is k times that pace.
+
+A residual cannot tell this: it is small wherever the objective is nearly flat.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base.batch import flatten, largest, norm, ratio
+
+_HORIZON = 1000  # iterations in which x may move by `tol` at its present pace
+_EARLY_HORIZON = 30  # per iteration made, since a good warm start still settles by some ulps
+_AT_REST = 1e-9  # a pace that needs no slowing: 20,000 iterations would move x by 2e-5
+_LANDMARK_SPACING = 1.3  # so the recent past is the last 23 to 41% of the run, or one check
+_WORST_ENTRY = 10  # times the root mean square
+_ROUNDING = 4  # ulps
+_LEAST_RANGE = 0.01  # of the entries' size, for an x that is nearly constant
+
+
+class Trail:
+    """Moves are root mean squares, as a share of the range of x."""
+
+    recent_move: Tensor
+    _range: Tensor
+
+    def __init__(self, extent: Tensor) -> None:
+        """`extent` is the data's norm in units of x, whose rounding reaches even a zero x."""
+        self._extent, self._batch_ndim, self._done = extent, extent.ndim, 0
+        self._landmarks: list[tuple[int, Tensor]] = []
+
+    def visit(self, done: int, x: Tensor, length: Tensor) -> None:
+        """`length` is the norm of x, or what stands in for it if x vanishes."""
+        flat = flatten(x, self._batch_ndim)
+        self._root_count = max(1, flat.shape[-1]) ** 0.5
+        least = _LEAST_RANGE * length / self._root_count
+        self._done, self._range = done, largest(flat - flat[..., :1]).fmax(least)
+        if not self._landmarks or done >= _LANDMARK_SPACING * self._landmarks[-1][0]:
+            self._landmarks = [*self._landmarks[-1:], (done, x)]
+        then, there = self._landmarks[0]
+        self.recent_move = self._share(x - there) if then < done else length + math.inf
+
+    def _share(self, move: Tensor) -> Tensor:
+        flat = flatten(move, self._batch_ndim)
+        typical = norm(move, self._batch_ndim) / self._root_count
+        return ratio(typical.maximum(largest(flat) / _WORST_ENTRY), self._range)
+
+    def drift(self, last_step: Tensor) -> Tensor:
+        """How far x would yet go. Rounding moves it to and fro, which the longer view cancels."""
+        then, there = self._landmarks[0]
+        size = ratio(self._extent / self._root_count, self._range).maximum(self._share(there))
+        rounding = _ROUNDING * torch.finfo(there.dtype).eps * size
+        steady = (self.recent_move - rounding) / max(1, self._done - then)
+        pace = torch.minimum(self._share(last_step), steady)
+        return min(_HORIZON, _EARLY_HORIZON * (self._done + 1)) * (pace - _AT_REST).relu()
