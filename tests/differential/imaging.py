@@ -13,7 +13,7 @@ from torchpd import Status, operators, terms
 from .reference import compare_gradients, gradients_and_warning
 
 MAX_ITER = 3000
-ACCURACY = {torch.float32: 1e-3, torch.float64: 2e-5}  # Clarabel's own is about 1e-6 on cones
+ACCURACY = {torch.float32: 1e-3, torch.float64: 2e-4}  # at a tie, Clarabel's own is 1e-4
 
 
 def _own(term, model, **keywords):

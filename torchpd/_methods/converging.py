@@ -31,7 +31,7 @@ _LOWEST = 0.4  # eps to this power times the first guess, which errs on the low 
 # An exact update of LALM gains from any penalty until it amplifies rounding. From that stiffness,
 # β‖A‖² over the proximal weight, a larger penalty raises the weight with it. By precision:
 _MOST_STIFFNESS, _USUAL_STIFFNESS = {True: 1e4, False: 3.0}, {True: 100.0, False: 0.1}
-_SLOPE_WEIGHT = {True: 0.05, False: 0.5}  # sets the first penalty where nothing is curved
+_SLOPE_WEIGHT = {True: 2.0, False: 0.5}  # sets the first penalty where nothing is curved
 _ROUNDING = 10  # ulps per unit of stiffness
 _PROJECTING_SPACING = 3  # which is about all that a `Projector` needs
 

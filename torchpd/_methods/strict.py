@@ -25,6 +25,7 @@ _ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
 _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
 # The multipliers can lag far behind x, and a stiff penalty amplifies rounding in their residual.
 _LAG = 10.0  # times `tol` that the dual residual may be, once x has stayed within `tol`
+_CONCLUSIVE = 1e-9  # a residual that leaves x three digits at a condition number of a million
 
 
 class Strict(General):
@@ -75,7 +76,8 @@ class Strict(General):
         assert isinstance(self.is_close, Tensor)
         self.measures = select(self.is_close, self.measures._replace(dual=dual), self.measures)
         kkt = self._eased(whole.primal.maximum(entries.primal), dual)
-        return kkt.maximum(self.trail.drift(stepped.point.variables[-1] - stepped.before))
+        drift = self.trail.drift(stepped.point.variables[-1] - stepped.before)
+        return torch.where(kkt <= _CONCLUSIVE, kkt, kkt.maximum(drift))
 
     @torch.no_grad()
     def _is_inconsistent(self, state: State) -> Tensor:

@@ -14,7 +14,6 @@ from .._base.batch import flatten, largest, norm, ratio
 
 _HORIZON = 1000  # iterations in which x may move by `tol` at its present pace
 _EARLY_HORIZON = 30  # per iteration made, since a good warm start still settles by some ulps
-_AT_REST = 1e-9  # a pace that needs no slowing: 20,000 iterations would move x by 2e-5
 _LANDMARK_SPACING = 1.3  # so the recent past is the last 23 to 41% of the run, or one check
 _WORST_ENTRY = 10  # times the root mean square
 _ROUNDING = 4  # ulps
@@ -55,4 +54,4 @@ class Trail:
         rounding = _ROUNDING * torch.finfo(there.dtype).eps * size
         steady = (self.recent_move - rounding) / max(1, self._done - then)
         pace = torch.minimum(self._share(last_step), steady)
-        return min(_HORIZON, _EARLY_HORIZON * (self._done + 1)) * (pace - _AT_REST).relu()
+        return min(_HORIZON, _EARLY_HORIZON * (self._done + 1)) * pace
