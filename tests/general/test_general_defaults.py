@@ -82,11 +82,11 @@ def risk_parity():
     return 1e-4 * (factors @ factors.T + 0.03 * torch.eye(60)), torch.full((60,), 1 / 60)
 
 
-@pytest.mark.parametrize("schedule", [None, Constant()], ids=["default", "constant"])
-def test_linear_parts_that_cancel_hide_no_error(schedule):
+@pytest.mark.parametrize("options", [{}, {"schedule": Constant()}, {"backward": "unrolled"}])
+def test_linear_parts_that_cancel_hide_no_error(options):
     S, budget = risk_parity()
     parts = terms.Quadratic(S, -torch.ones(60)), terms.Poisson(budget)
-    x = LALM(schedule=schedule)(*parts).double()
+    x = LALM(**options)(*parts).double()
     close(x * (S.double() @ x), budget, 0, 1e-3)
 
 

@@ -47,12 +47,13 @@ def _typical(values: Tensor, batch_ndim: int) -> Tensor:
     return spread(median_of_positive(values, batch_ndim), values)
 
 
-def _worst(error: Tensor, summands: Tensor, scale: Tensor, batch_ndim: int) -> Tensor:
+def _worst(error: Tensor, summands: Tensor, scale: Tensor, scales: Scales) -> Tensor:
     """The largest relative error. Rounding excuses only as much as leaves the entry meaningful."""
     rounding = _ROUNDING * torch.finfo(error.dtype).eps * summands
     excess = (error.abs() - rounding.minimum(floors(error.dtype)[1] * scale)).relu()
-    shares = flatten(ratio(excess, scale), batch_ndim)
-    return largest(shares) / min(max(_LENIENCE[0], shares.shape[-1] ** 0.5), _LENIENCE[1])
+    shares = flatten(ratio(excess, scale), scales.size.ndim)
+    root_count = 1 if scales.as_trained else shares.shape[-1] ** 0.5
+    return largest(shares) / min(max(_LENIENCE[0], root_count), _LENIENCE[1])
 
 
 def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tensor]:
@@ -74,7 +75,7 @@ def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tenso
     size = torch.maximum(
         size, near * gain * torch.maximum(_typical(size / gain, batch_ndim), least)
     )
-    return _worst(violation, noise, size, batch_ndim), size
+    return _worst(violation, noise, size, scales), size
 
 
 def _variables(
@@ -84,7 +85,7 @@ def _variables(
     rows: Tensor,
     whole_length: Tensor,
     usual: Tensor,
-    steepest: Tensor,
+    scales: Scales,
 ) -> tuple[Tensor, Entries]:
     """The worst variable's error, and the block's scales."""
     batch_ndim, (near, _) = block.batch_ndim, floors(x.dtype)
@@ -100,16 +101,24 @@ def _variables(
     length = torch.maximum(x.abs(), positive_or(reach, unused).minimum(spread(whole_length, x)))
     length = positive_or(length, 1.0)
     # An entry without a slope, as on the flat side of a hinge, is judged by the others'.
-    least = _LEAST_SLOPE * spread(usual, x)
+    least = (near if scales.as_trained else _LEAST_SLOPE) * spread(usual, x)
     slope = functools.reduce(torch.maximum, (gradient.abs(), pull.abs(), near * bend, least))
-    if block.separable:
-        step = positive_or(length / slope, 1.0)
-    else:
-        typical = _typical(capped(slope, steepest), batch_ndim)
-        step = positive_or(_typical(length, batch_ndim) / typical, 1.0)
+
+    def step_for(slope: Tensor, typical: Tensor) -> Tensor:
+        if block.separable:
+            return positive_or(length / slope, 1.0)
+        return positive_or(_typical(length, batch_ndim) / typical, 1.0)
+
+    typical = _typical(capped(slope, scales.steepest), batch_ndim)
+    step = step_for(slope, typical)
+    if scales.as_trained:  # the others are then the entries that the prox does not pin
+        argument, nudge = x - step * (gradient - pull), _NUDGE * length * block.probes[0]
+        free = block.prox(argument + nudge, step) != block.prox(argument - nudge, step)
+        typical = positive_or(_typical(slope * free, batch_ndim), typical)
+        step = step_for(torch.maximum(slope, near * typical), typical)
     moved = block.prox(x - step * (gradient - pull), step)
     noise = step * (gradient.abs() + bend + _summands(adjoint, dual, of_rows))
-    return _worst(x - moved, noise, length, batch_ndim), Entries(length, step, noise)
+    return _worst(x - moved, noise, length, scales), Entries(length, step, noise)
 
 
 @torch.no_grad()
@@ -120,7 +129,7 @@ def measure_entries(
     primal, rows = _rows(problem, point, scales)
     parts = zip(problem.blocks, point.variables, measures.lengths, scales.slopes, strict=True)
     judged = [
-        _variables(block, x, point.dual, rows, length, usual, scales.steepest)
+        _variables(block, x, point.dual, rows, length, usual, scales)
         for block, x, length, usual in parts
     ]
     dual = functools.reduce(torch.maximum, (error for error, _ in judged))

@@ -43,6 +43,7 @@ class Scales(NamedTuple):
     slopes: tuple[Tensor, ...]  # per block, of a typical entry that is not pinned
     steepest: Tensor  # slopes count up to this size; steeper ones only pin their entry
     given: Tensor  # `size` where the data or the start has one, which a vanishing x borrows
+    as_trained: bool  # if so, `slopes` are the flattest, and neither of the last two applies
 
     def curvature(self, block: Block) -> Scalar:
         """A Lipschitz constant of the block's whole gradient."""
@@ -150,18 +151,24 @@ def estimate_scales(problem: Problem, origin: Point, *, as_trained: bool) -> Sca
         given = positive_or(given, started)
     size = positive_or(given, 1.0)
     multiplier = unlimited = batch + math.inf
-    typical = []
+    typical, flattest = [], []
     for block in problem.blocks:
         parts = _slopes(block, size, _differenced_slopes if as_trained else _searched_slopes)
         slopes, count = sum(parts[1:], parts[0]), block.zero.shape[batch_ndim:].numel()
-        cap = unlimited if as_trained else _PINNING * count * _least(slopes, batch_ndim)
+        least = _least(slopes, batch_ndim)
+        cap = unlimited if as_trained else _PINNING * count * least
+        flattest.append(least / block.gain)
         slope = sum((norm(capped(part, cap), batch_ndim) for part in parts), batch)
         # Aᵢᵀλ is a subgradient of every block, so the flattest one bounds λ.
         multiplier = torch.minimum(multiplier, positive_or(slope / block.gain, math.inf))
         typical.append(median_of_positive(slopes * (slopes <= spread(cap, slopes)), batch_ndim))
     penalty = on_grid(positive_or(multiplier / size, 1.0))
+    if as_trained:
+        least = positive_or(functools.reduce(torch.minimum, flattest), penalty * size)
+        each = tuple(least * block.gain for block in problem.blocks)
+        return Scales(size, penalty, lipschitz, each, unlimited, batch, True)
     # A block without slopes of its own feels the other's through the multipliers.
     pairs = list(zip(problem.blocks, typical, strict=True))
     felt = positive_or(sum((own / block.gain for block, own in pairs), batch), penalty * size)
     filled = tuple(positive_or(own, felt * block.gain) for block, own in pairs)
-    return Scales(size, penalty, lipschitz, filled, cap, batch if as_trained else given)
+    return Scales(size, penalty, lipschitz, filled, cap, given, False)

@@ -25,11 +25,18 @@ _ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
 _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
 # The multipliers can lag far behind x, and a stiff penalty amplifies rounding in their residual.
 _LAG = 10.0  # times `tol` that the dual residual may be, once x has stayed within `tol`
+_HORIZON = 1000  # iterations in which x may move by `tol` at its present pace
+_EARLY_HORIZON = 30  # per iteration made, since a good warm start still settles by some ulps
+_PLAINLY_WRONG = 300  # times `tol`: how far x would move in as many iterations again
 _CONCLUSIVE = 1e-9  # a residual that leaves x three digits at a condition number of a million
 
 
 class Strict(General):
-    """Keeps the iterates of `General`."""
+    """Keeps the iterates of `General`.
+
+    A trained network depends on where they stop too, so there only a drift that would leave x
+    plainly wrong delays the stop, and nothing hastens it.
+    """
 
     normwise: Tensor  # the residual that `General` would have reported
     live: Tensor | bool = True
@@ -39,6 +46,8 @@ class Strict(General):
     @cached_property
     def units(self) -> Scales:
         """The scales by which the answer is judged."""
+        if not self.settings.converges:
+            return self.scales
         return estimate_scales(self.problem, self.origin, as_trained=False)
 
     @cached_property
@@ -64,6 +73,8 @@ class Strict(General):
         return state, verdict._replace(residual=residual)
 
     def _eased(self, primal: Tensor, dual: Tensor) -> Tensor:
+        if not self.settings.converges:
+            return primal.maximum(dual)
         return primal.maximum(dual.fmin(self.trail.recent_move.maximum(dual / _LAG)))
 
     @torch.no_grad()
@@ -76,7 +87,9 @@ class Strict(General):
         assert isinstance(self.is_close, Tensor)
         self.measures = select(self.is_close, self.measures._replace(dual=dual), self.measures)
         kkt = self._eased(whole.primal.maximum(entries.primal), dual)
-        drift = self.trail.drift(stepped.point.variables[-1] - stepped.before)
+        horizon = min(_HORIZON, _EARLY_HORIZON * (done + 1))
+        pace = self.trail.pace(stepped.point.variables[-1] - stepped.before)
+        drift = pace * (horizon if self.settings.converges else done / _PLAINLY_WRONG)
         return torch.where(kkt <= _CONCLUSIVE, kkt, kkt.maximum(drift))
 
     @torch.no_grad()

@@ -12,8 +12,6 @@ from torch import Tensor
 
 from .._base.batch import flatten, largest, norm, ratio
 
-_HORIZON = 1000  # iterations in which x may move by `tol` at its present pace
-_EARLY_HORIZON = 30  # per iteration made, since a good warm start still settles by some ulps
 _LANDMARK_SPACING = 1.3  # so the recent past is the last 23 to 41% of the run, or one check
 _WORST_ENTRY = 10  # times the root mean square
 _ROUNDING = 4  # ulps
@@ -47,11 +45,10 @@ class Trail:
         typical = norm(move, self._batch_ndim) / self._root_count
         return ratio(typical.maximum(largest(flat) / _WORST_ENTRY), self._range)
 
-    def drift(self, last_step: Tensor) -> Tensor:
-        """How far x would yet go. Rounding moves it to and fro, which the longer view cancels."""
+    def pace(self, last_step: Tensor) -> Tensor:
+        """Per iteration. Rounding moves x to and fro, which the longer view cancels."""
         then, there = self._landmarks[0]
         size = ratio(self._extent / self._root_count, self._range).maximum(self._share(there))
         rounding = _ROUNDING * torch.finfo(there.dtype).eps * size
         steady = (self.recent_move - rounding) / max(1, self._done - then)
-        pace = torch.minimum(self._share(last_step), steady)
-        return min(_HORIZON, _EARLY_HORIZON * (self._done + 1)) * pace
+        return torch.minimum(self._share(last_step), steady)
