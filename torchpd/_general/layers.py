@@ -38,7 +38,6 @@ Rhs = Scalar | None
 Shape = Sequence[int] | int | None
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
-_RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
 
 
 class _GeneralLayer(Layer):
@@ -111,7 +110,7 @@ class _GeneralLayer(Layer):
                     return present(solution)
             recipe = Recipe(algorithm, self.method, self.average, self.subtol)
             solution = solve_eagerly(
-                algorithm, problem, recipe, faults, start, settings, present, callback, _RIDGE
+                algorithm, problem, recipe, faults, start, settings, present, callback, strict=True
             )
         if settings.unrolled:
             x = solution.x

@@ -8,6 +8,7 @@ its slope are minus the gradients of Kᵀλ and of Kx, which are recorded to rea
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -22,24 +23,21 @@ from .._methods.kkt import Implicit
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Solution, report_doubt
-from . import dense
+from . import newton
 from .adjoint import solve_iteratively
-from .finishing import patience
+from .finishing import Finishing, most_steps
 from .inverse import Inverse, Tensors
 from .losses import Loss
-from .optimality import Answer, Point, residuals
+from .optimality import Answer, Point, Scales, residuals
 from .proximal import Proximal
 from .statement import LAYER
 
-_AFFORDABLE_ENTRIES = 2_600_000  # of all Newton matrices, for a backward pass of about a second
-_LEAST_DENSE_CAP = 100  # a lower `backward_max_iter` asks for a cheap pass
 # Times `backward_tol`, the residual at which the flat edges are known, for l1 and Euclidean norms.
 # One wrong edge of anisotropic TV can free a move that K barely sees.
-_POLISH = 2e-5, 1e-3
+_POLISH = 1e-4, 1e-3
 _FINEST_POLISH = 1e-10
-_POLISH_EFFORT, _LEAST_POLISH_CAP = 5, 1500  # times the forward solve's iterations, or these
-_ROUGH_POLISH, _FINE_ANYWAY = 10, 1e-6  # a warning needs this multiple of the goal, and this
-_EXACT_TOL = 1e-6  # of the backward solve by Newton steps
+_NEWTON_RESIDUAL = 1e-4  # a float32 K leaves a tenth of this; more means that the steps went astray
+_EXACT_TOL = 1e-4  # of the backward solve by Newton steps
 _UNBALANCED = 0.02  # of the incoming gradient; less along the solutions is dropped quietly
 _NOT_UNIQUE = (
     "have a solution that is not unique, or nearly so, in entries that the loss uses, and the "
@@ -47,7 +45,7 @@ _NOT_UNIQUE = (
 )
 _UNSETTLED = (
     "are not solved accurately enough to tell which edges are flat, so their gradient may be far "
-    "off: lower tol, or raise backward_max_iter or the weight"
+    "off: raise backward_max_iter, or the weight"
 )
 
 
@@ -61,14 +59,14 @@ class _Gradients(NamedTuple):
     pulled: Tensor  # of Kᵀλ
     residual: Tensor  # of the backward solve
     unbalanced: Tensor  # the share of the incoming gradient along moves that x is free to make
-    inexactness: Tensor  # the residual of the point at which the problem was linearized
+    settled: Tensor  # whether the flat edges of the point of linearization are known
 
 
 def _gradients(
     problem: Inverse,
     tangent: Tangent,
     point: Point,
-    inexactness: Tensor,
+    settled: Tensor,
     solve: Callable[[Tensor], Answer],
     grad: Tensor,
     settings: Settings,
@@ -95,7 +93,7 @@ def _gradients(
         -answer.x,
         answer.residual,
         unbalanced,
-        inexactness,
+        settled,
     )
 
 
@@ -117,74 +115,68 @@ def _linearized(method: Proximal, dtype: torch.dtype) -> Tangent:
     return Tangent._make(part.to(dtype) if isinstance(part, Tensor) else part for part in found)
 
 
-def _iterated(method: Proximal, grad: Tensor, settings: Settings) -> _Gradients:
+def _iterated(method: Proximal, past: Tensor, grad: Tensor, settings: Settings) -> _Gradients:
     """Flat edges settle later than x does, so the forward solve goes on first."""
-    most = min(settings.max_iter, max(_POLISH_EFFORT * method.done, _LEAST_POLISH_CAP))
-    polish = settings._replace(tol=_polish_tol(method, settings), max_iter=most)
+    polish = settings._replace(tol=_polish_tol(method, settings))
     finer = Proximal(method.problem, method.state, method.scales, polish, recorded=False)
+    finer.earlier, finer.amplifies = past + method.earlier, False
     dtype, problem = method.first.x.dtype, method.first_problem
     if polish.tol:
-        inexactness = iterate(finer, method.state.step).residual
+        settled = iterate(finer, method.state.step).converged
     else:
-        inexactness = finer.assess(method.state, 0)[1].residual
+        settled = finer.assess(method.state, 0)[1].residual >= 0
     tangent, point = _linearized(finer, dtype), finer.last.widened(dtype)
     curvature = cast(Loss, problem.loss).curvature(point.misfit, point.slope)
     linear, steps = problem._replace(loss=curvature, projection=tangent), finer.state.prox_steps
     solve = functools.partial(solve_iteratively, linear, point, steps.to(dtype), settings)
-    return _gradients(problem, tangent, point, inexactness, solve, grad.to(dtype), settings)
+    return _gradients(problem, tangent, point, settled, solve, grad.to(dtype), settings)
 
 
 def _exact(
-    method: Proximal, which: Tensor, part: Inverse, grad: Tensor, settings: Settings
+    part: Inverse, exact: newton.Exact, scales: Scales, grad: Tensor, settings: Settings
 ) -> _Gradients:
-    start = method.last.widened(torch.float64, which)
-    point, tangent, curvature, reached = dense.solve_exactly(part, start)
-    scales = method.scales.widened(which)
-    inexactness = (
-        residuals(part, point, point.slope, scales, torch.float64)
-        .overall()
-        .where(reached, torch.inf)
-    )
+    point, tangent, curvature, reached = exact
+    left = residuals(part, point, point.slope, scales, torch.float64).overall()
     point = point._replace(penalty=scales.penalty)
-    solve = dense.TangentSystem(part._replace(loss=curvature, projection=tangent), point)
+    linear = part._replace(loss=curvature, projection=tangent)
+    solve = newton.TangentSystem(linear, point, most_steps(settings.max_iter))
     settings = settings._replace(fused=False, tol=min(settings.tol, _EXACT_TOL))
-    return _gradients(part, tangent, point, inexactness, solve, grad[which].double(), settings)
+    settled = reached & (left <= _NEWTON_RESIDUAL)
+    return _gradients(part, tangent, point, settled, solve, grad.double(), settings)
 
 
-def _pulled_back(method: Proximal, grad: Tensor, settings: Settings) -> _Gradients:
-    (x, misfit, *_), (count, pixels) = method.last, grad.shape
-    if not (settings.tol and settings.max_iter >= _LEAST_DENSE_CAP and dense.fits(x, misfit)):
-        return _iterated(method, grad, settings)
-    hard = grad.any(-1)
-    if count * pixels**2 <= _AFFORDABLE_ENTRIES:
-        weight = cast(Ball, method.problem.projection)
-        parts = weight.geometry.ndim if weight.skew is not None else weight.weight.shape[1]
-        of_weight = x.new_zeros(count, parts * pixels // method.problem.signals[1])
-        vectors = map(torch.zeros_like, (misfit, of_weight, misfit[..., :1], misfit, x))
-        found = _Gradients(*vectors, *x.new_zeros(3, count))
-    else:
-        hurried = settings._replace(max_iter=min(settings.max_iter, patience(pixels)))
-        found = _iterated(method, grad, hurried)
-        polished = found.inexactness <= _polish_tol(method, settings)
-        hard = hard & ~(polished & (found.residual <= settings.tol))
-    for which, part in dense.chunks(method.problem, x, misfit, hard):
-        for whole, exact in zip(found, _exact(method, which, part, grad, settings), strict=True):
-            whole[which] = exact.to(whole)
+def _pulled_back(method: Finishing, past: Tensor, grad: Tensor, settings: Settings) -> _Gradients:
+    """By the proximal method, and by Newton steps where that takes longer than they would."""
+    patience = newton.patience(method.problem)
+    if not settings.tol or settings.max_iter < patience:
+        return _iterated(method, past, grad, settings)
+    finished = [one for one in method.finished or () if one[2].reached.all()]
+    is_open = grad.any(-1)
+    for which, _, _ in finished:
+        is_open[which] = False
+    hurried = settings._replace(max_iter=int(patience) if any_true(is_open) else 0)
+    found = _iterated(method, past, grad * is_open[:, None], hurried)
+    hard = is_open & ~(found.settled & (found.residual <= settings.tol))
+    for which, part, exact in itertools.chain(finished, method.exactly(hard, settings.max_iter)):
+        better = _exact(part, exact, method.scales.widened(which), grad[which], settings)
+        kept = better.settled | ~is_open[which]
+        for whole, some in zip(found, better, strict=True):
+            whole[which[kept]] = some[kept].to(whole)
     return found
 
 
-def _report(found: _Gradients, asked: Tensor, polish: float, settings: Settings) -> None:
+def _report(found: _Gradients, asked: Tensor, settings: Settings) -> None:
     if not settings.tol:
         return
-    tol, action, settled = settings.tol, settings.on_failure, found.residual <= settings.tol
+    tol, action = settings.tol, settings.on_failure
+    report_doubt(LAYER, asked & ~found.settled, _UNSETTLED, action)
+    asked = asked & found.settled
     report_backward(LAYER, torch.where(asked, found.residual, 0), tol, action)
     free = found.unbalanced > max(_UNBALANCED, 2 * tol)
-    report_doubt(LAYER, asked & settled & free, _NOT_UNIQUE, action)
-    polished = found.inexactness <= max(_ROUGH_POLISH * polish, _FINE_ANYWAY)
-    report_doubt(LAYER, asked & settled & ~polished, _UNSETTLED, action)
+    report_doubt(LAYER, asked & (found.residual <= tol) & free, _NOT_UNIQUE, action)
 
 
-def attach_gradient(method: Proximal, solution: Solution, tensors: Tensors) -> Tensor:
+def attach_gradient(method: Finishing, solution: Solution, tensors: Tensors) -> Tensor:
     """x, differentiable with respect to `tensors` and everything in K."""
     problem, solved = method.problem, has_solution(solution.status)
     x = select(solved, method.last.x, torch.zeros_like(solution.x))
@@ -200,9 +192,9 @@ def attach_gradient(method: Proximal, solution: Solution, tensors: Tensors) -> T
     def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
         (grad,), addend = screen(grads, solution.status)
         unit = power_of_two(grad.abs().amax(-1))
-        found = _pulled_back(method, grad / unit[:, None], settings)
+        found = _pulled_back(method, solution.iterations, grad / unit[:, None], settings)
         asked = grad.any(-1)
-        _report(found, asked, _polish_tol(method, settings), settings)
+        _report(found, asked, settings)
         measured, weight, data_weight, of_image, of_pulled = (
             torch.where(spread(asked, part), part * spread(unit, part), spread(addend, part))
             for part in (found.measured, found.weight, found.data_weight, found.image, found.pulled)

@@ -6,6 +6,8 @@ measurements, parts). TV sees each problem as one or more stacked signals.
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 import warnings
 from typing import NamedTuple, cast
@@ -22,6 +24,7 @@ from .losses import LOSSES, Curvature, Loss
 from .statement import Statement
 
 _HIDDEN = 100  # ulps of the response to noise, below which that to a constant is rounding
+_DIAGONAL = 1e-4  # far above rounding
 
 
 class Rows(Operator):
@@ -36,6 +39,24 @@ class Rows(Operator):
         self.real_shape = self._in_reals(self.zero, geometry.ndim).shape
         self.pixels = self.real_shape[stated.batch_ndim :].numel()
         self.measurements = self.response.shape[stated.batch_ndim :].numel()
+
+    def widened(self) -> Rows:
+        """In float64, unless that could upset a user's code."""
+        if not self.K.torchpd_is_built_in():
+            return self
+        wide = copy.copy(self)
+        wide.K, wide.dtype = self.K.torchpd_converted(Tensor.double), torch.float64
+        return wide
+
+    @functools.cached_property
+    @torch.no_grad()
+    def mixes_pixels(self) -> bool:
+        """Whether some measurement sees several, so that KᵀWK is not diagonal."""
+        ones = self.of_image(torch.ones_like(self.zero))
+        noise, response = fixed_noise(ones, 1), self(ones)
+        weights = 2 + fixed_noise(response[..., :1], 1)
+        found, diagonal = (self.adjoint(weights * image) for image in (self(noise), response))
+        return any_true(norm(found - noise * diagonal, 1) > _DIAGONAL * norm(found, 1))
 
     def _in_reals(self, signal: Tensor, ndim: int) -> Tensor:
         coupled = self.own_geometry.coupled

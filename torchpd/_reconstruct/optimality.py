@@ -13,6 +13,7 @@ from .inverse import Inverse
 
 # Times the force of TV. A residual of 1e-4 then leaves a photo's objective about 1e-5 too high.
 _STATIONARITY_SCALE = 10
+_OPERATOR_ROUNDING = 0.5  # ulps; a blur turns any more forgiveness into an error of x
 
 
 class Point(NamedTuple):
@@ -35,7 +36,7 @@ class Scales(NamedTuple):
     dtype: torch.dtype  # in which K computes
 
     def widened(self, which: Tensor) -> Scales:
-        return Scales(self.penalty[which].double(), self.force[which].double(), torch.float64)
+        return Scales(self.penalty[which].double(), self.force[which].double(), self.dtype)
 
 
 class Answer(NamedTuple):
@@ -88,7 +89,8 @@ def residuals(
     root = 1.0 if problem.data_weight is None else problem.data_weight.sqrt()
     size = norm(root * point.slope, 1)
     rounding = eps * lipschitz * norm(point.x, 1)
-    rounding = ROUNDING * (rounding + torch.finfo(scales.dtype).eps * point.gain.sqrt() * size)
+    of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
+    rounding = ROUNDING * rounding + of_K
     if isinstance(projection, Ball):
         scale = norm(force, 1)
         scale = torch.where(scale > 0, scale, scales.force)

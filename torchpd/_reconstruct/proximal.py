@@ -38,6 +38,16 @@ _SLOW_MULTIPLIERS = 0.5  # an update that leaves more of the infeasibility calls
 _PENALTY_GROWTH = 2.0
 _LEAD = 3  # the ratio from which one residual counts as ahead of the other
 STIFFEST = 1e4  # times the natural penalty
+# Where K is weak a small residual proves little, but x then still gathers speed. Since a restart it
+# has been doing so for `age` iterations, and as many again as it has made would take it this far:
+_COASTING = 40  # times `tol`, as a share of its range; x was then within 6e-4 on photos
+# A loss is differentiated at x, and the Jacobian of anisotropic TV magnifies its error just where K
+# is weak. So a solve that takes longer than this goes on in proportion.
+_WELL_CONDITIONED = 30
+LEAST_PAST = 200  # iterations that a warm start is taken to stand for
+_LONGEST_COAST = 30  # times the iterations, lest a restart magnify rounding
+_MOVE_ROUNDING = 2, 0.1  # ulps of x, and of K's precision
+_LEAST_RANGE = 0.01  # of its size, for an x that is nearly constant
 _RUINED = 1000  # times the first residual: no sound iterate gets that far
 
 
@@ -84,6 +94,7 @@ def _shortened(state: State, divisor: Tensor) -> State:
 
 class Proximal(Stepping[State]):
     adapts = True
+    earlier: Tensor | int = 0  # iterations that led to the start
     # Of the last check:
     done: int
     state: State
@@ -102,6 +113,8 @@ class Proximal(Stepping[State]):
         self.restart = "auto" if settings.schedule is None else settings.schedule.restart
         may_widen = settings.converges and isinstance(problem.projection, Ball)
         self.finest = widest_float(start.x.device) if may_widen else start.x.dtype
+        self.judges_speed = may_widen and settings.schedule is None
+        self.amplifies = not problem.projection.geometry.group_dims
         self._prox: tuple[Tensor, Prox] | None = None
 
     def start(self) -> State:
@@ -171,7 +184,20 @@ class Proximal(Stepping[State]):
         self.residuals = residuals(
             self.problem, self.last, state.multiplier, self.scales, self.finest
         )
-        return state, Verdict(self.residuals.overall())
+        residual = self.residuals.overall()
+        if self.judges_speed:
+            residual = residual.maximum(self._coasting(state, done) / _COASTING)
+        return state, Verdict(residual)
+
+    def _coasting(self, state: State, done: int) -> Tensor:
+        x, made = state.x, done + self.earlier + torch.zeros_like(state.age)
+        epsilons = (torch.finfo(dtype).eps for dtype in (x.dtype, self.scales.dtype))
+        rounding = sum(ulps * eps for ulps, eps in zip(_MOVE_ROUNDING, epsilons, strict=True))
+        speed = (norm(state.move, 1) - rounding * norm(x, 1)).relu() / x.shape[1] ** 0.5
+        reach = speed * made * (made / state.age.clamp(min=1)).clamp(max=_LONGEST_COAST)
+        if self.amplifies:
+            reach = reach * (made / _WELL_CONDITIONED).clamp(min=1)
+        return ratio(reach, (x.amax(-1) - x.amin(-1)).maximum(_LEAST_RANGE * x.abs().amax(-1)))
 
     def recover(self, state: State) -> State:
         fresh = self.start()
@@ -222,6 +248,7 @@ class Proximal(Stepping[State]):
         if not done:
             return state
         found, overshoot = self.residuals, self._overshoot(state)
+        residual = found.overall()  # without the speed, which rises as it should
         improved = residual < _PROGRESS * state.best
         stalled = ~improved & (done - state.best_at >= max(_LEAST_STALL, _STALL * done))
         stalled = stalled | (residual > _SETBACK * state.best)

@@ -24,7 +24,7 @@ from .gradient import attach_gradient
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
 from .losses import Loss
 from .optimality import Point, Scales
-from .proximal import STIFFEST, first_state, squared_gain
+from .proximal import LEAST_PAST, STIFFEST, first_state, squared_gain
 from .statement import LAYER, Statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
@@ -82,16 +82,10 @@ def _empty(stated: Statement) -> Solution:
     return Solution(x, dual, zeros.long(), zeros.long(), zeros)
 
 
-def solve_proximally(
-    stated: Statement,
-    settings: Settings,
-    warm_start: Solution | Tensor | None,
-    callback: Callback | None,
-) -> Solution:
-    refuse_forward_mode(LAYER, settings)
-    _check_schedule(settings)
-    if not stated.zero.numel():
-        return stated.presented(_empty(stated))
+def _method(
+    stated: Statement, settings: Settings, warm_start: Solution | Tensor | None, recorded: bool
+) -> tuple[Finishing, Tensors]:
+    """Also the tensors that the solution depends on, with their graphs."""
     K = Rows(stated)
     (tensors, signals), faults = stacked(stated, K), stated.faults()
     if stated.given.loss == "poisson":
@@ -105,8 +99,6 @@ def solve_proximally(
         arguments.refuse_faults(faults)
     else:  # raising would need the host, so bad data gives NaN
         broken = broken | torch.stack([mask.any() for mask, _ in faults]).any()
-    warn_if_constants_are_hidden(stated, settings)
-    recorded = settings.unrolled and torch.is_grad_enabled()
     with torch.set_grad_enabled(recorded):
         held = tensors._replace(measured=poison(broken, tensors.measured))
         held = held if recorded else Tensors._make(t if t is None else t.detach() for t in held)
@@ -117,17 +109,51 @@ def solve_proximally(
             problem = problem.widened(wide)
             origin, scales = _origin(stated, K, problem, warm_start)
         method = Finishing(problem, first_state(origin), scales, settings, recorded)
+    method.earlier = 0 if warm_start is None else LEAST_PAST
+    return method, tensors
 
-        def present(found: Solution) -> Solution:
-            ball = cast(Ball, problem.projection)
-            x, dual = (poison(found.status == int(Status.NOT_FINITE), t) for t in found[:2])
-            dual = K.field(ball.dual_of(dual.view(problem.fields)))
-            per_problem = (t.reshape(K.batch) for t in (*found[2:4], found.residual.to(K.dtype)))
-            return stated.presented(Solution(K.image(x), dual, *per_problem))
 
-        solution = iterate(method, origin.penalty, callback and (lambda s: callback(present(s))))
+def solve_proximally(
+    stated: Statement,
+    settings: Settings,
+    warm_start: Solution | Tensor | None,
+    callback: Callback | None,
+) -> Solution:
+    refuse_forward_mode(LAYER, settings)
+    _check_schedule(settings)
+    if not stated.zero.numel():
+        return stated.presented(_empty(stated))
+    recorded = settings.unrolled and torch.is_grad_enabled()
+    method, tensors = _method(stated, settings, warm_start, recorded)
+    warn_if_constants_are_hidden(stated, settings)
+    problem, K = method.problem, cast(Rows, method.problem.K)
+
+    def present(found: Solution) -> Solution:
+        ball = cast(Ball, problem.projection)
+        x, dual = (poison(found.status == int(Status.NOT_FINITE), t) for t in found[:2])
+        dual = K.field(ball.dual_of(dual.view(problem.fields)))
+        per_problem = (t.reshape(K.batch) for t in (*found[2:4], found.residual.to(K.dtype)))
+        return stated.presented(Solution(K.image(x), dual, *per_problem))
+
+    with torch.set_grad_enabled(recorded):
+        shown = callback and (lambda step: callback(present(step)))
+        solution = iterate(method, method.first.penalty, shown)
     report(LAYER, solution.status, solution.residual, settings.tol, settings.on_failure)
     if torch.is_grad_enabled() and not settings.unrolled:
         x = attach_gradient(method, solution, tensors)
         solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
     return present(solution)
+
+
+def with_checked_gradient(stated: Statement, settings: Settings, solution: Solution) -> Solution:
+    """Another method's solution, with the implicit gradient and the warnings of this one."""
+    if not (torch.is_grad_enabled() and stated.zero.numel()):
+        return solution
+    plain = settings._replace(schedule=None, factors=None)
+    method, tensors = _method(stated, plain, solution, recorded=False)
+    method.assess(method.start(), 0)
+    K = cast(Rows, method.problem.K)
+    rows = Solution(K.of_image(solution.x), solution.dual, *(t.flatten() for t in solution[2:]))
+    rows = rows._replace(iterations=0 * rows.iterations)  # they say nothing of this method's pace
+    x = explain_missing_gradient(attach_gradient(method, rows, tensors), settings.factors)
+    return stated.presented(solution._replace(x=K.image(x)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -11,11 +13,12 @@ from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
-from .._torch.eager import solve_eagerly
+from .._torch.eager import refuse_forward_mode, solve_eagerly
 from .._torch.part_checks import adjoint_fault
 from ..operators import Scaling
 from ..terms import LeastSquares
 from .inverse import warn_if_constants_are_hidden
+from .solver import with_checked_gradient
 from .statement import LAYER, Statement
 
 
@@ -55,6 +58,13 @@ def solve_by_splitting(
     def present(solution: Solution) -> Solution:
         return stated.presented(solution._replace(x=solution.x[1] + offset))
 
-    recipe = Recipe("LADMM", "linearized" if linearized else "exact", over_relax=exact)
+    relaxed = exact and not settings.converges  # which brings its own relaxation
+    recipe = Recipe("LADMM", "linearized" if linearized else "exact", over_relax=relaxed)
     problem, start = Problem(blocks, None), ((D(x), x), dual)
-    return solve_eagerly(LAYER, problem, recipe, faults, start, settings, present, callback)
+    run = functools.partial(solve_eagerly, LAYER, problem, recipe, faults, start, settings, present)
+    if settings.unrolled or not settings.tol:
+        return run(callback, strict=False)
+    refuse_forward_mode(LAYER, settings)
+    with torch.no_grad():
+        solution = run(callback, strict=settings.converges)
+    return with_checked_gradient(stated, settings, solution)

@@ -28,6 +28,7 @@ from .._solution import Callback, Solution, Status, Violation, report
 from .frozen_schedule import explain_missing_gradient
 from .layer import poison
 
+_RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
 _Arguments = ParamSpec("_Arguments")
 
 
@@ -92,12 +93,12 @@ def solve_eagerly(
     settings: Settings,
     shown: Callable[[Solution], Solution],
     callback: Callback | None,
-    ridge: str | None = None,
+    *,
+    strict: bool,
 ) -> Solution:
     """`shown` turns the blocks into what the layer returns.
 
-    `ridge` says how to make the solution unique. It comes with problems that the user states,
-    whose entries may be of any size and are judged one by one.
+    `strict` judges entries of any size one by one, and warns of a solution that is not unique.
     """
     starts, dual = start
     refuse_forward_mode(layer, settings)
@@ -107,7 +108,7 @@ def solve_eagerly(
     else:  # raising would need the host, so bad data gives NaN
         for mask, _ in faults:
             dual = poison(mask.any(), problem.point(zeros, dual).dual)
-    strict = ridge is not None and settings.tol > 0
+    ridge, strict = _RIDGE if strict else None, strict and settings.tol > 0
     # Only a converged answer may be reached by another route than the stated iteration.
     scheduled = settings.schedule is not None or settings.factors is not None
     free = strict and not (settings.unrolled or scheduled)

@@ -1,20 +1,20 @@
-"""A small reconstruction by Mehrotra's interior-point method, to the limit of float64."""
+"""A reconstruction by Mehrotra's interior-point method, to the limit of float64."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..._base.batch import positive_or, ratio
-from ..._base.linalg import solve_factored
 from ..._denoise import SOFTEST, Ball, Tangent
 from ..inverse import Inverse
 from ..losses import Curvature, Loss, Modulus, Poisson, Squares, weighted_mean
 from ..optimality import Point
 from .cones import Norms, Positives, length
-from .matrices import Edges, Matrix, Pixels, factorized, identity_blocks
+from .maps import Edges, Map, Matrix, Pixels, Some, identity_blocks
+from .system import NewtonSystem
 
 _MOST_STEPS = 80
 _FINAL_GAP = 1e-11  # of the mean term
@@ -22,6 +22,8 @@ _ROUNDING_GAP = 1e-13  # of the largest term: a smaller gap has no digits left
 _NEAR = 100  # times the final gap
 _CENTRING_STEPS = 3  # off the central path, x is wrong by the root of the gap
 _CLOSING_STEPS = 2  # they aim at a gap of zero, and show which slacks vanish
+_SUBTOL = 1e-3  # of each linear solve; the next step makes up for what it leaves
+_USELESS = 0.1  # a solve that ends above this gives no direction
 _REACH = 0.99  # of the way to the boundary
 _WEIGHT_CAP = 100  # times the largest flow: a larger weight changes only the rounding
 _START_ROOM = 0.1  # of the size of x, between it and a bound
@@ -39,9 +41,9 @@ def _per_problem(values: Tensor) -> Tensor:
 
 
 class _Barrier:
-    def __init__(self, problem: Inverse, start: Point) -> None:
+    def __init__(self, problem: Inverse, start: Point, most_steps: int) -> None:
         K, loss, ball, x = problem.K, problem.loss, problem.projection, start.x
-        assert isinstance(K, Matrix) and isinstance(loss, Loss) and isinstance(ball, Ball)
+        assert isinstance(K, Some | Matrix) and isinstance(loss, Loss) and isinstance(ball, Ball)
         self.problem, self.K, self.loss, self.ball, self.x = problem, K, loss, ball, x
         self.misfit, self.edges = K(x) - loss.measured, Edges(problem, x)
         self.data_weight = problem.weighted(torch.ones_like(self.misfit[..., :1]))
@@ -55,9 +57,7 @@ class _Barrier:
         self.bounds, self.fit = self._bounds(), self._fit()
         self.terms: list[Norms | Positives] = [self.variation, *self.bounds]
         self.terms += [] if self.fit is None else [self.fit]
-        self.curvature = x.new_zeros(len(x), x.shape[1], x.shape[1])
-        if self.fit is None:
-            K.add_gram(self.curvature, self.data_weight[..., None] * identity_blocks(self.misfit))
+        self.system = NewtonSystem(self.edges, x, most_steps)
 
     def _limits(self) -> list[tuple[int, Tensor]]:
         """The finite bounds, with their signs."""
@@ -91,21 +91,24 @@ class _Barrier:
     def _mean_product(self, reach: Tensor | None = None) -> Tensor:
         return torch.cat([term.products(reach) for term in self.terms], 1).mean(1, keepdim=True)
 
-    def _factor(self) -> Tensor:
-        matrix = self.curvature.clone()
-        for term in self.terms:
-            term.A.add_gram(matrix, term.stiffness())
-        return factorized(matrix)
+    def _linearize(self) -> None:
+        others = [(cast(Map, term.A), term.stiffness()) for term in self.terms[1:]]
+        if self.fit is None:
+            others.append((self.K, self.data_weight[..., None] * identity_blocks(self.misfit)))
+        self.system.set(self.variation.stiffness(), others)
 
-    def _direction(self, factor: Tensor, target: Tensor, corrected: Tensor | None) -> Tensor:
+    def _direction(self, target: Tensor, corrected: Tensor | None, live: Tensor) -> Tensor:
         """Sets `dx`, and returns how much of it stays inside all cones."""
         pushes = [term.A.adjoint(term.force() + term.aim(target, corrected)) for term in self.terms]
         if not isinstance(self.fit, Norms):
             slope = self.misfit if self.fit is None else torch.ones_like(self.misfit)
             pushes.append(self.K.adjoint(self.data_weight * slope))
-        self.dx = solve_factored(factor, -torch.stack(pushes).sum(0))
+        right = -torch.stack(pushes).sum(0).nan_to_num(0.0, 0.0, 0.0) * live[:, 0]
+        size = self.system.energy(right)
+        self.dx, left = self.system.solve(right, _SUBTOL**2 * size)
+        usable = live & _per_problem(left <= _USELESS**2 * size)
         inverse = torch.cat([term.follow(self.dx) for term in self.terms], 1).amax(1, keepdim=True)
-        return (_REACH / inverse.clamp(min=_REACH)).nan_to_num(0.0)
+        return (_REACH / inverse.clamp(min=_REACH)).nan_to_num(0.0) * usable
 
     def _move(self, reach: Tensor) -> None:
         move = torch.where(reach[:, 0] > 0, reach[:, 0] * self.dx, 0)
@@ -123,21 +126,23 @@ class _Barrier:
             live, centring = centred < _CENTRING_STEPS, gap < 2 * final
             if not live.any():
                 break
-            factor, target, corrected = self._factor(), final, None
-            if not centring.all():
-                predicted = self._mean_product(self._direction(factor, zero, None))
+            self._linearize()
+            target, corrected = final, None
+            if (live & ~centring).any():
+                predicted = self._mean_product(self._direction(zero, None, live & ~centring))
                 target = torch.maximum(gap * (predicted / gap).clamp(max=1) ** 3, final)
                 target, corrected = torch.where(centring, final, target), (~centring).to(gap)
-            reach = self._direction(factor, target, corrected)
-            self._move(reach * live)
+            reach = self._direction(target, corrected, live)
+            self._move(reach)
             centred += centring + _CENTRING_STEPS * (reach == 0)
         return (gap < _NEAR * final).flatten()
 
-    def close(self) -> list[Tensor]:
+    def close(self, reached: Tensor) -> list[Tensor]:
         """Returns which groups of each term are held."""
         held: list[Tensor] = []
         for _ in range(_CLOSING_STEPS):
-            reach = self._direction(self._factor(), torch.zeros_like(self.gap), None)
+            self._linearize()
+            reach = self._direction(torch.zeros_like(self.gap), None, _per_problem(reached))
             held = held or [term.is_held() for term in self.terms]
             self._move(reach)
         return held
@@ -172,7 +177,11 @@ class _Barrier:
         return Exact(point, tangent, curvature, reached & self.dx.isfinite().all(-1))
 
 
-def solve_exactly(problem: Inverse, start: Point) -> Exact:
-    """For a problem from `chunks`. `start` gives only x and the scales. The caller checks it."""
-    barrier = _Barrier(problem, start)
-    return barrier.result(start, barrier.follow_path(), barrier.close())
+def solve_exactly(problem: Inverse, start: Point, most_steps: int) -> Exact:
+    """For a problem from `chunks`. `start` gives only x and the scales. The caller checks it.
+
+    `most_steps` limits each linear solve.
+    """
+    barrier = _Barrier(problem, start, most_steps)
+    reached = barrier.follow_path()
+    return barrier.result(start, reached, barrier.close(reached))

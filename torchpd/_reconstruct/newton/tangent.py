@@ -1,4 +1,4 @@
-"""The backward problem of a small reconstruction, by Algorithm 1 with exact, stiff steps."""
+"""The backward problem of a reconstruction, by Algorithm 1 with exact, stiff steps."""
 
 from __future__ import annotations
 
@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import norm, positive_or, ratio
-from ..._base.linalg import solve_factored
 from ..._denoise import Tangent
 from ..inverse import Inverse
 from ..losses import Curvature
 from ..optimality import Answer, Point
-from .matrices import Edges, Matrix, factorized, identity_blocks, outer
+from .maps import Edges, Map, Matrix, Pixels, Some, identity_blocks, outer
+from .system import NewtonSystem
 
 # As multiples of the data term's curvature. Their ratio leaves two digits of float64.
 _PENALTY = 1e5
 _RIDGE = 1e-9
-_STEPS = 8
+_STEPS = 4
+_SUBTOL = 1e-5  # of the pull; the preconditioner underrates what K barely sees
+_HELD = 1e4  # times the penalty, on pixels that a bound holds
 _IDLE = 1e-6  # a slope that bears less of the pull is rounding, and need not settle
 
 
@@ -28,12 +30,13 @@ def _blocks(normal: Tensor, softness: Tensor, penalty: Tensor) -> Tensor:
 class TangentSystem:
     """Factorizes `problem`, a part from `chunks` that was linearized at `point`."""
 
-    def __init__(self, problem: Inverse, point: Point) -> None:
+    def __init__(self, problem: Inverse, point: Point, most_steps: int) -> None:
         K, loss, tangent, x = problem.K, problem.loss, problem.projection, point.x
-        assert isinstance(K, Matrix) and isinstance(tangent, Tangent)
+        assert isinstance(K, Some | Matrix) and isinstance(tangent, Tangent)
         self.problem, self.point, self.edges = problem, point, Edges(problem, x)
         data_weight = problem.weighted(torch.ones_like(point.misfit[..., :1]))
-        gain = (data_weight * K.entries.square().sum(-1)).sum((1, 2)) / x.shape[1]
+        blocks = identity_blocks(point.misfit)
+        gain = K.diagonal(data_weight[..., None] * blocks).mean(1)
         unit = (point.penalty * positive_or(gain, 1.0))[:, None, None]
         widest = max(tangent.geometry.axis_weights) or 1.0
         self.penalties = _PENALTY * point.penalty[:, None, None], _PENALTY * unit / widest**2
@@ -41,17 +44,18 @@ class TangentSystem:
             self.edges.grouped(tangent.normal, len(x)),
             self.edges.grouped(tangent.softness, len(x))[..., :1],
         )
-        matrix, blocks = x.new_zeros(len(x), x.shape[1], x.shape[1]), identity_blocks(point.misfit)
         if isinstance(loss, Curvature):
             blocks = _blocks(loss.normal, loss.softness, self.penalties[0])
-        K.add_gram(matrix, data_weight[..., None] * blocks)
-        normal, softness = self.variation.normal, self.variation.softness
-        self.edges.add_gram(matrix, _blocks(normal, softness, self.penalties[1]))
-        if tangent.free is not None:
-            matrix.mul_(outer(tangent.free.view(x.shape)))
         self.ridge = _RIDGE * unit[:, 0]
-        matrix.diagonal(0, 1, 2).add_(self.ridge)
-        self.factor = factorized(matrix)
+        held = 0 * x if tangent.free is None else 1 - tangent.free.view(x.shape)
+        own = self.ridge + _HELD * _PENALTY * unit[:, 0] * held
+        others: list[tuple[Map, Tensor]] = [
+            (K, data_weight[..., None] * blocks),
+            (Pixels(), own[..., None, None]),
+        ]
+        self.system = NewtonSystem(self.edges, x, most_steps)
+        normal, softness = self.variation.normal, self.variation.softness
+        self.system.set(_blocks(normal, softness, self.penalties[1]), others)
 
     def __call__(self, pull: Tensor) -> Answer:
         problem, edges, (of_fit, of_variation) = self.problem, self.edges, self.penalties
@@ -66,11 +70,13 @@ class TangentSystem:
             force = problem.K.adjoint(problem.weighted(slope)) + edges.adjoint(flow)
             return problem.confine(pull - force)
 
+        size = self.system.energy(pull)
         for _ in range(_STEPS):
-            move = solve_factored(self.factor, imbalance(*pushed(x)))
+            move, left = self.system.solve(imbalance(*pushed(x)), _SUBTOL**2 * size)
+            move = problem.confine(move)
             x, before = x + move, slope
             slope, flow = pushed(x)
         change = ratio(norm(problem.weighted(slope - before), 1), norm(problem.weighted(slope), 1))
         change = change * (norm(slope, 1) * self.point.gain.sqrt() > _IDLE * norm(pull, 1))
         flow = edges.as_field(flow).view(self.point.flow.shape)
-        return Answer(x, slope, flow, self.ridge * move, change)
+        return Answer(x, slope, flow, self.ridge * move, change.maximum(ratio(left, size).sqrt()))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..losses import group_dot
-from .matrices import Map, identity_blocks, outer
+from .maps import Edges, Map, identity_blocks, outer, times
 
 _VANISHING = -0.25  # an unbiased step changes a slack by −1 of it, by −½ at a tie, or else not
 
@@ -34,7 +34,7 @@ def _inverse_reach(point: Vector, move: Vector) -> Tensor:
 class Norms:
     """Σ|y|, as Σt with |y| ≤ t and multipliers |p| ≤ 1, under Nesterov and Todd's scaling."""
 
-    def __init__(self, A: Map, scale: Tensor, y: Tensor, gap: Tensor) -> None:
+    def __init__(self, A: Map | Edges, scale: Tensor, y: Tensor, gap: Tensor) -> None:
         self.A, self.scale, self.y = A, scale, y
         self.t, self.p = length(y) + gap, torch.zeros_like(y)
         self.one = torch.ones_like(self.t)
@@ -87,13 +87,13 @@ class Norms:
         if corrected is not None:
             first, rest = self._second_order()
             self.goal = self.goal[0] - corrected * first, self.goal[1] - corrected * rest
-        return -self.scale * (self.blocks * self.goal[1][..., None, :]).sum(-1)
+        return -self.scale * times(self.blocks, self.goal[1])
 
     def follow(self, dx: Tensor) -> Tensor:
         """Finds the direction. Returns one over the multiple of it that meets each boundary."""
         self.dy = self.scale * self.A.apply(dx)
         excess, (head, tail) = self.dy - self.goal[1], self.w
-        self.dp = (self.blocks * excess[..., None, :]).sum(-1)
+        self.dp = times(self.blocks, excess)
         # Taken from dp, its small radial part would have lost every digit.
         self.dt = self.goal[0] + head * group_dot(tail, excess) / (0.5 + group_dot(tail, tail))
         primal = _inverse_reach((self.t, self.y), (self.dt, self.dy))
