@@ -28,6 +28,7 @@ SUITES = {
     "tv-methods": tv_scaling.methods_table,
     "tv-scaling": tv_scaling.scaling_tables,
     "reconstruction": reconstruction.reconstruction_table,
+    "reconstruction-errors": reconstruction.errors_table,
     "calls": lambda device: calls.calls_table(device, args.baseline),
     "qp": qp.qp_table,
     "svm": qp.svm_table,

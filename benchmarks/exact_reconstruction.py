@@ -26,7 +26,7 @@ def _differences(shape, boundary):
     places = np.arange(np.prod(shape)).reshape(shape)
     eye = scipy.sparse.eye(places.size, format="csr")
     mode = "wrap" if boundary == "periodic" else "clip"
-    ahead = (places.take(np.arange(1, n + 1), axis, mode=mode) for axis, n in enumerate(shape))
+    ahead = (places.take(np.arange(1, shape[axis] + 1), axis, mode=mode) for axis in (-2, -1))
     return [eye[neighbours.ravel()] - eye for neighbours in ahead]
 
 
@@ -129,3 +129,12 @@ def exact(
     bend = {"squares": 1, "poisson": 1 / (K @ x + (loss != "poisson"))}.get(loss)
     of_measured = (norms[-1].bend[0, 0] if bend is None else bend) * (K @ u)
     return Exact(x.reshape(shape), of_measured, of_weight.reshape(shape))
+
+
+def errors(found, exact):
+    """RMS of x; relative, the gradients of the measurement, a weight map and a scalar weight."""
+    x, of_measured, of_weight = (part.detach().double().cpu().numpy().ravel() for part in found)
+    pairs = [(of_measured, exact.of_measured), (of_weight, exact.of_weight.ravel())]
+    pairs += [(of_weight.sum(), exact.of_weight.sum())]
+    relative = [np.linalg.norm(ours - right) / np.linalg.norm(right) for ours, right in pairs]
+    return [np.sqrt(((x - exact.x.ravel()) ** 2).mean()), *relative]

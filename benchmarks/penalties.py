@@ -50,7 +50,8 @@ def measured(build, seed, dtype):
     return lead, count / first_near(errors), errors[-1], bool(found.converged)
 
 
-def row(group, dtype, seeds=3):
+def row(group, dtype):
+    seeds = 1 if (group, dtype) == ("imaging", torch.float64) else 3  # each takes ten minutes
     builders = [build for build in FAMILY.values() if build.group == group]
     results = [measured(build, seed, dtype) for build in builders for seed in range(seeds)]
     leads, lags, errors, solved = zip(*results, strict=True)

@@ -6,6 +6,7 @@ import torch
 
 import torchpd
 
+from .exact_reconstruction import errors, exact, matrix_of
 from .harness import milliseconds, print_table, race, with_threads
 from .physics import tasks
 from .scoreboard import OURSELVES, record
@@ -122,3 +123,33 @@ def reconstruction_table(device):
     header += [cell for peer in PEERS for cell in (f"{peer}: iterations", "ratio")]
     rows = (row(name, Task(name, *parts), device) for name, parts in tasks(device=device).items())
     print_table("Reconstruction", header, rows)
+
+
+def error_row(name, physics, measured, weight, clean, isotropic):
+    variant, shape = {"isotropic": isotropic, "boundary": "neumann"}, clean.shape[1:]
+    layer, found = torchpd.TVReconstruct(weight, **variant), []
+
+    def train():
+        leaves = measured.clone().requires_grad_(), torch.full_like(clean, weight).requires_grad_()
+        x = layer(leaves[0], physics, leaves[1])
+        found[:] = x, *torch.autograd.grad(x, leaves, x.detach() - clean)
+
+    times = race({"forward": lambda: layer(measured, physics), "both": train}, clean.device, 3)
+    K = matrix_of(lambda x: physics.A(x.to(clean)).double().cpu(), shape)
+    y, target = measured.double().cpu().numpy().ravel(), clean[0].cpu().numpy()
+    distance, *shares = errors(found, exact(K, y, weight, lambda x: x - target, shape, **variant))
+    cells = [milliseconds(times["forward"]), milliseconds(times["both"]), f"{distance:.0e}"]
+    return [f"{name}, {'' if isotropic else 'an'}isotropic", *cells, *(f"{s:.1%}" for s in shares)]
+
+
+def errors_table(device):
+    """On a size that the dense reference can hold."""
+    header = ["measurement", "forward", "with backward", "RMS error of x"]
+    header += ["gradient: measurement", "weight map", "scalar weight"]
+    rows = (
+        error_row(name, physics, measured[:1], weight, clean[:1], isotropic)
+        for name, (physics, measured, weight, clean) in tasks(40, device).items()
+        for isotropic in (True, False)
+        if isotropic or not name.startswith("30%")  # which has many solutions
+    )
+    print_table("Errors of a reconstruction", header, rows)

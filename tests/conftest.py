@@ -27,6 +27,8 @@ SLOWEST_VARIANTS = [
     r"every_variant_matches_clarabel\[3-\w+-True",
     r"each_modality\[(newton-(blur|super|CT|MRI-T|inpainting-T)|iterated-(inp|MRI|compr|\S*-False))",
     r"null_spaces\[CT",
+    r"test_squares\[(3.0|CT-camera|MRI-astronaut|super-resolution-coins)",
+    r"other_losses\[poisson|few_random_rows\[[23]|free_to_move",
     r"features_combine\[(iterated-(squares|l1-real|poisson)|newton-poisson-blurred-F)",
     r"series_and_volumes\[3",
     r"gradients_of_weights_and_duals\[shape1-True-unrolled",

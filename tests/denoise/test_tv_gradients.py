@@ -138,3 +138,22 @@ def test_the_default_anisotropic_gradient_of_photos_is_within_a_percent(backend,
     exact = gradients(noisy.double(), tol=1e-12)
     for found, expected in zip(gradients(noisy, backend=backend), exact, strict=True):
         assert (found - expected).norm() <= 0.01 * expected.norm()
+
+
+def pulled_back_noise(noisy, **options):
+    leaf = noisy.clone().requires_grad_()
+    x = TVDenoise(0.5, isotropic=True, **options)(leaf)
+    return torch.autograd.grad(x, leaf, with_noise(torch.zeros_like(x), 1.0, seed=1))[0]
+
+
+def test_backward_tol_alone_makes_an_isotropic_gradient_accurate():
+    noisy = with_noise(photos(32, PHOTOS[:4]))
+    wanted = pulled_back_noise(noisy.double(), tol=1e-11, max_iter=10**6)
+
+    def error(**options):
+        off = pulled_back_noise(noisy, **options) - wanted
+        return (off.flatten(1).norm(dim=1) / wanted.flatten(1).norm(dim=1)).max()
+
+    assert error(backward_tol=1e-4) <= 0.02 < error()
+    with pytest.warns(torchpd.ConvergenceWarning, match="backward_max_iter"):
+        error(backward_tol=1e-4, backward_max_iter=300)

@@ -230,3 +230,10 @@ def test_a_function_of_a_whole_matrix_is_one_problem():
 def test_messages_about_the_shape(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         LALM().solve(**{"f": lambda x: x.square().sum(-1), **keywords})
+
+
+def test_a_masked_fit_of_an_image():
+    y, seen = photo(6), torch.rand(6, 6) < 0.5
+    fit = terms.LeastSquares(torchpd.operators.Mask(seen), y)
+    x = LADMM()(terms.SquaredDistance(), fit, B=-1, C=D)[1]
+    close(seen * (x - y) + D.adjoint(D(x)), 0, 1e-3)

@@ -1,5 +1,7 @@
 """Default options in float32, against differences of Clarabel's solutions."""
 
+import math
+
 import pytest
 import torch
 from inverse_problems import MODALITIES, Stated, modality, photo
@@ -7,15 +9,14 @@ from references import close, rand
 
 from examples.scanners import fourier_samples
 from torchpd import ConvergenceWarning, TVReconstruct
-from torchpd._reconstruct import dense
+from torchpd._reconstruct import newton
 from torchpd.operators import Convolution, Function
 
 
 @pytest.fixture(params=["newton", "iterated"])
 def route(request, monkeypatch):
-    """Large problems are iterated, but too large for Clarabel."""
-    if request.param == "iterated":
-        monkeypatch.setattr(dense, "fits", lambda *_: False)
+    """Which of the two finishes a problem depends on its pace."""
+    monkeypatch.setattr(newton, "patience", lambda _: 10 if request.param == "newton" else math.inf)
 
 
 def assert_matches_clarabel(inputs, stated, seen=1.0, **variant):
@@ -99,8 +100,7 @@ def test_the_features_combine(loss, image, isotropic, route):
     assert_matches_clarabel(inputs, lambda y, k, w, d: (y, operator(k), tuple(w), d), **variant)
 
 
-def test_a_problem_that_ends_before_its_neighbour_needs_float64(monkeypatch):
-    monkeypatch.setattr(dense, "fits", lambda *_: False)
+def test_a_problem_that_ends_before_its_neighbour_needs_float64():
     blur, image = Convolution(torch.ones(2, 2) / 4), photo(10).float()
 
     def gradient(measured):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from .._base.batch import flatten, spread
 from .._base.host import any_true
 from .._methods.settings import Settings
-from .._solution import Solution, Status, report
+from .._solution import Solution, Status
 from . import regions
 from .backends import regions_backend, tangent_backend
 from .iteration import COLD, TVProblem
@@ -22,7 +23,11 @@ from .starts import mean_start
 
 _CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
 
-Gradients = tuple[Tensor, Tensor | None]  # of the input, and if wanted of the weight
+
+class Gradients(NamedTuple):
+    of_input: Tensor
+    of_weight: Tensor | None  # if wanted
+    outcome: Solution | None  # of the tangent problem, if it was iterated on
 
 
 def tangent_at(ball: Ball, data: Tensor, x: Tensor, dual: Tensor, fused: bool) -> Tangent:
@@ -42,8 +47,8 @@ def gradient_of_weight(
 
 def _iterated(
     tangent: Tangent, grad: Tensor, method: str, settings: Settings
-) -> tuple[Tensor, ...]:
-    """The Jacobian times `grad`, the flow of that problem, and which problems were finite."""
+) -> tuple[Solution, Tensor]:
+    """The solution whose x is the Jacobian times `grad`, and which problems were finite."""
     # Constants pass through unless a bound holds x, and a weight of zero leaves them in.
     centering = spread(grad.new_full((len(grad),), tangent.free is None), grad)
     scaled, start = scale(grad, centering), COLD
@@ -52,11 +57,9 @@ def _iterated(
     if method != "fft" or tangent.free is not None:
         method = "tangent" if settings.tol else "linearized"
     found = run(TVProblem(tangent, scaled.data, start, method, settings))
-    outcome = found.status, found.residual, settings.tol, settings.on_failure
-    report("TVDenoise", *outcome, backward=True)
     unit = tangent.geometry.as_field(scaled.scale)
     flow = found.dual if tangent.skew is None else found.dual.mul_(unit)
-    return scaled.restore(found.x, in_place=True), flow, scaled.usable
+    return found._replace(x=scaled.restore(found.x, in_place=True), dual=flow), scaled.usable
 
 
 def implicit_gradient(
@@ -77,17 +80,18 @@ def implicit_gradient(
         converged = (solution.status == int(Status.SOLVED)) | (solution.residual <= _CONVERGED)
         average = (cpu or regions).average_regions
         of_input, of_weight = average(ball, grad, data, dual, converged, for_weight)
-        finite, may_sync = flatten(of_input, 1).sum(-1).isfinite(), True
+        finite, may_sync, outcome = flatten(of_input, 1).sum(-1).isfinite(), True, None
     else:
         tangent = tangent_at(ball, data, x, dual, settings.fused)
-        of_input, flow, finite = _iterated(tangent, grad, method, settings.for_backward())
+        outcome, finite = _iterated(tangent, grad, method, settings.for_backward())
+        of_input, flow = outcome[:2]
         arguments = ball, tangent, x, of_input, flow, settings.fused
         of_weight = gradient_of_weight(*arguments) if for_weight else None
     if may_sync and not any_true(broken | ~finite):
-        return of_input, of_weight
+        return Gradients(of_input, of_weight, outcome)
     # As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem.
     poisoned = ~finite | (broken & flatten(grad, 1).any(-1))
     fill = spread(torch.where(poisoned, math.nan, grad.new_zeros(())), grad)
     replaced = spread(broken | ~finite, grad)
     of_weight = None if of_weight is None else torch.where(replaced, fill, of_weight)
-    return torch.where(replaced, fill, of_input), of_weight
+    return Gradients(torch.where(replaced, fill, of_input), of_weight, outcome)

@@ -15,6 +15,7 @@ from .._base.host import any_true, is_plain, widest_float
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
 from .._torch.solver import Named, Pair, Solver
+from . import accuracy
 from .backends import SmallRoute, has_cpu_kernels, lines_backend
 from .bounds import Bounds
 from .choice import by_either, depends_on_data, suits_stencil
@@ -48,6 +49,7 @@ class TVData(NamedTuple):
     lower: float | None = None
     upper: float | None = None
     output: str = ""  # the dtype that x is handed out in
+    accurate: bool = False  # `backward_tol` also bounds the error from flat edges
 
     def shapes(self, signal: Tensor) -> Shapes:
         axes = self.first_axis_weight, self.second_axis_weight, self.third_axis_weight
@@ -210,6 +212,22 @@ def _polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings)
     return found._replace(x=x, dual=dual)
 
 
+def _refined(
+    data: TVData, shapes: Shapes, found: Solution, settings: Settings
+) -> tuple[TVData, Solution]:
+    """The problem in the widest dtype, and its solution at the gap that `backward_tol` asks for."""
+    wide, finer = widest_float(found.x.device), accuracy.for_point(settings)
+    # Rounded to float32, x hides faint jumps and the flow is off its bound, whatever the gap.
+    fine = (found.residual <= finer.tol) & (found.x.dtype == wide)
+    data = data._replace(input=data.input.to(wide), weight=data.weight.to(wide))
+    found = found._replace(status=torch.where(fine, int(Status.SOLVED), found.status))
+    if not any_true(~fine):
+        return data, found
+    whole = data._replace(input=data.input.expand_as(found.x), method="auto")
+    # Starting from `found` saved under a tenth of the iterations.
+    return data, select(fine, found, _solve(whole, shapes, COLD, finer, None))
+
+
 class TVSolver(Solver[TVData]):
     name, layer, problem = "tv_denoise", "TVDenoise", TVData
     dual_is_differentiable = False  # it is not unique
@@ -243,21 +261,30 @@ class TVSolver(Solver[TVData]):
     ) -> Named:
         if not solution.x.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
-        shapes = data.shapes(solution.x)
-        solution = _polished(data, shapes, solution, settings)
-        tensors = cast(Tensor, grads.x), solution.x, solution.dual, data.input
+        shapes, dtype, inner = data.shapes(solution.x), data.input.dtype, settings
+        if data.accurate:
+            data, solution = _refined(data, shapes, solution, settings)
+            inner = accuracy.for_tangent(settings)
+        else:
+            solution = _polished(data, shapes, solution, settings)
+        tensors = cast(Tensor, grads.x).to(solution.x.dtype), solution.x, solution.dual, data.input
         grad, x, dual, signal = map(shapes.stacked, tensors)
         weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
         ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(x))
         stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
-        of_input, of_weight = implicit_gradient(
-            ball, signal, stacked, grad, "weight" in needs, data.chosen_method(settings), settings
+        of_input, of_weight, outcome = implicit_gradient(
+            ball, signal, stacked, grad, "weight" in needs, data.chosen_method(settings), inner
         )
+        if data.accurate:
+            accuracy.report_both(stacked, outcome, settings)
+        elif outcome is not None:
+            limits = settings.backward_tol, settings.on_failure
+            report("TVDenoise", outcome.status, outcome.residual, *limits, backward=True)
         found = {"input": of_input.reshape(shapes.signal)}
         if of_weight is not None:
             own = of_weight.shape[1 if data.per_axis else 2 :]
             found["weight"] = of_weight.reshape(shapes.batch + (1,) * data.coupled + own)
-        return found
+        return {name: part.to(dtype) for name, part in found.items()}
 
 
 class FixedTVSolver(TVSolver):

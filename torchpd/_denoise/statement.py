@@ -20,6 +20,7 @@ from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point
 from .._torch.options import OPTIONS, Defaults, Options, resolved
 from .._torch.solver import Pair
+from . import accuracy
 from .backends import SmallRoute, has_cpu_kernels
 from .geometry import Geometry
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
@@ -195,7 +196,7 @@ def _solve_complex(
     )
 
 
-def _stated(input: Tensor, weight: Weight, variant: Variant) -> TVData:
+def _stated(input: Tensor, weight: Weight, variant: Variant, options: Options) -> TVData:
     geometry, method, lower, upper = variant.checked()
     dtype = checked_signal("input", input, geometry.ndim + geometry.coupled).dtype
     working = arguments.working_dtype(dtype)
@@ -204,7 +205,8 @@ def _stated(input: Tensor, weight: Weight, variant: Variant) -> TVData:
     first, second, third = (*geometry.axis_weights, 0.0, 0.0)[:3]
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
     output, per_axis = str(dtype).removeprefix("torch."), isinstance(weight, tuple)
-    later = (*flags, method, per_axis, lower, upper, output)
+    accurate = accuracy.is_asked_for(options)
+    later = (*flags, method, per_axis, lower, upper, output, accurate)
     return TVData(signal, weights, geometry.ndim, first, second, third, *later)
 
 
@@ -213,8 +215,8 @@ def _short_way(
     shape: torch.Size, dtype: torch.dtype, variant: Variant, *values: object
 ) -> SmallRoute | None:
     """`values` are those of the options."""
-    data = _stated(torch.empty((), dtype=dtype, device="cpu").expand(shape), 1.0, variant)
     options = cast(Options, dict(zip(OPTIONS, values, strict=True)))
+    data = _stated(torch.empty((), dtype=dtype, device="cpu").expand(shape), 1.0, variant, options)
     settings = resolved(options, _DEFAULTS, dtype, data.input)
     fits = data.input.dtype == dtype and not (settings.unrolled or variant.is_bounded)
     return data.small_route(data.shapes(data.input), settings) if fits else None
@@ -253,7 +255,7 @@ def solve_tv(
     if cold and not torch.compiler.is_compiling() and type(weight) is float:
         solution = _solved_directly(input, weight, variant, options)
     if solution is None:
-        data, start = _stated(input, weight, variant), COLD
+        data, start = _stated(input, weight, variant, options), COLD
         if warm_start is not None:
             (x, dual), field = initial_point(warm_start), variant.geometry.field_shape(input.shape)
             x = checked_start("warm_start.x", x, input.shape, data.input)

@@ -144,7 +144,8 @@ def estimate_scales(problem: Problem, origin: Point, *, as_trained: bool) -> Sca
         guess = block.prox(block.center - step * block.gradient(block.center), step)
         sizes.append(norm(guess, batch_ndim) * block.gain)
         misfits = (t for t in block.differentiable if isinstance(t, Misfit) and not as_trained)
-        sizes += [(2 * t.value(block.center) / curvature).sqrt() * block.gain for t in misfits]
+        values = (flatten(t.value(block.center), batch_ndim).sum(-1) for t in misfits)
+        sizes += [(2 * value / curvature).sqrt() * block.gain for value in values]
     given = positive_or(functools.reduce(torch.fmax, sizes), 0.0)
     if not as_trained:
         started = norm(origin.variables[-1], batch_ndim) * last.gain

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import norm, ratio
+from .._denoise import Tangent
 from .._methods.loop import Verdict, iterate
 from .._methods.settings import Settings
 from .inverse import Inverse, Rows
@@ -15,13 +16,15 @@ from .optimality import Answer, Point, Scales
 from .proximal import Proximal, State, first_state
 
 _WINDOW = 0.8  # an iterate is compared with that after this share of the iterations
-_CANCELLED = 0.1  # of the length of its terms: a smaller sum need not settle to `tol` of itself
+_CANCELLED = 0.02  # of the length of its terms: a smaller sum need not settle to `tol` of itself
+_CREEPING = 5  # a gradient that had come to rest was still off by this multiple of the residual
 _LEAST_STALL = 200  # iterations; until then a weak curvature looks like none
 
 
 class _Check(NamedTuple):
     done: int
     slope: Tensor  # the measurement's gradient
+    jumps: Tensor  # a weight map's
     work: Tensor  # the gradient of a factor on all weights, a sum that may cancel
     imbalance: Tensor
 
@@ -43,7 +46,10 @@ class _Settling(Proximal):
         state, _ = super().assess(state, done)
         found, slope = self.residuals, self.problem.weighted(self.last.slope)
         terms = self.multiplier * state.misfit
-        now = _Check(done, slope, terms.sum((1, 2)), found.imbalance)
+        tangent = cast(Tangent, self.problem.projection)
+        jumps = tangent.difference()(state.x.view(self.problem.signals)).mul_(tangent.normal)
+        jumps = tangent.geometry.group_sum(jumps).reshape(len(slope), -1)
+        now = _Check(done, slope, jumps, terms.sum((1, 2)), found.imbalance)
         self.history.append(now)
         while len(self.history) > 1 and self.history[1].done <= _WINDOW * done:
             del self.history[0]
@@ -51,11 +57,12 @@ class _Settling(Proximal):
         if done >= _LEAST_STALL:
             drift = ratio(norm(now.imbalance - then.imbalance, 1), self.scales.force)
             found = found._replace(stationarity=drift.minimum(found.stationarity))
-        change = torch.maximum(
+        changes = [
             ratio(norm(slope - then.slope, 1), norm(slope, 1)),
+            ratio(norm(jumps - then.jumps, 1), norm(jumps, 1)),
             ratio((now.work - then.work).abs(), now.work.abs() + _CANCELLED * norm(terms, 1)),
-        )
-        return state, Verdict(torch.maximum(found.overall(), change))
+        ]
+        return state, Verdict(torch.stack([_CREEPING * found.overall(), *changes]).amax(0))
 
 
 def solve_iteratively(

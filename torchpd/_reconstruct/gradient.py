@@ -32,10 +32,12 @@ from .optimality import Answer, Point, Scales, residuals
 from .proximal import Proximal
 from .statement import LAYER
 
-# Times `backward_tol`, the residual at which the flat edges are known, for l1 and Euclidean norms.
-# One wrong edge of anisotropic TV can free a move that K barely sees.
-_POLISH = 1e-4, 1e-3
+# Times `backward_tol`, the residual at which the flat edges are known. One wrong edge can free a
+# move that K barely sees; three times this left errors of 5% on photos.
+_POLISH = 1e-4
 _FINEST_POLISH = 1e-10
+# One wrong edge weighs more among fewer pixels than these, so the polish is up to ten times finer.
+_MANY_PIXELS, _FEW_PIXELS = 16_000, 1_600
 _NEWTON_RESIDUAL = 1e-4  # a float32 K leaves a tenth of this; more means that the steps went astray
 _EXACT_TOL = 1e-4  # of the backward solve by Newton steps
 _UNBALANCED = 0.02  # of the incoming gradient; less along the solutions is dropped quietly
@@ -97,11 +99,6 @@ def _gradients(
     )
 
 
-def _polish_tol(method: Proximal, settings: Settings) -> float:
-    share = _POLISH[bool(method.problem.projection.geometry.group_dims)]
-    return settings.tol and max(share * settings.tol, _FINEST_POLISH)
-
-
 def _linearized(method: Proximal, dtype: torch.dtype) -> Tangent:
     """At the point that was last assessed."""
     problem, point, state = method.problem, method.last, method.state
@@ -117,9 +114,10 @@ def _linearized(method: Proximal, dtype: torch.dtype) -> Tangent:
 
 def _iterated(method: Proximal, past: Tensor, grad: Tensor, settings: Settings) -> _Gradients:
     """Flat edges settle later than x does, so the forward solve goes on first."""
-    polish = settings._replace(tol=_polish_tol(method, settings))
+    share = _POLISH * min(max(grad.shape[1], _FEW_PIXELS) / _MANY_PIXELS, 1)
+    polish = settings._replace(tol=settings.tol and max(share * settings.tol, _FINEST_POLISH))
     finer = Proximal(method.problem, method.state, method.scales, polish, recorded=False)
-    finer.earlier, finer.amplifies = past + method.earlier, False
+    finer.earlier, finer.feeds_a_loss = past + method.earlier, False
     dtype, problem = method.first.x.dtype, method.first_problem
     if polish.tol:
         settled = iterate(finer, method.state.step).converged
@@ -139,7 +137,7 @@ def _exact(
     left = residuals(part, point, point.slope, scales, torch.float64).overall()
     point = point._replace(penalty=scales.penalty)
     linear = part._replace(loss=curvature, projection=tangent)
-    solve = newton.TangentSystem(linear, point, most_steps(settings.max_iter))
+    solve = newton.TangentSystem(linear, point, most_steps(settings.max_iter), settings.tol)
     settings = settings._replace(fused=False, tol=min(settings.tol, _EXACT_TOL))
     settled = reached & (left <= _NEWTON_RESIDUAL)
     return _gradients(part, tangent, point, settled, solve, grad.double(), settings)

@@ -41,13 +41,14 @@ STIFFEST = 1e4  # times the natural penalty
 # Where K is weak a small residual proves little, but x then still gathers speed. Since a restart it
 # has been doing so for `age` iterations, and as many again as it has made would take it this far:
 _COASTING = 40  # times `tol`, as a share of its range; x was then within 6e-4 on photos
-# A loss is differentiated at x, and the Jacobian of anisotropic TV magnifies its error just where K
-# is weak. So a solve that takes longer than this goes on in proportion.
-_WELL_CONDITIONED = 30
+# A loss is differentiated at x, and the Jacobian magnifies the error of x just where K is weak.
+_MAGNIFIED = 10  # without it a weight map's gradient was 10% off on photos
+_WELL_CONDITIONED = 30  # iterations; for anisotropic TV the magnification grows in proportion
 LEAST_PAST = 200  # iterations that a warm start is taken to stand for
 _LONGEST_COAST = 30  # times the iterations, lest a restart magnify rounding
-_MOVE_ROUNDING = 2, 0.1  # ulps of x, and of K's precision
-_LEAST_RANGE = 0.01  # of its size, for an x that is nearly constant
+_MOVE_ROUNDING = 2  # ulps of x
+_OPERATOR_ROUNDING = 0.2  # ulps of the contrast of x, in the precision of K
+_LEAST_RANGE = 1e-3  # of its size, for an x that is nearly constant
 _RUINED = 1000  # times the first residual: no sound iterate gets that far
 
 
@@ -114,7 +115,7 @@ class Proximal(Stepping[State]):
         may_widen = settings.converges and isinstance(problem.projection, Ball)
         self.finest = widest_float(start.x.device) if may_widen else start.x.dtype
         self.judges_speed = may_widen and settings.schedule is None
-        self.amplifies = not problem.projection.geometry.group_dims
+        self.feeds_a_loss = True
         self._prox: tuple[Tensor, Prox] | None = None
 
     def start(self) -> State:
@@ -191,12 +192,14 @@ class Proximal(Stepping[State]):
 
     def _coasting(self, state: State, done: int) -> Tensor:
         x, made = state.x, done + self.earlier + torch.zeros_like(state.age)
-        epsilons = (torch.finfo(dtype).eps for dtype in (x.dtype, self.scales.dtype))
-        rounding = sum(ulps * eps for ulps, eps in zip(_MOVE_ROUNDING, epsilons, strict=True))
-        speed = (norm(state.move, 1) - rounding * norm(x, 1)).relu() / x.shape[1] ** 0.5
+        rounding = _MOVE_ROUNDING * torch.finfo(x.dtype).eps * norm(x, 1)
+        contrast = norm(x - x.mean(-1, keepdim=True), 1)
+        rounding = rounding + _OPERATOR_ROUNDING * torch.finfo(self.scales.dtype).eps * contrast
+        speed = (norm(state.move, 1) - rounding).relu() / x.shape[1] ** 0.5
         reach = speed * made * (made / state.age.clamp(min=1)).clamp(max=_LONGEST_COAST)
-        if self.amplifies:
-            reach = reach * (made / _WELL_CONDITIONED).clamp(min=1)
+        if self.feeds_a_loss:
+            growing = not self.problem.projection.geometry.group_dims
+            reach = reach * (growing * made / _WELL_CONDITIONED).clamp(min=_MAGNIFIED)
         return ratio(reach, (x.amax(-1) - x.amin(-1)).maximum(_LEAST_RANGE * x.abs().amax(-1)))
 
     def recover(self, state: State) -> State:

@@ -18,6 +18,9 @@ _PENALTY = 1e5
 _RIDGE = 1e-9
 _STEPS = 4
 _SUBTOL = 1e-5  # of the pull; the preconditioner underrates what K barely sees
+# Where the ridge bears this share of the pull, x is so large that the rounding of K would ruin more
+# steps. The caller takes that share out and solves again.
+_DRIFTING = 0.02
 _HELD = 1e4  # times the penalty, on pixels that a bound holds
 _IDLE = 1e-6  # a slope that bears less of the pull is rounding, and need not settle
 
@@ -30,10 +33,11 @@ def _blocks(normal: Tensor, softness: Tensor, penalty: Tensor) -> Tensor:
 class TangentSystem:
     """Factorizes `problem`, a part from `chunks` that was linearized at `point`."""
 
-    def __init__(self, problem: Inverse, point: Point, most_steps: int) -> None:
+    def __init__(self, problem: Inverse, point: Point, most_steps: int, tol: float) -> None:
         K, loss, tangent, x = problem.K, problem.loss, problem.projection, point.x
         assert isinstance(K, Some | Matrix) and isinstance(tangent, Tangent)
         self.problem, self.point, self.edges = problem, point, Edges(problem, x)
+        self.subtol = min(_SUBTOL, tol / 2)
         data_weight = problem.weighted(torch.ones_like(point.misfit[..., :1]))
         blocks = identity_blocks(point.misfit)
         gain = K.diagonal(data_weight[..., None] * blocks).mean(1)
@@ -46,7 +50,8 @@ class TangentSystem:
         )
         if isinstance(loss, Curvature):
             blocks = _blocks(loss.normal, loss.softness, self.penalties[0])
-        self.ridge = _RIDGE * unit[:, 0]
+        rounding = torch.finfo(K.K.dtype).eps if isinstance(K, Some) else 0
+        self.ridge = max(_RIDGE, 2 * rounding) * unit[:, 0]  # or the products would not be convex
         held = 0 * x if tangent.free is None else 1 - tangent.free.view(x.shape)
         own = self.ridge + _HELD * _PENALTY * unit[:, 0] * held
         others: list[tuple[Map, Tensor]] = [
@@ -70,13 +75,18 @@ class TangentSystem:
             force = problem.K.adjoint(problem.weighted(slope)) + edges.adjoint(flow)
             return problem.confine(pull - force)
 
-        size = self.system.energy(pull)
+        size, drift = self.system.energy(pull), torch.zeros_like(pull)
+        drifting = torch.zeros_like(size, dtype=torch.bool)
         for _ in range(_STEPS):
-            move, left = self.system.solve(imbalance(*pushed(x)), _SUBTOL**2 * size)
-            move = problem.confine(move)
+            right = imbalance(*pushed(x)) * ~drifting[:, None]
+            move, left = self.system.solve(right, self.subtol**2 * size)
+            move = torch.where((left < size)[:, None], problem.confine(move), 0)
+            drift = torch.where(drifting[:, None], drift, self.ridge * move)
+            drifting = norm(drift, 1) > _DRIFTING * norm(pull, 1)
             x, before = x + move, slope
             slope, flow = pushed(x)
         change = ratio(norm(problem.weighted(slope - before), 1), norm(problem.weighted(slope), 1))
         change = change * (norm(slope, 1) * self.point.gain.sqrt() > _IDLE * norm(pull, 1))
         flow = edges.as_field(flow).view(self.point.flow.shape)
-        return Answer(x, slope, flow, self.ridge * move, change.maximum(ratio(left, size).sqrt()))
+        residual = change.maximum(ratio(left, size).sqrt()).nan_to_num(torch.inf)
+        return Answer(x, slope, flow, drift, torch.where(drifting, 0, residual))
