@@ -39,7 +39,8 @@ class NewtonSystem:
         self.directions, self.images = (like.new_empty(count, room, size) for _ in range(2))
 
     def set(self, stiffness: Tensor, others: Sequence[tuple[Map, Tensor]]) -> None:
-        self.terms, self.known = [(self.edges, stiffness), *others], 0
+        self.terms: list[tuple[Map | Edges, Tensor]] = [(self.edges, stiffness), *others]
+        self.known = 0
         values = stiffness.new_zeros(len(stiffness), len(self.rows))
         values.index_add_(1, self.places, self.edges.entries(stiffness)[:, self.upper])
         grams = [A.gram(blocks) for A, blocks in others if isinstance(A, Matrix)]
