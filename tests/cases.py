@@ -59,6 +59,22 @@ class Case(NamedTuple):
         return self.call(self.layer(**options), v)
 
 
+class Wrapped(torch.nn.Module):
+    """A case as a module. It states the problem inside `forward`, as users do."""
+
+    def __init__(self, case, objective=False, **options):
+        super().__init__()
+        self.layer, self.arguments, self.objective = (
+            case.layer(**options),
+            case.arguments,
+            objective,
+        )
+
+    def forward(self, v):
+        found = self.layer.solve(**self.arguments(v))
+        return found.objective if self.objective else primal(found.x)
+
+
 def primal(x):
     return x[-1] if isinstance(x, tuple) else x
 

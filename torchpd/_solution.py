@@ -32,6 +32,13 @@ class SolveError(RuntimeError):
     """A forward or backward solve failed under ``on_failure="raise"``."""
 
 
+class NoObjective(RuntimeError):
+    """The objective of a solution cannot be had."""
+
+
+OBJECTIVE = "torchpd_optimal_value"  # an attribute of the status: a tensor, or a function for it
+
+
 class Solution(NamedTuple):
     """The answer of a layer. `status`, `iterations` and `residual` have the batch's shape.
 
@@ -53,6 +60,19 @@ class Solution(NamedTuple):
     def converged(self) -> Tensor:
         """Whether each problem has status SOLVED."""
         return self.status == int(Status.SOLVED)
+
+    @property
+    def objective(self) -> Tensor:
+        """Each problem's optimal value; ∞ if it is infeasible, and −∞ if unbounded."""
+        value = getattr(self.status, OBJECTIVE, None)
+        if isinstance(value, Tensor) and value.shape == self.status.shape:
+            return value
+        if value is None or isinstance(value, Tensor):
+            raise NoObjective(
+                "this Solution does not hold its objective; read it from the result of "
+                "layer.solve(...), inside any transform or compiled function"
+            )
+        return value()  # type: ignore[no-any-return]
 
 
 Callback = Callable[[Solution], object]

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 import torch
-from cases import CASES, every_op, over
+from cases import CASES, Wrapped, over
 from references import close, randn
 from torch.autograd import forward_ad
 
@@ -51,7 +51,7 @@ def test_unrolled_tv(name, mode, tangent_of):
         assert_matches_differences(tangent_of, run, values[name])
 
 
-@over("qp", "svm")
+@over("qp", "svm", "reconstruct", "lalm", "ladmm")
 @both_interfaces
 def test_other_unrolled_layers_without_grad(case, tangent_of):
     with torch.no_grad():
@@ -59,42 +59,19 @@ def test_other_unrolled_layers_without_grad(case, tangent_of):
         assert_matches_differences(tangent_of, run, randn(12))
 
 
-@every_op
-@both_interfaces
-@grad_on_and_off
-def test_implicit_layers_raise(case, mode, tangent_of):
-    with mode(), pytest.raises(NotImplementedError, match="forward-mode"):
-        tangent_of(case, randn(12), randn(12))
-
-
 def test_a_tangent_on_the_incoming_gradient():
     def pull_back(backward):
         v = randn(12).requires_grad_()
-        x = CASES["tv"](v, backward=backward, **FIXED)
+        x = CASES["tv"](v, backward=backward, **(FIXED if backward == "unrolled" else {}))
         return lambda grad: torch.autograd.grad(x, v, grad, retain_graph=True)[0]
 
     assert_matches_differences(by_dual_tensors, pull_back("unrolled"), randn(3, 4))
-    with pytest.raises(NotImplementedError, match="forward-mode"):
-        by_dual_tensors(pull_back("implicit"), randn(3, 4), randn(3, 4))
+    assert_matches_differences(by_dual_tensors, pull_back("implicit"), randn(3, 4))
 
 
-@over("tv")
+@over("tv", "lalm")
 @both_interfaces
 def test_an_exported_program_raises(case, tangent_of):
-    image = randn(3, 4)
-    program = torch.export.export(case.layer(backward="unrolled", **FIXED), (image,)).module()
+    program = torch.export.export(Wrapped(case, backward="unrolled", **FIXED), (randn(12),))
     with pytest.raises(NotImplementedError, match="forward-mode"):
-        tangent_of(program, image, randn(3, 4))
-
-
-@over("reconstruct", "lalm", "ladmm")
-def test_the_general_layers_are_right_or_raise(case):
-    unrolled, v = functools.partial(case, backward="unrolled", **FIXED), randn(2, 12)
-    assert_matches_differences(by_dual_tensors, unrolled, v)
-    for tangent_of, function in (
-        (by_jvp, unrolled),
-        (by_dual_tensors, case),
-        (by_dual_tensors, torch.no_grad()(unrolled)),
-    ):
-        with pytest.raises(NotImplementedError):
-            tangent_of(function, v, v)
+        tangent_of(program.module(), randn(12), randn(12))

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from cases import CASES, both_modes, every_layer, every_op, over
+from cases import CASES, both_modes, every_layer, every_op
 from references import close, randn
 from torch import nn
 from torch._dynamo.testing import CompileCounterWithBackend
@@ -126,10 +126,14 @@ def test_compiled_functions_warn_and_return_solutions():
         assert torch.compile(run, fullgraph=True, backend="aot_eager")(torch.rand(6, 6))[1]
 
 
-@over("reconstruct", "lalm")
-def test_the_other_layers_compile_with_a_graph_break(case):
-    layer, v = case.layer(), torch.randn(2, 12)
-    close(torch.compile(lambda v: 2 * case.call(layer, v), backend="eager")(v), 2 * case(v), 1e-6)
+def test_a_callable_breaks_the_graph():
+    def run(v):
+        return 2 * torchpd.LALM()(lambda x: (x - v).cosh().sum(-1), shape=(2, 3))
+
+    v = torch.randn(2, 3, requires_grad=True)
+    doubled = torch.compile(run, backend="eager")(v)
+    close(doubled, 2 * v, 1e-3)
+    close(torch.autograd.grad(doubled.sum(), v)[0], 2, 1e-2)
 
 
 @every_op
@@ -185,21 +189,6 @@ def test_second_derivatives_when_unrolled(case):
     v, direction = randn(12).requires_grad_(), randn(12)
     expected = (gradient(v + 1e-6 * direction) - gradient(v - 1e-6 * direction)) / 2e-6
     close(torch.autograd.grad(gradient(v) @ direction, v)[0], expected, 1e-5, 1e-4)
-
-
-@every_layer
-def test_second_derivatives_raise_when_implicit(case):
-    v = randn(12).requires_grad_()
-    first = torch.autograd.grad(case(v).flatten()[0], v, create_graph=True)[0]
-    with pytest.raises(RuntimeError, match="unrolled"):
-        torch.autograd.grad((first * v).sum(), v)
-
-
-@every_op
-def test_nested_transforms_raise_when_implicit(case):
-    for twice in (torch.func.hessian, lambda f: torch.func.jacrev(torch.func.grad(f))):
-        with pytest.raises(RuntimeError, match="implicit"):
-            twice(lambda v: case(v).flatten()[0])(randn(12))
 
 
 @every_layer

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
+
+from .tangents import has_tangent, in_forward_mode
 
 _NARROW_DEVICES = ("mps",)  # these lack float64
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -16,6 +19,35 @@ _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 def transformed() -> bool:
     """Whether the caller runs under `torch.func` (vmap, grad, ...)."""
     return torch._C._are_functorch_transforms_active()
+
+
+def differentiations(result: Tensor) -> int:
+    """How often transforms and forward mode take its derivative. Beside them, autograd counts."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    kinds = [interpreter.key().name for interpreter in stack]
+    count = kinds.count("Grad") + max(kinds.count("Jvp"), in_forward_mode())
+    while torch._C._functorch.is_functorch_wrapped_tensor(result):
+        result = torch._C._functorch.get_unwrapped(result)
+    return count and count + result.requires_grad
+
+
+def watched_now() -> Callable[[Tensor], bool]:
+    """A test for tensors that autograd, forward mode or a transform running by now follows."""
+    functorch = torch._C._functorch
+    depth = len(functorch.get_interpreter_stack() or [])
+
+    def test(tensor: Tensor) -> bool:
+        if functorch.is_functorch_wrapped_tensor(tensor):
+            return 0 < functorch.maybe_get_level(tensor) <= depth
+        return tensor.requires_grad or has_tangent(tensor)
+
+    return test
+
+
+def may_hook() -> bool:
+    """Checkpoints need hooks on saved tensors, which `torch.func` forbids even below itself."""
+    engine: Any = torch._C._autograd
+    return not transformed() and engine._saved_tensors_hooks_is_enabled()
 
 
 def has_storage(tensor: Tensor) -> bool:
@@ -69,5 +101,6 @@ def own_graph() -> Iterator[None]:
     The hooks keep its tensors out of an enclosing checkpoint.
     """
     hooks = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t.detach())
-    with torch.inference_mode(False), torch.enable_grad(), hooks:
+    kept_out = hooks if may_hook() else contextlib.nullcontext()
+    with torch.inference_mode(False), torch.enable_grad(), kept_out:
         yield

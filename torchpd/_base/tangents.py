@@ -1,7 +1,10 @@
-"""Noticing forward-mode differentiation, which `no_grad` does not turn off."""
+"""Derivatives that would get lost in silence: forward mode under `no_grad`, and second ones."""
 
 from __future__ import annotations
 
+from typing import Any
+
+import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -16,3 +19,27 @@ def has_tangent(*values: object) -> bool:
         isinstance(value, Tensor) and forward_ad.unpack_dual(value).tangent is not None
         for value in values
     )
+
+
+class Final(torch.autograd.Function):
+    """Passes a gradient on, and raises if anything it depends on is differentiated again."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, why: str, *dependencies: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.why = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise NotImplementedError(ctx.why)
+
+
+def barrier(name: str, *inputs: Tensor) -> Tensor | float:
+    """A zero to add to a gradient that is not differentiable by these inputs."""
+    why = f"{name} has no second derivative in torchpd; differentiate it only once"
+    return Final.apply(inputs[0].new_zeros(()), why, *inputs) if torch.is_grad_enabled() else 0.0

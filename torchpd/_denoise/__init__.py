@@ -5,6 +5,7 @@ Fields, such as differences and the flow p = −λ, have shape (problems, channe
 """
 
 from .bounds import Bounds
+from .derivative import FINE_TOL, force_near, variation
 from .geometry import Geometry
 from .gradient import gradient_of_weight, tangent_at
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
@@ -18,6 +19,7 @@ from .statement import Variant, Weight, as_channels, as_complex, checked_signal,
 
 # What `_reconstruct` builds on.
 __all__ = [
+    "FINE_TOL",
     "MOST_PROX_STEPS",
     "NEGATIVE_WEIGHT",
     "ROUNDING",
@@ -37,9 +39,11 @@ __all__ = [
     "as_complex",
     "checked_signal",
     "checked_weight",
+    "force_near",
     "gradient_of_weight",
     "in_memory_format_of",
     "saturation",
     "tangent_at",
+    "variation",
     "warn_if_colours_come_last",
 ]

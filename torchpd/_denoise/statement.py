@@ -18,21 +18,23 @@ from .._released import op_arguments
 from .._solution import Callback, Solution, report
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point
+from .._torch.objective import Values, with_objective
 from .._torch.options import OPTIONS, Defaults, Options, resolved
 from .._torch.solver import Pair
 from . import accuracy
 from .backends import SmallRoute, has_cpu_kernels
+from .derivative import DifferentiableFixedTV, DifferentiableTV, objective
 from .geometry import Geometry
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
 from .iteration import COLD
-from .solver import FixedTVSolver, TVData, TVSolver
+from .solver import FixedTVSolver, TVData
 
 Weight = float | Tensor | tuple[float | Tensor, ...]
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
 _LARGEST_FILL = torch.finfo(torch.float32).max  # `torch.full` refuses to overflow
-_op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
-_fixed_op = SolverOp(FixedTVSolver(), op_arguments(FixedTVSolver.name))
+_op = SolverOp(DifferentiableTV(), op_arguments("tv_denoise"))
+_fixed_op = SolverOp(DifferentiableFixedTV(), op_arguments(FixedTVSolver.name))
 
 
 class Variant(NamedTuple):
@@ -254,6 +256,13 @@ def solve_tv(
     cold, solution = warm_start is None and callback is None, None
     if cold and not torch.compiler.is_compiling() and type(weight) is float:
         solution = _solved_directly(input, weight, variant, options)
+        if solution is not None:
+            found = solution.x
+            solution = with_objective(
+                solution,
+                lambda: Values(objective(_stated(input, weight, variant, options), found), None),
+                [input, found],
+            )
     if solution is None:
         data, start = _stated(input, weight, variant, options), COLD
         if warm_start is not None:

@@ -12,10 +12,6 @@ from torch import Tensor
 from .._base.batch import flatten, spread
 from .._solution import Status, report
 
-NO_SECOND_DERIVATIVE = (
-    'torchpd has no second derivatives under backward="implicit"; use backward="unrolled"'
-)
-
 
 def has_solution(status: Tensor) -> Tensor:
     """Whether the returned point approximates a solution, and so has a derivative."""
@@ -40,15 +36,3 @@ def report_backward(
 ) -> None:
     status = torch.where(residual <= tol, int(Status.SOLVED), int(Status.MAX_ITER))
     report(layer, status, residual, tol, action, backward=True, stalled=stalled)
-
-
-class Final(torch.autograd.Function):
-    """Passes a gradient on, and raises if anything it depends on is differentiated again."""
-
-    @staticmethod
-    def forward(ctx: object, gradient: Tensor, *dependencies: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: object, *grads: Tensor) -> None:
-        raise RuntimeError(NO_SECOND_DERIVATIVE)

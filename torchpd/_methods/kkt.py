@@ -1,8 +1,7 @@
 """Implicit differentiation of a general problem.
 
-At a solution the residuals Rᵢ = xᵢ − prox(xᵢ − tᵢ(∇ᵢ − Aᵢᵀλ)) and R = Σ Aᵢxᵢ − b vanish. They are
-evaluated once under autograd, so that every tensor they touch is reached, and receive minus the
-solution (aᵢ, μ) of the adjoint system. With Jᵢ the prox's Jacobian and Hᵢ the Hessian, that is
+At a solution the residuals Rᵢ = xᵢ − prox(xᵢ − tᵢ(∇ᵢ − Aᵢᵀλ)) and R = Σ Aᵢxᵢ − b vanish. With Jᵢ
+the prox's Jacobian and Hᵢ the Hessian, their adjoint system in (aᵢ, μ) is
 
     aᵢ − (I − tᵢHᵢ)Jᵢaᵢ + Aᵢᵀμ = ∂loss/∂xᵢ,      −Σ tᵢAᵢJᵢaᵢ = ∂loss/∂λ.
 
@@ -13,7 +12,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -21,10 +20,10 @@ from torch import Tensor
 from .._base.batch import flatten, norm, positive_or, ratio, select, spread
 from .._base.host import any_true
 from .._base.krylov import LinearMap, minres
-from .._base.precision import full_precision
 from .._solution import Solution, Status, report_doubt, report_not_unique
 from .entrywise import measure_entries
-from .guards import Final, has_solution, report_backward, screen
+from .guards import has_solution, report_backward, screen
+from .implicit import FirstOrder, Tensors, root_of_closure
 from .optimality import measure
 from .problem import Block, Point, Problem
 from .scales import Scales
@@ -38,9 +37,6 @@ _CONTESTED = (
     "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
     "detach that data"
 )
-
-_Tensors = tuple[Tensor, ...]
-_Backward = Callable[[_Tensors], list[Tensor]]
 
 
 def _eliminated(
@@ -79,24 +75,39 @@ class _Adjoint:
             parts = zip(problem.blocks, point.variables, entries, strict=True)
             self.kinks = [find_kinks(b, x, point.dual, own, residual) for b, x, own in parts]
 
-    def arguments(self) -> list[Tensor]:
+    def arguments(self, variables: Tensors, dual: Tensor) -> list[Tensor]:
         """Of each block's prox, on the side of its ties where they are held."""
         arguments = []
-        for index, block in enumerate(self.problem.blocks):
-            x = self.point.variables[index]
+        for index, (block, x) in enumerate(zip(self.problem.blocks, variables, strict=True)):
             step = spread(self.steps[index], x)
-            v = x - step * (block.gradient(x) - block.operator.adjoint(self.point.dual))
+            v = x - step * (block.gradient(x) - block.operator.adjoint(dual))
             if self.kinks:
                 v = self.kinks[index].held_for(block, step) + (v - v.detach())
             arguments.append(v)
         return arguments
 
-    def residuals(self) -> list[Tensor]:
-        """Up to constants, and with the graph to the problem's data."""
-        blocks, variables = self.problem.blocks, self.point.variables
-        parts = zip(blocks, self.arguments(), self.steps, strict=True)
-        violation = self.problem.violation(self.problem.point(variables).images)
-        return [*(-block.prox(v, spread(step, v)) for block, v, step in parts), violation]
+    def residuals(self, variables: Tensors, dual: Tensor) -> list[Tensor]:
+        """With the graph to the problem's data."""
+        arguments = self.arguments(variables, dual)
+        parts = zip(self.problem.blocks, variables, arguments, self.steps, strict=True)
+        violation = self.problem.violation(self.problem.point(tuple(variables)).images)
+        return [*(x - block.prox(v, spread(step, v)) for block, x, v, step in parts), violation]
+
+    def jacobians(self) -> list[LinearMap]:
+        arguments = self.arguments(self.point.variables, self.point.dual)
+        parts = zip(self.problem.blocks, arguments, self.steps, strict=True)
+        return [block.prox_jacobian(v, spread(step, v)) for block, v, step in parts]
+
+    def untransposed(self, rhs: Tensors, transposed: Callable[[Tensors], Tensors]) -> Tensors:
+        """The moves ẋᵢ = ρᵢ + tᵢJᵢaᵢ and λ̇ = −μ, for an (aᵢ, μ) of the adjoint system."""
+        blocks, (*own, of_rows) = self.problem.blocks, rhs
+        steps = [spread(step, part) for step, part in zip(self.steps, own, strict=True)]
+        parts = zip(blocks, self.point.variables, own, steps, strict=True)
+        grads = [part / step - block.hessian(x)(part) for block, x, part, step in parts]
+        image = sum(block.operator(part) for block, part in zip(blocks, own, strict=True))
+        *adjoints, multiplier = transposed([*grads, image - of_rows])
+        moves = zip(own, steps, self.jacobians(), adjoints, strict=True)
+        return [*(part + step * J(a) for part, step, J, a in moves), -multiplier]
 
     def solve(
         self, grads: list[Tensor], tol: float, max_iter: int, crossing: bool
@@ -110,7 +121,7 @@ class _Adjoint:
         indices = range(len(blocks))
         steps = [spread(step, grad) for step, grad in zip(self.steps, grads, strict=False)]
         roots = [step.sqrt() for step in steps]
-        J = [b.prox_jacobian(v, t) for b, v, t in zip(blocks, self.arguments(), steps, strict=True)]
+        J = self.jacobians()
         H = [block.hessian(x) for block, x in zip(blocks, self.point.variables, strict=True)]
         A = [block.operator for block in blocks]
         gains = (step * block.squared_norm for step, block in zip(self.steps, blocks, strict=True))
@@ -172,24 +183,6 @@ class _Adjoint:
         return [*adjoints, multiplier], residual, inconsistent, contested
 
 
-class Implicit(torch.autograd.Function):
-    """Returns `values`, whose gradients `solve` turns into those of the `residuals`."""
-
-    @staticmethod
-    def forward(ctx: Any, solve: _Backward, values: _Tensors, *residuals: Tensor) -> _Tensors:
-        ctx.solve = solve
-        ctx.save_for_backward(*residuals)
-        return tuple(value.clone() for value in values)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad(), full_precision(grads[0].device):
-            results = ctx.solve(grads)
-        if torch.is_grad_enabled():
-            results = [Final.apply(result, *grads, *ctx.saved_tensors) for result in results]
-        return None, None, *results
-
-
 def attach_gradient(
     layer: str,
     problem: Problem,
@@ -211,12 +204,9 @@ def attach_gradient(
         point = problem.point(tuple(safe), safe_dual)
         accuracy = torch.where(solved, solution.residual, 0) if checked else None
         adjoint = _Adjoint(problem, point, scales, accuracy)
-    residuals = adjoint.residuals()
-    if not any(residual.requires_grad for residual in residuals):
-        return solution
-    crossing = checked and tol > 0 and residuals[-1].requires_grad
+    crossing = False
 
-    def solve(grads: tuple[Tensor, ...]) -> list[Tensor]:
+    def inverse(grads: Tensors, crossing: bool) -> Tensors:
         usable, addend = screen(grads, solution.status)
         results, residual, ambiguous, contested = adjoint.solve(usable, tol, max_iter, crossing)
         judged = solved
@@ -228,7 +218,22 @@ def attach_gradient(
             report_doubt(layer, contested & asked & ~ambiguous, _CONTESTED, on_failure)
             judged = solved & ~ambiguous
         report_backward(layer, torch.where(judged, residual, 0), tol, on_failure)
-        return [spread(addend, r) - torch.where(spread(solved, r), r, 0) for r in results]
+        return [spread(addend, r) + torch.where(spread(solved, r), r, 0) for r in results]
 
-    *variables, dual = Implicit.apply(solve, values, *residuals)
+    def first() -> FirstOrder:
+        nonlocal crossing
+        residuals = adjoint.residuals(point.variables, point.dual)
+        crossing = checked and tol > 0 and residuals[-1].requires_grad
+        return FirstOrder(residuals, lambda grads: [-part for part in inverse(grads, crossing)])
+
+    def residual(z: Tensors) -> Tensors:
+        *variables, dual = select(solved, tuple(z), centers)
+        return adjoint.residuals(variables, dual)
+
+    def solve(rhs: Tensors, transposed: bool) -> Tensors:
+        if transposed:
+            return inverse(rhs, crossing)
+        return adjoint.untransposed(rhs, lambda grads: inverse(grads, False))
+
+    *variables, dual = root_of_closure(values, first, lambda: (residual, solve))
     return solution._replace(x=tuple(variables), dual=dual)

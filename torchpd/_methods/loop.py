@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._base.batch import select
-from .._base.host import any_true, transformed
+from .._base.host import any_true, may_hook
 from .._solution import Callback, Solution, Status
 from .settings import Settings
 
@@ -91,7 +91,7 @@ class Stepping(Method[State]):
             return state
 
         recorded = self.settings.unrolled and torch.is_grad_enabled()
-        if recorded and self.settings.checkpoint and count > 1 and not transformed():
+        if recorded and self.settings.checkpoint and count > 1 and may_hook():
             moved = checkpoint(run, state, use_reentrant=False, preserve_rng_state=False)
         else:
             moved = run(state)

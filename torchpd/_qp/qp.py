@@ -16,6 +16,7 @@ from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
+from .._torch.objective import Values, with_objective
 from .._torch.options import Options, checked_options
 from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
 from .shortcut import solve_directly
@@ -78,7 +79,9 @@ def solve_qp(
     if plain and isinstance(Q, Tensor) and Q.dtype in (torch.float32, torch.float64):
         generally = functools.partial(_solve_generally, options=options)
         if found := solve_directly(given, settings_for(options, Q), generally):
-            return found
+            x, dual = found[:2]
+            read = [part for part in (*given, x, dual) if isinstance(part, Tensor)]
+            return with_objective(found, lambda: _values(given, x, dual), read)
     return _solve_generally(given, options, warm_start, callback)
 
 
@@ -87,12 +90,7 @@ def _with_entries(data: QPData) -> SparseQPData:
     return SparseQPData(Q, data.c, A, data.b, G, *data[5:9], *places)
 
 
-def _solve_generally(
-    given: Sequence[Bound],
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-) -> Solution:
+def _stated(given: Sequence[Bound]) -> tuple[QPData, torch.dtype]:
     Q, c = _checked_matrix("Q", given[0]), arguments.real_tensor("c", given[1], 1, "(..., n)")
     A, b, G, h, lower, upper = given[2:]
     size = c.shape[-1]
@@ -119,7 +117,21 @@ def _solve_generally(
         _checked_vector("upper", math.inf if upper is None else upper, bounded, why, like),
         eps,
     )
-    if is_sparse(Q) or is_sparse(A) or is_sparse(G):
+    return data, dtype
+
+
+def _values(given: Sequence[Bound], x: Tensor, dual: Tensor) -> Values:
+    return _op.solver.values(_stated(given)[0], x, dual, solves=True)
+
+
+def _solve_generally(
+    given: Sequence[Bound],
+    options: Options,
+    warm_start: Solution | Tensor | None = None,
+    callback: Callback | None = None,
+) -> Solution:
+    data, dtype = _stated(given)
+    if is_sparse(data.Q) or is_sparse(data.A) or is_sparse(data.G):
         return run_piecewise(_sparse_op, _with_entries(data), dtype, options, warm_start, callback)
     return run_piecewise(_op, data, dtype, options, warm_start, callback)
 

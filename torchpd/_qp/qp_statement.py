@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import join
+from .._base.batch import join, matvec
 from .._torch.solver import Named, Problem
+from .derivative import WithLagrangian
 from .outcome import Sensitivities, outer_sum
 from .problem import Piecewise
-from .solver import PiecewiseSolver, Sizes
+from .solver import Sizes
 from .sparse.problem import Entries, Listed, array, entries_of, is_finite, joined, listed
 
 
@@ -79,7 +80,7 @@ def vector_gradients(found: Sensitivities, equalities: int, inequalities: int) -
     return gradients | {"lower": v[..., rows:] - upper, "upper": upper}
 
 
-class _QPSolver(PiecewiseSolver[Problem]):
+class _QPSolver(WithLagrangian[Problem]):
     layer = "QP"
     ridge = "Q + 1e-3 * I, say; if the loss uses duals, remove dependent active rows too"
     leaner = (
@@ -122,6 +123,29 @@ class _QPSolver(PiecewiseSolver[Problem]):
     def dual_signs(self, data: Problem) -> float:
         return -1.0
 
+    def form(self, data: Problem, name: str, left: Tensor, right: Tensor) -> Tensor:
+        """leftᵀ·matrix·right."""
+        return (left * matvec(self.matrix(data, name), right)).sum(-1)
+
+    def active(self, data: Problem, held: Tensor) -> Tensor:
+        _, b, h, lower, upper = self.vectors(data)
+        return (held != 0) | join([b == b, h < h, lower == upper], -1)
+
+    def objective(self, data: Problem, x: Tensor) -> Tensor:
+        return self.form(data, "Q", x, x) / 2 + (self.vectors(data)[0] * x).sum(-1)
+
+    def coupled(self, data: Problem, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
+        _, b, h, lower, upper = self.vectors(data)
+        counts = [vector.shape[-1] for vector in (b, h, lower)]
+        of_A, of_G, of_bounds = y.split(counts, -1)
+        bounds = join([b, h, torch.where(sides.split(counts, -1)[2] > 0, upper, lower)], -1)
+        total = self.objective(data, x) + self.form(data, "A", of_A, x)
+        total = total + self.form(data, "G", of_G, x) + (of_bounds * x[..., : counts[2]]).sum(-1)
+        return total - (y * bounds.nan_to_num(math.nan, 0.0, 0.0)).sum(-1)
+
+    def lagrangian(self, data: Problem, x: Tensor, dual: Tensor) -> Tensor:
+        return self.coupled(data, x, -dual, -dual)
+
     def data_gradients(self, data: Problem, found: Sensitivities, needs: Collection[str]) -> Named:
         counts = [vector.shape[-1] for vector in self.vectors(data)[1:3]]
         gradients = {"lower": found.v[..., :0], "upper": found.v[..., :0]}
@@ -157,6 +181,12 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
         if places is None:
             return super().entries(data, name)
         return Entries(array(places), array(getattr(data, name)))
+
+    def form(self, data: SparseQPData, name: str, left: Tensor, right: Tensor) -> Tensor:
+        places, size = getattr(data, f"{name}_places"), data.c.shape[-1]
+        if places is None:
+            return super().form(data, name, left, right)
+        return (getattr(data, name) * left[..., places // size] * right[..., places % size]).sum(-1)
 
     def matrix_gradient(self, data: SparseQPData, name: str, left: Tensor, right: Tensor) -> Tensor:
         places, size = getattr(data, f"{name}_places"), data.c.shape[-1]

@@ -141,6 +141,8 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(grad is None for grad in grads):
+            return (None,) * len(ctx.needs_input_grad)
         tensors, needs, found = ctx.saved_tensors, ctx.needs_input_grad[1:], None
         wanted = {name: t for name, t, need in zip(_NAMES, tensors, needs, strict=True) if need}
         recorded = torch.is_grad_enabled()

@@ -19,10 +19,10 @@ from .._solution import Callback
 from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
 from .dense.route import is_staged
+from .derivative import WithLagrangian
 from .outcome import Outcome, Sensitivities, outer_sum
 from .problem import Piecewise
 from .routing import Sizes
-from .solver import PiecewiseSolver
 from .sparse.problem import Entries, Listed, array, entries_of, listed
 from .subspace import Span
 
@@ -36,7 +36,7 @@ class SVMData(NamedTuple):
     intercept: bool
 
 
-class SVMSolver(PiecewiseSolver[SVMData]):
+class SVMSolver(WithLagrangian[SVMData]):
     """A sample's hinge is a capped bound on its score, and |x| a capped bound at zero."""
 
     name, layer, problem = "elastic_net_svm", "ElasticNetSVM", SVMData
@@ -145,6 +145,34 @@ class SVMSolver(PiecewiseSolver[SVMData]):
 
     def dual_signs(self, data: SVMData) -> Tensor:
         return -data.labels.detach().sign()
+
+    def _margins(self, data: SVMData, x: Tensor) -> Tensor:
+        size = data.features.shape[-1]
+        scores = matvec(data.features, x[..., :size]) + x[..., size:].sum(-1, keepdim=True)
+        return data.labels * scores
+
+    def _penalties(self, data: SVMData, x: Tensor) -> Tensor:
+        x = x[..., : data.features.shape[-1]]
+        return data.l1 * x.abs().sum(-1) + data.l2 / 2 * x.square().sum(-1)
+
+    def objective(self, data: SVMData, x: Tensor) -> Tensor:
+        # Rounding may leave a sample of the margin on either side. It stays there, so either does.
+        return (1 - self._margins(data, x)).relu().mean(-1) + self._penalties(data, x)
+
+    def lagrangian(self, data: SVMData, x: Tensor, dual: Tensor) -> Tensor:
+        return (dual * (1 - self._margins(data, x))).sum(-1) + self._penalties(data, x)
+
+    def active(self, data: SVMData, held: Tensor) -> Tensor:
+        return self.state(data).active(held)
+
+    def capped(self, data: SVMData, x: Tensor, held: Tensor) -> Tensor:
+        sides = torch.where(held != 0, held, pad(x, (data.labels.shape[-1], 0))).sign()
+        return sides * cast(Tensor, self.state(data).cap)
+
+    def coupled(self, data: SVMData, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
+        problem = self.state(data)
+        misses = problem.rows(x) - pad(data.labels, (0, x.shape[-1]))
+        return (x * problem.curvature(x)).sum(-1) / 2 + (y * misses).sum(-1)
 
     def data_gradients(self, data: SVMData, found: Sensitivities, needs: Collection[str]) -> Named:
         samples, size = data.features.shape[-2:]

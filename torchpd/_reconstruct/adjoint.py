@@ -12,7 +12,7 @@ from .._denoise import Tangent
 from .._methods.loop import Verdict, iterate
 from .._methods.settings import Settings
 from .inverse import Inverse, Rows
-from .optimality import Answer, Point, Scales
+from .optimality import Answer, Load, Point, Scales
 from .proximal import Proximal, State, first_state
 
 _WINDOW = 0.8  # an iterate is compared with that after this share of the iterations
@@ -66,15 +66,15 @@ class _Settling(Proximal):
 
 
 def solve_iteratively(
-    problem: Inverse, point: Point, prox_steps: Tensor, settings: Settings, pull: Tensor
+    problem: Inverse, point: Point, prox_steps: Tensor, settings: Settings, load: Load
 ) -> Answer:
     """`problem` was linearized at `point`."""
     zeros = Point._make(map(torch.zeros_like, point))._replace(
-        penalty=point.penalty, gain=point.gain
+        misfit=load.misfit, penalty=point.penalty, gain=point.gain
     )
     start = first_state(zeros)._replace(prox_steps=prox_steps)
-    scales = Scales(point.penalty, norm(pull, 1), cast(Rows, problem.K).dtype)
-    method = _Settling(problem._replace(pull=pull), start, scales, settings, point)
+    scales = Scales(point.penalty, norm(load.force(problem, point), 1), cast(Rows, problem.K).dtype)
+    method = _Settling(problem._replace(pull=load.pull), start, scales, settings, point)
     residual = iterate(method, point.penalty).residual
     x, _, flow, slope, *_ = method.last
     return Answer(x, slope, flow, -method.residuals.imbalance, residual)

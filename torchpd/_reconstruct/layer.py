@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from .._base.precision import full_precision, keep_precision_backward
-from .._denoise import TVLayer, Variant, Weight
+from .._denoise import Geometry, TVLayer, Variant, Weight
 from .._solution import Callback, Solution
-from .._torch.eager import eagerly
 from .._torch.options import Defaults, Options, one_of, resolved
+from .._torch.solver import Pair
+from .._torch.stated import Family, register, solve_stated
 from .losses import LOSSES
 from .solver import solve_proximally
 from .splitting import solve_by_splitting
-from .statement import Arguments, checked_statement
+from .statement import Arguments, Statement, checked_statement
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -25,16 +26,18 @@ RECONSTRUCTION_METHODS = one_of("auto", "proximal", "fft", "linearized")
 LOSS_NAMES = one_of(*LOSSES)
 
 
-@eagerly
-def solve_reconstruction(
-    given: Arguments,
-    variant: Variant,
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-) -> Solution:
-    stated = checked_statement(given, variant.checked())
-    like, method = stated.zero.real, variant.method
+def _statement(call: Any) -> Statement:
+    given, (geometry, *rest) = call
+    return checked_statement(Arguments(*given), Variant(Geometry(*geometry), *rest).checked())
+
+
+def _blank(call: Any, options: Options, start: Pair) -> Solution:
+    return (stated := _statement(call)).presented(stated.zeros())
+
+
+def _solve(call: Any, options: Options, start: Pair, callback: Callback | None) -> Solution:
+    stated = _statement(call)
+    like, method = stated.zero.real, stated.variant.method
     settings, extras = resolved(options, _DEFAULTS, like.dtype, like), stated.extras()
     if extras and method in ("fft", "linearized"):
         raise ValueError(f'{extras[0]} needs method="proximal" or "auto", got method={method!r}')
@@ -43,10 +46,23 @@ def solve_reconstruction(
     proximal = method == "proximal" or (method == "auto" and (extras or only_the_limit_counts))
     with full_precision(like.device):
         solve = solve_proximally if proximal else solve_by_splitting
-        solution = solve(stated, settings, warm_start, callback)
+        solution = solve(stated, settings, None if start.x is None else start, callback)
     if settings.unrolled:
         keep_precision_backward(solution.x)
     return solution
+
+
+register("reconstruct", Family(_solve, _blank))
+
+
+def solve_reconstruction(
+    given: Arguments,
+    variant: Variant,
+    options: Options,
+    warm_start: Solution | Tensor | None = None,
+    callback: Callback | None = None,
+) -> Solution:
+    return solve_stated("reconstruct", (given, variant), options, warm_start, callback)
 
 
 class TVReconstruct(TVLayer):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._base.batch import on_grid, positive_or, ratio
 from .._denoise import SOFTEST, saturation
+from ..terms._penalties import lengths
 
 
 def group_dot(left: Tensor, right: Tensor) -> Tensor:
@@ -59,6 +60,13 @@ class Loss(abc.ABC):
     def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor: ...
 
     @abc.abstractmethod
+    def value(self, misfit: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
+        """Without a penalty, for misfits near those `at` a solution; zero where they are held."""
+
+    @abc.abstractmethod
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         """The typical curvature, judged from the misfit of a constant image."""
 
@@ -80,6 +88,12 @@ class Squares(Loss):
     def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
         return misfit
 
+    def value(self, misfit: Tensor) -> Tensor:
+        return group_dot(misfit, misfit) / 2
+
+    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
+        return misfit
+
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         return misfit.new_ones(len(misfit))
 
@@ -94,6 +108,18 @@ class Modulus(Loss):
             return pushed.clamp(-1, 1)
         return pushed * group_dot(pushed, pushed).clamp(min=1).rsqrt()
 
+    def value(self, misfit: Tensor) -> Tensor:
+        return lengths(misfit, (-1,))
+
+    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
+        assert isinstance(curvature, Curvature)
+        normal = curvature.normal.to(misfit.dtype)
+        if misfit.shape[-1] == 1:
+            return normal
+        least = torch.finfo(at.dtype).eps * self.measured.detach().abs().mean(1, keepdim=True)
+        moved = normal * (curvature.softness + least) + (misfit - at) * normal.any(-1, keepdim=True)
+        return moved / positive_or(lengths(moved, (-1,)), 1.0)
+
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         size = weighted_mean(self.measured.abs(), data_weight)
         rounding = torch.finfo(size.dtype).eps ** 0.5 * size
@@ -102,6 +128,11 @@ class Modulus(Loss):
     def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature:
         saturated = group_dot(slope, slope).sqrt() >= saturation(slope.dtype)
         return Curvature(slope * saturated, group_dot(slope, misfit).relu() * saturated)
+
+
+def _is_clear(rate: Tensor) -> Tensor:
+    """Of zero, by more than rounding."""
+    return rate > torch.finfo(rate.dtype).eps ** 0.5 * rate.mean(1, keepdim=True)
 
 
 class Poisson(Loss):
@@ -114,6 +145,15 @@ class Poisson(Loss):
         share = torch.where(linear < 0, larger / 2, 2 * penalty * counts / larger)
         return 1 - share * (counts > 0)
 
+    def value(self, misfit: Tensor) -> Tensor:
+        rate = misfit + self.measured
+        return rate - self.measured * positive_or(rate, 1.0).log()  # only a zero count allows 0
+
+    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
+        rate = misfit + self.measured
+        seen = (self.measured > 0) & (rate > 0) | _is_clear(rate)
+        return 1 - seen * self.measured / torch.where(seen, rate, 1)
+
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         return _inverse(weighted_mean(self.measured, data_weight))
 
@@ -123,8 +163,7 @@ class Poisson(Loss):
 
     def measured_gradient(self, misfit: Tensor, change: Tensor, bent: Tensor) -> Tensor:
         rate = misfit + self.measured
-        rounding = torch.finfo(rate.dtype).eps ** 0.5 * rate.mean(1, keepdim=True)
-        return torch.where(rate > rounding, change / rate, 0)
+        return torch.where(_is_clear(rate), change / rate, 0)
 
 
 LOSSES: dict[str, type[Loss]] = {"squares": Squares, "poisson": Poisson, "l1": Modulus}

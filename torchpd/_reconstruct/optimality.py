@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base.batch import flatten, norm, ratio, spread
 from .._denoise import ROUNDING, Ball
 from .inverse import Inverse
+from .losses import Curvature
 
 # Times the force of TV. A residual of 1e-4 then leaves a photo's objective about 1e-5 too high.
 _STATIONARITY_SCALE = 10
@@ -37,6 +38,19 @@ class Scales(NamedTuple):
 
     def widened(self, which: Tensor) -> Scales:
         return Scales(self.penalty[which].double(), self.force[which].double(), self.dtype)
+
+
+class Load(NamedTuple):
+    """What drives a backward problem."""
+
+    pull: Tensor
+    misfit: Tensor  # at x = 0; only higher derivatives and forward mode have one
+
+    def force(self, problem: Inverse, point: Point) -> Tensor:
+        """A pull of about the size of both."""
+        if not isinstance(problem.loss, Curvature):
+            return self.pull
+        return self.pull - point.penalty[:, None] * problem.K.adjoint(problem.weighted(self.misfit))
 
 
 class Answer(NamedTuple):

@@ -6,7 +6,6 @@ import math
 from typing import cast
 
 import torch
-from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import dot, spread
@@ -15,7 +14,6 @@ from .._denoise import Ball
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
-from .._torch.eager import refuse_forward_mode
 from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from .._torch.part_checks import adjoint_fault
@@ -23,9 +21,10 @@ from .finishing import Finishing
 from .gradient import attach_gradient
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
 from .losses import Loss
+from .objective import valued
 from .optimality import Point, Scales
 from .proximal import LEAST_PAST, STIFFEST, first_state, squared_gain
-from .statement import LAYER, Statement
+from .statement import LAYER, Start, Statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
 _UNAIDED_FORCE = 0.01  # of the data's first pull, standing for that of TV where it has no weight
@@ -43,7 +42,7 @@ def _check_schedule(settings: Settings) -> None:
 
 
 def _origin(
-    stated: Statement, K: Rows, problem: Inverse, warm_start: Solution | Tensor | None
+    stated: Statement, K: Rows, problem: Inverse, warm_start: Start
 ) -> tuple[Point, Scales]:
     """The given start, or the real constant that fits best."""
     loss, ball = cast(Loss, problem.loss), cast(Ball, problem.projection)
@@ -75,15 +74,8 @@ def _overflows(origin: Point) -> bool:
     return any_true(((sizes < _SAFE_SIZES[0]) | (sizes > _SAFE_SIZES[1])).any(0) & (size > 0))
 
 
-def _empty(stated: Statement) -> Solution:
-    x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
-    zeros = x.real.new_zeros(x.shape[: stated.batch_ndim])
-    dual = x.new_zeros(stated.variant.geometry.field_shape(x.shape))
-    return Solution(x, dual, zeros.long(), zeros.long(), zeros)
-
-
 def _method(
-    stated: Statement, settings: Settings, warm_start: Solution | Tensor | None, recorded: bool
+    stated: Statement, settings: Settings, warm_start: Start, recorded: bool
 ) -> tuple[Finishing, Tensors]:
     """Also the tensors that the solution depends on, with their graphs."""
     K = Rows(stated)
@@ -116,13 +108,13 @@ def _method(
 def solve_proximally(
     stated: Statement,
     settings: Settings,
-    warm_start: Solution | Tensor | None,
+    warm_start: Start,
     callback: Callback | None,
 ) -> Solution:
-    refuse_forward_mode(LAYER, settings)
     _check_schedule(settings)
     if not stated.zero.numel():
-        return stated.presented(_empty(stated))
+        x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
+        return valued(stated, stated.presented(stated.zeros()._replace(x=x)), False)
     recorded = settings.unrolled and torch.is_grad_enabled()
     method, tensors = _method(stated, settings, warm_start, recorded)
     warn_if_constants_are_hidden(stated, settings)
@@ -142,7 +134,7 @@ def solve_proximally(
     if torch.is_grad_enabled() and not settings.unrolled:
         x = attach_gradient(method, solution, tensors)
         solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
-    return present(solution)
+    return valued(stated, present(solution), not settings.unrolled, method.last.slope.detach())
 
 
 def with_checked_gradient(stated: Statement, settings: Settings, solution: Solution) -> Solution:

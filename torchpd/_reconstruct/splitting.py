@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 
 import torch
-from torch import Tensor
 
 from .._base.batch import dot, positive_or, spread
 from .._base.spectrum import shared_basis
@@ -13,19 +12,20 @@ from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
-from .._torch.eager import refuse_forward_mode, solve_eagerly
+from .._torch.eager import solve_eagerly
 from .._torch.part_checks import adjoint_fault
 from ..operators import Scaling
 from ..terms import LeastSquares
 from .inverse import warn_if_constants_are_hidden
+from .objective import valued
 from .solver import with_checked_gradient
-from .statement import LAYER, Statement
+from .statement import LAYER, Start, Statement
 
 
 def solve_by_splitting(
     stated: Statement,
     settings: Settings,
-    warm_start: Solution | Tensor | None,
+    warm_start: Start,
     callback: Callback | None,
 ) -> Solution:
     K, zero, response, batch_ndim = stated.K, stated.zero, stated.response, stated.batch_ndim
@@ -63,8 +63,7 @@ def solve_by_splitting(
     problem, start = Problem(blocks, None), ((D(x), x), dual)
     run = functools.partial(solve_eagerly, LAYER, problem, recipe, faults, start, settings, present)
     if settings.unrolled or not settings.tol:
-        return run(callback, strict=False)
-    refuse_forward_mode(LAYER, settings)
+        return valued(stated, run(callback, strict=False), not settings.unrolled)
     with torch.no_grad():
         solution = run(callback, strict=settings.converges)
-    return with_checked_gradient(stated, settings, solution)
+    return valued(stated, with_checked_gradient(stated, settings, solution), True)

@@ -22,10 +22,12 @@ from .._denoise import (
 from .._solution import Solution
 from .._torch.layer import checked_start, initial_point
 from .._torch.part_checks import blame
+from .._torch.solver import Pair
 from ..operators import Function, Operator
 from ..operators._composite import as_operator
 
 LAYER = "TVReconstruct"
+Start = Pair | Solution | None
 
 
 class Arguments(NamedTuple):
@@ -70,7 +72,7 @@ class Statement(NamedTuple):
             found += [(self.data_weight < 0, "data_weight has negative entries; clamp them at 0")]
         return found
 
-    def start(self, warm_start: Solution | Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    def start(self, warm_start: Start) -> tuple[Tensor | None, Tensor | None]:
         """x and the dual, where given."""
 
         def checked(name: str, value: object, shape: tuple[int, ...]) -> Tensor | None:
@@ -83,6 +85,12 @@ class Statement(NamedTuple):
         (x, dual), shape = initial_point(warm_start), self.zero.shape
         field = self.variant.geometry.field_shape(shape)
         return checked("warm_start.x", x, shape), checked("warm_start.dual", dual, field)
+
+    def zeros(self) -> Solution:
+        """With the shapes of a solution."""
+        batch = self.zero.real.new_zeros(self.zero.shape[: self.batch_ndim])
+        dual = self.zero.new_zeros(self.variant.geometry.field_shape(self.zero.shape))
+        return Solution(self.zero, dual, batch.long(), batch.long(), batch)
 
     def presented(self, solution: Solution) -> Solution:
         """In the precision and the memory format of the measurement."""

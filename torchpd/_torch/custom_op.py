@@ -6,53 +6,33 @@ Ops take their arguments by position. Each is given its name on arrival, and goe
 from __future__ import annotations
 
 import contextlib
+import functools
 import typing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Generic
 
 import torch
 from torch import Tensor
-from torch._library import autograd as op_autograd
 
 from .._base import arguments
 from .._base.host import is_plain, transformed, widest_float
 from .._base.precision import full_precision
 from .._base.tangents import has_tangent
-from .._methods.guards import NO_SECOND_DERIVATIVE
+from .._methods.implicit import Grads, Tensors, pulled_back
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
 from ..schedules._binding import decode
 from .frozen_schedule import explain_missing_gradient
-from .library import define
-from .solver import Pair, Problem, Solver
+from .library import as_if_eager, define, differentiate
+from .objective import with_objective
+from .solver import Named, Pair, Problem, Solver
+from .transforms import MAPPED_SCHEDULE, Job
 
 Values = dict[str, Any]  # an op's arguments by name: tensors, plain values or None
 Results = tuple[Tensor, ...]
 
 _SCHEMA_TYPES: dict[object, str] = {kind: kind.__name__ for kind in (Tensor, float, int, bool, str)}
 _SCHEMA_TYPES[float | None] = "float?"
-_AUTOGRAD_RULES = torch.library.Library("torchpd", "IMPL")
-_NO_FORWARD_MODE = (
-    'torchpd has no forward-mode derivatives under backward="implicit", or in a compiled or '
-    'exported graph; use backward="unrolled" in eager mode'
-)
-
-
-def _refuse_tangents(*values: object) -> None:
-    """PyTorch would pass a dual tensor through a custom op, and lose its tangent."""
-    if has_tangent(*values):
-        raise NotImplementedError(_NO_FORWARD_MODE)
-
-
-@contextlib.contextmanager
-def _autograd_inside_op() -> Iterator[None]:
-    """The dispatcher turns autograd off while an op runs."""
-    with contextlib.ExitStack() as stack:
-        for name in ("AutogradFunctionality", "AutogradOther", "ADInplaceOrView"):
-            key = getattr(torch.DispatchKey, name)
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
-        stack.enter_context(torch.enable_grad())
-        yield
 
 
 def _schema(name: str, types: Mapping[str, str], results: int, defaults: Values) -> str:
@@ -67,9 +47,12 @@ def _handed_out(result: Tensor, dtype: torch.dtype) -> Tensor:
     return result.to(dtype, copy=copy) if copy or result.dtype != dtype else result
 
 
-def _detached(values: Values) -> Values:
+def _detached(values: Values, always: bool = False) -> Values:
+    """A tensor can have a tangent without requiring a gradient."""
     return {
-        name: value.detach() if isinstance(value, Tensor) and value.requires_grad else value
+        name: value.detach()
+        if isinstance(value, Tensor) and (always or value.requires_grad)
+        else value
         for name, value in values.items()
     }
 
@@ -109,15 +92,7 @@ class SolverOp(Generic[Problem]):
             self._vmap_backward,
             capturable=solver.capturable,
         )
-        # As `torch.library.register_autograd` does, which has no place for a forward-mode rule.
-        info = op_autograd.Info(self.pull_back, self.save)
-        record = op_autograd.make_autograd_impl(self.forward, info)
-
-        def rule(keys: torch.DispatchKeySet, *args: object) -> Results:
-            _refuse_tangents(*args)
-            return record(keys, *self._named(args).values())
-
-        _AUTOGRAD_RULES.impl(self.forward, rule, "Autograd", with_keyset=True)
+        differentiate(self.forward, self.pull_back, self.save, lambda a: self._named(a).values())
 
     def __call__(
         self,
@@ -146,6 +121,12 @@ class SolverOp(Generic[Problem]):
             x, dual = _handed_out(x, dtype), _handed_out(dual, dtype)
             return Solution(x, dual, status, iterations, residual)
 
+        def finished(results: Sequence[Tensor]) -> Solution:
+            x, dual = results[0], results[1]
+            values = functools.partial(self.solver.values, problem, x, dual, not settings.unrolled)
+            read = [tensor for tensor in (*tensors, x, dual) if tensor is not None]
+            return with_objective(cast(results), values, read)
+
         shown = None if callback is None else lambda step: callback(cast(step))
         tensors = [getattr(problem, name) for name in self.problem_tensors] + [factors]
         direct = not compiling and is_plain(*tensors, *start)
@@ -156,7 +137,7 @@ class SolverOp(Generic[Problem]):
             if settings.unrolled or not recorded:
                 with self._precision(problem), torch.set_grad_enabled(recorded):
                     found = self.solver.solve(problem, start, settings, shown)[0]
-                return cast([part.contiguous() for part in found])
+                return finished([part.contiguous() for part in found])
         values = dict(zip(self.fields, (*problem, *settings)))  # noqa: B905
         values.update(schedule=code, start_x=start.x, start_dual=start.dual)
         if factors is not None and not settings.unrolled:
@@ -164,9 +145,11 @@ class SolverOp(Generic[Problem]):
         args = [values[name] for name in self.names]
         if compiling:
             x, *rest = self.forward(*args)
+        elif direct and not has_tangent(*tensors):
+            x, *rest = _Direct.apply(*args, self, shown)
         else:
-            x, *rest = (_Direct if direct else _Forward).apply(*args, self, shown)
-        return cast((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
+            x, *rest = self._transformable(values, shown)
+        return finished((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
 
     def _precision(self, problem: Problem) -> contextlib.AbstractContextManager[None]:
         device = problem[0].device
@@ -215,7 +198,11 @@ class SolverOp(Generic[Problem]):
         grads = Pair(values["grad_x"], values["grad_dual"])
         with torch.no_grad(), self._precision(problem):
             if settings.unrolled:
-                found = self._replay(values, grads, needs)
+                job, names = self._job(values)
+                inputs, mask = [values[name] for name in names], [name in needs for name in names]
+                with as_if_eager():
+                    parts = [part.clone() for part in pulled_back(job.run, inputs, grads, mask)]
+                found: Named = dict(zip([n for n in names if n in needs], parts, strict=True))
             else:
                 solution = Solution._make(values[name] for name in Solution._fields)
                 saved = {key: values[key] for key in self.solver.saved if values[key] is not None}
@@ -227,16 +214,40 @@ class SolverOp(Generic[Problem]):
         found = self._gradients(values, needs)
         return tuple(found[n] if n in needs else values["x"].new_empty(0) for n in self.inputs)
 
-    def _replay(self, values: Values, grads: Pair, needs: Sequence[str]) -> Mapping[str, Tensor]:
-        """The unrolled gradient in a compiled graph, which cannot hold the recorded iterations."""
-        with _autograd_inside_op():
-            leaves = {name: values[name].detach().requires_grad_() for name in needs}
-            records = self._records(values | leaves | {"on_failure": "ignore"})
-            pairs = zip(self.solver.solve(*records, None)[0], grads, strict=False)
-            losses = [(output * grad).sum() for output, grad in pairs if grad is not None]
-            loss = torch.stack(losses).sum()
-            found = torch.autograd.grad(loss, [*leaves.values()], materialize_grads=True)
-            return {name: grad.clone() for name, grad in zip(needs, found, strict=True)}
+    def _attached(self, values: Values) -> Tensors:
+        """x and the dual with a graph. Unrolled iterations are run again for it."""
+        problem, start, settings = self._records(values)
+        with self._precision(problem):
+            if settings.unrolled:
+                quiet = settings._replace(on_failure="ignore")
+                return self.solver.solve(problem, start, quiet, None)[0][:2]
+            solution = Solution._make(values[name].detach() for name in Solution._fields)
+            saved = {key: values[key] for key in self.solver.saved if values[key] is not None}
+            if not solution.x.numel():
+                return solution[:2]
+            return self.solver.attached(problem, solution, saved, settings)
+
+    def _job(self, values: Values) -> tuple[Job, list[str]]:
+        """From the arguments and the results to x and the dual, and the names of its inputs."""
+        names = [name for name in (*self.tensors, *self.results) if values[name] is not None]
+        plain = {name: None if name in names else value for name, value in values.items()}
+
+        def named(tensors: Tensors) -> Values:
+            return plain | dict(zip(names, tensors, strict=True))
+
+        def backward(tensors: Tensors, grads: Grads, needs: Sequence[bool]) -> Tensors:
+            wanted = [name for name, need in zip(names, needs, strict=True) if need]
+            found = self._first_order(named(tensors), grads, wanted)
+            return [found[name] for name in wanted]
+
+        def places(kind: Collection[str]) -> frozenset[int]:
+            return frozenset(index for index, name in enumerate(names) if name in kind)
+
+        outputs = slice(names.index("x"), names.index("x") + 2)
+        job = Job(lambda t: self._attached(named(t)), lambda t: t[outputs], backward)
+        return job._replace(
+            mapped=places(Solution._fields), unbatched=places(self.unbatched)
+        ), names
 
     def _fake_backward(self, *args: object) -> Results:
         values, needs = self._backward_values(args)
@@ -250,10 +261,7 @@ class SolverOp(Generic[Problem]):
             if isinstance(value, Tensor) and name not in self.unbatched:
                 values[name] = value.unsqueeze(0) if dim is None else value.movedim(dim, 0)
             elif isinstance(dim, int):
-                raise RuntimeError(
-                    "vmap over the parameters of a Learned schedule is not supported; "
-                    "call the layer once per schedule"
-                )
+                raise RuntimeError(MAPPED_SCHEDULE)
         return values
 
     def _vmap(self, info: Any, in_dims: Sequence[int | None], *args: object) -> object:
@@ -276,32 +284,52 @@ class SolverOp(Generic[Problem]):
     def save(self, ctx: Any, inputs: Sequence[object], output: Sequence[Tensor | None]) -> None:
         constant = output[1 + self.solver.dual_is_differentiable :]
         ctx.mark_non_differentiable(*(part for part in constant if part is not None))
-        ctx.set_materialize_grads(transformed())  # the vmap rule of torch 2.6 cannot take None
+        ctx.set_materialize_grads(False)
         ctx.op, ctx.plain = self, self._named(inputs)
         ctx.save_for_backward(*(ctx.plain.pop(name) for name in self.tensors), *output)
 
-    def pull_back(self, ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        _refuse_tangents(*grads)
-        values = dict(zip((*self.tensors, *self.results), ctx.saved_tensors, strict=True))
-        values["grad_x"] = torch.zeros_like(values["x"]) if grads[0] is None else grads[0]
+    def _first_order(self, values: Values, grads: Grads, needs: Sequence[str]) -> Named:
+        values = _detached(values)
+        values["grad_x"] = torch.zeros_like(values["x"]) if grads[0] is None else grads[0].detach()
         values["grad_dual"] = grads[1] if self.solver.dual_is_differentiable else None
+        if is_plain(*values.values()):
+            return self._gradients(values, needs)
+        values["needs"] = [name in needs for name in self.inputs]
+        found = self.backward(*(values[name] for name in self.backward_names))
+        return dict(zip(self.inputs, found, strict=True))
+
+    def pull_back(self, ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grads[0] is None and grads[1] is None:
+            return (None,) * len(self.names)
+        tensors = zip((*self.tensors, *self.results), ctx.saved_tensors, strict=True)
+        values = ctx.plain | dict(tensors)
         needs = [name for name, need in zip(self.names, ctx.needs_input_grad, strict=False) if need]
         needs = [name for name in self.inputs if name in needs]
-        plain = ctx.plain | {"needs": [name in needs for name in self.inputs]}
-
-        def through_the_op(*tensors: Tensor | None) -> Results:
-            merged = plain | dict(zip(values, tensors, strict=True))
-            return self.backward(*(merged[name] for name in self.backward_names))
-
-        if torch.is_grad_enabled() or transformed():
-            results = _Backward.apply(through_the_op, *values.values())
-        elif is_plain(*values.values()):
-            found = self._gradients(_detached(values) | plain, needs)
-            results = [found.get(name) for name in self.inputs]
+        if torch.is_grad_enabled() or transformed() or has_tangent(*grads):
+            job, names = self._job(values)
+            inputs = [values[n].detach() if n in self.results else values[n] for n in names]
+            parts = job.pull_back(inputs, grads[:2], [name in needs for name in names])
+            found: Mapping[str, Tensor | None] = dict(zip(names, parts, strict=True))
         else:
-            results = through_the_op(*_detached(values).values())
-        named = dict(zip(self.inputs, results, strict=True))
-        return tuple(named[name] if name in needs else None for name in self.names)
+            found = self._first_order(values, grads, needs)
+        return tuple(found[name] if name in needs else None for name in self.names)
+
+    def _transformable(self, values: Values, callback: Callback | None) -> Results:
+        args = list(map(_detached(values, always=True).__getitem__, self.names))
+        if callback is None:
+            results = self.forward(*args)
+        else:
+            places = [index for index, arg in enumerate(args) if isinstance(arg, Tensor)]
+
+            def watched(tensors: Tensors) -> Results:
+                given = dict(enumerate(args)) | dict(zip(places, tensors, strict=True))
+                return self._run_op(*given.values(), callback=callback)
+
+            results = Job(watched)(*(args[index] for index in places))
+        values = values | dict(zip(self.results, results, strict=True))
+        job, names = self._job(values)
+        x, dual = job(*(values[name] for name in names))
+        return x, dual if self.solver.dual_is_differentiable else results[1], *results[2:]
 
 
 class _Direct(torch.autograd.Function):
@@ -318,39 +346,3 @@ class _Direct(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         return *ctx.op.pull_back(ctx, *grads), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: object) -> None:
-        raise NotImplementedError(_NO_FORWARD_MODE)
-
-
-class _Forward(_Direct):
-    """The same in the form that torch.func can transform, which is slower to call."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(*args: Any) -> Results:  # type: ignore[override]
-        *inputs, op, callback = args
-        return op.forward(*inputs) if callback is None else op._run_op(*inputs, callback=callback)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Sequence[Any], output: Results) -> None:
-        *values, op, _ = inputs
-        op.save(ctx, values, output)
-
-
-class _Backward(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(run: typing.Callable[..., Results], *tensors: Tensor | None) -> Results:
-        return run(*tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: object, output: object) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> None:
-        raise RuntimeError(NO_SECOND_DERIVATIVE)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import ParamSpec
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import flatten, largest, ratio, select
-from .._base.host import transformed
-from .._base.tangents import in_forward_mode
 from .._methods.converging import Converging
 from .._methods.domain import interior_point
 from .._methods.equilibration import equilibrated
@@ -29,27 +26,6 @@ from .frozen_schedule import explain_missing_gradient
 from .layer import poison
 
 _RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
-_Arguments = ParamSpec("_Arguments")
-
-
-def eagerly(function: Callable[_Arguments, Solution]) -> Callable[_Arguments, Solution]:
-    """Keep torch.compile out of code that calls user objects, without importing the compiler."""
-
-    @functools.wraps(function)
-    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Solution:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
-
-    return wrapper
-
-
-def refuse_forward_mode(layer: str, settings: Settings) -> None:
-    if in_forward_mode() and (transformed() or not (settings.unrolled and torch.is_grad_enabled())):
-        raise NotImplementedError(
-            f'{layer} has forward-mode derivatives only with backward="unrolled", '
-            "grad mode on and torch.autograd.forward_ad"
-        )
 
 
 def settle(solution: Solution) -> Solution:
@@ -101,7 +77,6 @@ def solve_eagerly(
     `strict` judges entries of any size one by one, and warns of a solution that is not unique.
     """
     starts, dual = start
-    refuse_forward_mode(layer, settings)
     batch, zeros = problem.batch(), tuple(block.zero for block in problem.blocks)
     if settings.tol:
         arguments.refuse_faults(faults)

@@ -43,9 +43,12 @@ class _Zero(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
         factors, ctx.fatal = inputs
         ctx.shape = factors.shape
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None]:
+        if grad is None:
+            return None, None
         return _complain_op(grad.detach(), ctx.fatal).expand(ctx.shape), None
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
+from .objective import Values
 
 Problem = TypeVar("Problem", bound=NamedTuple)
 Named = Mapping[str, Tensor]
@@ -63,3 +64,20 @@ class Solver(abc.ABC, Generic[Problem]):
         settings: Settings,
     ) -> Named:
         """The implicit gradient of the tensors that `needs` names. `grads.x` is always there."""
+
+    def attached(
+        self, problem: Problem, solution: Solution, saved: Named, settings: Settings
+    ) -> Sequence[Tensor]:
+        """x and the dual as functions of the problem, by the rule of `_methods/implicit.py`."""
+        raise NotImplementedError
+
+    def objective(self, problem: Problem, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def lagrangian(self, problem: Problem, x: Tensor, dual: Tensor) -> Tensor:
+        """Has the objective's gradient by the problem's tensors, if x and the dual solve it."""
+        return self.objective(problem, x)
+
+    def values(self, problem: Problem, x: Tensor, dual: Tensor, solves: bool) -> Values:
+        held = self.lagrangian(problem, x.detach(), dual.detach()) if solves else None
+        return Values(self.objective(problem, x), held)

@@ -14,6 +14,7 @@ from .._base.host import own_graph, transformed
 from .._base.krylov import LinearMap
 from .._base.part import Part
 from .._base.spectrum import Spectrum
+from .._solution import NoObjective
 from ..operators import Operator
 
 
@@ -32,6 +33,15 @@ class Term(Part):
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         """`modulus` per problem. Here and below, x has all batch dimensions of the problem."""
         return self.modulus
+
+    def torchpd_value(self, x: Tensor) -> Tensor:
+        """Addends of the term's value at an x of its domain, after the batch dimensions."""
+        if (value := getattr(self, "value", None)) is None:
+            raise NoObjective(
+                f"the objective needs the value of {type(self).__name__}; pass value= to "
+                "terms.Prox, or give your subclass a method value(x)"
+            )
+        return value(x)  # type: ignore[no-any-return]
 
     def torchpd_example(self, like: Tensor) -> Tensor | None:
         """A tensor with the shape of x, if the term fixes it."""

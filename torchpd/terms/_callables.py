@@ -35,17 +35,22 @@ class Differentiable(Smooth):
 
 
 class Prox(Proximable):
-    """A convex term known through `function(v, step)`, its proximal map."""
+    """A convex term known through `function(v, step)`, its proximal map.
+
+    `value(x)` gives one value per problem, and only `Solution.objective` needs it.
+    """
 
     def __init__(
         self,
         function: Callable[[Tensor, Scalar], Tensor],
         *,
+        value: Callable[[Tensor], Tensor] | None = None,
         separable: bool = False,
         modulus: float = 0.0,
         ndim: int = 1,
     ) -> None:
         self.function = arguments.function("function", function)
+        self.value = None if value is None else arguments.function("value", value)
         self.separable = arguments.flag("separable", separable)
         self.modulus = arguments.number("modulus", modulus)
         self.ndim = arguments.count("ndim", ndim)

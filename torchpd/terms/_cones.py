@@ -10,7 +10,8 @@ from torch import Tensor
 from .._base import linalg
 from .._base.batch import Scalar, ratio
 from .._base.krylov import LinearMap
-from ._base import Proximable
+from .._base.tangents import barrier
+from ._sets import Indicator
 
 
 def _symmetric(matrix: Tensor) -> Tensor:
@@ -44,15 +45,15 @@ class _PositivePart(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*output[1:])
+        ctx.save_for_backward(*inputs, *output[1:])
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Tensor:
-        return _derivative(*ctx.saved_tensors)(grad)
+        matrix, values, vectors = ctx.saved_tensors
+        return _derivative(values, vectors)(grad) + barrier("Semidefinite", matrix)
 
 
-class Semidefinite(Proximable):
+class Semidefinite(Indicator):
     """The last two dimensions of x form a symmetric positive semidefinite matrix."""
 
     ndim = 2
@@ -73,7 +74,7 @@ class Semidefinite(Proximable):
         return _composed(-2 * margin * (values.abs() <= margin), vectors)
 
 
-class SecondOrderCone(Proximable):
+class SecondOrderCone(Indicator):
     """Along the last dimension, the first entry of x is at least the norm of the others."""
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:

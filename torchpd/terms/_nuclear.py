@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base import linalg
 from .._base.batch import Scalar, ratio
+from .._base.tangents import barrier
 from ._penalties import Weighted, require_one_per_group
 
 
@@ -26,12 +27,12 @@ class _ShrinkSingularValues(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(inputs[1], *output[1:])
+        ctx.save_for_backward(*inputs, *output[1:])
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
-        threshold, left, values, right = ctx.saved_tensors
+        matrix, threshold, left, values, right = ctx.saved_tensors
+        once = barrier("NuclearNorm", matrix, threshold)
         row, column = values.unsqueeze(-2), values.unsqueeze(-1)
         kept, shrunk = row > threshold, (row - threshold).relu()
         # Divided differences of the shrinkage, and of its odd extension.
@@ -43,7 +44,7 @@ class _ShrinkSingularValues(torch.autograd.Function):
         result = left @ (inner - core * (outside + outside.mT)) @ right
         result = result + (grad @ right.mT * outside) @ right + (left * outside) @ (left.mT @ grad)
         trace = (core.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) * kept).sum(-1, keepdim=True)
-        return result, -trace
+        return result + once, once - trace
 
 
 class NuclearNorm(Weighted):
@@ -59,3 +60,8 @@ class NuclearNorm(Weighted):
         threshold = v.new_ones(*v.shape[:-2], 1, 1) * (step * self.weight)
         matrices = v.expand(threshold.shape[:-2] + v.shape[-2:])
         return _ShrinkSingularValues.apply(matrices, threshold)[0]
+
+    def torchpd_value(self, x: Tensor) -> Tensor:
+        left, _, right = linalg.svd(x.detach().nan_to_num(0, 0, 0))
+        # Constant singular vectors give the first derivative, which is all that the prox has too.
+        return self.weight * (left @ right) * x

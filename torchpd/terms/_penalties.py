@@ -24,6 +24,12 @@ def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor
     return v * torch.where(inside, 0, 1 - threshold * (squared > 0) / length)
 
 
+def lengths(v: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Of the groups, with derivatives of zero at zero."""
+    squared = v.square().sum(dims, keepdim=True)
+    return torch.where(squared == 0, 1, squared).sqrt() * (squared != 0)
+
+
 def require_one_per_group(name: str, value: Scalar, dims: tuple[int, ...]) -> None:
     if isinstance(value, Tensor) and any(-d <= value.ndim and value.shape[d] != 1 for d in dims):
         raise ValueError(
@@ -47,6 +53,9 @@ class L1(Weighted):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.weight)
 
+    def torchpd_value(self, x: Tensor) -> Tensor:
+        return self.weight * x.abs()
+
 
 class GroupL2(Weighted):
     """Σ weight·‖group‖₂, where a group is a slice of x along `dim` (negative; one or several)."""
@@ -61,6 +70,9 @@ class GroupL2(Weighted):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink_groups(v, step * self.weight, self.dim)
+
+    def torchpd_value(self, x: Tensor) -> Tensor:
+        return self.weight * lengths(x, self.dim)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         length = torch.linalg.vector_norm(v, dim=self.dim, keepdim=True)
@@ -82,6 +94,9 @@ class ElasticNet(Proximable):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.l1) / (1 + step * self.l2)
 
+    def torchpd_value(self, x: Tensor) -> Tensor:
+        return self.l1 * x.abs() + self.l2 / 2 * x.square()
+
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         return entry_bound(self.l2, x, batch_ndim, upper=False)
 
@@ -94,3 +109,6 @@ class Hinge(Weighted):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         half = step * self.weight / 2  # max(x, 0) = (|x| + x) / 2
         return shrink(v - half, half)
+
+    def torchpd_value(self, x: Tensor) -> Tensor:
+        return self.weight * x.relu()

@@ -43,7 +43,12 @@ def within(x: Tensor, lower: Scalar, upper: Scalar, dtype: torch.dtype) -> Tenso
     return inside + (x - x.detach())
 
 
-class Box(Proximable):
+class Indicator(Proximable):
+    def torchpd_value(self, x: Tensor) -> Tensor:
+        return 0 * x
+
+
+class Box(Indicator):
     """lower ≤ x ≤ upper, for numbers or tensors that broadcast against x and may be infinite."""
 
     separable = True
@@ -79,7 +84,7 @@ class NonNegative(Box):
         return (v > 0).to(v.dtype).mul
 
 
-class Simplex(Proximable):
+class Simplex(Indicator):
     """x ≥ 0 and Σx = total, along the last dimension."""
 
     _non_negative = ("total",)
@@ -101,7 +106,7 @@ class Simplex(Proximable):
         return -2 * margin * (nearly_zero & (self.prox(v + 2 * margin * nearly_zero, step) > 0))
 
 
-class L2Ball(Proximable):
+class L2Ball(Indicator):
     """‖x − center‖₂ ≤ radius, along the last dimension."""
 
     _non_negative = ("radius",)

@@ -9,14 +9,14 @@ from ..._base.batch import norm, positive_or, ratio
 from ..._denoise import Tangent
 from ..inverse import Inverse
 from ..losses import Curvature
-from ..optimality import Answer, Point
+from ..optimality import Answer, Load, Point
 from .maps import Edges, Map, Matrix, Pixels, Some, identity_blocks, outer
 from .system import NewtonSystem
 
 # As multiples of the data term's curvature. Their ratio leaves two digits of float64.
 _PENALTY = 1e5
 _RIDGE = 1e-9
-_STEPS = 4
+_STEPS = 4  # and two more for a tolerance below `_SUBTOL`
 _SUBTOL = 1e-5  # of the pull; the preconditioner underrates what K barely sees
 # Where the ridge bears this share of the pull, x is so large that the rounding of K would ruin more
 # steps. The caller takes that share out and solves again.
@@ -62,31 +62,32 @@ class TangentSystem:
         normal, softness = self.variation.normal, self.variation.softness
         self.system.set(_blocks(normal, softness, self.penalties[1]), others)
 
-    def __call__(self, pull: Tensor) -> Answer:
+    def __call__(self, load: Load) -> Answer:
+        pull, like = load.pull, load.force(self.problem, self.point)
         problem, edges, (of_fit, of_variation) = self.problem, self.edges, self.penalties
         x, slope = torch.zeros_like(pull), torch.zeros_like(self.point.misfit)
         flow = torch.zeros_like(self.variation.normal)
 
         def pushed(x: Tensor) -> tuple[Tensor, Tensor]:
-            of_misfit = problem.loss.slope(problem.K(x), slope, of_fit)
+            of_misfit = problem.loss.slope(problem.K(x) + load.misfit, slope, of_fit)
             return of_misfit, self.variation.slope(edges.apply(x), flow, of_variation)
 
         def imbalance(slope: Tensor, flow: Tensor) -> Tensor:
             force = problem.K.adjoint(problem.weighted(slope)) + edges.adjoint(flow)
             return problem.confine(pull - force)
 
-        size, drift = self.system.energy(pull), torch.zeros_like(pull)
+        size, drift = self.system.energy(like), torch.zeros_like(pull)
         drifting = torch.zeros_like(size, dtype=torch.bool)
-        for _ in range(_STEPS):
+        for _ in range(_STEPS + 2 * (self.subtol < _SUBTOL)):
             right = imbalance(*pushed(x)) * ~drifting[:, None]
             move, left = self.system.solve(right, self.subtol**2 * size)
             move = torch.where((left < size)[:, None], problem.confine(move), 0)
             drift = torch.where(drifting[:, None], drift, self.ridge * move)
-            drifting = norm(drift, 1) > _DRIFTING * norm(pull, 1)
+            drifting = norm(drift, 1) > _DRIFTING * norm(like, 1)
             x, before = x + move, slope
             slope, flow = pushed(x)
         change = ratio(norm(problem.weighted(slope - before), 1), norm(problem.weighted(slope), 1))
-        change = change * (norm(slope, 1) * self.point.gain.sqrt() > _IDLE * norm(pull, 1))
+        change = change * (norm(slope, 1) * self.point.gain.sqrt() > _IDLE * norm(like, 1))
         flow = edges.as_field(flow).view(self.point.flow.shape)
         residual = change.maximum(ratio(left, size).sqrt()).nan_to_num(torch.inf)
         return Answer(x, slope, flow, drift, torch.where(drifting, 0, residual))

@@ -1,0 +1,133 @@
+"""Every layer under every tool of PyTorch gives what plain autograd gives."""
+
+import copy
+import io
+import math
+
+import pytest
+import torch
+from cases import Wrapped, every_layer
+from references import close, randn
+from torch import func
+from torch.autograd import functional
+
+import torchpd
+from torchpd import terms
+
+
+def with_gradient(run, v):
+    leaf = v.clone().requires_grad_()
+    output = run(leaf)
+    return torch.cat([output.flatten(), *torch.autograd.grad(output.square().sum(), leaf)[0]])
+
+
+def cubed(run):
+    return lambda v: run(v).pow(3).sum()
+
+
+def compiled(module, v):
+    torch.compiler.reset()
+    run = torch.compile(module, fullgraph=True, backend="aot_eager")
+    return [torch.cat([with_gradient(f, v), with_gradient(f, v[:2])]) for f in (run, module)]
+
+
+def exported(module, v):
+    file = io.BytesIO()
+    torch.export.save(torch.export.export(module, (v.flip(0),)), file)
+    file.seek(0)
+    return [with_gradient(run, v) for run in (torch.export.load(file).module(), module)]
+
+
+def in_a_plane(transform, plain):
+    """Two inputs and two outputs keep the number of solves small."""
+
+    def both(module, v):
+        def run(t):
+            return module(v[0] + t @ v[1:]).flatten()[-2:]
+
+        return transform(run)(v.new_zeros(2)), plain(run, v.new_zeros(2))
+
+    return both
+
+
+TOOLS = {
+    "compile": compiled,
+    "export": exported,
+    "vmap": lambda run, v: (with_gradient(func.vmap(run), v), with_gradient(run, v)),
+    "vmap-grad": lambda run, v: (
+        func.vmap(func.grad(cubed(run)))(v),
+        functional.jacobian(cubed(run), v),
+    ),
+    "jacrev": in_a_plane(func.jacrev, functional.jacobian),
+    "jacfwd": in_a_plane(func.jacfwd, functional.jacobian),
+    "hessian": in_a_plane(
+        lambda run: func.hessian(cubed(run)), lambda run, t: functional.hessian(cubed(run), t)
+    ),
+}
+
+
+@every_layer
+@pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.parametrize("output", ["x", "objective"])
+def test_tool(case, tool, output):
+    found, expected = TOOLS[tool](Wrapped(case, objective=output == "objective"), randn(3, 12))
+    assert expected.abs().max() > 1e-3
+    close(found, expected, 1e-3 * expected.abs().max().item())
+
+
+def test_transforms_reach_what_a_callable_closes_over():
+    def run(target):
+        return torchpd.LALM()(lambda x: (x - target).cosh().sum(-1), shape=3).square().sum()
+
+    targets = randn(2, 3).float()
+    close(func.vmap(func.grad(run))(targets), 2 * targets, 1e-2)
+
+
+def test_the_values_of_objectives():
+    ramp, eye = torch.tensor([0.0, 1.0]), torch.eye(2)
+    tv = {"ndim": 1, "boundary": "neumann"}
+    distance, double = terms.SquaredDistance(ramp), torchpd.operators.Scaling(2.0)
+    for found, expected in [
+        (torchpd.TVDenoise(0.25, **tv).solve(ramp), 0.1875),
+        (torchpd.TVDenoise(0.25, backward="unrolled", **tv).solve(ramp), 0.1875),
+        (torchpd.TVReconstruct(0.5, **tv).solve(ramp, double), 0.1875),
+        (torchpd.TVReconstruct(0.5, loss="l1", **tv).solve(ramp, double), 0.25),
+        (torchpd.TVReconstruct(9.0, loss="poisson", **tv).solve(ramp, double), 1 + math.log(2)),
+        (torchpd.QP().solve(eye, ramp, lower=-0.5), -0.375),
+        (torchpd.ElasticNetSVM(0.1, 1.0).solve(eye, 2 * ramp - 1), 0.84),
+        (torchpd.LALM().solve(distance, terms.L1(0.25)), 0.21875),
+        (torchpd.LADMM().solve(terms.Hinge(0.25), distance, B=-1, C=1), 0.21875),
+    ]:
+        close(found.objective, expected, 1e-3)
+
+
+def test_the_objective_of_a_problem_without_a_solution():
+    c, upper = torch.tensor([[1.0], [1.0], [-1.0]]), torch.tensor([[2.0], [0.0], [math.inf]])
+    found = torchpd.QP(on_failure="ignore").solve(torch.zeros(1, 1), c, lower=1, upper=upper)
+    close(found.objective, torch.tensor([1, math.inf, -math.inf]), 1e-5)
+
+
+@every_layer
+def test_a_stored_solution_keeps_its_objective(case):
+    found, file = case.solve(randn(2, 12)), io.BytesIO()
+    torch.save(found, file)
+    file.seek(0)
+    with torch.serialization.safe_globals([torchpd.Solution]):
+        copies = torch.load(file), copy.deepcopy(found)
+    for stored in copies:
+        assert len(stored) == 5 and torch.equal(stored.objective, found.objective)
+
+
+@every_layer
+def test_an_objective_is_not_read_from_changed_data(case):
+    found = case.solve(v := randn(2, 12))
+    v.mul_(2)
+    with pytest.raises(RuntimeError, match="changed in place"):
+        _ = found.objective
+
+
+def test_a_prox_needs_a_value_for_the_objective():
+    found = torchpd.LALM().solve(terms.SquaredDistance(randn(3)), terms.Prox(lambda v, _: v.relu()))
+    with pytest.raises(RuntimeError, match="value="):
+        _ = found.objective
+    assert torch.equal(copy.deepcopy(found).x, found.x)

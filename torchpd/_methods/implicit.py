@@ -1,0 +1,168 @@
+"""The one derivative rule, for every layer and of every order.
+
+A solution z satisfies r(z, data) = 0. A family supplies r in plain torch, with the flat edges or
+active rows held fixed, and the solve with M = ∂r/∂z. The gradient is −(∂r/∂data)ᵀu, where Mᵀu is
+the gradient of z. That u is itself the root of a residual, so the same rule applies again.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.closures import active_swaps, swapped, with_captured
+from .._base.host import any_true, own_graph
+from .._base.precision import full_precision
+from .._base.tangents import Final, has_tangent
+
+Tensors = Sequence[Tensor]
+Grads = Sequence[Tensor | None]
+
+# Higher ones need finer solves. Plain autograd does not say how often it will differentiate.
+highest_order = contextvars.ContextVar("highest_order", default=2)
+
+_UNREACHED = (
+    "a tensor of the problem goes straight into a torch.autograd.Function, where torchpd cannot "
+    "follow it beyond the first gradient; pass tensor.clone() to that function instead"
+)
+_LATE_TANGENT = "forward mode must be on during the solve too; enter dual_level() before the call"
+
+
+class Conditions(NamedTuple):
+    residual: Callable[[Tensors, Tensors], Tensors]  # of z and the data
+    solve: Callable[[Tensors, bool], Tensors]  # with M, or if the flag is set with Mᵀ
+
+
+def pulled_back(
+    function: Callable[[Tensors], Tensors], inputs: Tensors, grads: Grads, needs: Sequence[bool]
+) -> list[Tensor]:
+    """The needed inputs' partial derivatives, which have a graph if grad mode is on."""
+    recorded = torch.is_grad_enabled()
+
+    def cut(tensor: Tensor) -> Tensor:
+        if recorded and tensor.requires_grad:
+            return tensor.view_as(tensor) if tensor.layout == torch.strided else tensor.clone()
+        tensor = tensor.clone() if tensor.is_inference() else tensor.detach()
+        return tensor.requires_grad_()
+
+    with own_graph():
+        own = [cut(tensor) if need else tensor for tensor, need in zip(inputs, needs, strict=True)]
+        wanted = [tensor for tensor, need in zip(own, needs, strict=True) if need]
+        pairs = zip(function(own), grads, strict=True)
+        used = [(out, grad) for out, grad in pairs if grad is not None and out.requires_grad]
+        if not (used and wanted):
+            return [torch.zeros_like(tensor) for tensor in wanted]
+        outputs, incoming = [out for out, _ in used], [grad.expand_as(out) for out, grad in used]
+        found = torch.autograd.grad(
+            outputs, wanted, incoming, create_graph=recorded, retain_graph=True, allow_unused=True
+        )
+    return [torch.zeros_like(t) if g is None else g for t, g in zip(wanted, found, strict=True)]
+
+
+def gradient_of(scalar: Callable[[Tensors], Tensor], z: Tensors) -> list[Tensor]:
+    """The residual that belongs to a Lagrangian."""
+    return pulled_back(lambda z: [scalar(z).sum()], z, [z[0].new_ones(())], [True] * len(z))
+
+
+def _inverse(conditions: Conditions, z: Tensors, data: Tensors, rhs: Tensors) -> Tensors:
+    """M⁻ᵀ·rhs."""
+    count, (residual, solve) = len(z), conditions
+    with torch.no_grad():
+        u: Tensors = [part.detach() for part in rhs]
+        u = solve(u, True) if any(any_true(part != 0) for part in u) else u
+
+    def of_inverse(u: Tensors, rest: Tensors) -> Tensors:
+        z, rhs, data = rest[:count], rest[count : 2 * count], rest[2 * count :]
+        image = pulled_back(lambda z: residual(z, data), z, u, [True] * count)
+        return [left - right for left, right in zip(image, rhs, strict=True)]
+
+    flipped = Conditions(of_inverse, lambda rhs, transposed: solve(rhs, not transposed))
+    return root(u, (*z, *rhs, *data), lambda: flipped) if torch.is_grad_enabled() else u
+
+
+class FirstOrder(NamedTuple):
+    """A family's own way to a gradient that will not be differentiated."""
+
+    inputs: Tensors
+    gradients: Callable[[Tensors], Tensors]  # from those of z to those of the inputs
+
+
+class _Root(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensors, *rest: Any) -> tuple[Tensor, ...]:
+        ctx.conditions, ctx.first, ctx.direct, *inputs = rest
+        outputs = tuple(part.clone() for part in z)
+        ctx.swaps, ctx.count = active_swaps(), len(z)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*outputs, *inputs)
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        z, inputs = ctx.saved_tensors[: ctx.count], ctx.saved_tensors[ctx.count :]
+        results: list[Tensor | None] = [None] * len(inputs)
+        if all(grad is None for grad in grads):
+            return None, None, None, None, *results
+        if has_tangent(*grads):
+            raise NotImplementedError(_LATE_TANGENT)
+        rhs = [torch.zeros_like(t) if g is None else g for t, g in zip(z, grads, strict=True)]
+        recorded, direct, data = torch.is_grad_enabled(), ctx.direct, inputs[ctx.direct :]
+        with full_precision(z[0].device), swapped(ctx.swaps):
+            with torch.no_grad():
+                conditions = ctx.conditions() if recorded or not ctx.first else None
+                found = ctx.first(rhs) if conditions is None else []
+            if conditions is None:
+                results[:direct] = (
+                    Final.apply(g, _UNREACHED, *rhs, *inputs) if recorded else g for g in found
+                )
+                return None, None, None, None, *results
+            nodes = [node for node, _ in ctx.next_functions[direct:]]
+            needs = [bool(node and torch._C._will_engine_execute_node(node)) for node in nodes]
+            u = [-part for part in _inverse(conditions, z, data, rhs)]
+            parts = iter(pulled_back(lambda data: conditions.residual(z, data), data, u, needs))
+        results[direct:] = (next(parts) if need else None for need in needs)
+        return None, None, None, None, *results
+
+
+def root(
+    z: Tensors,
+    data: Tensors,
+    conditions: Callable[[], Conditions | None],
+    first: FirstOrder | None = None,
+) -> Tensors:
+    """z as a function of the data. The conditions are set up when a derivative needs them."""
+    inputs, gradients = first or ((), None)
+    # Autograd says whether a pass needs a tensor's gradient only if that is no leaf.
+    data = [t.view_as(t) if t.layout == torch.strided else t.clone() for t in data]
+    found = _Root.apply(z, functools.cache(conditions), gradients, len(inputs), *inputs, *data)
+    return [part.clone() for part in found]  # the caller may change them in place
+
+
+def root_of_closure(
+    z: Tensors,
+    first: Callable[[], FirstOrder],
+    linearized: Callable[[], tuple[Callable[[Tensors], Tensors], Callable[..., Tensors]]],
+) -> Tensors:
+    """For data that is not listed: whatever `first` uses. `linearized` gives r(z) and the solve."""
+    way, data = with_captured(first, lambda tensor: tensor.requires_grad)
+    outer = active_swaps()
+
+    def conditions() -> Conditions | None:
+        of_z, solve = linearized()
+
+        def residual(z: Tensors, own: Tensors) -> Tensors:
+            with swapped(outer, data, own):
+                return of_z(z)
+
+        with torch.enable_grad():
+            escaped = any(r.requires_grad for r in residual(z, [t.detach() for t in data]))
+        return None if escaped else Conditions(residual, solve)
+
+    if not any(tensor.requires_grad for tensor in way.inputs):
+        return z
+    return root(z, data, conditions, way)

@@ -1,0 +1,93 @@
+"""`Solution.objective`: worked out when it is asked for, with a gradient that needs no solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.host import differentiations, transformed
+from .._base.precision import full_precision
+from .._solution import OBJECTIVE, NoObjective, Solution, Status
+
+_CHANGED = (
+    "x or the problem's data was changed in place after the solve; read solution.objective first"
+)
+
+
+class Values(NamedTuple):
+    """The objective at x, and a function whose gradient by the data is the same at a solution.
+
+    That is a Lagrangian with x and the multipliers detached; None where x is no solution.
+    """
+
+    objective: Tensor
+    lagrangian: Tensor | None
+
+
+class _Either(torch.autograd.Function):
+    """Only a gradient that will be differentiated again has to go through x."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(objective: Tensor, lagrangian: Tensor) -> Tensor:
+        return objective.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: object, output: object) -> None:
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        return (grad, None) if torch.is_grad_enabled() else (None, grad)
+
+
+def _combined(values: Values, status: Tensor) -> Tensor:
+    value, lagrangian = values
+    if lagrangian is not None:
+        compiling = torch.compiler.is_compiling()
+        if compiling or (count := differentiations(value)) == 1:
+            value = value.detach() + (lagrangian - lagrangian.detach())
+        elif not count:
+            value = _Either.apply(value, lagrangian) if not transformed() else value
+    value = torch.where(status == int(Status.INFEASIBLE), torch.inf, value)
+    return torch.where(status == int(Status.UNBOUNDED), -torch.inf, value)
+
+
+def _versions(tensors: Iterable[Tensor]) -> list[int]:
+    return [tensor._version for tensor in tensors if not tensor.is_inference()]
+
+
+class _Deferred:
+    def __init__(self, values: Callable[[], Values], status: Tensor, read: list[Tensor]) -> None:
+        self.values, self.status, self.recorded = values, status, torch.is_grad_enabled()
+        self.read = [] if torch.compiler.is_compiling() else read
+        self.versions = _versions(self.read)
+
+    def __call__(self) -> Tensor:
+        if torch.compiler.is_compiling():
+            return _combined(self.values(), self.status)
+        if _versions(self.read) != self.versions:
+            raise NoObjective(_CHANGED)
+        with torch.set_grad_enabled(self.recorded), full_precision(self.status.device):
+            return _combined(self.values(), self.status)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A copy holds the number, and no classes of ours."""
+        try:
+            return self().detach().__reduce_ex__(protocol)
+        except NoObjective:
+            return torch.empty(0).__reduce_ex__(protocol)
+
+
+def with_objective(found: Solution, values: Callable[[], Values], read: list[Tensor]) -> Solution:
+    """`read` lists the tensors that `values` reads.
+
+    A `Solution` stays a tuple of five, so its status carries the objective.
+    """
+    status = found.status.detach()
+    setattr(status, OBJECTIVE, _Deferred(values, found.status, read))
+    return Solution(found.x, found.dual, status, found.iterations, found.residual)

@@ -1,0 +1,72 @@
+"""A layer's arguments as text and flat lists, which an op can take and a transform can see into.
+
+Exported programs store the text, so its form never changes.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import operators, schedules, terms
+from ..schedules import Learned
+
+_MODULES = (operators, schedules, terms)
+_CLASSES = {name: getattr(module, name) for module in _MODULES for name in module.__all__}
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
+_FACTORS = ("penalty", "dual_step", "proximal", "relaxation")
+
+
+class Packed(NamedTuple):
+    """`objects` holds what has no such form: the user's code, and sparse tensors."""
+
+    text: str
+    tensors: Sequence[Tensor]
+    floats: Sequence[float]
+    integers: Sequence[int]
+    objects: Sequence[object] = ()
+
+
+def _text(value: Any, lists: tuple[list[Any], ...]) -> str:
+    """JSON, in which a number is the index of the list that holds the value."""
+    if value is None or value is True or value is False:
+        return "null" if value is None else "true" if value else "false"
+    if isinstance(value, str) and value.isidentifier():
+        return '"' + value + '"'
+    if isinstance(value, (tuple, list)):
+        return "[" + ",".join([_text(member, lists) for member in value]) + "]"
+    if type(value) in _NAMES:
+        names = ["steps", *_FACTORS] if type(value) is Learned else list(value.__dict__)
+        fields = ['"' + name + '":' + _text(getattr(value, name), lists) for name in names]
+        return "{" + ",".join(['"":"' + _NAMES[type(value)] + '"', *fields]) + "}"
+    dense = isinstance(value, Tensor) and value.layout == torch.strided
+    is_float, is_integer = isinstance(value, (float, torch.SymFloat)), isinstance(value, int)
+    index = 0 if dense else 1 if is_float else 2 if is_integer or type(value) is torch.SymInt else 3
+    lists[index].append(value)
+    return str(index)
+
+
+def pack(value: object) -> Packed:
+    lists: tuple[list[Any], ...] = [], [], [], []
+    return Packed(_text(value, lists), *lists)
+
+
+def _built(node: Any, sources: Sequence[Iterator[Any]]) -> Any:
+    if isinstance(node, list):
+        return tuple(_built(member, sources) for member in node)
+    if not isinstance(node, dict):
+        return next(sources[node]) if type(node) is int else node
+    kind = _CLASSES[node.pop("")]
+    fields = {name: _built(member, sources) for name, member in node.items()}
+    part = Learned(int(fields.pop("steps"))) if kind is Learned else object.__new__(kind)
+    vars(part).update(fields)
+    return part
+
+
+def unpack(packed: Packed) -> Any:
+    """Sequences come back as tuples."""
+    return _built(json.loads(packed.text), [iter(values) for values in packed[1:]])

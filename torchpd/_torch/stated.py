@@ -1,0 +1,192 @@
+"""Layers whose problem is made of parts, under compile, export, `torch.func` and forward mode.
+
+Each of those runs the eager layer on plain tensors. A derivative solves again from the solution.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._base.closures import swapped, with_captured
+from .._base.host import transformed, watched_now
+from .._base.tangents import in_forward_mode
+from .._methods.implicit import Tensors, pulled_back
+from .._solution import Callback, Solution
+from ..schedules import Learned
+from .layer import initial_point
+from .library import as_if_eager, define, differentiate
+from .objective import Values, with_objective
+from .options import Options
+from .packing import Packed, pack, unpack
+from .solver import Pair
+from .transforms import Job
+
+
+class Answer(Pair):
+    """A start that solves the problem already, and so is no reason to take another route."""
+
+
+class Family(NamedTuple):
+    """Both take the layer's arguments, its options and a start. `blank` gives only the shapes."""
+
+    solve: Callable[[Any, Options, Pair, Callback | None], Solution]
+    blank: Callable[[Any, Options, Pair], Solution]
+
+
+_FAMILIES: dict[str, Family] = {}
+
+
+def register(name: str, family: Family) -> None:
+    _FAMILIES[name] = family
+
+
+def _call(packed: Packed) -> tuple[Family, tuple[Any, Options, Pair]]:
+    name, arguments, options, start = unpack(packed)
+    return _FAMILIES[name], (arguments, cast(Options, dict(options)), Pair(*start))
+
+
+def _flat(found: Solution) -> list[Tensor]:
+    """With x last, since it may be a pair."""
+    return [*found[1:], *(found.x if isinstance(found.x, tuple) else [found.x])]
+
+
+def _solution(flat: Tensors) -> Solution:
+    return Solution(flat[4] if len(flat) == 5 else (flat[4], flat[5]), *flat[:4])
+
+
+def _again(packed: Packed, flat: Tensors) -> Solution:
+    family, (arguments, options, start) = _call(packed)
+    converges = options["tol"] != 0 and options["backward"] == "implicit"
+    if converges and not isinstance(options["schedule"], Learned):
+        start = Answer(*_solution(flat)[:2])
+    return family.solve(arguments, options, start, None)
+
+
+def _under_transforms(packed: Packed, callback: Callback | None) -> Solution:
+    captured: list[Tensor] = []
+    if packed.objects:
+        plain = [torch.zeros(t.shape, dtype=t.dtype, device=t.device) for t in packed.tensors]
+        family, call = _call(packed._replace(tensors=plain))
+        captured = with_captured(lambda: family.blank(*call), watched_now())[1]
+    inputs, explicit = [*packed.tensors, *captured], len(packed.tensors)
+
+    def job(function: Callable[[Packed, Tensors], Tensors]) -> Job:
+        def run(tensors: Tensors) -> Tensors:
+            with swapped({}, captured, tensors[explicit : len(inputs)]):
+                own = packed._replace(tensors=tensors[:explicit])
+                return function(own, tensors[len(inputs) :])
+
+        return Job(run)
+
+    def solve(own: Packed, _: Tensors) -> Tensors:
+        family, call = _call(own)
+        return _flat(family.solve(*call, callback))
+
+    def attached(own: Packed, flat: Tensors) -> Tensors:
+        dual, _, _, _, *x = _flat(_again(own, flat))
+        return dual, *x
+
+    flat = job(solve)(*(tensor.detach() for tensor in inputs))
+    known = job(attached)._replace(quick=lambda t: (t[len(inputs)], *t[len(inputs) + 4 :]))
+    dual, *x = known(*inputs, *flat)
+    objective = job(lambda own, flat: [_again(own, flat).objective])
+    found = _solution([dual, *flat[1:4], *x])
+    return with_objective(found, lambda: Values(objective(*inputs, *flat)[0], None), [])
+
+
+def _run(*packed: Any) -> list[Tensor]:
+    family, call = _call(Packed(*packed))
+    with as_if_eager(), torch.no_grad():
+        found = family.solve(*call, None)
+        return [
+            t.clone(memory_format=torch.contiguous_format) for t in (*_flat(found), found.objective)
+        ]
+
+
+def _fake(*packed: Any) -> list[Tensor]:
+    family, call = _call(Packed(*packed))
+    found = family.blank(*call)
+    return [t.new_empty(t.shape) for t in (*_flat(found), found.residual)]
+
+
+def _run_backward(*args: Any) -> list[Tensor]:
+    packed, (results, grads, needs) = Packed(*args[:4]), args[4:]
+
+    def outputs(tensors: Tensors) -> Tensors:
+        found = _again(packed._replace(tensors=tensors), results[:-1])
+        return [*_flat(found), found.residual if grads[-1] is None else found.objective]
+
+    with as_if_eager(), torch.no_grad():
+        parts = pulled_back(outputs, [t.detach() for t in packed.tensors], grads, needs)
+    return [part.clone(memory_format=torch.contiguous_format) for part in parts]
+
+
+def _fake_backward(text: str, tensors: Tensors, *rest: Any) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t, need in zip(tensors, rest[-1], strict=True) if need]
+
+
+def _one_by_one(name: str, info: Any, in_dims: Sequence[Any], *args: Any) -> object:
+    def entry(arg: Any, dims: Any, index: int) -> Any:
+        if not isinstance(dims, (list, tuple)):
+            return arg
+        return [t if d is None else t.select(d, index) for t, d in zip(arg, dims, strict=True)]
+
+    op, pairs = getattr(torch.ops.torchpd, name), list(zip(args, in_dims, strict=False))
+    each = [op(*(entry(*pair, index) for pair in pairs)) for index in range(info.batch_size)]
+    return [torch.stack(parts) for parts in zip(*each, strict=True)], [0] * len(each[0])
+
+
+_PACKED = "str text, Tensor[] tensors, float[] floats, SymInt[] integers"
+_op = define(
+    f"stated({_PACKED}) -> Tensor[]", _run, _fake, functools.partial(_one_by_one, "stated")
+)
+_backward_op = define(
+    f"stated_backward({_PACKED}, Tensor[] results, Tensor?[] grads, bool[] needs) -> Tensor[]",
+    _run_backward,
+    _fake_backward,
+    functools.partial(_one_by_one, "stated_backward"),
+)
+
+
+def _save(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+    ctx.text, tensors, ctx.floats, ctx.integers = inputs
+    ctx.needs = [tensor.requires_grad for tensor in tensors]
+    ctx.mark_non_differentiable(*output[1:4])
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*tensors, *output)
+
+
+def _pull_back(ctx: Any, grads: list[Tensor | None]) -> tuple[object, ...]:
+    tensors, results = ctx.saved_tensors[: len(ctx.needs)], ctx.saved_tensors[len(ctx.needs) :]
+    numbers = ctx.floats, ctx.integers
+    parts = iter(_backward_op(ctx.text, tensors, *numbers, results, grads, ctx.needs))
+    gradients = [next(parts) if need else None for need in ctx.needs]
+    return None, gradients, *([] if not values else None for values in numbers)
+
+
+differentiate(_op, _pull_back, _save)
+
+
+def _eagerly(call: tuple[Any, ...], options: Options, callback: Callback | None) -> Solution:
+    name, arguments, _, start = call
+    if transformed() or in_forward_mode():
+        return _under_transforms(pack(call), callback)
+    return _FAMILIES[name].solve(arguments, options, start, callback)
+
+
+def solve_stated(
+    name: str, arguments: object, options: Options, warm_start: object, callback: Callback | None
+) -> Solution:
+    call = name, arguments, list(options.items()), Pair(*initial_point(warm_start))
+    if not torch.compiler.is_compiling():
+        return _eagerly(call, options, callback)
+    text, tensors, floats, integers, objects = pack(call)
+    if objects or not tensors or callback is not None:
+        return torch.compiler.disable(_eagerly)(call, options, callback)
+    results = _op(text, tensors, floats, integers)
+    return with_objective(_solution(results[:-1]), lambda: Values(results[-1], None), [])
