@@ -11,9 +11,9 @@ import torch
 from .._methods.settings import Settings
 from .dense.linear import Schur
 from .dense.route import is_staged
-from .sparse.pattern import PATTERNS_KEPT, Places, analyse
+from .sparse.pattern import PATTERNS_KEPT, PER_ENTRY, PER_PRODUCT, Pattern, Places, analyse
 from .sparse.problem import Listed
-from .sparse.route import least_cost, plan
+from .sparse.slots import LANES
 from .sparse.trial import works
 
 
@@ -25,10 +25,12 @@ class Sizes(NamedTuple):
     duals: int
 
 
-# Nanoseconds on the machine of `sparse.route`'s constants.
+# Nanoseconds on the machine of `sparse.pattern`'s constants.
 _DENSE_CALL, _DENSE_STEP = 30e6, 10e6
 _PER_PRODUCT, _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 0.1, 60.0, 10.0
 _STEPS = 16
+_LANES_CACHED, _LANES_UNCACHED = 2.2, 4.0  # what all lanes cost, in problems solved alone
+_CACHED_ENTRIES = 12_000
 
 
 def _dense_cost(sizes: Sizes, capped: bool, curved: int) -> float:
@@ -41,6 +43,25 @@ def _dense_cost(sizes: Sizes, capped: bool, curved: int) -> float:
     cost = _DENSE_CALL + (n + rows) ** 2 * (per_entry + count * _PER_PROBLEM_ENTRY)
     # Without a factor of Q to reuse, polishing alone seldom ends the solve.
     return cost if curved == n and Schur.suits(n, rows) else cost + _STEPS * step
+
+
+def _turns(count: int, cached: bool) -> tuple[int, float]:
+    """The cheaper width, and what a batch then costs in problems solved alone."""
+    threads, dearer = torch.get_num_threads(), _LANES_CACHED if cached else _LANES_UNCACHED
+    alone, together = -(-count // threads), -(-count // (threads * LANES)) * dearer
+    return (LANES, together) if together < alone else (1, alone)
+
+
+def plan(pattern: Pattern, count: int) -> tuple[int, float]:
+    """The width, and the nanoseconds of a solve."""
+    width, turns = _turns(count, pattern.entries + pattern.factor_entries <= _CACHED_ENTRIES)
+    return width, _STEPS * pattern.step_cost * turns
+
+
+def least_cost(entries: float, nodes: int, count: int) -> float:
+    """Of any ordering, which spares dense matrices their analysis."""
+    products = entries**2 / (2 * nodes)
+    return _STEPS * (PER_PRODUCT * products + 2 * PER_ENTRY * entries) * _turns(count, True)[1]
 
 
 def is_eligible(settings: Settings) -> bool:

@@ -21,8 +21,8 @@ from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import Named, Pair, Problem, Solver
 from .dense import route as dense
-from .dense.adjoint import REFINEMENTS
 from .dense.linear import Schur
+from .dense.sensitivity import REFINEMENTS
 from .outcome import Outcome, Sensitivities
 from .problem import Piecewise
 from .routing import Sizes, is_eligible, sparse_width, width_of

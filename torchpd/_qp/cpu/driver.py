@@ -13,9 +13,9 @@ from ..._jit.compiling import kernel
 from ..._jit.program import Layout, bind, index_field, program
 from ..._jit.threads import run_in_turns
 from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
-from ..sparse.route import LANES, REPORT, step_cost
-from .adjoint import backward
+from ..sparse.slots import LANES, REPORT
 from .frame import PER_GROUP, PER_NODE, PER_ROW, PER_SIDE, PER_VARIABLE, CappedWork, Work
+from .sensitivity import backward
 from .solving import forward
 
 _TURN = 5e7  # nanoseconds in the kernel before Python may notice Ctrl-C
@@ -56,7 +56,7 @@ def _run(
 
 
 @functools.lru_cache(PATTERNS_KEPT)
-def _layout(places: Places) -> tuple[Layout, Pattern, float]:
+def _layout(places: Places) -> tuple[Layout, Pattern]:
     pattern, n = analyse(places), places.variables
     rows, nodes = len(pattern.arrays["row_origin"]), len(pattern.arrays["node"])
     sizes = {"entries": pattern.entries + 1, "factor": pattern.factor_entries, "out_report": REPORT}
@@ -70,22 +70,22 @@ def _layout(places: Places) -> tuple[Layout, Pattern, float]:
         (PER_GROUP, pattern.groups),
     ):
         sizes |= dict.fromkeys(names, size)
-    return Layout.of(Work, sizes, pattern.arrays), pattern, step_cost(pattern)
+    return Layout.of(Work, sizes, pattern.arrays), pattern
 
 
 def run(
     places: Places, variant: tuple[bool, ...], arrays: tuple[np.ndarray, ...], count: int
 ) -> None:
     """`variant` is as `_code` takes it. The `arrays` have a row per problem, or one for all."""
-    (layout, pattern, cost), width = _layout(places), LANES if variant[0] else 1
+    (layout, pattern), width = _layout(places), LANES if variant[0] else 1
     turns, flags = -(-count // width), tuple([flag or None for flag in variant])
-    jobs = min(turns, torch.get_num_threads()) if turns * cost > _WORTH_A_THREAD else 1
+    jobs = min(turns, torch.get_num_threads()) if turns * pattern.step_cost > _WORTH_A_THREAD else 1
     require_factor_memory(pattern.factor_entries, 8 * jobs * width * layout.words)
 
     def solve(job: int) -> Iterator[None]:
         first, end = width * (turns * job // jobs), width * (turns * (job + 1) // jobs)
         task, memory = (
-            (width, count, first, end, math.ceil(_TURN / (cost * width))),
+            (width, count, first, end, math.ceil(_TURN / (pattern.step_cost * width))),
             layout.memory(width),
         )
         unfinished = _run(memory, layout, arrays, flags, task, False)

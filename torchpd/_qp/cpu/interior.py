@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ..._jit.program import Flag, Index, Real, Reals, routine
 from ..dense import interior as rules
-from ..sparse.route import SOFTNESS
+from ..sparse.slots import SOFTNESS
 from .frame import EPS, Work, curvature, gradient_at, is_finite, ratio, rows
 from .linear import factorize, solve
 from .preparation import typical

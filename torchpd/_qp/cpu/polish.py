@@ -5,11 +5,11 @@ from __future__ import annotations
 from ..._jit.program import Flag, Index, Real, routine
 from ..._solution import Status
 from ..dense import polish as rules
-from ..optimality import LEVERAGE
-from ..sparse.route import SOFTNESS, TOL
+from ..judging import LEVERAGE
+from ..sparse.slots import SOFTNESS, TOL
 from .frame import EPS, HAIR, INF, Work, curvature, gradient_at, rows
+from .judging import judge
 from .linear import factorize, solve
-from .optimality import judge
 from .preparation import largest_in_groups
 
 

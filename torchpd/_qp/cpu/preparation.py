@@ -8,10 +8,10 @@ from ..._jit.program import Flag, Index, Indices, Real, Reals, routine
 from ..._solution import Status
 from ...terms._quadratic import NEGATIVE_SHARE
 from .. import units
-from ..groups import NOISE
-from ..optimality import FARTHEST
+from ..components import NOISE
+from ..judging import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
-from ..sparse.route import DATA_EPS
+from ..sparse.slots import DATA_EPS
 from .frame import EPS, HAIR, INF, Work, is_finite
 from .linear import factorize
 

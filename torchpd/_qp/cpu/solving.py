@@ -9,10 +9,10 @@ from __future__ import annotations
 from ..._jit.program import Flag
 from ..._solution import Status
 from ..dense.interior import ATTEMPTS
-from ..sparse.route import MAX_ITER, WARM
+from ..sparse.slots import MAX_ITER, WARM
 from .frame import INF, Work
 from .interior import list_sides, start, step
-from .optimality import is_infeasible, is_ray, judge
+from .judging import is_infeasible, is_ray, judge
 from .polish import keep_trial, polish, within_bounds
 from .preparation import load, measure_data, typical
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ..._base.batch import largest, ratio, select
 from ..._base.host import any_true
-from ..groups import Typical
-from ..optimality import Magnitudes
+from ..components import Typical
+from ..judging import Magnitudes
 from ..problem import Piecewise
 from .linear import by_normal_equations, regularization
 

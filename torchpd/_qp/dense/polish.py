@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._base.batch import Scalar, largest, matvec, positive_or, select
 from ..._base.host import any_true
-from ..optimality import (
+from ..judging import (
     LEVERAGE,
     Errors,
     Magnitudes,

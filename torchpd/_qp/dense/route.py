@@ -12,16 +12,16 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status
 from ..._torch.solver import Named, Pair
 from ...terms._quadratic import INDEFINITE, is_indefinite
-from ..optimality import Magnitudes
+from ..judging import Magnitudes
 from ..outcome import Outcome, Sensitivities
 from ..problem import Piecewise
 from ..screening import screened, violation_of
 from ..units import Units, equilibrate
-from .adjoint import sensitivities
+from .first_stage import first_stage
 from .kernels import kernels_for
 from .linear import Schur, factor_curvature
 from .polish import Prepared, judged, rough_guess
-from .splitting import first_stage
+from .sensitivity import sensitivities
 from .staging import Staged
 
 

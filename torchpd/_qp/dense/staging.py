@@ -14,7 +14,7 @@ from ..._base.batch import select
 from ..._base.host import any_true
 from ..._methods.loop import Method, Verdict
 from ..._methods.settings import Settings
-from ..optimality import Magnitudes, is_ray, proven_violation
+from ..judging import Magnitudes, is_ray, proven_violation
 from ..problem import put_all, take_all, zeros_for_all
 from . import interior
 from .linear import is_solved_by_multipliers
@@ -43,7 +43,7 @@ class FirstStage(NamedTuple):
     most_iterations: int = 0
 
 
-class State(NamedTuple):
+class Progress(NamedTuple):
     x: Tensor
     y: Tensor
     first: object = None  # the first stage's state, until it hands over
@@ -52,7 +52,7 @@ class State(NamedTuple):
     held: Tensor | None = None  # y with its ties, if the first polish found all of them
 
 
-class Staged(Method[State]):
+class Staged(Method[Progress]):
     def __init__(
         self,
         prepared: Prepared,
@@ -71,17 +71,17 @@ class Staged(Method[State]):
         self.prepared, self.first, self.warm = prepared, first, warm
         self.kernels = kernels  # a faster way through `polish`, or None
 
-    def _in_first_stage(self, first: object) -> State:
-        return State(*self.first.convert(*self.first.method.answer(first)), first)
+    def _in_first_stage(self, first: object) -> Progress:
+        return Progress(*self.first.convert(*self.first.method.answer(first)), first)
 
-    def start(self) -> State:
+    def start(self) -> Progress:
         state = self._in_first_stage(self.first.method.start())
-        return state if self.warm is None else State(*self.warm, state.first)
+        return state if self.warm is None else Progress(*self.warm, state.first)
 
     def next_check(self, done: int) -> int:
         return self.handover if done < self.handover else done + _STEPS_PER_CHECK
 
-    def recover(self, state: State) -> State:
+    def recover(self, state: Progress) -> Progress:
         return self._in_first_stage(self.first.method.recover(state.first))
 
     def _posed(self, has_ray: Tensor, which: Tensor) -> Prepared:
@@ -92,11 +92,11 @@ class Staged(Method[State]):
         problem = few.problem._replace(c=few.problem.c * ~has_ray.unsqueeze(-1))
         return few._replace(problem=problem, sizes=Magnitudes.of(problem))
 
-    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+    def advance(self, state: Progress, done: int, count: int, live: Tensor | None) -> Progress:
         assert live is not None
         if done < self.handover:
             moved = self._in_first_stage(self.first.method.advance(state.first, done, count, None))
-            return State(*select(live, moved[:2], state[:2]), moved.first)
+            return Progress(*select(live, moved[:2], state[:2]), moved.first)
         has_ray = torch.zeros_like(live) if state.has_ray is None else state.has_ray
         (problem, sizes, shift, *_), tol = self._posed(has_ray, live), self.settings.tol
         if state.inner is None:
@@ -110,9 +110,9 @@ class Staged(Method[State]):
             few = interior.restarted_if_spent(problem, sizes, few, shift, tol)
         x, y = put_all(state[:2], live, (problem.within_bounds(few.x), few.guess))
         whole = whole._replace(age=torch.zeros_like(whole.age))  # marks the problems that ended
-        return State(x, y, None, put_all(whole, live, few), has_ray)
+        return Progress(x, y, None, put_all(whole, live, few), has_ray)
 
-    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+    def assess(self, state: Progress, done: int) -> tuple[Progress, Verdict]:
         if state.inner is not None:
             return self._assess_interior(state, done)
         prepared, tol = self.prepared, self.settings.tol
@@ -147,7 +147,7 @@ class Staged(Method[State]):
         few = take_all((prepared, found.x, found.y, (unit, unit)), failed)
         return put_all(found, failed, polish(*few, tol, ROUNDS))
 
-    def _assess_interior(self, state: State, done: int) -> tuple[State, Verdict]:
+    def _assess_interior(self, state: Progress, done: int) -> tuple[Progress, Verdict]:
         inner, has_ray, tol = state.inner, state.has_ray, self.settings.tol
         assert inner is not None and has_ray is not None
         problem, sizes, shift, *_ = self.prepared
@@ -174,7 +174,7 @@ class Staged(Method[State]):
             posed, attempt = self._posed(has_ray, found_ray), inner.attempt[found_ray] * 0
             inner = put_all(inner, found_ray, interior.start(*posed[:3], attempt, tol))
         y = select(infeasible, weights, y)
-        return State(x, y, None, inner, has_ray), Verdict(residual, infeasible, unbounded)
+        return Progress(x, y, None, inner, has_ray), Verdict(residual, infeasible, unbounded)
 
-    def answer(self, state: State) -> tuple[object, Tensor]:
+    def answer(self, state: Progress) -> tuple[object, Tensor]:
         return (state.x, state.held), state.y

@@ -24,6 +24,8 @@ _BYTES_PER_ENTRY = 100  # of L, while it is analysed
 _NEGLIGIBLE_BYTES = 2**28
 _SURELY_FITS = 3000  # nodes; even a full factor is then small
 PATTERNS_KEPT = 8
+# Nanoseconds of a step of the kernel, fitted on one core with AVX-512.
+PER_PRODUCT, PER_ENTRY, _PER_ROW = 0.35, 11.0, 110.0
 
 
 class Places(NamedTuple):
@@ -41,7 +43,7 @@ class Pattern(NamedTuple):
     groups: int
     entries: int  # of Q and K
     factor_entries: int
-    products: int  # multiplications in one factorization
+    step_cost: float  # nanoseconds, for one problem alone
 
 
 def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
@@ -157,4 +159,6 @@ def analyse(places: Places) -> Pattern:
         "l_source": l_source,
     }
     arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
-    return Pattern(arrays, int(group.max()) + 1, entries, factor.nnz, int(below @ below) // 2)
+    cost = PER_PRODUCT * int(below @ below) / 2 + PER_ENTRY * (entries + factor.nnz)
+    cost += _PER_ROW * (len(is_wide) + n)
+    return Pattern(arrays, int(group.max()) + 1, entries, factor.nnz, cost)

@@ -14,46 +14,10 @@ from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE
 from ..dense.linear import regularization
 from ..outcome import Outcome, Sensitivities
-from .pattern import Pattern
 from .problem import Listed, array, tensor
+from .slots import REPORT
 
-LANES = 8  # doubles in the kernel's vectors
-TOL, MAX_ITER, DATA_EPS, SOFTNESS, WARM = range(5)  # in the kernel's settings
-REPORT = 6  # numbers per problem
 _UNCHECKED_TOL = 1e-9  # where refinement stops under backward_tol=0
-
-# Nanoseconds, fitted on one core with AVX-512. Only their ratios to `dense_cost` matter.
-_PER_PRODUCT, _PER_ENTRY, _PER_ROW = 0.35, 11.0, 110.0
-_LANES_CACHED, _LANES_UNCACHED = 2.2, 4.0  # what all lanes cost, in problems solved alone
-_CACHED_ENTRIES = 12_000
-_USUAL_STEPS = 16
-
-
-def step_cost(pattern: Pattern) -> float:
-    rows = len(pattern.arrays["row_origin"]) + len(pattern.arrays["group"])
-    entries = pattern.entries + pattern.factor_entries
-    return _PER_PRODUCT * pattern.products + _PER_ENTRY * entries + _PER_ROW * rows
-
-
-def _turns(count: int, cached: bool) -> tuple[int, float]:
-    """The cheaper width, and what a batch then costs in problems solved alone."""
-    threads, dearer = torch.get_num_threads(), _LANES_CACHED if cached else _LANES_UNCACHED
-    alone, together = -(-count // threads), -(-count // (threads * LANES)) * dearer
-    return (LANES, together) if together < alone else (1, alone)
-
-
-def plan(pattern: Pattern, count: int) -> tuple[int, float]:
-    """The width, and the nanoseconds of a solve."""
-    width, turns = _turns(count, pattern.entries + pattern.factor_entries <= _CACHED_ENTRIES)
-    return width, _USUAL_STEPS * step_cost(pattern) * turns
-
-
-def least_cost(entries: float, nodes: int, count: int) -> float:
-    """Of any ordering, which spares dense matrices their analysis."""
-    products = entries**2 / (2 * nodes)
-    return (
-        _USUAL_STEPS * (_PER_PRODUCT * products + 2 * _PER_ENTRY * entries) * _turns(count, True)[1]
-    )
 
 
 def _run(

@@ -13,6 +13,7 @@ from ..._methods.settings import Settings
 from ..._torch.solver import Pair
 from . import route
 from .problem import Entries, listed
+from .slots import LANES
 
 _LIKE = torch.empty(0, dtype=torch.float64, device="cpu")
 
@@ -21,7 +22,7 @@ def _trial(
     like: Tensor, width: int, capped: bool, backward: bool
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Projections of (t, 1, −1) on the simplex, one more than the lanes hold."""
-    t = np.linspace(0.25, 1.75, route.LANES + 1)[:, None]
+    t = np.linspace(0.25, 1.75, LANES + 1)[:, None]
     Q, C = Entries(np.array([0, 4, 8]), np.ones(3)), Entries(np.arange(3), np.ones(3))
     bounds = np.array([1.0, 0, 0, 0]), np.array([1.0, *[math.inf] * 3])
     problem = listed(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..._jit.program import Flag, Index, Real, Reals, routine
-from .. import optimality as rules
-from ..sparse.route import TOL
+from .. import judging as rules
+from ..sparse.slots import TOL
 from .frame import EPS, HAIR, INF, Work, add_pull, curvature, gradient_at, is_finite, ratio, rows
 from .preparation import largest_in_groups
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..._base.batch import fixed_noise, largest, positive_or, ratio, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
-from ..groups import Groups
-from ..optimality import ROUNDING
+from ..components import Groups
+from ..judging import ROUNDING
 from ..outcome import Sensitivities
 from ..problem import Piecewise, put_all, take_all
 from ..units import Units

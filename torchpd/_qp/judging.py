@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import largest, positive_or, ratio
-from .groups import Groups, Typical
+from .components import Groups, Typical
 from .problem import Piecewise
 
 ROUNDING = 64  # ulps that a refined solve may leave in x and y

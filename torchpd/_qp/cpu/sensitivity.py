@@ -5,12 +5,12 @@ from __future__ import annotations
 from ..._jit.program import Flag, Real, routine
 from ..._jit.values import Local
 from ..._solution import Status
-from ..dense import adjoint as rules
+from ..dense import sensitivity as rules
 from ..dense.polish import SHARPENING
-from ..sparse.route import MAX_ITER, TOL
+from ..sparse.slots import MAX_ITER, TOL
 from .frame import EPS, INF, Work, add_pull, curvature, ratio, rows
+from .judging import ROUNDING
 from .linear import solve
-from .optimality import ROUNDING
 from .polish import factorize_on_active
 from .preparation import largest_in_groups, load, typical
 
