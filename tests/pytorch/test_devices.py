@@ -17,6 +17,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchpd
 from examples.sample_data import random_qp, svm_data
 from torchpd._jit import first_use
+from torchpd._qp import routing
 from torchpd._torch import custom_op
 
 
@@ -70,6 +71,36 @@ def test_launches_and_syncs_of_the_dense_route(transparent_ops, kind, launches, 
     with Watch() as watch:
         layer(backend="torch")(**leaves).square().sum().backward()
     assert watch.launches <= launches and watch.syncs <= syncs
+
+
+@pytest.fixture
+def as_if_on_a_gpu(transparent_ops, monkeypatch):
+    monkeypatch.setattr(routing, "_is_host", lambda device: False)
+
+
+def counted(layer, data):
+    leaves = {name: value.requires_grad_(name != "labels") for name, value in data.items()}
+    for _ in range(2):  # the first call tries the kernels
+        with Watch() as watch:
+            layer(**leaves).square().sum().backward()
+    return watch
+
+
+@pytest.mark.parametrize("kind", ["qp", "svm"])
+def test_a_tiny_problem_on_a_gpu_is_left_to_the_kernel(as_if_on_a_gpu, kind):
+    data = dict(zip(("features", "labels"), svm_data(20, 5, (4,), related=2), strict=True))
+    layer = torchpd.QP() if kind == "qp" else torchpd.ElasticNetSVM(0.01, 0.01)
+    assert counted(layer, random_qp(10, 4) if kind == "qp" else data).launches <= 150
+
+
+def test_a_large_batch_stays_on_its_gpu_without_a_copy(as_if_on_a_gpu, monkeypatch):
+    monkeypatch.delattr("torchpd._qp.qp_statement._QPSolver.entries")
+    assert counted(torchpd.QP(), random_qp(50, 256, shared=False)).launches > 500
+
+
+def test_tol_zero_copies_no_tiny_problem(as_if_on_a_gpu, monkeypatch):
+    monkeypatch.delattr("torchpd._qp.qp_statement._QPSolver.entries")
+    assert counted(torchpd.QP(tol=0, max_iter=5), random_qp(10, 4)).syncs == 0
 
 
 def test_svm_gradients_in_float32_alone(monkeypatch):

@@ -1,8 +1,12 @@
-"""Choosing between the dense and the sparse route by their estimated cost."""
+"""Choosing between the dense and the sparse route by the estimated time of both passes.
+
+The sparse route runs on the CPU, so a problem on another device pays for its copies.
+"""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +15,7 @@ import torch
 from .._methods.settings import Settings
 from .dense.linear import Schur
 from .dense.route import is_staged
-from .sparse.pattern import PATTERNS_KEPT, PER_ENTRY, PER_PRODUCT, Pattern, Places, analyse
+from .sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, step_cost
 from .sparse.problem import Listed
 from .sparse.slots import LANES
 from .sparse.trial import works
@@ -25,43 +29,73 @@ class Sizes(NamedTuple):
     duals: int
 
 
-# Nanoseconds on the machine of `sparse.pattern`'s constants.
-_DENSE_CALL, _DENSE_STEP = 30e6, 10e6
-_PER_PRODUCT, _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 0.1, 60.0, 10.0
-_STEPS = 16
-_LANES_CACHED, _LANES_UNCACHED = 2.2, 4.0  # what all lanes cost, in problems solved alone
+# Nanoseconds, fitted on the core that `step_cost` was. A launch is one operation of torch.
+_LAUNCH, _PER_PRODUCT, _PER_VECTOR_ENTRY = 9e3, 0.06, 350.0
+_PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0
+# Assumed of a GPU, not measured: a sync, an entry copied and scanned, and its arithmetic in cores.
+_SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 20
+_COPIES = 25  # tensors that go to the kernel and come back
+_STEPS, _STEPS_IF_CURVED = 12, 8
+_LANES_CACHED, _LANES_UNCACHED = 2.8, 4.0  # what all lanes cost, in problems solved alone
 _CACHED_ENTRIES = 12_000
 
 
-def _dense_cost(sizes: Sizes, capped: bool, curved: int) -> float:
+def _is_host(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
+def _dense_cost(sizes: Sizes, capped: bool, curved: bool, on_host: bool) -> float:
+    """The launches and syncs are counted ones: of a call, and of an interior-point step."""
     n, rows, count = sizes.variables, sizes.rows, sizes.batch.numel()
     side, other = sorted((n, sizes.duals)) if capped else (n, n + rows)
-    step = _DENSE_STEP + count * side * other * (side * _PER_PRODUCT + _PER_MATRIX_ENTRY)
+    vectors = count * (n + rows) * _PER_VECTOR_ENTRY
+    step = vectors + count * side * other * (side * _PER_PRODUCT + _PER_PROBLEM_ENTRY)
     if capped:
-        return _DENSE_CALL + _STEPS * step
-    per_entry = sizes.matrices.numel() * (_PER_MATRIX_ENTRY + n * _PER_PRODUCT / 2)
-    cost = _DENSE_CALL + (n + rows) ** 2 * (per_entry + count * _PER_PROBLEM_ENTRY)
-    # Without a factor of Q to reuse, polishing alone seldom ends the solve.
-    return cost if curved == n and Schur.suits(n, rows) else cost + _STEPS * step
+        launches, syncs, work = 3000, 35, _STEPS * step
+    else:
+        per_entry = sizes.matrices.numel() * (_PER_MATRIX_ENTRY + n * _PER_PRODUCT / 2)
+        work = vectors + (n + rows) ** 2 * (per_entry + count * _PER_PROBLEM_ENTRY)
+        # Without a factor of Q to reuse, polishing alone seldom ends the solve.
+        steps = 0 if curved and Schur.suits(n, rows) else _STEPS
+        launches, syncs, work = 1300 + 300 * steps, 35 + 8 * steps, work + steps * step
+    return launches * _LAUNCH + (work if on_host else syncs * _SYNC + work / _GPU_CORES)
 
 
-def _turns(count: int, cached: bool) -> tuple[int, float]:
+def _copy_cost(sizes: Sizes, entries_per_matrix: float) -> float:
+    vectors = 4 * sizes.batch.numel() * (sizes.variables + sizes.rows)
+    entries = 2 * sizes.matrices.numel() * entries_per_matrix + vectors  # once for each pass
+    return _COPIES * _SYNC + _PER_COPIED_ENTRY * entries
+
+
+def _turns(count: int, pattern: Pattern | None, threads: int) -> tuple[int, float]:
     """The cheaper width, and what a batch then costs in problems solved alone."""
-    threads, dearer = torch.get_num_threads(), _LANES_CACHED if cached else _LANES_UNCACHED
+    cached = pattern is None or pattern.entries + pattern.factor_entries <= _CACHED_ENTRIES
+    dearer = _LANES_CACHED if cached else _LANES_UNCACHED
     alone, together = -(-count // threads), -(-count // (threads * LANES)) * dearer
     return (LANES, together) if together < alone else (1, alone)
 
 
-def plan(pattern: Pattern, count: int) -> tuple[int, float]:
-    """The width, and the nanoseconds of a solve."""
-    width, turns = _turns(count, pattern.entries + pattern.factor_entries <= _CACHED_ENTRIES)
-    return width, _STEPS * pattern.step_cost * turns
+@functools.lru_cache(PATTERNS_KEPT)
+def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int, on_host: bool) -> bool:
+    """Whether the sparse route is."""
+    n, count = sizes.variables, sizes.batch.numel()
+    of_Q, of_C = (np.frombuffer(part, np.int64) for part in (places.of_Q, places.of_C))
+    curved = not capped and int(np.count_nonzero(of_Q % (n + 1) == 0)) == n
+    budget = _dense_cost(sizes, capped, curved, on_host)
+    budget -= 0 if on_host else _copy_cost(sizes, len(of_Q) + len(of_C))
+    per_step = budget / (_STEPS_IF_CURVED if curved else _STEPS)
+    # No ordering does better than this, which spares large dense matrices their analysis.
+    entries, nodes = len(of_Q) / 2 + len(of_C), n + places.c_rows
+    least = step_cost(entries**2 / (2 * nodes), 2 * entries, n + sizes.rows)
+    if least * _turns(count, None, threads)[1] > per_step:
+        return False
+    pattern = analyse(places)
+    return pattern.step_cost * _turns(count, pattern, threads)[1] <= per_step
 
 
-def least_cost(entries: float, nodes: int, count: int) -> float:
-    """Of any ordering, which spares dense matrices their analysis."""
-    products = entries**2 / (2 * nodes)
-    return _STEPS * (PER_PRODUCT * products + 2 * PER_ENTRY * entries) * _turns(count, True)[1]
+@functools.lru_cache(PATTERNS_KEPT)
+def _width(places: Places, count: int, threads: int) -> int:
+    return _turns(count, analyse(places), threads)[0]
 
 
 def is_eligible(settings: Settings) -> bool:
@@ -70,32 +104,43 @@ def is_eligible(settings: Settings) -> bool:
     return settings.fused and is_staged(settings) and not scheduled
 
 
-@functools.lru_cache(PATTERNS_KEPT)
-def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int) -> bool:
-    n, count = sizes.variables, sizes.batch.numel()
-    curved = np.count_nonzero(np.frombuffer(places.of_Q, np.int64) % (n + 1) == 0)
-    budget, entries = (
-        _dense_cost(sizes, capped, int(curved)),
-        len(places.of_Q) / 2 + len(places.of_C),
-    )
-    return (
-        least_cost(entries / 8, n + places.c_rows, count) <= budget
-        and plan(analyse(places), count)[1] <= budget
-    )
-
-
-@functools.lru_cache(PATTERNS_KEPT)
-def _width(places: Places, count: int, threads: int) -> int:
-    return plan(analyse(places), count)[0]
-
-
 def width_of(problem: Listed, count: int, backward: bool) -> int:
     """How many problems the kernel takes at a time; zero if it does not work here."""
     width = _width(problem.places, count, torch.get_num_threads())
     return width if works(width, problem.cap is not None, backward) else 0
 
 
-def sparse_width(problem: Listed, sizes: Sizes) -> int:
+def sparse_width(
+    problem: Listed, sizes: Sizes, backward: bool = False, on_host: bool = True
+) -> int:
     """Zero if the dense route is cheaper."""
-    cheaper = _is_cheaper(problem.places, sizes, problem.cap is not None, torch.get_num_threads())
-    return width_of(problem, sizes.batch.numel(), backward=False) if cheaper else 0
+    threads, capped = torch.get_num_threads(), problem.cap is not None
+    cheaper = _is_cheaper(problem.places, sizes, capped, threads, on_host)
+    return width_of(problem, sizes.batch.numel(), backward) if cheaper else 0
+
+
+def sparse_route(
+    listing: Callable[[], Listed],
+    sizes: Sizes,
+    device: torch.device,
+    *,
+    is_sparse: bool,
+    capped: bool,
+    backward: bool,
+) -> tuple[Listed, int] | None:
+    """The problem on the host and its width, or None for the dense route.
+
+    `backward` is for a solve that left no dense factors.
+    """
+    # Sparse tensors are judged as if on the host: made dense, they might not fit on their device.
+    on_host = is_sparse or _is_host(device)
+    if not on_host:  # the pattern takes a copy to see, which must be a small loss if it is in vain
+        entries = sizes.variables * (sizes.duals if capped else sizes.variables + sizes.rows)
+        if 4 * _copy_cost(sizes, entries) > _dense_cost(sizes, capped, True, on_host=False):
+            return None
+    problem = listing()._replace(device=device)
+    if backward and on_host:  # the dense estimate counts on those factors
+        width = width_of(problem, sizes.batch.numel(), backward)
+    else:
+        width = sparse_width(problem, sizes, backward, on_host)
+    return (problem, width) if width else None

@@ -25,7 +25,7 @@ from .dense.linear import Schur
 from .dense.sensitivity import REFINEMENTS
 from .outcome import Outcome, Sensitivities
 from .problem import Piecewise
-from .routing import Sizes, is_eligible, sparse_width, width_of
+from .routing import Sizes, is_eligible, sparse_route
 from .sparse import route as sparse
 from .sparse.problem import Listed
 
@@ -129,6 +129,14 @@ class PiecewiseSolver(Solver[Problem]):
             x.to(like.dtype), dual.to(like.dtype), status, iterations, residual.to(like.dtype)
         )
 
+    def _sparse_route(
+        self, data: Problem, sizes: Sizes, settings: Settings, backward: bool
+    ) -> tuple[Listed, int] | None:
+        if not (is_eligible(settings) and host.has_storage(data[0])):
+            return None
+        kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
+        return sparse_route(lambda: self.listed(data), sizes, data[0].device, **kind)
+
     def outcome(
         self,
         data: Problem,
@@ -139,11 +147,8 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> Outcome:
         """By the cheaper route."""
         eps = data.data_eps  # type: ignore[attr-defined]
-        on_host = host.has_storage(data[0]) and (data[0].is_cpu or self.is_sparse)
-        if callback is None and on_host and is_eligible(settings):
-            listed = self.listed(data)
-            if width := sparse_width(listed, sizes):
-                return sparse.solve(listed, tuple(sizes.batch), eps, start, settings, width)
+        if callback is None and (route := self._sparse_route(data, sizes, settings, False)):
+            return sparse.solve(route[0], tuple(sizes.batch), eps, start, settings, route[1])
         self.require_memory(sizes, data[0])
 
         def unbatched(solution: Solution) -> Solution:
@@ -171,19 +176,19 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> Sensitivities:
         """By the route that `outcome` took: only the dense one leaves units."""
         eps, column = data.data_eps, saved.get("column")  # type: ignore[attr-defined]
-        blank = column is None or (is_eligible(settings) and not host.any_true(column > 0))
-        settings = settings.for_backward()
-        if blank:
-            listed = self.listed(data) if settings.fused and (x.is_cpu or self.is_sparse) else None
-            if listed and (width := width_of(listed, x.shape[:-1].numel(), backward=True)):
-                return sparse.differentiate(listed, eps, x, saved["held"], grads, settings, width)
+        backward = settings.for_backward()
+        if column is None or (is_eligible(settings) and not host.any_true(column > 0)):
+            sizes = self.sizes(data)._replace(batch=x.shape[:-1])
+            if route := self._sparse_route(data, sizes, settings, True):
+                listed, width = route
+                return sparse.differentiate(listed, eps, x, saved["held"], grads, backward, width)
             saved = {"held": saved["held"], **dense.blank_factors(self.state(self._widened(data)))}
         saved, grads = (
             {name: t[None] for name, t in saved.items()},
             (grads[0][None], grads[1][None]),
         )
         found = dense.differentiate(
-            self._stated(data), eps, x[None], saved, grads, settings, of_matrix
+            self._stated(data), eps, x[None], saved, grads, backward, of_matrix
         )
         return Sensitivities._make(part[0] for part in found)
 

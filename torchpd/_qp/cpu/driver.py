@@ -19,7 +19,7 @@ from .sensitivity import backward
 from .solving import forward
 
 _TURN = 5e7  # nanoseconds in the kernel before Python may notice Ctrl-C
-_WORTH_A_THREAD = 2e4  # nanoseconds per step
+_WORTH_A_THREAD = 1e4  # nanoseconds per step
 
 
 def _code(

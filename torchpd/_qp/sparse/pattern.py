@@ -24,8 +24,6 @@ _BYTES_PER_ENTRY = 100  # of L, while it is analysed
 _NEGLIGIBLE_BYTES = 2**28
 _SURELY_FITS = 3000  # nodes; even a full factor is then small
 PATTERNS_KEPT = 8
-# Nanoseconds of a step of the kernel, fitted on one core with AVX-512.
-PER_PRODUCT, PER_ENTRY, _PER_ROW = 0.35, 11.0, 110.0
 
 
 class Places(NamedTuple):
@@ -44,6 +42,11 @@ class Pattern(NamedTuple):
     entries: int  # of Q and K
     factor_entries: int
     step_cost: float  # nanoseconds, for one problem alone
+
+
+def step_cost(products: float, entries: float, rows: int) -> float:
+    """Nanoseconds, fitted on one core with AVX2. The factor's entries and the variables count."""
+    return 0.5 * products + 4 * entries + 55 * rows
 
 
 def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
@@ -159,6 +162,5 @@ def analyse(places: Places) -> Pattern:
         "l_source": l_source,
     }
     arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
-    cost = PER_PRODUCT * int(below @ below) / 2 + PER_ENTRY * (entries + factor.nnz)
-    cost += _PER_ROW * (len(is_wide) + n)
+    cost = step_cost(int(below @ below) / 2, entries + factor.nnz, len(is_wide) + n)
     return Pattern(arrays, int(group.max()) + 1, entries, factor.nnz, cost)
