@@ -48,17 +48,11 @@ def _backward(R: Array, size: int, vector: Array) -> None:
 
 
 @helper
-def _try_append(
-    S: Array, R: Array, members: Array, size: int, row: int, column: Array, known: int
-) -> bool:
-    """Fails on a dependent row. Leaves R⁻ᵀ·S[members, row] in `column`, `known` entries given."""
-    for i in range(known, size):
+def _try_append(S: Array, R: Array, members: Array, size: int, row: int, column: Array) -> bool:
+    """Fails on a dependent row. Leaves R⁻ᵀ·S[members, row] in `column`."""
+    for i in range(size):
         column[i] = S[row, members[i]]
-        for j in range(known):
-            column[i] -= R[j, i] * column[j]
-    for i in range(known, size):
-        column[i] /= R[i, i]
-        _subtract(column, column[i], R[i], i + 1, size)
+    _forward(R, size, column)
     pivot = S[row, row]
     for i in range(_U(size)):
         pivot -= column[i] * column[i]
@@ -72,33 +66,15 @@ def _try_append(
 
 @helper
 def _append_all(
-    S: Array, R: Array, members: Array, waiting: Array, count: int, columns: Array
+    S: Array, R: Array, members: Array, waiting: Array, count: int, column: Array
 ) -> int:
-    """Those that are independent, four in each pass over R. Marks the others by −1 − row."""
-    size, (a, b, c, d) = 0, (columns[0], columns[1], columns[2], columns[3])
-    for first in range(0, count, 4):
-        for k in range(4):
-            source = S[waiting[min(first + k, count - 1)]]
-            for i in range(size):
-                columns[k, i] = source[members[i]]
-        for i in range(size):
-            row, inverse = R[i], 1 / R[i, i]
-            p, q, r, s = a[i] * inverse, b[i] * inverse, c[i] * inverse, d[i] * inverse
-            a[i], b[i], c[i], d[i] = p, q, r, s
-            for j in range(_U(i + 1), _U(size)):
-                entry = row[j]
-                a[j], b[j], c[j], d[j] = (
-                    a[j] - p * entry,
-                    b[j] - q * entry,
-                    c[j] - r * entry,
-                    d[j] - s * entry,
-                )
-        known = size
-        for k in range(first, min(first + 4, count)):
-            if _try_append(S, R, members, size, waiting[k], columns[k - first], known):
-                size += 1
-            else:
-                waiting[k] = -1 - waiting[k]
+    """Those that are independent. Marks the others by −1 − row."""
+    size = 0
+    for k in range(count):
+        if _try_append(S, R, members, size, waiting[k], column):
+            size += 1
+        else:
+            waiting[k] = -1 - waiting[k]
     return size
 
 
@@ -170,7 +146,7 @@ def _correct(
                 side[row] = 0.0 if equalities else 1.0 if y[row] > 0 else -1.0
                 waiting[count] = row
                 count += equalities or y[row] != 0
-    size = _append_all(S, R, members, waiting, count, vectors[1:])
+    size = _append_all(S, R, members, waiting, count, move)
     for k in range(count):
         if waiting[k] < 0:
             y[-1 - waiting[k]] = 0.0
@@ -190,7 +166,7 @@ def _correct(
                 if joining < 0 or lower[joining] == upper[joining]:
                     return
                 side[joining] = 1.0 if image[joining] > upper[joining] else -1.0
-        elif _try_append(S, R, members, size, joining, move, 0):
+        elif _try_append(S, R, members, size, joining, move):
             size, joining, blocker = size + 1, -1, -1
         else:  # trade multipliers along the dependency, which leaves x where it is
             _backward(R, size, move)
@@ -230,7 +206,7 @@ def _solve_all(
         for row in range(values.shape[1]):
             waiting[count] = row
             count += active[k, row]
-        size = _append_all(S[owners[k]], R, members, waiting, count, vectors[1:])
+        size = _append_all(S[owners[k]], R, members, waiting, count, vector)
         for i in range(size):
             vector[i] = values[k, members[i]]
         _forward(R, size, vector)
@@ -260,7 +236,7 @@ def _for_each(
         memory = (
             np.empty((most, most + 1)),
             np.empty((2, total + 1), np.int64),
-            np.empty((5, total)),
+            np.empty((3, total)),
         )
         function(S, owners[mine], *arguments(mine), *memory)
 

@@ -20,10 +20,9 @@ from ..judging import (
     kkt_residual,
     with_ties,
 )
-from ..problem import Piecewise, put_all, take_all
+from ..problem import Piecewise
 from .linear import KKTSolve, Schur, by_normal_equations, regularization
 
-_SMALL_BATCH = 4096  # entries; below this, dropping solved problems costs more than it saves
 _SCHUR_ROUNDS = 12
 REFINEMENTS = 3
 # Without a factor to reuse, each costs as much as an interior-point step, which is safer.
@@ -200,14 +199,13 @@ def polish(
     guess: Tensor,
     units: tuple[Tensor, Tensor],
     tol: float,
-    rounds: int,
     refinements: int = REFINEMENTS,
 ) -> Polished:
     """`units` are the gradient per length of each variable and each row."""
     problem, schur, best = prepared.problem, prepared.schur, None
     live = torch.ones_like(x[..., 0], dtype=torch.bool)
     softness = torch.full_like(x[..., :1], regularization(x.dtype, tol, problem.cap is None))
-    for remaining in range(rounds - 1, -1, -1):
+    for remaining in range(ROUNDS - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
         if schur:
             solve = schur.on(active)
@@ -220,14 +218,10 @@ def polish(
             found = _without_idle_multipliers(prepared, found, errors, failed)
         best = found if best is None else select(live, found, best)
         live = live & (found.residual > tol) & hopeful
-        left = int(live.sum())
-        if not left or not remaining:
+        if not remaining or not any_true(live):
             break
         guess = _corrected(problem, x, y, errors.row_noise)
         same = (problem.active(guess) == active).all(-1, keepdim=True)
         softness = torch.where(same, SHARPENING * softness, softness)
-        if 2 * left <= live.numel() and x.numel() > _SMALL_BATCH:
-            few = take_all((prepared, x, guess, units), live)
-            return put_all(best, live, polish(*few, tol, remaining, refinements))
     assert best is not None
     return best

@@ -20,7 +20,6 @@ from . import interior
 from .linear import is_solved_by_multipliers
 from .polish import (
     REFINEMENTS,
-    ROUNDS,
     Polished,
     Prepared,
     judged,
@@ -139,13 +138,13 @@ class Staged(Method[Progress]):
         if prepared.schur is None:
             stiffer = is_solved_by_multipliers(prepared.problem) and x.dtype == torch.float64
             units = unit, unit * _STIFFER**stiffer
-            return polish(prepared, x, guess, units, tol, ROUNDS, REFINEMENTS - stiffer)
+            return polish(prepared, x, guess, units, tol, REFINEMENTS - stiffer)
         found = polish_by_multipliers(prepared, self.kernels, x, guess, tol)
         failed = found.residual > tol
         if not any_true(failed):
             return found
         few = take_all((prepared, found.x, found.y, (unit, unit)), failed)
-        return put_all(found, failed, polish(*few, tol, ROUNDS))
+        return put_all(found, failed, polish(*few, tol))
 
     def _assess_interior(self, state: Progress, done: int) -> tuple[Progress, Verdict]:
         inner, has_ray, tol = state.inner, state.has_ray, self.settings.tol
@@ -160,7 +159,7 @@ class Staged(Method[Progress]):
             few, posed = take_all(inner, due), self._posed(has_ray, due)._replace(schur=None)
             stiffness = few.typical.stiffness()
             units = few.balance * stiffness[0], few.balance * stiffness[1]
-            found = polish(posed, few.x, few.guess, units, tol, ROUNDS)
+            found = polish(posed, few.x, few.guess, units, tol)
             inner = inner._replace(promising=torch.zeros_like(inner.promising))
             old = x[due], y[due], residual[due]
             keep = (found.residual < old[2]) & (few.converged[..., 0] | ~found.corner)
