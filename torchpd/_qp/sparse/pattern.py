@@ -41,7 +41,12 @@ class Pattern(NamedTuple):
     groups: int
     entries: int  # of Q and K
     factor_entries: int
-    products: int  # multiplications in one factorization
+    step_cost: float  # nanoseconds, for one problem alone
+
+
+def step_cost(products: float, entries: float, rows: int) -> float:
+    """Nanoseconds, fitted on one core with AVX2. The factor's entries and the variables count."""
+    return 0.5 * products + 4 * entries + 55 * rows
 
 
 def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
@@ -157,4 +162,5 @@ def analyse(places: Places) -> Pattern:
         "l_source": l_source,
     }
     arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
-    return Pattern(arrays, int(group.max()) + 1, entries, factor.nnz, int(below @ below) // 2)
+    cost = step_cost(int(below @ below) / 2, entries + factor.nnz, len(is_wide) + n)
+    return Pattern(arrays, int(group.max()) + 1, entries, factor.nnz, cost)
