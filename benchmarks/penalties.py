@@ -51,7 +51,7 @@ def measured(build, seed, dtype):
 
 
 def row(group, dtype):
-    seeds = 1 if (group, dtype) == ("imaging", torch.float64) else 3  # each takes ten minutes
+    seeds = 1 if (group, dtype) == ("imaging", torch.float64) else 3  # each takes minutes
     builders = [build for build in FAMILY.values() if build.group == group]
     results = [measured(build, seed, dtype) for build in builders for seed in range(seeds)]
     leads, lags, errors, solved = zip(*results, strict=True)

@@ -126,7 +126,8 @@ def reconstruction_table(device):
 
 
 def error_row(name, physics, measured, weight, clean, isotropic):
-    variant, shape = {"isotropic": isotropic, "boundary": "neumann"}, clean.shape[1:]
+    """Periodic, since missing pixels on a Neumann border are free to move."""
+    variant, shape = {"isotropic": isotropic}, clean.shape[1:]
     layer, found = torchpd.TVReconstruct(weight, **variant), []
 
     def train():
@@ -134,7 +135,9 @@ def error_row(name, physics, measured, weight, clean, isotropic):
         x = layer(leaves[0], physics, leaves[1])
         found[:] = x, *torch.autograd.grad(x, leaves, x.detach() - clean)
 
-    times = race({"forward": lambda: layer(measured, physics), "both": train}, clean.device, 3)
+    runners = {"forward": lambda: layer(measured, physics), "both": train}
+    with_threads(1, train)()  # compiles
+    times = race({key: with_threads(1, run) for key, run in runners.items()}, clean.device, 3)
     K = matrix_of(lambda x: physics.A(x.to(clean)).double().cpu(), shape)
     y, target = measured.double().cpu().numpy().ravel(), clean[0].cpu().numpy()
     distance, *shares = errors(found, exact(K, y, weight, lambda x: x - target, shape, **variant))

@@ -44,6 +44,11 @@ SLOWEST_VARIANTS = [
     r"(vmap_grad|fullgraph).*\[unrolled-qp",
     r"says_that_it_has_no_gradient\[svm",
     r"trend_filters\[(elastic|box)",
+    r"test_second_derivatives\[(reconstruct-[cfp]|tv-(sk|co|se)|closures|qp-dense|elastic|group)",
+    r"test_forward_mode\[(reconstruct-(c|p|i)|tv-(co|se)|qp-dense|elastic|box|group)",
+    r"without_a_solve\[(reconstruct-(c|p|i)|tv-(co|se|sk)|qp-dense)",
+    r"test_tool\[.*(tv_isotropic|svm|ladmm)",
+    r"test_tool\[objective-(export|vmap-[^g]|jac|hessian-(rec|lalm))",
     r"complex_input\[\{'isotropic",
 ]
 

@@ -36,7 +36,7 @@ class NoObjective(RuntimeError):
     """The objective of a solution cannot be had."""
 
 
-OBJECTIVE = "torchpd_optimal_value"  # an attribute of the status: a tensor, or a function for it
+OBJECTIVE = "optimal_value_of_torchpd"  # an attribute of the status: a tensor, or a function for it
 
 
 class Solution(NamedTuple):

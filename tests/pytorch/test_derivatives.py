@@ -1,4 +1,4 @@
-"""Forward mode, higher derivatives and the objective, against differences, for each kind of data."""
+"""Forward mode, higher derivatives and the objective, against finite differences."""
 
 import pytest
 import torch
@@ -240,10 +240,11 @@ def test_the_objective_has_second_derivatives(problem):
 
 def test_a_sparse_qp_has_second_derivatives():
     point, direction = randn(SIZE), randn(SIZE)
-    found, expected = (
-        gradient(lambda p, loss=loss_of(problem): gradient(loss, p, True) @ direction, point)
-        for problem in (lambda take, **options: qp(take, sparse=True, **options), qp)
-    )
+
+    def second(problem):
+        return gradient(lambda p: gradient(loss_of(problem), p, True) @ direction, point)
+
+    found, expected = second(lambda take, **options: qp(take, True, **options)), second(qp)
     close(found, expected, 1e-7)
 
 

@@ -30,6 +30,7 @@ _UNREACHED = (
     "a tensor of the problem goes straight into a torch.autograd.Function, where torchpd cannot "
     "follow it beyond the first gradient; pass tensor.clone() to that function instead"
 )
+_CHANGED = "the problem's data was changed in place after the solve; change a clone of it instead"
 _LATE_TANGENT = "forward mode must be on during the solve too; enter dual_level() before the call"
 
 
@@ -99,12 +100,16 @@ class _Root(torch.autograd.Function):
         outputs = tuple(part.clone() for part in z)
         ctx.swaps, ctx.count = active_swaps(), len(z)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*outputs, *inputs)
+        ctx.save_for_backward(*outputs, *inputs[: ctx.direct])
+        # Saved, the data could not be changed in place even where no derivative reads it.
+        ctx.data = inputs[ctx.direct :]
+        ctx.versions = [tensor._version for tensor in ctx.data]
         return outputs
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        z, inputs = ctx.saved_tensors[: ctx.count], ctx.saved_tensors[ctx.count :]
+        saved = ctx.saved_tensors
+        z, inputs = saved[: ctx.count], (*saved[ctx.count :], *ctx.data)
         results: list[Tensor | None] = [None] * len(inputs)
         if all(grad is None for grad in grads):
             return None, None, None, None, *results
@@ -121,6 +126,8 @@ class _Root(torch.autograd.Function):
                     Final.apply(g, _UNREACHED, *rhs, *inputs) if recorded else g for g in found
                 )
                 return None, None, None, None, *results
+            if [tensor._version for tensor in data] != ctx.versions:
+                raise RuntimeError(_CHANGED)
             nodes = [node for node, _ in ctx.next_functions[direct:]]
             needs = [bool(node and torch._C._will_engine_execute_node(node)) for node in nodes]
             u = [-part for part in _inverse(conditions, z, data, rhs)]

@@ -35,7 +35,8 @@ def solve_by_splitting(
         faults.append(adjoint_fault("operator", K, zero, batch_ndim))
     warn_if_constants_are_hidden(stated, settings)
     # TV ignores constants. Taking the best one out keeps tolerances relative to the contrast.
-    with torch.no_grad():
+    with torch.set_grad_enabled(settings.unrolled and torch.is_grad_enabled()):
+        response = K(torch.ones_like(zero)) if torch.is_grad_enabled() else response
         energy = positive_or(dot(response, response, batch_ndim), 1.0)
         fit = dot(response, stated.measured + 0 * response, batch_ndim) / energy
     offset = spread(fit.nan_to_num(0.0, 0.0, 0.0), zero)
