@@ -8,31 +8,58 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import json
 import pickle
 import sys
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import llvmlite
 import numba
 from numba.core import caching, serialize
 
-from .stamp import STAMP
+from . import stamp
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_LONGEST_WRITE = 600  # seconds, after which a draft is what a killed process left
+_OPTIONS = f"{__package__}.compiling", "kernel"
+
+
+def _records_in(kinds: object) -> Iterator[stamp.Name]:
+    """The named tuples among a key's types, whose order of fields is compiled in."""
+    if isinstance(kinds, numba.types.BaseNamedTuple):
+        yield kinds.instance_class.__module__, kinds.instance_class.__name__
+    if isinstance(kinds, tuple | numba.types.BaseTuple):
+        for kind in kinds:
+            yield from _records_in(kind)
+
+
+def _is_outdated(path: Path) -> bool:
+    if path.suffix == ".tmp":  # another process may be writing it
+        return time.time() - path.stat().st_mtime > _LONGEST_WRITE
+    with path.open("rb") as file:
+        file.seek(_DIGEST_BYTES)
+        try:
+            return not stamp.is_current(json.loads(file.readline()))
+        except (ValueError, AttributeError):
+            return True
 
 
 class _VariantFiles:
-    """Stands in for Numba's index and data files. A key holds the argument types and the CPU."""
+    """Stands in for Numba's index and data files. A key holds the argument types and the CPU.
 
-    def __init__(self, folder: Path, function: str) -> None:
+    A file has a checksum, a line with the stamp, and the code.
+    """
+
+    def __init__(self, folder: Path, function: stamp.Name) -> None:
         self.folder, self.function = folder, function
 
     def _path(self, key: object) -> Path:
         compiler = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
         variant = hashlib.sha256(repr((self.function, compiler, key)).encode()).hexdigest()
-        return self.folder / f"{STAMP}-{variant[:32]}.nbc"
+        return self.folder / f"{variant[:32]}.nbc"
 
     @staticmethod
     def _digest(path: Path, content: bytes) -> bytes:
@@ -43,26 +70,30 @@ class _VariantFiles:
         path = self._path(key)
         stored = path.read_bytes()
         digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-        if digest != self._digest(path, content):
+        sources, _, pickled = content.partition(b"\n")
+        if digest != self._digest(path, content) or not stamp.is_current(json.loads(sources)):
             return None
-        stored_key, code = pickle.loads(content)
+        stored_key, code = pickle.loads(pickled)
         return code if stored_key == key else None
 
     def save(self, key: object, code: object) -> None:
-        self._remove_stale()
-        path, content = self._path(key), serialize.dumps((key, code))
-        draft = path.with_name(f"{STAMP}-{uuid.uuid4().hex}.nbc.tmp")
+        module, name = self.function
+        sources = stamp.stamp_of([(module, name.partition(".")[0]), _OPTIONS, *_records_in(key)])
+        self._remove_outdated()
+        path = self._path(key)
+        content = json.dumps(sources).encode() + b"\n" + serialize.dumps((key, code))
+        draft = path.with_name(f"{uuid.uuid4().hex}.nbc.tmp")
         try:
             draft.write_bytes(self._digest(path, content) + content)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
 
-    def _remove_stale(self) -> None:
+    def _remove_outdated(self) -> None:
         """Numba gives each source folder its own cache folder, so these are all this package's."""
         for path in self.folder.glob("*.nb[ci]*"):
-            if not path.name.startswith(f"{STAMP}-"):
-                with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError):
+                if _is_outdated(path):
                     path.unlink()
 
 
@@ -71,9 +102,9 @@ class VariantCache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        name = f"{function.__module__}.{function.__qualname__}"
+        name = function.__module__, function.__qualname__
         self._cache_file = _VariantFiles(Path(self.cache_path), name)
-        if STAMP is None:
+        if not stamp.DIGESTS:
             self.disable()
 
     def load_overload(self, signature: object, context: object) -> object:
