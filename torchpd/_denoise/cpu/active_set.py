@@ -4,6 +4,8 @@ Given its knots, a line's x is the mean of each segment and its flow a running s
 both, releases each knot whose jump has the wrong sign, and adds one wherever the flow exceeds the
 weight: the primal-dual active-set method. A line whose knots stay is solved. The knots of the last
 iteration need a few sweeps, which have no branches.
+
+Loops carry numbers and not booleans, which AVX2 would pack and unpack at every position.
 """
 
 from __future__ import annotations
@@ -84,25 +86,24 @@ class Lines:
         builder, zero = self.builder, self.zero
         tail, knotless = self._search(lambda step: builder.sub(self.last, step), ~self.live)
         # Sums are taken from a segment's first value, so that a large offset costs no digits.
-        anchor, total, count, before = (Variable(zero) for _ in range(4))
-        fresh, one = Variable(self.live), zero.constant(1)
+        # `needed` is the flow that would keep x at that value, and `count` is zero after a knot.
+        anchor, needed, count = (Variable(zero) for _ in range(3))
 
         def step(position: Any, weight: Lanes) -> None:
-            here, starts = self.at(position), fresh.get()
+            here, knot, size = self.at(position), self._is_knot(position, weight), count.get() + 1
             value, flow = self.values.load(here), self.flow.load(here)
-            total.set((total.get() + (value - anchor.get())).unless(starts, -before.get()))
-            anchor.set(anchor.get().unless(starts, value))
-            count.set((count.get() + one).unless(starts, one))
-            fresh.set(self._is_knot(position, weight))
-            self.x.store(here, anchor.get() + (total.get() + flow).over(count.get()))
-            before.set(flow)
+            anchor.set(anchor.get().unless(count.get() < 1, value))
+            leaving = needed.get() - (value - anchor.get())
+            self.x.store(here, anchor.get() + (flow - leaving).over(size))
+            needed.set(leaving.unless(knot, flow))
+            count.set(size.unless(knot, 0))
 
-        with cgutils.for_range(
-            builder, INDEX(2)
-        ) as laps:  # the first segment may begin in the tail
+        # The first segment may begin in the tail.
+        with cgutils.for_range(builder, INDEX(2)) as laps:
             is_tail = builder.icmp_signed("==", laps.index, INDEX(0))
             self._upwards(builder.select(is_tail, tail, INDEX(0)), step)
-            fresh.set(fresh.get() | knotless)
+            needed.set(needed.get().unless(knotless, self.flow.load(self.at(self.last))))
+            count.set(count.get().unless(knotless, 0))
         return knotless
 
     def sweep(self, periodic: Any) -> Any:
@@ -110,7 +111,7 @@ class Lines:
         builder, knotless = self.builder, self._average()
         end = self.at(self.last)
         level, running = Variable(self.x.load(end)), Variable(self.flow.load(end))
-        changed = Variable(self.live & ~self.live)
+        worst = Variable(self.zero.constant(-1))  # stays negative while the knots stay
 
         def step(position: Any, weight: Lanes, revise: bool = True) -> None:
             here, knot = self.at(position), self._is_knot(position, weight)
@@ -120,7 +121,8 @@ class Lines:
             running.set(flow + (self.values.load(here) - x))
             if revise:
                 released = known * (after - x) < (-_JUMP_ROUNDING * self.eps * weight) * abs(x)
-                changed.set(changed.get() | released | ~(knot | (abs(flow) < weight)))
+                excess = (abs(flow) - weight).unless(knot, -1).unless(released, 0)
+                worst.set(worst.get().at_least(excess))
                 self.flow.store(here, flow.within(-weight, weight).unless(released, 0))
                 self.x.store(here, x)
 
@@ -130,4 +132,4 @@ class Lines:
             level.set(level.get().unless(knotless, self.x.load(end)))
             running.set(running.get().unless(knotless, self.flow.load(end)))
         self._downwards(self.last, step)
-        return (changed.get() & self.live).bits()
+        return (~(worst.get() < 0) & self.live).bits()
