@@ -13,6 +13,7 @@ CALLS = {
     "10 iterations, no_grad": (FIXED, "with torch.no_grad(): layer(image)"),
     "10 iterations and backward": (FIXED, "layer(leaf).sum().backward()"),
     "to the default tol": ("", "layer(image)"),
+    "to the default tol and backward": ("", "layer(leaf).sum().backward()"),
 }
 SCRIPT = """
 import sys, timeit, torch

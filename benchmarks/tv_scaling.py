@@ -119,16 +119,22 @@ def photo_rows(device):
 
 def method_rows(device):
     inputs = {"8×256²": with_noise(photos()), "one 32×32": with_noise(photos(32, ["camera"]))}
-    for (size, images), isotropic in itertools.product(inputs.items(), (False, True)):
+    cube = torch.nn.functional.pad(torch.ones(32, 32, 32), (16,) * 6)
+    cases = [
+        *itertools.product(inputs.items(), (False, True)),
+        (("64³ cube", with_noise(cube)), False),
+    ]
+    for (size, images), isotropic in cases:
         cells, images = [], images.to(device)
+        make = functools.partial(layer, ndim=3 if images.ndim == 3 else 2, isotropic=isotropic)
         for weight in WEIGHTS:
             names = ["auto", "linearized", *["chains"] * (not isotropic)]
-            layers = {name: layer(weight, isotropic=isotropic, method=name) for name in names}
+            layers = {name: make(weight, method=name) for name in names}
             runners = {name: functools.partial(tv, images) for name, tv in layers.items()}
             for run in runners.values():
                 run()  # loads the kernels
             times = race(runners, device, rounds=15, budget=2)
-            fft = layer(weight, isotropic=isotropic, method="fft", on_failure="ignore", max_iter=20)
+            fft = make(weight, method="fft", on_failure="ignore", max_iter=20)
             while True:  # until it converges, or has lost
                 seconds = race({0: functools.partial(fft, images)}, device, rounds=1)[0]
                 if seconds > times["auto"] or fft.solve(images).converged.all():

@@ -135,19 +135,25 @@ def test_weights_near_rounding(weight):
     close((TVDenoise(weight)(signal) - signal) / weight, slope, 1e-2)
 
 
-def test_auto_gives_each_large_problem_its_own_method():
-    images, weight = (
-        with_noise(photos(190, ["camera"] * 3)),
-        torch.tensor([0.3, 0.01, 0.3]).view(3, 1, 1, 1),
+@pytest.mark.parametrize("shape", [(190, 190), (33, 33, 33)], ids=str)
+def test_auto_takes_chains_at_any_size_and_weight(shape):
+    signal, weight = torch.rand(3, *shape), torch.tensor([0.3, 0.01, 0.3])
+    signal[2, 0, 0] = torch.nan
+    options = {"ndim": len(shape), "on_failure": "ignore"}
+    auto, chains = (
+        TVDenoise(weight.view(3, *[1] * len(shape)), method=m, **options).solve(signal)
+        for m in ("auto", "chains")
     )
-    images[2, 0, 0, 0] = torch.nan
-    auto, chains, stencil = (
-        TVDenoise(weight, method=m, on_failure="ignore").solve(images)
-        for m in ("auto", "chains", "linearized")
-    )
-    for found, heavy, light in zip(auto, chains, stencil, strict=True):
-        assert torch.equal(found[0], heavy[0]) and torch.equal(found[1], light[1])
-    assert auto.x[2].isnan().all() and auto.converged.flatten().tolist() == [True, True, False]
+    for found, expected in zip(auto, chains, strict=True):
+        assert torch.equal(found[:2], expected[:2])
+    assert auto.x[2].isnan().all() and auto.converged.tolist() == [True, True, False]
+
+
+def test_without_kernels_auto_takes_chains_only_in_one_dimension():
+    signal = rand(9, 10)
+    assert TVDenoise(0.1, ndim=1, backend="torch").solve(signal).iterations.max() == 1
+    auto, stencil = (TVDenoise(0.1, backend="torch", method=m) for m in ("auto", "linearized"))
+    assert torch.equal(auto(signal), stencil(signal))
 
 
 def test_a_warm_start_that_overflows_is_reported():

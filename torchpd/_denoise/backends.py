@@ -16,7 +16,7 @@ from .._base.batch import fixed_noise
 from .._base.host import own_graph
 from .._jit.first_use import Trial, passes
 from .._methods.settings import Settings
-from .._solution import Solution
+from .._solution import Solution, Status
 from .._torch.solver import Pair
 from ..schedules import Accelerated
 from . import lines, regions
@@ -237,8 +237,9 @@ def _stepped(like: Tensor, variant: _Variant) -> tuple[Ball, Tensor, Tensor, Ten
 
 def _regions_trial(like: Tensor) -> Comparison:
     variant = _Variant(Geometry(_TRIAL_AXIS_WEIGHTS, True, False, False), weight_map=True)
-    (ball, data, _, dual), grad = _stepped(like, variant), variant.signal(like)
-    arguments = ball, grad, data, dual, grad.new_ones(len(grad), dtype=torch.bool), True
+    (ball, data, x, dual), grad = _stepped(like, variant), variant.signal(like)
+    status = like.new_full((len(x),), int(Status.SOLVED), dtype=torch.int64)
+    arguments = ball, grad, data, Solution(x, dual, status, status, x.new_zeros(len(x))), True
     expected = cast(list[Tensor], regions.average_regions(*arguments))
     return list(_module(like).average_regions(*arguments)), expected
 

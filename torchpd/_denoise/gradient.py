@@ -21,8 +21,6 @@ from .running import run
 from .scaling import scale
 from .starts import mean_start
 
-_CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
-
 
 class Gradients(NamedTuple):
     of_input: Tensor
@@ -72,21 +70,24 @@ def implicit_gradient(
     settings: Settings,
 ) -> Gradients:
     """All tensors are stacked as (problems, channels, ...), and the dual is minus the flow."""
-    x, dual, broken = solution.x, solution.dual, solution.status == int(Status.NOT_FINITE)
+    x, dual = solution.x, solution.dual
     may_sync = settings.tol > 0 or method == "chains"
     by_regions = not ball.geometry.group_dims and (may_sync or method != "fft")
     cpu = regions_backend(grad) if by_regions and settings.fused else None
     if cpu is not None or (by_regions and may_sync):
-        converged = (solution.status == int(Status.SOLVED)) | (solution.residual <= _CONVERGED)
         average = (cpu or regions).average_regions
-        of_input, of_weight = average(ball, grad, data, dual, converged, for_weight)
-        finite, may_sync, outcome = flatten(of_input, 1).sum(-1).isfinite(), True, None
+        of_input, of_weight = average(ball, grad, data, solution, for_weight)
+        # Masks per problem would cost a small call as much as its kernel.
+        if math.isfinite(of_input.sum()) and Status.NOT_FINITE not in solution.status.tolist():
+            return Gradients(of_input, of_weight, None)
+        finite, outcome = flatten(of_input, 1).sum(-1).isfinite(), None
     else:
         tangent = tangent_at(ball, data, x, dual, settings.fused)
         outcome, finite = _iterated(tangent, grad, method, settings.for_backward())
         of_input, flow = outcome[:2]
         arguments = ball, tangent, x, of_input, flow, settings.fused
         of_weight = gradient_of_weight(*arguments) if for_weight else None
+    broken = solution.status == int(Status.NOT_FINITE)
     if may_sync and not any_true(broken | ~finite):
         return Gradients(of_input, of_weight, outcome)
     # As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem.

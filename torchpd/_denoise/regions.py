@@ -6,11 +6,15 @@ level. Neighbours whose levels tie, or step against the flow between them, are r
 
 from __future__ import annotations
 
+from typing import TypeVar
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.batch import spread
 from .._base.host import any_true, widest_float
+from .._solution import Solution, Status
 from .chains import edge_weights
 from .linearization import saturation
 from .lines import group_means
@@ -19,6 +23,14 @@ from .projections import Ball
 MERGING_ROUNDS = 6  # a converged solve needs two
 SUM_ROUNDING = 1e-13  # of a large region's sum in float64, relative to its terms
 _JUMPS_PER_ROUND = 4  # each halves the way to a region's label, and needs no look at the host
+_CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
+
+_Values = TypeVar("_Values", Tensor, np.ndarray)
+
+
+def has_converged(status: _Values, residual: _Values) -> _Values:
+    """Only then are a problem's regions merged: the levels of others mean little."""
+    return (status == Status.SOLVED.value) | (residual <= _CONVERGED)
 
 
 def _ahead(signal: Tensor) -> Tensor:
@@ -46,12 +58,10 @@ def _means(values: Tensor, labels: Tensor) -> Tensor:
 
 
 def average_regions(
-    ball: Ball, grad: Tensor, data: Tensor, dual: Tensor, converged: Tensor, for_weight: bool
+    ball: Ball, grad: Tensor, data: Tensor, solution: Solution, for_weight: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The gradients of the input and, if wanted, of the weight. `dual` ignores the bounds.
-
-    Only `converged` problems have their regions merged: the levels of others mean little.
-    """
+    """The gradients of the input and, if wanted, of the weight. The dual ignores the bounds."""
+    dual, converged = solution.dual, has_converged(solution.status, solution.residual)
     wide, eps = widest_float(data.device), torch.finfo(data.dtype).eps
     factors = edge_weights(ball._replace(weight=torch.ones_like(ball.weight)), data)[:, 0].to(wide)
     weighted = (factors > 0) & (ball.weight > 0)

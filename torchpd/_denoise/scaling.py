@@ -48,7 +48,9 @@ class Shapes:
         return tensor if shape[:count] == self.batch else tensor.expand(self.batch + shape[count:])
 
     def stacked(self, tensor: Tensor) -> Tensor:
-        return self._expanded(tensor).reshape(self.leading + tensor.shape[len(self.batch) :])
+        return self._expanded(tensor).reshape(
+            *self.leading, *tuple(tensor.shape)[len(self.batch) :]
+        )
 
     def stacked_weight(self, weight: Tensor) -> Tensor:
         """As (problems, 1 or ndim, ...)."""

@@ -11,22 +11,22 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import flatten, select, spread
-from .._base.host import any_true, is_plain, widest_float
+from .._base.host import any_true, widest_float
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
 from .._torch.solver import Named, Pair, Solver
 from . import accuracy
 from .backends import SmallRoute, has_cpu_kernels, lines_backend
 from .bounds import Bounds
-from .choice import by_either, depends_on_data, suits_stencil
 from .geometry import Geometry
 from .gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
 from .iteration import COLD, TVProblem
 from .projections import Ball
+from .route import Request, Route, route_for
 from .running import run, run_unrolled
-from .scaling import LIGHT_WEIGHT, Scaled, Shapes, flat_weight, scale
-from .starts import best_start, coarsening_weight
+from .scaling import Scaled, Shapes, scale
+from .starts import best_start
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
@@ -51,50 +51,34 @@ class TVData(NamedTuple):
     output: str = ""  # the dtype that x is handed out in
     accurate: bool = False  # `backward_tol` also bounds the error from flat edges
 
-    def shapes(self, signal: Tensor) -> Shapes:
+    def geometry(self) -> Geometry:
         axes = self.first_axis_weight, self.second_axis_weight, self.third_axis_weight
-        geometry = Geometry(axes[: self.ndim], self.periodic, self.isotropic, self.coupled)
-        return Shapes(geometry, signal.shape, self.weight.shape, self.per_axis)
+        return Geometry(axes[: self.ndim], self.periodic, self.isotropic, self.coupled)
+
+    def shapes(self, signal: Tensor) -> Shapes:
+        return Shapes(self.geometry(), signal.shape, self.weight.shape, self.per_axis)
 
     def bounds(self) -> Bounds | None:
         if self.lower is None and self.upper is None:
             return None
         return Bounds.of(self.lower, self.upper, getattr(torch, self.output))
 
-    def may_choose(self, settings: Settings) -> bool:
-        """Whether only the limit counts, so that any route to it will do."""
-        return self.method == "auto" and settings.schedule is None and settings.converges
+    def route(self, signal: Tensor, settings: Settings) -> Route:
+        bounded = self.lower is not None or self.upper is not None
+        flags = self.linearized, self.per_axis, bounded, has_cpu_kernels(signal)
+        request = Request(self.geometry(), self.method, *flags)
+        return route_for(request, signal, self.weight, settings)
 
     def chosen_method(self, settings: Settings) -> str:
-        """It stays "auto" for the stencil with the steps and the start that converge soonest."""
-        # In torch a pass of 1-D solves costs hundreds of stencil steps.
-        fast = self.ndim == 1 or (settings.fused and has_cpu_kernels(self.input))
-        fits = not (self.isotropic or self.coupled)
-        if self.method == "chains" or (fast and fits and self.may_choose(settings)):
-            return "chains"
-        if self.may_choose(settings):
-            return "auto"
-        bounded = not fits and self.bounds() is not None
-        diagonal = not (bounded or (self.per_axis and self.isotropic))
-        return "fft" if diagonal and not self.linearized else "linearized"
-
-    def leaves_a_choice(self, shapes: Shapes, settings: Settings) -> bool:
-        """Between chains and the stencil, by the data."""
-        chains = self.may_choose(settings) and self.chosen_method(settings) == "chains"
-        return chains and depends_on_data(shapes.geometry, shapes.signal)
+        return self.route(self.input, settings).method
 
     def small_route(self, shapes: Shapes, settings: Settings) -> SmallRoute | None:
-        if self.leaves_a_choice(shapes, settings):
-            return None
-        if self.per_axis or (shapes.geometry.group_dims and self.bounds() is not None):
-            return None
-        method, geometry = self.chosen_method(settings), shapes.geometry
-        lightest, heaviest = 0.0, flat_weight(method) if settings.tol else math.inf
-        if method == "auto":
-            heaviest = min(heaviest, coarsening_weight(geometry, shapes.signal))
-        elif method == "chains" and settings.converges and any(geometry.axis_weights):
-            lightest = LIGHT_WEIGHT / max(geometry.axis_weights)
-        return SmallRoute.of(self.input, shapes, method, (lightest, heaviest), settings)
+        return self.route(self.input, settings).small
+
+
+def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Asking takes less time than a `to` that does nothing."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def _given_start(start: Pair, scaled: Scaled, shapes: Shapes, bounds: Bounds | None) -> Pair:
@@ -123,10 +107,11 @@ def _restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = Fals
 
 
 def _iterated(
-    data: TVData, shapes: Shapes, start: Pair, settings: Settings, callback: Callback | None
+    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
     """In the user's units, and stacked, as is what `callback` gets."""
-    method, bounds, signal = data.chosen_method(settings), data.bounds(), shapes.stacked(data.input)
+    shapes, method, _ = route
+    bounds, signal = data.bounds(), shapes.stacked(data.input)
     weight, direct = shapes.stacked_weight(data.weight), method == "chains" and data.ndim == 1
     recorded = settings.unrolled and torch.is_grad_enabled()
     if settings.tol:
@@ -143,20 +128,9 @@ def _iterated(
     ball = Ball.of(shapes.geometry, scaled.weight, box)
     start = _given_start(start, scaled, shapes, bounds)
     shown = callback and (lambda step: callback(_restored(step, scaled, ball)))
-
-    def solve(ball: Ball, data: Tensor, start: Pair, method: str) -> Solution:
-        start = start if direct else best_start(ball, data, start, method, settings)
-        problem = TVProblem(ball, data, start, method, settings)
-        return run_unrolled(problem, shown) if recorded else run(problem, shown)
-
-    if not data.leaves_a_choice(shapes, settings):
-        found = solve(ball, scaled.data, start, method)
-    elif callback is None:
-        found = by_either(solve, ball, scaled.data, start)
-    else:  # it sees the whole batch at each step
-        found = solve(
-            ball, scaled.data, start, "auto" if suits_stencil(ball, scaled.data).all() else method
-        )
+    start = start if direct else best_start(ball, scaled.data, start, method, settings)
+    problem = TVProblem(ball, scaled.data, start, method, settings)
+    found = run_unrolled(problem, shown) if recorded else run(problem, shown)
     solution = _restored(found, scaled, ball, in_place=not settings.unrolled)
     if not settings.unrolled:
         return solution
@@ -165,9 +139,9 @@ def _iterated(
 
 
 def _solve(
-    data: TVData, shapes: Shapes, start: Pair, settings: Settings, callback: Callback | None
+    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
-    bounds, dtype = data.bounds(), data.input.dtype
+    shapes, bounds, dtype = route.shapes, data.bounds(), data.input.dtype
     if 0 in shapes.signal:
         x = (data.input + data.weight.sum()).expand(shapes.signal)
         zeros = x.new_zeros(shapes.batch)
@@ -178,10 +152,13 @@ def _solve(
 
     cold = callback is None and start.x is None and start.dual is None
     recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
-    if cold and not recorded and is_plain(data.input, data.weight):
-        route = data.small_route(shapes, settings)
-        if small := route and route.solve(data.input, data.weight):
-            return confined(small)
+    if (
+        route.small
+        and cold
+        and not recorded
+        and (small := route.small.solve(data.input, data.weight))
+    ):
+        return confined(small)
 
     def presented(found: Solution) -> Solution:
         x, dual, residual = (part.to(dtype) for part in (found.x, found.dual, found.residual))
@@ -191,7 +168,7 @@ def _solve(
         )
 
     shown = callback and (lambda step: callback(presented(step)))
-    return presented(_iterated(data, shapes, start, settings, shown))
+    return presented(_iterated(data, route, start, settings, shown))
 
 
 def _polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) -> Solution:
@@ -200,16 +177,22 @@ def _polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings)
     by_regions = data.ndim > 1 and not (data.isotropic or data.coupled)
     if not (by_regions and settings.backward_tol and tol < settings.tol):
         return found
-    solved = found.status == int(Status.SOLVED)
-    if not any_true(solved & (found.residual > tol)):
+    status, iterations, residual = (part.numpy(force=True) for part in found[2:])
+    solved = status == Status.SOLVED.value
+    if not (solved & (residual > tol)).any():
         return found
-    most = min(settings.backward_max_iter, _POLISH_EFFORT * (int(found.iterations.max()) + 1))
+    most = min(settings.backward_max_iter, _POLISH_EFFORT * (int(iterations.max()) + 1))
     finer, start = Settings(tol, most, fused=settings.fused), COLD
-    if data.chosen_method(finer) != "chains":  # they end sooner from scratch than after a restart
+    if data.input.shape != found.x.shape:
+        data = data._replace(input=data.input.expand_as(found.x))
+    route = data.route(data.input, finer)
+    if route.method != "chains":  # they end sooner from scratch than after a restart
         start = Pair(found.x.nan_to_num(0.0), found.dual.nan_to_num(0.0))
-    better = _solve(data._replace(input=data.input.expand_as(found.x)), shapes, start, finer, None)
-    x, dual = select(solved & (better.residual < found.residual), better[:2], found[:2])
-    return found._replace(x=x, dual=dual)
+    better = _solve(data, route, start, finer, None)
+    improved, point = solved & (better.residual.numpy(force=True) < residual), better[:2]
+    if not improved.all():
+        point = select(torch.as_tensor(improved, device=found.x.device), point, found[:2])
+    return Solution(*point, *found[2:])
 
 
 def _refined(
@@ -225,7 +208,9 @@ def _refined(
         return data, found
     whole = data._replace(input=data.input.expand_as(found.x), method="auto")
     # Starting from `found` saved under a tenth of the iterations.
-    return data, select(fine, found, _solve(whole, shapes, COLD, finer, None))
+    return data, select(
+        fine, found, _solve(whole, whole.route(whole.input, finer), COLD, finer, None)
+    )
 
 
 class TVSolver(Solver[TVData]):
@@ -240,9 +225,9 @@ class TVSolver(Solver[TVData]):
     def solve(
         self, data: TVData, start: Pair, settings: Settings, callback: Callback | None
     ) -> tuple[Solution, Named]:
-        shapes = data.shapes(data.input)
-        warn_if_colours_come_last("TVDenoise", shapes.signal, data.ndim)
-        solution = _solve(data, shapes, start, settings, callback)
+        route = data.route(data.input, settings)
+        warn_if_colours_come_last("TVDenoise", route.shapes.signal, data.ndim)
+        solution = _solve(data, route, start, settings, callback)
         tol, action = settings.tol, settings.on_failure
         if tol and action != "ignore" and any_true(solution.status):
             # A solve that is one launch has not looked at the weight.
@@ -261,30 +246,31 @@ class TVSolver(Solver[TVData]):
     ) -> Named:
         if not solution.x.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
-        shapes, dtype, inner = data.shapes(solution.x), data.input.dtype, settings
+        shapes, method, _ = data.route(solution.x, settings)
+        dtype, inner = data.input.dtype, settings
         if data.accurate:
             data, solution = _refined(data, shapes, solution, settings)
             inner = accuracy.for_tangent(settings)
         else:
             solution = _polished(data, shapes, solution, settings)
-        tensors = cast(Tensor, grads.x).to(solution.x.dtype), solution.x, solution.dual, data.input
+        tensors = _as(cast(Tensor, grads.x), solution.x.dtype), *solution[:2], data.input
         grad, x, dual, signal = map(shapes.stacked, tensors)
         weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
         ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(x))
         stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
         of_input, of_weight, outcome = implicit_gradient(
-            ball, signal, stacked, grad, "weight" in needs, data.chosen_method(settings), inner
+            ball, signal, stacked, grad, "weight" in needs, method, inner
         )
         if data.accurate:
             accuracy.report_both(stacked, outcome, settings)
         elif outcome is not None:
             limits = settings.backward_tol, settings.on_failure
             report("TVDenoise", outcome.status, outcome.residual, *limits, backward=True)
-        found = {"input": of_input.reshape(shapes.signal)}
+        found = {"input": of_input.reshape(*shapes.signal)}
         if of_weight is not None:
             own = of_weight.shape[1 if data.per_axis else 2 :]
             found["weight"] = of_weight.reshape(shapes.batch + (1,) * data.coupled + own)
-        return {name: part.to(dtype) for name, part in found.items()}
+        return {name: _as(part, dtype) for name, part in found.items()}
 
 
 class FixedTVSolver(TVSolver):

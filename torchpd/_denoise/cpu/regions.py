@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,15 +11,18 @@ import torch
 from torch import Tensor
 
 from ..._jit.compiling import helper, kernel
+from ..._solution import Solution
+from ..geometry import Geometry
 from ..linearization import saturation
 from ..projections import Ball
-from ..regions import MERGING_ROUNDS, SUM_ROUNDING
+from ..regions import MERGING_ROUNDS, SUM_ROUNDING, has_converged
 from .shares import in_shares, shares
 from .work import Array, flat
 
 _Index = np.uint64  # spares every access the test for a negative index
 _ZERO, _ONE = _Index(0), _Index(1)
 _SUM, _GRAD, _COUNT, _LEVEL = range(4)
+_KEPT = 64
 
 
 class _Grid(NamedTuple):
@@ -28,6 +32,14 @@ class _Grid(NamedTuple):
     periodic: bool
     margin: float  # the share of its weight from which a flow is on its bound
     eps: float
+
+
+@functools.lru_cache(_KEPT)
+def _grid(geometry: Geometry, shape: torch.Size, dtype: torch.dtype) -> _Grid:
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    sizes, steps = np.array([shape, strides], np.uint64)
+    limits = saturation(dtype), torch.finfo(dtype).eps
+    return _Grid(sizes, steps, np.array(geometry.axis_weights), geometry.periodic, *limits)
 
 
 class _Memory(NamedTuple):
@@ -41,7 +53,7 @@ class _Memory(NamedTuple):
 
     @classmethod
     def of(cls, pixels: int, ndim: int) -> _Memory:
-        labels, leaders = np.empty((2, pixels), np.uint32)
+        labels, leaders = np.empty(pixels, np.uint32), np.empty(pixels, np.uint32)
         cuts = np.empty((ndim * pixels + 1, 2), np.uint32)
         return cls(labels, cuts, np.zeros(ndim + 1, np.uint64), leaders, np.empty((pixels, 4)))
 
@@ -217,30 +229,27 @@ def _differentiate(
 
 
 def average_regions(
-    ball: Ball, grad: Tensor, data: Tensor, dual: Tensor, converged: Tensor, for_weight: bool
+    ball: Ball, grad: Tensor, data: Tensor, solution: Solution, for_weight: bool
 ) -> tuple[Tensor, Tensor | None]:
     """The gradients of the input and, if wanted, of the weight, per pixel if that is a map."""
-    (count, _, *shape), geometry, pixels = grad.shape, ball.geometry, grad.shape[1:].numel()
+    count, shape, parts = grad.shape[0], grad.shape[2:], shares(grad)
     weight = ball.weight.expand(-1, -1, *shape) if ball.has_weight_map else ball.weight
-    of_input = grad.new_empty(grad.shape)
-    of_weight = grad.new_zeros(count * for_weight, *weight.shape[1:])
-    per_weight = -1, weight.shape[1], weight.shape[2:].numel()
+    grads, pixels = flat(grad).reshape(count, -1), shape.numel()
+    weights = flat(weight).reshape(count, weight.shape[1], -1)
     given = (
         flat(data).reshape(count, -1),
-        flat(grad).reshape(count, -1),
-        flat(dual).reshape(count, -1, pixels),
-        flat(weight).reshape(per_weight),
-        flat(grad[:0] if ball.box is None else ball.box).reshape(-1, 2),
-        flat(converged),
+        grads,
+        flat(solution.dual).reshape(count, -1, pixels),
+        weights,
+        (grads[:0] if ball.box is None else flat(ball.box)).reshape(-1, 2),
+        has_converged(flat(solution.status), flat(solution.residual)),
     )
-    found = flat(of_input).reshape(count, -1), flat(of_weight).reshape(per_weight)
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    limits = saturation(grad.dtype), torch.finfo(grad.dtype).eps
-    sizes, steps = np.array([shape, strides], np.uint64)
-    grid = _Grid(sizes, steps, np.array(geometry.axis_weights), geometry.periodic, *limits)
-    parts = shares(grad)
+    of_input = np.empty(grad.shape, grads.dtype)
+    of_weight = np.zeros((count * for_weight, *weight.shape[1:]), grads.dtype)
+    found = of_input.reshape(count, -1), of_weight.reshape(-1, *weights.shape[1:])
+    grid = _grid(ball.geometry, shape, grad.dtype)
     memories = [_Memory.of(pixels, len(shape)) for _ in parts]
     in_shares(
         lambda some, slot: _differentiate(given, found, some, grid, memories[slot]), parts, pixels
     )
-    return of_input, of_weight if for_weight else None
+    return torch.from_numpy(of_input), torch.from_numpy(of_weight) if for_weight else None

@@ -17,7 +17,7 @@ _CALL_PIXELS = 1 << 22  # in one call of a kernel, which nothing can interrupt
 
 def shares(signals: Tensor) -> list[Array]:
     """The problems of each thread."""
-    count = len(signals)
+    count = signals.shape[0]
     jobs = min(count, torch.get_num_threads()) if signals.numel() >= _SHARED_PIXELS else 1
     return [np.arange(count * job // jobs, count * (job + 1) // jobs) for job in range(jobs)]
 
@@ -31,4 +31,8 @@ def in_shares(call: Callable[[Array, int], None], parts: list[Array], pixels: in
             call(problems[first : first + size], slot)
             yield
 
-    run_in_turns(map(task, parts, range(len(parts))))
+    if len(parts) > 1:
+        run_in_turns(map(task, parts, range(len(parts))))
+    else:
+        for _ in task(parts[0], 0):
+            pass

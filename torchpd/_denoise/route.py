@@ -1,0 +1,98 @@
+"""The one place that picks how a TV problem is solved. It does not look at the data."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.host import is_plain
+from .._methods.settings import Settings
+from .backends import SmallRoute
+from .geometry import Geometry
+from .scaling import LIGHT_WEIGHT, Shapes, flat_weight
+from .starts import coarsening_weight
+
+# Of an anisotropic solve of a noisy photo: the iterations, times the cost of one in stencil steps.
+_STENCIL_COST = 300
+_CHAIN_ITERATIONS = 25
+_PASS_COST = {True: 3, False: 300}  # along one axis, in a kernel and in torch
+_KEPT = 64
+
+
+class Request(NamedTuple):
+    """What a problem's statement says about its route."""
+
+    geometry: Geometry
+    method: str
+    linearized: bool  # names the method where `method` is empty
+    per_axis: bool
+    bounded: bool
+    has_kernels: bool  # for chains, on its device
+
+
+def _cost_of_chains(ndim: int, in_kernel: bool) -> float:
+    """One pass solves a 1-D problem."""
+    return ndim * _PASS_COST[in_kernel] * (_CHAIN_ITERATIONS if ndim > 1 else 1)
+
+
+def _method(request: Request, settings: Settings) -> str:
+    """It stays "auto" for the stencil with the steps and the start that converge soonest."""
+    geometry, method, linearized, per_axis, bounded, has_kernels = request
+    if method == "chains":
+        return method
+    if method == "auto" and settings.schedule is None and settings.converges:  # any route will do
+        chains = _cost_of_chains(geometry.ndim, has_kernels and settings.fused)
+        return "chains" if not geometry.group_dims and chains <= _STENCIL_COST else "auto"
+    diagonal = not ((bounded and geometry.group_dims) or (per_axis and geometry.isotropic))
+    return "fft" if diagonal and not linearized else "linearized"
+
+
+def _small_route(
+    request: Request, shapes: Shapes, method: str, like: Tensor, settings: Settings
+) -> SmallRoute | None:
+    geometry = request.geometry
+    if request.per_axis or (geometry.group_dims and request.bounded):
+        return None
+    lightest, heaviest = 0.0, flat_weight(method) if settings.tol else math.inf
+    if method == "auto":
+        heaviest = min(heaviest, coarsening_weight(geometry, shapes.signal))
+    elif method == "chains" and settings.converges and any(geometry.axis_weights):
+        lightest = LIGHT_WEIGHT / max(geometry.axis_weights)
+    return SmallRoute.of(like, shapes, method, (lightest, heaviest), settings)
+
+
+class Route(NamedTuple):
+    shapes: Shapes
+    method: str
+    small: SmallRoute | None  # solves in one call, from a cold start
+
+
+def _route(
+    request: Request,
+    settings: Settings,
+    signal: torch.Size,
+    weight: torch.Size,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Route:
+    shapes = Shapes(request.geometry, signal, weight, request.per_axis)
+    method = _method(request, settings)
+    like = torch.empty(0, dtype=dtype, device=device)
+    return Route(shapes, method, _small_route(request, shapes, method, like, settings))
+
+
+_kept_route = functools.lru_cache(_KEPT)(_route)
+
+
+def route_for(request: Request, signal: Tensor, weight: Tensor, settings: Settings) -> Route:
+    """Working it out takes about as long as a small solve."""
+    if not is_plain(signal, weight):
+        shapes = Shapes(request.geometry, signal.shape, weight.shape, request.per_axis)
+        return Route(shapes, _method(request, settings), None)
+    fixed = settings.schedule is None and settings.factors is None  # a schedule may be changed
+    make = _kept_route if fixed else _route
+    return make(request, settings, signal.shape, weight.shape, signal.dtype, signal.device)
