@@ -61,14 +61,6 @@ def _flat_start(ball: Ball, data: Tensor, start: Pair, least: float) -> Pair:
     flat = flatten(weight, 1).amin(-1) >= least
     if not any_true(flat):
         return start
-    if all(geometry.axis_weights):  # a cheap test first: the mean flow through each cross-section
-        for dim, factor in enumerate(geometry.axis_weights, 2):
-            others = [other for other in range(2, data.ndim) if other != dim]
-            profile = data.mean(others) if others else data
-            through = (profile - profile.mean(-1, keepdim=True)).cumsum(-1).abs()
-            flat &= flatten(through, 1).amax(-1) <= factor * flatten(weight, 1).amax(-1)
-        if not any_true(flat):
-            return start
     (mean, dual), some = _spreading(geometry, data[flat]), ball.part(flat)
     fits = flatten(some.radius - geometry.group_norm(some.flow_of(dual)), 1).amin(-1) > 0
     flat[flat.clone()] = fits

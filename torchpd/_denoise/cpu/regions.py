@@ -75,7 +75,7 @@ def _join(parent: Array, first: _Index, second: _Index) -> None:
 @helper
 def _label(grid: _Grid, dual: Array, weight: Array, memory: _Memory) -> None:
     """Union-find over runs: edges along the last axis need no search at all."""
-    parent, pending, innermost = memory.labels, memory.cuts, len(dual) - 1
+    parent, innermost = memory.labels, len(dual) - 1
     end, step = _Index(len(parent) - 1), _Index(weight.shape[1] > 1)
     for axis in range(innermost, -1, -1):
         flow, bound = dual[axis], weight[min(axis, len(weight) - 1)]
@@ -88,17 +88,9 @@ def _label(grid: _Grid, dual: Array, weight: Array, memory: _Memory) -> None:
                     parent[pixel] = run
                     run = run if abs(flow[pixel]) < margin * bound[pixel * step] else _ONE + pixel
             else:
-                # Collect first, without branches: most edges join runs already joined to the left.
-                count, repeated = _ZERO, False
                 for pixel in range(block, block + last):
-                    other, is_flat = pixel + stride, abs(flow[pixel]) < margin * bound[pixel * step]
-                    pending[count, 0] = pixel
-                    count += _Index(is_flat & ~repeated)
-                    after, beside = pixel + _ONE, min(other + _ONE, end)
-                    same = (parent[after] == parent[pixel]) & (parent[beside] == parent[other])
-                    repeated = is_flat & same
-                for index in range(count):
-                    _join(parent, _Index(pending[index, 0]), pending[index, 0] + stride)
+                    if abs(flow[pixel]) < margin * bound[pixel * step]:
+                        _join(parent, pixel, pixel + stride)
             for pixel in range(block + last, block + span if grid.periodic else _ZERO):
                 if abs(flow[pixel]) < margin * bound[pixel * step]:
                     _join(parent, pixel, pixel - last)
