@@ -9,9 +9,9 @@ from references import close, rand
 
 import torchpd
 from torchpd._denoise.cpu import driver, small, work
-from torchpd._denoise.geometry import Geometry
-from torchpd._denoise.projections import Ball
-from torchpd._denoise.steps import Window
+from torchpd._denoise.problem.geometry import Geometry
+from torchpd._denoise.problem.projections import Ball
+from torchpd._denoise.solve.steps import Window
 from torchpd.schedules import Accelerated, Learned
 
 pytestmark = pytest.mark.filterwarnings("error:torchpd. the fused kernel")
@@ -148,7 +148,7 @@ def test_steps_are_shared_until_the_schedule_changes(monkeypatch):
     expected, before = layer(0.01)(signal), changed(signal)
     changed.schedule.gamma = 0.01
     assert torch.equal(changed(signal), expected) and not torch.equal(before, expected)
-    monkeypatch.delattr("torchpd._denoise.steps.Steps")
+    monkeypatch.delattr("torchpd._denoise.solve.steps.Steps")
     monkeypatch.delattr(torch, "arange")
     changed(rand(2, 5, 6))
 

@@ -18,8 +18,9 @@ from counting import Watch
 from triton.backends.compiler import GPUTarget
 
 import torchpd
-from torchpd._denoise import backends, fused
+from torchpd._denoise import backends
 from torchpd._denoise.gpu import launcher
+from torchpd._denoise.solve import fused
 from torchpd.operators import Mask
 
 KERNELS = [

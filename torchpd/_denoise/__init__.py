@@ -4,16 +4,16 @@ Signals have shape (problems, channels, *shape), with one channel unless channel
 Fields, such as differences and the flow p = −λ, have shape (problems, channels, ndim, *shape).
 """
 
-from .bounds import Bounds
-from .geometry import Geometry
-from .gradient import gradient_of_weight, tangent_at
+from .derivative.gradient import gradient_of_weight, tangent_at
+from .derivative.linearization import SOFTEST, saturation
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
 from .layer import TVLayer
-from .linearization import SOFTEST, saturation
-from .projections import ROUNDING, Ball, Projection, Tangent
-from .prox import MOST_PROX_STEPS, Legs, Prox
-from .scaling import Shapes
-from .solver import NEGATIVE_WEIGHT
+from .pipeline import NEGATIVE_WEIGHT
+from .problem.bounds import Bounds
+from .problem.geometry import Geometry
+from .problem.projections import ROUNDING, Ball, Projection, Tangent
+from .problem.scaling import Shapes
+from .solve.prox import MOST_PROX_STEPS, Legs, Prox
 from .statement import Variant, Weight, as_channels, as_complex, checked_signal, checked_weight
 
 # What `_reconstruct` builds on.

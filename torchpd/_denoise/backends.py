@@ -19,15 +19,16 @@ from .._methods.settings import Settings
 from .._solution import Solution, Status
 from .._torch.solver import Pair
 from ..schedules import Accelerated
-from . import lines, regions
-from .chains import edge_weights, torch_method
-from .fused import Fused, interleaves, stays_resident
-from .geometry import Geometry
-from .iteration import COLD, InTorch, TVProblem
-from .linearization import linearize, weight_gradient
-from .projections import Ball, Projection, Tangent
-from .scaling import Shapes, scale
-from .steps import LONGEST_TABLE, Steps, steps_for
+from .derivative import regions
+from .derivative.linearization import linearize, weight_gradient
+from .problem.geometry import Geometry
+from .problem.projections import Ball, Projection, Tangent
+from .problem.scaling import Shapes, scale
+from .solve import lines
+from .solve.chains import edge_weights, torch_method
+from .solve.fused import Fused, interleaves, stays_resident
+from .solve.iteration import COLD, InTorch, TVProblem
+from .solve.steps import LONGEST_TABLE, Steps, steps_for
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
 _TRIAL_SHAPE = (3, 5, 19)  # rows of more than one vector, with a remainder

@@ -12,7 +12,7 @@ from .._solution import Callback, Solution
 from .._torch.layer import Layer
 from .._torch.options import Check, Options, one_of, optional
 from ..operators._stencil import checked_axis_weights
-from .geometry import Geometry
+from .problem.geometry import Geometry
 from .statement import Variant, Weight, check_axis_count, checked_bound, solve_tv
 
 if TYPE_CHECKING:

@@ -20,12 +20,12 @@ from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point
 from .._torch.options import OPTIONS, Defaults, Options, resolved
 from .._torch.solver import Pair
-from . import accuracy
 from .backends import SmallRoute, has_cpu_kernels
-from .geometry import Geometry
+from .derivative import accuracy
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
-from .iteration import COLD
-from .solver import FixedTVSolver, TVData, TVSolver
+from .pipeline import FixedTVSolver, TVData, TVSolver
+from .problem.geometry import Geometry
+from .solve.iteration import COLD
 
 Weight = float | Tensor | tuple[float | Tensor, ...]
 

@@ -1,7 +1,7 @@
-"""Moving a block of parallel lines between a signal and the buffers of `active_set`.
+"""Moving a block of parallel lines between a signal and the buffers of `knots`.
 
-The formulas on the way are those of `_denoise.chains`. Lines along the last axis lie in memory one
-after the other, and are transposed in tiles.
+The formulas on the way are those of `_denoise.solve.chains`. Lines along the last axis lie in
+memory one after the other, and are transposed in tiles.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._jit.lanes import INDEX, Lanes, Memory, transposed
-from .active_set import Lines
 from .grid import Unit, members
+from .knots import Lines
 
 BUFFERS = 4  # weights, values, flow and x
 

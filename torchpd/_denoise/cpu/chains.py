@@ -1,4 +1,4 @@
-"""The iteration of `_denoise.chains`: each pass solves its lines a vector at a time."""
+"""The iteration of `_denoise.solve.chains`: each pass solves its lines a vector at a time."""
 
 from __future__ import annotations
 

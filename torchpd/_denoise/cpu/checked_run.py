@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._jit.compiling import helper, kernel
 from ..._solution import Status
-from ..steps import Window
+from ..solve.steps import Window
 from .chains import LineMemory, run_chains
 from .formulas import projection_sums
 from .sweep import Share, Tiling, run_stencil

@@ -17,9 +17,9 @@ from torch import Tensor
 from ..._jit.lanes import VECTOR_BYTES
 from ..._jit.threads import run_in_turns, run_jobs
 from ..._solution import Status
-from ..fused import Buffers, interleaves
-from ..iteration import TVProblem
-from ..steps import TABLE_CHUNK, Steps, Window
+from ..solve.fused import Buffers, interleaves
+from ..solve.iteration import TVProblem
+from ..solve.steps import TABLE_CHUNK, Steps, Window
 from . import checked_run
 from .chains import LineMemory
 from .checked_run import Verdicts

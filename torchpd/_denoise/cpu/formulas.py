@@ -1,4 +1,4 @@
-"""The per-pixel arithmetic of the stencil, and of the checks. See `_denoise.fused`."""
+"""The per-pixel arithmetic of the stencil, and of the checks. See `_denoise.solve.fused`."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import operator
 from collections.abc import Callable
 
 from ..._jit.lanes import Lanes
-from ..projections import ROUNDING
-from ..steps import Row
+from ..problem.projections import ROUNDING
+from ..solve.steps import Row
+from .fields import each, group_dot, group_norm, over_length, per_group, product, total
 from .grid import Cell, Field, over_region
-from .groups import each, group_dot, group_norm, over_length, per_group, product, total
 
 
 def residual_of(cell: Cell) -> Lanes:

@@ -7,7 +7,7 @@ import functools
 from torch import Tensor
 
 from ..._jit.compiling import kernel
-from ..linearization import (
+from ..derivative.linearization import (
     COARSEST_CURVED_ERROR,
     ERROR_PER_RESIDUAL,
     SOFTEST,
@@ -15,9 +15,9 @@ from ..linearization import (
     free_pixels,
     saturation,
 )
-from ..projections import Ball, Tangent
+from ..problem.projections import Ball, Tangent
+from .fields import each, group_dot, group_norm, per_group, product, total
 from .grid import Cell, Field, over_region
-from .groups import each, group_dot, group_norm, per_group, product, total
 from .shares import in_shares, shares
 from .work import Array, Work, flat, layout_of, whole, work_of
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..._jit.compiling import kernel
 from ..._solution import Solution, Status
-from ..geometry import Geometry
-from ..scaling import LARGEST_WEIGHT
+from ..problem.geometry import Geometry
+from ..problem.scaling import LARGEST_WEIGHT
 from .shares import in_shares, shares
 from .taut_string import LEAD, Memory, memory_for, solve_line
 from .work import Array

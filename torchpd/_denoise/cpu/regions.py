@@ -1,4 +1,4 @@
-"""The implicit gradient of anisotropic TV by union-find: the twin of `_denoise.regions`."""
+"""The implicit gradient of anisotropic TV by union-find: the twin of `derivative.regions`."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ..._jit.compiling import helper, kernel
 from ..._solution import Solution
-from ..geometry import Geometry
-from ..linearization import saturation
-from ..projections import Ball
-from ..regions import MERGING_ROUNDS, SUM_ROUNDING, has_converged
+from ..derivative.linearization import saturation
+from ..derivative.regions import MERGING_ROUNDS, SUM_ROUNDING, has_converged
+from ..problem.geometry import Geometry
+from ..problem.projections import Ball
 from .shares import in_shares, shares
 from .work import Array, flat
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..._jit.compiling import kernel
 from ..._jit.threads import run_in_turns
-from ..fused import initial_buffers
-from ..iteration import TVProblem
-from ..projections import Ball
-from ..steps import Row, Window
+from ..problem.projections import Ball
+from ..solve.fused import initial_buffers
+from ..solve.iteration import TVProblem
+from ..solve.steps import Row, Window
 from .driver import NO_STOPS, Driver
 from .reverse_formulas import reverse_dual, reverse_primal
 from .sweep import coefficients

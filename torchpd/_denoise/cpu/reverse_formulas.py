@@ -5,10 +5,10 @@ from __future__ import annotations
 import operator
 
 from ..._jit.lanes import Lanes
-from ..steps import Row
+from ..solve.steps import Row
+from .fields import each, group_dot, over_length, per_group, product, total
 from .formulas import residual_of
 from .grid import Cell, Field, over_region
-from .groups import each, group_dot, over_length, per_group, product, total
 
 
 @over_region(sums=len(Row._fields))

@@ -13,10 +13,10 @@ import torch
 
 from ..._jit.compiling import kernel
 from ..._solution import Solution
-from ..fused import interleaves
-from ..geometry import Geometry
-from ..scaling import LARGEST_WEIGHT, Shapes
-from ..steps import Steps
+from ..problem.geometry import Geometry
+from ..problem.scaling import LARGEST_WEIGHT, Shapes
+from ..solve.fused import interleaves
+from ..solve.steps import Steps
 from .driver import Driver
 from .work import Array, Work, aligned_zeros, layout_of
 

@@ -1,4 +1,4 @@
-"""The exact prox of TV on one line, in float64 and in linear time. See `_denoise.lines`.
+"""The exact prox of TV on one line, in float64 and in linear time. See `_denoise.solve.lines`.
 
 The running sum of x is the shortest path through a tube of radius `weights` around that of the
 values. Its straight stretches are the segments of x, and it touches the tube at the knots.

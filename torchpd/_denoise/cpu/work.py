@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..._jit.compiling import helper
 from ..._jit.lanes import VECTOR_BYTES
-from ..geometry import Geometry
-from ..projections import Ball, Projection
+from ..problem.geometry import Geometry
+from ..problem.projections import Ball, Projection
 
 Array = np.ndarray
 Region = tuple[int, int, int, int]  # a range of slabs and one of rows

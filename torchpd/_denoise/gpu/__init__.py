@@ -1,4 +1,4 @@
-"""Triton kernels for the stencil. See `_denoise.fused` for the iteration.
+"""Triton kernels for the stencil. See `_denoise.solve.fused` for the iteration.
 
 No program reads what another one writes in the same launch: an iteration goes from one buffer to
 another. Within a program, a barrier separates each pass from the next. No size selects a binary, so

@@ -6,12 +6,12 @@ import triton
 import triton.language as tl
 
 from ..._solution import Status
-from ..projections import ROUNDING
+from ..problem.projections import ROUNDING
 from .stencil import (
     Given,
+    Iterates,
     Layout,
     Source,
-    State,
     bound,
     confine,
     factor,
@@ -96,7 +96,7 @@ def _group_sums(
 
 @triton.jit
 def settle(
-    given: Given, source: Source, state: State, at: Layout, pixel: tl.tensor, KIND: tl.constexpr
+    given: Given, source: Source, state: Iterates, at: Layout, pixel: tl.tensor, KIND: tl.constexpr
 ) -> tuple:
     """Copies an iterate to `state`. Returns its error and size, and the error of x = 0."""
     zero = tl.zeros(pixel.shape, given.data.dtype.element_ty)

@@ -14,14 +14,14 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._solution import Solution, Status
-from ..fused import Buffers, stays_resident
-from ..iteration import TVProblem
-from ..projections import Ball, Projection
-from ..scaling import Shapes
-from ..steps import LONGEST_TABLE, Steps
+from ..problem.projections import Ball, Projection
+from ..problem.scaling import Shapes
+from ..solve.fused import Buffers, stays_resident
+from ..solve.iteration import TVProblem
+from ..solve.steps import LONGEST_TABLE, Steps
 from .checks import Verdicts
 from .resident import Checks, solving_kernel, whole_kernel
-from .stencil import Given, Kind, State
+from .stencil import Given, Iterates, Kind
 from .tiled import iteration_kernel, judging_kernel, settling_kernel
 
 BLOCK = 128  # one pixel for each thread of Triton's four warps; with more, volumes spill registers
@@ -105,7 +105,7 @@ class _Batch:
         self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
         self.count, self.data, self.field = count, data, field
         carried = data.new_empty(2, *field)
-        self.spare = State(data.new_empty(2, *data.shape), carried, carried)
+        self.spare = Iterates(data.new_empty(2, *data.shape), carried, carried)
 
     def given(self, table: Tensor) -> Given:
         return Given._make((*self.fixed, _usable(table)))
@@ -135,8 +135,10 @@ class _Sweep(_Batch):
         """A t for rules that never use it."""
         return self.data.new_zeros(self.field)
 
-    def _state(self, state: Buffers) -> State:
-        return State(state.x, state.flow, self._unmixed if state.carried is None else state.carried)
+    def _state(self, state: Buffers) -> Iterates:
+        return Iterates(
+            state.x, state.flow, self._unmixed if state.carried is None else state.carried
+        )
 
     def _stretch(self, state: Buffers, table: Tensor, status: Tensor) -> None:
         shared = self.given(table), self._state(state), self.spare, status
@@ -191,7 +193,7 @@ def solve_small(
         weight = weight.expand(-1, -1, *signal.shape[2:]).contiguous()
     x, data = (signal.new_empty(signal.shape) for _ in range(2))
     batch = _Batch(Ball(shapes.geometry, weight.new_empty(weight.shape)), data)
-    state = State(x, signal.new_empty(batch.field), signal.new_empty(batch.field))
+    state = Iterates(x, signal.new_empty(batch.field), signal.new_empty(batch.field))
     with batch.device():
         (table, checks), verdicts = _run_of(steps, signal), batch.verdicts()
         user = signal, weight, weight.stride(0), signal.new_empty(signal.shape[:2])

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..scaling import LARGEST_WEIGHT
+from ..problem.scaling import LARGEST_WEIGHT
 from .checks import NOT_FINITE, RUNNING, Verdicts, judged, record, settle, total
-from .stencil import Given, Layout, State, iterate, read, result_of, write
+from .stencil import Given, Iterates, Layout, iterate, read, result_of, write
 from .tiled import SIZES
 
 _LARGEST_WEIGHT = tl.constexpr(LARGEST_WEIGHT)
@@ -25,8 +25,8 @@ class Checks(NamedTuple):
 @triton.jit
 def _solve(
     given: Given,
-    state: State,
-    spare: State,
+    state: Iterates,
+    spare: Iterates,
     checks: Checks,
     at: Layout,
     energy: tl.tensor,
@@ -62,8 +62,8 @@ def _solve(
 @triton.jit(do_not_specialize=SIZES)
 def solving_kernel(
     given: Given,
-    state: State,
-    spare: State,
+    state: Iterates,
+    spare: Iterates,
     checks: Checks,
     verdicts: Verdicts,
     channels: tl.tensor,
@@ -124,8 +124,8 @@ def whole_kernel(
     stride: tl.tensor,
     centers: tl.tensor,
     given: Given,
-    state: State,
-    spare: State,
+    state: Iterates,
+    spare: Iterates,
     checks: Checks,
     verdicts: Verdicts,
     channels: tl.tensor,

@@ -42,7 +42,7 @@ class Given(NamedTuple):
     table: tl.tensor
 
 
-class State(NamedTuple):
+class Iterates(NamedTuple):
     x: tl.tensor
     flow: tl.tensor
     carried: tl.tensor
@@ -61,7 +61,7 @@ class Layout(NamedTuple):
 class Source(NamedTuple):
     """An iterate: where it is, and the penalty with which its t is projected."""
 
-    state: State
+    state: Iterates
     slot: tl.tensor
     beta: tl.tensor
 
@@ -219,7 +219,7 @@ def _primal(
 def _update(
     given: Given,
     source: Source,
-    spare: State,
+    spare: Iterates,
     at: Layout,
     pixel: tl.tensor,
     index: tl.tensor,
@@ -242,7 +242,7 @@ def _update(
 
 
 @triton.jit
-def result_of(given: Given, spare: State, at: Layout, index: tl.tensor) -> Source:
+def result_of(given: Given, spare: Iterates, at: Layout, index: tl.tensor) -> Source:
     """Of a row. Each problem has two slots of `spare`, which the rows take in turns."""
     return Source(spare, 2 * at.problem + index % 2, tl.load(given.table + 8 * index + 4))
 
@@ -250,8 +250,8 @@ def result_of(given: Given, spare: State, at: Layout, index: tl.tensor) -> Sourc
 @triton.jit
 def iterate(
     given: Given,
-    state: State,
-    spare: State,
+    state: Iterates,
+    spare: Iterates,
     at: Layout,
     pixel: tl.tensor,
     index: tl.tensor,

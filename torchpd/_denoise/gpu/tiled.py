@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from .checks import RUNNING, Verdicts, judged, record, settle
-from .stencil import Given, Layout, State, iterate, result_of
+from .stencil import Given, Iterates, Layout, iterate, result_of
 
 SIZES = ["channels", "size", "plane", "width"]
 
@@ -25,8 +25,8 @@ def _block(
 @triton.jit(do_not_specialize=["index", *SIZES])
 def iteration_kernel(
     given: Given,
-    state: State,
-    spare: State,
+    state: Iterates,
+    spare: Iterates,
     status: tl.tensor,
     index: tl.tensor,
     channels: tl.tensor,
@@ -43,8 +43,8 @@ def iteration_kernel(
 @triton.jit(do_not_specialize=["index", *SIZES])
 def settling_kernel(
     given: Given,
-    state: State,
-    spare: State,
+    state: Iterates,
+    spare: Iterates,
     status: tl.tensor,
     sums: tl.tensor,
     index: tl.tensor,

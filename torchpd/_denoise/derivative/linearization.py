@@ -13,8 +13,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, spread
-from .projections import Ball, Tangent
+from ..._base.batch import flatten, spread
+from ..problem.projections import Ball, Tangent
 
 SOFTEST = 1e25  # stands for a weight of zero
 ERROR_PER_RESIDUAL = 4  # half of this missed a few ties among thousands in small integer images

@@ -12,9 +12,9 @@ from torch import Tensor
 from .._base.host import is_plain
 from .._methods.settings import Settings
 from .backends import SmallRoute
-from .geometry import Geometry
-from .scaling import LIGHT_WEIGHT, Shapes, flat_weight
-from .starts import coarsening_weight
+from .problem.geometry import Geometry
+from .problem.scaling import LIGHT_WEIGHT, Shapes, flat_weight
+from .solve.starts import coarsening_weight
 
 # Of an anisotropic solve of a noisy photo: the iterations, times the cost of one in stencil steps.
 _STENCIL_COST = 300

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, power_of_two, spread
+from ..._base.batch import flatten, power_of_two, spread
 from .geometry import Geometry
 
 LIGHT_WEIGHT = 1e-3  # for data of size 1: below it nearly every edge stays a jump

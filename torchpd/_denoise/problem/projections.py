@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, ratio, spread
-from .._base.host import widest_float
-from ..operators import Operator
-from ..terms import Prox, Proximable
+from ..._base.batch import Scalar, flatten, ratio, spread
+from ..._base.host import widest_float
+from ...operators import Operator
+from ...terms import Prox, Proximable
 from .geometry import Geometry
 from .scaling import LARGEST_WEIGHT
 

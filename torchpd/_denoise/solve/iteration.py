@@ -7,17 +7,17 @@ import abc
 import torch
 from torch import Tensor
 
-from .._base.batch import select, spread
-from .._methods import ladmm
-from .._methods.loop import Method, State, Stepping, Verdict, iterate
-from .._methods.problem import Block, Point, Problem
-from .._methods.settings import Settings
-from .._methods.subproblems import Solvers, choose_solver
-from .._solution import Callback, Solution
-from .._torch.solver import Pair
-from ..operators import Scaling
-from ..terms import SquaredDistance
-from .projections import Ball, Projection
+from ..._base.batch import select, spread
+from ..._methods import ladmm
+from ..._methods.loop import Method, State, Stepping, Verdict, iterate
+from ..._methods.problem import Block, Point, Problem
+from ..._methods.settings import Settings
+from ..._methods.subproblems import Solvers, choose_solver
+from ..._solution import Callback, Solution
+from ..._torch.solver import Pair
+from ...operators import Scaling
+from ...terms import SquaredDistance
+from ..problem.projections import Ball, Projection
 from .steps import steps_for
 
 _RUINOUS_ERROR = 100  # per pixel: far beyond that of any sensible point, for data of size 1

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators import FiniteDifference
-from ..terms import L1, GroupL2, Proximable
+from ...operators import FiniteDifference
+from ...terms import L1, GroupL2, Proximable
 
 
 class Geometry(NamedTuple):

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.batch import spread
-from .._base.host import any_true, widest_float
-from .._solution import Solution, Status
-from .chains import edge_weights
+from ..._base.batch import spread
+from ..._base.host import any_true, widest_float
+from ..._solution import Solution, Status
+from ..problem.projections import Ball
+from ..solve.chains import edge_weights
+from ..solve.lines import group_means
 from .linearization import saturation
-from .lines import group_means
-from .projections import Ball
 
 MERGING_ROUNDS = 6  # a converged solve needs two
 SUM_ROUNDING = 1e-13  # of a large region's sum in float64, relative to its terms

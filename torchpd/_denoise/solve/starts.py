@@ -12,16 +12,16 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten
-from .._base.host import any_true
-from .._base.memory import trim_heap
-from .._methods.settings import Settings
-from .._torch.solver import Pair
-from .geometry import Geometry
+from ..._base.batch import flatten
+from ..._base.host import any_true
+from ..._base.memory import trim_heap
+from ..._methods.settings import Settings
+from ..._torch.solver import Pair
+from ..problem.geometry import Geometry
+from ..problem.projections import Ball
+from ..problem.scaling import LIGHT_WEIGHT, flat_weight
 from .iteration import COLD, TVProblem
-from .projections import Ball
 from .running import run
-from .scaling import LIGHT_WEIGHT, flat_weight
 
 _COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil crosses them soon
 _LEAST_COARSENED = 1 << 13  # pixels; a smaller problem is solved before the grids are set up

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.batch import select
-from .._methods.settings import Settings
-from .._torch.solver import Pair
-from .backends import sweep_backend
+from ..._base.batch import select
+from ..._methods.settings import Settings
+from ..._torch.solver import Pair
+from ..backends import sweep_backend
+from ..problem.projections import Projection
 from .fused import Buffers
 from .iteration import COLD, InTorch, TVProblem
-from .projections import Projection
 from .steps import TABLE_CHUNK
 
 MOST_PROX_STEPS = TABLE_CHUNK - 1

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import torch
 
-from .._methods.settings import Settings
-from .._solution import Solution, Status, report
-from .._torch.options import Options
+from ..._methods.settings import Settings
+from ..._solution import Solution, Status, report
+from ..._torch.options import Options
 
 _ROUGH = 3e-3  # the default of float32, which asks for speed
 # At backward_tol=1e-4, either solve alone left errors above 2% on photos without this factor.

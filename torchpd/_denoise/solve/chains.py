@@ -18,12 +18,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import select
-from .._methods.loop import Stepping
+from ..._base.batch import select
+from ..._methods.loop import Stepping
+from ..problem.geometry import Geometry
+from ..problem.projections import Ball
 from . import lines
-from .geometry import Geometry
 from .iteration import InTorch, TVMethod, TVProblem
-from .projections import Ball
 
 
 class ChainState(NamedTuple):

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, spread
-from .._base.host import any_true
-from .._methods.settings import Settings
-from .._solution import Solution, Status
+from ..._base.batch import flatten, spread
+from ..._base.host import any_true
+from ..._methods.settings import Settings
+from ..._solution import Solution, Status
+from ..backends import regions_backend, tangent_backend
+from ..problem.projections import Ball, Tangent
+from ..problem.scaling import scale
+from ..solve.iteration import COLD, TVProblem
+from ..solve.running import run
+from ..solve.starts import mean_start
 from . import regions
-from .backends import regions_backend, tangent_backend
-from .iteration import COLD, TVProblem
 from .linearization import linearize, weight_gradient
-from .projections import Ball, Tangent
-from .running import run
-from .scaling import scale
-from .starts import mean_start
 
 
 class Gradients(NamedTuple):

@@ -13,8 +13,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._base.host import any_true, widest_float
-from .projections import ROUNDING
+from ..._base.host import any_true, widest_float
+from ..problem.projections import ROUNDING
 
 
 def group_means(values: Tensor, labels: Tensor) -> Tensor:

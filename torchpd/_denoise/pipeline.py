@@ -15,18 +15,18 @@ from .._base.host import any_true, widest_float
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
 from .._torch.solver import Named, Pair, Solver
-from . import accuracy
 from .backends import SmallRoute, has_cpu_kernels, lines_backend
-from .bounds import Bounds
-from .geometry import Geometry
-from .gradient import implicit_gradient
+from .derivative import accuracy
+from .derivative.gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
-from .iteration import COLD, TVProblem
-from .projections import Ball
-from .route import Request, Route, route_for
-from .running import run, run_unrolled
-from .scaling import Scaled, Shapes, scale
-from .starts import best_start
+from .problem.bounds import Bounds
+from .problem.geometry import Geometry
+from .problem.projections import Ball
+from .problem.scaling import Scaled, Shapes, scale
+from .routing import Request, Route, route_for
+from .solve.iteration import COLD, TVProblem
+from .solve.running import run, run_unrolled
+from .solve.starts import best_start
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%

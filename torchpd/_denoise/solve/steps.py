@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.host import is_plain
-from .._methods.problem import Block
-from .._methods.settings import Settings
-from ..schedules import Accelerated
-from ..schedules._binding import bind
-from ..schedules._relaxed import SETTLING_FROM, USUAL_STRETCH, Settling, Stretch, next_square
-from ..schedules._rule import Facts, Schedule, Step
-from .geometry import Geometry
+from ..._base.host import is_plain
+from ..._methods.problem import Block
+from ..._methods.settings import Settings
+from ...schedules import Accelerated
+from ...schedules._binding import bind
+from ...schedules._relaxed import SETTLING_FROM, USUAL_STRETCH, Settling, Stretch, next_square
+from ...schedules._rule import Facts, Schedule, Step
+from ..problem.geometry import Geometry
 
 # The first restart period and the ratio of successive ones. Polyhedral problems converge linearly
 # when restarted often; with curved balls a restart costs more than it gains until very late.

@@ -22,8 +22,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._base.batch import select
-from .._solution import Callback, Solution
+from ..._base.batch import select
+from ..._solution import Callback, Solution
 from .chains import multipliers_of
 from .iteration import TVMethod, TVProblem
 from .steps import TABLE_CHUNK

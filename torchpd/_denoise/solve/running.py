@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.host import has_storage
-from .._base.tangents import has_tangent
-from .._solution import Callback, Solution
-from .backends import reverse_backend, sweep_backend
+from ..._base.host import has_storage
+from ..._base.tangents import has_tangent
+from ..._solution import Callback, Solution
+from ..backends import reverse_backend, sweep_backend
 from .chains import torch_method
 from .fused import Fused
 from .iteration import InTorch, TVProblem
@@ -37,7 +37,7 @@ class _ReversePass(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (rows, *inputs), recorded = ctx.saved_tensors, torch.is_grad_enabled()
         if not recorded and has_storage(grad) and not has_tangent(grad):
-            from .cpu import unrolled_gradient  # Numba is loaded on first use
+            from ..cpu import unrolled_gradient  # Numba is loaded on first use
 
             return None, *unrolled_gradient(ctx.problem, rows, ctx.iterations, grad), None
         # Higher derivatives, tangents and batched gradients need the iterations in torch.

@@ -1,0 +1,1 @@
+"""A TV problem in the solver's shapes and units."""

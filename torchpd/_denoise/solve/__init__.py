@@ -1,0 +1,1 @@
+"""The TV iterations on plain tensors, with their steps and starts."""
