@@ -241,6 +241,13 @@ class Memory:
         self._check(index, mask, self.vector.count)
         return self.builder.bitcast(self.builder.gep(self.data, [index]), self.vector.as_pointer())
 
+    def prefetch(self, index: Any) -> None:
+        """Into the second-level cache. It may lie outside the array."""
+        address = self.builder.bitcast(
+            self.builder.gep(self.data, [index]), ir.IntType(8).as_pointer()
+        )
+        call(self.builder, "llvm.prefetch.p0", ir.VoidType(), address, LANE(0), LANE(2), LANE(1))
+
     def entry(self, index: Any) -> Any:
         self._check(index)
         return self.builder.load(self.builder.gep(self.data, [index]))

@@ -70,6 +70,8 @@ class _View(Unit):
         return self.plane("carried", self.ndim - 1, self.builder.sub(axis, INDEX(1)))
 
     def load(self, plane: Memory) -> Lanes:
+        # The processor does not foresee the next blocks of lines that run across the rows.
+        plane.prefetch(self.builder.add(self.offset, INDEX(2 * self.count)))
         return plane.load(self.offset, self.mask)
 
     def store(self, plane: Memory, value: Lanes) -> None:
