@@ -21,13 +21,13 @@ from .._torch.layer import checked_start, initial_point
 from .._torch.objective import Values, with_objective
 from .._torch.options import OPTIONS, Defaults, Options, resolved
 from .._torch.solver import Pair
-from . import accuracy
 from .backends import SmallRoute, has_cpu_kernels
-from .derivative import DifferentiableFixedTV, DifferentiableTV, objective
-from .geometry import Geometry
+from .conditions import DifferentiableFixedTV, DifferentiableTV, objective
+from .derivative import accuracy
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
-from .iteration import COLD
-from .solver import FixedTVSolver, TVData
+from .pipeline import FixedTVSolver, TVData
+from .problem.geometry import Geometry
+from .solve.iteration import COLD
 
 Weight = float | Tensor | tuple[float | Tensor, ...]
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import join, matvec
 from .._torch.solver import Named, Problem
-from .derivative import WithLagrangian
+from .conditions import WithLagrangian
 from .outcome import Sensitivities, outer_sum
 from .problem import Piecewise
 from .solver import Sizes

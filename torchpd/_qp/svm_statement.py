@@ -18,8 +18,8 @@ from .._methods.settings import Settings
 from .._solution import Callback
 from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
+from .conditions import WithLagrangian
 from .dense.route import is_staged
-from .derivative import WithLagrangian
 from .outcome import Outcome, Sensitivities, outer_sum
 from .problem import Piecewise
 from .routing import Sizes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, power_of_two, spread
+from ..._base.batch import flatten, power_of_two, spread
 from .geometry import Geometry
 
 LIGHT_WEIGHT = 1e-3  # for data of size 1: below it nearly every edge stays a jump
@@ -48,7 +48,9 @@ class Shapes:
         return tensor if shape[:count] == self.batch else tensor.expand(self.batch + shape[count:])
 
     def stacked(self, tensor: Tensor) -> Tensor:
-        return self._expanded(tensor).reshape(self.leading + tensor.shape[len(self.batch) :])
+        return self._expanded(tensor).reshape(
+            *self.leading, *tuple(tensor.shape)[len(self.batch) :]
+        )
 
     def stacked_weight(self, weight: Tensor) -> Tensor:
         """As (problems, 1 or ndim, ...)."""

@@ -12,16 +12,16 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten
-from .._base.host import any_true
-from .._base.memory import trim_heap
-from .._methods.settings import Settings
-from .._torch.solver import Pair
-from .geometry import Geometry
+from ..._base.batch import flatten
+from ..._base.host import any_true
+from ..._base.memory import trim_heap
+from ..._methods.settings import Settings
+from ..._torch.solver import Pair
+from ..problem.geometry import Geometry
+from ..problem.projections import Ball
+from ..problem.scaling import LIGHT_WEIGHT, flat_weight
 from .iteration import COLD, TVProblem
-from .projections import Ball
 from .running import run
-from .scaling import LIGHT_WEIGHT, flat_weight
 
 _COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil crosses them soon
 _LEAST_COARSENED = 1 << 13  # pixels; a smaller problem is solved before the grids are set up
@@ -61,14 +61,6 @@ def _flat_start(ball: Ball, data: Tensor, start: Pair, least: float) -> Pair:
     flat = flatten(weight, 1).amin(-1) >= least
     if not any_true(flat):
         return start
-    if all(geometry.axis_weights):  # a cheap test first: the mean flow through each cross-section
-        for dim, factor in enumerate(geometry.axis_weights, 2):
-            others = [other for other in range(2, data.ndim) if other != dim]
-            profile = data.mean(others) if others else data
-            through = (profile - profile.mean(-1, keepdim=True)).cumsum(-1).abs()
-            flat &= flatten(through, 1).amax(-1) <= factor * flatten(weight, 1).amax(-1)
-        if not any_true(flat):
-            return start
     (mean, dual), some = _spreading(geometry, data[flat]), ball.part(flat)
     fits = flatten(some.radius - geometry.group_norm(some.flow_of(dual)), 1).amin(-1) > 0
     flat[flat.clone()] = fits

@@ -13,9 +13,9 @@ from .._methods.settings import Settings
 from .._solution import Solution
 from .._torch.solver import Named, Pair
 from ..terms._penalties import lengths
-from .gradient import tangent_at
-from .projections import Ball, Tangent
-from .solver import FixedTVSolver, TVData, TVSolver, _refined
+from .derivative.gradient import tangent_at
+from .pipeline import FixedTVSolver, TVData, TVSolver, refined
+from .problem.projections import Ball, Tangent
 
 # The curvature of a Euclidean norm changes like 1 / jump², which magnifies the solves' errors.
 FINE_TOL = 1e-6
@@ -54,7 +54,7 @@ def objective(data: TVData, x: Tensor) -> Tensor:
     return (flatten(x - signal, 1).square().sum(-1) / 2 + variation(ball, x)).view(shapes.batch)
 
 
-def _tangent(data: TVData, ball: Ball, signal: Tensor, x: Tensor, dual: Tensor) -> Tangent:
+def _tangent(ball: Ball, signal: Tensor, x: Tensor, dual: Tensor) -> Tangent:
     if ball.geometry.group_dims:
         return tangent_at(ball, signal, x, ball.flow_of(dual), fused=False)
     # The solve averages over flat regions, which takes out the flows inside them.
@@ -73,13 +73,11 @@ class DifferentiableTV(TVSolver):
             fixed = fixed._replace(accurate=True)
         with torch.no_grad():
             if fixed.accurate and found.x.numel():
-                fixed, found = _refined(fixed, shapes, found, settings)
+                fixed, found = refined(fixed, shapes, found, settings)
             at, dual = (shapes.stacked(part.nan_to_num(0.0, 0.0, 0.0)) for part in found[:2])
             bounds, weight = fixed.bounds(), shapes.stacked_weight(fixed.weight)
             ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(at))
-            force = force_near(
-                ball, _tangent(data, ball, shapes.stacked(fixed.input), at, dual), at
-            )
+            force = force_near(ball, _tangent(ball, shapes.stacked(fixed.input), at, dual), at)
 
         def residual(z: Tensors, given: Tensors) -> Tensors:
             pull = force(shapes.stacked(z[0]), shapes.stacked_weight(given[1]))
