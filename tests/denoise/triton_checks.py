@@ -18,7 +18,7 @@ from counting import Watch
 from triton.backends.compiler import GPUTarget
 
 import torchpd
-from torchpd._denoise import backends
+from torchpd._denoise import backends, routing
 from torchpd._denoise.gpu import launcher
 from torchpd._denoise.solve import fused
 from torchpd.operators import Mask
@@ -97,6 +97,12 @@ def words_moved(run):
     return len(seen)
 
 
+def keep_resident(pixels):
+    """The routes that are kept depend on this limit."""
+    fused._RESIDENT_PIXELS = pixels
+    routing._kept_route.cache_clear()
+
+
 def interpret():
     """The layers on the Triton kernels, against the torch path."""
     warnings.filterwarnings("error", "torchpd")
@@ -124,9 +130,8 @@ def interpret():
         bounded = "lower" in options and "isotropic" in options
         whole = ["whole_kernel"] * (len(weights) == 1 and not bounded)
         layouts = [(99, 32, ["solving_kernel", *whole]), (0, 32, KERNELS[:3])]
-        for fused._RESIDENT_PIXELS, launcher.BLOCK, kernels in (
-            layouts if THOROUGH else [layouts[bounded]]
-        ):
+        for pixels, launcher.BLOCK, kernels in layouts if THOROUGH else [layouts[bounded]]:
+            keep_resident(pixels)
             assert_like_torch(
                 functools.partial(solved, shape, weights, options), launches, *kernels
             )
@@ -135,7 +140,7 @@ def interpret():
     images, launcher.BLOCK = torch.rand(3, 4, 4), 16
     images[1, 2, 2], images[2] = torch.nan, 0.5
     loose = {"tol": 0.01, "on_failure": "ignore", "max_iter": 200 if THOROUGH else 3}
-    fused._RESIDENT_PIXELS = 0
+    keep_resident(0)
 
     def stopped(**more):
         return torchpd.TVDenoise(0.1, **loose, **more).solve(images)
@@ -148,7 +153,8 @@ def interpret():
     torchpd.TVDenoise(0.1, isotropic=True, tol=0, max_iter=1)(torch.rand(16, 16))
     assert round(words[1] / 256) == 7, words  # after row 0, which also reads the flow
 
-    counting, launcher.BLOCK, fused._RESIDENT_PIXELS = False, 16, 16
+    counting, launcher.BLOCK = False, 16
+    keep_resident(16)
     assert_like_torch(stopped, launches, "whole_kernel")
     # A dispatch mode that shows would send the call through the op, and not see inside.
     with mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0), Watch() as watch:
