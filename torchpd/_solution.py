@@ -70,7 +70,7 @@ class Solution(NamedTuple):
         if value is None or isinstance(value, Tensor):
             raise NoObjective(
                 "this Solution does not hold its objective; read it from the result of "
-                "layer.solve(...), inside any transform or compiled function"
+                "layer.solve(...), inside any transform; a compiled function needs torch 2.13"
             )
         return value()  # type: ignore[no-any-return]
 

@@ -6,13 +6,15 @@ import math
 
 import pytest
 import torch
-from cases import Wrapped, every_layer
+from cases import CASES, Wrapped, every_layer, over
 from references import close, randn
 from torch import func
 from torch.autograd import functional
 
 import torchpd
 from torchpd import terms
+from torchpd._base.host import TRACES_OBJECTS
+from torchpd.schedules import Constant, Learned
 
 
 def with_gradient(run, v):
@@ -70,9 +72,29 @@ TOOLS = {
 @pytest.mark.parametrize("tool", TOOLS)
 @pytest.mark.parametrize("output", ["x", "objective"])
 def test_tool(case, tool, output):
+    if tool in ("compile", "export") and not TRACES_OBJECTS:
+        pytest.skip("this torch cannot trace terms and operators")
     found, expected = TOOLS[tool](Wrapped(case, objective=output == "objective"), randn(3, 12))
     assert expected.abs().max() > 1e-3
     close(found, expected, 1e-3 * expected.abs().max().item())
+
+
+@over("tv", "qp", "lalm")
+def test_a_solution_leaves_a_compiled_function_with_its_objective(case):
+    torch.compiler.reset()
+    layer, v = case.layer(), randn(2, 12)
+
+    def run(v):
+        return layer.solve(**case.arguments(v))
+
+    found = torch.compile(run, fullgraph=True, backend="aot_eager")(v)
+    close(found.objective, run(v).objective, 1e-6)
+
+
+@pytest.mark.parametrize("schedule", [Learned(3), Constant(beta=1.0)], ids=repr)
+def test_a_schedule_is_compiled_with_its_layer(schedule):
+    module = Wrapped(CASES["ladmm"], backward="unrolled", tol=0, max_iter=5, schedule=schedule)
+    close(*compiled(module, randn(3, 12)), 1e-9)
 
 
 def test_transforms_reach_what_a_callable_closes_over():

@@ -12,6 +12,8 @@ from torch.autograd.function import FunctionCtx
 
 from .tangents import has_tangent, in_forward_mode
 
+# Older compilers cannot read an object's attributes as a whole, or set one on a tensor.
+TRACES_OBJECTS = bool(torch.__version__ >= "2.13")
 _NARROW_DEVICES = ("mps",)  # these lack float64
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 

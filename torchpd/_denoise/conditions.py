@@ -24,7 +24,7 @@ _LEAST_SOFTNESS = 1e-5
 
 def variation(ball: Ball, x: Tensor) -> Tensor:
     """Σ weight·|Dx| per signal."""
-    return flatten(ball.term().torchpd_value(ball.difference()(x)), 1).sum(-1)
+    return flatten(ball.term().torchpd_addends(ball.difference()(x)), 1).sum(-1)
 
 
 def force_near(ball: Ball, tangent: Tangent, at: Tensor) -> Callable[[Tensor, Tensor], Tensor]:

@@ -15,7 +15,7 @@ from .._base.host import any_true, widest_float
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
 from .._torch.solver import Named, Pair, Solver
-from .backends import SmallRoute, has_cpu_kernels, lines_backend
+from .backends import has_cpu_kernels, lines_backend
 from .derivative import accuracy
 from .derivative.gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
@@ -68,12 +68,6 @@ class TVData(NamedTuple):
         flags = self.linearized, self.per_axis, bounded, has_cpu_kernels(signal)
         request = Request(self.geometry(), self.method, *flags)
         return route_for(request, signal, self.weight, settings)
-
-    def chosen_method(self, settings: Settings) -> str:
-        return self.route(self.input, settings).method
-
-    def small_route(self, shapes: Shapes, settings: Settings) -> SmallRoute | None:
-        return self.route(self.input, settings).small
 
 
 def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -221,7 +221,7 @@ def _short_way(
     data = _stated(torch.empty((), dtype=dtype, device="cpu").expand(shape), 1.0, variant, options)
     settings = resolved(options, _DEFAULTS, dtype, data.input)
     fits = data.input.dtype == dtype and not (settings.unrolled or variant.is_bounded)
-    return data.small_route(data.shapes(data.input), settings) if fits else None
+    return data.route(data.input, settings).small if fits else None
 
 
 def _solved_directly(

@@ -20,7 +20,8 @@ _SUMMED = "the objective needs one value per problem; let the smooth term keep t
 def _value(term: Term | None, block: Block, x: Tensor) -> Tensor | float:
     if term is None:
         return 0.0
-    value, batch = term.torchpd_value(x), x.shape[: block.batch_ndim]
+    kind = type(term) if term.torchpd_is_built_in() else Term  # a subclass may have another prox
+    value, batch = kind.torchpd_addends(term, x), x.shape[: block.batch_ndim]
     if value.ndim < len(batch):
         if batch.numel() > 1:
             raise NoObjective(_SUMMED)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.host import differentiations, transformed
+from .._base.host import TRACES_OBJECTS, differentiations, transformed
 from .._base.precision import full_precision
 from .._solution import OBJECTIVE, NoObjective, Solution, Status
 
@@ -88,6 +88,8 @@ def with_objective(found: Solution, values: Callable[[], Values], read: list[Ten
 
     A `Solution` stays a tuple of five, so its status carries the objective.
     """
+    if not TRACES_OBJECTS and torch.compiler.is_compiling():
+        return found
     status = found.status.detach()
     setattr(status, OBJECTIVE, _Deferred(values, found.status, read))
     return Solution(found.x, found.dual, status, found.iterations, found.residual)

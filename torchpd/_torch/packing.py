@@ -35,8 +35,8 @@ def _text(value: Any, lists: tuple[list[Any], ...]) -> str:
     """JSON, in which a number is the index of the list that holds the value."""
     if value is None or value is True or value is False:
         return "null" if value is None else "true" if value else "false"
-    if isinstance(value, str) and value.isidentifier():
-        return '"' + value + '"'
+    if isinstance(value, str) and value.isprintable():
+        return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
     if isinstance(value, (tuple, list)):
         return "[" + ",".join([_text(member, lists) for member in value]) + "]"
     if type(value) in _NAMES:

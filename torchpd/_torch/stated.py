@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._base.closures import swapped, with_captured
-from .._base.host import transformed, watched_now
+from .._base.host import TRACES_OBJECTS, transformed, watched_now
 from .._base.tangents import in_forward_mode
 from .._methods.implicit import Tensors, pulled_back
 from .._solution import Callback, Solution
@@ -185,8 +185,8 @@ def solve_stated(
     call = name, arguments, list(options.items()), Pair(*initial_point(warm_start))
     if not torch.compiler.is_compiling():
         return _eagerly(call, options, callback)
-    text, tensors, floats, integers, objects = pack(call)
-    if objects or not tensors or callback is not None:
+    packed = pack(call) if TRACES_OBJECTS and callback is None else None
+    if packed is None or packed.objects or not packed.tensors:
         return torch.compiler.disable(_eagerly)(call, options, callback)
-    results = _op(text, tensors, floats, integers)
+    results = _op(packed.text, packed.tensors, packed.floats, packed.integers)
     return with_objective(_solution(results[:-1]), lambda: Values(results[-1], None), [])

@@ -34,7 +34,7 @@ class Term(Part):
         """`modulus` per problem. Here and below, x has all batch dimensions of the problem."""
         return self.modulus
 
-    def torchpd_value(self, x: Tensor) -> Tensor:
+    def torchpd_addends(self, x: Tensor) -> Tensor:
         """Addends of the term's value at an x of its domain, after the batch dimensions."""
         if (value := getattr(self, "value", None)) is None:
             raise NoObjective(

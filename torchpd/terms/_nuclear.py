@@ -61,7 +61,7 @@ class NuclearNorm(Weighted):
         matrices = v.expand(threshold.shape[:-2] + v.shape[-2:])
         return _ShrinkSingularValues.apply(matrices, threshold)[0]
 
-    def torchpd_value(self, x: Tensor) -> Tensor:
+    def torchpd_addends(self, x: Tensor) -> Tensor:
         left, _, right = linalg.svd(x.detach().nan_to_num(0, 0, 0))
         # Constant singular vectors give the first derivative, which is all that the prox has too.
         return self.weight * (left @ right) * x

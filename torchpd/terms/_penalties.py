@@ -53,7 +53,7 @@ class L1(Weighted):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.weight)
 
-    def torchpd_value(self, x: Tensor) -> Tensor:
+    def torchpd_addends(self, x: Tensor) -> Tensor:
         return self.weight * x.abs()
 
 
@@ -71,7 +71,7 @@ class GroupL2(Weighted):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink_groups(v, step * self.weight, self.dim)
 
-    def torchpd_value(self, x: Tensor) -> Tensor:
+    def torchpd_addends(self, x: Tensor) -> Tensor:
         return self.weight * lengths(x, self.dim)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class ElasticNet(Proximable):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.l1) / (1 + step * self.l2)
 
-    def torchpd_value(self, x: Tensor) -> Tensor:
+    def torchpd_addends(self, x: Tensor) -> Tensor:
         return self.l1 * x.abs() + self.l2 / 2 * x.square()
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
@@ -110,5 +110,5 @@ class Hinge(Weighted):
         half = step * self.weight / 2  # max(x, 0) = (|x| + x) / 2
         return shrink(v - half, half)
 
-    def torchpd_value(self, x: Tensor) -> Tensor:
+    def torchpd_addends(self, x: Tensor) -> Tensor:
         return self.weight * x.relu()

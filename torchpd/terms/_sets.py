@@ -44,7 +44,7 @@ def within(x: Tensor, lower: Scalar, upper: Scalar, dtype: torch.dtype) -> Tenso
 
 
 class Indicator(Proximable):
-    def torchpd_value(self, x: Tensor) -> Tensor:
+    def torchpd_addends(self, x: Tensor) -> Tensor:
         return 0 * x
 
 
