@@ -49,6 +49,7 @@ SLOWEST_VARIANTS = [
     r"without_a_solve\[(reconstruct-(c|p|i)|tv-(co|se|sk)|qp-dense)",
     r"test_tool\[.*(tv_isotropic|svm|ladmm)",
     r"test_tool\[objective-(export|vmap-[^g]|jac|hessian-(rec|lalm))",
+    r"without_curvature\[tgv|hide_no_error\[options1|test_forward_mode\[svm\]",
     r"complex_input\[\{'isotropic",
 ]
 

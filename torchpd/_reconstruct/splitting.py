@@ -8,6 +8,7 @@ import torch
 
 from .._base.batch import dot, positive_or, spread
 from .._base.spectrum import shared_basis
+from .._base.tangents import in_forward_mode
 from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
@@ -35,8 +36,10 @@ def solve_by_splitting(
         faults.append(adjoint_fault("operator", K, zero, batch_ndim))
     warn_if_constants_are_hidden(stated, settings)
     # TV ignores constants. Taking the best one out keeps tolerances relative to the contrast.
-    with torch.set_grad_enabled(settings.unrolled and torch.is_grad_enabled()):
-        response = K(torch.ones_like(zero)) if torch.is_grad_enabled() else response
+    # To reverse mode it is a constant, like a warm start, and stored layers' gradients keep that.
+    followed = settings.unrolled and in_forward_mode() and torch.is_grad_enabled()
+    with torch.set_grad_enabled(followed):
+        response = K(torch.ones_like(zero)) if followed else response
         energy = positive_or(dot(response, response, batch_ndim), 1.0)
         fit = dot(response, stated.measured + 0 * response, batch_ndim) / energy
     offset = spread(fit.nan_to_num(0.0, 0.0, 0.0), zero)
