@@ -65,14 +65,14 @@ class Solution(NamedTuple):
     def objective(self) -> Tensor:
         """Each problem's optimal value; ∞ if it is infeasible, and −∞ if unbounded."""
         value = getattr(self.status, OBJECTIVE, None)
-        if isinstance(value, Tensor) and value.shape == self.status.shape:
-            return value
-        if value is None or isinstance(value, Tensor):
+        if value is None or (isinstance(value, Tensor) and value.shape != self.status.shape):
             raise NoObjective(
                 "this Solution does not hold its objective; read it from the result of "
                 "layer.solve(...), inside any transform; a compiled function needs torch 2.13"
             )
-        return value()  # type: ignore[no-any-return]
+        value = value if isinstance(value, Tensor) else value()
+        value = torch.where(self.status == int(Status.INFEASIBLE), math.inf, value)
+        return torch.where(self.status == int(Status.UNBOUNDED), -math.inf, value)
 
 
 Callback = Callable[[Solution], object]

@@ -15,10 +15,10 @@ from .._base import arguments
 from .._base.host import is_plain
 from .._base.tangents import in_forward_mode
 from .._released import op_arguments
-from .._solution import Callback, Solution, report
+from .._solution import OBJECTIVE, Callback, Solution, report
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point
-from .._torch.objective import Values, with_objective
+from .._torch.objective import Deferred, Values
 from .._torch.options import OPTIONS, Defaults, Options, resolved
 from .._torch.solver import Pair
 from .backends import SmallRoute, has_cpu_kernels
@@ -224,6 +224,10 @@ def _short_way(
     return data.route(data.input, settings).small if fits else None
 
 
+def _values(input: Tensor, weight: float, variant: Variant, options: Options, x: Tensor) -> Values:
+    return Values(objective(_stated(input, weight, variant, options), x), None)
+
+
 def _solved_directly(
     input: Tensor, weight: float, variant: Variant, options: Options
 ) -> Solution | None:
@@ -236,6 +240,8 @@ def _solved_directly(
     route = _short_way(input.shape, input.dtype, variant, *options.values())
     found = route and route.solve(input, weight)
     if route and found:
+        values = functools.partial(_values, input, weight, variant, options, found.x)
+        setattr(found.status, OBJECTIVE, Deferred(values, [input, found.x]))
         warn_if_colours_come_last("TVDenoise", route.shapes.signal, variant.geometry.ndim)
         if np.count_nonzero(found.status.numpy()):
             settings = route.steps.settings
@@ -256,13 +262,6 @@ def solve_tv(
     cold, solution = warm_start is None and callback is None, None
     if cold and not torch.compiler.is_compiling() and type(weight) is float:
         solution = _solved_directly(input, weight, variant, options)
-        if solution is not None:
-            found = solution.x
-            solution = with_objective(
-                solution,
-                lambda: Values(objective(_stated(input, weight, variant, options), found), None),
-                [input, found],
-            )
     if solution is None:
         data, start = _stated(input, weight, variant, options), COLD
         if warm_start is not None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.host import TRACES_OBJECTS, differentiations, transformed
 from .._base.precision import full_precision
-from .._solution import OBJECTIVE, NoObjective, Solution, Status
+from .._solution import OBJECTIVE, NoObjective, Solution
 
 _CHANGED = (
     "x or the problem's data was changed in place after the solve; read solution.objective first"
@@ -45,35 +45,33 @@ class _Either(torch.autograd.Function):
         return (grad, None) if torch.is_grad_enabled() else (None, grad)
 
 
-def _combined(values: Values, status: Tensor) -> Tensor:
+def _combined(values: Values) -> Tensor:
     value, lagrangian = values
-    if lagrangian is not None:
-        compiling = torch.compiler.is_compiling()
-        if compiling or (count := differentiations(value)) == 1:
-            value = value.detach() + (lagrangian - lagrangian.detach())
-        elif not count:
-            value = _Either.apply(value, lagrangian) if not transformed() else value
-    value = torch.where(status == int(Status.INFEASIBLE), torch.inf, value)
-    return torch.where(status == int(Status.UNBOUNDED), -torch.inf, value)
+    if lagrangian is None:
+        return value
+    if torch.compiler.is_compiling() or (count := differentiations(value)) == 1:
+        return value.detach() + (lagrangian - lagrangian.detach())
+    return value if count or transformed() else _Either.apply(value, lagrangian)
 
 
 def _versions(tensors: Iterable[Tensor]) -> list[int]:
     return [tensor._version for tensor in tensors if not tensor.is_inference()]
 
 
-class _Deferred:
-    def __init__(self, values: Callable[[], Values], status: Tensor, read: list[Tensor]) -> None:
-        self.values, self.status, self.recorded = values, status, torch.is_grad_enabled()
-        self.read = [] if torch.compiler.is_compiling() else read
-        self.versions = _versions(self.read)
+class Deferred:
+    """`read` lists the tensors that `values` reads, of which the first has the device."""
+
+    def __init__(self, values: Callable[[], Values], read: list[Tensor]) -> None:
+        self.values, self.read, self.recorded = values, read, torch.is_grad_enabled()
+        self.versions = _versions(read) if read else []
 
     def __call__(self) -> Tensor:
-        if torch.compiler.is_compiling():
-            return _combined(self.values(), self.status)
+        if not self.read:
+            return _combined(self.values())
         if _versions(self.read) != self.versions:
             raise NoObjective(_CHANGED)
-        with torch.set_grad_enabled(self.recorded), full_precision(self.status.device):
-            return _combined(self.values(), self.status)
+        with torch.set_grad_enabled(self.recorded), full_precision(self.read[0].device):
+            return _combined(self.values())
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A copy holds the number, and no classes of ours."""
@@ -84,12 +82,10 @@ class _Deferred:
 
 
 def with_objective(found: Solution, values: Callable[[], Values], read: list[Tensor]) -> Solution:
-    """`read` lists the tensors that `values` reads.
-
-    A `Solution` stays a tuple of five, so its status carries the objective.
-    """
-    if not TRACES_OBJECTS and torch.compiler.is_compiling():
+    """A `Solution` stays a tuple of five, so its status carries the objective."""
+    compiling = torch.compiler.is_compiling()
+    if compiling and not TRACES_OBJECTS:
         return found
-    status = found.status.detach()
-    setattr(status, OBJECTIVE, _Deferred(values, found.status, read))
+    status = found.status.detach()  # the graph may hold the original, which must not hold the graph
+    setattr(status, OBJECTIVE, Deferred(values, [] if compiling else read))
     return Solution(found.x, found.dual, status, found.iterations, found.residual)
