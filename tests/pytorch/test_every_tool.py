@@ -97,6 +97,14 @@ def test_a_schedule_is_compiled_with_its_layer(schedule):
     close(*compiled(module, randn(3, 12)), 1e-9)
 
 
+def test_an_exported_statement_refuses_second_derivatives():
+    v = randn(2, 12).requires_grad_()
+    x = torch.export.export(Wrapped(CASES["lalm"]), (v,)).module()(v)
+    (first,) = torch.autograd.grad(x.pow(3).sum(), v, create_graph=True)
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        first.sum().backward()
+
+
 def test_transforms_reach_what_a_callable_closes_over():
     def run(target):
         return torchpd.LALM()(lambda x: (x - target).cosh().sum(-1), shape=3).square().sum()

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._base.closures import swapped, with_captured
 from .._base.host import TRACES_OBJECTS, transformed, watched_now
-from .._base.tangents import in_forward_mode
+from .._base.tangents import barrier, in_forward_mode
 from .._methods.implicit import Tensors, pulled_back
 from .._solution import Callback, Solution
 from ..schedules import Learned
@@ -164,8 +164,12 @@ def _save(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
 def _pull_back(ctx: Any, grads: list[Tensor | None]) -> tuple[object, ...]:
     tensors, results = ctx.saved_tensors[: len(ctx.needs)], ctx.saved_tensors[len(ctx.needs) :]
     numbers = ctx.floats, ctx.integers
-    parts = iter(_backward_op(ctx.text, tensors, *numbers, results, grads, ctx.needs))
-    gradients = [next(parts) if need else None for need in ctx.needs]
+    with torch.no_grad():
+        parts = iter(_backward_op(ctx.text, tensors, *numbers, results, grads, ctx.needs))
+    once = barrier(
+        "An exported layer", *results[:1], *tensors, *(g for g in grads if g is not None)
+    )
+    gradients = [next(parts) + once if need else None for need in ctx.needs]
     return None, gradients, *([] if not values else None for values in numbers)
 
 
