@@ -72,7 +72,7 @@ class DifferentiableTV(TVSolver):
             settings = settings._replace(backward_tol=min(settings.backward_tol, FINE_TOL))
             fixed = fixed._replace(accurate=True)
         with torch.no_grad():
-            if fixed.accurate and found.x.numel():
+            if fixed.accurate:
                 fixed, found = refined(fixed, shapes, found, settings)
             at, dual = (shapes.stacked(part.nan_to_num(0.0, 0.0, 0.0)) for part in found[:2])
             bounds, weight = fixed.bounds(), shapes.stacked_weight(fixed.weight)

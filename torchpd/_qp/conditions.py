@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.host import any_true
 from .._methods.guards import has_solution, screen
 from .._methods.implicit import Conditions, Tensors, gradient_of, root
 from .._methods.settings import Settings
@@ -53,10 +52,7 @@ class WithLagrangian(PiecewiseSolver[Problem]):
             (of_x, of_y), addend = screen([rhs[0], rhs[1] * active], status)
             factors = {**saved, "held": held}
             found = self.sensitivities(fixed, at, factors, (of_x, of_y), settings, False)
-            if settings.backward_tol and any_true(
-                found.singular | ~(found.residual <= settings.backward_tol)
-            ):
-                self.report_backward(found.residual, found.singular, settings.for_backward())
+            self.report_backward(found.residual, found.singular, settings.for_backward())
             v = pad(found.v, (0, held.shape[-1] - found.v.shape[-1]))
             return [part + addend.unsqueeze(-1) for part in (found.u, torch.where(active, v, 0))]
 

@@ -216,8 +216,9 @@ class PiecewiseSolver(Solver[Problem]):
         return solution, saved
 
     def report_backward(self, residual: Tensor, singular: Tensor, settings: Settings) -> None:
-        if settings.tol:
-            report_not_unique(self.layer, singular, self.ridge, settings.on_failure)
+        if not (settings.tol and host.any_true(singular | ~(residual <= settings.tol))):
+            return
+        report_not_unique(self.layer, singular, self.ridge, settings.on_failure)
         outcome = residual.where(~singular, 0), settings.tol, settings.on_failure
         report_backward(self.layer, *outcome, stalled=settings.max_iter >= REFINEMENTS)
 
@@ -249,8 +250,7 @@ class PiecewiseSolver(Solver[Problem]):
         found = self.sensitivities(
             data, x, {**saved, "held": held}, (grad_x, grad_y), settings, "features" in needs
         )
-        if tol and host.any_true(found.singular | ~(found.residual <= tol)):
-            self.report_backward(found.residual, found.singular, settings.for_backward())
+        self.report_backward(found.residual, found.singular, settings.for_backward())
         if not sound:
             u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])
             found = found._replace(u=u, v=v, cap_gradient=cap_gradient)

@@ -25,7 +25,7 @@ from .adjoint import solve_iteratively
 from .finishing import most_steps
 from .inverse import Inverse
 from .losses import Curvature, Loss, Squares
-from .optimality import Answer, Load, Point, Scales, residuals
+from .optimality import UNBALANCED, Answer, Load, Point, Scales, residuals
 from .proximal import Proximal
 from .statement import LAYER
 
@@ -37,7 +37,6 @@ _FINEST_POLISH = 1e-10
 _MANY_PIXELS, _FEW_PIXELS = 16_000, 1_600
 _NEWTON_RESIDUAL = 1e-4  # a float32 K leaves a tenth of this; more means that the steps went astray
 _EXACT_TOL = 1e-4  # of the backward solve by Newton steps
-_UNBALANCED = 0.02  # of the incoming gradient; less along the solutions is dropped quietly
 _NOT_UNIQUE = (
     "have a solution that is not unique, or nearly so, in entries that the loss uses, and the "
     "gradient leaves those moves out: use isotropic=True, or keep such pixels out of the loss"
@@ -60,7 +59,7 @@ class Doubts(NamedTuple):
         report_doubt(LAYER, asked & ~self.settled, _UNSETTLED, action)
         asked = asked & self.settled
         report_backward(LAYER, torch.where(asked, self.residual, 0), tol, action)
-        free = self.unbalanced > max(_UNBALANCED, 2 * tol)
+        free = self.unbalanced > max(UNBALANCED, 2 * tol)
         report_doubt(LAYER, asked & (self.residual <= tol) & free, _NOT_UNIQUE, action)
 
 

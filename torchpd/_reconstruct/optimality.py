@@ -14,6 +14,7 @@ from .losses import Curvature
 
 # Times the force of TV. A residual of 1e-4 then leaves a photo's objective about 1e-5 too high.
 _STATIONARITY_SCALE = 10
+UNBALANCED = 0.02  # of the incoming gradient; less along the solutions is dropped quietly
 _OPERATOR_ROUNDING = 0.5  # ulps; a blur turns any more forgiveness into an error of x
 
 

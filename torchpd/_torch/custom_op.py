@@ -26,7 +26,7 @@ from .frozen_schedule import explain_missing_gradient
 from .library import as_if_eager, define, differentiate
 from .objective import with_objective
 from .solver import Named, Pair, Problem, Solver
-from .transforms import MAPPED_SCHEDULE, Job
+from .transforms import Job, with_mapped_first
 
 Values = dict[str, Any]  # an op's arguments by name: tensors, plain values or None
 Results = tuple[Tensor, ...]
@@ -47,12 +47,9 @@ def _handed_out(result: Tensor, dtype: torch.dtype) -> Tensor:
     return result.to(dtype, copy=copy) if copy or result.dtype != dtype else result
 
 
-def _detached(values: Values, always: bool = False) -> Values:
-    """A tensor can have a tangent without requiring a gradient."""
+def _detached(values: Values) -> Values:
     return {
-        name: value.detach()
-        if isinstance(value, Tensor) and (always or value.requires_grad)
-        else value
+        name: value.detach() if isinstance(value, Tensor) and value.requires_grad else value
         for name, value in values.items()
     }
 
@@ -256,12 +253,9 @@ class SolverOp(Generic[Problem]):
         )
 
     def _batched(self, values: Values, in_dims: Sequence[int | None]) -> Values:
-        """Make the mapped dimension one more batch dimension, of size 1 where it is absent."""
         for (name, value), dim in zip(values.items(), in_dims, strict=False):
-            if isinstance(value, Tensor) and name not in self.unbatched:
-                values[name] = value.unsqueeze(0) if dim is None else value.movedim(dim, 0)
-            elif isinstance(dim, int):
-                raise RuntimeError(MAPPED_SCHEDULE)
+            if isinstance(value, Tensor):
+                values[name] = with_mapped_first(value, dim, name in self.unbatched)
         return values
 
     def _vmap(self, info: Any, in_dims: Sequence[int | None], *args: object) -> object:
@@ -315,7 +309,9 @@ class SolverOp(Generic[Problem]):
         return tuple(found[name] if name in needs else None for name in self.names)
 
     def _transformable(self, values: Values, callback: Callback | None) -> Results:
-        args = list(map(_detached(values, always=True).__getitem__, self.names))
+        args = [values[name] for name in self.names]
+        # Also those that require no gradient, which may still have a tangent.
+        args = [arg.detach() if isinstance(arg, Tensor) else arg for arg in args]
         if callback is None:
             results = self.forward(*args)
         else:

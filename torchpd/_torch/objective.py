@@ -30,8 +30,6 @@ class Values(NamedTuple):
 class _Either(torch.autograd.Function):
     """Only a gradient that will be differentiated again has to go through x."""
 
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(objective: Tensor, lagrangian: Tensor) -> Tensor:
         return objective.clone()

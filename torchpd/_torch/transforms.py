@@ -77,6 +77,18 @@ class Job(NamedTuple):
         return self._derived(run, None, given, [*added, *like])(inputs)
 
 
+def with_mapped_first(tensor: Tensor, dim: int | None, unbatched: bool) -> Tensor:
+    """The mapped dimension as one more batch dimension, of size 1 where it is absent."""
+    if not unbatched:
+        return tensor.unsqueeze(0) if dim is None else tensor.movedim(dim, 0)
+    if dim is not None:
+        raise RuntimeError(
+            "vmap over the parameters of a Learned schedule is not supported; "
+            "call the layer once per schedule"
+        )
+    return tensor
+
+
 def _spaced(values: Tensors, present: Sequence[bool]) -> list[Tensor | None]:
     remaining = iter(values)
     return [next(remaining) if here else None for here in present]
@@ -123,17 +135,8 @@ class _Apply(torch.autograd.Function):
             return tuple(map(torch.stack, zip(*each, strict=True))), 0
         batched = []
         for index, (tensor, dim) in enumerate(pairs):
-            if index in job.unbatched:
-                if dim is not None:
-                    raise RuntimeError(MAPPED_SCHEDULE)
-            else:
-                tensor = tensor.unsqueeze(0) if dim is None else tensor.movedim(dim, 0)
-                tensor = tensor.expand(size, *tensor.shape[1:]) if index in job.mapped else tensor
-            batched.append(tensor)
+            tensor = with_mapped_first(tensor, dim, index in job.unbatched)
+            batched.append(
+                tensor.expand(size, *tensor.shape[1:]) if index in job.mapped else tensor
+            )
         return job(*batched), 0
-
-
-MAPPED_SCHEDULE = (
-    "vmap over the parameters of a Learned schedule is not supported; "
-    "call the layer once per schedule"
-)

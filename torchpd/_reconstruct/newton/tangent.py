@@ -9,7 +9,7 @@ from ..._base.batch import norm, positive_or, ratio
 from ..._denoise import Tangent
 from ..inverse import Inverse
 from ..losses import Curvature
-from ..optimality import Answer, Load, Point
+from ..optimality import UNBALANCED, Answer, Load, Point
 from .maps import Edges, Map, Matrix, Pixels, Some, identity_blocks, outer
 from .system import NewtonSystem
 
@@ -18,9 +18,6 @@ _PENALTY = 1e5
 _RIDGE = 1e-9
 _STEPS = 4  # and two more for a tolerance below `_SUBTOL`
 _SUBTOL = 1e-5  # of the pull; the preconditioner underrates what K barely sees
-# Where the ridge bears this share of the pull, x is so large that the rounding of K would ruin more
-# steps. The caller takes that share out and solves again.
-_DRIFTING = 0.02
 _HELD = 1e4  # times the penalty, on pixels that a bound holds
 _IDLE = 1e-6  # a slope that bears less of the pull is rounding, and need not settle
 
@@ -83,7 +80,9 @@ class TangentSystem:
             move, left = self.system.solve(right, self.subtol**2 * size)
             move = torch.where((left < size)[:, None], problem.confine(move), 0)
             drift = torch.where(drifting[:, None], drift, self.ridge * move)
-            drifting = norm(drift, 1) > _DRIFTING * norm(like, 1)
+            # x is then so large that K's rounding would ruin more steps. The caller takes the
+            # drift out, solves again and warns.
+            drifting = norm(drift, 1) > UNBALANCED * norm(like, 1)
             x, before = x + move, slope
             slope, flow = pushed(x)
         change = ratio(norm(problem.weighted(slope - before), 1), norm(problem.weighted(slope), 1))
