@@ -18,7 +18,7 @@ from counting import Watch
 from triton.backends.compiler import GPUTarget
 
 import torchpd
-from torchpd._denoise import backends, routing
+from torchpd._denoise import backends, pipeline
 from torchpd._denoise.gpu import launcher
 from torchpd._denoise.solve import fused
 from torchpd.operators import Mask
@@ -100,7 +100,7 @@ def words_moved(run):
 def keep_resident(pixels):
     """The routes that are kept depend on this limit."""
     fused._RESIDENT_PIXELS = pixels
-    routing._kept_route.cache_clear()
+    pipeline._kept_route.cache_clear()
 
 
 def interpret():

@@ -238,8 +238,7 @@ def test_a_problem_beyond_memory_is_refused_with_its_size():
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("batch", [(), (3,), (2, 3)])
-def test_the_short_way_gives_what_the_general_way_gives(batch, dtype):
-    """A warm start sends a call the general way."""
+def test_a_warm_start_changes_neither_results_nor_gradients(batch, dtype):
     problem = {name: value[0] for name, value in random_qp(6, 1, shared=False).items()}
     problem |= {
         "c": 3 * randn((*batch, 6)),
@@ -252,6 +251,19 @@ def test_the_short_way_gives_what_the_general_way_gives(batch, dtype):
         solution = QP().solve(**leaves, lower=-2.3, warm_start=start)
         loss = solution.x.sin().sum() + solution.dual.square().sum()
         results.append((*solution[:3], *torch.autograd.grad(loss, [*leaves.values()])))
-    for short, general in zip(*results, strict=True):
-        assert short.dtype == general.dtype and short.shape == general.shape
-        close(short, general, *[1e-8 if dtype == torch.float64 else 1e-4] * 2)
+    for cold, warm in zip(*results, strict=True):
+        assert cold.dtype == warm.dtype and cold.shape == warm.shape
+        close(cold, warm, *[1e-8 if dtype == torch.float64 else 1e-4] * 2)
+
+
+def test_calls_that_look_alike_share_no_values():
+    Q, c = torch.eye(2), torch.tensor([3.0, -3.0])
+    with torch.inference_mode():
+        close(QP()(Q, c, lower=-1), [-1, 3], 1e-6)
+    for lower in (-1, -2.0, torch.tensor(-0.5), torch.tensor(0.5)):
+        leaf = c.clone().requires_grad_()
+        solution = QP().solve(Q, leaf, lower=lower)
+        close(solution.x, [float(lower), 3], 1e-6)
+        close(torch.autograd.grad(solution.objective, leaf)[0], solution.x, 1e-6)
+    with pytest.raises(TypeError, match="lower"):
+        QP()(Q, c, lower=True)

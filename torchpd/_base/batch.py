@@ -121,3 +121,8 @@ def probes(like: Tensor, batch_ndim: int) -> list[Tensor]:
     """Fixed vectors with entries of either sign, and of a size between 1/2 and 1."""
     noise = fixed_noise(like.new_empty(_PROBES, *like.shape[batch_ndim:]), 0)
     return list((noise + noise.sign()) / 2)
+
+
+def in_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Asking takes less time than a `to` that does nothing."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)

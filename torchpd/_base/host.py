@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
@@ -57,12 +58,25 @@ def has_storage(tensor: Tensor) -> bool:
     return type(tensor) in _PLAIN_TYPES and not tensor.is_meta and not transformed()
 
 
+def is_watched() -> bool:
+    """Whether a compiler, a tracer, a transform or a dispatch mode follows what runs."""
+    return bool(
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+    )
+
+
 def is_plain(*values: object) -> bool:
     """Whether nothing watches or wraps the tensors among these, so that they need no op."""
-    if transformed() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
-        return False
-    tensors = [value for value in values if isinstance(value, Tensor)]
-    return all(type(t) in _PLAIN_TYPES and torch._C._has_storage(t) for t in tensors)
+    for value in values:
+        if type(value) in _PLAIN_TYPES:
+            if not torch._C._has_storage(value):  # type: ignore[arg-type]
+                return False
+        elif value is not None and isinstance(value, Tensor):
+            return False
+    return not is_watched()
 
 
 class _Flatten(torch.autograd.Function):
@@ -89,6 +103,8 @@ def read(tensor: Tensor) -> Tensor:
 
 def any_true(mask: Tensor) -> bool:
     """One host synchronization."""
+    if type(mask) is Tensor and mask.is_cpu and not is_watched() and torch._C._has_storage(mask):
+        return bool(np.count_nonzero(mask.numpy(force=True)))
     return bool(read(mask).any())
 
 

@@ -19,6 +19,8 @@ from torch import Tensor
 _SWITCHES = ("cuda.matmul", "mkldnn.matmul", "mkldnn.conv", "cudnn.conv", "cudnn.rnn")
 _REDUCED = ("tf32", "bf16")
 
+_UNCHANGED = contextlib.nullcontext()
+
 Undo = Callable[[], object]
 
 
@@ -79,16 +81,27 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_holders.after_fork)
 
 
+def _autocasts(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
 @contextlib.contextmanager
-def full_precision(device: torch.device, products: bool = True) -> Iterator[None]:
-    """Without `products` of float32 matrices only autocast matters."""
+def _switched(device: torch.device, products: bool) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        if _autocasts(device):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if products:
             _holders.hold(device)
             stack.callback(_holders.release)
         yield
+
+
+def full_precision(
+    device: torch.device, products: bool = True
+) -> contextlib.AbstractContextManager[None]:
+    """Without `products` of float32 matrices only autocast matters."""
+    needed = products or (torch._C._is_any_autocast_enabled() or device.type == "mps")
+    return _switched(device, products) if needed else _UNCHANGED
 
 
 class _Hold:

@@ -44,7 +44,7 @@ Comparison = tuple[list[Tensor], list[Tensor]]
 
 
 def _module(like: Tensor) -> ModuleType:
-    return _imported(f".{_MODULES[like.device.type]}", __package__)
+    return _imported("." + _MODULES["cpu" if like.is_cpu else like.device.type], __package__)
 
 
 def has_cpu_kernels(like: Tensor) -> bool:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,13 +12,12 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import flatten, select, spread
 from .._base.host import any_true, widest_float
+from .._base.structure import by_structure
 from .._methods.settings import Settings
-from .._solution import Callback, Solution, Status, report
-from .._torch.solver import Named, Pair, Solver
+from .._solution import Callback, Solution, Status
+from .._torch.solver import Pair
 from .backends import has_cpu_kernels, lines_backend
 from .derivative import accuracy
-from .derivative.gradient import implicit_gradient
-from .image_layout import warn_if_colours_come_last
 from .problem.bounds import Bounds
 from .problem.geometry import Geometry
 from .problem.projections import Ball
@@ -64,15 +63,20 @@ class TVData(NamedTuple):
         return Bounds.of(self.lower, self.upper, getattr(torch, self.output))
 
     def route(self, signal: Tensor, settings: Settings) -> Route:
-        bounded = self.lower is not None or self.upper is not None
-        flags = self.linearized, self.per_axis, bounded, has_cpu_kernels(signal)
-        request = Request(self.geometry(), self.method, *flags)
-        return route_for(request, signal, self.weight, settings)
+        """Working it out takes about as long as a small solve."""
+        fixed = settings.schedule is None and settings.factors is None  # a schedule may be changed
+        return (_kept_route if fixed else _route)((signal, self.weight), self[2:], settings)
 
 
-def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Asking takes less time than a `to` that does nothing."""
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+def _route(tensors: Sequence[Tensor], fields: tuple[Any, ...], settings: Settings) -> Route:
+    data = TVData(tensors[0], tensors[1], *fields)
+    bounded = data.lower is not None or data.upper is not None
+    flags = data.linearized, data.per_axis, bounded, has_cpu_kernels(data.input)
+    request = Request(data.geometry(), data.method, *flags)
+    return route_for(request, data.shapes(data.input), data.input, settings)
+
+
+_kept_route = by_structure(_route)
 
 
 def _given_start(start: Pair, scaled: Scaled, shapes: Shapes, bounds: Bounds | None) -> Pair:
@@ -132,7 +136,7 @@ def _iterated(
     return solution._replace(x=solution.x + torch.where(spread(scaled.usable, signal), 0, signal))
 
 
-def _solve(
+def solved(
     data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
     shapes, bounds, dtype = route.shapes, data.bounds(), data.input.dtype
@@ -165,15 +169,15 @@ def _solve(
     return presented(_iterated(data, route, start, settings, shown))
 
 
-def _polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) -> Solution:
+def polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) -> Solution:
     """At `tol` a faint jump may not show in the flow yet, and its two regions would move as one."""
     tol = max(_POLISH * settings.tol, _FINEST_POLISH)
     by_regions = data.ndim > 1 and not (data.isotropic or data.coupled)
     if not (by_regions and settings.backward_tol and tol < settings.tol):
         return found
     status, iterations, residual = (part.numpy(force=True) for part in found[2:])
-    solved = status == Status.SOLVED.value
-    if not (solved & (residual > tol)).any():
+    done = status == Status.SOLVED.value
+    if not (done & (residual > tol)).any():
         return found
     most = min(settings.backward_max_iter, _POLISH_EFFORT * (int(iterations.max()) + 1))
     finer, start = Settings(tol, most, fused=settings.fused), COLD
@@ -182,8 +186,8 @@ def _polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings)
     route = data.route(data.input, finer)
     if route.method != "chains":  # they end sooner from scratch than after a restart
         start = Pair(found.x.nan_to_num(0.0), found.dual.nan_to_num(0.0))
-    better = _solve(data, route, start, finer, None)
-    improved, point = solved & (better.residual.numpy(force=True) < residual), better[:2]
+    better = solved(data, route, start, finer, None)
+    improved, point = done & (better.residual.numpy(force=True) < residual), better[:2]
     if not improved.all():
         point = select(torch.as_tensor(improved, device=found.x.device), point, found[:2])
     return Solution(*point, *found[2:])
@@ -203,75 +207,5 @@ def refined(
     whole = data._replace(input=data.input.expand_as(found.x), method="auto")
     # Starting from `found` saved under a tenth of the iterations.
     return data, select(
-        fine, found, _solve(whole, whole.route(whole.input, finer), COLD, finer, None)
+        fine, found, solved(whole, whole.route(whole.input, finer), COLD, finer, None)
     )
-
-
-class TVSolver(Solver[TVData]):
-    name, layer, problem = "tv_denoise", "TVDenoise", TVData
-    dual_is_differentiable = False  # it is not unique
-    multiplies = False
-
-    def shapes(self, data: TVData, settings: Settings) -> Mapping[str, Sequence[int]]:
-        shapes = data.shapes(data.input)
-        return {"status": shapes.batch, "x": shapes.signal, "dual": shapes.field}
-
-    def solve(
-        self, data: TVData, start: Pair, settings: Settings, callback: Callback | None
-    ) -> tuple[Solution, Named]:
-        route = data.route(data.input, settings)
-        warn_if_colours_come_last("TVDenoise", route.shapes.signal, data.ndim)
-        solution = _solve(data, route, start, settings, callback)
-        tol, action = settings.tol, settings.on_failure
-        if tol and action != "ignore" and any_true(solution.status):
-            # A solve that is one launch has not looked at the weight.
-            arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
-            report("TVDenoise", solution.status, solution.residual, tol, action)
-        return solution, {}
-
-    def gradient(
-        self,
-        data: TVData,
-        solution: Solution,
-        saved: Named,
-        grads: Pair,
-        needs: Collection[str],
-        settings: Settings,
-    ) -> Named:
-        if not solution.x.numel():
-            return {name: torch.zeros_like(getattr(data, name)) for name in needs}
-        shapes, method, _ = data.route(solution.x, settings)
-        dtype, inner = data.input.dtype, settings
-        if data.accurate:
-            data, solution = refined(data, shapes, solution, settings)
-            inner = accuracy.for_tangent(settings)
-        else:
-            solution = _polished(data, shapes, solution, settings)
-        tensors = _as(cast(Tensor, grads.x), solution.x.dtype), *solution[:2], data.input
-        grad, x, dual, signal = map(shapes.stacked, tensors)
-        weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
-        ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(x))
-        stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
-        of_input, of_weight, outcome = implicit_gradient(
-            ball, signal, stacked, grad, "weight" in needs, method, inner
-        )
-        if data.accurate:
-            accuracy.report_both(stacked, outcome, settings)
-        elif outcome is not None:
-            limits = settings.backward_tol, settings.on_failure
-            report("TVDenoise", outcome.status, outcome.residual, *limits, backward=True)
-        found = {"input": of_input.reshape(*shapes.signal)}
-        if of_weight is not None:
-            own = of_weight.shape[1 if data.per_axis else 2 :]
-            found["weight"] = of_weight.reshape(shapes.batch + (1,) * data.coupled + own)
-        return {name: _as(part, dtype) for name, part in found.items()}
-
-
-class FixedTVSolver(TVSolver):
-    """An op's tags hold for all its calls, so those that a CUDA graph can hold have their own."""
-
-    name, capturable = "tv_denoise_fixed", True
-
-    @staticmethod
-    def suits(data: TVData, settings: Settings) -> bool:
-        return not (settings.tol or settings.backward_tol or data.method == "chains")

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._base.host import is_plain
@@ -20,7 +18,6 @@ from .solve.starts import coarsening_weight
 _STENCIL_COST = 300
 _CHAIN_ITERATIONS = 25
 _PASS_COST = {True: 3, False: 300}  # along one axis, in a kernel and in torch
-_KEPT = 64
 
 
 class Request(NamedTuple):
@@ -71,28 +68,7 @@ class Route(NamedTuple):
     small: SmallRoute | None  # solves in one call, from a cold start
 
 
-def _route(
-    request: Request,
-    settings: Settings,
-    signal: torch.Size,
-    weight: torch.Size,
-    dtype: torch.dtype,
-    device: torch.device,
-) -> Route:
-    shapes = Shapes(request.geometry, signal, weight, request.per_axis)
+def route_for(request: Request, shapes: Shapes, like: Tensor, settings: Settings) -> Route:
     method = _method(request, settings)
-    like = torch.empty(0, dtype=dtype, device=device)
-    return Route(shapes, method, _small_route(request, shapes, method, like, settings))
-
-
-_kept_route = functools.lru_cache(_KEPT)(_route)
-
-
-def route_for(request: Request, signal: Tensor, weight: Tensor, settings: Settings) -> Route:
-    """Working it out takes about as long as a small solve."""
-    if not is_plain(signal, weight):
-        shapes = Shapes(request.geometry, signal.shape, weight.shape, request.per_axis)
-        return Route(shapes, _method(request, settings), None)
-    fixed = settings.schedule is None and settings.factors is None  # a schedule may be changed
-    make = _kept_route if fixed else _route
-    return make(request, settings, signal.shape, weight.shape, signal.dtype, signal.device)
+    small = _small_route(request, shapes, method, like, settings) if is_plain(like) else None
+    return Route(shapes, method, small)

@@ -2,39 +2,34 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.host import is_plain
-from .._base.tangents import in_forward_mode
+from .._base.batch import in_dtype
+from .._base.structure import by_structure, fitted
 from .._released import op_arguments
-from .._solution import OBJECTIVE, Callback, Solution, report
+from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point
-from .._torch.objective import Deferred, Values
-from .._torch.options import OPTIONS, Defaults, Options, resolved
+from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import Pair
-from .backends import SmallRoute, has_cpu_kernels
-from .conditions import DifferentiableFixedTV, DifferentiableTV, objective
 from .derivative import accuracy
-from .image_layout import in_memory_format_of, warn_if_colours_come_last
-from .pipeline import FixedTVSolver, TVData
+from .image_layout import in_memory_format_of
+from .pipeline import TVData
 from .problem.geometry import Geometry
 from .solve.iteration import COLD
+from .solver import FixedTVSolver, TVSolver
 
 Weight = float | Tensor | tuple[float | Tensor, ...]
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
-_LARGEST_FILL = torch.finfo(torch.float32).max  # `torch.full` refuses to overflow
-_op = SolverOp(DifferentiableTV(), op_arguments("tv_denoise"))
-_fixed_op = SolverOp(DifferentiableFixedTV(), op_arguments(FixedTVSolver.name))
+_op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
+_fixed_op = SolverOp(FixedTVSolver(), op_arguments(FixedTVSolver.name))
 
 
 class Variant(NamedTuple):
@@ -103,10 +98,8 @@ def _one_weight(
 ) -> Tensor:
     """With as many dimensions as a signal of `shape`, in the dtype of `like`."""
     weight = arguments.coefficient("weight", weight)
-    if not (isinstance(weight, Tensor) or torch.compiler.is_compiling()) and weight < _LARGEST_FILL:
-        return torch.full((1,) * len(shape), weight, dtype=like.dtype, device=like.device)
     if not isinstance(weight, Tensor) or weight.ndim == 0:
-        return arguments.as_tensor(weight, like.dtype, like.device).reshape((1,) * len(shape))
+        return fitted(weight, (1,) * len(shape), like.dtype, like.device)
     arguments.common_device({"the input": like, "weight": weight})
     if weight.ndim != len(shape) or any(w != 1 and w != s for w, s in zip(weight.shape, shape)):  # noqa: B905
         raise ValueError(
@@ -119,7 +112,7 @@ def _one_weight(
             "with couple_channels=True all channels share one norm, so weight must have size 1 "
             f"along the channels, got shape {tuple(weight.shape)}"
         )
-    return weight.to(like.dtype)
+    return in_dtype(weight, like.dtype)
 
 
 def checked_weight(
@@ -198,55 +191,15 @@ def _solve_complex(
     )
 
 
-def _stated(input: Tensor, weight: Weight, variant: Variant, options: Options) -> TVData:
-    geometry, method, lower, upper = variant.checked()
+@by_structure
+def _fields(given: Sequence[Any], variant: Variant) -> tuple[Any, ...]:
+    """Those of `TVData` that are no tensors."""
+    (input, per_axis, accurate), (geometry, method, lower, upper) = given, variant.checked()
     dtype = checked_signal("input", input, geometry.ndim + geometry.coupled).dtype
-    working = arguments.working_dtype(dtype)
-    signal = input if dtype == working else input.to(working)
-    weights = checked_weight(weight, signal.shape, signal, geometry)
-    first, second, third = (*geometry.axis_weights, 0.0, 0.0)[:3]
+    axes = (*geometry.axis_weights, 0.0, 0.0)[:3]
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
-    output, per_axis = str(dtype).removeprefix("torch."), isinstance(weight, tuple)
-    accurate = accuracy.is_asked_for(options)
-    later = (*flags, method, per_axis, lower, upper, output, accurate)
-    return TVData(signal, weights, geometry.ndim, first, second, third, *later)
-
-
-@functools.lru_cache(64)
-def _short_way(
-    shape: torch.Size, dtype: torch.dtype, variant: Variant, *values: object
-) -> SmallRoute | None:
-    """`values` are those of the options."""
-    options = cast(Options, dict(zip(OPTIONS, values, strict=True)))
-    data = _stated(torch.empty((), dtype=dtype, device="cpu").expand(shape), 1.0, variant, options)
-    settings = resolved(options, _DEFAULTS, dtype, data.input)
-    fits = data.input.dtype == dtype and not (settings.unrolled or variant.is_bounded)
-    return data.route(data.input, settings).small if fits else None
-
-
-def _values(input: Tensor, weight: float, variant: Variant, options: Options, x: Tensor) -> Values:
-    return Values(objective(_stated(input, weight, variant, options), x), None)
-
-
-def _solved_directly(
-    input: Tensor, weight: float, variant: Variant, options: Options
-) -> Solution | None:
-    """Past the op, which costs more than a small solve. It declines whatever needs a gradient."""
-    plain = type(input) is Tensor and has_cpu_kernels(input) and input.layout == torch.strided
-    if not (plain and is_plain(input) and 0 <= weight < _LARGEST_FILL) or in_forward_mode():
-        return None
-    if options["schedule"] is not None or (input.requires_grad and torch.is_grad_enabled()):
-        return None
-    route = _short_way(input.shape, input.dtype, variant, *options.values())
-    found = route and route.solve(input, weight)
-    if route and found:
-        values = functools.partial(_values, input, weight, variant, options, found.x)
-        setattr(found.status, OBJECTIVE, Deferred(values, [input, found.x]))
-        warn_if_colours_come_last("TVDenoise", route.shapes.signal, variant.geometry.ndim)
-        if np.count_nonzero(found.status.numpy()):
-            settings = route.steps.settings
-            report("TVDenoise", found.status, found.residual, settings.tol, settings.on_failure)
-    return found
+    output = str(dtype).removeprefix("torch.")
+    return geometry.ndim, *axes, *flags, method, per_axis, lower, upper, output, accurate
 
 
 def solve_tv(
@@ -259,17 +212,15 @@ def solve_tv(
 ) -> Solution:
     if isinstance(input, Tensor) and input.is_complex():
         return _solve_complex(input, weight, variant, options, warm_start, callback)
-    cold, solution = warm_start is None and callback is None, None
-    if cold and not torch.compiler.is_compiling() and type(weight) is float:
-        solution = _solved_directly(input, weight, variant, options)
-    if solution is None:
-        data, start = _stated(input, weight, variant, options), COLD
-        if warm_start is not None:
-            (x, dual), field = initial_point(warm_start), variant.geometry.field_shape(input.shape)
-            x = checked_start("warm_start.x", x, input.shape, data.input)
-            start = Pair(x, checked_start("warm_start.dual", dual, field, data.input))
-        settings = resolved(options, _DEFAULTS, data.input.dtype, data.input)
-        op = _fixed_op if FixedTVSolver.suits(data, settings) else _op
-        solution = op(data, start, settings, callback, input.dtype)
+    fields = _fields((input, isinstance(weight, tuple), accuracy.is_asked_for(options)), variant)
+    signal, start = in_dtype(input, arguments.working_dtype(input.dtype)), COLD
+    data = TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
+    if warm_start is not None:
+        (x, dual), field = initial_point(warm_start), variant.geometry.field_shape(input.shape)
+        x = checked_start("warm_start.x", x, input.shape, signal)
+        start = Pair(x, checked_start("warm_start.dual", dual, field, signal))
+    settings = resolved(options, _DEFAULTS, signal.dtype, signal)
+    op = _fixed_op if FixedTVSolver.suits(data, settings) else _op
+    solution = op(data, start, settings, callback, input.dtype)
     x = in_memory_format_of(input, solution.x)
     return solution if x is solution.x else _with(solution, x, solution.dual)

@@ -99,6 +99,9 @@ def run_in_turns(tasks: Iterable[Iterator[None]]) -> None:
     threads return at short intervals.
     """
     waiting = deque(tasks)
+    if len(waiting) == 1:
+        deque(waiting.pop(), 0)
+        return
 
     def take_turn(deadline: float, _: int) -> None:
         while True:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from .._base.batch import Scalar, join, positive_or
 from .._base.host import any_true
-from .problem import Piecewise
+from .piecewise import Piecewise
 
 NOISE = 1e-13  # beside larger ones, such entries of equilibrated data are zeros that were rounded
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._base.batch import largest, positive_or, ratio
 from .components import Groups, Typical
-from .problem import Piecewise
+from .piecewise import Piecewise
 
 ROUNDING = 64  # ulps that a refined solve may leave in x and y
 CANCELLED_SHARE = 1e-3  # what counts of terms that cancel: multipliers can be needlessly large

@@ -34,6 +34,8 @@ def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
 
     Both have shape (..., terms, size). No matrix per problem is formed.
     """
+    if left.shape[:-2] == batch:
+        return left.mT @ right
     shared = [dim for dim, size in enumerate(batch) if size == 1]
     moved = list(range(len(batch) - len(shared), len(batch)))
     left, right = (

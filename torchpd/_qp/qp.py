@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.structure import by_structure, fitted
 from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
-from .._torch.objective import Values, with_objective
 from .._torch.options import Options, checked_options
 from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
-from .shortcut import solve_directly
-from .solver import run_piecewise, settings_for
+from .solver import require_scan, run_piecewise
 from .sparse.tensors import as_entries, is_sparse
 
 if TYPE_CHECKING:
@@ -28,7 +26,9 @@ if TYPE_CHECKING:
 
 Bound = float | Tensor | None
 
-_op = SolverOp(DenseQPSolver(), op_arguments(DenseQPSolver.name))
+_ABSENT = {"lower": -math.inf, "upper": math.inf}
+_DENSE = DenseQPSolver()
+_op = SolverOp(_DENSE, op_arguments(DenseQPSolver.name))
 _sparse_op = SolverOp(SparseQPSolver())
 
 
@@ -38,18 +38,16 @@ def _checked_matrix(name: str, value: object) -> Tensor:
     return arguments.real_tensor(name, value)
 
 
-def _checked_vector(name: str, value: object, size: int, why: str, like: Tensor) -> Tensor:
+def _vector_shape(name: str, value: object, size: int, why: str) -> tuple[int, ...]:
     vector = arguments.number_or_tensor(name, value)
     if not isinstance(vector, Tensor) or vector.ndim == 0:
-        return arguments.as_tensor(vector, like.dtype, like.device).expand(size)
-    if vector.shape[-1] != size and not (name in ("lower", "upper") and vector.shape[-1] == 1):
+        return (size,)
+    if vector.shape[-1] != size and not (name in _ABSENT and vector.shape[-1] == 1):
         raise ValueError(f"{name} must have shape (..., {size}), {why}, got {tuple(vector.shape)}")
-    return vector.expand(*vector.shape[:-1], size)
+    return (*vector.shape[:-1], size)
 
 
-def _checked_rows(
-    names: str, given: Bound, vector: Bound, size: int, like: Tensor
-) -> tuple[Tensor, Tensor]:
+def _row_shapes(names: str, given: Bound, vector: Bound, size: int) -> list[tuple[int, ...]]:
     matrix = None if given is None else _checked_matrix(names[0], given)
     if (matrix is None) != (vector is None):
         raise ValueError(f"{names[0]} and {names[1]} go together; pass both or neither")
@@ -57,40 +55,27 @@ def _checked_rows(
     if matrix is None or (
         matrix.shape == (0,) and arguments.real_tensor(names[1], vector).shape == (0,)
     ):
-        return like.new_zeros(0, size), like.new_zeros(0)
+        return [(0, size), (0,)]
     if matrix.ndim < 2 or matrix.shape[-1] != size:
         raise ValueError(
             f"{names[0]} must have shape (..., rows, {size}), one column per entry of c, "
             f"got {tuple(matrix.shape)}"
         )
     why = f"one entry per row of {names[0]}"
-    return matrix, _checked_vector(names[1], vector, matrix.shape[-2], why, like)
+    return [tuple(matrix.shape), _vector_shape(names[1], vector, matrix.shape[-2], why)]
 
 
-def solve_qp(
-    given: tuple[Bound, ...],
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-) -> Solution:
-    """`given` lists the arguments in the order of `QPData`."""
-    Q, plain = given[0], warm_start is None and callback is None
-    plain = plain and not torch.compiler.is_compiling()
-    if plain and isinstance(Q, Tensor) and Q.dtype in (torch.float32, torch.float64):
-        generally = functools.partial(_solve_generally, options=options)
-        if found := solve_directly(given, settings_for(options, Q), generally):
-            x, dual = found[:2]
-            read = [part for part in (*given, x, dual) if isinstance(part, Tensor)]
-            return with_objective(found, lambda: _values(given, x, dual), read)
-    return _solve_generally(given, options, warm_start, callback)
+class _Form(NamedTuple):
+    shapes: list[tuple[int, ...]]  # all with the same number of batch dimensions
+    constants: dict[int, Tensor]  # by position, for what is absent or a number
+    changed: list[int]  # the positions of the tensors that need another shape or dtype
+    dtype: torch.dtype
+    device: torch.device
+    eps: float
+    is_sparse: bool
 
 
-def _with_entries(data: QPData) -> SparseQPData:
-    (Q, A, G), places = zip(*(as_entries(name, getattr(data, name)) for name in "QAG"), strict=True)
-    return SparseQPData(Q, data.c, A, data.b, G, *data[5:9], *places)
-
-
-def _stated(given: Sequence[Bound]) -> tuple[QPData, torch.dtype]:
+def _form(given: Sequence[Bound]) -> _Form:
     Q, c = _checked_matrix("Q", given[0]), arguments.real_tensor("c", given[1], 1, "(..., n)")
     A, b, G, h, lower, upper = given[2:]
     size = c.shape[-1]
@@ -101,39 +86,61 @@ def _stated(given: Sequence[Bound]) -> tuple[QPData, torch.dtype]:
             + "; for a diagonal pass torch.diag_embed(Q)"
             * (Q.shape == c.shape and size > 0)
         )
-    pairs = zip(DenseQPSolver.own_ndims, given, strict=True)
+    own = DenseQPSolver.own_ndims
+    pairs = zip(own, given, strict=True)
     tensors = {name: _checked_matrix(name, t) for name, t in pairs if isinstance(t, Tensor)}
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
-    like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
+    dtypes = arguments.working_dtype(dtype), Q.dtype if Q.is_floating_point() else torch.float64
     bounded = size if lower is not None or upper is not None else 0
-    why = "one entry per entry of c"
-    eps = max([torch.finfo(t.dtype).eps for t in (Q, like) if t.is_floating_point()])
-    data = QPData(
-        Q,
-        c,
-        *_checked_rows("Ab", A, b, size, like),
-        *_checked_rows("Gh", G, h, size, like),
-        _checked_vector("lower", -math.inf if lower is None else lower, bounded, why, like),
-        _checked_vector("upper", math.inf if upper is None else upper, bounded, why, like),
-        eps,
-    )
-    return data, dtype
+    shapes = [tuple(Q.shape), tuple(c.shape), *_row_shapes("Ab", A, b, size)]
+    shapes += _row_shapes("Gh", G, h, size)
+    for name, bound in (("lower", lower), ("upper", upper)):
+        why = "one entry per entry of c"
+        shapes.append(_vector_shape(name, 0.0 if bound is None else bound, bounded, why))
+    batches = {name: shapes[index][: -own[name]] for index, name in enumerate(own)}
+    rank = len(arguments.batch_shape(batches))
+    shapes = [(1,) * (rank - len(batches[name])) + shapes[index] for index, name in enumerate(own)]
+    require_scan(_DENSE, [s for s, t in zip(shapes, given) if not is_sparse(t)], c)  # noqa: B905
+    eps = max([torch.finfo(kind).eps for kind in dtypes])
+    constants, changed, working = {}, [], dtypes[0]
+    for index, name in enumerate(own):
+        value, shape = given[index], shapes[index]
+        if isinstance(value, Tensor) and value.shape != (0,):
+            fits = value.shape == shape and value.dtype == working and value.device == device
+            changed += [] if fits or is_sparse(value) else [index]
+        else:
+            number = value if arguments.is_number(value) else _ABSENT.get(name, 0.0)
+            constants[index] = fitted(number, shape, working, device)
+    has_sparse = is_sparse(Q) or is_sparse(A) or is_sparse(G)
+    return _Form(shapes, constants, changed, dtype, device, eps, has_sparse)
 
 
-def _values(given: Sequence[Bound], x: Tensor, dual: Tensor) -> Values:
-    return _op.solver.values(_stated(given)[0], x, dual, solves=True)
+_kept_form = by_structure(_form)
 
 
-def _solve_generally(
-    given: Sequence[Bound],
+def solve_qp(
+    given: tuple[Bound, ...],
     options: Options,
     warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
-    data, dtype = _stated(given)
-    if is_sparse(data.Q) or is_sparse(data.A) or is_sparse(data.G):
-        return run_piecewise(_sparse_op, _with_entries(data), dtype, options, warm_start, callback)
-    return run_piecewise(_op, data, dtype, options, warm_start, callback)
+    """`given` lists the arguments in the order of `QPData`."""
+    # A CUDA graph would keep reading a constant that the cache has dropped.
+    form = _kept_form if isinstance(given[1], Tensor) and given[1].is_cpu else _form
+    shapes, constants, changed, dtype, device, eps, has_sparse = form(given)
+    working = arguments.working_dtype(dtype)
+    tensors: list[Any] = [constants.get(index, value) for index, value in enumerate(given)]
+    for index in changed:
+        tensors[index] = fitted(tensors[index], shapes[index], working, device)
+    tensors.append(eps)
+    if not has_sparse:
+        return run_piecewise(_op, QPData(*tensors), dtype, options, warm_start, callback)
+    for name, index in (("Q", 0), ("A", 2), ("G", 4)):
+        values, own = as_entries(name, tensors[index])
+        tensors[index] = fitted(values, (*shapes[index][:-2], values.shape[-1]), working, device)
+        tensors.append(own)
+    data = SparseQPData(*tensors)
+    return run_piecewise(_sparse_op, data, dtype, options, warm_start, callback)
 
 
 def solve_sparse_qp(

@@ -13,11 +13,19 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import join, matvec
 from .._torch.solver import Named, Problem
-from .conditions import WithLagrangian
 from .outcome import Sensitivities, outer_sum
-from .problem import Piecewise
-from .solver import Sizes
-from .sparse.problem import Entries, Listed, array, entries_of, is_finite, joined, listed
+from .piecewise import Piecewise
+from .solver import PiecewiseSolver, Sizes
+from .sparse.listed import (
+    NO_ENTRIES,
+    Entries,
+    Listed,
+    array,
+    entries_of,
+    is_finite,
+    joined,
+    listed,
+)
 
 
 class QPData(NamedTuple):
@@ -52,35 +60,11 @@ class SparseQPData(NamedTuple):
     G_places: Tensor | None
 
 
-def listed_qp(Q: Entries, A: Entries, G: Entries, *vectors: np.ndarray) -> Listed:
-    c, b, h, lower, upper = vectors
-    places = np.concatenate([A.places, G.places + b.shape[-1] * c.shape[-1]])
-    b = b if is_finite(b) else np.where(np.isinf(b), math.nan, b)
-    bounds = joined(b, np.full(h.shape[-1], -math.inf), lower), joined(b, h, upper)
-    C = Entries(places, joined(A.values, G.values))
-    return listed(Q, C, b.shape[-1] + h.shape[-1], c, *bounds, None)
+def _paired(first: Tensor, second: Tensor) -> Tensor:
+    return torch.stack((first, second), -2)
 
 
-def matrix_terms(
-    found: Sensitivities, equalities: int, inequalities: int
-) -> dict[str, tuple[Tensor, Tensor]]:
-    """Per matrix, the vectors p and q for which its gradient is −(p·uᵀ + q·xᵀ)."""
-    x, y, u, v = found[:4]
-    A, G = slice(equalities), slice(equalities, equalities + inequalities)
-    return {"Q": (x / 2, u / 2), "A": (y[..., A], v[..., A]), "G": (y[..., G], v[..., G])}
-
-
-def vector_gradients(found: Sensitivities, equalities: int, inequalities: int) -> dict[str, Tensor]:
-    """Like `matrix_terms`, this serves NumPy arrays too."""
-    v, rows = found.v, equalities + inequalities
-    gradients = {"c": -found.u, "b": v[..., :equalities], "h": v[..., equalities:rows]}
-    if v.shape[-1] == rows:
-        return gradients
-    upper = v[..., rows:] * (found.y[..., rows:] > 0)
-    return gradients | {"lower": v[..., rows:] - upper, "upper": upper}
-
-
-class _QPSolver(WithLagrangian[Problem]):
+class _QPSolver(PiecewiseSolver[Problem]):
     layer = "QP"
     ridge = "Q + 1e-3 * I, say; if the loss uses duals, remove dependent active rows too"
     leaner = (
@@ -92,19 +76,21 @@ class _QPSolver(WithLagrangian[Problem]):
         return getattr(data, name)
 
     def entries(self, data: Problem, name: str) -> Entries:
-        return entries_of(array(self.matrix(data, name)))
+        matrix = self.matrix(data, name)
+        return entries_of(array(matrix)) if matrix.shape[-2] else NO_ENTRIES
 
     def matrix_gradient(self, data: Problem, name: str, left: Tensor, right: Tensor) -> Tensor:
         """Of Σ left·rightᵀ, both of shape (..., terms, size)."""
         return outer_sum(left, right, getattr(data, name).shape[: -self.own_ndims[name]])
 
     def vectors(self, data: Problem) -> list[Tensor]:
-        return [getattr(data, name) for name in ("c", "b", "h", "lower", "upper")]
+        """c, b, h and the bounds."""
+        return [data[1], data[3], data[5], data[6], data[7]]
 
-    def sizes(self, data: Problem) -> Sizes:
-        shapes, (n, *rows, _) = self.batch_shapes(data), [v.shape[-1] for v in self.vectors(data)]
-        matrices = arguments.batch_shape({name: shapes[name] for name in "QAG"})
-        return Sizes(arguments.batch_shape(shapes), matrices, n, sum(rows), sum(rows))
+    def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
+        batches, rows = self.batch_shapes(shapes), shapes[3][-1] + shapes[5][-1] + shapes[6][-1]
+        matrices = arguments.batch_shape({name: batches[name] for name in "QAG"})
+        return Sizes(arguments.batch_shape(batches), matrices, shapes[1][-1], rows, rows)
 
     def state(self, data: Problem) -> Piecewise:
         (Q, A, G), (c, b, h, lower, upper) = (
@@ -117,11 +103,20 @@ class _QPSolver(WithLagrangian[Problem]):
         return Piecewise((Q + Q.mT).mul_(0.5), join([A, G], -2), c, lower, upper, None)
 
     def listed(self, data: Problem) -> Listed:
-        (Q, A, G), vectors = (self.entries(data, name) for name in "QAG"), self.vectors(data)
-        return listed_qp(Q, A, G, *map(array, vectors))._replace(device=vectors[0].device)
+        Q, A, G = [self.entries(data, name) for name in "QAG"]
+        c, b, h, lower, upper = [
+            array(v) if v.shape[-1] else NO_ENTRIES.values for v in self.vectors(data)
+        ]
+        C, rows = G, b.shape[-1] + h.shape[-1]
+        if b.shape[-1]:
+            places = np.concatenate([A.places, G.places + b.shape[-1] * c.shape[-1]])
+            C = Entries(places, joined(A.values, G.values))
+            b = b if is_finite(b) else np.where(np.isinf(b), math.nan, b)
+        bounds = joined(b, np.full(h.shape[-1], -math.inf), lower), joined(b, h, upper)
+        return listed(Q, C, rows, c, *bounds, None)
 
-    def dual_signs(self, data: Problem) -> float:
-        return -1.0
+    def signed(self, data: Problem, y: Tensor) -> Tensor:
+        return y.neg()
 
     def form(self, data: Problem, name: str, left: Tensor, right: Tensor) -> Tensor:
         """leftᵀ·matrix·right."""
@@ -147,13 +142,21 @@ class _QPSolver(WithLagrangian[Problem]):
         return self.coupled(data, x, -dual, -dual)
 
     def data_gradients(self, data: Problem, found: Sensitivities, needs: Collection[str]) -> Named:
-        counts = [vector.shape[-1] for vector in self.vectors(data)[1:3]]
-        gradients = {"lower": found.v[..., :0], "upper": found.v[..., :0]}
-        for name, terms in matrix_terms(found, *counts).items():
-            if name in needs:
-                pairs = -torch.stack(terms, -2), torch.stack([found.u, found.x], -2)
-                gradients[name] = self.matrix_gradient(data, name, *pairs)
-        return gradients | vector_gradients(found, *counts)
+        (x, y, u, v), (_, b, h, _, _) = found[:4], self.vectors(data)
+        equalities, rows = slice(b.shape[-1]), b.shape[-1] + h.shape[-1]
+        places = {"A": equalities, "G": slice(b.shape[-1], rows)}
+        gradients, matrices = {"c": u.neg()}, [name for name in "QAG" if name in needs]
+        right = _paired(u, x).neg_() if matrices else u
+        for name in matrices:  # each is −(p·uᵀ + q·xᵀ)
+            p, q = (x, u) if name == "Q" else (y[..., places[name]], v[..., places[name]])
+            left = _paired(p, q).div_(2) if name == "Q" else _paired(p, q)
+            gradients[name] = self.matrix_gradient(data, name, left, right)
+        for name in {"b", "h"}.intersection(needs):
+            gradients[name] = v[..., places["A" if name == "b" else "G"]]
+        if "lower" in needs or "upper" in needs:
+            gradients["upper"] = v[..., rows:] * (y[..., rows:] > 0)
+            gradients["lower"] = v[..., rows:] - gradients["upper"]
+        return gradients
 
 
 class DenseQPSolver(_QPSolver[QPData]):

@@ -15,8 +15,8 @@ import torch
 from .._methods.settings import Settings
 from .dense.linear import Schur
 from .dense.route import is_staged
+from .sparse.listed import Listed
 from .sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, step_cost
-from .sparse.problem import Listed
 from .sparse.slots import LANES
 from .sparse.trial import works
 
@@ -138,7 +138,7 @@ def sparse_route(
         entries = sizes.variables * (sizes.duals if capped else sizes.variables + sizes.rows)
         if 4 * _copy_cost(sizes, entries) > _dense_cost(sizes, capped, True, on_host=False):
             return None
-    problem = listing()._replace(device=device)
+    problem = listing() if _is_host(device) else listing()._replace(device=device)
     if backward and on_host:  # the dense estimate counts on those factors
         width = width_of(problem, sizes.batch.numel(), backward)
     else:

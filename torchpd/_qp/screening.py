@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.batch import largest, positive_or, ratio, select
 from .._base.host import any_true
 from .._solution import Violation
-from .problem import Piecewise
+from .piecewise import Piecewise
 
 EMPTY_ROW_ULPS = 8  # of the other bounds
 BOUNDS_SPREAD = 1e4  # a bound this far above the least one says nothing of their rounding

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._base import arguments, host
-from .._base.batch import flatten, spread
+from .._base.batch import flatten, in_dtype, spread
 from .._base.memory import require_memory
+from .._base.structure import KEPT, fitted
 from .._methods.guards import has_solution, report_backward, screen
+from .._methods.implicit import Conditions, Tensors, gradient_of, root
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report, report_not_unique
 from .._torch.custom_op import SolverOp
@@ -24,10 +28,10 @@ from .dense import route as dense
 from .dense.linear import Schur
 from .dense.sensitivity import REFINEMENTS
 from .outcome import Outcome, Sensitivities
-from .problem import Piecewise
-from .routing import Sizes, is_eligible, sparse_route
+from .piecewise import Piecewise
+from .routing import Sizes, is_eligible, sparse_route, width_of
 from .sparse import route as sparse
-from .sparse.problem import Listed
+from .sparse.listed import Listed
 
 # The solve is in float64 wherever the device has it, so float32 only limits the data.
 _DEFAULTS = Defaults(tol=(1e-6, 1e-9), backward_tol=(1e-4, 1e-7), max_iter=4000)
@@ -50,7 +54,8 @@ class PiecewiseSolver(Solver[Problem]):
     is_diagonal = is_sparse = False
 
     @abc.abstractmethod
-    def sizes(self, data: Problem) -> Sizes: ...
+    def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
+        """From the shapes of the tensors."""
 
     @abc.abstractmethod
     def state(self, data: Problem) -> Piecewise:
@@ -61,20 +66,37 @@ class PiecewiseSolver(Solver[Problem]):
         """The same problem for the sparse route."""
 
     @abc.abstractmethod
-    def dual_signs(self, data: Problem) -> Tensor | float:
-        """The layer's dual is this times the leading entries of y."""
+    def signed(self, data: Problem, y: Tensor) -> Tensor:
+        """The layer's dual from the leading entries of y, and the other way round."""
 
     @abc.abstractmethod
     def data_gradients(
         self, data: Problem, found: Sensitivities, needs: Collection[str]
     ) -> Named: ...
 
+    @abc.abstractmethod
+    def active(self, data: Problem, held: Tensor) -> Tensor:
+        """The rows that these multipliers hold at a bound."""
+
+    @abc.abstractmethod
+    def coupled(self, data: Problem, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
+        """The smooth cost plus y·(Kx − bound), at the bounds that `sides` point to."""
+
+    def capped(self, data: Problem, x: Tensor, held: Tensor) -> Tensor | float:
+        """The multipliers of the rows that are not active."""
+        return 0.0
+
+    def sizes(self, data: Problem) -> Sizes:
+        shapes = tuple([getattr(data, name).shape for name in self.own_ndims])
+        count = type(self).count if host.is_watched() else _kept_sizes
+        return count(self, shapes, getattr(data, "intercept", False))
+
     def faults(self, data: Problem) -> list[tuple[Tensor, str]]:
         return []
 
-    def batch_shapes(self, data: Problem) -> dict[str, Sequence[int]]:
-        tensors = [(name, getattr(data, name), own) for name, own in self.own_ndims.items()]
-        return {name: tensor.shape[: tensor.ndim - own] for name, tensor, own in tensors}
+    def batch_shapes(self, shapes: Sequence[torch.Size]) -> dict[str, Sequence[int]]:
+        pairs = zip(self.own_ndims.items(), shapes)  # noqa: B905
+        return {name: shape[: len(shape) - own] for (name, own), shape in pairs}
 
     def mapped(self, data: Problem, change: Callable[[Tensor, int], Tensor]) -> Problem:
         """With `change(tensor, own_ndim)` applied to each tensor."""
@@ -112,7 +134,7 @@ class PiecewiseSolver(Solver[Problem]):
         return self.state(self.mapped(self._widened(data), lambda part, _: part.unsqueeze(0)))
 
     def _as_multipliers(self, dual: Tensor, data: Problem, sizes: Sizes) -> Tensor:
-        return pad(self.dual_signs(data) * dual, (0, sizes.rows - sizes.duals))
+        return pad(self.signed(data, dual), (0, sizes.rows - sizes.duals))
 
     def _presented(self, solution: Solution, data: Problem, sizes: Sizes, sound: bool) -> Solution:
         """Zero where there is no solution and NaN where not finite, unless all are `sound`."""
@@ -124,10 +146,10 @@ class PiecewiseSolver(Solver[Problem]):
                 totals = [flatten(getattr(data, n), status.ndim).sum(-1) for n in self.own_ndims]
                 x = x + torch.where(broken, sum(totals[1:], totals[0]), 0).unsqueeze(-1)
             x, y, residual = (poison(broken, t) for t in (x, y, residual.where(solved, math.inf)))
-        dual = self.dual_signs(data) * (y if sizes.duals == sizes.rows else y[..., : sizes.duals])
-        return Solution(
-            x.to(like.dtype), dual.to(like.dtype), status, iterations, residual.to(like.dtype)
-        )
+        dual = self.signed(data, y if sizes.duals == sizes.rows else y[..., : sizes.duals])
+        if x.dtype != like.dtype:
+            x, dual, residual = x.to(like.dtype), dual.to(like.dtype), residual.to(like.dtype)
+        return Solution(x, dual, status, iterations, residual)
 
     def _sparse_route(
         self, data: Problem, sizes: Sizes, settings: Settings, backward: bool
@@ -176,7 +198,9 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> Sensitivities:
         """By the route that `outcome` took: only the dense one leaves units."""
         eps, column = data.data_eps, saved.get("column")  # type: ignore[attr-defined]
-        backward = settings.for_backward()
+        backward, listed = settings.for_backward(), saved.get("listed")
+        if listed and (width := width_of(listed, math.prod(x.shape[:-1]), backward=True)):
+            return sparse.differentiate(listed, eps, x, saved["held"], grads, backward, width)
         if column is None or (is_eligible(settings) and not host.any_true(column > 0)):
             sizes = self.sizes(data)._replace(batch=x.shape[:-1])
             if route := self._sparse_route(data, sizes, settings, True):
@@ -216,7 +240,7 @@ class PiecewiseSolver(Solver[Problem]):
         return solution, saved
 
     def report_backward(self, residual: Tensor, singular: Tensor, settings: Settings) -> None:
-        if not (settings.tol and host.any_true(singular | ~(residual <= settings.tol))):
+        if not settings.tol or (residual.max().item() <= settings.tol and not singular.any()):
             return
         report_not_unique(self.layer, singular, self.ridge, settings.on_failure)
         outcome = residual.where(~singular, 0), settings.tol, settings.on_failure
@@ -235,11 +259,8 @@ class PiecewiseSolver(Solver[Problem]):
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
         assert grads.x is not None
         tol, status, held = settings.backward_tol, solution.status, saved["held"]
-        x, grad_x, grad_y = (
-            solution.x.to(held.dtype),
-            grads.x.to(held.dtype),
-            torch.zeros_like(held),
-        )
+        x, grad_x = in_dtype(solution.x, held.dtype), in_dtype(grads.x, held.dtype)
+        grad_y = fitted(0.0, held.shape, held.dtype, held.device)
         if grads.dual is not None:
             grad_y = self._as_multipliers(grads.dual, data, self.sizes(data)).to(held.dtype)
         total = grad_x.sum() if grads.dual is None else grad_x.sum() + grad_y.sum()
@@ -255,7 +276,54 @@ class PiecewiseSolver(Solver[Problem]):
             u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])
             found = found._replace(u=u, v=v, cap_gradient=cap_gradient)
         gradients = self.data_gradients(data, found, needs)
-        return {name: gradients[name].to(data[0].dtype) for name in needs}
+        return {name: in_dtype(gradients[name], data[0].dtype) for name in needs}
+
+    def attached(self, data: Problem, found: Solution, saved: Named, settings: Settings) -> Tensors:
+        status, names, wide = found.status, list(self.own_ndims), saved["held"].dtype
+        solved, fixed = (
+            has_solution(status).unsqueeze(-1),
+            self.mapped(data, lambda t, _: t.detach()),
+        )
+        at, held = (torch.where(solved, t, 0) for t in (found.x.to(wide), saved["held"]))
+        active = self.active(self.mapped(fixed, lambda t, _: t.to(wide)), held)
+
+        def stated(given: Tensors) -> Problem:
+            return data._replace(**dict(zip(names, given, strict=True)))
+
+        def multipliers(given: Tensors, y: Tensor) -> Tensor:
+            return torch.where(active, y, self.capped(stated(given), at, held))
+
+        def residual(z: Tensors, given: Tensors) -> Tensors:
+            own = stated(given)
+            return gradient_of(lambda z: self.coupled(own, z[0], multipliers(given, z[1]), held), z)
+
+        def solve(rhs: Tensors, transposed: bool) -> Tensors:
+            (of_x, of_y), addend = screen([rhs[0], rhs[1] * active], status)
+            factors = {**saved, "held": held}
+            found = self.sensitivities(fixed, at, factors, (of_x, of_y), settings, False)
+            self.report_backward(found.residual, found.singular, settings.for_backward())
+            v = pad(found.v, (0, held.shape[-1] - found.v.shape[-1]))
+            return [part + addend.unsqueeze(-1) for part in (found.u, torch.where(active, v, 0))]
+
+        given = [getattr(data, name).to(wide) for name in names]
+        x, y = root([at, held], given, lambda: Conditions(residual, solve))
+        dual = self.signed(fixed, multipliers(given, y)[..., : found.dual.shape[-1]])
+        return x.to(found.x.dtype), dual.to(found.x.dtype)
+
+
+@functools.lru_cache(KEPT)
+def _kept_sizes(solver: Any, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
+    return solver.count(shapes, intercept)
+
+
+def require_scan(
+    solver: PiecewiseSolver[Any], shapes: Sequence[Sequence[int]], like: Tensor
+) -> None:
+    """Refuse dense tensors whose conversion alone would not fit."""
+    if not torch.compiler.is_compiling():
+        advice = "split the batch, or " * (len(shapes[0]) > 2) + solver.leaner
+        size = _BYTES_TO_SCAN * sum(map(math.prod, shapes))
+        require_memory(size, like, f"{solver.layer} on these dense tensors", advice)
 
 
 def settings_for(options: Options, like: Tensor) -> Settings:
@@ -273,24 +341,13 @@ def run_piecewise(
     warm_start: Solution | Tensor | None,
     callback: Callback | None,
 ) -> Solution:
-    """Give all of `data` the same number of batch dimensions, and call the op."""
-    solver, working = op.solver, arguments.working_dtype(dtype)
+    """All of `data` has the working dtype, and the same number of batch dimensions."""
+    solver, like, start = op.solver, data[0], Pair(None, None)
     assert isinstance(solver, PiecewiseSolver)
-    sizes = solver.sizes(data)
-    if not torch.compiler.is_compiling():
-        entries = sum(getattr(data, name).numel() for name in solver.own_ndims)
-        job = f"{solver.layer} on these dense tensors"
-        advice = "split the batch, or " * (sizes.batch.numel() > 1) + solver.leaner
-        require_memory(_BYTES_TO_SCAN * entries, data[0], job, advice)
-
-    def aligned(part: Tensor, own: int) -> Tensor:
-        missing, part = len(sizes.batch) + own - part.ndim, part.to(working)
-        return part[(None,) * missing] if missing else part
-
-    data, (x, dual) = solver.mapped(data, aligned), initial_point(warm_start)
-    like = data[0]
-    start = Pair(
-        checked_start("warm_start.x", x, (*sizes.batch, sizes.variables), like),
-        checked_start("warm_start.dual", dual, (*sizes.batch, sizes.duals), like),
-    )
+    if warm_start is not None:
+        sizes, (x, dual) = solver.sizes(data), initial_point(warm_start)
+        start = Pair(
+            checked_start("warm_start.x", x, (*sizes.batch, sizes.variables), like),
+            checked_start("warm_start.dual", dual, (*sizes.batch, sizes.duals), like),
+        )
     return op(data, start, settings_for(options, like), callback, dtype)

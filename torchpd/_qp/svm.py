@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.structure import fitted
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
 from .._torch.options import Options
-from .solver import run_piecewise
+from .solver import require_scan, run_piecewise
 from .svm_statement import SVMData, SVMSolver
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-_op = SolverOp(SVMSolver(), op_arguments(SVMSolver.name))
+_SOLVER = SVMSolver()
+_op = SolverOp(_SOLVER, op_arguments(SVMSolver.name))
 
 
 def solve_svm(
@@ -48,6 +50,13 @@ def solve_svm(
     l1, l2 = [arguments.as_tensor(penalty, working, device) for penalty in (l1, l2)]
     plain = torch.finfo(dtype).eps, arguments.flag("intercept", intercept)
     data = SVMData(features, labels.detach(), l1, l2, *plain)
+    rank = len(_SOLVER.sizes(data).batch)
+    require_scan(_SOLVER, [features.shape], features)
+
+    def aligned(part: Tensor, own: int) -> Tensor:
+        return fitted(part, (1,) * (rank + own - part.ndim) + tuple(part.shape), working, device)
+
+    data = _SOLVER.mapped(data, aligned)
     return run_piecewise(_op, data, dtype, options, warm_start, callback)
 
 

@@ -18,12 +18,12 @@ from .._methods.settings import Settings
 from .._solution import Callback
 from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
-from .conditions import WithLagrangian
 from .dense.route import is_staged
 from .outcome import Outcome, Sensitivities, outer_sum
-from .problem import Piecewise
+from .piecewise import Piecewise
 from .routing import Sizes
-from .sparse.problem import Entries, Listed, array, entries_of, listed
+from .solver import PiecewiseSolver
+from .sparse.listed import Entries, Listed, array, entries_of, listed
 from .subspace import Span
 
 
@@ -36,7 +36,7 @@ class SVMData(NamedTuple):
     intercept: bool
 
 
-class SVMSolver(WithLagrangian[SVMData]):
+class SVMSolver(PiecewiseSolver[SVMData]):
     """A sample's hinge is a capped bound on its score, and |x| a capped bound at zero."""
 
     name, layer, problem = "elastic_net_svm", "ElasticNetSVM", SVMData
@@ -45,10 +45,10 @@ class SVMSolver(WithLagrangian[SVMData]):
     leaner = 'use LADMM(method="linearized") with the features as C and the hinge as a terms.Prox'
     is_diagonal = True
 
-    def sizes(self, data: SVMData) -> Sizes:
-        batch = arguments.batch_shape(self.batch_shapes(data))
-        samples, size = data.features.shape[-2], data.features.shape[-1] + int(data.intercept)
-        return Sizes(batch, data.features.shape[:-2], size, samples + size, samples)
+    def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
+        batch, features = arguments.batch_shape(self.batch_shapes(shapes)), shapes[0]
+        samples, size = features[-2], features[-1] + int(intercept)
+        return Sizes(batch, features[:-2], size, samples + size, samples)
 
     def faults(self, data: SVMData) -> list[tuple[Tensor, str]]:
         return [
@@ -143,8 +143,8 @@ class SVMSolver(WithLagrangian[SVMData]):
         u = span.expand(found.u - inside / ridge) + grads[0] / ridge
         return found._replace(x=x, u=u, cap_gradient=pad(-x.sign() * u, (samples, 0)))
 
-    def dual_signs(self, data: SVMData) -> Tensor:
-        return -data.labels.detach().sign()
+    def signed(self, data: SVMData, y: Tensor) -> Tensor:
+        return -data.labels.detach().sign() * y
 
     def _margins(self, data: SVMData, x: Tensor) -> Tensor:
         size = data.features.shape[-1]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.batch import largest, matvec, positive_or, power_of_two
 from .._base.host import any_true
-from .problem import Piecewise
+from .piecewise import Piecewise
 
 NORM_ROUNDS = 3
 ABOVE_ROUNDING = 1e7  # scaling must keep negative curvature this small next to the rest

@@ -14,7 +14,7 @@ from .._torch.options import Defaults, Options, one_of, resolved
 from .._torch.solver import Pair
 from .._torch.stated import Family, register, solve_stated
 from .losses import LOSSES
-from .solver import solve_proximally
+from .running import solve_proximally
 from .splitting import solve_by_splitting
 from .statement import Arguments, Statement, checked_statement
 

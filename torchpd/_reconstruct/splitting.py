@@ -19,7 +19,7 @@ from ..operators import Scaling
 from ..terms import LeastSquares
 from .inverse import warn_if_constants_are_hidden
 from .objective import valued
-from .solver import with_checked_gradient
+from .running import with_checked_gradient
 from .statement import LAYER, Start, Statement
 
 

@@ -22,6 +22,7 @@ from .._methods.implicit import Grads, Tensors, pulled_back
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
 from ..schedules._binding import decode
+from .direct import Direct, handed_out
 from .frozen_schedule import explain_missing_gradient
 from .library import as_if_eager, define, differentiate
 from .objective import with_objective
@@ -39,12 +40,6 @@ def _schema(name: str, types: Mapping[str, str], results: int, defaults: Values)
     suffixes = {argument: f"={value!r}" for argument, value in defaults.items()}
     arguments = ", ".join(f"{kind} {key}{suffixes.get(key, '')}" for key, kind in types.items())
     return f"{name}({arguments}) -> ({', '.join(['Tensor'] * results)})"
-
-
-def _handed_out(result: Tensor, dtype: torch.dtype) -> Tensor:
-    """Backward needs the op's own results, and an in-place ReLU may come next."""
-    copy = result.requires_grad
-    return result.to(dtype, copy=copy) if copy or result.dtype != dtype else result
 
 
 def _detached(values: Values) -> Values:
@@ -68,6 +63,7 @@ class SolverOp(Generic[Problem]):
         self.solver, self.names, self.fields = solver, tuple(types), tuple(hints)
         self.tensors = tuple(name for name in types if types[name].startswith("Tensor"))
         self.problem_tensors = [name for name in solver.problem._fields if name in self.tensors]
+        self.places = [solver.problem._fields.index(name) for name in self.problem_tensors]
         self.inputs = (*(name for name in types if types[name] == "Tensor"), "factors")
         # Those without batch dimensions: the learned factors, and a problem's optional tensors.
         self.unbatched = {name for name in hints if types[name] == "Tensor?"}
@@ -89,7 +85,7 @@ class SolverOp(Generic[Problem]):
             self._vmap_backward,
             capturable=solver.capturable,
         )
-        differentiate(self.forward, self.pull_back, self.save, lambda a: self._named(a).values())
+        differentiate(self.forward, self._pull_back, self._save, lambda a: self._named(a).values())
 
     def __call__(
         self,
@@ -100,53 +96,65 @@ class SolverOp(Generic[Problem]):
         dtype: torch.dtype,
     ) -> Solution:
         """Solve, and return x and the dual in `dtype`."""
-        compiling, factors = torch.compiler.is_compiling(), settings.factors
-        if compiling and callback is not None:
-            return torch.compiler.disable(self.__call__)(problem, start, settings, callback, dtype)
         if callback is not None:
+            if torch.compiler.is_compiling():
+                call = torch.compiler.disable(self.__call__)
+                return call(problem, start, settings, callback, dtype)
             arguments.function("callback", callback)
-        code = "" if settings.schedule is None else settings.schedule.torchpd_code()
-        if code is None:
+        if settings.schedule is not None and settings.schedule.torchpd_code() is None:
             layer = self.solver.layer
             raise ValueError(
                 f"P and Q of the schedule must be numbers in {layer}, got a matrix; pass its "
                 "largest eigenvalue, or leave it out"
             )
+        shown = None if callback is None else lambda step: callback(handed_out(step, dtype))
+        tensors = [getattr(problem, name) for name in self.problem_tensors]
+        found = self._solution(problem, tensors, start, settings, shown, dtype)
+        x, dual = found.x, found.dual
+        values = functools.partial(self.solver.values, problem, x, dual, not settings.unrolled)
+        return with_objective(found, values, [t for t in (*tensors, x, dual) if t is not None])
 
-        def cast(results: Sequence[Tensor]) -> Solution:
-            x, dual, status, iterations, residual, *_saved = results
-            x, dual = _handed_out(x, dtype), _handed_out(dual, dtype)
-            return Solution(x, dual, status, iterations, residual)
+    def _solution(
+        self,
+        problem: Problem,
+        tensors: list[Tensor | None],
+        start: Pair,
+        settings: Settings,
+        callback: Callback | None,
+        dtype: torch.dtype,
+    ) -> Solution:
+        """Through the dispatcher only if something watches the call."""
+        compiling, factors = torch.compiler.is_compiling(), settings.factors
+        plain = not compiling and is_plain(*tensors, factors, *start)
+        tangents = not compiling and has_tangent(*tensors, factors)
+        wanted = torch.is_grad_enabled() and (
+            not plain or any(t is not None and t.requires_grad for t in (*tensors, factors))
+        )
+        if not compiling and (settings.unrolled or (plain and not (wanted or tangents))):
+            # Solvers skip derivatives under `no_grad`.
+            with self._precision(problem), torch.set_grad_enabled(wanted or tangents):
+                found = self.solver.solve(problem, start, settings, callback)[0]
+            return handed_out(found, dtype)
+        if factors is not None and not settings.unrolled:
+            settings = Settings(*list(settings)[:-1], factors.detach())  # type: ignore
+        if plain and not tangents:
+            outcome: list[Tensor] = []  # spares autograd three results
+            call = self, problem, start, settings, callback, dtype, outcome
+            found = Solution(*Direct.apply(call, *tensors), *outcome)
+        else:
+            values = self._values(problem, start, settings)
+            args = [values[name] for name in self.names]
+            results = self.forward(*args) if compiling else self._transformable(values, callback)
+            found = handed_out(results, dtype)
+        if factors is None or settings.unrolled:
+            return found
+        return Solution(explain_missing_gradient(found.x, factors), *list(found)[1:])
 
-        def finished(results: Sequence[Tensor]) -> Solution:
-            x, dual = results[0], results[1]
-            values = functools.partial(self.solver.values, problem, x, dual, not settings.unrolled)
-            read = [tensor for tensor in (*tensors, x, dual) if tensor is not None]
-            return with_objective(cast(results), values, read)
-
-        shown = None if callback is None else lambda step: callback(cast(step))
-        tensors = [getattr(problem, name) for name in self.problem_tensors] + [factors]
-        direct = not compiling and is_plain(*tensors, *start)
-        if not compiling and (settings.unrolled or direct):
-            tangents = has_tangent(*tensors)  # solvers skip derivatives under `no_grad`
-            wanted = any(tensor is not None and tensor.requires_grad for tensor in tensors)
-            recorded = tangents or (torch.is_grad_enabled() and (wanted or not direct))
-            if settings.unrolled or not recorded:
-                with self._precision(problem), torch.set_grad_enabled(recorded):
-                    found = self.solver.solve(problem, start, settings, shown)[0]
-                return finished([part.contiguous() for part in found])
+    def _values(self, problem: Problem, start: Pair, settings: Settings) -> Values:
+        code = "" if settings.schedule is None else settings.schedule.torchpd_code()
         values = dict(zip(self.fields, (*problem, *settings)))  # noqa: B905
         values.update(schedule=code, start_x=start.x, start_dual=start.dual)
-        if factors is not None and not settings.unrolled:
-            values["factors"] = factors.detach()
-        args = [values[name] for name in self.names]
-        if compiling:
-            x, *rest = self.forward(*args)
-        elif direct and not has_tangent(*tensors):
-            x, *rest = _Direct.apply(*args, self, shown)
-        else:
-            x, *rest = self._transformable(values, shown)
-        return finished((x if settings.unrolled else explain_missing_gradient(x, factors), *rest))
+        return values
 
     def _precision(self, problem: Problem) -> contextlib.AbstractContextManager[None]:
         device = problem[0].device
@@ -163,17 +171,14 @@ class SolverOp(Generic[Problem]):
         settings = Settings._make(values[name] for name in Settings._fields)
         return problem, Pair(values["start_x"], values["start_dual"]), settings
 
-    def run(self, args: Sequence[object], callback: Callback | None) -> Values:
-        """The results by name; of the saved tensors, only those that the solver kept."""
+    def _run_op(self, *args: object, callback: Callback | None = None) -> Results:
+        """Zeros stand for what the solver did not save."""
         problem, start, settings = self._records(_detached(self._named(args)))
         with torch.no_grad(), self._precision(problem):
             solution, saved = self.solver.solve(problem, start, settings, callback)
-        return {name: part.contiguous() for name, part in {**solution._asdict(), **saved}.items()}
-
-    def _run_op(self, *args: object, callback: Callback | None = None) -> Results:
-        found = self.run(args, callback)
-        blanks = zip(self.results, self._fake(*args), strict=True)
-        return tuple(found[name] if name in found else blank.zero_() for name, blank in blanks)
+        found, blanks = {**solution._asdict(), **saved}, self._fake(*args)
+        pairs = zip(self.results, blanks, strict=True)
+        return tuple(found[n].contiguous() if n in found else blank.zero_() for n, blank in pairs)
 
     def _fake(self, *args: object) -> Results:
         problem, _, settings = self._records(self._named(args))
@@ -275,11 +280,11 @@ class SolverOp(Generic[Problem]):
             0 if n in needs else None for n in self.inputs
         )
 
-    def save(self, ctx: Any, inputs: Sequence[object], output: Sequence[Tensor | None]) -> None:
+    def _save(self, ctx: Any, inputs: Sequence[object], output: Sequence[Tensor | None]) -> None:
         constant = output[1 + self.solver.dual_is_differentiable :]
         ctx.mark_non_differentiable(*(part for part in constant if part is not None))
         ctx.set_materialize_grads(False)
-        ctx.op, ctx.plain = self, self._named(inputs)
+        ctx.plain = self._named(inputs)
         ctx.save_for_backward(*(ctx.plain.pop(name) for name in self.tensors), *output)
 
     def _first_order(self, values: Values, grads: Grads, needs: Sequence[str]) -> Named:
@@ -292,20 +297,22 @@ class SolverOp(Generic[Problem]):
         found = self.backward(*(values[name] for name in self.backward_names))
         return dict(zip(self.inputs, found, strict=True))
 
-    def pull_back(self, ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    def gradients(self, values: Values, grads: Grads, needs: Collection[str]) -> dict[str, Any]:
+        """Under any transform, and with a graph if grad mode is on."""
+        needs = [name for name in self.inputs if name in needs]
+        if not (torch.is_grad_enabled() or transformed() or has_tangent(*grads)):
+            return dict(self._first_order(values, grads, needs))
+        job, names = self._job(values)
+        inputs = [values[n].detach() if n in self.results else values[n] for n in names]
+        parts = job.pull_back(inputs, grads[:2], [name in needs for name in names])
+        return dict(zip(names, parts, strict=True))
+
+    def _pull_back(self, ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         if grads[0] is None and grads[1] is None:
             return (None,) * len(self.names)
         tensors = zip((*self.tensors, *self.results), ctx.saved_tensors, strict=True)
-        values = ctx.plain | dict(tensors)
         needs = [name for name, need in zip(self.names, ctx.needs_input_grad, strict=False) if need]
-        needs = [name for name in self.inputs if name in needs]
-        if torch.is_grad_enabled() or transformed() or has_tangent(*grads):
-            job, names = self._job(values)
-            inputs = [values[n].detach() if n in self.results else values[n] for n in names]
-            parts = job.pull_back(inputs, grads[:2], [name in needs for name in names])
-            found: Mapping[str, Tensor | None] = dict(zip(names, parts, strict=True))
-        else:
-            found = self._first_order(values, grads, needs)
+        found = self.gradients(ctx.plain | dict(tensors), grads, needs)
         return tuple(found[name] if name in needs else None for name in self.names)
 
     def _transformable(self, values: Values, callback: Callback | None) -> Results:
@@ -326,19 +333,3 @@ class SolverOp(Generic[Problem]):
         job, names = self._job(values)
         x, dual = job(*(values[name] for name in names))
         return x, dual if self.solver.dual_is_differentiable else results[1], *results[2:]
-
-
-class _Direct(torch.autograd.Function):
-    """The op's autograd formula for plain tensors, which can do without the dispatcher."""
-
-    @staticmethod
-    def forward(ctx: Any, *args: Any) -> tuple[Tensor | None, ...]:
-        *inputs, op, callback = args
-        found = op.run(inputs, callback)
-        results = tuple(found.get(name) for name in op.results)
-        op.save(ctx, inputs, results)
-        return results
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        return *ctx.op.pull_back(ctx, *grads), None, None

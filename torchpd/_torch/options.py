@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import difflib
+import functools
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import NamedTuple, TypedDict, cast
+from typing import Any, NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.structure import KEPT
 from .._methods.settings import Settings
 from ..schedules import Accelerated, Constant, Learned
 from ..schedules._rule import Schedule
@@ -46,7 +47,7 @@ def optional(check: Check) -> Check:
 
 
 def one_of(*allowed: object) -> Check:
-    return partial(arguments.choice, allowed=allowed)
+    return functools.partial(arguments.choice, allowed=allowed)
 
 
 def _schedule(name: str, value: object) -> object:
@@ -100,6 +101,17 @@ def _iteration_cap(options: Options, default: int) -> int:
 
 def resolved(options: Options, defaults: Defaults, dtype: torch.dtype, like: Tensor) -> Settings:
     """For data that came in `dtype`, to be solved on tensors like `like`."""
+    if options["schedule"] is None and not torch.compiler.is_compiling():
+        return _kept_settings(defaults, dtype, *options.values())
+    return _settings(options, defaults, dtype, like)
+
+
+@functools.lru_cache(KEPT)
+def _kept_settings(defaults: Defaults, dtype: torch.dtype, *values: object) -> Settings:
+    return _settings(cast(Options, dict(zip(OPTIONS, values, strict=True))), defaults, dtype, None)
+
+
+def _settings(options: Options, defaults: Defaults, dtype: torch.dtype, like: Any) -> Settings:
     wide, schedule = int(dtype == torch.float64), options["schedule"]
     tol = defaults.tol[wide] if options["tol"] is None else float(options["tol"])
     max_iter = _iteration_cap(options, defaults.max_iter)

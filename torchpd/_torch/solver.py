@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Collection, Mapping, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -13,7 +13,7 @@ from .._solution import Callback, Solution
 from .objective import Values
 
 Problem = TypeVar("Problem", bound=NamedTuple)
-Named = Mapping[str, Tensor]
+Named = Mapping[str, Any]
 
 
 class Pair(NamedTuple):
@@ -47,7 +47,10 @@ class Solver(abc.ABC, Generic[Problem]):
     def solve(
         self, problem: Problem, start: Pair, settings: Settings, callback: Callback | None
     ) -> tuple[Solution, Named]:
-        """Solve and report failures. Autograd may record this when `settings.unrolled`."""
+        """Solve and report failures. Autograd may record this when `settings.unrolled`.
+
+        What it keeps beyond `saved` is a hint, which reaches `gradient` only in an eager call.
+        """
 
     @abc.abstractmethod
     def shapes(self, problem: Problem, settings: Settings) -> Mapping[str, Sequence[int]]:
@@ -65,19 +68,20 @@ class Solver(abc.ABC, Generic[Problem]):
     ) -> Named:
         """The implicit gradient of the tensors that `needs` names. `grads.x` is always there."""
 
+    @abc.abstractmethod
     def attached(
         self, problem: Problem, solution: Solution, saved: Named, settings: Settings
     ) -> Sequence[Tensor]:
         """x and the dual as functions of the problem, by the rule of `_methods/implicit.py`."""
-        raise NotImplementedError
 
-    def objective(self, problem: Problem, x: Tensor) -> Tensor:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def objective(self, problem: Problem, x: Tensor) -> Tensor: ...
 
     def lagrangian(self, problem: Problem, x: Tensor, dual: Tensor) -> Tensor:
         """Has the objective's gradient by the problem's tensors, if x and the dual solve it."""
         return self.objective(problem, x)
 
     def values(self, problem: Problem, x: Tensor, dual: Tensor, solves: bool) -> Values:
+        x, dual = x.to(problem[0].dtype), dual.to(problem[0].dtype)
         held = self.lagrangian(problem, x.detach(), dual.detach()) if solves else None
         return Values(self.objective(problem, x), held)

@@ -31,8 +31,4 @@ def in_shares(call: Callable[[Array, int], None], parts: list[Array], pixels: in
             call(problems[first : first + size], slot)
             yield
 
-    if len(parts) > 1:
-        run_in_turns(map(task, parts, range(len(parts))))
-    else:
-        for _ in task(parts[0], 0):
-            pass
+    run_in_turns(map(task, parts, range(len(parts))))

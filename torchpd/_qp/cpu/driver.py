@@ -95,8 +95,4 @@ def run(
         if memory[0]:
             raise IndexError("index is out of bounds")
 
-    if jobs == 1:
-        for _ in solve(0):
-            pass
-    else:
-        run_in_turns(map(solve, range(jobs)))
+    run_in_turns([solve(job) for job in range(jobs)])

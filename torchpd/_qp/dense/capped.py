@@ -17,7 +17,7 @@ from ..._base.batch import positive_or
 from ..._base.host import any_true
 from ..._methods.loop import Stepping
 from ..._methods.settings import Settings
-from ..problem import Piecewise
+from ..piecewise import Piecewise
 from .interior import TO_BOUNDARY
 from .linear import by_normal_equations
 

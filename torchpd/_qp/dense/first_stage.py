@@ -25,7 +25,7 @@ from ...terms import ElasticNet, Prox
 from ...terms._base import Term
 from ...terms._quadratic import SymmetricQuadratic
 from ...terms._sets import clip
-from ..problem import Piecewise
+from ..piecewise import Piecewise
 from .capped import FEWEST_STEPS, MOST_STEPS, Capped
 from .linear import cholesky, inverse_root
 from .staging import FirstStage

@@ -18,7 +18,7 @@ from ..._base.batch import largest, ratio, select
 from ..._base.host import any_true
 from ..components import Typical
 from ..judging import Magnitudes
-from ..problem import Piecewise
+from ..piecewise import Piecewise
 from .linear import by_normal_equations, regularization
 
 # No one start suits data of mixed scales. Each attempt takes the least (0), the mean (½) or the

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._base import linalg
 from ..._base.batch import matvec, positive_or
 from ..._base.host import any_true
-from ..problem import Piecewise
+from ..piecewise import Piecewise
 
 KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _FLOOR_ULPS = 16

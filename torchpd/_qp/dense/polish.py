@@ -20,7 +20,7 @@ from ..judging import (
     kkt_residual,
     with_ties,
 )
-from ..problem import Piecewise
+from ..piecewise import Piecewise
 from .linear import KKTSolve, Schur, by_normal_equations, regularization
 
 _SCHUR_ROUNDS = 12

@@ -14,7 +14,7 @@ from ..._torch.solver import Named, Pair
 from ...terms._quadratic import INDEFINITE, is_indefinite
 from ..judging import Magnitudes
 from ..outcome import Outcome, Sensitivities
-from ..problem import Piecewise
+from ..piecewise import Piecewise
 from ..screening import screened, violation_of
 from ..units import Units, equilibrate
 from .first_stage import first_stage

@@ -15,7 +15,7 @@ from ..._methods.settings import Settings
 from ..components import Groups
 from ..judging import ROUNDING
 from ..outcome import Sensitivities
-from ..problem import Piecewise, put_all, take_all
+from ..piecewise import Piecewise, put_all, take_all
 from ..units import Units
 from .kernels import kernels_for
 from .linear import KKTSolve, Schur

@@ -15,7 +15,7 @@ from ..._base.host import any_true
 from ..._methods.loop import Method, Verdict
 from ..._methods.settings import Settings
 from ..judging import Magnitudes, is_ray, proven_violation
-from ..problem import put_all, take_all, zeros_for_all
+from ..piecewise import put_all, take_all, zeros_for_all
 from . import interior
 from .linear import is_solved_by_multipliers
 from .polish import (

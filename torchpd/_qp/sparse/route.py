@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -14,10 +16,17 @@ from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE
 from ..dense.linear import regularization
 from ..outcome import Outcome, Sensitivities
-from .problem import Listed, array, tensor
+from .listed import Listed, array, tensor
 from .slots import REPORT
 
 _UNCHECKED_TOL = 1e-9  # where refinement stops under backward_tol=0
+
+
+@functools.cache
+def _driver() -> ModuleType:
+    from ..cpu import driver  # Numba is loaded on first use
+
+    return driver
 
 
 def _run(
@@ -27,52 +36,19 @@ def _run(
     numbers: tuple[float, ...],
     width: int,
     backward: bool,
-) -> dict[str, np.ndarray]:
-    """`given` is the start of (x, y, grad_x, grad_y)."""
-    from ..cpu import driver
-
+) -> list[np.ndarray]:
+    """`given` is the start of (x, y, grad_x, grad_y). Returns the frame's five `out` arrays."""
     n, rows, count = problem.c.shape[-1], problem.lower.shape[-1], math.prod(batch)
     inputs = [np.array(numbers, np.float64)]
-    for part in (*problem[1:7], *given, *[None] * (4 - len(given))):
+    for part in (*problem[1:7], *given):
         if part is not None and part.size not in (part.shape[-1], count * part.shape[-1]):
             part = np.broadcast_to(part, (*batch, part.shape[-1]))
         inputs.append(inputs[0] if part is None else np.ascontiguousarray(part, np.float64).ravel())
-    sizes = {
-        "x": n,
-        "y": rows,
-        "held": rows,
-        "cap": rows * (problem.cap is not None),
-        "report": REPORT,
-    }
-    found = {name: np.empty((*batch, size)) for name, size in sizes.items()}
-    arrays = (*inputs, *(part.ravel() for part in found.values()))
-    driver.run(problem.places, (width > 1, problem.cap is not None, backward), arrays, count)
+    sizes = n, rows, rows, rows * (problem.cap is not None), REPORT
+    found = [np.empty((*batch, size)) for size in sizes]
+    arrays = (*inputs, *inputs[:1] * (4 - len(given)), *[part.ravel() for part in found])
+    _driver().run(problem.places, (width > 1, problem.cap is not None, backward), arrays, count)
     return found
-
-
-def forward(
-    problem: Listed,
-    batch: tuple[int, ...],
-    data_eps: float,
-    start: tuple[np.ndarray, np.ndarray] | None,
-    settings: Settings,
-    width: int,
-) -> dict[str, np.ndarray]:
-    """The report holds the status, the iterations, the residual and the two violations."""
-    softness = regularization(torch.float64, settings.tol, problem.cap is None)
-    numbers = settings.tol, settings.max_iter, data_eps, softness, start is not None
-    found = _run(problem, batch, start or (), numbers, width, backward=False)
-    if np.count_nonzero(found["report"][..., -1]):
-        raise ValueError(INDEFINITE)
-    return found
-
-
-def backward(
-    problem: Listed, data_eps: float, given: tuple[np.ndarray, ...], settings: Settings, width: int
-) -> dict[str, np.ndarray]:
-    """From (x, held, grad_x, grad_y) to u as "x" and v as "y". Reports residual and singularity."""
-    numbers = settings.tol or _UNCHECKED_TOL, settings.max_iter, data_eps, 0.0, 0.0
-    return _run(problem, given[2].shape[:-1], given, numbers, width, backward=True)
 
 
 def solve(
@@ -83,13 +59,21 @@ def solve(
     settings: Settings,
     width: int,
 ) -> Outcome:
-    y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)
-    given = None if start.x is None else (array(start.x), y)
-    found = forward(problem, batch, data_eps, given, settings, width)
-    x, dual, held, report = (tensor(found[k], problem.device) for k in ("x", "y", "held", "report"))
-    status, iterations, residual, absolute, relative, _ = report.unbind(-1)
-    solution = Solution(x, dual, status.long(), iterations.long(), residual.clone())
-    return Outcome(solution, Violation(absolute, relative), {"held": held})
+    softness = regularization(torch.float64, settings.tol, problem.cap is None)
+    warm: tuple[np.ndarray, ...] = ()
+    if start.x is not None:
+        y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)
+        warm = array(start.x), y
+    numbers = settings.tol, settings.max_iter, data_eps, softness, bool(warm)
+    x, y, held, _, report = _run(problem, batch, warm, numbers, width, backward=False)
+    counts, violation = report[..., :2].astype(np.int64), None
+    if np.count_nonzero(report[..., -1]):
+        raise ValueError(INDEFINITE)
+    if np.count_nonzero(counts[..., 0]):
+        violation = Violation(*(tensor(report[..., k], problem.device) for k in (3, 4)))
+    parts = x, y, counts[..., 0].copy(), counts[..., 1].copy(), report[..., 2].copy(), held
+    *solution, kept = [tensor(part, problem.device) for part in parts]
+    return Outcome(Solution._make(solution), violation, {"held": kept, "listed": problem})
 
 
 def differentiate(
@@ -102,7 +86,8 @@ def differentiate(
     width: int,
 ) -> Sensitivities:
     """`settings` are those of the backward solve."""
-    found = backward(problem, data_eps, tuple(map(array, (x, held, *grads))), settings, width)
-    parts = (tensor(found[name], x.device) for name in ("held", "x", "y", "cap", "report"))
-    y, u, v, cap_gradient, report = parts
-    return Sensitivities(x, y, u, v, cap_gradient, report[..., 0], report[..., 1] > 0)
+    numbers = settings.tol or _UNCHECKED_TOL, settings.max_iter, data_eps, 0.0, 0.0
+    given = tuple(map(array, (x, held, *grads)))
+    u, v, y, of_cap, report = _run(problem, given[2].shape[:-1], given, numbers, width, True)
+    parts = y, u, v, of_cap, report[..., 0], np.asarray(report[..., 1] > 0)
+    return Sensitivities(x, *[tensor(part, x.device) for part in parts])

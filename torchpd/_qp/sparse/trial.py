@@ -12,7 +12,7 @@ from ..._jit.first_use import passes
 from ..._methods.settings import Settings
 from ..._torch.solver import Pair
 from . import route
-from .problem import Entries, listed
+from .listed import Entries, listed
 from .slots import LANES
 
 _LIKE = torch.empty(0, dtype=torch.float64, device="cpu")

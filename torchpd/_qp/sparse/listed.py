@@ -12,12 +12,16 @@ from torch import Tensor
 from ..._base.host import widest_float
 from .pattern import Places
 
+_HOST = torch.device("cpu")
 _FEW = 10_000  # entries; a search among so few costs more in calls than in time
 
 
 class Entries(NamedTuple):
     places: np.ndarray  # row-major and ascending
     values: np.ndarray  # (..., entries)
+
+
+NO_ENTRIES = Entries(np.arange(0), np.empty(0))
 
 
 class Listed(NamedTuple):
@@ -30,7 +34,7 @@ class Listed(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     cap: np.ndarray | None
-    device: torch.device = torch.device("cpu")  # of the results
+    device: torch.device = _HOST  # of the results
 
 
 def listed(
@@ -53,11 +57,9 @@ def array(tensor: Tensor) -> np.ndarray:
 
 def tensor(values: np.ndarray, device: torch.device) -> Tensor:
     result = torch.from_numpy(values)
-    return (
-        result
-        if device.type == "cpu"
-        else result.to(device, widest_float(device) if result.is_floating_point() else None)
-    )
+    if device == _HOST:
+        return result
+    return result.to(device, widest_float(device) if result.is_floating_point() else None)
 
 
 def is_finite(values: np.ndarray) -> bool:
@@ -78,11 +80,11 @@ def entries_of(matrix: np.ndarray) -> Entries:
 
 def joined(*parts: np.ndarray) -> np.ndarray:
     """Along the last dimension; the others broadcast, and are absent or equal in number."""
-    shapes = [part.shape[:-1] for part in parts if part.ndim > 1]
+    filled = [part for part in parts if part.shape[-1]] or list(parts[:1])
+    if len(filled) == 1:
+        return filled[0]
+    shapes = [part.shape[:-1] for part in filled if part.ndim > 1]
     batch = tuple(map(max, *shapes)) if len(shapes) > 1 else sum(shapes, ())
-    filled = [part for part in parts if part.shape[-1]]
-    if filled and all(part.shape[:-1] == batch for part in filled):
-        return np.concatenate(filled, -1)
     result, start = np.empty((*batch, sum(part.shape[-1] for part in parts))), 0
     for part in filled:
         result[..., start : (start := start + part.shape[-1])] = part
