@@ -19,6 +19,7 @@ OP_ARGUMENTS = {
     "tv_denoise_fixed": f"input weight {_START} {_AXES} {_TV} schedule method per_axis lower upper "
     "output",
     "qp": f"Q c A b G h lower upper {_START} schedule data_eps intercept",
+    "sparse_qp": "Q c A b G h lower upper data_eps Q_places A_places G_places",
     "elastic_net_svm": f"features labels l1 l2 {_START} schedule data_eps intercept",
 }
 
@@ -32,7 +33,8 @@ _OLD_MODULES = {
 
 
 def op_arguments(name: str) -> list[str]:
-    return f"{OP_ARGUMENTS[name]} {_SETTINGS}".split()
+    last = f"schedule {_START}" if name == "sparse_qp" else ""
+    return f"{OP_ARGUMENTS[name]} {_SETTINGS} {last}".split()
 
 
 def publish(package: str) -> None:

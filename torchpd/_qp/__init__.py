@@ -1,5 +1,8 @@
-"""`QP` and `ElasticNetSVM`: quadratics with piecewise linear terms, dense or sparse."""
+"""Quadratics with piecewise linear terms or cones, dense or sparse: `QP` and `ElasticNetSVM`."""
 
-from .qp import solve_sparse_qp
+from .cones.product import Cones
+from .qp import solve_cone_program, solve_sparse_qp
+from .qp_statement import SparseQPData
 
-__all__ = ["solve_sparse_qp"]  # what `_general` builds on
+# What `_general` and `_cvxpy` build on.
+__all__ = ["Cones", "SparseQPData", "solve_cone_program", "solve_sparse_qp"]

@@ -29,7 +29,7 @@ Bound = float | Tensor | None
 _ABSENT = {"lower": -math.inf, "upper": math.inf}
 _DENSE = DenseQPSolver()
 _op = SolverOp(_DENSE, op_arguments(DenseQPSolver.name))
-_sparse_op = SolverOp(SparseQPSolver())
+_sparse_op = SolverOp(SparseQPSolver(), op_arguments(SparseQPSolver.name))
 
 
 def _checked_matrix(name: str, value: object) -> Tensor:
@@ -140,6 +140,17 @@ def solve_qp(
         tensors[index] = fitted(values, (*shapes[index][:-2], values.shape[-1]), working, device)
         tensors.append(own)
     data = SparseQPData(*tensors)
+    return run_piecewise(_sparse_op, data, dtype, options, warm_start, callback)
+
+
+def solve_cone_program(
+    data: SparseQPData,
+    dtype: torch.dtype,
+    options: Options,
+    warm_start: Solution | Tensor | None = None,
+    callback: Callback | None = None,
+) -> Solution:
+    """For another layer. The tensors have one dtype, and the same number of batch dimensions."""
     return run_piecewise(_sparse_op, data, dtype, options, warm_start, callback)
 
 

@@ -41,6 +41,7 @@ class QPData(NamedTuple):
     upper: Tensor
     data_eps: float  # the precision that the data came in
     intercept: bool = False  # unused, but exported programs pass it
+    smoothing: float = 0.0
 
 
 class SparseQPData(NamedTuple):
@@ -58,6 +59,9 @@ class SparseQPData(NamedTuple):
     Q_places: Tensor | None
     A_places: Tensor | None
     G_places: Tensor | None
+    smoothing: float = 0.0
+    cones: str = ""  # the code of `Cones`
+    layer: str = "QP"  # for messages
 
 
 def _paired(first: Tensor, second: Tensor) -> Tensor:
@@ -113,7 +117,7 @@ class _QPSolver(PiecewiseSolver[Problem]):
             C = Entries(places, joined(A.values, G.values))
             b = b if is_finite(b) else np.where(np.isinf(b), math.nan, b)
         bounds = joined(b, np.full(h.shape[-1], -math.inf), lower), joined(b, h, upper)
-        return listed(Q, C, rows, c, *bounds, None)
+        return listed(Q, C, rows, c, *bounds, None, getattr(data, "cones", ""))
 
     def signed(self, data: Problem, y: Tensor) -> Tensor:
         return y.neg()

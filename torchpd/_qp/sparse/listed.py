@@ -45,9 +45,10 @@ def listed(
     lower: np.ndarray,
     upper: np.ndarray,
     cap: np.ndarray | None,
+    cones: str = "",
 ) -> Listed:
     bounded = lower.shape[-1] > c_rows
-    places = Places(c.shape[-1], c_rows, bounded, Q.places.tobytes(), C.places.tobytes())
+    places = Places(c.shape[-1], c_rows, bounded, Q.places.tobytes(), C.places.tobytes(), cones)
     return Listed(places, Q.values, C.values, c, lower, upper, cap)
 
 

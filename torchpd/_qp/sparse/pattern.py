@@ -34,6 +34,7 @@ class Places(NamedTuple):
     bounded: bool  # whether K is C above the identity
     of_Q: bytes
     of_C: bytes
+    cones: str = ""  # the code of those that the last rows of C lie in
 
 
 class Pattern(NamedTuple):

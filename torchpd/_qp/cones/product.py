@@ -1,0 +1,46 @@
+"""Which cones a problem has."""
+
+from __future__ import annotations
+
+import functools
+import json
+from typing import NamedTuple
+
+from ..._base.structure import KEPT
+
+
+class Cones(NamedTuple):
+    """h − Gx lies in their product, in this order, over the last rows of G.
+
+    Attributes:
+        second_order: The size of each cone ‖s[1:]‖ ≤ s[0]; at least 2.
+        semidefinite: The order of each matrix. Entry (i, j) with j ≤ i is row i(i + 1)/2 + j, and
+            is multiplied by √2 unless i = j.
+        exponential: How many cones s[1]·exp(s[0] / s[1]) ≤ s[2] there are.
+        power: The α of each cone |s[2]| ≤ s[0]^α·s[1]^(1 − α).
+    """
+
+    second_order: tuple[int, ...] = ()
+    semidefinite: tuple[int, ...] = ()
+    exponential: int = 0
+    power: tuple[float, ...] = ()
+
+    def sizes(self) -> list[int]:
+        """The rows of each cone."""
+        matrices = [order * (order + 1) // 2 for order in self.semidefinite]
+        return [*self.second_order, *matrices, *[3] * (self.exponential + len(self.power))]
+
+    def code(self) -> str:
+        """As an op takes it. Exported programs store this text, so its form never changes."""
+        return json.dumps(self) if any(self) else ""
+
+
+NO_CONES = Cones()
+
+
+@functools.lru_cache(KEPT)
+def decode(code: str) -> Cones:
+    if not code:
+        return NO_CONES
+    second_order, semidefinite, exponential, power = json.loads(code)
+    return Cones(tuple(second_order), tuple(semidefinite), exponential, tuple(power))
