@@ -253,11 +253,11 @@ class Frame:
 def routine(
     emit: Callable[Concatenate[_Frame, _Arguments], None],
 ) -> Callable[Concatenate[_Frame, _Arguments], None]:
-    """Compile once per set of arguments, which are spans or constants, rather than per use."""
+    """Compile once per set of arguments, which are spans, functions or constants, rather than per use."""
 
     @functools.wraps(emit)
     def invoke(frame: _Frame, /, *args: Any, **kwargs: Any) -> None:
-        fixed = [arg.slot if isinstance(arg, Span) else arg for arg in args]
+        fixed = [a.slot if isinstance(a, Span) else getattr(a, "__name__", a) for a in args]
         module, name = frame._builder.module, f"{emit.__module__}.{emit.__name__}{fixed}{kwargs}"
         if name not in module.globals:
             signature = ir.FunctionType(ir.VoidType(), [frame._addresses.type])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,9 @@ from .lanes import INDEX, call, splat
 _BIT = ir.IntType(1)
 _MANTISSA_BITS, _BIAS = 52, 1023
 _ROUNDED_UP_FROM = 0.6  # not ½, which round numbers hit
+_LN2_HEAD = float.fromhex("0x1.62e42feep-1")  # its multiples are exact
+_LN2_TAIL = float.fromhex("0x1.a39ef35793c76p-33")
+_LARGEST_EXPONENT = 700.0
 
 
 def _element(value: Any) -> Any:
@@ -21,6 +25,8 @@ def _element(value: Any) -> Any:
 
 def _binary(on_integers: str, on_reals: str = "", swapped: bool = False) -> Callable[..., Value]:
     def method(self: Value, other: Value | float) -> Value:
+        if not isinstance(other, Value | int | float):
+            return NotImplemented
         operands = self._with(other)[:: -1 if swapped else 1]
         if isinstance(_element(operands[0]), ir.IntType):
             return Value(self.builder, getattr(self.builder, on_integers)(*operands))
@@ -131,6 +137,26 @@ class Value:
         exponent = builder.fptosi(biased.unless(~(biased > 1), 1).at_most(2 * _BIAS).value, kind)
         bits = builder.shl(exponent, kind(_MANTISSA_BITS))
         return Value(builder, builder.bitcast(bits, self.value.type))
+
+    def _polynomial(self, coefficients: list[float]) -> Value:
+        total = self * coefficients[-1]
+        for coefficient in coefficients[-2:0:-1]:
+            total = self * (total + coefficient)
+        return total + coefficients[0]
+
+    def log(self) -> Value:
+        """Of a positive number, and finite at zero. The C library would take lane after lane."""
+        scale = (self.rough_log2() + (2 - 2**0.5) - (1 - _ROUNDED_UP_FROM)).whole_exp2()
+        near = (self - scale) / (self + scale)
+        series = (near * near)._polynomial([2 / odd for odd in range(1, 23, 2)])
+        return near * series + math.log(2) * scale.rough_log2()
+
+    def exp(self) -> Value:
+        """Stays positive and finite."""
+        bounded = self.at_least(-_LARGEST_EXPONENT).at_most(_LARGEST_EXPONENT)
+        scale = (bounded / math.log(2) + (_ROUNDED_UP_FROM - 0.5)).whole_exp2()
+        rest = bounded - _LN2_HEAD * scale.rough_log2() - _LN2_TAIL * scale.rough_log2()
+        return scale * rest._polynomial([1 / math.factorial(k) for k in range(14)])
 
 
 class Local(Value):

@@ -6,6 +6,8 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -14,7 +16,8 @@ from ..._jit.program import Layout, bind, index_field, program
 from ..._jit.threads import run_in_turns
 from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
 from ..sparse.slots import LANES, REPORT
-from .frame import PER_GROUP, PER_NODE, PER_ROW, PER_SIDE, PER_VARIABLE, CappedWork, Work
+from .central import central
+from .frame import PER_GROUP, PER_NODE, PER_ROW, PER_SIDE, PER_VARIABLE, CappedWork, CentralWork, ConicWork, Work
 from .sensitivity import backward
 from .solving import forward
 
@@ -23,13 +26,13 @@ _WORTH_A_THREAD = 1e4  # nanoseconds per step
 
 
 def _code(
-    in_lanes: bool, capped: bool, is_backward: bool
-) -> tuple[type[Work], int, Callable[[Work], None]]:
-    return (
-        CappedWork if capped else Work,
-        LANES if in_lanes else 1,
-        backward if is_backward else forward,
-    )
+    in_lanes: bool, capped: bool, is_backward: bool, conic: bool, smooths: bool
+) -> tuple[type[Work], int, Callable[[Any], None]]:
+    width = LANES if in_lanes else 1
+    if smooths:
+        return CentralWork, width, central
+    kind = ConicWork if conic else CappedWork if capped else Work
+    return kind, width, backward if is_backward else forward
 
 
 _program = program(_code)
@@ -56,7 +59,7 @@ def _run(
 
 
 @functools.lru_cache(PATTERNS_KEPT)
-def _layout(places: Places) -> tuple[Layout, Pattern]:
+def _layout(places: Places, conic: bool) -> tuple[Layout, Pattern]:
     pattern, n = analyse(places), places.variables
     rows, nodes = len(pattern.arrays["row_origin"]), len(pattern.arrays["node"])
     sizes = {"entries": pattern.entries + 1, "factor": pattern.factor_entries, "out_report": REPORT}
@@ -70,14 +73,14 @@ def _layout(places: Places) -> tuple[Layout, Pattern]:
         (PER_GROUP, pattern.groups),
     ):
         sizes |= dict.fromkeys(names, size)
-    return Layout.of(Work, sizes, pattern.arrays), pattern
+    return Layout.of(ConicWork if conic else Work, sizes | pattern.cone_sizes, pattern.arrays), pattern
 
 
 def run(
     places: Places, variant: tuple[bool, ...], arrays: tuple[np.ndarray, ...], count: int
 ) -> None:
     """`variant` is as `_code` takes it. The `arrays` have a row per problem, or one for all."""
-    (layout, pattern), width = _layout(places), LANES if variant[0] else 1
+    (layout, pattern), width = _layout(places, variant[3]), LANES if variant[0] else 1
     turns, flags = -(-count // width), tuple([flag or None for flag in variant])
     jobs = min(turns, torch.get_num_threads()) if turns * pattern.step_cost > _WORTH_A_THREAD else 1
     require_factor_memory(pattern.factor_entries, 8 * jobs * width * layout.words)

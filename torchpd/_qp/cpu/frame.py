@@ -32,6 +32,8 @@ HAIR = TINY**0.5  # a multiplier that makes its row active and changes nothing e
 
 class Work(Frame):
     _capped: ClassVar[bool] = False
+    _conic: ClassVar[bool] = False
+    _central: ClassVar[bool] = False
 
     # The pattern; see `_qp.sparse.pattern`.
     q_start: Indices
@@ -78,7 +80,7 @@ class Work(Frame):
     loaded: IndexCell
     sides: IndexCell
 
-    entries: Reals  # of Q, then of K, then a zero
+    entries: Reals  # of Q, then of K, then of the cones' blocks, then a zero
     factor: Reals
 
     # Per variable.
@@ -167,6 +169,8 @@ class Work(Frame):
     gradient_goal: RealCell
     polished_at: RealCell  # the gap then, as a share of the first
     attempt: RealCell
+    centre: RealCell
+    trust: RealCell
     indefinite: FlagCell
     definite: FlagCell
     corner: FlagCell
@@ -191,6 +195,9 @@ class Work(Frame):
 
     def wide_rows(self) -> Index:
         return self.node.size - self.c.size
+
+    def outside_cones(self, i: Index, flag: Flag) -> Flag:
+        return flag
 
     def of_row(self, i: Index) -> Iterator[tuple[Index, Index]]:
         """The column of each entry of K's row, and its place in `entries`."""
@@ -244,6 +251,59 @@ PER_GROUP = _fields("length", "most_net")
 
 class CappedWork(Work):
     _capped = True
+
+
+class ConicWork(Work):
+    """The last wide rows lie in cones. Each is held as an equality with its bound less its slack."""
+
+    _conic = True
+
+    # See `_qp.sparse.blocks`. All but the first and the last have an entry per cone.
+    cone_ends: Indices
+    cone_row: Indices
+    cone_place: Indices
+    cone_basis: Indices
+    cone_order: Indices
+    exponent: Numbers
+    degree: Numbers
+
+    out_centre: Rows
+
+    # Per row.
+    cone_bound: Reals
+    cone_slack: Reals
+    cone_move: Reals
+    aim: Reals
+    argument: Reals
+    result: Reals
+
+    # A symmetric map of each cone's rows is a basis with weights.
+    basis: Reals
+    spectrum: Reals  # of H, by which the slack falls as the multiplier rises
+    shares: Reals  # of the projection's Jacobian
+    squares: Reals  # room for three matrices
+
+    reach: RealCell
+    give: RealCell
+
+    def wide_rows(self) -> Index:
+        return self.cone_row[self.cone_row.size - 1]
+
+    def cone_rows(self) -> Iterator[Index]:
+        return self.range(self.cone_row[0], self.wide_rows())
+
+    def outside_cones(self, i: Index, flag: Flag) -> Flag:
+        return flag & ((i < self.cone_row[0]) | (i >= self.wide_rows()))
+
+
+class CentralWork(ConicWork):
+    """Ends on the central path, where each slack times its multiplier is the smoothing."""
+
+    _central = True
+
+
+PER_VARIABLE += ["out_centre"]
+PER_ROW += ["cone_bound", "cone_slack", "cone_move", "aim", "argument", "result"]
 
 
 def ratio(numerator: Real, denominator: Real) -> Real:

@@ -6,10 +6,16 @@ from collections.abc import Iterator
 
 from ..._jit.program import Flag, Index, Real, Reals, routine
 from ..dense import interior as rules
-from ..sparse.slots import SOFTNESS
-from .frame import EPS, Work, curvature, gradient_at, is_finite, ratio, rows
+from ..sparse.slots import SMOOTHING, SOFTNESS
+from .cones import product as cones
+from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, ratio, rows
 from .linear import factorize, solve
 from .preparation import typical
+
+# With cones, as shares of the first gap: Newton's method on projections needs a nearer start than an
+# active set does, and a slack near a curved surface has fewer digits than one near zero.
+_CONES_SETTLED, _CONES_EXHAUSTED = 1e-6, 1e-17
+_STALLED = 1e-4  # a step
 
 
 def _is_hard_equality(w: Work, i: Index) -> Flag:
@@ -32,7 +38,7 @@ def list_sides(w: Work) -> None:
                 w.sides = k + 1
 
 
-def _sides(w: Work) -> Iterator[tuple[Index, Index]]:
+def sides(w: Work) -> Iterator[tuple[Index, Index]]:
     """Each with its row. Where a lane lacks the side, its members are 1 and never move."""
     for k in w.range(w.sides):
         yield k, w.side_row[k]
@@ -58,11 +64,18 @@ def _gap(w: Work, reach: tuple[Real, Real] | None = None) -> Real:
     """After a move of `reach`, if that is given."""
     total, count = w.variable(0), w.variable(0)
     w.fill(w.most_x, lambda g: 1 / (w.length[g] * w.slope[g]))
-    for k, i in _sides(w):
+    for k, i in sides(w):
         for s, z, ds, dz in _pairs(w, k):
             product = s * z if reach is None else (s + reach[0] * ds) * (z + reach[1] * dz)
             total.add(abs(w.sign[k]) * product * w.most_x[w.row_group[i]])
             count.add(abs(w.sign[k]))
+    if isinstance(w, ConicWork):
+        for i in w.cone_rows():
+            s, z = w.cone_slack[i], w.y[i]
+            if reach is not None:
+                s, z = s + reach[0] * w.cone_move[i], z + reach[1] * w.dy[i]
+            total.add(s * z * w.most_x[w.row_group[i]])
+        count.add(w.real(w.degree[0]))
     return total / count.at_least(1)
 
 
@@ -80,7 +93,8 @@ def _least_squares(w: Work) -> None:
     for i in w.rows():
         length, slope = _units(w, i)
         limited = w.cap[i] > 0 if w._capped else is_finite(w.lower[i]) | is_finite(w.upper[i])
-        w.penalty[i] = slope / length * w.where(_is_hard_equality(w, i), 1 / root, limited)
+        hard = w.outside_cones(i, _is_hard_equality(w, i))
+        w.penalty[i] = slope / length * w.where(hard, 1 / root, limited)
         w.push[i] = -w.penalty[i] * w.lower[i].at_least(0).at_most(w.upper[i])
     factorize(w)
     w.fill(w.top, lambda _: 0)
@@ -100,6 +114,8 @@ def _least_squares(w: Work) -> None:
 def start(w: Work) -> None:
     """In the lanes that are `restarting`."""
     mask = w.restarting
+    if isinstance(w, ConicWork):
+        cones.release(w)
     typical(w, (_setting(w, 0), _setting(w, 1)), mask, w.length, w.slope)
     w.softness = w.where(mask, w.setting(SOFTNESS) * _setting(w, 2), w.softness)
     _least_squares(w)
@@ -107,7 +123,7 @@ def start(w: Work) -> None:
     rows(w, w.x, w.image)
     for i in w.rows():
         g, nearest = w.row_group[i], w.image[i].at_least(w.lower[i]).at_most(w.upper[i])
-        force = w.where(_is_hard_equality(w, i), 0, abs(w.dy[i]))
+        force = w.where(w.outside_cones(i, _is_hard_equality(w, i)), 0, abs(w.dy[i]))
         w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
         w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
     w.fill(w.length, lambda g: w.length[g] * w.where(mask, rules.START_MARGIN, 1))
@@ -116,7 +132,7 @@ def start(w: Work) -> None:
         w.y[i] = w.where(mask, w.where(_is_hard_equality(w, i), w.dy[i], 0), w.y[i])
     for i, j, entry in w.bounding_rows():
         w.row_spare[i] = entry * (w.spare[j] - w.c[j])
-    for k, i in _sides(w):
+    for k, i in sides(w):
         (length, slope), room = _units(w, i), w.bound[k] - w.sign[k] * w.image[i]
         slack = room.at_least(0) + length
         if w._capped:
@@ -131,6 +147,11 @@ def start(w: Work) -> None:
         for (values, _), value in zip(_members(w), fresh, strict=True):
             values[k] = w.where(there, value, values[k])
         w.y[i] += w.where(there, w.sign[k] * fresh[1], 0)
+    if isinstance(w, ConicWork):
+        cones.set_units(w)
+        for i in w.cone_rows():
+            for values, unit in zip((w.cone_slack, w.y), _units(w, i), strict=True):
+                values[i] = w.where(mask, unit * w.result[i], values[i])
     w.first_gap = w.where(mask, _gap(w), w.first_gap)
     w.polished_at, w.balance = (w.where(mask, 1, old) for old in (w.polished_at, w.balance))
     w.age, w.restarting = w.where(mask, 0, w.age), False
@@ -141,7 +162,7 @@ def _delta(w: Work, i: Index) -> Real:
     return w.softness / w.balance * length / (abs(w.y[i]) + slope)
 
 
-def _residuals(w: Work) -> list[tuple[Real, Real]]:
+def residuals(w: Work) -> list[tuple[Real, Real]]:
     """The largest violation and gradient in their units, each with what rounding leaves of it."""
     violation, extent, gradient, force = (w.variable(0) for _ in range(4))
     rounding = rules.RESIDUAL_ULPS * EPS
@@ -154,7 +175,7 @@ def _residuals(w: Work) -> list[tuple[Real, Real]]:
     for i in w.rows():
         left = w.where(_is_hard_equality(w, i), abs(w.image[i] - w.upper[i]), 0)
         violation.set(violation.at_least(left / _units(w, i)[0]))
-    for k, i in _sides(w):
+    for k, i in sides(w):
         left = w.sign[k] * w.image[i] - w.bound[k] + w.slack[k] - (w.excess[k] if w._capped else 0)
         left = abs(w.sign[k] * left) - rounding * abs(w.bound[k])
         violation.set(violation.at_least(left / _units(w, i)[0]))
@@ -162,7 +183,7 @@ def _residuals(w: Work) -> list[tuple[Real, Real]]:
 
 
 def _rebalance(w: Work, mask: Flag) -> None:
-    found, goals = _residuals(w), (w.violation_goal, w.gradient_goal)
+    found, goals = residuals(w), (w.violation_goal, w.gradient_goal)
     primal, dual = (
         w.where(value > goal.at_least(floor), value, 0)
         for (value, floor), goal in zip(found, goals, strict=True)
@@ -174,7 +195,9 @@ def _rebalance(w: Work, mask: Flag) -> None:
     w.gradient_goal = w.where(mask, found[1][0], goals[1])
 
 
-def _linearize(w: Work, mask: Flag) -> None:
+def linearize(w: Work, mask: Flag) -> None:
+    if isinstance(w, ConicWork):
+        cones.hold_at(w, lambda i: w.cone_slack[i])
     gradient_at(w, w.x, w.y)
     _rebalance(w, mask)
     for j in w.variables():
@@ -184,46 +207,75 @@ def _linearize(w: Work, mask: Flag) -> None:
     for i in w.rows():
         w.row_spare[i] = delta = _delta(w, i)
         w.penalty[i] = w.where(_is_hard_equality(w, i), 1 / delta, 0)
-    for k, i in _sides(w):
+    for k, i in sides(w):
         give = sum((s / z for s, z, _, _ in _pairs(w, k)), w.row_spare[i])
         w.weight[k] = abs(w.sign[k]) / give
         w.penalty[i] += w.weight[k]
+    if isinstance(w, ConicWork):
+        cones.scale(w)
     factorize(w)
 
 
-def _direction(w: Work, centre: Real | None, trust: Real) -> tuple[Real, Real]:
-    """The predictor, or with a `centre` the corrector. Returns the longest steps."""
+def _aims(w: Work, i: Index) -> tuple[Real, Real]:
+    """A row's slack times its multiplier after the corrector, and how far that trusts the predictor."""
+    length, slope = _units(w, i)
+    centre = w.centre * length * slope
+    if not w._central:
+        return centre, w.trust
+    return centre.at_least(w.setting(SMOOTHING)), w.where(centre > w.setting(SMOOTHING), w.trust, 0)
+
+
+def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
+    """The predictor or the corrector. Returns the steps that go `share` of the way to a bound."""
+    if isinstance(w, ConicWork):
+        if corrects:
+            cones.correct(w, _aims)
+        cones.hold_at(w, lambda i: w.aim[i] if corrects else 0)
     for i in w.rows():
         w.push[i] = w.where(_is_hard_equality(w, i), w.penalty[i] * (w.image[i] - w.upper[i]), 0)
     moves = [w.d_slack, w.d_excess]
-    for k, i in _sides(w):
-        offset, (length, slope) = w.sign[k] * w.image[i] - w.bound[k], _units(w, i)
+    for k, i in sides(w):
+        offset, (centre, trust) = w.sign[k] * w.image[i] - w.bound[k], _aims(w, i)
         for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
             # Where s would go if z stayed.
-            aim = w.real(0) if centre is None else (centre * length * slope - trust * ds * dz) / z
+            aim = (centre - trust * ds * dz) / z if corrects else w.real(0)
             moves[index][k] = aim - s
             offset = offset - aim if index else offset + aim
         w.offset[k] = offset
         w.push[i] += w.sign[k] * w.weight[k] * offset
     solve(w)
     primal, dual = w.variable(0), w.variable(0)
-    for k, i in _sides(w):
+    for k, i in sides(w):
         w.d_dual[k] = w.weight[k] * (w.sign[k] * w.moved[i] + w.offset[k])
         for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
-            share = dz / z
-            moves[index][k] = ds = abs(w.sign[k]) * (ds - s * share)
+            growth = dz / z
+            moves[index][k] = ds = abs(w.sign[k]) * (ds - s * growth)
             primal.set(primal.at_least(-ds / s))
-            dual.set(dual.at_least(-share))
-    return 1 / primal, 1 / dual
+            dual.set(dual.at_least(-growth))
+    reach = (share * (1 / primal)).at_most(1), (share * (1 / dual)).at_most(1)
+    return _within_cones(w, corrects, *reach) if isinstance(w, ConicWork) else reach
+
+
+def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tuple[Real, Real]:
+    """One length for both, which keeps the cones that are not their own duals near the path."""
+    cones.apply(w, w.spectrum, w.dy)
+    for i in w.cone_rows():
+        w.cone_move[i] = (w.aim[i] if corrects else 0) - w.cone_slack[i] - w.result[i]
+    w.reach = primal.at_most(dual)
+    cones.shorten(w, w.cone_slack, w.cone_move, False)
+    cones.shorten(w, w.y, w.dy, True)
+    return w.reach, w.reach
 
 
 def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
     """Also renews `guess`, and returns whether its active set stayed."""
     w.fill(w.x, lambda j: w.where(mask, w.x[j] + reach[0] * w.dx[j], w.x[j]))
+    for i in w.cone_rows() if isinstance(w, ConicWork) else ():
+        w.cone_slack[i] += w.where(mask, reach[0] * w.cone_move[i], 0)
     for i in w.rows():
         w.row_spare[i] = w.where(_is_hard_equality(w, i), w.y[i] + reach[1] * w.dy[i], 0)
         w.push[i] = w.moved[i] = 0  # the sides that look tight, and those that look capped
-    for k, i in _sides(w):
+    for k, i in sides(w):
         pairs = _pairs(w, k)
         moved = [v for s, z, ds, dz in pairs for v in (s + reach[0] * ds, z + reach[1] * dz)]
         for (values, _), value in zip(_members(w), moved, strict=True):
@@ -232,7 +284,7 @@ def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
         w.offset[k] = w.real(moved[0] * pairs[0][1] < moved[1] * pairs[0][0])
         if w._capped:
             w.weight[k] = w.real(moved[2] * pairs[1][1] > moved[3] * pairs[1][0])
-    for k, i in _sides(w):
+    for k, i in sides(w):
         leads = w.sign[k] * w.row_spare[i] > 0
         w.push[i] += w.where(leads, w.offset[k], 0)
         if w._capped:
@@ -255,11 +307,11 @@ def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
 def step(w: Work) -> None:
     """In the lanes that are live and not `waiting` for a polish; some may then be either."""
     mask, gap = w.live & ~w.waiting, _gap(w)
-    _linearize(w, mask)
-    primal, dual = (most.at_most(1) for most in _direction(w, None, w.real(0)))
+    linearize(w, mask)
+    primal, dual = _direction(w, False, 1.0)
     left = ratio(_gap(w, (primal, dual)), gap).at_least(0).at_most(1)
-    longest = _direction(w, left * left * left * gap, (primal * dual).sqrt())
-    primal, dual = ((rules.TO_BOUNDARY * most).at_most(1) for most in longest)
+    w.centre, w.trust = left * left * left * gap, (primal * dual).sqrt()
+    primal, dual = _direction(w, True, rules.TO_BOUNDARY)
     w.violation_goal *= w.where(mask, 1 - rules.EXPECTED * primal, 1)
     w.gradient_goal *= w.where(
         mask, 1 - rules.EXPECTED * dual + rules.UNEQUAL * abs(primal - dual), 1
@@ -271,10 +323,14 @@ def step(w: Work) -> None:
     w.age += w.real(mask)
     w.iterations += w.real(mask)
     w.converged = (mask & (progress < rules.CONVERGED)) | (~mask & w.converged)
-    sound = is_finite(size + progress) & ((progress >= rules.EXHAUSTED) | w.first_gap.equals(0))
+    settled, exhausted = (
+        (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (rules.SETTLED, rules.EXHAUSTED)
+    )
+    sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
+    sound = sound & (primal > _STALLED) if w._conic else sound
     w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
     ripe = (progress <= rules.RETRY * w.polished_at) | (w.age / rules.RETRY_STEPS).is_whole()
-    due = mask & ~w.restarting & ripe & (w.converged | (same & (progress < rules.SETTLED)))
+    due = mask & ~w.restarting & ripe & (w.converged | (same & (progress < settled)))
     w.waiting |= due
     w.polished_at = w.where(due, progress, w.polished_at)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from ..._jit.program import Flag, Index, Real, Reals, routine
 from .. import judging as rules
 from ..sparse.slots import TOL
-from .frame import EPS, HAIR, INF, Work, add_pull, curvature, gradient_at, is_finite, ratio, rows
+from .cones import product as cones
+from .frame import EPS, HAIR, INF, ConicWork, Work, add_pull, curvature, gradient_at, is_finite, ratio, rows
 from .preparation import largest_in_groups
 
 ROUNDING = rules.ROUNDING * EPS
@@ -104,6 +105,12 @@ def judge(w: Work) -> None:
         value.add(abs(x[j]) * size)
     rows(w, x_noise, w.row_noise, True)
     rows(w, x, w.row_spare, True)
+    if isinstance(w, ConicWork):  # a projection is only as precise as its largest entry
+        for i in w.cone_rows():
+            w.row_spare[i] += abs(w.cone_bound[i])
+            w.row_noise[i] += ROUNDING * abs(y[i]) / cones.stiffness(w, i)
+        cones.share_largest(w, w.row_spare)
+        cones.share_largest(w, w.row_noise)
     for i in w.rows():
         violation, nearest = _violation(w, i, y[i])
         left = (violation - w.row_noise[i]).at_least(0)
@@ -116,6 +123,33 @@ def judge(w: Work) -> None:
     _hold_ties(w, y, error)
 
 
+def judge_interior(w: ConicWork) -> None:
+    """Takes the iterate as the trial, and tests it by norms, since none of its entries is zero."""
+    w.fill(w.trial_x, lambda j: w.x[j])
+    w.fill(w.trial_y, lambda i: w.y[i])
+    w.fill(w.held, lambda i: w.guess[i])
+    gradient_at(w, w.x, w.y)
+    extent, force, steepest, gap, worst = (w.variable(0) for _ in range(5))
+    least_length, least_slope = w.variable(INF), w.variable(INF)
+    for j in w.variables():
+        extent.set(extent.at_least(abs(w.x[j])))
+        force.set(force.at_least(abs(w.curvature[j])).at_least(abs(w.c[j])))
+        steepest.set(steepest.at_least(abs(w.gradient[j])))
+        least_length.set(least_length.at_most(w.least_length[w.group[j]]))
+        least_slope.set(least_slope.at_most(w.least_slope[w.group[j]]))
+    extent.set(extent.at_least(rules.CANCELLED_SHARE * least_length))
+    force.set(force.at_least(rules.CANCELLED_SHARE * least_slope))
+    cones.hold_at(w, lambda i: w.cone_slack[i])
+    for i in w.rows():
+        nearest = w.image[i].at_least(w.lower[i]).at_most(w.upper[i])
+        worst.set(worst.at_least(abs(w.image[i] - nearest) / (abs(nearest) + extent)))
+        gap.add(w.where(w.y[i].equals(0), 0, abs(w.y[i] * (w.target(i, w.y[i]) - w.image[i]))))
+    for i in w.cone_rows():
+        gap.add(w.cone_slack[i] * w.y[i])
+    worst.set(worst.at_least((steepest / force).at_least(gap / (extent * force))))
+    w.residual = w.where(is_finite(gap + steepest), worst, INF)
+
+
 def _clean(w: Work, direction: Reals) -> None:
     size = w.variable(0)
     for index in w.range(direction.size):
@@ -125,10 +159,19 @@ def _clean(w: Work, direction: Reals) -> None:
         direction[index] = w.where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
 
 
+def _project_cone_rows(w: Work, values: Reals) -> None:
+    if isinstance(w, ConicWork):
+        w.fill(w.argument, lambda i: values[i])
+        cones.project(w)
+        for i in w.cone_rows():
+            values[i] = w.result[i]
+
+
 def is_infeasible(w: Work, mask: Flag) -> Flag:
     """By the last `dy`. Sets the violation where it is."""
     weights, found = w.row_spare, w.flag(False)
     w.fill(weights, lambda i: w.where(is_finite(w.target(i, w.dy[i])), w.dy[i], 0))
+    _project_cone_rows(w, weights)
     _clean(w, weights)
     deficit, size, widest = (w.variable(0) for _ in range(3))
     for i in w.rows():
@@ -168,6 +211,9 @@ def is_ray(w: Work, mask: Flag) -> Flag:
     with w.when(found):
         rows(w, w.dx, w.image)
         rows(w, w.dx, w.row_spare, True)
+        _project_cone_rows(w, w.image)
+        if isinstance(w, ConicWork):
+            cones.share_largest(w, w.row_spare)
         for i in w.rows():
             blocked = is_finite(w.target(i, w.image[i]))
             found.set(found & (~blocked | (abs(w.image[i]) <= certainty * w.row_spare[i])))

@@ -1,9 +1,13 @@
 """LDLᵀ of the quasi-definite KKT matrix, in the pattern's order and without pivoting. It solves
 
 (Q + sigma)·dx + Kᵀdy = top,    dy = penalty·K·dx + push.
+
+In the rows of a cone, 1 / penalty is the diagonal of a block H, and K·dx − H·dy = −push / penalty.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 from ..._jit.program import Index, Real, routine
 from ..._jit.values import Local
@@ -46,6 +50,12 @@ def _subtract_all(w: Work, node: Index, pivot: Local, mass: Local) -> None:
                 _subtract(w, node, at, pivot, mass, kind)
 
 
+def _added_nodes(w: Work) -> Iterator[Index]:
+    """Those of second-order cones."""
+    for k in w.range(w.c.size + w.wide_rows(), w.node.size) if w._conic else ():
+        yield w.node[k]
+
+
 @routine
 def factorize(w: Work) -> None:
     """For `sigma` and `penalty`. Sets `least_pivot`, relative to its diagonal, of the variables."""
@@ -53,6 +63,8 @@ def factorize(w: Work) -> None:
         w.pivot[w.node[j]] = w.diagonal(j) + w.sigma[j]
     for i in w.range(w.wide_rows()):
         w.pivot[w.node[w.c.size + i]] = -1 / w.penalty[i].at_least(HAIR)
+    for node in _added_nodes(w):
+        w.pivot[node] = w.real(1).unless(w.is_row[node] > 0, -1)
     for i, j, entry in w.bounding_rows():
         w.pivot[w.node[j]] += w.penalty[i] * entry * entry
     w.fill(w.vector, lambda _: 0)
@@ -77,12 +89,14 @@ def factorize(w: Work) -> None:
 
 @routine
 def solve(w: Work) -> None:
-    """From `top` and `push` to `dx`, `dy` and `moved`, which is K·dx."""
+    """From `top` and `push` to `dx`, `dy` and `moved`, which outside cones is K·dx."""
     for j in w.variables():
         w.vector[w.node[j]] = w.top[j]
     for i in w.range(w.wide_rows()):
         w.moved[i] = -w.push[i] / w.penalty[i].at_least(HAIR)
         w.vector[w.node[w.c.size + i]] = w.moved[i]
+    for node in _added_nodes(w):
+        w.vector[node] = 0
     for i, j, entry in w.bounding_rows():
         w.vector[w.node[j]] -= entry * w.push[i]
     for node in w.range(w.node.size):

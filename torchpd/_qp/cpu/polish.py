@@ -7,7 +7,8 @@ from ..._solution import Status
 from ..dense import polish as rules
 from ..judging import LEVERAGE
 from ..sparse.slots import SOFTNESS, TOL
-from .frame import EPS, HAIR, INF, Work, curvature, gradient_at, rows
+from .cones import product as cones
+from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, rows
 from .judging import judge
 from .linear import factorize, solve
 from .preparation import largest_in_groups
@@ -20,6 +21,9 @@ def factorize_on_active(w: Work, softness: Real) -> None:
     for i in w.rows():
         stiffness = w.tally[w.row_group[i]] * bounding.unless(i < w.wide_rows(), wide)
         w.penalty[i] = w.where(w.is_active(i, w.trial_guess[i]), stiffness, 0)
+    if isinstance(w, ConicWork):
+        w.give = softness
+        cones.linearize_projections(w)
     factorize(w)
 
 
@@ -58,7 +62,7 @@ def _solve_on_active(w: Work) -> None:
     w.fill(y, lambda i: guess[i])
     for _ in w.range(rules.REFINEMENTS):
         gradient_at(w, x, y)
-        if not w._capped:
+        if not (w._capped or w._conic):
             _deflate(w)
         w.fill(w.top, lambda j: _beyond_rounding(w, -w.gradient[j], w.c[j]))
         for i in w.rows():
@@ -68,6 +72,8 @@ def _solve_on_active(w: Work) -> None:
         solve(w)
         w.fill(x, lambda j: x[j] + w.dx[j])
         w.fill(y, lambda i: y[i] + w.dy[i])
+        if isinstance(w, ConicWork):
+            cones.settle(w, y)
 
 
 def _correct_guess(w: Work) -> Flag:
@@ -105,13 +111,20 @@ def _drop_idle_multipliers(w: Work, failed: Flag) -> None:
         judge(w)
 
 
-def keep_trial(w: Work, mask: Flag) -> None:
-    """As the answer so far, and as the final one if it passes."""
+def remember_trial(w: Work, mask: Flag) -> None:
     with w.when(mask):
         for source, target in ((w.trial_x, w.best_x), (w.trial_y, w.best_y), (w.held, w.best_held)):
             w.keep(mask, source, target)
     w.best_residual = w.where(mask, w.residual, w.best_residual)
-    passed = mask & (w.residual <= w.setting(TOL))
+
+
+def keep_trial(w: Work, mask: Flag) -> None:
+    """As the answer so far, and as the final one if it passes."""
+    remember_trial(w, mask)
+    accept(w, mask & (w.residual <= w.setting(TOL)))
+
+
+def accept(w: Work, passed: Flag) -> None:
     w.status = w.where(passed, w.where(w.has_ray, Status.UNBOUNDED, Status.SOLVED), w.status)
     w.live &= ~passed
 
@@ -126,10 +139,12 @@ def polish(w: Work) -> None:
     w.fill(w.trial_x, lambda j: w.x[j])
     w.fill(w.trial_guess, lambda i: w.guess[i])
     softness, rounds = w.variable(w.setting(SOFTNESS)), w.counter(0)
-    with w.repeat(lambda: w.waiting.any() & (rounds < rules.ROUNDS)):
+    with w.repeat(lambda: w.waiting.any() & (rounds < rules.ROUNDS + 2 * w._conic)):
         rounds.add(1)
         for g in w.groups():
             w.tally[g] = stiffness(g)
+        if isinstance(w, ConicWork):
+            cones.settle(w, w.trial_guess)
         factorize_on_active(w, softness)
         _solve_on_active(w)
         changed = _correct_guess(w)
@@ -139,7 +154,8 @@ def polish(w: Work) -> None:
             with w.when(failed):
                 _drop_idle_multipliers(w, failed)
         usable = w.waiting & (w.converged | ~w.corner)
-        keep_trial(w, usable & (w.residual < w.best_residual))
+        keep_trial(w, usable & ((w.residual < w.best_residual) | (w.residual <= w.setting(TOL))))
         w.waiting &= (w.residual > w.setting(TOL)) & hopeful
+        changed = changed | (rounds < rules.ROUNDS) if w._conic else changed
         softness.set(w.where(changed, softness, rules.SHARPENING * softness))
     w.waiting = False

@@ -12,7 +12,8 @@ from ..components import NOISE
 from ..judging import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
 from ..sparse.slots import DATA_EPS
-from .frame import EPS, HAIR, INF, Work, is_finite
+from .cones import product as cones
+from .frame import EPS, HAIR, INF, ConicWork, Work, is_finite
 from .linear import factorize
 
 _FIRST_SHIFT = 1e4 * EPS  # of Q's largest diagonal entry; less negative curvature is rounding
@@ -38,6 +39,9 @@ def _read(w: Work) -> Flag:
         if w._capped:
             w.cap[i] = w.given_cap[origin]
             sound.set(sound & is_finite(w.cap[i]))
+    for i in w.cone_rows() if isinstance(w, ConicWork) else ():
+        w.lower[i] = w.upper[i]
+        sound.set(sound & is_finite(w.upper[i]))
     for values in (w.entries, w.c):
         for index in w.range(values.size):
             sound.set(sound & is_finite(values[index]))
@@ -59,7 +63,7 @@ def _screen(w: Work, broken: Flag) -> None:
     slack = EMPTY_ROW_ULPS * w.setting(DATA_EPS) * usual.at_most(LARGEST_USUAL)
     w.violation = w.relative_violation = 0
     for i in () if w._capped else w.rows():
-        lower, upper, empty = w.lower[i], w.upper[i], w.row_spare[i].equals(0)
+        lower, upper, empty = w.lower[i], w.upper[i], w.outside_cones(i, w.row_spare[i].equals(0))
         missed = lower.at_least(-upper)
         crossed = w.where(empty & (missed > slack), missed, 0).at_least(lower - upper)
         crossed = w.where(lower.equals(INF) | upper.equals(-INF), INF, crossed)
@@ -121,11 +125,16 @@ def _fit_logs(w: Work, diagonal: Reals) -> None:
     w.fill(w.column, lambda j: w.where(fits, w.column[j], 0).whole_exp2())
 
 
-def _row_squares(w: Work, i: Index) -> Real:
-    total = w.variable(0)
-    for j, e in w.of_row(i):
-        total.add(w.entries[e] * w.entries[e] * w.column[j])
-    return total
+@routine
+def _square_rows(w: Work, every: bool) -> None:
+    """Into `row_spare`, of the wide rows or of all. Those of a cone must be scaled alike."""
+    for i in w.rows() if every else w.range(w.wide_rows()):
+        total = w.variable(0)
+        for j, e in w.of_row(i):
+            total.add(w.entries[e] * w.entries[e] * w.column[j])
+        w.row_spare[i] = total
+    if isinstance(w, ConicWork):
+        cones.share_largest(w, w.row_spare)
 
 
 def _equilibrate(w: Work) -> None:
@@ -147,8 +156,9 @@ def _equilibrate(w: Work) -> None:
         share = curved * (wide.at_least(1) / count).at_most(1) / w.positive_or(bend, INF)
         for j in w.variables():
             w.spare[j] = diagonal[j] * share
+        _square_rows(w, False)
         for i in w.range(w.wide_rows()):
-            row = w.positive_or(1 / _row_squares(w, i), 1)
+            row = w.positive_or(1 / w.row_spare[i], 1)
             for j, e in w.of_row(i):
                 w.spare[j] += w.entries[e] * w.entries[e] * row
         for j in w.variables():
@@ -158,8 +168,9 @@ def _equilibrate(w: Work) -> None:
     for j in w.variables():
         w.spare[j] = (0.5 * w.column[j].rough_log2()).whole_exp2()
         w.column[j] = w.spare[j] * w.spare[j]
+    _square_rows(w, True)
     for i in w.rows():
-        w.row[i] = row = (-0.5 * w.positive_or(_row_squares(w, i), 1).rough_log2()).whole_exp2()
+        w.row[i] = row = (-0.5 * w.positive_or(w.row_spare[i], 1).rough_log2()).whole_exp2()
         for j, e in w.of_row(i):
             w.entries[e] *= row * w.spare[j]
         w.lower[i] *= row
@@ -275,4 +286,16 @@ def load(w: Work) -> None:
         squares.add(w.entries[e] * w.entries[e])
     share = (2 * w.setting(DATA_EPS)).at_least(NEGATIVE_SHARE)
     _equilibrate(w)
+    if isinstance(w, ConicWork):
+        w.fill(w.cone_bound, lambda i: w.upper[i])
+        w.fill(w.shares, lambda _: 0)
     _measure_curvature(w, (share * squares.sqrt()).at_least(HAIR))
+
+
+def store(w: Work, x: Reals, y: Reals, held: Reals) -> None:
+    """Hands out, in the user's units and order."""
+    for j in w.variables():
+        w.out_x[j] = x[j] * w.column[j]
+    for i in w.rows():
+        w.out_y[w.row_origin[i]] = y[i] * w.row[i]
+        w.out_held[w.row_origin[i]] = held[i] * w.row[i]

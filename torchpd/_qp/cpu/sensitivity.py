@@ -8,14 +8,19 @@ from ..._solution import Status
 from ..dense import sensitivity as rules
 from ..dense.polish import SHARPENING
 from ..sparse.slots import MAX_ITER, TOL
-from .frame import EPS, INF, Work, add_pull, curvature, ratio, rows
+from .cones import product as cones
+from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, ratio, rows
 from .judging import ROUNDING
 from .linear import solve
 from .polish import factorize_on_active
-from .preparation import largest_in_groups, load, typical
+from .preparation import largest_in_groups, load, store, typical
 
 # The right-hand side is in `c` and `guess`, the result in `trial_x` and `trial_y`, and what is left
 # of the right-hand side in `top` and `image`.
+
+# A cone's eigenvalue is zero within this share of its largest, or this share of a typical slope.
+_TIE, _ABSOLUTE_TIE = 1e-8, 1e-10
+_CONTESTED = 1e-3  # of the adjoint, between the two sides of a tie
 
 
 def _factorize(w: Work) -> None:
@@ -25,6 +30,25 @@ def _factorize(w: Work) -> None:
         mean = w.positive_or(w.most_x[g] / w.most_terms[g], 0)
         w.tally[g] = w.where(mean > 0, mean.sqrt(), w.slope[g] / w.length[g])
     factorize_on_active(w, w.softness)
+
+
+def _couple_cones(w: ConicWork, going: Flag) -> None:
+    """H may be infinite, so `aim` sums v + stiffness·Hv, of which v is the Jacobian's image."""
+    rows(w, w.dx, w.moved)
+    for i in w.cone_rows():
+        w.aim[i] += w.where(going, w.dy[i] + cones.stiffness(w, i) * (w.moved[i] - w.image[i]), 0)
+    cones.apply(w, w.shares, w.aim)
+    for i in w.cone_rows():
+        w.trial_y[i] = w.result[i]
+
+
+def _subtract_slack_moves(w: ConicWork) -> None:
+    """From K·u to K·u − H·v."""
+    if w._central:
+        cones.apply(w, w.spectrum, w.trial_y)
+        w.fill(w.image, lambda i: w.image[i] - w.row_noise[i] * w.trial_y[i])
+    for i in w.cone_rows():
+        w.image[i] -= w.result[i] if w._central else (w.aim[i] - w.result[i]) / cones.stiffness(w, i)
 
 
 @routine
@@ -43,14 +67,20 @@ def _refine(w: Work) -> None:
     w.fill(w.most_x, lambda _: 0)
     going, steps = w.variable(w.refining), w.variable(0)
     w.residual = 0
+    if isinstance(w, ConicWork):
+        w.fill(w.aim, lambda _: 0)
     with w.repeat(lambda: going):
         w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
         solve(w)
         w.fill(u, lambda j: w.where(going, u[j] + w.dx[j], u[j]))
         w.fill(v, lambda i: w.where(going, v[i] + w.dy[i], v[i]))
+        if isinstance(w, ConicWork) and not w._central:
+            _couple_cones(w, going)
         curvature(w, u, w.top)
         add_pull(w, v, w.top)
         rows(w, u, w.image)
+        if isinstance(w, ConicWork):
+            _subtract_slack_moves(w)
         largest_in_groups(w, lambda j: abs(u[j]), w.most_x)
         worst, total = w.variable(0), w.variable(0)
         for j in w.variables():
@@ -82,7 +112,7 @@ def _noise(w: Work, state: Local) -> Real:
     return state + 0
 
 
-def _solve_for(w: Work, mask: Flag, probe: bool = False) -> None:
+def solve_for(w: Work, mask: Flag, probe: bool = False) -> None:
     state = w.variable(0.3)
     for j in w.variables():
         grad = w.given_grad_x[j] * w.column[j]
@@ -154,7 +184,7 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
         rounds.add(1)
         _factorize(w)
         with w.when(unsolved):
-            _solve_for(w, unsolved)
+            solve_for(w, unsolved)
             missed = w.variable(unsolved & (w.residual > tol))
             better = unsolved & (first | ~missed)
             w.best_residual = w.where(better, w.residual, w.best_residual)
@@ -169,7 +199,7 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
                 _keep(w, w.refining)
             unsolved.set(missed)
         with w.when(doubtful):
-            _solve_for(w, doubtful, probe=True)
+            solve_for(w, doubtful, probe=True)
             stalled.set(stalled | (doubtful & first & w.corner))
             doubtful.set(doubtful & stalled & (w.residual > tol))
     uses_duals = w.flag(False)
@@ -178,26 +208,58 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
     return stalled & (doubtful | (unsolved & (uses_duals | ~w.definite)))
 
 
+@routine
+def _lean(w: ConicWork, side: int) -> None:
+    """Linearizes the cones with their ties held, or for a `side` of −1 free. Sums the shares."""
+    cones.set_argument(w, w.x, w.held)
+    w.fill(w.aim, lambda i: w.argument[i])
+    cones.share_largest(w, w.aim)
+    cones.set_units(w)
+    for i in w.cone_rows():
+        margin = _TIE * w.aim[i] + _ABSOLUTE_TIE * w.slope[w.row_group[i]]
+        w.argument[i] += side * margin * w.result[i]
+    cones.project(w)
+    for k in w.range(w.shares.size):
+        w.reach += side * w.shares[k]
+
+
+def _is_contested(w: ConicWork, tied: Flag) -> Flag:
+    """Whether the other side of the ties has another derivative."""
+    change, size = w.variable(0), w.variable(0)
+    with w.when(tied):
+        _lean(w, -1)
+        w.softness = EPS**rules.SOFTNESS
+        _factorize(w)
+        solve_for(w, tied)
+        for j in w.variables():
+            change.set(change.at_least(abs(w.trial_x[j] - w.best_x[j])))
+            size.set(size.at_least(abs(w.best_x[j])))
+    return tied & (change > _CONTESTED * size)
+
+
 def _differentiate(w: Work) -> None:
     load(w)
     mask, tol = w.status.equals(Status.MAX_ITER), w.setting(TOL)
     typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
     w.fill(w.held, lambda i: w.given_y[w.row_origin[i]] / w.row[i])
     w.fill(w.trial_guess, lambda i: w.held[i])
+    if isinstance(w, ConicWork):
+        w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
+        w.reach = 0
+        _lean(w, -1)
+        _lean(w, 1)
     singular = _solve_and_probe(w, mask)
+    if isinstance(w, ConicWork):
+        w.out_report[2] = _is_contested(w, mask & ~singular & (w.reach > 0.1))
     if w._capped:
         _store_cap_gradient(w)
         moved = _move_to_a_basis(w, mask & ~singular)
         with w.when(moved):
-            _solve_for(w, moved)
+            solve_for(w, moved)
             sound = moved & (w.residual <= tol)
             w.keep(sound, w.trial_y, w.best_y)
             w.keep(sound, w.trial_guess, w.held)
-    for j in w.variables():
-        w.out_x[j] = w.best_x[j] * w.column[j]
-    for i in w.rows():
-        w.out_y[w.row_origin[i]] = w.best_y[i] * w.row[i]
-        w.out_held[w.row_origin[i]] = w.held[i] * w.row[i]
+    store(w, w.best_x, w.best_y, w.held)
     w.out_report[0], w.out_report[1] = w.where(mask, w.best_residual, 0), singular
 
 

@@ -9,14 +9,22 @@ from __future__ import annotations
 from ..._jit.program import Flag
 from ..._solution import Status
 from ..dense.interior import ATTEMPTS
-from ..sparse.slots import MAX_ITER, WARM
-from .frame import INF, Work
+from ..sparse.slots import MAX_ITER, TOL, WARM
+from .cones import product as cones
+from .frame import INF, ConicWork, Work
 from .interior import list_sides, start, step
-from .judging import is_infeasible, is_ray, judge
-from .polish import keep_trial, polish, within_bounds
-from .preparation import load, measure_data, typical
+from .judging import is_infeasible, is_ray, judge, judge_interior
+from .polish import accept, keep_trial, polish, remember_trial, within_bounds
+from .preparation import load, measure_data, store, typical
 
 _STEPS_PER_CERTIFICATE = 4  # testing them costs a third of a step
+
+
+def _judge_within_bounds(w: Work) -> None:
+    within_bounds(w, snap=False)
+    if isinstance(w, ConicWork):
+        cones.settle(w, w.trial_y)
+    judge(w)
 
 
 def _try_the_warm_start(w: Work) -> None:
@@ -25,15 +33,14 @@ def _try_the_warm_start(w: Work) -> None:
         y = w.capped(i, w.given_y[w.row_origin[i]] / w.row[i])
         w.guess[i] = w.trial_guess[i] = w.trial_y[i] = w.where(abs(w.target(i, y)) < INF, y, 0)
     w.fill(w.trial_x, lambda j: w.x[j])
-    within_bounds(w, snap=False)
-    judge(w)
-    keep_trial(w, w.live & ~w.corner)
     typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
+    _judge_within_bounds(w)
+    keep_trial(w, w.live & ~w.corner)
     w.waiting = w.live
     polish(w)
 
 
-def _begin(w: Work) -> None:
+def begin(w: Work) -> None:
     load(w)
     measure_data(w)
     list_sides(w)
@@ -43,14 +50,18 @@ def _begin(w: Work) -> None:
     w.best_residual, w.balance = INF, 1
     for values in (w.x, w.y, w.guess, w.best_x, w.best_y, w.best_held, w.length, w.slope):
         w.fill(values, lambda _: 0)
-    with w.when(w.settings[WARM] > 0):
-        _try_the_warm_start(w)
+    if not w._central:
+        with w.when(w.settings[WARM] > 0):
+            _try_the_warm_start(w)
     w.restarting, w.best_residual = w.live, w.where(w.live, INF, w.best_residual)
 
 
 def _look_for_certificates(w: Work, stepped: Flag) -> None:
-    due = stepped & (w.age / _STEPS_PER_CERTIFICATE).is_whole()
+    due = (w.age / _STEPS_PER_CERTIFICATE).is_whole()
+    due = stepped & (due | w.restarting if w._conic else due)
     with w.when(due):
+        if isinstance(w, ConicWork):
+            cones.release(w)
         infeasible = is_infeasible(w, due)
         w.status = w.where(infeasible, Status.INFEASIBLE, w.status)
         w.live &= ~infeasible
@@ -67,6 +78,16 @@ def _look_for_certificates(w: Work, stepped: Flag) -> None:
         w.waiting &= w.live & ~ray
 
 
+def _fall_back_on_the_iterate(w: ConicWork, stepped: Flag) -> None:
+    """Newton's method may fail on cones. An attempt that ends has then done what can be done."""
+    with w.when(stepped & (w.converged | w.restarting)):
+        judge_interior(w)
+        within_bounds(w, snap=False)
+        remember_trial(w, stepped & (w.converged | w.restarting) & (w.residual < w.best_residual))
+    last = w.restarting | (w.iterations >= w.setting(MAX_ITER))
+    accept(w, stepped & w.live & last & (w.best_residual <= w.setting(TOL)))
+
+
 def _advance(w: Work) -> None:
     with w.when(w.restarting):
         start(w)
@@ -75,6 +96,8 @@ def _advance(w: Work) -> None:
         step(w)
         if not w._capped:
             _look_for_certificates(w, stepped)
+        if isinstance(w, ConicWork):
+            _fall_back_on_the_iterate(w, stepped)
     spent = (w.iterations >= w.setting(MAX_ITER)) | (w.attempt >= len(ATTEMPTS))
     w.live &= w.waiting | ~spent
     with w.when(w.waiting.any() & ~(w.live & ~w.waiting).any()):
@@ -88,14 +111,9 @@ def _finish(w: Work) -> None:
     with w.when(unfinished):
         w.fill(w.trial_x, lambda j: w.x[j])
         w.fill(w.trial_y, lambda i: w.guess[i])
-        within_bounds(w, snap=False)
-        judge(w)
+        _judge_within_bounds(w)
         keep_trial(w, unfinished & (w.residual < w.best_residual))
-    for j in w.variables():
-        w.out_x[j] = w.best_x[j] * w.column[j]
-    for i in w.rows():
-        w.out_y[w.row_origin[i]] = w.best_y[i] * w.row[i]
-        w.out_held[w.row_origin[i]] = w.best_held[i] * w.row[i]
+    store(w, w.best_x, w.best_y, w.best_held)
     residual = w.where(w.has_ray, INF, w.best_residual)
     report = w.status, w.iterations, residual, w.violation, w.relative_violation, w.indefinite
     for index, value in enumerate(report):
@@ -106,7 +124,7 @@ def forward(w: Work) -> None:
     """Returns when the allowance is used up; the next call carries on."""
     with w.repeat(lambda: (w.first < w.end) & (w.allowance > 0)):
         with w.when(w.loaded.equals(0)):
-            _begin(w)
+            begin(w)
             w.loaded = 1
         with w.when(w.live):
             _advance(w)

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 
 from ..._base.memory import require_memory
+from ..cones.product import decode
+from .blocks import blocks_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -40,7 +42,8 @@ class Places(NamedTuple):
 class Pattern(NamedTuple):
     arrays: dict[str, np.ndarray]  # the kernel's `Indices`
     groups: int
-    entries: int  # of Q and K
+    cone_sizes: dict[str, int]
+    entries: int  # of Q, K and the cones' blocks
     factor_entries: int
     step_cost: float  # nanoseconds, for one problem alone
 
@@ -126,6 +129,8 @@ def analyse(places: Places) -> Pattern:
 
     row, column = np.divmod(np.frombuffer(places.of_C, np.int64), n)
     counts = np.bincount(row, minlength=places.c_rows)
+    cones = decode(places.cones)
+    counts[places.c_rows - sum(cones.sizes()) :] = 2  # a cone's rows are nodes, whatever they hold
     empty, bounds = np.flatnonzero(counts == 0), variables[: n * places.bounded]
     is_wide = np.r_[counts > 1, np.zeros(len(bounds), bool)]
     row_origin = np.argsort(~is_wide, kind="stable")
@@ -134,15 +139,19 @@ def analyse(places: Places) -> Pattern:
     k_row, k_column = k_row[order], np.r_[column, bounds, 0 * empty][order]
     k_places, k_start = len(q_flat) + np.argsort(order), _starts(k_row, len(is_wide))
 
-    wide, entries = int(is_wide.sum()), len(q_flat) + len(k_row)
+    wide, own = int(is_wide.sum()), len(q_flat) + len(k_row)
+    blocks, added = blocks_of(cones, wide), np.tile([False, True], len(cones.second_order))
+    nodes, entries = n + wide + len(added), own + blocks.edges.shape[1]
     in_q, in_k = np.flatnonzero(q_row < q_column), np.arange(k_start[wide])
-    first, second = np.r_[q_row[in_q], k_column[in_k]], np.r_[q_column[in_q], n + k_row[in_k]]
-    factor, node, group = _ordered(first, second, n + wide)
+    first = np.r_[q_row[in_q], k_column[in_k], n + blocks.edges[0]]
+    second = np.r_[q_column[in_q], n + k_row[in_k], n + blocks.edges[1]]
+    factor, node, group = _ordered(first, second, nodes)
     low, high = np.sort(np.stack([node[first], node[second]]), 0)
     below = np.diff(factor.indptr).astype(np.int64)
-    keys = np.repeat(np.arange(n + wide) * (n + wide), below) + factor.indices
+    keys = np.repeat(np.arange(nodes) * nodes, below) + factor.indices
     l_source = np.full(factor.nnz, entries)  # fill takes the zero that follows the entries
-    l_source[np.searchsorted(keys, low * (n + wide) + high)] = np.r_[in_q, len(q_flat) + in_k]
+    sources = np.r_[in_q, len(q_flat) + in_k, np.arange(own, entries)]
+    l_source[np.searchsorted(keys, low * nodes + high)] = sources
 
     arrays = _updates(factor) | {
         "q_start": _starts(q_row, n),
@@ -155,13 +164,14 @@ def analyse(places: Places) -> Pattern:
         "k_ones": k_places[len(row) : len(row) + len(bounds)],
         "row_origin": row_origin,
         "group": group[:n],
-        "row_group": group[k_column[k_start[:-1]]],
+        "row_group": np.r_[group[n : n + wide], group[k_column[k_start[wide:-1]]]],
         "node": node,
-        "is_row": np.argsort(node) >= n,
+        "is_row": np.r_[np.arange(n + wide) >= n, added][np.argsort(node)],
         "l_start": factor.indptr,
         "l_row": factor.indices,
         "l_source": l_source,
     }
     arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
     cost = step_cost(int(below @ below) / 2, entries + factor.nnz, len(is_wide) + n)
-    return Pattern(arrays, int(group.max()) + 1, entries, factor.nnz, cost)
+    groups, cost = int(group.max()) + 1, cost + blocks.step_cost
+    return Pattern(arrays | blocks.arrays, groups, blocks.sizes, entries, factor.nnz, cost)

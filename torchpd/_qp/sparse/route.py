@@ -17,7 +17,7 @@ from ...terms._quadratic import INDEFINITE
 from ..dense.linear import regularization
 from ..outcome import Outcome, Sensitivities
 from .listed import Listed, array, tensor
-from .slots import REPORT
+from .slots import REPORT, SMOOTHING
 
 _UNCHECKED_TOL = 1e-9  # where refinement stops under backward_tol=0
 
@@ -37,17 +37,19 @@ def _run(
     width: int,
     backward: bool,
 ) -> list[np.ndarray]:
-    """`given` is the start of (x, y, grad_x, grad_y). Returns the frame's five `out` arrays."""
+    """`given` is the start of (x, y, grad_x, grad_y). Returns the frame's `out` arrays."""
     n, rows, count = problem.c.shape[-1], problem.lower.shape[-1], math.prod(batch)
     inputs = [np.array(numbers, np.float64)]
     for part in (*problem[1:7], *given):
         if part is not None and part.size not in (part.shape[-1], count * part.shape[-1]):
             part = np.broadcast_to(part, (*batch, part.shape[-1]))
         inputs.append(inputs[0] if part is None else np.ascontiguousarray(part, np.float64).ravel())
-    sizes = n, rows, rows, rows * (problem.cap is not None), REPORT
+    capped, smooths = problem.cap is not None, numbers[SMOOTHING] > 0
+    conic = smooths or bool(problem.places.cones)
+    sizes = n, rows, rows, rows * (capped or smooths), REPORT, *[n * smooths] * conic
     found = [np.empty((*batch, size)) for size in sizes]
     arrays = (*inputs, *inputs[:1] * (4 - len(given)), *[part.ravel() for part in found])
-    _driver().run(problem.places, (width > 1, problem.cap is not None, backward), arrays, count)
+    _driver().run(problem.places, (width > 1, capped, backward, conic, smooths), arrays, count)
     return found
 
 
@@ -64,8 +66,8 @@ def solve(
     if start.x is not None:
         y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)
         warm = array(start.x), y
-    numbers = settings.tol, settings.max_iter, data_eps, softness, bool(warm)
-    x, y, held, _, report = _run(problem, batch, warm, numbers, width, backward=False)
+    numbers = settings.tol, settings.max_iter, data_eps, softness, bool(warm), 0.0
+    x, y, held, _, report, *_ = _run(problem, batch, warm, numbers, width, backward=False)
     counts, violation = report[..., :2].astype(np.int64), None
     if np.count_nonzero(report[..., -1]):
         raise ValueError(INDEFINITE)
@@ -84,10 +86,14 @@ def differentiate(
     grads: tuple[Tensor, Tensor],
     settings: Settings,
     width: int,
+    smoothing: float = 0.0,
 ) -> Sensitivities:
-    """`settings` are those of the backward solve."""
-    numbers = settings.tol or _UNCHECKED_TOL, settings.max_iter, data_eps, 0.0, 0.0
+    """`settings` are those of the backward solve. With `smoothing`, x and `held` are not used."""
+    softness = regularization(torch.float64, 0.0, hard=False) if smoothing else 0.0
+    numbers = settings.tol or _UNCHECKED_TOL, settings.max_iter, data_eps, softness, 0.0, smoothing
     given = tuple(map(array, (x, held, *grads)))
-    u, v, y, of_cap, report = _run(problem, given[2].shape[:-1], given, numbers, width, True)
-    parts = y, u, v, of_cap, report[..., 0], np.asarray(report[..., 1] > 0)
-    return Sensitivities(x, *[tensor(part, x.device) for part in parts])
+    u, v, y, of_cap, report, *centre = _run(problem, given[2].shape[:-1], given, numbers, width, True)
+    parts = [y, u, v, of_cap, report[..., 0], np.asarray(report[..., 1] > 0)]
+    parts += [np.asarray(report[..., 2] > 0)] if centre else []
+    point = tensor(centre[0], x.device) if smoothing else x
+    return Sensitivities(point, *[tensor(part, x.device) for part in parts])

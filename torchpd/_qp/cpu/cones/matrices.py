@@ -1,0 +1,103 @@
+"""Small dense matrices on the lanes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ...._jit.program import Flag, Index, Real, Reals
+from ..frame import EPS, TINY, Work
+
+_MOST_SWEEPS = 40  # about seven are usual
+
+
+class Matrix(NamedTuple):
+    w: Work
+    values: Reals
+    start: Index
+    order: Index
+    flipped: bool = False
+
+    @property
+    def T(self) -> Matrix:
+        return self._replace(flipped=not self.flipped)
+
+    def _place(self, i: Index, j: Index) -> Index:
+        return self.start + (j * self.order + i if self.flipped else i * self.order + j)
+
+    def at(self, i: Index, j: Index) -> Real:
+        return self.values[self._place(i, j)]
+
+    def put(self, i: Index, j: Index, value: Real | float) -> None:
+        self.values[self._place(i, j)] = value
+
+    def mirror(self, i: Index, j: Index, value: Real) -> None:
+        self.put(i, j, value)
+        self.put(j, i, value)
+
+    def pairs(self, lower: bool = False) -> Iterator[tuple[Index, Index]]:
+        for i in self.w.range(self.order):
+            for j in self.w.range(i + 1 if lower else self.order):
+                yield i, j
+
+    def times(self, other: Matrix, i: Index, j: Index, terms: Index | None = None) -> Real:
+        """One entry of the product."""
+        total = self.w.variable(0)
+        for k in self.w.range(self.order if terms is None else terms):
+            total.add(self.at(i, k) * other.at(k, j))
+        return total + 0
+
+    def congruence(self, by: Matrix, spare: Matrix) -> None:
+        """Turns a symmetric matrix M into byᵀ·M·by."""
+        for i, j in self.pairs():
+            spare.put(i, j, self.times(by, i, j))
+        for i, j in self.pairs(lower=True):
+            self.mirror(i, j, by.T.times(spare, i, j))
+
+    def factorize(self) -> Flag:
+        """Turns it into its Cholesky factor, and returns whether there is one."""
+        definite = self.w.flag(True)
+        for i in self.w.range(self.order):
+            for j in self.w.range(i):
+                self.put(i, j, (self.at(i, j) - self.times(self.T, i, j, j)) / self.at(j, j))
+                self.put(j, i, 0)
+            pivot = self.at(i, i) - self.times(self.T, i, i, i)
+            definite.set(definite & (pivot > 0))
+            self.put(i, i, pivot.at_least(TINY).sqrt())
+        return definite
+
+    def _rotate(self, vectors: Matrix, p: Index, q: Index, least: Real) -> Flag:
+        w, first, second, shared = self.w, self.at(p, p), self.at(q, q), self.at(p, q)
+        turns, half = abs(shared) > least, 0.5 * (second - first)
+        with w.when(turns):
+            radius = (half * half + shared * shared).sqrt()
+            tangent = w.where(turns, shared / (half + w.where(half < 0, -radius, radius)), 0)
+            cosine = 1 / (1 + tangent * tangent).sqrt()
+            sine = tangent * cosine
+            for k in w.range(self.order):
+                for matrix, store in ((vectors.T, vectors.T.put), (self, self.put)):
+                    left, right = matrix.at(p, k), matrix.at(q, k)
+                    store(p, k, cosine * left - sine * right)
+                    store(q, k, sine * left + cosine * right)
+            for k in w.range(self.order):
+                self.put(k, p, self.at(p, k))
+                self.put(k, q, self.at(q, k))
+            self.put(p, p, first - tangent * shared)
+            self.put(q, q, second + tangent * shared)
+            self.mirror(p, q, w.where(turns, 0, shared))
+        return turns
+
+    def diagonalize(self, vectors: Matrix) -> None:
+        """By Jacobi's rotations, which have no branches. The eigenvectors are columns."""
+        w, size = self.w, self.w.variable(0)
+        for i, j in self.pairs():
+            size.set(size.at_least(abs(self.at(i, j))))
+            vectors.put(i, j, w.real(0).unless(i.equals(j), 1))
+        going, sweeps = w.flag(True), w.counter(0)
+        with w.repeat(lambda: going.any() & (sweeps < _MOST_SWEEPS)):
+            sweeps.add(1)
+            going.set(w.flag(False))
+            for q in w.range(self.order):
+                for p in w.range(q):
+                    turned = self._rotate(vectors, p, q, 0.5 * EPS * size)
+                    going.set(going | turned)
