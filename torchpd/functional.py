@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ._base import arguments as _arguments
 from ._denoise import layer as _denoise
 from ._qp import qp as _qp
 from ._qp import svm as _svm
@@ -79,10 +80,12 @@ def qp(
     h: float | Tensor | None = None,
     lower: float | Tensor | None = None,
     upper: float | Tensor | None = None,
+    smoothing: float = 0.0,
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.QP`."""
-    return _qp.solve_qp((Q, c, A, b, G, h, lower, upper), _options.checked_options(options)).x
+    given, smoothing = (Q, c, A, b, G, h, lower, upper), _arguments.number("smoothing", smoothing)
+    return _qp.solve_qp(given, _options.checked_options(options), smoothing=smoothing).x
 
 
 def elastic_net_svm(

@@ -27,6 +27,7 @@ class Sensitivities(NamedTuple):
     cap_gradient: Tensor
     residual: Tensor  # of the adjoint system
     singular: Tensor  # where that system is, so that there is no derivative
+    contested: Tensor | None = None  # at a kink of a cone, where the two sides' derivatives differ
 
 
 def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:

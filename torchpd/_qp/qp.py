@@ -18,7 +18,7 @@ from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
 from .._torch.options import Options, checked_options
 from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
-from .solver import require_scan, run_piecewise
+from .solver import refuse_unrolled_smoothing, require_scan, run_piecewise
 from .sparse.tensors import as_entries, is_sparse
 
 if TYPE_CHECKING:
@@ -123,6 +123,7 @@ def solve_qp(
     options: Options,
     warm_start: Solution | Tensor | None = None,
     callback: Callback | None = None,
+    smoothing: float = 0.0,
 ) -> Solution:
     """`given` lists the arguments in the order of `QPData`."""
     # A CUDA graph would keep reading a constant that the cache has dropped.
@@ -134,11 +135,13 @@ def solve_qp(
         tensors[index] = fitted(tensors[index], shapes[index], working, device)
     tensors.append(eps)
     if not has_sparse:
+        tensors += False, smoothing
         return run_piecewise(_op, QPData(*tensors), dtype, options, warm_start, callback)
     for name, index in (("Q", 0), ("A", 2), ("G", 4)):
         values, own = as_entries(name, tensors[index])
         tensors[index] = fitted(values, (*shapes[index][:-2], values.shape[-1]), working, device)
         tensors.append(own)
+    tensors.append(smoothing)
     data = SparseQPData(*tensors)
     return run_piecewise(_sparse_op, data, dtype, options, warm_start, callback)
 
@@ -169,10 +172,20 @@ class QP(Layer):
     Each group is optional, and each argument shared or batched on its own. The symmetric part of Q
     must be positive semidefinite. Bounds and h may be numbers or infinite. Q, A and G may be
     sparse (COO or CSR); their gradients are then sparse too.
+
+    Args:
+        smoothing: If positive, x stays exact, but its derivatives are those of the central path's
+            point at which each slack times its multiplier is this number. The exact gradient of a
+            linear program by its costs is zero; this one is not.
     """
 
-    def __init__(self, **options: Unpack[Options]) -> None:
+    _checks = {"smoothing": arguments.number}
+    smoothing = 0.0  # for pickles from before the option
+
+    def __init__(self, *, smoothing: float = 0.0, **options: Unpack[Options]) -> None:
         super().__init__(options)
+        self.smoothing = smoothing
+        refuse_unrolled_smoothing(self.smoothing, self._options())
 
     def forward(
         self,
@@ -208,4 +221,5 @@ class QP(Layer):
         `dual` lists the equalities, the inequalities and, if any bound is given, one entry per
         variable. Each is the derivative of the optimal value by the row's right-hand side.
         """
-        return solve_qp((Q, c, A, b, G, h, lower, upper), self._options(), warm_start, callback)
+        given = Q, c, A, b, G, h, lower, upper
+        return solve_qp(given, self._options(), warm_start, callback, self.smoothing)

@@ -26,6 +26,7 @@ from .sparse.listed import (
     joined,
     listed,
 )
+from .wording import Wording, of_model
 
 
 class QPData(NamedTuple):
@@ -158,7 +159,10 @@ class _QPSolver(PiecewiseSolver[Problem]):
         for name in {"b", "h"}.intersection(needs):
             gradients[name] = v[..., places["A" if name == "b" else "G"]]
         if "lower" in needs or "upper" in needs:
-            gradients["upper"] = v[..., rows:] * (y[..., rows:] > 0)
+            if data.smoothing:  # type: ignore[attr-defined]
+                gradients["upper"] = found.cap_gradient[..., rows:]
+            else:
+                gradients["upper"] = v[..., rows:] * (y[..., rows:] > 0)
             gradients["lower"] = v[..., rows:] - gradients["upper"]
         return gradients
 
@@ -173,6 +177,9 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
     own_ndims = dict.fromkeys(DenseQPSolver.own_ndims, 1)
     saved = ("held", "column", "row", "curvature")  # the dense factors would not fit
     is_sparse = True
+
+    def wording(self, data: SparseQPData) -> Wording:
+        return super().wording(data) if data.layer == self.layer else of_model(data.layer)
 
     def matrix(self, data: SparseQPData, name: str) -> Tensor:
         values, places = getattr(data, name), getattr(data, f"{name}_places")

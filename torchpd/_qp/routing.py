@@ -36,6 +36,7 @@ _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0
 _SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 20
 _COPIES = 25  # tensors that go to the kernel and come back
 _STEPS, _STEPS_IF_CURVED = 12, 8
+_NEWTON_STEPS, _NEWTON_LAUNCHES, _NEWTON_SYNCS = 30, 600, 5  # of the cones' route in torch
 _LANES_CACHED, _LANES_UNCACHED = 2.8, 4.0  # what all lanes cost, in problems solved alone
 _CACHED_ENTRIES = 12_000
 
@@ -104,10 +105,12 @@ def is_eligible(settings: Settings) -> bool:
     return settings.fused and is_staged(settings) and not scheduled
 
 
-def width_of(problem: Listed, count: int, backward: bool) -> int:
+def width_of(problem: Listed, count: int, backward: bool, central: bool = False) -> int:
     """How many problems the kernel takes at a time; zero if it does not work here."""
     width = _width(problem.places, count, torch.get_num_threads())
-    return width if works(width, problem.cap is not None, backward) else 0
+    conic = bool(problem.places.cones)
+    flags = (conic, central) if conic or central else ()
+    return width if works(width, problem.cap is not None, backward, *flags) else 0
 
 
 def sparse_width(
@@ -117,6 +120,22 @@ def sparse_width(
     threads, capped = torch.get_num_threads(), problem.cap is not None
     cheaper = _is_cheaper(problem.places, sizes, capped, threads, on_host)
     return width_of(problem, sizes.batch.numel(), backward) if cheaper else 0
+
+
+def curved_route(
+    problem: Listed, sizes: Sizes, device: torch.device, backward: bool, central: bool
+) -> tuple[Listed, int] | None:
+    """As `sparse_route`, for cones or the central path. On the host the kernel always wins."""
+    count, (n, rows) = sizes.batch.numel(), sizes[2:4]
+    if not _is_host(device):
+        problem, pattern = problem._replace(device=device), analyse(problem.places)
+        kernel = _STEPS * pattern.step_cost * _turns(count, pattern, torch.get_num_threads())[1]
+        work = count * n * (n + rows) * (n * _PER_PRODUCT + _PER_PROBLEM_ENTRY) / _GPU_CORES
+        step = _NEWTON_LAUNCHES * _LAUNCH + _NEWTON_SYNCS * _SYNC + work
+        if _NEWTON_STEPS * step < kernel + _copy_cost(sizes, pattern.entries):
+            return None
+    width = width_of(problem, count, backward, central)
+    return (problem, width) if width else None
 
 
 def sparse_route(

@@ -19,7 +19,7 @@ from .._base.structure import KEPT, fitted
 from .._methods.guards import has_solution, report_backward, screen
 from .._methods.implicit import Conditions, Tensors, gradient_of, root
 from .._methods.settings import Settings
-from .._solution import Callback, Solution, Status, report, report_not_unique
+from .._solution import Callback, Solution, Status, report, report_doubt, report_not_unique
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
@@ -29,9 +29,10 @@ from .dense.linear import Schur
 from .dense.sensitivity import REFINEMENTS
 from .outcome import Outcome, Sensitivities
 from .piecewise import Piecewise
-from .routing import Sizes, is_eligible, sparse_route, width_of
+from .routing import Sizes, curved_route, is_eligible, sparse_route, width_of
 from .sparse import route as sparse
 from .sparse.listed import Listed
+from .wording import CONTESTED, Wording
 
 # The solve is in float64 wherever the device has it, so float32 only limits the data.
 _DEFAULTS = Defaults(tol=(1e-6, 1e-9), backward_tol=(1e-4, 1e-7), max_iter=4000)
@@ -86,6 +87,9 @@ class PiecewiseSolver(Solver[Problem]):
         """The multipliers of the rows that are not active."""
         return 0.0
 
+    def wording(self, data: Problem) -> Wording:
+        return Wording(self.layer, self.ridge, self.leaner)
+
     def sizes(self, data: Problem) -> Sizes:
         shapes = tuple([getattr(data, name).shape for name in self.own_ndims])
         count = type(self).count if host.is_watched() else _kept_sizes
@@ -116,15 +120,16 @@ class PiecewiseSolver(Solver[Problem]):
         found = {"status": batch, "x": (*batch, n), "dual": (*batch, duals), "held": (*batch, rows)}
         return found | {name: (*matrices, *own) for name, own in per_matrix}
 
-    def require_memory(self, sizes: Sizes, like: Tensor) -> None:
+    def require_memory(self, data: Problem, sizes: Sizes) -> None:
+        layer, _, leaner = self.wording(data)
         n, rows, count = sizes.variables, sizes.rows, sizes.batch.numel()
         if self.is_diagonal:
             entries = count * (2 * n * sizes.duals + 3 * min(n, sizes.duals) ** 2)
         else:
             shared = 6 * n * n + 4 * rows * n + Schur.suits(n, rows) * rows * rows
             entries = sizes.matrices.numel() * shared + 2 * count * n * (n + rows)
-        job = f"{self.layer} on {count} dense problems with {n} variables and {rows} rows"
-        require_memory(8 * entries, like, job, "split the batch, or " * (count > 1) + self.leaner)
+        job = f"{layer} on {count} dense problems with {n} variables and {rows} rows"
+        require_memory(8 * entries, data[0], job, "split the batch, or " * (count > 1) + leaner)
 
     def _widened(self, data: Problem) -> Problem:
         return self.mapped(data, lambda part, _: part.to(host.widest_float(part.device)))
@@ -156,6 +161,9 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> tuple[Listed, int] | None:
         if not (is_eligible(settings) and host.has_storage(data[0])):
             return None
+        conic, central = bool(getattr(data, "cones", "")), backward and _smoothing(data) > 0
+        if conic or central:
+            return curved_route(self.listed(data), sizes, data[0].device, backward, central)
         kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
         return sparse_route(lambda: self.listed(data), sizes, data[0].device, **kind)
 
@@ -171,7 +179,7 @@ class PiecewiseSolver(Solver[Problem]):
         eps = data.data_eps  # type: ignore[attr-defined]
         if callback is None and (route := self._sparse_route(data, sizes, settings, False)):
             return sparse.solve(route[0], tuple(sizes.batch), eps, start, settings, route[1])
-        self.require_memory(sizes, data[0])
+        self.require_memory(data, sizes)
 
         def unbatched(solution: Solution) -> Solution:
             return Solution._make(part[0] for part in solution)
@@ -199,13 +207,20 @@ class PiecewiseSolver(Solver[Problem]):
         """By the route that `outcome` took: only the dense one leaves units."""
         eps, column = data.data_eps, saved.get("column")  # type: ignore[attr-defined]
         backward, listed = settings.for_backward(), saved.get("listed")
-        if listed and (width := width_of(listed, math.prod(x.shape[:-1]), backward=True)):
-            return sparse.differentiate(listed, eps, x, saved["held"], grads, backward, width)
-        if column is None or (is_eligible(settings) and not host.any_true(column > 0)):
+        held, smoothing = saved["held"], _smoothing(data)
+        if listed and (width := width_of(listed, math.prod(x.shape[:-1]), True, smoothing > 0)):
+            route: tuple[Listed, int] | None = listed, width
+        elif (
+            smoothing or column is None or (is_eligible(settings) and not host.any_true(column > 0))
+        ):
             sizes = self.sizes(data)._replace(batch=x.shape[:-1])
-            if route := self._sparse_route(data, sizes, settings, True):
-                listed, width = route
-                return sparse.differentiate(listed, eps, x, saved["held"], grads, backward, width)
+            route, column = self._sparse_route(data, sizes, settings, True), None
+        else:
+            route = None
+        if route:
+            extra = {"smoothing": smoothing} if smoothing else {}
+            return sparse.differentiate(route[0], eps, x, held, grads, backward, route[1], **extra)
+        if column is None:
             saved = {"held": saved["held"], **dense.blank_factors(self.state(self._widened(data)))}
         saved, grads = (
             {name: t[None] for name, t in saved.items()},
@@ -214,7 +229,7 @@ class PiecewiseSolver(Solver[Problem]):
         found = dense.differentiate(
             self._stated(data), eps, x[None], saved, grads, backward, of_matrix
         )
-        return Sensitivities._make(part[0] for part in found)
+        return Sensitivities._make(part if part is None else part[0] for part in found)
 
     def solve(
         self, data: Problem, start: Pair, settings: Settings, callback: Callback | None
@@ -236,15 +251,20 @@ class PiecewiseSolver(Solver[Problem]):
         if not sound:
             outcome = found.status, found.residual, tol, settings.on_failure
             stalled = found.iterations < settings.max_iter
-            report(self.layer, *outcome, violation=violation, stalled=stalled)
+            report(self.wording(data).layer, *outcome, violation=violation, stalled=stalled)
         return solution, saved
 
-    def report_backward(self, residual: Tensor, singular: Tensor, settings: Settings) -> None:
+    def report_backward(self, data: Problem, found: Sensitivities, settings: Settings) -> None:
+        residual, singular = found.residual, found.singular
+        if settings.tol and found.contested is not None:
+            doubted = found.contested & ~singular
+            report_doubt(self.wording(data).layer, doubted, CONTESTED, settings.on_failure)
         if not settings.tol or (residual.max().item() <= settings.tol and not singular.any()):
             return
-        report_not_unique(self.layer, singular, self.ridge, settings.on_failure)
+        layer, ridge, _ = self.wording(data)
+        report_not_unique(layer, singular, ridge, settings.on_failure)
         outcome = residual.where(~singular, 0), settings.tol, settings.on_failure
-        report_backward(self.layer, *outcome, stalled=settings.max_iter >= REFINEMENTS)
+        report_backward(layer, *outcome, stalled=settings.max_iter >= REFINEMENTS)
 
     def gradient(
         self,
@@ -271,7 +291,7 @@ class PiecewiseSolver(Solver[Problem]):
         found = self.sensitivities(
             data, x, {**saved, "held": held}, (grad_x, grad_y), settings, "features" in needs
         )
-        self.report_backward(found.residual, found.singular, settings.for_backward())
+        self.report_backward(data, found, settings.for_backward())
         if not sound:
             u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])
             found = found._replace(u=u, v=v, cap_gradient=cap_gradient)
@@ -301,7 +321,7 @@ class PiecewiseSolver(Solver[Problem]):
             (of_x, of_y), addend = screen([rhs[0], rhs[1] * active], status)
             factors = {**saved, "held": held}
             found = self.sensitivities(fixed, at, factors, (of_x, of_y), settings, False)
-            self.report_backward(found.residual, found.singular, settings.for_backward())
+            self.report_backward(data, found, settings.for_backward())
             v = pad(found.v, (0, held.shape[-1] - found.v.shape[-1]))
             return [part + addend.unsqueeze(-1) for part in (found.u, torch.where(active, v, 0))]
 
@@ -309,6 +329,18 @@ class PiecewiseSolver(Solver[Problem]):
         x, y = root([at, held], given, lambda: Conditions(residual, solve))
         dual = self.signed(fixed, multipliers(given, y)[..., : found.dual.shape[-1]])
         return x.to(found.x.dtype), dual.to(found.x.dtype)
+
+
+def _smoothing(data: object) -> float:
+    return getattr(data, "smoothing", 0.0)
+
+
+def refuse_unrolled_smoothing(smoothing: float, options: Options) -> None:
+    if smoothing and options["backward"] == "unrolled":
+        raise ValueError(
+            f'smoothing={smoothing} changes the implicit gradient, which backward="unrolled" does '
+            "not use; leave one of them out"
+        )
 
 
 @functools.lru_cache(KEPT)
@@ -344,6 +376,7 @@ def run_piecewise(
     """All of `data` has the working dtype, and the same number of batch dimensions."""
     solver, like, start = op.solver, data[0], Pair(None, None)
     assert isinstance(solver, PiecewiseSolver)
+    refuse_unrolled_smoothing(_smoothing(data), options)
     if warm_start is not None:
         sizes, (x, dual) = solver.sizes(data), initial_point(warm_start)
         start = Pair(

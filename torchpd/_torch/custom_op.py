@@ -102,7 +102,7 @@ class SolverOp(Generic[Problem]):
                 return call(problem, start, settings, callback, dtype)
             arguments.function("callback", callback)
         if settings.schedule is not None and settings.schedule.torchpd_code() is None:
-            layer = self.solver.layer
+            layer = getattr(problem, "layer", self.solver.layer)
             raise ValueError(
                 f"P and Q of the schedule must be numbers in {layer}, got a matrix; pass its "
                 "largest eigenvalue, or leave it out"
