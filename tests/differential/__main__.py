@@ -8,7 +8,7 @@ import sys
 import torch
 
 parser = argparse.ArgumentParser(prog="python -m differential", description=__doc__)
-parser.add_argument("family", choices=["qp", "svm", "general", "imaging"])
+parser.add_argument("family", choices=["qp", "svm", "cones", "general", "imaging"])
 parser.add_argument("first", type=int)
 parser.add_argument("count", type=int)
 args = parser.parse_args()

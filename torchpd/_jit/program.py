@@ -253,7 +253,7 @@ class Frame:
 def routine(
     emit: Callable[Concatenate[_Frame, _Arguments], None],
 ) -> Callable[Concatenate[_Frame, _Arguments], None]:
-    """Compile once per set of arguments, which are spans, functions or constants, rather than per use."""
+    """Compile once per set of arguments (spans, functions or constants), rather than per use."""
 
     @functools.wraps(emit)
     def invoke(frame: _Frame, /, *args: Any, **kwargs: Any) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator
-
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,17 @@ from ..._jit.threads import run_in_turns
 from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
 from ..sparse.slots import LANES, REPORT
 from .central import central
-from .frame import PER_GROUP, PER_NODE, PER_ROW, PER_SIDE, PER_VARIABLE, CappedWork, CentralWork, ConicWork, Work
+from .frame import (
+    PER_GROUP,
+    PER_NODE,
+    PER_ROW,
+    PER_SIDE,
+    PER_VARIABLE,
+    CappedWork,
+    CentralWork,
+    ConicWork,
+    Work,
+)
 from .sensitivity import backward
 from .solving import forward
 
@@ -73,7 +82,9 @@ def _layout(places: Places, conic: bool) -> tuple[Layout, Pattern]:
         (PER_GROUP, pattern.groups),
     ):
         sizes |= dict.fromkeys(names, size)
-    return Layout.of(ConicWork if conic else Work, sizes | pattern.cone_sizes, pattern.arrays), pattern
+    return Layout.of(
+        ConicWork if conic else Work, sizes | pattern.cone_sizes, pattern.arrays
+    ), pattern
 
 
 def run(

@@ -254,7 +254,7 @@ class CappedWork(Work):
 
 
 class ConicWork(Work):
-    """The last wide rows lie in cones. Each is held as an equality with its bound less its slack."""
+    """The last wide rows lie in cones. Each is an equality with its bound less its slack."""
 
     _conic = True
 

@@ -12,8 +12,8 @@ from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, rati
 from .linear import factorize, solve
 from .preparation import typical
 
-# With cones, as shares of the first gap: Newton's method on projections needs a nearer start than an
-# active set does, and a slack near a curved surface has fewer digits than one near zero.
+# With cones, as shares of the first gap: Newton's method on projections needs a nearer start than
+# an active set does, and a slack near a curved surface has fewer digits than one near zero.
 _CONES_SETTLED, _CONES_EXHAUSTED = 1e-6, 1e-17
 _STALLED = 1e-4  # a step
 
@@ -217,7 +217,7 @@ def linearize(w: Work, mask: Flag) -> None:
 
 
 def _aims(w: Work, i: Index) -> tuple[Real, Real]:
-    """A row's slack times its multiplier after the corrector, and how far that trusts the predictor."""
+    """A row's slack times its multiplier after the corrector, and its trust in the predictor."""
     length, slope = _units(w, i)
     centre = w.centre * length * slope
     if not w._central:

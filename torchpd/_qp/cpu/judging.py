@@ -6,7 +6,19 @@ from ..._jit.program import Flag, Index, Real, Reals, routine
 from .. import judging as rules
 from ..sparse.slots import TOL
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, ConicWork, Work, add_pull, curvature, gradient_at, is_finite, ratio, rows
+from .frame import (
+    EPS,
+    HAIR,
+    INF,
+    ConicWork,
+    Work,
+    add_pull,
+    curvature,
+    gradient_at,
+    is_finite,
+    ratio,
+    rows,
+)
 from .preparation import largest_in_groups
 
 ROUNDING = rules.ROUNDING * EPS

@@ -48,7 +48,9 @@ def _subtract_slack_moves(w: ConicWork) -> None:
         cones.apply(w, w.spectrum, w.trial_y)
         w.fill(w.image, lambda i: w.image[i] - w.row_noise[i] * w.trial_y[i])
     for i in w.cone_rows():
-        w.image[i] -= w.result[i] if w._central else (w.aim[i] - w.result[i]) / cones.stiffness(w, i)
+        w.image[i] -= (
+            w.result[i] if w._central else (w.aim[i] - w.result[i]) / cones.stiffness(w, i)
+        )
 
 
 @routine

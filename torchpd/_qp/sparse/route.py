@@ -92,7 +92,9 @@ def differentiate(
     softness = regularization(torch.float64, 0.0, hard=False) if smoothing else 0.0
     numbers = settings.tol or _UNCHECKED_TOL, settings.max_iter, data_eps, softness, 0.0, smoothing
     given = tuple(map(array, (x, held, *grads)))
-    u, v, y, of_cap, report, *centre = _run(problem, given[2].shape[:-1], given, numbers, width, True)
+    u, v, y, of_cap, report, *centre = _run(
+        problem, given[2].shape[:-1], given, numbers, width, True
+    )
     parts = [y, u, v, of_cap, report[..., 0], np.asarray(report[..., 1] > 0)]
     parts += [np.asarray(report[..., 2] > 0)] if centre else []
     point = tensor(centre[0], x.device) if smoothing else x

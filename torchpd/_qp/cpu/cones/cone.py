@@ -1,4 +1,4 @@
-"""The questions that each cone answers. Its slack s is in the cone and its multiplier in the dual."""
+"""The questions that each cone answers. Its slack s lies in it and its multiplier y in its dual."""
 
 from __future__ import annotations
 

@@ -50,7 +50,9 @@ class Power(Ruled):
         used = (z / mean) * (z / mean)
 
         def growth(q: Any) -> Any:
-            return (2 * self._log_mean(1 + q * (beta / (2 * alpha)), 1 + q * (alpha / (2 * beta)))).exp()
+            return (
+                2 * self._log_mean(1 + q * (beta / (2 * alpha)), 1 + q * (alpha / (2 * beta)))
+            ).exp()
 
         q = self.w.variable((1 - used) / (1 + used))  # 1 − w² / g²
         for _ in self.w.range(_NEWTON_STEPS):

@@ -110,7 +110,7 @@ def set_argument(w: ConicWork, x: Reals, y: Reals) -> None:
 
 @routine
 def settle(w: ConicWork, y: Reals) -> None:
-    """Moves y, and holds the rows at a slack near that of `trial_x`, so that they are complementary."""
+    """Makes y complementary to a slack near that of `trial_x`, and holds the rows there."""
     set_argument(w, w.trial_x, y)
     project(w)
     hold_at(w, lambda i: (w.result[i] - w.argument[i]) / stiffness(w, i))

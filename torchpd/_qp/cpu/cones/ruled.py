@@ -68,7 +68,7 @@ class Ruled(Cone):
 
     @abc.abstractmethod
     def hessian_roots(self, y: Vector) -> list[Vector]:
-        """Whose outer products sum to the barrier's Hessian, which as a matrix would lose digits."""
+        """Their outer products sum to the barrier's Hessian. As a matrix it would lose digits."""
 
     @abc.abstractmethod
     def rays(self, point: Vector) -> Rays:

@@ -1,4 +1,4 @@
-"""‖s[1:]‖ ≤ s[0]. A unit vector u is the basis: the weights belong to (1, u), (1, −u) and the rest."""
+"""‖s[1:]‖ ≤ s[0]. The basis is a unit vector u, with weights for (1, u), (1, −u) and the rest."""
 
 from __future__ import annotations
 
