@@ -257,14 +257,16 @@ def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
 
 
 def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tuple[Real, Real]:
-    """One length for both, which keeps the cones that are not their own duals near the path."""
+    """Also sets `cone_move`. With one length for both, y could not grow into a certificate."""
     cones.apply(w, w.spectrum, w.dy)
     for i in w.cone_rows():
         w.cone_move[i] = (w.aim[i] if corrects else 0) - w.cone_slack[i] - w.result[i]
-    w.reach = primal.at_most(dual)
-    cones.shorten(w, w.cone_slack, w.cone_move, False)
-    cones.shorten(w, w.y, w.dy, True)
-    return w.reach, w.reach
+    found = []
+    for most, values, moves in ((primal, w.cone_slack, w.cone_move), (dual, w.y, w.dy)):
+        w.reach = most
+        cones.shorten(w, values, moves, bool(found))
+        found.append(w.reach)
+    return found[0], found[1]
 
 
 def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
@@ -320,6 +322,13 @@ def step(w: Work) -> None:
     progress, size = ratio(_gap(w), w.first_gap), w.variable(0)
     for j in w.variables():
         size.add(w.x[j])
+    if w._conic and w.width == 1 and not w._central:  # DEBUG
+        from numba.core import cgutils  # DEBUG
+        import os  # DEBUG
+        with w.when(w.settings[1].equals(999)):  # DEBUG
+            ym = w.variable(0)  # DEBUG
+            for i in w.rows(): ym.set(ym.at_least(abs(w.y[i])))  # DEBUG
+            cgutils.printf(w._builder, "%2.0f gap %.1e p %.1e d %.1e sig %.0e viol %.0e grad %.0e L %.0e S %.0e x %.0e y %.0e bal %.0e res %.0e\n", *[v.value for v in (w.age, progress, primal, dual, left, w.violation_goal, w.gradient_goal, w.length[0], w.slope[0], size, ym, w.balance, w.best_residual)])  # DEBUG
     w.age += w.real(mask)
     w.iterations += w.real(mask)
     w.converged = (mask & (progress < rules.CONVERGED)) | (~mask & w.converged)
@@ -327,7 +336,7 @@ def step(w: Work) -> None:
         (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (rules.SETTLED, rules.EXHAUSTED)
     )
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
-    sound = sound & (primal > _STALLED) if w._conic else sound
+    sound = sound & (primal + dual > _STALLED) if w._conic else sound
     w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
     ripe = (progress <= rules.RETRY * w.polished_at) | (w.age / rules.RETRY_STEPS).is_whole()

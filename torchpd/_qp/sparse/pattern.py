@@ -146,6 +146,7 @@ def analyse(places: Places) -> Pattern:
     first = np.r_[q_row[in_q], k_column[in_k], n + blocks.edges[0]]
     second = np.r_[q_column[in_q], n + k_row[in_k], n + blocks.edges[1]]
     factor, node, group = _ordered(first, second, nodes)
+    group[group > group[:n].max()] = 0  # of cones that hold no variable
     low, high = np.sort(np.stack([node[first], node[second]]), 0)
     below = np.diff(factor.indptr).astype(np.int64)
     keys = np.repeat(np.arange(nodes) * nodes, below) + factor.indices
