@@ -67,6 +67,10 @@ class Method(abc.ABC, Generic[State]):
         """Restart or rebalance after a check."""
         return state
 
+    def has_given_up(self, state: State) -> Tensor | None:
+        """The problems that more iterations would not help."""
+        return None
+
     def next_check(self, done: int) -> int:
         # A spacing like √k also makes the memory of checkpointed unrolling grow like √k.
         return done + max(self.spacing, 2 * math.isqrt(done))
@@ -132,6 +136,8 @@ def iterate(method: Method[State], batch: Tensor, callback: Callback | None = No
             if tol or last:
                 status = torch.where(live, _status(verdict, tol, may_recover), status)
                 live = status == int(Status.MAX_ITER)
+                if (futile := method.has_given_up(state)) is not None:
+                    live = live & ~futile
         if callback is not None and done:
             callback(Solution(*method.answer(state), status, iterations, residual))
         if last or (tol and checked and not any_true(live)):

@@ -29,6 +29,14 @@ class Sensitivities(NamedTuple):
     singular: Tensor  # where that system is, so that there is no derivative
     contested: Tensor | None = None  # at a kink of a cone, where the two sides' derivatives differ
 
+    def only_where(self, solved: Tensor) -> Sensitivities:
+        """Zeros for the other problems. `solved` has a last dimension of size 1."""
+        x, y, u, v, of_cap = (torch.where(solved, part, 0) for part in self[:5])
+        kept = solved[..., 0]
+        contested = None if self.contested is None else self.contested & kept
+        residual, singular = self.residual.where(kept, 0), self.singular & kept
+        return Sensitivities(x, y, u, v, of_cap, residual, singular, contested)
+
 
 def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
     """Σ left·rightᵀ over the problems that share a matrix of batch shape `batch`.

@@ -12,7 +12,12 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import join, matvec
+from .._methods.implicit import Tensors
+from .._torch.objective import Values
 from .._torch.solver import Named, Problem
+from .conditions import Rows
+from .cones.product import decode
+from .cones.rows import ConeRows
 from .outcome import Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .solver import PiecewiseSolver, Sizes
@@ -97,15 +102,16 @@ class _QPSolver(PiecewiseSolver[Problem]):
         matrices = arguments.batch_shape({name: batches[name] for name in "QAG"})
         return Sizes(arguments.batch_shape(batches), matrices, shapes[1][-1], rows, rows)
 
-    def state(self, data: Problem) -> Piecewise:
-        (Q, A, G), (c, b, h, lower, upper) = (
-            (self.matrix(data, n) for n in "QAG"),
-            self.vectors(data),
-        )
+    def intervals(self, data: Problem) -> tuple[Tensor, Tensor]:
+        _, b, h, lower, upper = self.vectors(data)
         b = torch.where(b.isinf(), math.nan, b)
         lower = join([b, torch.full_like(h, -math.inf), lower], -1)
         lower, upper = torch.broadcast_tensors(lower, join([b, h, upper], -1))
-        return Piecewise((Q + Q.mT).mul_(0.5), join([A, G], -2), c, lower, upper, None)
+        return lower, upper
+
+    def state(self, data: Problem) -> Piecewise:
+        (Q, A, G), c = (self.matrix(data, name) for name in "QAG"), self.vectors(data)[0]
+        return Piecewise((Q + Q.mT).mul_(0.5), join([A, G], -2), c, *self.intervals(data), None)
 
     def listed(self, data: Problem) -> Listed:
         Q, A, G = [self.entries(data, name) for name in "QAG"]
@@ -134,13 +140,45 @@ class _QPSolver(PiecewiseSolver[Problem]):
     def objective(self, data: Problem, x: Tensor) -> Tensor:
         return self.form(data, "Q", x, x) / 2 + (self.vectors(data)[0] * x).sum(-1)
 
+    def pairing(self, data: Problem, x: Tensor, y: Tensor) -> Tensor:
+        """y·Kx."""
+        counts = [vector.shape[-1] for vector in self.vectors(data)[1:4]]
+        of_A, of_G, of_bounds = y.split(counts, -1)
+        total = self.form(data, "A", of_A, x) + self.form(data, "G", of_G, x)
+        return total + (of_bounds * x[..., : counts[2]]).sum(-1)
+
+    def curved(self, data: Problem, held: Tensor) -> tuple[Rows, ConeRows] | None:
+        code = getattr(data, "cones", "")
+        if not (code or data.smoothing):  # type: ignore[attr-defined]
+            return None
+
+        def stated(given: Tensors) -> Problem:
+            return data._replace(**dict(zip(self.own_ndims, given, strict=True)))
+
+        rows = Rows(
+            lambda given, x: self.objective(stated(given), x),
+            lambda given, x, y: self.pairing(stated(given), x, y),
+            lambda given: self.intervals(stated(given)),
+        )
+        total = held.shape[-1]
+        return rows, ConeRows(decode(code), total - data[6].shape[-1], total, held)
+
+    def values(self, data: Problem, x: Tensor, dual: Tensor, solves: bool) -> Values:
+        found = super().values(data, x, dual, solves)
+        if not data.smoothing:  # type: ignore[attr-defined]
+            return found
+        # The chain rule through a smoothed x would miss the exact gradient. The Lagrangian is
+        # linear in the data, so its change at the midpoint has that, and then x's derivative.
+        x, dual = ((part + part.detach()).to(data[0].dtype) / 2 for part in (x, dual))
+        fixed = self.mapped(data, lambda part, _: part.detach())
+        change = self.lagrangian(data, x, dual) - self.lagrangian(fixed, x, dual)
+        return found._replace(objective=found.objective.detach() + change)
+
     def coupled(self, data: Problem, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
         _, b, h, lower, upper = self.vectors(data)
         counts = [vector.shape[-1] for vector in (b, h, lower)]
-        of_A, of_G, of_bounds = y.split(counts, -1)
         bounds = join([b, h, torch.where(sides.split(counts, -1)[2] > 0, upper, lower)], -1)
-        total = self.objective(data, x) + self.form(data, "A", of_A, x)
-        total = total + self.form(data, "G", of_G, x) + (of_bounds * x[..., : counts[2]]).sum(-1)
+        total = self.objective(data, x) + self.pairing(data, x, y)
         return total - (y * bounds.nan_to_num(math.nan, 0.0, 0.0)).sum(-1)
 
     def lagrangian(self, data: Problem, x: Tensor, dual: Tensor) -> Tensor:

@@ -17,13 +17,18 @@ from .._base.batch import flatten, in_dtype, spread
 from .._base.memory import require_memory
 from .._base.structure import KEPT, fitted
 from .._methods.guards import has_solution, report_backward, screen
-from .._methods.implicit import Conditions, Tensors, gradient_of, root
+from .._methods.implicit import Tensors
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report, report_doubt, report_not_unique
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import Named, Pair, Problem, Solver
+from .attaching import attached
+from .conditions import Rows
+from .cones import route as conic
+from .cones.product import decode
+from .cones.rows import ConeRows
 from .dense import route as dense
 from .dense.linear import Schur
 from .dense.sensitivity import REFINEMENTS
@@ -87,6 +92,10 @@ class PiecewiseSolver(Solver[Problem]):
         """The multipliers of the rows that are not active."""
         return 0.0
 
+    def curved(self, data: Problem, held: Tensor) -> tuple[Rows, ConeRows] | None:
+        """What the derivative rule needs beyond `coupled`, for cones or the central path."""
+        return None
+
     def wording(self, data: Problem) -> Wording:
         return Wording(self.layer, self.ridge, self.leaner)
 
@@ -128,6 +137,9 @@ class PiecewiseSolver(Solver[Problem]):
         else:
             shared = 6 * n * n + 4 * rows * n + Schur.suits(n, rows) * rows * rows
             entries = sizes.matrices.numel() * shared + 2 * count * n * (n + rows)
+        if _cones(data) or _smoothing(data):  # each problem has its own rotated K, and blocks
+            sizes_of_cones = decode(_cones(data)).sizes()
+            entries += count * (3 * n * (n + rows) + 8 * sum(size**2 for size in sizes_of_cones))
         job = f"{layer} on {count} dense problems with {n} variables and {rows} rows"
         require_memory(8 * entries, data[0], job, "split the batch, or " * (count > 1) + leaner)
 
@@ -161,8 +173,8 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> tuple[Listed, int] | None:
         if not (is_eligible(settings) and host.has_storage(data[0])):
             return None
-        conic, central = bool(getattr(data, "cones", "")), backward and _smoothing(data) > 0
-        if conic or central:
+        central = backward and _smoothing(data) > 0
+        if central or _cones(data):
             return curved_route(self.listed(data), sizes, data[0].device, backward, central)
         kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
         return sparse_route(lambda: self.listed(data), sizes, data[0].device, **kind)
@@ -186,8 +198,11 @@ class PiecewiseSolver(Solver[Problem]):
 
         shown = callback and (lambda step: callback(unbatched(step)))
         batch = torch.Size((1, *sizes.batch))
-        found, violation, saved = dense.solve(
-            self._stated(data), batch, eps, start, settings, shown
+        stated, rest = self._stated(data), (batch, eps, start, settings, shown)
+        found, violation, saved = (
+            conic.solve(stated, decode(_cones(data)), *rest)
+            if _cones(data)
+            else dense.solve(stated, *rest)
         )
         return Outcome(
             unbatched(found),
@@ -220,15 +235,18 @@ class PiecewiseSolver(Solver[Problem]):
         if route:
             extra = {"smoothing": smoothing} if smoothing else {}
             return sparse.differentiate(route[0], eps, x, held, grads, backward, route[1], **extra)
-        if column is None:
-            saved = {"held": saved["held"], **dense.blank_factors(self.state(self._widened(data)))}
-        saved, grads = (
-            {name: t[None] for name, t in saved.items()},
-            (grads[0][None], grads[1][None]),
-        )
-        found = dense.differentiate(
-            self._stated(data), eps, x[None], saved, grads, backward, of_matrix
-        )
+        grads = grads[0][None], grads[1][None]
+        if smoothing or _cones(data):
+            self.require_memory(data, self.sizes(data))
+            point = eps, x[None], held[None], grads, backward, smoothing
+            found = conic.differentiate(self._stated(data), decode(_cones(data)), *point)
+        else:
+            if column is None:
+                saved = {"held": held, **dense.blank_factors(self.state(self._widened(data)))}
+            saved = {name: t[None] for name, t in saved.items()}
+            found = dense.differentiate(
+                self._stated(data), eps, x[None], saved, grads, backward, of_matrix
+            )
         return Sensitivities._make(part if part is None else part[0] for part in found)
 
     def solve(
@@ -291,6 +309,8 @@ class PiecewiseSolver(Solver[Problem]):
         found = self.sensitivities(
             data, x, {**saved, "held": held}, (grad_x, grad_y), settings, "features" in needs
         )
+        if not sound and (_smoothing(data) or _cones(data)):
+            found = found.only_where(has_solution(status).unsqueeze(-1))
         self.report_backward(data, found, settings.for_backward())
         if not sound:
             u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])
@@ -299,36 +319,11 @@ class PiecewiseSolver(Solver[Problem]):
         return {name: in_dtype(gradients[name], data[0].dtype) for name in needs}
 
     def attached(self, data: Problem, found: Solution, saved: Named, settings: Settings) -> Tensors:
-        status, names, wide = found.status, list(self.own_ndims), saved["held"].dtype
-        solved, fixed = (
-            has_solution(status).unsqueeze(-1),
-            self.mapped(data, lambda t, _: t.detach()),
-        )
-        at, held = (torch.where(solved, t, 0) for t in (found.x.to(wide), saved["held"]))
-        active = self.active(self.mapped(fixed, lambda t, _: t.to(wide)), held)
+        return attached(self, data, found, saved, settings)
 
-        def stated(given: Tensors) -> Problem:
-            return data._replace(**dict(zip(names, given, strict=True)))
 
-        def multipliers(given: Tensors, y: Tensor) -> Tensor:
-            return torch.where(active, y, self.capped(stated(given), at, held))
-
-        def residual(z: Tensors, given: Tensors) -> Tensors:
-            own = stated(given)
-            return gradient_of(lambda z: self.coupled(own, z[0], multipliers(given, z[1]), held), z)
-
-        def solve(rhs: Tensors, transposed: bool) -> Tensors:
-            (of_x, of_y), addend = screen([rhs[0], rhs[1] * active], status)
-            factors = {**saved, "held": held}
-            found = self.sensitivities(fixed, at, factors, (of_x, of_y), settings, False)
-            self.report_backward(data, found, settings.for_backward())
-            v = pad(found.v, (0, held.shape[-1] - found.v.shape[-1]))
-            return [part + addend.unsqueeze(-1) for part in (found.u, torch.where(active, v, 0))]
-
-        given = [getattr(data, name).to(wide) for name in names]
-        x, y = root([at, held], given, lambda: Conditions(residual, solve))
-        dual = self.signed(fixed, multipliers(given, y)[..., : found.dual.shape[-1]])
-        return x.to(found.x.dtype), dual.to(found.x.dtype)
+def _cones(data: object) -> str:
+    return getattr(data, "cones", "")
 
 
 def _smoothing(data: object) -> float:

@@ -18,16 +18,16 @@ def _symmetric(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 
 
-def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return linalg.eigh(_symmetric(matrix).nan_to_num(0, 0, 0))
 
 
-def _composed(values: Tensor, vectors: Tensor) -> Tensor:
+def composed(values: Tensor, vectors: Tensor) -> Tensor:
     return _symmetric((vectors * values.unsqueeze(-2)) @ vectors.mT)
 
 
-def _derivative(values: Tensor, vectors: Tensor) -> LinearMap:
-    """Of the positive part. That of the eigenvectors is infinite at repeated values."""
+def positive_part_derivative(values: Tensor, vectors: Tensor) -> LinearMap:
+    """That of the eigenvectors is infinite at repeated values."""
     kept, size = values.relu().unsqueeze(-1), values.abs().unsqueeze(-1)
     # The divided differences of max(·, 0), in a form that needs no difference.
     shares = ratio(kept + kept.mT, size + size.mT)
@@ -39,8 +39,8 @@ class _PositivePart(torch.autograd.Function):
 
     @staticmethod
     def forward(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values, vectors = _eigen(matrix)
-        return _composed(values.relu(), vectors) + 0 * matrix, values, vectors  # NaN is passed on
+        values, vectors = eigen(matrix)
+        return composed(values.relu(), vectors) + 0 * matrix, values, vectors  # NaN is passed on
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
@@ -50,7 +50,7 @@ class _PositivePart(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Tensor:
         matrix, values, vectors = ctx.saved_tensors
-        return _derivative(values, vectors)(grad) + barrier("Semidefinite", matrix)
+        return positive_part_derivative(values, vectors)(grad) + barrier("Semidefinite", matrix)
 
 
 class Semidefinite(Indicator):
@@ -67,24 +67,28 @@ class Semidefinite(Indicator):
         return True
 
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
-        return _derivative(*_eigen(v))
+        return positive_part_derivative(*eigen(v))
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
-        (values, vectors), margin = _eigen(v), margin.amax((-2, -1)).unsqueeze(-1)
-        return _composed(-2 * margin * (values.abs() <= margin), vectors)
+        (values, vectors), margin = eigen(v), margin.amax((-2, -1)).unsqueeze(-1)
+        return composed(-2 * margin * (values.abs() <= margin), vectors)
+
+
+def onto_second_order(v: Tensor) -> Tensor:
+    head, tail = v[..., :1], v[..., 1:]
+    squared = tail.square().sum(-1, keepdim=True)
+    outside = squared > head.square()  # both the cone and its negative
+    length = torch.where(outside, squared, 1).sqrt()  # finite gradients at zero
+    height = (head + length) / 2
+    onto = torch.cat([height, tail * (height / length)], -1)
+    return torch.where(outside, onto, v * (head > 0) + 0 * squared)
 
 
 class SecondOrderCone(Indicator):
     """Along the last dimension, the first entry of x is at least the norm of the others."""
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        head, tail = v[..., :1], v[..., 1:]
-        squared = tail.square().sum(-1, keepdim=True)
-        outside = squared > head.square()  # both the cone and its negative
-        length = torch.where(outside, squared, 1).sqrt()  # finite gradients at zero
-        height = (head + length) / 2
-        onto = torch.cat([height, tail * (height / length)], -1)
-        return torch.where(outside, onto, v * (head > 0) + 0 * squared)
+        return onto_second_order(v)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         head, length = v[..., :1], torch.linalg.vector_norm(v[..., 1:], dim=-1, keepdim=True)

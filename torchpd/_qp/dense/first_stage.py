@@ -25,6 +25,7 @@ from ...terms import ElasticNet, Prox
 from ...terms._base import Term
 from ...terms._quadratic import SymmetricQuadratic
 from ...terms._sets import clip
+from ..cones.rows import ConeRows
 from ..piecewise import Piecewise
 from .capped import FEWEST_STEPS, MOST_STEPS, Capped
 from .linear import cholesky, inverse_root
@@ -36,7 +37,7 @@ _ROW_PENALTY = 4.0  # times the curvature gives the best guess for general rows;
 _MIXED = 1e3  # times the lower quartile
 
 
-def _split(problem: Piecewise, batch: torch.Size) -> Problem:
+def _split(problem: Piecewise, batch: torch.Size, cones: ConeRows | None) -> Problem:
     """With a diagonal Q the identity rows are an l1 term, and stay with x as in (116)."""
     count, size = problem.C.shape[-2:]
     operator: Operator = Dense(problem.C)
@@ -50,6 +51,9 @@ def _split(problem: Piecewise, batch: torch.Size) -> Problem:
 
     def prox(v: Tensor, step: Scalar) -> Tensor:
         inside = clip(v, lower, upper)
+        if cones is not None:
+            apex = upper.where(cones.mask, 0)
+            return torch.where(cones.mask, apex - cones.projected(apex - v), inside)
         if problem.cap is None:
             return inside
         reach = step * problem.cap[..., :count]
@@ -57,7 +61,10 @@ def _split(problem: Piecewise, batch: torch.Size) -> Problem:
 
     zero = problem.c.new_zeros(())
     rows = Block(
-        Scaling(-1.0), zero.expand(*batch, count), len(batch), term=Prox(prox, separable=True)
+        Scaling(-1.0),
+        zero.expand(*batch, count),
+        len(batch),
+        term=Prox(prox, separable=cones is None),
     )
     return Problem((rows, Block(operator, zero.expand(*batch, size), len(batch), term=term)), None)
 
@@ -110,13 +117,14 @@ def first_stage(
     start: Pair,
     settings: Settings,
     shift: Tensor | None,
+    cones: ConeRows | None = None,
 ) -> FirstStage:
     """`shift` is given if later stages follow, in which case this one may be brief and rough."""
     scheduled = settings.schedule is not None or settings.factors is not None
     if shift is not None and problem.cap is not None and not scheduled:
         capped = Capped(problem, batch, settings)
         return FirstStage(capped, lambda x, y: (x, y), FEWEST_STEPS, capped.is_ready, MOST_STEPS)
-    split = _split(problem, batch)
+    split = _split(problem, batch, cones)
     rows, block = split.blocks
     x = block.zero if start[0] is None else start[0].expand_as(block.zero)
     count = rows.zero.shape[-1]

@@ -1,0 +1,49 @@
+"""The root of an increasing function of one variable, in a fixed number of operations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import spread
+
+_PARTS, _ROUNDS = 8, 9  # leave 1e-8 of the interval, which two Newton steps take to rounding
+_NEWTON_STEPS = 2  # the first gives the root's first derivative, and the second its next two
+_LONGEST_STEP = 1e-3  # a longer one heads for a root outside the interval, where all is flat
+
+
+def bracket(
+    function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, rounds: int = _ROUNDS
+) -> tuple[Tensor, Tensor]:
+    """Bisection with several points at once, which `function` gets along a leading dimension."""
+    inner = spread(torch.arange(1, _PARTS, dtype=low.dtype, device=low.device), low[None])
+    width = high - low
+    for _ in range(rounds):
+        width = width / _PARTS
+        low = low + width * (function(low + width * inner) < 0).sum(0)
+    return low, low + width
+
+
+def root_between(
+    function: Callable[[Tensor], Tensor],
+    slope: Callable[[Tensor], Tensor],
+    low: Tensor,
+    high: Tensor,
+) -> Tensor:
+    """Differentiable by what `function` holds. Without a root, the nearer end."""
+    with torch.no_grad():
+        root = torch.lerp(*bracket(function, low.detach(), high.detach()), 0.5).detach()
+    for _ in range(_NEWTON_STEPS):
+        value, rise = function(root), slope(root)
+        near = value.abs() < _LONGEST_STEP * rise
+        root = root - torch.where(near, value, 0) / torch.where(near, rise, 1)
+    return root
+
+
+def positive_root(middle: Tensor, product: Tensor) -> Tensor:
+    """Of z·(z − middle) = product, without cancellation."""
+    positive = middle >= 0
+    far = (torch.where(positive, middle, -middle) + (middle.square() + 4 * product).sqrt()) / 2
+    return torch.where(positive, far, product / far)

@@ -1,0 +1,89 @@
+"""The cones of a problem at their places among its rows."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .base import Cone
+from .exponential import Exponential
+from .power import Power
+from .product import Cones
+from .second_order import SecondOrder
+from .semidefinite import Semidefinite
+
+
+class ConeRows:
+    """Of `total` rows, the cones take those that come just before row `end`.
+
+    Blocks are one tensor of shape (..., cones, size, size) for each kind and size.
+    """
+
+    def __init__(self, cones: Cones, end: int, total: int, like: Tensor) -> None:
+        def on_device(values: Sequence[float], dtype: torch.dtype) -> Tensor:
+            return torch.tensor(values, dtype=dtype, device="cpu").to(like.device)
+
+        kinds: dict[tuple[str, int], Cone] = {
+            ("second", n): SecondOrder() for n in cones.second_order
+        }
+        kinds |= {("matrix", n): Semidefinite(n, like) for n in set(cones.semidefinite)}
+        kinds |= {
+            ("exp", 3): Exponential(),
+            ("power", 3): Power(on_device(cones.power, like.dtype)),
+        }
+        keys = [("second", n) for n in cones.second_order]
+        keys += [("matrix", n) for n in cones.semidefinite]
+        keys += [("exp", 3)] * cones.exponential + [("power", 3)] * len(cones.power)
+        sizes = cones.sizes()
+        first = end - sum(sizes)
+        starts: dict[tuple[tuple[str, int], int], list[int]] = {}
+        for key, size, start in zip(
+            keys, sizes, itertools.accumulate([first, *sizes]), strict=False
+        ):
+            starts.setdefault((key, size), []).append(start)
+        index = torch.arange(total, device=like.device)
+        self.mask = (index >= first) & (index < end)
+        self.kinds = [kinds[key] for key, _ in starts]
+        self.places = [
+            on_device(own, torch.int64).unsqueeze(-1) + index[:size]
+            for (_, size), own in starts.items()
+        ]
+
+    def each(self, function: Callable[[Cone, Tensor], Tensor], vector: Tensor) -> list[Tensor]:
+        pairs = zip(self.kinds, self.places, strict=True)
+        return [function(kind, vector[..., places]) for kind, places in pairs]
+
+    def put(self, parts: Sequence[Tensor], others: Tensor) -> Tensor:
+        """`others`, with the points of the cones in their rows."""
+        for places, part in zip(self.places, parts, strict=True):
+            others = others.index_copy(-1, places.flatten(), part.flatten(-2))
+        return others
+
+    def mapped(self, function: Callable[[Cone, Tensor], Tensor], vector: Tensor) -> Tensor:
+        """The other rows stay."""
+        return self.put(self.each(function, vector), vector)
+
+    def projected(self, vector: Tensor) -> Tensor:
+        return self.mapped(lambda kind, v: kind.project(v), vector)
+
+    def dual_projected(self, vector: Tensor) -> Tensor:
+        """By Moreau's decomposition."""
+        return self.mapped(lambda kind, v: v + kind.project(-v), vector)
+
+    def pooled(self, sizes: Tensor) -> Tensor:
+        """Each row of a cone gets the cone's largest."""
+        return self.mapped(lambda _, v: v.amax(-1, keepdim=True).expand_as(v), sizes)
+
+    def center(self, like: Tensor) -> Tensor:
+        """Zero in the other rows."""
+        return self.mapped(lambda kind, v: kind.center(v), torch.zeros_like(like))
+
+    def times(self, blocks: Sequence[Tensor], matrix: Tensor) -> Tensor:
+        """The block-diagonal matrix, with ones in the other rows, times one of the whole batch."""
+        for places, block in zip(self.places, blocks, strict=True):
+            product = (block @ matrix[..., places, :]).flatten(-3, -2)
+            matrix = matrix.index_copy(-2, places.flatten(), product)
+        return matrix
