@@ -14,6 +14,7 @@ import torchpd
 PACKAGE = Path(torchpd.__file__).parent
 SHARED = ["_base", "_solution", "operators", "terms", "schedules", "_jit", "_methods", "_torch"]
 FAMILIES = {"_denoise": [], "_qp": [], "_reconstruct": ["_denoise"], "_general": ["_qp"]}
+FAMILIES["_cvxpy"] = ["_qp"]
 
 
 def imports_of(path):

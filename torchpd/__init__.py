@@ -1,6 +1,7 @@
 """Convex optimization problems as PyTorch layers."""
 
 from . import _released, functional, operators, schedules, terms
+from ._cvxpy.layer import CvxpyLayer
 from ._denoise.layer import TVDenoise
 from ._fitting import fit_schedule
 from ._general.layers import LADMM, LALM
@@ -16,6 +17,7 @@ __all__ = [
     "LALM",
     "QP",
     "ConvergenceWarning",
+    "CvxpyLayer",
     "ElasticNetSVM",
     "Solution",
     "SolveError",

@@ -37,6 +37,7 @@ class NoObjective(RuntimeError):
 
 
 OBJECTIVE = "optimal_value_of_torchpd"  # an attribute of the status: a tensor, or a function for it
+LIMITS = "limits_of_torchpd"  # another: the objective if infeasible and if unbounded, unless ±∞
 
 
 class Solution(NamedTuple):
@@ -71,8 +72,9 @@ class Solution(NamedTuple):
                 "layer.solve(...), inside any transform; a compiled function needs torch 2.13"
             )
         value = value if isinstance(value, Tensor) else value()
-        value = torch.where(self.status == int(Status.INFEASIBLE), math.inf, value)
-        return torch.where(self.status == int(Status.UNBOUNDED), -math.inf, value)
+        worst, best = getattr(self.status, LIMITS, (math.inf, -math.inf))
+        value = torch.where(self.status == int(Status.INFEASIBLE), worst, value)
+        return torch.where(self.status == int(Status.UNBOUNDED), best, value)
 
 
 Callback = Callable[[Solution], object]

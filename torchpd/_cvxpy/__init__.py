@@ -1,0 +1,1 @@
+"""CVXPY models as layers. Only the modules of `reading` import CVXPY."""

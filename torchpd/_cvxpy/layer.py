@@ -1,0 +1,170 @@
+"""`CvxpyLayer`: parameters to a cone program's data, and its solution to the outputs."""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from .._base import arguments, host
+from .._qp import SparseQPData, solve_cone_program
+from .._solution import Callback, Solution
+from .._torch.layer import Layer
+from .._torch.options import Options
+from . import results
+from .elimination import without_definitions
+from .inputs import admitted, described
+from .maps import applied
+from .plan import Plan, planned
+from .solver_args import translated
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_FLOAT32_TOLERANCES = {"tol": 1e-6, "backward_tol": 1e-4}  # `QP`'s; the solver only sees float64
+_BACKENDS = ("SCIPY", "COO")
+
+
+def _built(problem: Any, parameters: Any, variables: Any, gp: bool, backend: str | None) -> Plan:
+    try:
+        from .reading.reduction import read
+    except ImportError as error:
+        advice = "CvxpyLayer needs CVXPY 1.8 or later to be built: pip install 'torchpd[cvxpy]'"
+        raise ImportError(advice) from error
+    with torch.inference_mode(False):
+        return planned(without_definitions(read(problem, parameters, variables, gp, backend)), gp)
+
+
+class CvxpyLayer(Layer):
+    """A CVXPY problem as a function from its parameters to its variables.
+
+    The arguments are those of ``cvxpylayers.torch.CvxpyLayer``.
+
+    Args:
+        problem: It must follow CVXPY's rules for parameters (DPP).
+        parameters: All of the problem's, in the order in which the call takes their values.
+        variables: The outputs: variables, or entries of a constraint's ``dual_variables``.
+        solver: Ignored. A bool in this place is taken for `gp`.
+        gp: Whether this is a geometric program.
+        verbose: Ignored.
+        canon_backend: ``"SCIPY"`` or ``"COO"``; by default chosen by the model's size.
+        solver_args: Tolerances and iteration caps stand in for `tol` and `max_iter`.
+        smoothing: If positive, the derivative is that of the central path at this μ.
+    """
+
+    _checks = {"smoothing": arguments.number}
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        solver: object = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+        *,
+        smoothing: float = 0.0,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        if isinstance(solver, bool):
+            solver, gp = None, solver or gp
+        self.smoothing, self._has_warned = smoothing, False
+        self._fallbacks, ignored = translated(solver_args)
+        backend = canon_backend if canon_backend in _BACKENDS else None
+        self._plan = _built(problem, parameters, variables, arguments.flag("gp", gp), backend)
+        ignored += [f"solver={arguments.describe(solver)}"] * (solver is not None)
+        ignored += [f"canon_backend={canon_backend!r}"] * (canon_backend != backend)
+        self._ignore(ignored + ["verbose=True"] * bool(verbose))
+
+    def _ignore(self, names: list[str]) -> None:
+        if names and not torch.compiler.is_compiling() and not self._has_warned:
+            self._has_warned = True
+            hint = "; to start from a point, pass warm_start=layer.solve(...)"
+            warnings.warn(
+                f"CvxpyLayer has its own solver and ignores {', '.join(names)}"
+                + hint * ("warm_start=True" in names),
+                stacklevel=3,
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> CvxpyLayer:
+        """The model's constants follow the layer to a device, but `.half()` must not round them."""
+        device = fn(self._plan["places"][0][:0]).device
+        if device.type != "meta":
+            wide = host.widest_float(device)
+            self._plan = tree_map_only(
+                Tensor, lambda t: t.to(device, wide if t.is_floating_point() else None), self._plan
+            )
+        return super()._apply(fn, recurse)
+
+    def _call_options(self, solver_args: object, warm_start: object, narrow: bool) -> Options:
+        asked, ignored = translated(solver_args)
+        self._ignore(ignored + ["warm_start=True"] * (warm_start is True))
+        options: Any = self._options()
+        fallbacks = {**self._fallbacks, **asked}
+        if narrow and options["tol"] is None:
+            fallbacks = {**_FLOAT32_TOLERANCES, **fallbacks}
+        if options["tol"] != 0:
+            options.update({name: v for name, v in fallbacks.items() if options[name] is None})
+        return options
+
+    def _run(
+        self,
+        values: Sequence[Tensor],
+        solver_args: object,
+        warm_start: Any,
+        callback: Callback | None,
+    ) -> tuple[Solution, results.Call]:
+        plan = self._plan
+        dtype, device, rank = described(values, plan["slots"])
+        device = device if values else plan["places"][0].device
+        wide, eps = host.widest_float(device), torch.finfo(dtype).eps
+        narrow = dtype != torch.float64 and wide == torch.float64
+        options = self._call_options(solver_args, warm_start, narrow)
+        may_read = options["tol"] != 0 and not torch.compiler.is_compiling()
+        flat = []
+        for value, slot in zip(values, plan["slots"]):  # noqa: B905
+            batch = value.shape[: value.ndim - len(slot["shape"])]
+            value = admitted(value.to(device, wide), slot, eps, may_read and not value.is_meta)
+            shape = (*[1] * (rank - len(batch)), *batch, math.prod(slot["shape"]))
+            flat.append(value if value.shape == shape else value.reshape(shape))
+        sources = [flat[index].log() if log else flat[index] for index, log in plan["sources"]]
+        like = torch.empty([1] * (rank + 1), dtype=wide, device=device)
+        call = results.Call(plan, sources, like, dtype)
+        Q, c, A, b, G, h = [applied(affine, sources, like) for affine in plan["data"]]
+        of_Q, of_A, of_G = [places.to(device) for places in plan["places"]]
+        free = like[..., :0]
+        rest = of_Q, of_A, of_G, self.smoothing, plan["cones"], "CvxpyLayer"
+        data = SparseQPData(Q, c, A, b, G, h, free, free, eps, *rest)
+        if callback is not None:
+            shown = arguments.function("callback", callback)
+            callback = functools.partial(results.show, shown, call)
+        start = results.start(warm_start, call)
+        return solve_cone_program(data, wide, options, start, callback), call
+
+    def forward(
+        self,
+        *values: Tensor,
+        solver_args: Mapping[str, Any] | None = None,
+        warm_start: Solution | Sequence[Tensor] | bool | None = None,
+    ) -> tuple[Tensor, ...]:
+        """One tensor per output, for one tensor per parameter."""
+        return results.outputs(*self._run(values, solver_args, warm_start, None))
+
+    def solve(
+        self,
+        *values: Tensor,
+        solver_args: Mapping[str, Any] | None = None,
+        warm_start: Solution | Sequence[Tensor] | bool | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """`x` is the tuple of outputs. `dual` is the cone program's, and serves warm starts."""
+        return results.solution(*self._run(values, solver_args, warm_start, callback))

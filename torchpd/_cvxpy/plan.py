@@ -1,0 +1,94 @@
+"""All that a layer keeps of its model: tensors and plain values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TypedDict
+
+import numpy as np
+from torch import Tensor
+
+from .inputs import Slot
+from .maps import Map, affine_map, applied, tensor
+from .model import PAIR, Model, Monomials, Output, added
+
+
+class Reading(TypedDict):
+    """An output is scale·x[take], or the same of the dual. A stretch starts at `first` instead."""
+
+    is_dual: bool
+    shape: tuple[int, ...]
+    first: int
+    take: Tensor | None
+    scale: Tensor | None
+
+
+class Plan(TypedDict):
+    slots: list[Slot]
+    sources: list[tuple[int, bool]]  # a parameter's position, and whether to take its logarithm
+    data: list[Map]  # of Q, c, A, b, G and h
+    places: list[Tensor]  # of Q, A and G
+    cones: str
+    offset: list[Map]  # the product of these two vectors is the objective's constant
+    outputs: list[Reading]
+    maximize: bool
+    gp: bool
+
+
+def _reading(output: Output) -> Reading:
+    index, scale = np.ravel(output.index), np.ravel(output.weight) * (-1 if output.is_dual else 1)
+    is_stretch = len(index) > 0 and (np.diff(index) == 1).all()
+    return Reading(
+        is_dual=output.is_dual,
+        shape=np.shape(output.index),
+        first=int(index[0]) if is_stretch else 0,
+        take=None if is_stretch else tensor(index),
+        scale=None if (scale == 1).all() else tensor(scale),
+    )
+
+
+def _offset(corner: Monomials, widths: Sequence[int]) -> list[Map]:
+    second, first = np.divmod(corner.factor, PAIR)
+    each = np.arange(len(first))
+    sides = (first, corner.value / 2), (second, np.ones(len(each)))
+    return [affine_map(Monomials(each, each, *side), len(each), widths) for side in sides]
+
+
+def planned(model: Model, gp: bool) -> Plan:
+    n, m, widths = model.variables, model.equalities, [source.size for source in model.sources]
+    cost, rows = model.cost.where(model.cost.row < n), model.rows
+    below = rows.where(rows.row >= m)
+    groups = [
+        (cost, n, 1, 1),
+        (rows.where(rows.row < m), m, 1, -1),
+        (below._replace(row=below.row - m), model.inequalities, -1, 1),
+    ]
+    # A parameter without effect on x must still give it a batch, and get a gradient of zero.
+    starts = np.cumsum([1, *widths])
+    read = np.searchsorted(starts, np.append(cost.factor, rows.factor), "right") - 1
+    idle = starts[np.setdiff1d(np.flatnonzero(widths), read)]
+    idling = Monomials(np.zeros_like(idle), np.full_like(idle, n), idle, np.zeros(len(idle)))
+    groups[0] = (added(cost, idling), n, 1, 1)
+    data, places = [], []
+    for terms, height, matrix_sign, vector_sign in groups:
+        matrix, vector = terms.where(terms.column < n), terms.where(terms.column == n)
+        own, entry = np.unique(matrix.row * n + matrix.column, return_inverse=True)
+        places.append(tensor(own))
+        data.append(affine_map(matrix._replace(row=entry).scaled(matrix_sign), len(own), widths))
+        data.append(affine_map(vector.scaled(vector_sign), height, widths))
+    return Plan(
+        slots=model.slots,
+        sources=[(source.parameter, source.logarithm) for source in model.sources],
+        data=data,
+        places=places,
+        cones=model.cones.code(),
+        offset=_offset(model.cost.where((model.cost.row == n) & (model.cost.column == n)), widths),
+        outputs=[_reading(output) for output in model.outputs],
+        maximize=model.maximize,
+        gp=gp,
+    )
+
+
+def offset(plan: Plan, sources: Sequence[Tensor], like: Tensor) -> Tensor:
+    left, right = [applied(side, sources, like) for side in plan["offset"]]
+    return (left * right).sum(-1)

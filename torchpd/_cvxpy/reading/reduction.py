@@ -1,0 +1,175 @@
+"""CVXPY rewrites the atoms as cones; the matrices are put together here."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import constraints as kinds
+from cvxpy.reductions import Dcp2Cone, Dgp2Dcp
+from cvxpy.utilities.solver_context import SolverInfo
+
+from ..model import Model, Monomials, Output, Source, added, constants
+from . import leaves, quadratics, validation
+from .coefficients import Coefficients
+from .layout import Layout, numbered
+from .quadratics import Form
+
+_CONES = [kinds.Zero, kinds.NonNeg, kinds.SOC, kinds.PSD, kinds.ExpCone]
+_CONES += [kinds.PowCone3D, kinds.PowConeND]
+
+
+def _unique(items: Sequence[Any]) -> list[Any]:
+    return list({item.id: item for item in items}.values())
+
+
+def _quadrature() -> Any:
+    """The reduction for the cones that CVXPY approximates, which it moved in release 1.9."""
+    try:
+        return importlib.import_module("cvxpy.reductions.cone2cone.approx").ApproxCone2Cone()
+    except ImportError:
+        return importlib.import_module("cvxpy.reductions.cone2cone.approximations").QuadApprox()
+
+
+class _Rewriting:
+    """The problem on its way to an affine objective, quadratic forms and affine cones.
+
+    Attributes:
+        renamed: By the id of a variable or constraint of the user's, the id that it has now.
+        logarithms: By the id of a parameter's logarithm, that of the parameter.
+    """
+
+    def __init__(self, problem: Any, gp: bool) -> None:
+        self.renamed = {item.id: item.id for item in (*problem.variables(), *problem.constraints)}
+        self.logarithms: dict[int, int] = {}
+        self.forms: list[Form] = []
+        validation.check_rules([problem.objective, *problem.constraints], gp, dpp=False)
+        if gp:
+            problem = self.in_logarithms(problem)
+        self.variables = problem.variables()
+        sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        constraints = _unique(problem.constraints)
+        constraints += [c for variable in self.variables for c in variable.domain]
+        cost = quadratics.without_forms(problem.objective.expr, self.forms, constraints)
+        validation.check_rules([type(problem.objective)(cost), *constraints], False, dpp=True)
+        self.in_cones(cp.Problem(cp.Minimize(cost if sign > 0 else -cost), constraints))
+
+    def applied(self, reduction: Any, problem: Any) -> Any:
+        problem, inverse = reduction.apply(problem)
+        self.renamed = {old: inverse.cons_id_map.get(now, now) for old, now in self.renamed.items()}
+        return problem
+
+    def in_logarithms(self, problem: Any) -> Any:
+        validation.check_rules([problem.objective, *problem.constraints], True, dpp=True)
+        reduction = Dgp2Dcp()
+        problem = self.applied(reduction, problem)
+        methods = vars(reduction.canon_methods)
+        self.renamed |= {old.id: new.id for old, new in methods["_variables"].items()}
+        self.logarithms = {new.id: old.id for old, new in methods["_parameters"].items()}
+        return problem
+
+    def in_cones(self, given: Any) -> None:
+        context = SolverInfo(solver="torchpd", supported_constraints=_CONES)
+        for quadratic in (True, False):  # a parameter as divisor of a square needs a cone
+            problem = self.applied(Dcp2Cone(quad_obj=quadratic, solver_context=context), given)
+            forms: list[Form] = []
+            self.cost = quadratics.without_forms(problem.objective.expr, forms, [])
+            if all(quadratics.is_affine_in_parameters(form.matrix) for form in forms):
+                break
+        self.forms += forms
+        problem = cp.Problem(cp.Minimize(self.cost), problem.constraints)
+        approximated = kinds.RelEntrConeQuad | kinds.OpRelEntrConeQuad
+        if any(isinstance(constraint, approximated) for constraint in problem.constraints):
+            problem = self.applied(_quadrature(), problem)
+        own = {variable.id for variable in self.variables}
+        found = _unique([*problem.variables(), *(form.x for form in self.forms)])
+        domains = [c for variable in found if variable.id not in own for c in variable.domain]
+        self.constraints = _unique(problem.constraints) + domains
+
+
+def _cost(stated: _Rewriting, coefficients: Coefficients) -> Monomials:
+    """Symmetric. The stand-ins' columns are still there."""
+    linear, starts = coefficients.of([stated.cost]), coefficients.starts
+    linear = linear.where(np.argsort(linear.column, kind="stable"))
+    parts = [linear._replace(row=np.full_like(linear.row, coefficients.width))]
+    for form in stated.forms:
+        if form.matrix.parameters():
+            flat = coefficients.of([form.matrix])
+            matrix = Monomials(*np.divmod(flat.row, form.x.size), flat.factor, flat.value)
+        else:
+            matrix = quadratics.constant_matrix(form)
+        first, start = starts[form.stand_in.id], starts[form.x.id]
+        own = linear.where(
+            np.arange(*np.searchsorted(linear.column, [first, first + form.stand_in.size]))
+        )
+        matrix = quadratics.weighted(form, matrix, own._replace(row=own.column - first))
+        parts.append(matrix._replace(row=matrix.row + start, column=matrix.column + start))
+    return added(*parts, *(part.transposed() for part in parts))
+
+
+def _columns(variables: list[Any], stated: _Rewriting, coefficients: Coefficients) -> np.ndarray:
+    """For each entry of each variable and for the constant, its place in z, or −1."""
+    gone = {form.stand_in.id for form in stated.forms}
+    parts = [
+        np.full(v.size, -1) if v.id in gone else leaves.representatives(v, coefficients.starts[v.id])
+        for v in variables
+    ]
+    same = np.concatenate([*parts, [coefficients.width]])
+    return np.where(same < 0, -1, np.cumsum(same == np.arange(len(same)))[same] - 1)
+
+
+def read(
+    problem: Any, parameters: Sequence[Any], wanted: Sequence[Any], gp: bool, backend: str | None
+) -> Model:
+    validation.check_leaves(problem, parameters, wanted)
+    stated = _Rewriting(problem, gp)
+    layout = Layout(stated.constraints)
+    parts = [stated.cost, *layout.expressions]
+    parts += [part for form in stated.forms for part in (form.stand_in, form.x, form.matrix)]
+    variables = _unique([*stated.variables, *(v for part in parts for v in part.variables())])
+    used = _unique([p for part in parts for p in part.parameters()])
+    position = {p.id: index for index, p in enumerate(parameters)}
+    sources = [
+        Source(position[stated.logarithms.get(p.id, p.id)], p.id in stated.logarithms, int(p.size))
+        for p in used
+    ]
+    absent = set(position.values()) - {source.parameter for source in sources}
+    sources += [Source(index, False, int(parameters[index].size)) for index in sorted(absent)]
+
+    coefficients = Coefficients(variables, used, backend)
+    columns, (places, weights) = _columns(variables, stated, coefficients), layout.places()
+    kept = np.flatnonzero(columns >= 0)
+    to_z = constants(kept, columns[kept])
+    rows = coefficients.of(layout.expressions)
+    rows = rows._replace(row=places[rows.row]).scaled(weights[rows.row]).times(to_z)
+    cost = _cost(stated, coefficients).times(to_z).transposed().times(to_z)
+
+    duals = {v.id: (c, k) for c in problem.constraints for k, v in enumerate(c.dual_variables)}
+
+    def output(variable: Any) -> Output:
+        if variable.id in stated.renamed:
+            start = coefficients.starts[stated.renamed[variable.id]]
+            index = columns[numbered(variable.shape, start)]
+            return Output(False, np.maximum(index, 0), np.where(index < 0, 0.0, 1.0))
+        constraint, which = duals[variable.id]
+        if isinstance(constraint, kinds.RelEntrConeQuad | kinds.OpRelEntrConeQuad):
+            raise ValueError(f"CVXPY defines no dual value of {validation.named(constraint)}")
+        entries = layout.duals[stated.renamed[constraint.id]][which].reshape(variable.shape)
+        return Output(True, places[entries], weights[entries])
+
+    logged = {source.parameter for source in sources if source.logarithm}
+    return Model(
+        cost.summed(),
+        rows.summed(),
+        int(columns[-1]),
+        layout.height("zero"),
+        layout.height() - layout.height("zero"),
+        layout.cones(),
+        [output(variable) for variable in wanted],
+        sources,
+        [leaves.slot(p, index in logged) for index, p in enumerate(parameters)],
+        isinstance(problem.objective, cp.Maximize),
+    )
