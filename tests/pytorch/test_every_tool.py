@@ -4,9 +4,10 @@ import copy
 import io
 import math
 
+import cvxpy as cp
 import pytest
 import torch
-from cases import CASES, Wrapped, every_layer, over
+from cases import CASES, Case, Wrapped, every_layer, over
 from references import close, randn
 from torch import func
 from torch.autograd import functional
@@ -75,6 +76,30 @@ def test_tool(case, tool, output):
     if tool in ("compile", "export") and not TRACES_OBJECTS:
         pytest.skip("this torch cannot trace terms and operators")
     found, expected = TOOLS[tool](Wrapped(case, objective=output == "objective"), randn(3, 12))
+    assert expected.abs().max() > 1e-3
+    close(found, expected, 1e-3 * expected.abs().max().item())
+
+
+def cvxpy_layer(**options):
+    x, point, rows = cp.Variable((2, 2)), cp.Parameter((2, 2)), cp.Parameter(4, nonneg=True)
+    gain = -cp.sum_squares(x - point) - rows @ cp.square(cp.vec(x, "F"))
+    problem = cp.Problem(cp.Maximize(gain), [cp.sum(x) == 1, x <= 0.6])
+    return torchpd.CvxpyLayer(problem, [point, rows], [x], **options)
+
+
+class WrappedModel(Wrapped):
+    def forward(self, v):
+        found = self.layer.solve(*self.arguments(v))
+        return found.objective if self.objective else found.x[0]
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.parametrize("output", ["x", "objective"])
+def test_tool_on_a_cvxpy_model(tool, output):
+    if tool in ("compile", "export") and output == "objective" and not TRACES_OBJECTS:
+        pytest.skip("this torch cannot trace the objective")
+    case = Case(cvxpy_layer, lambda v: (v[..., :4].unflatten(-1, (2, 2)), v[..., 8:].exp()))
+    found, expected = TOOLS[tool](WrappedModel(case, output == "objective"), randn(3, 12))
     assert expected.abs().max() > 1e-3
     close(found, expected, 1e-3 * expected.abs().max().item())
 

@@ -55,7 +55,9 @@ def _batch_rank(batches: dict[str, tuple[int, ...]]) -> int:
     return len(full)
 
 
-def described(values: Sequence[Any], slots: Sequence[Slot]) -> tuple[torch.dtype, torch.device, int]:
+def described(
+    values: Sequence[Any], slots: Sequence[Slot]
+) -> tuple[torch.dtype, torch.device, int]:
     """The result's dtype and device, and how many batch dimensions it has."""
     if len(values) != len(slots):
         names = ", ".join([slot["name"] for slot in slots])

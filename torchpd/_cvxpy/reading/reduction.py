@@ -114,7 +114,9 @@ def _columns(variables: list[Any], stated: _Rewriting, coefficients: Coefficient
     """For each entry of each variable and for the constant, its place in z, or −1."""
     gone = {form.stand_in.id for form in stated.forms}
     parts = [
-        np.full(v.size, -1) if v.id in gone else leaves.representatives(v, coefficients.starts[v.id])
+        np.full(v.size, -1)
+        if v.id in gone
+        else leaves.representatives(v, coefficients.starts[v.id])
         for v in variables
     ]
     same = np.concatenate([*parts, [coefficients.width]])

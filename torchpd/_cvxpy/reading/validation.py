@@ -53,7 +53,9 @@ def check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[An
                 f"variables must be a subset of problem.variables() and of the constraints' "
                 f"dual_variables, but {variable.name()} is neither"
             )
-    discrete = [v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]]
+    discrete = [
+        v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]
+    ]
     discrete += [c for c in problem.constraints if isinstance(c, cp.constraints.FiniteSet)]
     if discrete:
         raise ValueError(
