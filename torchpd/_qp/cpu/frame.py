@@ -283,8 +283,11 @@ class ConicWork(Work):
     shares: Reals  # of the projection's Jacobian
     squares: Reals  # room for three matrices
 
+    firmness: Reals  # per group
+
     reach: RealCell
     give: RealCell
+    stride: RealCell
 
     def wide_rows(self) -> Index:
         return self.cone_row[self.cone_row.size - 1]
@@ -302,6 +305,7 @@ class CentralWork(ConicWork):
     _central = True
 
 
+PER_GROUP += ["firmness"]
 PER_VARIABLE += ["out_centre"]
 PER_ROW += ["cone_bound", "cone_slack", "cone_move", "aim", "argument", "result"]
 

@@ -14,8 +14,13 @@ from .preparation import typical
 
 # With cones, as shares of the first gap: Newton's method on projections needs a nearer start than
 # an active set does, and a slack near a curved surface has fewer digits than one near zero.
-_CONES_SETTLED, _CONES_EXHAUSTED = 1e-6, 1e-17
-_STALLED = 1e-4  # a step
+_CONES_SETTLED, _CONES_EXHAUSTED = 1e-5, 1e-20
+_CONES_IMBALANCE = 10.0
+# Short steps show that a cone's surface is near. The next one then keeps further from it.
+_LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
+_SHORT, _STALLED = 0.1, 1e-4
+# From too small a start the steps creep. The next attempt begins this much further out.
+_CREEPING_STEPS, _CREEPING_GAP, _HEAD_START = 25, 1e-2, 300.0
 
 
 def _is_hard_equality(w: Work, i: Index) -> Flag:
@@ -127,6 +132,9 @@ def start(w: Work) -> None:
         w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
         w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
     w.fill(w.length, lambda g: w.length[g] * w.where(mask, rules.START_MARGIN, 1))
+    for g in w.groups() if w._conic else ():
+        for units in (w.length, w.slope):
+            units[g] *= w.where(mask & w.attempt.equals(1), _HEAD_START, 1)
     for i in w.rows():
         w.guess[i], w.row_spare[i] = w.where(mask, w.dy[i], w.guess[i]), 0
         w.y[i] = w.where(mask, w.where(_is_hard_equality(w, i), w.dy[i], 0), w.y[i])
@@ -189,7 +197,8 @@ def _rebalance(w: Work, mask: Flag) -> None:
         for (value, floor), goal in zip(found, goals, strict=True)
     )
     factor = w.where(primal > dual, rules.SHIFT, w.where(dual > primal, 1 / rules.SHIFT, 1))
-    balance = (factor * w.balance).at_least(1 / rules.IMBALANCE).at_most(rules.IMBALANCE)
+    most = _CONES_IMBALANCE if w._conic else rules.IMBALANCE
+    balance = (factor * w.balance).at_least(1 / most).at_most(most)
     w.balance = w.where(mask & (w.age > 0), balance, w.balance)
     w.violation_goal = w.where(mask, found[0][0], goals[0])
     w.gradient_goal = w.where(mask, found[1][0], goals[1])
@@ -257,7 +266,7 @@ def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
 
 
 def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tuple[Real, Real]:
-    """Also sets `cone_move`. With one length for both, y could not grow into a certificate."""
+    """Also sets `cone_move`. Only short steps differ, so that a certificate can grow."""
     cones.apply(w, w.spectrum, w.dy)
     for i in w.cone_rows():
         w.cone_move[i] = (w.aim[i] if corrects else 0) - w.cone_slack[i] - w.result[i]
@@ -266,7 +275,10 @@ def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tup
         w.reach = most
         cones.shorten(w, values, moves, bool(found))
         found.append(w.reach)
-    return found[0], found[1]
+    least = found[0].at_most(found[1])
+    taken = _LEAST_SHARE_TAKEN + (1 - _LEAST_SHARE_TAKEN) * least if corrects else 1
+    primal, dual = (taken * w.where(least > _SHORT, least, own) for own in found)
+    return primal, dual
 
 
 def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
@@ -313,7 +325,11 @@ def step(w: Work) -> None:
     primal, dual = _direction(w, False, 1.0)
     left = ratio(_gap(w, (primal, dual)), gap).at_least(0).at_most(1)
     w.centre, w.trust = left * left * left * gap, (primal * dual).sqrt()
+    if isinstance(w, ConicWork):
+        w.centre = w.centre.at_least(w.where(w.age > 0, _RECENTRING * (1 - w.stride) * gap, 0))
     primal, dual = _direction(w, True, rules.TO_BOUNDARY)
+    if isinstance(w, ConicWork):
+        w.stride = w.where(mask, primal.at_most(dual), w.stride)
     w.violation_goal *= w.where(mask, 1 - rules.EXPECTED * primal, 1)
     w.gradient_goal *= w.where(
         mask, 1 - rules.EXPECTED * dual + rules.UNEQUAL * abs(primal - dual), 1
@@ -322,13 +338,6 @@ def step(w: Work) -> None:
     progress, size = ratio(_gap(w), w.first_gap), w.variable(0)
     for j in w.variables():
         size.add(w.x[j])
-    if w._conic and w.width == 1 and not w._central:  # DEBUG
-        from numba.core import cgutils  # DEBUG
-        import os  # DEBUG
-        with w.when(w.settings[1].equals(999)):  # DEBUG
-            ym = w.variable(0)  # DEBUG
-            for i in w.rows(): ym.set(ym.at_least(abs(w.y[i])))  # DEBUG
-            cgutils.printf(w._builder, "%2.0f gap %.1e p %.1e d %.1e sig %.0e viol %.0e grad %.0e L %.0e S %.0e x %.0e y %.0e bal %.0e res %.0e\n", *[v.value for v in (w.age, progress, primal, dual, left, w.violation_goal, w.gradient_goal, w.length[0], w.slope[0], size, ym, w.balance, w.best_residual)])  # DEBUG
     w.age += w.real(mask)
     w.iterations += w.real(mask)
     w.converged = (mask & (progress < rules.CONVERGED)) | (~mask & w.converged)
@@ -336,7 +345,9 @@ def step(w: Work) -> None:
         (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (rules.SETTLED, rules.EXHAUSTED)
     )
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
-    sound = sound & (primal + dual > _STALLED) if w._conic else sound
+    if w._conic:
+        creeps = (w.age >= _CREEPING_STEPS) & (progress > _CREEPING_GAP) & w.attempt.equals(0)
+        sound = sound & (primal + dual > _STALLED) & ~creeps
     w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
     ripe = (progress <= rules.RETRY * w.polished_at) | (w.age / rules.RETRY_STEPS).is_whole()

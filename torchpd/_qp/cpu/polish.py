@@ -134,10 +134,12 @@ def polish(w: Work) -> None:
     """From `x` and `guess`, in the lanes that are `waiting`."""
 
     def stiffness(g: Index) -> Real:
-        return w.balance * w.slope[g] / w.length[g]
+        return w.firmness[g] if w._conic else w.balance * w.slope[g] / w.length[g]
 
     w.fill(w.trial_x, lambda j: w.x[j])
     w.fill(w.trial_guess, lambda i: w.guess[i])
+    if isinstance(w, ConicWork):
+        cones.measure(w, w.x, w.guess)
     softness, rounds = w.variable(w.setting(SOFTNESS)), w.counter(0)
     with w.repeat(lambda: w.waiting.any() & (rounds < rules.ROUNDS + 2 * w._conic)):
         rounds.add(1)

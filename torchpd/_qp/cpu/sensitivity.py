@@ -13,7 +13,7 @@ from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, ratio, rows
 from .judging import ROUNDING
 from .linear import solve
 from .polish import factorize_on_active
-from .preparation import largest_in_groups, load, store, typical
+from .preparation import largest_in_groups, load, measure_data, store, typical
 
 # The right-hand side is in `c` and `guess`, the result in `trial_x` and `trial_y`, and what is left
 # of the right-hand side in `top` and `image`.
@@ -247,6 +247,8 @@ def _differentiate(w: Work) -> None:
     w.fill(w.trial_guess, lambda i: w.held[i])
     if isinstance(w, ConicWork):
         w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
+        measure_data(w)
+        cones.measure(w, w.x, w.held)
         w.reach = 0
         _lean(w, -1)
         _lean(w, 1)

@@ -23,6 +23,7 @@ _STEPS_PER_CERTIFICATE = 4  # testing them costs a third of a step
 def _judge_within_bounds(w: Work) -> None:
     within_bounds(w, snap=False)
     if isinstance(w, ConicWork):
+        cones.measure(w, w.trial_x, w.trial_y)
         cones.settle(w, w.trial_y)
     judge(w)
 

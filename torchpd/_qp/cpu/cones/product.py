@@ -12,8 +12,9 @@ from .power import Power
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
 
-_MOST_TRIALS = 50
-_SHORTER = 0.8
+_LEAST_EXTENT = 1e-2  # of the data's least, for a solution at zero
+_MOST_TRIALS = 120
+_SHORTER = 0.9
 _LEAST_SHARE = 1e-9  # a block that spans much more than 1 / eps loses its small weights
 
 
@@ -23,9 +24,24 @@ def each(w: ConicWork) -> Iterator[Cone]:
             yield kind(w, number)
 
 
+@routine
+def measure(w: ConicWork, x: Reals, y: Reals) -> None:
+    """Sets `firmness`, the multiplier per slack near here. The start's units may be far off."""
+    for g in w.groups():
+        w.firmness[g], w.most_x[g] = 0, _LEAST_EXTENT * w.least_length[g]
+    for j in w.variables():
+        g = w.group[j]
+        w.most_x[g] = w.most_x[g].at_least(abs(x[j]))
+        w.firmness[g] = w.firmness[g].at_least(abs(w.c[j]) + abs(w.diagonal(j) * x[j]))
+    for i in w.cone_rows():
+        w.firmness[w.row_group[i]] = w.firmness[w.row_group[i]].at_least(abs(y[i]))
+    for g in w.groups():
+        slope = w.firmness[g].at_least(_LEAST_EXTENT * w.least_slope[g])
+        w.firmness[g] = w.positive_or(slope / w.most_x[g], 1)
+
+
 def stiffness(w: ConicWork, i: Index) -> Real:
-    """Multiplier per slack."""
-    return w.slope[w.row_group[i]] / w.length[w.row_group[i]]
+    return w.firmness[w.row_group[i]]
 
 
 def hold_at(w: ConicWork, slack: Callable[[Index], Real | float]) -> None:
@@ -90,7 +106,7 @@ def shorten(w: ConicWork, values: Reals, moves: Reals, dual: bool) -> None:
                 w.argument[i] = values[i] + w.reach / cone.to_boundary * moves[i]
             outside.set(outside & ~cone.holds(dual))
             # Near 1 the cuts are fine, since what a step leaves undone is the rate of convergence.
-            shorter = (2 * w.reach - 1).at_most(cone.to_boundary * w.reach)
+            shorter = (1.5 * w.reach - 0.5).at_most(cone.to_boundary * w.reach)
             w.reach = w.where(outside, shorter.at_least(_SHORTER * w.reach), w.reach)
         w.reach = w.where(outside, 0, w.reach)
 

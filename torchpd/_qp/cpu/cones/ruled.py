@@ -149,8 +149,7 @@ class Ruled(Cone):
         free, held = self.contains(point, False), self.contains([-part for part in point], True)
         shares = self._choose(free, [0] * 3, self._choose(held, [1] * 3, shares))
         self._keep([_normalized(primal), _normalized(dual), side], w.shares, shares)
-        on_ray = [size * of_y * part for part in dual]
-        self._store(w.result, self._choose(free, [0] * 3, self._choose(held, v, on_ray)))
+        self.apply(w.shares, w.argument, w.result)  # a projection on a cone is homogeneous
 
     def apply(self, weights: Reals, source: Reals, target: Reals) -> None:
         basis = [[self.w.basis[self.base + 3 * k + j] for j in range(3)] for k in range(3)]
