@@ -15,6 +15,7 @@ from .solving import begin
 
 _USUAL_STEPS = 15
 _NEAR = 1e-6
+_NEAR_ENOUGH = 1e-3  # if rounding allows no better
 _FEASIBLE = 1e-7
 # Where no point is strictly feasible, some slacks vanish and never settle. Below this share of
 # their unit, a slack or a multiplier has no weight in the derivative, so it counts less.
@@ -50,10 +51,12 @@ def _differentiate(w: CentralWork) -> None:
         with w.when(w.restarting):
             start(w)
         step(w)
-        distance.set(w.where(w.live, _distance(w), distance))
-        w.live &= ~(distance <= _NEAR) & (w.attempt < len(ATTEMPTS))
+        now = _distance(w)
+        there = (now <= _NEAR) | ((now <= _NEAR_ENOUGH) & (now >= distance))
+        distance.set(w.where(w.live, now, distance))
+        w.live &= ~there & (w.attempt < len(ATTEMPTS))
         w.waiting, w.restarting = False, w.restarting & w.live
-    reached = mask & (distance <= _NEAR)
+    reached = mask & (distance <= _NEAR_ENOUGH)
     w.balance = 1
     linearize(w, w.flag(False))
     total, upper = w.row_noise, w.cap  # of multiplier per slack

@@ -120,7 +120,6 @@ def judge(w: Work) -> None:
     if isinstance(w, ConicWork):  # a projection is only as precise as its largest entry
         for i in w.cone_rows():
             w.row_spare[i] += abs(w.cone_bound[i])
-            w.row_noise[i] += ROUNDING * abs(y[i]) / cones.stiffness(w, i)
         cones.share_largest(w, w.row_spare)
         cones.share_largest(w, w.row_noise)
     for i in w.rows():

@@ -20,6 +20,7 @@ from .preparation import largest_in_groups, load, measure_data, store, typical
 
 # A cone's eigenvalue is zero within this share of its largest, or this share of a typical slope.
 _TIE, _ABSOLUTE_TIE = 1e-8, 1e-10
+_TIED = 0.1  # by how much the Jacobian's trace then differs between the sides
 _CONTESTED = 1e-3  # of the adjoint, between the two sides of a tie
 
 
@@ -211,25 +212,41 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
 
 
 @routine
-def _lean(w: ConicWork, side: int) -> None:
-    """Linearizes the cones with their ties held, or for a `side` of −1 free. Sums the shares."""
+def _lean(w: ConicWork) -> None:
+    """Linearizes the cones with their ties held where `trust` is 1, and free where it is −1."""
     cones.set_argument(w, w.x, w.held)
     w.fill(w.aim, lambda i: w.argument[i])
     cones.share_largest(w, w.aim)
     cones.set_units(w)
     for i in w.cone_rows():
         margin = _TIE * w.aim[i] + _ABSOLUTE_TIE * w.slope[w.row_group[i]]
-        w.argument[i] += side * margin * w.result[i]
+        w.argument[i] += w.trust * margin * w.result[i]
     cones.project(w)
     for k in w.range(w.shares.size):
-        w.reach += side * w.shares[k]
+        w.reach += w.trust * w.shares[k]
+
+
+def _hold_ties(w: ConicWork) -> Flag:
+    """Returns where there are any."""
+    w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
+    measure_data(w)
+    cones.measure(w, w.x, w.held)
+    w.reach = 0
+    for side in (-1, 1):
+        w.trust = side
+        _lean(w)
+    tied = w.reach > _TIED
+    w.trust = tied
+    _lean(w)
+    return tied
 
 
 def _is_contested(w: ConicWork, tied: Flag) -> Flag:
     """Whether the other side of the ties has another derivative."""
     change, size = w.variable(0), w.variable(0)
     with w.when(tied):
-        _lean(w, -1)
+        w.trust = -1
+        _lean(w)
         w.softness = EPS**rules.SOFTNESS
         _factorize(w)
         solve_for(w, tied)
@@ -246,15 +263,10 @@ def _differentiate(w: Work) -> None:
     w.fill(w.held, lambda i: w.given_y[w.row_origin[i]] / w.row[i])
     w.fill(w.trial_guess, lambda i: w.held[i])
     if isinstance(w, ConicWork):
-        w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
-        measure_data(w)
-        cones.measure(w, w.x, w.held)
-        w.reach = 0
-        _lean(w, -1)
-        _lean(w, 1)
+        tied = _hold_ties(w)
     singular = _solve_and_probe(w, mask)
     if isinstance(w, ConicWork):
-        w.out_report[2] = _is_contested(w, mask & ~singular & (w.reach > 0.1))
+        w.out_report[2] = _is_contested(w, mask & ~singular & tied)
     if w._capped:
         _store_cap_gradient(w)
         moved = _move_to_a_basis(w, mask & ~singular)

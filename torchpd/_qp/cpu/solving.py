@@ -18,6 +18,7 @@ from .polish import accept, keep_trial, polish, remember_trial, within_bounds
 from .preparation import load, measure_data, store, typical
 
 _STEPS_PER_CERTIFICATE = 4  # testing them costs a third of a step
+_USUAL_PROGRESS = 0.9  # of the residual, at least
 
 
 def _judge_within_bounds(w: Work) -> None:
@@ -80,13 +81,15 @@ def _look_for_certificates(w: Work, stepped: Flag) -> None:
 
 
 def _fall_back_on_the_iterate(w: ConicWork, stepped: Flag) -> None:
-    """Newton's method may fail on cones. An attempt that ends has then done what can be done."""
-    with w.when(stepped & (w.converged | w.restarting)):
+    """Newton's method may fail on cones. The iterate then serves, once it no longer improves."""
+    tested = stepped & w.live & (w.converged | w.restarting)
+    with w.when(tested):
         judge_interior(w)
         within_bounds(w, snap=False)
-        remember_trial(w, stepped & (w.converged | w.restarting) & (w.residual < w.best_residual))
-    last = w.restarting | (w.iterations >= w.setting(MAX_ITER))
-    accept(w, stepped & w.live & last & (w.best_residual <= w.setting(TOL)))
+        ended = w.restarting | ~(w.residual < _USUAL_PROGRESS * w.best_residual)
+        remember_trial(w, tested & (w.residual < w.best_residual))
+        accept(w, tested & ended & (w.best_residual <= w.setting(TOL)))
+        w.waiting &= w.live
 
 
 def _advance(w: Work) -> None:

@@ -61,7 +61,8 @@ def solve(
     settings: Settings,
     width: int,
 ) -> Outcome:
-    softness = regularization(torch.float64, settings.tol, problem.cap is None)
+    hard = problem.cap is None and not problem.places.cones
+    softness = regularization(torch.float64, settings.tol, hard)
     warm: tuple[np.ndarray, ...] = ()
     if start.x is not None:
         y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)

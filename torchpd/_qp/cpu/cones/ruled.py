@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from ...._jit.program import Flag, Real, Reals
 from ...._jit.sloped import Sloped
-from ..frame import ratio
+from ..frame import HAIR, ratio
 from .cone import Cone
 
 Vector = Sequence[Any]
@@ -144,7 +144,8 @@ class Ruled(Cone):
         of_s = (dot(point, primal) / dot(primal, primal)).at_least(0)
         of_y = (-dot(point, dual) / dot(dual, dual)).at_least(0)
         side = _normalized(_cross(primal, dual))
-        slides, bends = of_s * abs(dot(primal_turn, side)), of_y * abs(dot(dual_turn, side))
+        slides = (of_s + HAIR) * abs(dot(primal_turn, side))  # the turns decide on a face's edge
+        bends = (of_y + HAIR) * abs(dot(dual_turn, side))
         shares = [w.real(~(of_s > 0)), w.real(of_y > 0), ratio(bends, slides + bends)]
         free, held = self.contains(point, False), self.contains([-part for part in point], True)
         shares = self._choose(free, [0] * 3, self._choose(held, [1] * 3, shares))
