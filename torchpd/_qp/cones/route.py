@@ -47,7 +47,8 @@ def _prepared(
     )
     problem, broken, contradictory = screened(apart, data_eps, may_sync=settings.tol > 0)
     offsets = torch.where((broken | contradictory).unsqueeze(-1), 0, stated.upper)
-    problem = problem._replace(upper=torch.where(rows.mask, offsets, problem.upper))
+    upper = torch.where(rows.mask, offsets, problem.upper)
+    problem = problem._replace(lower=problem.lower.expand_as(upper), upper=upper)
     units = equilibrate(problem, thorough)
     # Only a scaling that is uniform within a cone keeps that cone.
     K = Program(problem, rows).matrix().detach()
