@@ -15,7 +15,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     "learn_edge_costs": 1,
     "learn_qp_costs": 1,
+    "learn_shortest_paths": 1,
     "learn_svm_penalties": 1,
+    "learned_cone_schedule": 1,
     "learned_schedule": 1,
     "paper_figures": 6,
     "reconstruct": 1,

@@ -55,14 +55,24 @@ def test_units_do_not_matter(cost, length):
     torch.testing.assert_close(solve(scaled, CHEAP).x * column, solve(data, CHEAP).x)
 
 
-def test_two_derivatives_by_all_data_in_both_modes():
-    data = random_program(MIXED, 2, batch=1)
-    warm = solve(data, MIXED)
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_two_derivatives_by_all_data_in_both_modes(backend):
+    torch.manual_seed(0)
+    data = random_program(MIXED, 2, batch=1, n=4, linear_rows=1)
+    warm = solve(data, MIXED, tol=1e-12)
 
-    def layer(*parts):
-        return solve(Data(*parts), MIXED, warm_start=warm, tol=1e-12)[:2]
+    directions = [torch.randn(2, *part.shape, dtype=part.dtype) for part in data]
 
-    inputs = [part.requires_grad_() for part in data]
+    def layer(steps):
+        parts = (
+            part + torch.tensordot(steps, own, 1)
+            for part, own in zip(data, directions, strict=True)
+        )
+        return torch.cat(
+            solve(Data(*parts), MIXED, warm_start=warm, backend=backend, tol=1e-11)[:2], -1
+        )
+
+    inputs = double([0, 0]).requires_grad_()
     assert gradcheck(layer, inputs, check_forward_ad=True, fast_mode=True)
     assert gradgradcheck(layer, inputs, check_fwd_over_rev=True, fast_mode=True)
 

@@ -109,8 +109,7 @@ def width_of(problem: Listed, count: int, backward: bool, central: bool = False)
     """How many problems the kernel takes at a time; zero if it does not work here."""
     width = _width(problem.places, count, torch.get_num_threads())
     conic = bool(problem.places.cones)
-    flags = (conic, central) if conic or central else ()
-    return width if works(width, problem.cap is not None, backward, *flags) else 0
+    return width if works(width, problem.cap is not None, backward, conic, central) else 0
 
 
 def sparse_width(

@@ -233,8 +233,9 @@ class PiecewiseSolver(Solver[Problem]):
         else:
             route = None
         if route:
-            extra = {"smoothing": smoothing} if smoothing else {}
-            return sparse.differentiate(route[0], eps, x, held, grads, backward, route[1], **extra)
+            return sparse.differentiate(
+                route[0], eps, x, held, grads, backward, route[1], smoothing
+            )
         grads = grads[0][None], grads[1][None]
         if smoothing or _cones(data):
             self.require_memory(data, self.sizes(data))

@@ -23,21 +23,21 @@ class Power(Cone):
 
     def _on_boundary(self, v: Tensor) -> Tensor:
         eps, heads, t = torch.finfo(v.dtype).eps, v[..., :2], v[..., 2]
-        size = t.abs().clamp(min=eps**1.5)  # at t = 0 the derivative is the limit of r/|t|
+        squared = t.square() + eps**3  # at t = 0 the derivative is the limit of r/|t|
 
         def products(logit: Tensor) -> Tensor:
-            return self.weights * (size.square() * logit.sigmoid() * (-logit).sigmoid())[..., None]
+            return self.weights * (squared * logit.sigmoid() * (-logit).sigmoid())[..., None]
 
         def mismatch(logit: Tensor) -> Tensor:
             mean = (self.weights * positive_root(heads, products(logit)).log()).sum(-1)
-            return size.log() + logsigmoid(logit) - mean
+            return squared.log() / 2 + logsigmoid(logit) - mean
 
         def slope(logit: Tensor) -> Tensor:
             own, other = (positive_root(side, products(logit)) for side in (heads, -heads))
             shares = (self.weights * other / (own + other)).sum(-1)
             return (-logit).sigmoid() + (logit / 2).tanh() * shares
 
-        reach = torch.full_like(size, 2 - math.log(eps))
+        reach = torch.full_like(t, -2 * math.log(eps))  # an entry may go like its square root
         logit = root_between(mismatch, slope, -reach, reach)
         last = (t * logit.sigmoid()).unsqueeze(-1)
         return torch.cat([positive_root(heads, products(logit)), last], -1)

@@ -156,7 +156,8 @@ def differentiate(
     """`settings` are those of the backward solve."""
     program, (column, row), *_ = _prepared(stated, cones, data_eps, settings, settings.tol > 0)
     problem, rows = program.problem, program.cones
-    x, y, rhs = x / column, held / row, (grads[0] * column, grads[1] * row)
+    x, y = (part.expand(*grads[0].shape[:-1], -1) for part in (x / column, held / row))
+    rhs = grads[0] * column, (grads[1] * row).expand_as(y)
     penalty, of_upper, contested = program.penalty(x), torch.zeros_like(y), None
     if smoothing:
         barrier = Barrier(problem.lower, problem.upper, rows, smoothing)

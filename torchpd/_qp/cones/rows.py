@@ -24,7 +24,9 @@ class ConeRows:
 
     def __init__(self, cones: Cones, end: int, total: int, like: Tensor) -> None:
         def on_device(values: Sequence[float], dtype: torch.dtype) -> Tensor:
-            return torch.tensor(values, dtype=dtype, device="cpu").to(like.device)
+            return torch.tensor(values, dtype=dtype, device="cpu").to(
+                like.device, non_blocking=like.is_cuda
+            )
 
         kinds: dict[tuple[str, int], Cone] = {
             ("second", n): SecondOrder() for n in cones.second_order

@@ -325,10 +325,33 @@ def step(w: Work) -> None:
     if w._conic and w.width == 1 and not w._central:  # DEBUG
         from numba.core import cgutils  # DEBUG
         import os  # DEBUG
+
         with w.when(w.settings[1].equals(999)):  # DEBUG
             ym = w.variable(0)  # DEBUG
-            for i in w.rows(): ym.set(ym.at_least(abs(w.y[i])))  # DEBUG
-            cgutils.printf(w._builder, "%2.0f gap %.1e p %.1e d %.1e sig %.0e viol %.0e grad %.0e L %.0e S %.0e x %.0e y %.0e bal %.0e res %.0e\n", *[v.value for v in (w.age, progress, primal, dual, left, w.violation_goal, w.gradient_goal, w.length[0], w.slope[0], size, ym, w.balance, w.best_residual)])  # DEBUG
+            for i in w.rows():
+                ym.set(ym.at_least(abs(w.y[i])))  # DEBUG
+            cgutils.printf(
+                w._builder,
+                "%2.0f gap %.1e p %.1e d %.1e sig %.0e viol %.0e grad %.0e L %.0e S %.0e x %.0e y %.0e bal %.0e res %.0e\n",
+                *[
+                    v.value
+                    for v in (
+                        w.age,
+                        progress,
+                        primal,
+                        dual,
+                        left,
+                        w.violation_goal,
+                        w.gradient_goal,
+                        w.length[0],
+                        w.slope[0],
+                        size,
+                        ym,
+                        w.balance,
+                        w.best_residual,
+                    )
+                ],
+            )  # DEBUG
     w.age += w.real(mask)
     w.iterations += w.real(mask)
     w.converged = (mask & (progress < rules.CONVERGED)) | (~mask & w.converged)
