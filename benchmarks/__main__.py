@@ -9,6 +9,7 @@ import torch
 from . import (
     applications,
     calls,
+    cvxpy_layer,
     general,
     gradients,
     learning,
@@ -36,6 +37,7 @@ SUITES = {
     "applications": applications.applications_table,
     "maros-meszaros": lambda device: maros_meszaros.maros_meszaros_table(args.data),
     "sparse-scaling": applications.growth_tables,
+    "cvxpy": cvxpy_layer.tables,
     "general": general.general_table,
     "penalties": penalties.penalties_table,
     "gradients": gradients.main,

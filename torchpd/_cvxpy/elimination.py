@@ -11,35 +11,38 @@ _SMALLEST_PIVOT = 1e-2  # of the row's largest coefficient
 _FILL = 4  # the entries that one substitution may add
 
 
-def _pivots(model: Model) -> Monomials:
-    """At most one entry per equality, of a variable that no other equality holds.
+def defines(model: Model, left: Monomials) -> np.ndarray:
+    """Among the equalities' coefficients, the constant ones of variables that occur only there.
 
-    Outputs keep their variables and rows, and the data stays affine in the parameters.
+    Outputs keep their variables and rows.
     """
+    free = np.bincount(left.column, minlength=model.variables) == 1
+    free_rows = np.ones(model.equalities + model.inequalities, bool)
+    for output in model.outputs:
+        (free_rows if output.is_dual else free)[output.index] = False
+    if all(output.is_dual for output in model.outputs):
+        free[0] = False  # the solver needs a variable
+    return free[left.column] & free_rows[left.row] & (left.factor == 0)
+
+
+def _pivots(model: Model) -> Monomials:
+    """At most one per equality, such that the data stays sparse and affine in the parameters."""
     n, m = model.variables, model.equalities
     equal, other = (model.rows.where((model.rows.row < m) == side) for side in (True, False))
     left, right = (equal.where((equal.column < n) == side) for side in (True, False))
     cost = model.cost.where(model.cost.row < n)
     curved, linear = (cost.where((cost.column < n) == side) for side in (True, False))
 
-    def per_variable(columns: np.ndarray) -> np.ndarray:
-        return np.bincount(columns, minlength=n + 1)
-
-    free_rows, free = np.ones(m + model.inequalities, bool), per_variable(left.column) == 1
-    for output in model.outputs:
-        (free_rows if output.is_dual else free)[output.index] = False
-    if all(output.is_dual for output in model.outputs):
-        free[0] = False  # the solver needs a variable
     largest = np.zeros(m)
     np.maximum.at(largest, left.row, np.abs(left.value))
     stable = np.abs(left.value) >= _SMALLEST_PIVOT * largest[left.row]
-    found = left.where(free[left.column] & free_rows[left.row] & (left.factor == 0) & stable)
+    found = left.where(defines(model, left) & stable)
 
     def in_row(rows: np.ndarray) -> np.ndarray:
         return np.bincount(rows, minlength=m)[found.row]
 
     def in_column(columns: np.ndarray) -> np.ndarray:
-        return per_variable(columns)[found.column]
+        return np.bincount(columns, minlength=n + 1)[found.column]
 
     width, offsets = in_row(left.row) - 1, in_row(right.row)
     uses, squares = in_column(other.column), in_column(curved.row)
@@ -57,7 +60,7 @@ def _pivots(model: Model) -> Monomials:
     return found.where(np.unique(found.row, return_index=True)[1])
 
 
-def _substituted(model: Model, pivots: Monomials) -> Model:
+def substituted(model: Model, pivots: Monomials) -> Model:
     kept = np.ones(model.variables + 1, bool)
     kept_rows = np.ones(model.equalities + model.inequalities, bool)
     kept[pivots.column] = kept_rows[pivots.row] = False
@@ -83,5 +86,5 @@ def without_definitions(model: Model) -> Model:
     for _ in range(_ROUNDS):
         if not len((pivots := _pivots(model)).row):
             break
-        model = _substituted(model, pivots)
+        model = substituted(model, pivots)
     return model

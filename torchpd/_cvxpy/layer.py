@@ -18,11 +18,11 @@ from .._solution import Callback, Solution
 from .._torch.layer import Layer
 from .._torch.options import Options
 from . import results
-from .elimination import without_definitions
 from .inputs import admitted, described
 from .maps import applied
 from .plan import Plan, planned
 from .solver_args import translated
+from .squares import products
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -38,7 +38,7 @@ def _built(problem: Any, parameters: Any, variables: Any, gp: bool, backend: str
         advice = "CvxpyLayer needs CVXPY 1.8 or later to be built: pip install 'torchpd[cvxpy]'"
         raise ImportError(advice) from error
     with torch.inference_mode(False):
-        return planned(without_definitions(read(problem, parameters, variables, gp, backend)), gp)
+        return planned(read(problem, parameters, variables, gp, backend), gp)
 
 
 class CvxpyLayer(Layer):
@@ -138,6 +138,8 @@ class CvxpyLayer(Layer):
             flat.append(value if value.shape == shape else value.reshape(shape))
         sources = [flat[index].log() if log else flat[index] for index, log in plan["sources"]]
         like = torch.empty([1] * (rank + 1), dtype=wide, device=device)
+        for squares in plan["squares"]:
+            sources += products(squares, sources, like)
         call = results.Call(plan, sources, like, dtype)
         Q, c, A, b, G, h = [applied(affine, sources, like) for affine in plan["data"]]
         of_Q, of_A, of_G = [places.to(device) for places in plan["places"]]

@@ -8,9 +8,11 @@ from typing import TypedDict
 import numpy as np
 from torch import Tensor
 
+from .elimination import without_definitions
 from .inputs import Slot
 from .maps import Map, affine_map, applied, tensor
 from .model import PAIR, Model, Monomials, Output, added
+from .squares import Squares, without_squares
 
 
 class Reading(TypedDict):
@@ -26,6 +28,7 @@ class Reading(TypedDict):
 class Plan(TypedDict):
     slots: list[Slot]
     sources: list[tuple[int, bool]]  # a parameter's position, and whether to take its logarithm
+    squares: list[Squares]  # each appends to the sources
     data: list[Map]  # of Q, c, A, b, G and h
     places: list[Tensor]  # of Q, A and G
     cones: str
@@ -55,20 +58,23 @@ def _offset(corner: Monomials, widths: Sequence[int]) -> list[Map]:
 
 
 def planned(model: Model, gp: bool) -> Plan:
-    n, m, widths = model.variables, model.equalities, [source.size for source in model.sources]
+    model, widths = without_definitions(model), [source.size for source in model.sources]
+    # A parameter without effect on x must still give it a batch, and get a gradient of zero.
+    starts = np.cumsum([1, *widths])
+    factors = np.append(model.cost.factor[model.cost.row < model.variables], model.rows.factor)
+    idle = starts[
+        np.setdiff1d(np.flatnonzero(widths), np.searchsorted(starts, factors, "right") - 1)
+    ]
+    model, squares, widths = without_squares(model, widths)
+    n, m = model.variables, model.equalities
     cost, rows = model.cost.where(model.cost.row < n), model.rows
     below = rows.where(rows.row >= m)
+    idling = Monomials(np.zeros_like(idle), np.full_like(idle, n), idle, np.zeros(len(idle)))
     groups = [
-        (cost, n, 1, 1),
+        (added(cost, idling), n, 1, 1),
         (rows.where(rows.row < m), m, 1, -1),
         (below._replace(row=below.row - m), model.inequalities, -1, 1),
     ]
-    # A parameter without effect on x must still give it a batch, and get a gradient of zero.
-    starts = np.cumsum([1, *widths])
-    read = np.searchsorted(starts, np.append(cost.factor, rows.factor), "right") - 1
-    idle = starts[np.setdiff1d(np.flatnonzero(widths), read)]
-    idling = Monomials(np.zeros_like(idle), np.full_like(idle, n), idle, np.zeros(len(idle)))
-    groups[0] = (added(cost, idling), n, 1, 1)
     data, places = [], []
     for terms, height, matrix_sign, vector_sign in groups:
         matrix, vector = terms.where(terms.column < n), terms.where(terms.column == n)
@@ -79,6 +85,7 @@ def planned(model: Model, gp: bool) -> Plan:
     return Plan(
         slots=model.slots,
         sources=[(source.parameter, source.logarithm) for source in model.sources],
+        squares=squares,
         data=data,
         places=places,
         cones=model.cones.code(),

@@ -1,0 +1,106 @@
+"""Sums of squares ‖Rx + s‖² with dense blocks R, as RᵀR and Rᵀs.
+
+These products are formed once per call. With the residuals as variables, the factorization would
+form them in every iteration, and for every sample even if R is shared.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .elimination import defines, substituted
+from .maps import Map, affine_map, applied
+from .model import Model, Monomials, added, constants
+
+_FEWEST_ENTRIES = 64  # of all blocks of one shape; below, the extra torch calls cost more
+_WIDEST = 2  # columns per row; beyond, RᵀR is larger than R by too much
+
+
+class Squares(TypedDict):
+    shape: tuple[int, int, int]  # blocks, rows, columns
+    matrix: Map
+    vector: Map
+
+
+def products(squares: Squares, sources: Sequence[Tensor], like: Tensor) -> list[Tensor]:
+    """RᵀR, Rᵀs and sᵀs, as three more sources."""
+    R = applied(squares["matrix"], sources, like).unflatten(-1, squares["shape"])
+    s = applied(squares["vector"], sources, like)
+    # Unlike matmul, einsum does not copy a shared R for each sample.
+    pull = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
+    return [(R.mT @ R).flatten(-3), pull.flatten(-2), s.square().sum(-1, keepdim=True)]
+
+
+def _residuals(model: Model) -> tuple[Monomials, np.ndarray]:
+    """The pivots of the variables that are only defined and squared, and their curvatures."""
+    n, rows, cost = model.variables, model.rows, model.cost
+    left = rows.where((rows.row < model.equalities) & (rows.column < n))
+    diagonal = cost.where((cost.row == cost.column) & (cost.factor == 0))
+    curvature = np.bincount(diagonal.row, diagonal.value, n + 1)
+    uses = np.bincount(np.append(rows.column, cost.column), minlength=n + 1)
+    found = left.where(defines(model, left) & ((uses == 2) & (curvature > 0))[left.column])
+    found = found.where(np.unique(found.row, return_index=True)[1])
+    return found, curvature[found.column]
+
+
+def _blocks(terms: Monomials, height: int, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Rows with the same columns form a block. For each shape: its blocks' rows, and columns."""
+    row, column = np.divmod(np.unique(terms.row * n + terms.column), n)
+    widths, keys = np.bincount(row, minlength=height), np.zeros(height, np.uint64)
+    np.add.at(keys, row, np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64)[column])
+    _, block, heights = np.unique(keys, return_inverse=True, return_counts=True)
+    order, starts = np.argsort(block, kind="stable"), np.cumsum(widths) - widths
+    shapes, found = np.column_stack([heights[block], widths])[order], []
+    for shape in np.unique(shapes[shapes[:, 1] <= _WIDEST * shapes[:, 0]], axis=0):
+        rows = order[(shapes == shape).all(1)].reshape(-1, shape[0])
+        if rows.size * shape[1] >= _FEWEST_ENTRIES:
+            found.append((rows, column[starts[rows[:, :1]] + np.arange(shape[1])]))
+    return found
+
+
+def _squares(
+    terms: Monomials, rows: np.ndarray, columns: np.ndarray, n: int, widths: list[int]
+) -> Squares:
+    shape = len(rows), rows.shape[1], columns.shape[1]
+    own = constants(np.arange(rows.size), rows.ravel()).times(terms)
+    matrix, vector = own.where(own.column < n), own.where(own.column == n)
+    entry = np.unique(matrix.row * n + matrix.column, return_inverse=True)[1]
+    return Squares(
+        shape=shape,
+        matrix=affine_map(matrix._replace(row=entry), math.prod(shape), widths),
+        vector=affine_map(vector, rows.size, widths),
+    )
+
+
+def _cost(columns: np.ndarray, n: int, first: int) -> Monomials:
+    """Of the three sources of `products`, which start at θ[first]."""
+    i, j = (part.ravel() for part in np.broadcast_arrays(columns[:, :, None], columns[:, None]))
+    row = np.concatenate([i, columns.ravel(), [n]])
+    column = np.append(j, np.full(columns.size + 1, n))
+    upper = Monomials(row, column, first + np.arange(len(row)), np.ones(len(row)))
+    return added(upper, upper.where((row < n) & (column == n)).transposed())
+
+
+def without_squares(model: Model, widths: list[int]) -> tuple[Model, list[Squares], list[int]]:
+    """`widths` are the sizes of the sources, to which those of the products are appended."""
+    (pivots, curvatures), n = _residuals(model), model.variables
+    scales = np.sqrt(curvatures) / pivots.value
+    terms = constants(np.arange(len(scales)), pivots.row, scales).times(model.rows)
+    terms = terms.where(terms.column != pivots.column[terms.row])
+    found, costs, taken = [], [], np.zeros(len(scales), bool)
+    for rows, columns in _blocks(terms.where(terms.column < n), len(scales), n):
+        found.append(_squares(terms, rows, columns, n, widths))
+        costs.append(_cost(columns, n, 1 + sum(widths)))
+        widths = [*widths, columns.size * columns.shape[1], columns.size, 1]
+        taken[rows] = True
+    if not found:
+        return model, found, widths
+    pivots = pivots.where(taken)
+    cost = added(model.cost.where(~np.isin(model.cost.row, pivots.column)), *costs)
+    return substituted(model._replace(cost=cost), pivots), found, widths
