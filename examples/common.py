@@ -35,6 +35,18 @@ def save(figure, folder, name):
     print(f"wrote {folder / name}")
 
 
+def plot_errors(errors, folder, name):
+    """Each schedule's RMS errors, by iteration. The learned steps end at the tenth."""
+    figure, axis = panels(1, 1, (6, 4))
+    for label, own in errors.items():
+        axis.semilogy(range(1, len(own) + 1), own, label=label)
+        print(f"{label}: RMS error {own[9]:.1e} after 10 steps, {own[49]:.1e} after 50")
+    axis.axvline(10, color="grey", linestyle=":")
+    axis.set(xlabel="iteration", ylabel="RMS distance to the solution")
+    axis.legend()
+    save(figure, folder, name)
+
+
 def psnr(image, clean):
     """In dB, averaged over the images of a batch."""
     errors = (image.detach() - clean).square().flatten(-3 if image.ndim > 2 else -2).mean(-1)

@@ -44,9 +44,7 @@ for smoothing in (0.0, 0.1):
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-    print(
-        f"smoothing={smoothing}: unseen trips cost {history[0]:.1%} too much, then {history[-1]:.1%}"
-    )
+    print(f"smoothing={smoothing}: extra cost {history[0]:.1%} before, {history[-1]:.1%} after")
     axis.plot(range(0, 20 * len(history), 20), history, label=f"smoothing={smoothing}")
 axis.set(xlabel="update", ylabel="extra cost of unseen trips", ylim=0)
 axis.legend()

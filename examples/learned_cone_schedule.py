@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 import torch
-from common import panels, parser, save
+from common import parser, plot_errors
 
 import torchpd
 from torchpd.schedules import Learned
@@ -24,20 +24,15 @@ def layer(**options):
 
 learned, batches = Learned(10), list(torch.randn(8, 32, assets))
 torchpd.fit_schedule(
-    layer(schedule=learned), batches, updates=5 if args.quick else 300, progress=True
+    layer(schedule=learned), batches, updates=5 if args.quick else 150, progress=True
 )
 
 unseen = torch.randn(256, assets)
 (exact,) = layer()(unseen)
-figure, axis = panels(1, 1, (6, 4))
+errors = {}
 for name, schedule in (("default", None), ("learned", learned)):
     iterates = []
     with torch.no_grad():
         layer(schedule=schedule, tol=0, max_iter=60).solve(unseen, callback=iterates.append)
-    errors = [(step.x[0] - exact).square().mean().sqrt().item() for step in iterates]
-    axis.semilogy(range(1, 61), errors, label=name)
-    print(f"{name}: RMS error {errors[9]:.1e} after 10 steps, {errors[49]:.1e} after 50")
-axis.axvline(10, color="grey", linestyle=":")
-axis.set(xlabel="iteration", ylabel="RMS distance to the solution")
-axis.legend()
-save(figure, args.out, "learned_cone_schedule.png")
+    errors[name] = [(step.x[0] - exact).square().mean().sqrt().item() for step in iterates]
+plot_errors(errors, args.out, "learned_cone_schedule.png")

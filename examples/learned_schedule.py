@@ -1,7 +1,7 @@
 """Fit ten TV steps on four small crops, and compare them with fixed schedules on other photos."""
 
 import torch
-from common import panels, parser, save
+from common import parser, plot_errors
 from sample_data import PHOTOS, photos, with_noise
 
 import torchpd
@@ -15,7 +15,7 @@ torchpd.fit_schedule(torchpd.TVDenoise(0.1, schedule=learned), crops, progress=T
 
 unseen = with_noise(photos(32 if args.quick else 256, PHOTOS[4:]), seed=99)
 exact = torchpd.TVDenoise(0.1)(unseen)
-figure, axis = panels(1, 1, (6, 4))
+errors = {}
 for name, schedule in (
     ("the paper's", Accelerated(gamma=1 / 160)),
     ("default", None),
@@ -26,10 +26,5 @@ for name, schedule in (
         torchpd.TVDenoise(0.1, schedule=schedule, tol=0, max_iter=60).solve(
             unseen, callback=iterates.append
         )
-    errors = [(step.x - exact).square().mean().sqrt().item() for step in iterates]
-    axis.semilogy(range(1, 61), errors, label=name)
-    print(f"{name}: RMS error {errors[9]:.1e} after 10 steps, {errors[49]:.1e} after 50")
-axis.axvline(10, color="grey", linestyle=":")
-axis.set(xlabel="iteration", ylabel="RMS distance to the solution")
-axis.legend()
-save(figure, args.out, "learned_schedule.png")
+    errors[name] = [(step.x - exact).square().mean().sqrt().item() for step in iterates]
+plot_errors(errors, args.out, "learned_schedule.png")

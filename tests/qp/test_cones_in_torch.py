@@ -110,14 +110,16 @@ def test_fixed_iterations_converge_without_reading_the_device():
     data = random_program(CHEAP, 4)
     exact = solve(data._replace(c=data.c.requires_grad_()), CHEAP).x
     (expected,) = torch.autograd.grad(exact[:, 0].sum(), data.c)
-    found = solve(data, CHEAP, tol=0, max_iter=400).x
+    found = solve(data, CHEAP, tol=0, max_iter=300).x
     torch.testing.assert_close(found, exact, atol=1e-6, rtol=0)
     (gradient,) = torch.autograd.grad(found[:, 0].sum(), data.c)
     torch.testing.assert_close(gradient, expected, atol=1e-5, rtol=0)
     # A meta tensor has no values to read.
     blank = Data(*(part.to("meta") for part in random_program(MIXED, 4)))
-    with torch.no_grad():
-        assert solve(blank, MIXED, tol=0, max_iter=3, backward="unrolled").x.shape == (2, 6)
+    blank.c.requires_grad_()
+    for backward in ("unrolled", "implicit"):
+        x = solve(blank, MIXED, tol=0, max_iter=1, backward=backward).x
+        assert torch.autograd.grad(x.sum(), blank.c)[0].shape == (2, 6)
 
 
 def test_unrolled_gradients_are_those_of_the_iterations():
@@ -159,6 +161,21 @@ def test_callbacks_and_warm_starts():
     assert len(steps) == found.iterations.max()
     assert torch.equal(steps[-1].x, found.x)
     assert solve(data, CHEAP, warm_start=found).iterations.tolist() == [0, 0]
+
+
+def test_a_huge_idle_bound_hides_no_error():
+    c, bounds = double([[3e-3, 4e-3]]), (double([[-math.inf] * 2]), double([[1e9] * 2]))
+    found = solve(over_a_ball(c, double([[1e4, 0, 0]])), BALL, bounds=bounds)
+    torch.testing.assert_close(found.x, double([[-6e3, -8e3]]))
+
+
+def test_a_hopeless_problem_gives_up_early():
+    with pytest.warns(ConvergenceWarning, match="more iterations would not help"):
+        # The hyperbola x·y ≥ 1 comes ever closer to y = 0, so no certificate exists.
+        G, h = -double([[[1, 0], [0, 0], [0, 1]]]), double([[0, math.sqrt(2), 0]])
+        data = Data(0 * G[:, :2], double([[1, 0]]), double([[[0, 1]]]), double([[0]]), G, h)
+        found = solve(data, Cones((), (2,)), on_failure="warn")
+    assert found.iterations < 1000
 
 
 def test_bounds_follow_the_cones():

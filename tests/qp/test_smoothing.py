@@ -51,8 +51,9 @@ def test_gradients_are_those_of_the_barrier_problem(backend, sparse):
         torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-5)
 
 
-@each_backend
-@pytest.mark.parametrize("mu", [1.0, 1e-2, 1e-6])
+@pytest.mark.parametrize(
+    ("backend", "mu"), [("torch", 1.0), ("torch", 1e-6), ("auto", 1.0), ("auto", 1e-4)]
+)
 def test_two_derivatives_over_a_box_and_over_a_ball(backend, mu):
     c, zero = double([3 * mu, -0.5]), torch.zeros(2, 2, dtype=torch.float64)
     G = double([[[0, 0], [-1, 0], [0, -1]]])

@@ -28,7 +28,8 @@ def attached(
     at, held = (torch.where(solved, t, 0) for t in (found.x.to(wide), saved["held"]))
     widened = solver.mapped(fixed, lambda t, _: t.to(wide))
     active, curved = solver.active(widened, held), solver.curved(widened, held)
-    smoothing, factors = getattr(data, "smoothing", 0.0), {**saved, "held": held}
+    smoothing = getattr(data, "smoothing", 0.0)
+    factors = {**saved, "held": held, "solved": solved[..., 0]}
 
     def stated(given: Tensors) -> Any:
         return data._replace(**dict(zip(names, given, strict=True)))

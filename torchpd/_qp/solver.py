@@ -239,7 +239,7 @@ class PiecewiseSolver(Solver[Problem]):
         grads = grads[0][None], grads[1][None]
         if smoothing or _cones(data):
             self.require_memory(data, self.sizes(data))
-            point = eps, x[None], held[None], grads, backward, smoothing
+            point = eps, x[None], held[None], grads, backward, smoothing, saved.get("solved")
             found = conic.differentiate(self._stated(data), decode(_cones(data)), *point)
         else:
             if column is None:
@@ -306,12 +306,13 @@ class PiecewiseSolver(Solver[Problem]):
         sound = tol and not host.any_true(status) and math.isfinite(total)
         if not sound:
             (grad_x, grad_y), addend = screen([grad_x, grad_y], status)
-            x, held = (torch.where(has_solution(status).unsqueeze(-1), t, 0) for t in (x, held))
+            saved = {**saved, "solved": has_solution(status)}
+            x, held = (torch.where(saved["solved"].unsqueeze(-1), t, 0) for t in (x, held))
         found = self.sensitivities(
             data, x, {**saved, "held": held}, (grad_x, grad_y), settings, "features" in needs
         )
         if not sound and (_smoothing(data) or _cones(data)):
-            found = found.only_where(has_solution(status).unsqueeze(-1))
+            found = found.only_where(saved["solved"].unsqueeze(-1))
         self.report_backward(data, found, settings.for_backward())
         if not sound:
             u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])

@@ -79,12 +79,11 @@ class Barrier(NamedTuple):
 
 
 def central_point(
-    program: Program, barrier: Barrier, x: Tensor, y: Tensor, tol: float
+    program: Program, barrier: Barrier, x: Tensor, y: Tensor, tol: float, live: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From a solution, by damped Newton steps on the dual. Also returns the error that is left."""
     problem, cones, penalty = program.problem, program.cones, program.penalty(x)
     y, error = barrier.interior(problem.rows(x), y, penalty), torch.ones_like(x[..., 0])
-    live = error > 0
     for _ in range(_MOST_STEPS if tol else _FIXED_STEPS):
         system, hessians = barrier.system(program, y, penalty)
         rhs = -program.gradient(x, y), barrier.rows(y) - problem.rows(x)

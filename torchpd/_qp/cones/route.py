@@ -152,8 +152,9 @@ def differentiate(
     grads: tuple[Tensor, Tensor],
     settings: Settings,
     smoothing: float,
+    solved: Tensor | None,
 ) -> Sensitivities:
-    """`settings` are those of the backward solve."""
+    """`settings` are those of the backward solve. Only `solved` problems have a central path."""
     program, (column, row), *_ = _prepared(stated, cones, data_eps, settings, settings.tol > 0)
     problem, rows = program.problem, program.cones
     x, y = (part.expand(*grads[0].shape[:-1], -1) for part in (x / column, held / row))
@@ -161,7 +162,8 @@ def differentiate(
     penalty, of_upper, contested = program.penalty(x), torch.zeros_like(y), None
     if smoothing:
         barrier = Barrier(problem.lower, problem.upper, rows, smoothing)
-        x, y, error = central_point(program, barrier, x, y, settings.tol)
+        live = torch.ones_like(y.sum(-1), dtype=torch.bool) if solved is None else solved
+        x, y, error = central_point(program, barrier, x, y, settings.tol, live)
         found, singular = _adjoint(barrier.system(program, y, penalty)[0], rhs, settings)
         found = found._replace(residual=torch.maximum(found.residual, error))
         of_upper = barrier.upper_share(y) * found.v * row
