@@ -73,6 +73,7 @@ ATOMS = {
     "power": lambda x: cp.sum(cp.power(x + 3, 1.5, approx=False)),
     "geo_mean": lambda x: -cp.geo_mean(x + 3, approx=False),
     "pnorm": lambda x: cp.pnorm(x, 3),
+    "perspective": lambda x: cp.perspective(cp.square(x[0]) + 1, cp.Variable(nonneg=True)),
     "lambda_max": lambda x: cp.lambda_max(cp.diag(x) + np.ones((4, 4))),
     "log_det": lambda x: -cp.log_det(cp.diag(x) + 3 * np.eye(4) + 0.5),
     "nuclear": lambda x: 0.2 * cp.normNuc(cp.reshape(x, (2, 2), "F")),
@@ -183,13 +184,15 @@ def test_a_parameter_in_quad_form(sign):
         layer(-matrix, vector)
 
 
-def test_parameters_that_weigh_or_divide_squares():
-    x, w, d = cp.Variable(3), cp.Parameter(3, nonneg=True), cp.Parameter(pos=True)
-    for square, given in ((w @ cp.square(x), {w: [1, 2, 3]}), (cp.quad_over_lin(x, d), {d: 2})):
-        problem = cp.Problem(cp.Minimize(square - cp.sum(x)))
-        layer, value = torchpd.CvxpyLayer(problem, list(given), [x]), torch.tensor(*given.values())
-        expected = 0.5 / value if value.ndim else torch.ones(3)
-        close(layer(value.double())[0], expected.double(), 1e-5)
+@pytest.mark.parametrize("shared", [False, True])
+def test_dense_squares_of_several_shapes(shared):
+    X, A, B = cp.Variable((8, 3)), cp.Parameter((10, 8)), cp.Parameter((10, 3))
+    w, triangle = cp.Parameter(8, nonneg=True), np.triu(normal(8, 8))
+    cost = np.arange(1, 11) @ cp.sum(cp.square(A @ X - B), 1) + w @ cp.square(X[:, 1])
+    cost += cp.sum_squares(normal(12, 8) @ X[:, 0] - 1) + cp.sum_squares(triangle @ X[:, 2])
+    given = {A: normal(10, 8) if shared else normal(2, 10, 8), B: normal(2, 10, 3), w: np.ones(8)}
+    layer = agrees(model_of(cp.Minimize(cost), [X >= -0.1], [X], given))
+    assert layer.solve(*map(torch.tensor, given.values())).dual.shape[-1] <= X.size + 8
 
 
 @pytest.mark.parametrize("maximize", [False, True])

@@ -95,9 +95,10 @@ def _faults(value: Tensor, slot: Slot, eps: float) -> Iterator[tuple[Tensor, str
         yield failed & (size > 0) & (size < math.inf), advice
 
 
-def _warn_of_unused(value: Tensor, unused: Tensor, name: str, what: str) -> None:
-    if host.any_true(unused.square().sum() > _OFF_PATTERN**2 * value.square().sum()):
-        warnings.warn(f"CvxpyLayer: parameter {name} {what}", stacklevel=2)
+def _warn_of_unused(value: Tensor, unused: Tensor, slot: Slot, what: str) -> None:
+    lost, size = (part.flatten(-len(slot["shape"])).norm(dim=-1) for part in (unused, value))
+    if host.any_true(lost > _OFF_PATTERN * size):
+        warnings.warn(f"CvxpyLayer: parameter {slot['name']} {what}", stacklevel=2)
 
 
 def admitted(value: Tensor, slot: Slot, eps: float, may_read: bool) -> Tensor:
@@ -106,10 +107,10 @@ def admitted(value: Tensor, slot: Slot, eps: float, may_read: bool) -> Tensor:
         given, value = value.detach(), (value + value.mT) / 2
         if may_read:
             what = "is not symmetric; its symmetric part is used"
-            _warn_of_unused(given, given - given.mT, slot["name"], what)
+            _warn_of_unused(given, given - value.detach(), slot, what)
     if may_read and slot["zeros"] is not None:
         given, what = value.detach(), "has entries outside its pattern; they count as zero"
-        _warn_of_unused(given, given * slot["zeros"].to(given.device), slot["name"], what)
+        _warn_of_unused(given, given * slot["zeros"].to(given.device), slot, what)
     if not (slot["attribute"] or slot["logarithm"] or slot["definite"]):
         return value
     for mask, demand in _faults(value.detach(), slot, eps):

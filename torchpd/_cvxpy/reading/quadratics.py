@@ -28,7 +28,7 @@ class Form(NamedTuple):
     original: Any
 
 
-def is_affine_in_parameters(expression: Any) -> bool:
+def _is_affine_in_parameters(expression: Any) -> bool:
     with dpp_scope():
         return expression.is_affine()
 
@@ -48,7 +48,8 @@ def without_forms(expression: Any, forms: list[Form], definitions: list[Any]) ->
         return forms[-1].stand_in
     if isinstance(expression, QuadForm):
         x, matrix = expression.args
-        if matrix.parameters() and is_affine_in_parameters(matrix) and x.is_affine():
+        plain = x.is_affine() and not x.parameters()
+        if plain and matrix.parameters() and _is_affine_in_parameters(matrix):
             forms.append(_form(expression, cp.Variable(x.shape), expression))
             definitions.append(forms[-1].x == x)
             return forms[-1].stand_in

@@ -50,12 +50,12 @@ class _Rewriting:
         if gp:
             problem = self.in_logarithms(problem)
         self.variables = problem.variables()
-        sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        maximize = isinstance(problem.objective, cp.Maximize)
         constraints = _unique(problem.constraints)
         constraints += [c for variable in self.variables for c in variable.domain]
         cost = quadratics.without_forms(problem.objective.expr, self.forms, constraints)
         validation.check_rules([type(problem.objective)(cost), *constraints], False, dpp=True)
-        self.in_cones(cp.Problem(cp.Minimize(cost if sign > 0 else -cost), constraints))
+        self.in_cones(cp.Problem(cp.Minimize(-cost if maximize else cost), constraints))
 
     def applied(self, reduction: Any, problem: Any) -> Any:
         problem, inverse = reduction.apply(problem)
@@ -72,14 +72,10 @@ class _Rewriting:
         return problem
 
     def in_cones(self, given: Any) -> None:
-        context = SolverInfo(solver="torchpd", supported_constraints=_CONES)
-        for quadratic in (True, False):  # a parameter as divisor of a square needs a cone
-            problem = self.applied(Dcp2Cone(quad_obj=quadratic, solver_context=context), given)
-            forms: list[Form] = []
-            self.cost = quadratics.without_forms(problem.objective.expr, forms, [])
-            if all(quadratics.is_affine_in_parameters(form.matrix) for form in forms):
-                break
-        self.forms += forms
+        # `perspective` asks the solver of this name for a nested problem's data.
+        context = SolverInfo(solver=cp.CLARABEL, supported_constraints=_CONES)
+        problem = self.applied(Dcp2Cone(quad_obj=True, solver_context=context), given)
+        self.cost = quadratics.without_forms(problem.objective.expr, self.forms, [])
         problem = cp.Problem(cp.Minimize(self.cost), problem.constraints)
         approximated = kinds.RelEntrConeQuad | kinds.OpRelEntrConeQuad
         if any(isinstance(constraint, approximated) for constraint in problem.constraints):

@@ -93,5 +93,6 @@ def not_dpp(culprit: Any) -> ValueError:
     return ValueError(
         f"Problem must be DPP, but {named(culprit)} is not. Compute products and functions of "
         "parameters in torch and pass the result as one parameter, or give a factor its own "
-        "variable. A parameter as the matrix of quad_form can only be in a term of the objective"
+        "variable. quad_form(x, P) with a parameter as P must be a term of the objective, and its "
+        "x must hold no parameter"
     )
