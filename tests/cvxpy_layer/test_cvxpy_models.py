@@ -73,7 +73,7 @@ ATOMS = {
     "power": lambda x: cp.sum(cp.power(x + 3, 1.5, approx=False)),
     "geo_mean": lambda x: -cp.geo_mean(x + 3, approx=False),
     "pnorm": lambda x: cp.pnorm(x, 3),
-    "perspective": lambda x: cp.perspective(cp.square(x[0]) + 1, cp.Variable(nonneg=True)),
+    "perspective": lambda x: cp.perspective(cp.square(x[0]) + 1e-3, cp.Variable(nonneg=True)),
     "lambda_max": lambda x: cp.lambda_max(cp.diag(x) + np.ones((4, 4))),
     "log_det": lambda x: -cp.log_det(cp.diag(x) + 3 * np.eye(4) + 0.5),
     "nuclear": lambda x: 0.2 * cp.normNuc(cp.reshape(x, (2, 2), "F")),
@@ -193,6 +193,20 @@ def test_dense_squares_of_several_shapes(shared):
     given = {A: normal(10, 8) if shared else normal(2, 10, 8), B: normal(2, 10, 3), w: np.ones(8)}
     layer = agrees(model_of(cp.Minimize(cost), [X >= -0.1], [X], given))
     assert layer.solve(*map(torch.tensor, given.values())).dual.shape[-1] <= X.size + 8
+
+
+@pytest.mark.parametrize("constant", [False, True])
+def test_ill_conditioned_least_squares_keep_their_accuracy(constant):
+    U, _, V = torch.linalg.svd(torch.tensor(normal(40, 10)), full_matrices=False)
+    matrix, best = U * torch.logspace(0, -6, 10).to(U) @ V, torch.tensor(normal(10))
+    x, A, b = cp.Variable(10), cp.Parameter((40, 10)), cp.Parameter(40)
+    given = {b: matrix @ best} | ({} if constant else {A: matrix})
+    cost = cp.sum_squares((matrix.cpu().numpy() if constant else A) @ x - b)
+    layer = torchpd.CvxpyLayer(cp.Problem(cp.Minimize(cost), [x[0] <= 100]), list(given), [x])
+    easy = layer.solve(*[given[b], U][: len(given)])
+    found = layer.solve(*given.values(), warm_start=easy)
+    close(found.x[0], best, 1e-5)
+    assert found.dual.shape == easy.dual.shape
 
 
 @pytest.mark.parametrize("maximize", [False, True])

@@ -5,6 +5,7 @@ import io
 import math
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 from cases import CASES, Case, Wrapped, every_layer, over
@@ -83,6 +84,8 @@ def test_tool(case, tool, output):
 def cvxpy_layer(**options):
     x, point, rows = cp.Variable((2, 2)), cp.Parameter((2, 2)), cp.Parameter(4, nonneg=True)
     gain = -cp.sum_squares(x - point) - rows @ cp.square(cp.vec(x, "F"))
+    dense = np.cos(np.arange(64) ** 2).reshape(16, 4) / 8
+    gain -= cp.sum_squares(dense @ cp.multiply(rows, cp.vec(x, "F")) - 1)
     problem = cp.Problem(cp.Maximize(gain), [cp.sum(x) == 1, x <= 0.6])
     return torchpd.CvxpyLayer(problem, [point, rows], [x], **options)
 

@@ -19,7 +19,7 @@ def defines(model: Model, left: Monomials) -> np.ndarray:
     free = np.bincount(left.column, minlength=model.variables) == 1
     free_rows = np.ones(model.equalities + model.inequalities, bool)
     for output in model.outputs:
-        (free_rows if output.is_dual else free)[output.index] = False
+        (free_rows if output.is_dual else free)[output.entries] = False
     if all(output.is_dual for output in model.outputs):
         free[0] = False  # the solver needs a variable
     return free[left.column] & free_rows[left.row] & (left.factor == 0)
@@ -76,7 +76,7 @@ def substituted(model: Model, pivots: Monomials) -> Model:
         variables=model.variables - len(pivots.row),
         equalities=model.equalities - len(pivots.row),
         outputs=[
-            output._replace(index=(places if output.is_dual else columns)[output.index])
+            output._replace(entries=(places if output.is_dual else columns)[output.entries])
             for output in model.outputs
         ],
     )

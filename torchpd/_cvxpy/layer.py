@@ -20,7 +20,7 @@ from .._torch.options import Options
 from . import results
 from .inputs import admitted, described
 from .maps import applied
-from .plan import Plan, planned
+from .plan import Plan, plans
 from .solver_args import translated
 from .squares import products
 
@@ -31,14 +31,16 @@ _FLOAT32_TOLERANCES = {"tol": 1e-6, "backward_tol": 1e-4}  # `QP`'s; the solver 
 _BACKENDS = ("SCIPY", "COO")
 
 
-def _built(problem: Any, parameters: Any, variables: Any, gp: bool, backend: str | None) -> Plan:
+def _built(
+    problem: Any, parameters: Any, variables: Any, gp: bool, backend: str | None
+) -> list[Plan]:
     try:
         from .reading.reduction import read
     except ImportError as error:
         advice = "CvxpyLayer needs CVXPY 1.8 or later to be built: pip install 'torchpd[cvxpy]'"
         raise ImportError(advice) from error
     with torch.inference_mode(False):
-        return planned(read(problem, parameters, variables, gp, backend), gp)
+        return plans(read(problem, parameters, variables, gp, backend), gp)
 
 
 class CvxpyLayer(Layer):
@@ -80,7 +82,7 @@ class CvxpyLayer(Layer):
         self.smoothing, self._has_warned = smoothing, False
         self._fallbacks, ignored = translated(solver_args)
         backend = canon_backend if canon_backend in _BACKENDS else None
-        self._plan = _built(problem, parameters, variables, arguments.flag("gp", gp), backend)
+        self._plans = _built(problem, parameters, variables, arguments.flag("gp", gp), backend)
         ignored += [f"solver={arguments.describe(solver)}"] * (solver is not None)
         ignored += [f"canon_backend={canon_backend!r}"] * (canon_backend != backend)
         self._ignore(ignored + ["verbose=True"] * bool(verbose))
@@ -97,11 +99,11 @@ class CvxpyLayer(Layer):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> CvxpyLayer:
         """The model's constants follow the layer to a device, but `.half()` must not round them."""
-        device = fn(self._plan["places"][0][:0]).device
+        device = fn(self._plans[0]["places"][0][:0]).device
         if device.type != "meta":
             wide = host.widest_float(device)
-            self._plan = tree_map_only(
-                Tensor, lambda t: t.to(device, wide if t.is_floating_point() else None), self._plan
+            self._plans = tree_map_only(
+                Tensor, lambda t: t.to(device, wide if t.is_floating_point() else None), self._plans
             )
         return super()._apply(fn, recurse)
 
@@ -116,6 +118,17 @@ class CvxpyLayer(Layer):
             options.update({name: v for name, v in fallbacks.items() if options[name] is None})
         return options
 
+    def _call(
+        self, sources: list[Tensor], like: Tensor, dtype: torch.dtype, may_read: bool
+    ) -> results.Call:
+        """Only the last plan can be used without a look at the values."""
+        for plan in self._plans if may_read else self._plans[-1:]:
+            more = products(plan["squares"], sources, like)
+            if more is not None:
+                break
+        assert more is not None
+        return results.Call(plan, sources + more, like, dtype)
+
     def _run(
         self,
         values: Sequence[Tensor],
@@ -123,24 +136,25 @@ class CvxpyLayer(Layer):
         warm_start: Any,
         callback: Callback | None,
     ) -> tuple[Solution, results.Call]:
-        plan = self._plan
+        plan = self._plans[0]
         dtype, device, rank = described(values, plan["slots"])
         device = device if values else plan["places"][0].device
         wide, eps = host.widest_float(device), torch.finfo(dtype).eps
         narrow = dtype != torch.float64 and wide == torch.float64
         options = self._call_options(solver_args, warm_start, narrow)
-        may_read = options["tol"] != 0 and not torch.compiler.is_compiling()
+        may_read = (
+            options["tol"] != 0 and device.type != "meta" and not torch.compiler.is_compiling()
+        )
         flat = []
         for value, slot in zip(values, plan["slots"]):  # noqa: B905
             batch = value.shape[: value.ndim - len(slot["shape"])]
-            value = admitted(value.to(device, wide), slot, eps, may_read and not value.is_meta)
+            value = admitted(value.to(device, wide), slot, eps, may_read)
             shape = (*[1] * (rank - len(batch)), *batch, math.prod(slot["shape"]))
             flat.append(value if value.shape == shape else value.reshape(shape))
         sources = [flat[index].log() if log else flat[index] for index, log in plan["sources"]]
         like = torch.empty([1] * (rank + 1), dtype=wide, device=device)
-        for squares in plan["squares"]:
-            sources += products(squares, sources, like)
-        call = results.Call(plan, sources, like, dtype)
+        call = self._call(sources, like, dtype, may_read)
+        plan, sources = call.plan, call.sources
         Q, c, A, b, G, h = [applied(affine, sources, like) for affine in plan["data"]]
         of_Q, of_A, of_G = [places.to(device) for places in plan["places"]]
         free = like[..., :0]
@@ -168,5 +182,5 @@ class CvxpyLayer(Layer):
         warm_start: Solution | Sequence[Tensor] | bool | None = None,
         callback: Callback | None = None,
     ) -> Solution:
-        """`x` is the tuple of outputs. `dual` is the cone program's, and serves warm starts."""
+        """`x` is the tuple of outputs. `dual` is that of the internal cone program."""
         return results.solution(*self._run(values, solver_args, warm_start, callback))

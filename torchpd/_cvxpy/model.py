@@ -72,10 +72,10 @@ class Source(NamedTuple):
 
 
 class Output(NamedTuple):
-    """weight·x[index], or the same of the multipliers. Both arrays have the output's shape."""
+    """weight·x[entries], or the same of the multipliers. Both arrays have the output's shape."""
 
     is_dual: bool
-    index: np.ndarray
+    entries: np.ndarray
     weight: np.ndarray
 
 

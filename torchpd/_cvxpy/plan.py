@@ -12,7 +12,7 @@ from .elimination import without_definitions
 from .inputs import Slot
 from .maps import Map, affine_map, applied, tensor
 from .model import PAIR, Model, Monomials, Output, added
-from .squares import Squares, without_squares
+from .squares import Squared, Squares, varies, without_squares
 
 
 class Reading(TypedDict):
@@ -32,6 +32,7 @@ class Plan(TypedDict):
     data: list[Map]  # of Q, c, A, b, G and h
     places: list[Tensor]  # of Q, A and G
     cones: str
+    duals: Tensor | None  # the rows that all plans have, if this one has more
     offset: list[Map]  # the product of these two vectors is the objective's constant
     outputs: list[Reading]
     maximize: bool
@@ -39,11 +40,11 @@ class Plan(TypedDict):
 
 
 def _reading(output: Output) -> Reading:
-    index, scale = np.ravel(output.index), np.ravel(output.weight) * (-1 if output.is_dual else 1)
+    index, scale = np.ravel(output.entries), np.ravel(output.weight) * (-1 if output.is_dual else 1)
     is_stretch = len(index) > 0 and (np.diff(index) == 1).all()
     return Reading(
         is_dual=output.is_dual,
-        shape=np.shape(output.index),
+        shape=np.shape(output.entries),
         first=int(index[0]) if is_stretch else 0,
         take=None if is_stretch else tensor(index),
         scale=None if (scale == 1).all() else tensor(scale),
@@ -57,15 +58,25 @@ def _offset(corner: Monomials, widths: Sequence[int]) -> list[Map]:
     return [affine_map(Monomials(each, each, *side), len(each), widths) for side in sides]
 
 
-def planned(model: Model, gp: bool) -> Plan:
+def plans(model: Model, gp: bool) -> list[Plan]:
+    """The fastest, and if that may lose accuracy for some values, one that does not."""
     model, widths = without_definitions(model), [source.size for source in model.sources]
     # A parameter without effect on x must still give it a batch, and get a gradient of zero.
     starts = np.cumsum([1, *widths])
     factors = np.append(model.cost.factor[model.cost.row < model.variables], model.rows.factor)
-    idle = starts[
-        np.setdiff1d(np.flatnonzero(widths), np.searchsorted(starts, factors, "right") - 1)
-    ]
-    model, squares, widths = without_squares(model, widths)
+    read = np.searchsorted(starts, factors, "right") - 1
+    idle = starts[np.setdiff1d(np.flatnonzero(widths), read)]
+    fast = without_squares(model, widths, of_parameters=True)
+    if not any(map(varies, fast.groups)):
+        return [_plan(fast, idle, gp, None)]
+    safe = without_squares(model, widths, of_parameters=False)
+    rows = np.delete(np.arange(model.equalities + model.inequalities), safe.removed)
+    common = tensor(np.flatnonzero(~np.isin(rows, fast.removed)))
+    return [_plan(fast, idle, gp, None), _plan(safe, idle, gp, common)]
+
+
+def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) -> Plan:
+    model, squares, widths, _ = squared
     n, m = model.variables, model.equalities
     cost, rows = model.cost.where(model.cost.row < n), model.rows
     below = rows.where(rows.row >= m)
@@ -89,6 +100,7 @@ def planned(model: Model, gp: bool) -> Plan:
         data=data,
         places=places,
         cones=model.cones.code(),
+        duals=duals,
         offset=_offset(model.cost.where((model.cost.row == n) & (model.cost.column == n)), widths),
         outputs=[_reading(output) for output in model.outputs],
         maximize=model.maximize,

@@ -16,7 +16,7 @@ from .._torch.objective import Values, with_objective
 from .maps import taken
 from .plan import Plan, offset
 
-_POINT = "whole_point_of_torchpd"  # an attribute of the status: x with the auxiliary variables
+_POINT = "whole_point_of_torchpd"  # an attribute of the status: the cone program's x and dual
 
 
 class Call(NamedTuple):
@@ -43,7 +43,8 @@ def outputs(found: Solution, call: Call) -> tuple[Tensor, ...]:
 
 
 def _presented(found: Solution, call: Call) -> Solution:
-    dual, residual = found.dual.to(call.dtype), found.residual.to(call.dtype)
+    dual = taken(found.dual, call.plan["duals"], None).to(call.dtype)
+    residual = found.residual.to(call.dtype)
     return Solution(outputs(found, call), dual, found.status, found.iterations, residual)
 
 
@@ -65,15 +66,15 @@ def solution(found: Solution, call: Call) -> Solution:
         ends = math.inf, 0.0 if call.plan["gp"] else -math.inf
         setattr(result.status, LIMITS, ends[::-1] if call.plan["maximize"] else ends)
     if not host.is_watched():
-        setattr(result.status, _POINT, found.x.detach())
+        setattr(result.status, _POINT, (found.x.detach(), found.dual.detach()))
     return result
 
 
 def start(warm_start: Any, call: Call) -> Solution | Tensor | None:
-    """Auxiliary variables start at zero unless the `Solution` still knows them."""
+    """Auxiliary variables and multipliers start at zero unless the `Solution` still knows them."""
     if warm_start is None or isinstance(warm_start, bool):
         return None
-    plan, like, (given, dual) = call.plan, call.like, initial_point(warm_start)
+    plan, like, given = call.plan, call.like, initial_point(warm_start)[0]
     if not isinstance(given, (tuple, list)) or len(given) != len(plan["outputs"]):
         raise TypeError(
             f"warm_start must be a Solution of this layer or a tuple of its {len(plan['outputs'])} "
@@ -89,6 +90,7 @@ def start(warm_start: Any, call: Call) -> Solution | Tensor | None:
                 index = torch.arange(size, device=like.device) + reading["first"]
             part = (part.log() if plan["gp"] else part).reshape(*batch, size)
             x = x.index_copy(-1, index.to(like.device), part)
-    if dual is None:
+    point = getattr(getattr(warm_start, "status", None), _POINT, None)
+    if point is None or point[0].shape != x.shape:
         return x
-    return warm_start._replace(x=getattr(warm_start.status, _POINT, x))
+    return warm_start._replace(x=point[0], dual=point[1])

@@ -1,25 +1,27 @@
 """Sums of squares ‖Rx + s‖² with dense blocks R, as RᵀR and Rᵀs.
 
 These products are formed once per call. With the residuals as variables, the factorization would
-form them in every iteration, and for every sample even if R is shared.
+form them in every iteration, and for every sample even if R is shared. But RᵀR squares the
+condition number, so the residuals stay where R is close to singular.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base import host
 from .elimination import defines, substituted
-from .maps import Map, affine_map, applied
+from .maps import Map, affine_map, applied, tensor
 from .model import Model, Monomials, added, constants
 
 _FEWEST_ENTRIES = 64  # of all blocks of one shape; below, the extra torch calls cost more
-_WIDEST = 2  # columns per row; beyond, RᵀR is larger than R by too much
+_LEAST_EIGENVALUE = 1e-6  # of RᵀR with a unit diagonal; at 1e-8, x is off by 1e-5
 
 
 class Squares(TypedDict):
@@ -28,13 +30,33 @@ class Squares(TypedDict):
     vector: Map
 
 
-def products(squares: Squares, sources: Sequence[Tensor], like: Tensor) -> list[Tensor]:
-    """RᵀR, Rᵀs and sᵀs, as three more sources."""
-    R = applied(squares["matrix"], sources, like).unflatten(-1, squares["shape"])
-    s = applied(squares["vector"], sources, like)
-    # Unlike matmul, einsum does not copy a shared R for each sample.
-    pull = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
-    return [(R.mT @ R).flatten(-3), pull.flatten(-2), s.square().sum(-1, keepdim=True)]
+def _matrix(squares: Squares, sources: Sequence[Tensor], like: Tensor) -> Tensor:
+    return applied(squares["matrix"], sources, like).unflatten(-1, squares["shape"])
+
+
+def _is_nearly_singular(gram: Tensor) -> bool:
+    """A column of zeros loses nothing by being squared."""
+    diagonal = gram.diagonal(0, -2, -1)
+    shift = torch.diag_embed(torch.where(diagonal == 0, 1, -_LEAST_EIGENVALUE * diagonal))
+    return host.any_true(torch.linalg.cholesky_ex(gram + shift)[1])
+
+
+def varies(squares: Squares) -> bool:
+    return bool(squares["matrix"]["blocks"])
+
+
+def products(groups: list[Squares], sources: list[Tensor], like: Tensor) -> list[Tensor] | None:
+    """RᵀR, Rᵀs and sᵀs as three more sources per group, or None if they would lose accuracy."""
+    found = []
+    for squares in groups:
+        R, s = _matrix(squares, sources, like), applied(squares["vector"], sources, like)
+        gram = R.mT @ R
+        if varies(squares) and _is_nearly_singular(gram.detach()):
+            return None
+        # Unlike matmul, einsum does not copy a shared R for each sample.
+        pull = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
+        found += [gram.flatten(-3), pull.flatten(-2), s.square().sum(-1, keepdim=True)]
+    return found
 
 
 def _residuals(model: Model) -> tuple[Monomials, np.ndarray]:
@@ -57,7 +79,7 @@ def _blocks(terms: Monomials, height: int, n: int) -> list[tuple[np.ndarray, np.
     _, block, heights = np.unique(keys, return_inverse=True, return_counts=True)
     order, starts = np.argsort(block, kind="stable"), np.cumsum(widths) - widths
     shapes, found = np.column_stack([heights[block], widths])[order], []
-    for shape in np.unique(shapes[shapes[:, 1] <= _WIDEST * shapes[:, 0]], axis=0):
+    for shape in np.unique(shapes[shapes[:, 1] <= shapes[:, 0]], axis=0):
         rows = order[(shapes == shape).all(1)].reshape(-1, shape[0])
         if rows.size * shape[1] >= _FEWEST_ENTRIES:
             found.append((rows, column[starts[rows[:, :1]] + np.arange(shape[1])]))
@@ -87,20 +109,34 @@ def _cost(columns: np.ndarray, n: int, first: int) -> Monomials:
     return added(upper, upper.where((row < n) & (column == n)).transposed())
 
 
-def without_squares(model: Model, widths: list[int]) -> tuple[Model, list[Squares], list[int]]:
-    """`widths` are the sizes of the sources, to which those of the products are appended."""
+class Squared(NamedTuple):
+    model: Model
+    groups: list[Squares]
+    widths: list[int]  # of the sources, with those of the products
+    removed: np.ndarray  # the rows that defined the residuals
+
+
+def without_squares(model: Model, widths: list[int], of_parameters: bool) -> Squared:
+    """`of_parameters` also takes the blocks whose condition only a call will tell."""
     (pivots, curvatures), n = _residuals(model), model.variables
     scales = np.sqrt(curvatures) / pivots.value
     terms = constants(np.arange(len(scales)), pivots.row, scales).times(model.rows)
     terms = terms.where(terms.column != pivots.column[terms.row])
     found, costs, taken = [], [], np.zeros(len(scales), bool)
     for rows, columns in _blocks(terms.where(terms.column < n), len(scales), n):
-        found.append(_squares(terms, rows, columns, n, widths))
+        squares = _squares(terms, rows, columns, n, widths)
+        if not varies(squares):
+            R = _matrix(squares, [], tensor(np.zeros(1)))
+            if _is_nearly_singular(R.mT @ R):
+                continue
+        elif not of_parameters:
+            continue
+        found.append(squares)
         costs.append(_cost(columns, n, 1 + sum(widths)))
         widths = [*widths, columns.size * columns.shape[1], columns.size, 1]
         taken[rows] = True
-    if not found:
-        return model, found, widths
     pivots = pivots.where(taken)
+    if not found:
+        return Squared(model, found, widths, pivots.row)
     cost = added(model.cost.where(~np.isin(model.cost.row, pivots.column)), *costs)
-    return substituted(model._replace(cost=cost), pivots), found, widths
+    return Squared(substituted(model._replace(cost=cost), pivots), found, widths, pivots.row)

@@ -51,7 +51,7 @@ class Layout:
         if isinstance(constraint, kinds.ExpCone):
             return self.entrywise("exponential", constraint.args)
         if isinstance(constraint, kinds.SOC):
-            return self.second_order(*constraint.args, constraint.axis)
+            return self.second_order(constraint.args[0], constraint.args[1], constraint.axis)
         if isinstance(constraint, kinds.PSD):
             return self.semidefinite(constraint.args[0])
         if not isinstance(constraint, kinds.PowCone3D | kinds.PowConeND):
@@ -60,7 +60,7 @@ class Layout:
             raise not_dpp(f"the exponent of {constraint}")
         alpha = np.asarray(constraint.alpha.value, float)
         if isinstance(constraint, kinds.PowConeND):
-            return self.power_chain(*constraint.args, alpha, constraint.axis)
+            return self.power_chain(constraint.W, constraint.z, alpha, constraint.axis)
         shape = constraint.args[0].shape
         self.powers += np.broadcast_to(alpha, shape or (1,)).ravel().tolist()
         return self.entrywise("power", constraint.args)
