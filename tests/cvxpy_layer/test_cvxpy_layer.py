@@ -60,6 +60,12 @@ def test_dtypes_and_casting_the_layer(dtype):
     )
 
 
+def test_integers_give_the_default_dtype(layer):
+    (x,) = layer(torch.tensor([0, 1, 3]), torch.tensor(2))
+    assert x.dtype == torch.get_default_dtype()
+    close(x, [0, 1, 2], 1e-5)
+
+
 def test_meta_tensors():
     layer = clipping(tol=0, max_iter=2)
     (x,) = layer(torch.empty(4, 3, device="meta"), torch.empty((), device="meta"))

@@ -72,7 +72,9 @@ def described(
         batches[label] = _own_batch(label, values[index], slot["shape"])
     if not slots:
         return torch.get_default_dtype(), torch.device("cpu"), 0
-    return arguments.result_dtype(tensors), arguments.common_device(tensors), _batch_rank(batches)
+    floats = [value for value in values if value.is_floating_point()]
+    dtype = arguments.result_dtype(tensors) if floats else torch.get_default_dtype()
+    return dtype, arguments.common_device(tensors), _batch_rank(batches)
 
 
 def _faults(value: Tensor, slot: Slot, eps: float) -> Iterator[tuple[Tensor, str]]:
