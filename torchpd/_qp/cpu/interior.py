@@ -270,7 +270,7 @@ def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tup
     cones.apply(w, w.spectrum, w.dy)
     for i in w.cone_rows():
         w.cone_move[i] = (w.aim[i] if corrects else 0) - w.cone_slack[i] - w.result[i]
-    found = []
+    found: list[Real] = []
     for most, values, moves in ((primal, w.cone_slack, w.cone_move), (dual, w.y, w.dy)):
         w.reach = most
         cones.shorten(w, values, moves, bool(found))

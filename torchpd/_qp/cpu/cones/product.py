@@ -12,6 +12,7 @@ from .power import Power
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
 
+_KINDS: list[Callable[[ConicWork, Index], Cone]] = [SecondOrder, Semidefinite, Exponential, Power]
 _LEAST_EXTENT = 1e-2  # of the data's least, for a solution at zero
 _MOST_TRIALS = 120
 _SHORTER = 0.9
@@ -19,7 +20,7 @@ _LEAST_SHARE = 1e-9  # a block that spans much more than 1 / eps loses its small
 
 
 def each(w: ConicWork) -> Iterator[Cone]:
-    for index, kind in enumerate((SecondOrder, Semidefinite, Exponential, Power)):
+    for index, kind in enumerate(_KINDS):
         for number in w.range(w.cone_ends[index], w.cone_ends[index + 1]):
             yield kind(w, number)
 

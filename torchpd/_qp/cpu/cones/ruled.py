@@ -121,8 +121,8 @@ class Ruled(Cone):
         off = dot(off_s, off_y) > _CENTRED * gap
         second = self._choose(off, off_y, self.outside)
         third = _normalized(_cross(y, second))
-        of_y, of_second, of_third = ([dot(r, v) for r in roots] for v in (y, second, third))
-        of_second = _across(of_second, of_y)
+        of_y, turned, of_third = ([dot(r, v) for r in roots] for v in (y, second, third))
+        of_second = _across(turned, of_y)
         left = _across(_across(of_third, of_y), of_second)
         bent = [dot([r[k] for r in roots], of_second) for k in range(3)]
         weight = w.where(off, 1 / dot(off_s, off_y), gap / 3 / dot(of_second, of_second))
@@ -146,7 +146,7 @@ class Ruled(Cone):
         side = _normalized(_cross(primal, dual))
         slides = (of_s + HAIR) * abs(dot(primal_turn, side))  # the turns decide on a face's edge
         bends = (of_y + HAIR) * abs(dot(dual_turn, side))
-        shares = [w.real(~(of_s > 0)), w.real(of_y > 0), ratio(bends, slides + bends)]
+        shares: Vector = [w.real(~(of_s > 0)), w.real(of_y > 0), ratio(bends, slides + bends)]
         free, held = self.contains(point, False), self.contains([-part for part in point], True)
         shares = self._choose(free, [0] * 3, self._choose(held, [1] * 3, shares))
         self._keep([_normalized(primal), _normalized(dual), side], w.shares, shares)
