@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -17,18 +17,15 @@ from .._base.batch import flatten, in_dtype, spread
 from .._base.memory import require_memory
 from .._base.structure import KEPT, fitted
 from .._methods.guards import has_solution, report_backward, screen
-from .._methods.implicit import Tensors
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report, report_doubt, report_not_unique
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
-from .._torch.solver import Named, Pair, Problem, Solver
-from .attaching import attached
-from .conditions import Rows
+from .._torch.solver import Named, Pair, Problem
+from .attaching import Attachable
 from .cones import route as conic
 from .cones.product import decode
-from .cones.rows import ConeRows
 from .dense import route as dense
 from .dense.linear import Schur
 from .dense.sensitivity import REFINEMENTS
@@ -46,15 +43,13 @@ _UNROLLED_ITERATIONS = 20_000
 _BYTES_TO_SCAN = 5  # per entry, to convert it and to find the pattern
 
 
-class PiecewiseSolver(Solver[Problem]):
+class PiecewiseSolver(Attachable[Problem]):
     """Attributes:
-    own_ndims: For each tensor of the problem, how many dimensions are not the batch's.
     ridge: How the user makes a solution unique.
     leaner: How the user solves a problem that does not fit in memory.
     """
 
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
-    own_ndims: Mapping[str, int]
     ridge: str
     leaner: str
     is_diagonal = is_sparse = False
@@ -72,29 +67,9 @@ class PiecewiseSolver(Solver[Problem]):
         """The same problem for the sparse route."""
 
     @abc.abstractmethod
-    def signed(self, data: Problem, y: Tensor) -> Tensor:
-        """The layer's dual from the leading entries of y, and the other way round."""
-
-    @abc.abstractmethod
     def data_gradients(
         self, data: Problem, found: Sensitivities, needs: Collection[str]
     ) -> Named: ...
-
-    @abc.abstractmethod
-    def active(self, data: Problem, held: Tensor) -> Tensor:
-        """The rows that these multipliers hold at a bound."""
-
-    @abc.abstractmethod
-    def coupled(self, data: Problem, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
-        """The smooth cost plus y·(Kx − bound), at the bounds that `sides` point to."""
-
-    def capped(self, data: Problem, x: Tensor, held: Tensor) -> Tensor | float:
-        """The multipliers of the rows that are not active."""
-        return 0.0
-
-    def curved(self, data: Problem, held: Tensor) -> tuple[Rows, ConeRows] | None:
-        """What the derivative rule needs beyond `coupled`, for cones or the central path."""
-        return None
 
     def wording(self, data: Problem) -> Wording:
         return Wording(self.layer, self.ridge, self.leaner)
@@ -110,12 +85,6 @@ class PiecewiseSolver(Solver[Problem]):
     def batch_shapes(self, shapes: Sequence[torch.Size]) -> dict[str, Sequence[int]]:
         pairs = zip(self.own_ndims.items(), shapes)  # noqa: B905
         return {name: shape[: len(shape) - own] for (name, own), shape in pairs}
-
-    def mapped(self, data: Problem, change: Callable[[Tensor, int], Tensor]) -> Problem:
-        """With `change(tensor, own_ndim)` applied to each tensor."""
-        tensors = [change(getattr(data, name), own) for name, own in self.own_ndims.items()]
-        # The compiler of torch 2.6 cannot slice a named tuple.
-        return self.problem(*tensors, *list(data)[len(tensors) :])  # type: ignore[call-overload]
 
     def shapes(self, data: Problem, settings: Settings) -> Mapping[str, Sequence[int]]:
         batch, matrices, n, rows, duals = self.sizes(data)
@@ -319,9 +288,6 @@ class PiecewiseSolver(Solver[Problem]):
             found = found._replace(u=u, v=v, cap_gradient=cap_gradient)
         gradients = self.data_gradients(data, found, needs)
         return {name: in_dtype(gradients[name], data[0].dtype) for name in needs}
-
-    def attached(self, data: Problem, found: Solution, saved: Named, settings: Settings) -> Tensors:
-        return attached(self, data, found, saved, settings)
 
 
 def _cones(data: object) -> str:
