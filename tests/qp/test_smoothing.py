@@ -144,3 +144,12 @@ def test_the_option_is_checked_and_old_pickles_lack_it():
     assert pickle.loads(pickle.dumps(layer))(torch.eye(1), torch.ones(1)).item() == pytest.approx(
         -1
     )
+
+
+@pytest.mark.parametrize("smoothing", [1e-2, 1e-4, 1e-6])
+def test_independent_variables_of_mixed_scales(smoothing):
+    c = torch.tensor([3 * smoothing, -0.5], dtype=torch.float64, requires_grad=True)
+    x = torchpd.QP(smoothing=smoothing)(c.new_zeros(2, 2), c, lower=-1, upper=1)
+    centre = (smoothing - (smoothing**2 + c**2).sqrt()) / c  # solves c = −2μx / (1 − x²)
+    found, expected = (torch.autograd.grad(part.sum(), c)[0] for part in (x, centre))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)

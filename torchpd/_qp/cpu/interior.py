@@ -65,10 +65,15 @@ def _units(w: Work, i: Index) -> tuple[Real, Real]:
     return w.length[w.row_group[i]], w.slope[w.row_group[i]]
 
 
+def _gap_unit(w: Work, group: Index) -> Real:
+    """On the central path all groups have one gap."""
+    return w.setting(SMOOTHING) if w._central else w.length[group] * w.slope[group]
+
+
 def _gap(w: Work, reach: tuple[Real, Real] | None = None) -> Real:
     """After a move of `reach`, if that is given."""
     total, count = w.variable(0), w.variable(0)
-    w.fill(w.most_x, lambda g: 1 / (w.length[g] * w.slope[g]))
+    w.fill(w.most_x, lambda g: 1 / _gap_unit(w, g))
     for k, i in sides(w):
         for s, z, ds, dz in _pairs(w, k):
             product = s * z if reach is None else (s + reach[0] * ds) * (z + reach[1] * dz)
@@ -227,8 +232,7 @@ def linearize(w: Work, mask: Flag) -> None:
 
 def _aims(w: Work, i: Index) -> tuple[Real, Real]:
     """A row's slack times its multiplier after the corrector, and its trust in the predictor."""
-    length, slope = _units(w, i)
-    centre = w.centre * length * slope
+    centre = w.centre * _gap_unit(w, w.row_group[i])
     if not w._central:
         return centre, w.trust
     return centre.at_least(w.setting(SMOOTHING)), w.where(centre > w.setting(SMOOTHING), w.trust, 0)
@@ -347,6 +351,7 @@ def step(w: Work) -> None:
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
     if w._conic:
         creeps = (w.age >= _CREEPING_STEPS) & (progress > _CREEPING_GAP) & w.attempt.equals(0)
+        creeps = w.flag(False) if w._central else creeps  # there the gap stays open
         sound = sound & (primal + dual > _STALLED) & ~creeps
     w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
