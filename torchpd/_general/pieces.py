@@ -1,0 +1,63 @@
+"""The one form in which routes see a problem, however it was stated: a sum of pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._methods.settings import Settings
+from .._solution import Solution
+from ..operators import Operator
+from ..terms._base import Term
+
+
+class Piece(NamedTuple):
+    """term(Σ operators[i](x[i]) + offset), where None leaves a variable or the offset out.
+
+    The term is no sum, multiple or composition. Of a built-in one that came with an operator
+    inside, as `LeastSquares` does, that has moved into `operators`.
+    """
+
+    term: Term
+    operators: tuple[Operator | None, ...]
+    offset: Tensor | None
+    zero: Tensor  # shaped like the term's argument, all batch dimensions included
+
+    def argument(self, variables: Sequence[Tensor]) -> Tensor:
+        images = [A(x) for A, x in zip(self.operators, variables, strict=True) if A is not None]
+        total = sum(images[1:], images[0])
+        return total if self.offset is None else total + self.offset
+
+
+class Pieces(NamedTuple):
+    """There is one variable, or two if `LADMM` has a B that is not a number."""
+
+    layer: str  # for messages
+    zeros: tuple[Tensor, ...]  # shaped like the variables, all batch dimensions included
+    batch_ndim: int
+    pieces: tuple[Piece, ...]
+
+
+class Start(NamedTuple):
+    """Either may be absent, and so may any of the duals."""
+
+    variables: Sequence[Tensor] | None = None
+    duals: Sequence[Tensor | None] | None = None
+
+
+class Route(NamedTuple):
+    """A way to a converged answer.
+
+    Attributes:
+        summary: A sentence for users, on what it does and why it applies.
+        cost: Estimated nanoseconds.
+        solve: Reports its failures, and attaches the implicit derivative if grad mode is on. Its
+            x is a tuple of the variables, and its dual one of minus a subgradient of each piece's
+            term, so that the operators' adjoints take them to a sum of zero.
+    """
+
+    summary: str
+    cost: float
+    solve: Callable[[Start, Settings], Solution]
