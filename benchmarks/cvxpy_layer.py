@@ -71,6 +71,16 @@ def training_step(layer, values):
     return lambda: torch.autograd.grad(layer(*values)[0].square().sum(), values)
 
 
+@contextlib.contextmanager
+def tolerating_failure():
+    """A panic in Rust arrives as no `Exception`."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise
+
+
 def row(name, device):
     model = made(MODELS[name])
     reference, values = Reference(model), [v.to(device).requires_grad_() for v in model.values]
@@ -78,7 +88,7 @@ def row(name, device):
     errors = {key: reference.errors(layer, values) for key, layer in layers.items()}
     remark = "fails"
     for index, settings in enumerate(moreau_settings(device)):
-        with contextlib.suppress(Exception):  # not every setting takes every cone
+        with tolerating_failure():  # not every setting takes every cone
             layer = peer(model, solver="MOREAU", solver_args=settings)
             errors[index], remark = reference.errors(layer, values), "wrong answer"
             layers |= {index: layer} if errors[index][0] <= RIGHT else {}

@@ -161,20 +161,20 @@ class Block:
         if known := self.known_jacobian(v, step):
             return known
         name = f"the prox of {type(self.nonsmooth).__name__}"
-        jacobian = _symmetric_jacobian(lambda point: self.prox(point, step), v, name)
+        jacobian = symmetric_jacobian(lambda point: self.prox(point, step), v, name)
         return jacobian(torch.ones_like(v)).mul if self.separable else jacobian
 
     def hessian(self, x: Tensor) -> LinearMap:
         maps = [
             t.torchpd_hessian
             if isinstance(t, QuadraticForm)
-            else _symmetric_jacobian(t.gradient, x)
+            else symmetric_jacobian(t.gradient, x)
             for t in self.differentiable
         ]
         return lambda v: sum((apply(v) for apply in maps), torch.zeros_like(v))
 
 
-def _symmetric_jacobian(function: LinearMap, at: Tensor, required: str = "") -> LinearMap:
+def symmetric_jacobian(function: LinearMap, at: Tensor, required: str = "") -> LinearMap:
     """Without a `required` name, a function that autograd finds constant has Jacobian zero."""
     with own_graph():
         point = at.detach().clone().requires_grad_()

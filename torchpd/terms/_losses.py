@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import Scalar
 from ..operators._composite import OperatorLike, as_operator
-from ._base import Misfit, Smooth
+from ._base import Misfit, Proximable, Smooth
 
 LABELS = "labels must be -1 or +1; for labels in {0, 1} pass 2 * labels - 1 in a signed dtype"
 
@@ -68,3 +68,26 @@ class Huber(Misfit):
     def gradient(self, x: Tensor) -> Tensor:
         residual = self._residual(x)
         return self.A.adjoint(self._clipped(residual) + 0 * residual)  # the sum passes NaN on
+
+
+class HuberLoss(Smooth, Proximable):
+    """Σ huber(x), which `Huber` applies to its residual."""
+
+    separable, lipschitz = True, 1.0
+    _non_negative = ("delta",)
+
+    def __init__(self, delta: float | Tensor) -> None:
+        self.delta = delta
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.torchpd_addends(x).sum(-1)
+
+    def torchpd_addends(self, x: Tensor) -> Tensor:
+        clipped = self.gradient(x)
+        return clipped * (x - clipped / 2)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return x.clamp(-self.delta, self.delta)  # type: ignore[arg-type]
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return v - step * self.gradient(v / (1 + step))

@@ -1,0 +1,98 @@
+"""The implicit derivative, by the same iteration with each prox replaced by its Jacobian.
+
+The unknowns are x and the subgradients pᵢ. With aᵢ the argument of gᵢ, the residuals are
+∇h(x) + Σ Aᵢᵀpᵢ and aᵢ − proxᵢ(aᵢ + pᵢ / βᵢ).
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import norm, positive_or, select, spread
+from ..._methods.guards import has_solution, report_backward, screen
+from ..._methods.implicit import FirstOrder, Tensors, root_of_closure
+from ..._methods.loop import iterate
+from ..._methods.problem import Block, symmetric_jacobian
+from ..._methods.settings import Settings
+from ..._solution import Solution
+from ...operators import Identity
+from ...terms import Proximable
+from .iteration import Reading, State, Termwise
+from .splitting import Link, Splitting
+
+_ERROR_PER_RESIDUAL, _WIDEST_MARGIN = 1.0, 1e-4  # how far from its kink a tie may lie
+
+
+def _held(
+    term: Proximable, v: Tensor, step: Tensor, x: Tensor, residual: Tensor, count: int
+) -> Tensor:
+    """The move of v onto the flat side of the kinks that it may lie on."""
+    share = (_ERROR_PER_RESIDUAL * residual).clamp(torch.finfo(v.dtype).eps, _WIDEST_MARGIN)
+    size = norm(x, count) / max(1, x.shape[count:].numel()) ** 0.5
+    return term.torchpd_kink_side(v, step, spread(share * size, v).expand_as(v))
+
+
+def attach_gradient(
+    layer: str,
+    problem: Splitting,
+    terms: Sequence[Proximable],
+    solution: Solution,
+    settings: Settings,
+) -> Tensors:
+    """x and the subgradients, differentiable by everything in the problem."""
+    state: State
+    reading: Reading
+    (state, reading), status, count = solution.x, solution.status, problem.batch_ndim
+    solved, links, values = has_solution(status), problem.links, (state.x, *reading.slopes)
+    zeros = tuple(map(torch.zeros_like, values))
+    point, penalties = select(solved, values, zeros), state.penalties
+    steps = [spread(positive_or(1 / b, 1.0), p) for b, p in zip(penalties, point[1:], strict=True)]
+    with torch.no_grad():
+        arguments = [link(point[0]) + t * p for link, t, p in zip(links, steps, point[1:], strict=True)]
+        accuracy = torch.where(solved, solution.residual, 0).nan_to_num(0.0, 0.0)
+        triples = zip(terms, arguments, steps, strict=True)
+        shifts = [_held(g, v, t, point[0], accuracy * (settings.tol > 0), count) for g, v, t in triples]
+
+    def residual(z: Tensors) -> Tensors:
+        x, *slopes = select(solved, tuple(z), zeros)
+        total, rows = problem.gradient(x), []
+        for link, prox, p, step, shift in zip(links, problem.proxes, slopes, steps, shifts, strict=True):
+            total = total + link.operator.adjoint(p)
+            rows.append((a := link(x)) - prox(a + step * p + shift, step))
+        return total, *rows
+
+    @functools.cache
+    def linearized() -> tuple[Callable[[Tensor], Tensor], list[Callable[..., Tensor]]]:
+        blocks = [Block(Identity(), v, count, term=g) for g, v in zip(terms, arguments, strict=True)]
+        parts = zip(blocks, arguments, shifts, steps, strict=True)
+        jacobians = [block.prox_jacobian(v + shift, t) for block, v, shift, t in parts]
+        proxes = [lambda v, _, J=J: J(v) for J in jacobians]
+        return symmetric_jacobian(problem.gradient, point[0]), proxes
+
+    def solve(rhs: Tensors, transposed: bool) -> Tensors:
+        (force, *gaps), addend = screen(rhs, status)
+        hessian, proxes = linearized()
+        for link, gap, step in () if transposed else zip(links, gaps, steps, strict=True):
+            force = force + link.operator.adjoint(gap / step)
+        linear = problem._replace(
+            links=[Link(link.operator, -gap) for link, gap in zip(links, gaps, strict=True)],
+            proxes=proxes,
+            gradient=lambda u: hessian(u) - force,
+        )
+        backward = settings.for_backward()
+        method = Termwise(linear, zeros[0], [None] * len(links), backward, penalties)
+        found = iterate(method, addend.new_zeros(addend.shape))
+        report_backward(layer, found.residual, backward.tol, backward.on_failure)
+        (u, *_), (moves, slopes) = found.x
+        pairs = zip(slopes, moves if transposed else map(torch.neg, gaps), steps, strict=True)
+        results = u, *[p + part / step for p, part, step in pairs]
+        return [part + spread(addend, part) for part in results]
+
+    def first() -> FirstOrder:
+        return FirstOrder(residual(point), lambda grads: [-part for part in solve(grads, True)])
+
+    return root_of_closure(values, first, lambda: (residual, solve))

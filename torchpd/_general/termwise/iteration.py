@@ -1,0 +1,188 @@
+"""The iteration, its penalties and its test.
+
+With aᵢ the argument of gᵢ, uᵢ its multiplier over βᵢ, and M the bound of ∇²h + Σ βᵢAᵢᵀAᵢ:
+
+    yᵢ = proxᵢ(aᵢ + uᵢ);   wᵢ = uᵢ + stretch·(aᵢ − yᵢ)
+    d = M⁻¹(∇h(x) + Σ βᵢAᵢᵀwᵢ);   x ← x − d;   aᵢ ← aᵢ − Aᵢd;   uᵢ ← wᵢ − Aᵢd
+
+These are the updates (15) with Q = M − Σ βᵢAᵢᵀAᵢ. Each βᵢ follows the ratio of how far its
+multiplier and its argument have moved, as in Lozenski, McCann and Wohlberg (arXiv 2502.21202).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import norm, positive_or, ratio, select, spread
+from ..._base.krylov import LinearMap
+from ..._methods.loop import Stepping, Verdict
+from ..._methods.settings import Settings
+from ..._methods.trail import Trail
+from .splitting import Splitting
+
+K = dict(stretch=1.8, first=16.0, power=0.5, widest=8.0, lag=30.0, drift=4.0, spacing=6, bias=1.0, gap=100.0, prim=1.0)
+_RANGE = 1e6  # of a penalty around its first value
+_RUINED = 1e3  # times the start's size: learned steps that end beyond it are undone
+
+
+class State(NamedTuple):
+    x: Tensor
+    arguments: tuple[Tensor, ...]
+    multipliers: tuple[Tensor, ...]  # over their penalties
+    penalties: tuple[Tensor, ...]  # per problem
+
+
+class Reading(NamedTuple):
+    """What a check finds, per split piece."""
+
+    points: tuple[Tensor, ...]  # y
+    slopes: tuple[Tensor, ...]  # subgradients there
+
+
+def _largest(values: Sequence[Tensor]) -> Tensor:
+    return functools.reduce(torch.maximum, values)
+
+
+class Termwise(Stepping[State]):
+    """`penalties`, if given, stay as they are."""
+
+    def __init__(
+        self,
+        problem: Splitting,
+        x: Tensor,
+        slopes: Sequence[Tensor | None],
+        settings: Settings,
+        penalties: Sequence[Tensor] | None = None,
+    ) -> None:
+        super().__init__(settings)
+        self.problem, self.origin, self.adapts = problem, (x, slopes), penalties is None
+        self.spacing = K["spacing"]
+        self.learned_steps = 0 if settings.factors is None else len(settings.factors)
+        count, batch = len(problem.links), x.new_zeros(x.shape[: problem.batch_ndim])
+        norms = [positive_or(batch + value, 1.0) for value in problem.bounds.squared_norms]
+        self.gains = [value.sqrt() for value in norms[:count]]
+        bends = (c * value for c, value in zip(problem.curvatures, norms[count:], strict=True))
+        self.curvature = sum(bends, batch).detach()
+        unit = K["first"] * positive_or(self.curvature, 1.0)
+        self.first = tuple(penalties or [unit / value for value in norms[:count]])
+        self.earlier: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
+        self._inverted: tuple[object, LinearMap] | None = None
+        self.trail: Trail | None = None
+
+    def start(self) -> State:
+        x, slopes = self.origin
+        arguments = tuple([link(x) for link in self.problem.links])
+        multipliers = [
+            torch.zeros_like(a) if p is None else p / spread(beta, a)
+            for a, p, beta in zip(arguments, slopes, self.first, strict=True)
+        ]
+        return State(x, arguments, tuple(multipliers), self.first)
+
+    def _inverse(self, penalties: Sequence[Tensor]) -> LinearMap:
+        if self._inverted is None or self._inverted[0] is not penalties:
+            weights = [*penalties, *self.problem.curvatures]
+            self._inverted = penalties, self.problem.bounds.combined(weights)
+        return self._inverted[1]
+
+    def stepper(self, state: State, live: Tensor | None):  # type: ignore[no-untyped-def]
+        """What depends on the penalties is worked out once for a stretch."""
+        pairs = zip(state.penalties, state.arguments, strict=True)
+        steps = [spread(1 / beta, a) for beta, a in pairs]
+        weights = [spread(beta, state.x) for beta in state.penalties]
+        return functools.partial(self._step, steps, weights, self._inverse(state.penalties))
+
+    def step(self, state: State, total: int) -> State:
+        return self.stepper(state, None)(state, total)
+
+    def _step(
+        self, steps: list[Tensor], weights: list[Tensor], inverse: LinearMap, state: State, total: int
+    ) -> State:
+        (x, arguments, multipliers, penalties), problem = state, self.problem
+        slope, pushed, factors = problem.gradient(x), [], self.settings.factors
+        learned = factors is not None and total <= self.learned_steps
+        if factors is not None and learned:
+            stiffer, dual_step, proximal, relaxation = factors[total - 1].unbind()
+        for index, (a, u) in enumerate(zip(arguments, multipliers, strict=True)):
+            prox, adjoint = problem.proxes[index], problem.links[index].operator.adjoint
+            if learned:
+                w = u + stiffer * dual_step * K["stretch"] * (a - prox(a + u / stiffer, steps[index] / stiffer))
+            else:
+                w = u.add(a - prox(a + u, steps[index]), alpha=K["stretch"])
+            slope = slope.addcmul(weights[index], adjoint(w))
+            pushed.append(w)
+        move = inverse(slope) / (stiffer * proximal) if learned else inverse(slope)
+        felt = [link.operator(move) for link in problem.links]
+        if learned:
+            multipliers = tuple([w - stiffer * d for w, d in zip(pushed, felt, strict=True)])
+            move, felt = relaxation * move, [relaxation * d for d in felt]
+        else:
+            multipliers = tuple(map(torch.sub, pushed, felt))
+        return State(x - move, tuple(map(torch.sub, arguments, felt)), multipliers, penalties)
+
+    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        moved = super().advance(state, done, count, None if live is None or live.numel() == 1 else live)
+        # The sums of small moves drift from what x gives.
+        arguments = tuple([link(moved.x) for link in self.problem.links])
+        return State(moved.x, arguments, moved.multipliers, state.penalties)
+
+    def read(self, state: State) -> Reading:
+        points, slopes = [], []
+        for prox, a, u, beta in zip(self.problem.proxes, *state[1:], strict=True):
+            v, weight = a + u, spread(beta, a)
+            points.append(prox(v, 1 / weight))
+            slopes.append(weight * (v - points[-1]))
+        return Reading(tuple(points), tuple(slopes))
+
+    def answer(self, state: State) -> tuple[object, Tensor]:
+        return (state, self.read(state)), state.x
+
+    def recover(self, state: State) -> State:
+        count, start = self.problem.batch_ndim, self.start()
+        size = norm(start.x, count) + norm(self.step(start, self.learned_steps + 1).x, count)
+        return select(norm(state.x, count).detach() <= _RUINED * size.detach(), state, start)
+
+    @torch.no_grad()
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        problem, count, x = self.problem, self.problem.batch_ndim, state.x
+        points, slopes = self.reading = self.read(state)
+        pulls = [link.operator.adjoint(p) for link, p in zip(problem.links, slopes, strict=True)]
+        gradient, length = problem.gradient(x), norm(x, count)
+        forces = _largest([norm(part, count) for part in (gradient, *pulls)])
+        if self.trail is None:
+            self.trail = Trail(length)
+        # Where x vanishes, the forces that hold it there give its scale.
+        stiffness = sum((b * g * g for b, g in zip(state.penalties, self.gains, strict=True)), self.curvature)
+        length = length.maximum(0.01 * ratio(forces, stiffness))
+        self.dual = ratio(norm(sum(pulls, gradient), count), forces.maximum(self.curvature * length))
+        triples = zip(state.arguments, points, self.gains, strict=True)
+        self.primal = [ratio(norm(a - y, count), gain * length) for a, y, gain in triples]
+        self.trail.visit(done, x, length)
+        kkt = _largest([self.dual / K["lag"], *[p * K["prim"] for p in self.primal]])
+        exact = _largest([self.dual, *self.primal]) <= torch.finfo(x.dtype).eps
+        return state, Verdict(torch.where(exact, kkt, kkt.maximum(self.trail.recent_move / K["drift"])))
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        earlier, self.earlier = self.earlier, (state.arguments, self.reading.slopes)
+        if earlier is None:
+            return state
+        count, penalties, multipliers = self.problem.batch_ndim, [], []
+        for index, beta in enumerate(state.penalties):
+            with torch.no_grad():
+                of_slope = norm(self.reading.slopes[index] - earlier[1][index], count)
+                of_argument = norm(state.arguments[index] - earlier[0][index], count)
+                wish = (K["bias"] * of_slope / (beta * of_argument)).nan_to_num(1.0)
+                lead = (K["lag"] * self.primal[index] / self.dual).nan_to_num(1.0)
+                wish = wish.clamp(lead / K["gap"], lead * K["gap"])
+                factor = (wish ** K["power"]).clamp(1 / K["widest"], K["widest"])
+                factor = torch.exp2((2 * factor.log2()).round() / 2)  # so that it is locally constant
+                first = self.first[index]
+                new = torch.where(live, (beta * factor).clamp(first / _RANGE, first * _RANGE), beta)
+            penalties.append(new)
+            multipliers.append(state.multipliers[index] * spread(beta / new, state.multipliers[index]))
+        return State(state.x, state.arguments, tuple(multipliers), tuple(penalties))

@@ -1,0 +1,81 @@
+"""From pieces to the matrix-free iteration, and from its end to a solution."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import select
+from ..._methods.guards import has_solution
+from ..._methods.loop import iterate
+from ..._methods.settings import Settings
+from ..._solution import Callback, Solution, Status, report
+from ..._torch.frozen_schedule import explain_missing_gradient
+from ..._torch.layer import poison
+from ..pieces import Pieces, Route, Start
+from .gradient import attach_gradient
+from .iteration import Termwise
+from .splitting import is_split, lipschitz_of, splitting_of
+
+# Nanoseconds of an iteration, per piece and per entry of its argument, and the iterations per digit.
+_PER_PIECE, _PER_ENTRY, _PER_DIGIT = 8e4, 4.0, 150
+
+
+def solve_termwise(
+    stated: Pieces, start: Start, settings: Settings, callback: Callback | None = None
+) -> Solution:
+    (zero,), count = stated.zeros, stated.batch_ndim
+    split = [index for index, piece in enumerate(stated.pieces) if is_split(piece, count)]
+    duals = [None if start.duals is None else start.duals[index] for index in split]
+    slopes = [None if dual is None else -dual for dual in duals]
+
+    def presented(found: Solution, x: Tensor, slopes: tuple[Tensor, ...]) -> Solution:
+        own = dict(zip(split, slopes, strict=True))
+        parts = [
+            -own[index] if index in own else -piece.term.gradient(piece.argument([x]))  # type: ignore
+            for index, piece in enumerate(stated.pieces)
+        ]
+        broken = found.status == int(Status.NOT_FINITE)
+        kept = has_solution(found.status) | broken
+        x, *parts = (poison(broken, select(kept, part, part.detach())) for part in (x, *parts))
+        return Solution((x,), tuple(parts), *found[2:])  # type: ignore[arg-type]
+
+    def plainly(found: Solution) -> Solution:
+        return presented(found, found.x[0].x, found.x[1].slopes)
+
+    recorded = torch.is_grad_enabled()
+    with torch.set_grad_enabled(recorded and settings.unrolled):
+        problem = splitting_of(stated, may_sync=settings.tol > 0)
+        method = Termwise(problem, zero if start.variables is None else start.variables[0], slopes, settings)
+        shown = callback and (lambda step: callback(plainly(step)))
+        found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
+    report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
+    if settings.unrolled or not recorded:
+        return plainly(found)
+    terms = [stated.pieces[index].term for index in split]
+    x, *attached = attach_gradient(stated.layer, problem, terms, found, settings)  # type: ignore
+    return presented(found, explain_missing_gradient(x, settings.factors), tuple(attached))
+
+
+def termwise_route(stated: Pieces, tol: float) -> Route | None:
+    """None if a smooth term needs backtracking, or if matrices allow exact updates instead."""
+    if len(stated.zeros) > 1 or not stated.pieces:
+        return None
+    (zero,), count = stated.zeros, stated.batch_ndim
+    operators = [A for piece in stated.pieces for A in piece.operators if A is not None]
+    has_shape = any(A.torchpd_input_shape() for A in operators)
+    if zero.ndim == count + 1 and (has_shape or all(A.input_ndim is None for A in operators)):
+        return None
+    smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
+    if any(lipschitz_of(piece, count) is None for piece in smooth):
+        return None
+    entries = sum(piece.zero.numel() for piece in stated.pieces)
+    cost = (_PER_PIECE * len(stated.pieces) + _PER_ENTRY * entries) * _PER_DIGIT
+    summary = (
+        f"Algorithm 2, matrix-free, with a penalty for each of {len(stated.pieces) - len(smooth)} "
+        "terms; the x-update is one fast transform"
+    )
+    return Route(summary, cost * -math.log10(min(tol or 0.1, 0.1)), functools.partial(solve_termwise, stated))
