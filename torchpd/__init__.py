@@ -5,6 +5,7 @@ from ._cvxpy.layer import CvxpyLayer
 from ._denoise.layer import TVDenoise
 from ._fitting import fit_schedule
 from ._general.layers import LADMM, LALM
+from ._general.minimize import Minimize
 from ._qp.qp import QP
 from ._qp.svm import ElasticNetSVM
 from ._reconstruct.layer import TVReconstruct
@@ -19,6 +20,7 @@ __all__ = [
     "ConvergenceWarning",
     "CvxpyLayer",
     "ElasticNetSVM",
+    "Minimize",
     "Solution",
     "SolveError",
     "Status",

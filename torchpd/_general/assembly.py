@@ -142,7 +142,7 @@ def _constraints(
     return torch.zeros_like(rows), _constraint_ndim(parts, ndim)
 
 
-def _widened(term: Term, x: Tensor, ndim: int) -> Tensor:
+def widened(term: Term, x: Tensor, ndim: int) -> Tensor:
     """x broadcast to the batch of a term's own data."""
     if isinstance(term, Proximable):
         result = term.prox(x, x.new_ones(()))
@@ -171,7 +171,7 @@ def _variables(
                 x = torch.zeros_like(block.operator.adjoint(rows))
             for name, term in block.terms():
                 with blame(name, x.shape):
-                    x = _widened(term, x, own_ndim)
+                    x = widened(term, x, own_ndim)
             with blame(block.names[0], x.shape):
                 rows = torch.zeros_like(rows + block.operator(x))
             zeros.append(x)
@@ -195,17 +195,23 @@ def device_of(parts: Sequence[BlockParts], b: Scalar | None, hints: Hints) -> to
     return arguments.common_device(_tensors(parts, b, hints))
 
 
+def may_widen(device: torch.device, parts: Sequence[Part]) -> bool:
+    """Growing penalties amplify rounding, and on a CPU float64 costs little.
+
+    Users' code, which may close over float32 tensors, cannot be given float64.
+    """
+    return device.type == "cpu" and all(part.torchpd_is_built_in() for part in parts)
+
+
 def assemble(
-    parts: Sequence[BlockParts], b: Scalar | None, hints: Hints
+    parts: Sequence[BlockParts], b: Scalar | None, hints: Hints, widen: bool = True
 ) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
     tensors, named = _tensors(parts, b, hints), _named(parts)
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
-    # Growing penalties amplify rounding, and on a CPU float64 costs little. Users' code, which may
-    # close over float32 tensors, cannot be given float64.
-    widen = device.type == "cpu" and all(part.torchpd_is_built_in() for _, part in named)
-    working = widest_float(device) if widen else arguments.working_dtype(dtype)
+    wide = widen and may_widen(device, [part for _, part in named])
+    working = torch.float64 if wide else arguments.working_dtype(dtype)
     like = torch.zeros((), dtype=working, device=device)
     entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
     advice = "use torchpd.operators.Sparse or a pair of callables"

@@ -11,17 +11,17 @@ from .._base.batch import dot, flatten, norm, positive_or, spread
 from .._methods.problem import Block, Problem
 from .._solution import NoObjective
 from .._torch.objective import Values
-from ..terms import Smooth
+from ..terms import Proximable, Smooth
 from ..terms._base import Term
+from ..terms._logarithms import Logarithmic
+from .pieces import Pieces
 
 _SUMMED = "the objective needs one value per problem; let the smooth term keep the batch dimensions"
 
 
-def _value(term: Term | None, block: Block, x: Tensor) -> Tensor | float:
-    if term is None:
-        return 0.0
+def _value(term: Term, x: Tensor, batch_ndim: int) -> Tensor:
     kind = type(term) if term.torchpd_is_built_in() else Term  # a subclass may have another prox
-    value, batch = kind.torchpd_addends(term, x), x.shape[: block.batch_ndim]
+    value, batch = kind.torchpd_addends(term, x), x.shape[:batch_ndim]
     if value.ndim < len(batch):
         if batch.numel() > 1:
             raise NoObjective(_SUMMED)
@@ -29,25 +29,41 @@ def _value(term: Term | None, block: Block, x: Tensor) -> Tensor | float:
     return flatten(value, len(batch)).sum(-1)
 
 
-def _held(block: Block, x: Tensor, dual: Tensor) -> Tensor | float:
-    """The exact term, with the work that its slope does when the data moves its domain."""
-    if block.nonsmooth is None or isinstance(block.term, Smooth):
-        return _value(block.term, block, x)
+def _held(term: Term, x: Tensor, slope: Tensor, batch_ndim: int) -> Tensor:
+    """The term, with the work that its slope does when the data moves its domain."""
+    if isinstance(term, Smooth) or not isinstance(term, Proximable):
+        return _value(term, x, batch_ndim)
     with torch.no_grad():
-        slope = block.operator.adjoint(dual) - block.gradient(x)
-        step = positive_or(norm(x, block.batch_ndim) / norm(slope, block.batch_ndim), 1.0)
-    moved = block.prox(x + spread(step, x) * slope, spread(step, x))
-    return _value(block.term, block, moved) - dot(slope, moved, block.batch_ndim)
+        step = spread(positive_or(norm(x, batch_ndim) / norm(slope, batch_ndim), 1.0), x)
+    moved = term.prox(x.detach() + step * slope, step)
+    return _value(term, moved, batch_ndim) + dot(slope, x - moved, batch_ndim)
 
 
 def values_of(problem: Problem, found: Sequence[Tensor], dual: Tensor, solves: bool) -> Values:
     pairs = [(b, x.to(b.zero.dtype)) for b, x in zip(problem.blocks, found, strict=True)]
-    parts = (_value(term, block, x) for block, x in pairs for term in (block.term, block.smooth))
-    objective, dtype = problem.batch() + sum(parts), torch.promote_types(dual.dtype, torch.float32)
+    count, dtype = problem.batch_ndim, torch.promote_types(dual.dtype, torch.float32)
+    terms = [(term, b, x) for b, x in pairs for term in (b.term, b.smooth) if term is not None]
+    objective = problem.batch() + sum(_value(term, x, count) for term, _, x in terms)
     if not solves:
         return Values(objective.to(dtype), None)
     fixed, dual = [x.detach() for _, x in pairs], dual.detach().to(objective.dtype)
-    total = -dot(dual, problem.violation(problem.point(tuple(fixed)).images), problem.batch_ndim)
-    for block, x in zip(problem.blocks, fixed, strict=True):
-        total = total + _value(block.smooth, block, x) + _held(block, x, dual)
+    total = -dot(dual, problem.violation(problem.point(tuple(fixed)).images), count)
+    for term, block, x in terms:
+        with torch.no_grad():
+            slope = block.operator.adjoint(dual) - block.gradient(x)
+        total = total + _held(term, x.detach(), slope, count)
     return Values(objective.to(dtype), total.to(dtype))
+
+
+def values_of_pieces(stated: Pieces, x: Tensor, duals: Sequence[Tensor], solves: bool) -> Values:
+    x, count = x.to(stated.zeros[0].dtype), stated.batch_ndim
+    objective = total = x.new_zeros(x.shape[:count])
+    for piece, dual in zip(stated.pieces, duals, strict=True):
+        term, argument = piece.term, piece.argument([x])
+        if isinstance(term, Logarithmic):  # rounding may leave the argument outside the domain
+            argument = argument.relu()
+        objective = objective + _value(term, argument, count)
+        if solves:
+            slope = -dual.detach().to(x.dtype)
+            total = total + _held(term, piece.argument([x.detach()]), slope, count)
+    return Values(objective, total if solves else None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import torch
@@ -20,11 +21,12 @@ from .._torch.solver import Pair
 from .._torch.stated import Answer
 from ..operators import Scaling
 from ..operators._composite import as_operator
-from .as_qp import solved_as_qp
 from .assembly import BlockParts, Hints, assemble, device_of, exact_term, smooth_term
+from .from_blocks import Restated
 from .objective import values_of
+from .routing import cheapest_route, sharpened
 
-_DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
+DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 
 
 def _of_lalm(f: Any, g: Any, A: Any, b: Any) -> list[BlockParts]:
@@ -72,6 +74,15 @@ def _presented(found: Solution, recipe: Recipe, dtype: torch.dtype) -> Solution:
     return found._replace(x=shown, dual=found.dual.to(dtype), residual=residual)
 
 
+def _confined(
+    problem: Problem, recipe: Recipe, dtype: torch.dtype, tol: float, found: Solution
+) -> Solution:
+    if tol:
+        pairs = zip(problem.blocks, found.x, strict=True)
+        found = found._replace(x=[block.confined(x, dtype) for block, x in pairs])
+    return _presented(found, recipe, dtype)
+
+
 def _zeros(problem: Problem) -> Solution:
     batch, point = problem.batch(), problem.point(tuple(block.zero for block in problem.blocks))
     return Solution(point.variables, point.dual, batch.long(), batch.long(), batch)
@@ -87,38 +98,31 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
     if callback is not None:
         arguments.function("callback", callback)
     recipe, parts, b, hints, given = _read(call, warm)
+    plain = recipe.method == "auto" and not recipe.average and callback is None
+    plain = plain and options["schedule"] is None and options["tol"] != 0
     with full_precision(device_of(parts, b, hints)):
-        problem, dtype, faults = assemble(parts, b, hints)
-        assert problem.b is not None
-        starts = [
-            checked_start("warm_start.x", x, block.zero.shape, block.zero)
-            for block, x in zip(problem.blocks, given, strict=True)
-        ]
-        start = starts, checked_start("warm_start.dual", warm.dual, problem.b.shape, problem.b)
-        settings, solution = resolved(options, _DEFAULTS, dtype, problem.b), None
-
-        def present(found: Solution) -> Solution:
-            if settings.tol:
-                pairs = zip(problem.blocks, found.x, strict=True)
-                found = found._replace(x=[block.confined(x, dtype) for block, x in pairs])
-            return _presented(found, recipe, dtype)
-
-        plain = recipe.method == "auto" and not recipe.average and settings.schedule is None
-        cold = (warm.x is None or isinstance(warm, Answer)) and callback is None
-        if plain and cold and settings.converges and settings.fused:
-            arguments.refuse_faults(faults)  # which uses them up
-            solution = (as_qp := solved_as_qp(problem, settings)) and present(as_qp)
-        solution = solution or solve_eagerly(
-            recipe.algorithm,
-            problem,
-            recipe,
-            faults,
-            start,
-            settings,
-            present,
-            callback,
-            strict=True,
-        )
+        solution = None
+        for routed in (True, False) if plain and options["backward"] == "implicit" else (False,):
+            problem, dtype, faults = assemble(parts, b, hints, widen=not routed)
+            assert problem.b is not None
+            starts = [
+                checked_start("warm_start.x", x, block.zero.shape, block.zero)
+                for block, x in zip(problem.blocks, given, strict=True)
+            ]
+            start = starts, checked_start("warm_start.dual", warm.dual, problem.b.shape, problem.b)
+            settings = resolved(options, DEFAULTS, dtype, problem.b)
+            present = functools.partial(_confined, problem, recipe, dtype, settings.tol)
+            if not routed:
+                rest = start, settings, present, callback
+                solution = solve_eagerly(recipe.algorithm, problem, recipe, faults, *rest, strict=True)
+                break
+            restated = Restated(recipe.algorithm, problem, has_b=isinstance(b, Tensor) or bool(b))
+            if route := cheapest_route(restated.pieces, settings):
+                arguments.refuse_faults(faults)
+                found = route.solve(restated.start(*start), settings)
+                solution = present(restated.restored(sharpened(restated.pieces, found)))
+                break
+    assert solution is not None and problem.b is not None
     x, dual = solution.x if isinstance(solution.x, tuple) else (solution.x,), solution.dual
     if settings.unrolled:
         keep_precision_backward(*x, dual)

@@ -27,10 +27,6 @@ from .solver import Pair
 from .transforms import Job
 
 
-class Answer(Pair):
-    """A start that solves the problem already, and so is no reason to take another route."""
-
-
 class Family(NamedTuple):
     """Both take the layer's arguments, its options and a start. `blank` gives only the shapes."""
 
@@ -51,19 +47,19 @@ def _call(packed: Packed) -> tuple[Family, tuple[Any, Options, Pair]]:
 
 
 def _flat(found: Solution) -> list[Tensor]:
-    """With x last, since it may be a pair."""
+    """With x last, since it may be a tuple."""
     return [*found[1:], *(found.x if isinstance(found.x, tuple) else [found.x])]
 
 
 def _solution(flat: Tensors) -> Solution:
-    return Solution(flat[4] if len(flat) == 5 else (flat[4], flat[5]), *flat[:4])
+    return Solution(flat[4] if len(flat) == 5 else tuple(flat[4:]), *flat[:4])
 
 
 def _again(packed: Packed, flat: Tensors) -> Solution:
     family, (arguments, options, start) = _call(packed)
     converges = options["tol"] != 0 and options["backward"] == "implicit"
     if converges and not isinstance(options["schedule"], Learned):
-        start = Answer(*_solution(flat)[:2])
+        start = Pair(*_solution(flat)[:2])
     return family.solve(arguments, options, start, None)
 
 

@@ -1,0 +1,205 @@
+"""`Minimize`: a problem stated as a sum of terms."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.precision import full_precision, keep_precision_backward
+from .._methods.settings import Settings
+from .._solution import Callback, Solution
+from .._torch.layer import Layer, checked_start, initial_point, poison
+from .._torch.objective import with_objective
+from .._torch.options import Options, optional, resolved
+from .._torch.solver import Pair
+from .._torch.stated import Family, register, solve_stated
+from ..schedules import Learned
+from ..terms import Proximable, Smooth
+from ..terms._algebra import Summand
+from ..terms._base import Term
+from .as_blocks import InBlocks
+from .assembly import Hints
+from .objective import values_of_pieces
+from .pieces import Pieces, Start
+from .routing import cheapest_route, is_on, sharpened
+from .solving import DEFAULTS
+from .stating import argument_of, faults, named, state
+from .termwise import solve_termwise, termwise_route
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Shape = Sequence[int] | int | None
+Solve = Callable[[Start, Settings], Solution]
+
+
+def _chosen(stated: Pieces, settings: Settings, callback: Callback | None) -> tuple[str, Solve]:
+    """What would be done, and the function that does it."""
+    if settings.schedule is None:
+        if settings.converges and callback is None:
+            if route := cheapest_route(stated, settings):
+                return route.summary, route.solve
+        elif route := termwise_route(stated, settings.tol):
+            return route.summary, functools.partial(solve_termwise, stated, callback=callback)
+    blocks = InBlocks(stated, may_sync=settings.tol > 0)
+    return blocks.summary, functools.partial(blocks.solve, callback=callback)
+
+
+def _read(call: Any, start: Pair) -> tuple[Pieces, list[Summand], torch.dtype]:
+    objective, ndim, shape = call
+    return state(objective, Hints.checked(ndim, shape, None if start.x is None else start.x[0]))
+
+
+def _start(stated: Pieces, summands: Sequence[Summand], warm: Pair) -> Start:
+    """A smooth term's dual follows from x."""
+    if warm.x is None:
+        return Start()
+    (x, *given), (zero,) = warm.x, stated.zeros
+    if given and len(given) != len(summands):
+        raise ValueError(
+            f"warm_start.dual must have one entry per term, which is {len(summands)}, got "
+            f"{len(given)}; pass warm_start.x alone"
+        )
+    duals: list[Tensor | None] = [None] * len(summands)
+    for index, (piece, dual) in enumerate(zip(stated.pieces, given, strict=False)):
+        if isinstance(piece.term, Proximable) and piece.zero.shape == dual.shape:
+            duals[index] = checked_start("warm_start.dual", dual, piece.zero.shape, zero)
+    return Start([checked_start("warm_start.x", x, zero.shape, zero)], duals)  # type: ignore
+
+
+def _presented(
+    stated: Pieces, summands: Sequence[Summand], dtype: torch.dtype, tol: float, found: Solution
+) -> Solution:
+    """With the duals after x, since only x may be a tuple on the way through a transform."""
+    x, duals = found.x[0].to(stated.zeros[0].dtype), list(found.dual)
+    for index, (summand, piece) in enumerate(zip(summands, stated.pieces, strict=True)):
+        if piece.term is not summand.term and isinstance(summand.term, Smooth):
+            duals[index] = -summand.term.gradient(argument_of(summand, x))
+    for piece in stated.pieces:
+        if tol and isinstance(piece.term, Proximable) and is_on(piece, 0):
+            x = piece.term.torchpd_confined(x, dtype)
+    parts = tuple(part.to(dtype) for part in (x, *duals))
+    residual = found.residual.to(arguments.working_dtype(dtype))
+    return Solution(parts, residual.new_zeros(0), found.status, found.iterations, residual)
+
+
+def _blank(call: Any, options: Options, start: Pair) -> Solution:
+    stated, summands, dtype = _read(call, start)
+    batch = stated.zeros[0].new_zeros(stated.zeros[0].shape[: stated.batch_ndim])
+    duals = [
+        term.prox(argument, 1.0) if isinstance(term, Proximable) else term.gradient(argument)  # type: ignore
+        for term, argument in ((p.term, p.argument(stated.zeros)) for p in stated.pieces)
+    ]
+    found = Solution(stated.zeros, duals, batch.long(), batch.long(), batch)  # type: ignore
+    return _presented(stated, summands, dtype, 0.0, found)
+
+
+def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -> Solution:
+    if callback is not None:
+        arguments.function("callback", callback)
+    tensors = call[0].torchpd_tensors("objective")
+    with full_precision(arguments.common_device(tensors)):
+        stated, summands, dtype = _read(call, warm)
+        settings = resolved(options, DEFAULTS, dtype, stated.zeros[0])
+        present = functools.partial(_presented, stated, summands, dtype, settings.tol)
+        start, bad = _start(stated, summands, warm), faults(stated, summands)
+        if settings.tol:
+            arguments.refuse_faults([*call[0].torchpd_faults(), *bad])
+        else:  # raising would need the host, so bad data gives NaN
+            x = stated.zeros[0] if start.variables is None else start.variables[0]
+            for mask, _ in (*call[0].torchpd_faults(), *bad):
+                x = poison(mask.any(), x)
+            start = start._replace(variables=[x])
+        shown = callback and (lambda step: callback(_apart(present(step))))
+        found = _chosen(stated, settings, shown)[1](start, settings)
+        found = sharpened(stated, found) if settings.converges else found
+        solution = present(found)
+    if settings.unrolled:
+        keep_precision_backward(*solution.x)
+    values = functools.partial(values_of_pieces, stated, solution.x[0], found.dual, not settings.unrolled)
+    return with_objective(solution, values, [solution.x[0], *tensors.values()])
+
+
+def _apart(found: Solution) -> Solution:
+    x, *duals = found.x
+    return Solution(x, tuple(duals), found.status, found.iterations, found.residual)  # type: ignore
+
+
+register("minimize", Family(_solve, _blank))
+
+
+def _checked(objective: object) -> Term:
+    if not isinstance(objective, Term):
+        raise TypeError(
+            f"objective must be a sum of torchpd.terms, got {arguments.describe(objective)}; "
+            "wrap a smooth function in terms.Differentiable, and a prox in terms.Prox"
+        )
+    return objective
+
+
+def minimize(
+    objective: Term,
+    ndim: int | None,
+    shape: Shape,
+    options: Options,
+    warm_start: Solution | Tensor | None,
+    callback: Callback | None,
+) -> Solution:
+    x, duals = initial_point(warm_start)
+    start = Pair(None if x is None else (x, *(duals if isinstance(duals, tuple) else ())), None)  # type: ignore
+    call = _checked(objective), ndim, shape
+    return _apart(solve_stated("minimize", call, options, start, callback))
+
+
+class Minimize(Layer):
+    """Minimizes a sum of terms, such as ``SquaredDistance(y) @ K + 0.1 * L1() @ D``.
+
+    Args:
+        ndim: Trailing dimensions of x that form one problem, if more than any term or operator says.
+        **options: The options of every layer.
+    """
+
+    _checks = {"ndim": optional(arguments.count)}
+
+    def __init__(self, *, ndim: int | None = None, **options: Unpack[Options]) -> None:
+        super().__init__(options)
+        self.ndim = ndim
+
+    def forward(self, objective: Term, shape: Shape = None) -> Tensor:
+        """The minimizer."""
+        return self.solve(objective, shape).x
+
+    def solve(
+        self,
+        objective: Term,
+        shape: Shape = None,
+        *,
+        warm_start: Solution | Tensor | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """The minimizer with its status, and as `dual` minus a subgradient of each term.
+
+        `shape` is that of x, for when neither the data nor a warm start has it.
+        """
+        return minimize(objective, self.ndim, shape, self._options(), warm_start, callback)
+
+    @torch.no_grad()
+    def explain(self, objective: Term, shape: Shape = None) -> str:
+        """Which route a call would take, and why."""
+        stated, summands, dtype = _read((_checked(objective), self.ndim, shape), Pair(None, None))
+        (zero,), count = stated.zeros, stated.batch_ndim
+        settings = resolved(self._options(), DEFAULTS, dtype, zero)
+        if settings.converges and self.schedule is None:
+            why = "only the limit counts, so it is the cheapest by estimate of those that apply"
+        else:
+            why = "a schedule, tol=0 and unrolling ask for the paper's own iterates"
+        terms = ", ".join(named(summands, index) for index in range(len(summands)))
+        return (
+            f"{zero.shape[:count].numel()} problems with x of shape {tuple(zero.shape[count:])}: {terms}.\n"
+            f"Route: {_chosen(stated, settings, None)[0]}.\nWhy: {why}."
+        )

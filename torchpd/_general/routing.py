@@ -1,0 +1,68 @@
+"""The one recognizer behind `Minimize`, `LALM` and `LADMM`."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base.batch import norm, positive_or, spread
+from .._methods.settings import Settings
+from .._solution import Solution
+from ..operators import Scaling
+from ..terms import Proximable, Smooth
+from .pieces import Piece, Pieces, Route
+from .termwise import termwise_route
+
+# Of Algorithm 1 or 2 on whole blocks, in nanoseconds: an iteration, its share per entry of a
+# piece's data, and then the iterations per digit.
+_PER_ITERATION, _PER_ENTRY, _PER_DIGIT = 5e5, 1.0, 30
+_SNAP = 1e-2  # the step of the prox that clears rounding off kinks, as a share of the natural one
+
+
+def _cost_in_blocks(stated: Pieces, tol: float) -> float:
+    batch = stated.zeros[0].shape[: stated.batch_ndim].numel()
+    parts = [part for piece in stated.pieces for part in (piece.term, *piece.operators) if part]
+    held = [tensor for part in parts for tensor in part.torchpd_tensors("").values()]
+    entries = sum(t.numel() * (batch if t.ndim == 2 else 1) for t in held if t.layout == torch.strided)
+    return (_PER_ITERATION + _PER_ENTRY * entries) * _PER_DIGIT * -math.log10(min(tol, 0.1))
+
+
+def cheapest_route(stated: Pieces, settings: Settings) -> Route | None:
+    """For a converged answer. None leaves it to Algorithm 1 or 2 on whole blocks."""
+    if not (stated.pieces and all(piece.zero.numel() for piece in stated.pieces)):
+        return None
+    route = termwise_route(stated, settings.tol)
+    if not settings.fused:
+        return route
+    return route
+
+
+def is_on(piece: Piece, index: int) -> bool:
+    """Whether its argument is that variable itself."""
+    own, others = piece.operators[index], piece.operators[:index] + piece.operators[index + 1 :]
+    plain = isinstance(own, Scaling) and isinstance(own.factor, float) and own.factor == 1
+    return plain and piece.offset is None and not any(others)
+
+
+def snapped(term: object, x: Tensor, dual: Tensor, batch_ndim: int) -> Tensor:
+    """x exactly on the kinks and within the domain of a term, of which −dual is a subgradient."""
+    if not isinstance(term, Proximable) or isinstance(term, Smooth):
+        return x
+    with torch.no_grad():
+        step = spread(positive_or(_SNAP * norm(x, batch_ndim) / norm(dual, batch_ndim), 0.0), x)
+        exact = term.prox(x - step * dual, step)
+        exact = torch.where(exact.isfinite(), exact, x)
+    return exact + (x - x.detach()) if x.requires_grad else exact
+
+
+def sharpened(stated: Pieces, found: Solution) -> Solution:
+    """With each variable snapped to the terms that it is the argument of."""
+    variables = list(found.x)
+    for piece, dual in zip(stated.pieces, found.dual, strict=True):
+        for index, x in enumerate(variables):
+            if is_on(piece, index):
+                solved = spread(found.converged, x)
+                variables[index] = torch.where(solved, snapped(piece.term, x, dual, stated.batch_ndim), x)
+    return found._replace(x=tuple(variables))

@@ -1,0 +1,155 @@
+"""From a sum of terms to pieces: the shape of x, the dtype and the device are inferred and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.part import converted
+from .._torch.part_checks import adjoint_fault
+from ..operators import Identity, Operator
+from ..terms import Huber, LeastSquares, Logistic, SquaredDistance
+from ..terms._algebra import Summand
+from ..terms._base import Term
+from ..terms._losses import HuberLoss
+from .assembly import Hints, widened
+from .pieces import Piece, Pieces
+
+IDENTITY = Identity()
+
+
+def _unwrapped(term: Term) -> tuple[Term, Operator | None, Tensor | None]:
+    """A built-in term's own operator and offset, apart from it."""
+    if type(term) is LeastSquares or type(term) is Huber:
+        plain = HuberLoss(term.delta) if type(term) is Huber else SquaredDistance()
+        return plain, term.A, -term.A.torchpd_observed(term.b)
+    if type(term) is Logistic:
+        return Logistic(IDENTITY, term.features.torchpd_observed(term.labels)), term.features, None
+    return term, None, None
+
+
+def piece_of(summand: Summand, zero: Tensor) -> Piece:
+    """`zero` is shaped like the summand's argument."""
+    (term, inner, shift), (_, operator, given) = _unwrapped(summand.term), summand
+    offset = None if given is None else arguments.as_tensor(given, zero.dtype, zero.device)
+    if inner is not None:
+        operator = inner if operator is None else inner @ operator
+        offset = None if offset is None else inner(zero + offset)
+        offset = shift if offset is None else offset if shift is None else offset + shift
+        with torch.no_grad():
+            zero = torch.zeros_like(inner(zero))
+    return Piece(term, (operator or IDENTITY,), offset, zero)
+
+
+def argument_of(summand: Summand, x: Tensor) -> Tensor:
+    image = x if summand.operator is None else summand.operator(x)
+    return image if summand.offset is None else image + summand.offset
+
+
+def named(summands: Sequence[Summand], index: int) -> str:
+    term, operator, _ = summands[index]
+    text = type(term).__name__ + ("" if operator is None else f" @ {type(operator).__name__}")
+    return f"term {index + 1} ({text})"
+
+
+def _own_ndim(summand: Summand) -> int:
+    term, A, _ = summand
+    if A is None or A.input_ndim is None:
+        return term.ndim
+    return max(A.input_ndim, term.ndim - (A.output_ndim or 0) + A.input_ndim)
+
+
+def _example(summand: Summand, like: Tensor) -> Tensor | None:
+    """Shaped like x, if the summand's data says."""
+    term, A, offset = summand
+    found = term.torchpd_example(like)
+    if found is None and isinstance(offset, Tensor) and offset.ndim >= term.ndim:
+        found = offset
+    if A is None:
+        return found
+    if found is not None and found.ndim >= (A.output_ndim or 0):
+        return A.adjoint(found)
+    return None if (shape := A.torchpd_input_shape()) is None else like.new_zeros(shape)
+
+
+def _fitted(summand: Summand, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """x and the argument, with the batch dimensions of the summand's own data."""
+    plain = x if summand.operator is None else summand.operator(x)
+    argument = plain if summand.offset is None else plain + summand.offset
+    argument = widened(summand.term, argument, argument.ndim - x.ndim + ndim)
+    if summand.operator is None:
+        return argument, argument
+    if argument.shape == plain.shape and argument.shape[: x.ndim - ndim] == x.shape[:-ndim]:
+        if summand.operator.input_ndim is not None and argument.ndim - x.ndim == (
+            summand.operator.output_ndim or 0
+        ) - summand.operator.input_ndim:
+            return x, argument
+    return x.new_zeros(torch.broadcast_shapes(x.shape, summand.operator.adjoint(argument).shape)), argument
+
+
+def _first_shape(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tuple[Tensor, str]:
+    """A first x, and who said so."""
+    if hints.shape is not None:
+        return like.new_zeros(hints.shape), "shape="
+    failure: Exception | None = None
+    for index, summand in enumerate(summands):
+        try:
+            if (example := _example(summand, like)) is not None:
+                return torch.zeros_like(example), named(summands, index)
+        except (RuntimeError, ValueError, IndexError) as error:  # the next one may do
+            failure = failure or error
+    if hints.start is None:
+        raise ValueError(
+            "the shape of x cannot be inferred; pass it as shape=, or pass a warm_start"
+        ) from failure
+    return like.new_zeros(hints.start.shape), "warm_start"
+
+
+@torch.no_grad()
+def _shapes(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tuple[Tensor, list[Tensor], int]:
+    """Zeros shaped like x and like each argument, and the number of batch dimensions."""
+    (x, source), ndim = _first_shape(summands, hints, like), max(map(_own_ndim, summands))
+    ndim = max(ndim, hints.ndim or 0)
+    while True:
+        before, zeros = x.shape, []
+        for index, summand in enumerate(summands):
+            try:
+                if x.ndim < _own_ndim(summand):
+                    raise ValueError(f"it needs {_own_ndim(summand)} dimensions")
+                wider, argument = _fitted(summand, x, min(ndim, x.ndim))
+            except (RuntimeError, ValueError, IndexError) as error:
+                raise ValueError(
+                    f"{named(summands, index)} does not fit {source}, which gives x the shape "
+                    f"{tuple(x.shape)}: {error}"
+                ) from error
+            if wider.shape != x.shape:
+                x, source = wider, named(summands, index)
+            zeros.append(argument)
+        if x.shape == before:
+            if x.ndim < ndim:
+                raise ValueError(f"ndim={ndim} needs an x of so many dimensions, got {tuple(before)}")
+            return x, zeros, x.ndim - ndim
+
+
+def state(objective: Term, hints: Hints) -> tuple[Pieces, list[Summand], torch.dtype]:
+    """In the working dtype; also the summands, and the dtype of the result."""
+    tensors = objective.torchpd_tensors("objective")
+    tensors = tensors or {"warm_start": torch.zeros(()) if hints.start is None else hints.start}
+    dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
+    like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
+    summands = converted(objective, lambda tensor: tensor.to(like)).torchpd_summands()
+    x, zeros, batch_ndim = _shapes(summands, hints, like)
+    pieces = tuple(map(piece_of, summands, zeros))
+    return Pieces("Minimize", (x,), batch_ndim, pieces), summands, dtype
+
+
+def faults(stated: Pieces, summands: Sequence[Summand]) -> Iterator[arguments.Fault]:
+    for index, piece in enumerate(stated.pieces):
+        yield from summands[index].term.torchpd_faults()
+        (operator,) = piece.operators
+        if operator is not None and not operator.torchpd_is_built_in():
+            name = f"the operator of {named(summands, index)}"
+            yield adjoint_fault(name, operator, stated.zeros[0], stated.batch_ndim)
