@@ -7,6 +7,7 @@ The prefix keeps them apart from whatever a user's subclass defines. They are no
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -20,6 +21,8 @@ Convert = Callable[[Tensor], Tensor]
 
 
 class Part:
+    __array_ufunc__ = None  # so that NumPy leaves `value * part` to the part
+
     def torchpd_members(self) -> Iterator[tuple[str, object]]:
         """The attributes by name, with tuples unpacked."""
         for name, value in vars(self).items():
@@ -52,6 +55,16 @@ class Part:
         vars(clone).update({name: converted(value, convert) for name, value in vars(self).items()})
         return clone
 
+    def torchpd_formula(self) -> str:
+        """How it reads in an expression: its name, and the arguments that are not defaults."""
+        fields = []
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            value = vars(self).get(name)
+            ones = parameter.default is None and type(value) is tuple and set(value) == {1}
+            if not (value is None or ones or brief(value) == brief(parameter.default)):
+                fields.append(f"{name}={brief(value)}")
+        return f"{type(self).__name__}({', '.join(fields)})"
+
     def __repr__(self) -> str:
         fields = (
             f"{name}={value!r}" if isinstance(value, Part | tuple) else f"{name}={describe(value)}"
@@ -59,6 +72,19 @@ class Part:
             if value is not None and not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def brief(value: object) -> str:
+    """A value in a formula. A tensor shows its shape alone."""
+    if isinstance(value, Part):
+        return value.torchpd_formula()
+    if isinstance(value, Tensor):
+        return f"tensor[{', '.join(map(str, value.shape))}]"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(brief, value))}{',' * (len(value) == 1)})"
+    if isinstance(value, float):
+        return f"{value:g}"
+    return getattr(value, "__name__", None) or describe(value)
 
 
 def converted(value: _Value, convert: Convert) -> _Value:

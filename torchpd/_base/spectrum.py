@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,13 @@ class Spectrum(NamedTuple):
     @staticmethod
     def diagonal(values: Scalar) -> Spectrum:
         return Spectrum("pixel" if isinstance(values, Tensor) and values.ndim else "any", values)
+
+    def squared(self) -> Spectrum:
+        """That of AᵀA, if this is that of A."""
+        values = self.values
+        if isinstance(values, Tensor) and values.is_complex():
+            return self._replace(values=values.real.square() + values.imag.square())
+        return self._replace(values=values * values)
 
     def divide(self, signal: Tensor) -> Tensor:
         """Apply the inverse map."""
@@ -53,6 +61,22 @@ def shared_basis(*spectra: Spectrum | None) -> Spectrum | None:
         elif spectrum.basis not in ("any", common.basis) or spectrum.ndim not in (0, common.ndim):
             return None
     return common
+
+
+def combined(
+    join: Callable[[list[Scalar]], Scalar], spectra: Sequence[Spectrum | None]
+) -> Spectrum | None:
+    """The spectrum of a sum or product of maps, if one basis diagonalizes them all."""
+    known = [spectrum for spectrum in spectra if spectrum is not None]
+    if len(known) < len(spectra):
+        return None
+    widest = max(known, key=lambda spectrum: (spectrum.ndim, spectrum.basis != "any"))
+    for basis, values, ndim in known:
+        # A map commutes with the transform of further axes if it is constant along them.
+        further = getattr(values, "shape", ())[::-1][ndim : widest.ndim]
+        if (ndim and basis != widest.basis) or any(size != 1 for size in further):
+            return None
+    return widest._replace(values=join([spectrum.values for spectrum in known]))
 
 
 def _half_sample_shift(signal: Tensor) -> Tensor:

@@ -68,8 +68,8 @@ def solve_reconstruction(
 class TVReconstruct(TVLayer):
     """Minimizes Σ data_weight·loss(Kx, measured) + Σ weight·|Dx|.
 
-    K is an operator from `torchpd.operators`, a (forward, adjoint) pair of callables, or an object
-    with methods `A` and `A_adjoint`. For the last two, only the first dimension is a batch.
+    K is an operator from `torchpd.operators`, a linear callable, a (forward, adjoint) pair, or an
+    object with methods `A` and `A_adjoint`. For the last three, only the first dimension is a batch.
     The image is complex if the adjoint's result is.
 
     Args:

@@ -102,16 +102,11 @@ class Statement(NamedTuple):
 
 
 def _operator(operator: object, measured: Tensor) -> Operator:
-    forward, adjoint = getattr(operator, "A", None), getattr(operator, "A_adjoint", None)
-    if callable(forward) and callable(adjoint):
-        return Function(forward, adjoint)  # a deepinv physics
     if isinstance(operator, Tensor):
         raise TypeError(
             "operator must say what its tensor means; wrap it in torchpd.operators.Convolution, "
             "Mask or Dense"
         )
-    if callable(operator) and not isinstance(operator, Operator):
-        raise TypeError("operator needs its adjoint too; pass the pair (forward, adjoint)")
     K, real = as_operator("operator", operator), measured.real
     arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
     return K.torchpd_converted(lambda t: t.to(measured if t.is_complex() else real))
@@ -132,8 +127,8 @@ def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
             f"the signal needs at least {least} dimensions, got shape {tuple(zero.shape)}; "
             "set ndim to the number of axes to smooth"
         )
-    if K.input_ndim is None and isinstance(K, Function):  # it may mix channels
-        return max(least, zero.ndim - 1)
+    if K.torchpd_is_opaque():  # it may mix channels
+        least = max(least, zero.ndim - 1)
     return max(least, K.input_ndim or 0)
 
 

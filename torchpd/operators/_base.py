@@ -13,8 +13,19 @@ from .._base.part import Part
 from .._base.spectrum import Spectrum
 
 
+class _Transpose:
+    """Unlike a property, it lets a subclass keep an attribute of its own under the name."""
+
+    def __get__(self, operator: Operator, owner: type | None = None) -> Operator:
+        from ._algebra import transposed
+
+        return self if operator is None else transposed(operator)
+
+
 class Operator(Part, abc.ABC):
     """A linear map A. A subclass defines `apply` and `adjoint` on batched tensors.
+
+    `A @ B`, `A + B`, `A - B`, `factor * A` and `A.T` are operators too.
 
     Attributes:
         input_ndim: Trailing dimensions of x that belong to one problem; None if A acts entry by
@@ -24,6 +35,7 @@ class Operator(Part, abc.ABC):
 
     input_ndim: int | None = 1
     output_ndim: int | None = 1
+    T = _Transpose()
 
     @abc.abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -35,6 +47,51 @@ class Operator(Part, abc.ABC):
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.apply(x)
+
+    # The algebra's classes derive from this one, so it is imported on use.
+    def __matmul__(self, other: object) -> Operator:
+        from ._algebra import composition
+
+        return composition(self, other)
+
+    def __rmatmul__(self, other: object) -> Operator:
+        from ._algebra import composition
+
+        return composition(other, self)
+
+    def __add__(self, other: object) -> Operator:
+        from ._algebra import total
+
+        return total(self, other)
+
+    def __radd__(self, other: object) -> Operator:
+        from ._algebra import total
+
+        return total(other, self)
+
+    def __sub__(self, other: object) -> Operator:
+        from ._algebra import total
+
+        return total(self, other, -1.0)
+
+    def __rsub__(self, other: object) -> Operator:
+        return (-self).__radd__(other)
+
+    def __mul__(self, factor: float | Tensor) -> Operator:
+        from ._algebra import multiple
+
+        return multiple(factor, self)
+
+    def __rmul__(self, factor: float | Tensor) -> Operator:
+        return self * factor
+
+    def __neg__(self) -> Operator:
+        return self * -1.0
+
+    def __truediv__(self, divisor: float | Tensor) -> Operator:
+        from ._algebra import quotient
+
+        return quotient(self, divisor)
 
     def norm(self, x: Tensor) -> Tensor:
         """A close upper bound of ‖A‖₂ on inputs shaped like `x`, broadcasting over the batch."""
@@ -52,6 +109,15 @@ class Operator(Part, abc.ABC):
     def torchpd_gram(self, x: Tensor) -> Spectrum | None:
         """AᵀA, if a fast transform diagonalizes it."""
         return None
+
+    def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
+        """A itself, if a fast transform diagonalizes it. The values may be complex."""
+        return None
+
+    def torchpd_is_opaque(self) -> bool:
+        """Whether it holds a function that does not say which dimensions it mixes."""
+        members = (member for _, member in self.torchpd_members())
+        return any(isinstance(m, Operator) and m.torchpd_is_opaque() for m in members)
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         """A as a dense matrix, if x holds vectors and that is affordable."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -11,43 +13,146 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import Scalar, join
 from .._base.krylov import LinearMap
+from .._base.part import brief
 from .._base.spectrum import Spectrum, shared_basis
+from ._autograd import pulled_back, require_linear
 from ._base import Operator
 from ._diagonal import Scaling
 from ._matrix import Dense, Sparse
 
-OperatorLike = Operator | Tensor | float | tuple[LinearMap, LinearMap]
+OperatorLike = Operator | Tensor | float | LinearMap | tuple[LinearMap, LinearMap]
+_Shape = tuple[int, ...]
+_REMEMBERED = 8  # shapes, since one function can stand in several places of an objective
+_MISFITS = (RuntimeError, ValueError, IndexError)  # what torch raises for a wrong shape or dtype
 
 
 class Function(Operator):
-    """A linear map given as a pair of callables on batched tensors.
+    """A linear map given as a callable on batched tensors. Without `adjoint`, autograd supplies it.
 
     `input_ndim` and `output_ndim` count the trailing dimensions that belong to one problem. Left
     out, they are those of the problem's other parts. Without `norm`, power iteration finds it.
+
+    Autograd needs the shape of x. That is `shape`, of one problem's x, or else the shape to which
+    the operator was last applied with a result like y, or else that of y.
     """
+
+    # These defaults also serve operators that were stored without them.
+    _shape: _Shape | None = None
+    _seen: tuple[tuple[_Shape, _Shape, bool], ...] = ()  # y's shape, x's, and whether x is complex
+    _is_linear = False
 
     def __init__(
         self,
         forward: LinearMap,
-        adjoint: LinearMap,
+        adjoint: LinearMap | None = None,
         *,
+        shape: Sequence[int] | None = None,
         input_ndim: int | None = None,
         output_ndim: int | None = None,
         norm: float | None = None,
     ) -> None:
         self._forward = arguments.function("forward", forward)
-        self._adjoint = arguments.function("adjoint", adjoint)
+        self._adjoint = None if adjoint is None else arguments.function("adjoint", adjoint)
+        if shape is not None:
+            if not isinstance(shape, (tuple, list)) or not shape:
+                raise TypeError(f"shape must be a tuple of integers such as (n,), got {shape!r}")
+            self._shape = tuple([arguments.count("each size in shape", size) for size in shape])
+            if input_ndim not in (None, len(shape)):
+                raise ValueError(
+                    f"shape is that of one problem's x, so it must have input_ndim={input_ndim} "
+                    f"sizes, got {self._shape}"
+                )
+            input_ndim = len(shape)
+            output_ndim = self._probed_ndim(self._shape) if output_ndim is None else output_ndim
         input_ndim = output_ndim if input_ndim is None else input_ndim
         output_ndim = input_ndim if output_ndim is None else output_ndim
         self.input_ndim = None if input_ndim is None else arguments.count("input_ndim", input_ndim)
         self.output_ndim = output_ndim and arguments.count("output_ndim", output_ndim)
         self._norm = None if norm is None else arguments.number("norm", norm)
 
+    def _probed_ndim(self, shape: _Shape) -> int | None:
+        for batch, dtype in itertools.product([(1,), ()], [torch.float32, torch.float64]):
+            with contextlib.suppress(*_MISFITS), torch.no_grad():
+                return self._forward(torch.zeros(batch + shape, dtype=dtype)).ndim - len(batch)
+        return None
+
     def apply(self, x: Tensor) -> Tensor:
-        return self._forward(x)
+        y = self._forward(x)
+        if self._adjoint is None:
+            if not isinstance(y, Tensor):
+                raise TypeError(f"forward must return a tensor, got {arguments.describe(y)}")
+            self._remember(y, x)
+        return y
+
+    def _remember(self, y: Tensor, x: Tensor) -> None:
+        seen = tuple(y.shape), tuple(x.shape), x.is_complex()
+        self._seen = (seen, *[old for old in self._seen if old[0] != seen[0]])[:_REMEMBERED]
+
+    def _guesses(self, y: Tensor) -> Iterator[tuple[_Shape, bool]]:
+        """Shapes that x may have, each with whether x is complex."""
+        given, kinds = tuple(y.shape), (True, False) if y.is_complex() else (False,)
+        for image, source, is_complex in self._seen:
+            if self.input_ndim and self.output_ndim:
+                own, kept = self.output_ndim, self.input_ndim
+            else:  # the leading sizes that agree may be a batch
+                pairs = enumerate(zip(image, source, strict=False))
+                batch = next((i for i, (m, n) in pairs if m != n), min(len(image), len(source)))
+                own, kept = len(image) - batch, len(source) - batch
+            if own <= len(given) and given[len(given) - own :] == image[len(image) - own :]:
+                yield given[: len(given) - own] + source[len(source) - kept :], is_complex
+        shape = given if self._shape is None else given[: -(self.output_ndim or 1)] + self._shape
+        yield from ((shape, is_complex) for is_complex in kinds)
+
+    def _source(self, y: Tensor) -> Tensor:
+        """Zeros like the x whose image is like y."""
+
+        def zeros(shape: _Shape, is_complex: bool) -> Tensor:
+            dtype = y.dtype if y.is_floating_point() or y.is_complex() else torch.float32
+            kind = dtype.to_complex() if is_complex else dtype.to_real()
+            return torch.zeros(shape, dtype=kind, device=y.device)
+
+        for image, source, is_complex in self._seen:
+            unbatched = len(source) - (self.input_ndim or 0) < len(image) - (self.output_ndim or 0)
+            if image == y.shape and not (self.input_ndim and unbatched):
+                return zeros(source, is_complex)
+        outcome = ""
+        for guess in self._guesses(y):
+            try:
+                with torch.no_grad():
+                    image = tuple(self._forward(zero := zeros(*guess)).shape)
+            except _MISFITS as error:
+                outcome = f"on shape {guess[0]} it raises: {error}"
+                continue
+            if image == y.shape:
+                self._remember(y, zero)
+                return zero
+            if image[-y.ndim :] == y.shape and self.input_ndim:  # forward holds a batch of its own
+                return self._source(y.expand(image))
+            outcome = f"it takes shape {guess[0]} to {image}"
+        raise ValueError(
+            f"the adjoint needs the shape of an x that forward takes to shape {tuple(y.shape)}, "
+            f"but {outcome}; pass torchpd.operators.Function(forward, shape=...) with the shape of "
+            "one problem's x, and output_ndim= if the result has other dimensions"
+        )
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._adjoint(y)
+        if self._adjoint is not None:
+            return self._adjoint(y)
+        zero = self._source(y)
+        x = pulled_back(self._forward, zero, y)
+        if not self._is_linear and zero.numel():
+            require_linear(self._forward, zero)
+            self._is_linear = True
+        return x
+
+    def torchpd_is_opaque(self) -> bool:
+        return self.input_ndim is None
+
+    def torchpd_input_shape(self) -> _Shape | None:
+        return self._shape
+
+    def torchpd_formula(self) -> str:
+        return f"{type(self).__name__}({brief(self._forward)})"
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
         return super().torchpd_squared_norm(x, batch_ndim) if self._norm is None else self._norm**2
@@ -111,12 +216,15 @@ class Stack(Operator):
         known = [matrix for matrix in matrices if matrix is not None]
         return join(known, -2) if len(known) == len(matrices) else None
 
+    def torchpd_is_opaque(self) -> bool:
+        return False  # its shape says
+
     def torchpd_input_shape(self) -> tuple[int, ...]:
         return self.shape
 
 
 def as_operator(name: str, value: object) -> Operator:
-    """Accept an operator, a matrix, a number or a (forward, adjoint) pair."""
+    """Accept an operator, a matrix, a number, a linear callable or a pair, or a physics."""
     if isinstance(value, Operator):
         return value
     if isinstance(value, Tensor) and value.layout != torch.strided:
@@ -127,7 +235,13 @@ def as_operator(name: str, value: object) -> Operator:
         return Scaling(value)
     if isinstance(value, tuple) and len(value) == 2 and all(callable(part) for part in value):
         return Function(*value)
+    forward, adjoint = getattr(value, "A", None), getattr(value, "A_adjoint", None)
+    if callable(forward) and callable(adjoint):  # as in deepinv, where a call would add noise
+        return Function(forward, adjoint)
+    if callable(value) and not isinstance(value, type):
+        return Function(value)
     raise TypeError(
-        f"{name} must be a torch.Tensor, a torchpd.operators.Operator or a (forward, adjoint) pair "
-        f"of callables, got {arguments.describe(value)}; convert arrays with torch.as_tensor"
+        f"{name} must be a torch.Tensor, a torchpd.operators.Operator, a linear callable or a "
+        f"(forward, adjoint) pair of callables, got {arguments.describe(value)}; convert arrays "
+        "with torch.as_tensor"
     )

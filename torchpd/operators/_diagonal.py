@@ -26,6 +26,9 @@ class Scaling(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.apply(y)
 
+    def torchpd_transfer(self, x: Tensor) -> Spectrum:
+        return Spectrum.diagonal(self.factor)
+
     def torchpd_gram(self, x: Tensor) -> Spectrum:
         return Spectrum.diagonal(self.factor * self.factor)
 

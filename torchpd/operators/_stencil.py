@@ -188,9 +188,12 @@ class Convolution(Operator):
                 x.narrow(dim, -1 - after, after).add_(last.flip(dim))
         return x
 
-    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+    def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
         if self.boundary != "periodic":
             return None
         self._check_fit(x.shape)
-        transfer = self._transfer(tuple(x.shape[-self.ndim :]), x.dtype)
-        return Spectrum("fourier", transfer.real.square() + transfer.imag.square(), self.ndim)
+        return Spectrum("fourier", self._transfer(tuple(x.shape[-self.ndim :]), x.dtype), self.ndim)
+
+    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+        transfer = self.torchpd_transfer(x)
+        return transfer and transfer.squared()

@@ -1,4 +1,4 @@
-"""Convex functions from which the objectives of `LALM` and `LADMM` are built."""
+"""Convex functions from which the objectives of `Minimize`, `LALM` and `LADMM` are built."""
 
 from ._base import Proximable, Smooth
 from ._callables import Differentiable, Prox
@@ -8,13 +8,14 @@ from ._losses import Huber, Logistic
 from ._nuclear import NuclearNorm
 from ._penalties import L1, ElasticNet, GroupL2, Hinge
 from ._quadratic import LeastSquares, Quadratic, SquaredDistance
-from ._sets import Box, L2Ball, NonNegative, Simplex
+from ._sets import Box, Equal, L2Ball, NonNegative, Simplex
 
 __all__ = [
     "L1",
     "Box",
     "Differentiable",
     "ElasticNet",
+    "Equal",
     "GroupL2",
     "Hinge",
     "Huber",

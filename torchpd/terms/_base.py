@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,10 +17,21 @@ from .._base.part import Part
 from .._base.spectrum import Spectrum
 from .._solution import NoObjective
 from ..operators import Operator
+from ..operators._composite import as_operator
+
+if TYPE_CHECKING:
+    from ._algebra import Summand
+
+
+def factor_fault(factor: Tensor, term: Term) -> arguments.Fault:
+    fault = f"the factor of {term.torchpd_formula()} has negative entries"
+    return factor < 0, f"{fault}; pass it through softplus or exp"
 
 
 class Term(Part):
     """A convex function of a batched variable.
+
+    `f + g`, `factor * f`, `f @ operator` and `f.shifted(by)` are terms too.
 
     Attributes:
         ndim: The fewest trailing dimensions of x that one problem has.
@@ -29,6 +41,53 @@ class Term(Part):
     ndim: int = 1
     modulus: float = 0.0
     _non_negative: tuple[str, ...] = ()  # attributes that must not hold negative entries
+    torchpd_factors: tuple[Tensor, ...] = ()  # those folded in, whose signs are still unchecked
+
+    # The algebra's classes derive from this one, so it is imported on use.
+    def __add__(self, other: Term | int) -> Term:
+        from ._algebra import Added
+
+        if isinstance(other, Term):
+            return Added((self, other))
+        if arguments.is_number(other) and other == 0:  # where Python's sum() starts
+            return self
+        raise TypeError(
+            f"only a term can be added to a term, got {arguments.describe(other)}; leave constants "
+            "out, and wrap a function in torchpd.terms.Differentiable or Prox"
+        )
+
+    def __radd__(self, other: int) -> Term:
+        return self + other
+
+    def __mul__(self, factor: Scalar) -> Term:
+        from ._algebra import Scaled
+
+        return Scaled(self, factor)
+
+    def __rmul__(self, factor: Scalar) -> Term:
+        return self * factor
+
+    def __truediv__(self, divisor: Scalar) -> Term:
+        from ._algebra import Scaled
+
+        return Scaled(self, divisor, divides=True)
+
+    def __matmul__(self, operator: object) -> Term:
+        from ._algebra import Composed
+
+        return Composed(self, as_operator("the right side of term @ operator", operator))
+
+    def shifted(self, by: Scalar) -> Term:
+        """The term x ↦ self(x − by)."""
+        from ._algebra import Shifted
+
+        return Shifted(self, by)
+
+    def torchpd_summands(self) -> list[Summand]:
+        """It as a sum of term(operator(x) + offset), in the order typed, with factors folded in."""
+        from ._algebra import Summand
+
+        return [Summand(self, None, None)]
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         """`modulus` per problem. Here and below, x has all batch dimensions of the problem."""
@@ -49,6 +108,7 @@ class Term(Part):
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         """Masks of data that make the term meaningless, each with its explanation."""
+        yield from (factor_fault(factor, self) for factor in self.torchpd_factors)
         for name in self._non_negative:
             value = getattr(self, name)
             if isinstance(value, Tensor):

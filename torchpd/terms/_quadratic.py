@@ -91,6 +91,7 @@ class Quadratic(QuadraticForm):
         return like.new_zeros(self.Q.shape[-1])
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
+        yield from super().torchpd_faults()
         yield is_indefinite(self.Q, self._eps), INDEFINITE
 
 

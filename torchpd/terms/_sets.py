@@ -66,6 +66,7 @@ class Box(Indicator):
         return within(x, self.lower, self.upper, dtype)
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
+        yield from super().torchpd_faults()
         crossed = self.lower > self.upper
         if isinstance(crossed, Tensor):
             yield crossed, _CROSSED
@@ -82,6 +83,27 @@ class NonNegative(Box):
 
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
         return (v > 0).to(v.dtype).mul
+
+
+class Equal(Indicator):
+    """x = b, for a number or a tensor that broadcasts against x."""
+
+    separable = True
+
+    def __init__(self, b: float | Tensor) -> None:
+        self.b = arguments.number_or_tensor("b", b)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.b + 0 * v
+
+    def torchpd_is_set(self) -> bool:
+        return True
+
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
+        return torch.zeros_like
+
+    def torchpd_example(self, like: Tensor) -> Tensor | None:
+        return self.b if isinstance(self.b, Tensor) and self.b.ndim else None
 
 
 class Simplex(Indicator):
