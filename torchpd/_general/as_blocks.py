@@ -32,7 +32,9 @@ class _Smooth(Smooth):
 
     def value(self, x: Tensor) -> Tensor:
         values = [piece.term.value(piece.argument([x])) for piece in self._pieces]  # type: ignore
-        return sum((flatten(v, min(v.ndim, self._batch_ndim)).sum(-1) for v in values), x.new_zeros(()))
+        return sum(
+            (flatten(v, min(v.ndim, self._batch_ndim)).sum(-1) for v in values), x.new_zeros(())
+        )
 
     def gradient(self, x: Tensor) -> Tensor:
         slopes = (_operator(p).adjoint(p.term.gradient(p.argument([x]))) for p in self._pieces)  # type: ignore
@@ -107,8 +109,14 @@ class InBlocks:
         parts = [part for piece in stated.pieces for part in (piece.term, _operator(piece))]
         (zero,), count = stated.zeros, stated.batch_ndim
         zero = zero.double() if may_widen(zero.device, parts) else zero
-        self.pieces = pieces = [Piece(*converted(tuple(p), lambda t: t.to(zero))) for p in stated.pieces]
-        hard = [i for i, p in enumerate(pieces) if isinstance(p.term, Proximable) and not isinstance(p.term, QuadraticForm)]
+        self.pieces = pieces = [
+            Piece(*converted(tuple(p), lambda t: t.to(zero))) for p in stated.pieces
+        ]
+        hard = [
+            i
+            for i, p in enumerate(pieces)
+            if isinstance(p.term, Proximable) and not isinstance(p.term, QuadraticForm)
+        ]
         equal = [i for i in hard if type(pieces[i].term) is Equal][:1]
         rest = [i for i in hard if i not in equal]
         self.is_first = len(rest) <= 1 and all(is_on(pieces[i], 0) for i in rest)
@@ -125,7 +133,11 @@ class InBlocks:
             operator, b, first = Scaling(0.0), zero, []
         elif self.is_first:
             (piece,) = linked
-            operator, b, first = _operator(piece), piece.term.prox(piece.zero, 1.0) - _offset(piece), []  # type: ignore
+            operator, b, first = (
+                _operator(piece),
+                piece.term.prox(piece.zero, 1.0) - _offset(piece),
+                [],
+            )  # type: ignore
         else:
             operator, b, y = self._rows(linked, zero, count, may_sync)
             first = [Block(Scaling(-1.0), torch.zeros_like(b), count, term=y)]
@@ -138,7 +150,9 @@ class InBlocks:
             return _operator(linked[0]), -_offset(linked[0]), linked[0].term
         # Operators of one size give each term the penalty that suits it.
         with torch.no_grad():
-            sizes = [torch.as_tensor(_operator(p).torchpd_squared_norm(zero, count)) for p in linked]
+            sizes = [
+                torch.as_tensor(_operator(p).torchpd_squared_norm(zero, count)) for p in linked
+            ]
         known = [float(size.amax()) if may_sync and size.numel() else 1.0 for size in sizes]
         self.factors = [2.0 ** -round(math.log2(s) / 2) if 0 < s < math.inf else 1.0 for s in known]
         self.separate = _Separate(linked, self.factors, count)
@@ -155,9 +169,15 @@ class InBlocks:
     def _start(self, start: Start) -> tuple[list[Tensor | None], Tensor | None]:
         last, b = self.problem.blocks[-1], self.problem.b
         x = None if start.variables is None else start.variables[0].to(last.zero)
-        variables = [x] if self.is_first else [None if x is None else last.operator(x).detach() - b.detach(), x]  # type: ignore
+        variables = (
+            [x]
+            if self.is_first
+            else [None if x is None else last.operator(x).detach() - b.detach(), x]
+        )  # type: ignore
         given = [None if start.duals is None else start.duals[i] for i in self.linked]
-        duals = [d.to(last.zero) / f for d, f in zip(given, self.factors, strict=False) if d is not None]
+        duals = [
+            d.to(last.zero) / f for d, f in zip(given, self.factors, strict=False) if d is not None
+        ]
         if not duals or len(duals) < len(given):
             return variables, None
         return variables, duals[0] if self.separate is None else self.separate.joined(duals)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar
-from .._base.host import widest_float
 from .._base.memory import require_memory
 from .._base.part import Part, converted
 from .._methods.problem import Block, Problem

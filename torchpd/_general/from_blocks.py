@@ -45,8 +45,14 @@ class Restated:
             summands = (term @ (last.operator * (-1 / self.factor))).torchpd_summands()
             pieces += [self._piece(summand, last.zero) for summand in summands]
         elif not self.is_free:
-            pieces.append(Piece(Equal(b), tuple(block.operator for block in blocks), None, torch.zeros_like(b)))
-        self.pieces = Pieces(layer, tuple(block.zero for block in blocks), problem.batch_ndim, tuple(pieces))
+            pieces.append(
+                Piece(
+                    Equal(b), tuple(block.operator for block in blocks), None, torch.zeros_like(b)
+                )
+            )
+        self.pieces = Pieces(
+            layer, tuple(block.zero for block in blocks), problem.batch_ndim, tuple(pieces)
+        )
 
     @staticmethod
     def _piece(summand: Summand, zero: Tensor) -> Piece:

@@ -18,7 +18,6 @@ from .._torch.objective import with_objective
 from .._torch.options import Options, optional, resolved
 from .._torch.solver import Pair
 from .._torch.stated import Family, register, solve_stated
-from ..schedules import Learned
 from ..terms import Proximable, Smooth
 from ..terms._algebra import Summand
 from ..terms._base import Term
@@ -121,7 +120,9 @@ def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -
         solution = present(found)
     if settings.unrolled:
         keep_precision_backward(*solution.x)
-    values = functools.partial(values_of_pieces, stated, solution.x[0], found.dual, not settings.unrolled)
+    values = functools.partial(
+        values_of_pieces, stated, solution.x[0], found.dual, not settings.unrolled
+    )
     return with_objective(solution, values, [solution.x[0], *tensors.values()])
 
 

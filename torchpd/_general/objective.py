@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import dot, flatten, norm, positive_or, spread
-from .._methods.problem import Block, Problem
+from .._methods.problem import Problem
 from .._solution import NoObjective
 from .._torch.objective import Values
 from ..terms import Proximable, Smooth

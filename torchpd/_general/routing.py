@@ -25,7 +25,9 @@ def _cost_in_blocks(stated: Pieces, tol: float) -> float:
     batch = stated.zeros[0].shape[: stated.batch_ndim].numel()
     parts = [part for piece in stated.pieces for part in (piece.term, *piece.operators) if part]
     held = [tensor for part in parts for tensor in part.torchpd_tensors("").values()]
-    entries = sum(t.numel() * (batch if t.ndim == 2 else 1) for t in held if t.layout == torch.strided)
+    entries = sum(
+        t.numel() * (batch if t.ndim == 2 else 1) for t in held if t.layout == torch.strided
+    )
     return (_PER_ITERATION + _PER_ENTRY * entries) * _PER_DIGIT * -math.log10(min(tol, 0.1))
 
 
@@ -64,5 +66,7 @@ def sharpened(stated: Pieces, found: Solution) -> Solution:
         for index, x in enumerate(variables):
             if is_on(piece, index):
                 solved = spread(found.converged, x)
-                variables[index] = torch.where(solved, snapped(piece.term, x, dual, stated.batch_ndim), x)
+                variables[index] = torch.where(
+                    solved, snapped(piece.term, x, dual, stated.batch_ndim), x
+                )
     return found._replace(x=tuple(variables))

@@ -18,7 +18,6 @@ from .._torch.layer import checked_start
 from .._torch.objective import with_objective
 from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import Pair
-from .._torch.stated import Answer
 from ..operators import Scaling
 from ..operators._composite import as_operator
 from .assembly import BlockParts, Hints, assemble, device_of, exact_term, smooth_term
@@ -114,7 +113,9 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
             present = functools.partial(_confined, problem, recipe, dtype, settings.tol)
             if not routed:
                 rest = start, settings, present, callback
-                solution = solve_eagerly(recipe.algorithm, problem, recipe, faults, *rest, strict=True)
+                solution = solve_eagerly(
+                    recipe.algorithm, problem, recipe, faults, *rest, strict=True
+                )
                 break
             restated = Restated(recipe.algorithm, problem, has_b=isinstance(b, Tensor) or bool(b))
             if route := cheapest_route(restated.pieces, settings):

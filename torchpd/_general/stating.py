@@ -83,11 +83,15 @@ def _fitted(summand: Summand, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     if summand.operator is None:
         return argument, argument
     if argument.shape == plain.shape and argument.shape[: x.ndim - ndim] == x.shape[:-ndim]:
-        if summand.operator.input_ndim is not None and argument.ndim - x.ndim == (
-            summand.operator.output_ndim or 0
-        ) - summand.operator.input_ndim:
+        if (
+            summand.operator.input_ndim is not None
+            and argument.ndim - x.ndim
+            == (summand.operator.output_ndim or 0) - summand.operator.input_ndim
+        ):
             return x, argument
-    return x.new_zeros(torch.broadcast_shapes(x.shape, summand.operator.adjoint(argument).shape)), argument
+    return x.new_zeros(
+        torch.broadcast_shapes(x.shape, summand.operator.adjoint(argument).shape)
+    ), argument
 
 
 def _first_shape(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tuple[Tensor, str]:
@@ -109,7 +113,9 @@ def _first_shape(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tup
 
 
 @torch.no_grad()
-def _shapes(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tuple[Tensor, list[Tensor], int]:
+def _shapes(
+    summands: Sequence[Summand], hints: Hints, like: Tensor
+) -> tuple[Tensor, list[Tensor], int]:
     """Zeros shaped like x and like each argument, and the number of batch dimensions."""
     (x, source), ndim = _first_shape(summands, hints, like), max(map(_own_ndim, summands))
     ndim = max(ndim, hints.ndim or 0)
@@ -130,7 +136,9 @@ def _shapes(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tuple[Te
             zeros.append(argument)
         if x.shape == before:
             if x.ndim < ndim:
-                raise ValueError(f"ndim={ndim} needs an x of so many dimensions, got {tuple(before)}")
+                raise ValueError(
+                    f"ndim={ndim} needs an x of so many dimensions, got {tuple(before)}"
+                )
             return x, zeros, x.ndim - ndim
 
 
