@@ -17,6 +17,7 @@ from . import (
     penalties,
     qp,
     reconstruction,
+    regularizers,
     tv,
     tv_scaling,
 )
@@ -39,6 +40,7 @@ SUITES = {
     "sparse-scaling": applications.growth_tables,
     "cvxpy": cvxpy_layer.tables,
     "general": general.general_table,
+    "regularizers": lambda device: regularizers.regularizers_table(device, args.out),
     "penalties": penalties.penalties_table,
     "gradients": gradients.main,
     "learning": learning.main,

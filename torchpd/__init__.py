@@ -5,6 +5,7 @@ from ._cvxpy.layer import CvxpyLayer
 from ._denoise.layer import TVDenoise
 from ._fitting import fit_schedule
 from ._general.layers import LADMM, LALM
+from ._general.tgv import TGVDenoise
 from ._qp.qp import QP
 from ._qp.svm import ElasticNetSVM
 from ._reconstruct.layer import TVReconstruct
@@ -22,6 +23,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "TGVDenoise",
     "TVDenoise",
     "TVReconstruct",
     "fit_schedule",

@@ -15,9 +15,17 @@ from .problem.geometry import Geometry
 from .problem.projections import ROUNDING, Ball, Projection, Tangent
 from .problem.scaling import Shapes
 from .solve.prox import MOST_PROX_STEPS, Legs, Prox
-from .statement import Variant, Weight, as_channels, as_complex, checked_signal, checked_weight
+from .statement import (
+    Variant,
+    Weight,
+    as_channels,
+    as_complex,
+    checked_signal,
+    checked_weight,
+    denoised,
+)
 
-# What `_reconstruct` builds on.
+# What `_reconstruct` and `_general` build on.
 __all__ = [
     "FINE_TOL",
     "MOST_PROX_STEPS",
@@ -39,6 +47,7 @@ __all__ = [
     "as_complex",
     "checked_signal",
     "checked_weight",
+    "denoised",
     "force_near",
     "gradient_of_weight",
     "in_memory_format_of",

@@ -49,6 +49,7 @@ class TVData(NamedTuple):
     upper: float | None = None
     output: str = ""  # the dtype that x is handed out in
     accurate: bool = False  # `backward_tol` also bounds the error from flat edges
+    layer: str = "TVDenoise"  # for messages
 
     def geometry(self) -> Geometry:
         axes = self.first_axis_weight, self.second_axis_weight, self.third_axis_weight

@@ -36,13 +36,13 @@ class TVSolver(Solver[TVData]):
         self, data: TVData, start: Pair, settings: Settings, callback: Callback | None
     ) -> tuple[Solution, Named]:
         route = data.route(data.input, settings)
-        warn_if_colours_come_last("TVDenoise", route.shapes.signal, data.ndim)
+        warn_if_colours_come_last(data.layer, route.shapes.signal, data.ndim)
         solution = solved(data, route, start, settings, callback)
         tol, action = settings.tol, settings.on_failure
         if tol and action != "ignore" and any_true(solution.status):
             # A solve that is one launch has not looked at the weight.
             arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
-            report("TVDenoise", solution.status, solution.residual, tol, action)
+            report(data.layer, solution.status, solution.residual, tol, action)
         return solution, {}
 
     def gradient(
@@ -72,10 +72,10 @@ class TVSolver(Solver[TVData]):
             ball, signal, stacked, grad, "weight" in needs, method, inner
         )
         if data.accurate:
-            accuracy.report_both(stacked, outcome, settings)
+            accuracy.report_both(data.layer, stacked, outcome, settings)
         elif outcome is not None:
             limits = settings.backward_tol, settings.on_failure
-            report("TVDenoise", outcome.status, outcome.residual, *limits, backward=True)
+            report(data.layer, outcome.status, outcome.residual, *limits, backward=True)
         found = {"input": of_input.reshape(*shapes.signal)}
         if of_weight is not None:
             own = of_weight.shape[1 if data.per_axis else 2 :]

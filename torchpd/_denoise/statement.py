@@ -12,6 +12,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import in_dtype
 from .._base.structure import by_structure, fitted
+from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
@@ -224,3 +225,13 @@ def solve_tv(
     solution = op(data, start, settings, callback, input.dtype)
     x = in_memory_format_of(input, solution.x)
     return solution if x is solution.x else _with(solution, x, solution.dual)
+
+
+def denoised(
+    layer: str, signal: Tensor, weight: Weight, variant: Variant, start: Pair, settings: Settings
+) -> Solution:
+    """For another layer, which has checked the signal and the start, and resolved its options."""
+    accurate = accuracy.is_fine(settings.backward_tol)
+    fields = _fields((signal, isinstance(weight, tuple), accurate), variant)
+    data = TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
+    return _op(data._replace(layer=layer), start, settings, None, signal.dtype)

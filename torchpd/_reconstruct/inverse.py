@@ -185,7 +185,7 @@ def warn_if_constants_are_hidden(stated: Statement, settings: Settings) -> None:
     hidden = (constant <= _HIDDEN * torch.finfo(varying.dtype).eps * varying) & (varying < math.inf)
     if any_true(hidden):
         warnings.warn(
-            "TVReconstruct: the operator hides constants, as TV does, so x is not unique: any "
+            f"{stated.layer}: the operator hides constants, as TV does, so x is not unique: any "
             "constant may be added to it. Measure the mean too, such as the centre of k-space.",
             UserWarning,
             stacklevel=2,

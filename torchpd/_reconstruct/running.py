@@ -6,17 +6,19 @@ import math
 from typing import cast
 
 import torch
+from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import dot, spread
 from .._base.host import any_true, widest_float
-from .._denoise import Ball
+from .._denoise import Ball, Variant
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
 from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from .._torch.part_checks import adjoint_fault
+from .._torch.solver import Pair
 from .finishing import Finishing
 from .gradient import attach_gradient
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
@@ -24,7 +26,7 @@ from .losses import Loss
 from .objective import valued
 from .optimality import Point, Scales
 from .proximal import LEAST_PAST, STIFFEST, first_state, squared_gain
-from .statement import LAYER, Start, Statement
+from .statement import Arguments, Start, Statement, checked_statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
 _UNAIDED_FORCE = 0.01  # of the data's first pull, standing for that of TV where it has no weight
@@ -115,6 +117,22 @@ def solve_proximally(
     if not stated.zero.numel():
         x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
         return valued(stated, stated.presented(stated.zeros()._replace(x=x)), False)
+    return _with_slope(stated, settings, warm_start, callback)[0]
+
+
+def reconstructed(
+    layer: str, given: Arguments, variant: Variant, batch_ndim: int, start: Pair, settings: Settings
+) -> tuple[Solution, Tensor]:
+    """For another layer's real problem. Also the weighted loss's slope at each measurement."""
+    stated = checked_statement(given, variant)._replace(batch_ndim=batch_ndim, layer=layer)
+    found, slope = _with_slope(stated, settings, None if start.x is None else start, None)
+    slope = slope.reshape(stated.response.shape).to(found.x.dtype)
+    return found, slope if stated.data_weight is None else stated.data_weight.detach() * slope
+
+
+def _with_slope(
+    stated: Statement, settings: Settings, warm_start: Start, callback: Callback | None
+) -> tuple[Solution, Tensor]:
     recorded = settings.unrolled and torch.is_grad_enabled()
     method, tensors = _method(stated, settings, warm_start, recorded)
     warn_if_constants_are_hidden(stated, settings)
@@ -130,11 +148,12 @@ def solve_proximally(
     with torch.set_grad_enabled(recorded):
         shown = callback and (lambda step: callback(present(step)))
         solution = iterate(method, method.first.penalty, shown)
-    report(LAYER, solution.status, solution.residual, settings.tol, settings.on_failure)
+    report(stated.layer, solution.status, solution.residual, settings.tol, settings.on_failure)
     if torch.is_grad_enabled() and not settings.unrolled:
         x = attach_gradient(method, solution, tensors)
         solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
-    return valued(stated, present(solution), not settings.unrolled, method.last.slope.detach())
+    slope = method.last.slope.detach()
+    return valued(stated, present(solution), not settings.unrolled, slope), slope
 
 
 def with_checked_gradient(stated: Statement, settings: Settings, solution: Solution) -> Solution:

@@ -50,6 +50,7 @@ class Statement(NamedTuple):
     zero: Tensor  # shaped like the image
     response: Tensor  # to an image of ones
     batch_ndim: int
+    layer: str = LAYER  # for messages
 
     @property
     def per_axis(self) -> bool:

@@ -20,7 +20,11 @@ _FINEST_GAP = 1e-9  # the stencil often needs more than 100,000 iterations for l
 
 def is_asked_for(options: Options) -> bool:
     given = options["backward_tol"]
-    return options["tol"] != 0 and given is not None and bool(0 < given < _ROUGH)
+    return options["tol"] != 0 and given is not None and is_fine(given)
+
+
+def is_fine(backward_tol: float) -> bool:
+    return bool(0 < backward_tol < _ROUGH)
 
 
 def for_point(settings: Settings) -> Settings:
@@ -33,11 +37,11 @@ def for_tangent(settings: Settings) -> Settings:
     return settings._replace(backward_tol=settings.backward_tol / _MARGIN)
 
 
-def report_both(point: Solution, tangent: Solution | None, settings: Settings) -> None:
+def report_both(layer: str, point: Solution, tangent: Solution | None, settings: Settings) -> None:
     """Once for the two solves, with the `backward_tol` that both would have met as the residual."""
     short = point.status == int(Status.MAX_ITER)  # the forward pass has reported the rest
     status, residual = point.status * short, torch.where(short, _MARGIN * point.residual, 0).sqrt()
     if tangent is not None:
         missed = tangent.status * (tangent.residual > settings.backward_tol)
         status, residual = status.maximum(missed), residual.maximum(tangent.residual)
-    report("TVDenoise", status, residual, settings.backward_tol, settings.on_failure, backward=True)
+    report(layer, status, residual, settings.backward_tol, settings.on_failure, backward=True)

@@ -1,0 +1,204 @@
+"""The route of a sum that is TV denoising or TV reconstruction, through the code of those layers."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.batch import Scalar, flatten
+from .._base.host import any_true
+from .._denoise import Variant, denoised
+from .._methods.settings import Settings
+from .._reconstruct import Arguments, reconstructed
+from .._solution import Solution, Status, report_doubt
+from .._torch.layer import poison
+from .._torch.solver import Pair
+from .pieces import Pieces, Route, Start
+from .tv_pieces import Fit, Limits, constant_along, quotient, sorted_pieces
+from .tv_sum import TVSum
+
+# Nanoseconds of a solve of a noisy photo: per call, and per pixel and axis.
+_ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
+_OPEN_DUAL = (
+    "have a loss that uses the dual of a TV or l1 term or of a bound, which is not unique, and "
+    "the gradient leaves it out: use x or the objective instead, or detach the dual"
+)
+
+
+class _Denoising(NamedTuple):
+    """The fits add up to ½ Σ unit·(x − image)², and a constant."""
+
+    image: Tensor
+    unit: Scalar
+
+
+def _denoising(fits: list[Fit], zero: Tensor, dims: range) -> _Denoising | None:
+    units: list[Scalar] = []
+    for fit in fits:
+        if fit.loss != "squares" or fit.gain is None:
+            return None
+        if (own := constant_along(fit.weight * fit.gain * fit.gain, dims)) is None:
+            return None
+        units.append(own)
+    unit = sum(units[1:], units[0])
+    if any_true(unit <= 0) if isinstance(unit, Tensor) else unit <= 0:
+        return None
+    image = zero
+    for fit in fits:
+        share = fit.weight * cast(Scalar, fit.gain) / unit
+        whole = not isinstance(share, Tensor) and share == 1
+        image = image + (fit.measured if whole else share * fit.measured)
+    return _Denoising(image, unit)
+
+
+def _loose(dual: Tensor, x: Tensor, stated: Pieces, settings: Settings) -> Tensor:
+    """A dual that has no derivative, and says so when one is asked of it."""
+    if not x.requires_grad:
+        return dual
+
+    def complain(grad: Tensor | None) -> None:
+        if grad is not None:
+            asked = flatten(grad != 0, stated.batch_ndim).any(-1).flatten()
+            report_doubt(stated.layer, asked, _OPEN_DUAL, settings.on_failure)
+
+    dual = _Tied.apply(dual.detach(), x)
+    dual.register_hook(complain)
+    return dual
+
+
+class _Tied(torch.autograd.Function):
+    """A constant that requires a gradient because x does."""
+
+    @staticmethod
+    def forward(constant: Tensor, x: Tensor) -> Tensor:
+        return constant.clone()
+
+    @staticmethod
+    def setup_context(ctx: object, inputs: object, output: object) -> None:
+        """Nothing is needed."""
+
+    @staticmethod
+    def backward(ctx: object, grad: Tensor) -> tuple[None, None]:
+        return None, None
+
+
+class _Problem(NamedTuple):
+    stated: Pieces
+    fits: list[Fit]
+    tv: TVSum
+    limits: list[Limits]
+    variant: Variant
+    denoising: _Denoising | None
+
+    def _denoise(self, start: Pair, settings: Settings) -> Solution:
+        (image, unit), stated = cast(_Denoising, self.denoising), self.stated
+        weight, scale = self.tv.weight(unit, image), unit
+        if isinstance(unit, Tensor):
+            scale = self.tv.geometry.as_field(unit.detach().expand_as(image))
+        if start.dual is not None:
+            start = Pair(start.x, start.dual / scale)
+        x, dual, *rest = denoised(stated.layer, image, weight, self.variant, start, settings)
+        if isinstance(scale, Tensor) or scale != 1:
+            dual = dual * scale
+        if rest[0].ndim > stated.batch_ndim:  # a problem has several signals
+            rest = [flatten(part, stated.batch_ndim).amax(-1) for part in rest]
+            if any_true(broken := rest[0] == int(Status.NOT_FINITE)):
+                x, dual = poison(broken, x), poison(broken, dual)
+        return Solution(x, dual, *rest)
+
+    def _reconstruct(self, start: Pair, settings: Settings) -> tuple[Solution, Tensor]:
+        (fit,), stated = self.fits, self.stated
+        measured = stated.pieces[fit.place].zero + fit.measured
+        data_weight = fit.weight if isinstance(fit.weight, Tensor) or fit.weight != 1 else None
+        weight = self.tv.weight(1.0, stated.zeros[0])
+        given = Arguments(measured, fit.K, weight, data_weight, fit.loss)
+        return reconstructed(stated.layer, given, self.variant, stated.batch_ndim, start, settings)
+
+    def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:
+        if fit.loss == "squares":
+            measured = arguments.as_tensor(fit.measured, x.dtype, x.device)
+            return fit.weight * (
+                fit.K.torchpd_observed(measured.expand_as(image := fit.K(x))) - image
+            )
+        assert slope is not None
+        if fit.loss == "l1":
+            return _loose(-slope, x, self.stated, settings)
+        smooth = ((image := fit.K(x)) > 0) & (fit.measured > 0)
+        return torch.where(smooth, fit.measured / torch.where(smooth, image, 1) - 1, -slope)
+
+    def _of_limits(self, x: Tensor, duals: dict[int, Tensor]) -> dict[int, Tensor]:
+        """What the other pieces leave over goes to the first bound that x is on."""
+        pieces, found = self.stated.pieces, {}
+        rest = -sum(A.adjoint(duals[p]) for p in duals if (A := pieces[p].operators[0]) is not None)
+        for place, lower, upper, gain in self.limits:
+            # Bounds are rounded inwards, by up to a unit in the last place.
+            near = torch.finfo(x.dtype).eps * x.abs()
+            held = rest * torch.where(rest > 0, x - near <= lower, x + near >= upper)
+            found[place], rest = quotient(held, gain), rest - held
+        for fit in self.fits:
+            if fit.loss == "poisson" and fit.gain is not None:  # its domain is a bound too
+                found[fit.place] = quotient(rest * (x <= 0) * (rest > 0), fit.gain)
+        return found
+
+    def solve(self, start: Start, settings: Settings) -> Solution:
+        stated, slope = self.stated, None
+        with torch.no_grad():
+            flow = None if start.duals is None else self.tv.joined(start.duals)
+        first = Pair(None if start.variables is None else start.variables[0], flow)
+        if self.denoising is not None:
+            found = self._denoise(first, settings)
+        else:
+            found, slope = self._reconstruct(first, settings)
+        x = found.x
+        duals = {fit.place: self._of_fit(fit, x, slope, settings) for fit in self.fits}
+        with torch.no_grad():
+            loose = self.tv.shares(found.dual)
+            held = self._of_limits(x, duals | loose) if self.variant.is_bounded else {}
+        for place, dual in (loose | held).items():
+            duals[place] = (
+                duals[place] + dual if place in duals else _loose(dual, x, stated, settings)
+            )
+        ordered = tuple(duals[place] for place in range(len(stated.pieces)))
+        return found._replace(x=(x,), dual=cast(Tensor, ordered))
+
+
+def _is_positive(gain: Scalar | None) -> bool:
+    if isinstance(gain, Tensor):
+        return not any_true(gain <= 0)
+    return gain is not None and gain > 0
+
+
+def tv_route(stated: Pieces) -> Route | None:
+    """None unless the sum is one that `TVDenoise` or `TVReconstruct` solves."""
+    if (parts := sorted_pieces(stated)) is None:
+        return None
+    (fits, variations, limits), (zero,) = parts, stated.zeros
+    if (tv := TVSum.of(variations, zero)) is None:
+        return None
+    geometry = tv.geometry
+    lower = max((own.lower for own in limits), default=-math.inf)
+    upper = min((own.upper for own in limits), default=math.inf)
+    denoising = _denoising(fits, zero, range(-geometry.ndim - geometry.coupled, 0))
+    if denoising is None and len(fits) > 1:
+        return None
+    if fits[0].loss == "poisson":  # `TVReconstruct` keeps x ≥ 0, where the term only needs Kx ≥ 0
+        if upper <= 0 or not (lower >= 0 or _is_positive(fits[0].gain)):
+            return None
+        lower = max(lower, 0.0)
+    if lower > upper or lower == math.inf or upper == -math.inf:
+        return None
+    variant = Variant(geometry, "auto", *(b if math.isfinite(b) else None for b in (lower, upper)))
+    kind = "isotropic" if geometry.isotropic else "anisotropic"
+    kind = f"{geometry.ndim}-D {kind} TV{' with coupled channels' * geometry.coupled}"
+    if denoising is None:
+        call, entry = _RECONSTRUCTION_COST
+        summary = f"The solver of TVReconstruct, since this is one data term and {kind}."
+    else:
+        call, entry = _ISOTROPIC_COST if geometry.group_dims else _ANISOTROPIC_COST
+        summary = f"The solver of TVDenoise, since this is the distance to a signal and {kind}."
+    problem = _Problem(stated, fits, tv, limits, variant, denoising)
+    return Route(summary, call + entry * geometry.ndim * zero.numel(), problem.solve)

@@ -1,0 +1,124 @@
+"""`TGVDenoise`: second-order total generalized variation, stated as a sum of terms."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._denoise import (
+    Geometry,
+    checked_signal,
+    checked_weight,
+    in_memory_format_of,
+    warn_if_colours_come_last,
+)
+from .._solution import Callback, Solution
+from .._torch.layer import Layer, checked_start, initial_point
+from .._torch.options import Options, one_of
+from .._torch.solver import Pair
+from ..operators import FiniteDifference
+from ..terms import GroupL2, SquaredDistance
+from .layers import Minimize
+from .tgv_operators import Bends, Image, Jumps
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_PLANE = Geometry((1.0, 1.0), periodic=True, isotropic=True, coupled=False)  # for weights' shapes
+_FIELD = "field_of_torchpd"  # an attribute of the status: w, which a warm start needs
+
+
+class TGVDenoise(Layer):
+    """Minimizes ½‖x − input‖² + Σ weight·‖Dx − w‖ + Σ ratio·weight·‖Ew‖ over x and a field w.
+
+    D takes forward differences along the last two dimensions, and E is the symmetrized gradient by
+    backward differences. Where TV turns smooth shading into steps, this keeps it.
+
+    Args:
+        weight: A number, or a tensor with as many dimensions as the input, each of size 1 or
+            matching.
+        ratio: The cost of a bend over that of a jump; a number or a tensor like `weight`.
+        boundary: "periodic", or "neumann", under which a linear ramp costs nothing.
+        learn_weight: Make the weight trainable; it stays positive.
+        learn_ratio: The same for the ratio.
+        **options: The options of `Minimize`.
+    """
+
+    _checks = {"boundary": one_of("periodic", "neumann")}
+    _coefficients = ("weight", "ratio")
+
+    def __init__(
+        self,
+        weight: float | Tensor,
+        ratio: float | Tensor = 2.0,
+        *,
+        boundary: str = "periodic",
+        learn_weight: bool = False,
+        learn_ratio: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        self.boundary, self.learn_weight, self.learn_ratio = boundary, learn_weight, learn_ratio
+        self._hold("weight", weight, learn_weight)
+        self._hold("ratio", ratio, learn_ratio)
+
+    def forward(self, input: Tensor, weight: float | Tensor | None = None) -> Tensor:
+        """The denoised image. `weight` replaces the layer's own for this call."""
+        return self.solve(input, weight).x
+
+    def _start(self, warm_start: Solution | Tensor | None, image: Tensor) -> Pair | None:
+        x, dual = initial_point(warm_start)
+        if (x := checked_start("warm_start.x", x, image.shape, image)) is None:
+            return None
+        w = getattr(getattr(warm_start, "status", None), _FIELD, None)
+        if w is None or w.select(-3, 0).shape != x.shape:
+            w = FiniteDifference(boundary=self.boundary)(x)
+        both = torch.cat([x.unsqueeze(-3), w.to(x)], -3)
+        dual = checked_start("warm_start.dual", dual, (*x.shape[:-2], 5, *x.shape[-2:]), image)
+        if dual is None:
+            return Pair(both, None)
+        return Pair(both, (image.detach() - x, *dual.split([2, 3], -3)))  # type: ignore[arg-type]
+
+    def solve(
+        self,
+        input: Tensor,
+        weight: float | Tensor | None = None,
+        *,
+        warm_start: Solution | Tensor | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """The denoised image with its status, and duals of shape (..., 5, H, W)."""
+        dtype = checked_signal("input", input, 2).dtype
+        image = input.to(arguments.working_dtype(dtype))
+        weight = arguments.coefficient("weight", self.weight if weight is None else weight)
+        weight, ratio = (
+            checked_weight(value, image.shape, image, _PLANE).unsqueeze(-3)
+            for value in (weight, self.ratio)
+        )
+        if not torch.compiler.is_compiling():
+            warn_if_colours_come_last("TGVDenoise", image.shape, 2)
+            if callback is not None:
+                arguments.function("callback", callback)
+
+        def present(found: Solution) -> Solution:
+            x = in_memory_format_of(input, found.x.select(-3, 0).contiguous().to(dtype))
+            if not torch.compiler.is_compiling():
+                setattr(found.status, _FIELD, found.x.detach().narrow(-3, 1, 2))
+            dual = torch.cat([found.dual[1], found.dual[2]], -3).detach().to(dtype)
+            return Solution(x, dual, found.status, found.iterations, found.residual)
+
+        objective = (
+            SquaredDistance(image) @ Image()
+            + GroupL2(weight, dim=-3) @ Jumps(self.boundary)
+            + GroupL2(ratio * weight, dim=-3) @ Bends(self.boundary)
+        )
+        found = Minimize(**self._options()).solve(
+            objective,
+            shape=(*image.shape[:-2], 3, *image.shape[-2:]),
+            warm_start=self._start(warm_start, image),
+            callback=None if callback is None else lambda step: callback(present(step)),
+        )
+        return present(found)
