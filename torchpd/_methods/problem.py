@@ -166,9 +166,7 @@ class Block:
 
     def hessian(self, x: Tensor) -> LinearMap:
         maps = [
-            t.torchpd_hessian
-            if isinstance(t, QuadraticForm)
-            else symmetric_jacobian(t.gradient, x)
+            t.torchpd_hessian if isinstance(t, QuadraticForm) else symmetric_jacobian(t.gradient, x)
             for t in self.differentiable
         ]
         return lambda v: sum((apply(v) for apply in maps), torch.zeros_like(v))

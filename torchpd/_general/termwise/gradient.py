@@ -52,22 +52,30 @@ def attach_gradient(
     point, penalties = select(solved, values, zeros), state.penalties
     steps = [spread(positive_or(1 / b, 1.0), p) for b, p in zip(penalties, point[1:], strict=True)]
     with torch.no_grad():
-        arguments = [link(point[0]) + t * p for link, t, p in zip(links, steps, point[1:], strict=True)]
+        arguments = [
+            link(point[0]) + t * p for link, t, p in zip(links, steps, point[1:], strict=True)
+        ]
         accuracy = torch.where(solved, solution.residual, 0).nan_to_num(0.0, 0.0)
         triples = zip(terms, arguments, steps, strict=True)
-        shifts = [_held(g, v, t, point[0], accuracy * (settings.tol > 0), count) for g, v, t in triples]
+        shifts = [
+            _held(g, v, t, point[0], accuracy * (settings.tol > 0), count) for g, v, t in triples
+        ]
 
     def residual(z: Tensors) -> Tensors:
         x, *slopes = select(solved, tuple(z), zeros)
         total, rows = problem.gradient(x), []
-        for link, prox, p, step, shift in zip(links, problem.proxes, slopes, steps, shifts, strict=True):
+        for link, prox, p, step, shift in zip(
+            links, problem.proxes, slopes, steps, shifts, strict=True
+        ):
             total = total + link.operator.adjoint(p)
             rows.append((a := link(x)) - prox(a + step * p + shift, step))
         return total, *rows
 
     @functools.cache
     def linearized() -> tuple[Callable[[Tensor], Tensor], list[Callable[..., Tensor]]]:
-        blocks = [Block(Identity(), v, count, term=g) for g, v in zip(terms, arguments, strict=True)]
+        blocks = [
+            Block(Identity(), v, count, term=g) for g, v in zip(terms, arguments, strict=True)
+        ]
         parts = zip(blocks, arguments, shifts, steps, strict=True)
         jacobians = [block.prox_jacobian(v + shift, t) for block, v, shift, t in parts]
         proxes = [lambda v, _, J=J: J(v) for J in jacobians]

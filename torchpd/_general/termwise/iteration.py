@@ -12,7 +12,6 @@ multiplier and its argument have moved, as in Lozenski, McCann and Wohlberg (arX
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,7 +25,18 @@ from ..._methods.settings import Settings
 from ..._methods.trail import Trail
 from .splitting import Splitting
 
-K = dict(stretch=1.8, first=16.0, power=0.5, widest=8.0, lag=30.0, drift=4.0, spacing=6, bias=1.0, gap=100.0, prim=1.0)
+K = dict(
+    stretch=1.8,
+    first=16.0,
+    power=0.5,
+    widest=8.0,
+    lag=30.0,
+    drift=4.0,
+    spacing=6,
+    bias=1.0,
+    gap=100.0,
+    prim=1.0,
+)
 _RANGE = 1e6  # of a penalty around its first value
 _RUINED = 1e3  # times the start's size: learned steps that end beyond it are undone
 
@@ -101,7 +111,12 @@ class Termwise(Stepping[State]):
         return self.stepper(state, None)(state, total)
 
     def _step(
-        self, steps: list[Tensor], weights: list[Tensor], inverse: LinearMap, state: State, total: int
+        self,
+        steps: list[Tensor],
+        weights: list[Tensor],
+        inverse: LinearMap,
+        state: State,
+        total: int,
     ) -> State:
         (x, arguments, multipliers, penalties), problem = state, self.problem
         slope, pushed, factors = problem.gradient(x), [], self.settings.factors
@@ -111,7 +126,9 @@ class Termwise(Stepping[State]):
         for index, (a, u) in enumerate(zip(arguments, multipliers, strict=True)):
             prox, adjoint = problem.proxes[index], problem.links[index].operator.adjoint
             if learned:
-                w = u + stiffer * dual_step * K["stretch"] * (a - prox(a + u / stiffer, steps[index] / stiffer))
+                w = u + stiffer * dual_step * K["stretch"] * (
+                    a - prox(a + u / stiffer, steps[index] / stiffer)
+                )
             else:
                 w = u.add(a - prox(a + u, steps[index]), alpha=K["stretch"])
             slope = slope.addcmul(weights[index], adjoint(w))
@@ -126,7 +143,9 @@ class Termwise(Stepping[State]):
         return State(x - move, tuple(map(torch.sub, arguments, felt)), multipliers, penalties)
 
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
-        moved = super().advance(state, done, count, None if live is None or live.numel() == 1 else live)
+        moved = super().advance(
+            state, done, count, None if live is None or live.numel() == 1 else live
+        )
         # The sums of small moves drift from what x gives.
         arguments = tuple([link(moved.x) for link in self.problem.links])
         return State(moved.x, arguments, moved.multipliers, state.penalties)
@@ -157,15 +176,21 @@ class Termwise(Stepping[State]):
         if self.trail is None:
             self.trail = Trail(length)
         # Where x vanishes, the forces that hold it there give its scale.
-        stiffness = sum((b * g * g for b, g in zip(state.penalties, self.gains, strict=True)), self.curvature)
+        stiffness = sum(
+            (b * g * g for b, g in zip(state.penalties, self.gains, strict=True)), self.curvature
+        )
         length = length.maximum(0.01 * ratio(forces, stiffness))
-        self.dual = ratio(norm(sum(pulls, gradient), count), forces.maximum(self.curvature * length))
+        self.dual = ratio(
+            norm(sum(pulls, gradient), count), forces.maximum(self.curvature * length)
+        )
         triples = zip(state.arguments, points, self.gains, strict=True)
         self.primal = [ratio(norm(a - y, count), gain * length) for a, y, gain in triples]
         self.trail.visit(done, x, length)
         kkt = _largest([self.dual / K["lag"], *[p * K["prim"] for p in self.primal]])
         exact = _largest([self.dual, *self.primal]) <= torch.finfo(x.dtype).eps
-        return state, Verdict(torch.where(exact, kkt, kkt.maximum(self.trail.recent_move / K["drift"])))
+        return state, Verdict(
+            torch.where(exact, kkt, kkt.maximum(self.trail.recent_move / K["drift"]))
+        )
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         earlier, self.earlier = self.earlier, (state.arguments, self.reading.slopes)
@@ -180,9 +205,13 @@ class Termwise(Stepping[State]):
                 lead = (K["lag"] * self.primal[index] / self.dual).nan_to_num(1.0)
                 wish = wish.clamp(lead / K["gap"], lead * K["gap"])
                 factor = (wish ** K["power"]).clamp(1 / K["widest"], K["widest"])
-                factor = torch.exp2((2 * factor.log2()).round() / 2)  # so that it is locally constant
+                factor = torch.exp2(
+                    (2 * factor.log2()).round() / 2
+                )  # so that it is locally constant
                 first = self.first[index]
                 new = torch.where(live, (beta * factor).clamp(first / _RANGE, first * _RANGE), beta)
             penalties.append(new)
-            multipliers.append(state.multipliers[index] * spread(beta / new, state.multipliers[index]))
+            multipliers.append(
+                state.multipliers[index] * spread(beta / new, state.multipliers[index])
+            )
         return State(state.x, state.arguments, tuple(multipliers), tuple(penalties))

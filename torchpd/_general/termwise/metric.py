@@ -42,7 +42,10 @@ class Bounds:
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim = max((gram.ndim for gram in grams if gram), default=0)
         if self.basis == "pixel" and None in grams and zero.numel():
-            self.basis, self.ndim = "fourier", len(own) - (len(own) > 1 and own[0] <= _MOST_CHANNELS)
+            self.basis, self.ndim = (
+                "fourier",
+                len(own) - (len(own) > 1 and own[0] <= _MOST_CHANNELS),
+            )
         foreign = [g is None or g.basis not in ("any", "pixel", self.basis) for g in grams]
         probes = self.basis == "fourier" and any(foreign)
         if probes and own[: -self.ndim].numel() > _MOST_CHANNELS:
@@ -96,7 +99,9 @@ class Bounds:
             impulse = self.zero.new_zeros(self.channels, *shape)
             impulse[(channel, *centre)] = 1
             image = A.adjoint(A(impulse.view(self.zero.shape[count:]).expand_as(self.zero)))
-            columns.append(torch.fft.rfftn(image.roll([-c for c in centre], self.dims), dim=self.dims))
+            columns.append(
+                torch.fft.rfftn(image.roll([-c for c in centre], self.dims), dim=self.dims)
+            )
         if not self.is_matrix:
             return columns[0].abs()
         flat = [c.flatten(count, -self.ndim - 1).movedim(count, -1) for c in columns]

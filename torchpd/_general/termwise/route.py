@@ -49,7 +49,9 @@ def solve_termwise(
     recorded = torch.is_grad_enabled()
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
-        method = Termwise(problem, zero if start.variables is None else start.variables[0], slopes, settings)
+        method = Termwise(
+            problem, zero if start.variables is None else start.variables[0], slopes, settings
+        )
         shown = callback and (lambda step: callback(plainly(step)))
         found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
@@ -78,4 +80,6 @@ def termwise_route(stated: Pieces, tol: float) -> Route | None:
         f"Algorithm 2, matrix-free, with a penalty for each of {len(stated.pieces) - len(smooth)} "
         "terms; the x-update is one fast transform"
     )
-    return Route(summary, cost * -math.log10(min(tol or 0.1, 0.1)), functools.partial(solve_termwise, stated))
+    return Route(
+        summary, cost * -math.log10(min(tol or 0.1, 0.1)), functools.partial(solve_termwise, stated)
+    )
