@@ -6,6 +6,7 @@ from ._denoise.layer import TVDenoise
 from ._fitting import fit_schedule
 from ._general.layers import LADMM, LALM
 from ._general.minimize import Minimize
+from ._general.tgv import TGVDenoise
 from ._qp.qp import QP
 from ._qp.svm import ElasticNetSVM
 from ._reconstruct.layer import TVReconstruct
@@ -24,6 +25,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "TGVDenoise",
     "TVDenoise",
     "TVReconstruct",
     "fit_schedule",

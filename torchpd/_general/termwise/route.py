@@ -20,7 +20,7 @@ from .gradient import attach_gradient
 from .iteration import Termwise
 from .splitting import is_split, lipschitz_of, splitting_of
 
-# Nanoseconds of an iteration, per piece and per entry of its argument, and the iterations per digit.
+# Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 8e4, 4.0, 150
 
 
