@@ -38,9 +38,9 @@ class Trail:
         if not self._landmarks or done >= _LANDMARK_SPACING * self._landmarks[-1][0]:
             self._landmarks = [*self._landmarks[-1:], (done, x)]
         then, there = self._landmarks[0]
-        self.recent_move = self._share(x - there) if then < done else length + math.inf
+        self.recent_move = self.share(x - there) if then < done else length + math.inf
 
-    def _share(self, move: Tensor) -> Tensor:
+    def share(self, move: Tensor) -> Tensor:
         flat = flatten(move, self._batch_ndim)
         typical = norm(move, self._batch_ndim) / self._root_count
         return ratio(typical.maximum(largest(flat) / _WORST_ENTRY), self._range)
@@ -48,7 +48,7 @@ class Trail:
     def pace(self, last_step: Tensor) -> Tensor:
         """Per iteration. Rounding moves x to and fro, which the longer view cancels."""
         then, there = self._landmarks[0]
-        size = ratio(self._extent / self._root_count, self._range).maximum(self._share(there))
+        size = ratio(self._extent / self._root_count, self._range).maximum(self.share(there))
         rounding = _ROUNDING * torch.finfo(there.dtype).eps * size
         steady = (self.recent_move - rounding) / max(1, self._done - then)
-        return torch.minimum(self._share(last_step), steady)
+        return torch.minimum(self.share(last_step), steady)

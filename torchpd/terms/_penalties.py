@@ -9,16 +9,21 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar, entry_bound
+from .._base.tangents import in_forward_mode
 from ._base import Proximable
 
 
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
+    if not (torch.is_grad_enabled() or in_forward_mode()):
+        return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
     # The strict comparison makes this the identity, also to autograd, at threshold zero.
     return torch.where(v.abs() < threshold, 0, v - threshold * v.sign())
 
 
 def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor:
     squared = v.square().sum(dims, keepdim=True)
+    if not (torch.is_grad_enabled() or in_forward_mode()):
+        return v * (1 - threshold / squared.sqrt_().clamp(min=torch.finfo(v.dtype).tiny)).relu_()
     inside = squared < threshold * threshold
     length = torch.where(inside | (squared == 0), 1, squared).sqrt()  # finite gradients at zero
     return v * torch.where(inside, 0, 1 - threshold * (squared > 0) / length)

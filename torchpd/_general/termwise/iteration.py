@@ -12,7 +12,7 @@ multiplier and its argument have moved, as in Lozenski, McCann and Wohlberg (arX
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,18 +25,16 @@ from ..._methods.settings import Settings
 from ..._methods.trail import Trail
 from .splitting import Splitting
 
-K = dict(
-    stretch=1.8,
-    first=16.0,
-    power=0.5,
-    widest=8.0,
-    lag=30.0,
-    drift=4.0,
-    spacing=6,
-    bias=1.0,
-    gap=100.0,
-    prim=1.0,
-)
+# Tuned on denoising and deblurring of photos with five regularizers.
+_STRETCH = 1.8  # over-relaxation, which is stable below 2
+_FIRST_STIFFNESS = 6.0  # β‖A‖² over the curvature
+_SHARE_OF_RATIO, _PACE, _WIDEST_CHANGE = 0.55, 0.6, 8.0  # a penalty goes this power of the way
+_USUAL_LAG, _WIDEST_GAP = (
+    6.0,
+    20.0,
+)  # the dual residual over a primal one, and how far that may stray
+_LAG, _DRIFT = 30.0, 6.0  # times `tol` that the dual residual and the error of x may be
+_LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
 _RANGE = 1e6  # of a penalty around its first value
 _RUINED = 1e3  # times the start's size: learned steps that end beyond it are undone
 
@@ -62,6 +60,8 @@ def _largest(values: Sequence[Tensor]) -> Tensor:
 class Termwise(Stepping[State]):
     """`penalties`, if given, stay as they are."""
 
+    spacing = 5
+
     def __init__(
         self,
         problem: Splitting,
@@ -72,18 +72,18 @@ class Termwise(Stepping[State]):
     ) -> None:
         super().__init__(settings)
         self.problem, self.origin, self.adapts = problem, (x, slopes), penalties is None
-        self.spacing = K["spacing"]
         self.learned_steps = 0 if settings.factors is None else len(settings.factors)
         count, batch = len(problem.links), x.new_zeros(x.shape[: problem.batch_ndim])
         norms = [positive_or(batch + value, 1.0) for value in problem.bounds.squared_norms]
         self.gains = [value.sqrt() for value in norms[:count]]
         bends = (c * value for c, value in zip(problem.curvatures, norms[count:], strict=True))
         self.curvature = sum(bends, batch).detach()
-        unit = K["first"] * positive_or(self.curvature, 1.0)
+        unit = _FIRST_STIFFNESS * positive_or(self.curvature, 1.0)
         self.first = tuple(penalties or [unit / value for value in norms[:count]])
         self.earlier: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
         self._inverted: tuple[object, LinearMap] | None = None
         self.trail: Trail | None = None
+        self.visited: tuple[int, Tensor | None] = 0, None
 
     def start(self) -> State:
         x, slopes = self.origin
@@ -100,7 +100,7 @@ class Termwise(Stepping[State]):
             self._inverted = penalties, self.problem.bounds.combined(weights)
         return self._inverted[1]
 
-    def stepper(self, state: State, live: Tensor | None):  # type: ignore[no-untyped-def]
+    def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
         """What depends on the penalties is worked out once for a stretch."""
         pairs = zip(state.penalties, state.arguments, strict=True)
         steps = [spread(1 / beta, a) for beta, a in pairs]
@@ -126,11 +126,11 @@ class Termwise(Stepping[State]):
         for index, (a, u) in enumerate(zip(arguments, multipliers, strict=True)):
             prox, adjoint = problem.proxes[index], problem.links[index].operator.adjoint
             if learned:
-                w = u + stiffer * dual_step * K["stretch"] * (
+                w = u + stiffer * dual_step * _STRETCH * (
                     a - prox(a + u / stiffer, steps[index] / stiffer)
                 )
             else:
-                w = u.add(a - prox(a + u, steps[index]), alpha=K["stretch"])
+                w = u.add(a - prox(a + u, steps[index]), alpha=_STRETCH)
             slope = slope.addcmul(weights[index], adjoint(w))
             pushed.append(w)
         move = inverse(slope) / (stiffer * proximal) if learned else inverse(slope)
@@ -179,18 +179,21 @@ class Termwise(Stepping[State]):
         stiffness = sum(
             (b * g * g for b, g in zip(state.penalties, self.gains, strict=True)), self.curvature
         )
-        length = length.maximum(0.01 * ratio(forces, stiffness))
+        length = length.maximum(_LEAST_LENGTH * ratio(forces, stiffness))
         self.dual = ratio(
             norm(sum(pulls, gradient), count), forces.maximum(self.curvature * length)
         )
         triples = zip(state.arguments, points, self.gains, strict=True)
         self.primal = [ratio(norm(a - y, count), gain * length) for a, y, gain in triples]
         self.trail.visit(done, x, length)
-        kkt = _largest([self.dual / K["lag"], *[p * K["prim"] for p in self.primal]])
+        (then, there), self.visited = self.visited, (done, x)
+        # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
+        drift = self.trail.recent_move
+        if there is not None and done > then:
+            drift = drift.fmin(self.trail.share(x - there) * (done / (2 * (done - then))))
+        kkt = _largest([self.dual / _LAG, *self.primal])
         exact = _largest([self.dual, *self.primal]) <= torch.finfo(x.dtype).eps
-        return state, Verdict(
-            torch.where(exact, kkt, kkt.maximum(self.trail.recent_move / K["drift"]))
-        )
+        return state, Verdict(torch.where(exact, kkt, kkt.maximum(drift / _DRIFT)))
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         earlier, self.earlier = self.earlier, (state.arguments, self.reading.slopes)
@@ -201,10 +204,10 @@ class Termwise(Stepping[State]):
             with torch.no_grad():
                 of_slope = norm(self.reading.slopes[index] - earlier[1][index], count)
                 of_argument = norm(state.arguments[index] - earlier[0][index], count)
-                wish = (K["bias"] * of_slope / (beta * of_argument)).nan_to_num(1.0)
-                lead = (K["lag"] * self.primal[index] / self.dual).nan_to_num(1.0)
-                wish = wish.clamp(lead / K["gap"], lead * K["gap"])
-                factor = (wish ** K["power"]).clamp(1 / K["widest"], K["widest"])
+                wish = (_SHARE_OF_RATIO * of_slope / (beta * of_argument)).nan_to_num(1.0)
+                lead = (_USUAL_LAG * self.primal[index] / self.dual).nan_to_num(1.0)
+                wish = wish.clamp(lead / _WIDEST_GAP, lead * _WIDEST_GAP)
+                factor = (wish**_PACE).clamp(1 / _WIDEST_CHANGE, _WIDEST_CHANGE)
                 factor = torch.exp2(
                     (2 * factor.log2()).round() / 2
                 )  # so that it is locally constant

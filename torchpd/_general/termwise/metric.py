@@ -6,24 +6,34 @@ impulses, which finds those that are shift-invariant away from the border, also 
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, fixed_noise, flatten, norm, on_grid, ratio, spread
+from ..._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap
 from ..._base.spectrum import Spectrum
 from ...operators import Operator
 
 _MOST_CHANNELS = 4  # each takes a probe, and their number cubed is the cost of an inverse
-_RIDGE = 1e-4  # of a probed bound's largest value, for what the border adds
+_RIDGES = 0.05, 1e-3  # of a probed bound's largest value, for what the border adds
 _POWER_STEPS, _POWER_MARGIN = 8, 1.1
 _MOST_INFLATION = 2.0  # a probed bound that needs more is no better than the norm
 _EXACT_ULPS = 200
 _FLOOR_ULPS = 16  # of the largest curvature, for moves that no piece sees
+_LONGEST_MATRIX = 1024  # along a shorter axis, a product is quicker than a cosine transform by FFT
+
+
+def _cosine_matrix(size: int, like: Tensor) -> Tensor:
+    index = torch.arange(size, device=like.device)
+    turns = (index.outer(2 * index + 1) % (4 * size)).to(like.dtype)  # reduced while still exact
+    return (turns * (math.pi / (2 * size))).cos() * (
+        (1 + (index[:, None] > 0)).to(like) / size
+    ).sqrt()
 
 
 class Bounds:
@@ -112,28 +122,52 @@ class Bounds:
         vector = fixed_noise(self.zero, count)
         if self.may_sync and not self._differ(A.adjoint(A(vector)), self.times(symbol)(vector)):
             return symbol
-        symbol = symbol + self._full(spread(_RIDGE * self._largest(symbol), self.zero))
-        with torch.no_grad():
-            divide = self.inverse(symbol)
-            for _ in range(_POWER_STEPS):
-                before, vector = vector, divide(A.adjoint(A(vector)))
-                vector = ratio(vector, spread(norm(vector, count), vector))
-            image = A(before)
-            own = flatten(before * self.times(symbol)(before), count).sum(-1)
-            excess = ratio(norm(image, count).square(), own)
+        bound, size = self._known(A, None), spread(self._largest(symbol), self.zero)
+        for share in _RIDGES:
+            raised = symbol + self._full(share * size)
+            excess = spread(self._excess(A, raised), symbol)
+            fits = excess <= _MOST_INFLATION
+            if self.may_sync and not any_true(fits):
+                break
             factor = torch.where(excess > 1, on_grid(_POWER_MARGIN * excess), 1)
-            fits = (excess <= _MOST_INFLATION) & (own > 0)
-        if self.may_sync and not any_true(~fits):
-            return spread(factor, symbol) * symbol
-        plain = self._known(A, None)
-        return torch.where(spread(fits, symbol), spread(factor, symbol) * symbol, plain)
+            bound = torch.where(fits, factor * raised, bound)
+        return bound
+
+    @torch.no_grad()
+    def _excess(self, A: Operator, values: Tensor) -> Tensor:
+        """The largest ratio of AᵀA to these values, by power iteration."""
+        count, divide = self.batch_ndim, self.inverse(values)
+        vector = fixed_noise(self.zero, count)
+        for _ in range(_POWER_STEPS):
+            vector = divide(A.adjoint(A(ratio(vector, spread(norm(vector, count), vector)))))
+        return norm(A(vector), count).square() / dot(vector, self.times(values)(vector), count)
+
+    def _by_cosines(self, values: Tensor) -> LinearMap:
+        sizes = self.zero.shape[-self.ndim :]
+        if max(sizes) > _LONGEST_MATRIX:
+            return Spectrum("cosine", 1 / values, self.ndim).divide
+        matrices = self._cosines
+
+        def transform(x: Tensor, back: bool) -> Tensor:
+            for dim, matrix in zip(self.dims, matrices, strict=True):
+                if dim == -1:
+                    x = x @ (matrix if back else matrix.T)
+                else:
+                    x = ((matrix.T if back else matrix) @ x.flatten(dim + 1)).view(x.shape)
+            return x
+
+        return lambda x: transform(values * transform(x, False), True)
+
+    @functools.cached_property
+    def _cosines(self) -> list[Tensor]:
+        return [_cosine_matrix(size, self.zero) for size in self.zero.shape[-self.ndim :]]
 
     def times(self, values: Tensor) -> LinearMap:
         """The map that has these values in the basis."""
         if self.basis == "pixel":
             return values.mul
         if self.basis == "cosine":
-            return Spectrum("cosine", 1 / values, self.ndim).divide
+            return self._by_cosines(values)
         shape, count = self.zero.shape[-self.ndim :], self.batch_ndim
         if self.is_matrix:
             values = values.movedim((-2, -1), (count, count + 1)).contiguous()

@@ -8,20 +8,45 @@ import math
 import torch
 from torch import Tensor
 
-from ..._base.batch import select
+from ..._base.batch import norm, positive_or, power_of_two, select, spread
 from ..._methods.guards import has_solution
 from ..._methods.loop import iterate
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, report
 from ..._torch.frozen_schedule import explain_missing_gradient
 from ..._torch.layer import poison
+from ...terms import SquaredDistance
 from ..pieces import Pieces, Route, Start
 from .gradient import attach_gradient
 from .iteration import Termwise
-from .splitting import is_split, lipschitz_of, splitting_of
+from .splitting import is_split, link_of, lipschitz_of, splitting_of
 
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 8e4, 4.0, 150
+
+
+def _first_guess(stated: Pieces) -> Tensor:
+    """The data of the first piece that has any, taken back to x."""
+    (zero,), count = stated.zeros, stated.batch_ndim
+    for piece in stated.pieces:
+        target = piece.term.target if type(piece.term) is SquaredDistance else 0.0
+        if isinstance(target, Tensor) or piece.offset is not None:
+            A = link_of(piece).operator
+            data = piece.zero + target - (0 if piece.offset is None else piece.offset)
+            with torch.no_grad():
+                back = A.adjoint(data)
+                share = positive_or((norm(back, count) / norm(A(back), count)).square(), 0.0)
+            return zero + spread(power_of_two(share), zero) * A.adjoint(data)
+    return zero
+
+
+def _may_have_gradient(stated: Pieces, settings: Settings) -> bool:
+    """A user's function may close over any tensor."""
+    parts = [part for piece in stated.pieces for part in (piece.term, link_of(piece).operator)]
+    held = [settings.factors, *(piece.offset for piece in stated.pieces)]
+    held += [tensor for part in parts for tensor in part.torchpd_tensors("").values()]
+    wanted = any(tensor is not None and tensor.requires_grad for tensor in held)
+    return wanted or not all(part.torchpd_is_built_in() for part in parts)
 
 
 def solve_termwise(
@@ -50,12 +75,15 @@ def solve_termwise(
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
         method = Termwise(
-            problem, zero if start.variables is None else start.variables[0], slopes, settings
+            problem,
+            _first_guess(stated) if start.variables is None else start.variables[0],
+            slopes,
+            settings,
         )
         shown = callback and (lambda step: callback(plainly(step)))
         found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
-    if settings.unrolled or not recorded:
+    if settings.unrolled or not (recorded and _may_have_gradient(stated, settings)):
         return plainly(found)
     terms = [stated.pieces[index].term for index in split]
     x, *attached = attach_gradient(stated.layer, problem, terms, found, settings)  # type: ignore
