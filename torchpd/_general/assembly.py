@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,11 +17,14 @@ from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Operator
 from ..terms import Differentiable, NonNegative, Proximable, Smooth
+from ..terms._algebra import Expression
 from ..terms._base import QuadraticForm, Term
 from ..terms._logarithms import Logarithmic
+from ..terms._merged import as_exact, as_smooth
 
-Exact = Proximable | QuadraticForm | None
-Linearized = Smooth | Callable[[Tensor], Tensor] | None
+_Merged = TypeVar("_Merged", bound=Term)
+Exact = Term | None
+Linearized = Term | Callable[[Tensor], Tensor] | None
 
 
 class Hints(NamedTuple):
@@ -68,7 +71,18 @@ class BlockParts(NamedTuple):
         return BlockParts((name, linearized, exact), operator, smooth, other)
 
 
+def _fitted(name: str, value: Term, merged: _Merged | None, kind: str) -> _Merged:
+    if merged is None:
+        raise TypeError(
+            f"{name} must be {kind}, got {value!r}; pass the whole objective to torchpd.Minimize, "
+            "which splits it itself"
+        )
+    return merged
+
+
 def exact_term(name: str, value: Exact) -> Term | None:
+    if isinstance(value, Expression):
+        return _fitted(name, value, as_exact(value), "one term with a prox, or quadratic")
     if value is None or isinstance(value, Proximable | QuadraticForm):
         return value
     raise TypeError(
@@ -78,6 +92,8 @@ def exact_term(name: str, value: Exact) -> Term | None:
 
 
 def smooth_term(name: str, value: Linearized) -> Smooth | None:
+    if isinstance(value, Expression):
+        return _fitted(name, value, as_smooth(value), "smooth in all its terms")
     if value is None or isinstance(value, Smooth):
         return value
     if callable(value):

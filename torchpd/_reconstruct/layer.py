@@ -69,8 +69,8 @@ class TVReconstruct(TVLayer):
     """Minimizes Σ data_weight·loss(Kx, measured) + Σ weight·|Dx|.
 
     K is an operator from `torchpd.operators`, a linear callable, a (forward, adjoint) pair, or an
-    object with methods `A` and `A_adjoint`. For the last three, only the first dimension is a batch.
-    The image is complex if the adjoint's result is.
+    object with methods `A` and `A_adjoint`. For the last three, only the first dimension is a
+    batch. The image is complex if the adjoint's result is.
 
     Args:
         loss: "squares" is ½|Kx − measured|², "l1" is |Kx − measured|, and "poisson" is

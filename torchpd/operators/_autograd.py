@@ -16,7 +16,7 @@ _LINEARITY_TOL = 1e-2  # above the rounding of TF32 products
 
 
 def pulled_back(forward: LinearMap, zero: Tensor, y: Tensor) -> Tensor:
-    """Aᵀy, for `zero` shaped like x. It is differentiable by y and by what `forward` closes over."""
+    """Aᵀy, for `zero` shaped like x. Gradients reach y and what `forward` closes over."""
     if transformed():
         image, pull = torch.func.vjp(forward, zero)[:2]
         return pull(_like(image, y))[0]  # type: ignore[no-any-return]

@@ -71,6 +71,16 @@ def _observed(summand: Summand) -> Summand:
     return Summand(term, operator, offset)
 
 
+def opened(summand: Summand) -> Summand:
+    """With the operator of a `LeastSquares` moved out of the term."""
+    term, operator, offset = summand
+    if type(term) is not LeastSquares:
+        return summand
+    moved = None if offset is None else _image(term.A, offset)
+    distance = SquaredDistance(term.A.torchpd_observed(term.b))
+    return Summand(distance, _chained(term.A, operator), moved)
+
+
 class Expression(Term, abc.ABC):
     """A layer takes it apart with `torchpd_summands`."""
 
@@ -116,14 +126,9 @@ class Scaled(Expression):
         self.factor = arguments.coefficient("a term's factor", factor)
 
     def torchpd_summands(self) -> list[Summand]:
-        factor, summands = 1 / self.factor if self.divides else self.factor, []
-        for term, operator, offset in self.term.torchpd_summands():
-            if type(term) is LeastSquares:
-                offset = None if offset is None else _image(term.A, offset)
-                operator = _chained(term.A, operator)
-                term = SquaredDistance(term.A.torchpd_observed(term.b))
-            summands.append(Summand(multiplied(term, factor), operator, offset))
-        return summands
+        factor = 1 / self.factor if self.divides else self.factor
+        summands = map(opened, self.term.torchpd_summands())
+        return [summand._replace(term=multiplied(summand.term, factor)) for summand in summands]
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         if isinstance(self.factor, Tensor):
