@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 
 import torchpd
 from examples.sample_data import photos, with_noise
-from torchpd._general.tgv_operators import Bends, Jumps
 from torchpd.operators import Convolution, FiniteDifference, Function
+from torchpd.operators._tgv import Bends, Jumps
 from torchpd.terms import L1, GroupL2, Huber, NonNegative, SquaredDistance
 
 from .harness import milliseconds, print_table, race, with_threads

@@ -1,4 +1,4 @@
-"""The route of a sum that is TV denoising or TV reconstruction, through the code of those layers."""
+"""The route of a sum that is TV denoising or TV reconstruction, by the code of those layers."""
 
 from __future__ import annotations
 

@@ -20,9 +20,9 @@ from .._torch.layer import Layer, checked_start, initial_point
 from .._torch.options import Options, one_of
 from .._torch.solver import Pair
 from ..operators import FiniteDifference
+from ..operators._tgv import Bends, Image, Jumps
 from ..terms import GroupL2, SquaredDistance
 from .layers import Minimize
-from .tgv_operators import Bends, Image, Jumps
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -1,4 +1,4 @@
-"""The linear maps of TGV, on one variable of shape (..., 3, H, W): the image x, then the field w."""
+"""The linear maps of TGV, on a variable of shape (..., 3, H, W): the image x, then the field w."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..operators import FiniteDifference, Operator
+from ._base import Operator
+from ._stencil import FiniteDifference
 
 _SHEAR = math.sqrt(0.5)  # so that one entry stands for both off the diagonal in the norm
 
