@@ -94,26 +94,31 @@ def check_axis_count(weight: Sequence[object], ndim: int) -> None:
         )
 
 
+def checked_map(name: str, value: object, shape: Sequence[int], like: Tensor) -> Tensor:
+    """A coefficient with as many dimensions as a signal of `shape`, in the dtype of `like`."""
+    value = arguments.coefficient(name, value)
+    if not isinstance(value, Tensor) or value.ndim == 0:
+        return fitted(value, (1,) * len(shape), like.dtype, like.device)
+    arguments.common_device({"the input": like, name: value})
+    if value.ndim != len(shape) or any(w != 1 and w != s for w, s in zip(value.shape, shape)):  # noqa: B905
+        raise ValueError(
+            f"{name} must be a number or have as many dimensions as the input {tuple(shape)}, each "
+            f"of size 1 or matching, got shape {tuple(value.shape)}; for one {name} per sample "
+            f"use {name}.reshape(-1{', 1' * (len(shape) - 1)}), and for one per axis of TV a tuple"
+        )
+    return in_dtype(value, like.dtype)
+
+
 def _one_weight(
     weight: float | Tensor, shape: Sequence[int], like: Tensor, geometry: Geometry
 ) -> Tensor:
-    """With as many dimensions as a signal of `shape`, in the dtype of `like`."""
-    weight = arguments.coefficient("weight", weight)
-    if not isinstance(weight, Tensor) or weight.ndim == 0:
-        return fitted(weight, (1,) * len(shape), like.dtype, like.device)
-    arguments.common_device({"the input": like, "weight": weight})
-    if weight.ndim != len(shape) or any(w != 1 and w != s for w, s in zip(weight.shape, shape)):  # noqa: B905
-        raise ValueError(
-            f"weight must be a number or have as many dimensions as the input {tuple(shape)}, each "
-            f"of size 1 or matching, got shape {tuple(weight.shape)}; for one weight per sample "
-            f"use weight.reshape(-1{', 1' * (len(shape) - 1)}), and for one per axis a tuple"
-        )
+    weight = checked_map("weight", weight, shape, like)
     if geometry.coupled and weight.shape[-geometry.ndim - 1] != 1:
         raise ValueError(
             "with couple_channels=True all channels share one norm, so weight must have size 1 "
             f"along the channels, got shape {tuple(weight.shape)}"
         )
-    return in_dtype(weight, like.dtype)
+    return weight
 
 
 def checked_weight(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple, cast
 
@@ -14,18 +15,22 @@ from .._base.host import any_true
 from .._denoise import Variant, denoised
 from .._methods.settings import Settings
 from .._reconstruct import Arguments, reconstructed
-from .._solution import Solution, Status, report_doubt
+from .._solution import Solution, Status, report, report_doubt
 from .._torch.layer import poison
 from .._torch.solver import Pair
+from ..operators import Identity, Operator
 from .pieces import Pieces, Route, Start
 from .tv_pieces import Fit, Limits, constant_along, quotient, sorted_pieces
 from .tv_sum import TVSum
 
 # Nanoseconds of a solve of a noisy photo: per call, and per pixel and axis.
 _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
+# Their tolerances over ours, so that our defaults in float32 cost about what theirs do.
+_DENOISING_SLACK, _SLACKS = 3, (3, 10)  # backward; of a reconstruction, forward and backward
+_SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
 _OPEN_DUAL = (
-    "have a loss that uses the dual of a TV or l1 term or of a bound, which is not unique, and "
-    "the gradient leaves it out: use x or the objective instead, or detach the dual"
+    "have a loss that uses the dual of a TV or l1 term or of a bound, which need not be unique, "
+    "and the gradient leaves it out: use x or the objective instead, or detach the dual"
 )
 
 
@@ -101,7 +106,20 @@ class _Problem(NamedTuple):
             scale = self.tv.geometry.as_field(unit.detach().expand_as(image))
         if start.dual is not None:
             start = Pair(start.x, start.dual / scale)
-        x, dual, *rest = denoised(stated.layer, image, weight, self.variant, start, settings)
+        settings = settings._replace(backward_tol=_DENOISING_SLACK * settings.backward_tol)
+        run = functools.partial(denoised, stated.layer, image, weight, self.variant)
+        is_quick = True
+        if self.tv.geometry.group_dims and settings.tol < _SURE_GAP:
+            # The stencil may take very long for the last digits, which Newton steps then find.
+            trial = settings._replace(tol=max(settings.tol, _FINEST_GAP), on_failure="ignore")
+            with torch.no_grad():
+                rough = run(start, trial)
+            start, is_quick = Pair(*rough[:2]), not any_true(rough.residual > settings.tol)
+        if is_quick:
+            x, dual, *rest = run(start, settings)
+        else:
+            given = Arguments(image, Identity(), weight, None, "squares")
+            x, dual, *rest = self._reconstruct(given, start, settings)[0]
         if isinstance(scale, Tensor) or scale != 1:
             dual = dual * scale
         if rest[0].ndim > stated.batch_ndim:  # a problem has several signals
@@ -110,30 +128,52 @@ class _Problem(NamedTuple):
                 x, dual = poison(broken, x), poison(broken, dual)
         return Solution(x, dual, *rest)
 
-    def _reconstruct(self, start: Pair, settings: Settings) -> tuple[Solution, Tensor]:
+    def _arguments(self) -> Arguments:
         (fit,), stated = self.fits, self.stated
         measured = stated.pieces[fit.place].zero + fit.measured
         data_weight = fit.weight if isinstance(fit.weight, Tensor) or fit.weight != 1 else None
         weight = self.tv.weight(1.0, stated.zeros[0])
-        given = Arguments(measured, fit.K, weight, data_weight, fit.loss)
-        return reconstructed(stated.layer, given, self.variant, stated.batch_ndim, start, settings)
+        return Arguments(measured, fit.K, weight, data_weight, fit.loss)
+
+    def _reconstruct(
+        self, given: Arguments, start: Pair, settings: Settings
+    ) -> tuple[Solution, Tensor]:
+        layer, count, (slack, backward) = self.stated.layer, self.stated.batch_ndim, _SLACKS
+        own = settings._replace(
+            tol=slack * settings.tol, backward_tol=backward * settings.backward_tol
+        )
+        found, slope = reconstructed(layer, given, self.variant, count, start, own)
+        residual = found.residual / slack
+        report(layer, found.status.flatten(), residual.flatten(), settings.tol, own.on_failure)
+        return found._replace(residual=residual), slope
 
     def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:
-        if fit.loss == "squares":
-            measured = arguments.as_tensor(fit.measured, x.dtype, x.device)
-            return fit.weight * (
-                fit.K.torchpd_observed(measured.expand_as(image := fit.K(x))) - image
-            )
-        assert slope is not None
         if fit.loss == "l1":
-            return _loose(-slope, x, self.stated, settings)
-        smooth = ((image := fit.K(x)) > 0) & (fit.measured > 0)
-        return torch.where(smooth, fit.measured / torch.where(smooth, image, 1) - 1, -slope)
+            return _loose(-cast(Tensor, slope), x, self.stated, settings)
+        image, measured = fit.K(x), arguments.as_tensor(fit.measured, x.dtype, x.device)
+        if fit.loss == "squares":
+            return fit.weight * (fit.K.torchpd_observed(measured.expand_as(image)) - image)
+        inside = image > 0
+        smooth = fit.weight * (measured / torch.where(inside, image, 1) - 1)
+        return torch.where(inside, smooth, -cast(Tensor, slope))
+
+    def _unbalanced(self, duals: dict[int, Tensor]) -> Tensor:
+        """What the adjoints of the other pieces have to add up to."""
+        pieces = self.stated.pieces
+        pulls = [cast(Operator, pieces[p].operators[0]).adjoint(duals[p]) for p in duals]
+        return -sum(pulls[1:], pulls[0])
+
+    def _of_series(self, dual: Tensor, fits: dict[int, Tensor]) -> Tensor | None:
+        """With its derivative, where the balance of forces leaves it no freedom."""
+        geometry, smooth = self.tv.geometry, all(fit.loss == "squares" for fit in self.fits)
+        if geometry.ndim > 1 or geometry.periodic or self.variant.is_bounded or not smooth:
+            return None
+        total = quotient(-self._unbalanced(fits).cumsum(-1), geometry.axis_weights[0])
+        return dual + geometry.as_field(total - total.detach())
 
     def _of_limits(self, x: Tensor, duals: dict[int, Tensor]) -> dict[int, Tensor]:
         """What the other pieces leave over goes to the first bound that x is on."""
-        pieces, found = self.stated.pieces, {}
-        rest = -sum(A.adjoint(duals[p]) for p in duals if (A := pieces[p].operators[0]) is not None)
+        rest, found = self._unbalanced(duals), {}
         for place, lower, upper, gain in self.limits:
             # Bounds are rounded inwards, by up to a unit in the last place.
             near = torch.finfo(x.dtype).eps * x.abs()
@@ -152,16 +192,19 @@ class _Problem(NamedTuple):
         if self.denoising is not None:
             found = self._denoise(first, settings)
         else:
-            found, slope = self._reconstruct(first, settings)
+            found, slope = self._reconstruct(self._arguments(), first, settings)
         x = found.x
         duals = {fit.place: self._of_fit(fit, x, slope, settings) for fit in self.fits}
-        with torch.no_grad():
-            loose = self.tv.shares(found.dual)
-            held = self._of_limits(x, duals | loose) if self.variant.is_bounded else {}
-        for place, dual in (loose | held).items():
-            duals[place] = (
-                duals[place] + dual if place in duals else _loose(dual, x, stated, settings)
-            )
+        series = self._of_series(found.dual, duals) if x.requires_grad else None
+        if series is not None:
+            duals |= self.tv.shares(series)
+        else:
+            with torch.no_grad():
+                loose = self.tv.shares(found.dual)
+                loose |= self._of_limits(x, duals | loose) if self.variant.is_bounded else {}
+            for place, dual in loose.items():
+                known = duals.get(place)
+                duals[place] = _loose(dual, x, stated, settings) if known is None else known + dual
         ordered = tuple(duals[place] for place in range(len(stated.pieces)))
         return found._replace(x=(x,), dual=cast(Tensor, ordered))
 

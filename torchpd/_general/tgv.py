@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .._base import arguments
 from .._denoise import (
-    Geometry,
+    checked_map,
     checked_signal,
-    checked_weight,
     in_memory_format_of,
     warn_if_colours_come_last,
 )
@@ -27,7 +26,6 @@ from .layers import Minimize
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_PLANE = Geometry((1.0, 1.0), periodic=True, isotropic=True, coupled=False)  # for weights' shapes
 _FIELD = "field_of_torchpd"  # an attribute of the status: w, which a warm start needs
 
 
@@ -93,11 +91,9 @@ class TGVDenoise(Layer):
         """The denoised image with its status, and duals of shape (..., 5, H, W)."""
         dtype = checked_signal("input", input, 2).dtype
         image = input.to(arguments.working_dtype(dtype))
-        weight = arguments.coefficient("weight", self.weight if weight is None else weight)
-        weight, ratio = (
-            checked_weight(value, image.shape, image, _PLANE).unsqueeze(-3)
-            for value in (weight, self.ratio)
-        )
+        weight = self.weight if weight is None else weight
+        weight = checked_map("weight", weight, image.shape, image).unsqueeze(-3)
+        ratio = checked_map("ratio", self.ratio, image.shape, image).unsqueeze(-3)
         if not torch.compiler.is_compiling():
             warn_if_colours_come_last("TGVDenoise", image.shape, 2)
             if callback is not None:

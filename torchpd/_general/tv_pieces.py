@@ -13,7 +13,11 @@ from .._base.host import any_true
 from ..operators import FiniteDifference, Operator, Scaling
 from ..operators._algebra import Product
 from ..terms import L1, Box, GroupL2, NonNegative, Poisson, SquaredDistance
+from ..terms._multiples import LogarithmicMultiple, Multiple
 from .pieces import Piece, Pieces
+
+# By exact type, since a user's subclass may be another function.
+_TERMS = SquaredDistance, L1, GroupL2, Poisson, LogarithmicMultiple, Box, NonNegative
 
 
 class Fit(NamedTuple):
@@ -118,19 +122,19 @@ def _fit(place: int, piece: Piece, K: Operator, gain: Scalar | None) -> Fit | No
         return Fit(place, "squares", K, measured, term.weight, gain)
     if isinstance(term, L1):
         return Fit(place, "l1", K, 0.0 if offset is None else -offset, term.weight, gain)
-    if isinstance(term, Poisson) and _number(offset) == 0:
-        return Fit(place, "poisson", K, term.counts, 1.0, gain)
+    term, weight = (term.term, term.factor) if isinstance(term, Multiple) else (term, 1.0)
+    if type(term) is Poisson and _number(offset) == 0:
+        return Fit(place, "poisson", K, term.counts, weight, gain)
     return None
 
 
 def sorted_pieces(stated: Pieces) -> Sorted | None:
-    """None if a piece is none of the three. A subclass of a term may be another function."""
+    """None if a piece is none of the three."""
     if len(stated.zeros) != 1 or not (zero := stated.zeros[0]).numel():
         return None
     found = Sorted([], [], [])
     for place, piece in enumerate(stated.pieces):
-        known = type(piece.term) in (SquaredDistance, L1, GroupL2, Poisson, Box, NonNegative)
-        if not known or (A := piece.operators[0]) is None:
+        if type(piece.term) not in _TERMS or (A := piece.operators[0]) is None:
             return None
         factors = _factors(A)
         gain = _gain(factors) if piece.zero.shape == zero.shape else None

@@ -117,13 +117,16 @@ def solve_proximally(
     if not stated.zero.numel():
         x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
         return valued(stated, stated.presented(stated.zeros()._replace(x=x)), False)
-    return _with_slope(stated, settings, warm_start, callback)[0]
+    found = _with_slope(stated, settings, warm_start, callback)[0]
+    status, residual = found.status.flatten(), found.residual.flatten()
+    report(stated.layer, status, residual, settings.tol, settings.on_failure)
+    return found
 
 
 def reconstructed(
     layer: str, given: Arguments, variant: Variant, batch_ndim: int, start: Pair, settings: Settings
 ) -> tuple[Solution, Tensor]:
-    """For another layer's real problem. Also the weighted loss's slope at each measurement."""
+    """For another layer's real problem, which reports the status. Also the loss's slope."""
     stated = checked_statement(given, variant)._replace(batch_ndim=batch_ndim, layer=layer)
     found, slope = _with_slope(stated, settings, None if start.x is None else start, None)
     slope = slope.reshape(stated.response.shape).to(found.x.dtype)
@@ -148,7 +151,6 @@ def _with_slope(
     with torch.set_grad_enabled(recorded):
         shown = callback and (lambda step: callback(present(step)))
         solution = iterate(method, method.first.penalty, shown)
-    report(stated.layer, solution.status, solution.residual, settings.tol, settings.on_failure)
     if torch.is_grad_enabled() and not settings.unrolled:
         x = attach_gradient(method, solution, tensors)
         solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
