@@ -94,7 +94,9 @@ def check_axis_count(weight: Sequence[object], ndim: int) -> None:
         )
 
 
-def checked_map(name: str, value: object, shape: Sequence[int], like: Tensor) -> Tensor:
+def checked_map(
+    name: str, value: object, shape: Sequence[int], like: Tensor, advice: str = ""
+) -> Tensor:
     """A coefficient with as many dimensions as a signal of `shape`, in the dtype of `like`."""
     value = arguments.coefficient(name, value)
     if not isinstance(value, Tensor) or value.ndim == 0:
@@ -104,7 +106,7 @@ def checked_map(name: str, value: object, shape: Sequence[int], like: Tensor) ->
         raise ValueError(
             f"{name} must be a number or have as many dimensions as the input {tuple(shape)}, each "
             f"of size 1 or matching, got shape {tuple(value.shape)}; for one {name} per sample "
-            f"use {name}.reshape(-1{', 1' * (len(shape) - 1)}), and for one per axis of TV a tuple"
+            f"use {name}.reshape(-1{', 1' * (len(shape) - 1)}){advice}"
         )
     return in_dtype(value, like.dtype)
 
@@ -112,7 +114,7 @@ def checked_map(name: str, value: object, shape: Sequence[int], like: Tensor) ->
 def _one_weight(
     weight: float | Tensor, shape: Sequence[int], like: Tensor, geometry: Geometry
 ) -> Tensor:
-    weight = checked_map("weight", weight, shape, like)
+    weight = checked_map("weight", weight, shape, like, ", and for one per axis a tuple")
     if geometry.coupled and weight.shape[-geometry.ndim - 1] != 1:
         raise ValueError(
             "with couple_channels=True all channels share one norm, so weight must have size 1 "
