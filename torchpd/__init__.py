@@ -5,6 +5,7 @@ from ._cvxpy.layer import CvxpyLayer
 from ._denoise.layer import TVDenoise
 from ._fitting import fit_schedule
 from ._general.layers import LADMM, LALM
+from ._general.minimize import Minimize
 from ._general.tgv import TGVDenoise
 from ._qp.qp import QP
 from ._qp.svm import ElasticNetSVM
@@ -20,6 +21,7 @@ __all__ = [
     "ConvergenceWarning",
     "CvxpyLayer",
     "ElasticNetSVM",
+    "Minimize",
     "Solution",
     "SolveError",
     "Status",

@@ -239,9 +239,9 @@ def tv_route(stated: Pieces) -> Route | None:
     kind = f"{geometry.ndim}-D {kind} TV{' with coupled channels' * geometry.coupled}"
     if denoising is None:
         call, entry = _RECONSTRUCTION_COST
-        summary = f"The solver of TVReconstruct, since this is one data term and {kind}."
+        summary = f"the solver of TVReconstruct, since this is one data term and {kind}"
     else:
         call, entry = _ISOTROPIC_COST if geometry.group_dims else _ANISOTROPIC_COST
-        summary = f"The solver of TVDenoise, since this is the distance to a signal and {kind}."
+        summary = f"the solver of TVDenoise, since this is the distance to a signal and {kind}"
     problem = _Problem(stated, fits, tv, limits, variant, denoising)
     return Route(summary, call + entry * geometry.ndim * zero.numel(), problem.solve)

@@ -21,7 +21,7 @@ from .._torch.solver import Pair
 from ..operators import FiniteDifference
 from ..operators._tgv import Bends, Image, Jumps
 from ..terms import GroupL2, SquaredDistance
-from .layers import Minimize
+from .minimize import minimize
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -111,10 +111,6 @@ class TGVDenoise(Layer):
             + GroupL2(weight, dim=-3) @ Jumps(self.boundary)
             + GroupL2(ratio * weight, dim=-3) @ Bends(self.boundary)
         )
-        found = Minimize(**self._options()).solve(
-            objective,
-            shape=(*image.shape[:-2], 3, *image.shape[-2:]),
-            warm_start=self._start(warm_start, image),
-            callback=None if callback is None else lambda step: callback(present(step)),
-        )
-        return present(found)
+        shape, start = (*image.shape[:-2], 3, *image.shape[-2:]), self._start(warm_start, image)
+        shown = None if callback is None else lambda step: callback(present(step))
+        return present(minimize(objective, None, shape, self._options(), start, shown))

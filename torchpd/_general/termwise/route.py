@@ -20,7 +20,7 @@ from .gradient import attach_gradient
 from .iteration import Termwise
 from .splitting import is_split, lipschitz_of, splitting_of
 
-# Nanoseconds of an iteration, per piece and per entry of its argument, and the iterations per digit.
+# Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 8e4, 4.0, 150
 
 
@@ -49,7 +49,9 @@ def solve_termwise(
     recorded = torch.is_grad_enabled()
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
-        method = Termwise(problem, zero if start.variables is None else start.variables[0], slopes, settings)
+        method = Termwise(
+            problem, zero if start.variables is None else start.variables[0], slopes, settings
+        )
         shown = callback and (lambda step: callback(plainly(step)))
         found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
@@ -78,4 +80,6 @@ def termwise_route(stated: Pieces, tol: float) -> Route | None:
         f"Algorithm 2, matrix-free, with a penalty for each of {len(stated.pieces) - len(smooth)} "
         "terms; the x-update is one fast transform"
     )
-    return Route(summary, cost * -math.log10(min(tol or 0.1, 0.1)), functools.partial(solve_termwise, stated))
+    return Route(
+        summary, cost * -math.log10(min(tol or 0.1, 0.1)), functools.partial(solve_termwise, stated)
+    )
