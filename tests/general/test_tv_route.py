@@ -101,11 +101,12 @@ def test_each_spelling(solver, objective, expected):
     torch.testing.assert_close(found.x, expected(), atol=2e-5, rtol=0)
     balance = 0
     for (term, A, offset), dual in zip(objective.torchpd_summands(), found.dual, strict=True):
-        if isinstance(term, LeastSquares):
-            term, A = SquaredDistance(term.b), term.A
         A = A or Identity()
         point, balance = A(found.x) + (0 if offset is None else offset), balance + A.adjoint(dual)
-        torch.testing.assert_close(term.prox(point - dual, 1.0), point, atol=1e-4, rtol=0)
+        if isinstance(term, LeastSquares):
+            torch.testing.assert_close(dual, -term.gradient(point))
+        else:
+            torch.testing.assert_close(term.prox(point - dual, 1.0), point, atol=1e-4, rtol=0)
     assert balance.abs().max() < 1e-4
     again = Minimize().solve(objective, warm_start=found)
     assert again.iterations.max() <= max(found.iterations.max() / 2, 10)
@@ -128,7 +129,7 @@ class Halved(L1):
         FIT + L1(0.1) @ D + L1(0.1),
         FIT + L1(0.1) @ D + Box(MAP),
         FIT + L1(0.1) @ D + NonNegative() @ K,
-        FIT + L1(0.1) @ D + Box(torch.tensor(0.3, requires_grad=True)),
+        FIT + L1(0.1) @ D + Box(Y.new_tensor(0.3).requires_grad_()),
         FIT + L1(0.1) @ D + Box(0.0, 1.0) + Box(2.0, 3.0),
         Poisson(COUNTS) @ K + L1(0.1) @ D,
     ],

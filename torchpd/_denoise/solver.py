@@ -42,7 +42,8 @@ class TVSolver(Solver[TVData]):
         if tol and action != "ignore" and any_true(solution.status):
             # A solve that is one launch has not looked at the weight.
             arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
-            report(data.layer, solution.status, solution.residual, tol, action)
+            if data.layer == self.layer:  # another layer may count its problems differently
+                report(data.layer, solution.status, solution.residual, tol, action)
         return solution, {}
 
     def gradient(

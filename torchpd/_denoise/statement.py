@@ -237,7 +237,7 @@ def solve_tv(
 def denoised(
     layer: str, signal: Tensor, weight: Weight, variant: Variant, start: Pair, settings: Settings
 ) -> Solution:
-    """For another layer, which has checked the signal and the start, and resolved its options."""
+    """For another layer, which has checked the signal and the start, and reports the status."""
     accurate = accuracy.is_fine(settings.backward_tol)
     fields = _fields((signal, isinstance(weight, tuple), accurate), variant)
     data = TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)

@@ -14,7 +14,7 @@ from .._base.batch import Scalar, flatten
 from .._base.host import any_true
 from .._denoise import Variant, denoised
 from .._methods.settings import Settings
-from .._reconstruct import Arguments, reconstructed
+from .._reconstruct import Arguments, checked_statement, reconstructed
 from .._solution import Solution, Status, report, report_doubt
 from .._torch.layer import poison
 from .._torch.solver import Pair
@@ -26,7 +26,8 @@ from .tv_sum import TVSum
 # Nanoseconds of a solve of a noisy photo: per call, and per pixel and axis.
 _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
 # Their tolerances over ours, so that our defaults in float32 cost about what theirs do.
-_DENOISING_SLACK, _SLACKS = 3, (3, 10)  # backward; of a reconstruction, forward and backward
+_SLACK, _BACKWARD_SLACK = 3, 10  # of a reconstruction
+_DENOISING_SLACK = 3  # of its backward pass
 _SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
 _OPEN_DUAL = (
     "have a loss that uses the dual of a TV or l1 term or of a bound, which need not be unique, "
@@ -111,7 +112,7 @@ class _Problem(NamedTuple):
         is_quick = True
         if self.tv.geometry.group_dims and settings.tol < _SURE_GAP:
             # The stencil may take very long for the last digits, which Newton steps then find.
-            trial = settings._replace(tol=max(settings.tol, _FINEST_GAP), on_failure="ignore")
+            trial = settings._replace(tol=max(settings.tol, _FINEST_GAP))
             with torch.no_grad():
                 rough = run(start, trial)
             start, is_quick = Pair(*rough[:2]), not any_true(rough.residual > settings.tol)
@@ -119,7 +120,7 @@ class _Problem(NamedTuple):
             x, dual, *rest = run(start, settings)
         else:
             given = Arguments(image, Identity(), weight, None, "squares")
-            x, dual, *rest = self._reconstruct(given, start, settings)[0]
+            x, dual, *rest = self._reconstruct(given, start, None, settings)[0]
         if isinstance(scale, Tensor) or scale != 1:
             dual = dual * scale
         if rest[0].ndim > stated.batch_ndim:  # a problem has several signals
@@ -136,26 +137,26 @@ class _Problem(NamedTuple):
         return Arguments(measured, fit.K, weight, data_weight, fit.loss)
 
     def _reconstruct(
-        self, given: Arguments, start: Pair, settings: Settings
+        self, given: Arguments, start: Pair, slope: Tensor | None, settings: Settings
     ) -> tuple[Solution, Tensor]:
-        layer, count, (slack, backward) = self.stated.layer, self.stated.batch_ndim, _SLACKS
-        own = settings._replace(
-            tol=slack * settings.tol, backward_tol=backward * settings.backward_tol
+        """Both slopes are those of the loss without its weight."""
+        stated = checked_statement(given, self.variant)._replace(
+            batch_ndim=self.stated.batch_ndim, layer=self.stated.layer, slope=slope
         )
-        found, slope = reconstructed(layer, given, self.variant, count, start, own)
-        residual = found.residual / slack
-        report(layer, found.status.flatten(), residual.flatten(), settings.tol, own.on_failure)
-        return found._replace(residual=residual), slope
+        tol, backward_tol = _SLACK * settings.tol, _BACKWARD_SLACK * settings.backward_tol
+        own = settings._replace(tol=tol, backward_tol=backward_tol)
+        found, slope = reconstructed(stated, start, own)
+        return found._replace(residual=found.residual / _SLACK), slope
 
     def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:
         if fit.loss == "l1":
-            return _loose(-cast(Tensor, slope), x, self.stated, settings)
+            return _loose(-fit.weight * cast(Tensor, slope), x, self.stated, settings)
         image, measured = fit.K(x), arguments.as_tensor(fit.measured, x.dtype, x.device)
         if fit.loss == "squares":
             return fit.weight * (fit.K.torchpd_observed(measured.expand_as(image)) - image)
         inside = image > 0
         smooth = fit.weight * (measured / torch.where(inside, image, 1) - 1)
-        return torch.where(inside, smooth, -cast(Tensor, slope))
+        return torch.where(inside, smooth, -fit.weight * cast(Tensor, slope))
 
     def _unbalanced(self, duals: dict[int, Tensor]) -> Tensor:
         """What the adjoints of the other pieces have to add up to."""
@@ -185,14 +186,22 @@ class _Problem(NamedTuple):
         return found
 
     def solve(self, start: Start, settings: Settings) -> Solution:
-        stated, slope = self.stated, None
+        stated, fit, slope = self.stated, self.fits[0], None
         with torch.no_grad():
             flow = None if start.duals is None else self.tv.joined(start.duals)
+            if (
+                start.duals
+                and fit.loss != "squares"
+                and (own := start.duals[fit.place]) is not None
+            ):
+                slope = quotient(-own, fit.weight)
         first = Pair(None if start.variables is None else start.variables[0], flow)
         if self.denoising is not None:
             found = self._denoise(first, settings)
         else:
-            found, slope = self._reconstruct(self._arguments(), first, settings)
+            found, slope = self._reconstruct(self._arguments(), first, slope, settings)
+        outcome = found.status.flatten(), found.residual.flatten()
+        report(stated.layer, *outcome, settings.tol, settings.on_failure)
         x = found.x
         duals = {fit.place: self._of_fit(fit, x, slope, settings) for fit in self.fits}
         series = self._of_series(found.dual, duals) if x.requires_grad else None

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import dot, spread
 from .._base.host import any_true, widest_float
-from .._denoise import Ball, Variant
+from .._denoise import Ball
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
@@ -26,7 +26,7 @@ from .losses import Loss
 from .objective import valued
 from .optimality import Point, Scales
 from .proximal import LEAST_PAST, STIFFEST, first_state, squared_gain
-from .statement import Arguments, Start, Statement, checked_statement
+from .statement import Start, Statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
 _UNAIDED_FORCE = 0.01  # of the data's first pull, standing for that of TV where it has no weight
@@ -62,6 +62,7 @@ def _origin(
         x = problem.confine(K.of_image(given).to(x.dtype))
         misfit = K(x) - loss.measured
         slope = loss.slope(misfit, slope, spread(STIFFEST * penalty, slope))
+        slope = slope if stated.slope is None else K.of_measured(stated.slope).to(slope)
     if dual is not None:
         field = K.geometry.without_dead_edges(K.of_field(-dual).to(x.dtype).view(problem.fields))
         flow = ball.project(ball.flow_of(field), 1.0).reshape(flow.shape)
@@ -123,14 +124,10 @@ def solve_proximally(
     return found
 
 
-def reconstructed(
-    layer: str, given: Arguments, variant: Variant, batch_ndim: int, start: Pair, settings: Settings
-) -> tuple[Solution, Tensor]:
+def reconstructed(stated: Statement, start: Pair, settings: Settings) -> tuple[Solution, Tensor]:
     """For another layer's real problem, which reports the status. Also the loss's slope."""
-    stated = checked_statement(given, variant)._replace(batch_ndim=batch_ndim, layer=layer)
     found, slope = _with_slope(stated, settings, None if start.x is None else start, None)
-    slope = slope.reshape(stated.response.shape).to(found.x.dtype)
-    return found, slope if stated.data_weight is None else stated.data_weight.detach() * slope
+    return found, slope.reshape(stated.response.shape).to(found.x.dtype)
 
 
 def _with_slope(

@@ -51,6 +51,7 @@ class Statement(NamedTuple):
     response: Tensor  # to an image of ones
     batch_ndim: int
     layer: str = LAYER  # for messages
+    slope: Tensor | None = None  # of the loss at a warm start, if known
 
     @property
     def per_axis(self) -> bool:
