@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import dot, spread
 from .._base.host import any_true, widest_float
-from .._denoise import Ball, Variant
+from .._denoise import Ball
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
@@ -26,7 +26,7 @@ from .losses import Loss
 from .objective import valued
 from .optimality import Point, Scales
 from .proximal import LEAST_PAST, STIFFEST, first_state, squared_gain
-from .statement import Arguments, Start, Statement, checked_statement
+from .statement import Start, Statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
 _UNAIDED_FORCE = 0.01  # of the data's first pull, standing for that of TV where it has no weight
@@ -62,6 +62,7 @@ def _origin(
         x = problem.confine(K.of_image(given).to(x.dtype))
         misfit = K(x) - loss.measured
         slope = loss.slope(misfit, slope, spread(STIFFEST * penalty, slope))
+        slope = slope if stated.slope is None else K.of_measured(stated.slope).to(slope)
     if dual is not None:
         field = K.geometry.without_dead_edges(K.of_field(-dual).to(x.dtype).view(problem.fields))
         flow = ball.project(ball.flow_of(field), 1.0).reshape(flow.shape)
@@ -117,17 +118,16 @@ def solve_proximally(
     if not stated.zero.numel():
         x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
         return valued(stated, stated.presented(stated.zeros()._replace(x=x)), False)
-    return _with_slope(stated, settings, warm_start, callback)[0]
+    found = _with_slope(stated, settings, warm_start, callback)[0]
+    status, residual = found.status.flatten(), found.residual.flatten()
+    report(stated.layer, status, residual, settings.tol, settings.on_failure)
+    return found
 
 
-def reconstructed(
-    layer: str, given: Arguments, variant: Variant, batch_ndim: int, start: Pair, settings: Settings
-) -> tuple[Solution, Tensor]:
-    """For another layer's real problem. Also the weighted loss's slope at each measurement."""
-    stated = checked_statement(given, variant)._replace(batch_ndim=batch_ndim, layer=layer)
+def reconstructed(stated: Statement, start: Pair, settings: Settings) -> tuple[Solution, Tensor]:
+    """For another layer's real problem, which reports the status. Also the loss's slope."""
     found, slope = _with_slope(stated, settings, None if start.x is None else start, None)
-    slope = slope.reshape(stated.response.shape).to(found.x.dtype)
-    return found, slope if stated.data_weight is None else stated.data_weight.detach() * slope
+    return found, slope.reshape(stated.response.shape).to(found.x.dtype)
 
 
 def _with_slope(
@@ -148,7 +148,6 @@ def _with_slope(
     with torch.set_grad_enabled(recorded):
         shown = callback and (lambda step: callback(present(step)))
         solution = iterate(method, method.first.penalty, shown)
-    report(stated.layer, solution.status, solution.residual, settings.tol, settings.on_failure)
     if torch.is_grad_enabled() and not settings.unrolled:
         x = attach_gradient(method, solution, tensors)
         solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
