@@ -18,6 +18,7 @@ from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
 from .._torch.options import Options, checked_options
 from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
+from .routing import solve_cost
 from .solver import refuse_unrolled_smoothing, require_scan, run_piecewise
 from .sparse.tensors import as_entries, is_sparse
 
@@ -27,9 +28,9 @@ if TYPE_CHECKING:
 Bound = float | Tensor | None
 
 _ABSENT = {"lower": -math.inf, "upper": math.inf}
-_DENSE = DenseQPSolver()
+_DENSE, _SPARSE = DenseQPSolver(), SparseQPSolver()
 _op = SolverOp(_DENSE, op_arguments(DenseQPSolver.name))
-_sparse_op = SolverOp(SparseQPSolver(), op_arguments(SparseQPSolver.name))
+_sparse_op = SolverOp(_SPARSE, op_arguments(SparseQPSolver.name))
 
 
 def _checked_matrix(name: str, value: object) -> Tensor:
@@ -164,6 +165,15 @@ def solve_sparse_qp(
     shared = ("tol", "max_iter", "backward_tol", "backward_max_iter", "on_failure")
     options = checked_options({name: getattr(settings, name) for name in shared})
     return solve_qp((Q, c, A, b, None, None, *bounds), options)
+
+
+def cone_program_cost(data: SparseQPData, budget: float) -> float | None:
+    """Estimated nanoseconds of `solve_cone_program`; None if they exceed the budget."""
+    try:
+        cost = solve_cost(_SPARSE.listed(data), _SPARSE.sizes(data), data.c.device, budget)
+    except MemoryError:  # the factor would not fit
+        return None
+    return cost if cost <= budget else None
 
 
 class QP(Layer):

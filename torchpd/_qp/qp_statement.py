@@ -30,8 +30,9 @@ from .sparse.listed import (
     is_finite,
     joined,
     listed,
+    without_zeros,
 )
-from .wording import Wording, of_model
+from .wording import Wording, of_layer
 
 
 class QPData(NamedTuple):
@@ -217,7 +218,7 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
     is_sparse = True
 
     def wording(self, data: SparseQPData) -> Wording:
-        return super().wording(data) if data.layer == self.layer else of_model(data.layer)
+        return super().wording(data) if data.layer == self.layer else of_layer(data.layer)
 
     def matrix(self, data: SparseQPData, name: str) -> Tensor:
         values, places = getattr(data, name), getattr(data, f"{name}_places")
@@ -232,7 +233,7 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
         places = getattr(data, f"{name}_places")
         if places is None:
             return super().entries(data, name)
-        return Entries(array(places), array(getattr(data, name)))
+        return without_zeros(Entries(array(places), array(getattr(data, name))))
 
     def form(self, data: SparseQPData, name: str, left: Tensor, right: Tensor) -> Tensor:
         places, size = getattr(data, f"{name}_places"), data.c.shape[-1]

@@ -6,6 +6,7 @@ The sparse route runs on the CPU, so a problem on another device pays for its co
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,7 +36,8 @@ _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0
 # Assumed of a GPU, not measured: a sync, an entry copied and scanned, and its arithmetic in cores.
 _SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 20
 _COPIES = 25  # tensors that go to the kernel and come back
-_STEPS, _STEPS_IF_CURVED = 12, 8
+_STEPS, _STEPS_IF_CURVED, _STEPS_IN_CONES = 12, 8, 20
+_CALL = 3e5  # around the solve
 _NEWTON_STEPS, _NEWTON_LAUNCHES, _NEWTON_SYNCS = 30, 600, 5  # of the cones' route in torch
 _LANES_CACHED, _LANES_UNCACHED = 2.8, 4.0  # what all lanes cost, in problems solved alone
 _CACHED_ENTRIES = 12_000
@@ -76,22 +78,62 @@ def _turns(count: int, pattern: Pattern | None, threads: int) -> tuple[int, floa
     return (LANES, together) if together < alone else (1, alone)
 
 
+def _least_step(entries: float, nodes: int, rows: int, count: int, threads: int) -> float:
+    """No ordering does better than this, which spares large dense matrices their analysis."""
+    return step_cost(entries**2 / (2 * nodes), 2 * entries, rows) * _turns(count, None, threads)[1]
+
+
+@functools.lru_cache(PATTERNS_KEPT)
+def _is_curved(places: Places) -> bool:
+    n = places.variables
+    return int(np.count_nonzero(np.frombuffer(places.of_Q, np.int64) % (n + 1) == 0)) == n
+
+
+def _sparse_cost(
+    places: Places, sizes: Sizes, steps: int, threads: int, on_host: bool, budget: float
+) -> float:
+    """Infinite if it surely exceeds the budget."""
+    n, count = sizes.variables, sizes.batch.numel()
+    of_Q, of_C = (len(part) // 8 for part in (places.of_Q, places.of_C))
+    copies = 0 if on_host else _copy_cost(sizes, of_Q + of_C)
+    least = _least_step(of_Q / 2 + of_C, n + places.c_rows, n + sizes.rows, count, threads)
+    if copies + steps * least > budget:
+        return math.inf
+    pattern = analyse(places)
+    return copies + steps * pattern.step_cost * _turns(count, pattern, threads)[1]
+
+
 @functools.lru_cache(PATTERNS_KEPT)
 def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int, on_host: bool) -> bool:
     """Whether the sparse route is."""
-    n, count = sizes.variables, sizes.batch.numel()
-    of_Q, of_C = (np.frombuffer(part, np.int64) for part in (places.of_Q, places.of_C))
-    curved = not capped and int(np.count_nonzero(of_Q % (n + 1) == 0)) == n
+    curved = not capped and _is_curved(places)
     budget = _dense_cost(sizes, capped, curved, on_host)
-    budget -= 0 if on_host else _copy_cost(sizes, len(of_Q) + len(of_C))
-    per_step = budget / (_STEPS_IF_CURVED if curved else _STEPS)
-    # No ordering does better than this, which spares large dense matrices their analysis.
-    entries, nodes = len(of_Q) / 2 + len(of_C), n + places.c_rows
-    least = step_cost(entries**2 / (2 * nodes), 2 * entries, n + sizes.rows)
-    if least * _turns(count, None, threads)[1] > per_step:
-        return False
-    pattern = analyse(places)
-    return pattern.step_cost * _turns(count, pattern, threads)[1] <= per_step
+    steps = _STEPS_IF_CURVED if curved else _STEPS
+    return _sparse_cost(places, sizes, steps, threads, on_host, budget) <= budget
+
+
+def least_cost(
+    batch: torch.Size, entries: int, height: int, width: int, device: torch.device
+) -> float:
+    """Nanoseconds that any program takes at least, if one of its matrices is like this."""
+    nodes, side = max(height + width, 1), min(height, width) or width
+    step = _least_step(entries, nodes, nodes, batch.numel(), torch.get_num_threads())
+    dense = _dense_cost(Sizes(batch, torch.Size(), side, 0, 0), False, False, _is_host(device))
+    # That estimate is for the steps that a factor of Q may spare.
+    return _CALL + min(_STEPS_IF_CURVED * step, dense / _STEPS + entries * _PER_PROBLEM_ENTRY)
+
+
+def solve_cost(problem: Listed, sizes: Sizes, device: torch.device, budget: float) -> float:
+    """Nanoseconds by the cheaper route. Beyond the budget, it may be too high."""
+    places, threads = problem.places, torch.get_num_threads()
+    if places.cones:
+        dense, steps = math.inf, _STEPS_IN_CONES
+    else:
+        curved = _is_curved(places)
+        dense = _dense_cost(sizes, False, curved, on_host=True)
+        steps = _STEPS_IF_CURVED if curved else _STEPS
+    sparse = _sparse_cost(places, sizes, steps, threads, _is_host(device), min(dense, budget))
+    return _CALL + min(dense, sparse)
 
 
 @functools.lru_cache(PATTERNS_KEPT)

@@ -34,7 +34,7 @@ from .piecewise import Piecewise
 from .routing import Sizes, curved_route, is_eligible, sparse_route, width_of
 from .sparse import route as sparse
 from .sparse.listed import Listed
-from .wording import CONTESTED, Wording
+from .wording import Wording
 
 # The solve is in float64 wherever the device has it, so float32 only limits the data.
 _DEFAULTS = Defaults(tol=(1e-6, 1e-9), backward_tol=(1e-4, 1e-7), max_iter=4000)
@@ -99,7 +99,7 @@ class PiecewiseSolver(Attachable[Problem]):
         return found | {name: (*matrices, *own) for name, own in per_matrix}
 
     def require_memory(self, data: Problem, sizes: Sizes) -> None:
-        layer, _, leaner = self.wording(data)
+        layer, _, leaner, _ = self.wording(data)
         n, rows, count = sizes.variables, sizes.rows, sizes.batch.numel()
         if self.is_diagonal:
             entries = count * (2 * n * sizes.duals + 3 * min(n, sizes.duals) ** 2)
@@ -245,11 +245,11 @@ class PiecewiseSolver(Attachable[Problem]):
     def report_backward(self, data: Problem, found: Sensitivities, settings: Settings) -> None:
         residual, singular = found.residual, found.singular
         if settings.tol and found.contested is not None:
-            doubted = found.contested & ~singular
-            report_doubt(self.wording(data).layer, doubted, CONTESTED, settings.on_failure)
+            doubted, words = found.contested & ~singular, self.wording(data)
+            report_doubt(words.layer, doubted, words.contested, settings.on_failure)
         if not settings.tol or (residual.max().item() <= settings.tol and not singular.any()):
             return
-        layer, ridge, _ = self.wording(data)
+        layer, ridge = self.wording(data)[:2]
         report_not_unique(layer, singular, ridge, settings.on_failure)
         outcome = residual.where(~singular, 0), settings.tol, settings.on_failure
         report_backward(layer, *outcome, stalled=settings.max_iter >= REFINEMENTS)

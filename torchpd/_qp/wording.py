@@ -9,19 +9,21 @@ class Wording(NamedTuple):
     layer: str
     ridge: str  # how the user makes a solution unique
     leaner: str  # how the user solves a problem that does not fit in memory
+    smoother: str = "pass smoothing=1e-4, say, or "  # how the user rounds a kink off
+
+    @property
+    def contested(self) -> str:
+        return (
+            "have a solution at a kink of a cone, where the derivatives from the two sides differ: "
+            f"{self.smoother}move the data off the tie"
+        )
 
 
-CONTESTED = (
-    "have a solution at a kink of a cone, where the derivatives from the two sides differ: pass "
-    "smoothing=1e-4, say, or move the data off the tie"
-)
-
-
-def of_model(layer: str) -> Wording:
-    """For a layer whose user wrote a CVXPY model, and never sees its matrices."""
-    ridge = (
-        "1e-3 * cvxpy.sum_squares(x) in the cost, say; if the loss uses duals, remove redundant "
-        "constraints too"
-    )
+def of_layer(layer: str) -> Wording:
+    """For a layer whose user wrote a CVXPY model or terms, and never sees the matrices."""
+    duals = "if the loss uses duals, remove redundant constraints too"
+    if layer != "CvxpyLayer":
+        ridge = f"a term SquaredDistance(weight=1e-3), say; {duals}"
+        return Wording(layer, ridge, 'pass backend="torch", which factorizes less', "")
     leaner = "leave backend, backward, schedule and callback at their defaults, with tol > 0"
-    return Wording(layer, ridge, leaner)
+    return Wording(layer, f"1e-3 * cvxpy.sum_squares(x) in the cost, say; {duals}", leaner)

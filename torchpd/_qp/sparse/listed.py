@@ -79,6 +79,14 @@ def entries_of(matrix: np.ndarray) -> Entries:
     return Entries(places, flat if len(places) == len(used) else flat.take(places, -1))
 
 
+def without_zeros(entries: Entries) -> Entries:
+    """If they are the most, as of a learned dense matrix. A few would only unsettle the pattern."""
+    if 2 * np.count_nonzero(entries.values) >= entries.values.size:
+        return entries
+    kept, values = entries_of(entries.values[..., None, :])
+    return Entries(entries.places[kept], values)
+
+
 def joined(*parts: np.ndarray) -> np.ndarray:
     """Along the last dimension; the others broadcast, and are absent or equal in number."""
     filled = [part for part in parts if part.shape[-1]] or list(parts[:1])

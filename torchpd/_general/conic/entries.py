@@ -1,0 +1,211 @@
+"""The matrix of a built-in operator, between the flattened vectors of one problem."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._base.batch import Scalar
+from ...operators import (
+    Convolution,
+    Dense,
+    FiniteDifference,
+    Identity,
+    Mask,
+    Operator,
+    Scaling,
+    Sparse,
+    Stack,
+)
+from ...operators._algebra import Product, Sum, Transposed
+from .matrices import Index, Matrix, taken
+
+Shape = tuple[int, ...]
+Found = tuple[Matrix, Shape]  # with the shape of the result
+
+
+class Declined(Exception):
+    """The problem has no cone program, or none within the budget."""
+
+
+def flat(value: Scalar, shape: Shape) -> Scalar:
+    """A coefficient that broadcasts against this shape, with one entry for each of its places."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.shape[-len(shape) :] != shape:
+        value = value.expand(*value.shape[: -len(shape)], *shape)
+    return value.flatten(-len(shape)) if len(shape) > 1 else value
+
+
+def numbered(shape: Shape) -> Index:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _widened(shape: Shape, data: Sequence[int]) -> Shape:
+    """Broadcast against data, whose further leading dimensions are the batch's."""
+    own = (1,) * (len(shape) - len(data)) + tuple(data[max(len(data) - len(shape), 0) :])
+    return tuple(other if size == 1 else size for size, other in zip(shape, own, strict=True))
+
+
+def spreading(shape: Shape, wider: Shape, values: Scalar = 1.0) -> Matrix:
+    index = numbered(shape) if shape == wider else np.broadcast_to(numbered(shape), wider).copy()
+    return Matrix.picking(index.ravel(), math.prod(shape), values)
+
+
+class Lister(NamedTuple):
+    """`admit` hears of a matrix's entries, height and width before they are listed."""
+
+    like: Tensor
+    admit: Callable[[int, int, int], None]
+
+    def __call__(self, operator: Operator, shape: Shape) -> Found:
+        if (rule := _RULES.get(type(operator))) is None:
+            raise Declined
+        return rule(self, operator, shape)
+
+    def product(self, outer: Matrix, inner: Matrix) -> Matrix:
+        if not inner.picks:
+            count = min(outer.pairs_with(inner), outer.height * inner.width)
+            self.admit(count, outer.height, inner.width)
+        return outer.after(inner, self.like)
+
+    def repeated(self, block: Matrix, before: Shape, after: Shape, values: Scalar) -> Matrix:
+        """A copy of the block for each index of the leading dimensions, which may broadcast."""
+        count, sources = math.prod(after), spreading(before, after).columns[:, None]
+        height, width = count * block.height, math.prod(before) * block.width
+        self.admit(count * len(block.rows), height, width)
+        rows = np.arange(count)[:, None] * block.height + block.rows
+        columns = sources * block.width + block.columns
+        values = flat(values, (*after, len(block.rows)))
+        return Matrix(rows.ravel(), columns.ravel(), values, height, width, block.picks)
+
+    def along_last(self, block: Matrix, shape: Shape) -> Found:
+        if len(shape) == 1:
+            return block, (block.height,)
+        leading = block.values.shape[:-1] if isinstance(block.values, Tensor) else ()
+        after = _widened(shape[:-1], leading)
+        return self.repeated(block, shape[:-1], after, block.values), (*after, block.height)
+
+    def dense(self, matrix: Tensor, shape: Shape) -> Found:
+        # The first problem's entries are a lower bound, and counting is quicker than listing.
+        first = matrix[(0,) * (matrix.ndim - 2)] if matrix.ndim > 2 else matrix
+        self.admit(np.count_nonzero(first.numpy(force=True) != 0), *first.shape)
+        return self.along_last(Matrix.of_dense(matrix), shape)
+
+
+def _scaling(lister: Lister, operator: Scaling, shape: Shape) -> Found:
+    factor = operator.factor
+    wider = _widened(shape, factor.shape) if isinstance(factor, Tensor) else shape
+    return spreading(shape, wider, flat(factor, wider)), wider
+
+
+def _sparse(lister: Lister, operator: Sparse, shape: Shape) -> Found:
+    (indices, values), (height, width) = operator.torchpd_entries(), operator.matrix.shape
+    rows, columns = indices.numpy(force=True)
+    picks = len(rows) == height and bool((rows == np.arange(height)).all())
+    return lister.along_last(Matrix(rows, columns, values, height, width, picks), shape)
+
+
+def _differences(lister: Lister, operator: FiniteDifference, shape: Shape) -> Found:
+    ndim, index = operator.ndim, numbered(shape)
+    result = numbered((*shape[:-ndim], ndim, *shape[-ndim:]))
+    rows, columns, values = [], [], []
+    for dim, weight in enumerate(operator.axis_weights, -ndim):
+        used = np.arange(shape[dim] - (operator.boundary == "neumann"))
+        own = result.take(dim, -ndim - 1).take(used, dim).ravel()
+        for step, sign in ((0, -1), (1, 1)):
+            rows.append(own)
+            columns.append(index.take(used + step, dim, mode="wrap").ravel())
+            values.append(np.full(len(own), sign * weight))
+    places = np.concatenate(rows), np.concatenate(columns)
+    weights = torch.from_numpy(np.concatenate(values)).to(lister.like)
+    return Matrix(*places, weights, result.size, index.size), result.shape
+
+
+def _sources(size: int, taps: int, boundary: str) -> Index:
+    """Along one axis, what each tap reads for each entry of the result; negative for nothing."""
+    if boundary == "valid":
+        return np.arange(taps - 1, size)[:, None] - np.arange(taps)
+    read = np.arange(size)[:, None] + taps // 2 - np.arange(taps)
+    if boundary == "periodic":
+        return read % size
+    if boundary == "reflect":
+        return size - 1 - abs(size - 1 - abs(read))
+    return np.where(read < size, read, -1)
+
+
+def _convolution(lister: Lister, operator: Convolution, shape: Shape) -> Found:
+    ndim, kernel = operator.ndim, operator.kernel
+    signal, taps = shape[-ndim:], kernel.shape[-ndim:]
+    axes = [_sources(*sizes, operator.boundary) for sizes in zip(signal, taps, strict=True)]
+    result, used = tuple(map(len, axes)), Matrix.of_dense(kernel.flatten(-ndim).unsqueeze(-2))
+    height, width = math.prod(result), math.prod(signal)
+    lister.admit(height * len(used.columns), height, width)
+    read = np.zeros((1, len(used.columns)), np.int64)
+    for axis, tap, size in zip(axes, np.unravel_index(used.columns, taps), signal, strict=True):
+        outer, own = read[:, None], axis[:, tap]
+        read = np.where((outer < 0) | (own < 0), -1, outer * size + own)
+        read = read.reshape(len(outer) * len(own), len(tap))
+    rows, tap = (read >= 0).nonzero()
+    block = Matrix(rows, read[rows, tap], taken(used.values, tap), height, width)
+    matrix, after = lister.along_last(block, (*shape[:-ndim], width))
+    return matrix, (*after[:-1], *result)
+
+
+def _stack(lister: Lister, operator: Stack, shape: Shape) -> Found:
+    found = [lister(part, shape) for part in operator.operators]
+    depth = len(shape) - len(operator.shape)
+    leading = functools.reduce(_widened, (own[:depth] for _, own in found))
+    sizes = [math.prod(own[depth:]) for _, own in found]
+    result, first, parts = numbered((*leading, sum(sizes))), 0, []
+    for (matrix, own), size in zip(found, sizes, strict=True):
+        if own[:depth] != leading:
+            matrix = lister.product(spreading(own, (*leading, *own[depth:])), matrix)
+        rows = result[..., first : (first := first + size)].ravel()[matrix.rows]
+        parts.append(matrix._replace(rows=rows, height=result.size, picks=False))
+    return Matrix.sum_of(parts, lister.like), result.shape
+
+
+def _product(lister: Lister, operator: Product, shape: Shape) -> Found:
+    matrix, shape = lister(operator.operators[-1], shape)
+    for part in operator.operators[-2::-1]:
+        outer, shape = lister(part, shape)
+        matrix = lister.product(outer, matrix)
+    return matrix, shape
+
+
+def _sum(lister: Lister, operator: Sum, shape: Shape) -> Found:
+    found = [lister(part, shape) for part in operator.operators]
+    result = tuple(np.broadcast_shapes(*(own for _, own in found)))
+    parts = [m if own == result else lister.product(spreading(own, result), m) for m, own in found]
+    return Matrix.sum_of(parts, lister.like), result
+
+
+def _transposed(lister: Lister, operator: Transposed, shape: Shape) -> Found:
+    inner = operator.operator
+    ndim = len(shape) + (inner.input_ndim or 0) - (inner.output_ndim or 0)
+    with torch.no_grad():
+        result = tuple(inner.adjoint(lister.like.new_zeros(shape)).shape[-ndim:])
+    matrix, wider = lister(inner, result)
+    if wider == shape:
+        return matrix.transposed(), result
+    return lister.product(matrix.transposed(), spreading(shape, wider)), result
+
+
+_RULES: dict[type, Callable[[Lister, Any, Shape], Found]] = {
+    **dict.fromkeys((Scaling, Identity, Mask), _scaling),
+    Dense: lambda lister, operator, shape: lister.dense(operator.matrix, shape),
+    Sparse: _sparse,
+    FiniteDifference: _differences,
+    Convolution: _convolution,
+    Stack: _stack,
+    Product: _product,
+    Sum: _sum,
+    Transposed: _transposed,
+}

@@ -1,0 +1,199 @@
+"""From a sum of pieces to a cone program with its cost, and from its solution back."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._base.batch import Scalar
+from ..._base.host import widest_float
+from ..._methods.settings import Settings
+from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
+from ..._solution import Solution
+from ..._torch.options import Options
+from ...operators import Scaling
+from ...terms import Semidefinite, Smooth
+from ...terms._multiples import Multiple
+from ...terms._base import Term
+from ..pieces import Piece, Pieces, Route, Start
+from .entries import Declined, Lister, flat, numbered, spreading
+from .forms import FORMS, Site
+from .matrices import Index, Matrix, is_number
+from .program import Affine, Program, Reader, entries_at
+
+_PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
+_FLOAT32_TOL, _TIGHTER = 1e-5, 0.1  # the default of these layers, and that of `QP` as its share
+
+
+def _unscaled(term: Term) -> tuple[Term, Scalar]:
+    if not isinstance(term, Multiple):
+        return term, 1.0
+    inner, factor = _unscaled(term.term)
+    return inner, factor * term.factor
+
+
+def _symmetrized(piece: Piece) -> tuple[int, float] | None:
+    """The variable that this piece keeps symmetric, and the multiple of it that it takes."""
+    used = [(index, A) for index, A in enumerate(piece.operators) if A is not None]
+    if type(piece.term) is not Semidefinite or piece.offset is not None or len(used) > 1:
+        return None
+    index, A = used[0]
+    if isinstance(A, Scaling) and isinstance(A.factor, float) and A.factor:
+        return index, A.factor
+    return None
+
+
+class _Written(NamedTuple):
+    data: SparseQPData
+    columns: list[tuple[int, Index | int]]  # of each variable, for `entries_at`
+    sites: list[Site]
+    readers: list[Reader | None]
+    absorbed: dict[int, tuple[int, float]]  # per variable, the piece that made it symmetric
+
+
+def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister: Lister) -> Affine:
+    shape, parts = tuple(piece.zero.shape[stated.batch_ndim :]), []
+    for A, zero, variable in zip(piece.operators, stated.zeros, variables, strict=True):
+        if A is not None:
+            matrix, own = lister(A, tuple(zero.shape[stated.batch_ndim :]))
+            if own != shape:
+                matrix = lister.product(spreading(own, shape), matrix)
+            parts.append(matrix.after(variable, lister.like))
+    return Affine(tuple(parts), flat(0.0 if piece.offset is None else piece.offset, shape), parts[0].height)
+
+
+def _written(stated: Pieces, lister: Lister, guess: Sequence[Tensor] | None = None) -> _Written:
+    """With a guess of the variables, weights of zero get their derivatives."""
+    program, batch_ndim, absorbed = Program(lister.like), stated.batch_ndim, {}
+    for number, piece in enumerate(stated.pieces):
+        if found := _symmetrized(piece):
+            absorbed[found[0]] = number, found[1]
+    variables, columns = [], []
+    for index, zero in enumerate(stated.zeros):
+        first, shape = program.size, zero.shape[batch_ndim:]
+        own: Index | int = shape.numel()
+        if index in absorbed:  # one variable serves both triangles
+            places = numbered(tuple(shape))
+            own = np.unique(np.maximum(places, places.swapaxes(-2, -1)).ravel(), return_inverse=True)[1]
+        (variable,) = program.variable(own if isinstance(own, int) else int(own.max()) + 1).parts
+        variables.append(variable if isinstance(own, int) else Matrix.picking(first + own, program.size))
+        columns.append((first, own))
+    sites, readers = [], []
+    for piece in stated.pieces:
+        (term, factor), u = _unscaled(piece.term), _argument(piece, stated, variables, lister)
+        sites.append(site := Site(program, lister, u, tuple(piece.zero.shape[batch_ndim:]), factor))
+        readers.append(FORMS[type(term)](site, term))
+        if guess is not None and site.idle is not None:
+            slope = site.flat(_slope(piece, guess))
+            program.add_cost(site.unless_idle(0.0, slope), u)
+    batch = stated.zeros[0].shape[:batch_ndim]
+    data = program.data(batch, torch.finfo(stated.dtype).eps, stated.layer)
+    return _Written(data, columns, sites, readers, absorbed)
+
+
+def _slope(piece: Piece, variables: Sequence[Tensor]) -> Tensor:
+    """A subgradient, as a function of the term's tensors."""
+    u = piece.argument(variables).detach()
+    if isinstance(piece.term, Smooth) and piece.term.torchpd_has_restricted_domain():
+        u = torch.where(u > 0, u, 1)  # on the edge nothing moves, and the slope is infinite
+        slope = piece.term.gradient(u)
+    else:
+        value = piece.term.torchpd_addends(u.requires_grad_()).sum()
+        (slope,) = torch.autograd.grad(value, u, create_graph=True)
+    return slope - slope.detach()
+
+
+def _variables(stated: Pieces, written: _Written, x: Tensor) -> tuple[Tensor, ...]:
+    parts = zip(written.columns, stated.zeros, strict=True)
+    found = [(entries_at(x, *columns), zero.shape) for columns, zero in parts]
+    return tuple([part if part.shape == shape else part.reshape(shape) for part, shape in found])
+
+
+def _duals(
+    stated: Pieces, written: _Written, x: Sequence[Tensor], dual: Tensor
+) -> tuple[Tensor, ...]:
+    duals = []
+    for piece, site, read in zip(stated.pieces, written.sites, written.readers, strict=True):
+        if read is None:
+            assert isinstance(piece.term, Smooth)
+            slope = piece.term.gradient(piece.argument(x))
+        else:
+            slope = read(dual)
+            if not is_number(site.curvature, 0):
+                slope = slope + site.curvature * site.flat(piece.argument(x))
+            slope = slope.unflatten(-1, site.shape) if len(site.shape) > 1 else slope
+        duals.append(-(slope if slope.shape == piece.zero.shape else slope + piece.zero))
+    for index, (number, factor) in written.absorbed.items():
+        # The program has no multipliers for the symmetry; they are what balances the rest.
+        pairs = zip((piece.operators[index] for piece in stated.pieces), duals, strict=True)
+        left = sum((A.adjoint(own) for A, own in pairs if A is not None), stated.zeros[index])
+        duals[number] = duals[number] - (left - left.mT) / (2 * factor)
+    return tuple(duals)
+
+
+def _options(stated: Pieces, settings: Settings) -> Options:
+    """The solve is in float64 whatever the data, so the digits that `QP` has cost nothing."""
+    is_wide = widest_float(stated.zeros[0].device) == torch.float64
+    is_default = stated.dtype != torch.float64 and settings.tol == _FLOAT32_TOL
+    share = _TIGHTER if is_default and is_wide else 1
+    return Options(
+        tol=settings.tol * share,
+        max_iter=settings.max_iter,
+        backward="implicit",
+        backward_tol=settings.backward_tol,
+        backward_max_iter=settings.backward_max_iter,
+        checkpoint=True,
+        schedule=None,
+        on_failure=settings.on_failure,
+        backend="auto" if settings.fused else "torch",
+    )
+
+
+def _solve(
+    stated: Pieces, lister: Lister, written: _Written, start: Start, settings: Settings
+) -> Solution:
+    """An interior-point method gains nothing from the start."""
+    options, dtype = _options(stated, settings), lister.like.dtype
+    if torch.is_grad_enabled() and any(site.learns_idle for site in written.sites):
+        with torch.no_grad():
+            quiet = Options(**{**options, "on_failure": "ignore"})  # type: ignore[typeddict-item]
+            guess = _variables(stated, written, solve_cone_program(written.data, dtype, quiet).x)
+        written = _written(stated, lister, guess)
+    found = solve_cone_program(written.data, dtype, options)
+    x = _variables(stated, written, found.x)
+    return found._replace(x=x, dual=_duals(stated, written, x, found.dual))
+
+
+def cone_route(stated: Pieces, budget: float) -> Route | None:
+    """None if a piece is not built in, or if the cost surely exceeds `budget` nanoseconds."""
+    zero, batch_ndim = stated.zeros[0], stated.batch_ndim
+    if any(type(_unscaled(piece.term)[0]) not in FORMS for piece in stated.pieces):
+        return None
+    if not all(part.numel() for part in (*stated.zeros, *(p.zero for p in stated.pieces))):
+        return None
+    batch, writing = zero.shape[:batch_ndim], _PER_PIECE * len(stated.pieces)
+
+    def admit(entries: int, height: int, width: int) -> None:
+        if writing + least_cost(batch, entries, height, width, zero.device) > budget:
+            raise Declined
+
+    lister = Lister(zero.new_zeros(()), admit)
+    try:
+        admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
+        written = _written(stated, lister)
+    except Declined:
+        return None
+    data = written.data
+    if (cost := cone_program_cost(data, budget - writing)) is None:
+        return None
+    summary = (
+        f"an interior-point method on a {'cone' if data.cones else 'quadratic'} program with "
+        f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
+        "terms and operators are built in and have explicit matrices"
+    )
+    return Route(summary, writing + cost, functools.partial(_solve, stated, lister, written))
