@@ -161,7 +161,7 @@ class Minimize(Layer):
     """Minimizes a sum of terms, such as ``SquaredDistance(y) @ K + 0.1 * L1() @ D``.
 
     Args:
-        ndim: Trailing dimensions of x that form one problem, if more than any term or operator says.
+        ndim: Trailing dimensions of x that form one problem, if more than its terms say.
         **options: The options of every layer.
     """
 
@@ -200,7 +200,8 @@ class Minimize(Layer):
         else:
             why = "a schedule, tol=0 and unrolling ask for the paper's own iterates"
         terms = ", ".join(named(summands, index) for index in range(len(summands)))
+        problems, own = zero.shape[:count].numel(), tuple(zero.shape[count:])
         return (
-            f"{zero.shape[:count].numel()} problems with x of shape {tuple(zero.shape[count:])}: {terms}.\n"
+            f"Problem: x of shape {own}, in a batch of {problems}; {terms}.\n"
             f"Route: {_chosen(stated, settings, None)[0]}.\nWhy: {why}."
         )

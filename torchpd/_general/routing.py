@@ -12,6 +12,7 @@ from .._methods.settings import Settings
 from .._solution import Solution
 from ..operators import Scaling
 from ..terms import Proximable, Smooth
+from .as_tv import tv_route
 from .pieces import Piece, Pieces, Route
 from .termwise import termwise_route
 
@@ -36,9 +37,7 @@ def cheapest_route(stated: Pieces, settings: Settings) -> Route | None:
     if not (stated.pieces and all(piece.zero.numel() for piece in stated.pieces)):
         return None
     route = termwise_route(stated, settings.tol)
-    if not settings.fused:
-        return route
-    return route
+    return (settings.fused and tv_route(stated)) or route
 
 
 def is_on(piece: Piece, index: int) -> bool:

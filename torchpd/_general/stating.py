@@ -1,4 +1,4 @@
-"""From a sum of terms to pieces: the shape of x, the dtype and the device are inferred and checked."""
+"""From a sum of terms to pieces: shapes, dtype and device are inferred and checked."""
 
 from __future__ import annotations
 
@@ -82,13 +82,8 @@ def _fitted(summand: Summand, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     argument = widened(summand.term, argument, argument.ndim - x.ndim + ndim)
     if summand.operator is None:
         return argument, argument
-    if argument.shape == plain.shape and argument.shape[: x.ndim - ndim] == x.shape[:-ndim]:
-        if (
-            summand.operator.input_ndim is not None
-            and argument.ndim - x.ndim
-            == (summand.operator.output_ndim or 0) - summand.operator.input_ndim
-        ):
-            return x, argument
+    if argument.shape == plain.shape and summand.operator.torchpd_tensors("") == {}:
+        return x, argument
     return x.new_zeros(
         torch.broadcast_shapes(x.shape, summand.operator.adjoint(argument).shape)
     ), argument
