@@ -10,14 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar
+from ..._base.batch import Scalar, in_dtype
+from ..._base.part import converted
 from ..._base.host import widest_float
 from ..._methods.settings import Settings
 from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
 from ..._solution import Solution
 from ..._torch.options import Options
 from ...operators import Scaling
-from ...terms import Semidefinite, Smooth
+from ...terms import Quadratic, Semidefinite, Smooth
 from ...terms._multiples import Multiple
 from ...terms._base import Term
 from ..pieces import Piece, Pieces, Route, Start
@@ -67,7 +68,7 @@ def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister:
     return Affine(tuple(parts), flat(0.0 if piece.offset is None else piece.offset, shape), parts[0].height)
 
 
-def _written(stated: Pieces, lister: Lister, guess: Sequence[Tensor] | None = None) -> _Written:
+def _written(stated: Pieces, lister: Lister, eps: float, guess: Sequence[Tensor] | None = None) -> _Written:
     """With a guess of the variables, weights of zero get their derivatives."""
     program, batch_ndim, absorbed = Program(lister.like), stated.batch_ndim, {}
     for number, piece in enumerate(stated.pieces):
@@ -92,7 +93,7 @@ def _written(stated: Pieces, lister: Lister, guess: Sequence[Tensor] | None = No
             slope = site.flat(_slope(piece, guess))
             program.add_cost(site.unless_idle(0.0, slope), u)
     batch = stated.zeros[0].shape[:batch_ndim]
-    data = program.data(batch, torch.finfo(stated.dtype).eps, stated.layer)
+    data = program.data(batch, eps, stated.layer)
     return _Written(data, columns, sites, readers, absorbed)
 
 
@@ -136,11 +137,9 @@ def _duals(
     return tuple(duals)
 
 
-def _options(stated: Pieces, settings: Settings) -> Options:
+def _options(settings: Settings, is_widened: bool) -> Options:
     """The solve is in float64 whatever the data, so the digits that `QP` has cost nothing."""
-    is_wide = widest_float(stated.zeros[0].device) == torch.float64
-    is_default = stated.dtype != torch.float64 and settings.tol == _FLOAT32_TOL
-    share = _TIGHTER if is_default and is_wide else 1
+    share = _TIGHTER if is_widened and settings.tol == _FLOAT32_TOL else 1
     return Options(
         tol=settings.tol * share,
         max_iter=settings.max_iter,
@@ -155,24 +154,35 @@ def _options(stated: Pieces, settings: Settings) -> Options:
 
 
 def _solve(
-    stated: Pieces, lister: Lister, written: _Written, start: Start, settings: Settings
+    stated: Pieces, lister: Lister, written: _Written, given: torch.dtype, start: Start, settings: Settings
 ) -> Solution:
     """An interior-point method gains nothing from the start."""
-    options, dtype = _options(stated, settings), lister.like.dtype
+    dtype = lister.like.dtype
+    options = _options(settings, dtype != given)
     if torch.is_grad_enabled() and any(site.learns_idle for site in written.sites):
         with torch.no_grad():
             quiet = Options(**{**options, "on_failure": "ignore"})  # type: ignore[typeddict-item]
             guess = _variables(stated, written, solve_cone_program(written.data, dtype, quiet).x)
-        written = _written(stated, lister, guess)
+        written = _written(stated, lister, written.data.data_eps, guess)
     found = solve_cone_program(written.data, dtype, options)
     x = _variables(stated, written, found.x)
-    return found._replace(x=x, dual=_duals(stated, written, x, found.dual))
+    x, duals = (tuple([in_dtype(t, given) for t in ts]) for ts in (x, _duals(stated, written, x, found.dual)))
+    return found._replace(x=x, dual=duals)
+
+
+def _widened(stated: Pieces, dtype: torch.dtype) -> Pieces:
+    """Products of the data, such as a Gram matrix, would lose digits in float32."""
+    if stated.zeros[0].dtype == dtype:
+        return stated
+    pieces = [Piece(*converted(tuple(piece), lambda t: t.to(dtype))) for piece in stated.pieces]
+    return stated._replace(zeros=tuple([t.to(dtype) for t in stated.zeros]), pieces=tuple(pieces))
 
 
 def cone_route(stated: Pieces, budget: float) -> Route | None:
     """None if a piece is not built in, or if the cost surely exceeds `budget` nanoseconds."""
     zero, batch_ndim = stated.zeros[0], stated.batch_ndim
-    if any(type(_unscaled(piece.term)[0]) not in FORMS for piece in stated.pieces):
+    terms = [_unscaled(piece.term)[0] for piece in stated.pieces]
+    if any(type(term) not in FORMS for term in terms):
         return None
     if not all(part.numel() for part in (*stated.zeros, *(p.zero for p in stated.pieces))):
         return None
@@ -182,10 +192,12 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         if writing + least_cost(batch, entries, height, width, zero.device) > budget:
             raise Declined
 
-    lister = Lister(zero.new_zeros(()), admit)
+    lister = Lister(zero.new_zeros((), dtype=widest_float(zero.device)), admit)
+    precisions = [torch.finfo(zero.dtype).eps, *(t._eps for t in terms if isinstance(t, Quadratic))]
     try:
         admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
-        written = _written(stated, lister)
+        stated = _widened(stated, lister.like.dtype)
+        written = _written(stated, lister, max(precisions))
     except Declined:
         return None
     data = written.data
@@ -196,4 +208,4 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms and operators are built in and have explicit matrices"
     )
-    return Route(summary, writing + cost, functools.partial(_solve, stated, lister, written))
+    return Route(summary, writing + cost, functools.partial(_solve, stated, lister, written, zero.dtype))
