@@ -18,6 +18,7 @@ from . import (
     qp,
     reconstruction,
     regularizers,
+    statements,
     tv,
     tv_scaling,
 )
@@ -41,6 +42,7 @@ SUITES = {
     "cvxpy": cvxpy_layer.tables,
     "general": general.general_table,
     "regularizers": lambda device: regularizers.regularizers_table(device, args.out),
+    "statements": statements.statements_table,
     "penalties": penalties.penalties_table,
     "gradients": gradients.main,
     "learning": learning.main,

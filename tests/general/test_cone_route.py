@@ -10,10 +10,10 @@ import torch
 import torchpd
 from torchpd import LADMM, Minimize, Status, operators, terms
 from torchpd._general import minimize
+from torchpd._general.assembly import Hints
 from torchpd._general.conic import cone_route
 from torchpd._general.conic.entries import Lister
 from torchpd._general.conic.matrices import Matrix
-from torchpd._general.assembly import Hints
 from torchpd._general.stating import state
 from torchpd.operators import Convolution, Dense, FiniteDifference, Scaling, Sparse, Stack
 
@@ -46,7 +46,7 @@ OPERATORS = {
     "dense per row": (Dense(normal(2, 3, 4, 5)), (3, 5)),
     "dense that spreads": (Dense(normal(3, 4, 5)), (1, 5)),
     "sparse on rows": (Sparse(HOLED.to_sparse()), (3, 5)),
-    "mask": (operators.Mask(normal(2, 1, 5) > 0), (3, 5)),
+    "mask": (operators.Mask(normal(2, 1, 5).relu()), (3, 5)),
     "differences": (FiniteDifference(2, axis_weights=(1, 2)), (3, 4, 5)),
     "neumann": (FiniteDifference(3, boundary="neumann"), (2, 1, 3)),
     **{
@@ -81,14 +81,23 @@ def test_zeros_of_a_dense_matrix_are_no_entries():
 LABELS = normal(6).sign()
 ROOT = normal(3, 3)
 TERMS = {
-    "distance": (lambda w: terms.SquaredDistance(0.3, weight=w), lambda u, w: cp.multiply(w / 2, (u - 0.3) ** 2)),
+    "distance": (
+        lambda w: terms.SquaredDistance(0.3, weight=w),
+        lambda u, w: cp.multiply(w / 2, (u - 0.3) ** 2),
+    ),
     "quadratic": (
         lambda w: terms.Quadratic(w[..., None] * (ROOT @ ROOT.T), ROOT[0]),
-        lambda u, w: sum(w[i, 0] / 2 * cp.sum_squares(u[i] @ ROOT.numpy()) + u[i] @ ROOT[0].numpy() for i in range(2)),
+        lambda u, w: sum(
+            w[i, 0] / 2 * cp.sum_squares(u[i] @ ROOT.numpy()) + u[i] @ ROOT[0].numpy()
+            for i in range(2)
+        ),
     ),
     "l1": (terms.L1, lambda u, w: cp.multiply(w, cp.abs(u))),
     "hinge": (terms.Hinge, lambda u, w: cp.multiply(w, cp.pos(u))),
-    "elastic": (lambda w: terms.ElasticNet(w, 0.5), lambda u, w: cp.multiply(w, cp.abs(u)) + u**2 / 4),
+    "elastic": (
+        lambda w: terms.ElasticNet(w, 0.5),
+        lambda u, w: cp.multiply(w, cp.abs(u)) + u**2 / 4,
+    ),
     "huber": (
         lambda w: 2 * terms.Huber(1.0, torch.zeros(2, 3), delta=w),
         lambda u, w: sum(cp.sum(cp.huber(u[i], w[i, 0])) for i in range(2)),
@@ -106,8 +115,14 @@ TERMS = {
     "box": (lambda w: terms.Box(-w, 0.2), lambda u, w: [u >= -w, u <= 0.2]),
     "equal": (terms.Equal, lambda u, w: [u == w]),
     "simplex": (terms.Simplex, lambda u, w: [u >= 0, cp.sum(u, axis=1) == w[:, 0]]),
-    "ball": (lambda w: terms.L2Ball(w, center=0.1), lambda u, w: [cp.norm(u - 0.1, axis=1) <= w[:, 0]]),
-    "cone": (lambda w: terms.SecondOrderCone(), lambda u, w: [cp.norm(u[:, 1:], axis=1) <= u[:, 0]]),
+    "ball": (
+        lambda w: terms.L2Ball(w, center=0.1),
+        lambda u, w: [cp.norm(u - 0.1, axis=1) <= w[:, 0]],
+    ),
+    "cone": (
+        lambda w: terms.SecondOrderCone(),
+        lambda u, w: [cp.norm(u[:, 1:], axis=1) <= u[:, 0]],
+    ),
 }
 WEIGHT = torch.tensor([[0.4], [0.7]], dtype=torch.float64)
 
@@ -160,7 +175,9 @@ def test_each_term_matches_clarabel_and_differences(conic, name, mapped):
     assert_derivative(solve, [target, WEIGHT, A])
 
 
-@pytest.mark.parametrize("name", ["l1", "hinge", "elastic", "huber", "groups", "nuclear", "entropy", "log", "logistic"])
+@pytest.mark.parametrize(
+    "name", ["l1", "hinge", "elastic", "huber", "groups", "nuclear", "entropy", "log", "logistic"]
+)
 def test_weights_of_zero_have_their_one_sided_derivative(conic, name):
     target = normal(2, 3).abs() + 0.5 if name in ("entropy", "log") else normal(2, 3)
 
@@ -168,19 +185,24 @@ def test_weights_of_zero_have_their_one_sided_derivative(conic, name):
         return [Minimize(ndim=2)(terms.SquaredDistance(target) + TERMS[name][0](weight))]
 
     weight = WEIGHT * torch.tensor([[0], [1]])
-    torch.testing.assert_close(solve(weight)[0][0], target[0])
+    expected = target[0] / (1.5 if name == "elastic" else 1)
+    torch.testing.assert_close(solve(weight)[0][0], expected)
     assert_derivative(solve, [weight], one_sided=True)
 
 
 def test_a_logarithm_of_weight_zero_keeps_its_domain(conic):
-    x = Minimize()(terms.SquaredDistance(-1.0) + terms.NegativeLog(torch.tensor([0.0, 2.0]).double()), 2)
+    x = Minimize()(
+        terms.SquaredDistance(-1.0) + terms.NegativeLog(torch.tensor([0.0, 2.0]).double()), 2
+    )
     torch.testing.assert_close(x, torch.tensor([0.0, 1.0]).double())
 
 
 @pytest.mark.parametrize("factor", [1.0, -2.0, normal(4, 4).abs() + 0.5])
 def test_semidefinite_means_symmetric_too(conic, factor):
     def solve(target):
-        found = Minimize().solve(terms.SquaredDistance(target) + terms.Semidefinite() @ Scaling(factor))
+        found = Minimize().solve(
+            terms.SquaredDistance(target) + terms.Semidefinite() @ Scaling(factor)
+        )
         return found.x, found.dual[1]
 
     target, variable = normal(4, 4), cp.Variable((4, 4))

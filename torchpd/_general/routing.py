@@ -13,6 +13,7 @@ from .._solution import Solution
 from ..operators import Scaling
 from ..terms import Proximable, Smooth
 from .as_tv import tv_route
+from .conic import cone_route
 from .pieces import Piece, Pieces, Route
 from .termwise import termwise_route
 
@@ -37,7 +38,12 @@ def cheapest_route(stated: Pieces, settings: Settings) -> Route | None:
     if not (stated.pieces and all(piece.zero.numel() for piece in stated.pieces)):
         return None
     route = termwise_route(stated, settings.tol)
-    return (settings.fused and tv_route(stated)) or route
+    if not settings.fused:
+        return route
+    if found := tv_route(stated):
+        return found
+    budget = route.cost if route else _cost_in_blocks(stated, settings.tol)
+    return cone_route(stated, budget) or route
 
 
 def is_on(piece: Piece, index: int) -> bool:

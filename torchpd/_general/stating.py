@@ -15,6 +15,7 @@ from ..terms import Huber, LeastSquares, Logistic, SquaredDistance
 from ..terms._algebra import Summand
 from ..terms._base import Term
 from ..terms._losses import HuberLoss
+from ..terms._multiples import Multiple, multiplied
 from .assembly import Hints, widened
 from .pieces import Piece, Pieces
 
@@ -23,6 +24,8 @@ IDENTITY = Identity()
 
 def _unwrapped(term: Term) -> tuple[Term, Operator | None, Tensor | None]:
     """A built-in term's own operator and offset, apart from it."""
+    if isinstance(term, Multiple) and (inner := _unwrapped(term.term))[1] is not None:
+        return multiplied(inner[0], term.factor), *inner[1:]
     if type(term) is LeastSquares or type(term) is Huber:
         plain = HuberLoss(term.delta) if type(term) is Huber else SquaredDistance()
         return plain, term.A, -term.A.torchpd_observed(term.b)

@@ -18,7 +18,7 @@ from .general import PRECISE, State
 from .loop import Verdict
 from .problem import Point
 from .strict import Strict
-from .subproblems import InnerLoop, Projector
+from .subproblems import InnerLoop
 
 _WIDEST_GAP = 100.0  # between the residuals; within it their moves are the better guide
 _URGENT_GAP = 300.0  # does not wait for a restart
@@ -33,7 +33,6 @@ _LOWEST = 0.4  # eps to this power times the first guess, which errs on the low 
 _MOST_STIFFNESS, _USUAL_STIFFNESS = {True: 1e4, False: 3.0}, {True: 100.0, False: 0.1}
 _SLOPE_WEIGHT = {True: 2.0, False: 0.5}  # sets the first penalty where nothing is curved
 _ROUNDING = 10  # ulps per unit of stiffness
-_PROJECTING_SPACING = 3  # which is about all that a `Projector` needs
 
 
 class Converging(Strict):
@@ -51,9 +50,7 @@ class Converging(Strict):
         self.is_exact_lalm = self.is_lalm and not self.rule.facts.linearized[0]
         if self.is_exact_lalm:
             most, usual = _MOST_STIFFNESS[precise], _USUAL_STIFFNESS[precise]
-            if isinstance(self.solvers[0], Projector):
-                usual, self.spacing, self.picks_better = most, _PROJECTING_SPACING, False
-            elif isinstance(self.solvers[0], InnerLoop):  # which a stiff penalty slows
+            if isinstance(self.solvers[0], InnerLoop):  # which a stiff penalty slows
                 usual = _USUAL_STIFFNESS[False]
             by_slope = _SLOPE_WEIGHT[precise] * scales.penalty
             self.penalty = usual * by_slope.maximum(scales.lipschitz / last.squared_norm)

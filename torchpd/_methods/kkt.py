@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -25,7 +24,7 @@ from .entrywise import measure_entries
 from .guards import has_solution, report_backward, screen
 from .implicit import FirstOrder, Tensors, root_of_closure
 from .optimality import measure
-from .problem import Block, Point, Problem
+from .problem import Point, Problem
 from .scales import Scales
 from .settings import Settings
 from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
@@ -37,20 +36,6 @@ _CONTESTED = (
     "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
     "detach that data"
 )
-
-
-def _eliminated(
-    block: Block, J: LinearMap, step: Tensor, grads: list[Tensor], tol: float, max_iter: int
-) -> tuple[Tensor, Tensor]:
-    """μ and its residual where tH = I, which leaves a system in μ alone."""
-    (of_x, of_dual), A = grads, block.operator
-    rhs = of_dual + A(step * J(of_x))
-
-    def apply(multiplier: Tensor) -> Tensor:
-        return A(step * J(A.adjoint(multiplier.reshape(rhs.shape)))).reshape(multiplier.shape)
-
-    found, residual = minres(apply, flatten(rhs, block.batch_ndim), tol, max_iter)
-    return found.reshape(rhs.shape), residual
 
 
 class _Adjoint:
@@ -65,10 +50,6 @@ class _Adjoint:
             guess = scales.penalty * block.squared_norm
             stiffness = positive_or(measures.slopes[i] / measures.lengths[i], guess)
             self.steps.append(positive_or(1 / (scales.curvature(block) + stiffness), 1.0))
-        last = problem.blocks[-1]
-        self.projects = residual is not None and len(problem.blocks) == 1 and last.is_projection
-        if self.projects:
-            self.steps = [problem.batch() + 1 / cast(float, last.lipschitz)]
         self.kinks: list[Kinks] = []
         if residual is not None:
             entries = measure_entries(problem, point, scales, measures).blocks
@@ -155,16 +136,11 @@ class _Adjoint:
             return pack([*(J[i](pulls[i]) for i in indices), balance * image])
 
         rhs = pack([*(roots[i] * J[i](grads[i]) for i in indices), -balance * grads[-1]])
-        if self.projects:
-            found, residual = _eliminated(blocks[0], J[0], steps[0], grads, tol, max_iter)
-            vector = pack([roots[0] * (grads[0] - A[0].adjoint(found)), found / balance])
-        else:
-            vector, residual = minres(apply, rhs, tol, max_iter)
+        vector, residual = minres(apply, rhs, tol, max_iter)
         *scaled, multiplier = unpack(vector)
         multiplier = balance * multiplier
         adjoints = adjoints_for(scaled, multiplier)
         left = ratio(norm(rhs - apply(vector), batch_ndim), norm(rhs, batch_ndim))
-        residual = residual.minimum(left) if self.projects else residual
         inconsistent = left > _UNEXPLAINED * residual.clamp(min=tol)
         crossable = list(map(held_at_kinks, blocks, self.point.variables, J)) if crossing else []
         contested = torch.zeros_like(inconsistent)

@@ -12,7 +12,7 @@ from ..schedules._binding import bind
 from ..schedules._rule import Facts, Rule
 from .problem import Problem
 from .settings import Settings
-from .subproblems import Precision, Solvers, choose_solver, is_cheap_exactly, projector_for
+from .subproblems import Precision, Solvers, choose_solver, is_cheap_exactly
 
 
 class Recipe(NamedTuple):
@@ -30,10 +30,6 @@ def plan(problem: Problem, recipe: Recipe, settings: Settings) -> tuple[Rule, So
     schedule, factors = converted((settings.schedule, settings.factors), lambda t: t.to(batch))
     free = settings.converges and schedule is None
     precision = Precision(recipe.subtol, settings.tol > 0 or recipe.subtol is not None, free)
-    may_project = algorithm == "LALM" and method != "linearized" and not recipe.average
-    if may_project and (projector := projector_for(blocks[0], precision)):
-        facts = Facts(algorithm, blocks, (False,))
-        return bind(Constant(P=blocks[0].lipschitz), None, facts, may_sync=True), [projector]
     auto = method == "auto"
     linearized = [
         not is_cheap_exactly(b, precision) if auto else method == "linearized" for b in blocks

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -16,7 +15,6 @@ from .._base.krylov import LinearMap
 from ..operators import Operator
 from ..terms._base import Proximable, QuadraticForm, Smooth, Term
 
-_FEW_ROWS = 64  # on a matrix variable, where each costs a Newton step four matrix products
 _Constant = TypeVar("_Constant", bound=Scalar | None)
 
 
@@ -84,14 +82,6 @@ class Block:
         return self.smooth_modulus + own
 
     @cached_property
-    def is_projection(self) -> bool:
-        """Whether a coupled prox meets a squared distance, which loses nothing if linearized."""
-        if self.separable or self.smooth is None or not self.smooth.torchpd_is_built_in():
-            return False
-        most, least = self.lipschitz, self.smooth_modulus
-        return isinstance(most, float) and isinstance(least, float) and most == least != 0
-
-    @cached_property
     def probes(self) -> list[Tensor]:
         return probes(self.zero, self.batch_ndim)
 
@@ -102,20 +92,6 @@ class Block:
     def matrix(self) -> Tensor | None:
         """The operator as a dense matrix, if the variable is a vector and that is affordable."""
         return self.operator.torchpd_matrix(self.zero) if self.is_vector else None
-
-    @cached_property
-    @torch.no_grad()
-    def used_rows(self) -> Tensor | None:
-        """The operator's rows that are not zero in all problems, flattened, if they are few."""
-        image = self.operator(self.zero + self.probes[0])
-        shape = image.shape[self.batch_ndim :]
-        used = (image != 0).reshape(math.prod(image.shape[: self.batch_ndim]), shape.numel())
-        places = used.any(0).nonzero()
-        if not 0 < len(places) <= _FEW_ROWS:
-            return None
-        units = image.new_zeros(len(places), shape.numel()).scatter_(1, places, 1)
-        rows = [self.operator.adjoint(unit.view(shape).expand_as(image)) for unit in units]
-        return torch.stack([flatten(row, self.batch_ndim) for row in rows], -2)
 
     def gradient(self, x: Tensor) -> Tensor:
         """Of everything differentiable in this block."""

@@ -1,9 +1,9 @@
 """Quadratics with piecewise linear terms or cones, dense or sparse: `QP` and `ElasticNetSVM`."""
 
 from .cones.product import Cones
-from .qp import cone_program_cost, solve_cone_program, solve_sparse_qp
+from .qp import cone_program_cost, solve_cone_program
 from .qp_statement import SparseQPData
 from .routing import least_cost
 
 # What `_general` and `_cvxpy` build on.
-__all__ = ["Cones", "SparseQPData", "cone_program_cost", "least_cost", "solve_cone_program", "solve_sparse_qp"]
+__all__ = ["Cones", "SparseQPData", "cone_program_cost", "least_cost", "solve_cone_program"]

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.structure import by_structure, fitted
-from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import Layer
-from .._torch.options import Options, checked_options
+from .._torch.options import Options
 from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
 from .routing import solve_cost
 from .solver import refuse_unrolled_smoothing, require_scan, run_piecewise
@@ -156,15 +155,6 @@ def solve_cone_program(
 ) -> Solution:
     """For another layer. The tensors have one dtype, and the same number of batch dimensions."""
     return run_piecewise(_sparse_op, data, dtype, options, warm_start, callback)
-
-
-def solve_sparse_qp(
-    Q: Tensor, c: Tensor, A: Tensor, b: Tensor, bounds: tuple[Tensor, Tensor], settings: Settings
-) -> Solution:
-    """For another layer, with the tolerances of its `settings`."""
-    shared = ("tol", "max_iter", "backward_tol", "backward_max_iter", "on_failure")
-    options = checked_options({name: getattr(settings, name) for name in shared})
-    return solve_qp((Q, c, A, b, None, None, *bounds), options)
 
 
 def cone_program_cost(data: SparseQPData, budget: float) -> float | None:

@@ -65,7 +65,11 @@ class Site:
     def weight(self, value: Scalar) -> Scalar:
         """For a term with auxiliary variables. Sets `idle`."""
         value = times(self.factor, value)
-        if any_true((value == 0) | (value == math.inf)) if isinstance(value, Tensor) else value in (0, math.inf):
+        if (
+            any_true((value == 0) | (value == math.inf))
+            if isinstance(value, Tensor)
+            else value in (0, math.inf)
+        ):
             value = self.like.new_zeros(self.shape) + value
             if any_true(value == math.inf):
                 raise Declined
@@ -195,7 +199,9 @@ def _asymmetry(site: Site, below: Index, above: Index) -> Matrix:
     """The differences across the diagonal that are not zero anyway, nor zero but for rounding."""
     like = site.like
     with torch.no_grad():
-        gap, size = (site.u.mapped(_pairing(site, (below, above), (1.0, s)), like) for s in (-1.0, 1.0))
+        gap, size = (
+            site.u.mapped(_pairing(site, (below, above), (1.0, s)), like) for s in (-1.0, 1.0)
+        )
         norms = []
         for u in (gap, size):
             parts = [part._replace(values=abs(part.values)) for part in u.parts]
@@ -224,7 +230,10 @@ def _nuclear(site: Site, term: terms.NuclearNorm) -> Reader:
     """Half the least trace of a semidefinite matrix that has u as its lower left block."""
     (height, width), groups = site.shape[-2:], site.groups([-2, -1])
     _admit_matrices(site, height + width, len(groups))
-    (weights, u), (i, j) = site.parked(site.weight(term.weight), 0.0), np.tril_indices(height + width)
+    (weights, u), (i, j) = (
+        site.parked(site.weight(term.weight), 0.0),
+        np.tril_indices(height + width),
+    )
     rows, given = numbered((len(groups), len(i))), (i >= width) & (j < width)
     rest = site.program.variable(rows.size - u.size)
     on_diagonal = numbered((len(groups), len(i) - height * width))[:, (i == j)[~given]].ravel()

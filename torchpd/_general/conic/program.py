@@ -92,7 +92,9 @@ class Program:
             if part.picks or not isinstance(slopes, Tensor):
                 self.costs.append((part.columns, times(part.values, slopes)))
             else:
-                self.costs.append((np.arange(part.width), part.transposed().applied(slopes, self.like)))
+                self.costs.append(
+                    (np.arange(part.width), part.transposed().applied(slopes, self.like))
+                )
 
     def add_squares(self, weights: Scalar, u: Affine) -> None:
         """½ Σ weights·u². A variable for u keeps a Gram matrix from filling in."""
@@ -189,4 +191,6 @@ class Program:
         places = [p if p is None else index_for(p, like) for p in (of_Q, of_A, of_G)]
         sizes = tuple(self.second_order), tuple(self.semidefinite), self.heights[EXPONENTIAL] // 3
         rest = 0.0, Cones(*sizes).code(), layer
-        return SparseQPData(Q, c, A, b, G, h, lower, upper, eps, places[0], places[1], places[2], *rest)
+        return SparseQPData(
+            Q, c, A, b, G, h, lower, upper, eps, places[0], places[1], places[2], *rest
+        )

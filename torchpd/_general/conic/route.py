@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import Scalar, in_dtype
-from ..._base.part import converted
 from ..._base.host import widest_float
+from ..._base.part import converted
 from ..._methods.settings import Settings
 from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
 from ..._solution import Solution
 from ..._torch.options import Options
 from ...operators import Scaling
 from ...terms import Quadratic, Semidefinite, Smooth
-from ...terms._multiples import Multiple
 from ...terms._base import Term
+from ...terms._multiples import Multiple
 from ..pieces import Piece, Pieces, Route, Start
 from .entries import Declined, Lister, flat, numbered, spreading
 from .forms import FORMS, Site
@@ -65,10 +65,14 @@ def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister:
             if own != shape:
                 matrix = lister.product(spreading(own, shape), matrix)
             parts.append(matrix.after(variable, lister.like))
-    return Affine(tuple(parts), flat(0.0 if piece.offset is None else piece.offset, shape), parts[0].height)
+    return Affine(
+        tuple(parts), flat(0.0 if piece.offset is None else piece.offset, shape), parts[0].height
+    )
 
 
-def _written(stated: Pieces, lister: Lister, eps: float, guess: Sequence[Tensor] | None = None) -> _Written:
+def _written(
+    stated: Pieces, lister: Lister, eps: float, guess: Sequence[Tensor] | None = None
+) -> _Written:
     """With a guess of the variables, weights of zero get their derivatives."""
     program, batch_ndim, absorbed = Program(lister.like), stated.batch_ndim, {}
     for number, piece in enumerate(stated.pieces):
@@ -80,9 +84,13 @@ def _written(stated: Pieces, lister: Lister, eps: float, guess: Sequence[Tensor]
         own: Index | int = shape.numel()
         if index in absorbed:  # one variable serves both triangles
             places = numbered(tuple(shape))
-            own = np.unique(np.maximum(places, places.swapaxes(-2, -1)).ravel(), return_inverse=True)[1]
+            own = np.unique(
+                np.maximum(places, places.swapaxes(-2, -1)).ravel(), return_inverse=True
+            )[1]
         (variable,) = program.variable(own if isinstance(own, int) else int(own.max()) + 1).parts
-        variables.append(variable if isinstance(own, int) else Matrix.picking(first + own, program.size))
+        variables.append(
+            variable if isinstance(own, int) else Matrix.picking(first + own, program.size)
+        )
         columns.append((first, own))
     sites, readers = [], []
     for piece in stated.pieces:
@@ -154,7 +162,12 @@ def _options(settings: Settings, is_widened: bool) -> Options:
 
 
 def _solve(
-    stated: Pieces, lister: Lister, written: _Written, given: torch.dtype, start: Start, settings: Settings
+    stated: Pieces,
+    lister: Lister,
+    written: _Written,
+    given: torch.dtype,
+    start: Start,
+    settings: Settings,
 ) -> Solution:
     """An interior-point method gains nothing from the start."""
     dtype = lister.like.dtype
@@ -166,7 +179,10 @@ def _solve(
         written = _written(stated, lister, written.data.data_eps, guess)
     found = solve_cone_program(written.data, dtype, options)
     x = _variables(stated, written, found.x)
-    x, duals = (tuple([in_dtype(t, given) for t in ts]) for ts in (x, _duals(stated, written, x, found.dual)))
+    x, duals = (
+        tuple([in_dtype(t, given) for t in ts])
+        for ts in (x, _duals(stated, written, x, found.dual))
+    )
     return found._replace(x=x, dual=duals)
 
 
@@ -208,4 +224,6 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms and operators are built in and have explicit matrices"
     )
-    return Route(summary, writing + cost, functools.partial(_solve, stated, lister, written, zero.dtype))
+    return Route(
+        summary, writing + cost, functools.partial(_solve, stated, lister, written, zero.dtype)
+    )

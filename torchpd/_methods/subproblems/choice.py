@@ -8,17 +8,20 @@ from torch import Tensor
 from ..._base.batch import Scalar
 from ..._base.spectrum import Spectrum, shared_basis
 from ...operators import Scaling, Sparse
-from ...terms import LeastSquares, Semidefinite
+from ...terms import LeastSquares
 from ..problem import Block
 from .base import Precision, Subproblem
 from .direct import Diagonal, Pencil, Regression, SingularValues
 from .iterative import ConjugateGradients, InnerLoop
-from .newton import Projector, SemismoothNewton
+from .newton import SemismoothNewton
 from .sparse import SparseFactors
 
-_MOST_NEWTON_ROWS = 512
+# Rough nanoseconds, and counts for a whole solve.
+_PER_ITERATION, _PER_ENTRY, _PER_PRODUCT = 5e5, 0.5, 0.03
+_PER_SPARSE_PROBLEM, _PER_SVD_PRODUCT = 4e6, 0.5
+_NEWTON_STEPS, _LINEARIZED_STEPS = 100, 3000
+_RELEASED_NEWTON_ROWS = 512  # trained networks depend on the iterates that this shapes
 _MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
-_LEAST_SPARSE = 200  # variables; with fewer, one SVD serves every penalty at less cost
 _NOTHING = Spectrum("any", 0.0)
 _DEFAULT_PRECISION = Precision()
 _TINY_RIDGE = 0.6  # eps to this power makes a linear system definite, and barely slows the method
@@ -44,29 +47,29 @@ def _has_jacobian(block: Block) -> bool:
     return True
 
 
-def _suits_newton(block: Block, A: Tensor) -> bool:
+def _suits_newton(block: Block, A: Tensor, precision: Precision) -> bool:
     rows = A.shape[-2]
-    fits = 0 < rows <= _MOST_NEWTON_ROWS and rows * block.zero.numel() <= _MOST_NEWTON_ENTRIES
+    entries = rows * block.zero.numel()
+    if precision.converges:
+        newton = _NEWTON_STEPS * entries * rows * _PER_PRODUCT
+        pays = newton <= _LINEARIZED_STEPS * (_PER_ITERATION + entries * _PER_ENTRY)
+    else:
+        pays = rows <= _RELEASED_NEWTON_ROWS
+    fits = pays and rows > 0 and entries <= _MOST_NEWTON_ENTRIES
     return fits and (block.is_built_in or _has_jacobian(block))
 
 
-def projector_for(block: Block, precision: Precision) -> Projector | None:
-    """For the nearest semidefinite matrix. With kinks or logarithms so stiff a step can stall."""
-    precise = precision.converges and block.zero.dtype == torch.float64
-    if not (precise and type(block.nonsmooth) is Semidefinite and block.is_projection):
-        return None
-    A = None if _spectra(block, linearized=False) else block.used_rows
-    return Projector(block, A, precision) if A is not None and _suits_newton(block, A) else None
-
-
-def has_large_sparse_operator(block: Block) -> bool:
-    return isinstance(block.operator, Sparse) and block.zero.shape[-1] >= _LEAST_SPARSE
+def _suits_sparse_factors(block: Block) -> bool:
+    """They take one problem at a time, while an SVD serves the whole batch and every penalty."""
+    size = block.zero.shape[-1]
+    each = block.zero.shape[:-1].numel() * _PER_SPARSE_PROBLEM
+    return isinstance(block.operator, Sparse) and each <= size**3 * _PER_SVD_PRODUCT
 
 
 def _sparse_hessian(block: Block, precision: Precision) -> Scalar | None:
     """The term's diagonal Hessian, if the update suits a sparse factorization."""
-    large = has_large_sparse_operator(block)
-    if not (large and precision.converges and block.zero.is_cpu and block.nonsmooth is None):
+    applies = precision.converges and block.zero.is_cpu and block.nonsmooth is None
+    if not (applies and _suits_sparse_factors(block)):
         return None
     hessian = block.quadratic.torchpd_hessian_spectrum(block.zero) if block.quadratic else _NOTHING
     return hessian.values if hessian and hessian.basis in ("any", "pixel") else None
@@ -89,7 +92,7 @@ def is_cheap_exactly(block: Block, precision: Precision) -> bool:
     if _regression(block, precision):
         return True
     A = block.matrix()
-    return A is not None and (block.nonsmooth is None or _suits_newton(block, A))
+    return A is not None and (block.nonsmooth is None or _suits_newton(block, A, precision))
 
 
 def choose_solver(
@@ -116,7 +119,7 @@ def choose_solver(
     A = None if linearized else block.matrix()
     if block.nonsmooth is not None:
         ridge = 0.0 if definite else _PROX_RIDGE
-        if A is not None and matrix is None and _suits_newton(block, A):
+        if A is not None and matrix is None and _suits_newton(block, A, precision):
             return SemismoothNewton(block, ridge, A, precision)
         return InnerLoop(block, matrix, ridge, precision)
     quadratic = block.quadratic

@@ -16,19 +16,19 @@ import torch
 from torch import Tensor
 
 from ..._base import linalg
-from ..._base.batch import Scalar, dot, matvec, norm, positive_or, ratio, select, spread
+from ..._base.batch import dot, matvec, norm, ratio, select, spread
 from ..._base.host import any_true
 from ...schedules._rule import Metric
 from ..problem import Block
 from .base import BlockSolver, Precision, differentiable_root
 
 _MOST_STEPS = 50
+_SUBTOL = 1e-6  # it stops at this share of the first error, or at rounding
 _STEPS_WITHOUT_SYNC = 5
 _QUICK_LENGTHS = 1.0, 0.5, 0.25  # tried first, where only the limit counts
 _TRIAL_STEPS = 24  # 1, 1/2, 1/4, ... and 0, all tried in one call of the prox
 _NOISE = 100  # ulps that a prox may be off by, as after an eigendecomposition
 _PINNED_EXCESS = 1e3  # pinned entries up to this many times the rest may yet come free
-_DEPENDENT = 1e-12  # keeps AAᵀ definite
 _ROUNDING = 16  # ulps of the largest pivot that keep the Hessian definite
 
 
@@ -41,50 +41,31 @@ class _Trial(NamedTuple):
 
 
 class SemismoothNewton(BlockSolver):
-    """Works on the flattened variable, as `A` does."""
-
-    subtol, ulps = 1e-6, 1  # it stops at this share of the first error, or at this rounding
-    last: Scalar = 0.0  # the argument of the prox at the last root
-
     def __init__(self, block: Block, ridge: float, A: Tensor, precision: Precision) -> None:
         super().__init__(block, None, ridge)
         self.A, self.precision = A, precision
-        self.shape = block.zero.shape[block.batch_ndim :]
         halvings = torch.arange(_TRIAL_STEPS - 1, -1, -1, dtype=A.dtype, device=A.device)
         trials = torch.cat([halvings.new_zeros(1), torch.exp2(-halvings)])
         self.trials = trials.reshape((-1,) + (1,) * (block.batch_ndim + 1))
 
-    def _shaped(self, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        if self.block.is_vector:
-            return v, step
-        return v.unflatten(-1, self.shape), spread(step, self.block.zero)
-
-    def _prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return self.block.prox(*self._shaped(v, step)).flatten(-len(self.shape))
-
     def __call__(self, x: Tensor, slope: Tensor, metric: Metric) -> Tensor:
-        x, slope = x.flatten(-len(self.shape)), slope.flatten(-len(self.shape))
         ones = x.new_ones(*x.shape[:-1], 1)
         step, beta = ones / spread(self.identity(metric), x), ones * spread(metric.gram, x)
         center = x - step * slope
 
         def trial(shift: Tensor) -> _Trial:
             v = center - step * matvec(self.A.mT, shift)
-            u = self._prox(v, step)
+            u = self.block.prox(v, step)
             residual = shift / beta - matvec(self.A, u - x)
             return _Trial(shift, v, u, residual, norm(residual.detach(), x.ndim - 1))
 
         with torch.no_grad():
             found = self._root(trial, center, x, step, beta)
-            self.last = found.v
         if torch.is_grad_enabled():
             factor = self._factor(found, step.detach(), beta.detach())
             inverse = functools.partial(linalg.solve_factored, factor)
             found = trial(differentiable_root(found.shift, lambda s: trial(s).residual, inverse))
-        return self._shaped(found.u, step)[0]
-
-    def _first_shift(self, center: Tensor, step: Tensor) -> Tensor:
-        return center.new_zeros(*center.shape[:-1], self.A.shape[-2])
+        return found.u
 
     def _root(
         self,
@@ -95,9 +76,9 @@ class SemismoothNewton(BlockSolver):
         beta: Tensor,
     ) -> _Trial:
         subtol, may_sync, converges = self.precision
-        at = trial(self._first_shift(center, step))
+        at = trial(center.new_zeros(*center.shape[:-1], self.A.shape[-2]))
         rounding = torch.finfo(x.dtype).eps * self.block.gain * self._size(x, center, at, step)
-        target = torch.maximum((subtol or self.subtol) * at.error, self.ulps * rounding)
+        target = torch.maximum((subtol or _SUBTOL) * at.error, rounding)
         least = at.error
         for _ in range(_MOST_STEPS if may_sync else _STEPS_WITHOUT_SYNC):
             live = at.error > target
@@ -124,19 +105,18 @@ class SemismoothNewton(BlockSolver):
         whole, length = norm(center, x.ndim - 1), norm(x, x.ndim - 1)
         if self.precision.may_sync and not any_true(whole > _PINNED_EXCESS * length):
             return whole
-        free = at.u != self._prox(2 * at.v, step)
+        free = at.u != self.block.prox(2 * at.v, step)
         return whole.minimum(_PINNED_EXCESS * (norm(center * free, x.ndim - 1) + length))
 
     def _weighted_rows(self, at: _Trial, step: Tensor) -> Tensor:
         """AJ."""
         block, A = self.block, self.A.detach()
-        (v, shaped_step), u = self._shaped(at.v, step), self._shaped(at.u, step)[0]
-        known = block.known_jacobian(v, shaped_step, u)
+        known = block.known_jacobian(at.v, step, at.u)
         if block.separable:
-            return A * (known or block.prox_jacobian(v, step))(torch.ones_like(v)).unsqueeze(-2)
-        rows = self._shaped(A.expand(*at.v.shape[:-1], *A.shape[-2:]).movedim(-2, 0), step)[0]
-        jacobian = known or block.prox_jacobian(v.expand_as(rows), shaped_step)
-        return jacobian(rows).flatten(-len(self.shape)).movedim(0, -2)
+            slopes = (known or block.prox_jacobian(at.v, step))(torch.ones_like(at.v))
+            return A * slopes.unsqueeze(-2)
+        rows = A.expand(*at.v.shape[:-1], *A.shape[-2:]).movedim(-2, 0)
+        return (known or block.prox_jacobian(at.v.expand_as(rows), step))(rows).movedim(0, -2)
 
     def _factor(self, at: _Trial, step: Tensor, beta: Tensor) -> Tensor:
         hessian = step.unsqueeze(-1) * (self._weighted_rows(at, step) @ self.A.detach().mT)
@@ -150,7 +130,7 @@ class SemismoothNewton(BlockSolver):
     ) -> Tensor:
         """Where the directional derivative, which increases with the step, crosses zero."""
         pulled = matvec(self.A.mT, direction)
-        moves = self._prox(at.v - self.trials * (step * pulled), step) - x
+        moves = self.block.prox(at.v - self.trials * (step * pulled), step) - x
         slopes = ((at.shift + self.trials * direction) * direction).sum(-1, keepdim=True) / beta
         slopes = slopes - (moves * pulled).sum(-1, keepdim=True)
         above = (slopes < 0).sum(0, keepdim=True).clamp(1, _TRIAL_STEPS)
@@ -158,22 +138,3 @@ class SemismoothNewton(BlockSolver):
         trials = self.trials.expand_as(slopes)
         fraction = ratio(-low, high - low).clamp(0, 1)
         return torch.lerp(trials.gather(0, above - 1), trials.gather(0, above), fraction)[0]
-
-
-class Projector(SemismoothNewton):
-    """Under a squared distance, the argument of the prox changes only with the multipliers.
-
-    So each call starts from that of the last one, and not from where the stiff penalty throws it.
-    """
-
-    subtol, ulps = 0.0, 8  # that penalty would multiply any larger error
-
-    def __init__(self, block: Block, A: Tensor, precision: Precision) -> None:
-        super().__init__(block, 0.0, A, precision)
-        gram = self.A.detach() @ self.A.detach().mT
-        diagonal = gram.diagonal(dim1=-2, dim2=-1)
-        diagonal += _DEPENDENT * positive_or(diagonal, 1.0)
-        self.gram_root = linalg.cholesky(gram)[0]
-
-    def _first_shift(self, center: Tensor, step: Tensor) -> Tensor:
-        return linalg.solve_factored(self.gram_root, matvec(self.A, center - self.last) / step)
