@@ -11,6 +11,7 @@ from .general import normal
 from .harness import milliseconds, print_table, race
 
 AGREEMENT = 1e-6  # relative
+qp, lalm, ladmm, minimize = QP(), LALM(), LADMM(), Minimize()
 
 
 def capped_simplex(n=300, batch=16, total=30.0):
@@ -21,9 +22,9 @@ def capped_simplex(n=300, batch=16, total=30.0):
     def statements(A):
         parts = terms.SquaredDistance(point), terms.Box(0.0, 1.0)
         return {
-            "QP": lambda: QP()(eye, -point, A=A, b=b, lower=0.0, upper=1.0),
-            "LALM": lambda: LALM()(*parts, A, b),
-            "Minimize": lambda: Minimize()(parts[0] + parts[1] + terms.Equal(b) @ Dense(A)),
+            "QP": lambda: qp(eye, -point, A=A, b=b, lower=0.0, upper=1.0),
+            "LALM": lambda: lalm(*parts, A, b),
+            "Minimize": lambda: minimize(parts[0] + parts[1] + terms.Equal(b) @ Dense(A)),
         }
 
     yield f"capped simplex, n={n}, batch {batch}", statements(ones)
@@ -44,15 +45,15 @@ def control(states=8, inputs=3, horizon=20, batch=4):
 
     def statements(A):
         return {
-            "QP": lambda: QP()(Q, c, A=A, b=b, lower=-limit, upper=limit),
-            "LALM": lambda: LALM()(*parts, A, b),
-            "Minimize": lambda: Minimize()(parts[0] + parts[1] + terms.Equal(b) @ Dense(A)),
+            "QP": lambda: qp(Q, c, A=A, b=b, lower=-limit, upper=limit),
+            "LALM": lambda: lalm(*parts, A, b),
+            "Minimize": lambda: minimize(parts[0] + parts[1] + terms.Equal(b) @ Dense(A)),
         }
 
-    start = LALM().solve(*parts, A, b)
+    start = lalm.solve(*parts, A, b)
     others = {
-        "LALM, sparse A": lambda: LALM()(*parts, sparse, b),
-        "LALM, warm start": lambda: LALM().solve(*parts, A, b, warm_start=start).x,
+        "LALM, sparse A": lambda: lalm(*parts, sparse, b),
+        "LALM, warm start": lambda: lalm.solve(*parts, A, b, warm_start=start).x,
     }
     yield f"MPC, horizon {horizon}, batch {batch}", statements(A) | others
     yield "the same with dynamics per sample", statements(A * (1 + 0.01 * normal(batch, *A.shape)))
@@ -62,12 +63,12 @@ def trend_filter(n, weight=5.0):
     series = 0.1 * normal(10).repeat_interleave(20).cumsum(0)[:n] + 0.2 * normal(n)
     D = torch.eye(n, dtype=torch.float64).diff(n=2, dim=0)
     parts, sparse = (terms.L1(weight), terms.SquaredDistance(series)), D.to_sparse()
-    start = LADMM().solve(*parts, B=-1.0, C=sparse)
+    start = ladmm.solve(*parts, B=-1.0, C=sparse)
     statements = {
-        "LADMM, sparse C": lambda: LADMM()(*parts, B=-1.0, C=sparse)[1],
-        "LADMM, dense C": lambda: LADMM()(*parts, B=-1.0, C=D)[1],
-        "LADMM, warm start": lambda: LADMM().solve(*parts, B=-1.0, C=sparse, warm_start=start).x[1],
-        "Minimize": lambda: Minimize()(parts[0] @ Sparse(sparse) + parts[1]),
+        "LADMM, sparse C": lambda: ladmm(*parts, B=-1.0, C=sparse)[1],
+        "LADMM, dense C": lambda: ladmm(*parts, B=-1.0, C=D)[1],
+        "LADMM, warm start": lambda: ladmm.solve(*parts, B=-1.0, C=sparse, warm_start=start).x[1],
+        "Minimize": lambda: minimize(parts[0] @ Sparse(sparse) + parts[1]),
     }
     yield f"l1 trend filter, n={n}", statements
 
