@@ -15,7 +15,6 @@ from ._base import arguments
 from ._base.batch import flatten, ratio
 from ._base.part import converted
 from ._general.layers import LADMM, LALM
-from ._general.minimize import Minimize
 from ._qp.svm import ElasticNetSVM
 from ._solution import Solution
 from ._torch.layer import Layer
@@ -25,7 +24,7 @@ _BETAS = (0.9, 0.99)  # Adam's default memory is longer than the whole training
 _JITTER = 0.12  # of the logarithms of all steps' factors at once
 # Steps that are linearized around kinks overshoot on one problem in hundreds: too few to train
 # against. Twice their length brings that out.
-_STRESS, _STRESSED_LAYERS = 0.7, (ElasticNetSVM, LALM, LADMM, Minimize)
+_STRESS, _STRESSED_LAYERS = 0.7, (ElasticNetSVM, LALM, LADMM)
 _SOLVED = 1e-4  # a default error below this is no measure for the learned steps
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
 

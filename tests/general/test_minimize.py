@@ -183,7 +183,9 @@ def test_vectors_with_functions_of_the_user():
 def test_explain_follows_the_problem():
     y = rand(64, 64).float()
     assert "TVDenoise" in Minimize().explain(SquaredDistance(y) + L1(0.1) @ D)
-    assert "cone" in Minimize().explain(SquaredDistance(y[0]) + L1(0.1) @ y.triu().tril(1))
+    assert "interior-point" in Minimize().explain(
+        SquaredDistance(y[0]) + L1(0.1) @ y.triu().tril(1)
+    )
     several = SquaredDistance(y) + L1(0.1) @ D + GroupL2(0.1, dim=-3) @ D @ blur()
     assert "matrix-free" in Minimize().explain(several)
     assert "tol=0" in Minimize(tol=0, max_iter=5).explain(several)
@@ -246,7 +248,7 @@ def test_a_learned_schedule_beats_the_default():
         return SquaredDistance(y) + L1(0.1) @ D + GroupL2(0.1, dim=-3) @ D
 
     layer = Minimize(schedule=Learned(5), tol=0)
-    torchpd.fit_schedule(layer, map(objective, range(2)), updates=60)
+    torchpd.fit_schedule(layer, map(objective, range(2)), updates=30, lr=0.1)
     exact = Minimize()(fresh := objective(0))
     with torch.no_grad():
         errors = [(one(fresh) - exact).norm() for one in (layer, Minimize(tol=0, max_iter=5))]

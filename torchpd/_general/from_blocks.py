@@ -13,7 +13,7 @@ from ..operators import Scaling
 from ..terms import Equal
 from ..terms._algebra import Summand
 from .pieces import Piece, Pieces, Start
-from .routing import snapped
+from .routing import sharpened, snapped
 from .stating import piece_of
 
 
@@ -68,7 +68,8 @@ class Restated:
             duals[-1] = -self.factor * dual if self.factor else dual
         return Start(None if any(x is None for x in own) else own, duals)  # type: ignore[arg-type]
 
-    def restored(self, found: Solution) -> Solution:
+    def restored(self, found: Solution, tol: float) -> Solution:
+        found = sharpened(self.pieces, found, tol)
         first, b = self.problem.blocks[0], self.problem.b
         assert b is not None
         if not self.factor:
@@ -76,5 +77,5 @@ class Restated:
         (z,) = found.x
         y = (b - self.problem.blocks[1].operator(z)) / self.factor
         own = found.dual[-1] if first.quadratic is None else -first.quadratic.gradient(y)
-        exact = snapped(first.term, y, own, self.problem.batch_ndim)
+        exact = snapped(first.term, y, own, tol, self.problem.batch_ndim)
         return found._replace(x=(exact, z), dual=own / -self.factor)

@@ -116,7 +116,7 @@ def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -
             start = start._replace(variables=[x])
         shown = callback and (lambda step: callback(_apart(present(step))))
         found = _chosen(stated, settings, shown)[1](start, settings)
-        found = sharpened(stated, found) if settings.converges else found
+        found = sharpened(stated, found, settings.tol) if settings.converges else found
         solution = present(found)
     if settings.unrolled:
         keep_precision_backward(*solution.x)

@@ -53,25 +53,23 @@ def is_on(piece: Piece, index: int) -> bool:
     return plain and piece.offset is None and not any(others)
 
 
-def snapped(term: object, x: Tensor, dual: Tensor, batch_ndim: int) -> Tensor:
-    """x exactly on the kinks and within the domain of a term, of which −dual is a subgradient."""
+def snapped(term: object, x: Tensor, dual: Tensor, tol: float, batch_ndim: int) -> Tensor:
+    """x exactly on the kinks that it is near, of a term of which −dual is a subgradient."""
     if not isinstance(term, Proximable) or isinstance(term, Smooth):
         return x
     with torch.no_grad():
-        step = spread(positive_or(_SNAP * norm(x, batch_ndim) / norm(dual, batch_ndim), 0.0), x)
-        exact = term.prox(x - step * dual, step)
-        exact = torch.where(exact.isfinite(), exact, x)
+        size = spread(norm(x, batch_ndim), x)
+        step = positive_or(_SNAP * size / spread(norm(dual, batch_ndim), x), 0.0)
+        exact, other = (term.prox(x - share * step * dual, step) for share in (1.0, 1 - _SNAP))
+        exact = torch.where((exact == other) & ((exact - x).abs() <= tol * size), exact, x)
     return exact + (x - x.detach()) if x.requires_grad else exact
 
 
-def sharpened(stated: Pieces, found: Solution) -> Solution:
+def sharpened(stated: Pieces, found: Solution, tol: float) -> Solution:
     """With each variable snapped to the terms that it is the argument of."""
     variables = list(found.x)
     for piece, dual in zip(stated.pieces, found.dual, strict=True):
         for index, x in enumerate(variables):
             if is_on(piece, index):
-                solved = spread(found.converged, x)
-                variables[index] = torch.where(
-                    solved, snapped(piece.term, x, dual, stated.batch_ndim), x
-                )
+                variables[index] = snapped(piece.term, x, dual, tol, stated.batch_ndim)
     return found._replace(x=tuple(variables))

@@ -23,7 +23,7 @@ from ..operators._composite import as_operator
 from .assembly import BlockParts, Hints, assemble, device_of, exact_term, smooth_term
 from .from_blocks import Restated
 from .objective import values_of
-from .routing import cheapest_route, sharpened
+from .routing import cheapest_route
 
 DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 
@@ -121,7 +121,7 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
             if route := cheapest_route(restated.pieces, settings):
                 arguments.refuse_faults(faults)
                 found = route.solve(restated.start(*start), settings)
-                solution = present(restated.restored(sharpened(restated.pieces, found)))
+                solution = present(restated.restored(found, settings.tol))
                 break
     assert solution is not None and problem.b is not None
     x, dual = solution.x if isinstance(solution.x, tuple) else (solution.x,), solution.dual

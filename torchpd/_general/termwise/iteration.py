@@ -35,6 +35,7 @@ _USUAL_LAG, _WIDEST_GAP = (
 )  # the dual residual over a primal one, and how far that may stray
 _LAG, _DRIFT = 30.0, 6.0  # times `tol` that the dual residual and the error of x may be
 _LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
+_FIRST_CERTIFICATE, _CERTAINTY = 50, 0.4  # none is feasible within eps to minus this times ‖x‖
 _RANGE = 1e6  # of a penalty around its first value
 _RUINED = 1e3  # times the start's size: learned steps that end beyond it are undone
 
@@ -193,9 +194,24 @@ class Termwise(Stepping[State]):
             drift = drift.fmin(self.trail.share(x - there) * (done / (2 * (done - then))))
         kkt = _largest([self.dual / _LAG, *self.primal])
         exact = _largest([self.dual, *self.primal]) <= torch.finfo(x.dtype).eps
-        return state, Verdict(torch.where(exact, kkt, kkt.maximum(drift / _DRIFT)))
+        residual = torch.where(exact, kkt, kkt.maximum(drift / _DRIFT))
+        certifies = self.adapts and self.settings.tol and done >= _FIRST_CERTIFICATE
+        return state, Verdict(residual, self._is_infeasible(state, length) if certifies else None)
+
+    def _is_infeasible(self, state: State, length: Tensor) -> Tensor:
+        """A feasible x is at least as far as the squared distance to the domains over its slope."""
+        problem, count, eps = self.problem, self.problem.batch_ndim, torch.finfo(length.dtype).eps
+        squared, slope = torch.zeros_like(length), torch.zeros_like(state.x)
+        for link, prox, a, beta in zip(problem.links, problem.proxes, *state[1::2], strict=True):
+            outside = a - prox(a, spread(torch.zeros_like(beta), a))
+            squared = squared + beta * norm(outside, count).square()
+            slope = slope + spread(beta, slope) * link.operator.adjoint(outside)
+        stuck = _largest([0 * length, *self.primal]) > max(self.settings.tol, eps**_CERTAINTY)
+        return stuck & (eps**_CERTAINTY * squared > length * norm(slope, count))
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        if self.trail is None:  # unrolling makes no check at its start
+            return state
         earlier, self.earlier = self.earlier, (state.arguments, self.reading.slopes)
         if earlier is None:
             return state

@@ -15,7 +15,7 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, report
 from ..._torch.frozen_schedule import explain_missing_gradient
 from ..._torch.layer import poison
-from ...terms import SquaredDistance
+from ...terms import Smooth, SquaredDistance
 from ..pieces import Pieces, Route, Start
 from .gradient import attach_gradient
 from .iteration import Termwise
@@ -56,6 +56,10 @@ def solve_termwise(
     split = [index for index, piece in enumerate(stated.pieces) if is_split(piece, count)]
     duals = [None if start.duals is None else start.duals[index] for index in split]
     slopes = [None if dual is None else -dual for dual in duals]
+    for place, piece in enumerate(stated.pieces[index] for index in split):
+        if start.variables and slopes[place] is None and isinstance(piece.term, Smooth):
+            slope = piece.term.gradient(piece.argument(start.variables))
+            slopes[place] = slope.detach().nan_to_num(0.0, 0.0, 0.0)
 
     def presented(found: Solution, x: Tensor, slopes: tuple[Tensor, ...]) -> Solution:
         own = dict(zip(split, slopes, strict=True))
