@@ -248,7 +248,7 @@ def test_a_learned_schedule_beats_the_default():
         return SquaredDistance(y) + L1(0.1) @ D + GroupL2(0.1, dim=-3) @ D
 
     layer = Minimize(schedule=Learned(5), tol=0)
-    torchpd.fit_schedule(layer, map(objective, range(2)), updates=30, lr=0.1)
+    torchpd.fit_schedule(layer, map(objective, range(2)), updates=80, lr=0.1)
     exact = Minimize()(fresh := objective(0))
     with torch.no_grad():
         errors = [(one(fresh) - exact).norm() for one in (layer, Minimize(tol=0, max_iter=5))]

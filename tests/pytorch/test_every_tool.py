@@ -107,6 +107,23 @@ def test_tool_on_a_cvxpy_model(tool, output):
     close(found, expected, 1e-3 * expected.abs().max().item())
 
 
+def sum_of_terms(v):
+    D, image = torchpd.operators.FiniteDifference(), v.unflatten(-1, (3, 4))
+    fit, groups = torchpd.terms.SquaredDistance(image), torchpd.terms.GroupL2(dim=-3)
+    return {"objective": fit + 0.1 * groups @ D + torchpd.terms.L1(0.05).shifted(0.1)}
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_tool_on_a_sum_of_terms(tool, backend):
+    if tool in ("compile", "export") and not TRACES_OBJECTS:
+        pytest.skip("this torch cannot trace terms and operators")
+    module = Wrapped(Case(torchpd.Minimize, sum_of_terms), backend=backend)
+    found, expected = TOOLS[tool](module, randn(3, 12))
+    assert expected.abs().max() > 1e-3
+    close(found, expected, 1e-3 * expected.abs().max().item())
+
+
 @over("tv", "qp", "lalm")
 def test_a_solution_leaves_a_compiled_function_with_its_objective(case):
     torch.compiler.reset()

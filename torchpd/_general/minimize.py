@@ -15,7 +15,7 @@ from .._methods.settings import Settings
 from .._solution import Callback, Solution
 from .._torch.layer import Layer, checked_start, initial_point, poison
 from .._torch.objective import with_objective
-from .._torch.options import Options, optional, resolved
+from .._torch.options import Defaults, Options, optional, resolved
 from .._torch.solver import Pair
 from .._torch.stated import Family, register, solve_stated
 from ..terms import Proximable, Smooth
@@ -26,12 +26,13 @@ from .assembly import Hints
 from .objective import values_of_pieces
 from .pieces import Pieces, Start
 from .routing import cheapest_route, is_on, sharpened
-from .solving import DEFAULTS
 from .stating import argument_of, faults, named, state
 from .termwise import solve_termwise, termwise_route
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+_DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(1e-3, 1e-4), max_iter=20_000)
 
 Shape = Sequence[int] | int | None
 Solve = Callable[[Start, Settings], Solution]
@@ -104,7 +105,7 @@ def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -
     tensors = call[0].torchpd_tensors("objective")
     with full_precision(arguments.common_device(tensors)):
         stated, summands, dtype = _read(call, warm)
-        settings = resolved(options, DEFAULTS, dtype, stated.zeros[0])
+        settings = resolved(options, _DEFAULTS, dtype, stated.zeros[0])
         present = functools.partial(_presented, stated, summands, dtype, settings.tol)
         start, bad = _start(stated, summands, warm), faults(stated, summands)
         if settings.tol:
@@ -194,7 +195,7 @@ class Minimize(Layer):
         """Which route a call would take, and why."""
         stated, summands, dtype = _read((_checked(objective), self.ndim, shape), Pair(None, None))
         (zero,), count = stated.zeros, stated.batch_ndim
-        settings = resolved(self._options(), DEFAULTS, dtype, zero)
+        settings = resolved(self._options(), _DEFAULTS, dtype, zero)
         if settings.converges and self.schedule is None:
             why = "only the limit counts, so it is the cheapest by estimate of those that apply"
         else:

@@ -25,7 +25,7 @@ from .from_blocks import Restated
 from .objective import values_of
 from .routing import cheapest_route
 
-DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
+_DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 
 
 def _of_lalm(f: Any, g: Any, A: Any, b: Any) -> list[BlockParts]:
@@ -109,7 +109,7 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
                 for block, x in zip(problem.blocks, given, strict=True)
             ]
             start = starts, checked_start("warm_start.dual", warm.dual, problem.b.shape, problem.b)
-            settings = resolved(options, DEFAULTS, dtype, problem.b)
+            settings = resolved(options, _DEFAULTS, dtype, problem.b)
             present = functools.partial(_confined, problem, recipe, dtype, settings.tol)
             if not routed:
                 rest = start, settings, present, callback

@@ -21,9 +21,10 @@ from ..._methods.settings import Settings
 from ..._solution import Solution
 from ...operators import Identity
 from ...terms import Proximable
-from .iteration import Reading, State, Termwise
+from .iteration import DRIFT, Reading, State, Termwise
 from .splitting import Link, Splitting
 
+_SOFTER = 0.15  # the penalties rise as kinks are found, which the linear problem need not do
 _ERROR_PER_RESIDUAL, _WIDEST_MARGIN = 1.0, 1e-4  # how far from its kink a tie may lie
 
 
@@ -49,7 +50,7 @@ def attach_gradient(
     (state, reading), status, count = solution.x, solution.status, problem.batch_ndim
     solved, links, values = has_solution(status), problem.links, (state.x, *reading.slopes)
     zeros = tuple(map(torch.zeros_like, values))
-    point, penalties = select(solved, values, zeros), state.penalties
+    point, penalties = select(solved, values, zeros), [_SOFTER * beta for beta in state.penalties]
     steps = [spread(positive_or(1 / b, 1.0), p) for b, p in zip(penalties, point[1:], strict=True)]
     with torch.no_grad():
         arguments = [
@@ -92,9 +93,10 @@ def attach_gradient(
             gradient=lambda u: hessian(u) - force,
         )
         backward = settings.for_backward()
-        method = Termwise(linear, zeros[0], [None] * len(links), backward, penalties)
+        finer = backward._replace(tol=backward.tol / DRIFT)
+        method = Termwise(linear, zeros[0], [None] * len(links), finer, penalties)
         found = iterate(method, addend.new_zeros(addend.shape))
-        report_backward(layer, found.residual, backward.tol, backward.on_failure)
+        report_backward(layer, DRIFT * found.residual, backward.tol, backward.on_failure)
         (u, *_), (moves, slopes) = found.x
         pairs = zip(slopes, moves if transposed else map(torch.neg, gaps), steps, strict=True)
         results = u, *[p + part / step for p, part, step in pairs]

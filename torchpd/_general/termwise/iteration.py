@@ -33,7 +33,7 @@ _USUAL_LAG, _WIDEST_GAP = (
     6.0,
     20.0,
 )  # the dual residual over a primal one, and how far that may stray
-_LAG, _DRIFT = 30.0, 6.0  # times `tol` that the dual residual and the error of x may be
+_LAG, DRIFT = 30.0, 6.0  # times `tol` that the dual residual and the error of x may be
 _LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
 _FIRST_CERTIFICATE, _CERTAINTY = 50, 0.4  # none is feasible within eps to minus this times ‖x‖
 _RANGE = 1e6  # of a penalty around its first value
@@ -194,7 +194,7 @@ class Termwise(Stepping[State]):
             drift = drift.fmin(self.trail.share(x - there) * (done / (2 * (done - then))))
         kkt = _largest([self.dual / _LAG, *self.primal])
         exact = _largest([self.dual, *self.primal]) <= torch.finfo(x.dtype).eps
-        residual = torch.where(exact, kkt, kkt.maximum(drift / _DRIFT))
+        residual = torch.where(exact, kkt, kkt.maximum(drift / DRIFT))
         certifies = self.adapts and self.settings.tol and done >= _FIRST_CERTIFICATE
         return state, Verdict(residual, self._is_infeasible(state, length) if certifies else None)
 
