@@ -173,7 +173,10 @@ def test_a_physics_stands_for_an_operator():
 def test_a_varying_blur_as_algebra_as_a_callable_and_with_its_adjoint():
     measured, ramp = noise(1, 6, 5), torch.linspace(0, 1, 5, dtype=W.dtype)
     sharp = Convolution(torch.tensor([[0.1, 0.8, 0.1]], dtype=W.dtype))
-    layer, results = torchpd.TVReconstruct(0.1, tol=1e-8, backward_tol=1e-6), []
+    layer, results = (
+        torchpd.TVReconstruct(0.1, tol=0, max_iter=8, backward="unrolled", method="linearized"),
+        [],
+    )
     for spelling in range(3):
         kernel = torch.tensor([[0.2], [0.7], [0.1]], dtype=W.dtype, requires_grad=True)
         wide = Convolution(kernel)
@@ -198,5 +201,5 @@ def test_a_callable_may_give_complex_measurements():
     def adjoint(y):
         return torch.fft.ifft2(y * (W > -1), norm="ortho")
 
-    measured, layer = forward(noise(1, 6, 5)), torchpd.TVReconstruct(0.1)
+    measured, layer = forward(noise(1, 6, 5)), torchpd.TVReconstruct(0.1, tol=0, max_iter=5)
     assert_close(layer(measured, forward), layer(measured, (forward, adjoint)), atol=1e-4, rtol=0)

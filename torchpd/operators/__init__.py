@@ -1,5 +1,6 @@
 """Linear maps for the constraints of `LALM` and `LADMM` and the measurement of `TVReconstruct`."""
 
+from . import _algebra  # noqa: F401 (it gives operators their arithmetic)
 from ._base import Operator
 from ._composite import Function, Stack
 from ._diagonal import Identity, Mask, Scaling

@@ -13,7 +13,7 @@ from .._base import arguments
 from .._base.batch import Scalar
 from .._base.part import brief
 from .._base.spectrum import Spectrum, combined
-from ._base import Operator
+from ._base import Algebra, Operator
 from ._composite import as_operator
 from ._diagonal import Identity, Mask, Scaling
 from ._matrix import Dense, Sparse
@@ -246,7 +246,7 @@ def composition(outer: object, inner: object) -> Operator:
     )
 
 
-def total(first: object, second: object, sign: float = 1.0) -> Operator:
+def total(first: object, second: object, sign: float) -> Operator:
     left, right = (as_operator("each side of a sum of operators", side) for side in (first, second))
     sides = left, product(Scaling(sign), right)
     parts = [p for side in sides for p in (side.operators if isinstance(side, Sum) else (side,))]
@@ -281,3 +281,6 @@ def transposed(operator: Operator) -> Operator:
     if isinstance(operator, Transposed):
         return operator.operator
     return operator if type(operator) in _DIAGONAL else Transposed(operator)
+
+
+Operator.torchpd_algebra = Algebra(composition, total, multiple, quotient, transposed)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +15,21 @@ from .._base.part import Part
 from .._base.spectrum import Spectrum
 
 
+class Algebra(NamedTuple):
+    """What builds expressions. They derive from `Operator`, so their module fills this in."""
+
+    composition: Callable[[object, object], Operator]
+    total: Callable[[object, object, float], Operator]
+    multiple: Callable[[object, Operator], Operator]
+    quotient: Callable[[Operator, object], Operator]
+    transposed: Callable[[Operator], Operator]
+
+
 class _Transpose:
     """Unlike a property, it lets a subclass keep an attribute of its own under the name."""
 
     def __get__(self, operator: Operator, owner: type | None = None) -> Operator:
-        from ._algebra import transposed
-
-        return self if operator is None else transposed(operator)
+        return self if operator is None else operator.torchpd_algebra.transposed(operator)
 
 
 class Operator(Part, abc.ABC):
@@ -36,6 +46,7 @@ class Operator(Part, abc.ABC):
     input_ndim: int | None = 1
     output_ndim: int | None = 1
     T = _Transpose()
+    torchpd_algebra: ClassVar[Algebra]
 
     @abc.abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -48,39 +59,26 @@ class Operator(Part, abc.ABC):
     def __call__(self, x: Tensor) -> Tensor:
         return self.apply(x)
 
-    # The algebra's classes derive from this one, so it is imported on use.
     def __matmul__(self, other: object) -> Operator:
-        from ._algebra import composition
-
-        return composition(self, other)
+        return self.torchpd_algebra.composition(self, other)
 
     def __rmatmul__(self, other: object) -> Operator:
-        from ._algebra import composition
-
-        return composition(other, self)
+        return self.torchpd_algebra.composition(other, self)
 
     def __add__(self, other: object) -> Operator:
-        from ._algebra import total
-
-        return total(self, other)
+        return self.torchpd_algebra.total(self, other, 1.0)
 
     def __radd__(self, other: object) -> Operator:
-        from ._algebra import total
-
-        return total(other, self)
+        return self.torchpd_algebra.total(other, self, 1.0)
 
     def __sub__(self, other: object) -> Operator:
-        from ._algebra import total
-
-        return total(self, other, -1.0)
+        return self.torchpd_algebra.total(self, other, -1.0)
 
     def __rsub__(self, other: object) -> Operator:
         return (-self).__radd__(other)
 
     def __mul__(self, factor: float | Tensor) -> Operator:
-        from ._algebra import multiple
-
-        return multiple(factor, self)
+        return self.torchpd_algebra.multiple(factor, self)
 
     def __rmul__(self, factor: float | Tensor) -> Operator:
         return self * factor
@@ -89,9 +87,7 @@ class Operator(Part, abc.ABC):
         return self * -1.0
 
     def __truediv__(self, divisor: float | Tensor) -> Operator:
-        from ._algebra import quotient
-
-        return quotient(self, divisor)
+        return self.torchpd_algebra.quotient(self, divisor)
 
     def norm(self, x: Tensor) -> Tensor:
         """A close upper bound of ‖A‖₂ on inputs shaped like `x`, broadcasting over the batch."""

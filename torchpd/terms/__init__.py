@@ -1,5 +1,6 @@
 """Convex functions from which the objectives of `Minimize`, `LALM` and `LADMM` are built."""
 
+from . import _algebra  # noqa: F401 (it gives terms their arithmetic)
 from ._base import Proximable, Smooth
 from ._callables import Differentiable, Prox
 from ._cones import SecondOrderCone, Semidefinite

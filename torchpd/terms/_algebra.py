@@ -8,7 +8,6 @@ from __future__ import annotations
 import abc
 import copy
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,18 +17,11 @@ from .._base.batch import Scalar
 from .._base.part import brief
 from ..operators import Identity, Operator, Scaling
 from ..operators._algebra import factor_formula, product
-from ._base import Term, factor_fault
+from ._base import Algebra, Term, factor_fault
+from ._base import Summand as Summand
 from ._multiples import multiplied
 from ._quadratic import LeastSquares, SquaredDistance
 from ._sets import Equal
-
-
-class Summand(NamedTuple):
-    """term(operator(x) + offset), where the term is no sum, composition or shift."""
-
-    term: Term
-    operator: Operator | None
-    offset: Tensor | float | None
 
 
 def _chained(outer: Operator | None, inner: Operator | None) -> Operator | None:
@@ -169,3 +161,6 @@ class Shifted(Expression):
 
     def torchpd_formula(self) -> str:
         return f"{_enclosed(self.term, Added, Scaled, Composed)}.shifted({brief(self.by)})"
+
+
+Term.torchpd_algebra = Algebra(Added, Scaled, Composed, Shifted)

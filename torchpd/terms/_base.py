@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +19,22 @@ from .._solution import NoObjective
 from ..operators import Operator
 from ..operators._composite import as_operator
 
-if TYPE_CHECKING:
-    from ._algebra import Summand
+
+class Summand(NamedTuple):
+    """term(operator(x) + offset), where the term is no sum, composition or shift."""
+
+    term: Term
+    operator: Operator | None
+    offset: Tensor | float | None
+
+
+class Algebra(NamedTuple):
+    """What builds expressions. They derive from `Term`, so their module fills this in."""
+
+    added: Callable[[Sequence[Term]], Term]
+    scaled: Callable[..., Term]
+    composed: Callable[[Term, Operator], Term]
+    shifted: Callable[[Term, Scalar], Term]
 
 
 def factor_fault(factor: Tensor, term: Term) -> arguments.Fault:
@@ -42,13 +56,11 @@ class Term(Part):
     modulus: float = 0.0
     _non_negative: tuple[str, ...] = ()  # attributes that must not hold negative entries
     torchpd_factors: tuple[Tensor, ...] = ()  # those folded in, whose signs are still unchecked
+    torchpd_algebra: ClassVar[Algebra]
 
-    # The algebra's classes derive from this one, so it is imported on use.
     def __add__(self, other: Term | int) -> Term:
-        from ._algebra import Added
-
         if isinstance(other, Term):
-            return Added((self, other))
+            return self.torchpd_algebra.added((self, other))
         if arguments.is_number(other) and other == 0:  # where Python's sum() starts
             return self
         raise TypeError(
@@ -60,33 +72,25 @@ class Term(Part):
         return self + other
 
     def __mul__(self, factor: Scalar) -> Term:
-        from ._algebra import Scaled
-
-        return Scaled(self, factor)
+        return self.torchpd_algebra.scaled(self, factor)
 
     def __rmul__(self, factor: Scalar) -> Term:
         return self * factor
 
     def __truediv__(self, divisor: Scalar) -> Term:
-        from ._algebra import Scaled
-
-        return Scaled(self, divisor, divides=True)
+        return self.torchpd_algebra.scaled(self, divisor, divides=True)
 
     def __matmul__(self, operator: object) -> Term:
-        from ._algebra import Composed
-
-        return Composed(self, as_operator("the right side of term @ operator", operator))
+        return self.torchpd_algebra.composed(
+            self, as_operator("the right side of term @ operator", operator)
+        )
 
     def shifted(self, by: Scalar) -> Term:
         """The term x ↦ self(x − by)."""
-        from ._algebra import Shifted
-
-        return Shifted(self, by)
+        return self.torchpd_algebra.shifted(self, by)
 
     def torchpd_summands(self) -> list[Summand]:
         """It as a sum of term(operator(x) + offset), in the order typed, with factors folded in."""
-        from ._algebra import Summand
-
         return [Summand(self, None, None)]
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
