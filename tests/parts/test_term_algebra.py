@@ -9,8 +9,9 @@ from torch.testing import assert_close
 
 import torchpd
 from torchpd import terms
+from torchpd._base.host import TRACES_OBJECTS
 from torchpd._torch.packing import pack, unpack
-from torchpd.operators import Convolution, FiniteDifference, Mask
+from torchpd.operators import Convolution, Dense, FiniteDifference, Mask
 from torchpd.terms import L1, Equal, GroupL2, LeastSquares, NonNegative, SquaredDistance
 
 _generator = torch.Generator().manual_seed(0)
@@ -145,3 +146,16 @@ def test_negative_factors_are_refused(term):
 def test_mistakes_are_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+@pytest.mark.skipif(not TRACES_OBJECTS, reason="older compilers cannot read a term's attributes")
+def test_an_expression_is_exported_and_compiled_whole():
+    class Model(torch.nn.Module):
+        def forward(self, y, weight):
+            f = SquaredDistance(y) @ (2 * M @ Dense(N).T - M) + SquaredDistance() / 2
+            return torchpd.LALM()(f=f, g=(weight * L1()).shifted(0.1))
+
+    exported = torch.export.export(Model(), (Y, PER_SAMPLE)).module()
+    compiled = torch.compile(Model(), backend="eager", fullgraph=True)
+    for model in (exported, compiled):
+        assert_close(model(-Y, 2 * PER_SAMPLE), Model()(-Y, 2 * PER_SAMPLE))

@@ -69,7 +69,7 @@ class Part:
         fields = (
             f"{name}={value!r}" if isinstance(value, Part | tuple) else f"{name}={describe(value)}"
             for name, value in vars(self).items()
-            if value is not None and not name.startswith("_")
+            if value is not None and not name.startswith(("_", "torchpd_"))
         )
         return f"{type(self).__name__}({', '.join(fields)})"
 

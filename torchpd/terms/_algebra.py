@@ -55,7 +55,7 @@ def _observed(summand: Summand) -> Summand:
     if operator is None:
         return summand
     name = "target" if type(term) is SquaredDistance else "b" if type(term) is Equal else None
-    if name and getattr(data := getattr(term, name), "ndim", 0):
+    if name and isinstance(data := getattr(term, name), Tensor) and data.ndim:
         term = copy.copy(term)
         setattr(term, name, operator.torchpd_observed(data))
     if isinstance(offset, Tensor) and offset.ndim:
@@ -93,6 +93,8 @@ def _enclosed(term: Term, *loose: type[Term]) -> str:
 
 
 class Added(Expression):
+    terms: tuple[Term, ...]
+
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = tuple([t for s in terms for t in (s.terms if isinstance(s, Added) else (s,))])
 

@@ -116,7 +116,7 @@ def _folded(term: Term, factor: Scalar) -> dict[str, Scalar] | None:
     """The attributes that change if a built-in term takes the factor in."""
     if type(term) is Quadratic:
         rows = factor.unsqueeze(-1) if isinstance(factor, Tensor) and factor.ndim else factor
-        return {"Q": rows * term.Q} | ({} if term.c is None else {"c": factor * term.c})
+        return {"Q": rows * term.Q, **({} if term.c is None else {"c": factor * term.c})}
     names = ("l1", "l2") if type(term) is ElasticNet else ("weight",) * (type(term) in _WEIGHTED)
     return {name: factor * getattr(term, name) for name in names} or None
 
