@@ -152,8 +152,8 @@ def test_mistakes_are_named(build, message):
 def test_an_expression_is_exported_and_compiled_whole():
     class Model(torch.nn.Module):
         def forward(self, y, weight):
-            f = SquaredDistance(y) @ (2 * M @ Dense(N).T - M) + SquaredDistance() / 2
-            return torchpd.LALM()(f=f, g=(weight * L1()).shifted(0.1))
+            f = SquaredDistance(y) @ (2 * Dense(M) @ Dense(N).T - Dense(M)) + SquaredDistance() / 2
+            return torchpd.LALM()(f=f, g=(2 * L1(weight)).shifted(0.1))
 
     exported = torch.export.export(Model(), (Y, PER_SAMPLE)).module()
     compiled = torch.compile(Model(), backend="eager", fullgraph=True)
