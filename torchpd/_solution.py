@@ -45,14 +45,14 @@ class Solution(NamedTuple):
 
     Attributes:
         x: The minimizer; the pair ``(y, z)`` for `LADMM`.
-        dual: The multipliers λ of the Lagrangian F(x) − ⟨λ, Ax − b⟩.
+        dual: The multipliers λ of the Lagrangian F(x) − ⟨λ, Ax − b⟩; a tuple for `Minimize`.
         status: Values of `Status`.
         iterations: Iterations that each problem took.
         residual: The relative optimality measure that is compared with ``tol``.
     """
 
     x: Any
-    dual: Tensor
+    dual: Any
     status: Tensor
     iterations: Tensor
     residual: Tensor

@@ -245,7 +245,7 @@ def test_unrolled_gradients_are_those_of_the_iterations():
 def test_a_learned_schedule_beats_the_default():
     def objective(_):
         y = torch.rand(4, 12, 12)
-        return SquaredDistance(y) + L1(0.1) @ D + GroupL2(0.1, dim=-3) @ D
+        return SquaredDistance(y) + L1(0.02) @ D + GroupL2(0.02, dim=-3) @ D
 
     layer = Minimize(schedule=Learned(5), tol=0)
     torchpd.fit_schedule(layer, map(objective, range(2)), updates=80, lr=0.1)

@@ -110,7 +110,7 @@ class InBlocks:
         (zero,), count = stated.zeros, stated.batch_ndim
         zero = zero.double() if may_widen(zero.device, parts) else zero
         self.pieces = pieces = [
-            Piece(*converted(tuple(p), lambda t: t.to(zero))) for p in stated.pieces
+            Piece._make(converted(tuple(p), lambda t: t.to(zero))) for p in stated.pieces
         ]
         hard = [
             i
@@ -128,16 +128,16 @@ class InBlocks:
             term, smooth = _as_quadratic(pieces[exact[0]]), [i for i in smooth if i not in exact]
         h = _Smooth([pieces[i] for i in smooth], count) if smooth else None
         linked = [pieces[i] for i in self.linked]
-        self.separate, self.factors, self.layer = None, [1.0], stated.layer
+        self.separate: _Separate | None = None
+        self.factors, self.layer = [1.0], stated.layer
+        operator: Operator
+        first: list[Block] = []
         if not linked:
-            operator, b, first = Scaling(0.0), zero, []
+            operator, b = Scaling(0.0), zero
         elif self.is_first:
             (piece,) = linked
-            operator, b, first = (
-                _operator(piece),
-                piece.term.prox(piece.zero, 1.0) - _offset(piece),
-                [],
-            )  # type: ignore
+            assert isinstance(piece.term, Equal)
+            operator, b = _operator(piece), piece.term.prox(piece.zero, 1.0) - _offset(piece)
         else:
             operator, b, y = self._rows(linked, zero, count, may_sync)
             first = [Block(Scaling(-1.0), torch.zeros_like(b), count, term=y)]
@@ -169,11 +169,9 @@ class InBlocks:
     def _start(self, start: Start) -> tuple[list[Tensor | None], Tensor | None]:
         last, b = self.problem.blocks[-1], self.problem.b
         x = None if start.variables is None else start.variables[0].to(last.zero)
-        variables = (
-            [x]
-            if self.is_first
-            else [None if x is None else last.operator(x).detach() - b.detach(), x]
-        )  # type: ignore
+        assert b is not None
+        y = None if x is None else (last.operator(x) - b).detach()
+        variables = [x] if self.is_first else [y, x]
         given = [None if start.duals is None else start.duals[i] for i in self.linked]
         duals = [
             d.to(last.zero) / f for d, f in zip(given, self.factors, strict=False) if d is not None

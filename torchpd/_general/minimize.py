@@ -149,7 +149,7 @@ def minimize(
     ndim: int | None,
     shape: Shape,
     options: Options,
-    warm_start: Solution | Tensor | None,
+    warm_start: Solution | Pair | Tensor | None,
     callback: Callback | None,
 ) -> Solution:
     x, duals = initial_point(warm_start)
