@@ -32,12 +32,13 @@ from .solve.steps import LONGEST_TABLE, Steps, steps_for
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
 _TRIAL_SHAPE = (3, 5, 19)  # rows of more than one vector, with a remainder
-_INTERLEAVED_TRIAL_SHAPE = (19, 3, 4, 5)  # likewise, for problems instead of pixels
+_INTERLEAVED_TRIAL_SHAPE = (19, 3, 5, 4)  # likewise, for problems instead of pixels
 _TILED_TRIAL_SHAPES = (4099,), (67, 62), (5, 19, 44)  # by ndim, just too large to stay resident
 _MOST_GPU_CHANNELS = 32  # each works out the norm of all anew
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
-_SMALL = 1 << 16  # pixels; beyond them torch's vectors and threads make up for its calls
+_SMALL, _SMALL_EACH = 1 << 16, 1 << 14  # pixels of all problems, or of each; more leave the cache
+ANY_WEIGHT = 0.0, math.inf
 _imported = functools.cache(importlib.import_module)
 
 Comparison = tuple[list[Tensor], list[Tensor]]
@@ -123,7 +124,10 @@ def _iteration_variant(
     mixes = steps.rule.relaxes or steps.method == "chains"
     variant = _Variant.of(of)._replace(method=steps.method, mixes=mixes)
     if has_cpu_kernels(like):
-        return variant._replace(interleaved=not watched and interleaves(shape, like.element_size()))
+        return variant._replace(
+            interleaved=not watched
+            and interleaves(shape, like.element_size(), steps.method == "chains")
+        )
     tiled = watched or steps.settings.max_iter >= LONGEST_TABLE or not stays_resident(shape)
     return variant._replace(tiled=tiled, per_axis=isinstance(of, Ball) and of.weight.shape[1] > 1)
 
@@ -159,14 +163,14 @@ def _small_trial(like: Tensor, variant: _Variant) -> Comparison:
     weight = variant.ball(data).weight
     scaled, shapes = scale(data, weight), Shapes(geometry, data.shape, weight.shape, False)
     problem, plain = variant.in_torch(Ball(geometry, scaled.weight), scaled.data)
-    small = _module(like).solve_small(data, weight, shapes, problem.steps, (0.0, math.inf))
+    small = _module(like).solve_small(data, weight, shapes, problem.steps, ANY_WEIGHT, COLD)[0]
     dual = -geometry.as_field(scaled.scale) * plain.dual
     expected = plain._replace(x=scaled.restore(plain.x, False), dual=dual)
     return variant.determined(small), variant.determined(expected)
 
 
 class SmallRoute(NamedTuple):
-    """For cold starts without a callback, in the user's shapes and units."""
+    """For cold starts and resumed chains without a callback, in the user's shapes and units."""
 
     shapes: Shapes
     steps: Steps
@@ -184,18 +188,24 @@ class SmallRoute(NamedTuple):
     ) -> SmallRoute | None:
         on_cpu, direct = has_cpu_kernels(like), method == "chains" and shapes.geometry.ndim == 1
         plain = settings.fused and settings.factors is None and not direct
-        if not (plain and 0 < math.prod(shapes.signal) <= (_SMALL if on_cpu else math.inf)):
+        pixels = math.prod(shapes.signal)
+        small = pixels <= max(_SMALL, _SMALL_EACH * shapes.signals[0]) or not on_cpu
+        if not (plain and pixels and small):
             return None
         steps = steps_for(shapes.geometry, shapes.signals[2:], method, settings)
         variant = _iteration_variant(shapes, steps, shapes.signals, like)
         fits = steps.method != "fft" if on_cpu else _suits_gpu(steps, shapes.signals, like)
         return cls(shapes, steps, variant, weights) if fits and not variant.tiled else None
 
-    def solve(self, signal: Tensor, weight: Tensor | float) -> Solution | None:
+    def solve(
+        self, signal: Tensor, weight: Tensor, start: Pair
+    ) -> tuple[Solution, Tensor | None] | None:
+        """Also a mask of the problems that it has declined, if there are any."""
         backend = _backend(_small_trial, signal, self.variant)
-        if backend is None:
-            return None
-        return backend.solve_small(signal, weight, self.shapes, self.steps, self.weights)
+        usual = self.weights if start.x is None else ANY_WEIGHT
+        return backend and backend.solve_small(
+            signal, weight, self.shapes, self.steps, usual, start
+        )
 
 
 def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:

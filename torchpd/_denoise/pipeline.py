@@ -137,6 +137,17 @@ def _iterated(
     return solution._replace(x=solution.x + torch.where(spread(scaled.usable, signal), 0, signal))
 
 
+def _solve_declined(
+    data: TVData, shapes: Shapes, settings: Settings, which: Tensor, found: Solution
+) -> None:
+    """Into `found`."""
+    signal, weight = shapes.stacked(data.input)[which], shapes.stacked_weight(data.weight)[which]
+    few = data._replace(input=signal, weight=weight)
+    own = solved(few, few.route(signal, settings)._replace(small=None), COLD, settings, None)
+    for whole, part in zip(found, own, strict=True):
+        whole.view(len(which), -1)[which] = part.reshape(len(part), -1)
+
+
 def solved(
     data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
@@ -149,15 +160,14 @@ def solved(
     def confined(found: Solution) -> Solution:
         return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
 
-    cold = callback is None and start.x is None and start.dual is None
+    cold = start.x is None and start.dual is None
     recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
-    if (
-        route.small
-        and cold
-        and not recorded
-        and (small := route.small.solve(data.input, data.weight))
-    ):
-        return confined(small)
+    whole = route.small and (cold or route.method == "resumed") and not (callback or recorded)
+    if route.small and whole and (small := route.small.solve(data.input, data.weight, start)):
+        found, declined = small
+        if declined is not None and cold:
+            _solve_declined(data, shapes, settings, declined, found)
+        return confined(found)
 
     def presented(found: Solution) -> Solution:
         x, dual, residual = (part.to(dtype) for part in (found.x, found.dual, found.residual))
@@ -181,14 +191,17 @@ def polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) 
     if not (done & (residual > tol)).any():
         return found
     most = min(settings.backward_max_iter, _POLISH_EFFORT * (int(iterations.max()) + 1))
-    finer, start = Settings(tol, most, fused=settings.fused), COLD
+    finer = Settings(tol, most, fused=settings.fused)
     if data.input.shape != found.x.shape:
         data = data._replace(input=data.input.expand_as(found.x))
-    route = data.route(data.input, finer)
-    if route.method != "chains":  # they end sooner from scratch than after a restart
+    route, start = data.route(data.input, finer), Pair(*found[:2])
+    if route.method == "chains":
+        route = data._replace(method="resumed").route(data.input, finer)
+    if not done.all():
         start = Pair(found.x.nan_to_num(0.0), found.dual.nan_to_num(0.0))
     better = solved(data, route, start, finer, None)
-    improved, point = done & (better.residual.numpy(force=True) < residual), better[:2]
+    lower = better.residual.numpy(force=True)
+    improved, point = done & ((lower < residual) | (lower <= tol)), better[:2]
     if not improved.all():
         point = select(torch.as_tensor(improved, device=found.x.device), point, found[:2])
     return Solution(*point, *found[2:])

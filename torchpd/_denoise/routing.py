@@ -39,7 +39,7 @@ def _cost_of_chains(ndim: int, in_kernel: bool) -> float:
 def _method(request: Request, settings: Settings) -> str:
     """It stays "auto" for the stencil with the steps and the start that converge soonest."""
     geometry, method, linearized, per_axis, bounded, has_kernels = request
-    if method == "chains":
+    if method in ("chains", "resumed"):
         return method
     if method == "auto" and settings.schedule is None and settings.converges:  # any route will do
         chains = _cost_of_chains(geometry.ndim, has_kernels and settings.fused)

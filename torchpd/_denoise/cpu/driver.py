@@ -44,10 +44,15 @@ Windows = Callable[[], Iterator[Window]]
 
 
 class Driver:
-    """Runs the problems of one `Work`, with the memory that this takes."""
+    """Runs the problems of one `Work`, with the memory that this takes.
 
-    def __init__(self, work: Work, chains: bool, threads: int, woven: bool = False) -> None:
-        layout, dtype = work.layout, work.data.dtype
+    `woven` gives each problem a lane, in a copy unless the work `is_woven` already.
+    """
+
+    def __init__(
+        self, work: Work, chains: bool, threads: int, woven: bool = False, is_woven: bool = False
+    ) -> None:
+        layout, dtype, self.copies = work.layout, work.data.dtype, woven and not is_woven
         self.given, self.count, self.threads = work, len(work.data) // layout.pixels, threads
         if woven:
             layout = layout._replace(interleaved=True, lanes=VECTOR_BYTES // dtype.itemsize)
@@ -125,17 +130,18 @@ class Driver:
                     if not checked_run.judge_one(verdicts, work.running, work.sums, unit, stop[0]):
                         return
 
-    def _run(self, work: Work, units: Array, windows: Windows, most: int, tol: float) -> Verdicts:
-        """`most` bounds the iterations."""
+    def _run(
+        self, work: Work, units: Array, windows: Windows, most: int, tol: float
+    ) -> Iterator[None]:
+        """Fills `verdicts`. `most` bounds the iterations."""
         verdicts, woven = self.verdicts._replace(tol=float(tol)), bool(self.layout.interleaved)
         verdicts.status[:], work.running[: self.count] = _RUNNING, 1
         rows, usual = min(self.rows, most), min(most, _USUAL_WORK // self.effort) if tol else most
         threads = self.threads if self.cost * (usual + 2) * len(units) >= _SHARED_WORK else 1
-        size, run = _CALL_WORK // (self.cost * rows), self._woven if woven else self._whole
+        size, run = _CALL_WORK // (self.cost * rows), self._woven if self.copies else self._whole
         if threads == 1 and len(units) <= size:
-            for _ in run(work, verdicts, units, 0, windows):
-                pass
-            return verdicts
+            yield from run(work, verdicts, units, 0, windows)
+            return
         bands = (
             threads if self.method[0] is None else min(threads, self.layout.slabs // _LEAST_BAND)
         )
@@ -155,7 +161,6 @@ class Driver:
         run_in_turns(map(task, range(min(threads, whole))))
         for unit in units[whole:]:
             self._split(work, verdicts, int(unit), bands, windows)
-        return verdicts
 
     def advance(
         self, state: tuple[Array, Array, Array | None], units: Array, window: Window
@@ -169,10 +174,10 @@ class Driver:
                 yield Window(table[row : row + self.rows], first + row, checks)
 
         work = self.work._replace(x=x, flow=flow, carried=carried)
-        self._run(work, units, windows, len(table), 0.0)
+        run_in_turns([self._run(work, units, windows, len(table), 0.0)])
         return work.sums.reshape(-1, 2)
 
-    def finish(self, steps: Steps, dtype: torch.dtype) -> Verdicts:
+    def finishing(self, steps: Steps, dtype: torch.dtype) -> Iterator[None]:
         """Runs every problem from row 0 to its end."""
         windows = functools.partial(steps.windows, self.rows, dtype)
         tol, max_iter, *_ = steps.settings
@@ -200,9 +205,10 @@ class _Sweep:
     def finish(self, state: Buffers) -> tuple[Tensor, Tensor, Tensor]:
         (x, flow, carried), data = _arrays(state), self.problem.data
         work = self.work._replace(x=x, flow=flow, carried=carried)
-        driver = Driver(work, *self.options, interleaves(data.shape, data.element_size()))
-        verdicts = driver.finish(self.problem.steps, data.dtype)
-        status, iterations, residual = map(torch.from_numpy, verdicts[:3])
+        woven = interleaves(data.shape, data.element_size(), self.options[0])
+        driver = Driver(work, *self.options, woven)
+        run_in_turns([driver.finishing(self.problem.steps, data.dtype)])
+        status, iterations, residual = map(torch.from_numpy, driver.verdicts[:3])
         return status, iterations, residual
 
 

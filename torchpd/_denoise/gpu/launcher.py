@@ -185,8 +185,13 @@ def make_sweep(problem: TVProblem) -> _Sweep:
 
 
 def solve_small(
-    signal: Tensor, weight: Tensor, shapes: Shapes, steps: Steps, usual: tuple[float, float]
-) -> Solution:
+    signal: Tensor,
+    weight: Tensor,
+    shapes: Shapes,
+    steps: Steps,
+    usual: tuple[float, float],
+    start: object,
+) -> tuple[Solution, None]:
     """In one launch, whatever the values are. A negative weight gives NOT_FINITE."""
     signal, weight = shapes.stacked(signal).contiguous(), shapes.stacked_weight(weight)
     if shapes.has_weight_map:
@@ -200,4 +205,4 @@ def solve_small(
         arrays = batch.given(table), state, batch.spare, checks, verdicts
         whole_kernel[batch.count,](*user, *arrays, *batch.sizes, batch.kind, **_OPTIONS)
     outcome = (part.view(shapes.batch) for part in verdicts)
-    return Solution(x.view(shapes.signal), state.flow.view(shapes.field), *outcome)
+    return Solution(x.view(shapes.signal), state.flow.view(shapes.field), *outcome), None

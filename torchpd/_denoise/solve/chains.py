@@ -89,4 +89,4 @@ class InChains(TVMethod[ChainState], Stepping[ChainState]):
 
 
 def torch_method(problem: TVProblem) -> InChains | InTorch:
-    return InChains(problem) if problem.method == "chains" else InTorch(problem)
+    return InChains(problem) if problem.steps.method == "chains" else InTorch(problem)

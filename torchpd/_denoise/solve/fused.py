@@ -28,15 +28,19 @@ from .chains import multipliers_of
 from .iteration import TVMethod, TVProblem
 from .steps import TABLE_CHUNK
 
-_NARROW_BYTES = 128  # a row of two vectors or more keeps their lanes busy
+# Wider rows keep the lanes busy alone. Lanes wait for their slowest problem, and under the stencil
+# that one takes several times the usual iterations. By whether it is chains:
+_NARROW_BYTES = {True: 128, False: 40}
 _INTERLEAVED_PIXELS = 1024  # a vector of such problems fits the L2 cache
 _LEAST_INTERLEAVED = 8
 _RESIDENT_PIXELS = 64 * 64  # their iterates fit a multiprocessor's cache
 
 
-def interleaves(shape: Sequence[int], itemsize: int) -> bool:
+def interleaves(shape: Sequence[int], itemsize: int, chains: bool) -> bool:
     """Whether the CPU kernels give each of these problems a lane, when they run them to the end."""
-    narrow = shape[-1] * itemsize < _NARROW_BYTES and math.prod(shape[1:]) <= _INTERLEAVED_PIXELS
+    narrow = (
+        shape[-1] * itemsize < _NARROW_BYTES[chains] and math.prod(shape[1:]) <= _INTERLEAVED_PIXELS
+    )
     return narrow and shape[0] >= _LEAST_INTERLEAVED
 
 

@@ -32,6 +32,7 @@ _CURVED_DEFAULT = Accelerated(Q=0.5, restart="adaptive")
 _TANGENT_DEFAULT = Accelerated(Q=0.18, restart="adaptive")
 _PROX_DEFAULT = Accelerated(Q=0.4, restart=None)
 _PROX_HEAD_START = 9  # iterations that it skips, whose long primal steps undo a warm start
+_RESUMED_AT = 12  # the usual length of a solve; its first penalties would undo the start
 _CHAIN_GROWTH = {1: 0.4, 2: 0.4, 3: 0.25}  # of β, by ndim; Theorem 2.9 allows 0.5 over all copies
 _CHAIN_RESTARTS = (60, 2.0)
 # More leaves a zigzag, which keeps the gap of chains open and feeds the momentum around a prox.
@@ -98,12 +99,14 @@ class Steps:
     """Where only the limit counts, the default differs from what trained networks depend on.
 
     The methods "auto", "tangent" and "prox" are "linearized" with steps of their own. That of
-    "prox" starts at the x which its flow implies.
+    "prox" starts at the x which its flow implies. "resumed" is "chains" from near a solution.
     """
 
     shared = False
 
     def __init__(self, geometry: Geometry, shape: Shape, method: str, settings: Settings) -> None:
+        self.head_start = {"prox": _PROX_HEAD_START, "resumed": _RESUMED_AT}.get(method, 0)
+        method = "chains" if method == "resumed" else method
         schedule, factors = _schedule(method, settings.schedule, geometry), settings.factors
         self.starts_from_flow = method == "prox"
         over_relax = settings.schedule is None and method != "fft"
@@ -127,7 +130,7 @@ class Steps:
     def _age(self, total: _Count, last: int) -> _Count:
         restart = self.rule.restart
         if restart is None:
-            return total + _PROX_HEAD_START * self.starts_from_flow
+            return total + self.head_start
         if isinstance(restart, int):
             return (total - 1) % restart + 1
         period, growth = self.restarts
@@ -136,11 +139,11 @@ class Steps:
             age = age - (total > boundary) * period
             period = int(period * growth)
             boundary += period
-        return age
+        return age + self.head_start
 
     def next_check(self, done: int) -> int:
         if self.method == "chains":
-            spacing = _CHAIN_SPACING * (2 if done < _EARLY_CHAINS else 1)
+            spacing = _CHAIN_SPACING * (2 if done + self.head_start < _EARLY_CHAINS else 1)
             return done + max(spacing, math.isqrt(done) // 2)
         if self.settles and done >= SETTLING_FROM:
             return next_square(done + 1)
