@@ -138,6 +138,14 @@ def test_near_misses_go_elsewhere(objective):
     assert "TVDenoise" not in chosen(objective) and "TVReconstruct" not in chosen(objective)
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "reflect"])
+def test_stiff_losses_in_float32_are_split_if_an_fft_inverts_the_blur(boundary):
+    blur, rest = Convolution(KERNEL.float(), boundary=boundary), L1(0.1) @ D + NonNegative()
+    for loss in (Poisson(COUNTS.float()), L1().shifted(Y.float())):
+        assert ("TVReconstruct" in chosen(loss @ blur + rest)) == (boundary == "reflect")
+    assert "TVReconstruct" in chosen(L1().shifted(Y.float()) + rest)
+
+
 def test_against_cvxpy():
     image, x = Y[0, 0], cp.Variable((6, 7))
     down, right = (cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
