@@ -9,8 +9,9 @@ from torchpd.operators import Dense, Sparse
 
 from .general import normal
 from .harness import milliseconds, print_table, race
+from .regularizers import tv_rows
 
-AGREEMENT = 1e-6  # relative
+AGREEMENT = {torch.float64: 1e-6, torch.float32: 1e-3}  # relative
 qp, lalm, ladmm, minimize = QP(), LALM(), LADMM(), Minimize()
 
 
@@ -77,11 +78,12 @@ PROBLEMS = [capped_simplex, control, *(functools.partial(trend_filter, n) for n 
 
 
 def rows(device):
-    for problem in PROBLEMS:
+    for problem in (*PROBLEMS, lambda: tv_rows(device).items()):
         torch.manual_seed(0)
         for name, statements in problem():
             first, *others = (run() for run in statements.values())
-            assert all((x - first).norm() <= AGREEMENT * first.norm() for x in others), name
+            margin = AGREEMENT[first.dtype] * first.norm()
+            assert all((x - first).norm() <= margin for x in others), name
             times = race(statements, device, rounds=31)
             for statement, time in times.items():
                 yield [name, statement, milliseconds(time), f"{time / min(times.values()):.2f}"]

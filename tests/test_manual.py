@@ -22,6 +22,7 @@ EXAMPLES = {
     "paper_figures": 6,
     "reconstruct": 1,
     "resnet": 1,
+    "smooth_shading": 1,
     "weight_map": 1,
 }
 on_cpu = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="a CPU program")

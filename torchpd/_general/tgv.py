@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -67,7 +67,8 @@ class TGVDenoise(Layer):
         """The denoised image. `weight` replaces the layer's own for this call."""
         return self.solve(input, weight).x
 
-    def _start(self, warm_start: Solution | Tensor | None, image: Tensor) -> Pair | None:
+    def _start(self, warm_start: Solution | Tensor | None, image: Tensor) -> Any:
+        """As `Minimize` takes it: with w, and with a dual for each term."""
         x, dual = initial_point(warm_start)
         if (x := checked_start("warm_start.x", x, image.shape, image)) is None:
             return None

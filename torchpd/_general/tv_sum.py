@@ -20,6 +20,10 @@ def _ranked(value: Scalar, rank: int, like: Tensor) -> Tensor:
     return tensor.reshape((1,) * (rank - tensor.ndim) + tensor.shape)
 
 
+def _strength(part: Variation) -> Scalar:
+    return part.weight * (part.gain.abs() if isinstance(part.gain, Tensor) else abs(part.gain))
+
+
 def _lifted(part: Variation, field: Tensor, ndim: int) -> Tensor:
     """A field like its differences, times its axis weights, among those along `ndim` axes."""
     own = part.D.ndim
@@ -40,13 +44,13 @@ class TVSum(NamedTuple):
         periodic = first.D.boundary == "periodic"
         if len(parts) == 1:
             geometry = Geometry(first.D.axis_weights, periodic, first.isotropic, first.coupled)
-            strength = first.weight * abs(first.gain)
+            strength = _strength(first)
             plain = not isinstance(strength, Tensor)
             return TVSum(parts, geometry, strength if plain else _ranked(strength, rank, zero))
         if any(p.isotropic or p.coupled or p.D.boundary != first.D.boundary for p in parts):
             return None
         ndim = max(part.D.ndim for part in parts)
-        each = [_lifted(p, _ranked(p.weight * abs(p.gain), rank, zero), ndim) for p in parts]
+        each = [_lifted(p, _ranked(_strength(p), rank, zero), ndim) for p in parts]
         return TVSum(parts, Geometry((1.0,) * ndim, periodic, False, False), sum(each[1:], each[0]))
 
     def weight(self, unit: Scalar, zero: Tensor) -> Weight:
