@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchpd import TGVDenoise
+from torchpd import ConvergenceWarning, TGVDenoise
 from torchpd._torch.packing import pack, unpack
 from torchpd.operators._tgv import Bends, Image, Jumps
 
@@ -113,6 +113,11 @@ def test_warm_starts_and_callbacks():
     assert len(steps) == cold.iterations and steps[0].x.shape == image.shape
     assert layer.solve(image, warm_start=cold).iterations < cold.iterations / 2
     torch.testing.assert_close(layer.solve(image, warm_start=cold.x).x, cold.x, atol=1e-3, rtol=0)
+
+
+def test_a_failure_names_the_layer():
+    with pytest.warns(ConvergenceWarning, match="^TGVDenoise: 2 of 2 problems"):
+        TGVDenoise(0.1, max_iter=2)(shaded(2, 6, 6))
 
 
 def test_bad_arguments_are_named():

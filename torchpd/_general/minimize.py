@@ -51,8 +51,10 @@ def _chosen(stated: Pieces, settings: Settings, callback: Callback | None) -> tu
 
 
 def _read(call: Any, start: Pair) -> tuple[Pieces, list[Summand], torch.dtype]:
-    objective, ndim, shape = call
-    return state(objective, Hints.checked(ndim, shape, None if start.x is None else start.x[0]))
+    objective, ndim, shape, layer = call
+    hints = Hints.checked(ndim, shape, None if start.x is None else start.x[0])
+    stated, summands, dtype = state(objective, hints)
+    return stated._replace(layer=layer), summands, dtype
 
 
 def _start(stated: Pieces, summands: Sequence[Summand], warm: Pair) -> Start:
@@ -151,10 +153,11 @@ def minimize(
     options: Options,
     warm_start: Solution | Tensor | None,
     callback: Callback | None,
+    layer: str = "Minimize",
 ) -> Solution:
     x, duals = initial_point(warm_start)
     start = Pair(None if x is None else (x, *(duals if isinstance(duals, tuple) else ())), None)  # type: ignore
-    call = _checked(objective), ndim, shape
+    call = _checked(objective), ndim, shape, layer
     return _apart(solve_stated("minimize", call, options, start, callback))
 
 
@@ -193,7 +196,8 @@ class Minimize(Layer):
     @torch.no_grad()
     def explain(self, objective: Term, shape: Shape = None) -> str:
         """Which route a call would take, and why."""
-        stated, summands, dtype = _read((_checked(objective), self.ndim, shape), Pair(None, None))
+        call = _checked(objective), self.ndim, shape, "Minimize"
+        stated, summands, dtype = _read(call, Pair(None, None))
         (zero,), count = stated.zeros, stated.batch_ndim
         settings = resolved(self._options(), _DEFAULTS, dtype, zero)
         if settings.converges and self.schedule is None:

@@ -114,4 +114,6 @@ class TGVDenoise(Layer):
         )
         shape, start = (*image.shape[:-2], 3, *image.shape[-2:]), self._start(warm_start, image)
         shown = None if callback is None else lambda step: callback(present(step))
-        return present(minimize(objective, None, shape, self._options(), start, shown))
+        return present(
+            minimize(objective, None, shape, self._options(), start, shown, "TGVDenoise")
+        )
