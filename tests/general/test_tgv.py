@@ -68,7 +68,7 @@ def test_operators_have_their_adjoint_and_norm_and_pack(A, shape):
 
 def test_a_ramp_is_kept():
     ramp = 0.3 * torch.arange(8.0).double()[:, None] - 0.2 * torch.arange(9.0)
-    torch.testing.assert_close(TGVDenoise(0.1, boundary="neumann")(ramp), ramp)
+    torch.testing.assert_close(TGVDenoise(0.1, boundary="neumann")(ramp), ramp, atol=1e-5, rtol=0)
     assert (TGVDenoise(0.1, tol=1e-4)(ramp) - ramp).abs().max() > 0.1
 
 

@@ -20,6 +20,7 @@ Y, MAP, OTHER, KERNEL = (
 K = Convolution(KERNEL / 9 + torch.nn.functional.pad(KERNEL.new_ones(1, 1), (1, 1, 1, 1)))
 FIT, EACH = SquaredDistance(Y), Y.new_tensor([0.5, 2.0]).view(2, 1, 1, 1)
 COUNTS = (4 * Y).floor()
+PRECISE = Minimize(tol=1e-9)
 
 
 def tv(weight, image=Y, **keywords):
@@ -96,7 +97,7 @@ def chosen(objective):
 @pytest.mark.parametrize(("solver", "objective", "expected"), SPELLINGS)
 def test_each_spelling(solver, objective, expected):
     assert solver in chosen(objective)
-    found = Minimize().solve(objective)
+    found = PRECISE.solve(objective)
     assert found.converged.all()
     torch.testing.assert_close(found.x, expected(), atol=2e-5, rtol=0)
     balance = 0
@@ -108,7 +109,7 @@ def test_each_spelling(solver, objective, expected):
         else:
             torch.testing.assert_close(term.prox(point - dual, 1.0), point, atol=1e-4, rtol=0)
     assert balance.abs().max() < 1e-4
-    again = Minimize().solve(objective, warm_start=found)
+    again = PRECISE.solve(objective, warm_start=found)
     assert again.iterations.max() <= max(found.iterations.max() / 2, 10)
 
 
@@ -154,7 +155,7 @@ def test_against_cvxpy():
     problem.solve(cp.CLARABEL)
     weights = Y.new_tensor([0.2, 0.1]).view(2, 1, 1)
     objective = 3 * SquaredDistance(image) + L1(weights) @ EDGES + Box(0.4)
-    found = Minimize().solve(objective)
+    found = PRECISE.solve(objective)
     assert "TVDenoise" in chosen(objective) and found.x.min() >= 0.4
     torch.testing.assert_close(found.x, torch.tensor(x.value), atol=1e-5, rtol=0)
     assert found.objective.item() == pytest.approx(problem.value)
@@ -172,9 +173,7 @@ def test_gradients_reach_every_tensor(isotropic, blurred):
     def solve(image, fidelity, weight, gain, kernel):
         fit = SquaredDistance(image, weight=fidelity)
         term = GroupL2(weight, dim=-3) if isotropic else L1(weight)
-        found = Minimize().solve(
-            (fit @ Convolution(kernel) if blurred else fit) + term @ (gain * D)
-        )
+        found = PRECISE.solve((fit @ Convolution(kernel) if blurred else fit) + term @ (gain * D))
         return ((found.x + found.dual[0]) * OTHER).sum()
 
     given = [Y[0, 0], Y.new_tensor(1.5), MAP / 10, Y.new_tensor(-0.8), K.kernel]
@@ -190,7 +189,7 @@ def test_gradients_reach_every_tensor(isotropic, blurred):
 
 def test_the_dual_of_a_series_has_its_gradient_and_that_of_an_image_warns():
     def dual(image, weight, A=SERIES):
-        return Minimize().solve(SquaredDistance(image) + L1(weight) @ (2 * A)).dual[1]
+        return PRECISE.solve(SquaredDistance(image) + L1(weight) @ (2 * A)).dual[1]
 
     weight = Y.new_tensor(0.05).requires_grad_()
     assert torch.autograd.gradcheck(dual, (Y[0, 0, 0].clone().requires_grad_(), weight))
