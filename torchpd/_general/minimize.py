@@ -151,7 +151,7 @@ def minimize(
     ndim: int | None,
     shape: Shape,
     options: Options,
-    warm_start: Solution | Tensor | None,
+    warm_start: Solution | Pair | Tensor | None,
     callback: Callback | None,
     layer: str = "Minimize",
 ) -> Solution:
