@@ -31,4 +31,4 @@ for (name, image), (above, below) in zip(images.items(), axes.T, strict=True):
     below.plot(clean[row], color="lightgrey")
     below.plot(image[row])
     below.set(title=f"row {row}", ylim=(0, 1))
-save(figure, args.out, "smooth_shading.jpg")
+save(figure, args.out, "smooth_shading.png")
