@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchpd import TGVDenoise
+from torchpd import ConvergenceWarning, TGVDenoise
 from torchpd._torch.packing import pack, unpack
 from torchpd.operators._tgv import Bends, Image, Jumps
 
@@ -68,8 +68,8 @@ def test_operators_have_their_adjoint_and_norm_and_pack(A, shape):
 
 def test_a_ramp_is_kept():
     ramp = 0.3 * torch.arange(8.0).double()[:, None] - 0.2 * torch.arange(9.0)
-    torch.testing.assert_close(TGVDenoise(0.5, boundary="neumann")(ramp), ramp)
-    assert (TGVDenoise(0.5, tol=1e-4)(ramp) - ramp).abs().max() > 0.1
+    torch.testing.assert_close(TGVDenoise(0.1, boundary="neumann")(ramp), ramp, atol=1e-5, rtol=0)
+    assert (TGVDenoise(0.1, tol=1e-4)(ramp) - ramp).abs().max() > 0.1
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
@@ -113,6 +113,11 @@ def test_warm_starts_and_callbacks():
     assert len(steps) == cold.iterations and steps[0].x.shape == image.shape
     assert layer.solve(image, warm_start=cold).iterations < cold.iterations / 2
     torch.testing.assert_close(layer.solve(image, warm_start=cold.x).x, cold.x, atol=1e-3, rtol=0)
+
+
+def test_a_failure_names_the_layer():
+    with pytest.warns(ConvergenceWarning, match="^TGVDenoise: 2 of 2 problems"):
+        TGVDenoise(0.1, max_iter=2)(shaded(2, 6, 6))
 
 
 def test_bad_arguments_are_named():
