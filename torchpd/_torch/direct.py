@@ -15,12 +15,15 @@ from .._solution import Solution
 from .solver import Pair
 
 
-def handed_out(results: Sequence[Tensor], dtype: torch.dtype, copy: bool = False) -> Solution:
-    """Backward needs the solver's own results, and an in-place ReLU may come next."""
+def handed_out(results: Sequence[Tensor], dtype: torch.dtype, copies: int = 0) -> Solution:
+    """Backward needs the solver's own results, and an in-place ReLU may come next.
+
+    `copies` counts those of x and the dual that are copied in any case.
+    """
     x, dual, status, iterations, residual, *_saved = results
-    if copy or x.requires_grad or x.dtype != dtype or not x.is_contiguous():
+    if copies or x.requires_grad or x.dtype != dtype or not x.is_contiguous():
         x = x.to(dtype, memory_format=torch.contiguous_format, copy=True)
-    if copy or dual.requires_grad or dual.dtype != dtype or not dual.is_contiguous():
+    if copies > 1 or dual.requires_grad or dual.dtype != dtype or not dual.is_contiguous():
         dual = dual.to(dtype, memory_format=torch.contiguous_format, copy=True)
     return Solution(x, dual, status, iterations, residual)
 
@@ -34,7 +37,7 @@ class Direct(torch.autograd.Function):
         solver = op.solver
         with op._precision(problem):
             found, saved = solver.solve(problem, start, settings, callback)
-        x, dual, *outcome[:] = handed_out(found, dtype, copy=True)
+        x, dual, *outcome[:] = handed_out(found, dtype, 1 + solver.dual_is_differentiable)
         ctx.op, ctx.settings, ctx.plain = op, settings, list(problem)
         for place in op.places:
             ctx.plain[place] = None

@@ -29,6 +29,7 @@ from .work import Array, Work, aligned_zeros, flat, work_of
 
 # Work is counted in stencil updates of one pixel.
 _CHAIN_COST = 8  # of one iteration, per pixel
+_CHAIN_ROWS = 32  # iterations per call; few problems need more
 _LEAST_ROW_COST = 32  # a shorter row takes as long
 _SHARED_WORK = 400_000  # below it a second thread does not pay
 _SPLIT_WORK = 1_600_000  # between meetings of the threads, if they are to share one problem
@@ -61,7 +62,8 @@ class Driver:
         self.effort = _CHAIN_COST if chains else 1
         self.cost = self.effort * layout.pixels // layout.width * row_cost  # of a unit's iteration
         fitting = max(_CALL_WORK // self.cost, 2 if chains else LONGEST_SPAN)
-        self.rows = min(1 << fitting.bit_length() - 1, TABLE_CHUNK)  # so that calls share windows
+        longest = _CHAIN_ROWS if chains else TABLE_CHUNK
+        self.rows = min(1 << fitting.bit_length() - 1, longest)  # so that calls share windows
         self.scratch = aligned_zeros(min(threads, self.units) * layout.pixels, dtype)
         padded, count = self.units * layout.lanes, self.count
         own = {

@@ -27,7 +27,7 @@ from .work import Array, Work, aligned_zeros, layout_of
 
 _KEPT = KEPT // 4  # kinds of problem, each with a few megabytes at most
 _ORDINARY = 1e30  # sizes within this factor of 1 are safe from overflow and underflow
-_ALL_AT_ONCE, _CHUNK = 1 << 16, 1 << 14  # pixels
+_ALL_AT_ONCE, _CHUNK = 1 << 16, 1 << 15  # pixels
 _DECLINED = -1
 _Index = np.uint64  # spares every access the test for a negative index
 
@@ -158,7 +158,8 @@ class _Workspace:
         found = self.carried.reshape(len(flows), -1, *flows.shape[2:])
         for axis, factor in enumerate(factors[1:], 1):
             flow, target = (
-                np.moveaxis(part, axis + 1, 0) for part in (flows[:, axis], found[:, axis - 1])
+                flows[:, axis].swapaxes(0, axis + 1),
+                found[:, axis - 1].swapaxes(0, axis + 1),
             )
             np.subtract(flow[:-1], flow[1:], out=target[1:])
             np.subtract(flow[-1], flow[0], out=target[0])

@@ -30,7 +30,7 @@ from .steps import TABLE_CHUNK
 
 # Wider rows keep the lanes busy alone. Lanes wait for their slowest problem, and under the stencil
 # that one takes several times the usual iterations. By whether it is chains:
-_NARROW_BYTES = {True: 128, False: 40}
+_NARROW_BYTES = {True: 64, False: 40}
 _INTERLEAVED_PIXELS = 1024  # a vector of such problems fits the L2 cache
 _LEAST_INTERLEAVED = 8
 _RESIDENT_PIXELS = 64 * 64  # their iterates fit a multiprocessor's cache

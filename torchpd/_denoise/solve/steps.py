@@ -32,7 +32,7 @@ _CURVED_DEFAULT = Accelerated(Q=0.5, restart="adaptive")
 _TANGENT_DEFAULT = Accelerated(Q=0.18, restart="adaptive")
 _PROX_DEFAULT = Accelerated(Q=0.4, restart=None)
 _PROX_HEAD_START = 9  # iterations that it skips, whose long primal steps undo a warm start
-_RESUMED_AT = 12  # the usual length of a solve; its first penalties would undo the start
+_RESUMED_AT = 10  # the usual length of a solve; its first penalties would undo the start
 _CHAIN_GROWTH = {1: 0.4, 2: 0.4, 3: 0.25}  # of β, by ndim; Theorem 2.9 allows 0.5 over all copies
 _CHAIN_RESTARTS = (60, 2.0)
 # More leaves a zigzag, which keeps the gap of chains open and feeds the momentum around a prox.
