@@ -19,6 +19,7 @@ from ..terms import Differentiable, NonNegative, Proximable, Smooth
 from ..terms._algebra import Expression
 from ..terms._base import QuadraticForm, Term
 from ..terms._logarithms import Logarithmic
+from .shapes import remembered
 from ..terms._merged import as_exact, as_smooth
 
 _Merged = TypeVar("_Merged", bound=Term)
@@ -195,6 +196,13 @@ def _variables(
     return zeros, rows.shape, rows.ndim - ndim
 
 
+def _shapes(
+    parts: Sequence[BlockParts], b: Tensor, hints: Hints, like: Tensor
+) -> tuple[list[torch.Size], torch.Size, int]:
+    zeros, shape, batch_ndim = _variables(parts, *_constraints(parts, b, hints, like))
+    return [zero.shape for zero in zeros], shape, batch_ndim
+
+
 def _named(parts: Sequence[BlockParts]) -> list[tuple[str, Part]]:
     return [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
 
@@ -233,7 +241,8 @@ def assemble(
     require_memory(3 * entries * working.itemsize, like, "a solve on these dense tensors", advice)
     parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]
     b = arguments.as_tensor(b, like.dtype, device)
-    zeros, shape, batch_ndim = _variables(parts, *_constraints(parts, b, hints, like))
+    shapes, shape, batch_ndim = remembered(_shapes, parts, b, hints, like)
+    zeros = [like.new_zeros(own) for own in shapes]
     if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
         raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
     if len(parts) == 1:

@@ -18,6 +18,7 @@ from ..terms._losses import HuberLoss
 from ..terms._multiples import Multiple, multiplied
 from .assembly import Hints, widened
 from .pieces import Piece, Pieces
+from .shapes import remembered
 
 IDENTITY = Identity()
 
@@ -113,8 +114,8 @@ def _first_shape(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tup
 @torch.no_grad()
 def _shapes(
     summands: Sequence[Summand], hints: Hints, like: Tensor
-) -> tuple[Tensor, list[Tensor], int]:
-    """Zeros shaped like x and like each argument, and the number of batch dimensions."""
+) -> tuple[list[torch.Size], int]:
+    """Those of x and of each argument, and the number of batch dimensions."""
     (x, source), ndim = _first_shape(summands, hints, like), max(map(_own_ndim, summands))
     ndim = max(ndim, hints.ndim or 0)
     while True:
@@ -137,7 +138,7 @@ def _shapes(
                 raise ValueError(
                     f"ndim={ndim} needs an x of so many dimensions, got {tuple(before)}"
                 )
-            return x, zeros, x.ndim - ndim
+            return [part.shape for part in (x, *zeros)], x.ndim - ndim
 
 
 def state(objective: Term, hints: Hints) -> tuple[Pieces, list[Summand], torch.dtype]:
@@ -147,7 +148,8 @@ def state(objective: Term, hints: Hints) -> tuple[Pieces, list[Summand], torch.d
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
     like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
     summands = converted(objective, lambda tensor: tensor.to(like)).torchpd_summands()
-    x, zeros, batch_ndim = _shapes(summands, hints, like)
+    shapes, batch_ndim = remembered(_shapes, summands, hints, like)
+    x, *zeros = map(like.new_zeros, shapes)
     pieces = tuple(map(piece_of, summands, zeros))
     return Pieces("Minimize", (x,), batch_ndim, pieces), summands, dtype
 

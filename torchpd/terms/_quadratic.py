@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base import arguments, linalg
 from .._base.batch import Scalar, entry_bound, matvec, on_grid
+from .._base.host import is_plain
 from .._base.krylov import largest_eigenvalue
 from .._base.part import Convert
 from .._base.spectrum import Spectrum
@@ -22,6 +23,10 @@ NEGATIVE_SHARE = 2e-5  # of ‖Q‖: a Q computed in float32 may have eigenvalue
 def is_indefinite(Q: Tensor, eps: float) -> Tensor:
     """Whether a symmetric Q is indefinite beyond rounding. A non-finite one is not."""
     Q = Q.detach()
+    if Q.is_cpu and is_plain(Q) and Q.dtype in (torch.float32, torch.float64):
+        values = Q.numpy()  # a dominant diagonal spares the factorization
+        if (2 * values.diagonal(0, -2, -1) >= abs(values).sum(-1)).all():
+            return Q.new_zeros(Q.shape[:-2], dtype=torch.bool)
     margin = max(NEGATIVE_SHARE, 2 * eps) * torch.linalg.matrix_norm(Q)
     identity = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
     failed = linalg.cholesky(Q + margin[..., None, None] * identity)[1]

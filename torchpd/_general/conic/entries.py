@@ -24,7 +24,7 @@ from ...operators import (
     Stack,
 )
 from ...operators._algebra import Product, Sum, Transposed
-from .matrices import Index, Matrix, taken
+from .matrices import Admit, Index, Matrix, is_whole, taken
 
 Shape = tuple[int, ...]
 Found = tuple[Matrix, Shape]  # with the shape of the result
@@ -59,10 +59,10 @@ def spreading(shape: Shape, wider: Shape, values: Scalar = 1.0) -> Matrix:
 
 
 class Lister(NamedTuple):
-    """`admit` hears of a matrix's entries, height and width before they are listed."""
+    """`admit` hears of each large matrix before it is listed."""
 
     like: Tensor
-    admit: Callable[[int, int, int], None]
+    admit: Admit
 
     def __call__(self, operator: Operator, shape: Shape) -> Found:
         if (rule := _RULES.get(type(operator))) is None:
@@ -93,10 +93,7 @@ class Lister(NamedTuple):
         return self.repeated(block, shape[:-1], after, block.values), (*after, block.height)
 
     def dense(self, matrix: Tensor, shape: Shape) -> Found:
-        # The first problem's entries are a lower bound, and counting is quicker than listing.
-        first = matrix[(0,) * (matrix.ndim - 2)] if matrix.ndim > 2 else matrix
-        self.admit(np.count_nonzero(first.numpy(force=True) != 0), *first.shape)
-        return self.along_last(Matrix.of_dense(matrix), shape)
+        return self.along_last(Matrix.of_dense(matrix, self.admit), shape)
 
 
 def _scaling(lister: Lister, operator: Scaling, shape: Shape) -> Found:
@@ -108,7 +105,7 @@ def _scaling(lister: Lister, operator: Scaling, shape: Shape) -> Found:
 def _sparse(lister: Lister, operator: Sparse, shape: Shape) -> Found:
     (indices, values), (height, width) = operator.torchpd_entries(), operator.matrix.shape
     rows, columns = indices.numpy(force=True)
-    picks = len(rows) == height and bool((rows == np.arange(height)).all())
+    picks = is_whole(rows, height)
     return lister.along_last(Matrix(rows, columns, values, height, width, picks), shape)
 
 

@@ -5,7 +5,7 @@ Values and vectors are numbers, or tensors whose leading dimensions broadcast ag
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._base.batch import Scalar, join, matvec
 
 Index = np.ndarray
+Admit = Callable[[int, int, int], None]  # may refuse a matrix by its entries, height and width
 _FULL = 4  # with an entry in one place of so many, dense arithmetic is quicker than indexing
 
 
@@ -24,7 +25,20 @@ def index_for(index: Index, like: Tensor) -> Tensor:
 
 
 def taken(vector: Scalar, index: Index) -> Scalar:
-    return vector[..., index_for(index, vector)] if isinstance(vector, Tensor) else vector
+    if not isinstance(vector, Tensor):
+        return vector
+    if _is_constant(vector):
+        return torch.from_numpy(vector.numpy(force=True).take(index, -1))
+    return vector[..., index_for(index, vector)]
+
+
+def _is_constant(tensor: Tensor) -> bool:
+    """Whether NumPy may do the indexing."""
+    return tensor.is_cpu and not (tensor.requires_grad and torch.is_grad_enabled())
+
+
+def is_whole(index: Index, size: int) -> bool:
+    return len(index) == size and not np.count_nonzero(index != np.arange(size))
 
 
 def is_number(value: Scalar, number: float) -> bool:
@@ -44,21 +58,26 @@ def summed(
     parts: Sequence[tuple[Index, Scalar]], size: int, like: Tensor, fill: float = 0.0
 ) -> Tensor:
     """A vector with the sum of the values at each place, and `fill` where there is none."""
-    numbers, places, tensors = np.full(size, fill), [], []
+    if len(parts) == 1 and isinstance(parts[0][1], Tensor) and is_whole(parts[0][0], size):
+        return parts[0][1]
+    numbers, tensors = np.full(size, fill), []
     for index, _ in parts if fill else ():
         numbers[index] = 0
     for index, values in parts:
-        if isinstance(values, Tensor):
-            places.append(index)
-            tensors.append(values)
-        elif values:
-            np.add.at(numbers, index, values)
-    total = torch.from_numpy(numbers).to(like)
+        if not isinstance(values, Tensor):
+            if values:
+                np.add.at(numbers, index, values)
+        elif values.ndim == 1 and _is_constant(values):
+            np.add.at(numbers, index, values.numpy(force=True))
+        else:
+            tensors.append((index, values))
+    total = torch.from_numpy(numbers)
+    total = total if like.is_cpu else total.to(like)
     if not tensors:
         return total
-    values = tensors[0] if len(tensors) == 1 else join(tensors, -1)
-    total = total.expand(*values.shape[:-1], size) if values.ndim > 1 else total
-    return total.index_add(-1, index_for(np.concatenate(places), like), values)
+    values = tensors[0][1] if len(tensors) == 1 else join([part for _, part in tensors], -1)
+    places = index_for(np.concatenate([index for index, _ in tensors]), like)
+    return total.expand(*values.shape[:-1], size).index_add(-1, places, values)
 
 
 def merged(
@@ -100,18 +119,20 @@ class Matrix(NamedTuple):
         return cls(np.arange(len(columns)), columns, values, len(columns), width, True)
 
     @classmethod
-    def of_dense(cls, matrix: Tensor) -> Matrix:
+    def of_dense(cls, matrix: Tensor, admit: Admit | None = None) -> Matrix:
         """Keeps the zeros of a matrix that is learned, since they have a gradient too."""
         (height, width), values = matrix.shape[-2:], matrix.flatten(-2)
+        used = values.numpy(force=True) != 0
+        used = used.any(tuple(range(used.ndim - 1))) if used.ndim > 1 else used
+        if admit:
+            admit(np.count_nonzero(used), height, width)
         if matrix.requires_grad and torch.is_grad_enabled():
             rows, columns = np.indices((height, width)).reshape(2, -1)
             return cls(rows, columns, values, height, width)
-        used = values.numpy(force=True) != 0
-        (places,) = (used.any(tuple(range(used.ndim - 1))) if used.ndim > 1 else used).nonzero()
+        (places,) = used.nonzero()
         rows = places // width
         kept = values if len(places) == height * width else taken(values, places)
-        picks = len(rows) == height and bool((rows == np.arange(height)).all())
-        return cls(rows, places - rows * width, kept, height, width, picks)
+        return cls(rows, places - rows * width, kept, height, width, is_whole(rows, height))
 
     @classmethod
     def sum_of(cls, parts: Sequence[Matrix], like: Tensor) -> Matrix:

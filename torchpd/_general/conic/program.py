@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._base.batch import Scalar
 from ..._qp import Cones, SparseQPData
-from .matrices import Index, Matrix, index_for, is_number, merged, plus, summed, times
+from .matrices import Index, Matrix, index_for, is_number, merged, plus, summed, taken, times
 
 Reader = Callable[[Tensor], Tensor]  # of the program's dual
 # The groups of rows, in the solver's order.
@@ -55,7 +55,7 @@ def entries_at(vector: Tensor, first: int, index: Index | int) -> Tensor:
     """A number stands for that many in a row."""
     if isinstance(index, int):
         return vector if index == vector.shape[-1] else vector.narrow(-1, first, index)
-    return vector[..., index_for(first + index, vector)]
+    return cast(Tensor, taken(vector, first + index))
 
 
 def _is_batched(value: Scalar) -> bool:
@@ -184,10 +184,12 @@ class Program:
         (of_A, A, b), (of_G, G, h) = self._block(range(1)), self._block(range(1, _BOUNDS))
         lower = summed(self.lower, n * bool(self.lower), like, -math.inf)
         upper = summed(self.upper, n * bool(self.lower), like, math.inf)
-        tensors = Q, c.expand(*batch, n), A, b, G, h, lower, upper
-        Q, c, A, b, G, h, lower, upper = (
-            t if t.ndim > len(batch) else t[(None,) * (len(batch) + 1 - t.ndim)] for t in tensors
+        # Only c must have the whole batch.
+        Q, A, b, G, h, lower, upper = (
+            t if t.ndim > len(batch) else t.view((1,) * (len(batch) + 1 - t.ndim) + t.shape)
+            for t in (Q, A, b, G, h, lower, upper)
         )
+        c = c if c.shape[:-1] == batch else c.expand(*batch, n)
         places = [p if p is None else index_for(p, like) for p in (of_Q, of_A, of_G)]
         sizes = tuple(self.second_order), tuple(self.semidefinite), self.heights[EXPONENTIAL] // 3
         rest = 0.0, Cones(*sizes).code(), layer
