@@ -190,6 +190,14 @@ def test_weights_of_zero_have_their_one_sided_derivative(conic, name):
     assert_derivative(solve, [weight], one_sided=True)
 
 
+@pytest.mark.parametrize(
+    "term", [terms.L2Ball(100.0), terms.SecondOrderCone(), terms.Semidefinite()], ids=repr
+)
+def test_an_idle_constraint_leaves_the_target_alone(conic, term):
+    target = torch.tensor([[3.0, 1.0], [1.0, 0.5]], dtype=torch.float64)
+    torch.testing.assert_close(Minimize()(terms.SquaredDistance(target) + term), target)
+
+
 def test_a_logarithm_of_weight_zero_keeps_its_domain(conic):
     x = Minimize()(
         terms.SquaredDistance(-1.0) + terms.NegativeLog(torch.tensor([0.0, 2.0]).double()), 2

@@ -189,7 +189,7 @@ def test_a_failed_run_returns_its_best_point():
     case.solve(callback=seen.append)
     residuals = torch.stack([step.residual for step in seen])
     rise = int((residuals[1:] > 1.2 * residuals.cummin(0).values[:-1]).nonzero()[0]) + 2
-    found = case.solve(max_iter=rise, on_failure="ignore")
+    found = case.solve(max_iter=rise, on_failure="ignore", backend="torch")
     best = int(residuals[:rise].argmin())
     assert best < rise - 1 and found.residual == residuals[best]
     close(found.x[1], seen[best].x[1], 0)

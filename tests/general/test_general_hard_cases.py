@@ -246,9 +246,17 @@ def test_data_that_a_mask_excludes_does_not_count(parts):
 
 
 def test_entries_that_compete_to_leave_their_kinks_are_reported():
-    """x is (b, 0) for any small b, but the gradient cannot tell which entry will move."""
+    """x is (b, 0) for any small b, but the iteration's gradient cannot tell which will move."""
     b = torch.zeros(1, dtype=torch.float64, requires_grad=True)
     ones, weights = torch.ones(1, 2).double(), torch.tensor([1.0, 2.0]).double()
-    x = torchpd.LALM()(terms.SquaredDistance(0 * weights), terms.L1(weights), ones, b)
+    parts = terms.SquaredDistance(0 * weights), terms.L1(weights), ones, b
+    with pytest.warns(torchpd.ConvergenceWarning, match="on kinks"):
+        LALM(backend="torch")(*parts)[0].backward()
+    close(jacobian(lambda b: LALM()(*parts[:3], b), b.detach()), tensor([1], [0]), 1e-6)
+
+
+def test_exact_recovery_of_a_sparse_vector_has_no_derivative_by_b():
+    A = randn(8, 16)
+    x = LALM()(g=terms.L1(), A=A, b=A[:, 0].clone().requires_grad_())
     with pytest.warns(torchpd.ConvergenceWarning, match="on kinks"):
         x[0].backward()

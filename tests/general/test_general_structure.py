@@ -53,15 +53,10 @@ def test_the_nearest_correlation_matrix(repeated):
 
 @pytest.mark.parametrize("distance", [0, 1, 1e4])
 def test_semidefinite_projections_take_few_iterations(distance):
-    """The rows come from a function, and one of them is repeated."""
+    """One of the rows is repeated."""
     rows, root, X = randn(3, 5, 5)[[0, 1, 2, 0]], randn(5, 5), cp.Variable((5, 5), PSD=True)
     rows[1], feasible = torch.eye(5), root @ root.T
-    A = operators.Function(
-        lambda x: torch.einsum("kij,...ij->...k", rows, x),
-        lambda y: torch.einsum("kij,...k->...ij", rows, y),
-        input_ndim=2,
-        output_ndim=1,
-    )
+    A = operators.Dense(rows.flatten(1)) @ operators.Stack([1.0], shape=(5, 5))
     target, b = feasible + distance * randn(5, 5), A(feasible)
     found = LALM().solve(terms.SquaredDistance(target), terms.Semidefinite(), A, b)
     links = [
@@ -120,7 +115,8 @@ def test_a_wide_lasso_takes_few_iterations_and_no_square_factorization(monkeypat
     b, sizes, eigh = A[:, :3] @ randn(3) + 0.05 * randn(30), [], torch.linalg.eigh
     minimize(cp.sum_squares(array(A) @ x - array(b)) / 2 + 0.1 * cp.norm1(x))
     monkeypatch.setattr(torch.linalg, "eigh", lambda M: sizes.append(len(M)) or eigh(M))
-    found = LADMM().solve(terms.L1(0.1), terms.LeastSquares(A, b), B=-factor, C=factor)
+    parts = terms.L1(0.1), terms.LeastSquares(A, b)
+    found = LADMM(backend="torch").solve(*parts, B=-factor, C=factor)
     close(found.x[0], x.value, 1e-7)
     assert found.iterations <= 600 and sizes == [30]
 
@@ -136,7 +132,7 @@ PENALTIES = {
         lambda y, w: (w * (cp.norm1(y) + cp.sum_squares(y) / 2), []),
     ),
     "box": (lambda w: terms.Box(0, w / 100), lambda y, w: (0, [y >= 0, y <= w / 100])),
-    "no QP": (terms.GroupL2, lambda y, w: (w * cp.norm(y), [])),
+    "cone": (terms.GroupL2, lambda y, w: (w * cp.norm(y), [])),
 }
 
 
@@ -161,5 +157,5 @@ def test_trend_filters(monkeypatch, name):
         (*found.x, found.dual), (y.value, x.value, -link.dual_value), strict=True
     ):
         close(ours[1], theirs, 1e-4)
-    assert found.iterations.max() <= (1000 if name == "no QP" else 60)
+    assert found.iterations.max() <= 60
     assert_gradients_match_differences(lambda *given: solve(*given).x[1], inputs, 2e-3)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .._base.batch import norm, positive_or, spread
+from .._base.host import any_true
 from .._methods.settings import Settings
 from .._solution import Solution
 from ..operators import Scaling
-from ..terms import Proximable, Smooth
+from ..terms import Box, Proximable, Smooth
 from .as_tv import tv_route
 from .conic import cone_route
 from .pieces import Piece, Pieces, Route
@@ -20,6 +21,7 @@ from .termwise import termwise_route
 # Of Algorithm 1 or 2 on whole blocks, in nanoseconds: an iteration, its share per entry of a
 # piece's data, and then the iterations per digit.
 _PER_ITERATION, _PER_ENTRY, _PER_DIGIT = 5e5, 1.0, 30
+_POLISHED = 1e-12  # a residual that only a solve on the active bounds reaches
 _SNAP = 1e-2  # the step of the prox that clears rounding off kinks, as a share of the natural one
 
 
@@ -58,16 +60,22 @@ def snapped(term: object, x: Tensor, dual: Tensor, batch_ndim: int) -> Tensor:
     if not isinstance(term, Proximable) or isinstance(term, Smooth):
         return x
     with torch.no_grad():
-        step = spread(positive_or(_SNAP * norm(x, batch_ndim) / norm(dual, batch_ndim), 0.0), x)
+        size = norm(x, batch_ndim)
+        step = spread(positive_or(_SNAP * size / norm(dual, batch_ndim), 0.0), x)
         exact = term.prox(x - step * dual, step)
-        exact = torch.where(exact.isfinite(), exact, x)
+        # A dual that is all rounding, as of an idle constraint, throws x by the whole step.
+        is_near = norm(exact - x, batch_ndim) <= _SNAP**2 * size
+        exact = torch.where(spread(is_near, x), exact, x)
     return exact + (x - x.detach()) if x.requires_grad else exact
 
 
 def sharpened(stated: Pieces, found: Solution) -> Solution:
     """With each variable snapped to the terms that it is the argument of."""
     variables = list(found.x)
+    is_polished = not any_true(found.residual > _POLISHED)
     for piece, dual in zip(stated.pieces, found.dual, strict=True):
+        if isinstance(piece.term, Smooth) or (is_polished and isinstance(piece.term, Box)):
+            continue
         for index, x in enumerate(variables):
             if is_on(piece, index):
                 solved = spread(found.converged, x)

@@ -123,9 +123,9 @@ def least_cost(
     return _CALL + min(_STEPS_IF_CURVED * step, dense / _STEPS + entries * _PER_PROBLEM_ENTRY)
 
 
-def solve_cost(problem: Listed, sizes: Sizes, device: torch.device, budget: float) -> float:
+def solve_cost(places: Places, sizes: Sizes, device: torch.device, budget: float) -> float:
     """Nanoseconds by the cheaper route. Beyond the budget, it may be too high."""
-    places, threads = problem.places, torch.get_num_threads()
+    threads = torch.get_num_threads()
     if places.cones:
         dense, steps = math.inf, _STEPS_IN_CONES
     else:

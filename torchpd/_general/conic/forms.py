@@ -44,6 +44,9 @@ class Site:
         idle: Where a weight is zero, if anywhere. The term's auxiliary variables would be free
             there, so the term is left out.
         learns_idle: Whether such a weight needs a gradient.
+        edge: Reads the multipliers of u ≥ 0 where a logarithm is idle.
+        pressure: Minus those, from an earlier solve.
+        kinks: The places among the inequalities of rows that make a kink at u = 0.
         curvature: The multiple of u that the subgradient has beyond what the reader gives.
     """
 
@@ -54,6 +57,9 @@ class Site:
         self.u, self.shape, self.factor = u, shape, factor
         self.idle: Tensor | None = None
         self.learns_idle = False
+        self.edge: Reader | None = None
+        self.pressure: Tensor | None = None
+        self.kinks: slice | None = None
         self.curvature: Scalar = 0.0
 
     def flat(self, value: Scalar) -> Scalar:
@@ -104,6 +110,8 @@ def _positive_part(site: Site, u: Affine, weights: Scalar) -> Reader:
     program, t = site.program, site.program.variable(u.size)
     program.add_cost(site.unless_idle(weights, 0.0), t)
     program.require_within(t, 0.0, site.unless_idle(math.inf, 0.0))
+    if u is site.u:
+        site.kinks = slice(first := program.heights[NON_NEGATIVE], first + u.size)
     read = program.require(NON_NEGATIVE, t.minus(u).shifted(site.unless_idle(0.0, math.inf)))
     return lambda dual: -read(dual)
 
@@ -202,11 +210,7 @@ def _asymmetry(site: Site, below: Index, above: Index) -> Matrix:
         gap, size = (
             site.u.mapped(_pairing(site, (below, above), (1.0, s)), like) for s in (-1.0, 1.0)
         )
-        norms = []
-        for u in (gap, size):
-            parts = [part._replace(values=abs(part.values)) for part in u.parts]
-            total = sum((part.applied(1.0, like) for part in parts), like.new_zeros(u.size))
-            norms.append(total + abs(u.offset))
+        norms = [u.magnitudes().at(1.0, like) for u in (gap, size)]
         differs = ~(norms[0] <= _ROUNDING * torch.finfo(like.dtype).eps * norms[1])
     used = differs.reshape(-1, below.size).any(0).numpy(force=True)
     return _pairing(site, (below.ravel()[used], above.ravel()[used]), (1.0, -1.0))
@@ -251,13 +255,18 @@ def _exponential(site: Site, parts: Sequence[Affine], read: int = 0) -> Reader:
 
 
 def _logarithm(site: Site, weight: Scalar, is_entropy: bool) -> Reader:
-    (weights, u), program = site.parked(site.weight(weight), 1.0), site.program
+    given, program = site.weight(weight), site.program
+    weights, u = site.parked(given, 1.0)
     t, one = program.variable(u.size), constant(1.0, u.size)
     program.add_cost(-weights, t)
     read = _exponential(site, (t, u, one), 1) if is_entropy else _exponential(site, (t, one, u), 2)
     if site.idle is None:
         return read
-    of_signs = program.require_within(site.u, site.unless_idle(-math.inf, 0.0), math.inf)
+    least: Scalar = 0.0
+    if site.pressure is not None and not is_entropy:  # a small weight lifts u off the edge
+        least = given / site.pressure.where(site.pressure > 0, math.inf)
+    of_signs = program.require_within(site.u, site.unless_idle(-math.inf, least), math.inf)
+    site.edge = of_signs
     return lambda dual: site.masked(read)(dual) + of_signs(dual)
 
 

@@ -42,6 +42,16 @@ class Affine(NamedTuple):
         other = other.scaled(-1.0)
         return Affine(self.parts + other.parts, plus(self.offset, other.offset), self.size)
 
+    def magnitudes(self) -> Affine:
+        parts = tuple([part._replace(values=abs(part.values)) for part in self.parts])
+        return Affine(parts, abs(self.offset), self.size)
+
+    def at(self, x: Tensor | float, like: Tensor) -> Tensor:
+        total = like.new_zeros(self.size) + self.offset
+        for part in self.parts:
+            total = total + part.applied(x[..., : part.width] if isinstance(x, Tensor) else x, like)
+        return total
+
     def mapped(self, matrix: Matrix, like: Tensor) -> Affine:
         parts = tuple([matrix.after(part, like) for part in self.parts])
         return Affine(parts, matrix.applied(self.offset, like), matrix.height)

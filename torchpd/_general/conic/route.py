@@ -22,13 +22,15 @@ from ...terms import Quadratic, Semidefinite, Smooth
 from ...terms._base import Term
 from ...terms._multiples import Multiple
 from ..pieces import Piece, Pieces, Route, Start
+from .crossing import with_crossings
 from .entries import Declined, Lister, flat, numbered, spreading
 from .forms import FORMS, Site
 from .matrices import Index, Matrix, is_number
 from .program import Affine, Program, Reader, entries_at
 
 _PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
-_FLOAT32_TOL, _TIGHTER = 1e-5, 0.1  # the default of these layers, and that of `QP` as its share
+_PRECISE_TOL = 1e-9
+_FOR_FLOAT32, _FOR_FLOAT32_BACKWARD = {1e-5: 1e-6}, {1e-3: 1e-6}  # in the place of the defaults
 
 
 def _unscaled(term: Term) -> tuple[Term, Scalar]:
@@ -57,6 +59,13 @@ class _Written(NamedTuple):
     absorbed: dict[int, tuple[int, float]]  # per variable, the piece that made it symmetric
 
 
+class _Guess(NamedTuple):
+    """From a first solve, with which weights of zero get their derivatives."""
+
+    variables: Sequence[Tensor]
+    pressures: Sequence[Tensor | None]
+
+
 def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister: Lister) -> Affine:
     shape, parts = tuple(piece.zero.shape[stated.batch_ndim :]), []
     for A, zero, variable in zip(piece.operators, stated.zeros, variables, strict=True):
@@ -70,10 +79,7 @@ def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister:
     )
 
 
-def _written(
-    stated: Pieces, lister: Lister, eps: float, guess: Sequence[Tensor] | None = None
-) -> _Written:
-    """With a guess of the variables, weights of zero get their derivatives."""
+def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = None) -> _Written:
     program, batch_ndim, absorbed = Program(lister.like), stated.batch_ndim, {}
     for number, piece in enumerate(stated.pieces):
         if found := _symmetrized(piece):
@@ -96,9 +102,10 @@ def _written(
     for piece in stated.pieces:
         (term, factor), u = _unscaled(piece.term), _argument(piece, stated, variables, lister)
         sites.append(site := Site(program, lister, u, tuple(piece.zero.shape[batch_ndim:]), factor))
+        site.pressure = guess and guess.pressures[len(readers)]
         readers.append(FORMS[type(term)](site, term))
         if guess is not None and site.idle is not None:
-            slope = site.flat(_slope(piece, guess))
+            slope = site.flat(_slope(piece, guess.variables))
             program.add_cost(site.unless_idle(0.0, slope), u)
     batch = stated.zeros[0].shape[:batch_ndim]
     data = program.data(batch, eps, stated.layer)
@@ -147,18 +154,30 @@ def _duals(
 
 def _options(settings: Settings, is_widened: bool) -> Options:
     """The solve is in float64 whatever the data, so the digits that `QP` has cost nothing."""
-    share = _TIGHTER if is_widened and settings.tol == _FLOAT32_TOL else 1
+    tol, backward_tol = settings.tol, settings.backward_tol
+    if is_widened:
+        tol = _FOR_FLOAT32.get(tol, tol)
+        backward_tol = _FOR_FLOAT32_BACKWARD.get(backward_tol, backward_tol)
     return Options(
-        tol=settings.tol * share,
+        tol=tol,
         max_iter=settings.max_iter,
         backward="implicit",
-        backward_tol=settings.backward_tol,
+        backward_tol=backward_tol,
         backward_max_iter=settings.backward_max_iter,
         checkpoint=True,
         schedule=None,
         on_failure=settings.on_failure,
         backend="auto" if settings.fused else "torch",
     )
+
+
+def _crossable(written: _Written) -> list[Site]:
+    """The terms with kinks, if these may depend on each other or on rows that are learned."""
+    sites = [site for site in written.sites if site.kinks]
+    rows, data = sum(read is not None for read in written.readers), written.data
+    if not sites or (rows == 1 and sites[0].u.picked is not None):
+        return []
+    return sites if any(t.requires_grad for t in data[2:8]) else []  # type: ignore[union-attr]
 
 
 def _solve(
@@ -172,12 +191,22 @@ def _solve(
     """An interior-point method gains nothing from the start."""
     dtype = lister.like.dtype
     options = _options(settings, dtype != given)
-    if torch.is_grad_enabled() and any(site.learns_idle for site in written.sites):
+    eps, tracked = written.data.data_eps, torch.is_grad_enabled()
+
+    def quietly(data: SparseQPData) -> Solution:
+        changed = options.copy()
+        changed.update({"tol": min(settings.tol, _PRECISE_TOL), "on_failure": "ignore"})
+        return solve_cone_program(data, dtype, changed)
+
+    if tracked and any(site.learns_idle for site in written.sites):
         with torch.no_grad():
-            quiet = Options(**{**options, "on_failure": "ignore"})  # type: ignore[typeddict-item]
-            guess = _variables(stated, written, solve_cone_program(written.data, dtype, quiet).x)
-        written = _written(stated, lister, written.data.data_eps, guess)
+            first = quietly(written.data)
+            pressures = [-site.edge(first.dual) if site.edge else None for site in written.sites]
+        guess = _Guess(_variables(stated, written, first.x), pressures)
+        written = _written(stated, lister, eps, guess)
     found = solve_cone_program(written.data, dtype, options)
+    if tracked and (sites := _crossable(written)):
+        found = with_crossings(written.data, sites, found, quietly, settings.on_failure)
     x = _variables(stated, written, found.x)
     x, duals = (
         tuple([in_dtype(t, given) for t in ts])
