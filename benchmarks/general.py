@@ -104,6 +104,7 @@ def row(name, workload, peer_name, device):
     if tol is None:
         return [name, "", peer_name, "disagrees", ""]
     runs = {"ours": with_backward(ours), "peer": with_backward(lambda: peer(tol))}
+    runs["ours"]()  # which may compile a kernel, and so use up the time of the race
     counts = {1, torch.get_num_threads()}
     times = race(
         {(k, n): with_threads(n, run) for k, run in runs.items() for n in counts}, device, 5, 3

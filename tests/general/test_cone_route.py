@@ -236,6 +236,27 @@ def test_least_squares_tall_or_wide_with_two_variables(rows):
     assert_derivative(solve, inputs)
 
 
+@pytest.mark.parametrize("name", ["l1", "hinge"])
+def test_a_trend_filter_goes_by_its_dual(conic, name):
+    bends = torch.eye(9, dtype=torch.float64).diff(n=2, dim=0).to_sparse()
+
+    def objective(target, weight, trust, values):
+        D = torch.sparse_coo_tensor(bends.indices(), values, bends.shape, check_invariants=True)
+        return TERMS[name][0](weight).shifted(0.1) @ Sparse(D) + terms.SquaredDistance(
+            target, weight=trust
+        )
+
+    def solve(*inputs):
+        found = Minimize().solve(objective(*inputs))
+        return found.x, *found.dual
+
+    inputs = normal(2, 9), WEIGHT, normal(9).abs() + 0.5, bends.values()
+    assert "7 variables and 0 rows" in Minimize().explain(objective(*inputs))
+    primal = Minimize().solve(objective(*inputs) + terms.Box())
+    torch.testing.assert_close(solve(*inputs), (primal.x, *primal.dual[:2]))
+    assert_derivative(solve, inputs)
+
+
 def test_a_kernel_gets_its_gradient_at_zeros_too(conic):
     def solve(kernel):
         blur = terms.SquaredDistance(normal(2, 5, 6)) @ Convolution(kernel, boundary="reflect")

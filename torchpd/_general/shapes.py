@@ -29,7 +29,7 @@ def _outline(value: object) -> Hashable:
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, float | dict):  # a coefficient, or a cache
-        return type(value)
+        return type(value).__name__
     raise _Foreign
 
 

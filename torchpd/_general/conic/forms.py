@@ -108,8 +108,8 @@ class Site:
 
 def _positive_part(site: Site, u: Affine, weights: Scalar) -> Reader:
     program, t = site.program, site.program.variable(u.size)
-    program.add_cost(site.unless_idle(weights, 0.0), t)
     program.require_within(t, 0.0, site.unless_idle(math.inf, 0.0))
+    program.add_cost(site.unless_idle(weights, 0.0), t)
     if u is site.u:
         site.kinks = slice(first := program.heights[NON_NEGATIVE], first + u.size)
     read = program.require(NON_NEGATIVE, t.minus(u).shifted(site.unless_idle(0.0, math.inf)))
@@ -158,7 +158,7 @@ def _simplex(site: Site, term: terms.Simplex) -> Reader:
     sums = site.u.mapped(Matrix.picking(owners, len(groups)).transposed(), site.like)
     of_sums = site.program.require(ZERO, sums.shifted(-taken(site.flat(term.total), groups[:, 0])))
     of_signs = site.program.require_within(site.u, 0.0, math.inf)
-    return lambda dual: of_signs(dual) + taken(of_sums(dual), owners)
+    return lambda dual: of_signs(dual) + of_sums(dual).repeat_interleave(groups.shape[1], -1)
 
 
 def _norms_below(site: Site, u: Affine, groups: Index, heads: Affine) -> Reader:

@@ -45,6 +45,10 @@ def is_number(value: Scalar, number: float) -> bool:
     return not isinstance(value, Tensor) and value == number
 
 
+def magnitude(value: Scalar) -> Scalar:
+    return value.abs() if isinstance(value, Tensor) else abs(value)
+
+
 def times(left: Scalar, right: Scalar) -> Scalar:
     """Spares the operations that change nothing, which are most of a small problem's time."""
     return right if is_number(left, 1) else left if is_number(right, 1) else left * right
@@ -85,8 +89,8 @@ def merged(
 ) -> tuple[Index | None, Tensor]:
     """Ascending places without repeats, and their sums. None stands for all `size` places."""
     count = sum(len(index) for index, _ in parts)
-    if len(parts) == 1 and isinstance(parts[0][1], Tensor):
-        index, values = parts[0]
+    if len(parts) == 1 and isinstance(values := parts[0][1], Tensor):
+        index = parts[0][0]
         if (index[1:] > index[:-1]).all():
             return None if count == size else index, values
     if _FULL * count >= size:
@@ -125,7 +129,7 @@ class Matrix(NamedTuple):
         used = values.numpy(force=True) != 0
         used = used.any(tuple(range(used.ndim - 1))) if used.ndim > 1 else used
         if admit:
-            admit(np.count_nonzero(used), height, width)
+            admit(int(np.count_nonzero(used)), height, width)
         if matrix.requires_grad and torch.is_grad_enabled():
             rows, columns = np.indices((height, width)).reshape(2, -1)
             return cls(rows, columns, values, height, width)

@@ -12,7 +12,18 @@ from torch import Tensor
 
 from ..._base.batch import Scalar
 from ..._qp import Cones, SparseQPData
-from .matrices import Index, Matrix, index_for, is_number, merged, plus, summed, taken, times
+from .matrices import (
+    Index,
+    Matrix,
+    index_for,
+    is_number,
+    magnitude,
+    merged,
+    plus,
+    summed,
+    taken,
+    times,
+)
 
 Reader = Callable[[Tensor], Tensor]  # of the program's dual
 # The groups of rows, in the solver's order.
@@ -43,8 +54,8 @@ class Affine(NamedTuple):
         return Affine(self.parts + other.parts, plus(self.offset, other.offset), self.size)
 
     def magnitudes(self) -> Affine:
-        parts = tuple([part._replace(values=abs(part.values)) for part in self.parts])
-        return Affine(parts, abs(self.offset), self.size)
+        parts = tuple([part._replace(values=magnitude(part.values)) for part in self.parts])
+        return Affine(parts, magnitude(self.offset), self.size)
 
     def at(self, x: Tensor | float, like: Tensor) -> Tensor:
         total = like.new_zeros(self.size) + self.offset

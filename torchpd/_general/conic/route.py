@@ -18,11 +18,12 @@ from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_progr
 from ..._solution import Solution
 from ..._torch.options import Options
 from ...operators import Scaling
-from ...terms import Quadratic, Semidefinite, Smooth
+from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
 from ...terms._base import Term
 from ...terms._multiples import Multiple
 from ..pieces import Piece, Pieces, Route, Start
 from .crossing import with_crossings
+from .dual import Dual, dualized
 from .entries import Declined, Lister, flat, numbered, spreading
 from .forms import FORMS, Site
 from .matrices import Index, Matrix, is_number
@@ -98,7 +99,8 @@ def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = 
             variable if isinstance(own, int) else Matrix.picking(first + own, program.size)
         )
         columns.append((first, own))
-    sites, readers = [], []
+    sites: list[Site] = []
+    readers: list[Reader | None] = []
     for piece in stated.pieces:
         (term, factor), u = _unscaled(piece.term), _argument(piece, stated, variables, lister)
         sites.append(site := Site(program, lister, u, tuple(piece.zero.shape[batch_ndim:]), factor))
@@ -208,18 +210,65 @@ def _solve(
     if tracked and (sites := _crossable(written)):
         found = with_crossings(written.data, sites, found, quietly, settings.on_failure)
     x = _variables(stated, written, found.x)
-    x, duals = (
-        tuple([in_dtype(t, given) for t in ts])
-        for ts in (x, _duals(stated, written, x, found.dual))
-    )
-    return found._replace(x=x, dual=duals)
+    return _presented(found, x, _duals(stated, written, x, found.dual), given)
+
+
+def _is_plain(piece: Piece) -> bool:
+    (A,) = piece.operators
+    return isinstance(A, Scaling) and is_number(A.factor, 1) and piece.offset is None
+
+
+def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
+    """Also which piece is the distance."""
+    if len(stated.pieces) != 2 or len(stated.zeros) != 1:
+        return None
+    first = int(type(stated.pieces[0].term) is not SquaredDistance)
+    near, kinked = stated.pieces[first], stated.pieces[1 - first]
+    fit, term, count = near.term, kinked.term, stated.batch_ndim
+    if not (
+        type(fit) is SquaredDistance
+        and _is_plain(near)
+        and (type(term) is L1 or type(term) is Hinge)
+    ):
+        return None
+    shape, own = (tuple(zero.shape[count:]) for zero in (stated.zeros[0], kinked.zero))
+    u = _argument(kinked, stated, [spreading(shape, shape)], lister)
+    dual = dualized(fit, shape, term, own, u, lister.like)
+    return dual and (dual, first)
+
+
+def _solve_dual(
+    stated: Pieces,
+    dual: Dual,
+    first: int,
+    data: SparseQPData,
+    given: torch.dtype,
+    start: Start,
+    settings: Settings,
+) -> Solution:
+    dtype, near = data.c.dtype, stated.pieces[first]
+    assert isinstance(near.term, Smooth)
+    found = solve_cone_program(data, dtype, _options(settings, dtype != given))
+    x = dual.primal(found.x).reshape(near.zero.shape)
+    duals = [-found.x.reshape(stated.pieces[1 - first].zero.shape)]
+    duals.insert(first, -near.term.gradient(x))
+    return _presented(found, [x], duals, given)
+
+
+def _presented(
+    found: Solution, x: Sequence[Tensor], duals: Sequence[Tensor], dtype: torch.dtype
+) -> Solution:
+    x, duals = (tuple([in_dtype(part, dtype) for part in parts]) for parts in (x, duals))
+    return found._replace(x=x, dual=duals)  # type: ignore[arg-type]
 
 
 def _widened(stated: Pieces, dtype: torch.dtype) -> Pieces:
     """Products of the data, such as a Gram matrix, would lose digits in float32."""
     if stated.zeros[0].dtype == dtype:
         return stated
-    pieces = [Piece(*converted(tuple(piece), lambda t: t.to(dtype))) for piece in stated.pieces]
+    pieces = [
+        Piece._make(converted(tuple(piece), lambda t: t.to(dtype))) for piece in stated.pieces
+    ]
     return stated._replace(zeros=tuple([t.to(dtype) for t in stated.zeros]), pieces=tuple(pieces))
 
 
@@ -242,10 +291,17 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
     try:
         admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
         stated = _widened(stated, lister.like.dtype)
-        written = _written(stated, lister, max(precisions))
+        if found := _as_dual(stated, lister):
+            data = found[0].program.data(batch, max(precisions), stated.layer)
+            solve = functools.partial(_solve_dual, stated, *found, data, zero.dtype)
+        else:
+            written = _written(stated, lister, max(precisions))
+            data, solve = (
+                written.data,
+                functools.partial(_solve, stated, lister, written, zero.dtype),
+            )
     except Declined:
         return None
-    data = written.data
     if (cost := cone_program_cost(data, budget - writing)) is None:
         return None
     summary = (
@@ -253,6 +309,4 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms and operators are built in and have explicit matrices"
     )
-    return Route(
-        summary, writing + cost, functools.partial(_solve, stated, lister, written, zero.dtype)
-    )
+    return Route(summary, writing + cost, solve)
