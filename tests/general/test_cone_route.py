@@ -198,6 +198,13 @@ def test_an_idle_constraint_leaves_the_target_alone(conic, term):
     torch.testing.assert_close(Minimize()(terms.SquaredDistance(target) + term), target)
 
 
+def test_only_the_symmetric_part_of_a_quadratic_counts():
+    Q, c = torch.tensor([[1.0, -5.0], [5.0, 1.0]]), torch.tensor([1.0, 2.0])
+    torch.testing.assert_close(Minimize()(terms.Quadratic(Q, c)), -c)
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        Minimize()(terms.Quadratic(Q.abs(), c))
+
+
 def test_a_logarithm_of_weight_zero_keeps_its_domain(conic):
     x = Minimize()(
         terms.SquaredDistance(-1.0) + terms.NegativeLog(torch.tensor([0.0, 2.0]).double()), 2

@@ -132,9 +132,11 @@ def sorted_pieces(stated: Pieces) -> Sorted | None:
     """None if a piece is none of the three."""
     if len(stated.zeros) != 1 or not (zero := stated.zeros[0]).numel():
         return None
+    if any(type(piece.term) not in _TERMS for piece in stated.pieces):
+        return None
     found = Sorted([], [], [])
     for place, piece in enumerate(stated.pieces):
-        if type(piece.term) not in _TERMS or (A := piece.operators[0]) is None:
+        if (A := piece.operators[0]) is None:
             return None
         factors = _factors(A)
         gain = _gain(factors) if piece.zero.shape == zero.shape else None

@@ -37,6 +37,7 @@ _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0
 _SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 20
 _COPIES = 25  # tensors that go to the kernel and come back
 _STEPS, _STEPS_IF_CURVED, _STEPS_IN_CONES = 12, 8, 20
+_LAUNCHES = 1300  # of the dense route, beside its steps
 _CALL = 3e5  # around the solve
 _NEWTON_STEPS, _NEWTON_LAUNCHES, _NEWTON_SYNCS = 30, 600, 5  # of the cones' route in torch
 _LANES_CACHED, _LANES_UNCACHED = 2.8, 4.0  # what all lanes cost, in problems solved alone
@@ -60,7 +61,7 @@ def _dense_cost(sizes: Sizes, capped: bool, curved: bool, on_host: bool) -> floa
         work = vectors + (n + rows) ** 2 * (per_entry + count * _PER_PROBLEM_ENTRY)
         # Without a factor of Q to reuse, polishing alone seldom ends the solve.
         steps = 0 if curved and Schur.suits(n, rows) else _STEPS
-        launches, syncs, work = 1300 + 300 * steps, 35 + 8 * steps, work + steps * step
+        launches, syncs, work = _LAUNCHES + 300 * steps, 35 + 8 * steps, work + steps * step
     return launches * _LAUNCH + (work if on_host else syncs * _SYNC + work / _GPU_CORES)
 
 
@@ -115,12 +116,14 @@ def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int, on_hos
 def least_cost(
     batch: torch.Size, entries: int, height: int, width: int, device: torch.device
 ) -> float:
-    """Nanoseconds that any program takes at least, if one of its matrices is like this."""
-    nodes, side = max(height + width, 1), min(height, width) or width
+    """About the fewest nanoseconds that a program takes, if one of its matrices is like this."""
+    nodes = max(height + width, 1)
     step = _least_step(entries, nodes, nodes, batch.numel(), torch.get_num_threads())
-    dense = _dense_cost(Sizes(batch, torch.Size(), side, 0, 0), False, False, _is_host(device))
-    # That estimate is for the steps that a factor of Q may spare.
-    return _CALL + min(_STEPS_IF_CURVED * step, dense / _STEPS + entries * _PER_PROBLEM_ENTRY)
+    # With a factor of Q to reuse, the dense route may need no steps, and only passes over the data.
+    per_entry = _PER_MATRIX_ENTRY + width * _PER_PRODUCT / 2
+    dense = (width + min(height, width)) ** 2 * per_entry + entries * _PER_PROBLEM_ENTRY
+    dense = dense + _LAUNCHES * _LAUNCH if _is_host(device) else 0.0
+    return _CALL + min(_STEPS * step, dense)
 
 
 def solve_cost(places: Places, sizes: Sizes, device: torch.device, budget: float) -> float:

@@ -55,7 +55,8 @@ class Quadratic(QuadraticForm):
 
     def torchpd_converted(self, convert: Convert) -> Quadratic:
         clone = super().torchpd_converted(convert)
-        clone.Q = (clone.Q + clone.Q.mT) / 2  # once per solve, and in the solve's own graph
+        if "_symmetric" not in vars(self):  # once per solve, and in the solve's own graph
+            clone.Q = (clone.Q + clone.Q.mT) / 2
         clone._symmetric = True
         return clone
 
@@ -97,7 +98,8 @@ class Quadratic(QuadraticForm):
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         yield from super().torchpd_faults()
-        yield is_indefinite(self.Q, self._eps), INDEFINITE
+        if self._symmetric:  # as the copy is that a solve makes
+            yield is_indefinite(self.Q, self._eps), INDEFINITE
 
 
 class SymmetricQuadratic(Quadratic):

@@ -193,7 +193,7 @@ def _second_order(site: Site, term: terms.SecondOrderCone) -> Reader:
 
 def _admit_matrices(site: Site, order: int, count: int) -> None:
     size = order * (order + 1) // 2
-    site.lister.admit(count * size * size // 2, count * size // 2, count * size // 2)
+    site.lister.admit(count * size * size // 2, 0, count * size)
     site.program.semidefinite += [order] * count
 
 
@@ -227,7 +227,7 @@ def _semidefinite(site: Site, term: terms.Semidefinite) -> Reader:
     uses = [(triangle, site.program.require_cones(SEMIDEFINITE, cones))]
     if order > 1 and (gaps := _asymmetry(site, below[:, i != j], above[:, i != j])).height:
         uses.append((gaps, site.program.require(ZERO, site.u.mapped(gaps, like))))
-    return lambda dual: sum((M.transposed().applied(read(dual), like) for M, read in uses), like)
+    return lambda dual: like + sum(M.transposed().applied(read(dual), like) for M, read in uses)
 
 
 def _nuclear(site: Site, term: terms.NuclearNorm) -> Reader:
