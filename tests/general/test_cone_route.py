@@ -205,6 +205,11 @@ def test_only_the_symmetric_part_of_a_quadratic_counts():
         Minimize()(terms.Quadratic(Q.abs(), c))
 
 
+def test_a_symmetric_variable_has_one_triangle_and_no_rows_for_the_other():
+    objective = terms.SquaredDistance(normal(4, 4)) + terms.Semidefinite()
+    assert "10 variables and 10 rows" in cone_route(pieces(objective), math.inf).summary
+
+
 def test_a_logarithm_of_weight_zero_keeps_its_domain(conic):
     x = Minimize()(
         terms.SquaredDistance(-1.0) + terms.NegativeLog(torch.tensor([0.0, 2.0]).double()), 2
