@@ -190,6 +190,26 @@ def test_weights_of_zero_have_their_one_sided_derivative(conic, name):
     assert_derivative(solve, [weight], one_sided=True)
 
 
+@pytest.mark.parametrize(
+    "term", [terms.L2Ball(100.0), terms.SecondOrderCone(), terms.Semidefinite()], ids=repr
+)
+def test_an_idle_constraint_leaves_the_target_alone(conic, term):
+    target = torch.tensor([[3.0, 1.0], [1.0, 0.5]], dtype=torch.float64)
+    torch.testing.assert_close(Minimize()(terms.SquaredDistance(target) + term), target)
+
+
+def test_only_the_symmetric_part_of_a_quadratic_counts():
+    Q, c = torch.tensor([[1.0, -5.0], [5.0, 1.0]]), torch.tensor([1.0, 2.0])
+    torch.testing.assert_close(Minimize()(terms.Quadratic(Q, c)), -c)
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        Minimize()(terms.Quadratic(Q.abs(), c))
+
+
+def test_a_symmetric_variable_has_one_triangle_and_no_rows_for_the_other():
+    objective = terms.SquaredDistance(normal(4, 4)) + terms.Semidefinite()
+    assert "10 variables and 10 rows" in cone_route(pieces(objective), math.inf).summary
+
+
 def test_a_logarithm_of_weight_zero_keeps_its_domain(conic):
     x = Minimize()(
         terms.SquaredDistance(-1.0) + terms.NegativeLog(torch.tensor([0.0, 2.0]).double()), 2
@@ -225,6 +245,27 @@ def test_least_squares_tall_or_wide_with_two_variables(rows):
     cost += cp.sum_squares(M @ z - normal(2, rows)[1].numpy()) / 2
     cp.Problem(cp.Minimize(cost), [B @ y + normal(3, 12).numpy() @ z == b[1]]).solve(cp.CLARABEL)
     torch.testing.assert_close(solve(*inputs)[1][1], torch.tensor(z.value), rtol=0, atol=1e-5)
+    assert_derivative(solve, inputs)
+
+
+@pytest.mark.parametrize("name", ["l1", "hinge"])
+def test_a_trend_filter_goes_by_its_dual(conic, name):
+    bends = torch.eye(9, dtype=torch.float64).diff(n=2, dim=0).to_sparse()
+
+    def objective(target, weight, trust, values):
+        D = torch.sparse_coo_tensor(bends.indices(), values, bends.shape, check_invariants=True)
+        return TERMS[name][0](weight).shifted(0.1) @ Sparse(D) + terms.SquaredDistance(
+            target, weight=trust
+        )
+
+    def solve(*inputs):
+        found = Minimize().solve(objective(*inputs))
+        return found.x, *found.dual
+
+    inputs = normal(2, 9), WEIGHT, normal(9).abs() + 0.5, bends.values()
+    assert "7 variables and 0 rows" in Minimize().explain(objective(*inputs))
+    primal = Minimize().solve(objective(*inputs) + terms.Box())
+    torch.testing.assert_close(solve(*inputs), (primal.x, *primal.dual[:2]))
     assert_derivative(solve, inputs)
 
 

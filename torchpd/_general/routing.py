@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .._base.batch import norm, positive_or, spread
+from .._base.host import any_true
 from .._methods.settings import Settings
 from .._solution import Solution
 from ..operators import Scaling
-from ..terms import Proximable, Smooth
+from ..terms import Box, Proximable, Smooth
 from .as_tv import tv_route
 from .conic import cone_route
 from .pieces import Piece, Pieces, Route
@@ -20,6 +21,7 @@ from .termwise import termwise_route
 # Of Algorithm 1 or 2 on whole blocks, in nanoseconds: an iteration, its share per entry of a
 # piece's data, and then the iterations per digit.
 _PER_ITERATION, _PER_ENTRY, _PER_DIGIT = 5e5, 1.0, 30
+_POLISHED = 1e-12  # a residual that only a solve on the active bounds reaches
 _SNAP = 1e-2  # the step of the prox that clears rounding off kinks, as a share of the natural one
 
 
@@ -68,7 +70,10 @@ def snapped(term: object, x: Tensor, dual: Tensor, tol: float, batch_ndim: int) 
 def sharpened(stated: Pieces, found: Solution, tol: float) -> Solution:
     """With each variable snapped to the terms that it is the argument of."""
     variables = list(found.x)
+    is_polished = not any_true(found.residual > _POLISHED)
     for piece, dual in zip(stated.pieces, found.dual, strict=True):
+        if isinstance(piece.term, Smooth) or (is_polished and isinstance(piece.term, Box)):
+            continue
         for index, x in enumerate(variables):
             if is_on(piece, index):
                 variables[index] = snapped(piece.term, x, dual, tol, stated.batch_ndim)

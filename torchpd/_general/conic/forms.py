@@ -44,6 +44,9 @@ class Site:
         idle: Where a weight is zero, if anywhere. The term's auxiliary variables would be free
             there, so the term is left out.
         learns_idle: Whether such a weight needs a gradient.
+        edge: Reads the multipliers of u ≥ 0 where a logarithm is idle.
+        pressure: Minus those, from an earlier solve.
+        kinks: The places among the inequalities of rows that make a kink at u = 0.
         curvature: The multiple of u that the subgradient has beyond what the reader gives.
     """
 
@@ -54,6 +57,9 @@ class Site:
         self.u, self.shape, self.factor = u, shape, factor
         self.idle: Tensor | None = None
         self.learns_idle = False
+        self.edge: Reader | None = None
+        self.pressure: Tensor | None = None
+        self.kinks: slice | None = None
         self.curvature: Scalar = 0.0
 
     def flat(self, value: Scalar) -> Scalar:
@@ -102,8 +108,10 @@ class Site:
 
 def _positive_part(site: Site, u: Affine, weights: Scalar) -> Reader:
     program, t = site.program, site.program.variable(u.size)
-    program.add_cost(site.unless_idle(weights, 0.0), t)
     program.require_within(t, 0.0, site.unless_idle(math.inf, 0.0))
+    program.add_cost(site.unless_idle(weights, 0.0), t)
+    if u is site.u:
+        site.kinks = slice(first := program.heights[NON_NEGATIVE], first + u.size)
     read = program.require(NON_NEGATIVE, t.minus(u).shifted(site.unless_idle(0.0, math.inf)))
     return lambda dual: -read(dual)
 
@@ -150,7 +158,7 @@ def _simplex(site: Site, term: terms.Simplex) -> Reader:
     sums = site.u.mapped(Matrix.picking(owners, len(groups)).transposed(), site.like)
     of_sums = site.program.require(ZERO, sums.shifted(-taken(site.flat(term.total), groups[:, 0])))
     of_signs = site.program.require_within(site.u, 0.0, math.inf)
-    return lambda dual: of_signs(dual) + taken(of_sums(dual), owners)
+    return lambda dual: of_signs(dual) + of_sums(dual).repeat_interleave(groups.shape[1], -1)
 
 
 def _norms_below(site: Site, u: Affine, groups: Index, heads: Affine) -> Reader:
@@ -185,7 +193,7 @@ def _second_order(site: Site, term: terms.SecondOrderCone) -> Reader:
 
 def _admit_matrices(site: Site, order: int, count: int) -> None:
     size = order * (order + 1) // 2
-    site.lister.admit(count * size * size // 2, count * size // 2, count * size // 2)
+    site.lister.admit(count * size * size // 2, 0, count * size)
     site.program.semidefinite += [order] * count
 
 
@@ -202,11 +210,8 @@ def _asymmetry(site: Site, below: Index, above: Index) -> Matrix:
         gap, size = (
             site.u.mapped(_pairing(site, (below, above), (1.0, s)), like) for s in (-1.0, 1.0)
         )
-        norms = []
-        for u in (gap, size):
-            parts = [part._replace(values=abs(part.values)) for part in u.parts]
-            total = sum((part.applied(1.0, like) for part in parts), like.new_zeros(u.size))
-            norms.append(total + abs(u.offset))
+        gap = gap._replace(parts=(Matrix.sum_of(gap.parts, like),))  # so that entries cancel
+        norms = [u.magnitudes().at(1.0, like) for u in (gap, size)]
         differs = ~(norms[0] <= _ROUNDING * torch.finfo(like.dtype).eps * norms[1])
     used = differs.reshape(-1, below.size).any(0).numpy(force=True)
     return _pairing(site, (below.ravel()[used], above.ravel()[used]), (1.0, -1.0))
@@ -223,7 +228,7 @@ def _semidefinite(site: Site, term: terms.Semidefinite) -> Reader:
     uses = [(triangle, site.program.require_cones(SEMIDEFINITE, cones))]
     if order > 1 and (gaps := _asymmetry(site, below[:, i != j], above[:, i != j])).height:
         uses.append((gaps, site.program.require(ZERO, site.u.mapped(gaps, like))))
-    return lambda dual: sum((M.transposed().applied(read(dual), like) for M, read in uses), like)
+    return lambda dual: like + sum(M.transposed().applied(read(dual), like) for M, read in uses)
 
 
 def _nuclear(site: Site, term: terms.NuclearNorm) -> Reader:
@@ -251,13 +256,18 @@ def _exponential(site: Site, parts: Sequence[Affine], read: int = 0) -> Reader:
 
 
 def _logarithm(site: Site, weight: Scalar, is_entropy: bool) -> Reader:
-    (weights, u), program = site.parked(site.weight(weight), 1.0), site.program
+    given, program = site.weight(weight), site.program
+    weights, u = site.parked(given, 1.0)
     t, one = program.variable(u.size), constant(1.0, u.size)
     program.add_cost(-weights, t)
     read = _exponential(site, (t, u, one), 1) if is_entropy else _exponential(site, (t, one, u), 2)
     if site.idle is None:
         return read
-    of_signs = program.require_within(site.u, site.unless_idle(-math.inf, 0.0), math.inf)
+    least: Scalar = 0.0
+    if site.pressure is not None and not is_entropy:  # a small weight lifts u off the edge
+        least = given / site.pressure.where(site.pressure > 0, math.inf)
+    of_signs = program.require_within(site.u, site.unless_idle(-math.inf, least), math.inf)
+    site.edge = of_signs
     return lambda dual: site.masked(read)(dual) + of_signs(dual)
 
 

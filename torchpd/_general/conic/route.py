@@ -18,17 +18,20 @@ from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_progr
 from ..._solution import Solution
 from ..._torch.options import Options
 from ...operators import Scaling
-from ...terms import Quadratic, Semidefinite, Smooth
+from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
 from ...terms._base import Term
 from ...terms._multiples import Multiple
 from ..pieces import Piece, Pieces, Route, Start
+from .crossing import with_crossings
+from .dual import Dual, dualized
 from .entries import Declined, Lister, flat, numbered, spreading
 from .forms import FORMS, Site
 from .matrices import Index, Matrix, is_number
 from .program import Affine, Program, Reader, entries_at
 
 _PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
-_FLOAT32_TOL, _TIGHTER = 1e-5, 0.1  # the default of these layers, and that of `QP` as its share
+_PRECISE_TOL = 1e-9
+_FOR_FLOAT32, _FOR_FLOAT32_BACKWARD = {1e-5: 1e-6}, {1e-3: 1e-6}  # in the place of the defaults
 
 
 def _unscaled(term: Term) -> tuple[Term, Scalar]:
@@ -57,6 +60,13 @@ class _Written(NamedTuple):
     absorbed: dict[int, tuple[int, float]]  # per variable, the piece that made it symmetric
 
 
+class _Guess(NamedTuple):
+    """From a first solve, with which weights of zero get their derivatives."""
+
+    variables: Sequence[Tensor]
+    pressures: Sequence[Tensor | None]
+
+
 def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister: Lister) -> Affine:
     shape, parts = tuple(piece.zero.shape[stated.batch_ndim :]), []
     for A, zero, variable in zip(piece.operators, stated.zeros, variables, strict=True):
@@ -70,10 +80,7 @@ def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister:
     )
 
 
-def _written(
-    stated: Pieces, lister: Lister, eps: float, guess: Sequence[Tensor] | None = None
-) -> _Written:
-    """With a guess of the variables, weights of zero get their derivatives."""
+def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = None) -> _Written:
     program, batch_ndim, absorbed = Program(lister.like), stated.batch_ndim, {}
     for number, piece in enumerate(stated.pieces):
         if found := _symmetrized(piece):
@@ -92,13 +99,15 @@ def _written(
             variable if isinstance(own, int) else Matrix.picking(first + own, program.size)
         )
         columns.append((first, own))
-    sites, readers = [], []
+    sites: list[Site] = []
+    readers: list[Reader | None] = []
     for piece in stated.pieces:
         (term, factor), u = _unscaled(piece.term), _argument(piece, stated, variables, lister)
         sites.append(site := Site(program, lister, u, tuple(piece.zero.shape[batch_ndim:]), factor))
+        site.pressure = guess and guess.pressures[len(readers)]
         readers.append(FORMS[type(term)](site, term))
         if guess is not None and site.idle is not None:
-            slope = site.flat(_slope(piece, guess))
+            slope = site.flat(_slope(piece, guess.variables))
             program.add_cost(site.unless_idle(0.0, slope), u)
     batch = stated.zeros[0].shape[:batch_ndim]
     data = program.data(batch, eps, stated.layer)
@@ -147,18 +156,30 @@ def _duals(
 
 def _options(settings: Settings, is_widened: bool) -> Options:
     """The solve is in float64 whatever the data, so the digits that `QP` has cost nothing."""
-    share = _TIGHTER if is_widened and settings.tol == _FLOAT32_TOL else 1
+    tol, backward_tol = settings.tol, settings.backward_tol
+    if is_widened:
+        tol = _FOR_FLOAT32.get(tol, tol)
+        backward_tol = _FOR_FLOAT32_BACKWARD.get(backward_tol, backward_tol)
     return Options(
-        tol=settings.tol * share,
+        tol=tol,
         max_iter=settings.max_iter,
         backward="implicit",
-        backward_tol=settings.backward_tol,
+        backward_tol=backward_tol,
         backward_max_iter=settings.backward_max_iter,
         checkpoint=True,
         schedule=None,
         on_failure=settings.on_failure,
         backend="auto" if settings.fused else "torch",
     )
+
+
+def _crossable(written: _Written) -> list[Site]:
+    """The terms with kinks, if these may depend on each other or on rows that are learned."""
+    sites = [site for site in written.sites if site.kinks]
+    rows, data = sum(read is not None for read in written.readers), written.data
+    if not sites or (rows == 1 and sites[0].u.picked is not None):
+        return []
+    return sites if any(t.requires_grad for t in data[2:8]) else []  # type: ignore[union-attr]
 
 
 def _solve(
@@ -172,25 +193,82 @@ def _solve(
     """An interior-point method gains nothing from the start."""
     dtype = lister.like.dtype
     options = _options(settings, dtype != given)
-    if torch.is_grad_enabled() and any(site.learns_idle for site in written.sites):
+    eps, tracked = written.data.data_eps, torch.is_grad_enabled()
+
+    def quietly(data: SparseQPData) -> Solution:
+        changed = options.copy()
+        changed.update({"tol": min(settings.tol, _PRECISE_TOL), "on_failure": "ignore"})
+        return solve_cone_program(data, dtype, changed)
+
+    if tracked and any(site.learns_idle for site in written.sites):
         with torch.no_grad():
-            quiet = Options(**{**options, "on_failure": "ignore"})  # type: ignore[typeddict-item]
-            guess = _variables(stated, written, solve_cone_program(written.data, dtype, quiet).x)
-        written = _written(stated, lister, written.data.data_eps, guess)
+            first = quietly(written.data)
+            pressures = [-site.edge(first.dual) if site.edge else None for site in written.sites]
+        guess = _Guess(_variables(stated, written, first.x), pressures)
+        written = _written(stated, lister, eps, guess)
     found = solve_cone_program(written.data, dtype, options)
+    if tracked and (sites := _crossable(written)):
+        found = with_crossings(written.data, sites, found, quietly, settings.on_failure)
     x = _variables(stated, written, found.x)
-    x, duals = (
-        tuple([in_dtype(t, given) for t in ts])
-        for ts in (x, _duals(stated, written, x, found.dual))
-    )
-    return found._replace(x=x, dual=duals)
+    return _presented(found, x, _duals(stated, written, x, found.dual), given)
+
+
+def _is_plain(piece: Piece) -> bool:
+    (A,) = piece.operators
+    return isinstance(A, Scaling) and is_number(A.factor, 1) and piece.offset is None
+
+
+def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
+    """Also which piece is the distance."""
+    if len(stated.pieces) != 2 or len(stated.zeros) != 1:
+        return None
+    first = int(type(stated.pieces[0].term) is not SquaredDistance)
+    near, kinked = stated.pieces[first], stated.pieces[1 - first]
+    fit, term, count = near.term, kinked.term, stated.batch_ndim
+    if not (
+        type(fit) is SquaredDistance
+        and _is_plain(near)
+        and (type(term) is L1 or type(term) is Hinge)
+    ):
+        return None
+    shape, own = (tuple(zero.shape[count:]) for zero in (stated.zeros[0], kinked.zero))
+    u = _argument(kinked, stated, [spreading(shape, shape)], lister)
+    dual = dualized(fit, shape, term, own, u, lister.like)
+    return dual and (dual, first)
+
+
+def _solve_dual(
+    stated: Pieces,
+    dual: Dual,
+    first: int,
+    data: SparseQPData,
+    given: torch.dtype,
+    start: Start,
+    settings: Settings,
+) -> Solution:
+    dtype, near = data.c.dtype, stated.pieces[first]
+    assert isinstance(near.term, Smooth)
+    found = solve_cone_program(data, dtype, _options(settings, dtype != given))
+    x = dual.primal(found.x).reshape(near.zero.shape)
+    duals = [-found.x.reshape(stated.pieces[1 - first].zero.shape)]
+    duals.insert(first, -near.term.gradient(x))
+    return _presented(found, [x], duals, given)
+
+
+def _presented(
+    found: Solution, x: Sequence[Tensor], duals: Sequence[Tensor], dtype: torch.dtype
+) -> Solution:
+    x, duals = (tuple([in_dtype(part, dtype) for part in parts]) for parts in (x, duals))
+    return found._replace(x=x, dual=duals)  # type: ignore[arg-type]
 
 
 def _widened(stated: Pieces, dtype: torch.dtype) -> Pieces:
     """Products of the data, such as a Gram matrix, would lose digits in float32."""
     if stated.zeros[0].dtype == dtype:
         return stated
-    pieces = [Piece(*converted(tuple(piece), lambda t: t.to(dtype))) for piece in stated.pieces]
+    pieces = [
+        Piece._make(converted(tuple(piece), lambda t: t.to(dtype))) for piece in stated.pieces
+    ]
     return stated._replace(zeros=tuple([t.to(dtype) for t in stated.zeros]), pieces=tuple(pieces))
 
 
@@ -213,10 +291,17 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
     try:
         admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
         stated = _widened(stated, lister.like.dtype)
-        written = _written(stated, lister, max(precisions))
+        if found := _as_dual(stated, lister):
+            data = found[0].program.data(batch, max(precisions), stated.layer)
+            solve = functools.partial(_solve_dual, stated, *found, data, zero.dtype)
+        else:
+            written = _written(stated, lister, max(precisions))
+            data, solve = (
+                written.data,
+                functools.partial(_solve, stated, lister, written, zero.dtype),
+            )
     except Declined:
         return None
-    data = written.data
     if (cost := cone_program_cost(data, budget - writing)) is None:
         return None
     summary = (
@@ -224,6 +309,4 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms and operators are built in and have explicit matrices"
     )
-    return Route(
-        summary, writing + cost, functools.partial(_solve, stated, lister, written, zero.dtype)
-    )
+    return Route(summary, writing + cost, solve)
