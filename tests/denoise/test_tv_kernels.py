@@ -137,7 +137,7 @@ def test_small_solves_equal_the_general_route(monkeypatch, options, weight_shape
     monkeypatch.setattr("torchpd._denoise.cpu.solve_small", lambda *args: taken.append(args))
     for one, other in zip(found, layer.solve(signal), strict=True):
         torch.testing.assert_close(one, other, rtol=0, atol=0)
-    assert small.solve_small(*taken[0]) is not None
+    assert small.solve_small(*taken[0])[1] is None
 
 
 def test_steps_are_shared_until_the_schedule_changes(monkeypatch):
@@ -173,3 +173,27 @@ def test_bounds_checks_reach_the_vector_code():
     window = Window(np.ones((1, 8), np.float32), 1, driver.NO_STOPS)
     with pytest.raises(IndexError):
         driver.Driver(work.work_of(ball, data), False, 1).advance(short, np.arange(1), window)
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("side", [7, 20])
+def test_feature_maps_in_chunks_equal_single_planes(two_threads, side, isotropic):
+    """Among them are empty planes, faint ones that the chunks decline, and one with a NaN."""
+    count = 70_000 // side**2
+    maps = (
+        torch.randn(count, side, side).relu()
+        * torch.tensor([1, 0, 1e-3, 5]).repeat(count)[:count, None, None]
+    )
+    maps[5, 2, 2], upstream = torch.nan, torch.randn(count, side, side)
+    weight = 0.05 + torch.rand(count, 1, 1) / 4
+    layer = torchpd.TVDenoise(0.1, isotropic=isotropic, on_failure="ignore")
+
+    def solved(part):
+        leaves = maps[part].clone().requires_grad_(), weight[part].clone().requires_grad_()
+        found = layer.solve(*leaves)
+        return found.x, found.status, *torch.autograd.grad(found.x, leaves, upstream[part])
+
+    together = solved(slice(None))
+    for index in (0, 1, 2, 5, count - 1):
+        for one, other in zip(together, solved(slice(index, index + 1)), strict=True):
+            torch.testing.assert_close(one[index], other[0], atol=2e-4, rtol=1e-4, equal_nan=True)

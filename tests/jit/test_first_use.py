@@ -14,8 +14,8 @@ from torchpd.schedules import Accelerated
 UNROLLED = {"backward": "unrolled", "tol": 0, "max_iter": 9}
 # The kernel, a layer that uses it, and one of its outputs among its arguments.
 KERNELS = {
-    "scaling": (small, "_scale", "tv", {}, lambda args: args[0]),
-    "restoring": (small, "_restore", "tv", {}, lambda args: args[2]),
+    "scaling": (small, "_load", "tv", {}, lambda args: args[1][0]),
+    "restoring": (small, "_store", "tv", {}, lambda args: args[3][1]),
     "chains": (checked_run, "run", "tv", {}, lambda args: args[0].x),
     "residual": (checked_run, "run", "tv", {}, lambda args: args[-1].residual),
     "tangent": (checked_run, "run", "tv_isotropic", {}, lambda args: args[0].flow),

@@ -19,8 +19,8 @@ from ..terms import Differentiable, NonNegative, Proximable, Smooth
 from ..terms._algebra import Expression
 from ..terms._base import QuadraticForm, Term
 from ..terms._logarithms import Logarithmic
-from .shapes import remembered
 from ..terms._merged import as_exact, as_smooth
+from .shapes import remembered
 
 _Merged = TypeVar("_Merged", bound=Term)
 Exact = Term | None

@@ -193,7 +193,6 @@ class Minimize(Layer):
         """
         return minimize(objective, self.ndim, shape, self._options(), warm_start, callback)
 
-    @torch.no_grad()
     def explain(self, objective: Term, shape: Shape = None) -> str:
         """Which route a call would take, and why."""
         call = _checked(objective), self.ndim, shape, "Minimize"

@@ -28,7 +28,6 @@ from .work import Array, Work, aligned_zeros, layout_of
 _KEPT = KEPT // 4  # kinds of problem, each with a few megabytes at most
 _ORDINARY = 1e30  # sizes within this factor of 1 are safe from overflow and underflow
 _ALL_AT_ONCE, _CHUNK = 1 << 16, 1 << 15  # pixels
-_DECLINED = -1
 _Index = np.uint64  # spares every access the test for a negative index
 
 Arrays = tuple[Array, ...]
@@ -114,10 +113,9 @@ def _load(
 
 
 @kernel
-def _store(space: Arrays, outcome: Arrays, span: tuple[int, int, int], found: Arrays) -> int:
-    """Counts the problems that were declined."""
-    (scaled, flow, units), (first, count, lanes), declined = space, span, 0
-    centers, x, dual, status, iterations, residual = found
+def _store(space: Arrays, outcome: Arrays, span: tuple[int, int, int], found: Arrays) -> None:
+    (scaled, flow, units), (first, count, lanes) = space, span
+    centers, x, dual, status, iterations, residual, declined = found
     channels, pixels = x.shape[1:]
     for slot in range(count):
         problem, unit, origin = first + slot, units[slot], _place(slot, channels * pixels, lanes)
@@ -125,11 +123,10 @@ def _store(space: Arrays, outcome: Arrays, span: tuple[int, int, int], found: Ar
             here = origin + channel * pixels * lanes
             _get(scaled, here, lanes, unit, centers[problem, channel], x[problem, channel])
         _get(flow, _place(slot, dual.shape[1], lanes), lanes, -unit, 0.0, dual[problem])
-        status[problem] = outcome[0][slot] if unit else _DECLINED
+        status[problem] = outcome[0][slot]
         iterations[problem] = outcome[1][slot]
         residual[problem] = outcome[2][slot] if unit else math.inf
-        declined += not unit
-    return declined
+        declined[problem] = not unit
 
 
 class _Workspace:
@@ -166,9 +163,48 @@ class _Workspace:
             target *= factor
 
 
-@functools.lru_cache(_KEPT)
-def _idle(*structure: object) -> list[_Workspace]:
-    return []
+class _Plan:
+    """What follows from a batch's shape: its chunks, and the workspaces that no thread has now."""
+
+    def __init__(self, shapes: Shapes, steps: Steps, dtype: torch.dtype, threads: int) -> None:
+        (count, channels, *shape), self.shapes, self.steps = shapes.signals, shapes, steps
+        self.planes, self.dtype = (count, channels, math.prod(shape)), dtype
+        self.size, self.tasks, self.threads = count, 1, threads
+        if math.prod(self.planes) > _ALL_AT_ONCE:
+            woven = interleaves(shapes.signals, dtype.itemsize, steps.method == "chains")
+            lanes = VECTOR_BYTES // dtype.itemsize if woven else 1
+            self.size = lanes * max(1, _CHUNK // (lanes * math.prod(self.planes[1:])))
+            self.tasks, self.threads = threads, 1
+        self.mapped = shapes.has_weight_map
+        self.idle: list[_Workspace] = []
+
+    def weights(self, weight: Tensor) -> Array:
+        """One row per problem, or one for all."""
+        if self.mapped:
+            weight = self.shapes.stacked_weight(weight).expand(-1, 1, *self.shapes.signals[2:])
+        elif weight.numel() > 1:
+            weight = self.shapes.stacked_weight(weight)
+        return _rows(weight, -1, self.planes[2] if self.mapped else 1)
+
+    def task(
+        self, firsts: Iterator[int], given: Arrays, usual: tuple[float, float], found: Arrays
+    ) -> Iterator[None]:
+        try:
+            space = self.idle.pop()
+        except IndexError:
+            space = _Workspace(self.shapes, self.size, self.steps, given[0], self.threads)
+        for first in firsts:  # taking one is one step under the GIL
+            span = first, min(self.size, self.planes[0] - first), space.lanes
+            _load(given, space.loaded, span, usual)
+            if len(given[-1]):
+                space.follow_flow(self.shapes.geometry.axis_weights)
+            yield from space.driver.finishing(self.steps, self.dtype)
+            _store(space.solved, space.outcome, span, found)
+            yield
+        self.idle.append(space)
+
+
+_plan = functools.lru_cache(_KEPT)(_Plan)
 
 
 def _rows(tensor: Tensor, *shape: int) -> Array:
@@ -187,56 +223,19 @@ def solve_small(
 
     A start is for chains only, and has both parts.
     """
-    (count, channels, *shape), threads = shapes.signals, torch.get_num_threads()
-    pixels, ndim = math.prod(shape), len(shape)
+    plan = _plan(shapes, steps, signal.dtype, torch.get_num_threads())
     signal = signal if signal.shape == shapes.signal else signal.expand(shapes.signal)
-    planes = signal.contiguous().view(count, channels, pixels)
-    signals, centers = planes.numpy(force=True), planes.sum(-1).numpy(force=True)  # as in `scale`
-    if shapes.has_weight_map:
-        weights = _rows(shapes.stacked_weight(weight).expand(count, 1, *shape), count, pixels)
-    else:
-        weights = _rows(weight if weight.numel() == 1 else shapes.stacked_weight(weight), -1, 1)
+    signals, count = _rows(signal, *plan.planes), plan.planes[0]
+    centers, dtype = torch.from_numpy(signals).sum(-1).numpy(), signals.dtype  # as in `scale`
     starts = duals = signals[:0]
     if start.x is not None and start.dual is not None:
-        starts, duals = _rows(start.x, *signals.shape), _rows(start.dual, count, 1, -1)
-    x, dual = (
-        np.empty(signals.shape, signals.dtype),
-        np.empty((count, ndim * channels * pixels), signals.dtype),
-    )
-    outcome = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, signals.dtype)
-    given, found, declined = (
-        (signals, weights, centers, starts, duals),
-        (centers, x, dual, *outcome),
-        [],
-    )
-    size, own_threads = count, threads
-    if signals.size > _ALL_AT_ONCE:
-        lanes, own_threads = VECTOR_BYTES // signals.itemsize, 1
-        size = max(1, _CHUNK // (channels * pixels))
-        size = (
-            max(lanes, size - size % lanes)
-            if interleaves(shapes.signals, signals.itemsize, steps.method == "chains")
-            else size
-        )
-    kind = shapes.geometry, size, shapes.signals[1:], shapes.has_weight_map, steps, signal.dtype
-    idle, firsts = _idle(*kind, own_threads), iter(range(0, count, size))
-
-    def task() -> Iterator[None]:
-        try:
-            space = idle.pop()
-        except IndexError:
-            space = _Workspace(shapes, size, steps, signals, own_threads)
-        for first in firsts:  # taking one is one step under the GIL
-            span = first, min(size, count - first), space.lanes
-            _load(given, space.loaded, span, usual)
-            if len(duals):
-                space.follow_flow(shapes.geometry.axis_weights)
-            yield from space.driver.finishing(steps, signal.dtype)
-            declined.append(_store(space.solved, space.outcome, span, found))
-        idle.append(space)
-
-    run_in_turns([task() for _ in range(threads if size < count else 1)])
-    parts = x.reshape(shapes.signal), dual.reshape(shapes.field)
-    parts += tuple([part.reshape(shapes.batch) for part in outcome])
-    solution = Solution._make(map(torch.from_numpy, parts))
-    return solution, torch.from_numpy(outcome[0] == _DECLINED) if any(declined) else None
+        starts, duals = _rows(start.x, *plan.planes), _rows(start.dual, count, 1, -1)
+    x, dual = np.empty(shapes.signal, dtype), np.empty(shapes.field, dtype)
+    status, iterations = np.empty(shapes.batch, np.int64), np.empty(shapes.batch, np.int64)
+    residual, declined = np.empty(shapes.batch, dtype), np.zeros(count, np.bool_)
+    given = signals, plan.weights(weight), centers, starts, duals
+    flat = x.reshape(plan.planes), dual.reshape(count, -1), status.ravel(), iterations.ravel()
+    found, firsts = (centers, *flat, residual.ravel(), declined), iter(range(0, count, plan.size))
+    run_in_turns([plan.task(firsts, given, usual, found) for _ in range(plan.tasks)])
+    solution = Solution._make(map(torch.from_numpy, (x, dual, status, iterations, residual)))
+    return solution, torch.from_numpy(declined) if np.count_nonzero(declined) else None
