@@ -202,10 +202,10 @@ class SmallRoute(NamedTuple):
     ) -> tuple[Solution, Tensor | None] | None:
         """Also a mask of the problems that it has declined, if there are any."""
         backend = _backend(_small_trial, signal, self.variant)
+        if backend is None:
+            return None
         usual = self.weights if start.x is None else ANY_WEIGHT
-        return backend and backend.solve_small(
-            signal, weight, self.shapes, self.steps, usual, start
-        )
+        return backend.solve_small(signal, weight, self.shapes, self.steps, usual, start)
 
 
 def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:

@@ -102,6 +102,15 @@ class Quadratic(QuadraticForm):
             yield is_indefinite(self.Q, self._eps), INDEFINITE
 
 
+def symmetric_part(term: Quadratic) -> Tensor:
+    return term.Q if term._symmetric else (term.Q + term.Q.mT) / 2
+
+
+def precision_of(term: Quadratic) -> float:
+    """That which Q came in."""
+    return term._eps
+
+
 class SymmetricQuadratic(Quadratic):
     """For a Q that is known to be symmetric, which saves a product per gradient."""
 

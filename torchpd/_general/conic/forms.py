@@ -19,7 +19,7 @@ from ..._base.batch import Scalar
 from ..._base.host import any_true
 from ...terms._base import Term
 from ...terms._losses import HuberLoss
-from ...terms._quadratic import SymmetricQuadratic
+from ...terms._quadratic import SymmetricQuadratic, symmetric_part
 from .entries import Declined, Lister, Shape, flat, numbered
 from .matrices import Index, Matrix, taken, times
 from .program import (
@@ -142,7 +142,7 @@ def _squared_distance(site: Site, term: terms.SquaredDistance) -> None:
 
 
 def _quadratic(site: Site, term: terms.Quadratic) -> None:
-    Q = term.Q if term._symmetric else (term.Q + term.Q.mT) / 2
+    Q = symmetric_part(term)
     site.program.add_form(site.lister.dense(Q, site.shape)[0].scaled(site.scaled(1.0)), site.u)
     if term.c is not None:
         site.program.add_cost(site.scaled(term.c), site.u)

@@ -21,6 +21,7 @@ from ...operators import Scaling
 from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
 from ...terms._base import Term
 from ...terms._multiples import Multiple
+from ...terms._quadratic import precision_of
 from ..pieces import Piece, Pieces, Route, Start
 from .crossing import with_crossings
 from .dual import Dual, dualized
@@ -287,7 +288,10 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
             raise Declined
 
     lister = Lister(zero.new_zeros((), dtype=widest_float(zero.device)), admit)
-    precisions = [torch.finfo(zero.dtype).eps, *(t._eps for t in terms if isinstance(t, Quadratic))]
+    precisions = [
+        torch.finfo(zero.dtype).eps,
+        *(precision_of(t) for t in terms if isinstance(t, Quadratic)),
+    ]
     try:
         admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
         stated = _widened(stated, lister.like.dtype)
