@@ -197,6 +197,24 @@ def test_the_dual_of_a_series_has_its_gradient_and_that_of_an_image_warns():
         dual(Y, weight, D).sum().backward()
 
 
+def test_the_tangent_of_a_dual_without_a_derivative_is_nan_and_spoils_no_other():
+    def solve(image):
+        found = PRECISE.solve(SquaredDistance(image) + L1(0.05) @ D)
+        return found.x, *found.dual
+
+    image, move = Y[0, 0], Y[0, 0].flip(0)
+    x, fit, flow = torch.func.jvp(solve, (image,), (move,))[1]
+    expected = (solve(image + 1e-4 * move)[0] - solve(image - 1e-4 * move)[0]) / 2e-4
+    torch.testing.assert_close((x, fit), (expected, move - expected), rtol=0, atol=1e-4)
+    assert flow.isnan().all()
+
+    def slope(image):
+        return torch.func.grad(lambda y: solve(y)[1].square().sum() / 2)(image)
+
+    curvature = torch.func.jvp(slope, (image,), (move,))[1]
+    torch.testing.assert_close(curvature, move - expected, rtol=0, atol=1e-4)
+
+
 def test_a_tolerance_beyond_the_stencil_is_met():
     objective = SquaredDistance(Y[0, 0]) + GroupL2(0.2, dim=-3) @ D
     found = Minimize(tol=1e-11, max_iter=2000).solve(objective)

@@ -15,10 +15,11 @@ from .._base.host import any_true
 from .._denoise import Variant, denoised
 from .._methods.settings import Settings
 from .._reconstruct import Arguments, checked_statement, reconstructed
-from .._solution import Solution, Status, report, report_doubt
+from .._solution import Solution, Status, report
 from .._torch.layer import poison
 from .._torch.solver import Pair
 from ..operators import Identity, Operator
+from .loose_dual import loose_dual
 from .pieces import Pieces, Route, Start
 from .tv_pieces import Fit, Limits, constant_along, quotient, sorted_pieces
 from .tv_sum import TVSum
@@ -29,10 +30,6 @@ _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150)
 _SLACK, _BACKWARD_SLACK = 3, 10  # of a reconstruction
 _DENOISING_SLACK = 3  # of its backward pass
 _SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
-_OPEN_DUAL = (
-    "have a loss that uses the dual of a TV or l1 term or of a bound, which need not be unique, "
-    "and the gradient leaves it out: use x or the objective instead, or detach the dual"
-)
 
 
 class _Denoising(NamedTuple):
@@ -59,37 +56,6 @@ def _denoising(fits: list[Fit], zero: Tensor, dims: range) -> _Denoising | None:
         whole = not isinstance(share, Tensor) and share == 1
         image = image + (fit.measured if whole else share * fit.measured)
     return _Denoising(image, unit)
-
-
-def _loose(dual: Tensor, x: Tensor, stated: Pieces, settings: Settings) -> Tensor:
-    """A dual that has no derivative, and says so when one is asked of it."""
-    if not x.requires_grad:
-        return dual
-
-    def complain(grad: Tensor | None) -> None:
-        if grad is not None:
-            asked = flatten(grad != 0, stated.batch_ndim).any(-1).flatten()
-            report_doubt(stated.layer, asked, _OPEN_DUAL, settings.on_failure)
-
-    dual = _Tied.apply(dual.detach(), x)
-    dual.register_hook(complain)
-    return dual
-
-
-class _Tied(torch.autograd.Function):
-    """A constant that requires a gradient because x does."""
-
-    @staticmethod
-    def forward(constant: Tensor, x: Tensor) -> Tensor:
-        return constant.clone()
-
-    @staticmethod
-    def setup_context(ctx: object, inputs: object, output: object) -> None:
-        """Nothing is needed."""
-
-    @staticmethod
-    def backward(ctx: object, grad: Tensor) -> tuple[None, None]:
-        return None, None
 
 
 class _Problem(NamedTuple):
@@ -150,7 +116,7 @@ class _Problem(NamedTuple):
 
     def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:
         if fit.loss == "l1":
-            return _loose(-fit.weight * cast(Tensor, slope), x, self.stated, settings)
+            return loose_dual(-fit.weight * cast(Tensor, slope), x, self.stated, settings)
         image, measured = fit.K(x), arguments.as_tensor(fit.measured, x.dtype, x.device)
         if fit.loss == "squares":
             return fit.weight * (fit.K.torchpd_observed(measured.expand_as(image)) - image)
@@ -213,7 +179,9 @@ class _Problem(NamedTuple):
                 loose |= self._of_limits(x, duals | loose) if self.variant.is_bounded else {}
             for place, dual in loose.items():
                 known = duals.get(place)
-                duals[place] = _loose(dual, x, stated, settings) if known is None else known + dual
+                duals[place] = (
+                    loose_dual(dual, x, stated, settings) if known is None else known + dual
+                )
         ordered = tuple(duals[place] for place in range(len(stated.pieces)))
         return found._replace(x=(x,), dual=cast(Tensor, ordered))
 
