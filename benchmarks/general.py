@@ -110,7 +110,7 @@ def row(name, workload, peer_name, device):
         {(k, n): with_threads(n, run) for k, run in runs.items() for n in counts}, device, 5, 3
     )
     own, other = (min(times[key, n] for n in counts) for key in runs)
-    ratio = record("LALM and LADMM", name, peer_name, other / own)
+    ratio = record("Minimize, LALM and LADMM", name, peer_name, other / own)
     return [name, milliseconds(own), peer_name, milliseconds(other), ratio]
 
 

@@ -267,7 +267,7 @@ def row(name, build, device, out):
     own, other = (min(times[key, n] for n in threads) for key in runs)
     ratio = "none: short of the target"
     if status == torchpd.Status.SOLVED and error <= TARGET:
-        ratio = record("LALM and LADMM", name, workload.peer, other / own, best is None)
+        ratio = record("Minimize, LALM and LADMM", name, workload.peer, other / own, best is None)
     iterations = "> " * (best is None) + f"{count * workload.stride:,}"
     return [*shown, milliseconds(own), workload.peer, iterations, milliseconds(other), ratio]
 

@@ -7,7 +7,14 @@ from typing import NamedTuple
 from .harness import print_table
 
 OURSELVES = "Against torchpd itself"  # has no part in the summary
-LAYERS = ("TVDenoise", "TVReconstruct", "QP", "ElasticNetSVM", "CvxpyLayer", "LALM and LADMM")
+LAYERS = (
+    "TVDenoise",
+    "TVReconstruct",
+    "QP",
+    "ElasticNetSVM",
+    "CvxpyLayer",
+    "Minimize, LALM and LADMM",
+)
 _WON, _LOST, _OWN = "#2a6f97", "#c1121f", "#8d99ae"
 
 
