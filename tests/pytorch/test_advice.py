@@ -26,7 +26,7 @@ LAYERS = {
     "tv": lambda v, **options: TVDenoise(0.3, **options)(v),
     "blur": lambda v, **options: TVReconstruct(0.1, **options)(v, BLUR),
     "qp": lambda v, **options: QP(**options)(EYE.to(v), 9 * v[0, :4], G=ROWS.to(v), h=0.1),
-    "lalm": lambda v, **options: LALM(**options)(
+    "lalm": lambda v, **options: LALM(backend="torch", **options)(
         terms.SquaredDistance(v[0, :4]), terms.L1(0.1), ROWS[:2].to(v), v[1, :2]
     ),
     "rows": lambda v, **options: QP(**options)(

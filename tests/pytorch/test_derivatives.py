@@ -1,5 +1,7 @@
 """Forward mode, higher derivatives and the objective, against finite differences."""
 
+import functools
+
 import pytest
 import torch
 from cases import fixed
@@ -185,7 +187,7 @@ def test_forward_mode(problem):
         close(forward_ad.unpack_dual(dual).tangent, found, 1e-9)
 
 
-@over(PROBLEMS)
+@over(PROBLEMS | SPECTRAL)
 def test_second_derivatives(problem):
     loss, point, direction = loss_of(problem), randn(SIZE), randn(SIZE)
     found = gradient(lambda p: gradient(loss, p, create_graph=True) @ direction, point)
@@ -210,9 +212,10 @@ def test_third_derivatives_and_nested_forward_mode(problem):
 
 
 @over(SPECTRAL)
-def test_spectral_terms_refuse_second_derivatives(problem):
+def test_the_prox_of_a_spectral_term_refuses_second_derivatives(problem):
+    loss = loss_of(functools.partial(problem, backend="torch"))
     with pytest.raises(NotImplementedError, match="no second derivative"):
-        gradient(lambda p: gradient(loss_of(problem), p, create_graph=True).sum(), randn(SIZE))
+        gradient(lambda p: gradient(loss, p, create_graph=True).sum(), randn(SIZE))
 
 
 @over(PROBLEMS | SPECTRAL)

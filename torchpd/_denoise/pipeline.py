@@ -29,6 +29,7 @@ from .solve.starts import best_start
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
+_RESUMED_POLISH = 0.2  # times that: resumed chains close the gap before all jumps show
 _POLISH_EFFORT = 4  # times the iterations of the solve
 
 
@@ -196,6 +197,7 @@ def polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) 
         data = data._replace(input=data.input.expand_as(found.x))
     route, start = data.route(data.input, finer), Pair(*found[:2])
     if route.method == "chains":
+        finer = finer._replace(tol=_RESUMED_POLISH * tol)
         route = data._replace(method="resumed").route(data.input, finer)
     if not done.all():
         start = Pair(found.x.nan_to_num(0.0), found.dual.nan_to_num(0.0))
