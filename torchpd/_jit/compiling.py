@@ -9,6 +9,7 @@ from typing import Any
 import numba
 
 from .cache import VariantCache
+from .pipeline import Helper, HelperCompiler, KernelCompiler
 
 # Kernels allocate nothing, so they can do without reference counting.
 _OPTIONS = {
@@ -22,17 +23,18 @@ _OPTIONS = {
 
 def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """A function that Python calls."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
         dispatcher._cache = VariantCache(function)
     return dispatcher
 
 
-def helper(function: Callable[..., object]) -> Callable[..., Any]:
+def helper(function: Callable[..., object], **options: object) -> Callable[..., Any]:
     """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"nopython": True, "no_cpython_wrapper": True} | options
+    return Helper(function, targetoptions=options, pipeline_class=HelperCompiler)
 
 
 def exact_helper(function: Callable[..., object]) -> Callable[..., Any]:
     """A helper whose sums keep their written order."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS | {"fastmath": {"contract"}})(function)
+    return helper(function, fastmath={"contract"})

@@ -46,11 +46,8 @@ _PATHS, DIGESTS = _fingerprints()
 class _Module:
     """What each global of a file is made from."""
 
-    def __init__(self, name: str) -> None:
-        path = _PATHS[name]
-        if _digest(source := path.read_bytes()) != DIGESTS[name]:
-            raise OSError(f"{path} has changed since the package was loaded")
-        package = name if path.stem == "__init__" else name.rpartition(".")[0]
+    def __init__(self, name: str, source: bytes) -> None:
+        package = name if _PATHS[name].stem == "__init__" else name.rpartition(".")[0]
         self.name, tree = name, ast.parse(source)
         self.imports: dict[str, list[Name]] = defaultdict(list)
         for node in ast.walk(tree):
@@ -68,12 +65,13 @@ class _Module:
             for defined in _defined_by(statement):
                 self.statements[defined].append(statement)
         self.globals = {*self.imports, *self.statements}
+        self.mentioned_in = functools.cache(lambda statement: set(self._mentioned(statement)))
 
     def needs(self, name: str) -> Iterator[Name]:
         for own in self.globals if name == _ALL else (name, _ALL):
             yield from self.imports.get(own, ())
             for statement in self.statements.get(own, ()):
-                yield from self._mentioned(statement)
+                yield from self.mentioned_in(statement)
 
     def _mentioned(self, node: ast.AST) -> Iterator[Name]:
         if isinstance(node, ast.Name):
@@ -90,6 +88,15 @@ class _Module:
         return modules if all(module in _PATHS for module in modules) else []
 
 
+_parsed = functools.cache(_Module)  # kernels share most of their files
+
+
+def _unchanged(name: str) -> _Module:
+    if _digest(source := _PATHS[name].read_bytes()) != DIGESTS[name]:
+        raise OSError(f"{_PATHS[name]} has changed since the package was loaded")
+    return _parsed(name, source)
+
+
 def _defined_by(statement: ast.stmt) -> list[str]:
     """Any statement but a plain definition may change any global."""
     if isinstance(statement, ast.FunctionDef | ast.ClassDef):
@@ -103,7 +110,7 @@ def _defined_by(statement: ast.stmt) -> list[str]:
 
 def stamp_of(roots: Iterable[Name]) -> Stamp:
     """Raises `OSError` if one of the files is no longer the one that was loaded."""
-    parsed, waiting, seen, stamp = functools.cache(_Module), list(roots), set(), {}
+    parsed, waiting, seen, stamp = functools.cache(_unchanged), list(roots), set(), {}
     while waiting:
         module, name = wanted = waiting.pop()
         if wanted in seen:
