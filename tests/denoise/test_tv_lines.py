@@ -8,7 +8,7 @@ import torch
 from references import array, assert_gradients_match_differences, close, rand, randn, tv_denoised
 
 from torchpd import Status, TVDenoise
-from torchpd._denoise.cpu import segments, taut_string
+from torchpd._denoise.cpu import pieces, segments, taut_string
 
 backends = pytest.mark.parametrize("backend", ["auto", "torch"])
 boundaries = pytest.mark.parametrize("boundary", ["periodic", "neumann"])
@@ -57,6 +57,35 @@ def test_long_signals(boundary):
         close(narrow.x, found.x[:-1], 1e-5, 1e-6)
 
 
+@boundaries
+@pytest.mark.parametrize("size", [1024, 1025, 5000])
+def test_light_weights_on_long_signals(size, boundary):
+    """The last noisy signal turns smooth halfway, where it cannot be cut into pieces."""
+    noise = randn(3, size) + torch.tensor([[0], [1e6], [0]])
+    noise[2, size // 2 :] = 0
+    signal, layer = torch.cat([hard_signals(size), noise]), TVDenoise(1, ndim=1, boundary=boundary)
+    steps = 0.1 + 0.1 * (torch.arange(size).double() // 300 % 2).expand_as(signal)
+    maps = rand(16, size), torch.randint(3, (16, size)).double() / 4, steps
+    for weight in (*maps, *(torch.full((1, 1), w).double() for w in (1e-3, 0.25, 0.5))):
+        assert_optimal(signal, weight, layer.solve(signal, weight), boundary == "periodic")
+
+
+def test_noise_under_a_light_weight_is_solved_in_pieces():
+    size, solve = 5000, numba.njit(lambda *arguments: pieces.solve_in_pieces(*arguments))
+    for weight, expected in ((0.4, True), (4.0, False)):
+        values, weights = array(randn(size + 8)), array(torch.full((size + 8,), weight).double())
+        spare = values.astype("int64"), values.copy(), values.copy()
+        assert solve(values, weights, size, 0.0, spare, pieces.buffers_for(size))[0] == expected
+
+
+def test_a_monotone_stretch_is_listed_as_one_segment():
+    size, scan = 20_000, numba.njit(lambda *arguments: taut_string._scan(*arguments))
+    reals, indices = (part[0] for part in taut_string.memory_for(size, 1))
+    reals[0, :size], reals[1, :size] = array(torch.linspace(0, 1, size).double() ** 2), 1.0
+    count = scan(reals[0], reals[1], size, 0.0, (reals, indices), True)
+    assert count < 10 and indices[2, count - 1] == size - 1
+
+
 @pytest.mark.parametrize("row", range(13))
 def test_scanning_gives_up_before_its_work_is_more_than_linear(monkeypatch, row):
     """Counted on the Python source. Scanning alone reads a ramp hundreds of times."""
@@ -71,7 +100,7 @@ def test_scanning_gives_up_before_its_work_is_more_than_linear(monkeypatch, row)
     memory = [part[0] for part in taut_string.memory_for(size, 1)]
     values, weights = memory[0][:2]
     values[:size], weights[:size] = array(hard_signals(size)[row]), 30.0
-    assert taut_string._scan.py_func(values, weights, size, 0.0, memory) == len(read) > 0
+    assert taut_string._scan.py_func(values, weights, size, 0.0, memory, None) == len(read) > 0
     assert sum(read) < 40 * size
 
 

@@ -11,6 +11,7 @@ import hashlib
 import json
 import pickle
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -25,6 +26,8 @@ from . import stamp
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _LONGEST_WRITE = 600  # seconds, after which a draft is what a killed process left
 _OPTIONS = f"{__package__}.compiling", "kernel"
+
+_unsaved: list[str] = []  # why kernels of this process are not on disk
 
 
 def _records_in(kinds: object) -> Iterator[stamp.Name]:
@@ -113,5 +116,27 @@ class VariantCache(caching.FunctionCache):
         return None
 
     def save_overload(self, signature: object, compiled: object) -> None:
-        with contextlib.suppress(Exception):
+        try:
             super().save_overload(signature, compiled)
+        except Exception as error:
+            _unsaved.append(str(error))
+
+
+def cache_for(function: Callable[..., object]) -> object:
+    try:
+        return VariantCache(function)
+    except (RuntimeError, OSError):
+        _unsaved.append(f"no cache folder for {function.__module__} is writable")
+        return caching.NullCache()
+
+
+def require_writable() -> None:
+    """Raises `OSError` unless kernels go to the folder that the user expects, and all have."""
+    if folder := numba.config.CACHE_DIR:  # Numba would silently take another
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    if not stamp.DIGESTS:
+        raise OSError("the package's source files cannot be read")
+    cache_for(require_writable)
+    if _unsaved:
+        raise OSError(_unsaved[-1])

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
-from .cache import VariantCache
+from .cache import cache_for
 from .pipeline import Helper, HelperCompiler, KernelCompiler
 
 # Kernels allocate nothing, so they can do without reference counting.
@@ -24,8 +23,7 @@ _OPTIONS = {
 def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """A function that Python calls."""
     dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
-        dispatcher._cache = VariantCache(function)
+    dispatcher._cache = cache_for(function)
     return dispatcher
 
 

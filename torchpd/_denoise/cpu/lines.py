@@ -12,6 +12,7 @@ from ..._jit.compiling import kernel
 from ..._solution import Solution, Status
 from ..problem.geometry import Geometry
 from ..problem.scaling import LARGEST_WEIGHT
+from .pieces import buffers_for
 from .shares import in_shares, shares
 from .taut_string import LEAD, Memory, memory_for, solve_line
 from .work import Array
@@ -24,7 +25,9 @@ Edges = tuple[float, bool]  # the axis weight, and whether the last edge is one
 
 
 @kernel
-def _solve(given: Arrays, found: Arrays, problems: Array, edges: Edges, memory: Memory) -> None:
+def _solve(
+    given: Arrays, found: Arrays, problems: Array, edges: Edges, memory: Memory, buffers: Array
+) -> None:
     (signals, weights), (xs, duals, residuals), (factor, closed) = given, found, edges
     reals, size = memory[0], signals.shape[1]
     values, bounds = reals[0][LEAD:], reals[1][LEAD:]
@@ -54,7 +57,7 @@ def _solve(given: Arrays, found: Arrays, problems: Array, edges: Edges, memory: 
             for index in range(size):
                 bounds[index] = bound
         bounds[size - 1] *= closed
-        gap, objective = solve_line(memory, size)
+        gap, objective = solve_line(memory, size, buffers)
         residuals[problem], scale = gap / max(objective, _TINY), -unit / (factor or 1.0)
         for index in range(size):
             x[index], dual[index] = reals[0, index] * unit, reals[1, index] * scale
@@ -74,7 +77,7 @@ def solve_lines(geometry: Geometry, signal: Tensor, weight: Tensor, tol: float) 
     found, (reals, indices) = (_rows(x), _rows(dual), residual), memory_for(length, len(parts))
 
     def call(problems: Array, slot: int) -> None:
-        _solve(given, found, problems, edges, (reals[slot], indices[slot]))
+        _solve(given, found, problems, edges, (reals[slot], indices[slot]), buffers_for(length))
 
     in_shares(call, parts, length)
     status = np.where((residual <= tol) & (tol > 0), Status.SOLVED.value, Status.MAX_ITER.value)

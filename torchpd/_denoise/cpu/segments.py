@@ -5,6 +5,7 @@ Sums are taken from a segment's first value, so that a large offset costs no dig
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..._jit.lanes import INDEX, VECTOR_BYTES, Lanes, Memory, Variable, leading_
 
 WIDTH = VECTOR_BYTES // 8
 OUT_OF_REACH = 1e300  # a value that ends every scan, as NaN does
+FOLLOWS = math.inf  # as a rise: x equals the values there, and the flow is constant
 
 
 @intrinsic
@@ -85,34 +87,51 @@ def fill(_: Any, values: Any, weights: Any, ends: Any, rises: Any, flows: Any) -
         gap, size, level, entering = (Variable(zero) for _ in range(4))
         running = Variable(flows.broadcast(builder.sub(count, INDEX(1))))
         start = cgutils.alloca_once_value(builder, INDEX(0))
+        vectors = functools.partial(cgutils.for_range_slice, builder, step=INDEX(WIDTH))
+
+        def before(end: Any, position: Any) -> Lanes:
+            return Lanes(builder, leading_lanes(builder, builder.sub(end, position), WIDTH))
+
+        def count_jumps(work: Lanes) -> None:
+            """Of flows that are on their bounds, times the jumps of x."""
+            gap.add(abs(work) - work)
+            size.add(work)
+
         with cgutils.for_range(builder, count) as segments:
             first, last = builder.load(start), ends.entry(segments.index)
             rise, flow = rises.broadcast(segments.index), flows.broadcast(segments.index)
             anchor, excess = values.broadcast(builder.add(first, INDEX(WIDTH))), Variable(zero)
-            work = entering.get() * (anchor + rise - level.get()) * (1 / WIDTH)
-            gap.add(abs(work) - work)
-            size.add(work)
-            level.set(anchor + rise)
-            stop = builder.add(last, INDEX(1))
-            with cgutils.for_range_slice(builder, first, stop, INDEX(WIDTH)) as (position, _):
-                inside, inner = (
-                    Lanes(builder, leading_lanes(builder, builder.sub(end, position), WIDTH))
-                    for end in (stop, last)
-                )
-                value, bound = (
-                    a.load(builder.add(position, INDEX(WIDTH))) for a in (values, weights)
-                )
-                change = zero.unless(inside, rise - (value - anchor))
-                needed = change.running_sum() + running.get()
-                feasible = flow.unless(inner, needed.within(-bound, bound))
-                over = needed - feasible
-                residual = zero.unless(inside, over - excess.get().slid(over, WIDTH - 1))
-                gap.add(0.5 * residual * residual)
-                size.add(0.5 * change * change)
-                values.store(position, level.get())
-                weights.store(position, feasible)
-                running.set(needed.last())
-                excess.set(over)
+            stop, follows = builder.add(last, INDEX(1)), rise > OUT_OF_REACH
+            height = anchor + rise.unless(follows, 0)
+            count_jumps(entering.get() * (height - level.get()) * (1 / WIDTH))
+            is_run = builder.extract_element(follows.value, INDEX(0))
+            with builder.if_else(is_run, likely=False) as (run, flat):
+                with run:
+                    level.set(values.broadcast(builder.add(last, INDEX(WIDTH))))
+                    with vectors(first, stop) as (position, _):
+                        value, following = (
+                            values.load(builder.add(position, INDEX(WIDTH + i))) for i in (0, 1)
+                        )
+                        count_jumps(zero.unless(before(last, position), flow * (following - value)))
+                        values.store(position, value)
+                        weights.store(position, flow)
+                with flat, vectors(first, stop) as (position, _):
+                    inside, inner = before(stop, position), before(last, position)
+                    value, bound = (
+                        a.load(builder.add(position, INDEX(WIDTH))) for a in (values, weights)
+                    )
+                    change = zero.unless(inside, rise - (value - anchor))
+                    needed = change.running_sum() + running.get()
+                    feasible = flow.unless(inner, needed.within(-bound, bound))
+                    over = needed - feasible
+                    residual = zero.unless(inside, over - excess.get().slid(over, WIDTH - 1))
+                    gap.add(0.5 * residual * residual)
+                    size.add(0.5 * change * change)
+                    values.store(position, height)
+                    weights.store(position, feasible)
+                    running.set(needed.last())
+                    excess.set(over)
+                    level.set(height)
             running.set(flow)
             entering.set(flow)
             builder.store(stop, start)
