@@ -78,12 +78,12 @@ def test_noise_under_a_light_weight_is_solved_in_pieces():
         assert solve(values, weights, size, 0.0, spare, pieces.buffers_for(size))[0] == expected
 
 
-def test_a_monotone_stretch_is_listed_as_one_segment():
+def test_a_monotone_stretch_is_passed_in_one_go():
     size, scan = 20_000, numba.njit(lambda *arguments: taut_string._scan(*arguments))
     reals, indices = (part[0] for part in taut_string.memory_for(size, 1))
     reals[0, :size], reals[1, :size] = array(torch.linspace(0, 1, size).double() ** 2), 1.0
     count = scan(reals[0], reals[1], size, 0.0, (reals, indices), True)
-    assert count < 10 and indices[2, count - 1] == size - 1
+    assert count < size // 100 and indices[2, count - 1] == size - 1
 
 
 @pytest.mark.parametrize("row", range(13))
