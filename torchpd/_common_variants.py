@@ -19,7 +19,7 @@ DTYPES = "float32", "float64"
 Job = tuple[str, Callable[[], object]]
 
 # Narrow planes take a lane each, and large ones do not take the route of small ones.
-_TV_SHAPES = {
+_TV_SHAPES: dict[int, dict[str, Sequence[int]]] = {
     1: {"series": (2, 64)},
     2: {"wide": (2, 40, 40), "narrow": (16, 4, 4), "large": (1, 260, 260)},
     3: {"wide": (2, 4, 4, 40), "narrow": (16, 4, 4, 4), "large": (1, 41, 41, 41)},

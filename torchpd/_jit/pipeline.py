@@ -11,7 +11,8 @@ import functools
 import gc
 from typing import Any
 
-from numba.core import codegen, compiler, ir, registry, types
+from numba import types
+from numba.core import codegen, compiler, ir, registry
 from numba.core.compiler_machinery import FunctionPass, register_pass
 
 from .extremes import IN_PLACE

@@ -121,9 +121,9 @@ def solve_in_pieces(
         for piece in pieces:
             start, end, lane = ends[piece - 1] + 1 if piece else 0, ends[piece], piece - first
             for step in range(end + 1 - start):
-                at, index = lane + step * WIDTH, _Index(start + step)
-                buffers[_Index(_WEIGHTS * _ROW + at)] = bounds[index]
-                buffers[_Index(_VALUES * _ROW + at)] = line[index]
+                at, entry = lane + step * WIDTH, _Index(start + step)
+                buffers[_Index(_WEIGHTS * _ROW + at)] = bounds[entry]
+                buffers[_Index(_VALUES * _ROW + at)] = line[entry]
             at = lane + (end - start) * WIDTH
             buffers[_WEIGHTS * _ROW + at] = 0.0
             buffers[_VALUES * _ROW + at] += flows[end]
@@ -134,9 +134,9 @@ def solve_in_pieces(
             start, end, lane = ends[piece - 1] + 1 if piece else 0, ends[piece], piece - first
             known = flows[end]
             for step in range(end + 1 - start):
-                at, index = lane + step * WIDTH, _Index(start + step)
-                x[index] = buffers[_Index(_X * _ROW + at)]
-                flows[index] = buffers[_Index(_FLOW * _ROW + at)]
+                at, entry = lane + step * WIDTH, _Index(start + step)
+                x[entry] = buffers[_Index(_X * _ROW + at)]
+                flows[entry] = buffers[_Index(_FLOW * _ROW + at)]
             flows[end] = known
     gap, objective = _check(line, bounds, x[:size], flows[:size])
     for index in range(_Index(size)):
