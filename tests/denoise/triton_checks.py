@@ -29,6 +29,8 @@ KERNELS = [
     "judging_kernel",
     "solving_kernel",
     "whole_kernel",
+    "tangent_kernel",
+    "regions_kernel",
 ]
 BOUNDED = {"isotropic": True, "lower": 0.3, "upper": 0.7}
 # The shapes of the input and of the weights, and the options.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import importlib
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from types import ModuleType
 from typing import NamedTuple, cast
 
@@ -116,6 +116,11 @@ class _Variant(NamedTuple):
 def _backend(trial: Trial, like: Tensor, *variant: _Variant) -> ModuleType | None:
     """The kernels for tensors like `like`, if they pass the trial in this variant."""
     return _module(like) if passes(trial, like, *variant) else None
+
+
+def gpu_backend(trial: Trial, like: Tensor, *variant: Hashable) -> ModuleType | None:
+    """For kernels without a twin on the CPU."""
+    return _module(like) if not has_cpu_kernels(like) and passes(trial, like, *variant) else None
 
 
 def _iteration_variant(

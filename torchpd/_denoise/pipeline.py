@@ -29,7 +29,7 @@ from .solve.starts import best_start
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
-_POLISH_EFFORT = 4  # times the iterations of the solve
+POLISH_EFFORT = 4  # times the iterations of the solve
 
 
 class TVData(NamedTuple):
@@ -180,17 +180,23 @@ def solved(
     return presented(_iterated(data, route, start, settings, shown))
 
 
+def polish_tol(settings: Settings) -> float:
+    """`tol` itself where the backward pass does not polish."""
+    finer = max(_POLISH * settings.tol, _FINEST_POLISH)
+    return min(finer, settings.tol) if settings.backward_tol else settings.tol
+
+
 def polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) -> Solution:
     """At `tol` a faint jump may not show in the flow yet, and its two regions would move as one."""
-    tol = max(_POLISH * settings.tol, _FINEST_POLISH)
+    tol = polish_tol(settings)
     by_regions = data.ndim > 1 and not (data.isotropic or data.coupled)
-    if not (by_regions and settings.backward_tol and tol < settings.tol):
+    if not (by_regions and tol < settings.tol):
         return found
     status, iterations, residual = (part.numpy(force=True) for part in found[2:])
     done = status == Status.SOLVED.value
     if not (done & (residual > tol)).any():
         return found
-    most = min(settings.backward_max_iter, _POLISH_EFFORT * (int(iterations.max()) + 1))
+    most = min(settings.backward_max_iter, POLISH_EFFORT * (int(iterations.max()) + 1))
     finer = Settings(tol, most, fused=settings.fused)
     if data.input.shape != found.x.shape:
         data = data._replace(input=data.input.expand_as(found.x))

@@ -21,6 +21,7 @@ from .derivative.gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
 from .pipeline import NEGATIVE_WEIGHT, TVData, polished, refined, solved
 from .problem.projections import Ball
+from .small_gradient import small_gradient
 
 
 class TVSolver(Solver[TVData]):
@@ -59,18 +60,21 @@ class TVSolver(Solver[TVData]):
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
         shapes, method, _ = data.route(solution.x, settings)
         dtype, inner = data.input.dtype, settings
+        whole = small_gradient(data, solution, settings)
         if data.accurate:
             data, solution = refined(data, shapes, solution, settings)
             inner = accuracy.for_tangent(settings)
-        else:
+        elif whole is None:
             solution = polished(data, shapes, solution, settings)
         tensors = in_dtype(cast(Tensor, grads.x), solution.x.dtype), *solution[:2], data.input
         grad, x, dual, signal = map(shapes.stacked, tensors)
         weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
         ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(x))
         stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
-        of_input, of_weight, outcome = implicit_gradient(
-            ball, signal, stacked, grad, "weight" in needs, method, inner
+        of_input, of_weight, outcome = (
+            implicit_gradient(ball, signal, stacked, grad, "weight" in needs, method, inner)
+            if whole is None
+            else whole(ball, signal, stacked, grad, "weight" in needs)
         )
         if data.accurate:
             accuracy.report_both(data.layer, stacked, outcome, settings)

@@ -22,15 +22,15 @@ from .linearization import saturation
 
 MERGING_ROUNDS = 6  # a converged solve needs two
 SUM_ROUNDING = 1e-13  # of a large region's sum in float64, relative to its terms
-_JUMPS_PER_ROUND = 4  # each halves the way to a region's label, and needs no look at the host
-_CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
+JUMPS_PER_ROUND = 4  # each halves the way to a region's label, and needs no look at the host
+CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
 
 _Values = TypeVar("_Values", Tensor, np.ndarray)
 
 
 def has_converged(status: _Values, residual: _Values) -> _Values:
     """Only then are a problem's regions merged: the levels of others mean little."""
-    return (status == Status.SOLVED.value) | (residual <= _CONVERGED)
+    return (status == Status.SOLVED.value) | (residual <= CONVERGED)
 
 
 def _ahead(signal: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def _labels(flat: Tensor) -> Tensor:
             return here
         low, high = torch.minimum(here, there).flatten(1), torch.maximum(here, there).flatten(1)
         labels = labels.scatter_reduce(1, high, low, "amin")
-        for _ in range(_JUMPS_PER_ROUND):
+        for _ in range(JUMPS_PER_ROUND):
             labels = labels.gather(1, labels)
 
 

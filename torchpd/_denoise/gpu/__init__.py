@@ -7,6 +7,6 @@ the one that passed its trial is the one that runs.
 Triton reads annotations at run time, so the modules with kernels do not postpone them.
 """
 
-from .launcher import make_sweep, solve_small
+from .launcher import make_sweep, small_gradient, solve_small
 
-__all__ = ["make_sweep", "solve_small"]
+__all__ = ["make_sweep", "small_gradient", "solve_small"]

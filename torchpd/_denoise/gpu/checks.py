@@ -14,9 +14,8 @@ from .stencil import (
     Source,
     bound,
     confine,
-    factor,
+    difference,
     flow,
-    neighbours,
     pulled,
     read,
     write,
@@ -50,10 +49,8 @@ def _edge(
     KIND: tl.constexpr,
 ) -> tuple:
     """The flow, and the difference of x."""
-    _, ahead, alive = neighbours(at, pixel, axis, KIND)
-    x, plane = source.state.x, source.slot * at.channels + channel
-    rise = read(x, plane, at, ahead) - read(x, plane, at, pixel)
-    slope = tl.where(alive, factor(given, at, pixel, axis, KIND) * rise, 0)
+    plane = source.slot * at.channels + channel
+    slope = difference(given, source.state.x, plane, at, pixel, axis, KIND)
     return flow(given, source, at, pixel, channel, axis, False, KIND), slope
 
 

@@ -14,14 +14,18 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._solution import Solution, Status
-from ..problem.projections import Ball, Projection
+from ..derivative.linearization import saturation
+from ..problem.projections import Ball, Projection, Tangent
 from ..problem.scaling import Shapes
 from ..solve.fused import Buffers, stays_resident
 from ..solve.iteration import TVProblem
 from ..solve.steps import LONGEST_TABLE, Steps
+from .backward import Gradients, Point
 from .checks import Verdicts
+from .regions import Regions, regions_kernel
 from .resident import Checks, solving_kernel, whole_kernel
 from .stencil import Given, Iterates, Kind
+from .tangent import tangent_kernel
 from .tiled import iteration_kernel, judging_kernel, settling_kernel
 
 BLOCK = 128  # one pixel for each thread of Triton's four warps; with more, volumes spill registers
@@ -100,6 +104,7 @@ class _Batch:
             skewed=skew is not None,
             confined=limits is not None,
             eps=torch.finfo(data.dtype).eps,
+            saturation=saturation(data.dtype),
             block=BLOCK,
         )
         self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
@@ -206,3 +211,34 @@ def solve_small(
         whole_kernel[batch.count,](*user, *arrays, *batch.sizes, batch.kind, **_OPTIONS)
     outcome = (part.view(shapes.batch) for part in verdicts)
     return Solution(x.view(shapes.signal), state.flow.view(shapes.field), *outcome), None
+
+
+def small_gradient(
+    ball: Ball, signal: Tensor, found: Solution, grad: Tensor, steps: Steps, effort: int
+) -> tuple[Tensor, Tensor, Verdicts | None]:
+    """In one launch: the gradients of the input and the weight, and how an isotropic one ended.
+
+    `steps` are those of the tangent problem, or of the polish, which may take `effort` times the
+    iterations of the slowest solve.
+    """
+    geometry, (count, _, *shape), mapped = ball.geometry, grad.shape, ball.has_weight_map
+    weight = ball.weight.expand(-1, -1, *shape) if mapped else ball.weight
+    point = Point._make(map(_usable, (signal, weight, *found)))
+    new, field = grad.new_empty, geometry.field_shape(grad.shape)
+    gradients = Gradients(_usable(grad), new(grad.shape), new(weight.shape))
+    projection: Projection = Ball(geometry, new(weight.shape))
+    if geometry.isotropic:
+        projection = Tangent(geometry, new(field), new(count, 1, 1, *shape))
+    batch = _Batch(projection, new(grad.shape))
+    state = Iterates(new(grad.shape), new(field), new(field))
+    with batch.device():
+        table, checks = _run_of(steps, grad)
+        arrays = point, gradients, new(count), batch.given(table), state, batch.spare, checks
+        rest, verdicts = (*batch.sizes[1:], batch.kind), None
+        if geometry.isotropic:
+            tangent_kernel[count,](*arrays, verdicts := batch.verdicts(), *rest, mapped, **_OPTIONS)
+        else:
+            labels, flat = (new(size, dtype=torch.int32) for size in (grad.shape, field))
+            regions = Regions(labels, flat, new(count, 3, *shape, dtype=torch.float64))
+            regions_kernel[count,](*arrays, regions, effort, *rest, **_OPTIONS)
+    return gradients.of_input, gradients.of_weight, verdicts

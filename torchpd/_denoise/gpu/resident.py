@@ -14,6 +14,7 @@ from .checks import NOT_FINITE, RUNNING, Verdicts, judged, record, settle, total
 from .stencil import Given, Iterates, Layout, iterate, read, result_of, write
 from .tiled import SIZES
 
+UNCAPPED = tl.constexpr(2**31 - 1)
 _LARGEST_WEIGHT = tl.constexpr(LARGEST_WEIGHT)
 
 
@@ -23,24 +24,25 @@ class Checks(NamedTuple):
 
 
 @triton.jit
-def _solve(
+def solve(
     given: Given,
     state: Iterates,
     spare: Iterates,
     checks: Checks,
     at: Layout,
     energy: tl.tensor,
+    most: tl.tensor,
     KIND: tl.constexpr,
 ) -> tuple:
     """The status, the iterations, the residual, and whether x = 0 passed in place of the iterate.
 
     That is tried where `energy`, the objective there, is positive. Under a huge weight the
-    iterate's rounding alone would keep its gap open.
+    iterate's rounding alone would keep its gap open. No stretch begins after `most` iterations.
     """
     lanes, tol, zero = tl.arange(0, KIND.block), tl.load(checks.tol), tl.zeros([], tl.float64)
     check, done, stop = tl.zeros([], tl.int32), tl.full([], -1, tl.int32), tl.load(checks.stops)
     status, residual, flat = tl.full([], RUNNING, tl.int32), zero, tl.zeros([], tl.int1)
-    while (status == RUNNING) & (stop >= 0):
+    while (status == RUNNING) & (stop >= 0) & (done < most):
         for index in range(done + 1, stop + 1):
             for first in range(0, at.size, KIND.block):
                 iterate(given, state, spare, at, first + lanes, index, done + 1, KIND)
@@ -73,12 +75,12 @@ def solving_kernel(
     KIND: tl.constexpr,
 ) -> None:
     at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
-    status, done, residual, _ = _solve(given, state, spare, checks, at, 0.0, KIND)
+    status, done, residual, _ = solve(given, state, spare, checks, at, 0.0, UNCAPPED, KIND)
     record(verdicts, at.problem, status, done, residual)
 
 
 @triton.jit
-def _range(array: tl.tensor, plane: tl.tensor, at: Layout, KIND: tl.constexpr) -> tuple:
+def span_of(array: tl.tensor, plane: tl.tensor, at: Layout, KIND: tl.constexpr) -> tuple:
     """The least and the largest value, and the mean."""
     low = tl.load(array + plane * at.size)
     high, mean = low, tl.zeros([], tl.float64)
@@ -92,27 +94,75 @@ def _range(array: tl.tensor, plane: tl.tensor, at: Layout, KIND: tl.constexpr) -
 
 
 @triton.jit
-def _units(
-    signal: tl.tensor, weight: tl.tensor, centers: tl.tensor, at: Layout, KIND: tl.constexpr
+def start_cold(
+    signal: tl.tensor,
+    centered: tl.tensor,
+    usable: tl.tensor,
+    centers: tl.tensor,
+    given: Given,
+    state: Iterates,
+    at: Layout,
+    KIND: tl.constexpr,
 ) -> tuple:
-    """The twin of `scale`: stores the centers, and returns the unit and whether all is usable."""
-    if KIND.mapped:
-        least, most, mean = _range(weight, 0, at, KIND)
-    else:
-        least = tl.load(weight)
-        most, mean = least, least
-    extent, poison = tl.zeros_like(most), 0 * mean
+    """The twin of `scale`: fills the centers, the given data and `state`.
+
+    Returns the unit, and the objective at x = 0.
+    """
+    extent, energy = tl.zeros([], signal.dtype.element_ty), tl.zeros([], tl.float64)
     for channel in range(at.channels):
-        plane = at.problem * at.channels + channel
-        low, high, mean = _range(signal, plane, at, KIND)
-        center = tl.where(most != 0, tl.minimum(tl.maximum(mean, low), high), 0)
+        own = at.problem * at.channels + channel
+        low, high, mean = span_of(signal, own, at, KIND)
+        center = tl.where(centered, tl.minimum(tl.maximum(mean, low), high), 0)
         extent = tl.maximum(extent, tl.maximum(high - center, center - low))
-        poison += 0 * mean + 0 * extent
-        tl.store(centers + plane, center)
+        usable &= 0 * mean + 0 * extent == 0
+        tl.store(centers + own, center)
     exponent = tl.floor(tl.log2(tl.where(extent > 0, extent, 1)) + 0.4)
     widest = 125 if KIND.eps > 1e-10 else 1021  # the unit and its inverse stay normal numbers
     unit = tl.exp2(tl.minimum(tl.maximum(exponent, -widest), widest))
-    return unit, (poison == 0) & (least >= 0)
+    tl.debug_barrier()
+    for first in range(0, at.size, KIND.block):
+        pixel = first + tl.arange(0, KIND.block)
+        for channel in range(at.channels):
+            own = at.problem * at.channels + channel
+            data = (read(signal, own, at, pixel) - tl.load(centers + own)) * (1 / unit)
+            data = tl.where(usable, data, float("nan"))
+            energy += total(data * data / 2, at, pixel)
+            write(given.data, own, at, pixel, data)
+            write(state.x, own, at, pixel, data)
+            for axis in tl.static_range(KIND.ndim):
+                write(state.flow, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
+                write(state.carried, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
+    tl.debug_barrier()
+    return unit, energy
+
+
+@triton.jit
+def set_up(
+    signal: tl.tensor,
+    weight: tl.tensor,
+    centers: tl.tensor,
+    given: Given,
+    state: Iterates,
+    at: Layout,
+    KIND: tl.constexpr,
+) -> tuple:
+    """`start_cold`, and the given bound from this problem's `weight`."""
+    if KIND.mapped:
+        least, most, mean = span_of(weight, 0, at, KIND)
+    else:
+        least = tl.load(weight)
+        most, mean = least, least
+    usable = (0 * mean == 0) & (least >= 0)
+    unit, energy = start_cold(signal, most != 0, usable, centers, given, state, at, KIND)
+    if KIND.mapped:
+        for first in range(0, at.size, KIND.block):
+            pixel = first + tl.arange(0, KIND.block)
+            limit = tl.minimum(read(weight, 0, at, pixel) / unit, _LARGEST_WEIGHT)
+            write(given.bound, at.problem, at, pixel, limit)
+    else:
+        tl.store(given.bound + at.problem, tl.minimum(most / unit, _LARGEST_WEIGHT))
+    tl.debug_barrier()
+    return unit, energy
 
 
 @triton.jit(
@@ -136,28 +186,8 @@ def whole_kernel(
 ) -> None:
     """From the user's units to x and the dual, in `state`. It fills the given data and bound."""
     at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
-    weight, energy = weight + at.problem * stride, tl.zeros([], tl.float64)
-    unit, usable = _units(signal, weight, centers, at, KIND)
-    tl.debug_barrier()
-    if not KIND.mapped:
-        tl.store(given.bound + at.problem, tl.minimum(tl.load(weight) / unit, _LARGEST_WEIGHT))
-    for first in range(0, size, KIND.block):
-        pixel = first + tl.arange(0, KIND.block)
-        if KIND.mapped:
-            limit = tl.minimum(read(weight, 0, at, pixel) / unit, _LARGEST_WEIGHT)
-            write(given.bound, at.problem, at, pixel, limit)
-        for channel in range(at.channels):
-            own = at.problem * at.channels + channel
-            data = (read(signal, own, at, pixel) - tl.load(centers + own)) * (1 / unit)
-            data = tl.where(usable, data, float("nan"))
-            energy += total(data * data / 2, at, pixel)
-            write(given.data, own, at, pixel, data)
-            write(state.x, own, at, pixel, data)
-            for axis in tl.static_range(KIND.ndim):
-                write(state.flow, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
-                write(state.carried, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
-    tl.debug_barrier()
-    status, done, residual, flat = _solve(given, state, spare, checks, at, energy, KIND)
+    unit, energy = set_up(signal, weight + at.problem * stride, centers, given, state, at, KIND)
+    status, done, residual, flat = solve(given, state, spare, checks, at, energy, UNCAPPED, KIND)
     record(verdicts, at.problem, status, done, residual)
     unit = tl.where(status == NOT_FINITE, float("nan"), unit)
     for first in range(0, size, KIND.block):

@@ -27,6 +27,7 @@ class Kind:
     skewed: bool
     confined: bool
     eps: float
+    saturation: float
     block: int  # pixels at a time
 
 
@@ -108,6 +109,21 @@ def factor(
     if KIND.skewed:
         value = value * read(given.skew, at.problem * KIND.ndim + axis, at, pixel)
     return value
+
+
+@triton.jit
+def difference(
+    given: Given,
+    array: tl.tensor,
+    plane: tl.tensor,
+    at: Layout,
+    pixel: tl.tensor,
+    axis: tl.tensor,
+    KIND: tl.constexpr,
+) -> tl.tensor:
+    _, ahead, alive = neighbours(at, pixel, axis, KIND)
+    rise = read(array, plane, at, ahead) - read(array, plane, at, pixel)
+    return tl.where(alive, factor(given, at, pixel, axis, KIND) * rise, 0)
 
 
 @triton.jit
