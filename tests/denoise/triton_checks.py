@@ -1,4 +1,4 @@
-"""Run by test_devices.py: `interpret` under TRITON_INTERPRET=1, or `compile` without it.
+"""Run by test_devices.py: `interpret` or `backward` under TRITON_INTERPRET=1, or `compile` without it.
 
 A second argument `all` adds the slower variants.
 """
@@ -18,7 +18,7 @@ from counting import Watch
 from triton.backends.compiler import GPUTarget
 
 import torchpd
-from torchpd._denoise import backends, pipeline
+from torchpd._denoise import backends, pipeline, small_gradient
 from torchpd._denoise.gpu import launcher
 from torchpd._denoise.solve import fused
 from torchpd.operators import Mask
@@ -105,17 +105,16 @@ def keep_resident(pixels):
     pipeline._kept_route.cache_clear()
 
 
-def interpret():
-    """The layers on the Triton kernels, against the torch path."""
+def interpreted(around=lambda run: run()):
+    """Puts the layers on the Triton kernels, without trials. Returns the counter of launches."""
     warnings.filterwarnings("error", "torchpd")
-    launches, trial, words, counting = collections.Counter(), backends.passes, [], False
+    launches = collections.Counter()
 
     def launch(kernel, grid, *arguments, **options):
         launches[kernel.__name__] += 1
         patched.clear()
         with torch.utils._python_dispatch._disable_current_modes():
-            run = functools.partial(kernel[grid], *arguments, **options)
-            words.append(words_moved(run)) if counting else run()
+            around(functools.partial(kernel[grid], *arguments, **options))
 
     def call(function, *arguments, **keywords):
         """The interpreter would patch the language anew at each call, for most of its time."""
@@ -128,10 +127,25 @@ def interpret():
     triton.runtime.interpreter.InterpretedFunction.__call__ = call
     on_triton(launch)
     backends.passes = lambda *_: True  # each is another few seconds, and is compared here anyway
+    return launches
+
+
+def watched(run):
+    # A dispatch mode that shows would send the call through the op, and not see inside.
+    with mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0), Watch() as watch:
+        run()
+    return watch
+
+
+def interpret():
+    """The layers on the Triton kernels, against the torch path."""
+    trial, words, counting = backends.passes, [], False
+    launches = interpreted(lambda run: words.append(words_moved(run)) if counting else run())
     for shape, weights, options in VARIANTS:
         bounded = "lower" in options and "isotropic" in options
         whole = ["whole_kernel"] * (len(weights) == 1 and not bounded)
-        layouts = [(99, 32, ["solving_kernel", *whole]), (0, 32, KERNELS[:3])]
+        backward = "tangent_kernel" if whole and "isotropic" in options else "solving_kernel"
+        layouts = [(99, 32, [backward, *whole]), (0, 32, KERNELS[:3])]
         for pixels, launcher.BLOCK, kernels in layouts if THOROUGH else [layouts[bounded]]:
             keep_resident(pixels)
             assert_like_torch(
@@ -158,9 +172,7 @@ def interpret():
     counting, launcher.BLOCK = False, 16
     keep_resident(16)
     assert_like_torch(stopped, launches, "whole_kernel")
-    # A dispatch mode that shows would send the call through the op, and not see inside.
-    with mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0), Watch() as watch:
-        stopped()
+    watch = watched(stopped)
     assert launches == {"whole_kernel": 2} and watch.syncs == 0 and watch.launches <= 1, watch.seen
     if not THOROUGH:
         return
@@ -174,6 +186,53 @@ def interpret():
     assert_like_torch(reconstructed, launches, *KERNELS[:2])
     backends.passes, launcher.BLOCK = trial, 128
     assert_like_torch(stopped, launches, "whole_kernel")
+
+
+def feature_maps(count, side, dtype=torch.float32):
+    """Quantized, so with ties, and half zeros. Also a weight per plane and a gradient."""
+    torch.manual_seed(0)
+    maps = (4 * torch.randn(count, side, side, dtype=dtype)).relu().round() / 4
+    return maps, 0.0625 * torch.arange(1, count + 1).view(-1, 1, 1).to(maps), torch.randn_like(maps)
+
+
+def gradients_at(layer, maps, weight, grad, backend):
+    """The forward pass is always that of torch, so only the backward pass can differ."""
+    leaves = [part.clone().requires_grad_() for part in (maps, weight)]
+    with mock.patch.object(backends, "passes", lambda *_: False):
+        x = layer(backend=backend)(*leaves)
+    return torch.autograd.grad(x, leaves, grad)
+
+
+def backward():
+    """The backward pass in one launch, against the torch path."""
+    trial, launches, launcher.BLOCK = backends.passes, interpreted(), 64
+    maps, weight, grad = feature_maps(6, 5)
+    maps[1], weight[2], maps[3:5, 0, 0], grad[3], grad[5, 1, 1] = 0, 0, torch.nan, 0, torch.inf
+    cases = [(maps, weight, grad, {"boundary": "neumann"})]
+    if THOROUGH:
+        maps, weight, grad = feature_maps(2, 9, torch.float64)
+        cases += [(maps, weight * (grad.flip(1) > -1), grad, {"axis_weights": (1, 0.5)})]
+        cases += [(maps[:, :3, :4], weight[:1], grad[:, :3, :4], {"ndim": 3, "tol": 1e-3})]
+    for isotropic, kernel in [(True, "tangent_kernel"), (False, "regions_kernel")]:
+        for *tensors, options in cases:
+            options = options | {"isotropic": isotropic, "on_failure": "ignore"}
+            layer = functools.partial(
+                torchpd.TVDenoise, 1, backward_max_iter=200 if THOROUGH else 6, **options
+            )
+            assert_like_torch(functools.partial(gradients_at, layer, *tensors), launches, kernel)
+
+        # A weight per channel. Only a warning about the tangent's iteration needs the host.
+        maps, weight = torch.zeros(2, 2, 3, 3), torch.full((1, 2, 1, 1), 0.1)
+        for action in ("warn", "ignore")[: 1 + isotropic]:
+            layer = torchpd.TVDenoise(1, isotropic=isotropic, on_failure=action)
+            x = layer(maps.requires_grad_(), weight.requires_grad_())
+            run = functools.partial(torch.autograd.grad, x, (maps, weight), x, retain_graph=True)
+            run()  # makes the table of steps
+            launches.clear()
+            watch = watched(run)
+            assert launches == {kernel: 1} and watch.launches <= 6, watch.seen
+            assert watch.syncs == (isotropic and action == "warn"), watch.seen
+        assert trial(small_gradient._trial, maps, 2, True, isotropic, False)
 
 
 class Driver:
@@ -229,10 +288,15 @@ def compile_ahead():
             for own in resident_and_tiled if THOROUGH else [resident_and_tiled[capability == 80]]:
                 sized = [s[:-ndim] + (own if s[-1] > 1 else s[-ndim:]) for s in (shape, *weights)]
                 solved(sized[0], sized[1:], options, dtype)
+        if capability == 80 or THOROUGH:
+            for isotropic in (True, False):
+                stopping = {"tol": 0.1, "on_failure": "ignore", "isotropic": isotropic}
+                for weight in [(2, 1, 1), (2, 16, 16)][: 1 + THOROUGH]:
+                    solved((2, 16, 16), [weight], stopping, dtype)
     assert {binary.name for binary in binaries.values()} == set(KERNELS)
     spills = [(binary.name, spilled_bytes(binary)) for binary in binaries.values()]
     assert not any(size for _, size in spills), spills
 
 
 if __name__ == "__main__":
-    {"interpret": interpret, "compile": compile_ahead}[sys.argv[1]]()
+    {"interpret": interpret, "backward": backward, "compile": compile_ahead}[sys.argv[1]]()

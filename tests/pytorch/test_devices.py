@@ -209,12 +209,12 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
     close(results[1], torchpd.TVDenoise(0.1, method="chains", backend="torch")(image), 0)
 
 
-@pytest.mark.parametrize("check", ["interpret", "compile"])
+@pytest.mark.parametrize("check", ["interpret", "backward", "compile"])
 def test_triton_kernels(check, tmp_path, request):
     """In a process of its own, because Triton picks its mode on import."""
     pytest.importorskip("triton", "3.8")
     env = os.environ | {
-        "TRITON_INTERPRET": str(int(check == "interpret")),
+        "TRITON_INTERPRET": str(int(check != "compile")),
         "TRITON_CACHE_DIR": str(tmp_path),
         "PYTHONPATH": os.pathsep.join(sys.path),
     }

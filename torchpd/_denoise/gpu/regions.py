@@ -89,29 +89,38 @@ def _edge(
 
 
 @triton.jit
-def _label(regions: Regions, at: Layout, KIND: tl.constexpr) -> None:
-    """A label only falls, and stays in its region, so a thread may see the old or the new one."""
-    labels, differ = regions.labels + at.problem * at.size, tl.full([], 1, tl.int32)
-    while differ > 0:
-        differ = tl.zeros_like(differ)
+def _link(regions: Regions, at: Layout, KIND: tl.constexpr) -> tl.tensor:
+    """One round of labelling. Returns whether any flat edge lay between two labels.
+
+    A label only falls, and stays in its region, so a thread may see the old or the new one.
+    """
+    labels, differ = regions.labels + at.problem * at.size, tl.zeros([], tl.int32)
+    for first in range(0, at.size, KIND.block):
+        pixel = first + tl.arange(0, KIND.block)
+        here = read(labels, 0, at, pixel)
+        for axis in tl.static_range(KIND.ndim):
+            there = read(labels, 0, at, neighbours(at, pixel, axis, KIND)[1])
+            flat = read(regions.flat, at.problem * KIND.ndim + axis, at, pixel) != 0
+            low, high = tl.minimum(here, there), tl.maximum(here, there)
+            tl.atomic_min(labels + high, low, flat & (low < high), sem="relaxed")
+            differ += tl.sum((flat & (low < high)).to(tl.int32))
+    tl.debug_barrier()
+    if differ > 0:
         for first in range(0, at.size, KIND.block):
             pixel = first + tl.arange(0, KIND.block)
-            here = read(labels, 0, at, pixel)
-            for axis in tl.static_range(KIND.ndim):
-                there = read(labels, 0, at, neighbours(at, pixel, axis, KIND)[1])
-                flat = read(regions.flat, at.problem * KIND.ndim + axis, at, pixel) != 0
-                low, high = tl.minimum(here, there), tl.maximum(here, there)
-                tl.atomic_min(labels + high, low, flat & (low < high), sem="relaxed")
-                differ += tl.sum((flat & (low < high)).to(tl.int32))
-        tl.debug_barrier()
-        if differ > 0:
-            for first in range(0, at.size, KIND.block):
-                pixel = first + tl.arange(0, KIND.block)
-                label = read(labels, 0, at, pixel)
-                for _ in tl.static_range(_JUMPS_PER_ROUND):
-                    label = tl.load(labels + label)
-                write(labels, 0, at, pixel, label)
-        tl.debug_barrier()
+            label = read(labels, 0, at, pixel)
+            for _ in tl.static_range(_JUMPS_PER_ROUND):
+                label = tl.load(labels + label)
+            write(labels, 0, at, pixel, label)
+    tl.debug_barrier()
+    return differ > 0
+
+
+@triton.jit
+def _label(regions: Regions, at: Layout, KIND: tl.constexpr) -> None:
+    linking = tl.full([], 1, tl.int1)
+    while linking:
+        linking = _link(regions, at, KIND)
 
 
 @triton.jit

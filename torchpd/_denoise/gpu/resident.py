@@ -24,6 +24,30 @@ class Checks(NamedTuple):
 
 
 @triton.jit
+def _stretch(
+    given: Given,
+    state: Iterates,
+    spare: Iterates,
+    at: Layout,
+    start: tl.tensor,
+    stop: tl.tensor,
+    KIND: tl.constexpr,
+) -> tuple:
+    """The rows from `start` to `stop`. Returns the sums of `settle`."""
+    lanes, zero = tl.arange(0, KIND.block), tl.zeros([], tl.float64)
+    for index in range(start, stop + 1):
+        for first in range(0, at.size, KIND.block):
+            iterate(given, state, spare, at, first + lanes, index, start, KIND)
+        tl.debug_barrier()
+    error, size, error_at_zero = zero, zero, zero
+    for first in range(0, at.size, KIND.block):
+        sums = settle(given, result_of(given, spare, at, stop), state, at, first + lanes, KIND)
+        error, size, error_at_zero = error + sums[0], size + sums[1], error_at_zero + sums[2]
+    tl.debug_barrier()
+    return error, size, error_at_zero
+
+
+@triton.jit
 def solve(
     given: Given,
     state: Iterates,
@@ -39,19 +63,11 @@ def solve(
     That is tried where `energy`, the objective there, is positive. Under a huge weight the
     iterate's rounding alone would keep its gap open. No stretch begins after `most` iterations.
     """
-    lanes, tol, zero = tl.arange(0, KIND.block), tl.load(checks.tol), tl.zeros([], tl.float64)
+    tol, zero = tl.load(checks.tol), tl.zeros([], tl.float64)
     check, done, stop = tl.zeros([], tl.int32), tl.full([], -1, tl.int32), tl.load(checks.stops)
     status, residual, flat = tl.full([], RUNNING, tl.int32), zero, tl.zeros([], tl.int1)
     while (status == RUNNING) & (stop >= 0) & (done < most):
-        for index in range(done + 1, stop + 1):
-            for first in range(0, at.size, KIND.block):
-                iterate(given, state, spare, at, first + lanes, index, done + 1, KIND)
-            tl.debug_barrier()
-        error, size, error_at_zero = zero, zero, zero
-        for first in range(0, at.size, KIND.block):
-            sums = settle(given, result_of(given, spare, at, stop), state, at, first + lanes, KIND)
-            error, size, error_at_zero = error + sums[0], size + sums[1], error_at_zero + sums[2]
-        tl.debug_barrier()
+        error, size, error_at_zero = _stretch(given, state, spare, at, done + 1, stop, KIND)
         status, residual = judged(error, size, tol, KIND)
         flat = (status == RUNNING) & (error_at_zero < tol * (energy - error_at_zero))
         if flat:
