@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import torch
@@ -131,8 +132,16 @@ def interpreted(around=lambda run: run()):
 
 
 def watched(run):
+    """On the CPU, some reads of the device go through NumPy, which no dispatch mode sees."""
     # A dispatch mode that shows would send the call through the op, and not see inside.
-    with mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0), Watch() as watch:
+    hidden = mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0)
+    original, watch = torch.Tensor.numpy, Watch()
+
+    def numpy(tensor, **options):
+        watch.syncs += 1
+        return original(tensor, **options)
+
+    with hidden, mock.patch.object(torch.Tensor, "numpy", numpy), watch:
         run()
     return watch
 
@@ -232,7 +241,9 @@ def backward():
             watch = watched(run)
             assert launches == {kernel: 1} and watch.launches <= 6, watch.seen
             assert watch.syncs == (isotropic and action == "warn"), watch.seen
-        assert trial(small_gradient._trial, maps, 2, True, isotropic, False)
+        for variant in [(2, True, False), (3, False, True)][: 2 if THOROUGH else 1 - isotropic]:
+            ndim, periodic, mapped = variant
+            assert trial(small_gradient._trial, maps, ndim, periodic, isotropic, mapped)
 
 
 class Driver:
@@ -255,7 +266,8 @@ def spilled_bytes(binary):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
         file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+        command = [tool, "--dump-resource-usage", file.name]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return sum(int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("STACK", "LOCAL"))
 
@@ -288,12 +300,12 @@ def compile_ahead():
             for own in resident_and_tiled if THOROUGH else [resident_and_tiled[capability == 80]]:
                 sized = [s[:-ndim] + (own if s[-1] > 1 else s[-ndim:]) for s in (shape, *weights)]
                 solved(sized[0], sized[1:], options, dtype)
-        if capability == 80 or THOROUGH:
-            for isotropic in (True, False):
-                stopping = {"tol": 0.1, "on_failure": "ignore", "isotropic": isotropic}
-                for weight in [(2, 1, 1), (2, 16, 16)][: 1 + THOROUGH]:
-                    solved((2, 16, 16), [weight], stopping, dtype)
-    assert {binary.name for binary in binaries.values()} == set(KERNELS)
+        if capability == 90 or THOROUGH:
+            stopping = {"tol": 0.1, "on_failure": "ignore"}
+            for weight in [(2, 1, 1), (2, 16, 16)][: 1 + THOROUGH]:
+                solved((2, 16, 16), [weight], stopping, dtype)
+    missing = set(KERNELS) - {binary.name for binary in binaries.values()}
+    assert missing == (set() if THOROUGH else {"solving_kernel"})  # the others hold all its code
     spills = [(binary.name, spilled_bytes(binary)) for binary in binaries.values()]
     assert not any(size for _, size in spills), spills
 

@@ -7,7 +7,7 @@ import triton.language as tl
 
 from .checks import NOT_FINITE, total
 from .resident import span_of
-from .stencil import Layout, read, write
+from .stencil import Kind, Layout, read, write
 
 
 class Point(NamedTuple):
@@ -59,7 +59,7 @@ def hand_out(
 
 @triton.jit
 def screened_out(
-    point: Point, gradients: Gradients, at: Layout, KIND: tl.constexpr, MAPPED: tl.constexpr
+    point: Point, gradients: Gradients, at: Layout, KIND: Kind, MAPPED: tl.constexpr
 ) -> tl.tensor:
     """Whether it has answered: NaN where the loss saw one, else nothing from a failed problem."""
     low, high, mean = span_of(gradients.of_x, at.problem, at, KIND)

@@ -10,6 +10,7 @@ from ..problem.projections import ROUNDING
 from .stencil import (
     Given,
     Iterates,
+    Kind,
     Layout,
     Source,
     bound,
@@ -46,7 +47,7 @@ def _edge(
     pixel: tl.tensor,
     channel: tl.tensor,
     axis: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """The flow, and the difference of x."""
     plane = source.slot * at.channels + channel
@@ -62,7 +63,7 @@ def _group_sums(
     pixel: tl.tensor,
     noise: tl.tensor,
     group: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """The error and the size that one norm adds."""
     limit, normals = bound(given, at, pixel, group, KIND), at.problem * at.channels * KIND.ndim
@@ -93,7 +94,7 @@ def _group_sums(
 
 @triton.jit
 def settle(
-    given: Given, source: Source, state: Iterates, at: Layout, pixel: tl.tensor, KIND: tl.constexpr
+    given: Given, source: Source, state: Iterates, at: Layout, pixel: tl.tensor, KIND: Kind
 ) -> tuple:
     """Copies an iterate to `state`. Returns its error and size, and the error of x = 0."""
     zero = tl.zeros(pixel.shape, given.data.dtype.element_ty)
@@ -130,7 +131,7 @@ def settle(
 
 
 @triton.jit
-def judged(error: tl.tensor, size: tl.tensor, tol: tl.tensor, KIND: tl.constexpr) -> tuple:
+def judged(error: tl.tensor, size: tl.tensor, tol: tl.tensor, KIND: Kind) -> tuple:
     """The status and the residual."""
     residual = tl.where(error == 0, 0, error / tl.where(size < 0, 0, size))
     if KIND.tangent:

@@ -91,10 +91,10 @@ class _Batch:
         arrays = (data if a is None else a for a in (data, bound, normal, skew, limits))
         self.fixed = *map(_usable, arrays), _kept(_numbers, data, weights)
         ndim, (periodic, isotropic, coupled) = len(shape), flags
-        self.kind = Kind(
-            ndim=tl.constexpr(ndim),
-            unrolled=tl.constexpr(ndim if ndim < 3 else 1),
-            grouped=tl.constexpr(ndim if isotropic else 1),
+        kind = Kind(
+            ndim=ndim,
+            unrolled=ndim if ndim < 3 else 1,
+            grouped=ndim if isotropic else 1,
             periodic=periodic,
             isotropic=isotropic,
             coupled=coupled,
@@ -107,6 +107,7 @@ class _Batch:
             saturation=saturation(data.dtype),
             block=BLOCK,
         )
+        self.kind = Kind._make(map(tl.constexpr, kind))
         self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
         self.count, self.data, self.field = count, data, field
         carried = data.new_empty(2, *field)

@@ -9,7 +9,7 @@ from ..derivative import regions as in_torch
 from .backward import Gradients, Point, hand_out, screened_out, weight_at
 from .checks import SOLVED
 from .resident import Checks, set_up, solve
-from .stencil import Given, Iterates, Layout, factor, locate, neighbours, read, write
+from .stencil import Given, Iterates, Kind, Layout, factor, locate, neighbours, read, write
 from .tiled import SIZES
 
 _MERGING_ROUNDS = tl.constexpr(in_torch.MERGING_ROUNDS)
@@ -35,7 +35,7 @@ def _polish(
     checks: Checks,
     effort: tl.tensor,
     at: Layout,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     """Leaves the better flow in `state`, in the user's units."""
     lanes, residual = tl.arange(0, KIND.block), tl.load(point.residual + at.problem)
@@ -43,7 +43,9 @@ def _polish(
     if (tl.load(point.status + at.problem) == SOLVED) & (residual > tl.load(checks.tol)):
         slowest = tl.zeros([], tl.int64)
         for first in range(0, tl.num_programs(0), KIND.block):
-            counts = tl.load(point.iterations + first + lanes, first + lanes < tl.num_programs(0), 0)
+            counts = tl.load(
+                point.iterations + first + lanes, first + lanes < tl.num_programs(0), 0
+            )
             slowest = tl.maximum(slowest, tl.max(counts))
         weight = point.weight + at.problem * (at.size if KIND.mapped else 1)
         unit, energy = set_up(point.signal, weight, centers, given, state, at, KIND)
@@ -77,7 +79,7 @@ def _edge(
     at: Layout,
     pixel: tl.tensor,
     axis: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """Its factor, whether it has a weight, whether it is flat, and otherwise its flow."""
     scale = tl.where(neighbours(at, pixel, axis, KIND)[2], factor(given, at, pixel, axis, KIND), 0)
@@ -89,7 +91,7 @@ def _edge(
 
 
 @triton.jit
-def _link(regions: Regions, at: Layout, KIND: tl.constexpr) -> tl.tensor:
+def _link(regions: Regions, at: Layout, KIND: Kind) -> tl.tensor:
     """One round of labelling. Returns whether any flat edge lay between two labels.
 
     A label only falls, and stays in its region, so a thread may see the old or the new one.
@@ -117,7 +119,7 @@ def _link(regions: Regions, at: Layout, KIND: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _label(regions: Regions, at: Layout, KIND: tl.constexpr) -> None:
+def _label(regions: Regions, at: Layout, KIND: Kind) -> None:
     linking = tl.full([], 1, tl.int1)
     while linking:
         linking = _link(regions, at, KIND)
@@ -140,7 +142,7 @@ def _sum(
     flows: tl.tensor,
     regions: Regions,
     at: Layout,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     zero = tl.zeros([KIND.block], tl.float64)
     for first in range(0, at.size, KIND.block):
@@ -183,7 +185,7 @@ def _average(
     flows: tl.tensor,
     regions: Regions,
     at: Layout,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tl.tensor:
     """Hands out the gradients, and counts and flattens the edges whose regions are really one."""
     merges, summed = tl.zeros([], tl.int32), tl.zeros([], tl.float64)
@@ -220,7 +222,7 @@ def regions_kernel(
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     at = Layout(tl.program_id(0).to(tl.int64), 1, size, plane, width)
     if ~screened_out(point, gradients, at, KIND, KIND.mapped):

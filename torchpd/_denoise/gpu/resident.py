@@ -11,7 +11,7 @@ import triton.language as tl
 
 from ..problem.scaling import LARGEST_WEIGHT
 from .checks import NOT_FINITE, RUNNING, Verdicts, judged, record, settle, total
-from .stencil import Given, Iterates, Layout, iterate, read, result_of, write
+from .stencil import Given, Iterates, Kind, Layout, iterate, read, result_of, write
 from .tiled import SIZES
 
 UNCAPPED = tl.constexpr(2**31 - 1)
@@ -31,7 +31,7 @@ def _stretch(
     at: Layout,
     start: tl.tensor,
     stop: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """The rows from `start` to `stop`. Returns the sums of `settle`."""
     lanes, zero = tl.arange(0, KIND.block), tl.zeros([], tl.float64)
@@ -56,7 +56,7 @@ def solve(
     at: Layout,
     energy: tl.tensor,
     most: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """The status, the iterations, the residual, and whether x = 0 passed in place of the iterate.
 
@@ -88,7 +88,7 @@ def solving_kernel(
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
     status, done, residual, _ = solve(given, state, spare, checks, at, 0.0, UNCAPPED, KIND)
@@ -96,7 +96,7 @@ def solving_kernel(
 
 
 @triton.jit
-def span_of(array: tl.tensor, plane: tl.tensor, at: Layout, KIND: tl.constexpr) -> tuple:
+def span_of(array: tl.tensor, plane: tl.tensor, at: Layout, KIND: Kind) -> tuple:
     """The least and the largest value, and the mean."""
     low = tl.load(array + plane * at.size)
     high, mean = low, tl.zeros([], tl.float64)
@@ -118,7 +118,7 @@ def start_cold(
     given: Given,
     state: Iterates,
     at: Layout,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """The twin of `scale`: fills the centers, the given data and `state`.
 
@@ -160,7 +160,7 @@ def set_up(
     given: Given,
     state: Iterates,
     at: Layout,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """`start_cold`, and the given bound from this problem's `weight`."""
     if KIND.mapped:
@@ -198,7 +198,7 @@ def whole_kernel(
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     """From the user's units to x and the dual, in `state`. It fills the given data and bound."""
     at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)

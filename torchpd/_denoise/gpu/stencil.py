@@ -4,31 +4,29 @@ Between iterations only x and t are stored, and the flow is projected from t whe
 a 2-D iteration reads four words per pixel and writes three.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
 
-@dataclasses.dataclass(frozen=True)
-class Kind:
-    """What selects a binary, besides the dtype."""
+class Kind(NamedTuple):
+    """What selects a binary, besides the dtype. Triton 3.3 reads no other kind of record."""
 
-    ndim: tl.constexpr  # as loops want it
+    ndim: tl.constexpr
     unrolled: tl.constexpr  # axes at a time; unrolling all of a volume's takes minutes to compile
     grouped: tl.constexpr  # axes in one norm
-    periodic: bool
-    isotropic: bool
-    coupled: bool
-    tangent: bool
-    mapped: bool  # the bound varies between pixels
-    per_axis: bool  # and between axes
-    skewed: bool
-    confined: bool
-    eps: float
-    saturation: float
-    block: int  # pixels at a time
+    periodic: tl.constexpr
+    isotropic: tl.constexpr
+    coupled: tl.constexpr
+    tangent: tl.constexpr
+    mapped: tl.constexpr  # the bound varies between pixels
+    per_axis: tl.constexpr  # and between axes
+    skewed: tl.constexpr
+    confined: tl.constexpr
+    eps: tl.constexpr
+    saturation: tl.constexpr
+    block: tl.constexpr  # pixels at a time
 
 
 class Given(NamedTuple):
@@ -85,7 +83,7 @@ def write(
 
 
 @triton.jit
-def neighbours(at: Layout, pixel: tl.tensor, axis: tl.tensor, KIND: tl.constexpr) -> tuple:
+def neighbours(at: Layout, pixel: tl.tensor, axis: tl.tensor, KIND: Kind) -> tuple:
     """The pixels behind and ahead on a ring, and whether the edge to the latter is one.
 
     Wrapping around also suits Neumann boundaries, whose last edges hold zero. Pixels beyond the end
@@ -102,9 +100,7 @@ def neighbours(at: Layout, pixel: tl.tensor, axis: tl.tensor, KIND: tl.constexpr
 
 
 @triton.jit
-def factor(
-    given: Given, at: Layout, pixel: tl.tensor, axis: tl.tensor, KIND: tl.constexpr
-) -> tl.tensor:
+def factor(given: Given, at: Layout, pixel: tl.tensor, axis: tl.tensor, KIND: Kind) -> tl.tensor:
     value = tl.load(given.axis_weights + axis)
     if KIND.skewed:
         value = value * read(given.skew, at.problem * KIND.ndim + axis, at, pixel)
@@ -119,7 +115,7 @@ def difference(
     at: Layout,
     pixel: tl.tensor,
     axis: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tl.tensor:
     _, ahead, alive = neighbours(at, pixel, axis, KIND)
     rise = read(array, plane, at, ahead) - read(array, plane, at, pixel)
@@ -127,9 +123,7 @@ def difference(
 
 
 @triton.jit
-def bound(
-    given: Given, at: Layout, pixel: tl.tensor, axis: tl.tensor, KIND: tl.constexpr
-) -> tl.tensor:
+def bound(given: Given, at: Layout, pixel: tl.tensor, axis: tl.tensor, KIND: Kind) -> tl.tensor:
     plane = at.problem
     if KIND.per_axis:
         plane = plane * KIND.ndim + axis
@@ -138,7 +132,7 @@ def bound(
 
 @triton.jit
 def confine(
-    given: Given, at: Layout, pixel: tl.tensor, channel: tl.tensor, x: tl.tensor, KIND: tl.constexpr
+    given: Given, at: Layout, pixel: tl.tensor, channel: tl.tensor, x: tl.tensor, KIND: Kind
 ) -> tl.tensor:
     plane = at.problem * at.channels + channel
     if KIND.confined:
@@ -159,7 +153,7 @@ def flow(
     channel: tl.tensor,
     axis: tl.tensor,
     STORED: tl.constexpr,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tl.tensor:
     first, own = source.slot * at.channels * KIND.ndim, channel * KIND.ndim + axis
     if STORED:
@@ -195,7 +189,7 @@ def pulled(
     pixel: tl.tensor,
     channel: tl.tensor,
     STORED: tl.constexpr,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tl.tensor:
     """data − Dᵀp."""
     value = read(given.data, at.problem * at.channels + channel, at, pixel)
@@ -217,7 +211,7 @@ def _primal(
     channel: tl.tensor,
     row: tl.tensor,
     STORED: tl.constexpr,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """The next x, and u. `row` points at a `Row`."""
     x = read(source.state.x, source.slot * at.channels + channel, at, pixel)
@@ -240,7 +234,7 @@ def _update(
     pixel: tl.tensor,
     index: tl.tensor,
     STORED: tl.constexpr,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     row, slot = given.table + 8 * index, 2 * at.problem + index % 2
     for channel in range(at.channels):
@@ -272,7 +266,7 @@ def iterate(
     pixel: tl.tensor,
     index: tl.tensor,
     first: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     """The `first` row of a stretch starts from `state`, and the others from the row before."""
     if index == first:

@@ -7,7 +7,7 @@ from ..derivative import linearization
 from .backward import Gradients, Point, hand_out, screened_out, weight_at
 from .checks import SOLVED, Verdicts, record, total
 from .resident import UNCAPPED, Checks, solve, start_cold
-from .stencil import Given, Iterates, Layout, difference, factor, neighbours, read, write
+from .stencil import Given, Iterates, Kind, Layout, difference, factor, neighbours, read, write
 from .tiled import SIZES
 
 _SOFTEST = tl.constexpr(linearization.SOFTEST)
@@ -18,7 +18,7 @@ _TIE_CLEARANCE = tl.constexpr(linearization.TIE_CLEARANCE)
 
 @triton.jit
 def _estimate_errors(
-    point: Point, given: Given, errors: tl.tensor, at: Layout, KIND: tl.constexpr
+    point: Point, given: Given, errors: tl.tensor, at: Layout, KIND: Kind
 ) -> tl.tensor:
     """Of x, into `errors`. Returns their mean."""
     summed = tl.zeros([], tl.float64)
@@ -46,7 +46,7 @@ def _direction(
     pixel: tl.tensor,
     axis: tl.tensor,
     weight: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> tuple:
     """The flow per weight, or at weight zero the difference of x; and that difference."""
     slope = difference(given, point.x, at.problem, at, pixel, axis, KIND)
@@ -60,7 +60,7 @@ def _linearize(
     given: Given,
     scratch: Iterates,
     at: Layout,
-    KIND: tl.constexpr,
+    KIND: Kind,
     MAPPED: tl.constexpr,
 ) -> tl.tensor:
     """Fills the given normal and softness. Returns whether the solution has no jump at all."""
@@ -123,7 +123,7 @@ def tangent_kernel(
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
     MAPPED: tl.constexpr,
 ) -> None:
     """`MAPPED` says whether the weight varies between pixels; the softness always does."""

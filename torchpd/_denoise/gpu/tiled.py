@@ -7,14 +7,14 @@ import triton
 import triton.language as tl
 
 from .checks import RUNNING, Verdicts, judged, record, settle
-from .stencil import Given, Iterates, Layout, iterate, result_of
+from .stencil import Given, Iterates, Kind, Layout, iterate, result_of
 
 SIZES = ["channels", "size", "plane", "width"]
 
 
 @triton.jit
 def _block(
-    channels: tl.tensor, size: tl.tensor, plane: tl.tensor, width: tl.tensor, KIND: tl.constexpr
+    channels: tl.tensor, size: tl.tensor, plane: tl.tensor, width: tl.tensor, KIND: Kind
 ) -> tuple:
     blocks = tl.cdiv(size, KIND.block)
     pixel = (tl.program_id(0) % blocks) * KIND.block + tl.arange(0, KIND.block)
@@ -33,7 +33,7 @@ def iteration_kernel(
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     at, pixel = _block(channels, size, plane, width, KIND)
     if tl.load(status + at.problem) == RUNNING:
@@ -52,7 +52,7 @@ def settling_kernel(
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     at, pixel = _block(channels, size, plane, width, KIND)
     if tl.load(status + at.problem) == RUNNING:
@@ -68,7 +68,7 @@ def judging_kernel(
     tol: tl.tensor,
     blocks: tl.tensor,
     done: tl.tensor,
-    KIND: tl.constexpr,
+    KIND: Kind,
 ) -> None:
     """One program per problem. Atomic sums would make the stop depend on their order."""
     problem = tl.program_id(0).to(tl.int64)
