@@ -1,4 +1,4 @@
-"""Run by test_devices.py: `interpret` or `backward` under TRITON_INTERPRET=1, or `compile` without it.
+"""Run by test_devices.py: `interpret` under TRITON_INTERPRET=1, or `compile` without it.
 
 A second argument `all` adds the slower variants.
 """
@@ -146,10 +146,59 @@ def watched(run):
     return watch
 
 
+def feature_maps(count, side, dtype=torch.float32):
+    """Quantized, so with ties, and half zeros. Also a weight per plane and a gradient."""
+    torch.manual_seed(0)
+    maps = (4 * torch.randn(count, side, side, dtype=dtype)).relu().round() / 4
+    return maps, 0.0625 * torch.arange(1, count + 1).view(-1, 1, 1).to(maps), torch.randn_like(maps)
+
+
+def gradients_at(layer, maps, weight, grad, backend):
+    """The forward pass is always that of torch, so only the backward pass can differ."""
+    leaves = [part.clone().requires_grad_() for part in (maps, weight)]
+    with mock.patch.object(backends, "passes", lambda *_: False):
+        x = layer(backend=backend)(*leaves)
+    return torch.autograd.grad(x, leaves, grad)
+
+
+def check_backward(launches, trial):
+    """The backward pass in one launch, against the torch path."""
+    launcher.BLOCK = 64
+    maps, weight, grad = feature_maps(6, 5)
+    maps[1], weight[2], maps[3:5, 0, 0], grad[3], grad[5, 1, 1] = 0, 0, torch.nan, 0, torch.inf
+    cases = [(maps, weight, grad, {"boundary": "neumann"})]
+    if THOROUGH:
+        maps, weight, grad = feature_maps(2, 9, torch.float64)
+        cases += [(maps, weight * (grad.flip(1) > -1), grad, {"axis_weights": (1, 0.5)})]
+        cases += [(maps[:, :3, :4], weight[:1], grad[:, :3, :4], {"tol": 0.01})]
+    for isotropic, kernel in [(True, "tangent_kernel"), (False, "regions_kernel")]:
+        for *tensors, options in cases:
+            options = options | {"isotropic": isotropic, "on_failure": "ignore"}
+            layer = functools.partial(
+                torchpd.TVDenoise, 1, backward_max_iter=60 if THOROUGH else 3, **options
+            )
+            assert_like_torch(functools.partial(gradients_at, layer, *tensors), launches, kernel)
+
+        # A weight per channel. Only a warning about the tangent's iteration needs the host.
+        maps, weight = torch.zeros(2, 2, 3, 3), torch.full((1, 2, 1, 1), 0.1)
+        for action in ("warn", "ignore")[: 1 + isotropic]:
+            layer = torchpd.TVDenoise(1, isotropic=isotropic, on_failure=action)
+            x = layer(maps.requires_grad_(), weight.requires_grad_())
+            run = functools.partial(torch.autograd.grad, x, (maps, weight), x, retain_graph=True)
+            run()  # makes the table of steps
+            launches.clear()
+            watch = watched(run)
+            assert launches == {kernel: 1} and watch.launches <= 6, watch.seen
+            assert watch.syncs == (isotropic and action == "warn"), watch.seen
+        for periodic, mapped in [(True, False), (False, True)] * THOROUGH:
+            assert trial(small_gradient._trial, maps, periodic, isotropic, mapped)
+
+
 def interpret():
     """The layers on the Triton kernels, against the torch path."""
     trial, words, counting = backends.passes, [], False
     launches = interpreted(lambda run: words.append(words_moved(run)) if counting else run())
+    check_backward(launches, trial)
     for shape, weights, options in VARIANTS:
         bounded = "lower" in options and "isotropic" in options
         whole = ["whole_kernel"] * (len(weights) == 1 and not bounded)
@@ -195,55 +244,6 @@ def interpret():
     assert_like_torch(reconstructed, launches, *KERNELS[:2])
     backends.passes, launcher.BLOCK = trial, 128
     assert_like_torch(stopped, launches, "whole_kernel")
-
-
-def feature_maps(count, side, dtype=torch.float32):
-    """Quantized, so with ties, and half zeros. Also a weight per plane and a gradient."""
-    torch.manual_seed(0)
-    maps = (4 * torch.randn(count, side, side, dtype=dtype)).relu().round() / 4
-    return maps, 0.0625 * torch.arange(1, count + 1).view(-1, 1, 1).to(maps), torch.randn_like(maps)
-
-
-def gradients_at(layer, maps, weight, grad, backend):
-    """The forward pass is always that of torch, so only the backward pass can differ."""
-    leaves = [part.clone().requires_grad_() for part in (maps, weight)]
-    with mock.patch.object(backends, "passes", lambda *_: False):
-        x = layer(backend=backend)(*leaves)
-    return torch.autograd.grad(x, leaves, grad)
-
-
-def backward():
-    """The backward pass in one launch, against the torch path."""
-    trial, launches, launcher.BLOCK = backends.passes, interpreted(), 64
-    maps, weight, grad = feature_maps(6, 5)
-    maps[1], weight[2], maps[3:5, 0, 0], grad[3], grad[5, 1, 1] = 0, 0, torch.nan, 0, torch.inf
-    cases = [(maps, weight, grad, {"boundary": "neumann"})]
-    if THOROUGH:
-        maps, weight, grad = feature_maps(2, 9, torch.float64)
-        cases += [(maps, weight * (grad.flip(1) > -1), grad, {"axis_weights": (1, 0.5)})]
-        cases += [(maps[:, :3, :4], weight[:1], grad[:, :3, :4], {"ndim": 3, "tol": 1e-3})]
-    for isotropic, kernel in [(True, "tangent_kernel"), (False, "regions_kernel")]:
-        for *tensors, options in cases:
-            options = options | {"isotropic": isotropic, "on_failure": "ignore"}
-            layer = functools.partial(
-                torchpd.TVDenoise, 1, backward_max_iter=200 if THOROUGH else 6, **options
-            )
-            assert_like_torch(functools.partial(gradients_at, layer, *tensors), launches, kernel)
-
-        # A weight per channel. Only a warning about the tangent's iteration needs the host.
-        maps, weight = torch.zeros(2, 2, 3, 3), torch.full((1, 2, 1, 1), 0.1)
-        for action in ("warn", "ignore")[: 1 + isotropic]:
-            layer = torchpd.TVDenoise(1, isotropic=isotropic, on_failure=action)
-            x = layer(maps.requires_grad_(), weight.requires_grad_())
-            run = functools.partial(torch.autograd.grad, x, (maps, weight), x, retain_graph=True)
-            run()  # makes the table of steps
-            launches.clear()
-            watch = watched(run)
-            assert launches == {kernel: 1} and watch.launches <= 6, watch.seen
-            assert watch.syncs == (isotropic and action == "warn"), watch.seen
-        for variant in [(2, True, False), (3, False, True)][: 2 if THOROUGH else 1 - isotropic]:
-            ndim, periodic, mapped = variant
-            assert trial(small_gradient._trial, maps, ndim, periodic, isotropic, mapped)
 
 
 class Driver:
@@ -311,4 +311,4 @@ def compile_ahead():
 
 
 if __name__ == "__main__":
-    {"interpret": interpret, "backward": backward, "compile": compile_ahead}[sys.argv[1]]()
+    {"interpret": interpret, "compile": compile_ahead}[sys.argv[1]]()

@@ -1,9 +1,11 @@
 """What can be verified of the GPU path without a GPU."""
 
 import functools
+import importlib
 import os
 import subprocess
 import sys
+import types
 import warnings
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchpd
 from examples.sample_data import random_qp, svm_data
+from torchpd._denoise import backends, pipeline
 from torchpd._jit import first_use
 from torchpd._qp import routing
 from torchpd._torch import custom_op
@@ -209,12 +212,31 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
     close(results[1], torchpd.TVDenoise(0.1, method="chains", backend="torch")(image), 0)
 
 
-@pytest.mark.parametrize("check", ["interpret", "backward", "compile"])
+def test_a_triton_without_tuples_warns_and_falls_back(monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", types.SimpleNamespace(__version__="3.2.0"))
+    monkeypatch.delitem(sys.modules, "torchpd._denoise.gpu", raising=False)
+    monkeypatch.setitem(backends._MODULES, "cpu", "gpu")
+    monkeypatch.setattr(backends, "_imported", importlib.import_module)
+    monkeypatch.setattr(pipeline, "_kept_route", pipeline._route)
+    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(first_use, "_broken", set())
+    image = torch.rand(5, 5, device="cpu", requires_grad=True)
+
+    def gradient(backend):
+        x = torchpd.TVDenoise(0.1, backend=backend)(image)
+        return torch.autograd.grad(x.square().sum(), image)[0]
+
+    with pytest.warns(RuntimeWarning, match="need Triton 3.3") as caught:
+        close(gradient("auto"), gradient("torch"), 0)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("check", ["interpret", "compile"])
 def test_triton_kernels(check, tmp_path, request):
     """In a process of its own, because Triton picks its mode on import."""
-    pytest.importorskip("triton", "3.8")
+    pytest.importorskip("triton", "3.3" if check == "compile" else "3.8")
     env = os.environ | {
-        "TRITON_INTERPRET": str(int(check != "compile")),
+        "TRITON_INTERPRET": str(int(check == "interpret")),
         "TRITON_CACHE_DIR": str(tmp_path),
         "PYTHONPATH": os.pathsep.join(sys.path),
     }

@@ -1,4 +1,4 @@
-"""The whole backward pass of small problems in one GPU launch: when it applies, and its trial."""
+"""The whole backward pass of small planes in one GPU launch: when it applies, and its trial."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .problem.projections import Ball
 from .solve.iteration import COLD
 from .solve.steps import LONGEST_TABLE, Steps, steps_for
 
-_TRIAL_SHAPE = (3, 5, 9)
+_TRIAL_SHAPE = (2, 1, 11, 13)  # more than one block
 _TRIAL_SETTINGS = Settings(1e-5, 3, backward_tol=1e-9, backward_max_iter=3)
 
 
@@ -41,7 +41,7 @@ def _steps(data: TVData, settings: Settings) -> Steps | None:
     """Of the tangent problem or of the polish, if the kernel runs them."""
     if not data.isotropic:
         finer = Settings(polish_tol(settings), settings.backward_max_iter, fused=True)
-        small = data.route(data.input, finer).small if settings.tol and data.ndim > 1 else None
+        small = data.route(data.input, finer).small if settings.tol else None
         return small and small.steps
     if settings.backward_max_iter >= LONGEST_TABLE:
         return None
@@ -49,15 +49,15 @@ def _steps(data: TVData, settings: Settings) -> Steps | None:
     return steps_for(shapes.geometry, shapes.signals[2:], method, settings.for_backward())
 
 
-def _trial(like: Tensor, ndim: int, periodic: bool, isotropic: bool, mapped: bool) -> Comparison:
+def _trial(like: Tensor, periodic: bool, isotropic: bool, mapped: bool) -> Comparison:
     """At a rough solution that claims to be solved, so that every stage has work to do."""
     from . import gpu  # Triton is loaded on first use
 
-    noise = fixed_noise(like.new_zeros(2, 1, *_TRIAL_SHAPE[-ndim:]), 0)
+    noise = fixed_noise(like.new_zeros(_TRIAL_SHAPE), 0)
     signal, grad, weight = 3 + 5 * noise, noise.flip(-1), 0.5 + 2 * noise.abs()
-    weight = weight if mapped else weight.mean(tuple(range(2, noise.ndim)), True)
+    weight = weight if mapped else weight.mean((2, 3), True)
     flags = periodic, isotropic, False, True, "auto"
-    data, settings = TVData(signal, weight, ndim, 1.0, 0.75, 1.25, *flags), _TRIAL_SETTINGS
+    data, settings = TVData(signal, weight, 2, 1.0, 0.75, 1.25, *flags), _TRIAL_SETTINGS
     route, ball = data.route(signal, settings), Ball(data.geometry(), weight)
     rough = solved(data, route, COLD, settings, None)
     rough.status.fill_(int(Status.SOLVED))
@@ -73,8 +73,9 @@ def _trial(like: Tensor, ndim: int, periodic: bool, isotropic: bool, mapped: boo
 
 
 def small_gradient(data: TVData, found: Solution, settings: Settings) -> SmallGradient | None:
-    """For one channel without bounds, whose forward pass is one launch too."""
-    if has_cpu_kernels(found.x) or data.accurate or data.coupled or data.bounds() is not None:
+    """For planes without bounds, whose forward pass is one launch too."""
+    plain = data.ndim == 2 and not data.coupled and data.bounds() is None
+    if has_cpu_kernels(found.x) or data.accurate or not plain:
         return None
     # Along an axis without a weight, a solution without jumps is not one region.
     if data.route(found.x, settings).small is None or not all(data.geometry().axis_weights):
@@ -83,6 +84,6 @@ def small_gradient(data: TVData, found: Solution, settings: Settings) -> SmallGr
         return None  # regions are summed by atomic additions
     if (steps := _steps(data, settings)) is None:
         return None
-    variant = data.ndim, data.periodic, data.isotropic, data.shapes(found.x).has_weight_map
+    variant = data.periodic, data.isotropic, data.shapes(found.x).has_weight_map
     backend = gpu_backend(_trial, found.x, *variant)
     return backend and SmallGradient(backend, steps)

@@ -66,7 +66,8 @@ def average_regions(
     factors = edge_weights(ball._replace(weight=torch.ones_like(ball.weight)), data)[:, 0].to(wide)
     weighted = (factors > 0) & (ball.weight > 0)
     flat = weighted & (dual[:, 0].abs() < saturation(data.dtype) * ball.weight)
-    flow = torch.where(flat, 0, -factors * dual[:, 0])
+    # A flow that rounding left just inside its bound would part two regions that tie.
+    flow = torch.where(flat, 0, -factors * dual[:, 0].sign() * ball.weight)
     pushes = [part - part.roll(1, dim) for dim, part in enumerate(flow.split(1, 1), 2)]
     pulled = sum(pushes, data.to(wide))
     for remaining in range(MERGING_ROUNDS, -1, -1):

@@ -72,6 +72,11 @@ def _polish(
 
 
 @triton.jit
+def _sign(value: tl.tensor) -> tl.tensor:
+    return (value > 0).to(value.dtype) - (value < 0).to(value.dtype)
+
+
+@triton.jit
 def _edge(
     point: Point,
     given: Given,
@@ -87,7 +92,7 @@ def _edge(
     flow = read(flows, at.problem * KIND.ndim + axis, at, pixel)
     weighted = (scale > 0) & (weight > 0)
     flat = weighted & (tl.abs(flow) < weight * KIND.saturation)
-    return scale, weighted, flat, tl.where(flat, 0, scale.to(tl.float64) * flow)
+    return scale, weighted, flat, tl.where(flat, 0, scale.to(tl.float64) * _sign(flow) * weight)
 
 
 @triton.jit
@@ -170,11 +175,6 @@ def _region_of(point: Point, regions: Regions, at: Layout, pixel: tl.tensor) -> 
     level = read(regions.sums, 3 * at.problem + _LEVEL, at, label) / pixels
     mean = read(regions.sums, 3 * at.problem + _GRADIENT, at, label) / pixels
     return label, level, mean, tl.abs(level) + tl.abs(read(point.signal, at.problem, at, pixel))
-
-
-@triton.jit
-def _sign(value: tl.tensor) -> tl.tensor:
-    return (value > 0).to(value.dtype) - (value < 0).to(value.dtype)
 
 
 @triton.jit
