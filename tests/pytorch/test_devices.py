@@ -19,6 +19,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchpd
 from examples.sample_data import random_qp, svm_data
 from torchpd._denoise import backends, pipeline
+from torchpd._denoise.derivative.regions import average_regions
+from torchpd._denoise.problem.geometry import Geometry
+from torchpd._denoise.problem.projections import Ball
 from torchpd._jit import first_use
 from torchpd._qp import routing
 from torchpd._torch import custom_op
@@ -210,6 +213,15 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
         results = [torchpd.TVDenoise(0.1)(image) for _ in range(2)]
     assert ["fused kernel" in str(warning.message) for warning in caught] == [True]
     close(results[1], torchpd.TVDenoise(0.1, method="chains", backend="torch")(image), 0)
+
+
+def test_a_flow_rounded_to_just_inside_its_bound_parts_no_tie():
+    """The stencil, which a GPU runs in place of chains, leaves such flows."""
+    data, weight = torch.tensor([[[0, 0.1]]]), torch.full((1, 1, 1), 0.05)
+    ball, solved = Ball(Geometry((1.0,), False, False, False), weight), torch.zeros(1)
+    dual = torch.tensor([[[[-0.05 * (1 - 1e-6), 0]]]])
+    found = torchpd.Solution(weight.expand_as(data), dual, solved.long(), solved.long(), solved)
+    close(average_regions(ball, 20 * data, data, found, False)[0], torch.ones_like(data), 1e-6)
 
 
 def test_a_triton_without_tuples_warns_and_falls_back(monkeypatch):
