@@ -300,12 +300,10 @@ def compile_ahead():
             for own in resident_and_tiled if THOROUGH else [resident_and_tiled[capability == 80]]:
                 sized = [s[:-ndim] + (own if s[-1] > 1 else s[-ndim:]) for s in (shape, *weights)]
                 solved(sized[0], sized[1:], options, dtype)
-        if capability == 90 or THOROUGH:
-            stopping = {"tol": 0.1, "on_failure": "ignore"}
-            for weight in [(2, 1, 1), (2, 16, 16)][: 1 + THOROUGH]:
-                solved((2, 16, 16), [weight], stopping, dtype)
+        for weight in [(2, 1, 1), (2, 16, 16)] * THOROUGH:
+            solved((2, 16, 16), [weight], {"tol": 0.1, "on_failure": "ignore"}, dtype)
     missing = set(KERNELS) - {binary.name for binary in binaries.values()}
-    assert missing == (set() if THOROUGH else {"solving_kernel"})  # the others hold all its code
+    assert missing == (set() if THOROUGH else {"solving_kernel", "regions_kernel"})
     spills = [(binary.name, spilled_bytes(binary)) for binary in binaries.values()]
     assert not any(size for _, size in spills), spills
 

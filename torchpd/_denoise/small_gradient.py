@@ -86,4 +86,4 @@ def small_gradient(data: TVData, found: Solution, settings: Settings) -> SmallGr
         return None
     variant = data.periodic, data.isotropic, data.shapes(found.x).has_weight_map
     backend = gpu_backend(_trial, found.x, *variant)
-    return backend and SmallGradient(backend, steps)
+    return None if backend is None else SmallGradient(backend, steps)
