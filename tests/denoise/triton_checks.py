@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import torch
@@ -18,7 +19,7 @@ from counting import Watch
 from triton.backends.compiler import GPUTarget
 
 import torchpd
-from torchpd._denoise import backends, pipeline
+from torchpd._denoise import backends, pipeline, small_gradient
 from torchpd._denoise.gpu import launcher
 from torchpd._denoise.solve import fused
 from torchpd.operators import Mask
@@ -29,6 +30,8 @@ KERNELS = [
     "judging_kernel",
     "solving_kernel",
     "whole_kernel",
+    "tangent_kernel",
+    "regions_kernel",
 ]
 BOUNDED = {"isotropic": True, "lower": 0.3, "upper": 0.7}
 # The shapes of the input and of the weights, and the options.
@@ -103,17 +106,16 @@ def keep_resident(pixels):
     pipeline._kept_route.cache_clear()
 
 
-def interpret():
-    """The layers on the Triton kernels, against the torch path."""
+def interpreted(around=lambda run: run()):
+    """Puts the layers on the Triton kernels, without trials. Returns the counter of launches."""
     warnings.filterwarnings("error", "torchpd")
-    launches, trial, words, counting = collections.Counter(), backends.passes, [], False
+    launches = collections.Counter()
 
     def launch(kernel, grid, *arguments, **options):
         launches[kernel.__name__] += 1
         patched.clear()
         with torch.utils._python_dispatch._disable_current_modes():
-            run = functools.partial(kernel[grid], *arguments, **options)
-            words.append(words_moved(run)) if counting else run()
+            around(functools.partial(kernel[grid], *arguments, **options))
 
     def call(function, *arguments, **keywords):
         """The interpreter would patch the language anew at each call, for most of its time."""
@@ -126,10 +128,82 @@ def interpret():
     triton.runtime.interpreter.InterpretedFunction.__call__ = call
     on_triton(launch)
     backends.passes = lambda *_: True  # each is another few seconds, and is compared here anyway
+    return launches
+
+
+def watched(run):
+    """On the CPU, some reads of the device go through NumPy, which no dispatch mode sees."""
+    # A dispatch mode that shows would send the call through the op, and not see inside.
+    hidden = mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0)
+    original, watch = torch.Tensor.numpy, Watch()
+
+    def numpy(tensor, **options):
+        watch.syncs += 1
+        return original(tensor, **options)
+
+    with hidden, mock.patch.object(torch.Tensor, "numpy", numpy), watch:
+        run()
+    return watch
+
+
+def feature_maps(count, side, dtype=torch.float32):
+    """Quantized, so with ties, and half zeros. Also a weight per plane and a gradient."""
+    torch.manual_seed(0)
+    maps = (4 * torch.randn(count, side, side, dtype=dtype)).relu().round() / 4
+    return maps, 0.0625 * torch.arange(1, count + 1).view(-1, 1, 1).to(maps), torch.randn_like(maps)
+
+
+def gradients_at(layer, maps, weight, grad, backend):
+    """The forward pass is always that of torch, so only the backward pass can differ."""
+    leaves = [part.clone().requires_grad_() for part in (maps, weight)]
+    with mock.patch.object(backends, "passes", lambda *_: False):
+        x = layer(backend=backend)(*leaves)
+    return torch.autograd.grad(x, leaves, grad)
+
+
+def check_backward(launches, trial):
+    """The backward pass in one launch, against the torch path."""
+    launcher.BLOCK = 64
+    maps, weight, grad = feature_maps(6, 5)
+    maps[1], weight[2], maps[3:5, 0, 0], grad[3], grad[5, 1, 1] = 0, 0, torch.nan, 0, torch.inf
+    cases = [(maps, weight, grad, {"boundary": "neumann"})]
+    if THOROUGH:
+        maps, weight, grad = feature_maps(2, 9, torch.float64)
+        cases += [(maps, weight * (grad.flip(1) > -1), grad, {"axis_weights": (1, 0.5)})]
+        cases += [(maps[:, :3, :4], weight[:1], grad[:, :3, :4], {"tol": 0.01})]
+    for isotropic, kernel in [(True, "tangent_kernel"), (False, "regions_kernel")]:
+        for *tensors, options in cases:
+            options = options | {"isotropic": isotropic, "on_failure": "ignore"}
+            layer = functools.partial(
+                torchpd.TVDenoise, 1, backward_max_iter=60 if THOROUGH else 3, **options
+            )
+            assert_like_torch(functools.partial(gradients_at, layer, *tensors), launches, kernel)
+
+        # A weight per channel. Only a warning about the tangent's iteration needs the host.
+        maps, weight = torch.zeros(2, 2, 3, 3), torch.full((1, 2, 1, 1), 0.1)
+        for action in ("warn", "ignore")[: 1 + isotropic]:
+            layer = torchpd.TVDenoise(1, isotropic=isotropic, on_failure=action)
+            x = layer(maps.requires_grad_(), weight.requires_grad_())
+            run = functools.partial(torch.autograd.grad, x, (maps, weight), x, retain_graph=True)
+            run()  # makes the table of steps
+            launches.clear()
+            watch = watched(run)
+            assert launches == {kernel: 1} and watch.launches <= 6, watch.seen
+            assert watch.syncs == (isotropic and action == "warn"), watch.seen
+        for periodic, mapped in [(True, False), (False, True)] * THOROUGH:
+            assert trial(small_gradient._trial, maps, periodic, isotropic, mapped)
+
+
+def interpret():
+    """The layers on the Triton kernels, against the torch path."""
+    trial, words, counting = backends.passes, [], False
+    launches = interpreted(lambda run: words.append(words_moved(run)) if counting else run())
+    check_backward(launches, trial)
     for shape, weights, options in VARIANTS:
         bounded = "lower" in options and "isotropic" in options
         whole = ["whole_kernel"] * (len(weights) == 1 and not bounded)
-        layouts = [(99, 32, ["solving_kernel", *whole]), (0, 32, KERNELS[:3])]
+        backward = "tangent_kernel" if whole and "isotropic" in options else "solving_kernel"
+        layouts = [(99, 32, [backward, *whole]), (0, 32, KERNELS[:3])]
         for pixels, launcher.BLOCK, kernels in layouts if THOROUGH else [layouts[bounded]]:
             keep_resident(pixels)
             assert_like_torch(
@@ -156,9 +230,7 @@ def interpret():
     counting, launcher.BLOCK = False, 16
     keep_resident(16)
     assert_like_torch(stopped, launches, "whole_kernel")
-    # A dispatch mode that shows would send the call through the op, and not see inside.
-    with mock.patch("torch._C._len_torch_dispatch_stack", lambda: 0), Watch() as watch:
-        stopped()
+    watch = watched(stopped)
     assert launches == {"whole_kernel": 2} and watch.syncs == 0 and watch.launches <= 1, watch.seen
     if not THOROUGH:
         return
@@ -194,7 +266,8 @@ def spilled_bytes(binary):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
         file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+        command = [tool, "--dump-resource-usage", file.name]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return sum(int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("STACK", "LOCAL"))
 
@@ -227,7 +300,10 @@ def compile_ahead():
             for own in resident_and_tiled if THOROUGH else [resident_and_tiled[capability == 80]]:
                 sized = [s[:-ndim] + (own if s[-1] > 1 else s[-ndim:]) for s in (shape, *weights)]
                 solved(sized[0], sized[1:], options, dtype)
-    assert {binary.name for binary in binaries.values()} == set(KERNELS)
+        for weight in [(2, 1, 1), (2, 16, 16)] * THOROUGH:
+            solved((2, 16, 16), [weight], {"tol": 0.1, "on_failure": "ignore"}, dtype)
+    missing = set(KERNELS) - {binary.name for binary in binaries.values()}
+    assert missing == (set() if THOROUGH else {"solving_kernel", "regions_kernel"})
     spills = [(binary.name, spilled_bytes(binary)) for binary in binaries.values()]
     assert not any(size for _, size in spills), spills
 

@@ -1,9 +1,11 @@
 """What can be verified of the GPU path without a GPU."""
 
 import functools
+import importlib
 import os
 import subprocess
 import sys
+import types
 import warnings
 from pathlib import Path
 
@@ -16,6 +18,10 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchpd
 from examples.sample_data import random_qp, svm_data
+from torchpd._denoise import backends, pipeline
+from torchpd._denoise.derivative.regions import average_regions
+from torchpd._denoise.problem.geometry import Geometry
+from torchpd._denoise.problem.projections import Ball
 from torchpd._jit import first_use
 from torchpd._qp import routing
 from torchpd._torch import custom_op
@@ -209,10 +215,38 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
     close(results[1], torchpd.TVDenoise(0.1, method="chains", backend="torch")(image), 0)
 
 
+def test_a_flow_rounded_to_just_inside_its_bound_parts_no_tie():
+    """The stencil, which a GPU runs in place of chains, leaves such flows."""
+    data, weight = torch.tensor([[[0, 0.1]]]), torch.full((1, 1, 1), 0.05)
+    ball, solved = Ball(Geometry((1.0,), False, False, False), weight), torch.zeros(1)
+    dual = torch.tensor([[[[-0.05 * (1 - 1e-6), 0]]]])
+    found = torchpd.Solution(weight.expand_as(data), dual, solved.long(), solved.long(), solved)
+    close(average_regions(ball, 20 * data, data, found, False)[0], torch.ones_like(data), 1e-6)
+
+
+def test_a_triton_without_tuples_warns_and_falls_back(monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", types.SimpleNamespace(__version__="3.2.0"))
+    monkeypatch.delitem(sys.modules, "torchpd._denoise.gpu", raising=False)
+    monkeypatch.setitem(backends._MODULES, "cpu", "gpu")
+    monkeypatch.setattr(backends, "_imported", importlib.import_module)
+    monkeypatch.setattr(pipeline, "_kept_route", pipeline._route)
+    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(first_use, "_broken", set())
+    image = torch.rand(5, 5, device="cpu", requires_grad=True)
+
+    def gradient(backend):
+        x = torchpd.TVDenoise(0.1, backend=backend)(image)
+        return torch.autograd.grad(x.square().sum(), image)[0]
+
+    with pytest.warns(RuntimeWarning, match="need Triton 3.3") as caught:
+        close(gradient("auto"), gradient("torch"), 0)
+    assert len(caught) == 1
+
+
 @pytest.mark.parametrize("check", ["interpret", "compile"])
 def test_triton_kernels(check, tmp_path, request):
     """In a process of its own, because Triton picks its mode on import."""
-    pytest.importorskip("triton", "3.8")
+    pytest.importorskip("triton", "3.3" if check == "compile" else "3.8")
     env = os.environ | {
         "TRITON_INTERPRET": str(int(check == "interpret")),
         "TRITON_CACHE_DIR": str(tmp_path),
