@@ -51,6 +51,9 @@ SLOWEST_VARIANTS = [
     r"test_tool\[objective-(export|vmap-[^g]|jac|hessian-(rec|lalm))",
     r"without_curvature\[tgv|hide_no_error\[options1|test_forward_mode\[svm\]",
     r"complex_input\[\{'isotropic",
+    r"test_gradients\[(three_priors|varying_blur)-\{'backend",
+    r"against_clarabel\[(three_priors|varying_blur)-\{'schedule",
+    r"on_a_cvxpy_model\[objective-(compile|export)|on_a_sum_of_terms\[torch-compile",
 ]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar
+from .._base.host import widest_float
 from .._base.memory import require_memory
 from .._base.part import Part, converted
 from .._methods.problem import Block, Problem
@@ -223,7 +224,8 @@ def may_widen(device: torch.device, parts: Sequence[Part]) -> bool:
 
     Users' code, which may close over float32 tensors, cannot be given float64.
     """
-    return device.type == "cpu" and all(part.torchpd_is_built_in() for part in parts)
+    is_cheap = device.type == "cpu" and widest_float(device) == torch.float64
+    return is_cheap and all(part.torchpd_is_built_in() for part in parts)
 
 
 def assemble(

@@ -117,7 +117,14 @@ def _number(data: Array, grad: Array, memory: _Memory) -> int:
 
 
 @helper
-def _cut(grid: _Grid, dual: Array, memory: _Memory) -> None:
+def _flow(grid: _Grid, dual: Array, weight: Array, axis: int, pixel: _Index) -> float:
+    """Exactly on its bound: one that rounding left just inside would part regions that tie."""
+    bound = weight[min(axis, len(weight) - 1), pixel * _Index(weight.shape[1] > 1)]
+    return -grid.factors[axis] * math.copysign(bound, dual[axis, pixel])
+
+
+@helper
+def _cut(grid: _Grid, dual: Array, weight: Array, memory: _Memory) -> None:
     """Lists the edges between regions, and adds their flows to the sums."""
     labels, cuts, ends, _, regions = memory
     count = _ZERO
@@ -133,7 +140,7 @@ def _cut(grid: _Grid, dual: Array, memory: _Memory) -> None:
                     cuts[count, 0], cuts[count, 1] = pixel, other
                     count += _Index(labels[pixel] != labels[other])
         for cut in range(ends[axis], count):
-            flow = -grid.factors[axis] * dual[axis, cuts[cut, 0]]
+            flow = _flow(grid, dual, weight, axis, cuts[cut, 0])
             regions[labels[cuts[cut, 0]], _SUM] += flow
             regions[labels[cuts[cut, 1]], _SUM] -= flow
         ends[axis + 1] = count
@@ -150,7 +157,9 @@ def _jump(grid: _Grid, data: Array, flow: float, cut: int, memory: _Memory) -> t
 
 
 @helper
-def _merge(grid: _Grid, data: Array, dual: Array, count: int, rounds: int, memory: _Memory) -> None:
+def _merge(
+    grid: _Grid, data: Array, dual: Array, weight: Array, count: int, rounds: int, memory: _Memory
+) -> None:
     """Leaves each region with its level, and with a leader that holds the sums."""
     labels, cuts, ends, leaders, regions = memory
     for remaining in range(rounds, -1, -1):
@@ -166,7 +175,7 @@ def _merge(grid: _Grid, data: Array, dual: Array, count: int, rounds: int, memor
         merges = 0
         for axis in range(len(dual) if remaining else 0):
             for cut in range(ends[axis], ends[axis + 1]):
-                flow = -grid.factors[axis] * dual[axis, cuts[cut, 0]]
+                flow = _flow(grid, dual, weight, axis, cuts[cut, 0])
                 jump, noise = _jump(grid, data, flow, cut, memory)
                 if math.copysign(1.0, flow) * jump <= noise and flow != 0:
                     first, second = _Index(labels[cuts[cut, 0]]), _Index(labels[cuts[cut, 1]])
@@ -190,8 +199,10 @@ def _differentiate(
         data, dual, of_input = signals[problem], duals[problem], of_inputs[problem]
         _label(grid, dual, weights[problem], memory)
         count = _number(data, grads[problem], memory)
-        _cut(grid, dual, memory)
-        _merge(grid, data, dual, count, MERGING_ROUNDS * converged[problem], memory)
+        _cut(grid, dual, weights[problem], memory)
+        _merge(
+            grid, data, dual, weights[problem], count, MERGING_ROUNDS * converged[problem], memory
+        )
         lower, upper = (
             (boxes[problem, 0], boxes[problem, 1]) if len(boxes) else (-math.inf, math.inf)
         )
