@@ -7,7 +7,6 @@ import torchpd
 from examples.sample_data import photos
 
 from .harness import milliseconds, print_table, race
-from .scoreboard import record
 
 WEIGHTS = 0.05, 0.15, 0.3
 
@@ -50,8 +49,6 @@ def row(maps, device):
     times, name, cells = race(steps, device), "×".join(map(str, maps.shape)), []
     for isotropic in (False, True):
         ratios = [times[isotropic, weight] / times["block"] for weight in WEIGHTS]
-        title = f"{'isotropic' if isotropic else 'anisotropic'}, {name}"
-        record("TVDenoise", title, "a convolution block", 1 / max(ratios))
         cells.append(", ".join(f"{ratio:.2g}" for ratio in ratios))
     return [name, f"{(maps == 0).float().mean():.0%}", milliseconds(times["block"]), *cells]
 

@@ -5,7 +5,11 @@ from references import assert_gradients_match_differences, close, rand, randn
 
 import torchpd
 from examples.sample_data import PHOTOS, photos, with_noise
-from torchpd import TVDenoise
+from torchpd import Solution, TVDenoise
+from torchpd._denoise.cpu import regions as cpu_regions
+from torchpd._denoise.derivative import regions
+from torchpd._denoise.pipeline import TVData
+from torchpd._denoise.problem.projections import Ball
 
 VARIANTS = [
     {"ndim": 1},
@@ -157,3 +161,17 @@ def test_backward_tol_alone_makes_an_isotropic_gradient_accurate():
     assert error(backward_tol=1e-4) <= 0.02 < error()
     with pytest.warns(torchpd.ConvergenceWarning, match="backward_max_iter"):
         error(backward_tol=1e-4, backward_max_iter=300)
+
+
+@pytest.mark.parametrize("module", [cpu_regions, regions], ids=["kernel", "torch"])
+def test_a_flow_just_inside_its_bound_parts_no_regions_that_tie(module):
+    """Both halves end at the level 1/2, so x is flat, and a gradient gets its mean."""
+    image = torch.tensor([0.0, 0.0, 1.0, 1.0], device="cpu").repeat(1, 1, 2, 1)
+    flow, zero = image.new_zeros(1, 1, 2, 2, 4), image.new_zeros(1)
+    flow[:, :, 1] = -image.new_tensor([0.5, 1 - 8 * torch.finfo().eps, 0.5, 0.0])
+    found = Solution(torch.full_like(image, 0.5), flow, zero.long(), zero.long(), zero)
+    geometry = TVData(image, zero, 2, 1.0, 1.0, 1.0, False, False, False, True, "auto").geometry()
+    grad = module.average_regions(
+        Ball(geometry, image.new_ones(1, 1, 1, 1)), image, image, found, False
+    )
+    close(grad[0], 0.5, 1e-6)
