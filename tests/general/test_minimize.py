@@ -264,3 +264,14 @@ def test_ladmm_on_an_image_takes_the_same_way():
     torch.testing.assert_close(-2 * jumps + D(blur()(z)), 0.01 + 0 * dual, atol=1e-7, rtol=0)
     torch.testing.assert_close(blur().adjoint(D.adjoint(dual)), z - y, atol=1e-6, rtol=0)
     assert (jumps == 0).any()
+
+
+def test_the_gradient_under_weights_per_pixel_is_that_of_the_closed_form():
+    """With the uniform term, a backward pass that lost the other curvature would not warn."""
+    target = torch.randn(SHAPE, dtype=torch.float64, requires_grad=True)
+    weight = (0.5 + torch.rand_like(target)).requires_grad_()
+    objective = SquaredDistance(target, weight=weight) + SquaredDistance(0 * target) + L1(0.2)
+    found = Minimize(backend="torch", tol=1e-10, backward_tol=1e-8)(objective)
+    expected = torch.nn.functional.softshrink(weight * target, 0.2) / (weight + 1)
+    grads = (torch.autograd.grad(x.square().sum(), (target, weight)) for x in (found, expected))
+    torch.testing.assert_close(*grads, rtol=0, atol=1e-6)

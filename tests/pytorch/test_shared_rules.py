@@ -107,7 +107,11 @@ def test_the_callback_sees_each_iterate_and_changes_nothing(case, backward):
     assert [step.iterations for step in seen] == list(range(1, solution.iterations + 1))
     assert not torch.equal(primal(seen[0].x), primal(solution.x))
     close(primal(seen[-1].x), primal(solution.x), 0)
-    close(primal(solution.x), case(v, backward=backward), 1e-12)
+    if case in (CASES["lalm"], CASES["ladmm"]):  # which may take the cone solver when unwatched
+        close(primal(solution.x), case(v, backward=backward, backend="torch"), 1e-12)
+        close(primal(solution.x), case(v, backward=backward), 1e-9)
+    else:
+        close(primal(solution.x), case(v, backward=backward), 1e-12)
     assert primal(solution.x).requires_grad
 
 

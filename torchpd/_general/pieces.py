@@ -56,8 +56,10 @@ class Route(NamedTuple):
         solve: Reports its failures, and attaches the implicit derivative if grad mode is on. Its
             x is a tuple of the variables, and its dual one of minus a subgradient of each piece's
             term, so that the operators' adjoints take them to a sum of zero.
+        takes_start: Whether `solve` makes use of its start.
     """
 
     summary: str
     cost: float
     solve: Callable[[Start, Settings], Solution]
+    takes_start: bool = True

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import norm, positive_or, select, spread
+from ..._base.krylov import LinearMap
 from ..._methods.guards import has_solution, report_backward, screen
 from ..._methods.implicit import FirstOrder, Tensors, root_of_closure
 from ..._methods.loop import iterate
@@ -35,6 +36,13 @@ def _held(
     share = (_ERROR_PER_RESIDUAL * residual).clamp(torch.finfo(v.dtype).eps, _WIDEST_MARGIN)
     size = norm(x, count) / max(1, x.shape[count:].numel()) ** 0.5
     return term.torchpd_kink_side(v, step, spread(share * size, v).expand_as(v))
+
+
+def _prox_jacobian(term: Proximable, v: Tensor, step: Tensor, count: int) -> LinearMap:
+    block = Block(Identity(), v, count, term=term)
+    if block.nonsmooth is None:  # a block leaves a quadratic out of its prox
+        return symmetric_jacobian(lambda point: term.prox(point, step), v)
+    return block.prox_jacobian(v, step)
 
 
 def attach_gradient(
@@ -74,11 +82,8 @@ def attach_gradient(
 
     @functools.cache
     def linearized() -> tuple[Callable[[Tensor], Tensor], list[Callable[..., Tensor]]]:
-        blocks = [
-            Block(Identity(), v, count, term=g) for g, v in zip(terms, arguments, strict=True)
-        ]
-        parts = zip(blocks, arguments, shifts, steps, strict=True)
-        jacobians = [block.prox_jacobian(v + shift, t) for block, v, shift, t in parts]
+        parts = zip(terms, arguments, shifts, steps, strict=True)
+        jacobians = [_prox_jacobian(g, v + shift, t, count) for g, v, shift, t in parts]
         proxes = [lambda v, _, J=J: J(v) for J in jacobians]
         return symmetric_jacobian(problem.gradient, point[0]), proxes
 
