@@ -275,3 +275,18 @@ def test_the_gradient_under_weights_per_pixel_is_that_of_the_closed_form():
     expected = torch.nn.functional.softshrink(weight * target, 0.2) / (weight + 1)
     grads = (torch.autograd.grad(x.square().sum(), (target, weight)) for x in (found, expected))
     torch.testing.assert_close(*grads, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("change", [{}, {"weight": 0.30001}, {"shift": 1e-5}, {"upper": 0.49999}])
+def test_the_cone_route_returns_a_start_only_if_it_solves_the_problem(change):
+    series, jumps = torch.randn(2, 12).double(), torch.eye(12).double().diff(n=2, dim=0)
+    series[:, :4] += 3
+
+    def objective(weight=0.3, shift=0.0, upper=0.5):
+        return SquaredDistance(series + shift) + L1(weight) @ jumps + Box(-9.0, upper)
+
+    assert "interior-point" in Minimize().explain(objective())
+    layer = Minimize(tol=1e-9)
+    warm = layer.solve(objective(**change), warm_start=layer.solve(objective()))
+    assert warm.converged.all() and (warm.iterations > 0).tolist() == [bool(change)] * 2
+    torch.testing.assert_close(warm.x, layer(objective(**change)), rtol=0, atol=1e-8)

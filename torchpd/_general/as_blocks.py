@@ -20,7 +20,6 @@ from ..terms import Equal, LeastSquares, Proximable, Smooth, SquaredDistance
 from ..terms._base import QuadraticForm, Term
 from .assembly import may_widen
 from .pieces import Piece, Pieces, Start
-from .routing import is_on
 
 
 class _Smooth(Smooth):
@@ -49,7 +48,7 @@ class _Smooth(Smooth):
         return total
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return sum(p.term.torchpd_modulus(x, batch_ndim) for p in self._pieces if is_on(p, 0))
+        return sum(p.term.torchpd_modulus(x, batch_ndim) for p in self._pieces if p.is_on(0))
 
 
 class _Separate(Proximable):
@@ -94,7 +93,7 @@ def _operator(piece: Piece) -> Operator:
 def _as_quadratic(piece: Piece) -> Term | None:
     """As one term of x that a subproblem can keep exactly."""
     term = piece.term
-    if isinstance(term, QuadraticForm) and is_on(piece, 0):
+    if isinstance(term, QuadraticForm) and piece.is_on(0):
         return term
     if type(term) is SquaredDistance and isinstance(term.weight, float):
         root = term.weight**0.5
@@ -119,7 +118,7 @@ class InBlocks:
         ]
         equal = [i for i in hard if type(pieces[i].term) is Equal][:1]
         rest = [i for i in hard if i not in equal]
-        self.is_first = len(rest) <= 1 and all(is_on(pieces[i], 0) for i in rest)
+        self.is_first = len(rest) <= 1 and all(pieces[i].is_on(0) for i in rest)
         self.own, self.linked = (rest, equal) if self.is_first else ([], hard)
         smooth, term = [i for i in range(len(pieces)) if i not in hard], None
         if self.own:

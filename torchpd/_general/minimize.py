@@ -25,7 +25,7 @@ from .as_blocks import InBlocks
 from .assembly import Hints
 from .objective import values_of_pieces
 from .pieces import Pieces, Start
-from .routing import cheapest_route, is_on, sharpened
+from .routing import cheapest_route, sharpened
 from .stating import argument_of, faults, named, state
 from .termwise import solve_termwise, termwise_route
 
@@ -83,7 +83,7 @@ def _presented(
         if piece.term is not summand.term and isinstance(summand.term, Smooth):
             duals[index] = -summand.term.gradient(argument_of(summand, x))
     for piece in stated.pieces:
-        if tol and isinstance(piece.term, Proximable) and is_on(piece, 0):
+        if tol and isinstance(piece.term, Proximable) and piece.is_on(0):
             x = piece.term.torchpd_confined(x, dtype)
     parts = tuple(part.to(dtype) for part in (x, *duals))
     residual = found.residual.to(arguments.working_dtype(dtype))

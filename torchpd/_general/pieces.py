@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._methods.settings import Settings
 from .._solution import Solution
-from ..operators import Operator
+from ..operators import Operator, Scaling
 from ..terms._base import Term
 
 
@@ -24,6 +24,12 @@ class Piece(NamedTuple):
     operators: tuple[Operator | None, ...]
     offset: Tensor | None
     zero: Tensor  # shaped like the term's argument, all batch dimensions included
+
+    def is_on(self, index: int) -> bool:
+        """Whether its argument is that variable itself."""
+        own, others = self.operators[index], self.operators[:index] + self.operators[index + 1 :]
+        plain = isinstance(own, Scaling) and isinstance(own.factor, float) and own.factor == 1
+        return plain and self.offset is None and not any(others)
 
     def argument(self, variables: Sequence[Tensor]) -> Tensor:
         images = [A(x) for A, x in zip(self.operators, variables, strict=True) if A is not None]
@@ -56,10 +62,8 @@ class Route(NamedTuple):
         solve: Reports its failures, and attaches the implicit derivative if grad mode is on. Its
             x is a tuple of the variables, and its dual one of minus a subgradient of each piece's
             term, so that the operators' adjoints take them to a sum of zero.
-        takes_start: Whether `solve` makes use of its start.
     """
 
     summary: str
     cost: float
     solve: Callable[[Start, Settings], Solution]
-    takes_start: bool = True

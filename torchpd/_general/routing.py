@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
@@ -11,11 +12,11 @@ from .._base.batch import norm, positive_or, spread
 from .._base.host import any_true
 from .._methods.settings import Settings
 from .._solution import Solution
-from ..operators import Scaling
 from ..terms import Box, Proximable, Smooth
 from .as_tv import tv_route
 from .conic import cone_route
-from .pieces import Piece, Pieces, Route
+from .pieces import Pieces, Route
+from .solved_start import unless_solved
 from .termwise import termwise_route
 
 # Of Algorithm 1 or 2 on whole blocks, in nanoseconds: an iteration, its share per entry of a
@@ -45,14 +46,9 @@ def cheapest_route(stated: Pieces, settings: Settings) -> Route | None:
     if found := tv_route(stated):
         return found
     budget = route.cost if route else _cost_in_blocks(stated, settings.tol)
-    return cone_route(stated, budget) or route
-
-
-def is_on(piece: Piece, index: int) -> bool:
-    """Whether its argument is that variable itself."""
-    own, others = piece.operators[index], piece.operators[:index] + piece.operators[index + 1 :]
-    plain = isinstance(own, Scaling) and isinstance(own.factor, float) and own.factor == 1
-    return plain and piece.offset is None and not any(others)
+    if found := cone_route(stated, budget):
+        return found._replace(solve=functools.partial(unless_solved, stated, found.solve))
+    return route
 
 
 def snapped(term: object, x: Tensor, dual: Tensor, tol: float, batch_ndim: int) -> Tensor:
@@ -75,6 +71,6 @@ def sharpened(stated: Pieces, found: Solution, tol: float) -> Solution:
         if isinstance(piece.term, Smooth) or (is_polished and isinstance(piece.term, Box)):
             continue
         for index, x in enumerate(variables):
-            if is_on(piece, index):
+            if piece.is_on(index):
                 variables[index] = snapped(piece.term, x, dual, tol, stated.batch_ndim)
     return found._replace(x=tuple(variables))

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.host import any_true
 from .._base.precision import full_precision, keep_precision_backward
 from .._methods.planning import Recipe
 from .._methods.problem import Problem
@@ -94,19 +93,6 @@ def blank(call: Any, options: Options, start: Pair) -> Solution:
     return _presented(_zeros(problem), recipe, dtype)
 
 
-def _held(parts: list[BlockParts]) -> list[Tensor]:
-    every = [part for own in parts for part in (own.operator, *(term for _, term in own.terms()))]
-    return [tensor for part in every for tensor in part.torchpd_tensors("").values()]
-
-
-def _may_stop_at(warm: Pair, parts: list[BlockParts], b: object) -> bool:
-    """A gradient needs the route's own solve."""
-    if warm.x is None or warm.dual is None:
-        return False
-    learned = (isinstance(t, Tensor) and t.requires_grad for t in (b, *_held(parts)))
-    return not (torch.is_grad_enabled() and any(learned))
-
-
 def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -> Solution:
     if callback is not None:
         arguments.function("callback", callback)
@@ -134,21 +120,6 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
             restated = Restated(recipe.algorithm, problem, has_b=isinstance(b, Tensor) or bool(b))
             if route := cheapest_route(restated.pieces, settings):
                 arguments.refuse_faults(faults)
-                if not route.takes_start and _may_stop_at(warm, parts, b):
-                    check = settings._replace(max_iter=0, on_failure="ignore")
-                    solution = solve_eagerly(
-                        recipe.algorithm,
-                        problem,
-                        recipe,
-                        (),
-                        start,
-                        check,
-                        present,
-                        None,
-                        strict=True,
-                    )
-                    if not any_true(~solution.converged):
-                        break
                 found = route.solve(restated.start(*start), settings)
                 solution = present(restated.restored(found, settings.tol))
                 break
@@ -156,7 +127,10 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
     x, dual = solution.x if isinstance(solution.x, tuple) else (solution.x,), solution.dual
     if settings.unrolled:
         keep_precision_backward(*x, dual)
-    read = [*x, dual, problem.b, *_held(parts)]
+    read: list[Tensor] = [*x, dual, problem.b]
+    for block in parts:
+        for part in (block.operator, *(term for _, term in block.terms())):
+            read += part.torchpd_tensors("").values()
     return with_objective(
         solution, lambda: values_of(problem, x[-len(parts) :], dual, not settings.unrolled), read
     )

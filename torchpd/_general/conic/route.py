@@ -313,4 +313,4 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms and operators are built in and have explicit matrices"
     )
-    return Route(summary, writing + cost, solve, takes_start=False)
+    return Route(summary, writing + cost, solve)

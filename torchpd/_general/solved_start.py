@@ -1,0 +1,86 @@
+"""A start that already meets the tolerance, which an interior-point method would throw away."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.batch import norm, positive_or, ratio, spread
+from .._base.host import any_true
+from .._methods.settings import Settings
+from .._solution import Solution, Status
+from ..terms import Proximable, Smooth
+from .pieces import Piece, Pieces, Start
+
+_LEAST_LENGTH = 0.01  # of what the smooth terms would move a vanishing x
+
+
+def _is_learned(stated: Pieces) -> bool:
+    parts = [part for piece in stated.pieces for part in (piece.term, *piece.operators) if part]
+    held = [tensor for part in parts for tensor in part.torchpd_tensors("").values()]
+    held += [piece.offset for piece in stated.pieces if piece.offset is not None]
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
+
+
+def _smooth_duals(stated: Pieces, x: Tensor) -> dict[int, Tensor]:
+    return {
+        place: piece.zero - piece.term.gradient(piece.argument([x]))
+        for place, piece in enumerate(stated.pieces)
+        if isinstance(piece.term, Smooth)
+    }
+
+
+def _pull(piece: Piece, dual: Tensor) -> Tensor:
+    (operator,) = piece.operators
+    assert operator is not None
+    return operator.adjoint(dual)
+
+
+def _total(stated: Pieces, duals: dict[int, Tensor]) -> Tensor:
+    return sum((_pull(stated.pieces[p], dual) for p, dual in duals.items()), stated.zeros[0])
+
+
+def _assessed(
+    stated: Pieces, x: Tensor, given: Sequence[Tensor | None]
+) -> tuple[list[Tensor], Tensor] | None:
+    """The duals and the KKT residual. One term of x itself may get its dual from the balance."""
+    pieces, size = stated.pieces, functools.partial(norm, batch_ndim=stated.batch_ndim)
+    duals = _smooth_duals(stated, x)
+    force = _total(stated, duals)
+    curvature = ratio(size(_total(stated, _smooth_duals(stated, x + force)) - force), size(force))
+    length = size(x).maximum(_LEAST_LENGTH * positive_or(size(force) / curvature, 0.0))
+    kinked = [place for place in range(len(pieces)) if place not in duals]
+    duals |= {place: dual for place in kinked if (dual := given[place]) is not None}
+    if missing := [place for place in kinked if place not in duals]:
+        if len(missing) > 1 or not pieces[missing[0]].is_on(0):
+            return None
+        duals[missing[0]] = -_total(stated, duals)
+    pulls = {place: _pull(pieces[place], dual) for place, dual in duals.items()}
+    forces = functools.reduce(torch.maximum, map(size, pulls.values()))
+    residual = ratio(size(sum(pulls.values(), stated.zeros[0])), forces)
+    for place in kinked:
+        term, u, dual = pieces[place].term, pieces[place].argument([x]), duals[place]
+        assert isinstance(term, Proximable)
+        gain = positive_or(size(pulls[place]) / size(dual), 1.0)
+        scale = torch.where(size(dual) > 0, gain * length, 0).maximum(size(u))
+        step = spread(positive_or(scale / size(dual).maximum(forces / gain), 1.0), u)
+        residual = residual.maximum(ratio(size(u - term.prox(u - step * dual, step)), scale))
+    return [duals[place] for place in range(len(pieces))], residual
+
+
+def unless_solved(
+    stated: Pieces, solve: Callable[[Start, Settings], Solution], start: Start, settings: Settings
+) -> Solution:
+    """A gradient needs the solve."""
+    if start.variables and start.duals and len(stated.zeros) == 1 and not _is_learned(stated):
+        x = start.variables[0].detach().clone()
+        with torch.no_grad():
+            found = _assessed(stated, x, start.duals)
+        if found is not None and not any_true(~(found[1] <= settings.tol)):
+            duals = tuple(dual.detach().clone() for dual in found[0])
+            none = torch.zeros_like(found[1], dtype=torch.int64)
+            return Solution((x,), duals, none + int(Status.SOLVED), none, found[1])  # type: ignore[arg-type]
+    return solve(start, settings)
