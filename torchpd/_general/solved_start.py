@@ -15,8 +15,6 @@ from .._solution import Solution, Status
 from ..terms import Proximable, Smooth
 from .pieces import Piece, Pieces, Start
 
-_LEAST_LENGTH = 0.01  # of what the smooth terms would move a vanishing x
-
 
 def _is_learned(stated: Pieces) -> bool:
     parts = [part for piece in stated.pieces for part in (piece.term, *piece.operators) if part]
@@ -43,6 +41,14 @@ def _total(stated: Pieces, duals: dict[int, Tensor]) -> Tensor:
     return sum((_pull(stated.pieces[p], dual) for p, dual in duals.items()), stated.zeros[0])
 
 
+def _length(stated: Pieces, x: Tensor, force: Tensor) -> Tensor:
+    """Of x. If that is only rounding, a little of how far the smooth terms would move it."""
+    size, eps = functools.partial(norm, batch_ndim=stated.batch_ndim), torch.finfo(x.dtype).eps
+    change = size(_total(stated, _smooth_duals(stated, x + force)) - force)
+    reach = size(force).square() / change.maximum(size(force))  # finite without curvature too
+    return torch.where(size(x) <= 4 * eps * reach, eps**0.5 * reach, size(x))
+
+
 def _assessed(
     stated: Pieces, x: Tensor, given: Sequence[Tensor | None]
 ) -> tuple[list[Tensor], Tensor] | None:
@@ -50,8 +56,8 @@ def _assessed(
     pieces, size = stated.pieces, functools.partial(norm, batch_ndim=stated.batch_ndim)
     duals = _smooth_duals(stated, x)
     force = _total(stated, duals)
-    curvature = ratio(size(_total(stated, _smooth_duals(stated, x + force)) - force), size(force))
-    length = size(x).maximum(_LEAST_LENGTH * positive_or(size(force) / curvature, 0.0))
+    varying = size(_total(stated, _smooth_duals(stated, 2 * x)) - force)
+    length = _length(stated, x, force)
     kinked = [place for place in range(len(pieces)) if place not in duals]
     duals |= {place: dual for place in kinked if (dual := given[place]) is not None}
     if missing := [place for place in kinked if place not in duals]:
@@ -60,13 +66,15 @@ def _assessed(
         duals[missing[0]] = -_total(stated, duals)
     pulls = {place: _pull(pieces[place], dual) for place, dual in duals.items()}
     forces = functools.reduce(torch.maximum, map(size, pulls.values()))
-    residual = ratio(size(sum(pulls.values(), stated.zeros[0])), forces)
+    forces = forces.minimum(varying.maximum(size(force)))  # linear parts that cancel hide errors
+    imbalance = size(sum(pulls.values(), stated.zeros[0]))
+    residual = torch.where(forces > 0, imbalance / forces, torch.inf)
     for place in kinked:
         term, u, dual = pieces[place].term, pieces[place].argument([x]), duals[place]
         assert isinstance(term, Proximable)
         gain = positive_or(size(pulls[place]) / size(dual), 1.0)
         scale = torch.where(size(dual) > 0, gain * length, 0).maximum(size(u))
-        step = spread(positive_or(scale / size(dual).maximum(forces / gain), 1.0), u)
+        step = spread(positive_or(scale * gain / forces, 1.0), u)
         residual = residual.maximum(ratio(size(u - term.prox(u - step * dual, step)), scale))
     return [duals[place] for place in range(len(pieces))], residual
 
