@@ -45,6 +45,18 @@ class Pieces(NamedTuple):
     batch_ndim: int
     pieces: tuple[Piece, ...]
 
+    def parts(self) -> list[Term | Operator]:
+        return [part for piece in self.pieces for part in (piece.term, *piece.operators) if part]
+
+    def held(self) -> list[Tensor]:
+        """The tensors of the terms and operators."""
+        return [tensor for part in self.parts() for tensor in part.torchpd_tensors("").values()]
+
+    def requires_grad(self) -> bool:
+        """Of those and the offsets. What a user's function closes over is not seen."""
+        offsets = [piece.offset for piece in self.pieces if piece.offset is not None]
+        return any(tensor.requires_grad for tensor in (*self.held(), *offsets))
+
 
 class Start(NamedTuple):
     """Either may be absent, and so may any of the duals."""

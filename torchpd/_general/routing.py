@@ -28,8 +28,7 @@ _SNAP = 1e-2  # the step of the prox that clears rounding off kinks, as a share 
 
 def _cost_in_blocks(stated: Pieces, tol: float) -> float:
     batch = stated.zeros[0].shape[: stated.batch_ndim].numel()
-    parts = [part for piece in stated.pieces for part in (piece.term, *piece.operators) if part]
-    held = [tensor for part in parts for tensor in part.torchpd_tensors("").values()]
+    held = stated.held()
     entries = sum(
         t.numel() * (batch if t.ndim == 2 else 1) for t in held if t.layout == torch.strided
     )

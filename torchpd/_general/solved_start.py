@@ -16,13 +16,6 @@ from ..terms import Proximable, Smooth
 from .pieces import Piece, Pieces, Start
 
 
-def _is_learned(stated: Pieces) -> bool:
-    parts = [part for piece in stated.pieces for part in (piece.term, *piece.operators) if part]
-    held = [tensor for part in parts for tensor in part.torchpd_tensors("").values()]
-    held += [piece.offset for piece in stated.pieces if piece.offset is not None]
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
-
-
 def _smooth_duals(stated: Pieces, x: Tensor) -> dict[int, Tensor]:
     return {
         place: piece.zero - piece.term.gradient(piece.argument([x]))
@@ -83,7 +76,8 @@ def unless_solved(
     stated: Pieces, solve: Callable[[Start, Settings], Solution], start: Start, settings: Settings
 ) -> Solution:
     """A gradient needs the solve."""
-    if start.variables and start.duals and len(stated.zeros) == 1 and not _is_learned(stated):
+    is_learned = torch.is_grad_enabled() and stated.requires_grad()
+    if start.variables and start.duals and len(stated.zeros) == 1 and not is_learned:
         x = start.variables[0].detach().clone()
         with torch.no_grad():
             found = _assessed(stated, x, start.duals)

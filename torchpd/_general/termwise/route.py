@@ -42,11 +42,10 @@ def _first_guess(stated: Pieces) -> Tensor:
 
 def _may_have_gradient(stated: Pieces, settings: Settings) -> bool:
     """A user's function may close over any tensor."""
-    parts = [part for piece in stated.pieces for part in (piece.term, link_of(piece).operator)]
-    held = [settings.factors, *(piece.offset for piece in stated.pieces)]
-    held += [tensor for part in parts for tensor in part.torchpd_tensors("").values()]
-    wanted = any(tensor is not None and tensor.requires_grad for tensor in held)
-    return wanted or not all(part.torchpd_is_built_in() for part in parts)
+    wanted = stated.requires_grad() or (
+        settings.factors is not None and settings.factors.requires_grad
+    )
+    return wanted or not all(part.torchpd_is_built_in() for part in stated.parts())
 
 
 def solve_termwise(
