@@ -9,11 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 
 from ._denoise.layer import TVDenoise
+from ._general.minimize import Minimize
 from ._qp.qp import QP
 from ._qp.sparse.slots import LANES
 from ._qp.sparse.trial import works
+from .operators import FiniteDifference
+from .terms import L1, GroupL2, SquaredDistance
 
-FAMILIES = "tv1d", "tv2d", "tv3d", "qp", "svm", "cones"
+FAMILIES = "tv1d", "tv2d", "tv3d", "terms", "qp", "svm", "cones"
 DTYPES = "float32", "float64"
 
 Job = tuple[str, Callable[[], object]]
@@ -36,6 +39,11 @@ def _denoise(shape: Sequence[int], isotropic: bool, dtype: str) -> None:
     layer.to(signal.dtype)(signal).square().sum().backward()
 
 
+def _sum_of_terms(dtype: torch.dtype) -> None:
+    penalty = (L1() + GroupL2(dim=-3)) @ FiniteDifference()
+    Minimize(tol=0, max_iter=1)(SquaredDistance(_noise(4, 4, dtype=dtype)) + penalty)
+
+
 def _dense_qp() -> None:
     root, rows, q = _noise(220, 100).sub(0.5).split([100, 100, 20])
     Q = root.T @ root + torch.eye(100)
@@ -52,6 +60,11 @@ def _tv_jobs(ndim: int, dtypes: Sequence[str]) -> Iterator[Job]:
         yield name, functools.partial(_denoise, shape, isotropic, dtype)
 
 
+def _term_jobs(dtypes: Sequence[str]) -> Iterator[Job]:
+    for dtype in dtypes:
+        yield f"terms, {dtype}", functools.partial(_sum_of_terms, getattr(torch, dtype))
+
+
 def _qp_jobs(family: str) -> Iterator[Job]:
     """These kernels compute in float64, whatever the data's dtype."""
     if family == "qp":
@@ -64,6 +77,9 @@ def _qp_jobs(family: str) -> Iterator[Job]:
 
 def jobs(families: Sequence[str], dtypes: Sequence[str]) -> Iterator[Job]:
     for family in FAMILIES:
-        if family in families:
-            is_tv = family.startswith("tv")
-            yield from _tv_jobs(int(family[2]), dtypes) if is_tv else _qp_jobs(family)
+        if family not in families:
+            continue
+        if family.startswith("tv"):
+            yield from _tv_jobs(int(family[2]), dtypes)
+        else:
+            yield from _term_jobs(dtypes) if family == "terms" else _qp_jobs(family)

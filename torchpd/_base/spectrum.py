@@ -43,10 +43,10 @@ class Spectrum(NamedTuple):
             transformed = torch.fft.rfftn(signal, dim=dims) / self.values
             return torch.fft.irfftn(transformed, s=signal.shape[-self.ndim :], dim=dims)
         for dim in dims:
-            signal = _dct(signal.movedim(dim, -1)).movedim(-1, dim)
+            signal = dct(signal, dim)
         signal = signal / self.values
         for dim in dims:
-            signal = _inverse_dct(signal.movedim(dim, -1)).movedim(-1, dim)
+            signal = inverse_dct(signal, dim)
         return signal
 
 
@@ -79,18 +79,27 @@ def combined(
     return widest._replace(values=join([spectrum.values for spectrum in known]))
 
 
-def _half_sample_shift(signal: Tensor) -> Tensor:
+def _quarter_sample_shift(signal: Tensor) -> Tensor:
     size = signal.shape[-1]
-    angle = torch.arange(size, dtype=signal.dtype, device=signal.device) * (math.pi / (2 * size))
+    index = torch.arange(size // 2 + 1, dtype=signal.dtype, device=signal.device)
+    angle = index * (math.pi / (2 * size))
     return torch.complex(angle.cos(), angle.sin())
 
 
-def _dct(signal: Tensor) -> Tensor:
-    """DCT-II, as the FFT of the mirrored signal."""
-    mirrored = torch.fft.rfft(torch.cat([signal, signal.flip(-1)], -1))
-    return (mirrored[..., :-1] / _half_sample_shift(signal)).real
+def dct(signal: Tensor, dim: int) -> Tensor:
+    """DCT-II without normalization, by Makhoul's FFT of the even samples and then the odd ones."""
+    signal = signal.transpose(dim, -1)
+    size, folded = signal.shape[-1], torch.cat([signal[..., ::2], signal[..., 1::2].flip(-1)], -1)
+    found = torch.fft.rfft(folded) * _quarter_sample_shift(signal).conj()
+    upper = -found.imag[..., 1 : (size + 1) // 2].flip(-1)
+    return torch.cat([found.real, upper], -1).transpose(dim, -1)
 
 
-def _inverse_dct(coefficients: Tensor) -> Tensor:
+def inverse_dct(coefficients: Tensor, dim: int) -> Tensor:
+    coefficients = coefficients.transpose(dim, -1)
     size = coefficients.shape[-1]
-    return torch.fft.irfft(coefficients * _half_sample_shift(coefficients), n=2 * size)[..., :size]
+    upper = torch.nn.functional.pad(-coefficients[..., (size + 1) // 2 :].flip(-1), (1, 0))
+    found = torch.complex(coefficients[..., : size // 2 + 1], upper)
+    folded = torch.fft.irfft(found * _quarter_sample_shift(coefficients), n=size)
+    pairs = torch.stack([folded[..., : (size + 1) // 2], folded[..., size // 2 :].flip(-1)], -1)
+    return pairs.flatten(-2)[..., :size].transpose(dim, -1)

@@ -192,12 +192,12 @@ def _is_positive(gain: Scalar | None) -> bool:
     return gain is not None and gain > 0
 
 
-def _splits_faster(fit: Fit, stated: Pieces) -> bool:
+def _splits_faster(fit: Fit, stated: Pieces, is_curved: bool) -> bool:
     """Whether the matrix-free route wins, as on images with a stiff loss and an exact x-update.
 
     For the digits of float64, the Newton steps of `TVReconstruct` are the surer way.
     """
-    stiff = fit.loss == "poisson" or (fit.loss == "l1" and fit.gain is None)
+    stiff = fit.loss == "poisson" or (fit.loss == "l1" and (fit.gain is None or is_curved))
     (zero,) = stated.zeros
     if not stiff or zero.dtype == torch.float64 or zero.ndim == stated.batch_ndim + 1:
         return False
@@ -217,7 +217,9 @@ def tv_route(stated: Pieces) -> Route | None:
     lower = max((own.lower for own in limits), default=-math.inf)
     upper = min((own.upper for own in limits), default=math.inf)
     denoising = _denoising(fits, zero, range(-geometry.ndim - geometry.coupled, 0))
-    if denoising is None and (len(fits) > 1 or _splits_faster(fits[0], stated)):
+    if denoising is None and (
+        len(fits) > 1 or _splits_faster(fits[0], stated, bool(geometry.group_dims))
+    ):
         return None
     if fits[0].loss == "poisson":  # `TVReconstruct` keeps x ≥ 0, where the term only needs Kx ≥ 0
         if upper <= 0 or not (lower >= 0 or _is_positive(fits[0].gain)):

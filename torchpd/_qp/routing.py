@@ -114,11 +114,15 @@ def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int, on_hos
 
 
 def least_cost(
-    batch: torch.Size, entries: int, height: int, width: int, device: torch.device
+    batch: torch.Size, entries: int, height: int, width: int, device: torch.device, fill: float
 ) -> float:
-    """About the fewest nanoseconds that a program takes, if one of its matrices is like this."""
-    nodes = max(height + width, 1)
-    step = _least_step(entries, nodes, nodes, batch.numel(), torch.get_num_threads())
+    """About the fewest nanoseconds that a program takes, if one of its matrices is like this.
+
+    `fill` counts products that its factor is known to take.
+    """
+    nodes, count, threads = max(height + width, 1), batch.numel(), torch.get_num_threads()
+    step = _least_step(entries, nodes, nodes, count, threads)
+    step += step_cost(fill, 0, 0) * _turns(count, None, threads)[1]
     # With a factor of Q to reuse, the dense route may need no steps, and only passes over the data.
     per_entry = _PER_MATRIX_ENTRY + width * _PER_PRODUCT / 2
     dense = (width + min(height, width)) ** 2 * per_entry + entries * _PER_PROBLEM_ENTRY

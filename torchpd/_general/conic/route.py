@@ -31,6 +31,7 @@ from .matrices import Index, Matrix, is_number
 from .program import Affine, Program, Reader, entries_at
 
 _PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
+_DISSECTION = 15  # an n×n grid took at least this times n³ products
 _PRECISE_TOL = 1e-9
 _FOR_FLOAT32, _FOR_FLOAT32_BACKWARD = {1e-5: 1e-6}, {1e-3: 1e-6}  # in the place of the defaults
 
@@ -273,6 +274,18 @@ def _widened(stated: Pieces, dtype: torch.dtype) -> Pieces:
     return stated._replace(zeros=tuple([t.to(dtype) for t in stated.zeros]), pieces=tuple(pieces))
 
 
+def _fill(stated: Pieces) -> float:
+    """About the fewest products in a factor, where operators tie neighbours on a grid together."""
+    found = 0.0
+    for piece in stated.pieces:
+        for A, zero in zip(piece.operators, stated.zeros, strict=True):
+            if A is not None and A.input_ndim:
+                size = zero.shape[stated.batch_ndim :].numel()
+                cut = (grid := zero.shape[-A.input_ndim :]).numel() / max(grid)
+                found = max(found, size * (cut - 1) * min(cut, _DISSECTION))
+    return found
+
+
 def cone_route(stated: Pieces, budget: float) -> Route | None:
     """None if a piece is not built in, or if the cost surely exceeds `budget` nanoseconds."""
     zero, batch_ndim = stated.zeros[0], stated.batch_ndim
@@ -283,8 +296,10 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         return None
     batch, writing = zero.shape[:batch_ndim], _PER_PIECE * len(stated.pieces)
 
+    fill = _fill(stated)
+
     def admit(entries: int, height: int, width: int) -> None:
-        if writing + least_cost(batch, entries, height, width, zero.device) > budget:
+        if writing + least_cost(batch, entries, height, width, zero.device, fill) > budget:
             raise Declined
 
     lister = Lister(zero.new_zeros((), dtype=widest_float(zero.device)), admit)

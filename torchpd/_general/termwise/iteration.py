@@ -7,6 +7,8 @@ With aᵢ the argument of gᵢ, uᵢ its multiplier over βᵢ, and M the bound 
 
 These are the updates (15) with Q = M − Σ βᵢAᵢᵀAᵢ. Each βᵢ follows the ratio of how far its
 multiplier and its argument have moved, as in Lozenski, McCann and Wohlberg (arXiv 2502.21202).
+That alone can raise it until x stands still short of the solution, so it also follows the ratio of
+its primal residual to the error that is left in x.
 """
 
 from __future__ import annotations
@@ -19,20 +21,20 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import norm, positive_or, ratio, select, spread
-from ..._base.krylov import LinearMap
+from ..._base.host import is_plain
+from ..._base.tangents import in_forward_mode
 from ..._methods.loop import Stepping, Verdict
 from ..._methods.settings import Settings
 from ..._methods.trail import Trail
+from .in_place import Stretch, in_place
 from .splitting import Splitting
+from .update import STRETCH, Update
 
 # Tuned on denoising and deblurring of photos with five regularizers.
-_STRETCH = 1.8  # over-relaxation, which is stable below 2
 _FIRST_STIFFNESS = 6.0  # β‖A‖² over the curvature
-_SHARE_OF_RATIO, _PACE, _WIDEST_CHANGE = 0.55, 0.6, 8.0  # a penalty goes this power of the way
-_USUAL_LAG, _WIDEST_GAP = (
-    6.0,
-    20.0,
-)  # the dual residual over a primal one, and how far that may stray
+_SHARE_OF_RATIO, _WEIGHT_OF_RATIO, _WIDEST_CHANGE = 0.4, 0.7, 8.0
+_USUAL_LAG, _USUAL_DRIFT = 15.0, 25.0  # over a primal residual, where the penalty suits
+_LARGEST_MULTIPLIER = 2.0  # over its argument's scale; a penalty falls no further
 _LAG, DRIFT = 30.0, 6.0  # times `tol` that the dual residual and the error of x may be
 _LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
 _FIRST_CERTIFICATE, _CERTAINTY = 50, 0.4  # none is feasible within eps to minus this times ‖x‖
@@ -45,6 +47,7 @@ class State(NamedTuple):
     arguments: tuple[Tensor, ...]
     multipliers: tuple[Tensor, ...]  # over their penalties
     penalties: tuple[Tensor, ...]  # per problem
+    held: Tensor | None = None  # for the x-update, within a stretch
 
 
 class Reading(NamedTuple):
@@ -52,6 +55,9 @@ class Reading(NamedTuple):
 
     points: tuple[Tensor, ...]  # y
     slopes: tuple[Tensor, ...]  # subgradients there
+
+
+_Earlier = tuple[Sequence[Tensor], Sequence[Tensor]]  # arguments and slopes at the last check
 
 
 def _largest(values: Sequence[Tensor]) -> Tensor:
@@ -81,8 +87,9 @@ class Termwise(Stepping[State]):
         self.curvature = sum(bends, batch).detach()
         unit = _FIRST_STIFFNESS * positive_or(self.curvature, 1.0)
         self.first = tuple(penalties or [unit / value for value in norms[:count]])
-        self.earlier: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
-        self._inverted: tuple[object, LinearMap] | None = None
+        self.earlier: _Earlier | None = None
+        self._update: Update | None = None
+        self._in_place: Stretch | None = None
         self.trail: Trail | None = None
         self.visited: tuple[int, Tensor | None] = 0, None
 
@@ -95,18 +102,17 @@ class Termwise(Stepping[State]):
         ]
         return State(x, arguments, tuple(multipliers), self.first)
 
-    def _inverse(self, penalties: Sequence[Tensor]) -> LinearMap:
-        if self._inverted is None or self._inverted[0] is not penalties:
-            weights = [*penalties, *self.problem.curvatures]
-            self._inverted = penalties, self.problem.bounds.combined(weights)
-        return self._inverted[1]
+    def _update_for(self, penalties: Sequence[Tensor]) -> Update:
+        if self._update is None or self._update.penalties is not penalties:
+            self._update = Update(self.problem, penalties)
+        return self._update
 
     def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
         """What depends on the penalties is worked out once for a stretch."""
         pairs = zip(state.penalties, state.arguments, strict=True)
         steps = [spread(1 / beta, a) for beta, a in pairs]
         weights = [spread(beta, state.x) for beta in state.penalties]
-        return functools.partial(self._step, steps, weights, self._inverse(state.penalties))
+        return functools.partial(self._step, steps, weights, self._update_for(state.penalties))
 
     def step(self, state: State, total: int) -> State:
         return self.stepper(state, None)(state, total)
@@ -115,45 +121,59 @@ class Termwise(Stepping[State]):
         self,
         steps: list[Tensor],
         weights: list[Tensor],
-        inverse: LinearMap,
+        update: Update,
         state: State,
         total: int,
     ) -> State:
-        (x, arguments, multipliers, penalties), problem = state, self.problem
-        slope, pushed, factors = problem.gradient(x), [], self.settings.factors
+        (x, arguments, multipliers, penalties, held), problem = state, self.problem
+        slope, pushed, factors = update.slope(x), [], self.settings.factors
         learned = factors is not None and total <= self.learned_steps
         if factors is not None and learned:
             stiffer, dual_step, proximal, relaxation = factors[total - 1].unbind()
         for index, (a, u) in enumerate(zip(arguments, multipliers, strict=True)):
             prox, adjoint = problem.proxes[index], problem.links[index].operator.adjoint
             if learned:
-                w = u + stiffer * dual_step * _STRETCH * (
+                w = u + stiffer * dual_step * STRETCH * (
                     a - prox(a + u / stiffer, steps[index] / stiffer)
                 )
             else:
-                w = u.add(a - prox(a + u, steps[index]), alpha=_STRETCH)
+                w = u.add(a - prox(a + u, steps[index]), alpha=STRETCH)
             slope = slope.addcmul(weights[index], adjoint(w))
             pushed.append(w)
-        move = inverse(slope) / (stiffer * proximal) if learned else inverse(slope)
+        move, held = update.move(x, slope, held)
+        if learned:
+            move, held = move / (stiffer * proximal), None
         felt = [link.operator(move) for link in problem.links]
         if learned:
             multipliers = tuple([w - stiffer * d for w, d in zip(pushed, felt, strict=True)])
             move, felt = relaxation * move, [relaxation * d for d in felt]
         else:
             multipliers = tuple(map(torch.sub, pushed, felt))
-        return State(x - move, tuple(map(torch.sub, arguments, felt)), multipliers, penalties)
+        return State(x - move, tuple(map(torch.sub, arguments, felt)), multipliers, penalties, held)
+
+    def _may_write(self, x: Tensor, done: int) -> bool:
+        """Whether nothing follows the iterates."""
+        followed = torch.is_grad_enabled() or in_forward_mode() or not is_plain(x)
+        is_usual = self.settings.fused and done >= self.learned_steps
+        return is_usual and x.is_cpu and bool(x.numel()) and not followed
 
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
-        moved = super().advance(
-            state, done, count, None if live is None or live.numel() == 1 else live
-        )
+        if self._may_write(state.x, done):
+            self._in_place = self._in_place or in_place(self.problem, state.arguments)
+            update, parts = self._update_for(state.penalties), list(zip(*state[1:4], strict=True))
+            x, multipliers = self._in_place(update, state.x, parts, count)
+            moved = state._replace(x=x, multipliers=multipliers)
+        else:
+            moved = super().advance(state, done, count, None)._replace(held=None)
+        if live is not None and live.numel() > 1:
+            moved = select(live, moved._replace(arguments=state.arguments), state)
         # The sums of small moves drift from what x gives.
         arguments = tuple([link(moved.x) for link in self.problem.links])
         return State(moved.x, arguments, moved.multipliers, state.penalties)
 
     def read(self, state: State) -> Reading:
         points, slopes = [], []
-        for prox, a, u, beta in zip(self.problem.proxes, *state[1:], strict=True):
+        for prox, a, u, beta in zip(self.problem.proxes, *state[1:4], strict=True):
             v, weight = a + u, spread(beta, a)
             points.append(prox(v, 1 / weight))
             slopes.append(weight * (v - points[-1]))
@@ -184,14 +204,16 @@ class Termwise(Stepping[State]):
         self.dual = ratio(
             norm(sum(pulls, gradient), count), forces.maximum(self.curvature * length)
         )
-        triples = zip(state.arguments, points, self.gains, strict=True)
-        self.primal = [ratio(norm(a - y, count), gain * length) for a, y, gain in triples]
+        self.scales = [gain * length for gain in self.gains]
+        triples = zip(state.arguments, points, self.scales, strict=True)
+        self.primal = [ratio(norm(a - y, count), scale) for a, y, scale in triples]
         self.trail.visit(done, x, length)
         (then, there), self.visited = self.visited, (done, x)
         # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
         drift = self.trail.recent_move
         if there is not None and done > then:
             drift = drift.fmin(self.trail.share(x - there) * (done / (2 * (done - then))))
+        self.lag = (self.dual / _USUAL_LAG).fmax(drift.nan_to_num(0.0, 0.0) / _USUAL_DRIFT)
         kkt = _largest([self.dual / _LAG, *self.primal])
         exact = _largest([self.dual, *self.primal]) <= torch.finfo(x.dtype).eps
         residual = torch.where(exact, kkt, kkt.maximum(drift / DRIFT))
@@ -202,12 +224,30 @@ class Termwise(Stepping[State]):
         """A feasible x is at least as far as the squared distance to the domains over its slope."""
         problem, count, eps = self.problem, self.problem.batch_ndim, torch.finfo(length.dtype).eps
         squared, slope = torch.zeros_like(length), torch.zeros_like(state.x)
-        for link, prox, a, beta in zip(problem.links, problem.proxes, *state[1::2], strict=True):
+        for link, prox, a, beta in zip(problem.links, problem.proxes, *state[1:4:2], strict=True):
             outside = a - prox(a, spread(torch.zeros_like(beta), a))
             squared = squared + beta * norm(outside, count).square()
             slope = slope + spread(beta, slope) * link.operator.adjoint(outside)
         stuck = _largest([0 * length, *self.primal]) > max(self.settings.tol, eps**_CERTAINTY)
         return stuck & (eps**_CERTAINTY * squared > length * norm(slope, count))
+
+    @torch.no_grad()
+    def _next_penalty(self, state: State, index: int, earlier: _Earlier) -> Tensor:
+        count, beta, slope = (
+            self.problem.batch_ndim,
+            state.penalties[index],
+            self.reading.slopes[index],
+        )
+        of_slope = norm(slope - earlier[1][index], count)
+        of_argument = norm(state.arguments[index] - earlier[0][index], count)
+        wish = _SHARE_OF_RATIO * of_slope / (beta * of_argument)
+        both = torch.stack([self.primal[index] / self.lag, wish]).nan_to_num(1.0)
+        lead, wish = both.clamp(1 / _RANGE, _RANGE).log2()
+        least = ratio(norm(slope, count), _LARGEST_MULTIPLIER * beta * self.scales[index]).log2()
+        octaves = torch.lerp(lead, wish, _WEIGHT_OF_RATIO).fmax(least.clamp(max=0))
+        # In half octaves, so that the penalty is locally constant in the data.
+        factor = torch.exp2((2 * octaves).round() / 2).clamp(1 / _WIDEST_CHANGE, _WIDEST_CHANGE)
+        return (beta * factor).clamp(self.first[index] / _RANGE, self.first[index] * _RANGE)
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         if self.trail is None:  # unrolling makes no check at its start
@@ -215,22 +255,8 @@ class Termwise(Stepping[State]):
         earlier, self.earlier = self.earlier, (state.arguments, self.reading.slopes)
         if earlier is None:
             return state
-        count, penalties, multipliers = self.problem.batch_ndim, [], []
-        for index, beta in enumerate(state.penalties):
-            with torch.no_grad():
-                of_slope = norm(self.reading.slopes[index] - earlier[1][index], count)
-                of_argument = norm(state.arguments[index] - earlier[0][index], count)
-                wish = (_SHARE_OF_RATIO * of_slope / (beta * of_argument)).nan_to_num(1.0)
-                lead = (_USUAL_LAG * self.primal[index] / self.dual).nan_to_num(1.0)
-                wish = wish.clamp(lead / _WIDEST_GAP, lead * _WIDEST_GAP)
-                factor = (wish**_PACE).clamp(1 / _WIDEST_CHANGE, _WIDEST_CHANGE)
-                factor = torch.exp2(
-                    (2 * factor.log2()).round() / 2
-                )  # so that it is locally constant
-                first = self.first[index]
-                new = torch.where(live, (beta * factor).clamp(first / _RANGE, first * _RANGE), beta)
-            penalties.append(new)
-            multipliers.append(
-                state.multipliers[index] * spread(beta / new, state.multipliers[index])
-            )
+        penalties, multipliers = [], []
+        for index, (u, beta) in enumerate(zip(state.multipliers, state.penalties, strict=True)):
+            penalties.append(torch.where(live, self._next_penalty(state, index, earlier), beta))
+            multipliers.append(u * spread(beta / penalties[-1], u))
         return State(state.x, state.arguments, tuple(multipliers), tuple(penalties))

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap
-from ..._base.spectrum import Spectrum
+from ..._base.spectrum import Spectrum, dct, inverse_dct
 from ...operators import Operator
 
 _MOST_CHANNELS = 4  # each takes a probe, and their number cubed is the cost of an inverse
@@ -25,7 +25,7 @@ _POWER_STEPS, _POWER_MARGIN = 8, 1.1
 _MOST_INFLATION = 2.0  # a probed bound that needs more is no better than the norm
 _EXACT_ULPS = 200
 _FLOOR_ULPS = 16  # of the largest curvature, for moves that no piece sees
-_LONGEST_MATRIX = 1024  # along a shorter axis, a product is quicker than a cosine transform by FFT
+_LONGEST_MATRIX = 256  # along a shorter axis, a product is quicker than a cosine transform by FFT
 
 
 def _cosine_matrix(size: int, like: Tensor) -> Tensor:
@@ -34,6 +34,20 @@ def _cosine_matrix(size: int, like: Tensor) -> Tensor:
     return (turns * (math.pi / (2 * size))).cos() * (
         (1 + (index[:, None] > 0)).to(like) / size
     ).sqrt()
+
+
+def _inverted(matrices: Tensor) -> Tensor:
+    """Gauss-Jordan on many tiny definite matrices at once; LAPACK would take one after another."""
+    rows = [list(row) for row in matrices.movedim((-2, -1), (0, 1)).contiguous()]
+    for k, pivot in enumerate(rows):
+        share = (1 / pivot[k].real).to(matrices.dtype)
+        pivot[:] = [share if j == k else share * entry for j, entry in enumerate(pivot)]
+        for row in rows[:k] + rows[k + 1 :]:
+            factor = -row[k]
+            row[:] = [
+                factor * p if j == k else row[j].addcmul(factor, p) for j, p in enumerate(pivot)
+            ]
+    return torch.stack([torch.stack(row) for row in rows]).movedim((0, 1), (-2, -1))
 
 
 class Bounds:
@@ -47,7 +61,7 @@ class Bounds:
         self, operators: Sequence[Operator], zero: Tensor, batch_ndim: int, may_sync: bool
     ) -> None:
         self.zero, self.batch_ndim, self.may_sync = zero, batch_ndim, may_sync
-        grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
+        grams = self.grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
         bases, own = {gram.basis for gram in grams if gram}, zero.shape[batch_ndim:]
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim = max((gram.ndim for gram in grams if gram), default=0)
@@ -120,7 +134,8 @@ class Bounds:
     def _probed(self, A: Operator) -> Tensor:
         symbol, count = self._symbol(A), self.batch_ndim
         vector = fixed_noise(self.zero, count)
-        if self.may_sync and not self._differ(A.adjoint(A(vector)), self.times(symbol)(vector)):
+        times = self._in_pixels(self._multiplier(symbol))
+        if self.may_sync and not self._differ(A.adjoint(A(vector)), times(vector)):
             return symbol
         bound, size = self._known(A, None), spread(self._largest(symbol), self.zero)
         for share in _RIDGES:
@@ -136,62 +151,73 @@ class Bounds:
     @torch.no_grad()
     def _excess(self, A: Operator, values: Tensor) -> Tensor:
         """The largest ratio of AᵀA to these values, by power iteration."""
-        count, divide = self.batch_ndim, self.inverse(values)
+        count, divide = self.batch_ndim, self._in_pixels(self._divider(values))
         vector = fixed_noise(self.zero, count)
         for _ in range(_POWER_STEPS):
             vector = divide(A.adjoint(A(ratio(vector, spread(norm(vector, count), vector)))))
-        return norm(A(vector), count).square() / dot(vector, self.times(values)(vector), count)
-
-    def _by_cosines(self, values: Tensor) -> LinearMap:
-        sizes = self.zero.shape[-self.ndim :]
-        if max(sizes) > _LONGEST_MATRIX:
-            return Spectrum("cosine", 1 / values, self.ndim).divide
-        matrices = self._cosines
-
-        def transform(x: Tensor, back: bool) -> Tensor:
-            for dim, matrix in zip(self.dims, matrices, strict=True):
-                if dim == -1:
-                    x = x @ (matrix if back else matrix.T)
-                else:
-                    x = ((matrix.T if back else matrix) @ x.flatten(dim + 1)).view(x.shape)
-            return x
-
-        return lambda x: transform(values * transform(x, False), True)
+        bounded = self._in_pixels(self._multiplier(values))(vector)
+        return norm(A(vector), count).square() / dot(vector, bounded, count)
 
     @functools.cached_property
-    def _cosines(self) -> list[Tensor]:
-        return [_cosine_matrix(size, self.zero) for size in self.zero.shape[-self.ndim :]]
+    def _cosines(self) -> list[Tensor | None]:
+        sizes = self.zero.shape[-self.ndim :]
+        made = {n: _cosine_matrix(n, self.zero) for n in set(sizes) if n <= _LONGEST_MATRIX}
+        return list(map(made.get, sizes))
 
-    def times(self, values: Tensor) -> LinearMap:
-        """The map that has these values in the basis."""
-        if self.basis == "pixel":
-            return values.mul
-        if self.basis == "cosine":
-            return self._by_cosines(values)
-        shape, count = self.zero.shape[-self.ndim :], self.batch_ndim
-        if self.is_matrix:
-            values = values.movedim((-2, -1), (count, count + 1)).contiguous()
-
-        def apply(x: Tensor) -> Tensor:
-            found = torch.fft.rfftn(x, dim=self.dims)
-            if self.is_matrix:
-                found = found.flatten(count, -self.ndim - 1).unsqueeze(count)
-                found = (values * found).sum(count + 1)
+    def _by_cosines(self, x: Tensor, back: bool) -> Tensor:
+        for dim, matrix in zip(self.dims, self._cosines, strict=True):
+            if matrix is None:
+                x = (inverse_dct if back else dct)(x, dim)
+            elif dim == -1:
+                x = x @ (matrix if back else matrix.T)
             else:
-                found = values * found
-            return torch.fft.irfftn(found, shape, self.dims).view(x.shape)
+                x = ((matrix.T if back else matrix) @ x.flatten(dim + 1)).view(x.shape)
+        return x
 
-        return apply if self.zero.numel() else torch.zeros_like
+    def transform(self, x: Tensor) -> Tensor:
+        """Into the basis."""
+        if self.basis == "pixel" or not x.numel():
+            return x
+        if self.basis == "cosine":
+            return self._by_cosines(x, back=False)
+        return torch.fft.rfftn(x, dim=self.dims)
 
-    def inverse(self, values: Tensor) -> LinearMap:
+    def back(self, found: Tensor) -> Tensor:
+        if self.basis == "pixel" or not found.numel():
+            return found
+        if self.basis == "cosine":
+            return self._by_cosines(found, back=True)
+        return torch.fft.irfftn(found, self.zero.shape[-self.ndim :], self.dims)
+
+    def _multiplier(self, values: Tensor) -> LinearMap:
+        """Of what `transform` gives."""
+        if not self.zero.numel():
+            return torch.zeros_like
+        if not self.is_matrix:
+            return values.mul
+        count = self.batch_ndim
+        first, *others = values.movedim((-2, -1), (count + 1, 0)).contiguous()
+
+        def apply(found: Tensor) -> Tensor:
+            channels = found.flatten(count, -self.ndim - 1).split(1, count)
+            total = first * channels[0]
+            for column, channel in zip(others, channels[1:], strict=True):
+                total = total.addcmul(column, channel)
+            return total.view(found.shape)
+
+        return apply
+
+    def _in_pixels(self, multiplier: LinearMap) -> LinearMap:
+        return lambda x: self.back(multiplier(self.transform(x)))
+
+    def _divider(self, values: Tensor) -> LinearMap:
         floor = _FLOOR_ULPS * torch.finfo(self.zero.dtype).eps * self._largest(values)
         floor = torch.where(floor > 0, floor, math.inf)
         if self.is_matrix:
-            total = values + self._full(spread(floor, self.zero))
-            return self.times(torch.linalg.inv_ex(total)[0])
-        return self.times(1 / (values + spread(floor, values)))
+            return self._multiplier(_inverted(values + self._full(spread(floor, self.zero))))
+        return self._multiplier(1 / (values + spread(floor, values)))
 
     def combined(self, weights: Sequence[Tensor]) -> LinearMap:
-        """The inverse of the operators' bounds, each with a weight per problem."""
+        """In the basis, the inverse of the operators' bounds, each with a weight per problem."""
         parts = [spread(w, values) * values for w, values in zip(weights, self.values, strict=True)]
-        return self.inverse(sum(parts[1:], parts[0]))
+        return self._divider(sum(parts[1:], parts[0]))

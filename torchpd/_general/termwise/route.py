@@ -18,11 +18,11 @@ from ..._torch.layer import poison
 from ...terms import Smooth, SquaredDistance
 from ..pieces import Pieces, Route, Start
 from .gradient import attach_gradient
-from .iteration import Termwise
-from .splitting import is_split, link_of, lipschitz_of, splitting_of
+from .iteration import State, Termwise
+from .splitting import Splitting, is_split, link_of, lipschitz_of, splitting_of
 
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
-_PER_PIECE, _PER_ENTRY, _PER_DIGIT = 8e4, 4.0, 150
+_PER_PIECE, _PER_ENTRY, _PER_DIGIT = 5e4, 2.0, 150
 
 
 def _first_guess(stated: Pieces) -> Tensor:
@@ -40,12 +40,16 @@ def _first_guess(stated: Pieces) -> Tensor:
     return zero
 
 
-def _may_have_gradient(stated: Pieces, settings: Settings) -> bool:
-    """A user's function may close over any tensor."""
-    wanted = stated.requires_grad() or (
-        settings.factors is not None and settings.factors.requires_grad
-    )
-    return wanted or not all(part.torchpd_is_built_in() for part in stated.parts())
+def _has_gradient(stated: Pieces, problem: Splitting, state: State, settings: Settings) -> bool:
+    if stated.requires_grad() or (settings.factors is not None and settings.factors.requires_grad):
+        return True
+    if all(part.torchpd_is_built_in() for part in stated.parts()):
+        return False
+    # A user's function may close over any tensor.
+    results = [problem.gradient(state.x)]
+    for link, prox, u, beta in zip(problem.links, problem.proxes, *state[2:4], strict=True):
+        results.append(link.operator.adjoint(prox(link(state.x) + u, spread(1 / beta, u))))
+    return any(result.requires_grad for result in results)
 
 
 def solve_termwise(
@@ -86,7 +90,7 @@ def solve_termwise(
         shown = callback and (lambda step: callback(plainly(step)))
         found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
-    if settings.unrolled or not (recorded and _may_have_gradient(stated, settings)):
+    if settings.unrolled or not (recorded and _has_gradient(stated, problem, found.x[0], settings)):
         return plainly(found)
     terms = [stated.pieces[index].term for index in split]
     x, *attached = attach_gradient(stated.layer, problem, terms, found, settings)  # type: ignore

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar
+from ..._base.batch import Scalar, flatten, spread
 from ..._base.krylov import LinearMap
 from ...operators import Operator
 from ...terms import Proximable, Smooth, SquaredDistance
+from ...terms._base import Term
 from ..pieces import Piece, Pieces
 from .metric import Bounds
 
@@ -36,6 +37,8 @@ class Splitting(NamedTuple):
     gradient: LinearMap  # of h
     curvatures: Sequence[Tensor]  # of h's pieces, per problem
     bounds: Bounds
+    hessian: Tensor | None  # of h in the basis of the bounds, if it is diagonal there
+    terms: Sequence[Term | None]  # whose proxes those are
 
 
 def link_of(piece: Piece) -> Link:
@@ -70,11 +73,29 @@ def smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
     return gradient
 
 
+def _hessian(pieces: Sequence[Piece], bounds: Bounds) -> Tensor | None:
+    """None also where the gradient takes no transform anyway."""
+    grams = bounds.grams[len(bounds.grams) - len(pieces) :]
+    bases = {gram and gram.basis for gram in grams}
+    if bounds.is_matrix or bounds.basis == "pixel" or bases - {"any"} != {bounds.basis}:
+        return None
+    if any(type(piece.term) is not SquaredDistance for piece in pieces):
+        return None
+    total = bounds.zero.new_zeros(())
+    for piece, values in zip(pieces, bounds.values[-len(pieces) :], strict=True):
+        weight = total.new_zeros(piece.zero.shape[: bounds.batch_ndim])
+        weight = flatten(spread(weight, piece.zero) + piece.term.weight, weight.ndim)[..., 0]  # type: ignore[attr-defined]
+        total = total + spread(weight, values) * values
+    return total
+
+
 def splitting_of(stated: Pieces, may_sync: bool) -> Splitting:
     (zero,), count = stated.zeros, stated.batch_ndim
     split = [piece for piece in stated.pieces if is_split(piece, count)]
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
     batch = zero.new_zeros(zero.shape[:count])
+    operators = [link_of(piece).operator for piece in (*split, *smooth)]
+    bounds = Bounds(operators, zero, count, may_sync)
     return Splitting(
         zero,
         count,
@@ -82,5 +103,7 @@ def splitting_of(stated: Pieces, may_sync: bool) -> Splitting:
         [piece.term.prox for piece in split],  # type: ignore[attr-defined]
         smooth_gradient(smooth),
         [batch + lipschitz_of(piece, count) for piece in smooth],  # type: ignore[operator]
-        Bounds([link_of(piece).operator for piece in (*split, *smooth)], zero, count, may_sync),
+        bounds,
+        _hessian(smooth, bounds),
+        [piece.term for piece in split],
     )
