@@ -110,3 +110,11 @@ def test_rising_penalties_do_not_stop_x_short_of_the_solution():
 def test_tgv_of_a_photo_takes_hundreds_of_iterations():
     noisy = with_noise(photos(128, ["camera"])[0, 0]).to(torch.get_default_device())
     assert TGVDenoise(0.1, boundary="neumann", max_iter=600).solve(noisy).converged
+
+
+@pytest.mark.parametrize("weight", [2.0**-30, 0.125, 1024])
+def test_a_zero_image_on_a_one_sided_kink_moves_as_a_whole(weight):
+    y, trust = torch.zeros(1, 2).double().requires_grad_(), torch.tensor([[1.0, 3]]).double()
+    objective = SquaredDistance(y, weight=trust) + Hinge(weight) @ FiniteDifference()
+    (found,) = torch.autograd.grad(Minimize(backend="torch")(objective)[0, 0], y)
+    assert torch.allclose(found, trust / 4, atol=1e-3)

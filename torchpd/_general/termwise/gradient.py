@@ -35,7 +35,10 @@ def _held(
     """The move of v onto the flat side of the kinks that it may lie on."""
     share = (_ERROR_PER_RESIDUAL * residual).clamp(torch.finfo(v.dtype).eps, _WIDEST_MARGIN)
     size = norm(x, count) / max(1, x.shape[count:].numel()) ** 0.5
-    return term.torchpd_kink_side(v, step, spread(share * size, v).expand_as(v))
+    # Where x is zero, only the term has a scale.
+    reach = norm(2 - term.prox(v + 1, step) + term.prox(v - 1, step), count)
+    margin = torch.where(size == 0, torch.finfo(v.dtype).eps ** 0.5 * reach, share * size)
+    return term.torchpd_kink_side(v, step, spread(margin, v).expand_as(v))
 
 
 def _prox_jacobian(term: Proximable, v: Tensor, step: Tensor, count: int) -> LinearMap:
