@@ -8,11 +8,12 @@ splits them on processors with narrower registers.
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, registry
 
 VECTOR_BYTES = 64
 INDEX = ir.IntType(64)
@@ -103,6 +104,12 @@ class Lanes:
     def sqrt(self) -> Lanes:
         return self._intrinsic("sqrt", fastmath=("fast",))
 
+    def fenced(self) -> Lanes:
+        """Hides how it was made. A store of a blend would become a masked one, which is slow."""
+        vector = self.value.type
+        name = f"llvm.arithmetic.fence.{_suffix(vector)}"
+        return Lanes(self.builder, call(self.builder, name, vector, self.value))
+
     def constant(self, number: float) -> Lanes:
         return Lanes(self.builder, self.lift(number))
 
@@ -170,6 +177,38 @@ def leading_lanes(builder: Any, many: Any, count: int) -> Any:
     """The mask of the first `many` among `count` lanes."""
     lanes = ir.VectorType(LANE, count)(list(range(count)))
     return builder.icmp_signed("<", lanes, splat(builder, builder.trunc(many, LANE), count))
+
+
+@functools.cache
+def _has_mask_registers() -> bool:
+    return "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
+
+
+def store_leading(builder: Any, value: Any, address: Any, mask: Any) -> None:
+    """By halves: the masked store of AVX2 is microcoded on AMD, and NEON has none."""
+    vector, size = value.type, VECTOR_BYTES // value.type.count
+    if _has_mask_registers():
+        name = f"llvm.masked.store.{_suffix(vector)}.p0"
+        call(builder, name, ir.VoidType(), value, address, LANE(size), mask)
+        return
+    many, first = (
+        builder.ctpop(Lanes(builder, mask).bits()),
+        builder.bitcast(address, vector.element.as_pointer()),
+    )
+    rest, width = Lanes(builder, value), vector.count
+    while width:
+        before, takes = builder.block, builder.and_(many, INDEX(width))
+        with builder.if_then(builder.icmp_unsigned("!=", takes, INDEX(0))):
+            part = rest.picked(list(range(width))).value
+            place = builder.gep(first, [builder.and_(many, INDEX(-2 * width))])
+            builder.store(part, builder.bitcast(place, part.type.as_pointer()), align=size)
+            after = rest.picked([lane % rest.value.type.count for lane in range(width, 2 * width)])
+            inside = builder.block
+        merged = builder.phi(after.value.type)
+        merged.add_incoming(after.value, inside)
+        with builder.goto_block(before):
+            merged.add_incoming(rest.picked(list(range(width))).value, before)
+        rest, width = Lanes(builder, merged), width // 2
 
 
 def transposed(rows: list[Lanes]) -> list[Lanes]:
@@ -272,9 +311,9 @@ class Memory:
         )
 
     def store(self, index: Any, lanes: Lanes, mask: Any = None) -> None:
+        """`mask` has some leading lanes."""
         address = self._address(index, mask)
         if mask is None:
-            self.builder.store(lanes.value, address, align=self.itemsize)
+            self.builder.store(lanes.fenced().value, address, align=self.itemsize)
         else:
-            name = f"llvm.masked.store.{_suffix(self.vector)}.p0"
-            call(self.builder, name, ir.VoidType(), lanes.value, address, LANE(self.itemsize), mask)
+            store_leading(self.builder, lanes.value, address, mask)

@@ -23,7 +23,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .compiling import helper
-from .lanes import INDEX, LANE, VECTOR_BYTES, call, splat
+from .lanes import INDEX, LANE, VECTOR_BYTES, call, splat, store_leading
 from .values import Local, Value
 
 _DOUBLE = ir.DoubleType()
@@ -104,8 +104,7 @@ class Run(NamedTuple):
         if self.mask is None:
             span[offset + self.start] = value
             return
-        arguments = value.value, self._address(span, offset), LANE(8), self.mask
-        call(span.frame._builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), *arguments)
+        store_leading(span.frame._builder, value.value, self._address(span, offset), self.mask)
 
 
 class Rows(Span):

@@ -75,7 +75,11 @@ class _View(Unit):
         return plane.load(self.offset, self.mask)
 
     def store(self, plane: Memory, value: Lanes) -> None:
-        plane.store(self.offset, value, self.mask)
+        if self.interleaved and self.mask is not None:  # any of the problems may have ended
+            kept = plane.load(self.offset)
+            plane.store(self.offset, kept.unless(Lanes(self.builder, self.mask), value))
+        else:
+            plane.store(self.offset, value, self.mask)
 
     def each(self, visit: Callable[[Any], None]) -> None:
         """Emit `visit` for each vector of the block, with its place in the buffers."""
