@@ -9,6 +9,11 @@ from examples.sample_data import photos
 from .harness import milliseconds, print_table, race
 
 WEIGHTS = 0.05, 0.15, 0.3
+FORMS = {
+    "float32": {},
+    "channels_last": {"memory_format": torch.channels_last},
+    "bfloat16 autocast": {"dtype": torch.bfloat16},
+}
 
 
 def feature_maps():
@@ -29,11 +34,17 @@ def feature_maps():
 
 def training_step(module, maps):
     leaf, generator = maps.clone().requires_grad_(), torch.Generator().manual_seed(0)
-    incoming = torch.randn(maps.shape, generator=generator).to(maps)
-    return lambda: module(leaf).backward(incoming)
+    incoming = torch.empty_like(maps).copy_(torch.randn(maps.shape, generator=generator))
+
+    def step():
+        with torch.autocast(maps.device.type, torch.bfloat16, maps.dtype == torch.bfloat16):
+            result = module(leaf)
+        result.backward(incoming)
+
+    return step
 
 
-def row(maps, device):
+def row(maps, device, form):
     channels = maps.shape[1]
     block = nn.Sequential(
         nn.Conv2d(channels, channels, 3, padding=1, bias=False), nn.BatchNorm2d(channels), nn.ReLU()
@@ -45,16 +56,17 @@ def row(maps, device):
         for isotropic in (False, True)
         for weight in WEIGHTS
     }
-    steps = {key: training_step(one.to(device), maps.to(device)) for key, one in modules.items()}
+    given = maps.to(device, **FORMS[form])
+    steps = {key: training_step(one.to(device), given) for key, one in modules.items()}
     times, name, cells = race(steps, device), "×".join(map(str, maps.shape)), []
     for isotropic in (False, True):
         ratios = [times[isotropic, weight] / times["block"] for weight in WEIGHTS]
         cells.append(", ".join(f"{ratio:.2g}" for ratio in ratios))
-    return [name, f"{(maps == 0).float().mean():.0%}", milliseconds(times["block"]), *cells]
+    return [name, form, f"{(maps == 0).float().mean():.0%}", milliseconds(times["block"]), *cells]
 
 
 def feature_maps_table(device):
     weights = ", ".join(map(str, WEIGHTS))
-    header = ["maps", "zeros", "block", f"anisotropic at {weights}", "isotropic"]
-    rows = (row(maps, device) for maps in feature_maps())
+    header = ["maps", "as", "zeros", "block", f"anisotropic at {weights}", "isotropic"]
+    rows = (row(maps, device, form) for maps in feature_maps() for form in FORMS)
     print_table("Forward and backward, over a 3×3 convolution, batch norm and ReLU", header, rows)

@@ -29,7 +29,7 @@ from .solve.starts import best_start
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
-_RESUMED_POLISH = 0.2  # times that: resumed chains close the gap before all jumps show
+_RESUMED_POLISH = 0.5  # times that: resumed chains close the gap before all jumps show
 POLISH_EFFORT = 4  # times the iterations of the solve
 
 

@@ -104,7 +104,9 @@ def _load(
             _put(source[problem, channel], center[channel], inverse, x, here, lanes)
         if len(duals):
             edges = duals[problem, 0]
-            _put(edges, 0.0, -inverse, zeroed, _place(slot, len(edges), lanes), lanes)
+            _put(
+                edges, edges.dtype.type(0), -inverse, zeroed, _place(slot, len(edges), lanes), lanes
+            )
         for index in range(0 if unit else channels * pixels):  # zero times NaN is NaN
             data[origin + index * lanes] = x[origin + index * lanes] = 0
         for index in range(len(weight)):
@@ -122,7 +124,14 @@ def _store(space: Arrays, outcome: Arrays, span: tuple[int, int, int], found: Ar
         for channel in range(channels):
             here = origin + channel * pixels * lanes
             _get(scaled, here, lanes, unit, centers[problem, channel], x[problem, channel])
-        _get(flow, _place(slot, dual.shape[1], lanes), lanes, -unit, 0.0, dual[problem])
+        _get(
+            flow,
+            _place(slot, dual.shape[1], lanes),
+            lanes,
+            -unit,
+            units.dtype.type(0),
+            dual[problem],
+        )
         status[problem] = outcome[0][slot]
         iterations[problem] = outcome[1][slot]
         residual[problem] = outcome[2][slot] if unit else math.inf
