@@ -36,7 +36,7 @@ SLOWEST_VARIANTS = [
     r"unrolled_memory_grows_like_a_square_root\[ladmm",
     r"after_bad_training\[1000000000.0-qp",
     r"learned_steps_on_blurred_photos",  # that on SVMs remains
-    r"example_under_torchrun",  # test_two_ranks_get_the_gradients_of_one_process remains
+    r"example_under_torchrun\[weight",  # test_two_ranks_get_the_gradients_of_one_process remains
     r"gradients_of_x_and_duals\[True-\{'tol': 0",
     r"each_subproblem_solver_and_its_gradient\[ConjugateGradients-unrolled",
     r"bounds_hold_to_the_last_bit\[.*dtype3",

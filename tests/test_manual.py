@@ -63,13 +63,16 @@ def test_an_example_draws_its_pictures(name, tmp_path, monkeypatch):
 
 @on_cpu
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-def test_the_weight_map_example_under_torchrun(tmp_path):
+@pytest.mark.parametrize(
+    ("name", "words"), [("weight_map", "weight map:"), ("sharded_volume", "RMS error 0.")]
+)
+def test_an_example_under_torchrun(name, words, tmp_path):
     launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
-    script = [ROOT / "examples" / "weight_map.py", "--quick", "--out", tmp_path]
+    script = [ROOT / "examples" / f"{name}.py", "--quick", "--out", tmp_path]
     env = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     done = subprocess.run(
         [sys.executable, *launch, *script], env=env, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("weight map:") == 1
+    assert done.stdout.count(words) == 1

@@ -9,6 +9,7 @@ from ._denoise import layer as _denoise
 from ._qp import qp as _qp
 from ._qp import svm as _svm
 from ._reconstruct import layer as _reconstruct
+from ._torch import entry as _entry
 from ._torch import options as _options
 
 if TYPE_CHECKING:
@@ -36,6 +37,19 @@ def tv_denoise(
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVDenoise`."""
+    if _entry.is_sharded(input, weight):
+        return _denoise.TVDenoise(
+            0.0,
+            ndim=ndim,
+            isotropic=isotropic,
+            boundary=boundary,
+            couple_channels=couple_channels,
+            axis_weights=axis_weights,
+            lower=lower,
+            upper=upper,
+            method=method,
+            **options,
+        ).forward(input, weight)
     _denoise.DENOISING_METHODS("method", method)
     variant = _denoise.checked_variant(
         ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
@@ -61,6 +75,21 @@ def tv_reconstruct(
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVReconstruct`."""
+    if _entry.is_sharded(measured, operator, weight, data_weight):
+        layer = _reconstruct.TVReconstruct(
+            0.0,
+            ndim=ndim,
+            isotropic=isotropic,
+            boundary=boundary,
+            couple_channels=couple_channels,
+            axis_weights=axis_weights,
+            lower=lower,
+            upper=upper,
+            loss=loss,
+            method=method,
+            **options,
+        )
+        return layer.forward(measured, operator, weight, data_weight=data_weight)
     _reconstruct.LOSS_NAMES("loss", loss)
     _reconstruct.RECONSTRUCTION_METHODS("method", method)
     variant = _denoise.checked_variant(
@@ -85,6 +114,9 @@ def qp(
 ) -> Tensor:
     """See `torchpd.QP`."""
     given, smoothing = (Q, c, A, b, G, h, lower, upper), _arguments.number("smoothing", smoothing)
+    if _entry.is_sharded(*given):
+        layer = _qp.QP(smoothing=smoothing, **options)
+        return layer.forward(Q, c, A=A, b=b, G=G, h=h, lower=lower, upper=upper)
     return _qp.solve_qp(given, _options.checked_options(options), smoothing=smoothing).x
 
 
@@ -98,6 +130,9 @@ def elastic_net_svm(
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.ElasticNetSVM`."""
+    if _entry.is_sharded(features, labels, l1, l2):
+        layer = _svm.ElasticNetSVM(1.0, 1.0, intercept=intercept, **options)
+        return layer.forward(features, labels, l1=l1, l2=l2)
     return _svm.solve_svm(features, labels, l1, l2, intercept, _options.checked_options(options)).x
 
 

@@ -1,16 +1,14 @@
-"""Refusing a dense factorization that cannot fit, before anything is allocated."""
+"""Refusing a solve that cannot fit, before anything is allocated."""
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
-import math
-import os
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from .capacity import host_capacity
 from .host import has_storage
 
 
@@ -21,14 +19,7 @@ class TooLargeError(MemoryError, ValueError):
 def _capacity(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
+    return host_capacity()
 
 
 def require_memory(size: float, like: Tensor, job: str, advice: str) -> None:

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 from .._base import arguments, host
 from .._qp import SparseQPData, solve_cone_program
 from .._solution import Callback, Solution
+from .._torch.entry import entry, is_sharded
 from .._torch.layer import Layer
 from .._torch.options import Options
 from . import results
@@ -166,6 +167,10 @@ class CvxpyLayer(Layer):
         start = results.start(warm_start, call)
         return solve_cone_program(data, wide, options, start, callback), call
 
+    def _own_ndim(self, argument: str) -> int | None:
+        slots = {f"values[{index}]": slot for index, slot in enumerate(self._plans[0]["slots"])}
+        return len(slots[argument]["shape"]) if argument in slots else None
+
     def forward(
         self,
         *values: Tensor,
@@ -173,14 +178,18 @@ class CvxpyLayer(Layer):
         warm_start: Solution | Sequence[Tensor] | bool | None = None,
     ) -> tuple[Tensor, ...]:
         """One tensor per output, for one tensor per parameter."""
+        if is_sharded(values):
+            return self.solve(*values, solver_args=solver_args, warm_start=warm_start).x  # type: ignore[no-any-return]
         return results.outputs(*self._run(values, solver_args, warm_start, None))
 
+    @entry
     def solve(
         self,
         *values: Tensor,
         solver_args: Mapping[str, Any] | None = None,
         warm_start: Solution | Sequence[Tensor] | bool | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """`x` is the tuple of outputs. `dual` is that of the internal cone program."""
         return results.solution(*self._run(values, solver_args, warm_start, callback))

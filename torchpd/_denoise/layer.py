@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base import arguments
 from .._solution import Callback, Solution
+from .._torch.entry import entry
 from .._torch.layer import Layer
 from .._torch.options import Check, Options, one_of, optional
 from ..operators._stencil import checked_axis_weights
@@ -132,10 +133,25 @@ class TVDenoise(TVLayer):
 
     _checks = {**TVLayer._checks, "method": DENOISING_METHODS}
 
+    def _own_ndim(self, argument: str) -> int:
+        return self.ndim + self.couple_channels
+
+    def _signal_ndim(self) -> int:
+        return self.ndim
+
+    def _solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Solution:
+        from .sharded import ShardedOp  # torch.distributed.tensor is slow to import
+
+        weights = whole["weight"] if isinstance(whole["weight"], tuple) else [whole["weight"]]
+        shapes = [weight.shape[-self.ndim :] for weight in weights if isinstance(weight, Tensor)]
+        op = ShardedOp(team, size, any(shape[:1] == (size,) for shape in shapes))
+        return solve_tv(variant=self._variant(), options=self._options(), op=op, **local)
+
     def forward(self, input: Tensor, weight: Weight | None = None) -> Tensor:
         """The denoised signal. `weight` replaces the layer's own for this call."""
         return self.solve(input, weight).x
 
+    @entry
     def solve(
         self,
         input: Tensor,
@@ -143,6 +159,7 @@ class TVDenoise(TVLayer):
         *,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The denoised signal with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight

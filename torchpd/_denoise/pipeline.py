@@ -23,6 +23,7 @@ from .problem.geometry import Geometry
 from .problem.projections import Ball
 from .problem.scaling import Scaled, Shapes, scale
 from .routing import Request, Route, route_for
+from .size import require_room
 from .solve.iteration import COLD, TVProblem
 from .solve.running import run, run_unrolled
 from .solve.starts import best_start
@@ -81,13 +82,12 @@ def _route(tensors: Sequence[Tensor], fields: tuple[Any, ...], settings: Setting
 _kept_route = by_structure(_route)
 
 
-def _given_start(start: Pair, scaled: Scaled, shapes: Shapes, bounds: Bounds | None) -> Pair:
-    """In the solver's shapes and units."""
-    (given, dual), geometry, x = start, shapes.geometry, None
+def given_start(start: Pair, scaled: Scaled, geometry: Geometry, bounds: Bounds | None) -> Pair:
+    """From the solver's shapes to its units."""
+    (given, dual), x = start, None
     if dual is not None:
-        dual = geometry.without_dead_edges(shapes.stacked(dual) / -geometry.as_field(scaled.scale))
+        dual = geometry.without_dead_edges(dual / -geometry.as_field(scaled.scale))
     if given is not None:
-        given = shapes.stacked(given)
         x = (given - scaled.center) / scaled.scale
         if bounds is not None and dual is not None and not geometry.group_dims:
             # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
@@ -96,7 +96,7 @@ def _given_start(start: Pair, scaled: Scaled, shapes: Shapes, bounds: Bounds | N
     return Pair(x, dual)
 
 
-def _restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False) -> Solution:
+def restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False) -> Solution:
     x, flow, status, iterations, residual = found
     nan = torch.where(scaled.usable, 0, residual.new_full((), math.nan))
     status = torch.where(scaled.usable, status, int(Status.NOT_FINITE))
@@ -126,12 +126,13 @@ def _iterated(
     scaled, confined = scale(signal, weight), shapes.geometry.group_dims
     box = bounds.scaled_box(scaled) if bounds is not None and confined else None
     ball = Ball.of(shapes.geometry, scaled.weight, box)
-    start = _given_start(start, scaled, shapes, bounds)
-    shown = callback and (lambda step: callback(_restored(step, scaled, ball)))
+    start = Pair(*(part if part is None else shapes.stacked(part) for part in start))
+    start = given_start(start, scaled, shapes.geometry, bounds)
+    shown = callback and (lambda step: callback(restored(step, scaled, ball)))
     start = start if direct else best_start(ball, scaled.data, start, method, settings)
     problem = TVProblem(ball, scaled.data, start, method, settings)
     found = run_unrolled(problem, shown) if recorded else run(problem, shown)
-    solution = _restored(found, scaled, ball, in_place=not settings.unrolled)
+    solution = restored(found, scaled, ball, in_place=not settings.unrolled)
     if not settings.unrolled:
         return solution
     # Scaling cut the path on which a NaN gradient should return.
@@ -161,6 +162,7 @@ def solved(
     def confined(found: Solution) -> Solution:
         return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
 
+    require_room(data.input, data.ndim)
     cold = start.x is None and start.dual is None
     recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
     whole = route.small and (cold or route.method == "resumed") and not (callback or recorded)

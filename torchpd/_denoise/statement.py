@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -27,6 +27,7 @@ from .solve.iteration import COLD
 from .solver import FixedTVSolver, TVSolver
 
 Weight = float | Tensor | tuple[float | Tensor, ...]
+Op = Callable[[TVData, Pair, Settings, Callback | None, torch.dtype], Solution]
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
 _op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
@@ -158,6 +159,7 @@ def _solve_complex(
     options: Options,
     warm_start: Solution | Pair | Tensor | None,
     callback: Callback | None,
+    op: Op | None,
 ) -> Solution:
     """The modulus is the norm over two coupled channels."""
     geometry, ndim, coupled = variant.geometry, variant.geometry.ndim, variant.geometry.coupled
@@ -195,6 +197,7 @@ def _solve_complex(
             options,
             Pair(x, dual),
             None if callback is None else lambda step: callback(present(step)),
+            op,
         )
     )
 
@@ -217,9 +220,10 @@ def solve_tv(
     options: Options,
     warm_start: Solution | Pair | Tensor | None = None,
     callback: Callback | None = None,
+    op: Op | None = None,
 ) -> Solution:
     if isinstance(input, Tensor) and input.is_complex():
-        return _solve_complex(input, weight, variant, options, warm_start, callback)
+        return _solve_complex(input, weight, variant, options, warm_start, callback, op)
     fields = _fields((input, isinstance(weight, tuple), accuracy.is_asked_for(options)), variant)
     signal, start = in_dtype(input, arguments.working_dtype(input.dtype)), COLD
     data = TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
@@ -228,7 +232,8 @@ def solve_tv(
         x = checked_start("warm_start.x", x, input.shape, signal)
         start = Pair(x, checked_start("warm_start.dual", dual, field, signal))
     settings = resolved(options, _DEFAULTS, signal.dtype, signal)
-    op = _fixed_op if FixedTVSolver.suits(data, settings) else _op
+    if op is None:
+        op = _fixed_op if FixedTVSolver.suits(data, settings) else _op
     solution = op(data, start, settings, callback, input.dtype)
     x = in_memory_format_of(input, solution.x)
     return solution if x is solution.x else _with(solution, x, solution.dual)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import Scalar
 from .._solution import Callback, Solution
+from .._torch.entry import entry
 from .._torch.layer import Layer
 from .._torch.options import Options, one_of, optional
 from .._torch.stated import Family, register, solve_stated
@@ -85,6 +86,7 @@ class LALM(_GeneralLayer):
         """The minimizer."""
         return self.solve(f, g, A, b, shape=shape).x
 
+    @entry
     def solve(
         self,
         f: Linearized = None,
@@ -95,6 +97,7 @@ class LALM(_GeneralLayer):
         shape: Shape = None,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The minimizer with its multipliers and status. A term left out is zero, and so is b.
 
@@ -123,6 +126,7 @@ class LADMM(_GeneralLayer):
         """The minimizers (y, z)."""
         return self.solve(f, g, h, B, C, b, shape=shape).x
 
+    @entry
     def solve(
         self,
         f: Exact = None,
@@ -135,6 +139,7 @@ class LADMM(_GeneralLayer):
         shape: Shape = None,
         warm_start: Solution | tuple[Tensor, Tensor] | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The pair (y, z) with multipliers and status. Without f and B, y is empty.
 

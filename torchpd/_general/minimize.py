@@ -13,6 +13,7 @@ from .._base import arguments
 from .._base.precision import full_precision, keep_precision_backward
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
+from .._torch.entry import entry
 from .._torch.layer import Layer, checked_start, initial_point, poison
 from .._torch.objective import with_objective
 from .._torch.options import Defaults, Options, optional, resolved
@@ -179,6 +180,7 @@ class Minimize(Layer):
         """The minimizer."""
         return self.solve(objective, shape).x
 
+    @entry
     def solve(
         self,
         objective: Term,
@@ -186,6 +188,7 @@ class Minimize(Layer):
         *,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The minimizer with its status, and as `dual` minus a subgradient of each term.
 

@@ -15,6 +15,7 @@ from .._denoise import (
     warn_if_colours_come_last,
 )
 from .._solution import Callback, Solution
+from .._torch.entry import entry
 from .._torch.layer import Layer, checked_start, initial_point
 from .._torch.options import Options, one_of
 from .._torch.solver import Pair
@@ -63,6 +64,9 @@ class TGVDenoise(Layer):
         self._hold("weight", weight, learn_weight)
         self._hold("ratio", ratio, learn_ratio)
 
+    def _own_ndim(self, argument: str) -> int:
+        return 2
+
     def forward(self, input: Tensor, weight: float | Tensor | None = None) -> Tensor:
         """The denoised image. `weight` replaces the layer's own for this call."""
         return self.solve(input, weight).x
@@ -81,6 +85,7 @@ class TGVDenoise(Layer):
             return Pair(both, None)
         return Pair(both, (image.detach() - x, *dual.split([2, 3], -3)))  # type: ignore[arg-type]
 
+    @entry
     def solve(
         self,
         input: Tensor,
@@ -88,6 +93,7 @@ class TGVDenoise(Layer):
         *,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The denoised image with its status, and duals of shape (..., 5, H, W)."""
         dtype = checked_signal("input", input, 2).dtype

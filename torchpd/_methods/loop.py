@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._base import progress
 from .._base.batch import select
-from .._base.host import any_true, may_hook
+from .._base.host import any_true, may_hook, read
 from .._solution import Callback, Solution, Status
 from .settings import Settings
 
@@ -117,6 +118,15 @@ def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
 
 def iterate(method: Method[State], batch: Tensor, callback: Callback | None = None) -> Solution:
     """Run until every problem has ended. `batch` has the batch's shape, dtype and device."""
+    if (bar := progress.current()) is None:
+        return _iterate(method, batch, callback, None)
+    with progress.showing(None):  # loops within an iteration say nothing of the whole
+        return _iterate(method, batch, callback, bar)
+
+
+def _iterate(
+    method: Method[State], batch: Tensor, callback: Callback | None, bar: progress.Bar | None
+) -> Solution:
     tol, max_iter, unrolled = method.settings[:3]
     state = method.start()
     residual = torch.full_like(batch, math.inf)
@@ -138,6 +148,8 @@ def iterate(method: Method[State], batch: Tensor, callback: Callback | None = No
                 live = status == int(Status.MAX_ITER)
                 if (futile := method.has_given_up(state)) is not None:
                     live = live & ~futile
+        if bar is not None:
+            bar.check(read(residual).cpu().numpy(), tol, done, max_iter)
         if callback is not None and done:
             callback(Solution(*method.answer(state), status, iterations, residual))
         if last or (tol and checked and not any_true(live)):
@@ -145,7 +157,7 @@ def iterate(method: Method[State], batch: Tensor, callback: Callback | None = No
         if method.adapts and done >= method.learned_steps:
             state = method.adapt(state, done, residual, live)
         stop = min(method.next_check(done), max_iter)
-        if not (tol or method.adapts or unrolled):
+        if not (tol or method.adapts or unrolled or bar):
             stop = min(done + _LONGEST_STRETCH, max_iter)
         if done < method.learned_steps:
             stop = min(stop, method.learned_steps)

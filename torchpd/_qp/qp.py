@@ -14,6 +14,7 @@ from .._base.structure import by_structure, fitted
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
+from .._torch.entry import entry
 from .._torch.layer import Layer
 from .._torch.options import Options
 from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
@@ -187,6 +188,9 @@ class QP(Layer):
         self.smoothing = smoothing
         refuse_unrolled_smoothing(self.smoothing, self._options())
 
+    def _own_ndim(self, argument: str) -> int:
+        return 2 if argument in ("Q", "A", "G") else 1
+
     def forward(
         self,
         Q: Tensor,
@@ -202,6 +206,7 @@ class QP(Layer):
         """The minimizer, of shape (..., n)."""
         return self.solve(Q, c, A=A, b=b, G=G, h=h, lower=lower, upper=upper).x
 
+    @entry
     def solve(
         self,
         Q: Tensor,
@@ -215,6 +220,7 @@ class QP(Layer):
         upper: Bound = None,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The minimizer with its status and duals.
 

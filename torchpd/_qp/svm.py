@@ -12,6 +12,7 @@ from .._base.structure import fitted
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
+from .._torch.entry import entry
 from .._torch.layer import Layer
 from .._torch.options import Options
 from .solver import require_scan, run_piecewise
@@ -90,6 +91,9 @@ class ElasticNetSVM(Layer):
         self._hold("l1", l1, learn_l1)
         self._hold("l2", l2, learn_l2)
 
+    def _own_ndim(self, argument: str) -> int:
+        return {"features": 2, "labels": 1}.get(argument, 0)
+
     def forward(
         self,
         features: Tensor,
@@ -101,6 +105,7 @@ class ElasticNetSVM(Layer):
         """The weights (..., p), for features (..., m, p) and labels (..., m) of ±1."""
         return self.solve(features, labels, l1=l1, l2=l2).x
 
+    @entry
     def solve(
         self,
         features: Tensor,
@@ -110,6 +115,7 @@ class ElasticNetSVM(Layer):
         l2: float | Tensor | None = None,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The weights with their status, and one dual in [0, 1/m] per sample."""
         l1, l2 = self.l1 if l1 is None else l1, self.l2 if l2 is None else l2

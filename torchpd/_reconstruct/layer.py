@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base.precision import full_precision, keep_precision_backward
 from .._denoise import Geometry, TVLayer, Variant, Weight
 from .._solution import Callback, Solution
+from .._torch.entry import entry
 from .._torch.options import Defaults, Options, one_of, resolved
 from .._torch.solver import Pair
 from .._torch.stated import Family, register, solve_stated
@@ -130,6 +131,7 @@ class TVReconstruct(TVLayer):
         """
         return self.solve(measured, operator, weight, data_weight=data_weight).x
 
+    @entry
     def solve(
         self,
         measured: Tensor,
@@ -139,6 +141,7 @@ class TVReconstruct(TVLayer):
         data_weight: float | Tensor | None = None,
         warm_start: Solution | Tensor | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Solution:
         """The reconstruction with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight

@@ -36,6 +36,18 @@ class Layer(nn.Module):
     def _options(self) -> Options:
         return cast(Options, {name: getattr(self, name) for name in OPTIONS})
 
+    def _own_ndim(self, argument: str) -> int | None:
+        """The dimensions of an argument that follow its batch dimensions, if the layer knows."""
+        return None
+
+    def _signal_ndim(self) -> int:
+        """Those of a signal whose first axis may be sharded, for `_solve_slices`."""
+        return 0
+
+    def _solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Any:
+        """Solve with the rank's own arguments, in step with the team."""
+        raise NotImplementedError
+
     def __setattr__(self, name: str, value: object) -> None:
         if name in OPTIONS:
             OPTIONS[name][1](name, value)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base import progress
 from ..._jit.lanes import VECTOR_BYTES
 from ..._jit.threads import run_in_turns, run_jobs
 from ..._solution import Status
@@ -50,6 +51,8 @@ class Driver:
     `woven` gives each problem a lane, in a copy unless the work `is_woven` already.
     """
 
+    show: Callable[[int], None] | None = None  # hears of the iterations that a problem has made
+
     def __init__(
         self, work: Work, chains: bool, threads: int, woven: bool = False, is_woven: bool = False
     ) -> None:
@@ -82,6 +85,8 @@ class Driver:
     ) -> Iterator[None]:
         for window in windows():
             kept = checked_run.run(work, *self.method, units, slot, window, _ALL, verdicts)
+            if self.show:
+                self.show(window.first + len(window.table))
             if not kept:
                 return
             units = units[:kept]
@@ -124,6 +129,8 @@ class Driver:
                 for row, phase in itertools.product(range(begin, end, span), range(phases)):
                     rows = Window(table[row : min(row + span, end)], first + row, NO_STOPS)
                     run_jobs(functools.partial(job, rows, phase), threads)
+                if self.show:
+                    self.show(first + end)
                 if len(stop := stops[check : check + 1]):
                     run_jobs(
                         functools.partial(job, Window(table[:0], first + end, stop), 0), threads
@@ -209,6 +216,10 @@ class _Sweep:
         work = self.work._replace(x=x, flow=flow, carried=carried)
         woven = interleaves(data.shape, data.element_size(), self.options[0])
         driver = Driver(work, *self.options, woven)
+        if bar := progress.current():
+            (tol, most, *_), residuals = self.problem.settings, driver.verdicts.residual
+            residuals[:] = np.inf
+            driver.show = lambda done: bar.check(residuals, tol, done, most)
         run_in_turns([driver.finishing(self.problem.steps, data.dtype)])
         status, iterations, residual = map(torch.from_numpy, driver.verdicts[:3])
         return status, iterations, residual

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base import progress
 from ..._base.structure import KEPT
 from ..._jit.compiling import helper, kernel
 from ..._jit.lanes import VECTOR_BYTES
@@ -220,6 +221,11 @@ def _rows(tensor: Tensor, *shape: int) -> Array:
     return tensor.contiguous().numpy(force=True).reshape(shape)
 
 
+def _announced(bar: progress.Bar, count: int, first: int) -> int:
+    bar.reach(first / count)
+    return first
+
+
 def solve_small(
     signal: Tensor,
     weight: Tensor,
@@ -245,6 +251,8 @@ def solve_small(
     given = signals, plan.weights(weight), centers, starts, duals
     flat = x.reshape(plan.planes), dual.reshape(count, -1), status.ravel(), iterations.ravel()
     found, firsts = (centers, *flat, residual.ravel(), declined), iter(range(0, count, plan.size))
+    if bar := progress.current():
+        firsts = map(functools.partial(_announced, bar, count), firsts)
     run_in_turns([plan.task(firsts, given, usual, found) for _ in range(plan.tasks)])
     solution = Solution._make(map(torch.from_numpy, (x, dual, status, iterations, residual)))
     return solution, torch.from_numpy(declined) if np.count_nonzero(declined) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,9 @@ from .scaling import LARGEST_WEIGHT
 ROUNDING = 4  # differences below this many ulps of the signal count as zero
 
 
-def _total(values: Tensor) -> Tensor:
+def _total(ndim: int, slices: range | None, values: Tensor) -> Tensor:
+    """Per problem, perhaps over some slices along the signal's first axis only."""
+    values = values if slices is None else values.narrow(-ndim, slices.start, len(slices))
     return flatten(values.sum(-1), 1).sum(-1, dtype=widest_float(values.device))
 
 
@@ -117,21 +120,24 @@ class Ball(NamedTuple):
         length = torch.where(outside, squares, 1).sqrt()  # the root has no derivative at zero
         return field * torch.where(outside, self.radius / length, self.radius > 0)
 
-    def sums(self, data: Tensor, x: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    def sums(
+        self, data: Tensor, x: Tensor, flow: Tensor, slices: range | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The duality gap, summed from non-negative terms, and the Lagrangian's value.
 
         The value leaves out the data's distance from the box, which no x can change.
         """
         geometry, D = self.geometry, self.difference()
+        total = functools.partial(_total, geometry.ndim, slices)
         slope, pulled = D(x), data - D.adjoint(flow)
         magnitude = x.abs().sum(1, keepdim=True) if geometry.coupled else x.abs()
         noise = ROUNDING * torch.finfo(x.dtype).eps * max(geometry.axis_weights) * magnitude
         work, best = geometry.group_sum(flow * slope), self.confine(pulled)
         slack = self.radius * (geometry.group_norm(slope) - geometry.as_field(noise)) - work
-        gap = _total(slack.relu()) + _total((best - x).square()) / 2
+        gap = total(slack.relu()) + total((best - x).square()) / 2
         if self.confines:
-            gap = gap + _total((x - best) * (best - pulled))
-        return gap, _total((self.confine(data) - x).square()) / 2 + _total(work)
+            gap = gap + total((x - best) * (best - pulled))
+        return gap, total((self.confine(data) - x).square()) / 2 + total(work)
 
     def residual(self, error: Tensor, size: Tensor) -> Tensor:
         return ratio(error, size)
@@ -177,12 +183,14 @@ class Tangent(NamedTuple):
         along = self.normal * self.geometry.group_sum(self.normal * field)
         return (field - along) / (1 + beta * self.softness)
 
-    def sums(self, data: Tensor, x: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    def sums(
+        self, data: Tensor, x: Tensor, flow: Tensor, slices: range | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The squared KKT residual, and the data's squared norm."""
-        D = self.difference()
-        primal = _total((self.confine(data - D.adjoint(flow)) - x).square())
-        dual = _total((flow - self.project(flow + D(x), 1.0)).square())
-        return primal + dual, _total(self.confine(data).square())
+        D, total = self.difference(), functools.partial(_total, self.geometry.ndim, slices)
+        primal = total((self.confine(data - D.adjoint(flow)) - x).square())
+        dual = total((flow - self.project(flow + D(x), 1.0)).square())
+        return primal + dual, total(self.confine(data).square())
 
     def residual(self, error: Tensor, size: Tensor) -> Tensor:
         return ratio(error, size).sqrt()

@@ -71,16 +71,33 @@ class Scaled(NamedTuple):
         return torch.addcmul(self.center, x, self.scale, out=x if in_place else None)
 
 
-def scale(signal: Tensor, weight: Tensor) -> Scaled:
-    values, weights = flatten(signal.detach(), 2), flatten(weight.detach(), 1)
-    low, high, most = values.amin(-1), values.amax(-1), weights.amax(-1)
+class Extremes(NamedTuple):
+    """Of the signal per problem and channel, and of the weight per problem."""
+
+    low: Tensor
+    high: Tensor
+    mean: Tensor
+    least: Tensor
+    most: Tensor
+
+    @classmethod
+    def of(cls, signal: Tensor, weight: Tensor) -> Extremes:
+        values, weights = flatten(signal.detach(), 2), flatten(weight.detach(), 1)
+        return cls(
+            values.amin(-1), values.amax(-1), values.mean(-1), weights.amin(-1), weights.amax(-1)
+        )
+
+
+def scale(signal: Tensor, weight: Tensor, whole: Extremes | None = None) -> Scaled:
+    """`whole` is given for a part of the signal."""
+    low, high, mean, least, most = whole or Extremes.of(signal, weight)
     # Without a weight, the signal must keep its values to the last bit.
-    center = values.mean(-1).clamp(low, high) * spread(most != 0, low)
+    center = mean.clamp(low, high) * spread(most != 0, low)
     extent = torch.maximum(high - center, center - low).amax(-1)
     finite, tiny = extent < math.inf, torch.finfo(signal.dtype).tiny
     unit = spread(power_of_two(extent).clamp(tiny, 0.5 / tiny), signal)
     center = spread(center.nan_to_num(0.0, 0.0, 0.0), signal)
     data = (signal - center).div_(torch.where(spread(finite, unit), unit, math.inf))
-    usable = finite & (weights.amin(-1) >= 0) & (most < math.inf)
+    usable = finite & (least >= 0) & (most < math.inf)
     weight = torch.where(spread(usable, weight), weight / unit, 0).clamp(max=LARGEST_WEIGHT)
     return Scaled(data.nan_to_num_(0.0), weight, center, unit, usable)

@@ -90,9 +90,11 @@ def initial_buffers(problem: TVProblem, mixes: bool, part: slice = slice(None)) 
 
 
 class Fused(TVMethod[Buffers]):
-    def __init__(self, problem: TVProblem, make: Callable[[TVProblem], Sweep]) -> None:
+    def __init__(
+        self, problem: TVProblem, make: Callable[[TVProblem], Sweep], summed: bool = True
+    ) -> None:
         super().__init__(problem)
-        self.sweep, self.recovered = make(problem), False
+        self.sweep, self.recovered, self.summed = make(problem), False, summed
         self._first, self._table = 0, self.batch.new_empty(0)
         self._sums: tuple[Tensor, Tensor] | None = None
         self._unused: list[Buffers] = []
@@ -117,7 +119,8 @@ class Fused(TVMethod[Buffers]):
         return self.advance(state, -1, 1, None)
 
     def advance(self, state: Buffers, done: int, count: int, live: Tensor | None) -> Buffers:
-        self._sums = self.sweep.advance(state, self._rows(done + 1, count), done + 1, live)
+        rows = self._rows(done + 1, count)
+        self._sums = self.sweep.advance(state, rows, done + 1, live, self.summed)
         return state
 
     def sums(self, state: Buffers) -> tuple[Tensor, Tensor]:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..._base import progress
 from ..._jit.compiling import kernel
 from ..._jit.program import Layout, bind, index_field, program
 from ..._jit.threads import run_in_turns
 from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
-from ..sparse.slots import LANES, REPORT
+from ..sparse.slots import LANES, REPORT, TOL
 from .central import central
 from .frame import (
     PER_GROUP,
@@ -87,6 +88,19 @@ def _layout(places: Places, conic: bool) -> tuple[Layout, Pattern]:
     ), pattern
 
 
+def _solved_so_far(memory: np.ndarray, task: tuple[int, ...], tol: float) -> float:
+    """In problems. Those in the lanes count by how far their gap has closed."""
+    width, _, first, *_ = task
+
+    def cell(name: str) -> np.ndarray:
+        place = (memory[2 * Work.slots[name][0]] - memory.ctypes.data) // 8
+        return memory[place : place + width]
+
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(cell("centre").view(float) / cell("first_gap").view(float), nan=1.0)
+    return float(cell("first")[0] - first + progress.way(gaps, tol).sum() * cell("loaded")[0])
+
+
 def run(
     places: Places, variant: tuple[bool, ...], arrays: tuple[np.ndarray, ...], count: int
 ) -> None:
@@ -96,6 +110,8 @@ def run(
     jobs = min(turns, torch.get_num_threads()) if turns * pattern.step_cost > _WORTH_A_THREAD else 1
     require_factor_memory(pattern.factor_entries, 8 * jobs * width * layout.words)
 
+    bar, done = None if variant[2] else progress.current(), [0.0] * jobs
+
     def solve(job: int) -> Iterator[None]:
         first, end = width * (turns * job // jobs), width * (turns * (job + 1) // jobs)
         task, memory = (
@@ -104,6 +120,9 @@ def run(
         )
         unfinished = _run(memory, layout, arrays, flags, task, False)
         while unfinished:
+            if bar is not None:
+                done[job] = _solved_so_far(memory, task, arrays[0][TOL])
+                bar.reach(sum(done) / (width * turns))
             yield
             unfinished = _run(memory, layout, arrays, flags, task, True)
         if memory[0]:

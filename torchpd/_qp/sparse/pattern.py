@@ -6,16 +6,17 @@ matrix, after the variables. A row with one entry is a bound, and only adds to t
 
 from __future__ import annotations
 
-import ctypes
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 
+from ..._base.capacity import host_capacity
 from ..._base.memory import require_memory
 from ..cones.product import decode
 from .blocks import blocks_of
+from .fill import entries_after_ordering
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -57,20 +58,6 @@ def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(sorted_rows, np.arange(count + 1))
 
 
-def _entries_after_ordering(upper: csc_matrix) -> float:
-    """qdldl orders and factorizes in one call, so the AMD inside it is asked first, if exposed."""
-    import qdldl
-
-    order = getattr(ctypes.CDLL(qdldl.__file__), "amd_l_order", None)
-    if order is None:
-        return 0.0
-    size, info = upper.shape[0], np.zeros(20)
-    arrays = upper.indptr.astype(np.int64), upper.indices.astype(np.int64), np.empty(size, np.int64)
-    order.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 5]
-    order(size, *(array.ctypes.data for array in arrays), None, info.ctypes.data)
-    return float(info[9])  # AMD_LNZ
-
-
 def require_factor_memory(entries: float, size: float) -> None:
     if size < _NEGLIGIBLE_BYTES:
         return
@@ -90,7 +77,7 @@ def _ordered(
     values = np.concatenate([np.ones(len(first)), np.full(size, 2.0 * size)])  # dominant
     upper = csc_matrix((values, (np.r_[first, nodes], np.r_[second, nodes])), (size, size))
     if size > _SURELY_FITS:
-        entries = _entries_after_ordering(upper)
+        entries = entries_after_ordering(upper, host_capacity() / _BYTES_PER_ENTRY)
         require_factor_memory(entries, _BYTES_PER_ENTRY * entries)
     factor, _, order = qdldl.Solver(upper, upper=True).factors()
     factor.sort_indices()

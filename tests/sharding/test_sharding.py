@@ -1,0 +1,52 @@
+"""Starts gloo ranks on this machine, which run `sharded_checks`."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from sharded_checks import CHECKS
+
+pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="gloo on the CPU")
+HERE = Path(__file__).parent
+ON_THREE = [n for n in CHECKS if n.startswith(("iterates", "gradients", "every", "an_error"))]
+
+
+def started(count, arguments):
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    env = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(HERE.parent)}
+    return [
+        subprocess.Popen(
+            [sys.executable, *arguments(rank)], env=env, stderr=subprocess.PIPE, text=True
+        )
+        for rank in range(count)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("count", "names"), [(2, list(CHECKS)), (3, ON_THREE)], ids=["two", "three"]
+)
+def test_on_several_ranks(count, names, tmp_path):
+    script = HERE / "sharded_checks.py"
+    ranks = started(count, lambda rank: [script, str(rank), str(count), tmp_path, *names])
+    errors = [rank.communicate(timeout=600)[1] for rank in ranks]
+    assert [rank.returncode for rank in ranks] == [0] * count, "\n".join(errors)
+    assert [path.read_text() for path in tmp_path.glob("*.?")] == ["passed"] * count * len(names)
+
+
+DYING = """
+import os, sys, torch, torchpd, torch.distributed as dist
+from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
+rank = int(sys.argv[1])
+dist.init_process_group("gloo", sys.argv[2], world_size=2, rank=rank)
+y = distribute_tensor(torch.rand(8, 8), init_device_mesh("cpu", (2,)), [Shard(0)])
+torchpd.TVDenoise(0.1, backend="torch").solve(y, callback=lambda _: rank and os._exit(7))
+"""
+
+
+def test_the_others_raise_when_a_rank_dies(tmp_path):
+    ranks = started(2, lambda rank: ["-c", DYING, str(rank), (tmp_path / "store").as_uri()])
+    errors = [rank.communicate(timeout=120)[1] for rank in ranks]
+    assert [rank.returncode for rank in ranks] == [1, 7] and "Error" in errors[0]

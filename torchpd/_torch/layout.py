@@ -1,0 +1,116 @@
+"""Where the arguments of a call lie on a device mesh, and each rank's part of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributed.tensor import DTensor, Replicate, Shard
+
+_HOW = "redistribute it, or gather it with .full_tensor()"
+
+
+class Argument(NamedTuple):
+    """`own` counts the dimensions after the batch's. Unless `is_exact`, there may be more."""
+
+    tensor: Tensor
+    own: int
+    is_exact: bool
+
+
+class Cut(NamedTuple):
+    """What one dimension of the mesh shards. The signal's first axis follows the batch's."""
+
+    dim: int
+    size: int
+    is_signal: bool
+
+
+def extent(size: int, ranks: int, rank: int) -> range:
+    """As `torch.chunk` deals them out, which may leave the last ranks none."""
+    each = -(-size // ranks)
+    return range(min(rank * each, size), min((rank + 1) * each, size))
+
+
+class Layout:
+    """`signal_ndim` counts the last dimensions of which the first may be sharded too."""
+
+    def __init__(self, layer: str, given: Mapping[str, Argument], signal_ndim: int) -> None:
+        self.layer, self.given, self.signal_ndim = layer, given, signal_ndim
+        spread = {name: a.tensor for name, a in given.items() if isinstance(a.tensor, DTensor)}
+        first, self.mesh = next((name, tensor.device_mesh) for name, tensor in spread.items())
+        ranks = [a.tensor.ndim - a.own for a in given.values() if a.is_exact]
+        self.batch_ndim = max([0, *ranks])
+        self.cuts: dict[int, Cut] = {}
+        for name, tensor in spread.items():
+            if tensor.device_mesh != self.mesh:
+                raise ValueError(f"{name} and {first} are on different device meshes; {_HOW}")
+            for axis, placement in enumerate(tensor.placements):
+                if not placement.is_replicate():
+                    self._add(name, axis, placement)
+        if len(set(self.cuts.values())) < len(self.cuts):
+            raise ValueError(f"{first} has one dimension sharded twice; flatten the device mesh")
+
+    def _refusal(self, name: str, placement: object) -> ValueError:
+        also = " or the signal's first axis" * bool(self.signal_ndim)
+        return ValueError(
+            f"{self.layer} takes DTensors that are replicated, or sharded along a batch "
+            f"dimension{also}, but {name} of shape {tuple(self.given[name].tensor.shape)} has the "
+            f"placement {placement!r}; {_HOW}"
+        )
+
+    def _add(self, name: str, axis: int, placement: Any) -> None:
+        if type(placement) is not Shard:
+            raise self._refusal(name, placement)
+        tensor, own, is_exact = self.given[name]
+        dim, leading = placement.dim % tensor.ndim, tensor.ndim - own
+        is_signal = dim == tensor.ndim - self.signal_ndim
+        if dim >= leading and not is_signal:
+            raise self._refusal(name, placement)
+        cut = Cut(dim + is_exact * (self.batch_ndim - leading), tensor.shape[dim], is_signal)
+        if self.cuts.setdefault(axis, cut) != cut:
+            raise ValueError(f"{name} is sharded otherwise than the arguments before it; {_HOW}")
+
+    def mine(self, axis: int) -> range:
+        return extent(self.cuts[axis].size, self.mesh.size(axis), self.mesh.get_local_rank(axis))
+
+    def narrowed(self, name: str, local: Tensor) -> Tensor:
+        """A tensor that all ranks hold whole loses the other ranks' problems."""
+        tensor, own, is_exact = self.given[name]
+        for axis, cut in self.cuts.items():
+            dim = cut.dim - (self.batch_ndim - (tensor.ndim - own))
+            is_cut = isinstance(tensor, DTensor) and tensor.placements[axis].is_shard()
+            if is_exact and not is_cut and 0 <= dim < tensor.ndim and tensor.shape[dim] != 1:
+                if tensor.shape[dim] != cut.size:
+                    raise ValueError(
+                        f"{name} of shape {tuple(tensor.shape)} is not sharded, so its dimension "
+                        f"{dim} must have size 1 or {cut.size}; wrap a rank's own part with "
+                        "DTensor.from_local"
+                    )
+                local = local.narrow(dim, self.mine(axis).start, len(self.mine(axis)))
+        return local
+
+    def check_batch(self, batch: torch.Size) -> None:
+        """Only a solve shows how many dimensions of a term's or an operator's data are its own."""
+        for name, (tensor, _, is_exact) in self.given.items():
+            for placement in () if is_exact else getattr(tensor, "placements", ()):
+                if placement.is_shard():
+                    dim, sizes = placement.dim % tensor.ndim, tensor.to_local().shape  # type: ignore[attr-defined]
+                    fits = all(own in (1, size) for own, size in zip(sizes, batch, strict=False))
+                    if not (dim < len(batch) < tensor.ndim and fits and sizes[dim] == batch[dim]):
+                        raise self._refusal(name, placement)
+
+    def whole(self, local: Tensor, signal_dim: int | None, rest: Any = None) -> DTensor:
+        """A result. Without the signal's axis, the ranks along that have the placement `rest`."""
+        shape, placements = list(local.shape), [Replicate()] * self.mesh.ndim
+        for axis, cut in self.cuts.items():
+            if (dim := signal_dim if cut.is_signal else cut.dim) is None:
+                placements[axis] = rest or Replicate()
+            else:
+                shape[dim], placements[axis] = cut.size, Shard(dim % local.ndim)  # type: ignore[call-overload]
+        stride = torch.empty(shape, device="meta").stride()
+        return DTensor.from_local(
+            local.contiguous(), self.mesh, placements, shape=torch.Size(shape), stride=stride
+        )

@@ -1,0 +1,67 @@
+"""Talking to other ranks so that an error on one of them is raised on all."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._solution import SolveError
+
+_KEPT_KINDS = SolveError, MemoryError, ValueError, TypeError  # others arrive as RuntimeError
+
+
+class Team:
+    """The ranks of some process groups, such as the dimensions of a mesh.
+
+    Every exchange starts with `agree`. So a rank that fails knows which call the others make next.
+    """
+
+    def __init__(self, groups: Sequence[Any], device: torch.device) -> None:
+        self.groups, self.device, self.has_ended = groups, device, False
+
+    def gathered(self, value: object) -> list[Any]:
+        values = [value]
+        for group in self.groups:
+            parts: list[Any] = [None] * dist.get_world_size(group)
+            dist.all_gather_object(parts, values, group)
+            values = [one for part in parts for one in part]
+        return values
+
+    def agree(self, error: BaseException | None = None) -> None:
+        """Raises if another rank has failed."""
+        self.has_ended = True  # also if the connection is what fails
+        failed = torch.full((1,), int(error is not None), device=self.device)
+        for group in self.groups:
+            dist.all_reduce(failed, dist.ReduceOp.MAX, group)
+        if not failed.item():
+            self.has_ended = False
+            return
+        kind = next((kind for kind in _KEPT_KINDS if isinstance(error, kind)), RuntimeError)
+        own = None if error is None else (kind, f"rank {dist.get_rank()} failed: {error!r}")
+        kind, message = next(filter(None, self.gathered(own)))
+        if error is None:
+            raise kind(message)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        self.has_ended = False
+        try:
+            yield
+        except BaseException as error:
+            if not self.has_ended:
+                with contextlib.suppress(RuntimeError):  # the others may be gone
+                    self.agree(error)
+            raise
+        self.agree()
+
+    def reduced(self, tensor: Tensor, op: Any = dist.ReduceOp.SUM) -> Tensor:
+        found = tensor.clone(memory_format=torch.contiguous_format)
+        self.agree()
+        for group in self.groups:
+            dist.all_reduce(found, op, group)
+        return found

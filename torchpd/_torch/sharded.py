@@ -1,0 +1,204 @@
+"""A call on DTensors: each rank solves its part, and shared tensors get summed gradients."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.distributed.tensor import DTensor, Partial
+from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
+
+from .._base.part import Part
+from .._solution import LIMITS, OBJECTIVE, Solution
+from .layer import Layer
+from .layout import Argument, Layout
+from .ranks import Team
+from .solver import Pair
+
+_MATRICES = "matrix", "Q"  # attributes of parts
+
+
+def _mapped(value: Any, name: str, convert: Callable[[str, Tensor], Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        return convert(name, value)
+    if type(value) is tuple:
+        return tuple(_mapped(part, f"{name}[{i}]", convert) for i, part in enumerate(value))
+    if isinstance(value, Part):
+        value = copy.copy(value)
+        vars(value).update({k: _mapped(v, f"{name}.{k}", convert) for k, v in vars(value).items()})
+    return value
+
+
+def _leaves(results: Sequence[Tensor]) -> list[Tensor]:
+    """All that the results depend on, such as what a user's function closes over."""
+    waiting: list[Any] = [result.grad_fn for result in results]
+    seen, found = {None}, []
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            found += [node.variable] if hasattr(node, "variable") else []
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return found
+
+
+class _Joined(torch.autograd.Function):
+    """The rank's own graph as one node, so that an error in it reaches the other ranks."""
+
+    @staticmethod
+    def forward(ctx: Any, graph: tuple[_Call, Any, Any, Any], *inputs: Tensor) -> Any:
+        ctx.call, results, ctx.leaves, ctx.sharing = graph
+        ctx.save_for_backward(*results)
+        ctx.set_materialize_grads(False)
+        return tuple(result.detach() for result in results)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *grads: Tensor | None) -> Any:
+        with ctx.call.together():
+            pairs = zip(ctx.saved_tensors, grads, strict=True)
+            used = [(result, g) for result, g in pairs if g is not None and result.requires_grad]
+            found: Sequence[Tensor | None] = [None] * len(ctx.leaves)
+            if used:
+                results, incoming = zip(*used, strict=True)
+                found = torch.autograd.grad(results, ctx.leaves, incoming, True, allow_unused=True)
+        parts = zip(ctx.leaves, found, ctx.sharing, strict=True)
+        return None, *[_summed(*part) for part in parts]
+
+
+def _summed(leaf: Tensor, grad: Tensor | None, team: Team) -> Tensor:
+    grad = torch.zeros_like(leaf) if grad is None else grad
+    if not team.groups:
+        return grad
+    if leaf.layout == torch.strided:
+        return team.reduced(grad)
+    parts = [part.to(grad.device) for part in team.gathered(grad.to_sparse_coo().cpu())]
+    return sum(parts[1:], parts[0]).coalesce().to_sparse(layout=leaf.layout)
+
+
+class _Objective:
+    """Reading it takes all ranks, so a copy goes without."""
+
+    def __init__(self, call: _Call, local: Solution) -> None:
+        self.call, self.local = call, local
+
+    def __call__(self) -> Tensor:
+        with self.call.together():
+            value = getattr(self.local.status, OBJECTIVE)
+            value = value if isinstance(value, Tensor) else value()
+        return self.call.layout.whole(self.call.joined([value])[0], None, Partial()).full_tensor()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return torch.empty(0).__reduce_ex__(protocol)
+
+
+class _Call:
+    def __init__(self, layer: Layer, given: Mapping[str, Any]) -> None:
+        listed: dict[str, Argument] = {}
+
+        def note(name: str, tensor: Tensor) -> Tensor:
+            own = layer._own_ndim(name)
+            least = 1 + (name.rpartition(".")[2] in _MATRICES or name in ("A", "B", "C"))
+            listed[name] = Argument(tensor, least if own is None else own, own is not None)
+            return tensor
+
+        for name, value in given.items():
+            _mapped(value, name, note)
+        if not any(isinstance(argument.tensor, DTensor) for argument in listed.values()):
+            raise ValueError("warm_start holds DTensors but the problem does not; gather it")
+        self.layer, self.layout = layer, Layout(type(layer).__name__, listed, layer._signal_ndim())
+        cuts = self.layout.cuts
+        self.along = [axis for axis, cut in cuts.items() if cut.is_signal]
+        self.everyone, self.neighbours = self.team(list(cuts)), self.team(self.along)
+        self.inputs: list[tuple[Tensor, Tensor, Team]] = []  # outside, inside, and who shares it
+
+    def team(self, axes: Sequence[int]) -> Team:
+        mesh = self.layout.mesh
+        return Team([mesh.get_group(axis) for axis in axes], torch.device(mesh.device_type))
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        with self.everyone.together(), self.neighbours.together():
+            yield
+
+    def local(self, name: str, tensor: Tensor) -> Tensor:
+        sharing = list(self.layout.cuts)
+        if isinstance(tensor, DTensor):
+            sharing = [axis for axis in sharing if tensor.placements[axis].is_replicate()]
+            tensor = tensor.to_local()
+        if tensor.requires_grad and torch.is_grad_enabled():
+            outside, tensor = tensor, tensor.detach().requires_grad_()
+            self.inputs.append((outside, tensor, self.team(sharing)))
+        return self.layout.narrowed(name, tensor)
+
+    def joined(self, results: Sequence[Tensor]) -> Sequence[Tensor]:
+        if not torch.is_grad_enabled():
+            return results
+        known = {id(inside) for _, inside, _ in self.inputs}
+        held = [p for p in self.layer.parameters() if p.requires_grad and type(p) is not DTensor]
+        used = {id(leaf): leaf for leaf in _leaves(results) if id(leaf) not in known}
+        others = [used.pop(id(p)) for p in held if id(p) in used] + list(used.values())
+        if len(set(self.everyone.gathered(str([leaf.shape for leaf in others])))) > 1:
+            raise RuntimeError(
+                "the ranks' solves depend on different tensors that need gradients; give every "
+                "rank at least one problem, and the same functions"
+            )
+        nobody = self.team([])
+        extra = [(t, t, nobody if isinstance(t, DTensor) else self.everyone) for t in others]
+        if not (inputs := self.inputs + extra):
+            return results
+        outside, leaves, sharing = zip(*inputs, strict=True)
+        return _Joined.apply((self, results, leaves, sharing), *outside)  # type: ignore[no-any-return]
+
+    def whole(self, found: Solution) -> Solution:
+        """Every rank gets the status, iterations and residual of all problems."""
+        layout, ndim = self.layout, self.layout.signal_ndim
+        x, dual = tree_map_only(Tensor, lambda t: layout.whole(t, -ndim), (found.x, found.dual))
+        return Solution(x, dual, *(layout.whole(t.detach(), None).full_tensor() for t in found[2:]))
+
+
+def solve_sharded(layer: Layer, solve: Callable[..., Solution], given: dict[str, Any]) -> Solution:
+    """`solve` takes the arguments by name."""
+    start, callback = given.pop("warm_start", None), given.pop("callback", None)
+    call = _Call(layer, given)
+    layout = call.layout
+    if callback is not None and len(call.along) < len(layout.cuts):
+        raise ValueError("a callback needs all ranks in step, so not a sharded batch; leave it out")
+
+    def own_part(tensor: Tensor) -> Tensor:
+        if not isinstance(tensor, DTensor):
+            raise ValueError("warm_start must be sharded like the result; pass a layer's Solution")
+        wanted = layout.whole(tensor.to_local(), -layout.signal_ndim).placements
+        if tensor.placements != wanted:
+            raise ValueError(f"warm_start must have the placements {wanted}; redistribute it")
+        return tensor.to_local()
+
+    with call.together():
+        local = {name: _mapped(value, name, call.local) for name, value in given.items()}
+        start = Pair(start.x, start.dual) if isinstance(start, Solution) else start
+        local["warm_start"] = tree_map_only(Tensor, own_part, start)
+        local["callback"] = callback and (lambda step: callback(call.whole(step)))
+        if call.along:
+            found = layer._solve_slices(
+                call.neighbours, layout.cuts[call.along[0]].size, given, local
+            )
+        else:
+            found = solve(**local)
+        layout.check_batch(found.status.shape)
+    results, tree = tree_flatten((found.x, found.dual))
+    needs = [result.requires_grad for result in results]
+    joined = call.joined(results)
+    kept = [
+        new if need or not any(needs) else old
+        for old, new, need in zip(results, joined, needs, strict=True)
+    ]
+    x, dual = tree_unflatten(kept, tree)
+    solution = call.whole(found._replace(x=x, dual=dual))
+    setattr(solution.status, OBJECTIVE, _Objective(call, found))
+    if hasattr(found.status, LIMITS):
+        setattr(solution.status, LIMITS, getattr(found.status, LIMITS))
+    return solution
