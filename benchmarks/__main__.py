@@ -22,6 +22,7 @@ from . import (
     statements,
     tv,
     tv_scaling,
+    volumes,
 )
 from .harness import describe_machine
 from .scoreboard import Board
@@ -31,6 +32,7 @@ SUITES = {
     "tv-series": tv.direct_tables,
     "tv-methods": tv_scaling.methods_table,
     "tv-scaling": tv_scaling.scaling_tables,
+    "volumes": volumes.tables,
     "feature-maps": feature_maps.feature_maps_table,
     "reconstruction": reconstruction.reconstruction_table,
     "reconstruction-errors": reconstruction.errors_table,

@@ -33,6 +33,10 @@ def objects():
             key: (layer, *stored.with_gradient(functools.partial(CASES[key[0]].call, layer)))
             for key, layer in stored.layers().items()
         },
+        "stated": {
+            name: (pair, *stored.with_gradient(functools.partial(stored.call_stated, *pair)))
+            for name, pair in stored.stated().items()
+        },
         "parts": {name: (part, stored.output_of(part, v)) for name, part in stored.parts().items()},
         "solutions": {name: case.solve(v) for name, case in CASES.items()},
         "others": (torchpd.Status.INFEASIBLE, torchpd.SolveError("failed")),

@@ -100,6 +100,9 @@ def parts():
         terms.Semidefinite(),
         terms.SecondOrderCone(),
         terms.Prox(torch.mul),
+        terms.Equal(v[0]),
+        terms.NegativeLog(0.5),
+        operators.Dense(matrix).T @ (2 * operators.Dense(matrix)) - operators.Identity(),
         operators.Dense(matrix),
         operators.Sparse(matrix.round().to_sparse()),
         operators.Identity(),
@@ -121,6 +124,53 @@ def output_of(part, v):
     return part.prox(v, 0.5) if isinstance(part, terms.Proximable) else part.gradient(v)
 
 
+def _model(**options):
+    import cvxpy as cp
+
+    x, point = cp.Variable(12), cp.Parameter(12)
+    cost = cp.sum_squares(x - point) - cp.sum(cp.entr(x))
+    return torchpd.CvxpyLayer(
+        cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 1]), [point], [x], **options
+    )
+
+
+def _penalty():
+    D = operators.FiniteDifference(boundary="neumann")
+    return 0.2 * terms.GroupL2(dim=-3) @ D + terms.L1(0.1).shifted(0.5) @ (D - 0.5 * D) / 2
+
+
+def stated():
+    """Layers of sums and models, each with what `call_stated` needs beside it."""
+    few = {"tol": 0, "max_iter": 45}
+    learned = {"tol": 0, "backward": "unrolled"}
+    return {
+        "sum": (torchpd.Minimize(), _penalty()),
+        "sum, fixed": (torchpd.Minimize(**few), _penalty()),
+        "sum, learned, fixed": (torchpd.Minimize(schedule=_learned(), **learned), _penalty()),
+        "tgv": (torchpd.TGVDenoise(0.2, learn_weight=True, learn_ratio=True), None),
+        "tgv, fixed": (torchpd.TGVDenoise(0.2, boundary="neumann", **few), None),
+        "model": (_model(), None),
+        "model, smoothed": (_model(smoothing=0.01), None),
+        "model, learned, fixed": (_model(schedule=_learned(), **learned), None),
+    }
+
+
+def call_stated(layer, penalty, v):
+    if isinstance(layer, torchpd.CvxpyLayer):
+        return layer(v)[0]
+    image = v.unflatten(-1, (3, 4))
+    return layer(image if penalty is None else terms.SquaredDistance(image) + penalty)
+
+
+class StatedProgram(nn.Module):
+    def __init__(self, name):
+        super().__init__()
+        self.layer, self.penalty = stated()[name]
+
+    def forward(self, v):
+        return call_stated(self.layer, self.penalty, v)
+
+
 class Program(nn.Module):
     def __init__(self, name, **options):
         super().__init__()
@@ -138,7 +188,7 @@ def programs():
         made[f"{name}_learned"] = Program(name, tol=0, schedule=schedule)
     made["tv_bounded"], made["tv_fixed"] = Program("tv"), Program("tv", tol=0, max_iter=9)
     made["tv_bounded"].layer = torchpd.TVDenoise((0.1, 0.3), method="chains", lower=-0.5, upper=0.7)
-    return made
+    return made | {name: StatedProgram(name) for name in ("sum", "tgv", "model")}
 
 
 def with_gradient(function):

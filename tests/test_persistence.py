@@ -102,6 +102,17 @@ def test_pickled_layers_of_earlier_releases(release, name):
             close(found[1], gradient, 2e-2 if converged else 1e-6)
 
 
+def test_pickled_sums_and_models_of_earlier_releases(release):
+    if "stated" not in release:
+        pytest.skip("this release had neither")
+    today = stored.stated()
+    for name, (pair, output, gradient) in release["stated"].items():
+        for version in (pair, today[name]):
+            found = stored.with_gradient(functools.partial(stored.call_stated, *version))
+            close(found[0], output, 1e-9 if name.endswith("fixed") else 1e-4)
+            close(found[1], gradient, 1e-6 if name.endswith("fixed") else 1e-2)
+
+
 def test_pickled_parts_of_earlier_releases(release):
     today = stored.parts()
     for name, (part, output) in release["parts"].items():

@@ -12,7 +12,7 @@ from ._qp.svm import ElasticNetSVM
 from ._reconstruct.layer import TVReconstruct
 from ._solution import ConvergenceWarning, Solution, SolveError, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LADMM",

@@ -25,7 +25,12 @@ Job = tuple[str, Callable[[], object]]
 _TV_SHAPES: dict[int, dict[str, Sequence[int]]] = {
     1: {"series": (2, 64)},
     2: {"wide": (2, 40, 40), "narrow": (16, 4, 4), "large": (1, 260, 260)},
-    3: {"wide": (2, 4, 4, 40), "narrow": (16, 4, 4, 4), "large": (1, 41, 41, 41)},
+    3: {
+        "wide": (2, 4, 4, 40),
+        "narrow": (16, 4, 4, 4),
+        "large": (1, 41, 41, 41),
+        "huge": (1, 64, 64, 64),
+    },
 }
 
 

@@ -38,6 +38,7 @@ _MOST_GPU_CHANNELS = 32  # each works out the norm of all anew
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 _SMALL, _SMALL_EACH = 1 << 16, 1 << 14  # pixels of all problems, or of each; more leave the cache
+_LEAN = 1 << 18  # voxels, from which memory matters more than one more kernel to compile
 ANY_WEIGHT = 0.0, math.inf
 _imported = functools.cache(importlib.import_module)
 
@@ -160,6 +161,32 @@ def sweep_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     if not (fits and problem.settings.fused):
         return None
     return _backend(_sweep_trial, data, _iteration_variant(of, steps, data.shape, data, watched))
+
+
+def _lean_trial(like: Tensor, variant: _Variant) -> Comparison:
+    """The residual that it reports, against that of its point in torch."""
+    signal = 3 + 5 * variant.signal(like)
+    scaled, settings = scale(signal, signal.new_ones(len(signal), 1)), Settings(1e-9, 3, fused=True)
+    ball = variant.ball(scaled.data)
+    steps = steps_for(ball.geometry, signal.shape[2:], variant.method, settings)
+    start = scaled._replace(data=scaled.data.clone())
+    found = _module(like).solve_lean(ball, signal, start, None, steps)
+    return [found.residual], [ball.residual(*ball.sums(scaled.data, found.x, found.dual))]
+
+
+def lean_backend(ball: Ball, like: Tensor, method: str, settings: Settings) -> ModuleType | None:
+    """The module whose `solve_lean` takes this volume."""
+    geometry, shape = ball.geometry, like.shape[2:]
+    is_large = geometry.ndim == 3 and shape.numel() >= _LEAN and min(shape) > 1
+    is_usual = settings.converges and settings.fused and settings.schedule is None
+    fits = method in ("chains", "resumed") or (method == "auto" and geometry.isotropic)
+    if not (is_large and is_usual and fits and has_cpu_kernels(like)) or geometry.coupled:
+        return None
+    return _backend(
+        _lean_trial,
+        like,
+        _Variant.of(ball)._replace(method="auto" if method == "auto" else "chains"),
+    )
 
 
 def _small_trial(like: Tensor, variant: _Variant) -> Comparison:

@@ -16,7 +16,7 @@ from .._base.structure import by_structure
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status
 from .._torch.solver import Pair
-from .backends import has_cpu_kernels, lines_backend
+from .backends import has_cpu_kernels, lean_backend, lines_backend
 from .derivative import accuracy
 from .problem.bounds import Bounds
 from .problem.geometry import Geometry
@@ -27,6 +27,7 @@ from .size import require_room
 from .solve.iteration import COLD, TVProblem
 from .solve.running import run, run_unrolled
 from .solve.starts import best_start
+from .solve.steps import steps_for
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
@@ -106,6 +107,27 @@ def restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False
     return Solution(x, dual, status, iterations, residual + nan)
 
 
+def _confirmed(
+    found: Solution, ball: Ball, signal: Tensor, weight: Tensor, settings: Settings
+) -> Solution:
+    """Lean chains stop on an estimate of the gap. Where that was too low, ordinary ones go on."""
+    early = (found.status == int(Status.MAX_ITER)) & (found.iterations < settings.max_iter)
+    if not any_true(early):
+        return found
+    rest = settings._replace(max_iter=settings.max_iter - int(found.iterations[early].max()))
+    start = Pair(found.x[early], found.dual[early])
+    more = run(
+        TVProblem(
+            ball.part(early), scale(signal[early], weight[early]).data, start, "resumed", rest
+        )
+    )
+    for whole, part in zip(
+        found, more._replace(iterations=more.iterations + found.iterations[early]), strict=True
+    ):
+        whole[early] = part
+    return found
+
+
 def _iterated(
     data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
@@ -123,6 +145,7 @@ def _iterated(
         # Long series have large flows, whose rounding in float32 would exceed `tol`.
         signal, weight = (part.to(widest_float(part.device)) for part in (signal, weight))
         start, settings = COLD, settings._replace(max_iter=1)
+    signal = signal.contiguous() if data.ndim == 3 else signal
     scaled, confined = scale(signal, weight), shapes.geometry.group_dims
     box = bounds.scaled_box(scaled) if bounds is not None and confined else None
     ball = Ball.of(shapes.geometry, scaled.weight, box)
@@ -130,8 +153,15 @@ def _iterated(
     start = given_start(start, scaled, shapes.geometry, bounds)
     shown = callback and (lambda step: callback(restored(step, scaled, ball)))
     start = start if direct else best_start(ball, scaled.data, start, method, settings)
-    problem = TVProblem(ball, scaled.data, start, method, settings)
-    found = run_unrolled(problem, shown) if recorded else run(problem, shown)
+    if callback is None and (cpu := lean_backend(ball, signal, method, settings)):
+        if start.x is not None:
+            start = Pair(scaled.data.copy_(start.x), start.dual)
+        steps = steps_for(shapes.geometry, signal.shape[2:], method, settings)
+        found = cpu.solve_lean(ball, signal, scaled, start.dual, steps)
+        found = _confirmed(found, ball, signal, weight, settings)
+    else:
+        problem = TVProblem(ball, scaled.data, start, method, settings)
+        found = run_unrolled(problem, shown) if recorded else run(problem, shown)
     solution = restored(found, scaled, ball, in_place=not settings.unrolled)
     if not settings.unrolled:
         return solution

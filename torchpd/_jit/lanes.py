@@ -106,7 +106,8 @@ class Lanes:
 
     def fenced(self) -> Lanes:
         """Hides how it was made. A store of a blend would become a masked one, which is slow."""
-        vector = self.value.type
+        if isinstance((vector := self.value.type).element, ir.IntType):
+            return self
         name = f"llvm.arithmetic.fence.{_suffix(vector)}"
         return Lanes(self.builder, call(self.builder, name, vector, self.value))
 
@@ -184,9 +185,9 @@ def _has_mask_registers() -> bool:
     return "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
 
 
-def store_leading(builder: Any, value: Any, address: Any, mask: Any) -> None:
+def store_leading(builder: Any, value: Any, address: Any, mask: Any, size: int) -> None:
     """By halves: the masked store of AVX2 is microcoded on AMD, and NEON has none."""
-    vector, size = value.type, VECTOR_BYTES // value.type.count
+    vector = value.type
     if _has_mask_registers():
         name = f"llvm.masked.store.{_suffix(vector)}.p0"
         call(builder, name, ir.VoidType(), value, address, LANE(size), mask)
@@ -248,7 +249,7 @@ class Memory:
     def __init__(self, context: Any, builder: Any, array_type: Any, value: Any) -> None:
         self.context, self.builder = context, builder
         self.array = context.make_array(array_type)(context, builder, value)
-        self.data, self.origin = self.array.data, INDEX(0)
+        self.data, self.origin, self.size = self.array.data, INDEX(0), self.array.nitems
         self.itemsize = array_type.dtype.bitwidth // 8
         self.vector = ir.VectorType(
             context.get_data_type(array_type.dtype), VECTOR_BYTES // self.itemsize
@@ -261,13 +262,28 @@ class Memory:
         view.data = self.builder.gep(self.data, [offset])
         return view
 
+    def unless(self, condition: Any, other: Memory) -> Memory:
+        view = copy.copy(self)
+        for name in ("data", "origin", "size"):
+            setattr(
+                view,
+                name,
+                self.builder.select(condition, *(getattr(m, name) for m in (other, self))),
+            )
+        return view
+
+    def in_vectors_of(self, count: int) -> Memory:
+        view = copy.copy(self)
+        view.vector = ir.VectorType(self.vector.element, count)
+        return view
+
     def _check(self, index: Any, mask: Any = None, count: int = 1) -> None:
         if self.context.enable_boundscheck:
             builder, indices = self.builder, ir.VectorType(INDEX, count)
             touched = builder.add(
                 splat(builder, builder.add(self.origin, index), count), indices(list(range(count)))
             )
-            outside = builder.icmp_unsigned(">=", touched, splat(builder, self.array.nitems, count))
+            outside = builder.icmp_unsigned(">=", touched, splat(builder, self.size, count))
             bits = builder.bitcast(
                 outside if mask is None else builder.and_(outside, mask), ir.IntType(count)
             )
@@ -316,4 +332,4 @@ class Memory:
         if mask is None:
             self.builder.store(lanes.fenced().value, address, align=self.itemsize)
         else:
-            store_leading(self.builder, lanes.value, address, mask)
+            store_leading(self.builder, lanes.value, address, mask, self.itemsize)

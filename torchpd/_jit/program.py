@@ -104,7 +104,7 @@ class Run(NamedTuple):
         if self.mask is None:
             span[offset + self.start] = value
             return
-        store_leading(span.frame._builder, value.value, self._address(span, offset), self.mask)
+        store_leading(span.frame._builder, value.value, self._address(span, offset), self.mask, 8)
 
 
 class Rows(Span):

@@ -2,6 +2,7 @@
 
 from .driver import make_sweep
 from .jumps import linearize, weight_gradient
+from .lean import solve_lean
 from .lines import solve_lines
 from .regions import average_regions
 from .reverse import unrolled_gradient
@@ -11,6 +12,7 @@ __all__ = [
     "average_regions",
     "linearize",
     "make_sweep",
+    "solve_lean",
     "solve_lines",
     "solve_small",
     "unrolled_gradient",

@@ -67,6 +67,9 @@ class _View(Unit):
         return self.plane("x" if self.ndim == 2 else "scratch")
 
     def multiplier(self, axis: Any) -> Memory:
+        if self.lean:
+            is_first = self.builder.icmp_signed("==", axis, INDEX(1))
+            return self.plane("carried").unless(is_first, self.plane("flow", self.ndim))
         return self.plane("carried", self.ndim - 1, self.builder.sub(axis, INDEX(1)))
 
     def load(self, plane: Memory) -> Lanes:
@@ -130,10 +133,16 @@ def gather(view: _View) -> None:
     """The values are divided by the axis weight, which leaves the flow in its own units."""
     (beta, inverse, acts, last_acts), lines, builder = view.coefficients, view.lines, view.builder
 
-    def with_values(values: Callable[[], Lanes]) -> None:
+    def lean_total() -> Lanes:
+        """With ρ = 1, each multiplier is now minus its m."""
+        first, second = (view.load(view.multiplier(INDEX(axis))) for axis in (1, 2))
+        return view.scaled(view.load(view.plane("data"))) - first - second
+
+    def with_values(values: Callable[[], Lanes], from_x: bool = False) -> None:
         def visit(place: Any) -> None:
             lines.values.store(place, inverse * values())
-            lines.flow.store(place, view.load(view.flow()))
+            target, source = (lines.x, view.plane("x")) if from_x else (lines.flow, view.flow())
+            target.store(place, view.load(source))
             if lines.mapped:
                 weights = builder.mul(view.weight_index(view.block.axis), view.volume)
                 lines.weights.store(
@@ -144,7 +153,7 @@ def gather(view: _View) -> None:
 
     with builder.if_else(view.is_first_axis) as (first, other):
         with first:
-            with_values(lambda: view.load(view.total()))
+            with_values(lean_total if view.lean else lambda: view.load(view.total()), view.lean)
         with other:
             multiplier = view.multiplier(view.block.axis)
             with_values(lambda: beta * view.load(view.plane("x")) + view.load(multiplier))
@@ -155,6 +164,9 @@ def gather(view: _View) -> None:
         weight = acts * view.uniform("weight", view.weight_index(view.block.axis))
         lines.weights.store(INDEX(0), weight)
         lines.weights.store(INDEX(view.count), last_acts * weight)
+    if view.lean:
+        with builder.if_then(view.is_first_axis):
+            lines.mark_jumps()
 
 
 @_on_block
@@ -176,21 +188,30 @@ def scatter(view: _View) -> None:
 
     def update_x(place: Any) -> None:
         x = factor * shrink * lines.x.load(place)
+        if view.lean:  # the last pass would only add rounding
+            x = view.load(view.plane("x")).unless(beta > 0, x)
         view.store(view.plane("x"), x)
-        view.store(view.flow(), lines.flow.load(place))
-        for multiplier in (view.multiplier(INDEX(axis)) for axis in range(1, view.ndim)):
-            view.store(multiplier, view.load(multiplier) + damping * beta * x)
+        if not view.lean:
+            view.store(view.flow(), lines.flow.load(place))
+        for axis in range(1, view.ndim):
+            multiplier = view.multiplier(INDEX(axis))
+            moved = view.load(multiplier) + damping * beta * x
+            is_shared = view.lean and axis == 1  # with the flow, which the last pass leaves there
+            view.store(
+                multiplier, lines.flow.load(place).unless(beta > 0, moved) if is_shared else moved
+            )
 
     def update_copy(place: Any) -> None:
         """Adds m to the total, and leaves of λ what does not depend on the next x."""
         multiplier, scaled = view.multiplier(view.block.axis), beta * view.load(view.plane("x"))
         relaxed = scaled + stretch * (factor * lines.x.load(place) - scaled)
         dual = view.load(multiplier)
-        total = view.load(view.plane("data"))
-        if view.ndim > 2:
-            later = builder.icmp_signed(">", view.block.axis, INDEX(1))
-            total = total.unless(Lanes(builder, later), view.load(view.total()))
-        view.store(view.total(), total + (relaxed - dual))
+        if not view.lean:
+            total = view.scaled(view.load(view.plane("data")))
+            if view.ndim > 2:
+                later = builder.icmp_signed(">", view.block.axis, INDEX(1))
+                total = total.unless(Lanes(builder, later), view.load(view.total()))
+            view.store(view.total(), total + (relaxed - dual))
         view.store(multiplier, dual - damping * relaxed)
         view.store(view.flow(), lines.flow.load(place))
 

@@ -45,6 +45,14 @@ class LineMemory(NamedTuple):
         )
 
 
+def write_multiplier(flow: Array, axis: int, factor: float, target: Array) -> None:
+    """The twin of `multipliers_of`, for the flow along one axis of the arrays."""
+    flow, target = flow.swapaxes(0, axis), target.swapaxes(0, axis)
+    np.subtract(flow[:-1], flow[1:], out=target[1:])
+    np.subtract(flow[-1], flow[0], out=target[0])
+    target *= factor
+
+
 @helper
 def _solve_alone(memory: LineMemory, thread: int, lane: int, length: int, mapped: bool) -> None:
     buffers, reals = memory.buffers[thread], memory.reals[thread]
@@ -98,6 +106,8 @@ def run_chains(
         beta, stretch, damping = table[index, 0], table[index, 1], table[index, 2]
         for phase in range(max(share.phase, 0), ndim if share.phase == WHOLE else share.phase + 1):
             lines = _lines_along(layout, (phase + 1) % ndim)
+            if beta == 0 and lines.axis > 0:  # the last pass of `lean`
+                continue
             acts = layout.axis_weights[lines.axis] >= _LEAST_AXIS_WEIGHT
             factor = layout.axis_weights[lines.axis] if acts else 1.0
             before = beta, 1 / factor, 1.0 * acts, 1.0 * (layout.periodic and lines.length > 1)

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..._base import progress
 from ..._jit.lanes import VECTOR_BYTES
 from ..._jit.threads import run_in_turns, run_jobs
+from ..._methods.settings import Settings
 from ..._solution import Status
 from ..solve.fused import Buffers, interleaves
 from ..solve.iteration import TVProblem
@@ -80,6 +81,11 @@ class Driver:
         tiling = None if chains else Tiling.of(self.work)
         self.method = tiling, LineMemory.of(layout, dtype, threads) if chains else None
 
+    def report_progress(self, settings: Settings) -> None:
+        if bar := progress.current():
+            (residuals := self.verdicts.residual).fill(np.inf)
+            self.show = lambda done: bar.check(residuals, settings.tol, done, settings.max_iter)
+
     def _whole(
         self, work: Work, verdicts: Verdicts, units: Array, slot: int, windows: Windows
     ) -> Iterator[None]:
@@ -139,7 +145,7 @@ class Driver:
                     if not checked_run.judge_one(verdicts, work.running, work.sums, unit, stop[0]):
                         return
 
-    def _run(
+    def running(
         self, work: Work, units: Array, windows: Windows, most: int, tol: float
     ) -> Iterator[None]:
         """Fills `verdicts`. `most` bounds the iterations."""
@@ -183,14 +189,14 @@ class Driver:
                 yield Window(table[row : row + self.rows], first + row, checks)
 
         work = self.work._replace(x=x, flow=flow, carried=carried)
-        run_in_turns([self._run(work, units, windows, len(table), 0.0)])
+        run_in_turns([self.running(work, units, windows, len(table), 0.0)])
         return work.sums.reshape(-1, 2)
 
     def finishing(self, steps: Steps, dtype: torch.dtype) -> Iterator[None]:
         """Runs every problem from row 0 to its end."""
         windows = functools.partial(steps.windows, self.rows, dtype)
         tol, max_iter, *_ = steps.settings
-        return self._run(self.work, np.arange(self.units), windows, max_iter + 1, tol)
+        return self.running(self.work, np.arange(self.units), windows, max_iter + 1, tol)
 
 
 class _Sweep:
@@ -216,10 +222,7 @@ class _Sweep:
         work = self.work._replace(x=x, flow=flow, carried=carried)
         woven = interleaves(data.shape, data.element_size(), self.options[0])
         driver = Driver(work, *self.options, woven)
-        if bar := progress.current():
-            (tol, most, *_), residuals = self.problem.settings, driver.verdicts.residual
-            residuals[:] = np.inf
-            driver.show = lambda done: bar.check(residuals, tol, done, most)
+        driver.report_progress(self.problem.settings)
         run_in_turns([driver.finishing(self.problem.steps, data.dtype)])
         status, iterations, residual = map(torch.from_numpy, driver.verdicts[:3])
         return status, iterations, residual

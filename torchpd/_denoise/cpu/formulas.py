@@ -14,6 +14,8 @@ from .grid import Cell, Field, over_region
 
 
 def residual_of(cell: Cell) -> Lanes:
+    if cell.lean:  # the multipliers are what the pass along the first axis has left over
+        return cell.load("flow", 0, cell.ndim) + cell.load("carried") - cell.adjoint("flow", 1)
     return cell.load("data") - cell.adjoint("flow") - cell.load("x")
 
 
@@ -61,6 +63,8 @@ def dual_update(cell: Cell) -> None:
         base = cell.load_field("flow")
         if cell.has("carried"):
             base = each(lambda p, t: t + row.mix * (p - t), base, cell.load_field("carried"))
+        elif cell.has("excess"):
+            base = product(base, [1 + (1 - row.mix) * cell.load("excess")] * cell.ndim)
         return each(operator.add, base, cell.gradient("scratch"))
 
     project = _projector(cell, unprojected, row.next_beta)
@@ -69,6 +73,10 @@ def dual_update(cell: Cell) -> None:
         projected = project(field)
         if cell.has("carried"):
             cell.store_field("carried", field)
+        elif cell.has("excess"):
+            squares = [total(product(field, field))] * cell.ndim
+            share = over_length(cell, cell.weights(), squares, 1)[0]
+            cell.store("excess", share.constant(1).over(share) - 1)
         cell.store_field("flow", projected)
 
 
@@ -92,6 +100,8 @@ def _ball_sums(cell: Cell) -> Field:
     noise = ROUNDING * cell.limits.eps * widest * magnitude
     slopes = functools.partial(cell.gradient, "x")
     works = group_dot(cell, lambda: cell.load_field("flow"), slopes)
+    if cell.lean:
+        works[0] = cell.weights()[0] * abs(slopes()[0])
     parts = cell.weights(), group_norm(cell, slopes), works
     slacks = each(
         lambda weight, length, work: (weight * (length - noise) - work).at_least(0), *parts

@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._jit.lanes import INDEX, LANE, Lanes, Memory, Variable, leading_lanes, splat
+from .excess import as_bytes, from_bytes
 
 Field = list[Lanes]  # one entry per direction
 
@@ -51,7 +52,12 @@ class Unit:
         self.axis_weights = list(
             map(self.shared, cgutils.unpack_tuple(builder, layout["axis_weights"]))
         )
-        self.ndim = len(self.axis_weights)
+        self.ndim, self.lean = len(self.axis_weights), "lean" in layout
+        places = [self.index(unit, INDEX(2), INDEX(part)) for part in (0, 1) if self.has("affine")]
+        self._affine = [self.uniform("affine", place) for place in places]
+
+    def scaled(self, data: Lanes) -> Lanes:
+        return (data - self._affine[0]) * self._affine[1] if self._affine else data
 
     def has(self, name: str) -> bool:
         return name in self.arrays
@@ -134,13 +140,18 @@ class Cell(Unit):
         return self.arrays[name].shifted(self.builder.mul(plane, self.volume))
 
     def load(self, name: str, *where: Any, **how: Any) -> Lanes:
-        return self._plane(name, *where, **how).load(self.position, self.mask)
+        plane = self._plane(name, *where, **how)
+        if name == "excess":
+            return from_bytes(plane.in_vectors_of(self.count).load(self.position), self.zero)
+        value = plane.load(self.position, self.mask)
+        return self.scaled(value) if name == "data" else value
 
     def store(self, name: str, value: Lanes, *where: Any, **how: Any) -> None:
         """Problems that have ended keep their values."""
         if self._ended is not None and name != "scratch":
             value = value.unless(self._ended, self.load(name, *where, **how))
-        self._plane(name, *where, **how).store(self.position, value, self.mask)
+        plane = self._plane(name, *where, **how).in_vectors_of(self.count)
+        plane.store(self.position, as_bytes(value) if name == "excess" else value, self.mask)
 
     def load_field(self, name: str, **how: Any) -> Field:
         return [self.load(name, part, self.ndim, **how) for part in range(self.ndim)]
@@ -197,14 +208,14 @@ class Cell(Unit):
             behind.append(planes[-1].broadcast(self.previous_pixel).slid(field[-1], self.count - 1))
         return field, behind
 
-    def adjoint(self, name: str) -> Lanes:
+    def adjoint(self, name: str, first_axis: int = 0) -> Lanes:
         """Dᵀ applied to a field. Wrapping around also suits Neumann, whose last edges hold zero."""
         fields = self._here_and_behind(name)
         if self.has("skew"):
             pairs = zip(fields, self._here_and_behind("skew"), strict=True)
             first, second = ([a * b for a, b in zip(*pair, strict=True)] for pair in pairs)
             fields = first, second
-        parts = zip(self.axis_weights, *fields, strict=True)
+        parts = list(zip(self.axis_weights, *fields, strict=True))[first_axis:]
         return sum((weight * (before - here) for weight, here, before in parts), self.zero)
 
     def _offsets(self, index: Any, size: Any, stride: Any) -> tuple[Any, Any]:

@@ -69,6 +69,20 @@ class Lines:
             flow = self.flow.load(here)
             self.flow.store(here, guess.unless(abs(flow) > 0, flow))
 
+    def mark_jumps(self) -> None:
+        """The knots of what x holds."""
+        following = Variable(self.x.load(INDEX(0)))
+
+        def step(position: Any, weight: Lanes) -> None:
+            x = self.x.load(here := self.at(position))
+            flow = self.zero.unless(following.get() > x, weight).unless(
+                following.get() < x, -weight
+            )
+            self.flow.store(here, flow)
+            following.set(x)
+
+        self._downwards(self.last, step)
+
     def _search(self, position: Callable[[Any], Any], settled: Lanes) -> tuple[Any, Lanes]:
         """How far to go until each lane has met a knot, and the lanes that have none."""
         builder, missing = self.builder, Variable(~settled)

@@ -23,6 +23,7 @@ from ..._torch.solver import Pair
 from ..problem.scaling import LARGEST_WEIGHT, Shapes
 from ..solve.fused import interleaves
 from ..solve.steps import Steps
+from .chains import write_multiplier
 from .driver import Driver
 from .work import Array, Work, aligned_zeros, layout_of
 
@@ -160,17 +161,10 @@ class _Workspace:
         self.outcome = tuple(self.driver.verdicts[:3])
 
     def follow_flow(self, factors: tuple[float, ...]) -> None:
-        """The twin of `multipliers_of`."""
         flows = self.flow.reshape(-1, len(factors), *self.shape, self.lanes)
         found = self.carried.reshape(len(flows), -1, *flows.shape[2:])
         for axis, factor in enumerate(factors[1:], 1):
-            flow, target = (
-                flows[:, axis].swapaxes(0, axis + 1),
-                found[:, axis - 1].swapaxes(0, axis + 1),
-            )
-            np.subtract(flow[:-1], flow[1:], out=target[1:])
-            np.subtract(flow[-1], flow[0], out=target[0])
-            target *= factor
+            write_multiplier(flows[:, axis], axis + 1, factor, found[:, axis - 1])
 
 
 class _Plan:

@@ -34,6 +34,7 @@ class Layout(NamedTuple):
     weight_parts: int  # 1, or one per axis
     interleaved: bool | None = None  # None unless true
     lanes: int = 1  # problems per unit
+    lean: bool | None = None  # None unless chains keep no flow along the first axis
 
     @property
     def pixels(self) -> int:
@@ -72,6 +73,8 @@ class Work(NamedTuple):
     softness: Array | None = None
     free: Array | None = None
     scratch: Array | None = None
+    affine: Array | None = None  # per problem, the center and the factor that scale the data
+    excess: Array | None = None  # in the place of what the stencil carries
     running: Array = _UNUSED  # 1 or 0 per problem
     sums: Array = _UNUSED  # two doubles per problem
     dual: Array | None = None

@@ -15,7 +15,7 @@ from ..solve.fused import Buffers, Fused
 from ..solve.iteration import InTorch, TVMethod, TVProblem
 from .borders import Borders
 
-_CHECKED_AT_ONCE = 1 << 20  # pixels, or a few slices: a check in torch takes ten times their memory
+_CHECKED_AT_ONCE = 1 << 18  # pixels, or a few slices: a check in torch takes ten times their memory
 _LEAST_CHECKED = 8
 
 

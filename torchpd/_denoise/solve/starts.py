@@ -5,6 +5,7 @@ Until `best_start` returns, a dual is a flow of the plain differences, without a
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import cast
@@ -26,7 +27,7 @@ from .running import run
 _COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil crosses them soon
 _LEAST_COARSENED = 1 << 13  # pixels; a smaller problem is solved before the grids are set up
 _LEAST_HALVED = 64  # pixels along an axis
-_TRIMMED_BYTES = 1 << 25  # the coarse grids of such data leave more than its size on the heap
+_TRIMMED_BYTES = 1 << 23  # the coarse grids of such data leave more than its size on the heap
 _COARSE_ITERATIONS = 100  # per grid; more did not shorten the solves of photos
 
 
@@ -100,12 +101,27 @@ def _halved(tensor: Tensor, dims: list[int]) -> Tensor:
     return tensor
 
 
-def _doubled(tensor: Tensor, dims: list[int], shape: Sequence[int], flows_along: int = 0) -> Tensor:
+def _double(tensor: Tensor, dims: list[int], out: Tensor, flows_along: int = 0) -> Tensor:
     """A flow is interpolated along its own direction, and all else is repeated."""
-    for dim in reversed(dims):
-        first = (tensor + tensor.roll(1, dim)) / 2 if dim == flows_along else tensor
-        tensor = torch.stack([first, tensor], dim).flatten(dim - 1, dim).narrow(dim, 0, shape[dim])
-    return tensor
+    between = tensor.roll(1, flows_along).add_(tensor).div_(2) if flows_along in dims else tensor
+    for parities in itertools.product((0, 1), repeat=len(dims)):
+        firsts = dict(zip(dims, parities, strict=True))
+        part = out[
+            (
+                ...,
+                *[
+                    slice(firsts[d], None, 2) if d in dims else slice(None)
+                    for d in range(dims[0], 0)
+                ],
+            )
+        ]
+        part.copy_((tensor if firsts.get(flows_along) else between)[tuple(map(slice, part.shape))])
+    return out
+
+
+def _release(data: Tensor) -> None:
+    if data.is_cpu and data.nbytes >= _TRIMMED_BYTES:
+        trim_heap()
 
 
 def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
@@ -119,14 +135,19 @@ def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
     skew = None if ball.skew is None else _halved(ball.skew, dims)
     coarse_geometry, coarse = geometry._replace(axis_weights=tuple(factors)), _halved(data, dims)
     smaller = Ball(coarse_geometry, _halved(ball.weight, dims), skew, ball.box)
-    start = _from_coarser(smaller, coarse, settings)
-    found = run(TVProblem(smaller, coarse, start, "auto", settings))
+    x, dual, *_ = run(
+        TVProblem(smaller, coarse, _from_coarser(smaller, coarse, settings), "auto", settings)
+    )
+    del coarse
+    _release(data)
     flow = data.new_empty(geometry.field_shape(data.shape))
     for dim in range(-geometry.ndim, 0):
-        part = flow.select(2, dim).copy_(_doubled(found.dual.select(2, dim), dims, data.shape, dim))
+        part = _double(dual.select(2, dim), dims, flow.select(2, dim), dim)
         if not geometry.periodic:
             part.select(dim, -1).zero_()
-    return Pair(_doubled(found.x, dims, data.shape).contiguous(), flow)
+    del dual
+    _release(data)
+    return Pair(_double(x, dims, data.new_empty(data.shape)), flow)
 
 
 def _coarse_start(ball: Ball, data: Tensor, settings: Settings) -> Pair:
@@ -147,8 +168,6 @@ def best_start(ball: Ball, data: Tensor, given: Pair, method: str, settings: Set
     start, cold = given, given.x is None and given.dual is None
     if cold and method == "auto":
         start = _coarse_start(ball, data, settings)
-        if start.x is not None and data.is_cpu and data.nbytes > _TRIMMED_BYTES:
-            trim_heap()
     elif cold and method == "chains" and settings.converges:
         start = _light_start(ball, data)
     if settings.tol and not settings.unrolled:

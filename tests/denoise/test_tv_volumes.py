@@ -1,0 +1,97 @@
+"""The route that large volumes take, on small ones, against Clarabel and the ordinary route."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from references import close
+
+from torchpd import ConvergenceWarning, Status, TVDenoise
+from torchpd._denoise import backends, cpu, pipeline
+from torchpd._denoise.cpu import lean
+from torchpd.operators import FiniteDifference
+
+pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="CPU kernels")
+both_norms = pytest.mark.parametrize("isotropic", [False, True])
+
+
+@pytest.fixture(autouse=True)
+def lean_calls(monkeypatch):
+    calls = []
+    for name in ("_LEAN", "_SMALL", "_SMALL_EACH"):
+        monkeypatch.setattr(backends, name, 0)
+    monkeypatch.setattr(cpu, "solve_lean", lambda *a: calls.append(1) or lean.solve_lean(*a))
+    monkeypatch.setattr(pipeline, "_kept_route", pipeline._route)
+    yield
+    assert calls
+
+
+def clarabel(y, weight, D, isotropic):
+    units = torch.eye(y.numel()).double().view(-1, *y.shape)
+    x = cp.Variable(y.numel())
+    slopes = cp.reshape(D(units).flatten(1).T.numpy() @ x, (3, -1), order="C")
+    sizes = cp.norm(slopes, axis=0) if isotropic else cp.sum(cp.abs(slopes), axis=0)
+    cost = cp.sum_squares(x - y.flatten().numpy()) / 2 + weight.flatten().numpy() @ sizes
+    cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    return torch.tensor(x.value).view(y.shape)
+
+
+@both_norms
+def test_against_clarabel(isotropic):
+    shapes, axes = [(5, 4, 9), (2, 2, 2), (7, 3, 2)], [(1, 1, 1), (2, 0.5, 1), (0, 1, 1)]
+    for (shape, factors), boundary in itertools.product(
+        zip(shapes, axes, strict=True), ("periodic", "neumann")
+    ):
+        y = torch.randint(0, 4, (2, *shape)).double()
+        weight = torch.randint(0, 3, y.shape).double() / 8
+        options = {"boundary": boundary, "axis_weights": factors}
+        layer = TVDenoise(1024 * weight, ndim=3, isotropic=isotropic, tol=1e-9, **options)
+        found, D = layer.solve(1024 * y + 5e4), FiniteDifference(3, **options)
+        assert found.converged.all()
+        close((found.x[1] - 5e4) / 1024, clarabel(y[1], weight[1], D, isotropic), 1e-3)
+        close((found.x - D.adjoint(found.dual) - 5e4) / 1024, y, 1e-3)
+
+
+@both_norms
+def test_float32_with_gradients_on_two_threads(isotropic, two_threads):
+    y = (torch.randn(70, 30, 41) / 10 + (torch.arange(41) > 20)).requires_grad_()
+    found, expected = (
+        TVDenoise(0.1, ndim=3, isotropic=isotropic, method=method).solve(y)
+        for method in ("auto", "linearized")
+    )
+    assert found.converged and (found.x - expected.x).square().mean().sqrt() < 2e-4
+    one, other = (torch.autograd.grad(s.x.square().sum(), y)[0] for s in (found, expected))
+    assert (one - other).norm() < 0.01 * other.norm()
+
+
+@both_norms
+def test_a_nan_and_a_constant_leave_their_neighbour_alone(isotropic):
+    y, layer = torch.rand(3, 6, 5, 4), TVDenoise(0.1, ndim=3, isotropic=isotropic)
+    y[0, 2, 2, 2], y[1] = np.nan, 3
+    with pytest.warns(ConvergenceWarning, match="NOT_FINITE"):
+        found = layer.solve(y)
+    assert found.status.tolist() == [Status.NOT_FINITE, Status.SOLVED, Status.SOLVED]
+    assert torch.equal(found.x[1], y[1]) and torch.equal(found.x[2], layer(y[2]))
+
+
+def test_chains_that_stop_too_soon_are_finished(monkeypatch):
+    y, layer = torch.rand(2, 9, 8, 7), TVDenoise(0.1, ndim=3)
+    expected = layer(y)
+    monkeypatch.setattr(lean, "_MARGIN", 1e4)
+    found = layer.solve(y)
+    assert found.converged.all()
+    close(found.x, expected, 2e-3)
+
+
+@both_norms
+def test_starts_that_are_given_or_known(isotropic):
+    y, layer = torch.rand(2, 9, 8, 7), TVDenoise(0.1, ndim=3, isotropic=isotropic)
+    first = layer.solve(y)
+    kept = first.dual.clone()
+    assert layer.solve(y, warm_start=first).iterations.max() <= 20 * isotropic
+    close(layer.solve(y.flip(0), warm_start=first).x, first.x.flip(0), 2e-3)
+    assert torch.equal(first.dual, kept)
+    close(layer(y, 1e4), y.mean((1, 2, 3), keepdim=True).expand_as(y), 1e-6)
+    assert torch.equal(layer(y, 0.0), y)
