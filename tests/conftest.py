@@ -50,6 +50,7 @@ SLOWEST_VARIANTS = [
     r"test_tool\[.*(tv_isotropic|svm|ladmm)",
     r"test_tool\[objective-(export|vmap-[^g]|jac|hessian-(rec|lalm))",
     r"without_curvature\[tgv|hide_no_error\[options1|test_forward_mode\[svm\]",
+    r"on_several_ranks\[the rest",
     r"complex_input\[\{'isotropic",
     r"test_gradients\[(three_priors|varying_blur)-\{'backend",
     r"against_clarabel\[(three_priors|varying_blur)-\{'schedule",

@@ -102,7 +102,6 @@ def parts():
         terms.Prox(torch.mul),
         terms.Equal(v[0]),
         terms.NegativeLog(0.5),
-        operators.Dense(matrix).T @ (2 * operators.Dense(matrix)) - operators.Identity(),
         operators.Dense(matrix),
         operators.Sparse(matrix.round().to_sparse()),
         operators.Identity(),
@@ -136,7 +135,11 @@ def _model(**options):
 
 def _penalty():
     D = operators.FiniteDifference(boundary="neumann")
-    return 0.2 * terms.GroupL2(dim=-3) @ D + terms.L1(0.1).shifted(0.5) @ (D - 0.5 * D) / 2
+    return (
+        0.2 * terms.GroupL2(dim=-3) @ D
+        + terms.L1(0.1).shifted(0.5) @ (D - 0.5 * D) / 2
+        + terms.L1(0.01) @ (D.T @ D)
+    )
 
 
 def stated():

@@ -23,6 +23,7 @@ EXAMPLES = {
     "reconstruct": 1,
     "resnet": 1,
     "smooth_shading": 1,
+    "sum_of_terms": 1,
     "weight_map": 1,
 }
 on_cpu = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="a CPU program")

@@ -134,6 +134,10 @@ def warm_starts_callbacks_and_objectives(mesh):
     assert seen == [y.shape] * found.iterations.item()
     assert layer.solve(part, warm_start=found).iterations == 0
     close(whole(torch.autograd.grad(found.objective, part)[0]), y - layer(y), 1e-3)
+    x = layer(part).relu_()
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.grad(x.to_local().sum(), part, create_graph=True)
+    close(gradients(layer(part).relu_(), part)[0], gradients(layer(y), y)[0], 2e-3)
     assert pickle.loads(pickle.dumps(found.status)) == Status.SOLVED
 
 

@@ -11,7 +11,14 @@ from sharded_checks import CHECKS
 
 pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="gloo on the CPU")
 HERE = Path(__file__).parent
-ON_THREE = [n for n in CHECKS if n.startswith(("iterates", "gradients", "every", "an_error"))]
+SLOW = [name for name in CHECKS if name.startswith(("defaults", "other_variants", "a_mesh"))]
+ON_THREE = [name for name in CHECKS if name.startswith(("iterates", "gradients", "an_error"))]
+RUNS = {
+    "two": (2, [name for name in CHECKS if name not in (*SLOW, "gradients_of_input_and_weights")]),
+    "three": (3, ON_THREE),
+    "the rest on two": (2, [*SLOW, "gradients_of_input_and_weights"]),
+    "the rest on three": (3, [name for name in CHECKS if name not in ON_THREE]),
+}
 
 
 def started(count, arguments):
@@ -25,9 +32,7 @@ def started(count, arguments):
     ]
 
 
-@pytest.mark.parametrize(
-    ("count", "names"), [(2, list(CHECKS)), (3, ON_THREE)], ids=["two", "three"]
-)
+@pytest.mark.parametrize(("count", "names"), RUNS.values(), ids=RUNS)
 def test_on_several_ranks(count, names, tmp_path):
     script = HERE / "sharded_checks.py"
     ranks = started(count, lambda rank: [script, str(rank), str(count), tmp_path, *names])

@@ -33,7 +33,8 @@ class Map(TypedDict):
 
 
 def tensor(array: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.array(array))
+    """A copy, since `torch.export.save` fails on an empty tensor in NumPy's memory."""
+    return torch.from_numpy(np.array(array)).clone()
 
 
 def _indices(index: np.ndarray, size: int) -> Tensor | None:

@@ -174,13 +174,17 @@ def _lean_trial(like: Tensor, variant: _Variant) -> Comparison:
     return [found.residual], [ball.residual(*ball.sums(scaled.data, found.x, found.dual))]
 
 
-def lean_backend(ball: Ball, like: Tensor, method: str, settings: Settings) -> ModuleType | None:
-    """The module whose `solve_lean` takes this volume."""
-    geometry, shape = ball.geometry, like.shape[2:]
+def is_lean(geometry: Geometry, like: Tensor, method: str, settings: Settings) -> bool:
+    shape = like.shape[-geometry.ndim :]
     is_large = geometry.ndim == 3 and shape.numel() >= _LEAN and min(shape) > 1
     is_usual = settings.converges and settings.fused and settings.schedule is None
     fits = method in ("chains", "resumed") or (method == "auto" and geometry.isotropic)
-    if not (is_large and is_usual and fits and has_cpu_kernels(like)) or geometry.coupled:
+    return is_large and is_usual and fits and has_cpu_kernels(like) and not geometry.coupled
+
+
+def lean_backend(ball: Ball, like: Tensor, method: str, settings: Settings) -> ModuleType | None:
+    """The module whose `solve_lean` takes this volume."""
+    if not is_lean(ball.geometry, like, method, settings):
         return None
     return _backend(
         _lean_trial,

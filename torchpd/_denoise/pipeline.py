@@ -23,7 +23,7 @@ from .problem.geometry import Geometry
 from .problem.projections import Ball
 from .problem.scaling import Scaled, Shapes, scale
 from .routing import Request, Route, route_for
-from .size import require_room
+from .size import arrays_of, require_room
 from .solve.iteration import COLD, TVProblem
 from .solve.running import run, run_unrolled
 from .solve.starts import best_start
@@ -32,6 +32,7 @@ from .solve.steps import steps_for
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
 _RESUMED_POLISH = 0.5  # times that: resumed chains close the gap before all jumps show
+_NEGLIGIBLE = 1 << 20  # entries; tiny calls are spared the check of memory
 POLISH_EFFORT = 4  # times the iterations of the solve
 
 
@@ -192,7 +193,8 @@ def solved(
     def confined(found: Solution) -> Solution:
         return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
 
-    require_room(data.input, data.ndim)
+    if data.input.numel() > _NEGLIGIBLE:
+        require_room(data.input, arrays_of(route, data.input, settings, callback is not None))
     cold = start.x is None and start.dual is None
     recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
     whole = route.small and (cold or route.method == "resumed") and not (callback or recorded)

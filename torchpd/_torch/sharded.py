@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.distributed.tensor import DTensor, Partial
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
@@ -54,11 +53,15 @@ class _Joined(torch.autograd.Function):
         ctx.call, results, ctx.leaves, ctx.sharing = graph
         ctx.save_for_backward(*results)
         ctx.set_materialize_grads(False)
-        return tuple(result.detach() for result in results)
+        # The caller may change them in place.
+        return tuple(r.detach().clone() if r.requires_grad else r.detach() for r in results)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *grads: Tensor | None) -> Any:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(
+                "a call on DTensors has first derivatives only; leave out create_graph=True"
+            )
         with ctx.call.together():
             pairs = zip(ctx.saved_tensors, grads, strict=True)
             used = [(result, g) for result, g in pairs if g is not None and result.requires_grad]

@@ -13,7 +13,8 @@ from .sweep import WHOLE, Share
 from .taut_string import LEAD, memory_for, solve_line
 from .work import Array, Layout, Work, aligned_zeros
 
-_MOST_SWEEPS = 12  # then a lane is solved alone
+# Then a lane is solved alone. Leaving two in sixteen inexact took up to 12 times the iterations.
+_MOST_SWEEPS = 12
 _FEW_LANES, _LONG_LINE = 2, 1024  # so few lines of more entries are solved alone at once
 _LEAST_AXIS_WEIGHT = 1e-20  # the values are divided by it; a smaller one counts as zero
 

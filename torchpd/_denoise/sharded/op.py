@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..._base import arguments
 from ..._base.batch import flatten, select, spread
@@ -27,7 +26,7 @@ from ..derivative.gradient import gradient_of_weight, tangent_at
 from ..pipeline import NEGATIVE_WEIGHT, POLISH_EFFORT, TVData, given_start, polish_tol, restored
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import Extremes, Scaled, scale
-from ..size import require_room
+from ..size import arrays_of_stencil, require_room
 from ..solve.iteration import COLD, TVProblem
 from .borders import Borders
 from .method import InStep
@@ -190,7 +189,6 @@ class _Implicit(torch.autograd.Function):
         return found.x.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> Any:
         *found, signal, weight = ctx.saved_tensors
         slices, point = ctx.slices.sharper(Solution(*found), ctx.settings)
@@ -216,7 +214,7 @@ class ShardedOp:
     ) -> Solution:
         _refuse_options(data, settings)
         slices = _Slices(data, Borders(self.team, self.size, data.geometry()), self.is_mapped)
-        require_room(data.input, data.ndim, sharded=True)
+        require_room(data.input, arrays_of_stencil(data.ndim), sharded=True)
         with torch.no_grad():
             found = slices.solved(start, settings, callback)
         report(data.layer, found.status, found.residual, settings.tol, settings.on_failure)
