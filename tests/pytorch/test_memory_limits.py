@@ -98,3 +98,11 @@ def test_the_size_of_a_factor_without_the_ordering_of_qdldl(index, monkeypatch):
     monkeypatch.setattr(fill.ctypes, "CDLL", lambda _: None)
     assert 0.8 * actual < fill.entries_after_ordering(upper, np.inf) < 1.25 * actual
     assert 100 < fill.entries_after_ordering(upper, 100) < actual / 10
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e3])
+def test_a_start_in_closed_form_counts_too(weight, monkeypatch):
+    volume = torch.rand(200, 200, 200, device="cpu")
+    monkeypatch.setattr(memory, "host_capacity", lambda: 8 * volume.nbytes)
+    with pytest.raises(MemoryError, match="DTensor"):
+        torchpd.TVDenoise(weight, ndim=3)(volume)

@@ -22,8 +22,8 @@ from .problem.bounds import Bounds
 from .problem.geometry import Geometry
 from .problem.projections import Ball
 from .problem.scaling import Scaled, Shapes, scale
-from .routing import Request, Route, route_for
-from .size import arrays_of, require_room
+from .routing import Request, Route, arrays_of, route_for
+from .size import require_room
 from .solve.iteration import COLD, TVProblem
 from .solve.running import run, run_unrolled
 from .solve.starts import best_start

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._base.host import is_plain
 from .._methods.settings import Settings
-from .backends import SmallRoute
+from .backends import SmallRoute, is_lean
 from .problem.geometry import Geometry
 from .problem.scaling import LIGHT_WEIGHT, Shapes, flat_weight
+from .size import arrays_of_stencil
 from .solve.starts import coarsening_weight
 
 # Of an anisotropic solve of a noisy photo: the iterations, times the cost of one in stencil steps.
@@ -72,3 +73,15 @@ def route_for(request: Request, shapes: Shapes, like: Tensor, settings: Settings
     method = _method(request, settings)
     small = _small_route(request, shapes, method, like, settings) if is_plain(like) else None
     return Route(shapes, method, small)
+
+
+def arrays_of(route: Route, like: Tensor, settings: Settings, is_watched: bool) -> int:
+    """How many of the input's size a solve holds at the least, the input among them."""
+    geometry, is_chains = route.shapes.geometry, route.method in ("chains", "resumed")
+    if route.small or geometry.ndim == 1:
+        return 2 + geometry.ndim
+    if not is_watched and is_lean(geometry, like, route.method, settings):
+        return 3 + geometry.ndim
+    if settings.schedule is not None:  # nothing is over-relaxed
+        return 4 + geometry.ndim
+    return arrays_of_stencil(geometry.ndim) - 2 * is_chains

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import flatten
-from ..._base.host import any_true
+from ..._base.host import any_true, has_storage
 from ..._base.memory import trim_heap
 from ..._methods.settings import Settings
 from ..._torch.solver import Pair
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from ..problem.scaling import LIGHT_WEIGHT, flat_weight
+from ..size import require_room
 from .iteration import COLD, TVProblem
 from .running import run
 
@@ -29,6 +30,12 @@ _LEAST_COARSENED = 1 << 13  # pixels; a smaller problem is solved before the gri
 _LEAST_HALVED = 64  # pixels along an axis
 _TRIMMED_BYTES = 1 << 23  # the coarse grids of such data leave more than its size on the heap
 _COARSE_ITERATIONS = 100  # per grid; more did not shorten the solves of photos
+
+
+def _require_room_for(data: Tensor, which: Tensor, geometry: Geometry) -> None:
+    """A start in closed form takes at least two more fields for each marked problem."""
+    if has_storage(which):
+        require_room(data, 3 + geometry.ndim + 2 * geometry.ndim * int(which.sum()) // len(data))
 
 
 def _replaced(data: Tensor, start: Pair, which: Tensor, x: Tensor, flow: Tensor) -> Pair:
@@ -62,6 +69,7 @@ def _flat_start(ball: Ball, data: Tensor, start: Pair, least: float) -> Pair:
     flat = flatten(weight, 1).amin(-1) >= least
     if not any_true(flat):
         return start
+    _require_room_for(data, flat, geometry)
     (mean, dual), some = _spreading(geometry, data[flat]), ball.part(flat)
     fits = flatten(some.radius - geometry.group_norm(some.flow_of(dual)), 1).amin(-1) > 0
     flat[flat.clone()] = fits
@@ -76,6 +84,7 @@ def _light_start(ball: Ball, data: Tensor) -> Pair:
     most = max(ball.geometry.axis_weights)
     if not (most and any_true(light := most * flatten(ball.weight, 1).amax(-1) < LIGHT_WEIGHT)):
         return COLD
+    _require_room_for(data, light, ball.geometry)
     D, some = ball.difference(), data[light]
     flow = ball.part(light).project(D(some) / (4 * ball.geometry.ndim * most**2), 1.0)
     return _replaced(data, COLD, light, some - D.adjoint(flow), flow)
