@@ -95,7 +95,7 @@ def test_the_size_of_a_factor_without_the_ordering_of_qdldl(index, monkeypatch):
 
     upper = (scipy.sparse.triu(graphs()[index], 1) + 7200 * scipy.sparse.eye(3600)).tocsc()
     actual = qdldl.Solver(upper, upper=True).factors()[0].nnz
-    monkeypatch.setattr(fill.ctypes, "CDLL", lambda _: None)
+    monkeypatch.setattr(fill, "ctypes", types.SimpleNamespace(CDLL=lambda _: None))
     assert 0.8 * actual < fill.entries_after_ordering(upper, np.inf) < 1.25 * actual
     assert 100 < fill.entries_after_ordering(upper, 100) < actual / 10
 

@@ -116,15 +116,10 @@ def _confirmed(
     if not any_true(early):
         return found
     rest = settings._replace(max_iter=settings.max_iter - int(found.iterations[early].max()))
-    start = Pair(found.x[early], found.dual[early])
-    more = run(
-        TVProblem(
-            ball.part(early), scale(signal[early], weight[early]).data, start, "resumed", rest
-        )
-    )
-    for whole, part in zip(
-        found, more._replace(iterations=more.iterations + found.iterations[early]), strict=True
-    ):
+    start, data = Pair(found.x[early], found.dual[early]), scale(signal[early], weight[early]).data
+    more = run(TVProblem(ball.part(early), data, start, "resumed", rest))
+    more = more._replace(iterations=more.iterations + found.iterations[early])
+    for whole, part in zip(found, more, strict=True):
         whole[early] = part
     return found
 

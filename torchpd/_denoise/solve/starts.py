@@ -115,15 +115,8 @@ def _double(tensor: Tensor, dims: list[int], out: Tensor, flows_along: int = 0) 
     between = tensor.roll(1, flows_along).add_(tensor).div_(2) if flows_along in dims else tensor
     for parities in itertools.product((0, 1), repeat=len(dims)):
         firsts = dict(zip(dims, parities, strict=True))
-        part = out[
-            (
-                ...,
-                *[
-                    slice(firsts[d], None, 2) if d in dims else slice(None)
-                    for d in range(dims[0], 0)
-                ],
-            )
-        ]
+        spans = [slice(firsts.get(dim), None, 1 + (dim in dims)) for dim in range(dims[0], 0)]
+        part = out[(..., *spans)]
         part.copy_((tensor if firsts.get(flows_along) else between)[tuple(map(slice, part.shape))])
     return out
 

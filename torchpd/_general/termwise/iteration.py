@@ -233,11 +233,8 @@ class Termwise(Stepping[State]):
 
     @torch.no_grad()
     def _next_penalty(self, state: State, index: int, earlier: _Earlier) -> Tensor:
-        count, beta, slope = (
-            self.problem.batch_ndim,
-            state.penalties[index],
-            self.reading.slopes[index],
-        )
+        count, beta = self.problem.batch_ndim, state.penalties[index]
+        slope = self.reading.slopes[index]
         of_slope = norm(slope - earlier[1][index], count)
         of_argument = norm(state.arguments[index] - earlier[0][index], count)
         wish = _SHARE_OF_RATIO * of_slope / (beta * of_argument)
