@@ -14,7 +14,7 @@ from torchpd._base.memory import trim_heap
 
 from .harness import extra_peak_megabytes, in_new_process, milliseconds, print_table
 
-SIZES, SHARDED_SIZE, RANKS = (128, 320), 160, 2
+SIZES, VARIANT_SIZE, SHARDED_SIZE, RANKS = (128, 320), 256, 160, 2
 
 
 def volume(size, device="cpu"):
@@ -35,6 +35,34 @@ def print_peak(device, size, isotropic):
     noisy, tv = volume(size, device), layer(isotropic)
     tv(noisy[:65, :65, :65])  # loads the kernels
     print(extra_peak_megabytes(lambda: tv(noisy), noisy.device) * 2**20 / noisy.nbytes)
+
+
+VARIANTS = {
+    "weight 1e-5": lambda noisy: ({"weight": 1e-5}, {}),
+    "weight 1e4": lambda noisy: ({"weight": 1e4}, {}),
+    "a warm start": lambda noisy: ({"warm_start": layer(False).solve(noisy)}, {}),
+    "two coupled channels": lambda noisy: ({}, {"couple_channels": True}),
+    "a weight map": lambda noisy: ({"weight": torch.full_like(noisy, 0.1)}, {}),
+    "`tol=0`": lambda noisy: ({}, {"tol": 0}),
+}
+
+
+def print_variant_peak(device, name, isotropic):
+    """The peak is reached in the first iterations."""
+    noisy = volume(VARIANT_SIZE, device).view(2, -1, VARIANT_SIZE, VARIANT_SIZE)
+    given, options = VARIANTS[name](noisy)
+    tv = TVDenoise(0.1, ndim=3, isotropic=isotropic, max_iter=8, on_failure="ignore", **options)
+    tv.solve(noisy, **given)  # loads the kernels
+    trim_heap()
+    peak = extra_peak_megabytes(lambda: tv.solve(noisy, **given), noisy.device)
+    print(peak * 2**20 / noisy.nbytes)
+
+
+def variant_rows(device):
+    call = "from benchmarks.volumes import print_variant_peak as p; p('{}', '{}', {})"
+    for name in VARIANTS:
+        peaks = (in_new_process(call.format(device, name, flag)) for flag in (False, True))
+        yield [name, *(f"{peak:.1f}×" for peak in peaks)]
 
 
 def single_rows(device):
@@ -92,6 +120,8 @@ def _rank(rank, folder):
 def tables(device):
     header = ["volume", "time", "iterations", "per voxel", "extra peak memory over the input"]
     print_table("Volumes on one device", header, single_rows(device))
+    title = f"Extra peak memory over the input, for {VARIANT_SIZE}³ voxels in two halves"
+    print_table(title, ["with", "anisotropic", "isotropic"], variant_rows(device))
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.spawn(_rank, (Path(folder),), RANKS)
         rows = torch.load(Path(folder) / "rows")

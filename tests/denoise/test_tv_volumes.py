@@ -1,4 +1,4 @@
-"""The route that large volumes take, on small ones, against Clarabel and the ordinary route."""
+"""The route of large images and volumes, on small ones, against Clarabel and the usual route."""
 
 import itertools
 
@@ -11,6 +11,7 @@ from references import close
 from torchpd import ConvergenceWarning, Status, TVDenoise
 from torchpd._denoise import backends, cpu, pipeline
 from torchpd._denoise.cpu import lean
+from torchpd._denoise.solve import starts
 from torchpd.operators import FiniteDifference
 
 pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="CPU kernels")
@@ -20,7 +21,8 @@ both_norms = pytest.mark.parametrize("isotropic", [False, True])
 @pytest.fixture(autouse=True)
 def lean_calls(monkeypatch):
     calls = []
-    for name in ("_LEAN", "_SMALL", "_SMALL_EACH"):
+    monkeypatch.setattr(backends, "_LEAN", {2: 0, 3: 0})
+    for name in ("_SMALL", "_SMALL_EACH"):
         monkeypatch.setattr(backends, name, 0)
     monkeypatch.setattr(cpu, "solve_lean", lambda *a: calls.append(1) or lean.solve_lean(*a))
     monkeypatch.setattr(pipeline, "_kept_route", pipeline._route)
@@ -95,3 +97,31 @@ def test_starts_that_are_given_or_known(isotropic):
     assert torch.equal(first.dual, kept)
     close(layer(y, 1e4), y.mean((1, 2, 3), keepdim=True).expand_as(y), 1e-6)
     assert torch.equal(layer(y, 0.0), y)
+
+
+@both_norms
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_coupled_channels_with_their_own_levels(ndim, isotropic):
+    levels = torch.tensor([0.0, 40.0, -7.0]).view(3, *[1] * ndim)
+    y = (torch.randint(0, 4, (2, 3, 4, 5, 19)[: 2 + ndim]) + levels).double()
+    options = {"ndim": ndim, "isotropic": isotropic, "couple_channels": True, "tol": 1e-10}
+    found = TVDenoise(0.4, **options)(y)
+    close(found, TVDenoise(0.4, backend="torch", **options)(y), 1e-3)
+
+
+@both_norms
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+def test_each_problem_of_a_batch_gets_its_own_start_slab_by_slab(boundary, isotropic, monkeypatch):
+    monkeypatch.setattr(starts, "_SLAB", 1)
+    y = torch.randint(0, 4, (4, 7, 6, 5)).double()
+    weight = torch.tensor([1e-7, 0.2, 1e3, 1e3]).double().view(4, 1, 1, 1).repeat(1, 7, 1, 1)
+    weight[3, 5] = 20  # enough to try the mean, which a jump of 100 then rules out
+    y[3, 6] += 100
+    options = {"boundary": boundary, "axis_weights": (1, 0.5, 2)}
+    found = TVDenoise(weight, ndim=3, isotropic=isotropic, tol=1e-9, **options).solve(y)
+    D = FiniteDifference(3, **options)
+    assert found.converged.all() and found.iterations[2] == 0
+    close(found.x - D.adjoint(found.dual), y, 1e-2)
+    for index in range(1, 4):
+        close(found.x[index], clarabel(y[index], weight[index].expand(7, 6, 5), D, isotropic), 1e-2)
+    assert 1e-8 < (found.x[0] - y[0]).abs().max() < 1e-6

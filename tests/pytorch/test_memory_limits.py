@@ -100,9 +100,8 @@ def test_the_size_of_a_factor_without_the_ordering_of_qdldl(index, monkeypatch):
     assert 100 < fill.entries_after_ordering(upper, 100) < actual / 10
 
 
-@pytest.mark.parametrize("weight", [1e-6, 1e3])
-def test_a_start_in_closed_form_counts_too(weight, monkeypatch):
-    volume = torch.rand(200, 200, 200, device="cpu")
-    monkeypatch.setattr(memory, "host_capacity", lambda: 8 * volume.nbytes)
+def test_a_weight_map_counts_too(monkeypatch):
+    volume = torch.ones(216, 216, 216, device="cpu")
+    monkeypatch.setattr(memory, "host_capacity", lambda: 7 * volume.nbytes)
     with pytest.raises(MemoryError, match="DTensor"):
-        torchpd.TVDenoise(weight, ndim=3)(volume)
+        torchpd.TVDenoise(volume, ndim=3)(volume)

@@ -38,7 +38,7 @@ _MOST_GPU_CHANNELS = 32  # each works out the norm of all anew
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 _SMALL, _SMALL_EACH = 1 << 16, 1 << 14  # pixels of all problems, or of each; more leave the cache
-_LEAN = 1 << 18  # voxels, from which memory matters more than one more kernel to compile
+_LEAN = {2: 1 << 22, 3: 1 << 18}  # pixels, by ndim; smaller images would take a third longer
 ANY_WEIGHT = 0.0, math.inf
 _imported = functools.cache(importlib.import_module)
 
@@ -176,14 +176,15 @@ def _lean_trial(like: Tensor, variant: _Variant) -> Comparison:
 
 def is_lean(geometry: Geometry, like: Tensor, method: str, settings: Settings) -> bool:
     shape = like.shape[-geometry.ndim :]
-    is_large = geometry.ndim == 3 and shape.numel() >= _LEAN and min(shape) > 1
+    is_large = shape.numel() >= _LEAN.get(geometry.ndim, math.inf) and min(shape) > 1
     is_usual = settings.converges and settings.fused and settings.schedule is None
-    fits = method in ("chains", "resumed") or (method == "auto" and geometry.isotropic)
-    return is_large and is_usual and fits and has_cpu_kernels(like) and not geometry.coupled
+    by_chains = method in ("chains", "resumed") and geometry.ndim == 3
+    fits = by_chains or (method == "auto" and bool(geometry.group_dims))
+    return is_large and is_usual and fits and has_cpu_kernels(like)
 
 
 def lean_backend(ball: Ball, like: Tensor, method: str, settings: Settings) -> ModuleType | None:
-    """The module whose `solve_lean` takes this volume."""
+    """The module whose `solve_lean` takes this problem."""
     if not is_lean(ball.geometry, like, method, settings):
         return None
     return _backend(

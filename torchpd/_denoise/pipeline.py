@@ -85,16 +85,17 @@ _kept_route = by_structure(_route)
 
 
 def given_start(start: Pair, scaled: Scaled, geometry: Geometry, bounds: Bounds | None) -> Pair:
-    """From the solver's shapes to its units."""
+    """A copy in the solver's units, in which NaN from a failed earlier solve is zero."""
     (given, dual), x = start, None
-    if dual is not None:
-        dual = geometry.without_dead_edges(dual / -geometry.as_field(scaled.scale))
     if given is not None:
-        x = (given - scaled.center) / scaled.scale
-        if bounds is not None and dual is not None and not geometry.group_dims:
-            # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
-            unclamped = scaled.data.detach() - geometry.difference().adjoint(dual)
-            x = torch.where((given <= bounds.lower) | (given >= bounds.upper), unclamped, x)
+        x = (given.nan_to_num(0.0, 0.0, 0.0) - scaled.center).div_(scaled.scale)
+    if dual is not None:
+        dual = (dual / -geometry.as_field(scaled.scale)).nan_to_num_(0.0, 0.0, 0.0)
+        geometry.clear_dead_edges(dual)
+    if not (x is None or given is None or dual is None or bounds is None or geometry.group_dims):
+        # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
+        unclamped = scaled.data.detach() - geometry.difference().adjoint(dual)
+        x = torch.where((given <= bounds.lower) | (given >= bounds.upper), unclamped, x)
     return Pair(x, dual)
 
 
@@ -189,7 +190,12 @@ def solved(
         return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
 
     if data.input.numel() > _NEGLIGIBLE:
-        require_room(data.input, arrays_of(route, data.input, settings, callback is not None))
+        # The caller holds the weight and the start, and the solver a scaled copy of the weight.
+        others = sum(
+            part.numel() for part in (data.weight, data.weight, *start) if part is not None
+        )
+        arrays = arrays_of(route, data.input, settings, callback is not None)
+        require_room(data.input, arrays + others // data.input.numel())
     cold = start.x is None and start.dual is None
     recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
     whole = route.small and (cold or route.method == "resumed") and not (callback or recorded)

@@ -16,7 +16,7 @@ from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
-from .._torch.layer import checked_start, initial_point
+from .._torch.layer import initial_point, raw_start
 from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import Pair
 from .derivative import accuracy
@@ -173,8 +173,8 @@ def _solve_complex(
 
     def start(name: str, value: object, shape: Sequence[int], dims: int) -> Tensor | None:
         if not isinstance(value, Tensor):
-            return checked_start(name, value, tuple(shape), real)
-        checked_start(name, value.real, tuple(shape), real)
+            return raw_start(name, value, tuple(shape), real)
+        raw_start(name, value.real, tuple(shape), real)
         return as_channels(value.to(input.dtype), dims, coupled)
 
     def present(found: Solution) -> Solution:
@@ -229,8 +229,8 @@ def solve_tv(
     data = TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
     if warm_start is not None:
         (x, dual), field = initial_point(warm_start), variant.geometry.field_shape(input.shape)
-        x = checked_start("warm_start.x", x, input.shape, signal)
-        start = Pair(x, checked_start("warm_start.dual", dual, field, signal))
+        x = raw_start("warm_start.x", x, input.shape, signal)
+        start = Pair(x, raw_start("warm_start.dual", dual, field, signal))
     settings = resolved(options, _DEFAULTS, signal.dtype, signal)
     if op is None:
         op = _fixed_op if FixedTVSolver.suits(data, settings) else _op

@@ -104,8 +104,8 @@ def initial_point(warm_start: Any) -> tuple[Any, Any]:
     return warm_start, None
 
 
-def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor | None:
-    """A detached start of exactly `shape`. NaN from a failed earlier solve becomes zero."""
+def raw_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor | None:
+    """A detached start of exactly `shape`, which may share the caller's memory."""
     if value is None:
         return None
     arguments.real_tensor(name, value)
@@ -115,7 +115,13 @@ def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -
             "pass the Solution of a problem of the same shape"
         )
     arguments.common_device({"the input": like, name: value})
-    return value.detach().to(like.dtype).nan_to_num(0.0, 0.0, 0.0)
+    return value.detach().to(like.dtype)
+
+
+def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor | None:
+    """A copy of `raw_start`, in which NaN from a failed earlier solve is zero."""
+    start = raw_start(name, value, shape, like)
+    return None if start is None else start.nan_to_num(0.0, 0.0, 0.0)
 
 
 def poison(mask: Tensor, values: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""How far the unprojected field lies outside its ball, in one byte per pixel.
+"""How far the unprojected field lies outside its ball, in one byte per group.
 
-Under one norm the field t is (1 + excess) times its projection. Only the over-relaxation reads the
+Within a group the field t is (1 + excess) times its projection. Only the over-relaxation reads the
 excess, so rounding it changes the way to the solution and not the solution.
 """
 

@@ -19,6 +19,11 @@ def residual_of(cell: Cell) -> Lanes:
     return cell.load("data") - cell.adjoint("flow") - cell.load("x")
 
 
+def _shares(cell: Cell, field: Callable[[], Field]) -> Field:
+    """What the projection onto the ball keeps of each entry, where groups share a norm."""
+    return over_length(cell, cell.weights(), group_dot(cell, field, field), 1)
+
+
 def _projector(cell: Cell, field: Callable[[], Field], beta: Lanes) -> Callable[[Field], Field]:
     """Looks at `field` in all channels, and returns the projection of one channel's field."""
     if cell.has("normal"):
@@ -35,8 +40,7 @@ def _projector(cell: Cell, field: Callable[[], Field], beta: Lanes) -> Callable[
         return lambda t: each(
             lambda value, weight: value.within(-weight, weight), t, cell.weights()
         )
-    factors = over_length(cell, cell.weights(), group_dot(cell, field, field), 1)
-    return lambda t: product(t, factors)
+    return functools.partial(product, _shares(cell, field))
 
 
 @over_region()
@@ -57,26 +61,32 @@ def primal_update(cell: Cell) -> None:
 
 @over_region()
 def dual_update(cell: Cell) -> None:
-    row = Row(*cell.coefficients)
+    row, groups = Row(*cell.coefficients), 1 if cell.isotropic else cell.ndim
 
     def unprojected() -> Field:
         base = cell.load_field("flow")
         if cell.has("carried"):
             base = each(lambda p, t: t + row.mix * (p - t), base, cell.load_field("carried"))
         elif cell.has("excess"):
-            base = product(base, [1 + (1 - row.mix) * cell.load("excess")] * cell.ndim)
+            excess = [
+                cell.load("excess", part, groups, per_channel=False) for part in range(groups)
+            ]
+            base = product(base, [1 + (1 - row.mix) * e for e in excess] * (cell.ndim // groups))
         return each(operator.add, base, cell.gradient("scratch"))
 
+    if cell.has("excess"):
+        shares = _shares(cell, unprojected)
+        with cell.channels():
+            cell.store_field("flow", product(shares, unprojected()))
+        excess = [share.constant(1).over(share) - 1 for share in per_group(cell, shares)]
+        cell.store_field("excess", excess, per_channel=False)
+        return
     project = _projector(cell, unprojected, row.next_beta)
     with cell.channels():
         field = unprojected()
         projected = project(field)
         if cell.has("carried"):
             cell.store_field("carried", field)
-        elif cell.has("excess"):
-            squares = [total(product(field, field))] * cell.ndim
-            share = over_length(cell, cell.weights(), squares, 1)[0]
-            cell.store("excess", share.constant(1).over(share) - 1)
         cell.store_field("flow", projected)
 
 

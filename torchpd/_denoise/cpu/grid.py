@@ -52,12 +52,19 @@ class Unit:
         self.axis_weights = list(
             map(self.shared, cgutils.unpack_tuple(builder, layout["axis_weights"]))
         )
-        self.ndim, self.lean = len(self.axis_weights), "lean" in layout
-        places = [self.index(unit, INDEX(2), INDEX(part)) for part in (0, 1) if self.has("affine")]
-        self._affine = [self.uniform("affine", place) for place in places]
+        self.ndim, self.lean, self.channel = len(self.axis_weights), "lean" in layout, INDEX(0)
+
+    def pair(self, name: str, channel: Any) -> tuple[Lanes, Lanes]:
+        """Of an array with two entries per problem and channel."""
+        pair = self.index(self.unit, self.channel_count, channel)
+        first, second = (self.uniform(name, self.index(pair, INDEX(2), INDEX(i))) for i in (0, 1))
+        return first, second
 
     def scaled(self, data: Lanes) -> Lanes:
-        return (data - self._affine[0]) * self._affine[1] if self._affine else data
+        if not self.has("affine"):
+            return data
+        center, factor = self.pair("affine", self.channel)
+        return (data - center) * factor
 
     def has(self, name: str) -> bool:
         return name in self.arrays
@@ -83,13 +90,6 @@ class Unit:
         shared = self.builder.icmp_signed("==", self.weight_parts, INDEX(1))
         return self.index(self.unit, self.weight_parts, self.builder.select(shared, INDEX(0), axis))
 
-    def bounds(self, channel: Any) -> tuple[Lanes, Lanes]:
-        pair = self.index(self.unit, self.channel_count, channel)
-        lower, upper = (
-            self.uniform("box", self.index(pair, INDEX(2), INDEX(end))) for end in (0, 1)
-        )
-        return lower, upper
-
 
 class Cell(Unit):
     """The current vector of pixels."""
@@ -98,7 +98,6 @@ class Cell(Unit):
         work, unit, slot, _region, coefficients = args
         super().__init__(context, builder, signature.args[0], work, unit, slot)
         self.coefficients = list(map(self.shared, cgutils.unpack_tuple(builder, coefficients)))
-        self.channel = INDEX(0)
         self._axes = [INDEX(0 if self.isotropic else axis) for axis in range(self.ndim)]
         if self.has("weight"):
             self._uniform = [self.uniform("weight", self.weight_index(a)) for a in self._axes]
@@ -174,7 +173,7 @@ class Cell(Unit):
 
     def confine(self, x: Lanes) -> Lanes:
         if self.has("box"):
-            return x.within(*self.bounds(self.channel))
+            return x.within(*self.pair("box", self.channel))
         return x * self.load("free") if self.has("free") else x
 
     def factors(self) -> Field:

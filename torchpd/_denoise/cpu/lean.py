@@ -1,7 +1,7 @@
-"""Converging on a volume with little more memory than x and the flow take.
+"""Converging on a large image or volume with little more memory than x and the flow take.
 
 x starts in the scaled data's place, and the kernels scale the user's own as they read it. The
-stencil carries a byte per pixel; see `excess`. Chains keep no flow along the first axis, where x
+stencil carries a byte per norm; see `excess`. Chains keep no flow along the first axis, where x
 shows its knots, and use that place for a multiplier until one last pass writes the flow.
 """
 
@@ -41,7 +41,10 @@ def _run(driver: Driver, units: np.ndarray, steps: Steps, first_check: int, tol:
 
 
 def _by_stencil(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
-    excess = np.zeros(len(work.data) + VECTOR_BYTES, np.uint8)  # rows are read in whole vectors
+    layout = work.layout
+    groups = len(work.data) // (layout.channels or 1)
+    groups *= 1 if layout.isotropic else len(layout.axis_weights)
+    excess = np.zeros(groups + VECTOR_BYTES, np.uint8)  # rows are read in whole vectors
     driver = Driver(work._replace(excess=excess), False, torch.get_num_threads())
     _run(driver, np.arange(driver.units), steps, 0, steps.settings.tol)
     return driver.verdicts[:3]
@@ -85,7 +88,7 @@ def solve_lean(
     if flow is not None and is_chains:
         flow.clamp_(-ball.radius, ball.radius)
     flow = x.new_zeros(ball.geometry.field_shape(x.shape)) if flow is None else flow.contiguous()
-    affine = torch.stack([scaled.center.flatten(), 1 / scaled.scale.flatten()], -1)
+    affine = torch.stack(torch.broadcast_tensors(scaled.center, 1 / scaled.scale), -1)
     work = work_of(ball, signal)._replace(x=flat(x), flow=flat(flow), affine=flat(affine))
     outcome = (_by_chains if is_chains else _by_stencil)(work, steps)
     return Solution(x, flow, *map(torch.from_numpy, outcome))

@@ -18,7 +18,7 @@ def reverse_primal(cell: Cell) -> Field:
     nothing = Row._make([cell.zero] * len(row))
 
     def through_bounds(grad: Lanes, unconfined: Lanes) -> Lanes:
-        lower, upper = cell.bounds(cell.channel)
+        lower, upper = cell.pair("box", cell.channel)
         return grad.unless((unconfined < lower) | (unconfined > upper), 0)
 
     def terms() -> Field:

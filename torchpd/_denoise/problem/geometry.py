@@ -49,12 +49,23 @@ class Geometry(NamedTuple):
         """The function of the differences whose sum is the TV, for a weight shaped like them."""
         return GroupL2(weight, dim=self.group_dims) if self.group_dims else L1(weight)
 
+    def clear_dead_edges(self, field: Tensor) -> Tensor:
+        """Zeroes it, in place, where the difference is identically zero."""
+        for dim, weight in enumerate(self.axis_weights, -self.ndim):
+            size = field.shape[dim]
+            kept = size - (not self.periodic) if weight and size > 1 else 0
+            field.select(-self.ndim - 1, dim).narrow(dim, kept, size - kept).zero_()
+        return field
+
     def without_dead_edges(self, field: Tensor) -> Tensor:
-        """A copy that is zero where the difference is identically zero."""
-        parts = []
-        for dim, part in enumerate(field.unbind(-self.ndim - 1), -self.ndim):
-            size = part.shape[dim]
-            kept = size - (not self.periodic) if self.axis_weights[dim] and size > 1 else 0
-            alive = torch.arange(size, device=field.device) < kept
-            parts.append(part * alive.reshape((-1,) + (1,) * (-dim - 1)))
-        return torch.stack(parts, -self.ndim - 1)
+        return self.clear_dead_edges(field.clone(memory_format=torch.contiguous_format))
+
+    def pulled(self, data: Tensor, flow: Tensor) -> Tensor:
+        """data − Dᵀflow, in no more memory than the result's. The flow has no dead edges."""
+        x = data.clone()
+        for dim, weight in enumerate(self.axis_weights, -self.ndim):
+            part, rest = flow.select(-self.ndim - 1, dim), data.shape[dim] - 1
+            x.add_(part, alpha=weight)
+            x.narrow(dim, 1, rest).sub_(part.narrow(dim, 0, rest), alpha=weight)
+            x.narrow(dim, 0, 1).sub_(part.narrow(dim, rest, 1), alpha=weight)
+        return x

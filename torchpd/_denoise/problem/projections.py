@@ -83,6 +83,13 @@ class Ball(NamedTuple):
         skew, box = (None if tensor is None else tensor[which] for tensor in (self.skew, self.box))
         return Ball(self.geometry, self.weight[which], skew, box)
 
+    def slab(self, span: slice) -> Ball:
+        """Of some slices along the signal's first axis."""
+        if self.weight.shape[2] == 1:
+            return self
+        skew = None if self.skew is None else self.skew[:, :, :, span]
+        return self._replace(weight=self.weight[:, :, span], skew=skew)
+
     def times(self, factors: Tensor) -> Ball:
         """Of the term multiplied by one factor per problem."""
         weight = self.weight * spread(factors, self.weight)

@@ -34,8 +34,14 @@ class ChainState(NamedTuple):
 
 def multipliers_of(geometry: Geometry, flow: Tensor) -> Tensor:
     """λₐ = Dₐᵀpₐ, as at a solution."""
-    parts = zip(geometry.axis_weights, flow.unbind(2), range(-geometry.ndim, 0), strict=True)
-    return torch.stack([factor * (p.roll(1, dim) - p) for factor, p, dim in parts], 2)[:, :, 1:]
+    multipliers = flow[:, :, 1:].clone(memory_format=torch.contiguous_format).neg_()
+    for dim in range(1 - geometry.ndim, 0):
+        part, rest = flow.select(2, dim), flow.shape[dim] - 1
+        own = multipliers.select(2, dim)
+        own.narrow(dim, 1, rest).add_(part.narrow(dim, 0, rest))
+        own.narrow(dim, 0, 1).add_(part.narrow(dim, rest, 1))
+        own.mul_(geometry.axis_weights[dim])
+    return multipliers
 
 
 def edge_weights(ball: Ball, like: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ from torch import Tensor
 
 from ..._base.batch import select
 from ..._solution import Callback, Solution
+from ..problem.projections import Ball
 from .chains import multipliers_of
 from .iteration import TVMethod, TVProblem
 from .steps import TABLE_CHUNK
@@ -85,8 +86,8 @@ def initial_buffers(problem: TVProblem, mixes: bool, part: slice = slice(None)) 
         return Buffers(x, flow, flow.clone() if mixes else None)
     if given is None:
         return Buffers(x, flow, x.new_zeros(len(x), 1, geometry.ndim - 1, *x.shape[2:]))
-    flow = problem.projection.project(flow, 1.0)
-    return Buffers(x, flow, multipliers_of(geometry, flow).contiguous())
+    assert isinstance(ball := problem.projection, Ball)
+    return Buffers(x, flow.clamp_(-ball.radius, ball.radius), multipliers_of(geometry, flow))
 
 
 class Fused(TVMethod[Buffers]):

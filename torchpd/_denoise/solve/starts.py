@@ -7,21 +7,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import flatten
-from ..._base.host import any_true, has_storage
+from ..._base.batch import flatten, spread
+from ..._base.host import any_true
 from ..._base.memory import trim_heap
 from ..._methods.settings import Settings
 from ..._torch.solver import Pair
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from ..problem.scaling import LIGHT_WEIGHT, flat_weight
-from ..size import require_room
 from .iteration import COLD, TVProblem
 from .running import run
 
@@ -29,51 +28,67 @@ _COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil cro
 _LEAST_COARSENED = 1 << 13  # pixels; a smaller problem is solved before the grids are set up
 _LEAST_HALVED = 64  # pixels along an axis
 _TRIMMED_BYTES = 1 << 23  # the coarse grids of such data leave more than its size on the heap
+_SLAB, _MOST_SLABS = 1 << 16, 64  # entries of the thinnest slab, and how many there are at most
 _COARSE_ITERATIONS = 100  # per grid; more did not shorten the solves of photos
 
 
-def _require_room_for(data: Tensor, which: Tensor, geometry: Geometry) -> None:
-    """A start in closed form takes at least two more fields for each marked problem."""
-    if has_storage(which):
-        require_room(data, 3 + geometry.ndim + 2 * geometry.ndim * int(which.sum()) // len(data))
+def _slabs(data: Tensor, ndim: int) -> list[slice]:
+    """Along the signal's first axis, so that the temporaries of each are small beside the data."""
+    size, count = data.shape[2], 1 if ndim == 1 else min(data.numel() // _SLAB + 1, _MOST_SLABS)
+    step = -(-size // count)
+    return [slice(first, first + step) for first in range(0, size, step)]
 
 
-def _replaced(data: Tensor, start: Pair, which: Tensor, x: Tensor, flow: Tensor) -> Pair:
-    """The start, with x and the flow of the problems that `which` marks."""
-    all_x = (data if start.x is None else start.x).clone()
-    flows = flow.new_zeros(len(data), *flow.shape[1:]) if start.dual is None else start.dual.clone()
-    all_x[which], flows[which] = x, flow
-    return Pair(all_x, flows)
+def _spreading(geometry: Geometry, data: Tensor, which: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Slab by slab, a flow of cumulative sums that turns the marked data into its mean."""
 
-
-def _spreading(geometry: Geometry, data: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and a flow of cumulative sums that turns the data into it."""
-    flow = data.new_empty(geometry.field_shape(data.shape))
-    for dim in range(-1, -geometry.ndim - 1, -1):
+    def along(dim: int, values: Tensor) -> Tensor:
         weight = geometry.axis_weights[dim]
-        mean = data.mean(dim, keepdim=True) if weight else data
-        flow.select(2, dim).copy_((mean - data).cumsum_(dim).div_(weight or 1)).select(
-            dim, -1
-        ).zero_()
-        data = mean
-    return data, flow
+        flow = (_mean(geometry, values, [dim]) - values).cumsum_(dim).div_(weight or 1)
+        flow.select(dim, -1).zero_()
+        return flow
+
+    first, *inner = range(-geometry.ndim, 0)
+    across = along(first, _mean(geometry, data, inner)[which])
+    for slab in _slabs(data, geometry.ndim):
+        values = data[:, :, slab][which]
+        flow = values.new_empty(geometry.field_shape(values.shape))
+        flow[:, :, 0] = across[:, :, slab]
+        for dim in reversed(inner):
+            flow.select(2, dim).copy_(along(dim, values))
+            values = _mean(geometry, values, [dim])
+        yield slab, flow
 
 
-def mean_start(geometry: Geometry, data: Tensor, which: Tensor) -> Pair:
-    return _replaced(data, COLD, which, *_spreading(geometry, data[which]))
+def _mean(geometry: Geometry, data: Tensor, dims: Iterable[int]) -> Tensor:
+    """Along those of `dims` that have differences."""
+    for dim in sorted(dims, reverse=True):
+        data = data.mean(dim, keepdim=True) if geometry.axis_weights[dim] else data
+    return data
 
 
-def _flat_start(ball: Ball, data: Tensor, start: Pair, least: float) -> Pair:
-    """The mean where it solves the problem, tried for weights of at least `least`."""
+def mean_start(geometry: Geometry, data: Tensor, which: Tensor, start: Pair = COLD) -> Pair:
+    """`start`, in which the marked problems are overwritten."""
+    x = data.clone() if start.x is None else start.x
+    flow = data.new_zeros(geometry.field_shape(data.shape)) if start.dual is None else start.dual
+    x[which] = _mean(geometry, data, range(-geometry.ndim, 0))[which]
+    for slab, part in _spreading(geometry, data, which):
+        flow[:, :, :, slab][which] = part
+    return Pair(x, flow)
+
+
+def _solved_by_the_mean(ball: Ball, data: Tensor, least: float) -> Tensor:
+    """Per problem. It is tried for weights of at least `least`."""
     geometry, weight = ball.geometry, ball.radius if ball.skew is None else ball.radius * ball.skew
-    flat = flatten(weight, 1).amin(-1) >= least
-    if not any_true(flat):
-        return start
-    _require_room_for(data, flat, geometry)
-    (mean, dual), some = _spreading(geometry, data[flat]), ball.part(flat)
-    fits = flatten(some.radius - geometry.group_norm(some.flow_of(dual)), 1).amin(-1) > 0
-    flat[flat.clone()] = fits
-    return _replaced(data, start, flat, mean[fits], dual[fits]) if any_true(fits) else start
+    tried = flatten(weight, 1).amin(-1) >= least
+    flat = tried.clone()
+    for slab, dual in _spreading(geometry, data, tried) if any_true(tried) else ():
+        some = ball.slab(slab).part(tried)
+        room = some.radius - geometry.group_norm(some.flow_of(dual))
+        flat[tried] &= flatten(room, 1).amin(-1) > 0
+        if not any_true(flat):
+            break
+    return flat
 
 
 def _light_start(ball: Ball, data: Tensor) -> Pair:
@@ -81,13 +96,15 @@ def _light_start(ball: Ball, data: Tensor) -> Pair:
 
     Chains would meet `tol` there long before they have x − data to a few digits.
     """
-    most = max(ball.geometry.axis_weights)
+    geometry, most = ball.geometry, max(ball.geometry.axis_weights)
     if not (most and any_true(light := most * flatten(ball.weight, 1).amax(-1) < LIGHT_WEIGHT)):
         return COLD
-    _require_room_for(data, light, ball.geometry)
-    D, some = ball.difference(), data[light]
-    flow = ball.part(light).project(D(some) / (4 * ball.geometry.ndim * most**2), 1.0)
-    return _replaced(data, COLD, light, some - D.adjoint(flow), flow)
+    flow = data.new_empty(geometry.field_shape(data.shape))
+    for dim, weight in enumerate(geometry.axis_weights, -geometry.ndim):
+        step = spread(light.to(data), data) * (weight / (4 * geometry.ndim * most**2))
+        torch.sub(data.roll(-1, dim), data, out=flow.select(2, dim)).mul_(step)
+    flow = geometry.clear_dead_edges(flow).clamp_(-ball.radius, ball.radius)
+    return Pair(geometry.pulled(data, flow), flow)
 
 
 def _halved_dims(geometry: Geometry, shape: Sequence[int]) -> list[int]:
@@ -126,8 +143,17 @@ def _release(data: Tensor) -> None:
         trim_heap()
 
 
-def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
-    """x and the flow. Halving an axis doubles its spacing, and leaves the flow its units."""
+def _among_zeros(part: Tensor, which: Tensor) -> Tensor:
+    return part.new_zeros(len(which), *part.shape[1:]).index_put_((which,), part)
+
+
+def _from_coarser(
+    ball: Ball, data: Tensor, settings: Settings, which: Tensor | None = None
+) -> Pair:
+    """x and the flow, or zeros where `which` is false.
+
+    Halving an axis doubles its spacing, and leaves the flow its units.
+    """
     geometry, dims = ball.geometry, _halved_dims(ball.geometry, data.shape)
     if not dims:
         return COLD
@@ -137,9 +163,13 @@ def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
     skew = None if ball.skew is None else _halved(ball.skew, dims)
     coarse_geometry, coarse = geometry._replace(axis_weights=tuple(factors)), _halved(data, dims)
     smaller = Ball(coarse_geometry, _halved(ball.weight, dims), skew, ball.box)
+    if which is not None:
+        smaller, coarse = smaller.part(which), coarse[which]
     x, dual, *_ = run(
         TVProblem(smaller, coarse, _from_coarser(smaller, coarse, settings), "auto", settings)
     )
+    if which is not None:
+        x, dual = _among_zeros(x, which), _among_zeros(dual, which)
     del coarse
     _release(data)
     flow = data.new_empty(geometry.field_shape(data.shape))
@@ -152,26 +182,31 @@ def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
     return Pair(_double(x, dims, data.new_empty(data.shape)), flow)
 
 
-def _coarse_start(ball: Ball, data: Tensor, settings: Settings) -> Pair:
+def _coarse_start(ball: Ball, data: Tensor, settings: Settings, flat: Tensor | None) -> Pair:
     """From ever coarser grids, for the problems whose weight is large enough."""
     least = coarsening_weight(ball.geometry, data.shape)
-    if least == math.inf or not any_true(heavy := flatten(ball.weight, 1).mean(-1) >= least):
+    if least == math.inf:
+        return COLD
+    heavy = flatten(ball.weight, 1).mean(-1) >= least
+    if not any_true(heavy := heavy if flat is None else heavy & ~flat):
         return COLD
     fixed = Settings(0, min(_COARSE_ITERATIONS, settings.max_iter), fused=settings.fused)
-    if not any_true(~heavy):
-        x, flow = cast(tuple[Tensor, Tensor], _from_coarser(ball, data, fixed))
-        return Pair(x, ball.dual_of(flow))
-    some = ball.part(heavy)
-    x, flow = cast(tuple[Tensor, Tensor], _from_coarser(some, data[heavy], fixed))
-    return _replaced(data, COLD, heavy, x, some.dual_of(flow))
+    which = heavy if any_true(~heavy) else None
+    x, flow = cast(tuple[Tensor, Tensor], _from_coarser(ball, data, fixed, which))
+    if which is not None:
+        torch.where(spread(which, x), x, data, out=x)
+    return Pair(x, ball.dual_of(flow))
 
 
 def best_start(ball: Ball, data: Tensor, given: Pair, method: str, settings: Settings) -> Pair:
-    start, cold = given, given.x is None and given.dual is None
+    """It may overwrite `given`."""
+    start, cold, flat = given, given.x is None and given.dual is None, None
+    if settings.tol and not settings.unrolled:
+        flat = _solved_by_the_mean(ball, data, flat_weight(method))
     if cold and method == "auto":
-        start = _coarse_start(ball, data, settings)
+        start = _coarse_start(ball, data, settings, flat)
     elif cold and method == "chains" and settings.converges:
         start = _light_start(ball, data)
-    if settings.tol and not settings.unrolled:
-        start = _flat_start(ball, data, start, flat_weight(method))
+    if flat is not None and any_true(flat):
+        start = mean_start(ball.geometry, data, flat, start)
     return Pair(start.x, None if start.dual is None else ball.flow_of(start.dual))
