@@ -63,6 +63,17 @@ def test_two_derivatives_match_differences(kind):
     assert gradgradcheck(rows.projected, v, fast_mode=True)
 
 
+@pytest.mark.parametrize("cones", [Cones(exponential=1), Cones(power=(0.3,))], ids=str)
+def test_the_fourth_derivative_matches_differences(cones):
+    def third(t):
+        found = rows_of(cones).projected(double([1, 0.5, 1.2]) + t * double([1, -1, 2])).sum()
+        for _ in range(3):
+            (found,) = torch.autograd.grad(found, t, create_graph=True)
+        return found
+
+    assert gradcheck(third, double(0.0).requires_grad_(), check_undefined_grad=False)
+
+
 @pytest.mark.parametrize(
     ("cones", "point"),
     [

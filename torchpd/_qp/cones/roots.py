@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._base.batch import spread
 
 _PARTS, _ROUNDS = 8, 9  # leave 1e-8 of the interval, which two Newton steps take to rounding
-_NEWTON_STEPS = 2  # the first gives the root's first derivative, and the second its next two
+_NEWTON_STEPS = 3  # k of them give the first 2ᵏ − 1 derivatives of the root
 _LONGEST_STEP = 1e-3  # a longer one heads for a root outside the interval, where all is flat
 
 
