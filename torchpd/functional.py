@@ -37,23 +37,12 @@ def tv_denoise(
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVDenoise`."""
-    if _entry.is_sharded(input, weight):
-        return _denoise.TVDenoise(
-            0.0,
-            ndim=ndim,
-            isotropic=isotropic,
-            boundary=boundary,
-            couple_channels=couple_channels,
-            axis_weights=axis_weights,
-            lower=lower,
-            upper=upper,
-            method=method,
-            **options,
-        ).forward(input, weight)
     _denoise.DENOISING_METHODS("method", method)
     variant = _denoise.checked_variant(
         ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
     )
+    if _entry.is_sharded(input, weight):
+        return _denoise.TVDenoise(0.0, **variant.keywords(), **options).forward(input, weight)
     return _denoise.solve_tv(input, weight, variant, _options.checked_options(options)).x
 
 
@@ -75,26 +64,14 @@ def tv_reconstruct(
     **options: Unpack[_options.Options],
 ) -> Tensor:
     """See `torchpd.TVReconstruct`."""
-    if _entry.is_sharded(measured, operator, weight, data_weight):
-        layer = _reconstruct.TVReconstruct(
-            0.0,
-            ndim=ndim,
-            isotropic=isotropic,
-            boundary=boundary,
-            couple_channels=couple_channels,
-            axis_weights=axis_weights,
-            lower=lower,
-            upper=upper,
-            loss=loss,
-            method=method,
-            **options,
-        )
-        return layer.forward(measured, operator, weight, data_weight=data_weight)
     _reconstruct.LOSS_NAMES("loss", loss)
     _reconstruct.RECONSTRUCTION_METHODS("method", method)
     variant = _denoise.checked_variant(
         ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
     )
+    if _entry.is_sharded(measured, operator, weight, data_weight):
+        layer = _reconstruct.TVReconstruct(0.0, loss=loss, **variant.keywords(), **options)
+        return layer.forward(measured, operator, weight, data_weight=data_weight)
     given = _reconstruct.Arguments(measured, operator, weight, data_weight, loss)
     return _reconstruct.solve_reconstruction(given, variant, _options.checked_options(options)).x
 

@@ -205,6 +205,7 @@ def shared_tensors_get_the_sum_over_ranks(mesh):
             lambda y: torchpd.Minimize()(SquaredDistance(y) @ K + L1(0.05) @ FiniteDifference()),
             gain,
         ),
+        (lambda y: torchpd.functional.tv_reconstruct(y, K, 0.05, boundary="neumann"), gain),
         (lambda y: torchpd.functional.qp(Q, -y, upper=0.5), Q),
         (lambda y: torchpd.QP()(sparse, -y, upper=0.5), sparse),
         (lambda y: cvx(y, w)[0], w),

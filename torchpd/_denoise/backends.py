@@ -38,7 +38,7 @@ _MOST_GPU_CHANNELS = 32  # each works out the norm of all anew
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 _SMALL, _SMALL_EACH = 1 << 16, 1 << 14  # pixels of all problems, or of each; more leave the cache
-_LEAN = {2: 1 << 22, 3: 1 << 18}  # pixels, by ndim; smaller images would take a third longer
+_LEAN = {2: 1 << 23, 3: 1 << 18}  # pixels, by ndim; smaller images would take a third longer
 ANY_WEIGHT = 0.0, math.inf
 _imported = functools.cache(importlib.import_module)
 

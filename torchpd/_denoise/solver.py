@@ -83,8 +83,7 @@ class TVSolver(Solver[TVData]):
             report(data.layer, outcome.status, outcome.residual, *limits, backward=True)
         found = {"input": of_input.reshape(*shapes.signal)}
         if of_weight is not None:
-            own = of_weight.shape[1 if data.per_axis else 2 :]
-            found["weight"] = of_weight.reshape(shapes.batch + (1,) * data.coupled + own)
+            found["weight"] = shapes.unstacked_weight(of_weight)
         return {name: in_dtype(part, dtype) for name, part in found.items()}
 
     def attached(self, data: TVData, found: Solution, saved: Named, settings: Settings) -> Tensors:

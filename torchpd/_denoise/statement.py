@@ -46,6 +46,20 @@ class Variant(NamedTuple):
     def is_bounded(self) -> bool:
         return self.lower is not None or self.upper is not None
 
+    def keywords(self) -> dict[str, Any]:
+        """Of a layer that has this variant."""
+        weights, periodic, isotropic, coupled = self.geometry
+        return {
+            "ndim": len(weights),
+            "isotropic": isotropic,
+            "boundary": "periodic" if periodic else "neumann",
+            "couple_channels": coupled,
+            "axis_weights": weights,
+            "lower": self.lower,
+            "upper": self.upper,
+            "method": self.method,
+        }
+
     def checked(self) -> Variant:
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise ValueError(

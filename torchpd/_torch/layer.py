@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 from collections.abc import Mapping
@@ -29,6 +30,7 @@ class Layer(nn.Module):
             setattr(self, name, value)
 
     @classmethod
+    @functools.cache
     def _keywords(cls) -> dict[str, object]:
         parameters = inspect.signature(cls.__init__).parameters.values()
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}

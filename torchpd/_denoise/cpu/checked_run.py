@@ -25,6 +25,13 @@ class Verdicts(NamedTuple):
     squared: bool  # whether the sums give the square of the residual
 
 
+def status_of(residual: Array, tol: float) -> Array:
+    """The twin of `_judge`, for solves that have ended."""
+    status = np.where((residual <= tol) & (tol > 0), Status.SOLVED.value, Status.MAX_ITER.value)
+    status[np.isnan(residual)] = Status.NOT_FINITE.value
+    return status
+
+
 @helper
 def _judge(verdicts: Verdicts, running: Array, sums: Array, problems: range, done: int) -> bool:
     """The twin of the loop's test. Returns whether any of the problems goes on."""

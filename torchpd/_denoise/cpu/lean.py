@@ -15,11 +15,12 @@ from torch import Tensor
 
 from ..._jit.lanes import VECTOR_BYTES
 from ..._jit.threads import run_in_turns
-from ..._solution import Solution, Status
+from ..._solution import Solution
 from ..problem.projections import Ball
 from ..problem.scaling import Scaled
 from ..solve.steps import Steps, Window
 from .chains import write_multiplier
+from .checked_run import status_of
 from .driver import NO_STOPS, Driver
 from .work import Work, aligned_zeros, flat, work_of
 
@@ -73,9 +74,7 @@ def _by_chains(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
     _run(driver, units, steps, 1, _MARGIN * tol)
     driver.advance(state, units, Window(row, 2, NO_STOPS))
     residual = residuals()
-    status = np.where(residual <= tol, Status.SOLVED.value, Status.MAX_ITER.value)
-    status[np.isnan(residual)] = Status.NOT_FINITE.value
-    return status, driver.verdicts.iterations, residual
+    return status_of(residual, tol), driver.verdicts.iterations, residual
 
 
 def solve_lean(

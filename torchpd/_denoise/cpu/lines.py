@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..._jit.compiling import kernel
-from ..._solution import Solution, Status
+from ..._solution import Solution
 from ..problem.geometry import Geometry
 from ..problem.scaling import LARGEST_WEIGHT
+from .checked_run import status_of
 from .pieces import buffers_for
 from .shares import in_shares, shares
 from .taut_string import LEAD, Memory, memory_for, solve_line
@@ -80,6 +81,5 @@ def solve_lines(geometry: Geometry, signal: Tensor, weight: Tensor, tol: float) 
         _solve(given, found, problems, edges, (reals[slot], indices[slot]), buffers_for(length))
 
     in_shares(call, parts, length)
-    status = np.where((residual <= tol) & (tol > 0), Status.SOLVED.value, Status.MAX_ITER.value)
-    status[np.isnan(residual)] = Status.NOT_FINITE.value
+    status = status_of(residual, tol)
     return Solution(x, dual, *map(torch.from_numpy, (status, np.ones_like(status), residual)))

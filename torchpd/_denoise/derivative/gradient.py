@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,6 +60,18 @@ def _iterated(
     return found._replace(x=scaled.restore(found.x, in_place=True), dual=flow), scaled.usable
 
 
+def screened(
+    of_input: Tensor, of_weight: Any, broken: Tensor, finite: Tensor, used: Tensor
+) -> tuple[Tensor, Any]:
+    """As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem."""
+    fill = spread(
+        torch.where(~finite | (broken & used), math.nan, of_input.new_zeros(())), of_input
+    )
+    replaced = spread(broken | ~finite, of_input)
+    of_weight = None if of_weight is None else torch.where(replaced, fill, of_weight)
+    return torch.where(replaced, fill, of_input), of_weight
+
+
 def implicit_gradient(
     ball: Ball,
     data: Tensor,
@@ -90,9 +102,5 @@ def implicit_gradient(
     broken = solution.status == int(Status.NOT_FINITE)
     if may_sync and not any_true(broken | ~finite):
         return Gradients(of_input, of_weight, outcome)
-    # As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem.
-    poisoned = ~finite | (broken & flatten(grad, 1).any(-1))
-    fill = spread(torch.where(poisoned, math.nan, grad.new_zeros(())), grad)
-    replaced = spread(broken | ~finite, grad)
-    of_weight = None if of_weight is None else torch.where(replaced, fill, of_weight)
-    return Gradients(torch.where(replaced, fill, of_input), of_weight, outcome)
+    used = flatten(grad, 1).any(-1)
+    return Gradients(*screened(of_input, of_weight, broken, finite, used), outcome)

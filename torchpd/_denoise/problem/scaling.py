@@ -27,6 +27,7 @@ class Shapes:
     def __init__(
         self, geometry: Geometry, signal: Sequence[int], weight: Sequence[int], per_axis: bool
     ) -> None:
+        self.per_axis = per_axis
         self.weight_parts, weight = geometry.ndim if per_axis else 1, list(weight)
         if per_axis:
             del weight[-geometry.ndim - 1]
@@ -56,6 +57,11 @@ class Shapes:
         """As (problems, 1 or ndim, ...)."""
         own = weight.shape[-self.geometry.ndim :]
         return self._expanded(weight).reshape(self.signals[0], self.weight_parts, *own)
+
+    def unstacked_weight(self, weight: Tensor) -> Tensor:
+        """With the whole batch, even if the user's weight is shared."""
+        own = weight.shape[1 if self.per_axis else 2 :]
+        return weight.reshape(self.batch + (1,) * self.geometry.coupled + own)
 
 
 class Scaled(NamedTuple):

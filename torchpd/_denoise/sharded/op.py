@@ -22,7 +22,7 @@ from ..._torch.ranks import Team
 from ..._torch.solver import Pair
 from ..conditions import variation
 from ..derivative import accuracy
-from ..derivative.gradient import gradient_of_weight, tangent_at
+from ..derivative.gradient import gradient_of_weight, screened, tangent_at
 from ..pipeline import NEGATIVE_WEIGHT, POLISH_EFFORT, TVData, given_start, polish_tol, restored
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import Extremes, Scaled, scale
@@ -155,18 +155,11 @@ class _Slices(NamedTuple):
             limits = settings.backward_tol, settings.on_failure
             status = outcome.status * ~(outcome.residual <= settings.backward_tol)
             report(data.layer, status, outcome.residual, *limits, backward=True)
-        # As in `implicit_gradient`: NaN where the loss saw one, else nothing from a failed problem.
         broken = point.status == int(Status.NOT_FINITE)
         is_used = borders.team.reduced(flatten(shapes.stacked(grad) != 0, 1).sum(-1)) > 0
-        fill = spread(torch.where(~scaled.usable | (broken & is_used), math.nan, 0.0).to(x), x)
-        of_input, of_weight = (
-            torch.where(spread(broken | ~scaled.usable, x), fill, borders.inner(part))
-            for part in (of_input, of_weight)
-        )
-        own = of_weight.shape[1 if data.per_axis else 2 :]
-        return of_input.reshape(shapes.signal), of_weight.reshape(
-            shapes.batch + (1,) * data.coupled + own
-        )
+        owned = borders.inner(of_input), borders.inner(of_weight)
+        of_input, of_weight = screened(*owned, broken, scaled.usable, is_used)
+        return of_input.reshape(shapes.signal), shapes.unstacked_weight(of_weight)
 
     def values(self, x: Tensor) -> Values:
         """This rank's share. At a solution the gradient by the data need not go through x."""

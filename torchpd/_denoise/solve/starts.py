@@ -39,7 +39,14 @@ def _slabs(data: Tensor, ndim: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, size, step)]
 
 
-def _spreading(geometry: Geometry, data: Tensor, which: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def _index(mask: Tensor) -> Tensor | slice:
+    """A slice copies nothing."""
+    return mask if any_true(~mask) else slice(None)
+
+
+def _spreading(
+    geometry: Geometry, data: Tensor, which: Tensor | slice
+) -> Iterator[tuple[slice, Tensor]]:
     """Slab by slab, a flow of cumulative sums that turns the marked data into its mean."""
 
     def along(dim: int, values: Tensor) -> Tensor:
@@ -67,9 +74,9 @@ def _mean(geometry: Geometry, data: Tensor, dims: Iterable[int]) -> Tensor:
     return data
 
 
-def mean_start(geometry: Geometry, data: Tensor, which: Tensor, start: Pair = COLD) -> Pair:
+def mean_start(geometry: Geometry, data: Tensor, marked: Tensor, start: Pair = COLD) -> Pair:
     """`start`, in which the marked problems are overwritten."""
-    x = data.clone() if start.x is None else start.x
+    x, which = data.clone() if start.x is None else start.x, _index(marked)
     flow = data.new_zeros(geometry.field_shape(data.shape)) if start.dual is None else start.dual
     x[which] = _mean(geometry, data, range(-geometry.ndim, 0))[which]
     for slab, part in _spreading(geometry, data, which):
@@ -80,9 +87,11 @@ def mean_start(geometry: Geometry, data: Tensor, which: Tensor, start: Pair = CO
 def _solved_by_the_mean(ball: Ball, data: Tensor, least: float) -> Tensor:
     """Per problem. It is tried for weights of at least `least`."""
     geometry, weight = ball.geometry, ball.radius if ball.skew is None else ball.radius * ball.skew
-    tried = flatten(weight, 1).amin(-1) >= least
-    flat = tried.clone()
-    for slab, dual in _spreading(geometry, data, tried) if any_true(tried) else ():
+    flat = flatten(weight, 1).amin(-1) >= least
+    if not any_true(flat):
+        return flat
+    tried = _index(flat.clone())
+    for slab, dual in _spreading(geometry, data, tried):
         some = ball.slab(slab).part(tried)
         room = some.radius - geometry.group_norm(some.flow_of(dual))
         flat[tried] &= flatten(room, 1).amin(-1) > 0

@@ -109,17 +109,18 @@ def _sparse(lister: Lister, operator: Sparse, shape: Shape) -> Found:
     return lister.along_last(Matrix(rows, columns, values, height, width, picks), shape)
 
 
+def _window(spans: Sequence[int | range]) -> tuple[Any, ...]:
+    return ..., *[slice(s.start, s.stop) if isinstance(s, range) else s for s in spans]
+
+
 def _differences(lister: Lister, operator: FiniteDifference, shape: Shape) -> Found:
     ndim, index = operator.ndim, numbered(shape)
     result = numbered((*shape[:-ndim], ndim, *shape[-ndim:]))
     rows, columns, values = [], [], []
-    for dim, weight in enumerate(operator.axis_weights, -ndim):
-        used = np.arange(shape[dim] - (operator.boundary == "neumann"))
-        own = result.take(dim, -ndim - 1).take(used, dim).ravel()
-        for step, sign in ((0, -1), (1, 1)):
-            rows.append(own)
-            columns.append(index.take(used + step, dim, mode="wrap").ravel())
-            values.append(np.full(len(own), sign * weight))
+    for target, source, factor in operator.torchpd_taps(shape):
+        rows.append(result[_window(target)].ravel())
+        columns.append(index[_window(source)].ravel())
+        values.append(np.full(len(rows[-1]), factor))
     places = np.concatenate(rows), np.concatenate(columns)
     weights = torch.from_numpy(np.concatenate(values)).to(lister.like)
     return Matrix(*places, weights, result.size, index.size), result.shape

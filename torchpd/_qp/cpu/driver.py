@@ -93,7 +93,7 @@ def _solved_so_far(memory: np.ndarray, task: tuple[int, ...], tol: float) -> flo
     width, _, first, *_ = task
 
     def cell(name: str) -> np.ndarray:
-        place = (memory[2 * Work.slots[name][0]] - memory.ctypes.data) // 8
+        place = index_field.py_func(memory, Work.slots[name][0])  # type: ignore[attr-defined]
         return memory[place : place + width]
 
     with np.errstate(all="ignore"):
