@@ -267,3 +267,17 @@ def test_calls_that_look_alike_share_no_values():
         close(torch.autograd.grad(solution.objective, leaf)[0], solution.x, 1e-6)
     with pytest.raises(TypeError, match="lower"):
         QP()(Q, c, lower=True)
+
+
+def test_an_unrolled_x_follows_its_bound_once():
+    """The last iterate may lie just outside its bound, and is then moved onto it."""
+    problem = random_qp(5, 16)
+    upper = QP()(**problem) + (torch.arange(5) > 0) - 0.01
+    grads = [
+        torch.autograd.grad(
+            QP(**options)(**problem, upper=upper.requires_grad_())[:, 0].sum(), upper
+        )
+        for options in ({}, {"backward": "unrolled"})
+    ]
+    close(grads[1][0], grads[0][0], 1e-3)
+    assert (grads[0][0][:, 0] > 0.99).any()

@@ -106,7 +106,7 @@ def solve(
     x = solution.x.detach()
     held = _held(program, x, solution.dual.detach(), staged)
     if tol:
-        solution = solution._replace(x=problem.within_bounds(x) + (solution.x - x))
+        solution = solution._replace(x=problem.within_bounds(x).detach() + (solution.x - x))
     solution, violation = restored(solution), None
     if staged and any_true(solution.status == int(Status.INFEASIBLE)):
         either = stated._replace(lower=torch.where(program.cones.mask, stated.upper, stated.lower))

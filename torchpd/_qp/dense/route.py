@@ -85,7 +85,7 @@ def solve(
             guess = rough_guess(problem, x, y)[0] if rough else y
             held = judged(prepared, x, guess, tol > 0)[0].held
     if tol and not staged:
-        solution = solution._replace(x=problem.within_bounds(x) + (solution.x - x))
+        solution = solution._replace(x=problem.within_bounds(x).detach() + (solution.x - x))
     solution, violation = restored(solution), None
     if tol and any_true(solution.status == int(Status.INFEASIBLE)):
         violation = violation_of(stated, solution.x, solution.dual, contradictory)
