@@ -167,6 +167,7 @@ def check_backward(launches, trial):
     maps, weight, grad = feature_maps(6, 5)
     maps[1], weight[2], maps[3:5, 0, 0], grad[3], grad[5, 1, 1] = 0, 0, torch.nan, 0, torch.inf
     cases = [(maps, weight, grad, {"boundary": "neumann"})]
+    cases += [(*feature_maps(1, 4, torch.float64), {})]
     if THOROUGH:
         maps, weight, grad = feature_maps(2, 9, torch.float64)
         cases += [(maps, weight * (grad.flip(1) > -1), grad, {"axis_weights": (1, 0.5)})]

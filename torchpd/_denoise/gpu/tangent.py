@@ -81,7 +81,8 @@ def _linearize(
             jump += direction * slope
             error += ends * ends
         length, error = tl.sqrt(length), tl.sqrt(error)
-        saturated = (pixel < at.size) & ((weight == 0) | (length >= KIND.saturation))
+        # Triton rounds a constant in a comparison to float32, which would make the saturation 1.
+        saturated = (pixel < at.size) & ((weight == 0) | (1 - length <= 1 - KIND.saturation))
         inverse = tl.where(saturated & (length > 0), 1 / tl.where(length > 0, length, 1), 0)
         jump = tl.where(inverse > 0, jump * inverse, 0)
         for axis in tl.static_range(KIND.ndim):
