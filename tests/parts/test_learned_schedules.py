@@ -101,12 +101,12 @@ def test_learned_steps_on_svms_that_they_have_not_seen():
 def test_learned_steps_on_blurred_photos_that_they_have_not_seen():
     bell = torch.signal.windows.gaussian(7, std=1.2)
     blur = torchpd.operators.Convolution(bell.outer(bell) / bell.sum() ** 2)
-    train, unseen = (
+    *train, unseen = (  # four crops of 32² alone are sometimes overfitted
         (with_noise(blur(clean), 0.02), blur)
-        for clean in (photos(32, PHOTOS[:4]), photos(64, PHOTOS[4:]))
+        for clean in (photos(32, PHOTOS[:4]), photos(64, PHOTOS[:4]), photos(64, PHOTOS[4:]))
     )
     make = functools.partial(torchpd.TVReconstruct, 0.005, isotropic=True, method="proximal")
-    assert_ten_steps_match_twenty_and_are_safe(make, [train], unseen, 200)
+    assert_ten_steps_match_twenty_and_are_safe(make, train, unseen, 200)
 
 
 def test_fitting_takes_loaders_and_touches_only_the_schedule(capsys):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import math
 from collections.abc import Mapping
@@ -25,12 +24,12 @@ class Layer(nn.Module):
 
     def __init__(self, options: Mapping[str, object]) -> None:
         super().__init__()
-        checked = checked_options(options, tuple(self._keywords()))
-        for name, value in checked.items():
+        # Reading the signature is slow, and only an error needs it.
+        own = () if all(name in OPTIONS for name in options) else tuple(self._keywords())
+        for name, value in checked_options(options, own).items():
             setattr(self, name, value)
 
     @classmethod
-    @functools.cache
     def _keywords(cls) -> dict[str, object]:
         parameters = inspect.signature(cls.__init__).parameters.values()
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
