@@ -1,5 +1,6 @@
 """Time and memory of large volumes, and what ranks send each other when one is sharded."""
 
+import functools
 import tempfile
 import time
 from pathlib import Path
@@ -12,9 +13,9 @@ from examples.sample_data import photos
 from torchpd import TVDenoise
 from torchpd._base.memory import trim_heap
 
-from .harness import extra_peak_megabytes, in_new_process, milliseconds, print_table
+from .harness import extra_peak_megabytes, in_new_process, milliseconds, print_table, race
 
-SIZES, VARIANT_SIZE, SHARDED_SIZE, RANKS = (128, 320), 256, 160, 2
+SIZES, VARIANT_SIZE, SHARDED_SIZE, RANKS = (128, 320), 256, 256, 2
 
 
 def volume(size, device="cpu"):
@@ -66,23 +67,21 @@ def variant_rows(device):
 
 
 def single_rows(device):
+    """The sizes take turns, so that a change in the machine's load meets both."""
+    volumes = {size: volume(size, device) for size in SIZES}
+    call = "from benchmarks.volumes import print_peak as p; p('{}', {}, {})"
     for isotropic in (False, True):
-        for size in SIZES:
-            call = "from benchmarks.volumes import print_peak as p; p('{}', {}, {})"
-            call = call.format(device, size, isotropic)
-            peak, noisy, tv, times = (
-                in_new_process(call),
-                volume(size, device),
-                layer(isotropic),
-                [],
-            )
-            for _ in range(1 + 3 * (size == SIZES[0])):
-                start = time.perf_counter()
-                iterations = int(tv.solve(noisy).iterations)
-                times.append(time.perf_counter() - start)
+        tv, iterations = layer(isotropic), {}
+
+        def solve(size, tv=tv, iterations=iterations):
+            iterations[size] = int(tv.solve(volumes[size]).iterations)
+
+        runners = {size: functools.partial(solve, size) for size in SIZES}
+        for size, seconds in race(runners, device, rounds=3, budget=90).items():
             name = f"{size}³, {'isotropic' if isotropic else 'anisotropic'}"
-            each = f"{1e9 * min(times) / noisy.numel():.0f} ns"
-            yield [name, milliseconds(min(times)), iterations, each, f"{peak:.2f}×"]
+            peak = in_new_process(call.format(device, size, isotropic))
+            each = f"{1e9 * seconds / size**3:.0f} ns"
+            yield [name, milliseconds(seconds), iterations[size], each, f"{peak:.2f}×"]
 
 
 def _rank(rank, folder):
