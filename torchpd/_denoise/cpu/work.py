@@ -73,9 +73,7 @@ class Work(NamedTuple):
     softness: Array | None = None
     free: Array | None = None
     scratch: Array | None = None
-    affine: Array | None = (
-        None  # per problem and channel, the center and the factor that scale the data
-    )
+    affine: Array | None = None  # per channel, the center and the factor that scale the data
     excess: Array | None = None  # in the place of what the stencil carries
     running: Array = _UNUSED  # 1 or 0 per problem
     sums: Array = _UNUSED  # two doubles per problem

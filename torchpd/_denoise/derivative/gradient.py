@@ -64,9 +64,8 @@ def screened(
     of_input: Tensor, of_weight: Any, broken: Tensor, finite: Tensor, used: Tensor
 ) -> tuple[Tensor, Any]:
     """As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem."""
-    fill = spread(
-        torch.where(~finite | (broken & used), math.nan, of_input.new_zeros(())), of_input
-    )
+    poisoned = spread(~finite | (broken & used), of_input)
+    fill = torch.where(poisoned, math.nan, of_input.new_zeros(()))
     replaced = spread(broken | ~finite, of_input)
     of_weight = None if of_weight is None else torch.where(replaced, fill, of_weight)
     return torch.where(replaced, fill, of_input), of_weight
