@@ -21,9 +21,7 @@ def by_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """For a function of a sequence, whose tensors' values it never reads, and of hashable rest."""
     kept: dict[Hashable, _Result] = {}
 
-    def remembered(values: Sequence[Any], *rest: Hashable) -> _Result:
-        if is_watched():
-            return function(values, *rest)
+    def looked_up(values: Sequence[Any], *rest: Hashable) -> _Result:
         signatures = [
             (v.shape, v.dtype, v.device, v.layout)
             if isinstance(v, Tensor)
@@ -36,6 +34,10 @@ def by_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
                 kept.clear()
             found = kept[key] = function(values, *rest)
         return found
+
+    def remembered(values: Sequence[Any], *rest: Hashable) -> _Result:
+        """Apart from `kept`, or the compiler of torch 2.6 would recompile when that fills."""
+        return (function if is_watched() else looked_up)(values, *rest)
 
     remembered.cache_clear = kept.clear  # type: ignore[attr-defined]
     return remembered
