@@ -125,3 +125,12 @@ def test_each_problem_of_a_batch_gets_its_own_start_slab_by_slab(boundary, isotr
     for index in range(1, 4):
         close(found.x[index], clarabel(y[index], weight[index].expand(7, 6, 5), D, isotropic), 1e-2)
     assert 1e-8 < (found.x[0] - y[0]).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(("ndim", "isotropic"), [(2, True), (3, True), (3, False)])
+def test_the_order_in_memory_does_not_matter(ndim, isotropic):
+    y, layer = torch.rand(6, 5, 4, 2).movedim(-1, 0), TVDenoise(0.1, ndim=ndim, isotropic=isotropic)
+    for strided in (y, y[0].contiguous().mT):
+        expected = layer.solve(strided.contiguous())
+        close(layer(strided), expected.x, 2e-3)
+        close(layer.solve(strided, warm_start=strided).x, expected.x, 2e-3)

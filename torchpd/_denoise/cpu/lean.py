@@ -80,8 +80,8 @@ def _by_chains(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
 def solve_lean(
     ball: Ball, signal: Tensor, scaled: Scaled, flow: Tensor | None, steps: Steps
 ) -> Solution:
-    """The flow and `scaled.data` hold the start, and are overwritten."""
-    x, is_chains = scaled.data, steps.method == "chains"
+    """The flow and `scaled.data` hold the start, and are overwritten if they are contiguous."""
+    x, is_chains = scaled.data.contiguous(), steps.method == "chains"
     if ball.confines:
         x.clamp_(*ball.bounds(x))
     if flow is not None and is_chains:
