@@ -86,16 +86,18 @@ _kept_route = by_structure(_route)
 
 def given_start(start: Pair, scaled: Scaled, geometry: Geometry, bounds: Bounds | None) -> Pair:
     """A copy in the solver's units, in which NaN from a failed earlier solve is zero."""
-    (given, dual), x = start, None
-    if given is not None:
-        x = (given.nan_to_num(0.0, 0.0, 0.0) - scaled.center).div_(scaled.scale)
+    (x, dual), clamped = start, None
+    if x is not None:
+        x = x.nan_to_num(0.0, 0.0, 0.0)
+        if bounds is not None and not geometry.group_dims:
+            clamped = (x <= bounds.lower) | (x >= bounds.upper)
+        x = (x - scaled.center).div_(scaled.scale)
     if dual is not None:
         dual = (dual / -geometry.as_field(scaled.scale)).nan_to_num_(0.0, 0.0, 0.0)
         geometry.clear_dead_edges(dual)
-    if not (x is None or given is None or dual is None or bounds is None or geometry.group_dims):
-        # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
-        unclamped = scaled.data.detach() - geometry.difference().adjoint(dual)
-        x = torch.where((given <= bounds.lower) | (given >= bounds.upper), unclamped, x)
+        if x is not None and clamped is not None:
+            # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
+            x = torch.where(clamped, scaled.data.detach() - geometry.difference().adjoint(dual), x)
     return Pair(x, dual)
 
 
