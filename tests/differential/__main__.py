@@ -8,16 +8,20 @@ import sys
 import torch
 
 parser = argparse.ArgumentParser(prog="python -m differential", description=__doc__)
-parser.add_argument("family", choices=["qp", "svm", "cones", "general", "imaging"])
+parser.add_argument("family", choices=["qp", "svm", "cones", "general", "imaging", "units"])
 parser.add_argument("first", type=int)
 parser.add_argument("count", type=int)
+parser.add_argument("--decades", type=float, help="for units: factors reach 10**±this (default 6)")
 args = parser.parse_args()
+if args.decades is not None and args.family != "units":
+    parser.error("only units takes --decades")
+options = {} if args.decades is None else {"decades": args.decades}
 torch.set_num_threads(1)
 check = importlib.import_module(f"differential.{args.family}").check
 seeds = collections.defaultdict(list)
 for seed in range(args.first, args.first + args.count):
     try:
-        seeds[check(seed)].append(seed)
+        seeds[check(seed, **options)].append(seed)
     except AssertionError as error:
         seeds["WRONG"].append(seed)
         print(f"seed {seed}: {error}", flush=True)
