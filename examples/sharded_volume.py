@@ -4,6 +4,7 @@ import os
 
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # before the group starts, or its default arguments keep the group
 from common import panels, parser, save, show
 from torch.distributed.tensor import DTensor, Shard, init_device_mesh
 
@@ -45,6 +46,8 @@ def main():
         for axis, cut, title in zip(axes, cuts, ("noisy", "across all shards"), strict=True):
             show(axis, cut, title)
         save(figure, args.out, "sharded_volume.png")
+    # Gloo's threads run while anything keeps the group, and can abort Python's exit.
+    getattr(mesh, "_pg_registry", {}).clear()
     dist.destroy_process_group()
 
 

@@ -15,6 +15,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from cases import CASES, primal
+from leaving import leave
 from references import close
 from torch.distributed.tensor import (
     DTensor,
@@ -288,7 +289,9 @@ def main(rank, ranks, folder, names):
             (folder / f"{name}.{rank}").write_text(traceback.format_exc())
             raise
         (folder / f"{name}.{rank}").write_text("passed")
-    dist.destroy_process_group()
+    kept = TVDenoise(0.1, backend="torch").solve(dealt(mesh, rand(6, 4).requires_grad_(), 0))
+    leave()
+    assert kept.x.requires_grad  # neither a result nor its graph has kept the group
 
 
 if __name__ == "__main__":

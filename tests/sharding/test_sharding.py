@@ -23,7 +23,8 @@ RUNS = {
 
 def started(count, arguments):
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    env = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(HERE.parent)}
+    path = os.pathsep.join(map(str, (HERE, HERE.parent)))
+    env = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": path}
     return [
         subprocess.Popen(
             [sys.executable, *arguments(rank)], env=env, stderr=subprocess.PIPE, text=True
@@ -43,15 +44,20 @@ def test_on_several_ranks(count, names, tmp_path):
 
 DYING = """
 import os, sys, torch, torchpd, torch.distributed as dist
+from leaving import leave
 from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 rank = int(sys.argv[1])
 dist.init_process_group("gloo", sys.argv[2], world_size=2, rank=rank)
 y = distribute_tensor(torch.rand(8, 8), init_device_mesh("cpu", (2,)), [Shard(0)])
-torchpd.TVDenoise(0.1, backend="torch").solve(y, callback=lambda _: rank and os._exit(7))
+try:
+    torchpd.TVDenoise(0.1, backend="torch").solve(y, callback=lambda _: rank and os._exit(7))
+except RuntimeError:
+    print("raised", file=sys.stderr)
+leave()
 """
 
 
 def test_the_others_raise_when_a_rank_dies(tmp_path):
     ranks = started(2, lambda rank: ["-c", DYING, str(rank), (tmp_path / "store").as_uri()])
     errors = [rank.communicate(timeout=120)[1] for rank in ranks]
-    assert [rank.returncode for rank in ranks] == [1, 7] and "Error" in errors[0]
+    assert [rank.returncode for rank in ranks] == [0, 7] and "raised" in errors[0], errors[0]

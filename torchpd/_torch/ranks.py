@@ -16,13 +16,18 @@ _KEPT_KINDS = SolveError, MemoryError, ValueError, TypeError  # others arrive as
 
 
 class Team:
-    """The ranks of some process groups, such as the dimensions of a mesh.
+    """The ranks along some dimensions of a mesh.
 
     Every exchange starts with `agree`. So a rank that fails knows which call the others make next.
     """
 
-    def __init__(self, groups: Sequence[Any], device: torch.device) -> None:
-        self.groups, self.device, self.has_ended = groups, device, False
+    def __init__(self, mesh: Any, axes: Sequence[int]) -> None:
+        self.mesh, self.axes, self.has_ended = mesh, axes, False
+
+    @property
+    def groups(self) -> list[Any]:
+        """Not stored: a result would keep their threads running until Python exits."""
+        return [self.mesh.get_group(axis) for axis in self.axes]
 
     def gathered(self, value: object) -> list[Any]:
         values = [value]
@@ -35,7 +40,7 @@ class Team:
     def agree(self, error: BaseException | None = None) -> None:
         """Raises if another rank has failed."""
         self.has_ended = True  # also if the connection is what fails
-        failed = torch.full((1,), int(error is not None), device=self.device)
+        failed = torch.full((1,), int(error is not None), device=self.mesh.device_type)
         for group in self.groups:
             dist.all_reduce(failed, dist.ReduceOp.MAX, group)
         if not failed.item():

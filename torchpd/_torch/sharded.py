@@ -120,8 +120,7 @@ class _Call:
         self.inputs: list[tuple[Tensor, Tensor, Team]] = []  # outside, inside, and who shares it
 
     def team(self, axes: Sequence[int]) -> Team:
-        mesh = self.layout.mesh
-        return Team([mesh.get_group(axis) for axis in axes], torch.device(mesh.device_type))
+        return Team(self.layout.mesh, axes)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

@@ -21,9 +21,9 @@ class Borders:
     """An iteration spoils one more of the copied slices, so `depth` − 1 may follow a refresh."""
 
     def __init__(self, team: Team, size: int, geometry: Geometry) -> None:
-        (self.group,), self.team, self.size = team.groups, team, size
+        (group,), self.team, self.size = team.groups, team, size
         self.dim, self.periodic = -geometry.ndim, geometry.periodic
-        self.ranks, self.rank = dist.get_world_size(self.group), dist.get_rank(self.group)
+        self.ranks, self.rank = dist.get_world_size(group), dist.get_rank(group)
         self.each = len(extent(size, self.ranks, 0))
         self.depth = min(max(self.each // _SLICES_PER_COPY, _LEAST_DEPTH), _MOST_DEPTH)
         self.owned, self.held = extent(size, self.ranks, self.rank), self._held(self.rank)
@@ -57,6 +57,7 @@ class Borders:
 
     def refresh(self, tensors: Sequence[Tensor]) -> None:
         """In place, with one message per run of slices."""
+        (group,) = self.team.groups
 
         def parts(first: int, count: int) -> list[Tensor]:
             return [tensor.narrow(self.dim, first, count) for tensor in tensors]
@@ -65,7 +66,7 @@ class Borders:
             return torch.cat([part.flatten() for part in parts(first, count)])
 
         def message(way: object, buffer: Tensor, rank: int, tag: int) -> dist.P2POp:
-            return dist.P2POp(way, buffer, dist.get_global_rank(self.group, rank), self.group, tag)  # type: ignore[arg-type]
+            return dist.P2POp(way, buffer, dist.get_global_rank(group, rank), group, tag)  # type: ignore[arg-type]
 
         messages = [message(dist.isend, packed(*run), to, tag) for to, tag, *run in self.outgoing]
         arriving = []
