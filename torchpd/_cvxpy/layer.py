@@ -38,7 +38,7 @@ def _built(
     try:
         from .reading.reduction import read
     except ImportError as error:
-        advice = "CvxpyLayer needs CVXPY 1.8 or later to be built: pip install 'torchpd[cvxpy]'"
+        advice = "CvxpyLayer needs CVXPY to be built: pip install 'torchpd[cvxpy]'"
         raise ImportError(advice) from error
     with torch.inference_mode(False):
         return plans(read(problem, parameters, variables, gp, backend), gp)

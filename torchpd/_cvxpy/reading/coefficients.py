@@ -1,8 +1,9 @@
-"""The coefficients of affine expressions, by CVXPY's backends."""
+"""The coefficients of affine expressions, by CVXPY's backends and checked against its values."""
 
 from __future__ import annotations
 
-import itertools
+from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,37 @@ from .leaves import pattern
 
 # SciPy's backend is the most general, but its memory grows like variables times parameters.
 _LARGEST_FOR_SCIPY = 100_000
+_LARGEST_TO_CHECK = 4e6  # entries of one atom: the value of diag(p) in diag(p) @ x is dense
+_TINY_OR_HUGE = -60, 60  # logarithms
 
 
 def _offsets(leaves: list[Any]) -> tuple[dict[int, int], int]:
-    starts = [0, *itertools.accumulate(int(leaf.size) for leaf in leaves)]
-    return {leaf.id: start for leaf, start in zip(leaves, starts, strict=False)}, starts[-1]
+    starts, total = {}, 0
+    for leaf in leaves:
+        starts[leaf.id] = total
+        total += int(leaf.size)
+    return starts | {CONSTANT_ID: total}, total
+
+
+def _flat(arrays: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(array, "F") for array in arrays])
+
+
+def _value(expression: Any, point: Any, step: Any, room: float = np.inf) -> Any:
+    """With `abs` as the step after each atom, the size that rounding errors are relative to."""
+    if expression.is_constant() and not expression.parameters():
+        value = expression.value
+        # Few atoms can evaluate a sparse matrix. Those smaller than it are products, which can.
+        if hasattr(value, "toarray") and expression.size <= room:
+            value = value.toarray()
+    elif not expression.args:
+        value = point[expression.id]
+    elif expression.size > _LARGEST_TO_CHECK:
+        raise MemoryError
+    else:
+        args = [_value(arg, point, step, expression.size) for arg in expression.args]
+        value = np.reshape(expression.numeric(args), expression.shape)  # upper_tri's is flat
+    return step(value)
 
 
 class Coefficients:
@@ -29,24 +56,56 @@ class Coefficients:
         self.offsets, total = _offsets(parameters)
         self.sizes = {p.id: int(p.size) for p in parameters} | {CONSTANT_ID: 1}
         # From CVXPY's column-major order to that of θ; −1 for an entry that is always zero.
-        factors = []
-        for p in parameters:
-            own = 1 + self.offsets[p.id] + np.arange(p.size).reshape(p.shape)
-            factors.append(np.where(pattern(p), own, -1).ravel("F"))
-        self.factors = np.concatenate([*factors, np.zeros(1, np.int64)])
-        self.offsets[CONSTANT_ID] = total
+        factors = [
+            np.where(pattern(p), 1 + self.offsets[p.id] + np.arange(p.size).reshape(p.shape), -1)
+            for p in parameters
+        ]
+        self.factors = _flat([*factors, 0])
         large = max(self.width, total) * total > _LARGEST_FOR_SCIPY
         self.backend = backend or ("COO" if large else "SCIPY")
+        # Variables and parameters are tiny or huge, evenly or not: in any units, each term leads
+        # at some point.
+        rng = np.random.default_rng(0)
+        self.points = [
+            {
+                v.id: rng.lognormal(means[v.is_constant()], spread, v.shape)
+                for v in variables + parameters
+            }
+            | {CONSTANT_ID: 1}
+            for *means, spread in product(_TINY_OR_HUGE, _TINY_OR_HUGE, (1, 30))
+        ]
 
+    @np.errstate(all="ignore")  # limits may be infinite
     def of(self, expressions: list[Any]) -> Monomials:
         """With a row for each entry of each expression."""
         height = sum(int(expression.size) for expression in expressions)
         if not height:
             return constants(np.zeros(0), np.zeros(0))
-        trees = [expression.canonical_form[0] for expression in expressions]
-        found = get_problem_matrix(
-            trees, self.width, dict(self.starts), self.sizes, self.offsets, height, self.backend
-        ).tocoo()
-        column, row = np.divmod(found.row.astype(np.int64), height)
-        factor = self.factors[found.col]
-        return Monomials(row, column, factor, found.data.astype(float)).where(factor >= 0)
+        # C++ is slow for large parameters and unsafe beyond matrices. But it alone convolves
+        # parameters, and before CVXPY 1.9.3 the others drop entries of (P + P.T) @ x.
+        for backend in [self.backend] + ["CPP"] * all(e._max_ndim() < 3 for e in expressions):
+            with suppress(AssertionError, IndexError, NotImplementedError, ValueError):
+                trees = [expression.canonical_form[0] for expression in expressions]
+                found = get_problem_matrix(
+                    trees, self.width, dict(self.starts), self.sizes, self.offsets, height, backend
+                ).tocoo()
+                column, row = divmod(found.row.astype(np.int64), height)
+                # Too large to evaluate is no reason to refuse.
+                with suppress(MemoryError):
+                    for point in self.points:
+                        x = _flat(map(point.get, self.starts))
+                        theta = _flat(map(point.get, self.offsets))
+                        mapped = np.bincount(row, found.data * x[column] * theta[found.col], height)
+                        value = _flat(_value(e, point, lambda v: v) for e in expressions)
+                        size = _flat(_value(e, point, abs) for e in expressions)
+                        if any(abs(mapped - value) > 1e-10 * size):
+                            raise ValueError
+                factor = self.factors[found.col]
+                return Monomials(row, column, factor, found.data).where(factor >= 0)
+        raise ValueError(
+            "No backend of CVXPY gives the right coefficients for this model. "
+            "Releases before 1.9.4 have known faults: pip install 'cvxpy>=1.9.4'. Later ones "
+            "cannot read real or imag in a model without complex constants, a sparse constant "
+            "beside over two dimensions, or convolve of a parameter in a model that has "
+            "concatenate, broadcast_to or over two dimensions (give its argument its own variable)"
+        )

@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 
 from ..inputs import Slot
@@ -38,7 +37,7 @@ def representatives(variable: Any, start: int) -> np.ndarray:
 def _limit(bound: Any, absent: float) -> np.ndarray:
     if hasattr(bound, "parameters"):
         bound = None if bound.parameters() else bound.value
-    if scipy.sparse.issparse(bound):
+    if hasattr(bound, "toarray"):
         bound = bound.toarray()
     return np.asarray(absent if bound is None else bound, float)
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
-from cvxpy.reductions import Dcp2Cone, Dgp2Dcp
+from cvxpy.reductions import Complex2Real, Dcp2Cone, Dgp2Dcp
 from cvxpy.utilities.solver_context import SolverInfo
 
 from ..model import Model, Monomials, Output, Source, added, constants
@@ -18,20 +17,33 @@ from .coefficients import Coefficients
 from .layout import Layout, numbered
 from .quadratics import Form
 
+try:
+    from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+except ImportError:  # before release 1.9
+    from cvxpy.reductions.cone2cone.approximations import QuadApprox as ApproxCone2Cone
+
 _CONES = [kinds.Zero, kinds.NonNeg, kinds.SOC, kinds.PSD, kinds.ExpCone]
 _CONES += [kinds.PowCone3D, kinds.PowConeND]
+_APPROXIMATED = kinds.RelEntrConeQuad, kinds.OpRelEntrConeQuad
 
 
 def _unique(items: Sequence[Any]) -> list[Any]:
     return list({item.id: item for item in items}.values())
 
 
-def _quadrature() -> Any:
-    """The reduction for the cones that CVXPY approximates, which it moved in release 1.9."""
-    try:
-        return importlib.import_module("cvxpy.reductions.cone2cone.approx").ApproxCone2Cone()
-    except ImportError:
-        return importlib.import_module("cvxpy.reductions.cone2cone.approximations").QuadApprox()
+class _RealParts(Complex2Real):
+    """For complex constants. Variables and parameters are real."""
+
+    def canonicalize_expr(self, expr: Any, real: Any, imag: Any, *maps: Any) -> Any:
+        if not expr.args and expr.is_complex():
+            # CVXPY drops a real part below 1e-5, in any units. It keeps the rounding error of
+            # exp(iπ), which the solver would scale up to a constraint.
+            z = expr.value
+            return [cp.Constant(part * (abs(part) > 1e-12 * abs(z))) for part in (z.real, z.imag)]
+        if isinstance(expr, cp.quad_over_lin) and imag[0] is not None:
+            # CVXPY stacks the parts entry by entry, which is slow and ignores `axis`.
+            return expr.copy(real) + expr.copy([imag[0], real[1]]), None
+        return super().canonicalize_expr(expr, real, imag, *maps)
 
 
 class _Rewriting:
@@ -46,16 +58,20 @@ class _Rewriting:
         self.renamed = {item.id: item.id for item in (*problem.variables(), *problem.constraints)}
         self.logarithms: dict[int, int] = {}
         self.forms: list[Form] = []
-        validation.check_rules([problem.objective, *problem.constraints], gp, dpp=False)
+        parts = problem.objective, *problem.constraints
+        validation.check_rules(parts, gp, dpp=False)
         if gp:
+            validation.check_rules(parts, gp, dpp=True)
             problem = self.in_logarithms(problem)
         self.variables = problem.variables()
-        maximize = isinstance(problem.objective, cp.Maximize)
+        if _RealParts().accepts(problem):
+            problem = self.applied(_RealParts(), problem)
+        self.maximize = isinstance(problem.objective, cp.Maximize)
         constraints = _unique(problem.constraints)
         constraints += [c for variable in self.variables for c in variable.domain]
         cost = quadratics.without_forms(problem.objective.expr, self.forms, constraints)
         validation.check_rules([type(problem.objective)(cost), *constraints], False, dpp=True)
-        self.in_cones(cp.Problem(cp.Minimize(-cost if maximize else cost), constraints))
+        self.in_cones(cp.Problem(cp.Minimize(-cost if self.maximize else cost), constraints))
 
     def applied(self, reduction: Any, problem: Any) -> Any:
         problem, inverse = reduction.apply(problem)
@@ -63,7 +79,6 @@ class _Rewriting:
         return problem
 
     def in_logarithms(self, problem: Any) -> Any:
-        validation.check_rules([problem.objective, *problem.constraints], True, dpp=True)
         reduction = Dgp2Dcp()
         problem = self.applied(reduction, problem)
         methods = vars(reduction.canon_methods)
@@ -77,9 +92,8 @@ class _Rewriting:
         problem = self.applied(Dcp2Cone(quad_obj=True, solver_context=context), given)
         self.cost = quadratics.without_forms(problem.objective.expr, self.forms, [])
         problem = cp.Problem(cp.Minimize(self.cost), problem.constraints)
-        approximated = kinds.RelEntrConeQuad | kinds.OpRelEntrConeQuad
-        if any(isinstance(constraint, approximated) for constraint in problem.constraints):
-            problem = self.applied(_quadrature(), problem)
+        if any(isinstance(constraint, _APPROXIMATED) for constraint in problem.constraints):
+            problem = self.applied(ApproxCone2Cone(), problem)
         own = {variable.id for variable in self.variables}
         found = _unique([*problem.variables(), *(form.x for form in self.forms)])
         domains = [c for variable in found if variable.id not in own for c in variable.domain]
@@ -89,17 +103,17 @@ class _Rewriting:
 def _cost(stated: _Rewriting, coefficients: Coefficients) -> Monomials:
     """Symmetric. The stand-ins' columns are still there."""
     linear, starts = coefficients.of([stated.cost]), coefficients.starts
-    linear = linear.where(np.argsort(linear.column, kind="stable"))
+    linear = linear.where(linear.column.argsort(kind="stable"))
     parts = [linear._replace(row=np.full_like(linear.row, coefficients.width))]
     for form in stated.forms:
         if form.matrix.parameters():
             flat = coefficients.of([form.matrix])
-            matrix = Monomials(*np.divmod(flat.row, form.x.size), flat.factor, flat.value)
+            matrix = Monomials(*divmod(flat.row, form.x.size), flat.factor, flat.value)
         else:
             matrix = quadratics.constant_matrix(form)
         first, start = starts[form.stand_in.id], starts[form.x.id]
         own = linear.where(
-            np.arange(*np.searchsorted(linear.column, [first, first + form.stand_in.size]))
+            np.arange(*linear.column.searchsorted([first, first + form.stand_in.size]))
         )
         matrix = quadratics.weighted(form, matrix, own._replace(row=own.column - first))
         parts.append(matrix._replace(row=matrix.row + start, column=matrix.column + start))
@@ -115,7 +129,7 @@ def _columns(variables: list[Any], stated: _Rewriting, coefficients: Coefficient
         else leaves.representatives(v, coefficients.starts[v.id])
         for v in variables
     ]
-    same = np.concatenate([*parts, [coefficients.width]])
+    same = np.hstack([*parts, coefficients.width])
     return np.where(same < 0, -1, np.cumsum(same == np.arange(len(same)))[same] - 1)
 
 
@@ -151,10 +165,10 @@ def read(
         if variable.id in stated.renamed:
             start = coefficients.starts[stated.renamed[variable.id]]
             index = columns[numbered(variable.shape, start)]
-            return Output(False, np.maximum(index, 0), np.where(index < 0, 0.0, 1.0))
+            return Output(False, index.clip(0), np.where(index < 0, 0.0, 1.0))
         constraint, which = duals[variable.id]
-        if isinstance(constraint, kinds.RelEntrConeQuad | kinds.OpRelEntrConeQuad):
-            raise ValueError(f"CVXPY defines no dual value of {validation.named(constraint)}")
+        if isinstance(constraint, _APPROXIMATED) or constraint.is_complex():
+            raise ValueError(f"CVXPY defines no real dual value of {validation.named(constraint)}")
         entries = layout.duals[stated.renamed[constraint.id]][which].reshape(variable.shape)
         return Output(True, places[entries], weights[entries])
 
@@ -169,5 +183,5 @@ def read(
         [output(variable) for variable in wanted],
         sources,
         [leaves.slot(p, index in logged) for index, p in enumerate(parameters)],
-        isinstance(problem.objective, cp.Maximize),
+        stated.maximize,
     )

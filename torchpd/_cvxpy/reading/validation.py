@@ -62,7 +62,7 @@ def check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[An
             f"{named(discrete[0])} is integer or boolean, so the problem is not convex and has no "
             "derivative; relax it to an interval"
         )
-    for leaf in (*problem.variables(), *used, *problem.constants()):
+    for leaf in problem.variables() + used:
         if leaf.is_complex():
             raise ValueError(
                 f"{named(leaf)} is complex; state the problem in real and imaginary parts"
