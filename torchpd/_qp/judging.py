@@ -11,16 +11,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from .._base.batch import largest, positive_or, ratio
 from .components import Groups, Typical
 from .piecewise import Piecewise
 
 ROUNDING = 64  # ulps that a refined solve may leave in x and y
+AT_REST = 0.03  # the share of those that is left once refinement has converged
 CANCELLED_SHARE = 1e-3  # what counts of terms that cancel: multipliers can be needlessly large
 LEVERAGE = 1e9  # how far they may exceed the slopes of the free variables
 GAP_SHARE = 0.3  # the gap only guards against small errors adding up
 FARTHEST = 0.7  # rounding is allowed for up to eps to minus this power times the natural x
+EXCUSED = 0.6  # and the error of Q itself for up to eps to this power times that limit
 CERTAINTY = 0.52  # a certificate's sums vanish to eps to this power, which is 7e-9 in float64
 NEGLIGIBLE = 0.75  # and its entries below eps to this power are taken as zero
 DESCENT = 100  # a ray's slope must exceed that uncertainty this many times
@@ -76,9 +79,10 @@ class Errors(NamedTuple):
     gradient_size: Tensor
 
     @classmethod
-    def of(cls, problem: Piecewise, sizes: Magnitudes, point: Products) -> Errors:
+    def of(cls, problem: Piecewise, sizes: Magnitudes, point: Products, shift: Tensor) -> Errors:
         x, y, curvature, image, pull = point
-        absolute, rounding = sizes.absolute, ROUNDING * torch.finfo(x.dtype).eps
+        absolute, eps = sizes.absolute, torch.finfo(x.dtype).eps
+        rounding = ROUNDING * eps
         active = problem.active(y)
         pinned = absolute.pull((active & sizes.bounding).to(x.dtype)) > 0
         coupled = sizes.entangled | (absolute.pull((active & ~sizes.bounding).to(x.dtype)) > 0)
@@ -95,9 +99,11 @@ class Errors(NamedTuple):
             free = free & (x.abs() > rounding * sizes.least.length)
         balanced = positive_or(sizes.groups.largest(net * free), math.inf)
         counted = torch.minimum(pulls, net + LEVERAGE * balanced)
-        pulls, doubt = counted, torch.finfo(x.dtype).eps * (pulls - counted)
+        pulls, doubt = counted, eps * (pulls - counted)
         terms = absolute.c + absolute.curvature(extent) + pulls
         x_noise = shared(extent, coupled, sizes.least.length)
+        # Q is known only to within its negative curvature. A far x must not make that hide costs.
+        doubt = doubt - shift * (x_noise / rounding).minimum(eps**EXCUSED * sizes.farthest)
         # Each multiplier allows its row an interval: a bound, all between them, or all beyond.
         low = torch.where(y > 0, problem.upper, problem.lower)
         high = torch.where(y < 0, problem.lower, problem.upper)
@@ -115,20 +121,19 @@ class Errors(NamedTuple):
         )
 
 
-def kkt_residual(problem: Piecewise, point: Products, errors: Errors) -> Tensor:
+def kkt_residual(point: Products, errors: Errors) -> Tensor:
     """The largest relative error of stationarity, feasibility and complementarity, or the gap."""
-    x, y = point.x, point.y
+    x, y = point.x.abs(), point.y.abs()
     violation = (errors.violation.abs() - errors.row_noise).relu()
-    gradient = (errors.gradient.abs() - errors.gradient_noise).relu()
-    gap = (x.abs() * gradient).sum(-1) + (y.abs() * violation).sum(-1)
-    value = (x.abs() * errors.gradient_size).sum(-1)
+    gradient = (errors.gradient - errors.gradient_noise).relu()
+    gap = vecdot(x, gradient) + vecdot(y, violation)
+    value = vecdot(x, errors.gradient_size)
     parts = (
         largest(ratio(violation, errors.row_size)),
         largest(ratio(gradient, errors.gradient_size)),
         GAP_SHARE * ratio(gap, value).clamp(max=1),
     )
-    residual = torch.stack(parts).amax(0).nan_to_num(math.inf, math.inf)
-    return torch.where(problem.capped(y).eq(y).all(-1), residual, math.inf)
+    return torch.stack(parts).amax(0).nan_to_num(math.inf, math.inf)
 
 
 def with_ties(problem: Piecewise, point: Products, errors: Errors) -> Tensor:
@@ -173,24 +178,30 @@ def proven_violation(
     """Farkas: weights with which the rows add up to 0 ≤ −deficit, and that deficit; else zero."""
     eps = torch.finfo(x.dtype).eps
     bound = problem.target(direction)
-    usable = bound.isfinite() if problem.cap is None else bound.isfinite() & problem.cap.isinf()
+    usable = bound.isfinite() & (problem.cap is None)  # a capped row may be violated
     weights, bound = _cleaned(torch.where(usable, direction, 0)), torch.where(usable, bound, 0)
-    deficit, leftover = -(weights * bound).sum(-1), problem.pull(weights).abs()
+    deficit, leftover = -vecdot(weights, bound), problem.pull(weights).abs()
     allowed = eps**CERTAINTY * sizes.absolute.pull(weights.abs()) + 4 * eps**NEGLIGIBLE
     cancels = (leftover <= allowed).all(-1)
-    far = deficit > REACH * (leftover * x.abs()).sum(-1)
+    far = deficit > REACH * vecdot(leftover, x.abs())
     clear = deficit > max(tol, ROUNDING * eps) * (weights * bound).abs().sum(-1)
     return weights, torch.where(cancels & far & clear, deficit, 0)
 
 
-def is_ray(problem: Piecewise, sizes: Magnitudes, direction: Tensor, shift: Tensor) -> Tensor:
+def is_ray(
+    problem: Piecewise, sizes: Magnitudes, direction: Tensor, y: Tensor, shift: Tensor
+) -> Tensor:
     """Whether the objective falls forever along a direction that no row limits."""
-    certainty = torch.finfo(direction.dtype).eps ** CERTAINTY
+    eps = torch.finfo(direction.dtype).eps
+    certainty = eps**CERTAINTY
     direction, absolute = _cleaned(direction), sizes.absolute
     image, extent = problem.rows(direction), direction.abs()
-    blocked = torch.where(image > 0, problem.upper, problem.lower).isfinite()
-    free = (image.abs() * blocked <= certainty * absolute.rows(extent)).all(-1)
-    bend = certainty * absolute.curvature(extent) + 2 * shift
-    flat = (problem.curvature(direction).abs() <= bend).all(-1)
-    slope = (problem.c * direction).sum(-1)
-    return free & flat & (slope < -DESCENT * certainty * (absolute.c * extent).sum(-1))
+    violation = image.abs() * problem.target(image).isfinite()
+    free = (violation <= certainty * absolute.rows(extent)).all(-1)
+    bend, terms = problem.curvature(direction), absolute.curvature(extent)
+    flat = (bend.abs() <= certainty * terms + 2 * shift).all(-1)
+    # The direction's error enters dᵀQd squared, so that must vanish to rounding.
+    flat &= vecdot(direction, bend) <= vecdot(extent, eps * terms + 2 * shift)
+    # Neither rounding nor what the violation buys at the multipliers `y` may explain the slope.
+    doubt = certainty * vecdot(absolute.c, extent) + vecdot(y.abs(), violation)
+    return free & flat & (vecdot(problem.c, direction) < -DESCENT * doubt)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..._jit.program import Flag, Index, Real, Reals, routine
+from ..._jit.values import Local
 from .. import judging as rules
 from ..sparse.slots import TOL
 from .cones import product as cones
@@ -22,6 +23,10 @@ from .frame import (
 from .preparation import largest_in_groups
 
 ROUNDING = rules.ROUNDING * EPS
+
+
+def raise_to(most: Local, value: Real) -> None:
+    most.set(most.at_least(value))
 
 
 def _couple(w: Work, y: Reals) -> None:
@@ -109,10 +114,13 @@ def judge(w: Work) -> None:
     worst, gap, value, error = (w.variable(0) for _ in range(4))
     for j in w.variables():
         noise = shared(j, w.terms[j], w.most_terms, w.least_slope) + abs(w.diagonal(j)) * x_noise[j]
+        if not w._conic:
+            excused = EPS**rules.EXCUSED * w.farthest[j]
+            w.gradient[j] -= w.shift * excused.at_most(x_noise[j] / ROUNDING)
         size = net[j].at_least((rules.CANCELLED_SHARE * w.pulls[j]).at_most(balanced(j)))
-        left = (abs(w.gradient[j]) - noise).at_least(0)
+        left = (w.gradient[j] - noise).at_least(0)
         w.gradient_noise[j] = noise
-        worst.set(worst.at_least(ratio(left, size)))
+        raise_to(worst, ratio(left, size))
         gap.add(abs(x[j]) * left)
         value.add(abs(x[j]) * size)
     rows(w, x_noise, w.row_noise, True)
@@ -125,11 +133,11 @@ def judge(w: Work) -> None:
     for i in w.rows():
         violation, nearest = _violation(w, i, y[i])
         left = (violation - w.row_noise[i]).at_least(0)
-        worst.set(worst.at_least(ratio(left, w.row_spare[i].at_least(abs(nearest)))))
+        raise_to(worst, ratio(left, w.row_spare[i].at_least(abs(nearest))))
         gap.add(abs(y[i]) * left)
         active = w.where(w.is_active(i, y[i]), violation, 0)
-        error.set(error.at_least(ratio(active, w.row_noise[i])))
-    worst.set(worst.at_least(rules.GAP_SHARE * ratio(gap, value).at_most(1)))
+        raise_to(error, ratio(active, w.row_noise[i]))
+    raise_to(worst, rules.GAP_SHARE * ratio(gap, value).at_most(1))
     w.residual = w.where(is_finite(gap + value), worst, INF)
     _hold_ties(w, y, error)
 
@@ -143,17 +151,17 @@ def judge_interior(w: ConicWork) -> None:
     extent, force, steepest, gap, worst = (w.variable(0) for _ in range(5))
     least_length, least_slope = w.variable(INF), w.variable(INF)
     for j in w.variables():
-        extent.set(extent.at_least(abs(w.x[j])))
+        raise_to(extent, abs(w.x[j]))
         force.set(force.at_least(abs(w.curvature[j])).at_least(abs(w.c[j])))
         steepest.set(steepest.at_least(abs(w.gradient[j])))
         least_length.set(least_length.at_most(w.least_length[w.group[j]]))
         least_slope.set(least_slope.at_most(w.least_slope[w.group[j]]))
-    extent.set(extent.at_least(rules.CANCELLED_SHARE * least_length))
-    force.set(force.at_least(rules.CANCELLED_SHARE * least_slope))
+    raise_to(extent, rules.CANCELLED_SHARE * least_length)
+    raise_to(force, rules.CANCELLED_SHARE * least_slope)
     cones.hold_at(w, lambda i: w.cone_slack[i])
     for i in w.rows():
         nearest = w.image[i].at_least(w.lower[i]).at_most(w.upper[i])
-        worst.set(worst.at_least(abs(w.image[i] - nearest) / (abs(nearest) + extent)))
+        raise_to(worst, abs(w.image[i] - nearest) / (abs(nearest) + extent))
         gap.add(w.where(w.y[i].equals(0), 0, abs(w.y[i] * (w.target(i, w.y[i]) - w.image[i]))))
     for i in w.cone_rows():
         gap.add(w.cone_slack[i] * w.y[i])
@@ -164,7 +172,7 @@ def judge_interior(w: ConicWork) -> None:
 def _clean(w: Work, direction: Reals) -> None:
     size = w.variable(0)
     for index in w.range(direction.size):
-        size.set(size.at_least(abs(direction[index])))
+        raise_to(size, abs(direction[index]))
     for index in w.range(direction.size):
         entry = ratio(direction[index], size)
         direction[index] = w.where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
@@ -189,7 +197,7 @@ def is_infeasible(w: Work, mask: Flag) -> Flag:
         term = w.where(weights[i].equals(0), 0, weights[i] * w.target(i, weights[i]))
         deficit.add(-term)
         size.add(abs(term))
-        widest.set(widest.at_least(abs(weights[i]) * w.row[i]))
+        raise_to(widest, abs(weights[i]) * w.row[i])
     found.set(mask & (deficit > w.setting(TOL).at_least(ROUNDING) * size))
     with w.when(found):
         for result, absolute in ((w.spare, False), (w.terms, True)):
@@ -208,7 +216,8 @@ def is_infeasible(w: Work, mask: Flag) -> Flag:
 
 def is_ray(w: Work, mask: Flag) -> Flag:
     """Of the last `dx`."""
-    certainty, slope, size = EPS**rules.CERTAINTY, w.variable(0), w.variable(0)
+    certainty = EPS**rules.CERTAINTY
+    slope, size, bend = (w.variable(0) for _ in range(3))
     _clean(w, w.dx)
     for j in w.variables():
         slope.add(w.c[j] * w.dx[j])
@@ -218,6 +227,8 @@ def is_ray(w: Work, mask: Flag) -> Flag:
         curvature(w, w.dx, w.spare)
         curvature(w, w.dx, w.terms, True)
         for j in w.variables():
+            if not w._conic:
+                bend.add(w.dx[j] * w.spare[j] - abs(w.dx[j]) * (EPS * w.terms[j] + 2 * w.shift))
             found.set(found & (abs(w.spare[j]) <= certainty * w.terms[j] + 2 * w.shift))
     with w.when(found):
         rows(w, w.dx, w.image)
@@ -228,4 +239,5 @@ def is_ray(w: Work, mask: Flag) -> Flag:
         for i in w.rows():
             blocked = is_finite(w.target(i, w.image[i]))
             found.set(found & (~blocked | (abs(w.image[i]) <= certainty * w.row_spare[i])))
-    return found
+            slope.add(w.where(blocked, rules.DESCENT * abs(w.y[i] * w.image[i]), 0))
+    return found & (bend <= 0) & (slope < 0)

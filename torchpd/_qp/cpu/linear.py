@@ -8,8 +8,10 @@ In the rows of a cone, 1 / penalty is the diagonal of a block H, and K·dx − H
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
+from operator import add
 
-from ..._jit.program import Index, Real, routine
+from ..._jit.program import Index, routine
 from ..._jit.values import Local
 from ..sparse.pattern import BLOCK, DENSE_BLOCK, SCATTERED_BLOCK, SINGLE
 from .frame import EPS, HAIR, INF, Work
@@ -21,12 +23,10 @@ def _subtract(w: Work, node: Index, at: Local, pivot: Local, mass: Local, kind: 
     """Of the earlier columns that reach this one, several at once where their patterns agree."""
     count = 1 if kind == SINGLE else BLOCK
     places = [w.update_place[at + k] for k in range(count)]
-    scales: list[Real] = []
-    for k, place in enumerate(places):
-        scales.append(w.factor[place] * w.pivot[w.update_column[at + k]])
+    scales = [w.factor[place] * w.pivot[w.update_column[at + k]] for k, place in enumerate(places)]
     squares = [scale * w.factor[place] for scale, place in zip(scales, places, strict=True)]
-    pivot.add(-sum(squares[1:], squares[0]))
-    mass.add(sum(map(abs, squares[1:]), abs(squares[0])))
+    pivot.add(-reduce(add, squares))
+    mass.add(reduce(add, map(abs, squares)))
     start, first = w.l_start[node], places[0] + 1
     length, sources = (
         w.l_start[w.update_column[at] + 1] - first,
@@ -34,10 +34,10 @@ def _subtract(w: Work, node: Index, at: Local, pivot: Local, mass: Local, kind: 
     )
     for run in w.runs(length) if kind == DENSE_BLOCK else ():
         terms = [scale * run.load(w.factor, place + 1) for scale, place in sources]
-        run.store(w.factor, start, run.load(w.factor, start) - sum(terms[1:], terms[0]))
+        run.store(w.factor, start, run.load(w.factor, start) - reduce(add, terms))
     for step in () if kind == DENSE_BLOCK else w.range(length):
         terms = [scale * w.factor[place + 1 + step] for scale, place in sources]
-        w.vector[w.l_row[first + step]] -= sum(terms[1:], terms[0])
+        w.vector[w.l_row[first + step]] -= reduce(add, terms)
     at.add(count)
 
 

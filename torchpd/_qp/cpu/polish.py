@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from ..._jit.program import Flag, Index, Real, routine
+from ..._jit.program import Flag, Real, routine
 from ..._solution import Status
 from ..dense import polish as rules
-from ..judging import LEVERAGE
+from ..judging import AT_REST, LEVERAGE
 from ..sparse.slots import SOFTNESS, TOL
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, rows
-from .judging import judge
+from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, ratio, rows
+from .judging import judge, raise_to
 from .linear import factorize, solve
 from .preparation import largest_in_groups
 
 
 def factorize_on_active(w: Work, softness: Real) -> None:
     """For the rows of `trial_guess`, with the gradient per length of each group in `tally`."""
-    w.fill(w.sigma, lambda j: softness * w.tally[w.group[j]] + 2 * w.shift)
+    damping = 2 if w._conic else rules.DAMPING
+    w.fill(w.sigma, lambda j: softness * w.tally[w.group[j]] + damping * w.shift)
     wide, bounding = 1 / softness, 1 / (softness * softness.sqrt())
     for i in w.rows():
         stiffness = w.tally[w.row_group[i]] * bounding.unless(i < w.wide_rows(), wide)
@@ -62,7 +63,7 @@ def _solve_on_active(w: Work) -> None:
     w.fill(y, lambda i: guess[i])
     for _ in w.range(rules.REFINEMENTS):
         gradient_at(w, x, y)
-        if not (w._capped or w._conic):
+        if type(w) is Work:
             _deflate(w)
         w.fill(w.top, lambda j: _beyond_rounding(w, -w.gradient[j], w.c[j]))
         for i in w.rows():
@@ -111,6 +112,25 @@ def _drop_idle_multipliers(w: Work, failed: Flag) -> None:
         judge(w)
 
 
+def _add_drift(w: Work, changed: Flag) -> Flag:
+    """To the trial's `residual`: how far x may yet move, relative to its size. Says if too far.
+
+    The dense route's `polish` explains the estimate.
+    """
+    left, size, bend, square = (w.variable(0) for _ in range(4))
+    curvature(w, w.dx, w.spare)
+    for j in w.variables():
+        dx = w.dx[j]
+        beyond = w.gradient[j] - AT_REST * w.gradient_noise[j]
+        raise_to(left, w.where(w.diagonal(j) > 0, beyond, 0))
+        raise_to(size, abs(w.trial_x[j]) + w.least_length[w.group[j]])
+        bend.add(dx * (w.spare[j] - (EPS * w.tally[w.group[j]] + 2 * w.shift) * dx))
+        square.add(dx * dx)
+    drift = ratio(left, size * w.positive_or(bend / square, INF).unless(changed, 0)).at_most(1)
+    w.residual = w.residual.at_least(drift)
+    return drift > w.setting(TOL)
+
+
 def remember_trial(w: Work, mask: Flag) -> None:
     with w.when(mask):
         for source, target in ((w.trial_x, w.best_x), (w.trial_y, w.best_y), (w.held, w.best_held)):
@@ -132,32 +152,36 @@ def accept(w: Work, passed: Flag) -> None:
 @routine
 def polish(w: Work) -> None:
     """From `x` and `guess`, in the lanes that are `waiting`."""
-
-    def stiffness(g: Index) -> Real:
-        return w.firmness[g] if w._conic else w.balance * w.slope[g] / w.length[g]
-
     w.fill(w.trial_x, lambda j: w.x[j])
     w.fill(w.trial_guess, lambda i: w.guess[i])
     if isinstance(w, ConicWork):
         cones.measure(w, w.x, w.guess)
     softness, rounds = w.variable(w.setting(SOFTNESS)), w.counter(0)
+    balance, tol = w.variable(w.balance), w.setting(TOL)
     with w.repeat(lambda: w.waiting.any() & (rounds < rules.ROUNDS + 2 * w._conic)):
         rounds.add(1)
         for g in w.groups():
-            w.tally[g] = stiffness(g)
+            w.tally[g] = w.firmness[g] if w._conic else balance * w.slope[g] / w.length[g]
         if isinstance(w, ConicWork):
             cones.settle(w, w.trial_guess)
         factorize_on_active(w, softness)
         _solve_on_active(w)
         changed = _correct_guess(w)
-        hopeful = w.variable(w.residual < rules.HOPELESS)
+        hopeful = w.residual < rules.HOPELESS
         if not w._capped:
-            failed = w.variable(w.waiting & (w.residual > w.setting(TOL)))
+            failed = w.waiting & (w.residual > tol)
             with w.when(failed):
                 _drop_idle_multipliers(w, failed)
+        if type(w) is Work:
+            # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
+            drifts = w.waiting & _add_drift(w, changed)
+            balance.set(balance.unless(drifts & ~changed, rules.SHARPENING * balance))
+            w.refining |= drifts
+            changed |= drifts
         usable = w.waiting & (w.converged | ~w.corner)
-        keep_trial(w, usable & ((w.residual < w.best_residual) | (w.residual <= w.setting(TOL))))
-        w.waiting &= (w.residual > w.setting(TOL)) & hopeful
-        changed = changed | (rounds < rules.ROUNDS) if w._conic else changed
+        keep_trial(w, usable & ((w.residual < w.best_residual) | (w.residual <= tol)))
+        w.waiting &= (w.residual > tol) & hopeful
+        if w._conic:
+            changed |= rounds < rules.ROUNDS
         softness.set(w.where(changed, softness, rules.SHARPENING * softness))
     w.waiting = False

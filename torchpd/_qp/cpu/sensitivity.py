@@ -10,7 +10,7 @@ from ..dense.polish import SHARPENING
 from ..sparse.slots import MAX_ITER, TOL
 from .cones import product as cones
 from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, ratio, rows
-from .judging import ROUNDING
+from .judging import ROUNDING, raise_to
 from .linear import solve
 from .polish import factorize_on_active
 from .preparation import largest_in_groups, load, measure_data, store, typical
@@ -24,12 +24,12 @@ _TIED = 0.1  # by how much the Jacobian's trace then differs between the sides
 _CONTESTED = 1e-3  # of the adjoint, between the two sides of a tie
 
 
-def _factorize(w: Work) -> None:
+def _factorize(w: Work, balance: Real | float = 1) -> None:
     largest_in_groups(w, w.diagonal, w.most_x)
     largest_in_groups(w, lambda j: w.positive_or(1 / w.diagonal(j), 0), w.most_terms)
     for g in w.groups():
         mean = w.positive_or(w.most_x[g] / w.most_terms[g], 0)
-        w.tally[g] = w.where(mean > 0, mean.sqrt(), w.slope[g] / w.length[g])
+        w.tally[g] = balance * w.where(mean > 0, mean.sqrt(), w.slope[g] / w.length[g])
     factorize_on_active(w, w.softness)
 
 
@@ -68,7 +68,7 @@ def _refine(w: Work) -> None:
     add_pull(w, w.row_spare, w.spare, True)
     largest_in_groups(w, lambda j: w.spare[j], size)
     w.fill(w.most_x, lambda _: 0)
-    going, steps = w.variable(w.refining), w.variable(0)
+    going, steps, before = w.variable(w.refining), w.variable(0), w.variable(INF)
     w.residual = 0
     if isinstance(w, ConicWork):
         w.fill(w.aim, lambda _: 0)
@@ -88,18 +88,19 @@ def _refine(w: Work) -> None:
         worst, total = w.variable(0), w.variable(0)
         for j in w.variables():
             w.top[j] = w.c[j] - w.top[j]
-            worst.set(worst.at_least(ratio(abs(w.top[j]), size[w.group[j]])))
+            raise_to(worst, ratio(abs(w.top[j]), size[w.group[j]]))
             total.add(w.top[j])
         for i in w.rows():
             g = w.row_group[i]
             w.image[i] = w.where(w.penalty[i] > 0, w.guess[i] - w.image[i], 0)
-            worst.set(
-                worst.at_least(
-                    ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g])
-                )
-            )
+            raise_to(worst, ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g]))
         worst.set(w.where(abs(total) < INF, worst, INF))
-        stalled = (steps > 0) & (worst > rules.KEPT * w.residual)
+        stalled = worst > rules.KEPT * before
+        before.set(worst)
+        # Where Q is nearly flat, only the step shows the error.
+        for j in w.variables() if type(w) is Work else ():
+            g = w.group[j]
+            raise_to(worst, abs(w.dx[j]) / (w.most_x[g] + size[g] / weight[g]))
         w.corner = (going & stalled) | (~going & w.corner)
         w.residual = w.where(going, worst, w.residual)
         steps.add(1)
@@ -145,8 +146,8 @@ def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
         w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
         solve(w)
         for i in w.rows():
-            left.set(left.at_least(abs(w.image[i])))
-            size.set(size.at_least(abs(w.dy[i])))
+            raise_to(left, abs(w.image[i]))
+            raise_to(size, abs(w.dy[i]))
         add_pull(w, w.dy, w.top)
         noise = rules.DEPENDENCY * size
         going.set(going & (left > rules.DEPENDENCY))
@@ -180,16 +181,18 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
     unsolved, doubtful, stalled = w.variable(mask), w.variable(mask & ~w.definite), w.flag(False)
     for values in (w.best_x, w.best_y):
         w.fill(values, lambda _: 0)
-    w.softness, w.best_residual = EPS**rules.SOFTNESS, INF
-    with w.repeat(lambda: (unsolved | doubtful).any() & (rounds < rules.SHARPENINGS)):
-        first = rounds.equals(0)
-        w.softness = w.where((unsolved | doubtful) & ~first, SHARPENING * w.softness, w.softness)
+    w.best_residual, most = INF, rules.SHARPENINGS + (type(w) is Work)
+    with w.repeat(lambda: (unsolved | doubtful).any() & (rounds < most)):
+        first, last = rounds.equals(0), rounds.equals(rules.SHARPENINGS)
+        sharper = w.where(unsolved | doubtful, SHARPENING * w.softness, w.softness)
+        w.softness = sharper.unless(first | last, EPS**rules.SOFTNESS)
         rounds.add(1)
-        _factorize(w)
+        _factorize(w, w.where(last, rules.REBALANCING, 1))
         with w.when(unsolved):
             solve_for(w, unsolved)
             missed = w.variable(unsolved & (w.residual > tol))
-            better = unsolved & (first | ~missed)
+            closer = first if w._conic else w.residual <= rules.MARGIN * w.best_residual
+            better = unsolved & (closer | ~missed)
             w.best_residual = w.where(better, w.residual, w.best_residual)
             _keep(w, better)
             w.refining = missed & first & w.corner
@@ -251,8 +254,8 @@ def _is_contested(w: ConicWork, tied: Flag) -> Flag:
         _factorize(w)
         solve_for(w, tied)
         for j in w.variables():
-            change.set(change.at_least(abs(w.trial_x[j] - w.best_x[j])))
-            size.set(size.at_least(abs(w.best_x[j])))
+            raise_to(change, abs(w.trial_x[j] - w.best_x[j]))
+            raise_to(size, abs(w.best_x[j]))
     return tied & (change > _CONTESTED * size)
 
 

@@ -36,8 +36,9 @@ def _try_the_warm_start(w: Work) -> None:
         w.guess[i] = w.trial_guess[i] = w.trial_y[i] = w.where(abs(w.target(i, y)) < INF, y, 0)
     w.fill(w.trial_x, lambda j: w.x[j])
     typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
-    _judge_within_bounds(w)
-    keep_trial(w, w.live & ~w.corner)
+    if type(w) is not Work:  # Q may be nearly flat, and only polishing can tell if x is at rest
+        _judge_within_bounds(w)
+        keep_trial(w, w.live & ~w.corner)
     w.waiting = w.live
     polish(w)
 
@@ -48,7 +49,7 @@ def begin(w: Work) -> None:
     list_sides(w)
     w.live = w.status.equals(Status.MAX_ITER) & ~w.indefinite
     w.iterations = w.attempt = w.age = w.softness = w.first_gap = 0
-    w.waiting = w.converged = w.has_ray = False
+    w.waiting = w.converged = w.has_ray = w.refining = False
     w.best_residual, w.balance = INF, 1
     for values in (w.x, w.y, w.guess, w.best_x, w.best_y, w.best_held, w.length, w.slope):
         w.fill(values, lambda _: 0)
@@ -112,11 +113,11 @@ def _advance(w: Work) -> None:
 
 def _finish(w: Work) -> None:
     unfinished = w.status.equals(Status.MAX_ITER)
-    with w.when(unfinished):
+    with w.when(unfinished):  # the KKT test alone cannot clear an x that polishing saw drift
         w.fill(w.trial_x, lambda j: w.x[j])
         w.fill(w.trial_y, lambda i: w.guess[i])
         _judge_within_bounds(w)
-        keep_trial(w, unfinished & (w.residual < w.best_residual))
+        keep_trial(w, unfinished & ~w.refining & (w.residual < w.best_residual))
     store(w, w.best_x, w.best_y, w.best_held)
     residual = w.where(w.has_ray, INF, w.best_residual)
     report = w.status, w.iterations, residual, w.violation, w.relative_violation, w.indefinite

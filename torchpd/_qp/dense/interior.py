@@ -75,6 +75,9 @@ class _Sides(NamedTuple):
             paired = torch.cat([paired, paired], -2)
         return cls(torch.where(exists, bound, 0), paired, torch.cat([equal, equal & False], -2))
 
+    def present(self) -> Tensor:
+        return self.paired[..., :2, :] | self.equality
+
 
 def _signed(rows: Tensor) -> Tensor:
     return torch.stack([rows, -rows], -2)
@@ -101,9 +104,9 @@ def start(
     sides, settings = _Sides.of(problem), problem.c.new_tensor(ATTEMPTS)[attempt[..., 0]]
     typical = sizes.groups.typical(problem, settings[..., :1], settings[..., 1:2])
     softness = regularization(problem.c.dtype, tol, problem.cap is None) * settings[..., 2:]
-    limited, equality = sides.paired[..., :2, :].any(-2), sides.equality[..., 0, :]
+    equality = sides.equality[..., 0, :]
     most, units = OUTLIER * typical.slope, typical.stiffness()
-    cost, penalty = problem.c.clamp(-most, most), units[1] * (limited | equality)
+    cost, penalty = problem.c.clamp(-most, most), units[1] * sides.present().any(-2)
     penalty = torch.where(equality, penalty / softness**0.5, penalty)
     solve = by_normal_equations(problem, penalty, softness**0.5 * units[0] + 2 * shift)
     nothing = torch.zeros_like(penalty)
@@ -145,8 +148,7 @@ def _rebalanced(
     problem: Piecewise, sides: _Sides, state: Interior, residual: Tensor, gradient: Tensor
 ) -> Interior:
     typical, rounding = state.typical, RESIDUAL_ULPS * torch.finfo(gradient.dtype).eps
-    present = sides.paired[..., :2, :] | sides.equality
-    violation = ((residual.abs() - rounding * sides.bound.abs()).relu() * present).amax(-2)
+    violation = ((residual.abs() - rounding * sides.bound.abs()).relu() * sides.present()).amax(-2)
     gradient = (gradient.abs() - rounding * problem.c.abs()).relu()
     force = _net(state.dual) * ~problem.bounding()
     found, floors = (
@@ -176,8 +178,7 @@ def _newton(
     state = _rebalanced(problem, sides, state, residual, gradient)
     sigma = state.softness * state.balance * typical.slope / (x.abs() + typical.length) + 2 * shift
     delta = state.softness / state.balance * typical.row_length / (y.abs() + typical.row_slope)
-    present = sides.paired[..., :2, :] | sides.equality
-    weight = present / (folded(slack / dual, 1) + delta.unsqueeze(-2))
+    weight = sides.present() / (folded(slack / dual, 1) + delta.unsqueeze(-2))
     penalty = weight.sum(-2)
     solve = by_normal_equations(problem, penalty, sigma)
 

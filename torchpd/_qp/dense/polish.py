@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from ..._base.batch import Scalar, largest, matvec, positive_or, select
+from ..._base.batch import Scalar, largest, matvec, positive_or, ratio, select
 from ..._base.host import any_true
 from ..judging import (
+    AT_REST,
     LEVERAGE,
     Errors,
     Magnitudes,
@@ -29,6 +31,7 @@ REFINEMENTS = 3
 ROUNDS = 3
 HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
 DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pass the test
+DAMPING = 100  # σ per negative curvature of Q, along which refinement would else run away
 SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
 
 
@@ -57,8 +60,8 @@ def judged(
 ) -> tuple[Polished, Errors]:
     problem = prepared.problem
     point = Products.at(problem, problem.within_bounds(x), y)
-    errors = Errors.of(problem, prepared.sizes, point)
-    residual = kkt_residual(problem, point, errors)
+    errors = Errors.of(problem, prepared.sizes, point, prepared.shift)
+    residual = kkt_residual(point, errors)
     held = with_ties(problem, point, errors)
     corner = torch.zeros_like(residual, dtype=torch.bool)
     if not may_sync or any_true(~prepared.definite):
@@ -95,7 +98,9 @@ def regularized_solver(
     """By normal equations. A bound adds to their diagonal alone, so it can be far stiffer."""
     penalty = units[1] * active / softness
     penalty = torch.where(problem.bounding(), penalty / softness**0.5, penalty)
-    return by_normal_equations(problem, penalty, softness * units[0] + 2 * shift, may_sync=may_sync)
+    return by_normal_equations(
+        problem, penalty, softness * units[0] + DAMPING * shift, may_sync=may_sync
+    )
 
 
 def _snapped(problem: Piecewise, x: Tensor, guess: Tensor) -> Tensor:
@@ -156,8 +161,11 @@ def _deflated(prepared: Prepared, y: Tensor, curvature: Tensor) -> Tensor:
 
 def _on_active_set(
     prepared: Prepared, solve: KKTSolve, x: Tensor, guess: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
-    """The nearby solution of the KKT equations, with multipliers of the wrong sign set to zero."""
+) -> tuple[Tensor, ...]:
+    """The nearby solution of the KKT equations, with multipliers of the wrong sign set to zero.
+
+    Also returns the last step of x.
+    """
     problem = prepared.problem
     active, target, y = problem.active(guess), problem.target(guess), guess
     for _ in range(steps):
@@ -168,7 +176,7 @@ def _on_active_set(
         dx, dy = solve(_beyond_rounding(top, problem.c), _beyond_rounding(bottom, target))
         x, y = x + dx, y + dy
     allowed = (y * guess.sign() > 0) | (problem.lower == problem.upper)
-    return _snapped(problem, x, guess), problem.capped(y * allowed)
+    return _snapped(problem, x, guess), problem.capped(y * allowed), dx
 
 
 def _corrected(problem: Piecewise, x: Tensor, y: Tensor, noise: Tensor) -> Tensor:
@@ -205,23 +213,35 @@ def polish(
     problem, schur, best = prepared.problem, prepared.schur, None
     live = torch.ones_like(x[..., 0], dtype=torch.bool)
     softness = torch.full_like(x[..., :1], regularization(x.dtype, tol, problem.cap is None))
+    curved = (problem.diagonal() > 0) & (problem.cap is None)
     for remaining in range(ROUNDS - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
         if schur:
             solve = schur.on(active)
         else:
             solve = regularized_solver(problem, prepared.shift, active, units, softness)
-        x, y = _on_active_set(prepared, solve, x, guess, 1 if schur else refinements)
+        x, y, dx = _on_active_set(prepared, solve, x, guess, 1 if schur else refinements)
         found, errors = judged(prepared, x, y)
         hopeful = (found.residual < HOPELESS) | bool(schur)
         if problem.cap is None and any_true(failed := live & (found.residual > tol)):
             found = _without_idle_multipliers(prepared, found, errors, failed)
+        guess = _corrected(problem, x, y, errors.row_noise)
+        same = (problem.active(guess) == active).all(-1)
+        # How far x may yet move is the gradient over the least curvature. Refinement is an inverse
+        # iteration, so its last step shows that curvature, unless the active set changes. If there
+        # is none, x has no place to rest, and the KKT test alone decides.
+        flat = torch.finfo(x.dtype).eps * units[0] + 2 * prepared.shift
+        bend = positive_or(vecdot(dx, problem.curvature(dx) - flat * dx) / vecdot(dx, dx), math.inf)
+        left = (errors.gradient - AT_REST * errors.gradient_noise).relu() * curved
+        size = largest(x.abs() + prepared.sizes.least.length)  # x may be zero
+        drift = ratio(largest(left), size * bend.where(same, 0)).clamp(max=1)
+        found = found._replace(residual=found.residual.fmax(drift))
         best = found if best is None else select(live, found, best)
         live = live & (found.residual > tol) & hopeful
         if not remaining or not any_true(live):
             break
-        guess = _corrected(problem, x, y, errors.row_noise)
-        same = (problem.active(guess) == active).all(-1, keepdim=True)
-        softness = torch.where(same, SHARPENING * softness, softness)
+        # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
+        units = select(same & (drift > tol), (SHARPENING * units[0], SHARPENING * units[1]), units)
+        softness = select(same & ~(drift > tol), SHARPENING * softness, softness)
     assert best is not None
     return best

@@ -25,7 +25,9 @@ _SCHUR_REFINEMENTS = 4
 REFINEMENTS = 60
 BOUNDED_REFINEMENTS = 6
 SOFTNESS = 0.42  # σ and δ are eps to this power
-SHARPENINGS = 3  # factorizations, each less regularized, before a system counts as singular
+# Factorizations, each less regularized, before a system counts as singular. A last one serves a
+# nearly flat Q: it multiplies the first one's σ by the second number, and divides its δ.
+SHARPENINGS, REBALANCING = 3, 1e-6
 MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
 DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
 DEPENDENCY_REFINEMENTS = 10
@@ -61,9 +63,9 @@ class _System(NamedTuple):
         # Costs play no part in these equations, so Q sets the scale where there is one.
         diagonal, groups = self.problem.diagonal(), self.groups
         mean = (groups.largest(diagonal) / groups.largest(positive_or(1 / diagonal, 0.0))).sqrt()
-        unit = positive_or(mean, self.weights[0])
+        unit = positive_or(mean, self.weights[0]) * REBALANCING ** (rounds // SHARPENINGS)
         units = unit, groups.by_row(unit)
-        softness = torch.finfo(unit.dtype).eps ** SOFTNESS * SHARPENING**rounds
+        softness = torch.finfo(unit.dtype).eps ** SOFTNESS * SHARPENING ** (rounds % SHARPENINGS)
         return regularized_solver(
             self.problem, self.shift, self.active, units, softness, may_sync=may_sync
         )
@@ -85,6 +87,8 @@ class _System(NamedTuple):
             noise, row_size = (groups.by_row(t) for t in (rounding * extent, size))
             bottom = weight * (left[1].abs() - noise).relu()
             residual = largest(torch.cat([ratio(top, size), ratio(bottom, row_size)], -1))
+            if tol and problem.cap is None:  # where Q is nearly flat, only the step shows the error
+                residual = residual.fmax(largest(ratio(du, extent + size / self.weights[0])))
             if tol and not any_true(residual > MARGIN * tol):
                 break
         u = u * ~(self.weights[0] * extent < MARGIN * tol * size)  # at a vertex, exactly zero
@@ -118,12 +122,14 @@ def _solve_adjoint(system: _System, rhs: Pair, settings: Settings, rounds: int =
     bounded = system.refine(solve, consistent, tol, BOUNDED_REFINEMENTS)[0]
     u, v = (part.nan_to_num(0.0, 0.0, 0.0) for part in bounded[:2])  # a factor may break down
     singular = singular & (~system.definite[..., 0] | (rhs[1] != 0).any(-1))
-    found = Adjoint(*select(unsolved, (u, v), found[:2]), found.residual, singular)
-    if not tol or rounds + 1 == SHARPENINGS:
+    found = Adjoint(*select(unsolved & (not rounds), (u, v), found[:2]), found.residual, singular)
+    if not tol or rounds == SHARPENINGS:
         return found
     sharper = _solve_adjoint(*take_all((system, rhs), failed), settings, rounds + 1)
+    blunt = take_all(found, failed)
     passed = (sharper.residual <= tol) & ~sharper.singular
-    return put_all(found, failed, select(passed, sharper, take_all(found, failed)))
+    passed |= sharper.residual + tol < MARGIN * blunt.residual  # far closer, though it will warn
+    return put_all(found, failed, select(passed, sharper, blunt))
 
 
 def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:

@@ -22,7 +22,6 @@ from .polish import (
     REFINEMENTS,
     Polished,
     Prepared,
-    judged,
     polish,
     polish_by_multipliers,
     rough_guess,
@@ -114,20 +113,16 @@ class Staged(Method[Progress]):
     def assess(self, state: Progress, done: int) -> tuple[Progress, Verdict]:
         if state.inner is not None:
             return self._assess_interior(state, done)
-        prepared, tol = self.prepared, self.settings.tol
-        if not done and self.warm is None:
-            return state, Verdict(torch.full_like(state.x[..., 0], math.inf))
         may_go_on = done == self.handover < min(self.first.most_iterations, self.settings.max_iter)
-        if may_go_on and self.first.is_ready and not self.first.is_ready(state.first):
+        waits = may_go_on and self.first.is_ready and not self.first.is_ready(state.first)
+        if waits:
             self.handover += _STEPS_PER_CHECK
+        if waits or (not done and self.warm is None):
             return state, Verdict(torch.full_like(state.x[..., 0], math.inf))
-        found = None if done == self.handover else judged(prepared, state.x, state.y)[0]
-        if found is None or (not done and any_true(found.residual > tol)):
-            polished = self._polished(state.x, state.y)
-            found = polished if found is None else select(found.residual <= tol, found, polished)
+        found = self._polished(state.x, state.y)
         # Interior-point steps end amid the solutions, where the backward pass can tell.
         usable = ~found.corner | (done == self.settings.max_iter)
-        passed = usable & (found.residual <= tol)
+        passed = usable & (found.residual <= self.settings.tol)
         x, y = select(passed, found[:2], state[:2])
         held = None if any_true(~passed) else found.held
         return state._replace(x=x, y=y, held=held), Verdict(found.residual.where(usable, math.inf))
@@ -140,7 +135,7 @@ class Staged(Method[Progress]):
             units = unit, unit * _STIFFER**stiffer
             return polish(prepared, x, guess, units, tol, REFINEMENTS - stiffer)
         found = polish_by_multipliers(prepared, self.kernels, x, guess, tol)
-        failed = found.residual > tol
+        failed = (found.residual > tol) | ~prepared.definite[..., 0]  # x may not be at rest
         if not any_true(failed):
             return found
         few = take_all((prepared, found.x, found.y, (unit, unit)), failed)
@@ -152,21 +147,19 @@ class Staged(Method[Progress]):
         problem, sizes, shift, *_ = self.prepared
         running = inner.age[..., 0] > 0
         x, y, residual = state.x, state.y, torch.full_like(state.x[..., 0], math.inf)
-        if done == self.settings.max_iter:
-            residual = judged(self.prepared, x, y)[0].residual
-        due = running & inner.promising[..., 0]
+        due = running & (inner.promising[..., 0] | (done == self.settings.max_iter))
         if any_true(due):
             few, posed = take_all(inner, due), self._posed(has_ray, due)._replace(schur=None)
             stiffness = few.typical.stiffness()
             units = few.balance * stiffness[0], few.balance * stiffness[1]
             found = polish(posed, few.x, few.guess, units, tol)
             inner = inner._replace(promising=torch.zeros_like(inner.promising))
-            old = x[due], y[due], residual[due]
-            keep = (found.residual < old[2]) & (few.converged[..., 0] | ~found.corner)
-            x, y, residual = put_all((x, y, residual), due, select(keep, found[:3], old))
+            keep = found.residual.isfinite() & (few.converged[..., 0] | ~found.corner)
+            old = x, y, residual
+            x, y, residual = put_all(old, due, select(keep, found[:3], take_all(old, due)))
         weights, deficit = proven_violation(problem, sizes, inner.x, inner.y_move, tol)
         infeasible, unbounded = running & (deficit > 0), has_ray & (residual <= tol)
-        found_ray = running & ~has_ray & is_ray(problem, sizes, inner.x_move, shift)
+        found_ray = running & ~has_ray & is_ray(problem, sizes, inner.x_move, inner.guess, shift)
         residual = torch.where(has_ray | infeasible, math.inf, residual)
         if any_true(found_ray):
             has_ray = has_ray | found_ray
