@@ -57,3 +57,18 @@ class MarosMeszaros:
             abs(objective - self.optimum) / (1e-5 * max(1, abs(self.optimum))),
             violation / (1e-6 * (1 + abs(image).max())),
         )
+
+
+class Sdplib:
+    """min c'x subject to Σ xᵢ·F[i] − F[0] ⪰ 0 in each block F, from a file in SDPA's format."""
+
+    def __init__(self, folder, name):
+        text = (folder / f"{name}.dat-s").read_text().translate(str.maketrans("{}(),", "     "))
+        numbers = np.array(text.split(), dtype=float)
+        count, blocks = numbers[:2].astype(int)
+        orders, self.c, entries = np.split(numbers[2:], [blocks, blocks + count])
+        self.blocks = [np.zeros((count + 1, order, order)) for order in abs(orders).astype(int)]
+        for *place, value in entries.reshape(-1, 5):
+            matrix, block, i, j = map(int, place)
+            self.blocks[block - 1][matrix, [i - 1, j - 1], [j - 1, i - 1]] = value
+        self.optimum = maros_meszaros_optima(folder)[name]

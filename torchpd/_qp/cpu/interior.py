@@ -15,7 +15,6 @@ from .preparation import typical
 # With cones, as shares of the first gap: Newton's method on projections needs a nearer start than
 # an active set does, and a slack near a curved surface has fewer digits than one near zero.
 _CONES_SETTLED, _CONES_EXHAUSTED = 1e-5, 1e-20
-_CONES_IMBALANCE = 10.0
 # Short steps show that a cone's surface is near. The next one then keeps further from it.
 _LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
 _SHORT, _STALLED = 0.1, 1e-4
@@ -202,8 +201,7 @@ def _rebalance(w: Work, mask: Flag) -> None:
         for (value, floor), goal in zip(found, goals, strict=True)
     )
     factor = w.where(primal > dual, rules.SHIFT, w.where(dual > primal, 1 / rules.SHIFT, 1))
-    most = _CONES_IMBALANCE if w._conic else rules.IMBALANCE
-    balance = (factor * w.balance).at_least(1 / most).at_most(most)
+    balance = (factor * w.balance).at_least(1 / rules.IMBALANCE).at_most(rules.IMBALANCE)
     w.balance = w.where(mask & (w.age > 0), balance, w.balance)
     w.violation_goal = w.where(mask, found[0][0], goals[0])
     w.gradient_goal = w.where(mask, found[1][0], goals[1])
@@ -238,6 +236,16 @@ def _aims(w: Work, i: Index) -> tuple[Real, Real]:
     return centre.at_least(w.setting(SMOOTHING)), w.where(centre > w.setting(SMOOTHING), w.trust, 0)
 
 
+def _refine(w: ConicWork) -> None:
+    """Near the end, the factors lose the small weights of the cones' blocks."""
+    cones.apply(w, w.spectrum, w.dy)
+    rows(w, w.dx, w.moved)
+    for i in w.cone_rows():
+        left = w.moved[i] - w.result[i] - _delta(w, i) * w.dy[i]
+        w.push[i] += w.where(w.converged, w.push[i] + w.penalty[i] * left, 0)
+    solve(w)
+
+
 def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
     """The predictor or the corrector. Returns the steps that go `share` of the way to a bound."""
     if isinstance(w, ConicWork):
@@ -257,6 +265,8 @@ def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
         w.offset[k] = offset
         w.push[i] += w.sign[k] * w.weight[k] * offset
     solve(w)
+    if isinstance(w, ConicWork) and corrects:
+        _refine(w)
     primal, dual = w.variable(0), w.variable(0)
     for k, i in sides(w):
         w.d_dual[k] = w.weight[k] * (w.sign[k] * w.moved[i] + w.offset[k])
@@ -271,9 +281,11 @@ def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
 
 def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tuple[Real, Real]:
     """Also sets `cone_move`. Only short steps differ, so that a certificate can grow."""
-    cones.apply(w, w.spectrum, w.dy)
-    for i in w.cone_rows():
-        w.cone_move[i] = (w.aim[i] if corrects else 0) - w.cone_slack[i] - w.result[i]
+    rows(w, w.dx, w.result)
+    for i in w.cone_rows():  # not by H·dy, whose rounding grows as the gap closes
+        w.cone_move[i] = (
+            w.cone_bound[i] - w.image[i] - w.cone_slack[i] - w.result[i] + _delta(w, i) * w.dy[i]
+        )
     found: list[Real] = []
     for most, values, moves in ((primal, w.cone_slack, w.cone_move), (dual, w.y, w.dy)):
         w.reach = most
@@ -299,7 +311,11 @@ def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
         for (values, _), value in zip(_members(w), moved, strict=True):
             values[k] = w.where(mask, value, values[k])
         w.row_spare[i] += w.sign[k] * moved[1]
-        w.offset[k] = w.real(moved[0] * pairs[0][1] < moved[1] * pairs[0][0])
+        s, z = pairs[0][:2]
+        w.offset[k] = w.real(moved[0] * z < moved[1] * s)
+        if w._conic:  # the backward pass may rely on the guess, and a stalled step tells nothing
+            stalled = 2 * moved[0] * moved[1] > s * z
+            w.offset[k] = w.where(stalled, w.real(w.sign[k] * w.guess[i] > 0), w.offset[k])
         if w._capped:
             w.weight[k] = w.real(moved[2] * pairs[1][1] > moved[3] * pairs[1][0])
     for k, i in sides(w):
@@ -331,6 +347,7 @@ def step(w: Work) -> None:
     w.centre, w.trust = left * left * left * gap, (primal * dual).sqrt()
     if isinstance(w, ConicWork):
         w.centre = w.centre.at_least(w.where(w.age > 0, _RECENTRING * (1 - w.stride) * gap, 0))
+        w.trust = (w.trust / _SHORT).at_most(1)  # damping it shortens the steps
     primal, dual = _direction(w, True, rules.TO_BOUNDARY)
     if isinstance(w, ConicWork):
         w.stride = w.where(mask, primal.at_most(dual), w.stride)
@@ -351,8 +368,9 @@ def step(w: Work) -> None:
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
     if w._conic:
         creeps = (w.age >= _CREEPING_STEPS) & (progress > _CREEPING_GAP) & w.attempt.equals(0)
-        creeps = w.flag(False) if w._central else creeps  # there the gap stays open
-        sound = sound & (primal + dual > _STALLED) & ~creeps
+        sound &= primal + dual > _STALLED
+        if not w._central:  # there the gap stays open
+            sound &= ~creeps
     w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
     ripe = (progress <= rules.RETRY * w.polished_at) | (w.age / rules.RETRY_STEPS).is_whole()

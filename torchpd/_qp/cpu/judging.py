@@ -148,12 +148,14 @@ def judge_interior(w: ConicWork) -> None:
     w.fill(w.trial_y, lambda i: w.y[i])
     w.fill(w.held, lambda i: w.guess[i])
     gradient_at(w, w.x, w.y)
-    extent, force, steepest, gap, worst = (w.variable(0) for _ in range(5))
+    extent, force, steepest, gap, value, worst = (w.variable(0) for _ in range(6))
     least_length, least_slope = w.variable(INF), w.variable(INF)
     for j in w.variables():
         raise_to(extent, abs(w.x[j]))
         force.set(force.at_least(abs(w.curvature[j])).at_least(abs(w.c[j])))
         steepest.set(steepest.at_least(abs(w.gradient[j])))
+        value.add(abs(w.x[j]) * (abs(w.curvature[j]) + abs(w.c[j])))
+        gap.add(abs(w.x[j] * w.gradient[j]))
         least_length.set(least_length.at_most(w.least_length[w.group[j]]))
         least_slope.set(least_slope.at_most(w.least_slope[w.group[j]]))
     raise_to(extent, rules.CANCELLED_SHARE * least_length)
@@ -165,7 +167,9 @@ def judge_interior(w: ConicWork) -> None:
         gap.add(w.where(w.y[i].equals(0), 0, abs(w.y[i] * (w.target(i, w.y[i]) - w.image[i]))))
     for i in w.cone_rows():
         gap.add(w.cone_slack[i] * w.y[i])
-    worst.set(worst.at_least((steepest / force).at_least(gap / (extent * force))))
+    # A large variable that costs nothing must not excuse a gap.
+    size = value.at_least(least_length * force).at_most(extent * force)
+    worst.set(worst.at_least(steepest / force).at_least(gap / size))
     w.residual = w.where(is_finite(gap + steepest), worst, INF)
 
 
@@ -236,6 +240,9 @@ def is_ray(w: Work, mask: Flag) -> Flag:
         _project_cone_rows(w, w.image)
         if isinstance(w, ConicWork):
             cones.share_largest(w, w.row_spare)
+            for i in w.cone_rows():  # a slight violation of a curved surface can buy a slope
+                slope.add(rules.REACH * abs(w.y[i]) * (abs(w.image[i]) + EPS * w.row_spare[i]))
+            found.set(found & (slope < 0))
         for i in w.rows():
             blocked = is_finite(w.target(i, w.image[i]))
             found.set(found & (~blocked | (abs(w.image[i]) <= certainty * w.row_spare[i])))

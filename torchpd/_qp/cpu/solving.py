@@ -88,6 +88,7 @@ def _fall_back_on_the_iterate(w: ConicWork, stepped: Flag) -> None:
         judge_interior(w)
         within_bounds(w, snap=False)
         ended = w.restarting | ~(w.residual < _USUAL_PROGRESS * w.best_residual)
+        ended |= w.iterations >= w.setting(MAX_ITER)
         remember_trial(w, tested & (w.residual < w.best_residual))
         accept(w, tested & ended & (w.best_residual <= w.setting(TOL)))
         w.waiting &= w.live
