@@ -233,9 +233,9 @@ ATOMS = {
     "exact inv_prod": homogeneous(-3, lambda a: cp.inv_prod(a, approx=False), POSITIVE),
     "PowCone3D": homogeneous(
         1,
-        lambda a: cp.geo_mean(a[:2], [3, 7]),
+        lambda a: cp.geo_mean(cp.hstack([a[0], cp.min(a[1:])]), [3, 7]),
         POSITIVE,
-        graph=bounded_by(lambda t, a: cp.PowCone3D(a[0], a[1], t, 0.3)),
+        graph=bounded_by(lambda t, a: cp.PowCone3D(a[[0, 0]], a[1:], cp.hstack([t, t]), 0.3)),
     ),
     "PowConeND": homogeneous(
         1,

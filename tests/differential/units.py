@@ -300,6 +300,8 @@ class Statement:
             self.parameters, values, self.parameter_units, strict=True
         ):
             parameter.value = value * unit
+        for variable in self.problem.variables():  # CVXPY's cvar fails on a stored value
+            variable.value = None
         verdict = by_clarabel(self.problem)
         return verdict, self.z.value / self.units if verdict == "SOLVED" else None
 

@@ -28,7 +28,7 @@ from .squares import products
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_FLOAT32_TOLERANCES = {"tol": 1e-6, "backward_tol": 1e-4}  # `QP`'s; the solver only sees float64
+_FLOAT32_TOLERANCES = {"tol": 1e-6, "backward_tol": 1e-5}  # the solver only sees float64
 _BACKENDS = ("SCIPY", "COO")
 
 

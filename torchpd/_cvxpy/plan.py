@@ -11,7 +11,7 @@ from torch import Tensor
 from .elimination import without_definitions
 from .inputs import Slot
 from .maps import Map, affine_map, applied, tensor
-from .model import PAIR, Model, Monomials, Output, added
+from .model import PAIR, Model, Monomials, Output, added, constants
 from .squares import Squared, Squares, varies, without_squares
 
 
@@ -32,6 +32,7 @@ class Plan(TypedDict):
     data: list[Map]  # of Q, c, A, b, G and h
     places: list[Tensor]  # of Q, A and G
     cones: str
+    rotated: Tensor | None  # the first row of each rotated cone; older layers lack it
     duals: Tensor | None  # the rows that all plans have, if this one has more
     offset: list[Map]  # the product of these two vectors is the objective's constant
     outputs: list[Reading]
@@ -75,8 +76,27 @@ def plans(model: Model, gp: bool) -> list[Plan]:
     return [_plan(fast, idle, gp, None), _plan(safe, idle, gp, common)]
 
 
+def _with_rotated_cones(model: Model) -> tuple[Model, np.ndarray]:
+    """CVXPY states ‖w‖² ≤ 4uv by the rows u + v and u − v, which lose the smaller of the two."""
+    cones, height = model.cones, model.equalities + model.inequalities
+    first = height - np.cumsum(cones.sizes()[::-1], dtype=int)[::-1][: len(cones.second_order)]
+
+    def rotated(first: np.ndarray) -> Monomials:
+        u, v, rest = first, first + 1, np.setdiff1d(np.arange(height), [first, first + 1])
+        halves = constants(np.r_[u, u, v], np.r_[u, v, u], 0.5), constants(v, v, -0.5)
+        return added(constants(rest, rest), *halves).times(model.rows).summed()
+
+    before, after = (
+        np.bincount(rows.row, minlength=height) for rows in (model.rows, rotated(first))
+    )
+    (numbers,) = np.nonzero((after - before)[first] + (after - before)[first + 1] < 0)
+    cones = cones._replace(rotated=tuple(numbers.tolist()))
+    return model._replace(rows=rotated(first[numbers]), cones=cones), first[numbers]
+
+
 def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) -> Plan:
     model, squares, widths, _ = squared
+    model, rotated = _with_rotated_cones(model)
     n, m = model.variables, model.equalities
     cost, rows = model.cost.where(model.cost.row < n), model.rows
     below = rows.where(rows.row >= m)
@@ -100,6 +120,7 @@ def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) ->
         data=data,
         places=places,
         cones=model.cones.code(),
+        rotated=tensor(rotated) if len(rotated) else None,
         duals=duals,
         offset=_offset(model.cost.where((model.cost.row == n) & (model.cost.column == n)), widths),
         outputs=[_reading(output) for output in model.outputs],

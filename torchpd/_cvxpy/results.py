@@ -26,10 +26,19 @@ class Call(NamedTuple):
     dtype: torch.dtype
 
 
+def _dual(found: Solution, plan: Plan) -> Tensor:
+    """With the rotated cones as CVXPY has them."""
+    if (first := plan.get("rotated")) is None:
+        return found.dual
+    first = first.to(found.dual.device)
+    u, v = found.dual[..., first] / 2, found.dual[..., first + 1] / 2
+    return found.dual.index_copy(-1, first, u + v).index_copy(-1, first + 1, u - v)
+
+
 def outputs(found: Solution, call: Call) -> tuple[Tensor, ...]:
     parts = []
     for reading in call.plan["outputs"]:
-        part, shape = found.dual if reading["is_dual"] else found.x, reading["shape"]
+        part, shape = _dual(found, call.plan) if reading["is_dual"] else found.x, reading["shape"]
         if reading["take"] is None and math.prod(shape) != part.shape[-1]:
             part = part.narrow(-1, reading["first"], math.prod(shape))
         part = taken(part, reading["take"], reading["scale"])
@@ -43,7 +52,7 @@ def outputs(found: Solution, call: Call) -> tuple[Tensor, ...]:
 
 
 def _presented(found: Solution, call: Call) -> Solution:
-    dual = taken(found.dual, call.plan["duals"], None).to(call.dtype)
+    dual = taken(_dual(found, call.plan), call.plan["duals"], None).to(call.dtype)
     residual = found.residual.to(call.dtype)
     return Solution(outputs(found, call), dual, found.status, found.iterations, residual)
 

@@ -29,6 +29,10 @@ class Sensitivities(NamedTuple):
     singular: Tensor  # where that system is, so that there is no derivative
     contested: Tensor | None = None  # at a kink of a cone, where the two sides' derivatives differ
 
+    @property
+    def doubted(self) -> Tensor:
+        return self.singular if self.contested is None else self.singular | self.contested
+
     def only_where(self, solved: Tensor) -> Sensitivities:
         """Zeros for the other problems. `solved` has a last dimension of size 1."""
         x, y, u, v, of_cap = (torch.where(solved, part, 0) for part in self[:5])

@@ -17,7 +17,8 @@ from .._torch.custom_op import SolverOp
 from .._torch.entry import entry
 from .._torch.layer import Layer
 from .._torch.options import Options
-from .qp_statement import DenseQPSolver, QPData, SparseQPData, SparseQPSolver
+from .cones.solver import ConeSolver
+from .qp_statement import DenseQPSolver, QPData, SparseQPData
 from .routing import solve_cost
 from .solver import refuse_unrolled_smoothing, require_scan, run_piecewise
 from .sparse.tensors import as_entries, is_sparse
@@ -28,9 +29,9 @@ if TYPE_CHECKING:
 Bound = float | Tensor | None
 
 _ABSENT = {"lower": -math.inf, "upper": math.inf}
-_DENSE, _SPARSE = DenseQPSolver(), SparseQPSolver()
+_DENSE, _SPARSE = DenseQPSolver(), ConeSolver()
 _op = SolverOp(_DENSE, op_arguments(DenseQPSolver.name))
-_sparse_op = SolverOp(_SPARSE, op_arguments(SparseQPSolver.name))
+_sparse_op = SolverOp(_SPARSE, op_arguments(ConeSolver.name))
 
 
 def _checked_matrix(name: str, value: object) -> Tensor:

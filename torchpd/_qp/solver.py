@@ -47,12 +47,13 @@ class PiecewiseSolver(Attachable[Problem]):
     """Attributes:
     ridge: How the user makes a solution unique.
     leaner: How the user solves a problem that does not fit in memory.
+    is_scaled: Whether the data comes in good units, which the routes then keep.
     """
 
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
     ridge: str
     leaner: str
-    is_diagonal = is_sparse = False
+    is_diagonal = is_sparse = is_scaled = False
 
     @abc.abstractmethod
     def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
@@ -144,7 +145,8 @@ class PiecewiseSolver(Attachable[Problem]):
             return None
         central = backward and _smoothing(data) > 0
         if central or _cones(data):
-            return curved_route(self.listed(data), sizes, data[0].device, backward, central)
+            problem = self.listed(data)._replace(is_scaled=self.is_scaled)
+            return curved_route(problem, sizes, data[0].device, backward, central)
         kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
         return sparse_route(lambda: self.listed(data), sizes, data[0].device, **kind)
 
@@ -169,7 +171,7 @@ class PiecewiseSolver(Attachable[Problem]):
         batch = torch.Size((1, *sizes.batch))
         stated, rest = self._stated(data), (batch, eps, start, settings, shown)
         found, violation, saved = (
-            conic.solve(stated, decode(_cones(data)), *rest)
+            conic.solve(stated, decode(_cones(data)), self.is_scaled, *rest)
             if _cones(data)
             else dense.solve(stated, *rest)
         )
@@ -209,7 +211,9 @@ class PiecewiseSolver(Attachable[Problem]):
         if smoothing or _cones(data):
             self.require_memory(data, self.sizes(data))
             point = eps, x[None], held[None], grads, backward, smoothing, saved.get("solved")
-            found = conic.differentiate(self._stated(data), decode(_cones(data)), *point)
+            found = conic.differentiate(
+                self._stated(data), decode(_cones(data)), self.is_scaled, *point
+            )
         else:
             if column is None:
                 saved = {"held": held, **dense.blank_factors(self.state(self._widened(data)))}

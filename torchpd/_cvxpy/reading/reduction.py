@@ -108,7 +108,8 @@ def _cost(stated: _Rewriting, coefficients: Coefficients) -> Monomials:
     for form in stated.forms:
         if form.matrix.parameters():
             flat = coefficients.of([form.matrix])
-            matrix = Monomials(*divmod(flat.row, form.x.size), flat.factor, flat.value)
+            row, column = divmod(flat.row, form.x.size)
+            matrix = flat._replace(row=row, column=column)
         else:
             matrix = quadratics.constant_matrix(form)
         first, start = starts[form.stand_in.id], starts[form.x.id]

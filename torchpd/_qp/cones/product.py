@@ -18,12 +18,15 @@ class Cones(NamedTuple):
             is multiplied by √2 unless i = j.
         exponential: How many cones s[1]·exp(s[0] / s[1]) ≤ s[2] there are.
         power: The α of each cone |s[2]| ≤ s[0]^α·s[1]^(1 − α).
+        rotated: The numbers of the second-order cones whose first rows are not s[0] and s[1], but
+            (s[0] ± s[1]) / 2. Those two may differ in size by more than the precision.
     """
 
     second_order: tuple[int, ...] = ()
     semidefinite: tuple[int, ...] = ()
     exponential: int = 0
     power: tuple[float, ...] = ()
+    rotated: tuple[int, ...] = ()
 
     def sizes(self) -> list[int]:
         """The rows of each cone."""
@@ -31,7 +34,7 @@ class Cones(NamedTuple):
         return [*self.second_order, *matrices, *[3] * (self.exponential + len(self.power))]
 
     def code(self) -> str:
-        """As an op takes it. Exported programs store this text, so its form never changes."""
+        """As an op takes it. Exported programs store this text, so it may only grow."""
         return json.dumps(self) if any(self) else ""
 
 
@@ -42,5 +45,5 @@ NO_CONES = Cones()
 def decode(code: str) -> Cones:
     if not code:
         return NO_CONES
-    second_order, semidefinite, exponential, power = json.loads(code)
-    return Cones(tuple(second_order), tuple(semidefinite), exponential, tuple(power))
+    second_order, semidefinite, exponential, *rest = json.loads(code)
+    return Cones(tuple(second_order), tuple(semidefinite), exponential, *map(tuple, rest))

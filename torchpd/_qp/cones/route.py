@@ -35,7 +35,12 @@ _SIDES_AGREE = 1e-3
 
 
 def _prepared(
-    stated: Piecewise, cones: Cones, data_eps: float, settings: Settings, thorough: bool
+    stated: Piecewise,
+    cones: Cones,
+    is_scaled: bool,
+    data_eps: float,
+    settings: Settings,
+    thorough: bool,
 ) -> tuple[Program, Units, Tensor, Tensor]:
     """Screened and equilibrated, with masks of the non-finite and the contradictory problems."""
     rows = ConeRows(cones, stated.C.shape[-2], stated.lower.shape[-1], stated.c)
@@ -49,6 +54,9 @@ def _prepared(
     offsets = torch.where((broken | contradictory).unsqueeze(-1), 0, stated.upper)
     upper = torch.where(rows.mask, offsets, problem.upper)
     problem = problem._replace(lower=problem.lower.expand_as(upper), upper=upper)
+    if is_scaled:
+        ones = Units(torch.ones_like(problem.c), torch.ones_like(upper))
+        return Program(problem, rows), ones, broken, contradictory
     units = equilibrate(problem, thorough)
     # Only a scaling that is uniform within a cone keeps that cone.
     K = Program(problem, rows).matrix().detach()
@@ -73,6 +81,7 @@ def _held(program: Program, x: Tensor, y: Tensor, converged: bool) -> Tensor:
 def solve(
     stated: Piecewise,
     cones: Cones,
+    is_scaled: bool,
     batch: torch.Size,
     data_eps: float,
     start: Pair,
@@ -81,9 +90,13 @@ def solve(
 ) -> Outcome:
     tol, staged = settings.tol, is_staged(settings)
     thorough = staged and settings.schedule is None and settings.factors is None
-    program, units, broken, contradictory = _prepared(stated, cones, data_eps, settings, thorough)
+    program, units, broken, contradictory = _prepared(
+        stated, cones, is_scaled, data_eps, settings, thorough
+    )
     problem, zero = program.problem, stated.c.new_zeros(batch)
-    indefinite = is_indefinite(stated.Q.nan_to_num(0.0, 0.0, 0.0), data_eps) & ~broken
+    indefinite = (
+        is_indefinite(stated.Q.nan_to_num(0.0, 0.0, 0.0), 1.0 if is_scaled else data_eps) & ~broken
+    )
     if tol:
         arguments.refuse_faults([(indefinite, INDEFINITE)])
     x = None if start.x is None else start.x / units.column
@@ -146,6 +159,7 @@ def _differ(first: Refined, second: Refined, rhs: tuple[Tensor, Tensor], penalty
 def differentiate(
     stated: Piecewise,
     cones: Cones,
+    is_scaled: bool,
     data_eps: float,
     x: Tensor,
     held: Tensor,
@@ -155,7 +169,9 @@ def differentiate(
     solved: Tensor | None,
 ) -> Sensitivities:
     """`settings` are those of the backward solve. Only `solved` problems have a central path."""
-    program, (column, row), *_ = _prepared(stated, cones, data_eps, settings, settings.tol > 0)
+    program, (column, row), *_ = _prepared(
+        stated, cones, is_scaled, data_eps, settings, settings.tol > 0
+    )
     problem, rows = program.problem, program.cones
     x, y = (part.expand(*grads[0].shape[:-1], -1) for part in (x / column, held / row))
     rhs = grads[0] * column, (grads[1] * row).expand_as(y)

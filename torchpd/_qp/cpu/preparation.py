@@ -11,7 +11,7 @@ from .. import units
 from ..components import NOISE
 from ..judging import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
-from ..sparse.slots import DATA_EPS
+from ..sparse.slots import DATA_EPS, SCALED
 from .cones import product as cones
 from .frame import EPS, HAIR, INF, ConicWork, Work, is_finite
 from .linear import factorize
@@ -284,8 +284,11 @@ def load(w: Work) -> None:
     squares = w.variable(0)
     for e in w.range(w.q_column.size):
         squares.add(w.entries[e] * w.entries[e])
-    share = (2 * w.setting(DATA_EPS)).at_least(NEGATIVE_SHARE)
-    _equilibrate(w)
+    share = (2 * w.setting(DATA_EPS)).at_least(NEGATIVE_SHARE).at_least(w.setting(SCALED))
+    for scales in (w.column, w.row):
+        w.fill(scales, lambda _: 1)
+    with w.when(w.setting(SCALED).equals(0)):
+        _equilibrate(w)
     if isinstance(w, ConicWork):
         w.fill(w.cone_bound, lambda i: w.upper[i])
         w.fill(w.shares, lambda _: 0)

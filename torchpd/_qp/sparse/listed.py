@@ -35,6 +35,7 @@ class Listed(NamedTuple):
     upper: np.ndarray
     cap: np.ndarray | None
     device: torch.device = _HOST  # of the results
+    is_scaled: bool = False  # whether the kernel keeps these units
 
 
 def listed(

@@ -39,7 +39,7 @@ def _run(
 ) -> list[np.ndarray]:
     """`given` is the start of (x, y, grad_x, grad_y). Returns the frame's `out` arrays."""
     n, rows, count = problem.c.shape[-1], problem.lower.shape[-1], math.prod(batch)
-    inputs = [np.array(numbers, np.float64)]
+    inputs = [np.array((*numbers, problem.is_scaled), np.float64)]
     for part in (*problem[1:7], *given):
         if part is not None and part.size not in (part.shape[-1], count * part.shape[-1]):
             part = np.broadcast_to(part, (*batch, part.shape[-1]))

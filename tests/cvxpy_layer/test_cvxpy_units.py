@@ -1,0 +1,177 @@
+"""CVXPY models whose data is far from 1, against closed forms."""
+
+import math
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+import torchpd
+from torchpd import CvxpyLayer, Status
+
+pytestmark = pytest.mark.filterwarnings("error::torchpd.ConvergenceWarning")
+dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+
+
+def near(found, expected, tol=1e-4):
+    expected = torch.as_tensor(expected, dtype=torch.float64).expand(found.shape)
+    torch.testing.assert_close(found.detach().double(), expected, rtol=0, atol=tol)
+
+
+def capped(budget, **options):
+    x, p = cp.Variable(2), cp.Parameter(2)
+    constraints = [cp.sum(x) == budget, x >= 0, cp.sum_squares(x) <= 0.58 * budget**2]
+    return CvxpyLayer(cp.Problem(cp.Maximize(p @ x), constraints), [p], [x], **options)
+
+
+def logarithmic(budget, **options):
+    x, p = cp.Variable(3), cp.Parameter(3, nonneg=True)
+    problem = cp.Problem(cp.Maximize(p @ cp.log(x)), [cp.sum(x) == budget])
+    return CvxpyLayer(problem, [p], [x], **options)
+
+
+@dtypes
+@pytest.mark.parametrize("budget", [1e-6, 1e-3, 1.0, 1e2, 1e3, 1e5, 1e9])
+def test_a_cap_on_squares_holds_at_any_budget(budget, dtype):
+    found = capped(budget).solve(torch.tensor([2.0, 1.0], dtype=dtype))
+    near(found.x[0] / budget, [0.7, 0.3])
+    near(found.objective / budget, 1.7)
+    assert found.iterations < 150
+
+
+@dtypes
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("budget", [1e-6, 1e-4, 1e4, 1e9])
+def test_logarithmic_utility_has_its_gradient_at_any_budget(budget, backend, dtype):
+    p = torch.tensor([0.2, 0.3, 0.5], dtype=dtype, requires_grad=True)
+    (x,) = logarithmic(budget, backend=backend)(p)
+    near(x / budget, p.detach())
+    near(torch.autograd.grad(x[0] / budget, p)[0], [0.8, -0.2, -0.2])
+
+
+@pytest.mark.parametrize("budget", [1e-4, 1e6])
+def test_transforms_have_the_derivatives_of_any_budget(budget):
+    p, layer = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64), logarithmic(budget)
+
+    def share(p):
+        return layer(p)[0][0] / budget
+
+    for transform in (torch.func.jacrev, torch.func.jacfwd):
+        near(transform(share)(p), [0.8, -0.2, -0.2])
+    near(torch.func.hessian(share)(p), torch.func.hessian(lambda p: p[0] / p.sum())(p))
+
+
+@dtypes
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_the_trace_of_an_inverse(unit, dtype):
+    m, q = cp.Variable(4), cp.Parameter(4, nonneg=True)
+    cost = cp.tr_inv(cp.diag(cp.multiply(q, m)))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.sum(m) == 1, m >= 0]), [q], [m])
+    value = torch.tensor([0.001, 0.004, 0.025, 0.1], dtype=dtype, requires_grad=True)
+    shares, (found,) = value.rsqrt() / value.rsqrt().sum(), layer(unit * value)
+    near(found, shares.detach())
+    gradient, expected = (torch.autograd.grad(t[0], value)[0] for t in (found, shares))
+    near(gradient, expected, 0.05)
+    near(gradient[0], -123.46, 0.05)
+
+
+@dtypes
+@pytest.mark.parametrize("width", [1e-6, 1e-4, 1e5])
+def test_the_largest_ellipsoid_in_a_box(width, dtype):
+    B, d, b = cp.Variable((2, 2), PSD=True), cp.Variable(2), cp.Parameter(4)
+    sides = np.vstack([np.eye(2), -np.eye(2)])
+    constraints = [cp.norm(B @ a) + a @ d <= b[i] for i, a in enumerate(sides)]
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(cp.log_det(B)), constraints), [b], [B])
+    value = (width * torch.tensor([1.0, 2, 1, 2], dtype=dtype)).requires_grad_()
+    (found,) = layer(value)
+    near(found / width, [[1, 0], [0, 2]])
+    near(torch.autograd.grad(found.trace(), value)[0], 0.5)
+
+
+@dtypes
+def test_the_minima_of_polynomials_by_sums_of_squares(dtype):
+    roots = np.random.default_rng(0).uniform(-20, 20, (32, 6))
+    values = torch.tensor(np.stack([np.poly(own)[::-1] for own in roots])).to(dtype)
+    gram, least, p = cp.Variable((4, 4), PSD=True), cp.Variable(), cp.Parameter(7)
+    sums = [sum(gram[i, k - i] for i in range(4) if 0 <= k - i < 4) for k in range(7)]
+    constraints = [sums[k] == p[k] - least * (k == 0) for k in range(7)]
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(least), constraints), [p], [least])
+    (found,) = layer(values.requires_grad_())
+    (gradients,) = torch.autograd.grad(found.sum(), values)
+    for own, minimum, gradient in zip(values.detach().double(), found, gradients, strict=True):
+        polynomial = np.polynomial.Polynomial(own)
+        place = min(polynomial.deriv().roots().real, key=polynomial)
+        near(minimum / polynomial(place), 1)
+        near(gradient / torch.tensor(place ** np.arange(7)), 1, 1e-3)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("value", [[1.0, 1, 1], [0.0, 0, 0], [-300.0, -300, -300]])
+def test_the_square_of_a_norm_has_no_kink_at_zero(value, backend):
+    x, c = cp.Variable(3), cp.Parameter(3)
+    cost = cp.norm(x - c) ** 2 + cp.norm(cp.diff(x)) ** 2
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [c], [x], backend=backend)
+    jacobian = torch.autograd.functional.jacobian(lambda c: layer(c)[0], torch.tensor(value))
+    near(jacobian, torch.tensor([[5, 2, 1], [2, 4, 2], [1, 2, 5]]) / 8)
+
+
+def test_a_true_kink_of_a_cone_still_warns():
+    x, c = cp.Variable(2), cp.Parameter(2)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - c)), [cp.norm(x) <= 5]), [c], [x])
+    (found,) = layer(torch.tensor([3.0, 4.0], dtype=torch.float64, requires_grad=True))
+    with pytest.warns(torchpd.ConvergenceWarning, match="kink"):
+        found[0].backward()
+
+
+@dtypes
+def test_outputs_lie_in_the_domains_of_their_atoms(dtype):
+    x, p = cp.Variable(6), cp.Parameter(6)
+    logits = 40 * torch.randn(64, 6, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    entropy = cp.sum(cp.entr(x))
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(p @ x + entropy), [cp.sum(x) == 1]), [p], [x])
+    (found,) = layer(logits)
+    near(found, logits.softmax(-1))
+    assert found.log().isfinite().all()
+    problem = cp.Problem(cp.Maximize(p @ x + entropy + cp.sum(cp.entr(1 - x))))
+    (found,) = CvxpyLayer(problem, [p], [x])(logits)
+    near(found, logits.sigmoid())
+    assert found.logit().isfinite().all()
+
+
+@pytest.mark.parametrize("budget", [1e-6, 1.0, 1e9])
+def test_certificates_do_not_depend_on_units(budget):
+    x, cap = cp.Variable(2), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Maximize(x[0]), [cp.sum(x) == budget, cp.sum_squares(x) <= cap])
+    layer = CvxpyLayer(problem, [cap], [x], on_failure="ignore")
+    found = layer.solve(torch.tensor([0.49, 0.51]) * budget**2)
+    assert found.status.tolist() == [Status.INFEASIBLE, Status.SOLVED]
+    near(found.x[0][1, 0] / budget, 0.5 + math.sqrt(0.005))
+
+
+def test_a_limit_on_iterations_holds_for_all_attempts_together():
+    for limit in (3, 20, 40):
+        layer = capped(1e3, max_iter=limit, on_failure="ignore")
+        found = layer.solve(torch.tensor([2.0, 1.0]))
+        assert found.iterations <= limit
+        if found.converged:
+            near(found.x[0] / 1e3, [0.7, 0.3])
+
+
+def test_unrolled_iterations_are_right_or_say_so():
+    p = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64, requires_grad=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        (x,) = logarithmic(1e-6, backward="unrolled", tol=1e-6, max_iter=1500)(p)
+    if not caught:
+        near(x * 1e6, p.detach(), 1e-3)
+        near(torch.autograd.grad(x[0] * 1e6, p)[0], [0.8, -0.2, -0.2], 1e-2)
+
+
+def test_a_batch_in_chunks_has_the_same_answers(monkeypatch):
+    p = torch.rand(5, 4, 3, generator=torch.Generator().manual_seed(0)).add(0.1).requires_grad_()
+    monkeypatch.setattr("torchpd._qp.cones.solver._CHUNK", 1)
+    shares, (x,) = p / p.sum(-1, keepdim=True), logarithmic(1e5)(p)
+    near(x / 1e5, shares.detach())
+    near(*(torch.autograd.grad(t[..., 0].sum(), p)[0] for t in (x / 1e5, shares)))

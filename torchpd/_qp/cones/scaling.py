@@ -1,0 +1,218 @@
+"""Units for a cone program, from its data or from a solution, and the program in those units.
+
+Each node of the graph has a scale: x = scale·x' for a variable, and s' = scale·s for a row's slack.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._base.batch import join, positive_or, select
+from ..._base.host import any_true
+from ..._base.krylov import conjugate_gradients
+from ..qp_statement import SparseQPData, SparseQPSolver
+from ..sparse.listed import array
+from .graph import Graph, graph_of
+from .product import decode
+
+_FIT_STEPS, _FIT_ROUNDS = 40, 2
+_OUTLIER = 4.0  # octaves
+_MARGIN = 1e-18  # of a scaled variable; below rounding
+_EXACT = 1e-13  # of the cost of a misfit
+_SWEEPS, _RESTING = 8, 16
+_FLOOR = 1e-3  # of a typical scaled entry of the solution; smaller ones count as zero
+
+
+def _at(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def _added(values: Tensor, index: Tensor, size: int) -> Tensor:
+    return values.new_zeros(*values.shape[:-1], size).scatter_add_(
+        -1, index.expand_as(values), values
+    )
+
+
+class Scaling(NamedTuple):
+    data: SparseQPData
+    graph: Graph
+    scales: Tensor
+
+    @classmethod
+    def of(cls, data: SparseQPData, scales: Tensor | None = None, may_sync: bool = True) -> Scaling:
+        if not may_sync:  # the places of a dense matrix need not be read
+            Q, A, G = [SparseQPSolver().matrix(data, name).flatten(-2) for name in "QAG"]
+            data = data._replace(Q=Q, A=A, G=G, Q_places=None, A_places=None, G_places=None)
+        sizes = tuple([part.shape[-1] for part in data[1:6:2]])
+        places = tuple([own if own is None else array(own).tobytes() for own in data[9:12]])
+        graph = graph_of(sizes, places, data.cones, data.c.device)
+        ones = data.c.new_ones(*[1] * (data.c.ndim - 1), sum(sizes) + 1)
+        return cls(data, graph, ones if scales is None else scales)
+
+    def magnitudes(self) -> Tensor:
+        return join([part.detach() for part in self.data[:6]], -1).abs_().nan_to_num_(0.0, 0.0)
+
+    def _per_node(self, edges: Tensor) -> Tensor:
+        first, second = (_added(edges, end, len(self.graph.share)) for end in self.graph.ends)
+        return first + second
+
+    def _tied(self, logs: Tensor) -> Tensor:
+        leaders = self.graph.leaders
+        return _at(logs, leaders[1]).lerp(_at(logs, leaders[0]), self.graph.share)
+
+    def from_data(self) -> Scaling:
+        """Brings the entries nearest to 1 in their logarithms (Curtis and Reid)."""
+        graph, magnitudes = self.graph, self.magnitudes()
+        present, logs = magnitudes.sign(), positive_or(magnitudes, 1.0).log2()
+
+        def on_edges(nodes: Tensor) -> Tensor:
+            nodes = self._tied(nodes)
+            return _at(nodes, graph.ends[0]) + _at(nodes, graph.ends[1])
+
+        def on_nodes(edges: Tensor) -> Tensor:
+            nodes, size = self._per_node(edges), len(graph.share)
+            first = _added(nodes * graph.share, graph.leaders[0], size)
+            return first + _added(nodes * (1 - graph.share), graph.leaders[1], size)
+
+        fit, weights = torch.zeros_like(self.scales), present
+        for _ in range(_FIT_ROUNDS):
+            root = positive_or(on_nodes(weights).rsqrt(), 0.0)
+            fit = fit - root * conjugate_gradients(
+                lambda v: root * on_nodes(weights * on_edges(root * v)),  # noqa: B023
+                root * on_nodes(weights * (logs + on_edges(fit))),
+                logs.ndim - 1,
+                1e-3,
+                _FIT_STEPS,
+                may_sync=True,
+            )
+            weights = present / ((logs + on_edges(fit)) / _OUTLIER).square().add(1)
+        return self._replace(scales=self._tied(fit.round()).exp2())
+
+    def _pooled(self, nodes: Tensor) -> Tensor:
+        for leader in self.graph.leaders:
+            nodes = nodes.scatter_reduce(-1, leader.expand_as(nodes), nodes, "amax")
+        return nodes
+
+    def _floor(self, point: Tensor, magnitudes: Tensor) -> Tensor:
+        """The size below which a scaled entry of the solution counts as zero."""
+        data, (first, second), size = self.data, self.graph.ends, point.shape[-1]
+        value = point[..., :-1] * join([data.c, data.b, data.h], -1).abs().nan_to_num(0.0, 0.0)
+        value, count = value.mean(-1, keepdim=True), data.Q.shape[-1]
+        if count:
+            # At an exact fit the value is noise. What counts then is the cost of a misfit.
+            rows = self._pooled(_added(_at(point, second) * magnitudes, first, size) * self.scales)
+            rows[..., : data.c.shape[-1]] = torch.inf
+            shares = (_at(self.scales / rows, first) * magnitudes).nan_to_num_(0.0)
+            reach = positive_or(1 / _added(shares, second, size), 0.0)
+            cost = data.Q.abs() * _at(reach, first[:count]) * _at(reach, second[:count])
+            cost = cost.mean(-1, keepdim=True)
+            value = torch.where(value < _EXACT * cost, cost / _FLOOR**2, value)
+        return _FLOOR * positive_or(value, 1.0).sqrt()
+
+    def _sweep(self, point: Tensor, magnitudes: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        """Makes each entry of the point more like the terms of its own optimality condition.
+
+        Also returns the spread of the moves, which a factor of the objective does not change.
+        """
+        scales, (first, second) = self.scales, self.graph.ends
+        z = point.addcmul(floor, scales)
+        z[..., -1] = 1
+        terms = self._per_node(_at(z, first).mul_(_at(z, second)).mul_(magnitudes))
+        own, pull = self._pooled(torch.stack([scaled := z / scales, terms / scaled]))
+        moves = self._tied((own / pull).log2_().nan_to_num_(0.0, 0.0, 0.0).div_(2).round_())
+        scales = torch.cat([(scales * moves.exp2())[..., :-1], floor], -1)
+        moves[..., self.data.c.shape[-1] :].neg_()
+        least, most = moves[..., :-1].aminmax(dim=-1)
+        return scales, (most - least).exp2()
+
+    def _point(self, x: Tensor, y: Tensor) -> Tensor:
+        return pad(join([x, y], -1)[..., : self.scales.shape[-1] - 1].abs(), (0, 1), value=1)
+
+    @torch.no_grad()
+    def toward(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Scales that suit this point better, the last being its floor, and the present misfit."""
+        point, magnitudes = self._point(x, y), self.magnitudes()
+        return self._sweep(point, magnitudes, self._floor(point, magnitudes))
+
+    @torch.no_grad()
+    def from_solution(self, x: Tensor, y: Tensor) -> Scaling:
+        """Carries on from `toward`."""
+        point, magnitudes = self._point(x, y), self.magnitudes()
+        moving = torch.ones_like(point[..., 0], dtype=torch.bool)
+        for _ in range(_SWEEPS):
+            scales, misfit = self._sweep(
+                point, magnitudes, self.scales[..., -1:].expand(*moving.shape, 1)
+            )
+            self = self._replace(scales=select(moving, scales, self.scales))
+            if not any_true(moving := moving & (misfit > _RESTING)):
+                break
+        return self
+
+    def inside_cones(self, x: Tensor) -> Tensor:
+        """Keeps what a cone takes the root or logarithm of above zero, also once it is rounded."""
+        data, (entry, row, column) = self.data, self.graph.lone
+        if not len(entry):
+            return x
+        g, h = data.G.detach()[..., entry], data.h.detach()[..., row]
+        margin = data.data_eps * (h / g).abs() + _MARGIN * self.scales[..., column]
+        bound, inside = h / g - g.sign() * margin, x.detach()
+        for holds, way in ((g > 0, "amin"), (g < 0, "amax")):
+            limits = bound.where(holds & bound.isfinite(), inside[..., column])
+            inside = inside.scatter_reduce(-1, column.expand_as(limits), limits, way)
+        return inside + (x - x.detach())
+
+    def _change(self) -> Change:
+        graph, n, scales = self.graph, self.data.c.shape[-1], self.scales
+        offset = (scales.roll(-2, -1) / scales).log()
+        mix = graph.turn.abs() + graph.shear * offset
+        column, bounds = scales[..., :n], self.data.lower.shape[-1]
+        row = torch.cat([scales[..., n:-1], 1 / column[..., :bounds]], -1)
+        step = graph.turn + graph.shear - graph.shear.roll(1)
+        turn, step, mix = [pad(part[..., n:-1], (0, bounds)) for part in (graph.turn, step, mix)]
+        partner = step.long() + torch.arange(len(step), device=step.device)
+        return Change(column, row, 1 + 2 * turn.clamp(max=0), mix, partner)
+
+    def stated(self) -> tuple[SparseQPData, Change]:
+        change = self._change()
+        data, graph, scales = self.data, self.graph, pad(self.scales[..., :-1], (0, 1), value=1)
+        ends = graph.ends.split([part.shape[-1] for part in data[:6]], -1)
+        Q, c, A, b, G, h = [
+            part * (_at(scales, own[0]) * _at(scales, own[1]))
+            for part, own in zip(data[:6], ends, strict=True)
+        ]
+        rows, count = ends[4][0] - c.shape[-1], len(graph.places)
+        if (cones := decode(data.cones)).rotated or cones.exponential:
+            own, mix = change.own[rows], _at(change.mix, change.partner[rows])
+            G = _added(G * own, graph.slots[0], count) + _added(G * mix, graph.slots[1], count)
+            data = data._replace(G_places=graph.places, cones=cones._replace(rotated=()).code())
+        around = b.shape[-1], data.lower.shape[-1]
+        h = change.slack(pad(data.h, around)).narrow(-1, around[0], h.shape[-1])
+        lower, upper = (part / change.column[..., : part.shape[-1]] for part in data[6:8])
+        return SparseQPData(Q, c, A, b, G, h, lower, upper, *data[8:]), change
+
+
+class Change(NamedTuple):
+    """x = column·x', and s' = T(row·s), where Ts = own·s + mix·s[partner]."""
+
+    column: Tensor
+    row: Tensor
+    own: Tensor
+    mix: Tensor
+    partner: Tensor
+
+    def slack(self, s: Tensor) -> Tensor:
+        s = s * self.row
+        return self.own * s + self.mix * _at(s, self.partner).nan_to_num(0.0, 0.0, 0.0)
+
+    def dual(self, y: Tensor) -> Tensor:
+        """From scaled multipliers to the user's."""
+        return self.row * (self.own * y + _at(self.mix * y, self.partner))
+
+    def scaled_dual(self, y: Tensor) -> Tensor:
+        y, other = y / self.row, self.own[self.partner]
+        determinant = self.own * other - self.mix * _at(self.mix, self.partner)
+        return (other * y - _at(self.mix * y, self.partner)) / determinant

@@ -1,0 +1,102 @@
+"""Cone programs, solved and differentiated in units that suit their solutions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from ..._methods.implicit import Tensors
+from ..._methods.settings import Settings
+from ..._solution import Callback, Solution
+from ..._torch.solver import Named, Pair
+from ..dense.route import is_staged
+from ..outcome import Outcome, Sensitivities
+from ..qp_statement import SparseQPData, SparseQPSolver
+from ..routing import Sizes
+from .adjoints import adjoint, restated
+from .attempts import PLAIN, Attempt, attempt, best_attempt, taken
+from .scaling import Scaling
+
+_CHUNK = 2**22  # entries of the matrices at a time, since each problem scales its own copy
+_KEPT = "held", "column", "solved"
+
+
+def _in_chunks(compute: Callable[..., Any], batch: Any, chunk: int, data: Any, *parts: Any) -> Any:
+    """`compute` gets problems along one dimension."""
+    size = chunk // sum(part.shape[-1] for part in data[:6]) + 8
+    if len(batch) == 1 and batch[0] <= size:
+        return compute(data, *parts)
+    numbers = torch.arange(batch.numel(), device=data.c.device).view(batch) // size
+    found = [compute(*taken(numbers == number, data, *parts)) for number in numbers.unique()]
+    return tree_map(lambda *own: torch.cat(own).view(batch + own[0].shape[1:]), *found)
+
+
+class ConeSolver(SparseQPSolver):
+    """Saves the scales of the last solve as "column"."""
+
+    def shapes(self, data: SparseQPData, settings: Settings) -> Mapping[str, Sequence[int]]:
+        shapes = dict(super().shapes(data, settings))
+        if data.cones:
+            shapes["column"] = *shapes["status"], sum(part.shape[-1] for part in data[1:6:2]) + 1
+        return shapes
+
+    def outcome(
+        self,
+        data: SparseQPData,
+        sizes: Sizes,
+        start: Pair,
+        settings: Settings,
+        callback: Callback | None,
+    ) -> Outcome:
+        if not data.cones:
+            return super().outcome(data, sizes, start, settings, callback)
+
+        def show(step: Solution) -> object:
+            return callback and callback(
+                tree_map(lambda t: t.view(sizes.batch + t.shape[1:]), step)
+            )
+
+        def solved(data: SparseQPData, start: Pair) -> Attempt:
+            found = best_attempt(data, start, settings, callback and show)
+            x = Scaling.of(data, found.scales).inside_cones(found.solution.x)
+            return found._replace(solution=found.solution._replace(x=x))
+
+        if not settings.tol:
+            return attempt(PLAIN, data, None, start, settings, callback)
+        found = _in_chunks(solved, sizes.batch, 2**62 if callback else _CHUNK, data, start)
+        return Outcome(
+            found.solution, found.violation, {"held": found.held, "column": found.scales}
+        )
+
+    def sensitivities(
+        self,
+        data: SparseQPData,
+        x: Tensor,
+        saved: Named,
+        grads: tuple[Tensor, Tensor],
+        settings: Settings,
+        of_matrix: bool,
+    ) -> Sensitivities:
+        if not data.cones:
+            return super().sensitivities(data, x, saved, grads, settings, of_matrix)
+        if not is_staged(settings) or data.smoothing or not settings.backward_tol:
+            return adjoint(data, x, saved, grads, settings, False)
+
+        def compute(data: SparseQPData, x: Tensor, grads: Any, *parts: Tensor) -> Sensitivities:
+            return adjoint(data, x, dict(zip(_KEPT, parts, strict=True)), grads, settings, True)
+
+        saved = {"solved": x.new_ones(x.shape[:-1], dtype=torch.bool), **saved}
+        return _in_chunks(compute, x.shape[:-1], _CHUNK, data, x, grads, *map(saved.get, _KEPT))
+
+    def attached(
+        self, data: SparseQPData, found: Solution, saved: Named, settings: Settings
+    ) -> Tensors:
+        if not data.cones:
+            return super().attached(data, found, saved, settings)
+        solver, data, change, kept = restated(data, found.x, saved, settings)
+        x, dual = solver.attached(data, found._replace(x=found.x / change.column), kept, settings)
+        return x * change.column, change.dual(dual)
