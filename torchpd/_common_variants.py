@@ -14,7 +14,7 @@ from ._qp.qp import QP
 from ._qp.sparse.slots import LANES
 from ._qp.sparse.trial import works
 from .operators import FiniteDifference
-from .terms import L1, GroupL2, SquaredDistance
+from .terms import GroupL2, SquaredDistance
 
 FAMILIES = "tv1d", "tv2d", "tv3d", "terms", "qp", "svm", "cones"
 DTYPES = "float32", "float64"
@@ -45,7 +45,7 @@ def _denoise(shape: Sequence[int], isotropic: bool, dtype: str) -> None:
 
 
 def _sum_of_terms(dtype: torch.dtype) -> None:
-    penalty = (L1() + GroupL2(dim=-3)) @ FiniteDifference()
+    penalty = GroupL2(dim=-3) @ FiniteDifference()
     Minimize(tol=0, max_iter=1)(SquaredDistance(_noise(4, 4, dtype=dtype)) + penalty)
 
 

@@ -1,4 +1,4 @@
-"""Kernels for the two halves of a piece's work: its stencil, and its shrinkage.
+"""Kernels for the two halves of a piece's work: its stencil, and its shrinkage of groups.
 
 Arrays have one row per problem. Each call does the entries from `first` to `last` of every row.
 """
@@ -42,31 +42,6 @@ def add_product(
 
 
 @kernel
-def push_entries(
-    arguments: np.ndarray,
-    multipliers: np.ndarray,
-    felt: np.ndarray,
-    limits: np.ndarray,
-    steps: np.ndarray,
-    numbers: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """What the prox takes off its argument is that, perhaps scaled, clamped to step·limit."""
-    stretch, lowest, knee = numbers[0], numbers[1], numbers[2]
-    for problem in range(len(arguments)):
-        a, w = arguments[problem, first:last], multipliers[problem, first:last]
-        move, step = felt[problem, first:last], steps[problem]
-        limit = limits[min(problem, len(limits) - 1), first:last]
-        for i in range(len(a)):
-            argument, u, bound = a[i] - move[i], w[i] - move[i], step * limit[i]
-            v = argument + u
-            if knee > 0:
-                v *= bound / (bound + knee)
-            a[i], w[i] = argument, u + stretch * (min(max(v, lowest * bound), bound) - u)
-
-
-@kernel
 def push_groups(
     arguments: np.ndarray,
     multipliers: np.ndarray,
@@ -80,8 +55,11 @@ def push_groups(
     first: int,
     last: int,
 ) -> None:
-    """The same with balls. Here `first` counts groups, of `size` entries `stride` apart."""
-    stretch, tiny = numbers[0], numbers[3]
+    """What the prox takes off its argument is the projection on a ball of radius step·limit.
+
+    Here `first` counts groups, of `size` entries `stride` apart.
+    """
+    stretch, tiny = numbers[0], numbers[1]
     for problem in range(len(arguments)):
         start, step = first, steps[problem]
         while start < last:

@@ -18,10 +18,8 @@ from ..._jit.first_use import passes
 from ..._jit.threads import run_jobs
 from ...operators import FiniteDifference, Operator
 from ...operators._base import Tap
-from ...terms import L1, GroupL2, Hinge
+from ...terms import GroupL2
 from ...terms._base import Term
-from ...terms._losses import HuberLoss
-from ...terms._multiples import SmoothProxMultiple
 
 _PER_JOB = 1 << 16  # entries that are worth waking a thread for
 
@@ -90,51 +88,37 @@ def _stencil(A: Operator, x: Tensor, image: Tensor, batch_ndim: int) -> Stencil 
 
 
 class Shrinkage(NamedTuple):
-    """The fields are the kernels' arguments."""
+    """That of `GroupL2`; torch keeps up on separable terms. The kernel takes the fields."""
 
     limits: np.ndarray
     numbers: np.ndarray
-    size: int = 1
-    stride: int = 1
+    size: int
+    stride: int
 
     def push(self, a: np.ndarray, w: np.ndarray, felt: np.ndarray, steps: np.ndarray) -> None:
         """Take `felt` off a and w, and then make w what the x-update needs."""
         given, kernels = (a, w, felt, self.limits, steps, self.numbers), _kernels()
 
         def run(first: int, last: int) -> None:
-            if self.size == 1:
-                kernels.push_entries(*given, first, last)
-            else:
-                scratch = np.empty(kernels.CHUNK, a.dtype)
-                kernels.push_groups(*given, scratch, self.size, self.stride, first, last)
+            scratch = np.empty(kernels.CHUNK, a.dtype)
+            kernels.push_groups(*given, scratch, self.size, self.stride, first, last)
 
         _in_parts(run, self.limits.shape[1], a.size)
 
 
 def _shrinkage(term: Term, a: Tensor, batch_ndim: int, stretch: float) -> Shrinkage | None:
-    factor, knee, shape, size, stride = 1.0, 0.0, list(a.shape), 1, 1
-    if type(term) is SmoothProxMultiple:
-        factor = term.factor  # type: ignore[assignment]
-        term = term.term
-    if type(term) is HuberLoss and torch.as_tensor(term.delta).numel() == 1:
-        limit, knee = factor * term.delta, float(term.delta)
-        if not (math.isfinite(knee) and torch.as_tensor(factor).isfinite().all()):
-            return None
-    elif type(term) is L1 or type(term) is Hinge or type(term) is GroupL2:
-        limit = term.weight
-    else:
+    if type(term) is not GroupL2:
         return None
-    if type(term) is GroupL2:
-        first, last = min(term.dim) + a.ndim, max(term.dim) + a.ndim + 1
-        if last - first != len(term.dim):
-            return None
-        size, stride = math.prod(shape[first:last]), math.prod(shape[last:])
-        shape[first:last] = [1] * len(term.dim)
-    limits = torch.as_tensor(limit, dtype=a.dtype, device=a.device).detach()
+    shape, first, last = list(a.shape), min(term.dim) + a.ndim, max(term.dim) + a.ndim + 1
+    if last - first != len(term.dim):
+        return None
+    size, stride = math.prod(shape[first:last]), math.prod(shape[last:])
+    shape[first:last] = [1] * len(term.dim)
+    limits = torch.as_tensor(term.weight, dtype=a.dtype, device=a.device).detach()
     if limits.shape[: max(limits.ndim + batch_ndim - a.ndim, 0)].numel() == 1:
         shape[:batch_ndim] = [1] * batch_ndim
     rows = limits.expand(shape).contiguous().numpy().reshape(math.prod(shape[:batch_ndim]), -1)
-    numbers = stretch, -(type(term) is not Hinge), knee, torch.finfo(a.dtype).tiny
+    numbers = stretch, torch.finfo(a.dtype).tiny
     return Shrinkage(rows, np.array(numbers, rows.dtype), size, stride)
 
 
@@ -147,9 +131,9 @@ def _stencil_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     return [found], [image]
 
 
-def _shrinkage_trial(like: Tensor, has_groups: bool) -> tuple[list[Tensor], list[Tensor]]:
+def _shrinkage_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     a, w, felt = fixed_noise(like.new_empty(3, 2, 2, 37), 0)
-    term, steps = GroupL2(0.5, dim=-2) if has_groups else L1(0.5), like.new_tensor([1, 2])
+    term, steps = GroupL2(0.5, dim=-2), like.new_tensor([1, 2])
     v = a + w - 2 * felt
     expected = [a - felt, v - term.prox(v, steps[:, None, None])]
     shrinkage = _shrinkage(term, a, 1, 1.0)
@@ -165,4 +149,4 @@ def stencil_of(A: Operator, x: Tensor, image: Tensor, batch_ndim: int) -> Stenci
 
 def shrinkage_of(term: Term, a: Tensor, batch_ndim: int, stretch: float) -> Shrinkage | None:
     found = _shrinkage(term, a, batch_ndim, stretch)
-    return found if found and passes(_shrinkage_trial, a, found.size > 1) else None
+    return found if found and passes(_shrinkage_trial, a) else None
