@@ -36,13 +36,12 @@ KERNELS = {
     "whole solve": (driver, "_run", "qp", {}, lambda args: args[2][-5]),
     "whole SVM": (driver, "_run", "svm", {}, lambda args: args[2][-5]),
     "correct": (active_set, "_correct_all", "qp", {}, lambda args: args[3]),
-    "solve": (active_set, "_solve_all", "qp", {}, lambda args: args[3]),
 }
 
 
 @pytest.fixture(autouse=True)
 def nothing_tried_yet(monkeypatch, request):
-    if request.node.callspec.params["name"] in ("correct", "solve"):
+    if request.node.callspec.params["name"] == "correct":
         monkeypatch.setattr(routing, "_is_cheaper", lambda *_: False)
     monkeypatch.setattr(first_use, "_passed", set())
     monkeypatch.setattr(first_use, "_broken", set())
@@ -84,7 +83,6 @@ def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
         "regions",
         "reverse",
         "correct",
-        "solve",
         "whole solve",
     ],
 )

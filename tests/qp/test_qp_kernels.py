@@ -31,6 +31,15 @@ def test_the_active_set_kernel(two_threads, shared, monkeypatch):
         close(fused, plain, 1e-6)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_repeated_rows_share_their_gradient_equally(backend, monkeypatch):
+    monkeypatch.setattr(routing, "_is_cheaper", lambda *_: False)
+    problem = random_qp(15, 4)
+    A, b = problem["A"].repeat(2, 1), problem["b"].repeat(1, 2).requires_grad_()
+    x = torchpd.QP(backend=backend)(**problem | {"A": A, "b": b})
+    close(*torch.autograd.grad(x.square().sum(), b)[0].chunk(2, -1), 1e-6, 1e-6)
+
+
 def assert_backends_agree(solve, *inputs):
     results = []
     for backend in ("auto", "torch"):

@@ -8,7 +8,6 @@ active-set method, instead of by a new factorization per round.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -16,11 +15,11 @@ from torch import Tensor
 
 from ..._jit.compiling import helper, kernel
 from ..._jit.threads import run_jobs
+from ..dense.linear import DEPENDENT
 
 Array = np.ndarray
 Bounds = tuple[Array, Array, Array]
 
-_DEPENDENT = 1e-11  # a pivot this small, relative to its diagonal entry, marks a dependent row
 _SHARED_ENTRIES = 30_000
 _U = np.uint64  # spares every access the test for a negative index, so that loops vectorize
 
@@ -56,26 +55,12 @@ def _try_append(S: Array, R: Array, members: Array, size: int, row: int, column:
     pivot = S[row, row]
     for i in range(_U(size)):
         pivot -= column[i] * column[i]
-    if not pivot > _DEPENDENT * S[row, row] or size == len(R):
+    if not pivot > DEPENDENT * S[row, row] or size == len(R):
         return False
     for i in range(size):
         R[i, size] = column[i]
     R[size, size], members[size] = math.sqrt(pivot), row
     return True
-
-
-@helper
-def _append_all(
-    S: Array, R: Array, members: Array, waiting: Array, count: int, column: Array
-) -> int:
-    """Those that are independent. Marks the others by −1 − row."""
-    size = 0
-    for k in range(count):
-        if _try_append(S, R, members, size, waiting[k], column):
-            size += 1
-        else:
-            waiting[k] = -1 - waiting[k]
-    return size
 
 
 @helper
@@ -135,21 +120,19 @@ def _most_violated(
 
 @helper
 def _correct(
-    S: Array, bounds: Bounds, y: Array, slack: float, R: Array, lists: Array, vectors: Array
+    S: Array, bounds: Bounds, y: Array, slack: float, R: Array, members: Array, vectors: Array
 ) -> None:
     """Turn the guess in y into multipliers. Gives up early if the problem looks infeasible."""
     (free, lower, upper), side, move, image = bounds, vectors[0], vectors[1], vectors[2]
-    count, members, waiting = 0, lists[0], lists[1]
+    size = 0
     for equalities in (True, False):
         for row in range(len(y)):
             if (lower[row] == upper[row]) == equalities:
                 side[row] = 0.0 if equalities else 1.0 if y[row] > 0 else -1.0
-                waiting[count] = row
-                count += equalities or y[row] != 0
-    size = _append_all(S, R, members, waiting, count, move)
-    for k in range(count):
-        if waiting[k] < 0:
-            y[-1 - waiting[k]] = 0.0
+                if (equalities or y[row] != 0) and _try_append(S, R, members, size, row, move):
+                    size += 1
+                else:
+                    y[row] = 0.0
     joining = -1
     for _ in range(10 * len(y) + 10):
         if joining < 0:
@@ -189,58 +172,12 @@ def _correct_all(
     y: Array,
     slack: Array,
     R: Array,
-    lists: Array,
+    members: Array,
     vectors: Array,
 ) -> None:
     for k in range(len(y)):
         own = bounds[0][k], bounds[1][k], bounds[2][k]
-        _correct(S[owners[k]], own, y[k], slack[k], R, lists, vectors)
-
-
-@kernel
-def _solve_all(
-    S: Array, owners: Array, active: Array, values: Array, R: Array, lists: Array, vectors: Array
-) -> None:
-    for k in range(len(values)):
-        count, vector, members, waiting = 0, vectors[0], lists[0], lists[1]
-        for row in range(values.shape[1]):
-            waiting[count] = row
-            count += active[k, row]
-        size = _append_all(S[owners[k]], R, members, waiting, count, vector)
-        for i in range(size):
-            vector[i] = values[k, members[i]]
-        _forward(R, size, vector)
-        _backward(R, size, vector)
-        for row in range(values.shape[1]):
-            values[k, row] = 0.0
-        for i in range(size):
-            values[k, members[i]] = vector[i] if size == count else 0.0
-
-
-def _for_each(
-    function: Callable[..., None],
-    complement: Tensor,
-    rank: int,
-    batch: torch.Size,
-    arguments: Callable[[slice], tuple[object, ...]],
-) -> None:
-    """Call a kernel on slices of the batch; `arguments(slice)` gives those that are per problem."""
-    total, count = complement.shape[-1], batch.numel()
-    S = complement.contiguous().view(-1, total, total).numpy()
-    owners = np.broadcast_to(np.arange(len(S)).reshape(complement.shape[:-2]), batch).flatten()
-    jobs = min(count, torch.get_num_threads()) if count * total**2 >= _SHARED_ENTRIES else 1
-
-    def job(index: int) -> None:
-        mine = slice(count * index // jobs, count * (index + 1) // jobs)
-        most = min(total, rank)
-        memory = (
-            np.empty((most, most + 1)),
-            np.empty((2, total + 1), np.int64),
-            np.empty((3, total)),
-        )
-        function(S, owners[mine], *arguments(mine), *memory)
-
-    run_jobs(job, jobs)
+        _correct(S[owners[k]], own, y[k], slack[k], R, members, vectors)
 
 
 def _rows(tensor: Tensor, like: Tensor) -> np.ndarray:
@@ -260,25 +197,17 @@ def correct_multipliers(
     """
     y = guess.clone(memory_format=torch.contiguous_format)
     arrays, ys, slacks = [_rows(part, y) for part in bounds], _rows(y, y), slack.flatten().numpy()
-    _for_each(
-        _correct_all,
-        complement,
-        rank,
-        y.shape[:-1],
-        lambda mine: (tuple(a[mine] for a in arrays), ys[mine], slacks[mine]),
-    )
+    count, total = ys.shape
+    S, most = complement.contiguous().view(-1, total, total).numpy(), min(total, rank)
+    owners = np.arange(len(S)).reshape(complement.shape[:-2])
+    owners = np.broadcast_to(owners, y.shape[:-1]).flatten()
+    jobs = min(count, torch.get_num_threads()) if count * total**2 >= _SHARED_ENTRIES else 1
+
+    def job(index: int) -> None:
+        mine = slice(count * index // jobs, count * (index + 1) // jobs)
+        memory = np.empty((most, most + 1)), np.empty(total, np.int64), np.empty((3, total))
+        own = tuple(array[mine] for array in arrays)
+        _correct_all(S, owners[mine], own, ys[mine], slacks[mine], *memory)
+
+    run_jobs(job, jobs)
     return y
-
-
-def solve_on_active(complement: Tensor, rank: int, active: Tensor, rhs: Tensor) -> Tensor:
-    """The active rows' block of S, solved for `rhs`; zero where that block is singular."""
-    result = rhs.clone(memory_format=torch.contiguous_format)
-    masks, values = _rows(active, result), _rows(result, result)
-    _for_each(
-        _solve_all,
-        complement,
-        rank,
-        rhs.shape[:-1],
-        lambda mine: (masks[mine], values[mine]),
-    )
-    return result

@@ -5,9 +5,7 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -20,6 +18,7 @@ from ..piecewise import Piecewise
 
 KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _FLOOR_ULPS = 16
+DEPENDENT = 1e-11  # a pivot this small, relative to its diagonal entry, marks a dependent row
 _SOFTEST = 1e-6  # enough for data that float32 has rounded
 
 
@@ -121,7 +120,8 @@ class Schur(NamedTuple):
             rows = torch.cat([rows, whiten.mT.expand(*rows.shape[:-2], -1, -1)], -2)
         return cls(whiten, rows, rows @ rows.mT)
 
-    def block_inverse(self, active: Tensor) -> Callable[[Tensor], Tensor]:
+    def block_inverse(self, active: Tensor, strict: bool = False) -> Callable[[Tensor], Tensor]:
+        """If `strict`, it is zero where the active rows are dependent."""
         total, count = active.shape[-1], int(active.sum(-1).max())
         chosen, order = (
             part[..., :count] for part in active.sort(dim=-1, descending=True, stable=True)
@@ -134,6 +134,9 @@ class Schur(NamedTuple):
         raised = positive_or(diagonal, 1.0) * (1 + 500 * eps)
         diagonal.copy_(torch.where(chosen, raised, raised / eps**2))
         root = cholesky(block)
+        if strict:
+            pivots = root.diagonal(dim1=-2, dim2=-1).square()
+            chosen = chosen & (pivots > DEPENDENT * raised).all(-1, keepdim=True)
 
         def inverse(rhs: Tensor) -> Tensor:
             solved = linalg.solve_factored(root, rhs.gather(-1, order).where(chosen, 0)) * chosen
@@ -149,13 +152,8 @@ class Schur(NamedTuple):
     def primal_move(self, white: Tensor, dy: Tensor) -> Tensor:
         return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy))
 
-    def on(self, active: Tensor, kernels: ModuleType | None = None) -> KKTSolve:
-        if kernels is None:
-            inverse = self.block_inverse(active)
-        else:
-            inverse = functools.partial(
-                kernels.solve_on_active, self.complement, self.whiten.shape[-1], active
-            )
+    def on(self, active: Tensor, strict: bool = False) -> KKTSolve:
+        inverse = self.block_inverse(active, strict)
 
         def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
             white, reach = self.whitened(top)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -23,6 +22,7 @@ from ..judging import (
     with_ties,
 )
 from ..piecewise import Piecewise
+from .kernels import kernel_for
 from .linear import KKTSolve, Schur, by_normal_equations, regularization
 
 _SCHUR_ROUNDS = 12
@@ -130,7 +130,7 @@ def _correct_multipliers(
 
 
 def polish_by_multipliers(
-    prepared: Prepared, kernels: ModuleType | None, x: Tensor, guess: Tensor, tol: float
+    prepared: Prepared, x: Tensor, guess: Tensor, tol: float, fused: bool
 ) -> Polished:
     """The same job as `polish`, with x formed and judged only once."""
     problem, schur = prepared.problem, prepared.schur
@@ -139,10 +139,10 @@ def polish_by_multipliers(
     white, reach = schur.whitened(-(problem.curvature(x) + problem.c))
     bounds = image + reach, problem.lower, problem.upper
     slack = min(0.01 * tol, 1e-11) * largest(image)
-    if kernels is None:
-        y = _correct_multipliers(schur, bounds, guess, slack)
+    if fused and (kernel := kernel_for(x)):
+        y = kernel(schur.complement, x.shape[-1], bounds, guess, slack)
     else:
-        y = kernels.correct_multipliers(schur.complement, x.shape[-1], bounds, guess, slack)
+        y = _correct_multipliers(schur, bounds, guess, slack)
     return judged(prepared, _snapped(problem, x + schur.primal_move(white, y), y), y)[0]
 
 

@@ -18,7 +18,6 @@ from ..piecewise import Piecewise
 from ..screening import screened, violation_of
 from ..units import Units, equilibrate
 from .first_stage import first_stage
-from .kernels import kernels_for
 from .linear import Schur, factor_curvature
 from .polish import Prepared, judged, rough_guess
 from .sensitivity import sensitivities
@@ -64,7 +63,7 @@ def solve(
     if staged:
         zeros = (shift.new_zeros(*batch, part.shape[-1]) for part in (problem.c, problem.lower))
         warm = None if x is None else (next(zeros) + x, next(zeros) + (0 if y is None else y))
-        method = Staged(prepared, first, settings, warm, kernels_for(schur, settings))
+        method = Staged(prepared, first, settings, warm)
 
     def converted(solution: Solution) -> Solution:
         x, y = (solution.x[0], solution.dual) if staged else first.convert(*solution[:2])

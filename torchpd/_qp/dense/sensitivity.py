@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -17,7 +16,6 @@ from ..judging import ROUNDING
 from ..outcome import Sensitivities
 from ..piecewise import Piecewise, put_all, take_all
 from ..units import Units
-from .kernels import kernels_for
 from .linear import KKTSolve, Schur
 from .polish import SHARPENING, regularized_solver
 
@@ -57,9 +55,10 @@ class _System(NamedTuple):
     definite: Tensor
     schur: Schur | None
 
-    def solver(self, may_sync: bool, kernels: ModuleType | None, rounds: int = 0) -> KKTSolve:
+    def solver(self, may_sync: bool, rounds: int = 0) -> KKTSolve:
         if self.schur is not None:
-            return self.schur.on(self.active, kernels)
+            # Rounding would split v among dependent rows. They fail here, and are then regularized.
+            return self.schur.on(self.active, strict=True)
         # Costs play no part in these equations, so Q sets the scale where there is one.
         diagonal, groups = self.problem.diagonal(), self.groups
         mean = (groups.largest(diagonal) / groups.largest(positive_or(1 / diagonal, 0.0))).sqrt()
@@ -97,7 +96,7 @@ class _System(NamedTuple):
 
 def _solve_adjoint(system: _System, rhs: Pair, settings: Settings, rounds: int = 0) -> Adjoint:
     (tol, max_iter), schur = settings[:2], system.schur
-    solve = system.solver(tol > 0, kernels_for(schur, settings), rounds)
+    solve = system.solver(tol > 0, rounds)
     steps = _SCHUR_REFINEMENTS if schur else REFINEMENTS if tol else BOUNDED_REFINEMENTS
     steps = min(steps, max_iter)
     found, left = system.refine(solve, rhs, tol, steps)
@@ -142,7 +141,7 @@ def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:
     assert problem.cap is not None
     for _ in range(MOST_DEPENDENCIES):
         probe = zero, fixed_noise(y, y.ndim - 1) * system.active
-        solve = system.solver(True, None)
+        solve = system.solver(True)
         left = system.refine(solve, probe, DEPENDENCY, DEPENDENCY_REFINEMENTS)[1][1]
         move = solve(zero, left)[1]
         noise = DEPENDENCY * largest(move).unsqueeze(-1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -57,7 +56,6 @@ class Staged(Method[Progress]):
         first: FirstStage,
         settings: Settings,
         warm: tuple[Tensor, Tensor] | None,
-        kernels: ModuleType | None,
     ) -> None:
         self.learned_steps = first.method.learned_steps
         self.handover = max(first.iterations, self.learned_steps)
@@ -67,7 +65,6 @@ class Staged(Method[Progress]):
         )
         super().__init__(settings._replace(max_iter=min(settings.max_iter, most)))
         self.prepared, self.first, self.warm = prepared, first, warm
-        self.kernels = kernels  # a faster way through `polish`, or None
 
     def _in_first_stage(self, first: object) -> Progress:
         return Progress(*self.first.convert(*self.first.method.answer(first)), first)
@@ -134,7 +131,7 @@ class Staged(Method[Progress]):
             stiffer = is_solved_by_multipliers(prepared.problem) and x.dtype == torch.float64
             units = unit, unit * _STIFFER**stiffer
             return polish(prepared, x, guess, units, tol, REFINEMENTS - stiffer)
-        found = polish_by_multipliers(prepared, self.kernels, x, guess, tol)
+        found = polish_by_multipliers(prepared, x, guess, tol, self.settings.fused)
         failed = (found.residual > tol) | ~prepared.definite[..., 0]  # x may not be at rest
         if not any_true(failed):
             return found
