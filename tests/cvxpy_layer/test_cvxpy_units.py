@@ -175,3 +175,32 @@ def test_a_batch_in_chunks_has_the_same_answers(monkeypatch):
     shares, (x,) = p / p.sum(-1, keepdim=True), logarithmic(1e5)(p)
     near(x / 1e5, shares.detach())
     near(*(torch.autograd.grad(t[..., 0].sum(), p)[0] for t in (x / 1e5, shares)))
+
+
+@pytest.mark.parametrize("share", [0.005, 0.03])
+def test_a_kink_that_barely_moves_the_output_still_warns(share):
+    x, c, radius = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - c)), [cp.norm(x) <= radius])
+    values = torch.tensor([share, math.sqrt(1 - share**2), 1], dtype=torch.float64)
+    (found,) = CvxpyLayer(problem, [c, radius], [x])(values.requires_grad_()[:2], values[2])
+    with pytest.warns(torchpd.ConvergenceWarning, match="kink"):
+        found[0].backward()
+
+
+def test_convexity_is_judged_in_the_given_units():
+    x, p = cp.Variable(2), cp.Parameter(2)
+    cost = cp.quad_form(x, cp.psd_wrap(np.diag([1, -1e-10]))) - p @ x
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.sum_squares(x) <= 1e10]), [p], [x])
+    (found,) = layer(torch.tensor([1, 1e-3], dtype=torch.float64))
+    near(found / torch.tensor([1, 1e5]), [0.5, 1])
+
+
+def test_no_problem_spends_the_iterations_of_its_neighbours():
+    x, p, budget, cap = cp.Variable(2), cp.Parameter(2), cp.Parameter(), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(p @ x), [cp.sum(x) == budget, cp.sum_squares(x) <= cap])
+    layer = CvxpyLayer(problem, [p, budget, cap], [x], max_iter=53, on_failure="ignore")
+    prices, budgets = torch.tensor([2.0, 1.0]), torch.tensor([3e3, 1e-2, 1e-3, 1e5])
+    together = layer.solve(prices, budgets, 0.58 * budgets**2)
+    alone = [layer.solve(prices, own, 0.58 * own**2) for own in budgets]
+    assert together.status.tolist() == [found.status for found in alone]
+    assert together.iterations.tolist() == [found.iterations for found in alone]

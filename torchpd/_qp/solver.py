@@ -47,7 +47,8 @@ class PiecewiseSolver(Attachable[Problem]):
     """Attributes:
     ridge: How the user makes a solution unique.
     leaner: How the user solves a problem that does not fit in memory.
-    is_scaled: Whether the data comes in good units, which the routes then keep.
+    is_scaled: Whether the data comes in good units, which the routes then keep. Q was found
+        convex in the user's units, and is not tested again.
     """
 
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)

@@ -48,6 +48,13 @@ def _value(expression: Any, point: Any, step: Any, room: float = np.inf) -> Any:
     return step(value)
 
 
+def _checkable(expression: Any, point: Any, step: Any) -> Any:
+    try:
+        return _value(expression, point, step)
+    except MemoryError:  # too large to evaluate is no reason to refuse
+        return np.full(expression.size, np.nan)
+
+
 class Coefficients:
     """Columns are the entries of the variables, and then the constant."""
 
@@ -90,16 +97,14 @@ class Coefficients:
                     trees, self.width, dict(self.starts), self.sizes, self.offsets, height, backend
                 ).tocoo()
                 column, row = divmod(found.row.astype(np.int64), height)
-                # Too large to evaluate is no reason to refuse.
-                with suppress(MemoryError):
-                    for point in self.points:
-                        x = _flat(map(point.get, self.starts))
-                        theta = _flat(map(point.get, self.offsets))
-                        mapped = np.bincount(row, found.data * x[column] * theta[found.col], height)
-                        value = _flat(_value(e, point, lambda v: v) for e in expressions)
-                        size = _flat(_value(e, point, abs) for e in expressions)
-                        if any(abs(mapped - value) > 1e-10 * size):
-                            raise ValueError
+                for point in self.points:
+                    x = _flat(map(point.get, self.starts))
+                    theta = _flat(map(point.get, self.offsets))
+                    mapped = np.bincount(row, found.data * x[column] * theta[found.col], height)
+                    value = _flat(_checkable(e, point, lambda v: v) for e in expressions)
+                    size = _flat(_checkable(e, point, abs) for e in expressions)
+                    if any(abs(mapped - value) > 1e-10 * size):
+                        raise ValueError
                 factor = self.factors[found.col]
                 return Monomials(row, column, factor, found.data).where(factor >= 0)
         raise ValueError(

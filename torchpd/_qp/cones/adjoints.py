@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import fixed_noise, largest, select
+from ..._base.batch import fixed_noise, join, largest, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._torch.solver import Named
@@ -17,6 +17,7 @@ from .attempts import COLD, PLAIN, SCALED, best_attempt, taken
 from .scaling import Change, Scaling
 
 _NUDGE, _AGREEMENT = 1e-4, 1e-3  # relative
+_MOST_STEPS = 500
 
 
 def restated(
@@ -34,27 +35,32 @@ def _across_ties(
 ) -> Sensitivities:
     """A tie in the cones need not be a kink of what the loss sees, as in the square of a norm.
 
-    It is none if a nudge of the data, to either side, leaves that part and its adjoint the same.
+    It is none if a nudge of the data, to either side, leaves that part and the adjoint the same.
+    Only the adjoint of an unseen variable such as the norm itself may change its sign.
     """
-    incoming, sides = torch.cat(grads, -1), []
-    used, size = incoming != 0, largest(torch.cat(found[:2], -1)).clamp(min=_AGREEMENT)
+    incoming, sides, root = torch.cat(grads, -1), [], torch.finfo(found.x.dtype).eps ** 0.5
+    used, size = incoming != 0, largest(join([found.x, found.y], -1)).clamp(min=_AGREEMENT)
     nudge = _NUDGE * size[:, None] * fixed_noise(incoming, 1) * used
-    parts = nudge.split([part.shape[-1] for part in (*data[1:6:2], data.lower)], -1)
-    precise = Settings(1e-9, 500, backward_tol=1e-8, backward_max_iter=500, fused=settings.fused)
+    vectors = SCALED.vectors(data)[:4]
+    parts = nudge.split([part.shape[-1] for part in vectors], -1)
+    precise = settings._replace(
+        tol=root, max_iter=_MOST_STEPS, backward_tol=root, schedule=None, factors=None
+    )
     for sign in (1, -1):
-        c, b, h = [own + sign * part for own, part in zip(data[1:6:2], parts, strict=False)]
+        c, b, h, _ = [own + sign * part for own, part in zip(vectors, parts, strict=True)]
         moved = data._replace(c=c, b=b, h=h)
-        near = best_attempt(moved, COLD, precise, None)
+        near = best_attempt(SCALED, moved, COLD, precise)
         saved = {"held": near.held, "column": near.scales}
         side = adjoint(moved, near.solution.x, saved, grads, precise, False)
         sides.append(side._replace(singular=side.doubted | ~near.solution.converged))
     one, other = sides
-    smooth = ~(one.singular | other.singular)
-    for first, floor in ((0, size), (2, _AGREEMENT * largest(incoming))):
-        a, b = (torch.cat(side[:4][first : first + 2], -1) * used for side in sides)
-        smooth &= largest(a - b) <= _AGREEMENT * (largest(a) + floor)
-    mean = one._replace(x=found.x, y=found.y, u=(one.u + other.u) / 2, v=(one.v + other.v) / 2)
-    return select(smooth, mean, found)
+    point, second = (join([side.x, side.y], -1) * used for side in sides)
+    smooth = ~(one.singular | other.singular) & (largest(point - second) <= _AGREEMENT * size)
+    first, second = (join([side.u, side.v], -1) for side in sides)
+    change = torch.where(used, first - second, first.abs() - second.abs())
+    smooth &= largest(change) <= _AGREEMENT * (largest(first) + _AGREEMENT * largest(incoming))
+    u, v, residual = (one.u + other.u) / 2, (one.v + other.v) / 2, one.residual.fmax(other.residual)
+    return select(smooth, one._replace(x=found.x, y=found.y, u=u, v=v, residual=residual), found)
 
 
 def adjoint(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import select
+from ..._base.batch import join, largest, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
@@ -24,7 +24,7 @@ from .scaling import Scaling
 _REFITS = 3
 _ENOUGH = 1e-6  # a tighter `tol` holds in the units of the solve
 _PATIENCE = 50  # interior-point steps; where more are needed, the units are most likely poor
-# Doubts, in units of tol: of a right answer, one whose units never rest, a certificate, and others.
+# Doubts, in units of tol: a right answer, one whose units never rest, a first certificate, others.
 _RIGHT, _RESTLESS, _CERTIFIED, _WRONG = 1, 2, 3, 5
 COLD = Pair(None, None)
 
@@ -59,7 +59,9 @@ def attempt(
     """In these units, or the user's."""
     if scaling is None and not decode(data.cones).rotated:
         return solver.outcome(data, solver.sizes(data), start, settings, callback)
-    data, change = (scaling or Scaling.of(data, may_sync=settings.tol > 0)).stated()
+    if not settings.tol:
+        solver.require_memory(data, solver.sizes(data))
+    scaled, change = (scaling or Scaling.of(data, may_sync=settings.tol > 0)).stated()
 
     def restored(found: Solution) -> Solution:
         return found._replace(x=found.x * change.column, dual=change.dual(found.dual))
@@ -67,7 +69,10 @@ def attempt(
     x = None if start.x is None else start.x / change.column
     start = Pair(x, None if start.dual is None else change.scaled_dual(start.dual))
     shown = callback and (lambda step: callback(restored(step)))
-    found, violation, saved = solver.outcome(data, solver.sizes(data), start, settings, shown)
+    found, violation, saved = solver.outcome(scaled, solver.sizes(scaled), start, settings, shown)
+    if violation and scaling:  # roughly in the user's units
+        size = largest(join([data.b, data.h], -1).nan_to_num(0.0, 0.0, 0.0))
+        violation = violation._replace(absolute=violation.relative * size)
     return Outcome(restored(found), violation, {"held": change.dual(saved["held"])})
 
 
@@ -89,43 +94,57 @@ def _judged(
 
 
 def best_attempt(
-    data: SparseQPData, start: Pair, settings: Settings, callback: Callback | None
+    solver: SparseQPSolver,
+    data: SparseQPData,
+    start: Pair,
+    settings: Settings,
+    callback: Callback | None = None,
 ) -> Attempt:
-    """In the user's units; then in the data's, with refits; then in the user's, with refits."""
+    """In the given units; then in the data's, with refits; then in the given ones, with refits.
+
+    A refit starts from the `last` attempt, and follows only one that was solved or made progress.
+    """
     tol, most = max(settings.tol, _ENOUGH), settings.max_iter
     patience = _PATIENCE if is_eligible(settings) and data.c.is_cpu and not callback else most
-    first = attempt(
-        PLAIN, data, None, start, settings._replace(max_iter=min(most, patience)), callback
-    )
+    brief = settings._replace(max_iter=min(most, patience))
+    first = attempt(solver, data, None, start, brief, callback)
     best, doubt = _judged(first, Scaling.of(data), tol, False)
-    if not any_true(doubt > _RIGHT):
+    if not any_true(is_hopeful := doubt > _RIGHT):
         return best
-    last, spent, is_hopeful = best, best.solution.iterations, doubt > _RIGHT
+    last, spent = best, best.solution.iterations
     for is_last, refits in product(range(1 + (patience < most)), range(_REFITS + 1)):
         left = (doubt > _RIGHT) & (spent < most) & (best.solution.status < int(Status.NOT_FINITE))
         if refits:
-            left &= is_hopeful & (last.solution.status <= int(Status.MAX_ITER))
+            left &= is_hopeful
         elif is_last:
-            is_hopeful = left = left & (doubt > _CERTIFIED)
+            is_hopeful = left = left & (doubt > _RESTLESS)
         if not any_true(left):
             continue
-        own, before, kept, least = taken(left, data, last, best, doubt)
-        scaling, solver, start = Scaling.of(own), PLAIN, COLD
+        own, before, kept, least, used = taken(left, data, last, best, doubt, spent)
+        scaling, start = Scaling.of(own), COLD
         if refits:
             x, y = [part.detach() for part in before.solution[:2]]
             scaling = scaling._replace(scales=before.scales).from_solution(x, y)
-            solver, start = (SCALED, Pair(x, y)) if is_staged(settings) else (solver, start)
+            start = Pair(x, y) if is_staged(settings) else COLD
         elif not is_last:
             scaling = scaling.from_data()
-        budget = min(most - int(spent[left].max()), most if is_last else patience)
-        outcome = attempt(solver, own, scaling, start, settings._replace(max_iter=budget))
+        limited = settings._replace(
+            max_iter=min(most - int(used.min()), most if is_last else patience)
+        )
+        outcome = attempt(
+            solver if is_last and not refits else SCALED, own, scaling, start, limited
+        )
         again, new = _judged(outcome, scaling, tol, refits > 0)
-        better = select(new < least, (again, new), (kept, least))
+        # A problem with less of its budget left than its neighbours must not gain from theirs.
+        new = new.where((used := used + again.solution.iterations) <= most, torch.inf)
+        is_confirmed = (new == _CERTIFIED) & (least == _CERTIFIED)
+        better = select(new < least, (again, new), (kept, least * ~is_confirmed))
         hope = (new < least) | again.solution.converged | (not refits)
-        changed = again, better, spent[left] + again.solution.iterations, hope
+        changed = again, better, used.clamp(max=most), hope
         state = put_all((last, (best, doubt), spent, is_hopeful), left, changed)
         last, (best, doubt), spent, is_hopeful = state
     x, y, status, _, residual = best.solution
-    failed = (status == 0) & (doubt > _RESTLESS)
-    found = Solution(x, y, status + failed, spent, torch.where(failed, tol * doubt, residual))
-    return best._replace(solution=found)
+    failed = (doubt > _RESTLESS) & (status != int(Status.NOT_FINITE))
+    residual = torch.where(failed & best.solution.converged, tol * doubt, residual)
+    status = status.masked_fill(failed, int(Status.MAX_ITER))
+    return best._replace(solution=Solution(x, y, status, spent, residual))

@@ -19,11 +19,9 @@ from .product import decode
 
 
 class Graph(NamedTuple):
-    """All but `ends` and `places` have an entry per node."""
-
     ends: Tensor  # (2, edges), in the order Q, c, A, b, G, h
     leaders: Tensor  # (2, nodes); a node's scale must be a geometric mean of the scales of these
-    share: Tensor  # the weight of the first in that mean
+    share: Tensor  # per node, as are the next two: the weight of the first in that mean
     turn: Tensor  # 1 and −1 in the first two rows of rotated cones
     shear: Tensor  # 1 in the first row of exponential cones
     # The entry of G, the row and the variable of each row that keeps one variable in a domain.

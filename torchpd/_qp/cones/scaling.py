@@ -47,8 +47,9 @@ class Scaling(NamedTuple):
         if not may_sync:  # the places of a dense matrix need not be read
             Q, A, G = [SparseQPSolver().matrix(data, name).flatten(-2) for name in "QAG"]
             data = data._replace(Q=Q, A=A, G=G, Q_places=None, A_places=None, G_places=None)
-        sizes = tuple([part.shape[-1] for part in data[1:6:2]])
-        places = tuple([own if own is None else array(own).tobytes() for own in data[9:12]])
+        sizes = tuple([part.shape[-1] for part in (data.c, data.b, data.h)])
+        given = data.Q_places, data.A_places, data.G_places
+        places = tuple([own if own is None else array(own).tobytes() for own in given])
         graph = graph_of(sizes, places, data.cones, data.c.device)
         ones = data.c.new_ones(*[1] * (data.c.ndim - 1), sum(sizes) + 1)
         return cls(data, graph, ones if scales is None else scales)
@@ -180,9 +181,9 @@ class Scaling(NamedTuple):
         change = self._change()
         data, graph, scales = self.data, self.graph, pad(self.scales[..., :-1], (0, 1), value=1)
         ends = graph.ends.split([part.shape[-1] for part in data[:6]], -1)
-        Q, c, A, b, G, h = [
+        Q, c, A, b, G = [
             part * (_at(scales, own[0]) * _at(scales, own[1]))
-            for part, own in zip(data[:6], ends, strict=True)
+            for part, own in zip(data[:5], ends, strict=False)
         ]
         rows, count = ends[4][0] - c.shape[-1], len(graph.places)
         if (cones := decode(data.cones)).rotated or cones.exponential:
@@ -190,7 +191,7 @@ class Scaling(NamedTuple):
             G = _added(G * own, graph.slots[0], count) + _added(G * mix, graph.slots[1], count)
             data = data._replace(G_places=graph.places, cones=cones._replace(rotated=()).code())
         around = b.shape[-1], data.lower.shape[-1]
-        h = change.slack(pad(data.h, around)).narrow(-1, around[0], h.shape[-1])
+        h = change.slack(pad(data.h, around)).narrow(-1, around[0], data.h.shape[-1])
         lower, upper = (part / change.column[..., : part.shape[-1]] for part in data[6:8])
         return SparseQPData(Q, c, A, b, G, h, lower, upper, *data[8:]), change
 

@@ -36,12 +36,15 @@ def _in_chunks(compute: Callable[..., Any], batch: Any, chunk: int, data: Any, *
 
 
 class ConeSolver(SparseQPSolver):
-    """Saves the scales of the last solve as "column"."""
+    """Saves scales that suit the solution as "column"."""
 
     def shapes(self, data: SparseQPData, settings: Settings) -> Mapping[str, Sequence[int]]:
         shapes = dict(super().shapes(data, settings))
         if data.cones:
-            shapes["column"] = *shapes["status"], sum(part.shape[-1] for part in data[1:6:2]) + 1
+            shapes["column"] = (
+                *shapes["status"],
+                sum(part.shape[-1] for part in (data.c, data.b, data.h)) + 1,
+            )
         return shapes
 
     def outcome(
@@ -56,12 +59,11 @@ class ConeSolver(SparseQPSolver):
             return super().outcome(data, sizes, start, settings, callback)
 
         def show(step: Solution) -> object:
-            return callback and callback(
-                tree_map(lambda t: t.view(sizes.batch + t.shape[1:]), step)
-            )
+            assert callback
+            return callback(tree_map(lambda t: t.view(sizes.batch + t.shape[1:]), step))
 
         def solved(data: SparseQPData, start: Pair) -> Attempt:
-            found = best_attempt(data, start, settings, callback and show)
+            found = best_attempt(PLAIN, data, start, settings, callback and show)
             x = Scaling.of(data, found.scales).inside_cones(found.solution.x)
             return found._replace(solution=found.solution._replace(x=x))
 

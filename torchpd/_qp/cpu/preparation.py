@@ -284,6 +284,7 @@ def load(w: Work) -> None:
     squares = w.variable(0)
     for e in w.range(w.q_column.size):
         squares.add(w.entries[e] * w.entries[e])
+    # A share of 1 accepts any Q: scaled data was tested in the user's units.
     share = (2 * w.setting(DATA_EPS)).at_least(NEGATIVE_SHARE).at_least(w.setting(SCALED))
     for scales in (w.column, w.row):
         w.fill(scales, lambda _: 1)
