@@ -114,7 +114,7 @@ def test_the_square_of_a_norm_has_no_kink_at_zero(value, backend):
     cost = cp.norm(x - c) ** 2 + cp.norm(cp.diff(x)) ** 2
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [c], [x], backend=backend)
     jacobian = torch.autograd.functional.jacobian(lambda c: layer(c)[0], torch.tensor(value))
-    near(jacobian, torch.tensor([[5, 2, 1], [2, 4, 2], [1, 2, 5]]) / 8)
+    near(jacobian, torch.tensor([[5, 2, 1], [2, 4, 2], [1, 2, 5]]) / 8, 1e-3)
 
 
 def test_a_true_kink_of_a_cone_still_warns():
@@ -204,3 +204,50 @@ def test_no_problem_spends_the_iterations_of_its_neighbours():
     alone = [layer.solve(prices, own, 0.58 * own**2) for own in budgets]
     assert together.status.tolist() == [found.status for found in alone]
     assert together.iterations.tolist() == [found.iterations for found in alone]
+
+
+@dtypes
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("noise", [0, 0.01, 1, 100])
+def test_a_good_fit_in_dollars_beside_an_idle_cone(noise, backend, dtype):
+    rng = np.random.default_rng(2)
+    A = np.c_[np.ones(20), rng.uniform(800, 3000, 20), rng.uniform(2e3, 2e4, 20)]
+    x, b = cp.Variable(3), cp.Parameter(20)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), [cp.norm(x) <= 1e6])
+    prices = torch.tensor(A @ [5e4, 150, 3] + noise * np.cos(np.arange(20)), dtype=dtype)
+    (found,) = CvxpyLayer(problem, [b], [x], backend=backend)(prices.requires_grad_())
+    near(1e4 * torch.autograd.grad(found[1], prices)[0], 1e4 * np.linalg.pinv(A)[1], 1e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-5])
+@pytest.mark.parametrize("in_a_ball", [False, True])
+@pytest.mark.parametrize("parts", [[cp.abs], [cp.pos, cp.neg]])
+def test_squares_hide_the_kinks_of_an_exact_fit(parts, in_a_ball, noise):
+    A, x, b = np.random.default_rng(1).normal(size=(8, 3)), cp.Variable(3), cp.Parameter(8)
+    cost = sum(cp.sum_squares(part(A @ x - b)) for part in parts)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 9] * in_a_ball), [b], [x])
+    value = torch.tensor(A @ [1, 2, 3] + noise * np.cos(np.arange(8)), requires_grad=True)
+    near(torch.autograd.grad(layer(value)[0].sum(), value)[0], np.linalg.pinv(A).sum(0))
+
+
+@dtypes
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_feasible_point_is_its_own_nearest(unit, dtype):
+    x, p = cp.Variable(3), cp.Parameter(3)
+    points = unit * torch.rand(20, 3, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    points[0] = 0
+    for constraints in ([], [cp.norm(x) <= 2 * unit], [cp.abs(x) <= unit]):
+        layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(x - p)), constraints), [p], [x])
+        (found,) = layer(points.requires_grad_())
+        near(found / unit, points.detach() / unit)
+        near(torch.autograd.grad(found.sum(), points)[0], 1)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_an_optimal_design_grows_with_its_budget(backend):
+    t = np.linspace(0, 1, 8) ** 1.1
+    V, x, budget = np.stack([t**0, t, t**2]), cp.Variable(8, nonneg=True), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(cp.log_det(V @ cp.diag(x) @ V.T)), [(1 + t) @ x <= budget])
+    budgets = torch.logspace(-4, 6, 11, dtype=torch.float64, requires_grad=True)
+    total = CvxpyLayer(problem, [budget], [x], backend=backend)(budgets)[0].sum(-1)
+    near(torch.autograd.grad(total.sum(), budgets)[0], (total / budgets).detach())

@@ -14,10 +14,12 @@ from ..outcome import Sensitivities
 from ..piecewise import put_all
 from ..qp_statement import SparseQPData, SparseQPSolver
 from .attempts import COLD, PLAIN, SCALED, best_attempt, taken
+from .product import decode
 from .scaling import Change, Scaling
 
-_NUDGE, _AGREEMENT = 1e-4, 1e-3  # relative
-_MOST_STEPS = 500
+_NUDGES, _AGREEMENT = (3e-2, 1e-4), 1e-3  # relative
+_WEAK = 1e-12
+_STEPS = 500
 
 
 def restated(
@@ -25,27 +27,39 @@ def restated(
 ) -> tuple[SparseQPSolver, SparseQPData, Change, Named]:
     scaling, solver, held = Scaling.of(data, may_sync=settings.tol > 0), PLAIN, saved["held"]
     if is_staged(settings):
-        scaling, solver = scaling._replace(scales=saved["column"]).from_solution(x, held), SCALED
+        scaling = scaling._replace(scales=saved["column"]) if data.cones else scaling
+        scaling, solver = scaling.from_solution(x, held)[0], SCALED
     data, change = scaling.stated()
     return solver, data, change, {"held": change.scaled_dual(held), "solved": saved.get("solved")}
 
 
-def _across_ties(
-    settings: Settings, data: SparseQPData, found: Sensitivities, grads: tuple[Tensor, Tensor]
-) -> Sensitivities:
-    """A tie in the cones need not be a kink of what the loss sees, as in the square of a norm.
+def rests_on_ties(data: SparseQPData, found: Sensitivities) -> Tensor:
+    """Whether the adjoint uses an inequality that has neither slack nor a multiplier."""
+    first, count = data.b.shape[-1], data.h.shape[-1] - sum(decode(data.cones).sizes())
+    y, v = (part.narrow(-1, first, count).abs() for part in (found.y, found.v))
+    force = largest(data.Q) * largest(found.x) + largest(data.c)
+    return largest(v * (y <= _WEAK * force[..., None])) > _NUDGES[-1] * largest(found.v)
 
-    It is none if a nudge of the data, to either side, leaves that part and the adjoint the same.
-    Only the adjoint of an unseen variable such as the norm itself may change its sign.
+
+def _across_ties(
+    settings: Settings,
+    share: float,
+    data: SparseQPData,
+    found: Sensitivities,
+    grads: tuple[Tensor, Tensor],
+) -> tuple[Sensitivities, Tensor]:
+    """A tie need not be a kink of what the loss sees, as in the square of a norm.
+
+    If a nudge of the data to either side leaves that part and its adjoint the same, the mean of
+    the two adjoints is taken. It is beyond doubt if the rest differs only in sign, as that of the
+    norm itself does. Also returns where the sides disagree.
     """
     incoming, sides, root = torch.cat(grads, -1), [], torch.finfo(found.x.dtype).eps ** 0.5
     used, size = incoming != 0, largest(join([found.x, found.y], -1)).clamp(min=_AGREEMENT)
-    nudge = _NUDGE * size[:, None] * fixed_noise(incoming, 1) * used
+    nudge = share * size[:, None] * fixed_noise(incoming, 1) * used
     vectors = SCALED.vectors(data)[:4]
     parts = nudge.split([part.shape[-1] for part in vectors], -1)
-    precise = settings._replace(
-        tol=root, max_iter=_MOST_STEPS, backward_tol=root, schedule=None, factors=None
-    )
+    precise = Settings(root, _STEPS, False, False, root, _STEPS, fused=settings.fused)
     for sign in (1, -1):
         c, b, h, _ = [own + sign * part for own, part in zip(vectors, parts, strict=True)]
         moved = data._replace(c=c, b=b, h=h)
@@ -55,12 +69,15 @@ def _across_ties(
         sides.append(side._replace(singular=side.doubted | ~near.solution.converged))
     one, other = sides
     point, second = (join([side.x, side.y], -1) * used for side in sides)
-    smooth = ~(one.singular | other.singular) & (largest(point - second) <= _AGREEMENT * size)
+    is_tied = one.singular | other.singular
+    agree = ~is_tied & (largest(point - second) <= _AGREEMENT * size)
     first, second = (join([side.u, side.v], -1) for side in sides)
-    change = torch.where(used, first - second, first.abs() - second.abs())
-    smooth &= largest(change) <= _AGREEMENT * (largest(first) + _AGREEMENT * largest(incoming))
+    allowed = _AGREEMENT * (largest(first) + _AGREEMENT * largest(incoming))
+    agree &= largest((first - second) * used) <= allowed
+    contested = found.doubted & (largest(first.abs() - second.abs()) > allowed)
     u, v, residual = (one.u + other.u) / 2, (one.v + other.v) / 2, one.residual.fmax(other.residual)
-    return select(smooth, one._replace(x=found.x, y=found.y, u=u, v=v, residual=residual), found)
+    mean = Sensitivities(found.x, found.y, u, v, found.cap_gradient, residual, is_tied, contested)
+    return select(agree, mean, found), ~agree
 
 
 def adjoint(
@@ -74,8 +91,14 @@ def adjoint(
     solver, data, change, saved = restated(data, x, saved, settings)
     grads = grads[0] * change.column, change.slack(grads[1])
     found = solver.sensitivities(data, x / change.column, saved, grads, settings, False)
-    if crosses_ties and any_true(tied := found.doubted & saved["solved"]):
-        found = put_all(found, tied, _across_ties(settings, *taken(tied, data, found, grads)))
+    if settings.backward_tol and found.contested is None:
+        found = found._replace(contested=torch.zeros_like(found.singular))
+    if crosses_ties:
+        tied = (found.doubted | rests_on_ties(data, found)) & saved["solved"]
+        for share in _NUDGES:
+            if any_true(tied):
+                crossed = _across_ties(settings, share, *taken(tied, data, found, grads))
+                found, tied = put_all((found, tied), tied, crossed)
     x, y, u, v, of_upper = found[:5]
     parts = x * change.column, change.dual(y), u * change.column, change.dual(v)
     return Sensitivities(*parts, of_upper * change.row if data.smoothing else of_upper, *found[5:])

@@ -83,14 +83,14 @@ def _judged(
     found, violation, saved = outcome
     status, zero = found.status, torch.zeros_like(found.residual)
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
-    scales, misfit = scaling.toward(found.x, found.dual)
+    scaling, misfit = scaling.from_solution(found.x, saved["held"], 1)
     doubt = (found.residual.detach() / tol).clamp(min=2**-10) * misfit / 8
     if any_true(failed := ~(found.converged & (doubt <= _RIGHT))):
         wrong = doubt.nan_to_num(torch.inf).clamp(min=_WRONG)
         wrong = wrong.masked_fill(found.converged & is_refit, _RESTLESS)
         certified = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         doubt = doubt.where(~failed, wrong.masked_fill(certified, _CERTIFIED))
-    return Attempt(found, violation, saved["held"], scales), doubt
+    return Attempt(found, violation, saved["held"], scaling.scales), doubt
 
 
 def best_attempt(
@@ -124,7 +124,7 @@ def best_attempt(
         scaling, start = Scaling.of(own), COLD
         if refits:
             x, y = [part.detach() for part in before.solution[:2]]
-            scaling = scaling._replace(scales=before.scales).from_solution(x, y)
+            scaling = scaling._replace(scales=before.scales).from_solution(x, before.held)[0]
             start = Pair(x, y) if is_staged(settings) else COLD
         elif not is_last:
             scaling = scaling.from_data()
@@ -137,8 +137,9 @@ def best_attempt(
         again, new = _judged(outcome, scaling, tol, refits > 0)
         # A problem with less of its budget left than its neighbours must not gain from theirs.
         new = new.where((used := used + again.solution.iterations) <= most, torch.inf)
-        is_confirmed = (new == _CERTIFIED) & (least == _CERTIFIED)
-        better = select(new < least, (again, new), (kept, least * ~is_confirmed))
+        # The data's units are the same whatever the user's, so a certificate in them is final.
+        is_final = (new == _CERTIFIED) & ((least == _CERTIFIED) | (not (refits or is_last)))
+        better = select(new < least, again, kept), new.minimum(least) * ~is_final
         hope = (new < least) | again.solution.converged | (not refits)
         changed = again, better, used.clamp(max=most), hope
         state = put_all((last, (best, doubt), spent, is_hopeful), left, changed)

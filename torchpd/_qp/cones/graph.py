@@ -43,14 +43,14 @@ def graph_of(
         row, column = np.divmod(flat, n)
         ends += [[start + row, column], [start + np.arange(height), np.full(height, last)]]
         start += height
-    nodes, heights = np.arange(last + 1), np.array(cones.sizes())
+    nodes, heights = np.arange(last + 1), np.array(cones.sizes(), int)
     leaders, share = np.stack([nodes, nodes]), np.full(last + 1, 0.5)
     turn, shear, signed = np.zeros((3, last + 1))
     counts = len(cones.second_order), len(cones.semidefinite), cones.exponential
     second, matrices, exp, power = np.split(
         last - np.cumsum(heights[::-1])[::-1], np.cumsum(counts)
     )
-    heads = np.repeat(second, cones.second_order)
+    heads = np.repeat(second, heights[: len(second)])
     rotated = second[list(cones.rotated)]
     rows = last - heights.sum() + nodes[: len(heads)]
     leaders[:, rows] = heads, heads + np.isin(heads, rotated)

@@ -70,7 +70,8 @@ def _held(program: Program, x: Tensor, y: Tensor, converged: bool) -> Tensor:
     """y, which outside the cones is not zero exactly in the rows without slack."""
     problem, limits = program.problem, torch.finfo(x.dtype)
     image = problem.rows(x)
-    guess = y if converged else problem.multipliers(image, y, program.penalty(x))
+    guess = problem.multipliers(image, y, program.penalty(x))
+    guess = y * (guess != 0) if converged else guess  # Newton steps leave noise in slack rows
     above, below = image - problem.upper, problem.lower - image
     tied = torch.maximum(above, below) >= -(limits.eps**_TIE) * program.row_sizes(x)
     hair = torch.where(above > below, 1, -1).to(x.dtype) * limits.tiny**0.5

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._base.batch import join, positive_or, select
+from ..._base.batch import join, positive_or
 from ..._base.host import any_true
 from ..._base.krylov import conjugate_gradients
 from ..qp_statement import SparseQPData, SparseQPSolver
@@ -22,7 +22,7 @@ from .product import decode
 _FIT_STEPS, _FIT_ROUNDS = 40, 2
 _OUTLIER = 4.0  # octaves
 _MARGIN = 1e-18  # of a scaled variable; below rounding
-_EXACT = 1e-13  # of the cost of a misfit
+_CHANGE = 1e-4  # relative
 _SWEEPS, _RESTING = 8, 16
 _FLOOR = 1e-3  # of a typical scaled entry of the solution; smaller ones count as zero
 
@@ -98,60 +98,55 @@ class Scaling(NamedTuple):
             nodes = nodes.scatter_reduce(-1, leader.expand_as(nodes), nodes, "amax")
         return nodes
 
-    def _floor(self, point: Tensor, magnitudes: Tensor) -> Tensor:
-        """The size below which a scaled entry of the solution counts as zero."""
-        data, (first, second), size = self.data, self.graph.ends, point.shape[-1]
-        value = point[..., :-1] * join([data.c, data.b, data.h], -1).abs().nan_to_num(0.0, 0.0)
-        value, count = value.mean(-1, keepdim=True), data.Q.shape[-1]
-        if count:
-            # At an exact fit the value is noise. What counts then is the cost of a misfit.
-            rows = self._pooled(_added(_at(point, second) * magnitudes, first, size) * self.scales)
-            rows[..., : data.c.shape[-1]] = torch.inf
-            shares = (_at(self.scales / rows, first) * magnitudes).nan_to_num_(0.0)
-            reach = positive_or(1 / _added(shares, second, size), 0.0)
-            cost = data.Q.abs() * _at(reach, first[:count]) * _at(reach, second[:count])
-            cost = cost.mean(-1, keepdim=True)
-            value = torch.where(value < _EXACT * cost, cost / _FLOOR**2, value)
-        return _FLOOR * positive_or(value, 1.0).sqrt()
+    def _sizes(self, x: Tensor, y: Tensor, magnitudes: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each node's entry of the solution, and the floor below which a scaled one is zero.
 
-    def _sweep(self, point: Tensor, magnitudes: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
-        """Makes each entry of the point more like the terms of its own optimality condition.
-
-        Also returns the spread of the moves, which a factor of the objective does not change.
+        Where a row's terms cancel, as in a good fit, the residual and its multiplier are tiny by
+        chance. So sizes count what a small relative change of those terms would make of them.
         """
-        scales, (first, second) = self.scales, self.graph.ends
-        z = point.addcmul(floor, scales)
-        z[..., -1] = 1
-        terms = self._per_node(_at(z, first).mul_(_at(z, second)).mul_(magnitudes))
-        own, pull = self._pooled(torch.stack([scaled := z / scales, terms / scaled]))
-        moves = self._tied((own / pull).log2_().nan_to_num_(0.0, 0.0, 0.0).div_(2).round_())
-        scales = torch.cat([(scales * moves.exp2())[..., :-1], floor], -1)
-        moves[..., self.data.c.shape[-1] :].neg_()
-        least, most = moves[..., :-1].aminmax(dim=-1)
-        return scales, (most - least).exp2()
-
-    def _point(self, x: Tensor, y: Tensor) -> Tensor:
-        return pad(join([x, y], -1)[..., : self.scales.shape[-1] - 1].abs(), (0, 1), value=1)
+        data, (first, second), n = self.data, self.graph.ends, x.shape[-1]
+        size = self.scales.shape[-1]
+        point = pad(join([x, y], -1)[..., : size - 1].abs(), (0, 1))
+        is_tight = (point != 0)[..., n:-1]
+        point *= point > 4 * _MARGIN * self.scales
+        terms = _at(point, second) * magnitudes
+        rows = self._pooled(_added(terms, first, size) * self.scales) / self.scales
+        inverse = pad(positive_or(is_tight / rows[..., n:-1], 0.0), (n, 1))
+        shares = _at(inverse, first)
+        shares = shares * magnitudes * (shares * terms < 1 - _CHANGE)  # a bound cancels nothing
+        reach = positive_or(1 / _added(shares, second, size)[..., :n], 0.0)
+        of_Q = self.graph.ends[:, : data.Q.shape[-1]]
+        curvature = _added(data.Q.abs() * (of_Q[0] == of_Q[1]), of_Q[0], n)
+        work, moves = (pad(t, (0, size - n)) for t in (curvature * reach**3, reach))
+        moves = moves + inverse * _added(shares * _at(work, second), first, size)
+        moves[..., :n] *= curvature + data.c.abs() > 0
+        point += _CHANGE * moves.nan_to_num(0.0, 0.0)
+        value = point[..., :-1] * join([data.c, data.b, data.h], -1).abs().nan_to_num(0.0, 0.0)
+        return point, _FLOOR * positive_or(value.mean(-1, keepdim=True), 1.0).sqrt()
 
     @torch.no_grad()
-    def toward(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Scales that suit this point better, the last being its floor, and the present misfit."""
-        point, magnitudes = self._point(x, y), self.magnitudes()
-        return self._sweep(point, magnitudes, self._floor(point, magnitudes))
+    def from_solution(self, x: Tensor, y: Tensor, sweeps: int = _SWEEPS) -> tuple[Scaling, Tensor]:
+        """Makes each entry of x and y about as large as the terms of its own optimality condition.
 
-    @torch.no_grad()
-    def from_solution(self, x: Tensor, y: Tensor) -> Scaling:
-        """Carries on from `toward`."""
-        point, magnitudes = self._point(x, y), self.magnitudes()
-        moving = torch.ones_like(point[..., 0], dtype=torch.bool)
-        for _ in range(_SWEEPS):
-            scales, misfit = self._sweep(
-                point, magnitudes, self.scales[..., -1:].expand(*moving.shape, 1)
-            )
-            self = self._replace(scales=select(moving, scales, self.scales))
-            if not any_true(moving := moving & (misfit > _RESTING)):
+        Also returns the spread of the last moves, which a factor of the objective does not change.
+        """
+        scales, magnitudes, (first, second) = self.scales, self.magnitudes(), self.graph.ends
+        point, floor = self._sizes(x, y, magnitudes)
+        moving = torch.ones_like(floor, dtype=torch.bool)
+        for _ in range(sweeps):
+            # An entry in a cone is known no better than the largest that it depends on.
+            own = self._tied(self._pooled(point / scales + floor).log2_()).exp2_()
+            z = own * scales
+            z[..., -1] = 1
+            terms = self._per_node(_at(z, first).mul_(_at(z, second)).mul_(magnitudes))
+            pull = self._pooled(terms / own)
+            moves = self._tied((own / pull).log2_().nan_to_num_(0.0, 0.0, 0.0).div_(2).round_())
+            scales = scales * moves.mul_(moving).exp2()
+            moves[..., x.shape[-1] :].neg_()
+            least, most = moves[..., :-1].aminmax(dim=-1)
+            if not any_true(moving := (misfit := (most - least).exp2())[..., None] > _RESTING):
                 break
-        return self
+        return self._replace(scales=scales), misfit
 
     def inside_cones(self, x: Tensor) -> Tensor:
         """Keeps what a cone takes the root or logarithm of above zero, also once it is rounded."""

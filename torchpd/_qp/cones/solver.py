@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ..._base.host import any_true
 from ..._methods.implicit import Tensors
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution
@@ -17,7 +18,7 @@ from ..dense.route import is_staged
 from ..outcome import Outcome, Sensitivities
 from ..qp_statement import SparseQPData, SparseQPSolver
 from ..routing import Sizes
-from .adjoints import adjoint, restated
+from .adjoints import adjoint, restated, rests_on_ties
 from .attempts import PLAIN, Attempt, attempt, best_attempt, taken
 from .scaling import Scaling
 
@@ -83,9 +84,14 @@ class ConeSolver(SparseQPSolver):
         settings: Settings,
         of_matrix: bool,
     ) -> Sensitivities:
+        is_checked = is_staged(settings) and settings.backward_tol and not data.smoothing
         if not data.cones:
-            return super().sensitivities(data, x, saved, grads, settings, of_matrix)
-        if not is_staged(settings) or data.smoothing or not settings.backward_tol:
+            found = super().sensitivities(data, x, saved, grads, settings, of_matrix)
+            # CVXPY's rewriting adds ties that the model does not have. Those of a QP are its own.
+            is_model = is_checked and data.layer == "CvxpyLayer"
+            if not (is_model and any_true(rests_on_ties(data, found))):
+                return found
+        if not is_checked:
             return adjoint(data, x, saved, grads, settings, False)
 
         def compute(data: SparseQPData, x: Tensor, grads: Any, *parts: Tensor) -> Sensitivities:
