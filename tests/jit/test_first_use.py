@@ -5,7 +5,7 @@ import torch
 from cases import CASES
 from references import close, randn
 
-from torchpd._denoise.cpu import checked_run, jumps, lines, regions, reverse, small
+from torchpd._denoise.cpu import checked_run, lines, regions, reverse, small
 from torchpd._jit import first_use
 from torchpd._qp import routing
 from torchpd._qp.cpu import active_set, driver
@@ -27,7 +27,6 @@ KERNELS = {
         lambda a: a[0].x,
     ),
     "line": (lines, "_solve", "tv", {"ndim": 1}, lambda args: args[1][0]),
-    "jumps": (jumps, "_linearize", "tv_isotropic", {}, lambda args: args[0].softness),
     "regions": (regions, "_differentiate", "tv", {}, lambda args: args[1][0]),
     "regions weight": (regions, "_differentiate", "tv", {}, lambda args: args[1][1]),
     "reverse": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].data_grad),
@@ -77,7 +76,6 @@ def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
     [
         "chains",
         "line",
-        "jumps",
         "tangent",
         "scheduled",
         "regions",

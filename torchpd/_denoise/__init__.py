@@ -5,8 +5,7 @@ Fields, such as differences and the flow p = −λ, have shape (problems, channe
 """
 
 from .conditions import FINE_TOL, force_near, variation
-from .derivative.gradient import gradient_of_weight, tangent_at
-from .derivative.linearization import SOFTEST, saturation
+from .derivative.linearization import SOFTEST, linearize, saturation, weight_gradient
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
 from .layer import TVLayer
 from .pipeline import NEGATIVE_WEIGHT
@@ -51,10 +50,10 @@ __all__ = [
     "checked_weight",
     "denoised",
     "force_near",
-    "gradient_of_weight",
+    "weight_gradient",
     "in_memory_format_of",
     "saturation",
-    "tangent_at",
+    "linearize",
     "variation",
     "warn_if_colours_come_last",
 ]

@@ -20,7 +20,6 @@ from .._solution import Solution, Status
 from .._torch.solver import Pair
 from ..schedules import Accelerated
 from .derivative import regions
-from .derivative.linearization import linearize, weight_gradient
 from .problem.geometry import Geometry
 from .problem.projections import Ball, Projection, Tangent
 from .problem.scaling import Shapes, scale
@@ -271,21 +270,16 @@ def reverse_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     return _backend(_reverse_trial, problem.data, _Variant.of(problem.projection))
 
 
-def _stepped(like: Tensor, variant: _Variant) -> tuple[Ball, Tensor, Tensor, Tensor]:
-    """A ball, and data whose solution x and dual have one step and a tie on its lower side."""
-    x = torch.zeros_like(noise := variant.signal(like))
-    ball, geometry = variant.ball(noise), variant.geometry
-    x[..., _TRIAL_SHAPE[-1] // 2 :] = 0.6
-    x = ball.confine(x)
-    direction = ball.difference()(x)
-    direction.select(2, -1)[..., 1] = 1
-    dual = -(direction / geometry.group_norm(direction)).nan_to_num(0.0) * ball.radius
-    return ball, x - ball.difference().adjoint(dual), x, dual
-
-
 def _regions_trial(like: Tensor) -> Comparison:
+    """At a solution that has one step, and a tie on its lower side."""
     variant = _Variant(Geometry(_TRIAL_AXIS_WEIGHTS, True, False, False), weight_map=True)
-    (ball, data, x, dual), grad = _stepped(like, variant), variant.signal(like)
+    ball, D = variant.ball(grad := variant.signal(like)), variant.geometry.difference()
+    x = torch.zeros_like(grad)
+    x[..., _TRIAL_SHAPE[-1] // 2 :] = 0.6
+    direction = D(x).sign()
+    direction.select(2, -1)[..., 1] = 1
+    dual = -direction * ball.radius
+    data = x - D.adjoint(dual)
     status = like.new_full((len(x),), int(Status.SOLVED), dtype=torch.int64)
     arguments = ball, grad, data, Solution(x, dual, status, status, x.new_zeros(len(x))), True
     expected = cast(list[Tensor], regions.average_regions(*arguments))
@@ -296,23 +290,6 @@ def regions_backend(grad: Tensor) -> ModuleType | None:
     """The module whose `average_regions` is the twin of that in torch."""
     fits = has_cpu_kernels(grad) and grad.shape[1:].numel() < 2**32  # the labels have 32 bits
     return _backend(_regions_trial, grad) if fits else None
-
-
-def _tangent_trial(like: Tensor, variant: _Variant) -> Comparison:
-    (ball, data, x, _), cpu = (solved := _stepped(like, variant)), _module(like)
-    found, expected = cpu.linearize(*solved), linearize(*solved)
-    plain = ball._replace(skew=None)
-    of_weight = (
-        cpu.weight_gradient(plain, expected, data),
-        weight_gradient(plain, expected, x, data, x),
-    )
-    return [found.normal, found.softness, of_weight[0]], [*expected[1:3], of_weight[1]]
-
-
-def tangent_backend(ball: Ball, like: Tensor) -> ModuleType | None:
-    """The module with the twins of `linearize` and `weight_gradient`."""
-    fits = has_cpu_kernels(like) and bool(ball.geometry.group_dims)
-    return _backend(_tangent_trial, like, _Variant.of(ball)) if fits else None
 
 
 def _lines_trial(like: Tensor) -> Comparison:

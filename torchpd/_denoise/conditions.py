@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.batch import flatten
 from ..terms._penalties import lengths
-from .derivative.gradient import tangent_at
+from .derivative.linearization import linearize
 from .problem.projections import Ball, Tangent
 
 # The curvature of a Euclidean norm changes like 1 / jump², which magnifies the solves' errors.
@@ -44,7 +44,7 @@ def force_near(ball: Ball, tangent: Tangent, at: Tensor) -> Callable[[Tensor, Te
 
 def held_edges(ball: Ball, signal: Tensor, x: Tensor, dual: Tensor) -> Tangent:
     if ball.geometry.group_dims:
-        return tangent_at(ball, signal, x, ball.flow_of(dual), fused=False)
+        return linearize(ball, signal, x, ball.flow_of(dual))
     # The solve averages over flat regions, which takes out the flows inside them.
     normal = torch.where(ball.radius > 0, -dual / ball.radius, ball.difference()(x).sign())
     return Tangent(ball.geometry, normal, torch.zeros_like(normal))

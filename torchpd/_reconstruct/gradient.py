@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._base.batch import power_of_two, select, spread
 from .._base.host import any_true
-from .._denoise import Ball, gradient_of_weight
+from .._denoise import Ball, weight_gradient
 from .._methods import implicit
 from .._methods.guards import has_solution, screen
 from .._methods.settings import Settings
@@ -42,7 +42,7 @@ def _gradients(linear: Linear, grad: Tensor) -> tuple[_Gradients, Doubts]:
     ball, loss = cast(Ball, problem.projection), cast(Loss, problem.loss)
     x, change = point.x.view(problem.signals), problem.K(answer.x)
     of_input, flow = answer.x.view(problem.signals), answer.flow.view(problem.fields)
-    of_weight = gradient_of_weight(ball, linear.tangent, x, of_input, flow, linear.settings.fused)
+    of_weight = weight_gradient(ball, linear.tangent, x, of_input, flow)
     return _Gradients(
         problem.weighted(loss.measured_gradient(point.misfit, change, answer.slope)),
         of_weight.reshape(len(grad), -1),

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._base.batch import norm, ratio, select
 from .._base.host import any_true
-from .._denoise import Ball, Tangent, saturation, tangent_at
+from .._denoise import Ball, Tangent, linearize, saturation
 from .._methods.guards import report_backward
 from .._methods.loop import iterate
 from .._methods.settings import Settings
@@ -100,7 +100,7 @@ def _tangent(method: Proximal, dtype: torch.dtype) -> Tangent:
         flow = ball.project(flow / saturation(dtype), 1.0)
     slope = problem.K.adjoint(problem.weighted(point.slope))
     x, data = (t.view(problem.signals) for t in (point.x, point.x - state.step[:, None] * slope))
-    found = tangent_at(ball, data, x, -flow, method.fused).times(1 / step)
+    found = linearize(ball, data, x, -flow).times(1 / step)
     return Tangent._make(part.to(dtype) if isinstance(part, Tensor) else part for part in found)
 
 

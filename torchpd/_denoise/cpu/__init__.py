@@ -1,7 +1,6 @@
 """Numba kernels for every TV variant."""
 
 from .driver import make_sweep
-from .jumps import linearize, weight_gradient
 from .lean import solve_lean
 from .lines import solve_lines
 from .regions import average_regions
@@ -10,11 +9,9 @@ from .small import solve_small
 
 __all__ = [
     "average_regions",
-    "linearize",
     "make_sweep",
     "solve_lean",
     "solve_lines",
     "solve_small",
     "unrolled_gradient",
-    "weight_gradient",
 ]

@@ -77,7 +77,6 @@ class Work(NamedTuple):
     excess: Array | None = None  # in the place of what the stencil carries
     running: Array = _UNUSED  # 1 or 0 per problem
     sums: Array = _UNUSED  # two doubles per problem
-    dual: Array | None = None
     x_grad: Array | None = None
     field_grad: Array | None = None
     data_grad: Array | None = None

@@ -12,7 +12,7 @@ from ..._base.batch import flatten, spread
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._solution import Solution, Status
-from ..backends import regions_backend, tangent_backend
+from ..backends import regions_backend
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import scale
 from ..solve.iteration import COLD, TVProblem
@@ -26,21 +26,6 @@ class Gradients(NamedTuple):
     of_input: Tensor
     of_weight: Tensor | None  # if wanted
     outcome: Solution | None  # of the tangent problem, if it was iterated on
-
-
-def tangent_at(ball: Ball, data: Tensor, x: Tensor, dual: Tensor, fused: bool) -> Tangent:
-    """`linearize`, by a kernel where there is one."""
-    cpu = tangent_backend(ball, x) if fused else None
-    return (linearize if cpu is None else cpu.linearize)(ball, data, x, dual)
-
-
-def gradient_of_weight(
-    ball: Ball, tangent: Tangent, x: Tensor, of_input: Tensor, flow: Tensor, fused: bool
-) -> Tensor:
-    """`weight_gradient`, by a kernel where there is one."""
-    if fused and ball.skew is None and (cpu := tangent_backend(ball, x)) is not None:
-        return cpu.weight_gradient(ball, tangent, of_input)
-    return weight_gradient(ball, tangent, x, of_input, flow)
 
 
 def _iterated(
@@ -93,11 +78,10 @@ def implicit_gradient(
             return Gradients(of_input, of_weight, None)
         finite, outcome = flatten(of_input, 1).sum(-1).isfinite(), None
     else:
-        tangent = tangent_at(ball, data, x, dual, settings.fused)
+        tangent = linearize(ball, data, x, dual)
         outcome, finite = _iterated(tangent, grad, method, settings.for_backward())
         of_input, flow = outcome[:2]
-        arguments = ball, tangent, x, of_input, flow, settings.fused
-        of_weight = gradient_of_weight(*arguments) if for_weight else None
+        of_weight = weight_gradient(ball, tangent, x, of_input, flow) if for_weight else None
     broken = solution.status == int(Status.NOT_FINITE)
     if may_sync and not any_true(broken | ~finite):
         return Gradients(of_input, of_weight, outcome)

@@ -24,6 +24,7 @@ COARSEST_CURVED_ERROR = 1e-4  # Euclidean norms leave many small real jumps
 # Ties stand apart from real jumps. If more jumps lie within this multiple of the error than below
 # it, as after a loose solve, the small ones are mostly real as well.
 TIE_CLEARANCE = 16
+_CACHED_PIXELS = 1 << 16
 
 
 def saturation(dtype: torch.dtype) -> float:
@@ -50,7 +51,7 @@ def _ties(jump: Tensor, error: Tensor, resolved: Tensor) -> Tensor:
     return tied & spread(stand_apart, tied)
 
 
-def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
+def _linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
     """Ties, and groups whose flow is strictly inside its bound, stay flat under a perturbation.
 
     A problem that is not finite comes out flat. Fresh memory is slow, so much is done in place.
@@ -70,11 +71,22 @@ def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
     untied = ~_ties(jump, error, saturated & (error < coarsest * weight))
     normal.mul_(untied)
     softness = jump.mul_(untied).mul_(inverse).nan_to_num_(0.0)
-    softness.clamp_(0, SOFTEST).add_(SOFTEST * free)
-    return Tangent(geometry, normal, softness, ball.skew, free_pixels(ball, x))
+    return normal, softness.clamp_(0, SOFTEST).add_(SOFTEST * free)
 
 
-def free_pixels(ball: Ball, x: Tensor) -> Tensor | None:
+def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
+    """On the CPU a few problems at a time, whose temporaries stay in the cache."""
+    size = max(1, _CACHED_PIXELS // x.shape[1:].numel())
+    if not x.is_cpu or len(x) <= size:
+        normal, softness = _linearize(ball, data, x, dual)
+    else:
+        groups = [slice(first, first + size) for first in range(0, len(x), size)]
+        parts = [_linearize(ball.part(some), data[some], x[some], dual[some]) for some in groups]
+        normal, softness = map(torch.cat, zip(*parts, strict=True))
+    return Tangent(ball.geometry, normal, softness, ball.skew, _free_pixels(ball, x))
+
+
+def _free_pixels(ball: Ball, x: Tensor) -> Tensor | None:
     """1 where x lies strictly between its bounds."""
     if ball.box is None:
         return None

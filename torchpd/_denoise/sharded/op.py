@@ -22,7 +22,8 @@ from ..._torch.ranks import Team
 from ..._torch.solver import Pair
 from ..conditions import variation
 from ..derivative import accuracy
-from ..derivative.gradient import gradient_of_weight, screened, tangent_at
+from ..derivative.gradient import screened
+from ..derivative.linearization import linearize, weight_gradient
 from ..pipeline import NEGATIVE_WEIGHT, POLISH_EFFORT, TVData, given_start, polish_tol, restored
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import Extremes, Scaled, scale
@@ -134,7 +135,7 @@ class _Slices(NamedTuple):
         flow = ball.flow_of(borders.seal(dual))
         tangent = Tangent(shapes.geometry, dual, dual)
         if borders.held:
-            tangent = tangent_at(ball, signal, x, flow, settings.fused)
+            tangent = linearize(ball, signal, x, flow)
         del signal, dual, flow
         borders.refresh([tangent.normal, tangent.softness])  # ties are judged by their owner
         borders.seal(tangent.normal)
@@ -147,7 +148,7 @@ class _Slices(NamedTuple):
         of_weight = ball.weight.new_zeros(len(x), shapes.weight_parts, *x.shape[2:])
         if borders.held:
             flow = outcome.dual.mul_(shapes.geometry.as_field(scaled.scale))
-            of_weight = gradient_of_weight(ball, tangent, x, of_input, flow, settings.fused)
+            of_weight = weight_gradient(ball, tangent, x, of_input, flow)
         point = Solution(x, x, *(t.flatten() for t in found[2:]))
         if data.accurate:
             accuracy.report_both(data.layer, point, outcome, settings)
