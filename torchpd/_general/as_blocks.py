@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten
+from .._base.batch import Scalar
 from .._base.part import converted
 from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
@@ -16,39 +16,23 @@ from .._methods.settings import Settings
 from .._solution import Callback, Solution
 from .._torch.eager import solve_eagerly
 from ..operators import Operator, Scaling, Stack
-from ..terms import Equal, LeastSquares, Proximable, Smooth, SquaredDistance
-from ..terms._base import QuadraticForm, Term
+from ..terms import Equal, LeastSquares, Proximable, SquaredDistance
+from ..terms._base import QuadraticForm, Summand, Term
+from ..terms._merged import SmoothSum
 from .assembly import may_widen
 from .pieces import Piece, Pieces, Start
 
 
-class _Smooth(Smooth):
-    """The sum of some smooth pieces."""
+class _Smooth(SmoothSum):
+    """Only its terms of x itself count as strongly convex; fixed iterates depend on that."""
 
-    def __init__(self, pieces: Sequence[Piece], batch_ndim: int) -> None:
-        self.parts = tuple(part for piece in pieces for part in (piece.term, *piece.operators))
-        self._pieces, self._batch_ndim = list(pieces), batch_ndim
-
-    def value(self, x: Tensor) -> Tensor:
-        values = [piece.term.value(piece.argument([x])) for piece in self._pieces]  # type: ignore
-        return sum(
-            (flatten(v, min(v.ndim, self._batch_ndim)).sum(-1) for v in values), x.new_zeros(())
-        )
-
-    def gradient(self, x: Tensor) -> Tensor:
-        slopes = (_operator(p).adjoint(p.term.gradient(p.argument([x]))) for p in self._pieces)  # type: ignore
-        return sum(slopes, torch.zeros_like(x))
-
-    def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
-        total: Scalar = 0.0
-        for piece in self._pieces:
-            if (own := piece.term.torchpd_lipschitz(piece.zero, batch_ndim)) is None:  # type: ignore
-                return None
-            total = total + own * _operator(piece).torchpd_squared_norm(x, batch_ndim)
-        return total
+    def __init__(self, pieces: Sequence[Piece]) -> None:
+        summands = [Summand(piece.term, _operator(piece), piece.offset) for piece in pieces]
+        super().__init__([piece.term for piece in pieces], summands)  # type: ignore[misc]
+        self._of_x = tuple(piece.term for piece in pieces if piece.is_on(0))
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
-        return sum(p.term.torchpd_modulus(x, batch_ndim) for p in self._pieces if p.is_on(0))
+        return sum(term.torchpd_modulus(x, batch_ndim) for term in self._of_x)
 
 
 class _Separate(Proximable):
@@ -125,7 +109,7 @@ class InBlocks:
             term = pieces[self.own[0]].term
         elif exact := [i for i in smooth if _as_quadratic(pieces[i])][:1]:
             term, smooth = _as_quadratic(pieces[exact[0]]), [i for i in smooth if i not in exact]
-        h = _Smooth([pieces[i] for i in smooth], count) if smooth else None
+        h = _Smooth([pieces[i] for i in smooth]) if smooth else None
         linked = [pieces[i] for i in self.linked]
         self.separate: _Separate | None = None
         self.factors, self.layer = [1.0], stated.layer
