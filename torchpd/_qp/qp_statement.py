@@ -32,7 +32,6 @@ from .sparse.listed import (
     listed,
     without_zeros,
 )
-from .sparse.pattern import Places
 from .wording import Wording, of_layer
 
 
@@ -235,13 +234,6 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
         if places is None:
             return super().entries(data, name)
         return without_zeros(Entries(array(places), array(getattr(data, name))))
-
-    def places(self, data: SparseQPData) -> Places:
-        """Those of `listed`, at half its cost."""
-        Q, A, G = [self.entries(data, name).places for name in "QAG"]
-        n, equalities, rows, bounds = [part.shape[-1] for part in self.vectors(data)[:4]]
-        of_C = np.concatenate([A, G + equalities * n]).tobytes()
-        return Places(n, equalities + rows, bounds > 0, Q.tobytes(), of_C, data.cones)
 
     def form(self, data: SparseQPData, name: str, left: Tensor, right: Tensor) -> Tensor:
         places, size = getattr(data, f"{name}_places"), data.c.shape[-1]
