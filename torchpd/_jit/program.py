@@ -23,8 +23,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .compiling import helper
-from .lanes import INDEX, LANE, VECTOR_BYTES, call, splat, store_leading
-from .values import Local, Value
+from .lanes import VECTOR_BYTES, store_leading
+from .values import INDEX, LANE, Value, Variable, call, splat
 
 _DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, 8)
@@ -208,14 +208,14 @@ class Frame:
     def where(self, condition: Flag, chosen: Operand, other: Operand) -> Real:
         return self.real(other).unless(condition, self.real(chosen))
 
-    def variable(self, initial: Operand) -> Local:
-        return Local(initial if isinstance(initial, Value) else self.real(initial))
+    def variable(self, initial: Operand) -> Variable:
+        return Variable(initial if isinstance(initial, Value) else self.real(initial))
 
-    def flag(self, initial: bool) -> Local:
-        return Local(self.real(initial) > 0)
+    def flag(self, initial: bool) -> Variable:
+        return Variable(self.real(initial) > 0)
 
-    def counter(self, initial: Index | int) -> Local:
-        return Local(Value(self._builder, INDEX(0)) + initial)
+    def counter(self, initial: Index | int) -> Variable:
+        return Variable(Value(self._builder, INDEX(0)) + initial)
 
     def range(self, start: Index | int, stop: Index | None = None) -> Iterator[Index]:
         ends = (0, start) if stop is None else (start, stop)

@@ -1,4 +1,7 @@
-"""The values of a `program`: indices, flags and exact doubles, in lanes or shared by them."""
+"""Indices, flags and floats, in SIMD lanes or shared by them.
+
+Code that uses these runs once, while Numba compiles, and emits LLVM instructions.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +12,33 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from .lanes import INDEX, call, splat
-
+INDEX = ir.IntType(64)
+LANE = ir.IntType(32)
 _BIT = ir.IntType(1)
 _MANTISSA_BITS, _BIAS = 52, 1023
 _ROUNDED_UP_FROM = 0.6  # not ½, which round numbers hit
 _LN2_HEAD = float.fromhex("0x1.62e42feep-1")  # its multiples are exact
 _LN2_TAIL = float.fromhex("0x1.a39ef35793c76p-33")
 _LARGEST_EXPONENT = 700.0
+
+
+def splat(builder: Any, scalar: Any, count: int) -> Any:
+    vector = ir.VectorType(scalar.type, count)
+    first = builder.insert_element(vector(ir.Undefined), scalar, LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(LANE, count)(None))
+
+
+def suffix(kind: Any) -> str:
+    """Of the name of an LLVM intrinsic on this type."""
+    is_vector = isinstance(kind, ir.VectorType)
+    return f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else kind.intrinsic_name
+
+
+def call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, name), args, **flags
+    )
 
 
 def _element(value: Any) -> Any:
@@ -46,7 +68,7 @@ def _comparison(sign: str) -> Callable[..., Value]:
 
 
 class Value:
-    """Unlike `Lanes`, these keep infinities, NaN and the last bit of a quotient."""
+    """All but the `rough` methods keep infinities, NaN and the last bit."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self._value = builder, value
@@ -89,16 +111,26 @@ class Value:
         value = self.value
         return Value(self.builder, self.builder.xor(value, value.type(1)))
 
-    def _intrinsic(self, name: str) -> Value:
+    def _intrinsic(self, name: str, **flags: Any) -> Value:
         value = self.value
-        suffix = f"v{value.type.count}f64" if isinstance(value.type, ir.VectorType) else "f64"
-        return Value(self.builder, call(self.builder, f"llvm.{name}.{suffix}", value.type, value))
+        name = f"llvm.{name}.{suffix(value.type)}"
+        return Value(self.builder, call(self.builder, name, value.type, value, **flags))
 
     def __abs__(self) -> Value:
         return self._intrinsic("fabs")
 
     def sqrt(self) -> Value:
         return self._intrinsic("sqrt")
+
+    def rough_sqrt(self) -> Value:
+        return self._intrinsic("sqrt", fastmath=("fast",))
+
+    def rough_quotient(self, other: Value) -> Value:
+        """May use the processor's reciprocal estimate, refined to a few ulps."""
+        return Value(self.builder, self.builder.fdiv(self.value, other.value, flags=("fast",)))
+
+    def constant(self, number: float) -> Value:
+        return Value(self.builder, self._with(number)[1])
 
     def is_whole(self) -> Value:
         return self.equals(self._intrinsic("floor"))
@@ -113,12 +145,66 @@ class Value:
     def at_most(self, other: Value | float) -> Value:
         return self.unless(self > other, other)
 
+    def within(self, lower: Value | float, upper: Value | float) -> Value:
+        return self.at_least(lower).at_most(upper)
+
     def any(self) -> Value:
         value = self.value
         if value.type == _BIT:
             return Value(self.builder, value)
         bits = self.builder.bitcast(value, ir.IntType(value.type.count))
         return Value(self.builder, self.builder.icmp_unsigned("!=", bits, bits.type(0)))
+
+    def bits(self) -> Any:
+        """Booleans as one integer, with lane 0 in its lowest bit."""
+        packed = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+        return self.builder.zext(packed, INDEX)
+
+    def fenced(self) -> Value:
+        """Hides how it was made. A store of a blend would become a masked one, which is slow."""
+        is_integer = isinstance(_element(self.value), ir.IntType)
+        return self if is_integer else self._intrinsic("arithmetic.fence")
+
+    def slid(self, following: Value, count: int) -> Value:
+        """The window that starts `count` lanes in and runs on into `following`."""
+        size = self.value.type.count
+        window = ir.VectorType(LANE, size)(list(range(count, count + size)))
+        return Value(self.builder, self.builder.shuffle_vector(self.value, following.value, window))
+
+    def picked(self, lanes: list[int]) -> Value:
+        picks = ir.VectorType(LANE, len(lanes))(lanes)
+        return Value(self.builder, self.builder.shuffle_vector(self.value, self.value, picks))
+
+    def last(self) -> Value:
+        """In every lane."""
+        count = self.value.type.count
+        return self.picked([count - 1] * count)
+
+    def running_sum(self) -> Value:
+        total, count = self, self.value.type.count
+        for power in range(count.bit_length() - 1):
+            total = total + self.constant(0).slid(total, count - (1 << power))
+        return total
+
+    def running_extreme(self, extreme: Callable[[Value, Value], Value]) -> Value:
+        """Over each lane and those before it, by `at_least` or `at_most`."""
+        found, count = self, self.value.type.count
+        for power in range(count.bit_length() - 1):
+            earlier = found.picked([max(lane - (1 << power), 0) for lane in range(count)])
+            found = extreme(found, earlier)
+        return found
+
+    def widened(self) -> Value:
+        doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
+        return Value(self.builder, self.builder.fpext(self.value, doubles))
+
+    def total(self) -> Any:
+        """The sum of the lanes, as a scalar."""
+        vector = self.value.type
+        name = f"llvm.vector.reduce.fadd.{suffix(vector)}"
+        return call(
+            self.builder, name, vector.element, vector.element(0), self.value, fastmath=("reassoc",)
+        )
 
     def _integer_type(self) -> Any:
         kind = self.value.type
@@ -153,13 +239,13 @@ class Value:
 
     def exp(self) -> Value:
         """Stays positive and finite."""
-        bounded = self.at_least(-_LARGEST_EXPONENT).at_most(_LARGEST_EXPONENT)
+        bounded = self.within(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         scale = (bounded / math.log(2) + (_ROUNDED_UP_FROM - 0.5)).whole_exp2()
         rest = bounded - _LN2_HEAD * scale.rough_log2() - _LN2_TAIL * scale.rough_log2()
         return scale * rest._polynomial([1 / math.factorial(k) for k in range(14)])
 
 
-class Local(Value):
+class Variable(Value):
     """A value that loops and branches can change. Each use reads what it holds then."""
 
     def __init__(self, initial: Value) -> None:
@@ -169,6 +255,10 @@ class Local(Value):
     @property
     def value(self) -> Any:
         return self.builder.load(self._value)
+
+    def get(self) -> Value:
+        """What it holds now, whatever it is set to later."""
+        return Value(self.builder, self.value)
 
     def set(self, value: Value) -> None:
         self.builder.store(value.value, self._value)

@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._jit.lanes import INDEX, Lanes, Memory, transposed
+from ..._jit.lanes import Memory, transposed
+from ..._jit.values import INDEX, Value
 from .grid import Unit, members
 from .knots import Lines
 
@@ -44,7 +45,7 @@ class _View(Unit):
         memory = Memory(context, builder, kinds[4], buffers)
         size = builder.sdiv(memory.array.nitems, INDEX(BUFFERS))
         parts = [memory.shifted(builder.mul(size, INDEX(index))) for index in range(BUFFERS)]
-        live = Lanes(builder, self._mask(self.block.lanes))
+        live = Value(builder, self._mask(self.block.lanes))
         self.lines = Lines(
             parts, self.block.length, live, self.has("weight_map"), float(self.limits.eps)
         )
@@ -72,15 +73,15 @@ class _View(Unit):
             return self.plane("carried").unless(is_first, self.plane("flow", self.ndim))
         return self.plane("carried", self.ndim - 1, self.builder.sub(axis, INDEX(1)))
 
-    def load(self, plane: Memory) -> Lanes:
+    def load(self, plane: Memory) -> Value:
         # The processor does not foresee the next blocks of lines that run across the rows.
         plane.prefetch(self.builder.add(self.offset, INDEX(2 * self.count)))
         return plane.load(self.offset, self.mask)
 
-    def store(self, plane: Memory, value: Lanes) -> None:
+    def store(self, plane: Memory, value: Value) -> None:
         if self.interleaved and self.mask is not None:  # any of the problems may have ended
             kept = plane.load(self.offset)
-            plane.store(self.offset, kept.unless(Lanes(self.builder, self.mask), value))
+            plane.store(self.offset, kept.unless(Value(self.builder, self.mask), value))
         else:
             plane.store(self.offset, value, self.mask)
 
@@ -133,12 +134,12 @@ def gather(view: _View) -> None:
     """The values are divided by the axis weight, which leaves the flow in its own units."""
     (beta, inverse, acts, last_acts), lines, builder = view.coefficients, view.lines, view.builder
 
-    def lean_total() -> Lanes:
+    def lean_total() -> Value:
         """With ρ = 1, each multiplier is now minus its m."""
         first, second = (view.load(view.multiplier(INDEX(axis))) for axis in (1, 2))
         return view.scaled(view.load(view.plane("data"))) - first - second
 
-    def with_values(values: Callable[[], Lanes], from_x: bool = False) -> None:
+    def with_values(values: Callable[[], Value], from_x: bool = False) -> None:
         def visit(place: Any) -> None:
             lines.values.store(place, inverse * values())
             target, source = (lines.x, view.plane("x")) if from_x else (lines.flow, view.flow())
@@ -210,7 +211,7 @@ def scatter(view: _View) -> None:
             total = view.scaled(view.load(view.plane("data")))
             if view.ndim > 2:
                 later = builder.icmp_signed(">", view.block.axis, INDEX(1))
-                total = total.unless(Lanes(builder, later), view.load(view.total()))
+                total = total.unless(Value(builder, later), view.load(view.total()))
             view.store(view.total(), total + (relaxed - dual))
         view.store(multiplier, dual - damping * relaxed)
         view.store(view.flow(), lines.flow.load(place))

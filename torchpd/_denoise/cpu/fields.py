@@ -5,11 +5,11 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 
-from ..._jit.lanes import Lanes
+from ..._jit.values import Value
 from .grid import Cell, Field
 
 
-def each(function: Callable[..., Lanes], *fields: Field) -> Field:
+def each(function: Callable[..., Value], *fields: Field) -> Field:
     return [function(*parts) for parts in zip(*fields, strict=True)]
 
 
@@ -17,7 +17,7 @@ def product(left: Field, right: Field) -> Field:
     return each(operator.mul, left, right)
 
 
-def total(field: Field) -> Lanes:
+def total(field: Field) -> Value:
     return sum(field[1:], field[0])
 
 
@@ -34,15 +34,15 @@ def group_dot(cell: Cell, left: Callable[[], Field], right: Callable[[], Field])
 def group_norm(cell: Cell, field: Callable[[], Field]) -> Field:
     if not (cell.isotropic or cell.coupled):
         return [abs(value) for value in field()]
-    tiny = cell.limits.tiny
-    return [s.at_least(tiny).sqrt().unless(s < tiny, 0) for s in group_dot(cell, field, field)]
+    tiny, squares = float(cell.limits.tiny), group_dot(cell, field, field)
+    return [s.at_least(tiny).rough_sqrt().unless(s < tiny, 0) for s in squares]
 
 
 def over_length(cell: Cell, values: Field, squares: Field, inside: float) -> Field:
     """For each group, value / length outside the weight's ball and `inside` within it."""
 
-    def quotient(value: Lanes, square: Lanes, weight: Lanes) -> Lanes:
-        outside = value / square.at_least(cell.limits.tiny).sqrt()
+    def quotient(value: Value, square: Value, weight: Value) -> Value:
+        outside = value.rough_quotient(square.at_least(float(cell.limits.tiny)).rough_sqrt())
         return outside.unless(square < weight * weight, inside)
 
     return each(quotient, values, squares, cell.weights())

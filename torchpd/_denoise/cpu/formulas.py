@@ -6,14 +6,14 @@ import functools
 import operator
 from collections.abc import Callable
 
-from ..._jit.lanes import Lanes
+from ..._jit.values import Value
 from ..problem.projections import ROUNDING
 from ..solve.steps import Row
 from .fields import each, group_dot, group_norm, over_length, per_group, product, total
 from .grid import Cell, Field, over_region
 
 
-def residual_of(cell: Cell) -> Lanes:
+def residual_of(cell: Cell) -> Value:
     if cell.lean:  # the multipliers are what the pass along the first axis has left over
         return cell.load("flow", 0, cell.ndim) + cell.load("carried") - cell.adjoint("flow", 1)
     return cell.load("data") - cell.adjoint("flow") - cell.load("x")
@@ -24,7 +24,7 @@ def _shares(cell: Cell, field: Callable[[], Field]) -> Field:
     return over_length(cell, cell.weights(), group_dot(cell, field, field), 1)
 
 
-def _projector(cell: Cell, field: Callable[[], Field], beta: Lanes) -> Callable[[Field], Field]:
+def _projector(cell: Cell, field: Callable[[], Field], beta: Value) -> Callable[[Field], Field]:
     """Looks at `field` in all channels, and returns the projection of one channel's field."""
     if cell.has("normal"):
         along = group_dot(cell, lambda: cell.load_field("normal"), field)
@@ -32,7 +32,7 @@ def _projector(cell: Cell, field: Callable[[], Field], beta: Lanes) -> Callable[
             softness = [cell.load("softness", per_channel=False)] * cell.ndim
         else:
             softness = cell.load_field("softness", per_channel=False)
-        damping = [beta.constant(1) / (1 + beta * value) for value in softness]
+        damping = [beta.constant(1).rough_quotient(1 + beta * value) for value in softness]
         return lambda t: each(
             lambda t, e, a, d: (t - e * a) * d, t, cell.load_field("normal"), along, damping
         )
@@ -78,7 +78,7 @@ def dual_update(cell: Cell) -> None:
         shares = _shares(cell, unprojected)
         with cell.channels():
             cell.store_field("flow", product(shares, unprojected()))
-        excess = [share.constant(1).over(share) - 1 for share in per_group(cell, shares)]
+        excess = [1 / share - 1 for share in per_group(cell, shares)]
         cell.store_field("excess", excess, per_channel=False)
         return
     project = _projector(cell, unprojected, row.next_beta)
@@ -106,7 +106,7 @@ def _ball_sums(cell: Cell) -> Field:
         return [gap, 0.5 * change * change, abs(x)]
 
     gap, value, magnitude = cell.channel_sum(signal_terms, 3)
-    widest = functools.reduce(Lanes.at_least, cell.axis_weights)
+    widest = functools.reduce(Value.at_least, cell.axis_weights)
     noise = ROUNDING * cell.limits.eps * widest * magnitude
     slopes = functools.partial(cell.gradient, "x")
     works = group_dot(cell, lambda: cell.load_field("flow"), slopes)

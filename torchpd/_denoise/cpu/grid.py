@@ -15,10 +15,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._jit.lanes import INDEX, LANE, Lanes, Memory, Variable, leading_lanes, splat
+from ..._jit.lanes import Memory, leading_lanes
+from ..._jit.values import INDEX, LANE, Value, Variable, splat
 from .excess import as_bytes, from_bytes
 
-Field = list[Lanes]  # one entry per direction
+Field = list[Value]  # one entry per direction
 
 
 def members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:
@@ -43,7 +44,7 @@ class Unit:
         self.coupled, self.isotropic = "channels" in layout, "isotropic" in layout
         self.interleaved, self.weight_parts = "interleaved" in layout, layout["weight_parts"]
         self.vector = vector = self.arrays["x"].vector
-        self.count, self.zero = vector.count, Lanes(builder, vector(None))
+        self.count, self.zero = vector.count, Value(builder, vector(None))
         self.pixel = INDEX(self.count if self.interleaved else 1)  # its size in memory
         self.row_size = builder.mul(self.width, self.pixel)
         self.slab_size = builder.mul(self.rows, self.row_size)
@@ -54,13 +55,13 @@ class Unit:
         )
         self.ndim, self.lean, self.channel = len(self.axis_weights), "lean" in layout, INDEX(0)
 
-    def pair(self, name: str, channel: Any) -> tuple[Lanes, Lanes]:
+    def pair(self, name: str, channel: Any) -> tuple[Value, Value]:
         """Of an array with two entries per problem and channel."""
         pair = self.index(self.unit, self.channel_count, channel)
         first, second = (self.uniform(name, self.index(pair, INDEX(2), INDEX(i))) for i in (0, 1))
         return first, second
 
-    def scaled(self, data: Lanes) -> Lanes:
+    def scaled(self, data: Value) -> Value:
         if not self.has("affine"):
             return data
         center, factor = self.pair("affine", self.channel)
@@ -69,14 +70,14 @@ class Unit:
     def has(self, name: str) -> bool:
         return name in self.arrays
 
-    def shared(self, scalar: Any) -> Lanes:
+    def shared(self, scalar: Any) -> Value:
         narrowed = self.builder.fptrunc(scalar, self.vector.element)
-        return Lanes(self.builder, splat(self.builder, narrowed, self.count))
+        return Value(self.builder, splat(self.builder, narrowed, self.count))
 
     def index(self, outer: Any, size: Any, inner: Any) -> Any:
         return self.builder.add(self.builder.mul(outer, size), inner)
 
-    def uniform(self, name: str, index: Any) -> Lanes:
+    def uniform(self, name: str, index: Any) -> Value:
         """An entry that holds for all pixels of a problem."""
         array = self.arrays[name]
         return (
@@ -121,11 +122,11 @@ class Cell(Unit):
             yield
 
     def channel_sum(self, compute: Callable[[], Field], count: int) -> Field:
-        totals = [Variable(self.zero) for _ in range(count)]
+        totals: list[Any] = [Variable(-self.zero) for _ in range(count)]  # adding −0 is free
         with self.channels():
             for total, term in zip(totals, compute(), strict=True):
                 total.add(term)
-        return [total.get() for total in totals]
+        return totals
 
     def _plane(self, name: str, part: int = 0, parts: int = 1, per_channel: bool = True) -> Memory:
         plane = self.slot if name == "scratch" else self.unit
@@ -138,14 +139,14 @@ class Cell(Unit):
         plane = self.weight_index(self._axes[axis])
         return self.arrays[name].shifted(self.builder.mul(plane, self.volume))
 
-    def load(self, name: str, *where: Any, **how: Any) -> Lanes:
+    def load(self, name: str, *where: Any, **how: Any) -> Value:
         plane = self._plane(name, *where, **how)
         if name == "excess":
             return from_bytes(plane.in_vectors_of(self.count).load(self.position), self.zero)
         value = plane.load(self.position, self.mask)
         return self.scaled(value) if name == "data" else value
 
-    def store(self, name: str, value: Lanes, *where: Any, **how: Any) -> None:
+    def store(self, name: str, value: Value, *where: Any, **how: Any) -> None:
         """Problems that have ended keep their values."""
         if self._ended is not None and name != "scratch":
             value = value.unless(self._ended, self.load(name, *where, **how))
@@ -171,7 +172,7 @@ class Cell(Unit):
             total = self._like_weights("weight_grad", axis)
             total.store(self.position, total.load(self.position, self.mask) + term, self.mask)
 
-    def confine(self, x: Lanes) -> Lanes:
+    def confine(self, x: Value) -> Value:
         if self.has("box"):
             return x.within(*self.pair("box", self.channel))
         return x * self.load("free") if self.has("free") else x
@@ -207,7 +208,7 @@ class Cell(Unit):
             behind.append(planes[-1].broadcast(self.previous_pixel).slid(field[-1], self.count - 1))
         return field, behind
 
-    def adjoint(self, name: str, first_axis: int = 0) -> Lanes:
+    def adjoint(self, name: str, first_axis: int = 0) -> Value:
         """Dᵀ applied to a field. Wrapping around also suits Neumann, whose last edges hold zero."""
         fields = self._here_and_behind(name)
         if self.has("skew"):
@@ -215,7 +216,7 @@ class Cell(Unit):
             first, second = ([a * b for a, b in zip(*pair, strict=True)] for pair in pairs)
             fields = first, second
         parts = list(zip(self.axis_weights, *fields, strict=True))[first_axis:]
-        return sum((weight * (before - here) for weight, here, before in parts), self.zero)
+        return sum((weight * (before - here) for weight, here, before in parts), -self.zero)
 
     def _offsets(self, index: Any, size: Any, stride: Any) -> tuple[Any, Any]:
         builder = self.builder
@@ -253,12 +254,12 @@ class Cell(Unit):
         self.next_pixel = builder.select(self.periodic, start, end)
         visit()
 
-    def valid(self, value: Lanes) -> Lanes:
+    def valid(self, value: Value) -> Value:
         """Zero in the lanes beyond the row."""
         mask = self.mask
-        return value if mask is None else self.zero.unless(Lanes(self.builder, mask), value)
+        return value if mask is None else self.zero.unless(Value(self.builder, mask), value)
 
-    def keep(self, totals: Field) -> None:
+    def keep(self, totals: list[Variable]) -> None:
         """Write each problem's totals to "sums"."""
         builder, lanes = self.builder, self.count if self.interleaved else 1
         sums = self.arrays["sums"].shifted(builder.mul(self.unit, INDEX(lanes * len(totals))))
@@ -296,10 +297,10 @@ def over_region(sums: int = 0, kept: bool = False) -> Callable[[Callable[[Cell],
                     in_row = [Variable(cell.zero) for _ in range(sums)]
                     cell.walk_row(slab, row if cell.ndim == 3 else INDEX(0), visit)
                     for total, part in zip(totals, in_row, strict=True):
-                        total.add(part.get().widened())
+                        total.add(part.widened())
             if kept:
-                cell.keep([total.get() for total in totals])
-            results = [] if kept else [total.get().total() for total in totals]
+                cell.keep(totals)
+            results = [] if kept else [total.total() for total in totals]
             return context.make_tuple(builder, signature.return_type, results)
 
         def declare(_: Any, work: Any, unit: Any, slot: Any, region: Any, row: Any) -> Any:

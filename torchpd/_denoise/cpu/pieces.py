@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._jit.compiling import exact_helper, helper
-from ..._jit.lanes import INDEX, Lanes, Memory, Variable
+from ..._jit.lanes import Memory
+from ..._jit.values import INDEX, Value, Variable
 from .knots import Lines
 from .segments import WIDTH
 from .work import Array, aligned_zeros
@@ -45,8 +46,8 @@ def _relax(lines: Lines) -> None:
         pull = lines.values.load(after) - lines.values.load(here) + lines.flow.load(after)
         flow = (1 - _RELAXATION) * lines.flow.load(here) + _RELAXATION / 2 * pull
         weight = lines.weights.load(here)
-        before.set((flow + _RELAXATION / 2 * before.get()).within(-weight, weight))
-        lines.flow.store(here, before.get())
+        before.set((flow + _RELAXATION / 2 * before).within(-weight, weight))
+        lines.flow.store(here, before)
 
 
 @intrinsic
@@ -56,7 +57,7 @@ def _settle(_: Any, buffers: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         memory = Memory(context, builder, signature.args[0], args[0])
         rows = [memory.shifted(INDEX(row * _ROW)) for row in range(4)]
-        lines = Lines(rows, INDEX(_LONGEST), Lanes(builder, memory.vector(None)) < 1, True, _EPS)
+        lines = Lines(rows, INDEX(_LONGEST), Value(builder, memory.vector(None)) < 1, True, _EPS)
         with cgutils.for_range(builder, INDEX(_GUESSES)):
             _relax(lines)
         settled = cgutils.alloca_once_value(builder, cgutils.false_bit)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 
-from ..._jit.lanes import Lanes
+from ..._jit.values import Value
 from ..solve.steps import Row
 from .fields import each, group_dot, over_length, per_group, product, total
 from .formulas import residual_of
@@ -17,7 +17,7 @@ def reverse_primal(cell: Cell) -> Field:
     row = Row(*cell.coefficients)
     nothing = Row._make([cell.zero] * len(row))
 
-    def through_bounds(grad: Lanes, unconfined: Lanes) -> Lanes:
+    def through_bounds(grad: Value, unconfined: Value) -> Value:
         lower, upper = cell.pair("box", cell.channel)
         return grad.unless((unconfined < lower) | (unconfined > upper), 0)
 

@@ -13,7 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._jit.lanes import INDEX, VECTOR_BYTES, Lanes, Memory, Variable, leading_lanes, splat
+from ..._jit.lanes import VECTOR_BYTES, Memory, leading_lanes
+from ..._jit.values import INDEX, Value, Variable, splat
 
 WIDTH = VECTOR_BYTES // 8
 OUT_OF_REACH = 1e300  # a value that ends every scan, as NaN does
@@ -31,20 +32,20 @@ def next_knot(_: Any, values: Any, weights: Any, start: Any, flow: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values, weights = (Memory(context, builder, signature.args[i], args[i]) for i in (0, 1))
         start, anchor = args[2], values.broadcast(args[2])
-        total = Variable(-Lanes(builder, splat(builder, args[3], WIDTH)))
-        counts = Variable(Lanes(builder, values.vector([1.0 + lane for lane in range(WIDTH)])))
+        total = Variable(-Value(builder, splat(builder, args[3], WIDTH)))
+        counts = Variable(Value(builder, values.vector([1.0 + lane for lane in range(WIDTH)])))
         low, high = (Variable(anchor.constant(end)) for end in (-math.inf, math.inf))
         place, *knots = (cgutils.alloca_once_value(builder, start) for _ in range(3))
         loop, done = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(loop)
         builder.position_at_end(loop)
         position = builder.load(place)
-        sums = (values.load(position) - anchor).running_sum() + total.get()
+        sums = (values.load(position) - anchor).running_sum() + total
         weight = weights.load(position)
-        share = anchor.constant(1) / counts.get()
+        share = anchor.constant(1).rough_quotient(counts)
         floor, ceiling = (sums - weight) * share, (sums + weight) * share
-        lows = floor.running_extreme(Lanes.at_least).at_least(low.get())
-        highs = ceiling.running_extreme(Lanes.at_most).at_most(high.get())
+        lows = floor.running_extreme(Value.at_least).at_least(low)
+        highs = ceiling.running_extreme(Value.at_most).at_most(high)
         crossed = ((lows > highs) | ~(abs(sums) < OUT_OF_REACH / 2)).bits()
         before = builder.and_(builder.sub(crossed, INDEX(1)), builder.not_(crossed))
         for knot, touching in zip(knots, (~(floor < lows), ~(ceiling > highs)), strict=True):
@@ -56,7 +57,7 @@ def next_knot(_: Any, values: Any, weights: Any, start: Any, flow: Any) -> Any:
             )
         for variable, lanes in ((total, sums), (low, lows), (high, highs)):
             variable.set(lanes.last())
-        counts.add(anchor.constant(WIDTH))
+        counts.add(WIDTH)
         builder.store(builder.add(position, INDEX(WIDTH)), place)
         builder.cbranch(builder.icmp_unsigned("==", crossed, INDEX(0)), loop, done)
         builder.position_at_end(done)
@@ -83,16 +84,16 @@ def fill(_: Any, values: Any, weights: Any, ends: Any, rises: Any, flows: Any) -
             Memory(context, builder, *pair) for pair in zip(signature.args, args, strict=True)
         )
         values, weights, ends, rises, flows = arrays
-        count, zero = ends.array.nitems, Lanes(builder, values.vector(None))
+        count, zero = ends.array.nitems, Value(builder, values.vector(None))
         gap, size, level, entering = (Variable(zero) for _ in range(4))
         running = Variable(flows.broadcast(builder.sub(count, INDEX(1))))
         start = cgutils.alloca_once_value(builder, INDEX(0))
         vectors = functools.partial(cgutils.for_range_slice, builder, step=INDEX(WIDTH))
 
-        def before(end: Any, position: Any) -> Lanes:
-            return Lanes(builder, leading_lanes(builder, builder.sub(end, position), WIDTH))
+        def before(end: Any, position: Any) -> Value:
+            return Value(builder, leading_lanes(builder, builder.sub(end, position), WIDTH))
 
-        def count_jumps(work: Lanes) -> None:
+        def count_jumps(work: Value) -> None:
             """Of flows that are on their bounds, times the jumps of x."""
             gap.add(abs(work) - work)
             size.add(work)
@@ -103,7 +104,7 @@ def fill(_: Any, values: Any, weights: Any, ends: Any, rises: Any, flows: Any) -
             anchor, excess = values.broadcast(builder.add(first, INDEX(WIDTH))), Variable(zero)
             stop, follows = builder.add(last, INDEX(1)), rise > OUT_OF_REACH
             height = anchor + rise.unless(follows, 0)
-            count_jumps(entering.get() * (height - level.get()) * (1 / WIDTH))
+            count_jumps(entering * (height - level) * (1 / WIDTH))
             is_run = builder.extract_element(follows.value, INDEX(0))
             with builder.if_else(is_run, likely=False) as (run, flat):
                 with run:
@@ -121,10 +122,10 @@ def fill(_: Any, values: Any, weights: Any, ends: Any, rises: Any, flows: Any) -
                         a.load(builder.add(position, INDEX(WIDTH))) for a in (values, weights)
                     )
                     change = zero.unless(inside, rise - (value - anchor))
-                    needed = change.running_sum() + running.get()
+                    needed = change.running_sum() + running
                     feasible = flow.unless(inner, needed.within(-bound, bound))
                     over = needed - feasible
-                    residual = zero.unless(inside, over - excess.get().slid(over, WIDTH - 1))
+                    residual = zero.unless(inside, over - excess.slid(over, WIDTH - 1))
                     gap.add(0.5 * residual * residual)
                     size.add(0.5 * change * change)
                     values.store(position, height)
@@ -135,7 +136,7 @@ def fill(_: Any, values: Any, weights: Any, ends: Any, rises: Any, flows: Any) -
             running.set(flow)
             entering.set(flow)
             builder.store(stop, start)
-        totals = gap.get().total(), size.get().total()
+        totals = gap.total(), size.total()
         return context.make_tuple(builder, signature.return_type, totals)
 
     return types.UniTuple(types.float64, 2)(values, weights, ends, rises, flows), emit

@@ -224,7 +224,7 @@ class Work(Frame):
         return self.where(y > 0, self.upper[i], self.lower[i])
 
     def capped(self, i: Index, y: Real) -> Real:
-        return y.at_least(-self.cap[i]).at_most(self.cap[i]) if self._capped else y
+        return y.within(-self.cap[i], self.cap[i]) if self._capped else y
 
     def positive_or(self, value: Real, fallback: Real | float) -> Real:
         return self.where((value > 0) & (value < INF), value, fallback)

@@ -104,7 +104,7 @@ def _least_squares(w: Work) -> None:
         limited = w.cap[i] > 0 if w._capped else is_finite(w.lower[i]) | is_finite(w.upper[i])
         hard = w.outside_cones(i, _is_hard_equality(w, i))
         w.penalty[i] = slope / length * w.where(hard, 1 / root, limited)
-        w.push[i] = -w.penalty[i] * w.lower[i].at_least(0).at_most(w.upper[i])
+        w.push[i] = -w.penalty[i] * w.lower[i].within(0, w.upper[i])
     factorize(w)
     w.fill(w.top, lambda _: 0)
     solve(w)
@@ -112,7 +112,7 @@ def _least_squares(w: Work) -> None:
     curvature(w, w.trial_x, w.top)
     for j in w.variables():
         most = rules.OUTLIER * w.slope[w.group[j]]
-        w.spare[j] = w.c[j].at_least(-most).at_most(most)
+        w.spare[j] = w.c[j].within(-most, most)
         w.top[j] = -w.top[j] - w.spare[j]
     w.fill(w.push, lambda _: 0)
     solve(w)
@@ -131,7 +131,7 @@ def start(w: Work) -> None:
     w.keep(mask, w.trial_x, w.x)
     rows(w, w.x, w.image)
     for i in w.rows():
-        g, nearest = w.row_group[i], w.image[i].at_least(w.lower[i]).at_most(w.upper[i])
+        g, nearest = w.row_group[i], w.image[i].within(w.lower[i], w.upper[i])
         force = w.where(w.outside_cones(i, _is_hard_equality(w, i)), 0, abs(w.dy[i]))
         w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
         w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
@@ -201,7 +201,7 @@ def _rebalance(w: Work, mask: Flag) -> None:
         for (value, floor), goal in zip(found, goals, strict=True)
     )
     factor = w.where(primal > dual, rules.SHIFT, w.where(dual > primal, 1 / rules.SHIFT, 1))
-    balance = (factor * w.balance).at_least(1 / rules.IMBALANCE).at_most(rules.IMBALANCE)
+    balance = (factor * w.balance).within(1 / rules.IMBALANCE, rules.IMBALANCE)
     w.balance = w.where(mask & (w.age > 0), balance, w.balance)
     w.violation_goal = w.where(mask, found[0][0], goals[0])
     w.gradient_goal = w.where(mask, found[1][0], goals[1])
@@ -330,7 +330,7 @@ def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
         if w._capped:
             cap, inside = w.cap[i], w.cap[i] * (1 - 4 * EPS)
             guess = w.where(
-                w.moved[i] > 0, w.where(y > 0, cap, -cap), guess.at_least(-inside).at_most(inside)
+                w.moved[i] > 0, w.where(y > 0, cap, -cap), guess.within(-inside, inside)
             )
         same.set(same & ~(w.is_active(i, guess) ^ w.is_active(i, w.guess[i])))
         w.y[i], w.guess[i] = w.where(mask, y, w.y[i]), w.where(mask, guess, w.guess[i])
@@ -343,7 +343,7 @@ def step(w: Work) -> None:
     mask, gap = w.live & ~w.waiting, _gap(w)
     linearize(w, mask)
     primal, dual = _direction(w, False, 1.0)
-    left = ratio(_gap(w, (primal, dual)), gap).at_least(0).at_most(1)
+    left = ratio(_gap(w, (primal, dual)), gap).within(0, 1)
     w.centre, w.trust = left * left * left * gap, (primal * dual).sqrt()
     if isinstance(w, ConicWork):
         w.centre = w.centre.at_least(w.where(w.age > 0, _RECENTRING * (1 - w.stride) * gap, 0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..._jit.program import Flag, Index, Real, Reals, routine
-from ..._jit.values import Local
+from ..._jit.values import Variable
 from .. import judging as rules
 from ..sparse.slots import TOL
 from .cones import product as cones
@@ -25,7 +25,7 @@ from .preparation import largest_in_groups
 ROUNDING = rules.ROUNDING * EPS
 
 
-def raise_to(most: Local, value: Real) -> None:
+def raise_to(most: Variable, value: Real) -> None:
     most.set(most.at_least(value))
 
 
@@ -45,13 +45,13 @@ def _violation(w: Work, i: Index, y: Real) -> tuple[Real, Real]:
     low, high = w.where(y > 0, w.upper[i], w.lower[i]), w.where(y < 0, w.lower[i], w.upper[i])
     if w._capped:
         low, high = w.where(y <= -w.cap[i], -INF, low), w.where(y >= w.cap[i], INF, high)
-    nearest = w.image[i].at_least(low).at_most(high)
+    nearest = w.image[i].within(low, high)
     return abs(w.image[i] - nearest), nearest
 
 
 def _hold_ties(w: Work, y: Reals, error: Real) -> None:
     most = EPS ** (rules.LARGEST_TIE - 1) / rules.ROUNDING
-    factor, weak = (rules.TIE_MARGIN * error).at_least(1).at_most(most), w.flag(False)
+    factor, weak = (rules.TIE_MARGIN * error).within(1, most), w.flag(False)
     rows(w, w.gradient_noise, w.row_spare, True)
     for i in w.rows():
         above, below = w.image[i] - w.upper[i], w.lower[i] - w.image[i]
@@ -162,13 +162,13 @@ def judge_interior(w: ConicWork) -> None:
     raise_to(force, rules.CANCELLED_SHARE * least_slope)
     cones.hold_at(w, lambda i: w.cone_slack[i])
     for i in w.rows():
-        nearest = w.image[i].at_least(w.lower[i]).at_most(w.upper[i])
+        nearest = w.image[i].within(w.lower[i], w.upper[i])
         raise_to(worst, abs(w.image[i] - nearest) / (abs(nearest) + extent))
         gap.add(w.where(w.y[i].equals(0), 0, abs(w.y[i] * (w.target(i, w.y[i]) - w.image[i]))))
     for i in w.cone_rows():
         gap.add(w.cone_slack[i] * w.y[i])
     # A large variable that costs nothing must not excuse a gap.
-    size = value.at_least(least_length * force).at_most(extent * force)
+    size = value.within(least_length * force, extent * force)
     worst.set(worst.at_least(steepest / force).at_least(gap / size))
     w.residual = w.where(is_finite(gap + steepest), worst, INF)
 

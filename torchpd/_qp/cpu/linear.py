@@ -12,14 +12,16 @@ from functools import reduce
 from operator import add
 
 from ..._jit.program import Index, routine
-from ..._jit.values import Local
+from ..._jit.values import Variable
 from ..sparse.pattern import BLOCK, DENSE_BLOCK, SCATTERED_BLOCK, SINGLE
 from .frame import EPS, HAIR, INF, Work
 
 _PIVOT_ROUNDING = 4 * EPS  # of what was summed into a pivot; raising it by that keeps its sign
 
 
-def _subtract(w: Work, node: Index, at: Local, pivot: Local, mass: Local, kind: int) -> None:
+def _subtract(
+    w: Work, node: Index, at: Variable, pivot: Variable, mass: Variable, kind: int
+) -> None:
     """Of the earlier columns that reach this one, several at once where their patterns agree."""
     count = 1 if kind == SINGLE else BLOCK
     places = [w.update_place[at + k] for k in range(count)]
@@ -41,7 +43,7 @@ def _subtract(w: Work, node: Index, at: Local, pivot: Local, mass: Local, kind: 
     at.add(count)
 
 
-def _subtract_all(w: Work, node: Index, pivot: Local, mass: Local) -> None:
+def _subtract_all(w: Work, node: Index, pivot: Variable, mass: Variable) -> None:
     at = w.counter(w.update_start[node])
     with w.repeat(lambda: at < w.update_start[node + 1]):
         found = w.update_kind[at]

@@ -36,7 +36,7 @@ def within_bounds(w: Work, snap: bool) -> None:
     """Moves `trial_x` inside the rows that bound it, and with `snap` onto the active ones."""
     for i, j, entry in w.bounding_rows():
         image, guess = entry * w.trial_x[j], w.trial_guess[i]
-        moved = image if w._capped else image.at_least(w.lower[i]).at_most(w.upper[i])
+        moved = image if w._capped else image.within(w.lower[i], w.upper[i])
         moved = w.where(w.is_active(i, guess), w.target(i, guess), moved) if snap else moved
         w.trial_x[j] = w.where(moved.equals(image) | entry.equals(0), w.trial_x[j], moved / entry)
 
@@ -88,7 +88,7 @@ def _correct_guess(w: Work) -> Flag:
     judge(w)
     for i in w.rows():
         y, image, noise = w.trial_y[i], w.moved[i], w.row_noise[i]
-        outside = image - image.at_least(w.lower[i]).at_most(w.upper[i])
+        outside = image - image.within(w.lower[i], w.upper[i])
         guess = w.where(y.equals(0) & (abs(outside) > noise), w.where(outside > 0, HAIR, -HAIR), y)
         if w._capped:
             short = w.where(y > 0, w.upper[i] - image, image - w.lower[i])

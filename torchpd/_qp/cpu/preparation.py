@@ -142,7 +142,7 @@ def _equilibrate(w: Work) -> None:
     for j in w.variables():
         low.set(low.at_most(w.diagonal(j)))
         high.set(high.at_least(w.diagonal(j)))
-    least = (-units.ABOVE_ROUNDING * low).at_least(0).at_most(high)
+    least = (-units.ABOVE_ROUNDING * low).within(0, high)
     w.fill(diagonal, lambda j: w.diagonal(j).at_least(least))
     _fit_logs(w, diagonal)
     for _ in w.range(units.NORM_ROUNDS):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..._jit.program import Flag, Real, routine
-from ..._jit.values import Local
+from ..._jit.values import Variable
 from ..._solution import Status
 from ..dense import sensitivity as rules
 from ..dense.polish import SHARPENING
@@ -110,10 +110,10 @@ def _refine(w: Work) -> None:
         u[j] = w.where(weight[g] * w.most_x[g] < goal * size[g], 0, u[j])
 
 
-def _noise(w: Work, state: Local) -> Real:
+def _noise(w: Work, state: Variable) -> Real:
     """The next value of a chaotic sequence in [−1, 1]."""
     state.set(1 - 2 * state * state)
-    return state + 0
+    return state.get()
 
 
 def solve_for(w: Work, mask: Flag, probe: bool = False) -> None:
@@ -165,9 +165,7 @@ def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
                 first = going & ~freed & w.push[i].equals(room)
                 shifted = y[i] + w.where(w.dy[i].equals(0), 0, room * w.dy[i])
                 inside = w.cap[i] * (1 - 4 * EPS)
-                shifted = w.where(
-                    w.dy[i].equals(0), y[i], shifted.at_least(-inside).at_most(inside)
-                )
+                shifted = w.where(w.dy[i].equals(0), y[i], shifted.within(-inside, inside))
                 y[i] = w.where(first, w.moved[i], shifted)
                 freed.set(freed | first)
             moved.set(moved | going)

@@ -28,7 +28,7 @@ class Cone(abc.ABC):
         most = self.w.variable(0)
         for i in self.rows():
             most.set(most.at_least(abs(values[i])))
-        return most + 0
+        return most.get()
 
     def soften(self, i: Index, diagonal: Real) -> None:
         self.w.penalty[i] = 1 / (1 / self.w.penalty[i] + diagonal)

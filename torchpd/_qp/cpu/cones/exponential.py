@@ -56,10 +56,10 @@ class Exponential(Ruled):
             return ((rho - 1) * x + y) * growth - (x - rho * y) / growth - z * (rho * rho - rho + 1)
 
         # Between these both rays have a positive multiple.
-        low = w.where(x > 0, 1 - y / x, -_FARTHEST).at_least(-_FARTHEST).at_most(_FARTHEST)
-        high = w.where(y > 0, x / y, _FARTHEST).at_least(-_FARTHEST).at_most(_FARTHEST)
-        ends = (end.at_least(-_WIDEST).at_most(_WIDEST) for end in (low, high))
-        rho = self.root(excess, *ends).at_least(low).at_most(high)
+        low = w.where(x > 0, 1 - y / x, -_FARTHEST).within(-_FARTHEST, _FARTHEST)
+        high = w.where(y > 0, x / y, _FARTHEST).within(-_FARTHEST, _FARTHEST)
+        ends = (end.within(-_WIDEST, _WIDEST) for end in (low, high))
+        rho = self.root(excess, *ends).within(low, high)
         small = (-abs(rho).at_most(2 * _WIDEST)).exp()
         down, up = w.where(rho > 0, small, 1), w.where(rho > 0, 1, small)
         zero, one = w.real(0), w.real(1)

@@ -45,7 +45,7 @@ class Matrix(NamedTuple):
         total = self.w.variable(0)
         for k in self.w.range(self.order if terms is None else terms):
             total.add(self.at(i, k) * other.at(k, j))
-        return total + 0
+        return total.get()
 
     def congruence(self, by: Matrix, spare: Matrix) -> None:
         """Turns a symmetric matrix M into byᵀ·M·by."""

@@ -56,7 +56,7 @@ class Power(Ruled):
 
         q = self.w.variable((1 - used) / (1 + used))  # 1 − w² / g²
         for _ in self.w.range(_NEWTON_STEPS):
-            moving = Sloped(q + 0, self.w.real(1))
+            moving = Sloped(q.get(), self.w.real(1))
             left = used * growth(moving) + moving - 1
             q.set((q - left.value / left.slope).at_least(0.1 * q))
         u, v = (2 * alpha / q + beta) / x, (2 * beta / q + alpha) / y

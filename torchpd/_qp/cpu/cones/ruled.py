@@ -85,10 +85,10 @@ class Ruled(Cone):
             above.set(w.where(past, middle, above))
         found = w.variable(0.5 * (below + above))
         for _ in w.range(_NEWTON_STEPS):
-            at = function(Sloped(found + 0, w.real(1)))
+            at = function(Sloped(found.get(), w.real(1)))
             step = w.where(at.slope > 0, at.value / at.slope, 0)
-            found.set((found - step).at_least(below).at_most(above))
-        return found + 0
+            found.set((found - step).within(below, above))
+        return found.get()
 
     def _own(self, values: Reals) -> Vector:
         return [values[self.first + k] for k in range(3)]

@@ -17,7 +17,7 @@ class SecondOrder(Cone):
         total = self.w.variable(0)
         for i in self._tail():
             total.add(term(i))
-        return total + 0
+        return total.get()
 
     def _unit(self, i: Index) -> Real:
         return self.w.basis[self.base + i - self.first]
