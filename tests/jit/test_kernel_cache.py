@@ -1,7 +1,8 @@
 """The disk cache, on a small kernel. A new dispatcher knows as little as a new process."""
 
+import ast
 import errno
-import importlib
+import importlib.util
 import os
 import shutil
 import sys
@@ -11,10 +12,8 @@ import numba
 import numpy as np
 import pytest
 
-from torchpd._denoise.cpu import checked_run
 from torchpd._jit import stamp
 from torchpd._jit.compiling import kernel
-from torchpd._qp.cpu import driver
 
 DTYPES = np.float32, np.int64
 
@@ -84,30 +83,28 @@ def test_old_formats_and_abandoned_drafts_are_deleted(files):
 
 TOY = {
     "__init__": "",
-    "base": "BASE = 1",
-    "rules": "from .base import BASE\nfrom .other import OTHER\n"
-    "STEP, MORE = 10 * BASE, 0\ndef unused(): return OTHER",
-    "table": "from .entry import ENTRY\nTABLE = [0]\nTABLE[0] = ENTRY",
-    "entry": "ENTRY = 100",
-    "helpers": "from ._jit.compiling import helper\nfrom .table import TABLE\nFIRST = TABLE[0]\n"
-    "@helper\ndef add(x): return x + FIRST",
-    "record": "import collections\nPair = collections.namedtuple('Pair', 'a b')",
-    "other": "OTHER = 1",
-    "kernels": "from . import rules\nfrom ._jit.compiling import kernel\n"
-    "from .helpers import add as plus\nfrom .other import OTHER\n"
-    "@kernel\ndef first(pair): return plus(pair.a) + rules.STEP\n"
-    "@kernel\ndef second(): return OTHER",
+    "_solution": "BASE = 1",
+    "one/__init__": "",
+    "one/rules": "from .._solution import BASE\nSTEP = 10 * BASE",
+    "one/record": "import collections\nPair = collections.namedtuple('Pair', 'a b')",
+    "one/cpu/__init__": "",
+    "one/cpu/helpers": "from ..._jit.compiling import helper\n@helper\ndef add(x): return x + 100",
+    "one/cpu/kernels": "from ..._jit.compiling import kernel\nfrom .. import rules\n"
+    "from .helpers import add\n@kernel\ndef first(pair): return add(pair.a) + rules.STEP\n"
+    "@kernel\ndef third(): return 3",
+    "other/__init__": "from .._jit.compiling import kernel\n@kernel\ndef second(): return 1",
 }
 
 
 class Toy:
-    """A package with two kernels and its own copy of `_jit`."""
+    """A package with kernels in two folders, and its own copy of `_jit`."""
 
     def __init__(self, folder):
         self.folder = folder
         ignored = shutil.ignore_patterns("__pycache__")
         shutil.copytree(Path(stamp.__file__).parent, folder / "_jit", ignore=ignored)
         for name, source in TOY.items():
+            (folder / name).parent.mkdir(exist_ok=True)
             (folder / f"{name}.py").write_text(source)
 
     def edit(self, name, old, new):
@@ -120,15 +117,16 @@ class Toy:
 
     def load(self):
         self.unload()
-        self.kernels = importlib.import_module("toy.kernels")
-        self.pair = importlib.import_module("toy.record").Pair(a=1000, b=2000)
+        self.kernels = importlib.import_module("toy.one.cpu.kernels")
+        self.second = importlib.import_module("toy.other").second
+        self.pair = importlib.import_module("toy.one.record").Pair(a=1000, b=2000)
         return self
 
     def run(self):
         """The kernels' results, and which of them were compiled."""
-        results = self.kernels.first(self.pair), self.kernels.second()
-        names = ("first", "second")
-        return *results, [n for n in names if getattr(self.kernels, n).stats.cache_misses]
+        kernels = {"first": self.kernels.first, "second": self.second}
+        results = self.kernels.first(self.pair), self.second()
+        return *results, [name for name, own in kernels.items() if own.stats.cache_misses]
 
 
 @pytest.fixture
@@ -144,17 +142,16 @@ def toy(files, tmp_path_factory, monkeypatch):
     ("edit", "expected"),
     [
         (("__init__", "", "# a comment"), (1110, 1, [])),
-        (("other", "1", "2"), (1110, 2, ["second"])),
-        (("base", "1", "2"), (1120, 1, ["first"])),
-        (("rules", "10", "30"), (1130, 1, ["first"])),
-        (("entry", "100", "200"), (1210, 1, ["first"])),
-        (("helpers", "+", "-"), (910, 1, ["first"])),
-        (("record", "a b", "b a"), (1110, 1, ["first"])),
+        (("other/__init__", "1", "2"), (1110, 2, ["second"])),
+        (("_solution", "1", "2"), (1120, 1, ["first", "second"])),
+        (("one/rules", "10", "30"), (1130, 1, ["first"])),
+        (("one/cpu/helpers", "+", "-"), (910, 1, ["first"])),
+        (("one/record", "a b", "b a"), (1110, 1, ["first"])),
         (("_jit/compiling", '"numpy"', '"python"'), (1110, 1, ["first", "second"])),
     ],
     ids=lambda value: value[0] if isinstance(value[0], str) else "",
 )
-def test_an_edit_recompiles_the_kernels_that_it_reaches(toy, files, edit, expected):
+def test_an_edit_recompiles_the_kernels_of_its_folder(toy, files, edit, expected):
     assert toy.load().run() == (1110, 1, ["first", "second"])
     toy.edit(*edit)
     assert toy.load().run() == expected
@@ -163,22 +160,32 @@ def test_an_edit_recompiles_the_kernels_that_it_reaches(toy, files, edit, expect
 
 def test_a_save_deletes_the_outdated_files_of_other_kernels(toy, files):
     toy.load().run()
-    toy.edit("kernels", "first", "renamed")
-    toy.load().kernels.second()
-    assert len(files()) == 1
+    toy.edit("one/cpu/kernels", "first", "renamed")
+    toy.load().kernels.third()
+    assert len(files()) == 2  # of the second and the third
 
 
 def test_nothing_is_saved_from_files_that_changed_after_loading(toy, files):
-    toy.load().edit("base", "1", "2")
+    toy.load().edit("one/rules", "10", "30")
     assert toy.run()[:2] == (1110, 1) and len(files()) == 1
 
 
-def test_the_stamps_of_real_kernels_reach_their_twins_and_no_other_family():
-    def folders(kernel):
-        modules = stamp.stamp_of([(kernel.__module__, kernel.__name__)])
-        return {module.split(".")[1] for module in modules if ".cpu." not in module}
+# Beside kernels, only the Python that calls them uses these.
+NOT_COMPILED = {"progress", "KEPT", "Settings", "Pair"}
 
-    assert folders(checked_run.run) == {"_denoise", "_jit", "_solution"}
-    assert (
-        {"_qp", "terms"} <= folders(driver._run) <= {"_qp", "terms", "_jit", "_solution", "_base"}
-    )
+
+def test_kernels_import_nothing_that_their_stamps_miss():
+    root = Path(stamp.__file__).parents[1]
+    paths = [*root.glob("*/cpu/**/*.py"), *root.rglob("cpu.py")]
+    assert len(paths) > 40
+    for path in paths:
+        package = ".".join(path.parent.relative_to(root.parent).parts)
+        sources = stamp.stamp_of(package)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                origin = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), package
+                )
+                prefix = origin.removeprefix("torchpd.") + "."
+                if not any(name.startswith(prefix) for name in sources):
+                    assert {alias.name for alias in node.names} <= NOT_COMPILED, (path, origin)

@@ -14,7 +14,7 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import llvmlite
@@ -25,18 +25,8 @@ from . import stamp
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _LONGEST_WRITE = 600  # seconds, after which a draft is what a killed process left
-_OPTIONS = f"{__package__}.compiling", "kernel"
 
 _unsaved: list[str] = []  # why kernels of this process are not on disk
-
-
-def _records_in(kinds: object) -> Iterator[stamp.Name]:
-    """The named tuples among a key's types, whose order of fields is compiled in."""
-    if isinstance(kinds, numba.types.BaseNamedTuple):
-        yield kinds.instance_class.__module__, kinds.instance_class.__name__
-    if isinstance(kinds, tuple | numba.types.BaseTuple):
-        for kind in kinds:
-            yield from _records_in(kind)
 
 
 def _is_outdated(path: Path) -> bool:
@@ -56,7 +46,7 @@ class _VariantFiles:
     A file has a checksum, a line with the stamp, and the code.
     """
 
-    def __init__(self, folder: Path, function: stamp.Name) -> None:
+    def __init__(self, folder: Path, function: tuple[str, str]) -> None:
         self.folder, self.function = folder, function
 
     def _path(self, key: object) -> Path:
@@ -80,8 +70,7 @@ class _VariantFiles:
         return code if stored_key == key else None
 
     def save(self, key: object, code: object) -> None:
-        module, name = self.function
-        sources = stamp.stamp_of([(module, name.partition(".")[0]), _OPTIONS, *_records_in(key)])
+        sources = stamp.stamp_of(self.function[0])
         self._remove_outdated()
         path = self._path(key)
         content = json.dumps(sources).encode() + b"\n" + serialize.dumps((key, code))
