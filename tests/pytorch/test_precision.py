@@ -79,3 +79,20 @@ def test_a_solve_that_ends_leaves_that_of_another_thread_its_precision():
     ended.set()
     other.join()
     assert seen == {"highest"}
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+def test_products_go_on_following_the_common_switch():
+    switches = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    before = [(own, own.fp32_precision) for own in (torch.backends, *switches)]
+    try:
+        for own in switches:
+            own.fp32_precision = "none"
+        torch.backends.fp32_precision = "tf32"
+        LADMM()(g=terms.SquaredDistance(torch.ones(3)), f=terms.L1(), B=-1.0, C=1.0)
+        assert [own.fp32_precision for own in switches] == ["tf32"] * 2
+        torch.backends.fp32_precision = "ieee"
+        assert [own.fp32_precision for own in switches] == ["ieee"] * 2
+    finally:
+        for own, level in before:
+            own.fp32_precision = level

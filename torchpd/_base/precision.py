@@ -12,6 +12,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,16 +26,23 @@ Undo = Callable[[], object]
 
 
 @functools.cache
-def _switches(convolutions: bool) -> list[object]:
+def _switches(convolutions: bool) -> list[Any]:
     """From torch 2.9 on, each kind of operation has its own. cuDNN's are reduced by default."""
     paths = [name.split(".") for name in _SWITCHES if convolutions or "cudnn" not in name]
     found = [getattr(getattr(torch.backends, backend), kind, None) for backend, kind in paths]
     return [switch for switch in found if hasattr(switch, "fp32_precision")]
 
 
+def _restore(switch: Any, level: str) -> None:
+    """A level that was inherited, as from `torch.backends.fp32_precision`, must stay so."""
+    switch.fp32_precision = "none"
+    if switch.fp32_precision != level:
+        switch.fp32_precision = level
+
+
 def _raised(convolutions: bool) -> list[Undo]:
     """Also through the older switches, since torch refuses to read them if the two kinds differ."""
-    levels = [(switch, switch.fp32_precision) for switch in _switches(convolutions)]  # type: ignore
+    levels = [(switch, switch.fp32_precision) for switch in _switches(convolutions)]
     undo: list[Undo] = []
     with contextlib.suppress(RuntimeError):  # they differ already
         if (level := torch.get_float32_matmul_precision()) != "highest":
@@ -47,8 +55,8 @@ def _raised(convolutions: bool) -> list[Undo]:
     if not undo and all(level not in _REDUCED for _, level in levels):
         return []
     for switch, _ in levels:
-        switch.fp32_precision = "ieee"  # type: ignore[attr-defined]
-    return undo + [functools.partial(setattr, s, "fp32_precision", level) for s, level in levels]
+        switch.fp32_precision = "ieee"
+    return undo + [functools.partial(_restore, *pair) for pair in levels]
 
 
 class _Holders:
