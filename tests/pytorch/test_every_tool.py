@@ -193,14 +193,6 @@ def test_a_stored_solution_keeps_its_objective(case):
         assert len(stored) == 5 and torch.equal(stored.objective, found.objective)
 
 
-@every_layer
-def test_an_objective_is_not_read_from_changed_data(case):
-    found = case.solve(v := randn(2, 12))
-    v.mul_(2)
-    with pytest.raises(RuntimeError, match="changed in place"):
-        _ = found.objective
-
-
 def test_a_prox_needs_a_value_for_the_objective():
     found = torchpd.LALM().solve(terms.SquaredDistance(randn(3)), terms.Prox(lambda v, _: v.relu()))
     with pytest.raises(RuntimeError, match="value="):

@@ -46,6 +46,14 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / denominator.clamp(min=torch.finfo(denominator.dtype).tiny)
 
 
+def finite(values: Tensor) -> Tensor:
+    """For a failed problem's data, since a shared tensor's gradient would get its 0·NaN."""
+    if not (values.layout == torch.strided and values.is_floating_point()):
+        return values
+    huge = torch.finfo(values.dtype).max ** 0.4
+    return values.nan_to_num(0.0, huge, -huge)
+
+
 def positive_or(value: Tensor, fallback: Scalar) -> Tensor:
     return torch.where(value.nan_to_num(0.0, 0.0) > 0, value, fallback)
 

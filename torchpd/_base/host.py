@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -106,6 +106,11 @@ def any_true(mask: Tensor) -> bool:
     if type(mask) is Tensor and mask.is_cpu and not is_watched() and torch._C._has_storage(mask):
         return bool(np.count_nonzero(mask.numpy(force=True)))
     return bool(read(mask).any())
+
+
+def versions(tensors: Iterable[Tensor]) -> list[int]:
+    """They count changes in place."""
+    return [tensor._version for tensor in tensors if not tensor.is_inference()]
 
 
 def widest_float(device: torch.device) -> torch.dtype:

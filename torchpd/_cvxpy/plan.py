@@ -8,6 +8,7 @@ from typing import TypedDict
 import numpy as np
 from torch import Tensor
 
+from .._base.batch import finite
 from .elimination import without_definitions
 from .inputs import Slot
 from .maps import Map, affine_map, applied, tensor
@@ -130,5 +131,5 @@ def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) ->
 
 
 def offset(plan: Plan, sources: Sequence[Tensor], like: Tensor) -> Tensor:
-    left, right = [applied(side, sources, like) for side in plan["offset"]]
+    left, right = [finite(applied(side, sources, like)) for side in plan["offset"]]
     return (left * right).sum(-1)

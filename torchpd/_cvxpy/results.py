@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments, host
+from .._base.batch import finite
 from .._solution import LIMITS, Callback, Solution
 from .._torch.layer import checked_start, initial_point
 from .._torch.objective import Values, with_objective
@@ -35,6 +36,10 @@ def _dual(found: Solution, plan: Plan) -> Tensor:
     return found.dual.index_copy(-1, first, u + v).index_copy(-1, first + 1, u - v)
 
 
+def _natural(values: Tensor, are_logarithms: bool) -> Tensor:
+    return values.where(values.isnan(), finite(values).exp()) if are_logarithms else values
+
+
 def outputs(found: Solution, call: Call) -> tuple[Tensor, ...]:
     parts = []
     for reading in call.plan["outputs"]:
@@ -42,8 +47,7 @@ def outputs(found: Solution, call: Call) -> tuple[Tensor, ...]:
         if reading["take"] is None and math.prod(shape) != part.shape[-1]:
             part = part.narrow(-1, reading["first"], math.prod(shape))
         part = taken(part, reading["take"], reading["scale"])
-        if call.plan["gp"] and not reading["is_dual"]:
-            part = part.exp()
+        part = _natural(part, call.plan["gp"] and not reading["is_dual"])
         if len(shape) != 1:
             part = part.reshape((*part.shape[:-1], *shape))
         # A copy, so that writing to one output changes neither another nor the objective.
@@ -65,7 +69,7 @@ def _objective(found: Solution, call: Call) -> Values:
     value = found.objective
     value = torch.where(value.isinf(), 0, value + offset(call.plan, call.sources, call.like))
     value = -value if call.plan["maximize"] else value
-    return Values((value.exp() if call.plan["gp"] else value).to(call.dtype), None)
+    return Values(_natural(value, call.plan["gp"]).to(call.dtype), None)
 
 
 def solution(found: Solution, call: Call) -> Solution:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._base import host
+from .._base.batch import finite
 from .elimination import defines, substituted
 from .maps import Map, affine_map, applied, tensor
 from .model import Model, Monomials, added, constants
@@ -50,12 +51,14 @@ def products(groups: list[Squares], sources: list[Tensor], like: Tensor) -> list
     found = []
     for squares in groups:
         R, s = _matrix(squares, sources, like), applied(squares["vector"], sources, like)
+        fault = (0 * R.sum((-3, -2, -1)) + 0 * s.sum(-1)).detach()[..., None]  # zero or NaN
+        R, s = finite(R), finite(s)
         gram = R.mT @ R
         if varies(squares) and _is_nearly_singular(gram.detach()):
             return None
         # Unlike matmul, einsum does not copy a shared R for each sample.
         pull = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
-        found += [gram.flatten(-3), pull.flatten(-2), s.square().sum(-1, keepdim=True)]
+        found += [gram.flatten(-3), pull.flatten(-2) + fault, s.square().sum(-1, keepdim=True)]
     return found
 
 

@@ -16,6 +16,7 @@ from ..terms._base import Term
 from ..terms._logarithms import Logarithmic
 from .pieces import Pieces
 
+_ULPS = 16
 _SUMMED = "the objective needs one value per problem; let the smooth term keep the batch dimensions"
 
 
@@ -35,7 +36,10 @@ def _held(term: Term, x: Tensor, slope: Tensor, batch_ndim: int) -> Tensor:
         return _value(term, x, batch_ndim)
     with torch.no_grad():
         step = spread(positive_or(norm(x, batch_ndim) / norm(slope, batch_ndim), 1.0), x)
-    moved = term.prox(x.detach() + step * slope, step)
+        v = x + step * slope
+        # Exactly on a kink, autograd would mix the two sides' derivatives.
+        v = v + term.torchpd_kink_side(v, step, _ULPS * torch.finfo(v.dtype).eps * v.abs())
+    moved = term.prox(v, step)
     return _value(term, moved, batch_ndim) + dot(slope, x - moved, batch_ndim)
 
 

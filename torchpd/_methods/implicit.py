@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._base.closures import active_swaps, swapped, with_captured
-from .._base.host import any_true, own_graph
+from .._base.host import any_true, own_graph, versions
 from .._base.precision import full_precision
 from .._base.tangents import Final, has_tangent
 
@@ -96,14 +96,14 @@ class FirstOrder(NamedTuple):
 class _Root(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensors, *rest: Any) -> tuple[Tensor, ...]:
-        ctx.conditions, ctx.first, ctx.direct, *inputs = rest
+        ctx.conditions, ctx.first, (ctx.direct, watched), *inputs = rest
         outputs = tuple(part.clone() for part in z)
         ctx.swaps, ctx.count = active_swaps(), len(z)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*outputs, *inputs[: ctx.direct])
-        # Saved, the data could not be changed in place even where no derivative reads it.
         ctx.data = inputs[ctx.direct :]
-        ctx.versions = [tensor._version for tensor in ctx.data]
+        ctx.watched = *ctx.data, *watched
+        ctx.versions = versions(ctx.watched)
         return outputs
 
     @staticmethod
@@ -113,6 +113,8 @@ class _Root(torch.autograd.Function):
         results: list[Tensor | None] = [None] * len(inputs)
         if all(grad is None for grad in grads):
             return None, None, None, None, *results
+        if versions(ctx.watched) != ctx.versions:
+            raise RuntimeError(_CHANGED)
         if has_tangent(*grads):
             raise NotImplementedError(_LATE_TANGENT)
         rhs = [torch.zeros_like(t) if g is None else g for t, g in zip(z, grads, strict=True)]
@@ -126,8 +128,6 @@ class _Root(torch.autograd.Function):
                     Final.apply(g, _UNREACHED, *rhs, *inputs) if recorded else g for g in found
                 )
                 return None, None, None, None, *results
-            if [tensor._version for tensor in data] != ctx.versions:
-                raise RuntimeError(_CHANGED)
             nodes = [node for node, _ in ctx.next_functions[direct:]]
             needs = [bool(node and torch._C._will_engine_execute_node(node)) for node in nodes]
             u = [-part for part in _inverse(conditions, z, data, rhs)]
@@ -141,12 +141,18 @@ def root(
     data: Tensors,
     conditions: Callable[[], Conditions | None],
     first: FirstOrder | None = None,
+    watched: Tensors = (),
 ) -> Tensors:
-    """z as a function of the data. The conditions are set up when a derivative needs them."""
+    """z as a function of the data. The conditions are set up when a derivative needs them.
+
+    Neither the data nor what is `watched` may change in place until then.
+    """
     inputs, gradients = first or ((), None)
     # Autograd says whether a pass needs a tensor's gradient only if that is no leaf.
     data = [t.view_as(t) if t.layout == torch.strided else t.clone() for t in data]
-    found = _Root.apply(z, functools.cache(conditions), gradients, len(inputs), *inputs, *data)
+    found = _Root.apply(
+        z, functools.cache(conditions), gradients, (len(inputs), watched), *inputs, *data
+    )
     return [part.clone() for part in found]  # the caller may change them in place
 
 
@@ -156,8 +162,8 @@ def root_of_closure(
     linearized: Callable[[], tuple[Callable[[Tensors], Tensors], Callable[..., Tensors]]],
 ) -> Tensors:
     """For data that is not listed: whatever `first` uses. `linearized` gives r(z) and the solve."""
-    way, data = with_captured(first, lambda tensor: tensor.requires_grad)
-    outer = active_swaps()
+    way, used = with_captured(first, lambda t: t.is_floating_point() or t.requires_grad)
+    data, outer = [tensor for tensor in used if tensor.requires_grad], active_swaps()
 
     def conditions() -> Conditions | None:
         of_z, solve = linearized()
@@ -172,4 +178,4 @@ def root_of_closure(
 
     if not any(tensor.requires_grad for tensor in way.inputs):
         return z
-    return root(z, data, conditions, way)
+    return root(z, data, conditions, way, used)

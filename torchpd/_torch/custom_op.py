@@ -6,7 +6,6 @@ Ops take their arguments by position. Each is given its name on arrival, and goe
 from __future__ import annotations
 
 import contextlib
-import functools
 import typing
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Generic
@@ -15,17 +14,19 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.batch import finite
 from .._base.host import is_plain, transformed, widest_float
 from .._base.precision import full_precision
 from .._base.tangents import has_tangent
 from .._methods.implicit import Grads, Tensors, pulled_back
 from .._methods.settings import Settings
-from .._solution import Callback, Solution
+from .._solution import Callback, Solution, Status
 from ..schedules._binding import decode
+from . import objective
 from .direct import Direct, handed_out
 from .frozen_schedule import explain_missing_gradient
+from .layer import poison
 from .library import as_if_eager, define, differentiate
-from .objective import with_objective
 from .solver import Named, Pair, Problem, Solver
 from .transforms import Job, with_mapped_first
 
@@ -111,8 +112,18 @@ class SolverOp(Generic[Problem]):
         tensors = [getattr(problem, name) for name in self.problem_tensors]
         found = self._solution(problem, tensors, start, settings, shown, dtype)
         x, dual = found.x, found.dual
-        values = functools.partial(self.solver.values, problem, x, dual, not settings.unrolled)
-        return with_objective(found, values, [t for t in (*tensors, x, dual) if t is not None])
+
+        def values() -> objective.Values:
+            own = [finite(part) if isinstance(part, Tensor) else part for part in problem]
+            point = self.solver.problem(*own), finite(x), finite(dual)  # type: ignore
+            value, lagrangian = self.solver.values(*point, not settings.unrolled)
+            return objective.Values(
+                poison(found.status == int(Status.NOT_FINITE), value), lagrangian
+            )
+
+        return objective.with_objective(
+            found, values, [t for t in (*tensors, x, dual) if t is not None]
+        )
 
     def _solution(
         self,

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.host import TRACES_OBJECTS, differentiations, transformed
+from .._base.host import TRACES_OBJECTS, differentiations, transformed, versions
 from .._base.precision import full_precision
 from .._solution import OBJECTIVE, NoObjective, Solution
 
@@ -35,11 +35,14 @@ class _Either(torch.autograd.Function):
         return objective.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: object, output: object) -> None:
+    def setup_context(ctx: Any, inputs: object, output: Tensor) -> None:
         ctx.set_materialize_grads(False)
+        ctx.failed = output.isnan()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+        if grad is not None:
+            grad = grad.masked_fill(ctx.failed & (grad != 0), torch.nan)
         return (grad, None) if torch.is_grad_enabled() else (None, grad)
 
 
@@ -52,21 +55,17 @@ def _combined(values: Values) -> Tensor:
     return value if count or transformed() else _Either.apply(value, lagrangian)
 
 
-def _versions(tensors: Iterable[Tensor]) -> list[int]:
-    return [tensor._version for tensor in tensors if not tensor.is_inference()]
-
-
 class Deferred:
     """`read` lists the tensors that `values` reads, of which the first has the device."""
 
     def __init__(self, values: Callable[[], Values], read: list[Tensor]) -> None:
         self.values, self.read, self.recorded = values, read, torch.is_grad_enabled()
-        self.versions = _versions(read) if read else []
+        self.versions = versions(read) if read else []
 
     def __call__(self) -> Tensor:
         if not self.read:
             return _combined(self.values())
-        if _versions(self.read) != self.versions:
+        if versions(self.read) != self.versions:
             raise NoObjective(_CHANGED)
         with torch.set_grad_enabled(self.recorded), full_precision(self.read[0].device):
             return _combined(self.values())

@@ -11,14 +11,17 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
+from .._base.batch import finite
 from .._base.closures import swapped, with_captured
-from .._base.host import TRACES_OBJECTS, transformed, watched_now
+from .._base.host import TRACES_OBJECTS, any_true, is_watched, transformed, watched_now
+from .._base.part import Convert, Part, converted
 from .._base.tangents import barrier, in_forward_mode
 from .._methods.implicit import Tensors, pulled_back
-from .._solution import Callback, Solution
+from .._solution import Callback, Solution, Status
 from ..schedules import Learned
-from .layer import initial_point
+from .layer import initial_point, poison
 from .library import as_if_eager, define, differentiate
 from .objective import Values, with_objective
 from .options import Options
@@ -37,8 +40,39 @@ class Family(NamedTuple):
 _FAMILIES: dict[str, Family] = {}
 
 
+def _failed(broken: Tensor, values: Tensor) -> Tensor:
+    """NaN in these problems, and so is their gradient if the loss uses them."""
+    values = poison(broken, values) if values.numel() else values
+    if values.requires_grad:
+        values.register_hook(lambda g: g if g is None else g.where(g == 0, poison(broken, g)))
+    return values
+
+
+def _isolated(
+    family: Family, arguments: Any, options: Options, start: Pair, callback: Callback | None
+) -> Solution:
+    """A gradient sees neither a later change of the data, nor the NaN of another problem."""
+
+    def solved(convert: Convert, callback: Callback | None) -> Solution:
+        own = tree_map_only((Tensor, Part), lambda part: converted(part, convert), arguments)
+        return family.solve(own, options, start, callback)
+
+    if not torch.is_grad_enabled():
+        return family.solve(arguments, options, start, callback)
+    found = solved(Tensor.clone, callback)
+    may_sync = options["tol"] != 0 or (found.status.is_cpu and not is_watched())
+    if not (may_sync and _flat(found)[-1].requires_grad):
+        return found
+    if not any_true(broken := found.status == int(Status.NOT_FINITE)):
+        return found
+    clean = solved(finite, None)
+    x, dual = tree_map_only(Tensor, functools.partial(_failed, broken), clean[:2])
+    found = found._replace(x=x, dual=dual)
+    return with_objective(found, lambda: Values(_failed(broken, clean.objective), None), [])
+
+
 def register(name: str, family: Family) -> None:
-    _FAMILIES[name] = family
+    _FAMILIES[name] = family._replace(solve=functools.partial(_isolated, family))
 
 
 def _call(packed: Packed) -> tuple[Family, tuple[Any, Options, Pair]]:
