@@ -7,6 +7,7 @@ from references import assert_gradients_match_differences, close, rand, randn
 from examples.sample_data import photos, with_noise
 from examples.scanners import fourier_samples
 from torchpd import ConvergenceWarning, Status, TVDenoise, TVReconstruct, functional
+from torchpd._reconstruct import newton
 from torchpd.operators import Convolution, FiniteDifference, Identity, Mask
 from torchpd.schedules import Accelerated, Constant, Learned
 
@@ -213,3 +214,25 @@ def test_data_whose_squares_leave_float32(scale):
     image, blur = torch.rand(8, 8), Convolution(torch.ones(2, 2) / 4)
     plain, scaled = (TVReconstruct(0.05 * s, max_iter=200)(s * image, blur) for s in (1, scale))
     close(scaled / scale, plain, 1e-3)
+
+
+def blurred_photo():
+    bell = torch.tensor([0.06, 0.24, 0.4, 0.24, 0.06])
+    K = Convolution(bell.outer(bell))
+    return with_noise(K(photo(32)[0, 0].float()), 0.02), K
+
+
+def test_a_slow_problem_leaves_its_solved_neighbour_alone(monkeypatch):
+    monkeypatch.setattr(newton, "patience", lambda _: 300)
+    (measured, K), weights = blurred_photo(), torch.tensor([0.01, 2e-4]).view(2, 1, 1)
+    both = TVReconstruct(weights).solve(measured.repeat(2, 1, 1), K)
+    assert both.iterations[0] < 300 <= both.iterations[1]
+    close(both.x[0], TVReconstruct(0.01)(measured, K), 1e-5)
+
+
+def test_an_offset_or_an_outlier_does_not_loosen_the_solve():
+    (measured, K), layer, spike = blurred_photo(), TVReconstruct(0.01), torch.zeros(32, 32)
+    close(layer(measured + 1e4, K) - 1e4, layer(measured + 1e4 - 1e4, K), 1.2e-3)
+    spike[9, 9] = 100
+    measured = measured + K(spike)
+    close(layer(measured, K), TVReconstruct(0.01, tol=1e-8)(measured.double(), K).float(), 1e-3)

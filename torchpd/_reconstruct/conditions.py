@@ -56,11 +56,7 @@ class _Solves:
 
 
 def _joined(parts: list[Any]) -> Any:
-    if isinstance(parts[0], Tensor):
-        return (
-            torch.cat(parts).nan_to_num(0.0) if parts[0].is_floating_point() else torch.cat(parts)
-        )
-    return parts[0]
+    return torch.cat(parts).nan_to_num(0.0) if isinstance(parts[0], Tensor) else parts[0]
 
 
 def _all(tuples: list[Any]) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -52,7 +53,8 @@ class Finishing(Proximal):
             self.judges_speed and self.finished is None and done >= newton.patience(self.problem)
         ):
             return state, verdict
-        unsolved = verdict.residual > self.settings.tol
+        # The residual of a problem that has ended still grows with `done`.
+        unsolved = (verdict.residual > self.settings.tol) & cast(Tensor, self.live)
         finished, judged = super().assess(self._moved(state, unsolved), done)
         better = unsolved & (judged.residual < verdict.residual)
         return super().assess(select(better, finished, state), done)

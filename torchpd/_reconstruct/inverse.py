@@ -81,9 +81,7 @@ class Rows(Operator):
         return self._users(field, self.geometry.ndim + 1)
 
     def of_measured(self, measured: Tensor) -> Tensor:
-        if measured.shape != self.response.shape:
-            measured = measured.expand(self.response.shape)
-        rows = measured.reshape(self.count, self.measurements)
+        rows = measured.expand_as(self.response).reshape(self.count, self.measurements)
         return torch.view_as_real(rows.resolve_conj()) if rows.is_complex() else rows.unsqueeze(-1)
 
     def apply(self, x: Tensor) -> Tensor:
@@ -112,8 +110,7 @@ class Inverse(NamedTuple):
 
     def per_signal(self, values: Tensor) -> Tensor:
         """From one value per problem."""
-        planes = self.signals[0] // len(values)
-        return values if planes == 1 else values[:, None].expand(-1, planes).flatten()
+        return values[:, None].expand(-1, self.signals[0] // len(values)).flatten()
 
     def widened(self, dtype: torch.dtype, which: Tensor | slice = slice(None)) -> Inverse:
         """Some problems in another dtype, all but their K."""

@@ -48,7 +48,8 @@ LEAST_PAST = 200  # iterations that a warm start is taken to stand for
 _LONGEST_COAST = 30  # times the iterations, lest a restart magnify rounding
 _MOVE_ROUNDING = 2  # ulps of x
 _OPERATOR_ROUNDING = 0.2  # ulps of the contrast of x, in the precision of K
-_LEAST_RANGE = 1e-3  # of its size, for an x that is nearly constant
+_LEAST_RANGE = 1e-5  # of its size, for an x that is nearly constant
+_BULK = 50  # times its median deviation or the prox's threshold: more of the range is outliers
 _RUINED = 1000  # times the first residual: no sound iterate gets that far
 
 
@@ -96,6 +97,7 @@ def _shortened(state: State, divisor: Tensor) -> State:
 class Proximal(Stepping[State]):
     adapts = True
     earlier: Tensor | int = 0  # iterations that led to the start
+    live: Tensor | None  # in the last stretch
     # Of the last check:
     done: int
     state: State
@@ -145,6 +147,7 @@ class Proximal(Stepping[State]):
         return [leg for leg in zip(map(int, distinct), [None, *masks], strict=True) if leg[0]]
 
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        self.live = live
         return super().advance(state._replace(flow=state.flow.clone()), done, count, live)
 
     def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
@@ -200,7 +203,9 @@ class Proximal(Stepping[State]):
         if self.feeds_a_loss:
             growing = not self.problem.projection.geometry.group_dims
             reach = reach * (growing * made / _WELL_CONDITIONED).clamp(min=_MAGNIFIED)
-        return ratio(reach, (x.amax(-1) - x.amin(-1)).maximum(_LEAST_RANGE * x.abs().amax(-1)))
+        usual = (x - x.median(-1, True).values).abs().median(-1).values + state.flow.amax(-1)
+        extent = (x.amax(-1) - x.amin(-1)).minimum(_BULK * usual)
+        return ratio(reach, extent.maximum(_LEAST_RANGE * x.abs().amax(-1)))
 
     def recover(self, state: State) -> State:
         fresh = self.start()

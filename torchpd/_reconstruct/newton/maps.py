@@ -32,16 +32,15 @@ class Some(Operator):
 
     def __init__(self, K: Rows, which: Tensor) -> None:
         self.K, self.which = K.widened(), which
-        self.is_whole = len(which) == K.count
 
     def _spread(self, rows: Tensor) -> Tensor:
         return rows.new_zeros(self.K.count, *rows.shape[1:]).index_copy_(0, self.which, rows)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.K(x) if self.is_whole else self.K(self._spread(x))[self.which]
+        return self.K(self._spread(x))[self.which]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.K.adjoint(y) if self.is_whole else self.K.adjoint(self._spread(y))[self.which]
+        return self.K.adjoint(self._spread(y))[self.which]
 
     def diagonal(self, blocks: Tensor) -> Tensor:
         roots = blocks.diagonal(0, -2, -1).relu().sqrt()
