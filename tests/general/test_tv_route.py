@@ -237,3 +237,9 @@ def test_signals_of_one_problem_fail_together():
 def test_a_failure_names_the_layer_and_its_tolerance(fit):
     with pytest.warns(ConvergenceWarning, match="^Minimize: .* above tol=1e-06"):
         Minimize(max_iter=2, tol=1e-6)(fit + GroupL2(0.1, dim=-3) @ D)
+
+
+def test_tol_and_residual_are_those_of_the_reconstruction():
+    found = Minimize(tol=1e-4).solve(FIT @ K + L1(0.02) @ D)
+    own = TVReconstruct(0.02, tol=1e-4).solve(Y, K)
+    torch.testing.assert_close((found.x, found.residual), (own.x, own.residual))

@@ -26,9 +26,8 @@ from .tv_sum import TVSum
 
 # Nanoseconds of a solve of a noisy photo: per call, and per pixel and axis.
 _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
-# Their tolerances over ours, so that our defaults in float32 cost about what theirs do.
-_SLACK, _BACKWARD_SLACK = 3, 10  # of a reconstruction
-_DENOISING_SLACK = 3  # of its backward pass
+# Their `backward_tol` over ours, so that our defaults in float32 cost about what theirs do.
+_DENOISING_SLACK, _RECONSTRUCTION_SLACK = 3, 10
 _SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
 
 
@@ -48,13 +47,11 @@ def _denoising(fits: list[Fit], zero: Tensor, dims: range) -> _Denoising | None:
             return None
         units.append(own)
     unit = sum(units[1:], units[0])
-    if any_true(unit <= 0) if isinstance(unit, Tensor) else unit <= 0:
+    if not _is_positive(unit):
         return None
     image = zero
     for fit in fits:
-        share = fit.weight * cast(Scalar, fit.gain) / unit
-        whole = not isinstance(share, Tensor) and share == 1
-        image = image + (fit.measured if whole else share * fit.measured)
+        image = image + fit.weight * cast(Scalar, fit.gain) / unit * fit.measured
     return _Denoising(image, unit)
 
 
@@ -87,13 +84,11 @@ class _Problem(NamedTuple):
         else:
             given = Arguments(image, Identity(), weight, None, "squares")
             x, dual, *rest = self._reconstruct(given, start, None, settings)[0]
-        if isinstance(scale, Tensor) or scale != 1:
-            dual = dual * scale
         if rest[0].ndim > stated.batch_ndim:  # a problem has several signals
             rest = [flatten(part, stated.batch_ndim).amax(-1) for part in rest]
             if any_true(broken := rest[0] == int(Status.NOT_FINITE)):
                 x, dual = poison(broken, x), poison(broken, dual)
-        return Solution(x, dual, *rest)
+        return Solution(x, dual * scale, *rest)
 
     def _arguments(self) -> Arguments:
         (fit,), stated = self.fits, self.stated
@@ -109,10 +104,8 @@ class _Problem(NamedTuple):
         stated = checked_statement(given, self.variant)._replace(
             batch_ndim=self.stated.batch_ndim, layer=self.stated.layer, slope=slope
         )
-        tol, backward_tol = _SLACK * settings.tol, _BACKWARD_SLACK * settings.backward_tol
-        own = settings._replace(tol=tol, backward_tol=backward_tol)
-        found, slope = reconstructed(stated, start, own)
-        return found._replace(residual=found.residual / _SLACK), slope
+        own = settings._replace(backward_tol=_RECONSTRUCTION_SLACK * settings.backward_tol)
+        return reconstructed(stated, start, own)
 
     def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:
         if fit.loss == "l1":

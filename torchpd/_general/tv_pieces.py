@@ -157,4 +157,4 @@ def quotient(top: Tensor, bottom: Scalar) -> Tensor:
     """Zero where `bottom` is."""
     if isinstance(bottom, Tensor):
         return top * ((bottom != 0) / torch.where(bottom != 0, bottom, 1))
-    return top if bottom == 1 else top * (bottom and 1 / bottom)
+    return top * (bottom and 1 / bottom)

@@ -21,7 +21,7 @@ def _ranked(value: Scalar, rank: int, like: Tensor) -> Tensor:
 
 
 def _strength(part: Variation) -> Scalar:
-    return part.weight * (part.gain.abs() if isinstance(part.gain, Tensor) else abs(part.gain))
+    return part.weight * abs(part.gain)  # type: ignore[operator]
 
 
 def _lifted(part: Variation, field: Tensor, ndim: int) -> Tensor:
@@ -36,7 +36,7 @@ class TVSum(NamedTuple):
 
     parts: list[Variation]
     geometry: Geometry
-    strength: Scalar  # a number, or a tensor with as many dimensions as the differences
+    strength: Tensor  # with as many dimensions as the differences
 
     @staticmethod
     def of(parts: list[Variation], zero: Tensor) -> TVSum | None:
@@ -44,9 +44,7 @@ class TVSum(NamedTuple):
         periodic = first.D.boundary == "periodic"
         if len(parts) == 1:
             geometry = Geometry(first.D.axis_weights, periodic, first.isotropic, first.coupled)
-            strength = _strength(first)
-            plain = not isinstance(strength, Tensor)
-            return TVSum(parts, geometry, strength if plain else _ranked(strength, rank, zero))
+            return TVSum(parts, geometry, _ranked(_strength(first), rank, zero))
         if any(p.isotropic or p.coupled or p.D.boundary != first.D.boundary for p in parts):
             return None
         ndim = max(part.D.ndim for part in parts)
@@ -56,10 +54,7 @@ class TVSum(NamedTuple):
     def weight(self, unit: Scalar, zero: Tensor) -> Weight:
         """As the TV layers take it, over a `unit` that broadcasts against x."""
         dim = -self.geometry.ndim - 1
-        if isinstance(unit, Tensor):
-            unit = _ranked(unit, zero.ndim, zero).unsqueeze(dim)
-        if not isinstance(strength := self.strength / unit, Tensor):
-            return strength
+        strength = self.strength / _ranked(unit, zero.ndim, zero).unsqueeze(dim)
         return strength.squeeze(dim) if strength.shape[dim] == 1 else strength.unbind(dim)
 
     def joined(self, duals: Sequence[Tensor | None]) -> Tensor | None:
