@@ -91,7 +91,7 @@ _DOUBLE_EPS = torch.finfo(torch.float64).eps
 _LARGEST_ACCEPTABLE = 0.05  # a looser tolerance would only hide the failure
 _STALLED = {  # by the prefix of the pass's options
     "": "loosen constraints that barely meet, or add a small ridge (rounding the data to float32 "
-    "can make either necessary)",
+    "can make either necessary), or clamp huge outliers",
     "backward_": "remove nearly dependent constraints, or add a small ridge",
 }
 

@@ -38,7 +38,6 @@ _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 _SMALL, _SMALL_EACH = 1 << 16, 1 << 14  # pixels of all problems, or of each; more leave the cache
 _LEAN = {2: 1 << 23, 3: 1 << 18}  # pixels, by ndim; smaller images would take a third longer
-ANY_WEIGHT = 0.0, math.inf
 _imported = functools.cache(importlib.import_module)
 
 Comparison = tuple[list[Tensor], list[Tensor]]
@@ -199,7 +198,7 @@ def _small_trial(like: Tensor, variant: _Variant) -> Comparison:
     weight = variant.ball(data).weight
     scaled, shapes = scale(data, weight), Shapes(geometry, data.shape, weight.shape, False)
     problem, plain = variant.in_torch(Ball(geometry, scaled.weight), scaled.data)
-    small = _module(like).solve_small(data, weight, shapes, problem.steps, ANY_WEIGHT, COLD)[0]
+    small = _module(like).solve_small(data, weight, shapes, problem.steps, (0.0, math.inf), COLD)[0]
     dual = -geometry.as_field(scaled.scale) * plain.dual
     expected = plain._replace(x=scaled.restore(plain.x, False), dual=dual)
     return variant.determined(small), variant.determined(expected)
@@ -211,7 +210,7 @@ class SmallRoute(NamedTuple):
     shapes: Shapes
     steps: Steps
     variant: _Variant
-    weights: tuple[float, float]  # for data of size 1: outside them there is a better start
+    weights: tuple[float, float]  # for data of size 1: outside them the general route does better
 
     @classmethod
     def of(
@@ -240,8 +239,7 @@ class SmallRoute(NamedTuple):
         backend = _backend(_small_trial, signal, self.variant)
         if backend is None:
             return None
-        usual = self.weights if start.x is None else ANY_WEIGHT
-        return backend.solve_small(signal, weight, self.shapes, self.steps, usual, start)
+        return backend.solve_small(signal, weight, self.shapes, self.steps, self.weights, start)
 
 
 def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:

@@ -16,13 +16,12 @@ from .._base.structure import by_structure
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status
 from .._torch.solver import Pair
-from .backends import has_cpu_kernels, lean_backend, lines_backend
-from .derivative import accuracy
+from .backends import lean_backend, lines_backend
 from .problem.bounds import Bounds
 from .problem.geometry import Geometry
-from .problem.projections import Ball
-from .problem.scaling import Scaled, Shapes, scale
-from .routing import Request, Route, arrays_of, route_for
+from .problem.projections import ROUNDING, Ball
+from .problem.scaling import Scaled, Shapes, ordinary_shares, scale
+from .routing import Route, arrays_of, route_for
 from .size import require_room
 from .solve.iteration import COLD, TVProblem
 from .solve.running import run, run_unrolled
@@ -33,7 +32,7 @@ NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
 _RESUMED_POLISH = 0.5  # times that: resumed chains close the gap before all jumps show
 _NEGLIGIBLE = 1 << 20  # entries; tiny calls are spared the check of memory
-POLISH_EFFORT = 4  # times the iterations of the solve
+_LONGEST_POLISH = 5000  # iterations; those of the solve are no guide, since a warm one has none
 
 
 class TVData(NamedTuple):
@@ -74,11 +73,7 @@ class TVData(NamedTuple):
 
 
 def _route(tensors: Sequence[Tensor], fields: tuple[Any, ...], settings: Settings) -> Route:
-    data = TVData(tensors[0], tensors[1], *fields)
-    bounded = data.lower is not None or data.upper is not None
-    flags = data.linearized, data.per_axis, bounded, has_cpu_kernels(data.input)
-    request = Request(data.geometry(), data.method, *flags)
-    return route_for(request, data.shapes(data.input), data.input, settings)
+    return route_for(TVData(tensors[0], tensors[1], *fields), settings)
 
 
 _kept_route = by_structure(_route)
@@ -130,10 +125,9 @@ def _confirmed(
 def _iterated(
     data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
-    """In the user's units, and stacked, as is what `callback` gets."""
-    shapes, method, _ = route
-    bounds, signal = data.bounds(), shapes.stacked(data.input)
-    weight, direct = shapes.stacked_weight(data.weight), method == "chains" and data.ndim == 1
+    """In the user's units. `data` is stacked, as are the result and what `callback` gets."""
+    (shapes, method, _), (signal, weight, *_) = route, data
+    bounds, direct = data.bounds(), method == "chains" and data.ndim == 1
     recorded = settings.unrolled and torch.is_grad_enabled()
     if settings.tol:
         arguments.refuse_faults([(flatten(weight.detach(), 1).amin(-1) < 0, NEGATIVE_WEIGHT)])
@@ -168,6 +162,28 @@ def _iterated(
     return solution._replace(x=solution.x + torch.where(spread(scaled.usable, signal), 0, signal))
 
 
+def _despite_outliers(
+    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
+) -> Solution:
+    """`_iterated`, with `tol` relative to the share of the objective that huge jumps leave."""
+    signal, weight, *_ = data
+    inexact = data.ndim > 1 or route.method != "chains"
+    free = inexact and settings.converges and settings.schedule is None
+    shares = ordinary_shares(data.geometry(), signal, weight) if free else []
+    found, wide = _iterated(data, route, start, settings, callback), widest_float(signal.device)
+    finest = ROUNDING * torch.finfo(wide).eps
+    for share in set(shares) - {1}:
+        which = [index for index, own in enumerate(shares) if own == share]
+        few = data._replace(input=signal[which].to(wide), weight=weight[which].to(wide))
+        finer = settings._replace(tol=max(share * settings.tol, finest))
+        x, dual, status, iterations, residual = _iterated(few, route, COLD, finer, None)
+        residual = residual.clamp(min=finest) / share
+        status = status.masked_fill(residual > settings.tol, int(Status.MAX_ITER))
+        for whole, part in zip(found, (x, dual, status, iterations, residual), strict=True):
+            whole[which] = part.to(whole)
+    return found
+
+
 def _solve_declined(
     data: TVData, shapes: Shapes, settings: Settings, which: Tensor, found: Solution
 ) -> None:
@@ -200,10 +216,10 @@ def solved(
         require_room(data.input, arrays + others // data.input.numel())
     cold = start.x is None and start.dual is None
     recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
-    whole = route.small and (cold or route.method == "resumed") and not (callback or recorded)
+    whole = (cold or route.method == "resumed") and not (callback or recorded)
     if route.small and whole and (small := route.small.solve(data.input, data.weight, start)):
         found, declined = small
-        if declined is not None and cold:
+        if declined is not None:
             _solve_declined(data, shapes, settings, declined, found)
         return confined(found)
 
@@ -215,48 +231,41 @@ def solved(
         )
 
     shown = callback and (lambda step: callback(presented(step)))
-    return presented(_iterated(data, route, start, settings, shown))
+    data = data._replace(
+        input=shapes.stacked(data.input), weight=shapes.stacked_weight(data.weight)
+    )
+    return presented(_despite_outliers(data, route, start, settings, shown))
 
 
-def polish_tol(settings: Settings) -> float:
-    """`tol` itself where the backward pass does not polish."""
+def for_polish(settings: Settings) -> Settings:
+    """It keeps `tol` where the backward pass does not polish."""
     finer = max(_POLISH * settings.tol, _FINEST_POLISH)
-    return min(finer, settings.tol) if settings.backward_tol else settings.tol
+    tol = min(finer, settings.tol) if settings.backward_tol else settings.tol
+    return Settings(tol, min(settings.backward_max_iter, _LONGEST_POLISH), fused=settings.fused)
 
 
-def polished(data: TVData, shapes: Shapes, found: Solution, settings: Settings) -> Solution:
+def polished(data: TVData, found: Solution, settings: Settings) -> Solution:
     """At `tol` a faint jump may not show in the flow yet, and its two regions would move as one."""
-    tol = polish_tol(settings)
-    by_regions = data.ndim > 1 and not (data.isotropic or data.coupled)
-    if not (by_regions and tol < settings.tol):
+    finer = for_polish(settings)
+    if data.ndim == 1 or data.geometry().group_dims or finer.tol == settings.tol:
         return found
-    status, iterations, residual = (part.numpy(force=True) for part in found[2:])
-    done = status == Status.SOLVED.value
-    if not (done & (residual > tol)).any():
+    rough = (found.status == Status.SOLVED.value) & (found.residual > finer.tol)
+    if not any_true(rough):
         return found
-    most = min(settings.backward_max_iter, POLISH_EFFORT * (int(iterations.max()) + 1))
-    finer = Settings(tol, most, fused=settings.fused)
-    if data.input.shape != found.x.shape:
-        data = data._replace(input=data.input.expand_as(found.x))
+    data = data._replace(input=data.input.expand_as(found.x))
     route, start = data.route(data.input, finer), Pair(*found[:2])
     if route.method == "chains":
-        finer = finer._replace(tol=_RESUMED_POLISH * tol)
+        finer = finer._replace(tol=_RESUMED_POLISH * finer.tol)
         route = data._replace(method="resumed").route(data.input, finer)
-    if not done.all():
-        start = Pair(found.x.nan_to_num(0.0), found.dual.nan_to_num(0.0))
     better = solved(data, route, start, finer, None)
-    lower = better.residual.numpy(force=True)
-    improved, point = done & ((lower < residual) | (lower <= tol)), better[:2]
-    if not improved.all():
-        point = select(torch.as_tensor(improved, device=found.x.device), point, found[:2])
+    improved = rough & (better.residual < found.residual)
+    point = select(improved, better[:2], found[:2]) if any_true(~improved) else better[:2]
     return Solution(*point, *found[2:])
 
 
-def refined(
-    data: TVData, shapes: Shapes, found: Solution, settings: Settings
-) -> tuple[TVData, Solution]:
-    """The problem in the widest dtype, and its solution at the gap that `backward_tol` asks for."""
-    wide, finer = widest_float(found.x.device), accuracy.for_point(settings)
+def refined(data: TVData, found: Solution, finer: Settings) -> tuple[TVData, Solution]:
+    """The problem in the widest dtype, and its solution to the `finer` gap."""
+    wide = widest_float(found.x.device)
     # Rounded to float32, x hides faint jumps and the flow is off its bound, whatever the gap.
     fine = (found.residual <= finer.tol) & (found.x.dtype == wide)
     data = data._replace(input=data.input.to(wide), weight=data.weight.to(wide))

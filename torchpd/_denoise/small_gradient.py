@@ -13,7 +13,7 @@ from .._methods.settings import Settings
 from .._solution import Solution, Status
 from .backends import Comparison, gpu_backend, has_cpu_kernels
 from .derivative.gradient import Gradients, implicit_gradient
-from .pipeline import POLISH_EFFORT, TVData, polish_tol, polished, solved
+from .pipeline import TVData, for_polish, polished, solved
 from .problem.projections import Ball
 from .solve.iteration import COLD
 from .solve.steps import LONGEST_TABLE, Steps, steps_for
@@ -31,8 +31,9 @@ class SmallGradient(NamedTuple):
     def __call__(
         self, ball: Ball, signal: Tensor, found: Solution, grad: Tensor, for_weight: bool
     ) -> Gradients:
-        arguments = ball, signal, found, grad, self.steps, POLISH_EFFORT
-        of_input, of_weight, verdicts = self.backend.small_gradient(*arguments)
+        of_input, of_weight, verdicts = self.backend.small_gradient(
+            ball, signal, found, grad, self.steps
+        )
         outcome = verdicts and Solution(of_input, of_input.new_empty(0), *verdicts)
         return Gradients(of_input, of_weight if for_weight else None, outcome)
 
@@ -40,8 +41,11 @@ class SmallGradient(NamedTuple):
 def _steps(data: TVData, settings: Settings) -> Steps | None:
     """Of the tangent problem or of the polish, if the kernel runs them."""
     if not data.isotropic:
-        finer = Settings(polish_tol(settings), settings.backward_max_iter, fused=True)
-        small = data.route(data.input, finer).small if settings.tol else None
+        small = (
+            data.route(data.input, for_polish(settings)._replace(fused=True)).small
+            if settings.tol
+            else None
+        )
         return small and small.steps
     if settings.backward_max_iter >= LONGEST_TABLE:
         return None
@@ -63,7 +67,7 @@ def _trial(like: Tensor, periodic: bool, isotropic: bool, mapped: bool) -> Compa
     rough.status.fill_(int(Status.SOLVED))
     before, after = (
         Solution(found.x, found.dual, *(part.view(-1) for part in found[2:]))
-        for found in (rough, polished(data, route.shapes, rough, settings))
+        for found in (rough, polished(data, rough, settings))
     )
     expected = implicit_gradient(ball, signal, after, grad, True, route.method, settings)
     kernel = SmallGradient(gpu, cast(Steps, _steps(data, settings)))

@@ -21,7 +21,19 @@ from .derivative.gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
 from .pipeline import NEGATIVE_WEIGHT, TVData, polished, refined, solved
 from .problem.projections import Ball
+from .problem.scaling import Shapes
 from .small_gradient import small_gradient
+
+_COARSEST_X = 1e-3  # its rounding over the weight, from which gradients suffer
+
+
+def _hides_jumps(shapes: Shapes, weight: Tensor, x: Tensor) -> bool:
+    """Whether x is too large for its dtype. Only Euclidean norms take their jumps from x."""
+    if not shapes.geometry.group_dims:
+        return False
+    weight = flatten(shapes.stacked_weight(weight), 1).amax(-1)
+    rounding = torch.finfo(x.dtype).eps * flatten(shapes.stacked(x), 1).mean(-1).abs()
+    return any_true((weight > 0) & (rounding > _COARSEST_X * weight))
 
 
 class TVSolver(Solver[TVData]):
@@ -44,7 +56,8 @@ class TVSolver(Solver[TVData]):
             # A solve that is one launch has not looked at the weight.
             arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
             if data.layer == self.layer:  # another layer may count its problems differently
-                report(data.layer, solution.status, solution.residual, tol, action)
+                early = solution.iterations < settings.max_iter
+                report(data.layer, solution.status, solution.residual, tol, action, stalled=early)
         return solution, {}
 
     def gradient(
@@ -62,10 +75,13 @@ class TVSolver(Solver[TVData]):
         dtype, inner = data.input.dtype, settings
         whole = small_gradient(data, solution, settings)
         if data.accurate:
-            data, solution = refined(data, shapes, solution, settings)
+            data, solution = refined(data, solution, accuracy.for_point(settings))
             inner = accuracy.for_tangent(settings)
+        elif whole is None and settings.tol and _hides_jumps(shapes, data.weight, solution.x):
+            plain = Settings(settings.tol, settings.max_iter, fused=settings.fused)
+            data, solution = refined(data, solution, plain)
         elif whole is None:
-            solution = polished(data, shapes, solution, settings)
+            solution = polished(data, solution, settings)
         tensors = in_dtype(cast(Tensor, grads.x), solution.x.dtype), *solution[:2], data.input
         grad, x, dual, signal = map(shapes.stacked, tensors)
         weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
@@ -96,7 +112,7 @@ class TVSolver(Solver[TVData]):
             fixed = fixed._replace(accurate=True)
         with torch.no_grad():
             if fixed.accurate:
-                fixed, found = refined(fixed, shapes, found, settings)
+                fixed, found = refined(fixed, found, accuracy.for_point(settings))
             at, dual = (shapes.stacked(part.nan_to_num(0.0, 0.0, 0.0)) for part in found[:2])
             bounds, weight = fixed.bounds(), shapes.stacked_weight(fixed.weight)
             ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(at))

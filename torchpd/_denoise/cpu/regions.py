@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._jit.compiling import helper, kernel
 from ..._solution import Solution
 from ..derivative.linearization import saturation
-from ..derivative.regions import MERGING_ROUNDS, SUM_ROUNDING, has_converged
+from ..derivative.regions import MERGING_ROUNDS, SUM_ROUNDING, WIDEST_TIE, has_converged
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from .shares import in_shares, shares
@@ -153,7 +153,8 @@ def _jump(grid: _Grid, data: Array, flow: float, cut: int, memory: _Memory) -> t
     here = memory.regions[memory.labels[pixel], _LEVEL]
     there = memory.regions[memory.labels[other], _LEVEL]
     magnitude = abs(here) + abs(there) + abs(data[pixel]) + abs(data[other])
-    return there - here, (grid.eps + SUM_ROUNDING) * magnitude + SUM_ROUNDING * abs(flow)
+    tie = min(grid.eps * magnitude, WIDEST_TIE * abs(flow))
+    return there - here, tie + SUM_ROUNDING * (magnitude + abs(flow))
 
 
 @helper

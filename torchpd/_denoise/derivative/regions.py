@@ -22,6 +22,9 @@ from .linearization import saturation
 
 MERGING_ROUNDS = 6  # a converged solve needs two
 SUM_ROUNDING = 1e-13  # of a large region's sum in float64, relative to its terms
+# Levels tie within the rounding of the data, but an offset must not widen that beyond this share
+# of the weight: real jumps would go with it.
+WIDEST_TIE = 4e-6
 JUMPS_PER_ROUND = 4  # each halves the way to a region's label, and needs no look at the host
 CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
 
@@ -73,7 +76,8 @@ def average_regions(
     for remaining in range(MERGING_ROUNDS, -1, -1):
         levels = _means(pulled, labels := _labels(flat))
         jump, magnitude = _ahead(levels) - levels, levels.abs() + data.abs()
-        noise = (eps + SUM_ROUNDING) * (magnitude + _ahead(magnitude)) + SUM_ROUNDING * flow.abs()
+        both, bound = magnitude + _ahead(magnitude), flow.abs()
+        noise = (eps * both).minimum(WIDEST_TIE * bound) + SUM_ROUNDING * (both + bound)
         merged = weighted & (_ahead(labels) != labels) & (flow.sign() * jump <= noise)
         merged = merged & spread(converged, merged)
         if not remaining or not any_true(merged):

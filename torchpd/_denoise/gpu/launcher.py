@@ -215,12 +215,11 @@ def solve_small(
 
 
 def small_gradient(
-    ball: Ball, signal: Tensor, found: Solution, grad: Tensor, steps: Steps, effort: int
+    ball: Ball, signal: Tensor, found: Solution, grad: Tensor, steps: Steps
 ) -> tuple[Tensor, Tensor, Verdicts | None]:
     """In one launch: the gradients of the input and the weight, and how an isotropic one ended.
 
-    `steps` are those of the tangent problem, or of the polish, which may take `effort` times the
-    iterations of the slowest solve.
+    `steps` are those of the tangent problem, or of the polish.
     """
     geometry, (count, _, *shape), mapped = ball.geometry, grad.shape, ball.has_weight_map
     weight = ball.weight.expand(-1, -1, *shape) if mapped else ball.weight
@@ -241,5 +240,5 @@ def small_gradient(
         else:
             labels, flat = (new(size, dtype=torch.int32) for size in (grad.shape, field))
             regions = Regions(labels, flat, new(count, 3, *shape, dtype=torch.float64))
-            regions_kernel[count,](*arrays, regions, effort, *rest, **_OPTIONS)
+            regions_kernel[count,](*arrays, regions, *rest, **_OPTIONS)
     return gradients.of_input, gradients.of_weight, verdicts

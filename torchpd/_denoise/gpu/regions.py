@@ -14,6 +14,7 @@ from .tiled import SIZES
 
 _MERGING_ROUNDS = tl.constexpr(in_torch.MERGING_ROUNDS)
 _SUM_ROUNDING = tl.constexpr(in_torch.SUM_ROUNDING)
+_WIDEST_TIE = tl.constexpr(in_torch.WIDEST_TIE)
 _JUMPS_PER_ROUND = tl.constexpr(in_torch.JUMPS_PER_ROUND)
 _CONVERGED = tl.constexpr(in_torch.CONVERGED)
 _PIXELS, _LEVEL, _GRADIENT = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
@@ -33,7 +34,6 @@ def _polish(
     state: Iterates,
     spare: Iterates,
     checks: Checks,
-    effort: tl.tensor,
     at: Layout,
     KIND: Kind,
 ) -> None:
@@ -41,12 +41,6 @@ def _polish(
     lanes, residual = tl.arange(0, KIND.block), tl.load(point.residual + at.problem)
     improved, unit = tl.zeros([], tl.int1), tl.zeros_like(residual)
     if (tl.load(point.status + at.problem) == SOLVED) & (residual > tl.load(checks.tol)):
-        slowest = tl.zeros([], tl.int64)
-        for first in range(0, tl.num_programs(0), KIND.block):
-            counts = tl.load(
-                point.iterations + first + lanes, first + lanes < tl.num_programs(0), 0
-            )
-            slowest = tl.maximum(slowest, tl.max(counts))
         weight = point.weight + at.problem * (at.size if KIND.mapped else 1)
         unit, energy = set_up(point.signal, weight, centers, given, state, at, KIND)
         for first in range(0, at.size, KIND.block):
@@ -58,8 +52,7 @@ def _polish(
                 write(state.flow, edge, at, first + lanes, start)
                 write(state.carried, edge, at, first + lanes, start)
         tl.debug_barrier()
-        most = effort * (slowest + 1)
-        improved = solve(given, state, spare, checks, at, energy, most, KIND)[2] < residual
+        improved = solve(given, state, spare, checks, at, energy, KIND)[2] < residual
     for first in range(0, at.size, KIND.block):
         for axis in tl.static_range(KIND.ndim):
             edge = at.problem * KIND.ndim + axis
@@ -197,7 +190,8 @@ def _average(
             scale, weighted, _, flow = _edge(point, given, flows, at, pixel, axis, KIND)
             ahead = _region_of(point, regions, at, neighbours(at, pixel, axis, KIND)[1])
             jump, both = ahead[1] - level, magnitude + ahead[3]
-            noise = both * KIND.eps + (both + tl.abs(flow)) * _SUM_ROUNDING
+            noise = tl.minimum(both * KIND.eps, tl.abs(flow) * _WIDEST_TIE)
+            noise += (both + tl.abs(flow)) * _SUM_ROUNDING
             merged = weighted & (ahead[0] != label) & (_sign(flow) * jump <= noise)
             tl.store(locate(regions.flat, at.problem * KIND.ndim + axis, at, pixel), 1, merged)
             merges += tl.sum(merged.to(tl.int32))
@@ -208,7 +202,7 @@ def _average(
     return merges
 
 
-@triton.jit(do_not_specialize=["effort", *SIZES[1:]])
+@triton.jit(do_not_specialize=SIZES[1:])
 def regions_kernel(
     point: Point,
     gradients: Gradients,
@@ -218,7 +212,6 @@ def regions_kernel(
     spare: Iterates,
     checks: Checks,
     regions: Regions,
-    effort: tl.tensor,
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
@@ -226,7 +219,7 @@ def regions_kernel(
 ) -> None:
     at = Layout(tl.program_id(0).to(tl.int64), 1, size, plane, width)
     if ~screened_out(point, gradients, at, KIND, KIND.mapped):
-        _polish(point, centers, given, state, spare, checks, effort, at, KIND)
+        _polish(point, centers, given, state, spare, checks, at, KIND)
         for first in range(0, size, KIND.block):
             pixel = first + tl.arange(0, KIND.block)
             write(regions.labels, at.problem, at, pixel, pixel)

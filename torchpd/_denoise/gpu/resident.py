@@ -14,7 +14,6 @@ from .checks import NOT_FINITE, RUNNING, Verdicts, judged, record, settle, total
 from .stencil import Given, Iterates, Kind, Layout, iterate, read, result_of, write
 from .tiled import SIZES
 
-UNCAPPED = tl.constexpr(2**31 - 1)
 _LARGEST_WEIGHT = tl.constexpr(LARGEST_WEIGHT)
 
 
@@ -55,18 +54,17 @@ def solve(
     checks: Checks,
     at: Layout,
     energy: tl.tensor,
-    most: tl.tensor,
     KIND: Kind,
 ) -> tuple:
     """The status, the iterations, the residual, and whether x = 0 passed in place of the iterate.
 
     That is tried where `energy`, the objective there, is positive. Under a huge weight the
-    iterate's rounding alone would keep its gap open. No stretch begins after `most` iterations.
+    iterate's rounding alone would keep its gap open.
     """
     tol, zero = tl.load(checks.tol), tl.zeros([], tl.float64)
     check, done, stop = tl.zeros([], tl.int32), tl.full([], -1, tl.int32), tl.load(checks.stops)
     status, residual, flat = tl.full([], RUNNING, tl.int32), zero, tl.zeros([], tl.int1)
-    while (status == RUNNING) & (stop >= 0) & (done < most):
+    while (status == RUNNING) & (stop >= 0):
         error, size, error_at_zero = _stretch(given, state, spare, at, done + 1, stop, KIND)
         status, residual = judged(error, size, tol, KIND)
         flat = (status == RUNNING) & (error_at_zero < tol * (energy - error_at_zero))
@@ -91,7 +89,7 @@ def solving_kernel(
     KIND: Kind,
 ) -> None:
     at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
-    status, done, residual, _ = solve(given, state, spare, checks, at, 0.0, UNCAPPED, KIND)
+    status, done, residual, _ = solve(given, state, spare, checks, at, 0.0, KIND)
     record(verdicts, at.problem, status, done, residual)
 
 
@@ -203,7 +201,7 @@ def whole_kernel(
     """From the user's units to x and the dual, in `state`. It fills the given data and bound."""
     at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
     unit, energy = set_up(signal, weight + at.problem * stride, centers, given, state, at, KIND)
-    status, done, residual, flat = solve(given, state, spare, checks, at, energy, UNCAPPED, KIND)
+    status, done, residual, flat = solve(given, state, spare, checks, at, energy, KIND)
     record(verdicts, at.problem, status, done, residual)
     unit = tl.where(status == NOT_FINITE, float("nan"), unit)
     for first in range(0, size, KIND.block):

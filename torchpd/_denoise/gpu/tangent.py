@@ -6,7 +6,7 @@ import triton.language as tl
 from ..derivative import linearization
 from .backward import Gradients, Point, hand_out, screened_out, weight_at
 from .checks import SOLVED, Verdicts, record, total
-from .resident import UNCAPPED, Checks, solve, start_cold
+from .resident import Checks, solve, start_cold
 from .stencil import Given, Iterates, Kind, Layout, difference, factor, neighbours, read, write
 from .tiled import SIZES
 
@@ -139,7 +139,7 @@ def tangent_kernel(
         if flat:
             unit = tl.zeros_like(unit)
         else:
-            outcome = solve(given, state, spare, checks, at, 0.0, UNCAPPED, KIND)
+            outcome = solve(given, state, spare, checks, at, 0.0, KIND)
             status, done, residual = outcome[0], outcome[1], outcome[2]
         for first in range(0, size, KIND.block):
             pixel = first + tl.arange(0, KIND.block)

@@ -59,13 +59,3 @@ class Geometry(NamedTuple):
 
     def without_dead_edges(self, field: Tensor) -> Tensor:
         return self.clear_dead_edges(field.clone(memory_format=torch.contiguous_format))
-
-    def pulled(self, data: Tensor, flow: Tensor) -> Tensor:
-        """data − Dᵀflow, in no more memory than the result's. The flow has no dead edges."""
-        x = data.clone()
-        for dim, weight in enumerate(self.axis_weights, -self.ndim):
-            part, rest = flow.select(-self.ndim - 1, dim), data.shape[dim] - 1
-            x.add_(part, alpha=weight)
-            x.narrow(dim, 1, rest).sub_(part.narrow(dim, 0, rest), alpha=weight)
-            x.narrow(dim, 0, 1).sub_(part.narrow(dim, rest, 1), alpha=weight)
-        return x

@@ -10,15 +10,19 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import flatten, power_of_two, spread
+from ..._base.host import any_true
 from .geometry import Geometry
 
-LIGHT_WEIGHT = 1e-3  # for data of size 1: below it nearly every edge stays a jump
+LIGHT_WEIGHT = 4e-3  # for data of size 1: below it nearly every edge stays a jump
 LARGEST_WEIGHT = 1e15  # for data of size 1: as good as infinite, yet its square is finite
+_HUGE_JUMP = 30  # times the weight, and times the usual difference
+_LEAST_SHARE = 1e-30  # stands for a total that overflowed
+_SAMPLE = 4096  # differences, about, that say which is usual
 
 
 def flat_weight(method: str) -> float:
     """For data of size 1: from here on the mean is worth trying. Chains find it sooner unaided."""
-    return 8.0 if method == "chains" else 2.0
+    return 8.0 if method in ("chains", "resumed") else 2.0
 
 
 class Shapes:
@@ -45,13 +49,10 @@ class Shapes:
         return math.prod(self.weight) > self.signals[0]
 
     def _expanded(self, tensor: Tensor) -> Tensor:
-        shape, count = tuple(tensor.shape), len(self.batch)
-        return tensor if shape[:count] == self.batch else tensor.expand(self.batch + shape[count:])
+        return tensor.expand(self.batch + tensor.shape[len(self.batch) :])
 
     def stacked(self, tensor: Tensor) -> Tensor:
-        return self._expanded(tensor).reshape(
-            *self.leading, *tuple(tensor.shape)[len(self.batch) :]
-        )
+        return self._expanded(tensor).reshape(*self.leading, *tensor.shape[len(self.batch) :])
 
     def stacked_weight(self, weight: Tensor) -> Tensor:
         """As (problems, 1 or ndim, ...)."""
@@ -107,3 +108,21 @@ def scale(signal: Tensor, weight: Tensor, whole: Extremes | None = None) -> Scal
     usable = finite & (least >= 0) & (most < math.inf)
     weight = torch.where(spread(usable, weight), weight / unit, 0).clamp(max=LARGEST_WEIGHT)
     return Scaled(data.nan_to_num_(0.0), weight, center, unit, usable)
+
+
+def ordinary_shares(geometry: Geometry, signal: Tensor, weight: Tensor) -> list[float]:
+    """Per problem, the share of the data's TV that is not in huge jumps: 1, or a power of 4 below.
+
+    The cost of such a jump is a constant in the objective, and would excuse any gap elsewhere.
+    """
+    low, high, _, _, most = Extremes.of(signal, weight)
+    heaviest = most * max(geometry.axis_weights)
+    if not any_true(light := heaviest < LIGHT_WEIGHT * (high - low).amax(-1)):
+        return []
+    axes = enumerate(geometry.axis_weights, 2)
+    costs = sum(signal.roll(-1, dim).sub_(signal).abs_().mul_(factor) for dim, factor in axes)
+    costs = flatten(costs * (weight.amax(1, True) / spread(most, weight)), 1)
+    sample, total = costs[:, :: costs.shape[1] // _SAMPLE | 1], costs.sum(-1)
+    usual = sample.where(sample > 0, math.nan).nanmedian(-1).values.maximum(heaviest)
+    share = (costs.clamp_(max=_HUGE_JUMP * usual[:, None]).sum(-1) / total).clamp(min=_LEAST_SHARE)
+    return (4 ** (share.log2() / 2).floor()).where(light & (4 * share < 1), 1).tolist()

@@ -24,7 +24,7 @@ from ..conditions import variation
 from ..derivative import accuracy
 from ..derivative.gradient import screened
 from ..derivative.linearization import linearize, weight_gradient
-from ..pipeline import NEGATIVE_WEIGHT, POLISH_EFFORT, TVData, given_start, polish_tol, restored
+from ..pipeline import NEGATIVE_WEIGHT, TVData, for_polish, given_start, restored
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import Extremes, Scaled, scale
 from ..size import arrays_of_stencil, require_room
@@ -112,17 +112,16 @@ class _Slices(NamedTuple):
 
     def sharper(self, found: Solution, settings: Settings) -> tuple[_Slices, Solution]:
         """The point to differentiate at, as `refined` and `polished` find it."""
-        data, tol = self.data, polish_tol(settings)
+        data, finer = self.data, for_polish(settings)
         if data.accurate:
             wide = widest_float(found.x.device)
             own = self._replace(
                 data=data._replace(input=data.input.to(wide), weight=data.weight.to(wide))
             )
             return own, own.solved(COLD, accuracy.for_point(settings), None)
-        if data.geometry().group_dims or tol == settings.tol:
+        if data.geometry().group_dims or finer.tol == settings.tol:
             return self, found
-        most = min(settings.backward_max_iter, POLISH_EFFORT * (int(found.iterations.max()) + 1))
-        better = self.solved(COLD, Settings(tol, most, fused=settings.fused), None)
+        better = self.solved(COLD, finer, None)
         return self, select(better.residual < found.residual, better, found)
 
     def gradients(self, found: Solution, grad: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:

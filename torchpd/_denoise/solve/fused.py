@@ -98,7 +98,6 @@ class Fused(TVMethod[Buffers]):
         self.sweep, self.recovered, self.summed = make(problem), False, summed
         self._first, self._table = 0, self.batch.new_empty(0)
         self._sums: tuple[Tensor, Tensor] | None = None
-        self._unused: list[Buffers] = []
 
     def _rows(self, first: int, count: int) -> Tensor:
         if not 0 <= first - self._first <= self._table.shape[0] - count:
@@ -111,12 +110,11 @@ class Fused(TVMethod[Buffers]):
         outcome = None if self.problem.is_watched(callback) else self.sweep.finish(state)
         if outcome is not None:
             return Solution(state.x, state.flow, *outcome)
-        self._unused = [state]
+        del state  # the loop makes its own
         return super().solve(callback)
 
     def start(self) -> Buffers:
-        relaxes = self.problem.steps.rule.relaxes
-        state = self._unused.pop() if self._unused else initial_buffers(self.problem, relaxes)
+        state = initial_buffers(self.problem, self.problem.steps.rule.relaxes)
         return self.advance(state, -1, 1, None)
 
     def advance(self, state: Buffers, done: int, count: int, live: Tensor | None) -> Buffers:

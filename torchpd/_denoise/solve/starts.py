@@ -108,12 +108,16 @@ def _light_start(ball: Ball, data: Tensor) -> Pair:
     geometry, most = ball.geometry, max(ball.geometry.axis_weights)
     if not (most and any_true(light := most * flatten(ball.weight, 1).amax(-1) < LIGHT_WEIGHT)):
         return COLD
-    flow = data.new_empty(geometry.field_shape(data.shape))
-    for dim, weight in enumerate(geometry.axis_weights, -geometry.ndim):
+    # Axis by axis, since the operator's temporaries would double the memory of a volume's solve.
+    x, flow = data.clone(), data.new_empty(geometry.field_shape(data.shape))
+    axes = list(enumerate(geometry.axis_weights, -geometry.ndim))
+    for dim, weight in axes:
         step = spread(light.to(data), data) * (weight / (4 * geometry.ndim * most**2))
         torch.sub(data.roll(-1, dim), data, out=flow.select(2, dim)).mul_(step)
-    flow = geometry.clear_dead_edges(flow).clamp_(-ball.radius, ball.radius)
-    return Pair(geometry.pulled(data, flow), flow)
+    geometry.clear_dead_edges(flow).clamp_(-ball.radius, ball.radius)
+    for dim, weight in axes:
+        x.add_(part := flow.select(2, dim), alpha=weight).sub_(part.roll(1, dim), alpha=weight)
+    return Pair(x, flow)
 
 
 def _halved_dims(geometry: Geometry, shape: Sequence[int]) -> list[int]:
@@ -152,17 +156,8 @@ def _release(data: Tensor) -> None:
         trim_heap()
 
 
-def _among_zeros(part: Tensor, which: Tensor) -> Tensor:
-    return part.new_zeros(len(which), *part.shape[1:]).index_put_((which,), part)
-
-
-def _from_coarser(
-    ball: Ball, data: Tensor, settings: Settings, which: Tensor | None = None
-) -> Pair:
-    """x and the flow, or zeros where `which` is false.
-
-    Halving an axis doubles its spacing, and leaves the flow its units.
-    """
+def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
+    """x and the flow. Halving an axis doubles its spacing, and leaves the flow its units."""
     geometry, dims = ball.geometry, _halved_dims(ball.geometry, data.shape)
     if not dims:
         return COLD
@@ -172,13 +167,9 @@ def _from_coarser(
     skew = None if ball.skew is None else _halved(ball.skew, dims)
     coarse_geometry, coarse = geometry._replace(axis_weights=tuple(factors)), _halved(data, dims)
     smaller = Ball(coarse_geometry, _halved(ball.weight, dims), skew, ball.box)
-    if which is not None:
-        smaller, coarse = smaller.part(which), coarse[which]
     x, dual, *_ = run(
         TVProblem(smaller, coarse, _from_coarser(smaller, coarse, settings), "auto", settings)
     )
-    if which is not None:
-        x, dual = _among_zeros(x, which), _among_zeros(dual, which)
     del coarse
     _release(data)
     flow = data.new_empty(geometry.field_shape(data.shape))
@@ -200,11 +191,9 @@ def _coarse_start(ball: Ball, data: Tensor, settings: Settings, flat: Tensor | N
     if not any_true(heavy := heavy if flat is None else heavy & ~flat):
         return COLD
     fixed = Settings(0, min(_COARSE_ITERATIONS, settings.max_iter), fused=settings.fused)
-    which = heavy if any_true(~heavy) else None
-    x, flow = cast(tuple[Tensor, Tensor], _from_coarser(ball, data, fixed, which))
-    if which is not None:
-        torch.where(spread(which, x), x, data, out=x)
-    return Pair(x, ball.dual_of(flow))
+    x, flow = cast(tuple[Tensor, Tensor], _from_coarser(ball, data, fixed))
+    torch.where(spread(heavy, x), x, data, out=x)
+    return Pair(x, ball.dual_of(flow.mul_(spread(heavy, flow))))
 
 
 def best_start(ball: Ball, data: Tensor, given: Pair, method: str, settings: Settings) -> Pair:
