@@ -44,12 +44,12 @@ def _allowed(problem, answer, slack=0.0):
     if accuracy.is_gap:  # half the squared distance from the minimizer is at most the gap
         share += 2 * float(2 * tol * objective.sum()) ** 0.5 / size
     # Whatever `backward_tol` is, entries that x cannot tell apart are taken for tied.
-    rough = 10 * backward_tol + 3 * tol**0.5 + slack
+    rough = (3 * backward_tol + tol**0.5) * (3 if problem.case.has("curved") else 1) + slack
     allowed = {
         "x": share * size,
         "objective": (CONDITION * tol + 10 * slack) * max(float(objective.norm()), 1),
     }
-    for what, part, floor in (("x", rough, x.numel() ** 0.5 / 30), ("objective", 10 * share, 1)):
+    for what, part, floor in (("x", rough, x.numel() ** 0.5 / 30), ("objective", 3 * share, 1)):
         # The gradient of a shared number is a sum, which may cancel.
         floor = max(floor, float(values[f"{what} by {problem.signal}"].norm()))
         keys = [key for key in values if key.startswith(f"{what} by")]
@@ -124,7 +124,9 @@ def _judge(pair, plain, large, rng):
         errors = {k: errors[k] if k in plain.warned else max(errors[k], own[k] / 2) for k in off}
         if not (off := [key for key in off if errors[key] > allowed[key]]):
             return "honest failure" if plain.warned else "agrees, gradient too"
-        if not large:  # among so many entries, a tie counts for little
+        signal = problem.data[problem.signal].value
+        # Among many entries a nudge crosses kinks anyway, which would excuse too much.
+        if not large or len(np.unique(signal)) <= 256:
             tol = problem.case.accuracy.tol[problem.dtype == torch.float64]
             jumps = _jumps(precise, np.clip(100 * tol, *NUDGES), rng)
             if not (off := [key for key in off if errors[key] > allowed[key] + 1.5 * jumps[key]]):
@@ -158,10 +160,10 @@ def differences(problem, large, rng):
         for what, (right, left) in zip(("x", "objective"), sides, strict=True):
             key = f"{what} by {name}"
             slope = float((plain.values[key].numpy() * direction).sum())
-            margin = 3 * allowed[key] * np.sqrt(np.mean(direction**2)) + STEP * (1 + abs(slope))
+            margin = 2 * allowed[key] * np.sqrt(np.mean(direction**2)) + STEP * (1 + abs(slope))
             if what == "x" and (large or abs(right - left) > margin):
                 continue
-            margin *= ROUGH / 3 if what == "x" and problem.case.has("curved") else 1
+            margin *= ROUGH / 2 if what == "x" and problem.case.has("curved") else 1
             if not min(left, right) - margin <= slope <= max(left, right) + margin:
                 assert key in plain.warned, f"{key} is {slope:.5g}, not {left:.5g} to {right:.5g}"
                 return "honest failure"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch._functorch.config
 
 import torchpd
 from torchpd import Status
@@ -260,14 +261,14 @@ def batch(problem, rng):
 
 def warm(problem, rng):
     signal = problem.data[problem.signal].value
-    noise = rng.choice([0, 0, 0, 1e-3, 1])
-    before = problem.changed(**{problem.signal: signal + noise * rng.normal(size=signal.shape)})
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", torchpd.ConvergenceWarning)
-        start = before.solver()(before.tensors())
-    start, what = (start.x, "x") if rng.random() < 0.3 else (start, "solution")
-    other = run(problem, lambda solve, tensors: outputs(solve(tensors, warm_start=start)))
-    yield Pair(f"from the {what} of data {noise:g} away", problem, other)
+    for noise in (0, rng.choice([1e-3, 0.1])):
+        before = problem.changed(**{problem.signal: signal + noise * rng.normal(size=signal.shape)})
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", torchpd.ConvergenceWarning)
+            start = before.solver()(before.tensors())
+        start, what = (start.x, "x") if rng.random() < 0.3 else (start, "solution")
+        other = run(problem, lambda solve, t, start=start: outputs(solve(t, warm_start=start)))
+        yield Pair(f"from the {what} of data {noise:g} away", problem, other)
 
 
 def _beside(problem, label, name, change, status):
