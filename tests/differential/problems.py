@@ -139,9 +139,9 @@ _series = partial(_signal, tiny=(16,), large=(4000,), maps=False)
 _image = partial(_signal, weights=(0.1,), maps=False)
 
 
-def _blurred(draw, **sizes):
+def _blurred(draw):
     kernel = np.array([[0, 2, 1], [2, 20, 3], [1, 2, 1]]) / 32  # invertible, so x is unique
-    return _image(draw, **sizes) | {"kernel": Datum(kernel, 0, role="matrix")}
+    return _image(draw) | {"kernel": Datum(kernel, 0, role="matrix")}
 
 
 def _regression(draw):
@@ -275,9 +275,9 @@ def _deblurring_sum(y, weight, kernel):
 
 
 @_sum
-def _two_priors(y, weight, kernel):
-    weight = _per_axis(weight) / 4
-    return SquaredDistance(y) + L1(weight) @ D + GroupL2(weight, dim=-3) @ D @ Convolution(kernel)
+def _two_fits(y, weight, kernel):
+    fit = SquaredDistance(y) + _own_l1(weight / 4, 2).shifted(y) @ Convolution(kernel)
+    return fit + GroupL2(_per_axis(weight) / 2, dim=-3) @ D
 
 
 @_sum
@@ -306,11 +306,13 @@ def _program_sum(c, Q, A, b, lower, upper):
     return Quadratic(Q, c) + Equal(b) @ Dense(A) + Box(lower, upper)
 
 
-def _own_l1(weight):
+def _own_l1(weight, ndim=1):
+    """A callable keeps a tiny problem off the cone route."""
     return Prox(
         lambda v, step: v - v.clamp(-weight * step, weight * step),
-        value=lambda x: (weight * x.abs()).sum(-1),
+        value=lambda x: (weight * x.abs()).flatten(-ndim).sum(-1),
         separable=True,
+        ndim=ndim,
     )
 
 
@@ -369,9 +371,7 @@ CASES = {
     ),
     "sum, 1-D TV": _minimize(_series, _series_sum, "TVDenoise", "large offset", outlier="y"),
     "LADMM, lasso": Case(LADMM, _regression, _ladmm_lasso, BLOCKS, "large cost"),
-    "sum, two priors": _minimize(
-        partial(_blurred, tiny=(20, 21)), _two_priors, "matrix-free", "large offset curved"
-    ),
+    "sum, two fits": _minimize(_blurred, _two_fits, "matrix-free", "large offset curved opaque"),
     "sum, program": _minimize(
         _boxed, _program_sum, "interior-point", "cost offset", outlier="upper", infeasible="b"
     ),

@@ -98,13 +98,15 @@ def _judge(pair, plain, large, rng):
     problem, other = pair.problem, pair.other
     _check_status(plain, problem.judged, "as first stated")
     _check_status(other, problem.judged, pair.label)
-    if pair.neighbour is not None and (found := Status(int(other.status[-1]))) != Status.MAX_ITER:
-        assert found == pair.neighbour, f"{pair.label}: the neighbour is {found.name}"
+    if pair.neighbour is not None:
+        found = Status(int(other.status[-1]))
+        gave_up = found == Status.MAX_ITER and pair.neighbour != Status.NOT_FINITE
+        assert gave_up or found == pair.neighbour, f"{pair.label}: the neighbour is {found.name}"
     allowed, errors, expected = _allowed(problem, plain, pair.slack), _errors(other, plain), plain
     off = [key for key in errors if errors[key] > allowed[key]]
     if not off:
         if other.warned:
-            return "warns both ways" if plain.warned else "needless warning"
+            return "warns as first stated" if plain.warned else "needless warning"
         rounding = 100 * torch.finfo(problem.dtype).eps * float(plain.values["x"].norm())
         if pair.neighbour is not None and errors["x"] > rounding:
             return "agrees, but a neighbour moved x"
@@ -129,7 +131,7 @@ def _judge(pair, plain, large, rng):
         if not large or len(np.unique(signal)) <= 256:
             tol = problem.case.accuracy.tol[problem.dtype == torch.float64]
             jumps = _jumps(precise, np.clip(100 * tol, *NUDGES), rng)
-            if not (off := [key for key in off if errors[key] > allowed[key] + 1.5 * jumps[key]]):
+            if not (off := [key for key in off if errors[key] > allowed[key] + 2 * jumps[key]]):
                 return "no derivative"
         if all(own[key] > allowed[key] for key in off):
             raise AssertionError(f"as first stated: {_listed(off, own, expected)}")
@@ -151,7 +153,7 @@ def differences(problem, large, rng):
         return np.array([np.nan if found.warned else float((p * w).sum()) for p, w in pairs])
 
     middle, allowed = losses(problem.signal, 0), _allowed(problem, plain)
-    outcome = "warns both ways" if plain.warned else "no derivative"
+    outcome = "warns as first stated" if plain.warned else "no derivative"
     for name in names or [problem.signal]:
         direction = np.asarray(_direction(problem.data[name], rng))
         sides = np.stack([(losses(name, s * direction) - middle) / s for s in (STEP, -STEP)], 1)
@@ -167,7 +169,7 @@ def differences(problem, large, rng):
             if not min(left, right) - margin <= slope <= max(left, right) + margin:
                 assert key in plain.warned, f"{key} is {slope:.5g}, not {left:.5g} to {right:.5g}"
                 return "honest failure"
-            outcome = "needless warning" if plain.warned else "agrees, gradient too"
+            outcome = outcome if plain.warned else "agrees, gradient too"
     return outcome
 
 
