@@ -9,7 +9,6 @@ from torch.testing import assert_close
 
 import torchpd
 from torchpd import terms
-from torchpd._base.host import TRACES_OBJECTS
 from torchpd._torch.packing import pack, unpack
 from torchpd.operators import Convolution, Dense, FiniteDifference, Mask
 from torchpd.terms import L1, Equal, GroupL2, LeastSquares, NonNegative, SquaredDistance
@@ -148,7 +147,7 @@ def test_mistakes_are_named(build, message):
         build()
 
 
-@pytest.mark.skipif(not TRACES_OBJECTS, reason="older compilers cannot read a term's attributes")
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="older compilers cannot trace @ of objects")
 def test_an_expression_is_exported_and_compiled_whole():
     class Model(torch.nn.Module):
         def forward(self, y, weight):
@@ -159,3 +158,24 @@ def test_an_expression_is_exported_and_compiled_whole():
     compiled = torch.compile(Model(), backend="eager", fullgraph=True)
     for model in (exported, compiled):
         assert_close(model(-Y, 2 * PER_SAMPLE), Model()(-Y, 2 * PER_SAMPLE))
+
+
+def test_a_sum_nested_400_deep():
+    x, half = X[0], torch.tensor(0.5, dtype=torch.float64)
+    nested, total = terms.Huber(M, Y[0]), 0
+    expected = nested.value(x - 4 * 0.1)
+    for level in range(400):
+        if level % 25 == 0:
+            nested = L1(level) + nested if level % 2 else nested + L1(level)
+            total = total + level * (x - 0.1 * (4 - (level + 99) // 100)).abs().sum()
+        if level % 100 == 0:
+            nested = ((half * nested) @ torchpd.operators.Identity() * 2).shifted(0.1)
+        else:
+            nested, total, expected = 0.99 * nested, 0.99 * total, 0.99 * expected
+    nested = unpack(pack(pickle.loads(pickle.dumps(nested))))
+    assert_close(value(nested, x[None])[0], total + expected)
+    kinds = [type(summand.term) is L1 for summand in nested.torchpd_summands()]
+    assert kinds.index(False) == 8 and "brackets" in repr(nested)
+    assert torchpd.Minimize(tol=0, max_iter=1)(nested).shape == (4,)
+    with pytest.raises(ValueError, match="negative"):
+        torchpd.LALM()(-half * (-half * terms.Huber(M, Y[0])))

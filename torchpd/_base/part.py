@@ -66,12 +66,7 @@ class Part:
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def __repr__(self) -> str:
-        fields = (
-            f"{name}={value!r}" if isinstance(value, Part | tuple) else f"{name}={describe(value)}"
-            for name, value in vars(self).items()
-            if value is not None and not name.startswith(("_", "torchpd_"))
-        )
-        return f"{type(self).__name__}({', '.join(fields)})"
+        return self.torchpd_formula()
 
 
 def brief(value: object) -> str:

@@ -16,10 +16,10 @@ from .. import operators, schedules, terms
 from ..operators._algebra import Product, Sum, Transposed
 from ..operators._tgv import Bends, Image, Jumps
 from ..schedules import Learned
-from ..terms._algebra import Added, Composed, Scaled, Shifted
+from ..terms._algebra import Added, Composed, Nested, Scaled, Shifted
 
 _MODULES = (operators, schedules, terms)
-_EXPRESSIONS = (Product, Sum, Transposed, Added, Composed, Scaled, Shifted)
+_EXPRESSIONS = (Product, Sum, Transposed, Added, Composed, Nested, Scaled, Shifted)
 _CLASSES = {name: getattr(module, name) for module in _MODULES for name in module.__all__}
 _CLASSES |= {kind.__name__: kind for kind in (*_EXPRESSIONS, Image, Jumps, Bends)}
 _NAMES = {kind: name for name, kind in _CLASSES.items()}

@@ -113,8 +113,6 @@ class Product(Operator):
         factor = brief(first.factor)
         return f"-{tail}" if factor == "-1" else f"{factor} * {tail}"
 
-    __repr__ = torchpd_formula
-
 
 def _transfers(operators: Sequence[Operator], x: Tensor) -> list[Spectrum | None]:
     """Of a product's factors, where the Laplacian DᵀD counts as one."""
@@ -158,10 +156,6 @@ class Sum(Operator):
     def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
         return combined(sum, [part.torchpd_transfer(x) for part in self.operators])
 
-    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
-        transfer = self.torchpd_transfer(x)
-        return transfer and transfer.squared()
-
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         matrices = [part.torchpd_matrix(x) for part in self.operators]
         known = [matrix for matrix in matrices if matrix is not None]
@@ -177,8 +171,6 @@ class Sum(Operator):
 
     def torchpd_formula(self) -> str:
         return " + ".join(part.torchpd_formula() for part in self.operators).replace("+ -", "- ")
-
-    __repr__ = torchpd_formula
 
 
 class Transposed(Operator):
@@ -201,10 +193,6 @@ class Transposed(Operator):
         transfer = self.operator.torchpd_transfer(x)
         return transfer and transfer._replace(values=torch.as_tensor(transfer.values).conj())
 
-    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
-        transfer = self.operator.torchpd_transfer(x)
-        return transfer and transfer.squared()
-
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         matrix = self.operator.torchpd_matrix(self.apply(x))
         return None if matrix is None else matrix.mT
@@ -215,8 +203,6 @@ class Transposed(Operator):
 
     def torchpd_formula(self) -> str:
         return f"{self.operator.torchpd_formula()}.T"
-
-    __repr__ = torchpd_formula
 
 
 def product(*operators: Operator) -> Operator:

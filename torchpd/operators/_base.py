@@ -112,7 +112,8 @@ class Operator(Part, abc.ABC):
 
     def torchpd_gram(self, x: Tensor) -> Spectrum | None:
         """AᵀA, if a fast transform diagonalizes it."""
-        return None
+        transfer = self.torchpd_transfer(x)
+        return transfer and transfer.squared()
 
     def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
         """A itself, if a fast transform diagonalizes it. The values may be complex."""

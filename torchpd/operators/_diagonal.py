@@ -29,9 +29,6 @@ class Scaling(Operator):
     def torchpd_transfer(self, x: Tensor) -> Spectrum:
         return Spectrum.diagonal(self.factor)
 
-    def torchpd_gram(self, x: Tensor) -> Spectrum:
-        return Spectrum.diagonal(self.factor * self.factor)
-
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         size = x.shape[-1]
         return None if size > _LARGEST_MATRIX else torch.diag_embed(self.apply(x.new_ones(size)))

@@ -215,7 +215,3 @@ class Convolution(Operator):
             return None
         self._check_fit(x.shape)
         return Spectrum("fourier", self._transfer(tuple(x.shape[-self.ndim :]), x.dtype), self.ndim)
-
-    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
-        transfer = self.torchpd_transfer(x)
-        return transfer and transfer.squared()

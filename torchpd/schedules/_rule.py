@@ -169,6 +169,10 @@ class Schedule(Part, abc.ABC):
         code = json.dumps([type(self).__name__, fields], default=float) if plain else None
         vars(self).update(fields, _code=code)
 
+    def __repr__(self) -> str:
+        fields = (f"{k}={v!r}" for k, v in vars(self).items() if v is not None and k[0] != "_")
+        return f"{type(self).__name__}({', '.join(fields)})"
+
     def torchpd_code(self) -> str | None:
         """The schedule as text, since custom ops take no objects; None if it holds a matrix."""
         return self._code

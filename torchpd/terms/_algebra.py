@@ -23,6 +23,8 @@ from ._multiples import multiplied
 from ._quadratic import LeastSquares, SquaredDistance
 from ._sets import Equal
 
+_DEEPEST = 32  # levels of an expression that is kept as a tree
+
 
 def _chained(outer: Operator | None, inner: Operator | None) -> Operator | None:
     chain = product(*[part for part in (outer, inner) if part is not None])
@@ -79,14 +81,6 @@ class Expression(Term, abc.ABC):
     @abc.abstractmethod
     def torchpd_summands(self) -> list[Summand]: ...
 
-    def torchpd_faults(self) -> Iterator[arguments.Fault]:
-        for _, member in self.torchpd_members():
-            if isinstance(member, Term):
-                yield from member.torchpd_faults()
-
-    def __repr__(self) -> str:
-        return self.torchpd_formula()
-
 
 def _enclosed(term: Term, *loose: type[Term]) -> str:
     return f"({term.torchpd_formula()})" if isinstance(term, loose) else term.torchpd_formula()
@@ -105,7 +99,19 @@ class Added(Expression):
         return " + ".join(term.torchpd_formula() for term in self.terms)
 
 
-class Scaled(Expression):
+class Wrapper(Expression):
+    """Does one thing to each summand of its term."""
+
+    term: Term
+
+    @abc.abstractmethod
+    def changed(self, summand: Summand) -> Summand: ...
+
+    def torchpd_summands(self) -> list[Summand]:
+        return list(map(self.changed, self.term.torchpd_summands()))
+
+
+class Scaled(Wrapper):
     """factor · term, or term / factor."""
 
     def __init__(self, term: Term, factor: object, *, divides: bool = False) -> None:
@@ -116,13 +122,12 @@ class Scaled(Expression):
             )
         if divides and arguments.is_number(factor):
             factor, divides = 1 / arguments.number("a term's divisor", factor, positive=True), False
-        self.term, self.divides = term, divides
+        self.term, self.divides = _shallow(term), divides
         self.factor = arguments.coefficient("a term's factor", factor)
 
-    def torchpd_summands(self) -> list[Summand]:
-        factor = 1 / self.factor if self.divides else self.factor
-        summands = map(opened, self.term.torchpd_summands())
-        return [summand._replace(term=multiplied(summand.term, factor)) for summand in summands]
+    def changed(self, summand: Summand) -> Summand:
+        factor, summand = 1 / self.factor if self.divides else self.factor, opened(summand)
+        return summand._replace(term=multiplied(summand.term, factor))
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         if isinstance(self.factor, Tensor):
@@ -134,15 +139,12 @@ class Scaled(Expression):
         return f"{term} / {factor}" if self.divides else f"{factor} * {term}"
 
 
-class Composed(Expression):
+class Composed(Wrapper):
     def __init__(self, term: Term, operator: Operator) -> None:
-        self.term, self.operator = term, operator
+        self.term, self.operator = _shallow(term), operator
 
-    def torchpd_summands(self) -> list[Summand]:
-        return [
-            _observed(summand._replace(operator=_chained(summand.operator, self.operator)))
-            for summand in self.term.torchpd_summands()
-        ]
+    def changed(self, summand: Summand) -> Summand:
+        return _observed(summand._replace(operator=_chained(summand.operator, self.operator)))
 
     def torchpd_formula(self) -> str:
         operator = factor_formula(self.operator)
@@ -150,19 +152,64 @@ class Composed(Expression):
         return f"{_enclosed(self.term, Added)} @ {f'({operator})' if scaled else operator}"
 
 
-class Shifted(Expression):
+class Shifted(Wrapper):
     def __init__(self, term: Term, by: Scalar) -> None:
-        self.term, self.by = term, arguments.number_or_tensor("by", by)
+        self.term, self.by = _shallow(term), arguments.number_or_tensor("by", by)
 
-    def torchpd_summands(self) -> list[Summand]:
-        summands = []
-        for term, operator, offset in self.term.torchpd_summands():
-            moved = self.by if operator is None else _image(operator, self.by)
-            summands.append(Summand(term, operator, (0.0 if offset is None else offset) - moved))
-        return summands
+    def changed(self, summand: Summand) -> Summand:
+        term, operator, offset = summand
+        moved = self.by if operator is None else _image(operator, self.by)
+        return Summand(term, operator, (0.0 if offset is None else offset) - moved)
 
     def torchpd_formula(self) -> str:
         return f"{_enclosed(self.term, Added, Scaled, Composed)}.shifted({brief(self.by)})"
+
+
+class Nested(Expression):
+    """A deep expression as a flat tuple, since walking its tree would overflow Python's stack.
+
+    None opens a bracket. A wrapper, whose own term is the empty sum, closes it and acts on it.
+    """
+
+    def __init__(self, term: Term) -> None:
+        self.steps = tuple(_steps(term))
+
+    def torchpd_summands(self) -> list[Summand]:
+        brackets: list[list[Summand]] = [[]]
+        for step in self.steps:
+            if step is None:
+                brackets.append([])
+            elif isinstance(step, Wrapper):
+                inner = brackets.pop()
+                brackets[-1] += map(step.changed, inner)
+            else:
+                brackets[-1] += step.torchpd_summands()
+        return brackets[0]
+
+    def torchpd_formula(self) -> str:
+        return f"(a sum in {self.steps.count(None)} brackets)"
+
+
+def _steps(term: Term) -> Sequence[Term | None]:
+    if isinstance(term, Added):
+        return [step for member in term.terms for step in _steps(member)]
+    if isinstance(term, Wrapper):
+        closing = copy.copy(term)
+        closing.term = Added(())
+        return None, *_steps(term.term), closing
+    return term.steps if isinstance(term, Nested) else (term,)
+
+
+def _depth(term: Term) -> int:
+    if isinstance(term, Added):
+        return max([_depth(member) for member in term.terms])
+    if isinstance(term, Wrapper):
+        return 1 + _depth(term.term)
+    return _DEEPEST if isinstance(term, Nested) else 0
+
+
+def _shallow(term: Term) -> Term:
+    return Nested(term) if _depth(term) >= _DEEPEST else term
 
 
 Term.torchpd_algebra = Algebra(Added, Scaled, Composed, Shifted)

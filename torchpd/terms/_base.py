@@ -17,7 +17,7 @@ from .._base.part import Part
 from .._base.spectrum import Spectrum
 from .._solution import NoObjective
 from ..operators import Operator
-from ..operators._composite import as_operator
+from ..operators._composite import OperatorLike, as_operator
 
 
 class Summand(NamedTuple):
@@ -26,6 +26,14 @@ class Summand(NamedTuple):
     term: Term
     operator: Operator | None
     offset: Tensor | float | None
+
+    @property
+    def ndim(self) -> int:
+        """The fewest trailing dimensions of x that one problem has."""
+        term, A, _ = self
+        if A is None or A.input_ndim is None:
+            return term.ndim
+        return A.input_ndim + max(term.ndim - (A.output_ndim or 0), 0)
 
 
 class Algebra(NamedTuple):
@@ -113,6 +121,9 @@ class Term(Part):
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         """Masks of data that make the term meaningless, each with its explanation."""
         yield from (factor_fault(factor, self) for factor in self.torchpd_factors)
+        for _, member in self.torchpd_members():
+            if isinstance(member, Term):
+                yield from member.torchpd_faults()
         for name in self._non_negative:
             value = getattr(self, name)
             if isinstance(value, Tensor):
@@ -217,8 +228,10 @@ class QuadraticForm(Smooth):
 class Misfit(Smooth):
     """A loss of Ax − b whose slope is 1-Lipschitz."""
 
-    A: Operator
-    b: Tensor
+    def __init__(self, A: OperatorLike, b: Tensor) -> None:
+        self.A = as_operator("A", A)
+        self.b = arguments.real_tensor("b", b, 1)
+        self.ndim = self.A.input_ndim or 1
 
     def _residual(self, x: Tensor) -> Tensor:
         return self.A.apply(x) - self.A.torchpd_observed(self.b)

@@ -11,6 +11,7 @@ from .._base import arguments
 from .._base.batch import Scalar, ratio
 from .._base.krylov import LinearMap
 from ._base import Proximable, Smooth
+from ._penalties import Weighted
 from ._sets import within
 
 _NEWTON_STEPS = 3  # from a start within 2%; two derivatives are attached afterwards
@@ -41,13 +42,8 @@ def _omega(z: Tensor) -> Tensor:
     return w * (1 + gap + gap.square() / (2 + 2 * w))
 
 
-class NegativeEntropy(Logarithmic):
+class NegativeEntropy(Logarithmic, Weighted):
     """Σ weight·x·log x, for x ≥ 0. The weight broadcasts against x."""
-
-    _non_negative = ("weight",)
-
-    def __init__(self, weight: float | Tensor = 1.0) -> None:
-        self.weight = arguments.coefficient("weight", weight)
 
     def value(self, x: Tensor) -> Tensor:
         return (self.weight * torch.xlogy(x, x)).sum(-1)
@@ -75,13 +71,8 @@ def _barrier_prox(v: Tensor, pull: Scalar) -> Tensor:
     return torch.where(half > 0, larger, pull / larger)
 
 
-class NegativeLog(Logarithmic):
+class NegativeLog(Logarithmic, Weighted):
     """−Σ weight·log x, for x ≥ 0. The weight broadcasts against x, and may be zero."""
-
-    _non_negative = ("weight",)
-
-    def __init__(self, weight: float | Tensor = 1.0) -> None:
-        self.weight = arguments.coefficient("weight", weight)
 
     def value(self, x: Tensor) -> Tensor:
         return (0 * x.sqrt() - torch.xlogy(self.weight, x)).sum(-1)  # NaN below zero

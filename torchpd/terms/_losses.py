@@ -52,10 +52,8 @@ class Huber(Misfit):
     _non_negative = ("delta",)
 
     def __init__(self, A: OperatorLike, b: Tensor, *, delta: float | Tensor = 1.0) -> None:
-        self.A = as_operator("A", A)
-        self.b = arguments.real_tensor("b", b, 1)
+        super().__init__(A, b)
         self.delta = arguments.coefficient("delta", delta)
-        self.ndim = self.A.input_ndim or 1
 
     def _clipped(self, residual: Tensor) -> Tensor:
         return torch.where(residual.abs() <= self.delta, residual, self.delta * residual.sign())

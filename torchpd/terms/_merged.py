@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._base import arguments
 from .._base.batch import Scalar, entry_bound
 from .._base.krylov import LinearMap
 from .._base.spectrum import Spectrum, combined
@@ -52,9 +51,6 @@ class OffsetProx(Proximable):
     def torchpd_example(self, like: Tensor) -> Tensor | None:
         return _example(self.term, self.offset, like)
 
-    def torchpd_faults(self) -> Iterator[arguments.Fault]:
-        return self.term.torchpd_faults()
-
 
 def _example(term: Term, offset: Scalar | None, like: Tensor) -> Tensor | None:
     own = term.torchpd_example(like)
@@ -68,10 +64,7 @@ class SmoothSum(Smooth):
         self.terms = tuple(terms)
         self.operators = tuple([summand.operator or Identity() for summand in summands])
         self.offsets = tuple([summand.offset for summand in summands])
-        self.ndim = max(
-            (A.input_ndim or 0) + max(term.ndim - (A.output_ndim or 0), 0)
-            for term, A in zip(self.terms, self.operators, strict=True)
-        )
+        self.ndim = max(summand.ndim for summand in summands)
 
     def torchpd_summands(self) -> list[Summand]:
         operators = (None if type(A) is Identity else A for A in self.operators)
@@ -120,10 +113,6 @@ class SmoothSum(Smooth):
             if image is not None and image.ndim >= (A.output_ndim or 1):
                 return A.adjoint(image)
         return None
-
-    def torchpd_faults(self) -> Iterator[arguments.Fault]:
-        for term in self.terms:
-            yield from term.torchpd_faults()
 
 
 def _total(addends: Sequence[Tensor]) -> Tensor:

@@ -51,7 +51,7 @@ class Multiple(Term):
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         if isinstance(self.factor, Tensor):
             yield factor_fault(self.factor, self.term)
-        yield from self.term.torchpd_faults()
+        yield from super().torchpd_faults()
 
     def torchpd_formula(self) -> str:
         return f"{brief(self.factor)} * {self.term.torchpd_formula()}"
@@ -117,6 +117,8 @@ def _folded(term: Term, factor: Scalar) -> dict[str, Scalar] | None:
     if type(term) is Quadratic:
         rows = factor.unsqueeze(-1) if isinstance(factor, Tensor) and factor.ndim else factor
         return {"Q": rows * term.Q, **({} if term.c is None else {"c": factor * term.c})}
+    if isinstance(term, Multiple):
+        return {"factor": factor * term.factor}
     names = ("l1", "l2") if type(term) is ElasticNet else ("weight",) * (type(term) in _WEIGHTED)
     return {name: factor * getattr(term, name) for name in names} or None
 

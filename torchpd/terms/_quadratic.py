@@ -13,7 +13,6 @@ from .._base.host import is_plain
 from .._base.krylov import largest_eigenvalue
 from .._base.part import Convert
 from .._base.spectrum import Spectrum
-from ..operators._composite import OperatorLike, as_operator
 from ._base import Misfit, Proximable, QuadraticForm
 
 _LARGEST_EIGENPROBLEM = 2048
@@ -102,10 +101,6 @@ class Quadratic(QuadraticForm):
             yield is_indefinite(self.Q, self._eps), INDEFINITE
 
 
-def symmetric_part(term: Quadratic) -> Tensor:
-    return term.Q if term._symmetric else (term.Q + term.Q.mT) / 2
-
-
 def precision_of(term: Quadratic) -> float:
     """That which Q came in."""
     return term._eps
@@ -158,11 +153,6 @@ class SquaredDistance(QuadraticForm, Proximable):
 
 class LeastSquares(Misfit, QuadraticForm):
     """½‖Ax − b‖², for a matrix or an operator A."""
-
-    def __init__(self, A: OperatorLike, b: Tensor) -> None:
-        self.A = as_operator("A", A)
-        self.b = arguments.real_tensor("b", b, 1)
-        self.ndim = self.A.input_ndim or 1
 
     def value(self, x: Tensor) -> Tensor:
         return self._residual(x).square().flatten(-(self.A.output_ndim or 1)).sum(-1) / 2

@@ -19,7 +19,6 @@ from ..._base.batch import Scalar
 from ..._base.host import any_true
 from ...terms._base import Term
 from ...terms._losses import HuberLoss
-from ...terms._quadratic import SymmetricQuadratic, symmetric_part
 from .entries import Declined, Lister, Shape, flat, numbered
 from .matrices import Index, Matrix, taken, times
 from .program import (
@@ -142,7 +141,7 @@ def _squared_distance(site: Site, term: terms.SquaredDistance) -> None:
 
 
 def _quadratic(site: Site, term: terms.Quadratic) -> None:
-    Q = symmetric_part(term)
+    Q = term.Q  # symmetric, as in any copy that a solve makes
     site.program.add_form(site.lister.dense(Q, site.shape)[0].scaled(site.scaled(1.0)), site.u)
     if term.c is not None:
         site.program.add_cost(site.scaled(term.c), site.u)
@@ -294,7 +293,6 @@ def _logistic(site: Site, term: terms.Logistic) -> None:
 FORMS: dict[type[Term], Callable[[Site, Any], Reader | None]] = {
     terms.SquaredDistance: _squared_distance,
     terms.Quadratic: _quadratic,
-    SymmetricQuadratic: _quadratic,
     terms.L1: lambda site, term: _absolute(site, site.u, term.weight),
     terms.Hinge: lambda site, term: _positive_part(site, site.u, site.weight(term.weight)),
     terms.ElasticNet: _elastic_net,
