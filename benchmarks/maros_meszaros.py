@@ -40,7 +40,7 @@ def our_runner(problem):
     arguments = problem.arguments(sparse=True)
 
     def run():
-        for cache in (pattern.analyse, driver._layout, routing._is_cheaper, routing._width):
+        for cache in (pattern.ordering, driver._layout, routing._is_cheaper):
             cache.cache_clear()  # Clarabel, too, orders the matrix in every run
         solution = torchpd.QP(on_failure="ignore").solve(**arguments)
         return solution.x.numpy() if solution.converged else np.full(len(problem.q), np.nan)

@@ -11,7 +11,7 @@ import torchpd
 from torchpd import LADMM, Minimize, Status, operators, terms
 from torchpd._general import minimize
 from torchpd._general.assembly import Hints
-from torchpd._general.conic import cone_route
+from torchpd._general.conic import cone_route, route
 from torchpd._general.conic.entries import Lister
 from torchpd._general.conic.matrices import Matrix
 from torchpd._general.stating import state
@@ -31,12 +31,12 @@ def pieces(objective, shape=None, ndim=None):
 def conic(monkeypatch):
     """`Minimize` takes the cone route whatever it costs."""
 
-    def route(stated, *_):
+    def cheapest(stated, *_):
         found = cone_route(stated, math.inf)
         assert found is not None
         return found
 
-    monkeypatch.setattr(minimize, "cheapest_route", route)
+    monkeypatch.setattr(minimize, "cheapest_route", cheapest)
 
 
 HOLED = normal(4, 5) * (normal(4, 5, seed=1) > 0)
@@ -305,3 +305,36 @@ def test_failures_are_per_problem_and_in_the_layers_words(conic):
     x = Minimize()(terms.Box(0.0, 1.0) + terms.Equal(total) @ Dense(torch.ones(1, 3).double()))
     with pytest.warns(torchpd.ConvergenceWarning, match="not unique.*SquaredDistance"):
         x[0].backward()
+
+
+@pytest.mark.parametrize("name", ["tol", "backward_tol"])
+def test_a_tighter_tolerance_is_never_solved_more_loosely(name, conic, monkeypatch):
+    used, solve = [], route.solve_cone_program
+
+    def noting(data, dtype, options):
+        used.append(options[name])
+        return solve(data, dtype, options)
+
+    monkeypatch.setattr(route, "solve_cone_program", noting)
+    asked = [1e-2, 1e-3, 9e-4, 1e-4, 1e-5, 9e-6, 1e-6, 1e-7]
+    for value in asked:
+        Minimize(**{name: value})(terms.SquaredDistance(normal(4).float()) + terms.L1())
+    assert used == sorted(used, reverse=True)
+    assert all(given <= value for given, value in zip(used, asked, strict=True))
+
+
+@pytest.mark.parametrize(("side", "unused"), [(96, "route.cone_program_cost"), (40, None)])
+def test_a_factor_that_costs_too_much_is_never_made(side, unused, monkeypatch):
+    monkeypatch.delattr("qdldl.Solver")
+    if unused:  # not even ordered
+        monkeypatch.delattr(f"torchpd._general.conic.{unused}")
+    else:
+        monkeypatch.setattr(route, "_fill", lambda stated: 0.0)
+    fit = terms.SquaredDistance(normal(8, side, side)) @ Convolution(torch.ones(7, 7))
+    edges = terms.GroupL2(dim=-3) @ FiniteDifference()
+    assert "matrix-free" in Minimize().explain(fit + edges + terms.L1() + terms.Box(0, 1))
+
+
+def test_many_terms_keep_the_route_of_few():
+    objective = terms.SquaredDistance(normal(5)) + sum(terms.L1(1e-4) for _ in range(1201))
+    assert "interior-point" in Minimize().explain(objective)

@@ -115,7 +115,7 @@ def test_mostly_zeros_take_the_sparse_route_and_get_full_gradients(without_the_d
 
 
 def test_large_dense_matrices_keep_the_dense_route(monkeypatch):
-    monkeypatch.delattr("torchpd._qp.routing.analyse")
+    monkeypatch.delattr("torchpd._qp.routing.ordering")
     assert QP().solve(**random_qp(300, 32)).converged.all()
 
 

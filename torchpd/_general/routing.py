@@ -19,9 +19,9 @@ from .pieces import Pieces, Route
 from .solved_start import unless_solved
 from .termwise import termwise_route
 
-# Of Algorithm 1 or 2 on whole blocks, in nanoseconds: an iteration, its share per entry of a
-# piece's data, and then the iterations per digit.
-_PER_ITERATION, _PER_ENTRY, _PER_DIGIT = 5e5, 1.0, 30
+# Of Algorithm 1 or 2 on whole blocks, in nanoseconds: an iteration, its shares per piece and per
+# entry of a piece's data, and then the iterations per digit.
+_PER_ITERATION, _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 4e5, 5e4, 1.0, 30
 _POLISHED = 1e-12  # a residual that only a solve on the active bounds reaches
 _SNAP = 1e-2  # the step of the prox that clears rounding off kinks, as a share of the natural one
 
@@ -32,7 +32,8 @@ def _cost_in_blocks(stated: Pieces, tol: float) -> float:
     entries = sum(
         t.numel() * (batch if t.ndim == 2 else 1) for t in held if t.layout == torch.strided
     )
-    return (_PER_ITERATION + _PER_ENTRY * entries) * _PER_DIGIT * -math.log10(min(tol, 0.1))
+    iteration = _PER_ITERATION + _PER_PIECE * len(stated.pieces) + _PER_ENTRY * entries
+    return iteration * _PER_DIGIT * -math.log10(min(tol, 0.1))
 
 
 def cheapest_route(stated: Pieces, settings: Settings) -> Route | None:

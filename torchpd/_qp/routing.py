@@ -17,7 +17,7 @@ from .._methods.settings import Settings
 from .dense.linear import Schur
 from .dense.route import is_staged
 from .sparse.listed import Listed
-from .sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, step_cost
+from .sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, ordering, step_cost
 from .sparse.slots import LANES
 from .sparse.trial import works
 
@@ -100,7 +100,10 @@ def _sparse_cost(
     least = _least_step(of_Q / 2 + of_C, n + places.c_rows, n + sizes.rows, count, threads)
     if copies + steps * least > budget:
         return math.inf
-    pattern = analyse(places)
+    products, rest = ordering(places)
+    if steps * step_cost(products, 0, 0) * _turns(count, None, threads)[1] > budget:
+        return math.inf
+    pattern = rest()
     return copies + steps * pattern.step_cost * _turns(count, pattern, threads)[1]
 
 
@@ -143,11 +146,6 @@ def solve_cost(places: Places, sizes: Sizes, device: torch.device, budget: float
     return _CALL + min(dense, sparse)
 
 
-@functools.lru_cache(PATTERNS_KEPT)
-def _width(places: Places, count: int, threads: int) -> int:
-    return _turns(count, analyse(places), threads)[0]
-
-
 def is_eligible(settings: Settings) -> bool:
     """Only a converged answer may come by the sparse route."""
     scheduled = settings.schedule is not None or settings.factors is not None
@@ -156,7 +154,7 @@ def is_eligible(settings: Settings) -> bool:
 
 def width_of(problem: Listed, count: int, backward: bool, central: bool = False) -> int:
     """How many problems the kernel takes at a time; zero if it does not work here."""
-    width = _width(problem.places, count, torch.get_num_threads())
+    width = _turns(count, analyse(problem.places), torch.get_num_threads())[0]
     conic = bool(problem.places.cones)
     return width if works(width, problem.cap is not None, backward, conic, central) else 0
 

@@ -40,7 +40,7 @@ def flat(value: Scalar, shape: Shape) -> Scalar:
         return value
     if value.shape[-len(shape) :] != shape:
         value = value.expand(*value.shape[: -len(shape)], *shape)
-    return value.flatten(-len(shape)) if len(shape) > 1 else value
+    return value.flatten(-len(shape))
 
 
 def numbered(shape: Shape) -> Index:

@@ -20,21 +20,11 @@ _FULL = 4  # with an entry in one place of so many, dense arithmetic is quicker 
 
 
 def index_for(index: Index, like: Tensor) -> Tensor:
-    found = torch.from_numpy(index)
-    return found if like.is_cpu else found.to(like.device)
+    return torch.from_numpy(index).to(like.device)
 
 
 def taken(vector: Scalar, index: Index) -> Scalar:
-    if not isinstance(vector, Tensor):
-        return vector
-    if _is_constant(vector):
-        return torch.from_numpy(vector.numpy(force=True).take(index, -1))
-    return vector[..., index_for(index, vector)]
-
-
-def _is_constant(tensor: Tensor) -> bool:
-    """Whether NumPy may do the indexing."""
-    return tensor.is_cpu and not (tensor.requires_grad and torch.is_grad_enabled())
+    return vector[..., index_for(index, vector)] if isinstance(vector, Tensor) else vector
 
 
 def is_whole(index: Index, size: int) -> bool:
@@ -43,10 +33,6 @@ def is_whole(index: Index, size: int) -> bool:
 
 def is_number(value: Scalar, number: float) -> bool:
     return not isinstance(value, Tensor) and value == number
-
-
-def magnitude(value: Scalar) -> Scalar:
-    return value.abs() if isinstance(value, Tensor) else abs(value)
 
 
 def times(left: Scalar, right: Scalar) -> Scalar:
@@ -68,15 +54,11 @@ def summed(
     for index, _ in parts if fill else ():
         numbers[index] = 0
     for index, values in parts:
-        if not isinstance(values, Tensor):
-            if values:
-                np.add.at(numbers, index, values)
-        elif values.ndim == 1 and _is_constant(values):
-            np.add.at(numbers, index, values.numpy(force=True))
-        else:
+        if isinstance(values, Tensor):
             tensors.append((index, values))
-    total = torch.from_numpy(numbers)
-    total = total if like.is_cpu else total.to(like)
+        elif values:
+            np.add.at(numbers, index, values)
+    total = torch.from_numpy(numbers).to(like)
     if not tensors:
         return total
     values = tensors[0][1] if len(tensors) == 1 else join([part for _, part in tensors], -1)

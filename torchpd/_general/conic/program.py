@@ -17,7 +17,6 @@ from .matrices import (
     Matrix,
     index_for,
     is_number,
-    magnitude,
     merged,
     plus,
     summed,
@@ -54,8 +53,8 @@ class Affine(NamedTuple):
         return Affine(self.parts + other.parts, plus(self.offset, other.offset), self.size)
 
     def magnitudes(self) -> Affine:
-        parts = tuple([part._replace(values=magnitude(part.values)) for part in self.parts])
-        return Affine(parts, magnitude(self.offset), self.size)
+        parts = tuple([part._replace(values=abs(part.values)) for part in self.parts])  # type: ignore
+        return Affine(parts, abs(self.offset), self.size)  # type: ignore
 
     def at(self, x: Tensor | float, like: Tensor) -> Tensor:
         total = like.new_zeros(self.size) + self.offset
@@ -75,7 +74,7 @@ def constant(value: Scalar, size: int) -> Affine:
 def entries_at(vector: Tensor, first: int, index: Index | int) -> Tensor:
     """A number stands for that many in a row."""
     if isinstance(index, int):
-        return vector if index == vector.shape[-1] else vector.narrow(-1, first, index)
+        return vector.narrow(-1, first, index)
     return cast(Tensor, taken(vector, first + index))
 
 
@@ -210,7 +209,7 @@ class Program:
             t if t.ndim > len(batch) else t.view((1,) * (len(batch) + 1 - t.ndim) + t.shape)
             for t in (Q, A, b, G, h, lower, upper)
         )
-        c = c if c.shape[:-1] == batch else c.expand(*batch, n)
+        c = c.expand(*batch, n)
         places = [p if p is None else index_for(p, like) for p in (of_Q, of_A, of_G)]
         sizes = tuple(self.second_order), tuple(self.semidefinite), self.heights[EXPONENTIAL] // 3
         rest = 0.0, Cones(*sizes).code(), layer

@@ -17,7 +17,8 @@ from ..._methods.settings import Settings
 from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
 from ..._solution import Solution
 from ..._torch.options import Options
-from ...operators import Scaling
+from ...operators import Convolution, Operator, Scaling
+from ...operators._algebra import Product, Sum
 from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
 from ...terms._base import Term
 from ...terms._multiples import Multiple
@@ -33,14 +34,11 @@ from .program import Affine, Program, Reader, entries_at
 _PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
 _DISSECTION = 15  # an n×n grid took at least this times n³ products
 _PRECISE_TOL = 1e-9
-_FOR_FLOAT32, _FOR_FLOAT32_BACKWARD = {1e-5: 1e-6}, {1e-3: 1e-6}  # in the place of the defaults
+_FREE_TOL = 1e-6  # what the defaults for float32 are tightened to
 
 
 def _unscaled(term: Term) -> tuple[Term, Scalar]:
-    if not isinstance(term, Multiple):
-        return term, 1.0
-    inner, factor = _unscaled(term.term)
-    return inner, factor * term.factor
+    return (term.term, term.factor) if isinstance(term, Multiple) else (term, 1.0)
 
 
 def _symmetrized(piece: Piece) -> tuple[int, float] | None:
@@ -130,8 +128,7 @@ def _slope(piece: Piece, variables: Sequence[Tensor]) -> Tensor:
 
 def _variables(stated: Pieces, written: _Written, x: Tensor) -> tuple[Tensor, ...]:
     parts = zip(written.columns, stated.zeros, strict=True)
-    found = [(entries_at(x, *columns), zero.shape) for columns, zero in parts]
-    return tuple([part if part.shape == shape else part.reshape(shape) for part, shape in found])
+    return tuple([entries_at(x, *columns).reshape(zero.shape) for columns, zero in parts])
 
 
 def _duals(
@@ -146,8 +143,8 @@ def _duals(
             slope = read(dual)
             if not is_number(site.curvature, 0):
                 slope = slope + site.curvature * site.flat(piece.argument(x))
-            slope = slope.unflatten(-1, site.shape) if len(site.shape) > 1 else slope
-        duals.append(-(slope if slope.shape == piece.zero.shape else slope + piece.zero))
+            slope = slope.unflatten(-1, site.shape)
+        duals.append(piece.zero - slope)
     for index, (number, factor) in written.absorbed.items():
         # The program has no multipliers for the symmetry; they are what balances the rest.
         pairs = zip((piece.operators[index] for piece in stated.pieces), duals, strict=True)
@@ -160,8 +157,8 @@ def _options(settings: Settings, is_widened: bool) -> Options:
     """The solve is in float64 whatever the data, so the digits that `QP` has cost nothing."""
     tol, backward_tol = settings.tol, settings.backward_tol
     if is_widened:
-        tol = _FOR_FLOAT32.get(tol, tol)
-        backward_tol = _FOR_FLOAT32_BACKWARD.get(backward_tol, backward_tol)
+        tol = min(tol, max(tol / 10, _FREE_TOL))
+        backward_tol = min(backward_tol, max(backward_tol / 1000, _FREE_TOL))
     return Options(
         tol=tol,
         max_iter=settings.max_iter,
@@ -215,11 +212,6 @@ def _solve(
     return _presented(found, x, _duals(stated, written, x, found.dual), given)
 
 
-def _is_plain(piece: Piece) -> bool:
-    (A,) = piece.operators
-    return isinstance(A, Scaling) and is_number(A.factor, 1) and piece.offset is None
-
-
 def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
     """Also which piece is the distance."""
     if len(stated.pieces) != 2 or len(stated.zeros) != 1:
@@ -228,9 +220,7 @@ def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
     near, kinked = stated.pieces[first], stated.pieces[1 - first]
     fit, term, count = near.term, kinked.term, stated.batch_ndim
     if not (
-        type(fit) is SquaredDistance
-        and _is_plain(near)
-        and (type(term) is L1 or type(term) is Hinge)
+        type(fit) is SquaredDistance and near.is_on(0) and (type(term) is L1 or type(term) is Hinge)
     ):
         return None
     shape, own = (tuple(zero.shape[count:]) for zero in (stated.zeros[0], kinked.zero))
@@ -274,6 +264,14 @@ def _widened(stated: Pieces, dtype: torch.dtype) -> Pieces:
     return stated._replace(zeros=tuple([t.to(dtype) for t in stated.zeros]), pieces=tuple(pieces))
 
 
+def _reach(A: Operator) -> float:
+    """About how many lines of a grid it takes to cut the ties that A makes."""
+    if type(A) is not Convolution:
+        return max(map(_reach, A.operators)) if isinstance(A, Product | Sum) else 1.0
+    taps = int(A.kernel.count_nonzero()) / A.kernel.shape[: -A.ndim].numel()
+    return max(float(taps ** (1 / A.ndim)) - 1, 1.0)
+
+
 def _fill(stated: Pieces) -> float:
     """About the fewest products in a factor, where operators tie neighbours on a grid together."""
     found = 0.0
@@ -282,7 +280,8 @@ def _fill(stated: Pieces) -> float:
             if A is not None and A.input_ndim:
                 size = zero.shape[stated.batch_ndim :].numel()
                 cut = (grid := zero.shape[-A.input_ndim :]).numel() / max(grid)
-                found = max(found, size * (cut - 1) * min(cut, _DISSECTION))
+                reach = _reach(A)
+                found = max(found, size * reach**2 * (cut - 1) * min(cut, _DISSECTION * reach))
     return found
 
 
@@ -292,7 +291,7 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
     terms = [_unscaled(piece.term)[0] for piece in stated.pieces]
     if any(type(term) not in FORMS for term in terms):
         return None
-    if not all(part.numel() for part in (*stated.zeros, *(p.zero for p in stated.pieces))):
+    if not all(part.numel() for part in stated.zeros):
         return None
     batch, writing = zero.shape[:batch_ndim], _PER_PIECE * len(stated.pieces)
 

@@ -32,18 +32,21 @@ def _by_minimum_degree(upper: csc_matrix, most: float) -> float:
     return float(count_entries(*pattern, *np.empty((2, size), np.int64), float(most)))
 
 
-def entries_after_ordering(upper: csc_matrix, most: float) -> float:
-    """qdldl orders and factorizes in one call, so the AMD inside it is asked first.
+def size_after_ordering(upper: csc_matrix, most: float) -> tuple[float, float]:
+    """The factor's entries, and about the fewest products that it takes.
 
-    Its wheel for Windows does not expose that. There the count is close, and may stop at `most`.
+    qdldl orders and factorizes in one call, so the AMD inside it is asked first. Its wheel
+    for Windows does not expose that. There the count is close, and may stop at `most`.
     """
     import qdldl
 
     order = getattr(ctypes.CDLL(qdldl.__file__), "amd_l_order", None)
-    if order is None:
-        return _by_minimum_degree(upper, most)
     size, info = upper.shape[0], np.zeros(20)
+    if order is None:
+        entries = _by_minimum_degree(upper, most)
+        return entries, entries**2 / (2 * size)
     arrays = upper.indptr.astype(np.int64), upper.indices.astype(np.int64), np.empty(size, np.int64)
     order.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 5]
     order(size, *(array.ctypes.data for array in arrays), None, info.ctypes.data)
-    return float(info[9])  # AMD_LNZ
+    dense, entries, products = info[[6, 9, 11]]  # AMD_NDENSE, AMD_LNZ and AMD_NMULTSUBS_LDL
+    return entries, products - dense * entries  # it counts dense rows as full

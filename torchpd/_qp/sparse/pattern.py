@@ -7,6 +7,7 @@ matrix, after the variables. A row with one entry is a bound, and only adds to t
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..._base.capacity import host_capacity
 from ..._base.memory import require_memory
 from ..cones.product import decode
 from .blocks import blocks_of
-from .fill import entries_after_ordering
+from .fill import size_after_ordering
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -66,22 +67,18 @@ def require_factor_memory(entries: float, size: float) -> None:
     require_memory(size, torch.empty(0, device="cpu"), job, advice)
 
 
-def _ordered(
-    first: np.ndarray, second: np.ndarray, size: int
-) -> tuple[csc_matrix, np.ndarray, np.ndarray]:
-    """For the graph with these edges: the pattern of L, each node's place in it, and its group."""
-    import qdldl
-    from scipy.sparse import csc_matrix, csgraph
+def _graph(first: np.ndarray, second: np.ndarray, size: int) -> tuple[csc_matrix, float]:
+    """A definite matrix with these edges, and the fewest products of its factor, which fits."""
+    from scipy.sparse import csc_matrix
 
     nodes = np.arange(size)
     values = np.concatenate([np.ones(len(first)), np.full(size, 2.0 * size)])  # dominant
     upper = csc_matrix((values, (np.r_[first, nodes], np.r_[second, nodes])), (size, size))
-    if size > _SURELY_FITS:
-        entries = entries_after_ordering(upper, host_capacity() / _BYTES_PER_ENTRY)
-        require_factor_memory(entries, _BYTES_PER_ENTRY * entries)
-    factor, _, order = qdldl.Solver(upper, upper=True).factors()
-    factor.sort_indices()
-    return factor, np.argsort(order), csgraph.connected_components(upper, directed=False)[1]
+    if size <= _SURELY_FITS:
+        return upper, 0
+    entries, products = size_after_ordering(upper, host_capacity() / _BYTES_PER_ENTRY)
+    require_factor_memory(entries, _BYTES_PER_ENTRY * entries)
+    return upper, products
 
 
 def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
@@ -107,7 +104,11 @@ def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
 
 
 @functools.lru_cache(PATTERNS_KEPT)
-def analyse(places: Places) -> Pattern:
+def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
+    """About the fewest products of the factor, and the rest of the analysis, which takes them."""
+    import qdldl
+    from scipy.sparse import csgraph
+
     n, variables = places.variables, np.arange(places.variables)
     given = np.frombuffer(places.of_Q, np.int64)
     mirrored = np.stack([given, given % n * n + given // n], -1).ravel()
@@ -117,6 +118,8 @@ def analyse(places: Places) -> Pattern:
     row, column = np.divmod(np.frombuffer(places.of_C, np.int64), n)
     counts = np.bincount(row, minlength=places.c_rows)
     cones = decode(places.cones)
+    if in_blocks := sum(order**4 for order in cones.semidefinite) / 8:
+        require_factor_memory(in_blocks, _BYTES_PER_ENTRY * in_blocks)
     counts[places.c_rows - sum(cones.sizes()) :] = 2  # a cone's rows are nodes, whatever they hold
     empty, bounds = np.flatnonzero(counts == 0), variables[: n * places.bounded]
     is_wide = np.r_[counts > 1, np.zeros(len(bounds), bool)]
@@ -132,34 +135,47 @@ def analyse(places: Places) -> Pattern:
     in_q, in_k = np.flatnonzero(q_row < q_column), np.arange(k_start[wide])
     first = np.r_[q_row[in_q], k_column[in_k], n + blocks.edges[0]]
     second = np.r_[q_column[in_q], n + k_row[in_k], n + blocks.edges[1]]
-    factor, node, group = _ordered(first, second, nodes)
-    group[group > group[:n].max()] = 0  # of cones that hold no variable
-    low, high = np.sort(np.stack([node[first], node[second]]), 0)
-    below = np.diff(factor.indptr).astype(np.int64)
-    keys = np.repeat(np.arange(nodes) * nodes, below) + factor.indices
-    l_source = np.full(factor.nnz, entries)  # fill takes the zero that follows the entries
-    sources = np.r_[in_q, len(q_flat) + in_k, np.arange(own, entries)]
-    l_source[np.searchsorted(keys, low * nodes + high)] = sources
+    upper, products = _graph(first, second, nodes)
 
-    arrays = _updates(factor) | {
-        "q_start": _starts(q_row, n),
-        "q_column": q_column,
-        "q_diagonal": q_places[len(mirrored) :],
-        "q_places": q_places[: len(mirrored)],
-        "k_start": k_start,
-        "k_column": k_column,
-        "k_places": k_places[: len(row)],
-        "k_ones": k_places[len(row) : len(row) + len(bounds)],
-        "row_origin": row_origin,
-        "group": group[:n],
-        "row_group": np.r_[group[n : n + wide], group[k_column[k_start[wide:-1]]]],
-        "node": node,
-        "is_row": np.r_[np.arange(n + wide) >= n, added][np.argsort(node)],
-        "l_start": factor.indptr,
-        "l_row": factor.indices,
-        "l_source": l_source,
-    }
-    arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
-    cost = step_cost(int(below @ below) / 2, entries + factor.nnz, len(is_wide) + n)
-    groups, cost = int(group.max()) + 1, cost + blocks.step_cost
-    return Pattern(arrays | blocks.arrays, groups, blocks.sizes, entries, factor.nnz, cost)
+    @functools.cache
+    def pattern() -> Pattern:
+        factor, _, permutation = qdldl.Solver(upper, upper=True).factors()
+        factor.sort_indices()
+        node = np.argsort(permutation)
+        group = csgraph.connected_components(upper, directed=False)[1]
+        group[group > group[:n].max()] = 0  # of cones that hold no variable
+        low, high = np.sort(np.stack([node[first], node[second]]), 0)
+        below = np.diff(factor.indptr).astype(np.int64)
+        keys = np.repeat(np.arange(nodes) * nodes, below) + factor.indices
+        l_source = np.full(factor.nnz, entries)  # fill takes the zero that follows the entries
+        sources = np.r_[in_q, len(q_flat) + in_k, np.arange(own, entries)]
+        l_source[np.searchsorted(keys, low * nodes + high)] = sources
+
+        arrays = _updates(factor) | {
+            "q_start": _starts(q_row, n),
+            "q_column": q_column,
+            "q_diagonal": q_places[len(mirrored) :],
+            "q_places": q_places[: len(mirrored)],
+            "k_start": k_start,
+            "k_column": k_column,
+            "k_places": k_places[: len(row)],
+            "k_ones": k_places[len(row) : len(row) + len(bounds)],
+            "row_origin": row_origin,
+            "group": group[:n],
+            "row_group": np.r_[group[n : n + wide], group[k_column[k_start[wide:-1]]]],
+            "node": node,
+            "is_row": np.r_[np.arange(n + wide) >= n, added][permutation],
+            "l_start": factor.indptr,
+            "l_row": factor.indices,
+            "l_source": l_source,
+        }
+        arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
+        cost = step_cost(int(below @ below) / 2, entries + factor.nnz, len(is_wide) + n)
+        groups, cost = int(group.max()) + 1, cost + blocks.step_cost
+        return Pattern(arrays | blocks.arrays, groups, blocks.sizes, entries, factor.nnz, cost)
+
+    return products, pattern
+
+
+def analyse(places: Places) -> Pattern:
+    return ordering(places)[1]()
