@@ -202,6 +202,24 @@ def test_shapes_that_disagree_name_both_terms():
         Minimize()(huber_tv(rand(*SHAPE), torch.tensor(-1.0)))
 
 
+@pytest.mark.parametrize("layer", ["Minimize", "LALM", "LADMM"])
+def test_a_given_shape_is_kept_or_refused(layer):
+    def solve(y, A, shape):
+        if layer == "Minimize":
+            return Minimize()(SquaredDistance(y) + L1() @ A, shape=shape)
+        if layer == "LALM":
+            return torchpd.LALM()(SquaredDistance(y), A=A, shape=shape)
+        return LADMM()(L1(), SquaredDistance(y), B=-1, C=A, shape=shape)[1]
+
+    y, W = rand(4, 1, 6, 6), rand(8, 3, 3)
+    with pytest.raises(ValueError, match=r"shape is \(4, 1, 6, 6\).*\(4, 8, 6, 6\).*Stack"):
+        solve(y, Convolution(W, ndim=2), y.shape)
+    for shape in (y.shape, (1, 6, 6), (6, 6)):
+        assert solve(y, Convolution(W[0]), shape).shape == y.shape
+    stack = torchpd.operators.Stack([Convolution(w) for w in W[:2]], shape=(6, 6))
+    assert solve(y, stack, y.shape).shape == y.shape
+
+
 def test_one_bad_problem_leaves_the_others_alone():
     y = rand(2, *SHAPE)
     y[1, 0, 0] = torch.nan

@@ -118,6 +118,8 @@ def sum_of_terms(v):
 def test_tool_on_a_sum_of_terms(tool, backend):
     if tool in ("compile", "export") and not TRACES_OBJECTS:
         pytest.skip("this torch cannot trace terms and operators")
+    if tool == "compile" and torch.__version__ < "2.14":
+        pytest.skip("this torch cannot trace @ between objects")
     module = Wrapped(Case(torchpd.Minimize, sum_of_terms), backend=backend)
     found, expected = TOOLS[tool](module, randn(3, 12))
     assert expected.abs().max() > 1e-3

@@ -10,8 +10,10 @@ import scipy.sparse
 import torch
 
 import torchpd
+from torchpd import operators
 from torchpd._base import capacity, memory
 from torchpd._qp.sparse import fill
+from torchpd.terms import L1, SquaredDistance
 
 V1 = "36 32 0:33 {} /sys/fs/cgroup/memory rw,relatime - cgroup cgroup rw,memory"
 V2 = "42 32 0:39 / {} rw,relatime shared:9 - cgroup2 cgroup2 rw"
@@ -96,8 +98,8 @@ def test_the_size_of_a_factor_without_the_ordering_of_qdldl(index, monkeypatch):
     upper = (scipy.sparse.triu(graphs()[index], 1) + 7200 * scipy.sparse.eye(3600)).tocsc()
     actual = qdldl.Solver(upper, upper=True).factors()[0].nnz
     monkeypatch.setattr(fill, "ctypes", types.SimpleNamespace(CDLL=lambda _: None))
-    assert 0.8 * actual < fill.entries_after_ordering(upper, np.inf) < 1.25 * actual
-    assert 100 < fill.entries_after_ordering(upper, 100) < actual / 10
+    assert 0.8 * actual < fill.size_after_ordering(upper, np.inf)[0] < 1.25 * actual
+    assert 100 < fill.size_after_ordering(upper, 100)[0] < actual / 10
 
 
 def test_a_weight_map_counts_too(monkeypatch):
@@ -105,3 +107,55 @@ def test_a_weight_map_counts_too(monkeypatch):
     monkeypatch.setattr(memory, "host_capacity", lambda: 7 * volume.nbytes)
     with pytest.raises(MemoryError, match="DTensor"):
         torchpd.TVDenoise(volume, ndim=3)(volume)
+
+
+def endless(*shape, dtype=torch.float32):
+    return torch.zeros((), dtype=dtype, device="cpu").expand(shape)
+
+
+def semidefinite_model():
+    import cvxpy as cp
+
+    X, c = cp.Variable((400, 400), PSD=True), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == c])
+    return torchpd.CvxpyLayer(problem, [c], [X])(torch.ones((), device="cpu"))
+
+
+HUGE, D = (2**24, 2**24), operators.FiniteDifference()
+COLUMN, ROW = (2**22, 1), (2**22,)
+TOO_LARGE = {
+    "TGV": lambda: torchpd.TGVDenoise(0.1)(endless(*HUGE, dtype=torch.float16)),
+    "TGV on an image that fits": lambda: torchpd.TGVDenoise(0.1)(endless(8192, 8192)),
+    "TVReconstruct": lambda: torchpd.TVReconstruct(0.1)(endless(*HUGE), operators.Identity()),
+    "data": lambda: torchpd.Minimize()(SquaredDistance(endless(*HUGE)) + L1() @ D),
+    "shape": lambda: torchpd.Minimize()(SquaredDistance() + L1(), shape=HUGE * 2),
+    "broadcast": lambda: torchpd.Minimize()(SquaredDistance(endless(*ROW)) + L1(endless(*COLUMN))),
+    "adjoint": lambda: torchpd.Minimize()(
+        SquaredDistance(endless(*ROW)) @ operators.Scaling(endless(*COLUMN))
+    ),
+    "shape of LALM": lambda: torchpd.LALM()(SquaredDistance(), L1(), shape=HUGE),
+    "broadcast in LADMM": lambda: torchpd.LADMM()(
+        L1(endless(*COLUMN)), SquaredDistance(endless(*ROW)), B=-1, C=1
+    ),
+    "semidefinite variable": semidefinite_model,
+}
+
+
+@pytest.mark.parametrize("name", TOO_LARGE)
+@pytest.mark.parametrize("grad", [False, True])
+def test_what_cannot_fit_is_refused_with_its_size(name, grad, monkeypatch):
+    monkeypatch.setattr(memory, "host_capacity", lambda: 2**33)
+    size = r"would need .*\d (GiB|bytes) of memory"
+    with pytest.raises(MemoryError, match=size), torch.set_grad_enabled(grad):
+        TOO_LARGE[name]()
+
+
+@pytest.mark.parametrize("layer", ["Minimize", "LALM"])
+def test_the_iterates_count_too(layer, monkeypatch):
+    y = endless(2048, 2048)
+    monkeypatch.setattr(memory, "host_capacity", lambda: 2**28)
+    with pytest.raises(MemoryError, match=f"{layer} would need"):
+        if layer == "LALM":
+            torchpd.LALM(tol=0, max_iter=1)(SquaredDistance(y), L1())
+        else:
+            torchpd.Minimize(tol=0, max_iter=1)(SquaredDistance(y) + L1() @ D + L1())

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import math
+import re
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .capacity import host_capacity
 from .host import has_storage
+
+_ADVICE = "split the batch, or give a large matrix as torchpd.operators.Sparse or as callables"
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -24,7 +29,7 @@ def _capacity(device: torch.device) -> float:
 
 def require_memory(size: float, like: Tensor, job: str, advice: str) -> None:
     """Raise unless `size` bytes fit on the device of `like`."""
-    if size < 2**28 or not has_storage(like):
+    if not has_storage(like) or size < 2**28:  # a traced size must not be compared
         return
     capacity = _capacity(like.device)
     if size > capacity:
@@ -32,6 +37,18 @@ def require_memory(size: float, like: Tensor, job: str, advice: str) -> None:
             f"{job} would need about {size / 2**30:,.1f} GiB of memory, and {like.device} has "
             f"{capacity / 2**30:,.1f} GiB; {advice}"
         )
+
+
+def require_arrays(copies: float, shapes: Sequence[Sequence[int]], like: Tensor, job: str) -> None:
+    """Raise unless so many arrays of each shape fit."""
+    size = copies * sum(map(math.prod, shapes)) * like.element_size()
+    require_memory(size, like, job, _ADVICE)
+
+
+def refuse_if_unallocated(error: Exception) -> None:
+    """Data that broadcasts to a huge x shows only when the allocator refuses that."""
+    if size := re.search(r"ried to allocate (\S+ \w+)", str(error)):
+        raise TooLargeError(f"one array would need {size[1]} of memory; {_ADVICE}") from error
 
 
 def trim_heap() -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import Scalar
 from .._base.host import widest_float
-from .._base.memory import require_memory
+from .._base.memory import require_arrays
 from .._base.part import Part, converted
 from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
@@ -21,7 +21,6 @@ from ..terms._algebra import Expression
 from ..terms._base import QuadraticForm, Term
 from ..terms._logarithms import Logarithmic
 from ..terms._merged import as_exact, as_smooth
-from .shapes import remembered
 
 _Merged = TypeVar("_Merged", bound=Term)
 Exact = Term | None
@@ -47,6 +46,15 @@ class Hints(NamedTuple):
         if min(sizes) < 0:
             raise ValueError(f"shape must not hold negative sizes, got {shape!r}")
         return cls(ndim, torch.Size(sizes), start)
+
+    def require_kept(self, found: torch.Size) -> None:
+        """Only batch dimensions that `shape` leaves out may be added to it."""
+        if self.shape and found[-len(self.shape) :] != self.shape:
+            raise ValueError(
+                f"shape is {tuple(self.shape)}, but the data gives x the shape {tuple(found)}; "
+                "pass that, or to apply several filters or matrices to one x, add a term for each "
+                "or join them in torchpd.operators.Stack"
+            )
 
 
 class BlockParts(NamedTuple):
@@ -185,7 +193,7 @@ def _variables(
         for block in parts:
             own_ndim = block.operator.input_ndim or ndim
             with blame(f"the adjoint of {block.names[0]} (against b)", rows.shape):
-                x = torch.zeros_like(block.operator.adjoint(rows))
+                x = rows.new_zeros(block.operator.adjoint(rows).shape)
             for name, term in block.terms():
                 with blame(name, x.shape):
                     x = widened(term, x, own_ndim)
@@ -197,26 +205,36 @@ def _variables(
     return zeros, rows.shape, rows.ndim - ndim
 
 
-def _shapes(
-    parts: Sequence[BlockParts], b: Tensor, hints: Hints, like: Tensor
-) -> tuple[list[torch.Size], torch.Size, int]:
-    zeros, shape, batch_ndim = _variables(parts, *_constraints(parts, b, hints, like))
-    return [zero.shape for zero in zeros], shape, batch_ndim
-
-
 def _named(parts: Sequence[BlockParts]) -> list[tuple[str, Part]]:
     return [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
 
 
-def _tensors(parts: Sequence[BlockParts], b: Scalar | None, hints: Hints) -> dict[str, Tensor]:
+def _tensors(parts: Sequence[BlockParts], b: Scalar | None) -> dict[str, Tensor]:
     tensors = {"b": b} if isinstance(b, Tensor) else {}
     for name, part in _named(parts):
         tensors.update(part.torchpd_tensors(name))
+    return tensors
+
+
+def _or_start(tensors: dict[str, Tensor], hints: Hints) -> dict[str, Tensor]:
     return tensors or {"warm_start": torch.zeros(()) if hints.start is None else hints.start}
 
 
 def device_of(parts: Sequence[BlockParts], b: Scalar | None, hints: Hints) -> torch.device:
-    return arguments.common_device(_tensors(parts, b, hints))
+    return arguments.common_device(_or_start(_tensors(parts, b), hints))
+
+
+def working_zero(
+    tensors: dict[str, Tensor], hints: Hints, wide: bool
+) -> tuple[Tensor, torch.dtype]:
+    """A number in the dtype of the solve, and the dtype of the result."""
+    tensors = _or_start(tensors, hints)
+    dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
+    working = torch.float64 if wide else arguments.working_dtype(dtype)
+    like = torch.zeros((), dtype=working, device=device)
+    shapes = [t.shape for t in tensors.values() if t.layout == torch.strided]
+    require_arrays(3, [*shapes, hints.shape or ()], like, "a solve on these dense tensors")
+    return like, dtype
 
 
 def may_widen(device: torch.device, parts: Sequence[Part]) -> bool:
@@ -233,18 +251,12 @@ def assemble(
 ) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
-    tensors, named = _tensors(parts, b, hints), _named(parts)
-    dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
-    wide = widen and may_widen(device, [part for _, part in named])
-    working = torch.float64 if wide else arguments.working_dtype(dtype)
-    like = torch.zeros((), dtype=working, device=device)
-    entries = sum(t.numel() for t in tensors.values() if t.layout == torch.strided)
-    advice = "use torchpd.operators.Sparse or a pair of callables"
-    require_memory(3 * entries * working.itemsize, like, "a solve on these dense tensors", advice)
+    wide = widen and may_widen(device_of(parts, b, hints), [part for _, part in _named(parts)])
+    like, dtype = working_zero(_tensors(parts, b), hints, wide)
     parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]
-    b = arguments.as_tensor(b, like.dtype, device)
-    shapes, shape, batch_ndim = remembered(_shapes, parts, b, hints, like)
-    zeros = [like.new_zeros(own) for own in shapes]
+    b = arguments.as_tensor(b, like.dtype, like.device)
+    zeros, shape, batch_ndim = _variables(parts, *_constraints(parts, b, hints, like))
+    hints.require_kept(zeros[-1].shape)
     if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
         raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
     if len(parts) == 1:

@@ -99,31 +99,29 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
     recipe, parts, b, hints, given = _read(call, warm)
     plain = recipe.method == "auto" and not recipe.average and callback is None
     plain = plain and options["schedule"] is None and options["tol"] != 0
+    routed = plain and options["backward"] == "implicit"
     with full_precision(device_of(parts, b, hints)):
-        solution = None
-        for routed in (True, False) if plain and options["backward"] == "implicit" else (False,):
-            problem, dtype, faults = assemble(parts, b, hints, widen=not routed)
-            assert problem.b is not None
-            starts = [
-                checked_start("warm_start.x", x, block.zero.shape, block.zero)
-                for block, x in zip(problem.blocks, given, strict=True)
-            ]
-            start = starts, checked_start("warm_start.dual", warm.dual, problem.b.shape, problem.b)
-            settings = resolved(options, _DEFAULTS, dtype, problem.b)
-            present = functools.partial(_confined, problem, recipe, dtype, settings.tol)
-            if not routed:
-                rest = start, settings, present, callback
-                solution = solve_eagerly(
-                    recipe.algorithm, problem, recipe, faults, *rest, strict=True
-                )
-                break
+        # Only Algorithms 1 and 2 work in float64, so the problem is assembled again for them.
+        problem, dtype, faults = assemble(parts, b, hints, widen=not routed)
+        settings, route = resolved(options, _DEFAULTS, dtype, problem.blocks[0].zero), None
+        if routed:
             restated = Restated(recipe.algorithm, problem, has_b=isinstance(b, Tensor) or bool(b))
-            if route := cheapest_route(restated.pieces, settings):
-                arguments.refuse_faults(faults)
-                found = route.solve(restated.start(*start), settings)
-                solution = present(restated.restored(found, settings.tol))
-                break
-    assert solution is not None and problem.b is not None
+            if not (route := cheapest_route(restated.pieces, settings)):
+                problem, dtype, faults = assemble(parts, b, hints)
+        assert problem.b is not None
+        starts = [
+            checked_start("warm_start.x", x, block.zero.shape, block.zero)
+            for block, x in zip(problem.blocks, given, strict=True)
+        ]
+        start = starts, checked_start("warm_start.dual", warm.dual, problem.b.shape, problem.b)
+        present = functools.partial(_confined, problem, recipe, dtype, settings.tol)
+        if route:
+            arguments.refuse_faults(faults)
+            found = route.solve(restated.start(*start), settings)
+            solution = present(restated.restored(found, settings.tol))
+        else:
+            rest = start, settings, present, callback
+            solution = solve_eagerly(recipe.algorithm, problem, recipe, faults, *rest, strict=True)
     x, dual = solution.x if isinstance(solution.x, tuple) else (solution.x,), solution.dual
     if settings.unrolled:
         keep_precision_backward(*x, dual)

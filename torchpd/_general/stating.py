@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.memory import refuse_if_unallocated, require_arrays
 from .._base.part import converted
 from .._torch.part_checks import adjoint_fault
 from ..operators import Identity, Operator
@@ -16,9 +17,8 @@ from ..terms._algebra import Summand
 from ..terms._base import Term
 from ..terms._losses import HuberLoss
 from ..terms._multiples import Multiple, multiplied
-from .assembly import Hints, widened
+from .assembly import Hints, widened, working_zero
 from .pieces import Piece, Pieces
-from .shapes import remembered
 
 IDENTITY = Identity()
 
@@ -59,13 +59,6 @@ def named(summands: Sequence[Summand], index: int) -> str:
     return f"term {index + 1} ({text})"
 
 
-def _own_ndim(summand: Summand) -> int:
-    term, A, _ = summand
-    if A is None or A.input_ndim is None:
-        return term.ndim
-    return max(A.input_ndim, term.ndim - (A.output_ndim or 0) + A.input_ndim)
-
-
 def _example(summand: Summand, like: Tensor) -> Tensor | None:
     """Shaped like x, if the summand's data says."""
     term, A, offset = summand
@@ -103,6 +96,7 @@ def _first_shape(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tup
             if (example := _example(summand, like)) is not None:
                 return torch.zeros_like(example), named(summands, index)
         except (RuntimeError, ValueError, IndexError) as error:  # the next one may do
+            refuse_if_unallocated(error)
             failure = failure or error
     if hints.start is None:
         raise ValueError(
@@ -116,16 +110,17 @@ def _shapes(
     summands: Sequence[Summand], hints: Hints, like: Tensor
 ) -> tuple[list[torch.Size], int]:
     """Those of x and of each argument, and the number of batch dimensions."""
-    (x, source), ndim = _first_shape(summands, hints, like), max(map(_own_ndim, summands))
+    (x, source), ndim = _first_shape(summands, hints, like), max(s.ndim for s in summands)
     ndim = max(ndim, hints.ndim or 0)
     while True:
         before, zeros = x.shape, []
         for index, summand in enumerate(summands):
             try:
-                if x.ndim < _own_ndim(summand):
-                    raise ValueError(f"it needs {_own_ndim(summand)} dimensions")
+                if x.ndim < summand.ndim:
+                    raise ValueError(f"it needs {summand.ndim} dimensions")
                 wider, argument = _fitted(summand, x, min(ndim, x.ndim))
             except (RuntimeError, ValueError, IndexError) as error:
+                refuse_if_unallocated(error)
                 raise ValueError(
                     f"{named(summands, index)} does not fit {source}, which gives x the shape "
                     f"{tuple(x.shape)}: {error}"
@@ -138,17 +133,16 @@ def _shapes(
                 raise ValueError(
                     f"ndim={ndim} needs an x of so many dimensions, got {tuple(before)}"
                 )
+            hints.require_kept(x.shape)
             return [part.shape for part in (x, *zeros)], x.ndim - ndim
 
 
 def state(objective: Term, hints: Hints) -> tuple[Pieces, list[Summand], torch.dtype]:
     """In the working dtype; also the summands, and the dtype of the result."""
-    tensors = objective.torchpd_tensors("objective")
-    tensors = tensors or {"warm_start": torch.zeros(()) if hints.start is None else hints.start}
-    dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
-    like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
+    like, dtype = working_zero(objective.torchpd_tensors("objective"), hints, wide=False)
     summands = converted(objective, lambda tensor: tensor.to(like)).torchpd_summands()
-    shapes, batch_ndim = remembered(_shapes, summands, hints, like)
+    shapes, batch_ndim = _shapes(summands, hints, like)
+    require_arrays(2.5, shapes, like, "Minimize")  # as the leanest route was measured
     x, *zeros = map(like.new_zeros, shapes)
     pieces = tuple(map(piece_of, summands, zeros))
     return Pieces("Minimize", (x,), batch_ndim, pieces), summands, dtype

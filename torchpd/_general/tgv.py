@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.memory import require_arrays
 from .._denoise import (
     checked_map,
     checked_signal,
@@ -22,11 +23,13 @@ from .._torch.solver import Pair
 from ..operators import FiniteDifference
 from ..operators._tgv import Bends, Image, Jumps
 from ..terms import GroupL2, SquaredDistance
+from ..terms._algebra import Composed
 from .minimize import minimize
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+_LEAST_ARRAYS = 120  # like the image; 160 were measured
 _FIELD = "field_of_torchpd"  # an attribute of the status: w, which a warm start needs
 
 
@@ -97,6 +100,8 @@ class TGVDenoise(Layer):
     ) -> Solution:
         """The denoised image with its status, and duals of shape (..., 5, H, W)."""
         dtype = checked_signal("input", input, 2).dtype
+        if not torch.compiler.is_compiling():
+            require_arrays(_LEAST_ARRAYS, [input.shape], input, "TGVDenoise")
         image = input.to(arguments.working_dtype(dtype))
         weight = self.weight if weight is None else weight
         weight = checked_map("weight", weight, image.shape, image).unsqueeze(-3)
@@ -113,10 +118,10 @@ class TGVDenoise(Layer):
             dual = torch.cat([found.dual[1], found.dual[2]], -3).detach().to(dtype)
             return Solution(x, dual, found.status, found.iterations, found.residual)
 
-        objective = (
-            SquaredDistance(image) @ Image()
-            + GroupL2(weight, dim=-3) @ Jumps(self.boundary)
-            + GroupL2(ratio * weight, dim=-3) @ Bends(self.boundary)
+        objective = (  # the compiler of torch 2.13 cannot trace @ between objects
+            Composed(SquaredDistance(image), Image())
+            + Composed(GroupL2(weight, dim=-3), Jumps(self.boundary))
+            + Composed(GroupL2(ratio * weight, dim=-3), Bends(self.boundary))
         )
         shape, start = (*image.shape[:-2], 3, *image.shape[-2:]), self._start(warm_start, image)
         shown = None if callback is None else lambda step: callback(present(step))

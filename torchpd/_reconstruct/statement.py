@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.memory import require_arrays
 from .._base.precision import full_precision
 from .._denoise import (
     NEGATIVE_WEIGHT,
@@ -28,6 +29,7 @@ from ..operators._composite import as_operator
 
 LAYER = "TVReconstruct"
 Start = Pair | Solution | None
+_LEAST_ARRAYS = 6  # like the measurements, and twice as many like x
 
 
 class Arguments(NamedTuple):
@@ -170,10 +172,11 @@ def checked_statement(given: Arguments, variant: Variant) -> Statement:
     measured, geometry = given.measured, variant.geometry
     if isinstance(measured, Tensor) and measured.is_complex():
         checked_signal("measured", measured.real, 1)
-        measured = measured.to(torch.promote_types(measured.dtype, torch.complex64))
+        dtype = torch.promote_types(measured.dtype, torch.complex64)
     else:
-        dtype = checked_signal("measured", measured, 1).dtype
-        measured = measured.to(arguments.working_dtype(dtype))
+        dtype = arguments.working_dtype(checked_signal("measured", measured, 1).dtype)
+    require_arrays(_LEAST_ARRAYS, [measured.shape], measured, LAYER)
+    measured = measured.to(dtype)
     own = _operator(given.operator, measured)
     K = _by_parts(own) if measured.is_complex() and own.torchpd_is_built_in() else own
     with full_precision(measured.device), torch.no_grad(), blame("operator", measured.shape):
@@ -188,6 +191,7 @@ def checked_statement(given: Arguments, variant: Variant) -> Statement:
     if given.data_weight is not None:
         data_weight = _data_weight(given.data_weight, response)
         measured = torch.where((data_weight == 0) & ~measured.isfinite(), 0, measured)
+    require_arrays(2 * _LEAST_ARRAYS, [zero.shape], zero, LAYER)
     batch_ndim = zero.ndim - _problem_ndim(own, zero, geometry)
     warn_if_colours_come_last(LAYER, zero.shape, geometry.ndim)
     weight = checked_weight(given.weight, zero.shape, zero.real, geometry)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import flatten, largest, ratio, select
+from .._base.memory import require_arrays
 from .._methods.converging import Converging
 from .._methods.domain import interior_point
 from .._methods.equilibration import equilibrated
@@ -25,6 +26,7 @@ from .._solution import Callback, Solution, Status, Violation, report
 from .frozen_schedule import explain_missing_gradient
 from .layer import poison
 
+_LEAST_ARRAYS = 12  # per variable; the simplest problem was measured at 19
 _RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
 
 
@@ -78,6 +80,7 @@ def solve_eagerly(
     """
     starts, dual = start
     batch, zeros = problem.batch(), tuple(block.zero for block in problem.blocks)
+    require_arrays(_LEAST_ARRAYS, [zero.shape for zero in zeros], batch, layer)
     if settings.tol:
         arguments.refuse_faults(faults)
     else:  # raising would need the host, so bad data gives NaN

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base.arguments import Fault
 from .._base.batch import dot, fixed_noise, norm
+from .._base.memory import refuse_if_unallocated
 from ..operators import Operator
 
 _ADJOINT_TOL = 2e-3  # above the rounding of long float32 sums, below the effect of a real mistake
@@ -20,6 +21,7 @@ def blame(name: str, shape: Sequence[int]) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError, IndexError) as error:
+        refuse_if_unallocated(error)
         raise ValueError(
             f"{name} does not fit the other arguments, which give it the shape {tuple(shape)}: "
             f"{error}"

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_map_only
 from .._base.batch import finite
 from .._base.closures import swapped, with_captured
 from .._base.host import TRACES_OBJECTS, any_true, is_watched, transformed, watched_now
+from .._base.memory import require_arrays
 from .._base.part import Convert, Part, converted
 from .._base.tangents import barrier, in_forward_mode
 from .._methods.implicit import Tensors, pulled_back
@@ -48,6 +49,12 @@ def _failed(broken: Tensor, values: Tensor) -> Tensor:
     return values
 
 
+def _copied(tensor: Tensor) -> Tensor:
+    if tensor.layout == torch.strided:
+        require_arrays(2, [tensor.shape], tensor, "the data and its copy")
+    return tensor.clone()
+
+
 def _isolated(
     family: Family, arguments: Any, options: Options, start: Pair, callback: Callback | None
 ) -> Solution:
@@ -59,7 +66,7 @@ def _isolated(
 
     if not torch.is_grad_enabled():
         return family.solve(arguments, options, start, callback)
-    found = solved(Tensor.clone, callback)
+    found = solved(_copied, callback)
     may_sync = options["tol"] != 0 or (found.status.is_cpu and not is_watched())
     if not (may_sync and _flat(found)[-1].requires_grad):
         return found

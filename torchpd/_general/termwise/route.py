@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import norm, positive_or, power_of_two, select, spread
+from ..._base.memory import require_arrays
 from ..._methods.guards import has_solution
 from ..._methods.loop import iterate
 from ..._methods.settings import Settings
@@ -23,6 +24,7 @@ from .splitting import Splitting, is_split, link_of, lipschitz_of, splitting_of
 
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 5e4, 2.0, 150
+_LEAST_ARRAYS = 5  # per piece
 
 
 def _first_guess(stated: Pieces) -> Tensor:
@@ -56,6 +58,7 @@ def solve_termwise(
     stated: Pieces, start: Start, settings: Settings, callback: Callback | None = None
 ) -> Solution:
     (zero,), count = stated.zeros, stated.batch_ndim
+    require_arrays(_LEAST_ARRAYS, [piece.zero.shape for piece in stated.pieces], zero, stated.layer)
     split = [index for index, piece in enumerate(stated.pieces) if is_split(piece, count)]
     duals = [None if start.duals is None else start.duals[index] for index in split]
     slopes = [None if dual is None else -dual for dual in duals]
