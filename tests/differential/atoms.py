@@ -221,7 +221,7 @@ ATOMS = {
         cp.rel_entr,
         POSITIVE,
         POSITIVE,
-        graph=bounded_by(lambda t, a, b: cp.RelEntrConeQuad(a, b, t, 3, 3), 3),
+        graph=bounded_by(lambda t, a, b: cp.RelEntrConeQuad(a, b, t, 4, 4), 3),
     ),
     # Power cones
     **{f"exact power {p}": power(p, POSITIVE, approx=False) for p in (-1.3, 0.37, 1.7)},
