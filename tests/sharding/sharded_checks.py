@@ -107,6 +107,18 @@ def defaults_in_float32(mesh):
 
 
 @check
+def an_outlier_excuses_no_gap_elsewhere(mesh):
+    steps = (torch.arange(24)[:, None] // 9 + torch.arange(20) // 12) % 2
+    y = steps + 0.2 * torch.randn(24, 20)
+    y[3, 3] = 30
+    expected = TVDenoise(0.1, tol=1e-9)(y.double())
+    y[3, 3] = 1e5
+    found = TVDenoise(0.1).solve(dealt(mesh, y, 0))
+    assert found.converged and found.x.dtype == found.residual.dtype == torch.float32
+    assert (whole(found.x) - expected)[y < 30].abs().max() < 1e-3
+
+
+@check
 def other_variants(mesh):
     y = rand(2, 7, 5).requires_grad_()
     for layer in (

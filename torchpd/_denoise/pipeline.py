@@ -162,14 +162,25 @@ def _iterated(
     return solution._replace(x=solution.x + torch.where(spread(scaled.usable, signal), 0, signal))
 
 
+def outlier_shares(data: TVData, settings: Settings) -> list[float]:
+    """The `ordinary_shares`, or none if no weight is light or the iterates must not change."""
+    if not (settings.converges and settings.schedule is None and data.input.numel()):
+        return []
+    shapes = data.shapes(data.input)
+    stacked = shapes.stacked(data.input), shapes.stacked_weight(data.weight)
+    return ordinary_shares(data.geometry(), *stacked)
+
+
 def _despite_outliers(
-    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
+    shares: list[float],
+    data: TVData,
+    route: Route,
+    start: Pair,
+    settings: Settings,
+    callback: Callback | None,
 ) -> Solution:
     """`_iterated`, with `tol` relative to the share of the objective that huge jumps leave."""
     signal, weight, *_ = data
-    inexact = data.ndim > 1 or route.method != "chains"
-    free = inexact and settings.converges and settings.schedule is None
-    shares = ordinary_shares(data.geometry(), signal, weight) if free else []
     found, wide = _iterated(data, route, start, settings, callback), widest_float(signal.device)
     finest = ROUNDING * torch.finfo(wide).eps
     for share in set(shares) - {1}:
@@ -217,6 +228,9 @@ def solved(
     cold = start.x is None and start.dual is None
     recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
     whole = (cold or route.method == "resumed") and not (callback or recorded)
+    if route.small and not data.input.is_cpu and settings.on_failure != "ignore":
+        # Unlike the CPU's kernel, the GPU's does not decline a problem with outliers.
+        whole = whole and not outlier_shares(data, settings)
     if route.small and whole and (small := route.small.solve(data.input, data.weight, start)):
         found, declined = small
         if declined is not None:
@@ -231,10 +245,11 @@ def solved(
         )
 
     shown = callback and (lambda step: callback(presented(step)))
+    shares = outlier_shares(data, settings) if data.ndim > 1 or route.method != "chains" else []
     data = data._replace(
         input=shapes.stacked(data.input), weight=shapes.stacked_weight(data.weight)
     )
-    return presented(_despite_outliers(data, route, start, settings, shown))
+    return presented(_despite_outliers(shares, data, route, start, settings, shown))
 
 
 def for_polish(settings: Settings) -> Settings:

@@ -24,7 +24,7 @@ from ..conditions import variation
 from ..derivative import accuracy
 from ..derivative.gradient import screened
 from ..derivative.linearization import linearize, weight_gradient
-from ..pipeline import NEGATIVE_WEIGHT, TVData, for_polish, given_start, restored
+from ..pipeline import NEGATIVE_WEIGHT, TVData, for_polish, given_start, outlier_shares, restored
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import Extremes, Scaled, scale
 from ..size import arrays_of_stencil, require_room
@@ -110,15 +110,15 @@ class _Slices(NamedTuple):
         )
         return presented(found, in_place=found.x is not scaled.data)
 
+    def widened(self) -> _Slices:
+        signal, weight = [part.to(widest_float(part.device)) for part in self.data[:2]]
+        return self._replace(data=self.data._replace(input=signal, weight=weight))
+
     def sharper(self, found: Solution, settings: Settings) -> tuple[_Slices, Solution]:
         """The point to differentiate at, as `refined` and `polished` find it."""
         data, finer = self.data, for_polish(settings)
         if data.accurate:
-            wide = widest_float(found.x.device)
-            own = self._replace(
-                data=data._replace(input=data.input.to(wide), weight=data.weight.to(wide))
-            )
-            return own, own.solved(COLD, accuracy.for_point(settings), None)
+            return (own := self.widened()), own.solved(COLD, accuracy.for_point(settings), None)
         if data.geometry().group_dims or finer.tol == settings.tol:
             return self, found
         better = self.solved(COLD, finer, None)
@@ -208,12 +208,18 @@ class ShardedOp:
         _refuse_options(data, settings)
         slices = _Slices(data, Borders(self.team, self.size, data.geometry()), self.is_mapped)
         require_room(data.input, arrays_of_stencil(data.ndim), sharded=True)
+        # An outlier excuses a gap elsewhere. The rank that holds it has the least share.
+        own = data.input.new_tensor(min(outlier_shares(data, settings), default=1))
+        if (share := float(self.team.reduced(own, dist.ReduceOp.MIN))) < 1:
+            slices, settings = slices.widened(), settings._replace(tol=share * settings.tol)
         with torch.no_grad():
             found = slices.solved(start, settings, callback)
         report(data.layer, found.status, found.residual, settings.tol, settings.on_failure)
         x = found.x
         if torch.is_grad_enabled() and (data.input.requires_grad or data.weight.requires_grad):
             x = _Implicit.apply((slices, found, settings), data.input, data.weight)
-        found = found._replace(x=x.to(dtype), dual=found.dual.to(dtype))
-        values: Callable[[], Values] = functools.partial(slices.values, x)
+        found = found._replace(
+            x=x.to(dtype), dual=found.dual.to(dtype), residual=found.residual.to(data.input) / share
+        )
+        values: Callable[[], Values] = functools.partial(slices._replace(data=data).values, x)
         return with_objective(found, values, [data.input, data.weight, x])
