@@ -344,7 +344,8 @@ QP, LALM, LADMM = torchpd.QP, torchpd.LALM, torchpd.LADMM
 
 
 def _minimize(draw, state, route, traits, **keywords):
-    return Case(torchpd.Minimize, draw, state, SUMS, traits, route=route, **keywords)
+    accuracy = SUMS._replace(is_gap=route == "TVDenoise")  # which brings its own measure
+    return Case(torchpd.Minimize, draw, state, accuracy, traits, route=route, **keywords)
 
 
 CASES = {
@@ -380,6 +381,6 @@ CASES = {
         partial(_cone_model, True), _ball, _in_order, PROGRAMS, infeasible="radius"
     ),
     "sum, own priors": _minimize(_regression, _own_priors, "Algorithm 2, with", "cost opaque"),
-    "LADMM, TV": Case(LADMM, _image, _ladmm_tv, BLOCKS, "offset", "y"),
+    "LADMM, TV": Case(LADMM, _image, _ladmm_tv, BLOCKS._replace(is_gap=True), "offset", "y"),
     "sum, Huber": _minimize(_regression, _robust, "interior-point", "unitless", outlier="b"),
 }
