@@ -167,8 +167,8 @@ def differences(problem, large, rng):
                 continue
             margin *= ROUGH / 2 if what == "x" and problem.case.has("curved") else 1
             if not min(left, right) - margin <= slope <= max(left, right) + margin:
-                # Two ties can leave both sides alike, and a slope that is neither's.
-                if what == "x" and _jumps(precise, NUDGES[1], rng)[key]:
+                # Two ties can leave both sides nearly alike, and a slope that is neither's.
+                if what == "x" and abs(right - left) > STEP * (1 + abs(slope)):
                     continue
                 assert key in plain.warned, f"{key} is {slope:.5g}, not {left:.5g} to {right:.5g}"
                 return "honest failure"
