@@ -23,11 +23,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .compiling import helper
-from .lanes import VECTOR_BYTES, store_leading
-from .values import INDEX, LANE, Value, Variable, call, splat
+from .lanes import VECTOR_BYTES
+from .values import INDEX, LANE, Value, Variable, splat
 
 _DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, 8)
 _Frame = TypeVar("_Frame", bound="Frame")
 _Arguments = ParamSpec("_Arguments")
 Operand = Value | float
@@ -81,30 +80,6 @@ class Span:
 Reals: TypeAlias = Span  # in lanes
 Indices: TypeAlias = Span  # 32-bit integers
 Numbers: TypeAlias = Span  # doubles that all lanes share
-
-
-class Run(NamedTuple):
-    """Consecutive entries of `Reals`, which fill a vector where there is only one problem."""
-
-    start: Index
-    mask: Any  # None for a single entry
-
-    def _address(self, span: Span, offset: Index) -> Any:
-        address = span._address(offset + self.start)
-        return span.frame._builder.bitcast(address, _VECTOR.as_pointer())
-
-    def load(self, span: Span, offset: Index) -> Real:
-        if self.mask is None:
-            return span[offset + self.start]
-        arguments = self._address(span, offset), LANE(8), self.mask, _VECTOR(None)
-        builder = span.frame._builder
-        return Value(builder, call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *arguments))
-
-    def store(self, span: Span, offset: Index, value: Real) -> None:
-        if self.mask is None:
-            span[offset + self.start] = value
-            return
-        store_leading(span.frame._builder, value.value, self._address(span, offset), self.mask, 8)
 
 
 class Rows(Span):
@@ -221,13 +196,6 @@ class Frame:
         ends = (0, start) if stop is None else (start, stop)
         with cgutils.for_range_slice(self._builder, *map(_index, ends), INDEX(1)) as (index, _):
             yield Value(self._builder, index)
-
-    def runs(self, count: Index) -> Iterator[Run]:
-        """Covers range(count). Bounds checks go entry by entry."""
-        size = _VECTOR.count if self.width == 1 and not config.BOUNDSCHECK else 1
-        lanes = Value(self._builder, ir.VectorType(INDEX, size)(list(range(size))))
-        for index in self.range((count + (size - 1)) / size):
-            yield Run(size * index, (lanes < count - size * index).value if size > 1 else None)
 
     @contextlib.contextmanager
     def when(self, condition: Flag) -> Iterator[None]:

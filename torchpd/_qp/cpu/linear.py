@@ -34,12 +34,12 @@ def _subtract(
         w.l_start[w.update_column[at] + 1] - first,
         list(zip(scales, places, strict=True)),
     )
-    for run in w.runs(length) if kind == DENSE_BLOCK else ():
-        terms = [scale * run.load(w.factor, place + 1) for scale, place in sources]
-        run.store(w.factor, start, run.load(w.factor, start) - reduce(add, terms))
-    for step in () if kind == DENSE_BLOCK else w.range(length):
-        terms = [scale * w.factor[place + 1 + step] for scale, place in sources]
-        w.vector[w.l_row[first + step]] -= reduce(add, terms)
+    for step in w.range(length):
+        total = reduce(add, [scale * w.factor[place + 1 + step] for scale, place in sources])
+        if kind == DENSE_BLOCK:
+            w.factor[start + step] -= total
+        else:
+            w.vector[w.l_row[first + step]] -= total
     at.add(count)
 
 
