@@ -98,7 +98,6 @@ def attach_gradient(
         linear = problem._replace(
             links=[Link(link.operator, -gap) for link, gap in zip(links, gaps, strict=True)],
             proxes=proxes,
-            terms=[None] * len(links),
             gradient=lambda u: hessian(u) - force,
         )
         backward = settings.for_backward()

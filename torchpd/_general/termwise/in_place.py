@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._base.batch import spread
 from .splitting import Splitting
-from .twins import shrinkage_of, stencil_of
+from .twins import stencil_of
 from .update import STRETCH, Update
 
 
@@ -22,8 +22,6 @@ class _Piece:
         self.operator, self.prox = problem.links[index].operator, problem.proxes[index]
         self.batch, count = like.shape[: problem.batch_ndim], problem.batch_ndim
         self.stencil = stencil_of(self.operator, problem.zero, like, count)
-        term = problem.terms[index]
-        self.shrinkage = term and shrinkage_of(term, like, count, STRETCH)
         self.ones = like.new_ones(self.batch.numel()).numpy()
 
     def rows(self, tensor: Tensor) -> np.ndarray:
@@ -33,21 +31,13 @@ class _Piece:
         self.a, self.w = (t.clone(memory_format=torch.contiguous_format) for t in (a, u))
         self.felt, self.slope, step = torch.zeros_like(self.a), slope, 1 / penalty
         self.step, self.weight = spread(step, a), spread(penalty, slope)
-        self.steps, self.penalties = self.rows(step).ravel(), self.rows(penalty).ravel()
-        self.a_rows, self.w_rows, self.felt_rows, self.slope_rows = map(
-            self.rows, (self.a, self.w, self.felt, slope)
-        )
-
-    def settle(self) -> None:
-        self.a.sub_(self.felt)
-        self.w.sub_(self.felt)
+        self.penalties = self.rows(penalty).ravel()
+        self.w_rows, self.felt_rows, self.slope_rows = map(self.rows, (self.w, self.felt, slope))
 
     def push(self) -> None:
-        if self.shrinkage:
-            self.shrinkage.push(self.a_rows, self.w_rows, self.felt_rows, self.steps)
-        else:
-            self.settle()
-            self.w.add_(self.a - self.prox(self.a + self.w, self.step), alpha=STRETCH)
+        self.a.sub_(self.felt)
+        self.w.sub_(self.felt)
+        self.w.add_(self.a - self.prox(self.a + self.w, self.step), alpha=STRETCH)
         if self.stencil:
             self.stencil.add_adjoint(self.w_rows, self.penalties, self.slope_rows)
         else:

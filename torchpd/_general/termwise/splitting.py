@@ -12,7 +12,6 @@ from ..._base.batch import Scalar, flatten, spread
 from ..._base.krylov import LinearMap
 from ...operators import Operator
 from ...terms import Proximable, Smooth, SquaredDistance
-from ...terms._base import Term
 from ..pieces import Piece, Pieces
 from .metric import Bounds
 
@@ -38,7 +37,6 @@ class Splitting(NamedTuple):
     curvatures: Sequence[Tensor]  # of h's pieces, per problem
     bounds: Bounds
     hessian: Tensor | None  # of h in the basis of the bounds, if it is diagonal there
-    terms: Sequence[Term | None]  # whose proxes those are
 
 
 def link_of(piece: Piece) -> Link:
@@ -105,5 +103,4 @@ def splitting_of(stated: Pieces, may_sync: bool) -> Splitting:
         [batch + lipschitz_of(piece, count) for piece in smooth],  # type: ignore[operator]
         bounds,
         _hessian(smooth, bounds),
-        [piece.term for piece in split],
     )

@@ -1,9 +1,8 @@
-"""A built-in stencil or shrinkage in the form that the kernels take, where it has one."""
+"""A built-in stencil in the form that the kernel takes, where it has one."""
 
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -18,8 +17,6 @@ from ..._jit.first_use import passes
 from ..._jit.threads import run_jobs
 from ...operators import FiniteDifference, Operator
 from ...operators._base import Tap
-from ...terms import GroupL2
-from ...terms._base import Term
 
 _PER_JOB = 1 << 16  # entries that are worth waking a thread for
 
@@ -87,41 +84,6 @@ def _stencil(A: Operator, x: Tensor, image: Tensor, batch_ndim: int) -> Stencil 
     return _listed(tuple(taps), source, target, x.numpy().dtype.name)
 
 
-class Shrinkage(NamedTuple):
-    """That of `GroupL2`; torch keeps up on separable terms. The kernel takes the fields."""
-
-    limits: np.ndarray
-    numbers: np.ndarray
-    size: int
-    stride: int
-
-    def push(self, a: np.ndarray, w: np.ndarray, felt: np.ndarray, steps: np.ndarray) -> None:
-        """Take `felt` off a and w, and then make w what the x-update needs."""
-        given, kernels = (a, w, felt, self.limits, steps, self.numbers), _kernels()
-
-        def run(first: int, last: int) -> None:
-            scratch = np.empty(kernels.CHUNK, a.dtype)
-            kernels.push_groups(*given, scratch, self.size, self.stride, first, last)
-
-        _in_parts(run, self.limits.shape[1], a.size)
-
-
-def _shrinkage(term: Term, a: Tensor, batch_ndim: int, stretch: float) -> Shrinkage | None:
-    if type(term) is not GroupL2:
-        return None
-    shape, first, last = list(a.shape), min(term.dim) + a.ndim, max(term.dim) + a.ndim + 1
-    if last - first != len(term.dim):
-        return None
-    size, stride = math.prod(shape[first:last]), math.prod(shape[last:])
-    shape[first:last] = [1] * len(term.dim)
-    limits = torch.as_tensor(term.weight, dtype=a.dtype, device=a.device).detach()
-    if limits.shape[: max(limits.ndim + batch_ndim - a.ndim, 0)].numel() == 1:
-        shape[:batch_ndim] = [1] * batch_ndim
-    rows = limits.expand(shape).contiguous().numpy().reshape(math.prod(shape[:batch_ndim]), -1)
-    numbers = stretch, torch.finfo(a.dtype).tiny
-    return Shrinkage(rows, np.array(numbers, rows.dtype), size, stride)
-
-
 def _stencil_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     x, D = fixed_noise(like.new_empty(2, 3, 37), 0), FiniteDifference()
     image, ones = D(x), like.new_ones(2).numpy()
@@ -131,22 +93,6 @@ def _stencil_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     return [found], [image]
 
 
-def _shrinkage_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-    a, w, felt = fixed_noise(like.new_empty(3, 2, 2, 37), 0)
-    term, steps = GroupL2(0.5, dim=-2), like.new_tensor([1, 2])
-    v = a + w - 2 * felt
-    expected = [a - felt, v - term.prox(v, steps[:, None, None])]
-    shrinkage = _shrinkage(term, a, 1, 1.0)
-    assert shrinkage is not None
-    shrinkage.push(*(part.flatten(1).numpy() for part in (a, w, felt)), steps.numpy())  # type: ignore[call-arg]
-    return [a, w], expected
-
-
 def stencil_of(A: Operator, x: Tensor, image: Tensor, batch_ndim: int) -> Stencil | None:
     found = _stencil(A, x, image, batch_ndim)
     return found if found and passes(_stencil_trial, x) else None
-
-
-def shrinkage_of(term: Term, a: Tensor, batch_ndim: int, stretch: float) -> Shrinkage | None:
-    found = _shrinkage(term, a, batch_ndim, stretch)
-    return found if found and passes(_shrinkage_trial, a) else None
