@@ -22,6 +22,7 @@ from ...operators import Operator
 _MOST_CHANNELS = 4  # each takes a probe, and their number cubed is the cost of an inverse
 _RIDGES = 0.05, 1e-3  # of a probed bound's largest value, for what the border adds
 _POWER_STEPS, _POWER_MARGIN = 8, 1.1
+_CHEBYSHEV_STEPS, _STABLE = 16, 1.03  # the iteration diverges from an excess of 4 / (2 + 1.8)
 _MOST_INFLATION = 2.0  # a probed bound that needs more is no better than the norm
 _EXACT_ULPS = 200
 _FLOOR_ULPS = 16  # of the largest curvature, for moves that no piece sees
@@ -36,11 +37,14 @@ def _cosine_matrix(size: int, like: Tensor) -> Tensor:
     ).sqrt()
 
 
-def _inverted(matrices: Tensor) -> Tensor:
-    """Gauss-Jordan on many tiny definite matrices at once; LAPACK would take one after another."""
+def _inverted(matrices: Tensor, least: float) -> Tensor:
+    """Gauss-Jordan on many tiny definite matrices at once; LAPACK would take one after another.
+
+    A pivot below `least` gives NaN.
+    """
     rows = [list(row) for row in matrices.movedim((-2, -1), (0, 1)).contiguous()]
     for k, pivot in enumerate(rows):
-        share = (1 / pivot[k].real).to(matrices.dtype)
+        share = (1 / pivot[k].real).where(pivot[k].real > least, math.nan).to(matrices.dtype)
         pivot[:] = [share if j == k else share * entry for j, entry in enumerate(pivot)]
         for row in rows[:k] + rows[k + 1 :]:
             factor = -row[k]
@@ -146,15 +150,24 @@ class Bounds:
                 break
             factor = torch.where(excess > 1, on_grid(_POWER_MARGIN * excess), 1)
             bound = torch.where(fits, factor * raised, bound)
-        return bound
+        # A few plain steps overlook a mode that sits in one corner of a large image.
+        excess = spread(self._excess(A, bound, sharp=True), symbol)
+        return bound * torch.where(excess > _STABLE, on_grid(_POWER_MARGIN * excess), 1)
 
     @torch.no_grad()
-    def _excess(self, A: Operator, values: Tensor) -> Tensor:
-        """The largest ratio of AᵀA to these values, by power iteration."""
-        count, divide = self.batch_ndim, self._in_pixels(self._divider(values))
-        vector = fixed_noise(self.zero, count)
-        for _ in range(_POWER_STEPS):
-            vector = divide(A.adjoint(A(ratio(vector, spread(norm(vector, count), vector)))))
+    def _excess(self, A: Operator, values: Tensor, sharp: bool = False) -> Tensor:
+        """The largest ratio of AᵀA to these values by power iteration; NaN if they are indefinite.
+
+        `sharp` takes Chebyshev's polynomial, which grows only on the ratios above 1, and fast.
+        """
+        count, divide = self.batch_ndim, self._in_pixels(self._divider(values, least=0))
+        vector = last = fixed_noise(self.zero, count)
+        for _ in range(_CHEBYSHEV_STEPS if sharp else _POWER_STEPS):
+            size = spread(norm(vector, count), vector)
+            unit = ratio(vector, size)
+            vector = divide(A.adjoint(A(unit)))
+            if sharp:
+                vector, last = 4 * vector - 2 * unit - last / size, unit
         bounded = self._in_pixels(self._multiplier(values))(vector)
         return norm(A(vector), count).square() / dot(vector, bounded, count)
 
@@ -210,11 +223,11 @@ class Bounds:
     def _in_pixels(self, multiplier: LinearMap) -> LinearMap:
         return lambda x: self.back(multiplier(self.transform(x)))
 
-    def _divider(self, values: Tensor) -> LinearMap:
+    def _divider(self, values: Tensor, least: float = -math.inf) -> LinearMap:
         floor = _FLOOR_ULPS * torch.finfo(self.zero.dtype).eps * self._largest(values)
         floor = torch.where(floor > 0, floor, math.inf)
         if self.is_matrix:
-            return self._multiplier(_inverted(values + self._full(spread(floor, self.zero))))
+            return self._multiplier(_inverted(values + self._full(spread(floor, self.zero)), least))
         return self._multiplier(1 / (values + spread(floor, values)))
 
     def combined(self, weights: Sequence[Tensor]) -> LinearMap:
