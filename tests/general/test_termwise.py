@@ -7,11 +7,12 @@ import torch
 
 from benchmarks import regularizers
 from examples.sample_data import photos, with_noise
-from torchpd import Minimize, TGVDenoise, TVDenoise
+from torchpd import ConvergenceWarning, Minimize, TGVDenoise, TVDenoise
 from torchpd._base.spectrum import dct, inverse_dct
 from torchpd._general.termwise import metric, twins
-from torchpd.operators import Convolution, FiniteDifference, Function
+from torchpd.operators import Convolution, Dense, FiniteDifference, Function
 from torchpd.operators._tgv import Bends, Jumps
+from torchpd.schedules import Learned
 from torchpd.terms import L1, Box, GroupL2, Hinge, Huber, SquaredDistance
 
 BOUNDARIES = "periodic", "neumann"
@@ -118,3 +119,80 @@ def test_a_zero_image_on_a_one_sided_kink_moves_as_a_whole(weight):
     objective = SquaredDistance(y, weight=trust) + Hinge(weight) @ FiniteDifference()
     (found,) = torch.autograd.grad(Minimize(backend="torch")(objective)[0, 0], y)
     assert torch.allclose(found, trust / 4, atol=1e-3)
+
+
+def small_photo():
+    return with_noise(photos(16, ["camera"])[0, 0]).to(torch.get_default_device())
+
+
+def with_gradient(y, weight=0.1, start=None):
+    y = y.clone().requires_grad_()
+    found = TGVDenoise(weight).solve(y, warm_start=start)
+    return found, torch.autograd.grad(found.x, y, small_photo())[0]
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 10), (1, 300), (1e18, 0), (1e-25, 0)])
+def test_offsets_and_units_change_nothing(scale, offset):
+    (plain, expected), y = with_gradient(small_photo()), scale * small_photo() + offset
+    found, gradient = with_gradient(y, 0.1 * scale)
+    assert found.x.dtype == found.dual.dtype == found.residual.dtype == torch.float32
+    assert ((found.x - offset) / scale - plain.x).abs().max() < 5e-4
+    assert (gradient - expected).norm() < 0.02 * expected.norm()
+
+
+def test_the_height_of_an_outlier_does_not_reach_the_other_pixels():
+    low, high = small_photo().double(), small_photo()
+    low[0, 0], high[0, 0] = 100, 1e5
+    assert (TGVDenoise(0.1)(high) - TGVDenoise(0.1)(low)).flatten()[1:].abs().max() < 1e-3
+
+
+def test_a_function_in_float32_warns_of_an_offset_but_not_of_a_constant():
+    D, layer = FiniteDifference(), Minimize(max_iter=300)
+    prior = GroupL2(0.1, dim=-3) @ Function(lambda x: D(x), input_ndim=2, output_ndim=3)
+    with pytest.warns(ConvergenceWarning, match="MAX_ITER"):
+        layer(SquaredDistance(small_photo() + 300) + prior)
+    assert layer.solve(SquaredDistance(torch.full((9, 7), 0.3)) + prior).converged
+
+
+def test_a_warm_start_gives_the_cold_gradient():
+    cold, expected = with_gradient(small_photo())
+    torch.testing.assert_close(with_gradient(small_photo(), start=cold)[1], expected)
+
+
+def test_a_probed_bound_is_one():
+    zero, basis = torch.zeros(4, 5).double(), torch.eye(20).double().view(20, 4, 5)
+    for _ in range(40):
+        A = Dense(torch.randn(3, 5).double())
+        bounds = metric.Bounds([A], zero, 0, may_sync=True)
+        bound = bounds._in_pixels(bounds._multiplier(bounds.values[0]))
+        room = torch.stack([1.05 * bound(e) - A.adjoint(A(e)) for e in basis]).flatten(1)
+        assert torch.linalg.eigvalsh(room)[0] >= 0
+
+
+def test_learned_steps_say_when_they_start_elsewhere():
+    y = small_photo()
+    objective = SquaredDistance(y) + L1(0.1) @ FiniteDifference()
+    trained = Minimize(schedule=Learned(3), tol=0)
+    checked = Minimize(schedule=trained.schedule, max_iter=3, on_failure="ignore")
+    with pytest.warns(UserWarning, match="pass zeros shaped like x as warm_start"):
+        checked(objective)
+    torch.testing.assert_close(checked.solve(objective, warm_start=0 * y).x, trained(objective))
+
+
+def test_an_offset_lets_no_start_pass_for_another_weight():
+    series, jumps = torch.randn(50).double().cumsum(0), torch.eye(50).double().diff(n=2, dim=0)
+    layer, fit = Minimize(), SquaredDistance(series + 1e8)
+    found = layer.solve(fit + L1(2.0) @ jumps, warm_start=layer.solve(fit + L1(1.0) @ jumps))
+    expected = layer(SquaredDistance(series) + L1(2.0) @ jumps)
+    torch.testing.assert_close(found.x - 1e8, expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_kinks_on_a_cycle_do_not_put_the_gradient_of_a_target_in_doubt(robust):
+    y, K = torch.rand(6, 6).double().requires_grad_(), Convolution(torch.rand(3, 3).double() / 4)
+    D, layer = FiniteDifference(boundary="neumann"), Minimize(on_failure="raise")
+
+    def solve(y):
+        return layer((L1().shifted(y) if robust else SquaredDistance(y) @ K) + L1(0.3) @ D)
+
+    assert torch.autograd.gradcheck(solve, y, eps=1e-5, atol=1e-3, fast_mode=True)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._base.batch import Scalar
-from .._base.part import converted
 from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
@@ -89,12 +88,10 @@ class InBlocks:
     """Algorithm 1 takes one term of x and one constraint; Algorithm 2 takes the rest into y."""
 
     def __init__(self, stated: Pieces, may_sync: bool) -> None:
-        parts = [part for piece in stated.pieces for part in (piece.term, _operator(piece))]
+        if may_widen(stated.zeros[0].device, stated.parts()):
+            stated = stated.to(torch.float64)
         (zero,), count = stated.zeros, stated.batch_ndim
-        zero = zero.double() if may_widen(zero.device, parts) else zero
-        self.pieces = pieces = [
-            Piece._make(converted(tuple(p), lambda t: t.to(zero))) for p in stated.pieces
-        ]
+        self.pieces = pieces = stated.pieces
         hard = [
             i
             for i, p in enumerate(pieces)

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from .._base.part import converted
 from .._methods.settings import Settings
 from .._solution import Solution
 from ..operators import Operator, Scaling
@@ -52,10 +54,16 @@ class Pieces(NamedTuple):
         """The tensors of the terms and operators."""
         return [tensor for part in self.parts() for tensor in part.torchpd_tensors("").values()]
 
-    def requires_grad(self) -> bool:
-        """Of those and the offsets. What a user's function closes over is not seen."""
+    def learned(self) -> list[Tensor]:
+        """Those and the offsets, if they require grad. What a function closes over is not seen."""
         offsets = [piece.offset for piece in self.pieces if piece.offset is not None]
-        return any(tensor.requires_grad for tensor in (*self.held(), *offsets))
+        return [tensor for tensor in (*self.held(), *offsets) if tensor.requires_grad]
+
+    def to(self, dtype: torch.dtype) -> Pieces:
+        if self.zeros[0].dtype == dtype:
+            return self
+        zeros, *pieces = converted((self.zeros, *map(tuple, self.pieces)), lambda t: t.to(dtype))
+        return self._replace(zeros=zeros, pieces=tuple(map(Piece._make, pieces)))  # type: ignore
 
 
 class Start(NamedTuple):

@@ -35,11 +35,11 @@ def _total(stated: Pieces, duals: dict[int, Tensor]) -> Tensor:
 
 
 def _length(stated: Pieces, x: Tensor, force: Tensor) -> Tensor:
-    """Of x. If that is only rounding, a little of how far the smooth terms would move it."""
+    """Of x, but at most how far the smooth terms would move it, which no offset inflates."""
     size, eps = functools.partial(norm, batch_ndim=stated.batch_ndim), torch.finfo(x.dtype).eps
     change = size(_total(stated, _smooth_duals(stated, x + force)) - force)
     reach = size(force).square() / change.maximum(size(force))  # finite without curvature too
-    return torch.where(size(x) <= 4 * eps * reach, eps**0.5 * reach, size(x))
+    return torch.where(size(x) <= 4 * eps * reach, eps**0.5 * reach, size(x).minimum(reach))
 
 
 def _assessed(
@@ -65,8 +65,8 @@ def _assessed(
     for place in kinked:
         term, u, dual = pieces[place].term, pieces[place].argument([x]), duals[place]
         assert isinstance(term, Proximable)
-        gain = positive_or(size(pulls[place]) / size(dual), 1.0)
-        scale = torch.where(size(dual) > 0, gain * length, 0).maximum(size(u))
+        gain = positive_or(size(pulls[place]) / size(dual), ratio(size(u), size(x)))
+        scale = gain * length
         step = spread(positive_or(scale * gain / forces, 1.0), u)
         residual = residual.maximum(ratio(size(u - term.prox(u - step * dual, step)), scale))
     return [duals[place] for place in range(len(pieces))], residual
@@ -76,7 +76,7 @@ def unless_solved(
     stated: Pieces, solve: Callable[[Start, Settings], Solution], start: Start, settings: Settings
 ) -> Solution:
     """A gradient needs the solve."""
-    is_learned = torch.is_grad_enabled() and stated.requires_grad()
+    is_learned = torch.is_grad_enabled() and stated.learned()
     if start.variables and start.duals and len(stated.zeros) == 1 and not is_learned:
         x = start.variables[0].detach().clone()
         with torch.no_grad():

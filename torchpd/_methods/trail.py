@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, largest, norm, ratio
+from .._base.batch import Scalar, flatten, largest, norm, ratio
 
 _LANDMARK_SPACING = 1.3  # so the recent past is the last 23 to 41% of the run, or one check
 _WORST_ENTRY = 10  # times the root mean square
@@ -29,12 +29,13 @@ class Trail:
         self._extent, self._batch_ndim, self._done = extent, extent.ndim, 0
         self._landmarks: list[tuple[int, Tensor]] = []
 
-    def visit(self, done: int, x: Tensor, length: Tensor) -> None:
-        """`length` is the norm of x, or what stands in for it if x vanishes."""
+    def visit(self, done: int, x: Tensor, length: Tensor, most: Scalar = math.inf) -> None:
+        """`length` is the norm of x, or stands in for it. `most`, a norm too, caps the range."""
         flat = flatten(x, self._batch_ndim)
         self._root_count = max(1, flat.shape[-1]) ** 0.5
         least = _LEAST_RANGE * length / self._root_count
         self._done, self._range = done, largest(flat - flat[..., :1]).fmax(least)
+        self._range = self._range.clamp(max=most / self._root_count)
         if not self._landmarks or done >= _LANDMARK_SPACING * self._landmarks[-1][0]:
             self._landmarks = [*self._landmarks[-1:], (done, x)]
         then, there = self._landmarks[0]

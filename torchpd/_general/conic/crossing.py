@@ -6,6 +6,7 @@ foresee. With the kinks moved a little at random, the set is the one that such a
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import torch
@@ -19,6 +20,7 @@ from .forms import Site
 
 _SHIFT = 1e-6  # of the size of a term's argument
 _JUMP = 1e-2  # a multiplier that moves by this share of itself was not unique
+_AGREED, _NONE = 1e-3, 1e-9  # shares of a gradient, and of the incoming one
 _CONTESTED = (
     "have more entries on kinks than the constraints leave room for, so the gradient of the "
     "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
@@ -37,40 +39,43 @@ def _shifts(data: SparseQPData, sites: Sequence[Site], x: Tensor) -> Tensor:
 def with_crossings(
     data: SparseQPData,
     sites: Sequence[Site],
+    learned: Sequence[Tensor],
     found: Solution,
     solve: Callable[[SparseQPData], Solution],
     on_failure: str,
 ) -> Solution:
     """`sites` have kinks, and `solve` is precise and quiet."""
-    with torch.no_grad():
-        shifts = _shifts(data, sites, found.x)
-        rows = slice(data.b.shape[-1], data.b.shape[-1] + data.h.shape[-1])
-        first, before = solve(data._replace(h=data.h + shifts)), found.dual[..., rows]
-        jumps = (first.dual[..., rows] - before).abs() > _JUMP * before.abs()
-        crowded = (
-            (jumps & (shifts != 0) & (before != 0)).any(-1) & found.converged & first.converged
-        )
+    shifts = _shifts(data, sites, found.x.detach()).detach()
+    rows = slice(data.b.shape[-1], data.b.shape[-1] + data.h.shape[-1])
+    first, before = solve(data._replace(h=data.h + shifts)), found.dual[..., rows]
+    jumps = (first.dual[..., rows] - before).abs() > _JUMP * before.abs()
+    crowded = (jumps & (shifts != 0) & (before != 0)).any(-1) & found.converged & first.converged
     if not any_true(crowded):
         return found
     second = solve(data._replace(h=data.h - shifts))
 
-    def on_kinks(moved: Solution, sign: int) -> Tensor:
-        arguments = [site.u.at(moved.x.detach(), site.like) for site in sites]
-        own = [sign * shifts[..., site.kinks] for site in sites]
-        return torch.cat(
-            [(u - s).abs() <= _JUMP * s.abs() for u, s in zip(arguments, own, strict=True)], -1
+    def warn(index: int, gradient: Tensor | None) -> None:
+        """Unless the kinks, moved either way, give the learned data the same gradient."""
+        if gradient is None or on_failure == "ignore":
+            return
+        own = gradient.detach() * crowded.unsqueeze(-1)
+        one, other = (
+            torch.autograd.grad(moved[index], learned, own, retain_graph=True, allow_unused=True)
+            for moved in (first, second)
+        )
+        differ = any(
+            (a - b).to_sparse().norm() > _AGREED * a.to_sparse().norm() + _NONE * own.norm()
+            for a, b in zip(one, other, strict=True)
+            if a is not None
+        )
+        report_doubt(
+            data.layer, (own != 0).any(-1) & (differ | ~second.converged), _CONTESTED, on_failure
         )
 
-    contested = crowded & ((on_kinks(first, 1) != on_kinks(second, -1)).any(-1) | ~second.converged)
-
-    def warn(gradient: Tensor | None) -> None:
-        if gradient is not None:
-            report_doubt(data.layer, contested & (gradient != 0).any(-1), _CONTESTED, on_failure)
-
     parts = []
-    for exact, moved in zip(found[:2], second[:2], strict=True):
+    for index, (exact, moved) in enumerate(zip(found[:2], second[:2], strict=True)):
         parts.append(
             torch.where(crowded.unsqueeze(-1), exact.detach() + (moved - moved.detach()), exact)
         )
-        parts[-1].register_hook(warn)
+        parts[-1].register_hook(functools.partial(warn, index))
     return found._replace(x=parts[0], dual=parts[1])

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..._base.batch import Scalar, in_dtype
 from ..._base.host import widest_float
-from ..._base.part import converted
 from ..._methods.settings import Settings
 from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
 from ..._solution import Solution
@@ -207,7 +206,9 @@ def _solve(
         written = _written(stated, lister, eps, guess)
     found = solve_cone_program(written.data, dtype, options)
     if tracked and (sites := _crossable(written)):
-        found = with_crossings(written.data, sites, found, quietly, settings.on_failure)
+        found = with_crossings(
+            written.data, sites, stated.learned(), found, quietly, settings.on_failure
+        )
     x = _variables(stated, written, found.x)
     return _presented(found, x, _duals(stated, written, x, found.dual), given)
 
@@ -254,16 +255,6 @@ def _presented(
     return found._replace(x=x, dual=duals)  # type: ignore[arg-type]
 
 
-def _widened(stated: Pieces, dtype: torch.dtype) -> Pieces:
-    """Products of the data, such as a Gram matrix, would lose digits in float32."""
-    if stated.zeros[0].dtype == dtype:
-        return stated
-    pieces = [
-        Piece._make(converted(tuple(piece), lambda t: t.to(dtype))) for piece in stated.pieces
-    ]
-    return stated._replace(zeros=tuple([t.to(dtype) for t in stated.zeros]), pieces=tuple(pieces))
-
-
 def _reach(A: Operator) -> float:
     """About how many lines of a grid it takes to cut the ties that A makes."""
     if type(A) is not Convolution:
@@ -308,7 +299,7 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
     ]
     try:
         admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
-        stated = _widened(stated, lister.like.dtype)
+        stated = stated.to(lister.like.dtype)  # a Gram matrix would lose digits in float32
         if found := _as_dual(stated, lister):
             data = found[0].program.data(batch, max(precisions), stated.layer)
             solve = functools.partial(_solve_dual, stated, *found, data, zero.dtype)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..._base.batch import norm, positive_or, select, spread
+from ..._base.batch import flatten, largest, norm, positive_or, power_of_two, select, spread
 from ..._base.krylov import LinearMap
 from ..._methods.guards import has_solution, report_backward, screen
 from ..._methods.implicit import FirstOrder, Tensors, root_of_closure
@@ -29,14 +29,11 @@ _SOFTER = 0.15  # the penalties rise as kinks are found, which the linear proble
 _ERROR_PER_RESIDUAL, _WIDEST_MARGIN = 1.0, 1e-4  # how far from its kink a tie may lie
 
 
-def _held(
-    term: Proximable, v: Tensor, step: Tensor, x: Tensor, residual: Tensor, count: int
-) -> Tensor:
-    """The move of v onto the flat side of the kinks that it may lie on."""
+def _held(term: Proximable, v: Tensor, step: Tensor, size: Tensor, residual: Tensor) -> Tensor:
+    """The move of v onto the flat side of the kinks that it may lie on, for entries of `size`."""
     share = (_ERROR_PER_RESIDUAL * residual).clamp(torch.finfo(v.dtype).eps, _WIDEST_MARGIN)
-    size = norm(x, count) / max(1, x.shape[count:].numel()) ** 0.5
     # Where x is zero, only the term has a scale.
-    reach = norm(2 - term.prox(v + 1, step) + term.prox(v - 1, step), count)
+    reach = norm(2 - term.prox(v + 1, step) + term.prox(v - 1, step), size.ndim)
     margin = torch.where(size == 0, torch.finfo(v.dtype).eps ** 0.5 * reach, share * size)
     return term.torchpd_kink_side(v, step, spread(margin, v).expand_as(v))
 
@@ -54,6 +51,7 @@ def attach_gradient(
     terms: Sequence[Proximable],
     solution: Solution,
     settings: Settings,
+    length: Tensor,
 ) -> Tensors:
     """x and the subgradients, differentiable by everything in the problem."""
     state: State
@@ -69,9 +67,8 @@ def attach_gradient(
         ]
         accuracy = torch.where(solved, solution.residual, 0).nan_to_num(0.0, 0.0)
         triples = zip(terms, arguments, steps, strict=True)
-        shifts = [
-            _held(g, v, t, point[0], accuracy * (settings.tol > 0), count) for g, v, t in triples
-        ]
+        size = norm(point[0], count).fmin(length) / max(1, state.x.shape[count:].numel()) ** 0.5
+        shifts = [_held(g, v, t, size, accuracy * (settings.tol > 0)) for g, v, t in triples]
 
     def residual(z: Tensors) -> Tensors:
         x, *slopes = select(solved, tuple(z), zeros)
@@ -92,6 +89,9 @@ def attach_gradient(
 
     def solve(rhs: Tensors, transposed: bool) -> Tensors:
         (force, *gaps), addend = screen(rhs, status)
+        # At a size near 1, since the test's squares of a tiny gradient would vanish.
+        unit = power_of_two(sum(largest(flatten(part, count)) for part in (force, *gaps)))  # type: ignore
+        force, *gaps = (part / spread(unit, part) for part in (force, *gaps))
         hessian, proxes = linearized()
         for link, gap, step in () if transposed else zip(links, gaps, steps, strict=True):
             force = force + link.operator.adjoint(gap / step)
@@ -108,7 +108,7 @@ def attach_gradient(
         (u, *_), (moves, slopes) = found.x
         pairs = zip(slopes, moves if transposed else map(torch.neg, gaps), steps, strict=True)
         results = u, *[p + part / step for p, part, step in pairs]
-        return [part + spread(addend, part) for part in results]
+        return [spread(unit, part) * part + spread(addend, part) for part in results]
 
     def first() -> FirstOrder:
         return FirstOrder(residual(point), lambda grads: [-part for part in solve(grads, True)])

@@ -14,13 +14,14 @@ its primal residual to the error that is left in x.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import norm, positive_or, ratio, select, spread
+from ..._base.batch import flatten, largest, norm, positive_or, ratio, select, spread
 from ..._base.host import is_plain
 from ..._base.tangents import in_forward_mode
 from ..._methods.loop import Stepping, Verdict
@@ -37,6 +38,10 @@ _USUAL_LAG, _USUAL_DRIFT = 15.0, 25.0  # over a primal residual, where the penal
 _LARGEST_MULTIPLIER = 2.0  # over its argument's scale; a penalty falls no further
 _LAG, DRIFT = 30.0, 6.0  # times `tol` that the dual residual and the error of x may be
 _LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
+_SPREADS, _MOVES = 4.0, 5.0  # with these, a noisy photo's detail is about its norm
+_WIDEST_RANGE = 3.0  # of x, over its detail
+_ROUNDING = 16  # ulps
+_MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the iterates are fixed
 _FIRST_CERTIFICATE, _CERTAINTY = 50, 0.4  # none is feasible within eps to minus this times ‖x‖
 _RANGE = 1e6  # of a penalty around its first value
 _RUINED = 1e3  # times the start's size: learned steps that end beyond it are undone
@@ -64,10 +69,22 @@ def _largest(values: Sequence[Tensor]) -> Tensor:
     return functools.reduce(torch.maximum, values)
 
 
+def _bulk(x: Tensor, count: int) -> Tensor:
+    """Like the norm, but one entry must be n² times the n others to sway it."""
+    flat = flatten(x, count)
+    return flat.abs().sqrt().mean(-1).square() * flat.shape[-1] ** 0.5
+
+
 class Termwise(Stepping[State]):
-    """`penalties`, if given, stay as they are."""
+    """`penalties`, if given, stay as they are.
+
+    Attributes:
+        may_widen: Whether to give up as soon as a problem needs a wider dtype.
+        length: What errors of x are measured against.
+    """
 
     spacing = 5
+    may_widen = False
 
     def __init__(
         self,
@@ -200,14 +217,27 @@ class Termwise(Stepping[State]):
         stiffness = sum(
             (b * g * g for b, g in zip(state.penalties, self.gains, strict=True)), self.curvature
         )
-        length = length.maximum(_LEAST_LENGTH * ratio(forces, stiffness))
+        whole = length = length.maximum(_LEAST_LENGTH * ratio(forces, stiffness))
+        tol, limits, detail = self.settings.tol, torch.finfo(x.dtype), whole + math.inf
+        if tol and x.numel():
+            detail = self._detail(x, ratio(forces, positive_or(self.curvature, stiffness)))
+        hidden = whole / (_MOST_HIDDEN * detail)
+        # Norms are sums of squares, which overflow and vanish long before the entries do.
+        size = largest(flatten(x, count)) + largest(flatten(gradient, count))
+        extreme = (whole * limits.eps < limits.tiny**0.5) | (whole > limits.eps * limits.max**0.6)
+        extreme = extreme & (size > 0) & size.isfinite()
+        self.needs_digits = extreme | (hidden > 1)
+        most: Tensor | float = math.inf
+        if self.settings.converges:
+            length, most = whole.minimum(detail), _WIDEST_RANGE * detail
+        self.length = length
         self.dual = ratio(
             norm(sum(pulls, gradient), count), forces.maximum(self.curvature * length)
         )
         self.scales = [gain * length for gain in self.gains]
         triples = zip(state.arguments, points, self.scales, strict=True)
         self.primal = [ratio(norm(a - y, count), scale) for a, y, scale in triples]
-        self.trail.visit(done, x, length)
+        self.trail.visit(done, x, length, most)
         (then, there), self.visited = self.visited, (done, x)
         # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
         drift = self.trail.recent_move
@@ -217,8 +247,26 @@ class Termwise(Stepping[State]):
         kkt = _largest([self.dual / _LAG, *self.primal])
         exact = _largest([self.dual, *self.primal]) <= torch.finfo(x.dtype).eps
         residual = torch.where(exact, kkt, kkt.maximum(drift / DRIFT))
+        if not self.settings.converges:  # trained iterates stay, and only their end is delayed
+            residual = residual * hidden.nan_to_num(1.0).clamp(min=1)
+        residual = residual.masked_fill(extreme, 1.0)
         certifies = self.adapts and self.settings.tol and done >= _FIRST_CERTIFICATE
-        return state, Verdict(residual, self._is_infeasible(state, length) if certifies else None)
+        return state, Verdict(residual, self._is_infeasible(state, whole) if certifies else None)
+
+    def _detail(self, x: Tensor, move: Tensor) -> Tensor:
+        """A norm of x that ignores offsets and outliers; infinite if only rounding is left.
+
+        `move` is how far the forces would take x, which is all that a flat x has.
+        """
+        count, rounding = self.problem.batch_ndim, _ROUNDING * torch.finfo(x.dtype).eps
+        varying = _bulk(x - x.median(-1, keepdim=True).values, count)
+        detail = (_SPREADS * varying).maximum(_MOVES * move)
+        if not self.adapts:  # a gradient may well be constant, or a single spike
+            return detail.maximum(rounding / self.settings.tol * norm(x, count))
+        return detail.where(detail > rounding * _bulk(x, count), math.inf)
+
+    def has_given_up(self, state: State) -> Tensor | None:
+        return self.needs_digits.any() if self.may_widen else None
 
     def _is_infeasible(self, state: State, length: Tensor) -> Tensor:
         """A feasible x is at least as far as the squared distance to the domains over its slope."""

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
 from ..._base.batch import norm, positive_or, power_of_two, select, spread
+from ..._base.host import widest_float
 from ..._base.memory import require_arrays
+from ..._base.part import converted
 from ..._methods.guards import has_solution
 from ..._methods.loop import iterate
 from ..._methods.settings import Settings
@@ -25,6 +28,11 @@ from .splitting import Splitting, is_split, link_of, lipschitz_of, splitting_of
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 5e4, 2.0, 150
 _LEAST_ARRAYS = 5  # per piece
+_SETTLED = 50  # iterations, in which the penalties leave their first guess
+_OTHER_START = (
+    "with tol > 0 the learned steps start from the data, but with tol=0, as in fit_schedule, from "
+    "zero; if they were trained that way, pass zeros shaped like x as warm_start"
+)
 
 
 def _first_guess(stated: Pieces) -> Tensor:
@@ -43,7 +51,7 @@ def _first_guess(stated: Pieces) -> Tensor:
 
 
 def _has_gradient(stated: Pieces, problem: Splitting, state: State, settings: Settings) -> bool:
-    if stated.requires_grad() or (settings.factors is not None and settings.factors.requires_grad):
+    if stated.learned() or (settings.factors is not None and settings.factors.requires_grad):
         return True
     if all(part.torchpd_is_built_in() for part in stated.parts()):
         return False
@@ -60,12 +68,17 @@ def solve_termwise(
     (zero,), count = stated.zeros, stated.batch_ndim
     require_arrays(_LEAST_ARRAYS, [piece.zero.shape for piece in stated.pieces], zero, stated.layer)
     split = [index for index, piece in enumerate(stated.pieces) if is_split(piece, count)]
-    duals = [None if start.duals is None else start.duals[index] for index in split]
-    slopes = [None if dual is None else -dual for dual in duals]
-    for place, piece in enumerate(stated.pieces[index] for index in split):
-        if start.variables and slopes[place] is None and isinstance(piece.term, Smooth):
-            slope = piece.term.gradient(piece.argument(start.variables))
-            slopes[place] = slope.detach().nan_to_num(0.0, 0.0, 0.0)
+    origin = start.variables[0].to(zero) if start.variables else None
+    if origin is None and settings.factors is not None and settings.tol:
+        warnings.warn(f"{stated.layer}: {_OTHER_START}", stacklevel=2)
+
+    def slope_of(index: int) -> Tensor | None:
+        piece, dual = stated.pieces[index], start.duals[index] if start.duals else None
+        if dual is None and origin is not None and isinstance(piece.term, Smooth):
+            return piece.term.gradient(piece.argument([origin])).detach().nan_to_num(0.0, 0.0, 0.0)
+        return None if dual is None else -dual.to(zero)
+
+    slopes = list(map(slope_of, split))
 
     def presented(found: Solution, x: Tensor, slopes: tuple[Tensor, ...]) -> Solution:
         own = dict(zip(split, slopes, strict=True))
@@ -85,18 +98,27 @@ def solve_termwise(
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
         method = Termwise(
-            problem,
-            _first_guess(stated) if start.variables is None else start.variables[0],
-            slopes,
-            settings,
+            problem, _first_guess(stated) if origin is None else origin, slopes, settings
         )
+        is_narrow = settings.converges and zero.dtype != widest_float(zero.device)
+        method.may_widen = is_narrow and all(p.torchpd_is_built_in() for p in stated.parts())
         shown = callback and (lambda step: callback(plainly(step)))
         found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
+    if method.may_widen and method.needs_digits.any():
+        found = solve_termwise(stated.to(torch.float64), start, settings, callback)
+        x, dual, residual = converted((found.x, found.dual, found.residual), torch.Tensor.float)
+        return found._replace(x=x, dual=dual, residual=residual)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
     if settings.unrolled or not (recorded and _has_gradient(stated, problem, found.x[0], settings)):
         return plainly(found)
+    if origin is not None and settings.converges and (found.iterations < _SETTLED).any():
+        # The backward pass needs penalties that suit, which only a run from afar finds.
+        with torch.no_grad():
+            method = Termwise(problem, _first_guess(stated), [None] * len(split), settings)
+            cold = iterate(method, torch.zeros_like(found.residual))
+        found = select(cold.converged & found.converged, cold, found)
     terms = [stated.pieces[index].term for index in split]
-    x, *attached = attach_gradient(stated.layer, problem, terms, found, settings)  # type: ignore
+    x, *attached = attach_gradient(stated.layer, problem, terms, found, settings, method.length)  # type: ignore
     return presented(found, explain_missing_gradient(x, settings.factors), tuple(attached))
 
 
