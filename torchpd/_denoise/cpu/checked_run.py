@@ -70,7 +70,7 @@ def run(
     """Moves the units that go on to the front, and counts them. Only whole ones are judged."""
     (table, first, stops), layout, kept = window, work.layout, 0
     low, high = layout.slabs * share.thread, layout.slabs * (share.thread + 1)
-    band = low // share.threads, high // share.threads, 0, layout.rows
+    band = low // share.threads, high // share.threads
     for unit in units:
         begin, problems = 0, range(unit * layout.lanes, (unit + 1) * layout.lanes)
         for check in range(len(stops) + 1):

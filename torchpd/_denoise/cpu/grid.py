@@ -274,14 +274,13 @@ class Cell(Unit):
 def over_region(sums: int = 0, kept: bool = False) -> Callable[[Callable[[Cell], Any]], Any]:
     """Run a formula on a region, and total what it returns, or have that `kept` in "sums".
 
-    Negative slabs wrap around, and so do rows past the last.
+    Negative slabs wrap around.
     """
 
     def decorate(formula: Callable[[Cell], Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             cell = Cell(context, builder, signature, args)
-            first, last, top, bottom = cgutils.unpack_tuple(builder, args[3])
-            top, bottom = (top, bottom) if cell.ndim == 3 else (INDEX(0), INDEX(1))
+            first, last = cgutils.unpack_tuple(builder, args[3])
             totals = [Variable(cell.zero.widened()) for _ in range(sums)]
 
             def visit() -> None:
@@ -291,11 +290,9 @@ def over_region(sums: int = 0, kept: bool = False) -> Callable[[Callable[[Cell],
             with cgutils.for_range(builder, last, start=first) as slabs:
                 negative = builder.icmp_signed("<", slabs.index, INDEX(0))
                 slab = builder.select(negative, builder.add(slabs.index, cell.slabs), slabs.index)
-                with cgutils.for_range(builder, bottom, start=top) as rows:
-                    inside = builder.icmp_signed("<", rows.index, cell.rows)
-                    row = builder.select(inside, rows.index, builder.sub(rows.index, cell.rows))
+                with cgutils.for_range(builder, cell.rows if cell.ndim == 3 else INDEX(1)) as rows:
                     in_row = [Variable(cell.zero) for _ in range(sums)]
-                    cell.walk_row(slab, row if cell.ndim == 3 else INDEX(0), visit)
+                    cell.walk_row(slab, rows.index, visit)
                     for total, part in zip(totals, in_row, strict=True):
                         total.add(part.widened())
             if kept:
@@ -305,7 +302,7 @@ def over_region(sums: int = 0, kept: bool = False) -> Callable[[Callable[[Cell],
 
         def declare(_: Any, work: Any, unit: Any, slot: Any, region: Any, row: Any) -> Any:
             result, index = types.Tuple([types.float64] * (0 if kept else sums)), types.int64
-            return result(work, index, index, types.UniTuple(index, 4), row), emit
+            return result(work, index, index, types.UniTuple(index, 2), row), emit
 
         return intrinsic(declare)
 

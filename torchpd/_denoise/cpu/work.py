@@ -19,7 +19,7 @@ from ..problem.geometry import Geometry
 from ..problem.projections import Ball, Projection
 
 Array = np.ndarray
-Region = tuple[int, int, int, int]  # a range of slabs and one of rows
+Region = tuple[int, int]  # a range of slabs
 _UNUSED = np.empty(0)
 
 
@@ -51,7 +51,7 @@ def layout_of(geometry: Geometry, shape: Sequence[int], weight_parts: int = 1) -
 
 @helper
 def whole(layout: Layout) -> Region:
-    return 0, layout.slabs, 0, layout.rows
+    return 0, layout.slabs
 
 
 class Work(NamedTuple):
