@@ -18,3 +18,13 @@ def test_nothing_is_silently_wrong_and_little_fails(family, count):
         outcomes["honest failure"] + outcomes["no reference"]
         <= (0.15 if family in ("general", "imaging") else 0.05) * count
     )
+
+
+# The last five are 256×256.
+@pytest.mark.parametrize(
+    "seeds", [range(28), [41, 85, 176, 322, 365, 547, 748], [799, 1699, 6499, 9699, 3699]]
+)
+def test_a_restated_problem_keeps_its_answer(seeds):
+    check = importlib.import_module("differential.restated").check
+    outcomes = collections.Counter(map(check, seeds))
+    assert outcomes["agrees, gradient too"] >= 0.7 * len(seeds), outcomes

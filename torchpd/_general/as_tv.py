@@ -28,7 +28,14 @@ from .tv_sum import TVSum
 _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
 # Their `backward_tol` over ours, so that our defaults in float32 cost about what theirs do.
 _DENOISING_SLACK, _RECONSTRUCTION_SLACK = 3, 10
+_LEAST_DEFAULT = 1e-4
 _SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
+
+
+def _slackened(settings: Settings, slack: float) -> Settings:
+    """A `backward_tol` below our defaults was asked for, and holds as it is."""
+    tol = settings.backward_tol
+    return settings._replace(backward_tol=slack * tol) if tol >= _LEAST_DEFAULT else settings
 
 
 class _Denoising(NamedTuple):
@@ -70,7 +77,7 @@ class _Problem(NamedTuple):
             scale = self.tv.geometry.as_field(unit.detach().expand_as(image))
         if start.dual is not None:
             start = Pair(start.x, start.dual / scale)
-        settings = settings._replace(backward_tol=_DENOISING_SLACK * settings.backward_tol)
+        settings = _slackened(settings, _DENOISING_SLACK)
         run = functools.partial(denoised, stated.layer, image, weight, self.variant)
         is_quick = True
         if self.tv.geometry.group_dims and settings.tol < _SURE_GAP:
@@ -104,7 +111,7 @@ class _Problem(NamedTuple):
         stated = checked_statement(given, self.variant)._replace(
             batch_ndim=self.stated.batch_ndim, layer=self.stated.layer, slope=slope
         )
-        own = settings._replace(backward_tol=_RECONSTRUCTION_SLACK * settings.backward_tol)
+        own = _slackened(settings, _RECONSTRUCTION_SLACK)
         return reconstructed(stated, start, own)
 
     def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:

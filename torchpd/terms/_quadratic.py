@@ -54,9 +54,10 @@ class Quadratic(QuadraticForm):
 
     def torchpd_converted(self, convert: Convert) -> Quadratic:
         clone = super().torchpd_converted(convert)
-        if "_symmetric" not in vars(self):  # once per solve, and in the solve's own graph
-            clone.Q = (clone.Q + clone.Q.mT) / 2
-        clone._symmetric = True
+        if not self._symmetric and clone.Q.dtype in (torch.float32, torch.float64):
+            # Once per solve, and in the solve's own graph. An infinite c fails as NaN does.
+            clone.Q, clone._symmetric = (clone.Q + clone.Q.mT) / 2, True
+            clone.c = None if clone.c is None else clone.c.where(~clone.c.isinf(), torch.nan)
         return clone
 
     def value(self, x: Tensor) -> Tensor:

@@ -74,9 +74,9 @@ def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister:
             if own != shape:
                 matrix = lister.product(spreading(own, shape), matrix)
             parts.append(matrix.after(variable, lister.like))
-    return Affine(
-        tuple(parts), flat(0.0 if piece.offset is None else piece.offset, shape), parts[0].height
-    )
+    # As a row's bound, an infinite offset would be legal.
+    offset = 0.0 if piece.offset is None else piece.offset.where(piece.offset.isfinite(), torch.nan)
+    return Affine(tuple(parts), flat(offset, shape), parts[0].height)
 
 
 def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = None) -> _Written:

@@ -70,9 +70,13 @@ def _largest(values: Sequence[Tensor]) -> Tensor:
 
 
 def _bulk(x: Tensor, count: int) -> Tensor:
-    """Like the norm, but one entry must be n² times the n others to sway it."""
-    flat = flatten(x, count)
-    return flat.abs().sqrt().mean(-1).square() * flat.shape[-1] ** 0.5
+    """Like the norm, but one entry must be n² times the n others to sway it.
+
+    That is little where n is small, so the largest entries count as the third largest.
+    """
+    roots = flatten(x, count).abs().sqrt()
+    third = roots.topk(min(3, roots.shape[-1])).values[..., -1:]
+    return roots.minimum(third).mean(-1).square() * roots.shape[-1] ** 0.5
 
 
 class Termwise(Stepping[State]):
