@@ -142,3 +142,21 @@ def test_the_objective_of_an_eight_bit_image_grows_by_its_variation():
     found = torchpd.Minimize().solve(terms.SquaredDistance(y) + terms.L1(w) @ D)
     variation = D(found.x).abs().sum().item()
     assert torch.autograd.grad(found.objective, w)[0].item() == pytest.approx(variation, rel=1e-3)
+
+
+def test_a_transform_sees_the_failure_of_an_objective_only_if_it_is_used():
+    b = randn(3, 12)
+    b[2, 0] = math.nan
+
+    def total(A, count):
+        return quadratic(A, b, on_failure="ignore").objective[:count].sum()
+
+    finite = [torch.func.grad(total)(randn(12, 8), count).isfinite().all() for count in (2, 3)]
+    assert finite == [True, False]
+
+
+def test_nan_in_a_bound_fails_one_problem():
+    upper = torch.tensor([[2.0], [math.nan]], dtype=torch.float64)
+    objective = terms.SquaredDistance(randn(2, 3).requires_grad_()) + terms.Box(1.0, upper)
+    found = torchpd.Minimize(on_failure="ignore").solve(objective)
+    assert found.status.tolist() == [torchpd.Status.SOLVED, torchpd.Status.NOT_FINITE]

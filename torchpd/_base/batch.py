@@ -47,11 +47,17 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 
 def finite(values: Tensor) -> Tensor:
-    """For a failed problem's data, since a shared tensor's gradient would get its 0·NaN."""
+    """NaN as zero and infinity as a huge number, so that no 0·NaN reaches a shared gradient."""
     if not (values.layout == torch.strided and values.is_floating_point()):
         return values
-    huge = torch.finfo(values.dtype).max ** 0.4
+    # An infinite bound must stay idle, and float16 has no huge number.
+    huge = torch.inf if values.dtype == torch.float16 else torch.finfo(values.dtype).max ** 0.4
     return values.nan_to_num(0.0, huge, -huge)
+
+
+def median(values: Tensor) -> Tensor:
+    """Along the last dimension, which stays. CUDA refuses torch's own in deterministic mode."""
+    return values.sort().values[..., (values.shape[-1] - 1) // 2, None]
 
 
 def positive_or(value: Tensor, fallback: Scalar) -> Tensor:

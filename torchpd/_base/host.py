@@ -109,7 +109,7 @@ def any_true(mask: Tensor) -> bool:
 
 
 def versions(tensors: Iterable[Tensor]) -> list[int]:
-    """They count changes in place."""
+    """How often each tensor has been changed in place."""
     return [tensor._version for tensor in tensors if not tensor.is_inference()]
 
 

@@ -32,7 +32,7 @@ def _hides_jumps(shapes: Shapes, weight: Tensor, x: Tensor) -> bool:
     if not shapes.geometry.group_dims:
         return False
     weight = flatten(shapes.stacked_weight(weight), 1).amax(-1)
-    rounding = torch.finfo(x.dtype).eps * flatten(shapes.stacked(x), 1).mean(-1).abs()
+    rounding = torch.finfo(x.dtype).eps * flatten(shapes.stacked(x), 1).abs().mean(-1)
     return any_true((weight > 0) & (rounding > _COARSEST_X * weight))
 
 

@@ -13,7 +13,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, fixed_noise, norm, on_grid, positive_or, ratio, select, spread
+from .._base.batch import (
+    dot,
+    fixed_noise,
+    median,
+    norm,
+    on_grid,
+    positive_or,
+    ratio,
+    select,
+    spread,
+)
 from .._base.host import any_true, widest_float
 from .._denoise import MOST_PROX_STEPS, ROUNDING, Ball, Legs, Prox
 from .._methods.loop import Stepping, Verdict
@@ -203,7 +213,7 @@ class Proximal(Stepping[State]):
         if self.feeds_a_loss:
             growing = not self.problem.projection.geometry.group_dims
             reach = reach * (growing * made / _WELL_CONDITIONED).clamp(min=_MAGNIFIED)
-        usual = (x - x.median(-1, True).values).abs().median(-1).values + state.flow.amax(-1)
+        usual = median((x - median(x)).abs())[:, 0] + state.flow.abs().amax(-1)
         extent = (x.amax(-1) - x.amin(-1)).minimum(_BULK * usual)
         return ratio(reach, extent.maximum(_LEAST_RANGE * x.abs().amax(-1)))
 

@@ -51,7 +51,9 @@ def _combined(values: Values) -> Tensor:
     if lagrangian is None:
         return value
     if torch.compiler.is_compiling() or (count := differentiations(value)) == 1:
-        return value.detach() + (lagrangian - lagrangian.detach())
+        # The gradient of a failed problem overflows, unless the loss does not use it.
+        huge = torch.ones_like(value).masked_fill(value.isnan(), torch.finfo(value.dtype).max)
+        return value.detach() + (lagrangian - lagrangian.detach()) * huge * huge
     return value if count or transformed() else _Either.apply(value, lagrangian)
 
 

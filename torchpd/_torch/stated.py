@@ -72,7 +72,10 @@ def _isolated(
         return found
     if not any_true(broken := found.status == int(Status.NOT_FINITE)):
         return found
-    clean = solved(finite, None)
+    try:
+        clean = solved(finite, None)
+    except ValueError:  # a zero may make no sense where the NaN was
+        return found
     x, dual = tree_map_only(Tensor, functools.partial(_failed, broken), clean[:2])
     found = found._replace(x=x, dual=dual)
     return with_objective(found, lambda: Values(_failed(broken, clean.objective), None), [])

@@ -123,6 +123,10 @@ def ordinary_shares(geometry: Geometry, signal: Tensor, weight: Tensor) -> list[
     costs = sum(signal.roll(-1, dim).sub_(signal).abs_().mul_(factor) for dim, factor in axes)
     costs = flatten(costs * (weight.amax(1, True) / spread(most, weight)), 1)
     sample, total = costs[:, :: costs.shape[1] // _SAMPLE | 1], costs.sum(-1)
-    usual = sample.where(sample > 0, math.nan).nanmedian(-1).values.maximum(heaviest)
+    usual = sample.where(sample > 0, math.nan).nanquantile(0.5, -1).maximum(heaviest)
     share = (costs.clamp_(max=_HUGE_JUMP * usual[:, None]).sum(-1) / total).clamp(min=_LEAST_SHARE)
-    return (4 ** (share.log2() / 2).floor()).where(light & (4 * share < 1), 1).tolist()
+    return (
+        (4 ** (share.log2() / 2).floor())
+        .where(light & total.isfinite() & (4 * share < 1), 1)
+        .tolist()
+    )

@@ -55,7 +55,7 @@ def with_crossings(
     second = solve(data._replace(h=data.h - shifts))
 
     def warn(index: int, gradient: Tensor | None) -> None:
-        """Unless the kinks, moved either way, give the learned data the same gradient."""
+        """Warns if moving the kinks one way or the other changes the learned data's gradient."""
         if gradient is None or on_failure == "ignore":
             return
         own = gradient.detach() * crowded.unsqueeze(-1)

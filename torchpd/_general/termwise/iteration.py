@@ -21,7 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import flatten, largest, norm, positive_or, ratio, select, spread
+from ..._base.batch import flatten, largest, median, norm, positive_or, ratio, select, spread
 from ..._base.host import is_plain
 from ..._base.tangents import in_forward_mode
 from ..._methods.loop import Stepping, Verdict
@@ -263,7 +263,7 @@ class Termwise(Stepping[State]):
         `move` is how far the forces would take x, which is all that a flat x has.
         """
         count, rounding = self.problem.batch_ndim, _ROUNDING * torch.finfo(x.dtype).eps
-        varying = _bulk(x - x.median(-1, keepdim=True).values, count)
+        varying = _bulk(x - median(x), count)
         detail = (_SPREADS * varying).maximum(_MOVES * move)
         if not self.adapts:  # a gradient may well be constant, or a single spike
             return detail.maximum(rounding / self.settings.tol * norm(x, count))

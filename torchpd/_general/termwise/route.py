@@ -111,14 +111,15 @@ def solve_termwise(
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
     if settings.unrolled or not (recorded and _has_gradient(stated, problem, found.x[0], settings)):
         return plainly(found)
-    if origin is not None and settings.converges and (found.iterations < _SETTLED).any():
+    short, length = found.converged & (found.iterations < _SETTLED), method.length
+    if origin is not None and settings.converges and short.any():
         # The backward pass needs penalties that suit, which only a run from afar finds.
         with torch.no_grad():
             method = Termwise(problem, _first_guess(stated), [None] * len(split), settings)
             cold = iterate(method, torch.zeros_like(found.residual))
-        found = select(cold.converged & found.converged, cold, found)
+        found, length = select(cold.converged & short, (cold, method.length), (found, length))
     terms = [stated.pieces[index].term for index in split]
-    x, *attached = attach_gradient(stated.layer, problem, terms, found, settings, method.length)  # type: ignore
+    x, *attached = attach_gradient(stated.layer, problem, terms, found, settings, length)  # type: ignore
     return presented(found, explain_missing_gradient(x, settings.factors), tuple(attached))
 
 
