@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -14,8 +14,7 @@ from .problem.scaling import LIGHT_WEIGHT, Shapes, flat_weight
 from .size import arrays_of_stencil
 from .solve.starts import coarsening_weight
 
-if TYPE_CHECKING:
-    from .pipeline import TVData
+TVData = Any  # that of pipeline.py, which imports this file
 
 
 def _method(data: TVData, settings: Settings) -> str:

@@ -103,7 +103,8 @@ class Errors(NamedTuple):
         terms = absolute.c + absolute.curvature(extent) + pulls
         x_noise = shared(extent, coupled, sizes.least.length)
         # Q is known only to within its negative curvature. A far x must not make that hide costs.
-        doubt = doubt - shift * (x_noise / rounding).minimum(eps**EXCUSED * sizes.farthest)
+        if not problem.is_diagonal:
+            doubt = doubt - shift * (x_noise / rounding).minimum(eps**EXCUSED * sizes.farthest)
         # Each multiplier allows its row an interval: a bound, all between them, or all beyond.
         low = torch.where(y > 0, problem.upper, problem.lower)
         high = torch.where(y < 0, problem.lower, problem.upper)

@@ -31,7 +31,7 @@ class Sensitivities(NamedTuple):
 
     @property
     def doubted(self) -> Tensor:
-        return self.singular if self.contested is None else self.singular | self.contested
+        return self.singular | self.contested  # type: ignore[operator, no-any-return]
 
     def only_where(self, solved: Tensor) -> Sensitivities:
         """Zeros for the other problems. `solved` has a last dimension of size 1."""

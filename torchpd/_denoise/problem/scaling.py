@@ -127,6 +127,6 @@ def ordinary_shares(geometry: Geometry, signal: Tensor, weight: Tensor) -> list[
     share = (costs.clamp_(max=_HUGE_JUMP * usual[:, None]).sum(-1) / total).clamp(min=_LEAST_SHARE)
     return (
         (4 ** (share.log2() / 2).floor())
-        .where(light & total.isfinite() & (4 * share < 1), 1)
+        .where(light & high.sub(low).sum(-1).isfinite() & (4 * share < 1), 1)
         .tolist()
     )

@@ -213,7 +213,6 @@ def polish(
     problem, schur, best = prepared.problem, prepared.schur, None
     live = torch.ones_like(x[..., 0], dtype=torch.bool)
     softness = torch.full_like(x[..., :1], regularization(x.dtype, tol, problem.cap is None))
-    curved = (problem.diagonal() > 0) & (problem.cap is None)
     for remaining in range(ROUNDS - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
         if schur:
@@ -222,26 +221,29 @@ def polish(
             solve = regularized_solver(problem, prepared.shift, active, units, softness)
         x, y, dx = _on_active_set(prepared, solve, x, guess, 1 if schur else refinements)
         found, errors = judged(prepared, x, y)
-        hopeful = (found.residual < HOPELESS) | bool(schur)
+        hopeful = bool(schur) or found.residual < HOPELESS
         if problem.cap is None and any_true(failed := live & (found.residual > tol)):
             found = _without_idle_multipliers(prepared, found, errors, failed)
         guess = _corrected(problem, x, y, errors.row_noise)
         same = (problem.active(guess) == active).all(-1)
-        # How far x may yet move is the gradient over the least curvature. Refinement is an inverse
-        # iteration, so its last step shows that curvature, unless the active set changes. If there
-        # is none, x has no place to rest, and the KKT test alone decides.
-        flat = torch.finfo(x.dtype).eps * units[0] + 2 * prepared.shift
-        bend = positive_or(vecdot(dx, problem.curvature(dx) - flat * dx) / vecdot(dx, dx), math.inf)
-        left = (errors.gradient - AT_REST * errors.gradient_noise).relu() * curved
-        size = largest(x.abs() + prepared.sizes.least.length)  # x may be zero
-        drift = ratio(largest(left), size * bend.where(same, 0)).clamp(max=1)
-        found = found._replace(residual=found.residual.fmax(drift))
+        if problem.cap is None:
+            # How far x may yet move is the gradient over the least curvature. Refinement is an
+            # inverse iteration, so its last step shows that curvature, unless the active set
+            # changes. If there is none, x has no place to rest, and the KKT test alone decides.
+            flat = torch.finfo(x.dtype).eps * units[0] + 2 * prepared.shift
+            bend = vecdot(dx, problem.curvature(dx) - flat * dx) / vecdot(dx, dx)
+            left = (errors.gradient - AT_REST * errors.gradient_noise).relu()
+            left, bend = largest(left * (problem.diagonal() > 0)), positive_or(bend, math.inf)
+            size = largest(x.abs() + prepared.sizes.least.length)  # x may be zero
+            drift = ratio(left, size * bend.where(same, 0)).clamp(max=1)
+            found, drifts = found._replace(residual=found.residual.fmax(drift)), drift > tol
+            # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
+            units = select(same & drifts, (SHARPENING * units[0], SHARPENING * units[1]), units)
+            same &= ~drifts
         best = found if best is None else select(live, found, best)
         live = live & (found.residual > tol) & hopeful
         if not remaining or not any_true(live):
             break
-        # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
-        units = select(same & (drift > tol), (SHARPENING * units[0], SHARPENING * units[1]), units)
-        softness = select(same & ~(drift > tol), SHARPENING * softness, softness)
+        softness = select(same, SHARPENING * softness, softness)
     assert best is not None
     return best

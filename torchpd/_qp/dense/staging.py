@@ -151,7 +151,7 @@ class Staged(Method[Progress]):
             units = few.balance * stiffness[0], few.balance * stiffness[1]
             found = polish(posed, few.x, few.guess, units, tol)
             inner = inner._replace(promising=torch.zeros_like(inner.promising))
-            keep = found.residual.isfinite() & (few.converged[..., 0] | ~found.corner)
+            keep = (found.residual < math.inf) & (few.converged[..., 0] | ~found.corner)
             old = x, y, residual
             x, y, residual = put_all(old, due, select(keep, found[:3], take_all(old, due)))
         weights, deficit = proven_violation(problem, sizes, inner.x, inner.y_move, tol)
