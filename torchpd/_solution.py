@@ -190,10 +190,12 @@ def report(
     _announce(f"{layer}{' backward' if backward else ''}: {'; '.join(parts)}.", action)
 
 
-def report_doubt(layer: str, which: Tensor, cause: str, action: str) -> None:
-    """Say why the masked problems' gradient is not to be trusted."""
+def report_doubt(
+    layer: str, which: Tensor, cause: str, action: str, when: str = " backward"
+) -> None:
+    """Say why the masked problems' gradient, or else their x, is not to be trusted."""
     if action != "ignore" and (which := read(which)).any():
-        _announce(f"{layer} backward: {_counted(which, cause)}.", action)
+        _announce(f"{layer}{when}: {_counted(which, cause)}.", action)
 
 
 def report_not_unique(layer: str, which: Tensor, ridge: str, action: str) -> None:

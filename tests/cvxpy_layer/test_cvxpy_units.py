@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -228,6 +229,28 @@ def test_squares_hide_the_kinks_of_an_exact_fit(parts, in_a_ball, noise):
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 9] * in_a_ball), [b], [x])
     value = torch.tensor(A @ [1, 2, 3] + noise * np.cos(np.arange(8)), requires_grad=True)
     near(torch.autograd.grad(layer(value)[0].sum(), value)[0], np.linalg.pinv(A).sum(0))
+
+
+@pytest.mark.parametrize("in_a_ball", [False, True])
+@pytest.mark.parametrize("jacobian", [torch.func.jacfwd, torch.func.jacrev])
+def test_transforms_cross_the_ties_of_inequalities(jacobian, in_a_ball):
+    x, c = cp.Variable(3), cp.Parameter(3)
+    cost = cp.sum_squares(x - c) + cp.sum(cp.square(cp.abs(cp.diff(x))))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 9] * in_a_ball), [c], [x])
+    found = jacobian(lambda c: layer(c)[0])(torch.ones(3, dtype=torch.float64))
+    near(found, torch.tensor([[5, 2, 1], [2, 4, 2], [1, 2, 5]]) / 8)
+
+
+@pytest.mark.parametrize("budget", [1e-6, 1.0, 1e5, 1e9])
+def test_a_layer_stored_without_rotated_cones_is_right_or_warns(budget):
+    """Pickled by release 0.3.0: the model of `capped`, with budget and cap as parameters."""
+    layer = torch.load(Path(__file__).parents[1] / "fixtures/0.3.0/capped.pt", weights_only=False)
+    values = [torch.tensor(value) for value in ([2.0, 1.0], budget, 0.58 * budget**2)]
+    if budget == 1:
+        near(layer(*values)[0], [0.7, 0.3])
+    else:
+        with pytest.warns(torchpd.ConvergenceWarning, match="build the layer again"):
+            layer(*values)
 
 
 @dtypes

@@ -115,6 +115,15 @@ def test_a_far_minimizer_is_found_or_warned_of_but_no_ray(condition, backend):
 
 
 @both_backends
+@pytest.mark.parametrize("seed", range(4))
+def test_curvature_near_rounding_is_resolved_or_warned_of(seed, backend):
+    torch.manual_seed(seed)
+    problem, _, x = planted(flat_matrix(1e14, spread=False)[0], "free")
+    found, warned = with_warning(lambda: QP(backend=backend)(**problem))
+    assert warned or error(found, x) < 1e14 * EPS
+
+
+@both_backends
 @pytest.mark.parametrize("has_target", [False, True])
 def test_a_float32_gram_matrix_of_low_rank(has_target, backend):
     """Rounding makes it indefinite. The vectors' cone is all of space, so any target is met."""

@@ -17,7 +17,7 @@ from .._base.host import own_graph
 from .._jit.first_use import Trial, passes
 from .._methods.settings import Settings
 from .._solution import Solution, Status
-from .._torch.solver import Pair
+from .._torch.solver import COLD, Pair
 from ..schedules import Accelerated
 from .derivative import regions
 from .problem.geometry import Geometry
@@ -26,7 +26,7 @@ from .problem.scaling import Shapes, scale
 from .solve import lines
 from .solve.chains import edge_weights, torch_method
 from .solve.fused import Fused, interleaves, stays_resident
-from .solve.iteration import COLD, InTorch, TVProblem
+from .solve.iteration import InTorch, TVProblem
 from .solve.steps import LONGEST_TABLE, Steps, steps_for
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}

@@ -15,7 +15,7 @@ from .._base.host import any_true, widest_float
 from .._base.structure import by_structure
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status
-from .._torch.solver import Pair
+from .._torch.solver import COLD, Pair
 from .backends import lean_backend, lines_backend
 from .problem.bounds import Bounds
 from .problem.geometry import Geometry
@@ -23,7 +23,7 @@ from .problem.projections import ROUNDING, Ball
 from .problem.scaling import Scaled, Shapes, ordinary_shares, scale
 from .routing import Route, arrays_of, route_for
 from .size import require_room
-from .solve.iteration import COLD, TVProblem
+from .solve.iteration import TVProblem
 from .solve.running import run, run_unrolled
 from .solve.starts import best_start
 from .solve.steps import steps_for

@@ -11,11 +11,11 @@ from torch import Tensor
 from .._base.batch import fixed_noise
 from .._methods.settings import Settings
 from .._solution import Solution, Status
+from .._torch.solver import COLD
 from .backends import Comparison, gpu_backend, has_cpu_kernels
 from .derivative.gradient import Gradients, implicit_gradient
 from .pipeline import TVData, for_polish, polished, solved
 from .problem.projections import Ball
-from .solve.iteration import COLD
 from .solve.steps import LONGEST_TABLE, Steps, steps_for
 
 _TRIAL_SHAPE = (2, 1, 11, 13)  # more than one block

@@ -18,12 +18,11 @@ from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import initial_point, raw_start
 from .._torch.options import Defaults, Options, resolved
-from .._torch.solver import Pair
+from .._torch.solver import COLD, Pair
 from .derivative import accuracy
 from .image_layout import in_memory_format_of
 from .pipeline import TVData
 from .problem.geometry import Geometry
-from .solve.iteration import COLD
 from .solver import FixedTVSolver, TVSolver
 
 Weight = float | Tensor | tuple[float | Tensor, ...]

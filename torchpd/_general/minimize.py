@@ -17,7 +17,7 @@ from .._torch.entry import entry
 from .._torch.layer import Layer, checked_start, initial_point, poison
 from .._torch.objective import with_objective
 from .._torch.options import Defaults, Options, optional, resolved
-from .._torch.solver import Pair
+from .._torch.solver import COLD, Pair
 from .._torch.stated import Family, register, solve_stated
 from ..terms import Proximable, Smooth
 from ..terms._algebra import Summand
@@ -199,7 +199,7 @@ class Minimize(Layer):
     def explain(self, objective: Term, shape: Shape = None) -> str:
         """Which route a call would take, and why."""
         call = _checked(objective), self.ndim, shape, "Minimize"
-        stated, summands, dtype = _read(call, Pair(None, None))
+        stated, summands, dtype = _read(call, COLD)
         (zero,), count = stated.zeros, stated.batch_ndim
         settings = resolved(self._options(), _DEFAULTS, dtype, zero)
         if settings.converges and self.schedule is None:

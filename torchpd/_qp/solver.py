@@ -22,7 +22,7 @@ from .._solution import Callback, Solution, Status, report, report_doubt, report
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
-from .._torch.solver import Named, Pair, Problem
+from .._torch.solver import COLD, Named, Pair, Problem
 from .attaching import Attachable
 from .cones import route as conic
 from .cones.product import decode
@@ -342,7 +342,7 @@ def run_piecewise(
     callback: Callback | None,
 ) -> Solution:
     """All of `data` has the working dtype, and the same number of batch dimensions."""
-    solver, like, start = op.solver, data[0], Pair(None, None)
+    solver, like, start = op.solver, data[0], COLD
     assert isinstance(solver, PiecewiseSolver)
     refuse_unrolled_smoothing(_smoothing(data), options)
     if warm_start is not None:

@@ -12,7 +12,7 @@ from .._base.batch import in_dtype
 from .._base.host import is_plain
 from .._base.tangents import has_tangent
 from .._solution import Solution
-from .solver import Pair
+from .solver import COLD, Pair
 
 
 def handed_out(results: Sequence[Tensor], dtype: torch.dtype, copies: int = 0) -> Solution:
@@ -60,7 +60,7 @@ class Direct(torch.autograd.Function):
         needs = [name for name, need in zip(names, ctx.needs_input_grad[1:], strict=True) if need]
         of_x, of_dual = (g if g is None else in_dtype(g, solution.x.dtype) for g in grads)
         if torch.is_grad_enabled() or not is_plain(*grads) or has_tangent(*grads):
-            values = op._values(problem, Pair(None, None), ctx.settings)
+            values = op._values(problem, COLD, ctx.settings)
             values.update(zip(op.results, tensors[count:], strict=True))
             found = op.gradients(values, (of_x, of_dual), needs)
         else:

@@ -23,6 +23,9 @@ class Pair(NamedTuple):
     dual: Tensor | None
 
 
+COLD = Pair(None, None)  # the start of a solve that is given none
+
+
 class Solver(abc.ABC, Generic[Problem]):
     """Works on plain tensors that all have the same number of batch dimensions.
 

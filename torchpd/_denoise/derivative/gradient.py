@@ -12,10 +12,11 @@ from ..._base.batch import flatten, spread
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._solution import Solution, Status
+from ..._torch.solver import COLD
 from ..backends import regions_backend
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import scale
-from ..solve.iteration import COLD, TVProblem
+from ..solve.iteration import TVProblem
 from ..solve.running import run
 from ..solve.starts import mean_start
 from . import regions

@@ -19,7 +19,7 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, report
 from ..._torch.objective import Values, with_objective
 from ..._torch.ranks import Team
-from ..._torch.solver import Pair
+from ..._torch.solver import COLD, Pair
 from ..conditions import variation
 from ..derivative import accuracy
 from ..derivative.gradient import screened
@@ -28,7 +28,7 @@ from ..pipeline import NEGATIVE_WEIGHT, TVData, for_polish, given_start, outlier
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import Extremes, Scaled, scale
 from ..size import arrays_of_stencil, require_room
-from ..solve.iteration import COLD, TVProblem
+from ..solve.iteration import TVProblem
 from .borders import Borders
 from .method import InStep
 

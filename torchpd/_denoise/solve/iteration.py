@@ -21,7 +21,6 @@ from ..problem.projections import Ball, Projection
 from .steps import steps_for
 
 _RUINOUS_ERROR = 100  # per pixel: far beyond that of any sensible point, for data of size 1
-COLD = Pair(None, None)
 
 
 class TVProblem:

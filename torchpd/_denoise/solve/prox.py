@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..._base.batch import select
 from ..._methods.settings import Settings
-from ..._torch.solver import Pair
+from ..._torch.solver import COLD, Pair
 from ..backends import sweep_backend
 from ..problem.projections import Projection
 from .fused import Buffers
-from .iteration import COLD, InTorch, TVProblem
+from .iteration import InTorch, TVProblem
 from .steps import TABLE_CHUNK
 
 MOST_PROX_STEPS = TABLE_CHUNK - 1

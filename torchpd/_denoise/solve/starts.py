@@ -17,11 +17,11 @@ from ..._base.batch import flatten, spread
 from ..._base.host import any_true
 from ..._base.memory import trim_heap
 from ..._methods.settings import Settings
-from ..._torch.solver import Pair
+from ..._torch.solver import COLD, Pair
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from ..problem.scaling import LIGHT_WEIGHT, flat_weight
-from .iteration import COLD, TVProblem
+from .iteration import TVProblem
 from .running import run
 
 _COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil crosses them soon

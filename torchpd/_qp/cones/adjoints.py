@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from ..._base.batch import fixed_noise, join, largest, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
-from ..._torch.solver import Named
+from ..._torch.solver import COLD, Named
 from ..dense.route import is_staged
 from ..outcome import Sensitivities
 from ..piecewise import put_all
-from ..qp_statement import SparseQPData, SparseQPSolver
-from .attempts import COLD, PLAIN, SCALED, best_attempt, taken
+from ..qp_statement import SparseQPData
+from .attempts import PLAIN, SCALED, best_attempt, taken
 from .product import decode
 from .scaling import Change, Scaling
 
@@ -24,13 +26,14 @@ _STEPS = 500
 
 def restated(
     data: SparseQPData, x: Tensor, saved: Named, settings: Settings
-) -> tuple[SparseQPSolver, SparseQPData, Change, Named]:
-    scaling, solver, held = Scaling.of(data, may_sync=settings.tol > 0), PLAIN, saved["held"]
+) -> tuple[SparseQPData, Change, Named]:
+    """In the solution's units if the solve was staged, with what it would have saved there."""
+    scaling, held = Scaling.of(data, may_sync=settings.tol > 0), saved["held"]
     if is_staged(settings):
-        scaling = scaling._replace(scales=saved["column"]) if data.cones else scaling
-        scaling, solver = scaling.from_solution(x, held)[0], SCALED
+        scales = saved["column"] if data.cones else scaling.from_solution(x, held)[0].scales
+        scaling = scaling._replace(scales=scales)
     data, change = scaling.stated()
-    return solver, data, change, {"held": change.scaled_dual(held), "solved": saved.get("solved")}
+    return data, change, {"held": change.scaled_dual(held), "solved": saved.get("solved")}
 
 
 def rests_on_ties(data: SparseQPData, found: Sensitivities) -> Tensor:
@@ -54,7 +57,7 @@ def _across_ties(
     the two adjoints is taken. It is beyond doubt if the rest differs only in sign, as that of the
     norm itself does. Also returns where the sides disagree.
     """
-    incoming, sides, root = torch.cat(grads, -1), [], torch.finfo(found.x.dtype).eps ** 0.5
+    incoming, sides, root = join(grads, -1), [], torch.finfo(found.x.dtype).eps ** 0.5
     used, size = incoming != 0, largest(join([found.x, found.y], -1)).clamp(min=_AGREEMENT)
     nudge = share * size[:, None] * fixed_noise(incoming, 1) * used
     vectors = SCALED.vectors(data)[:4]
@@ -65,7 +68,7 @@ def _across_ties(
         moved = data._replace(c=c, b=b, h=h)
         near = best_attempt(SCALED, moved, COLD, precise)
         saved = {"held": near.held, "column": near.scales}
-        side = adjoint(moved, near.solution.x, saved, grads, precise, False)
+        side = adjoint(moved, near.solution.x, saved, grads, precise)
         sides.append(side._replace(singular=side.doubted | ~near.solution.converged))
     one, other = sides
     point, second = (join([side.x, side.y], -1) * used for side in sides)
@@ -86,15 +89,17 @@ def adjoint(
     saved: Named,
     grads: tuple[Tensor, Tensor],
     settings: Settings,
-    crosses_ties: bool,
+    is_tied: Callable[[SparseQPData, Sensitivities], Tensor] | None = None,
 ) -> Sensitivities:
-    solver, data, change, saved = restated(data, x, saved, settings)
+    """`is_tied` picks the problems to differentiate from either side as well."""
+    data, change, saved = restated(data, x, saved, settings)
+    solver = SCALED if is_staged(settings) else PLAIN
     grads = grads[0] * change.column, change.slack(grads[1])
     found = solver.sensitivities(data, x / change.column, saved, grads, settings, False)
     if settings.backward_tol and found.contested is None:
         found = found._replace(contested=torch.zeros_like(found.singular))
-    if crosses_ties:
-        tied = (found.doubted | rests_on_ties(data, found)) & saved["solved"]
+    if is_tied:
+        tied = is_tied(data, found) & saved["solved"]
         for share in _NUDGES:
             if any_true(tied):
                 crossed = _across_ties(settings, share, *taken(tied, data, found, grads))

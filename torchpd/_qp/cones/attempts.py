@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import product
+import enum
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from ..._base.batch import join, largest, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
-from ..._torch.solver import Pair
+from ..._torch.solver import COLD, Pair
 from ..dense.route import is_staged
 from ..outcome import Outcome
 from ..piecewise import put_all, take_all
@@ -26,7 +26,15 @@ _ENOUGH = 1e-6  # a tighter `tol` holds in the units of the solve
 _PATIENCE = 50  # interior-point steps; where more are needed, the units are most likely poor
 # Doubts, in units of tol: a right answer, one whose units never rest, a first certificate, others.
 _RIGHT, _RESTLESS, _CERTIFIED, _WRONG = 1, 2, 3, 5
-COLD = Pair(None, None)
+
+
+class _Units(enum.Enum):
+    """Those of an attempt."""
+
+    GIVEN = enum.auto()
+    ANSWER = enum.auto()  # of a first answer that only just missed; it must pass the test in them
+    DATA = enum.auto()
+    REFIT = enum.auto()  # of the last attempt's solution
 
 
 class _Scaled(SparseQPSolver):
@@ -77,20 +85,57 @@ def attempt(
 
 
 def _judged(
-    outcome: Outcome, scaling: Scaling, tol: float, is_refit: bool
+    outcome: Outcome, scaling: Scaling, settings: Settings, is_refit: bool
 ) -> tuple[Attempt, Tensor]:
     """With its doubt: about the residual that it has in its own units."""
     found, violation, saved = outcome
     status, zero = found.status, torch.zeros_like(found.residual)
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
-    scaling, misfit = scaling.from_solution(found.x, saved["held"], 1)
-    doubt = (found.residual.detach() / tol).clamp(min=2**-10) * misfit / 8
+    scaling, misfit = scaling.from_solution(found.x, saved["held"])
+    doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
     if any_true(failed := ~(found.converged & (doubt <= _RIGHT))):
         wrong = doubt.nan_to_num(torch.inf).clamp(min=_WRONG)
         wrong = wrong.masked_fill(found.converged & is_refit, _RESTLESS)
         certified = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         doubt = doubt.where(~failed, wrong.masked_fill(certified, _CERTIFIED))
     return Attempt(found, violation, saved["held"], scaling.scales), doubt
+
+
+class _Search(NamedTuple):
+    """Per problem."""
+
+    last: Attempt
+    best: Attempt
+    doubt: Tensor  # of the best
+    spent: Tensor  # iterations
+    is_hopeful: Tensor  # whether the last is worth a refit: it was solved, or made progress
+
+
+def _again(
+    solver: SparseQPSolver,
+    data: SparseQPData,
+    search: _Search,
+    units: _Units,
+    settings: Settings,
+    patience: int,
+) -> _Search:
+    last, best, least, spent, _ = search
+    is_refit, most = units in (_Units.ANSWER, _Units.REFIT), settings.max_iter
+    scaling, start = Scaling.of(data, last.scales if is_refit else None), COLD
+    if is_refit and is_staged(settings):
+        start = Pair(last.solution.x.detach(), last.solution.dual.detach())
+    if units is _Units.DATA:
+        scaling = scaling.from_data()
+    limited = settings._replace(max_iter=min(most - int(spent.min()), patience))
+    outcome = attempt(solver if units is _Units.GIVEN else SCALED, data, scaling, start, limited)
+    last, doubt = _judged(outcome, scaling, settings, units is _Units.REFIT)
+    # A problem with less of its budget left than its neighbours must not gain from theirs.
+    doubt = doubt.where((spent := spent + last.solution.iterations) <= most, torch.inf)
+    # The data's units are the same whatever the user's, so a certificate in them is final.
+    is_final = (doubt == _CERTIFIED) & ((least == _CERTIFIED) | (units is _Units.DATA))
+    is_hopeful = (doubt < least) | last.solution.converged | (not is_refit)
+    best, least = select(doubt < least, last, best), doubt.minimum(least) * ~is_final
+    return _Search(last, best, least, spent.clamp(max=most), is_hopeful)
 
 
 def best_attempt(
@@ -100,52 +145,32 @@ def best_attempt(
     settings: Settings,
     callback: Callback | None = None,
 ) -> Attempt:
-    """In the given units; then in the data's, with refits; then in the given ones, with refits.
-
-    A refit starts from the `last` attempt, and follows only one that was solved or made progress.
-    """
-    tol, most = max(settings.tol, _ENOUGH), settings.max_iter
+    """Briefly in the given units, then in the other `_Units`, and at length in the given ones."""
+    most = settings.max_iter
     patience = _PATIENCE if is_eligible(settings) and data.c.is_cpu and not callback else most
     brief = settings._replace(max_iter=min(most, patience))
     first = attempt(solver, data, None, start, brief, callback)
-    best, doubt = _judged(first, Scaling.of(data), tol, False)
-    if not any_true(is_hopeful := doubt > _RIGHT):
+    best, doubt = _judged(first, Scaling.of(data), settings, False)
+    if not any_true(doubt > _RIGHT):
         return best
-    last, spent = best, best.solution.iterations
-    for is_last, refits in product(range(1 + (patience < most)), range(_REFITS + 1)):
+    is_near = best.solution.converged & (doubt <= _WRONG)
+    search = _Search(best, best, doubt, best.solution.iterations, is_near)
+    refits = [_Units.REFIT] * _REFITS
+    at_length = [_Units.GIVEN, *refits] * (patience < most)
+    for units in [_Units.ANSWER, _Units.DATA, *refits, *at_length]:
+        _, best, doubt, spent, is_hopeful = search
         left = (doubt > _RIGHT) & (spent < most) & (best.solution.status < int(Status.NOT_FINITE))
-        if refits:
-            left &= is_hopeful
-        elif is_last:
-            is_hopeful = left = left & (doubt > _RESTLESS)
-        if not any_true(left):
-            continue
-        own, before, kept, least, used = taken(left, data, last, best, doubt, spent)
-        scaling, start = Scaling.of(own), COLD
-        if refits:
-            x, y = [part.detach() for part in before.solution[:2]]
-            scaling = scaling._replace(scales=before.scales).from_solution(x, before.held)[0]
-            start = Pair(x, y) if is_staged(settings) else COLD
-        elif not is_last:
-            scaling = scaling.from_data()
-        limited = settings._replace(
-            max_iter=min(most - int(used.min()), most if is_last else patience)
-        )
-        outcome = attempt(
-            solver if is_last and not refits else SCALED, own, scaling, start, limited
-        )
-        again, new = _judged(outcome, scaling, tol, refits > 0)
-        # A problem with less of its budget left than its neighbours must not gain from theirs.
-        new = new.where((used := used + again.solution.iterations) <= most, torch.inf)
-        # The data's units are the same whatever the user's, so a certificate in them is final.
-        is_final = (new == _CERTIFIED) & ((least == _CERTIFIED) | (not (refits or is_last)))
-        better = select(new < least, again, kept), new.minimum(least) * ~is_final
-        hope = (new < least) | again.solution.converged | (not refits)
-        changed = again, better, used.clamp(max=most), hope
-        state = put_all((last, (best, doubt), spent, is_hopeful), left, changed)
-        last, (best, doubt), spent, is_hopeful = state
+        if units is _Units.GIVEN:
+            patience, is_hopeful = most, doubt > _RESTLESS
+            search = search._replace(is_hopeful=is_hopeful)
+        if any_true(left := left & (is_hopeful | (units is _Units.DATA))):
+            found = _again(solver, *taken(left, data, search), units, settings, patience)
+            search = put_all(search, left, found)
+    _, best, doubt, spent, _ = search
     x, y, status, _, residual = best.solution
     failed = (doubt > _RESTLESS) & (status != int(Status.NOT_FINITE))
-    residual = torch.where(failed & best.solution.converged, tol * doubt, residual)
+    residual = residual.where(
+        ~(failed & best.solution.converged), max(settings.tol, _ENOUGH) * doubt
+    )
     status = status.masked_fill(failed, int(Status.MAX_ITER))
     return best._replace(solution=Solution(x, y, status, spent, residual))

@@ -26,6 +26,7 @@ class Graph(NamedTuple):
     shear: Tensor  # 1 in the first row of exponential cones
     # The entry of G, the row and the variable of each row that keeps one variable in a domain.
     lone: Tensor
+    alike: Tensor  # the first row of each second-order cone whose second has the same variables
     places: Tensor  # of G, once partners are mixed
     slots: Tensor  # (2, entries of G): where each adds to its own row, and to its partner's
 
@@ -64,9 +65,11 @@ def graph_of(
     own = row + last - sizes[2]
     (entry,) = np.nonzero(signed[own] * (np.bincount(own)[own] == 1))
     lone = np.stack([entry, row[entry], column[entry]])
+    prints = np.bincount(own, np.sqrt(column + 2), last + 1)
+    alike = second[prints[second] == prints[second + 1]]
     other = row + (turn[own] - shear[own - 1]).astype(int)  # the row that each one is added to
     united, slots = np.unique(np.stack([row, other]) * n + column, return_inverse=True)
-    parts = np.hstack(ends), leaders, share, turn, shear, lone, united
+    parts = np.hstack(ends), leaders, share, turn, shear, lone, alike, united
     found = map(torch.as_tensor, (*parts, slots.reshape(2, -1)))
     return Graph._make(
         t.to(device, widest_float(device) if t.is_floating_point() else None) for t in found

@@ -41,6 +41,11 @@ class Cones(NamedTuple):
 NO_CONES = Cones()
 
 
+def is_unrotated(code: str) -> bool:
+    """Whether the code is from release 0.3.0, which did not mark rotated cones."""
+    return len(json.loads(code)) < len(NO_CONES)
+
+
 @functools.lru_cache(KEPT)
 def decode(code: str) -> Cones:
     if not code:

@@ -23,7 +23,7 @@ _FIT_STEPS, _FIT_ROUNDS = 40, 2
 _OUTLIER = 4.0  # octaves
 _MARGIN = 1e-18  # of a scaled variable; below rounding
 _CHANGE = 1e-4  # relative
-_SWEEPS, _RESTING = 8, 16
+_SWEEPS, _RESTING = 8, 128
 _FLOOR = 1e-3  # of a typical scaled entry of the solution; smaller ones count as zero
 
 
@@ -104,8 +104,9 @@ class Scaling(NamedTuple):
         Where a row's terms cancel, as in a good fit, the residual and its multiplier are tiny by
         chance. So sizes count what a small relative change of those terms would make of them.
         """
-        data, (first, second), n = self.data, self.graph.ends, x.shape[-1]
-        size = self.scales.shape[-1]
+        data, n, size = self.data, x.shape[-1], self.scales.shape[-1]
+        of_Q, (first, second) = self.graph.ends.tensor_split([data.Q.shape[-1]], -1)
+        magnitudes = magnitudes[..., data.Q.shape[-1] :]
         point = pad(join([x, y], -1)[..., : size - 1].abs(), (0, 1))
         is_tight = (point != 0)[..., n:-1]
         point *= point > 4 * _MARGIN * self.scales
@@ -115,7 +116,6 @@ class Scaling(NamedTuple):
         shares = _at(inverse, first)
         shares = shares * magnitudes * (shares * terms < 1 - _CHANGE)  # a bound cancels nothing
         reach = positive_or(1 / _added(shares, second, size)[..., :n], 0.0)
-        of_Q = self.graph.ends[:, : data.Q.shape[-1]]
         curvature = _added(data.Q.abs() * (of_Q[0] == of_Q[1]), of_Q[0], n)
         work, moves = (pad(t, (0, size - n)) for t in (curvature * reach**3, reach))
         moves = moves + inverse * _added(shares * _at(work, second), first, size)
@@ -125,15 +125,15 @@ class Scaling(NamedTuple):
         return point, _FLOOR * positive_or(value.mean(-1, keepdim=True), 1.0).sqrt()
 
     @torch.no_grad()
-    def from_solution(self, x: Tensor, y: Tensor, sweeps: int = _SWEEPS) -> tuple[Scaling, Tensor]:
+    def from_solution(self, x: Tensor, y: Tensor) -> tuple[Scaling, Tensor]:
         """Makes each entry of x and y about as large as the terms of its own optimality condition.
 
-        Also returns the spread of the last moves, which a factor of the objective does not change.
+        Also returns the spread of the first moves, which a factor of the objective does not change.
         """
         scales, magnitudes, (first, second) = self.scales, self.magnitudes(), self.graph.ends
         point, floor = self._sizes(x, y, magnitudes)
-        moving = torch.ones_like(floor, dtype=torch.bool)
-        for _ in range(sweeps):
+        moving, spreads = torch.ones_like(floor, dtype=torch.bool), []
+        for _ in range(_SWEEPS):
             # An entry in a cone is known no better than the largest that it depends on.
             own = self._tied(self._pooled(point / scales + floor).log2_()).exp2_()
             z = own * scales
@@ -144,9 +144,10 @@ class Scaling(NamedTuple):
             scales = scales * moves.mul_(moving).exp2()
             moves[..., x.shape[-1] :].neg_()
             least, most = moves[..., :-1].aminmax(dim=-1)
-            if not any_true(moving := (misfit := (most - least).exp2())[..., None] > _RESTING):
+            spreads.append((most - least).exp2())
+            if not any_true(moving := spreads[-1][..., None] > _RESTING):
                 break
-        return self._replace(scales=scales), misfit
+        return self._replace(scales=scales), spreads[0]
 
     def inside_cones(self, x: Tensor) -> Tensor:
         """Keeps what a cone takes the root or logarithm of above zero, also once it is rounded."""
@@ -160,6 +161,15 @@ class Scaling(NamedTuple):
             limits = bound.where(holds & bound.isfinite(), inside[..., column])
             inside = inside.scatter_reduce(-1, column.expand_as(limits), limits, way)
         return inside + (x - x.detach())
+
+    def cancels(self, x: Tensor) -> Tensor:
+        """Whether the smaller of u and v is lost in the rows u + v and u − v of some cone."""
+        data, first = self.data, self.graph.alike
+        rows, columns = self.graph.ends.split([part.shape[-1] for part in data[:6]], -1)[4]
+        slack = pad(data.h, (x.shape[-1] + data.b.shape[-1], 1))
+        slack = (slack - _added(data.G * _at(x, columns), rows, slack.shape[-1])).abs()
+        total, difference = slack[..., first], slack[..., first + 1]
+        return (total - difference < _CHANGE * total).any(-1)
 
     def _change(self) -> Change:
         graph, n, scales = self.graph, self.data.c.shape[-1], self.scales

@@ -12,17 +12,23 @@ from torch.utils._pytree import tree_map
 from ..._base.host import any_true
 from ..._methods.implicit import Tensors
 from ..._methods.settings import Settings
-from ..._solution import Callback, Solution
+from ..._solution import Callback, Solution, report_doubt
 from ..._torch.solver import Named, Pair
+from ..attaching import Attachable
 from ..dense.route import is_staged
 from ..outcome import Outcome, Sensitivities
 from ..qp_statement import SparseQPData, SparseQPSolver
 from ..routing import Sizes
 from .adjoints import adjoint, restated, rests_on_ties
 from .attempts import PLAIN, Attempt, attempt, best_attempt, taken
+from .product import is_unrotated
 from .scaling import Scaling
 
 _CHUNK = 2**22  # entries of the matrices at a time, since each problem scales its own copy
+_REBUILD = (
+    "hold a square far from 1, which a layer stored by release 0.3.0 may get wrong: "
+    "build the layer again"
+)
 _KEPT = "held", "column", "solved"
 
 
@@ -65,7 +71,10 @@ class ConeSolver(SparseQPSolver):
 
         def solved(data: SparseQPData, start: Pair) -> Attempt:
             found = best_attempt(PLAIN, data, start, settings, callback and show)
-            x = Scaling.of(data, found.scales).inside_cones(found.solution.x)
+            scaling = Scaling.of(data, found.scales)
+            x = scaling.inside_cones(found.solution.x)
+            if data.layer == "CvxpyLayer" and is_unrotated(data.cones):
+                report_doubt(data.layer, scaling.cancels(x), _REBUILD, settings.on_failure, "")
             return found._replace(solution=found.solution._replace(x=x))
 
         if not settings.tol:
@@ -92,19 +101,32 @@ class ConeSolver(SparseQPSolver):
             if not (is_model and any_true(rests_on_ties(data, found))):
                 return found
         if not is_checked:
-            return adjoint(data, x, saved, grads, settings, False)
+            return adjoint(data, x, saved, grads, settings)
 
         def compute(data: SparseQPData, x: Tensor, grads: Any, *parts: Tensor) -> Sensitivities:
-            return adjoint(data, x, dict(zip(_KEPT, parts, strict=True)), grads, settings, True)
+            kept = dict(zip(_KEPT, parts, strict=True))
+            return adjoint(data, x, kept, grads, settings, self.is_tied)
 
         saved = {"solved": x.new_ones(x.shape[:-1], dtype=torch.bool), **saved}
         return _in_chunks(compute, x.shape[:-1], _CHUNK, data, x, grads, *map(saved.get, _KEPT))
+
+    def is_tied(self, data: SparseQPData, found: Sensitivities) -> Tensor:
+        return rests_on_ties(data, found) | found.doubted
 
     def attached(
         self, data: SparseQPData, found: Solution, saved: Named, settings: Settings
     ) -> Tensors:
         if not data.cones:
             return super().attached(data, found, saved, settings)
-        solver, data, change, kept = restated(data, found.x, saved, settings)
-        x, dual = solver.attached(data, found._replace(x=found.x / change.column), kept, settings)
+        data, change, kept = restated(data, found.x, saved, settings)
+        kept = {**kept, "column": Scaling.of(data, may_sync=settings.tol > 0).scales}
+        found = found._replace(x=found.x / change.column)
+        x, dual = Attachable.attached(_AtKinks(), data, found, kept, settings)
         return x * change.column, change.dual(dual)
+
+
+class _AtKinks(ConeSolver):
+    """The derivative rule linearizes a cone where x is, so it must stay at a kink and warn."""
+
+    def is_tied(self, data: SparseQPData, found: Sensitivities) -> Tensor:
+        return rests_on_ties(data, found) & ~found.doubted

@@ -117,7 +117,8 @@ def _add_drift(w: Work, changed: Flag) -> Flag:
 
     The dense route's `polish` explains the estimate.
     """
-    left, size, bend, square = (w.variable(0) for _ in range(4))
+    left, size, bend, square, terms = (w.variable(0) for _ in range(5))
+    curvature(w, w.dx, w.terms, True)
     curvature(w, w.dx, w.spare)
     for j in w.variables():
         dx = w.dx[j]
@@ -126,7 +127,10 @@ def _add_drift(w: Work, changed: Flag) -> Flag:
         raise_to(size, abs(w.trial_x[j]) + w.least_length[w.group[j]])
         bend.add(dx * (w.spare[j] - (EPS * w.tally[w.group[j]] + 2 * w.shift) * dx))
         square.add(dx * dx)
+        terms.add(abs(dx) * w.terms[j])
     drift = ratio(left, size * w.positive_or(bend / square, INF).unless(changed, 0)).at_most(1)
+    ulps = bend / (EPS * terms)
+    drift = drift.at_least(w.where((ulps > rules.SINGULAR) & (ulps < rules.FAINT), 1 / ulps, 0))
     w.residual = w.residual.at_least(drift)
     return drift > w.setting(TOL)
 

@@ -32,6 +32,8 @@ ROUNDS = 3
 HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
 DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pass the test
 DAMPING = 100  # σ per negative curvature of Q, along which refinement would else run away
+# Ulps of Q. Less curvature than the first counts as none; below the second, rounding blurs x.
+SINGULAR, FAINT = 4, 256
 SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
 
 
@@ -230,12 +232,16 @@ def polish(
             # How far x may yet move is the gradient over the least curvature. Refinement is an
             # inverse iteration, so its last step shows that curvature, unless the active set
             # changes. If there is none, x has no place to rest, and the KKT test alone decides.
-            flat = torch.finfo(x.dtype).eps * units[0] + 2 * prepared.shift
-            bend = vecdot(dx, problem.curvature(dx) - flat * dx) / vecdot(dx, dx)
+            eps = torch.finfo(x.dtype).eps
+            flat = eps * units[0] + 2 * prepared.shift
+            bend = vecdot(dx, problem.curvature(dx) - flat * dx)
+            ulps = bend / (eps * vecdot(dx.abs(), prepared.sizes.absolute.curvature(dx.abs())))
+            blur = (1 / ulps).where((ulps > SINGULAR) & (ulps < FAINT), 0)
             left = (errors.gradient - AT_REST * errors.gradient_noise).relu()
-            left, bend = largest(left * (problem.diagonal() > 0)), positive_or(bend, math.inf)
+            left = largest(left * (problem.diagonal() > 0))
+            bend = positive_or(bend / vecdot(dx, dx), math.inf)
             size = largest(x.abs() + prepared.sizes.least.length)  # x may be zero
-            drift = ratio(left, size * bend.where(same, 0)).clamp(max=1)
+            drift = ratio(left, size * bend.where(same, 0)).fmax(blur).clamp(max=1)
             found, drifts = found._replace(residual=found.residual.fmax(drift)), drift > tol
             # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
             units = select(same & drifts, (SHARPENING * units[0], SHARPENING * units[1]), units)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._jit.first_use import passes
 from ..._methods.settings import Settings
-from ..._torch.solver import Pair
+from ..._torch.solver import COLD
 from ..cones.product import Cones
 from . import route
 from .listed import Entries, listed
@@ -33,7 +33,7 @@ def _trial(
     y = like.new_tensor(t / 2 * [1, 0, 0, -1] - [0, 0, 0, 1])
     settings, eps = Settings(1e-12, 50), torch.finfo(like.dtype).eps
     if not backward:
-        found = route.solve(problem, t.shape[:1], eps, Pair(None, None), settings, width).solution
+        found = route.solve(problem, t.shape[:1], eps, COLD, settings, width).solution
         return [found.x, found.dual, found.status.double()], [x, y, 0 * x[:, 0]]
     grads = like.new_tensor([3, 1, 5]).expand_as(x), torch.zeros_like(y)
     u, v = route.differentiate(problem, eps, x, y, grads, settings, width)[2:4]
@@ -52,7 +52,7 @@ def _conic_trial(
     x, y = (like.new_tensor(head * [1, 0, 0] + t / 2 * [0, sign, 0]) for sign in (1, -1))
     settings, eps = Settings(1e-12, 50), torch.finfo(like.dtype).eps
     if not backward:
-        found = route.solve(problem, t.shape[:1], eps, Pair(None, None), settings, width).solution
+        found = route.solve(problem, t.shape[:1], eps, COLD, settings, width).solution
         return [found.x, found.dual, found.status.double()], [x, y, 0 * x[:, 0]]
     grads = like.new_tensor([0, 0, 2]).expand_as(x), torch.zeros_like(y)
     u = route.differentiate(problem, eps, x, y, grads, settings, width, smoothing).u
