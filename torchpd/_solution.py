@@ -191,11 +191,11 @@ def report(
 
 
 def report_doubt(
-    layer: str, which: Tensor, cause: str, action: str, when: str = " backward"
+    layer: str, which: Tensor, cause: str, action: str, *, backward: bool = True
 ) -> None:
     """Say why the masked problems' gradient, or else their x, is not to be trusted."""
     if action != "ignore" and (which := read(which)).any():
-        _announce(f"{layer}{when}: {_counted(which, cause)}.", action)
+        _announce(f"{layer}{' backward' * backward}: {_counted(which, cause)}.", action)
 
 
 def report_not_unique(layer: str, which: Tensor, ridge: str, action: str) -> None:

@@ -241,6 +241,17 @@ def test_transforms_cross_the_ties_of_inequalities(jacobian, in_a_ball):
     near(found, torch.tensor([[5, 2, 1], [2, 4, 2], [1, 2, 5]]) / 8)
 
 
+@pytest.mark.parametrize("in_a_ball", [False, True])
+@pytest.mark.parametrize("multiplies", [False, True])
+def test_forward_mode_by_a_parameter_inside_a_tie(multiplies, in_a_ball):
+    x, d = cp.Variable(3), cp.Parameter(3)
+    misfit = cp.multiply(d, x) - 1 if multiplies else x - d
+    cost = cp.sum_squares(x - 1) + 3 * cp.sum(cp.square(cp.abs(misfit)))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 9] * in_a_ball), [d], [x])
+    found = torch.func.jacfwd(lambda d: layer(d)[0])(torch.ones(3, dtype=torch.float64))
+    near(found, (-0.75 if multiplies else 0.75) * torch.eye(3), 1e-3)
+
+
 @pytest.mark.parametrize("budget", [1e-6, 1.0, 1e5, 1e9])
 def test_a_layer_stored_without_rotated_cones_is_right_or_warns(budget):
     """Pickled by release 0.3.0: the model of `capped`, with budget and cap as parameters."""

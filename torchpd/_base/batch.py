@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -79,7 +80,7 @@ def rebuilt(like: Any, parts: list[Any]) -> Any:
     return like._make(parts) if hasattr(like, "_make") else tuple(parts)
 
 
-def join(parts: list[Tensor], dim: int) -> Tensor:
+def join(parts: Sequence[Tensor], dim: int) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
     batch = batch_shape({f"part {index}": part.shape[:dim] for index, part in enumerate(parts)})
     return torch.cat([part.expand(batch + part.shape[dim:]) for part in parts], dim)

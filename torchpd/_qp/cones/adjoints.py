@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from ..._base.batch import fixed_noise, join, largest, select
+from ..._base.batch import fixed_noise, join, largest, ratio, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._torch.solver import COLD, Named
@@ -27,7 +25,7 @@ _STEPS = 500
 def restated(
     data: SparseQPData, x: Tensor, saved: Named, settings: Settings
 ) -> tuple[SparseQPData, Change, Named]:
-    """In the solution's units if the solve was staged, with what it would have saved there."""
+    """The data and the multipliers in the solution's units; for fixed steps, in the user's."""
     scaling, held = Scaling.of(data, may_sync=settings.tol > 0), saved["held"]
     if is_staged(settings):
         scales = saved["column"] if data.cones else scaling.from_solution(x, held)[0].scales
@@ -47,6 +45,7 @@ def rests_on_ties(data: SparseQPData, found: Sensitivities) -> Tensor:
 def _across_ties(
     settings: Settings,
     share: float,
+    any_order: bool,
     data: SparseQPData,
     found: Sensitivities,
     grads: tuple[Tensor, Tensor],
@@ -55,11 +54,14 @@ def _across_ties(
 
     If a nudge of the data to either side leaves that part and its adjoint the same, the mean of
     the two adjoints is taken. It is beyond doubt if the rest differs only in sign, as that of the
-    norm itself does. Also returns where the sides disagree.
+    norm itself does. With `any_order` the right-hand side may be a tangent, which does not say
+    what the loss sees, so the mean is always taken. Also returns where the sides disagree.
     """
     incoming, sides, root = join(grads, -1), [], torch.finfo(found.x.dtype).eps ** 0.5
     used, size = incoming != 0, largest(join([found.x, found.y], -1)).clamp(min=_AGREEMENT)
-    nudge = share * size[:, None] * fixed_noise(incoming, 1) * used
+    # Rows that one parameter moves must move together, as the two of an absolute value do.
+    of_rows = ratio(grads[1], largest(grads[1])[:, None])
+    nudge = share * size[:, None] * join([fixed_noise(grads[0], 1), of_rows], -1) * used
     vectors = SCALED.vectors(data)[:4]
     parts = nudge.split([part.shape[-1] for part in vectors], -1)
     precise = Settings(root, _STEPS, False, False, root, _STEPS, fused=settings.fused)
@@ -77,6 +79,7 @@ def _across_ties(
     first, second = (join([side.u, side.v], -1) for side in sides)
     allowed = _AGREEMENT * (largest(first) + _AGREEMENT * largest(incoming))
     agree &= largest((first - second) * used) <= allowed
+    agree |= ~is_tied & any_order
     contested = found.doubted & (largest(first.abs() - second.abs()) > allowed)
     u, v, residual = (one.u + other.u) / 2, (one.v + other.v) / 2, one.residual.fmax(other.residual)
     mean = Sensitivities(found.x, found.y, u, v, found.cap_gradient, residual, is_tied, contested)
@@ -89,20 +92,22 @@ def adjoint(
     saved: Named,
     grads: tuple[Tensor, Tensor],
     settings: Settings,
-    is_tied: Callable[[SparseQPData, Sensitivities], Tensor] | None = None,
+    crosses_ties: bool = False,
+    any_order: bool = False,
 ) -> Sensitivities:
-    """`is_tied` picks the problems to differentiate from either side as well."""
+    """Derivatives of `any_order` linearize a cone where x is, so its kinks stay in doubt."""
     data, change, saved = restated(data, x, saved, settings)
     solver = SCALED if is_staged(settings) else PLAIN
     grads = grads[0] * change.column, change.slack(grads[1])
     found = solver.sensitivities(data, x / change.column, saved, grads, settings, False)
     if settings.backward_tol and found.contested is None:
         found = found._replace(contested=torch.zeros_like(found.singular))
-    if is_tied:
-        tied = is_tied(data, found) & saved["solved"]
-        for share in _NUDGES:
+    if crosses_ties:
+        tied = torch.where(found.doubted, not any_order, rests_on_ties(data, found))
+        tied = tied & saved["solved"]
+        for share in _NUDGES[any_order:]:
             if any_true(tied):
-                crossed = _across_ties(settings, share, *taken(tied, data, found, grads))
+                crossed = _across_ties(settings, share, any_order, *taken(tied, data, found, grads))
                 found, tied = put_all((found, tied), tied, crossed)
     x, y, u, v, of_upper = found[:5]
     parts = x * change.column, change.dual(y), u * change.column, change.dual(v)

@@ -85,7 +85,7 @@ def attempt(
 
 
 def _judged(
-    outcome: Outcome, scaling: Scaling, settings: Settings, is_refit: bool
+    outcome: Outcome, scaling: Scaling, settings: Settings, may_be_restless: bool
 ) -> tuple[Attempt, Tensor]:
     """With its doubt: about the residual that it has in its own units."""
     found, violation, saved = outcome
@@ -95,7 +95,7 @@ def _judged(
     doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
     if any_true(failed := ~(found.converged & (doubt <= _RIGHT))):
         wrong = doubt.nan_to_num(torch.inf).clamp(min=_WRONG)
-        wrong = wrong.masked_fill(found.converged & is_refit, _RESTLESS)
+        wrong = wrong.masked_fill(found.converged & may_be_restless, _RESTLESS)
         certified = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         doubt = doubt.where(~failed, wrong.masked_fill(certified, _CERTIFIED))
     return Attempt(found, violation, saved["held"], scaling.scales), doubt
@@ -108,7 +108,7 @@ class _Search(NamedTuple):
     best: Attempt
     doubt: Tensor  # of the best
     spent: Tensor  # iterations
-    is_hopeful: Tensor  # whether the last is worth a refit: it was solved, or made progress
+    is_hopeful: Tensor  # whether the next attempt is worth making; one in the data's units is
 
 
 def _again(
@@ -126,6 +126,7 @@ def _again(
         start = Pair(last.solution.x.detach(), last.solution.dual.detach())
     if units is _Units.DATA:
         scaling = scaling.from_data()
+    patience = min(patience, _PATIENCE) if units is _Units.ANSWER else patience
     limited = settings._replace(max_iter=min(most - int(spent.min()), patience))
     outcome = attempt(solver if units is _Units.GIVEN else SCALED, data, scaling, start, limited)
     last, doubt = _judged(outcome, scaling, settings, units is _Units.REFIT)
@@ -153,7 +154,7 @@ def best_attempt(
     best, doubt = _judged(first, Scaling.of(data), settings, False)
     if not any_true(doubt > _RIGHT):
         return best
-    is_near = best.solution.converged & (doubt <= _WRONG)
+    is_near = best.solution.converged & (doubt <= _WRONG)  # the least doubt of a miss
     search = _Search(best, best, doubt, best.solution.iterations, is_near)
     refits = [_Units.REFIT] * _REFITS
     at_length = [_Units.GIVEN, *refits] * (patience < most)
@@ -164,8 +165,8 @@ def best_attempt(
             patience, is_hopeful = most, doubt > _RESTLESS
             search = search._replace(is_hopeful=is_hopeful)
         if any_true(left := left & (is_hopeful | (units is _Units.DATA))):
-            found = _again(solver, *taken(left, data, search), units, settings, patience)
-            search = put_all(search, left, found)
+            few, own = taken(left, data, search)
+            search = put_all(search, left, _again(solver, few, own, units, settings, patience))
     _, best, doubt, spent, _ = search
     x, y, status, _, residual = best.solution
     failed = (doubt > _RESTLESS) & (status != int(Status.NOT_FINITE))

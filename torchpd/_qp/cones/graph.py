@@ -65,6 +65,7 @@ def graph_of(
     own = row + last - sizes[2]
     (entry,) = np.nonzero(signed[own] * (np.bincount(own)[own] == 1))
     lone = np.stack([entry, row[entry], column[entry]])
+    # Equal for rows with the same variables, and hardly ever for others.
     prints = np.bincount(own, np.sqrt(column + 2), last + 1)
     alike = second[prints[second] == prints[second + 1]]
     other = row + (turn[own] - shear[own - 1]).astype(int)  # the row that each one is added to

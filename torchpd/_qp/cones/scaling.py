@@ -23,7 +23,7 @@ _FIT_STEPS, _FIT_ROUNDS = 40, 2
 _OUTLIER = 4.0  # octaves
 _MARGIN = 1e-18  # of a scaled variable; below rounding
 _CHANGE = 1e-4  # relative
-_SWEEPS, _RESTING = 8, 128
+_SWEEPS, _RESTING = 8, 128  # after moves within this factor, the next would be within about 8
 _FLOOR = 1e-3  # of a typical scaled entry of the solution; smaller ones count as zero
 
 
@@ -163,13 +163,13 @@ class Scaling(NamedTuple):
         return inside + (x - x.detach())
 
     def cancels(self, x: Tensor) -> Tensor:
-        """Whether the smaller of u and v is lost in the rows u + v and u − v of some cone."""
+        """Whether a cone ‖w‖² ≤ 4uv that has the rows u + v and u − v loses u or v in them."""
         data, first = self.data, self.graph.alike
         rows, columns = self.graph.ends.split([part.shape[-1] for part in data[:6]], -1)[4]
         slack = pad(data.h, (x.shape[-1] + data.b.shape[-1], 1))
         slack = (slack - _added(data.G * _at(x, columns), rows, slack.shape[-1])).abs()
         total, difference = slack[..., first], slack[..., first + 1]
-        return (total - difference < _CHANGE * total).any(-1)
+        return ((total - difference).abs() < _CHANGE * total).any(-1)
 
     def _change(self) -> Change:
         graph, n, scales = self.graph, self.data.c.shape[-1], self.scales

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -26,8 +27,7 @@ from .scaling import Scaling
 
 _CHUNK = 2**22  # entries of the matrices at a time, since each problem scales its own copy
 _REBUILD = (
-    "hold a square far from 1, which a layer stored by release 0.3.0 may get wrong: "
-    "build the layer again"
+    "may hold a square too far from 1 for a layer stored by release 0.3.0: build the layer again"
 )
 _KEPT = "held", "column", "solved"
 
@@ -44,6 +44,8 @@ def _in_chunks(compute: Callable[..., Any], batch: Any, chunk: int, data: Any, *
 
 class ConeSolver(SparseQPSolver):
     """Saves scales that suit the solution as "column"."""
+
+    any_order = False  # whether its adjoints serve forward mode and higher derivatives too
 
     def shapes(self, data: SparseQPData, settings: Settings) -> Mapping[str, Sequence[int]]:
         shapes = dict(super().shapes(data, settings))
@@ -71,15 +73,15 @@ class ConeSolver(SparseQPSolver):
 
         def solved(data: SparseQPData, start: Pair) -> Attempt:
             found = best_attempt(PLAIN, data, start, settings, callback and show)
-            scaling = Scaling.of(data, found.scales)
-            x = scaling.inside_cones(found.solution.x)
-            if data.layer == "CvxpyLayer" and is_unrotated(data.cones):
-                report_doubt(data.layer, scaling.cancels(x), _REBUILD, settings.on_failure, "")
+            x = Scaling.of(data, found.scales).inside_cones(found.solution.x)
             return found._replace(solution=found.solution._replace(x=x))
 
         if not settings.tol:
             return attempt(PLAIN, data, None, start, settings, callback)
         found = _in_chunks(solved, sizes.batch, 2**62 if callback else _CHUNK, data, start)
+        if data.layer == "CvxpyLayer" and is_unrotated(data.cones):
+            lost = Scaling.of(data).cancels(found.solution.x)
+            report_doubt(data.layer, lost, _REBUILD, settings.on_failure, backward=False)
         return Outcome(
             found.solution, found.violation, {"held": found.held, "column": found.scales}
         )
@@ -105,28 +107,23 @@ class ConeSolver(SparseQPSolver):
 
         def compute(data: SparseQPData, x: Tensor, grads: Any, *parts: Tensor) -> Sensitivities:
             kept = dict(zip(_KEPT, parts, strict=True))
-            return adjoint(data, x, kept, grads, settings, self.is_tied)
+            return adjoint(data, x, kept, grads, settings, True, self.any_order)
 
         saved = {"solved": x.new_ones(x.shape[:-1], dtype=torch.bool), **saved}
         return _in_chunks(compute, x.shape[:-1], _CHUNK, data, x, grads, *map(saved.get, _KEPT))
 
-    def is_tied(self, data: SparseQPData, found: Sensitivities) -> Tensor:
-        return rests_on_ties(data, found) | found.doubted
-
     def attached(
         self, data: SparseQPData, found: Solution, saved: Named, settings: Settings
     ) -> Tensors:
+        rule = functools.partial(Attachable.attached, _AnyOrder())
         if not data.cones:
-            return super().attached(data, found, saved, settings)
+            return rule(data, found, saved, settings)
         data, change, kept = restated(data, found.x, saved, settings)
-        kept = {**kept, "column": Scaling.of(data, may_sync=settings.tol > 0).scales}
-        found = found._replace(x=found.x / change.column)
-        x, dual = Attachable.attached(_AtKinks(), data, found, kept, settings)
+        if "column" in saved:  # the data is in those units by now
+            kept = {**kept, "column": torch.ones_like(saved["column"])}
+        x, dual = rule(data, found._replace(x=found.x / change.column), kept, settings)
         return x * change.column, change.dual(dual)
 
 
-class _AtKinks(ConeSolver):
-    """The derivative rule linearizes a cone where x is, so it must stay at a kink and warn."""
-
-    def is_tied(self, data: SparseQPData, found: Sensitivities) -> Tensor:
-        return rests_on_ties(data, found) & ~found.doubted
+class _AnyOrder(ConeSolver):
+    any_order = True
