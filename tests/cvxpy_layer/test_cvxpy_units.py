@@ -252,6 +252,36 @@ def test_forward_mode_by_a_parameter_inside_a_tie(multiplies, in_a_ball):
     near(found, (-0.75 if multiplies else 0.75) * torch.eye(3), 1e-3)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("seed", range(4))
+def test_tiny_slopes_are_not_taken_for_rounding(seed, backend):
+    rng = np.random.default_rng(seed)
+    x, A, b = cp.Variable(4), cp.Parameter((8, 4)), cp.Parameter(8)
+    weight = cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.norm(A @ x - b) + weight * cp.norm1(x)))
+    A.value, b.value, weight.value = rng.normal(size=(8, 4)), rng.normal(size=8), 0.3 * (seed + 1)
+    problem.solve(cp.SCS, eps=1e-10)
+    values = 1e-12 * A.value, 1e-6 * b.value, 1e-12 * np.array(weight.value)
+    layer = CvxpyLayer(problem, [A, b, weight], [x], backend=backend)
+    near(layer(*map(torch.tensor, values))[0] / 1e6, x.value)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("condition", [1e8, 1e10])
+def test_an_idle_cone_hides_no_flat_direction(condition, backend):
+    rng = np.random.default_rng(1)
+    basis, expected = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=4)
+    Q = basis * np.geomspace(1, 1 / condition, 4) @ basis.T
+    x, c = cp.Variable(4), cp.Parameter(4)
+    cost = cp.quad_form(x, cp.psd_wrap((Q + Q.T) / 2)) / 2 + c @ x
+    problem = cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 30])
+    layer = CvxpyLayer(problem, [c], [x], backend=backend, on_failure="ignore", max_iter=300)
+    found = layer.solve(torch.tensor(-Q @ expected))
+    if backend == "auto" or found.converged:
+        assert found.converged
+        near(found.x[0], expected, 1e-3)
+
+
 @pytest.mark.parametrize("budget", [1e-6, 1.0, 1e5, 1e9])
 def test_a_layer_stored_without_rotated_cones_is_right_or_warns(budget):
     """Pickled by release 0.3.0: the model of `capped`, with budget and cap as parameters."""

@@ -93,6 +93,7 @@ def _judged(
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
     scaling, misfit = scaling.from_solution(found.x, saved["held"])
     doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
+    doubt = doubt + 2 * _WRONG * scaling.is_unbalanced(found.x, saved["held"])
     if any_true(failed := ~(found.converged & (doubt <= _RIGHT))):
         wrong = doubt.nan_to_num(torch.inf).clamp(min=_WRONG)
         wrong = wrong.masked_fill(found.converged & may_be_restless, _RESTLESS)

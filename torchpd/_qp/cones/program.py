@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._base.batch import join, largest, positive_or, power_of_two, ratio
+from ..._base import linalg
+from ..._base.batch import Scalar, join, largest, positive_or, power_of_two, ratio
 from ..judging import CANCELLED_SHARE, GAP_SHARE, REACH, ROUNDING
 from ..piecewise import Piecewise
 from .rows import ConeRows
@@ -32,6 +33,14 @@ def _total(vectors: Tensor) -> Tensor:
 class Program(NamedTuple):
     problem: Piecewise
     cones: ConeRows
+    leverage: Scalar = 1.0  # on the residual, where it understates the error of x
+
+    def with_leverage(self, data_eps: float) -> Program:
+        """From the condition of Q at a unit diagonal. Rounding of the data is no curvature."""
+        root = positive_or(self.problem.diagonal().rsqrt(), 0.0)
+        values = linalg.eigenvalues(root.unsqueeze(-1) * self.problem.Q * root.unsqueeze(-2))
+        least = values.where(values > ROUNDING * data_eps * values[..., -1:], math.inf).amin(-1)
+        return self._replace(leverage=(_SHARED / least).clamp(min=1))
 
     def matrix(self) -> Tensor:
         """K."""
@@ -88,7 +97,7 @@ class Program(NamedTuple):
         gap = _total(x.abs() * gradient) + _total(y.abs() * moved / penalty)
         value = _total(x.abs() * terms) + _SHARED * length * slope
         parts = gradient / terms, moved / (penalty * row_sizes), GAP_SHARE * gap / value
-        return largest(torch.cat(parts, -1)).nan_to_num(math.inf, math.inf)
+        return (self.leverage * largest(torch.cat(parts, -1))).nan_to_num(math.inf, math.inf)
 
     def _recession(self, direction: Tensor) -> Tensor:
         """The part of a direction of the rows that some bound or cone resists."""

@@ -104,7 +104,9 @@ def solve(
     y = None if start.dual is None else start.dual / units.row
     shift = torch.zeros_like(units.column[..., :1]) if staged else None
     first = first_stage(problem, batch, Pair(x, y), settings, shift, program.cones)
-    method: Method = Finishing(program, first, settings) if staged else first.method
+    method: Method = first.method
+    if staged:
+        method = Finishing(program.with_leverage(data_eps), first, settings)
 
     def converted(solution: Solution) -> Solution:
         x, y = solution[:2] if staged else first.convert(*solution[:2])

@@ -24,6 +24,7 @@ _OUTLIER = 4.0  # octaves
 _MARGIN = 1e-18  # of a scaled variable; below rounding
 _CHANGE = 1e-4  # relative
 _SWEEPS, _RESTING = 8, 128  # after moves within this factor, the next would be within about 8
+_IMBALANCE = 1e-2  # of the forces' sizes
 _FLOOR = 1e-3  # of a typical scaled entry of the solution; smaller ones count as zero
 
 
@@ -148,6 +149,25 @@ class Scaling(NamedTuple):
             if not any_true(moving := spreads[-1][..., None] > _RESTING):
                 break
         return self._replace(scales=scales), spreads[0]
+
+    def is_unbalanced(self, x: Tensor, y: Tensor) -> Tensor:
+        """Whether the forces on a variable without curvature plainly fail to cancel.
+
+        A solve takes them for rounding if they are tiny in its units. This test has no units.
+        """
+        data, n, size = self.data, x.shape[-1], self.scales.shape[-1]
+        of_Q, (first, second) = self.graph.ends.tensor_split([data.Q.shape[-1] + n], -1)
+        entries = join(data[2:6], -1).detach().nan_to_num(0.0, 0.0, 0.0)
+        y = pad(y, (n, n + 1))
+        own = data.c.detach() + y[..., size - 1 : size - 1 + n]  # with the bounds' multipliers
+        largest = self._pooled(y[..., :size].abs() / self.scales) * self.scales
+        net, terms = (
+            _added(_at(part, first) * factors, second, size)[..., :n]
+            for part, factors in ((y, entries), (largest, entries.abs()))
+        )
+        is_flat = _added(data.Q.abs(), of_Q[0, :-n], n) == 0
+        hair = torch.finfo(x.dtype).tiny ** 0.25  # above the multipliers that only mark a tie
+        return (is_flat & ((net + own).abs() > _IMBALANCE * (terms + data.c.abs()) + hair)).any(-1)
 
     def inside_cones(self, x: Tensor) -> Tensor:
         """Keeps what a cone takes the root or logarithm of above zero, also once it is rounded."""

@@ -161,11 +161,11 @@ def polish(w: Work) -> None:
     if isinstance(w, ConicWork):
         cones.measure(w, w.x, w.guess)
     softness, rounds = w.variable(w.setting(SOFTNESS)), w.counter(0)
-    balance, tol = w.variable(w.balance), w.setting(TOL)
+    balance, tol = w.variable(1 if w._conic else w.balance), w.setting(TOL)
     with w.repeat(lambda: w.waiting.any() & (rounds < rules.ROUNDS + 2 * w._conic)):
         rounds.add(1)
         for g in w.groups():
-            w.tally[g] = w.firmness[g] if w._conic else balance * w.slope[g] / w.length[g]
+            w.tally[g] = balance * (w.firmness[g] if w._conic else w.slope[g] / w.length[g])
         if isinstance(w, ConicWork):
             cones.settle(w, w.trial_guess)
         factorize_on_active(w, softness)
@@ -176,11 +176,12 @@ def polish(w: Work) -> None:
             failed = w.waiting & (w.residual > tol)
             with w.when(failed):
                 _drop_idle_multipliers(w, failed)
-        if type(w) is Work:
+        if not (w._capped or w._central):
             # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
             drifts = w.waiting & _add_drift(w, changed)
             balance.set(balance.unless(drifts & ~changed, rules.SHARPENING * balance))
-            w.refining |= drifts
+            if not w._conic:
+                w.refining |= drifts
             changed |= drifts
         usable = w.waiting & (w.converged | ~w.corner)
         keep_trial(w, usable & ((w.residual < w.best_residual) | (w.residual <= tol)))
