@@ -9,12 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 
 from ._denoise.layer import TVDenoise
-from ._general.minimize import Minimize
 from ._qp.qp import QP
 from ._qp.sparse.slots import LANES
 from ._qp.sparse.trial import works
-from .operators import FiniteDifference
-from .terms import GroupL2, SquaredDistance
 
 FAMILIES = "tv1d", "tv2d", "tv3d", "terms", "qp", "svm", "cones"
 DTYPES = "float32", "float64"
@@ -44,11 +41,6 @@ def _denoise(shape: Sequence[int], isotropic: bool, dtype: str) -> None:
     layer.to(signal.dtype)(signal).square().sum().backward()
 
 
-def _sum_of_terms(dtype: torch.dtype) -> None:
-    penalty = GroupL2(dim=-3) @ FiniteDifference()
-    Minimize(tol=0, max_iter=1)(SquaredDistance(_noise(4, 4, dtype=dtype)) + penalty)
-
-
 def _dense_qp() -> None:
     root, rows, q = _noise(220, 100).sub(0.5).split([100, 100, 20])
     Q = root.T @ root + torch.eye(100)
@@ -63,11 +55,6 @@ def _tv_jobs(ndim: int, dtypes: Sequence[str]) -> Iterator[Job]:
     ):
         name = f"tv{ndim}d, {dtype}, {'isotropic' if isotropic else 'anisotropic'}, {kind}"
         yield name, functools.partial(_denoise, shape, isotropic, dtype)
-
-
-def _term_jobs(dtypes: Sequence[str]) -> Iterator[Job]:
-    for dtype in dtypes:
-        yield f"terms, {dtype}", functools.partial(_sum_of_terms, getattr(torch, dtype))
 
 
 def _qp_jobs(family: str) -> Iterator[Job]:
@@ -86,5 +73,5 @@ def jobs(families: Sequence[str], dtypes: Sequence[str]) -> Iterator[Job]:
             continue
         if family.startswith("tv"):
             yield from _tv_jobs(int(family[2]), dtypes)
-        else:
-            yield from _term_jobs(dtypes) if family == "terms" else _qp_jobs(family)
+        elif family != "terms":  # accepted, but sums have no kernels of their own
+            yield from _qp_jobs(family)

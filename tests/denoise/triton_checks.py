@@ -188,9 +188,9 @@ def check_backward(launches, trial):
             run = functools.partial(torch.autograd.grad, x, (maps, weight), x, retain_graph=True)
             run()  # makes the table of steps
             launches.clear()
-            watch = watched(run)
-            assert launches == {kernel: 1} and watch.launches <= 6, watch.seen
-            assert watch.syncs == (isotropic and action == "warn"), watch.seen
+            watch, warns = watched(run), isotropic and action == "warn"
+            assert launches == {kernel: 1} and watch.launches <= 6 + 9 * warns, watch.seen
+            assert watch.syncs == 2 * warns, watch.seen
         for periodic, mapped in [(True, False), (False, True)] * THOROUGH:
             assert trial(small_gradient._trial, maps, periodic, isotropic, mapped)
 

@@ -1,4 +1,4 @@
-"""The matrix-free route: its kernels against torch, and its penalties on photos."""
+"""The matrix-free route: its transforms, and its penalties on photos."""
 
 import numpy as np
 import pytest
@@ -9,71 +9,10 @@ from benchmarks import regularizers
 from examples.sample_data import photos, with_noise
 from torchpd import ConvergenceWarning, Minimize, TGVDenoise, TVDenoise
 from torchpd._base.spectrum import dct, inverse_dct
-from torchpd._general.termwise import metric, twins
+from torchpd._general.termwise import metric
 from torchpd.operators import Convolution, Dense, FiniteDifference, Function
-from torchpd.operators._tgv import Bends, Jumps
 from torchpd.schedules import Learned
-from torchpd.terms import L1, Box, GroupL2, Hinge, Huber, SquaredDistance
-
-BOUNDARIES = "periodic", "neumann"
-STENCILS = [kind(boundary) for kind in (Jumps, Bends) for boundary in BOUNDARIES] + [
-    FiniteDifference(ndim, boundary=boundary, axis_weights=[2, 0, 0.5][:ndim])
-    for ndim in (1, 2, 3)
-    for boundary in BOUNDARIES
-]
-
-
-@pytest.fixture
-def split_among_threads(monkeypatch):
-    monkeypatch.setattr(twins, "_PER_JOB", 1)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(threads)
-
-
-@pytest.mark.parametrize("plane", [(1, 1), (1, 4), (2, 2), (3, 1), (5, 19)])
-@pytest.mark.parametrize("A", STENCILS)
-def test_a_stencil_is_its_operator(A, plane, split_among_threads):
-    x = torch.randint(-9, 9, (2, 2, 3, *plane), device="cpu").double()
-    y = torch.randint(-9, 9, A(x).shape, device="cpu").double()
-    stencil, scales = twins.stencil_of(A, x, y, 1), np.array([1.0, 3.0])
-    image, back = np.full((2, y[0].numel()), np.nan), np.ones((2, x[0].numel()))
-    stencil.apply(x.flatten(1).numpy(), np.ones(2), image)
-    stencil.add_adjoint(y.flatten(1).numpy(), scales, back)
-    assert np.allclose(image, A(x).flatten(1))
-    assert np.allclose(back, 1 + scales[:, None] * A.adjoint(y).flatten(1).numpy())
-
-
-def penalties(y):
-    D, w = FiniteDifference(boundary="neumann"), torch.randint(0, 3, y.shape).to(y) / 8
-    each = y.new_tensor([0.5, 0, 0.125]).view(3, 1, 1, 1, 1)
-    return [
-        L1(w.unsqueeze(-3)) @ D + Hinge(0.25) @ D + Box(0, 2),
-        GroupL2(each, dim=(-4, -3)) @ D + GroupL2(w[0, :, :, :1], dim=-1).shifted(y / 2),
-        GroupL2(0.25, dim=(-4, -2)) @ D + L1(torch.where(w > 0.2, torch.inf, w)),
-        each * Huber(D, 0 * D(y), delta=0.5) + Huber(D, 0 * D(y), delta=w.unsqueeze(-3)),
-        Huber(D, 0 * D(y), delta=0.0) + L1(0.5) @ Function(lambda x: x.flip(-1), input_ndim=2),
-    ]
-
-
-@pytest.mark.parametrize("index", range(5))
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_kernels_make_the_iterates_of_torch(index, dtype, split_among_threads):
-    y = torch.randint(0, 4, (3, 2, 9, 70)).to(dtype)
-    objective = SquaredDistance(y) + penalties(y)[index]
-    fused, plain = (Minimize(tol=0, max_iter=9, backend=b)(objective) for b in ("auto", "torch"))
-    assert (fused - y).abs().max() > 0.1
-    assert (fused - plain).abs().max() < 300 * torch.finfo(dtype).eps
-
-
-def test_a_subclass_keeps_its_own_map():
-    class Doubled(FiniteDifference):
-        def apply(self, x):
-            return 2 * super().apply(x)
-
-    x = torch.ones(3, 3, device="cpu")
-    assert twins.stencil_of(Doubled(), x, Doubled()(x), 0) is None
+from torchpd.terms import L1, GroupL2, Hinge, SquaredDistance
 
 
 def test_a_held_gradient_gives_the_iterates_of_a_computed_one(monkeypatch):

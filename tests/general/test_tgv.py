@@ -134,7 +134,7 @@ def test_bad_arguments_are_named():
         TGVDenoise(0.1)(image.long())
 
 
-def test_no_matmul_between_objects_which_torch_2_13_cannot_compile(monkeypatch):
+def test_no_matmul_between_objects_which_older_compilers_cannot_trace(monkeypatch):
     monkeypatch.delattr("torchpd.terms._base.Term.__matmul__")
     layer, image = TGVDenoise(0.1, tol=0, max_iter=2), shaded(4, 4)
     assert layer(image).shape == image.shape

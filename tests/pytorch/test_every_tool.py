@@ -113,13 +113,22 @@ def sum_of_terms(v):
     return {"objective": fit + 0.1 * groups @ D + torchpd.terms.L1(0.05).shifted(0.1)}
 
 
+@pytest.mark.skipif(not TRACES_OBJECTS, reason="this torch cannot trace terms and operators")
+def test_tensors_beside_terms_in_a_compiled_function():
+    def ridge(A, b, weight):
+        distance = torchpd.terms.SquaredDistance
+        return torchpd.Minimize()(distance(b) @ A + weight * distance())
+
+    A, b, weight = randn(5, 3), randn(5), torch.tensor(0.5).double()
+    found = torch.compile(ridge, fullgraph=True, backend="aot_eager")(A, b, weight)
+    close(found, torch.linalg.solve(A.T @ A + torch.eye(3) / 2, A.T @ b), 1e-6)
+
+
 @pytest.mark.parametrize("tool", TOOLS)
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_tool_on_a_sum_of_terms(tool, backend):
     if tool in ("compile", "export") and not TRACES_OBJECTS:
         pytest.skip("this torch cannot trace terms and operators")
-    if tool == "compile" and torch.__version__ < "2.14":
-        pytest.skip("this torch cannot trace @ between objects")
     module = Wrapped(Case(torchpd.Minimize, sum_of_terms), backend=backend)
     found, expected = TOOLS[tool](module, randn(3, 12))
     assert expected.abs().max() > 1e-3

@@ -6,6 +6,7 @@ import cvxpy as cp
 import pytest
 import torch
 from cases import every_layer, primal
+from counting import Watch
 
 import torchpd
 from torchpd import operators, terms
@@ -84,6 +85,20 @@ def test_so_it_does_under_fixed_steps(solve, backward):
         for own in (b, b[:2])
     )
     torch.testing.assert_close(gradient, expected)
+
+
+@pytest.mark.parametrize("solve", [lasso, in_a_box, deblurred, smoothed])
+def test_and_where_fixed_steps_may_not_read_the_status(solve):
+    A, b = randn(12, 8).requires_grad_(), randn(3, 12)
+    b[2, 0] = math.nan
+    options = {"tol": 0, "max_iter": 5, "backward": "unrolled"}
+    with Watch() as watch:
+        found = solve(A, b, **options)
+    alone = solve(A, b[:2], **options)
+    gradient, expected = (torch.autograd.grad(s.x[:2].sum(), A)[0] for s in (found, alone))
+    torch.testing.assert_close(gradient, expected)
+    assert not watch.syncs and found.x[2].isnan().all()
+    assert found.status.tolist() == [*alone.status.tolist(), torchpd.Status.NOT_FINITE]
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

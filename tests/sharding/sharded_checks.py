@@ -119,6 +119,16 @@ def an_outlier_excuses_no_gap_elsewhere(mesh):
 
 
 @check
+def an_offset_hides_no_jumps_from_the_gradient(mesh):
+    shifted, layer = torch.rand(12, 10) + 3000, TVDenoise(0.1, isotropic=True)
+    y, part = (shifted - 3000).requires_grad_(), dealt(mesh, shifted, 0).requires_grad_()
+    grad = torch.randn(12, 10)
+    (expected,) = torch.autograd.grad(layer(y), y, grad)
+    (found,) = torch.autograd.grad(layer(part), part, dealt(mesh, grad, 0))
+    assert (whole(found) - expected).norm() < 0.03 * expected.norm()
+
+
+@check
 def other_variants(mesh):
     y = rand(2, 7, 5).requires_grad_()
     for layer in (

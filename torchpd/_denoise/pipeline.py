@@ -31,6 +31,7 @@ from .solve.steps import steps_for
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
 _RESUMED_POLISH = 0.5  # times that: resumed chains close the gap before all jumps show
+_COARSEST_X = 1e-3  # its rounding over the weight, from which gradients suffer
 _NEGLIGIBLE = 1 << 20  # entries; tiny calls are spared the check of memory
 _LONGEST_POLISH = 5000  # iterations; those of the solve are no guide, since a warm one has none
 
@@ -276,6 +277,16 @@ def polished(data: TVData, found: Solution, settings: Settings) -> Solution:
     improved = rough & (better.residual < found.residual)
     point = select(improved, better[:2], found[:2]) if any_true(~improved) else better[:2]
     return Solution(*point, *found[2:])
+
+
+def hides_jumps(data: TVData, x: Tensor) -> bool:
+    """Whether x is too large for its dtype. Only Euclidean norms take their jumps from x."""
+    shapes = data.shapes(x)
+    if not (shapes.geometry.group_dims and x.numel()):
+        return False
+    weight = flatten(shapes.stacked_weight(data.weight), 1).amax(-1)
+    rounding = torch.finfo(x.dtype).eps * flatten(shapes.stacked(x), 1).abs().mean(-1)
+    return any_true((weight > 0) & (rounding > _COARSEST_X * weight))
 
 
 def refined(data: TVData, found: Solution, finer: Settings) -> tuple[TVData, Solution]:

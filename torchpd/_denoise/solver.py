@@ -19,21 +19,9 @@ from .conditions import FINE_TOL, force_near, held_edges, variation
 from .derivative import accuracy
 from .derivative.gradient import implicit_gradient
 from .image_layout import warn_if_colours_come_last
-from .pipeline import NEGATIVE_WEIGHT, TVData, polished, refined, solved
+from .pipeline import NEGATIVE_WEIGHT, TVData, hides_jumps, polished, refined, solved
 from .problem.projections import Ball
-from .problem.scaling import Shapes
 from .small_gradient import small_gradient
-
-_COARSEST_X = 1e-3  # its rounding over the weight, from which gradients suffer
-
-
-def _hides_jumps(shapes: Shapes, weight: Tensor, x: Tensor) -> bool:
-    """Whether x is too large for its dtype. Only Euclidean norms take their jumps from x."""
-    if not shapes.geometry.group_dims:
-        return False
-    weight = flatten(shapes.stacked_weight(weight), 1).amax(-1)
-    rounding = torch.finfo(x.dtype).eps * flatten(shapes.stacked(x), 1).abs().mean(-1)
-    return any_true((weight > 0) & (rounding > _COARSEST_X * weight))
 
 
 class TVSolver(Solver[TVData]):
@@ -74,12 +62,13 @@ class TVSolver(Solver[TVData]):
         shapes, method, _ = data.route(solution.x, settings)
         dtype, inner = data.input.dtype, settings
         whole = small_gradient(data, solution, settings)
+        may_sync = settings.tol and (whole is None or settings.on_failure != "ignore")
         if data.accurate:
             data, solution = refined(data, solution, accuracy.for_point(settings))
             inner = accuracy.for_tangent(settings)
-        elif whole is None and settings.tol and _hides_jumps(shapes, data.weight, solution.x):
+        elif may_sync and hides_jumps(data, solution.x):
             plain = Settings(settings.tol, settings.max_iter, fused=settings.fused)
-            data, solution = refined(data, solution, plain)
+            (data, solution), whole = refined(data, solution, plain), None
         elif whole is None:
             solution = polished(data, solution, settings)
         tensors = in_dtype(cast(Tensor, grads.x), solution.x.dtype), *solution[:2], data.input

@@ -28,14 +28,7 @@ from .tv_sum import TVSum
 _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
 # Their `backward_tol` over ours, so that our defaults in float32 cost about what theirs do.
 _DENOISING_SLACK, _RECONSTRUCTION_SLACK = 3, 10
-_LEAST_DEFAULT = 1e-4
 _SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
-
-
-def _slackened(settings: Settings, slack: float) -> Settings:
-    """A `backward_tol` below our defaults was asked for, and holds as it is."""
-    tol = settings.backward_tol
-    return settings._replace(backward_tol=slack * tol) if tol >= _LEAST_DEFAULT else settings
 
 
 class _Denoising(NamedTuple):
@@ -70,6 +63,10 @@ class _Problem(NamedTuple):
     variant: Variant
     denoising: _Denoising | None
 
+    def _slackened(self, settings: Settings, slack: float) -> Settings:
+        slack = 1 if self.stated.has_backward_tol else slack
+        return settings._replace(backward_tol=slack * settings.backward_tol)
+
     def _denoise(self, start: Pair, settings: Settings) -> Solution:
         (image, unit), stated = cast(_Denoising, self.denoising), self.stated
         weight, scale = self.tv.weight(unit, image), unit
@@ -77,7 +74,7 @@ class _Problem(NamedTuple):
             scale = self.tv.geometry.as_field(unit.detach().expand_as(image))
         if start.dual is not None:
             start = Pair(start.x, start.dual / scale)
-        settings = _slackened(settings, _DENOISING_SLACK)
+        settings = self._slackened(settings, _DENOISING_SLACK)
         run = functools.partial(denoised, stated.layer, image, weight, self.variant)
         is_quick = True
         if self.tv.geometry.group_dims and settings.tol < _SURE_GAP:
@@ -111,7 +108,7 @@ class _Problem(NamedTuple):
         stated = checked_statement(given, self.variant)._replace(
             batch_ndim=self.stated.batch_ndim, layer=self.stated.layer, slope=slope
         )
-        own = _slackened(settings, _RECONSTRUCTION_SLACK)
+        own = self._slackened(settings, _RECONSTRUCTION_SLACK)
         return reconstructed(stated, start, own)
 
     def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:

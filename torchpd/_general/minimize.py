@@ -108,6 +108,7 @@ def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -
     tensors = call[0].torchpd_tensors("objective")
     with full_precision(arguments.common_device(tensors)):
         stated, summands, dtype = _read(call, warm)
+        stated = stated._replace(has_backward_tol=options["backward_tol"] is not None)
         settings = resolved(options, _DEFAULTS, dtype, stated.zeros[0])
         present = functools.partial(_presented, stated, summands, dtype, settings.tol)
         start, bad = _start(stated, summands, warm), faults(stated, summands)

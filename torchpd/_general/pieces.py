@@ -46,6 +46,7 @@ class Pieces(NamedTuple):
     zeros: tuple[Tensor, ...]  # shaped like the variables, all batch dimensions included
     batch_ndim: int
     pieces: tuple[Piece, ...]
+    has_backward_tol: bool = False  # of the user's own, which a route must not loosen
 
     def parts(self) -> list[Term | Operator]:
         return [part for piece in self.pieces for part in (piece.term, *piece.operators) if part]

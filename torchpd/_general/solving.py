@@ -106,7 +106,8 @@ def solve(call: Any, options: Options, warm: Pair, callback: Callback | None) ->
         settings, route = resolved(options, _DEFAULTS, dtype, problem.blocks[0].zero), None
         if routed:
             restated = Restated(recipe.algorithm, problem, has_b=isinstance(b, Tensor) or bool(b))
-            if not (route := cheapest_route(restated.pieces, settings)):
+            pieces = restated.pieces._replace(has_backward_tol=options["backward_tol"] is not None)
+            if not (route := cheapest_route(pieces, settings)):
                 problem, dtype, faults = assemble(parts, b, hints)
         assert problem.b is not None
         starts = [

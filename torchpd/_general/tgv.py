@@ -118,7 +118,7 @@ class TGVDenoise(Layer):
             dual = torch.cat([found.dual[1], found.dual[2]], -3).detach().to(dtype)
             return Solution(x, dual, found.status, found.iterations, found.residual)
 
-        objective = (  # the compiler of torch 2.13 cannot trace @ between objects
+        objective = (  # older compilers cannot trace @ between objects
             Composed(SquaredDistance(image), Image())
             + Composed(GroupL2(weight, dim=-3), Jumps(self.boundary))
             + Composed(GroupL2(ratio * weight, dim=-3), Bends(self.boundary))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, norm, positive_or, spread
+from .._base.batch import dot, flatten, largest, norm, positive_or, spread
 from .._base.host import any_true
 from .._base.krylov import LinearMap, largest_eigenvalue
 from .entrywise import Entries
@@ -45,6 +45,10 @@ class Kinks(NamedTuple):
 
 
 def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual: Tensor) -> Kinks:
+    # An offset in the rows inflates the lengths, until all of x would lie within the margin.
+    own, most = (largest(flatten(part, block.batch_ndim)) for part in (x, entries.length))
+    shrunk = spread(positive_or(own / most, 1.0).clamp(_WIDEST_MARGIN, 1), x)
+    entries = Entries._make(shrunk * part for part in entries)
     argument = x - entries.step * (block.gradient(x) - block.operator.adjoint(dual))
     if block.nonsmooth is None:
         return Kinks(argument, argument, entries.step)

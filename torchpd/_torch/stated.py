@@ -6,12 +6,12 @@ Each of those runs the eager layer on plain tensors. A derivative solves again f
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._base.batch import finite
 from .._base.closures import swapped, with_captured
@@ -22,6 +22,7 @@ from .._base.tangents import barrier, in_forward_mode
 from .._methods.implicit import Tensors, pulled_back
 from .._solution import Callback, Solution, Status
 from ..schedules import Learned
+from . import traced_algebra  # noqa: F401
 from .layer import initial_point, poison
 from .library import as_if_eager, define, differentiate
 from .objective import Values, with_objective
@@ -55,27 +56,41 @@ def _copied(tensor: Tensor) -> Tensor:
     return tensor.clone()
 
 
+def _held(arguments: Any) -> Iterator[Tensor]:
+    for leaf in tree_leaves(arguments):
+        if isinstance(leaf, Part):
+            yield from leaf.torchpd_tensors("").values()
+        elif isinstance(leaf, Tensor):
+            yield leaf
+
+
 def _isolated(
     family: Family, arguments: Any, options: Options, start: Pair, callback: Callback | None
 ) -> Solution:
     """A gradient sees neither a later change of the data, nor the NaN of another problem."""
 
-    def solved(convert: Convert, callback: Callback | None) -> Solution:
+    def solved(convert: Convert, callback: Callback | None, **changes: Any) -> Solution:
         own = tree_map_only((Tensor, Part), lambda part: converted(part, convert), arguments)
-        return family.solve(own, options, start, callback)
+        return family.solve(own, cast(Options, options | changes), start, callback)
 
     if not torch.is_grad_enabled():
         return family.solve(arguments, options, start, callback)
-    found = solved(_copied, callback)
-    may_sync = options["tol"] != 0 or (found.status.is_cpu and not is_watched())
-    if not (may_sync and _flat(found)[-1].requires_grad):
-        return found
-    if not any_true(broken := found.status == int(Status.NOT_FINITE)):
-        return found
-    try:
-        clean = solved(finite, None)
-    except ValueError:  # a zero may make no sense where the NaN was
-        return found
+    if options["tol"] == 0 and (is_watched() or not all(t.is_cpu for t in _held(arguments))):
+        # Fixed steps never wait for a device, so one step finds the NaN and all run without it.
+        with torch.no_grad():
+            broken = solved(_copied, None, max_iter=1).status == int(Status.NOT_FINITE)
+        clean = solved(finite, callback)
+        status = clean.status.masked_fill(broken, int(Status.NOT_FINITE))
+        found = clean._replace(status=status, residual=poison(broken, clean.residual))
+    else:
+        found = solved(_copied, callback)
+        broken = found.status == int(Status.NOT_FINITE)
+        if not (_flat(found)[-1].requires_grad and any_true(broken)):
+            return found
+        try:
+            clean = solved(finite, None)
+        except ValueError:  # a zero may make no sense where the NaN was
+            return found
     x, dual = tree_map_only(Tensor, functools.partial(_failed, broken), clean[:2])
     found = found._replace(x=x, dual=dual)
     return with_objective(found, lambda: Values(_failed(broken, clean.objective), None), [])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -23,14 +23,6 @@ class Algebra(NamedTuple):
     multiple: Callable[[object, Operator], Operator]
     quotient: Callable[[Operator, object], Operator]
     transposed: Callable[[Operator], Operator]
-
-
-class Tap(NamedTuple):
-    """Ax[..., *target] gets factor · x[..., *source]. Both windows end in a range."""
-
-    target: tuple[int | range, ...]
-    source: tuple[int | range, ...]
-    factor: float
 
 
 class _Transpose:
@@ -117,10 +109,6 @@ class Operator(Part, abc.ABC):
 
     def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
         """A itself, if a fast transform diagonalizes it. The values may be complex."""
-        return None
-
-    def torchpd_taps(self, shape: Sequence[int]) -> list[Tap] | None:
-        """A as a sum of shifted windows of an x of this shape, if it is a small stencil."""
         return None
 
     def torchpd_is_opaque(self) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.part import Convert
 from .._base.spectrum import Spectrum
-from ._base import Operator, Tap
+from ._base import Operator
 
 _BOUNDARIES = ("periodic", "zeros", "reflect", "valid")
 
@@ -26,19 +26,6 @@ def checked_axis_weights(axis_weights: Sequence[float] | None, ndim: int) -> tup
     if not isinstance(axis_weights, (tuple, list)) or len(axis_weights) != ndim:
         raise ValueError(f"axis_weights must hold ndim={ndim} numbers, got {axis_weights!r}")
     return tuple([arguments.number("axis_weights", weight) for weight in axis_weights])
-
-
-def shifted_taps(
-    window: Sequence[range], dim: int, shift: int, size: int, factor: float
-) -> Iterator[Tap]:
-    """For x[i + shift] − x[i] along `dim`, within the window. Beyond `size` it wraps."""
-    own = window[dim]
-    yield Tap(tuple(window), tuple(window), -factor)
-    for step in (shift - size, shift, shift + size):
-        if part := range(max(own.start, -step), min(own.stop, size - step)):
-            target, source = list(window), list(window)
-            target[dim], source[dim] = part, range(part.start + step, part.stop + step)
-            yield Tap(tuple(target), tuple(source), factor)
 
 
 class FiniteDifference(Operator):
@@ -81,15 +68,6 @@ class FiniteDifference(Operator):
             term, weight = part.roll(1, dim) - part, self.axis_weights[dim]
             terms.append(term if weight == 1 else weight * term)
         return sum(terms[1:], terms[0])
-
-    def torchpd_taps(self, shape: Sequence[int]) -> list[Tap]:
-        taps = []
-        for dim, weight in enumerate(self.axis_weights, -self.ndim):
-            window = list(map(range, shape[-self.ndim :]))
-            window[dim] = range(shape[dim] - (self.boundary == "neumann"))
-            for tap in shifted_taps(window, dim, 1, shape[dim], weight):
-                taps.append(tap._replace(target=(self.ndim + dim, *tap.target)))
-        return taps
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> float:
         axes = enumerate(self.axis_weights, -self.ndim)

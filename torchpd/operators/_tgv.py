@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._base import Operator, Tap
-from ._stencil import FiniteDifference, shifted_taps
+from ._base import Operator
+from ._stencil import FiniteDifference
 
 _SHEAR = math.sqrt(0.5)  # so that one entry stands for both off the diagonal in the norm
 
@@ -43,11 +42,6 @@ class Jumps(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.cat([self.D.adjoint(y).unsqueeze(-3), -y], -3)
-
-    def torchpd_taps(self, shape: Sequence[int]) -> list[Tap]:
-        plane = tuple(map(range, shape[-2:]))
-        taps = [tap._replace(source=(0, *tap.source)) for tap in self.D.torchpd_taps(shape)]
-        return [*taps, Tap((range(2), *plane), (range(1, 3), *plane), -1.0)]
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> float:
         return 9.0
@@ -82,16 +76,6 @@ class Bends(Operator):
         upper = first + shear - first.roll(-1, -2) - shear.roll(-1, -1)
         lower = second + shear - second.roll(-1, -1) - shear.roll(-1, -2)
         return torch.stack([torch.zeros_like(upper), upper, lower], -3)
-
-    def torchpd_taps(self, shape: Sequence[int]) -> list[Tap]:
-        taps, cut = [], int(self.boundary == "neumann")
-        for entry, field, dim in ((0, 1, -2), (1, 2, -1), (2, 1, -1), (2, 2, -2)):
-            cuts = cut * (entry != 1), cut * (entry != 0)
-            window = [range(c, size - c) for c, size in zip(cuts, shape[-2:], strict=True)]
-            factor = -_SHEAR if entry == 2 else -1.0
-            for target, source, own in shifted_taps(window, dim, -1, shape[dim], factor):
-                taps.append(Tap((entry, *target), (field, *source), own))
-        return taps
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> float:
         return 8.0

@@ -24,7 +24,15 @@ from ..conditions import variation
 from ..derivative import accuracy
 from ..derivative.gradient import screened
 from ..derivative.linearization import linearize, weight_gradient
-from ..pipeline import NEGATIVE_WEIGHT, TVData, for_polish, given_start, outlier_shares, restored
+from ..pipeline import (
+    NEGATIVE_WEIGHT,
+    TVData,
+    for_polish,
+    given_start,
+    hides_jumps,
+    outlier_shares,
+    restored,
+)
 from ..problem.projections import Ball, Tangent
 from ..problem.scaling import Extremes, Scaled, scale
 from ..size import arrays_of_stencil, require_room
@@ -117,8 +125,10 @@ class _Slices(NamedTuple):
     def sharper(self, found: Solution, settings: Settings) -> tuple[_Slices, Solution]:
         """The point to differentiate at, as `refined` and `polished` find it."""
         data, finer = self.data, for_polish(settings)
-        if data.accurate:
-            return (own := self.widened()), own.solved(COLD, accuracy.for_point(settings), None)
+        hidden = found.x.new_tensor(settings.tol and hides_jumps(data, found.x))
+        if data.accurate or self.borders.team.reduced(hidden):
+            finer = accuracy.for_point(settings) if data.accurate else settings
+            return (own := self.widened()), own.solved(COLD, finer, None)
         if data.geometry().group_dims or finer.tol == settings.tol:
             return self, found
         better = self.solved(COLD, finer, None)

@@ -109,18 +109,16 @@ def _sparse(lister: Lister, operator: Sparse, shape: Shape) -> Found:
     return lister.along_last(Matrix(rows, columns, values, height, width, picks), shape)
 
 
-def _window(spans: Sequence[int | range]) -> tuple[Any, ...]:
-    return ..., *[slice(s.start, s.stop) if isinstance(s, range) else s for s in spans]
-
-
 def _differences(lister: Lister, operator: FiniteDifference, shape: Shape) -> Found:
     ndim, index = operator.ndim, numbered(shape)
     result = numbered((*shape[:-ndim], ndim, *shape[-ndim:]))
     rows, columns, values = [], [], []
-    for target, source, factor in operator.torchpd_taps(shape):
-        rows.append(result[_window(target)].ravel())
-        columns.append(index[_window(source)].ravel())
-        values.append(np.full(len(rows[-1]), factor))
+    for dim, weight in enumerate(operator.axis_weights, -ndim):
+        kept = np.arange(shape[dim] - (operator.boundary == "neumann"))
+        for shift, factor in ((0, -weight), (1, weight)):
+            rows.append(result.take(ndim + dim, -ndim - 1).take(kept, dim).ravel())
+            columns.append(index.take(kept + shift, dim, mode="wrap").ravel())
+            values.append(np.full(len(rows[-1]), factor))
     places = np.concatenate(rows), np.concatenate(columns)
     weights = torch.from_numpy(np.concatenate(values)).to(lister.like)
     return Matrix(*places, weights, result.size, index.size), result.shape

@@ -22,12 +22,9 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import flatten, largest, median, norm, positive_or, ratio, select, spread
-from ..._base.host import is_plain
-from ..._base.tangents import in_forward_mode
 from ..._methods.loop import Stepping, Verdict
 from ..._methods.settings import Settings
 from ..._methods.trail import Trail
-from .in_place import Stretch, in_place
 from .splitting import Splitting
 from .update import STRETCH, Update
 
@@ -110,7 +107,6 @@ class Termwise(Stepping[State]):
         self.first = tuple(penalties or [unit / value for value in norms[:count]])
         self.earlier: _Earlier | None = None
         self._update: Update | None = None
-        self._in_place: Stretch | None = None
         self.trail: Trail | None = None
         self.visited: tuple[int, Tensor | None] = 0, None
 
@@ -172,20 +168,8 @@ class Termwise(Stepping[State]):
             multipliers = tuple(map(torch.sub, pushed, felt))
         return State(x - move, tuple(map(torch.sub, arguments, felt)), multipliers, penalties, held)
 
-    def _may_write(self, x: Tensor, done: int) -> bool:
-        """Whether nothing follows the iterates."""
-        followed = torch.is_grad_enabled() or in_forward_mode() or not is_plain(x)
-        is_usual = self.settings.fused and done >= self.learned_steps
-        return is_usual and x.is_cpu and bool(x.numel()) and not followed
-
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
-        if self._may_write(state.x, done):
-            self._in_place = self._in_place or in_place(self.problem, state.arguments)
-            update, parts = self._update_for(state.penalties), list(zip(*state[1:4], strict=True))
-            x, multipliers = self._in_place(update, state.x, parts, count)
-            moved = state._replace(x=x, multipliers=multipliers)
-        else:
-            moved = super().advance(state, done, count, None)._replace(held=None)
+        moved = super().advance(state, done, count, None)._replace(held=None)
         if live is not None and live.numel() > 1:
             moved = select(live, moved._replace(arguments=state.arguments), state)
         # The sums of small moves drift from what x gives.
