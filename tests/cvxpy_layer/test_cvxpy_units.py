@@ -252,6 +252,15 @@ def test_forward_mode_by_a_parameter_inside_a_tie(multiplies, in_a_ball):
     near(found, (-0.75 if multiplies else 0.75) * torch.eye(3), 1e-3)
 
 
+def test_forward_mode_warns_where_it_cannot_hold_a_kink_as_reverse_mode_does():
+    x, d = cp.Variable(3), cp.Parameter(3)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - d)), [cp.diff(x) >= 0]), [d], [x])
+    ones = torch.ones(3, dtype=torch.float64)
+    near(torch.func.jacrev(lambda d: layer(d)[0])(ones), 1 / 3)
+    with pytest.warns(torchpd.ConvergenceWarning, match="kink"):
+        torch.func.jacfwd(lambda d: layer(d)[0])(ones)
+
+
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("seed", range(4))
 def test_tiny_slopes_are_not_taken_for_rounding(seed, backend):

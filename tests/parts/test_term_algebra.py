@@ -147,7 +147,7 @@ def test_mistakes_are_named(build, message):
         build()
 
 
-@pytest.mark.skipif(torch.__version__ < "2.14", reason="older compilers cannot trace @ of objects")
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers cannot trace @ of objects")
 def test_an_expression_is_exported_and_compiled_whole():
     class Model(torch.nn.Module):
         def forward(self, y, weight):

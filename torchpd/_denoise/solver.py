@@ -18,6 +18,7 @@ from .._torch.solver import Named, Pair, Solver
 from .conditions import FINE_TOL, force_near, held_edges, variation
 from .derivative import accuracy
 from .derivative.gradient import implicit_gradient
+from .derivative.regions import without_offset
 from .image_layout import warn_if_colours_come_last
 from .pipeline import NEGATIVE_WEIGHT, TVData, hides_jumps, polished, refined, solved
 from .problem.projections import Ball
@@ -75,6 +76,8 @@ class TVSolver(Solver[TVData]):
         grad, x, dual, signal = map(shapes.stacked, tensors)
         weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
         ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(x))
+        if x.dtype == torch.float64 and bounds is None and not shapes.geometry.group_dims:
+            x, signal = without_offset(x, signal, weight)
         stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
         of_input, of_weight, outcome = (
             implicit_gradient(ball, signal, stacked, grad, "weight" in needs, method, inner)

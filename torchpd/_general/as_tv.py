@@ -28,6 +28,7 @@ from .tv_sum import TVSum
 _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
 # Their `backward_tol` over ours, so that our defaults in float32 cost about what theirs do.
 _DENOISING_SLACK, _RECONSTRUCTION_SLACK = 3, 10
+_LEAST_SLACKENED = 1e-4
 _SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
 
 
@@ -64,7 +65,8 @@ class _Problem(NamedTuple):
     denoising: _Denoising | None
 
     def _slackened(self, settings: Settings, slack: float) -> Settings:
-        slack = 1 if self.stated.has_backward_tol else slack
+        if self.stated.has_backward_tol or settings.backward_tol < _LEAST_SLACKENED:
+            return settings
         return settings._replace(backward_tol=slack * settings.backward_tol)
 
     def _denoise(self, start: Pair, settings: Settings) -> Solution:

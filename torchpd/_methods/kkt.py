@@ -16,7 +16,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, norm, positive_or, ratio, select, spread
+from .._base.batch import flatten, norm, positive_or, ratio, select, spread, variation_share
 from .._base.host import any_true
 from .._base.krylov import LinearMap, minres
 from .._solution import Solution, Status, report_doubt, report_not_unique
@@ -30,6 +30,7 @@ from .settings import Settings
 from .ties import Kinks, find_kinks, held_at_kinks, is_not_unique
 
 _BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
+_OFFSET_SHARE = 1e-3
 _UNEXPLAINED = 10  # a residual this far above MINRES's own is outside the system's range
 _CONTESTED = (
     "have more entries on kinks than the constraints leave room for, so the gradient of the "
@@ -45,10 +46,11 @@ class _Adjoint:
         """Ties are looked for within the forward `residual`, if that was checked."""
         self.problem, self.point = problem, point
         measures = measure(problem, point, scales)
-        self.steps = []
+        self.steps, share = [], variation_share(point.variables[-1], problem.batch_ndim)
+        share = share.where(share < _OFFSET_SHARE, 1)  # an offset is no length
         for i, block in enumerate(problem.blocks):
             guess = scales.penalty * block.squared_norm
-            stiffness = positive_or(measures.slopes[i] / measures.lengths[i], guess)
+            stiffness = positive_or(measures.slopes[i] / (share * measures.lengths[i]), guess)
             self.steps.append(positive_or(1 / (scales.curvature(block) + stiffness), 1.0))
         self.kinks: list[Kinks] = []
         if residual is not None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, flatten, largest, norm, positive_or, spread
+from .._base.batch import dot, flatten, largest, norm, positive_or, spread, variation_share
 from .._base.host import any_true
 from .._base.krylov import LinearMap, largest_eigenvalue
 from .entrywise import Entries
@@ -55,6 +55,7 @@ def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual
     share = (_ERROR_PER_RESIDUAL * residual).clamp(max=_WIDEST_MARGIN)
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * (entries.length + entries.noise)
     margin = spread(share, x) * entries.length + rounding
+    margin = margin * spread(variation_share(x, block.batch_ndim), x)  # nor may an offset in x
     shift = block.nonsmooth.torchpd_kink_side(argument, entries.step, margin)
     return Kinks(argument + shift, argument - shift, entries.step)
 

@@ -6,7 +6,7 @@ Each of those runs the eager layer on plain tensors. A derivative solves again f
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -56,12 +56,15 @@ def _copied(tensor: Tensor) -> Tensor:
     return tensor.clone()
 
 
-def _held(arguments: Any) -> Iterator[Tensor]:
+def _leaves(arguments: Any) -> tuple[list[Tensor], bool]:
+    """The tensors, and whether none of the user's code comes with them."""
+    tensors, is_built_in = [], True
     for leaf in tree_leaves(arguments):
         if isinstance(leaf, Part):
-            yield from leaf.torchpd_tensors("").values()
-        elif isinstance(leaf, Tensor):
-            yield leaf
+            tensors += leaf.torchpd_tensors("").values()
+        tensors += [leaf] * isinstance(leaf, Tensor)
+        is_built_in &= leaf.torchpd_is_built_in() if isinstance(leaf, Part) else not callable(leaf)
+    return tensors, is_built_in
 
 
 def _isolated(
@@ -75,11 +78,14 @@ def _isolated(
 
     if not torch.is_grad_enabled():
         return family.solve(arguments, options, start, callback)
-    if options["tol"] == 0 and (is_watched() or not all(t.is_cpu for t in _held(arguments))):
+    tensors, is_built_in = _leaves(arguments) if options["tol"] == 0 else ([], True)
+    if options["tol"] == 0 and (is_watched() or not all(t.is_cpu for t in tensors)):
+        if callback or not (is_built_in and any(t.requires_grad for t in tensors)):
+            return solved(_copied, callback)
         # Fixed steps never wait for a device, so one step finds the NaN and all run without it.
         with torch.no_grad():
             broken = solved(_copied, None, max_iter=1).status == int(Status.NOT_FINITE)
-        clean = solved(finite, callback)
+        clean = solved(finite, None)
         status = clean.status.masked_fill(broken, int(Status.NOT_FINITE))
         found = clean._replace(status=status, residual=poison(broken, clean.residual))
     else:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 import sys
-from importlib.machinery import PathFinder
+from importlib.machinery import PathFinder, SourceFileLoader
 from typing import Any
 
 import torch
@@ -22,10 +22,14 @@ def _add_rule(module: Any) -> None:
     usual = module.BuiltinVariable.call_function
 
     def call_function(self: Any, tx: Any, args: Any, kwargs: Any) -> Any:
-        if self.fn in (operator.matmul, operator.mul):
-            for prefix, (own, other) in (("", args), ("r", args[::-1])):
-                if isinstance(getattr(own, "value", None), Part):
-                    return own.call_method(tx, f"__{prefix}{self.fn.__name__}__", [other], kwargs)
+        if self.fn in (operator.matmul, operator.mul) and len(args) == 2:
+            # By type, since `isinstance` would realize a lazy variable. `usual` comes back with it.
+            is_reflected = issubclass(type(args[0]), module.variables.TensorVariable)
+            own, other = args[::-1] if is_reflected else args
+            is_object = issubclass(type(own), module.variables.UserDefinedObjectVariable)
+            if is_object and isinstance(own.value, Part):
+                name = f"__{'r' * is_reflected}{self.fn.__name__}__"
+                return own.call_method(tx, name, [other], kwargs)
         return usual(self, tx, args, kwargs)
 
     module.BuiltinVariable.call_function = call_function
@@ -33,11 +37,15 @@ def _add_rule(module: Any) -> None:
 
 class _OnImport:
     def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        if name != _MODULE:
+        spec: Any = PathFinder.find_spec(name, path) if name == _MODULE else None
+        if spec is None or not isinstance(spec.loader, SourceFileLoader):  # others may be shared
             return None
-        spec: Any = PathFinder.find_spec(name, path)
-        run = spec.loader.exec_module
-        spec.loader.exec_module = lambda module: run(module) or _add_rule(module)
+
+        def run(module: Any) -> None:
+            SourceFileLoader.exec_module(spec.loader, module)
+            _add_rule(module)
+
+        spec.loader.exec_module = run
         return spec
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import spread
+from ..._base.batch import median, spread
 from ..._base.host import any_true, widest_float
 from ..._solution import Solution, Status
 from ..problem.projections import Ball
@@ -34,6 +34,13 @@ _Values = TypeVar("_Values", Tensor, np.ndarray)
 def has_converged(status: _Values, residual: _Values) -> _Values:
     """Only then are a problem's regions merged: the levels of others mean little."""
     return (status == Status.SOLVED.value) | (residual <= CONVERGED)
+
+
+def without_offset(x: Tensor, data: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Where it makes the rounding of a region's sum as large as a real jump."""
+    first = median(data.flatten(1)[:, :3])[:, 0]  # not an outlier
+    offset = first * (SUM_ROUNDING * first.abs() > WIDEST_TIE * weight.flatten(1).amax(-1))
+    return x - spread(offset, x), data - spread(offset, x)
 
 
 def _ahead(signal: Tensor) -> Tensor:

@@ -28,12 +28,12 @@ _CONTESTED = (
 )
 
 
-def _shifts(data: SparseQPData, sites: Sequence[Site], x: Tensor) -> Tensor:
+def _shifts(data: SparseQPData, sites: Sequence[Site], x: Tensor, share: Tensor) -> Tensor:
     shifts = x.new_zeros(*x.shape[:-1], data.h.shape[-1])
     for site in sites:
         sizes = site.u.magnitudes().at(x.abs(), site.like)
         shifts[..., site.kinks] = _SHIFT * positive_or(sizes.amax(-1, keepdim=True), 1.0)
-    return shifts * fixed_noise(shifts, x.ndim - 1)
+    return shifts * fixed_noise(shifts, x.ndim - 1) * share.clamp(min=_SHIFT).unsqueeze(-1)
 
 
 def with_crossings(
@@ -43,9 +43,10 @@ def with_crossings(
     found: Solution,
     solve: Callable[[SparseQPData], Solution],
     on_failure: str,
+    share: Tensor,
 ) -> Solution:
-    """`sites` have kinks, and `solve` is precise and quiet."""
-    shifts = _shifts(data, sites, found.x.detach()).detach()
+    """`sites` have kinks, and `solve` is precise and quiet. `share` of x is no offset."""
+    shifts = _shifts(data, sites, found.x.detach(), share).detach()
     rows = slice(data.b.shape[-1], data.b.shape[-1] + data.h.shape[-1])
     first, before = solve(data._replace(h=data.h + shifts)), found.dual[..., rows]
     jumps = (first.dual[..., rows] - before).abs() > _JUMP * before.abs()

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, in_dtype
-from ..._base.host import widest_float
+from ..._base.batch import Scalar, in_dtype, variation_share
+from ..._base.host import any_true, widest_float
 from ..._methods.settings import Settings
 from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
 from ..._solution import Solution
@@ -33,6 +33,7 @@ from .program import Affine, Program, Reader, entries_at
 _PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
 _DISSECTION = 15  # an n×n grid took at least this times n³ products
 _PRECISE_TOL = 1e-9
+_OFFSET_SHARE, _FINEST_TOL = 1e-5, 1e-14
 _FREE_TOL = 1e-6  # what the defaults for float32 are tightened to
 
 
@@ -195,7 +196,7 @@ def _solve(
 
     def quietly(data: SparseQPData) -> Solution:
         changed = options.copy()
-        changed.update({"tol": min(settings.tol, _PRECISE_TOL), "on_failure": "ignore"})
+        changed.update({"tol": min(options["tol"] or 0, _PRECISE_TOL), "on_failure": "ignore"})
         return solve_cone_program(data, dtype, changed)
 
     if tracked and any(site.learns_idle for site in written.sites):
@@ -205,9 +206,13 @@ def _solve(
         guess = _Guess(_variables(stated, written, first.x), pressures)
         written = _written(stated, lister, eps, guess)
     found = solve_cone_program(written.data, dtype, options)
+    share = variation_share(_variables(stated, written, found.x)[-1], stated.batch_ndim)
+    if any_true(share < _OFFSET_SHARE):  # `tol` counts the offset as size, so it says too little
+        options["tol"] = max(min(_PRECISE_TOL, settings.tol) * float(share.min()), _FINEST_TOL)
+        found = solve_cone_program(written.data, dtype, options)
     if tracked and (sites := _crossable(written)):
         found = with_crossings(
-            written.data, sites, stated.learned(), found, quietly, settings.on_failure
+            written.data, sites, stated.learned(), found, quietly, settings.on_failure, share
         )
     x = _variables(stated, written, found.x)
     return _presented(found, x, _duals(stated, written, x, found.dual), given)

@@ -55,7 +55,8 @@ def _across_ties(
     If a nudge of the data to either side leaves that part and its adjoint the same, the mean of
     the two adjoints is taken. It is beyond doubt if the rest differs only in sign, as that of the
     norm itself does. With `any_order` the right-hand side may be a tangent, which does not say
-    what the loss sees, so the mean is always taken. Also returns where the sides disagree.
+    what the loss sees, so each entry on which the sides agree takes their value. Also returns
+    where the sides disagree.
     """
     incoming, sides, root = join(grads, -1), [], torch.finfo(found.x.dtype).eps ** 0.5
     used, size = incoming != 0, largest(join([found.x, found.y], -1)).clamp(min=_AGREEMENT)
@@ -79,9 +80,14 @@ def _across_ties(
     first, second = (join([side.u, side.v], -1) for side in sides)
     allowed = _AGREEMENT * (largest(first) + _AGREEMENT * largest(incoming))
     agree &= largest((first - second) * used) <= allowed
-    agree |= ~is_tied & any_order
     contested = found.doubted & (largest(first.abs() - second.abs()) > allowed)
     u, v, residual = (one.u + other.u) / 2, (one.v + other.v) / 2, one.residual.fmax(other.residual)
+    if any_order:
+        agree |= ~is_tied & (largest(one.u.abs() - other.u.abs()) <= allowed)
+        is_smooth = ((one.u - other.u).abs() <= allowed[:, None]) & ~is_tied[:, None]
+        own = u.where(is_smooth, found.u)
+        is_mixed = largest(own - found.u) > allowed  # then the tangents fit no one Jacobian
+        found = found._replace(u=own, contested=found.doubted | is_mixed)
     mean = Sensitivities(found.x, found.y, u, v, found.cap_gradient, residual, is_tied, contested)
     return select(agree, mean, found), ~agree
 

@@ -23,7 +23,8 @@ _FIT_STEPS, _FIT_ROUNDS = 40, 2
 _OUTLIER = 4.0  # octaves
 _MARGIN = 1e-18  # of a scaled variable; below rounding
 _CHANGE = 1e-4  # relative
-_SWEEPS, _RESTING = 8, 128  # after moves within this factor, the next would be within about 8
+_SWEEPS = 8
+_RESTING = 128  # after moves within this factor, another sweep would change little
 _IMBALANCE = 1e-2  # of the forces' sizes
 _FLOOR = 1e-3  # of a typical scaled entry of the solution; smaller ones count as zero
 
