@@ -27,9 +27,14 @@ def test_every_atom_is_right_in_random_units():
     assert sum(count for name, count in outcomes.items() if "right" not in name) <= 1, outcomes
 
 
+@pytest.mark.parametrize("seed", [731, 3391, 3476])
+def test_units_that_hide_a_whole_constraint(seed):
+    assert importlib.import_module("differential.units").check(seed) == "right, gradient too"
+
+
 # The last five are 256×256.
 @pytest.mark.parametrize(
-    "seeds", [range(28), [41, 176, 322, 365, 547, 748], [799, 1699, 6499, 9699, 3699]]
+    "seeds", [range(28), [41, 176, 210, 322, 365, 547, 748], [799, 1699, 6499, 9699, 3699]]
 )
 def test_a_restated_problem_keeps_its_answer(seeds):
     check = importlib.import_module("differential.restated").check

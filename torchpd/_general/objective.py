@@ -38,7 +38,8 @@ def _held(term: Term, x: Tensor, slope: Tensor, batch_ndim: int) -> Tensor:
         step = spread(positive_or(norm(x, batch_ndim) / norm(slope, batch_ndim), 1.0), x)
         v = x + step * slope
         # Exactly on a kink, autograd would mix the two sides' derivatives.
-        v = v + term.torchpd_kink_side(v, step, _ULPS * torch.finfo(v.dtype).eps * v.abs())
+        for _ in range(2):  # the first move may end on one
+            v = v + term.torchpd_kink_side(v, step, _ULPS * torch.finfo(v.dtype).eps * v.abs())
     moved = term.prox(v, step)
     return _value(term, moved, batch_ndim) + dot(slope, x - moved, batch_ndim)
 

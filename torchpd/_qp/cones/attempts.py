@@ -23,6 +23,7 @@ from .scaling import Scaling
 
 _REFITS = 3
 _ENOUGH = 1e-6  # a tighter `tol` holds in the units of the solve
+_ROUNDING, _CLEARANCE = 1e-14, 1e4
 _PATIENCE = 50  # interior-point steps; where more are needed, the units are most likely poor
 # Doubts, in units of tol: a right answer, one whose units never rest, a first certificate, others.
 _RIGHT, _RESTLESS, _CERTIFIED, _WRONG = 1, 2, 3, 5
@@ -84,8 +85,15 @@ def attempt(
     return Outcome(restored(found), violation, {"held": change.dual(saved["held"])})
 
 
+def _is_too_coarse(data: SparseQPData, found: Solution) -> Tensor:
+    """Whether the error that the residual allows would swamp an entry of b or h."""
+    error = found.residual.clamp(min=_ROUNDING) * largest(found.x)
+    bounds = join([data.b, data.h], -1).abs()
+    return ((bounds > 0) & (bounds < _CLEARANCE * error.unsqueeze(-1))).any(-1)
+
+
 def _judged(
-    outcome: Outcome, scaling: Scaling, settings: Settings, may_be_restless: bool
+    outcome: Outcome, scaling: Scaling, settings: Settings, units: _Units
 ) -> tuple[Attempt, Tensor]:
     """With its doubt: about the residual that it has in its own units."""
     found, violation, saved = outcome
@@ -93,10 +101,13 @@ def _judged(
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
     scaling, misfit = scaling.from_solution(found.x, saved["held"])
     doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
-    doubt = doubt + 2 * _WRONG * scaling.is_unbalanced(found.x, saved["held"])
+    is_suspect = scaling.is_unbalanced(found.x, saved["held"])
+    if units is _Units.GIVEN:
+        is_suspect |= _is_too_coarse(scaling.data, found)
+    doubt = doubt + 2 * _WRONG * is_suspect
     if any_true(failed := ~(found.converged & (doubt <= _RIGHT))):
         wrong = doubt.nan_to_num(torch.inf).clamp(min=_WRONG)
-        wrong = wrong.masked_fill(found.converged & may_be_restless, _RESTLESS)
+        wrong = wrong.masked_fill(found.converged & (units is _Units.REFIT), _RESTLESS)
         certified = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         doubt = doubt.where(~failed, wrong.masked_fill(certified, _CERTIFIED))
     return Attempt(found, violation, saved["held"], scaling.scales), doubt
@@ -130,7 +141,7 @@ def _again(
     patience = min(patience, _PATIENCE) if units is _Units.ANSWER else patience
     limited = settings._replace(max_iter=min(most - int(spent.min()), patience))
     outcome = attempt(solver if units is _Units.GIVEN else SCALED, data, scaling, start, limited)
-    last, doubt = _judged(outcome, scaling, settings, units is _Units.REFIT)
+    last, doubt = _judged(outcome, scaling, settings, units)
     # A problem with less of its budget left than its neighbours must not gain from theirs.
     doubt = doubt.where((spent := spent + last.solution.iterations) <= most, torch.inf)
     # The data's units are the same whatever the user's, so a certificate in them is final.
@@ -152,7 +163,7 @@ def best_attempt(
     patience = _PATIENCE if is_eligible(settings) and data.c.is_cpu and not callback else most
     brief = settings._replace(max_iter=min(most, patience))
     first = attempt(solver, data, None, start, brief, callback)
-    best, doubt = _judged(first, Scaling.of(data), settings, False)
+    best, doubt = _judged(first, Scaling.of(data), settings, _Units.GIVEN)
     if not any_true(doubt > _RIGHT):
         return best
     is_near = best.solution.converged & (doubt <= _WRONG)  # the least doubt of a miss
