@@ -11,6 +11,7 @@ from ._qp.qp import QP
 from ._qp.svm import ElasticNetSVM
 from ._reconstruct.layer import TVReconstruct
 from ._solution import ConvergenceWarning, Solution, SolveError, Status
+from ._unrolled.module import Unrolled
 
 __version__ = "0.3.0"
 
@@ -28,6 +29,7 @@ __all__ = [
     "TGVDenoise",
     "TVDenoise",
     "TVReconstruct",
+    "Unrolled",
     "fit_schedule",
     "functional",
     "operators",

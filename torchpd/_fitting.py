@@ -6,7 +6,8 @@ import contextlib
 import copy
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,10 +15,12 @@ from torch import Tensor
 from ._base import arguments
 from ._base.batch import flatten, ratio
 from ._base.part import converted
+from ._cvxpy.layer import CvxpyLayer
 from ._general.layers import LADMM, LALM
 from ._qp.svm import ElasticNetSVM
 from ._solution import Solution
-from ._torch.layer import Layer
+from ._torch.layer import Layer, variant
+from ._unrolled.module import Unrolled
 from .schedules import Learned
 
 _BETAS = (0.9, 0.99)  # Adam's default memory is longer than the whole training
@@ -27,26 +30,31 @@ _JITTER = 0.12  # of the logarithms of all steps' factors at once
 _STRESS, _STRESSED_LAYERS = 0.7, (ElasticNetSVM, LALM, LADMM)
 _SOLVED = 1e-4  # a default error below this is no measure for the learned steps
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
+_ENOUGH = 1e-4  # a relative error
+_UNROLLED_PACE = 3.0  # its steps are safe at any length, and its factors have further to go
+
+Losses = Iterator[tuple[Tensor | None, tuple[Tensor, ...]]]  # per update, log errors and gradients
 
 
-def _solve(layer: Layer, batch: object) -> Solution:
+def _called(function: Callable[..., Any], batch: object) -> Any:
     if isinstance(batch, Mapping):
-        return layer.solve(**{name: converted(v, Tensor.detach) for name, v in batch.items()})
+        return function(**{name: converted(v, Tensor.detach) for name, v in batch.items()})
     inputs = batch if isinstance(batch, tuple | list) else (batch,)
-    return layer.solve(*converted(tuple(inputs), Tensor.detach))
+    return function(*converted(tuple(inputs), Tensor.detach))
 
 
-def _primal(solution: Solution) -> Tensor:
-    parts = solution.x if isinstance(solution.x, tuple) else (solution.x,)
+def _vectors(x: Any, exact: Solution) -> Tensor:
+    """One for each problem whose solution is known."""
+    parts = x if isinstance(x, tuple) else (x,)
     parts = tuple(torch.view_as_real(part) if part.is_complex() else part for part in parts)
-    joined = torch.cat([flatten(part, solution.status.ndim) for part in parts], -1)
-    return joined.to(arguments.working_dtype(joined.dtype))
+    joined = torch.cat([flatten(part, exact.status.ndim) for part in parts], -1)
+    return joined.to(arguments.working_dtype(joined.dtype))[exact.converged]
 
 
-def _log_errors(found: Solution, exact: Solution) -> Tensor:
-    """Relative, of the problems whose solution is known."""
-    target = _primal(exact)[exact.converged]
-    errors = (_primal(found)[exact.converged] - target).norm(dim=-1)
+def _log_errors(x: Any, exact: Solution) -> Tensor:
+    """Relative ones."""
+    target = _vectors(exact.x, exact)
+    errors = (_vectors(x, exact) - target).norm(dim=-1)
     return ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps).log()
 
 
@@ -63,43 +71,63 @@ def _jittered(schedule: Learned, update: int, stressed: bool) -> Iterator[None]:
         parameter.data -= shift
 
 
-def _variant(layer: Layer, **options: object) -> Layer:
-    """The layer with other options. It shares the parameters and leaves the original alone."""
-    clone = copy.copy(layer)
-    clone._modules = dict(layer._modules)
-    for name, value in options.items():
-        setattr(clone, name, value)
-    return clone
-
-
-def _lessons(
-    layer: Layer, steps: int, batches: Iterable[object]
-) -> Iterator[tuple[object, Solution, Tensor]]:
-    """In a cycle: each batch, its solution, and the log errors after as many default steps."""
-    teacher = _variant(layer, schedule=None, tol=None, max_iter=None, backward="implicit")
-    plain = _variant(teacher, tol=0, max_iter=steps)
-
-    @torch.no_grad()
-    def lesson(batch: object) -> tuple[object, Solution, Tensor]:
-        exact = _solve(teacher, batch)
-        return batch, exact, _log_errors(_solve(plain, batch), exact).clamp(min=math.log(_SOLVED))
-
-    yield from itertools.cycle(map(lesson, batches))
+def _lessons(lesson: Callable[[object], Any], batches: Iterable[object]) -> Iterator[Any]:
+    yield from itertools.cycle(map(torch.no_grad()(lesson), batches))
     raise ValueError("batches is empty; pass at least one input of the layer")
 
 
+def _teacher(layer: Any) -> Layer:
+    return variant(layer, schedule=None, tol=None, max_iter=None, backward="implicit")
+
+
+def _learned_losses(layer: Any, trained: Learned, batches: Iterable[object]) -> Losses:
+    plain = variant(_teacher(layer), tol=0, max_iter=trained.steps)
+    student = variant(
+        layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
+    )
+
+    def lesson(batch: object) -> tuple[object, Solution, Tensor]:
+        exact = _called(_teacher(layer).solve, batch)
+        return batch, exact, _log_errors(_called(plain, batch), exact).clamp(min=math.log(_SOLVED))
+
+    updates = itertools.count()
+    for batch, exact, default in _lessons(lesson, batches):
+        for stressed in (False, True)[: 1 + isinstance(layer, _STRESSED_LAYERS)]:
+            with _jittered(trained, next(updates), stressed):
+                errors = _log_errors(_called(student, batch), exact)
+                loss = (errors - default).relu().sum() if stressed else errors.mean()
+                grads = torch.autograd.grad(loss, [*trained.parameters()], materialize_grads=True)
+            yield None if stressed else errors, grads
+
+
+def _unrolled_losses(
+    student: Unrolled, parameters: list[Tensor], batches: Iterable[object]
+) -> Losses:
+    def lesson(batch: object) -> tuple[object, Solution]:
+        given, teacher = _called(student.torchpd_arguments, batch), _teacher(student.layer)
+        return batch, _called(
+            teacher.solve, [*given.values()] if isinstance(teacher, CvxpyLayer) else given
+        )
+
+    for batch, exact in _lessons(lesson, batches):
+        errors = _log_errors(_called(student, batch), exact)
+        # Digits beyond these would be gained at the cost of the hardest problems.
+        loss = errors.logaddexp(errors.new_tensor(_ENOUGH).log()).mean()
+        yield errors, torch.autograd.grad(loss, parameters, materialize_grads=True)
+
+
 def fit_schedule(
-    layer: Layer,
+    layer: Layer | Unrolled,
     batches: Iterable[object],
     *,
     updates: int = 400,
     lr: float = 0.03,
     progress: bool = False,
 ) -> list[float]:
-    """Train the layer's `Learned` schedule so that its steps end close to the solution.
+    """Train an `Unrolled`, or a layer's `Learned` schedule, to end close to the solution.
 
     Args:
-        layer: Any layer with ``schedule=Learned(steps)``. Nothing else in it changes.
+        layer: An `Unrolled`, or any layer with ``schedule=Learned(steps)``. Only the steps change.
         batches: Inputs of the layer: tensors, or tuples or dicts of `forward`'s arguments. It is
             read once, for at most `updates` batches; these are kept in memory and cycled through.
         updates: Adam steps.
@@ -109,10 +137,11 @@ def fit_schedule(
     Returns:
         For each update, the latest geometric mean of the problems' relative errors.
     """
-    schedule = getattr(layer, "schedule", None)
-    if not isinstance(layer, Layer) or not isinstance(schedule, Learned):
+    schedule = layer if isinstance(layer, Unrolled) else getattr(layer, "schedule", None)
+    if not isinstance(layer, Layer | Unrolled) or not isinstance(schedule, Learned | Unrolled):
         raise TypeError(
-            "layer must be a torchpd layer made with schedule=torchpd.schedules.Learned(steps), "
+            "layer must be a torchpd.Unrolled, or a torchpd layer made with "
+            "schedule=torchpd.schedules.Learned(steps), "
             f"got {type(layer).__name__} with schedule {arguments.describe(schedule)}"
         )
     if isinstance(batches, Tensor | Mapping):
@@ -122,28 +151,25 @@ def fit_schedule(
         from tqdm.auto import tqdm
 
         rounds = tqdm(rounds, desc="fit_schedule")
-    trained = copy.deepcopy(schedule).requires_grad_()
-    student = _variant(
-        layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
-    )
-    parameters = list(trained.parameters())
-    optimizer = torch.optim.Adam(parameters, arguments.number("lr", lr, positive=True), _BETAS)
-    lessons = _lessons(layer, schedule.steps, batches)
+    lr = arguments.number("lr", lr, positive=True)
+    if isinstance(schedule, Unrolled):
+        student, learned = schedule.torchpd_student()
+        losses, lr = _unrolled_losses(student, [*learned.values()], batches), _UNROLLED_PACE * lr
+    else:
+        trained = copy.deepcopy(schedule).requires_grad_()
+        learned, losses = dict(trained.named_parameters()), _learned_losses(layer, trained, batches)
+    parameters = list(learned.values())
+    optimizer = torch.optim.Adam(parameters, lr, _BETAS)
     history: list[float] = []
     for update in rounds:
-        stressed = isinstance(layer, _STRESSED_LAYERS) and update % 2 == 1
-        if not stressed:
-            batch, exact, default = next(lessons)
-        with torch.enable_grad(), _jittered(trained, update, stressed):
-            errors = _log_errors(_solve(student, batch), exact)
-            loss = (errors - default).relu().sum() if stressed else errors.mean()
-            grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        history.append(history[-1] if stressed else errors.detach().mean().exp().item())
+        with torch.enable_grad():
+            errors, grads = next(losses)
+        history.append(history[-1] if errors is None else errors.detach().mean().exp().item())
         for parameter, grad in zip(parameters, grads, strict=True):
             parameter.grad = grad
         if 0 < torch.nn.utils.clip_grad_norm_(parameters, 1.0) < math.inf:
             decay = (1 + math.cos(math.pi * update / updates)) / 2
             optimizer.param_groups[0]["lr"] = lr * min(1, (update + 1) / _WARM_UP) * decay
             optimizer.step()
-    schedule.load_state_dict(trained.state_dict())
+    schedule.load_state_dict(learned, strict=False)
     return history

@@ -110,7 +110,8 @@ def elastic_net_svm(
     if _entry.is_sharded(features, labels, l1, l2):
         layer = _svm.ElasticNetSVM(1.0, 1.0, intercept=intercept, **options)
         return layer.forward(features, labels, l1=l1, l2=l2)
-    return _svm.solve_svm(features, labels, l1, l2, intercept, _options.checked_options(options)).x
+    stated = _svm.stated_svm(features, labels, l1, l2, intercept)
+    return _svm.run_piecewise(*stated, _options.checked_options(options), None, None).x
 
 
 del annotations, TYPE_CHECKING  # not public

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,17 +12,16 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._base import arguments, host
-from .._qp import SparseQPData, solve_cone_program
+from .._qp import solve_cone_program
 from .._solution import Callback, Solution
 from .._torch.entry import entry, is_sharded
 from .._torch.layer import Layer
 from .._torch.options import Options
 from . import results
-from .inputs import admitted, described
-from .maps import applied
+from .calls import called, cone_program
+from .inputs import described
 from .plan import Plan, plans
 from .solver_args import translated
-from .squares import products
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -119,16 +117,9 @@ class CvxpyLayer(Layer):
             options.update({name: v for name, v in fallbacks.items() if options[name] is None})
         return options
 
-    def _call(
-        self, sources: list[Tensor], like: Tensor, dtype: torch.dtype, may_read: bool
-    ) -> results.Call:
-        """Only the last plan can be used without a look at the values."""
-        for plan in self._plans if may_read else self._plans[-1:]:
-            more = products(plan["squares"], sources, like)
-            if more is not None:
-                break
-        assert more is not None
-        return results.Call(plan, sources + more, like, dtype)
+    def torchpd_plans(self) -> list[Plan]:
+        """Only the last can be used without a look at the values."""
+        return self._plans
 
     def _run(
         self,
@@ -137,34 +128,19 @@ class CvxpyLayer(Layer):
         warm_start: Any,
         callback: Callback | None,
     ) -> tuple[Solution, results.Call]:
-        plan = self._plans[0]
-        dtype, device, rank = described(values, plan["slots"])
-        device = device if values else plan["places"][0].device
-        wide, eps = host.widest_float(device), torch.finfo(dtype).eps
+        dtype, device, _ = described(values, self._plans[0]["slots"])
+        device = device if values else self._plans[0]["places"][0].device
+        wide = host.widest_float(device)
         narrow = dtype != torch.float64 and wide == torch.float64
         options = self._call_options(solver_args, warm_start, narrow)
         may_read = (
             options["tol"] != 0 and device.type != "meta" and not torch.compiler.is_compiling()
         )
-        flat = []
-        for value, slot in zip(values, plan["slots"]):  # noqa: B905
-            batch = value.shape[: value.ndim - len(slot["shape"])]
-            value = admitted(value.to(device, wide), slot, eps, may_read)
-            shape = (*[1] * (rank - len(batch)), *batch, math.prod(slot["shape"]))
-            flat.append(value if value.shape == shape else value.reshape(shape))
-        sources = [flat[index].log() if log else flat[index] for index, log in plan["sources"]]
-        like = torch.empty([1] * (rank + 1), dtype=wide, device=device)
-        call = self._call(sources, like, dtype, may_read)
-        plan, sources = call.plan, call.sources
-        Q, c, A, b, G, h = [applied(affine, sources, like) for affine in plan["data"]]
-        of_Q, of_A, of_G = [places.to(device) for places in plan["places"]]
-        free = like[..., :0]
-        rest = of_Q, of_A, of_G, self.smoothing, plan["cones"], "CvxpyLayer"
-        data = SparseQPData(Q, c, A, b, G, h, free, free, eps, *rest)
+        call = called(self._plans, values, wide, may_read)
         if callback is not None:
             shown = arguments.function("callback", callback)
             callback = functools.partial(results.show, shown, call)
-        start = results.start(warm_start, call)
+        data, start = cone_program(call, self.smoothing), results.start(warm_start, call)
         return solve_cone_program(data, wide, options, start, callback), call
 
     def _own_ndim(self, argument: str) -> int | None:

@@ -87,7 +87,7 @@ class TVLayer(Layer):
         weights = checked_axis_weights(axis_weights, ndim)
         self.axis_weights = None if axis_weights is None else weights
         self.lower, self.upper = lower, upper
-        self._variant().checked()
+        self.torchpd_variant().checked()
         if isinstance(weight, tuple):
             check_axis_count(weight, ndim)
             self._coefficients = _PER_AXIS[:ndim]
@@ -100,7 +100,8 @@ class TVLayer(Layer):
             return tuple([getattr(self, part) for part in self._coefficients])
         return super().__getattr__(name)
 
-    def _variant(self) -> Variant:
+    def torchpd_variant(self) -> Variant:
+        """The keywords as they are now."""
         weights = self.axis_weights
         if weights is None or len(weights) != self.ndim:
             weights = checked_axis_weights(weights, self.ndim)
@@ -145,7 +146,7 @@ class TVDenoise(TVLayer):
         weights = whole["weight"] if isinstance(whole["weight"], tuple) else [whole["weight"]]
         shapes = [weight.shape[-self.ndim :] for weight in weights if isinstance(weight, Tensor)]
         op = ShardedOp(team, size, any(shape[:1] == (size,) for shape in shapes))
-        return solve_tv(variant=self._variant(), options=self._options(), op=op, **local)
+        return solve_tv(variant=self.torchpd_variant(), options=self._options(), op=op, **local)
 
     def forward(self, input: Tensor, weight: Weight | None = None) -> Tensor:
         """The denoised signal. `weight` replaces the layer's own for this call."""
@@ -163,4 +164,6 @@ class TVDenoise(TVLayer):
     ) -> Solution:
         """The denoised signal with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight
-        return solve_tv(input, weight, self._variant(), self._options(), warm_start, callback)
+        return solve_tv(
+            input, weight, self.torchpd_variant(), self._options(), warm_start, callback
+        )

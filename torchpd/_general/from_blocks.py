@@ -30,7 +30,7 @@ class Restated:
         (first, last), b = (problem.blocks[0], problem.blocks[-1]), problem.b
         assert b is not None
         self.problem, self.factor = problem, _number(first) if first is not last else None
-        self.is_free = first is last and _number(last) == 0
+        self.b, self.is_free = b, first is last and _number(last) == 0
         eliminates = bool(self.factor) and first.term is not None
         blocks, pieces = (last,) if eliminates else problem.blocks, []
         self.factor = self.factor if eliminates else None
@@ -68,14 +68,23 @@ class Restated:
             duals[-1] = -self.factor * dual if self.factor else dual
         return Start(None if any(x is None for x in own) else own, duals)  # type: ignore[arg-type]
 
+    def variables(self, own: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Those of the blocks, from those of the pieces."""
+        if not self.factor:
+            return own
+        return (self.b - self.problem.blocks[1].operator(own[0])) / self.factor, own[0]
+
+    def dual(self, variables: Sequence[Tensor], duals: Sequence[Tensor]) -> Tensor:
+        """That of the constraint, from the blocks' variables and the pieces' duals."""
+        if not self.factor:
+            return torch.zeros_like(self.b) if self.is_free else duals[-1]
+        quadratic = self.problem.blocks[0].quadratic
+        return (-duals[-1] if quadratic is None else quadratic.gradient(variables[0])) / self.factor
+
     def restored(self, found: Solution, tol: float) -> Solution:
         found = sharpened(self.pieces, found, tol)
-        first, b = self.problem.blocks[0], self.problem.b
-        assert b is not None
-        if not self.factor:
-            return found._replace(dual=torch.zeros_like(b) if self.is_free else found.dual[-1])
-        (z,) = found.x
-        y = (b - self.problem.blocks[1].operator(z)) / self.factor
-        own = found.dual[-1] if first.quadratic is None else -first.quadratic.gradient(y)
-        exact = snapped(first.term, y, own, tol, self.problem.batch_ndim)
-        return found._replace(x=(exact, z), dual=own / -self.factor)
+        x = self.variables(found.x)
+        dual, term = self.dual(x, found.dual), self.problem.blocks[0].term
+        if self.factor:
+            x = snapped(term, x[0], -self.factor * dual, tol, self.problem.batch_ndim), x[1]
+        return found._replace(x=x, dual=dual)

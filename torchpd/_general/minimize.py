@@ -75,14 +75,22 @@ def _start(stated: Pieces, summands: Sequence[Summand], warm: Pair) -> Start:
     return Start([checked_start("warm_start.x", x, zero.shape, zero)], duals)  # type: ignore
 
 
+def duals_of_summands(
+    stated: Pieces, summands: Sequence[Summand], x: Tensor, duals: list[Tensor]
+) -> list[Tensor]:
+    """Changes those of the pieces, where a term's own operator was moved out of it."""
+    for index, (summand, piece) in enumerate(zip(summands, stated.pieces, strict=True)):
+        if piece.term is not summand.term and isinstance(summand.term, Smooth):
+            duals[index] = -summand.term.gradient(argument_of(summand, x))
+    return duals
+
+
 def _presented(
     stated: Pieces, summands: Sequence[Summand], dtype: torch.dtype, tol: float, found: Solution
 ) -> Solution:
     """With the duals after x, since only x may be a tuple on the way through a transform."""
-    x, duals = found.x[0].to(stated.zeros[0].dtype), list(found.dual)
-    for index, (summand, piece) in enumerate(zip(summands, stated.pieces, strict=True)):
-        if piece.term is not summand.term and isinstance(summand.term, Smooth):
-            duals[index] = -summand.term.gradient(argument_of(summand, x))
+    x = found.x[0].to(stated.zeros[0].dtype)
+    duals = duals_of_summands(stated, summands, x, list(found.dual))
     for piece in stated.pieces:
         if tol and isinstance(piece.term, Proximable) and piece.is_on(0):
             x = piece.term.torchpd_confined(x, dtype)
@@ -139,7 +147,7 @@ def _apart(found: Solution) -> Solution:
 register("minimize", Family(_solve, _blank))
 
 
-def _checked(objective: object) -> Term:
+def checked_objective(objective: object) -> Term:
     if not isinstance(objective, Term):
         raise TypeError(
             f"objective must be a sum of torchpd.terms, got {arguments.describe(objective)}; "
@@ -159,7 +167,7 @@ def minimize(
 ) -> Solution:
     x, duals = initial_point(warm_start)
     start = Pair(None if x is None else (x, *(duals if isinstance(duals, tuple) else ())), None)  # type: ignore
-    call = _checked(objective), ndim, shape, layer
+    call = checked_objective(objective), ndim, shape, layer
     return _apart(solve_stated("minimize", call, options, start, callback))
 
 
@@ -199,7 +207,7 @@ class Minimize(Layer):
 
     def explain(self, objective: Term, shape: Shape = None) -> str:
         """Which route a call would take, and why."""
-        call = _checked(objective), self.ndim, shape, "Minimize"
+        call = checked_objective(objective), self.ndim, shape, "Minimize"
         stated, summands, dtype = _read(call, COLD)
         (zero,), count = stated.zeros, stated.batch_ndim
         settings = resolved(self._options(), _DEFAULTS, dtype, zero)

@@ -28,7 +28,7 @@ from .routing import cheapest_route
 _DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 
 
-def _of_lalm(f: Any, g: Any, A: Any, b: Any) -> list[BlockParts]:
+def of_lalm(f: Any, g: Any, A: Any, b: Any) -> list[BlockParts]:
     if A is None and b is not None:
         raise ValueError(
             "b was given without A; pass both, or neither and the shape of x as shape="
@@ -38,7 +38,7 @@ def _of_lalm(f: Any, g: Any, A: Any, b: Any) -> list[BlockParts]:
     return [parts.with_logarithms_exact()]
 
 
-def _of_ladmm(f: Any, g: Any, h: Any, B: Any, C: Any, b: Any) -> list[BlockParts]:
+def of_ladmm(f: Any, g: Any, h: Any, B: Any, C: Any, b: Any) -> list[BlockParts]:
     if B is None and f is not None:
         raise ValueError("f was given without B; pass both or neither")
     z = as_operator("C", C), exact_term("g", g), smooth_term("h", h)
@@ -51,7 +51,7 @@ def _of_ladmm(f: Any, g: Any, h: Any, B: Any, C: Any, b: Any) -> list[BlockParts
 def _read(call: Any, start: Pair) -> tuple[Recipe, list[BlockParts], Any, Hints, tuple[Any, ...]]:
     """Also b, and a start for each block."""
     recipe, (ndim, shape, given), variables = Recipe(*call[0]), call[1:], start.x
-    parts = (_of_lalm if recipe.algorithm == "LALM" else _of_ladmm)(*given)
+    parts = (of_lalm if recipe.algorithm == "LALM" else of_ladmm)(*given)
     if variables is None or recipe.algorithm == "LALM":
         starts = (variables,) * len(parts)
     elif isinstance(variables, tuple | list) and len(variables) == 2:

@@ -74,6 +74,23 @@ class TGVDenoise(Layer):
         """The denoised image. `weight` replaces the layer's own for this call."""
         return self.solve(input, weight).x
 
+    def torchpd_objective(self, input: Tensor, weight: float | Tensor | None) -> tuple[Any, Any]:
+        """As `Minimize` takes it, with the shape of its variable: the image, and then w."""
+        dtype = checked_signal("input", input, 2).dtype
+        if not torch.compiler.is_compiling():
+            require_arrays(_LEAST_ARRAYS, [input.shape], input, "TGVDenoise")
+            warn_if_colours_come_last("TGVDenoise", input.shape, 2)
+        image = input.to(arguments.working_dtype(dtype))
+        weight = self.weight if weight is None else weight
+        weight = checked_map("weight", weight, image.shape, image).unsqueeze(-3)
+        ratio = checked_map("ratio", self.ratio, image.shape, image).unsqueeze(-3)
+        objective = (  # older compilers cannot trace @ between objects
+            Composed(SquaredDistance(image), Image())
+            + Composed(GroupL2(weight, dim=-3), Jumps(self.boundary))
+            + Composed(GroupL2(ratio * weight, dim=-3), Bends(self.boundary))
+        )
+        return objective, (*image.shape[:-2], 3, *image.shape[-2:])
+
     def _start(self, warm_start: Solution | Tensor | None, image: Tensor) -> Any:
         """As `Minimize` takes it: with w, and with a dual for each term."""
         x, dual = initial_point(warm_start)
@@ -99,17 +116,9 @@ class TGVDenoise(Layer):
         progress: bool = False,
     ) -> Solution:
         """The denoised image with its status, and duals of shape (..., 5, H, W)."""
-        dtype = checked_signal("input", input, 2).dtype
-        if not torch.compiler.is_compiling():
-            require_arrays(_LEAST_ARRAYS, [input.shape], input, "TGVDenoise")
-        image = input.to(arguments.working_dtype(dtype))
-        weight = self.weight if weight is None else weight
-        weight = checked_map("weight", weight, image.shape, image).unsqueeze(-3)
-        ratio = checked_map("ratio", self.ratio, image.shape, image).unsqueeze(-3)
-        if not torch.compiler.is_compiling():
-            warn_if_colours_come_last("TGVDenoise", image.shape, 2)
-            if callback is not None:
-                arguments.function("callback", callback)
+        (objective, shape), dtype = self.torchpd_objective(input, weight), input.dtype
+        if callback is not None:
+            arguments.function("callback", callback)
 
         def present(found: Solution) -> Solution:
             x = in_memory_format_of(input, found.x.select(-3, 0).contiguous().to(dtype))
@@ -118,12 +127,7 @@ class TGVDenoise(Layer):
             dual = torch.cat([found.dual[1], found.dual[2]], -3).detach().to(dtype)
             return Solution(x, dual, found.status, found.iterations, found.residual)
 
-        objective = (  # older compilers cannot trace @ between objects
-            Composed(SquaredDistance(image), Image())
-            + Composed(GroupL2(weight, dim=-3), Jumps(self.boundary))
-            + Composed(GroupL2(ratio * weight, dim=-3), Bends(self.boundary))
-        )
-        shape, start = (*image.shape[:-2], 3, *image.shape[-2:]), self._start(warm_start, image)
+        start = self._start(warm_start, input.to(arguments.working_dtype(dtype)))
         shown = None if callback is None else lambda step: callback(present(step))
         return present(
             minimize(objective, None, shape, self._options(), start, shown, "TGVDenoise")

@@ -31,7 +31,7 @@ Bound = float | Tensor | None
 _ABSENT = {"lower": -math.inf, "upper": math.inf}
 _DENSE, _SPARSE = DenseQPSolver(), ConeSolver()
 _op = SolverOp(_DENSE, op_arguments(DenseQPSolver.name))
-_sparse_op = SolverOp(_SPARSE, op_arguments(ConeSolver.name))
+sparse_op = SolverOp(_SPARSE, op_arguments(ConeSolver.name))
 
 
 def _checked_matrix(name: str, value: object) -> Tensor:
@@ -120,14 +120,8 @@ def _form(given: Sequence[Bound]) -> _Form:
 _kept_form = by_structure(_form)
 
 
-def solve_qp(
-    given: tuple[Bound, ...],
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-    smoothing: float = 0.0,
-) -> Solution:
-    """`given` lists the arguments in the order of `QPData`."""
+def stated_qp(given: tuple[Bound, ...], smoothing: float) -> tuple[Any, Any, torch.dtype]:
+    """The op, its data and the result's dtype. `given` has the order of `QPData`."""
     # A CUDA graph would keep reading a constant that the cache has dropped.
     form = _kept_form if isinstance(given[1], Tensor) and given[1].is_cpu else _form
     shapes, constants, changed, dtype, device, eps, has_sparse = form(given)
@@ -138,14 +132,23 @@ def solve_qp(
     tensors.append(eps)
     if not has_sparse:
         tensors += False, smoothing
-        return run_piecewise(_op, QPData(*tensors), dtype, options, warm_start, callback)
+        return _op, QPData(*tensors), dtype
     for name, index in (("Q", 0), ("A", 2), ("G", 4)):
         values, own = as_entries(name, tensors[index])
         tensors[index] = fitted(values, (*shapes[index][:-2], values.shape[-1]), working, device)
         tensors.append(own)
     tensors.append(smoothing)
-    data = SparseQPData(*tensors)
-    return run_piecewise(_sparse_op, data, dtype, options, warm_start, callback)
+    return sparse_op, SparseQPData(*tensors), dtype
+
+
+def solve_qp(
+    given: tuple[Bound, ...],
+    options: Options,
+    warm_start: Solution | Tensor | None = None,
+    callback: Callback | None = None,
+    smoothing: float = 0.0,
+) -> Solution:
+    return run_piecewise(*stated_qp(given, smoothing), options, warm_start, callback)
 
 
 def solve_cone_program(
@@ -156,7 +159,7 @@ def solve_cone_program(
     callback: Callback | None = None,
 ) -> Solution:
     """For another layer. The tensors have one dtype, and the same number of batch dimensions."""
-    return run_piecewise(_sparse_op, data, dtype, options, warm_start, callback)
+    return run_piecewise(sparse_op, data, dtype, options, warm_start, callback)
 
 
 def cone_program_cost(data: SparseQPData, budget: float) -> float | None:

@@ -26,16 +26,10 @@ _SOLVER = SVMSolver()
 _op = SolverOp(_SOLVER, op_arguments(SVMSolver.name))
 
 
-def solve_svm(
-    features: Tensor,
-    labels: Tensor,
-    l1: float | Tensor,
-    l2: float | Tensor,
-    intercept: bool,
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-) -> Solution:
+def stated_svm(
+    features: Tensor, labels: Tensor, l1: float | Tensor, l2: float | Tensor, intercept: bool
+) -> tuple[SolverOp[SVMData], SVMData, torch.dtype]:
+    """The op, its data and the result's dtype."""
     arguments.real_tensor("features", features, 2, "(..., samples, features)")
     arguments.real_tensor("labels", labels, 1, "(..., samples)")
     if labels.shape[-1] != features.shape[-2] or features.shape[-2] == 0 or features.shape[-1] == 0:
@@ -57,8 +51,7 @@ def solve_svm(
     def aligned(part: Tensor, own: int) -> Tensor:
         return fitted(part, (1,) * (rank + own - part.ndim) + tuple(part.shape), working, device)
 
-    data = _SOLVER.mapped(data, aligned)
-    return run_piecewise(_op, data, dtype, options, warm_start, callback)
+    return _op, _SOLVER.mapped(data, aligned), dtype
 
 
 class ElasticNetSVM(Layer):
@@ -119,6 +112,5 @@ class ElasticNetSVM(Layer):
     ) -> Solution:
         """The weights with their status, and one dual in [0, 1/m] per sample."""
         l1, l2 = self.l1 if l1 is None else l1, self.l2 if l2 is None else l2
-        return solve_svm(
-            features, labels, l1, l2, self.intercept, self._options(), warm_start, callback
-        )
+        stated = stated_svm(features, labels, l1, l2, self.intercept)
+        return run_piecewise(*stated, self._options(), warm_start, callback)

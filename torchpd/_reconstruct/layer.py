@@ -146,4 +146,6 @@ class TVReconstruct(TVLayer):
         """The reconstruction with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight
         given = Arguments(measured, operator, weight, data_weight, self.loss)
-        return solve_reconstruction(given, self._variant(), self._options(), warm_start, callback)
+        return solve_reconstruction(
+            given, self.torchpd_variant(), self._options(), warm_start, callback
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 from collections.abc import Mapping
@@ -88,6 +89,15 @@ class Layer(nn.Module):
                 value = getattr(self, name)
                 fields += [f"{name}={value!r}"] if value != default else []
         return ", ".join(fields)
+
+
+def variant(layer: Layer, **options: object) -> Layer:
+    """The layer with other options. It shares the parameters and leaves the original alone."""
+    clone = copy.copy(layer)
+    clone._modules = dict(layer._modules)
+    for name, value in options.items():
+        setattr(clone, name, value)
+    return clone
 
 
 def _summary(value: float | Tensor | tuple[float | Tensor, ...]) -> str:

@@ -58,7 +58,8 @@ def _copied(tensor: Tensor) -> Tensor:
 
 def _leaves(arguments: Any) -> tuple[list[Tensor], bool]:
     """The tensors, and whether none of the user's code comes with them."""
-    tensors, is_built_in = [], True
+    tensors: list[Tensor] = []
+    is_built_in = True
     for leaf in tree_leaves(arguments):
         if isinstance(leaf, Part):
             tensors += leaf.torchpd_tensors("").values()

@@ -45,7 +45,7 @@ class _OnImport:
             SourceFileLoader.exec_module(spec.loader, module)
             _add_rule(module)
 
-        spec.loader.exec_module = run
+        spec.loader.exec_module = run  # type: ignore[method-assign]
         return spec
 
 

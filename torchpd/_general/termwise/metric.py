@@ -62,20 +62,25 @@ class Bounds:
     """
 
     def __init__(
-        self, operators: Sequence[Operator], zero: Tensor, batch_ndim: int, may_sync: bool
+        self,
+        operators: Sequence[Operator],
+        zero: Tensor,
+        batch_ndim: int,
+        may_sync: bool,
+        probes: bool = True,
     ) -> None:
         self.zero, self.batch_ndim, self.may_sync = zero, batch_ndim, may_sync
         grams = self.grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
         bases, own = {gram.basis for gram in grams if gram}, zero.shape[batch_ndim:]
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim = max((gram.ndim for gram in grams if gram), default=0)
-        if self.basis == "pixel" and None in grams and zero.numel():
+        if probes and self.basis == "pixel" and None in grams and zero.numel():
             self.basis, self.ndim = (
                 "fourier",
                 len(own) - (len(own) > 1 and own[0] <= _MOST_CHANNELS),
             )
         foreign = [g is None or g.basis not in ("any", "pixel", self.basis) for g in grams]
-        probes = self.basis == "fourier" and any(foreign)
+        probes = probes and self.basis == "fourier" and any(foreign)
         if probes and own[: -self.ndim].numel() > _MOST_CHANNELS:
             self.ndim = len(own)
         self.channels = own[: -self.ndim].numel() if probes else 1

@@ -35,7 +35,7 @@ _OTHER_START = (
 )
 
 
-def _first_guess(stated: Pieces) -> Tensor:
+def first_guess(stated: Pieces) -> Tensor:
     """The data of the first piece that has any, taken back to x."""
     (zero,), count = stated.zeros, stated.batch_ndim
     for piece in stated.pieces:
@@ -98,7 +98,7 @@ def solve_termwise(
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
         method = Termwise(
-            problem, _first_guess(stated) if origin is None else origin, slopes, settings
+            problem, first_guess(stated) if origin is None else origin, slopes, settings
         )
         is_narrow = settings.converges and zero.dtype != widest_float(zero.device)
         method.may_widen = is_narrow and all(p.torchpd_is_built_in() for p in stated.parts())
@@ -115,7 +115,7 @@ def solve_termwise(
     if origin is not None and settings.converges and short.any():
         # The backward pass needs penalties that suit, which only a run from afar finds.
         with torch.no_grad():
-            method = Termwise(problem, _first_guess(stated), [None] * len(split), settings)
+            method = Termwise(problem, first_guess(stated), [None] * len(split), settings)
             cold = iterate(method, torch.zeros_like(found.residual))
         found, length = select(cold.converged & short, (cold, method.length), (found, length))
     terms = [stated.pieces[index].term for index in split]

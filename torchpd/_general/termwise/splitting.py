@@ -87,13 +87,16 @@ def _hessian(pieces: Sequence[Piece], bounds: Bounds) -> Tensor | None:
     return total
 
 
-def splitting_of(stated: Pieces, may_sync: bool) -> Splitting:
+def splitting_of(
+    stated: Pieces, may_sync: bool, bounds: Bounds | None = None, probes: bool = True
+) -> Splitting:
+    """`bounds` may come from an earlier call with the same operators."""
     (zero,), count = stated.zeros, stated.batch_ndim
     split = [piece for piece in stated.pieces if is_split(piece, count)]
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
     batch = zero.new_zeros(zero.shape[:count])
     operators = [link_of(piece).operator for piece in (*split, *smooth)]
-    bounds = Bounds(operators, zero, count, may_sync)
+    bounds = bounds or Bounds(operators, zero, count, may_sync, probes)
     return Splitting(
         zero,
         count,

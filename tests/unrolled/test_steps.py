@@ -1,0 +1,97 @@
+"""`Unrolled` converges to its layer's solution, and says truly how far it has come."""
+
+import math
+
+import pytest
+import torch
+from unrolled_cases import CASES, counts, error, exact, flat, normal, qp
+
+import torchpd
+from torchpd import Status, Unrolled
+
+every_case = pytest.mark.parametrize("case", CASES)
+
+
+@every_case
+def test_untrained_steps_converge_to_the_solution_and_its_objective(case):
+    layer, fixed, given = case()
+    with torch.no_grad():
+        expected = exact(layer, fixed, given)
+        found = Unrolled(layer, 300, fixed=fixed).solve(**given)
+    allowed = 0.05 if case is counts else 5e-3
+    assert error(found.x, expected.x) < allowed
+    assert flat(found.x).dtype == torch.float32 and (found.iterations == 300).all()
+    assert flat(found.dual).shape == flat(expected.dual).shape
+    torch.testing.assert_close(found.objective, expected.objective, rtol=allowed, atol=allowed)
+
+
+@every_case
+def test_a_few_steps_own_up_and_tol_finishes_them(case):
+    layer, fixed, given = case()
+    with torch.no_grad():
+        expected = exact(layer, fixed, given).x
+        rough = Unrolled(layer, 2, fixed=fixed).solve(**given)
+        finished = Unrolled(layer, 2, fixed=fixed, tol=1e-4).solve(**given)
+    assert rough.residual.max() > error(rough.x, expected) / 100
+    assert ((rough.status == Status.MAX_ITER) == (rough.residual > 0)).all()
+    assert finished.converged.all() and (finished.residual <= 1e-4).all()
+    assert error(finished.x, expected) < 5e-3
+
+
+@every_case
+@pytest.mark.parametrize("size", [3.0, 1e30, -1e30, math.nan])
+def test_any_parameters_give_finite_outputs(case, size):
+    layer, fixed, given = case()
+    fast = Unrolled(layer, 25, fixed=fixed)
+    own = {name: value for name, value in fast.state_dict().items() if "." not in name}
+    spread = {name: size * (0.5 + normal(*value.shape)) for name, value in own.items()}
+    fast.load_state_dict(spread, strict=False)
+    with torch.no_grad():
+        assert flat(fast(**given)).isfinite().all()
+
+
+@every_case
+def test_fixing_arguments_changes_little_and_training_helps(case):
+    layer, fixed, given = case()
+    fast, expected = Unrolled(layer, 4, fixed=fixed), exact(layer, fixed, given).x
+    before, weights = fast(**given), [weight.clone() for weight in layer.parameters()]
+    assert error(Unrolled(layer, 4)(**fixed, **given), before) < 0.05
+    history = torchpd.fit_schedule(fast, [given], updates=15)
+    assert history[-1] < history[0] or history[0] < 1e-4
+    assert error(fast(**given), expected) < max(error(before, expected), 1e-4)
+    assert all(map(torch.equal, weights, layer.parameters()))
+
+
+def test_steps_do_not_depend_on_units():
+    layer, fixed, given = qp()
+    units = torch.tensor([1e3, 1, 1e-3, 8, 1, 0.1])
+    restated = {
+        "Q": 1e4 * units[:, None] * fixed["Q"] * units,
+        "A": 1e-2 * fixed["A"] * units,
+        "lower": fixed["lower"] / units,
+    }
+    x = Unrolled(layer, 20, fixed=restated)(c=1e4 * given["c"] * units, b=1e-2 * given["b"])
+    assert error(x * units, exact(layer, fixed, given).x) < 1e-3
+
+
+@every_case
+def test_a_nan_stays_in_its_problem(case):
+    layer, fixed, given = case()
+    name, value = next(iter(given.items()))
+    if not isinstance(value, torch.Tensor):
+        pytest.skip("its data is inside a term")
+    fast, broken = Unrolled(layer, 3, fixed=fixed), value.clone()
+    broken[1] = math.nan
+    with torch.no_grad():
+        found = fast.solve(**given | {name: broken})
+        torch.testing.assert_close(flat(found.x)[::2], flat(fast(**given))[::2])
+    assert found.status[1] == Status.NOT_FINITE
+
+
+def test_a_problem_without_a_solution_is_reported():
+    fixed = {"Q": torch.eye(2), "A": torch.ones(1, 2), "lower": 0.0}
+    given = {"c": torch.ones(2), "b": torch.tensor([[1.0], [-1.0]])}
+    assert Unrolled(torchpd.QP(), 50, fixed=fixed).solve(**given).residual[1] > 0.1
+    with pytest.warns(torchpd.ConvergenceWarning):
+        found = Unrolled(torchpd.QP(), 5, fixed=fixed, tol=1e-3).solve(**given)
+    assert found.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]

@@ -1,0 +1,168 @@
+"""Algorithm 2 on ½xᵀQx + cᵀx + f(y) subject to Ax = b and Kx = y, with an exact x-update.
+
+With the multipliers λ of Kx = y, a penalty β and a relaxation α, a step is
+
+    x ← argmin ½xᵀQx + cᵀx + ½β‖Kx − (y − λ/β)‖² subject to Ax = b
+    v ← y + α(Kx − y) + λ/β;   y ← prox(v) of f/β;   λ ← β(v − y)
+
+Only v and y are kept, and both less the image of the x₀ of `basis`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import join, largest, matvec, positive_or, ratio
+from .basis import Diagonal, Matrices
+from .steps import Steps
+
+RELAXATION = 0.7
+_FIRST_PENALTY = 0.01  # times the usual one: the first x is about the minimizer without f
+_NEARLY_LINEAR = 10.0  # times the penalty that suits Q, from which the costs set it instead
+_VANISHING = 1e-3  # of v, which gives the size of an x that is zero
+
+
+class Program(NamedTuple):
+    """All tensors have the same number of batch dimensions.
+
+    Attributes:
+        matrices: Called only if they are needed.
+        groups: How many rows of K each term or kind of constraint has.
+        lower: With `upper`, where f's slope jumps. Without a `prox`, f keeps y between them.
+        prox: Of f, with a step per row.
+        slopes: Of f, where it is no constraint.
+        weight: Multiplies Q.
+        remainder: The gradient of smooth terms, less the bound of their curvature that is in Q.
+    """
+
+    matrices: Callable[[], Matrices]
+    groups: list[int]
+    c: Tensor
+    b: Tensor
+    lower: Tensor
+    upper: Tensor
+    prox: Callable[[Tensor, Tensor], Tensor] | None = None
+    slopes: Tensor | None = None
+    weight: Tensor | None = None
+    remainder: Callable[[Tensor], Tensor] | None = None
+
+
+def only(program: Program, rows: Tensor) -> Program:
+    """Without the other rows of K, which have no bounds."""
+
+    def matrices() -> Matrices:
+        Q, A, K, _, pooled, eps = program.matrices()
+        return Matrices(Q, A, K[..., rows, :], True, pooled, eps)
+
+    lower, upper = program.lower.index_select(-1, rows), program.upper.index_select(-1, rows)
+    return Program(matrices, program.groups, program.c, program.b, lower, upper)
+
+
+def _affine(matrix: Tensor, vectors: Tensor, other: Tensor, sign: int = 1) -> Tensor:
+    """matrix·vectors + sign·other, as one operation where torch has one."""
+    if matrix.ndim == vectors.ndim == other.ndim == 2 and len(vectors) >= len(other):
+        return torch.addmm(other, vectors, matrix.mT, beta=sign)
+    return matvec(matrix, vectors).add(other, alpha=sign)
+
+
+def _linear_penalty(program: Program, basis: Diagonal, slope: Tensor, gaps: Tensor) -> Tensor:
+    """The size of the multipliers over that of the `gaps` from Kx₀ to its bounds."""
+    force = (slope * basis.softness).square().sum(-1, True)
+    if program.slopes is not None:
+        force = force + (program.slopes.square() / basis.row_penalty).sum(-1, True)
+    length = matvec(basis.row_penalty.unsqueeze(-2), gaps.square())
+    squared = force / length.where(length > 0, math.inf)
+    return squared.clamp(min=torch.finfo(slope.dtype).tiny).sqrt()
+
+
+class Iteration:
+    """Runs on construction, on the `rows` of K that `basis` has. `checked` needs `whole`."""
+
+    def __init__(
+        self, program: Program, rows: Tensor | None, basis: Diagonal, steps: Steps, whole: bool
+    ) -> None:
+        program = program if rows is None else only(program, rows)
+        self.program, self.rows, self.basis, self.count = program, rows, basis, len(steps.number)
+        sizes = [basis.W.shape[-2], basis.rows.shape[-2], basis.W.shape[-1]]
+        origin, shift, slope = matvec(basis.of_b, program.b).split(sizes, -1)
+        curvature, usual, weight = basis.curvature, basis.penalty, program.weight
+        if weight is not None:
+            curvature, usual, slope = weight * curvature, weight * usual, weight * slope
+        slope = _affine(basis.W.mT, program.c, slope)
+        lower, upper = program.lower - shift, program.upper - shift
+        gaps = lower.abs().minimum(upper.abs()).nan_to_num(0.0, 0.0)
+        linear = _linear_penalty(program, basis, slope, gaps).sub(usual, alpha=_NEARLY_LINEAR)
+
+        def per_step(values: Tensor) -> Tensor:
+            return values.view(-1, *[1] * slope.ndim)
+
+        beta = linear.relu().addcmul(per_step(steps.number.clamp(_FIRST_PENALTY, 1)), usual)
+        beta = (beta + (beta == 0)) * per_step(steps.penalty)
+        divisors = curvature.addcmul(beta, basis.stiffness)
+        # The update is linear, so it can give α·u in place of u.
+        inverses = per_step(steps.relaxation) / divisors
+        gains, offsets = inverses * beta, inverses * -slope
+        reflections = 1 + beta[:-1] / beta[1:]
+        kept = steps.relaxation - 2
+
+        def prox(v: Tensor, step: int) -> Tensor:
+            if program.prox is None:
+                return v.clamp(lower, upper)
+            return program.prox(v + shift, 1 / (beta[step] * basis.row_penalty)) - shift
+
+        x, last = origin, len(beta) - 1
+        v = y = target = prox(-shift, last)
+        for step in range(last + 1):
+            offset = offsets[step]
+            if program.remainder is not None:
+                offset = offset - inverses[step] * matvec(basis.W.mT, program.remainder(x))
+            u = offset.addcmul(gains[step], matvec(basis.adjoint, target))
+            u = self._with_derivatives(u, beta[step], divisors[step])
+            if step == last or program.remainder is not None:
+                x = _affine(basis.W, u / steps.relaxation[step], origin)
+            if step < last or whole:
+                v = _affine(basis.rows, u, target.addcmul(kept[step], y), -1)
+                y = prox(v, step)
+            if step < last:
+                target = v.lerp(y, reflections[step])
+        self.x, self._state = x, (v, y, shift, beta[last])
+
+    def _with_derivatives(self, u: Tensor, beta: Tensor, divisor: Tensor) -> Tensor:
+        """The same value. Each round adds one order of derivatives by the matrices."""
+        if self.basis.changes is None:
+            return u
+        of_Q, of_gram = self.basis.changes
+        refined, weight = u, 1 if self.program.weight is None else self.program.weight
+        for _ in range(2):
+            change = weight * matvec(of_Q, refined) + beta * matvec(of_gram, refined)
+            refined = u - change / divisor
+        return refined
+
+    def checked(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The multipliers of A and of K, and the largest relative KKT error of x, in even units."""
+        program, basis, (v, y, shift, beta) = self.program, self.basis, self._state
+        Q, A, K, *_ = program.matrices()
+        multipliers, units = beta * basis.row_penalty * (v - y), basis.units
+        curvature = matvec(Q, x) * (1 if program.weight is None else program.weight)
+        if program.remainder is not None:
+            curvature = curvature + program.remainder(x)
+        forces = [curvature, program.c, matvec(K.mT, multipliers)]
+        of_A = -matvec(basis.of_b[..., : x.shape[-1], :].mT, sum(forces[1:], forces[0]))
+        with torch.no_grad():
+            forces = [units * force for force in (*forces, matvec(A.mT, of_A))]
+            dual = ratio(largest(sum(forces[1:], forces[0])), largest(join(forces, -1)))
+            C, y = join([A, K], -2), y + shift
+            row_units = positive_or(matvec(C.square(), units.square()).rsqrt(), 1.0)
+            misses = matvec(C, x) - join([program.b, y], -1)
+            sizes = [x / units, _VANISHING * (v + shift) * row_units[..., A.shape[-2] :]]
+            primal = ratio(largest(misses * row_units), largest(join(sizes, -1)))
+            is_empty = (program.lower > program.upper).any(-1)
+        if self.rows is not None:
+            zeros = multipliers.new_zeros(*multipliers.shape[:-1], sum(program.groups))
+            multipliers = zeros.index_copy(-1, self.rows, multipliers)
+        return of_A, multipliers, (dual.maximum(primal).masked_fill(is_empty, math.inf))

@@ -1,0 +1,133 @@
+"""Algorithm 2 on h(x) + Σ gᵢ(Aᵢx + offsetᵢ), with one fast transform as the x-update.
+
+M bounds ∇²h + Σ βᵢAᵢᵀAᵢ, and is equal to it where the transform diagonalizes the operators. With
+aᵢ the argument of gᵢ, and a relaxation α, a step is
+
+    yᵢ = proxᵢ(aᵢ + λᵢ/βᵢ) of gᵢ/βᵢ;   pᵢ = λᵢ + βᵢ(aᵢ − yᵢ)
+    d = M⁻¹(∇h(x) + Σ Aᵢᵀpᵢ);   x ← x − αd;   λᵢ ← λᵢ + α(pᵢ − λᵢ − (1 + momentum)·βᵢAᵢd)
+
+Only vᵢ = aᵢ + λᵢ/βᵢ is kept, so that a step applies each Aᵢ and its adjoint once.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._base.batch import flatten, norm, positive_or, ratio, spread
+from .._general.pieces import Pieces
+from .._general.termwise.route import first_guess
+from .._general.termwise.splitting import Splitting, is_split, link_of
+from .steps import Steps
+
+RELAXATION = 0.5  # a linearized h allows no more
+_GROWTH, _LAST_GROWING = 0.4, 30  # of β‖A‖² over the curvature per step, as in Theorem 2.9
+_FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
+_LEAST_SHARE = 0.01  # of a size that vanishing quantities borrow
+
+
+class Weights(NamedTuple):
+    """Per step: v ← keep·v − pull·y + A(hold·x − push·d), with the offset times `hold`."""
+
+    penalty: Tensor  # β‖A‖² over the curvature, with one more for after the last step
+    relaxation: Tensor
+    keep: Tensor
+    pull: Tensor
+    hold: Tensor
+    push: Tensor
+
+    @classmethod
+    def of(cls, steps: Steps) -> Weights:
+        beta = _GROWTH * (steps.number + 1).clamp(max=_LAST_GROWING) * steps.penalty
+        beta, alpha = torch.cat([beta, beta[-1:]]), steps.relaxation
+        keep = beta[:-1] / beta[1:]
+        push = alpha * (1 + keep * (1 + steps.extrapolation()))
+        return cls(beta, alpha, keep, alpha * keep, 1 + (alpha - 1) * keep, push)
+
+
+def _weighted(factors: Sequence[Tensor], bounds: Sequence[Tensor]) -> Any:
+    return sum(
+        spread(factor, bound) * bound for factor, bound in zip(factors, bounds, strict=False)
+    )
+
+
+def _variation(x: Tensor, count: int) -> Tensor:
+    entries = flatten(x, count)
+    squares = (entries - entries.mean(-1, True)).square().mean(-1)
+    return squares.where(squares > 0, 1).sqrt()
+
+
+class Iteration:
+    """Runs on construction. `factors` has one for each term's penalty."""
+
+    def __init__(self, stated: Pieces, problem: Splitting, steps: Steps, factors: Tensor) -> None:
+        self.stated, weights = stated, Weights.of(steps)
+        x, bounds, count = first_guess(stated), problem.bounds, problem.batch_ndim
+        links, split, hessian = problem.links, len(problem.links), problem.hessian
+        smooth = (
+            _weighted(problem.curvatures, bounds.values[split:]) if hessian is None else hessian
+        )
+        if problem.curvatures:  # between the mean and the largest, as a blur's are far apart
+            sizes = flatten(smooth, count)
+            self.curvature = (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
+        else:  # the terms' slopes are taken to be about 1
+            self.curvature = 1 / _variation(x, count)
+        self.norms = norms = [
+            positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values
+        ]
+        shares = [
+            self.curvature / norms[i] * factors[min(i, len(factors) - 1)] for i in range(split)
+        ]
+        stiffness = _weighted(shares, bounds.values)
+        floor = _FLOOR_ULPS * torch.finfo(x.dtype).eps * spread(self.curvature, x)
+        curvature, v = smooth + floor, [link(x) for link in links]
+        held = None if hessian is None else bounds.transform(problem.gradient(x))
+        for step in range(len(steps.number)):
+            beta, alpha, keep, pull, hold, push = [part[step] for part in weights]
+            penalties = [beta * share for share in shares]
+            y = [problem.proxes[i](v[i], spread(1 / penalties[i], v[i])) for i in range(split)]
+            slope = problem.gradient(x) if held is None else problem.zero
+            for i in range(split):
+                pulled = links[i].operator.adjoint(v[i] - y[i])
+                slope = slope.addcmul(spread(penalties[i], x), pulled)
+            move = bounds.transform(slope) if held is None else bounds.transform(slope) + held
+            move = move * (curvature + beta * stiffness).reciprocal()
+            held = None if held is None else held.addcmul(-alpha * smooth, move)
+            move = bounds.back(move)
+            ahead, x = (hold * x).addcmul(push, move, value=-1), x.addcmul(alpha, move, value=-1)
+            for i, (operator, offset) in enumerate(links):
+                image = operator(ahead) if offset is None else operator(ahead).addcmul(hold, offset)
+                v[i] = image.addcmul(keep, v[i]).addcmul(pull, y[i], value=-1)
+        self._state = v, [weights.penalty[-1] * share for share in shares]
+        self.x, self.count = x, len(steps.number)
+
+    def checked(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Minus a subgradient of each term, and the relative KKT residual of x, in norms."""
+        count = self.stated.batch_ndim
+        states, duals, errors, forces = iter(zip(*self._state, strict=False)), [], [], []
+        norms = iter(self.norms)
+        # An offset in x is no size, but its rounding cannot be helped.
+        length = norm(x - spread(flatten(x, count).mean(-1), x), count)
+        length = length + torch.finfo(x.dtype).eps ** 0.5 * norm(x, count)
+        for piece in self.stated.pieces:
+            argument, term = piece.argument([x]), cast(Any, piece.term)
+            if is_split(piece, count):
+                v, beta = next(states)
+                y = term.prox(v, spread(1 / beta, v))
+                duals.append(spread(beta, v) * (y - v))
+                errors.append((norm(argument - y, count), next(norms).sqrt()))
+            else:
+                duals.append(-term.gradient(argument))
+            forces.append(link_of(piece).operator.adjoint(duals[-1]))
+        size = functools.reduce(torch.maximum, [norm(force, count) for force in forces])
+        length = length.maximum(_LEAST_SHARE * size / self.curvature)
+        residual = ratio(
+            norm(sum(forces[1:], forces[0]), count), size.maximum(self.curvature * length)
+        )
+        for error, gain in errors:
+            residual = residual.maximum(ratio(error, gain * length))
+        return duals, residual.detach()

@@ -1,0 +1,277 @@
+"""From a layer's arguments to its problem, by the layer's own checks, and from a solution back."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.host import widest_float
+from .._cvxpy import results
+from .._cvxpy.calls import called, cone_program
+from .._cvxpy.inputs import described
+from .._cvxpy.layer import CvxpyLayer
+from .._denoise import (
+    Geometry,
+    as_channels,
+    as_complex,
+    checked_signal,
+    in_memory_format_of,
+)
+from .._denoise.layer import TVDenoise
+from .._general import solving
+from .._general.assembly import Hints, assemble
+from .._general.from_blocks import Restated
+from .._general.layers import LADMM, LALM
+from .._general.minimize import Minimize, checked_objective, duals_of_summands
+from .._general.pieces import Piece, Pieces
+from .._general.stating import IDENTITY, state
+from .._general.tgv import TGVDenoise
+from .._qp.qp import QP, sparse_op, stated_qp
+from .._qp.svm import ElasticNetSVM, stated_svm
+from .._reconstruct import Arguments, checked_statement
+from .._reconstruct.layer import TVReconstruct
+from .._reconstruct.statement import Statement
+from .._solution import Solution
+from ..operators import Function
+from ..terms import L1, GroupL2, Poisson, SquaredDistance
+from ..terms._multiples import multiplied
+from . import programs, sums
+from .explicit import Program
+
+BOUNDS = {"lower", "upper"}
+
+
+class Quadratic(NamedTuple):
+    """A problem of the QP family. `data` is that of the op, which can finish it."""
+
+    program: Program
+    op: Any
+    data: Any
+    dtype: torch.dtype  # that the op gets
+    dual: Callable[[Tensor, Tensor], Tensor]  # from the multipliers of the equalities and the rows
+    output: Callable[[Solution], Any]  # what `forward` returns
+    presented: Callable[[Solution], Solution]  # what `solve` does
+    needs_dual: bool = False  # in `output`
+
+
+class Sum(NamedTuple):
+    """`dual` takes x and the duals of the pieces. Both give what the layer returns."""
+
+    pieces: Pieces
+    output: Callable[[Tensor], Any]
+    dual: Callable[[Tensor, list[Tensor]], Any]
+    is_constant: bool  # whether the operators are the same in every call
+
+
+def _plain(program: Program, op: Any, data: Any, dtype: torch.dtype) -> Quadratic:
+    def dual(equalities: Tensor, rows: Tensor) -> Tensor:
+        both = programs.stacked([equalities, rows])
+        return op.solver.signed(data, both[..., : op.solver.sizes(data).duals])
+
+    def presented(found: Solution) -> Solution:
+        return Solution(found.x.to(dtype), found.dual.to(dtype), *list(found)[2:])
+
+    return Quadratic(
+        program, op, data, data[0].dtype, dual, lambda found: found.x.to(dtype), presented
+    )
+
+
+def qp(layer: Any, given: dict[str, Any], fixed: Any) -> Quadratic:
+    values = [given.get(name) for name in ("Q", "c", "A", "b", "G", "h", "lower", "upper")]
+    values = [v.to_dense() if isinstance(v, Tensor) else v for v in values]
+    op, data, dtype = stated_qp(tuple(values), layer.smoothing)
+    return _plain(programs.of_qp(op.solver, data), op, data, dtype)
+
+
+def svm(layer: Any, given: dict[str, Any], fixed: Any) -> Quadratic:
+    l1, l2 = [given.get(name, getattr(layer, name)) for name in ("l1", "l2")]
+    op, data, dtype = stated_svm(given["features"], given["labels"], l1, l2, layer.intercept)
+    return _plain(programs.of_svm(op.solver, data), op, data, dtype)
+
+
+def model(layer: Any, given: dict[str, Any], fixed: Any) -> Quadratic:
+    plans, values = layer.torchpd_plans(), list(given.values())
+    working = arguments.working_dtype(described(values, plans[0]["slots"])[0])
+    call = called(plans, values, working, may_read=False)
+    data = cone_program(call, layer.smoothing)
+    program, back = programs.of_cones(sparse_op.solver, data, call.plan.get("rotated"))
+    return Quadratic(
+        program,
+        sparse_op,
+        data,
+        widest_float(data.c.device),
+        lambda equalities, rows: -programs.stacked([equalities, back(rows)]),
+        lambda found: results.outputs(found, call),
+        lambda found: results.solution(found, call),
+        any(reading["is_dual"] for reading in call.plan["outputs"]),
+    )
+
+
+def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> Sum:
+    """Complex numbers become pairs: channels in the image, and a last dimension in the data."""
+    K, zero, weight, measured = stated.K, stated.zero, stated.weight, stated.measured
+    geometry, like, loss = stated.variant.geometry, stated.given.measured, stated.given.loss
+    ndim, coupled, is_complex = geometry.ndim, geometry.coupled, zero.is_complex()
+    data_weight = 1.0 if stated.data_weight is None else stated.data_weight
+    term: Any
+    response, term = stated.response, L1(data_weight)
+
+    def shown(x: Tensor, ndim: int = ndim) -> Tensor:
+        return as_complex(x, ndim, coupled) if is_complex else x
+
+    def real(x: Tensor) -> Tensor:
+        return as_channels(x, ndim, coupled) if is_complex else x
+
+    if measured.is_complex():
+        K = Function(
+            lambda x: torch.view_as_real(stated.K(shown(x)).resolve_conj()),
+            lambda y: real(stated.K.adjoint(torch.complex(*y.unbind(-1)))),
+        )
+        measured, response = (
+            torch.view_as_real(measured.resolve_conj()),
+            torch.view_as_real(response),
+        )
+        data_weight = data_weight.unsqueeze(-1) if isinstance(data_weight, Tensor) else data_weight
+        term = GroupL2(data_weight)
+    if loss == "poisson":
+        fit = Piece(multiplied(Poisson(measured), data_weight), (K,), None, response)
+    else:
+        term = SquaredDistance(weight=data_weight) if loss == "squares" else term
+        fit = Piece(term, (K,), -measured, response)
+    weight = weight.unsqueeze(zero.ndim - ndim) if is_complex and not coupled else weight
+    own = Geometry(
+        geometry.axis_weights, geometry.periodic, geometry.isotropic, coupled or is_complex
+    )
+    zero = real(zero)
+    pieces = fit, *sums.tv_pieces(zero, weight, own, stated.variant, stencil)
+
+    def output(x: Tensor) -> Tensor:
+        x = shown(x) if is_complex else x.to(like.real.dtype)
+        return in_memory_format_of(like, x) if like.ndim == x.ndim else x
+
+    pieces_ = Pieces("Unrolled", (zero,), stated.batch_ndim, pieces)
+    return Sum(
+        pieces_,
+        output,
+        lambda x, duals: shown(duals[1], ndim + 1),
+        is_constant and not stated.per_axis,
+    )
+
+
+def denoising(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+    """By the stencil, which the kernels run and ONNX has."""
+    input, variant = given["input"], layer.torchpd_variant().checked()
+    checked_signal(
+        "input",
+        input.real if isinstance(input, Tensor) else input,
+        variant.geometry.ndim + variant.geometry.coupled,
+    )
+    weight = given.get("weight", layer.weight)
+    return _imaging(
+        checked_statement(Arguments(input, IDENTITY, weight, None, "squares"), variant), True, True
+    )
+
+
+def reconstruction(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+    weight, data_weight = given.get("weight", layer.weight), given.get("data_weight")
+    own = Arguments(given["measured"], given["operator"], weight, data_weight, layer.loss)
+    return _imaging(checked_statement(own, layer.torchpd_variant().checked()), "operator" in fixed)
+
+
+def _stated(objective: Any, ndim: int | None, shape: Any) -> tuple[Pieces, Any, torch.dtype]:
+    return state(checked_objective(objective), Hints.checked(ndim, shape, None))
+
+
+def minimization(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+    stated, summands, dtype = _stated(given["objective"], layer.ndim, given.get("shape"))
+
+    def dual(x: Tensor, duals: list[Tensor]) -> tuple[Tensor, ...]:
+        return tuple([part.to(dtype) for part in duals_of_summands(stated, summands, x, duals)])
+
+    return Sum(stated, lambda x: x.to(dtype), dual, "objective" in fixed)
+
+
+def tgv(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+    input = given["input"]
+    objective, shape = layer.torchpd_objective(input, given.get("weight"))
+    return Sum(
+        _stated(objective, None, shape)[0],
+        lambda x: in_memory_format_of(input, x.select(-3, 0).contiguous().to(input.dtype)),
+        lambda x, duals: torch.cat(duals[1:], -3).to(input.dtype),
+        True,
+    )
+
+
+def blocks(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+    """Of `LALM` and `LADMM`. Two variables are joined into one."""
+    is_first = isinstance(layer, LALM)
+    values = [given.get(name) for name in ("fgAb" if is_first else "fghBCb")]
+    parts, b = (solving.of_lalm if is_first else solving.of_ladmm)(*values), values[-1]
+    hints = Hints.checked(layer.ndim, given.get("shape"), None)
+    problem, dtype, _ = assemble(parts, b, hints, widen=False)
+    restated = Restated("Unrolled", problem, has_b=isinstance(b, Tensor) or bool(b))
+    stated, apart = sums.joined(restated.pieces)
+
+    def output(x: Tensor) -> Any:
+        found = [part.to(dtype) for part in restated.variables(apart(x))]
+        empty = x.new_zeros(*x.shape[: stated.batch_ndim], 0, dtype=dtype)
+        return found[0] if is_first else (empty, *found)[-2:]
+
+    def dual(x: Tensor, duals: list[Tensor]) -> Tensor:
+        return restated.dual(restated.variables(apart(x)), duals).to(dtype)
+
+    return Sum(stated, output, dual, not given.keys() - fixed.keys() - {"b"})
+
+
+READERS: list[tuple[type, Callable[[Any, dict[str, Any], Any], Quadratic | Sum]]] = [
+    (QP, qp),
+    (ElasticNetSVM, svm),
+    (CvxpyLayer, model),
+    (TVDenoise, denoising),
+    (TVReconstruct, reconstruction),
+    (TGVDenoise, tgv),
+    (Minimize, minimization),
+    (LALM, blocks),
+    (LADMM, blocks),
+]
+
+
+def names_of(layer: Any) -> tuple[list[str], list[str], int]:
+    """The arguments of its call, those that it needs, and how many may come by position."""
+    if isinstance(layer, CvxpyLayer):
+        names = [slot["name"] for slot in layer.torchpd_plans()[0]["slots"]]
+        names = [n if names.count(n) == 1 else f"values[{i}]" for i, n in enumerate(names)]
+        return names, names, len(names)
+    found = inspect.signature(layer.forward).parameters.values()
+    positional = sum(p.kind is not p.KEYWORD_ONLY for p in found)
+    return [p.name for p in found], [p.name for p in found if p.default is p.empty], positional
+
+
+def trials(layer: Any, fixed: dict[str, Any]) -> tuple[list[dict[str, Any]], set[str]]:
+    """Stand-ins for the other arguments, and the arguments that leave the matrices as they are.
+
+    Bounds that come with a call add rows to a QP, so it has a second trial for them.
+    """
+    if isinstance(layer, QP):
+        Q = fixed["Q"]
+        own: dict[str, Any] = {"c": torch.zeros(Q.shape[-1:], dtype=Q.dtype, device=Q.device)}
+        own |= {vector: 0.0 for matrix, vector in ("Ab", "Gh") if matrix in fixed}
+        both = [own, own | dict.fromkeys(BOUNDS, 0.0)]
+        return both[: 1 if fixed.keys() >= BOUNDS else 2], {"c", "b", "h", *BOUNDS}
+    if isinstance(layer, ElasticNetSVM):
+        return [{"labels": torch.ones_like(fixed["features"][..., 0])}], {"labels", "l1", "l2"}
+    if not isinstance(layer, CvxpyLayer):
+        return [{}], {"b"}
+    plan, names = layer.torchpd_plans()[-1], names_of(layer)[0]
+    like = next(iter(fixed.values()), plan["places"][0].to(widest_float(plan["places"][0].device)))
+    read = {block["source"] for matrix in plan["data"][::2] for block in matrix["blocks"]}
+    others = {names[index] for number, (index, _) in enumerate(plan["sources"]) if number in read}
+    own = {
+        name: like.new_ones(slot["shape"]) for name, slot in zip(names, plan["slots"], strict=True)
+    }
+    return [own], set(names) - others
