@@ -16,6 +16,7 @@ HOST_READS = (
 )
 MASKED = (aten.index, aten.index_put, aten.index_put_)
 NO_KERNEL = (aten.empty, aten.empty_like, aten.new_empty, aten._unsafe_view, aten.scalar_tensor)
+NO_KERNEL += (aten.promote_types,)
 
 
 class Watch(TorchDispatchMode):

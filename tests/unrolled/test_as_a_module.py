@@ -132,6 +132,39 @@ def test_wrong_arguments():
         fast(lower=0.0)
     with pytest.raises(TypeError, match="Q"):
         fast(Q=Q, c=Q[0])
-    smooth = torchpd.terms.SmoothFunction(lambda x: x.exp().sum(-1))
+    smooth = torchpd.terms.Differentiable(lambda x: x.exp().sum(-1))
     with pytest.raises(ValueError, match="lipschitz"):
         Unrolled(torchpd.Minimize(), 3)(smooth + torchpd.terms.SquaredDistance(Q))
+
+
+@pytest.mark.parametrize("steps", [1, 5, 30])
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"isotropic": True, "boundary": "neumann", "couple_channels": True}, {"ndim": 1}],
+)
+def test_the_kernels_are_twins_of_the_steps_in_torch(steps, keywords):
+    results = []
+    for backend in ("auto", "torch"):
+        layer = torchpd.TVDenoise(0.1, learn_weight=True, backend=backend, **keywords)
+        fast, _ = perturbed(lambda: (layer, {}, {}), steps)  # noqa: B023
+        leaves = [cases.image(3, 2).double().requires_grad_(), *fast.double().parameters()]
+        x = fast(leaves[0])
+        results.append([x, *torch.autograd.grad(x, leaves, normal(*x.shape).double())])
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("case", [cases.qp, cases.denoising])
+def test_trains_under_ddp(case, tmp_path):
+    fast, given = perturbed(case)
+    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", world_size=1, rank=0)
+    try:
+        wrapped, losses = torch.nn.parallel.DistributedDataParallel(fast), []
+        optimizer = torch.optim.SGD(wrapped.parameters(), 1e-3)
+        for _ in range(3):
+            losses.append(wrapped(**given).square().sum())
+            optimizer.zero_grad()
+            losses[-1].backward()
+            optimizer.step()
+    finally:
+        torch.distributed.destroy_process_group()
+    assert losses[2] < losses[1] < losses[0]

@@ -33,14 +33,14 @@ def denoiser():
 def test_runs_on_other_data_and_batch_sizes(case, tmp_path):
     layer, fixed, given = case()
     fast, batch = Unrolled(layer, 3, fixed=fixed).eval(), {0: torch.export.Dim.DYNAMIC}
-    shapes = dict.fromkeys(given, batch)
     torch.onnx.export(
         fast,
-        tuple(given.values()),
+        (),
         tmp_path / "model.onnx",
+        kwargs=given,
         dynamo=True,
         input_names=list(given),
-        dynamic_shapes=(tuple(shapes.values()),),
+        dynamic_shapes=dict.fromkeys(given, batch),
     )
     other = {name: 1.3 * torch.cat([value, value[:2] / 2]) for name, value in given.items()}
     np.savez(tmp_path / "inputs.npz", **other)

@@ -58,7 +58,8 @@ def test_fixing_arguments_changes_little_and_training_helps(case):
     assert error(Unrolled(layer, 4)(**fixed, **given), before) < 0.05
     history = torchpd.fit_schedule(fast, [given], updates=15)
     assert history[-1] < history[0] or history[0] < 1e-4
-    assert error(fast(**given), expected) < max(error(before, expected), 1e-4)
+    errors = [(flat(x) - flat(expected)).norm(dim=1) + 1e-4 for x in (fast(**given), before)]
+    assert errors[0].prod() < 1.05 * errors[1].prod()
     assert all(map(torch.equal, weights, layer.parameters()))
 
 

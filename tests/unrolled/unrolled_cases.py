@@ -70,7 +70,7 @@ def svm():
 
 def svm_per_sample():
     given = {"features": normal(3, 11, 4), "labels": normal(3, 11).sign()}
-    return torchpd.ElasticNetSVM(0.02, 0.3, intercept=True), {}, given
+    return torchpd.ElasticNetSVM(0.02, 0.05, intercept=True), {}, given
 
 
 def _model(cost, constraints, shape=(4,)):

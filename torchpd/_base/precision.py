@@ -108,6 +108,8 @@ def full_precision(
     device: torch.device, products: bool = True
 ) -> contextlib.AbstractContextManager[None]:
     """Without `products` of float32 matrices only autocast matters."""
+    if torch.compiler.is_dynamo_compiling():  # a graph cannot hold the process's switches
+        return torch.autocast(device.type, enabled=False) if _autocasts(device) else _UNCHANGED
     needed = products or (torch._C._is_any_autocast_enabled() or device.type == "mps")
     return _switched(device, products) if needed else _UNCHANGED
 

@@ -57,6 +57,8 @@ def fitted(
         # A CUDA graph would keep reading a constant that the cache has dropped.
         if device.type == "cpu" and not is_watched():
             return _kept_constant(value, tuple(shape), dtype)
+        if 0 in shape:
+            return torch.empty(shape, dtype=dtype, device=device)
     elif value.dtype == dtype and value.device == device:
         return value if value.shape == shape else value.expand(shape)
     return as_tensor(value, dtype, device).expand(shape)

@@ -14,6 +14,7 @@ from .problem.geometry import Geometry
 from .problem.projections import ROUNDING, Ball, Projection, Tangent
 from .problem.scaling import Shapes
 from .solve.prox import MOST_PROX_STEPS, Legs, Prox
+from .solve.running import run_table
 from .statement import (
     Variant,
     Weight,
@@ -52,6 +53,7 @@ __all__ = [
     "force_near",
     "weight_gradient",
     "in_memory_format_of",
+    "run_table",
     "saturation",
     "linearize",
     "variation",

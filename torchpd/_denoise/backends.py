@@ -27,7 +27,7 @@ from .solve import lines
 from .solve.chains import edge_weights, torch_method
 from .solve.fused import Fused, interleaves, stays_resident
 from .solve.iteration import InTorch, TVProblem
-from .solve.steps import LONGEST_TABLE, Steps, steps_for
+from .solve.steps import LONGEST_TABLE, Steps, as_key, steps_for
 
 _MODULES = {"cpu": "cpu", "cuda": "gpu"}
 _TRIAL_SHAPE = (3, 5, 19)  # rows of more than one vector, with a remainder
@@ -222,7 +222,8 @@ class SmallRoute(NamedTuple):
         settings: Settings,
     ) -> SmallRoute | None:
         on_cpu, direct = has_cpu_kernels(like), method == "chains" and shapes.geometry.ndim == 1
-        plain = settings.fused and settings.factors is None and not direct
+        plain = settings.fused and not direct
+        plain &= settings.factors is None or not (settings.tol or as_key(settings) is None)
         pixels = math.prod(shapes.signal)
         small = pixels <= max(_SMALL, _SMALL_EACH * shapes.signals[0]) or not on_cpu
         if not (plain and pixels and small):

@@ -26,7 +26,7 @@ from .size import require_room
 from .solve.iteration import TVProblem
 from .solve.running import run, run_unrolled
 from .solve.starts import best_start
-from .solve.steps import steps_for
+from .solve.steps import as_key, steps_for
 
 NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
@@ -69,8 +69,8 @@ class TVData(NamedTuple):
 
     def route(self, signal: Tensor, settings: Settings) -> Route:
         """Working it out takes about as long as a small solve."""
-        fixed = settings.schedule is None and settings.factors is None  # a schedule may be changed
-        return (_kept_route if fixed else _route)((signal, self.weight), self[2:], settings)
+        key = settings.schedule is None and as_key(settings)  # a schedule may be changed
+        return (_kept_route if key else _route)((signal, self.weight), self[2:], key or settings)
 
 
 def _route(tensors: Sequence[Tensor], fields: tuple[Any, ...], settings: Settings) -> Route:

@@ -68,7 +68,8 @@ class Diagonal(NamedTuple):
     curvature: Tensor  # the two diagonals
     stiffness: Tensor
     penalty: Tensor  # the β that suits Q
-    softness: Tensor  # per direction: takes a slope to the multipliers that would balance it
+    softness: Tensor  # per direction: from a squared slope to that of the multipliers
+    no_length: Tensor  # for a problem that has none: 1, or ∞ if Q can set β instead
     units: Tensor
     # Zero, with the derivatives of the two matrices. Eigenvectors have none at repeated values.
     changes: Tensor | None
@@ -147,10 +148,10 @@ def diagonalized(basis: Basis, factors: Tensor, differentiable: bool) -> Diagona
     logs = (curvature / shares).log().where(is_mixed, 0).sum(-1, True) / is_mixed.sum(-1, True)
     penalty = on_grid(logs.exp().nan_to_num(0.0))
     is_flat = shares >= 1 - _FAINT
-    softness = shares.sqrt() * (penalty / (curvature + penalty * shares)).where(~is_flat, 1)
+    softness = shares * (penalty / (curvature + penalty * shares)).where(~is_flat, 1).square()
     rows, size = basis.rows @ turn, Q.shape[-1]
     of_b = join([basis.of_b[..., :-size, :], turn.mT @ basis.of_b[..., -size:, :]], -2)
     adjoint = rows.mT * basis.row_penalty.unsqueeze(-2)
     changes = both - both.detach() if differentiable else None
     found = basis.W @ turn, rows, adjoint, of_b, basis.row_penalty, curvature, shares
-    return Diagonal(*found, penalty, softness, basis.units, changes)
+    return Diagonal(*found, penalty, softness, 1 / (penalty == 0), basis.units, changes)

@@ -22,7 +22,6 @@ from .basis import Diagonal, Matrices
 from .steps import Steps
 
 RELAXATION = 0.7
-_FIRST_PENALTY = 0.01  # times the usual one: the first x is about the minimizer without f
 _NEARLY_LINEAR = 10.0  # times the penalty that suits Q, from which the costs set it instead
 _VANISHING = 1e-3  # of v, which gives the size of an x that is zero
 
@@ -65,18 +64,18 @@ def only(program: Program, rows: Tensor) -> Program:
 
 def _affine(matrix: Tensor, vectors: Tensor, other: Tensor, sign: int = 1) -> Tensor:
     """matrix·vectors + sign·other, as one operation where torch has one."""
-    if matrix.ndim == vectors.ndim == other.ndim == 2 and len(vectors) >= len(other):
+    if matrix.ndim == vectors.ndim == other.ndim == 2 and vectors.shape[0] >= other.shape[0]:
         return torch.addmm(other, vectors, matrix.mT, beta=sign)
     return matvec(matrix, vectors).add(other, alpha=sign)
 
 
 def _linear_penalty(program: Program, basis: Diagonal, slope: Tensor, gaps: Tensor) -> Tensor:
     """The size of the multipliers over that of the `gaps` from Kx₀ to its bounds."""
-    force = (slope * basis.softness).square().sum(-1, True)
+    force = matvec(basis.softness.unsqueeze(-2), slope.square())
     if program.slopes is not None:
         force = force + (program.slopes.square() / basis.row_penalty).sum(-1, True)
     length = matvec(basis.row_penalty.unsqueeze(-2), gaps.square())
-    squared = force / length.where(length > 0, math.inf)
+    squared = force / length.where(length > 0, basis.no_length)
     return squared.clamp(min=torch.finfo(slope.dtype).tiny).sqrt()
 
 
@@ -101,8 +100,8 @@ class Iteration:
         def per_step(values: Tensor) -> Tensor:
             return values.view(-1, *[1] * slope.ndim)
 
-        beta = linear.relu().addcmul(per_step(steps.number.clamp(_FIRST_PENALTY, 1)), usual)
-        beta = (beta + (beta == 0)) * per_step(steps.penalty)
+        beta = linear.relu().addcmul(per_step(steps.share), usual)
+        beta = beta * per_step(steps.penalty)
         divisors = curvature.addcmul(beta, basis.stiffness)
         # The update is linear, so it can give α·u in place of u.
         inverses = per_step(steps.relaxation) / divisors

@@ -25,7 +25,7 @@ from .._general.termwise.splitting import Splitting, is_split, link_of
 from .steps import Steps
 
 RELAXATION = 0.5  # a linearized h allows no more
-_GROWTH, _LAST_GROWING = 0.4, 30  # of β‖A‖² over the curvature per step, as in Theorem 2.9
+_GROWTH, _LAST_GROWING = 0.4, 30.0  # of β‖A‖² over the curvature per step, as in Theorem 2.9
 _FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
 _LEAST_SHARE = 0.01  # of a size that vanishing quantities borrow
 
@@ -96,7 +96,7 @@ class Iteration:
                 slope = slope.addcmul(spread(penalties[i], x), pulled)
             move = bounds.transform(slope) if held is None else bounds.transform(slope) + held
             move = move * (curvature + beta * stiffness).reciprocal()
-            held = None if held is None else held.addcmul(-alpha * smooth, move)
+            held = None if held is None else held - alpha * smooth * move
             move = bounds.back(move)
             ahead, x = (hold * x).addcmul(push, move, value=-1), x.addcmul(alpha, move, value=-1)
             for i, (operator, offset) in enumerate(links):

@@ -14,12 +14,13 @@ from .._base import arguments
 from .._base.host import is_watched, widest_float
 from .._base.part import converted
 from .._base.precision import full_precision
+from .._denoise.layer import TVDenoise
 from .._general.termwise.splitting import Splitting, splitting_of
 from .._solution import Solution
-from . import explicit, finishing, linearized, reading, sums, written_out
+from . import explicit, finishing, linearized, reading, stencil, sums, written_out
 from .basis import Basis, Diagonal, Matrices, diagonalized, reduced
 from .explicit import Program
-from .steps import Steps, factor
+from .steps import Steps, limited
 
 _TERMS = 8  # that have a penalty of their own; any further ones share the last
 _SHAPES_KEPT = 8
@@ -84,6 +85,7 @@ class Unrolled(nn.Module):
             arguments.choice(f"each name in fixed, for {type(layer).__name__},", name, self._names)
         self._fixed = {k: _checked_fixed(k, v) for k, v in (fixed or {}).items() if v is not None}
         self._positional = [name for name in self._names[:count] if name not in (fixed or ())]
+        self._known = reading.Known.of(layer, self._fixed)
         self._reduce()
         device = self._bases[0].W.device if self._bases else None
         self.penalty, self.relaxation, self.momentum, rows = [
@@ -110,7 +112,7 @@ class Unrolled(nn.Module):
         try:
             others, self._vectors = reading.trials(self.layer, self._fixed)
             found = [self._read(own | self._fixed) for own in others]
-        except (KeyError, ValueError):  # the call must bring more, and is checked then
+        except (KeyError, TypeError, ValueError):  # the call must bring more, and is checked then
             return
         for stated in found:
             if isinstance(stated, reading.Quadratic):
@@ -129,7 +131,7 @@ class Unrolled(nn.Module):
                 self._kept.append((program.groups, rows, program.c.dtype))
 
     def _row_factors(self, groups: list[int]) -> Tensor:
-        parts = factor(self.row_penalty.nan_to_num(0.0)).split(self._widths)
+        parts = limited(self.row_penalty).exp().split(self._widths)
         own = [parts[min(index, len(parts) - 1)][:size] for index, size in enumerate(groups)]
         return torch.cat([parts[0][:0], *[p.expand(n) for p, n in zip(own, groups, strict=False)]])
 
@@ -188,7 +190,7 @@ class Unrolled(nn.Module):
         return student, learned
 
     def _read(self, given: dict[str, Any]) -> reading.Quadratic | reading.Sum:
-        return reading.READERS[self._kind][1](self.layer, given, self._fixed)
+        return reading.READERS[self._kind][1](self.layer, given, self._known)
 
     def _steps(self, like: Tensor, relaxation: float) -> Steps:
         learned = torch.stack([self.penalty, self.relaxation, self.momentum]).to(like)
@@ -223,9 +225,21 @@ class Unrolled(nn.Module):
             )
         return problem
 
+    def _by_kernels(self, given: dict[str, Any]) -> Tensor | None:
+        input = given.get("input")
+        is_suited = isinstance(self.layer, TVDenoise) and self.layer.backend != "torch"
+        if not (is_suited and isinstance(input, Tensor) and input.is_cpu) or is_watched():
+            return None
+        like = self.penalty.double()
+        weights = linearized.Weights.of(self._steps(like, linearized.RELAXATION))
+        factor = limited(self.row_penalty[0]).to(like).exp()
+        return stencil.denoised(self.layer, given, weights, factor)
+
     def _run(self, given: dict[str, Any], whole: bool) -> Any:
+        found: Any = None if whole else self._by_kernels(given)
+        if found is not None:
+            return found
         stated = self._read(given)
-        found: Any
         if isinstance(stated, reading.Quadratic):
             with full_precision(stated.program.c.device):
                 found = self._explicit(stated.program, given, whole or stated.needs_dual)
@@ -240,7 +254,7 @@ class Unrolled(nn.Module):
             else:
                 steps, factors = (
                     self._steps(zero, linearized.RELAXATION),
-                    factor(self.row_penalty.nan_to_num(0.0).to(zero)),
+                    limited(self.row_penalty).exp().to(zero),
                 )
                 found = linearized.Iteration(stated.pieces, self._splitting(stated), steps, factors)
             return finishing.of_sum(stated, found, self.layer, given, self.tol, whole)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import join
-from .._qp.cones.product import decode
+from .._qp.cones.product import Cones
 from .._qp.cones.rows import ConeRows
 from .basis import Matrices
 from .explicit import Program
@@ -71,13 +71,13 @@ def _mixed(rows: Tensor, first: Tensor, dim: int = -1) -> Tensor:
 
 
 def of_cones(
-    solver: Any, data: Any, rotated: Tensor | None
+    solver: Any, data: Any, product: Cones, rotated: Tensor | None
 ) -> tuple[Program, Callable[[Tensor], Tensor]]:
     """`rotated` has the first row of each rotated cone. Also gives the way back for multipliers."""
     program, h, back = of_qp(solver, data), data.h, lambda rows: rows
     if not data.cones:
         return program, back
-    cones = ConeRows(decode(data.cones), h.shape[-1], h.shape[-1], h)
+    cones = ConeRows(product, h.shape[-1], h.shape[-1], h)
     if rotated is not None:
         # ‖w‖² ≤ 4uv with constant u and v is best stated with equal ones.
         first = rotated.to(h.device) - data.b.shape[-1]

@@ -31,6 +31,7 @@ from .._general.minimize import Minimize, checked_objective, duals_of_summands
 from .._general.pieces import Piece, Pieces
 from .._general.stating import IDENTITY, state
 from .._general.tgv import TGVDenoise
+from .._qp.cones.product import Cones, decode
 from .._qp.qp import QP, sparse_op, stated_qp
 from .._qp.svm import ElasticNetSVM, stated_svm
 from .._reconstruct import Arguments, checked_statement
@@ -44,6 +45,18 @@ from . import programs, sums
 from .explicit import Program
 
 BOUNDS = {"lower", "upper"}
+
+
+class Known(NamedTuple):
+    """From the construction on."""
+
+    fixed: tuple[str, ...]
+    cones: Cones  # `torch.compile` cannot parse their code
+
+    @classmethod
+    def of(cls, layer: Any, fixed: dict[str, Any]) -> Known:
+        code = layer.torchpd_plans()[-1]["cones"] if isinstance(layer, CvxpyLayer) else ""
+        return cls(tuple(fixed), decode(code))
 
 
 class Quadratic(NamedTuple):
@@ -81,25 +94,27 @@ def _plain(program: Program, op: Any, data: Any, dtype: torch.dtype) -> Quadrati
     )
 
 
-def qp(layer: Any, given: dict[str, Any], fixed: Any) -> Quadratic:
-    values = [given.get(name) for name in ("Q", "c", "A", "b", "G", "h", "lower", "upper")]
-    values = [v.to_dense() if isinstance(v, Tensor) else v for v in values]
+def qp(layer: Any, given: dict[str, Any], known: Known) -> Quadratic:
+    values: Any = [given.get(name) for name in ("Q", "c", "A", "b", "G", "h", "lower", "upper")]
+    values = [
+        v.to_dense() if getattr(v, "layout", torch.strided) != torch.strided else v for v in values
+    ]
     op, data, dtype = stated_qp(tuple(values), layer.smoothing)
     return _plain(programs.of_qp(op.solver, data), op, data, dtype)
 
 
-def svm(layer: Any, given: dict[str, Any], fixed: Any) -> Quadratic:
+def svm(layer: Any, given: dict[str, Any], known: Known) -> Quadratic:
     l1, l2 = [given.get(name, getattr(layer, name)) for name in ("l1", "l2")]
     op, data, dtype = stated_svm(given["features"], given["labels"], l1, l2, layer.intercept)
     return _plain(programs.of_svm(op.solver, data), op, data, dtype)
 
 
-def model(layer: Any, given: dict[str, Any], fixed: Any) -> Quadratic:
+def model(layer: Any, given: dict[str, Any], known: Known) -> Quadratic:
     plans, values = layer.torchpd_plans(), list(given.values())
     working = arguments.working_dtype(described(values, plans[0]["slots"])[0])
     call = called(plans, values, working, may_read=False)
     data = cone_program(call, layer.smoothing)
-    program, back = programs.of_cones(sparse_op.solver, data, call.plan.get("rotated"))
+    program, back = programs.of_cones(sparse_op.solver, data, known.cones, call.plan.get("rotated"))
     return Quadratic(
         program,
         sparse_op,
@@ -119,7 +134,7 @@ def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> Sum
     ndim, coupled, is_complex = geometry.ndim, geometry.coupled, zero.is_complex()
     data_weight = 1.0 if stated.data_weight is None else stated.data_weight
     term: Any
-    response, term = stated.response, L1(data_weight)
+    response, term = torch.zeros_like(stated.response), L1(data_weight)
 
     def shown(x: Tensor, ndim: int = ndim) -> Tensor:
         return as_complex(x, ndim, coupled) if is_complex else x
@@ -163,7 +178,7 @@ def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> Sum
     )
 
 
-def denoising(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+def denoising(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     """By the stencil, which the kernels run and ONNX has."""
     input, variant = given["input"], layer.torchpd_variant().checked()
     checked_signal(
@@ -177,26 +192,28 @@ def denoising(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
     )
 
 
-def reconstruction(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+def reconstruction(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     weight, data_weight = given.get("weight", layer.weight), given.get("data_weight")
     own = Arguments(given["measured"], given["operator"], weight, data_weight, layer.loss)
-    return _imaging(checked_statement(own, layer.torchpd_variant().checked()), "operator" in fixed)
+    return _imaging(
+        checked_statement(own, layer.torchpd_variant().checked()), "operator" in known.fixed
+    )
 
 
 def _stated(objective: Any, ndim: int | None, shape: Any) -> tuple[Pieces, Any, torch.dtype]:
     return state(checked_objective(objective), Hints.checked(ndim, shape, None))
 
 
-def minimization(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+def minimization(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     stated, summands, dtype = _stated(given["objective"], layer.ndim, given.get("shape"))
 
     def dual(x: Tensor, duals: list[Tensor]) -> tuple[Tensor, ...]:
         return tuple([part.to(dtype) for part in duals_of_summands(stated, summands, x, duals)])
 
-    return Sum(stated, lambda x: x.to(dtype), dual, "objective" in fixed)
+    return Sum(stated, lambda x: x.to(dtype), dual, "objective" in known.fixed)
 
 
-def tgv(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+def tgv(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     input = given["input"]
     objective, shape = layer.torchpd_objective(input, given.get("weight"))
     return Sum(
@@ -207,7 +224,7 @@ def tgv(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
     )
 
 
-def blocks(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
+def blocks(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     """Of `LALM` and `LADMM`. Two variables are joined into one."""
     is_first = isinstance(layer, LALM)
     values = [given.get(name) for name in ("fgAb" if is_first else "fghBCb")]
@@ -225,10 +242,12 @@ def blocks(layer: Any, given: dict[str, Any], fixed: Any) -> Sum:
     def dual(x: Tensor, duals: list[Tensor]) -> Tensor:
         return restated.dual(restated.variables(apart(x)), duals).to(dtype)
 
-    return Sum(stated, output, dual, not given.keys() - fixed.keys() - {"b"})
+    return Sum(
+        stated, output, dual, not [name for name in given if name not in (*known.fixed, "b")]
+    )
 
 
-READERS: list[tuple[type, Callable[[Any, dict[str, Any], Any], Quadratic | Sum]]] = [
+READERS: list[tuple[type, Callable[[Any, dict[str, Any], Known], Quadratic | Sum]]] = [
     (QP, qp),
     (ElasticNetSVM, svm),
     (CvxpyLayer, model),

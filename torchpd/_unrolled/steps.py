@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-_LOG_RANGE = 5.0  # a penalty stays within exp(±this) of its default
+_LIMIT = 5.0  # of a parameter; a penalty stays within exp(±this) of its default
 _MOST_GROWTH = 10.0  # the extrapolations of all steps together, which could add up to an overflow
+_FIRST_SHARE = 0.01  # of the defaults: the first x is about the minimizer without the proxes
 
 
 class Steps(NamedTuple):
@@ -16,19 +16,20 @@ class Steps(NamedTuple):
 
     penalty: Tensor  # a factor on the default
     relaxation: Tensor  # between 0 and 2
-    momentum: Tensor  # between −1 and 1, before `reach`
+    momentum: Tensor  # as it was learned
     number: Tensor  # from 0
+    share: Tensor  # 1, but nearly 0 in the first step
 
     @classmethod
     def of(cls, learned: Tensor, number: Tensor, relaxation: float) -> Steps:
         """From the stacked parameters. `relaxation` is about the default's excess over 1."""
-        penalty, own, momentum = learned.nan_to_num(0.0).unbind()
-        own = 1 + own.add(number.sign(), alpha=relaxation).tanh()
-        return cls(factor(penalty), own, momentum, number)
+        (penalty, own, momentum), share = limited(learned).unbind(), number.clamp(_FIRST_SHARE, 1.0)
+        own = 1 + own.add(share, alpha=relaxation).tanh()
+        return cls(penalty.exp(), own, momentum, number, share)
 
     def extrapolation(self) -> Tensor:
         return min(1.0, _MOST_GROWTH / len(self.number)) * self.momentum.tanh()
 
 
-def factor(logarithm: Tensor) -> Tensor:
-    return torch.exp(_LOG_RANGE * torch.tanh(logarithm / _LOG_RANGE))
+def limited(learned: Tensor) -> Tensor:
+    return learned.nan_to_num(0.0).clamp(-_LIMIT, _LIMIT)

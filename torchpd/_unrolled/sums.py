@@ -52,7 +52,7 @@ def require_curvatures(stated: Pieces) -> None:
         if is_linearized and lipschitz_of(piece, stated.batch_ndim) is None:
             raise ValueError(
                 f"fixed steps need a bound on the curvature of {type(piece.term).__name__}: state "
-                "it with terms.SmoothFunction(..., lipschitz=), or use the layer itself"
+                "it with terms.Differentiable(..., lipschitz=), or use the layer itself"
             )
 
 

@@ -9,68 +9,85 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._jit.compiling import kernel
+from ..._jit.compiling import helper, kernel
 from ..._jit.threads import run_in_turns
 from ..problem.projections import Ball
 from ..solve.fused import initial_buffers
 from ..solve.iteration import TVProblem
 from ..solve.steps import Row, Window
 from .driver import NO_STOPS, Driver
+from .formulas import dual_update, primal_update
 from .reverse_formulas import reverse_dual, reverse_primal
 from .sweep import coefficients
 from .work import Array, Work, flat, whole, work_of
 
 _MIX = Row._fields.index("mix")
 _GROUP_PIXELS = 1 << 16  # small problems go together, to spread the cost of the Python loop
+_LEAST_SEGMENT = 12  # iterations; a short run needs no checkpoint
+
+
+@helper
+def _at(work: Work, problem: int, memory: Array, state: int) -> Work:
+    """With the problem's x, flow and carried field one after the other, from `memory[state]` on.
+
+    Formulas add the problem's offset to each array, so that is subtracted here.
+    """
+    pixels = len(work.data) // len(work.running)
+    field = pixels * len(work.layout.axis_weights)
+    x, flow = state - problem * pixels, state + pixels - problem * field
+    return Work(
+        work.layout, work.data, memory[x:], memory[flow:], memory[flow + field :], *work[5:]
+    )
 
 
 @kernel
-def _reverse(work: Work, problems: Array, table: Array, row: int, table_grad: Array) -> None:
-    values, region = coefficients(table, row), whole(work.layout)
-    for problem in problems:
-        for column, grad in enumerate(reverse_primal(work, problem, 0, region, values)):
-            table_grad[row, column] += grad
-        if row:  # the flow before row 0 is the start, not a projection
-            table_grad[row, _MIX] += reverse_dual(work, problem, 0, region, values)[0]
+def _reverse(
+    work: Work, starts: Array, memory: Array, table: Array, rows: Array, first: int, total: Array
+) -> None:
+    """Repeats the table from `first` on and undoes it, problem by problem to stay in the cache."""
+    region, size, margin = whole(work.layout), starts.shape[1], len(work.field_grad)  # type: ignore[arg-type]
+    for problem in range(len(rows)):
+        last = min(len(table), rows[problem]) - 1
+        for row in range(first, last + 1):
+            state = margin + (row - first) * size
+            source, target = (
+                starts[problem] if row == first else memory[state - size :],
+                memory[state:],
+            )
+            for entry in range(size):
+                target[entry] = source[entry]
+            if row > first:
+                own, values = _at(work, problem, memory, state), coefficients(table, row - 1)
+                primal_update(own, problem, 0, region, values)
+                dual_update(own, problem, 0, region, values)
+        for row in range(last, first - 1, -1):
+            own, values = (
+                _at(work, problem, memory, margin + (row - first) * size),
+                coefficients(table, row),
+            )
+            for column, grad in enumerate(reverse_primal(own, problem, 0, region, values)):
+                total[row, column] += grad
+            if row:  # the flow before row 0 is the start, not a projection
+                total[row, _MIX] += reverse_dual(own, problem, 0, region, values)[0]
 
 
 def _pull_back(
-    forward: Work, work: Work, start: list[Array], table: Array, iterations: Array, total: Array
+    forward: Work, work: Work, start: list[Array], table: Array, rows: Array, total: Array
 ) -> Iterator[None]:
     """Turns the incoming `work.x_grad` into that of the start, and adds the table's to `total`."""
-    rows = int(iterations.max()) + 1
-    length = math.isqrt(rows) + 1
-    sizes, driver = np.cumsum([len(part) for part in start]), Driver(forward, False, 1)
-    checkpoints, segment = np.empty((2, length, sizes[-1]), table.dtype)
-
-    def parts(memory: Array) -> tuple[Array, Array, Array]:
-        return memory[: sizes[0]], memory[sizes[0] : sizes[1]], memory[sizes[1] :]
-
-    def at(memory: Array) -> Work:
-        x, flow, carried = parts(memory)
-        return work._replace(x=x, flow=flow, carried=carried, scratch=driver.scratch)
-
-    def advance(source: Array, target: Array, first: int, count: int) -> None:
-        target[:] = source
-        # A problem that has stopped is never read again, so it may run on.
-        running = np.flatnonzero(iterations > first)
-        driver.advance(
-            parts(target), running, Window(table[first : first + count], first, NO_STOPS)
-        )
-
-    np.concatenate(start, out=checkpoints[0])
-    starts = range(0, rows, length)
-    for index, first in enumerate(starts[:-1]):
-        advance(checkpoints[index], checkpoints[index + 1], first, length)
+    length, driver = max(math.isqrt(len(table)) + 1, _LEAST_SEGMENT), Driver(forward, False, 1)
+    checkpoints, (x, flow, carried) = [], start
+    for first in range(0, len(table), length):
+        if first:  # a problem that has stopped is never read again, so it may run on
+            window = Window(table[first - length : first], first - length, NO_STOPS)
+            driver.advance((x, flow, carried), np.flatnonzero(rows > first), window)
+        checkpoints.append((first, np.hstack([part.reshape(len(rows), -1) for part in start])))
         yield
-    for index, first in reversed(list(enumerate(starts))):
-        states = [checkpoints[index], *segment[: min(length, rows - first) - 1]]
-        for offset in range(len(states) - 1):
-            advance(states[offset], states[offset + 1], first + offset, 1)
-            yield
-        for row, memory in reversed(list(enumerate(states, first))):
-            _reverse(at(memory), np.flatnonzero(iterations >= row), table, row, total)
-            yield
+    work = work._replace(scratch=driver.scratch, running=driver.work.running)
+    memory = np.empty(len(flow) + length * checkpoints[0][1].shape[1], table.dtype)
+    for first, starts in reversed(checkpoints):
+        _reverse(work, starts, memory, table[: first + length], rows, first, total)
+        yield
 
 
 def unrolled_gradient(
@@ -93,8 +110,8 @@ def unrolled_gradient(
         work = forward._replace(x_grad=flat(x_grad[mine]), data_grad=flat(data_grad[mine]))
         field_grad = np.zeros(flow.numel(), rows.dtype)
         work = work._replace(field_grad=field_grad, weight_grad=flat(weight_grad[mine]))
-        start = [flat(x), flat(flow), flat(flow)]
-        return _pull_back(forward, work, start, rows, iterations[mine].numpy(), total)
+        start = [flat(x), flat(flow), flat(flow).copy()]
+        return _pull_back(forward, work, start, rows, iterations[mine].numpy() + 1, total)
 
     run_in_turns(map(job, groups, table_grads))
     table_grad = torch.from_numpy(table_grads.sum(0)).to(table.dtype)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._base.host import is_plain
+from ..._base.tangents import has_tangent
 from ..._methods.problem import Block
 from ..._methods.settings import Settings
 from ...schedules import Accelerated
@@ -220,9 +221,24 @@ def _shared_steps(key: tuple[Geometry, Shape, str, Settings], *attributes: objec
     return steps
 
 
+@functools.lru_cache(_KEPT)
+@torch.inference_mode(False)
+def _shared_factors(dtype: torch.dtype, *rows: tuple[float, ...]) -> Tensor:
+    return torch.tensor(rows, dtype=dtype, device="cpu")
+
+
+def as_key(settings: Settings) -> Settings | None:
+    """Equal learned factors become one tensor. None while something trains or traces them."""
+    if (factors := settings.factors) is None:
+        return settings
+    if factors.requires_grad or has_tangent(factors) or not (factors.is_cpu and is_plain(factors)):
+        return None
+    return settings._replace(factors=_shared_factors(factors.dtype, *map(tuple, factors.tolist())))
+
+
 def steps_for(geometry: Geometry, shape: Shape, method: str, settings: Settings) -> Steps:
-    if settings.factors is not None or not is_plain():  # learned or traced: nothing may be kept
+    if not (is_plain() and (key := as_key(settings))):
         return Steps(geometry, shape, method, settings)
     shape = tuple([min(size, 2) for size in shape])  # ‖D‖ only asks which axes have differences
     attributes = () if settings.schedule is None else vars(settings.schedule).values()
-    return _shared_steps((geometry, shape, method, settings), *attributes)
+    return _shared_steps((geometry, shape, method, key), *attributes)

@@ -6,7 +6,6 @@ impulses, which finds those that are shift-invariant away from the border, also 
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -70,6 +69,7 @@ class Bounds:
         probes: bool = True,
     ) -> None:
         self.zero, self.batch_ndim, self.may_sync = zero, batch_ndim, may_sync
+        self._cosines: dict[int, Tensor] = {}
         grams = self.grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
         bases, own = {gram.basis for gram in grams if gram}, zero.shape[batch_ndim:]
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
@@ -176,15 +176,11 @@ class Bounds:
         bounded = self._in_pixels(self._multiplier(values))(vector)
         return norm(A(vector), count).square() / dot(vector, bounded, count)
 
-    @functools.cached_property
-    def _cosines(self) -> list[Tensor | None]:
-        sizes = self.zero.shape[-self.ndim :]
-        made = {n: _cosine_matrix(n, self.zero) for n in set(sizes) if n <= _LONGEST_MATRIX}
-        return list(map(made.get, sizes))
-
     def _by_cosines(self, x: Tensor, back: bool) -> Tensor:
-        for dim, matrix in zip(self.dims, self._cosines, strict=True):
-            if matrix is None:
+        for dim in self.dims:
+            if (size := x.shape[dim]) <= _LONGEST_MATRIX and size not in self._cosines:
+                self._cosines[size] = _cosine_matrix(size, self.zero)
+            if (matrix := self._cosines.get(size)) is None:
                 x = (inverse_dct if back else dct)(x, dim)
             elif dim == -1:
                 x = x @ (matrix if back else matrix.T)
