@@ -22,6 +22,7 @@ from . import (
     statements,
     tv,
     tv_scaling,
+    unrolled,
     volumes,
 )
 from .harness import describe_machine
@@ -49,6 +50,7 @@ SUITES = {
     "statements": statements.statements_table,
     "penalties": penalties.penalties_table,
     "gradients": gradients.main,
+    "unrolled": lambda device: unrolled.tables(device, args.out),
     "learning": learning.main,
 }
 

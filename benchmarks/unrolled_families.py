@@ -90,7 +90,7 @@ def unmixing(device, bands=100, n=10):
         pixels = shares @ spectra.T + 0.02 * _normal(seed + 4, count, bands).to(device)
         return {"c": -pixels @ spectra, "b": spectra.new_ones(1)}
 
-    return Family(torchpd.QP, fixed, draw, 4096, 10, _admm(**fixed, upper=None))
+    return Family(torchpd.QP, fixed, draw, 4096, 5, _admm(**fixed, upper=None))
 
 
 def _blurred(device):

@@ -13,6 +13,7 @@ import torch
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
+    "learn_controller": 1,
     "learn_edge_costs": 1,
     "learn_qp_costs": 1,
     "learn_shortest_paths": 1,

@@ -80,10 +80,10 @@ def _linear_penalty(program: Program, basis: Diagonal, slope: Tensor, gaps: Tens
 
 
 class Iteration:
-    """Runs on construction, on the `rows` of K that `basis` has. `checked` needs `whole`."""
+    """Runs on construction, on the `rows` of K that `basis` has."""
 
     def __init__(
-        self, program: Program, rows: Tensor | None, basis: Diagonal, steps: Steps, whole: bool
+        self, program: Program, rows: Tensor | None, basis: Diagonal, steps: Steps
     ) -> None:
         program = program if rows is None else only(program, rows)
         self.program, self.rows, self.basis, self.count = program, rows, basis, len(steps.number)
@@ -123,13 +123,20 @@ class Iteration:
             u = offset.addcmul(gains[step], matvec(basis.adjoint, target))
             u = self._with_derivatives(u, beta[step], divisors[step])
             if step == last or program.remainder is not None:
-                x = _affine(basis.W, u / steps.relaxation[step], origin)
-            if step < last or whole:
+                unrelaxed = u / steps.relaxation[step]
+                x = _affine(basis.W, unrelaxed, origin)
+            if step < last:
                 v = _affine(basis.rows, u, target.addcmul(kept[step], y), -1)
                 y = prox(v, step)
-            if step < last:
                 target = v.lerp(y, reflections[step])
-        self.x, self._state = x, (v, y, shift, beta[last])
+
+        def finished() -> tuple[Tensor, Tensor, Tensor]:
+            """v, y and λ, by the rest of the last step. Relaxing that would only spoil them."""
+            v = _affine(basis.rows, unrelaxed, target - y, -1)
+            own = prox(v, last)
+            return v + shift, own + shift, beta[last] * basis.row_penalty * (v - own)
+
+        self.x, self._finished = x, finished
 
     def _with_derivatives(self, u: Tensor, beta: Tensor, divisor: Tensor) -> Tensor:
         """The same value. Each round adds one order of derivatives by the matrices."""
@@ -144,9 +151,9 @@ class Iteration:
 
     def checked(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The multipliers of A and of K, and the largest relative KKT error of x, in even units."""
-        program, basis, (v, y, shift, beta) = self.program, self.basis, self._state
+        program, basis, (v, y, multipliers) = self.program, self.basis, self._finished()
         Q, A, K, *_ = program.matrices()
-        multipliers, units = beta * basis.row_penalty * (v - y), basis.units
+        units = basis.units
         curvature = matvec(Q, x) * (1 if program.weight is None else program.weight)
         if program.remainder is not None:
             curvature = curvature + program.remainder(x)
@@ -155,10 +162,10 @@ class Iteration:
         with torch.no_grad():
             forces = [units * force for force in (*forces, matvec(A.mT, of_A))]
             dual = ratio(largest(sum(forces[1:], forces[0])), largest(join(forces, -1)))
-            C, y = join([A, K], -2), y + shift
+            C = join([A, K], -2)
             row_units = positive_or(matvec(C.square(), units.square()).rsqrt(), 1.0)
             misses = matvec(C, x) - join([program.b, y], -1)
-            sizes = [x / units, _VANISHING * (v + shift) * row_units[..., A.shape[-2] :]]
+            sizes = [x / units, _VANISHING * v * row_units[..., A.shape[-2] :]]
             primal = ratio(largest(misses * row_units), largest(join(sizes, -1)))
             is_empty = (program.lower > program.upper).any(-1)
         if self.rows is not None:

@@ -196,7 +196,7 @@ class Unrolled(nn.Module):
         learned = torch.stack([self.penalty, self.relaxation, self.momentum]).to(like)
         return Steps.of(learned, self.step_numbers.to(like), relaxation)
 
-    def _explicit(self, program: Program, given: dict[str, Any], whole: bool) -> explicit.Iteration:
+    def _explicit(self, program: Program, given: dict[str, Any]) -> explicit.Iteration:
         free, rows = [name for name in given if name not in self._fixed], None
         if self._bases and all(name in self._vectors for name in free):
             index = int(len(self._bases) > 1 and any(name in reading.BOUNDS for name in free))
@@ -210,7 +210,7 @@ class Unrolled(nn.Module):
         arguments.common_device({"the call's data": program.c, "this module": basis.W})
         basis = Diagonal._make([part if part is None else part.to(program.c) for part in basis])
         steps = self._steps(program.c, explicit.RELAXATION)
-        return explicit.Iteration(program, rows, basis, steps, whole)
+        return explicit.Iteration(program, rows, basis, steps)
 
     def _splitting(self, stated: reading.Sum) -> Splitting:
         """The bounds of constant operators are kept for a few shapes."""
@@ -242,15 +242,13 @@ class Unrolled(nn.Module):
         stated = self._read(given)
         if isinstance(stated, reading.Quadratic):
             with full_precision(stated.program.c.device):
-                found = self._explicit(stated.program, given, whole or stated.needs_dual)
+                found = self._explicit(stated.program, given)
                 return finishing.of_quadratic(stated, found, self.layer, self.tol, whole)
         (zero,) = stated.pieces.zeros
         sums.require_curvatures(stated.pieces)
         with full_precision(zero.device):
             if written_out.applies(stated.pieces):
-                found = self._explicit(
-                    written_out.WrittenOut(stated.pieces).program(), given, whole
-                )
+                found = self._explicit(written_out.WrittenOut(stated.pieces).program(), given)
             else:
                 steps, factors = (
                     self._steps(zero, linearized.RELAXATION),
