@@ -30,7 +30,7 @@ _JITTER = 0.12  # of the logarithms of all steps' factors at once
 _STRESS, _STRESSED_LAYERS = 0.7, (ElasticNetSVM, LALM, LADMM)
 _SOLVED = 1e-4  # a default error below this is no measure for the learned steps
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
-_ENOUGH = 1e-4  # a relative error
+_ENOUGH = 1e-4  # a relative error below which the loss flattens out
 _UNROLLED_PACE = 3.0  # its steps are safe at any length, and its factors have further to go
 
 Losses = Iterator[tuple[Tensor | None, tuple[Tensor, ...]]]  # per update, log errors and gradients
@@ -88,13 +88,17 @@ def _learned_losses(layer: Any, trained: Learned, batches: Iterable[object]) -> 
 
     def lesson(batch: object) -> tuple[object, Solution, Tensor]:
         exact = _called(_teacher(layer).solve, batch)
-        return batch, exact, _log_errors(_called(plain, batch), exact).clamp(min=math.log(_SOLVED))
+        return (
+            batch,
+            exact,
+            _log_errors(_called(plain.solve, batch).x, exact).clamp(min=math.log(_SOLVED)),
+        )
 
     updates = itertools.count()
     for batch, exact, default in _lessons(lesson, batches):
         for stressed in (False, True)[: 1 + isinstance(layer, _STRESSED_LAYERS)]:
             with _jittered(trained, next(updates), stressed):
-                errors = _log_errors(_called(student, batch), exact)
+                errors = _log_errors(_called(student.solve, batch).x, exact)
                 loss = (errors - default).relu().sum() if stressed else errors.mean()
                 grads = torch.autograd.grad(loss, [*trained.parameters()], materialize_grads=True)
             yield None if stressed else errors, grads

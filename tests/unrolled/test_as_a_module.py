@@ -168,3 +168,11 @@ def test_trains_under_ddp(case, tmp_path):
     finally:
         torch.distributed.destroy_process_group()
     assert losses[2] < losses[1] < losses[0]
+
+
+def test_functional_call_takes_all_of_a_state_dict():
+    (trained, given), (layer, fixed, _) = perturbed(cases.qp), cases.qp()
+    found = torch.func.functional_call(
+        Unrolled(layer, 3, fixed=fixed), trained.state_dict(), (), given
+    )
+    torch.testing.assert_close(found, trained(**given))

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from unrolled_cases import CASES, counts, error, exact, flat, normal, qp
+from unrolled_cases import CASES, counts, definite, error, exact, flat, normal, qp
 
 import torchpd
 from torchpd import Status, Unrolled
@@ -96,3 +96,33 @@ def test_a_problem_without_a_solution_is_reported():
     with pytest.warns(torchpd.ConvergenceWarning):
         found = Unrolled(torchpd.QP(), 5, fixed=fixed, tol=1e-3).solve(**given)
     assert found.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
+
+
+@pytest.mark.parametrize("height", [300.0, 3000.0])
+def test_a_tall_edge_hides_no_error(height):
+    image = normal(1, 16, 16).sigmoid() + height * (torch.arange(16) > 7)
+    found = Unrolled(torchpd.TVDenoise(0.3), 3, tol=1e-3)(image)
+    assert (found - torchpd.TVDenoise(0.3)(image.double())).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("size", [1e3, 1e5])
+def test_a_large_variable_hides_no_violation(size):
+    G, h = torch.nn.functional.pad(normal(8, 6), (0, 1)), normal(8).abs() / 10
+    fixed = {"Q": torch.block_diag(definite(6), torch.ones(1, 1)), "G": G, "h": h}
+    c = torch.cat([3 * normal(6), torch.tensor([-size])])
+    for steps in (2, 10):
+        x = Unrolled(torchpd.QP(), steps, fixed=fixed, tol=1e-3)(c)
+        assert (G @ x - h).max() < 1e-8 * 3 * size + 5e-3
+
+
+def test_a_negative_weight_spoils_only_its_problem():
+    weight = torch.tensor([0.1, -0.1, 0.1]).view(3, 1, 1)
+    x = Unrolled(torchpd.TVDenoise(0.1), 3)(normal(3, 4, 4), weight)
+    assert x.isnan().flatten(1).all(1).tolist() == [False, True, False]
+
+
+def test_keywords_that_change_later_count():
+    layer, image = torchpd.TVDenoise(0.1, backend="torch"), normal(3, 4, 4)
+    (fast := Unrolled(layer, 3))(image)
+    layer.axis_weights = (3.0, 3.0)
+    assert torch.equal(fast(image), Unrolled(layer, 3)(image))

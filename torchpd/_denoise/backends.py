@@ -223,7 +223,8 @@ class SmallRoute(NamedTuple):
     ) -> SmallRoute | None:
         on_cpu, direct = has_cpu_kernels(like), method == "chains" and shapes.geometry.ndim == 1
         plain = settings.fused and not direct
-        plain &= settings.factors is None or not (settings.tol or as_key(settings) is None)
+        if settings.factors is not None:  # with `tol`, the loop looks for overshoots after them
+            plain &= not settings.tol and as_key(settings) is not None
         pixels = math.prod(shapes.signal)
         small = pixels <= max(_SMALL, _SMALL_EACH * shapes.signals[0]) or not on_cpu
         if not (plain and pixels and small):

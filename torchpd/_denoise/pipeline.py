@@ -69,7 +69,7 @@ class TVData(NamedTuple):
 
     def route(self, signal: Tensor, settings: Settings) -> Route:
         """Working it out takes about as long as a small solve."""
-        key = settings.schedule is None and as_key(settings)  # a schedule may be changed
+        key = as_key(settings) if settings.schedule is None else None  # a schedule may be changed
         return (_kept_route if key else _route)((signal, self.weight), self[2:], key or settings)
 
 

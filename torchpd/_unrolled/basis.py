@@ -43,7 +43,7 @@ class Basis(NamedTuple):
     row_penalty: Tensor
     unused: Tensor  # 1 where W has a column of zeros
     units: Tensor  # of the variables
-    leaders: Tensor  # per row, the one whose learned factor it takes
+    leaders: Tensor  # per row, the row whose learned factor it takes; a cone shares one
 
     def without_unused(self) -> Basis:
         """This reads the device."""
@@ -68,8 +68,8 @@ class Diagonal(NamedTuple):
     curvature: Tensor  # the two diagonals
     stiffness: Tensor
     penalty: Tensor  # the β that suits Q
-    softness: Tensor  # per direction: from a squared slope to that of the multipliers
-    no_length: Tensor  # for a problem that has none: 1, or ∞ if Q can set β instead
+    softness: Tensor  # per direction, (the multipliers that balance a cost / that cost)²
+    no_length: Tensor  # the size of x where no bound gives one: 1, or ∞ if Q can set β
     units: Tensor
     # Zero, with the derivatives of the two matrices. Eigenvectors have none at repeated values.
     changes: Tensor | None
@@ -131,7 +131,7 @@ def reduced(matrices: Matrices) -> Basis:
 
 
 def diagonalized(basis: Basis, factors: Tensor, differentiable: bool) -> Diagonal:
-    """With these factors on the rows' penalties."""
+    """Multiplies the rows' penalties by `factors`, and turns the basis to diagonalize both."""
     basis = basis._replace(row_penalty=basis.row_penalty * factors[basis.leaders])
     gram, Q = basis.gram(), basis.Q
     unit = _mean(_diagonal(_values(Q)).relu()) / _mean(_diagonal(_values(gram)))

@@ -17,13 +17,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import join, largest, matvec, positive_or, ratio
+from .._base.batch import join, matvec, positive_or, ratio
 from .basis import Diagonal, Matrices
 from .steps import Steps
 
 RELAXATION = 0.7
 _NEARLY_LINEAR = 10.0  # times the penalty that suits Q, from which the costs set it instead
-_VANISHING = 1e-3  # of v, which gives the size of an x that is zero
+_VANISHING = 0.1  # of v, which gives the size of a row whose x is zero
+_ROUNDING_ULPS = 2  # of the largest entry, which the basis mixes into all
 
 
 class Program(NamedTuple):
@@ -77,6 +78,15 @@ def _linear_penalty(program: Program, basis: Diagonal, slope: Tensor, gaps: Tens
     length = matvec(basis.row_penalty.unsqueeze(-2), gaps.square())
     squared = force / length.where(length > 0, basis.no_length)
     return squared.clamp(min=torch.finfo(slope.dtype).tiny).sqrt()
+
+
+def _worst(errors: Tensor, sizes: Tensor) -> Tensor:
+    """Each error counts against its own size or the median one, so that no large entry hides it."""
+    if not sizes.shape[-1]:
+        return errors.sum(-1)
+    rounding = _ROUNDING_ULPS * torch.finfo(errors.dtype).eps * sizes.amax(-1, True)
+    typical = sizes.where(sizes > rounding, math.nan).nanmedian(-1, True).values.nan_to_num(0.0)
+    return ratio((errors.abs() - rounding).relu(), sizes.maximum(typical)).amax(-1)
 
 
 class Iteration:
@@ -160,13 +170,13 @@ class Iteration:
         forces = [curvature, program.c, matvec(K.mT, multipliers)]
         of_A = -matvec(basis.of_b[..., : x.shape[-1], :].mT, sum(forces[1:], forces[0]))
         with torch.no_grad():
-            forces = [units * force for force in (*forces, matvec(A.mT, of_A))]
-            dual = ratio(largest(sum(forces[1:], forces[0])), largest(join(forces, -1)))
+            stacked = units * torch.stack(torch.broadcast_tensors(*forces, matvec(A.mT, of_A)))
+            dual = _worst(stacked.sum(0), stacked.abs().amax(0))
             C = join([A, K], -2)
             row_units = positive_or(matvec(C.square(), units.square()).rsqrt(), 1.0)
             misses = matvec(C, x) - join([program.b, y], -1)
-            sizes = [x / units, _VANISHING * v * row_units[..., A.shape[-2] :]]
-            primal = ratio(largest(misses * row_units), largest(join(sizes, -1)))
+            sizes = matvec(C.abs(), x.abs()).maximum(_VANISHING * join([program.b, v], -1).abs())
+            primal = _worst(misses * row_units, sizes * row_units)
             is_empty = (program.lower > program.upper).any(-1)
         if self.rows is not None:
             zeros = multipliers.new_zeros(*multipliers.shape[:-1], sum(program.groups))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.batch import select
+from .._base.batch import flatten, select
 from .._base.host import any_true
 from .._general.objective import values_of_pieces
 from .._qp.piecewise import put_all, take_all
@@ -31,19 +31,21 @@ def _judged(x: Tensor, dual: Any, residual: Tensor, tol: float, steps: int) -> S
 
 def converging(layer: Any, tol: float) -> Any:
     """The layer as a solver to `tol` or better, whatever steps it was set to take."""
+    # The layer's own is kept where it is tighter, since its measure is another one.
     own = min(tol, layer.tol or tol) if layer.tol or tol < _LOOSEST_DEFAULT else None
     max_iter = None if layer.tol == 0 else layer.max_iter
     return variant(layer, tol=own, max_iter=max_iter, schedule=None, backward="implicit")
 
 
-def of_quadratic(
-    stated: reading.Quadratic, steps: explicit.Iteration, layer: Any, tol: float, whole: bool
+def of_program(
+    stated: reading.AsProgram, steps: explicit.Iteration, layer: Any, tol: float, whole: bool
 ) -> Any:
     x, data, solver = steps.x, stated.data, stated.op.solver
+    # Bounds can be met exactly, unless that would break the equalities.
     if getattr(data, "lower", x[..., :0]).shape[-1] and not stated.program.b.shape[-1]:
         x = x.clamp(data.lower, data.upper)
     if not (whole or stated.needs_dual):
-        return stated.output(Solution(x, x, x, x, x))
+        return stated.output(Solution(x, x, x, x, x))  # only its x is read
     equalities, rows, residual = steps.checked(x)
     found = _judged(x, stated.dual(equalities, rows), residual, tol, steps.count)
     if not whole:
@@ -68,7 +70,7 @@ def of_quadratic(
 
 
 def of_sum(
-    stated: reading.Sum,
+    stated: reading.AsSum,
     steps: explicit.Iteration | linearized.Iteration,
     layer: Any,
     given: dict[str, Any],
@@ -82,7 +84,8 @@ def of_sum(
                 x = piece.term.prox(x, 1.0)
     for piece in pieces.pieces:  # raising would read the device
         for mask, _ in sums.faults(piece.term):
-            x = poison(mask.any(), x)
+            mask = mask.view(*[1] * (piece.zero.ndim - mask.ndim), *mask.shape)
+            x = poison(flatten(mask, pieces.batch_ndim).any(-1), x)
     if not whole:
         return stated.output(x)
     if isinstance(steps, linearized.Iteration):

@@ -27,7 +27,7 @@ from .steps import Steps
 RELAXATION = 0.5  # a linearized h allows no more
 _GROWTH, _LAST_GROWING = 0.4, 30.0  # of β‖A‖² over the curvature per step, as in Theorem 2.9
 _FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
-_LEAST_SHARE = 0.01  # of a size that vanishing quantities borrow
+_LENGTH_RANGE, _ROUNDING_ULPS = 10, 1000  # see `checked`
 
 
 class Weights(NamedTuple):
@@ -110,9 +110,6 @@ class Iteration:
         count = self.stated.batch_ndim
         states, duals, errors, forces = iter(zip(*self._state, strict=False)), [], [], []
         norms = iter(self.norms)
-        # An offset in x is no size, but its rounding cannot be helped.
-        length = norm(x - spread(flatten(x, count).mean(-1), x), count)
-        length = length + torch.finfo(x.dtype).eps ** 0.5 * norm(x, count)
         for piece in self.stated.pieces:
             argument, term = piece.argument([x]), cast(Any, piece.term)
             if is_split(piece, count):
@@ -124,10 +121,16 @@ class Iteration:
                 duals.append(-term.gradient(argument))
             forces.append(link_of(piece).operator.adjoint(duals[-1]))
         size = functools.reduce(torch.maximum, [norm(force, count) for force in forces])
-        length = length.maximum(_LEAST_SHARE * size / self.curvature)
-        residual = ratio(
-            norm(sum(forces[1:], forces[0]), count), size.maximum(self.curvature * length)
+        # Errors count against the variation of x, unless the terms move x much less than that,
+        # as under a tall edge. An offset is no size, but its rounding cannot be helped.
+        moved, varied = (
+            size / self.curvature,
+            norm(x - spread(flatten(x, count).mean(-1), x), count),
         )
+        length = varied.clamp(moved / _LENGTH_RANGE, moved * _LENGTH_RANGE)
+        length = length + _ROUNDING_ULPS * torch.finfo(x.dtype).eps * norm(x, count)
+        imbalance = norm(sum(forces[1:], forces[0]), count)
+        residual = ratio(imbalance, size.maximum(self.curvature * length))
         for error, gain in errors:
             residual = residual.maximum(ratio(error, gain * length))
         return duals, residual.detach()

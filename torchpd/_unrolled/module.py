@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,13 @@ from .steps import Steps, limited
 
 _TERMS = 8  # that have a penalty of their own; any further ones share the last
 _SHAPES_KEPT = 8
+
+
+class _Prepared(NamedTuple):
+    basis: Basis
+    groups: list[int]  # the program's
+    rows: Tensor | None  # those of K that have bounds, if not all do
+    dtype: torch.dtype
 
 
 def _checked_fixed(name: str, value: Any) -> Any:
@@ -71,14 +78,12 @@ class Unrolled(nn.Module):
         tol: float = 0,
     ) -> None:
         super().__init__()
-        kinds = [
-            index for index, (kind, _) in enumerate(reading.READERS) if isinstance(layer, kind)
-        ]
-        if not kinds:
+        readers = [read for kind, read in reading.READERS.items() if isinstance(layer, kind)]
+        if not readers:
             raise TypeError(f"layer must be a torchpd layer, got {arguments.describe(layer)}")
         if not isinstance(fixed, Mapping | None):
             raise TypeError(f"fixed must be a dict by name, got {arguments.describe(fixed)}")
-        self.layer, self._kind = layer, kinds[0]
+        self.layer, self._reader = layer, readers[0]
         self.steps, self.tol = arguments.count("steps", steps), arguments.number("tol", tol)
         self._names, self._needed, count = reading.names_of(layer)
         for name in fixed or ():
@@ -86,15 +91,15 @@ class Unrolled(nn.Module):
         self._fixed = {k: _checked_fixed(k, v) for k, v in (fixed or {}).items() if v is not None}
         self._positional = [name for name in self._names[:count] if name not in (fixed or ())]
         self._known = reading.Known.of(layer, self._fixed)
-        self._reduce()
-        device = self._bases[0].W.device if self._bases else None
-        self.penalty, self.relaxation, self.momentum, rows = [
-            nn.Parameter(torch.zeros(size, device=device))
-            for size in (self.steps, self.steps, self.steps, sum(self._widths))
+        device = next((v.device for v in self._fixed.values() if isinstance(v, Tensor)), None)
+        self.penalty, self.relaxation, self.momentum = [
+            nn.Parameter(torch.zeros(self.steps, device=device)) for _ in range(3)
         ]
-        # The kept bases depend on it, so an optimizer must not change it behind their back.
-        self.row_penalty = nn.Buffer(rows.data) if self._bases else rows
-        self.step_numbers = nn.Buffer(torch.arange(self.steps).to(rows), persistent=False)
+        self.step_numbers = nn.Buffer(torch.arange(self.steps).to(self.penalty), persistent=False)
+        self._prepare()
+        rows = torch.zeros(sum(self._group_sizes), device=device)
+        # An optimizer that changed it would make each call factorize again.
+        self.row_penalty = nn.Buffer(rows) if self._prepared else nn.Parameter(rows)
         self.torchpd_refresh()
 
     def extra_repr(self) -> str:
@@ -102,41 +107,42 @@ class Unrolled(nn.Module):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _reduce(self) -> None:
-        """What follows from `fixed` alone, if that has all of an explicit problem's matrices."""
-        self._bases: list[Basis] = []
-        self._kept: list[tuple[list[int], Tensor | None, torch.dtype]] = []
-        self._vectors: set[str] = set()
-        self._widths = [1] * _TERMS
-        self._splittings: dict[tuple[Any, ...], Any] = {}
+    def _prepare(self) -> None:
+        """Works out what follows from `fixed`, if that has all matrices of the problem."""
+        self._prepared: list[_Prepared] = []
+        self._vector_names: set[str] = set()  # of the arguments that leave the matrices as they are
+        self._group_sizes = [1] * _TERMS  # into which `row_penalty` splits
+        self._spectra: dict[tuple[Any, ...], Any] = {}
         try:
-            others, self._vectors = reading.trials(self.layer, self._fixed)
-            found = [self._read(own | self._fixed) for own in others]
-        except (KeyError, TypeError, ValueError):  # the call must bring more, and is checked then
-            return
+            trials, self._vector_names = reading.trials(
+                self.layer, self._fixed, self.penalty.device
+            )
+            found = [self._read(trial | self._fixed) for trial in trials]
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return  # arguments are missing or wrong, which the call will say
         for stated in found:
-            if isinstance(stated, reading.Quadratic):
+            if isinstance(stated, reading.AsProgram):
                 program = stated.program
-                self._widths = [max(size, 1) for size in program.groups]
+                self._group_sizes = [max(size, 1) for size in program.groups]
             elif written_out.applies(stated.pieces):
                 program = written_out.WrittenOut(stated.pieces).program()
             else:
                 return
-            if {*self._needed} <= self._vectors | self._fixed.keys():
+            if {*self._needed} <= self._vector_names | self._fixed.keys():
                 matrices, rows = program.matrices(), None
                 if isinstance(matrices.is_bounded, Tensor) and not matrices.is_bounded.all():
                     rows = matrices.is_bounded.nonzero()[:, 0]
                     matrices = explicit.only(program, rows).matrices()
-                self._bases.append(reduced(_widened(matrices)).without_unused())
-                self._kept.append((program.groups, rows, program.c.dtype))
+                basis = reduced(_widened(matrices)).without_unused()
+                self._prepared.append(_Prepared(basis, program.groups, rows, program.c.dtype))
 
     def _row_factors(self, groups: list[int]) -> Tensor:
-        parts = limited(self.row_penalty).exp().split(self._widths)
-        own = [parts[min(index, len(parts) - 1)][:size] for index, size in enumerate(groups)]
-        return torch.cat([parts[0][:0], *[p.expand(n) for p, n in zip(own, groups, strict=False)]])
+        parts = limited(self.row_penalty).exp().split(self._group_sizes)
+        own = [parts[min(i, len(parts) - 1)][:size].expand(size) for i, size in enumerate(groups)]
+        return torch.cat([parts[0][:0], *own])
 
-    def _diagonal(self, index: int) -> Diagonal:
-        basis, (groups, rows, dtype) = self._bases[index], self._kept[index]
+    def _diagonal(self, prepared: _Prepared) -> Diagonal:
+        basis, groups, rows, dtype = prepared
         factors = self._row_factors(groups).to(basis.W)
         factors = factors if rows is None else factors[rows]
         found = diagonalized(basis, factors, self.row_penalty.requires_grad)
@@ -145,9 +151,15 @@ class Unrolled(nn.Module):
     @torch.inference_mode(False)
     def torchpd_refresh(self) -> None:
         """Brings the buffers up to date with `row_penalty`."""
-        for index in range(len(self._bases)):
-            for name, value in self._diagonal(index)._asdict().items():
+        self._refreshed_at = self.row_penalty.detach().clone()
+        for index, prepared in enumerate(self._prepared):
+            for name, value in self._diagonal(prepared)._asdict().items():
                 self.register_buffer(f"basis{index}_{name}", value, persistent=False)
+
+    def _is_stale(self) -> bool:
+        """As under `functional_call`. On a device, comparing would have to wait for it."""
+        now, may_read = self.row_penalty, self.row_penalty.is_cpu and not is_watched()
+        return now.requires_grad or (may_read and not now.equal(self._refreshed_at))
 
     def _load_from_state_dict(self, *args: Any, **keywords: Any) -> None:
         super()._load_from_state_dict(*args, **keywords)
@@ -157,7 +169,7 @@ class Unrolled(nn.Module):
         """The buffers are worked out again, since `.half()` and `.double()` cannot convert them."""
         super()._apply(fn, recurse)
         self._fixed = {name: converted(value, fn) for name, value in self._fixed.items()}
-        self._reduce()
+        self._prepare()
         self.torchpd_refresh()
         return self
 
@@ -189,8 +201,8 @@ class Unrolled(nn.Module):
         vars(student).update(learned, tol=0)
         return student, learned
 
-    def _read(self, given: dict[str, Any]) -> reading.Quadratic | reading.Sum:
-        return reading.READERS[self._kind][1](self.layer, given, self._known)
+    def _read(self, given: dict[str, Any]) -> reading.AsProgram | reading.AsSum:
+        return self._reader(self.layer, given, self._known)
 
     def _steps(self, like: Tensor, relaxation: float) -> Steps:
         learned = torch.stack([self.penalty, self.relaxation, self.momentum]).to(like)
@@ -198,11 +210,14 @@ class Unrolled(nn.Module):
 
     def _explicit(self, program: Program, given: dict[str, Any]) -> explicit.Iteration:
         free, rows = [name for name in given if name not in self._fixed], None
-        if self._bases and all(name in self._vectors for name in free):
-            index = int(len(self._bases) > 1 and any(name in reading.BOUNDS for name in free))
-            rows = self._kept[index][1]
+        if self._prepared and all(name in self._vector_names for name in free):
+            index = (len(self._prepared) - 1) * any(name in reading.BOUNDS for name in free)
+            prepared = self._prepared[index]
             kept = [getattr(self, f"basis{index}_{name}") for name in Diagonal._fields]
-            basis = self._diagonal(index) if self.row_penalty.requires_grad else Diagonal(*kept)
+            rows, basis = (
+                prepared.rows,
+                self._diagonal(prepared) if self._is_stale() else Diagonal(*kept),
+            )
         else:
             found = reduced(_widened(program.matrices()))
             factors = self._row_factors(program.groups).to(found.W)
@@ -212,17 +227,17 @@ class Unrolled(nn.Module):
         steps = self._steps(program.c, explicit.RELAXATION)
         return explicit.Iteration(program, rows, basis, steps)
 
-    def _splitting(self, stated: reading.Sum) -> Splitting:
-        """The bounds of constant operators are kept for a few shapes."""
-        (zero,), keeps = stated.pieces.zeros, stated.is_constant and not is_watched()
-        key = zero.shape, zero.dtype, zero.device, torch.is_inference_mode_enabled() if keeps else 0
-        problem = splitting_of(
-            stated.pieces, False, self._splittings.get(key) if keeps else None, probes=False
-        )
-        if keeps:
-            self._splittings = dict(
-                [*self._splittings.items(), (key, problem.bounds)][-_SHAPES_KEPT:]
-            )
+    def _splitting(self, stated: reading.AsSum) -> Splitting:
+        """The spectra of constant operators are kept for a few shapes."""
+        if not stated.is_constant or is_watched():
+            return splitting_of(stated.pieces, False, probes=False)
+        (zero,) = stated.pieces.zeros
+        keywords = [
+            v for v in vars(self.layer).values() if isinstance(v, str | int | float | tuple)
+        ]
+        key = zero.shape, zero.dtype, zero.device, torch.is_inference_mode_enabled(), str(keywords)
+        problem = splitting_of(stated.pieces, False, self._spectra.get(key), probes=False)
+        self._spectra = dict([*self._spectra.items(), (key, problem.bounds)][-_SHAPES_KEPT:])
         return problem
 
     def _by_kernels(self, given: dict[str, Any]) -> Tensor | None:
@@ -236,14 +251,15 @@ class Unrolled(nn.Module):
         return stencil.denoised(self.layer, given, weights, factor)
 
     def _run(self, given: dict[str, Any], whole: bool) -> Any:
+        """What the layer returns, or the `whole` `Solution`."""
         found: Any = None if whole else self._by_kernels(given)
         if found is not None:
             return found
         stated = self._read(given)
-        if isinstance(stated, reading.Quadratic):
+        if isinstance(stated, reading.AsProgram):
             with full_precision(stated.program.c.device):
                 found = self._explicit(stated.program, given)
-                return finishing.of_quadratic(stated, found, self.layer, self.tol, whole)
+                return finishing.of_program(stated, found, self.layer, self.tol, whole)
         (zero,) = stated.pieces.zeros
         sums.require_curvatures(stated.pieces)
         with full_precision(zero.device):

@@ -26,7 +26,7 @@ def _identity(like: Tensor, size: int) -> Tensor:
     return torch.eye(size, like.shape[-1], dtype=like.dtype, device=like.device)
 
 
-def of_qp(solver: Any, data: Any) -> Program:
+def of_qp(solver: Any, data: Any, shares_bounds: bool = False) -> Program:
     """K is G above the identity, if x has bounds."""
     c, b, h, lower, upper = solver.vectors(data)
     groups = [h.shape[-1], lower.shape[-1]]
@@ -36,7 +36,7 @@ def of_qp(solver: Any, data: Any) -> Program:
     def matrices() -> Matrices:
         Q, A, G = [solver.matrix(data, name) for name in "QAG"]
         K, is_bounded = stacked([G, _identity(c, groups[1])], -2), True
-        if lower.numel() == upper.numel() == K.shape[-2]:  # else problems would affect each other
+        if shares_bounds:  # else each problem would need a basis of its own
             is_bounded = (lower != -math.inf).flatten() | (upper != math.inf).flatten()
         return Matrices((Q + Q.mT) / 2, A, K, is_bounded, lambda rows: rows, data.data_eps)
 

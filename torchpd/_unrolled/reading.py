@@ -48,9 +48,9 @@ BOUNDS = {"lower", "upper"}
 
 
 class Known(NamedTuple):
-    """From the construction on."""
+    """What the module knows before any call."""
 
-    fixed: tuple[str, ...]
+    fixed: tuple[str, ...]  # the names of those arguments
     cones: Cones  # `torch.compile` cannot parse their code
 
     @classmethod
@@ -59,7 +59,7 @@ class Known(NamedTuple):
         return cls(tuple(fixed), decode(code))
 
 
-class Quadratic(NamedTuple):
+class AsProgram(NamedTuple):
     """A problem of the QP family. `data` is that of the op, which can finish it."""
 
     program: Program
@@ -72,8 +72,8 @@ class Quadratic(NamedTuple):
     needs_dual: bool = False  # in `output`
 
 
-class Sum(NamedTuple):
-    """`dual` takes x and the duals of the pieces. Both give what the layer returns."""
+class AsSum(NamedTuple):
+    """A sum of terms. `output` and `dual` give x and the pieces' duals in the layer's form."""
 
     pieces: Pieces
     output: Callable[[Tensor], Any]
@@ -81,7 +81,7 @@ class Sum(NamedTuple):
     is_constant: bool  # whether the operators are the same in every call
 
 
-def _plain(program: Program, op: Any, data: Any, dtype: torch.dtype) -> Quadratic:
+def _plain(program: Program, op: Any, data: Any, dtype: torch.dtype) -> AsProgram:
     def dual(equalities: Tensor, rows: Tensor) -> Tensor:
         both = programs.stacked([equalities, rows])
         return op.solver.signed(data, both[..., : op.solver.sizes(data).duals])
@@ -89,33 +89,34 @@ def _plain(program: Program, op: Any, data: Any, dtype: torch.dtype) -> Quadrati
     def presented(found: Solution) -> Solution:
         return Solution(found.x.to(dtype), found.dual.to(dtype), *list(found)[2:])
 
-    return Quadratic(
+    return AsProgram(
         program, op, data, data[0].dtype, dual, lambda found: found.x.to(dtype), presented
     )
 
 
-def qp(layer: Any, given: dict[str, Any], known: Known) -> Quadratic:
+def qp(layer: Any, given: dict[str, Any], known: Known) -> AsProgram:
     values: Any = [given.get(name) for name in ("Q", "c", "A", "b", "G", "h", "lower", "upper")]
     values = [
         v.to_dense() if getattr(v, "layout", torch.strided) != torch.strided else v for v in values
     ]
     op, data, dtype = stated_qp(tuple(values), layer.smoothing)
-    return _plain(programs.of_qp(op.solver, data), op, data, dtype)
+    shares_bounds = all(getattr(value, "ndim", 0) < 2 for value in values[-3:])
+    return _plain(programs.of_qp(op.solver, data, shares_bounds), op, data, dtype)
 
 
-def svm(layer: Any, given: dict[str, Any], known: Known) -> Quadratic:
+def svm(layer: Any, given: dict[str, Any], known: Known) -> AsProgram:
     l1, l2 = [given.get(name, getattr(layer, name)) for name in ("l1", "l2")]
     op, data, dtype = stated_svm(given["features"], given["labels"], l1, l2, layer.intercept)
     return _plain(programs.of_svm(op.solver, data), op, data, dtype)
 
 
-def model(layer: Any, given: dict[str, Any], known: Known) -> Quadratic:
+def model(layer: Any, given: dict[str, Any], known: Known) -> AsProgram:
     plans, values = layer.torchpd_plans(), list(given.values())
     working = arguments.working_dtype(described(values, plans[0]["slots"])[0])
     call = called(plans, values, working, may_read=False)
     data = cone_program(call, layer.smoothing)
     program, back = programs.of_cones(sparse_op.solver, data, known.cones, call.plan.get("rotated"))
-    return Quadratic(
+    return AsProgram(
         program,
         sparse_op,
         data,
@@ -127,7 +128,7 @@ def model(layer: Any, given: dict[str, Any], known: Known) -> Quadratic:
     )
 
 
-def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> Sum:
+def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> AsSum:
     """Complex numbers become pairs: channels in the image, and a last dimension in the data."""
     K, zero, weight, measured = stated.K, stated.zero, stated.weight, stated.measured
     geometry, like, loss = stated.variant.geometry, stated.given.measured, stated.given.loss
@@ -169,16 +170,15 @@ def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> Sum
         x = shown(x) if is_complex else x.to(like.real.dtype)
         return in_memory_format_of(like, x) if like.ndim == x.ndim else x
 
-    pieces_ = Pieces("Unrolled", (zero,), stated.batch_ndim, pieces)
-    return Sum(
-        pieces_,
+    return AsSum(
+        Pieces("Unrolled", (zero,), stated.batch_ndim, pieces),
         output,
         lambda x, duals: shown(duals[1], ndim + 1),
         is_constant and not stated.per_axis,
     )
 
 
-def denoising(layer: Any, given: dict[str, Any], known: Known) -> Sum:
+def denoising(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     """By the stencil, which the kernels run and ONNX has."""
     input, variant = given["input"], layer.torchpd_variant().checked()
     checked_signal(
@@ -192,7 +192,7 @@ def denoising(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     )
 
 
-def reconstruction(layer: Any, given: dict[str, Any], known: Known) -> Sum:
+def reconstruction(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     weight, data_weight = given.get("weight", layer.weight), given.get("data_weight")
     own = Arguments(given["measured"], given["operator"], weight, data_weight, layer.loss)
     return _imaging(
@@ -204,19 +204,19 @@ def _stated(objective: Any, ndim: int | None, shape: Any) -> tuple[Pieces, Any, 
     return state(checked_objective(objective), Hints.checked(ndim, shape, None))
 
 
-def minimization(layer: Any, given: dict[str, Any], known: Known) -> Sum:
+def minimization(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     stated, summands, dtype = _stated(given["objective"], layer.ndim, given.get("shape"))
 
     def dual(x: Tensor, duals: list[Tensor]) -> tuple[Tensor, ...]:
         return tuple([part.to(dtype) for part in duals_of_summands(stated, summands, x, duals)])
 
-    return Sum(stated, lambda x: x.to(dtype), dual, "objective" in known.fixed)
+    return AsSum(stated, lambda x: x.to(dtype), dual, "objective" in known.fixed)
 
 
-def tgv(layer: Any, given: dict[str, Any], known: Known) -> Sum:
+def tgv(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     input = given["input"]
     objective, shape = layer.torchpd_objective(input, given.get("weight"))
-    return Sum(
+    return AsSum(
         _stated(objective, None, shape)[0],
         lambda x: in_memory_format_of(input, x.select(-3, 0).contiguous().to(input.dtype)),
         lambda x, duals: torch.cat(duals[1:], -3).to(input.dtype),
@@ -224,7 +224,7 @@ def tgv(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     )
 
 
-def blocks(layer: Any, given: dict[str, Any], known: Known) -> Sum:
+def blocks(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     """Of `LALM` and `LADMM`. Two variables are joined into one."""
     is_first = isinstance(layer, LALM)
     values = [given.get(name) for name in ("fgAb" if is_first else "fghBCb")]
@@ -242,22 +242,22 @@ def blocks(layer: Any, given: dict[str, Any], known: Known) -> Sum:
     def dual(x: Tensor, duals: list[Tensor]) -> Tensor:
         return restated.dual(restated.variables(apart(x)), duals).to(dtype)
 
-    return Sum(
+    return AsSum(
         stated, output, dual, not [name for name in given if name not in (*known.fixed, "b")]
     )
 
 
-READERS: list[tuple[type, Callable[[Any, dict[str, Any], Known], Quadratic | Sum]]] = [
-    (QP, qp),
-    (ElasticNetSVM, svm),
-    (CvxpyLayer, model),
-    (TVDenoise, denoising),
-    (TVReconstruct, reconstruction),
-    (TGVDenoise, tgv),
-    (Minimize, minimization),
-    (LALM, blocks),
-    (LADMM, blocks),
-]
+READERS: dict[type, Any] = {
+    QP: qp,
+    ElasticNetSVM: svm,
+    CvxpyLayer: model,
+    TVDenoise: denoising,
+    TVReconstruct: reconstruction,
+    TGVDenoise: tgv,
+    Minimize: minimization,
+    LALM: blocks,
+    LADMM: blocks,
+}
 
 
 def names_of(layer: Any) -> tuple[list[str], list[str], int]:
@@ -271,7 +271,9 @@ def names_of(layer: Any) -> tuple[list[str], list[str], int]:
     return [p.name for p in found], [p.name for p in found if p.default is p.empty], positional
 
 
-def trials(layer: Any, fixed: dict[str, Any]) -> tuple[list[dict[str, Any]], set[str]]:
+def trials(
+    layer: Any, fixed: dict[str, Any], device: torch.device
+) -> tuple[list[dict[str, Any]], set[str]]:
     """Stand-ins for the other arguments, and the arguments that leave the matrices as they are.
 
     Bounds that come with a call add rows to a QP, so it has a second trial for them.
@@ -287,10 +289,11 @@ def trials(layer: Any, fixed: dict[str, Any]) -> tuple[list[dict[str, Any]], set
     if not isinstance(layer, CvxpyLayer):
         return [{}], {"b"}
     plan, names = layer.torchpd_plans()[-1], names_of(layer)[0]
-    like = next(iter(fixed.values()), plan["places"][0].to(widest_float(plan["places"][0].device)))
+    dtype = next((value.dtype for value in fixed.values()), widest_float(device))
     read = {block["source"] for matrix in plan["data"][::2] for block in matrix["blocks"]}
     others = {names[index] for number, (index, _) in enumerate(plan["sources"]) if number in read}
     own = {
-        name: like.new_ones(slot["shape"]) for name, slot in zip(names, plan["slots"], strict=True)
+        name: torch.ones(slot["shape"], dtype=dtype, device=device)
+        for name, slot in zip(names, plan["slots"], strict=True)
     }
     return [own], set(names) - others
