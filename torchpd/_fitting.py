@@ -6,6 +6,7 @@ import contextlib
 import copy
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -32,6 +33,7 @@ _SOLVED = 1e-4  # a default error below this is no measure for the learned steps
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
 _ENOUGH = 1e-4  # a relative error below which the loss flattens out
 _UNROLLED_PACE = 3.0  # its steps are safe at any length, and its factors have further to go
+_SKIPPED = "fit_schedule skips a batch whose gradient is not finite; remove the problems with NaN"
 
 Losses = Iterator[tuple[Tensor | None, tuple[Tensor, ...]]]  # per update, log errors and gradients
 
@@ -109,9 +111,10 @@ def _unrolled_losses(
 ) -> Losses:
     def lesson(batch: object) -> tuple[object, Solution]:
         given, teacher = _called(student.torchpd_arguments, batch), _teacher(student.layer)
-        return batch, _called(
+        exact = _called(
             teacher.solve, [*given.values()] if isinstance(teacher, CvxpyLayer) else given
         )
+        return batch, exact
 
     for batch, exact in _lessons(lesson, batches):
         errors = _log_errors(_called(student, batch), exact)
@@ -171,7 +174,9 @@ def fit_schedule(
         history.append(history[-1] if errors is None else errors.detach().mean().exp().item())
         for parameter, grad in zip(parameters, grads, strict=True):
             parameter.grad = grad
-        if 0 < torch.nn.utils.clip_grad_norm_(parameters, 1.0) < math.inf:
+        if not (length := torch.nn.utils.clip_grad_norm_(parameters, 1.0)).isfinite():
+            warnings.warn(_SKIPPED, RuntimeWarning, stacklevel=2)
+        elif length:
             decay = (1 + math.cos(math.pi * update / updates)) / 2
             optimizer.param_groups[0]["lr"] = lr * min(1, (update + 1) / _WARM_UP) * decay
             optimizer.step()

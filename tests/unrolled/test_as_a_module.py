@@ -128,9 +128,9 @@ def test_wrong_arguments():
     with pytest.raises(ValueError, match="steps"):
         Unrolled(torchpd.QP(), 0)
     fast = Unrolled(torchpd.QP(), 3, fixed={"Q": Q})
-    with pytest.raises(TypeError, match=r"\['c'\] must be given"):
+    with pytest.raises(TypeError, match=r"needs \['Q', 'c'\]"):
         fast(lower=0.0)
-    with pytest.raises(TypeError, match="Q"):
+    with pytest.raises(TypeError, match=r"\['Q'\] are fixed"):
         fast(Q=Q, c=Q[0])
     smooth = torchpd.terms.Differentiable(lambda x: x.exp().sum(-1))
     with pytest.raises(ValueError, match="lipschitz"):

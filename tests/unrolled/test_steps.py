@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from unrolled_cases import CASES, counts, definite, error, exact, flat, normal, qp
+from unrolled_cases import CASES, blur, definite, error, exact, flat, normal, qp
 
 import torchpd
 from torchpd import Status, Unrolled
@@ -18,7 +18,7 @@ def test_untrained_steps_converge_to_the_solution_and_its_objective(case):
     with torch.no_grad():
         expected = exact(layer, fixed, given)
         found = Unrolled(layer, 300, fixed=fixed).solve(**given)
-    allowed = 0.05 if case is counts else 5e-3
+    allowed = 5e-3
     assert error(found.x, expected.x) < allowed
     assert flat(found.x).dtype == torch.float32 and (found.iterations == 300).all()
     assert flat(found.dual).shape == flat(expected.dual).shape
@@ -126,3 +126,49 @@ def test_keywords_that_change_later_count():
     (fast := Unrolled(layer, 3))(image)
     layer.axis_weights = (3.0, 3.0)
     assert torch.equal(fast(image), Unrolled(layer, 3)(image))
+
+
+@pytest.mark.parametrize("tiny", [0.0, 1e-20])
+def test_a_sample_of_zeros(tiny):
+    given = torch.tensor([[1.0, 2], [tiny, tiny], [-1, 1]]), torch.tensor([1.0, 1, -1])
+    layer = torchpd.ElasticNetSVM(0.01, 0.1)
+    found, expected = Unrolled(layer, 200).solve(*given), layer.solve(*given)
+    torch.testing.assert_close(found[:2], expected[:2], atol=1e-2, rtol=0)
+    assert found.residual < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("status", "given"),
+    [
+        (Status.INFEASIBLE, {"G": [[1.0, 0], [-1, 0]], "h": [-1.0, -1]}),
+        (Status.INFEASIBLE, {"A": [[1.0, 0], [1, 0]], "b": [1.0, 2]}),
+        (Status.UNBOUNDED, {"Q": [[1.0, 0], [0, 0]], "c": [1.0, 1e-4]}),
+    ],
+)
+def test_a_large_variable_hides_no_failure(status, given):
+    given = {"Q": [[1.0, 0], [0, 1]], "c": [0, -1e4]} | given
+    fast = Unrolled(torchpd.QP(on_failure="ignore"), 10, tol=1e-3)
+    assert fast.solve(**{name: torch.tensor(v) for name, v in given.items()}).status == status
+
+
+def test_a_saddle_gives_nan():
+    Q, c = torch.tensor([1.0, -1]).diag(), torch.tensor([1.0, 0])
+    assert Unrolled(torchpd.QP(), 30)(Q, c, lower=-1.0, upper=1.0).isnan().all()
+
+
+@pytest.mark.parametrize("offset", [100.0, 1000.0])
+def test_an_offset_hides_no_error(offset):
+    layer, image = torchpd.TGVDenoise(0.1), normal(1, 8, 8).sigmoid()
+    assert (Unrolled(layer, 3, tol=1e-3)(image + offset) - offset - layer(image)).abs().max() < 0.01
+
+
+def test_an_empty_batch():
+    fast = Unrolled(torchpd.TVReconstruct(0.05), 3, fixed={"operator": blur()})
+    assert fast.solve(torch.zeros(0, 8, 8)).x.shape == (0, 8, 8)
+
+
+def test_fitting_says_that_it_skips_a_batch():
+    images = normal(2, 4, 4) * torch.tensor([1, math.nan]).view(2, 1, 1)
+    fast = Unrolled(torchpd.TVDenoise(0.1, on_failure="ignore"), 3)
+    with pytest.warns(RuntimeWarning, match="skips a batch"):
+        torchpd.fit_schedule(fast, [images], updates=2)

@@ -22,6 +22,7 @@ _BALANCING_ROUNDS = 4
 _ZERO_ULPS = 16  # of the data: a smaller singular value or eigenvalue counts as zero
 _ROW_SHARE = 0.1  # of the rows beside Q, in how far a force moves x
 _LEAST_REACH = 1e-2  # of a usual row's; the equalities may hold a row altogether
+_ZERO_ROW = 1e-28  # of the usual squared length; its inverse must fit float32
 _FAINT = 1e-6  # of the sum of the two quadratics, along one direction
 _INDEFINITE = 1e-3  # of that sum too: more negative curvature is no rounding
 
@@ -117,10 +118,13 @@ def reduced(matrices: Matrices) -> Basis:
     inverse = units.mT * inverse * row_units.mT
     free = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device) - inverse @ A
     W = _values(free) * units
-    weights = is_bounded * positive_or(1 / pooled(matvec(given_K.square(), squares)), 0.0)
+    lengths = pooled(matvec(given_K.square(), squares))
+    usual = _mean(lengths)  # also for a row of zeros, whose prox still needs a step
+    weights = is_bounded / lengths.where(lengths > _ZERO_ROW * usual, usual)
     curvature = W.mT @ given_Q @ W / _mean(_diagonal(given_Q) * squares).unsqueeze(-1)
     values, vectors = linalg.eigh(curvature + _ROW_SHARE * _gram(given_K @ W, weights))
-    is_used = values > _ROW_SHARE * zero * values[..., -1:].clamp(min=1)
+    values = values.abs()  # negative curvature must stay, to be found later
+    is_used = values > _ROW_SHARE * zero * values.amax(-1, True).clamp(min=1)
     W = W @ (vectors * values.rsqrt().where(is_used, 0).unsqueeze(-2))
     # A row's penalty is the inverse of how far a unit force moves it (Giselsson and Boyd).
     reach = pooled((given_K @ W).square().sum(-1)) * weights

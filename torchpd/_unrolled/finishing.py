@@ -41,8 +41,8 @@ def of_program(
     stated: reading.AsProgram, steps: explicit.Iteration, layer: Any, tol: float, whole: bool
 ) -> Any:
     x, data, solver = steps.x, stated.data, stated.op.solver
-    # Bounds can be met exactly, unless that would break the equalities.
-    if getattr(data, "lower", x[..., :0]).shape[-1] and not stated.program.b.shape[-1]:
+    # Bounds are met exactly, unless that would break the equalities without a check.
+    if getattr(data, "lower", x[..., :0]).shape[-1] and (tol or not stated.program.b.shape[-1]):
         x = x.clamp(data.lower, data.upper)
     if not (whole or stated.needs_dual):
         return stated.output(Solution(x, x, x, x, x))  # only its x is read

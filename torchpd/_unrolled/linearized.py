@@ -22,10 +22,12 @@ from .._base.batch import flatten, norm, positive_or, ratio, spread
 from .._general.pieces import Pieces
 from .._general.termwise.route import first_guess
 from .._general.termwise.splitting import Splitting, is_split, link_of
+from ..terms import Smooth
 from .steps import Steps
 
 RELAXATION = 0.5  # a linearized h allows no more
 _GROWTH, _LAST_GROWING = 0.4, 30.0  # of β‖A‖² over the curvature per step, as in Theorem 2.9
+_SMOOTH_SLOPE = 0.04
 _FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
 _LENGTH_RANGE, _ROUNDING_ULPS = 10, 1000  # see `checked`
 
@@ -74,8 +76,9 @@ class Iteration:
         if problem.curvatures:  # between the mean and the largest, as a blur's are far apart
             sizes = flatten(smooth, count)
             self.curvature = (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
-        else:  # the terms' slopes are taken to be about 1
-            self.curvature = 1 / _variation(x, count)
+        else:  # slopes are about 1 at kinks, and small near the minimum of a smooth term
+            is_smooth = any(isinstance(piece.term, Smooth) for piece in stated.pieces)
+            self.curvature = (_SMOOTH_SLOPE if is_smooth else 1) / _variation(x, count)
         self.norms = norms = [
             positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values
         ]
@@ -86,7 +89,7 @@ class Iteration:
         floor = _FLOOR_ULPS * torch.finfo(x.dtype).eps * spread(self.curvature, x)
         curvature, v = smooth + floor, [link(x) for link in links]
         held = None if hessian is None else bounds.transform(problem.gradient(x))
-        for step in range(len(steps.number)):
+        for step in range(len(steps.number) if x.numel() else 0):
             beta, alpha, keep, pull, hold, push = [part[step] for part in weights]
             penalties = [beta * share for share in shares]
             y = [problem.proxes[i](v[i], spread(1 / penalties[i], v[i])) for i in range(split)]

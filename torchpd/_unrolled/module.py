@@ -185,12 +185,10 @@ class Unrolled(nn.Module):
             or any(name in named for name in self._positional[: len(values)])
             or len(values) > len(self._positional)
         ):
-            free = [name for name in self._names if name not in self._fixed]
             raise TypeError(
-                f"this Unrolled takes {free}, the first {len(self._positional)} also by position, "
+                f"{list(self._fixed)} are fixed, and of the others {self._positional} may come by "
+                f"position; the layer takes {self._names} and needs {self._needed}; "
                 f"got {len(values)} by position and {list(named)}"
-                + f"; {missing} must be given"
-                * bool(missing)
             )
         return {name: given[name] for name in self._names if name in given}
 

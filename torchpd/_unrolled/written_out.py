@@ -49,10 +49,11 @@ class WrittenOut:
         self.pieces: Any = stated.pieces
         self.count = stated.batch_ndim
         self.origin = stated.zeros[0].new_zeros(*[1] * self.count, stated.zeros[0].shape[-1])
-        self.quadratic, self.equal, self.split, self.smooth = [
+        sorted_pieces: list[Any] = [
             [piece for piece in self.pieces if _kind(piece) == kind]
             for kind in ("quadratic", "equal", "prox", "smooth")
         ]
+        self.quadratic, self.equal, self.split, self.smooth = sorted_pieces
         self.groups = [math.prod(piece.zero.shape[self.count :]) for piece in self.split]
 
     def program(self) -> Program:

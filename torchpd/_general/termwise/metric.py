@@ -73,7 +73,7 @@ class Bounds:
         grams = self.grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
         bases, own = {gram.basis for gram in grams if gram}, zero.shape[batch_ndim:]
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
-        self.ndim = max((gram.ndim for gram in grams if gram), default=0)
+        self.ndim = max([0, *[gram.ndim for gram in grams if gram]])
         if probes and self.basis == "pixel" and None in grams and zero.numel():
             self.basis, self.ndim = (
                 "fourier",
