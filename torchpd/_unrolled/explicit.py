@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import join, matvec, positive_or, ratio
+from .._base.host import is_watched
 from .basis import Diagonal, Matrices
 from .steps import Steps
 
@@ -64,9 +65,10 @@ def only(program: Program, rows: Tensor) -> Program:
 
 
 def _affine(matrix: Tensor, vectors: Tensor, other: Tensor, sign: int = 1) -> Tensor:
-    """matrix·vectors + sign·other, as one operation where torch has one."""
+    """matrix·vectors + sign·other, in one operation. What is subtracted may be overwritten."""
     if matrix.ndim == vectors.ndim == other.ndim == 2 and vectors.shape[0] >= other.shape[0]:
-        return torch.addmm(other, vectors, matrix.mT, beta=sign)
+        reuses = sign < 0 and not is_watched() and len(other) == len(vectors)
+        return (Tensor.addmm_ if reuses else Tensor.addmm)(other, vectors, matrix.mT, beta=sign)
     return matvec(matrix, vectors).add(other, alpha=sign)
 
 

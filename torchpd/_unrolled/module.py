@@ -243,10 +243,8 @@ class Unrolled(nn.Module):
         is_suited = isinstance(self.layer, TVDenoise) and self.layer.backend != "torch"
         if not (is_suited and isinstance(input, Tensor) and input.is_cpu) or is_watched():
             return None
-        like = self.penalty.double()
-        weights = linearized.Weights.of(self._steps(like, linearized.RELAXATION))
-        factor = limited(self.row_penalty[0]).to(like).exp()
-        return stencil.denoised(self.layer, given, weights, factor)
+        learned = torch.stack([self.penalty, self.relaxation, self.momentum])
+        return stencil.denoised(self.layer, given, learned, self.row_penalty[0])
 
     def _run(self, given: dict[str, Any], whole: bool) -> Any:
         """What the layer returns, or the `whole` `Solution`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._base.arguments import working_dtype
 from .._base.host import is_plain
+from .._base.structure import KEPT
 from .._base.tangents import in_forward_mode
 from .._denoise import (
     Shapes,
@@ -19,11 +21,14 @@ from .._denoise import (
     run_table,
     warn_if_colours_come_last,
 )
-from .linearized import Weights
+from .linearized import RELAXATION, Weights
+from .steps import Steps, limited
 
 
-def _table(weights: Weights, factor: Tensor, squared_norm: float) -> Tensor:
+def _table(learned: Tensor, of_term: Tensor, squared_norm: float) -> Tensor:
     """The kernels keep βv in place of v, and their first row only projects the start."""
+    numbers = torch.arange(learned.shape[1]).to(learned)
+    weights, factor = Weights.of(Steps.of(learned, numbers, RELAXATION)), limited(of_term).exp()
     beta = weights.penalty * factor / squared_norm
     inverse = 1 / (1 + squared_norm * beta[:-1])
     move, push = weights.relaxation * inverse, beta[1:] * weights.push * inverse
@@ -32,7 +37,15 @@ def _table(weights: Weights, factor: Tensor, squared_norm: float) -> Tensor:
     return torch.nn.functional.pad(torch.cat([first[None], rows]), (0, 4))
 
 
-def denoised(layer: Any, given: dict[str, Any], weights: Weights, factor: Tensor) -> Tensor | None:
+@functools.lru_cache(KEPT)
+def _kept_table(squared_norm: float, of_term: float, *learned: tuple[float, ...]) -> Tensor:
+    """Making it takes longer than the steps on a small image."""
+    with torch.inference_mode(False):
+        values = [torch.tensor(v, dtype=torch.float64, device="cpu") for v in (learned, of_term)]
+        return _table(values[0], values[1], squared_norm)
+
+
+def denoised(layer: Any, given: dict[str, Any], learned: Tensor, of_term: Tensor) -> Tensor | None:
     """None for what is left to torch, which also reports wrong arguments."""
     input, weight, variant = (
         given["input"],
@@ -52,6 +65,12 @@ def denoised(layer: Any, given: dict[str, Any], weights: Weights, factor: Tensor
         return None
     warn_if_colours_come_last("TVDenoise", input.shape, geometry.ndim)
     shapes = Shapes(geometry, input.shape, weight.shape, per_axis)
-    rows = _table(weights, factor, 4 * math.hypot(*geometry.axis_weights) ** 2).to(signal)
+    squared_norm = 4 * math.hypot(*geometry.axis_weights) ** 2
+    if not squared_norm:
+        return None
+    if learned.requires_grad or (of_term.requires_grad and torch.is_grad_enabled()):
+        rows = _table(learned.double(), of_term.double(), squared_norm).to(signal)
+    else:
+        rows = _kept_table(squared_norm, of_term.item(), *map(tuple, learned.tolist())).to(signal)
     x = run_table(geometry, shapes.stacked(signal), shapes.stacked_weight(weight), rows)
     return x if x is None else in_memory_format_of(input, x.view(input.shape).to(input.dtype))

@@ -82,6 +82,8 @@ def run_table(geometry: Geometry, data: Tensor, weight: Tensor, rows: Tensor) ->
         return None
     state = initial_buffers(problem, True)
     backend.make_sweep(problem).advance(state, rows, 0, None, False)
+    if not torch.is_grad_enabled():
+        return state.x
 
     def replay(rows: Tensor, x: Tensor, data: Tensor, weight: Tensor, _: None) -> Tensor:
         carried = flow = 0 * D(x)

@@ -43,10 +43,10 @@ def first_guess(stated: Pieces) -> Tensor:
         if isinstance(target, Tensor) or piece.offset is not None:
             A = link_of(piece).operator
             data = piece.zero + target - (0 if piece.offset is None else piece.offset)
+            back = A.adjoint(data)
             with torch.no_grad():
-                back = A.adjoint(data)
                 share = positive_or((norm(back, count) / norm(A(back), count)).square(), 0.0)
-            return zero + spread(power_of_two(share), zero) * A.adjoint(data)
+            return zero + spread(power_of_two(share), zero) * back
     return zero
 
 
