@@ -151,7 +151,7 @@ def small_calls_table(device):
     }
     images = torch.rand(4, 32, 32, generator=torch.Generator().manual_seed(0)).to(device)
     runners = {name: lambda one=one.to(device): one(images) for name, one in layers.items()}  # noqa: B008
-    times = race(runners, device, rounds=200)
+    times = race(runners, device, rounds=500)
     print_table("Isotropic TV on 4×32², forward", list(times), [map(milliseconds, times.values())])
 
 

@@ -114,10 +114,10 @@ class Iteration:
 
         beta = linear.relu().addcmul(per_step(steps.share), usual)
         beta = beta * per_step(steps.penalty)
-        divisors = curvature.addcmul(beta, basis.stiffness)
-        # The update is linear, so it can give α·u in place of u.
-        inverses = per_step(steps.relaxation) / divisors
-        gains, offsets = inverses * beta, inverses * -slope
+        # The update is divided by β. It is linear, so it can give α·u in place of u.
+        alpha = per_step(steps.relaxation)
+        divisors = (basis.stiffness / alpha).addcdiv(curvature, alpha * beta)
+        offsets = -slope / beta
         reflections = 1 + beta[:-1] / beta[1:]
         kept = steps.relaxation - 2
 
@@ -131,9 +131,9 @@ class Iteration:
         for step in range(last + 1):
             offset = offsets[step]
             if program.remainder is not None:
-                offset = offset - inverses[step] * matvec(basis.W.mT, program.remainder(x))
-            u = offset.addcmul(gains[step], matvec(basis.adjoint, target))
-            u = self._with_derivatives(u, beta[step], divisors[step])
+                offset = offset - matvec(basis.W.mT, program.remainder(x)) / beta[step]
+            u = _affine(basis.adjoint, target, offset) / divisors[step]
+            u = self._with_derivatives(u, beta[step], divisors[step], alpha[step])
             if step == last or program.remainder is not None:
                 unrelaxed = u / steps.relaxation[step]
                 x = _affine(basis.W, unrelaxed, origin)
@@ -150,15 +150,15 @@ class Iteration:
 
         self.x, self._finished = x, finished
 
-    def _with_derivatives(self, u: Tensor, beta: Tensor, divisor: Tensor) -> Tensor:
+    def _with_derivatives(self, u: Tensor, beta: Tensor, divisor: Tensor, alpha: Tensor) -> Tensor:
         """The same value. Each round adds one order of derivatives by the matrices."""
         if self.basis.changes is None:
             return u
         of_Q, of_gram = self.basis.changes
         refined, weight = u, 1 if self.program.weight is None else self.program.weight
         for _ in range(2):
-            change = weight * matvec(of_Q, refined) + beta * matvec(of_gram, refined)
-            refined = u - change / divisor
+            change = weight * matvec(of_Q, refined) / beta + matvec(of_gram, refined)
+            refined = u - change / (alpha * divisor)
         return refined
 
     def checked(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,7 +4,7 @@ M bounds ∇²h + Σ βᵢAᵢᵀAᵢ, and is equal to it where the transform di
 aᵢ the argument of gᵢ, and a relaxation α, a step is
 
     yᵢ = proxᵢ(aᵢ + λᵢ/βᵢ) of gᵢ/βᵢ;   pᵢ = λᵢ + βᵢ(aᵢ − yᵢ)
-    d = M⁻¹(∇h(x) + Σ Aᵢᵀpᵢ);   x ← x − αd;   λᵢ ← λᵢ + α(pᵢ − λᵢ − (1 + momentum)·βᵢAᵢd)
+    d = M⁻¹(∇h(x) + Σ Aᵢᵀpᵢ);   x ← x − αd;   λᵢ ← λᵢ + α(pᵢ − λᵢ − βᵢAᵢd)
 
 Only vᵢ = aᵢ + λᵢ/βᵢ is kept, so that a step applies each Aᵢ and its adjoint once.
 """
@@ -47,7 +47,7 @@ class Weights(NamedTuple):
         beta = _GROWTH * (steps.number + 1).clamp(max=_LAST_GROWING) * steps.penalty
         beta, alpha = torch.cat([beta, beta[-1:]]), steps.relaxation
         keep = beta[:-1] / beta[1:]
-        push = alpha * (1 + keep * (1 + steps.extrapolation()))
+        push = alpha * (1 + keep)
         return cls(beta, alpha, keep, alpha * keep, 1 + (alpha - 1) * keep, push)
 
 

@@ -92,8 +92,8 @@ class Unrolled(nn.Module):
         self._positional = [name for name in self._names[:count] if name not in (fixed or ())]
         self._known = reading.Known.of(layer, self._fixed)
         device = next((v.device for v in self._fixed.values() if isinstance(v, Tensor)), None)
-        self.penalty, self.relaxation, self.momentum = [
-            nn.Parameter(torch.zeros(self.steps, device=device)) for _ in range(3)
+        self.penalty, self.relaxation = [
+            nn.Parameter(torch.zeros(self.steps, device=device)) for _ in range(2)
         ]
         self.step_numbers = nn.Buffer(torch.arange(self.steps).to(self.penalty), persistent=False)
         self._prepare()
@@ -194,7 +194,7 @@ class Unrolled(nn.Module):
 
     def torchpd_student(self) -> tuple[Unrolled, dict[str, Tensor]]:
         """A copy without `tol`, and its own copies of what is learned, which all need gradients."""
-        student, names = copy.copy(self), ("penalty", "relaxation", "momentum", "row_penalty")
+        student, names = copy.copy(self), ("penalty", "relaxation", "row_penalty")
         learned = {name: getattr(self, name).detach().clone().requires_grad_() for name in names}
         vars(student).update(learned, tol=0)
         return student, learned
@@ -203,7 +203,7 @@ class Unrolled(nn.Module):
         return self._reader(self.layer, given, self._known)
 
     def _steps(self, like: Tensor, relaxation: float) -> Steps:
-        learned = torch.stack([self.penalty, self.relaxation, self.momentum]).to(like)
+        learned = torch.stack([self.penalty, self.relaxation]).to(like)
         return Steps.of(learned, self.step_numbers.to(like), relaxation)
 
     def _explicit(self, program: Program, given: dict[str, Any]) -> explicit.Iteration:
@@ -243,7 +243,7 @@ class Unrolled(nn.Module):
         is_suited = isinstance(self.layer, TVDenoise) and self.layer.backend != "torch"
         if not (is_suited and isinstance(input, Tensor) and input.is_cpu) or is_watched():
             return None
-        learned = torch.stack([self.penalty, self.relaxation, self.momentum])
+        learned = torch.stack([self.penalty, self.relaxation])
         return stencil.denoised(self.layer, given, learned, self.row_penalty[0])
 
     def _run(self, given: dict[str, Any], whole: bool) -> Any:

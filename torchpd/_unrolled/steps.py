@@ -7,7 +7,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 _LIMIT = 5.0  # of a parameter; a penalty stays within exp(±this) of its default
-_MOST_GROWTH = 10.0  # the extrapolations of all steps together, which could add up to an overflow
 _FIRST_SHARE = 0.01  # of the defaults: the first x is about the minimizer without the proxes
 
 
@@ -16,19 +15,15 @@ class Steps(NamedTuple):
 
     penalty: Tensor  # a factor on the default
     relaxation: Tensor  # between 0 and 2
-    momentum: Tensor  # as it was learned
     number: Tensor  # from 0
     share: Tensor  # 1, but nearly 0 in the first step
 
     @classmethod
     def of(cls, learned: Tensor, number: Tensor, relaxation: float) -> Steps:
         """From the stacked parameters. `relaxation` is about the default's excess over 1."""
-        (penalty, own, momentum), share = limited(learned).unbind(), number.clamp(_FIRST_SHARE, 1.0)
+        (penalty, own), share = limited(learned).unbind(), number.clamp(_FIRST_SHARE, 1.0)
         own = 1 + own.add(share, alpha=relaxation).tanh()
-        return cls(penalty.exp(), own, momentum, number, share)
-
-    def extrapolation(self) -> Tensor:
-        return min(1.0, _MOST_GROWTH / len(self.number)) * self.momentum.tanh()
+        return cls(penalty.exp(), own, number, share)
 
 
 def limited(learned: Tensor) -> Tensor:
