@@ -27,7 +27,8 @@ from .steps import Steps
 
 RELAXATION = 0.5  # a linearized h allows no more
 _GROWTH, _LAST_GROWING = 0.4, 30.0  # of β‖A‖² over the curvature per step, as in Theorem 2.9
-_SMOOTH_SLOPE = 0.04
+_SMOOTH_SLOPE = 0.04  # of a term such as Poisson, near the solution
+_SHARE_ON_X = 0.1  # of the penalty, for a term like a bound: it damps what the others leave alone
 _FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
 _LENGTH_RANGE, _ROUNDING_ULPS = 10, 1000  # see `checked`
 
@@ -82,8 +83,11 @@ class Iteration:
         self.norms = norms = [
             positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values
         ]
+        is_on_x = [piece.is_on(0) for piece in stated.pieces if is_split(piece, count)]
+        defaults = [_SHARE_ON_X if own and not all(is_on_x) else 1 for own in is_on_x]
         shares = [
-            self.curvature / norms[i] * factors[min(i, len(factors) - 1)] for i in range(split)
+            default * self.curvature / norms[i] * factors[min(i, len(factors) - 1)]
+            for i, default in enumerate(defaults)
         ]
         stiffness = _weighted(shares, bounds.values)
         floor = _FLOOR_ULPS * torch.finfo(x.dtype).eps * spread(self.curvature, x)
