@@ -20,3 +20,13 @@ def test_kept_steps_follow_the_parameters(isotropic):
         plain.backward = "unrolled"  # with gradients, so that nothing is kept
         torch.testing.assert_close(found[-1], plain(image(3)))
     assert not torch.allclose(*found)
+
+
+def test_steps_kept_in_inference_mode_serve_training():
+    schedule = torchpd.schedules.Learned(3).requires_grad_(False)
+    layer = torchpd.TVDenoise(0.1, tol=0, method="fft", backward="unrolled", schedule=schedule)
+    with torch.inference_mode():
+        layer(image(2))
+    leaf = image(2).requires_grad_()
+    layer(leaf).sum().backward()
+    torch.testing.assert_close(leaf.grad, torch.ones_like(leaf))  # the mean is kept

@@ -214,6 +214,7 @@ _shared_table = functools.lru_cache(_KEPT)(torch.inference_mode(False)(_table))
 
 
 @functools.lru_cache(_KEPT)
+@torch.inference_mode(False)
 def _shared_steps(key: tuple[Geometry, Shape, str, Settings], *attributes: object) -> Steps:
     """The schedule's `attributes` are part of the key, since the user may change them."""
     steps = Steps(*key)
