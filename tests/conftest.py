@@ -54,6 +54,13 @@ SLOWEST_VARIANTS = [
     r"complex_input\[\{'isotropic",
     r"test_gradients\[(three_priors|varying_blur)-\{'backend",
     r"against_clarabel\[(three_priors|varying_blur)-\{'schedule",
+    r"compiles_as_one_graph\[(qp_|linear|svm_|rotated|exp|power|model|lasso|lalm|ladmm_|iso|comp)",
+    r"compiles_as_one_graph\[(deblurring_|counts|robust|fourier|projection)",
+    r"give_finite_outputs\[(3|nan)|other_data_and_batch_sizes\[(second|deblurring)",
+    r"two_orders_of_derivatives.*\[(power|counts|iso|deblurring_|ladmm_|svm_|exp|rot)",
+    r"training_helps\[(power|exp|counts|robust|fourier|iso|comp|deblurring_|ladmm_|svm_|rot)",
+    r"kernels_are_twins_of_the_steps_in_torch\[keywords[12]",
+    r"own_up_and_tol_finishes_them\[(counts|fourier|comp|iso|deblurring_)",
     r"on_a_cvxpy_model\[objective-(compile|export)|on_a_sum_of_terms\[torch-compile",
 ]
 

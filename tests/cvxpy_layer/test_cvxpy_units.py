@@ -252,13 +252,23 @@ def test_forward_mode_by_a_parameter_inside_a_tie(multiplies, in_a_ball):
     near(found, (-0.75 if multiplies else 0.75) * torch.eye(3), 1e-3)
 
 
-def test_forward_mode_warns_where_it_cannot_hold_a_kink_as_reverse_mode_does():
+def test_both_modes_give_a_generalized_derivative_at_a_kink():
     x, d = cp.Variable(3), cp.Parameter(3)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - d)), [cp.diff(x) >= 0]), [d], [x])
     ones = torch.ones(3, dtype=torch.float64)
-    near(torch.func.jacrev(lambda d: layer(d)[0])(ones), 1 / 3)
+    # An end pools with all entries on one side. The middle pools with one neighbour on each.
+    rows = torch.tensor([[1 / 3] * 3, [1 / 4, 1 / 2, 1 / 4], [1 / 3] * 3])
+    near(torch.func.jacrev(lambda d: layer(d)[0])(ones), rows)
+    near(torch.func.jacfwd(lambda d: layer(d)[0])(ones), rows.T)
+
+
+def test_forward_mode_warns_where_one_tangent_meets_a_kink_and_a_smooth_tie():
+    x, d = cp.Variable(3), cp.Parameter()
+    cost = cp.square(x[0] - d) + cp.sum_squares(x[1:]) + cp.square(cp.abs(x[2] - d))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [x[0] <= x[1]]), [d], [x])
     with pytest.warns(torchpd.ConvergenceWarning, match="kink"):
-        torch.func.jacfwd(lambda d: layer(d)[0])(ones)
+        found = torch.func.jacfwd(lambda d: layer(d)[0])(torch.zeros((), dtype=torch.float64))
+    near(found[2], 0.5, 1e-3)
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
