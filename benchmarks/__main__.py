@@ -10,6 +10,7 @@ from . import (
     applications,
     calls,
     cvxpy_layer,
+    devices,
     feature_maps,
     general,
     gradients,
@@ -52,6 +53,7 @@ SUITES = {
     "gradients": gradients.main,
     "unrolled": lambda device: unrolled.tables(device, args.out),
     "learning": learning.main,
+    "devices": devices.tables,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -16,6 +16,13 @@ def rand(*shape):
     return torch.rand(*shape, dtype=torch.float64)
 
 
+def seeded(seed, shape, draw=torch.randn, dtype=torch.float64):
+    """The same values on every default device. The seed may be a generator of the CPU."""
+    generator = torch.Generator().manual_seed(seed) if isinstance(seed, int) else seed
+    values = draw(shape, generator=generator, dtype=dtype, device="cpu")
+    return values.to(torch.get_default_device())
+
+
 def array(tensor):
     return tensor.detach().cpu().double().numpy()
 

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from references import seeded
 
 import torchpd
 from torchpd import CvxpyLayer, Status
@@ -129,7 +130,7 @@ def test_a_true_kink_of_a_cone_still_warns():
 @dtypes
 def test_outputs_lie_in_the_domains_of_their_atoms(dtype):
     x, p = cp.Variable(6), cp.Parameter(6)
-    logits = 40 * torch.randn(64, 6, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    logits = 40 * seeded(0, (64, 6), dtype=dtype)
     entropy = cp.sum(cp.entr(x))
     layer = CvxpyLayer(cp.Problem(cp.Maximize(p @ x + entropy), [cp.sum(x) == 1]), [p], [x])
     (found,) = layer(logits)
@@ -171,7 +172,7 @@ def test_unrolled_iterations_are_right_or_say_so():
 
 
 def test_a_batch_in_chunks_has_the_same_answers(monkeypatch):
-    p = torch.rand(5, 4, 3, generator=torch.Generator().manual_seed(0)).add(0.1).requires_grad_()
+    p = seeded(0, (5, 4, 3), torch.rand, torch.float32).add(0.1).requires_grad_()
     monkeypatch.setattr("torchpd._qp.cones.solver._CHUNK", 1)
     shares, (x,) = p / p.sum(-1, keepdim=True), logarithmic(1e5)(p)
     near(x / 1e5, shares.detach())
@@ -317,7 +318,7 @@ def test_a_layer_stored_without_rotated_cones_is_right_or_warns(budget):
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
 def test_a_feasible_point_is_its_own_nearest(unit, dtype):
     x, p = cp.Variable(3), cp.Parameter(3)
-    points = unit * torch.rand(20, 3, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    points = unit * seeded(0, (20, 3), torch.rand, dtype)
     points[0] = 0
     for constraints in ([], [cp.norm(x) <= 2 * unit], [cp.abs(x) <= unit]):
         layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(x - p)), constraints), [p], [x])

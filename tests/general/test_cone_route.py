@@ -6,6 +6,7 @@ import warnings
 import cvxpy as cp
 import pytest
 import torch
+from references import seeded
 
 import torchpd
 from torchpd import LADMM, Minimize, Status, operators, terms
@@ -19,8 +20,7 @@ from torchpd.operators import Convolution, Dense, FiniteDifference, Scaling, Spa
 
 
 def normal(*shape, seed=0):
-    generator = torch.Generator().manual_seed(seed + sum(shape))
-    return torch.randn(shape, dtype=torch.float64, generator=generator)
+    return seeded(seed + sum(shape), shape)
 
 
 def pieces(objective, shape=None, ndim=None):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from references import seeded
 from torch.testing import assert_close
 
 import torchpd
@@ -16,7 +17,7 @@ from torchpd.operators import Convolution, Dense, FiniteDifference, Function, Id
 
 
 def noise(*shape, seed=0):
-    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    return seeded(seed, shape)
 
 
 K, L, D = Convolution(noise(3, 3)), Convolution(noise(2, 3, seed=1)), FiniteDifference()

@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 import torch
+from references import seeded
 from torch.testing import assert_close
 
 import torchpd
@@ -15,8 +16,7 @@ from torchpd.terms import L1, Equal, GroupL2, LeastSquares, NonNegative, Squared
 
 _generator = torch.Generator().manual_seed(0)
 M, N, X, Y, IMAGE = (
-    torch.randn(shape, dtype=torch.float64, generator=_generator)
-    for shape in [(6, 4), (4, 4), (2, 4), (2, 6), (6, 6)]
+    seeded(_generator, shape) for shape in [(6, 4), (4, 4), (2, 4), (2, 6), (6, 6)]
 )
 PER_SAMPLE, PER_ENTRY = X[:, :1].abs(), X[1].abs()
 

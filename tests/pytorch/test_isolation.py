@@ -7,13 +7,14 @@ import pytest
 import torch
 from cases import every_layer, primal
 from counting import Watch
+from references import seeded
 
 import torchpd
 from torchpd import operators, terms
 
 
 def randn(*shape):
-    return torch.randn(shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    return seeded(1, shape)
 
 
 def lasso(A, b, **options):

@@ -1,0 +1,144 @@
+"""The headline workloads on a device beside the CPU, forward and backward."""
+
+import functools
+from importlib.util import find_spec
+
+import cvxpy as cp
+import torch
+from torch import nn
+
+import torchpd
+from examples.sample_data import photos, random_qp, svm_data, with_noise
+
+from . import cvxpy_models, qp, tv
+from .harness import cheapest, milliseconds, print_table, race
+from .unrolled_families import FAMILIES
+
+CPU = torch.device("cpu")
+
+
+def training_step(layer, values, device):
+    layer, values = layer.to(device), [v.detach().to(device).requires_grad_() for v in values]
+
+    def step():
+        x = layer(*values)
+        x = x[0] if isinstance(x, tuple) else x
+        torch.autograd.grad(x.square().sum(), values, allow_unused=True)
+
+    return step
+
+
+def denoising(count, side, unrolled=0, **options):
+    noisy = with_noise(photos().unfold(2, side, side).unfold(3, side, side).flatten(0, 3))
+    images = with_noise(noisy.repeat(-(-count // len(noisy)), 1, 1)[:count], 0.01)
+    layer = torchpd.TVDenoise(0.1, boundary="neumann", **options)
+    return torchpd.Unrolled(layer, unrolled) if unrolled else layer, [images]
+
+
+def convolution_block():
+    parts = nn.Conv2d(64, 64, 3, padding=1, bias=False), nn.BatchNorm2d(64), nn.ReLU()
+    return nn.Sequential(*parts), [torch.randn(8, 64, 56, 56)]
+
+
+def quadratic(n, batch, shared=True, **options):
+    return torchpd.QP(**options), list(random_qp(n, batch, shared).values())
+
+
+def projection(batch, cone, **options):
+    generator, n = torch.Generator().manual_seed(0), 20
+    x, point = cp.Variable(n), cp.Parameter(n)
+    G = torch.randn(10, n, generator=generator).numpy()
+    constraints = [cp.sum(x) == 1, x >= 0, G @ x <= 0.3] + [cp.norm(x) <= 0.4] * cone
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), constraints)
+    layer = torchpd.CvxpyLayer(problem, [point], [x], **options)
+    return layer, [torch.randn(batch, n, generator=generator) / 3]
+
+
+def model(builder, batch, **options):
+    made = cvxpy_models.made(builder, batch)
+    return torchpd.CvxpyLayer(*made[:3], **options), made.values
+
+
+WORKLOADS = {
+    "`TVDenoise`, 8×256²": lambda: denoising(8, 256),
+    "the same, isotropic": lambda: denoising(8, 256, isotropic=True),
+    "`TVDenoise`, 512×56²": lambda: denoising(512, 56),
+    "the same, isotropic ": lambda: denoising(512, 56, isotropic=True),
+    "the same in 8 steps of `Unrolled`": lambda: denoising(512, 56, 8, isotropic=True),
+    "a convolution block on as many pixels": convolution_block,
+    "`TGVDenoise`, 8×128²": lambda: (torchpd.TGVDenoise(0.1), [with_noise(photos(128))]),
+    "`QP`, n=10, batch 16,384": lambda: quadratic(10, 16384),
+    "`QP`, n=100, batch 128": lambda: quadratic(100, 128),
+    "`QP`, n=100, batch 1,024, own matrices": lambda: quadratic(100, 1024, False),
+    "`QP`, n=500, batch 32": lambda: quadratic(500, 32),
+    "`ElasticNetSVM`, 64×100×500": lambda: (
+        torchpd.ElasticNetSVM(0.01, 0.01),
+        svm_data(batch=(64,)),
+    ),
+    "`CvxpyLayer`, a QP, n=20, batch 8,192": lambda: projection(8192, False),
+    "the same with a second-order cone": lambda: projection(8192, True),
+}
+
+
+def timed(name, runners, device):
+    for run in runners.values():
+        run()  # compiles the kernels
+    times = list(race(runners, device, budget=1.0).values())
+    return [name, *map(milliseconds, times), f"{times[0] / times[1]:.2g}"]
+
+
+def converged_rows(device):
+    for name, make in WORKLOADS.items():
+        steps = {index: training_step(*make(), on) for index, on in enumerate((CPU, device))}
+        yield timed(name, steps, device)
+
+
+def captured(run):
+    graph = torch.cuda.CUDAGraph()
+    run()
+    with torch.cuda.graph(graph):
+        run()
+    return graph.replay
+
+
+@torch.no_grad()
+def unrolled_rows(device):
+    for name, make in FAMILIES.items():
+        runners = {}
+        for index, on in enumerate((CPU, device)):
+            family = make(on)
+            fast = torchpd.Unrolled(family.layer(), family.steps, fixed=family.fixed).to(on)
+            runners[index] = functools.partial(fast, **family.draw(family.batch, -1))
+        row = timed(f"{name}, batch {family.batch:,}, {family.steps} steps", runners, device)
+        if device.type == "cuda":
+            row.append(milliseconds(race({0: captured(runners[1])}, device)[0]))
+        yield row
+
+
+def peer_rows(device):
+    """Each at the loosest setting that meets the accuracy of its table on the CPU."""
+    if find_spec("deepinv"):
+        images = with_noise(photos()).to(device)
+        layer = functools.partial(tv.layer, 0.1, isotropic=True)
+        exact, tau = layer(tol=1e-7)(images.double()), tv.best_tau(images, 0.1)
+        tol = cheapest(tv.TOLERANCES, lambda tol: tv.rms(layer(tol=tol)(images), exact), tv.TARGET)
+        count, ours = tv.deepinv_iterations(images, 0.1, tau, exact), layer(tol=tol).to(device)
+        runners = {0: lambda: tv.deepinv(images, 0.1, count, tau), 1: lambda: ours(images)}
+        yield timed("isotropic TV, 8×256², forward, against deepinv", runners, device)
+    for n, batch, shared in qp.WORKLOADS * bool(find_spec("qpth")):
+        data = {k: v.to(device).requires_grad_() for k, v in random_qp(n, batch, shared).items()}
+        reference, runners = qp.reference_qp(data), {}
+        for build in (qp.qpth_layer, qp.our_layer):
+            tol = qp.loosest_tolerance(build, data, reference, qp.TOLERANCES)[0]
+            forward, leaves = build(data, tol or qp.TOLERANCES[-1]), list(data.values())
+            runners[build] = lambda f=forward, x=leaves: torch.autograd.grad(f().square().sum(), x)
+        own = "" if shared else ", own matrices"
+        yield timed(f"`QP`, n={n}, batch {batch:,}{own}, against qpth", runners, device)
+
+
+def tables(device):
+    header = ["CPU", str(device), "ratio"]
+    print_table("Forward and backward", ["workload", *header], converged_rows(device))
+    header += ["as a CUDA graph"] * (device.type == "cuda")
+    print_table("Unrolled, forward", ["family", *header], unrolled_rows(device))
+    print_table(f"Peers on {device}", ["workload", "peer", "torchpd", "ratio"], peer_rows(device))

@@ -1,0 +1,63 @@
+"""Every layer at its default options on an accelerator, against the same call on the CPU."""
+
+import pytest
+import torch
+from unrolled import unrolled_cases
+from unrolled.unrolled_cases import CASES, exact, flat
+
+import torchpd
+
+pytestmark = pytest.mark.filterwarnings("error:torchpd", "ignore:.* backward")
+
+
+def distance(found, expected):
+    return ((found.cpu() - expected).norm() / expected.norm().clamp(min=1e-6)).item()
+
+
+def stated(case, device, monkeypatch):
+    """The case on the device, and the random tensors that it was made from."""
+    leaves, draw = [], unrolled_cases.normal
+
+    def recorded(*shape, **keywords):
+        leaves.append(draw(*shape, **keywords).requires_grad_())
+        return leaves[-1]
+
+    with monkeypatch.context() as patch, torch.device(device):
+        patch.setattr(unrolled_cases, "normal", recorded)
+        layer, fixed, given = case()
+    return layer.to(device), fixed, given, leaves
+
+
+def with_gradient(x, leaves):
+    upstream = unrolled_cases.normal(*x.shape).to(x)
+    grads = torch.autograd.grad(x, leaves, upstream, allow_unused=True, materialize_grads=True)
+    return x.detach(), torch.cat([grad.flatten() for grad in grads])
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("case", CASES)
+def test_converged_solves(case, backend, accelerator, monkeypatch):
+    def solved(device, backend):
+        layer, fixed, given, leaves = stated(case, device, monkeypatch)
+        layer.backend = backend
+        return with_gradient(flat(exact(layer, fixed, given).x), leaves)
+
+    (x, grad), expected = solved(accelerator, backend), solved("cpu", "auto")
+    assert x.device.type == grad.device.type == accelerator.type
+    assert distance(x, expected[0]) <= 2e-3
+    assert distance(grad, expected[1]) <= 0.1 or expected[1].norm() <= 1e-3
+
+
+@pytest.mark.parametrize("tol", [0, 1e-3])
+@pytest.mark.parametrize("case", CASES)
+def test_unrolled(case, tol, accelerator):
+    def stepped(device):
+        with torch.device(device):
+            layer, fixed, given = case()
+        fast = torchpd.Unrolled(layer, 6, fixed=fixed, tol=tol).to(device)
+        return flat(fast(**given)), list(fast.parameters())
+
+    (x, parameters), expected = stepped(accelerator), stepped("cpu")
+    assert distance(x, expected[0]) <= 1e-3 + 10 * tol
+    if not tol:
+        assert distance(with_gradient(x, parameters)[1], with_gradient(*expected)[1]) <= 0.01
