@@ -67,7 +67,7 @@ def test_entries_are_the_operator(name):
     operator, shape = OPERATORS[name]
     x = normal(2, *shape)
     like, expected = x.new_zeros(()), operator(x)
-    matrix, result = Lister(like, lambda *_: None)(operator, shape)
+    matrix, result = Lister(like, lambda *_: None, like)(operator, shape)
     assert result == expected.shape[1:]
     found = (matrix.dense(like) @ x.flatten(1).unsqueeze(-1)).squeeze(-1)
     torch.testing.assert_close(found, expected.flatten(1))

@@ -23,6 +23,14 @@ def double(values):
     return torch.tensor(values, dtype=torch.float64)
 
 
+def jacobian(rows, v):
+    """Of the projection on one cone, from the spectrum that Newton steps use."""
+    (block,) = rows.linearized(-v, v)[1]
+    eye = torch.eye(v.shape[-1], dtype=v.dtype)
+    product = block.with_values(1 - block.values)
+    return torch.stack([product(row.expand_as(v).unsqueeze(-2))[..., 0, :] for row in eye], -1)
+
+
 @each_kind
 def test_projections_match_clarabel(kind):
     v, cones = points(kind, 4), KINDS[kind]
@@ -49,8 +57,7 @@ def test_moreau_decomposition_holds_at_zeros_ties_and_mixed_scales(cones):
     assert (onto * rest).sum(-1).abs().max() < 1e-12
     assert (rows.projected(onto) - onto).abs().max() < 1e-12
     assert rows.projected(-rest).abs().max() < 1e-12
-    (jacobian,) = rows.each(lambda kind, part: kind.jacobian(part), v.detach())
-    values = torch.linalg.eigvalsh(jacobian)
+    values = torch.linalg.eigvalsh(jacobian(rows, v.detach()))
     assert values.min() > -1e-4
     assert values.max() < 1 + 1e-4
     assert torch.autograd.grad(onto.sum(), v)[0].isfinite().all()
@@ -95,8 +102,8 @@ def test_derivatives_at_repeated_eigenvalues_and_zero_entries(cones, point):
     v, rows = double(point).requires_grad_(), rows_of(cones)
     assert gradcheck(rows.projected, v)
     assert gradgradcheck(rows.projected, v)
-    (jacobian,) = rows.each(lambda kind, part: kind.jacobian(part), v.detach())
-    torch.testing.assert_close(jacobian[0], torch.autograd.functional.jacobian(rows.projected, v))
+    expected = torch.autograd.functional.jacobian(rows.projected, v)
+    torch.testing.assert_close(jacobian(rows, v.detach()), expected)
 
 
 @each_kind

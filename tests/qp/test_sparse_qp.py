@@ -9,7 +9,7 @@ import torchpd
 from examples.sample_data import random_qp
 from examples.structured import grid_flow, mpc
 from torchpd import QP, Status
-from torchpd._qp.dense import route as dense_route
+from torchpd._qp.in_torch import route as dense_route
 from torchpd._qp.sparse import pattern
 
 pytestmark = pytest.mark.filterwarnings(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -106,6 +108,16 @@ def any_true(mask: Tensor) -> bool:
     if type(mask) is Tensor and mask.is_cpu and not is_watched() and torch._C._has_storage(mask):
         return bool(np.count_nonzero(mask.numpy(force=True)))
     return bool(read(mask).any())
+
+
+@functools.cache
+def log_move(what: str, device_type: str) -> None:
+    """Says once that a device's data goes to the CPU."""
+    if device_type != "cpu":
+        logging.getLogger("torchpd").warning(
+            f"torchpd copies {what} from {device_type} to the CPU, where that should take less "
+            'time. To keep the data on its device, pass backend="torch".'
+        )
 
 
 def versions(tensors: Iterable[Tensor]) -> list[int]:

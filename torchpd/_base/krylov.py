@@ -7,7 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .batch import dot, fixed_noise, norm, ratio, spread
+from . import linalg
+from .batch import dot, fixed_noise, matvec, norm, ratio, spread
 from .host import any_true
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -90,3 +91,34 @@ def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Te
     normal = ratio(norm(apply(residual), batch_ndim).unsqueeze(-1), operator_norm)
     error = torch.where(least_squares, normal, norm(residual, batch_ndim).unsqueeze(-1))
     return solution, ratio(error, size).squeeze(-1)
+
+
+def gmres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> Tensor:
+    """Solve along the last dimension to a relative residual of `tol`. Keeps a vector per step."""
+    size = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True)
+    basis = rhs.new_empty(*rhs.shape[:-1], max_iter + 1, rhs.shape[-1])
+    hessenberg = rhs.new_zeros(*rhs.shape[:-1], max_iter + 1, max_iter)
+    basis[..., 0, :], solution = ratio(rhs, size), torch.zeros_like(rhs)
+    live = size > 0
+    for count in range(1, max_iter + 1):
+        known, image = basis[..., :count, :], apply(basis[..., count - 1, :]).unsqueeze(-2)
+        overlaps = image @ known.mT
+        image = image - overlaps @ known
+        length = torch.linalg.vector_norm(image, dim=-1, keepdim=True)
+        hessenberg[..., None, : count + 1, count - 1] = torch.cat([overlaps, length], -1)
+        basis[..., count, None, :] = ratio(image, length)
+        if count % READ_EVERY and count < max_iter:
+            continue
+        # A ridge keeps the weights bounded where the system is singular or already solved.
+        small = hessenberg[..., : count + 1, :count]
+        ridge = torch.eye(count, dtype=rhs.dtype, device=rhs.device) * torch.finfo(rhs.dtype).eps
+        weights = linalg.solve_factored(
+            linalg.cholesky(small.mT @ small + count * ridge)[0], small[..., 0, :]
+        )
+        solution = torch.where(live, size * matvec(known.mT, weights), solution)
+        left = matvec(small, weights)
+        left[..., 0] -= 1
+        live = live & (torch.linalg.vector_norm(left, dim=-1, keepdim=True) > tol)
+        if not any_true(live):
+            break
+    return solution

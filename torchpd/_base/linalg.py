@@ -26,8 +26,11 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve_factored(root: Tensor, vector: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(root, vector.unsqueeze(-1), upper=False)
-    return torch.linalg.solve_triangular(root.mT, half, upper=True).squeeze(-1)
+    is_shared = root.shape[:-2].numel() == 1 < vector.shape[:-1].numel()  # then it is not copied
+    rows = vector.reshape(-1, vector.shape[-1]) if is_shared else vector.unsqueeze(-2)
+    half = torch.linalg.solve_triangular(root, rows.mT, upper=False)
+    found = torch.linalg.solve_triangular(root.mT, half, upper=True).mT
+    return found.reshape(vector.shape) if is_shared else found.squeeze(-2)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from .._base import arguments, host
+from .._base import arguments, host, linalg
 from .._torch.layer import poison
 
 _SLACK = 2e-5  # rounding and finite differences may cross a bound by this much
@@ -91,7 +91,7 @@ def _faults(value: Tensor, slot: Slot, eps: float) -> Iterator[tuple[Tensor, str
         size = torch.linalg.matrix_norm(value, keepdim=True)
         identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
         shifted = value * slot["definite"] + slack * size * identity
-        failed = torch.linalg.cholesky_ex(shifted)[1][..., None, None] != 0
+        failed = linalg.cholesky(shifted)[1][..., None, None]
         kind, sign = ("positive", "") if slot["definite"] > 0 else ("negative", "-")
         advice = f"{kind} semidefinite; build it as {sign}L @ L.mT"
         yield failed & (size > 0) & (size < math.inf), advice

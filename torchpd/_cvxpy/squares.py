@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import host
+from .._base import host, linalg
 from .._base.batch import finite
 from .elimination import defines, substituted
 from .maps import Map, affine_map, applied, tensor
@@ -39,7 +39,7 @@ def _is_nearly_singular(gram: Tensor) -> bool:
     """A column of zeros loses nothing by being squared."""
     diagonal = gram.diagonal(0, -2, -1)
     shift = torch.diag_embed(torch.where(diagonal == 0, 1, -_LEAST_EIGENVALUE * diagonal))
-    return host.any_true(torch.linalg.cholesky_ex(gram + shift)[1])
+    return host.any_true(linalg.cholesky(gram + shift)[1])
 
 
 def varies(squares: Squares) -> bool:

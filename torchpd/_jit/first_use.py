@@ -17,16 +17,17 @@ _ROUNDING_ERRORS = 1000  # in units of eps; a wrong kernel is off in the leading
 Trial = Callable[..., tuple[Sequence[Tensor], Sequence[Tensor]]]
 
 _passed: set[tuple[Hashable, ...]] = set()
-_broken: set[torch.device] = set()
+_broken: set[tuple[Hashable, ...]] = set()
 
 
 def passes(trial: Trial, like: Tensor, *variant: Hashable) -> bool:
     """Whether a kernel may run on tensors like `like`. Each variant is tried once per process.
 
-    After a failure, which warns once, no kernel runs on that device.
+    After a failure, which warns once, no kernel of that family runs on that device.
     """
     device = like.device
-    if device in _broken or not has_storage(like):
+    family = device, *trial.__module__.split(".")[:2]
+    if family in _broken or not has_storage(like):
         return False
     key = (trial, device, like.dtype, *variant)
     if key in _passed:
@@ -40,7 +41,7 @@ def passes(trial: Trial, like: Tensor, *variant: Hashable) -> bool:
                 if not (found - expected).abs().max() <= tol * (1 + expected.abs().max()):
                     raise RuntimeError(f"{trial.__name__} gave a wrong result")
     except Exception as error:
-        _broken.add(device)
+        _broken.add(family)
         warnings.warn(
             f"torchpd: the fused kernel for {device} is unusable ({error!r}); "
             'using the slower torch path. Pass backend="torch" to silence this.',

@@ -13,11 +13,28 @@ from .._base.batch import Scalar, join, positive_or
 from .._base.host import any_true
 from .piecewise import Piecewise
 
+# No one start suits data of mixed scales. Each attempt takes the least (0), the mean (½) or the
+# largest (1) of the bounds and of the costs as typical, and multiplies the regularization.
+ATTEMPTS = ((0.5, 0.5, 1.0), (0.0, 0.0, 1.0), (1.0, 1.0, 1.0), (0.0, 1.0, 0.01), (1.0, 0.0, 100.0))
+OUTLIER = 1e3  # a cost this many times the typical one starts out in its bound's multiplier
 NOISE = 1e-13  # beside larger ones, such entries of equilibrated data are zeros that were rounded
 
 
-def _one_group(C: Tensor) -> Tensor:
-    return C.new_zeros(*C.shape[:-2], 1, dtype=torch.int64)
+def _one_group(problem: Piecewise) -> Tensor:
+    return problem.c.new_zeros(*problem.C.shape[:-2], 1, dtype=torch.int64)
+
+
+def _sparse_labels(problem: Piecewise) -> tuple[Tensor, Tensor]:
+    """Of the variables and of the rows, by the pattern."""
+    from scipy.sparse import coo_matrix, csgraph
+
+    Q, C, size = problem.Q.indices, problem.C.indices, problem.c.shape[-1]
+    ends = torch.cat([Q.row, size + C.row]).numpy(), torch.cat([Q.column, C.column]).numpy()
+    graph = coo_matrix((ends[0] + 1, ends), (size + C.height,) * 2)
+    found = torch.from_numpy(csgraph.connected_components(graph, directed=False)[1]).long()
+    found = _one_group(problem) + found % size  # a row of zeros may join any group
+    label, of_row = found[..., :size], found[..., size:]
+    return label, join([of_row, label], -1) if problem.has_identity_rows else of_row
 
 
 def _labels(problem: Piecewise) -> Tensor:
@@ -26,13 +43,13 @@ def _labels(problem: Piecewise) -> Tensor:
     Q = C[..., :0, :] if problem.is_diagonal else problem.Q
     label = torch.arange(size, device=C.device)
     if not any_true(~(Q[..., :1, :].all(-1).any(-1) | C[..., :1, :].all(-1).any(-1))):
-        return _one_group(C)
+        return _one_group(problem)
     links = pad(join([C != 0, Q != 0], -2), (0, 0, 0, 1))
     while True:
         of_row = torch.where(links, label.unsqueeze(-2), size).amin(-1, keepdim=True)
         merged = torch.minimum(label, torch.where(links, of_row, size).amin(-2))
         if not any_true(merged != label):
-            return merged if any_true(merged) else _one_group(C)
+            return merged if any_true(merged) else _one_group(problem)
         label = merged.gather(-1, merged)
 
 
@@ -56,8 +73,10 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, problem: Piecewise, may_sync: bool) -> Groups:
-        """Without reading the device, everything counts as connected."""
-        label = _labels(problem) if may_sync else _one_group(problem.C)
+        """With cones, or without reading the device, everything counts as connected."""
+        if problem.is_sparse and not problem.cones:
+            return cls(*_sparse_labels(problem))
+        label = _labels(problem) if may_sync and not problem.cones else _one_group(problem)
         if label.shape[-1] == 1:
             return cls(label, label.expand(*label.shape[:-1], problem.lower.shape[-1]))
         of_row = label.take_along_dim(problem.C.abs().argmax(-1), -1)

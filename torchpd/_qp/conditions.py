@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._base.batch import largest, power_of_two
 from .._methods.implicit import Conditions, Tensors, gradient_of
-from .cones.central import Barrier
 from .cones.rows import ConeRows
+from .in_torch.central import Barrier
 
 
 class Rows(NamedTuple):

@@ -16,6 +16,7 @@ from torch.linalg import vecdot
 from .._base.batch import largest, positive_or, ratio
 from .components import Groups, Typical
 from .piecewise import Piecewise
+from .sparse_matrix import row_sums
 
 ROUNDING = 64  # ulps that a refined solve may leave in x and y
 AT_REST = 0.03  # the share of those that is left once refinement has converged
@@ -25,11 +26,13 @@ GAP_SHARE = 0.3  # the gap only guards against small errors adding up
 FARTHEST = 0.7  # rounding is allowed for up to eps to minus this power times the natural x
 EXCUSED = 0.6  # and the error of Q itself for up to eps to this power times that limit
 CERTAINTY = 0.52  # a certificate's sums vanish to eps to this power, which is 7e-9 in float64
+_CURVED_CERTAINTY = 0.4  # or to this one, for a ray along a cone's surface
 NEGLIGIBLE = 0.75  # and its entries below eps to this power are taken as zero
 DESCENT = 100  # a ray's slope must exceed that uncertainty this many times
 REACH = 1000  # no point this many times the iterate's size may be feasible
 TIE_MARGIN = 8  # a slack within this many times the solution's error is zero
 WEAK = 1e5  # a multiplier within this many times the rounding may be zero
+_SHARED = 1e-3  # of the largest row or slope; a cone carries errors from one to the others
 LARGEST_TIE = 0.57  # no slack is zero above eps to this power, as in an unfinished solve
 
 
@@ -45,9 +48,9 @@ class Magnitudes(NamedTuple):
 
     @classmethod
     def of(cls, problem: Piecewise, *, may_sync: bool = True) -> Magnitudes:
-        absolute = problem._replace(Q=problem.Q.abs(), C=problem.C.abs(), c=problem.c.abs())
+        absolute = problem.absolute()
         diagonal, groups = absolute.diagonal(), Groups.of(problem, may_sync)
-        entangled = (diagonal if problem.is_diagonal else absolute.Q.sum(-1)) > diagonal
+        entangled = (diagonal if problem.is_diagonal else row_sums(absolute.Q)) > diagonal
         least = groups.typical(problem, 0.0, 0.0)
         free = positive_or(groups.largest(absolute.c) / groups.largest(diagonal), math.inf)
         farthest = torch.finfo(free.dtype).eps ** -FARTHEST * torch.maximum(free, least.length)
@@ -112,13 +115,30 @@ class Errors(NamedTuple):
             low = torch.where(y <= -problem.cap, -math.inf, low)
             high = torch.where(y >= problem.cap, math.inf, high)
         nearest = image.clamp(low, high)
-        return cls(
+        errors = cls(
             image - nearest,
             absolute.rows(x_noise),
             torch.maximum(absolute.rows(x.abs()), nearest.abs()),
             (curvature + problem.c + pull).abs() + doubt,
             shared(terms, coupled & ~pinned, sizes.least.slope) + absolute.diagonal() * x_noise,
             torch.maximum(net, torch.minimum(CANCELLED_SHARE * pulls, balanced)),
+        )
+        return errors._with_cones(problem, sizes, point) if problem.cones else errors
+
+    def _with_cones(self, problem: Piecewise, sizes: Magnitudes, point: Products) -> Errors:
+        """There the violation is how far the multiplier update moves y."""
+        cones, y, rounding = problem.cones, point.y, ROUNDING * torch.finfo(point.y.dtype).eps
+        assert cones
+        length = (point.x.abs().maximum(sizes.least.length)).amax(-1, True)
+        slope = (self.gradient_size.maximum(sizes.least.slope)).amax(-1, True)
+        penalty = slope / length
+        moved = (problem.multipliers(point.image, y, penalty) - y) / penalty
+        noise = rounding * cones.mask * y.abs().clamp(max=REACH * slope) / penalty
+        return self._replace(
+            violation=torch.where(cones.mask, moved, self.violation),
+            row_noise=cones.pooled(self.row_noise + noise),
+            row_size=cones.pooled(self.row_size) + _SHARED * length,
+            gradient_size=self.gradient_size + _SHARED * slope,
         )
 
 
@@ -151,7 +171,9 @@ def with_ties(problem: Piecewise, point: Products, errors: Errors) -> Tensor:
     above, below = point.image - problem.upper, problem.lower - point.image
     side = torch.where(above > below, 1.0, -1.0).to(y.dtype)
     excess = torch.maximum(above, below)
-    moved = torch.where((y == 0) & (excess >= -margin), side * limits.tiny**0.5, y)
+    is_tied = (y == 0) & (excess >= -margin)
+    is_tied = is_tied & ~problem.cones.mask if problem.cones else is_tied
+    moved = torch.where(is_tied, side * limits.tiny**0.5, y)
     if problem.cap is None:
         return moved
     at_cap = ~active & (y != 0) & (excess <= margin)
@@ -173,14 +195,20 @@ def _cleaned(direction: Tensor) -> Tensor:
     return direction * (direction.abs() > torch.finfo(direction.dtype).eps ** NEGLIGIBLE)
 
 
+def _resisted(problem: Piecewise, direction: Tensor) -> Tensor:
+    """The part of a direction of the rows that some bound or cone resists."""
+    blocked = direction * problem.target(direction).isfinite()
+    return problem.cones.dual_projected(blocked) if problem.cones else blocked
+
+
 def proven_violation(
     problem: Piecewise, sizes: Magnitudes, x: Tensor, direction: Tensor, tol: float
 ) -> tuple[Tensor, Tensor]:
     """Farkas: weights with which the rows add up to 0 ≤ −deficit, and that deficit; else zero."""
     eps = torch.finfo(x.dtype).eps
+    direction = _resisted(problem, direction)
     bound = problem.target(direction)
-    usable = bound.isfinite() & (problem.cap is None)  # a capped row may be violated
-    weights, bound = _cleaned(torch.where(usable, direction, 0)), torch.where(usable, bound, 0)
+    weights, bound = _cleaned(direction), bound.nan_to_num(0.0, 0.0, 0.0)
     deficit, leftover = -vecdot(weights, bound), problem.pull(weights).abs()
     allowed = eps**CERTAINTY * sizes.absolute.pull(weights.abs()) + 4 * eps**NEGLIGIBLE
     cancels = (leftover <= allowed).all(-1)
@@ -197,8 +225,12 @@ def is_ray(
     certainty = eps**CERTAINTY
     direction, absolute = _cleaned(direction), sizes.absolute
     image, extent = problem.rows(direction), direction.abs()
-    violation = image.abs() * problem.target(image).isfinite()
-    free = (violation <= certainty * absolute.rows(extent)).all(-1)
+    violation, reach = _resisted(problem, image).abs(), absolute.rows(extent)
+    if problem.cones:  # a slight violation of a curved surface can buy a slope
+        reach = problem.cones.pooled(reach)
+        y = y * torch.where(problem.cones.mask, REACH / DESCENT, 1)
+        violation, reach = violation + eps * reach, reach * eps ** (_CURVED_CERTAINTY - CERTAINTY)
+    free = (violation <= certainty * reach).all(-1)
     bend, terms = problem.curvature(direction), absolute.curvature(extent)
     flat = (bend.abs() <= certainty * terms + 2 * shift).all(-1)
     # The direction's error enters dᵀQd squared, so that must vanish to rounding.

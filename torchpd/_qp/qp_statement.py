@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import join, matvec
 from .._methods.implicit import Tensors
+from .._methods.settings import Settings
 from .._torch.objective import Values
 from .._torch.solver import Named, Problem
 from .conditions import Rows
@@ -20,6 +21,7 @@ from .cones.product import decode
 from .cones.rows import ConeRows
 from .outcome import Sensitivities, outer_sum
 from .piecewise import Piecewise
+from .routing import has_large_cone
 from .solver import PiecewiseSolver, Sizes
 from .sparse.listed import (
     NO_ENTRIES,
@@ -33,6 +35,9 @@ from .sparse.listed import (
     without_zeros,
 )
 from .wording import Wording, of_layer
+
+# Matrices stay sparse if dense ones would have this many entries, plus this many per sparse one.
+_DENSE_ENTRIES, _FILL = 100_000, 20
 
 
 class QPData(NamedTuple):
@@ -228,6 +233,13 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
                 -1, places, values
             )
         return values.unflatten(-1, shape)
+
+    def stays_sparse(self, data: SparseQPData, settings: Settings) -> bool:
+        n, rows = data.c.shape[-1], data.b.shape[-1] + data.h.shape[-1]
+        entries = sum(getattr(data, name).shape[-1] for name in "QAG")
+        may_be_on_cpu = data.c.is_cpu or (settings.fused and has_large_cone(data.cones))
+        is_free = settings.converges and settings.schedule is None
+        return is_free and may_be_on_cpu and n * (n + rows) > _DENSE_ENTRIES + _FILL * entries
 
     def entries(self, data: SparseQPData, name: str) -> Entries:
         places = getattr(data, f"{name}_places")

@@ -1,6 +1,6 @@
-"""Choosing between the dense and the sparse route by the estimated time of both passes.
+"""Choosing between the CPU kernel and the route in torch by the estimated time of both passes.
 
-The sparse route runs on the CPU, so a problem on another device pays for its copies.
+A problem on another device pays for its copies to the kernel.
 """
 
 from __future__ import annotations
@@ -14,8 +14,9 @@ import numpy as np
 import torch
 
 from .._methods.settings import Settings
-from .dense.linear import Schur
-from .dense.route import is_staged
+from .cones.product import decode
+from .in_torch.linear import Schur
+from .in_torch.route import is_staged
 from .sparse.listed import Listed
 from .sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, ordering, step_cost
 from .sparse.slots import LANES
@@ -37,9 +38,9 @@ _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0
 _SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 20
 _COPIES = 25  # tensors that go to the kernel and come back
 _STEPS, _STEPS_IF_CURVED, _STEPS_IN_CONES = 12, 8, 20
-_LAUNCHES = 1300  # of the dense route, beside its steps
+_LAUNCHES, _LAUNCHES_PER_STEP = 1000, 200  # of the route in torch; cones double both
 _CALL = 3e5  # around the solve
-_NEWTON_STEPS, _NEWTON_LAUNCHES, _NEWTON_SYNCS = 30, 600, 5  # of the cones' route in torch
+_LARGEST_ORDER = 24  # a larger semidefinite cone's dense block costs more than its projections
 _LANES_CACHED, _LANES_UNCACHED = 2.8, 4.0  # what all lanes cost, in problems solved alone
 _CACHED_ENTRIES = 12_000
 
@@ -48,21 +49,25 @@ def _is_host(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def _dense_cost(sizes: Sizes, capped: bool, curved: bool, on_host: bool) -> float:
-    """The launches and syncs are counted ones: of a call, and of an interior-point step."""
+def _dense_cost(
+    sizes: Sizes, capped: bool, curved: bool, on_host: bool, cones: bool = False
+) -> float:
+    """Of the route in torch with dense matrices."""
     n, rows, count = sizes.variables, sizes.rows, sizes.batch.numel()
     side, other = sorted((n, sizes.duals)) if capped else (n, n + rows)
     vectors = count * (n + rows) * _PER_VECTOR_ENTRY
     step = vectors + count * side * other * (side * _PER_PRODUCT + _PER_PROBLEM_ENTRY)
-    if capped:
-        launches, syncs, work = 3000, 35, _STEPS * step
-    else:
-        per_entry = sizes.matrices.numel() * (_PER_MATRIX_ENTRY + n * _PER_PRODUCT / 2)
-        work = vectors + (n + rows) ** 2 * (per_entry + count * _PER_PROBLEM_ENTRY)
-        # Without a factor of Q to reuse, polishing alone seldom ends the solve.
-        steps = 0 if curved and Schur.suits(n, rows) else _STEPS
-        launches, syncs, work = _LAUNCHES + 300 * steps, 35 + 8 * steps, work + steps * step
-    return launches * _LAUNCH + (work if on_host else syncs * _SYNC + work / _GPU_CORES)
+    per_entry = sizes.matrices.numel() * (_PER_MATRIX_ENTRY + n * _PER_PRODUCT / 2)
+    work = vectors + (not capped) * (n + rows) ** 2 * (per_entry + count * _PER_PROBLEM_ENTRY)
+    # With a factor of Q to reuse, polishing alone mostly ends the solve.
+    steps = 0 if curved and not cones and Schur.suits(n, rows) else _STEPS * (1 + capped)
+    launches, work = (_LAUNCHES + _LAUNCHES_PER_STEP * steps) * (1 + cones), work + steps * step
+    return launches * _LAUNCH + (work if on_host else (35 + 8 * steps) * _SYNC + work / _GPU_CORES)
+
+
+def has_large_cone(code: str) -> bool:
+    """Whether the kernel is out of the question."""
+    return max(decode(code).semidefinite, default=0) > _LARGEST_ORDER
 
 
 def _copy_cost(sizes: Sizes, entries_per_matrix: float) -> float:
@@ -107,13 +112,24 @@ def _sparse_cost(
     return copies + steps * pattern.step_cost * _turns(count, pattern, threads)[1]
 
 
+def _costs(
+    places: Places, sizes: Sizes, capped: bool, threads: int, on_host: bool, budget: float
+) -> tuple[float, float]:
+    """Of the kernel and of the route in torch. Beyond the budget, the first may be too high."""
+    cones, curved = bool(places.cones), not capped and _is_curved(places)
+    dense = _dense_cost(sizes, capped, curved, on_host, cones)
+    if has_large_cone(places.cones):  # some hundred projections and products
+        entries = (len(places.of_Q) + len(places.of_C)) / 8 + sizes.rows
+        return math.inf, 10 * _LAUNCHES * (_LAUNCH + sizes.batch.numel() * entries)
+    steps = _STEPS_IN_CONES if cones else _STEPS_IF_CURVED if curved else _STEPS
+    return _sparse_cost(places, sizes, steps, threads, on_host, min(dense, budget)), dense
+
+
 @functools.lru_cache(PATTERNS_KEPT)
 def _is_cheaper(places: Places, sizes: Sizes, capped: bool, threads: int, on_host: bool) -> bool:
-    """Whether the sparse route is."""
-    curved = not capped and _is_curved(places)
-    budget = _dense_cost(sizes, capped, curved, on_host)
-    steps = _STEPS_IF_CURVED if curved else _STEPS
-    return _sparse_cost(places, sizes, steps, threads, on_host, budget) <= budget
+    """Whether the kernel is."""
+    kernel, in_torch = _costs(places, sizes, capped, threads, on_host, math.inf)
+    return kernel <= in_torch
 
 
 def least_cost(
@@ -135,15 +151,9 @@ def least_cost(
 
 def solve_cost(places: Places, sizes: Sizes, device: torch.device, budget: float) -> float:
     """Nanoseconds by the cheaper route. Beyond the budget, it may be too high."""
-    threads = torch.get_num_threads()
-    if places.cones:
-        dense, steps = math.inf, _STEPS_IN_CONES
-    else:
-        curved = _is_curved(places)
-        dense = _dense_cost(sizes, False, curved, on_host=True)
-        steps = _STEPS_IF_CURVED if curved else _STEPS
-    sparse = _sparse_cost(places, sizes, steps, threads, _is_host(device), min(dense, budget))
-    return _CALL + min(dense, sparse)
+    return _CALL + min(
+        _costs(places, sizes, False, torch.get_num_threads(), _is_host(device), budget)
+    )
 
 
 def is_eligible(settings: Settings) -> bool:
@@ -159,31 +169,6 @@ def width_of(problem: Listed, count: int, backward: bool, central: bool = False)
     return width if works(width, problem.cap is not None, backward, conic, central) else 0
 
 
-def sparse_width(
-    problem: Listed, sizes: Sizes, backward: bool = False, on_host: bool = True
-) -> int:
-    """Zero if the dense route is cheaper."""
-    threads, capped = torch.get_num_threads(), problem.cap is not None
-    cheaper = _is_cheaper(problem.places, sizes, capped, threads, on_host)
-    return width_of(problem, sizes.batch.numel(), backward) if cheaper else 0
-
-
-def curved_route(
-    problem: Listed, sizes: Sizes, device: torch.device, backward: bool, central: bool
-) -> tuple[Listed, int] | None:
-    """As `sparse_route`, for cones or the central path. On the host the kernel always wins."""
-    count, (n, rows) = sizes.batch.numel(), sizes[2:4]
-    if not _is_host(device):
-        problem, pattern = problem._replace(device=device), analyse(problem.places)
-        kernel = _STEPS * pattern.step_cost * _turns(count, pattern, torch.get_num_threads())[1]
-        work = count * n * (n + rows) * (n * _PER_PRODUCT + _PER_PROBLEM_ENTRY) / _GPU_CORES
-        step = _NEWTON_LAUNCHES * _LAUNCH + _NEWTON_SYNCS * _SYNC + work
-        if _NEWTON_STEPS * step < kernel + _copy_cost(sizes, pattern.entries):
-            return None
-    width = width_of(problem, count, backward, central)
-    return (problem, width) if width else None
-
-
 def sparse_route(
     listing: Callable[[], Listed],
     sizes: Sizes,
@@ -192,20 +177,23 @@ def sparse_route(
     is_sparse: bool,
     capped: bool,
     backward: bool,
+    central: bool = False,
 ) -> tuple[Listed, int] | None:
-    """The problem on the host and its width, or None for the dense route.
+    """The problem on the host and its width, or None for the route in torch.
 
     `backward` is for a solve that left no dense factors.
     """
-    # Sparse tensors are judged as if on the host: made dense, they might not fit on their device.
-    on_host = is_sparse or _is_host(device)
-    if not on_host:  # the pattern takes a copy to see, which must be a small loss if it is in vain
+    on_host = _is_host(device)
+    if not (on_host or is_sparse):  # the pattern takes a copy to see, which must be a small loss
         entries = sizes.variables * (sizes.duals if capped else sizes.variables + sizes.rows)
         if 4 * _copy_cost(sizes, entries) > _dense_cost(sizes, capped, True, on_host=False):
             return None
-    problem = listing() if _is_host(device) else listing()._replace(device=device)
-    if backward and on_host:  # the dense estimate counts on those factors
-        width = width_of(problem, sizes.batch.numel(), backward)
-    else:
-        width = sparse_width(problem, sizes, backward, on_host)
+    problem = listing() if on_host else listing()._replace(device=device)
+    # On the host the dense estimate of a backward pass counts on those factors.
+    is_forced = backward and on_host and not has_large_cone(problem.places.cones)
+    if not (
+        is_forced or _is_cheaper(problem.places, sizes, capped, torch.get_num_threads(), on_host)
+    ):
+        return None
+    width = width_of(problem, sizes.batch.numel(), backward, central)
     return (problem, width) if width else None

@@ -11,6 +11,7 @@ from .._base.batch import largest, positive_or, ratio, select
 from .._base.host import any_true
 from .._solution import Violation
 from .piecewise import Piecewise
+from .sparse_matrix import entrywise, row_sums
 
 EMPTY_ROW_ULPS = 8  # of the other bounds
 BOUNDS_SPREAD = 1e4  # a bound this far above the least one says nothing of their rounding
@@ -22,15 +23,19 @@ def screened(
     problem: Piecewise, data_eps: float, *, may_sync: bool
 ) -> tuple[Piecewise, Tensor, Tensor]:
     """A problem that is safe to solve, and masks of the non-finite and the contradictory ones."""
-    Q, C, c, lower, upper, cap = problem
-    row_sizes = torch.linalg.vector_norm(C.detach(), dim=-1)
-    total = Q.detach().sum((-2, -1)) + row_sizes.sum(-1) + c.detach().sum(-1)
+    Q, C, c, lower, upper, cap, cones = problem
+    row_sizes = row_sums(entrywise(C, lambda entries: entries.detach().abs()))
+    total = row_sums(Q).detach().sum(-1) + row_sizes.sum(-1) + c.detach().sum(-1)
+    if cones:
+        total = total + upper.detach().where(cones.mask, 0).sum(-1)
     if cap is not None:
         total = total + cap.detach().sum(-1)
     broken = ~total.isfinite() | (lower.isnan() | upper.isnan()).any(-1)
     impossible = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
     # A row of zeros says nothing about x: it holds, up to the rounding of the bounds, or it cannot.
     empty = torch.nn.functional.pad(row_sizes == 0, (0, lower.shape[-1] - C.shape[-2]))
+    if cones:  # in a cone it is a constant entry of the point
+        empty = empty & ~cones.mask
     if may_sync and not any_true(broken | (impossible | empty).any(-1)):
         return problem, broken, torch.zeros_like(broken)
     if cap is None:
@@ -42,18 +47,11 @@ def screened(
     contradictory = impossible.any(-1)
     skipped = (broken | contradictory).unsqueeze(-1)
     dropped = skipped | empty if cap is None else skipped
-    return (
-        Piecewise(
-            _zeroed(Q),
-            _zeroed(C),
-            torch.where(skipped, 0, c),
-            torch.where(dropped, -math.inf, lower),
-            torch.where(dropped, math.inf, upper),
-            None if cap is None else torch.where(skipped, 1, cap),
-        ),
-        broken,
-        contradictory,
-    )
+    widest = torch.where(cones.mask, 0, math.inf).to(c.dtype) if cones else math.inf
+    bounds = torch.where(dropped, -widest, lower), torch.where(dropped, widest, upper)
+    Q, C, c = entrywise(Q, _zeroed), entrywise(C, _zeroed), torch.where(skipped, 0, c)
+    cap = None if cap is None else torch.where(skipped, 1, cap)
+    return Piecewise(Q, C, c, *bounds, cap, cones), broken, contradictory
 
 
 @torch.no_grad()
@@ -70,7 +68,7 @@ def violation_of(
     proven = largest(problem.pull(weights)) <= _CERTIFIED * largest(weights)
     summed = ratio(deficit, largest(weights)), ratio(deficit, (weights * bound).abs().sum(-1))
     found = select(proven, summed, (outside, ratio(outside, largest(image))))
-    empty = problem._replace(C=problem.C.abs()).rows(torch.ones_like(x)) == 0
+    empty = problem.absolute().rows(torch.ones_like(x)) == 0
     crossed = torch.where(
         empty, torch.maximum(problem.lower, -problem.upper), problem.lower - problem.upper
     )

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from .._base import arguments, host
 from .._base.batch import flatten, in_dtype, spread
@@ -24,16 +25,16 @@ from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
 from .._torch.solver import COLD, Named, Pair, Problem
 from .attaching import Attachable
-from .cones import route as conic
 from .cones.product import decode
-from .dense import route as dense
-from .dense.linear import Schur
-from .dense.sensitivity import REFINEMENTS
+from .cones.rows import ConeRows
+from .in_torch import route as in_torch
+from .in_torch.linear import Schur
+from .in_torch.sensitivity import REFINEMENTS
 from .outcome import Outcome, Sensitivities
 from .piecewise import Piecewise
-from .routing import Sizes, curved_route, is_eligible, sparse_route, width_of
+from .routing import Sizes, is_eligible, sparse_route, width_of
 from .sparse import route as sparse
-from .sparse.listed import Listed
+from .sparse.listed import Listed, array, tensor, with_sparse_matrices
 from .wording import Wording
 
 # The solve is in float64 wherever the device has it, so float32 only limits the data.
@@ -91,7 +92,7 @@ class PiecewiseSolver(Attachable[Problem]):
     def shapes(self, data: Problem, settings: Settings) -> Mapping[str, Sequence[int]]:
         batch, matrices, n, rows, duals = self.sizes(data)
         schur = (
-            dense.is_staged(settings) and not self.is_diagonal and n > 1 and Schur.suits(n, rows)
+            in_torch.is_staged(settings) and not self.is_diagonal and n > 1 and Schur.suits(n, rows)
         )
         k, j = (n, rows) if schur else (0, 0)
         per_matrix = zip(
@@ -117,9 +118,24 @@ class PiecewiseSolver(Attachable[Problem]):
     def _widened(self, data: Problem) -> Problem:
         return self.mapped(data, lambda part, _: part.to(host.widest_float(part.device)))
 
-    def _stated(self, data: Problem) -> Piecewise:
+    def _stated(self, data: Problem, is_sparse: bool) -> Piecewise:
         """With one more leading dimension, so that there always is a batch."""
-        return self.state(self.mapped(self._widened(data), lambda part, _: part.unsqueeze(0)))
+        data = self.mapped(self._widened(data), lambda part, _: part.unsqueeze(0))
+        problem = (
+            with_sparse_matrices(self.listed(data), data.c.ndim) if is_sparse else self.state(data)
+        )  # type: ignore[attr-defined]
+        if not _cones(data):
+            return problem
+        cones = ConeRows(
+            decode(_cones(data)), problem.C.shape[-2], problem.lower.shape[-1], problem.c
+        )
+        return problem._replace(
+            lower=torch.where(cones.mask, problem.upper, problem.lower), cones=cones
+        )
+
+    def stays_sparse(self, data: Problem, settings: Settings) -> bool:
+        """Whether the route in torch keeps the matrices as lists of entries, on the CPU."""
+        return False
 
     def _as_multipliers(self, dual: Tensor, data: Problem, sizes: Sizes) -> Tensor:
         return pad(self.signed(data, dual), (0, sizes.rows - sizes.duals))
@@ -144,12 +160,14 @@ class PiecewiseSolver(Attachable[Problem]):
     ) -> tuple[Listed, int] | None:
         if not (is_eligible(settings) and host.has_storage(data[0])):
             return None
-        central = backward and _smoothing(data) > 0
-        if central or _cones(data):
-            problem = self.listed(data)._replace(is_scaled=self.is_scaled)
-            return curved_route(problem, sizes, data[0].device, backward, central)
         kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
-        return sparse_route(lambda: self.listed(data), sizes, data[0].device, **kind)
+        return sparse_route(
+            lambda: self.listed(data)._replace(is_scaled=self.is_scaled),
+            sizes,
+            data[0].device,
+            central=backward and _smoothing(data) > 0,
+            **kind,
+        )
 
     def outcome(
         self,
@@ -161,26 +179,25 @@ class PiecewiseSolver(Attachable[Problem]):
     ) -> Outcome:
         """By the cheaper route."""
         eps = data.data_eps  # type: ignore[attr-defined]
-        if callback is None and (route := self._sparse_route(data, sizes, settings, False)):
+        device, is_sparse = data[0].device, self.stays_sparse(data, settings)
+        route = None if callback else self._sparse_route(data, sizes, settings, False)
+        if route or is_sparse:
+            host.log_move(f"the problems of {self.wording(data).layer}", device.type)
+        if route:
             return sparse.solve(route[0], tuple(sizes.batch), eps, start, settings, route[1])
-        self.require_memory(data, sizes)
-
-        def unbatched(solution: Solution) -> Solution:
-            return Solution._make(part[0] for part in solution)
-
-        shown = callback and (lambda step: callback(unbatched(step)))
-        batch = torch.Size((1, *sizes.batch))
-        stated, rest = self._stated(data), (batch, eps, start, settings, shown)
-        found, violation, saved = (
-            conic.solve(stated, decode(_cones(data)), self.is_scaled, *rest)
-            if _cones(data)
-            else dense.solve(stated, *rest)
+        if not is_sparse:
+            self.require_memory(data, sizes)
+        stated, back = self._stated(data, is_sparse), functools.partial(_unbatched, device)
+        found, violation, saved = in_torch.solve(
+            stated,
+            self.is_scaled,
+            torch.Size((1, *sizes.batch)),
+            eps,
+            _batched(stated.c.device, start),
+            settings,
+            callback and (lambda step: callback(back(step))),
         )
-        return Outcome(
-            unbatched(found),
-            violation,
-            {name: saved[name][0] for name in self.saved if name in saved},
-        )
+        return Outcome(*back((found, violation, {n: saved[n] for n in self.saved if n in saved})))
 
     def sensitivities(
         self,
@@ -205,24 +222,21 @@ class PiecewiseSolver(Attachable[Problem]):
         else:
             route = None
         if route:
+            host.log_move(f"the problems of {self.wording(data).layer}", x.device.type)
             return sparse.differentiate(
                 route[0], eps, x, held, grads, backward, route[1], smoothing
             )
-        grads = grads[0][None], grads[1][None]
-        if smoothing or _cones(data):
+        is_sparse = self.stays_sparse(data, settings)
+        if (smoothing or _cones(data)) and not is_sparse:
             self.require_memory(data, self.sizes(data))
-            point = eps, x[None], held[None], grads, backward, smoothing, saved.get("solved")
-            found = conic.differentiate(
-                self._stated(data), decode(_cones(data)), self.is_scaled, *point
-            )
-        else:
-            if column is None:
-                saved = {"held": held, **dense.blank_factors(self.state(self._widened(data)))}
-            saved = {name: t[None] for name, t in saved.items()}
-            found = dense.differentiate(
-                self._stated(data), eps, x[None], saved, grads, backward, of_matrix
-            )
-        return Sensitivities._make(part if part is None else part[0] for part in found)
+        names = ("held", "solved", *self.saved * (column is not None))
+        saved = {name: saved[name] for name in names if saved.get(name) is not None}
+        stated = self._stated(data, is_sparse)
+        point = _batched(stated.c.device, (x, saved, grads))
+        found = in_torch.differentiate(
+            stated, self.is_scaled, eps, *point, backward, of_matrix, smoothing
+        )
+        return _unbatched(x.device, found)
 
     def solve(
         self, data: Problem, start: Pair, settings: Settings, callback: Callback | None
@@ -293,6 +307,22 @@ class PiecewiseSolver(Attachable[Problem]):
             found = found._replace(u=u, v=v, cap_gradient=cap_gradient)
         gradients = self.data_gradients(data, found, needs)
         return {name: in_dtype(gradients[name], data[0].dtype) for name in needs}
+
+
+def _batched(device: torch.device, parts: Any) -> Any:
+    return tree_map_only(Tensor, lambda part: _moved(part[None], device), parts)
+
+
+def _unbatched(device: torch.device, parts: Any) -> Any:
+    return tree_map_only(Tensor, lambda part: _moved(part[0], device), parts)
+
+
+def _moved(part: Tensor, device: torch.device) -> Tensor:
+    if part.device == device:
+        return part
+    return tensor(array(part), device).to(
+        host.widest_float(device) if part.is_floating_point() else None
+    )
 
 
 def _cones(data: object) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base import linalg
 from .._base.batch import matvec
 from .._base.host import any_true
 
@@ -30,7 +31,7 @@ class Span(NamedTuple):
         gram = features @ features.mT
         if any_true(~gram.isfinite()):
             return None
-        values, vectors = torch.linalg.eigh(gram)
+        values, vectors = linalg.eigh(gram)
         clear = values > _CLEAR * values[..., -1:]
         if any_true(~clear & (values > _ZERO * values[..., -1:])):
             return None

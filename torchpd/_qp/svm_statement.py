@@ -18,7 +18,7 @@ from .._methods.settings import Settings
 from .._solution import Callback
 from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
-from .dense.route import is_staged
+from .in_torch.route import is_staged
 from .outcome import Outcome, Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .routing import Sizes
@@ -76,7 +76,7 @@ class SVMSolver(PiecewiseSolver[SVMData]):
         )
 
     def listed(self, data: SVMData) -> Listed:
-        Q, C, *vectors = self.state(self._widened(data))
+        Q, C, *vectors, _ = self.state(self._widened(data))
         diagonal = Entries(np.arange(Q.shape[-1]) * (Q.shape[-1] + 1), array(Q[..., 0, :]))
         c, lower, upper, cap = (array(cast(Tensor, vector)) for vector in vectors)
         return listed(diagonal, entries_of(array(C)), C.shape[-2], c, lower, upper, cap)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._base.batch import largest, matvec, positive_or, power_of_two
 from .._base.host import any_true
 from .piecewise import Piecewise
+from .sparse_matrix import entrywise, scaled, times
 
 NORM_ROUNDS = 3
 ABOVE_ROUNDING = 1e7  # scaling must keep negative curvature this small next to the rest
@@ -26,13 +27,15 @@ class Units(NamedTuple):
     row: Tensor
 
     def apply(self, problem: Piecewise) -> Piecewise:
-        column, row = self.column.unsqueeze(-2), self.row
-        Q = (problem.Q * column).mul_(column if problem.is_diagonal else column.mT)
-        C = (problem.C * column).mul_(row[..., : problem.C.shape[-2], None])
+        column, row = self
+        if problem.is_diagonal:
+            Q = problem.Q * column.square().unsqueeze(-2)
+        else:
+            Q = scaled(problem.Q, column, column)
+        C = scaled(problem.C, row[..., : problem.C.shape[-2]], column)
         cap = None if problem.cap is None else problem.cap / row
-        return Piecewise(
-            Q, C, problem.c * self.column, problem.lower * row, problem.upper * row, cap
-        )
+        bounds = problem.lower * row, problem.upper * row
+        return Piecewise(Q, C, problem.c * column, *bounds, cap, problem.cones)
 
 
 def _fitted_in_logs(squares: Tensor, diagonal: Tensor) -> Tensor:
@@ -65,26 +68,29 @@ def equilibrate(problem: Piecewise, thorough: bool) -> Units:
 
     Fixed, unrolled and scheduled iterates depend on the units that come out when not `thorough`.
     """
-    squares = problem.C.square()
+    squares = entrywise(problem.C, torch.square)
     # A diagonal is cheap to keep per problem, and must not make a shared C differ.
     diagonal = torch.zeros_like(squares.sum(-2)) if problem.is_diagonal else problem.diagonal()
     # Entries at rounding level must not be blown up, and a negative one shows that level.
     low, high = diagonal.amin(-1, keepdim=True), diagonal.amax(-1, keepdim=True)
     least = torch.maximum((0 if thorough else 1e-6) * high, -ABOVE_ROUNDING * low)
     diagonal = diagonal.clamp(min=least.clamp(max=high))
-    column = squares.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
+    column = diagonal.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
     share: Tensor | float = 1.0
-    if thorough:
+    if thorough and not problem.is_sparse:
         column, (rows, size) = _fitted_in_logs(squares, diagonal), squares.shape[-2:]
         # A few curved variables must not outweigh their rows, or each round shrinks them further.
         share = (diagonal > 0).sum(-1, keepdim=True) * min(1, max(rows, 1) / size) / size
     for _ in range(NORM_ROUNDS):
-        row = positive_or(1 / matvec(squares, column), 1.0)
+        row = positive_or(1 / times(squares, column), 1.0)
         curvature = diagonal * column
-        mass = matvec(squares.mT, row) * column + share * curvature / positive_or(
+        mass = times(squares.mT, row) * column + share * curvature / positive_or(
             curvature.mean(-1, keepdim=True), math.inf
         )
         column = column * positive_or(mass.mean(-1, keepdim=True) / mass, 1.0)
     column = power_of_two(column.sqrt())
-    row = power_of_two(matvec(squares, column.square()).rsqrt())
+    row = times(squares, column.square())
+    if problem.cones:  # only a scaling that is uniform within a cone keeps that cone
+        row = problem.cones.pooled(row)
+    row = power_of_two(row.rsqrt())
     return Units(column, torch.cat([row, 1 / column], -1) if problem.has_identity_rows else row)

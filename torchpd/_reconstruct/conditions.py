@@ -29,7 +29,11 @@ class _Solves:
     """By the proximal method, and by Newton steps once that has proved slow or too rough."""
 
     def __init__(self, method: Finishing, past: Tensor, settings: Settings, fine: bool) -> None:
-        self.method, self.settings, patience = method, settings, newton.patience(method.problem)
+        self.method, self.settings, patience = (
+            method,
+            settings,
+            newton.patience(method.problem, settings),
+        )
         self.may_switch = settings.tol > 0 and settings.max_iter >= patience
         if self.may_switch and (fine or method.finished):
             self._switch()

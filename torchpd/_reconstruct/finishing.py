@@ -50,7 +50,9 @@ class Finishing(Proximal):
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         state, verdict = super().assess(state, done)
         if not (
-            self.judges_speed and self.finished is None and done >= newton.patience(self.problem)
+            self.judges_speed
+            and self.finished is None
+            and done >= newton.patience(self.problem, self.settings)
         ):
             return state, verdict
         # The residual of a problem that has ended still grows with `done`.

@@ -56,7 +56,7 @@ def _pulled_back(
     method: Finishing, past: Tensor, grad: Tensor, settings: Settings
 ) -> tuple[_Gradients, Doubts]:
     """By the proximal method, and by Newton steps where that takes longer than they would."""
-    patience = newton.patience(method.problem)
+    patience = newton.patience(method.problem, settings)
     if not settings.tol or settings.max_iter < patience:
         return _gradients(by_iterating(method, past, settings), grad)
     finished = [one for one in method.finished or () if one[2].reached.all()]

@@ -87,7 +87,11 @@ def _worst(errors: Tensor, sizes: Tensor) -> Tensor:
     if not sizes.shape[-1]:
         return errors.sum(-1)
     rounding = _ROUNDING_ULPS * torch.finfo(errors.dtype).eps * sizes.amax(-1, True)
-    typical = sizes.where(sizes > rounding, math.nan).nanmedian(-1, True).values.nan_to_num(0.0)
+    typical = (
+        sizes.where(sizes > rounding, math.nan)
+        .nanquantile(0.5, -1, True, interpolation="lower")
+        .nan_to_num(0.0)
+    )
     return ratio((errors.abs() - rounding).relu(), sizes.maximum(typical)).amax(-1)
 
 

@@ -48,7 +48,7 @@ def of_svm(solver: Any, data: Any) -> Program:
     problem = solver.state(
         solver.problem(*list(data)[:3], torch.ones_like(data.l2), *list(data)[4:])
     )
-    Q, C, c, lower, upper, slopes = problem
+    Q, C, c, lower, upper, slopes, _ = problem
 
     def matrices() -> Matrices:
         K = join([C, _identity(c, c.shape[-1])], -2)
@@ -56,12 +56,9 @@ def of_svm(solver: Any, data: Any) -> Program:
             torch.diag_embed(Q[..., 0, :]), K[..., :0, :], K, True, lambda rows: rows, data.data_eps
         )
 
-    def prox(v: Tensor, step: Tensor) -> Tensor:
-        return v - (v - v.clamp(lower, upper)).clamp(-step * slopes, step * slopes)
-
     weight = data.l2.where(data.l2 >= 0, math.nan).unsqueeze(-1)
     groups = [C.shape[-2], c.shape[-1]]
-    return Program(matrices, groups, c, c[..., :0], lower, upper, prox, slopes, weight)
+    return Program(matrices, groups, c, c[..., :0], lower, upper, problem.prox, slopes, weight)
 
 
 def _mixed(rows: Tensor, first: Tensor, dim: int = -1) -> Tensor:

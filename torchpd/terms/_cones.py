@@ -26,11 +26,15 @@ def composed(values: Tensor, vectors: Tensor) -> Tensor:
     return _symmetric((vectors * values.unsqueeze(-2)) @ vectors.mT)
 
 
+def positive_part_slopes(values: Tensor) -> Tensor:
+    """The divided differences of max(·, 0), in a form that needs no difference."""
+    kept, size = values.relu().unsqueeze(-1), values.abs().unsqueeze(-1)
+    return ratio(kept + kept.mT, size + size.mT)
+
+
 def positive_part_derivative(values: Tensor, vectors: Tensor) -> LinearMap:
     """That of the eigenvectors is infinite at repeated values."""
-    kept, size = values.relu().unsqueeze(-1), values.abs().unsqueeze(-1)
-    # The divided differences of max(·, 0), in a form that needs no difference.
-    shares = ratio(kept + kept.mT, size + size.mT)
+    shares = positive_part_slopes(values)
     return lambda move: vectors @ (shares * _symmetric(vectors.mT @ move @ vectors)) @ vectors.mT
 
 

@@ -58,7 +58,9 @@ def _labels(flat: Tensor) -> Tensor:
         if not any_true(there != here):
             return here
         low, high = torch.minimum(here, there).flatten(1), torch.maximum(here, there).flatten(1)
-        labels = labels.scatter_reduce(1, high, low, "amin")
+        # Any of the lower labels will do, and MPS has no "amin" of integers. The first stays zero.
+        joins = low < high
+        labels = labels.scatter(1, high * joins, low * joins)
         for _ in range(JUMPS_PER_ROUND):
             labels = labels.gather(1, labels)
 

@@ -29,7 +29,8 @@ from .tangent import tangent_kernel
 from .tiled import iteration_kernel, judging_kernel, settling_kernel
 
 BLOCK = 128  # one pixel for each thread of Triton's four warps; with more, volumes spill registers
-_OPTIONS = {"maxnreg": 255}  # left to itself, the assembler spills a few to fit more programs
+# Left to itself, NVIDIA's assembler spills a few to fit more programs. AMD's has no such option.
+_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
 _ALIGNMENT = 16  # bytes; Triton compiles another binary for a pointer without it
 _KEPT = 16  # tables of a few megabytes at most, and constants
 

@@ -66,8 +66,9 @@ def _knots(values: Tensor, weights: Tensor, last_flow: Tensor) -> tuple[Tensor, 
         balanced, bounds = _balanced(values, flow), torch.where(known, 0, weights)
         excess = _segment_means(balanced, known) - balanced
         slope = _clamped_sums(excess, bounds).roll(1, -1) + excess
-        deciding = torch.where(known | (slope.abs() > bounds), index, size)
-        above = (slope < 0).gather(-1, deciding.flip(-1).cummin(-1).values.flip(-1))
+        deciding = known | (slope.abs() > bounds)  # also for the entries since the last such one
+        stretch, votes = deciding.cumsum(-1) - deciding.long(), (deciding & (slope < 0)).to(slope)
+        above = torch.zeros_like(votes).scatter_add_(-1, stretch, votes).gather(-1, stretch) > 0
         crossing = (above != above.roll(-1, -1)) & ~known
         if not any_true(crossing):
             return known, flow

@@ -1,4 +1,4 @@
-"""The matrix of a built-in operator, between the flattened vectors of one problem."""
+"""The matrix of an operator, between the flattened vectors of one problem."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar
+from ..._base.batch import Scalar, fixed_noise
 from ...operators import (
     Convolution,
     Dense,
     FiniteDifference,
+    Function,
     Identity,
     Mask,
     Operator,
@@ -28,6 +29,7 @@ from .matrices import Admit, Index, Matrix, is_whole, taken
 
 Shape = tuple[int, ...]
 Found = tuple[Matrix, Shape]  # with the shape of the result
+_MOST_PROBES = 512  # entries of x for which a function is written out
 
 
 class Declined(Exception):
@@ -63,6 +65,7 @@ class Lister(NamedTuple):
 
     like: Tensor
     admit: Admit
+    batch: Tensor  # zeros with the batch's shape, in the dtype that the user's functions take
 
     def __call__(self, operator: Operator, shape: Shape) -> Found:
         if (rule := _RULES.get(type(operator))) is None:
@@ -194,10 +197,31 @@ def _transposed(lister: Lister, operator: Transposed, shape: Shape) -> Found:
     return lister.product(matrix.transposed(), spreading(shape, wider)), result
 
 
+def _function(lister: Lister, operator: Function, shape: Shape) -> Found:
+    """From its values at the unit vectors, if all problems share it and it learns nothing."""
+    size, batch = math.prod(shape), lister.batch
+    if size > _MOST_PROBES:
+        raise Declined
+    x = fixed_noise(batch.new_zeros(*batch.shape, *shape), 0)
+    image, units = operator(x), torch.eye(size, dtype=x.dtype, device=x.device)
+    if image.requires_grad or image.dtype != x.dtype:
+        raise Declined
+    try:
+        columns = operator(units.view(size, *[1] * (batch.ndim - 1), *shape)).reshape(size, -1)
+        miss = x.flatten(batch.ndim) @ columns - image.flatten(batch.ndim)
+    except (RuntimeError, ValueError, IndexError) as error:  # it holds data for each problem
+        raise Declined from error
+    rounding = size * torch.finfo(x.dtype).eps * columns.abs().amax(0)
+    if not (miss.abs() <= rounding).all():
+        raise Declined
+    return Matrix.of_dense(columns.mT.to(lister.like), lister.admit), image.shape[batch.ndim :]
+
+
 _RULES: dict[type, Callable[[Lister, Any, Shape], Found]] = {
     **dict.fromkeys((Scaling, Identity, Mask), _scaling),
     Dense: lambda lister, operator, shape: lister.dense(operator.matrix, shape),
     Sparse: _sparse,
+    Function: _function,
     FiniteDifference: _differences,
     Convolution: _convolution,
     Stack: _stack,

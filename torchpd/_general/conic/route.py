@@ -297,7 +297,9 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         if writing + least_cost(batch, entries, height, width, zero.device, fill) > budget:
             raise Declined
 
-    lister = Lister(zero.new_zeros((), dtype=widest_float(zero.device)), admit)
+    lister = Lister(
+        zero.new_zeros((), dtype=widest_float(zero.device)), admit, zero.new_zeros(batch)
+    )
     precisions = [
         torch.finfo(zero.dtype).eps,
         *(precision_of(t) for t in terms if isinstance(t, Quadratic)),
@@ -321,6 +323,6 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
     summary = (
         f"an interior-point method on a {'cone' if data.cones else 'quadratic'} program with "
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
-        "terms and operators are built in and have explicit matrices"
+        "terms are built in and all operators have explicit matrices"
     )
     return Route(summary, writing + cost, solve)

@@ -9,7 +9,7 @@ from ..._base.batch import fixed_noise, join, largest, ratio, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._torch.solver import COLD, Named
-from ..dense.route import is_staged
+from ..in_torch.route import is_staged
 from ..outcome import Sensitivities
 from ..piecewise import put_all
 from ..qp_statement import SparseQPData

@@ -13,11 +13,11 @@ from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
 from ..._torch.solver import COLD, Pair
-from ..dense.route import is_staged
+from ..in_torch.route import is_staged
 from ..outcome import Outcome
 from ..piecewise import put_all, take_all
 from ..qp_statement import SparseQPData, SparseQPSolver
-from ..routing import is_eligible
+from ..routing import has_large_cone, is_eligible
 from .product import decode
 from .scaling import Scaling
 
@@ -100,7 +100,7 @@ def _judged(
     status, zero = found.status, torch.zeros_like(found.residual)
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
     scaling, misfit = scaling.from_solution(found.x, saved["held"])
-    doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
+    doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-13) * misfit / 8
     is_suspect = scaling.is_unbalanced(found.x, saved["held"])
     if units is _Units.GIVEN:
         is_suspect |= _is_too_coarse(scaling.data, found)
@@ -160,7 +160,8 @@ def best_attempt(
 ) -> Attempt:
     """Briefly in the given units, then in the other `_Units`, and at length in the given ones."""
     most = settings.max_iter
-    patience = _PATIENCE if is_eligible(settings) and data.c.is_cpu and not callback else most
+    in_kernel = is_eligible(settings) and data.c.is_cpu and not has_large_cone(data.cones)
+    patience = _PATIENCE if in_kernel and not callback else most
     brief = settings._replace(max_iter=min(most, patience))
     first = attempt(solver, data, None, start, brief, callback)
     best, doubt = _judged(first, Scaling.of(data), settings, _Units.GIVEN)

@@ -4,22 +4,39 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._base import linalg
+from ..._base.batch import ratio
+from ..._base.krylov import LinearMap
 from ..._methods.implicit import gradient_of, pulled_back
 
+_LOST = 0.7  # beside the other, a part of a point below eps to this power has no direction
 
-def _symmetric_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-    """Of each cone, in one backward pass over a copy of the point per row."""
-    size = point.shape[-1]
-    basis = torch.eye(size, dtype=point.dtype, device=point.device)
-    copies = point.expand(size, *point.shape).contiguous()
-    incoming = basis.reshape(size, *[1] * (point.ndim - 1), size)
-    with torch.no_grad():
-        (rows,) = pulled_back(lambda given: [function(given[0])], [copies], [incoming], [True])
-    return rows.movedim(0, -2)
+
+class Spectrum(NamedTuple):
+    """A symmetric matrix per cone, which is never formed."""
+
+    values: Tensor  # its eigenvalues, (..., cones, count)
+    with_values: Callable[[Tensor], LinearMap]  # the matrix with others in their place
+
+
+def _low_rank(values: Tensor, vectors: Tensor) -> Spectrum:
+    """The last of the `values` belongs to all that is orthogonal to the rows of `vectors`."""
+
+    def with_values(values: Tensor) -> LinearMap:
+        rest = values[..., -1:]
+        weighted = vectors * (values[..., :-1] - rest).unsqueeze(-1)
+        return lambda v: (weighted * (vectors * v.unsqueeze(-2)).sum(-1, True)).sum(-2) + rest * v
+
+    return Spectrum(values, with_values)
+
+
+def _length(v: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(v, dim=-1, keepdim=True)
 
 
 class Cone(abc.ABC):
@@ -37,11 +54,41 @@ class Cone(abc.ABC):
     def center(self, like: Tensor) -> Tensor:
         """The point that is its own slack at μ = 1, and so lies inside the cone and its dual."""
 
-    def jacobian(self, v: Tensor) -> Tensor:
-        return _symmetric_jacobian(self.project, v)
+    def sideways_share(self, slack: Tensor, y: Tensor) -> Tensor:
+        """How much y follows a move of y − slack at a right angle to both. Here for size 3."""
+        side = torch.linalg.cross(slack, y)
+        side = ratio(side, _length(side))
+        (kept,) = pulled_back(lambda v: [self.project(v[0])], [slack - y], [side], [True])
+        return 1 - (kept * side).sum(-1, True)
+
+    def linearized(self, v: Tensor) -> tuple[Tensor, Spectrum]:
+        """The projection y on the dual cone, and its Jacobian.
+
+        By Moreau, v = y − slack. The projection follows a move along y, and none along the slack.
+        """
+        slack = self.project(-v)
+        parts = torch.stack([v + slack, slack], -2)
+        lengths = _length(parts)
+        counts = lengths > torch.finfo(v.dtype).eps ** _LOST * lengths.sum(-2, True)
+        has_y, has_slack = counts.unbind(-2)
+        share = self.sideways_share(slack, parts[..., 0, :]).nan_to_num(0.0).clamp(0, 1)
+        share = torch.where(has_slack, share * has_y, 1)
+        values = torch.cat([has_y, ~has_slack, share], -1)
+        return parts[..., 0, :], _low_rank(values, ratio(parts * counts, lengths))
 
     def barrier_gradient(self, y: Tensor) -> Tensor:
         return gradient_of(lambda given: self.barrier(given[0]), [y])[0]
 
-    def barrier_hessian(self, y: Tensor) -> Tensor:
-        return _symmetric_jacobian(self.barrier_gradient, y)
+    def barrier_hessian(self, y: Tensor) -> Spectrum:
+        """In one backward pass over a copy of the point per row."""
+        size = y.shape[-1]
+        basis = torch.eye(size, dtype=y.dtype, device=y.device).view(size, *[1] * (y.ndim - 1), -1)
+        copies = y.expand(size, *y.shape).contiguous()
+        (rows,) = pulled_back(lambda v: [self.barrier_gradient(v[0])], [copies], [basis], [True])
+        values, vectors = linalg.eigh(rows.movedim(0, -2).nan_to_num(0.0, 0.0, 0.0))
+
+        def with_values(values: Tensor) -> LinearMap:
+            matrix = (vectors * values.unsqueeze(-2)) @ vectors.mT
+            return lambda v: torch.einsum("...ij,...j->...i", matrix, v)
+
+        return Spectrum(values.relu(), with_values)

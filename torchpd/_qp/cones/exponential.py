@@ -57,6 +57,13 @@ class Exponential(Cone):
         r, s, t = torch.where(curved, v / unit, 1).unbind(-1)
         return torch.where(curved, unit * _on_boundary(r, s, t, reach), v * kept)
 
+    def sideways_share(self, slack: Tensor, y: Tensor) -> Tensor:
+        """By how far each of the two turns sideways as ρ changes."""
+        side = torch.linalg.cross(slack, y)
+        of_slack = (slack[..., 1:] * side[..., ::2]).sum(-1, True).abs()
+        of_y = (y[..., ::2] * side[..., 1:]).sum(-1, True).abs()
+        return of_y / (of_y + of_slack)
+
     def barrier(self, y: Tensor) -> Tensor:
         u, v, w = y.unbind(-1)
         return -(v - u - u * (-w / u).log()).log() - (-u).log() - w.log()

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .base import Cone
+from .base import Cone, Spectrum
 from .exponential import Exponential
 from .power import Power
 from .product import Cones
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
 
+_Part = TypeVar("_Part")
+
 
 class ConeRows:
-    """Of `total` rows, the cones take those that come just before row `end`.
-
-    Blocks are one tensor of shape (..., cones, size, size) for each kind and size.
-    """
+    """Of `total` rows, the cones take those just before row `end`. It is false without cones."""
 
     def __init__(self, cones: Cones, end: int, total: int, like: Tensor) -> None:
         def on_device(values: Sequence[float], dtype: torch.dtype) -> Tensor:
@@ -54,9 +54,14 @@ class ConeRows:
             for (_, size), own in starts.items()
         ]
 
-    def each(self, function: Callable[[Cone, Tensor], Tensor], vector: Tensor) -> list[Tensor]:
-        pairs = zip(self.kinds, self.places, strict=True)
-        return [function(kind, vector[..., places]) for kind, places in pairs]
+    def __bool__(self) -> bool:
+        return bool(self.kinds)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        return [vector[..., places] for places in self.places]
+
+    def each(self, function: Callable[[Cone, Tensor], _Part], vector: Tensor) -> list[_Part]:
+        return list(map(function, self.kinds, self.split(vector)))
 
     def put(self, parts: Sequence[Tensor], others: Tensor) -> Tensor:
         """`others`, with the points of the cones in their rows."""
@@ -83,9 +88,7 @@ class ConeRows:
         """Zero in the other rows."""
         return self.mapped(lambda kind, v: kind.center(v), torch.zeros_like(like))
 
-    def times(self, blocks: Sequence[Tensor], matrix: Tensor) -> Tensor:
-        """The block-diagonal matrix, with ones in the other rows, times one of the whole batch."""
-        for places, block in zip(self.places, blocks, strict=True):
-            product = (block @ matrix[..., places, :]).flatten(-3, -2)
-            matrix = matrix.index_copy(-2, places.flatten(), product)
-        return matrix
+    def linearized(self, vector: Tensor, others: Tensor) -> tuple[Tensor, tuple[Spectrum, ...]]:
+        """`dual_projected` among the `others`, and the blocks of its Jacobian."""
+        found = self.each(lambda kind, v: kind.linearized(v), vector)
+        return self.put([y for y, _ in found], others), tuple(block for _, block in found)

@@ -100,6 +100,10 @@ class Scaling(NamedTuple):
             nodes = nodes.scatter_reduce(-1, leader.expand_as(nodes), nodes, "amax")
         return nodes
 
+    def _known(self, sizes: Tensor) -> Tensor:
+        """An entry in a cone is known no better than the largest that it depends on."""
+        return self._tied(self._pooled(sizes).log2()).exp2_()
+
     def _sizes(self, x: Tensor, y: Tensor, magnitudes: Tensor) -> tuple[Tensor, Tensor]:
         """Of each node's entry of the solution, and the floor below which a scaled one is zero.
 
@@ -136,8 +140,7 @@ class Scaling(NamedTuple):
         point, floor = self._sizes(x, y, magnitudes)
         moving, spreads = torch.ones_like(floor, dtype=torch.bool), []
         for _ in range(_SWEEPS):
-            # An entry in a cone is known no better than the largest that it depends on.
-            own = self._tied(self._pooled(point / scales + floor).log2_()).exp2_()
+            own = self._known(point / scales + floor)
             z = own * scales
             z[..., -1] = 1
             terms = self._per_node(_at(z, first).mul_(_at(z, second)).mul_(magnitudes))
@@ -161,13 +164,13 @@ class Scaling(NamedTuple):
         entries = join(data[2:6], -1).detach().nan_to_num(0.0, 0.0, 0.0)
         y = pad(y, (n, n + 1))
         own = data.c.detach() + y[..., size - 1 : size - 1 + n]  # with the bounds' multipliers
-        largest = self._pooled(y[..., :size].abs() / self.scales) * self.scales
+        hair = torch.finfo(x.dtype).tiny ** 0.25  # above the multipliers that only mark a tie
+        largest = self._known(y[..., :size].abs() / self.scales + hair * hair) * self.scales
         net, terms = (
             _added(_at(part, first) * factors, second, size)[..., :n]
             for part, factors in ((y, entries), (largest, entries.abs()))
         )
         is_flat = _added(data.Q.abs(), of_Q[0, :-n], n) == 0
-        hair = torch.finfo(x.dtype).tiny ** 0.25  # above the multipliers that only mark a tie
         return (is_flat & ((net + own).abs() > _IMBALANCE * (terms + data.c.abs()) + hair)).any(-1)
 
     def inside_cones(self, x: Tensor) -> Tensor:

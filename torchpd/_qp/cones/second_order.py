@@ -14,6 +14,9 @@ class SecondOrder(Cone):
     def project(self, v: Tensor) -> Tensor:
         return onto_second_order(v)
 
+    def sideways_share(self, slack: Tensor, y: Tensor) -> Tensor:
+        return y[..., :1] / (y[..., :1] + slack[..., :1])
+
     def barrier(self, y: Tensor) -> Tensor:
         return -(y[..., 0].square() - y[..., 1:].square().sum(-1)).log() / 2
 

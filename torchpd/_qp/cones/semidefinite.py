@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..._base import linalg
 from ..._base.batch import positive_or
-from ...terms._cones import composed, eigen, positive_part_derivative
-from .base import Cone
+from ..._base.krylov import LinearMap
+from ...terms._cones import composed, eigen, positive_part_slopes
+from .base import Cone, Spectrum
 
 
 class Semidefinite(Cone):
@@ -45,11 +46,25 @@ class Semidefinite(Cone):
             change = first + (move @ move - change @ change) / sizes
         return self._vector(kept + vectors @ (move + change) @ vectors.mT / 2)
 
-    def jacobian(self, v: Tensor) -> Tensor:
-        """With one decomposition for all rows."""
-        basis = torch.diag_embed(torch.ones_like(self.scale))
-        derivative = positive_part_derivative(*eigen(self._matrix(v).unsqueeze(-3)))
-        return self._vector(derivative(self._matrix(basis)))
+    def _spectrum(self, values: Tensor, vectors: Tensor) -> Spectrum:
+        """Of the map that multiplies each entry of VᵀXV by one of the `values`."""
+
+        def with_values(flat: Tensor) -> LinearMap:
+            own = flat.view_as(vectors)
+            return lambda v: self._vector(
+                vectors @ (own * (vectors.mT @ self._matrix(v) @ vectors)) @ vectors.mT
+            )
+
+        return Spectrum(values.flatten(-2), with_values)
+
+    def linearized(self, v: Tensor) -> tuple[Tensor, Spectrum]:
+        values, vectors = eigen(self._matrix(v))
+        kept = self._vector(composed(values.relu(), vectors)) + 0 * v
+        return kept, self._spectrum(positive_part_slopes(values), vectors)
+
+    def barrier_hessian(self, y: Tensor) -> Spectrum:
+        values, vectors = eigen(self._matrix(y))
+        return self._spectrum(1 / (values.unsqueeze(-1) * values.unsqueeze(-2)), vectors)
 
     def barrier(self, y: Tensor) -> Tensor:
         return -2 * linalg.cholesky(self._matrix(y))[0].diagonal(dim1=-2, dim2=-1).log().sum(-1)

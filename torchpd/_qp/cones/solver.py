@@ -16,7 +16,7 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, report_doubt
 from ..._torch.solver import Named, Pair
 from ..attaching import Attachable
-from ..dense.route import is_staged
+from ..in_torch.route import is_staged
 from ..outcome import Outcome, Sensitivities
 from ..qp_statement import SparseQPData, SparseQPSolver
 from ..routing import Sizes

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._jit.compiling import helper, kernel
 from ..._jit.threads import run_jobs
-from ..dense.linear import DEPENDENT
+from ..in_torch.linear import DEPENDENT
 
 Array = np.ndarray
 Bounds = tuple[Array, Array, Array]

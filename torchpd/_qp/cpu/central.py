@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..._jit.program import Real
 from ..._solution import Status
-from ..dense.interior import ATTEMPTS
+from ..components import ATTEMPTS
 from ..sparse.slots import SMOOTHING
 from .cones import product as cones
 from .frame import INF, CentralWork, gradient_at, ratio

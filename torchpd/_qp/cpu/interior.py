@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..._jit.program import Flag, Index, Real, Reals, routine
-from ..dense import interior as rules
+from ..components import ATTEMPTS, OUTLIER
 from ..sparse.slots import SMOOTHING, SOFTNESS
 from .cones import product as cones
 from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, ratio, rows
@@ -20,6 +20,20 @@ _LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
 _SHORT, _STALLED = 0.1, 1e-4
 # From too small a start the steps creep. The next attempt begins this much further out.
 _CREEPING_STEPS, _CREEPING_GAP, _HEAD_START = 25, 1e-2, 300.0
+
+LONGEST_ATTEMPT = 150
+START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
+TO_BOUNDARY = 0.995
+SETTLED = 1e-4  # of the first gap; before that, an unchanged active set is chance
+CONVERGED = 1e-9  # of the first gap; from here on, polishing is tried whatever the active set does
+# After a polish failed, the gap must fall to this share, or these steps pass.
+RETRY, RETRY_STEPS = 1e-2, 8
+EXHAUSTED = 1e-45  # of the first gap; enough to resolve costs and bounds 1e20 apart
+# Rounding lets σ be small only if δ is large. When the violation or the gradient falls by less than
+# the EXPECTED share of what its step promised, their balance moves by SHIFT in its favour.
+EXPECTED, SHIFT, IMBALANCE = 0.9, 10.0, 1e6
+UNEQUAL = 10.0  # allows for what unequal primal and dual steps add to the gradient through Q
+RESIDUAL_ULPS = 100
 
 
 def _is_hard_equality(w: Work, i: Index) -> Flag:
@@ -90,7 +104,7 @@ def _gap(w: Work, reach: tuple[Real, Real] | None = None) -> Real:
 
 def _setting(w: Work, index: int) -> Real:
     value = w.real(0)
-    for attempt, settings in enumerate(rules.ATTEMPTS):
+    for attempt, settings in enumerate(ATTEMPTS):
         value = w.where(w.attempt.equals(attempt), settings[index], value)
     return value
 
@@ -111,7 +125,7 @@ def _least_squares(w: Work) -> None:
     w.fill(w.trial_x, lambda j: w.dx[j])
     curvature(w, w.trial_x, w.top)
     for j in w.variables():
-        most = rules.OUTLIER * w.slope[w.group[j]]
+        most = OUTLIER * w.slope[w.group[j]]
         w.spare[j] = w.c[j].within(-most, most)
         w.top[j] = -w.top[j] - w.spare[j]
     w.fill(w.push, lambda _: 0)
@@ -135,7 +149,7 @@ def start(w: Work) -> None:
         force = w.where(w.outside_cones(i, _is_hard_equality(w, i)), 0, abs(w.dy[i]))
         w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
         w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
-    w.fill(w.length, lambda g: w.length[g] * w.where(mask, rules.START_MARGIN, 1))
+    w.fill(w.length, lambda g: w.length[g] * w.where(mask, START_MARGIN, 1))
     for g in w.groups() if w._conic else ():
         for units in (w.length, w.slope):
             units[g] *= w.where(mask & w.attempt.equals(1), _HEAD_START, 1)
@@ -177,7 +191,7 @@ def _delta(w: Work, i: Index) -> Real:
 def residuals(w: Work) -> list[tuple[Real, Real]]:
     """The largest violation and gradient in their units, each with what rounding leaves of it."""
     violation, extent, gradient, force = (w.variable(0) for _ in range(4))
-    rounding = rules.RESIDUAL_ULPS * EPS
+    rounding = RESIDUAL_ULPS * EPS
     for j in w.variables():
         extent.set(extent.at_least(abs(w.x[j]) / w.length[w.group[j]]))
         left = abs(w.gradient[j]) - rounding * abs(w.c[j])
@@ -200,8 +214,8 @@ def _rebalance(w: Work, mask: Flag) -> None:
         w.where(value > goal.at_least(floor), value, 0)
         for (value, floor), goal in zip(found, goals, strict=True)
     )
-    factor = w.where(primal > dual, rules.SHIFT, w.where(dual > primal, 1 / rules.SHIFT, 1))
-    balance = (factor * w.balance).within(1 / rules.IMBALANCE, rules.IMBALANCE)
+    factor = w.where(primal > dual, SHIFT, w.where(dual > primal, 1 / SHIFT, 1))
+    balance = (factor * w.balance).within(1 / IMBALANCE, IMBALANCE)
     w.balance = w.where(mask & (w.age > 0), balance, w.balance)
     w.violation_goal = w.where(mask, found[0][0], goals[0])
     w.gradient_goal = w.where(mask, found[1][0], goals[1])
@@ -348,32 +362,28 @@ def step(w: Work) -> None:
     if isinstance(w, ConicWork):
         w.centre = w.centre.at_least(w.where(w.age > 0, _RECENTRING * (1 - w.stride) * gap, 0))
         w.trust = (w.trust / _SHORT).at_most(1)  # damping it shortens the steps
-    primal, dual = _direction(w, True, rules.TO_BOUNDARY)
+    primal, dual = _direction(w, True, TO_BOUNDARY)
     if isinstance(w, ConicWork):
         w.stride = w.where(mask, primal.at_most(dual), w.stride)
-    w.violation_goal *= w.where(mask, 1 - rules.EXPECTED * primal, 1)
-    w.gradient_goal *= w.where(
-        mask, 1 - rules.EXPECTED * dual + rules.UNEQUAL * abs(primal - dual), 1
-    )
+    w.violation_goal *= w.where(mask, 1 - EXPECTED * primal, 1)
+    w.gradient_goal *= w.where(mask, 1 - EXPECTED * dual + UNEQUAL * abs(primal - dual), 1)
     same = _move(w, mask, (primal, dual))
     progress, size = ratio(_gap(w), w.first_gap), w.variable(0)
     for j in w.variables():
         size.add(w.x[j])
     w.age += w.real(mask)
     w.iterations += w.real(mask)
-    w.converged = (mask & (progress < rules.CONVERGED)) | (~mask & w.converged)
-    settled, exhausted = (
-        (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (rules.SETTLED, rules.EXHAUSTED)
-    )
+    w.converged = (mask & (progress < CONVERGED)) | (~mask & w.converged)
+    settled, exhausted = (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (SETTLED, EXHAUSTED)
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
     if w._conic:
         creeps = (w.age >= _CREEPING_STEPS) & (progress > _CREEPING_GAP) & w.attempt.equals(0)
         sound &= primal + dual > _STALLED
         if not w._central:  # there the gap stays open
             sound &= ~creeps
-    w.restarting = mask & (~sound | (w.age >= rules.LONGEST_ATTEMPT))
+    w.restarting = mask & (~sound | (w.age >= LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
-    ripe = (progress <= rules.RETRY * w.polished_at) | (w.age / rules.RETRY_STEPS).is_whole()
+    ripe = (progress <= RETRY * w.polished_at) | (w.age / RETRY_STEPS).is_whole()
     due = mask & ~w.restarting & ripe & (w.converged | (same & (progress < settled)))
     w.waiting |= due
     w.polished_at = w.where(due, progress, w.polished_at)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..._jit.program import Flag, Real, routine
 from ..._solution import Status
-from ..dense import polish as rules
+from ..in_torch import polish as rules
 from ..judging import AT_REST, LEVERAGE
 from ..sparse.slots import SOFTNESS, TOL
 from .cones import product as cones

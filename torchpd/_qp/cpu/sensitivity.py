@@ -5,8 +5,8 @@ from __future__ import annotations
 from ..._jit.program import Flag, Real, routine
 from ..._jit.values import Variable
 from ..._solution import Status
-from ..dense import sensitivity as rules
-from ..dense.polish import SHARPENING
+from ..in_torch import sensitivity as rules
+from ..in_torch.polish import SHARPENING
 from ..sparse.slots import MAX_ITER, TOL
 from .cones import product as cones
 from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, ratio, rows

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from ..._jit.program import Flag
 from ..._solution import Status
-from ..dense.interior import ATTEMPTS
+from ..components import ATTEMPTS
 from ..sparse.slots import MAX_ITER, TOL, WARM
 from .cones import product as cones
 from .frame import INF, ConicWork, Work

@@ -14,7 +14,7 @@ from ..._methods.settings import Settings
 from ..._solution import Solution, Violation
 from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE
-from ..dense.linear import regularization
+from ..in_torch.linear import regularization
 from ..outcome import Outcome, Sensitivities
 from .listed import Listed, array, tensor
 from .slots import REPORT, SMOOTHING

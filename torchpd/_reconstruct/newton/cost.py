@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._base.host import widest_float
 from ..._base.memory import require_memory
+from ..._methods.settings import Settings
 from ...operators import Operator
 from ..inverse import Inverse, Rows
 from ..losses import Modulus
@@ -44,13 +45,15 @@ def _dense_entries(K: Rows) -> int:
     return K.pixels * max(K.pixels, K.measurements * (1 + K.response.is_complex()))
 
 
-def patience(problem: Inverse) -> float:
+def patience(problem: Inverse, settings: Settings) -> float:
     """The proximal iterations that take about as long. It does not depend on the batch."""
     K = cast(Rows, problem.K)
     if widest_float(K.zero.device) != torch.float64:
         return math.inf
     if _is_written_out(problem):
         return _OVERHEAD + _dense_entries(K) / _ENTRIES_PER_ITERATION
+    if not (K.zero.is_cpu or settings.fused):  # the sparse factor is the CPU's
+        return math.inf
     per_signal = math.prod(problem.signals[1:])
     factoring = _FACTORIZATIONS * _factor_work(problem) / (_WORK_PER_PIXEL * per_signal)
     return _OVERHEAD + _PRODUCTS * K.pixels / (_PRODUCTS + K.pixels) + factoring

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import dot, positive_or
+from ..._base.host import log_move
 from ..._base.linalg import cholesky, solve_factored
 from .maps import Edges, Map, Matrix, times
 
@@ -70,10 +71,13 @@ class NewtonSystem:
         rows = (self.rows.numpy(force=True) + offsets).ravel()
         starts = np.r_[0, np.tile(self.columns.bincount().numpy(force=True), len(values)).cumsum()]
         matrix = csc_matrix((values.flatten().numpy(force=True), rows, starts))
-        if self.factor is None:
-            self.factor = qdldl.Solver(matrix, upper=True)
-        else:
+        log_move("the Newton steps of TVReconstruct", values.device.type)
+        if self.factor is not None:
             self.factor.update(matrix, upper=True)
+            if self.factor.factors()[1].all():  # an update stops at a pivot of zero without a word
+                return
+            matrix.setdiag((1 + _RIDGE**0.75) * matrix.diagonal())
+        self.factor = qdldl.Solver(matrix, upper=True)
 
     def apply(self, x: Tensor) -> Tensor:
         parts = [A.adjoint(times(blocks, A.apply(x))) for A, blocks in self.terms]

@@ -12,17 +12,16 @@ from ..._base.batch import fixed_noise, largest, positive_or, ratio, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..components import Groups
+from ..cones.jacobian import Jacobian
 from ..judging import ROUNDING
 from ..outcome import Sensitivities
 from ..piecewise import Piecewise, put_all, take_all
-from ..units import Units
 from .linear import KKTSolve, Schur
-from .polish import SHARPENING, regularized_solver
+from .polish import SHARPENING, SOFTNESS, cone_stiffness, linearized, regularized_solver
 
 _SCHUR_REFINEMENTS = 4
 REFINEMENTS = 60
 BOUNDED_REFINEMENTS = 6
-SOFTNESS = 0.42  # σ and δ are eps to this power
 # Factorizations, each less regularized, before a system counts as singular. A last one serves a
 # nearly flat Q: it multiplies the first one's σ by the second number, and divides its δ.
 SHARPENINGS, REBALANCING = 3, 1e-6
@@ -30,6 +29,8 @@ MARGIN = 0.01  # refinement is cheap, so it goes this far below the tolerance
 DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 1
 DEPENDENCY_REFINEMENTS = 10
 MOST_DEPENDENCIES = 32  # more come from repeated samples, where x has a kink anyway
+_KINK = 0.45  # a point within eps to this power of a cone's kink is on it
+_SIDES_AGREE = 1e-3
 KEPT = 0.99  # a remainder that a step shrinks less than this is in the null space
 
 Pair = tuple[Tensor, Tensor]  # one value per variable, and one per row
@@ -44,7 +45,7 @@ class Adjoint(NamedTuple):
     singular: Tensor
 
 
-class _System(NamedTuple):
+class System(NamedTuple):
     """The adjoint equations on the active rows."""
 
     problem: Piecewise
@@ -54,6 +55,34 @@ class _System(NamedTuple):
     shift: Tensor
     definite: Tensor
     schur: Schur | None
+    jacobian: Jacobian | None = None  # with cones or a barrier, it stands for the active rows
+
+    @classmethod
+    def at(
+        cls,
+        problem: Piecewise,
+        x: Tensor,
+        y: Tensor,
+        curvature: tuple[Tensor, Tensor, Schur | None],
+        may_sync: bool,
+    ) -> System:
+        """`curvature` is Q's shift, definiteness and factor."""
+        groups, (_, definite, schur) = Groups.of(problem, may_sync), curvature
+        if problem.cones:
+            unit = cone_stiffness(problem, x)
+        elif schur is not None and not any_true(~definite):  # then nothing is regularized at first
+            unit = groups.largest(problem.diagonal())
+        else:
+            unit = groups.typical(problem, 0.5, 0.5).stiffness()[0]
+        rest = *curvature, linearized(problem, x, y, unit)
+        return cls(problem, problem.active(y), groups, (unit, groups.by_row(unit)), *rest)
+
+    def response(self, image: Tensor, v: Tensor | float) -> Tensor:
+        """The left side of the rows' equations, where `image` is Ku."""
+        if self.jacobian is None:
+            return image * self.active
+        give = v / self.jacobian.penalty
+        return self.jacobian.function(lambda share: share)(image + give) - give
 
     def solver(self, may_sync: bool, rounds: int = 0) -> KKTSolve:
         if self.schur is not None:
@@ -62,11 +91,14 @@ class _System(NamedTuple):
         # Costs play no part in these equations, so Q sets the scale where there is one.
         diagonal, groups = self.problem.diagonal(), self.groups
         mean = (groups.largest(diagonal) / groups.largest(positive_or(1 / diagonal, 0.0))).sqrt()
-        unit = positive_or(mean, self.weights[0]) * REBALANCING ** (rounds // SHARPENINGS)
+        unit = positive_or(mean * (self.jacobian is None), self.weights[0]) * REBALANCING ** (
+            rounds // SHARPENINGS
+        )
         units = unit, groups.by_row(unit)
         softness = torch.finfo(unit.dtype).eps ** SOFTNESS * SHARPENING ** (rounds % SHARPENINGS)
+        rows = self.jacobian or self.active
         return regularized_solver(
-            self.problem, self.shift, self.active, units, softness, may_sync=may_sync
+            self.problem, self.shift, rows, units, softness, may_sync=may_sync
         )
 
     def refine(self, solve: KKTSolve, rhs: Pair, tol: float, steps: int) -> tuple[Adjoint, Pair]:
@@ -81,12 +113,13 @@ class _System(NamedTuple):
             du, dv = solve(*left)
             u, v = u + du, v + dv
             top = rhs[0] - problem.curvature(u) - problem.pull(v)
-            left = top, (rhs[1] - problem.rows(u)) * self.active
+            left = top, rhs[1] - self.response(problem.rows(u), v)
             extent = groups.largest(u.abs())
             noise, row_size = (groups.by_row(t) for t in (rounding * extent, size))
             bottom = weight * (left[1].abs() - noise).relu()
             residual = largest(torch.cat([ratio(top, size), ratio(bottom, row_size)], -1))
-            if tol and problem.cap is None:  # where Q is nearly flat, only the step shows the error
+            # Where Q is nearly flat, only the step shows the error.
+            if tol and problem.cap is None and not (problem.is_sparse and problem.cones):
                 residual = residual.fmax(largest(ratio(du, extent + size / self.weights[0])))
             if tol and not any_true(residual > MARGIN * tol):
                 break
@@ -94,7 +127,7 @@ class _System(NamedTuple):
         return Adjoint(u, v, residual, torch.zeros_like(residual, dtype=torch.bool)), left
 
 
-def _solve_adjoint(system: _System, rhs: Pair, settings: Settings, rounds: int = 0) -> Adjoint:
+def solve_adjoint(system: System, rhs: Pair, settings: Settings, rounds: int = 0) -> Adjoint:
     (tol, max_iter), schur = settings[:2], system.schur
     solve = system.solver(tol > 0, rounds)
     steps = _SCHUR_REFINEMENTS if schur else REFINEMENTS if tol else BOUNDED_REFINEMENTS
@@ -105,14 +138,15 @@ def _solve_adjoint(system: _System, rhs: Pair, settings: Settings, rounds: int =
     if tol and any_true(~system.definite):
         # The incoming gradient can be blind to a direction that the loss is not, as at a symmetry.
         probe = fixed_noise(rhs[0], unsolved.ndim) * (rhs[0] != 0), torch.zeros_like(rhs[1])
-        probed, rest = system.refine(solve, probe, tol, steps)
-        remainders.append((~(probed.residual <= tol), rest))
+        enough = tol**0.5 if system.problem.is_sparse else tol  # there each digit has its price
+        probed, rest = system.refine(solve, probe, enough / MARGIN, steps)
+        remainders.append((~(probed.residual <= enough), rest))
     failed = unsolved | remainders[-1][0]
     if tol and not any_true(failed):
         return found
     if schur is not None:
         few = take_all((system._replace(schur=None), rhs), failed)
-        return put_all(found, failed, _solve_adjoint(*few, settings))
+        return put_all(found, failed, solve_adjoint(*few, settings))
     singular = found.singular
     for missed, remainder in remainders:  # refinement leaves the null space as it is
         singular = singular | missed & (system.refine(solve, remainder, 0, 1)[0].residual > KEPT)
@@ -124,14 +158,18 @@ def _solve_adjoint(system: _System, rhs: Pair, settings: Settings, rounds: int =
     found = Adjoint(*select(unsolved & (not rounds), (u, v), found[:2]), found.residual, singular)
     if not tol or rounds == SHARPENINGS:
         return found
-    sharper = _solve_adjoint(*take_all((system, rhs), failed), settings, rounds + 1)
-    blunt = take_all(found, failed)
+    if system.jacobian is None:  # the eigenvectors of cones cannot be taken apart by problem
+        sharper = put_all(
+            found, failed, solve_adjoint(*take_all((system, rhs), failed), settings, rounds + 1)
+        )
+    else:
+        sharper = solve_adjoint(system, rhs, settings, rounds + 1)
     passed = (sharper.residual <= tol) & ~sharper.singular
-    passed |= sharper.residual + tol < MARGIN * blunt.residual  # far closer, though it will warn
-    return put_all(found, failed, select(passed, sharper, blunt))
+    passed |= sharper.residual + tol < MARGIN * found.residual  # far closer, though it will warn
+    return select(failed & passed, sharper, found)
 
 
-def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:
+def _on_a_basis(system: System, y: Tensor) -> tuple[System, Tensor]:
     """Move multipliers along dependent rows until one is zero or capped, free it, and repeat.
 
     A capped row can pass its kink while x stays differentiable. Only the rows that are left then
@@ -159,37 +197,41 @@ def _on_a_basis(system: _System, y: Tensor) -> tuple[_System, Tensor]:
     return system, y
 
 
+def _is_contested(system: System, x: Tensor, y: Tensor, grads: Pair, tol: float) -> Tensor:
+    """Whether the adjoints on the two sides of a cone's kink differ."""
+    problem, unit, cones = system.problem, system.weights[0], system.problem.cones
+    assert cones
+    size = (y.abs() + unit * largest(x).unsqueeze(-1)).amax(-1, True)
+    nudge = torch.finfo(x.dtype).eps ** _KINK * size * cones.center(y)
+    sides = [system._replace(jacobian=linearized(problem, x, y + s, unit)) for s in (nudge, -nudge)]
+    shares = [torch.cat(side.jacobian.eigenvalues(), -1) for side in sides]  # type: ignore[union-attr]
+    at_kink = largest(shares[0] - shares[1]) > _SIDES_AGREE
+    if not any_true(at_kink):
+        return at_kink
+    adjoints = (
+        side.refine(side.solver(True), (grads[0], side.response(grads[1], 0)), tol, REFINEMENTS)[0]
+        for side in sides
+    )
+    one, other = (torch.cat([unit * found.u, found.v], -1) for found in adjoints)
+    floor = _SIDES_AGREE * largest(torch.cat([grads[0], unit * grads[1]], -1))
+    return at_kink & (largest(one - other) > _SIDES_AGREE * (largest(one) + floor))
+
+
 def sensitivities(
-    problem: Piecewise,
-    units: Units,
-    curvature: tuple[Tensor, Tensor, Schur | None],
-    x: Tensor,
-    y: Tensor,
-    grads: Pair,
-    settings: Settings,
-    of_matrix: bool,
+    system: System, x: Tensor, y: Tensor, grads: Pair, settings: Settings, of_matrix: bool
 ) -> Sensitivities:
-    """In the problem's own units. `curvature` is Q's shift, definiteness and factor."""
-    (column, row), (shift, definite, schur), problem = units, curvature, units.apply(problem)
-    active, scaled = problem.active(y / row), (grads[0] * column, grads[1] * row)
-    groups = Groups.of(problem, settings.tol > 0)
-    if schur is not None and not any_true(~definite):  # then nothing is regularized at first
-        unit = groups.largest(problem.diagonal())
-        weights = unit, groups.by_row(unit)
-    else:
-        weights = groups.typical(problem, 0.5, 0.5).stiffness()
-    system = _System(problem, active, groups, weights, shift, definite, schur)
-    rhs = scaled[0], scaled[1] * active
-    u, v, residual, singular = _solve_adjoint(system, rhs, settings)
+    problem, tol = system.problem, settings.tol
+    rhs = grads[0], system.response(grads[1], 0)
+    u, v, residual, singular = solve_adjoint(system, rhs, settings)
     cap_gradient = torch.zeros_like(y)
     if problem.cap is not None:  # at a cap of zero, the derivative from the right
-        side = torch.where(y != 0, y, problem.rows(x / column) - problem.target(y)).sign()
-        capped = (y / row).abs() >= problem.cap
-        cap_gradient = side * capped * (scaled[1] - problem.rows(u)) / row
-    if problem.cap is not None and settings.tol and of_matrix:
-        basis, vertex = _on_a_basis(system, y / row)
-        moved = (basis.active != active).any(-1) & ~singular
+        side = torch.where(y != 0, y, problem.rows(x) - problem.target(y)).sign()
+        cap_gradient = side * (y.abs() >= problem.cap) * (grads[1] - problem.rows(u))
+    if problem.cap is not None and tol and of_matrix:
+        basis, vertex = _on_a_basis(system, y)
+        moved = (basis.active != system.active).any(-1) & ~singular
         if any_true(moved):
-            again = _solve_adjoint(basis, (rhs[0], rhs[1] * basis.active), settings)
-            y, v = select(moved & (again.residual <= settings.tol), (vertex * row, again.v), (y, v))
-    return Sensitivities(x, y, u * column, v * row, cap_gradient, residual, singular)
+            again = solve_adjoint(basis, (rhs[0], rhs[1] * basis.active), settings)
+            y, v = select(moved & (again.residual <= tol), (vertex, again.v), (y, v))
+    contested = _is_contested(system, x, y, grads, tol) if problem.cones and tol else None
+    return Sensitivities(x, y, u, v, cap_gradient, residual, singular, contested)

@@ -1,23 +1,30 @@
-"""Two ways to solve the regularized KKT system on a set of active rows:
+"""Ways to solve the regularized KKT system on a set of active rows:
 
 (Q + σI)dx + Kᵀdy = top,    K dx − dy/β = bottom in active rows,    dy = 0 in the others.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._base import linalg
-from ..._base.batch import matvec, positive_or
+from ..._base.batch import matvec, positive_or, ratio
 from ..._base.host import any_true
+from ..._base.krylov import LinearMap, gmres
+from ..cones.jacobian import Jacobian
 from ..piecewise import Piecewise
+from .sparse_factor import by_sparse_factor
 
 KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _FLOOR_ULPS = 16
+_KRYLOV_VECTORS = 200
+_BALANCE = 3.0  # times the natural penalty took the fewest steps of GMRES
 DEPENDENT = 1e-11  # a pivot this small, relative to its diagonal entry, marks a dependent row
 _SOFTEST = 1e-6  # enough for data that float32 has rounded
 
@@ -78,25 +85,88 @@ def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSo
     return solve
 
 
+def _normal_inverse(problem: Piecewise, gram: Tensor, diagonal: Tensor) -> LinearMap:
+    """Of Q + gram + diag(diagonal). Overwrites `gram`."""
+    if problem.is_diagonal:
+        diagonal = diagonal + problem.diagonal()
+    else:
+        gram += problem.Q
+    gram.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return functools.partial(linalg.solve_factored, cholesky(gram))
+
+
 def by_normal_equations(
     problem: Piecewise, penalty: Tensor, sigma: Tensor, *, may_sync: bool = True
 ) -> KKTSolve:
     """Suits any problem, and costs one factorization each. The penalty is zero in inactive rows."""
     C, count = problem.C, problem.C.shape[-2]
+    if problem.is_sparse:
+        return by_sparse_factor(problem, penalty, sigma)
     if is_solved_by_multipliers(problem):
         return _by_multipliers(problem, penalty, sigma)
     extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
-    matrix = _weighted_gram(C, penalty[..., :count], may_sync)
-    if problem.is_diagonal:
-        extra = extra + problem.diagonal()
-    else:
-        matrix += problem.Q
-    matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
-    root = cholesky(matrix)
+    inverse = _normal_inverse(problem, _weighted_gram(C, penalty[..., :count], may_sync), extra)
 
     def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-        dx = linalg.solve_factored(root, top + problem.pull(penalty * bottom))
+        dx = inverse(top + problem.pull(penalty * bottom))
         return dx, penalty * (problem.rows(dx) - bottom)
+
+    return solve
+
+
+def by_jacobian(
+    problem: Piecewise, jacobian: Jacobian, stiffness: Tensor, sigma: Tensor, accuracy: float
+) -> KKTSolve:
+    """The rows' equations are D·K·dx − compliance(D)·dy = bottom. Only GMRES needs `accuracy`."""
+
+    def compliance(share: Tensor) -> Tensor:
+        return (1 - share) / jacobian.penalty + share / stiffness
+
+    if problem.is_sparse:
+        return _by_gmres(
+            problem, jacobian, compliance, _BALANCE * (sigma * stiffness).sqrt(), sigma, accuracy
+        )
+    weighted = jacobian.function(lambda share: share / compliance(share))
+    force_of = jacobian.function(lambda share: 1 / compliance(share))
+    count, rows = problem.C.shape[-2], problem.lower.shape[-1]
+    columns = weighted(pad(problem.C.movedim(-1, 0), (0, rows - count)))[..., :count]
+    if problem.has_identity_rows:
+        sigma = sigma + (jacobian.diagonal / compliance(jacobian.diagonal))[..., count:]
+    inverse = _normal_inverse(problem, columns.movedim(0, -2) @ problem.C, sigma)
+
+    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+        force = force_of(bottom)
+        dx = inverse(top + problem.pull(force))
+        return dx, weighted(problem.rows(dx)) - force
+
+    return solve
+
+
+def _by_gmres(
+    problem: Piecewise,
+    jacobian: Jacobian,
+    compliance: LinearMap,
+    penalty: Tensor,
+    sigma: Tensor,
+    accuracy: float,
+) -> KKTSolve:
+    """The factor gives the cones' rows a plain penalty, as a step of Algorithm 2 does.
+
+    GMRES finds the targets t of those rows at which dy = penalty·(K·dx − t) meets their equations.
+    """
+    mask, plain = jacobian.cones.mask, jacobian.diagonal
+    inner = by_sparse_factor(problem, torch.where(mask, penalty, plain / compliance(plain)), sigma)
+    mixed = jacobian.function(lambda share: share / (share + penalty * compliance(share)))
+    scaled = jacobian.function(lambda share: 1 / (share + penalty * compliance(share)))
+
+    def miss(top: Tensor, target: Tensor) -> Tensor:
+        excess = inner(top, target)[1] / penalty
+        return (mixed(target.add(excess, alpha=2)) - excess) * mask
+
+    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+        known, zero = ratio(bottom, plain).where(~mask & (plain > 0), 0), torch.zeros_like(top)
+        rhs = scaled(bottom) * mask - miss(top, known)
+        return inner(top, known + gmres(lambda t: miss(zero, t), rhs, accuracy, _KRYLOV_VECTORS))
 
     return solve
 
@@ -151,6 +221,17 @@ class Schur(NamedTuple):
 
     def primal_move(self, white: Tensor, dy: Tensor) -> Tensor:
         return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy))
+
+    def penalized(self, top: Tensor, penalty: Tensor) -> tuple[LinearMap, LinearMap]:
+        """Kx − target and x, as functions of the target to which this penalty pulls the rows."""
+        white, free = self.whitened(top)
+        whiten = inverse_root(cholesky(self.complement + torch.diag_embed(1 / penalty)))
+        gain = whiten.mT @ whiten / penalty.unsqueeze(-1)
+
+        def excess(target: Tensor) -> Tensor:
+            return matvec(gain, free - target)
+
+        return excess, lambda target: self.primal_move(white, penalty * excess(target))
 
     def on(self, active: Tensor, strict: bool = False) -> KKTSolve:
         inverse = self.block_inverse(active, strict)

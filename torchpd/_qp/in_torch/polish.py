@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
+from torch.nn.functional import pad
 
 from ..._base.batch import Scalar, largest, matvec, positive_or, ratio, select
 from ..._base.host import any_true
+from ..cones.jacobian import Jacobian
 from ..judging import (
     AT_REST,
     LEVERAGE,
@@ -23,7 +25,7 @@ from ..judging import (
 )
 from ..piecewise import Piecewise
 from .kernels import kernel_for
-from .linear import KKTSolve, Schur, by_normal_equations, regularization
+from .linear import KKTSolve, Schur, by_jacobian, by_normal_equations, regularization
 
 _SCHUR_ROUNDS = 12
 REFINEMENTS = 3
@@ -34,6 +36,9 @@ DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pas
 DAMPING = 100  # σ per negative curvature of Q, along which refinement would else run away
 # Ulps of Q. Less curvature than the first counts as none; below the second, rounding blurs x.
 SINGULAR, FAINT = 4, 256
+_MARGIN = 1e-3  # cones are polished this far below tol, to tell kinks from near misses
+_KRYLOV_TOL = 2e-5  # refinement does the rest
+SOFTNESS = 0.42  # σ and δ are eps to this power, with cones and in the backward pass
 SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
 
 
@@ -81,28 +86,50 @@ def stiffness(problem: Piecewise, point: Products) -> Tensor:
     return positive_or(slope / torch.maximum(length, largest(outside)), fallback).unsqueeze(-1)
 
 
+def cone_stiffness(problem: Piecewise, x: Tensor) -> Tensor:
+    """The same where x, y and the slacks may all be noise: the data gives their least sizes."""
+    bounds = pad(torch.cat([problem.lower, problem.upper], -1).abs(), (0, 1))
+    cost, bend = largest(problem.c), largest(problem.diagonal())
+    least = positive_or(bounds, math.inf).amin(-1).minimum(positive_or(cost / bend, math.inf))
+    length = largest(x).maximum(positive_or(least, 1.0))
+    slope = positive_or(cost, positive_or(bend * length, 1.0))
+    return (largest(problem.curvature(x)).maximum(slope) / length).unsqueeze(-1)
+
+
 def rough_guess(problem: Piecewise, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Multipliers that are zero in rows that look inactive, and the `stiffness` that decided."""
     point = Products.at(problem, x, y)
-    unit = stiffness(problem, point)
+    unit = cone_stiffness(problem, x) if problem.cones else stiffness(problem, point)
     return problem.multipliers(point.image, y, unit), unit
+
+
+def linearized(problem: Piecewise, x: Tensor, y: Tensor, penalty: Tensor) -> Jacobian | None:
+    """None without cones, where the active rows say all."""
+    if not problem.cones:
+        return None
+    shifted = y.addcmul(penalty, problem.rows(x) - problem.upper)
+    blocks = problem.cones.linearized(shifted, y)[1]
+    return Jacobian(problem.active(y).to(y.dtype), blocks, problem.cones, penalty)
 
 
 def regularized_solver(
     problem: Piecewise,
     shift: Tensor,
-    active: Tensor,
+    active: Tensor | Jacobian,
     units: tuple[Tensor, Tensor],
     softness: Scalar,
     *,
     may_sync: bool = True,
 ) -> KKTSolve:
     """By normal equations. A bound adds to their diagonal alone, so it can be far stiffer."""
+    sigma = softness * units[0] + DAMPING * shift
+    if isinstance(active, Jacobian):
+        return by_jacobian(
+            problem, active, units[1][..., :1] / softness, sigma[..., :1], _KRYLOV_TOL
+        )
     penalty = units[1] * active / softness
     penalty = torch.where(problem.bounding(), penalty / softness**0.5, penalty)
-    return by_normal_equations(
-        problem, penalty, softness * units[0] + DAMPING * shift, may_sync=may_sync
-    )
+    return by_normal_equations(problem, penalty, sigma, may_sync=may_sync)
 
 
 def _snapped(problem: Piecewise, x: Tensor, guess: Tensor) -> Tensor:
@@ -122,13 +149,14 @@ def _correct_multipliers(
     side = torch.where(equal, 1, guess.sign())
     for _ in range(_SCHUR_ROUNDS):
         active = side != 0
-        y = schur.block_inverse(active)(free - torch.where(side > 0, upper, lower))
+        inverse, target = schur.block_inverse(active), torch.where(side > 0, upper, lower)
+        y = inverse(free - target)
         image = free - matvec(schur.complement, y)
         joined = (image - image.clamp(below, above)).sign_()
         side, before = torch.where(active, side * ((y * side > 0) | equal), joined), side
         if torch.equal(side, before):
             break
-    return y * (side != 0)
+    return y.add_(inverse(image - target)) * (side != 0)  # undoes the raised diagonal
 
 
 def polish_by_multipliers(
@@ -162,21 +190,26 @@ def _deflated(prepared: Prepared, y: Tensor, curvature: Tensor) -> Tensor:
 
 
 def _on_active_set(
-    prepared: Prepared, solve: KKTSolve, x: Tensor, guess: Tensor, steps: int
+    prepared: Prepared, solve: KKTSolve, x: Tensor, guess: Tensor, unit: Tensor, steps: int
 ) -> tuple[Tensor, ...]:
     """The nearby solution of the KKT equations, with multipliers of the wrong sign set to zero.
 
     Also returns the last step of x.
     """
-    problem = prepared.problem
+    problem, cones = prepared.problem, prepared.problem.cones
     active, target, y = problem.active(guess), problem.target(guess), guess
     for _ in range(steps):
         curvature = problem.curvature(x)
         y = _deflated(prepared, y, curvature) if problem.cap is None else y
         top = -(curvature + problem.c + problem.pull(y))
-        bottom = torch.where(active, target - problem.rows(x), 0)
+        image = problem.rows(x)
+        bottom = torch.where(active, target - image, 0)
+        if cones:
+            bottom = bottom.where(~cones.mask, (y - problem.multipliers(image, y, unit)) / unit)
         dx, dy = solve(_beyond_rounding(top, problem.c), _beyond_rounding(bottom, target))
         x, y = x + dx, y + dy
+    if cones:
+        y = y.where(~cones.mask, problem.multipliers(problem.rows(x), y, unit))
     allowed = (y * guess.sign() > 0) | (problem.lower == problem.upper)
     return _snapped(problem, x, guess), problem.capped(y * allowed), dx
 
@@ -209,21 +242,24 @@ def polish(
     guess: Tensor,
     units: tuple[Tensor, Tensor],
     tol: float,
-    refinements: int = REFINEMENTS,
 ) -> Polished:
     """`units` are the gradient per length of each variable and each row."""
-    problem, schur, best = prepared.problem, prepared.schur, None
+    problem, best, unit = prepared.problem, None, units[1][..., :1]
+    goal = max(_MARGIN * tol, min(tol, 1e-11)) if problem.cones else tol
     live = torch.ones_like(x[..., 0], dtype=torch.bool)
     softness = torch.full_like(x[..., :1], regularization(x.dtype, tol, problem.cap is None))
-    for remaining in range(ROUNDS - 1, -1, -1):
+    is_delicate = problem.cones or problem.is_sparse  # no raised diagonal guards their factors
+    if is_delicate:
+        softness = softness.clamp(min=torch.finfo(x.dtype).eps ** SOFTNESS)
+    # Where GMRES solves, a new Jacobian costs less than a step of refinement.
+    refinements = 1 if problem.cones and problem.is_sparse else REFINEMENTS
+    for remaining in range(ROUNDS * REFINEMENTS // refinements - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
-        if schur:
-            solve = schur.on(active)
-        else:
-            solve = regularized_solver(problem, prepared.shift, active, units, softness)
-        x, y, dx = _on_active_set(prepared, solve, x, guess, 1 if schur else refinements)
+        held = linearized(problem, x, guess, unit) or active
+        solve = regularized_solver(problem, prepared.shift, held, units, softness)
+        x, y, dx = _on_active_set(prepared, solve, x, guess, unit, refinements)
         found, errors = judged(prepared, x, y)
-        hopeful = bool(schur) or found.residual < HOPELESS
+        hopeful = found.residual < HOPELESS
         if problem.cap is None and any_true(failed := live & (found.residual > tol)):
             found = _without_idle_multipliers(prepared, found, errors, failed)
         guess = _corrected(problem, x, y, errors.row_noise)
@@ -246,10 +282,12 @@ def polish(
             # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
             units = select(same & drifts, (SHARPENING * units[0], SHARPENING * units[1]), units)
             same &= ~drifts
-        best = found if best is None else select(live, found, best)
-        live = live & (found.residual > tol) & hopeful
+        best = (
+            found if best is None else select(live & ~(found.residual > best.residual), found, best)
+        )
+        live = live & (found.residual > goal) & hopeful
         if not remaining or not any_true(live):
             break
-        softness = select(same, SHARPENING * softness, softness)
+        softness = select(same & (not is_delicate), SHARPENING * softness, softness)
     assert best is not None
     return best

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import largest, ratio, select
+from ..._base.batch import largest, positive_or, ratio, select
 from ..._base.host import any_true
-from .linear import System
-from .program import Program
-from .roots import positive_root
-from .rows import ConeRows
+from ..._methods.settings import Settings
+from ..components import Groups
+from ..cones.jacobian import Jacobian
+from ..cones.product import NO_CONES
+from ..cones.roots import positive_root
+from ..cones.rows import ConeRows
+from ..outcome import Sensitivities
+from .polish import cone_stiffness
+from .sensitivity import Pair, System, solve_adjoint
 
 _MOST_STEPS, _FIXED_STEPS, _REFINEMENTS = 300, 60, 6
 _WHOLE_STEP = 0.25  # in the barrier's norm; Newton's method is quadratic from there
@@ -27,8 +32,7 @@ class Barrier(NamedTuple):
     def kinds(self) -> tuple[Tensor, Tensor, Tensor]:
         """The rows outside the cones that have an upper and a lower slack, and the equalities."""
         equal = self.lower == self.upper
-        open_ = ~equal & ~self.cones.mask
-        return open_ & self.upper.isfinite(), open_ & self.lower.isfinite(), equal
+        return ~equal & self.upper.isfinite(), ~equal & self.lower.isfinite(), equal
 
     def sides(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The multipliers of the upper and the lower bound, whose difference is y; else 1."""
@@ -59,12 +63,14 @@ class Barrier(NamedTuple):
         up, down = self.stiffnesses(y)
         return torch.where(up + down > 0, ratio(up, up + down), (y > 0).to(y.dtype))
 
-    def system(self, program: Program, y: Tensor, penalty: Tensor) -> tuple[System, list[Tensor]]:
-        """Also returns the Hessians of the cones' barriers."""
-        diagonal = self.mu / torch.add(*self.stiffnesses(y))
-        blocks = self.cones.each(lambda kind, v: kind.barrier_hessian(v), y)
-        H = diagonal.masked_fill(self.kinds()[2], 0), [self.mu * block for block in blocks]
-        return System.of_barrier(program, penalty, *H), blocks
+    def jacobian(self, y: Tensor, penalty: Tensor) -> Jacobian:
+        """Where Kx follows y by the matrix H, the Jacobian is 1/(1 + ρH)."""
+        diagonal = (self.mu / torch.add(*self.stiffnesses(y))).masked_fill(self.kinds()[2], 0)
+        blocks = tuple(
+            block._replace(values=1 / (1 + self.mu * penalty.unsqueeze(-1) * block.values))
+            for block in self.cones.each(lambda kind, v: kind.barrier_hessian(v), y)
+        )
+        return Jacobian(1 / (1 + penalty * diagonal), blocks, self.cones, penalty)
 
     def interior(self, image: Tensor, y: Tensor, penalty: Tensor) -> Tensor:
         """Multipliers near a solution's, about as far inside as the path is."""
@@ -78,30 +84,49 @@ class Barrier(NamedTuple):
         return torch.where(cones.mask, inside, others)
 
 
-def central_point(
-    program: Program, barrier: Barrier, x: Tensor, y: Tensor, tol: float, live: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """From a solution, by damped Newton steps on the dual. Also returns the error that is left."""
-    problem, cones, penalty = program.problem, program.cones, program.penalty(x)
+def smoothed(
+    system: System,
+    mu: float,
+    x: Tensor,
+    y: Tensor,
+    grads: Pair,
+    settings: Settings,
+    solved: Tensor | None,
+) -> Sensitivities:
+    """Goes from a solution to the central point, by damped Newton steps on the dual.
+
+    The gradient of the caps stands for that of the upper bounds.
+    """
+    problem, tol = system.problem, settings.tol
+    cones = problem.cones or ConeRows(NO_CONES, 0, y.shape[-1], y)
+    barrier = Barrier(problem.lower, problem.upper, cones, mu)
+    penalty = cone_stiffness(problem, x)
+    system = system._replace(groups=Groups.of(problem, False), weights=(penalty, penalty))
     y, error = barrier.interior(problem.rows(x), y, penalty), torch.ones_like(x[..., 0])
+    live, length = (
+        error > 0 if solved is None else solved,
+        system.groups.typical(problem, 0, 0).length,
+    )
     for _ in range(_MOST_STEPS if tol else _FIXED_STEPS):
-        system, hessians = barrier.system(program, y, penalty)
-        rhs = -program.gradient(x, y), barrier.rows(y) - problem.rows(x)
-        u, v, _ = system.solve(*rhs, tol, _REFINEMENTS, persist=False)
-        # Measured by the barrier, a step below 1 stays inside. Each cone has its own measure.
-        stiffness = torch.add(*barrier.stiffnesses(y))
-        in_cones = cones.times(hessians, v.unsqueeze(-1)).squeeze(-1) * v
-        squares = cones.mapped(lambda _, s: 2 * s.sum(-1, keepdim=True).expand_as(s), in_cones)
-        squares = torch.where(
-            cones.mask, squares, ratio(v.square(), stiffness) * (stiffness > 0).to(v)
-        )
+        system = system._replace(jacobian=(jacobian := barrier.jacobian(y, penalty)))
+        gradient = problem.curvature(x) + problem.c + problem.pull(y)
+        rhs = -gradient, system.response(barrier.rows(y) - problem.rows(x), 0)
+        u, v, *_ = system.refine(system.solver(tol > 0), rhs, tol, _REFINEMENTS)[0]
+        # Measured by the barrier's Hessian, a step below 1 stays inside. Each cone has its own.
+        squares = v * jacobian.function(lambda d: positive_or(1 / d - 1, 0.0) / (mu * penalty))(v)
+        squares = cones.mapped(lambda _, s: 2 * s.sum(-1, keepdim=True).expand_as(s), squares)
         size = largest(squares.nan_to_num(0.0, 0.0, 0.0)).sqrt()
-        length = torch.where(size < _WHOLE_STEP, 1, 1 / (1 + size)).unsqueeze(-1)
-        left = torch.maximum(size, largest(u / (program.sizes(x)[0] + x.abs())))
-        moved = x + length * u, y + length * v, left.square().clamp(max=1)
+        damping = torch.where(size < _WHOLE_STEP, 1, 1 / (1 + size)).unsqueeze(-1)
+        left = torch.maximum(size, largest(u / (length + largest(x).unsqueeze(-1))))
+        moved = x + damping * u, y + damping * v, left.square().clamp(max=1)
         sound = (moved[0].sum(-1) + moved[1].sum(-1)).isfinite()
         x, y, error = select(live & sound, moved, (x, y, error))
         live = live & sound & (error > tol * tol**0.5)
         if tol and not any_true(live):
             break
-    return x, y, error
+    system = system._replace(jacobian=barrier.jacobian(y, penalty))
+    u, v, residual, singular = solve_adjoint(
+        system, (grads[0], system.response(grads[1], 0)), settings
+    )
+    of_upper = barrier.upper_share(y) * v
+    return Sensitivities(x, y, u, v, of_upper, residual.maximum(error), singular)
