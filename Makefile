@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Installing skips bytecode, to compile only what gets imported; that must then be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks gpu-check
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py $(if $(PHOTO),"$(PHOTO)")
@@ -21,6 +21,9 @@ lint: $(VENV)/has-test
 
 benchmarks: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(ARGS)
+
+gpu-check: $(VENV)/has-test
+	$(BIN)/python -m benchmarks.device_report $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -41,13 +41,16 @@ def passes(trial: Trial, like: Tensor, *variant: Hashable) -> bool:
                 if not (found - expected).abs().max() <= tol * (1 + expected.abs().max()):
                     raise RuntimeError(f"{trial.__name__} gave a wrong result")
     except Exception as error:
-        _broken.add(family)
-        warnings.warn(
-            f"torchpd: the fused kernel for {device} is unusable ({error!r}); "
-            'using the slower torch path. Pass backend="torch" to silence this.',
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        cause = device, repr(error)  # a missing compiler breaks every family
+        is_news = cause not in _broken
+        _broken.update((family, cause))
+        if is_news:
+            warnings.warn(
+                f"torchpd: the fused kernel for {device} is unusable ({error!r}); "
+                'using the slower torch path. Pass backend="torch" to silence this.',
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return False
     _passed.add(key)
     return True

@@ -36,6 +36,7 @@ class Newton(NamedTuple):
     x: Tensor
     estimate: Tensor  # of the kinks' values, which takes whole Newton steps; zero if there is none
     steps: Tensor  # on this subproblem
+    widest: Tensor  # the width from which a guess may be promising
     anchor: Tensor
     y: Tensor  # the multipliers of the subproblem
     level: Tensor
@@ -46,15 +47,17 @@ class Newton(NamedTuple):
     promising: Tensor  # whether that guess is worth polishing
 
 
-def start(problem: Piecewise, typical: Typical, x: Tensor, y: Tensor) -> Newton:
-    """The kinks are rounded about as much as the start is off."""
+def start(problem: Piecewise, typical: Typical, x: Tensor, y: Tensor, is_unique: Tensor) -> Newton:
+    """Kinks are rounded as much as the start is off, or in full if x may have to leave a corner."""
     moved = problem.multipliers(problem.rows(x), y, typical.row_slope / typical.row_length) - y
     gradient = problem.curvature(x) + problem.c + problem.pull(y)
     errors = torch.cat([gradient / typical.slope, moved / typical.row_slope], -1)
-    width = largest(errors).clamp(_NEAR, _SMALL).unsqueeze(-1)
+    width = largest(errors).unsqueeze(-1).clamp(_NEAR, _SMALL).where(is_unique, _SMALL)
     zero, moves = torch.zeros_like(width), (torch.zeros_like(x), torch.zeros_like(y))
     estimate = torch.stack([moves[1]] * (2 if problem.cap is None else 4), -2)
-    return Newton(x, estimate, zero, x, y, zero + _GROWTH, width, *moves, y, zero > 0)
+    return Newton(
+        x, estimate, zero, zero + _SMALL, x, y, zero + _GROWTH, width, *moves, y, zero > 0
+    )
 
 
 def _rounded(t: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,29 +71,30 @@ class _Kinks(NamedTuple):
     slack: Tensor
     y: Tensor
     blocks: tuple[Spectrum, ...]
+    scale: Tensor | None  # of the caps' kinks
 
     @classmethod
     def at(cls, problem: Piecewise, t: Tensor, width: Tensor) -> _Kinks:
         sides, slack = value, _ = _rounded(t, width)
+        scale = None
         if problem.cap is not None:
-            room, excess = _rounded(problem.cap.unsqueeze(-2) - value, width)
-            sides, value, slack = (
-                -room,
-                torch.cat([value, room], -2),
-                torch.cat([slack, excess], -2),
-            )
+            cap = problem.cap.unsqueeze(-2)
+            room, excess = _rounded(cap - value, width)
+            scale = cap / _rounded(cap, width)[0]  # so that y ends exactly at its cap
+            value, slack = torch.cat([value, room], -2), torch.cat([slack, excess], -2)
+            sides = -scale * room
         y = torch.sub(*sides.unbind(-2))
         y, blocks = problem.cones.linearized(t[..., 0, :], y) if problem.cones else (y, ())
-        return cls(value, slack, y, blocks)
+        return cls(value, slack, y, blocks, scale)
 
     def slopes(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         """Of each kink by its bound's t, and of y. They are exact if `estimate` is the value."""
         own = ratio(estimate, estimate + self.slack)
-        if own.shape[-2] == 2:
+        if self.scale is None:
             return own, own.sum(-2)
         of_bound, of_cap = own.split(2, -2)
         through = of_bound * of_cap
-        return torch.cat([of_bound, -through], -2), through.sum(-2)
+        return torch.cat([of_bound, -through], -2), (self.scale * through).sum(-2)
 
 
 def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> Newton:
@@ -145,12 +149,22 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
     left = largest((smooth.addcmul(size, bent) + problem.pull(y)) / force)[..., None]
     allowed = error.add(level, alpha=200 * eps).add_(state.width, alpha=6)
     ended = (2 * left <= allowed) | (steps >= _HARD)
-    level = (level * _GROWTH ** ((steps <= _EASY).int() - (steps >= _HARD).int())).clamp_(
-        1, eps**-_HIGHEST
-    )
+    pace = (steps <= _EASY).to(x.dtype) - (steps >= _HARD).to(x.dtype)
+    level = (level * _GROWTH**pace).clamp_(1, eps**-_HIGHEST)
     guess = problem.capped(torch.sub(*moved.relu().unbind(-2)))
     guess = torch.where(cones.mask, y, guess) if cones else guess
-    width = (state.width * _NARROWING).clamp_(min=eps)
+    width = (state.width * _NARROWING**pace).clamp_(eps, _SMALL)
     near = _NEAR / _SMALL if cones and problem.is_sparse else _NEAR  # GMRES gains from a head start
-    later = x, y, level, width, x_move, y_move, guess, error.maximum(width) < near
-    return Newton(x, estimate, steps * ~ended, *select(ended[..., 0], later, state[3:]))
+    later = (
+        x,
+        y,
+        level,
+        width,
+        x_move,
+        y_move,
+        guess,
+        (error.maximum(width) < near) & (width <= state.widest),
+    )
+    return Newton(
+        x, estimate, steps * ~ended, state.widest, *select(ended[..., 0], later, state[4:])
+    )

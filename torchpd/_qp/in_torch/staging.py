@@ -29,7 +29,8 @@ from .polish import (
 
 _STEPS_PER_CHECK = 2
 _STEPS_PER_VERDICT = 16  # a promising problem waits this long for the others, to share launches
-_STEPS_PER_ATTEMPT = 128
+_STEPS_PER_ATTEMPT = 144
+_NARROW = 2**-20  # the kinks' width from which a corner of the solutions is taken as the only one
 
 
 class Progress(NamedTuple):
@@ -97,7 +98,7 @@ class Staged(Method[Progress]):
             forces = problem.rows(problem.c.clamp(-most, most) - problem.c) * sizes.bounding
             forces = forces * problem.target(forces).isfinite()
             x, y = torch.zeros_like(x), forces.expand_as(y)
-        return newton.start(problem, self.typical, x, y)
+        return newton.start(problem, self.typical, x, y, self.prepared.definite)
 
     def advance(self, state: Progress, done: int, count: int, live: Tensor | None) -> Progress:
         assert live is not None
@@ -109,7 +110,8 @@ class Staged(Method[Progress]):
         inner = state.inner
         if inner is None or not (steps or self.prepared.problem.cones):
             state = state._replace(inner=(inner := self._attempt(attempt, best.x, best.y)))
-        waits = live & inner.promising[..., 0]
+        is_checked = steps % _STEPS_PER_CHECK == 0  # a callback splits the steps between checks
+        waits = live & inner.promising[..., 0] & is_checked
         if any_true(moving := live & ~waits):
             posed, typical, few = self._some(state, moving)
             for _ in range(count):
@@ -132,7 +134,6 @@ class Staged(Method[Progress]):
             found = polish_by_multipliers(prepared, best.x, guess, tol, self.settings.fused)
             is_sure = prepared.definite[..., 0]  # else x may not be at rest
         else:
-            # Newton steps end amid the solutions, where the backward pass can tell there are many.
             is_sure = ~(found := polish(prepared, best.x, guess, (unit, unit), tol)).corner
         passed = (is_sure & (found.residual <= tol) | (done == most)) & best.residual.isinf()
         best = select(passed, found, best)
@@ -153,15 +154,24 @@ class Staged(Method[Progress]):
         self, state: Progress, inner: newton.Newton, done: int
     ) -> tuple[Progress, Verdict]:
         (best, _, has_ray, running, *_), (tol, most) = state, self.settings[:2]
+        problem, sizes, shift, *_ = self.prepared
         due = running & (inner.promising[..., 0] | (done == most))
         if (done - self.handover) % _STEPS_PER_VERDICT and any_true(running & ~due):
             return state, Verdict(best.residual.masked_fill(has_ray, math.inf))
         if any_true(due):
             found, old = self._polished(*self._some(state, due)), take_all(best, due)
-            best = put_all(best, due, select(found.residual < old.residual, found, old))
-            inner = inner._replace(promising=torch.zeros_like(inner.promising))
+            # More steps end amid the solutions, where the backward pass can tell there are many.
+            is_early = (
+                found.corner
+                & (inner.widest[due][:, 0] > _NARROW)
+                & (done < most and not problem.cones)
+            )
+            best = put_all(
+                best, due, select((found.residual < old.residual) & ~is_early, found, old)
+            )
+            widest = inner.widest.masked_fill(due.masked_scatter(due, is_early)[..., None], _NARROW)
+            inner = inner._replace(widest=widest, promising=torch.zeros_like(inner.promising))
         unbounded, infeasible = has_ray & (best.residual <= tol), None
-        problem, sizes, shift, *_ = self.prepared
         if problem.cap is None and any_true(unsolved := running & (best.residual > tol)):
             weights, deficit = proven_violation(problem, sizes, inner.x, inner.y_move, tol)
             infeasible = unsolved & (deficit > 0)
@@ -170,7 +180,11 @@ class Staged(Method[Progress]):
             best = best._replace(y=select(infeasible, weights, best.y), residual=residual)
             if any_true(new_ray):
                 zeros = torch.zeros_like(best.x), torch.zeros_like(best.y)
-                inner = select(new_ray, newton.start(problem, self.typical, *zeros), inner)
+                inner = select(
+                    new_ray,
+                    newton.start(problem, self.typical, *zeros, self.prepared.definite),
+                    inner,
+                )
         verdict = Verdict(best.residual.masked_fill(has_ray, math.inf), infeasible, unbounded)
         return state._replace(best=best, has_ray=has_ray, inner=inner), verdict
 
