@@ -6,7 +6,7 @@ import warnings
 import cvxpy as cp
 import pytest
 import torch
-from references import seeded
+from references import array, close, seeded
 
 import torchpd
 from torchpd import LADMM, Minimize, Status, operators, terms
@@ -288,11 +288,25 @@ def test_shared_matrices_stay_shared_under_batched_data():
 def test_declines_foreign_parts_and_what_exceeds_the_budget():
     distance = terms.SquaredDistance(normal(5))
     assert cone_route(pieces(distance + terms.Prox(lambda v, step: v)), math.inf) is None
-    assert cone_route(pieces(distance @ operators.Function(torch.neg, torch.neg)), math.inf) is None
+    learned, per_problem = normal(5).requires_grad_(), normal(3, 5)
+    for factors, target in ((learned, normal(5)), (per_problem, per_problem)):
+        scaling = operators.Function(factors.mul, factors.mul, input_ndim=1)
+        assert cone_route(pieces(terms.SquaredDistance(target) @ scaling), math.inf) is None
     cost = cone_route(pieces(distance), math.inf).cost
     assert cone_route(pieces(distance), 2 * cost) and not cone_route(pieces(distance), cost / 2)
-    huge = terms.SquaredDistance(torch.zeros(300, 300)) + terms.Semidefinite()
-    assert cone_route(pieces(huge), 1e11) is None  # its block alone would take 8 GB
+
+
+def test_a_small_function_is_written_out():
+    target = normal(4, 6, 6)
+    A = operators.Function(
+        lambda X: X.diagonal(dim1=-2, dim2=-1), torch.diag_embed, input_ndim=2, output_ndim=1
+    )
+    objective = terms.SquaredDistance(target) + terms.Semidefinite() + terms.Equal(1.0) @ A
+    assert "cone program" in Minimize().explain(objective)
+    X = cp.Variable((6, 6), PSD=True)
+    nearest = cp.Problem(cp.Minimize(cp.sum_squares(X - array(target[1]))), [cp.diag(X) == 1])
+    nearest.solve(cp.SCS, eps=1e-10)
+    close(Minimize()(objective)[1], X.value, 1e-5)
 
 
 def test_failures_are_per_problem_and_in_the_layers_words(conic):

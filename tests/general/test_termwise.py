@@ -86,7 +86,7 @@ def test_the_height_of_an_outlier_does_not_reach_the_other_pixels():
 
 
 def test_a_function_in_float32_warns_of_an_offset_but_not_of_a_constant():
-    D, layer = FiniteDifference(), Minimize(max_iter=300)
+    D, layer = FiniteDifference(), Minimize(max_iter=300, backend="torch")
     prior = GroupL2(0.1, dim=-3) @ Function(lambda x: D(x), input_ndim=2, output_ndim=3)
     with pytest.warns(ConvergenceWarning, match="MAX_ITER"):
         layer(SquaredDistance(small_photo() + 300) + prior)

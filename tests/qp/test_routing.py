@@ -43,10 +43,9 @@ def test_the_route(monkeypatch, name, device):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     solver, data = PROBLEMS[name]()
     route = routing.sparse_route(
-        lambda: solver.listed(data),
+        lambda whole: solver.listed(data),
         solver.sizes(data),
         torch.device(device),
-        is_sparse=False,
         capped=solver.is_diagonal,
         backward=False,
     )

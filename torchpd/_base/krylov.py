@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import linalg
-from .batch import dot, fixed_noise, matvec, norm, ratio, spread
+from .batch import Scalar, dot, fixed_noise, matvec, norm, ratio, spread
 from .host import any_true
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -93,7 +93,7 @@ def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Te
     return solution, ratio(error, size).squeeze(-1)
 
 
-def gmres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> Tensor:
+def gmres(apply: LinearMap, rhs: Tensor, tol: Scalar, max_iter: int) -> Tensor:
     """Solve along the last dimension to a relative residual of `tol`. Keeps a vector per step."""
     size = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True)
     basis = rhs.new_empty(*rhs.shape[:-1], max_iter + 1, rhs.shape[-1])

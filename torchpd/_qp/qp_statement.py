@@ -19,6 +19,7 @@ from .._torch.solver import Named, Problem
 from .conditions import Rows
 from .cones.product import decode
 from .cones.rows import ConeRows
+from .in_torch.route import is_unscheduled
 from .outcome import Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .routing import has_large_cone
@@ -220,7 +221,6 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
     name, problem = "sparse_qp", SparseQPData
     own_ndims = dict.fromkeys(DenseQPSolver.own_ndims, 1)
     saved = ("held", "column", "row", "curvature")  # the dense factors would not fit
-    is_sparse = True
 
     def wording(self, data: SparseQPData) -> Wording:
         return super().wording(data) if data.layer == self.layer else of_layer(data.layer)
@@ -238,8 +238,8 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
         n, rows = data.c.shape[-1], data.b.shape[-1] + data.h.shape[-1]
         entries = sum(getattr(data, name).shape[-1] for name in "QAG")
         may_be_on_cpu = data.c.is_cpu or (settings.fused and has_large_cone(data.cones))
-        is_free = settings.converges and settings.schedule is None
-        return is_free and may_be_on_cpu and n * (n + rows) > _DENSE_ENTRIES + _FILL * entries
+        is_large = n * (n + rows) > _DENSE_ENTRIES + _FILL * entries
+        return is_large and may_be_on_cpu and is_unscheduled(settings)
 
     def entries(self, data: SparseQPData, name: str) -> Entries:
         places = getattr(data, f"{name}_places")

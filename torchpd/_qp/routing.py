@@ -16,7 +16,7 @@ import torch
 from .._methods.settings import Settings
 from .cones.product import decode
 from .in_torch.linear import Schur
-from .in_torch.route import is_staged
+from .in_torch.route import is_unscheduled
 from .sparse.listed import Listed
 from .sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, ordering, step_cost
 from .sparse.slots import LANES
@@ -118,9 +118,9 @@ def _costs(
     """Of the kernel and of the route in torch. Beyond the budget, the first may be too high."""
     cones, curved = bool(places.cones), not capped and _is_curved(places)
     dense = _dense_cost(sizes, capped, curved, on_host, cones)
-    if has_large_cone(places.cones):  # some hundred projections and products
+    if has_large_cone(places.cones):  # about a thousand products
         entries = (len(places.of_Q) + len(places.of_C)) / 8 + sizes.rows
-        return math.inf, 10 * _LAUNCHES * (_LAUNCH + sizes.batch.numel() * entries)
+        return math.inf, 30 * _LAUNCHES * (_LAUNCH + sizes.batch.numel() * entries)
     steps = _STEPS_IN_CONES if cones else _STEPS_IF_CURVED if curved else _STEPS
     return _sparse_cost(places, sizes, steps, threads, on_host, min(dense, budget)), dense
 
@@ -158,8 +158,7 @@ def solve_cost(places: Places, sizes: Sizes, device: torch.device, budget: float
 
 def is_eligible(settings: Settings) -> bool:
     """Only a converged answer may come by the sparse route."""
-    scheduled = settings.schedule is not None or settings.factors is not None
-    return settings.fused and is_staged(settings) and not scheduled
+    return settings.fused and is_unscheduled(settings)
 
 
 def width_of(problem: Listed, count: int, backward: bool, central: bool = False) -> int:
@@ -170,30 +169,27 @@ def width_of(problem: Listed, count: int, backward: bool, central: bool = False)
 
 
 def sparse_route(
-    listing: Callable[[], Listed],
+    listing: Callable[[bool], Listed],
     sizes: Sizes,
     device: torch.device,
     *,
-    is_sparse: bool,
     capped: bool,
     backward: bool,
     central: bool = False,
 ) -> tuple[Listed, int] | None:
     """The problem on the host and its width, or None for the route in torch.
 
+    `listing(False)` gives only the first problem, which is all that a device copies for the choice.
     `backward` is for a solve that left no dense factors.
     """
     on_host = _is_host(device)
-    if not (on_host or is_sparse):  # the pattern takes a copy to see, which must be a small loss
-        entries = sizes.variables * (sizes.duals if capped else sizes.variables + sizes.rows)
-        if 4 * _copy_cost(sizes, entries) > _dense_cost(sizes, capped, True, on_host=False):
-            return None
-    problem = listing() if on_host else listing()._replace(device=device)
+    problem = listing(on_host)
     # On the host the dense estimate of a backward pass counts on those factors.
     is_forced = backward and on_host and not has_large_cone(problem.places.cones)
     if not (
         is_forced or _is_cheaper(problem.places, sizes, capped, torch.get_num_threads(), on_host)
     ):
         return None
+    problem = problem if on_host else listing(True)._replace(device=device)
     width = width_of(problem, sizes.batch.numel(), backward, central)
     return (problem, width) if width else None

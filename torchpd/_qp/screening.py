@@ -48,10 +48,10 @@ def screened(
     skipped = (broken | contradictory).unsqueeze(-1)
     dropped = skipped | empty if cap is None else skipped
     widest = torch.where(cones.mask, 0, math.inf).to(c.dtype) if cones else math.inf
-    bounds = torch.where(dropped, -widest, lower), torch.where(dropped, widest, upper)
+    lower, upper = torch.where(dropped, -widest, lower), torch.where(dropped, widest, upper)
     Q, C, c = entrywise(Q, _zeroed), entrywise(C, _zeroed), torch.where(skipped, 0, c)
     cap = None if cap is None else torch.where(skipped, 1, cap)
-    return Piecewise(Q, C, c, *bounds, cap, cones), broken, contradictory
+    return Piecewise(Q, C, c, lower, upper, cap, cones), broken, contradictory
 
 
 @torch.no_grad()

@@ -55,7 +55,7 @@ class PiecewiseSolver(Attachable[Problem]):
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
     ridge: str
     leaner: str
-    is_diagonal = is_sparse = is_scaled = False
+    is_diagonal = is_scaled = False
 
     @abc.abstractmethod
     def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
@@ -109,9 +109,8 @@ class PiecewiseSolver(Attachable[Problem]):
         else:
             shared = 6 * n * n + 4 * rows * n + Schur.suits(n, rows) * rows * rows
             entries = sizes.matrices.numel() * shared + 2 * count * n * (n + rows)
-        if _cones(data) or _smoothing(data):  # each problem has its own rotated K, and blocks
-            sizes_of_cones = decode(_cones(data)).sizes()
-            entries += count * (3 * n * (n + rows) + 8 * sum(size**2 for size in sizes_of_cones))
+        if _cones(data) or _smoothing(data):  # each problem weights its own copies of K
+            entries += 5 * count * n * (n + rows)
         job = f"{layer} on {count} dense problems with {n} variables and {rows} rows"
         require_memory(8 * entries, data[0], job, "split the batch, or " * (count > 1) + leaner)
 
@@ -121,9 +120,7 @@ class PiecewiseSolver(Attachable[Problem]):
     def _stated(self, data: Problem, is_sparse: bool) -> Piecewise:
         """With one more leading dimension, so that there always is a batch."""
         data = self.mapped(self._widened(data), lambda part, _: part.unsqueeze(0))
-        problem = (
-            with_sparse_matrices(self.listed(data), data.c.ndim) if is_sparse else self.state(data)
-        )  # type: ignore[attr-defined]
+        problem = with_sparse_matrices(self.listed(data)) if is_sparse else self.state(data)
         if not _cones(data):
             return problem
         cones = ConeRows(
@@ -160,13 +157,18 @@ class PiecewiseSolver(Attachable[Problem]):
     ) -> tuple[Listed, int] | None:
         if not (is_eligible(settings) and host.has_storage(data[0])):
             return None
-        kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
+
+        def listing(whole: bool) -> Listed:
+            first = (
+                self.mapped(data, lambda part, own: part[(slice(1),) * (part.ndim - own)])
+                if not whole
+                else data
+            )
+            return self.listed(first)._replace(is_scaled=self.is_scaled)
+
+        central, device = backward and _smoothing(data) > 0, data[0].device
         return sparse_route(
-            lambda: self.listed(data)._replace(is_scaled=self.is_scaled),
-            sizes,
-            data[0].device,
-            central=backward and _smoothing(data) > 0,
-            **kind,
+            listing, sizes, device, capped=self.is_diagonal, backward=backward, central=central
         )
 
     def outcome(
@@ -232,9 +234,9 @@ class PiecewiseSolver(Attachable[Problem]):
         names = ("held", "solved", *self.saved * (column is not None))
         saved = {name: saved[name] for name in names if saved.get(name) is not None}
         stated = self._stated(data, is_sparse)
-        point = _batched(stated.c.device, (x, saved, grads))
+        at, saved, grads = _batched(stated.c.device, (x, saved, grads))
         found = in_torch.differentiate(
-            stated, self.is_scaled, eps, *point, backward, of_matrix, smoothing
+            stated, self.is_scaled, eps, at, saved, grads, backward, of_matrix, smoothing
         )
         return _unbatched(x.device, found)
 

@@ -18,7 +18,7 @@ from .._methods.settings import Settings
 from .._solution import Callback
 from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
-from .in_torch.route import is_staged
+from .in_torch.route import is_unscheduled
 from .outcome import Outcome, Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .routing import Sizes
@@ -91,8 +91,7 @@ class SVMSolver(PiecewiseSolver[SVMData]):
         return start._replace(dual=pad(torch.cat([y, of_x], -1), (0, int(data.intercept))))
 
     def _span(self, data: SVMData, settings: Settings) -> Span | None:
-        scheduled = settings.schedule is not None or settings.factors is not None
-        if scheduled or not is_staged(settings) or widest_float(data.l1.device) != torch.float64:
+        if not is_unscheduled(settings) or widest_float(data.l1.device) != torch.float64:
             return None
         return None if any_true((data.l1 != 0) | ~(data.l2 > 0)) else Span.of(data.features)
 

@@ -1,1 +1,1 @@
-"""The route on dense tensors, in torch: Algorithm 2, polishing, and interior-point steps."""
+"""The route in torch, for QPs and cones: Algorithm 2, then Newton steps and polishing."""

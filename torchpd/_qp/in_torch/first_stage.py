@@ -1,7 +1,8 @@
-"""The problem in the form of Algorithm 2: y holds the rows' values and z is x."""
+"""Algorithm 2 on the problem: its y holds the rows' values, and its z is x."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 
 from ..._base.batch import matvec, positive_or
 from ..._base.host import any_true
+from ..._base.krylov import LinearMap
 from ..._methods.general import General
 from ..._methods.loop import Method, Stepping
 from ..._methods.planning import Recipe, plan
@@ -66,49 +68,65 @@ class FirstStage(NamedTuple):
 _Split = tuple[Tensor, Tensor]  # v = Kx + y/β, and its prox
 
 
+class _XUpdate(NamedTuple):
+    """Both maps take the target to which the penalty pulls the rows."""
+
+    penalty: Tensor
+    excess: LinearMap  # of Kx over that target
+    x: LinearMap
+    is_cheap: bool  # beside a Newton step
+
+
+def _x_update(prepared: Prepared, x: Tensor) -> _XUpdate:
+    """Equalities get a larger penalty, so that they nearly hold."""
+    problem, sizes, shift, definite, schur = prepared
+    equal = (problem.lower == problem.upper) & (problem.cap is None)
+    equal = equal & ~problem.cones.mask if problem.cones else equal
+    factor = 1 + _EQUALITY * equal.flatten(0, -2).all(0)
+    stiffer = _ROW_PENALTY ** (problem.C.shape[-2] / max(1, problem.lower.shape[-1]))
+    if schur and not any_true(~definite):
+        reach = schur.complement.diagonal(dim1=-2, dim2=-1)  # how far a unit force moves a row
+        reach = problem.cones.pooled(reach) if problem.cones else reach
+        penalty = stiffer * factor * positive_or(1 / reach, 1.0)
+        return _XUpdate(penalty, *schur.penalized(-problem.c, penalty), True)
+    unit = stiffer * problem.diagonal().mean(-1, keepdim=True)
+    follows_Q = schur is not None and not any_true(unit <= 0)  # then shared matrices share a factor
+    if not follows_Q:
+        unit = sizes.groups.typical(problem, 0.5, 0.5).stiffness()[0].amax(-1, True)
+    penalty, sigma = unit * factor, torch.finfo(unit.dtype).eps ** _RIDGE * unit + 2 * shift
+    solve, top = by_normal_equations(problem, penalty, sigma, may_sync=False), sigma * x - problem.c
+    maps = lambda target: solve(top, target)[1] / penalty, lambda target: solve(top, target)[0]
+    return _XUpdate(penalty, *maps, follows_Q or problem.is_sparse)
+
+
 class _Relaxed(Stepping[_Split]):
-    """The step of `Unrolled` at one penalty β. Equalities get a larger one, and nearly hold."""
+    """The step of `Unrolled`, with one penalty β per row throughout."""
 
     def __init__(self, prepared: Prepared, x: Tensor, y: Tensor, settings: Settings) -> None:
         super().__init__(settings)
-        problem, sizes, shift, definite, schur = prepared
-        equal = (problem.lower == problem.upper) & (problem.cap is None)
-        equal = equal & ~problem.cones.mask if problem.cones else equal
-        self.problem, self.is_cheap = problem, schur is not None and not any_true(~definite)
-        if schur and self.is_cheap:  # the x-update is one product, with a matrix that may be shared
-            share = problem.C.shape[-2] / problem.lower.shape[-1]
-            unit = _ROW_PENALTY**share * problem.diagonal().mean(-1, keepdim=True)
-            self.penalty = unit * (1 + _EQUALITY * equal.flatten(0, -2).all(0))
-            self.excess, self.primal = schur.penalized(-problem.c, self.penalty)
-        else:
-            unit = sizes.groups.typical(problem, 0.5, 0.5).stiffness()[0].amax(-1, True)
-            self.penalty = penalty = unit * (1 + _EQUALITY * equal)
-            sigma = torch.finfo(unit.dtype).eps ** _RIDGE * unit + 2 * shift
-            solve = by_normal_equations(problem, penalty, sigma, may_sync=False)
-            top = sigma * x - problem.c
-            self.excess = lambda target: solve(top, target)[1] / penalty
-            self.primal = lambda target: solve(top, target)[0]
-        self.step_size = 1 / self.penalty
-        self.origin = problem.rows(x).addcmul(y, self.step_size)
+        self.update = _x_update(prepared, x)
+        self.prox = functools.partial(prepared.problem.prox, step=1 / self.update.penalty)
+        self.origin = prepared.problem.rows(x).addcdiv(y, self.update.penalty)
 
     def start(self) -> _Split:
-        return self.origin, self.problem.prox(self.origin, self.step_size)
+        return self.origin, self.prox(self.origin)
 
     def step(self, state: _Split, total: int) -> _Split:
         v, nearest = state
-        excess = self.excess(v.lerp(nearest, 2.0))  # of Kx over that target, after the x-update
+        excess = self.update.excess(v.lerp(nearest, 2.0))
         v = v.lerp(nearest, _RELAXATION).add_(excess, alpha=_RELAXATION)
-        return v, self.problem.prox(v, self.step_size)
+        return v, self.prox(v)
 
     def answer(self, state: _Split) -> tuple[object, Tensor]:
         v, nearest = state
-        return self.primal(v.lerp(nearest, 2.0)), self.penalty * (v - nearest)
+        return self.update.x(v.lerp(nearest, 2.0)), self.update.penalty * (v - nearest)
 
 
 def relaxed_stage(prepared: Prepared, x: Tensor, y: Tensor, settings: Settings) -> FirstStage:
+    """On a device it runs longer, since there one slow problem would cost many launches."""
     method = _Relaxed(prepared, x, y, settings)
-    is_cheap = method.is_cheap or prepared.problem.is_sparse  # beside a Newton step
-    return FirstStage(method, lambda x, y: (x, y), _RELAXED_ITERATIONS * (1 + is_cheap))
+    rounds = (2 if x.is_cpu else 4) if method.update.is_cheap else 1
+    return FirstStage(method, lambda x, y: (x, y), rounds * _RELAXED_ITERATIONS)
 
 
 def _has_mixed_scales(problem: Piecewise) -> bool:

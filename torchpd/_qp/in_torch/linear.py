@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._base import linalg
-from ..._base.batch import matvec, positive_or, ratio
+from ..._base.batch import Scalar, matvec, positive_or, ratio
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap, gmres
 from ..cones.jacobian import Jacobian
@@ -115,7 +115,7 @@ def by_normal_equations(
 
 
 def by_jacobian(
-    problem: Piecewise, jacobian: Jacobian, stiffness: Tensor, sigma: Tensor, accuracy: float
+    problem: Piecewise, jacobian: Jacobian, stiffness: Tensor, sigma: Tensor, accuracy: Scalar
 ) -> KKTSolve:
     """The rows' equations are D·K·dx − compliance(D)·dy = bottom. Only GMRES needs `accuracy`."""
 
@@ -148,12 +148,13 @@ def _by_gmres(
     compliance: LinearMap,
     penalty: Tensor,
     sigma: Tensor,
-    accuracy: float,
+    accuracy: Scalar,
 ) -> KKTSolve:
     """The factor gives the cones' rows a plain penalty, as a step of Algorithm 2 does.
 
     GMRES finds the targets t of those rows at which dy = penalty·(K·dx − t) meets their equations.
     """
+    assert jacobian.cones is not None
     mask, plain = jacobian.cones.mask, jacobian.diagonal
     inner = by_sparse_factor(problem, torch.where(mask, penalty, plain / compliance(plain)), sigma)
     mixed = jacobian.function(lambda share: share / (share + penalty * compliance(share)))

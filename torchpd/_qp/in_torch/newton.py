@@ -36,7 +36,6 @@ class Newton(NamedTuple):
     x: Tensor
     estimate: Tensor  # of the kinks' values, which takes whole Newton steps; zero if there is none
     steps: Tensor  # on this subproblem
-    widest: Tensor  # the width from which a guess may be promising
     anchor: Tensor
     y: Tensor  # the multipliers of the subproblem
     level: Tensor
@@ -55,9 +54,7 @@ def start(problem: Piecewise, typical: Typical, x: Tensor, y: Tensor, is_unique:
     width = largest(errors).unsqueeze(-1).clamp(_NEAR, _SMALL).where(is_unique, _SMALL)
     zero, moves = torch.zeros_like(width), (torch.zeros_like(x), torch.zeros_like(y))
     estimate = torch.stack([moves[1]] * (2 if problem.cap is None else 4), -2)
-    return Newton(
-        x, estimate, zero, zero + _SMALL, x, y, zero + _GROWTH, width, *moves, y, zero > 0
-    )
+    return Newton(x, estimate, zero, x, y, zero + _GROWTH, width, *moves, y, zero > 0)
 
 
 def _rounded(t: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,8 +160,6 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
         x_move,
         y_move,
         guess,
-        (error.maximum(width) < near) & (width <= state.widest),
+        error.maximum(width) < near,
     )
-    return Newton(
-        x, estimate, steps * ~ended, state.widest, *select(ended[..., 0], later, state[4:])
-    )
+    return Newton(x, estimate, steps * ~ended, *select(ended[..., 0], later, state[3:]))

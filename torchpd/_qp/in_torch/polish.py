@@ -15,7 +15,6 @@ from ..._base.host import any_true
 from ..cones.jacobian import Jacobian
 from ..judging import (
     AT_REST,
-    LEVERAGE,
     Errors,
     Magnitudes,
     Products,
@@ -29,14 +28,13 @@ from .linear import KKTSolve, Schur, by_jacobian, by_normal_equations, regulariz
 
 _SCHUR_ROUNDS = 12
 REFINEMENTS = 3
-# Without a factor to reuse, each costs as much as an interior-point step, which is safer.
+# Without a factor to reuse, each costs as much as a Newton step, which is safer.
 ROUNDS = 3
 HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
-DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pass the test
 DAMPING = 100  # σ per negative curvature of Q, along which refinement would else run away
 # Ulps of Q. Less curvature than the first counts as none; below the second, rounding blurs x.
 SINGULAR, FAINT = 4, 256
-_MARGIN = 1e-3  # cones are polished this far below tol, to tell kinks from near misses
+_CONES_GOAL = 1e-11  # whatever tol is, to tell kinks from near misses and to spare other units
 _KRYLOV_TOL = 2e-5  # refinement does the rest
 SOFTNESS = 0.42  # σ and δ are eps to this power, with cones and in the backward pass
 SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
@@ -181,14 +179,6 @@ def _beyond_rounding(residual: Tensor, data: Tensor) -> Tensor:
     return residual * (residual.abs() > 2 * torch.finfo(data.dtype).eps * data.abs())
 
 
-def _deflated(prepared: Prepared, y: Tensor, curvature: Tensor) -> Tensor:
-    """Multipliers that mostly cancel each other keep their signs, but shrink to suit the slopes."""
-    sizes = prepared.sizes
-    net = sizes.groups.largest(torch.maximum(sizes.absolute.c, curvature.abs()))
-    leverage = sizes.groups.largest_of_rows(y.abs()) / positive_or(net, math.inf)
-    return y * sizes.groups.by_row(torch.where(leverage > LEVERAGE, DEFLATED / leverage, 1))
-
-
 def _on_active_set(
     prepared: Prepared, solve: KKTSolve, x: Tensor, guess: Tensor, unit: Tensor, steps: int
 ) -> tuple[Tensor, ...]:
@@ -199,9 +189,7 @@ def _on_active_set(
     problem, cones = prepared.problem, prepared.problem.cones
     active, target, y = problem.active(guess), problem.target(guess), guess
     for _ in range(steps):
-        curvature = problem.curvature(x)
-        y = _deflated(prepared, y, curvature) if problem.cap is None else y
-        top = -(curvature + problem.c + problem.pull(y))
+        top = -(problem.curvature(x) + problem.c + problem.pull(y))
         image = problem.rows(x)
         bottom = torch.where(active, target - image, 0)
         if cones:
@@ -245,15 +233,16 @@ def polish(
 ) -> Polished:
     """`units` are the gradient per length of each variable and each row."""
     problem, best, unit = prepared.problem, None, units[1][..., :1]
-    goal = max(_MARGIN * tol, min(tol, 1e-11)) if problem.cones else tol
+    goal = min(tol, _CONES_GOAL) if problem.cones else tol
     live = torch.ones_like(x[..., 0], dtype=torch.bool)
     softness = torch.full_like(x[..., :1], regularization(x.dtype, tol, problem.cap is None))
     is_delicate = problem.cones or problem.is_sparse  # no raised diagonal guards their factors
     if is_delicate:
         softness = softness.clamp(min=torch.finfo(x.dtype).eps ** SOFTNESS)
-    # Where GMRES solves, a new Jacobian costs less than a step of refinement.
-    refinements = 1 if problem.cones and problem.is_sparse else REFINEMENTS
-    for remaining in range(ROUNDS * REFINEMENTS // refinements - 1, -1, -1):
+    rounds, refinements = ROUNDS * (2 if problem.cones else 1), REFINEMENTS
+    if problem.cones and problem.is_sparse:  # there a new Jacobian costs less than a solve
+        refinements = 1
+    for remaining in range(rounds - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
         held = linearized(problem, x, guess, unit) or active
         solve = regularized_solver(problem, prepared.shift, held, units, softness)

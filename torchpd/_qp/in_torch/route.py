@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._base import arguments
 from ..._base.batch import positive_or
 from ..._base.host import any_true
-from ..._methods.loop import iterate
+from ..._methods.loop import Method, iterate
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status
 from ..._torch.library import as_if_eager
@@ -20,7 +20,7 @@ from ..piecewise import Piecewise
 from ..screening import screened, violation_of
 from ..units import Units, equilibrate
 from .central import smoothed
-from .first_stage import fixed_stage, relaxed_stage
+from .first_stage import FirstStage, fixed_stage, relaxed_stage
 from .linear import Schur, factor_curvature
 from .polish import Prepared, judged, rough_guess
 from .sensitivity import System, sensitivities
@@ -31,6 +31,11 @@ from .staging import Staged
 def is_staged(settings: Settings) -> bool:
     """Fixed and unrolled solves are Algorithm 2 alone."""
     return settings.tol > 0 and not settings.unrolled
+
+
+def is_unscheduled(settings: Settings) -> bool:
+    """Whether a solve is converged, and may take any steps at all."""
+    return settings.converges and settings.schedule is None
 
 
 def _units(problem: Piecewise, is_scaled: bool, thorough: bool) -> Units:
@@ -47,6 +52,33 @@ def _is_indefinite(problem: Piecewise, data_eps: float) -> Tensor:
     return has_negative_pivot(problem, 2 * max(NEGATIVE_SHARE, data_eps) * size)
 
 
+def _prepared(problem: Piecewise, settings: Settings) -> Prepared:
+    shift, schur = problem.c.new_zeros(*problem.C.shape[:-2], 1), None
+    definite = (problem.diagonal() > 0).all(-1, keepdim=True) & (not problem.is_sparse)
+    if is_staged(settings) and not (problem.is_diagonal or problem.is_sparse):
+        root, shift, definite = factor_curvature(problem.Q)
+        if Schur.suits(problem.c.shape[-1], problem.lower.shape[-1]):
+            schur = Schur.build(problem, root)
+    with torch.no_grad():
+        sizes = Magnitudes.of(problem, may_sync=settings.tol > 0)
+    return Prepared(problem, sizes, shift, definite, schur)
+
+
+def _stages(
+    prepared: Prepared, batch: torch.Size, start: Pair, settings: Settings
+) -> tuple[FirstStage, Method]:
+    """The first stage, and the method that has all of them."""
+    problem, zero = prepared.problem, prepared.shift.new_zeros(*batch, 1)
+    x = zero + (torch.zeros_like(problem.c) if start.x is None else start.x)
+    y = zero + (torch.zeros_like(problem.lower) if start.dual is None else start.dual)
+    if is_unscheduled(settings):
+        first = relaxed_stage(prepared, x, y, settings)
+    else:
+        first = fixed_stage(problem, batch, start, settings)
+    warm = None if start.x is None else (x, y)
+    return first, Staged(prepared, first, settings, warm) if is_staged(settings) else first.method
+
+
 @as_if_eager()
 def solve(
     stated: Piecewise,
@@ -59,41 +91,17 @@ def solve(
 ) -> Outcome:
     tol, staged = settings.tol, is_staged(settings)
     unscaled, broken, contradictory = screened(stated, data_eps, may_sync=tol > 0)
-    is_free = staged and settings.schedule is None and settings.factors is None
-    units = _units(unscaled, is_scaled, is_free)
-    problem, schur = units.apply(unscaled), None
-    shift = torch.zeros_like(units.column[..., :1])
-    definite = (problem.diagonal() > 0).all(-1, keepdim=True) & (not problem.is_sparse)
-    is_factored = staged and not (problem.is_diagonal or problem.is_sparse)
-    if is_factored:
-        root, shift, definite = factor_curvature(problem.Q)
-        if Schur.suits(problem.c.shape[-1], problem.lower.shape[-1]):
-            schur = Schur.build(problem, root)
-    if problem.cap is None and not is_scaled and (not is_factored or any_true(shift > 0)):
+    units = _units(unscaled, is_scaled, is_unscheduled(settings))
+    problem, _, shift, definite, schur = prepared = _prepared(units.apply(unscaled), settings)
+    is_convex = is_scaled or problem.cap is not None or (schur and not any_true(shift > 0))
+    if not is_convex:
         indefinite = _is_indefinite(unscaled, data_eps)
         if tol:
             arguments.refuse_faults([(indefinite, INDEFINITE)])
         broken = broken | indefinite
-    start = Pair(
-        *(None if part is None else part / unit for part, unit in zip(start, units, strict=True))
-    )
-    with torch.no_grad():
-        sizes = Magnitudes.of(problem, may_sync=tol > 0)
-    prepared = Prepared(problem, sizes, shift, definite, schur)
-    x, y = (
-        shift.new_zeros(*batch, unit.shape[-1]) + (0 if part is None else part)
-        for part, unit in zip(start, units, strict=True)
-    )
-    first = (
-        relaxed_stage(prepared, x, y, settings)
-        if is_free
-        else fixed_stage(problem, batch, start, settings)
-    )
-    method = (
-        Staged(prepared, first, settings, None if start.x is None else (x, y))
-        if staged
-        else first.method
-    )
+    x = None if start.x is None else start.x / units.column
+    y = None if start.dual is None else start.dual / units.row
+    first, method = _stages(prepared, batch, Pair(x, y), settings)
 
     def converted(solution: Solution) -> Solution:
         if staged:
@@ -154,13 +162,13 @@ def differentiate(
     )
     schur = Schur(*(saved[name] for name in Schur._fields)) if has_schur else None
     definite = definite > 0 if problem.cap is None else (problem.diagonal() > 0).all(-1, True)
-    point = [part.expand(*grads[0].shape[:-1], -1) for part in (x / column, saved["held"] / row)]
-    system = System.at(problem, *point, (shift, definite, schur), settings.tol > 0)
-    rhs = grads[0] * column, (grads[1] * row).expand_as(point[1])
+    x, y = (part.expand(*grads[0].shape[:-1], -1) for part in (x / column, saved["held"] / row))
+    system = System.at(problem, x, y, (shift, definite, schur), settings.tol > 0)
+    rhs = grads[0] * column, (grads[1] * row).expand_as(y)
     if smoothing:
-        found = smoothed(system, smoothing, *point, rhs, settings, saved.get("solved"))
+        found = smoothed(system, smoothing, x, y, rhs, settings, saved.get("solved"))
     else:
-        found = sensitivities(system, *point, rhs, settings, of_matrix)
+        found = sensitivities(system, x, y, rhs, settings, of_matrix)
     of_cap = found.cap_gradient * row if smoothing else found.cap_gradient / row
     parts = found.x * column, found.y * row, found.u * column, found.v * row, of_cap
     return Sensitivities(*parts, *found[5:])

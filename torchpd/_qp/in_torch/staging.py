@@ -30,7 +30,6 @@ from .polish import (
 _STEPS_PER_CHECK = 2
 _STEPS_PER_VERDICT = 16  # a promising problem waits this long for the others, to share launches
 _STEPS_PER_ATTEMPT = 144
-_NARROW = 2**-20  # the kinks' width from which a corner of the solutions is taken as the only one
 
 
 class Progress(NamedTuple):
@@ -58,6 +57,7 @@ class Staged(Method[Progress]):
         most = self.handover + _STEPS_PER_ATTEMPT * (2 if prepared.problem.cones else len(ATTEMPTS))
         super().__init__(settings._replace(max_iter=min(settings.max_iter, most)))
         self.prepared, self.first, self.warm = prepared, first, warm
+        self.is_unique = prepared.definite | bool(prepared.problem.cones)  # or has no corners
 
     def _iterate(self, first: object, point: tuple[Tensor, Tensor] | None = None) -> Polished:
         x, y = point or self.first.convert(*self.first.method.answer(first))
@@ -86,6 +86,7 @@ class Staged(Method[Progress]):
         if any_true(has_ray):
             problem = few.problem._replace(c=few.problem.c * ~has_ray.unsqueeze(-1))
             few = few._replace(problem=problem, sizes=Magnitudes.of(problem))
+        assert inner is not None
         return few, typical, inner
 
     def _attempt(self, number: int, x: Tensor, y: Tensor) -> newton.Newton:
@@ -98,7 +99,7 @@ class Staged(Method[Progress]):
             forces = problem.rows(problem.c.clamp(-most, most) - problem.c) * sizes.bounding
             forces = forces * problem.target(forces).isfinite()
             x, y = torch.zeros_like(x), forces.expand_as(y)
-        return newton.start(problem, self.typical, x, y, self.prepared.definite)
+        return newton.start(problem, self.typical, x, y, self.is_unique)
 
     def advance(self, state: Progress, done: int, count: int, live: Tensor | None) -> Progress:
         assert live is not None
@@ -134,6 +135,7 @@ class Staged(Method[Progress]):
             found = polish_by_multipliers(prepared, best.x, guess, tol, self.settings.fused)
             is_sure = prepared.definite[..., 0]  # else x may not be at rest
         else:
+            # Newton steps end amid the solutions, where the backward pass can tell there are many.
             is_sure = ~(found := polish(prepared, best.x, guess, (unit, unit), tol)).corner
         passed = (is_sure & (found.residual <= tol) | (done == most)) & best.residual.isinf()
         best = select(passed, found, best)
@@ -160,17 +162,8 @@ class Staged(Method[Progress]):
             return state, Verdict(best.residual.masked_fill(has_ray, math.inf))
         if any_true(due):
             found, old = self._polished(*self._some(state, due)), take_all(best, due)
-            # More steps end amid the solutions, where the backward pass can tell there are many.
-            is_early = (
-                found.corner
-                & (inner.widest[due][:, 0] > _NARROW)
-                & (done < most and not problem.cones)
-            )
-            best = put_all(
-                best, due, select((found.residual < old.residual) & ~is_early, found, old)
-            )
-            widest = inner.widest.masked_fill(due.masked_scatter(due, is_early)[..., None], _NARROW)
-            inner = inner._replace(widest=widest, promising=torch.zeros_like(inner.promising))
+            best = put_all(best, due, select(found.residual < old.residual, found, old))
+            inner = inner._replace(promising=torch.zeros_like(inner.promising))
         unbounded, infeasible = has_ray & (best.residual <= tol), None
         if problem.cap is None and any_true(unsolved := running & (best.residual > tol)):
             weights, deficit = proven_violation(problem, sizes, inner.x, inner.y_move, tol)
@@ -182,7 +175,7 @@ class Staged(Method[Progress]):
                 zeros = torch.zeros_like(best.x), torch.zeros_like(best.y)
                 inner = select(
                     new_ray,
-                    newton.start(problem, self.typical, *zeros, self.prepared.definite),
+                    newton.start(problem, self.typical, *zeros, self.is_unique),
                     inner,
                 )
         verdict = Verdict(best.residual.masked_fill(has_ray, math.inf), infeasible, unbounded)

@@ -66,20 +66,22 @@ def tensor(values: np.ndarray, device: torch.device) -> Tensor:
     return result.to(device, widest_float(device) if result.is_floating_point() else None)
 
 
-def with_sparse_matrices(problem: Listed, ndim: int) -> Piecewise:
-    """In float64 on the CPU, with vectors of `ndim` dimensions. Q becomes its symmetric part."""
+def with_sparse_matrices(problem: Listed) -> Piecewise:
+    """In float64 on the CPU. Q becomes its symmetric part."""
     n, height, _, of_Q, of_C, _ = problem.places
     Q, C, c, lower, upper = (
-        torch.from_numpy(values).double()[(None,) * (ndim - values.ndim)]
+        torch.from_numpy(values).double()[(None,) * (problem.c.ndim - values.ndim)]
         for values in (problem.Q, problem.C, problem.c, problem.lower, problem.upper)
     )
-    of_Q, of_C = (
-        torch.from_numpy(np.stack(np.divmod(np.frombuffer(p, np.int64), n))) for p in (of_Q, of_C)
-    )
-    both = Indices(*torch.cat([of_Q, of_Q.flip(0)], 1), n, n)
-    Q = SparseMatrix(torch.cat([Q, Q], -1).unsqueeze(-2) / 2, both)
-    C = SparseMatrix(C.unsqueeze(-2), Indices(*of_C, height, n))
-    return Piecewise(Q, C, c, *torch.broadcast_tensors(lower, upper), None)
+
+    def matrix(values: Tensor, places: np.ndarray, height: int) -> SparseMatrix:
+        row, column = map(torch.from_numpy, np.divmod(places, n))
+        return SparseMatrix(values.unsqueeze(-2), Indices(row, column, height, n))
+
+    own, in_C = np.frombuffer(of_Q, np.int64), np.frombuffer(of_C, np.int64)
+    symmetric = matrix(torch.cat([Q, Q], -1) / 2, np.r_[own, own % n * n + own // n], n)
+    lower, upper = torch.broadcast_tensors(lower, upper)
+    return Piecewise(symmetric, matrix(C, in_C, height), c, lower, upper, None)
 
 
 def is_finite(values: np.ndarray) -> bool:

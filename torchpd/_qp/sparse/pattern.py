@@ -118,8 +118,6 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
     row, column = np.divmod(np.frombuffer(places.of_C, np.int64), n)
     counts = np.bincount(row, minlength=places.c_rows)
     cones = decode(places.cones)
-    if in_blocks := sum(order**4 for order in cones.semidefinite) / 8:
-        require_factor_memory(in_blocks, _BYTES_PER_ENTRY * in_blocks)
     counts[places.c_rows - sum(cones.sizes()) :] = 2  # a cone's rows are nodes, whatever they hold
     empty, bounds = np.flatnonzero(counts == 0), variables[: n * places.bounded]
     is_wide = np.r_[counts > 1, np.zeros(len(bounds), bool)]
