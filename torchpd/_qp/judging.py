@@ -132,11 +132,13 @@ class Errors(NamedTuple):
         length = (point.x.abs().maximum(sizes.least.length)).amax(-1, True)
         slope = (self.gradient_size.maximum(sizes.least.slope)).amax(-1, True)
         penalty = slope / length
-        moved = (problem.multipliers(point.image, y, penalty) - y) / penalty
-        noise = rounding * cones.mask * y.abs().clamp(max=REACH * slope) / penalty
+        moved = (problem.multipliers(point.image, y, penalty) - y).abs()
+        # Multipliers far above the slopes excuse no violation, and their rounding may swallow one.
+        counted = y.abs().clamp(max=REACH * slope)
+        moved = moved + torch.finfo(y.dtype).eps * (y.abs() - counted)
         return self._replace(
-            violation=torch.where(cones.mask, moved, self.violation),
-            row_noise=cones.pooled(self.row_noise + noise),
+            violation=torch.where(cones.mask, moved / penalty, self.violation),
+            row_noise=cones.pooled(self.row_noise + rounding * cones.mask * counted / penalty),
             row_size=cones.pooled(self.row_size) + _SHARED * length,
             gradient_size=self.gradient_size + _SHARED * slope,
         )

@@ -100,7 +100,7 @@ def _judged(
     status, zero = found.status, torch.zeros_like(found.residual)
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
     scaling, misfit = scaling.from_solution(found.x, saved["held"])
-    doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-13) * misfit / 8
+    doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
     is_suspect = scaling.is_unbalanced(found.x, saved["held"])
     if units is _Units.GIVEN:
         is_suspect |= _is_too_coarse(scaling.data, found)
