@@ -28,15 +28,10 @@ def versions():
 
 def tested(device):
     """Without an accelerator, the tests run on the stand-in."""
-    on = (
-        ["-p", "devices.stand_in", "--device=twin"]
-        if device.type == "cpu"
-        else [f"--device={device}"]
-    )
-    workers = str(min(os.cpu_count(), 8))
-    command = [sys.executable, "-m", "pytest", "tests/devices", "-q", "--tb=short", "-n", workers]
-    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), *sys.path])}
-    done = subprocess.run([*command, *on], cwd=ROOT, env=env, capture_output=True, text=True)
+    tests = "tests/test_stand_in.py" if device.type == "cpu" else "tests/devices"
+    options = ["-q", "--tb=short", f"--device={device}", "-n", str(min(os.cpu_count(), 12))]
+    command = [sys.executable, "-m", "pytest", tests, *options]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     return f"\n## Tests\n\n```\n{done.stdout}{done.stderr}```\n", done.returncode == 0
 
 

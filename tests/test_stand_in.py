@@ -8,22 +8,22 @@ from pathlib import Path
 import pytest
 import torch.utils.backend_registration as registration
 
-# One problem for each layer at its default options; `make gpu-check` runs them all.
-LAYERS = ["qp", "svm", "second_order", "denoising", "deblurring", "tgv", "lasso", "lalm", "ladmm"]
+# One problem for each layer at its default options; on a GPU, `make gpu-check` runs many more.
+LAYERS = ["qp", "svm", "second_order", "denoising", "deblurring", "lasso", "lalm", "ladmm"]
 CHOSEN = [
-    *(f"test_against_cpu.py::test_converged_solves[{name}-auto]" for name in LAYERS),
-    *(f"test_against_cpu.py::test_unrolled[{name}-0]" for name in LAYERS),
-    "test_staying.py::test_a_move_is_logged_once_with_its_remedy",
-    "test_staying.py::test_models_stay[2-torch-True]",
-    "test_staying.py::test_models_stay[8192-auto-False]",
+    *(
+        f"test_against_cpu.py::test_converged_solves[{name}-auto]"
+        for name in [*LAYERS, "small_tgv"]
+    ),
+    *(f"test_against_cpu.py::test_unrolled[{name}-0]" for name in [*LAYERS, "tgv"]),
+    "test_staying.py",
 ]
 
 
-def test_every_layer_on_an_accelerator(request):
+def test_every_layer_on_an_accelerator():
     if not hasattr(registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("older torch has no devices written in Python")
-    folder = Path(__file__).with_name("devices")
-    tests = [folder] if request.config.getoption("--all") else [f"{folder}/{t}" for t in CHOSEN]
+    tests = [f"{Path(__file__).with_name('devices')}/{name}" for name in CHOSEN]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "devices.stand_in", "--device=twin"]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
     done = subprocess.run([*command, *tests], env=env, capture_output=True, text=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from public_data import Sdplib
-from references import close
+from references import close, seeded
 
 import torchpd
 from benchmarks.cvxpy_models import Model, by_clarabel
@@ -107,3 +107,10 @@ def test_an_optimum_that_is_not_attained_is_no_ray(data, dual, dtype):
 def test_an_infeasible_semidefinite_program(data, dual):
     found, _ = solve_sdplib(data, "infp1", dual, torch.float64)
     assert found.status == (Status.UNBOUNDED if dual else Status.INFEASIBLE)
+
+
+def test_an_unstable_system_has_no_lyapunov_matrix():
+    X, A = cp.Variable((8, 8), symmetric=True), cp.Parameter((8, 8))
+    problem = cp.Problem(cp.Minimize(cp.trace(X)), [-np.eye(8) >> A.T @ X + X @ A, X >> 0])
+    layer = torchpd.CvxpyLayer(problem, [A], [X], backend="torch", on_failure="ignore")
+    assert layer.solve(seeded(0, (8, 8)) / 8**0.5 - 0.3 * torch.eye(8)).status == Status.INFEASIBLE

@@ -7,6 +7,7 @@ whole process.
 
 import collections
 
+import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -46,7 +47,15 @@ def _to_cpu(tensor):
     return _like(tensor, tensor.untyped_storage().memory, blank)
 
 
+def _as_declared(value, argument):
+    """Torch hands a fallback the number in `tensor % 3` as it is, but does not take it back."""
+    is_number = isinstance(value, int | float | complex) and argument.type == torch.TensorType.get()
+    return torch.tensor(np.array(value), device="cpu") if is_number else value
+
+
 def _run(op, *args, **keywords):
+    if "out" in keywords:
+        args = tuple(map(_as_declared, args, op._schema.arguments))
     tensors = [leaf for leaf in tree_leaves((args, keywords)) if isinstance(leaf, torch.Tensor)]
     is_copy, is_new = op.overloadpacket is aten._copy_from, "empty" in op.name()
     others = [t for t in tensors if t.is_cpu and t.ndim]
@@ -79,3 +88,5 @@ _everything.fallback(_run, "PrivateUse1")
 for _name in _VIEWS:
     _view = getattr(aten, _name).default
     _own.impl(_name, lambda *args, op=_view: op.redispatch(_CPU, *args), "PrivateUse1")
+for _key in ("Conjugate", "Negative"):  # these would resolve their bit by a copy, without end
+    _own.impl("_copy_from", torch.library.fallthrough_kernel, _key)

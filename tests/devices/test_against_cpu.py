@@ -10,6 +10,11 @@ import torchpd
 pytestmark = pytest.mark.filterwarnings("error:torchpd", "ignore:.* backward")
 
 
+def small_tgv():
+    """Its backward pass is short enough for the stand-in, which takes long per operation."""
+    return torchpd.TGVDenoise(0.1), {}, {"input": unrolled_cases.normal(3, 2, 3)}
+
+
 def distance(found, expected):
     return ((found.cpu() - expected).norm() / expected.norm().clamp(min=1e-6)).item()
 
@@ -35,7 +40,7 @@ def with_gradient(x, leaves):
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [*CASES, small_tgv])
 def test_converged_solves(case, backend, accelerator, monkeypatch):
     def solved(device, backend):
         layer, fixed, given, leaves = stated(case, device, monkeypatch)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 import torchpd
 from torchpd import LADMM, LALM, Status, terms
-from torchpd.operators import Mask, Stack
+from torchpd.operators import Function, Mask, Stack
 from torchpd.schedules import Constant
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -260,3 +260,18 @@ def test_exact_recovery_of_a_sparse_vector_has_no_derivative_by_b():
     x = LALM()(g=terms.L1(), A=A, b=A[:, 0].clone().requires_grad_())
     with pytest.warns(torchpd.ConvergenceWarning, match="on kinks"):
         x[0].backward()
+
+
+def test_float32_stays_float32_under_a_wider_default():
+    A, y, b = torch.randn(4, 10, requires_grad=True), torch.randn(3, 10), torch.randn(3, 4)
+    parts = (
+        terms.SquaredDistance(y),
+        terms.L1(0.3),
+        Function(lambda x: x @ A.T, shape=(10,)),
+    )
+    torch.set_default_dtype(torch.float64)
+    try:
+        x = LALM()(*parts, b)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    close(x @ A.T, b, 1e-3)

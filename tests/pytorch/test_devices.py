@@ -215,6 +215,24 @@ def test_a_broken_kernel_warns_once_and_falls_back(monkeypatch, fault):
     close(results[1], torchpd.TVDenoise(0.1, method="chains", backend="torch")(image), 0)
 
 
+def test_a_broken_kernel_leaves_other_families_theirs(monkeypatch):
+    monkeypatch.delattr("torchpd._denoise.cpu.checked_run.run")
+    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(first_use, "_broken", set())
+    with pytest.warns(RuntimeWarning, match="fused kernel"):
+        torchpd.TVDenoise(0.1)(torch.rand(5, 5, device="cpu"))
+    monkeypatch.delattr("torchpd._qp.in_torch.route.solve")
+    assert CASES["qp"].solve(randn(2, 12)).converged.all()
+
+
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_tv_needs_no_operation_that_apple_gpus_lack(transparent_ops, ndim):
+    image = randn(2, 9, 9).requires_grad_()
+    with Watch() as watch:
+        torchpd.TVDenoise(0.5, ndim=ndim, backend="torch")(image).square().sum().backward()
+    assert watch.launches > 100 and not {"cummin", "scatter_reduce"} & set(watch.seen)
+
+
 def test_a_flow_rounded_to_just_inside_its_bound_parts_no_tie():
     """The stencil, which a GPU runs in place of chains, leaves such flows."""
     data, weight = torch.tensor([[[0, 0.1]]]), torch.full((1, 1, 1), 0.05)

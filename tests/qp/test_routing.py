@@ -42,7 +42,7 @@ IN_THE_KERNEL = {
 def test_the_route(monkeypatch, name, device):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     solver, data = PROBLEMS[name]()
-    route = routing.sparse_route(
+    route = routing.kernel_route(
         lambda whole: solver.listed(data),
         solver.sizes(data),
         torch.device(device),

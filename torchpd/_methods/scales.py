@@ -113,7 +113,7 @@ def _searched_slopes(block: Block, probe: Tensor) -> Tensor:
         move = (block.prox(probe, step) - inside).abs()
         far = ~((move if block.separable else spread(norm(move, batch_ndim), move)) <= goal)
         slopes = torch.where(far, move / step, slopes)
-        exponent = exponent + torch.where(far, -1, 1) * 2.0**level
+        exponent = exponent + torch.where(far, -1, 1).to(exponent) * 2.0**level
     # A prox that adds and subtracts its shift leaves rounding on entries without a slope.
     slopes = positive_or(slopes, 0.0)
     noise = _ROUNDING * torch.finfo(probe.dtype).eps * largest(flatten(slopes, batch_ndim))

@@ -14,7 +14,7 @@ from .._base.host import any_true
 from .piecewise import Piecewise
 
 # No one start suits data of mixed scales. Each attempt takes the least (0), the mean (½) or the
-# largest (1) of the bounds and of the costs as typical, and multiplies the regularization.
+# largest (1) of the bounds and of the costs as typical, and multiplies the kernel's regularization.
 ATTEMPTS = ((0.5, 0.5, 1.0), (0.0, 0.0, 1.0), (1.0, 1.0, 1.0), (0.0, 1.0, 0.01), (1.0, 0.0, 100.0))
 OUTLIER = 1e3  # a cost this many times the typical one starts out in its bound's multiplier
 NOISE = 1e-13  # beside larger ones, such entries of equilibrated data are zeros that were rounded
@@ -96,9 +96,6 @@ class Groups(NamedTuple):
 
     def largest(self, magnitudes: Tensor) -> Tensor:
         return self._reduced(magnitudes, self.of_variable, "amax")
-
-    def largest_of_rows(self, magnitudes: Tensor) -> Tensor:
-        return self._reduced(magnitudes, self.of_row, "amax")
 
     def by_row(self, per_group: Tensor) -> Tensor:
         if self.of_variable.shape[-1] == 1:

@@ -26,7 +26,7 @@ GAP_SHARE = 0.3  # the gap only guards against small errors adding up
 FARTHEST = 0.7  # rounding is allowed for up to eps to minus this power times the natural x
 EXCUSED = 0.6  # and the error of Q itself for up to eps to this power times that limit
 CERTAINTY = 0.52  # a certificate's sums vanish to eps to this power, which is 7e-9 in float64
-_CURVED_CERTAINTY = 0.4  # or to this one, for a ray along a cone's surface
+_CURVED_CERTAINTY = 0.4  # or to this one, on a cone's surface
 NEGLIGIBLE = 0.75  # and its entries below eps to this power are taken as zero
 DESCENT = 100  # a ray's slope must exceed that uncertainty this many times
 REACH = 1000  # no point this many times the iterate's size may be feasible
@@ -213,6 +213,8 @@ def proven_violation(
     weights, bound = _cleaned(direction), bound.nan_to_num(0.0, 0.0, 0.0)
     deficit, leftover = -vecdot(weights, bound), problem.pull(weights).abs()
     allowed = eps**CERTAINTY * sizes.absolute.pull(weights.abs()) + 4 * eps**NEGLIGIBLE
+    if problem.cones:  # a cone spreads the error of each weight over all its rows
+        allowed = eps**_CURVED_CERTAINTY * largest(sizes.absolute.pull(weights.abs()))[..., None]
     cancels = (leftover <= allowed).all(-1)
     far = deficit > REACH * vecdot(leftover, x.abs())
     clear = deficit > max(tol, ROUNDING * eps) * (weights * bound).abs().sum(-1)

@@ -118,9 +118,9 @@ def _costs(
     """Of the kernel and of the route in torch. Beyond the budget, the first may be too high."""
     cones, curved = bool(places.cones), not capped and _is_curved(places)
     dense = _dense_cost(sizes, capped, curved, on_host, cones)
-    if has_large_cone(places.cones):  # about a thousand products
+    if has_large_cone(places.cones):  # a thousand steps of GMRES, of 30 operations each
         entries = (len(places.of_Q) + len(places.of_C)) / 8 + sizes.rows
-        return math.inf, 30 * _LAUNCHES * (_LAUNCH + sizes.batch.numel() * entries)
+        return math.inf, 30_000 * (_LAUNCH + sizes.batch.numel() * entries)
     steps = _STEPS_IN_CONES if cones else _STEPS_IF_CURVED if curved else _STEPS
     return _sparse_cost(places, sizes, steps, threads, on_host, min(dense, budget)), dense
 
@@ -142,7 +142,7 @@ def least_cost(
     nodes, count, threads = max(height + width, 1), batch.numel(), torch.get_num_threads()
     step = _least_step(entries, nodes, nodes, count, threads)
     step += step_cost(fill, 0, 0) * _turns(count, None, threads)[1]
-    # With a factor of Q to reuse, the dense route may need no steps, and only passes over the data.
+    # With a factor of Q to reuse, the route in torch may only have to pass over the data.
     per_entry = _PER_MATRIX_ENTRY + width * _PER_PRODUCT / 2
     dense = (width + min(height, width)) ** 2 * per_entry + entries * _PER_PROBLEM_ENTRY
     dense = dense + _LAUNCHES * _LAUNCH if _is_host(device) else 0.0
@@ -157,7 +157,7 @@ def solve_cost(places: Places, sizes: Sizes, device: torch.device, budget: float
 
 
 def is_eligible(settings: Settings) -> bool:
-    """Only a converged answer may come by the sparse route."""
+    """Only a converged answer may come by the kernel."""
     return settings.fused and is_unscheduled(settings)
 
 
@@ -168,7 +168,7 @@ def width_of(problem: Listed, count: int, backward: bool, central: bool = False)
     return width if works(width, problem.cap is not None, backward, conic, central) else 0
 
 
-def sparse_route(
+def kernel_route(
     listing: Callable[[bool], Listed],
     sizes: Sizes,
     device: torch.device,

@@ -32,7 +32,7 @@ from .in_torch.linear import Schur
 from .in_torch.sensitivity import REFINEMENTS
 from .outcome import Outcome, Sensitivities
 from .piecewise import Piecewise
-from .routing import Sizes, is_eligible, sparse_route, width_of
+from .routing import Sizes, is_eligible, kernel_route, width_of
 from .sparse import route as sparse
 from .sparse.listed import Listed, array, tensor, with_sparse_matrices
 from .wording import Wording
@@ -67,7 +67,7 @@ class PiecewiseSolver(Attachable[Problem]):
 
     @abc.abstractmethod
     def listed(self, data: Problem) -> Listed:
-        """The same problem for the sparse route."""
+        """The same problem for the kernel."""
 
     @abc.abstractmethod
     def data_gradients(
@@ -152,7 +152,7 @@ class PiecewiseSolver(Attachable[Problem]):
             x, dual, residual = x.to(like.dtype), dual.to(like.dtype), residual.to(like.dtype)
         return Solution(x, dual, status, iterations, residual)
 
-    def _sparse_route(
+    def _kernel_route(
         self, data: Problem, sizes: Sizes, settings: Settings, backward: bool
     ) -> tuple[Listed, int] | None:
         if not (is_eligible(settings) and host.has_storage(data[0])):
@@ -167,7 +167,7 @@ class PiecewiseSolver(Attachable[Problem]):
             return self.listed(first)._replace(is_scaled=self.is_scaled)
 
         central, device = backward and _smoothing(data) > 0, data[0].device
-        return sparse_route(
+        return kernel_route(
             listing, sizes, device, capped=self.is_diagonal, backward=backward, central=central
         )
 
@@ -182,7 +182,7 @@ class PiecewiseSolver(Attachable[Problem]):
         """By the cheaper route."""
         eps = data.data_eps  # type: ignore[attr-defined]
         device, is_sparse = data[0].device, self.stays_sparse(data, settings)
-        route = None if callback else self._sparse_route(data, sizes, settings, False)
+        route = None if callback else self._kernel_route(data, sizes, settings, False)
         if route or is_sparse:
             host.log_move(f"the problems of {self.wording(data).layer}", device.type)
         if route:
@@ -210,7 +210,7 @@ class PiecewiseSolver(Attachable[Problem]):
         settings: Settings,
         of_matrix: bool,
     ) -> Sensitivities:
-        """By the route that `outcome` took: only the dense one leaves units."""
+        """By the route that `outcome` took: only that in torch leaves units."""
         eps, column = data.data_eps, saved.get("column")  # type: ignore[attr-defined]
         backward, listed = settings.for_backward(), saved.get("listed")
         held, smoothing = saved["held"], _smoothing(data)
@@ -220,11 +220,10 @@ class PiecewiseSolver(Attachable[Problem]):
             smoothing or column is None or (is_eligible(settings) and not host.any_true(column > 0))
         ):
             sizes = self.sizes(data)._replace(batch=x.shape[:-1])
-            route, column = self._sparse_route(data, sizes, settings, True), None
+            route, column = self._kernel_route(data, sizes, settings, True), None
         else:
             route = None
         if route:
-            host.log_move(f"the problems of {self.wording(data).layer}", x.device.type)
             return sparse.differentiate(
                 route[0], eps, x, held, grads, backward, route[1], smoothing
             )

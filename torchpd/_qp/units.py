@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import largest, matvec, positive_or, power_of_two
+from .._base.batch import largest, positive_or, power_of_two
 from .._base.host import any_true
 from .piecewise import Piecewise
-from .sparse_matrix import entrywise, scaled, times
+from .sparse_matrix import Matrix, entrywise, row_sums, scaled, times
 
 NORM_ROUNDS = 3
 ABOVE_ROUNDING = 1e7  # scaling must keep negative curvature this small next to the rest
@@ -38,26 +38,33 @@ class Units(NamedTuple):
         return Piecewise(Q, C, problem.c * column, *bounds, cap, problem.cones)
 
 
-def _fitted_in_logs(squares: Tensor, diagonal: Tensor) -> Tensor:
+def _fitted_in_logs(squares: Matrix, diagonal: Tensor) -> Tensor:
     """Squared column scales that bring all entries closest to 1 (Curtis and Reid).
 
     Unlike norms, logarithms see the small entries too, so this undoes any change of units.
     """
-    present, curved = squares.sign(), (diagonal > 0).to(squares.dtype)
-    logs, bend = (squares + (1 - present)).log2_(), positive_or(diagonal, 1.0).log2()
-    row_total, row_count = logs.sum(-1), present.sum(-1).clamp(min=1)
-    total, count = logs.sum(-2) + bend, (present.sum(-2) + curved).clamp(min=1)
+    present, curved = entrywise(squares, torch.sign), (diagonal > 0).to(diagonal.dtype)
+    logs, bend = (
+        entrywise(squares, lambda s: (s + (s == 0)).log2_()),
+        positive_or(diagonal, 1.0).log2(),
+    )
+    row_total, row_count = row_sums(logs), row_sums(present).clamp(min=1)
+    total, count = row_sums(logs.mT) + bend, (row_sums(present.mT) + curved).clamp(min=1)
     column, moving = torch.zeros_like(total), torch.ones_like(total[..., :1], dtype=torch.bool)
     for _ in range(LOG_ROUNDS):
-        row = -(row_total + matvec(present, column)) / row_count
+        row = -(row_total + times(present, column)) / row_count
         level = -(bend + curved * column).sum(-1, True) / curved.sum(-1, True).clamp(min=1)
-        fitted = -(total + matvec(present.mT, row) + curved * level) / count
+        fitted = -(total + times(present.mT, row) + curved * level) / count
         change = largest(fitted - column).unsqueeze(-1)
         column, moving = torch.where(moving, fitted, column), moving & (change > LOG_SETTLED)
         if not any_true(moving):
             break
-    left = (logs + row.unsqueeze(-1)).add_(column.unsqueeze(-2)).mul_(present)
-    scatter = left.square_().sum((-2, -1)) + (bend + curved * (column + level)).square().sum(-1)
+    # The sum of (log + row + column)² over the entries, expanded so that no matrix is formed.
+    scatter = row_sums(entrywise(logs, torch.square)) + times(present, column.square())
+    scatter += 2 * times(logs, column) + row * (
+        2 * (row_total + times(present, column)) + row_count * row
+    )
+    scatter = scatter.sum(-1) + (bend + curved * (column + level)).square().sum(-1)
     fits = scatter <= (2 * LOG_FIT) ** 2 * count.sum(-1)
     return torch.exp2(column * fits.unsqueeze(-1))
 
@@ -77,7 +84,7 @@ def equilibrate(problem: Piecewise, thorough: bool) -> Units:
     diagonal = diagonal.clamp(min=least.clamp(max=high))
     column = diagonal.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
     share: Tensor | float = 1.0
-    if thorough and not problem.is_sparse:
+    if thorough:
         column, (rows, size) = _fitted_in_logs(squares, diagonal), squares.shape[-2:]
         # A few curved variables must not outweigh their rows, or each round shrinks them further.
         share = (diagonal > 0).sum(-1, keepdim=True) * min(1, max(rows, 1) / size) / size

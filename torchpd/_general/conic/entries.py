@@ -29,7 +29,7 @@ from .matrices import Admit, Index, Matrix, is_whole, taken
 
 Shape = tuple[int, ...]
 Found = tuple[Matrix, Shape]  # with the shape of the result
-_MOST_PROBES = 512  # entries of x for which a function is written out
+_MOST_PROBES = 512  # entries of x and of the result, up to which a function is written out
 
 
 class Declined(Exception):
@@ -204,12 +204,16 @@ def _function(lister: Lister, operator: Function, shape: Shape) -> Found:
         raise Declined
     x = fixed_noise(batch.new_zeros(*batch.shape, *shape), 0)
     image, units = operator(x), torch.eye(size, dtype=x.dtype, device=x.device)
-    if image.requires_grad or image.dtype != x.dtype:
+    if (
+        image.requires_grad
+        or image.dtype != x.dtype
+        or image.shape[batch.ndim :].numel() > _MOST_PROBES
+    ):
         raise Declined
     try:
         columns = operator(units.view(size, *[1] * (batch.ndim - 1), *shape)).reshape(size, -1)
         miss = x.flatten(batch.ndim) @ columns - image.flatten(batch.ndim)
-    except (RuntimeError, ValueError, IndexError) as error:  # it holds data for each problem
+    except Exception as error:  # it takes only batches of the problem's size
         raise Declined from error
     rounding = size * torch.finfo(x.dtype).eps * columns.abs().amax(0)
     if not (miss.abs() <= rounding).all():

@@ -13,7 +13,7 @@ from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
 from ..._torch.solver import COLD, Pair
-from ..in_torch.route import is_staged
+from ..in_torch.route import is_staged, is_unscheduled
 from ..outcome import Outcome
 from ..piecewise import put_all, take_all
 from ..qp_statement import SparseQPData, SparseQPSolver
@@ -160,18 +160,25 @@ def best_attempt(
 ) -> Attempt:
     """Briefly in the given units, then in the other `_Units`, and at length in the given ones."""
     most = settings.max_iter
-    in_kernel = is_eligible(settings) and data.c.is_cpu and not has_large_cone(data.cones)
-    patience = _PATIENCE if in_kernel and not callback else most
+    is_large, patience = has_large_cone(data.cones) and is_unscheduled(settings), most
+    if is_large or (is_eligible(settings) and data.c.is_cpu and not callback):
+        patience = _PATIENCE * (1 + is_large)  # there Algorithm 2 takes the first half
+    # An attempt on a large cone is too dear to waste on units that may not suit.
+    scaling, units = (
+        (Scaling.of(data).from_data(), _Units.DATA) if is_large else (None, _Units.GIVEN)
+    )
     brief = settings._replace(max_iter=min(most, patience))
-    first = attempt(solver, data, None, start, brief, callback)
-    best, doubt = _judged(first, Scaling.of(data), settings, _Units.GIVEN)
+    first = attempt(SCALED if is_large else solver, data, scaling, start, brief, callback)
+    best, doubt = _judged(first, scaling or Scaling.of(data), settings, units)
+    if is_large:  # a certificate in the data's units is final
+        doubt = doubt * (doubt != _CERTIFIED)
     if not any_true(doubt > _RIGHT):
         return best
     is_near = best.solution.converged & (doubt <= _WRONG)  # the least doubt of a miss
     search = _Search(best, best, doubt, best.solution.iterations, is_near)
     refits = [_Units.REFIT] * _REFITS
     at_length = [_Units.GIVEN, *refits] * (patience < most)
-    for units in [_Units.ANSWER, _Units.DATA, *refits, *at_length]:
+    for units in [_Units.ANSWER, *[_Units.DATA] * (not is_large), *refits, *at_length]:
         _, best, doubt, spent, is_hopeful = search
         left = (doubt > _RIGHT) & (spent < most) & (best.solution.status < int(Status.NOT_FINITE))
         if units is _Units.GIVEN:

@@ -1,4 +1,4 @@
-"""The kernel of the dense route, with the trial that it must pass on first use."""
+"""The kernel of the route in torch, with the trial that it must pass on first use."""
 
 from __future__ import annotations
 

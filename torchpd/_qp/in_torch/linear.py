@@ -57,11 +57,6 @@ def _weighted_gram(matrix: Tensor, weights: Tensor, may_sync: bool) -> Tensor:
     return (matrix * weights.unsqueeze(-1)).mT @ matrix
 
 
-def is_solved_by_multipliers(problem: Piecewise) -> bool:
-    count, size = problem.C.shape[-2:]
-    return problem.is_diagonal and problem.has_identity_rows and 0 < count < size
-
-
 def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSolve:
     """With x eliminated. No huge penalty multiplies a difference that cancels."""
     C, count = problem.C, problem.C.shape[-2]
@@ -102,7 +97,7 @@ def by_normal_equations(
     C, count = problem.C, problem.C.shape[-2]
     if problem.is_sparse:
         return by_sparse_factor(problem, penalty, sigma)
-    if is_solved_by_multipliers(problem):
+    if problem.is_diagonal and problem.has_identity_rows and 0 < count < C.shape[-1]:
         return _by_multipliers(problem, penalty, sigma)
     extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
     inverse = _normal_inverse(problem, _weighted_gram(C, penalty[..., :count], may_sync), extra)
@@ -234,8 +229,8 @@ class Schur(NamedTuple):
 
         return excess, lambda target: self.primal_move(white, penalty * excess(target))
 
-    def on(self, active: Tensor, strict: bool = False) -> KKTSolve:
-        inverse = self.block_inverse(active, strict)
+    def on(self, active: Tensor) -> KKTSolve:
+        inverse = self.block_inverse(active, strict=True)
 
         def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
             white, reach = self.whitened(top)

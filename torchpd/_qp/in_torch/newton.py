@@ -25,7 +25,9 @@ from .linear import by_jacobian, by_normal_equations
 _GROWTH = 10.0  # of the level, which is the penalty in typical slopes per length
 _HIGHEST = 0.45  # the level stays below eps to minus this power, since it amplifies rounding
 _NARROWING = 0.3  # of the rounded kinks' width, in typical slopes
-_SMALL = 0.1  # the first width; σ times the level; and the share left of a slope or an estimate
+_WIDEST, _PROXIMAL = 0.1, 0.1  # that width, and σ at level 1
+_LEFT = 0.1  # the share that a step may leave of the slope along it, and must leave of an estimate
+_SEARCHES = 8  # for the length of a step
 _EASY, _HARD = 8, 30  # steps per subproblem: fewer raise the level, and more lower it
 _NEAR = 1e-3  # the relative move and width from which polishing is worth a try
 
@@ -51,7 +53,7 @@ def start(problem: Piecewise, typical: Typical, x: Tensor, y: Tensor, is_unique:
     moved = problem.multipliers(problem.rows(x), y, typical.row_slope / typical.row_length) - y
     gradient = problem.curvature(x) + problem.c + problem.pull(y)
     errors = torch.cat([gradient / typical.slope, moved / typical.row_slope], -1)
-    width = largest(errors).unsqueeze(-1).clamp(_NEAR, _SMALL).where(is_unique, _SMALL)
+    width = largest(errors).unsqueeze(-1).clamp(_NEAR, _WIDEST).where(is_unique, _WIDEST)
     zero, moves = torch.zeros_like(width), (torch.zeros_like(x), torch.zeros_like(y))
     estimate = torch.stack([moves[1]] * (2 if problem.cap is None else 4), -2)
     return Newton(x, estimate, zero, x, y, zero + _GROWTH, width, *moves, y, zero > 0)
@@ -102,7 +104,7 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
         penalty, sigma = slope / length, slope / length
     else:
         penalty, sigma = slope / typical.row_length, typical.slope / length
-    penalty, sigma = level * penalty, (sigma / level).mul_(_SMALL).add_(shift, alpha=2)
+    penalty, sigma = level * penalty, (sigma / level).mul_(_PROXIMAL).add_(shift, alpha=2)
     width, image = (2 * state.width * typical.row_slope).unsqueeze(-2), problem.rows(x)
     above, below = (state.y.addcmul(penalty, image - b) for b in (problem.upper, problem.lower))
     t = torch.stack([above, -below], -2)
@@ -112,7 +114,7 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
     of_kinks, of_y = here.slopes(estimate)
     if cones:
         solve = by_jacobian(
-            problem, Jacobian(of_y, here.blocks, cones, penalty), penalty, sigma, _SMALL / level
+            problem, Jacobian(of_y, here.blocks, cones, penalty), penalty, sigma, _LEFT / level
         )
     else:
         solve = by_normal_equations(problem, penalty * of_y, sigma)
@@ -123,14 +125,14 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
     along, bent = problem.rows(move), problem.curvature(move).addcmul_(sigma, move)
     pushed = penalty * along
     t_move = torch.stack([pushed, -pushed] * (estimate.shape[-2] // 2), -2)
-    estimate = here.value.addcmul(of_kinks, t_move).maximum(_SMALL * estimate)
+    estimate = here.value.addcmul(of_kinks, t_move).maximum(_LEFT * estimate)
     fall, bend = vecdot(gradient, move).abs_(), vecdot(bent, move)
     size = torch.ones_like(fall)
-    for remaining in range(_EASY, -1, -1):
+    for remaining in range(_SEARCHES, -1, -1):
         moved = t.addcmul(size[..., None, None], t_move[..., :2, :])
         there = _Kinks.at(problem, moved, width)
         rise = vecdot(there.y - here.y, along).addcmul_(size, bend)  # of the slope along the move
-        too_long = rise > (1 + _SMALL) * fall
+        too_long = rise > (1 + _LEFT) * fall
         if not (remaining and any_true(too_long)):
             break
         # Newton's guess for the minimum is safe where that slope is convex, the secant's elsewhere.
@@ -150,8 +152,9 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
     level = (level * _GROWTH**pace).clamp_(1, eps**-_HIGHEST)
     guess = problem.capped(torch.sub(*moved.relu().unbind(-2)))
     guess = torch.where(cones.mask, y, guess) if cones else guess
-    width = (state.width * _NARROWING**pace).clamp_(eps, _SMALL)
-    near = _NEAR / _SMALL if cones and problem.is_sparse else _NEAR  # GMRES gains from a head start
+    width = (state.width * _NARROWING**pace).clamp_(eps, _WIDEST)
+    # With GMRES, polishing costs no more than a step, so it is tried one level earlier.
+    near = _NEAR * _GROWTH if cones and problem.is_sparse else _NEAR
     later = (
         x,
         y,

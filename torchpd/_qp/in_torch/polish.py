@@ -244,8 +244,8 @@ def polish(
         refinements = 1
     for remaining in range(rounds - 1, -1, -1):
         active = problem.active(guess) & live.unsqueeze(-1)
-        held = linearized(problem, x, guess, unit) or active
-        solve = regularized_solver(problem, prepared.shift, held, units, softness)
+        rows = linearized(problem, x, guess, unit) or active
+        solve = regularized_solver(problem, prepared.shift, rows, units, softness)
         x, y, dx = _on_active_set(prepared, solve, x, guess, unit, refinements)
         found, errors = judged(prepared, x, y)
         hopeful = found.residual < HOPELESS

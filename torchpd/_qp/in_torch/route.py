@@ -93,8 +93,8 @@ def solve(
     unscaled, broken, contradictory = screened(stated, data_eps, may_sync=tol > 0)
     units = _units(unscaled, is_scaled, is_unscheduled(settings))
     problem, _, shift, definite, schur = prepared = _prepared(units.apply(unscaled), settings)
-    is_convex = is_scaled or problem.cap is not None or (schur and not any_true(shift > 0))
-    if not is_convex:
+    # A factor of Q that needed no shift has shown that Q is convex.
+    if not is_scaled and problem.cap is None and (schur is None or any_true(shift > 0)):
         indefinite = _is_indefinite(unscaled, data_eps)
         if tol:
             arguments.refuse_faults([(indefinite, INDEFINITE)])

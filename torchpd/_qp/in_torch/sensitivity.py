@@ -87,7 +87,7 @@ class System(NamedTuple):
     def solver(self, may_sync: bool, rounds: int = 0) -> KKTSolve:
         if self.schur is not None:
             # Rounding would split v among dependent rows. They fail here, and are then regularized.
-            return self.schur.on(self.active, strict=True)
+            return self.schur.on(self.active)
         # Costs play no part in these equations, so Q sets the scale where there is one.
         diagonal, groups = self.problem.diagonal(), self.groups
         mean = (groups.largest(diagonal) / groups.largest(positive_or(1 / diagonal, 0.0))).sqrt()

@@ -29,7 +29,7 @@ from .polish import (
 
 _STEPS_PER_CHECK = 2
 _STEPS_PER_VERDICT = 16  # a promising problem waits this long for the others, to share launches
-_STEPS_PER_ATTEMPT = 144
+_STEPS_PER_ATTEMPT = 192
 
 
 class Progress(NamedTuple):
@@ -54,7 +54,7 @@ class Staged(Method[Progress]):
         self.learned_steps = first.method.learned_steps
         self.handover = max(first.iterations, self.learned_steps)
         # A cone program's attempts differ in their units, so `cones/attempts.py` makes them.
-        most = self.handover + _STEPS_PER_ATTEMPT * (2 if prepared.problem.cones else len(ATTEMPTS))
+        most = self.handover + _STEPS_PER_ATTEMPT * (1 if prepared.problem.cones else len(ATTEMPTS))
         super().__init__(settings._replace(max_iter=min(settings.max_iter, most)))
         self.prepared, self.first, self.warm = prepared, first, warm
         self.is_unique = prepared.definite | bool(prepared.problem.cones)  # or has no corners
@@ -109,7 +109,7 @@ class Staged(Method[Progress]):
             )
         (attempt, steps), best = divmod(done - self.handover, _STEPS_PER_ATTEMPT), state.best
         inner = state.inner
-        if inner is None or not (steps or self.prepared.problem.cones):
+        if inner is None or not steps:
             state = state._replace(inner=(inner := self._attempt(attempt, best.x, best.y)))
         is_checked = steps % _STEPS_PER_CHECK == 0  # a callback splits the steps between checks
         waits = live & inner.promising[..., 0] & is_checked

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._base.host import widest_float
 from ..piecewise import Piecewise
 from ..sparse_matrix import Indices, SparseMatrix
-from .pattern import Places
+from .pattern import Places, ordering
 
 _HOST = torch.device("cpu")
 _FEW = 10_000  # entries; a search among so few costs more in calls than in time
@@ -69,6 +69,7 @@ def tensor(values: np.ndarray, device: torch.device) -> Tensor:
 def with_sparse_matrices(problem: Listed) -> Piecewise:
     """In float64 on the CPU. Q becomes its symmetric part."""
     n, height, _, of_Q, of_C, _ = problem.places
+    ordering(problem.places._replace(cones=""))  # refuses a factor that would not fit
     Q, C, c, lower, upper = (
         torch.from_numpy(values).double()[(None,) * (problem.c.ndim - values.ndim)]
         for values in (problem.Q, problem.C, problem.c, problem.lower, problem.upper)
