@@ -30,7 +30,7 @@ class Draw:
 
     def tensor(self, values):
         """Numbers that float32 holds, so that both dtypes get the same problem."""
-        return torch.tensor(np.asarray(values, dtype=np.float32)).to(self.dtype)
+        return torch.as_tensor(values, dtype=torch.float32).to(self.dtype, copy=True)
 
     def normal(self, *shape):
         return self.tensor(self.rng.normal(size=shape))

@@ -62,7 +62,7 @@ def test_a_large_semidefinite_cone_goes_to_the_cpu_and_comes_back(accelerator, m
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_newton_steps_of_a_reconstruction(backend, accelerator, moves):
     with accelerator:
-        measured, operator = image(1).double(), blur().to(torch.float64)
+        measured, operator = image(1).double(), blur()
     options = {"tol": 1e-14, "max_iter": 420, "on_failure": "ignore", "backend": backend}
     torchpd.TVReconstruct(0.05, isotropic=True, method="proximal", **options)(measured, operator)
     messages, copied = moves()

@@ -66,8 +66,8 @@ def test_no_python_loop_over_the_batch(transparent_ops, case):
     assert many <= 1.05 * few
 
 
-@pytest.mark.parametrize(("kind", "launches", "syncs"), [("qp", 1400, 40), ("svm", 3000, 40)])
-def test_launches_and_syncs_of_the_dense_route(transparent_ops, kind, launches, syncs):
+@pytest.mark.parametrize(("kind", "launches", "syncs"), [("qp", 1400, 40), ("svm", 10_000, 150)])
+def test_launches_and_syncs_of_the_route_in_torch(transparent_ops, kind, launches, syncs):
     names = ("features", "labels")
     data = (
         random_qp(100, 128) if kind == "qp" else dict(zip(names, svm_data(batch=(8,)), strict=True))

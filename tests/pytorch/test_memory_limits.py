@@ -118,7 +118,8 @@ def semidefinite_model():
 
     X, c = cp.Variable((400, 400), PSD=True), cp.Parameter()
     problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == c])
-    return torchpd.CvxpyLayer(problem, [c], [X])(torch.ones((), device="cpu"))
+    # Fixed steps take dense matrices.
+    return torchpd.CvxpyLayer(problem, [c], [X], tol=0, max_iter=1)(torch.ones((), device="cpu"))
 
 
 HUGE, D = (2**24, 2**24), operators.FiniteDifference()

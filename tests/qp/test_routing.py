@@ -46,6 +46,7 @@ def test_the_route(monkeypatch, name, device):
         lambda whole: solver.listed(data),
         solver.sizes(data),
         torch.device(device),
+        is_sparse=False,
         capped=solver.is_diagonal,
         backward=False,
     )

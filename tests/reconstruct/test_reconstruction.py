@@ -223,7 +223,7 @@ def blurred_photo():
 
 
 def test_a_slow_problem_leaves_its_solved_neighbour_alone(monkeypatch):
-    monkeypatch.setattr(newton, "patience", lambda _: 300)
+    monkeypatch.setattr(newton, "patience", lambda *_: 300)
     (measured, K), weights = blurred_photo(), torch.tensor([0.01, 2e-4]).view(2, 1, 1)
     both = TVReconstruct(weights).solve(measured.repeat(2, 1, 1), K)
     assert both.iterations[0] < 300 <= both.iterations[1]

@@ -16,7 +16,9 @@ from torchpd.operators import Convolution, Function
 @pytest.fixture(params=["newton", "iterated"])
 def route(request, monkeypatch):
     """Which of the two finishes a problem depends on its pace."""
-    monkeypatch.setattr(newton, "patience", lambda _: 10 if request.param == "newton" else math.inf)
+    monkeypatch.setattr(
+        newton, "patience", lambda *_: 10 if request.param == "newton" else math.inf
+    )
 
 
 def assert_matches_clarabel(inputs, stated, seen=1.0, **variant):

@@ -41,7 +41,7 @@ def passes(trial: Trial, like: Tensor, *variant: Hashable) -> bool:
                 if not (found - expected).abs().max() <= tol * (1 + expected.abs().max()):
                     raise RuntimeError(f"{trial.__name__} gave a wrong result")
     except Exception as error:
-        cause = device, repr(error)  # a missing compiler breaks every family
+        cause = (device, ImportError) if isinstance(error, ImportError) else family  # said once
         is_news = cause not in _broken
         _broken.update((family, cause))
         if is_news:

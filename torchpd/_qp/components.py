@@ -97,6 +97,9 @@ class Groups(NamedTuple):
     def largest(self, magnitudes: Tensor) -> Tensor:
         return self._reduced(magnitudes, self.of_variable, "amax")
 
+    def largest_of_rows(self, magnitudes: Tensor) -> Tensor:
+        return self._reduced(magnitudes, self.of_row, "amax")
+
     def by_row(self, per_group: Tensor) -> Tensor:
         if self.of_variable.shape[-1] == 1:
             return per_group[..., :1].expand(*per_group.shape[:-1], self.of_row.shape[-1])

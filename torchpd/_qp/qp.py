@@ -165,7 +165,8 @@ def solve_cone_program(
 def cone_program_cost(data: SparseQPData, budget: float) -> float | None:
     """Estimated nanoseconds of `solve_cone_program`; None if they exceed the budget."""
     try:
-        cost = solve_cost(_SPARSE.listed(data).places, _SPARSE.sizes(data), data.c.device, budget)
+        places = _SPARSE.listed(data if data.c.is_cpu else _SPARSE.first(data)).places
+        cost = solve_cost(places, _SPARSE.sizes(data), data.c.device, budget)
     except MemoryError:  # the factor would not fit
         return None
     return cost if cost <= budget else None

@@ -221,6 +221,7 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
     name, problem = "sparse_qp", SparseQPData
     own_ndims = dict.fromkeys(DenseQPSolver.own_ndims, 1)
     saved = ("held", "column", "row", "curvature")  # the dense factors would not fit
+    is_sparse = True
 
     def wording(self, data: SparseQPData) -> Wording:
         return super().wording(data) if data.layer == self.layer else of_layer(data.layer)

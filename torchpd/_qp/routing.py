@@ -35,7 +35,7 @@ class Sizes(NamedTuple):
 _LAUNCH, _PER_PRODUCT, _PER_VECTOR_ENTRY = 9e3, 0.06, 350.0
 _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0
 # Assumed of a GPU, not measured: a sync, an entry copied and scanned, and its arithmetic in cores.
-_SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 20
+_SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 60
 _COPIES = 25  # tensors that go to the kernel and come back
 _STEPS, _STEPS_IF_CURVED, _STEPS_IN_CONES = 12, 8, 20
 _LAUNCHES, _LAUNCHES_PER_STEP = 1000, 200  # of the route in torch; cones double both
@@ -173,23 +173,28 @@ def kernel_route(
     sizes: Sizes,
     device: torch.device,
     *,
+    is_sparse: bool,
     capped: bool,
     backward: bool,
     central: bool = False,
 ) -> tuple[Listed, int] | None:
     """The problem on the host and its width, or None for the route in torch.
 
-    `listing(False)` gives only the first problem, which is all that a device copies for the choice.
+    `listing(False)` gives only the first problem, which shows the pattern of sparse data.
     `backward` is for a solve that left no dense factors.
     """
     on_host = _is_host(device)
-    problem = listing(on_host)
+    if not (on_host or is_sparse):  # the pattern takes a copy to see, which must be a small loss
+        entries = sizes.variables * (sizes.duals if capped else sizes.variables + sizes.rows)
+        if 4 * _copy_cost(sizes, entries) > _dense_cost(sizes, capped, True, on_host=False):
+            return None
+    problem = listing(whole := on_host or not is_sparse)
     # On the host the dense estimate of a backward pass counts on those factors.
     is_forced = backward and on_host and not has_large_cone(problem.places.cones)
     if not (
         is_forced or _is_cheaper(problem.places, sizes, capped, torch.get_num_threads(), on_host)
     ):
         return None
-    problem = problem if on_host else listing(True)._replace(device=device)
+    problem = (problem if whole else listing(True))._replace(device=device)
     width = width_of(problem, sizes.batch.numel(), backward, central)
     return (problem, width) if width else None

@@ -55,7 +55,7 @@ class PiecewiseSolver(Attachable[Problem]):
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
     ridge: str
     leaner: str
-    is_diagonal = is_scaled = False
+    is_diagonal = is_sparse = is_scaled = False
 
     @abc.abstractmethod
     def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
@@ -152,24 +152,25 @@ class PiecewiseSolver(Attachable[Problem]):
             x, dual, residual = x.to(like.dtype), dual.to(like.dtype), residual.to(like.dtype)
         return Solution(x, dual, status, iterations, residual)
 
-    def _kernel_route(
+    def kernel_route(
         self, data: Problem, sizes: Sizes, settings: Settings, backward: bool
     ) -> tuple[Listed, int] | None:
         if not (is_eligible(settings) and host.has_storage(data[0])):
             return None
 
         def listing(whole: bool) -> Listed:
-            first = (
-                self.mapped(data, lambda part, own: part[(slice(1),) * (part.ndim - own)])
-                if not whole
-                else data
+            return self.listed(data if whole else self.first(data))._replace(
+                is_scaled=self.is_scaled
             )
-            return self.listed(first)._replace(is_scaled=self.is_scaled)
 
-        central, device = backward and _smoothing(data) > 0, data[0].device
+        kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
         return kernel_route(
-            listing, sizes, device, capped=self.is_diagonal, backward=backward, central=central
+            listing, sizes, data[0].device, central=backward and _smoothing(data) > 0, **kind
         )
+
+    def first(self, data: Problem) -> Problem:
+        """The first problem of the batch."""
+        return self.mapped(data, lambda part, own: part[(slice(1),) * (part.ndim - own)])
 
     def outcome(
         self,
@@ -182,7 +183,7 @@ class PiecewiseSolver(Attachable[Problem]):
         """By the cheaper route."""
         eps = data.data_eps  # type: ignore[attr-defined]
         device, is_sparse = data[0].device, self.stays_sparse(data, settings)
-        route = None if callback else self._kernel_route(data, sizes, settings, False)
+        route = None if callback else self.kernel_route(data, sizes, settings, False)
         if route or is_sparse:
             host.log_move(f"the problems of {self.wording(data).layer}", device.type)
         if route:
@@ -220,7 +221,7 @@ class PiecewiseSolver(Attachable[Problem]):
             smoothing or column is None or (is_eligible(settings) and not host.any_true(column > 0))
         ):
             sizes = self.sizes(data)._replace(batch=x.shape[:-1])
-            route, column = self._kernel_route(data, sizes, settings, True), None
+            route, column = self.kernel_route(data, sizes, settings, True), None
         else:
             route = None
         if route:

@@ -59,8 +59,8 @@ class Bends(Operator):
         """Zeroes, in place, the entries that need a slope from outside the image."""
         if self.boundary == "neumann":
             height, width = bends.shape[-2:]
-            bends[..., ::2, :: max(height - 1, 1), :] = 0
-            bends[..., 1:, :, :: max(width - 1, 1)] = 0
+            bends[..., ::2, :: max(height - 1, 1), :].zero_()
+            bends[..., 1:, :, :: max(width - 1, 1)].zero_()
         return bends
 
     def apply(self, x: Tensor) -> Tensor:
@@ -69,12 +69,10 @@ class Bends(Operator):
         return self._trim(torch.stack([first, second, _SHEAR * (down + right)], -3))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        first, second, shear = (y if self.boundary == "periodic" else self._trim(y.clone())).unbind(
-            -3
-        )
-        shear = _SHEAR * shear
-        upper = first + shear - first.roll(-1, -2) - shear.roll(-1, -1)
-        lower = second + shear - second.roll(-1, -1) - shear.roll(-1, -2)
+        y = y if self.boundary == "periodic" else self._trim(y.clone())
+        pairs = (y[..., ::2, :, :], -2), (y[..., 1:, :, :], -1)  # each has the shear last
+        (first, down), (second, right) = ((v - v.roll(-1, dim)).unbind(-3) for v, dim in pairs)
+        upper, lower = first.add(right, alpha=_SHEAR), second.add(down, alpha=_SHEAR)
         return torch.stack([torch.zeros_like(upper), upper, lower], -3)
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> float:

@@ -174,6 +174,10 @@ def best_attempt(
         doubt = doubt * (doubt != _CERTIFIED)
     if not any_true(doubt > _RIGHT):
         return best
+    if not (
+        data.c.is_cpu or is_large or solver.kernel_route(data, solver.sizes(data), settings, False)
+    ):
+        settings = settings._replace(fused=False)  # a few problems stay where their batch is
     is_near = best.solution.converged & (doubt <= _WRONG)  # the least doubt of a miss
     search = _Search(best, best, doubt, best.solution.iterations, is_near)
     refits = [_Units.REFIT] * _REFITS

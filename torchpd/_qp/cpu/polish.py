@@ -13,8 +13,6 @@ from .judging import judge, raise_to
 from .linear import factorize, solve
 from .preparation import largest_in_groups
 
-_DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pass the test
-
 
 def factorize_on_active(w: Work, softness: Real) -> None:
     """For the rows of `trial_guess`, with the gradient per length of each group in `tally`."""
@@ -56,7 +54,7 @@ def _deflate(w: Work) -> None:
     with w.when(inflated):
         for i in w.rows():
             own = leverage[w.row_group[i]]
-            y[i] *= w.where(own > LEVERAGE, _DEFLATED / own, 1)
+            y[i] *= w.where(own > LEVERAGE, rules.DEFLATED / own, 1)
         gradient_at(w, w.trial_x, y)
 
 

@@ -15,6 +15,7 @@ from ..._base.host import any_true
 from ..cones.jacobian import Jacobian
 from ..judging import (
     AT_REST,
+    LEVERAGE,
     Errors,
     Magnitudes,
     Products,
@@ -31,6 +32,7 @@ REFINEMENTS = 3
 # Without a factor to reuse, each costs as much as a Newton step, which is safer.
 ROUNDS = 3
 HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
+DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pass the test
 DAMPING = 100  # σ per negative curvature of Q, along which refinement would else run away
 # Ulps of Q. Less curvature than the first counts as none; below the second, rounding blurs x.
 SINGULAR, FAINT = 4, 256
@@ -179,6 +181,14 @@ def _beyond_rounding(residual: Tensor, data: Tensor) -> Tensor:
     return residual * (residual.abs() > 2 * torch.finfo(data.dtype).eps * data.abs())
 
 
+def _deflated(prepared: Prepared, y: Tensor, curvature: Tensor) -> Tensor:
+    """Multipliers that mostly cancel each other keep their signs, but shrink to suit the slopes."""
+    sizes = prepared.sizes
+    net = sizes.groups.largest(torch.maximum(sizes.absolute.c, curvature.abs()))
+    leverage = sizes.groups.largest_of_rows(y.abs()) / positive_or(net, math.inf)
+    return y * sizes.groups.by_row(torch.where(leverage > LEVERAGE, DEFLATED / leverage, 1))
+
+
 def _on_active_set(
     prepared: Prepared, solve: KKTSolve, x: Tensor, guess: Tensor, unit: Tensor, steps: int
 ) -> tuple[Tensor, ...]:
@@ -189,7 +199,9 @@ def _on_active_set(
     problem, cones = prepared.problem, prepared.problem.cones
     active, target, y = problem.active(guess), problem.target(guess), guess
     for _ in range(steps):
-        top = -(problem.curvature(x) + problem.c + problem.pull(y))
+        curvature = problem.curvature(x)
+        y = _deflated(prepared, y, curvature) if problem.cap is None and not cones else y
+        top = -(curvature + problem.c + problem.pull(y))
         image = problem.rows(x)
         bottom = torch.where(active, target - image, 0)
         if cones:
