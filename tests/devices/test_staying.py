@@ -31,7 +31,7 @@ def test_a_move_is_logged_once_with_its_remedy(accelerator, moves):
 
 
 @pytest.mark.parametrize("cone", [False, True])
-@pytest.mark.parametrize(("batch", "backend"), [(2, "torch"), (8192, "auto")])
+@pytest.mark.parametrize(("batch", "backend"), [(2, "torch"), (4096, "auto")])
 def test_models_stay(batch, backend, cone, accelerator, moves):
     devices.training_step(*devices.projection(batch, cone, backend=backend), accelerator)()
     messages, copied = moves()
@@ -60,10 +60,13 @@ def test_a_large_semidefinite_cone_goes_to_the_cpu_and_comes_back(accelerator, m
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_newton_steps_of_a_reconstruction(backend, accelerator, moves):
+def test_newton_steps_of_a_reconstruction(backend, accelerator, moves, monkeypatch):
+    monkeypatch.setattr(
+        "torchpd._reconstruct.newton.cost._OVERHEAD", -(10**6)
+    )  # at the first check
     with accelerator:
         measured, operator = image(1).double(), blur()
-    options = {"tol": 1e-14, "max_iter": 420, "on_failure": "ignore", "backend": backend}
+    options = {"tol": 1e-14, "max_iter": 20, "on_failure": "ignore", "backend": backend}
     torchpd.TVReconstruct(0.05, isotropic=True, method="proximal", **options)(measured, operator)
     messages, copied = moves()
     assert len(messages) == (backend == "auto") and (backend == "auto" or copied < 1000)

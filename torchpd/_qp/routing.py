@@ -35,10 +35,10 @@ class Sizes(NamedTuple):
 _LAUNCH, _PER_PRODUCT, _PER_VECTOR_ENTRY = 9e3, 0.06, 350.0
 _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0
 # Assumed of a GPU, not measured: a sync, an entry copied and scanned, and its arithmetic in cores.
-_SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 60
+_SYNC, _PER_COPIED_ENTRY, _GPU_CORES = 3e4, 4.0, 40
 _COPIES = 25  # tensors that go to the kernel and come back
 _STEPS, _STEPS_IF_CURVED, _STEPS_IN_CONES = 12, 8, 20
-_LAUNCHES, _LAUNCHES_PER_STEP = 1000, 200  # of the route in torch; cones double both
+_LAUNCHES, _LAUNCHES_PER_STEP = 1300, 200  # of the route in torch; cones double both
 _CALL = 3e5  # around the solve
 _LARGEST_ORDER = 24  # a larger semidefinite cone's dense block costs more than its projections
 _LANES_CACHED, _LANES_UNCACHED = 2.8, 4.0  # what all lanes cost, in problems solved alone

@@ -32,6 +32,7 @@ from .polish import Prepared
 _FIXED_ITERATIONS = 10, 100  # of a scheduled solve before its next stage: for a QP, and for an SVM
 _ROW_PENALTY = 4.0  # times the curvature gives the best guess for general rows; for bounds, 1 does
 _RELAXED_ITERATIONS, _RELAXATION = 20, 1.6
+_LARGE_BATCH = 1000
 _EQUALITY = 1e3  # times the penalty of other rows
 _RIDGE = 0.35  # eps to this power keeps the x-update definite
 _MIXED = 1e3  # times the lower quartile
@@ -123,9 +124,10 @@ class _Relaxed(Stepping[_Split]):
 
 
 def relaxed_stage(prepared: Prepared, x: Tensor, y: Tensor, settings: Settings) -> FirstStage:
-    """On a device it runs longer, since there one slow problem would cost many launches."""
+    """On a device it runs longer for a large batch, whose slowest problem costs many launches."""
     method = _Relaxed(prepared, x, y, settings)
-    rounds = (2 if x.is_cpu else 4) if method.update.is_cheap else 1
+    is_crowded = not x.is_cpu and x.shape[:-1].numel() >= _LARGE_BATCH
+    rounds = 2 * (1 + is_crowded) if method.update.is_cheap else 1
     return FirstStage(method, lambda x, y: (x, y), rounds * _RELAXED_ITERATIONS)
 
 

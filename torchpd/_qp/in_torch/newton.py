@@ -29,7 +29,7 @@ _WIDEST, _PROXIMAL = 0.1, 0.1  # that width, and σ at level 1
 _LEFT = 0.1  # the share that a step may leave of the slope along it, and must leave of an estimate
 _SEARCHES = 8  # for the length of a step
 _EASY, _HARD = 8, 30  # steps per subproblem: fewer raise the level, and more lower it
-_NEAR = 1e-3  # the relative move and width from which polishing is worth a try
+_NEAR, _NARROW = 1e-5, 1e-3  # the relative move and the width from which polishing is worth a try
 
 
 class Newton(NamedTuple):
@@ -53,7 +53,7 @@ def start(problem: Piecewise, typical: Typical, x: Tensor, y: Tensor, is_unique:
     moved = problem.multipliers(problem.rows(x), y, typical.row_slope / typical.row_length) - y
     gradient = problem.curvature(x) + problem.c + problem.pull(y)
     errors = torch.cat([gradient / typical.slope, moved / typical.row_slope], -1)
-    width = largest(errors).unsqueeze(-1).clamp(_NEAR, _WIDEST).where(is_unique, _WIDEST)
+    width = largest(errors).unsqueeze(-1).clamp(_NARROW, _WIDEST).where(is_unique, _WIDEST)
     zero, moves = torch.zeros_like(width), (torch.zeros_like(x), torch.zeros_like(y))
     estimate = torch.stack([moves[1]] * (2 if problem.cap is None else 4), -2)
     return Newton(x, estimate, zero, x, y, zero + _GROWTH, width, *moves, y, zero > 0)
@@ -153,16 +153,7 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
     guess = problem.capped(torch.sub(*moved.relu().unbind(-2)))
     guess = torch.where(cones.mask, y, guess) if cones else guess
     width = (state.width * _NARROWING**pace).clamp_(eps, _WIDEST)
-    # With GMRES, polishing costs no more than a step, so it is tried one level earlier.
-    near = _NEAR * _GROWTH if cones and problem.is_sparse else _NEAR
-    later = (
-        x,
-        y,
-        level,
-        width,
-        x_move,
-        y_move,
-        guess,
-        error.maximum(width) < near,
-    )
+    # With GMRES, polishing costs no more than a step, so it is tried sooner.
+    near, narrow = (_GROWTH * _NARROW,) * 2 if cones and problem.is_sparse else (_NEAR, _NARROW)
+    later = x, y, level, width, x_move, y_move, guess, (error < near) & (width < narrow)
     return Newton(x, estimate, steps * ~ended, *select(ended[..., 0], later, state[3:]))

@@ -263,6 +263,8 @@ def polish(
         hopeful = found.residual < HOPELESS
         if problem.cap is None and any_true(failed := live & (found.residual > tol)):
             found = _without_idle_multipliers(prepared, found, errors, failed)
+        if problem.cones and best is not None:  # Newton's method has left its basin
+            hopeful &= found.residual < best.residual
         guess = _corrected(problem, x, y, errors.row_noise)
         same = (problem.active(guess) == active).all(-1)
         if problem.cap is None:
