@@ -77,7 +77,9 @@ def rows(device):
 
     def by_lalm(tol):
         layer = torchpd.LALM(tol=tol)
-        A = Function(lambda X: X.diagonal(dim1=-2, dim2=-1), torch.diag_embed, input_ndim=2)
+        A = Function(
+            lambda X: X.diagonal(dim1=-2, dim2=-1), torch.diag_embed, input_ndim=2, output_ndim=1
+        )
         return lambda C: (layer(f=SquaredDistance(C), g=Semidefinite(), A=A, b=1.0),)
 
     name = "nearest 8×8 correlation matrix through `LALM`, batch 32"

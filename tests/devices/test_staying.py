@@ -61,9 +61,8 @@ def test_a_large_semidefinite_cone_goes_to_the_cpu_and_comes_back(accelerator, m
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_newton_steps_of_a_reconstruction(backend, accelerator, moves, monkeypatch):
-    monkeypatch.setattr(
-        "torchpd._reconstruct.newton.cost._OVERHEAD", -(10**6)
-    )  # at the first check
+    for name in ("_OVERHEAD", "_PRODUCTS", "_FACTORIZATIONS"):  # so that they start at once
+        monkeypatch.setattr(f"torchpd._reconstruct.newton.cost.{name}", 1)
     with accelerator:
         measured, operator = image(1).double(), blur()
     options = {"tol": 1e-14, "max_iter": 20, "on_failure": "ignore", "backend": backend}
