@@ -10,7 +10,7 @@ from torch import nn
 import torchpd
 from examples.sample_data import photos, random_qp, svm_data, with_noise
 
-from . import cvxpy_models, qp, tv
+from . import qp, tv
 from .harness import cheapest, milliseconds, print_table, race
 from .unrolled_families import FAMILIES
 
@@ -40,8 +40,13 @@ def convolution_block():
     return nn.Sequential(*parts), [torch.randn(8, 64, 56, 56)]
 
 
-def quadratic(n, batch, shared=True, **options):
-    return torchpd.QP(**options), list(random_qp(n, batch, shared).values())
+class PositionalQP(torchpd.QP):
+    def forward(self, Q, c, A, b, G, h):
+        return super().forward(Q, c, A=A, b=b, G=G, h=h)
+
+
+def quadratic(n, batch, shared=True):
+    return PositionalQP(), list(random_qp(n, batch, shared).values())
 
 
 def projection(batch, cone, **options):
@@ -54,16 +59,11 @@ def projection(batch, cone, **options):
     return layer, [torch.randn(batch, n, generator=generator) / 3]
 
 
-def model(builder, batch, **options):
-    made = cvxpy_models.made(builder, batch)
-    return torchpd.CvxpyLayer(*made[:3], **options), made.values
-
-
 WORKLOADS = {
     "`TVDenoise`, 8×256²": lambda: denoising(8, 256),
-    "the same, isotropic": lambda: denoising(8, 256, isotropic=True),
+    "isotropic, 8×256²": lambda: denoising(8, 256, isotropic=True),
     "`TVDenoise`, 512×56²": lambda: denoising(512, 56),
-    "the same, isotropic ": lambda: denoising(512, 56, isotropic=True),
+    "isotropic, 512×56²": lambda: denoising(512, 56, isotropic=True),
     "the same in 8 steps of `Unrolled`": lambda: denoising(512, 56, 8, isotropic=True),
     "a convolution block on as many pixels": convolution_block,
     "`TGVDenoise`, 8×128²": lambda: (torchpd.TGVDenoise(0.1), [with_noise(photos(128))]),

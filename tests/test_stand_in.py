@@ -16,14 +16,17 @@ CHOSEN = [
         for name in [*LAYERS, "small_tgv"]
     ),
     *(f"test_against_cpu.py::test_unrolled[{name}-0]" for name in [*LAYERS, "tgv"]),
-    "test_staying.py",
+    "test_staying.py::test_a_move_is_logged_once_with_its_remedy",
+    "test_staying.py::test_models_stay[2-torch-True]",
+    "test_staying.py::test_models_stay[4096-auto-False]",
 ]
 
 
-def test_every_layer_on_an_accelerator():
+def test_every_layer_on_an_accelerator(request):
     if not hasattr(registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("older torch has no devices written in Python")
-    tests = [f"{Path(__file__).with_name('devices')}/{name}" for name in CHOSEN]
+    chosen = CHOSEN + ["test_staying.py"] * request.config.getoption("--all")
+    tests = [f"{Path(__file__).with_name('devices')}/{name}" for name in chosen]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "devices.stand_in", "--device=twin"]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
     done = subprocess.run([*command, *tests], env=env, capture_output=True, text=True)
