@@ -103,7 +103,7 @@ def test_the_minima_of_polynomials_by_sums_of_squares(dtype):
     (found,) = layer(values.requires_grad_())
     (gradients,) = torch.autograd.grad(found.sum(), values)
     for own, minimum, gradient in zip(values.detach().double(), found, gradients, strict=True):
-        polynomial = np.polynomial.Polynomial(own)
+        polynomial = np.polynomial.Polynomial(own.cpu())
         place = min(polynomial.deriv().roots().real, key=polynomial)
         near(minimum / polynomial(place), 1)
         near(gradient / torch.tensor(place ** np.arange(7)), 1, 1e-3)

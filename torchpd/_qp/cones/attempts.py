@@ -161,7 +161,10 @@ def best_attempt(
     """Briefly in the given units, then in the other `_Units`, and at length in the given ones."""
     most = settings.max_iter
     is_large, patience = has_large_cone(data.cones) and is_unscheduled(settings), most
-    if is_large or (is_eligible(settings) and data.c.is_cpu and not callback):
+    in_kernel = is_eligible(settings) and not (is_large or callback)
+    if in_kernel and not data.c.is_cpu:
+        in_kernel = solver.kernel_route(data, solver.sizes(data), settings, False) is not None
+    if is_large or in_kernel:
         patience = _PATIENCE * (1 + is_large)  # there Algorithm 2 takes the first half
     # An attempt on a large cone is too dear to waste on units that may not suit.
     scaling, units = (
@@ -174,9 +177,7 @@ def best_attempt(
         doubt = doubt * (doubt != _CERTIFIED)
     if not any_true(doubt > _RIGHT):
         return best
-    if not (
-        data.c.is_cpu or is_large or solver.kernel_route(data, solver.sizes(data), settings, False)
-    ):
+    if not (data.c.is_cpu or is_large or in_kernel):
         settings = settings._replace(fused=False)  # a few problems stay where their batch is
     is_near = best.solution.converged & (doubt <= _WRONG)  # the least doubt of a miss
     search = _Search(best, best, doubt, best.solution.iterations, is_near)
