@@ -14,7 +14,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 _setup_privateuseone_for_python_backend("twin")
 DEVICE, aten = torch.device("twin", 0), torch.ops.aten
-counts = collections.Counter()  # of "operations", and of "bytes to host"
+counts = collections.Counter()  # of "bytes to host"
 _CPU = torch.DispatchKeySet(torch.DispatchKey.CPU)
 _VIEWS = ["as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex"]
 _TAKE_CPU_INDICES = aten.index, aten._index_put_impl_
@@ -63,7 +63,6 @@ def _run(op, *args, **keywords):
         others = [t for t in others if t is args[0] or t.is_floating_point()]
     if others and not is_copy:
         raise RuntimeError(f"{op} got tensors on both twin and cpu")
-    counts["operations"] += not is_new
     views = {id(tensor): _to_cpu(tensor) for tensor in tensors}
     own, named = tree_map_only(torch.Tensor, lambda t: views[id(t)], (args, keywords))
     if is_copy:

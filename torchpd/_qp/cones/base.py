@@ -17,14 +17,14 @@ from ..._methods.implicit import gradient_of, pulled_back
 _LOST = 0.7  # beside the other, a part of a point below eps to this power has no direction
 
 
-class Spectrum(NamedTuple):
+class BlockSpectrum(NamedTuple):
     """A symmetric matrix per cone, which is never formed."""
 
     values: Tensor  # its eigenvalues, (..., cones, count)
     with_values: Callable[[Tensor], LinearMap]  # the matrix with others in their place
 
 
-def _low_rank(values: Tensor, vectors: Tensor) -> Spectrum:
+def _low_rank(values: Tensor, vectors: Tensor) -> BlockSpectrum:
     """The last of the `values` belongs to all that is orthogonal to the rows of `vectors`."""
 
     def with_values(values: Tensor) -> LinearMap:
@@ -32,7 +32,7 @@ def _low_rank(values: Tensor, vectors: Tensor) -> Spectrum:
         weighted = vectors * (values[..., :-1] - rest).unsqueeze(-1)
         return lambda v: (weighted * (vectors * v.unsqueeze(-2)).sum(-1, True)).sum(-2) + rest * v
 
-    return Spectrum(values, with_values)
+    return BlockSpectrum(values, with_values)
 
 
 def _length(v: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class Cone(abc.ABC):
         (kept,) = pulled_back(lambda v: [self.project(v[0])], [slack - y], [side], [True])
         return 1 - (kept * side).sum(-1, True)
 
-    def linearized(self, v: Tensor) -> tuple[Tensor, Spectrum]:
+    def linearized(self, v: Tensor) -> tuple[Tensor, BlockSpectrum]:
         """The projection y on the dual cone, and its Jacobian.
 
         By Moreau, v = y − slack. The projection follows a move along y, and none along the slack.
@@ -79,7 +79,7 @@ class Cone(abc.ABC):
     def barrier_gradient(self, y: Tensor) -> Tensor:
         return gradient_of(lambda given: self.barrier(given[0]), [y])[0]
 
-    def barrier_hessian(self, y: Tensor) -> Spectrum:
+    def barrier_hessian(self, y: Tensor) -> BlockSpectrum:
         """In one backward pass over a copy of the point per row."""
         size = y.shape[-1]
         basis = torch.eye(size, dtype=y.dtype, device=y.device).view(size, *[1] * (y.ndim - 1), -1)
@@ -91,4 +91,4 @@ class Cone(abc.ABC):
             matrix = (vectors * values.unsqueeze(-2)) @ vectors.mT
             return lambda v: torch.einsum("...ij,...j->...i", matrix, v)
 
-        return Spectrum(values.relu(), with_values)
+        return BlockSpectrum(values.relu(), with_values)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._base.krylov import LinearMap
-from .base import Spectrum
+from .base import BlockSpectrum
 from .rows import ConeRows
 
 
@@ -19,12 +19,15 @@ class Jacobian(NamedTuple):
     """
 
     diagonal: Tensor  # outside the cones
-    blocks: tuple[Spectrum, ...]
+    blocks: tuple[BlockSpectrum, ...]
     cones: ConeRows | None
     penalty: Tensor  # ρ, of shape (..., 1)
 
     def eigenvalues(self) -> list[Tensor]:
         return [block.values.flatten(-2) for block in self.blocks]
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self.function(lambda share: share)(vector)
 
     def function(self, of_eigenvalues: Callable[[Tensor], Tensor]) -> LinearMap:
         """The product with that function of D."""

@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .base import Cone, Spectrum
+from .base import BlockSpectrum, Cone
 from .exponential import Exponential
 from .power import Power
 from .product import Cones
@@ -88,7 +88,9 @@ class ConeRows:
         """Zero in the other rows."""
         return self.mapped(lambda kind, v: kind.center(v), torch.zeros_like(like))
 
-    def linearized(self, vector: Tensor, others: Tensor) -> tuple[Tensor, tuple[Spectrum, ...]]:
+    def linearized(
+        self, vector: Tensor, others: Tensor
+    ) -> tuple[Tensor, tuple[BlockSpectrum, ...]]:
         """`dual_projected` among the `others`, and the blocks of its Jacobian."""
         found = self.each(lambda kind, v: kind.linearized(v), vector)
         return self.put([y for y, _ in found], others), tuple(block for _, block in found)

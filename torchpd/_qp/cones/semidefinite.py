@@ -11,7 +11,7 @@ from ..._base import linalg
 from ..._base.batch import positive_or
 from ..._base.krylov import LinearMap
 from ...terms._cones import composed, eigen, positive_part_slopes
-from .base import Cone, Spectrum
+from .base import BlockSpectrum, Cone
 
 
 class Semidefinite(Cone):
@@ -46,7 +46,7 @@ class Semidefinite(Cone):
             change = first + (move @ move - change @ change) / sizes
         return self._vector(kept + vectors @ (move + change) @ vectors.mT / 2)
 
-    def _spectrum(self, values: Tensor, vectors: Tensor) -> Spectrum:
+    def _spectrum(self, values: Tensor, vectors: Tensor) -> BlockSpectrum:
         """Of the map that multiplies each entry of VᵀXV by one of the `values`."""
 
         def with_values(flat: Tensor) -> LinearMap:
@@ -55,14 +55,14 @@ class Semidefinite(Cone):
                 vectors @ (own * (vectors.mT @ self._matrix(v) @ vectors)) @ vectors.mT
             )
 
-        return Spectrum(values.flatten(-2), with_values)
+        return BlockSpectrum(values.flatten(-2), with_values)
 
-    def linearized(self, v: Tensor) -> tuple[Tensor, Spectrum]:
+    def linearized(self, v: Tensor) -> tuple[Tensor, BlockSpectrum]:
         values, vectors = eigen(self._matrix(v))
         kept = self._vector(composed(values.relu(), vectors)) + 0 * v
         return kept, self._spectrum(positive_part_slopes(values), vectors)
 
-    def barrier_hessian(self, y: Tensor) -> Spectrum:
+    def barrier_hessian(self, y: Tensor) -> BlockSpectrum:
         values, vectors = eigen(self._matrix(y))
         return self._spectrum(1 / (values.unsqueeze(-1) * values.unsqueeze(-2)), vectors)
 

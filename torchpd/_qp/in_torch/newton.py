@@ -17,7 +17,7 @@ from torch.linalg import vecdot
 from ..._base.batch import largest, ratio, select
 from ..._base.host import any_true
 from ..components import Typical
-from ..cones.base import Spectrum
+from ..cones.base import BlockSpectrum
 from ..cones.jacobian import Jacobian
 from ..piecewise import Piecewise
 from .linear import by_jacobian, by_normal_equations
@@ -69,13 +69,13 @@ class _Kinks(NamedTuple):
     value: Tensor
     slack: Tensor
     y: Tensor
-    blocks: tuple[Spectrum, ...]
+    blocks: tuple[BlockSpectrum, ...]
     scale: Tensor | None  # of the caps' kinks
 
     @classmethod
     def at(cls, problem: Piecewise, t: Tensor, width: Tensor) -> _Kinks:
-        sides, slack = value, _ = _rounded(t, width)
-        scale = None
+        value, slack = _rounded(t, width)
+        sides, scale = value, None
         if problem.cap is not None:
             cap = problem.cap.unsqueeze(-2)
             room, excess = _rounded(cap - value, width)
@@ -137,7 +137,7 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
             break
         # Newton's guess for the minimum is safe where that slope is convex, the secant's elsewhere.
         jacobian = Jacobian(there.slopes(there.value)[1], there.blocks, cones, penalty)
-        of_rows = vecdot(pushed, jacobian.function(lambda share: share)(along))
+        of_rows = vecdot(pushed, jacobian.times(along))
         tangent = size.addcdiv(fall - rise, bend + of_rows)
         size = torch.where(too_long, tangent.fmax(size * fall / rise), size)
     size, y, eps = size.unsqueeze(-1), there.y, torch.finfo(x.dtype).eps

@@ -52,10 +52,15 @@ def _is_indefinite(problem: Piecewise, data_eps: float) -> Tensor:
     return has_negative_pivot(problem, 2 * max(NEGATIVE_SHARE, data_eps) * size)
 
 
+def _is_factored(problem: Piecewise, settings: Settings) -> bool:
+    """Whether Q gets a Cholesky factor of its own."""
+    return is_staged(settings) and not (problem.is_diagonal or problem.is_sparse)
+
+
 def _prepared(problem: Piecewise, settings: Settings) -> Prepared:
     shift, schur = problem.c.new_zeros(*problem.C.shape[:-2], 1), None
     definite = (problem.diagonal() > 0).all(-1, keepdim=True) & (not problem.is_sparse)
-    if is_staged(settings) and not (problem.is_diagonal or problem.is_sparse):
+    if _is_factored(problem, settings):
         root, shift, definite = factor_curvature(problem.Q)
         if Schur.suits(problem.c.shape[-1], problem.lower.shape[-1]):
             schur = Schur.build(problem, root)
@@ -68,15 +73,18 @@ def _stages(
     prepared: Prepared, batch: torch.Size, start: Pair, settings: Settings
 ) -> tuple[FirstStage, Method]:
     """The first stage, and the method that has all of them."""
-    problem, zero = prepared.problem, prepared.shift.new_zeros(*batch, 1)
+    problem = prepared.problem
+    if not is_staged(settings):
+        first = fixed_stage(problem, batch, start, settings)
+        return first, first.method
+    zero = prepared.shift.new_zeros(*batch, 1)
     x = zero + (torch.zeros_like(problem.c) if start.x is None else start.x)
     y = zero + (torch.zeros_like(problem.lower) if start.dual is None else start.dual)
     if is_unscheduled(settings):
         first = relaxed_stage(prepared, x, y, settings)
     else:
         first = fixed_stage(problem, batch, start, settings)
-    warm = None if start.x is None else (x, y)
-    return first, Staged(prepared, first, settings, warm) if is_staged(settings) else first.method
+    return first, Staged(prepared, first, settings, None if start.x is None else (x, y))
 
 
 @as_if_eager()
@@ -94,7 +102,8 @@ def solve(
     units = _units(unscaled, is_scaled, is_unscheduled(settings))
     problem, _, shift, definite, schur = prepared = _prepared(units.apply(unscaled), settings)
     # A factor of Q that needed no shift has shown that Q is convex.
-    if not is_scaled and problem.cap is None and (schur is None or any_true(shift > 0)):
+    is_untested = not is_scaled and problem.cap is None
+    if is_untested and (not _is_factored(problem, settings) or any_true(shift > 0)):
         indefinite = _is_indefinite(unscaled, data_eps)
         if tol:
             arguments.refuse_faults([(indefinite, INDEFINITE)])

@@ -82,7 +82,7 @@ class System(NamedTuple):
         if self.jacobian is None:
             return image * self.active
         give = v / self.jacobian.penalty
-        return self.jacobian.function(lambda share: share)(image + give) - give
+        return self.jacobian.times(image + give) - give
 
     def solver(self, may_sync: bool, rounds: int = 0) -> KKTSolve:
         if self.schur is not None:
