@@ -70,7 +70,8 @@ class Iteration:
     def __init__(self, stated: Pieces, problem: Splitting, steps: Steps, factors: Tensor) -> None:
         self.stated, weights = stated, Weights.of(steps)
         x, bounds, count = first_guess(stated), problem.bounds, problem.batch_ndim
-        links, split, hessian = problem.links, len(problem.links), problem.hessian
+        links, terms, hessian = problem.links, problem.terms, problem.hessian
+        split = len(links)
         smooth = (
             _weighted(problem.curvatures, bounds.values[split:]) if hessian is None else hessian
         )
@@ -96,7 +97,7 @@ class Iteration:
         for step in range(len(steps.number) if x.numel() else 0):
             beta, alpha, keep, pull, hold, push = [part[step] for part in weights]
             penalties = [beta * share for share in shares]
-            y = [problem.proxes[i](v[i], spread(1 / penalties[i], v[i])) for i in range(split)]
+            y = [terms[i].prox(v[i], spread(1 / penalties[i], v[i])) for i in range(split)]
             slope = problem.gradient(x) if held is None else problem.zero
             for i in range(split):
                 pulled = links[i].operator.adjoint(v[i] - y[i])

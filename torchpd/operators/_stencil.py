@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._base import arguments
 from .._base.part import Convert
@@ -63,9 +64,12 @@ class FiniteDifference(Operator):
         terms = []
         for dim, part in enumerate(y.unbind(-self.ndim - 1), -self.ndim):
             if self.boundary == "neumann":
-                inner = part.narrow(dim, 0, part.shape[dim] - 1)
-                part = torch.cat([inner, torch.zeros_like(part.narrow(dim, 0, 1))], dim)
-            term, weight = part.roll(1, dim) - part, self.axis_weights[dim]
+                size = part.shape[dim]
+                padded = pad(part.narrow(dim, 0, size - 1), (0, 0) * (-dim - 1) + (1, 1))
+                term = padded.narrow(dim, 0, size) - padded.narrow(dim, 1, size)
+            else:
+                term = part.roll(1, dim) - part
+            weight = self.axis_weights[dim]
             terms.append(term if weight == 1 else weight * term)
         return sum(terms[1:], terms[0])
 
@@ -142,7 +146,7 @@ class Convolution(Operator):
     def _computed_transfer(self, lengths: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         axes, centred = list(self._axes()), self.boundary in ("periodic", "zeros")
         padding = [amount for dim, size in reversed(axes) for amount in (0, lengths[dim] - size)]
-        padded = torch.nn.functional.pad(self.kernel.to(dtype), padding)
+        padded = pad(self.kernel.to(dtype), padding)
         shifts = [-(size // 2) if centred else 1 - size for _, size in axes]
         dims = [dim for dim, _ in axes]
         return torch.fft.rfftn(padded.roll(shifts, dims), dim=dims)

@@ -182,6 +182,10 @@ class Proximable(Term, abc.ABC):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """argmin over x of term(x) + ‖x − v‖² / (2·step); `step` broadcasts against v."""
 
+    def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map v ↦ v − prox(v, step), which is `step` times a subgradient."""
+        return lambda v: v - self.prox(v, step)
+
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap | None:
         """A constant map that broadcasts over leading dimensions, or None to use autograd.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -13,8 +13,12 @@ from .._base.tangents import in_forward_mode
 from ._base import Proximable
 
 
+def _is_differentiated() -> bool:
+    return torch.is_grad_enabled() or in_forward_mode()
+
+
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
-    if not (torch.is_grad_enabled() or in_forward_mode()):
+    if not _is_differentiated():
         return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
     # The strict comparison makes this the identity, also to autograd, at threshold zero.
     return torch.where(v.abs() < threshold, 0, v - threshold * v.sign())
@@ -22,7 +26,7 @@ def shrink(v: Tensor, threshold: Scalar) -> Tensor:
 
 def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor:
     squared = v.square().sum(dims, keepdim=True)
-    if not (torch.is_grad_enabled() or in_forward_mode()):
+    if not _is_differentiated():
         return v * (1 - threshold / squared.sqrt_().clamp(min=torch.finfo(v.dtype).tiny)).relu_()
     inside = squared < threshold * threshold
     length = torch.where(inside | (squared == 0), 1, squared).sqrt()  # finite gradients at zero
@@ -58,6 +62,12 @@ class L1(Weighted):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.weight)
 
+    def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        if type(self) is not L1 or _is_differentiated():
+            return super().torchpd_remainder(step)
+        lowest, highest = -step * self.weight, step * self.weight
+        return lambda v: v.clamp(lowest, highest)
+
     def torchpd_addends(self, x: Tensor) -> Tensor:
         return self.weight * x.abs()
 
@@ -75,6 +85,12 @@ class GroupL2(Weighted):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink_groups(v, step * self.weight, self.dim)
+
+    def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        if type(self) is not GroupL2 or _is_differentiated():
+            return super().torchpd_remainder(step)
+        radius = (step * self.weight).clamp(min=torch.finfo(step.dtype).tiny)  # or else 0 / 0
+        return lambda v: v * (radius * v.square().sum(self.dim, True).rsqrt_()).clamp(max=1)
 
     def torchpd_addends(self, x: Tensor) -> Tensor:
         return self.weight * lengths(x, self.dim)

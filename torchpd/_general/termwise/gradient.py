@@ -7,7 +7,7 @@ The unknowns are x and the subgradients pᵢ. With aᵢ the argument of gᵢ, th
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -21,8 +21,9 @@ from ..._methods.problem import Block, symmetric_jacobian
 from ..._methods.settings import Settings
 from ..._solution import Solution
 from ...operators import Identity
-from ...terms import Proximable
-from .iteration import DRIFT, Reading, State, Termwise
+from ...terms import Prox, Proximable
+from .iteration import Termwise
+from .optimality import DRIFT_SLACK
 from .splitting import Link, Splitting
 
 _SOFTER = 0.15  # the penalties rise as kinks are found, which the linear problem need not do
@@ -48,16 +49,13 @@ def _prox_jacobian(term: Proximable, v: Tensor, step: Tensor, count: int) -> Lin
 def attach_gradient(
     layer: str,
     problem: Splitting,
-    terms: Sequence[Proximable],
     solution: Solution,
     settings: Settings,
     length: Tensor,
 ) -> Tensors:
     """x and the subgradients, differentiable by everything in the problem."""
-    state: State
-    reading: Reading
-    (state, reading), status, count = solution.x, solution.status, problem.batch_ndim
-    solved, links, values = has_solution(status), problem.links, (state.x, *reading.slopes)
+    state, status, count, terms = solution.x, solution.status, problem.batch_ndim, problem.terms
+    solved, links, values = has_solution(status), problem.links, (state.x, *state.subgradients)
     zeros = tuple(map(torch.zeros_like, values))
     point, penalties = select(solved, values, zeros), [_SOFTER * beta for beta in state.penalties]
     steps = [spread(positive_or(1 / b, 1.0), p) for b, p in zip(penalties, point[1:], strict=True)]
@@ -73,18 +71,16 @@ def attach_gradient(
     def residual(z: Tensors) -> Tensors:
         x, *slopes = select(solved, tuple(z), zeros)
         total, rows = problem.gradient(x), []
-        for link, prox, p, step, shift in zip(
-            links, problem.proxes, slopes, steps, shifts, strict=True
-        ):
+        for link, term, p, step, shift in zip(links, terms, slopes, steps, shifts, strict=True):
             total = total + link.operator.adjoint(p)
-            rows.append((a := link(x)) - prox(a + step * p + shift, step))
+            rows.append((a := link(x)) - term.prox(a + step * p + shift, step))
         return total, *rows
 
     @functools.cache
-    def linearized() -> tuple[Callable[[Tensor], Tensor], list[Callable[..., Tensor]]]:
+    def linearized() -> tuple[Callable[[Tensor], Tensor], list[Prox]]:
         parts = zip(terms, arguments, shifts, steps, strict=True)
         jacobians = [_prox_jacobian(g, v + shift, t, count) for g, v, shift, t in parts]
-        proxes = [lambda v, _, J=J: J(v) for J in jacobians]
+        proxes = [Prox(lambda v, _, J=J: J(v)) for J in jacobians]  # type: ignore[misc]
         return symmetric_jacobian(problem.gradient, point[0]), proxes
 
     def solve(rhs: Tensors, transposed: bool) -> Tensors:
@@ -97,15 +93,15 @@ def attach_gradient(
             force = force + link.operator.adjoint(gap / step)
         linear = problem._replace(
             links=[Link(link.operator, -gap) for link, gap in zip(links, gaps, strict=True)],
-            proxes=proxes,
+            terms=proxes,
             gradient=lambda u: hessian(u) - force,
         )
         backward = settings.for_backward()
-        finer = backward._replace(tol=backward.tol / DRIFT)
+        finer = backward._replace(tol=backward.tol / DRIFT_SLACK)
         method = Termwise(linear, zeros[0], [None] * len(links), finer, penalties)
         found = iterate(method, addend.new_zeros(addend.shape))
-        report_backward(layer, DRIFT * found.residual, backward.tol, backward.on_failure)
-        (u, *_), (moves, slopes) = found.x
+        report_backward(layer, DRIFT_SLACK * found.residual, backward.tol, backward.on_failure)
+        u, _, moves, slopes, _ = found.x
         pairs = zip(slopes, moves if transposed else map(torch.neg, gaps), steps, strict=True)
         results = u, *[p + part / step for p, part, step in pairs]
         return [spread(unit, part) * part + spread(addend, part) for part in results]

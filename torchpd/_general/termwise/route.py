@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -22,7 +23,8 @@ from ..._torch.layer import poison
 from ...terms import Smooth, SquaredDistance
 from ..pieces import Pieces, Route, Start
 from .gradient import attach_gradient
-from .iteration import State, Termwise
+from .iteration import Termwise
+from .optimality import Candidate
 from .splitting import Splitting, is_split, link_of, lipschitz_of, splitting_of
 
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
@@ -50,15 +52,16 @@ def first_guess(stated: Pieces) -> Tensor:
     return zero
 
 
-def _has_gradient(stated: Pieces, problem: Splitting, state: State, settings: Settings) -> bool:
+def _has_gradient(stated: Pieces, problem: Splitting, found: Candidate, settings: Settings) -> bool:
     if stated.learned() or (settings.factors is not None and settings.factors.requires_grad):
         return True
     if all(part.torchpd_is_built_in() for part in stated.parts()):
         return False
     # A user's function may close over any tensor.
-    results = [problem.gradient(state.x)]
-    for link, prox, u, beta in zip(problem.links, problem.proxes, *state[2:4], strict=True):
-        results.append(link.operator.adjoint(prox(link(state.x) + u, spread(1 / beta, u))))
+    results = [problem.gradient(found.x)]
+    for link, term, beta in zip(problem.links, problem.terms, found.penalties, strict=True):
+        argument = link(found.x)
+        results.append(link.operator.adjoint(term.prox(argument, spread(1 / beta, argument))))
     return any(result.requires_grad for result in results)
 
 
@@ -80,7 +83,7 @@ def solve_termwise(
 
     slopes = list(map(slope_of, split))
 
-    def presented(found: Solution, x: Tensor, slopes: tuple[Tensor, ...]) -> Solution:
+    def presented(found: Solution, x: Tensor, slopes: Sequence[Tensor]) -> Solution:
         own = dict(zip(split, slopes, strict=True))
         parts = [
             -own[index] if index in own else -piece.term.gradient(piece.argument([x]))  # type: ignore
@@ -92,7 +95,7 @@ def solve_termwise(
         return Solution((x,), tuple(parts), *found[2:])  # type: ignore[arg-type]
 
     def plainly(found: Solution) -> Solution:
-        return presented(found, found.x[0].x, found.x[1].slopes)
+        return presented(found, found.x.x, found.x.subgradients)
 
     recorded = torch.is_grad_enabled()
     with torch.set_grad_enabled(recorded and settings.unrolled):
@@ -104,22 +107,23 @@ def solve_termwise(
         method.may_widen = is_narrow and all(p.torchpd_is_built_in() for p in stated.parts())
         shown = callback and (lambda step: callback(plainly(step)))
         found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
-    if method.may_widen and method.needs_digits.any():
+    if method.may_widen and method.errors.needs_digits.any():
         found = solve_termwise(stated.to(torch.float64), start, settings, callback)
         x, dual, residual = converted((found.x, found.dual, found.residual), torch.Tensor.float)
         return found._replace(x=x, dual=dual, residual=residual)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
-    if settings.unrolled or not (recorded and _has_gradient(stated, problem, found.x[0], settings)):
+    if settings.unrolled or not (recorded and _has_gradient(stated, problem, found.x, settings)):
         return plainly(found)
-    short, length = found.converged & (found.iterations < _SETTLED), method.length
+    short, length = found.converged & (found.iterations < _SETTLED), method.errors.length
     if origin is not None and settings.converges and short.any():
         # The backward pass needs penalties that suit, which only a run from afar finds.
         with torch.no_grad():
             method = Termwise(problem, first_guess(stated), [None] * len(split), settings)
             cold = iterate(method, torch.zeros_like(found.residual))
-        found, length = select(cold.converged & short, (cold, method.length), (found, length))
-    terms = [stated.pieces[index].term for index in split]
-    x, *attached = attach_gradient(stated.layer, problem, terms, found, settings, length)  # type: ignore
+        found, length = select(
+            cold.converged & short, (cold, method.errors.length), (found, length)
+        )
+    x, *attached = attach_gradient(stated.layer, problem, found, settings, length)
     return presented(found, explain_missing_gradient(x, settings.factors), tuple(attached))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -32,11 +32,15 @@ class Splitting(NamedTuple):
     zero: Tensor
     batch_ndim: int
     links: Sequence[Link]
-    proxes: Sequence[Callable[[Tensor, Scalar], Tensor]]
+    terms: Sequence[Proximable]
     gradient: LinearMap  # of h
     curvatures: Sequence[Tensor]  # of h's pieces, per problem
     bounds: Bounds
     hessian: Tensor | None  # of h in the basis of the bounds, if it is diagonal there
+
+    def batch(self) -> Tensor:
+        """Zeros of the batch's shape."""
+        return self.zero.new_zeros(self.zero.shape[: self.batch_ndim])
 
 
 def link_of(piece: Piece) -> Link:
@@ -101,7 +105,7 @@ def splitting_of(
         zero,
         count,
         [link_of(piece) for piece in split],
-        [piece.term.prox for piece in split],  # type: ignore[attr-defined]
+        [piece.term for piece in split],  # type: ignore[misc]
         smooth_gradient(smooth),
         [batch + lipschitz_of(piece, count) for piece in smooth],  # type: ignore[operator]
         bounds,

@@ -6,27 +6,33 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..._base.batch import spread
 from .splitting import Splitting
-
-STRETCH = 1.8  # over-relaxation, which is stable below 2
 
 
 class Update:
-    """Where the basis diagonalizes h, its gradient is held there, and costs no transform."""
-
     def __init__(self, problem: Splitting, penalties: Sequence[Tensor]) -> None:
         self.problem, self.penalties = problem, penalties
+        self.weights = [spread(beta, problem.zero) for beta in penalties]
         self.divide = problem.bounds.combined([*penalties, *problem.curvatures])
 
-    def slope(self, x: Tensor) -> Tensor:
-        """The part of h's gradient that is not held."""
-        return self.problem.gradient(x) if self.problem.hessian is None else self.problem.zero
+    def __call__(
+        self, x: Tensor, multipliers: Sequence[Tensor], spectrum: Tensor | None
+    ) -> tuple[Tensor, list[Tensor], Tensor | None]:
+        """The move d = M⁻¹(∇h(x) + Σ βᵢAᵢᵀ·multipliersᵢ), each Aᵢd, and the spectrum for x − d.
 
-    def move(self, x: Tensor, slope: Tensor, held: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """Also what to hold for x less the move."""
-        bounds, hessian = self.problem.bounds, self.problem.hessian
+        `spectrum` is ∇h(x) in the basis of M. Where that basis diagonalizes the Hessian of h, it
+        follows the moves without a transform; elsewhere it is None.
+        """
+        problem, bounds, hessian = self.problem, self.problem.bounds, self.problem.hessian
+        slope = problem.gradient(x) if hessian is None else problem.zero
+        for link, weight, u in zip(problem.links, self.weights, multipliers, strict=True):
+            slope = slope.addcmul(weight, link.operator.adjoint(u))
         if hessian is None:
-            return bounds.back(self.divide(bounds.transform(slope))), None
-        held = bounds.transform(self.problem.gradient(x)) if held is None else held
-        move = self.divide(bounds.transform(slope) + held)
-        return bounds.back(move), held.addcmul(hessian, move, value=-1)
+            move = self.divide(bounds.transform(slope))
+        else:
+            spectrum = bounds.transform(problem.gradient(x)) if spectrum is None else spectrum
+            move = self.divide(bounds.transform(slope) + spectrum)
+            spectrum = spectrum.addcmul(hessian, move, value=-1)
+        move = bounds.back(move)
+        return move, [link.operator(move) for link in problem.links], spectrum

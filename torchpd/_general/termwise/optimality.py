@@ -1,0 +1,158 @@
+"""The test for SOLVED on a sum of terms, whichever method made the point.
+
+It asks that the forces on x balance, that each subgradient belongs to its term's argument, and
+that x has come to rest. The last matters where the objective is nearly flat, since the first two
+are then small far from the solution. All three are relative to the variation of x, so that neither
+its units, nor an offset, nor an outlier can hide an error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import flatten, largest, median, norm, positive_or, ratio, spread
+from ..._methods.settings import Settings
+from ..._methods.trail import Trail
+from ...terms._penalties import Weighted
+from .splitting import Splitting
+
+_DUAL_SLACK, DRIFT_SLACK = 30.0, 6.0  # times `tol` that the dual residual and the drift may be
+_LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
+_SPREADS, _MOVES = 4.0, 5.0  # with these, a noisy photo's detail is about its norm
+_WIDEST_RANGE = 3.0  # of x, over its detail
+_DETAIL_ULPS = 16  # of x: less detail is rounding
+_MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the iterates are fixed
+_CERTAINTY = 0.4  # INFEASIBLE means that no x within eps to minus this times ‖x‖ is feasible
+
+
+class Candidate(NamedTuple):
+    """A point to be judged. All but x have one entry for each term with a prox."""
+
+    x: Tensor
+    arguments: Sequence[Tensor]  # Aᵢx + offsetᵢ
+    points: Sequence[Tensor]  # near the arguments, and where the subgradients hold exactly
+    subgradients: Sequence[Tensor]
+    penalties: Sequence[Tensor]  # per problem: the inverse step of the prox that gave the points
+
+
+class Errors(NamedTuple):
+    """Relative errors per problem."""
+
+    residual: Tensor  # the worst of them, as `tol` bounds it
+    primal: Tensor  # of each argument from its point, along a first dimension
+    dual: Tensor
+    drift: Tensor  # the error of x that its recent moves suggest
+    length: Tensor  # the norm that they are relative to
+    size: Tensor  # the norm of x, or what stands in for it where x vanishes
+    needs_digits: Tensor  # whether the dtype is too narrow to tell
+
+
+def norms(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Per problem, along a new first dimension. `like` has the batch's shape."""
+    return torch.stack([norm(part, like.ndim) for part in parts]) if parts else like[None][:0]
+
+
+def _bulk(x: Tensor, batch_ndim: int) -> Tensor:
+    """Like the norm, but one entry must be n² times the n others to sway it.
+
+    That is little where n is small, so the largest entries count as the third largest.
+    """
+    roots = flatten(x, batch_ndim).abs().sqrt()
+    third = roots.topk(min(3, roots.shape[-1])).values[..., -1:]
+    return roots.minimum(third).mean(-1).square() * roots.shape[-1] ** 0.5
+
+
+class Optimality:
+    """Judges the iterates of one solve, in their order.
+
+    Attributes:
+        gains: ‖Aᵢ‖ of the terms with a prox, along a first dimension.
+        curvature: A bound for the smooth terms, per problem.
+    """
+
+    def __init__(self, problem: Splitting, settings: Settings, is_adjoint: bool = False) -> None:
+        self.problem, self.settings, self.is_adjoint = problem, settings, is_adjoint
+        count, batch = len(problem.links), problem.batch()
+        squared = positive_or(torch.stack([batch + s for s in problem.bounds.squared_norms]), 1.0)
+        self.squared_gains, self.gains = squared[:count], squared[:count].sqrt()
+        curvatures = map(torch.mul, problem.curvatures, squared[count:])
+        self.curvature = sum(curvatures, batch).detach()
+        self.trail: Trail | None = None
+        self.visited: tuple[int, Tensor | None] = 0, None
+
+    @torch.no_grad()
+    def errors(self, candidate: Candidate, done: int) -> Errors:
+        (x, arguments, points, subgradients, penalties), problem = candidate, self.problem
+        count, eps, curvature = problem.batch_ndim, torch.finfo(x.dtype).eps, self.curvature
+        gradient, size = problem.gradient(x), norm(x, count)
+        pulls = [A.adjoint(p) for (A, _), p in zip(problem.links, subgradients, strict=True)]
+        force = norms([gradient, *pulls], size).amax(0)
+        self.trail = self.trail or Trail(size)
+        # Where x vanishes, the forces that hold it there give its scale.
+        stiffness = sum(map(torch.mul, penalties, self.squared_gains), curvature)
+        length = size = size.maximum(_LEAST_LENGTH * ratio(force, stiffness))
+        detail = self._detail(x, ratio(force, positive_or(curvature, stiffness)))
+        hidden, widest_range = size / (_MOST_HIDDEN * detail), math.inf + size
+        if self.settings.converges:
+            length, widest_range = size.minimum(detail), _WIDEST_RANGE * detail
+        dual = ratio(norm(sum(pulls, gradient), count), force.maximum(curvature * length))
+        primal = ratio(norms(list(map(torch.sub, arguments, points)), size), self.gains * length)
+        drift = self._drift(x, done, length, widest_range)
+        kkt = torch.cat([primal, dual[None] / _DUAL_SLACK]).amax(0)
+        is_exact = kkt.maximum(dual) <= eps
+        residual = torch.where(is_exact, kkt, kkt.maximum(drift / DRIFT_SLACK))
+        if not self.settings.converges:  # trained iterates stay, and only their end is delayed
+            residual = residual * hidden.nan_to_num(1.0).clamp(min=1)
+        extreme = self._squares_fail(size, largest(flatten(x.abs() + gradient.abs(), count)))
+        residual = residual.masked_fill(extreme, 1.0)
+        return Errors(residual, primal, dual, drift, length, size, extreme | (hidden > 1))
+
+    @staticmethod
+    def _squares_fail(size: Tensor, entry: Tensor) -> Tensor:
+        """Norms are sums of squares, which overflow and vanish long before the entries do."""
+        limits = torch.finfo(size.dtype)
+        beyond = (size < limits.tiny**0.5 / limits.eps) | (size > limits.eps * limits.max**0.6)
+        return beyond & (entry > 0) & (entry < math.inf)
+
+    def _detail(self, x: Tensor, move: Tensor) -> Tensor:
+        """A norm of x that ignores offsets and outliers; infinite if only rounding is left.
+
+        `move` is how far the forces would take x, which is all that a flat x has.
+        """
+        if not (self.settings.tol and x.numel()):
+            return torch.full_like(move, math.inf)
+        count, rounding = self.problem.batch_ndim, _DETAIL_ULPS * torch.finfo(x.dtype).eps
+        detail = (_SPREADS * _bulk(x - median(x), count)).maximum(_MOVES * move)
+        if self.is_adjoint:  # a gradient may well be constant, or a single spike
+            return detail.maximum(rounding / self.settings.tol * norm(x, count))
+        return detail.where(detail > rounding * _bulk(x, count), math.inf)
+
+    def _drift(self, x: Tensor, done: int, length: Tensor, widest_range: Tensor) -> Tensor:
+        assert self.trail is not None
+        self.trail.visit(done, x, length, widest_range)
+        (then, there), self.visited = self.visited, (done, x)
+        if there is None or done <= then:
+            return self.trail.recent_move
+        # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
+        return self.trail.recent_move.fmin(self.trail.share(x - there) * (done / 2 / (done - then)))
+
+    @torch.no_grad()
+    def is_infeasible(self, candidate: Candidate, errors: Errors) -> Tensor | None:
+        """A feasible x is at least as far as the squared distance to the domains over its slope."""
+        problem, count = self.problem, self.problem.batch_ndim
+        if all(isinstance(g, Weighted) and g.torchpd_is_built_in() for g in problem.terms):
+            return None  # these are finite everywhere
+        squared, slope = problem.batch(), problem.zero
+        each = problem.links, problem.terms, candidate.arguments, candidate.penalties
+        for link, term, argument, beta in zip(*each, strict=True):
+            outside = term.torchpd_remainder(spread(torch.zeros_like(beta), argument))(argument)
+            squared = squared + beta * norm(outside, count).square()
+            slope = slope + spread(beta, slope) * link.operator.adjoint(outside)
+        least = torch.finfo(squared.dtype).eps ** _CERTAINTY
+        stuck = errors.primal.amax(0) > max(self.settings.tol, least)
+        return stuck & (least * squared > errors.size * norm(slope, count))
