@@ -13,6 +13,7 @@ import torchpd
 
 PACKAGE = Path(torchpd.__file__).parent
 SHARED = ["_base", "_solution", "operators", "terms", "schedules", "_jit", "_methods", "_torch"]
+SHARED += ["_sums"]
 FAMILIES = {"_denoise": [], "_qp": [], "_reconstruct": ["_denoise"], "_general": ["_qp"]}
 FAMILIES["_cvxpy"] = ["_qp"]
 FAMILIES["_general"] += ["_denoise", "_reconstruct"]

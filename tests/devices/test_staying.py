@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from unrolled.unrolled_cases import blur, image, normal
+from unrolled.unrolled_cases import normal
 
 import torchpd
 from benchmarks import cvxpy_models, devices, large_cones
@@ -57,15 +57,3 @@ def test_a_large_semidefinite_cone_goes_to_the_cpu_and_comes_back(accelerator, m
         assert found.device == target.device
         torch.testing.assert_close(found.cpu(), U * (S - 3).relu() @ V, atol=1e-6, rtol=0)
     assert len(moves()[0]) == 1
-
-
-@pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_newton_steps_of_a_reconstruction(backend, accelerator, moves, monkeypatch):
-    for name in ("_OVERHEAD", "_PRODUCTS", "_FACTORIZATIONS"):  # so that they start at once
-        monkeypatch.setattr(f"torchpd._reconstruct.newton.cost.{name}", 1)
-    with accelerator:
-        measured, operator = image(1).double(), blur()
-    options = {"tol": 1e-14, "max_iter": 20, "on_failure": "ignore", "backend": backend}
-    torchpd.TVReconstruct(0.05, isotropic=True, method="proximal", **options)(measured, operator)
-    messages, copied = moves()
-    assert len(messages) == (backend == "auto") and (backend == "auto" or copied < 1000)

@@ -9,7 +9,7 @@ from benchmarks import regularizers
 from examples.sample_data import photos, with_noise
 from torchpd import ConvergenceWarning, Minimize, TGVDenoise, TVDenoise
 from torchpd._base.spectrum import dct, inverse_dct
-from torchpd._general.termwise import metric
+from torchpd._sums import metric
 from torchpd.operators import Convolution, Dense, FiniteDifference, Function
 from torchpd.schedules import Learned
 from torchpd.terms import L1, GroupL2, Hinge, SquaredDistance
@@ -21,7 +21,7 @@ def test_a_held_gradient_gives_the_iterates_of_a_computed_one(monkeypatch):
     fits = SquaredDistance(y, weight=weight) @ K + 0.7 * SquaredDistance(1 - y)
     objective, layer = fits + L1(0.1) @ FiniteDifference(), Minimize(tol=0, max_iter=9)
     held = layer(objective)
-    monkeypatch.setattr("torchpd._general.termwise.splitting._hessian", lambda *_: None)
+    monkeypatch.setattr("torchpd._sums.splitting._hessian", lambda *_: None)
     assert torch.allclose(held, layer(objective), atol=1e-12, rtol=0)
 
 

@@ -7,7 +7,6 @@ from references import assert_gradients_match_differences, close, rand, randn
 from examples.sample_data import photos, with_noise
 from examples.scanners import fourier_samples
 from torchpd import ConvergenceWarning, Status, TVDenoise, TVReconstruct, functional
-from torchpd._reconstruct import newton
 from torchpd.operators import Convolution, FiniteDifference, Identity, Mask
 from torchpd.schedules import Accelerated, Constant, Learned
 
@@ -222,8 +221,7 @@ def blurred_photo():
     return with_noise(K(photo(32)[0, 0].float()), 0.02), K
 
 
-def test_a_slow_problem_leaves_its_solved_neighbour_alone(monkeypatch):
-    monkeypatch.setattr(newton, "patience", lambda *_: 300)
+def test_a_slow_problem_leaves_its_solved_neighbour_alone():
     (measured, K), weights = blurred_photo(), torch.tensor([0.01, 2e-4]).view(2, 1, 1)
     both = TVReconstruct(weights).solve(measured.repeat(2, 1, 1), K)
     assert both.iterations[0] < 300 <= both.iterations[1]

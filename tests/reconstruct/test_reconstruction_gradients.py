@@ -1,7 +1,5 @@
 """Default options in float32, against differences of Clarabel's solutions."""
 
-import math
-
 import pytest
 import torch
 from inverse_problems import MODALITIES, Stated, modality, photo
@@ -9,16 +7,7 @@ from references import close, rand
 
 from examples.scanners import fourier_samples
 from torchpd import ConvergenceWarning, TVReconstruct
-from torchpd._reconstruct import newton
 from torchpd.operators import Convolution, Function
-
-
-@pytest.fixture(params=["newton", "iterated"])
-def route(request, monkeypatch):
-    """Which of the two finishes a problem depends on its pace."""
-    monkeypatch.setattr(
-        newton, "patience", lambda *_: 10 if request.param == "newton" else math.inf
-    )
 
 
 def assert_matches_clarabel(inputs, stated, seen=1.0, **variant):
@@ -54,7 +43,7 @@ def assert_modality_matches(name, size, rows, isotropic):
 
 @pytest.mark.parametrize("isotropic", [False, True])
 @pytest.mark.parametrize("name", MODALITIES)
-def test_each_modality(name, isotropic, route):
+def test_each_modality(name, isotropic):
     assert_modality_matches(name, 10, 5 if name == "CT" else None, isotropic)
 
 
@@ -79,7 +68,7 @@ def real_fourier_samples(mask):
         ("squares", "complex", False),
     ],
 )
-def test_the_features_combine(loss, image, isotropic, route):
+def test_the_features_combine(loss, image, isotropic):
     size, variant = 7, {"loss": loss, "isotropic": isotropic, "boundary": "neumann"}
     variant |= {} if image == "complex" else {"lower": 0.1, "upper": 0.5}
     if image == "blurred":

@@ -15,6 +15,7 @@ LinearMap = Callable[[Tensor], Tensor]
 READ_EVERY = 8  # iterations between host synchronizations
 _POWER_STEPS, _POWER_MARGIN = 60, 1.1  # power iteration approaches from below, and slowly
 _NULL = 0.42  # a pivot below eps to this power is what rounding leaves of a zero eigenvalue
+_NEARLY_NULL = 0.3  # and one below eps to this power counts as such under a tolerance as loose
 
 
 def largest_eigenvalue(apply: LinearMap, like: Tensor, batch_ndim: int) -> Tensor:
@@ -48,49 +49,54 @@ def conjugate_gradients(
     return solution
 
 
-def minres(apply: LinearMap, rhs: Tensor, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+def minres(
+    apply: LinearMap, rhs: Tensor, tol: float, max_iter: int, precondition: LinearMap = Tensor.clone
+) -> tuple[Tensor, Tensor, Tensor]:
     """Solve a symmetric, perhaps singular system along the last dimension (Paige and Saunders).
 
-    Returns the solution and its relative residual. An inconsistent system is solved in the
-    least-squares sense, and its residual is then that of the normal equations. With `tol=0`
-    nothing is read from the device.
+    An inconsistent system is solved in the least-squares sense. Returns the solution, its relative
+    residual (then that of the normal equations), and the share of `rhs` that no solution explains.
+    Norms are the preconditioner's. With `tol=0` nothing is read from the device.
     """
-    batch_ndim = rhs.ndim - 1
-    eps = torch.finfo(rhs.dtype).eps
-    size = norm(rhs, batch_ndim).unsqueeze(-1)
+
+    def measured(vector: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = precondition(vector)
+        return scaled, (vector * scaled).sum(-1, keepdim=True).abs().sqrt()
+
+    eps, (scaled, size) = torch.finfo(rhs.dtype).eps, measured(rhs)
     solution = older_basis = direction = older_direction = torch.zeros_like(rhs)
-    basis, remaining = ratio(rhs, size), size
+    basis, scaled, remaining = ratio(rhs, size), ratio(scaled, size), size
     coupling = sine = diagonal_carry = upper_carry = operator_norm = torch.zeros_like(size)
-    cosine = -torch.ones_like(size)
+    cosine, null = -torch.ones_like(size), max(eps**_NULL, min(tol, eps**_NEARLY_NULL))
     live, least_squares = size > 0, torch.zeros_like(size, dtype=torch.bool)
     for iteration in range(max_iter):
         if tol and iteration % READ_EVERY == 0 and not any_true(live):
             break
-        image = apply(basis) - coupling * older_basis
-        diagonal = (basis * image).sum(-1, keepdim=True)
-        image = image - diagonal * basis
-        coupling = norm(image, batch_ndim).unsqueeze(-1)
+        image = apply(scaled).addcmul(coupling, older_basis, value=-1)
+        diagonal = (scaled * image).sum(-1, keepdim=True)
+        image = image.addcmul(diagonal, basis, value=-1)
+        scaled_image, coupling = measured(image)
         operator_norm = torch.maximum(operator_norm, torch.hypot(diagonal, coupling))
         # The previous Givens rotation, applied to the new column of the tridiagonal matrix.
         second_upper, upper = upper_carry, cosine * diagonal_carry + sine * diagonal
         pivot = sine * diagonal_carry - cosine * diagonal
         upper_carry, diagonal_carry = sine * coupling, -cosine * coupling
-        in_null_space = torch.hypot(pivot, diagonal_carry) <= eps**_NULL * operator_norm
+        in_null_space = torch.hypot(pivot, diagonal_carry) <= null * operator_norm
         least_squares = least_squares | (live & in_null_space)
         live = live & ~in_null_space
-        length = torch.where(live, torch.hypot(pivot, coupling), 1)
-        cosine, sine = torch.where(live, pivot / length, 0), torch.where(live, coupling / length, 0)
-        update = (basis - second_upper * older_direction - upper * direction) / length
-        older_direction, direction = direction, torch.where(live, update, 0)
-        solution = solution + cosine * remaining * direction
+        length = torch.where(live, torch.hypot(pivot, coupling), torch.inf)
+        cosine, sine = pivot / length, coupling / length
+        update = (scaled - second_upper * older_direction - upper * direction) / length
+        older_direction, direction = direction, update
+        solution = solution.addcmul(cosine * remaining, direction)
         remaining = sine * remaining
         live = live & (remaining > max(0.5 * tol, eps) * size)
-        older_basis, basis = basis, torch.where(live, ratio(image, coupling), 0)
+        inverse = torch.where(live, 1 / coupling, 0)
+        older_basis, basis, scaled = basis, inverse * image, inverse * scaled_image
     # The recurrence drifts from the true residual, so measure that.
-    residual = rhs - apply(solution)
-    normal = ratio(norm(apply(residual), batch_ndim).unsqueeze(-1), operator_norm)
-    error = torch.where(least_squares, normal, norm(residual, batch_ndim).unsqueeze(-1))
-    return solution, ratio(error, size).squeeze(-1)
+    scaled, left = measured(rhs - apply(solution))
+    error = torch.where(least_squares, ratio(measured(apply(scaled))[1], operator_norm), left)
+    return solution, ratio(error, size)[..., 0], ratio(left * least_squares, size)[..., 0]
 
 
 def gmres(apply: LinearMap, rhs: Tensor, tol: Scalar, max_iter: int) -> Tensor:

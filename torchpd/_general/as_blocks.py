@@ -13,13 +13,13 @@ from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
+from .._sums.pieces import Piece, Pieces, Start
 from .._torch.eager import solve_eagerly
 from ..operators import Operator, Scaling, Stack
 from ..terms import Equal, LeastSquares, Proximable, SquaredDistance
 from ..terms._base import QuadraticForm, Summand, Term
 from ..terms._merged import SmoothSum
 from .assembly import may_widen
-from .pieces import Piece, Pieces, Start
 
 
 class _Smooth(SmoothSum):

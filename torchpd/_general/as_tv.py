@@ -16,18 +16,18 @@ from .._denoise import Variant, denoised
 from .._methods.settings import Settings
 from .._reconstruct import Arguments, checked_statement, reconstructed
 from .._solution import Solution, Status, report
+from .._sums.pieces import Pieces, Route, Start
 from .._torch.layer import poison
 from .._torch.solver import Pair
 from ..operators import Identity, Operator
 from .loose_dual import loose_dual
-from .pieces import Pieces, Route, Start
 from .tv_pieces import Fit, Limits, constant_along, quotient, sorted_pieces
 from .tv_sum import TVSum
 
 # Nanoseconds of a solve of a noisy photo: per call, and per pixel and axis.
 _ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
-# Their `backward_tol` over ours, so that our defaults in float32 cost about what theirs do.
-_DENOISING_SLACK, _RECONSTRUCTION_SLACK = 3, 10
+# `TVDenoise`'s `backward_tol` over ours, so that both defaults cost about the same in float32.
+_DENOISING_SLACK = 3
 _LEAST_SLACKENED = 1e-4
 _SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
 
@@ -64,10 +64,10 @@ class _Problem(NamedTuple):
     variant: Variant
     denoising: _Denoising | None
 
-    def _slackened(self, settings: Settings, slack: float) -> Settings:
+    def _slackened(self, settings: Settings) -> Settings:
         if self.stated.has_backward_tol or settings.backward_tol < _LEAST_SLACKENED:
             return settings
-        return settings._replace(backward_tol=slack * settings.backward_tol)
+        return settings._replace(backward_tol=_DENOISING_SLACK * settings.backward_tol)
 
     def _denoise(self, start: Pair, settings: Settings) -> Solution:
         (image, unit), stated = cast(_Denoising, self.denoising), self.stated
@@ -76,7 +76,6 @@ class _Problem(NamedTuple):
             scale = self.tv.geometry.as_field(unit.detach().expand_as(image))
         if start.dual is not None:
             start = Pair(start.x, start.dual / scale)
-        settings = self._slackened(settings, _DENOISING_SLACK)
         run = functools.partial(denoised, stated.layer, image, weight, self.variant)
         is_quick = True
         if self.tv.geometry.group_dims and settings.tol < _SURE_GAP:
@@ -86,7 +85,7 @@ class _Problem(NamedTuple):
                 rough = run(start, trial)
             start, is_quick = Pair(*rough[:2]), not any_true(rough.residual > settings.tol)
         if is_quick:
-            x, dual, *rest = run(start, settings)
+            x, dual, *rest = run(start, self._slackened(settings))
         else:
             given = Arguments(image, Identity(), weight, None, "squares")
             x, dual, *rest = self._reconstruct(given, start, None, settings)[0]
@@ -110,8 +109,7 @@ class _Problem(NamedTuple):
         stated = checked_statement(given, self.variant)._replace(
             batch_ndim=self.stated.batch_ndim, layer=self.stated.layer, slope=slope
         )
-        own = self._slackened(settings, _RECONSTRUCTION_SLACK)
-        return reconstructed(stated, start, own)
+        return reconstructed(stated, start, settings)
 
     def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:
         if fit.loss == "l1":

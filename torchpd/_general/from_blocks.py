@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._methods.problem import Block, Problem
 from .._solution import Solution
+from .._sums.pieces import Piece, Pieces, Start
 from ..operators import Scaling
 from ..terms import Equal
 from ..terms._algebra import Summand
-from .pieces import Piece, Pieces, Start
 from .routing import sharpened, snapped
 from .stating import piece_of
 

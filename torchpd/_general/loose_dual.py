@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.batch import flatten
 from .._methods.settings import Settings
 from .._solution import report_doubt
-from .pieces import Pieces
+from .._sums.pieces import Pieces
 
 _LEFT_OUT = (
     "have a loss that uses the dual of a TV or l1 term or of a bound, which need not be unique, "

@@ -13,6 +13,8 @@ from .._base import arguments
 from .._base.precision import full_precision, keep_precision_backward
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
+from .._sums.pieces import Pieces, Start
+from .._sums.route import solve_termwise, termwise_route
 from .._torch.entry import entry
 from .._torch.layer import Layer, checked_start, initial_point, poison
 from .._torch.objective import with_objective
@@ -25,10 +27,8 @@ from ..terms._base import Term
 from .as_blocks import InBlocks
 from .assembly import Hints
 from .objective import values_of_pieces
-from .pieces import Pieces, Start
 from .routing import cheapest_route, sharpened
 from .stating import argument_of, faults, named, state
-from .termwise import solve_termwise, termwise_route
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -10,11 +10,11 @@ from torch import Tensor
 from .._base.batch import dot, flatten, norm, positive_or, spread
 from .._methods.problem import Problem
 from .._solution import NoObjective
+from .._sums.pieces import Pieces
 from .._torch.objective import Values
 from ..terms import Proximable, Smooth
 from ..terms._base import Term
 from ..terms._logarithms import Logarithmic
-from .pieces import Pieces
 
 _ULPS = 16
 _SUMMED = "the objective needs one value per problem; let the smooth term keep the batch dimensions"

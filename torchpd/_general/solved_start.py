@@ -12,8 +12,8 @@ from .._base.batch import norm, positive_or, ratio, spread
 from .._base.host import any_true
 from .._methods.settings import Settings
 from .._solution import Solution, Status
+from .._sums.pieces import Piece, Pieces, Start
 from ..terms import Proximable, Smooth
-from .pieces import Piece, Pieces, Start
 
 
 def _smooth_duals(stated: Pieces, x: Tensor) -> dict[int, Tensor]:

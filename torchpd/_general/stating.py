@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base import arguments
 from .._base.memory import refuse_if_unallocated, require_arrays
 from .._base.part import converted
+from .._sums.pieces import Piece, Pieces
 from .._torch.part_checks import adjoint_fault
 from ..operators import Identity, Operator
 from ..terms import Huber, LeastSquares, Logistic, SquaredDistance
@@ -18,7 +19,6 @@ from ..terms._base import Term
 from ..terms._losses import HuberLoss
 from ..terms._multiples import Multiple, multiplied
 from .assembly import Hints, widened, working_zero
-from .pieces import Piece, Pieces
 
 IDENTITY = Identity()
 

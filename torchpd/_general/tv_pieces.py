@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .._base.batch import Scalar
 from .._base.host import any_true
+from .._sums.pieces import Piece, Pieces
 from ..operators import FiniteDifference, Operator, Scaling
 from ..operators._algebra import Product
 from ..terms import L1, Box, GroupL2, NonNegative, Poisson, SquaredDistance
 from ..terms._multiples import LogarithmicMultiple, Multiple
-from .pieces import Piece, Pieces
 
 # By exact type, since a user's subclass may be another function.
 _TERMS = SquaredDistance, L1, GroupL2, Poisson, LogarithmicMultiple, Box, NonNegative

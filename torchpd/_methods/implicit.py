@@ -91,6 +91,7 @@ class FirstOrder(NamedTuple):
 
     inputs: Tensors
     gradients: Callable[[Tensors], Tensors]  # from those of z to those of the inputs
+    is_fallback: bool = False  # whether the conditions are the better way, where they can be had
 
 
 class _Root(torch.autograd.Function):
@@ -121,8 +122,9 @@ class _Root(torch.autograd.Function):
         recorded, direct, data = torch.is_grad_enabled(), ctx.direct, inputs[ctx.direct :]
         with full_precision(z[0].device), swapped(ctx.swaps):
             with torch.no_grad():
-                conditions = ctx.conditions() if recorded or not ctx.first else None
-                found = ctx.first(rhs) if conditions is None else []
+                is_quick = ctx.first and not (recorded or ctx.first.is_fallback)
+                conditions = None if is_quick else ctx.conditions()
+                found = ctx.first.gradients(rhs) if conditions is None else []
             if conditions is None:
                 results[:direct] = (
                     Final.apply(g, _UNREACHED, *rhs, *inputs) if recorded else g for g in found
@@ -147,12 +149,10 @@ def root(
 
     Neither the data nor what is `watched` may change in place until then.
     """
-    inputs, gradients = first or ((), None)
+    inputs, way = (first.inputs, first._replace(inputs=())) if first else ((), None)
     # Autograd says whether a pass needs a tensor's gradient only if that is no leaf.
     data = [t.view_as(t) if t.layout == torch.strided else t.clone() for t in data]
-    found = _Root.apply(
-        z, functools.cache(conditions), gradients, (len(inputs), watched), *inputs, *data
-    )
+    found = _Root.apply(z, functools.cache(conditions), way, (len(inputs), watched), *inputs, *data)
     return [part.clone() for part in found]  # the caller may change them in place
 
 
@@ -172,8 +172,8 @@ def root_of_closure(
             with swapped(outer, data, own):
                 return of_z(z)
 
-        with torch.enable_grad():
-            escaped = any(r.requires_grad for r in residual(z, [t.detach() for t in data]))
+        with torch.enable_grad(), swapped(outer, data, [t.detach() for t in data]):
+            escaped = any(tensor.requires_grad for tensor in first().inputs)
         return None if escaped else Conditions(residual, solve)
 
     if not any(tensor.requires_grad for tensor in way.inputs):

@@ -138,7 +138,7 @@ class _Adjoint:
             return pack([*(J[i](pulls[i]) for i in indices), balance * image])
 
         rhs = pack([*(roots[i] * J[i](grads[i]) for i in indices), -balance * grads[-1]])
-        vector, residual = minres(apply, rhs, tol, max_iter)
+        vector, residual, _ = minres(apply, rhs, tol, max_iter)
         *scaled, multiplier = unpack(vector)
         multiplier = balance * multiplier
         adjoints = adjoints_for(scaled, multiplier)
@@ -151,7 +151,7 @@ class _Adjoint:
             # their kinks. Those are then free too, so μ is chosen to make their aᵢ vanish.
             image = sum(A[i](steps[i] * crossable[i] * adjoints[i]) for i in indices)
             rhs = pack([*map(torch.zeros_like, scaled), balance * image])
-            vector, crossing_residual = minres(apply_crossing, rhs, tol, max_iter)
+            vector, crossing_residual, _ = minres(apply_crossing, rhs, tol, max_iter)
             multiplier = multiplier + balance * unpack(vector)[-1]
             before, adjoints = pack(adjoints), adjoints_for(scaled, multiplier)
             residual, after = torch.maximum(residual, crossing_residual), pack(adjoints)

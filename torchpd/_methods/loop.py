@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -18,6 +19,7 @@ from .._solution import Callback, Solution, Status
 from .settings import Settings
 
 State = TypeVar("State")
+_CONCLUSIVE = 1e-3  # times `tol`
 _LONGEST_STRETCH = 4096  # a method may prepare all steps of a stretch at once, deaf to Ctrl-C
 
 
@@ -116,16 +118,27 @@ def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
     return status
 
 
-def iterate(method: Method[State], batch: Tensor, callback: Callback | None = None) -> Solution:
-    """Run until every problem has ended. `batch` has the batch's shape, dtype and device."""
-    if (bar := progress.current()) is None:
-        return _iterate(method, batch, callback, None)
-    with progress.showing(None):  # loops within an iteration say nothing of the whole
-        return _iterate(method, batch, callback, bar)
+def iterate(
+    method: Method[State],
+    batch: Tensor,
+    callback: Callback | None = None,
+    least: Tensor | None = None,
+) -> Solution:
+    """Run until every problem has ended. `batch` has the batch's shape, dtype and device.
+
+    Before its `least` iterations a problem ends only if it is solved far better than asked.
+    """
+    bar = progress.current()
+    with progress.showing(None) if bar else contextlib.nullcontext():  # inner loops show nothing
+        return _iterate(method, batch, callback, bar, least)
 
 
 def _iterate(
-    method: Method[State], batch: Tensor, callback: Callback | None, bar: progress.Bar | None
+    method: Method[State],
+    batch: Tensor,
+    callback: Callback | None,
+    bar: progress.Bar | None,
+    least: Tensor | None,
 ) -> Solution:
     tol, max_iter, unrolled = method.settings[:3]
     state = method.start()
@@ -144,6 +157,8 @@ def _iterate(
             may_recover = 0 < done < method.learned_steps and not last
             residual = torch.where(live, verdict.residual, residual)
             if tol or last:
+                if least is not None:
+                    live = live & ~((done < least) & (residual > _CONCLUSIVE * tol))
                 status = torch.where(live, _status(verdict, tol, may_recover), status)
                 live = status == int(Status.MAX_ITER)
                 if (futile := method.has_given_up(state)) is not None:

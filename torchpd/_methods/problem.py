@@ -122,23 +122,16 @@ class Block:
             return finite & value.isfinite().all() if finite.numel() == 1 else finite
         return finite & flatten(value, self.batch_ndim).isfinite().all(-1)
 
-    @torch.no_grad()
     def known_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None = None) -> LinearMap | None:
-        """Of the prox, if it needs no autograd. A user's subclass may have another prox."""
-        if self.nonsmooth is None:
-            return lambda direction: direction
-        return self.nonsmooth.torchpd_prox_jacobian(v, step, x) if self.is_built_in else None
+        """Of the prox, if it needs no autograd."""
+        return _known_jacobian(self.nonsmooth, v, step, x)
 
     @cached_property
     def is_built_in(self) -> bool:
         return self.term is None or self.term.torchpd_is_built_in()
 
     def prox_jacobian(self, v: Tensor, step: Tensor) -> LinearMap:
-        if known := self.known_jacobian(v, step):
-            return known
-        name = f"the prox of {type(self.nonsmooth).__name__}"
-        jacobian = symmetric_jacobian(lambda point: self.prox(point, step), v, name)
-        return jacobian(torch.ones_like(v)).mul if self.separable else jacobian
+        return prox_jacobian(self.nonsmooth, v, step)
 
     def hessian(self, x: Tensor) -> LinearMap:
         maps = [
@@ -146,6 +139,25 @@ class Block:
             for t in self.differentiable
         ]
         return lambda v: sum((apply(v) for apply in maps), torch.zeros_like(v))
+
+
+@torch.no_grad()
+def _known_jacobian(
+    term: Proximable | None, v: Tensor, step: Tensor, x: Tensor | None
+) -> LinearMap | None:
+    if term is None:
+        return lambda direction: direction
+    # A user's subclass may have another prox.
+    return term.torchpd_prox_jacobian(v, step, x) if term.torchpd_is_built_in() else None
+
+
+def prox_jacobian(term: Proximable | None, v: Tensor, step: Tensor) -> LinearMap:
+    if known := _known_jacobian(term, v, step, None):
+        return known
+    assert term is not None
+    name = f"the prox of {type(term).__name__}"
+    jacobian = symmetric_jacobian(lambda point: term.prox(point, step), v, name)
+    return jacobian(torch.ones_like(v)).mul if term.separable else jacobian
 
 
 def symmetric_jacobian(function: LinearMap, at: Tensor, required: str = "") -> LinearMap:

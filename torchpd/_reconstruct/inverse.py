@@ -6,25 +6,23 @@ measurements, parts). TV sees each problem as one or more stacked signals.
 
 from __future__ import annotations
 
-import copy
-import functools
 import math
 import warnings
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.batch import fixed_noise, flatten, norm
 from .._base.host import any_true
-from .._denoise import Ball, Bounds, Projection, Shapes, as_channels, as_complex
+from .._base.part import converted
+from .._denoise import Ball, Bounds, Shapes, as_channels, as_complex
 from .._methods.settings import Settings
 from ..operators import Operator
-from .losses import LOSSES, Curvature, Loss
+from .losses import LOSSES, Loss
 from .statement import Statement
 
 _HIDDEN = 100  # ulps of the response to noise, below which that to a constant is rounding
-_DIAGONAL = 1e-4  # far above rounding
 
 
 class Rows(Operator):
@@ -39,24 +37,6 @@ class Rows(Operator):
         self.real_shape = self._in_reals(self.zero, geometry.ndim).shape
         self.pixels = self.real_shape[stated.batch_ndim :].numel()
         self.measurements = self.response.shape[stated.batch_ndim :].numel()
-
-    def widened(self) -> Rows:
-        """In float64, unless that could upset a user's code."""
-        if not self.K.torchpd_is_built_in():
-            return self
-        wide = copy.copy(self)
-        wide.K, wide.dtype = self.K.torchpd_converted(Tensor.double), torch.float64
-        return wide
-
-    @functools.cached_property
-    @torch.no_grad()
-    def mixes_pixels(self) -> bool:
-        """Whether some measurement sees several, so that KᵀWK is not diagonal."""
-        ones = self.of_image(torch.ones_like(self.zero))
-        noise, response = fixed_noise(ones, 1), self(ones)
-        weights = 2 + fixed_noise(response[..., :1], 1)
-        found, diagonal = (self.adjoint(weights * image) for image in (self(noise), response))
-        return any_true(norm(found - noise * diagonal, 1) > _DIAGONAL * norm(found, 1))
 
     def _in_reals(self, signal: Tensor, ndim: int) -> Tensor:
         coupled = self.own_geometry.coupled
@@ -95,43 +75,34 @@ class Rows(Operator):
 
 
 class Inverse(NamedTuple):
-    """min Σ data_weight·loss(Kx − measured) + the projection's term − ⟨pull, x⟩."""
+    """min Σ data_weight·loss(Kx − measured) + the variation, whose flows lie in `ball`."""
 
-    K: Operator
-    loss: Loss | Curvature
+    K: Rows
+    loss: Loss
     data_weight: Tensor | None
-    projection: Projection
+    ball: Ball
     signals: tuple[int, ...]  # the shape of all images for TV
-    pull: Tensor | None = None
 
     @property
     def fields(self) -> tuple[int, ...]:
-        return self.projection.geometry.field_shape(self.signals)
+        return self.ball.geometry.field_shape(self.signals)
 
     def per_signal(self, values: Tensor) -> Tensor:
         """From one value per problem."""
         return values[:, None].expand(-1, self.signals[0] // len(values)).flatten()
 
-    def widened(self, dtype: torch.dtype, which: Tensor | slice = slice(None)) -> Inverse:
-        """Some problems in another dtype, all but their K."""
-        ball, loss = cast(Ball, self.projection), cast(Loss, self.loss)
-        count = len(loss.measured)
-
-        def part(tensor: Tensor) -> Tensor:
-            return tensor.unflatten(0, (count, -1))[which].flatten(0, 1).to(dtype)
-
-        data_weight, weight, skew, box = (
-            None if tensor is None else part(tensor) for tensor in (self.data_weight, *ball[1:])
-        )
-        ball = Ball(ball.geometry, cast(Tensor, weight), skew, box)
-        signals = len(ball.weight), *self.signals[1:]
-        return Inverse(self.K, type(loss)(part(loss.measured)), data_weight, ball, signals)
+    def widened(self, dtype: torch.dtype) -> Inverse:
+        """All but K."""
+        tensors = self.loss.measured, self.data_weight, *self.ball[1:]
+        measured, data_weight, *of_ball = converted(tensors, lambda tensor: tensor.to(dtype))
+        ball = Ball(self.ball.geometry, *of_ball)  # type: ignore[arg-type]
+        return Inverse(self.K, type(self.loss)(measured), data_weight, ball, self.signals)  # type: ignore
 
     def weighted(self, values: Tensor) -> Tensor:
         return values if self.data_weight is None else self.data_weight * values
 
     def confine(self, x: Tensor) -> Tensor:
-        return self.projection.confine(x.reshape(self.signals)).reshape(x.shape)
+        return self.ball.confine(x.reshape(self.signals)).reshape(x.shape)
 
 
 class Tensors(NamedTuple):
@@ -150,12 +121,6 @@ def stacked(stated: Statement, K: Rows) -> tuple[Tensors, tuple[int, ...]]:
     shapes = Shapes(K.geometry, K.real_shape, weight.shape, stated.per_axis)
     measured = K.of_measured(stated.measured)
     data_weight = None if data_weight is None else K.of_measured(data_weight)
-    if stated.given.loss == "poisson":
-        # Counts that no image can explain add an infinite constant.
-        with torch.no_grad():
-            probe = K(fixed_noise(K.of_image(stated.zero), 1))
-            seen = ((probe != 0) | (K.of_measured(stated.response) != 0)).to(measured.dtype)
-        data_weight = seen if data_weight is None else seen * data_weight
     return Tensors(measured, shapes.stacked_weight(weight), data_weight), shapes.signals
 
 

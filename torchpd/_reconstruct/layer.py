@@ -22,7 +22,7 @@ from .statement import Arguments, Statement, checked_statement
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-2, 1e-3), max_iter=20_000)
+_DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-3, 1e-4), max_iter=20_000)
 RECONSTRUCTION_METHODS = one_of("auto", "proximal", "fft", "linearized")
 LOSS_NAMES = one_of(*LOSSES)
 

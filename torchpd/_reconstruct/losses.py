@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .._base.batch import on_grid, positive_or, ratio
-from .._denoise import SOFTEST, saturation
 from ..terms._penalties import lengths
 
 
@@ -32,24 +31,6 @@ def _inverse(size: Tensor) -> Tensor:
     return positive_or(on_grid(1 / size), 1.0)
 
 
-class Curvature:
-    """The derivative of a loss's slope, which is the loss of the backward pass.
-
-    It is zero along `normal`, and 1 / `softness` across. A softness of zero holds the misfit.
-    """
-
-    is_smooth = False
-
-    def __init__(self, normal: Tensor, softness: Tensor) -> None:
-        self.normal, self.softness = normal, softness
-
-    def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
-        pushed = torch.addcmul(multiplier, penalty, misfit)
-        return (pushed - self.normal * group_dot(self.normal, pushed)) / (
-            1 + penalty * self.softness
-        )
-
-
 class Loss(abc.ABC):
     is_smooth = False
 
@@ -63,23 +44,8 @@ class Loss(abc.ABC):
     def value(self, misfit: Tensor) -> Tensor: ...
 
     @abc.abstractmethod
-    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
-        """Without a penalty, for misfits near those `at` a solution; zero where they are held."""
-
-    @abc.abstractmethod
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         """The typical curvature, judged from the misfit of a constant image."""
-
-    @abc.abstractmethod
-    def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature | Squares:
-        """At a solution."""
-
-    def measured_gradient(self, misfit: Tensor, change: Tensor, bent: Tensor) -> Tensor:
-        """Minus the slope's derivative by the measurement, times `change`.
-
-        `bent` is the curvature times `change`.
-        """
-        return bent
 
 
 class Squares(Loss):
@@ -91,14 +57,8 @@ class Squares(Loss):
     def value(self, misfit: Tensor) -> Tensor:
         return group_dot(misfit, misfit) / 2
 
-    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
-        return misfit
-
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         return misfit.new_ones(len(misfit))
-
-    def curvature(self, misfit: Tensor, slope: Tensor) -> Squares:
-        return self
 
 
 class Modulus(Loss):
@@ -111,28 +71,10 @@ class Modulus(Loss):
     def value(self, misfit: Tensor) -> Tensor:
         return lengths(misfit, (-1,))
 
-    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
-        assert isinstance(curvature, Curvature)
-        normal = curvature.normal.to(misfit.dtype)
-        if misfit.shape[-1] == 1:
-            return normal
-        least = torch.finfo(at.dtype).eps * self.measured.detach().abs().mean(1, keepdim=True)
-        moved = normal * (curvature.softness + least) + (misfit - at) * normal.any(-1, keepdim=True)
-        return moved / positive_or(lengths(moved, (-1,)), 1.0)
-
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         size = weighted_mean(self.measured.abs(), data_weight)
         rounding = torch.finfo(size.dtype).eps ** 0.5 * size
         return _inverse(weighted_mean(misfit.abs(), data_weight) + rounding)
-
-    def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature:
-        saturated = group_dot(slope, slope).sqrt() >= saturation(slope.dtype)
-        return Curvature(slope * saturated, group_dot(slope, misfit).relu() * saturated)
-
-
-def _is_clear(rate: Tensor) -> Tensor:
-    """Of zero, by more than rounding."""
-    return rate > torch.finfo(rate.dtype).eps ** 0.5 * rate.mean(1, keepdim=True)
 
 
 class Poisson(Loss):
@@ -149,21 +91,8 @@ class Poisson(Loss):
         rate = misfit + self.measured
         return rate - self.measured * positive_or(rate, 1.0).log()  # only a zero count allows 0
 
-    def slope_near(self, misfit: Tensor, at: Tensor, curvature: Curvature | Squares) -> Tensor:
-        rate = misfit + self.measured
-        seen = (self.measured > 0) & (rate > 0) | _is_clear(rate)
-        return 1 - seen * self.measured / torch.where(seen, rate, 1)
-
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         return _inverse(weighted_mean(self.measured, data_weight))
-
-    def curvature(self, misfit: Tensor, slope: Tensor) -> Curvature:
-        softness = torch.where(self.measured > 0, self.measured / (1 - slope).square(), SOFTEST)
-        return Curvature(torch.zeros_like(softness), softness.clamp(max=SOFTEST))
-
-    def measured_gradient(self, misfit: Tensor, change: Tensor, bent: Tensor) -> Tensor:
-        rate = misfit + self.measured
-        return torch.where(_is_clear(rate), change / rate, 0)
 
 
 LOSSES: dict[str, type[Loss]] = {"squares": Squares, "poisson": Poisson, "l1": Modulus}

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 from torch import Tensor
 
-from .._denoise import Ball, variation
+from .._denoise import variation
 from .._solution import Solution
 from .._torch.objective import Values, with_objective
 from .inverse import Rows, inverse_of, stacked
-from .losses import Loss, Modulus, group_dot
+from .losses import Modulus, group_dot
 from .statement import Statement
 
 
@@ -27,7 +25,7 @@ def valued(
             inverse_of(stated, K, *stacked(stated, K)),
             K.of_image(found.x.to(K.zero.dtype)),
         )
-        loss, ball = cast(Loss, problem.loss), cast(Ball, problem.projection)
+        loss, ball = problem.loss, problem.ball
 
         def total(x: Tensor, slope: Tensor | None) -> Tensor:
             misfit = K(x) - loss.measured

@@ -7,14 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, norm, ratio, spread
+from .._base.batch import flatten, norm, positive_or, ratio, spread
 from .._denoise import ROUNDING, Ball
 from .inverse import Inverse
-from .losses import Curvature
 
 # Times the force of TV. A residual of 1e-4 then leaves a photo's objective about 1e-5 too high.
 _STATIONARITY_SCALE = 10
-UNBALANCED = 0.02  # of the incoming gradient; less along the solutions is dropped quietly
 _OPERATOR_ROUNDING = 0.5  # ulps; a blur turns any more forgiveness into an error of x
 
 
@@ -26,9 +24,6 @@ class Point(NamedTuple):
     penalty: Tensor
     gain: Tensor  # ‖√data_weight·K‖²
 
-    def widened(self, dtype: torch.dtype, which: Tensor | slice = slice(None)) -> Point:
-        return Point(*(tensor[which].to(dtype) for tensor in self))
-
 
 class Scales(NamedTuple):
     """What residuals are measured against."""
@@ -36,32 +31,6 @@ class Scales(NamedTuple):
     penalty: Tensor  # the loss's typical curvature
     force: Tensor  # for a problem in which TV exerts none
     dtype: torch.dtype  # in which K computes
-
-    def widened(self, which: Tensor) -> Scales:
-        return Scales(self.penalty[which].double(), self.force[which].double(), self.dtype)
-
-
-class Load(NamedTuple):
-    """What drives a backward problem."""
-
-    pull: Tensor
-    misfit: Tensor  # at x = 0; only higher derivatives and forward mode have one
-
-    def force(self, problem: Inverse, point: Point) -> Tensor:
-        """A pull of about the size of both."""
-        if not isinstance(problem.loss, Curvature):
-            return self.pull
-        return self.pull - point.penalty[:, None] * problem.K.adjoint(problem.weighted(self.misfit))
-
-
-class Answer(NamedTuple):
-    """Of a backward problem."""
-
-    x: Tensor
-    slope: Tensor
-    flow: Tensor
-    unbalanced: Tensor  # the part of the pull that is left
-    residual: Tensor
 
 
 class Residuals(NamedTuple):
@@ -96,9 +65,9 @@ def residuals(
 ) -> Residuals:
     """What rounding x to `finest` would cause is forgiven."""
     eps = torch.finfo(finest).eps
-    projection, K, count = problem.projection, problem.K, len(point.x)
+    ball, K, count = problem.ball, problem.K, len(point.x)
     x, flow = point.x.view(problem.signals), point.flow.view(problem.fields)
-    D, slope = projection.difference(), problem.weighted(point.slope)
+    D, slope = ball.difference(), problem.weighted(point.slope)
     force, lipschitz = D.adjoint(flow).reshape(count, -1), point.penalty * point.gain
     imbalance = K.adjoint(slope) + force
     root = 1.0 if problem.data_weight is None else problem.data_weight.sqrt()
@@ -106,21 +75,12 @@ def residuals(
     rounding = eps * lipschitz * norm(point.x, 1)
     of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
     rounding = ROUNDING * rounding + of_K
-    if isinstance(projection, Ball):
-        scale = norm(force, 1)
-        scale = torch.where(scale > 0, scale, scales.force)
-        slack = _slack(problem, projection, point, eps)
-        if projection.confines:
-            stiffness = spread(problem.per_signal(lipschitz), x)
-            room = [(stiffness * (x - bound)).view(count, -1) for bound in projection.bounds(x)]
-            imbalance = imbalance.clamp(room[1], room[0])
-        scale = _STATIONARITY_SCALE * scale
-    else:
-        assert problem.pull is not None
-        imbalance, scale = problem.confine(imbalance - problem.pull), scales.force
-        stiffness = spread(problem.per_signal(lipschitz), flow)
-        projected = projection.project(flow + stiffness * D(x), stiffness)
-        slack = ratio(norm((flow - projected).reshape(count, -1), 1), scale)
+    scale = _STATIONARITY_SCALE * positive_or(norm(force, 1), scales.force)
+    slack = _slack(problem, ball, point, eps)
+    if ball.confines:
+        stiffness = spread(problem.per_signal(lipschitz), x)
+        room = [(stiffness * (x - bound)).view(count, -1) for bound in ball.bounds(x)]
+        imbalance = imbalance.clamp(room[1], room[0])
     stationarity = ratio((norm(imbalance, 1) - rounding).relu(), scale)
     infeasibility = torch.zeros_like(slack)
     if not problem.loss.is_smooth:

@@ -25,7 +25,7 @@ from .._base.batch import (
     spread,
 )
 from .._base.host import any_true, widest_float
-from .._denoise import MOST_PROX_STEPS, ROUNDING, Ball, Legs, Prox
+from .._denoise import MOST_PROX_STEPS, ROUNDING, Legs, Prox
 from .._methods.loop import Stepping, Verdict
 from .._methods.settings import Settings
 from ..schedules import Constant
@@ -107,9 +107,7 @@ def _shortened(state: State, divisor: Tensor) -> State:
 class Proximal(Stepping[State]):
     adapts = True
     earlier: Tensor | int = 0  # iterations that led to the start
-    live: Tensor | None  # in the last stretch
     # Of the last check:
-    done: int
     state: State
     last: Point
     residuals: Residuals
@@ -119,15 +117,12 @@ class Proximal(Stepping[State]):
     ) -> None:
         super().__init__(settings)
         self.problem, self.first, self.scales = problem, start, scales
-        self.first_problem = problem  # in the dtype of the start
         self.fused = settings.fused and not recorded
         self.learned_steps = 0 if settings.factors is None else len(settings.factors)
         self.has_momentum = not isinstance(settings.schedule, Constant)
         self.restart = "auto" if settings.schedule is None else settings.schedule.restart
-        may_widen = settings.converges and isinstance(problem.projection, Ball)
-        self.finest = widest_float(start.x.device) if may_widen else start.x.dtype
-        self.judges_speed = may_widen and settings.schedule is None
-        self.feeds_a_loss = True
+        self.finest = widest_float(start.x.device) if settings.converges else start.x.dtype
+        self.judges_speed = settings.converges and settings.schedule is None
         self._prox: tuple[Tensor, Prox] | None = None
 
     def start(self) -> State:
@@ -144,7 +139,7 @@ class Proximal(Stepping[State]):
 
     def _prox_for(self, step: Tensor, like: Tensor) -> Prox:
         if self._prox is None or self._prox[0] is not step or not self.fused:
-            projection = self.problem.projection.times(self.problem.per_signal(step))
+            projection = self.problem.ball.times(self.problem.per_signal(step))
             self._prox = step, Prox(projection, like.reshape(self.problem.signals), self.fused)
         return self._prox[1]
 
@@ -157,7 +152,6 @@ class Proximal(Stepping[State]):
         return [leg for leg in zip(map(int, distinct), [None, *masks], strict=True) if leg[0]]
 
     def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
-        self.live = live
         return super().advance(state._replace(flow=state.flow.clone()), done, count, live)
 
     def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
@@ -178,7 +172,6 @@ class Proximal(Stepping[State]):
         misfit = torch.addcmul(state.misfit, lead[:, None, None], state.misfit_move)
         slope = problem.loss.slope(misfit, state.multiplier, state.penalty[:, None, None])
         gradient = problem.K.adjoint(problem.weighted(slope))
-        gradient = gradient if problem.pull is None else gradient - problem.pull
         target = torch.addcmul(ahead, step[:, None], gradient, value=-1).view(problem.signals)
         prox = self._prox_for(prox_step, target)
         x, flow = prox(target, state.x.view(problem.signals), flow.view(problem.fields), legs)
@@ -194,7 +187,7 @@ class Proximal(Stepping[State]):
 
     @torch.no_grad()
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
-        self.done, self.state, self.last = done, state, self.point(state)
+        self.state, self.last = state, self.point(state)
         self.residuals = residuals(
             self.problem, self.last, state.multiplier, self.scales, self.finest
         )
@@ -210,9 +203,8 @@ class Proximal(Stepping[State]):
         rounding = rounding + _OPERATOR_ROUNDING * torch.finfo(self.scales.dtype).eps * contrast
         speed = (norm(state.move, 1) - rounding).relu() / x.shape[1] ** 0.5
         reach = speed * made * (made / state.age.clamp(min=1)).clamp(max=_LONGEST_COAST)
-        if self.feeds_a_loss:
-            growing = not self.problem.projection.geometry.group_dims
-            reach = reach * (growing * made / _WELL_CONDITIONED).clamp(min=_MAGNIFIED)
+        growing = not self.problem.ball.geometry.group_dims
+        reach = reach * (growing * made / _WELL_CONDITIONED).clamp(min=_MAGNIFIED)
         usual = median((x - median(x)).abs())[:, 0] + state.flow.abs().amax(-1)
         extent = (x.amax(-1) - x.amin(-1)).minimum(_BULK * usual)
         return ratio(reach, extent.maximum(_LEAST_RANGE * x.abs().amax(-1)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,7 +10,6 @@ from torch import Tensor
 from .._base import arguments
 from .._base.batch import dot, spread
 from .._base.host import any_true, widest_float
-from .._denoise import Ball
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
@@ -19,13 +17,11 @@ from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from .._torch.part_checks import adjoint_fault
 from .._torch.solver import Pair
-from .finishing import Finishing
 from .gradient import attach_gradient
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
-from .losses import Loss
 from .objective import valued
 from .optimality import Point, Scales
-from .proximal import LEAST_PAST, STIFFEST, first_state, squared_gain
+from .proximal import LEAST_PAST, STIFFEST, Proximal, first_state, squared_gain
 from .statement import Start, Statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
@@ -47,7 +43,7 @@ def _origin(
     stated: Statement, K: Rows, problem: Inverse, warm_start: Start
 ) -> tuple[Point, Scales]:
     """The given start, or the real constant that fits best."""
-    loss, ball = cast(Loss, problem.loss), cast(Ball, problem.projection)
+    loss, ball = problem.loss, problem.ball
     response = K(ones := K.of_image(torch.ones_like(K.zero)).to(loss.measured.dtype))
     gain, energy = squared_gain(problem, ones), dot(response, problem.weighted(response), 1)
     seen = energy > torch.finfo(K.dtype).eps * gain * K.pixels  # or else it is only rounding
@@ -77,10 +73,7 @@ def _overflows(origin: Point) -> bool:
     return any_true(((sizes < _SAFE_SIZES[0]) | (sizes > _SAFE_SIZES[1])).any(0) & (size > 0))
 
 
-def _method(
-    stated: Statement, settings: Settings, warm_start: Start, recorded: bool
-) -> tuple[Finishing, Tensors]:
-    """Also the tensors that the solution depends on, with their graphs."""
+def _method(stated: Statement, settings: Settings, warm_start: Start, recorded: bool) -> Proximal:
     K = Rows(stated)
     (tensors, signals), faults = stacked(stated, K), stated.faults()
     if stated.given.loss == "poisson":
@@ -103,9 +96,9 @@ def _method(
         if settings.tol and K.dtype != wide and _overflows(origin):
             problem = problem.widened(wide)
             origin, scales = _origin(stated, K, problem, warm_start)
-        method = Finishing(problem, first_state(origin), scales, settings, recorded)
+        method = Proximal(problem, first_state(origin), scales, settings, recorded)
     method.earlier = 0 if warm_start is None else LEAST_PAST
-    return method, tensors
+    return method
 
 
 def solve_proximally(
@@ -134,12 +127,12 @@ def _with_slope(
     stated: Statement, settings: Settings, warm_start: Start, callback: Callback | None
 ) -> tuple[Solution, Tensor]:
     recorded = settings.unrolled and torch.is_grad_enabled()
-    method, tensors = _method(stated, settings, warm_start, recorded)
+    method = _method(stated, settings, warm_start, recorded)
     warn_if_constants_are_hidden(stated, settings)
-    problem, K = method.problem, cast(Rows, method.problem.K)
+    problem, K = method.problem, method.problem.K
 
     def present(found: Solution) -> Solution:
-        ball = cast(Ball, problem.projection)
+        ball = problem.ball
         x, dual = (poison(found.status == int(Status.NOT_FINITE), t) for t in found[:2])
         dual = K.field(ball.dual_of(dual.view(problem.fields)))
         per_problem = (t.reshape(K.batch) for t in (*found[2:4], found.residual.to(K.dtype)))
@@ -149,7 +142,7 @@ def _with_slope(
         shown = callback and (lambda step: callback(present(step)))
         solution = iterate(method, method.first.penalty, shown)
     if torch.is_grad_enabled() and not settings.unrolled:
-        x = attach_gradient(method, solution, tensors)
+        x = attach_gradient(stated, method, solution)
         solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
     slope = method.last.slope.detach()
     return valued(stated, present(solution), not settings.unrolled, slope), slope
@@ -160,10 +153,10 @@ def with_checked_gradient(stated: Statement, settings: Settings, solution: Solut
     if not (torch.is_grad_enabled() and stated.zero.numel()):
         return solution
     plain = settings._replace(schedule=None, factors=None)
-    method, tensors = _method(stated, plain, solution, recorded=False)
+    method = _method(stated, plain, solution, recorded=False)
     method.assess(method.start(), 0)
-    K = cast(Rows, method.problem.K)
+    K = method.problem.K
     rows = Solution(K.of_image(solution.x), solution.dual, *(t.flatten() for t in solution[2:]))
     rows = rows._replace(iterations=0 * rows.iterations)  # they say nothing of this method's pace
-    x = explain_missing_gradient(attach_gradient(method, rows, tensors), settings.factors)
+    x = explain_missing_gradient(attach_gradient(stated, method, rows), settings.factors)
     return stated.presented(solution._replace(x=K.image(x)))

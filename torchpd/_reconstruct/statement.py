@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.batch import fixed_noise
 from .._base.memory import require_arrays
 from .._base.precision import full_precision
 from .._denoise import (
@@ -191,9 +192,13 @@ def checked_statement(given: Arguments, variant: Variant) -> Statement:
     if given.data_weight is not None:
         data_weight = _data_weight(given.data_weight, response)
         measured = torch.where((data_weight == 0) & ~measured.isfinite(), 0, measured)
+    variant = _with_implied_bounds(variant, given.loss, zero, measured)
+    if given.loss == "poisson":  # counts that no image can explain add an infinite constant
+        with torch.no_grad():
+            is_seen = ((K(fixed_noise(zero.real, 0)) != 0) | (response != 0)).to(measured.real)
+        data_weight = is_seen if data_weight is None else is_seen * data_weight
     require_arrays(2 * _LEAST_ARRAYS, [zero.shape], zero, LAYER)
     batch_ndim = zero.ndim - _problem_ndim(own, zero, geometry)
     warn_if_colours_come_last(LAYER, zero.shape, geometry.ndim)
     weight = checked_weight(given.weight, zero.shape, zero.real, geometry)
-    variant = _with_implied_bounds(variant, given.loss, zero, measured)
     return Statement(given, variant, K, measured, data_weight, weight, zero, response, batch_ndim)

@@ -19,9 +19,9 @@ import torch
 from torch import Tensor
 
 from .._base.batch import flatten, norm, positive_or, ratio, spread
-from .._general.pieces import Pieces
-from .._general.termwise.route import first_guess
-from .._general.termwise.splitting import Splitting, is_split, link_of
+from .._sums.pieces import Pieces
+from .._sums.route import first_guess
+from .._sums.splitting import Splitting, is_split, link_of
 from ..terms import Smooth
 from .steps import Steps
 

@@ -15,8 +15,8 @@ from .._base.host import is_watched, widest_float
 from .._base.part import converted
 from .._base.precision import full_precision
 from .._denoise.layer import TVDenoise
-from .._general.termwise.splitting import Splitting, splitting_of
 from .._solution import Solution
+from .._sums.splitting import Splitting, splitting_of
 from . import explicit, finishing, linearized, reading, stencil, sums, written_out
 from .basis import Basis, Diagonal, Matrices, diagonalized, reduced
 from .explicit import Program

@@ -16,8 +16,6 @@ from .._cvxpy.calls import called, cone_program
 from .._cvxpy.inputs import described
 from .._cvxpy.layer import CvxpyLayer
 from .._denoise import (
-    Geometry,
-    as_channels,
     as_complex,
     checked_signal,
     in_memory_format_of,
@@ -28,19 +26,17 @@ from .._general.assembly import Hints, assemble
 from .._general.from_blocks import Restated
 from .._general.layers import LADMM, LALM
 from .._general.minimize import Minimize, checked_objective, duals_of_summands
-from .._general.pieces import Piece, Pieces
 from .._general.stating import IDENTITY, state
 from .._general.tgv import TGVDenoise
 from .._qp.cones.product import Cones, decode
 from .._qp.qp import QP, sparse_op, stated_qp
 from .._qp.svm import ElasticNetSVM, stated_svm
 from .._reconstruct import Arguments, checked_statement
+from .._reconstruct.as_sum import as_sum
 from .._reconstruct.layer import TVReconstruct
 from .._reconstruct.statement import Statement
 from .._solution import Solution
-from ..operators import Function
-from ..terms import L1, GroupL2, Poisson, SquaredDistance
-from ..terms._multiples import multiplied
+from .._sums.pieces import Pieces
 from . import programs, sums
 from .explicit import Program
 
@@ -129,51 +125,20 @@ def model(layer: Any, given: dict[str, Any], known: Known) -> AsProgram:
 
 
 def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> AsSum:
-    """Complex numbers become pairs: channels in the image, and a last dimension in the data."""
-    K, zero, weight, measured = stated.K, stated.zero, stated.weight, stated.measured
-    geometry, like, loss = stated.variant.geometry, stated.given.measured, stated.given.loss
-    ndim, coupled, is_complex = geometry.ndim, geometry.coupled, zero.is_complex()
-    data_weight = 1.0 if stated.data_weight is None else stated.data_weight
-    term: Any
-    response, term = torch.zeros_like(stated.response), L1(data_weight)
+    geometry, like = stated.variant.geometry, stated.given.measured
+    is_complex = stated.zero.is_complex()
 
-    def shown(x: Tensor, ndim: int = ndim) -> Tensor:
-        return as_complex(x, ndim, coupled) if is_complex else x
-
-    def real(x: Tensor) -> Tensor:
-        return as_channels(x, ndim, coupled) if is_complex else x
-
-    if measured.is_complex():
-        K = Function(
-            lambda x: torch.view_as_real(stated.K(shown(x)).resolve_conj()),
-            lambda y: real(stated.K.adjoint(torch.complex(*y.unbind(-1)))),
-        )
-        measured, response = (
-            torch.view_as_real(measured.resolve_conj()),
-            torch.view_as_real(response),
-        )
-        data_weight = data_weight.unsqueeze(-1) if isinstance(data_weight, Tensor) else data_weight
-        term = GroupL2(data_weight)
-    if loss == "poisson":
-        fit = Piece(multiplied(Poisson(measured), data_weight), (K,), None, response)
-    else:
-        term = SquaredDistance(weight=data_weight) if loss == "squares" else term
-        fit = Piece(term, (K,), -measured, response)
-    weight = weight.unsqueeze(zero.ndim - ndim) if is_complex and not coupled else weight
-    own = Geometry(
-        geometry.axis_weights, geometry.periodic, geometry.isotropic, coupled or is_complex
-    )
-    zero = real(zero)
-    pieces = fit, *sums.tv_pieces(zero, weight, own, stated.variant, stencil)
+    def shown(x: Tensor, ndim: int = geometry.ndim) -> Tensor:
+        return as_complex(x, ndim, geometry.coupled) if is_complex else x
 
     def output(x: Tensor) -> Tensor:
         x = shown(x) if is_complex else x.to(like.real.dtype)
         return in_memory_format_of(like, x) if like.ndim == x.ndim else x
 
     return AsSum(
-        Pieces("Unrolled", (zero,), stated.batch_ndim, pieces),
+        as_sum(stated, stencil),
         output,
-        lambda x, duals: shown(duals[1], ndim + 1),
+        lambda x, duals: shown(duals[1], geometry.ndim + 1),
         is_constant and not stated.per_axis,
     )
 

@@ -10,35 +10,11 @@ from torch import Tensor
 
 from .._base.arguments import Fault
 from .._base.batch import join
-from .._denoise import Geometry, Variant
-from .._general.pieces import Piece, Pieces
-from .._general.stating import IDENTITY
-from .._general.termwise.splitting import lipschitz_of
-from ..operators import Function, Operator, Scaling
-from ..operators._algebra import product
-from ..terms import Box, Proximable, Quadratic
+from .._sums.pieces import Piece, Pieces
+from .._sums.splitting import lipschitz_of
+from ..operators import Operator
+from ..terms import Proximable, Quadratic
 from ..terms._base import QuadraticForm, Term
-
-
-def tv_pieces(
-    zero: Tensor, weight: Tensor, geometry: Geometry, variant: Variant, stencil: bool
-) -> list[Piece]:
-    """The variation and the bounds. `stencil` hides that a transform diagonalizes DᵀD."""
-    D: Operator = geometry.difference()
-    if stencil:
-        D = Function(D.apply, D.adjoint, norm=2 * math.hypot(*geometry.axis_weights))
-    if weight.ndim == zero.ndim:
-        weight = geometry.as_field(weight)
-    elif geometry.isotropic:  # one norm has one weight, so those per axis go into the differences
-        most = weight.amax(-geometry.ndim - 1, True)
-        D, weight = product(Scaling(weight / most.where(most > 0, 1)), D), most
-    field = zero.new_zeros(()).expand(geometry.field_shape(zero.shape))
-    pieces = [Piece(geometry.term(weight), (D,), None, field)]
-    if variant.is_bounded:
-        lower, upper = variant.lower, variant.upper
-        box = Box(-math.inf if lower is None else lower, math.inf if upper is None else upper)
-        pieces.append(Piece(box, (IDENTITY,), None, zero))
-    return pieces
 
 
 def faults(term: Term) -> list[Fault]:

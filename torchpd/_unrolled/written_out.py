@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._base.batch import spread
-from .._general.pieces import Piece, Pieces
-from .._general.termwise.splitting import link_of, lipschitz_of
+from .._sums.pieces import Piece, Pieces
+from .._sums.splitting import link_of, lipschitz_of
 from ..terms import Equal, Proximable, Quadratic
 from ..terms._base import QuadraticForm
 from ..terms._sets import Indicator

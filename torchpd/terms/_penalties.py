@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar, entry_bound
+from .._base.batch import Scalar, entry_bound, positive_or
+from .._base.krylov import LinearMap
 from .._base.tangents import in_forward_mode
 from ._base import Proximable
 
@@ -91,6 +92,15 @@ class GroupL2(Weighted):
             return super().torchpd_remainder(step)
         radius = (step * self.weight).clamp(min=torch.finfo(step.dtype).tiny)  # or else 0 / 0
         return lambda v: v * (radius * v.square().sum(self.dim, True).rsqrt_()).clamp(max=1)
+
+    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
+        length, radius = lengths(v, self.dim), step * self.weight
+        is_free, shrunk = length >= radius, positive_or(radius / length, 0.0)
+        across, normal = (
+            is_free * (1 - shrunk),
+            v * (is_free * positive_or(shrunk.sqrt() / length, 0.0)),
+        )
+        return lambda move: (across * move).addcmul(normal, (normal * move).sum(self.dim, True))
 
     def torchpd_addends(self, x: Tensor) -> Tensor:
         return self.weight * lengths(x, self.dim)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..._base.batch import spread
+from .._base.batch import spread
 from .splitting import Splitting
 
 

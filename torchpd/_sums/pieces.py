@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.host import widest_float
 from .._base.part import converted
 from .._methods.settings import Settings
 from .._solution import Solution
-from ..operators import Operator, Scaling
+from ..operators import Function, Operator, Scaling
 from ..terms._base import Term
 
 
@@ -65,6 +66,23 @@ class Pieces(NamedTuple):
             return self
         zeros, *pieces = converted((self.zeros, *map(tuple, self.pieces)), lambda t: t.to(dtype))
         return self._replace(zeros=zeros, pieces=tuple(map(Piece._make, pieces)))  # type: ignore
+
+    def widened(self) -> Pieces:
+        """In the device's widest dtype, as far as that cannot upset the user's own code."""
+        narrow = self.zeros[0].dtype
+        wide = self.to(widest_float(self.zeros[0].device))
+        if wide is self or not all(piece.term.torchpd_is_built_in() for piece in self.pieces):
+            return self
+
+        def in_narrow(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+            return lambda x: function(x.to(narrow)).to(x.dtype)
+
+        pieces = list(wide.pieces)
+        for index, (A,) in enumerate(piece.operators for piece in self.pieces):
+            if A is not None and not A.torchpd_is_built_in():
+                cast = Function(in_narrow(A.apply), in_narrow(A.adjoint), input_ndim=A.input_ndim)
+                pieces[index] = pieces[index]._replace(operators=(cast,))
+        return wide._replace(pieces=tuple(pieces))
 
 
 class Start(NamedTuple):

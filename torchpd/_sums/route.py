@@ -10,27 +10,27 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._base.batch import norm, positive_or, power_of_two, select, spread
-from ..._base.host import widest_float
-from ..._base.memory import require_arrays
-from ..._base.part import converted
-from ..._methods.guards import has_solution
-from ..._methods.loop import iterate
-from ..._methods.settings import Settings
-from ..._solution import Callback, Solution, Status, report
-from ..._torch.frozen_schedule import explain_missing_gradient
-from ..._torch.layer import poison
-from ...terms import Smooth, SquaredDistance
-from ..pieces import Pieces, Route, Start
-from .gradient import attach_gradient
+from .._base.batch import norm, positive_or, power_of_two, select, spread
+from .._base.host import widest_float
+from .._base.memory import require_arrays
+from .._base.part import converted
+from .._methods.guards import has_solution
+from .._methods.loop import iterate
+from .._methods.settings import Settings
+from .._solution import Callback, Solution, Status, report
+from .._torch.frozen_schedule import explain_missing_gradient
+from .._torch.layer import poison
+from ..terms import Smooth, SquaredDistance
+from .derivative.active_set import Resume, ever_finer
+from .derivative.rule import Derivative
 from .iteration import Termwise
 from .optimality import Candidate
-from .splitting import Splitting, is_split, link_of, lipschitz_of, splitting_of
+from .pieces import Pieces, Route, Start
+from .splitting import Splitting, is_split, is_vector, link_of, lipschitz_of, splitting_of
 
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 5e4, 2.0, 150
 _LEAST_ARRAYS = 5  # per piece
-_SETTLED = 50  # iterations, in which the penalties leave their first guess
 _OTHER_START = (
     "with tol > 0 the learned steps start from the data, but with tol=0, as in fit_schedule, from "
     "zero; if they were trained that way, pass zeros shaped like x as warm_start"
@@ -52,17 +52,21 @@ def first_guess(stated: Pieces) -> Tensor:
     return zero
 
 
-def _has_gradient(stated: Pieces, problem: Splitting, found: Candidate, settings: Settings) -> bool:
-    if stated.learned() or (settings.factors is not None and settings.factors.requires_grad):
-        return True
-    if all(part.torchpd_is_built_in() for part in stated.parts()):
-        return False
-    # A user's function may close over any tensor.
-    results = [problem.gradient(found.x)]
-    for link, term, beta in zip(problem.links, problem.terms, found.penalties, strict=True):
-        argument = link(found.x)
-        results.append(link.operator.adjoint(term.prox(argument, spread(1 / beta, argument))))
-    return any(result.requires_grad for result in results)
+def _resumed(kind: type[Termwise], last: Candidate) -> Resume:
+    def resume(problem: Splitting, settings: Settings, past: Tensor) -> Solution:
+        nonlocal last
+        x, subgradients, penalties = converted(
+            (last.x, tuple(last.subgradients), tuple(last.penalties)), lambda t: t.to(problem.zero)
+        )
+        found = iterate(
+            kind(problem, x, subgradients, settings, penalties, past=past),
+            problem.batch(),
+            least=past,
+        )
+        last = found.x
+        return found._replace(x=last.x, dual=last.subgradients)  # type: ignore[arg-type]
+
+    return resume
 
 
 def solve_termwise(
@@ -112,30 +116,21 @@ def solve_termwise(
         x, dual, residual = converted((found.x, found.dual, found.residual), torch.Tensor.float)
         return found._replace(x=x, dual=dual, residual=residual)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
-    if settings.unrolled or not (recorded and _has_gradient(stated, problem, found.x, settings)):
+    is_built_in = all(part.torchpd_is_built_in() for part in stated.parts())
+    is_constant = is_built_in and not stated.learned() and settings.factors is None
+    if settings.unrolled or not recorded or is_constant:
         return plainly(found)
-    short, length = found.converged & (found.iterations < _SETTLED), method.errors.length
-    if origin is not None and settings.converges and short.any():
-        # The backward pass needs penalties that suit, which only a run from afar finds.
-        with torch.no_grad():
-            method = Termwise(problem, first_guess(stated), [None] * len(split), settings)
-            cold = iterate(method, torch.zeros_like(found.residual))
-        found, length = select(
-            cold.converged & short, (cold, method.errors.length), (found, length)
-        )
-    x, *attached = attach_gradient(stated.layer, problem, found, settings, length)
+    solved = found._replace(x=found.x.x, dual=found.x.subgradients)
+    guesses = functools.partial(ever_finer, solved, _resumed(type(method), found.x), settings)
+    x, *attached = Derivative(stated, solved, settings, guesses, problem.bounds).attached()
     return presented(found, explain_missing_gradient(x, settings.factors), tuple(attached))
 
 
 def termwise_route(stated: Pieces, tol: float) -> Route | None:
     """None if a smooth term needs backtracking, or if matrices allow exact updates instead."""
-    if len(stated.zeros) > 1 or not stated.pieces:
+    if len(stated.zeros) > 1 or not stated.pieces or is_vector(stated):
         return None
-    (zero,), count = stated.zeros, stated.batch_ndim
-    operators = [A for piece in stated.pieces for A in piece.operators if A is not None]
-    has_shape = any(A.torchpd_input_shape() for A in operators)
-    if zero.ndim == count + 1 and (has_shape or all(A.input_ndim is None for A in operators)):
-        return None
+    count = stated.batch_ndim
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
     if any(lipschitz_of(piece, count) is None for piece in smooth):
         return None

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, flatten, spread
-from ..._base.krylov import LinearMap
-from ...operators import Operator
-from ...terms import Proximable, Smooth, SquaredDistance
-from ..pieces import Piece, Pieces
+from .._base.batch import Scalar, flatten, spread
+from .._base.krylov import LinearMap, largest_eigenvalue
+from .._methods.problem import symmetric_jacobian
+from ..operators import Operator
+from ..terms import Proximable, Smooth, SquaredDistance
 from .metric import Bounds
+from .pieces import Piece, Pieces
 
 
 class Link(NamedTuple):
@@ -37,6 +38,7 @@ class Splitting(NamedTuple):
     curvatures: Sequence[Tensor]  # of h's pieces, per problem
     bounds: Bounds
     hessian: Tensor | None  # of h in the basis of the bounds, if it is diagonal there
+    is_vector: bool
 
     def batch(self) -> Tensor:
         """Zeros of the batch's shape."""
@@ -65,7 +67,28 @@ def lipschitz_of(piece: Piece, batch_ndim: int) -> Scalar | None:
         return term.torchpd_lipschitz(piece.zero, batch_ndim)
 
 
-def smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
+def is_vector(stated: Pieces) -> bool:
+    """Whether x is one that matrices act on, and not a signal with a fast transform."""
+    operators = [A for piece in stated.pieces for A in piece.operators if A is not None]
+    has_shape = any(A.torchpd_input_shape() for A in operators)
+    is_flat = stated.zeros[0].ndim == stated.batch_ndim + 1
+    return is_flat and (has_shape or all(A.input_ndim is None for A in operators))
+
+
+def total_force(links: Sequence[Link], subgradients: Sequence[Tensor], start: Tensor) -> Tensor:
+    """start + Σ Aᵢᵀpᵢ."""
+    return sum((A.adjoint(p) for (A, _), p in zip(links, subgradients, strict=True)), start)
+
+
+def _curvature(piece: Piece, batch_ndim: int, at: Tensor | None) -> Scalar:
+    if (bound := lipschitz_of(piece, batch_ndim)) is not None:
+        return bound
+    assert at is not None and isinstance(piece.term, Smooth)
+    hessian = symmetric_jacobian(piece.term.gradient, piece.zero + link_of(piece)(at))
+    return largest_eigenvalue(hessian, piece.zero, batch_ndim)
+
+
+def _smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
     pairs = [(link_of(piece), piece.term.gradient) for piece in pieces]  # type: ignore[attr-defined]
 
     def gradient(x: Tensor) -> Tensor:
@@ -91,23 +114,28 @@ def _hessian(pieces: Sequence[Piece], bounds: Bounds) -> Tensor | None:
     return total
 
 
+def parts_of(stated: Pieces) -> tuple[list[Link], list[Proximable], LinearMap]:
+    """The links and terms of the pieces with a prox, and the gradient of the others."""
+    split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
+    smooth = [piece for piece in stated.pieces if not is_split(piece, stated.batch_ndim)]
+    return list(map(link_of, split)), [p.term for p in split], _smooth_gradient(smooth)  # type: ignore
+
+
 def splitting_of(
-    stated: Pieces, may_sync: bool, bounds: Bounds | None = None, probes: bool = True
+    stated: Pieces,
+    may_sync: bool,
+    bounds: Bounds | None = None,
+    probes: bool = True,
+    at: Tensor | None = None,
 ) -> Splitting:
-    """`bounds` may come from an earlier call with the same operators."""
-    (zero,), count = stated.zeros, stated.batch_ndim
-    split = [piece for piece in stated.pieces if is_split(piece, count)]
+    """`bounds` may come from an earlier call with the same operators.
+
+    A smooth term without a bound on its curvature is given that which it has `at` this x.
+    """
+    (zero,), count, (links, terms, gradient) = stated.zeros, stated.batch_ndim, parts_of(stated)
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
-    batch = zero.new_zeros(zero.shape[:count])
-    operators = [link_of(piece).operator for piece in (*split, *smooth)]
-    bounds = bounds or Bounds(operators, zero, count, may_sync, probes)
-    return Splitting(
-        zero,
-        count,
-        [link_of(piece) for piece in split],
-        [piece.term for piece in split],  # type: ignore[misc]
-        smooth_gradient(smooth),
-        [batch + lipschitz_of(piece, count) for piece in smooth],  # type: ignore[operator]
-        bounds,
-        _hessian(smooth, bounds),
-    )
+    operators, is_flat = [A for A, _ in (*links, *map(link_of, smooth))], is_vector(stated)
+    bounds = bounds or Bounds(operators, zero, count, may_sync, probes and not is_flat)
+    curvatures = [zero.new_zeros(zero.shape[:count]) + _curvature(p, count, at) for p in smooth]
+    hessian = _hessian(smooth, bounds)
+    return Splitting(zero, count, links, terms, gradient, curvatures, bounds, hessian, is_flat)

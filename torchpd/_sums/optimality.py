@@ -15,10 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import flatten, largest, median, norm, positive_or, ratio, spread
-from ..._methods.settings import Settings
-from ..._methods.trail import Trail
-from ...terms._penalties import Weighted
+from .._base.batch import flatten, largest, median, norm, positive_or, ratio, spread
+from .._methods.settings import Settings
+from .._methods.trail import Trail
+from ..terms._penalties import Weighted
 from .splitting import Splitting
 
 _DUAL_SLACK, DRIFT_SLACK = 30.0, 6.0  # times `tol` that the dual residual and the drift may be
@@ -27,6 +27,7 @@ _SPREADS, _MOVES = 4.0, 5.0  # with these, a noisy photo's detail is about its n
 _WIDEST_RANGE = 3.0  # of x, over its detail
 _DETAIL_ULPS = 16  # of x: less detail is rounding
 _MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the iterates are fixed
+_STIFFNESS = 10.0  # β‖A‖² over force per length; Algorithm 2 hovers around that on photos
 _CERTAINTY = 0.4  # INFEASIBLE means that no x within eps to minus this times ‖x‖ is feasible
 
 
@@ -70,13 +71,24 @@ def _bulk(x: Tensor, batch_ndim: int) -> Tensor:
 class Optimality:
     """Judges the iterates of one solve, in their order.
 
+    Args:
+        past: The iterations that led to its start.
+        is_adjoint: Whether x is a gradient.
+
     Attributes:
         gains: ‖Aᵢ‖ of the terms with a prox, along a first dimension.
         curvature: A bound for the smooth terms, per problem.
     """
 
-    def __init__(self, problem: Splitting, settings: Settings, is_adjoint: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Splitting,
+        settings: Settings,
+        past: Tensor | int = 0,
+        is_adjoint: bool = False,
+    ) -> None:
         self.problem, self.settings, self.is_adjoint = problem, settings, is_adjoint
+        self.past = past
         count, batch = len(problem.links), problem.batch()
         squared = positive_or(torch.stack([batch + s for s in problem.bounds.squared_norms]), 1.0)
         self.squared_gains, self.gains = squared[:count], squared[:count].sqrt()
@@ -112,6 +124,20 @@ class Optimality:
         residual = residual.masked_fill(extreme, 1.0)
         return Errors(residual, primal, dual, drift, length, size, extreme | (hidden > 1))
 
+    @torch.no_grad()
+    def natural_scales(
+        self, x: Tensor, subgradients: Sequence[Tensor]
+    ) -> tuple[list[Tensor], Tensor]:
+        """For a point that no penalties came with: some that suit it, and the length of x."""
+        count, curvature = self.problem.batch_ndim, self.curvature
+        sizes, size = norms(subgradients, curvature), norm(x, count)
+        force = torch.cat([self.gains * sizes, norm(self.problem.gradient(x), count)[None]]).amax(0)
+        move = positive_or(force / curvature, 0.0)
+        length = size.maximum(_LEAST_LENGTH * move).minimum(self._detail(x, move))
+        stiffness = positive_or(_STIFFNESS * force / length, positive_or(curvature, 1.0))
+        own = (_STIFFNESS * self.gains * sizes / length).fmax(stiffness / _STIFFNESS**3)
+        return list(positive_or(own, stiffness) / self.squared_gains), length
+
     @staticmethod
     def _squares_fail(size: Tensor, entry: Tensor) -> Tensor:
         """Norms are sums of squares, which overflow and vanish long before the entries do."""
@@ -139,7 +165,8 @@ class Optimality:
         if there is None or done <= then:
             return self.trail.recent_move
         # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
-        return self.trail.recent_move.fmin(self.trail.share(x - there) * (done / 2 / (done - then)))
+        drift = self.trail.recent_move.fmin(self.trail.share(x - there) * done / 2 / (done - then))
+        return drift * (1 + self.past / done)
 
     @torch.no_grad()
     def is_infeasible(self, candidate: Candidate, errors: Errors) -> Tensor | None:

@@ -6,17 +6,19 @@ impulses, which finds those that are shift-invariant away from the border, also 
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread
-from ..._base.host import any_true
-from ..._base.krylov import LinearMap
-from ..._base.spectrum import Spectrum, dct, inverse_dct
-from ...operators import Operator
+from .._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread
+from .._base.host import any_true
+from .._base.krylov import LinearMap
+from .._base.spectrum import Spectrum, dct, inverse_dct
+from ..operators import Operator
 
 _MOST_CHANNELS = 4  # each takes a probe, and their number cubed is the cost of an inverse
 _RIDGES = 0.05, 1e-3  # of a probed bound's largest value, for what the border adds
@@ -92,6 +94,13 @@ class Bounds:
     @property
     def is_matrix(self) -> bool:
         return self.channels > 1
+
+    def to(self, dtype: torch.dtype) -> Bounds:
+        clone, widen = copy.copy(self), functools.partial(torch.promote_types, dtype)
+        clone.zero, clone._cosines = self.zero.to(dtype), {}
+        clone.values = [part.detach().to(widen(part.dtype)) for part in self.values]
+        clone.squared_norms = [part.to(dtype) for part in self.squared_norms]
+        return clone
 
     def _as_multiple(self, A: Operator) -> Spectrum | None:
         """Orthogonal transforms and tight frames have a number as their AᵀA."""
@@ -235,3 +244,7 @@ class Bounds:
         """In the basis, the inverse of the operators' bounds, each with a weight per problem."""
         parts = [spread(w, values) * values for w, values in zip(weights, self.values, strict=True)]
         return self._divider(sum(parts[1:], parts[0]))
+
+    def inverse(self, weights: Sequence[Tensor]) -> LinearMap:
+        """The same on x itself."""
+        return self._in_pixels(self.combined(weights))

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import norm, positive_or, ratio, select, spread
-from ..._methods.loop import Stepping, Verdict
-from ..._methods.settings import Settings
+from .._base.batch import norm, positive_or, ratio, select, spread
+from .._methods.loop import Stepping, Verdict
+from .._methods.settings import Settings
 from .optimality import Candidate, Errors, Optimality, norms
 from .splitting import Splitting
 from .update import Update
@@ -46,13 +46,13 @@ class State(NamedTuple):
 
 
 class Termwise(Stepping[State]):
-    """`penalties`, if given, stay as they are.
+    """`penalties` are the first ones. The keywords are those of `Optimality`.
 
     Attributes:
         may_widen: Whether to give up as soon as a problem needs a wider dtype.
     """
 
-    spacing = 5
+    spacing, adapts = 5, True
     may_widen = False
     # Of the last check:
     candidate: Candidate | None = None
@@ -65,14 +65,16 @@ class Termwise(Stepping[State]):
         subgradients: Sequence[Tensor | None],
         settings: Settings,
         penalties: Sequence[Tensor] | None = None,
+        *,
+        past: Tensor | int = 0,
+        is_adjoint: bool = False,
     ) -> None:
         super().__init__(settings)
-        self.problem, self.origin, self.adapts = problem, (x, subgradients), penalties is None
+        self.problem, self.origin = problem, (x, subgradients)
         self.learned_steps = 0 if settings.factors is None else len(settings.factors)
-        self.test = Optimality(problem, settings, is_adjoint=not self.adapts)
+        self.test = Optimality(problem, settings, past, is_adjoint)
         unit = _FIRST_STIFFNESS * positive_or(self.test.curvature, 1.0)
-        self.usual = unit / self.test.squared_gains
-        self.first = tuple(penalties or self.usual)
+        self.first = tuple(penalties or unit / self.test.squared_gains)
         self.earlier: Candidate | None = None
         self._update: Update | None = None
 
@@ -161,7 +163,7 @@ class Termwise(Stepping[State]):
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         self.candidate = self.read(state)
         self.errors = self.test.errors(self.candidate, done)
-        certifies = self.adapts and self.settings.tol and done >= _FIRST_CERTIFICATE
+        certifies = self.settings.tol and not self.test.is_adjoint and done >= _FIRST_CERTIFICATE
         infeasible = self.test.is_infeasible(self.candidate, self.errors) if certifies else None
         return state, Verdict(self.errors.residual, infeasible)
 
@@ -182,7 +184,8 @@ class Termwise(Stepping[State]):
         octaves = torch.lerp(*both.log2(), _WEIGHT_OF_RATIO).fmax(least)  # type: ignore[call-overload]
         # In half octaves, so that the penalty is locally constant in the data.
         factor = torch.exp2((2 * octaves).round() / 2).clamp(1 / _WIDEST_CHANGE, _WIDEST_CHANGE)
-        return (beta * factor).clamp(self.usual / _PENALTY_RANGE, self.usual * _PENALTY_RANGE)
+        first = torch.stack(self.first)
+        return (beta * factor).clamp(first / _PENALTY_RANGE, first * _PENALTY_RANGE)
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         earlier, self.earlier = self.earlier, self.candidate

@@ -1,0 +1,1 @@
+"""The implicit derivative of a sum of terms, whichever method solved it."""

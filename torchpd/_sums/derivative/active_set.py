@@ -1,0 +1,100 @@
+"""Which kinks a solution lies on. They settle later than x does, so its solve goes on first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import norm, spread
+from ..._methods.settings import Settings
+from ..._solution import Solution
+from ...terms import Proximable
+from ..optimality import Optimality
+from ..splitting import Splitting
+
+# Times the forward `tol`. The first was enough for TV and TGV on photos, within 1% of the gradient.
+_FINER = 0.3, 0.1, 0.03
+_TOL_PER_BACKWARD_TOL, _FINEST_TOL = 0.01, 1e-12
+_LEAST_PATIENCE = 1000  # iterations for each of them, or twice those of the forward solve
+_WIDEST_MARGIN = 1e-4  # a looser solve must not turn small entries into zeros
+_AHEAD = 1.5  # times the last move
+_NARROWER = 0.1  # the rival's margin, so that it frees what only the margin has made active
+
+# Goes on with a solve, on a problem in a wider dtype, after so many iterations. The result has the
+# subgradients of the terms with a prox as its dual.
+Resume = Callable[[Splitting, Settings, Tensor], Solution]
+
+
+class ActiveSet(NamedTuple):
+    """x, and for each term with a prox an argument of it that is on the right side of all kinks."""
+
+    x: Tensor
+    arguments: Sequence[Tensor]
+    steps: Sequence[Tensor]
+    penalties: Sequence[Tensor]  # per problem, of the size of a subgradient over that of x
+
+
+# An active set, and what it would be if the solve moved as far again; None if it is certain.
+Guess = tuple[ActiveSet, ActiveSet | None]
+
+
+def _on_flat_side(term: Proximable, v: Tensor, step: Tensor, size: Tensor, share: Tensor) -> Tensor:
+    """An argument within `share` of `size` of a kink is a tie, and ties count as active."""
+    # Where x is zero, only the term has a scale.
+    reach = norm(2 - term.prox(v + 1, step) + term.prox(v - 1, step), size.ndim)
+    eps = torch.finfo(v.dtype).eps
+    margin = torch.where(size == 0, eps**0.5 * reach, share.clamp(eps, _WIDEST_MARGIN) * size)
+    return v + term.torchpd_kink_side(v, step, spread(margin, v).expand_as(v))
+
+
+class _Iterate(NamedTuple):
+    x: Tensor
+    subgradients: Sequence[Tensor]
+    error: Tensor  # relative to the variation of x
+
+    @classmethod
+    def of(cls, found: Solution, like: Tensor) -> _Iterate:
+        x, error, *subgradients = (t.to(like) for t in (found.x, found.residual, *found.dual))
+        return cls(x, subgradients, error.nan_to_num(0.0, 0.0))
+
+
+def _guess(test: Optimality, now: _Iterate, before: _Iterate) -> Guess:
+    """An entry's subgradient may drift so slowly that it reaches a kink long after x has settled,
+    so the rival looks ahead. Those of groups wander at random, so for them it looks back.
+    """
+    problem, (penalties, length) = test.problem, test.natural_scales(now.x, now.subgradients)
+    size = norm(now.x, length.ndim).fmin(length) / max(1, now.x.shape[length.ndim :].numel()) ** 0.5
+    steps = [spread(1 / beta, p) for beta, p in zip(penalties, now.subgradients, strict=True)]
+    arguments, rivals = [], []
+    for index, (term, link, step) in enumerate(
+        zip(problem.terms, problem.links, steps, strict=True)
+    ):
+        v, earlier = (link(one.x) + step * one.subgradients[index] for one in (now, before))
+        rival, error = earlier, before.error
+        if term.separable:
+            rival, error = v.lerp(earlier, -_AHEAD), _NARROWER * now.error
+        arguments.append(_on_flat_side(term, v, step, test.gains[index] * size, now.error))
+        rivals.append(_on_flat_side(term, rival, step, test.gains[index] * size, error))
+    return ActiveSet(now.x, arguments, steps, penalties), ActiveSet(now.x, rivals, steps, penalties)
+
+
+def ever_finer(
+    found: Solution, resume: Resume, settings: Settings, problem: Splitting
+) -> Iterator[Guess]:
+    """`found` is the forward solve, in the form of the result of `resume`."""
+    test, past = Optimality(problem, settings), found.iterations
+    now = _Iterate.of(found, problem.zero)
+    if not (settings.tol and settings.backward_tol):
+        now = now._replace(error=problem.batch())
+        yield _guess(test, now, now)[0], None
+        return
+    tol = min(settings.tol, _TOL_PER_BACKWARD_TOL * settings.backward_tol)
+    for share in _FINER:
+        patience = min(max(2 * int(past.max()), _LEAST_PATIENCE), settings.backward_max_iter)
+        finer = Settings(max(share * tol, _FINEST_TOL), patience, fused=settings.fused)
+        found = resume(problem, finer, past)
+        before, now, past = now, _Iterate.of(found, problem.zero), past + found.iterations
+        yield _guess(test, now, before)

@@ -1,0 +1,134 @@
+"""The linearized problem: min ½⟨u, Hu⟩ − ⟨force, u⟩ + Σ tangentᵢ(Aᵢu + offsetᵢ).
+
+On signals Algorithm 2 solves it fastest, since it adapts its penalties. MINRES takes what that
+leaves: it copes with a loose bound in the x-update, and it can tell that there is no solution.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import flatten, select, spread
+from ..._base.host import any_true
+from ..._base.krylov import minres
+from ..._methods.loop import iterate
+from ..._methods.problem import symmetric_jacobian
+from ..._methods.settings import Settings
+from ..iteration import Termwise
+from ..optimality import DRIFT_SLACK
+from ..splitting import Link, Splitting, total_force
+from .tangent import Tangent
+
+_PATIENCE = 1000  # iterations of Algorithm 2; on photos it mostly needs 200 to 600
+_KRYLOV_SHARE = 0.01  # of `backward_tol`, since the residual of MINRES understates its error
+
+
+class Load(NamedTuple):
+    force: Tensor
+    offsets: Sequence[Tensor]
+
+
+class Response(NamedTuple):
+    """The first three are the minimizer, the tangents' arguments and their subgradients."""
+
+    x: Tensor
+    arguments: Sequence[Tensor]
+    subgradients: Sequence[Tensor]
+    residual: Tensor  # as `backward_tol` bounds it
+    unbalanced: Tensor  # the share of the load along moves that nothing resists
+    iterations: Tensor  # of Algorithm 2, or zero where it did not get there
+
+
+class Linearized:
+    """`penalties` need only be of the right order. `settings` are those of the backward pass."""
+
+    def __init__(
+        self,
+        problem: Splitting,
+        x: Tensor,
+        tangents: Sequence[Tangent],
+        penalties: Sequence[Tensor],
+        settings: Settings,
+    ) -> None:
+        self.problem, self.x, self.tangents = problem._replace(terms=tangents), x, tangents
+        self.penalties, self.settings = penalties, settings
+        self.hessian = symmetric_jacobian(problem.gradient, x)
+
+    def unloaded(self) -> Load:
+        return Load(torch.zeros_like(self.x), [torch.zeros_like(t.point) for t in self.tangents])
+
+    def response(self, load: Load, near: Response | None = None) -> Response:
+        """`near` is the response of a similar problem to the same load."""
+        if self.problem.is_vector:
+            return self.by_minres(load)
+        if not self.settings.tol:
+            return self._by_splitting(load, None)
+        nothing = self.unloaded()
+        is_easy = self.problem.batch() == 0 if near is None else near.iterations > 0
+        found = self._by_splitting(select(is_easy, load, nothing), near)
+        is_hard = ~is_easy | (found.residual > self.settings.tol)
+        if not any_true(is_hard):
+            return found
+        return select(is_hard, self.by_minres(select(is_hard, load, nothing)), found)
+
+    def _by_splitting(self, load: Load, near: Response | None) -> Response:
+        pairs, settings = zip(self.problem.links, load.offsets, strict=True), self.settings
+        loaded = self.problem._replace(
+            links=[Link(link.operator, offset) for link, offset in pairs],
+            gradient=lambda u: self.hessian(u) - load.force,
+        )
+        start, past, zero = self.unloaded(), 0, self.problem.batch()
+        if near is not None:
+            start = select(near.iterations > 0, Load(near.x, near.subgradients), start)
+            past = near.iterations
+        if settings.tol:
+            most = min(settings.max_iter, _PATIENCE)
+            settings = settings._replace(tol=settings.tol / DRIFT_SLACK, max_iter=most)
+        method = Termwise(loaded, *start, settings, self.penalties, past=past, is_adjoint=True)
+        found = iterate(method, zero)
+        u, _, points, subgradients, _ = found.x
+        residual = DRIFT_SLACK * found.residual
+        return Response(u, points, subgradients, residual, zero, found.iterations.clamp(min=1))
+
+    def by_minres(self, load: Load) -> Response:
+        """On the gradient of the augmented Lagrangian by u and the multipliers sᵢ."""
+        problem, count, like = self.problem, self.problem.batch_ndim, [self.x, *load.offsets]
+        betas = list(map(spread, self.penalties, load.offsets))
+        remainders = [t.torchpd_remainder(1 / b) for t, b in zip(self.tangents, betas, strict=True)]
+        inverse = problem.bounds.inverse([*self.penalties, *problem.curvatures])
+
+        def packed(parts: Sequence[Tensor]) -> Tensor:
+            return torch.cat([flatten(part, count) for part in parts], -1)
+
+        def unpacked(vector: Tensor) -> list[Tensor]:
+            parts = vector.split([part.shape[count:].numel() for part in like], -1)
+            return list(map(Tensor.reshape_as, parts, like))
+
+        def pushed(arguments: Sequence[Tensor], multipliers: Sequence[Tensor]) -> list[Tensor]:
+            each = zip(remainders, betas, arguments, multipliers, strict=True)
+            return [remainder(s.addcmul(beta, a)) for remainder, beta, a, s in each]
+
+        def gradient(force: Tensor, arguments: Sequence[Tensor], s: Sequence[Tensor]) -> Tensor:
+            q = pushed(arguments, s)
+            rows = [(new - old) / beta for new, old, beta in zip(q, s, betas, strict=True)]
+            return packed([total_force(problem.links, q, force), *rows])
+
+        def apply(vector: Tensor) -> Tensor:
+            u, *multipliers = unpacked(vector)
+            return gradient(self.hessian(u), [A(u) for A, _ in problem.links], multipliers)
+
+        def precondition(vector: Tensor) -> Tensor:
+            force, *rows = unpacked(vector)
+            return packed([inverse(force), *map(torch.mul, betas, rows)])
+
+        rhs = -gradient(-load.force, load.offsets, self.unloaded().offsets)
+        tol, max_iter = _KRYLOV_SHARE * self.settings.tol, self.settings.max_iter
+        found, residual, unbalanced = minres(apply, rhs, tol, max_iter, precondition)
+        u, *multipliers = unpacked(found)
+        arguments = [A(u) + e for (A, _), e in zip(problem.links, load.offsets, strict=True)]
+        none = torch.zeros_like(residual, dtype=torch.int64)
+        return Response(u, arguments, pushed(arguments, multipliers), residual, unbalanced, none)

@@ -1,0 +1,244 @@
+"""x and the subgradients pᵢ as differentiable functions of everything in the problem.
+
+With aᵢ the argument of gᵢ, they are the root of ∇h(x) + Σ Aᵢᵀpᵢ and aᵢ − proxᵢ(aᵢ + tᵢpᵢ). A solve
+with that system's Jacobian is a response of the linearized problem. The gradient jumps whenever an
+entry reaches or leaves a kink, so it counts as known only if a rival active set gives the same.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..._base.batch import flatten, largest, norm, positive_or, power_of_two, select, spread
+from ..._base.closures import active_swaps, swapped, with_captured
+from ..._base.host import any_true
+from ..._methods.guards import has_solution, report_backward, screen
+from ..._methods.implicit import FirstOrder, Tensors, pulled_back, root_of_closure
+from ..._methods.settings import Settings
+from ..._solution import Solution, report_doubt, report_not_unique
+from ..metric import Bounds
+from ..pieces import Pieces
+from ..splitting import Splitting, parts_of, splitting_of, total_force
+from .active_set import ActiveSet, Guess
+from .dependence import across_kinks
+from .linear import Linearized, Load, Response
+from .tangent import Tangent
+
+RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
+_AGREED = 0.025  # by which the rival's response may differ; the error was mostly a third of that
+_STRICTER = 0.4  # since the gradient of an operator magnifies the errors of the response
+_RIVAL_TOL = 4.0  # times `backward_tol`
+_LEAST_RESPONSE = 0.01  # of the force over the stiffness, for a response that should be zero
+_UNBALANCED = 10  # times `backward_tol`: less of a load along the solutions is dropped quietly
+_UNSETTLED = (
+    "are not solved accurately enough to tell which entries lie on kinks, so their gradient may be "
+    "far off: lower tol and raise backward_max_iter, or learn through torchpd.Unrolled"
+)
+COMPETING = (
+    "have more entries on kinks than the constraints leave room for, so the gradient of the "
+    "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
+    "detach that data"
+)
+
+
+class Derivative:
+    """Of one solve. All its work waits for a backward pass.
+
+    Args:
+        found: Has the subgradients of the terms with a prox as its dual.
+        guesses: Gives ever better guesses of the active set, for the problem in a wide dtype.
+        bounds: Of the x-update, if the solve had them.
+    """
+
+    ridge: str = RIDGE  # how to add one
+
+    def __init__(
+        self,
+        stated: Pieces,
+        found: Solution,
+        settings: Settings,
+        guesses: Callable[[Splitting], Iterator[Guess]],
+        bounds: Bounds | None = None,
+    ) -> None:
+        self.stated, self.status, self.settings = stated, found.status, settings.for_backward()
+        self.is_checked = settings.tol > 0 and settings.backward_tol > 0
+        self.values, self.solved = (found.x, *found.dual), has_solution(found.status)
+        self._guesses, self._bounds = guesses, bounds
+        self._chosen: ActiveSet | None = None
+        self._is_moved = [link(found.x).requires_grad for link in parts_of(stated)[0]]
+        self._strictness = _STRICTER if any(self._is_moved) else 1.0
+
+    def attached(self) -> Tensors:
+        """x, and then the subgradients."""
+        return root_of_closure(self.values, self._eager, lambda: (self._residual, self._solve))
+
+    @functools.cached_property
+    def _safe_values(self) -> Tensors:
+        return select(self.solved, self.values, tuple(map(torch.zeros_like, self.values)))
+
+    @functools.cached_property
+    @torch.no_grad()
+    def _problem(self) -> Splitting:
+        bounds = (
+            self._bounds or splitting_of(self.stated, self.is_checked, at=self.values[0]).bounds
+        )
+        wide = self.stated.widened()
+        x = self._safe_values[0].to(wide.zeros[0])
+        return splitting_of(wide, self.is_checked, bounds.to(x.dtype), at=x)
+
+    @functools.cached_property
+    def _known_guesses(self) -> Iterator[Guess]:
+        return itertools.tee(self._guesses(self._problem), 1)[0]
+
+    def guesses(self) -> Iterator[Guess]:
+        """From the first on, of which each is worked out once."""
+        return self._known_guesses.__copy__()  # type: ignore[attr-defined, no-any-return]
+
+    def _active_set(self) -> ActiveSet:
+        """That of the last gradient. Forward mode asks before any, and so gets the finest."""
+        if self._chosen is None:
+            with torch.no_grad():
+                *_, (self._chosen, _) = self.guesses()
+        assert self._chosen is not None
+        return self._chosen
+
+    def _residual(self, z: Tensors) -> Tensors:
+        """Its value is arbitrary, and its derivatives are those at the active set."""
+        (x, arguments, steps, _), rows, subgradients = self._active_set(), [], []
+        links, terms, gradient = parts_of(self.stated.widened())
+        moves = [(part - part.detach()).to(x).nan_to_num(0.0) for part in z]
+        x = select(self.solved, x, self._safe_values[0].to(x)) + moves[0]
+        each = zip(terms, links, arguments, steps, moves[1:], strict=True)
+        for term, link, v, step, move in each:
+            v, a = select(self.solved, v, torch.zeros_like(v)), link(x)
+            subgradients.append((v - term.prox(v, step).detach()) / step + move)
+            rows.append(a - term.prox(v + (a - a.detach()) + step * move, step))
+        return [part.to(z[0]) for part in (total_force(links, subgradients, gradient(x)), *rows)]
+
+    def _eager(self) -> FirstOrder:
+        """Finds the learned tensors, and serves where one goes straight into a custom function."""
+        (x, *subgradients), (links, terms, gradient) = self._safe_values, parts_of(self.stated)
+        arguments, count = [link(x) for link in links], self.status.ndim
+        steps = [spread(positive_or(norm(x, count) / norm(p, count), 1.0), p) for p in subgradients]
+        each = zip(terms, arguments, steps, subgradients, strict=True)
+        points = [term.prox(a.detach() + step * p, step) for term, a, step, p in each]
+
+        def gradients(grads: Tensors) -> Tensors:
+            u, moves, q = self._response(grads, transposed=True)
+            of_points = [p + move / step for p, move, step in zip(q, moves, steps, strict=True)]
+            return [part.to(x) for part in (-u, *map(torch.neg, q), *of_points)]
+
+        total = total_force(links, subgradients, gradient(x))
+        return FirstOrder([total, *arguments, *points], gradients, is_fallback=True)
+
+    def _solve(self, rhs: Tensors, transposed: bool) -> Tensors:
+        u, moves, q = self._response(rhs, transposed)
+        each = zip(q, moves, self._active_set().steps, strict=True)
+        return [part.to(rhs[0]) for part in (u, *(p + move / step for p, move, step in each))]
+
+    def _response(self, rhs: Tensors, transposed: bool) -> tuple[Tensor, Tensors, Tensors]:
+        """The parts of the solution of the system, for which the caller has the steps."""
+        parts, addend = screen([part.to(self._problem.zero) for part in rhs], self.status)
+        # At a size near 1, since the squares of a tiny gradient would vanish.
+        size = sum(largest(flatten(part, addend.ndim)) for part in parts)
+        unit, asked = power_of_two(size), size > 0  # type: ignore[arg-type]
+        force, *offsets = (part / spread(unit, part) for part in parts)
+        offsets, guesses = [-part for part in offsets], self.guesses()
+        if not transposed:
+            scaled = [-e / step for e, step in zip(offsets, self._active_set().steps, strict=True)]
+            force = total_force(self._problem.links, scaled, force)
+            guesses = iter([(self._active_set(), None)])
+        found = self._checked_response(Load(force, offsets), guesses, asked, transposed)  # type: ignore[arg-type]
+
+        def restored(part: Tensor) -> Tensor:
+            return torch.where(spread(asked, part), spread(unit, part) * part, spread(addend, part))
+
+        moves = found.arguments if transposed else offsets
+        return (
+            restored(found.x),
+            list(map(restored, moves)),
+            list(map(restored, found.subgradients)),
+        )
+
+    def _linearized(self, at: ActiveSet, looser: float = 1.0) -> Linearized:
+        tangents = list(map(Tangent, self._problem.terms, at.arguments, at.steps))
+        settings = self.settings._replace(tol=looser * self._strictness * self.settings.tol)
+        return Linearized(self._problem, at.x, tangents, at.penalties, settings)
+
+    def _checked_response(
+        self, load: Load, guesses: Iterator[Guess], asked: Tensor, transposed: bool
+    ) -> Response:
+        found, unsettled = None, asked
+        for guess, rival in guesses:
+            self._chosen = guess if found is None else select(unsettled, guess, self._chosen)
+            linear = self._linearized(self._active_set())
+            response = linear.response(select(unsettled, load, linear.unloaded()), found)
+            found = response if found is None else select(unsettled, response, found)
+            unsettled = unsettled & ~self._has_failed(found) & self._differs(rival, load, found)
+            if rival is None or not any_true(unsettled):
+                break
+        assert found is not None
+        if not self.is_checked:
+            return found
+        layer, action = self.stated.layer, self.settings.on_failure
+        is_free = self.is_not_unique(found, asked)
+        report_not_unique(layer, is_free, self.ridge, action)
+        report_backward(layer, found.residual.where(asked & ~is_free, 0), self.settings.tol, action)
+        report_doubt(layer, unsettled, _UNSETTLED, action)
+        if transposed and self._problem.terms:
+            found, compete = across_kinks(linear, found, self._gradient_size)
+            report_doubt(layer, compete & asked & ~is_free & ~unsettled, COMPETING, action)
+        return found
+
+    def is_not_unique(self, found: Response, asked: Tensor) -> Tensor:
+        return asked & (found.unbalanced > _UNBALANCED * self.settings.tol)
+
+    def _has_failed(self, found: Response) -> Tensor:
+        tol = self.settings.tol
+        return (found.residual > tol) | (found.unbalanced > _UNBALANCED * tol)
+
+    def _differs(self, rival: ActiveSet | None, load: Load, found: Response) -> Tensor:
+        """In x, or in the subgradient of a term whose operator or offset is learned."""
+        problem, count = self._problem, self._problem.batch_ndim
+        if rival is None:
+            return problem.batch() != 0
+        other = self._linearized(rival, _RIVAL_TOL).response(load, found)
+        gains = problem.bounds.squared_norms
+        stiffness = sum(map(torch.mul, [*rival.penalties, *problem.curvatures], gains))
+        least = _LEAST_RESPONSE * norm(load.force, count)
+        pairs = [(found.x, other.x, least / stiffness)]
+        each = zip(found.subgradients, other.subgradients, (least / g.sqrt() for g in gains))  # noqa: B905
+        pairs += itertools.compress(each, self._is_moved)
+        errors = [norm(a - b, count) / norm(a, count).maximum(floor) for a, b, floor in pairs]
+        if DEBUG:
+            print("est", *["%.3f" % e.max() for e in errors], end=" ")
+        return torch.stack(errors).amax(0) > _AGREED * self._strictness
+
+    def _rows(self) -> Tensors:
+        """The terms' arguments less the edges of their domains, as functions of the data."""
+        (x, arguments, *_), (links, terms, _) = self._active_set(), parts_of(self.stated.widened())
+        each = zip(links, terms, arguments, strict=True)
+        return [link(x) - term.prox(v, v.new_zeros(())) for link, term, v in each]
+
+    def _gradient_size(self, multipliers: Tensors) -> Tensor:
+        """That of the learned tensors in `_rows`."""
+        learned, outer = with_captured(self._rows, lambda t: t.requires_grad)[1], active_swaps()
+
+        def rows(own: Tensors) -> Tensors:
+            with swapped(outer, learned, own):
+                return self._rows()
+
+        parts = pulled_back(rows, learned, multipliers, [True] * len(learned))
+        return sum(
+            (part.nan_to_num(0.0).norm() for part in parts), self._problem.zero.new_zeros(())
+        )
+
+
+import os
+
+DEBUG = os.environ.get("DBG")
