@@ -15,7 +15,7 @@ from ..._base.batch import largest, power_of_two
 from .base import Cone
 from .roots import root_between
 
-_CENTER = -1.051383945322714, 0.556409619469370, 1.258967884768947
+CENTER = -1.051383945322714, 0.556409619469370, 1.258967884768947
 
 
 def _on_boundary(r: Tensor, s: Tensor, t: Tensor, reach: float) -> Tensor:
@@ -69,4 +69,4 @@ class Exponential(Cone):
         return -(v - u - u * (-w / u).log()).log() - (-u).log() - w.log()
 
     def center(self, like: Tensor) -> Tensor:
-        return torch.stack([torch.full_like(like[..., 0], entry) for entry in _CENTER], -1)
+        return torch.stack([torch.full_like(like[..., 0], entry) for entry in CENTER], -1)

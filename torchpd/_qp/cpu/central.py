@@ -7,7 +7,7 @@ from ..._solution import Status
 from ..components import ATTEMPTS
 from ..sparse.slots import SMOOTHING
 from .cones import product as cones
-from .frame import INF, CentralWork, gradient_at, ratio
+from .frame import INF, CentralWork, gradient_at, raise_to, ratio
 from .interior import linearize, residuals, sides, start, step
 from .preparation import store
 from .sensitivity import solve_for
@@ -24,23 +24,23 @@ _FAINT = 1e-3
 
 def _distance(w: CentralWork) -> Real:
     """From the path, in the units of `_NEAR`."""
-    worst, gap, smoothing = w.variable(0), w.variable(0), w.setting(SMOOTHING)
+    worst, smoothing = w.variable(0), w.setting(SMOOTHING)
     for k, i in sides(w):
         s, z, g = w.slack[k], w.dual[k], w.row_group[i]
         weight = ((s / w.length[g]).at_most(z / w.slope[g]) / _FAINT).at_most(1)
         error = abs(s * z / smoothing - 1)
-        worst.set(worst.at_least(abs(w.sign[k]) * error * w.where(error < 0.1, weight, 1)))
-    w.fill(w.result, lambda i: w.cone_slack[i])
+        raise_to(worst, abs(w.sign[k]) * error * w.where(error < 0.1, weight, 1))
+    w.copy(w.cone_slack, w.result)
     cones.share_largest(w, w.result)
     for i in w.cone_rows():
-        worst.set(worst.at_least(ratio(abs(w.aim[i] - w.cone_slack[i]), w.result[i])))
-        gap.add(w.cone_slack[i] * w.y[i])
+        raise_to(worst, ratio(abs(w.aim[i] - w.cone_slack[i]), w.result[i]))
+    gap = w.total(w.cone_slack[i] * w.y[i] for i in w.cone_rows())
     degree = w.real(w.degree[0])
-    worst.set(worst.at_least(abs(gap / smoothing - degree) / degree.at_least(1)))
+    raise_to(worst, abs(gap / smoothing - degree) / degree.at_least(1))
     cones.hold_at(w, lambda i: w.cone_slack[i])
     gradient_at(w, w.x, w.y)
     for left, rounding in residuals(w):
-        worst.set(worst.at_least((left - rounding) * (_NEAR / _FEASIBLE)))
+        raise_to(worst, (left - rounding) * (_NEAR / _FEASIBLE))
     return w.where(w.restarting, INF, worst)
 
 
@@ -60,8 +60,7 @@ def _differentiate(w: CentralWork) -> None:
     w.balance = 1
     linearize(w, w.flag(False))
     total, upper = w.row_noise, w.cap  # of multiplier per slack
-    for values in (total, upper):
-        w.fill(values, lambda _: 0)
+    w.clear(total, upper)
     for k, i in sides(w):
         total[i] += abs(w.sign[k]) * w.dual[k] / w.slack[k]
         upper[i] += w.where(w.sign[k] > 0, w.dual[k] / w.slack[k], 0)

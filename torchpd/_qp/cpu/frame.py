@@ -1,14 +1,14 @@
 """The state of the whole-solve kernel, and its products with Q and K.
 
 Rows that hold several variables come first. Each of the others, bounds included, has one entry.
-The modules beside this one are twins of those with the same names in `_qp` and `_qp.dense`.
+The modules beside this one are twins of those with the same names in `_qp` and `_qp.in_torch`.
 """
 
 from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import ClassVar
 
 from ..._jit.program import (
@@ -25,6 +25,7 @@ from ..._jit.program import (
     Rows,
     routine,
 )
+from ..._jit.values import Variable
 
 EPS, TINY, INF = sys.float_info.epsilon, sys.float_info.min, math.inf
 HAIR = TINY**0.5  # a multiplier that makes its row active and changes nothing else
@@ -204,6 +205,11 @@ class Work(Frame):
         for e in self.range(self.k_start[i], self.k_start[i + 1]):
             yield self.k_column[e], self.q_column.size + e
 
+    def of_Q(self, j: Index) -> Iterator[tuple[Index, Index]]:
+        """The same of Q's row."""
+        for e in self.range(self.q_start[j], self.q_start[j + 1]):
+            yield self.q_column[e], e
+
     def bounding_rows(self) -> Iterator[tuple[Index, Index, Real]]:
         """Each with its variable and its entry."""
         skipped = self.k_start[self.wide_rows()] - self.wide_rows()
@@ -232,6 +238,31 @@ class Work(Frame):
     def fill(self, target: Reals, value: Callable[[Index], Real | float]) -> None:
         for index in self.range(target.size):
             target[index] = value(index)
+
+    def clear(self, *targets: Reals) -> None:
+        for target in targets:
+            self.fill(target, lambda _: 0)
+
+    def copy(self, source: Reals, target: Reals) -> None:
+        self.fill(target, source.__getitem__)
+
+    def total(self, terms: Iterable[Real]) -> Real:
+        """Of a generator over one of the frame's loops, as are the next two."""
+        found = self.variable(0)
+        for term in terms:
+            found.add(term)
+        return found.get()
+
+    def largest(self, values: Iterable[Real]) -> Real:
+        """At least zero."""
+        found = self.variable(0)
+        for value in values:
+            raise_to(found, value)
+        return found.get()
+
+    def any(self, flags: Iterable[Flag]) -> Flag:
+        """Per lane."""
+        return self.largest(map(self.real, flags)) > 0
 
     def keep(self, mask: Flag, source: Reals, target: Reals) -> None:
         self.fill(target, lambda index: self.where(mask, source[index], target[index]))
@@ -314,6 +345,10 @@ def ratio(numerator: Real, denominator: Real) -> Real:
     return numerator / denominator.at_least(TINY)
 
 
+def raise_to(most: Variable, value: Real) -> None:
+    most.set(most.at_least(value))
+
+
 def is_finite(value: Real) -> Flag:
     return abs(value) < INF
 
@@ -325,19 +360,13 @@ def _product(entry: Real, value: Real, absolute: bool) -> Real:
 @routine
 def curvature(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
     for j in w.variables():
-        total = w.variable(0)
-        for e in w.range(w.q_start[j], w.q_start[j + 1]):
-            total.add(_product(w.entries[e], x[w.q_column[e]], absolute))
-        result[j] = total
+        result[j] = w.total(_product(w.entries[e], x[k], absolute) for k, e in w.of_Q(j))
 
 
 @routine
 def rows(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
     for i in w.range(w.wide_rows()):
-        total = w.variable(0)
-        for j, e in w.of_row(i):
-            total.add(_product(w.entries[e], x[j], absolute))
-        result[i] = total
+        result[i] = w.total(_product(w.entries[e], x[j], absolute) for j, e in w.of_row(i))
     for i, j, entry in w.bounding_rows():
         result[i] = _product(entry, x[j], absolute)
 

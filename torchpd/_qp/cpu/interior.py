@@ -8,7 +8,7 @@ from ..._jit.program import Flag, Index, Real, Reals, routine
 from ..components import ATTEMPTS, OUTLIER
 from ..sparse.slots import SMOOTHING, SOFTNESS
 from .cones import product as cones
-from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, ratio, rows
+from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, raise_to, ratio, rows
 from .linear import factorize, solve
 from .preparation import typical
 
@@ -120,15 +120,15 @@ def _least_squares(w: Work) -> None:
         w.penalty[i] = slope / length * w.where(hard, 1 / root, limited)
         w.push[i] = -w.penalty[i] * w.lower[i].within(0, w.upper[i])
     factorize(w)
-    w.fill(w.top, lambda _: 0)
+    w.clear(w.top)
     solve(w)
-    w.fill(w.trial_x, lambda j: w.dx[j])
+    w.copy(w.dx, w.trial_x)
     curvature(w, w.trial_x, w.top)
     for j in w.variables():
         most = OUTLIER * w.slope[w.group[j]]
         w.spare[j] = w.c[j].within(-most, most)
         w.top[j] = -w.top[j] - w.spare[j]
-    w.fill(w.push, lambda _: 0)
+    w.clear(w.push)
     solve(w)
     w.fill(w.trial_x, lambda j: w.trial_x[j] + w.dx[j])
 
@@ -139,7 +139,7 @@ def start(w: Work) -> None:
     mask = w.restarting
     if isinstance(w, ConicWork):
         cones.release(w)
-    typical(w, (_setting(w, 0), _setting(w, 1)), mask, w.length, w.slope)
+    typical(w, _setting(w, 0), _setting(w, 1), mask, w.length, w.slope)
     w.softness = w.where(mask, w.setting(SOFTNESS) * _setting(w, 2), w.softness)
     _least_squares(w)
     w.keep(mask, w.trial_x, w.x)
@@ -190,21 +190,19 @@ def _delta(w: Work, i: Index) -> Real:
 
 def residuals(w: Work) -> list[tuple[Real, Real]]:
     """The largest violation and gradient in their units, each with what rounding leaves of it."""
-    violation, extent, gradient, force = (w.variable(0) for _ in range(4))
-    rounding = RESIDUAL_ULPS * EPS
+    violation, gradient, rounding = w.variable(0), w.variable(0), RESIDUAL_ULPS * EPS
+    extent = w.largest(abs(w.x[j]) / w.length[w.group[j]] for j in w.variables())
     for j in w.variables():
-        extent.set(extent.at_least(abs(w.x[j]) / w.length[w.group[j]]))
         left = abs(w.gradient[j]) - rounding * abs(w.c[j])
-        gradient.set(gradient.at_least(left / w.slope[w.group[j]]))
-    for i in w.range(w.wide_rows()):
-        force.set(force.at_least(abs(w.y[i]) / _units(w, i)[1]))
+        raise_to(gradient, left / w.slope[w.group[j]])
+    force = w.largest(abs(w.y[i]) / _units(w, i)[1] for i in w.range(w.wide_rows()))
     for i in w.rows():
         left = w.where(_is_hard_equality(w, i), abs(w.image[i] - w.upper[i]), 0)
-        violation.set(violation.at_least(left / _units(w, i)[0]))
+        raise_to(violation, left / _units(w, i)[0])
     for k, i in sides(w):
         left = w.sign[k] * w.image[i] - w.bound[k] + w.slack[k] - (w.excess[k] if w._capped else 0)
         left = abs(w.sign[k] * left) - rounding * abs(w.bound[k])
-        violation.set(violation.at_least(left / _units(w, i)[0]))
+        raise_to(violation, left / _units(w, i)[0])
     return [(violation, rounding * extent), (gradient, rounding * force)]
 
 
@@ -287,8 +285,8 @@ def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
         for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
             growth = dz / z
             moves[index][k] = ds = abs(w.sign[k]) * (ds - s * growth)
-            primal.set(primal.at_least(-ds / s))
-            dual.set(dual.at_least(-growth))
+            raise_to(primal, -ds / s)
+            raise_to(dual, -growth)
     reach = (share * (1 / primal)).at_most(1), (share * (1 / dual)).at_most(1)
     return _within_cones(w, corrects, *reach) if isinstance(w, ConicWork) else reach
 
@@ -368,9 +366,7 @@ def step(w: Work) -> None:
     w.violation_goal *= w.where(mask, 1 - EXPECTED * primal, 1)
     w.gradient_goal *= w.where(mask, 1 - EXPECTED * dual + UNEQUAL * abs(primal - dual), 1)
     same = _move(w, mask, (primal, dual))
-    progress, size = ratio(_gap(w), w.first_gap), w.variable(0)
-    for j in w.variables():
-        size.add(w.x[j])
+    progress, size = ratio(_gap(w), w.first_gap), w.total(w.x[j] for j in w.variables())
     w.age += w.real(mask)
     w.iterations += w.real(mask)
     w.converged = (mask & (progress < CONVERGED)) | (~mask & w.converged)

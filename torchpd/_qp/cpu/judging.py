@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ..._jit.program import Flag, Index, Real, Reals, routine
-from ..._jit.values import Variable
 from .. import judging as rules
 from ..sparse.slots import TOL
 from .cones import product as cones
@@ -17,6 +16,7 @@ from .frame import (
     curvature,
     gradient_at,
     is_finite,
+    raise_to,
     ratio,
     rows,
 )
@@ -25,13 +25,9 @@ from .preparation import largest_in_groups
 ROUNDING = rules.ROUNDING * EPS
 
 
-def raise_to(most: Variable, value: Real) -> None:
-    most.set(most.at_least(value))
-
-
 def _couple(w: Work, y: Reals) -> None:
-    w.fill(w.pinned, lambda _: 0)
-    w.fill(w.coupled, lambda j: w.entangled[j])
+    w.clear(w.pinned)
+    w.copy(w.entangled, w.coupled)
     for i in w.range(w.wide_rows()):
         active = w.real(w.is_active(i, y[i]))
         for j, e in w.of_row(i):
@@ -144,16 +140,16 @@ def judge(w: Work) -> None:
 
 def judge_interior(w: ConicWork) -> None:
     """Takes the iterate as the trial, and tests it by norms, since none of its entries is zero."""
-    w.fill(w.trial_x, lambda j: w.x[j])
-    w.fill(w.trial_y, lambda i: w.y[i])
-    w.fill(w.held, lambda i: w.guess[i])
+    w.copy(w.x, w.trial_x)
+    w.copy(w.y, w.trial_y)
+    w.copy(w.guess, w.held)
     gradient_at(w, w.x, w.y)
     extent, force, steepest, gap, value, worst = (w.variable(0) for _ in range(6))
     least_length, least_slope = w.variable(INF), w.variable(INF)
     for j in w.variables():
         raise_to(extent, abs(w.x[j]))
         force.set(force.at_least(abs(w.curvature[j])).at_least(abs(w.c[j])))
-        steepest.set(steepest.at_least(abs(w.gradient[j])))
+        raise_to(steepest, abs(w.gradient[j]))
         value.add(abs(w.x[j]) * (abs(w.curvature[j]) + abs(w.c[j])))
         gap.add(abs(w.x[j] * w.gradient[j]))
         least_length.set(least_length.at_most(w.least_length[w.group[j]]))
@@ -174,9 +170,7 @@ def judge_interior(w: ConicWork) -> None:
 
 
 def _clean(w: Work, direction: Reals) -> None:
-    size = w.variable(0)
-    for index in w.range(direction.size):
-        raise_to(size, abs(direction[index]))
+    size = w.largest(abs(direction[index]) for index in w.range(direction.size))
     for index in w.range(direction.size):
         entry = ratio(direction[index], size)
         direction[index] = w.where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
@@ -184,7 +178,7 @@ def _clean(w: Work, direction: Reals) -> None:
 
 def _project_cone_rows(w: Work, values: Reals) -> None:
     if isinstance(w, ConicWork):
-        w.fill(w.argument, lambda i: values[i])
+        w.copy(values, w.argument)
         cones.project(w)
         for i in w.cone_rows():
             values[i] = w.result[i]
@@ -192,7 +186,7 @@ def _project_cone_rows(w: Work, values: Reals) -> None:
 
 def is_infeasible(w: Work, mask: Flag) -> Flag:
     """By the last `dy`. Sets the violation where it is."""
-    weights, found = w.row_spare, w.flag(False)
+    weights = w.row_spare
     w.fill(weights, lambda i: w.where(is_finite(w.target(i, w.dy[i])), w.dy[i], 0))
     _project_cone_rows(w, weights)
     _clean(w, weights)
@@ -202,16 +196,15 @@ def is_infeasible(w: Work, mask: Flag) -> Flag:
         deficit.add(-term)
         size.add(abs(term))
         raise_to(widest, abs(weights[i]) * w.row[i])
-    found.set(mask & (deficit > w.setting(TOL).at_least(ROUNDING) * size))
+    found = w.variable(mask & (deficit > w.setting(TOL).at_least(ROUNDING) * size))
     with w.when(found):
-        for result, absolute in ((w.spare, False), (w.terms, True)):
-            w.fill(result, lambda _: 0)
-            add_pull(w, weights, result, absolute)
-        reach = w.variable(0)
+        w.clear(w.spare, w.terms)
+        add_pull(w, weights, w.spare)
+        add_pull(w, weights, w.terms, True)
         for j in w.variables():
             allowed = EPS**rules.CERTAINTY * w.terms[j] + 4 * EPS**rules.NEGLIGIBLE
             found.set(found & (abs(w.spare[j]) <= allowed))
-            reach.add(abs(w.spare[j] * w.x[j]))
+        reach = w.total(abs(w.spare[j] * w.x[j]) for j in w.variables())
         found.set(found & (deficit > rules.REACH * reach))
         w.violation = w.where(found, ratio(deficit, widest), w.violation)
         w.relative_violation = w.where(found, ratio(deficit, size), w.relative_violation)

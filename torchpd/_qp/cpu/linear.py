@@ -69,7 +69,7 @@ def factorize(w: Work) -> None:
         w.pivot[node] = w.real(1).unless(w.is_row[node] > 0, -1)
     for i, j, entry in w.bounding_rows():
         w.pivot[w.node[j]] += w.penalty[i] * entry * entry
-    w.fill(w.vector, lambda _: 0)
+    w.clear(w.vector)
     least = w.variable(INF)
     for node in w.range(w.node.size):
         start, end = w.l_start[node], w.l_start[node + 1]

@@ -8,8 +8,8 @@ from ..in_torch import polish as rules
 from ..judging import AT_REST, LEVERAGE
 from ..sparse.slots import SOFTNESS, TOL
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, ratio, rows
-from .judging import judge, raise_to
+from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, raise_to, ratio, rows
+from .judging import judge
 from .linear import factorize, solve
 from .preparation import largest_in_groups
 
@@ -43,15 +43,14 @@ def within_bounds(w: Work, snap: bool) -> None:
 
 def _deflate(w: Work) -> None:
     """Shrinks `trial_y` where it mostly cancels itself, and keeps `gradient` up to date."""
-    y, leverage, inflated = w.trial_y, w.most_terms, w.flag(False)
+    y, leverage = w.trial_y, w.most_terms
     largest_in_groups(w, lambda j: abs(w.curvature[j]).at_least(abs(w.c[j])), w.most_net)
-    w.fill(leverage, lambda _: 0)
+    w.clear(leverage)
     for i in w.rows():
         leverage[w.row_group[i]] = leverage[w.row_group[i]].at_least(abs(y[i]))
     for g in w.groups():
         leverage[g] /= w.positive_or(w.most_net[g], INF)
-        inflated.set(inflated | (leverage[g] > LEVERAGE))
-    with w.when(inflated):
+    with w.when(w.any(leverage[g] > LEVERAGE for g in w.groups())):
         for i in w.rows():
             own = leverage[w.row_group[i]]
             y[i] *= w.where(own > LEVERAGE, rules.DEFLATED / own, 1)
@@ -60,7 +59,7 @@ def _deflate(w: Work) -> None:
 
 def _solve_on_active(w: Work) -> None:
     x, y, guess = w.trial_x, w.trial_y, w.trial_guess
-    w.fill(y, lambda i: guess[i])
+    w.copy(guess, y)
     for _ in w.range(rules.REFINEMENTS):
         gradient_at(w, x, y)
         if type(w) is Work:
@@ -156,8 +155,8 @@ def accept(w: Work, passed: Flag) -> None:
 @routine
 def polish(w: Work) -> None:
     """From `x` and `guess`, in the lanes that are `waiting`."""
-    w.fill(w.trial_x, lambda j: w.x[j])
-    w.fill(w.trial_guess, lambda i: w.guess[i])
+    w.copy(w.x, w.trial_x)
+    w.copy(w.guess, w.trial_guess)
     if isinstance(w, ConicWork):
         cones.measure(w, w.x, w.guess)
     softness, rounds = w.variable(w.setting(SOFTNESS)), w.counter(0)

@@ -13,7 +13,7 @@ from ..judging import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
 from ..sparse.slots import DATA_EPS, SCALED
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, ConicWork, Work, is_finite
+from .frame import EPS, HAIR, INF, ConicWork, Work, is_finite, raise_to
 from .linear import factorize
 
 _FIRST_SHIFT = 1e4 * EPS  # of Q's largest diagonal entry; less negative curvature is rounding
@@ -21,7 +21,7 @@ _FIRST_SHIFT = 1e4 * EPS  # of Q's largest diagonal entry; less negative curvatu
 
 def _read(w: Work) -> Flag:
     """Returns where the data is not finite."""
-    w.fill(w.entries, lambda _: 0)
+    w.clear(w.entries)
     for e in w.range(w.q_places.size / 2):
         half = 0.5 * w.given_Q[e]
         w.entries[w.q_places[2 * e]] += half
@@ -30,7 +30,7 @@ def _read(w: Work) -> Flag:
         w.entries[w.k_places[e]] = w.given_C[e]
     for e in w.range(w.k_ones.size):
         w.entries[w.k_ones[e]] = 1
-    w.fill(w.c, lambda j: w.given_c[j])
+    w.copy(w.given_c, w.c)
     sound = w.flag(True)
     for i in w.rows():
         origin = w.row_origin[i]
@@ -52,12 +52,9 @@ def _screen(w: Work, broken: Flag) -> None:
     """Sets the status of problems whose data decides it, and makes their data harmless."""
     widest, least = w.variable(0), w.variable(INF)
     for i in w.rows():
-        size = w.variable(0)
-        for _, e in w.of_row(i):
-            size.add(abs(w.entries[e]))
-        w.row_spare[i] = size
+        w.row_spare[i] = size = w.total(abs(w.entries[e]) for _, e in w.of_row(i))
         bound = w.positive_or(abs(w.lower[i]), 0).at_least(w.positive_or(abs(w.upper[i]), 0))
-        widest.set(widest.at_least(w.where(size > 0, bound, 0)))
+        raise_to(widest, w.where(size > 0, bound, 0))
         least.set(least.at_most(w.where((size > 0) & (bound > 0), bound, INF)))
     usual = w.positive_or(widest.at_most(BOUNDS_SPREAD * least), 1)
     slack = EMPTY_ROW_ULPS * w.setting(DATA_EPS) * usual.at_most(LARGEST_USUAL)
@@ -78,8 +75,8 @@ def _screen(w: Work, broken: Flag) -> None:
                 values[index] = w.where(skipped, harmless, values[index])
 
 
-def _fit_logs(w: Work, diagonal: Reals) -> None:
-    """Leaves squared column scales in `column`."""
+def _fit_logs(w: Work, diagonal: Reals, curved: Real) -> None:
+    """Leaves squared column scales in `column`. `curved` counts the positive `diagonal`."""
 
     def logs(i: Index) -> Iterator[tuple[Index, Real, Real]]:
         for j, e in w.of_row(i):
@@ -88,15 +85,12 @@ def _fit_logs(w: Work, diagonal: Reals) -> None:
     def bends(level: Real, j: Index) -> Real:
         return w.where(diagonal[j] > 0, diagonal[j].rough_log2() + level, 0)
 
-    w.fill(w.column, lambda _: 0)
-    moving, rounds, scatter, count = w.flag(True), w.counter(0), w.variable(0), w.variable(0)
+    w.clear(w.column)
+    moving, rounds, scatter = w.flag(True), w.counter(0), w.variable(0)
     with w.repeat(lambda: moving.any() & (rounds < units.LOG_ROUNDS)):
         rounds.add(1)
-        level, curved, left, used = (w.variable(0) for _ in range(4))
-        for j in w.variables():
-            level.add(-bends(w.column[j], j))
-            curved.add(w.real(diagonal[j] > 0))
-        level.set(level / curved.at_least(1))
+        left = w.variable(0)
+        level = -w.total(bends(w.column[j], j) for j in w.variables()) / curved.at_least(1)
         for j in w.variables():
             w.spare[j], w.terms[j] = bends(level, j), w.real(diagonal[j] > 0)
             error = bends(level + w.column[j], j)
@@ -115,13 +109,11 @@ def _fit_logs(w: Work, diagonal: Reals) -> None:
         change = w.variable(0)
         for j in w.variables():
             fitted = -w.spare[j] / w.terms[j].at_least(1)
-            change.set(change.at_least(abs(fitted - w.column[j])))
+            raise_to(change, abs(fitted - w.column[j]))
             w.column[j] = w.where(moving, fitted, w.column[j])
-            used.add(w.terms[j])
         scatter.set(w.where(moving, left, scatter))
-        count.set(used)
         moving.set(moving & (change > units.LOG_SETTLED))
-    fits = scatter <= (2 * units.LOG_FIT) ** 2 * count
+    fits = scatter <= (2 * units.LOG_FIT) ** 2 * w.total(w.terms[j] for j in w.variables())
     w.fill(w.column, lambda j: w.where(fits, w.column[j], 0).whole_exp2())
 
 
@@ -129,10 +121,7 @@ def _fit_logs(w: Work, diagonal: Reals) -> None:
 def _square_rows(w: Work, every: bool) -> None:
     """Into `row_spare`, of the wide rows or of all. Those of a cone must be scaled alike."""
     for i in w.rows() if every else w.range(w.wide_rows()):
-        total = w.variable(0)
-        for j, e in w.of_row(i):
-            total.add(w.entries[e] * w.entries[e] * w.column[j])
-        w.row_spare[i] = total
+        w.row_spare[i] = w.total(w.entries[e] * w.entries[e] * w.column[j] for j, e in w.of_row(i))
     if isinstance(w, ConicWork):
         cones.share_largest(w, w.row_spare)
 
@@ -141,18 +130,14 @@ def _equilibrate(w: Work) -> None:
     low, high, diagonal = w.variable(INF), w.variable(-INF), w.curvature
     for j in w.variables():
         low.set(low.at_most(w.diagonal(j)))
-        high.set(high.at_least(w.diagonal(j)))
+        raise_to(high, w.diagonal(j))
     least = (-units.ABOVE_ROUNDING * low).within(0, high)
     w.fill(diagonal, lambda j: w.diagonal(j).at_least(least))
-    _fit_logs(w, diagonal)
+    count, wide = (w.total(w.real(1) for _ in w.range(size)) for size in (w.c.size, w.wide_rows()))
+    curved = w.total(w.real(diagonal[j] > 0) for j in w.variables())
+    _fit_logs(w, diagonal, curved)
     for _ in w.range(units.NORM_ROUNDS):
-        count, curved, wide, bend, mean = (w.variable(0) for _ in range(5))
-        for _ in w.range(w.wide_rows()):
-            wide.add(1)
-        for j in w.variables():
-            count.add(1)
-            curved.add(w.real(diagonal[j] > 0))
-            bend.add(diagonal[j] * w.column[j])
+        bend = w.total(diagonal[j] * w.column[j] for j in w.variables())
         share = curved * (wide.at_least(1) / count).at_most(1) / w.positive_or(bend, INF)
         for j in w.variables():
             w.spare[j] = diagonal[j] * share
@@ -161,8 +146,7 @@ def _equilibrate(w: Work) -> None:
             row = w.positive_or(1 / w.row_spare[i], 1)
             for j, e in w.of_row(i):
                 w.spare[j] += w.entries[e] * w.entries[e] * row
-        for j in w.variables():
-            mean.add(w.spare[j] * w.column[j] / count)
+        mean = w.total(w.spare[j] * w.column[j] / count for j in w.variables())
         for j in w.variables():
             w.column[j] = w.positive_or(mean / w.spare[j], w.column[j])
     for j in w.variables():
@@ -180,27 +164,24 @@ def _equilibrate(w: Work) -> None:
     for j in w.variables():
         w.column[j] = column = w.spare[j]
         w.c[j] *= column
-        for e in w.range(w.q_start[j], w.q_start[j + 1]):
-            w.entries[e] *= column * w.spare[w.q_column[e]]
+        for k, e in w.of_Q(j):
+            w.entries[e] *= column * w.spare[k]
 
 
 def _measure_curvature(w: Work, margin: Real) -> None:
     """Sets `shift`, `definite`, `indefinite` and `entangled`, by factorizing Q alone if need be."""
-    dominant, size = w.flag(True), w.variable(0)
+    dominant = w.flag(True)
+    size = w.positive_or(w.largest(abs(w.diagonal(j)) for j in w.variables()), 1)
     w.definite, w.shift, w.indefinite = True, 0, False
     for j in w.variables():
-        total = w.variable(-abs(w.diagonal(j)))
-        for e in w.range(w.q_start[j], w.q_start[j + 1]):
-            total.add(abs(w.entries[e]))
+        total = w.total(abs(w.entries[e]).unless(k.equals(j), 0) for k, e in w.of_Q(j))
         w.entangled[j] = w.real(total > 0)
         dominant.set(dominant & (w.diagonal(j) >= 2 * total))
         w.definite &= w.diagonal(j) > 0
-        size.set(size.at_least(abs(w.diagonal(j))))
-    size.set(w.positive_or(size, 1))
 
     def least_pivot(raised: Callable[[Index], Real]) -> Real:
         w.fill(w.sigma, raised)
-        w.fill(w.penalty, lambda _: 0)
+        w.clear(w.penalty)
         factorize(w)
         return w.least_pivot
 
@@ -237,31 +218,32 @@ def _magnitude(
         result[g] = w.where(high > 0, chosen, INF)
 
 
-def typical(w: Work, shares: tuple[Real, Real], mask: Flag, length: Reals, slope: Reals) -> None:
+def typical(
+    w: Work, of_bounds: Real, of_costs: Real, mask: Flag, length: Reals, slope: Reals
+) -> None:
+    """The two shares are as in `ATTEMPTS`."""
     forced, bound, cost = w.most_x, w.most_terms, w.most_net
-    _magnitude(w, shares[0], w.row_group, lambda i: [-w.upper[i], w.lower[i]], forced)
-    _magnitude(w, shares[0], w.row_group, lambda i: [abs(w.upper[i]), abs(w.lower[i])], bound)
+    _magnitude(w, of_bounds, w.row_group, lambda i: [-w.upper[i], w.lower[i]], forced)
+    _magnitude(w, of_bounds, w.row_group, lambda i: [abs(w.upper[i]), abs(w.lower[i])], bound)
     if w._capped:
-        _magnitude(w, shares[1], w.row_group, lambda i: [w.cap[i]], cost)
+        _magnitude(w, of_costs, w.row_group, lambda i: [w.cap[i]], cost)
     else:
-        _magnitude(w, shares[1], w.group, lambda j: [abs(w.c[j])], cost)
-    _magnitude(w, shares[1], w.group, lambda j: [w.diagonal(j)], w.spare)
-    flat = w.flag(False)
-    for j in w.variables():
-        flat.set(flat | (w.diagonal(j) <= 0))
+        _magnitude(w, of_costs, w.group, lambda j: [abs(w.c[j])], cost)
+    _magnitude(w, of_costs, w.group, lambda j: [w.diagonal(j)], w.spare)
+    flat = w.any(w.diagonal(j) <= 0 for j in w.variables())
     for g in w.groups():
         free = w.positive_or(cost[g] / w.spare[g], INF)
         unforced = w.where(flat, w.positive_or(bound[g], free), bound[g].at_most(free))
         spurious = (forced[g] < NOISE) & (bound[g] > NOISE)
         found = w.positive_or(w.where(spurious, INF, forced[g]), w.positive_or(unforced, 1))
         steep = w.positive_or(cost[g], 0).at_least(found * w.positive_or(w.spare[g], 0))
-        steep = w.where(shares[1].equals(0), cost[g].at_most(found * w.spare[g]), steep)
+        steep = w.where(of_costs.equals(0), cost[g].at_most(found * w.spare[g]), steep)
         length[g] = w.where(mask, found, length[g])
         slope[g] = w.where(mask, w.positive_or(steep, 1), slope[g])
 
 
 def largest_in_groups(w: Work, value: Callable[[Index], Real], result: Reals) -> None:
-    w.fill(result, lambda _: 0)
+    w.clear(result)
     for j in w.variables():
         result[w.group[j]] = result[w.group[j]].at_least(value(j))
 
@@ -269,7 +251,7 @@ def largest_in_groups(w: Work, value: Callable[[Index], Real], result: Reals) ->
 @routine
 def measure_data(w: Work) -> None:
     """The twin of `Magnitudes.of`."""
-    typical(w, (w.real(0), w.real(0)), w.flag(True), w.least_length, w.least_slope)
+    typical(w, w.real(0), w.real(0), w.flag(True), w.least_length, w.least_slope)
     largest_in_groups(w, lambda j: abs(w.c[j]), w.most_net)
     largest_in_groups(w, lambda j: abs(w.diagonal(j)), w.most_terms)
     for j in w.variables():
@@ -281,9 +263,7 @@ def measure_data(w: Work) -> None:
 @routine
 def load(w: Work) -> None:
     _screen(w, _read(w))
-    squares = w.variable(0)
-    for e in w.range(w.q_column.size):
-        squares.add(w.entries[e] * w.entries[e])
+    squares = w.total(w.entries[e] * w.entries[e] for e in w.range(w.q_column.size))
     # A share of 1 accepts any Q: scaled data was tested in the user's units.
     share = (2 * w.setting(DATA_EPS)).at_least(NEGATIVE_SHARE).at_least(w.setting(SCALED))
     for scales in (w.column, w.row):
@@ -291,9 +271,16 @@ def load(w: Work) -> None:
     with w.when(w.setting(SCALED).equals(0)):
         _equilibrate(w)
     if isinstance(w, ConicWork):
-        w.fill(w.cone_bound, lambda i: w.upper[i])
-        w.fill(w.shares, lambda _: 0)
+        w.copy(w.upper, w.cone_bound)
+        w.clear(w.shares)
     _measure_curvature(w, (share * squares.sqrt()).at_least(HAIR))
+
+
+def load_point(w: Work, y: Reals) -> None:
+    """The given x and multipliers in the kernel's units, and the usual sizes for them."""
+    w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
+    w.fill(y, lambda i: w.given_y[w.row_origin[i]] / w.row[i])
+    typical(w, w.real(0.5), w.real(0.5), w.flag(True), w.length, w.slope)
 
 
 def store(w: Work, x: Reals, y: Reals, held: Reals) -> None:

@@ -9,11 +9,11 @@ from ..in_torch import sensitivity as rules
 from ..in_torch.polish import SHARPENING
 from ..sparse.slots import MAX_ITER, TOL
 from .cones import product as cones
-from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, ratio, rows
-from .judging import ROUNDING, raise_to
+from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, raise_to, ratio, rows
+from .judging import ROUNDING
 from .linear import solve
 from .polish import factorize_on_active
-from .preparation import largest_in_groups, load, measure_data, store, typical
+from .preparation import largest_in_groups, load, load_point, measure_data, store
 
 # The right-hand side is in `c` and `guess`, the result in `trial_x` and `trial_y`, and what is left
 # of the right-hand side in `top` and `image`.
@@ -67,11 +67,11 @@ def _refine(w: Work) -> None:
         w.top[j], w.spare[j], u[j] = w.c[j], abs(w.c[j]), 0
     add_pull(w, w.row_spare, w.spare, True)
     largest_in_groups(w, lambda j: w.spare[j], size)
-    w.fill(w.most_x, lambda _: 0)
+    w.clear(w.most_x)
     going, steps, before = w.variable(w.refining), w.variable(0), w.variable(INF)
     w.residual = 0
     if isinstance(w, ConicWork):
-        w.fill(w.aim, lambda _: 0)
+        w.clear(w.aim)
     with w.repeat(lambda: going):
         w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
         solve(w)
@@ -137,20 +137,17 @@ def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
     y, going, moved, rounds = w.trial_guess, w.variable(mask), w.flag(False), w.counter(0)
     with w.repeat(lambda: going.any() & (rounds < rules.MOST_DEPENDENCIES)):
         rounds.add(1)
-        state, left, size = w.variable(0.3), w.variable(0), w.variable(0)
-        w.fill(w.c, lambda _: 0)
+        state = w.variable(0.3)
+        w.clear(w.c)
         w.fill(w.guess, lambda _: _noise(w, state))
         w.refining, w.age = going, rules.DEPENDENCY_REFINEMENTS
         _refine(w)
-        w.fill(w.top, lambda _: 0)
+        w.clear(w.top)
         w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
         solve(w)
-        for i in w.rows():
-            raise_to(left, abs(w.image[i]))
-            raise_to(size, abs(w.dy[i]))
         add_pull(w, w.dy, w.top)
-        noise = rules.DEPENDENCY * size
-        going.set(going & (left > rules.DEPENDENCY))
+        noise = rules.DEPENDENCY * w.largest(abs(w.dy[i]) for i in w.rows())
+        going.set(going & w.any(abs(w.image[i]) > rules.DEPENDENCY for i in w.rows()))
         for j in w.variables():
             going.set(going & (abs(w.top[j]) < noise))
         with w.when(going):
@@ -177,8 +174,7 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
     """Leaves the adjoint in `best_x` and `best_y`, and returns where its system is singular."""
     tol, rounds = w.setting(TOL), w.counter(0)
     unsolved, doubtful, stalled = w.variable(mask), w.variable(mask & ~w.definite), w.flag(False)
-    for values in (w.best_x, w.best_y):
-        w.fill(values, lambda _: 0)
+    w.clear(w.best_x, w.best_y)
     w.best_residual, most = INF, rules.SHARPENINGS + (type(w) is Work)
     with w.repeat(lambda: (unsolved | doubtful).any() & (rounds < most)):
         first, last = rounds.equals(0), rounds.equals(rules.SHARPENINGS)
@@ -206,9 +202,7 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
             solve_for(w, doubtful, probe=True)
             stalled.set(stalled | (doubtful & first & w.corner))
             doubtful.set(doubtful & stalled & (w.residual > tol))
-    uses_duals = w.flag(False)
-    for i in w.rows():
-        uses_duals.set(uses_duals | ~w.given_grad_y[i].equals(0))
+    uses_duals = w.any(~w.given_grad_y[i].equals(0) for i in w.rows())
     return stalled & (doubtful | (unsolved & (uses_duals | ~w.definite)))
 
 
@@ -216,20 +210,18 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
 def _lean(w: ConicWork) -> None:
     """Linearizes the cones with their ties held where `trust` is 1, and free where it is −1."""
     cones.set_argument(w, w.x, w.held)
-    w.fill(w.aim, lambda i: w.argument[i])
+    w.copy(w.argument, w.aim)
     cones.share_largest(w, w.aim)
     cones.set_units(w)
     for i in w.cone_rows():
         margin = _TIE * w.aim[i] + _ABSOLUTE_TIE * w.slope[w.row_group[i]]
         w.argument[i] += w.trust * margin * w.result[i]
     cones.project(w)
-    for k in w.range(w.shares.size):
-        w.reach += w.trust * w.shares[k]
+    w.reach += w.trust * w.total(w.shares[k] for k in w.range(w.shares.size))
 
 
 def _hold_ties(w: ConicWork) -> Flag:
     """Returns where there are any."""
-    w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
     measure_data(w)
     cones.measure(w, w.x, w.held)
     w.reach = 0
@@ -244,25 +236,23 @@ def _hold_ties(w: ConicWork) -> Flag:
 
 def _is_contested(w: ConicWork, tied: Flag) -> Flag:
     """Whether the other side of the ties has another derivative."""
-    change, size = w.variable(0), w.variable(0)
+    contested = w.flag(False)
     with w.when(tied):
         w.trust = -1
         _lean(w)
         w.softness = EPS**rules.SOFTNESS
         _factorize(w)
         solve_for(w, tied)
-        for j in w.variables():
-            raise_to(change, abs(w.trial_x[j] - w.best_x[j]))
-            raise_to(size, abs(w.best_x[j]))
-    return tied & (change > _CONTESTED * size)
+        change = w.largest(abs(w.trial_x[j] - w.best_x[j]) for j in w.variables())
+        contested.set(change > _CONTESTED * w.largest(abs(w.best_x[j]) for j in w.variables()))
+    return tied & contested
 
 
 def _differentiate(w: Work) -> None:
     load(w)
     mask, tol = w.status.equals(Status.MAX_ITER), w.setting(TOL)
-    typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
-    w.fill(w.held, lambda i: w.given_y[w.row_origin[i]] / w.row[i])
-    w.fill(w.trial_guess, lambda i: w.held[i])
+    load_point(w, w.held)
+    w.copy(w.held, w.trial_guess)
     if isinstance(w, ConicWork):
         tied = _hold_ties(w)
     singular = _solve_and_probe(w, mask)
@@ -281,7 +271,6 @@ def _differentiate(w: Work) -> None:
 
 
 def _store_cap_gradient(w: Work) -> None:
-    w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
     rows(w, w.x, w.image)
     rows(w, w.best_x, w.moved)
     for i in w.rows():

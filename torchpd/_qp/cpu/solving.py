@@ -15,7 +15,7 @@ from .frame import INF, ConicWork, Work
 from .interior import list_sides, start, step
 from .judging import is_infeasible, is_ray, judge, judge_interior
 from .polish import accept, keep_trial, polish, remember_trial, within_bounds
-from .preparation import load, measure_data, store, typical
+from .preparation import load, load_point, measure_data, store
 
 _STEPS_PER_CERTIFICATE = 4  # testing them costs a third of a step
 _USUAL_PROGRESS = 0.9  # of the residual, at least
@@ -30,12 +30,11 @@ def _judge_within_bounds(w: Work) -> None:
 
 
 def _try_the_warm_start(w: Work) -> None:
-    w.fill(w.x, lambda j: w.given_x[j] / w.column[j])
+    load_point(w, w.guess)
     for i in w.rows():
-        y = w.capped(i, w.given_y[w.row_origin[i]] / w.row[i])
+        y = w.capped(i, w.guess[i])
         w.guess[i] = w.trial_guess[i] = w.trial_y[i] = w.where(abs(w.target(i, y)) < INF, y, 0)
-    w.fill(w.trial_x, lambda j: w.x[j])
-    typical(w, (w.real(0.5), w.real(0.5)), w.flag(True), w.length, w.slope)
+    w.copy(w.x, w.trial_x)
     if type(w) is not Work:  # Q may be nearly flat, and only polishing can tell if x is at rest
         _judge_within_bounds(w)
         keep_trial(w, w.live & ~w.corner)
@@ -51,8 +50,7 @@ def begin(w: Work) -> None:
     w.iterations = w.attempt = w.age = w.softness = w.first_gap = 0
     w.waiting = w.converged = w.has_ray = w.refining = False
     w.best_residual, w.balance = INF, 1
-    for values in (w.x, w.y, w.guess, w.best_x, w.best_y, w.best_held, w.length, w.slope):
-        w.fill(values, lambda _: 0)
+    w.clear(w.x, w.y, w.guess, w.best_x, w.best_y, w.best_held, w.length, w.slope)
     if not w._central:
         with w.when(w.settings[WARM] > 0):
             _try_the_warm_start(w)
@@ -115,8 +113,8 @@ def _advance(w: Work) -> None:
 def _finish(w: Work) -> None:
     unfinished = w.status.equals(Status.MAX_ITER)
     with w.when(unfinished):  # the KKT test alone cannot clear an x that polishing saw drift
-        w.fill(w.trial_x, lambda j: w.x[j])
-        w.fill(w.trial_y, lambda i: w.guess[i])
+        w.copy(w.x, w.trial_x)
+        w.copy(w.guess, w.trial_y)
         _judge_within_bounds(w)
         keep_trial(w, unfinished & ~w.refining & (w.residual < w.best_residual))
     store(w, w.best_x, w.best_y, w.best_held)

@@ -15,27 +15,21 @@ class Cone(abc.ABC):
     to_boundary = 0.99
 
     def __init__(self, w: ConicWork, number: Index) -> None:
-        self.w, self.number = w, number
+        self.w = w
         self.first, self.end = w.cone_row[number], w.cone_row[number + 1]
-        self.group, self.base = w.row_group[self.first], w.cone_basis[number]
+        self.base = w.cone_basis[number]
         self.slot = self.first - w.cone_row[0] + 2 * number  # of its first weight
         self.place = w.q_column.size + w.k_column.size + w.cone_place[number]
 
     def rows(self) -> Iterator[Index]:
         return self.w.range(self.first, self.end)
 
-    def largest(self, values: Reals) -> Real:
-        most = self.w.variable(0)
-        for i in self.rows():
-            most.set(most.at_least(abs(values[i])))
-        return most.get()
-
     def soften(self, i: Index, diagonal: Real) -> None:
         self.w.penalty[i] = 1 / (1 / self.w.penalty[i] + diagonal)
 
     @abc.abstractmethod
-    def add_unit(self, target: Reals, factor: Real) -> None:
-        """A multiple of the point that is its own multiplier on the central path."""
+    def set_unit(self) -> None:
+        """In `result`, which is zero: the point that is its own multiplier on the central path."""
 
     @abc.abstractmethod
     def holds(self, dual: bool) -> Flag:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...._jit.program import Flag
+from ...cones.exponential import CENTER
 from ..frame import EPS
 from .ruled import Rays, Ruled, Vector
 
@@ -16,8 +17,8 @@ _FARTHEST = 1 / EPS
 class Exponential(Ruled):
     outside = 0, 1, -1
 
-    def unit(self) -> Vector:
-        return -1.051383945322714, 0.556409619469370, 1.258967884768947
+    def set_unit(self) -> None:
+        self._store(self.w.result, CENTER)
 
     def contains(self, point: Vector, dual: bool) -> Flag:
         x, y, z = (point[0] - point[1], -point[0], point[2]) if dual else point

@@ -42,10 +42,8 @@ class Matrix(NamedTuple):
 
     def times(self, other: Matrix, i: Index, j: Index, terms: Index | None = None) -> Real:
         """One entry of the product."""
-        total = self.w.variable(0)
-        for k in self.w.range(self.order if terms is None else terms):
-            total.add(self.at(i, k) * other.at(k, j))
-        return total.get()
+        inner = self.w.range(self.order if terms is None else terms)
+        return self.w.total(self.at(i, k) * other.at(k, j) for k in inner)
 
     def congruence(self, by: Matrix, spare: Matrix) -> None:
         """Turns a symmetric matrix M into byᵀ·M·by."""
@@ -89,15 +87,11 @@ class Matrix(NamedTuple):
 
     def diagonalize(self, vectors: Matrix) -> None:
         """By Jacobi's rotations, which have no branches. The eigenvectors are columns."""
-        w, size = self.w, self.w.variable(0)
+        w, size = self.w, self.w.largest(abs(self.at(i, j)) for i, j in self.pairs())
         for i, j in self.pairs():
-            size.set(size.at_least(abs(self.at(i, j))))
             vectors.put(i, j, w.real(0).unless(i.equals(j), 1))
         going, sweeps = w.flag(True), w.counter(0)
         with w.repeat(lambda: going.any() & (sweeps < _MOST_SWEEPS)):
             sweeps.add(1)
-            going.set(w.flag(False))
-            for q in w.range(self.order):
-                for p in w.range(q):
-                    turned = self._rotate(vectors, p, q, 0.5 * EPS * size)
-                    going.set(going | turned)
+            pairs = ((p, q) for q in w.range(self.order) for p in w.range(q))
+            going.set(w.any(self._rotate(vectors, p, q, 0.5 * EPS * size) for p, q in pairs))

@@ -30,8 +30,8 @@ class Power(Ruled):
     def _dual_mean(self, y: Vector) -> Any:
         return self._log_mean(y[0] / self.alpha, y[1] / self.beta).exp()
 
-    def unit(self) -> Vector:
-        return (1 + self.alpha).sqrt(), (1 + self.beta).sqrt(), 0
+    def set_unit(self) -> None:
+        self._store(self.w.result, ((1 + self.alpha).sqrt(), (1 + self.beta).sqrt(), 0))
 
     def contains(self, point: Vector, dual: bool) -> Flag:
         x, y, z = point

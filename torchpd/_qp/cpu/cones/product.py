@@ -61,19 +61,18 @@ def release(w: ConicWork) -> None:
 @routine
 def share_largest(w: ConicWork, values: Reals) -> None:
     for number in w.range(w.cone_order.size):
-        most = w.variable(0)
-        for i in w.range(w.cone_row[number], w.cone_row[number + 1]):
-            most.set(most.at_least(abs(values[i])))
-        for i in w.range(w.cone_row[number], w.cone_row[number + 1]):
+        ends = w.cone_row[number], w.cone_row[number + 1]
+        most = w.largest(abs(values[i]) for i in w.range(*ends))
+        for i in w.range(*ends):
             values[i] = most
 
 
 @routine
 def set_units(w: ConicWork) -> None:
     """In `result`."""
-    w.fill(w.result, lambda _: 0)
+    w.clear(w.result)
     for cone in each(w):
-        cone.add_unit(w.result, w.real(1))
+        cone.set_unit()
 
 
 @routine

@@ -53,9 +53,6 @@ class Ruled(Cone):
     outside: Vector  # a direction far from the dual cone and from its opposite
 
     @abc.abstractmethod
-    def unit(self) -> Vector: ...
-
-    @abc.abstractmethod
     def contains(self, point: Vector, dual: bool) -> Flag: ...
 
     @abc.abstractmethod
@@ -106,10 +103,6 @@ class Ruled(Cone):
     def _choose(self, flag: Flag, chosen: Vector, other: Vector) -> Vector:
         return [self.w.where(flag, a, b) for a, b in zip(chosen, other, strict=True)]
 
-    def add_unit(self, target: Reals, factor: Real) -> None:
-        pairs = zip(self._own(target), self.unit(), strict=True)
-        self._store(target, [value + factor * part for value, part in pairs])
-
     def holds(self, dual: bool) -> Flag:
         return self.contains(self._own(self.w.argument), dual)
 
@@ -138,7 +131,8 @@ class Ruled(Cone):
         self._store(w.aim, [centre * s.value.value + factor * s.slope.slope for s in found])
 
     def project(self) -> None:
-        w, v, size = self.w, self._own(self.w.argument), self.largest(self.w.argument)
+        w, v = self.w, self._own(self.w.argument)
+        size = w.largest(map(abs, v))
         point = [ratio(-part, size) for part in v]
         primal, dual, primal_turn, dual_turn = self.rays(point)
         of_s = (dot(point, primal) / dot(primal, primal)).at_least(0)

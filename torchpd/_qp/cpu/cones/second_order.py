@@ -14,10 +14,7 @@ class SecondOrder(Cone):
         return self.w.range(self.first + 1, self.end)
 
     def _sum(self, term: Callable[[Index], Real]) -> Real:
-        total = self.w.variable(0)
-        for i in self._tail():
-            total.add(term(i))
-        return total.get()
+        return self.w.total(map(term, self._tail()))
 
     def _unit(self, i: Index) -> Real:
         return self.w.basis[self.base + i - self.first]
@@ -45,8 +42,8 @@ class SecondOrder(Cone):
             across = source[i] - along * self._unit(i)
             target[i] = weights[2] * across + (plus - minus) * self._unit(i)
 
-    def add_unit(self, target: Reals, factor: Real) -> None:
-        target[self.first] += factor
+    def set_unit(self) -> None:
+        self.w.result[self.first] = 1
 
     def holds(self, dual: bool) -> Flag:
         return (self.w.argument[self.first] > 0) & (self._determinant(self.w.argument) > 0)

@@ -34,9 +34,9 @@ class Semidefinite(Cone):
         for i, j, k, factor in self._entries():
             target[self.first + k] = factor * self.matrix.at(i, j)
 
-    def add_unit(self, target: Reals, factor: Real) -> None:
+    def set_unit(self) -> None:
         for i in self.w.range(self.own.order):
-            target[self.first + i * (i + 3) / 2] += factor
+            self.w.result[self.first + i * (i + 3) / 2] = 1
 
     def holds(self, dual: bool) -> Flag:
         self._unpack(self.w.argument, self.matrix)
