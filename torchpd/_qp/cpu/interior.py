@@ -18,8 +18,6 @@ _CONES_SETTLED, _CONES_EXHAUSTED = 1e-5, 1e-20
 # Short steps show that a cone's surface is near. The next one then keeps further from it.
 _LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
 _SHORT, _STALLED = 0.1, 1e-4
-# From too small a start the steps creep. The next attempt begins this much further out.
-_CREEPING_STEPS, _CREEPING_GAP, _HEAD_START = 25, 1e-2, 300.0
 
 LONGEST_ATTEMPT = 150
 START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
@@ -150,9 +148,6 @@ def start(w: Work) -> None:
         w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
         w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
     w.fill(w.length, lambda g: w.length[g] * w.where(mask, START_MARGIN, 1))
-    for g in w.groups() if w._conic else ():
-        for units in (w.length, w.slope):
-            units[g] *= w.where(mask & w.attempt.equals(1), _HEAD_START, 1)
     for i in w.rows():
         w.guess[i], w.row_spare[i] = w.where(mask, w.dy[i], w.guess[i]), 0
         w.y[i] = w.where(mask, w.where(_is_hard_equality(w, i), w.dy[i], 0), w.y[i])
@@ -373,10 +368,7 @@ def step(w: Work) -> None:
     settled, exhausted = (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (SETTLED, EXHAUSTED)
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
     if w._conic:
-        creeps = (w.age >= _CREEPING_STEPS) & (progress > _CREEPING_GAP) & w.attempt.equals(0)
         sound &= primal + dual > _STALLED
-        if not w._central:  # there the gap stays open
-            sound &= ~creeps
     w.restarting = mask & (~sound | (w.age >= LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
     ripe = (progress <= RETRY * w.polished_at) | (w.age / RETRY_STEPS).is_whole()

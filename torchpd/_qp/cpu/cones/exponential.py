@@ -9,7 +9,6 @@ from ...cones.exponential import CENTER
 from ..frame import EPS
 from .ruled import Rays, Ruled, Vector
 
-_NEWTON_STEPS = 4
 _WIDEST = 40.0  # beyond this x / y, the exponential is below rounding beside 1
 _FARTHEST = 1 / EPS
 
@@ -32,15 +31,6 @@ class Exponential(Ruled):
     def slack_for(self, y: Vector) -> Vector:
         (u, _, w), (room, log) = y, self._room(y)
         return 1 / u - log / room, 1 / room, (1 - u / room) / w
-
-    def multiplier_for(self, s: Vector) -> Vector:
-        x, y, z = s
-        margin = (z / y).log() - x / y
-        q = self.w.variable(0.5 * margin)
-        for _ in self.w.range(_NEWTON_STEPS):  # for q + log(1 + q) = margin, from below
-            q.add((margin - q - (1 + q).log()) * (1 + q) / (2 + q))
-        u = -1 / (q * y)
-        return u, 1 / y + u * (1 - q - x / y), (1 + q) / (q * z)
 
     def hessian_roots(self, y: Vector) -> list[Vector]:
         (u, _, w), (room, log) = y, self._room(y)

@@ -12,7 +12,6 @@ from ...._jit.sloped import Sloped
 from ..frame import EPS, ConicWork
 from .ruled import Rays, Ruled, Vector
 
-_NEWTON_STEPS = 5
 _WIDEST = 80.0  # of the logarithm of the ratio in which the two rays share z
 
 
@@ -43,24 +42,6 @@ class Power(Ruled):
         inverse = 2 / ((mean - w) * (mean + w))
         pull = mean * mean * inverse
         return (alpha * pull + beta) / u, (beta * pull + alpha) / v, -w * inverse
-
-    def multiplier_for(self, s: Vector) -> Vector:
-        (x, y, z), alpha, beta = s, self.alpha, self.beta
-        mean = self._log_mean(x, y).exp()
-        used = (z / mean) * (z / mean)
-
-        def growth(q: Any) -> Any:
-            return (
-                2 * self._log_mean(1 + q * (beta / (2 * alpha)), 1 + q * (alpha / (2 * beta)))
-            ).exp()
-
-        q = self.w.variable((1 - used) / (1 + used))  # 1 − w² / g²
-        for _ in self.w.range(_NEWTON_STEPS):
-            moving = Sloped(q.get(), self.w.real(1))
-            left = used * growth(moving) + moving - 1
-            q.set((q - left.value / left.slope).at_least(0.1 * q))
-        u, v = (2 * alpha / q + beta) / x, (2 * beta / q + alpha) / y
-        return u, v, -2 * z * growth(q) / (q * mean * mean)
 
     def hessian_roots(self, y: Vector) -> list[Vector]:
         (u, v, w), mean, alpha, beta = y, self._dual_mean(y), self.alpha, self.beta

@@ -1,7 +1,7 @@
 """Cones in three dimensions that are not their own duals. The basis is three vectors.
 
-The scaling matches two secants of the dual's barrier, after Dahl and Andersen (Mathematical
-Programming 194, 2022). The surface is a family of rays, so projecting is finding one number.
+The scaling H has Hy = s, and across y it is the Hessian of the dual's barrier. The surface is a
+family of rays, so projecting is finding one number.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from ..frame import HAIR, ratio
 from .cone import Cone
 
 Vector = Sequence[Any]
-_CENTRED = 1e-4  # nearer to the central path, the second secant is mostly rounding
 _BISECTIONS, _NEWTON_STEPS = 11, 4
 
 
@@ -58,10 +57,6 @@ class Ruled(Cone):
     @abc.abstractmethod
     def slack_for(self, y: Vector) -> Vector:
         """On the central path at 1: minus the gradient of the dual's barrier."""
-
-    @abc.abstractmethod
-    def multiplier_for(self, s: Vector) -> Vector:
-        """The inverse of `slack_for`."""
 
     @abc.abstractmethod
     def hessian_roots(self, y: Vector) -> list[Vector]:
@@ -109,18 +104,13 @@ class Ruled(Cone):
     def scale(self) -> None:
         w, s, y = self.w, self._own(self.w.cone_slack), self._own(self.w.y)
         gap, roots = dot(s, y), self.hessian_roots(y)
-        off_s = [a - gap / 3 * b for a, b in zip(s, self.slack_for(y), strict=True)]
-        off_y = [a - gap / 3 * b for a, b in zip(y, self.multiplier_for(s), strict=True)]
-        off = dot(off_s, off_y) > _CENTRED * gap
-        second = self._choose(off, off_y, self.outside)
-        third = _normalized(_cross(y, second))
-        of_y, turned, of_third = ([dot(r, v) for r in roots] for v in (y, second, third))
+        third = _normalized(_cross(y, self.outside))
+        of_y, turned, of_third = ([dot(r, v) for r in roots] for v in (y, self.outside, third))
         of_second = _across(turned, of_y)
         left = _across(_across(of_third, of_y), of_second)
         bent = [dot([r[k] for r in roots], of_second) for k in range(3)]
-        weight = w.where(off, 1 / dot(off_s, off_y), gap / 3 / dot(of_second, of_second))
-        weights = 1 / gap, weight, gap / 3 * dot(left, left)
-        self._keep([s, self._choose(off, off_s, bent), third], w.spectrum, weights)
+        weights = 1 / gap, gap / 3 / dot(of_second, of_second), gap / 3 * dot(left, left)
+        self._keep([s, bent, third], w.spectrum, weights)
         self.write_block()
 
     def correct(self, centre: Real, trust: Real) -> None:
