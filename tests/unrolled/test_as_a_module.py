@@ -57,6 +57,19 @@ def test_compiles_as_one_graph(case):
     torch.testing.assert_close(compiled(**given), fast(**given), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("tol", [0, 1e-3])
+@pytest.mark.parametrize(
+    "case", [cases.qp, cases.qp_per_sample, cases.linear_program, cases.svm, cases.second_order]
+)
+def test_an_empty_batch(case, tol):
+    fast, given = perturbed(case, tol=tol)
+    none = {k: v[:0] if isinstance(v, torch.Tensor) else v for k, v in given.items()}
+    found = fast.solve(**none)
+    assert found.status.shape == (0,) and not flat(found.x).numel()
+    assert found.dual.shape == (0, fast.solve(**given).dual.shape[-1])
+    assert not flat(fast(**none)).numel()
+
+
 @pytest.mark.parametrize("case", WITH_TENSORS)
 def test_vmap(case):
     function, value = of_first_argument(*perturbed(case))

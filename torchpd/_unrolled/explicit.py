@@ -66,7 +66,7 @@ def only(program: Program, rows: Tensor) -> Program:
 
 def _affine(matrix: Tensor, vectors: Tensor, other: Tensor, sign: int = 1) -> Tensor:
     """matrix·vectors + sign·other, in one operation. What is subtracted may be overwritten."""
-    if matrix.ndim == vectors.ndim == other.ndim == 2 and vectors.shape[0] >= other.shape[0]:
+    if matrix.ndim == vectors.ndim == other.ndim == 2 and other.shape[0] in (1, vectors.shape[0]):
         reuses = sign < 0 and not is_watched() and len(other) == len(vectors)
         return (Tensor.addmm_ if reuses else Tensor.addmm)(other, vectors, matrix.mT, beta=sign)
     return matvec(matrix, vectors).add(other, alpha=sign)
@@ -84,7 +84,7 @@ def _linear_penalty(program: Program, basis: Diagonal, slope: Tensor, gaps: Tens
 
 def _worst(errors: Tensor, sizes: Tensor) -> Tensor:
     """Each error counts against its own size or the median one, so that no large entry hides it."""
-    if not sizes.shape[-1]:
+    if not sizes.numel():
         return errors.sum(-1)
     rounding = _ROUNDING_ULPS * torch.finfo(errors.dtype).eps * sizes.amax(-1, True)
     typical = (
