@@ -3,11 +3,13 @@
 import pytest
 import torch
 
+import torchpd
 from examples.sample_data import random_qp, svm_data
 from examples.structured import mpc
 from torchpd._qp import routing
 from torchpd._qp.qp_statement import DenseQPSolver, QPData
 from torchpd._qp.svm_statement import SVMData, SVMSolver
+from torchpd.terms import Box, LeastSquares
 
 
 def qp(Q, c, A, b, G=None, h=None, lower=None, upper=None):
@@ -51,4 +53,15 @@ def test_the_route(monkeypatch, name, device):
         backward=False,
     )
     assert (route is not None) == (name in IN_THE_KERNEL[device])
-    assert route is None or route[0].device.type == device  # where the results go
+    assert route is None or route.device.type == device  # where the results go
+
+
+@pytest.mark.parametrize(("size", "in_kernel"), [(5, True), (200, False)])
+def test_explain_names_the_route_that_runs(monkeypatch, size, in_kernel):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    monkeypatch.delattr(f"torchpd._qp.{'in_torch' if in_kernel else 'sparse'}.route.solve")
+    A = torch.randn(size, size).double() * torch.logspace(0, -2, size)
+    objective = LeastSquares(A, torch.randn(64, size).double()) + Box(-1.0, 1.0)
+    words = torchpd.Minimize().explain(objective)
+    assert "quadratic program" in words and ("interior-point" in words) == in_kernel
+    assert torchpd.Minimize().solve(objective).converged.all()

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._base.host import widest_float
 from .._qp import SparseQPData
 from .inputs import admitted, described
 from .maps import applied
@@ -17,12 +18,16 @@ from .squares import products
 
 
 def called(
-    plans: Sequence[Plan], values: Sequence[Tensor], working: torch.dtype, may_read: bool
+    plans: Sequence[Plan], values: Sequence[Tensor], working: torch.dtype | None, may_read: bool
 ) -> Call:
-    """With the first plan that suits the values; the last, unless the host `may_read` them."""
+    """With the first plan that suits the values; the last, unless the host `may_read` them.
+
+    `working` is by default the device's widest float.
+    """
     plan = plans[0]
     dtype, device, rank = described(values, plan["slots"])
     device, flat = device if values else plan["places"][0].device, []
+    working, may_read = working or widest_float(device), may_read and device.type != "meta"
     for value, slot in zip(values, plan["slots"]):  # noqa: B905
         batch = value.shape[: value.ndim - len(slot["shape"])]
         value = admitted(value.to(device, working), slot, torch.finfo(dtype).eps, may_read)

@@ -19,7 +19,6 @@ from .._torch.layer import Layer
 from .._torch.options import Options
 from . import results
 from .calls import called, cone_program
-from .inputs import described
 from .plan import Plan, plans
 from .solver_args import translated
 
@@ -128,15 +127,11 @@ class CvxpyLayer(Layer):
         warm_start: Any,
         callback: Callback | None,
     ) -> tuple[Solution, results.Call]:
-        dtype, device, _ = described(values, self._plans[0]["slots"])
-        device = device if values else self._plans[0]["places"][0].device
-        wide = host.widest_float(device)
-        narrow = dtype != torch.float64 and wide == torch.float64
+        may_read = self._options()["tol"] != 0 and not torch.compiler.is_compiling()
+        call = called(self._plans, values, None, may_read)
+        wide = call.like.dtype
+        narrow = call.dtype != torch.float64 and wide == torch.float64
         options = self._call_options(solver_args, warm_start, narrow)
-        may_read = (
-            options["tol"] != 0 and device.type != "meta" and not torch.compiler.is_compiling()
-        )
-        call = called(self._plans, values, wide, may_read)
         if callback is not None:
             shown = arguments.function("callback", callback)
             callback = functools.partial(results.show, shown, call)

@@ -80,7 +80,7 @@ def plans(model: Model, gp: bool) -> list[Plan]:
 def _with_rotated_cones(model: Model) -> tuple[Model, np.ndarray]:
     """CVXPY states ‖w‖² ≤ 4uv by the rows u + v and u − v, which lose the smaller of the two."""
     cones, height = model.cones, model.equalities + model.inequalities
-    first = height - np.cumsum(cones.sizes()[::-1], dtype=int)[::-1][: len(cones.second_order)]
+    first = np.array(cones.starts(height))[: len(cones.second_order)]
 
     def rotated(first: np.ndarray) -> Monomials:
         u, v, rest = first, first + 1, np.setdiff1d(np.arange(height), [first, first + 1])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.batch import Scalar, join, positive_or
+from .._base.batch import join, positive_or
 from .._base.host import any_true
 from .piecewise import Piecewise
 
@@ -105,38 +105,32 @@ class Groups(NamedTuple):
             return per_group[..., :1].expand(*per_group.shape[:-1], self.of_row.shape[-1])
         return per_group.take_along_dim(self.of_row, -1)
 
-    def _magnitude(self, values: Tensor, label: Tensor, share: Scalar) -> Tensor:
+    def _magnitude(self, values: Tensor, label: Tensor, share: float) -> Tensor:
         """Of each group's positive and finite entries; infinity if there is none.
 
         A `share` of 0 gives the least of them, 1 the largest, and ½ their geometric mean.
         """
         values = values.nan_to_num(0, 0, 0).relu()
-
-        def least() -> Tensor:
+        if share == 0:
             return 1 / self._reduced(values.reciprocal().nan_to_num_(0, 0), label, "amax")
-
-        if not isinstance(share, Tensor) and share == 0:
-            return least()
         high, counted = self._reduced(values, label, "amax"), (values > NOISE).to(values.dtype)
         logs = self._reduced(values.clamp(min=NOISE).log2_().mul_(counted), label, "sum")
         mean = torch.fmin((logs / self._reduced(counted, label, "sum")).exp2(), high)
-        if isinstance(share, Tensor):
-            mean = torch.where(share == 0, least(), torch.where(share == 1, high, mean))
-        return positive_or(mean, math.inf)
+        return positive_or(high if share == 1 else mean, math.inf)
 
-    def typical(self, problem: Piecewise, bounds_share: Scalar, costs_share: Scalar) -> Typical:
-        """The shares, 0 or ½ or a tensor with one per problem, say which `_magnitude` counts."""
+    def typical(self, problem: Piecewise, of_bounds: float = 0.5, of_costs: float = 0.5) -> Typical:
+        """The two shares say which `_magnitude` counts."""
         sides, bounds = (
             torch.cat([self.of_row] * 2, -1),
             torch.cat([problem.upper, -problem.lower], -1),
         )
         # Bounds that x = 0 violates say more than those that it meets.
-        forced, bound = (self._magnitude(b, sides, bounds_share) for b in (-bounds, bounds.abs()))
+        forced, bound = (self._magnitude(b, sides, of_bounds) for b in (-bounds, bounds.abs()))
         if problem.cap is None:
-            cost = self._magnitude(problem.c.abs(), self.of_variable, costs_share)
+            cost = self._magnitude(problem.c.abs(), self.of_variable, of_costs)
         else:
-            cost = self._magnitude(problem.cap, self.of_row, costs_share)
-        curvature = self._magnitude(problem.diagonal(), self.of_variable, costs_share)
+            cost = self._magnitude(problem.cap, self.of_row, of_costs)
+        curvature = self._magnitude(problem.diagonal(), self.of_variable, of_costs)
         free, flat = (
             positive_or(cost / curvature, math.inf),
             (problem.diagonal() <= 0).any(-1, True),
@@ -145,8 +139,10 @@ class Groups(NamedTuple):
         forced = torch.where((forced < NOISE) & (bound > NOISE), math.inf, forced)
         length = positive_or(forced, positive_or(unforced, 1.0))
         slopes = cost, length * curvature
-        steepest = torch.maximum(*(positive_or(slope, 0.0) for slope in slopes))
-        wants_least = torch.zeros_like(length) + costs_share == 0
-        slope = positive_or(torch.where(wants_least, torch.minimum(*slopes), steepest), 1.0)
+        if of_costs:
+            slope = torch.maximum(*(positive_or(slope, 0.0) for slope in slopes))
+        else:
+            slope = torch.minimum(*slopes)
+        slope = positive_or(slope, 1.0)
         length, slope = (t.expand(*t.shape[:-1], problem.c.shape[-1]) for t in (length, slope))
         return Typical(length, slope, self.by_row(length), self.by_row(slope))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,16 +13,8 @@ from .cones.rows import ConeRows
 from .in_torch.central import Barrier
 
 
-class Rows(NamedTuple):
-    """A problem's terms, as functions of its data."""
-
-    cost: Callable[[Tensors, Tensor], Tensor]  # of x
-    pairing: Callable[[Tensors, Tensor, Tensor], Tensor]  # y·Kx, of x and y
-    intervals: Callable[[Tensors], tuple[Tensor, Tensor]]
-
-
 def with_projection(
-    linear: Conditions, rows: Rows, data: Tensors, cones: ConeRows, x: Tensor, y: Tensor
+    linear: Conditions, solver: Any, data: Any, cones: ConeRows, x: Tensor, y: Tensor
 ) -> Conditions:
     """In the cones, `linear` has the residual Kx − h and solves Ku − Hv = bottom.
 
@@ -39,7 +30,7 @@ def with_projection(
 
     def products(u: Tensor, v: Tensor) -> Tensors:
         """Kᵀv and Ku."""
-        return gradient_of(lambda z: rows.pairing(data, z[0], z[1]), [u, v])
+        return gradient_of(lambda z: solver.pairing(data, *z), [u, v])
 
     def solve(rhs: Tensors, transposed: bool) -> Tensors:
         top, bottom = rhs
@@ -54,19 +45,15 @@ def with_projection(
 
 
 def on_central_path(
-    rows: Rows, cones: ConeRows, mu: float, active: Tensor, solved: Tensor
-) -> Callable[[Tensors, Tensors], Tensors]:
+    solver: Any, data: Any, cones: ConeRows, active: Tensor, solved: Tensor, z: Tensors
+) -> Tensors:
     """The residual, whose Jacobian is symmetric. Only the `active` rows have a bound."""
 
-    def residual(z: Tensors, given: Tensors) -> Tensors:
-        def lagrangian(z: Tensors) -> Tensor:
-            return rows.cost(given, z[0]) + rows.pairing(given, z[0], z[1] * active)
+    def lagrangian(z: Tensors) -> Tensor:
+        return solver.objective(data, z[0]) + solver.pairing(data, z[0], z[1] * active)
 
-        gradient, image = gradient_of(lagrangian, z)
-        inside = torch.where(cones.mask, cones.center(z[1]), 1)  # where the barrier is finite
-        wanted = Barrier(*rows.intervals(given), cones, mu).rows(
-            z[1].where(active & solved, inside)
-        )
-        return gradient, torch.where(active, image - wanted, 0)
-
-    return residual
+    gradient, image = gradient_of(lagrangian, z)
+    inside = torch.where(cones.mask, cones.center(z[1]), 1)  # where the barrier is finite
+    lower, upper = solver.intervals(data)
+    wanted = Barrier(lower, upper, cones, data.smoothing).rows(z[1].where(active & solved, inside))
+    return gradient, torch.where(active, image - wanted, 0)

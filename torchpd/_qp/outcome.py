@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
+from .._base.batch import spread
 from .._solution import Solution, Violation
 from .._torch.solver import Named
 
@@ -34,12 +36,8 @@ class Sensitivities(NamedTuple):
         return self.singular | self.contested  # type: ignore[operator, no-any-return]
 
     def only_where(self, solved: Tensor) -> Sensitivities:
-        """Zeros for the other problems. `solved` has a last dimension of size 1."""
-        x, y, u, v, of_cap = (torch.where(solved, part, 0) for part in self[:5])
-        kept = solved[..., 0]
-        contested = None if self.contested is None else self.contested & kept
-        residual, singular = self.residual.where(kept, 0), self.singular & kept
-        return Sensitivities(x, y, u, v, of_cap, residual, singular, contested)
+        """Zeros for the other problems."""
+        return tree_map_only(Tensor, lambda part: part.masked_fill(spread(~solved, part), 0), self)
 
 
 def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -69,8 +70,6 @@ def _row_shapes(names: str, given: Bound, vector: Bound, size: int) -> list[tupl
 
 class _Form(NamedTuple):
     shapes: list[tuple[int, ...]]  # all with the same number of batch dimensions
-    constants: dict[int, Tensor]  # by position, for what is absent or a number
-    changed: list[int]  # the positions of the tensors that need another shape or dtype
     dtype: torch.dtype
     device: torch.device
     eps: float
@@ -104,17 +103,8 @@ def _form(given: Sequence[Bound]) -> _Form:
     shapes = [(1,) * (rank - len(batches[name])) + shapes[index] for index, name in enumerate(own)]
     require_scan(_DENSE, [s for s, t in zip(shapes, given) if not is_sparse(t)], c)  # noqa: B905
     eps = max([torch.finfo(kind).eps for kind in dtypes])
-    constants, changed, working = {}, [], dtypes[0]
-    for index, name in enumerate(own):
-        value, shape = given[index], shapes[index]
-        if isinstance(value, Tensor) and value.shape != (0,):
-            fits = value.shape == shape and value.dtype == working and value.device == device
-            changed += [] if fits or is_sparse(value) else [index]
-        else:
-            number = value if arguments.is_number(value) else _ABSENT.get(name, 0.0)
-            constants[index] = fitted(number, shape, working, device)
     has_sparse = is_sparse(Q) or is_sparse(A) or is_sparse(G)
-    return _Form(shapes, constants, changed, dtype, device, eps, has_sparse)
+    return _Form(shapes, dtype, device, eps, has_sparse)
 
 
 _kept_form = by_structure(_form)
@@ -122,23 +112,22 @@ _kept_form = by_structure(_form)
 
 def stated_qp(given: tuple[Bound, ...], smoothing: float) -> tuple[Any, Any, torch.dtype]:
     """The op, its data and the result's dtype. `given` has the order of `QPData`."""
-    # A CUDA graph would keep reading a constant that the cache has dropped.
-    form = _kept_form if isinstance(given[1], Tensor) and given[1].is_cpu else _form
-    shapes, constants, changed, dtype, device, eps, has_sparse = form(given)
-    working = arguments.working_dtype(dtype)
-    tensors: list[Any] = [constants.get(index, value) for index, value in enumerate(given)]
-    for index in changed:
-        tensors[index] = fitted(tensors[index], shapes[index], working, device)
-    tensors.append(eps)
-    if not has_sparse:
-        tensors += False, smoothing
-        return _op, QPData(*tensors), dtype
-    for name, index in (("Q", 0), ("A", 2), ("G", 4)):
-        values, own = as_entries(name, tensors[index])
-        tensors[index] = fitted(values, (*shapes[index][:-2], values.shape[-1]), working, device)
-        tensors.append(own)
-    tensors.append(smoothing)
-    return sparse_op, SparseQPData(*tensors), dtype
+    shapes, dtype, device, eps, has_sparse = _kept_form(given)
+    working, places = arguments.working_dtype(dtype), []
+    tensors: list[Any] = []
+    for name, value, shape in zip(DenseQPSolver.own_ndims, given, shapes):  # noqa: B905
+        if value is None or (isinstance(value, Tensor) and value.shape == (0,)):
+            value = _ABSENT.get(name, 0.0)
+        if not is_sparse(value):
+            value = fitted(value, shape, working, device)
+        if has_sparse and name in ("Q", "A", "G"):
+            entries, own = as_entries(name, value)  # type: ignore[arg-type]
+            value = fitted(entries, (*shape[:-2], entries.shape[-1]), working, device)
+            places.append(own)
+        tensors.append(value)
+    if has_sparse:
+        return sparse_op, SparseQPData(*tensors, eps, *places, smoothing), dtype  # type: ignore
+    return _op, QPData(*tensors, eps, False, smoothing), dtype  # type: ignore[call-arg]
 
 
 def solve_qp(
@@ -151,25 +140,20 @@ def solve_qp(
     return run_piecewise(*stated_qp(given, smoothing), options, warm_start, callback)
 
 
-def solve_cone_program(
-    data: SparseQPData,
-    dtype: torch.dtype,
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-) -> Solution:
-    """For another layer. The tensors have one dtype, and the same number of batch dimensions."""
-    return run_piecewise(sparse_op, data, dtype, options, warm_start, callback)
+# For other layers. The tensors have one dtype, and the same number of batch dimensions.
+solve_cone_program = functools.partial(run_piecewise, sparse_op)
 
 
-def cone_program_cost(data: SparseQPData, budget: float) -> float | None:
-    """Estimated nanoseconds of `solve_cone_program`; None if they exceed the budget."""
+def cone_program_cost(data: SparseQPData, budget: float) -> tuple[float, bool]:
+    """Estimated nanoseconds of `solve_cone_program`, and whether it would run in the kernel.
+
+    Beyond the budget they may be too high.
+    """
     try:
         places = _SPARSE.listed(data if data.c.is_cpu else _SPARSE.first(data)).places
-        cost = solve_cost(places, _SPARSE.sizes(data), data.c.device, budget)
+        return solve_cost(places, _SPARSE.sizes(data), data.c.device, budget)
     except MemoryError:  # the factor would not fit
-        return None
-    return cost if cost <= budget else None
+        return math.inf, False
 
 
 class QP(Layer):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,25 +12,20 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import join, matvec
-from .._methods.implicit import Tensors
 from .._methods.settings import Settings
 from .._torch.objective import Values
-from .._torch.solver import Named, Problem
-from .conditions import Rows
-from .cones.product import decode
-from .cones.rows import ConeRows
+from .._torch.solver import Named
 from .in_torch.route import is_unscheduled
 from .outcome import Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .routing import has_large_cone
-from .solver import PiecewiseSolver, Sizes
+from .solver import PiecewiseSolver, Problem, Sizes
 from .sparse.listed import (
     NO_ENTRIES,
     Entries,
     Listed,
     array,
     entries_of,
-    is_finite,
     joined,
     listed,
     without_zeros,
@@ -55,6 +50,7 @@ class QPData(NamedTuple):
     data_eps: float  # the precision that the data came in
     intercept: bool = False  # unused, but exported programs pass it
     smoothing: float = 0.0
+    cones = ""  # type: ignore[misc]
 
 
 class SparseQPData(NamedTuple):
@@ -81,6 +77,11 @@ def _paired(first: Tensor, second: Tensor) -> Tensor:
     return torch.stack((first, second), -2)
 
 
+def _by_group(data: Any, rows: Tensor) -> Sequence[Tensor]:
+    """The entries of the equalities, of the inequalities and of the bounds."""
+    return rows.split_with_sizes([part.shape[-1] for part in (data.b, data.h, data.lower)], -1)
+
+
 class _QPSolver(PiecewiseSolver[Problem]):
     layer = "QP"
     ridge = "Q + 1e-3 * I, say; if the loss uses duals, remove dependent active rows too"
@@ -100,38 +101,34 @@ class _QPSolver(PiecewiseSolver[Problem]):
         """Of Σ left·rightᵀ, both of shape (..., terms, size)."""
         return outer_sum(left, right, getattr(data, name).shape[: -self.own_ndims[name]])
 
-    def vectors(self, data: Problem) -> list[Tensor]:
-        """c, b, h and the bounds."""
-        return [data[1], data[3], data[5], data[6], data[7]]
-
     def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
         batches, rows = self.batch_shapes(shapes), shapes[3][-1] + shapes[5][-1] + shapes[6][-1]
         matrices = arguments.batch_shape({name: batches[name] for name in "QAG"})
         return Sizes(arguments.batch_shape(batches), matrices, shapes[1][-1], rows, rows)
 
     def intervals(self, data: Problem) -> tuple[Tensor, Tensor]:
-        _, b, h, lower, upper = self.vectors(data)
-        b = torch.where(b.isinf(), math.nan, b)
-        lower = join([b, torch.full_like(h, -math.inf), lower], -1)
-        lower, upper = torch.broadcast_tensors(lower, join([b, h, upper], -1))
+        b = torch.where(data.b.isinf(), math.nan, data.b)
+        lower = join([b, torch.full_like(data.h, -math.inf), data.lower], -1)
+        lower, upper = torch.broadcast_tensors(lower, join([b, data.h, data.upper], -1))
         return lower, upper
 
     def state(self, data: Problem) -> Piecewise:
-        (Q, A, G), c = (self.matrix(data, name) for name in "QAG"), self.vectors(data)[0]
-        return Piecewise((Q + Q.mT).mul_(0.5), join([A, G], -2), c, *self.intervals(data), None)
+        Q, A, G = (self.matrix(data, name) for name in "QAG")
+        return Piecewise(
+            (Q + Q.mT).mul_(0.5), join([A, G], -2), data.c, *self.intervals(data), None
+        )
 
     def listed(self, data: Problem) -> Listed:
         Q, A, G = [self.entries(data, name) for name in "QAG"]
-        c, b, h, lower, upper = [
-            array(v) if v.shape[-1] else NO_ENTRIES.values for v in self.vectors(data)
-        ]
+        vectors = data.c, data.b, data.h, data.lower, data.upper
+        c, b, h, lower, upper = [array(v) if v.shape[-1] else NO_ENTRIES.values for v in vectors]
         C, rows = G, b.shape[-1] + h.shape[-1]
         if b.shape[-1]:
             places = np.concatenate([A.places, G.places + b.shape[-1] * c.shape[-1]])
             C = Entries(places, joined(A.values, G.values))
-            b = b if is_finite(b) else np.where(np.isinf(b), math.nan, b)
+            b = np.where(np.isinf(b), math.nan, b)
         bounds = joined(b, np.full(h.shape[-1], -math.inf), lower), joined(b, h, upper)
-        return listed(Q, C, rows, c, *bounds, None, getattr(data, "cones", ""))
+        return listed(Q, C, rows, c, *bounds, None, data.cones)
 
     def signed(self, data: Problem, y: Tensor) -> Tensor:
         return y.neg()
@@ -141,38 +138,20 @@ class _QPSolver(PiecewiseSolver[Problem]):
         return (left * matvec(self.matrix(data, name), right)).sum(-1)
 
     def active(self, data: Problem, held: Tensor) -> Tensor:
-        _, b, h, lower, upper = self.vectors(data)
-        return (held != 0) | join([b == b, h < h, lower == upper], -1)
+        return (held != 0) | torch.eq(*self.intervals(data))
 
     def objective(self, data: Problem, x: Tensor) -> Tensor:
-        return self.form(data, "Q", x, x) / 2 + (self.vectors(data)[0] * x).sum(-1)
+        return self.form(data, "Q", x, x) / 2 + (data.c * x).sum(-1)
 
     def pairing(self, data: Problem, x: Tensor, y: Tensor) -> Tensor:
         """y·Kx."""
-        counts = [vector.shape[-1] for vector in self.vectors(data)[1:4]]
-        of_A, of_G, of_bounds = y.split(counts, -1)
+        of_A, of_G, of_bounds = _by_group(data, y)
         total = self.form(data, "A", of_A, x) + self.form(data, "G", of_G, x)
-        return total + (of_bounds * x[..., : counts[2]]).sum(-1)
-
-    def curved(self, data: Problem, held: Tensor) -> tuple[Rows, ConeRows] | None:
-        code = getattr(data, "cones", "")
-        if not (code or data.smoothing):  # type: ignore[attr-defined]
-            return None
-
-        def stated(given: Tensors) -> Problem:
-            return data._replace(**dict(zip(self.own_ndims, given, strict=True)))
-
-        rows = Rows(
-            lambda given, x: self.objective(stated(given), x),
-            lambda given, x, y: self.pairing(stated(given), x, y),
-            lambda given: self.intervals(stated(given)),
-        )
-        total = held.shape[-1]
-        return rows, ConeRows(decode(code), total - data[6].shape[-1], total, held)
+        return total + (of_bounds * x[..., : of_bounds.shape[-1]]).sum(-1)
 
     def values(self, data: Problem, x: Tensor, dual: Tensor, solves: bool) -> Values:
         found = super().values(data, x, dual, solves)
-        if not data.smoothing:  # type: ignore[attr-defined]
+        if not data.smoothing:
             return found
         # The chain rule through a smoothed x would miss the exact gradient. The Lagrangian is
         # linear in the data, so its change at the midpoint has that, and then x's derivative.
@@ -182,9 +161,8 @@ class _QPSolver(PiecewiseSolver[Problem]):
         return found._replace(objective=found.objective.detach() + change)
 
     def coupled(self, data: Problem, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
-        _, b, h, lower, upper = self.vectors(data)
-        counts = [vector.shape[-1] for vector in (b, h, lower)]
-        bounds = join([b, h, torch.where(sides.split(counts, -1)[2] > 0, upper, lower)], -1)
+        at_upper = _by_group(data, sides)[2] > 0
+        bounds = join([data.b, data.h, torch.where(at_upper, data.upper, data.lower)], -1)
         total = self.objective(data, x) + self.pairing(data, x, y)
         return total - (y * bounds.nan_to_num(math.nan, 0.0, 0.0)).sum(-1)
 
@@ -192,23 +170,16 @@ class _QPSolver(PiecewiseSolver[Problem]):
         return self.coupled(data, x, -dual, -dual)
 
     def data_gradients(self, data: Problem, found: Sensitivities, needs: Collection[str]) -> Named:
-        (x, y, u, v), (_, b, h, _, _) = found[:4], self.vectors(data)
-        equalities, rows = slice(b.shape[-1]), b.shape[-1] + h.shape[-1]
-        places = {"A": equalities, "G": slice(b.shape[-1], rows)}
-        gradients, matrices = {"c": u.neg()}, [name for name in "QAG" if name in needs]
-        right = _paired(u, x).neg_() if matrices else u
-        for name in matrices:  # each is −(p·uᵀ + q·xᵀ)
-            p, q = (x, u) if name == "Q" else (y[..., places[name]], v[..., places[name]])
-            left = _paired(p, q).div_(2) if name == "Q" else _paired(p, q)
-            gradients[name] = self.matrix_gradient(data, name, left, right)
-        for name in {"b", "h"}.intersection(needs):
-            gradients[name] = v[..., places["A" if name == "b" else "G"]]
+        x, u = found.x, found.u
+        (y_A, y_G, y), (v_A, v_G, v) = _by_group(data, found.y), _by_group(data, found.v)
+        gradients = {"c": u.neg(), "b": v_A, "h": v_G}
+        for name, p, q in (("Q", x, u), ("A", y_A, v_A), ("G", y_G, v_G)):
+            if name in needs:  # each is −(p·uᵀ + q·xᵀ), and that of Q half of it
+                left = _paired(p, q).mul_(-0.5 if name == "Q" else -1)
+                gradients[name] = self.matrix_gradient(data, name, left, _paired(u, x))
         if "lower" in needs or "upper" in needs:
-            if data.smoothing:  # type: ignore[attr-defined]
-                gradients["upper"] = found.cap_gradient[..., rows:]
-            else:
-                gradients["upper"] = v[..., rows:] * (y[..., rows:] > 0)
-            gradients["lower"] = v[..., rows:] - gradients["upper"]
+            upper = _by_group(data, found.cap_gradient)[2] if data.smoothing else v * (y > 0)
+            gradients |= {"lower": v - upper, "upper": upper}
         return gradients
 
 

@@ -95,34 +95,26 @@ def _is_curved(places: Places) -> bool:
     return int(np.count_nonzero(np.frombuffer(places.of_Q, np.int64) % (n + 1) == 0)) == n
 
 
-def _sparse_cost(
-    places: Places, sizes: Sizes, steps: int, threads: int, on_host: bool, budget: float
-) -> float:
-    """Infinite if it surely exceeds the budget."""
-    n, count = sizes.variables, sizes.batch.numel()
-    of_Q, of_C = (len(part) // 8 for part in (places.of_Q, places.of_C))
-    copies = 0 if on_host else _copy_cost(sizes, of_Q + of_C)
-    least = _least_step(of_Q / 2 + of_C, n + places.c_rows, n + sizes.rows, count, threads)
-    if copies + steps * least > budget:
-        return math.inf
-    products, rest = ordering(places)
-    if steps * step_cost(products, 0, 0) * _turns(count, None, threads)[1] > budget:
-        return math.inf
-    pattern = rest()
-    return copies + steps * pattern.step_cost * _turns(count, pattern, threads)[1]
-
-
 def _costs(
     places: Places, sizes: Sizes, capped: bool, threads: int, on_host: bool, budget: float
 ) -> tuple[float, float]:
-    """Of the kernel and of the route in torch. Beyond the budget, the first may be too high."""
+    """Of the kernel and of the route in torch. The first is infinite if it surely is too high."""
+    n, count = sizes.variables, sizes.batch.numel()
+    of_Q, of_C = (len(part) // 8 for part in (places.of_Q, places.of_C))
+    if has_large_cone(places.cones):  # a thousand steps of GMRES, of 30 operations each
+        return math.inf, 30_000 * (_LAUNCH + count * (of_Q + of_C + sizes.rows))
     cones, curved = bool(places.cones), not capped and _is_curved(places)
     dense = _dense_cost(sizes, capped, curved, on_host, cones)
-    if has_large_cone(places.cones):  # a thousand steps of GMRES, of 30 operations each
-        entries = (len(places.of_Q) + len(places.of_C)) / 8 + sizes.rows
-        return math.inf, 30_000 * (_LAUNCH + sizes.batch.numel() * entries)
     steps = _STEPS_IN_CONES if cones else _STEPS_IF_CURVED if curved else _STEPS
-    return _sparse_cost(places, sizes, steps, threads, on_host, min(dense, budget)), dense
+    copies, budget = 0 if on_host else _copy_cost(sizes, of_Q + of_C), min(dense, budget)
+    least = _least_step(of_Q / 2 + of_C, n + places.c_rows, n + sizes.rows, count, threads)
+    if copies + steps * least > budget:
+        return math.inf, dense
+    products, rest = ordering(places)
+    if steps * step_cost(products, 0, 0) * _turns(count, None, threads)[1] > budget:
+        return math.inf, dense
+    pattern = rest()
+    return copies + steps * pattern.step_cost * _turns(count, pattern, threads)[1], dense
 
 
 @functools.lru_cache(PATTERNS_KEPT)
@@ -149,11 +141,12 @@ def least_cost(
     return _CALL + min(_STEPS * step, dense)
 
 
-def solve_cost(places: Places, sizes: Sizes, device: torch.device, budget: float) -> float:
-    """Nanoseconds by the cheaper route. Beyond the budget, it may be too high."""
-    return _CALL + min(
-        _costs(places, sizes, False, torch.get_num_threads(), _is_host(device), budget)
-    )
+def solve_cost(
+    places: Places, sizes: Sizes, device: torch.device, budget: float
+) -> tuple[float, bool]:
+    """Nanoseconds by the cheaper route, and if that is the kernel. Valid within the budget."""
+    kernel, dense = _costs(places, sizes, False, torch.get_num_threads(), _is_host(device), budget)
+    return _CALL + min(kernel, dense), kernel <= dense
 
 
 def is_eligible(settings: Settings) -> bool:
@@ -161,11 +154,11 @@ def is_eligible(settings: Settings) -> bool:
     return settings.fused and is_unscheduled(settings)
 
 
-def width_of(problem: Listed, count: int, backward: bool, central: bool = False) -> int:
-    """How many problems the kernel takes at a time; zero if it does not work here."""
+def with_width(problem: Listed, count: int, backward: bool, central: bool) -> Listed | None:
+    """None if the kernel does not work here."""
     width = _turns(count, analyse(problem.places), torch.get_num_threads())[0]
-    conic = bool(problem.places.cones)
-    return width if works(width, problem.cap is not None, backward, conic, central) else 0
+    kind = problem.cap is not None, backward, bool(problem.places.cones), central
+    return problem._replace(width=width) if works(width, *kind) else None
 
 
 def kernel_route(
@@ -177,8 +170,8 @@ def kernel_route(
     capped: bool,
     backward: bool,
     central: bool = False,
-) -> tuple[Listed, int] | None:
-    """The problem on the host and its width, or None for the route in torch.
+) -> Listed | None:
+    """The problem on the host, or None for the route in torch.
 
     `listing(False)` gives only the first problem, which shows the pattern of sparse data.
     `backward` is for a solve that left no dense factors.
@@ -196,5 +189,4 @@ def kernel_route(
     ):
         return None
     problem = (problem if whole else listing(True))._replace(device=device)
-    width = width_of(problem, sizes.batch.numel(), backward, central)
-    return (problem, width) if width else None
+    return with_width(problem, sizes.batch.numel(), backward, central)

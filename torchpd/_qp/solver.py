@@ -5,8 +5,8 @@ from __future__ import annotations
 import abc
 import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,8 +23,8 @@ from .._solution import Callback, Solution, Status, report, report_doubt, report
 from .._torch.custom_op import SolverOp
 from .._torch.layer import checked_start, initial_point, poison
 from .._torch.options import Defaults, Options, resolved
-from .._torch.solver import COLD, Named, Pair, Problem
-from .attaching import Attachable
+from .._torch.solver import COLD, Named, Pair, Solver
+from . import attaching
 from .cones.product import decode
 from .cones.rows import ConeRows
 from .in_torch import route as in_torch
@@ -32,7 +32,7 @@ from .in_torch.linear import Schur
 from .in_torch.sensitivity import REFINEMENTS
 from .outcome import Outcome, Sensitivities
 from .piecewise import Piecewise
-from .routing import Sizes, is_eligible, kernel_route, width_of
+from .routing import Sizes, is_eligible, kernel_route, with_width
 from .sparse import route as sparse
 from .sparse.listed import Listed, array, tensor, with_sparse_matrices
 from .wording import Wording
@@ -44,8 +44,13 @@ _UNROLLED_ITERATIONS = 20_000
 _BYTES_TO_SCAN = 5  # per entry, to convert it and to find the pattern
 
 
-class PiecewiseSolver(Attachable[Problem]):
+# A named tuple with the attributes `data_eps`, `cones` and `smoothing`.
+Problem = TypeVar("Problem", bound=Any)
+
+
+class PiecewiseSolver(Solver[Problem]):
     """Attributes:
+    own_ndims: For each tensor of the problem, how many dimensions are not the batch's.
     ridge: How the user makes a solution unique.
     leaner: How the user solves a problem that does not fit in memory.
     is_scaled: Whether the data comes in good units, which the routes then keep. Q was found
@@ -53,6 +58,7 @@ class PiecewiseSolver(Attachable[Problem]):
     """
 
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
+    own_ndims: Mapping[str, int]
     ridge: str
     leaner: str
     is_diagonal = is_sparse = is_scaled = False
@@ -73,6 +79,30 @@ class PiecewiseSolver(Attachable[Problem]):
     def data_gradients(
         self, data: Problem, found: Sensitivities, needs: Collection[str]
     ) -> Named: ...
+
+    @abc.abstractmethod
+    def signed(self, data: Problem, y: Tensor) -> Tensor:
+        """The layer's dual from the leading entries of y, and the other way round."""
+
+    @abc.abstractmethod
+    def active(self, data: Problem, held: Tensor) -> Tensor:
+        """The rows that these multipliers hold at a bound."""
+
+    @abc.abstractmethod
+    def coupled(self, data: Problem, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
+        """The smooth cost plus y·(Kx − bound), at the bounds that `sides` point to."""
+
+    def capped(self, data: Problem, x: Tensor, held: Tensor) -> Tensor | float:
+        """The multipliers of the rows that are not active."""
+        return 0.0
+
+    attached = attaching.attached  # type: ignore[assignment]
+
+    def mapped(self, data: Problem, change: Callable[[Tensor, int], Tensor]) -> Problem:
+        """With `change(tensor, own_ndim)` applied to each tensor."""
+        tensors = [change(getattr(data, name), own) for name, own in self.own_ndims.items()]
+        # The compiler of torch 2.6 cannot slice a named tuple.
+        return self.problem(*tensors, *list(data)[len(tensors) :])
 
     def wording(self, data: Problem) -> Wording:
         return Wording(self.layer, self.ridge, self.leaner)
@@ -109,7 +139,7 @@ class PiecewiseSolver(Attachable[Problem]):
         else:
             shared = 6 * n * n + 4 * rows * n + Schur.suits(n, rows) * rows * rows
             entries = sizes.matrices.numel() * shared + 2 * count * n * (n + rows)
-        if _cones(data) or _smoothing(data):  # each problem weights its own copies of K
+        if data.cones or data.smoothing:  # each problem weights its own copies of K
             entries += 5 * count * n * (n + rows)
         job = f"{layer} on {count} dense problems with {n} variables and {rows} rows"
         require_memory(8 * entries, data[0], job, "split the batch, or " * (count > 1) + leaner)
@@ -121,10 +151,10 @@ class PiecewiseSolver(Attachable[Problem]):
         """With one more leading dimension, so that there always is a batch."""
         data = self.mapped(self._widened(data), lambda part, _: part.unsqueeze(0))
         problem = with_sparse_matrices(self.listed(data)) if is_sparse else self.state(data)
-        if not _cones(data):
+        if not data.cones:
             return problem
         cones = ConeRows(
-            decode(_cones(data)), problem.C.shape[-2], problem.lower.shape[-1], problem.c
+            decode(data.cones), problem.C.shape[-2], problem.lower.shape[-1], problem.c
         )
         return problem._replace(
             lower=torch.where(cones.mask, problem.upper, problem.lower), cones=cones
@@ -147,25 +177,23 @@ class PiecewiseSolver(Attachable[Problem]):
                 totals = [flatten(getattr(data, n), status.ndim).sum(-1) for n in self.own_ndims]
                 x = x + torch.where(broken, sum(totals[1:], totals[0]), 0).unsqueeze(-1)
             x, y, residual = (poison(broken, t) for t in (x, y, residual.where(solved, math.inf)))
-        dual = self.signed(data, y if sizes.duals == sizes.rows else y[..., : sizes.duals])
-        if x.dtype != like.dtype:
-            x, dual, residual = x.to(like.dtype), dual.to(like.dtype), residual.to(like.dtype)
+        dual = self.signed(data, y[..., : sizes.duals])
+        x, dual, residual = (in_dtype(part, like.dtype) for part in (x, dual, residual))
         return Solution(x, dual, status, iterations, residual)
 
     def kernel_route(
         self, data: Problem, sizes: Sizes, settings: Settings, backward: bool
-    ) -> tuple[Listed, int] | None:
+    ) -> Listed | None:
         if not (is_eligible(settings) and host.has_storage(data[0])):
             return None
 
         def listing(whole: bool) -> Listed:
-            return self.listed(data if whole else self.first(data))._replace(
-                is_scaled=self.is_scaled
-            )
+            problem = self.listed(data if whole else self.first(data))
+            return problem._replace(is_scaled=self.is_scaled, data_eps=data.data_eps)
 
         kind = {"is_sparse": self.is_sparse, "capped": self.is_diagonal, "backward": backward}
         return kernel_route(
-            listing, sizes, data[0].device, central=backward and _smoothing(data) > 0, **kind
+            listing, sizes, data[0].device, central=backward and data.smoothing > 0, **kind
         )
 
     def first(self, data: Problem) -> Problem:
@@ -181,13 +209,12 @@ class PiecewiseSolver(Attachable[Problem]):
         callback: Callback | None,
     ) -> Outcome:
         """By the cheaper route."""
-        eps = data.data_eps  # type: ignore[attr-defined]
         device, is_sparse = data[0].device, self.stays_sparse(data, settings)
         route = None if callback else self.kernel_route(data, sizes, settings, False)
         if route or is_sparse:
             host.log_move(f"the problems of {self.wording(data).layer}", device.type)
         if route:
-            return sparse.solve(route[0], tuple(sizes.batch), eps, start, settings, route[1])
+            return sparse.solve(route, tuple(sizes.batch), start, settings)
         if not is_sparse:
             self.require_memory(data, sizes)
         stated, back = self._stated(data, is_sparse), functools.partial(_unbatched, device)
@@ -195,7 +222,7 @@ class PiecewiseSolver(Attachable[Problem]):
             stated,
             self.is_scaled,
             torch.Size((1, *sizes.batch)),
-            eps,
+            data.data_eps,
             _batched(stated.c.device, start),
             settings,
             callback and (lambda step: callback(back(step))),
@@ -212,24 +239,19 @@ class PiecewiseSolver(Attachable[Problem]):
         of_matrix: bool,
     ) -> Sensitivities:
         """By the route that `outcome` took: only that in torch leaves units."""
-        eps, column = data.data_eps, saved.get("column")  # type: ignore[attr-defined]
+        eps, column = data.data_eps, saved.get("column")
         backward, listed = settings.for_backward(), saved.get("listed")
-        held, smoothing = saved["held"], _smoothing(data)
-        if listed and (width := width_of(listed, math.prod(x.shape[:-1]), True, smoothing > 0)):
-            route: tuple[Listed, int] | None = listed, width
-        elif (
+        held, smoothing = saved["held"], data.smoothing
+        route = listed and with_width(listed, math.prod(x.shape[:-1]), True, smoothing > 0)
+        if not route and (
             smoothing or column is None or (is_eligible(settings) and not host.any_true(column > 0))
         ):
             sizes = self.sizes(data)._replace(batch=x.shape[:-1])
             route, column = self.kernel_route(data, sizes, settings, True), None
-        else:
-            route = None
         if route:
-            return sparse.differentiate(
-                route[0], eps, x, held, grads, backward, route[1], smoothing
-            )
+            return sparse.differentiate(route, x, held, grads, backward, smoothing)
         is_sparse = self.stays_sparse(data, settings)
-        if (smoothing or _cones(data)) and not is_sparse:
+        if (smoothing or data.cones) and not is_sparse:
             self.require_memory(data, self.sizes(data))
         names = ("held", "solved", *self.saved * (column is not None))
         saved = {name: saved[name] for name in names if saved.get(name) is not None}
@@ -301,8 +323,8 @@ class PiecewiseSolver(Attachable[Problem]):
         found = self.sensitivities(
             data, x, {**saved, "held": held}, (grad_x, grad_y), settings, "features" in needs
         )
-        if not sound and (_smoothing(data) or _cones(data)):
-            found = found.only_where(saved["solved"].unsqueeze(-1))
+        if not sound and (data.smoothing or data.cones):
+            found = found.only_where(saved["solved"])
         self.report_backward(data, found, settings.for_backward())
         if not sound:
             u, v, cap_gradient = (part + addend.unsqueeze(-1) for part in found[2:5])
@@ -325,14 +347,6 @@ def _moved(part: Tensor, device: torch.device) -> Tensor:
     return tensor(array(part), device).to(
         host.widest_float(device) if part.is_floating_point() else None
     )
-
-
-def _cones(data: object) -> str:
-    return getattr(data, "cones", "")
-
-
-def _smoothing(data: object) -> float:
-    return getattr(data, "smoothing", 0.0)
 
 
 def refuse_unrolled_smoothing(smoothing: float, options: Options) -> None:
@@ -370,13 +384,13 @@ def run_piecewise(
     data: Problem,
     dtype: torch.dtype,
     options: Options,
-    warm_start: Solution | Tensor | None,
-    callback: Callback | None,
+    warm_start: Solution | Tensor | None = None,
+    callback: Callback | None = None,
 ) -> Solution:
     """All of `data` has the working dtype, and the same number of batch dimensions."""
     solver, like, start = op.solver, data[0], COLD
     assert isinstance(solver, PiecewiseSolver)
-    refuse_unrolled_smoothing(_smoothing(data), options)
+    refuse_unrolled_smoothing(getattr(data, "smoothing", 0.0), options)
     if warm_start is not None:
         sizes, (x, dual) = solver.sizes(data), initial_point(warm_start)
         start = Pair(

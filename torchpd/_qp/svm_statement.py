@@ -34,6 +34,7 @@ class SVMData(NamedTuple):
     l2: Tensor
     data_eps: float
     intercept: bool
+    cones, smoothing = "", 0.0  # type: ignore[misc]
 
 
 class SVMSolver(PiecewiseSolver[SVMData]):

@@ -28,19 +28,19 @@ def _identity(like: Tensor, size: int) -> Tensor:
 
 def of_qp(solver: Any, data: Any, shares_bounds: bool = False) -> Program:
     """K is G above the identity, if x has bounds."""
-    c, b, h, lower, upper = solver.vectors(data)
+    h, lower, upper = data.h, data.lower, data.upper
     groups = [h.shape[-1], lower.shape[-1]]
     if groups[0]:
         lower, upper = stacked([torch.full_like(h, -math.inf), lower]), stacked([h, upper])
 
     def matrices() -> Matrices:
         Q, A, G = [solver.matrix(data, name) for name in "QAG"]
-        K, is_bounded = stacked([G, _identity(c, groups[1])], -2), True
+        K, is_bounded = stacked([G, _identity(data.c, groups[1])], -2), True
         if shares_bounds:  # else each problem would need a basis of its own
             is_bounded = (lower != -math.inf).flatten() | (upper != math.inf).flatten()
         return Matrices((Q + Q.mT) / 2, A, K, is_bounded, lambda rows: rows, data.data_eps)
 
-    return Program(matrices, groups, c, b, lower, upper)
+    return Program(matrices, groups, data.c, data.b, lower, upper)
 
 
 def of_svm(solver: Any, data: Any) -> Program:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -318,10 +319,12 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
             )
     except Declined:
         return None
-    if (cost := cone_program_cost(data, budget - writing)) is None:
+    cost, in_kernel = cone_program_cost(data, budget - writing)
+    if cost == math.inf or cost > budget - writing:
         return None
+    method = "an interior-point method" if in_kernel else "Algorithm 2 and Newton steps in torch"
     summary = (
-        f"an interior-point method on a {'cone' if data.cones else 'quadratic'} program with "
+        f"{method} on a {'cone' if data.cones else 'quadratic'} program with "
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms are built in and all operators have explicit matrices"
     )

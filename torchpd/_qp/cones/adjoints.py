@@ -63,7 +63,7 @@ def _across_ties(
     # Rows that one parameter moves must move together, as the two of an absolute value do.
     of_rows = ratio(grads[1], largest(grads[1])[:, None])
     nudge = share * size[:, None] * join([fixed_noise(grads[0], 1), of_rows], -1) * used
-    vectors = SCALED.vectors(data)[:4]
+    vectors = data.c, data.b, data.h, data.lower
     parts = nudge.split([part.shape[-1] for part in vectors], -1)
     precise = Settings(root, _STEPS, False, False, root, _STEPS, fused=settings.fused)
     for sign in (1, -1):
@@ -111,7 +111,7 @@ def adjoint(
     if crosses_ties:
         tied = torch.where(found.doubted, not any_order, rests_on_ties(data, found))
         tied = tied & saved["solved"]
-        for share in _NUDGES[any_order:]:
+        for share in _NUDGES[-1:] if any_order else _NUDGES:
             if any_true(tied):
                 crossed = _across_ties(settings, share, any_order, *taken(tied, data, found, grads))
                 found, tied = put_all((found, tied), tied, crossed)

@@ -93,17 +93,26 @@ def _is_too_coarse(data: SparseQPData, found: Solution) -> Tensor:
 
 
 def _judged(
-    outcome: Outcome, scaling: Scaling, settings: Settings, units: _Units
+    solver: SparseQPSolver,
+    data: SparseQPData,
+    units: _Units,
+    scales: Tensor | None,
+    start: Pair,
+    settings: Settings,
+    callback: Callback | None = None,
 ) -> tuple[Attempt, Tensor]:
-    """With its doubt: about the residual that it has in its own units."""
-    found, violation, saved = outcome
+    """An attempt with its doubt: about the residual that it has in its own units."""
+    scaling = Scaling.of(data, scales)
+    scaling = scaling.from_data() if units is _Units.DATA else scaling
+    own, applied = (solver, None) if units is _Units.GIVEN else (SCALED, scaling)
+    found, violation, saved = attempt(own, data, applied, start, settings, callback)
     status, zero = found.status, torch.zeros_like(found.residual)
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
     scaling, misfit = scaling.from_solution(found.x, saved["held"])
     doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
     is_suspect = scaling.is_unbalanced(found.x, saved["held"])
     if units is _Units.GIVEN:
-        is_suspect |= _is_too_coarse(scaling.data, found)
+        is_suspect |= _is_too_coarse(data, found)
     doubt = doubt + 2 * _WRONG * is_suspect
     if any_true(failed := ~(found.converged & (doubt <= _RIGHT))):
         wrong = doubt.nan_to_num(torch.inf).clamp(min=_WRONG)
@@ -133,15 +142,11 @@ def _again(
 ) -> _Search:
     last, best, least, spent, _ = search
     is_refit, most = units in (_Units.ANSWER, _Units.REFIT), settings.max_iter
-    scaling, start = Scaling.of(data, last.scales if is_refit else None), COLD
+    scales, start = last.scales if is_refit else None, COLD
     if is_refit and is_staged(settings):
         start = Pair(last.solution.x.detach(), last.solution.dual.detach())
-    if units is _Units.DATA:
-        scaling = scaling.from_data()
-    patience = min(patience, _PATIENCE) if units is _Units.ANSWER else patience
     limited = settings._replace(max_iter=min(most - int(spent.min()), patience))
-    outcome = attempt(solver if units is _Units.GIVEN else SCALED, data, scaling, start, limited)
-    last, doubt = _judged(outcome, scaling, settings, units)
+    last, doubt = _judged(solver, data, units, scales, start, limited)
     # A problem with less of its budget left than its neighbours must not gain from theirs.
     doubt = doubt.where((spent := spent + last.solution.iterations) <= most, torch.inf)
     # The data's units are the same whatever the user's, so a certificate in them is final.
@@ -151,6 +156,18 @@ def _again(
     return _Search(last, best, least, spent.clamp(max=most), is_hopeful)
 
 
+def _plan(is_large: bool, in_kernel: bool, most: int) -> list[tuple[_Units, int]]:
+    """The units of each attempt, and its iterations."""
+    if is_large:  # an attempt is too dear to waste on units that may not suit
+        first, patience = _Units.DATA, 2 * _PATIENCE  # Algorithm 2 takes the first half
+    else:
+        first, patience = _Units.GIVEN, _PATIENCE if in_kernel else most
+    refits = [_Units.REFIT] * _REFITS
+    others = refits if is_large else [_Units.DATA, *refits]
+    plan = [(first, patience), (_Units.ANSWER, _PATIENCE), *((own, patience) for own in others)]
+    return plan + [(own, most) for own in (_Units.GIVEN, *refits) if patience < most]
+
+
 def best_attempt(
     solver: SparseQPSolver,
     data: SparseQPData,
@@ -158,22 +175,15 @@ def best_attempt(
     settings: Settings,
     callback: Callback | None = None,
 ) -> Attempt:
-    """Briefly in the given units, then in the other `_Units`, and at length in the given ones."""
-    most = settings.max_iter
-    is_large, patience = has_large_cone(data.cones) and is_unscheduled(settings), most
+    """Each attempt of the `_plan` gets the problems that are still in doubt."""
+    most, is_large = settings.max_iter, has_large_cone(data.cones) and is_unscheduled(settings)
     in_kernel = is_eligible(settings) and not (is_large or callback)
     if in_kernel and not data.c.is_cpu:
         in_kernel = solver.kernel_route(data, solver.sizes(data), settings, False) is not None
-    if is_large or in_kernel:
-        patience = _PATIENCE * (1 + is_large)  # there Algorithm 2 takes the first half
-    # An attempt on a large cone is too dear to waste on units that may not suit.
-    scaling, units = (
-        (Scaling.of(data).from_data(), _Units.DATA) if is_large else (None, _Units.GIVEN)
-    )
+    (units, patience), *later = _plan(is_large, in_kernel, most)
     brief = settings._replace(max_iter=min(most, patience))
-    first = attempt(SCALED if is_large else solver, data, scaling, start, brief, callback)
-    best, doubt = _judged(first, scaling or Scaling.of(data), settings, units)
-    if is_large:  # a certificate in the data's units is final
+    best, doubt = _judged(solver, data, units, None, start, brief, callback)
+    if units is _Units.DATA:  # a certificate in those is final
         doubt = doubt * (doubt != _CERTIFIED)
     if not any_true(doubt > _RIGHT):
         return best
@@ -181,14 +191,11 @@ def best_attempt(
         settings = settings._replace(fused=False)  # a few problems stay where their batch is
     is_near = best.solution.converged & (doubt <= _WRONG)  # the least doubt of a miss
     search = _Search(best, best, doubt, best.solution.iterations, is_near)
-    refits = [_Units.REFIT] * _REFITS
-    at_length = [_Units.GIVEN, *refits] * (patience < most)
-    for units in [_Units.ANSWER, *[_Units.DATA] * (not is_large), *refits, *at_length]:
+    for units, patience in later:
         _, best, doubt, spent, is_hopeful = search
         left = (doubt > _RIGHT) & (spent < most) & (best.solution.status < int(Status.NOT_FINITE))
         if units is _Units.GIVEN:
-            patience, is_hopeful = most, doubt > _RESTLESS
-            search = search._replace(is_hopeful=is_hopeful)
+            search = search._replace(is_hopeful=(is_hopeful := doubt > _RESTLESS))
         if any_true(left := left & (is_hopeful | (units is _Units.DATA))):
             few, own = taken(left, data, search)
             search = put_all(search, left, _again(solver, few, own, units, settings, patience))

@@ -44,16 +44,14 @@ def graph_of(
         row, column = np.divmod(flat, n)
         ends += [[start + row, column], [start + np.arange(height), np.full(height, last)]]
         start += height
-    nodes, heights = np.arange(last + 1), np.array(cones.sizes(), int)
+    nodes = np.arange(last + 1)
     leaders, share = np.stack([nodes, nodes]), np.full(last + 1, 0.5)
     turn, shear, signed = np.zeros((3, last + 1))
-    counts = len(cones.second_order), len(cones.semidefinite), cones.exponential
-    second, matrices, exp, power = np.split(
-        last - np.cumsum(heights[::-1])[::-1], np.cumsum(counts)
-    )
-    heads = np.repeat(second, heights[: len(second)])
+    starts = np.array(cones.starts(last))
+    second, matrices, exp, power, _ = np.split(starts, np.cumsum(cones.counts()))
+    heads = np.repeat(second, np.array(cones.second_order, int))
     rotated = second[list(cones.rotated)]
-    rows = last - heights.sum() + nodes[: len(heads)]
+    rows = starts[0] + nodes[: len(heads)]
     leaders[:, rows] = heads, heads + np.isin(heads, rotated)
     for first, order in zip(matrices, cones.semidefinite, strict=True):
         pairs = np.array(np.tril_indices(order))
@@ -61,7 +59,7 @@ def graph_of(
     leaders[:, exp], leaders[:, power + 2] = exp + 1, (power, power + 1)
     leaders[:, rotated], leaders[:, rotated + 1] = rotated, rotated + 1
     share[power + 2], turn[rotated], turn[rotated + 1], shear[exp] = cones.power, 1, -1, 1
-    signed[leaders[:, last - heights.sum() : last]] = 1
+    signed[leaders[:, starts[0] : last]] = 1
     own = row + last - sizes[2]
     (entry,) = np.nonzero(signed[own] * (np.bincount(own)[own] == 1))
     lone = np.stack([entry, row[entry], column[entry]])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 from typing import NamedTuple
 
@@ -32,6 +33,14 @@ class Cones(NamedTuple):
         """The rows of each cone."""
         matrices = [order * (order + 1) // 2 for order in self.semidefinite]
         return [*self.second_order, *matrices, *[3] * (self.exponential + len(self.power))]
+
+    def counts(self) -> list[int]:
+        """Of each kind."""
+        return [len(self.second_order), len(self.semidefinite), self.exponential, len(self.power)]
+
+    def starts(self, end: int) -> list[int]:
+        """The first row of each cone, and then the `end` of the last."""
+        return list(itertools.accumulate([end - sum(self.sizes()), *self.sizes()]))
 
     def code(self) -> str:
         """As an op takes it. Exported programs store this text, so it may only grow."""

@@ -14,16 +14,14 @@ _NEWTON_STEPS = 3  # k of them give the first 2ᵏ − 1 derivatives of the root
 _LONGEST_STEP = 1e-3  # a longer one heads for a root outside the interval, where all is flat
 
 
-def bracket(
-    function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, rounds: int = _ROUNDS
-) -> tuple[Tensor, Tensor]:
-    """Bisection with several points at once, which `function` gets along a leading dimension."""
+def _bisected(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """With several points at once, which `function` gets along a leading dimension."""
     inner = spread(torch.arange(1, _PARTS, dtype=low.dtype, device=low.device), low[None])
     width = high - low
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         width = width / _PARTS
         low = low + width * (function(low + width * inner) < 0).sum(0)
-    return low, low + width
+    return low.lerp(low + width, 0.5)
 
 
 def root_between(
@@ -34,7 +32,7 @@ def root_between(
 ) -> Tensor:
     """Differentiable by what `function` holds. Without a root, the nearer end."""
     with torch.no_grad():
-        root = torch.lerp(*bracket(function, low.detach(), high.detach()), 0.5).detach()
+        root = _bisected(function, low.detach(), high.detach()).detach()
     for _ in range(_NEWTON_STEPS):
         value, rise = function(root), slope(root)
         near = value.abs() < _LONGEST_STEP * rise

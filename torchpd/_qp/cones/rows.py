@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -28,30 +27,24 @@ class ConeRows:
                 like.device, non_blocking=like.is_cuda
             )
 
-        kinds: dict[tuple[str, int], Cone] = {
-            ("second", n): SecondOrder() for n in cones.second_order
-        }
-        kinds |= {("matrix", n): Semidefinite(n, like) for n in set(cones.semidefinite)}
-        kinds |= {
-            ("exp", 3): Exponential(),
-            ("power", 3): Power(on_device(cones.power, like.dtype)),
-        }
-        keys = [("second", n) for n in cones.second_order]
-        keys += [("matrix", n) for n in cones.semidefinite]
-        keys += [("exp", 3)] * cones.exponential + [("power", 3)] * len(cones.power)
-        sizes = cones.sizes()
-        first = end - sum(sizes)
-        starts: dict[tuple[tuple[str, int], int], list[int]] = {}
-        for key, size, start in zip(
-            keys, sizes, itertools.accumulate([first, *sizes]), strict=False
-        ):
-            starts.setdefault((key, size), []).append(start)
-        index = torch.arange(total, device=like.device)
-        self.mask = (index >= first) & (index < end)
-        self.kinds = [kinds[key] for key, _ in starts]
+        def made(kind: int, size: int) -> Cone:
+            """Kinds are numbered in the order of `Cones`."""
+            if kind == 1:
+                return Semidefinite(int((2 * size) ** 0.5), like)
+            if kind == 3:
+                return Power(on_device(cones.power, like.dtype))
+            return Exponential() if kind else SecondOrder()
+
+        kinds = [kind for kind, count in enumerate(cones.counts()) for _ in range(count)]
+        starts, index = cones.starts(end), torch.arange(total, device=like.device)
+        alike: dict[tuple[int, int], list[int]] = {}
+        for kind, size, start in zip(kinds, cones.sizes(), starts, strict=False):
+            alike.setdefault((kind, size), []).append(start)
+        self.mask = (index >= starts[0]) & (index < end)
+        self.kinds = [made(*key) for key in alike]
         self.places = [
             on_device(own, torch.int64).unsqueeze(-1) + index[:size]
-            for (_, size), own in starts.items()
+            for (_, size), own in alike.items()
         ]
 
     def __bool__(self) -> bool:

@@ -15,7 +15,7 @@ from ..._methods.implicit import Tensors
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, report_doubt
 from ..._torch.solver import Named, Pair
-from ..attaching import Attachable
+from .. import attaching
 from ..in_torch.route import is_staged
 from ..outcome import Outcome, Sensitivities
 from ..qp_statement import SparseQPData, SparseQPSolver
@@ -29,7 +29,6 @@ _CHUNK = 2**22  # entries of the matrices at a time, since each problem scales i
 _REBUILD = (
     "may hold a square too far from 1 for a layer stored by release 0.3.0: build the layer again"
 )
-_KEPT = "held", "column", "solved"
 
 
 def _in_chunks(compute: Callable[..., Any], batch: Any, chunk: int, data: Any, *parts: Any) -> Any:
@@ -104,18 +103,17 @@ class ConeSolver(SparseQPSolver):
                 return found
         if not is_checked:
             return adjoint(data, x, saved, grads, settings)
-
-        def compute(data: SparseQPData, x: Tensor, grads: Any, *parts: Tensor) -> Sensitivities:
-            kept = dict(zip(_KEPT, parts, strict=True))
-            return adjoint(data, x, kept, grads, settings, True, self.any_order)
-
-        saved = {"solved": x.new_ones(x.shape[:-1], dtype=torch.bool), **saved}
-        return _in_chunks(compute, x.shape[:-1], _CHUNK, data, x, grads, *map(saved.get, _KEPT))
+        solved = saved.get("solved", x.new_ones(x.shape[:-1], dtype=torch.bool))
+        kept = {"held": saved["held"], "column": saved.get("column"), "solved": solved}
+        checked = functools.partial(
+            adjoint, settings=settings, crosses_ties=True, any_order=self.any_order
+        )
+        return _in_chunks(checked, x.shape[:-1], _CHUNK, data, x, kept, grads)
 
     def attached(
         self, data: SparseQPData, found: Solution, saved: Named, settings: Settings
     ) -> Tensors:
-        rule = functools.partial(Attachable.attached, _AnyOrder())
+        rule = functools.partial(attaching.attached, _AnyOrder())
         if not data.cones:
             return rule(data, found, saved, settings)
         data, change, kept = restated(data, found.x, saved, settings)

@@ -114,7 +114,7 @@ def _drop_idle_multipliers(w: Work, failed: Flag) -> None:
 def _add_drift(w: Work, changed: Flag) -> Flag:
     """To the trial's `residual`: how far x may yet move, relative to its size. Says if too far.
 
-    `polish` in `in_torch` explains the estimate.
+    `_drift` in `in_torch` explains the estimate.
     """
     left, size, bend, square, terms = (w.variable(0) for _ in range(5))
     curvature(w, w.dx, w.terms, True)

@@ -16,6 +16,7 @@ from ..cones.product import NO_CONES
 from ..cones.roots import positive_root
 from ..cones.rows import ConeRows
 from ..outcome import Sensitivities
+from ..piecewise import Piecewise
 from .polish import cone_stiffness
 from .sensitivity import Pair, System, solve_adjoint
 
@@ -85,7 +86,8 @@ class Barrier(NamedTuple):
 
 
 def smoothed(
-    system: System,
+    problem: Piecewise,
+    curvature: tuple[Tensor, Tensor, None],
     mu: float,
     x: Tensor,
     y: Tensor,
@@ -97,21 +99,21 @@ def smoothed(
 
     The gradient of the caps stands for that of the upper bounds.
     """
-    problem, tol = system.problem, settings.tol
+    tol, groups = settings.tol, Groups.of(problem, False)
     cones = problem.cones or ConeRows(NO_CONES, 0, y.shape[-1], y)
     barrier = Barrier(problem.lower, problem.upper, cones, mu)
     penalty = cone_stiffness(problem, x)
-    system = system._replace(groups=Groups.of(problem, False), weights=(penalty, penalty))
+    system = System(problem, problem.active(y), groups, (penalty, penalty), *curvature)
     y, error = barrier.interior(problem.rows(x), y, penalty), torch.ones_like(x[..., 0])
     live, length = (
         error > 0 if solved is None else solved,
-        system.groups.typical(problem, 0, 0).length,
+        groups.typical(problem, 0, 0).length,
     )
     for _ in range(_MOST_STEPS if tol else _FIXED_STEPS):
         system = system._replace(jacobian=(jacobian := barrier.jacobian(y, penalty)))
         gradient = problem.curvature(x) + problem.c + problem.pull(y)
         rhs = -gradient, system.response(barrier.rows(y) - problem.rows(x), 0)
-        u, v, *_ = system.refine(system.solver(tol > 0), rhs, tol, _REFINEMENTS)[0]
+        u, v, *_ = system.refine(system.solver(), rhs, tol, _REFINEMENTS)[0]
         # Measured by the barrier's Hessian, a step below 1 stays inside. Each cone has its own.
         squares = v * jacobian.function(lambda d: positive_or(1 / d - 1, 0.0) / (mu * penalty))(v)
         squares = cones.mapped(lambda _, s: 2 * s.sum(-1, keepdim=True).expand_as(s), squares)

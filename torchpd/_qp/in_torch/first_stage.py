@@ -93,9 +93,9 @@ def _x_update(prepared: Prepared, x: Tensor) -> _XUpdate:
     unit = stiffer * problem.diagonal().mean(-1, keepdim=True)
     follows_Q = schur is not None and not any_true(unit <= 0)  # then shared matrices share a factor
     if not follows_Q:
-        unit = sizes.groups.typical(problem, 0.5, 0.5).stiffness()[0].amax(-1, True)
+        unit = sizes.groups.typical(problem).stiffness()[0].amax(-1, True)
     penalty, sigma = unit * factor, torch.finfo(unit.dtype).eps ** _RIDGE * unit + 2 * shift
-    solve, top = by_normal_equations(problem, penalty, sigma, may_sync=False), sigma * x - problem.c
+    solve, top = by_normal_equations(problem, penalty, sigma), sigma * x - problem.c
     maps = lambda target: solve(top, target)[1] / penalty, lambda target: solve(top, target)[0]
     return _XUpdate(penalty, *maps, follows_Q or problem.is_sparse)
 

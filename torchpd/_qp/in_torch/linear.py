@@ -49,11 +49,8 @@ def inverse_root(root: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, identity, upper=False)
 
 
-def _weighted_gram(matrix: Tensor, weights: Tensor, may_sync: bool) -> Tensor:
-    """Σᵢ weightsᵢ·rowᵢᵀrowᵢ, skipping rows whose weight is zero in every problem."""
-    if may_sync and matrix.shape[-2:].numel() > 4096:
-        used = weights.flatten(0, -2).any(0)
-        matrix, weights = matrix[..., used, :], weights[..., used]
+def _weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """Σᵢ weightsᵢ·rowᵢᵀrowᵢ."""
     return (matrix * weights.unsqueeze(-1)).mT @ matrix
 
 
@@ -65,7 +62,7 @@ def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSo
     floor = _FLOOR_ULPS * torch.finfo(C.dtype).eps * of_rows.amax(-1, keepdim=True)
     own, scale = torch.maximum(problem.diagonal() + sigma, floor), of_rows.sqrt()
     inverse = (own + of_x).reciprocal_()
-    inner = _weighted_gram(C.mT, inverse, False).mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
+    inner = _weighted_gram(C.mT, inverse).mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
     inner.diagonal(dim1=-2, dim2=-1).add_(1)
     root, held = cholesky(inner), of_x * inverse
 
@@ -90,9 +87,7 @@ def _normal_inverse(problem: Piecewise, gram: Tensor, diagonal: Tensor) -> Linea
     return functools.partial(linalg.solve_factored, cholesky(gram))
 
 
-def by_normal_equations(
-    problem: Piecewise, penalty: Tensor, sigma: Tensor, *, may_sync: bool = True
-) -> KKTSolve:
+def by_normal_equations(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSolve:
     """Suits any problem, and costs one factorization each. The penalty is zero in inactive rows."""
     C, count = problem.C, problem.C.shape[-2]
     if problem.is_sparse:
@@ -100,7 +95,7 @@ def by_normal_equations(
     if problem.is_diagonal and problem.has_identity_rows and 0 < count < C.shape[-1]:
         return _by_multipliers(problem, penalty, sigma)
     extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
-    inverse = _normal_inverse(problem, _weighted_gram(C, penalty[..., :count], may_sync), extra)
+    inverse = _normal_inverse(problem, _weighted_gram(C, penalty[..., :count]), extra)
 
     def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
         dx = inverse(top + problem.pull(penalty * bottom))

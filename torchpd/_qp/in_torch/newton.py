@@ -29,6 +29,7 @@ _WIDEST, _PROXIMAL = 0.1, 0.1  # that width, and σ at level 1
 _LEFT = 0.1  # the share that a step may leave of the slope along it, and must leave of an estimate
 _SEARCHES = 8  # for the length of a step
 _EASY, _HARD = 8, 30  # steps per subproblem: fewer raise the level, and more lower it
+_ULPS, _WIDTHS = 200, 6  # of gradient that a subproblem may leave: per level, and per kinks' width
 _NEAR, _NARROW = 1e-5, 1e-3  # the relative move and the width from which polishing is worth a try
 
 
@@ -146,7 +147,7 @@ def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> 
     x_move, y_move, force = x - state.anchor, y - state.y, problem.c.abs() + typical.slope
     error = largest(torch.cat([sigma * x_move / force, y_move / (level * slope)], -1))[..., None]
     left = largest((smooth.addcmul(size, bent) + problem.pull(y)) / force)[..., None]
-    allowed = error.add(level, alpha=200 * eps).add_(state.width, alpha=6)
+    allowed = error.add(level, alpha=_ULPS * eps).add_(state.width, alpha=_WIDTHS)
     ended = (2 * left <= allowed) | (steps >= _HARD)
     pace = (steps <= _EASY).to(x.dtype) - (steps >= _HARD).to(x.dtype)
     level = (level * _GROWTH**pace).clamp_(1, eps**-_HIGHEST)

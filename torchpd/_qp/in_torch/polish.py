@@ -118,8 +118,6 @@ def regularized_solver(
     active: Tensor | Jacobian,
     units: tuple[Tensor, Tensor],
     softness: Scalar,
-    *,
-    may_sync: bool = True,
 ) -> KKTSolve:
     """By normal equations. A bound adds to their diagonal alone, so it can be far stiffer."""
     sigma = softness * units[0] + DAMPING * shift
@@ -129,7 +127,7 @@ def regularized_solver(
         )
     penalty = units[1] * active / softness
     penalty = torch.where(problem.bounding(), penalty / softness**0.5, penalty)
-    return by_normal_equations(problem, penalty, sigma, may_sync=may_sync)
+    return by_normal_equations(problem, penalty, sigma)
 
 
 def _snapped(problem: Piecewise, x: Tensor, guess: Tensor) -> Tensor:
@@ -236,6 +234,25 @@ def _without_idle_multipliers(
     return judged(prepared, found.x, found.y * ~idle)[0] if any_true(idle) else found
 
 
+def _drift(
+    prepared: Prepared, x: Tensor, dx: Tensor, errors: Errors, unit: Tensor, same: Tensor
+) -> Tensor:
+    """How far x may yet move, relative to its size: the gradient over the least curvature.
+
+    Refinement is an inverse iteration, so its last step `dx` shows that curvature where the active
+    set stayed the `same`. If there is none, x has no place to rest, and the KKT test alone decides.
+    """
+    (problem, sizes, shift, *_), eps = prepared, torch.finfo(x.dtype).eps
+    bend = vecdot(dx, problem.curvature(dx) - (eps * unit + 2 * shift) * dx)
+    ulps = bend / (eps * vecdot(dx.abs(), sizes.absolute.curvature(dx.abs())))
+    blur = (1 / ulps).where((ulps > SINGULAR) & (ulps < FAINT), 0)
+    left = (errors.gradient - AT_REST * errors.gradient_noise).relu()
+    left = largest(left * (problem.diagonal() > 0))
+    bend = positive_or(bend / vecdot(dx, dx), math.inf)
+    size = largest(x.abs() + sizes.least.length)  # x may be zero
+    return ratio(left, size * bend.where(same, 0)).fmax(blur).clamp(max=1)
+
+
 def polish(
     prepared: Prepared,
     x: Tensor,
@@ -268,19 +285,7 @@ def polish(
         guess = _corrected(problem, x, y, errors.row_noise)
         same = (problem.active(guess) == active).all(-1)
         if problem.cap is None:
-            # How far x may yet move is the gradient over the least curvature. Refinement is an
-            # inverse iteration, so its last step shows that curvature, unless the active set
-            # changes. If there is none, x has no place to rest, and the KKT test alone decides.
-            eps = torch.finfo(x.dtype).eps
-            flat = eps * units[0] + 2 * prepared.shift
-            bend = vecdot(dx, problem.curvature(dx) - flat * dx)
-            ulps = bend / (eps * vecdot(dx.abs(), prepared.sizes.absolute.curvature(dx.abs())))
-            blur = (1 / ulps).where((ulps > SINGULAR) & (ulps < FAINT), 0)
-            left = (errors.gradient - AT_REST * errors.gradient_noise).relu()
-            left = largest(left * (problem.diagonal() > 0))
-            bend = positive_or(bend / vecdot(dx, dx), math.inf)
-            size = largest(x.abs() + prepared.sizes.least.length)  # x may be zero
-            drift = ratio(left, size * bend.where(same, 0)).fmax(blur).clamp(max=1)
+            drift = _drift(prepared, x, dx, errors, units[0], same)
             found, drifts = found._replace(residual=found.residual.fmax(drift)), drift > tol
             # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
             units = select(same & drifts, (SHARPENING * units[0], SHARPENING * units[1]), units)

@@ -166,17 +166,16 @@ def differentiate(
         units = _units(problem, is_scaled, settings.tol > 0)
         curvature = units.column.new_zeros(*units.column.shape[:-1], 2)
     (column, row), problem, (shift, definite) = units, units.apply(problem), curvature.split(1, -1)
-    has_schur = (
-        settings.tol and not smoothing and "complement" in saved and saved["complement"].numel()
-    )
-    schur = Schur(*(saved[name] for name in Schur._fields)) if has_schur else None
     definite = definite > 0 if problem.cap is None else (problem.diagonal() > 0).all(-1, True)
     x, y = (part.expand(*grads[0].shape[:-1], -1) for part in (x / column, saved["held"] / row))
-    system = System.at(problem, x, y, (shift, definite, schur), settings.tol > 0)
     rhs = grads[0] * column, (grads[1] * row).expand_as(y)
     if smoothing:
-        found = smoothed(system, smoothing, x, y, rhs, settings, saved.get("solved"))
+        curved = shift, definite, None
+        found = smoothed(problem, curved, smoothing, x, y, rhs, settings, saved.get("solved"))
     else:
+        has_schur = settings.tol and "complement" in saved and saved["complement"].numel()
+        schur = Schur(*(saved[name] for name in Schur._fields)) if has_schur else None
+        system = System.at(problem, x, y, (shift, definite, schur), settings.tol > 0)
         found = sensitivities(system, x, y, rhs, settings, of_matrix)
     of_cap = found.cap_gradient * row if smoothing else found.cap_gradient / row
     parts = found.x * column, found.y * row, found.u * column, found.v * row, of_cap

@@ -73,7 +73,7 @@ class System(NamedTuple):
         elif schur is not None and not any_true(~definite):  # then nothing is regularized at first
             unit = groups.largest(problem.diagonal())
         else:
-            unit = groups.typical(problem, 0.5, 0.5).stiffness()[0]
+            unit = groups.typical(problem).stiffness()[0]
         rest = *curvature, linearized(problem, x, y, unit)
         return cls(problem, problem.active(y), groups, (unit, groups.by_row(unit)), *rest)
 
@@ -84,7 +84,7 @@ class System(NamedTuple):
         give = v / self.jacobian.penalty
         return self.jacobian.times(image + give) - give
 
-    def solver(self, may_sync: bool, rounds: int = 0) -> KKTSolve:
+    def solver(self, rounds: int = 0) -> KKTSolve:
         if self.schur is not None:
             # Rounding would split v among dependent rows. They fail here, and are then regularized.
             return self.schur.on(self.active)
@@ -97,16 +97,13 @@ class System(NamedTuple):
         units = unit, groups.by_row(unit)
         softness = torch.finfo(unit.dtype).eps ** SOFTNESS * SHARPENING ** (rounds % SHARPENINGS)
         rows = self.jacobian or self.active
-        return regularized_solver(
-            self.problem, self.shift, rows, units, softness, may_sync=may_sync
-        )
+        return regularized_solver(self.problem, self.shift, rows, units, softness)
 
     def refine(self, solve: KKTSolve, rhs: Pair, tol: float, steps: int) -> tuple[Adjoint, Pair]:
         """Iterative refinement removes the regularization. Also returns what is left of `rhs`."""
         problem, rounding = self.problem, ROUNDING * torch.finfo(rhs[0].dtype).eps
         groups, weight = self.groups, self.weights[1]
-        size = rhs[0].abs() + (problem.pull(weight * rhs[1])).abs()
-        size = groups.largest(size)
+        size = groups.largest(rhs[0].abs() + problem.pull(weight * rhs[1]).abs())
         u, v = torch.zeros_like(rhs[0]), torch.zeros_like(rhs[1])
         left, residual = rhs, torch.ones_like(size[..., 0])
         for _ in range(steps):
@@ -129,7 +126,7 @@ class System(NamedTuple):
 
 def solve_adjoint(system: System, rhs: Pair, settings: Settings, rounds: int = 0) -> Adjoint:
     (tol, max_iter), schur = settings[:2], system.schur
-    solve = system.solver(tol > 0, rounds)
+    solve = system.solver(rounds)
     steps = _SCHUR_REFINEMENTS if schur else REFINEMENTS if tol else BOUNDED_REFINEMENTS
     steps = min(steps, max_iter)
     found, left = system.refine(solve, rhs, tol, steps)
@@ -179,7 +176,7 @@ def _on_a_basis(system: System, y: Tensor) -> tuple[System, Tensor]:
     assert problem.cap is not None
     for _ in range(MOST_DEPENDENCIES):
         probe = zero, fixed_noise(y, y.ndim - 1) * system.active
-        solve = system.solver(True)
+        solve = system.solver()
         left = system.refine(solve, probe, DEPENDENCY, DEPENDENCY_REFINEMENTS)[1][1]
         move = solve(zero, left)[1]
         noise = DEPENDENCY * largest(move).unsqueeze(-1)
@@ -209,7 +206,7 @@ def _is_contested(system: System, x: Tensor, y: Tensor, grads: Pair, tol: float)
     if not any_true(at_kink):
         return at_kink
     adjoints = (
-        side.refine(side.solver(True), (grads[0], side.response(grads[1], 0)), tol, REFINEMENTS)[0]
+        side.refine(side.solver(), (grads[0], side.response(grads[1], 0)), tol, REFINEMENTS)[0]
         for side in sides
     )
     one, other = (torch.cat([unit * found.u, found.v], -1) for found in adjoints)

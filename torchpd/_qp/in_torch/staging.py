@@ -92,8 +92,7 @@ class Staged(Method[Progress]):
     def _attempt(self, number: int, x: Tensor, y: Tensor) -> newton.Newton:
         """Later ones start anew, with outsize costs in the multipliers of their bounds."""
         problem, sizes = self.prepared[:2]
-        shares = problem.c.new_tensor(ATTEMPTS[number][:2]) if number else ATTEMPTS[0][:2]
-        self.typical = sizes.groups.typical(problem, *shares)
+        self.typical = sizes.groups.typical(problem, *ATTEMPTS[number][:2])
         if number:
             most = OUTLIER * self.typical.slope
             forces = problem.rows(problem.c.clamp(-most, most) - problem.c) * sizes.bounding

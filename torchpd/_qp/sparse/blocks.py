@@ -27,11 +27,10 @@ def _offsets(counts: np.ndarray) -> np.ndarray:
 
 def blocks_of(cones: Cones, wide: int) -> Blocks:
     """The cones have the last of the `wide` rows."""
-    counts = [len(cones.second_order), len(cones.semidefinite), cones.exponential, len(cones.power)]
-    kind, sizes = np.repeat(np.arange(4), counts), np.array(cones.sizes(), np.int64)
+    counts, rows = cones.counts(), np.array(cones.starts(wide))
+    kind, sizes = np.repeat(np.arange(4), counts), np.diff(rows)
     order, exponent = np.zeros(len(kind), np.int64), np.zeros(len(kind))
     order[kind == 1], exponent[kind == 3] = cones.semidefinite, cones.power
-    rows = wide - sizes.sum() + _offsets(sizes)
     places = _offsets(np.where(kind == 0, 2 * sizes, sizes * (sizes - 1) // 2))
     edges = np.empty((2, places[-1]), np.int64)
     for has_nodes, size in set(zip(kind == 0, sizes, strict=True)):
@@ -47,7 +46,7 @@ def blocks_of(cones: Cones, wide: int) -> Blocks:
     indices = {"ends": _offsets(np.array(counts)), "row": rows, "place": places, "basis": basis}
     arrays = {f"cone_{name}": part.astype(np.int32) for name, part in indices.items()}
     degree = np.select([kind == 0, kind == 1], [1, order], 3).sum()
-    arrays |= {"cone_order": order.astype(np.int32), "exponent": exponent}
+    arrays |= {"cone_order": order.astype(np.int32), "exponent": exponent}  # type: ignore[dict-item]
     arrays["degree"] = np.array([degree], np.float64)
     slots = int(sizes.sum()) + 2 * len(kind)
     fields = {"basis": int(basis[-1]), "spectrum": slots, "shares": slots}

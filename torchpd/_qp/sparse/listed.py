@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from ..sparse_matrix import Indices, SparseMatrix
 from .pattern import Places, ordering
 
 _HOST = torch.device("cpu")
-_FEW = 10_000  # entries; a search among so few costs more in calls than in time
 
 
 class Entries(NamedTuple):
@@ -38,6 +36,8 @@ class Listed(NamedTuple):
     cap: np.ndarray | None
     device: torch.device = _HOST  # of the results
     is_scaled: bool = False  # whether the kernel keeps these units
+    data_eps: float = 0.0  # the precision that the data came in
+    width: int = 1  # how many problems the kernel takes at a time
 
 
 def listed(
@@ -85,18 +85,11 @@ def with_sparse_matrices(problem: Listed) -> Piecewise:
     return Piecewise(symmetric, matrix(C, in_C, height), c, lower, upper, None)
 
 
-def is_finite(values: np.ndarray) -> bool:
-    return np.count_nonzero(np.isfinite(values)) == values.size
-
-
 def entries_of(matrix: np.ndarray) -> Entries:
     """Where any matrix of the batch is not zero."""
     *batch, rows, columns = matrix.shape
     flat = matrix.reshape(*batch, rows * columns)
-    if flat.size <= _FEW and np.count_nonzero(flat) == flat.size:
-        return Entries(np.arange(rows * columns), flat)
-    used = flat != 0
-    used = used.reshape(-1) if math.prod(batch) == 1 else used.any(tuple(range(len(batch))))
+    used = (flat != 0).any(tuple(range(len(batch))))
     (places,) = used.nonzero()
     return Entries(places, flat if len(places) == len(used) else flat.take(places, -1))
 
@@ -110,13 +103,9 @@ def without_zeros(entries: Entries) -> Entries:
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:
-    """Along the last dimension; the others broadcast, and are absent or equal in number."""
-    filled = [part for part in parts if part.shape[-1]] or list(parts[:1])
-    if len(filled) == 1:
-        return filled[0]
-    shapes = [part.shape[:-1] for part in filled if part.ndim > 1]
-    batch = tuple(map(max, *shapes)) if len(shapes) > 1 else sum(shapes, ())
+    """Along the last dimension; the others broadcast."""
+    batch = np.broadcast_shapes(*[part.shape[:-1] for part in parts])
     result, start = np.empty((*batch, sum(part.shape[-1] for part in parts))), 0
-    for part in filled:
+    for part in parts:
         result[..., start : (start := start + part.shape[-1])] = part
     return result
