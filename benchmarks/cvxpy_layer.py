@@ -68,7 +68,12 @@ def moreau_settings(device):
 
 
 def training_step(layer, values):
-    return lambda: torch.autograd.grad(layer(*values)[0].square().sum(), values)
+    def step():
+        x = layer(*values)
+        x = x[0] if isinstance(x, tuple | list) else x
+        return torch.autograd.grad(x.square().sum(), values, allow_unused=True)
+
+    return step
 
 
 @contextlib.contextmanager

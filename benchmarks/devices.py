@@ -10,7 +10,7 @@ from torch import nn
 import torchpd
 from examples.sample_data import photos, random_qp, svm_data, with_noise
 
-from . import qp, tv
+from . import cvxpy_layer, qp, tv
 from .harness import cheapest, milliseconds, print_table, race
 from .unrolled_families import FAMILIES
 
@@ -18,14 +18,8 @@ CPU = torch.device("cpu")
 
 
 def training_step(layer, values, device):
-    layer, values = layer.to(device), [v.detach().to(device).requires_grad_() for v in values]
-
-    def step():
-        x = layer(*values)
-        x = x[0] if isinstance(x, tuple) else x
-        torch.autograd.grad(x.square().sum(), values, allow_unused=True)
-
-    return step
+    leaves = [value.detach().to(device).requires_grad_() for value in values]
+    return cvxpy_layer.training_step(layer.to(device), leaves)
 
 
 def denoising(count, side, unrolled=0, **options):
@@ -115,6 +109,11 @@ def unrolled_rows(device):
         yield row
 
 
+def missed(who, tol):
+    """What a row's name says of a solver that no tolerance took to the target."""
+    return "" if tol else f"; {who} misses the target, and ran at its tightest tolerance"
+
+
 def peer_rows(device):
     """Each at the loosest setting that meets the accuracy of its table on the CPU."""
     if find_spec("deepinv"):
@@ -122,18 +121,21 @@ def peer_rows(device):
         layer = functools.partial(tv.layer, 0.1, isotropic=True)
         exact, tau = layer(tol=1e-7)(images.double()), tv.best_tau(images, 0.1)
         tol = cheapest(tv.TOLERANCES, lambda tol: tv.rms(layer(tol=tol)(images), exact), tv.TARGET)
-        count, ours = tv.deepinv_iterations(images, 0.1, tau, exact), layer(tol=tol).to(device)
+        count = tv.deepinv_iterations(images, 0.1, tau, exact)
+        ours = layer(tol=tol or tv.TOLERANCES[-1]).to(device)
         runners = {0: lambda: tv.deepinv(images, 0.1, count, tau), 1: lambda: ours(images)}
-        yield timed("isotropic TV, 8×256², forward, against deepinv", runners, device)
+        name = "isotropic TV, 8×256², forward, against deepinv"
+        yield timed(name + missed("torchpd", tol), runners, device)
     for n, batch, shared in qp.WORKLOADS * bool(find_spec("qpth")):
         data = {k: v.to(device).requires_grad_() for k, v in random_qp(n, batch, shared).items()}
-        reference, runners = qp.reference_qp(data), {}
-        for build in (qp.qpth_layer, qp.our_layer):
+        reference, runners, remarks = qp.reference_qp(data), {}, ""
+        for who, build in (("qpth", qp.qpth_layer), ("torchpd", qp.our_layer)):
             tol = qp.loosest_tolerance(build, data, reference, qp.TOLERANCES)[0]
+            remarks += missed(who, tol)
             forward, leaves = build(data, tol or qp.TOLERANCES[-1]), list(data.values())
             runners[build] = lambda f=forward, x=leaves: torch.autograd.grad(f().square().sum(), x)
         own = "" if shared else ", own matrices"
-        yield timed(f"`QP`, n={n}, batch {batch:,}{own}, against qpth", runners, device)
+        yield timed(f"`QP`, n={n}, batch {batch:,}{own}, against qpth{remarks}", runners, device)
 
 
 def tables(device):

@@ -47,12 +47,14 @@ MODELS = {
 
 
 def at_target(layer_at, values, exact):
-    """The layer at the loosest tolerance that meets the target."""
+    """The layer at the loosest tolerance that meets the target, and a remark if none does."""
 
     def error(tol):
         return (layer_at(tol)(*values)[0] - exact).abs().max()
 
-    return layer_at(cheapest(TOLERANCES, error, TARGET) or TOLERANCES[-1])
+    if tol := cheapest(TOLERANCES, error, TARGET):
+        return layer_at(tol), ""
+    return layer_at(TOLERANCES[-1]), f", off by {error(TOLERANCES[-1]):.0e}"
 
 
 def contest(name, ours, model, device):
@@ -63,10 +65,13 @@ def contest(name, ours, model, device):
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         exact = theirs(1e-10)(*values)[0]
-        layers = [ours(None), *(at_target(make, values, exact) for make in (ours, theirs))]
+        tuned = (at_target(make, values, exact) for make in (ours, theirs))
+        layers, remarks = zip((ours(None), ""), *tuned, strict=True)
         times = race({i: training_step(one, values) for i, one in enumerate(layers)}, device, 5, 3)
-    ratio = record("CvxpyLayer", name, "cvxpylayers", times[2] / times[1])
-    return [name, *map(milliseconds, times.values()), ratio]
+    cells = [milliseconds(t) + remark for t, remark in zip(times.values(), remarks, strict=True)]
+    if any(remarks):
+        return [name, *cells, "not at equal accuracy"]
+    return [name, *cells, record("CvxpyLayer", name, "cvxpylayers", times[2] / times[1])]
 
 
 def rows(device):

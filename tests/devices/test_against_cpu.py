@@ -1,5 +1,7 @@
 """Every layer at its default options on an accelerator, against the same call on the CPU."""
 
+import warnings
+
 import pytest
 import torch
 from unrolled import unrolled_cases
@@ -7,7 +9,7 @@ from unrolled.unrolled_cases import CASES, exact, flat
 
 import torchpd
 
-pytestmark = pytest.mark.filterwarnings("error:torchpd", "ignore:.* backward")
+pytestmark = pytest.mark.filterwarnings("error:torchpd")
 
 
 def small_tgv():
@@ -15,8 +17,8 @@ def small_tgv():
     return torchpd.TGVDenoise(0.1), {}, {"input": unrolled_cases.normal(3, 2, 3)}
 
 
-def distance(found, expected):
-    return ((found.cpu() - expected).norm() / expected.norm().clamp(min=1e-6)).item()
+def distance(found, expected, least=1e-6):
+    return ((found.cpu() - expected).norm() / expected.norm().clamp(min=least)).item()
 
 
 def stated(case, device, monkeypatch):
@@ -45,12 +47,16 @@ def test_converged_solves(case, backend, accelerator, monkeypatch):
     def solved(device, backend):
         layer, fixed, given, leaves = stated(case, device, monkeypatch)
         layer.backend = backend
-        return with_gradient(flat(exact(layer, fixed, given).x), leaves)
+        x = flat(exact(layer, fixed, given).x)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", ".* backward")
+            return *with_gradient(x, leaves), [str(own.message) for own in caught]
 
-    (x, grad), expected = solved(accelerator, backend), solved("cpu", "auto")
+    (x, grad, doubts), expected = solved(accelerator, backend), solved("cpu", "auto")
     assert x.device.type == grad.device.type == accelerator.type
     assert distance(x, expected[0]) <= 2e-3
-    assert distance(grad, expected[1]) <= 0.1 or expected[1].norm() <= 1e-3
+    assert distance(grad, expected[1], least=1e-3) <= 0.1
+    assert not doubts or expected[2], doubts  # a warning is right only where the CPU has one too
 
 
 @pytest.mark.parametrize("tol", [0, 1e-3])
