@@ -1,7 +1,7 @@
 """Cones in three dimensions that are not their own duals. The basis is three vectors.
 
-The scaling matches two secants of the dual's barrier, after Dahl and Andersen (Mathematical
-Programming 194, 2022). The surface is a family of rays, so projecting is finding one number.
+The scaling H has Hy = s, and across y it is the Hessian of the dual's barrier. The surface is a
+family of rays, so projecting is finding one number.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from ..frame import HAIR, ratio
 from .cone import Cone
 
 Vector = Sequence[Any]
-_CENTRED = 1e-4  # nearer to the central path, the second secant is mostly rounding
 _BISECTIONS, _NEWTON_STEPS = 11, 4
 
 
@@ -53,18 +52,11 @@ class Ruled(Cone):
     outside: Vector  # a direction far from the dual cone and from its opposite
 
     @abc.abstractmethod
-    def unit(self) -> Vector: ...
-
-    @abc.abstractmethod
     def contains(self, point: Vector, dual: bool) -> Flag: ...
 
     @abc.abstractmethod
     def slack_for(self, y: Vector) -> Vector:
         """On the central path at 1: minus the gradient of the dual's barrier."""
-
-    @abc.abstractmethod
-    def multiplier_for(self, s: Vector) -> Vector:
-        """The inverse of `slack_for`."""
 
     @abc.abstractmethod
     def hessian_roots(self, y: Vector) -> list[Vector]:
@@ -106,28 +98,19 @@ class Ruled(Cone):
     def _choose(self, flag: Flag, chosen: Vector, other: Vector) -> Vector:
         return [self.w.where(flag, a, b) for a, b in zip(chosen, other, strict=True)]
 
-    def add_unit(self, target: Reals, factor: Real) -> None:
-        pairs = zip(self._own(target), self.unit(), strict=True)
-        self._store(target, [value + factor * part for value, part in pairs])
-
     def holds(self, dual: bool) -> Flag:
         return self.contains(self._own(self.w.argument), dual)
 
     def scale(self) -> None:
         w, s, y = self.w, self._own(self.w.cone_slack), self._own(self.w.y)
         gap, roots = dot(s, y), self.hessian_roots(y)
-        off_s = [a - gap / 3 * b for a, b in zip(s, self.slack_for(y), strict=True)]
-        off_y = [a - gap / 3 * b for a, b in zip(y, self.multiplier_for(s), strict=True)]
-        off = dot(off_s, off_y) > _CENTRED * gap
-        second = self._choose(off, off_y, self.outside)
-        third = _normalized(_cross(y, second))
-        of_y, turned, of_third = ([dot(r, v) for r in roots] for v in (y, second, third))
+        third = _normalized(_cross(y, self.outside))
+        of_y, turned, of_third = ([dot(r, v) for r in roots] for v in (y, self.outside, third))
         of_second = _across(turned, of_y)
         left = _across(_across(of_third, of_y), of_second)
         bent = [dot([r[k] for r in roots], of_second) for k in range(3)]
-        weight = w.where(off, 1 / dot(off_s, off_y), gap / 3 / dot(of_second, of_second))
-        weights = 1 / gap, weight, gap / 3 * dot(left, left)
-        self._keep([s, self._choose(off, off_s, bent), third], w.spectrum, weights)
+        weights = 1 / gap, gap / 3 / dot(of_second, of_second), gap / 3 * dot(left, left)
+        self._keep([s, bent, third], w.spectrum, weights)
         self.write_block()
 
     def correct(self, centre: Real, trust: Real) -> None:
@@ -138,7 +121,8 @@ class Ruled(Cone):
         self._store(w.aim, [centre * s.value.value + factor * s.slope.slope for s in found])
 
     def project(self) -> None:
-        w, v, size = self.w, self._own(self.w.argument), self.largest(self.w.argument)
+        w, v = self.w, self._own(self.w.argument)
+        size = w.largest(map(abs, v))
         point = [ratio(-part, size) for part in v]
         primal, dual, primal_turn, dual_turn = self.rays(point)
         of_s = (dot(point, primal) / dot(primal, primal)).at_least(0)
