@@ -8,7 +8,7 @@ from ..._jit.program import Flag, Index, Real, Reals, routine
 from ..components import ATTEMPTS, OUTLIER
 from ..sparse.slots import SMOOTHING, SOFTNESS
 from .cones import product as cones
-from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, ratio, rows
+from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, raise_to, ratio, rows
 from .linear import factorize, solve
 from .preparation import typical
 
@@ -18,8 +18,6 @@ _CONES_SETTLED, _CONES_EXHAUSTED = 1e-5, 1e-20
 # Short steps show that a cone's surface is near. The next one then keeps further from it.
 _LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
 _SHORT, _STALLED = 0.1, 1e-4
-# From too small a start the steps creep. The next attempt begins this much further out.
-_CREEPING_STEPS, _CREEPING_GAP, _HEAD_START = 25, 1e-2, 300.0
 
 LONGEST_ATTEMPT = 150
 START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
@@ -120,15 +118,15 @@ def _least_squares(w: Work) -> None:
         w.penalty[i] = slope / length * w.where(hard, 1 / root, limited)
         w.push[i] = -w.penalty[i] * w.lower[i].within(0, w.upper[i])
     factorize(w)
-    w.fill(w.top, lambda _: 0)
+    w.clear(w.top)
     solve(w)
-    w.fill(w.trial_x, lambda j: w.dx[j])
+    w.copy(w.dx, w.trial_x)
     curvature(w, w.trial_x, w.top)
     for j in w.variables():
         most = OUTLIER * w.slope[w.group[j]]
         w.spare[j] = w.c[j].within(-most, most)
         w.top[j] = -w.top[j] - w.spare[j]
-    w.fill(w.push, lambda _: 0)
+    w.clear(w.push)
     solve(w)
     w.fill(w.trial_x, lambda j: w.trial_x[j] + w.dx[j])
 
@@ -139,7 +137,7 @@ def start(w: Work) -> None:
     mask = w.restarting
     if isinstance(w, ConicWork):
         cones.release(w)
-    typical(w, (_setting(w, 0), _setting(w, 1)), mask, w.length, w.slope)
+    typical(w, _setting(w, 0), _setting(w, 1), mask, w.length, w.slope)
     w.softness = w.where(mask, w.setting(SOFTNESS) * _setting(w, 2), w.softness)
     _least_squares(w)
     w.keep(mask, w.trial_x, w.x)
@@ -150,9 +148,6 @@ def start(w: Work) -> None:
         w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
         w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
     w.fill(w.length, lambda g: w.length[g] * w.where(mask, START_MARGIN, 1))
-    for g in w.groups() if w._conic else ():
-        for units in (w.length, w.slope):
-            units[g] *= w.where(mask & w.attempt.equals(1), _HEAD_START, 1)
     for i in w.rows():
         w.guess[i], w.row_spare[i] = w.where(mask, w.dy[i], w.guess[i]), 0
         w.y[i] = w.where(mask, w.where(_is_hard_equality(w, i), w.dy[i], 0), w.y[i])
@@ -190,21 +185,19 @@ def _delta(w: Work, i: Index) -> Real:
 
 def residuals(w: Work) -> list[tuple[Real, Real]]:
     """The largest violation and gradient in their units, each with what rounding leaves of it."""
-    violation, extent, gradient, force = (w.variable(0) for _ in range(4))
-    rounding = RESIDUAL_ULPS * EPS
+    violation, gradient, rounding = w.variable(0), w.variable(0), RESIDUAL_ULPS * EPS
+    extent = w.largest(abs(w.x[j]) / w.length[w.group[j]] for j in w.variables())
     for j in w.variables():
-        extent.set(extent.at_least(abs(w.x[j]) / w.length[w.group[j]]))
         left = abs(w.gradient[j]) - rounding * abs(w.c[j])
-        gradient.set(gradient.at_least(left / w.slope[w.group[j]]))
-    for i in w.range(w.wide_rows()):
-        force.set(force.at_least(abs(w.y[i]) / _units(w, i)[1]))
+        raise_to(gradient, left / w.slope[w.group[j]])
+    force = w.largest(abs(w.y[i]) / _units(w, i)[1] for i in w.range(w.wide_rows()))
     for i in w.rows():
         left = w.where(_is_hard_equality(w, i), abs(w.image[i] - w.upper[i]), 0)
-        violation.set(violation.at_least(left / _units(w, i)[0]))
+        raise_to(violation, left / _units(w, i)[0])
     for k, i in sides(w):
         left = w.sign[k] * w.image[i] - w.bound[k] + w.slack[k] - (w.excess[k] if w._capped else 0)
         left = abs(w.sign[k] * left) - rounding * abs(w.bound[k])
-        violation.set(violation.at_least(left / _units(w, i)[0]))
+        raise_to(violation, left / _units(w, i)[0])
     return [(violation, rounding * extent), (gradient, rounding * force)]
 
 
@@ -287,8 +280,8 @@ def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
         for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
             growth = dz / z
             moves[index][k] = ds = abs(w.sign[k]) * (ds - s * growth)
-            primal.set(primal.at_least(-ds / s))
-            dual.set(dual.at_least(-growth))
+            raise_to(primal, -ds / s)
+            raise_to(dual, -growth)
     reach = (share * (1 / primal)).at_most(1), (share * (1 / dual)).at_most(1)
     return _within_cones(w, corrects, *reach) if isinstance(w, ConicWork) else reach
 
@@ -368,19 +361,14 @@ def step(w: Work) -> None:
     w.violation_goal *= w.where(mask, 1 - EXPECTED * primal, 1)
     w.gradient_goal *= w.where(mask, 1 - EXPECTED * dual + UNEQUAL * abs(primal - dual), 1)
     same = _move(w, mask, (primal, dual))
-    progress, size = ratio(_gap(w), w.first_gap), w.variable(0)
-    for j in w.variables():
-        size.add(w.x[j])
+    progress, size = ratio(_gap(w), w.first_gap), w.total(w.x[j] for j in w.variables())
     w.age += w.real(mask)
     w.iterations += w.real(mask)
     w.converged = (mask & (progress < CONVERGED)) | (~mask & w.converged)
     settled, exhausted = (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (SETTLED, EXHAUSTED)
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
     if w._conic:
-        creeps = (w.age >= _CREEPING_STEPS) & (progress > _CREEPING_GAP) & w.attempt.equals(0)
         sound &= primal + dual > _STALLED
-        if not w._central:  # there the gap stays open
-            sound &= ~creeps
     w.restarting = mask & (~sound | (w.age >= LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
     ripe = (progress <= RETRY * w.polished_at) | (w.age / RETRY_STEPS).is_whole()
