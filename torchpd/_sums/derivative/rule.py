@@ -215,8 +215,6 @@ class Derivative:
         each = zip(found.subgradients, other.subgradients, (least / g.sqrt() for g in gains))  # noqa: B905
         pairs += itertools.compress(each, self._is_moved)
         errors = [norm(a - b, count) / norm(a, count).maximum(floor) for a, b, floor in pairs]
-        if DEBUG:
-            print("est", *["%.3f" % e.max() for e in errors], end=" ")
         return torch.stack(errors).amax(0) > _AGREED * self._strictness
 
     def _rows(self) -> Tensors:
@@ -237,8 +235,3 @@ class Derivative:
         return sum(
             (part.nan_to_num(0.0).norm() for part in parts), self._problem.zero.new_zeros(())
         )
-
-
-import os
-
-DEBUG = os.environ.get("DBG")
