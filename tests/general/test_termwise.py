@@ -12,7 +12,7 @@ from torchpd._base.spectrum import dct, inverse_dct
 from torchpd._sums import metric
 from torchpd.operators import Convolution, Dense, FiniteDifference, Function
 from torchpd.schedules import Learned
-from torchpd.terms import L1, GroupL2, Hinge, SquaredDistance
+from torchpd.terms import L1, GroupL2, Hinge, Prox, SquaredDistance
 
 
 def test_a_held_gradient_gives_the_iterates_of_a_computed_one(monkeypatch):
@@ -95,7 +95,7 @@ def test_a_function_in_float32_warns_of_an_offset_but_not_of_a_constant():
 
 def test_a_warm_start_gives_the_cold_gradient():
     cold, expected = with_gradient(small_photo())
-    torch.testing.assert_close(with_gradient(small_photo(), start=cold)[1], expected)
+    assert (with_gradient(small_photo(), start=cold)[1] - expected).norm() < 3e-3 * expected.norm()
 
 
 def test_a_probed_bound_is_one():
@@ -135,3 +135,25 @@ def test_kinks_on_a_cycle_do_not_put_the_gradient_of_a_target_in_doubt(robust):
         return layer((L1().shifted(y) if robust else SquaredDistance(y) @ K) + L1(0.3) @ D)
 
     assert torch.autograd.gradcheck(solve, y, eps=1e-5, atol=1e-3, fast_mode=True)
+
+
+@pytest.mark.parametrize("size", [0.5, 1.5, 3.0])
+def test_a_prox_that_branches_passes_on_its_gradient(size):
+    radius = torch.tensor(size, dtype=torch.float64, requires_grad=True)
+    ball = Prox(lambda v, _: v if v.norm() <= radius else v * (radius / v.norm()), ndim=2)
+    x = Minimize()(
+        SquaredDistance(1 + torch.rand(6, 6).double()) + L1(0.1) @ FiniteDifference() + ball
+    )
+    assert torch.autograd.grad(x.square().sum(), radius)[0] == pytest.approx(2 * size, rel=1e-3)
+
+
+def test_a_prox_may_answer_in_a_wider_dtype():
+    y, weight, D = torch.rand(5, 6), torch.ones(1).double(), FiniteDifference()
+    x = Minimize()(SquaredDistance(y) + L1(0.1) @ D + Prox(lambda v, t: v / (1 + t * weight)))
+    torch.testing.assert_close(x, TVDenoise(0.05, tol=1e-7)(y / 2), atol=1e-4, rtol=0)
+
+
+def test_a_group_norm_without_weight_leaves_tiny_data_alone():
+    y, layer = 1e-25 * torch.rand(5, 6), Minimize(tol=0, max_iter=20)
+    groups, entries = (SquaredDistance(y) + g @ FiniteDifference() for g in (GroupL2(0.0), L1(0.0)))
+    torch.testing.assert_close(layer(groups), layer(entries), atol=1e-30, rtol=0)

@@ -13,8 +13,8 @@ from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
+from .._sums.in_blocks import solve_eagerly
 from .._sums.pieces import Piece, Pieces, Start
-from .._torch.eager import solve_eagerly
 from ..operators import Operator, Scaling, Stack
 from ..terms import Equal, LeastSquares, Proximable, SquaredDistance
 from ..terms._base import QuadraticForm, Summand, Term

@@ -13,7 +13,7 @@ from .._base.precision import full_precision, keep_precision_backward
 from .._methods.planning import Recipe
 from .._methods.problem import Problem
 from .._solution import Callback, Solution
-from .._torch.eager import solve_eagerly
+from .._sums.in_blocks import solve_eagerly
 from .._torch.layer import checked_start
 from .._torch.objective import with_objective
 from .._torch.options import Defaults, Options, resolved

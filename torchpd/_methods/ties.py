@@ -33,15 +33,9 @@ _READ_EVERY = 10
 class Kinks(NamedTuple):
     """Arguments of a block's prox on either side of its ties, for the step `step`."""
 
-    held: Tensor
+    active: Tensor
     released: Tensor
     step: Tensor
-
-    @torch.no_grad()
-    def held_for(self, block: Block, step: Tensor) -> Tensor:
-        """The argument that gives the same point and subgradient under another step."""
-        x = block.prox(self.held, self.step)
-        return x + step / self.step * (self.held - x)
 
 
 def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual: Tensor) -> Kinks:
@@ -62,13 +56,6 @@ def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual
 
 def _moves_with_argument(block: Block, x: Tensor, jacobian: LinearMap) -> Tensor:
     return jacobian(block.probes[0].expand_as(x)) != 0
-
-
-def held_at_kinks(block: Block, x: Tensor, jacobian: LinearMap) -> Tensor:
-    """The entries that the prox pins, although the term is finite on both sides of them."""
-    far = 1 + x.abs()
-    inside = (block.project(x - far) < x) & (block.project(x + far) > x)
-    return inside & ~_moves_with_argument(block, x, jacobian)
 
 
 def _cost(block: Block, x: Tensor, kinks: Kinks) -> tuple[LinearMap, Tensor]:
@@ -100,7 +87,7 @@ def is_not_unique(problem: Problem, point: Point, kinks: Sequence[Kinks], asked:
     if not any_true(live):
         return found
     costs, masks = zip(*map(_cost, blocks, point.variables, kinks), strict=True)
-    sides = [(k.released - k.held).sign() for k in kinks]
+    sides = [(k.released - k.active).sign() for k in kinks]
     step = 1 / (2 + len(blocks))
     flat = torch.finfo(point.dual.dtype).eps ** _FLAT
 

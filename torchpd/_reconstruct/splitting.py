@@ -13,7 +13,7 @@ from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
-from .._torch.eager import solve_eagerly
+from .._sums.in_blocks import solve_eagerly
 from .._torch.part_checks import adjoint_fault
 from ..operators import Scaling
 from ..terms import LeastSquares

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import Scalar, flatten, spread
-from .._base.krylov import LinearMap, largest_eigenvalue
-from .._methods.problem import symmetric_jacobian
+from .._base.krylov import LinearMap
 from ..operators import Operator
 from ..terms import Proximable, Smooth, SquaredDistance
 from .metric import Bounds
@@ -80,14 +79,6 @@ def total_force(links: Sequence[Link], subgradients: Sequence[Tensor], start: Te
     return sum((A.adjoint(p) for (A, _), p in zip(links, subgradients, strict=True)), start)
 
 
-def _curvature(piece: Piece, batch_ndim: int, at: Tensor | None) -> Scalar:
-    if (bound := lipschitz_of(piece, batch_ndim)) is not None:
-        return bound
-    assert at is not None and isinstance(piece.term, Smooth)
-    hessian = symmetric_jacobian(piece.term.gradient, piece.zero + link_of(piece)(at))
-    return largest_eigenvalue(hessian, piece.zero, batch_ndim)
-
-
 def _smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
     pairs = [(link_of(piece), piece.term.gradient) for piece in pieces]  # type: ignore[attr-defined]
 
@@ -126,16 +117,12 @@ def splitting_of(
     may_sync: bool,
     bounds: Bounds | None = None,
     probes: bool = True,
-    at: Tensor | None = None,
 ) -> Splitting:
-    """`bounds` may come from an earlier call with the same operators.
-
-    A smooth term without a bound on its curvature is given that which it has `at` this x.
-    """
+    """`bounds` may come from an earlier call with the same operators."""
     (zero,), count, (links, terms, gradient) = stated.zeros, stated.batch_ndim, parts_of(stated)
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
     operators, is_flat = [A for A, _ in (*links, *map(link_of, smooth))], is_vector(stated)
     bounds = bounds or Bounds(operators, zero, count, may_sync, probes and not is_flat)
-    curvatures = [zero.new_zeros(zero.shape[:count]) + _curvature(p, count, at) for p in smooth]
+    curvatures = [zero.new_zeros(zero.shape[:count]) + lipschitz_of(p, count) for p in smooth]  # type: ignore
     hessian = _hessian(smooth, bounds)
     return Splitting(zero, count, links, terms, gradient, curvatures, bounds, hessian, is_flat)

@@ -36,8 +36,9 @@ from .._reconstruct.as_sum import as_sum
 from .._reconstruct.layer import TVReconstruct
 from .._reconstruct.statement import Statement
 from .._solution import Solution
+from .._sums.joined import joined
 from .._sums.pieces import Pieces
-from . import programs, sums
+from . import programs
 from .explicit import Program
 
 BOUNDS = {"lower", "upper"}
@@ -197,7 +198,7 @@ def blocks(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     hints = Hints.checked(layer.ndim, given.get("shape"), None)
     problem, dtype, _ = assemble(parts, b, hints, widen=False)
     restated = Restated("Unrolled", problem, has_b=isinstance(b, Tensor) or bool(b))
-    stated, apart = sums.joined(restated.pieces)
+    stated, apart = joined(restated.pieces)
 
     def output(x: Tensor) -> Any:
         found = [part.to(dtype) for part in restated.variables(apart(x))]

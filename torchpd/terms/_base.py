@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar
+from .._base.batch import Scalar, in_dtype
 from .._base.host import own_graph, transformed
 from .._base.krylov import LinearMap
 from .._base.part import Part
@@ -184,7 +184,7 @@ class Proximable(Term, abc.ABC):
 
     def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
         """The map v ↦ v − prox(v, step), which is `step` times a subgradient."""
-        return lambda v: v - self.prox(v, step)
+        return lambda v: v - in_dtype(self.prox(v, step), v.dtype)
 
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap | None:
         """A constant map that broadcasts over leading dimensions, or None to use autograd.

@@ -90,8 +90,13 @@ class GroupL2(Weighted):
     def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
         if type(self) is not GroupL2 or _is_differentiated():
             return super().torchpd_remainder(step)
-        radius = (step * self.weight).clamp(min=torch.finfo(step.dtype).tiny)  # or else 0 / 0
-        return lambda v: v * (radius * v.square().sum(self.dim, True).rsqrt_()).clamp(max=1)
+        radius, tiny = step * self.weight, torch.finfo(step.dtype).tiny
+
+        def projected(v: Tensor) -> Tensor:
+            squared = v.square().sum(self.dim, True).add_(tiny)
+            return v * (radius * squared.rsqrt_()).clamp(max=1)
+
+        return projected
 
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
         length, radius = lengths(v, self.dim), step * self.weight

@@ -29,7 +29,7 @@ from .dependence import across_kinks
 from .linear import Linearized, Load, Response
 from .tangent import Tangent
 
-RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
+_RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
 _AGREED = 0.025  # by which the rival's response may differ; the error was mostly a third of that
 _STRICTER = 0.4  # since the gradient of an operator magnifies the errors of the response
 _RIVAL_TOL = 4.0  # times `backward_tol`
@@ -55,8 +55,6 @@ class Derivative:
         bounds: Of the x-update, if the solve had them.
     """
 
-    ridge: str = RIDGE  # how to add one
-
     def __init__(
         self,
         stated: Pieces,
@@ -70,26 +68,26 @@ class Derivative:
         self.values, self.solved = (found.x, *found.dual), has_solution(found.status)
         self._guesses, self._bounds = guesses, bounds
         self._chosen: ActiveSet | None = None
-        self._is_moved = [link(found.x).requires_grad for link in parts_of(stated)[0]]
-        self._strictness = _STRICTER if any(self._is_moved) else 1.0
+        self.center = torch.zeros_like(found.x)  # stands in for the x of a problem that failed
 
     def attached(self) -> Tensors:
         """x, and then the subgradients."""
+        self._is_moved = [link(self.center).requires_grad for link in parts_of(self.stated)[0]]
+        self._strictness = _STRICTER if any(self._is_moved) else 1.0
         return root_of_closure(self.values, self._eager, lambda: (self._residual, self._solve))
 
     @functools.cached_property
     def _safe_values(self) -> Tensors:
-        return select(self.solved, self.values, tuple(map(torch.zeros_like, self.values)))
+        return select(
+            self.solved, self.values, (self.center, *map(torch.zeros_like, self.values[1:]))
+        )
 
     @functools.cached_property
     @torch.no_grad()
     def _problem(self) -> Splitting:
-        bounds = (
-            self._bounds or splitting_of(self.stated, self.is_checked, at=self.values[0]).bounds
-        )
+        bounds = self._bounds or splitting_of(self.stated, self.is_checked).bounds
         wide = self.stated.widened()
-        x = self._safe_values[0].to(wide.zeros[0])
-        return splitting_of(wide, self.is_checked, bounds.to(x.dtype), at=x)
+        return splitting_of(wide, self.is_checked, bounds.to(wide.zeros[0].dtype))
 
     @functools.cached_property
     def _known_guesses(self) -> Iterator[Guess]:
@@ -112,7 +110,7 @@ class Derivative:
         (x, arguments, steps, _), rows, subgradients = self._active_set(), [], []
         links, terms, gradient = parts_of(self.stated.widened())
         moves = [(part - part.detach()).to(x).nan_to_num(0.0) for part in z]
-        x = select(self.solved, x, self._safe_values[0].to(x)) + moves[0]
+        x = select(self.solved, x, self.center.to(x)) + moves[0]
         each = zip(terms, links, arguments, steps, moves[1:], strict=True)
         for term, link, v, step, move in each:
             v, a = select(self.solved, v, torch.zeros_like(v)), link(x)
@@ -187,7 +185,7 @@ class Derivative:
             return found
         layer, action = self.stated.layer, self.settings.on_failure
         is_free = self.is_not_unique(found, asked)
-        report_not_unique(layer, is_free, self.ridge, action)
+        report_not_unique(layer, is_free, _RIDGE, action)
         report_backward(layer, found.residual.where(asked & ~is_free, 0), self.settings.tol, action)
         report_doubt(layer, unsettled, _UNSETTLED, action)
         if transposed and self._problem.terms:

@@ -1,4 +1,4 @@
-"""Running a general problem forward and attaching its gradient."""
+"""Algorithm 1 or 2 on whole blocks: from a problem to its solution, with the gradient."""
 
 from __future__ import annotations
 
@@ -16,18 +16,17 @@ from .._methods.domain import interior_point
 from .._methods.equilibration import equilibrated
 from .._methods.general import General
 from .._methods.guards import has_solution
-from .._methods.kkt import attach_gradient
 from .._methods.loop import iterate
 from .._methods.planning import Recipe, plan
 from .._methods.problem import Point, Problem
 from .._methods.settings import Settings
 from .._methods.strict import Strict
 from .._solution import Callback, Solution, Status, Violation, report
-from .frozen_schedule import explain_missing_gradient
-from .layer import poison
+from .._torch.frozen_schedule import explain_missing_gradient
+from .._torch.layer import poison
+from .derivative.of_blocks import attach_gradient
 
 _LEAST_ARRAYS = 12  # per variable; the simplest problem was measured at 19
-_RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
 
 
 def settle(solution: Solution) -> Solution:
@@ -76,7 +75,7 @@ def solve_eagerly(
 ) -> Solution:
     """`shown` turns the blocks into what the layer returns.
 
-    `strict` judges entries of any size one by one, and warns of a solution that is not unique.
+    `strict` judges entries of any size one by one.
     """
     starts, dual = start
     batch, zeros = problem.batch(), tuple(block.zero for block in problem.blocks)
@@ -86,7 +85,7 @@ def solve_eagerly(
     else:  # raising would need the host, so bad data gives NaN
         for mask, _ in faults:
             dual = poison(mask.any(), problem.point(zeros, dual).dual)
-    ridge, strict = _RIDGE if strict else None, strict and settings.tol > 0
+    strict = strict and settings.tol > 0
     # Only a converged answer may be reached by another route than the stated iteration.
     scheduled = settings.schedule is not None or settings.factors is not None
     free = strict and not (settings.unrolled or scheduled)
@@ -107,7 +106,7 @@ def solve_eagerly(
     report(layer, *outcome, violation=_violation(stated, solution) if strict else None)
     if torch.is_grad_enabled() and not settings.unrolled:
         scales = method.units if isinstance(method, Strict) else method.scales
-        solution = attach_gradient(layer, problem, scales, solution, settings, ridge)
+        solution = attach_gradient(layer, problem, scales, solution, settings)
         tied = (explain_missing_gradient(x, settings.factors) for x in solution.x)
         solution = solution._replace(x=tuple(tied))
     return present(settle(solution))
