@@ -30,6 +30,16 @@ def flatten(tensor: Tensor, batch_ndim: int) -> Tensor:
     return tensor.flatten(batch_ndim) if tensor.ndim > batch_ndim else tensor.unsqueeze(-1)
 
 
+def packed(parts: Sequence[Tensor], batch_ndim: int) -> Tensor:
+    """One vector per problem, of all parts."""
+    return torch.cat([flatten(part, batch_ndim) for part in parts], -1)
+
+
+def unpacked(vectors: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    parts = vectors.split([part.shape[vectors.ndim - 1 :].numel() for part in like], -1)
+    return list(map(Tensor.reshape_as, parts, like))
+
+
 def dot(left: Tensor, right: Tensor, batch_ndim: int) -> Tensor:
     return flatten(left * right, batch_ndim).sum(-1)
 

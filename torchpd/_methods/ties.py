@@ -38,13 +38,16 @@ class Kinks(NamedTuple):
     step: Tensor
 
 
-def find_kinks(block: Block, x: Tensor, dual: Tensor, entries: Entries, residual: Tensor) -> Kinks:
+def find_kinks(
+    block: Block, x: Tensor, dual: Tensor, entries: Entries, residual: Tensor | None
+) -> Kinks:
+    """Ties are looked for within the solve's `residual`, if that was checked."""
     # An offset in the rows inflates the lengths, until all of x would lie within the margin.
     own, most = (largest(flatten(part, block.batch_ndim)) for part in (x, entries.length))
     shrunk = spread(positive_or(own / most, 1.0).clamp(_WIDEST_MARGIN, 1), x)
     entries = Entries._make(shrunk * part for part in entries)
     argument = x - entries.step * (block.gradient(x) - block.operator.adjoint(dual))
-    if block.nonsmooth is None:
+    if block.nonsmooth is None or residual is None:
         return Kinks(argument, argument, entries.step)
     share = (_ERROR_PER_RESIDUAL * residual).clamp(max=_WIDEST_MARGIN)
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * (entries.length + entries.noise)

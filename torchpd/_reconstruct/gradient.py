@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import functools
 
+import torch
 from torch import Tensor
 
+from .._methods.guards import has_solution
+from .._methods.implicit import FirstOrder
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Solution
@@ -14,10 +17,13 @@ from .._sums.derivative.rule import Derivative
 from .._sums.pieces import Pieces
 from .._sums.splitting import Splitting, is_split
 from .as_sum import as_sum
+from .fixed_gradient import first_order
+from .inverse import stacked
 from .proximal import Proximal
 from .statement import Statement
 
 
+@torch.no_grad()
 def _in_pieces(pieces: Pieces, method: Proximal, found: Solution) -> Solution:
     """The point of the last check, with the subgradients of the terms that have a prox."""
     (zero,), count, point = pieces.zeros, pieces.batch_ndim, method.last
@@ -31,7 +37,7 @@ def _in_pieces(pieces: Pieces, method: Proximal, found: Solution) -> Solution:
 
 def attach_gradient(stated: Statement, method: Proximal, found: Solution) -> Tensor:
     """The rows of x, differentiable by everything in the problem."""
-    pieces, last = as_sum(stated), method
+    pieces, last, K = as_sum(stated), method, method.problem.K
 
     def resume(_: Splitting, settings: Settings, past: Tensor) -> Solution:
         nonlocal last
@@ -42,6 +48,14 @@ def attach_gradient(stated: Statement, method: Proximal, found: Solution) -> Ten
 
     solved = _in_pieces(pieces, method, found)
     guesses = functools.partial(ever_finer, solved, resume, method.settings)
-    narrow = [part.to(method.problem.K.dtype) for part in solved.dual]
+    narrow = [part.to(K.dtype) for part in solved.dual]
     shown = solved._replace(x=found.x.reshape(solved.x.shape).to(narrow[0]), dual=narrow)
-    return Derivative(pieces, shown, method.settings, guesses).attached()[0].reshape(found.x.shape)
+
+    def released() -> FirstOrder:
+        way = first_order(method, stacked(stated, K)[0], has_solution(found.status))
+        return way._replace(
+            gradients=lambda grads: way.gradients([grads[0].reshape(found.x.shape)])
+        )
+
+    x = Derivative(pieces, shown, method.settings, guesses).attached(released)[0]
+    return x.reshape(found.x.shape)

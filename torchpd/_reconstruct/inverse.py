@@ -82,6 +82,7 @@ class Inverse(NamedTuple):
     data_weight: Tensor | None
     ball: Ball
     signals: tuple[int, ...]  # the shape of all images for TV
+    pull: Tensor | None = None  # a linear term; only fixed backward steps have one
 
     @property
     def fields(self) -> tuple[int, ...]:

@@ -75,12 +75,17 @@ def residuals(
     rounding = eps * lipschitz * norm(point.x, 1)
     of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
     rounding = ROUNDING * rounding + of_K
-    scale = _STATIONARITY_SCALE * positive_or(norm(force, 1), scales.force)
-    slack = _slack(problem, ball, point, eps)
-    if ball.confines:
-        stiffness = spread(problem.per_signal(lipschitz), x)
-        room = [(stiffness * (x - bound)).view(count, -1) for bound in ball.bounds(x)]
-        imbalance = imbalance.clamp(room[1], room[0])
+    stiffness = spread(problem.per_signal(lipschitz), flow)
+    if problem.pull is not None:  # the problem is linearized, and `ball` is a tangent
+        imbalance, scale = problem.confine(imbalance - problem.pull), scales.force
+        projected = ball.project(flow + stiffness * D(x), stiffness)
+        slack = ratio(norm((flow - projected).reshape(count, -1), 1), scale)
+    else:
+        scale = _STATIONARITY_SCALE * positive_or(norm(force, 1), scales.force)
+        slack = _slack(problem, ball, point, eps)
+        if ball.confines:
+            room = [(stiffness[:, 0] * (x - bound)).view(count, -1) for bound in ball.bounds(x)]
+            imbalance = imbalance.clamp(room[1], room[0])
     stationarity = ratio((norm(imbalance, 1) - rounding).relu(), scale)
     infeasibility = torch.zeros_like(slack)
     if not problem.loss.is_smooth:

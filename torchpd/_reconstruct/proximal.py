@@ -172,6 +172,7 @@ class Proximal(Stepping[State]):
         misfit = torch.addcmul(state.misfit, lead[:, None, None], state.misfit_move)
         slope = problem.loss.slope(misfit, state.multiplier, state.penalty[:, None, None])
         gradient = problem.K.adjoint(problem.weighted(slope))
+        gradient = gradient if problem.pull is None else gradient - problem.pull
         target = torch.addcmul(ahead, step[:, None], gradient, value=-1).view(problem.signals)
         prox = self._prox_for(prox_step, target)
         x, flow = prox(target, state.x.view(problem.signals), flow.view(problem.fields), legs)

@@ -31,6 +31,7 @@ from .splitting import Splitting, is_split, is_vector, link_of, lipschitz_of, sp
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 5e4, 2.0, 150
 _LEAST_ARRAYS = 5  # per piece
+_SOFTER = 0.15  # the penalties rise as kinks are found, which fixed backward steps need not do
 _OTHER_START = (
     "with tol > 0 the learned steps start from the data, but with tol=0, as in fit_schedule, from "
     "zero; if they were trained that way, pass zeros shaped like x as warm_start"
@@ -121,7 +122,10 @@ def solve_termwise(
     if settings.unrolled or not recorded or is_constant:
         return plainly(found)
     solved = found._replace(x=found.x.x, dual=found.x.subgradients)
-    guesses = functools.partial(ever_finer, solved, _resumed(type(method), found.x), settings)
+    softer = [_SOFTER * beta for beta in found.x.penalties]
+    guesses = functools.partial(
+        ever_finer, solved, _resumed(type(method), found.x), settings, penalties=softer
+    )
     x, *attached = Derivative(stated, solved, settings, guesses, problem.bounds).attached()
     return presented(found, explain_missing_gradient(x, settings.factors), tuple(attached))
 

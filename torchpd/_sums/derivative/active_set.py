@@ -32,6 +32,7 @@ class ActiveSet(NamedTuple):
     """x, and for each term with a prox an argument of it that is on the right side of all kinks."""
 
     x: Tensor
+    subgradients: Sequence[Tensor]
     arguments: Sequence[Tensor]
     steps: Sequence[Tensor]
     penalties: Sequence[Tensor]  # per problem, of the size of a subgradient over that of x
@@ -61,11 +62,14 @@ class _Iterate(NamedTuple):
         return cls(x, subgradients, error.nan_to_num(0.0, 0.0))
 
 
-def _guess(test: Optimality, now: _Iterate, before: _Iterate) -> Guess:
+def _guess(
+    test: Optimality, now: _Iterate, before: _Iterate, given: Sequence[Tensor] | None = None
+) -> Guess:
     """An entry's subgradient may drift so slowly that it reaches a kink long after x has settled,
     so the rival looks ahead. Those of groups wander at random, so for them it looks back.
     """
     problem, (penalties, length) = test.problem, test.natural_scales(now.x, now.subgradients)
+    penalties = list(given or penalties)
     size = norm(now.x, length.ndim).fmin(length) / max(1, now.x.shape[length.ndim :].numel()) ** 0.5
     steps = [spread(1 / beta, p) for beta, p in zip(penalties, now.subgradients, strict=True)]
     arguments, rivals = [], []
@@ -78,18 +82,26 @@ def _guess(test: Optimality, now: _Iterate, before: _Iterate) -> Guess:
             rival, error = v.lerp(earlier, -_AHEAD), _NARROWER * now.error
         arguments.append(_on_flat_side(term, v, step, test.gains[index] * size, now.error))
         rivals.append(_on_flat_side(term, rival, step, test.gains[index] * size, error))
-    return ActiveSet(now.x, arguments, steps, penalties), ActiveSet(now.x, rivals, steps, penalties)
+    guess = ActiveSet(now.x, now.subgradients, arguments, steps, penalties)
+    return guess, guess._replace(arguments=rivals)
 
 
 def ever_finer(
-    found: Solution, resume: Resume, settings: Settings, problem: Splitting
+    found: Solution,
+    resume: Resume,
+    settings: Settings,
+    problem: Splitting,
+    penalties: Sequence[Tensor] | None = None,
 ) -> Iterator[Guess]:
-    """`found` is the forward solve, in the form of the result of `resume`."""
+    """`found` is the forward solve, in the form of the result of `resume`.
+
+    Without both tolerances it does not go on, and any `penalties` are those for the backward pass.
+    """
     test, past = Optimality(problem, settings), found.iterations
     now = _Iterate.of(found, problem.zero)
     if not (settings.tol and settings.backward_tol):
         now = now._replace(error=problem.batch())
-        yield _guess(test, now, now)[0], None
+        yield _guess(test, now, now, penalties and [beta.to(now.x) for beta in penalties])[0], None
         return
     tol = min(settings.tol, _TOL_PER_BACKWARD_TOL * settings.backward_tol)
     for share in _FINER:

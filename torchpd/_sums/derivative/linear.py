@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import flatten, select, spread
+from ..._base.batch import packed, select, spread, unpacked
 from ..._base.host import any_true
 from ..._base.krylov import minres
 from ..._methods.loop import iterate
@@ -89,6 +89,9 @@ class Linearized:
             most = min(settings.max_iter, _PATIENCE)
             settings = settings._replace(tol=settings.tol / DRIFT_SLACK, max_iter=most)
         method = Termwise(loaded, *start, settings, self.penalties, past=past, is_adjoint=True)
+        method.adapts = (
+            settings.tol > 0
+        )  # fixed steps keep the penalties that they were released with
         found = iterate(method, zero)
         u, _, points, subgradients, _ = found.x
         residual = DRIFT_SLACK * found.residual
@@ -101,13 +104,6 @@ class Linearized:
         remainders = [t.torchpd_remainder(1 / b) for t, b in zip(self.tangents, betas, strict=True)]
         inverse = problem.bounds.inverse([*self.penalties, *problem.curvatures])
 
-        def packed(parts: Sequence[Tensor]) -> Tensor:
-            return torch.cat([flatten(part, count) for part in parts], -1)
-
-        def unpacked(vector: Tensor) -> list[Tensor]:
-            parts = vector.split([part.shape[count:].numel() for part in like], -1)
-            return list(map(Tensor.reshape_as, parts, like))
-
         def pushed(arguments: Sequence[Tensor], multipliers: Sequence[Tensor]) -> list[Tensor]:
             each = zip(remainders, betas, arguments, multipliers, strict=True)
             return [remainder(s.addcmul(beta, a)) for remainder, beta, a, s in each]
@@ -115,20 +111,20 @@ class Linearized:
         def gradient(force: Tensor, arguments: Sequence[Tensor], s: Sequence[Tensor]) -> Tensor:
             q = pushed(arguments, s)
             rows = [(new - old) / beta for new, old, beta in zip(q, s, betas, strict=True)]
-            return packed([total_force(problem.links, q, force), *rows])
+            return packed([total_force(problem.links, q, force), *rows], count)
 
         def apply(vector: Tensor) -> Tensor:
-            u, *multipliers = unpacked(vector)
+            u, *multipliers = unpacked(vector, like)
             return gradient(self.hessian(u), [A(u) for A, _ in problem.links], multipliers)
 
         def precondition(vector: Tensor) -> Tensor:
-            force, *rows = unpacked(vector)
-            return packed([inverse(force), *map(torch.mul, betas, rows)])
+            force, *rows = unpacked(vector, like)
+            return packed([inverse(force), *map(torch.mul, betas, rows)], count)
 
         rhs = -gradient(-load.force, load.offsets, self.unloaded().offsets)
         tol, max_iter = _KRYLOV_SHARE * self.settings.tol, self.settings.max_iter
         found, residual, unbalanced = minres(apply, rhs, tol, max_iter, precondition)
-        u, *multipliers = unpacked(found)
+        u, *multipliers = unpacked(found, like)
         arguments = [A(u) + e for (A, _), e in zip(problem.links, load.offsets, strict=True)]
         none = torch.zeros_like(residual, dtype=torch.int64)
         return Response(u, arguments, pushed(arguments, multipliers), residual, unbalanced, none)

@@ -6,23 +6,27 @@ its length, is about 1.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ..._base.batch import (
     Scalar,
-    flatten,
+    packed,
     positive_or,
     power_of_two,
     select,
     spread,
+    unpacked,
     variation_share,
 )
 from ..._methods.entrywise import measure_entries
+from ..._methods.fixed_gradient import first_order
 from ..._methods.guards import has_solution
-from ..._methods.optimality import Measures, measure
+from ..._methods.implicit import FirstOrder, Tensors
+from ..._methods.optimality import measure
 from ..._methods.problem import Block, Problem
 from ..._methods.scales import Scales
 from ..._methods.settings import Settings
@@ -34,7 +38,8 @@ from ...terms import Equal, Smooth
 from ...terms._base import Term
 from ..joined import Joined
 from ..pieces import Piece, Pieces
-from .active_set import ActiveSet
+from ..splitting import Splitting
+from .active_set import ActiveSet, Guess
 from .linear import Response
 from .rule import Derivative
 
@@ -54,9 +59,9 @@ class _SmoothPart(Smooth):
         return self.curvature
 
 
-def _unit(block: Block, scales: Scales, slope: Tensor, length: Tensor) -> Tensor:
+def _step(block: Block, scales: Scales, slope: Tensor, length: Tensor) -> Tensor:
     stiffness = positive_or(slope / length, scales.penalty * block.squared_norm)
-    return power_of_two((scales.curvature(block) + stiffness).rsqrt())
+    return positive_or(1 / (scales.curvature(block) + stiffness), 1.0)
 
 
 def _pieces(layer: str, problem: Problem, scales: Scales, units: Sequence[Tensor]) -> Pieces:
@@ -83,72 +88,75 @@ def _pieces(layer: str, problem: Problem, scales: Scales, units: Sequence[Tensor
 
 
 def _joined(variables: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
-    pairs = zip(variables, units, strict=True)
-    return torch.cat([flatten(x, unit.ndim) / unit[..., None] for x, unit in pairs], -1)
+    return packed([x / spread(u, x) for x, u in zip(variables, units, strict=True)], units[0].ndim)
 
 
 class _OfBlocks(Derivative):
     """The solve has judged each entry on its own, which settles the active set."""
 
+    @torch.no_grad()
     def __init__(
         self, layer: str, problem: Problem, scales: Scales, found: Solution, settings: Settings
     ) -> None:
         blocks, solved = problem.blocks, has_solution(found.status)
-        centers = [block.center for block in blocks]
-        *variables, dual = select(solved, (*found.x, found.dual), (*centers, 0 * found.dual))
-        self.blocks, self.point = problem, problem.point(tuple(variables), dual.nan_to_num(0.0))
-        measures = measure(problem, self.point, scales)
+        centers = *(block.center for block in blocks), torch.zeros_like(found.dual)
+        *variables, dual = select(solved, (*found.x, found.dual), centers)
+        self.problem, self.scales, self.point = (
+            problem,
+            scales,
+            problem.point(tuple(variables), dual),
+        )
+        self.measures = measures = measure(problem, self.point, scales)
         share = variation_share(variables[-1], problem.batch_ndim)
-        lengths = [share.where(share < _OFFSET_SHARE, 1) * length for length in measures.lengths]
-        self.units = list(map(_unit, blocks, [scales] * len(blocks), measures.slopes, lengths))
-        self.kinks = self._kinks(
-            scales, measures, found.residual.where(solved, 0), settings.tol > 0
-        )
-        pieces = _pieces(layer, problem, scales, self.units)
-        stiffness = 1 / pieces.pieces[-1].operators[0].torchpd_squared_norm(dual, 0)  # type: ignore[union-attr]
-        step, kinked = spread(1 / stiffness, dual), [b.nonsmooth is not None for b in blocks]
-        rows = (0 if problem.b is None else problem.b) - step * self.point.dual
-        each = zip(self.kinks, self.units, kinked, strict=True)
-        parts = [(k.active, k.step, unit**-2) for k, unit, has_prox in each if has_prox]
-        active = ActiveSet(
-            _joined(variables, self.units), *zip(*parts, (rows, step, stiffness), strict=True)
-        )
-        pairs = zip(blocks, self.kinks, strict=True)
-        slopes = [(k.active - b.prox(k.active, k.step)) / k.step for b, k in pairs if b.nonsmooth]
+        self.steps = [
+            _step(block, scales, slope, share.where(share < _OFFSET_SHARE, 1) * length)
+            for block, slope, length in zip(blocks, measures.slopes, measures.lengths, strict=True)
+        ]
+        self.units = [power_of_two(step.sqrt()) for step in self.steps]
+        self.error = found.residual.where(solved, 0) if settings.tol else None
+        pairs = zip(blocks, variables, strict=True)
+        slopes = [b.operator.adjoint(dual) - b.gradient(x) for b, x in pairs if b.nonsmooth]
         shown = found._replace(x=_joined(found.x, self.units), dual=(*slopes, -found.dual))
-        super().__init__(pieces, shown, settings, lambda _: iter([(active, None)]))
-        self.center = active.x
+        pieces = _pieces(layer, problem, scales, self.units)
+        super().__init__(pieces, shown, settings, self._only_guess)
+        self.center = _joined(variables, self.units)
 
-    def _kinks(
-        self, scales: Scales, measures: Measures, residual: Tensor, has_ties: bool
-    ) -> list[Kinks]:
-        blocks, (variables, _, dual) = self.blocks.blocks, self.point
-        if has_ties:
-            entries = measure_entries(self.blocks, self.point, scales, measures).blocks
-            return [
-                find_kinks(b, x, dual, e, residual)
-                for b, x, e in zip(blocks, variables, entries, strict=True)
-            ]
-        steps = [spread(unit.square(), x) for unit, x in zip(self.units, variables, strict=True)]
-        each = zip(blocks, variables, steps, strict=True)
-        arguments = [x - t * (b.gradient(x) - b.operator.adjoint(dual)) for b, x, t in each]
-        return list(map(Kinks, arguments, arguments, steps))
+    @functools.cached_property
+    def kinks(self) -> list[Kinks]:
+        blocks, (variables, _, dual) = self.problem.blocks, self.point
+        entries = measure_entries(self.problem, self.point, self.scales, self.measures).blocks
+        each = zip(blocks, variables, entries, strict=True)
+        return [find_kinks(block, x, dual, own, self.error) for block, x, own in each]
+
+    def _only_guess(self, problem: Splitting) -> Iterator[Guess]:
+        each = zip(self.problem.blocks, self.kinks, self.units, strict=True)
+        parts = [(k.active, k.step, unit**-2) for block, k, unit in each if block.nonsmooth]
+        gain = problem.bounds.squared_norms[len(parts)]
+        dual, step = self.point.dual, spread(gain, self.point.dual)
+        parts.append((problem.terms[-1].prox(dual, step) - step * dual, step, 1 / gain))
+        yield ActiveSet(self.center, self._safe_values[1:], *zip(*parts, strict=True)), None
 
     def is_not_unique(self, found: Response, asked: Tensor) -> Tensor:
         """Also where the loss happens not to feel it, or only a one-sided move is free."""
         is_solved = asked & (self.status == int(Status.SOLVED))
-        can_move = is_not_unique(self.blocks, self.point, self.kinks, is_solved)
+        can_move = is_not_unique(self.problem, self.point, self.kinks, is_solved)
         return can_move | super().is_not_unique(found, asked)
+
+    def released(self) -> FirstOrder:
+        way = first_order(self.problem, self.point, self.steps, self.settings.max_iter)
+
+        def gradients(grads: Tensors) -> Tensors:
+            own = _joined(unpacked(grads[0], self.point.variables), self.units)
+            return way.gradients([*unpacked(own, self.point.variables), -grads[-1]])
+
+        return FirstOrder(way.inputs, gradients)
 
 
 def attach_gradient(
     layer: str, problem: Problem, scales: Scales, found: Solution, settings: Settings
 ) -> Solution:
     """The same solution, differentiable with respect to everything in the problem."""
-    with torch.no_grad():
-        derivative = _OfBlocks(layer, problem, scales, found, settings)
-    x, *_, multipliers = derivative.attached()
-    parts = zip(derivative.stated.pieces[-1].operators[0].apart(x), derivative.units, strict=True)  # type: ignore
-    return found._replace(
-        x=tuple([spread(unit, part) * part for part, unit in parts]), dual=-multipliers
-    )
+    derivative = _OfBlocks(layer, problem, scales, found, settings)
+    x, *_, subgradient = derivative.attached(derivative.released)
+    parts = zip(unpacked(x, found.x), derivative.units, strict=True)
+    return found._replace(x=tuple([spread(u, part) * part for part, u in parts]), dual=-subgradient)

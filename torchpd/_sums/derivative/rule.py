@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from ..._base.batch import flatten, largest, norm, positive_or, power_of_two, select, spread
+from ..._base.batch import largest, norm, packed, positive_or, power_of_two, select, spread
 from ..._base.closures import active_swaps, swapped, with_captured
 from ..._base.host import any_true
 from ..._methods.guards import has_solution, report_backward, screen
@@ -46,6 +46,23 @@ COMPETING = (
 )
 
 
+def _at_unit_size(
+    grads: Tensors, status: Tensor
+) -> tuple[Tensors, Callable[[Tensor], Tensor], Tensor]:
+    """Squares of a tiny gradient would vanish. Also the way back, and the problems that have one."""
+    usable, addend = screen(grads, status)
+    size = largest(packed(usable, status.ndim))
+    unit, asked = power_of_two(size), size > 0
+
+    def restored(result: Tensor) -> Tensor:
+        rows = result.reshape(*status.shape, result.numel() // max(status.numel(), 1))
+        return (
+            (unit[..., None] * rows).where(asked[..., None], addend[..., None]).view(result.shape)
+        )
+
+    return [grad / spread(unit, grad) for grad in usable], restored, asked
+
+
 class Derivative:
     """Of one solve. All its work waits for a backward pass.
 
@@ -64,17 +81,41 @@ class Derivative:
         bounds: Bounds | None = None,
     ) -> None:
         self.stated, self.status, self.settings = stated, found.status, settings.for_backward()
-        self.is_checked = settings.tol > 0 and settings.backward_tol > 0
+        self.is_converged, self.is_checked = settings.tol > 0, settings.backward_tol > 0
         self.values, self.solved = (found.x, *found.dual), has_solution(found.status)
         self._guesses, self._bounds = guesses, bounds
         self._chosen: ActiveSet | None = None
         self.center = torch.zeros_like(found.x)  # stands in for the x of a problem that failed
 
-    def attached(self) -> Tensors:
-        """x, and then the subgradients."""
+    def attached(self, released: Callable[[], FirstOrder] | None = None) -> Tensors:
+        """x, and then the subgradients.
+
+        Where neither pass has a tolerance, a first gradient is that of `released`, if given.
+        """
         self._is_moved = [link(self.center).requires_grad for link in parts_of(self.stated)[0]]
         self._strictness = _STRICTER if any(self._is_moved) else 1.0
-        return root_of_closure(self.values, self._eager, lambda: (self._residual, self._solve))
+        first = self._eager if self.is_checked else self._unchecked
+        if released is not None and not (self.is_converged or self.is_checked):
+            first = functools.partial(self._screened, released)
+        return root_of_closure(self.values, first, lambda: (self._residual, self._solve))
+
+    def _unchecked(self) -> FirstOrder:
+        """Reads nothing from the device."""
+        return FirstOrder(
+            self._residual(self.values), lambda grads: [-part for part in self._solve(grads, True)]
+        )
+
+    def _screened(self, released: Callable[[], FirstOrder]) -> FirstOrder:
+        inputs, gradients, _ = released()
+
+        def screened(grads: Tensors) -> Tensors:
+            usable, restored, _ = _at_unit_size(grads, self.status)
+            return list(map(restored, gradients(usable)))
+
+        return FirstOrder(inputs, screened)
+
+    def _widened(self) -> Pieces:
+        return self.stated.widened() if self.is_checked else self.stated
 
     @functools.cached_property
     def _safe_values(self) -> Tensors:
@@ -86,7 +127,7 @@ class Derivative:
     @torch.no_grad()
     def _problem(self) -> Splitting:
         bounds = self._bounds or splitting_of(self.stated, self.is_checked).bounds
-        wide = self.stated.widened()
+        wide = self._widened()
         return splitting_of(wide, self.is_checked, bounds.to(wide.zeros[0].dtype))
 
     @functools.cached_property
@@ -107,14 +148,16 @@ class Derivative:
 
     def _residual(self, z: Tensors) -> Tensors:
         """Its value is arbitrary, and its derivatives are those at the active set."""
-        (x, arguments, steps, _), rows, subgradients = self._active_set(), [], []
-        links, terms, gradient = parts_of(self.stated.widened())
-        moves = [(part - part.detach()).to(x).nan_to_num(0.0) for part in z]
-        x = select(self.solved, x, self.center.to(x)) + moves[0]
-        each = zip(terms, links, arguments, steps, moves[1:], strict=True)
-        for term, link, v, step, move in each:
-            v, a = select(self.solved, v, torch.zeros_like(v)), link(x)
-            subgradients.append((v - term.prox(v, step).detach()) / step + move)
+        at, (links, terms, gradient), rows = self._active_set(), parts_of(self._widened()), []
+        moves = [(part - part.detach()).to(at.x).nan_to_num(0.0) for part in z]
+        x = select(self.solved, at.x, self.center.to(at.x)) + moves[0]
+        parts = (*at.arguments, *at.subgradients)
+        parts = select(self.solved, parts, tuple(map(torch.zeros_like, parts)))
+        subgradients = list(map(torch.add, parts[len(terms) :], moves[1:]))
+        for term, link, v, step, move in zip(
+            terms, links, parts, at.steps, moves[1:], strict=False
+        ):
+            a = link(x)
             rows.append(a - term.prox(v + (a - a.detach()) + step * move, step))
         return [part.to(z[0]) for part in (total_force(links, subgradients, gradient(x)), *rows)]
 
@@ -141,20 +184,14 @@ class Derivative:
 
     def _response(self, rhs: Tensors, transposed: bool) -> tuple[Tensor, Tensors, Tensors]:
         """The parts of the solution of the system, for which the caller has the steps."""
-        parts, addend = screen([part.to(self._problem.zero) for part in rhs], self.status)
-        # At a size near 1, since the squares of a tiny gradient would vanish.
-        size = sum(largest(flatten(part, addend.ndim)) for part in parts)
-        unit, asked = power_of_two(size), size > 0  # type: ignore[arg-type]
-        force, *offsets = (part / spread(unit, part) for part in parts)
+        wide = [part.to(self._problem.zero) for part in rhs]
+        (force, *offsets), restored, asked = _at_unit_size(wide, self.status)
         offsets, guesses = [-part for part in offsets], self.guesses()
         if not transposed:
             scaled = [-e / step for e, step in zip(offsets, self._active_set().steps, strict=True)]
             force = total_force(self._problem.links, scaled, force)
             guesses = iter([(self._active_set(), None)])
         found = self._checked_response(Load(force, offsets), guesses, asked, transposed)  # type: ignore[arg-type]
-
-        def restored(part: Tensor) -> Tensor:
-            return torch.where(spread(asked, part), spread(unit, part) * part, spread(addend, part))
 
         moves = found.arguments if transposed else offsets
         return (
@@ -188,7 +225,7 @@ class Derivative:
         report_not_unique(layer, is_free, _RIDGE, action)
         report_backward(layer, found.residual.where(asked & ~is_free, 0), self.settings.tol, action)
         report_doubt(layer, unsettled, _UNSETTLED, action)
-        if transposed and self._problem.terms:
+        if transposed and self.is_converged and self._problem.terms:
             found, compete = across_kinks(linear, found, self._gradient_size)
             report_doubt(layer, compete & asked & ~is_free & ~unsettled, COMPETING, action)
         return found
@@ -217,9 +254,9 @@ class Derivative:
 
     def _rows(self) -> Tensors:
         """The terms' arguments less the edges of their domains, as functions of the data."""
-        (x, arguments, *_), (links, terms, _) = self._active_set(), parts_of(self.stated.widened())
-        each = zip(links, terms, arguments, strict=True)
-        return [link(x) - term.prox(v, v.new_zeros(())) for link, term, v in each]
+        at, (links, terms, _) = self._active_set(), parts_of(self._widened())
+        each = zip(links, terms, at.arguments, strict=True)
+        return [link(at.x) - term.prox(v, v.new_zeros(())) for link, term, v in each]
 
     def _gradient_size(self, multipliers: Tensors) -> Tensor:
         """That of the learned tensors in `_rows`."""
