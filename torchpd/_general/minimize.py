@@ -45,7 +45,7 @@ def _chosen(stated: Pieces, settings: Settings, callback: Callback | None) -> tu
         if settings.converges and callback is None:
             if route := cheapest_route(stated, settings):
                 return route.summary, route.solve
-        elif route := termwise_route(stated, settings.tol):
+        elif route := termwise_route(stated, settings):
             return route.summary, functools.partial(solve_termwise, stated, callback=callback)
     blocks = InBlocks(stated, may_sync=settings.tol > 0)
     return blocks.summary, functools.partial(blocks.solve, callback=callback)

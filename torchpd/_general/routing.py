@@ -40,7 +40,7 @@ def cheapest_route(stated: Pieces, settings: Settings) -> Route | None:
     """For a converged answer. None leaves it to Algorithm 1 or 2 on whole blocks."""
     if not (stated.pieces and all(piece.zero.numel() for piece in stated.pieces)):
         return None
-    route = termwise_route(stated, settings.tol)
+    route = termwise_route(stated, settings)
     if not settings.fused:
         return route
     if found := tv_route(stated):

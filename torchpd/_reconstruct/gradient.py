@@ -47,7 +47,7 @@ def attach_gradient(stated: Statement, method: Proximal, found: Solution) -> Ten
         return _in_pieces(pieces, last, iterate(last, last.first.step, least=least))
 
     solved = _in_pieces(pieces, method, found)
-    guesses = functools.partial(ever_finer, solved, resume, method.settings)
+    guesses = functools.partial(ever_finer, solved, resume, method.settings, None)
     narrow = [part.to(K.dtype) for part in solved.dual]
     shown = solved._replace(x=found.x.reshape(solved.x.shape).to(narrow[0]), dual=narrow)
 

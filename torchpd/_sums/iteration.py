@@ -20,9 +20,9 @@ import torch
 from torch import Tensor
 
 from .._base.batch import norm, positive_or, ratio, select, spread
-from .._methods.loop import Stepping, Verdict
+from .._methods.loop import Stepping
 from .._methods.settings import Settings
-from .optimality import Candidate, Errors, Optimality, norms
+from .optimality import Candidate, Judged, norms
 from .splitting import Splitting
 from .update import Update
 
@@ -32,7 +32,6 @@ _FIRST_STIFFNESS = 6.0  # β‖A‖² over the curvature
 _SHARE_OF_RATIO, _WEIGHT_OF_RATIO, _WIDEST_CHANGE = 0.4, 0.7, 8.0
 _USUAL_DUAL, _USUAL_DRIFT = 15.0, 25.0  # over a primal residual, where the penalty suits
 _LARGEST_MULTIPLIER = 2.0  # over its argument's scale; a penalty falls no further
-_FIRST_CERTIFICATE = 50  # iterations before a problem may be called infeasible
 _PENALTY_RANGE = 1e6  # around its first value
 _RUINED = 1e3  # times the start's size: learned steps that end beyond it are undone
 
@@ -45,18 +44,10 @@ class State(NamedTuple):
     spectrum: Tensor | None = None  # ∇h(x) in the basis of the x-update, within a stretch
 
 
-class Termwise(Stepping[State]):
-    """`penalties` are the first ones. The keywords are those of `Optimality`.
+class Termwise(Judged[State], Stepping[State]):
+    """`penalties` are the first ones. The keywords are those of `Optimality`."""
 
-    Attributes:
-        may_widen: Whether to give up as soon as a problem needs a wider dtype.
-    """
-
-    spacing, adapts = 5, True
-    may_widen = False
-    # Of the last check:
-    candidate: Candidate | None = None
-    errors: Errors
+    spacing = 5
 
     def __init__(
         self,
@@ -69,10 +60,9 @@ class Termwise(Stepping[State]):
         past: Tensor | int = 0,
         is_adjoint: bool = False,
     ) -> None:
-        super().__init__(settings)
-        self.problem, self.origin = problem, (x, subgradients)
+        super().__init__(problem, settings, past, is_adjoint)
+        self.origin = x, subgradients
         self.learned_steps = 0 if settings.factors is None else len(settings.factors)
-        self.test = Optimality(problem, settings, past, is_adjoint)
         unit = _FIRST_STIFFNESS * positive_or(self.test.curvature, 1.0)
         self.first = tuple(penalties or unit / self.test.squared_gains)
         self.earlier: Candidate | None = None
@@ -151,24 +141,10 @@ class Termwise(Stepping[State]):
             subgradients.append(weight * remainder)
         return Candidate(state.x, state.arguments, points, subgradients, state.penalties)
 
-    def answer(self, state: State) -> tuple[object, Tensor]:
-        return self.read(state), state.x
-
     def recover(self, state: State) -> State:
         count, start = self.problem.batch_ndim, self.start()
         size = norm(start.x, count) + norm(self.step(start, self.learned_steps + 1).x, count)
         return select(norm(state.x, count).detach() <= _RUINED * size.detach(), state, start)
-
-    @torch.no_grad()
-    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
-        self.candidate = self.read(state)
-        self.errors = self.test.errors(self.candidate, done)
-        certifies = self.settings.tol and not self.test.is_adjoint and done >= _FIRST_CERTIFICATE
-        infeasible = self.test.is_infeasible(self.candidate, self.errors) if certifies else None
-        return state, Verdict(self.errors.residual, infeasible)
-
-    def has_given_up(self, state: State) -> Tensor | None:
-        return self.errors.needs_digits.any() if self.may_widen else None
 
     @torch.no_grad()
     def _next_penalties(self, earlier: Candidate, now: Candidate) -> Tensor:

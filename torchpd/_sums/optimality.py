@@ -8,6 +8,7 @@ its units, nor an offset, nor an outlier can hide an error.
 
 from __future__ import annotations
 
+import abc
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import flatten, largest, median, norm, positive_or, ratio, spread
+from .._methods.loop import Method, State, Verdict
 from .._methods.settings import Settings
 from .._methods.trail import Trail
 from ..terms._penalties import Weighted
@@ -28,6 +30,7 @@ _WIDEST_RANGE = 3.0  # of x, over its detail
 _DETAIL_ULPS = 16  # of x: less detail is rounding
 _MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the iterates are fixed
 _STIFFNESS = 10.0  # β‖A‖² over force per length; Algorithm 2 hovers around that on photos
+_FIRST_CERTIFICATE = 50  # iterations before a problem may be called infeasible
 _CERTAINTY = 0.4  # INFEASIBLE means that no x within eps to minus this times ‖x‖ is feasible
 
 
@@ -47,6 +50,7 @@ class Errors(NamedTuple):
     residual: Tensor  # the worst of them, as `tol` bounds it
     primal: Tensor  # of each argument from its point, along a first dimension
     dual: Tensor
+    imbalance: Tensor  # the sum of the forces, of which `dual` is the relative norm
     drift: Tensor  # the error of x that its recent moves suggest
     length: Tensor  # the norm that they are relative to
     size: Tensor  # the norm of x, or what stands in for it where x vanishes
@@ -112,7 +116,8 @@ class Optimality:
         hidden, widest_range = size / (_MOST_HIDDEN * detail), math.inf + size
         if self.settings.converges:
             length, widest_range = size.minimum(detail), _WIDEST_RANGE * detail
-        dual = ratio(norm(sum(pulls, gradient), count), force.maximum(curvature * length))
+        imbalance = sum(pulls, gradient)
+        dual = ratio(norm(imbalance, count), force.maximum(curvature * length))
         primal = ratio(norms(list(map(torch.sub, arguments, points)), size), self.gains * length)
         drift = self._drift(x, done, length, widest_range)
         kkt = torch.cat([primal, dual[None] / _DUAL_SLACK]).amax(0)
@@ -122,7 +127,9 @@ class Optimality:
             residual = residual * hidden.nan_to_num(1.0).clamp(min=1)
         extreme = self._squares_fail(size, largest(flatten(x.abs() + gradient.abs(), count)))
         residual = residual.masked_fill(extreme, 1.0)
-        return Errors(residual, primal, dual, drift, length, size, extreme | (hidden > 1))
+        return Errors(
+            residual, primal, dual, imbalance, drift, length, size, extreme | (hidden > 1)
+        )
 
     @torch.no_grad()
     def natural_scales(
@@ -183,3 +190,39 @@ class Optimality:
         least = torch.finfo(squared.dtype).eps ** _CERTAINTY
         stuck = errors.primal.amax(0) > max(self.settings.tol, least)
         return stuck & (least * squared > errors.size * norm(slope, count))
+
+
+class Judged(Method[State]):
+    """A method for a sum, which this test stops. Its answer is a `Candidate`.
+
+    Attributes:
+        may_widen: Whether to give up as soon as a problem needs a wider dtype.
+    """
+
+    adapts, may_widen = True, False
+    # Of the last check:
+    candidate: Candidate | None = None
+    errors: Errors
+
+    def __init__(
+        self, problem: Splitting, settings: Settings, past: Tensor | int, is_adjoint: bool = False
+    ) -> None:
+        super().__init__(settings)
+        self.problem, self.test = problem, Optimality(problem, settings, past, is_adjoint)
+
+    @abc.abstractmethod
+    def read(self, state: State) -> Candidate: ...
+
+    def answer(self, state: State) -> tuple[object, Tensor]:
+        return self.read(state), self.problem.zero
+
+    @torch.no_grad()
+    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        self.candidate = self.read(state)
+        self.errors = self.test.errors(self.candidate, done)
+        certifies = self.settings.tol and not self.test.is_adjoint and done >= _FIRST_CERTIFICATE
+        infeasible = self.test.is_infeasible(self.candidate, self.errors) if certifies else None
+        return state, Verdict(self.errors.residual, infeasible)
+
+    def has_given_up(self, state: State) -> Tensor | None:
+        return self.errors.needs_digits.any() if self.may_widen else None

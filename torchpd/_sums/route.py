@@ -21,11 +21,13 @@ from .._solution import Callback, Solution, Status, report
 from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from ..terms import Smooth, SquaredDistance
+from .accelerated import Accelerated
 from .derivative.active_set import Resume, ever_finer
 from .derivative.rule import Derivative
+from .equilibration import row_sizes, with_even_rows
 from .iteration import Termwise
 from .optimality import Candidate
-from .pieces import Pieces, Route, Start
+from .pieces import Piece, Pieces, Route, Start
 from .splitting import Splitting, is_split, is_vector, link_of, lipschitz_of, splitting_of
 
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
@@ -53,84 +55,108 @@ def first_guess(stated: Pieces) -> Tensor:
     return zero
 
 
-def _resumed(kind: type[Termwise], last: Candidate) -> Resume:
+def _method_for(stated: Pieces, settings: Settings) -> type[Accelerated | Termwise]:
+    split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
+    is_curved = any(
+        getattr(p.term, "lipschitz", None) != 0
+        for p in stated.pieces
+        if not is_split(p, stated.batch_ndim)
+    )
+    is_composite = len(split) == 1 and split[0].is_on(0) and is_curved
+    return Accelerated if settings.converges and is_composite else Termwise
+
+
+def _resumed(kind: type[Accelerated | Termwise], last: Candidate) -> Resume:
     def resume(problem: Splitting, settings: Settings, past: Tensor) -> Solution:
         nonlocal last
-        x, subgradients, penalties = converted(
-            (last.x, tuple(last.subgradients), tuple(last.penalties)), lambda t: t.to(problem.zero)
-        )
-        found = iterate(
-            kind(problem, x, subgradients, settings, penalties, past=past),
-            problem.batch(),
-            least=past,
-        )
+        parts = last.x, tuple(last.subgradients), tuple(last.penalties)
+        x, subgradients, penalties = converted(parts, lambda part: part.to(problem.zero))
+        method = kind(problem, x, subgradients, settings, penalties, past=past)
+        found = iterate(method, problem.batch(), least=past)
         last = found.x
         return found._replace(x=last.x, dual=last.subgradients)  # type: ignore[arg-type]
 
     return resume
 
 
-def solve_termwise(
-    stated: Pieces, start: Start, settings: Settings, callback: Callback | None = None
-) -> Solution:
-    (zero,), count = stated.zeros, stated.batch_ndim
-    require_arrays(_LEAST_ARRAYS, [piece.zero.shape for piece in stated.pieces], zero, stated.layer)
-    split = [index for index, piece in enumerate(stated.pieces) if is_split(piece, count)]
-    origin = start.variables[0].to(zero) if start.variables else None
-    if origin is None and settings.factors is not None and settings.tol:
+def _first_subgradient(piece: Piece, x: Tensor | None, dual: Tensor | None) -> Tensor | None:
+    if dual is None and x is not None and isinstance(piece.term, Smooth):
+        return piece.term.gradient(piece.argument([x])).detach().nan_to_num(0.0, 0.0, 0.0)
+    return None if dual is None else -dual.to(piece.zero)
+
+
+def _origin(stated: Pieces, start: Start, settings: Settings) -> tuple[Tensor, list[Tensor | None]]:
+    """x, and the subgradients of the terms with a prox where they are known."""
+    x = start.variables[0].to(stated.zeros[0]) if start.variables else None
+    if x is None and settings.factors is not None and settings.tol:
         warnings.warn(f"{stated.layer}: {_OTHER_START}", stacklevel=2)
+    pairs = zip(stated.pieces, start.duals or [None] * len(stated.pieces), strict=True)
+    known = [_first_subgradient(p, x, dual) for p, dual in pairs if is_split(p, stated.batch_ndim)]
+    return first_guess(stated) if x is None else x, known
 
-    def slope_of(index: int) -> Tensor | None:
-        piece, dual = stated.pieces[index], start.duals[index] if start.duals else None
-        if dual is None and origin is not None and isinstance(piece.term, Smooth):
-            return piece.term.gradient(piece.argument([origin])).detach().nan_to_num(0.0, 0.0, 0.0)
-        return None if dual is None else -dual.to(zero)
 
-    slopes = list(map(slope_of, split))
+def _presented(
+    stated: Pieces, found: Solution, x: Tensor, subgradients: Sequence[Tensor]
+) -> Solution:
+    """With a dual for every piece, and problems without a solution cut out of the graph."""
+    own = iter(subgradients)
+    duals = [
+        -next(own) if is_split(p, stated.batch_ndim) else -p.term.gradient(p.argument([x]))  # type: ignore
+        for p in stated.pieces
+    ]
+    broken = found.status == int(Status.NOT_FINITE)
+    kept = has_solution(found.status) | broken
+    x, *duals = (poison(broken, select(kept, part, part.detach())) for part in (x, *duals))
+    return found._replace(x=(x,), dual=tuple(duals))  # type: ignore[arg-type]
 
-    def presented(found: Solution, x: Tensor, slopes: Sequence[Tensor]) -> Solution:
-        own = dict(zip(split, slopes, strict=True))
-        parts = [
-            -own[index] if index in own else -piece.term.gradient(piece.argument([x]))  # type: ignore
-            for index, piece in enumerate(stated.pieces)
-        ]
-        broken = found.status == int(Status.NOT_FINITE)
-        kept = has_solution(found.status) | broken
-        x, *parts = (poison(broken, select(kept, part, part.detach())) for part in (x, *parts))
-        return Solution((x,), tuple(parts), *found[2:])  # type: ignore[arg-type]
 
+def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback | None) -> Solution:
     def plainly(found: Solution) -> Solution:
-        return presented(found, found.x.x, found.x.subgradients)
+        return _presented(stated, found, found.x.x, found.x.subgradients)
 
-    recorded = torch.is_grad_enabled()
+    (zero,), recorded, kind = stated.zeros, torch.is_grad_enabled(), _method_for(stated, settings)
+    is_built_in = all(part.torchpd_is_built_in() for part in stated.parts())
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
-        method = Termwise(
-            problem, first_guess(stated) if origin is None else origin, slopes, settings
+        method = kind(problem, *_origin(stated, start, settings), settings)
+        is_narrow = zero.dtype != widest_float(zero.device)
+        method.may_widen = all([settings.converges, is_narrow, is_built_in])
+        found = iterate(
+            method, problem.batch(), callback and (lambda step: callback(plainly(step)))
         )
-        is_narrow = settings.converges and zero.dtype != widest_float(zero.device)
-        method.may_widen = is_narrow and all(p.torchpd_is_built_in() for p in stated.parts())
-        shown = callback and (lambda step: callback(plainly(step)))
-        found = iterate(method, zero.new_zeros(zero.shape[:count]), shown)
     if method.may_widen and method.errors.needs_digits.any():
-        found = solve_termwise(stated.to(torch.float64), start, settings, callback)
-        x, dual, residual = converted((found.x, found.dual, found.residual), torch.Tensor.float)
+        found = _solve(stated.to(torch.float64), start, settings, callback)
+        x, dual, residual = converted((found.x, found.dual, found.residual), Tensor.float)
         return found._replace(x=x, dual=dual, residual=residual)
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
-    is_built_in = all(part.torchpd_is_built_in() for part in stated.parts())
     is_constant = is_built_in and not stated.learned() and settings.factors is None
     if settings.unrolled or not recorded or is_constant:
         return plainly(found)
     solved = found._replace(x=found.x.x, dual=found.x.subgradients)
     softer = [_SOFTER * beta for beta in found.x.penalties]
-    guesses = functools.partial(
-        ever_finer, solved, _resumed(type(method), found.x), settings, penalties=softer
-    )
+    guesses = functools.partial(ever_finer, solved, _resumed(kind, found.x), settings, softer)
     x, *attached = Derivative(stated, solved, settings, guesses, problem.bounds).attached()
-    return presented(found, explain_missing_gradient(x, settings.factors), tuple(attached))
+    return _presented(stated, found, explain_missing_gradient(x, settings.factors), attached)
 
 
-def termwise_route(stated: Pieces, tol: float) -> Route | None:
+def solve_termwise(
+    stated: Pieces, start: Start, settings: Settings, callback: Callback | None = None
+) -> Solution:
+    (zero,), count, pieces = stated.zeros, stated.batch_ndim, stated.pieces
+    require_arrays(_LEAST_ARRAYS, [piece.zero.shape for piece in pieces], zero, stated.layer)
+    may_scale = settings.converges and callback is None
+    sizes = [row_sizes(piece, zero, count) if may_scale else None for piece in pieces]
+
+    def scaled(duals: Sequence[Tensor | None], power: int) -> tuple[Tensor | None, ...]:
+        pairs = zip(duals, sizes, strict=False)
+        return tuple([d if d is None or size is None else d * size**power for d, size in pairs])
+
+    even = stated._replace(pieces=tuple(map(with_even_rows, pieces, sizes)))
+    found = _solve(even, start._replace(duals=scaled(start.duals or (), 1)), settings, callback)
+    return found._replace(dual=scaled(found.dual, -1))  # type: ignore[arg-type]
+
+
+def termwise_route(stated: Pieces, settings: Settings) -> Route | None:
     """None if a smooth term needs backtracking, or if matrices allow exact updates instead."""
     if len(stated.zeros) > 1 or not stated.pieces or is_vector(stated):
         return None
@@ -144,6 +170,7 @@ def termwise_route(stated: Pieces, tol: float) -> Route | None:
         f"Algorithm 2, matrix-free, with a penalty for each of {len(stated.pieces) - len(smooth)} "
         "terms; the x-update is one fast transform"
     )
-    return Route(
-        summary, cost * -math.log10(min(tol or 0.1, 0.1)), functools.partial(solve_termwise, stated)
-    )
+    if _method_for(stated, settings) is Accelerated:
+        summary = "Algorithm 1, accelerated and restarted, since the only prox is of x itself"
+    digits = -math.log10(min(settings.tol or 0.1, 0.1))
+    return Route(summary, cost * digits, functools.partial(solve_termwise, stated))

@@ -90,8 +90,8 @@ def ever_finer(
     found: Solution,
     resume: Resume,
     settings: Settings,
+    penalties: Sequence[Tensor] | None,
     problem: Splitting,
-    penalties: Sequence[Tensor] | None = None,
 ) -> Iterator[Guess]:
     """`found` is the forward solve, in the form of the result of `resume`.
 

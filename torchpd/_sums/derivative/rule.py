@@ -49,7 +49,7 @@ COMPETING = (
 def _at_unit_size(
     grads: Tensors, status: Tensor
 ) -> tuple[Tensors, Callable[[Tensor], Tensor], Tensor]:
-    """Squares of a tiny gradient would vanish. Also the way back, and the problems that have one."""
+    """Squares of a tiny gradient would vanish. Also the way back, and where there is one."""
     usable, addend = screen(grads, status)
     size = largest(packed(usable, status.ndim))
     unit, asked = power_of_two(size), size > 0

@@ -1,0 +1,78 @@
+"""Algorithm 1 without constraints, for h(x) + g(x): the accelerated proximal gradient method.
+
+With L the bound of h's curvature, and k the iterations since the last restart:
+
+    x̂ = x + k / (k + 3)·(x − the x before);   x ← prox(x̂ − ∇h(x̂) / L) of g / L
+
+It restarts where the momentum has carried x uphill (O'Donoghue and Candès, arXiv 1204.3982).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.batch import dot, positive_or, select, spread
+from .._methods.settings import Settings
+from .optimality import Candidate, Judged
+from .splitting import Splitting
+
+_DELAY = 3  # of the momentum; the least for which the objective falls like 1 / k²
+
+
+class State(NamedTuple):
+    x: Tensor
+    before: Tensor
+    remainder: Tensor  # what the prox took off: a subgradient of g at x, over L
+    age: Tensor  # k
+
+
+class Accelerated(Judged[State]):
+    spacing = 20  # a check costs as much as ten steps
+
+    def __init__(
+        self,
+        problem: Splitting,
+        x: Tensor,
+        subgradients: Sequence[Tensor | None],
+        settings: Settings,
+        penalties: Sequence[Tensor] | None = None,
+        *,
+        past: Tensor | int = 0,
+    ) -> None:
+        super().__init__(problem, settings, past)
+        self.origin, self.lipschitz = x, positive_or(self.test.curvature, 1.0)
+        self.step = spread(1 / self.lipschitz, x)
+        self.remainder = problem.terms[0].torchpd_remainder(self.step)
+
+    def _stepped(self, ahead: Tensor) -> tuple[Tensor, Tensor]:
+        v = ahead.addcmul(self.step, self.problem.gradient(ahead), value=-1)
+        remainder = self.remainder(v)
+        return v - remainder, remainder
+
+    def start(self) -> State:
+        x, remainder = self._stepped(self.origin)
+        return State(x, x, remainder, torch.zeros_like(self.lipschitz))
+
+    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+        x, before, remainder, age = state
+        ages = age + spread(torch.arange(count).to(age), age[None])
+        for momentum in spread(ages / (ages + _DELAY), x[None]):
+            before, (x, remainder) = x, self._stepped(x.lerp(before, -momentum))
+        moved = State(x, before, remainder, age + count)
+        return moved if live is None else select(live, moved, state)
+
+    def read(self, state: State) -> Candidate:
+        subgradient = state.remainder / self.step
+        return Candidate(state.x, [state.x], [state.x], [subgradient], [self.lipschitz])
+
+    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        is_uphill = dot(self.errors.imbalance, state.x - state.before, live.ndim) > 0
+        return state._replace(age=state.age * ~is_uphill)
+
+    def next_check(self, done: int) -> int:
+        return done + max(self.spacing, 3 * math.isqrt(done))
