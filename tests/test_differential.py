@@ -8,7 +8,7 @@ import pytest
 
 @pytest.mark.parametrize(
     ("family", "count"),
-    [("qp", 150), ("svm", 50), ("cones", 200), ("general", 25), ("imaging", 20)],
+    [("qp", 150), ("svm", 50), ("cones", 200), ("general", 25), ("imaging", 20), ("filters", 24)],
 )
 def test_nothing_is_silently_wrong_and_little_fails(family, count):
     check = importlib.import_module(f"differential.{family}").check
@@ -16,7 +16,7 @@ def test_nothing_is_silently_wrong_and_little_fails(family, count):
     assert outcomes["agrees, gradient too"] >= 0.3 * count
     assert (
         outcomes["honest failure"] + outcomes["no reference"]
-        <= (0.15 if family in ("general", "imaging") else 0.05) * count
+        <= (0.15 if family in ("general", "imaging", "filters") else 0.05) * count
     )
 
 

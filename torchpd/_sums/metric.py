@@ -2,6 +2,7 @@
 
 Each piece's AᵀA is bounded in a common basis. Operators that name no basis are probed with
 impulses, which finds those that are shift-invariant away from the border, also across channels.
+One that takes many channels to a few adds a matrix of low rank per frequency.
 """
 
 from __future__ import annotations
@@ -55,11 +56,21 @@ def _inverted(matrices: Tensor, least: float) -> Tensor:
     return torch.stack([torch.stack(row) for row in rows]).movedim((0, 1), (-2, -1))
 
 
+def _with_rank_one(divide: LinearMap, column: Tensor, weight: Tensor, dim: int) -> LinearMap:
+    """By Sherman and Morrison, the inverse after adding weight·column·columnᴴ along `dim`."""
+    solved = divide(column)
+    row = solved.conj_physical()
+    solved = solved * (weight / (1 + weight * (row * column).sum(dim, True).real))
+    return lambda found: divide(found).addcmul(solved, (row * found).sum(dim, True), value=-1)
+
+
 class Bounds:
     """Attributes:
     values: Per operator, numbers that broadcast against the transformed x. With `channels`,
         they are matrices in two last dimensions.
     squared_norms: Per operator and problem.
+    columns: Per operator, those of Aᵀ in the basis, if they are few. `combined` then takes
+        them, and not the operator's values.
     """
 
     def __init__(
@@ -76,6 +87,12 @@ class Bounds:
         bases, own = {gram.basis for gram in grams if gram}, zero.shape[batch_ndim:]
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim = max([0, *[gram.ndim for gram in grams if gram]])
+        self.columns = [
+            self._columns(A) if probes and not gram else []
+            for A, gram in zip(operators, grams, strict=True)
+        ]
+        if any(self.columns):
+            self.basis, self.ndim, probes = "fourier", len(own) - 1, False
         if probes and self.basis == "pixel" and None in grams and zero.numel():
             self.basis, self.ndim = (
                 "fourier",
@@ -99,6 +116,7 @@ class Bounds:
         clone, widen = copy.copy(self), functools.partial(torch.promote_types, dtype)
         clone.zero, clone._cosines = self.zero.to(dtype), {}
         clone.values = [part.detach().to(widen(part.dtype)) for part in self.values]
+        clone.columns = [[c.detach().to(widen(c.dtype)) for c in own] for own in self.columns]
         clone.squared_norms = [part.to(dtype) for part in self.squared_norms]
         return clone
 
@@ -110,6 +128,27 @@ class Bounds:
         image = A.adjoint(A(noise))
         factor = spread(ratio(norm(image, count), norm(noise, count)), noise)
         return None if self._differ(image, factor * noise) else Spectrum("any", factor)
+
+    def _columns(self, A: Operator) -> list[Tensor]:
+        """Empty unless A is shift-invariant, and takes many channels to a few."""
+        zero, count = self.zero, self.batch_ndim
+        shape = zero.shape[count + 1 :]
+        is_wide = len(shape) >= max(self.ndim, 1) and zero.shape[count] > _MOST_CHANNELS
+        if not (is_wide and self.may_sync and zero.numel() and A.torchpd_is_built_in()):
+            return []
+        image = A(noise := fixed_noise(zero, count))
+        if image.shape[count + 1 :] != shape or image.shape[count] > _MOST_CHANNELS:
+            return []
+        dims, columns = tuple(range(-len(shape), 0)), []
+        spectrum = torch.fft.rfftn(noise, dim=dims)
+        for channel, expected in enumerate(image.unbind(count)):
+            impulse = image.new_zeros(image.shape)
+            impulse.flatten(count + 1)[..., channel, 0] = 1
+            columns.append(torch.fft.rfftn(A.adjoint(impulse), dim=dims))
+            found = torch.fft.irfftn((columns[-1].conj() * spectrum).sum(count), shape, dims)
+            if self._differ(found, expected):
+                return []
+        return columns
 
     def _differ(self, found: Tensor, expected: Tensor) -> bool:
         error, size = norm(found - expected, self.batch_ndim), norm(found, self.batch_ndim)
@@ -242,8 +281,15 @@ class Bounds:
 
     def combined(self, weights: Sequence[Tensor]) -> LinearMap:
         """In the basis, the inverse of the operators' bounds, each with a weight per problem."""
-        parts = [spread(w, values) * values for w, values in zip(weights, self.values, strict=True)]
-        return self._divider(sum(parts[1:], parts[0]))
+        # Beside its columns, a trace of an operator's norm keeps their updates from cancelling.
+        trace = _EXACT_ULPS * torch.finfo(self.zero.dtype).eps
+        listed = list(zip(weights, self.values, self.columns, strict=True))
+        parts = [spread(trace * w if own else w, values) * values for w, values, own in listed]
+        divide = self._divider(sum(parts[1:], parts[0]))
+        for weight, _, columns in listed:
+            for column in columns:
+                divide = _with_rank_one(divide, column, spread(weight, column), self.batch_ndim)
+        return divide
 
     def inverse(self, weights: Sequence[Tensor]) -> LinearMap:
         """The same on x itself."""

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import operators, schedules, terms
 from ..operators._algebra import Product, Sum, Transposed
+from ..operators._filters import ModuleBank
 from ..operators._tgv import Bends, Image, Jumps
 from ..schedules import Learned
 from ..terms._algebra import Added, Composed, Nested, Scaled, Shifted
@@ -44,6 +45,8 @@ def _text(value: Any, lists: tuple[list[Any], ...]) -> str:
         return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
     if isinstance(value, (tuple, list)):
         return "[" + ",".join([_text(member, lists) for member in value]) + "]"
+    if type(value) is ModuleBank:
+        value = value.plain()
     if type(value) in _NAMES:
         names = ["steps", *_FACTORS] if type(value) is Learned else list(value.__dict__)
         fields = ['"' + name + '":' + _text(getattr(value, name), lists) for name in names]

@@ -6,9 +6,11 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from .._base import arguments
 from .._base.batch import Scalar, join
@@ -18,11 +20,13 @@ from .._base.spectrum import Spectrum, shared_basis
 from ._autograd import pulled_back, require_linear
 from ._base import Operator
 from ._diagonal import Scaling
+from ._filters import ModuleBank, spans
 from ._matrix import Dense, Sparse
 
 OperatorLike = Operator | Tensor | float | LinearMap | tuple[LinearMap, LinearMap]
 _Shape = tuple[int, ...]
 _REMEMBERED = 8  # shapes, since one function can stand in several places of an objective
+_MOST_MIXED = 16  # channels on both sides; with more, a module is quicker than their FFTs
 _MISFITS = (RuntimeError, ValueError, IndexError)  # what torch raises for a wrong shape or dtype
 
 
@@ -223,6 +227,28 @@ class Stack(Operator):
         return self.shape
 
 
+def _of_convolution(name: str, module: Any) -> Operator:
+    if module.bias is not None and module.bias.any():
+        raise ValueError(
+            f"{name} must be linear, but {module} has a bias; build it with bias=False, and to "
+            "keep an offset, write term.shifted(-offset) @ module"
+        )
+    padding = module.padding
+    is_bank = all(
+        [
+            module.bias is None,
+            max(module.stride) == 1,
+            padding == "same" or spans(module) == [2 * size for size in padding],
+            module.padding_mode != "replicate",
+            min(module.in_channels, module.out_channels) <= _MOST_MIXED,
+            not (module._forward_hooks or module._forward_pre_hooks or module._backward_hooks),
+            "forward" not in vars(module),
+            not module.weight.is_complex(),
+        ]
+    )
+    return ModuleBank(module) if is_bank else Function(module, input_ndim=module.weight.ndim - 1)
+
+
 def as_operator(name: str, value: object) -> Operator:
     """Accept an operator, a matrix, a number, a linear callable or a pair, or a physics."""
     if isinstance(value, Operator):
@@ -239,6 +265,8 @@ def as_operator(name: str, value: object) -> Operator:
     if callable(forward) and callable(adjoint):  # as in deepinv, where a call would add noise
         return Function(forward, adjoint)
     if callable(value) and not isinstance(value, type):
+        if type_before_parametrizations(value) in (nn.Conv1d, nn.Conv2d, nn.Conv3d):  # type: ignore[arg-type]
+            return _of_convolution(name, value)
         return Function(value)
     raise TypeError(
         f"{name} must be a torch.Tensor, a torchpd.operators.Operator, a linear callable or a "

@@ -106,6 +106,7 @@ class Convolution(Operator):
     """
 
     boundary = "periodic"  # also of operators that were pickled without one
+    _fitting: tuple[str, ...] = ("zeros",)  # the boundaries that take a kernel of any size
     _transfers: dict[tuple[tuple[int, ...], torch.dtype], Tensor] | None = None
 
     def __init__(
@@ -122,13 +123,24 @@ class Convolution(Operator):
         clone._transfers = {}  # this copy lives for one solve, in which the kernel cannot change
         return clone
 
+    @property
+    def _stored(self) -> Tensor:
+        """The kernel, up to the order of its taps."""
+        return self.kernel
+
     def _axes(self) -> Iterator[tuple[int, int]]:
         """Each dimension, with the kernel's size along it."""
-        return enumerate(self.kernel.shape[-self.ndim :], -self.ndim)
+        return enumerate(self._stored.shape[-self.ndim :], -self.ndim)
 
     def _check_fit(self, shape: Sequence[int]) -> None:
         def least(size: int) -> int:
-            return {"zeros": 1, "reflect": size // 2 + 1}.get(self.boundary, size)
+            return (
+                1
+                if self.boundary in self._fitting
+                else size // 2 + 1
+                if self.boundary == "reflect"
+                else size
+            )
 
         if len(shape) < self.ndim or any(not k or shape[dim] < least(k) for dim, k in self._axes()):
             raise ValueError(
@@ -137,7 +149,7 @@ class Convolution(Operator):
             )
 
     def _transfer(self, lengths: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        if self._transfers is None or (self.kernel.requires_grad and torch.is_grad_enabled()):
+        if self._transfers is None or (self._stored.requires_grad and torch.is_grad_enabled()):
             return self._computed_transfer(lengths, dtype)
         if (lengths, dtype) not in self._transfers:
             self._transfers[lengths, dtype] = self._computed_transfer(lengths, dtype)
@@ -145,11 +157,18 @@ class Convolution(Operator):
 
     def _computed_transfer(self, lengths: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         axes, centred = list(self._axes()), self.boundary in ("periodic", "zeros")
-        padding = [amount for dim, size in reversed(axes) for amount in (0, lengths[dim] - size)]
+        padding = [amount for dim, size in reversed(axes) for amount in (0, -size % lengths[dim])]
         padded = pad(self.kernel.to(dtype), padding)
+        for dim, size in axes:
+            if size > lengths[dim]:  # it wraps around
+                padded = padded.unflatten(dim, (-1, lengths[dim])).sum(dim - 1)
         shifts = [-(size // 2) if centred else 1 - size for _, size in axes]
         dims = [dim for dim, _ in axes]
         return torch.fft.rfftn(padded.roll(shifts, dims), dim=dims)
+
+    def _mixed(self, transfer: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        """The product per frequency."""
+        return x * transfer
 
     def _filter(self, x: Tensor, transposed: bool) -> Tensor:
         """Under "reflect", between the padded signal and the result."""
@@ -163,10 +182,12 @@ class Convolution(Operator):
             kept = given if self.boundary == "zeros" else longer if transposed else shorter
             lengths = tuple(map(_fast_length, given if kept is shorter else longer))
         if not x.numel():  # the FFT refuses an empty batch
-            return x.new_zeros(x.shape[: -self.ndim] + kept) + x.sum() * self.kernel.sum(dims, True)
-        transfer = self._transfer(lengths, x.dtype)
+            zeros = x.new_zeros(x.shape[: -self.ndim] + kept) + x.sum()
+            return self._mixed(self.kernel.sum(dims, True), zeros, transposed)
         x = x.contiguous()  # the FFT of torch 2.6 refuses an expanded batch
-        spectrum = torch.fft.rfftn(x, lengths, dims) * (transfer.conj() if transposed else transfer)
+        spectrum = torch.fft.rfftn(x, lengths, dims)
+        transfer = self._transfer(lengths, spectrum.real.dtype)
+        spectrum = self._mixed(transfer.conj() if transposed else transfer, spectrum, transposed)
         filtered = torch.fft.irfftn(spectrum, lengths, dims)
         return filtered if kept is lengths else filtered[(..., *map(slice, kept))]
 

@@ -4,6 +4,7 @@ from . import _algebra  # noqa: F401 (it gives terms their arithmetic)
 from ._base import Proximable, Smooth
 from ._callables import Differentiable, Prox
 from ._cones import SecondOrderCone, Semidefinite
+from ._linear import Linear
 from ._logarithms import NegativeEntropy, NegativeLog, Poisson
 from ._losses import Huber, Logistic
 from ._nuclear import NuclearNorm
@@ -22,6 +23,7 @@ __all__ = [
     "Huber",
     "L2Ball",
     "LeastSquares",
+    "Linear",
     "Logistic",
     "NegativeEntropy",
     "NegativeLog",

@@ -13,6 +13,7 @@ from .._base.batch import Scalar, entry_bound
 from .._base.krylov import LinearMap
 from .._base.part import brief
 from ._base import Proximable, Smooth, Term, factor_fault
+from ._linear import Linear
 from ._logarithms import Logarithmic, NegativeEntropy, NegativeLog
 from ._nuclear import NuclearNorm
 from ._penalties import L1, ElasticNet, GroupL2, Hinge, require_one_per_group
@@ -117,6 +118,8 @@ def _folded(term: Term, factor: Scalar) -> dict[str, Scalar] | None:
     if type(term) is Quadratic:
         rows = factor.unsqueeze(-1) if isinstance(factor, Tensor) and factor.ndim else factor
         return {"Q": rows * term.Q, **({} if term.c is None else {"c": factor * term.c})}
+    if type(term) is Linear:
+        return {"c": factor * term.c}
     if isinstance(term, Multiple):
         return {"factor": factor * term.factor}
     names = ("l1", "l2") if type(term) is ElasticNet else ("weight",) * (type(term) in _WEIGHTED)

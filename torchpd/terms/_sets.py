@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from .._base import arguments
 from .._base.batch import Scalar
 from .._base.krylov import LinearMap
 from ._base import Proximable
-from ._penalties import require_one_per_group, shrink_groups
+from ._penalties import GroupL2, require_one_per_group, shrink_groups
 
 _CROSSED = "lower of Box exceeds upper, so the box is empty; the order is Box(lower, upper)"
 
@@ -106,19 +106,34 @@ class Equal(Indicator):
         return self.b if isinstance(self.b, Tensor) and self.b.ndim else None
 
 
-class Simplex(Indicator):
-    """x ≥ 0 and Σx = total, along the last dimension."""
+class Sliced(Indicator):
+    """A set that holds for each slice of x along `dim`."""
 
+    dim: int | tuple[int, ...] = -1  # also of terms that were pickled without one
+
+    def _slice(self, dim: int | Sequence[int], name: str, size: Scalar) -> None:
+        groups = GroupL2(dim=dim)
+        self.dim, self.ndim = dim if isinstance(dim, int) else groups.dim, groups.ndim
+        require_one_per_group(name, size, groups.dim)
+
+
+class Simplex(Sliced):
+    """x ≥ 0 and Σx = total, along `dim` (negative)."""
+
+    dim: int
     _non_negative = ("total",)
 
-    def __init__(self, total: float | Tensor = 1.0) -> None:
+    def __init__(self, total: float | Tensor = 1.0, dim: int = -1) -> None:
         self.total = arguments.coefficient("total", total)
-        require_one_per_group("total", self.total, (-1,))
+        if not isinstance(dim, int):
+            raise TypeError(f"dim of Simplex must be one integer, got {dim!r}")
+        self._slice(dim, "total", self.total)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        counts = torch.arange(1, v.shape[-1] + 1, dtype=v.dtype, device=v.device)
-        levels = (v.sort(-1, descending=True).values.cumsum(-1) - self.total) / counts
-        return (v - levels.max(-1, keepdim=True).values).relu()
+        counts = torch.arange(1, v.shape[self.dim] + 1, dtype=v.dtype, device=v.device)
+        excess = v.sort(self.dim, descending=True).values.cumsum(self.dim) - self.total
+        levels = excess / counts.view(-1, *[1] * (-self.dim - 1))
+        return (v - levels.max(self.dim, keepdim=True).values).relu()
 
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return within(x, 0.0, self.total, dtype)
@@ -128,15 +143,21 @@ class Simplex(Indicator):
         return -2 * margin * (nearly_zero & (self.prox(v + 2 * margin * nearly_zero, step) > 0))
 
 
-class L2Ball(Indicator):
-    """‖x − center‖₂ ≤ radius, along the last dimension."""
+class L2Ball(Sliced):
+    """‖x − center‖₂ ≤ radius, along `dim` (negative; one or several)."""
 
     _non_negative = ("radius",)
 
-    def __init__(self, radius: float | Tensor = 1.0, *, center: float | Tensor = 0.0) -> None:
+    def __init__(
+        self,
+        radius: float | Tensor = 1.0,
+        *,
+        center: float | Tensor = 0.0,
+        dim: int | Sequence[int] = -1,
+    ) -> None:
         self.radius = arguments.coefficient("radius", radius)
         self.center = arguments.number_or_tensor("center", center)
-        require_one_per_group("radius", self.radius, (-1,))
+        self._slice(dim, "radius", self.radius)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return v - shrink_groups(v - self.center, self.radius, (-1,))
+        return v - shrink_groups(v - self.center, self.radius, self.dim)  # type: ignore[arg-type]

@@ -55,11 +55,14 @@ def with_crossings(
         return found
     second = solve(data._replace(h=data.h - shifts))
 
-    def warn(index: int, gradient: Tensor | None) -> None:
-        """Warns if moving the kinks one way or the other changes the learned data's gradient."""
-        if gradient is None or on_failure == "ignore":
-            return
-        own = gradient.detach() * crowded.unsqueeze(-1)
+    def choose(index: int, gradients: Tensor | None) -> Tensor | None:
+        """Sends the gradient through the moved kinks, if it is the same whichever way they move.
+
+        Otherwise it may be far off either way, so the exact problem gets it, with a warning.
+        """
+        if gradients is None:
+            return None
+        own = gradients[0].detach() * crowded.unsqueeze(-1)
         one, other = (
             torch.autograd.grad(moved[index], learned, own, retain_graph=True, allow_unused=True)
             for moved in (first, second)
@@ -69,14 +72,14 @@ def with_crossings(
             for a, b in zip(one, other, strict=True)
             if a is not None
         )
-        report_doubt(
-            data.layer, (own != 0).any(-1) & (differ | ~second.converged), _CONTESTED, on_failure
-        )
+        contested = (own != 0).any(-1) & (differ | ~second.converged)
+        report_doubt(data.layer, contested, _CONTESTED, on_failure)
+        moves = crowded & ~contested
+        return gradients.where(torch.stack([~moves, moves]).unsqueeze(-1), 0)
 
     parts = []
     for index, (exact, moved) in enumerate(zip(found[:2], second[:2], strict=True)):
-        parts.append(
-            torch.where(crowded.unsqueeze(-1), exact.detach() + (moved - moved.detach()), exact)
-        )
-        parts[-1].register_hook(functools.partial(warn, index))
+        both = torch.stack([exact, moved.where(crowded.unsqueeze(-1), exact)])
+        both.register_hook(functools.partial(choose, index))
+        parts.append(exact.detach() + (both - both.detach()).sum(0))
     return found._replace(x=parts[0], dual=parts[1])

@@ -15,6 +15,7 @@ from ..._base.batch import Scalar, fixed_noise
 from ...operators import (
     Convolution,
     Dense,
+    FilterBank,
     FiniteDifference,
     Function,
     Identity,
@@ -23,6 +24,7 @@ from ...operators import (
     Scaling,
     Sparse,
     Stack,
+    Wavelet,
 )
 from ...operators._algebra import Product, Sum, Transposed
 from .matrices import Admit, Index, Matrix, is_whole, taken
@@ -157,6 +159,15 @@ def _convolution(lister: Lister, operator: Convolution, shape: Shape) -> Found:
     return matrix, (*after[:-1], *result)
 
 
+def _filter_bank(lister: Lister, operator: FilterBank, shape: Shape) -> Found:
+    """Each filter on its channel, and then their sum."""
+    axis = len(shape) - operator.ndim
+    matrix, each = _convolution(lister, operator, (*shape[: axis - 1], 1, *shape[axis - 1 :]))
+    result = (*each[:axis], 1, *each[axis + 1 :])
+    rows = spreading(result, each).columns[matrix.rows]
+    return matrix._replace(rows=rows, height=math.prod(result)), each[:axis] + each[axis + 1 :]
+
+
 def _stack(lister: Lister, operator: Stack, shape: Shape) -> Found:
     found = [lister(part, shape) for part in operator.operators]
     depth = len(shape) - len(operator.shape)
@@ -228,6 +239,8 @@ _RULES: dict[type, Callable[[Lister, Any, Shape], Found]] = {
     Function: _function,
     FiniteDifference: _differences,
     Convolution: _convolution,
+    FilterBank: _filter_bank,
+    Wavelet: _function,
     Stack: _stack,
     Product: _product,
     Sum: _sum,

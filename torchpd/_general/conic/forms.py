@@ -95,8 +95,9 @@ class Site:
         u = self.u.scaled(self.unless_idle(1.0, 0.0)).shifted(self.unless_idle(0.0, at))
         return self.unless_idle(weights, usual + (usual == 0)), u
 
-    def groups(self, dims: Sequence[int]) -> Index:
+    def groups(self, dims: int | Sequence[int]) -> Index:
         """The places of u, with a row for each slice along these dimensions."""
+        dims = [dims] if isinstance(dims, int) else dims
         moved = np.moveaxis(numbered(self.shape), dims, range(-len(dims), 0))
         return moved.reshape(-1, math.prod(self.shape[dim] for dim in dims))
 
@@ -152,12 +153,12 @@ def _box(site: Site, term: terms.Box) -> Reader:
 
 
 def _simplex(site: Site, term: terms.Simplex) -> Reader:
-    groups = site.groups([-1])
-    owners = np.arange(groups.size) // groups.shape[1]
+    groups = site.groups(term.dim)
+    owners = groups.argsort(None) // groups.shape[1]
     sums = site.u.mapped(Matrix.picking(owners, len(groups)).transposed(), site.like)
     of_sums = site.program.require(ZERO, sums.shifted(-taken(site.flat(term.total), groups[:, 0])))
     of_signs = site.program.require_within(site.u, 0.0, math.inf)
-    return lambda dual: of_signs(dual) + of_sums(dual).repeat_interleave(groups.shape[1], -1)
+    return lambda dual: of_signs(dual) + taken(of_sums(dual), owners)
 
 
 def _norms_below(site: Site, u: Affine, groups: Index, heads: Affine) -> Reader:
@@ -175,7 +176,7 @@ def _group_norms(site: Site, term: terms.GroupL2) -> Reader:
 
 
 def _ball(site: Site, term: terms.L2Ball) -> Reader:
-    groups, radii = site.groups([-1]), site.like + term.radius
+    groups, radii = site.groups(term.dim), site.like + term.radius
     if any_true((radii == 0) | (radii == math.inf)):  # such a cone has no interior, or no surface
         raise Declined
     heads = constant(taken(site.flat(term.radius), groups[:, 0]), len(groups))
@@ -293,6 +294,7 @@ def _logistic(site: Site, term: terms.Logistic) -> None:
 FORMS: dict[type[Term], Callable[[Site, Any], Reader | None]] = {
     terms.SquaredDistance: _squared_distance,
     terms.Quadratic: _quadratic,
+    terms.Linear: lambda site, term: site.program.add_cost(site.scaled(term.c), site.u),
     terms.L1: lambda site, term: _absolute(site, site.u, term.weight),
     terms.Hinge: lambda site, term: _positive_part(site, site.u, site.weight(term.weight)),
     terms.ElasticNet: _elastic_net,

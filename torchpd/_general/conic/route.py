@@ -19,7 +19,7 @@ from ..._solution import Solution
 from ..._sums.pieces import Piece, Pieces, Route, Start
 from ..._torch.options import Options
 from ...operators import Convolution, Operator, Scaling
-from ...operators._algebra import Product, Sum
+from ...operators._algebra import Product, Sum, Transposed
 from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
 from ...terms._base import Term
 from ...terms._multiples import Multiple
@@ -263,7 +263,9 @@ def _presented(
 
 def _reach(A: Operator) -> float:
     """About how many lines of a grid it takes to cut the ties that A makes."""
-    if type(A) is not Convolution:
+    if isinstance(A, Transposed):
+        return _reach(A.operator)
+    if not (isinstance(A, Convolution) and A.torchpd_is_built_in()):
         return max(map(_reach, A.operators)) if isinstance(A, Product | Sum) else 1.0
     taps = int(A.kernel.count_nonzero()) / A.kernel.shape[: -A.ndim].numel()
     return max(float(taps ** (1 / A.ndim)) - 1, 1.0)

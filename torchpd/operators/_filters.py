@@ -1,0 +1,109 @@
+"""Filters that mix channels, and the convolution modules that are such filters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import arguments, linalg
+from .._base.batch import Scalar, entry_bound
+from .._base.part import Convert
+from .._base.spectrum import Spectrum
+from ._stencil import Convolution
+
+
+class FilterBank(Convolution):
+    """As `F.conv1d`, `2d` or `3d` with padding="same": (..., in, *shape) → (..., out, *shape).
+
+    `weight` has shape (out, in, *kernel) and is not flipped. `boundary` says how x continues:
+    "periodic", "zeros" or "reflect".
+    """
+
+    _fitting = ("zeros", "periodic")
+
+    def __init__(self, weight: Tensor, boundary: str = "periodic") -> None:
+        self.weight = arguments.real_tensor("weight", weight, 3, "(out, in, *kernel)")
+        self.boundary = arguments.choice("boundary", boundary, ("periodic", "zeros", "reflect"))
+        self.ndim = weight.ndim - 2
+        self.input_ndim = self.output_ndim = weight.ndim - 1
+
+    @property
+    def kernel(self) -> Tensor:  # type: ignore[override]
+        """The filters as `Convolution` takes them."""
+        return self.weight.flip(list(range(-self.ndim, 0)))
+
+    @property
+    def _stored(self) -> Tensor:
+        return self.weight
+
+    def _mixed(self, transfer: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        channels = -self.ndim - 1
+        transfer = transfer.transpose(0, 1) if transposed else transfer
+        if x.shape[channels : -self.ndim] != transfer.shape[1:2]:
+            raise ValueError(
+                f"a weight of shape {tuple(self.weight.shape)} needs {transfer.shape[1]} channels "
+                f"in dimension {channels}, before those of the signal; add it with unsqueeze"
+            )
+        if transfer.shape[1] == 1:
+            return x * transfer[:, 0]
+        return (x.unsqueeze(channels - 1) * transfer).sum(channels)
+
+    def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
+        return None  # it is a matrix per frequency
+
+    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+        if self.weight.shape[1] > 1 or not (transfer := super().torchpd_transfer(x)):
+            return None
+        return transfer._replace(values=transfer.squared().values.sum((0, 1)))  # type: ignore[union-attr]
+
+    def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+        if self.boundary != "periodic":
+            return super().torchpd_squared_norm(x, batch_ndim)
+        transfer = self._transfer(x.shape[-self.ndim :], x.real.dtype).detach()
+        matrices = transfer.movedim((0, 1), (-2, -1))
+        if min(self.weight.shape[:2]) == 1:
+            squares = transfer.abs().square().sum((0, 1))
+        else:
+            squares = linalg.svd(matrices.nan_to_num(0, 0, 0))[1][..., 0].square()
+        return entry_bound(squares, x, batch_ndim, upper=True)
+
+
+class ModuleBank(FilterBank):
+    """Reads the module's weight at each use, since an optimizer or `.to()` may replace it."""
+
+    def __init__(self, module: Any) -> None:
+        self.module, self.ndim = module, len(module.kernel_size)
+        self.boundary = module.padding_mode.replace("circular", "periodic")
+        self.input_ndim = self.output_ndim = self.ndim + 1
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        """With zeros between the groups, and between dilated taps."""
+        module, weight = self.module, self.module.weight
+        blocks = torch.block_diag(*weight.flatten(1).chunk(module.groups))
+        full = weight.new_zeros(len(weight), module.in_channels, *[n + 1 for n in spans(module)])
+        taps = [slice(None, None, step) for step in module.dilation]
+        full[(..., *taps)] = blocks.unflatten(1, (-1, *module.kernel_size))
+        return full
+
+    def plain(self) -> FilterBank:
+        return FilterBank(self.weight, self.boundary)
+
+    def torchpd_members(self) -> Iterator[tuple[str, object]]:
+        yield "weight", self.module.weight
+
+    def torchpd_converted(self, convert: Convert) -> Convolution:
+        return self.plain().torchpd_converted(convert)
+
+    def torchpd_formula(self) -> str:
+        return self.plain().torchpd_formula()
+
+
+def spans(module: Any) -> list[int]:
+    """Per axis, the padding with which a convolution module keeps the size."""
+    return [
+        step * (size - 1) for step, size in zip(module.dilation, module.kernel_size, strict=True)
+    ]

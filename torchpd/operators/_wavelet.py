@@ -1,0 +1,85 @@
+"""The orthogonal wavelet transform."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._base import arguments
+from .._base.spectrum import Spectrum
+from ._base import Operator
+
+
+def _taps(name: str) -> tuple[float, ...]:
+    """The low-pass filter, and then the high-pass one."""
+    try:
+        import pywt
+    except ImportError as error:
+        raise ImportError(
+            "Wavelet takes its filters from PyWavelets; pip install 'torchpd[wavelets]'"
+        ) from error
+    wavelet = pywt.Wavelet(name) if name in pywt.wavelist(kind="discrete") else None
+    # Meyer's is called orthogonal, but its truncated filters are not.
+    if not (wavelet and wavelet.orthogonal) or name == "dmey":
+        raise ValueError(
+            f"name must be that of an orthogonal wavelet, such as 'haar', 'db4', 'sym8' or "
+            f"'coif2', got {name!r}"
+        )
+    return (*wavelet.rec_lo, *wavelet.rec_hi)
+
+
+# As torch.compiler.assume_constant_result, which would import the compiler.
+_taps._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _filtered(x: Tensor, filters: Tensor, before: int) -> Tensor:
+    """Each window of the periodic last axis, at every second place, times the two filters."""
+    size, length = x.shape[-1], len(filters)
+    index = torch.arange(-before, size + length - 2 - before, device=x.device) % size
+    return x[..., index].unfold(-1, length, 2).contiguous() @ filters
+
+
+class Wavelet(Operator):
+    """An orthogonal, periodic wavelet transform of the last `ndim` axes, with x's shape.
+
+    The coefficients lie as in `pywt.coeffs_to_array` of `pywt.wavedecn(mode="periodization")`,
+    with the coarsest first along each axis.
+    """
+
+    def __init__(self, name: str = "db4", *, levels: int = 3, ndim: int = 2) -> None:
+        self.name, self.levels = name, arguments.count("levels", levels)
+        self._taps = tuple([1.0 * tap for tap in _taps(name)])  # compile cannot pass on the very ones
+        self.ndim = self.input_ndim = self.output_ndim = arguments.count("ndim", ndim)
+
+    def _transformed(self, x: Tensor, back: bool) -> Tensor:
+        sizes = x.shape[-self.ndim :]
+        if x.ndim < self.ndim or any(size % 2**self.levels for size in sizes):
+            raise ValueError(
+                f"Wavelet needs {self.ndim} last sizes that are divisible by 2**levels = "
+                f"{2**self.levels}, got shape {tuple(x.shape)}; pad x, or take fewer levels"
+            )
+        x = x * 1.0  # a copy, and not of integers
+        filters = x.new_tensor(self._taps).view(2, -1, 2)  # filter, pair of taps, tap
+        delay = filters.shape[1] - 1
+        filters = filters.flip(1).transpose(0, 1).flatten(0, 1) if back else filters.flatten(1).T
+        for level in range(self.levels)[:: -1 if back else 1]:
+            corner = (..., *[slice(size >> level) for size in sizes])
+            part = x[corner]
+            for _ in sizes:  # each axis becomes the last in turn
+                part = part.movedim(-self.ndim, -1)
+                if back:
+                    pairs = part.unflatten(-1, (2, -1)).mT.flatten(-2)
+                    part = _filtered(pairs, filters, 2 * delay).flatten(-2).roll(-delay, -1)
+                else:
+                    part = _filtered(part, filters, delay).mT.flatten(-2)
+            x[corner] = part
+        return x
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._transformed(x, back=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._transformed(y, back=True)
+
+    def torchpd_gram(self, x: Tensor) -> Spectrum:
+        return Spectrum("any", 1.0)
