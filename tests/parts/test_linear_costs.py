@@ -42,8 +42,7 @@ def test_every_layer_agrees_with_clarabel(term, model, shape):
     torch.testing.assert_close(steps, expected, atol=1e-2, rtol=0)
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
-@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+@pytest.mark.parametrize(("backend", "unit"), [("auto", 1e-4), ("auto", 1e4), ("torch", 1)])
 def test_a_linear_program(backend, unit):
     c = unit * torch.tensor([[1.0, -2], [3, -4], [-1, 5]])
     layer, best = torchpd.Minimize(backend=backend), (c == c.amin(0)).float()

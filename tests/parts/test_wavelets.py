@@ -14,7 +14,9 @@ from torchpd.terms import L1, SquaredDistance
 
 @pytest.mark.filterwarnings("ignore:Level value")
 @pytest.mark.parametrize("name", ["haar", "db2", "db4", "sym5", "coif3"])
-@pytest.mark.parametrize(("shape", "levels"), [((2,), 1), ((600,), 3), ((8, 24), 3), ((4, 8, 12), 2)])
+@pytest.mark.parametrize(
+    ("shape", "levels"), [((2,), 1), ((600,), 3), ((8, 24), 3), ((4, 8, 12), 2)]
+)
 def test_it_is_that_of_pywavelets(name, shape, levels):
     x, axes = torch.randn(2, 1, *shape, dtype=torch.float64), range(-len(shape), 0)
     W = Wavelet(name, levels=levels, ndim=len(shape))

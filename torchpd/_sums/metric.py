@@ -87,10 +87,7 @@ class Bounds:
         bases, own = {gram.basis for gram in grams if gram}, zero.shape[batch_ndim:]
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim = max([0, *[gram.ndim for gram in grams if gram]])
-        self.columns = [
-            self._columns(A) if probes and not gram else []
-            for A, gram in zip(operators, grams, strict=True)
-        ]
+        self.columns = [self._columns(A, probes) for A in operators]
         if any(self.columns):
             self.basis, self.ndim, probes = "fourier", len(own) - 1, False
         if probes and self.basis == "pixel" and None in grams and zero.numel():
@@ -129,11 +126,11 @@ class Bounds:
         factor = spread(ratio(norm(image, count), norm(noise, count)), noise)
         return None if self._differ(image, factor * noise) else Spectrum("any", factor)
 
-    def _columns(self, A: Operator) -> list[Tensor]:
+    def _columns(self, A: Operator, probes: bool) -> list[Tensor]:
         """Empty unless A is shift-invariant, and takes many channels to a few."""
         zero, count = self.zero, self.batch_ndim
         shape = zero.shape[count + 1 :]
-        is_wide = len(shape) >= max(self.ndim, 1) and zero.shape[count] > _MOST_CHANNELS
+        is_wide = probes and len(shape) >= max(self.ndim, 1) and zero.shape[count] > _MOST_CHANNELS
         if not (is_wide and self.may_sync and zero.numel() and A.torchpd_is_built_in()):
             return []
         image = A(noise := fixed_noise(zero, count))

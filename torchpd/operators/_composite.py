@@ -20,7 +20,7 @@ from .._base.spectrum import Spectrum, shared_basis
 from ._autograd import pulled_back, require_linear
 from ._base import Operator
 from ._diagonal import Scaling
-from ._filters import ModuleBank, spans
+from ._filters import ModuleBank
 from ._matrix import Dense, Sparse
 
 OperatorLike = Operator | Tensor | float | LinearMap | tuple[LinearMap, LinearMap]
@@ -227,26 +227,29 @@ class Stack(Operator):
         return self.shape
 
 
-def _of_convolution(name: str, module: Any) -> Operator:
-    if module.bias is not None and module.bias.any():
+def _of_callable(name: str, module: Any) -> Operator:
+    """Of the exact types alone, since a subclass's `forward` may do anything."""
+    if type_before_parametrizations(module) not in (nn.Conv1d, nn.Conv2d, nn.Conv3d):
+        return Function(module)
+    if module.bias is not None and module.bias.any():  # one of zeros leaves it linear
         raise ValueError(
             f"{name} must be linear, but {module} has a bias; build it with bias=False, and to "
             "keep an offset, write term.shifted(-offset) @ module"
         )
-    padding = module.padding
+    weight = module.weight
     is_bank = all(
         [
             module.bias is None,
-            max(module.stride) == 1,
-            padding == "same" or spans(module) == [2 * size for size in padding],
+            max(*module.stride, *module.dilation, module.groups) == 1,
+            module.padding in ("same", tuple([(size - 1) / 2 for size in weight.shape[2:]])),
             module.padding_mode != "replicate",
-            min(module.in_channels, module.out_channels) <= _MOST_MIXED,
+            min(weight.shape[:2]) <= _MOST_MIXED,
             not (module._forward_hooks or module._forward_pre_hooks or module._backward_hooks),
             "forward" not in vars(module),
-            not module.weight.is_complex(),
+            not weight.is_complex(),
         ]
     )
-    return ModuleBank(module) if is_bank else Function(module, input_ndim=module.weight.ndim - 1)
+    return ModuleBank(module) if is_bank else Function(module, input_ndim=weight.ndim - 1)
 
 
 def as_operator(name: str, value: object) -> Operator:
@@ -265,9 +268,7 @@ def as_operator(name: str, value: object) -> Operator:
     if callable(forward) and callable(adjoint):  # as in deepinv, where a call would add noise
         return Function(forward, adjoint)
     if callable(value) and not isinstance(value, type):
-        if type_before_parametrizations(value) in (nn.Conv1d, nn.Conv2d, nn.Conv3d):  # type: ignore[arg-type]
-            return _of_convolution(name, value)
-        return Function(value)
+        return _of_callable(name, value)
     raise TypeError(
         f"{name} must be a torch.Tensor, a torchpd.operators.Operator, a linear callable or a "
         f"(forward, adjoint) pair of callables, got {arguments.describe(value)}; convert arrays "

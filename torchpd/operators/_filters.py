@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._base import arguments, linalg
@@ -63,11 +62,11 @@ class FilterBank(Convolution):
         if self.boundary != "periodic":
             return super().torchpd_squared_norm(x, batch_ndim)
         transfer = self._transfer(x.shape[-self.ndim :], x.real.dtype).detach()
-        matrices = transfer.movedim((0, 1), (-2, -1))
         if min(self.weight.shape[:2]) == 1:
             squares = transfer.abs().square().sum((0, 1))
         else:
-            squares = linalg.svd(matrices.nan_to_num(0, 0, 0))[1][..., 0].square()
+            matrices = transfer.movedim((0, 1), (-2, -1)).nan_to_num(0, 0, 0)
+            squares = linalg.svd(matrices)[1][..., 0].square()
         return entry_bound(squares, x, batch_ndim, upper=True)
 
 
@@ -75,35 +74,19 @@ class ModuleBank(FilterBank):
     """Reads the module's weight at each use, since an optimizer or `.to()` may replace it."""
 
     def __init__(self, module: Any) -> None:
-        self.module, self.ndim = module, len(module.kernel_size)
+        self.module, self.ndim = module, len(module.stride)
         self.boundary = module.padding_mode.replace("circular", "periodic")
         self.input_ndim = self.output_ndim = self.ndim + 1
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
-        """With zeros between the groups, and between dilated taps."""
-        module, weight = self.module, self.module.weight
-        blocks = torch.block_diag(*weight.flatten(1).chunk(module.groups))
-        full = weight.new_zeros(len(weight), module.in_channels, *[n + 1 for n in spans(module)])
-        taps = [slice(None, None, step) for step in module.dilation]
-        full[(..., *taps)] = blocks.unflatten(1, (-1, *module.kernel_size))
-        return full
+        return self.module.weight
 
     def plain(self) -> FilterBank:
         return FilterBank(self.weight, self.boundary)
 
     def torchpd_members(self) -> Iterator[tuple[str, object]]:
-        yield "weight", self.module.weight
+        yield "weight", self.weight
 
     def torchpd_converted(self, convert: Convert) -> Convolution:
         return self.plain().torchpd_converted(convert)
-
-    def torchpd_formula(self) -> str:
-        return self.plain().torchpd_formula()
-
-
-def spans(module: Any) -> list[int]:
-    """Per axis, the padding with which a convolution module keeps the size."""
-    return [
-        step * (size - 1) for step, size in zip(module.dilation, module.kernel_size, strict=True)
-    ]

@@ -9,6 +9,8 @@ from .._base import arguments
 from .._base.spectrum import Spectrum
 from ._base import Operator
 
+_LONGEST_MATRIX = 512  # along a shorter axis, one product is quicker than gathering windows
+
 
 def _taps(name: str) -> tuple[float, ...]:
     """The low-pass filter, and then the high-pass one."""
@@ -32,11 +34,19 @@ def _taps(name: str) -> tuple[float, ...]:
 _taps._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def _filtered(x: Tensor, filters: Tensor, before: int) -> Tensor:
-    """Each window of the periodic last axis, at every second place, times the two filters."""
-    size, length = x.shape[-1], len(filters)
-    index = torch.arange(-before, size + length - 2 - before, device=x.device) % size
-    return x[..., index].unfold(-1, length, 2).contiguous() @ filters
+def _step(x: Tensor, filters: Tensor, back: bool) -> Tensor:
+    """One level along the last axis, which gets the low-pass half and then the high-pass one."""
+    size, length = x.shape[-1], filters.shape[1]
+    read = (torch.arange(size + length - 2, device=x.device) + (1 - length // 2)) % size
+    read = read.unfold(0, length, 2)
+    if size <= _LONGEST_MATRIX:
+        matrix = x.new_zeros(size, size)
+        matrix.scatter_add_(1, read.repeat(2, 1), filters.repeat_interleave(size // 2, 0))
+        return x @ (matrix if back else matrix.T)
+    if not back:
+        return (filters @ x[..., read].mT).flatten(-2)
+    shares = x.unflatten(-1, (2, -1)).mT @ filters
+    return torch.zeros_like(x).index_add(-1, read.flatten(), shares.flatten(-2))
 
 
 class Wavelet(Operator):
@@ -48,7 +58,8 @@ class Wavelet(Operator):
 
     def __init__(self, name: str = "db4", *, levels: int = 3, ndim: int = 2) -> None:
         self.name, self.levels = name, arguments.count("levels", levels)
-        self._taps = tuple([1.0 * tap for tap in _taps(name)])  # compile cannot pass on the very ones
+        # Computed anew, since compile cannot hand the constants themselves to an op.
+        self._taps = tuple([1.0 * tap for tap in _taps(name)])
         self.ndim = self.input_ndim = self.output_ndim = arguments.count("ndim", ndim)
 
     def _transformed(self, x: Tensor, back: bool) -> Tensor:
@@ -59,19 +70,12 @@ class Wavelet(Operator):
                 f"{2**self.levels}, got shape {tuple(x.shape)}; pad x, or take fewer levels"
             )
         x = x * 1.0  # a copy, and not of integers
-        filters = x.new_tensor(self._taps).view(2, -1, 2)  # filter, pair of taps, tap
-        delay = filters.shape[1] - 1
-        filters = filters.flip(1).transpose(0, 1).flatten(0, 1) if back else filters.flatten(1).T
+        filters = x.new_tensor(self._taps).view(2, -1)
         for level in range(self.levels)[:: -1 if back else 1]:
             corner = (..., *[slice(size >> level) for size in sizes])
             part = x[corner]
             for _ in sizes:  # each axis becomes the last in turn
-                part = part.movedim(-self.ndim, -1)
-                if back:
-                    pairs = part.unflatten(-1, (2, -1)).mT.flatten(-2)
-                    part = _filtered(pairs, filters, 2 * delay).flatten(-2).roll(-delay, -1)
-                else:
-                    part = _filtered(part, filters, delay).mT.flatten(-2)
+                part = _step(part.movedim(-self.ndim, -1), filters, back)
             x[corner] = part
         return x
 
