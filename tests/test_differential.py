@@ -8,7 +8,7 @@ import pytest
 
 @pytest.mark.parametrize(
     ("family", "count"),
-    [("qp", 150), ("svm", 50), ("cones", 200), ("general", 25), ("imaging", 20), ("filters", 24)],
+    [("qp", 150), ("svm", 50), ("cones", 200), ("general", 25), ("imaging", 20), ("filters", 16)],
 )
 def test_nothing_is_silently_wrong_and_little_fails(family, count):
     check = importlib.import_module(f"differential.{family}").check

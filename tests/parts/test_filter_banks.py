@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from differential.filters import MODES, correlated, matrix_of
 from torch import nn
@@ -171,3 +172,21 @@ def test_every_layer_agrees():
     for found in blocks, steps, torchpd.Minimize(backend="torch")(objective):
         torch.testing.assert_close(found, x, atol=3e-3, rtol=0)
     assert torch.autograd.grad(steps.square().sum(), net.conv.weight)[0].any()
+
+
+def test_contested_kinks_leave_the_gradient_by_the_data_right():
+    photo = torch.tensor(skimage.data.camera()[100:164:4, 200:264:4] / 255).float()[None, None]
+    torch.manual_seed(6)
+    conv = nn.Conv2d(1, 8, 3, padding=1, padding_mode="circular", bias=False)
+    weight = 0.01 * torch.randn(8, 1, 3, 3)
+    conv.weight.data = weight - weight.mean((2, 3), True)
+    noisy = (photo + 0.1 * torch.randn_like(photo)).requires_grad_()
+
+    def gradient():
+        x = torchpd.Minimize()(SquaredDistance(noisy) + L1() @ conv)
+        return torch.autograd.grad((x - photo).square().sum(), noisy)[0]
+
+    with pytest.warns(torchpd.ConvergenceWarning, match="entries on kinks"):
+        found = gradient()
+    conv.requires_grad_(False)
+    torch.testing.assert_close(found, gradient(), atol=1e-3, rtol=0)

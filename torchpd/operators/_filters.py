@@ -88,5 +88,5 @@ class ModuleBank(FilterBank):
     def torchpd_members(self) -> Iterator[tuple[str, object]]:
         yield "weight", self.weight
 
-    def torchpd_converted(self, convert: Convert) -> Convolution:
+    def torchpd_converted(self, convert: Convert) -> Any:
         return self.plain().torchpd_converted(convert)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -72,7 +74,7 @@ class Wavelet(Operator):
         x = x * 1.0  # a copy, and not of integers
         filters = x.new_tensor(self._taps).view(2, -1)
         for level in range(self.levels)[:: -1 if back else 1]:
-            corner = (..., *[slice(size >> level) for size in sizes])
+            corner: Any = (..., *[slice(size >> level) for size in sizes])
             part = x[corner]
             for _ in sizes:  # each axis becomes the last in turn
                 part = _step(part.movedim(-self.ndim, -1), filters, back)
