@@ -30,14 +30,20 @@ def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, (int, float, numbers.Real)) and not isinstance(value, bool)
 
 
-def real_tensor(name: str, value: object, min_ndim: int = 0, layout: str = "") -> Tensor:
+def is_complex(value: object) -> TypeGuard[Tensor]:
+    return isinstance(value, Tensor) and value.is_complex()
+
+
+def real_tensor(
+    name: str, value: object, min_ndim: int = 0, layout: str = "", *, or_complex: bool = False
+) -> Tensor:
     """A dense, real tensor with at least `min_ndim` dimensions."""
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, got {describe(value)}; "
             "convert NumPy arrays and lists with torch.as_tensor"
         )
-    if value.is_complex():
+    if value.is_complex() and not or_complex:
         raise TypeError(
             f"{name} must be real, got {value.dtype}; hold real and imaginary parts as channels"
         )
@@ -66,10 +72,10 @@ def coefficient(name: str, value: object) -> float | Tensor:
     return number(name, value) if is_number(value) else real_tensor(name, value)
 
 
-def number_or_tensor(name: str, value: object) -> float | Tensor:
+def number_or_tensor(name: str, value: object, *, or_complex: bool = False) -> float | Tensor:
     """A number of either sign, perhaps infinite, or a real tensor."""
     if not is_number(value):
-        return real_tensor(name, value)
+        return real_tensor(name, value, or_complex=or_complex)
     if value != value:
         raise ValueError(f"{name} must not be NaN")
     return float(value)
@@ -103,8 +109,8 @@ def choice(name: str, value: _Value, allowed: Sequence[object]) -> _Value:
 
 
 def result_dtype(tensors: Mapping[str, Tensor]) -> torch.dtype:
-    """The promoted floating dtype. As in torch, 0-dimensional tensors count only when alone."""
-    floats = [tensor for tensor in tensors.values() if tensor.is_floating_point()]
+    """The promoted real dtype. As in torch, 0-dimensional tensors count only when alone."""
+    floats = [t.real for t in tensors.values() if t.is_floating_point() or t.is_complex()]
     if not floats:
         came = ", ".join(f"{name} is {tensor.dtype}" for name, tensor in tensors.items())
         raise TypeError(f"a floating-point input is needed, but {came}; convert with .float()")
@@ -129,7 +135,9 @@ def common_device(tensors: Mapping[str, Tensor]) -> torch.device:
 
 
 def as_tensor(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A complex tensor stays complex, in the precision of `dtype`."""
     if isinstance(value, Tensor):
+        dtype = torch.promote_types(dtype, torch.complex64) if value.is_complex() else dtype
         return value.to(device=device, dtype=dtype)
     # Unlike torch.tensor, a product copies nothing to the device and stays symbolic in compile.
     return torch.ones((), dtype=dtype, device=device) * value

@@ -11,9 +11,10 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import torch
 from torch import Tensor
 
-from .arguments import describe
+from .arguments import describe, is_complex
 
 _Self = TypeVar("_Self", bound="Part")
 _Value = TypeVar("_Value")
@@ -83,7 +84,12 @@ def brief(value: object) -> str:
 
 
 def converted(value: _Value, convert: Convert) -> _Value:
-    """A tensor, a part or a tuple of them, with `convert` applied to every tensor."""
+    """A tensor, a part or a tuple of them, with `convert` applied to every tensor.
+
+    It sees a complex one as real pairs, so that no change of dtype drops the imaginary part.
+    """
+    if is_complex(value):
+        return torch.view_as_complex(convert(torch.view_as_real(value.resolve_conj())))  # type: ignore
     if type(value) is tuple:
         return tuple(converted(member, convert) for member in value)  # type: ignore
     if isinstance(value, Part):

@@ -37,7 +37,7 @@ class Hints(NamedTuple):
     @classmethod
     def checked(cls, ndim: int | None, shape: Sequence[int] | int | None, start: object) -> Hints:
         if start is not None:
-            start = arguments.real_tensor("warm_start.x", start)
+            start = arguments.real_tensor("warm_start.x", start, or_complex=True)
         if shape is None:
             return cls(ndim, None, start)
         sizes = (shape,) if isinstance(shape, int) else shape
@@ -251,6 +251,9 @@ def assemble(
 ) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
+    for name, tensor in _tensors(parts, b).items():
+        if tensor.is_complex():
+            raise TypeError(f"{name} must be real; torchpd.Minimize takes complex data")
     wide = widen and may_widen(device_of(parts, b, hints), [part for _, part in _named(parts)])
     like, dtype = working_zero(_tensors(parts, b), hints, wide)
     parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]

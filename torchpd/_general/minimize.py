@@ -13,6 +13,7 @@ from .._base import arguments
 from .._base.precision import full_precision, keep_precision_backward
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
+from .._sums.pairs import as_pairs, from_pairs
 from .._sums.pieces import Pieces, Start
 from .._sums.route import solve_termwise, termwise_route
 from .._torch.entry import entry
@@ -62,27 +63,44 @@ def _start(stated: Pieces, summands: Sequence[Summand], warm: Pair) -> Start:
     """A smooth term's dual follows from x."""
     if warm.x is None:
         return Start()
-    (x, *given), (zero,) = warm.x, stated.zeros
+    x, *given = warm.x
     if given and len(given) != len(summands):
         raise ValueError(
             f"warm_start.dual must have one entry per term, which is {len(summands)}, got "
             f"{len(given)}; pass warm_start.x alone"
         )
+
+    def checked(name: str, value: Tensor, zero: Tensor) -> Tensor:
+        return as_pairs(checked_start(name, value, zero.shape, zero), stated.batch_ndim)  # type: ignore
+
     duals: list[Tensor | None] = [None] * len(summands)
     for index, (piece, dual) in enumerate(zip(stated.pieces, given, strict=False)):
-        if isinstance(piece.term, Proximable) and piece.zero.shape == dual.shape:
-            duals[index] = checked_start("warm_start.dual", dual, piece.zero.shape, zero)
-    return Start([checked_start("warm_start.x", x, zero.shape, zero)], duals)  # type: ignore
+        zero = from_pairs(stated, index, piece.zero)
+        if isinstance(piece.term, Proximable) and zero.shape == dual.shape:
+            duals[index] = checked("warm_start.dual", dual, zero)
+    return Start([checked("warm_start.x", x, from_pairs(stated, -1, stated.zeros[0]))], duals)
+
+
+def presented_x(stated: Pieces, dtype: torch.dtype, x: Tensor) -> Tensor:
+    return arguments.as_tensor(from_pairs(stated, -1, x), dtype, x.device)
 
 
 def duals_of_summands(
-    stated: Pieces, summands: Sequence[Summand], x: Tensor, duals: list[Tensor]
-) -> list[Tensor]:
-    """Changes those of the pieces, where a term's own operator was moved out of it."""
-    for index, (summand, piece) in enumerate(zip(summands, stated.pieces, strict=True)):
-        if piece.term is not summand.term and isinstance(summand.term, Smooth):
-            duals[index] = -summand.term.gradient(argument_of(summand, x))
-    return duals
+    stated: Pieces,
+    summands: Sequence[Summand],
+    dtype: torch.dtype,
+    x: Tensor,
+    duals: Sequence[Tensor],
+) -> tuple[Tensor, ...]:
+    """From those of the pieces, which differ where a term's own operator was moved out of it."""
+    found, x = [], from_pairs(stated, -1, x)
+    for index, summand in enumerate(summands):
+        if stated.pieces[index].term is not summand.term and isinstance(summand.term, Smooth):
+            dual = -summand.term.gradient(argument_of(summand, x))
+        else:
+            dual = from_pairs(stated, index, duals[index])
+        found.append(arguments.as_tensor(dual, dtype, x.device))
+    return tuple(found)
 
 
 def _presented(
@@ -90,11 +108,11 @@ def _presented(
 ) -> Solution:
     """With the duals after x, since only x may be a tuple on the way through a transform."""
     x = found.x[0].to(stated.zeros[0].dtype)
-    duals = duals_of_summands(stated, summands, x, list(found.dual))
+    duals = duals_of_summands(stated, summands, dtype, x, found.dual)
     for piece in stated.pieces:
         if tol and isinstance(piece.term, Proximable) and piece.is_on(0):
             x = piece.term.torchpd_confined(x, dtype)
-    parts = tuple(part.to(dtype) for part in (x, *duals))
+    parts = presented_x(stated, dtype, x), *duals
     residual = found.residual.to(arguments.working_dtype(dtype))
     return Solution(parts, residual.new_zeros(0), found.status, found.iterations, residual)
 
@@ -209,8 +227,8 @@ class Minimize(Layer):
         """Which route a call would take, and why."""
         call = checked_objective(objective), self.ndim, shape, "Minimize"
         stated, summands, dtype = _read(call, COLD)
-        (zero,), count = stated.zeros, stated.batch_ndim
-        settings = resolved(self._options(), _DEFAULTS, dtype, zero)
+        zero, count = from_pairs(stated, -1, stated.zeros[0]), stated.batch_ndim
+        settings = resolved(self._options(), _DEFAULTS, dtype, zero.real)
         if settings.converges and self.schedule is None:
             why = "only the limit counts, so it is the cheapest by estimate of those that apply"
         else:

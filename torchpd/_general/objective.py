@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base.batch import dot, flatten, norm, positive_or, spread
 from .._methods.problem import Problem
 from .._solution import NoObjective
+from .._sums.pairs import as_pairs
 from .._sums.pieces import Pieces
 from .._torch.objective import Values
 from ..terms import Proximable, Smooth
@@ -61,7 +62,7 @@ def values_of(problem: Problem, found: Sequence[Tensor], dual: Tensor, solves: b
 
 
 def values_of_pieces(stated: Pieces, x: Tensor, duals: Sequence[Tensor], solves: bool) -> Values:
-    x, count = x.to(stated.zeros[0].dtype), stated.batch_ndim
+    x, count = as_pairs(x, stated.batch_ndim).to(stated.zeros[0].dtype), stated.batch_ndim
     objective = total = x.new_zeros(x.shape[:count])
     for piece, dual in zip(stated.pieces, duals, strict=True):
         term, argument = piece.term, piece.argument([x])

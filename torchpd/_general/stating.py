@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +12,13 @@ from torch import Tensor
 from .._base import arguments
 from .._base.memory import refuse_if_unallocated, require_arrays
 from .._base.part import converted
+from .._sums.pairs import holds_complex, on_pairs, require_meaning
 from .._sums.pieces import Piece, Pieces
 from .._torch.part_checks import adjoint_fault
-from ..operators import Identity, Operator
-from ..terms import Huber, LeastSquares, Logistic, SquaredDistance
-from ..terms._algebra import Summand
+from ..operators import Function, Identity, Operator
+from ..operators._algebra import Product
+from ..terms import Huber, LeastSquares, Logistic, Smooth, SquaredDistance
+from ..terms._algebra import Summand, opened
 from ..terms._base import Term
 from ..terms._losses import HuberLoss
 from ..terms._multiples import Multiple, multiplied
@@ -45,6 +49,8 @@ def piece_of(summand: Summand, zero: Tensor) -> Piece:
         offset = shift if offset is None else offset if shift is None else offset + shift
         with torch.no_grad():
             zero = torch.zeros_like(inner(zero))
+    if arguments.is_complex(offset) or holds_complex(term):
+        zero = zero + 0j
     return Piece(term, (operator or IDENTITY,), offset, zero)
 
 
@@ -76,7 +82,11 @@ def _fitted(summand: Summand, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """x and the argument, with the batch dimensions of the summand's own data."""
     plain = x if summand.operator is None else summand.operator(x)
     argument = plain if summand.offset is None else plain + summand.offset
-    argument = widened(summand.term, argument, argument.ndim - x.ndim + ndim)
+    term = summand.term
+    if argument.is_complex() or holds_complex(term):
+        require_meaning(term)
+    probe = argument if isinstance(term, Smooth) else argument.real
+    argument = argument.new_zeros(widened(term, probe, argument.ndim - x.ndim + ndim).shape)
     if summand.operator is None:
         return argument, argument
     if argument.shape == plain.shape and summand.operator.torchpd_tensors("") == {}:
@@ -94,7 +104,7 @@ def _first_shape(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tup
     for index, summand in enumerate(summands):
         try:
             if (example := _example(summand, like)) is not None:
-                return torch.zeros_like(example), named(summands, index)
+                return like.new_zeros(example.shape), named(summands, index)
         except (RuntimeError, ValueError, IndexError) as error:  # the next one may do
             refuse_if_unallocated(error)
             failure = failure or error
@@ -105,13 +115,41 @@ def _first_shape(summands: Sequence[Summand], hints: Hints, like: Tensor) -> tup
     return like.new_zeros(hints.start.shape), "warm_start"
 
 
+def _keeps_real(summand: Summand, x: Tensor) -> bool:
+    """Whether its operator gives complex numbers, and its adjoint real ones."""
+    A = opened(summand).operator or IDENTITY
+    for trial in (x + 0j, x):  # some, like rfft, refuse the first
+        with contextlib.suppress(Exception):  # what is wrong with both shows later
+            return (image := A(trial)).is_complex() and not A.adjoint(image).is_complex()
+    return False
+
+
+def _with_coils(summand: Summand, shape: Sequence[int], dim: int) -> Summand:
+    """Complex gains that come first may give several views of one x along `dim`."""
+    coils = opened(summand)
+    A: Any = coils.operator
+    maps = isinstance(A, Product) and getattr(A.operators[-1], "factor", None)
+    if not (arguments.is_complex(maps) and maps.ndim >= -dim and maps.shape[dim] > 1):
+        return summand
+    if len(shape) < -dim:
+        raise ValueError(
+            f"complex factors of shape {tuple(maps.shape)} may be coil maps or a batch; pass "
+            f"shape={(1, *maps.shape[dim + 1 :])} for one x that all coils see, or "
+            f"shape={tuple(maps.shape[dim:])} for an x for each"
+        )
+    total = Function(lambda x: x, lambda y: y.sum(dim, True), input_ndim=-dim)
+    return coils._replace(operator=A @ total) if shape[dim] == 1 else summand
+
+
 @torch.no_grad()
-def _shapes(
-    summands: Sequence[Summand], hints: Hints, like: Tensor
-) -> tuple[list[torch.Size], int]:
-    """Those of x and of each argument, and the number of batch dimensions."""
+def _zeros(
+    summands: Sequence[Summand], hints: Hints, like: Tensor, is_complex: bool
+) -> tuple[tuple[Tensor, ...], int]:
+    """Like x and each argument, and the number of batch dimensions."""
     (x, source), ndim = _first_shape(summands, hints, like), max(s.ndim for s in summands)
     ndim = max(ndim, hints.ndim or 0)
+    if is_complex and not any(_keeps_real(summand, x) for summand in summands):
+        x = x + 0j
     while True:
         before, zeros = x.shape, []
         for index, summand in enumerate(summands):
@@ -126,7 +164,7 @@ def _shapes(
                     f"{tuple(x.shape)}: {error}"
                 ) from error
             if wider.shape != x.shape:
-                x, source = wider, named(summands, index)
+                x, source = x.new_zeros(wider.shape), named(summands, index)
             zeros.append(argument)
         if x.shape == before:
             if x.ndim < ndim:
@@ -134,18 +172,22 @@ def _shapes(
                     f"ndim={ndim} needs an x of so many dimensions, got {tuple(before)}"
                 )
             hints.require_kept(x.shape)
-            return [part.shape for part in (x, *zeros)], x.ndim - ndim
+            return (x, *zeros), x.ndim - ndim
 
 
 def state(objective: Term, hints: Hints) -> tuple[Pieces, list[Summand], torch.dtype]:
-    """In the working dtype; also the summands, and the dtype of the result."""
+    """In the real working dtype; also the summands, and the precision of the result."""
     like, dtype = working_zero(objective.torchpd_tensors("objective"), hints, wide=False)
     summands = converted(objective, lambda tensor: tensor.to(like)).torchpd_summands()
-    shapes, batch_ndim = _shapes(summands, hints, like)
-    require_arrays(2.5, shapes, like, "Minimize")  # as the leanest route was measured
-    x, *zeros = map(like.new_zeros, shapes)
+    if is_complex := holds_complex(objective):
+        dim = -1 - max([2, *[summand.ndim for summand in summands]])
+        summands = [_with_coils(summand, hints.shape or (), dim) for summand in summands]
+    found, batch_ndim = _zeros(summands, hints, like, is_complex)
+    # As the leanest route was measured.
+    require_arrays(2.5, [zero.shape for zero in found], like, "Minimize")
+    x, *zeros = converted(found, lambda zero: zero.to(like))
     pieces = tuple(map(piece_of, summands, zeros))
-    return Pieces("Minimize", (x,), batch_ndim, pieces), summands, dtype
+    return on_pairs(Pieces("Minimize", (x,), batch_ndim, pieces)), summands, dtype
 
 
 def faults(stated: Pieces, summands: Sequence[Summand]) -> Iterator[arguments.Fault]:

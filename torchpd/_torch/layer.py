@@ -119,7 +119,7 @@ def raw_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Te
     """A detached start of exactly `shape`, which may share the caller's memory."""
     if value is None:
         return None
-    arguments.real_tensor(name, value)
+    arguments.real_tensor(name, value, or_complex=like.is_complex())
     if value.shape != shape:
         raise ValueError(
             f"{name} must have shape {tuple(shape)}, got {tuple(value.shape)}; "

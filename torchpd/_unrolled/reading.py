@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -25,7 +26,7 @@ from .._general import solving
 from .._general.assembly import Hints, assemble
 from .._general.from_blocks import Restated
 from .._general.layers import LADMM, LALM
-from .._general.minimize import Minimize, checked_objective, duals_of_summands
+from .._general.minimize import Minimize, checked_objective, duals_of_summands, presented_x
 from .._general.stating import IDENTITY, state
 from .._general.tgv import TGVDenoise
 from .._qp.cones.product import Cones, decode
@@ -171,11 +172,8 @@ def _stated(objective: Any, ndim: int | None, shape: Any) -> tuple[Pieces, Any, 
 
 def minimization(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     stated, summands, dtype = _stated(given["objective"], layer.ndim, given.get("shape"))
-
-    def dual(x: Tensor, duals: list[Tensor]) -> tuple[Tensor, ...]:
-        return tuple([part.to(dtype) for part in duals_of_summands(stated, summands, x, duals)])
-
-    return AsSum(stated, lambda x: x.to(dtype), dual, "objective" in known.fixed)
+    dual = partial(duals_of_summands, stated, summands, dtype)
+    return AsSum(stated, partial(presented_x, stated, dtype), dual, "objective" in known.fixed)
 
 
 def tgv(layer: Any, given: dict[str, Any], known: Known) -> AsSum:

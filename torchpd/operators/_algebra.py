@@ -244,7 +244,7 @@ def total(first: object, second: object, sign: float) -> Operator:
 def multiple(factor: object, operator: Operator) -> Operator:
     if isinstance(factor, Operator):
         raise TypeError("* scales an operator by a number or a tensor; compose operators with @")
-    factor = arguments.number_or_tensor("the factor of an operator", factor)
+    factor = arguments.number_or_tensor("the factor of an operator", factor, or_complex=True)
     if isinstance(factor, float) and abs(factor) == math.inf:
         raise ValueError(f"the factor of an operator must be finite, got {factor}")
     return product(Scaling(factor), operator)
@@ -266,7 +266,8 @@ def transposed(operator: Operator) -> Operator:
         return Sum([transposed(part) for part in operator.operators])
     if isinstance(operator, Transposed):
         return operator.operator
-    return operator if type(operator) in _DIAGONAL else Transposed(operator)
+    is_own = type(operator) in _DIAGONAL and not arguments.is_complex(vars(operator)["factor"])
+    return operator if is_own else Transposed(operator)
 
 
 Operator.torchpd_algebra = Algebra(composition, total, multiple, quotient, transposed)

@@ -54,7 +54,7 @@ class Operator(Part, abc.ABC):
 
     @abc.abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
-        """Aᵀy."""
+        """Aᵀy, which is the conjugate transpose for complex numbers."""
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.apply(x)
@@ -92,7 +92,16 @@ class Operator(Part, abc.ABC):
     def norm(self, x: Tensor) -> Tensor:
         """A close upper bound of ‖A‖₂ on inputs shaped like `x`, broadcasting over the batch."""
         x = self.adjoint(self.apply(x))
-        squared = self.torchpd_squared_norm(x, x.ndim - (self.input_ndim or 1))
+        count = x.ndim - (self.input_ndim or 1)
+        if x.is_complex():
+
+            def on_pairs(v: Tensor) -> Tensor:
+                return torch.view_as_real(self.adjoint(self(torch.complex(*v.unbind(-1)))).clone())
+
+            return on_grid(
+                largest_eigenvalue(on_pairs, torch.view_as_real(x.clone()), count)
+            ).sqrt()
+        squared = self.torchpd_squared_norm(x, count)
         return torch.as_tensor(squared, dtype=x.dtype, device=x.device).sqrt()
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:

@@ -18,13 +18,13 @@ class Scaling(Operator):
     input_ndim = output_ndim = None
 
     def __init__(self, factor: float | Tensor) -> None:
-        self.factor = arguments.number_or_tensor("factor", factor)
+        self.factor = arguments.number_or_tensor("factor", factor, or_complex=True)
 
     def apply(self, x: Tensor) -> Tensor:
         return x if isinstance(self.factor, float) and self.factor == 1 else self.factor * x
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.apply(y)
+        return self.factor.conj() * y if arguments.is_complex(self.factor) else self.apply(y)
 
     def torchpd_transfer(self, x: Tensor) -> Spectrum:
         return Spectrum.diagonal(self.factor)
@@ -42,10 +42,10 @@ class Identity(Scaling):
 
 
 class Mask(Scaling):
-    """Ax = mask · x: booleans for missing entries, or real numbers for gains."""
+    """Ax = mask · x: booleans for missing entries, or real or complex gains."""
 
     def __init__(self, mask: Tensor) -> None:
-        super().__init__(arguments.real_tensor("mask", mask))
+        super().__init__(arguments.real_tensor("mask", mask, or_complex=True))
 
     def torchpd_observed(self, data: Tensor) -> Tensor:
         return torch.where((self.apply(data.new_ones(())) == 0) & ~data.isfinite(), 0, data)

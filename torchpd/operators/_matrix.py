@@ -20,19 +20,25 @@ def _check_size(matrix: Tensor, dim: int, vectors: Tensor) -> None:
         raise ValueError(f"a matrix with {size} {what} met vectors of shape {tuple(vectors.shape)}")
 
 
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if matrix.is_complex() != vectors.is_complex():
+        matrix, vectors = matrix + 0j, vectors + 0j
+    return matvec(matrix, vectors)
+
+
 class Dense(Operator):
     """Ax for a matrix of shape (..., m, n). A plain tensor means the same."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix = arguments.real_tensor("matrix", matrix, 2, "(..., m, n)")
+        self.matrix = arguments.real_tensor("matrix", matrix, 2, "(..., m, n)", or_complex=True)
 
     def apply(self, x: Tensor) -> Tensor:
         _check_size(self.matrix, -1, x)
-        return matvec(self.matrix, x)
+        return _times(self.matrix, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         _check_size(self.matrix, -2, y)
-        return matvec(self.matrix.mT, y)
+        return _times(self.matrix.mH, y)
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
         rows, columns = self.matrix.shape[-2:]

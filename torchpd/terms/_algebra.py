@@ -44,11 +44,11 @@ def _image(operator: Operator, shift: Scalar) -> Scalar:
             f"a shift that {operator.torchpd_formula()} acts on must have the shape of x, got "
             f"{arguments.describe(shift)}; expand it, or shift the term before composing it"
         )
-    floats = {name: tensor for name, tensor in tensors.items() if tensor.is_floating_point()}
+    floats = {name: tensor for name, tensor in tensors.items() if tensor.real.is_floating_point()}
     dtype = arguments.result_dtype(floats) if floats else torch.get_default_dtype()
     x = arguments.as_tensor(shift, dtype, arguments.common_device(tensors))
     x = x if shape is None else x + x.new_zeros(shape)
-    return operator.torchpd_converted(lambda tensor: tensor.to(x))(x)
+    return operator.torchpd_converted(lambda tensor: tensor.to(x.real))(x)
 
 
 def _observed(summand: Summand) -> Summand:
@@ -154,7 +154,7 @@ class Composed(Wrapper):
 
 class Shifted(Wrapper):
     def __init__(self, term: Term, by: Scalar) -> None:
-        self.term, self.by = _shallow(term), arguments.number_or_tensor("by", by)
+        self.term, self.by = _shallow(term), arguments.number_or_tensor("by", by, or_complex=True)
 
     def changed(self, summand: Summand) -> Summand:
         term, operator, offset = summand

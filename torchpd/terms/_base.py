@@ -234,7 +234,7 @@ class Misfit(Smooth):
 
     def __init__(self, A: OperatorLike, b: Tensor) -> None:
         self.A = as_operator("A", A)
-        self.b = arguments.real_tensor("b", b, 1)
+        self.b = arguments.real_tensor("b", b, 1, or_complex=True)
         self.ndim = self.A.input_ndim or 1
 
     def _residual(self, x: Tensor) -> Tensor:

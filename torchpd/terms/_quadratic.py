@@ -113,18 +113,22 @@ class SymmetricQuadratic(Quadratic):
     _symmetric = True
 
 
+def _squares(values: Tensor) -> Tensor:
+    return (values * values.conj()).real
+
+
 class SquaredDistance(QuadraticForm, Proximable):
-    """½ Σ weight·(x − target)²; both broadcast against x."""
+    """½ Σ weight·|x − target|²; both broadcast against x."""
 
     separable = True
     _non_negative = ("weight",)
 
     def __init__(self, target: float | Tensor = 0.0, *, weight: float | Tensor = 1.0) -> None:
-        self.target = arguments.number_or_tensor("target", target)
+        self.target = arguments.number_or_tensor("target", target, or_complex=True)
         self.weight = arguments.coefficient("weight", weight)
 
     def value(self, x: Tensor) -> Tensor:
-        return (self.weight * (x - self.target).square()).sum(-1) / 2
+        return (self.weight * _squares(x - self.target)).sum(-1) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.torchpd_hessian(x - self.target)
@@ -156,7 +160,7 @@ class LeastSquares(Misfit, QuadraticForm):
     """½‖Ax − b‖², for a matrix or an operator A."""
 
     def value(self, x: Tensor) -> Tensor:
-        return self._residual(x).square().flatten(-(self.A.output_ndim or 1)).sum(-1) / 2
+        return _squares(self._residual(x)).flatten(-(self.A.output_ndim or 1)).sum(-1) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.A.adjoint(self._residual(x))

@@ -1,0 +1,113 @@
+"""Complex numbers as pairs of real ones, which are all that the routes and the derivative see.
+
+The pair is the first dimension after the batch, where the x-update takes it for two channels.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.part import Part, converted
+from .._base.spectrum import Spectrum
+from ..operators import Operator
+from ..terms import L1, Equal, GroupL2, LeastSquares, SquaredDistance
+from .pieces import Piece, Pieces
+
+# By exact type, since a user's subclass may be another function. With the name of its data.
+_TERMS = {SquaredDistance: "target", Equal: "b", LeastSquares: "b", L1: "", GroupL2: ""}
+
+
+def holds_complex(part: Part) -> bool:
+    return any(tensor.is_complex() for tensor in part.torchpd_tensors("").values())
+
+
+def require_meaning(term: Part) -> None:
+    if type(term) not in _TERMS:
+        raise TypeError(
+            f"{type(term).__name__} takes real numbers, but its argument or data is complex; only "
+            "SquaredDistance, LeastSquares, L1, GroupL2 and Equal take complex ones. Compose it "
+            "with torchpd.operators.Function(torch.real), or for a real x let the adjoint of the "
+            "measurements return the real part"
+        )
+
+
+def as_pairs(values: Tensor, dim: int) -> Tensor:
+    return torch.stack([values.real, values.imag], dim) if values.is_complex() else values
+
+
+def from_pairs(stated: Pieces, index: int, values: Tensor) -> Tensor:
+    """Of the piece with this index, or for −1 of x, as the user knows them."""
+    return torch.complex(*values.unbind(stated.batch_ndim)) if index in stated.paired else values
+
+
+def _for_both(value: Any, dim: int) -> Any:
+    """A real coefficient, with its batch dimensions ahead of the pair's."""
+    return value.unsqueeze(dim) if getattr(value, "ndim", 0) >= -dim else value
+
+
+class OnPairs(Operator):
+    """`source` and `image` are like x and Ax. Either may be real, and then stays as it is."""
+
+    def __init__(self, A: Operator, source: Tensor, image: Tensor, batch_ndim: int) -> None:
+        self.input_ndim, self.output_ndim = [
+            zero.ndim - batch_ndim + zero.is_complex() for zero in (source, image)
+        ]
+        # The pair's dimension counts from the end, since some callers add leading ones.
+        self.A = A
+        self.of_x, self.of_y = (
+            -self.input_ndim * source.is_complex(),
+            -self.output_ndim * image.is_complex(),
+        )
+
+    def apply(self, x: Tensor) -> Tensor:
+        return _through(self.A.apply, x, self.of_x, self.of_y)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _through(self.A.adjoint, y, self.of_y, self.of_x)
+
+    def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+        gram = self.A.torchpd_gram(x)
+        # Complex coefficients tell opposite frequencies apart, which a real transform cannot.
+        if gram is None or (gram.ndim and holds_complex(self.A)):
+            return None
+        return gram._replace(values=_for_both(gram.values, self.of_x)) if self.of_x else gram
+
+
+def _through(function: Any, values: Tensor, before: int, after: int) -> Tensor:
+    """With the dimension of the pair on either side, or 0 for none."""
+    found = function(torch.complex(*values.unbind(before)) if before else values)
+    return as_pairs(found + 0j, after) if after else found.real.contiguous()
+
+
+def _on_pairs(piece: Piece, x: Tensor, count: int) -> Piece:
+    term: Any
+    A: Any
+    term, (A,), offset, zero = piece
+    # Differences and numbers treat the pair as they do a batch, and the routes recognize them.
+    is_plain = A.torchpd_is_built_in() and not A.torchpd_tensors("")
+    if not is_plain if x.is_complex() else zero.is_complex():
+        A = OnPairs(A, x, zero, count)
+    if zero.is_complex():
+        require_meaning(term)
+        dim = count - zero.ndim - 1
+        term = converted(term, lambda tensor: _for_both(tensor, dim))
+        if name := _TERMS[type(term)]:
+            setattr(term, name, as_pairs(zero + getattr(piece.term, name), dim))
+        else:
+            term = GroupL2(term.weight, dim=(dim, *getattr(term, "dim", ())))
+        offset = None if offset is None else as_pairs(zero + offset, dim)
+    return Piece(term, (A,), offset, as_pairs(zero, count))
+
+
+def on_pairs(stated: Pieces) -> Pieces:
+    """The same problem in real numbers. The zeros say what is complex."""
+    (x,), count, pieces = stated.zeros, stated.batch_ndim, stated.pieces
+    zeros = [x, *[piece.zero for piece in pieces]]
+    return stated._replace(
+        zeros=(as_pairs(x, count),),
+        pieces=tuple([_on_pairs(piece, x, count) for piece in pieces]),
+        paired=[index for index, zero in enumerate(zeros, -1) if zero.is_complex()],
+    )
