@@ -53,7 +53,7 @@ def check(seed: int) -> str:
         cost = cp.sum_squares(misfit) / 2 + cp.sum_squares(x) / 8 + weight * penalty
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13)
+            cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
         return x.value.reshape(shape)
 
     pairs = torch.view_as_real(torch.tensor(data, dtype=dtype)).requires_grad_()

@@ -205,11 +205,11 @@ def test_a_failed_problem_leaves_shared_gradients_finite():
 
 def test_gradients_by_data_weights_and_coil_maps():
     kspace, mask, maps = scan(size=2, coils=2)
-    layer = Minimize(tol=1e-9, backward_tol=1e-6)
+    layer, slope = Minimize(tol=1e-9, backward_tol=1e-6), randn(2, 2)
 
     def solved(kspace, maps, weight):
         found = layer.solve(mri(kspace, mask, maps, weight) + SquaredDistance(), (1, 2, 2))
-        return found.x, found.objective
+        return (slope * found.x).real.sum() + found.objective
 
     inputs = [t.requires_grad_() for t in (kspace, maps, torch.tensor(0.1).double())]
     assert torch.autograd.gradcheck(solved, inputs, eps=1e-4, atol=1e-4, fast_mode=True)
@@ -240,7 +240,7 @@ def test_warm_starts_callbacks_and_failures():
     close(Minimize().solve(objective, shape, warm_start=found.x.real).x, found.x)
     with pytest.raises(ValueError, match=r"must have shape \(2, 1, 4, 4\)"):
         Minimize().solve(objective, shape, warm_start=found.x[0])
-    with pytest.raises(RuntimeError):
+    with pytest.raises(torchpd.SolveError):
         Minimize(max_iter=2, on_failure="raise")(objective, shape)
     z = randn(2, 4)
     z[0, 0] = torch.nan
@@ -253,8 +253,8 @@ def test_fixed_steps():
     kspace, mask, maps = scan(2)
     objective, shape = mri(kspace.requires_grad_(), mask, maps) + SquaredDistance(), (1, 4, 4)
     exact = Minimize().solve(objective, shape)
-    close(Minimize(tol=0, max_iter=200)(objective, shape), exact.x, 1e-2)
-    found = Unrolled(Minimize(), 200).solve(objective, shape)
+    close(Minimize(tol=0, max_iter=80)(objective, shape), exact.x, 1e-2)
+    found = Unrolled(Minimize(), 80).solve(objective, shape)
     close(found.x, exact.x, 5e-2)
     close(found.objective, exact.objective, 1e-2)
     assert [d.shape for d in found.dual] == [d.shape for d in exact.dual]

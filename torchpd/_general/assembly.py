@@ -251,11 +251,12 @@ def assemble(
 ) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
     """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
     b = 0.0 if b is None else arguments.number_or_tensor("b", b)
-    for name, tensor in _tensors(parts, b).items():
+    tensors = _tensors(parts, b)
+    for name, tensor in tensors.items():
         if tensor.is_complex():
             raise TypeError(f"{name} must be real; torchpd.Minimize takes complex data")
     wide = widen and may_widen(device_of(parts, b, hints), [part for _, part in _named(parts)])
-    like, dtype = working_zero(_tensors(parts, b), hints, wide)
+    like, dtype = working_zero(tensors, hints, wide)
     parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]
     b = arguments.as_tensor(b, like.dtype, like.device)
     zeros, shape, batch_ndim = _variables(parts, *_constraints(parts, b, hints, like))

@@ -82,7 +82,7 @@ def _start(stated: Pieces, summands: Sequence[Summand], warm: Pair) -> Start:
 
 
 def presented_x(stated: Pieces, dtype: torch.dtype, x: Tensor) -> Tensor:
-    return arguments.as_tensor(from_pairs(stated, -1, x), dtype, x.device)
+    return from_pairs(stated, -1, x.to(dtype))
 
 
 def duals_of_summands(

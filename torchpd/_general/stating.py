@@ -186,8 +186,7 @@ def state(objective: Term, hints: Hints) -> tuple[Pieces, list[Summand], torch.d
     # As the leanest route was measured.
     require_arrays(2.5, [zero.shape for zero in found], like, "Minimize")
     x, *zeros = converted(found, lambda zero: zero.to(like))
-    pieces = tuple(map(piece_of, summands, zeros))
-    return on_pairs(Pieces("Minimize", (x,), batch_ndim, pieces)), summands, dtype
+    return on_pairs(x, batch_ndim, list(map(piece_of, summands, zeros))), summands, dtype
 
 
 def faults(stated: Pieces, summands: Sequence[Summand]) -> Iterator[arguments.Fault]:

@@ -17,7 +17,13 @@ from ..terms import L1, Equal, GroupL2, LeastSquares, SquaredDistance
 from .pieces import Piece, Pieces
 
 # By exact type, since a user's subclass may be another function. With the name of its data.
-_TERMS = {SquaredDistance: "target", Equal: "b", LeastSquares: "b", L1: "", GroupL2: ""}
+_TERMS: dict[type, str] = {
+    SquaredDistance: "target",
+    Equal: "b",
+    LeastSquares: "b",
+    L1: "",
+    GroupL2: "",
+}
 
 
 def holds_complex(part: Part) -> bool:
@@ -40,7 +46,7 @@ def as_pairs(values: Tensor, dim: int) -> Tensor:
 
 def from_pairs(stated: Pieces, index: int, values: Tensor) -> Tensor:
     """Of the piece with this index, or for −1 of x, as the user knows them."""
-    return torch.complex(*values.unbind(stated.batch_ndim)) if index in stated.paired else values
+    return torch.complex(*values.unbind(stated.batch_ndim)) if stated.paired[index] else values
 
 
 def _for_both(value: Any, dim: int) -> Any:
@@ -48,19 +54,22 @@ def _for_both(value: Any, dim: int) -> Any:
     return value.unsqueeze(dim) if getattr(value, "ndim", 0) >= -dim else value
 
 
+def _layout(zero: Tensor, batch_ndim: int) -> tuple[int, int]:
+    """One problem's dimensions in real numbers, and that of the pair, or 0 for none.
+
+    It counts from the end, since some callers add leading dimensions or leave out the batch.
+    """
+    ndim = zero.ndim - batch_ndim
+    return (ndim + 1, -ndim - 1) if zero.is_complex() else (ndim, 0)
+
+
 class OnPairs(Operator):
     """`source` and `image` are like x and Ax. Either may be real, and then stays as it is."""
 
     def __init__(self, A: Operator, source: Tensor, image: Tensor, batch_ndim: int) -> None:
-        self.input_ndim, self.output_ndim = [
-            zero.ndim - batch_ndim + zero.is_complex() for zero in (source, image)
-        ]
-        # The pair's dimension counts from the end, since some callers add leading ones.
         self.A = A
-        self.of_x, self.of_y = (
-            -self.input_ndim * source.is_complex(),
-            -self.output_ndim * image.is_complex(),
-        )
+        self.input_ndim, self.of_x = _layout(source, batch_ndim)
+        self.output_ndim, self.of_y = _layout(image, batch_ndim)
 
     def apply(self, x: Tensor) -> Tensor:
         return _through(self.A.apply, x, self.of_x, self.of_y)
@@ -82,17 +91,14 @@ def _through(function: Any, values: Tensor, before: int, after: int) -> Tensor:
     return as_pairs(found + 0j, after) if after else found.real.contiguous()
 
 
-def _on_pairs(piece: Piece, x: Tensor, count: int) -> Piece:
-    term: Any
-    A: Any
+def _on_pairs(piece: Any, x: Tensor, count: int) -> Piece:
     term, (A,), offset, zero = piece
     # Differences and numbers treat the pair as they do a batch, and the routes recognize them.
     is_plain = A.torchpd_is_built_in() and not A.torchpd_tensors("")
     if not is_plain if x.is_complex() else zero.is_complex():
         A = OnPairs(A, x, zero, count)
-    if zero.is_complex():
+    if dim := _layout(zero, count)[1]:
         require_meaning(term)
-        dim = count - zero.ndim - 1
         term = converted(term, lambda tensor: _for_both(tensor, dim))
         if name := _TERMS[type(term)]:
             setattr(term, name, as_pairs(zero + getattr(piece.term, name), dim))
@@ -102,12 +108,8 @@ def _on_pairs(piece: Piece, x: Tensor, count: int) -> Piece:
     return Piece(term, (A,), offset, as_pairs(zero, count))
 
 
-def on_pairs(stated: Pieces) -> Pieces:
-    """The same problem in real numbers. The zeros say what is complex."""
-    (x,), count, pieces = stated.zeros, stated.batch_ndim, stated.pieces
-    zeros = [x, *[piece.zero for piece in pieces]]
-    return stated._replace(
-        zeros=(as_pairs(x, count),),
-        pieces=tuple([_on_pairs(piece, x, count) for piece in pieces]),
-        paired=[index for index, zero in enumerate(zeros, -1) if zero.is_complex()],
-    )
+def on_pairs(x: Tensor, count: int, pieces: list[Piece]) -> Pieces:
+    """The problem in real numbers. The zeros, of which x is one, say what is complex."""
+    paired = [each.is_complex() for each in (*[piece.zero for piece in pieces], x)]
+    real = tuple([_on_pairs(piece, x, count) for piece in pieces])
+    return Pieces("Minimize", (as_pairs(x, count),), count, real, paired=paired)

@@ -48,7 +48,7 @@ class Pieces(NamedTuple):
     batch_ndim: int
     pieces: tuple[Piece, ...]
     has_backward_tol: bool = False  # of the user's own, which a route must not loosen
-    paired: Sequence[int] = ()  # the pieces whose argument stands for a complex one; −1 is x
+    paired: Sequence[bool] = ()  # whether each argument, and last x, stands for a complex one
 
     def parts(self) -> list[Term | Operator]:
         return [part for piece in self.pieces for part in (piece.term, *piece.operators) if part]

@@ -93,14 +93,8 @@ class Operator(Part, abc.ABC):
         """A close upper bound of ‖A‖₂ on inputs shaped like `x`, broadcasting over the batch."""
         x = self.adjoint(self.apply(x))
         count = x.ndim - (self.input_ndim or 1)
-        if x.is_complex():
-
-            def on_pairs(v: Tensor) -> Tensor:
-                return torch.view_as_real(self.adjoint(self(torch.complex(*v.unbind(-1)))).clone())
-
-            return on_grid(
-                largest_eigenvalue(on_pairs, torch.view_as_real(x.clone()), count)
-            ).sqrt()
+        if x.is_complex():  # the hooks know only real numbers
+            return largest_eigenvalue(self.T @ self, x, count).sqrt()
         squared = self.torchpd_squared_norm(x, count)
         return torch.as_tensor(squared, dtype=x.dtype, device=x.device).sqrt()
 
