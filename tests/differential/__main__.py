@@ -8,7 +8,8 @@ import sys
 import torch
 
 parser = argparse.ArgumentParser(prog="python -m differential", description=__doc__)
-families = ["qp", "svm", "cones", "general", "imaging", "filters", "units", "restated"]
+families = ["qp", "svm", "cones", "general", "imaging", "filters", "complex_sums"]
+families += ["units", "restated"]
 parser.add_argument("family", choices=families)
 parser.add_argument("first", type=int)
 parser.add_argument("count", type=int)

@@ -5,6 +5,7 @@ import cmath
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 
 import torchpd
@@ -93,10 +94,24 @@ def test_groups_shifts_and_equalities():
     length = torch.linalg.vector_norm(z - centre, dim=-2, keepdim=True)
     x = Minimize()(SquaredDistance(z) + GroupL2(2.0, dim=-2).shifted(centre))
     close(x, centre + (z - centre) * (1 - 2 / length).relu())
-    close(Minimize()(SquaredDistance() + Equal(0.0).shifted(b) @ Dense(A)), b @ A.pinverse().T)
+    close(Minimize()(SquaredDistance() + Equal(b) @ A), b @ A.pinverse().T)
     shift = randn(5)
     x = Minimize()(SquaredDistance() + (Equal(0.0) @ Dense(A)).shifted(shift))
     close(x, A.pinverse() @ A @ shift)
+
+
+def test_a_kernel_is_scipys():
+    x, kernel = randn(4, 5), randn(3, 3)
+    for signal in (x, x.real):
+        arrays = signal.numpy(force=True), kernel.numpy(force=True)
+        expected = scipy.signal.convolve2d(*arrays, "same", "wrap")
+        close(Convolution(kernel)(signal), torch.tensor(expected))
+
+
+@pytest.mark.parametrize("part", [torch.real, torch.clone])
+def test_a_reconstruction_takes_complex_operators(part):
+    b, K = part(randn(4, 4)), Convolution(randn(2, 2))
+    close(torchpd.TVReconstruct(0.1)(b, K), Minimize()(SquaredDistance(b) @ K + L1(0.1) @ D), 1e-3)
 
 
 def test_zero_data():
@@ -111,6 +126,10 @@ OPERATORS = {
     "transposed matrix": lambda: Dense(randn(4, 5)).T,
     "sparse": lambda: Sparse(randn(5, 4).real.to_sparse()),
     "real kernel": lambda: Convolution(randn(2, 3).real),
+    "kernel": lambda: Convolution(randn(2, 3)),
+    "kernel on zeros": lambda: Convolution(randn(2, 3), boundary="zeros"),
+    "reflected kernel": lambda: Convolution(randn(2, 3), boundary="reflect"),
+    "valid kernel": lambda: Convolution(randn(2, 3), boundary="valid"),
     "sum": lambda: Convolution(randn(2, 3).real) + Scaling(randn()),
     "product": lambda: randn() * FiniteDifference(boundary="neumann") @ Mask(randn(3, 4)),
     "stack": lambda: Stack([D, Mask(randn(3, 4)), fft], shape=(3, 4)),

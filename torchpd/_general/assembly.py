@@ -180,7 +180,7 @@ def widened(term: Term, x: Tensor, ndim: int) -> Tensor:
                 if value.shape == x.shape:
                     raise ValueError("it must return one value per problem; sum over the last axis")
                 result = value.reshape(value.shape + (1,) * ndim)
-    return x.new_zeros(torch.broadcast_shapes(x.shape, result.shape))
+    return x.new_zeros(arguments.batch_shape({"x": x.shape, "its data": result.shape}))
 
 
 @torch.no_grad()

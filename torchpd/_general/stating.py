@@ -92,7 +92,7 @@ def _fitted(summand: Summand, x: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     if argument.shape == plain.shape and summand.operator.torchpd_tensors("") == {}:
         return x, argument
     return x.new_zeros(
-        torch.broadcast_shapes(x.shape, summand.operator.adjoint(argument).shape)
+        arguments.batch_shape({"x": x.shape, "its data": summand.operator.adjoint(argument).shape})
     ), argument
 
 

@@ -58,7 +58,9 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
         tangent = tangent.times(1 / step)
         pull = tangent.confine(grads[0].view(problem.signals)).view(x.shape)
         curvature = loss if loss.is_smooth else _Curvature(loss, point.misfit, point.slope)
-        zeros = Point(*map(torch.zeros_like, point[:4]), point.penalty, point.gain)
+        zeros = Point._make(map(torch.zeros_like, point))._replace(
+            penalty=point.penalty, gain=point.gain
+        )
         linear = Proximal(
             problem._replace(loss=cast(Loss, curvature), ball=cast(Ball, tangent), pull=pull),
             first_state(zeros)._replace(prox_steps=state.prox_steps),

@@ -22,6 +22,7 @@ from .._denoise import (
     warn_if_colours_come_last,
 )
 from .._solution import Solution
+from .._sums.pairs import holds_complex
 from .._torch.layer import checked_start, initial_point
 from .._torch.part_checks import blame
 from .._torch.solver import Pair
@@ -112,17 +113,9 @@ def _operator(operator: object, measured: Tensor) -> Operator:
             "operator must say what its tensor means; wrap it in torchpd.operators.Convolution, "
             "Mask or Dense"
         )
-    K, real = as_operator("operator", operator), measured.real
+    K = as_operator("operator", operator)
     arguments.common_device({"measured": measured, **K.torchpd_tensors("operator")})
-    return K.torchpd_converted(lambda t: t.to(measured if t.is_complex() else real))
-
-
-def _by_parts(K: Operator) -> Operator:
-    """A real operator on complex signals."""
-    return Function(
-        lambda x: torch.complex(K(x.real), K(x.imag)),
-        lambda y: torch.complex(K.adjoint(y.real), K.adjoint(y.imag)),
-    )
+    return K.torchpd_converted(lambda t: t.to(measured.real))
 
 
 def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
@@ -179,7 +172,9 @@ def checked_statement(given: Arguments, variant: Variant) -> Statement:
     require_arrays(_LEAST_ARRAYS, [measured.shape], measured, LAYER)
     measured = measured.to(dtype)
     own = _operator(given.operator, measured)
-    K = _by_parts(own) if measured.is_complex() and own.torchpd_is_built_in() else own
+    # What a built-in operator says of its spectrum holds for real numbers only.
+    is_complex = measured.is_complex() or holds_complex(own)
+    K = Function(own.apply, own.adjoint) if is_complex and own.torchpd_is_built_in() else own
     with full_precision(measured.device), torch.no_grad(), blame("operator", measured.shape):
         zero = torch.zeros_like(K.adjoint(measured))
         response = K(torch.ones_like(zero))

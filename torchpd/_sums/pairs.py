@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base.part import Part, converted
 from .._base.spectrum import Spectrum
 from ..operators import Operator
-from ..terms import L1, Equal, GroupL2, LeastSquares, SquaredDistance
+from ..terms import L1, Equal, GroupL2, L2Ball, LeastSquares, SquaredDistance
 from .pieces import Piece, Pieces
 
 # By exact type, since a user's subclass may be another function. With the name of its data.
@@ -21,6 +21,7 @@ _TERMS: dict[type, str] = {
     SquaredDistance: "target",
     Equal: "b",
     LeastSquares: "b",
+    L2Ball: "center",
     L1: "",
     GroupL2: "",
 }
@@ -34,8 +35,8 @@ def require_meaning(term: Part) -> None:
     if type(term) not in _TERMS:
         raise TypeError(
             f"{type(term).__name__} takes real numbers, but its argument or data is complex; only "
-            "SquaredDistance, LeastSquares, L1, GroupL2 and Equal take complex ones. Compose it "
-            "with torchpd.operators.Function(torch.real), or for a real x let the adjoint of the "
+            "SquaredDistance, LeastSquares, L1, GroupL2, L2Ball and Equal take complex ones. Compose "
+            "it with torchpd.operators.Function(torch.real), or for a real x let the adjoint of the "
             "measurements return the real part"
         )
 
@@ -102,8 +103,9 @@ def _on_pairs(piece: Any, x: Tensor, count: int) -> Piece:
         term = converted(term, lambda tensor: _for_both(tensor, dim))
         if name := _TERMS[type(term)]:
             setattr(term, name, as_pairs(zero + getattr(piece.term, name), dim))
-        else:
-            term = GroupL2(term.weight, dim=(dim, *getattr(term, "dim", ())))
+        term = GroupL2(term.weight, dim=dim) if type(term) is L1 else term
+        if hasattr(piece.term, "dim"):  # a norm takes in both numbers of a pair
+            term.dim = dim, *term.dim
         offset = None if offset is None else as_pairs(zero + offset, dim)
     return Piece(term, (A,), offset, as_pairs(zero, count))
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,9 +27,17 @@ from .derivative.active_set import Resume, ever_finer
 from .derivative.rule import Derivative
 from .equilibration import row_sizes, with_even_rows
 from .iteration import Termwise
-from .optimality import Candidate
+from .optimality import Candidate, Judged
 from .pieces import Piece, Pieces, Route, Start
-from .splitting import Splitting, is_split, is_vector, link_of, lipschitz_of, splitting_of
+from .splitting import (
+    Splitting,
+    is_curved,
+    is_split,
+    is_vector,
+    link_of,
+    lipschitz_of,
+    splitting_of,
+)
 
 # Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
 _PER_PIECE, _PER_ENTRY, _PER_DIGIT = 5e4, 2.0, 150
@@ -55,18 +64,13 @@ def first_guess(stated: Pieces) -> Tensor:
     return zero
 
 
-def _method_for(stated: Pieces, settings: Settings) -> type[Accelerated | Termwise]:
+def _method_for(stated: Pieces, settings: Settings) -> Callable[..., Judged[Any]]:
     split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
-    is_curved = any(
-        getattr(p.term, "lipschitz", None) != 0
-        for p in stated.pieces
-        if not is_split(p, stated.batch_ndim)
-    )
-    is_composite = len(split) == 1 and split[0].is_on(0) and is_curved
+    is_composite = len(split) == 1 and split[0].is_on(0) and is_curved(stated)
     return Accelerated if settings.converges and is_composite else Termwise
 
 
-def _resumed(kind: type[Accelerated | Termwise], last: Candidate) -> Resume:
+def _resumed(kind: Callable[..., Judged[Any]], last: Candidate) -> Resume:
     def resume(problem: Splitting, settings: Settings, past: Tensor) -> Solution:
         nonlocal last
         parts = last.x, tuple(last.subgradients), tuple(last.penalties)

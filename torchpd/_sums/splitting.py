@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.batch import Scalar, flatten, spread
 from .._base.krylov import LinearMap
 from ..operators import Operator
-from ..terms import Proximable, Smooth, SquaredDistance
+from ..terms import Linear, Proximable, Smooth, SquaredDistance
 from .metric import Bounds
 from .pieces import Piece, Pieces
 
@@ -51,12 +51,12 @@ def link_of(piece: Piece) -> Link:
 
 
 def is_split(piece: Piece, batch_ndim: int) -> bool:
-    """Only a uniform quadratic is worth more as curvature of the x-update than as a prox."""
+    """Only a linear term and a uniform quadratic are worth more in the x-update than as a prox."""
     term = piece.term
     if type(term) is SquaredDistance:
         weight, own = term.weight, piece.zero.ndim - batch_ndim
         return isinstance(weight, Tensor) and weight.shape[-own:].numel() > 1
-    return isinstance(term, Proximable)
+    return isinstance(term, Proximable) and type(term) is not Linear
 
 
 def lipschitz_of(piece: Piece, batch_ndim: int) -> Scalar | None:
@@ -72,6 +72,12 @@ def is_vector(stated: Pieces) -> bool:
     has_shape = any(A.torchpd_input_shape() for A in operators)
     is_flat = stated.zeros[0].ndim == stated.batch_ndim + 1
     return is_flat and (has_shape or all(A.input_ndim is None for A in operators))
+
+
+def is_curved(stated: Pieces) -> bool:
+    """Whether a term that stays in the x-update is more than linear."""
+    smooth = [piece.term for piece in stated.pieces if not is_split(piece, stated.batch_ndim)]
+    return any([type(term) is not Linear for term in smooth])  # noqa: C419 (for older compilers)
 
 
 def total_force(links: Sequence[Link], subgradients: Sequence[Tensor], start: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torch import Tensor
 from .._base.batch import flatten, norm, positive_or, ratio, spread
 from .._sums.pieces import Pieces
 from .._sums.route import first_guess
-from .._sums.splitting import Splitting, is_split, link_of
+from .._sums.splitting import Splitting, is_curved, is_split, link_of
 from ..terms import Smooth
 from .steps import Steps
 
@@ -75,11 +75,11 @@ class Iteration:
         smooth = (
             _weighted(problem.curvatures, bounds.values[split:]) if hessian is None else hessian
         )
-        if problem.curvatures:  # between the mean and the largest, as a blur's are far apart
+        if is_curved(stated):  # between the mean and the largest, as a blur's are far apart
             sizes = flatten(smooth, count)
             self.curvature = (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
         else:  # slopes are about 1 at kinks, and small near the minimum of a smooth term
-            is_smooth = any(isinstance(piece.term, Smooth) for piece in stated.pieces)
+            is_smooth = any(isinstance(term, Smooth) for term in terms)
             self.curvature = (_SMOOTH_SLOPE if is_smooth else 1) / _variation(x, count)
         self.norms = norms = [
             positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values

@@ -259,7 +259,7 @@ def as_operator(name: str, value: object) -> Operator:
     if isinstance(value, Tensor) and value.layout != torch.strided:
         return Sparse(value)
     if isinstance(value, Tensor):
-        return Dense(arguments.real_tensor(name, value, 2, "(..., m, n)"))
+        return Dense(arguments.real_tensor(name, value, 2, "(..., m, n)", or_complex=True))
     if arguments.is_number(value):
         return Scaling(value)
     if isinstance(value, tuple) and len(value) == 2 and all(callable(part) for part in value):

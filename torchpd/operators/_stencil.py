@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, fft
 from torch.nn.functional import pad
 
 from .._base import arguments
@@ -113,7 +113,7 @@ class Convolution(Operator):
         self, kernel: Tensor, *, ndim: int | None = None, boundary: str = "periodic"
     ) -> None:
         least = 1 if ndim is None else arguments.count("ndim", ndim)
-        self.kernel = arguments.real_tensor("kernel", kernel, least)
+        self.kernel = arguments.real_tensor("kernel", kernel, least, or_complex=True)
         self.ndim = self.input_ndim = self.output_ndim = ndim or min(2, kernel.ndim)
         if arguments.choice("boundary", boundary, _BOUNDARIES) != "periodic":
             self.boundary = boundary
@@ -164,7 +164,7 @@ class Convolution(Operator):
                 padded = padded.unflatten(dim, (-1, lengths[dim])).sum(dim - 1)
         shifts = [-(size // 2) if centred else 1 - size for _, size in axes]
         dims = [dim for dim, _ in axes]
-        return torch.fft.rfftn(padded.roll(shifts, dims), dim=dims)
+        return (fft.fftn if dtype.is_complex else fft.rfftn)(padded.roll(shifts, dims), dim=dims)
 
     def _mixed(self, transfer: Tensor, x: Tensor, transposed: bool) -> Tensor:
         """The product per frequency."""
@@ -172,8 +172,8 @@ class Convolution(Operator):
 
     def _filter(self, x: Tensor, transposed: bool) -> Tensor:
         """Under "reflect", between the padded signal and the result."""
-        if x.is_complex():
-            return torch.complex(self._filter(x.real, transposed), self._filter(x.imag, transposed))
+        x = x + 0j if self.kernel.is_complex() else x
+        forth, back = (fft.fftn, fft.ifftn) if x.is_complex() else (fft.rfftn, fft.irfftn)
         dims, given = tuple(range(-self.ndim, 0)), tuple(x.shape[-self.ndim :])
         kept = lengths = given
         if self.boundary != "periodic":
@@ -185,10 +185,10 @@ class Convolution(Operator):
             zeros = x.new_zeros(x.shape[: -self.ndim] + kept) + x.sum()
             return self._mixed(self.kernel.sum(dims, True), zeros, transposed)
         x = x.contiguous()  # the FFT of torch 2.6 refuses an expanded batch
-        spectrum = torch.fft.rfftn(x, lengths, dims)
-        transfer = self._transfer(lengths, spectrum.real.dtype)
+        spectrum = forth(x, lengths, dims)
+        transfer = self._transfer(lengths, x.dtype if x.is_complex() else spectrum.real.dtype)
         spectrum = self._mixed(transfer.conj() if transposed else transfer, spectrum, transposed)
-        filtered = torch.fft.irfftn(spectrum, lengths, dims)
+        filtered = back(spectrum, lengths, dims)
         return filtered if kept is lengths else filtered[(..., *map(slice, kept))]
 
     def apply(self, x: Tensor) -> Tensor:
@@ -214,7 +214,7 @@ class Convolution(Operator):
         return x
 
     def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
-        if self.boundary != "periodic":
+        if self.boundary != "periodic" or self.kernel.is_complex():
             return None
         self._check_fit(x.shape)
         return Spectrum("fourier", self._transfer(tuple(x.shape[-self.ndim :]), x.dtype), self.ndim)

@@ -91,7 +91,7 @@ class Equal(Indicator):
     separable = True
 
     def __init__(self, b: float | Tensor) -> None:
-        self.b = arguments.number_or_tensor("b", b)
+        self.b = arguments.number_or_tensor("b", b, or_complex=True)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self.b + 0 * v

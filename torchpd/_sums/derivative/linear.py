@@ -81,7 +81,8 @@ class Linearized:
             links=[Link(link.operator, offset) for link, offset in pairs],
             gradient=lambda u: self.hessian(u) - load.force,
         )
-        start, past, zero = self.unloaded(), 0, self.problem.batch()
+        start, zero = self.unloaded(), self.problem.batch()
+        past = zero
         if near is not None:
             start = select(near.iterations > 0, Load(near.x, near.subgradients), start)
             past = near.iterations

@@ -30,14 +30,14 @@ class Tangent(Proximable):
         self.curvature_share = 1.0
         self.yielding: Tensor | None = None  # active entries that have a finite curvature instead
 
-    def torchpd_remainder(self, step: Scalar) -> Callable[[Tensor], Tensor]:
+    def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
         remainder = self._remainder(self.curvature_share * step)
         if self.yielding is None:
             return remainder
         share = torch.where(self.yielding, step / (step + self.step), 1)
         return lambda v: share * remainder(v)
 
-    def _remainder(self, step: Scalar) -> LinearMap:
+    def _remainder(self, step: Tensor) -> LinearMap:
         if self.slopes is not None:  # each is 1 / (1 + step·curvature)
             stiff = step * (1 - self.slopes)
             return (stiff / (stiff + self.step * self.slopes)).mul
@@ -45,7 +45,7 @@ class Tangent(Proximable):
         return lambda v: v - jacobian(v)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return v - self.torchpd_remainder(step)(v)
+        return v - self.torchpd_remainder(torch.as_tensor(step))(v)
 
     def changed(self, curvature_share: float, yielding: Tensor | None = None) -> Tangent:
         clone = copy.copy(self)
