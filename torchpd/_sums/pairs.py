@@ -35,9 +35,9 @@ def require_meaning(term: Part) -> None:
     if type(term) not in _TERMS:
         raise TypeError(
             f"{type(term).__name__} takes real numbers, but its argument or data is complex; only "
-            "SquaredDistance, LeastSquares, L1, GroupL2, L2Ball and Equal take complex ones. Compose "
-            "it with torchpd.operators.Function(torch.real), or for a real x let the adjoint of the "
-            "measurements return the real part"
+            "SquaredDistance, LeastSquares, L1, GroupL2, L2Ball and Equal take complex ones. "
+            "Compose it with torchpd.operators.Function(torch.real), or for a real x let the "
+            "adjoint of the measurements return the real part"
         )
 
 
@@ -103,9 +103,10 @@ def _on_pairs(piece: Any, x: Tensor, count: int) -> Piece:
         term = converted(term, lambda tensor: _for_both(tensor, dim))
         if name := _TERMS[type(term)]:
             setattr(term, name, as_pairs(zero + getattr(piece.term, name), dim))
-        term = GroupL2(term.weight, dim=dim) if type(term) is L1 else term
-        if hasattr(piece.term, "dim"):  # a norm takes in both numbers of a pair
-            term.dim = dim, *term.dim
+        if not piece.term.separable or type(term) is L1:  # a norm takes in both numbers of a pair
+            own = getattr(term, "dim", ())
+            term = GroupL2(term.weight) if type(term) is L1 else term
+            term.dim = dim, *((own,) if isinstance(own, int) else own)
         offset = None if offset is None else as_pairs(zero + offset, dim)
     return Piece(term, (A,), offset, as_pairs(zero, count))
 
