@@ -8,20 +8,26 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
+from numba import types
 from numba.core import registry
+from numba.extending import intrinsic
 
-from .values import INDEX, LANE, Value, call, splat, suffix
+from .values import INDEX, LANE, Emitter, Flag, Index, Value, Variable, suffix
 
 VECTOR_BYTES = 64
 
 
-def leading_lanes(builder: Any, many: Any, count: int) -> Any:
+def lane_numbers(builder: Any, element: Any, count: int) -> Value:
+    return Value(builder, ir.VectorType(element, count)(list(range(count))))
+
+
+def leading_lanes(many: Index, count: int) -> Flag:
     """The mask of the first `many` among `count` lanes."""
-    lanes = ir.VectorType(LANE, count)(list(range(count)))
-    return builder.icmp_signed("<", lanes, splat(builder, builder.trunc(many, LANE), count))
+    return lane_numbers(many.builder, LANE, count) < many.converted("trunc", LANE)
 
 
 @functools.cache
@@ -29,133 +35,131 @@ def _has_mask_registers() -> bool:
     return "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
 
 
-def store_leading(builder: Any, value: Any, address: Any, mask: Any, size: int) -> None:
-    """By halves: the masked store of AVX2 is microcoded on AMD, and NEON has none."""
-    vector = value.type
-    if _has_mask_registers():
-        name = f"llvm.masked.store.{suffix(vector)}.p0"
-        call(builder, name, ir.VoidType(), value, address, LANE(size), mask)
-        return
-    many, first = (
-        builder.ctpop(Value(builder, mask).bits()),
-        builder.bitcast(address, vector.element.as_pointer()),
-    )
-    rest, width = Value(builder, value), vector.count
-    while width:
-        before, takes = builder.block, builder.and_(many, INDEX(width))
-        with builder.if_then(builder.icmp_unsigned("!=", takes, INDEX(0))):
-            part = rest.picked(list(range(width))).value
-            place = builder.gep(first, [builder.and_(many, INDEX(-2 * width))])
-            builder.store(part, builder.bitcast(place, part.type.as_pointer()), align=size)
-            after = rest.picked([lane % rest.value.type.count for lane in range(width, 2 * width)])
-            inside = builder.block
-        merged = builder.phi(after.value.type)
-        merged.add_incoming(after.value, inside)
-        with builder.goto_block(before):
-            merged.add_incoming(rest.picked(list(range(width))).value, before)
-        rest, width = Value(builder, merged), width // 2
-
-
 def transposed(rows: list[Value]) -> list[Value]:
     """Of as many vectors as they have lanes, by one round of swaps per bit of the index."""
-    builder, count, values = rows[0].builder, len(rows), [row.value for row in rows]
+    count = len(rows)
     for bit in (1 << power for power in range(count.bit_length() - 1)):
         low = [count + lane - bit if lane & bit else lane for lane in range(count)]
-        picks = [ir.VectorType(LANE, count)([lane + s for lane in low]) for s in (0, bit)]
-        values = [
-            builder.shuffle_vector(values[row & ~bit], values[row | bit], picks[bool(row & bit)])
+        rows = [
+            rows[row & ~bit].picked((lane + (row & bit) for lane in low), rows[row | bit])
             for row in range(count)
         ]
-    return [Value(builder, value) for value in values]
+    return rows
 
 
-class Memory:
+class Memory(Emitter):
     """A contiguous array, addressed by flat index. Honours NUMBA_BOUNDSCHECK lane by lane."""
 
     def __init__(self, context: Any, builder: Any, array_type: Any, value: Any) -> None:
-        self.context, self.builder = context, builder
-        self.array = context.make_array(array_type)(context, builder, value)
-        self.data, self.origin, self.size = self.array.data, INDEX(0), self.array.nitems
-        self.itemsize = array_type.dtype.bitwidth // 8
-        self.vector = ir.VectorType(
-            context.get_data_type(array_type.dtype), VECTOR_BYTES // self.itemsize
-        )
+        super().__init__(builder)
+        self.context, array = context, context.make_array(array_type)(context, builder, value)
+        self.data, self.size = Value(builder, array.data), Value(builder, array.nitems)
+        self.origin, self.itemsize = self.index(0), array_type.dtype.bitwidth // 8
+        self.element = context.get_data_type(array_type.dtype)
+        self.count = VECTOR_BYTES // self.itemsize
 
-    def shifted(self, offset: Any) -> Memory:
+    @property
+    def zero(self) -> Value:
+        return Value(self.builder, ir.VectorType(self.element, self.count)(None))
+
+    def shifted(self, offset: Index | int) -> Memory:
         """The same array, indexed from `offset` on."""
         view = copy.copy(self)
-        view.origin = self.builder.add(self.origin, offset)
-        view.data = self.builder.gep(self.data, [offset])
+        view.origin = self.origin + offset
         return view
 
-    def unless(self, condition: Any, other: Memory) -> Memory:
+    def unless(self, condition: Flag, other: Memory) -> Memory:
         view = copy.copy(self)
         for name in ("data", "origin", "size"):
-            setattr(
-                view,
-                name,
-                self.builder.select(condition, *(getattr(m, name) for m in (other, self))),
-            )
+            setattr(view, name, getattr(self, name).unless(condition, getattr(other, name)))
         return view
 
-    def in_vectors_of(self, count: int) -> Memory:
-        view = copy.copy(self)
-        view.vector = ir.VectorType(self.vector.element, count)
-        return view
+    def _address(self, index: Index | int, kind: Any) -> Any:
+        place = self.builder.gep(self.data.value, [(self.origin + index).value])
+        return self.builder.bitcast(place, kind.as_pointer())
 
-    def _check(self, index: Any, mask: Any = None, count: int = 1) -> None:
+    def _checked(self, index: Index | int, like: Value, mask: Flag | None = None) -> Any:
+        """The address of a value like that."""
         if self.context.enable_boundscheck:
-            builder, indices = self.builder, ir.VectorType(INDEX, count)
-            touched = builder.add(
-                splat(builder, builder.add(self.origin, index), count), indices(list(range(count)))
-            )
-            outside = builder.icmp_unsigned(">=", touched, splat(builder, self.size, count))
-            bits = builder.bitcast(
-                outside if mask is None else builder.and_(outside, mask), ir.IntType(count)
-            )
-            with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0))):
+            touched = self.origin + index + lane_numbers(self.builder, INDEX, like.lanes or 1)
+            outside = (touched < 0) | (touched >= self.size)
+            with self.when(outside if mask is None else outside & mask):
                 self.context.call_conv.return_user_exc(
-                    builder, IndexError, ("index is out of bounds",)
+                    self.builder, IndexError, ("index is out of bounds",)
                 )
+        return self._address(index, like.value.type)
 
-    def _address(self, index: Any, mask: Any) -> Any:
-        self._check(index, mask, self.vector.count)
-        return self.builder.bitcast(self.builder.gep(self.data, [index]), self.vector.as_pointer())
-
-    def prefetch(self, index: Any) -> None:
+    def prefetch(self, index: Index) -> None:
         """Into the second-level cache. It may lie outside the array."""
-        address = self.builder.bitcast(
-            self.builder.gep(self.data, [index]), ir.IntType(8).as_pointer()
-        )
-        call(self.builder, "llvm.prefetch.p0", ir.VoidType(), address, LANE(0), LANE(2), LANE(1))
+        address = self._address(index, ir.IntType(8))
+        self.call("llvm.prefetch.p0", ir.VoidType(), address, LANE(0), LANE(2), LANE(1))
 
-    def entry(self, index: Any) -> Any:
-        self._check(index)
-        return self.builder.load(self.builder.gep(self.data, [index]))
+    def entry(self, index: Index | int) -> Value:
+        return self.load(index, fill=self.zero.lane(0))
 
-    def broadcast(self, index: Any) -> Value:
-        return Value(self.builder, splat(self.builder, self.entry(index), self.vector.count))
+    def broadcast(self, index: Index | int) -> Value:
+        return self.entry(index).spread(self.count)
 
-    def store_entry(self, index: Any, scalar: Any) -> None:
-        self._check(index)
-        self.builder.store(scalar, self.builder.gep(self.data, [index]))
-
-    def load(self, index: Any, mask: Any = None, fill: Value | None = None) -> Value:
-        """Lanes outside `mask` are not read, and hold `fill` or zero."""
-        address = self._address(index, mask)
+    def load(
+        self, index: Index | int, mask: Flag | None = None, fill: Value | None = None
+    ) -> Value:
+        """As many lanes as `fill` has. Those outside `mask` are not read, and hold it or zero."""
+        fill = self.zero if fill is None else fill
+        address, kind = self._checked(index, fill, mask), fill.value.type
         if mask is None:
             return Value(self.builder, self.builder.load(address, align=self.itemsize))
-        other = self.vector(None) if fill is None else fill.value
-        name = f"llvm.masked.load.{suffix(self.vector)}.p0"
-        return Value(
-            self.builder,
-            call(self.builder, name, self.vector, address, LANE(self.itemsize), mask, other),
-        )
+        name = f"llvm.masked.load.{suffix(kind)}.p0"
+        return self.call(name, kind, address, LANE(self.itemsize), mask.value, fill.value)
 
-    def store(self, index: Any, lanes: Value, mask: Any = None) -> None:
+    def store(self, index: Index | int, value: Value, mask: Flag | None = None) -> None:
         """`mask` has some leading lanes."""
-        address = self._address(index, mask)
+        address = self._checked(index, value, mask)
         if mask is None:
-            self.builder.store(lanes.fenced().value, address, align=self.itemsize)
+            self.builder.store(value.fenced().value, address, align=self.itemsize)
+        elif _has_mask_registers():
+            name = f"llvm.masked.store.{suffix(value.value.type)}.p0"
+            self.call(name, ir.VoidType(), value.value, address, LANE(self.itemsize), mask.value)
         else:
-            store_leading(self.builder, lanes.value, address, mask, self.itemsize)
+            self._store_by_halves(index, value, mask.bits().bit_count())
+
+    def _store_by_halves(self, index: Index | int, rest: Value, many: Index) -> None:
+        """The masked store of AVX2 is microcoded on AMD, and NEON has none."""
+        width = rest.lanes
+        while width:
+            part = Variable(rest.picked(range(width)))
+            with self.when((many & width) > 0):
+                address = self._address(index + (many & -2 * width), part.value.type)
+                self.builder.store(part.value, address, align=self.itemsize)
+                part.set(rest.picked(lane % rest.lanes for lane in range(width, 2 * width)))
+            rest, width = part.get(), width // 2
+
+
+def _unpacked(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return Memory(context, builder, kind, value)
+    if not isinstance(kind, types.BaseTuple):
+        return None if kind == types.none else Value(builder, value)
+    parts = [
+        _unpacked(context, builder, member, builder.extract_value(value, place))
+        for place, member in enumerate(kind)
+    ]
+    return kind.instance_class(*parts) if isinstance(kind, types.BaseNamedTuple) else parts
+
+
+def emitted(*results: Any) -> Callable[[Callable[..., Sequence[Value] | None]], Any]:
+    """Makes a Numba function that returns a tuple of these types.
+
+    Its arrays arrive as `Memory` and its numbers as `Value`, also within tuples.
+    """
+
+    def decorate(emit: Callable[..., Sequence[Value] | None]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            found = emit(*_unpacked(context, builder, signature.args[0], args[0])) or ()
+            return context.make_tuple(builder, signature.return_type, [v.value for v in found])
+
+        def declare(_: Any, *kinds: Any) -> Any:
+            return types.Tuple(results)(types.StarArgTuple.from_types(kinds)), generate
+
+        return intrinsic(declare)
+
+    return decorate

@@ -10,34 +10,25 @@ address and a length per field, so routines take no arguments but those fixed wh
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import config, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .compiling import helper
 from .lanes import VECTOR_BYTES
-from .values import INDEX, LANE, Value, Variable, splat
+from .values import DOUBLE, INDEX, LANE, Emitter, Flag, Index, Value, Variable
 
-_DOUBLE = ir.DoubleType()
 _Frame = TypeVar("_Frame", bound="Frame")
 _Arguments = ParamSpec("_Arguments")
 Operand = Value | float
 
-Index: TypeAlias = Value
-Flag: TypeAlias = Value
 Real: TypeAlias = Value
-
-
-def _index(value: Operand) -> Any:
-    return value.value if isinstance(value, Value) else INDEX(value)
 
 
 class Span:
@@ -51,30 +42,24 @@ class Span:
         return self.frame._entry(2 * self.slot + 1)
 
     def _address(self, index: Operand) -> Any:
-        builder, size = self.frame._builder, self.size
-        position = _index(index)
+        frame, builder, position = self.frame, self.frame.builder, self.frame.index(index)
         if config.BOUNDSCHECK:
-            outside = builder.icmp_unsigned(">=", position, size.value)
-            with builder.if_then(outside):
-                builder.store(INDEX(1), self.frame._addresses)
-            position = builder.select(outside, INDEX(0), position)
-        start = builder.inttoptr(self.frame._entry(2 * self.slot).value, self.element.as_pointer())
-        return builder.gep(start, [position], inbounds=True)
+            with frame.when(outside := (position < 0) | (position >= self.size)):
+                builder.store(INDEX(1), frame._addresses)
+            position = position.unless(outside, 0)
+        start = frame._entry(2 * self.slot).converted("inttoptr", self.element.as_pointer())
+        return builder.gep(start.value, [position.value], inbounds=True)
 
     def __getitem__(self, index: Operand) -> Value:
-        builder = self.frame._builder
-        value = builder.load(self._address(index))
-        return Value(builder, builder.sext(value, INDEX) if self.element == LANE else value)
+        value = Value(self.frame.builder, self.frame.builder.load(self._address(index)))
+        return value.converted("sext", INDEX) if value.is_integer else value
 
     def __setitem__(self, index: Operand, value: Operand) -> None:
-        builder, wide = self.frame._builder, INDEX if self.element == LANE else self.element
-        stored = (
-            value.value
-            if isinstance(value, Value)
-            else wide(value if wide == INDEX else float(value))
-        )
-        stored = builder.trunc(stored, LANE) if self.element == LANE else stored
-        builder.store(stored, self._address(index))
+        if isinstance(self.element, ir.IntType):
+            stored = self.frame.index(value).converted("trunc", self.element)
+        else:
+            stored = self.frame.real(value)
+        self.frame.builder.store(stored.value, self._address(index))
 
 
 Reals: TypeAlias = Span  # in lanes
@@ -95,7 +80,7 @@ class Rows(Span):
         ]
 
     def __getitem__(self, index: Operand) -> Real:
-        frame, builder = self.frame, self.frame._builder
+        frame, builder = self.frame, self.frame.builder
         values = [builder.load(address) for address in self._lanes(index)]
         packed = values[0] if frame.width == 1 else frame._real(None)
         for lane, value in enumerate(values if frame.width > 1 else ()):
@@ -104,11 +89,9 @@ class Rows(Span):
 
     def __setitem__(self, index: Operand, value: Operand) -> None:
         """Lanes past the last problem repeat it, and so write what it writes."""
-        frame, builder = self.frame, self.frame._builder
-        packed = frame.real(value).value
+        packed = self.frame.real(value)
         for lane, address in enumerate(self._lanes(index)):
-            own = packed if frame.width == 1 else builder.extract_element(packed, LANE(lane))
-            builder.store(own, address)
+            self.frame.builder.store((packed.lane(lane) if packed.lanes else packed).value, address)
 
 
 class _Cell(Protocol):
@@ -123,7 +106,7 @@ FlagCell: TypeAlias = _Cell  # in lanes
 IndexCell: TypeAlias = _Cell
 
 
-class Frame:
+class Frame(Emitter):
     """Fields are declared as Reals, Indices, Numbers, Rows, or one of the cells."""
 
     problems: IndexCell
@@ -141,44 +124,37 @@ class Frame:
         cls.slot_count = slot
 
     def __init__(self, builder: Any, table: Any, width: int) -> None:
-        real = _DOUBLE if width == 1 else ir.VectorType(_DOUBLE, width)
-        vars(self).update(_builder=builder, _addresses=table, width=width, _real=real)
+        real = DOUBLE if width == 1 else ir.VectorType(DOUBLE, width)
+        vars(self).update(builder=builder, _addresses=table, width=width, _real=real)
 
     def _entry(self, position: int) -> Index:
-        value = self._builder.load(self._builder.gep(self._addresses, [INDEX(position)]))
-        value.set_metadata("invariant.load", self._builder.module.add_metadata([]))
-        return Value(self._builder, value)
+        value = self.builder.load(self.builder.gep(self._addresses, [INDEX(position)]))
+        value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return Value(self.builder, value)
 
     def _span(self, name: str) -> tuple[Span, str]:
         if name not in self.slots:
             raise AttributeError(name)
         slot, kind = self.slots[name]
-        element = {"Indices": LANE, "IndexCell": INDEX, "Numbers": _DOUBLE, "Rows": _DOUBLE}
+        element = {"Indices": LANE, "IndexCell": INDEX, "Numbers": DOUBLE, "Rows": DOUBLE}
         return (Rows if kind == "Rows" else Span)(self, slot, element.get(kind, self._real)), kind
 
     def __getattr__(self, name: str) -> Any:
         span, kind = self._span(name)
-        return (
-            span[0] > 0
-            if kind == "FlagCell"
-            else span[0]
-            if kind in ("RealCell", "IndexCell")
-            else span
-        )
+        if kind == "FlagCell":
+            return span[0] > 0
+        return span[0] if kind.endswith("Cell") else span
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        span, kind = self._span(name)
-        span[0] = value if kind == "IndexCell" else self.real(value)
+    def __setattr__(self, name: str, value: Operand) -> None:
+        self._span(name)[0][0] = value
 
     def real(self, value: Operand) -> Real:
         """A number, a flag or a shared value, in every lane."""
         if not isinstance(value, Value):
-            return Value(self._builder, self._real(float(value)))
+            return Value(self.builder, self._real(float(value)))
         if value.is_flag:
             return self.real(0).unless(value, 1)
-        if value.value.type == self._real:
-            return value
-        return Value(self._builder, splat(self._builder, value.value, self.width))
+        return value if self.width == 1 else value.spread(self.width)
 
     def where(self, condition: Flag, chosen: Operand, other: Operand) -> Real:
         return self.real(other).unless(condition, self.real(chosen))
@@ -189,33 +165,6 @@ class Frame:
     def flag(self, initial: bool) -> Variable:
         return Variable(self.real(initial) > 0)
 
-    def counter(self, initial: Index | int) -> Variable:
-        return Variable(Value(self._builder, INDEX(0)) + initial)
-
-    def range(self, start: Index | int, stop: Index | None = None) -> Iterator[Index]:
-        ends = (0, start) if stop is None else (start, stop)
-        with cgutils.for_range_slice(self._builder, *map(_index, ends), INDEX(1)) as (index, _):
-            yield Value(self._builder, index)
-
-    @contextlib.contextmanager
-    def when(self, condition: Flag) -> Iterator[None]:
-        """Runs if the condition holds in any lane."""
-        with self._builder.if_then(condition.any().value):
-            yield
-
-    @contextlib.contextmanager
-    def repeat(self, condition: Callable[[], Flag]) -> Iterator[None]:
-        """Runs for as long as the condition holds in any lane."""
-        builder = self._builder
-        test, body, end = (builder.append_basic_block() for _ in range(3))
-        builder.branch(test)
-        builder.position_at_end(test)
-        builder.cbranch(condition().any().value, body, end)
-        builder.position_at_end(body)
-        yield
-        builder.branch(test)
-        builder.position_at_end(end)
-
 
 def routine(
     emit: Callable[Concatenate[_Frame, _Arguments], None],
@@ -225,7 +174,7 @@ def routine(
     @functools.wraps(emit)
     def invoke(frame: _Frame, /, *args: Any, **kwargs: Any) -> None:
         fixed = [a.slot if isinstance(a, Span) else getattr(a, "__name__", a) for a in args]
-        module, name = frame._builder.module, f"{emit.__module__}.{emit.__name__}{fixed}{kwargs}"
+        module, name = frame.builder.module, f"{emit.__module__}.{emit.__name__}{fixed}{kwargs}"
         if name not in module.globals:
             signature = ir.FunctionType(ir.VoidType(), [frame._addresses.type])
             function = ir.Function(module, signature, name)
@@ -236,7 +185,7 @@ def routine(
             moved = [type(a)(own, a.slot, a.element) if isinstance(a, Span) else a for a in args]
             emit(own, *moved, **kwargs)  # type: ignore[arg-type]
             builder.ret_void()
-        frame._builder.call(module.globals[name], [frame._addresses])
+        frame.builder.call(module.globals[name], [frame._addresses])
 
     return invoke
 

@@ -5,15 +5,17 @@ Code that uses these runs once, while Numba compiles, and emits LLVM instruction
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
 
 INDEX = ir.IntType(64)
 LANE = ir.IntType(32)
+DOUBLE = ir.DoubleType()
 _BIT = ir.IntType(1)
 _MANTISSA_BITS, _BIAS = 52, 1023
 _ROUNDED_UP_FROM = 0.6  # not ½, which round numbers hit
@@ -22,27 +24,10 @@ _LN2_TAIL = float.fromhex("0x1.a39ef35793c76p-33")
 _LARGEST_EXPONENT = 700.0
 
 
-def splat(builder: Any, scalar: Any, count: int) -> Any:
-    vector = ir.VectorType(scalar.type, count)
-    first = builder.insert_element(vector(ir.Undefined), scalar, LANE(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(LANE, count)(None))
-
-
 def suffix(kind: Any) -> str:
     """Of the name of an LLVM intrinsic on this type."""
     is_vector = isinstance(kind, ir.VectorType)
     return f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else kind.intrinsic_name
-
-
-def call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
-    signature = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, name), args, **flags
-    )
-
-
-def _element(value: Any) -> Any:
-    return getattr(value.type, "element", value.type)
 
 
 def _binary(on_integers: str, on_reals: str = "", swapped: bool = False) -> Callable[..., Value]:
@@ -50,7 +35,7 @@ def _binary(on_integers: str, on_reals: str = "", swapped: bool = False) -> Call
         if not isinstance(other, Value | int | float):
             return NotImplemented
         operands = self._with(other)[:: -1 if swapped else 1]
-        if isinstance(_element(operands[0]), ir.IntType):
+        if self.is_integer:
             return Value(self.builder, getattr(self.builder, on_integers)(*operands))
         return Value(self.builder, getattr(self.builder, on_reals)(*operands, flags=("contract",)))
 
@@ -59,10 +44,8 @@ def _binary(on_integers: str, on_reals: str = "", swapped: bool = False) -> Call
 
 def _comparison(sign: str) -> Callable[..., Value]:
     def method(self: Value, other: Value | float) -> Value:
-        builder, operands = self.builder, self._with(other)
-        is_integer = isinstance(_element(operands[0]), ir.IntType)
-        compare = builder.icmp_signed if is_integer else builder.fcmp_ordered
-        return Value(builder, compare(sign, *operands))
+        compare = self.builder.icmp_signed if self.is_integer else self.builder.fcmp_ordered
+        return Value(self.builder, compare(sign, *self._with(other)))
 
     return method
 
@@ -78,26 +61,51 @@ class Value:
         return self._value
 
     @property
+    def lanes(self) -> int:
+        """Zero for a scalar."""
+        return getattr(self.value.type, "count", 0)
+
+    @property
+    def element(self) -> Any:
+        return self.value.type.element if self.lanes else self.value.type
+
+    @property
     def is_flag(self) -> bool:
-        return _element(self.value) == _BIT
+        return self.element == _BIT
+
+    @property
+    def is_integer(self) -> bool:
+        return isinstance(self.element, ir.IntType)
+
+    def spread(self, count: int) -> Value:
+        """A scalar in each of `count` lanes. A vector stays."""
+        if self.lanes or not count:
+            return self
+        empty = ir.VectorType(self.element, count)(ir.Undefined)
+        first = self.builder.insert_element(empty, self.value, LANE(0))
+        return Value(self.builder, first).picked([0] * count)
+
+    def converted(self, instruction: str, element: Any) -> Value:
+        """Lane by lane, by one of LLVM's casts."""
+        kind = ir.VectorType(element, self.lanes) if self.lanes else element
+        return Value(self.builder, getattr(self.builder, instruction)(self.value, kind))
+
+    def constant(self, number: float) -> Value:
+        return Value(
+            self.builder, self.value.type(int(number) if self.is_integer else float(number))
+        )
 
     def _with(self, other: Value | float) -> tuple[Any, Any]:
         """Both operands in one type."""
-        mine = self.value
-        if not isinstance(other, Value):
-            return mine, mine.type(int(other) if mine.type == INDEX else float(other))
-        pair = mine, other.value
-        count = max(getattr(value.type, "count", 0) for value in pair)
-        first, second = (
-            splat(self.builder, v, count) if count and v.type is _element(v) else v for v in pair
-        )
-        return first, second
+        other = other if isinstance(other, Value) else self.constant(other)
+        return self.spread(other.lanes).value, other.spread(self.lanes).value
 
     __add__ = __radd__ = _binary("add", "fadd")
     __mul__ = __rmul__ = _binary("mul", "fmul")
     __sub__, __rsub__ = _binary("sub", "fsub"), _binary("sub", "fsub", swapped=True)
     __truediv__, __rtruediv__ = _binary("sdiv", "fdiv"), _binary("sdiv", "fdiv", swapped=True)
     __and__, __or__, __xor__ = _binary("and_"), _binary("or_"), _binary("xor")
+    __lshift__, __rshift__ = _binary("shl"), _binary("ashr")
     __lt__, __le__ = _comparison("<"), _comparison("<=")
     __gt__, __ge__, equals = _comparison(">"), _comparison(">="), _comparison("==")
 
@@ -105,16 +113,15 @@ class Value:
         raise TypeError("a value is known only at run time; use `when` or `where`")
 
     def __neg__(self) -> Value:
-        return Value(self.builder, self.builder.fneg(self.value))
+        return 0 - self if self.is_integer else Value(self.builder, self.builder.fneg(self.value))
 
     def __invert__(self) -> Value:
-        value = self.value
-        return Value(self.builder, self.builder.xor(value, value.type(1)))
+        return self ^ -1
 
-    def _intrinsic(self, name: str, **flags: Any) -> Value:
-        value = self.value
-        name = f"llvm.{name}.{suffix(value.type)}"
-        return Value(self.builder, call(self.builder, name, value.type, value, **flags))
+    def _intrinsic(self, name: str, *others: Any, **flags: Any) -> Value:
+        kind = self.value.type
+        name = f"llvm.{name}.{suffix(kind)}"
+        return Emitter(self.builder).call(name, kind, self.value, *others, **flags)
 
     def __abs__(self) -> Value:
         return self._intrinsic("fabs")
@@ -128,9 +135,6 @@ class Value:
     def rough_quotient(self, other: Value) -> Value:
         """May use the processor's reciprocal estimate, refined to a few ulps."""
         return Value(self.builder, self.builder.fdiv(self.value, other.value, flags=("fast",)))
-
-    def constant(self, number: float) -> Value:
-        return Value(self.builder, self._with(number)[1])
 
     def is_whole(self) -> Value:
         return self.equals(self._intrinsic("floor"))
@@ -149,80 +153,74 @@ class Value:
         return self.at_least(lower).at_most(upper)
 
     def any(self) -> Value:
-        value = self.value
-        if value.type == _BIT:
-            return Value(self.builder, value)
-        bits = self.builder.bitcast(value, ir.IntType(value.type.count))
-        return Value(self.builder, self.builder.icmp_unsigned("!=", bits, bits.type(0)))
+        return self.bits() > 0 if self.lanes else self
 
-    def bits(self) -> Any:
-        """Booleans as one integer, with lane 0 in its lowest bit."""
-        packed = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
-        return self.builder.zext(packed, INDEX)
+    def bits(self) -> Value:
+        """Flags as one index, with lane 0 in its lowest bit."""
+        packed = self.builder.bitcast(self.value, ir.IntType(self.lanes))
+        return Value(self.builder, packed).converted("zext", INDEX)
+
+    def bit_count(self) -> Value:
+        return self._intrinsic("ctpop")
+
+    def lowest_bit(self) -> Value:
+        """The position of the first that is set. There must be one."""
+        return self._intrinsic("cttz", cgutils.true_bit)
+
+    def highest_bit(self) -> Value:
+        return INDEX.width - 1 - self._intrinsic("ctlz", cgutils.false_bit)
+
+    def lane(self, number: Value | int) -> Value:
+        place = Emitter(self.builder).index(number).value
+        return Value(self.builder, self.builder.extract_element(self.value, place))
 
     def fenced(self) -> Value:
         """Hides how it was made. A store of a blend would become a masked one, which is slow."""
-        is_integer = isinstance(_element(self.value), ir.IntType)
-        return self if is_integer else self._intrinsic("arithmetic.fence")
+        return self if self.is_integer else self._intrinsic("arithmetic.fence")
+
+    def picked(self, lanes: Iterable[int], following: Value | None = None) -> Value:
+        """The lanes of `following` are numbered on from this one's."""
+        numbers, other = list(lanes), self if following is None else following
+        picks = ir.VectorType(LANE, len(numbers))(numbers)
+        return Value(self.builder, self.builder.shuffle_vector(self.value, other.value, picks))
 
     def slid(self, following: Value, count: int) -> Value:
         """The window that starts `count` lanes in and runs on into `following`."""
-        size = self.value.type.count
-        window = ir.VectorType(LANE, size)(list(range(count, count + size)))
-        return Value(self.builder, self.builder.shuffle_vector(self.value, following.value, window))
-
-    def picked(self, lanes: list[int]) -> Value:
-        picks = ir.VectorType(LANE, len(lanes))(lanes)
-        return Value(self.builder, self.builder.shuffle_vector(self.value, self.value, picks))
+        return self.picked(range(count, count + self.lanes), following)
 
     def last(self) -> Value:
         """In every lane."""
-        count = self.value.type.count
-        return self.picked([count - 1] * count)
+        return self.picked([self.lanes - 1] * self.lanes)
 
     def running_sum(self) -> Value:
-        total, count = self, self.value.type.count
-        for power in range(count.bit_length() - 1):
-            total = total + self.constant(0).slid(total, count - (1 << power))
+        total = self
+        for power in range(self.lanes.bit_length() - 1):
+            total = total + self.constant(0).slid(total, self.lanes - (1 << power))
         return total
 
     def running_extreme(self, extreme: Callable[[Value, Value], Value]) -> Value:
         """Over each lane and those before it, by `at_least` or `at_most`."""
-        found, count = self, self.value.type.count
-        for power in range(count.bit_length() - 1):
-            earlier = found.picked([max(lane - (1 << power), 0) for lane in range(count)])
+        found = self
+        for power in range(self.lanes.bit_length() - 1):
+            earlier = found.picked(max(lane - (1 << power), 0) for lane in range(self.lanes))
             found = extreme(found, earlier)
         return found
 
-    def widened(self) -> Value:
-        doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
-        return Value(self.builder, self.builder.fpext(self.value, doubles))
-
-    def total(self) -> Any:
+    def total(self) -> Value:
         """The sum of the lanes, as a scalar."""
-        vector = self.value.type
-        name = f"llvm.vector.reduce.fadd.{suffix(vector)}"
-        return call(
-            self.builder, name, vector.element, vector.element(0), self.value, fastmath=("reassoc",)
-        )
-
-    def _integer_type(self) -> Any:
-        kind = self.value.type
-        return ir.VectorType(INDEX, kind.count) if isinstance(kind, ir.VectorType) else INDEX
+        name, kind = f"llvm.vector.reduce.fadd.{suffix(self.value.type)}", self.element
+        return Emitter(self.builder).call(name, kind, kind(0), self.value, fastmath=("reassoc",))
 
     def rough_log2(self) -> Value:
         """Of a magnitude: exact at powers of two, linear between them, and finite at zero."""
-        bits = self.builder.bitcast(self.value, self._integer_type())
-        scaled = Value(self.builder, self.builder.sitofp(bits, self.value.type))
+        scaled = self.converted("bitcast", INDEX).converted("sitofp", DOUBLE)
         return scaled * 2.0**-_MANTISSA_BITS - _BIAS
 
     def whole_exp2(self) -> Value:
         """Two to the nearest whole power that a double can hold. NaN counts as the least."""
-        builder, kind = self.builder, self._integer_type()
         biased = self + (_BIAS + 1 - _ROUNDED_UP_FROM)
-        exponent = builder.fptosi(biased.unless(~(biased > 1), 1).at_most(2 * _BIAS).value, kind)
-        bits = builder.shl(exponent, kind(_MANTISSA_BITS))
-        return Value(builder, builder.bitcast(bits, self.value.type))
+        exponent = biased.unless(~(biased > 1), 1).at_most(2 * _BIAS).converted("fptosi", INDEX)
+        return (exponent << _MANTISSA_BITS).converted("bitcast", DOUBLE)
 
     def _polynomial(self, coefficients: list[float]) -> Value:
         total = self * coefficients[-1]
@@ -265,3 +263,51 @@ class Variable(Value):
 
     def add(self, term: Value | float) -> None:
         self.set(self + term)
+
+
+Index: TypeAlias = Value
+Flag: TypeAlias = Value
+
+
+class Emitter:
+    """Loops and branches of the emitted code, whose bodies Python runs once."""
+
+    def __init__(self, builder: Any) -> None:
+        self.builder = builder
+
+    def call(self, name: str, result: Any, *args: Any, **flags: Any) -> Value:
+        """An LLVM intrinsic."""
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return Value(self.builder, self.builder.call(function, args, **flags))
+
+    def index(self, number: Value | float) -> Index:
+        return number if isinstance(number, Value) else Value(self.builder, INDEX(number))
+
+    def counter(self, initial: Index | int) -> Variable:
+        return Variable(self.index(initial))
+
+    def range(
+        self, start: Index | int, stop: Index | int | None = None, step: int = 1
+    ) -> Iterator[Index]:
+        ends = (0, start, step) if stop is None else (start, stop, step)
+        bounds = (self.index(end).value for end in ends)
+        with cgutils.for_range_slice(self.builder, *bounds) as (index, _):
+            yield Value(self.builder, index)
+
+    def when(self, condition: Flag) -> contextlib.AbstractContextManager[None]:
+        """Runs if the condition holds in any lane."""
+        return self.builder.if_then(condition.any().value)
+
+    @contextlib.contextmanager
+    def repeat(self, condition: Callable[[], Flag]) -> Iterator[None]:
+        """Runs for as long as the condition holds in any lane."""
+        builder = self.builder
+        test, body, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch(condition().any().value, body, end)
+        builder.position_at_end(body)
+        yield
+        builder.branch(test)
+        builder.position_at_end(end)

@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from ..._jit.lanes import Memory, transposed
-from ..._jit.values import INDEX, Value
-from .grid import Unit, members
+from ..._jit.lanes import Memory, emitted, transposed
+from ..._jit.values import Flag, Index, Value
+from .grid import Unit
 from .knots import Lines
 
 BUFFERS = 4  # weights, values, flow and x
@@ -37,122 +35,103 @@ class Block(NamedTuple):
 
 
 class _View(Unit):
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
-        (work, unit, slot, block, buffers, row), kinds = args, signature.args
-        super().__init__(context, builder, kinds[0], work, unit, slot)
-        self.block = Block._make(value for _, value in members(builder, kinds[3], block).values())
-        self.coefficients = list(map(self.shared, cgutils.unpack_tuple(builder, row)))
-        memory = Memory(context, builder, kinds[4], buffers)
-        size = builder.sdiv(memory.array.nitems, INDEX(BUFFERS))
-        parts = [memory.shifted(builder.mul(size, INDEX(index))) for index in range(BUFFERS)]
-        live = Value(builder, self._mask(self.block.lanes))
-        self.lines = Lines(
-            parts, self.block.length, live, self.has("weight_map"), float(self.limits.eps)
-        )
-        self.is_first_axis = builder.icmp_signed("==", self.block.axis, INDEX(0))
-        self.offset = self.mask = None
+    offset: Index  # of the current vector
 
-    def _mask(self, bits: Any) -> Any:
-        packed = self.builder.trunc(bits, ir.IntType(self.count))
-        return self.builder.bitcast(packed, ir.VectorType(ir.IntType(1), self.count))
+    def __init__(
+        self, work: Any, unit: Index, slot: Index, block: Any, buffers: Memory, row: list[Value]
+    ) -> None:
+        super().__init__(work, unit, slot, row)
+        self.block, self.buffer_size = block, buffers.size / BUFFERS
+        parts = [buffers.shifted(self.buffer_size * index) for index in range(BUFFERS)]
+        live, eps = self._mask(block.lanes), float(self.limits.eps)
+        self.lines = Lines(parts, block.length, live, self.has("weight_map"), eps)
+        self.is_first_axis = block.axis.equals(0)
 
-    def plane(self, name: str, parts: int = 1, part: Any = INDEX(0)) -> Memory:  # noqa: B008
-        plane = self.index(self.slot if name == "scratch" else self.unit, INDEX(parts), part)
-        return self.arrays[name].shifted(self.builder.mul(plane, self.volume))
+    def _mask(self, bits: Index) -> Flag:
+        packed = bits.converted("trunc", ir.IntType(self.count))
+        return packed.converted("bitcast", ir.VectorType(ir.IntType(1), self.count))
 
     def flow(self) -> Memory:
-        return self.plane("flow", self.ndim, self.block.axis)
+        return self.plane("flow", self.block.axis, self.ndim)
 
     def total(self) -> Memory:
         """Of the data and each m. With one copy, x is not read again and can hold it."""
         return self.plane("x" if self.ndim == 2 else "scratch")
 
-    def multiplier(self, axis: Any) -> Memory:
+    def multiplier(self, axis: Index | int) -> Memory:
         if self.lean:
-            is_first = self.builder.icmp_signed("==", axis, INDEX(1))
-            return self.plane("carried").unless(is_first, self.plane("flow", self.ndim))
-        return self.plane("carried", self.ndim - 1, self.builder.sub(axis, INDEX(1)))
+            is_first = self.index(axis).equals(1)
+            return self.plane("carried").unless(is_first, self.plane("flow", 0, self.ndim))
+        return self.plane("carried", axis - 1, self.ndim - 1)
 
     def load(self, plane: Memory) -> Value:
         # The processor does not foresee the next blocks of lines that run across the rows.
-        plane.prefetch(self.builder.add(self.offset, INDEX(2 * self.count)))
+        plane.prefetch(self.offset + 2 * self.count)
         return plane.load(self.offset, self.mask)
 
     def store(self, plane: Memory, value: Value) -> None:
         if self.interleaved and self.mask is not None:  # any of the problems may have ended
-            kept = plane.load(self.offset)
-            plane.store(self.offset, kept.unless(Value(self.builder, self.mask), value))
+            plane.store(self.offset, plane.load(self.offset).unless(self.mask, value))
         else:
             plane.store(self.offset, value, self.mask)
 
-    def each(self, visit: Callable[[Any], None]) -> None:
+    def each(self, visit: Callable[[Index], None]) -> None:
         """Emit `visit` for each vector of the block, with its place in the buffers."""
-        builder, block, count = self.builder, self.block, INDEX(self.count)
-        full = builder.icmp_signed("==", block.tail, INDEX((1 << self.count) - 1))
-        with cgutils.for_range(builder, block.rows) as rows:
-            start = self.index(rows.index, block.step, block.origin)
+        block, count = self.block, self.count
+        is_ragged = block.tail < (1 << count) - 1
+        whole = block.tiles.unless(is_ragged, block.tiles - 1)
 
-            def at(tile: Any, mask: Any) -> None:
-                self.offset, self.mask = self.index(tile, count, start), mask
-                visit(self.lines.at(self.index(tile, count, rows.index)))
+        def at(row: Index, tile: Index, mask: Flag | None) -> None:
+            self.offset, self.mask = block.origin + row * block.step + tile * count, mask
+            visit((tile * count + row) * count)
 
-            whole = builder.sub(block.tiles, builder.zext(builder.not_(full), INDEX))
-            with cgutils.for_range(builder, whole) as tiles:
-                at(tiles.index, None)
-            with builder.if_then(builder.not_(full)):
-                at(whole, self._mask(block.tail))
+        for row in self.range(block.rows):
+            for tile in self.range(whole):
+                at(row, tile, None)
+            with self.when(is_ragged):
+                at(row, whole, self._mask(block.tail))
 
     def transpose(self, first: Memory, count: int) -> None:
         """`count` buffers from `first` on, if the block needs it."""
-        builder, lines = self.builder, self.lines
-        distance = builder.sub(lines.flow.origin, lines.values.origin)
-        with builder.if_then(self.block.across), cgutils.for_range(builder, INDEX(count)) as which:
-            buffer = first.shifted(builder.mul(which.index, distance))
-            with cgutils.for_range(builder, self.block.tiles) as tiles:
-                tile = buffer.shifted(builder.mul(tiles.index, INDEX(self.count**2)))
-                places = [INDEX(row * self.count) for row in range(self.count)]
-                for place, row in zip(
-                    places, transposed([tile.load(p) for p in places]), strict=True
-                ):
-                    tile.store(place, row)
+        places = range(0, self.count**2, self.count)
+        with self.when(self.block.across):
+            for buffer in self.range(count):
+                for number in self.range(self.block.tiles):
+                    tile = first.shifted(buffer * self.buffer_size + number * self.count**2)
+                    rows = transposed([tile.load(place) for place in places])
+                    for place, row in zip(places, rows, strict=True):
+                        tile.store(place, row)
 
 
-def _on_block(emit: Callable[[_View], Any]) -> Any:
-    """A Numba function from (work, unit, slot, block, buffers, coefficients) to an integer."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit(_View(context, builder, signature, args)) or INDEX(0)
-
-    def declare(_: Any, work: Any, unit: Any, slot: Any, block: Any, buffers: Any, row: Any) -> Any:
-        return types.int64(work, types.int64, types.int64, block, buffers, row), generate
-
-    return intrinsic(declare)
+def _on_block(emit: Callable[[_View], None]) -> Any:
+    """A Numba function of (work, unit, slot, block, buffers, coefficients)."""
+    return emitted()(lambda *arguments: emit(_View(*arguments)))
 
 
 @_on_block
 def gather(view: _View) -> None:
     """The values are divided by the axis weight, which leaves the flow in its own units."""
-    (beta, inverse, acts, last_acts), lines, builder = view.coefficients, view.lines, view.builder
+    (beta, inverse, acts, last_acts), lines = view.coefficients, view.lines
+    own_weight = view.weight_index(view.block.axis)
 
     def lean_total() -> Value:
         """With ρ = 1, each multiplier is now minus its m."""
-        first, second = (view.load(view.multiplier(INDEX(axis))) for axis in (1, 2))
+        first, second = (view.load(view.multiplier(axis)) for axis in (1, 2))
         return view.scaled(view.load(view.plane("data"))) - first - second
 
     def with_values(values: Callable[[], Value], from_x: bool = False) -> None:
-        def visit(place: Any) -> None:
+        def visit(place: Index) -> None:
             lines.values.store(place, inverse * values())
             target, source = (lines.x, view.plane("x")) if from_x else (lines.flow, view.flow())
             target.store(place, view.load(source))
             if lines.mapped:
-                weights = builder.mul(view.weight_index(view.block.axis), view.volume)
                 lines.weights.store(
-                    place, acts * view.load(view.arrays["weight_map"].shifted(weights))
+                    place, acts * view.load(view.nth_plane("weight_map", own_weight))
                 )
 
         view.each(visit)
 
-    with builder.if_else(view.is_first_axis) as (first, other):
+    with view.builder.if_else(view.is_first_axis.value) as (first, other):
         with first:
             with_values(lean_total if view.lean else lambda: view.load(view.total()), view.lean)
         with other:
@@ -160,13 +139,13 @@ def gather(view: _View) -> None:
             with_values(lambda: beta * view.load(view.plane("x")) + view.load(multiplier))
     view.transpose(lines.weights if lines.mapped else lines.values, 2 + lines.mapped)
     if lines.mapped:
-        lines.weights.store(lines.at(lines.last), last_acts * lines.weight(lines.last))
+        lines.weights.store(lines.last * view.count, last_acts * lines.weight(lines.last))
     else:
-        weight = acts * view.uniform("weight", view.weight_index(view.block.axis))
-        lines.weights.store(INDEX(0), weight)
-        lines.weights.store(INDEX(view.count), last_acts * weight)
+        weight = acts * view.uniform("weight", own_weight)
+        lines.weights.store(0, weight)
+        lines.weights.store(view.count, last_acts * weight)
     if view.lean:
-        with builder.if_then(view.is_first_axis):
+        with view.when(view.is_first_axis):
             lines.mark_jumps()
 
 
@@ -175,19 +154,19 @@ def guess_knots(view: _View) -> None:
     view.lines.guess_knots()
 
 
-@_on_block
-def sweep(view: _View) -> Any:
-    return view.lines.sweep(view.periodic)
+@emitted(types.int64)
+def sweep(*arguments: Any) -> list[Index]:
+    view = _View(*arguments)
+    return [view.lines.sweep(view.periodic)]
 
 
 @_on_block
 def scatter(view: _View) -> None:
     beta, stretch, damping, factor, shrink = view.coefficients
     lines = view.lines
-    builder = view.builder
     view.transpose(lines.flow, 2)
 
-    def update_x(place: Any) -> None:
+    def update_x(place: Index) -> None:
         x = factor * shrink * lines.x.load(place)
         if view.lean:  # the last pass would only add rounding
             x = view.load(view.plane("x")).unless(beta > 0, x)
@@ -195,14 +174,14 @@ def scatter(view: _View) -> None:
         if not view.lean:
             view.store(view.flow(), lines.flow.load(place))
         for axis in range(1, view.ndim):
-            multiplier = view.multiplier(INDEX(axis))
+            multiplier = view.multiplier(axis)
             moved = view.load(multiplier) + damping * beta * x
             is_shared = view.lean and axis == 1  # with the flow, which the last pass leaves there
             view.store(
                 multiplier, lines.flow.load(place).unless(beta > 0, moved) if is_shared else moved
             )
 
-    def update_copy(place: Any) -> None:
+    def update_copy(place: Index) -> None:
         """Adds m to the total, and leaves of λ what does not depend on the next x."""
         multiplier, scaled = view.multiplier(view.block.axis), beta * view.load(view.plane("x"))
         relaxed = scaled + stretch * (factor * lines.x.load(place) - scaled)
@@ -210,13 +189,12 @@ def scatter(view: _View) -> None:
         if not view.lean:
             total = view.scaled(view.load(view.plane("data")))
             if view.ndim > 2:
-                later = builder.icmp_signed(">", view.block.axis, INDEX(1))
-                total = total.unless(Value(builder, later), view.load(view.total()))
+                total = total.unless(view.block.axis > 1, view.load(view.total()))
             view.store(view.total(), total + (relaxed - dual))
         view.store(multiplier, dual - damping * relaxed)
         view.store(view.flow(), lines.flow.load(place))
 
-    with builder.if_else(view.is_first_axis) as (first, other):
+    with view.builder.if_else(view.is_first_axis.value) as (first, other):
         with first:
             view.each(update_x)
         with other:

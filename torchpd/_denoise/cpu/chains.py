@@ -124,7 +124,7 @@ def run_chains(
                 unsolved, thin = block.lanes, block.lanes < 1 << _FEW_LANES
                 sweeps = 0 if thin and lines.length > _LONG_LINE else _MOST_SWEEPS
                 while unsolved and sweeps:
-                    unsolved, sweeps = sweep(work, unit, slot, block, buffers, ()), sweeps - 1
+                    unsolved, sweeps = sweep(work, unit, slot, block, buffers, ())[0], sweeps - 1
                 for lane in range(lanes if unsolved else 0):
                     if unsolved >> lane & 1:
                         _solve_alone(

@@ -12,104 +12,93 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from ..._jit.lanes import Memory, leading_lanes
-from ..._jit.values import INDEX, LANE, Value, Variable, splat
+from ..._jit.lanes import Memory, emitted, leading_lanes
+from ..._jit.values import DOUBLE, Emitter, Flag, Index, Value, Variable
 from .excess import as_bytes, from_bytes
 
 Field = list[Value]  # one entry per direction
 
 
-def members(builder: Any, kind: Any, value: Any) -> dict[str, tuple[Any, Any]]:
-    """The types and values in a named tuple, without those that are None."""
-    return {
-        name: (member, builder.extract_value(value, index))
-        for index, (name, member) in enumerate(zip(kind.fields, kind.types, strict=True))
-        if not isinstance(member, types.NoneType)
-    }
-
-
-class Unit:
+class Unit(Emitter):
     """One unit of a `Work`, whose arrays go by their names."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, work: Any, unit: Any, slot: Any):
-        self.builder, self.unit, self.slot = builder, unit, slot
-        arrays = members(builder, kind, work)
-        layout = {key: value for key, (_, value) in members(builder, *arrays.pop("layout")).items()}
-        self.arrays = {name: Memory(context, builder, *member) for name, member in arrays.items()}
-        self.slabs, self.rows, self.width = layout["slabs"], layout["rows"], layout["width"]
-        self.periodic, self.channel_count = layout["periodic"], layout.get("channels", INDEX(1))
-        self.coupled, self.isotropic = "channels" in layout, "isotropic" in layout
-        self.interleaved, self.weight_parts = "interleaved" in layout, layout["weight_parts"]
-        self.vector = vector = self.arrays["x"].vector
-        self.count, self.zero = vector.count, Value(builder, vector(None))
-        self.pixel = INDEX(self.count if self.interleaved else 1)  # its size in memory
-        self.row_size = builder.mul(self.width, self.pixel)
-        self.slab_size = builder.mul(self.rows, self.row_size)
-        self.volume = builder.mul(self.slabs, self.slab_size)
-        self.limits = np.finfo(f"f{self.arrays['x'].itemsize}")
-        self.axis_weights = list(
-            map(self.shared, cgutils.unpack_tuple(builder, layout["axis_weights"]))
+    def __init__(self, work: Any, unit: Index, slot: Index, coefficients: list[Value]) -> None:
+        super().__init__(unit.builder)
+        self.unit, self.slot, self.arrays, self.layout = unit, slot, work._asdict(), work.layout
+        self.slabs, self.rows, self.width, self.periodic, channels, *_ = layout = work.layout
+        self.coupled, self.isotropic, self.interleaved, self.lean = (
+            part is not None
+            for part in (channels, layout.isotropic, layout.interleaved, layout.lean)
         )
-        self.ndim, self.lean, self.channel = len(self.axis_weights), "lean" in layout, INDEX(0)
+        self.channel, self.channel_count = self.index(0), channels if self.coupled else 1
+        self.count, self.zero, self.limits = (
+            work.x.count,
+            work.x.zero,
+            np.finfo(f"f{work.x.itemsize}"),
+        )
+        self.pixel = self.count if self.interleaved else 1  # its size in memory
+        self.row_size = self.width * self.pixel
+        self.slab_size = self.rows * self.row_size
+        self.axis_weights, self.coefficients = (
+            [number.converted("fptrunc", work.x.element).spread(self.count) for number in numbers]
+            for numbers in (layout.axis_weights, coefficients)
+        )
+        self.ndim = len(self.axis_weights)
+        self.mask: Flag | None = None  # of the current vector's lanes, unless all count
 
-    def pair(self, name: str, channel: Any) -> tuple[Value, Value]:
+    def has(self, name: str) -> bool:
+        return self.arrays[name] is not None
+
+    def uniform(self, name: str, index: Index) -> Value:
+        """An entry that holds for all pixels of a problem."""
+        array = self.arrays[name]
+        return array.load(index * self.pixel) if self.interleaved else array.broadcast(index)
+
+    def pair(self, name: str) -> tuple[Value, Value]:
         """Of an array with two entries per problem and channel."""
-        pair = self.index(self.unit, self.channel_count, channel)
-        first, second = (self.uniform(name, self.index(pair, INDEX(2), INDEX(i))) for i in (0, 1))
-        return first, second
+        first = 2 * (self.unit * self.channel_count + self.channel)
+        return self.uniform(name, first), self.uniform(name, first + 1)
 
     def scaled(self, data: Value) -> Value:
         if not self.has("affine"):
             return data
-        center, factor = self.pair("affine", self.channel)
+        center, factor = self.pair("affine")
         return (data - center) * factor
 
-    def has(self, name: str) -> bool:
-        return name in self.arrays
+    def nth_plane(self, name: str, number: Index) -> Memory:
+        return self.arrays[name].shifted(number * (self.slabs * self.slab_size))
 
-    def shared(self, scalar: Any) -> Value:
-        narrowed = self.builder.fptrunc(scalar, self.vector.element)
-        return Value(self.builder, splat(self.builder, narrowed, self.count))
+    def plane(
+        self, name: str, part: Index | int = 0, parts: int = 1, per_channel: bool = True
+    ) -> Memory:
+        number = self.slot if name == "scratch" else self.unit
+        if per_channel and name != "skew":
+            number = number * self.channel_count + self.channel
+        return self.nth_plane(name, number * parts + part)
 
-    def index(self, outer: Any, size: Any, inner: Any) -> Any:
-        return self.builder.add(self.builder.mul(outer, size), inner)
-
-    def uniform(self, name: str, index: Any) -> Value:
-        """An entry that holds for all pixels of a problem."""
-        array = self.arrays[name]
-        return (
-            array.load(self.builder.mul(index, self.pixel))
-            if self.interleaved
-            else array.broadcast(index)
-        )
-
-    def weight_index(self, axis: Any) -> Any:
+    def weight_index(self, axis: Index | int) -> Index:
         """Of this unit's weight for an axis, among all weights or weight maps."""
-        shared = self.builder.icmp_signed("==", self.weight_parts, INDEX(1))
-        return self.index(self.unit, self.weight_parts, self.builder.select(shared, INDEX(0), axis))
+        parts = self.layout.weight_parts
+        return self.unit * parts + self.index(0 if self.isotropic else axis).at_most(parts - 1)
 
 
 class Cell(Unit):
     """The current vector of pixels."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
-        work, unit, slot, _region, coefficients = args
-        super().__init__(context, builder, signature.args[0], work, unit, slot)
-        self.coefficients = list(map(self.shared, cgutils.unpack_tuple(builder, coefficients)))
-        self._axes = [INDEX(0 if self.isotropic else axis) for axis in range(self.ndim)]
+    position: Index
+    previous_pixel: Index
+    next_pixel: Index
+    neighbours: list[tuple[Index, Index]]  # offsets back and ahead, per axis but the lanes' own
+
+    def __init__(self, work: Any, unit: Index, slot: Index, coefficients: list[Value]) -> None:
+        super().__init__(work, unit, slot, coefficients)
+        self._weight_indices = [self.weight_index(axis) for axis in range(self.ndim)]
         if self.has("weight"):
-            self._uniform = [self.uniform("weight", self.weight_index(a)) for a in self._axes]
+            self._uniform = [self.uniform("weight", index) for index in self._weight_indices]
         self._ended = self.uniform("running", unit) < 1 if self.interleaved else None
-        self.last_column = builder.and_(builder.sub(self.width, INDEX(1)), INDEX(-self.count))
-        self.last_mask = leading_lanes(
-            builder, builder.sub(self.width, self.last_column), self.count
-        )
-        self.position = self.previous_pixel = self.next_pixel = self.mask = None
-        # Offsets back and ahead, per axis but that which runs along the lanes.
-        self.neighbours: list[tuple[Any, Any]] = []
+        self.last_column = self.width - 1 & -self.count
+        self.last_mask = leading_lanes(self.width - self.last_column, self.count)
 
     @contextlib.contextmanager
     def channels(self) -> Iterator[None]:
@@ -117,8 +106,8 @@ class Cell(Unit):
         if not self.coupled:
             yield
             return
-        with cgutils.for_range(self.builder, self.channel_count) as loop:
-            self.channel = loop.index
+        for channel in self.range(self.channel_count):
+            self.channel = channel
             yield
 
     def channel_sum(self, compute: Callable[[], Field], count: int) -> Field:
@@ -128,21 +117,10 @@ class Cell(Unit):
                 total.add(term)
         return totals
 
-    def _plane(self, name: str, part: int = 0, parts: int = 1, per_channel: bool = True) -> Memory:
-        plane = self.slot if name == "scratch" else self.unit
-        if per_channel and name != "skew":
-            plane = self.index(plane, self.channel_count, self.channel)
-        plane = self.index(plane, INDEX(parts), INDEX(part))
-        return self.arrays[name].shifted(self.builder.mul(plane, self.volume))
-
-    def _like_weights(self, name: str, axis: int) -> Memory:
-        plane = self.weight_index(self._axes[axis])
-        return self.arrays[name].shifted(self.builder.mul(plane, self.volume))
-
     def load(self, name: str, *where: Any, **how: Any) -> Value:
-        plane = self._plane(name, *where, **how)
+        plane = self.plane(name, *where, **how)
         if name == "excess":
-            return from_bytes(plane.in_vectors_of(self.count).load(self.position), self.zero)
+            return from_bytes(plane.load(self.position, fill=as_bytes(self.zero)), self.zero)
         value = plane.load(self.position, self.mask)
         return self.scaled(value) if name == "data" else value
 
@@ -150,7 +128,7 @@ class Cell(Unit):
         """Problems that have ended keep their values."""
         if self._ended is not None and name != "scratch":
             value = value.unless(self._ended, self.load(name, *where, **how))
-        plane = self._plane(name, *where, **how).in_vectors_of(self.count)
+        plane = self.plane(name, *where, **how)
         plane.store(self.position, as_bytes(value) if name == "excess" else value, self.mask)
 
     def load_field(self, name: str, **how: Any) -> Field:
@@ -163,18 +141,18 @@ class Cell(Unit):
     def weights(self) -> Field:
         if self.has("weight"):
             return self._uniform
-        maps = (self._like_weights("weight_map", axis) for axis in range(self.ndim))
+        maps = (self.nth_plane("weight_map", index) for index in self._weight_indices)
         return [weight.load(self.position, self.mask) for weight in maps]
 
     def add_weight_grads(self, terms: Field) -> None:
         """One term per group, to a map of each weight."""
         for axis, term in enumerate(terms):
-            total = self._like_weights("weight_grad", axis)
+            total = self.nth_plane("weight_grad", self._weight_indices[axis])
             total.store(self.position, total.load(self.position, self.mask) + term, self.mask)
 
     def confine(self, x: Value) -> Value:
         if self.has("box"):
-            return x.within(*self.pair("box", self.channel))
+            return x.within(*self.pair("box"))
         return x * self.load("free") if self.has("free") else x
 
     def factors(self) -> Field:
@@ -187,7 +165,7 @@ class Cell(Unit):
 
     def gradient(self, name: str) -> Field:
         """D applied to a signal."""
-        plane = self._plane(name)
+        plane = self.plane(name)
         ahead = [plane.shifted(step).load(self.position, self.mask) for _, step in self.neighbours]
         if self.interleaved:
             here = plane.load(self.position)
@@ -198,7 +176,7 @@ class Cell(Unit):
         return [w * (value - here) for w, value in zip(self.factors(), ahead, strict=True)]
 
     def _here_and_behind(self, name: str) -> tuple[Field, Field]:
-        planes = [self._plane(name, part, self.ndim) for part in range(self.ndim)]
+        planes = [self.plane(name, part, self.ndim) for part in range(self.ndim)]
         field = self.load_field(name)
         behind = [
             plane.shifted(step).load(self.position, self.mask)
@@ -218,57 +196,44 @@ class Cell(Unit):
         parts = list(zip(self.axis_weights, *fields, strict=True))[first_axis:]
         return sum((weight * (before - here) for weight, here, before in parts), -self.zero)
 
-    def _offsets(self, index: Any, size: Any, stride: Any) -> tuple[Any, Any]:
-        builder = self.builder
-        end = builder.sub(size, INDEX(1))
-        span = builder.mul(end, stride)
-        wrapped = builder.select(self.periodic, builder.neg(span), INDEX(0))
-        return (
-            builder.select(builder.icmp_signed("==", index, INDEX(0)), span, builder.neg(stride)),
-            builder.select(builder.icmp_signed("==", index, end), wrapped, stride),
-        )
+    def _offsets(self, index: Index, size: Index, stride: Index) -> tuple[Index, Index]:
+        span = (size - 1) * stride
+        back, wrapped = (-stride).unless(index.equals(0), span), (-span).unless(~self.periodic, 0)
+        return back, stride.unless(index.equals(size - 1), wrapped)
 
-    def walk_row(self, slab: Any, row: Any, visit: Callable[[], None]) -> None:
+    def walk_row(self, slab: Index, row: Index, visit: Callable[[], None]) -> None:
         """Emit `visit` for the full vectors of a row, and again with a mask for its last one."""
-        builder, count = self.builder, INDEX(self.count)
-        start = self.index(slab, self.slab_size, builder.mul(row, self.row_size))
-        end = builder.add(start, builder.sub(self.width, INDEX(1)))
+        start, count = slab * self.slab_size + row * self.row_size, self.count
         axes = (slab, self.slabs, self.slab_size), (row, self.rows, self.row_size)
         self.neighbours = outer = [self._offsets(*axis) for axis in axes[: self.ndim - 1]]
         if self.interleaved:
-            with cgutils.for_range(builder, self.width) as columns:
-                self.position = self.index(columns.index, count, start)
-                self.neighbours = [*outer, self._offsets(columns.index, self.width, count)]
+            for column in self.range(self.width):
+                self.position = start + column * count
+                self.neighbours = [*outer, self._offsets(column, self.width, self.index(count))]
                 visit()
             return
-        previous = cgutils.alloca_once_value(builder, end)
-        last = builder.add(start, self.last_column)
-        with cgutils.for_range_slice(builder, start, last, count) as (position, _):
-            self.position, self.mask = position, None
-            self.previous_pixel = builder.load(previous)
-            self.next_pixel = builder.add(position, count)
+        end, last = start + self.width - 1, start + self.last_column
+        self.previous_pixel = previous = Variable(end)
+        for position in self.range(start, last, count):
+            self.position, self.next_pixel, self.mask = position, position + count, None
             visit()
-            builder.store(builder.sub(self.next_pixel, INDEX(1)), previous)
+            previous.set(self.next_pixel - 1)
         self.position, self.mask = last, self.last_mask
-        self.previous_pixel = builder.load(previous)
-        self.next_pixel = builder.select(self.periodic, start, end)
+        self.next_pixel = end.unless(self.periodic, start)
         visit()
 
     def valid(self, value: Value) -> Value:
         """Zero in the lanes beyond the row."""
-        mask = self.mask
-        return value if mask is None else self.zero.unless(Value(self.builder, mask), value)
+        return value if self.mask is None else self.zero.unless(self.mask, value)
 
     def keep(self, totals: list[Variable]) -> None:
         """Write each problem's totals to "sums"."""
-        builder, lanes = self.builder, self.count if self.interleaved else 1
-        sums = self.arrays["sums"].shifted(builder.mul(self.unit, INDEX(lanes * len(totals))))
-        for index, total in enumerate(totals):
-            for lane in range(lanes):
-                own = (
-                    builder.extract_element(total.value, LANE(lane)) if lanes > 1 else total.total()
+        for lane in range(self.pixel):
+            for index, total in enumerate(totals):
+                place = (self.unit * self.pixel + lane) * len(totals) + index
+                self.arrays["sums"].store(
+                    place, total.lane(lane) if self.interleaved else total.total()
                 )
-                sums.store_entry(INDEX(lane * len(totals) + index), own)
 
 
 def over_region(sums: int = 0, kept: bool = False) -> Callable[[Callable[[Cell], Any]], Any]:
@@ -278,32 +243,26 @@ def over_region(sums: int = 0, kept: bool = False) -> Callable[[Callable[[Cell],
     """
 
     def decorate(formula: Callable[[Cell], Any]) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            cell = Cell(context, builder, signature, args)
-            first, last = cgutils.unpack_tuple(builder, args[3])
-            totals = [Variable(cell.zero.widened()) for _ in range(sums)]
+        @emitted(*[types.float64] * (0 if kept else sums))
+        def emit(work: Any, unit: Index, slot: Index, region: list[Index], row: Field) -> Field:
+            cell = Cell(work, unit, slot, row)
+            totals = [Variable(cell.zero.converted("fpext", DOUBLE)) for _ in range(sums)]
 
             def visit() -> None:
                 for total, term in zip(in_row, formula(cell) or (), strict=True):
                     total.add(cell.valid(term))
 
-            with cgutils.for_range(builder, last, start=first) as slabs:
-                negative = builder.icmp_signed("<", slabs.index, INDEX(0))
-                slab = builder.select(negative, builder.add(slabs.index, cell.slabs), slabs.index)
-                with cgutils.for_range(builder, cell.rows if cell.ndim == 3 else INDEX(1)) as rows:
+            for slab in cell.range(region[0], region[1]):
+                wrapped = slab.unless(slab < 0, slab + cell.slabs)
+                for number in cell.range(cell.rows if cell.ndim == 3 else 1):
                     in_row = [Variable(cell.zero) for _ in range(sums)]
-                    cell.walk_row(slab, rows.index, visit)
+                    cell.walk_row(wrapped, number, visit)
                     for total, part in zip(totals, in_row, strict=True):
-                        total.add(part.widened())
+                        total.add(part.converted("fpext", DOUBLE))
             if kept:
                 cell.keep(totals)
-            results = [] if kept else [total.total() for total in totals]
-            return context.make_tuple(builder, signature.return_type, results)
+            return [] if kept else [total.total() for total in totals]
 
-        def declare(_: Any, work: Any, unit: Any, slot: Any, region: Any, row: Any) -> Any:
-            result, index = types.Tuple([types.float64] * (0 if kept else sums)), types.int64
-            return result(work, index, index, types.UniTuple(index, 2), row), emit
-
-        return intrinsic(declare)
+        return emit
 
     return decorate

@@ -6,16 +6,12 @@ jumps are dense, segments are short, and a scan would spend a whole vector on ea
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..._jit.compiling import exact_helper, helper
-from ..._jit.lanes import Memory
-from ..._jit.values import INDEX, Value, Variable
+from ..._jit.lanes import Memory, emitted
+from ..._jit.values import Flag, Variable
 from .knots import Lines
 from .segments import WIDTH
 from .work import Array, aligned_zeros
@@ -40,9 +36,9 @@ def buffers_for(length: int) -> Array:
 
 def _relax(lines: Lines) -> None:
     """Projected over-relaxation of the flow. It finds most knots, at a tenth of a sweep's cost."""
-    builder, before = lines.builder, Variable(lines.zero)
-    with cgutils.for_range(builder, lines.last) as loop:
-        here, after = lines.at(loop.index), lines.at(builder.add(loop.index, INDEX(1)))
+    before = Variable(lines.zero)
+    for here in lines.range(0, lines.last * WIDTH, WIDTH):
+        after = here + WIDTH
         pull = lines.values.load(after) - lines.values.load(here) + lines.flow.load(after)
         flow = (1 - _RELAXATION) * lines.flow.load(here) + _RELAXATION / 2 * pull
         weight = lines.weights.load(here)
@@ -50,25 +46,18 @@ def _relax(lines: Lines) -> None:
         lines.flow.store(here, before)
 
 
-@intrinsic
-def _settle(_: Any, buffers: Any) -> Any:
+@emitted(types.boolean)
+def _settle(buffers: Memory) -> list[Flag]:
     """Sweeps from a flow of zero. Says whether the knots of all lanes have come to rest."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        memory = Memory(context, builder, signature.args[0], args[0])
-        rows = [memory.shifted(INDEX(row * _ROW)) for row in range(4)]
-        lines = Lines(rows, INDEX(_LONGEST), Value(builder, memory.vector(None)) < 1, True, _EPS)
-        with cgutils.for_range(builder, INDEX(_GUESSES)):
-            _relax(lines)
-        settled = cgutils.alloca_once_value(builder, cgutils.false_bit)
-        with cgutils.for_range(builder, INDEX(_MOST_SWEEPS)) as loop:
-            changed = lines.sweep(cgutils.false_bit)
-            with builder.if_then(builder.icmp_unsigned("==", changed, INDEX(0))):
-                builder.store(cgutils.true_bit, settled)
-                loop.do_break()
-        return builder.load(settled)
-
-    return types.boolean(buffers), emit
+    rows, every_lane = [buffers.shifted(row * _ROW) for row in range(4)], buffers.zero < 1
+    lines = Lines(rows, buffers.index(_LONGEST), every_lane, True, _EPS)
+    for _ in lines.range(_GUESSES):
+        _relax(lines)
+    changed, sweeps = lines.counter(1), lines.counter(0)
+    with lines.repeat(lambda: (changed > 0) & (sweeps < _MOST_SWEEPS)):
+        changed.set(lines.sweep(periodic=~every_lane))
+        sweeps.add(1)
+    return [changed.equals(0)]
 
 
 @exact_helper
@@ -129,7 +118,7 @@ def solve_in_pieces(
             buffers[_WEIGHTS * _ROW + at] = 0.0
             buffers[_VALUES * _ROW + at] += flows[end]
             buffers[_VALUES * _ROW + lane] -= flows[start - 1] if piece else last_flow
-        if not _settle(buffers):
+        if not _settle(buffers)[0]:
             return False, 0.0, 0.0
         for piece in pieces:
             start, end, lane = ends[piece - 1] + 1 if piece else 0, ends[piece], piece - first

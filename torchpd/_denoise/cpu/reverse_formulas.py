@@ -18,7 +18,7 @@ def reverse_primal(cell: Cell) -> Field:
     nothing = Row._make([cell.zero] * len(row))
 
     def through_bounds(grad: Value, unconfined: Value) -> Value:
-        lower, upper = cell.pair("box", cell.channel)
+        lower, upper = cell.pair("box")
         return grad.unless((unconfined < lower) | (unconfined > upper), 0)
 
     def terms() -> Field:
