@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -60,6 +60,16 @@ class Span:
         else:
             stored = self.frame.real(value)
         self.frame.builder.store(stored.value, self._address(index))
+
+    def __iter__(self) -> Iterator[Value]:
+        return map(self.__getitem__, self.frame.range(self.size))
+
+    def put(self, mask: Flag, index: Index, value: Operand) -> None:
+        """In the lanes of the mask."""
+        self[index] = self.frame.where(mask, value, self[index])
+
+    def raise_to(self, index: Index, value: Real) -> None:
+        self[index] = self[index].at_least(value)
 
 
 Reals: TypeAlias = Span  # in lanes
@@ -132,21 +142,21 @@ class Frame(Emitter):
         value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
         return Value(self.builder, value)
 
-    def _span(self, name: str) -> tuple[Span, str]:
+    def _span(self, name: str) -> Span:
         if name not in self.slots:
             raise AttributeError(name)
         slot, kind = self.slots[name]
         element = {"Indices": LANE, "IndexCell": INDEX, "Numbers": DOUBLE, "Rows": DOUBLE}
-        return (Rows if kind == "Rows" else Span)(self, slot, element.get(kind, self._real)), kind
+        return (Rows if kind == "Rows" else Span)(self, slot, element.get(kind, self._real))
 
     def __getattr__(self, name: str) -> Any:
-        span, kind = self._span(name)
+        span, kind = self._span(name), self.slots[name][1]
         if kind == "FlagCell":
             return span[0] > 0
         return span[0] if kind.endswith("Cell") else span
 
     def __setattr__(self, name: str, value: Operand) -> None:
-        self._span(name)[0][0] = value
+        self._span(name)[0] = value
 
     def real(self, value: Operand) -> Real:
         """A number, a flag or a shared value, in every lane."""
@@ -158,6 +168,11 @@ class Frame(Emitter):
 
     def where(self, condition: Flag, chosen: Operand, other: Operand) -> Real:
         return self.real(other).unless(condition, self.real(chosen))
+
+    def update(self, mask: Flag, **cells: Operand) -> None:
+        """In the lanes of the mask."""
+        for name, value in cells.items():
+            setattr(self, name, self.where(mask, value, getattr(self, name)))
 
     def variable(self, initial: Operand) -> Variable:
         return Variable(initial if isinstance(initial, Value) else self.real(initial))

@@ -264,6 +264,16 @@ class Variable(Value):
     def add(self, term: Value | float) -> None:
         self.set(self + term)
 
+    def raise_to(self, value: Value) -> None:
+        self.set(self.at_least(value))
+
+    def lower_to(self, value: Value) -> None:
+        self.set(self.at_most(value))
+
+    def require(self, condition: Value) -> None:
+        """A flag stays only where this holds too."""
+        self.set(self & condition)
+
 
 Index: TypeAlias = Value
 Flag: TypeAlias = Value
@@ -311,3 +321,10 @@ class Emitter:
         yield
         builder.branch(test)
         builder.position_at_end(end)
+
+    def rounds(self, most: int, condition: Callable[[], Flag]) -> Iterator[Index]:
+        """A `repeat` with a limit."""
+        done = self.counter(0)
+        with self.repeat(lambda: condition().any() & (done < most)):
+            yield done.get()
+            done.add(1)

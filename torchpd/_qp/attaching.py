@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -18,9 +18,14 @@ from .cones.product import decode
 from .cones.rows import ConeRows
 from .outcome import Sensitivities
 
+if TYPE_CHECKING:
+    from .solver import PiecewiseSolver
 
-def attached(solver: Any, data: Any, found: Solution, saved: Named, settings: Settings) -> Tensors:
-    """`Solver.attached` of a `PiecewiseSolver`."""
+
+def attached(
+    solver: PiecewiseSolver[Any], data: Any, found: Solution, saved: Named, settings: Settings
+) -> Tensors:
+    """Its `Solver.attached`."""
     status, names, wide = found.status, list(solver.own_ndims), saved["held"].dtype
     solved, fixed = has_solution(status).unsqueeze(-1), solver.mapped(data, lambda t, _: t.detach())
     at, held = (torch.where(solved, t, 0) for t in (found.x.to(wide), saved["held"]))
@@ -40,8 +45,8 @@ def attached(solver: Any, data: Any, found: Solution, saved: Named, settings: Se
             return on_central_path(solver, own, cones, active, solved, z)
         return gradient_of(lambda z: solver.coupled(own, z[0], multipliers(given, z[1]), held), z)
 
-    def sensitivities(*grads: Tensor) -> Sensitivities:
-        found = solver.sensitivities(fixed, at, factors, grads, settings, False)
+    def sensitivities(of_x: Tensor, of_y: Tensor) -> Sensitivities:
+        found = solver.sensitivities(fixed, at, factors, (of_x, of_y), settings, False)
         return found.only_where(factors["solved"]) if is_curved else found
 
     def solve(rhs: Tensors, transposed: bool) -> Tensors:

@@ -96,6 +96,11 @@ class PiecewiseSolver(Solver[Problem]):
         """The multipliers of the rows that are not active."""
         return 0.0
 
+    def intervals(self, data: Problem) -> tuple[Tensor, Tensor]:
+        """The bounds of all rows."""
+        problem = self.state(data)
+        return problem.lower, problem.upper
+
     attached = attaching.attached  # type: ignore[assignment]
 
     def mapped(self, data: Problem, change: Callable[[Tensor, int], Tensor]) -> Problem:

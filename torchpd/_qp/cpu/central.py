@@ -7,7 +7,7 @@ from ..._solution import Status
 from ..components import ATTEMPTS
 from ..sparse.slots import SMOOTHING
 from .cones import product as cones
-from .frame import INF, CentralWork, gradient_at, raise_to, ratio
+from .frame import INF, CentralWork, gradient_at, ratio
 from .interior import linearize, residuals, sides, start, step
 from .preparation import store
 from .sensitivity import solve_for
@@ -29,18 +29,18 @@ def _distance(w: CentralWork) -> Real:
         s, z, g = w.slack[k], w.dual[k], w.row_group[i]
         weight = ((s / w.length[g]).at_most(z / w.slope[g]) / _FAINT).at_most(1)
         error = abs(s * z / smoothing - 1)
-        raise_to(worst, abs(w.sign[k]) * error * w.where(error < 0.1, weight, 1))
+        worst.raise_to(abs(w.sign[k]) * error * w.where(error < 0.1, weight, 1))
     w.copy(w.cone_slack, w.result)
     cones.share_largest(w, w.result)
     for i in w.cone_rows():
-        raise_to(worst, ratio(abs(w.aim[i] - w.cone_slack[i]), w.result[i]))
+        worst.raise_to(ratio(abs(w.aim[i] - w.cone_slack[i]), w.result[i]))
     gap = w.total(w.cone_slack[i] * w.y[i] for i in w.cone_rows())
     degree = w.real(w.degree[0])
-    raise_to(worst, abs(gap / smoothing - degree) / degree.at_least(1))
+    worst.raise_to(abs(gap / smoothing - degree) / degree.at_least(1))
     cones.hold_at(w, lambda i: w.cone_slack[i])
     gradient_at(w, w.x, w.y)
     for left, rounding in residuals(w):
-        raise_to(worst, (left - rounding) * (_NEAR / _FEASIBLE))
+        worst.raise_to((left - rounding) * (_NEAR / _FEASIBLE))
     return w.where(w.restarting, INF, worst)
 
 
@@ -69,8 +69,7 @@ def _differentiate(w: CentralWork) -> None:
         total[i] = w.positive_or(1 / total[i], 0)
     solve_for(w, reached)
     for values in (w.trial_x, w.trial_y, w.x, w.y):
-        for index in w.range(values.size):
-            values[index] = w.where(reached, values[index], 0)
+        w.refill(~reached, values, lambda _: 0)
     store(w, w.trial_x, w.trial_y, w.y)
     for j in w.variables():
         w.out_centre[j] = w.x[j] * w.column[j]
@@ -81,7 +80,6 @@ def _differentiate(w: CentralWork) -> None:
 
 
 def central(w: CentralWork) -> None:
-    with w.repeat(lambda: (w.first < w.end) & (w.allowance > 0)):
+    with w.in_turns(_USUAL_STEPS):
         _differentiate(w)
         w.first += w.width
-        w.allowance -= _USUAL_STEPS

@@ -6,6 +6,7 @@ The modules beside this one are twins of those with the same names in `_qp` and 
 
 from __future__ import annotations
 
+import contextlib
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -25,7 +26,6 @@ from ..._jit.program import (
     Rows,
     routine,
 )
-from ..._jit.values import Variable
 
 EPS, TINY, INF = sys.float_info.epsilon, sys.float_info.min, math.inf
 HAIR = TINY**0.5  # a multiplier that makes its row active and changes nothing else
@@ -197,6 +197,9 @@ class Work(Frame):
     def wide_rows(self) -> Index:
         return self.node.size - self.c.size
 
+    def cone_rows(self) -> Iterable[Index]:
+        return ()
+
     def outside_cones(self, i: Index, flag: Flag) -> Flag:
         return flag
 
@@ -257,15 +260,26 @@ class Work(Frame):
         """At least zero."""
         found = self.variable(0)
         for value in values:
-            raise_to(found, value)
+            found.raise_to(value)
         return found.get()
 
     def any(self, flags: Iterable[Flag]) -> Flag:
         """Per lane."""
         return self.largest(map(self.real, flags)) > 0
 
+    def refill(self, mask: Flag, target: Reals, value: Callable[[Index], Real | float]) -> None:
+        """In the lanes of the mask."""
+        self.fill(target, lambda index: self.where(mask, value(index), target[index]))
+
     def keep(self, mask: Flag, source: Reals, target: Reals) -> None:
-        self.fill(target, lambda index: self.where(mask, source[index], target[index]))
+        self.refill(mask, target, source.__getitem__)
+
+    @contextlib.contextmanager
+    def in_turns(self, steps: int = 1) -> Iterator[None]:
+        """Repeats while there are problems left, at a cost of these steps of the allowance."""
+        with self.repeat(lambda: (self.first < self.end) & (self.allowance > 0)):
+            yield
+            self.allowance -= steps
 
 
 def _fields(first: str, last: str) -> list[str]:
@@ -343,10 +357,6 @@ PER_ROW += ["cone_bound", "cone_slack", "cone_move", "aim", "argument", "result"
 
 def ratio(numerator: Real, denominator: Real) -> Real:
     return numerator / denominator.at_least(TINY)
-
-
-def raise_to(most: Variable, value: Real) -> None:
-    most.set(most.at_least(value))
 
 
 def is_finite(value: Real) -> Flag:

@@ -8,7 +8,7 @@ from ..._jit.program import Flag, Index, Real, Reals, routine
 from ..components import ATTEMPTS, OUTLIER
 from ..sparse.slots import SMOOTHING, SOFTNESS
 from .cones import product as cones
-from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, raise_to, ratio, rows
+from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, ratio, rows
 from .linear import factorize, solve
 from .preparation import typical
 
@@ -138,19 +138,19 @@ def start(w: Work) -> None:
     if isinstance(w, ConicWork):
         cones.release(w)
     typical(w, _setting(w, 0), _setting(w, 1), mask, w.length, w.slope)
-    w.softness = w.where(mask, w.setting(SOFTNESS) * _setting(w, 2), w.softness)
+    w.update(mask, softness=w.setting(SOFTNESS) * _setting(w, 2))
     _least_squares(w)
     w.keep(mask, w.trial_x, w.x)
     rows(w, w.x, w.image)
     for i in w.rows():
         g, nearest = w.row_group[i], w.image[i].within(w.lower[i], w.upper[i])
         force = w.where(w.outside_cones(i, _is_hard_equality(w, i)), 0, abs(w.dy[i]))
-        w.length[g] = w.length[g].at_least(w.where(mask, abs(w.image[i] - nearest), 0))
-        w.slope[g] = w.slope[g].at_least(w.where(mask, force, 0))
+        w.length.raise_to(g, w.where(mask, abs(w.image[i] - nearest), 0))
+        w.slope.raise_to(g, w.where(mask, force, 0))
     w.fill(w.length, lambda g: w.length[g] * w.where(mask, START_MARGIN, 1))
-    for i in w.rows():
-        w.guess[i], w.row_spare[i] = w.where(mask, w.dy[i], w.guess[i]), 0
-        w.y[i] = w.where(mask, w.where(_is_hard_equality(w, i), w.dy[i], 0), w.y[i])
+    w.keep(mask, w.dy, w.guess)
+    w.refill(mask, w.y, lambda i: w.where(_is_hard_equality(w, i), w.dy[i], 0))
+    w.clear(w.row_spare)
     for i, j, entry in w.bounding_rows():
         w.row_spare[i] = entry * (w.spare[j] - w.c[j])
     for k, i in sides(w):
@@ -166,16 +166,14 @@ def start(w: Work) -> None:
             fresh = [slack * dual / (dual + outlier), dual + outlier]
         there = mask & ~w.sign[k].equals(0)
         for (values, _), value in zip(_members(w), fresh, strict=True):
-            values[k] = w.where(there, value, values[k])
+            values.put(there, k, value)
         w.y[i] += w.where(there, w.sign[k] * fresh[1], 0)
     if isinstance(w, ConicWork):
         cones.set_units(w)
         for i in w.cone_rows():
             for values, unit in zip((w.cone_slack, w.y), _units(w, i), strict=True):
-                values[i] = w.where(mask, unit * w.result[i], values[i])
-    w.first_gap = w.where(mask, _gap(w), w.first_gap)
-    w.polished_at, w.balance = (w.where(mask, 1, old) for old in (w.polished_at, w.balance))
-    w.age, w.restarting = w.where(mask, 0, w.age), False
+                values.put(mask, i, unit * w.result[i])
+    w.update(mask, first_gap=_gap(w), polished_at=1, balance=1, age=0, restarting=False)
 
 
 def _delta(w: Work, i: Index) -> Real:
@@ -189,15 +187,15 @@ def residuals(w: Work) -> list[tuple[Real, Real]]:
     extent = w.largest(abs(w.x[j]) / w.length[w.group[j]] for j in w.variables())
     for j in w.variables():
         left = abs(w.gradient[j]) - rounding * abs(w.c[j])
-        raise_to(gradient, left / w.slope[w.group[j]])
+        gradient.raise_to(left / w.slope[w.group[j]])
     force = w.largest(abs(w.y[i]) / _units(w, i)[1] for i in w.range(w.wide_rows()))
     for i in w.rows():
         left = w.where(_is_hard_equality(w, i), abs(w.image[i] - w.upper[i]), 0)
-        raise_to(violation, left / _units(w, i)[0])
+        violation.raise_to(left / _units(w, i)[0])
     for k, i in sides(w):
         left = w.sign[k] * w.image[i] - w.bound[k] + w.slack[k] - (w.excess[k] if w._capped else 0)
         left = abs(w.sign[k] * left) - rounding * abs(w.bound[k])
-        raise_to(violation, left / _units(w, i)[0])
+        violation.raise_to(left / _units(w, i)[0])
     return [(violation, rounding * extent), (gradient, rounding * force)]
 
 
@@ -209,14 +207,12 @@ def _rebalance(w: Work, mask: Flag) -> None:
     )
     factor = w.where(primal > dual, SHIFT, w.where(dual > primal, 1 / SHIFT, 1))
     balance = (factor * w.balance).within(1 / IMBALANCE, IMBALANCE)
-    w.balance = w.where(mask & (w.age > 0), balance, w.balance)
-    w.violation_goal = w.where(mask, found[0][0], goals[0])
-    w.gradient_goal = w.where(mask, found[1][0], goals[1])
+    w.update(mask & (w.age > 0), balance=balance)
+    w.update(mask, violation_goal=found[0][0], gradient_goal=found[1][0])
 
 
 def linearize(w: Work, mask: Flag) -> None:
-    if isinstance(w, ConicWork):
-        cones.hold_at(w, lambda i: w.cone_slack[i])
+    cones.hold_at(w, lambda i: w.cone_slack[i])
     gradient_at(w, w.x, w.y)
     _rebalance(w, mask)
     for j in w.variables():
@@ -255,10 +251,9 @@ def _refine(w: ConicWork) -> None:
 
 def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
     """The predictor or the corrector. Returns the steps that go `share` of the way to a bound."""
-    if isinstance(w, ConicWork):
-        if corrects:
-            cones.correct(w, _aims)
-        cones.hold_at(w, lambda i: w.aim[i] if corrects else 0)
+    if isinstance(w, ConicWork) and corrects:
+        cones.correct(w, _aims)
+    cones.hold_at(w, lambda i: w.aim[i] if corrects else 0)
     for i in w.rows():
         w.push[i] = w.where(_is_hard_equality(w, i), w.penalty[i] * (w.image[i] - w.upper[i]), 0)
     moves = [w.d_slack, w.d_excess]
@@ -280,8 +275,8 @@ def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
         for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
             growth = dz / z
             moves[index][k] = ds = abs(w.sign[k]) * (ds - s * growth)
-            raise_to(primal, -ds / s)
-            raise_to(dual, -growth)
+            primal.raise_to(-ds / s)
+            dual.raise_to(-growth)
     reach = (share * (1 / primal)).at_most(1), (share * (1 / dual)).at_most(1)
     return _within_cones(w, corrects, *reach) if isinstance(w, ConicWork) else reach
 
@@ -306,8 +301,8 @@ def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tup
 
 def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
     """Also renews `guess`, and returns whether its active set stayed."""
-    w.fill(w.x, lambda j: w.where(mask, w.x[j] + reach[0] * w.dx[j], w.x[j]))
-    for i in w.cone_rows() if isinstance(w, ConicWork) else ():
+    w.refill(mask, w.x, lambda j: w.x[j] + reach[0] * w.dx[j])
+    for i in w.cone_rows():
         w.cone_slack[i] += w.where(mask, reach[0] * w.cone_move[i], 0)
     for i in w.rows():
         w.row_spare[i] = w.where(_is_hard_equality(w, i), w.y[i] + reach[1] * w.dy[i], 0)
@@ -316,13 +311,13 @@ def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
         pairs = _pairs(w, k)
         moved = [v for s, z, ds, dz in pairs for v in (s + reach[0] * ds, z + reach[1] * dz)]
         for (values, _), value in zip(_members(w), moved, strict=True):
-            values[k] = w.where(mask, value, values[k])
+            values.put(mask, k, value)
         w.row_spare[i] += w.sign[k] * moved[1]
         s, z = pairs[0][:2]
         w.offset[k] = w.real(moved[0] * z < moved[1] * s)
         if w._conic:  # the backward pass may rely on the guess, and a stalled step tells nothing
             stalled = 2 * moved[0] * moved[1] > s * z
-            w.offset[k] = w.where(stalled, w.real(w.sign[k] * w.guess[i] > 0), w.offset[k])
+            w.offset.put(stalled, k, w.real(w.sign[k] * w.guess[i] > 0))
         if w._capped:
             w.weight[k] = w.real(moved[2] * pairs[1][1] > moved[3] * pairs[1][0])
     for k, i in sides(w):
@@ -339,8 +334,9 @@ def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
             guess = w.where(
                 w.moved[i] > 0, w.where(y > 0, cap, -cap), guess.within(-inside, inside)
             )
-        same.set(same & ~(w.is_active(i, guess) ^ w.is_active(i, w.guess[i])))
-        w.y[i], w.guess[i] = w.where(mask, y, w.y[i]), w.where(mask, guess, w.guess[i])
+        same.require(~(w.is_active(i, guess) ^ w.is_active(i, w.guess[i])))
+        w.y.put(mask, i, y)
+        w.guess.put(mask, i, guess)
     return same
 
 
@@ -357,14 +353,14 @@ def step(w: Work) -> None:
         w.trust = (w.trust / _SHORT).at_most(1)  # damping it shortens the steps
     primal, dual = _direction(w, True, TO_BOUNDARY)
     if isinstance(w, ConicWork):
-        w.stride = w.where(mask, primal.at_most(dual), w.stride)
+        w.update(mask, stride=primal.at_most(dual))
     w.violation_goal *= w.where(mask, 1 - EXPECTED * primal, 1)
     w.gradient_goal *= w.where(mask, 1 - EXPECTED * dual + UNEQUAL * abs(primal - dual), 1)
     same = _move(w, mask, (primal, dual))
-    progress, size = ratio(_gap(w), w.first_gap), w.total(w.x[j] for j in w.variables())
+    progress, size = ratio(_gap(w), w.first_gap), w.total(w.x)
     w.age += w.real(mask)
     w.iterations += w.real(mask)
-    w.converged = (mask & (progress < CONVERGED)) | (~mask & w.converged)
+    w.update(mask, converged=progress < CONVERGED)
     settled, exhausted = (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (SETTLED, EXHAUSTED)
     sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
     if w._conic:
@@ -373,5 +369,4 @@ def step(w: Work) -> None:
     w.attempt += w.real(w.restarting)
     ripe = (progress <= RETRY * w.polished_at) | (w.age / RETRY_STEPS).is_whole()
     due = mask & ~w.restarting & ripe & (w.converged | (same & (progress < settled)))
-    w.waiting |= due
-    w.polished_at = w.where(due, progress, w.polished_at)
+    w.update(due, waiting=True, polished_at=progress)

@@ -16,7 +16,6 @@ from .frame import (
     curvature,
     gradient_at,
     is_finite,
-    raise_to,
     ratio,
     rows,
 )
@@ -116,7 +115,7 @@ def judge(w: Work) -> None:
         size = net[j].at_least((rules.CANCELLED_SHARE * w.pulls[j]).at_most(balanced(j)))
         left = (w.gradient[j] - noise).at_least(0)
         w.gradient_noise[j] = noise
-        raise_to(worst, ratio(left, size))
+        worst.raise_to(ratio(left, size))
         gap.add(abs(x[j]) * left)
         value.add(abs(x[j]) * size)
     rows(w, x_noise, w.row_noise, True)
@@ -129,11 +128,11 @@ def judge(w: Work) -> None:
     for i in w.rows():
         violation, nearest = _violation(w, i, y[i])
         left = (violation - w.row_noise[i]).at_least(0)
-        raise_to(worst, ratio(left, w.row_spare[i].at_least(abs(nearest))))
+        worst.raise_to(ratio(left, w.row_spare[i].at_least(abs(nearest))))
         gap.add(abs(y[i]) * left)
         active = w.where(w.is_active(i, y[i]), violation, 0)
-        raise_to(error, ratio(active, w.row_noise[i]))
-    raise_to(worst, rules.GAP_SHARE * ratio(gap, value).at_most(1))
+        error.raise_to(ratio(active, w.row_noise[i]))
+    worst.raise_to(rules.GAP_SHARE * ratio(gap, value).at_most(1))
     w.residual = w.where(is_finite(gap + value), worst, INF)
     _hold_ties(w, y, error)
 
@@ -147,19 +146,20 @@ def judge_interior(w: ConicWork) -> None:
     extent, force, steepest, gap, value, worst = (w.variable(0) for _ in range(6))
     least_length, least_slope = w.variable(INF), w.variable(INF)
     for j in w.variables():
-        raise_to(extent, abs(w.x[j]))
-        force.set(force.at_least(abs(w.curvature[j])).at_least(abs(w.c[j])))
-        raise_to(steepest, abs(w.gradient[j]))
+        extent.raise_to(abs(w.x[j]))
+        force.raise_to(abs(w.curvature[j]))
+        force.raise_to(abs(w.c[j]))
+        steepest.raise_to(abs(w.gradient[j]))
         value.add(abs(w.x[j]) * (abs(w.curvature[j]) + abs(w.c[j])))
         gap.add(abs(w.x[j] * w.gradient[j]))
-        least_length.set(least_length.at_most(w.least_length[w.group[j]]))
-        least_slope.set(least_slope.at_most(w.least_slope[w.group[j]]))
-    raise_to(extent, rules.CANCELLED_SHARE * least_length)
-    raise_to(force, rules.CANCELLED_SHARE * least_slope)
+        least_length.lower_to(w.least_length[w.group[j]])
+        least_slope.lower_to(w.least_slope[w.group[j]])
+    extent.raise_to(rules.CANCELLED_SHARE * least_length)
+    force.raise_to(rules.CANCELLED_SHARE * least_slope)
     cones.hold_at(w, lambda i: w.cone_slack[i])
     for i in w.rows():
         nearest = w.image[i].within(w.lower[i], w.upper[i])
-        raise_to(worst, abs(w.image[i] - nearest) / (abs(nearest) + extent))
+        worst.raise_to(abs(w.image[i] - nearest) / (abs(nearest) + extent))
         gap.add(w.where(w.y[i].equals(0), 0, abs(w.y[i] * (w.target(i, w.y[i]) - w.image[i]))))
     for i in w.cone_rows():
         gap.add(w.cone_slack[i] * w.y[i])
@@ -170,7 +170,7 @@ def judge_interior(w: ConicWork) -> None:
 
 
 def _clean(w: Work, direction: Reals) -> None:
-    size = w.largest(abs(direction[index]) for index in w.range(direction.size))
+    size = w.largest(map(abs, direction))
     for index in w.range(direction.size):
         entry = ratio(direction[index], size)
         direction[index] = w.where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
@@ -195,7 +195,7 @@ def is_infeasible(w: Work, mask: Flag) -> Flag:
         term = w.where(weights[i].equals(0), 0, weights[i] * w.target(i, weights[i]))
         deficit.add(-term)
         size.add(abs(term))
-        raise_to(widest, abs(weights[i]) * w.row[i])
+        widest.raise_to(abs(weights[i]) * w.row[i])
     found = w.variable(mask & (deficit > w.setting(TOL).at_least(ROUNDING) * size))
     with w.when(found):
         w.clear(w.spare, w.terms)
@@ -203,11 +203,10 @@ def is_infeasible(w: Work, mask: Flag) -> Flag:
         add_pull(w, weights, w.terms, True)
         for j in w.variables():
             allowed = EPS**rules.CERTAINTY * w.terms[j] + 4 * EPS**rules.NEGLIGIBLE
-            found.set(found & (abs(w.spare[j]) <= allowed))
+            found.require(abs(w.spare[j]) <= allowed)
         reach = w.total(abs(w.spare[j] * w.x[j]) for j in w.variables())
-        found.set(found & (deficit > rules.REACH * reach))
-        w.violation = w.where(found, ratio(deficit, widest), w.violation)
-        w.relative_violation = w.where(found, ratio(deficit, size), w.relative_violation)
+        found.require(deficit > rules.REACH * reach)
+        w.update(found, violation=ratio(deficit, widest), relative_violation=ratio(deficit, size))
     return found
 
 
@@ -226,7 +225,7 @@ def is_ray(w: Work, mask: Flag) -> Flag:
         for j in w.variables():
             if not w._conic:
                 bend.add(w.dx[j] * w.spare[j] - abs(w.dx[j]) * (EPS * w.terms[j] + 2 * w.shift))
-            found.set(found & (abs(w.spare[j]) <= certainty * w.terms[j] + 2 * w.shift))
+            found.require(abs(w.spare[j]) <= certainty * w.terms[j] + 2 * w.shift)
     with w.when(found):
         rows(w, w.dx, w.image)
         rows(w, w.dx, w.row_spare, True)
@@ -235,9 +234,9 @@ def is_ray(w: Work, mask: Flag) -> Flag:
             cones.share_largest(w, w.row_spare)
             for i in w.cone_rows():  # a slight violation of a curved surface can buy a slope
                 slope.add(rules.REACH * abs(w.y[i]) * (abs(w.image[i]) + EPS * w.row_spare[i]))
-            found.set(found & (slope < 0))
+            found.require(slope < 0)
         for i in w.rows():
             blocked = is_finite(w.target(i, w.image[i]))
-            found.set(found & (~blocked | (abs(w.image[i]) <= certainty * w.row_spare[i])))
+            found.require(~blocked | (abs(w.image[i]) <= certainty * w.row_spare[i]))
             slope.add(w.where(blocked, rules.DESCENT * abs(w.y[i] * w.image[i]), 0))
     return found & (bend <= 0) & (slope < 0)

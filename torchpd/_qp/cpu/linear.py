@@ -81,7 +81,7 @@ def factorize(w: Work) -> None:
         size = (abs(pivot) + _PIVOT_ROUNDING * mass).at_least(HAIR)
         w.pivot[node] = size.unless(is_row, -size)
         w.inverse[node] = inverse = 1 / w.pivot[node]
-        least.set(least.at_most((pivot / mass.at_least(HAIR)).unless(is_row, INF)))
+        least.lower_to((pivot / mass.at_least(HAIR)).unless(is_row, INF))
         for place in w.range(start, end):
             below = w.l_row[place]
             w.factor[place] = (w.factor[place] + w.vector[below]) * inverse

@@ -8,7 +8,7 @@ from ..in_torch import polish as rules
 from ..judging import AT_REST, LEVERAGE
 from ..sparse.slots import SOFTNESS, TOL
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, raise_to, ratio, rows
+from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, ratio, rows
 from .judging import judge
 from .linear import factorize, solve
 from .preparation import largest_in_groups
@@ -47,10 +47,10 @@ def _deflate(w: Work) -> None:
     largest_in_groups(w, lambda j: abs(w.curvature[j]).at_least(abs(w.c[j])), w.most_net)
     w.clear(leverage)
     for i in w.rows():
-        leverage[w.row_group[i]] = leverage[w.row_group[i]].at_least(abs(y[i]))
+        leverage.raise_to(w.row_group[i], abs(y[i]))
     for g in w.groups():
         leverage[g] /= w.positive_or(w.most_net[g], INF)
-    with w.when(w.any(leverage[g] > LEVERAGE for g in w.groups())):
+    with w.when(w.any(own > LEVERAGE for own in leverage)):
         for i in w.rows():
             own = leverage[w.row_group[i]]
             y[i] *= w.where(own > LEVERAGE, rules.DEFLATED / own, 1)
@@ -106,7 +106,7 @@ def _drop_idle_multipliers(w: Work, failed: Flag) -> None:
     for i in w.rows():
         idle = failed & sloped[w.row_group[i]].equals(0) & ~y[i].equals(0)
         dropped.set(dropped | idle)
-        y[i] = w.where(idle, 0, y[i])
+        y.put(idle, i, 0)
     with w.when(dropped):
         judge(w)
 
@@ -122,8 +122,8 @@ def _add_drift(w: Work, changed: Flag) -> Flag:
     for j in w.variables():
         dx = w.dx[j]
         beyond = w.gradient[j] - AT_REST * w.gradient_noise[j]
-        raise_to(left, w.where(w.diagonal(j) > 0, beyond, 0))
-        raise_to(size, abs(w.trial_x[j]) + w.least_length[w.group[j]])
+        left.raise_to(w.where(w.diagonal(j) > 0, beyond, 0))
+        size.raise_to(abs(w.trial_x[j]) + w.least_length[w.group[j]])
         bend.add(dx * (w.spare[j] - (EPS * w.tally[w.group[j]] + 2 * w.shift) * dx))
         square.add(dx * dx)
         terms.add(abs(dx) * w.terms[j])
@@ -138,7 +138,7 @@ def remember_trial(w: Work, mask: Flag) -> None:
     with w.when(mask):
         for source, target in ((w.trial_x, w.best_x), (w.trial_y, w.best_y), (w.held, w.best_held)):
             w.keep(mask, source, target)
-    w.best_residual = w.where(mask, w.residual, w.best_residual)
+    w.update(mask, best_residual=w.residual)
 
 
 def keep_trial(w: Work, mask: Flag) -> None:
@@ -148,8 +148,7 @@ def keep_trial(w: Work, mask: Flag) -> None:
 
 
 def accept(w: Work, passed: Flag) -> None:
-    w.status = w.where(passed, w.where(w.has_ray, Status.UNBOUNDED, Status.SOLVED), w.status)
-    w.live &= ~passed
+    w.update(passed, status=w.where(w.has_ray, Status.UNBOUNDED, Status.SOLVED), live=False)
 
 
 @routine
@@ -159,10 +158,9 @@ def polish(w: Work) -> None:
     w.copy(w.guess, w.trial_guess)
     if isinstance(w, ConicWork):
         cones.measure(w, w.x, w.guess)
-    softness, rounds = w.variable(w.setting(SOFTNESS)), w.counter(0)
+    softness = w.variable(w.setting(SOFTNESS))
     balance, tol = w.variable(1 if w._conic else w.balance), w.setting(TOL)
-    with w.repeat(lambda: w.waiting.any() & (rounds < rules.ROUNDS + 2 * w._conic)):
-        rounds.add(1)
+    for done in w.rounds(rules.ROUNDS + 2 * w._conic, lambda: w.waiting):
         for g in w.groups():
             w.tally[g] = balance * (w.firmness[g] if w._conic else w.slope[g] / w.length[g])
         if isinstance(w, ConicWork):
@@ -186,6 +184,6 @@ def polish(w: Work) -> None:
         keep_trial(w, usable & ((w.residual < w.best_residual) | (w.residual <= tol)))
         w.waiting &= (w.residual > tol) & hopeful
         if w._conic:
-            changed |= rounds < rules.ROUNDS
+            changed |= done < rules.ROUNDS - 1
         softness.set(w.where(changed, softness, rules.SHARPENING * softness))
     w.waiting = False

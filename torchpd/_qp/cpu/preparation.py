@@ -13,7 +13,7 @@ from ..judging import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
 from ..sparse.slots import DATA_EPS, SCALED
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, ConicWork, Work, is_finite, raise_to
+from .frame import EPS, HAIR, INF, ConicWork, Work, is_finite
 from .linear import factorize
 
 _FIRST_SHIFT = 1e4 * EPS  # of Q's largest diagonal entry; less negative curvature is rounding
@@ -35,16 +35,16 @@ def _read(w: Work) -> Flag:
     for i in w.rows():
         origin = w.row_origin[i]
         w.lower[i], w.upper[i] = w.given_lower[origin], w.given_upper[origin]
-        sound.set(sound & (w.lower[i] <= INF) & (w.upper[i] <= INF))
+        sound.require((w.lower[i] <= INF) & (w.upper[i] <= INF))
         if w._capped:
             w.cap[i] = w.given_cap[origin]
-            sound.set(sound & is_finite(w.cap[i]))
-    for i in w.cone_rows() if isinstance(w, ConicWork) else ():
+            sound.require(is_finite(w.cap[i]))
+    for i in w.cone_rows():
         w.lower[i] = w.upper[i]
-        sound.set(sound & is_finite(w.upper[i]))
+        sound.require(is_finite(w.upper[i]))
     for values in (w.entries, w.c):
-        for index in w.range(values.size):
-            sound.set(sound & is_finite(values[index]))
+        for value in values:
+            sound.require(is_finite(value))
     return ~sound
 
 
@@ -54,8 +54,8 @@ def _screen(w: Work, broken: Flag) -> None:
     for i in w.rows():
         w.row_spare[i] = size = w.total(abs(w.entries[e]) for _, e in w.of_row(i))
         bound = w.positive_or(abs(w.lower[i]), 0).at_least(w.positive_or(abs(w.upper[i]), 0))
-        raise_to(widest, w.where(size > 0, bound, 0))
-        least.set(least.at_most(w.where((size > 0) & (bound > 0), bound, INF)))
+        widest.raise_to(w.where(size > 0, bound, 0))
+        least.lower_to(w.where((size > 0) & (bound > 0), bound, INF))
     usual = w.positive_or(widest.at_most(BOUNDS_SPREAD * least), 1)
     slack = EMPTY_ROW_ULPS * w.setting(DATA_EPS) * usual.at_most(LARGEST_USUAL)
     w.violation = w.relative_violation = 0
@@ -67,12 +67,12 @@ def _screen(w: Work, broken: Flag) -> None:
         w.violation = w.violation.at_least(crossed)
         w.lower[i], w.upper[i] = w.where(empty, -INF, lower), w.where(empty, INF, upper)
     w.status = w.where(w.violation > 0, Status.INFEASIBLE, Status.MAX_ITER)
-    w.status = w.where(broken, Status.NOT_FINITE, w.status)
+    w.update(broken, status=Status.NOT_FINITE)
     skipped = ~w.status.equals(Status.MAX_ITER)
     with w.when(skipped):
         for values, harmless in ((w.entries, 0), (w.c, 0), (w.lower, -INF), (w.upper, INF)):
             for index in w.range(values.size):
-                values[index] = w.where(skipped, harmless, values[index])
+                values.put(skipped, index, harmless)
 
 
 def _fit_logs(w: Work, diagonal: Reals, curved: Real) -> None:
@@ -86,9 +86,8 @@ def _fit_logs(w: Work, diagonal: Reals, curved: Real) -> None:
         return w.where(diagonal[j] > 0, diagonal[j].rough_log2() + level, 0)
 
     w.clear(w.column)
-    moving, rounds, scatter = w.flag(True), w.counter(0), w.variable(0)
-    with w.repeat(lambda: moving.any() & (rounds < units.LOG_ROUNDS)):
-        rounds.add(1)
+    moving, scatter = w.flag(True), w.variable(0)
+    for _ in w.rounds(units.LOG_ROUNDS, moving.get):
         left = w.variable(0)
         level = -w.total(bends(w.column[j], j) for j in w.variables()) / curved.at_least(1)
         for j in w.variables():
@@ -109,11 +108,11 @@ def _fit_logs(w: Work, diagonal: Reals, curved: Real) -> None:
         change = w.variable(0)
         for j in w.variables():
             fitted = -w.spare[j] / w.terms[j].at_least(1)
-            raise_to(change, abs(fitted - w.column[j]))
-            w.column[j] = w.where(moving, fitted, w.column[j])
+            change.raise_to(abs(fitted - w.column[j]))
+            w.column.put(moving, j, fitted)
         scatter.set(w.where(moving, left, scatter))
-        moving.set(moving & (change > units.LOG_SETTLED))
-    fits = scatter <= (2 * units.LOG_FIT) ** 2 * w.total(w.terms[j] for j in w.variables())
+        moving.require(change > units.LOG_SETTLED)
+    fits = scatter <= (2 * units.LOG_FIT) ** 2 * w.total(w.terms)
     w.fill(w.column, lambda j: w.where(fits, w.column[j], 0).whole_exp2())
 
 
@@ -129,8 +128,8 @@ def _square_rows(w: Work, every: bool) -> None:
 def _equilibrate(w: Work) -> None:
     low, high, diagonal = w.variable(INF), w.variable(-INF), w.curvature
     for j in w.variables():
-        low.set(low.at_most(w.diagonal(j)))
-        raise_to(high, w.diagonal(j))
+        low.lower_to(w.diagonal(j))
+        high.raise_to(w.diagonal(j))
     least = (-units.ABOVE_ROUNDING * low).within(0, high)
     w.fill(diagonal, lambda j: w.diagonal(j).at_least(least))
     count, wide = (w.total(w.real(1) for _ in w.range(size)) for size in (w.c.size, w.wide_rows()))
@@ -176,7 +175,7 @@ def _measure_curvature(w: Work, margin: Real) -> None:
     for j in w.variables():
         total = w.total(abs(w.entries[e]).unless(k.equals(j), 0) for k, e in w.of_Q(j))
         w.entangled[j] = w.real(total > 0)
-        dominant.set(dominant & (w.diagonal(j) >= 2 * total))
+        dominant.require(w.diagonal(j) >= 2 * total)
         w.definite &= w.diagonal(j) > 0
 
     def least_pivot(raised: Callable[[Index], Real]) -> Real:
@@ -191,10 +190,10 @@ def _measure_curvature(w: Work, margin: Real) -> None:
         with w.when(negative):
             tolerated = least_pivot(lambda j: margin * w.column[j] * w.column[j]) > 0
             w.indefinite = negative & ~tolerated
-            negative.set(negative & tolerated)
+            negative.require(tolerated)
         with w.repeat(lambda: negative):
-            w.shift = w.where(negative, 10 * w.shift.at_least(_FIRST_SHIFT * size), w.shift)
-            negative.set(negative & (least_pivot(lambda _: w.shift) <= 0) & is_finite(w.shift))
+            w.update(negative, shift=10 * w.shift.at_least(_FIRST_SHIFT * size))
+            negative.require((least_pivot(lambda _: w.shift) <= 0) & is_finite(w.shift))
 
 
 def _magnitude(
@@ -208,7 +207,7 @@ def _magnitude(
         for value in values(index):
             counts = (value > 0) & (value < INF)
             w.tally[at] = w.tally[at].at_most(w.where(counts, value, INF))
-            w.tally[at + 1] = w.tally[at + 1].at_least(w.where(counts, value, 0))
+            w.tally.raise_to(at + 1, w.where(counts, value, 0))
             w.tally[at + 2] += w.where(counts & (value > NOISE), value.rough_log2(), 0)
             w.tally[at + 3] += w.real(counts & (value > NOISE))
     for g in w.groups():
@@ -238,14 +237,14 @@ def typical(
         found = w.positive_or(w.where(spurious, INF, forced[g]), w.positive_or(unforced, 1))
         steep = w.positive_or(cost[g], 0).at_least(found * w.positive_or(w.spare[g], 0))
         steep = w.where(of_costs.equals(0), cost[g].at_most(found * w.spare[g]), steep)
-        length[g] = w.where(mask, found, length[g])
-        slope[g] = w.where(mask, w.positive_or(steep, 1), slope[g])
+        length.put(mask, g, found)
+        slope.put(mask, g, w.positive_or(steep, 1))
 
 
 def largest_in_groups(w: Work, value: Callable[[Index], Real], result: Reals) -> None:
     w.clear(result)
     for j in w.variables():
-        result[w.group[j]] = result[w.group[j]].at_least(value(j))
+        result.raise_to(w.group[j], value(j))
 
 
 @routine

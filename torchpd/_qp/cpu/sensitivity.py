@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from ..._jit.program import Flag, Real, routine
-from ..._jit.values import Variable
+from collections.abc import Callable
+
+from ..._jit.program import Flag, Index, Real, routine
 from ..._solution import Status
 from ..in_torch import sensitivity as rules
 from ..in_torch.polish import SHARPENING
 from ..sparse.slots import MAX_ITER, TOL
 from .cones import product as cones
-from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, raise_to, ratio, rows
+from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, ratio, rows
 from .judging import ROUNDING
 from .linear import solve
 from .polish import factorize_on_active
@@ -75,8 +76,8 @@ def _refine(w: Work) -> None:
     with w.repeat(lambda: going):
         w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
         solve(w)
-        w.fill(u, lambda j: w.where(going, u[j] + w.dx[j], u[j]))
-        w.fill(v, lambda i: w.where(going, v[i] + w.dy[i], v[i]))
+        w.refill(going, u, lambda j: u[j] + w.dx[j])
+        w.refill(going, v, lambda i: v[i] + w.dy[i])
         if isinstance(w, ConicWork) and not w._central:
             _couple_cones(w, going)
         curvature(w, u, w.top)
@@ -88,39 +89,43 @@ def _refine(w: Work) -> None:
         worst, total = w.variable(0), w.variable(0)
         for j in w.variables():
             w.top[j] = w.c[j] - w.top[j]
-            raise_to(worst, ratio(abs(w.top[j]), size[w.group[j]]))
+            worst.raise_to(ratio(abs(w.top[j]), size[w.group[j]]))
             total.add(w.top[j])
         for i in w.rows():
             g = w.row_group[i]
             w.image[i] = w.where(w.penalty[i] > 0, w.guess[i] - w.image[i], 0)
-            raise_to(worst, ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g]))
+            worst.raise_to(ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g]))
         worst.set(w.where(abs(total) < INF, worst, INF))
         stalled = worst > rules.KEPT * before
         before.set(worst)
         # Where Q is nearly flat, only the step shows the error.
         for j in w.variables() if type(w) is Work else ():
             g = w.group[j]
-            raise_to(worst, abs(w.dx[j]) / (w.most_x[g] + size[g] / weight[g]))
-        w.corner = (going & stalled) | (~going & w.corner)
-        w.residual = w.where(going, worst, w.residual)
+            worst.raise_to(abs(w.dx[j]) / (w.most_x[g] + size[g] / weight[g]))
+        w.update(going, corner=stalled, residual=worst)
         steps.add(1)
-        going.set(going & (worst > goal) & ~stalled & (steps < w.age))
+        going.require((worst > goal) & ~stalled & (steps < w.age))
     for j in w.variables():
         g = w.group[j]
         u[j] = w.where(weight[g] * w.most_x[g] < goal * size[g], 0, u[j])
 
 
-def _noise(w: Work, state: Variable) -> Real:
-    """The next value of a chaotic sequence in [−1, 1]."""
-    state.set(1 - 2 * state * state)
-    return state.get()
+def _noise(w: Work) -> Callable[[Index], Real]:
+    """Each call gives the next value of a chaotic sequence in [−1, 1]."""
+    state = w.variable(0.3)
+
+    def following(_: Index) -> Real:
+        state.set(1 - 2 * state * state)
+        return state.get()
+
+    return following
 
 
 def solve_for(w: Work, mask: Flag, probe: bool = False) -> None:
-    state = w.variable(0.3)
+    noise = _noise(w)
     for j in w.variables():
         grad = w.given_grad_x[j] * w.column[j]
-        w.c[j] = w.where(grad.equals(0), 0, _noise(w, state)) if probe else grad
+        w.c[j] = w.where(grad.equals(0), 0, noise(j)) if probe else grad
     w.fill(w.guess, lambda i: 0 if probe else w.given_grad_y[w.row_origin[i]] * w.row[i])
     w.refining, w.corner = mask, False
     w.age = w.setting(MAX_ITER).at_most(rules.REFINEMENTS)
@@ -134,22 +139,20 @@ def _keep(w: Work, mask: Flag) -> None:
 
 def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
     """Frees rows of `trial_guess` while they depend on others. Returns where it freed any."""
-    y, going, moved, rounds = w.trial_guess, w.variable(mask), w.flag(False), w.counter(0)
-    with w.repeat(lambda: going.any() & (rounds < rules.MOST_DEPENDENCIES)):
-        rounds.add(1)
-        state = w.variable(0.3)
+    y, going, moved = w.trial_guess, w.variable(mask), w.flag(False)
+    for _ in w.rounds(rules.MOST_DEPENDENCIES, going.get):
         w.clear(w.c)
-        w.fill(w.guess, lambda _: _noise(w, state))
+        w.fill(w.guess, _noise(w))
         w.refining, w.age = going, rules.DEPENDENCY_REFINEMENTS
         _refine(w)
         w.clear(w.top)
         w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
         solve(w)
         add_pull(w, w.dy, w.top)
-        noise = rules.DEPENDENCY * w.largest(abs(w.dy[i]) for i in w.rows())
-        going.set(going & w.any(abs(w.image[i]) > rules.DEPENDENCY for i in w.rows()))
-        for j in w.variables():
-            going.set(going & (abs(w.top[j]) < noise))
+        noise = rules.DEPENDENCY * w.largest(map(abs, w.dy))
+        going.require(w.any(abs(left) > rules.DEPENDENCY for left in w.image))
+        for force in w.top:
+            going.require(abs(force) < noise)
         with w.when(going):
             room, freed = w.variable(INF), w.flag(False)
             for i in w.rows():
@@ -157,7 +160,7 @@ def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
                 outward = ~((move > 0) ^ (y[i] > 0)) | w.is_equality(i)
                 w.moved[i] = w.where(outward, w.where(move > 0, w.cap[i], -w.cap[i]), 0)
                 w.push[i] = w.where(move.equals(0), INF, (w.moved[i] - y[i]) / move)
-                room.set(room.at_most(w.push[i]))
+                room.lower_to(w.push[i])
             for i in w.rows():
                 first = going & ~freed & w.push[i].equals(room)
                 shifted = y[i] + w.where(w.dy[i].equals(0), 0, room * w.dy[i])
@@ -172,22 +175,21 @@ def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
 
 def _solve_and_probe(w: Work, mask: Flag) -> Flag:
     """Leaves the adjoint in `best_x` and `best_y`, and returns where its system is singular."""
-    tol, rounds = w.setting(TOL), w.counter(0)
+    tol = w.setting(TOL)
     unsolved, doubtful, stalled = w.variable(mask), w.variable(mask & ~w.definite), w.flag(False)
     w.clear(w.best_x, w.best_y)
     w.best_residual, most = INF, rules.SHARPENINGS + (type(w) is Work)
-    with w.repeat(lambda: (unsolved | doubtful).any() & (rounds < most)):
-        first, last = rounds.equals(0), rounds.equals(rules.SHARPENINGS)
+    for done in w.rounds(most, lambda: unsolved | doubtful):
+        first, last = done.equals(0), done.equals(rules.SHARPENINGS)
         sharper = w.where(unsolved | doubtful, SHARPENING * w.softness, w.softness)
         w.softness = sharper.unless(first | last, EPS**rules.SOFTNESS)
-        rounds.add(1)
         _factorize(w, w.where(last, rules.REBALANCING, 1))
         with w.when(unsolved):
             solve_for(w, unsolved)
             missed = w.variable(unsolved & (w.residual > tol))
             closer = first if w._conic else w.residual <= rules.MARGIN * w.best_residual
             better = unsolved & (closer | ~missed)
-            w.best_residual = w.where(better, w.residual, w.best_residual)
+            w.update(better, best_residual=w.residual)
             _keep(w, better)
             w.refining = missed & first & w.corner
             stalled.set(stalled | w.refining)
@@ -201,7 +203,7 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
         with w.when(doubtful):
             solve_for(w, doubtful, probe=True)
             stalled.set(stalled | (doubtful & first & w.corner))
-            doubtful.set(doubtful & stalled & (w.residual > tol))
+            doubtful.require(stalled & (w.residual > tol))
     uses_duals = w.any(~w.given_grad_y[i].equals(0) for i in w.rows())
     return stalled & (doubtful | (unsolved & (uses_duals | ~w.definite)))
 
@@ -217,7 +219,7 @@ def _lean(w: ConicWork) -> None:
         margin = _TIE * w.aim[i] + _ABSOLUTE_TIE * w.slope[w.row_group[i]]
         w.argument[i] += w.trust * margin * w.result[i]
     cones.project(w)
-    w.reach += w.trust * w.total(w.shares[k] for k in w.range(w.shares.size))
+    w.reach += w.trust * w.total(w.shares)
 
 
 def _hold_ties(w: ConicWork) -> Flag:
@@ -244,7 +246,7 @@ def _is_contested(w: ConicWork, tied: Flag) -> Flag:
         _factorize(w)
         solve_for(w, tied)
         change = w.largest(abs(w.trial_x[j] - w.best_x[j]) for j in w.variables())
-        contested.set(change > _CONTESTED * w.largest(abs(w.best_x[j]) for j in w.variables()))
+        contested.set(change > _CONTESTED * w.largest(map(abs, w.best_x)))
     return tied & contested
 
 
@@ -282,7 +284,6 @@ def _store_cap_gradient(w: Work) -> None:
 
 
 def backward(w: Work) -> None:
-    with w.repeat(lambda: (w.first < w.end) & (w.allowance > 0)):
+    with w.in_turns():
         _differentiate(w)
         w.first += w.width
-        w.allowance -= 1

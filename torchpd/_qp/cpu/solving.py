@@ -54,7 +54,8 @@ def begin(w: Work) -> None:
     if not w._central:
         with w.when(w.settings[WARM] > 0):
             _try_the_warm_start(w)
-    w.restarting, w.best_residual = w.live, w.where(w.live, INF, w.best_residual)
+    w.restarting = w.live
+    w.update(w.live, best_residual=INF)
 
 
 def _look_for_certificates(w: Work, stepped: Flag) -> None:
@@ -64,18 +65,12 @@ def _look_for_certificates(w: Work, stepped: Flag) -> None:
         if isinstance(w, ConicWork):
             cones.release(w)
         infeasible = is_infeasible(w, due)
-        w.status = w.where(infeasible, Status.INFEASIBLE, w.status)
-        w.live &= ~infeasible
+        w.update(infeasible, status=Status.INFEASIBLE, live=False)
         ray = is_ray(w, due & w.live & ~w.has_ray)
         with w.when(ray):  # all that is left to find out is whether x can be feasible
-            w.fill(w.c, lambda j: w.where(ray, 0, w.c[j]))
+            w.refill(ray, w.c, lambda _: 0)
             measure_data(w)
-            w.has_ray |= ray
-            w.restarting |= ray
-            w.attempt, w.best_residual = (
-                w.where(ray, 0, w.attempt),
-                w.where(ray, INF, w.best_residual),
-            )
+            w.update(ray, has_ray=True, restarting=True, attempt=0, best_residual=INF)
         w.waiting &= w.live & ~ray
 
 
@@ -126,7 +121,7 @@ def _finish(w: Work) -> None:
 
 def forward(w: Work) -> None:
     """Returns when the allowance is used up; the next call carries on."""
-    with w.repeat(lambda: (w.first < w.end) & (w.allowance > 0)):
+    with w.in_turns():
         with w.when(w.loaded.equals(0)):
             begin(w)
             w.loaded = 1
@@ -135,4 +130,3 @@ def forward(w: Work) -> None:
         with w.when(~w.live.any()):
             _finish(w)
             w.first, w.loaded = w.first + w.width, 0
-        w.allowance -= 1

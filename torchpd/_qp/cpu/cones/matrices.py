@@ -60,7 +60,7 @@ class Matrix(NamedTuple):
                 self.put(i, j, (self.at(i, j) - self.times(self.T, i, j, j)) / self.at(j, j))
                 self.put(j, i, 0)
             pivot = self.at(i, i) - self.times(self.T, i, i, i)
-            definite.set(definite & (pivot > 0))
+            definite.require(pivot > 0)
             self.put(i, i, pivot.at_least(TINY).sqrt())
         return definite
 
@@ -90,8 +90,7 @@ class Matrix(NamedTuple):
         w, size = self.w, self.w.largest(abs(self.at(i, j)) for i, j in self.pairs())
         for i, j in self.pairs():
             vectors.put(i, j, w.real(0).unless(i.equals(j), 1))
-        going, sweeps = w.flag(True), w.counter(0)
-        with w.repeat(lambda: going.any() & (sweeps < _MOST_SWEEPS)):
-            sweeps.add(1)
+        going = w.flag(True)
+        for _ in w.rounds(_MOST_SWEEPS, going.get):
             pairs = ((p, q) for q in w.range(self.order) for p in w.range(q))
             going.set(w.any(self._rotate(vectors, p, q, 0.5 * EPS * size) for p, q in pairs))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from ...._jit.program import Index, Real, Reals, routine
-from ..frame import ConicWork, rows
+from ..frame import ConicWork, Work, rows
 from .cone import Cone
 from .exponential import Exponential
 from .power import Power
@@ -32,10 +32,10 @@ def measure(w: ConicWork, x: Reals, y: Reals) -> None:
         w.firmness[g], w.most_x[g] = 0, _LEAST_EXTENT * w.least_length[g]
     for j in w.variables():
         g = w.group[j]
-        w.most_x[g] = w.most_x[g].at_least(abs(x[j]))
-        w.firmness[g] = w.firmness[g].at_least(abs(w.c[j]) + abs(w.diagonal(j) * x[j]))
+        w.most_x.raise_to(g, abs(x[j]))
+        w.firmness.raise_to(g, abs(w.c[j]) + abs(w.diagonal(j) * x[j]))
     for i in w.cone_rows():
-        w.firmness[w.row_group[i]] = w.firmness[w.row_group[i]].at_least(abs(y[i]))
+        w.firmness.raise_to(w.row_group[i], abs(y[i]))
     for g in w.groups():
         slope = w.firmness[g].at_least(_LEAST_EXTENT * w.least_slope[g])
         w.firmness[g] = w.positive_or(slope / w.most_x[g], 1)
@@ -45,7 +45,7 @@ def stiffness(w: ConicWork, i: Index) -> Real:
     return w.firmness[w.row_group[i]]
 
 
-def hold_at(w: ConicWork, slack: Callable[[Index], Real | float]) -> None:
+def hold_at(w: Work, slack: Callable[[Index], Real | float]) -> None:
     for i in w.cone_rows():
         w.lower[i] = w.upper[i] = w.cone_bound[i] - slack(i)
 
@@ -99,16 +99,15 @@ def apply(w: ConicWork, weights: Reals, source: Reals) -> None:
 def shorten(w: ConicWork, values: Reals, moves: Reals, dual: bool) -> None:
     """Cuts `reach` until such a move stays well inside all cones."""
     for cone in each(w):
-        outside, trials = w.variable(w.live & ~w.waiting), w.counter(0)
-        with w.repeat(lambda: outside.any() & (trials < _MOST_TRIALS)):  # noqa: B023
-            trials.add(1)
+        outside = w.variable(w.live & ~w.waiting)
+        for _ in w.rounds(_MOST_TRIALS, outside.get):
             for i in cone.rows():
                 w.argument[i] = values[i] + w.reach / cone.to_boundary * moves[i]
-            outside.set(outside & ~cone.holds(dual))
+            outside.require(~cone.holds(dual))
             # Near 1 the cuts are fine, since what a step leaves undone is the rate of convergence.
             shorter = (1.5 * w.reach - 0.5).at_most(cone.to_boundary * w.reach)
-            w.reach = w.where(outside, shorter.at_least(_SHORTER * w.reach), w.reach)
-        w.reach = w.where(outside, 0, w.reach)
+            w.update(outside, reach=shorter.at_least(_SHORTER * w.reach))
+        w.update(outside, reach=0)
 
 
 @routine
