@@ -175,17 +175,3 @@ def test_a_flow_just_inside_its_bound_parts_no_regions_that_tie(module):
         Ball(geometry, image.new_ones(1, 1, 1, 1)), image, image, found, False
     )
     close(grad[0], 0.5, 1e-6)
-
-
-def test_problems_are_linearized_alike_in_groups(monkeypatch):
-    signal, weight = randn(5, 6, 7), 0.1 + randn(5, 6, 7).abs()
-
-    def gradients():
-        leaves = [tensor.clone().requires_grad_() for tensor in (signal, weight)]
-        x = TVDenoise(1.0, isotropic=True, lower=-0.2)(leaves[0], weight=leaves[1])
-        return torch.autograd.grad(x.pow(3).sum(), leaves)
-
-    whole = gradients()
-    monkeypatch.setattr("torchpd._denoise.derivative.linearization._CACHED_PIXELS", 2 * 6 * 7)
-    for one, other in zip(gradients(), whole, strict=True):
-        close(one, other, 1e-9)

@@ -67,6 +67,28 @@ class TVData(NamedTuple):
             return None
         return Bounds.of(self.lower, self.upper, getattr(torch, self.output))
 
+    def ball(self, weight: Tensor, like: Tensor) -> Ball:
+        """In the user's units, for a stacked weight and signals like these."""
+        bounds = self.bounds()
+        return Ball.of(self.geometry(), weight, bounds and bounds.box(like))
+
+    def confined(self, found: Solution) -> Solution:
+        bounds = self.bounds()
+        return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
+
+    def presented(self, found: Solution) -> Solution:
+        """From the solver's shapes to those of the user."""
+        shapes, dtype = self.shapes(self.input), self.input.dtype
+        x, dual, residual = (part.to(dtype) for part in (found.x, found.dual, found.residual))
+        per_problem = [part.reshape(shapes.batch) for part in (*found[2:4], residual)]
+        return self.confined(
+            Solution(x.reshape(shapes.signal), dual.reshape(shapes.field), *per_problem)
+        )
+
+    def widened(self) -> TVData:
+        signal, weight = (part.to(widest_float(part.device)) for part in self[:2])
+        return self._replace(input=signal, weight=weight)
+
     def route(self, signal: Tensor, settings: Settings) -> Route:
         """Working it out takes about as long as a small solve."""
         key = as_key(settings) if settings.schedule is None else None  # a schedule may be changed
@@ -80,9 +102,10 @@ def _route(tensors: Sequence[Tensor], fields: tuple[Any, ...], settings: Setting
 _kept_route = by_structure(_route)
 
 
-def given_start(start: Pair, scaled: Scaled, geometry: Geometry, bounds: Bounds | None) -> Pair:
-    """A copy in the solver's units, in which NaN from a failed earlier solve is zero."""
-    (x, dual), clamped = start, None
+def in_units(data: TVData, scaled: Scaled, start: Pair) -> tuple[Ball, Pair]:
+    """Those of the solver. The start is a copy, in which NaN from a failed solve is zero."""
+    (x, dual), clamped, geometry, bounds = start, None, data.geometry(), data.bounds()
+    box = bounds.scaled_box(scaled) if bounds is not None and geometry.group_dims else None
     if x is not None:
         x = x.nan_to_num(0.0, 0.0, 0.0)
         if bounds is not None and not geometry.group_dims:
@@ -94,7 +117,7 @@ def given_start(start: Pair, scaled: Scaled, geometry: Geometry, bounds: Bounds 
         if x is not None and clamped is not None:
             # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
             x = torch.where(clamped, scaled.data.detach() - geometry.difference().adjoint(dual), x)
-    return Pair(x, dual)
+    return Ball.of(geometry, scaled.weight, box), Pair(x, dual)
 
 
 def restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False) -> Solution:
@@ -128,7 +151,7 @@ def _iterated(
 ) -> Solution:
     """In the user's units. `data` is stacked, as are the result and what `callback` gets."""
     (shapes, method, _), (signal, weight, *_) = route, data
-    bounds, direct = data.bounds(), method == "chains" and data.ndim == 1
+    direct = method == "chains" and data.ndim == 1
     recorded = settings.unrolled and torch.is_grad_enabled()
     if settings.tol:
         arguments.refuse_faults([(flatten(weight.detach(), 1).amin(-1) < 0, NEGATIVE_WEIGHT)])
@@ -137,14 +160,12 @@ def _iterated(
         if cpu is not None and callback is None:
             return cpu.solve_lines(shapes.geometry, signal, weight, settings.tol)
         # Long series have large flows, whose rounding in float32 would exceed `tol`.
-        signal, weight = (part.to(widest_float(part.device)) for part in (signal, weight))
+        signal, weight, *_ = data.widened()
         start, settings = COLD, settings._replace(max_iter=1)
     signal = signal.contiguous() if data.ndim == 3 else signal
-    scaled, confined = scale(signal, weight), shapes.geometry.group_dims
-    box = bounds.scaled_box(scaled) if bounds is not None and confined else None
-    ball = Ball.of(shapes.geometry, scaled.weight, box)
+    scaled = scale(signal, weight)
     start = Pair(*(part if part is None else shapes.stacked(part) for part in start))
-    start = given_start(start, scaled, shapes.geometry, bounds)
+    ball, start = in_units(data, scaled, start)
     shown = callback and (lambda step: callback(restored(step, scaled, ball)))
     start = start if direct else best_start(ball, scaled.data, start, method, settings)
     if callback is None and (cpu := lean_backend(ball, signal, method, settings)):
@@ -182,11 +203,11 @@ def _despite_outliers(
 ) -> Solution:
     """`_iterated`, with `tol` relative to the share of the objective that huge jumps leave."""
     signal, weight, *_ = data
-    found, wide = _iterated(data, route, start, settings, callback), widest_float(signal.device)
-    finest = ROUNDING * torch.finfo(wide).eps
+    found = _iterated(data, route, start, settings, callback)
+    finest = ROUNDING * torch.finfo(widest_float(signal.device)).eps
     for share in set(shares) - {1}:
         which = [index for index, own in enumerate(shares) if own == share]
-        few = data._replace(input=signal[which].to(wide), weight=weight[which].to(wide))
+        few = data._replace(input=signal[which], weight=weight[which]).widened()
         finer = settings._replace(tol=max(share * settings.tol, finest))
         x, dual, status, iterations, residual = _iterated(few, route, COLD, finer, None)
         residual = residual.clamp(min=finest) / share
@@ -210,14 +231,11 @@ def _solve_declined(
 def solved(
     data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
-    shapes, bounds, dtype = route.shapes, data.bounds(), data.input.dtype
+    shapes = route.shapes
     if 0 in shapes.signal:
         x = (data.input + data.weight.sum()).expand(shapes.signal)
         zeros = x.new_zeros(shapes.batch)
         return Solution(x, x.new_zeros(shapes.field), zeros.long(), zeros.long(), zeros)
-
-    def confined(found: Solution) -> Solution:
-        return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
 
     if data.input.numel() > _NEGLIGIBLE:
         # The caller holds the weight and the start, and the solver a scaled copy of the weight.
@@ -236,21 +254,13 @@ def solved(
         found, declined = small
         if declined is not None:
             _solve_declined(data, shapes, settings, declined, found)
-        return confined(found)
-
-    def presented(found: Solution) -> Solution:
-        x, dual, residual = (part.to(dtype) for part in (found.x, found.dual, found.residual))
-        per_problem = [part.reshape(shapes.batch) for part in (*found[2:4], residual)]
-        return confined(
-            Solution(x.reshape(shapes.signal), dual.reshape(shapes.field), *per_problem)
-        )
-
-    shown = callback and (lambda step: callback(presented(step)))
+        return data.confined(found)
+    shown = callback and (lambda step: callback(data.presented(step)))
     shares = outlier_shares(data, settings) if data.ndim > 1 or route.method != "chains" else []
-    data = data._replace(
+    stacked = data._replace(
         input=shapes.stacked(data.input), weight=shapes.stacked_weight(data.weight)
     )
-    return presented(_despite_outliers(shares, data, route, start, settings, shown))
+    return data.presented(_despite_outliers(shares, stacked, route, start, settings, shown))
 
 
 def for_polish(settings: Settings) -> Settings:
@@ -291,10 +301,9 @@ def hides_jumps(data: TVData, x: Tensor) -> bool:
 
 def refined(data: TVData, found: Solution, finer: Settings) -> tuple[TVData, Solution]:
     """The problem in the widest dtype, and its solution to the `finer` gap."""
-    wide = widest_float(found.x.device)
+    data = data.widened()
     # Rounded to float32, x hides faint jumps and the flow is off its bound, whatever the gap.
-    fine = (found.residual <= finer.tol) & (found.x.dtype == wide)
-    data = data._replace(input=data.input.to(wide), weight=data.weight.to(wide))
+    fine = (found.residual <= finer.tol) & (found.x.dtype == data.input.dtype)
     found = found._replace(status=torch.where(fine, int(Status.SOLVED), found.status))
     if not any_true(~fine):
         return data, found

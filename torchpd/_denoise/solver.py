@@ -74,9 +74,8 @@ class TVSolver(Solver[TVData]):
             solution = polished(data, solution, settings)
         tensors = in_dtype(cast(Tensor, grads.x), solution.x.dtype), *solution[:2], data.input
         grad, x, dual, signal = map(shapes.stacked, tensors)
-        weight, bounds = shapes.stacked_weight(data.weight), data.bounds()
-        ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(x))
-        if x.dtype == torch.float64 and bounds is None and not shapes.geometry.group_dims:
+        ball = data.ball(weight := shapes.stacked_weight(data.weight), x)
+        if x.dtype == torch.float64 and not (ball.confines or shapes.geometry.group_dims):
             x, signal = without_offset(x, signal, weight)
         stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
         of_input, of_weight, outcome = (
@@ -106,8 +105,7 @@ class TVSolver(Solver[TVData]):
             if fixed.accurate:
                 fixed, found = refined(fixed, found, accuracy.for_point(settings))
             at, dual = (shapes.stacked(part.nan_to_num(0.0, 0.0, 0.0)) for part in found[:2])
-            bounds, weight = fixed.bounds(), shapes.stacked_weight(fixed.weight)
-            ball = Ball.of(shapes.geometry, weight, None if bounds is None else bounds.box(at))
+            ball = fixed.ball(shapes.stacked_weight(fixed.weight), at)
             force = force_near(ball, held_edges(ball, shapes.stacked(fixed.input), at, dual), at)
 
         def residual(z: Tensors, given: Tensors) -> Tensors:

@@ -74,9 +74,9 @@ class Memory(Emitter):
             setattr(view, name, getattr(self, name).unless(condition, getattr(other, name)))
         return view
 
-    def _address(self, index: Index | int, kind: Any) -> Any:
+    def _address(self, index: Index | int, like: Value) -> Any:
         place = self.builder.gep(self.data.value, [(self.origin + index).value])
-        return self.builder.bitcast(place, kind.as_pointer())
+        return self.builder.bitcast(place, like.value.type.as_pointer())
 
     def _checked(self, index: Index | int, like: Value, mask: Flag | None = None) -> Any:
         """The address of a value like that."""
@@ -87,12 +87,7 @@ class Memory(Emitter):
                 self.context.call_conv.return_user_exc(
                     self.builder, IndexError, ("index is out of bounds",)
                 )
-        return self._address(index, like.value.type)
-
-    def prefetch(self, index: Index) -> None:
-        """Into the second-level cache. It may lie outside the array."""
-        address = self._address(index, ir.IntType(8))
-        self.call("llvm.prefetch.p0", ir.VoidType(), address, LANE(0), LANE(2), LANE(1))
+        return self._address(index, like)
 
     def entry(self, index: Index | int) -> Value:
         return self.load(index, fill=self.zero.lane(0))
@@ -128,7 +123,7 @@ class Memory(Emitter):
         while width:
             part = Variable(rest.picked(range(width)))
             with self.when((many & width) > 0):
-                address = self._address(index + (many & -2 * width), part.value.type)
+                address = self._address(index + (many & -2 * width), part)
                 self.builder.store(part.value, address, align=self.itemsize)
                 part.set(rest.picked(lane % rest.lanes for lane in range(width, 2 * width)))
             rest, width = part.get(), width // 2

@@ -182,6 +182,10 @@ class SolverOp(Generic[Problem]):
         settings = Settings._make(values[name] for name in Settings._fields)
         return problem, Pair(values["start_x"], values["start_dual"]), settings
 
+    def _outcome(self, values: Values) -> tuple[Solution, Named]:
+        saved = {key: values[key] for key in self.solver.saved if values[key] is not None}
+        return Solution._make(values[name].detach() for name in Solution._fields), saved
+
     def _run_op(self, *args: object, callback: Callback | None = None) -> Results:
         """Zeros stand for what the solver did not save."""
         problem, start, settings = self._records(_detached(self._named(args)))
@@ -217,9 +221,9 @@ class SolverOp(Generic[Problem]):
                     parts = [part.clone() for part in pulled_back(job.run, inputs, grads, mask)]
                 found: Named = dict(zip([n for n in names if n in needs], parts, strict=True))
             else:
-                solution = Solution._make(values[name] for name in Solution._fields)
-                saved = {key: values[key] for key in self.solver.saved if values[key] is not None}
-                found = self.solver.gradient(problem, solution, saved, grads, needs, settings)
+                found = self.solver.gradient(
+                    problem, *self._outcome(values), grads, needs, settings
+                )
         return {name: found[name].sum_to_size(values[name].shape).contiguous() for name in needs}
 
     def _run_backward(self, *args: object) -> Results:
@@ -234,8 +238,7 @@ class SolverOp(Generic[Problem]):
             if settings.unrolled:
                 quiet = settings._replace(on_failure="ignore")
                 return self.solver.solve(problem, start, quiet, None)[0][:2]
-            solution = Solution._make(values[name].detach() for name in Solution._fields)
-            saved = {key: values[key] for key in self.solver.saved if values[key] is not None}
+            solution, saved = self._outcome(values)
             if not solution.x.numel():
                 return solution[:2]
             return self.solver.attached(problem, solution, saved, settings)

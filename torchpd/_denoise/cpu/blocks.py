@@ -65,8 +65,6 @@ class _View(Unit):
         return self.plane("carried", axis - 1, self.ndim - 1)
 
     def load(self, plane: Memory) -> Value:
-        # The processor does not foresee the next blocks of lines that run across the rows.
-        plane.prefetch(self.offset + 2 * self.count)
         return plane.load(self.offset, self.mask)
 
     def store(self, plane: Memory, value: Value) -> None:
@@ -147,11 +145,6 @@ def gather(view: _View) -> None:
     if view.lean:
         with view.when(view.is_first_axis):
             lines.mark_jumps()
-
-
-@_on_block
-def guess_knots(view: _View) -> None:
-    view.lines.guess_knots()
 
 
 @emitted(types.int64)

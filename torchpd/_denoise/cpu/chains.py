@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._jit.compiling import helper
 from ..._jit.lanes import VECTOR_BYTES
-from .blocks import BUFFERS, Block, gather, guess_knots, scatter, sweep
+from .blocks import BUFFERS, Block, gather, scatter, sweep
 from .sweep import WHOLE, Share
 from .taut_string import LEAD, memory_for, solve_line
 from .work import Array, Layout, Work, aligned_zeros
@@ -44,14 +44,6 @@ class LineMemory(NamedTuple):
             aligned_zeros(threads * size, dtype).reshape(threads, size),
             *memory_for(longest, threads),
         )
-
-
-def write_multiplier(flow: Array, axis: int, factor: float, target: Array) -> None:
-    """The twin of `multipliers_of`, for the flow along one axis of the arrays."""
-    flow, target = flow.swapaxes(0, axis), target.swapaxes(0, axis)
-    np.subtract(flow[:-1], flow[1:], out=target[1:])
-    np.subtract(flow[-1], flow[0], out=target[0])
-    target *= factor
 
 
 @helper
@@ -119,8 +111,6 @@ def run_chains(
             for number in range(low // share.threads, high // share.threads):
                 block = _block(lines, number, lanes, running)
                 gather(work, unit, slot, block, buffers, before)
-                if first + index == 1:
-                    guess_knots(work, unit, slot, block, buffers, ())
                 unsolved, thin = block.lanes, block.lanes < 1 << _FEW_LANES
                 sweeps = 0 if thin and lines.length > _LONG_LINE else _MOST_SWEEPS
                 while unsolved and sweeps:

@@ -17,7 +17,6 @@ from torch import Tensor
 from ..._base import progress
 from ..._jit.lanes import VECTOR_BYTES
 from ..._jit.threads import run_in_turns, run_jobs
-from ..._methods.settings import Settings
 from ..._solution import Status
 from ..solve.fused import Buffers, interleaves
 from ..solve.iteration import TVProblem
@@ -58,6 +57,7 @@ class Driver:
         self, work: Work, chains: bool, threads: int, woven: bool = False, is_woven: bool = False
     ) -> None:
         layout, dtype, self.copies = work.layout, work.data.dtype, woven and not is_woven
+        self.dtype = torch.from_numpy(work.data).dtype
         self.given, self.count, self.threads = work, len(work.data) // layout.pixels, threads
         if woven:
             layout = layout._replace(interleaved=True, lanes=VECTOR_BYTES // dtype.itemsize)
@@ -80,11 +80,6 @@ class Driver:
         self.verdicts = Verdicts(*outcome, 0.0, work.normal is not None)
         tiling = None if chains else Tiling.of(self.work)
         self.method = tiling, LineMemory.of(layout, dtype, threads) if chains else None
-
-    def report_progress(self, settings: Settings) -> None:
-        if bar := progress.current():
-            (residuals := self.verdicts.residual).fill(np.inf)
-            self.show = lambda done: bar.check(residuals, settings.tol, done, settings.max_iter)
 
     def _whole(
         self, work: Work, verdicts: Verdicts, units: Array, slot: int, windows: Windows
@@ -157,11 +152,9 @@ class Driver:
         if threads == 1 and len(units) <= size:
             yield from run(work, verdicts, units, 0, windows)
             return
-        bands = (
-            threads if self.method[0] is None else min(threads, self.layout.slabs // _LEAST_BAND)
-        )
-        # Chains meet after every pass, and the stencil after many iterations.
-        between = 1 if self.method[0] is None else min(rows, _USUAL_WORK)
+        bands, between = min(threads, self.layout.slabs // _LEAST_BAND), min(rows, _USUAL_WORK)
+        if self.method[0] is None:  # chains meet after every pass
+            bands, between = threads, 1
         splits = bands > 1 and not woven and self.cost * between >= _SPLIT_WORK
         whole = len(units) - (len(units) % threads if splits else 0)
         size = min(size, _INTERLEAVED_SHARE // self.layout.pixels if woven else size)
@@ -192,11 +185,18 @@ class Driver:
         run_in_turns([self.running(work, units, windows, len(table), 0.0)])
         return work.sums.reshape(-1, 2)
 
-    def finishing(self, steps: Steps, dtype: torch.dtype) -> Iterator[None]:
-        """Runs every problem from row 0 to its end."""
-        windows = functools.partial(steps.windows, self.rows, dtype)
-        tol, max_iter, *_ = steps.settings
-        return self.running(self.work, np.arange(self.units), windows, max_iter + 1, tol)
+    def finishing(self, steps: Steps, units: Array, tol: float) -> Iterator[None]:
+        """Runs their problems from row 0 to the end. Lean chains cannot judge their start."""
+        windows = functools.partial(steps.windows, self.rows, self.dtype, bool(self.layout.lean))
+        return self.running(self.work, units, windows, steps.settings.max_iter + 1, tol)
+
+    def finish(self, steps: Steps, units: Array, tol: float) -> tuple[Array, Array, Array]:
+        """`finishing`, with the progress shown. Returns the status, iterations and residual."""
+        if bar := progress.current():
+            (residuals := self.verdicts.residual).fill(np.inf)
+            self.show = lambda done: bar.check(residuals, tol, done, steps.settings.max_iter)
+        run_in_turns([self.finishing(steps, units, tol)])
+        return self.verdicts[:3]
 
 
 class _Sweep:
@@ -221,10 +221,9 @@ class _Sweep:
         (x, flow, carried), data = _arrays(state), self.problem.data
         work = self.work._replace(x=x, flow=flow, carried=carried)
         woven = interleaves(data.shape, data.element_size(), self.options[0])
-        driver = Driver(work, *self.options, woven)
-        driver.report_progress(self.problem.settings)
-        run_in_turns([driver.finishing(self.problem.steps, data.dtype)])
-        status, iterations, residual = map(torch.from_numpy, driver.verdicts[:3])
+        driver, steps = Driver(work, *self.options, woven), self.problem.steps
+        outcome = driver.finish(steps, np.arange(driver.units), steps.settings.tol)
+        status, iterations, residual = map(torch.from_numpy, outcome)
         return status, iterations, residual
 
 

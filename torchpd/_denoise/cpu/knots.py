@@ -52,15 +52,6 @@ class Lines(Emitter):
             position = top - 1 - steps
             visit(position, self.weight(position) if self.mapped else usual)
 
-    def guess_knots(self) -> None:
-        """Where there is no flow yet, every edge is a knot: merging is faster than splitting."""
-        for position in self.range(self.last):
-            here, weight = position * self.count, self.weight(position)
-            jump = self.values.load(here + self.count) - self.values.load(here)
-            guess = self.zero.unless(jump > 0, weight).unless(jump < 0, -weight)
-            flow = self.flow.load(here)
-            self.flow.store(here, guess.unless(abs(flow) > 0, flow))
-
     def mark_jumps(self) -> None:
         """The knots of what x holds."""
         following = Variable(self.x.load(0))
@@ -79,7 +70,7 @@ class Lines(Emitter):
         missing = Variable(~settled & ~self._is_knot(at, self.weight(at)))
         with self.repeat(lambda: missing.any() & ~at.equals(end)):
             at.add(direction)
-            missing.set(missing & ~self._is_knot(at, self.weight(at)))
+            missing.require(~self._is_knot(at, self.weight(at)))
         return at.get(), missing.get()
 
     def _average(self) -> Value:
@@ -120,7 +111,7 @@ class Lines(Emitter):
             if revise:
                 released = known * (after - x) < (-_JUMP_ROUNDING * self.eps * weight) * abs(x)
                 excess = (abs(flow) - weight).unless(knot, -1).unless(released, 0)
-                worst.set(worst.at_least(excess))
+                worst.raise_to(excess)
                 self.flow.store(here, flow.within(-weight, weight).unless(released, 0))
                 self.x.store(here, x)
 

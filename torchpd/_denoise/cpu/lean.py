@@ -7,19 +7,16 @@ shows its knots, and use that place for a multiplier until one last pass writes 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._jit.lanes import VECTOR_BYTES
-from ..._jit.threads import run_in_turns
 from ..._solution import Solution
 from ..problem.projections import Ball
 from ..problem.scaling import Scaled
+from ..solve.chains import write_multiplier
 from ..solve.steps import Steps, Window
-from .chains import write_multiplier
 from .checked_run import status_of
 from .driver import NO_STOPS, Driver
 from .work import Work, aligned_zeros, flat, work_of
@@ -28,27 +25,13 @@ _MARGIN = 0.95  # of `tol`, for the rounding in the last pass of chains
 _LAST_PASS = 0, 1, 1  # a row of the table, without a penalty
 
 
-def _run(driver: Driver, units: np.ndarray, steps: Steps, first_check: int, tol: float) -> None:
-    dtype = torch.from_numpy(driver.work.data).dtype
-
-    def windows() -> Iterator[Window]:
-        for window in steps.windows(driver.rows, dtype):
-            yield window._replace(stops=window.stops[window.stops >= first_check])
-
-    driver.report_progress(steps.settings)
-    run_in_turns(
-        [driver.running(driver.work, units.copy(), windows, steps.settings.max_iter + 1, tol)]
-    )
-
-
 def _by_stencil(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
     layout = work.layout
     groups = len(work.data) // (layout.channels or 1)
     groups *= 1 if layout.isotropic else len(layout.axis_weights)
     excess = np.zeros(groups + VECTOR_BYTES, np.uint8)  # rows are read in whole vectors
     driver = Driver(work._replace(excess=excess), False, torch.get_num_threads())
-    _run(driver, np.arange(driver.units), steps, 0, steps.settings.tol)
-    return driver.verdicts[:3]
+    return driver.finish(steps, np.arange(driver.units), steps.settings.tol)
 
 
 def _by_chains(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
@@ -71,7 +54,7 @@ def _by_chains(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
         for axis, target in ((1, flows[0]), (2, second)):
             write_multiplier(flows[axis], axis, work.layout.axis_weights[axis], target)
     driver = Driver(work._replace(layout=work.layout._replace(lean=True)), True, threads)
-    _run(driver, units, steps, 1, _MARGIN * tol)
+    driver.finish(steps, units.copy(), _MARGIN * tol)
     driver.advance(state, units, Window(row, 2, NO_STOPS))
     residual = residuals()
     return status_of(residual, tol), driver.verdicts.iterations, residual

@@ -16,7 +16,7 @@ from .checked_run import status_of
 from .pieces import buffers_for
 from .shares import in_shares, shares
 from .taut_string import LEAD, Memory, memory_for, solve_line
-from .work import Array
+from .work import Array, flat
 
 _SAFE_EXPONENT = 100  # of two; the squares of such sizes are far from overflow and underflow
 _TINY = np.finfo(np.float64).tiny
@@ -64,18 +64,17 @@ def _solve(
             x[index], dual[index] = reals[0, index] * unit, reals[1, index] * scale
 
 
-def _rows(tensor: Tensor) -> Array:
-    return tensor.contiguous().numpy(force=True)[:, 0].reshape(len(tensor), tensor.shape[-1])
-
-
 def solve_lines(geometry: Geometry, signal: Tensor, weight: Tensor, tol: float) -> Solution:
     """Stacked, in the user's units. The check is made in float64, before x is rounded."""
     (count, _, length), parts = signal.shape, shares(signal)
     x, dual = signal.new_empty(signal.shape), signal.new_empty(count, 1, 1, length)
-    given = _rows(signal), _rows(weight)
+    given = flat(signal, count, -1), flat(weight, count, -1)
     edges = geometry.axis_weights[0], geometry.periodic and length > 1
     residual = np.empty(count, given[0].dtype)
-    found, (reals, indices) = (_rows(x), _rows(dual), residual), memory_for(length, len(parts))
+    found, (reals, indices) = (
+        (flat(x, count, -1), flat(dual, count, -1), residual),
+        memory_for(length, len(parts)),
+    )
 
     def call(problems: Array, slot: int) -> None:
         _solve(given, found, problems, edges, (reals[slot], indices[slot]), buffers_for(length))

@@ -53,10 +53,9 @@ def _settle(buffers: Memory) -> list[Flag]:
     lines = Lines(rows, buffers.index(_LONGEST), every_lane, True, _EPS)
     for _ in lines.range(_GUESSES):
         _relax(lines)
-    changed, sweeps = lines.counter(1), lines.counter(0)
-    with lines.repeat(lambda: (changed > 0) & (sweeps < _MOST_SWEEPS)):
+    changed = lines.counter(1)
+    for _ in lines.rounds(_MOST_SWEEPS, lambda: changed > 0):
         changed.set(lines.sweep(periodic=~every_lane))
-        sweeps.add(1)
     return [changed.equals(0)]
 
 

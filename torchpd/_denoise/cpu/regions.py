@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.structure import KEPT
 from ..._jit.compiling import helper, kernel
 from ..._solution import Solution
 from ..derivative.linearization import saturation
@@ -22,7 +23,6 @@ from .work import Array, flat
 _Index = np.uint64  # spares every access the test for a negative index
 _ZERO, _ONE = _Index(0), _Index(1)
 _SUM, _GRAD, _COUNT, _LEVEL = range(4)
-_KEPT = 64
 
 
 class _Grid(NamedTuple):
@@ -34,7 +34,7 @@ class _Grid(NamedTuple):
     eps: float
 
 
-@functools.lru_cache(_KEPT)
+@functools.lru_cache(KEPT)
 def _grid(geometry: Geometry, shape: torch.Size, dtype: torch.dtype) -> _Grid:
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     sizes, steps = np.array([shape, strides], np.uint64)
@@ -238,12 +238,12 @@ def average_regions(
     """The gradients of the input and, if wanted, of the weight, per pixel if that is a map."""
     count, shape, parts = grad.shape[0], grad.shape[2:], shares(grad)
     weight = ball.weight.expand(-1, -1, *shape) if ball.has_weight_map else ball.weight
-    grads, pixels = flat(grad).reshape(count, -1), shape.numel()
-    weights = flat(weight).reshape(count, weight.shape[1], -1)
+    grads, pixels = flat(grad, count, -1), shape.numel()
+    weights = flat(weight, count, weight.shape[1], -1)
     given = (
-        flat(data).reshape(count, -1),
+        flat(data, count, -1),
         grads,
-        flat(solution.dual).reshape(count, -1, pixels),
+        flat(solution.dual, count, -1, pixels),
         weights,
         (grads[:0] if ball.box is None else flat(ball.box)).reshape(-1, 2),
         has_converged(flat(solution.status), flat(solution.residual)),

@@ -19,7 +19,7 @@ from .driver import NO_STOPS, Driver
 from .formulas import dual_update, primal_update
 from .reverse_formulas import reverse_dual, reverse_primal
 from .sweep import coefficients
-from .work import Array, Work, flat, whole, work_of
+from .work import Array, Work, flat, work_of
 
 _MIX = Row._fields.index("mix")
 _GROUP_PIXELS = 1 << 16  # small problems go together, to spread the cost of the Python loop
@@ -45,7 +45,7 @@ def _reverse(
     work: Work, starts: Array, memory: Array, table: Array, rows: Array, first: int, total: Array
 ) -> None:
     """Repeats the table from `first` on and undoes it, problem by problem to stay in the cache."""
-    region, size, margin = whole(work.layout), starts.shape[1], len(work.field_grad)  # type: ignore[arg-type]
+    region, size, margin = (0, work.layout.slabs), starts.shape[1], len(work.field_grad)  # type: ignore[arg-type]
     for problem in range(len(rows)):
         last = min(len(table), rows[problem]) - 1
         for row in range(first, last + 1):

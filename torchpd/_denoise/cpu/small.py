@@ -21,11 +21,11 @@ from ..._jit.threads import run_in_turns
 from ..._solution import Solution
 from ..._torch.solver import Pair
 from ..problem.scaling import LARGEST_WEIGHT, Shapes
+from ..solve.chains import write_multiplier
 from ..solve.fused import interleaves
 from ..solve.steps import Steps
-from .chains import write_multiplier
 from .driver import Driver
-from .work import Array, Work, aligned_zeros, layout_of
+from .work import Array, Work, aligned_zeros, flat, layout_of
 
 _KEPT = KEPT // 4  # kinds of problem, each with a few megabytes at most
 _ORDINARY = 1e30  # sizes within this factor of 1 are safe from overflow and underflow
@@ -172,7 +172,7 @@ class _Plan:
 
     def __init__(self, shapes: Shapes, steps: Steps, dtype: torch.dtype, threads: int) -> None:
         (count, channels, *shape), self.shapes, self.steps = shapes.signals, shapes, steps
-        self.planes, self.dtype = (count, channels, math.prod(shape)), dtype
+        self.planes = count, channels, math.prod(shape)
         self.size, self.tasks, self.threads = count, 1, threads
         if math.prod(self.planes) > _ALL_AT_ONCE:
             woven = interleaves(shapes.signals, dtype.itemsize, steps.method == "chains")
@@ -188,7 +188,7 @@ class _Plan:
             weight = self.shapes.stacked_weight(weight).expand(-1, 1, *self.shapes.signals[2:])
         elif weight.numel() > 1:
             weight = self.shapes.stacked_weight(weight)
-        return _rows(weight, -1, self.planes[2] if self.mapped else 1)
+        return flat(weight, -1, self.planes[2] if self.mapped else 1)
 
     def task(
         self, firsts: Iterator[int], given: Arrays, usual: tuple[float, float], found: Arrays
@@ -202,17 +202,15 @@ class _Plan:
             _load(given, space.loaded, span, usual)
             if len(given[-1]):
                 space.follow_flow(self.shapes.geometry.axis_weights)
-            yield from space.driver.finishing(self.steps, self.dtype)
+            yield from space.driver.finishing(
+                self.steps, np.arange(space.driver.units), self.steps.settings.tol
+            )
             _store(space.solved, space.outcome, span, found)
             yield
         self.idle.append(space)
 
 
 _plan = functools.lru_cache(_KEPT)(_Plan)
-
-
-def _rows(tensor: Tensor, *shape: int) -> Array:
-    return tensor.contiguous().numpy(force=True).reshape(shape)
 
 
 def _announced(bar: progress.Bar, count: int, first: int) -> int:
@@ -234,17 +232,20 @@ def solve_small(
     """
     plan = _plan(shapes, steps, signal.dtype, torch.get_num_threads())
     signal = signal if signal.shape == shapes.signal else signal.expand(shapes.signal)
-    signals, count = _rows(signal, *plan.planes), plan.planes[0]
+    signals, count = flat(signal, *plan.planes), plan.planes[0]
     centers, dtype = torch.from_numpy(signals).sum(-1).numpy(), signals.dtype  # as in `scale`
     starts = duals = signals[:0]
     if start.x is not None and start.dual is not None:
-        starts, duals = _rows(start.x, *plan.planes), _rows(start.dual, count, 1, -1)
+        starts, duals = flat(start.x, *plan.planes), flat(start.dual, count, 1, -1)
     x, dual = np.empty(shapes.signal, dtype), np.empty(shapes.field, dtype)
     status, iterations = np.empty(shapes.batch, np.int64), np.empty(shapes.batch, np.int64)
     residual, declined = np.empty(shapes.batch, dtype), np.zeros(count, np.bool_)
     given = signals, plan.weights(weight), centers, starts, duals
-    flat = x.reshape(plan.planes), dual.reshape(count, -1), status.ravel(), iterations.ravel()
-    found, firsts = (centers, *flat, residual.ravel(), declined), iter(range(0, count, plan.size))
+    results = x.reshape(plan.planes), dual.reshape(count, -1), status.ravel(), iterations.ravel()
+    found, firsts = (
+        (centers, *results, residual.ravel(), declined),
+        iter(range(0, count, plan.size)),
+    )
     if bar := progress.current():
         firsts = map(functools.partial(_announced, bar, count), firsts)
     run_in_turns([plan.task(firsts, given, usual, found) for _ in range(plan.tasks)])

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._jit.compiling import helper
 from ..._jit.lanes import VECTOR_BYTES
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball, Projection
@@ -49,11 +48,6 @@ def layout_of(geometry: Geometry, shape: Sequence[int], weight_parts: int = 1) -
     return Layout(slabs, rows, width, periodic, *variant, weights, weight_parts)
 
 
-@helper
-def whole(layout: Layout) -> Region:
-    return 0, layout.slabs
-
-
 class Work(NamedTuple):
     """The flat arrays that formulas may name. Whatever is None is compiled out.
 
@@ -83,9 +77,9 @@ class Work(NamedTuple):
     weight_grad: Array | None = None
 
 
-def flat(tensor: Tensor) -> Array:
+def flat(tensor: Tensor, *shape: int) -> Array:
     """A view of the tensor's memory if that is contiguous, as it must be for a result."""
-    return tensor.contiguous().numpy(force=True).ravel()
+    return tensor.contiguous().numpy(force=True).reshape(shape or -1)
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> Array:

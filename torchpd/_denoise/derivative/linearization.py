@@ -24,7 +24,6 @@ COARSEST_CURVED_ERROR = 1e-4  # Euclidean norms leave many small real jumps
 # Ties stand apart from real jumps. If more jumps lie within this multiple of the error than below
 # it, as after a loose solve, the small ones are mostly real as well.
 TIE_CLEARANCE = 16
-_CACHED_PIXELS = 1 << 16
 
 
 def saturation(dtype: torch.dtype) -> float:
@@ -51,7 +50,7 @@ def _ties(jump: Tensor, error: Tensor, resolved: Tensor) -> Tensor:
     return tied & spread(stand_apart, tied)
 
 
-def _linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
     """Ties, and groups whose flow is strictly inside its bound, stay flat under a perturbation.
 
     A problem that is not finite comes out flat. Fresh memory is slow, so much is done in place.
@@ -71,19 +70,8 @@ def _linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> tuple[Tenso
     untied = ~_ties(jump, error, saturated & (error < coarsest * weight))
     normal.mul_(untied)
     softness = jump.mul_(untied).mul_(inverse).nan_to_num_(0.0)
-    return normal, softness.clamp_(0, SOFTEST).add_(SOFTEST * free)
-
-
-def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
-    """On the CPU a few problems at a time, whose temporaries stay in the cache."""
-    size = max(1, _CACHED_PIXELS // x.shape[1:].numel())
-    if not x.is_cpu or len(x) <= size:
-        normal, softness = _linearize(ball, data, x, dual)
-    else:
-        groups = [slice(first, first + size) for first in range(0, len(x), size)]
-        parts = [_linearize(ball.part(some), data[some], x[some], dual[some]) for some in groups]
-        normal, softness = map(torch.cat, zip(*parts, strict=True))
-    return Tangent(ball.geometry, normal, softness, ball.skew, _free_pixels(ball, x))
+    softness.clamp_(0, SOFTEST).add_(SOFTEST * free)
+    return Tangent(geometry, normal, softness, ball.skew, _free_pixels(ball, x))
 
 
 def _free_pixels(ball: Ball, x: Tensor) -> Tensor | None:

@@ -6,9 +6,6 @@ level. Neighbours whose levels tie, or step against the flow between them, are r
 
 from __future__ import annotations
 
-from typing import TypeVar
-
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +13,7 @@ from ..._base.batch import median, spread
 from ..._base.host import any_true, widest_float
 from ..._solution import Solution, Status
 from ..problem.projections import Ball
-from ..solve.chains import edge_weights
+from ..solve.chains import Values, edge_weights
 from ..solve.lines import group_means
 from .linearization import saturation
 
@@ -28,10 +25,8 @@ WIDEST_TIE = 4e-6
 JUMPS_PER_ROUND = 4  # each halves the way to a region's label, and needs no look at the host
 CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts as a solve
 
-_Values = TypeVar("_Values", Tensor, np.ndarray)
 
-
-def has_converged(status: _Values, residual: _Values) -> _Values:
+def has_converged(status: Values, residual: Values) -> Values:
     """Only then are a problem's regions merged: the levels of others mean little."""
     return (status == Status.SOLVED.value) | (residual <= CONVERGED)
 

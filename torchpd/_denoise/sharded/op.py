@@ -28,8 +28,8 @@ from ..pipeline import (
     NEGATIVE_WEIGHT,
     TVData,
     for_polish,
-    given_start,
     hides_jumps,
+    in_units,
     outlier_shares,
     restored,
 )
@@ -86,16 +86,12 @@ class _Slices(NamedTuple):
         return scale(signal, weight, whole)
 
     def solved(self, start: Pair, settings: Settings, callback: Callback | None) -> Solution:
-        data, bounds, weight = self.data, self.data.bounds(), self.weight()
-        shapes, geometry = data.shapes(data.input), data.geometry()
+        data, weight = self.data, self.weight()
         if settings.tol:
             arguments.refuse_faults([(data.weight < 0, NEGATIVE_WEIGHT)])
         scaled = self.scaled(self.wide(data.input), weight)
-        box = bounds.scaled_box(scaled) if bounds is not None and geometry.group_dims else None
-        ball = Ball.of(geometry, scaled.weight, box)
-        x, dual = given_start(
-            Pair(*(t if t is None else self.wide(t) for t in start)), scaled, geometry, bounds
-        )
+        start = Pair(*(part if part is None else self.wide(part) for part in start))
+        ball, (x, dual) = in_units(data, scaled, start)
         if dual is not None:
             self.borders.refresh([dual])
             dual = self.borders.seal(ball.flow_of(dual))
@@ -106,12 +102,7 @@ class _Slices(NamedTuple):
 
         def presented(found: Solution, in_place: bool = False) -> Solution:
             x, dual, *rest = restored(found, scaled, ball, in_place)
-            x, dual = map(self.borders.inner, (x if bounds is None else x.clamp_(*bounds), dual))
-            return Solution(
-                x.reshape(shapes.signal),
-                dual.reshape(shapes.field),
-                *(t.reshape(shapes.batch) for t in rest),
-            )
+            return data.presented(Solution(self.borders.inner(x), self.borders.inner(dual), *rest))
 
         found = InStep(problem, self.borders).solve(
             callback and (lambda step: callback(presented(step)))
@@ -119,8 +110,7 @@ class _Slices(NamedTuple):
         return presented(found, in_place=found.x is not scaled.data)
 
     def widened(self) -> _Slices:
-        signal, weight = [part.to(widest_float(part.device)) for part in self.data[:2]]
-        return self._replace(data=self.data._replace(input=signal, weight=weight))
+        return self._replace(data=self.data.widened())
 
     def sharper(self, found: Solution, settings: Settings) -> tuple[_Slices, Solution]:
         """The point to differentiate at, as `refined` and `polished` find it."""
@@ -135,12 +125,12 @@ class _Slices(NamedTuple):
         return self, select(better.residual < found.residual, better, found)
 
     def gradients(self, found: Solution, grad: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-        data, borders, bounds = self.data, self.borders, self.data.bounds()
+        data, borders = self.data, self.borders
         shapes, inner = data.shapes(data.input), settings
         if data.accurate or not shapes.geometry.group_dims:  # one device averages regions exactly
             inner = accuracy.for_tangent(settings)
         signal, x, dual = map(self.wide, (data.input, found.x, found.dual))
-        ball = Ball.of(shapes.geometry, self.weight(), None if bounds is None else bounds.box(x))
+        ball = data.ball(self.weight(), x)
         flow = ball.flow_of(borders.seal(dual))
         tangent = Tangent(shapes.geometry, dual, dual)
         if borders.held:
@@ -148,7 +138,7 @@ class _Slices(NamedTuple):
         del signal, dual, flow
         borders.refresh([tangent.normal, tangent.softness])  # ties are judged by their owner
         borders.seal(tangent.normal)
-        centering = spread(x.new_full((len(x),), bounds is None), x)
+        centering = spread(x.new_full((len(x),), not ball.confines), x)
         scaled = self.scaled(self.wide(grad.to(x.dtype)), centering)
         method = "tangent" if inner.backward_tol else "linearized"
         problem = TVProblem(tangent, scaled.data, COLD, method, inner.for_backward())

@@ -13,8 +13,9 @@ In 1-D there is no copy, and the first iteration is the solution.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,8 @@ from ..problem.projections import Ball
 from . import lines
 from .iteration import InTorch, TVMethod, TVProblem
 
+Values = TypeVar("Values", Tensor, np.ndarray)
+
 
 class ChainState(NamedTuple):
     x: Tensor
@@ -32,16 +35,19 @@ class ChainState(NamedTuple):
     multipliers: Tensor  # shaped like the flow without its first axis
 
 
+def write_multiplier(flow: Values, dim: int, factor: float, target: Values) -> None:
+    """λₐ = Dₐᵀpₐ, as at a solution, without a temporary."""
+    flow, target = flow.swapaxes(0, dim), target.swapaxes(0, dim)
+    target[1:], target[0] = flow[:-1], flow[-1]
+    target -= flow
+    target *= factor
+
+
 def multipliers_of(geometry: Geometry, flow: Tensor) -> Tensor:
-    """λₐ = Dₐᵀpₐ, as at a solution."""
-    multipliers = flow[:, :, 1:].clone(memory_format=torch.contiguous_format).neg_()
+    found = flow.new_empty(flow[:, :, 1:].shape)
     for dim in range(1 - geometry.ndim, 0):
-        part, rest = flow.select(2, dim), flow.shape[dim] - 1
-        own = multipliers.select(2, dim)
-        own.narrow(dim, 1, rest).add_(part.narrow(dim, 0, rest))
-        own.narrow(dim, 0, 1).add_(part.narrow(dim, rest, 1))
-        own.mul_(geometry.axis_weights[dim])
-    return multipliers
+        write_multiplier(flow.select(2, dim), dim, geometry.axis_weights[dim], found.select(2, dim))
+    return found
 
 
 def edge_weights(ball: Ball, like: Tensor) -> Tensor:

@@ -27,7 +27,6 @@ from ..._solution import Callback, Solution
 from ..problem.projections import Ball
 from .chains import multipliers_of
 from .iteration import TVMethod, TVProblem
-from .steps import TABLE_CHUNK
 
 # Wider rows keep the lanes busy alone. Lanes wait for their slowest problem, and under the stencil
 # that one takes several times the usual iterations. By whether it is chains:
@@ -96,14 +95,7 @@ class Fused(TVMethod[Buffers]):
     ) -> None:
         super().__init__(problem)
         self.sweep, self.recovered, self.summed = make(problem), False, summed
-        self._first, self._table = 0, self.batch.new_empty(0)
         self._sums: tuple[Tensor, Tensor] | None = None
-
-    def _rows(self, first: int, count: int) -> Tensor:
-        if not 0 <= first - self._first <= self._table.shape[0] - count:
-            ahead = max(count, min(TABLE_CHUNK, self.settings.max_iter + 1 - first))
-            self._first, self._table = first, self.problem.steps.table(first, ahead, self.batch)
-        return self._table[first - self._first : first - self._first + count]
 
     def solve(self, callback: Callback | None = None) -> Solution:
         state = initial_buffers(self.problem, self.problem.steps.rule.relaxes)
@@ -118,7 +110,7 @@ class Fused(TVMethod[Buffers]):
         return self.advance(state, -1, 1, None)
 
     def advance(self, state: Buffers, done: int, count: int, live: Tensor | None) -> Buffers:
-        rows = self._rows(done + 1, count)
+        rows = self.problem.steps.table(done + 1, count, self.batch)
         self._sums = self.sweep.advance(state, rows, done + 1, live, self.summed)
         return state
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._base.host import is_plain
+from ..._base.structure import KEPT
 from ..._base.tangents import has_tangent
 from ..._methods.problem import Block
 from ..._methods.settings import Settings
@@ -45,7 +46,6 @@ _CHAIN_SPACING = 2  # there it costs a fifth of one
 _EARLY_CHAINS = 8  # iterations within which few problems end
 TABLE_CHUNK = 1024  # rows made at once: most solves need no more, and fewer cost as much
 LONGEST_TABLE = 1 << 17  # rows that a GPU gets at once, to run without the loop
-_KEPT = 64  # rules, and tables of at most 260 kB: more than the layers of one network need
 
 _Count = TypeVar("_Count", int, Tensor)
 Shape = tuple[int, ...]
@@ -164,15 +164,19 @@ class Steps:
 
     def table(self, first: int, count: int, like: Tensor) -> Tensor:
         """One `Row` per iteration from `first` on, or for chains β, the stretch and ρ."""
+        skipped = first % TABLE_CHUNK
+        size = min(TABLE_CHUNK, self.settings.max_iter + 1 - first + skipped)
         # A CUDA graph would keep reading a table that the cache has dropped.
-        make = _shared_table if self.shared and like.is_cpu else _table
-        return make(self, first, count, like.dtype, like.device)
+        if not (self.shared and like.is_cpu) or skipped + count > size:
+            return _table(self, first, count, like.dtype, like.device)
+        chunk = _shared_table(self, first - skipped, size, like.dtype, like.device)
+        return chunk[skipped : skipped + count]
 
-    def windows(self, rows: int, dtype: torch.dtype) -> Iterator[Window]:
+    def windows(self, rows: int, dtype: torch.dtype, first_check: int) -> Iterator[Window]:
         """All iterations, `rows` at a time, with the checks that the loop would make."""
         make = _shared_window if self.shared else _window
         for first in range(0, self.settings.max_iter + 1, rows):
-            yield make(self, first, rows, dtype)
+            yield make(self, first, rows, dtype, max(first, first_check))
 
 
 def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.device) -> Tensor:
@@ -199,21 +203,18 @@ def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.d
     return rows if first else torch.cat([torch.stack(start)[None], rows])
 
 
-def _window(steps: Steps, first: int, rows: int, dtype: torch.dtype) -> Window:
-    max_iter = steps.settings.max_iter
-    end = min(first + rows, max_iter + 1)
-    stops = [s for s in itertools.takewhile(lambda s: s < end, steps.stops()) if s >= first]
-    chunk = first - first % TABLE_CHUNK
-    count = min(TABLE_CHUNK, max_iter + 1 - chunk)
-    table = steps.table(chunk, count, torch.empty(0, dtype=dtype, device="cpu")).numpy(force=True)
-    return Window(table[first - chunk : end - chunk], first, np.array(stops, np.int64))
+def _window(steps: Steps, first: int, rows: int, dtype: torch.dtype, first_check: int) -> Window:
+    end = min(first + rows, steps.settings.max_iter + 1)
+    stops = [s for s in itertools.takewhile(lambda s: s < end, steps.stops()) if s >= first_check]
+    table = steps.table(first, end - first, torch.empty(0, dtype=dtype, device="cpu"))
+    return Window(table.numpy(force=True), first, np.array(stops, np.int64))
 
 
-_shared_window = functools.lru_cache(_KEPT)(_window)
-_shared_table = functools.lru_cache(_KEPT)(torch.inference_mode(False)(_table))
+_shared_window = functools.lru_cache(KEPT)(_window)
+_shared_table = functools.lru_cache(KEPT)(torch.inference_mode(False)(_table))
 
 
-@functools.lru_cache(_KEPT)
+@functools.lru_cache(KEPT)
 @torch.inference_mode(False)
 def _shared_steps(key: tuple[Geometry, Shape, str, Settings], *attributes: object) -> Steps:
     """The schedule's `attributes` are part of the key, since the user may change them."""
@@ -222,7 +223,7 @@ def _shared_steps(key: tuple[Geometry, Shape, str, Settings], *attributes: objec
     return steps
 
 
-@functools.lru_cache(_KEPT)
+@functools.lru_cache(KEPT)
 @torch.inference_mode(False)
 def _shared_factors(dtype: torch.dtype, *rows: tuple[float, ...]) -> Tensor:
     return torch.tensor(rows, dtype=dtype, device="cpu")
