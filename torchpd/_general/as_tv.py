@@ -16,6 +16,7 @@ from .._denoise import Variant, denoised
 from .._methods.settings import Settings
 from .._reconstruct import Arguments, checked_statement, reconstructed
 from .._solution import Solution, Status, report
+from .._sums.conditioning import row_sizes
 from .._sums.pieces import Pieces, Route, Start
 from .._torch.layer import poison
 from .._torch.solver import Pair
@@ -190,17 +191,17 @@ def _is_positive(gain: Scalar | None) -> bool:
 
 
 def _splits_faster(fit: Fit, stated: Pieces, is_curved: bool) -> bool:
-    """Whether the matrix-free route wins, as on images with a stiff loss and an exact x-update.
-
-    For the digits of float64, the Newton steps of `TVReconstruct` are the surer way.
+    """Whether the matrix-free route wins, as on images with a stiff loss, if its x-update is
+    exact or its rows need evening out.
     """
     stiff = fit.loss == "poisson" or (fit.loss == "l1" and (fit.gain is None or is_curved))
     (zero,) = stated.zeros
-    if not stiff or zero.dtype == torch.float64 or zero.ndim == stated.batch_ndim + 1:
+    if not stiff or zero.ndim == stated.batch_ndim + 1:
         return False
     with torch.no_grad():
         gram = fit.K.torchpd_gram(zero)
-    return gram is not None and gram.basis != "pixel"
+    is_uneven = row_sizes(stated.pieces[fit.place], zero, stated.batch_ndim) is not None
+    return is_uneven or (gram is not None and gram.basis != "pixel")
 
 
 def tv_route(stated: Pieces) -> Route | None:

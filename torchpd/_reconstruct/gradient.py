@@ -12,6 +12,7 @@ from .._methods.implicit import FirstOrder
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Solution
+from .._sums.conditioning import with_split_fits
 from .._sums.derivative.active_set import ever_finer
 from .._sums.derivative.rule import Derivative
 from .._sums.pieces import Pieces
@@ -38,6 +39,7 @@ def _in_pieces(pieces: Pieces, method: Proximal, found: Solution) -> Solution:
 def attach_gradient(stated: Statement, method: Proximal, found: Solution) -> Tensor:
     """The rows of x, differentiable by everything in the problem."""
     pieces, last, K = as_sum(stated), method, method.problem.K
+    pieces = with_split_fits(pieces) if method.settings.backward_tol else pieces
 
     def resume(_: Splitting, settings: Settings, past: Tensor) -> Solution:
         nonlocal last

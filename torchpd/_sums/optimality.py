@@ -98,6 +98,10 @@ class Optimality:
         self.squared_gains, self.gains = squared[:count], squared[:count].sqrt()
         curvatures = map(torch.mul, problem.curvatures, squared[count:])
         self.curvature = sum(curvatures, batch).detach()
+        if settings.converges:  # fixed iterates take no notice of distances that have a prox
+            self.curvature = sum(
+                map(torch.mul, self.squared_gains, problem.split_curvatures), self.curvature
+            )
         self.trail: Trail | None = None
         self.visited: tuple[int, Tensor | None] = 0, None
 

@@ -23,9 +23,9 @@ from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from ..terms import Smooth, SquaredDistance
 from .accelerated import Accelerated
+from .conditioning import row_sizes, with_even_rows, with_split_fits
 from .derivative.active_set import Resume, ever_finer
 from .derivative.rule import Derivative
-from .equilibration import row_sizes, with_even_rows
 from .iteration import Termwise
 from .optimality import Candidate, Judged
 from .pieces import Piece, Pieces, Route, Start
@@ -53,7 +53,11 @@ def first_guess(stated: Pieces) -> Tensor:
     """The data of the first piece that has any, taken back to x."""
     (zero,), count = stated.zeros, stated.batch_ndim
     for piece in stated.pieces:
-        target = piece.term.target if type(piece.term) is SquaredDistance else 0.0
+        target = (
+            piece.term.target
+            if isinstance(piece.term, SquaredDistance) and piece.term.torchpd_is_built_in()
+            else 0.0
+        )
         if isinstance(target, Tensor) or piece.offset is not None:
             A = link_of(piece).operator
             data = piece.zero + target - (0 if piece.offset is None else piece.offset)
@@ -156,6 +160,8 @@ def solve_termwise(
         return tuple([d if d is None or size is None else d * size**power for d, size in pairs])
 
     even = stated._replace(pieces=tuple(map(with_even_rows, pieces, sizes)))
+    if may_scale and _method_for(stated, settings) is Termwise:
+        even = with_split_fits(even)
     found = _solve(even, start._replace(duals=scaled(start.duals or (), 1)), settings, callback)
     return found._replace(dual=scaled(found.dual, -1))  # type: ignore[arg-type]
 

@@ -38,6 +38,7 @@ class Splitting(NamedTuple):
     bounds: Bounds
     hessian: Tensor | None  # of h in the basis of the bounds, if it is diagonal there
     is_vector: bool
+    split_curvatures: Sequence[Scalar]  # of the gᵢ that are quadratic, and zero for the others
 
     def batch(self) -> Tensor:
         """Zeros of the batch's shape."""
@@ -130,5 +131,12 @@ def splitting_of(
     operators, is_flat = [A for A, _ in (*links, *map(link_of, smooth))], is_vector(stated)
     bounds = bounds or Bounds(operators, zero, count, may_sync, probes and not is_flat)
     curvatures = [zero.new_zeros(zero.shape[:count]) + lipschitz_of(p, count) for p in smooth]  # type: ignore
+    of_split = [
+        lipschitz_of(piece, count) if isinstance(piece.term, SquaredDistance) else 0.0
+        for piece in stated.pieces
+        if is_split(piece, count)
+    ]
     hessian = _hessian(smooth, bounds)
-    return Splitting(zero, count, links, terms, gradient, curvatures, bounds, hessian, is_flat)
+    return Splitting(
+        zero, count, links, terms, gradient, curvatures, bounds, hessian, is_flat, of_split
+    )  # type: ignore

@@ -20,7 +20,7 @@ _FINER = 0.3, 0.1, 0.03
 _TOL_PER_BACKWARD_TOL, _FINEST_TOL = 0.01, 1e-12
 _LEAST_PATIENCE = 1000  # iterations for each of them, or twice those of the forward solve
 _WIDEST_MARGIN = 1e-4  # a looser solve must not turn small entries into zeros
-_AHEAD = 1.5  # times the last move
+_AHEAD, _BEHIND = 1.5, 0.5  # times the last move: where a rival lies
 _NARROWER = 0.1  # the rival's margin, so that it frees what only the margin has made active
 
 # Goes on with a solve, on a problem in a wider dtype, after so many iterations. The result has the
@@ -77,7 +77,7 @@ def _guess(
         zip(problem.terms, problem.links, steps, strict=True)
     ):
         v, earlier = (link(one.x) + step * one.subgradients[index] for one in (now, before))
-        rival, error = earlier, before.error
+        rival, error = v.lerp(earlier, _BEHIND), _BEHIND * before.error
         if term.separable:
             rival, error = v.lerp(earlier, -_AHEAD), _NARROWER * now.error
         arguments.append(_on_flat_side(term, v, step, test.gains[index] * size, now.error))

@@ -53,9 +53,11 @@ def across_kinks(
         for index, (beta, t) in enumerate(zip(linear.penalties, tangents, strict=True))
     ]
     crossable, usual = [tangent.crossable() for tangent in tangents], gradient_size(noise)
-    if not (any_true(usual > 0) and any(map(any_true, crossable))):
-        return found, none
     active = _active_part(linear, noise)
+    if not (
+        any(map(any_true, crossable)) and any_true(gradient_size(active) > _NEGLIGIBLE * usual)
+    ):
+        return found, none
     forceless = list(map(torch.sub, active, _least(linear, active)))
     if not any_true(gradient_size(forceless) > _NEGLIGIBLE * usual):
         return found, none

@@ -61,31 +61,28 @@ class Linearized:
     def unloaded(self) -> Load:
         return Load(torch.zeros_like(self.x), [torch.zeros_like(t.point) for t in self.tangents])
 
-    def response(self, load: Load, near: Response | None = None) -> Response:
-        """`near` is the response of a similar problem to the same load."""
-        if self.problem.is_vector:
-            return self.by_minres(load)
-        if not self.settings.tol:
-            return self._by_splitting(load, None)
+    def response(self, load: Load, asked: Tensor, near: Response | None = None) -> Response:
+        """Of the problems that are `asked`. `near` is that of similar ones to the same load."""
         nothing = self.unloaded()
-        is_easy = self.problem.batch() == 0 if near is None else near.iterations > 0
-        found = self._by_splitting(select(is_easy, load, nothing), near)
-        is_hard = ~is_easy | (found.residual > self.settings.tol)
-        if not any_true(is_hard):
+        if self.problem.is_vector:
+            return self.by_minres(select(asked, load, nothing))
+        is_easy, start, past = asked, nothing, self.problem.batch()
+        if near is not None:
+            is_easy, past = asked & (near.iterations > 0), near.iterations
+            start = select(is_easy, Load(near.x, near.subgradients), nothing)
+        found = self._by_splitting(select(is_easy, load, nothing), start, past)
+        is_hard = asked & (~is_easy | (found.residual > self.settings.tol))
+        if not (self.settings.tol and any_true(is_hard)):
             return found
         return select(is_hard, self.by_minres(select(is_hard, load, nothing)), found)
 
-    def _by_splitting(self, load: Load, near: Response | None) -> Response:
+    def _by_splitting(self, load: Load, start: Load, past: Tensor) -> Response:
         pairs, settings = zip(self.problem.links, load.offsets, strict=True), self.settings
         loaded = self.problem._replace(
             links=[Link(link.operator, offset) for link, offset in pairs],
             gradient=lambda u: self.hessian(u) - load.force,
         )
-        start, zero = self.unloaded(), self.problem.batch()
-        past = zero
-        if near is not None:
-            start = select(near.iterations > 0, Load(near.x, near.subgradients), start)
-            past = near.iterations
+        zero = self.problem.batch()
         if settings.tol:
             most = min(settings.max_iter, _PATIENCE)
             settings = settings._replace(tol=settings.tol / DRIFT_SLACK, max_iter=most)

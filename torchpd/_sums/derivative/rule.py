@@ -21,6 +21,7 @@ from ..._methods.guards import has_solution, report_backward, screen
 from ..._methods.implicit import FirstOrder, Tensors, pulled_back, root_of_closure
 from ..._methods.settings import Settings
 from ..._solution import Solution, report_doubt, report_not_unique
+from ...terms import Smooth
 from ..metric import Bounds
 from ..pieces import Pieces
 from ..splitting import Splitting, parts_of, splitting_of, total_force
@@ -92,7 +93,10 @@ class Derivative:
 
         Where neither pass has a tolerance, a first gradient is that of `released`, if given.
         """
-        self._is_moved = [link(self.center).requires_grad for link in parts_of(self.stated)[0]]
+        pairs = zip(*parts_of(self.stated)[:2], strict=True)
+        self._is_moved = [
+            not isinstance(g, Smooth) and link(self.center).requires_grad for link, g in pairs
+        ]
         self._strictness = _STRICTER if any(self._is_moved) else 1.0
         first = self._eager if self.is_checked else self._unchecked
         if released is not None and not (self.is_converged or self.is_checked):
@@ -212,9 +216,10 @@ class Derivative:
         for guess, rival in guesses:
             self._chosen = guess if found is None else select(unsettled, guess, self._chosen)
             linear = self._linearized(self._active_set())
-            response = linear.response(select(unsettled, load, linear.unloaded()), found)
+            response = linear.response(load, unsettled, found)
             found = response if found is None else select(unsettled, response, found)
-            unsettled = unsettled & ~self._has_failed(found) & self._differs(rival, load, found)
+            unsettled = unsettled & ~self._has_failed(found)
+            unsettled = unsettled & self._differs(rival, load, found, unsettled)
             if rival is None or not any_true(unsettled):
                 break
         assert found is not None
@@ -237,12 +242,14 @@ class Derivative:
         tol = self.settings.tol
         return (found.residual > tol) | (found.unbalanced > _UNBALANCED * tol)
 
-    def _differs(self, rival: ActiveSet | None, load: Load, found: Response) -> Tensor:
+    def _differs(
+        self, rival: ActiveSet | None, load: Load, found: Response, asked: Tensor
+    ) -> Tensor:
         """In x, or in the subgradient of a term whose operator or offset is learned."""
         problem, count = self._problem, self._problem.batch_ndim
         if rival is None:
             return problem.batch() != 0
-        other = self._linearized(rival, _RIVAL_TOL).response(load, found)
+        other = self._linearized(rival, _RIVAL_TOL).response(load, asked, found)
         gains = problem.bounds.squared_norms
         stiffness = sum(map(torch.mul, [*rival.penalties, *problem.curvatures], gains))
         least = _LEAST_RESPONSE * norm(load.force, count)

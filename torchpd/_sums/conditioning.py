@@ -1,0 +1,100 @@
+"""Ways to state the same pieces, in which Algorithm 2 takes several times fewer iterations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._base.batch import Scalar, fixed_noise, flatten, median, norm, positive_or, spread
+from .._base.host import any_true
+from ..operators import Operator, Scaling
+from ..operators._algebra import Product
+from ..terms import Proximable, SquaredDistance
+from .pieces import Piece, Pieces
+from .splitting import is_split, link_of
+
+_PROBES = 17  # a prime, so that neighbours on a grid fall into different ones
+_UNEVEN = 3.0  # the largest size over the median, beyond what the probes' error can explain
+_SHIFT_TOL = 1e-3  # far above rounding
+_LEAST_SIZE = 0.03  # of the largest; rows that are nearly zero would otherwise bring up their noise
+
+
+class _Rescaled(Proximable):
+    """w ↦ term(sizes·w)."""
+
+    separable = True
+
+    def __init__(self, term: Proximable, sizes: Tensor) -> None:
+        self.term, self.sizes = term, sizes
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.term.prox(self.sizes * v, step * self.sizes.square()) / self.sizes
+
+    def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        remainder = self.term.torchpd_remainder(step * self.sizes.square())
+        return lambda v: remainder(self.sizes * v) / self.sizes
+
+
+@torch.no_grad()
+def row_sizes(piece: Piece, zero: Tensor, batch_ndim: int) -> Tensor | None:
+    """Relative to the largest. None where they are even, or a transform knows the operator."""
+    A, is_separable = link_of(piece).operator, getattr(piece.term, "separable", False)
+    if not (is_split(piece, batch_ndim) and is_separable) or A.torchpd_gram(zero):
+        return None
+    signs = fixed_noise(zero, batch_ndim).sign()
+    index = torch.arange(zero.shape[batch_ndim:].numel(), device=zero.device).view(
+        zero.shape[batch_ndim:]
+    )
+    images = (A(signs * (index % _PROBES == probe)) for probe in range(_PROBES))
+    sizes = sum(map(torch.square, images), piece.zero).sqrt()
+    sizes = positive_or(sizes / spread(flatten(sizes, batch_ndim).amax(-1), sizes), 1.0)
+    is_uneven = _UNEVEN * median(flatten(sizes, batch_ndim))[..., 0] < 1
+    if not any_true(is_uneven):
+        return None
+    return sizes.clamp(min=_LEAST_SIZE).where(spread(is_uneven, sizes), 1)
+
+
+def with_even_rows(piece: Piece, sizes: Tensor | None) -> Piece:
+    """All rows of a term share its penalty, so they should be of one size.
+
+    The result's dual is `sizes` times that of `piece`.
+    """
+    if sizes is None:
+        return piece
+    assert isinstance(piece.term, Proximable)
+    A, offset = link_of(piece)
+    operator, offset = Product([Scaling(1 / sizes), A]), None if offset is None else offset / sizes
+    return Piece(_Rescaled(piece.term, sizes), (operator,), offset, piece.zero)
+
+
+class _SplitDistance(SquaredDistance):
+    """By its type, one that `is_split`."""
+
+
+@torch.no_grad()
+def _is_shift_invariant(A: Operator, zero: Tensor, batch_ndim: int) -> bool:
+    if (gram := A.torchpd_gram(zero)) and gram.basis != "pixel":
+        return True
+    noise, dims = fixed_noise(zero, batch_ndim), [-1, -2][: zero.ndim - batch_ndim]
+    shifts = [1] * len(dims)
+    before, after = A.adjoint(A(noise.roll(shifts, dims))), A.adjoint(A(noise)).roll(shifts, dims)
+    return not any_true(norm(before - after, batch_ndim) > _SHIFT_TOL * norm(after, batch_ndim))
+
+
+def with_split_fits(stated: Pieces) -> Pieces:
+    """A distance whose operator no transform diagonalizes gets a penalty of its own.
+
+    In the x-update it would take plain gradient steps, which are slow where the operator is weak.
+    """
+
+    def split(piece: Piece) -> Piece:
+        term, A = piece.term, link_of(piece).operator
+        if type(term) is not SquaredDistance or _is_shift_invariant(
+            A, stated.zeros[0], stated.batch_ndim
+        ):
+            return piece
+        return piece._replace(term=_SplitDistance(term.target, weight=term.weight))
+
+    return stated._replace(pieces=tuple(map(split, stated.pieces)))
