@@ -12,10 +12,10 @@ import torchpd
 from torchpd import LADMM, Minimize, Status, operators, terms
 from torchpd._general import minimize
 from torchpd._general.assembly import Hints
-from torchpd._general.conic import cone_route, route
-from torchpd._general.conic.entries import Lister
-from torchpd._general.conic.matrices import Matrix
 from torchpd._general.stating import state
+from torchpd._sums.conic import cone_route, route
+from torchpd._sums.conic.entries import Lister
+from torchpd._sums.conic.matrices import Matrix
 from torchpd.operators import Convolution, Dense, FiniteDifference, Scaling, Sparse, Stack
 
 
@@ -341,7 +341,7 @@ def test_a_tighter_tolerance_is_never_solved_more_loosely(name, conic, monkeypat
 def test_a_factor_that_costs_too_much_is_never_made(side, unused, monkeypatch):
     monkeypatch.delattr("qdldl.Solver")
     if unused:  # not even ordered
-        monkeypatch.delattr(f"torchpd._general.conic.{unused}")
+        monkeypatch.delattr(f"torchpd._sums.conic.{unused}")
     else:
         monkeypatch.setattr(route, "_fill", lambda stated: 0.0)
     fit = terms.SquaredDistance(normal(8, side, side)) @ Convolution(torch.ones(7, 7))

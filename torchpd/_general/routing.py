@@ -12,11 +12,11 @@ from .._base.batch import norm, positive_or, spread
 from .._base.host import any_true
 from .._methods.settings import Settings
 from .._solution import Solution
+from .._sums.conic import cone_route
 from .._sums.pieces import Pieces, Route
 from .._sums.route import termwise_route
 from ..terms import Box, Proximable, Smooth
 from .as_tv import tv_route
-from .conic import cone_route
 from .solved_start import unless_solved
 
 # Of Algorithm 1 or 2 on whole blocks, in nanoseconds: an iteration, its shares per piece and per

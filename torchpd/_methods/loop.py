@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -38,11 +37,15 @@ class Method(abc.ABC, Generic[State]):
         learned_steps: Leading iterations that may diverge; `recover` runs after them.
         adapts: Whether `adapt` must run even when nothing is checked.
         spacing: The fewest iterations between two checks.
+        least: Before so many iterations a problem ends only if it is solved far better than asked.
+        is_overdue: Says after how many iterations the whole batch is left to another method.
     """
 
     learned_steps = 0
     adapts = False
     spacing = 10
+    least: Tensor | None = None
+    is_overdue: Callable[[int], bool] | None = None
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -118,27 +121,16 @@ def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
     return status
 
 
-def iterate(
-    method: Method[State],
-    batch: Tensor,
-    callback: Callback | None = None,
-    least: Tensor | None = None,
-) -> Solution:
-    """Run until every problem has ended. `batch` has the batch's shape, dtype and device.
-
-    Before its `least` iterations a problem ends only if it is solved far better than asked.
-    """
-    bar = progress.current()
-    with progress.showing(None) if bar else contextlib.nullcontext():  # inner loops show nothing
-        return _iterate(method, batch, callback, bar, least)
+def iterate(method: Method[State], batch: Tensor, callback: Callback | None = None) -> Solution:
+    """Run until every problem has ended. `batch` has the batch's shape, dtype and device."""
+    if (bar := progress.current()) is None:
+        return _iterate(method, batch, callback, None)
+    with progress.showing(None):  # loops within an iteration say nothing of the whole
+        return _iterate(method, batch, callback, bar)
 
 
 def _iterate(
-    method: Method[State],
-    batch: Tensor,
-    callback: Callback | None,
-    bar: progress.Bar | None,
-    least: Tensor | None,
+    method: Method[State], batch: Tensor, callback: Callback | None, bar: progress.Bar | None
 ) -> Solution:
     tol, max_iter, unrolled = method.settings[:3]
     state = method.start()
@@ -157,8 +149,8 @@ def _iterate(
             may_recover = 0 < done < method.learned_steps and not last
             residual = torch.where(live, verdict.residual, residual)
             if tol or last:
-                if least is not None:
-                    live = live & ~((done < least) & (residual > _CONCLUSIVE * tol))
+                if method.least is not None:
+                    live = live & ~((done < method.least) & (residual > _CONCLUSIVE * tol))
                 status = torch.where(live, _status(verdict, tol, may_recover), status)
                 live = status == int(Status.MAX_ITER)
                 if (futile := method.has_given_up(state)) is not None:
@@ -167,7 +159,8 @@ def _iterate(
             bar.check(read(residual).cpu().numpy(), tol, done, max_iter)
         if callback is not None and done:
             callback(Solution(*method.answer(state), status, iterations, residual))
-        if last or (tol and checked and not any_true(live)):
+        has_ended = last or (tol and checked and not any_true(live))
+        if has_ended or (method.is_overdue and method.is_overdue(done)):
             return Solution(*method.answer(state), status, iterations, residual)
         if method.adapts and done >= method.learned_steps:
             state = method.adapt(state, done, residual, live)

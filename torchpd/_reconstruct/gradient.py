@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from .._solution import Solution
 from .._sums.conditioning import with_split_fits
 from .._sums.derivative.active_set import ever_finer
 from .._sums.derivative.rule import Derivative
+from .._sums.finishing import Finisher
 from .._sums.pieces import Pieces
 from .._sums.splitting import Splitting, is_split
 from .as_sum import as_sum
@@ -36,20 +38,27 @@ def _in_pieces(pieces: Pieces, method: Proximal, found: Solution) -> Solution:
     return Solution(point.x.reshape(zero.shape), duals, *outcome)  # type: ignore[arg-type]
 
 
-def attach_gradient(stated: Statement, method: Proximal, found: Solution) -> Tensor:
-    """The rows of x, differentiable by everything in the problem."""
-    pieces, last, K = as_sum(stated), method, method.problem.K
-    pieces = with_split_fits(pieces) if method.settings.backward_tol else pieces
+def finisher_for(stated: Statement, settings: Settings) -> Finisher:
+    """It also holds the pieces that the derivative works on."""
+    pieces, is_solved_backward = as_sum(stated), torch.is_grad_enabled() and settings.backward_tol
+    return Finisher(with_split_fits(pieces) if is_solved_backward else pieces, settings)
 
-    def resume(_: Splitting, settings: Settings, past: Tensor) -> Solution:
+
+def attach_gradient(
+    stated: Statement, method: Proximal, found: Solution, finisher: Finisher
+) -> Tensor:
+    """The rows of x, differentiable by everything in the problem."""
+    pieces, last, K = finisher.stated, method, method.problem.K
+
+    def resume(_: Splitting, settings: Settings, past: Tensor, is_overdue: Any) -> Solution:
         nonlocal last
         last = Proximal(last.problem, last.state, last.scales, settings, recorded=False)
         last.earlier = past.flatten() + method.earlier
-        least = past.flatten().clamp(min=1)
-        return _in_pieces(pieces, last, iterate(last, last.first.step, least=least))
+        last.least, last.is_overdue = past.flatten().clamp(min=1), is_overdue
+        return _in_pieces(pieces, last, iterate(last, last.first.step))
 
     solved = _in_pieces(pieces, method, found)
-    guesses = functools.partial(ever_finer, solved, resume, method.settings, None)
+    guesses = functools.partial(ever_finer, solved, resume, finisher, method.settings, None)
     narrow = [part.to(K.dtype) for part in solved.dual]
     shown = solved._replace(x=found.x.reshape(solved.x.shape).to(narrow[0]), dual=narrow)
 

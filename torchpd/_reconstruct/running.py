@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import dot, spread
+from .._base.batch import dot, positive_or, select, spread
 from .._base.host import any_true, widest_float
 from .._methods.loop import iterate
 from .._methods.settings import Settings
@@ -17,7 +17,7 @@ from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from .._torch.part_checks import adjoint_fault
 from .._torch.solver import Pair
-from .gradient import attach_gradient
+from .gradient import attach_gradient, finisher_for
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
 from .objective import valued
 from .optimality import Point, Scales
@@ -138,13 +138,21 @@ def _with_slope(
         per_problem = (t.reshape(K.batch) for t in (*found[2:4], found.residual.to(K.dtype)))
         return stated.presented(Solution(K.image(x), dual, *per_problem))
 
+    finisher = finisher_for(stated, settings)
+    method.is_overdue = None if callback else finisher.takes_over
     with torch.set_grad_enabled(recorded):
         shown = callback and (lambda step: callback(present(step)))
         solution = iterate(method, method.first.penalty, shown)
-    if torch.is_grad_enabled() and not settings.unrolled:
-        x = attach_gradient(stated, method, solution)
-        solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
     slope = method.last.slope.detach()
+    if exact := finisher.exact:
+        pairs = zip((*exact.x, *exact.dual), (solution.x, slope, solution.dual), strict=False)
+        x, of_fit, dual = (part.reshape_as(own).to(own) for part, own in pairs)
+        weights = positive_or(problem.weighted(torch.ones_like(slope)), math.inf)
+        slope = select(solution.converged, slope, -of_fit / weights)
+        solution = finisher.merged(solution, problem.confine(x), dual)
+    if torch.is_grad_enabled() and not settings.unrolled:
+        x = attach_gradient(stated, method, solution, finisher)
+        solution = solution._replace(x=explain_missing_gradient(x, settings.factors))
     return valued(stated, present(solution), not settings.unrolled, slope), slope
 
 
@@ -158,5 +166,7 @@ def with_checked_gradient(stated: Statement, settings: Settings, solution: Solut
     K = method.problem.K
     rows = Solution(K.of_image(solution.x), solution.dual, *(t.flatten() for t in solution[2:]))
     rows = rows._replace(iterations=0 * rows.iterations)  # they say nothing of this method's pace
-    x = explain_missing_gradient(attach_gradient(stated, method, rows), settings.factors)
+    x = explain_missing_gradient(
+        attach_gradient(stated, method, rows, finisher_for(stated, plain)), settings.factors
+    )
     return stated.presented(solution._replace(x=K.image(x)))

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, fixed_noise, flatten, median, norm, positive_or, spread
+from .._base.batch import fixed_noise, flatten, median, norm, positive_or, spread
 from .._base.host import any_true
 from ..operators import Operator, Scaling
 from ..operators._algebra import Product
-from ..terms import Proximable, SquaredDistance
+from ..terms import L1, Hinge, SquaredDistance
+from ..terms._multiples import multiplied
 from .pieces import Piece, Pieces
-from .splitting import is_split, link_of
+from .splitting import link_of
 
 _PROBES = 17  # a prime, so that neighbours on a grid fall into different ones
 _UNEVEN = 3.0  # the largest size over the median, beyond what the probes' error can explain
@@ -21,27 +20,11 @@ _SHIFT_TOL = 1e-3  # far above rounding
 _LEAST_SIZE = 0.03  # of the largest; rows that are nearly zero would otherwise bring up their noise
 
 
-class _Rescaled(Proximable):
-    """w ↦ term(sizes·w)."""
-
-    separable = True
-
-    def __init__(self, term: Proximable, sizes: Tensor) -> None:
-        self.term, self.sizes = term, sizes
-
-    def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self.term.prox(self.sizes * v, step * self.sizes.square()) / self.sizes
-
-    def torchpd_remainder(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        remainder = self.term.torchpd_remainder(step * self.sizes.square())
-        return lambda v: remainder(self.sizes * v) / self.sizes
-
-
 @torch.no_grad()
 def row_sizes(piece: Piece, zero: Tensor, batch_ndim: int) -> Tensor | None:
     """Relative to the largest. None where they are even, or a transform knows the operator."""
-    A, is_separable = link_of(piece).operator, getattr(piece.term, "separable", False)
-    if not (is_split(piece, batch_ndim) and is_separable) or A.torchpd_gram(zero):
+    A = link_of(piece).operator
+    if type(piece.term) not in (L1, Hinge) or A.torchpd_gram(zero):
         return None
     signs = fixed_noise(zero, batch_ndim).sign()
     index = torch.arange(zero.shape[batch_ndim:].numel(), device=zero.device).view(
@@ -63,13 +46,12 @@ def with_even_rows(piece: Piece, sizes: Tensor | None) -> Piece:
     """
     if sizes is None:
         return piece
-    assert isinstance(piece.term, Proximable)
     A, offset = link_of(piece)
     operator, offset = Product([Scaling(1 / sizes), A]), None if offset is None else offset / sizes
-    return Piece(_Rescaled(piece.term, sizes), (operator,), offset, piece.zero)
+    return Piece(multiplied(piece.term, sizes), (operator,), offset, piece.zero)
 
 
-class _SplitDistance(SquaredDistance):
+class SplitDistance(SquaredDistance):
     """By its type, one that `is_split`."""
 
 
@@ -95,6 +77,6 @@ def with_split_fits(stated: Pieces) -> Pieces:
             A, stated.zeros[0], stated.batch_ndim
         ):
             return piece
-        return piece._replace(term=_SplitDistance(term.target, weight=term.weight))
+        return piece._replace(term=SplitDistance(term.target, weight=term.weight))
 
     return stated._replace(pieces=tuple(map(split, stated.pieces)))

@@ -26,6 +26,7 @@ from .accelerated import Accelerated
 from .conditioning import row_sizes, with_even_rows, with_split_fits
 from .derivative.active_set import Resume, ever_finer
 from .derivative.rule import Derivative
+from .finishing import Finisher, iteration_cost
 from .iteration import Termwise
 from .optimality import Candidate, Judged
 from .pieces import Piece, Pieces, Route, Start
@@ -39,8 +40,7 @@ from .splitting import (
     splitting_of,
 )
 
-# Nanoseconds of an iteration, per piece and per entry of its argument; the iterations per digit.
-_PER_PIECE, _PER_ENTRY, _PER_DIGIT = 5e4, 2.0, 150
+_PER_DIGIT = 150  # iterations
 _LEAST_ARRAYS = 5  # per piece
 _SOFTER = 0.15  # the penalties rise as kinks are found, which fixed backward steps need not do
 _OTHER_START = (
@@ -75,12 +75,13 @@ def _method_for(stated: Pieces, settings: Settings) -> Callable[..., Judged[Any]
 
 
 def _resumed(kind: Callable[..., Judged[Any]], last: Candidate) -> Resume:
-    def resume(problem: Splitting, settings: Settings, past: Tensor) -> Solution:
+    def resume(problem: Splitting, settings: Settings, past: Tensor, is_overdue: Any) -> Solution:
         nonlocal last
         parts = last.x, tuple(last.subgradients), tuple(last.penalties)
         x, subgradients, penalties = converted(parts, lambda part: part.to(problem.zero))
         method = kind(problem, x, subgradients, settings, penalties, past=past)
-        found = iterate(method, problem.batch(), least=past)
+        method.least, method.is_overdue = past, is_overdue
+        found = iterate(method, problem.batch())
         last = found.x
         return found._replace(x=last.x, dual=last.subgradients)  # type: ignore[arg-type]
 
@@ -127,6 +128,8 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
         method = kind(problem, *_origin(stated, start, settings), settings)
+        finisher = Finisher(stated, settings)
+        method.is_overdue = None if callback else finisher.takes_over
         is_narrow = zero.dtype != widest_float(zero.device)
         method.may_widen = all([settings.converges, is_narrow, is_built_in])
         found = iterate(
@@ -136,14 +139,18 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
         found = _solve(stated.to(torch.float64), start, settings, callback)
         x, dual, residual = converted((found.x, found.dual, found.residual), Tensor.float)
         return found._replace(x=x, dual=dual, residual=residual)
+    last = found.x
+    found = found._replace(x=last.x, dual=tuple(last.subgradients))
+    if finisher.exact:
+        x, dual, *_ = finisher.with_subgradients()
+        found = finisher.merged(found, *converted((x, dual), lambda part: part.to(zero)))
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
     is_constant = is_built_in and not stated.learned() and settings.factors is None
     if settings.unrolled or not recorded or is_constant:
-        return plainly(found)
-    solved = found._replace(x=found.x.x, dual=found.x.subgradients)
-    softer = [_SOFTER * beta for beta in found.x.penalties]
-    guesses = functools.partial(ever_finer, solved, _resumed(kind, found.x), settings, softer)
-    x, *attached = Derivative(stated, solved, settings, guesses, problem.bounds).attached()
+        return _presented(stated, found, found.x, found.dual)  # type: ignore[arg-type]
+    softer = [_SOFTER * beta for beta in last.penalties]
+    guesses = functools.partial(ever_finer, found, _resumed(kind, last), finisher, settings, softer)
+    x, *attached = Derivative(stated, found, settings, guesses, problem.bounds).attached()
     return _presented(stated, found, explain_missing_gradient(x, settings.factors), attached)
 
 
@@ -174,8 +181,6 @@ def termwise_route(stated: Pieces, settings: Settings) -> Route | None:
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
     if any(lipschitz_of(piece, count) is None for piece in smooth):
         return None
-    entries = sum(piece.zero.numel() for piece in stated.pieces)
-    cost = (_PER_PIECE * len(stated.pieces) + _PER_ENTRY * entries) * _PER_DIGIT
     summary = (
         f"Algorithm 2, matrix-free, with a penalty for each of {len(stated.pieces) - len(smooth)} "
         "terms; the x-update is one fast transform"
@@ -183,4 +188,8 @@ def termwise_route(stated: Pieces, settings: Settings) -> Route | None:
     if _method_for(stated, settings) is Accelerated:
         summary = "Algorithm 1, accelerated and restarted, since the only prox is of x itself"
     digits = -math.log10(min(settings.tol or 0.1, 0.1))
-    return Route(summary, cost * digits, functools.partial(solve_termwise, stated))
+    return Route(
+        summary,
+        iteration_cost(stated) * _PER_DIGIT * digits,
+        functools.partial(solve_termwise, stated),
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -131,7 +131,7 @@ def splitting_of(
     operators, is_flat = [A for A, _ in (*links, *map(link_of, smooth))], is_vector(stated)
     bounds = bounds or Bounds(operators, zero, count, may_sync, probes and not is_flat)
     curvatures = [zero.new_zeros(zero.shape[:count]) + lipschitz_of(p, count) for p in smooth]  # type: ignore
-    of_split = [
+    of_split: list[Any] = [
         lipschitz_of(piece, count) if isinstance(piece.term, SquaredDistance) else 0.0
         for piece in stated.pieces
         if is_split(piece, count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,20 +13,21 @@ from ..._base.batch import norm, spread
 from ..._methods.settings import Settings
 from ..._solution import Solution
 from ...terms import Proximable
+from ..finishing import Finisher
 from ..optimality import Optimality
 from ..splitting import Splitting
 
-# Times the forward `tol`. The first was enough for TV and TGV on photos, within 1% of the gradient.
-_FINER = 0.3, 0.1, 0.03
+# Times the forward `tol`. Each stage also doubles the iterations, and one is mostly enough.
+_FINER = 1.0, 0.3, 0.1
 _TOL_PER_BACKWARD_TOL, _FINEST_TOL = 0.01, 1e-12
 _LEAST_PATIENCE = 1000  # iterations for each of them, or twice those of the forward solve
 _WIDEST_MARGIN = 1e-4  # a looser solve must not turn small entries into zeros
-_AHEAD, _BEHIND = 1.5, 0.5  # times the last move: where a rival lies
+_AHEAD = 1.5  # times the last move
 _NARROWER = 0.1  # the rival's margin, so that it frees what only the margin has made active
 
-# Goes on with a solve, on a problem in a wider dtype, after so many iterations. The result has the
-# subgradients of the terms with a prox as its dual.
-Resume = Callable[[Splitting, Settings, Tensor], Solution]
+# Goes on with a solve, on the problem in a wider dtype, after so many iterations, and unless it is
+# overdue. The result has the subgradients of the terms with a prox as its dual.
+Resume = Callable[[Splitting, Settings, Tensor, Callable[[int], bool]], Solution]
 
 
 class ActiveSet(NamedTuple):
@@ -77,7 +79,7 @@ def _guess(
         zip(problem.terms, problem.links, steps, strict=True)
     ):
         v, earlier = (link(one.x) + step * one.subgradients[index] for one in (now, before))
-        rival, error = v.lerp(earlier, _BEHIND), _BEHIND * before.error
+        rival, error = earlier, before.error
         if term.separable:
             rival, error = v.lerp(earlier, -_AHEAD), _NARROWER * now.error
         arguments.append(_on_flat_side(term, v, step, test.gains[index] * size, now.error))
@@ -89,6 +91,7 @@ def _guess(
 def ever_finer(
     found: Solution,
     resume: Resume,
+    finisher: Finisher,
     settings: Settings,
     penalties: Sequence[Tensor] | None,
     problem: Splitting,
@@ -107,6 +110,12 @@ def ever_finer(
     for share in _FINER:
         patience = min(max(2 * int(past.max()), _LEAST_PATIENCE), settings.backward_max_iter)
         finer = Settings(max(share * tol, _FINEST_TOL), patience, fused=settings.fused)
-        found = resume(problem, finer, past)
+        if not finisher.exact:
+            is_overdue = functools.partial(finisher.takes_over, past=int(past.max()))
+            found = resume(problem, finer, past, is_overdue)
+        if finisher.exact:
+            now = _Iterate.of(finisher.with_subgradients(), problem.zero)
+            yield _guess(test, now, now)[0], None
+            return
         before, now, past = now, _Iterate.of(found, problem.zero), past + found.iterations
         yield _guess(test, now, before)

@@ -31,8 +31,8 @@ from .linear import Linearized, Load, Response
 from .tangent import Tangent
 
 _RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
-_AGREED = 0.025  # by which the rival's response may differ; the error was mostly a third of that
-_STRICTER = 0.4  # since the gradient of an operator magnifies the errors of the response
+_AGREED = 0.03  # by which the rival's response may differ; the error was mostly a third of that
+_STRICTER = 0.3  # since the gradient of an operator magnifies the errors of the response
 _RIVAL_TOL = 4.0  # times `backward_tol`
 _LEAST_RESPONSE = 0.01  # of the force over the stiffness, for a response that should be zero
 _UNBALANCED = 10  # times `backward_tol`: less of a load along the solutions is dropped quietly

@@ -19,6 +19,7 @@ from ..._base.batch import Scalar
 from ..._base.host import any_true
 from ...terms._base import Term
 from ...terms._losses import HuberLoss
+from ..conditioning import SplitDistance
 from .entries import Declined, Lister, Shape, flat, numbered
 from .matrices import Index, Matrix, taken, times
 from .program import (
@@ -293,6 +294,7 @@ def _logistic(site: Site, term: terms.Logistic) -> None:
 
 FORMS: dict[type[Term], Callable[[Site, Any], Reader | None]] = {
     terms.SquaredDistance: _squared_distance,
+    SplitDistance: _squared_distance,
     terms.Quadratic: _quadratic,
     terms.Linear: lambda site, term: site.program.add_cost(site.scaled(term.c), site.u),
     terms.L1: lambda site, term: _absolute(site, site.u, term.weight),

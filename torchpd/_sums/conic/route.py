@@ -16,7 +16,6 @@ from ..._base.host import any_true, widest_float
 from ..._methods.settings import Settings
 from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
 from ..._solution import Solution
-from ..._sums.pieces import Piece, Pieces, Route, Start
 from ..._torch.options import Options
 from ...operators import Convolution, Operator, Scaling
 from ...operators._algebra import Product, Sum, Transposed
@@ -24,6 +23,7 @@ from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
 from ...terms._base import Term
 from ...terms._multiples import Multiple
 from ...terms._quadratic import precision_of
+from ..pieces import Piece, Pieces, Route, Start
 from .crossing import with_crossings
 from .dual import Dual, dualized
 from .entries import Declined, Lister, flat, numbered, spreading
