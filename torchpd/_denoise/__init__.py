@@ -4,14 +4,14 @@ Signals have shape (problems, channels, *shape), with one channel unless channel
 Fields, such as differences and the flow p = −λ, have shape (problems, channels, ndim, *shape).
 """
 
-from .conditions import FINE_TOL, force_near, variation
+from .conditions import variation
 from .derivative.linearization import SOFTEST, linearize, saturation, weight_gradient
 from .image_layout import in_memory_format_of, warn_if_colours_come_last
 from .layer import TVLayer
 from .pipeline import NEGATIVE_WEIGHT
 from .problem.bounds import Bounds
 from .problem.geometry import Geometry
-from .problem.projections import ROUNDING, Ball, Projection, Tangent
+from .problem.projections import ROUNDING, Ball
 from .problem.scaling import Shapes
 from .solve.prox import MOST_PROX_STEPS, Legs, Prox
 from .solve.running import run_table
@@ -28,7 +28,6 @@ from .statement import (
 
 # What `_reconstruct` and `_general` build on.
 __all__ = [
-    "FINE_TOL",
     "MOST_PROX_STEPS",
     "NEGATIVE_WEIGHT",
     "ROUNDING",
@@ -37,11 +36,9 @@ __all__ = [
     "Bounds",
     "Geometry",
     "Legs",
-    "Projection",
     "Prox",
     "Shapes",
     "TVLayer",
-    "Tangent",
     "Variant",
     "Weight",
     "as_channels",
@@ -50,7 +47,6 @@ __all__ = [
     "checked_signal",
     "checked_weight",
     "denoised",
-    "force_near",
     "weight_gradient",
     "in_memory_format_of",
     "run_table",

@@ -192,7 +192,7 @@ def _is_positive(gain: Scalar | None) -> bool:
 
 def _splits_faster(fit: Fit, stated: Pieces, is_curved: bool) -> bool:
     """Whether the matrix-free route wins, as on images with a stiff loss, if its x-update is
-    exact or its rows need evening out.
+    exact or its rows need evening out. For float64's digits an exact update is not enough.
     """
     stiff = fit.loss == "poisson" or (fit.loss == "l1" and (fit.gain is None or is_curved))
     (zero,) = stated.zeros
@@ -201,7 +201,7 @@ def _splits_faster(fit: Fit, stated: Pieces, is_curved: bool) -> bool:
     with torch.no_grad():
         gram = fit.K.torchpd_gram(zero)
     is_uneven = row_sizes(stated.pieces[fit.place], zero, stated.batch_ndim) is not None
-    return is_uneven or (gram is not None and gram.basis != "pixel")
+    return is_uneven or (zero.dtype != torch.float64 and gram is not None and gram.basis != "pixel")
 
 
 def tv_route(stated: Pieces) -> Route | None:

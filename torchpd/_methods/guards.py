@@ -12,6 +12,12 @@ from torch import Tensor
 from .._base.batch import flatten, spread
 from .._solution import Status, report
 
+COMPETING = (
+    "have more entries on kinks than the constraints leave room for, so the gradient of the "
+    "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
+    "detach that data"
+)
+
 
 def has_solution(status: Tensor) -> Tensor:
     """Whether the returned point approximates a solution, and so has a derivative."""

@@ -24,7 +24,7 @@ class _Counts(Poisson):
     """Where nothing was counted, the loss is the rate itself, also below zero."""
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return torch.where((self.counts > 0) | (v > step), super().prox(v, step), v - step)
+        return torch.where((self.counts != 0) | (v > step), super().prox(v, step), v - step)
 
 
 def _pairs(values: Tensor) -> Tensor:

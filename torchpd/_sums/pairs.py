@@ -105,7 +105,7 @@ def _on_pairs(piece: Any, x: Tensor, count: int) -> Piece:
             setattr(term, name, as_pairs(zero + getattr(piece.term, name), dim))
         if not piece.term.separable or type(term) is L1:  # a norm takes in both numbers of a pair
             own = getattr(term, "dim", ())
-            term = GroupL2(term.weight) if type(term) is L1 else term
+            term = GroupL2(term.weight, dim=dim) if type(term) is L1 else term
             term.dim = dim, *((own,) if isinstance(own, int) else own)
         offset = None if offset is None else as_pairs(zero + offset, dim)
     return Piece(term, (A,), offset, as_pairs(zero, count))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._base.batch import fixed_noise, positive_or
 from ..._base.host import any_true
+from ..._methods.guards import COMPETING
 from ..._qp import SparseQPData
 from ..._solution import Solution, report_doubt
 from .forms import Site
@@ -21,11 +22,6 @@ from .forms import Site
 _SHIFT = 1e-6  # of the size of a term's argument
 _JUMP = 1e-2  # a multiplier that moves by this share of itself was not unique
 _AGREED, _NONE = 1e-3, 1e-9  # shares of a gradient, and of the incoming one
-_CONTESTED = (
-    "have more entries on kinks than the constraints leave room for, so the gradient of the "
-    "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
-    "detach that data"
-)
 
 
 def _shifts(data: SparseQPData, sites: Sequence[Site], x: Tensor, share: Tensor) -> Tensor:
@@ -73,7 +69,7 @@ def with_crossings(
             if a is not None
         )
         contested = (own != 0).any(-1) & (differ | ~second.converged)
-        report_doubt(data.layer, contested, _CONTESTED, on_failure)
+        report_doubt(data.layer, contested, COMPETING, on_failure)
         moves = crowded & ~contested
         return gradients.where(torch.stack([~moves, moves]).unsqueeze(-1), 0)
 

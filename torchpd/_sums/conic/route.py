@@ -309,7 +309,7 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
     ]
     try:
         admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
-        stated = stated.to(lister.like.dtype)  # a Gram matrix would lose digits in float32
+        stated = stated.widened()  # a Gram matrix would lose digits in float32
         if found := _as_dual(stated, lister):
             data = found[0].program.data(batch, max(precisions), stated.layer)
             solve = functools.partial(_solve_dual, stated, *found, data, zero.dtype)

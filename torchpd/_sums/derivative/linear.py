@@ -24,6 +24,7 @@ from ..splitting import Link, Splitting, total_force
 from .tangent import Tangent
 
 _PATIENCE = 1000  # iterations of Algorithm 2; on photos it mostly needs 200 to 600
+_UNBALANCED = 10  # times `backward_tol`: a smaller share of the load is dropped quietly
 _KRYLOV_SHARE = 0.01  # of `backward_tol`, since the residual of MINRES understates its error
 
 
@@ -39,7 +40,7 @@ class Response(NamedTuple):
     arguments: Sequence[Tensor]
     subgradients: Sequence[Tensor]
     residual: Tensor  # as `backward_tol` bounds it
-    unbalanced: Tensor  # the share of the load along moves that nothing resists
+    is_unbalanced: Tensor  # whether the load has a part along moves that nothing resists
     iterations: Tensor  # of Algorithm 2, or zero where it did not get there
 
 
@@ -71,7 +72,7 @@ class Linearized:
             is_easy, past = asked & (near.iterations > 0), near.iterations
             start = select(is_easy, Load(near.x, near.subgradients), nothing)
         found = self._by_splitting(select(is_easy, load, nothing), start, past)
-        is_hard = asked & (~is_easy | (found.residual > self.settings.tol))
+        is_hard = asked & (~is_easy | ~(found.residual <= self.settings.tol))
         if not (self.settings.tol and any_true(is_hard)):
             return found
         return select(is_hard, self.by_minres(select(is_hard, load, nothing)), found)
@@ -93,7 +94,7 @@ class Linearized:
         found = iterate(method, zero)
         u, _, points, subgradients, _ = found.x
         residual = DRIFT_SLACK * found.residual
-        return Response(u, points, subgradients, residual, zero, found.iterations.clamp(min=1))
+        return Response(u, points, subgradients, residual, zero != 0, found.iterations.clamp(min=1))
 
     def by_minres(self, load: Load) -> Response:
         """On the gradient of the augmented Lagrangian by u and the multipliers sᵢ."""
@@ -124,5 +125,6 @@ class Linearized:
         found, residual, unbalanced = minres(apply, rhs, tol, max_iter, precondition)
         u, *multipliers = unpacked(found, like)
         arguments = [A(u) + e for (A, _), e in zip(problem.links, load.offsets, strict=True)]
+        is_unbalanced = unbalanced > _UNBALANCED * self.settings.tol
         none = torch.zeros_like(residual, dtype=torch.int64)
-        return Response(u, arguments, pushed(arguments, multipliers), residual, unbalanced, none)
+        return Response(u, arguments, pushed(arguments, multipliers), residual, is_unbalanced, none)

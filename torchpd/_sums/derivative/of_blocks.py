@@ -131,7 +131,7 @@ class _OfBlocks(Derivative):
     def _only_guess(self, problem: Splitting) -> Iterator[Guess]:
         each = zip(self.problem.blocks, self.kinks, self.units, strict=True)
         parts = [(k.active, k.step, unit**-2) for block, k, unit in each if block.nonsmooth]
-        gain = problem.bounds.squared_norms[len(parts)]
+        gain = positive_or(problem.bounds.squared_norms[len(parts)], 1.0)
         dual, step = self.point.dual, spread(gain, self.point.dual)
         parts.append((problem.terms[-1].prox(dual, step) - step * dual, step, 1 / gain))
         yield ActiveSet(self.center, self._safe_values[1:], *zip(*parts, strict=True)), None

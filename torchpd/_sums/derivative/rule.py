@@ -1,14 +1,12 @@
 """x and the subgradients pᵢ as differentiable functions of everything in the problem.
 
 With aᵢ the argument of gᵢ, they are the root of ∇h(x) + Σ Aᵢᵀpᵢ and aᵢ − proxᵢ(aᵢ + tᵢpᵢ). A solve
-with that system's Jacobian is a response of the linearized problem. The gradient jumps whenever an
-entry reaches or leaves a kink, so it counts as known only if a rival active set gives the same.
+with that system's Jacobian is a response of the linearized problem.
 """
 
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 
 import torch
@@ -16,8 +14,7 @@ from torch import Tensor
 
 from ..._base.batch import largest, norm, packed, positive_or, power_of_two, select, spread
 from ..._base.closures import active_swaps, swapped, with_captured
-from ..._base.host import any_true
-from ..._methods.guards import has_solution, report_backward, screen
+from ..._methods.guards import COMPETING, has_solution, report_backward, screen
 from ..._methods.implicit import FirstOrder, Tensors, pulled_back, root_of_closure
 from ..._methods.settings import Settings
 from ..._solution import Solution, report_doubt, report_not_unique
@@ -25,25 +22,15 @@ from ...terms import Smooth
 from ..metric import Bounds
 from ..pieces import Pieces
 from ..splitting import Splitting, parts_of, splitting_of, total_force
-from .active_set import ActiveSet, Guess
+from .active_set import Guess
 from .dependence import across_kinks
-from .linear import Linearized, Load, Response
-from .tangent import Tangent
+from .linear import Load, Response
+from .settling import Settler
 
 _RIDGE = "a small multiple of ‖x‖², as in terms.Quadratic, SquaredDistance or ElasticNet"
-_AGREED = 0.03  # by which the rival's response may differ; the error was mostly a third of that
-_STRICTER = 0.3  # since the gradient of an operator magnifies the errors of the response
-_RIVAL_TOL = 4.0  # times `backward_tol`
-_LEAST_RESPONSE = 0.01  # of the force over the stiffness, for a response that should be zero
-_UNBALANCED = 10  # times `backward_tol`: less of a load along the solutions is dropped quietly
 _UNSETTLED = (
     "are not solved accurately enough to tell which entries lie on kinks, so their gradient may be "
     "far off: lower tol and raise backward_max_iter, or learn through torchpd.Unrolled"
-)
-COMPETING = (
-    "have more entries on kinks than the constraints leave room for, so the gradient of the "
-    "operators and of b holds only for changes that keep them all there: smooth the kinks, or "
-    "detach that data"
 )
 
 
@@ -85,7 +72,6 @@ class Derivative:
         self.is_converged, self.is_checked = settings.tol > 0, settings.backward_tol > 0
         self.values, self.solved = (found.x, *found.dual), has_solution(found.status)
         self._guesses, self._bounds = guesses, bounds
-        self._chosen: ActiveSet | None = None
         self.center = torch.zeros_like(found.x)  # stands in for the x of a problem that failed
 
     def attached(self, released: Callable[[], FirstOrder] | None = None) -> Tensors:
@@ -94,10 +80,9 @@ class Derivative:
         Where neither pass has a tolerance, a first gradient is that of `released`, if given.
         """
         pairs = zip(*parts_of(self.stated)[:2], strict=True)
-        self._is_moved = [
+        self._is_learned = [
             not isinstance(g, Smooth) and link(self.center).requires_grad for link, g in pairs
         ]
-        self._strictness = _STRICTER if any(self._is_moved) else 1.0
         first = self._eager if self.is_checked else self._unchecked
         if released is not None and not (self.is_converged or self.is_checked):
             first = functools.partial(self._screened, released)
@@ -129,30 +114,19 @@ class Derivative:
 
     @functools.cached_property
     @torch.no_grad()
-    def _problem(self) -> Splitting:
+    def _settler(self) -> Settler:
         bounds = self._bounds or splitting_of(self.stated, self.is_checked).bounds
         wide = self._widened()
-        return splitting_of(wide, self.is_checked, bounds.to(wide.zeros[0].dtype))
-
-    @functools.cached_property
-    def _known_guesses(self) -> Iterator[Guess]:
-        return itertools.tee(self._guesses(self._problem), 1)[0]
-
-    def guesses(self) -> Iterator[Guess]:
-        """From the first on, of which each is worked out once."""
-        return self._known_guesses.__copy__()  # type: ignore[attr-defined, no-any-return]
-
-    def _active_set(self) -> ActiveSet:
-        """That of the last gradient. Forward mode asks before any, and so gets the finest."""
-        if self._chosen is None:
-            with torch.no_grad():
-                *_, (self._chosen, _) = self.guesses()
-        assert self._chosen is not None
-        return self._chosen
+        problem = splitting_of(wide, self.is_checked, bounds.to(wide.zeros[0].dtype))
+        return Settler(problem, self._guesses(problem), self.settings, self._is_learned)
 
     def _residual(self, z: Tensors) -> Tensors:
         """Its value is arbitrary, and its derivatives are those at the active set."""
-        at, (links, terms, gradient), rows = self._active_set(), parts_of(self._widened()), []
+        at, (links, terms, gradient), rows = (
+            self._settler.active_set(),
+            parts_of(self._widened()),
+            [],
+        )
         moves = [(part - part.detach()).to(at.x).nan_to_num(0.0) for part in z]
         x = select(self.solved, at.x, self.center.to(at.x)) + moves[0]
         parts = (*at.arguments, *at.subgradients)
@@ -183,85 +157,46 @@ class Derivative:
 
     def _solve(self, rhs: Tensors, transposed: bool) -> Tensors:
         u, moves, q = self._response(rhs, transposed)
-        each = zip(q, moves, self._active_set().steps, strict=True)
+        each = zip(q, moves, self._settler.active_set().steps, strict=True)
         return [part.to(rhs[0]) for part in (u, *(p + move / step for p, move, step in each))]
 
     def _response(self, rhs: Tensors, transposed: bool) -> tuple[Tensor, Tensors, Tensors]:
         """The parts of the solution of the system, for which the caller has the steps."""
-        wide = [part.to(self._problem.zero) for part in rhs]
-        (force, *offsets), restored, asked = _at_unit_size(wide, self.status)
-        offsets, guesses = [-part for part in offsets], self.guesses()
-        if not transposed:
-            scaled = [-e / step for e, step in zip(offsets, self._active_set().steps, strict=True)]
-            force = total_force(self._problem.links, scaled, force)
-            guesses = iter([(self._active_set(), None)])
-        found = self._checked_response(Load(force, offsets), guesses, asked, transposed)  # type: ignore[arg-type]
-
+        settler, unsettled = self._settler, torch.zeros_like(self.solved)
+        wide = [part.to(settler.problem.zero) for part in rhs]
+        (force, *gaps), restored, asked = _at_unit_size(wide, self.status)
+        offsets = [-gap for gap in gaps]
+        if transposed:
+            found, unsettled = settler.response(Load(force, offsets), asked)
+        else:  # the residuals' derivatives have fixed the active set
+            at = settler.active_set()
+            force = total_force(settler.problem.links, list(map(torch.div, gaps, at.steps)), force)
+            found = settler.linearized(at).response(Load(force, offsets), asked)
+        if self.is_checked:
+            found = self._reported(found, asked, unsettled, transposed)
         moves = found.arguments if transposed else offsets
-        return (
-            restored(found.x),
-            list(map(restored, moves)),
-            list(map(restored, found.subgradients)),
-        )
+        return restored(found.x), [*map(restored, moves)], [*map(restored, found.subgradients)]
 
-    def _linearized(self, at: ActiveSet, looser: float = 1.0) -> Linearized:
-        tangents = list(map(Tangent, self._problem.terms, at.arguments, at.steps))
-        settings = self.settings._replace(tol=looser * self._strictness * self.settings.tol)
-        return Linearized(self._problem, at.x, tangents, at.penalties, settings)
-
-    def _checked_response(
-        self, load: Load, guesses: Iterator[Guess], asked: Tensor, transposed: bool
+    def _reported(
+        self, found: Response, asked: Tensor, unsettled: Tensor, transposed: bool
     ) -> Response:
-        found, unsettled = None, asked
-        for guess, rival in guesses:
-            self._chosen = guess if found is None else select(unsettled, guess, self._chosen)
-            linear = self._linearized(self._active_set())
-            response = linear.response(load, unsettled, found)
-            found = response if found is None else select(unsettled, response, found)
-            unsettled = unsettled & ~self._has_failed(found)
-            unsettled = unsettled & self._differs(rival, load, found, unsettled)
-            if rival is None or not any_true(unsettled):
-                break
-        assert found is not None
-        if not self.is_checked:
-            return found
         layer, action = self.stated.layer, self.settings.on_failure
         is_free = self.is_not_unique(found, asked)
         report_not_unique(layer, is_free, _RIDGE, action)
         report_backward(layer, found.residual.where(asked & ~is_free, 0), self.settings.tol, action)
         report_doubt(layer, unsettled, _UNSETTLED, action)
-        if transposed and self.is_converged and self._problem.terms:
+        if transposed and self.is_converged and found.subgradients:
+            linear = self._settler.linearized(self._settler.active_set())
             found, compete = across_kinks(linear, found, self._gradient_size)
             report_doubt(layer, compete & asked & ~is_free & ~unsettled, COMPETING, action)
         return found
 
     def is_not_unique(self, found: Response, asked: Tensor) -> Tensor:
-        return asked & (found.unbalanced > _UNBALANCED * self.settings.tol)
-
-    def _has_failed(self, found: Response) -> Tensor:
-        tol = self.settings.tol
-        return (found.residual > tol) | (found.unbalanced > _UNBALANCED * tol)
-
-    def _differs(
-        self, rival: ActiveSet | None, load: Load, found: Response, asked: Tensor
-    ) -> Tensor:
-        """In x, or in the subgradient of a term whose operator or offset is learned."""
-        problem, count = self._problem, self._problem.batch_ndim
-        if rival is None:
-            return problem.batch() != 0
-        other = self._linearized(rival, _RIVAL_TOL).response(load, asked, found)
-        gains = problem.bounds.squared_norms
-        stiffness = sum(map(torch.mul, [*rival.penalties, *problem.curvatures], gains))
-        least = _LEAST_RESPONSE * norm(load.force, count)
-        pairs = [(found.x, other.x, least / stiffness)]
-        each = zip(found.subgradients, other.subgradients, (least / g.sqrt() for g in gains))  # noqa: B905
-        pairs += itertools.compress(each, self._is_moved)
-        errors = [norm(a - b, count) / norm(a, count).maximum(floor) for a, b, floor in pairs]
-        return torch.stack(errors).amax(0) > _AGREED * self._strictness
+        return asked & found.is_unbalanced
 
     def _rows(self) -> Tensors:
         """The terms' arguments less the edges of their domains, as functions of the data."""
-        at, (links, terms, _) = self._active_set(), parts_of(self._widened())
+        at, (links, terms, _) = self._settler.active_set(), parts_of(self._widened())
         each = zip(links, terms, at.arguments, strict=True)
         return [link(at.x) - term.prox(v, v.new_zeros(())) for link, term, v in each]
 
@@ -274,6 +209,4 @@ class Derivative:
                 return self._rows()
 
         parts = pulled_back(rows, learned, multipliers, [True] * len(learned))
-        return sum(
-            (part.nan_to_num(0.0).norm() for part in parts), self._problem.zero.new_zeros(())
-        )
+        return sum((part.nan_to_num(0.0).norm() for part in parts), self.center.new_zeros(()))
