@@ -8,7 +8,15 @@ import pytest
 
 @pytest.mark.parametrize(
     ("family", "count"),
-    [("qp", 150), ("svm", 50), ("cones", 200), ("general", 25), ("imaging", 20), ("filters", 16)],
+    [
+        ("qp", 150),
+        ("svm", 50),
+        ("cones", 200),
+        ("general", 25),
+        ("imaging", 20),
+        ("filters", 16),
+        ("complex_sums", 10),
+    ],
 )
 def test_nothing_is_silently_wrong_and_little_fails(family, count):
     check = importlib.import_module(f"differential.{family}").check
@@ -16,7 +24,7 @@ def test_nothing_is_silently_wrong_and_little_fails(family, count):
     assert outcomes["agrees, gradient too"] >= 0.3 * count
     assert (
         outcomes["honest failure"] + outcomes["no reference"]
-        <= (0.15 if family in ("general", "imaging", "filters") else 0.05) * count
+        <= (0.15 if family in ("general", "imaging", "filters", "complex_sums") else 0.05) * count
     )
 
 

@@ -24,6 +24,7 @@ EXAMPLES = {
     "reconstruct": 1,
     "resnet": 1,
     "smooth_shading": 1,
+    "learn_filters": 1,
     "sum_of_terms": 1,
     "weight_map": 1,
 }
