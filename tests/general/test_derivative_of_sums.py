@@ -1,6 +1,8 @@
 """At the defaults, a gradient is within 3% of the exact one, or a warning says why not."""
 
+import gc
 import warnings
+import weakref
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +15,17 @@ from benchmarks import imaging
 from examples.sample_data import photos, with_noise
 from torchpd import ConvergenceWarning, Minimize, Status, TVReconstruct
 from torchpd.operators import Convolution, FilterBank, FiniteDifference, Function, Mask
-from torchpd.terms import L1, GroupL2, Linear, NonNegative, Simplex, SquaredDistance
+from torchpd.terms import (
+    L1,
+    Box,
+    GroupL2,
+    L2Ball,
+    LeastSquares,
+    Linear,
+    NonNegative,
+    Simplex,
+    SquaredDistance,
+)
 
 
 def patch(seed, size=16):
@@ -157,3 +169,72 @@ def test_a_small_function_may_be_the_operator_of_a_distance_in_float32():
     matrix, y = torch.randn(12, 8), torch.randn(12)
     found = Minimize()(SquaredDistance(y) @ Function(lambda x: x @ matrix.T, shape=(8,)) + L1(0.1))
     close(found, Minimize()(SquaredDistance(y) @ matrix + L1(0.1)), 1e-4)
+
+
+@pytest.mark.parametrize("neighbour", [1.0, 1e5])
+def test_one_bound_on_a_kink_among_many_moves_its_pixel(neighbour):
+    y, scale = (
+        0.3 * torch.randn(2, 48, 48).double() - 3,
+        torch.tensor([1.0, neighbour]).view(2, 1, 1),
+    )
+    lower = torch.ones_like(y)
+    lower[0, 0, 0] = 0
+    terms = SquaredDistance(y, weight=scale) + L1(2.5 * scale) @ Function(torch.clone, torch.clone)
+    x = Minimize(ndim=2, backend="torch")(terms + Box(lower.requires_grad_(), 100.0))
+    close(torch.autograd.grad(x[0].sum(), lower)[0][0], 1, 1e-3)
+
+
+@pytest.mark.parametrize("channels", [(1, 3), (6, 1)])
+@pytest.mark.parametrize(
+    "options", [{"tol": 0, "max_iter": 8}, {"tol": 1e-2, "backward": "unrolled"}]
+)
+def test_fixed_steps_take_a_convolution_module_as_the_function_that_it_was(channels, options):
+    conv = torch.nn.Conv2d(*channels, 3, padding=1, padding_mode="circular", bias=False).double()
+    y, layer = torch.rand(2, channels[0], 6, 7).double(), Minimize(ndim=3, **options)
+    close(
+        *(
+            layer(SquaredDistance(y) + L1(0.1) @ A)
+            for A in (conv, Function(conv, shape=y.shape[1:]))
+        ),
+        1e-10,
+    )
+    if channels[0] == 1:
+        layer, measured = TVReconstruct(0.1, **options), conv(y).detach()
+        close(layer(measured, conv), layer(measured, Function(conv, shape=y.shape[1:])), 1e-10)
+
+
+def test_a_backward_pass_that_was_interrupted_can_be_repeated():
+    calls = []
+
+    def identity(x):
+        if calls and calls.pop():
+            raise KeyboardInterrupt
+        return x.clone()
+
+    y = torch.randn(4, 4).double().requires_grad_()
+    x = Minimize(ndim=2, backend="torch")(
+        SquaredDistance(y) + L1(0.5) @ Function(identity, torch.clone)
+    )
+    calls += [True] + [False] * 8
+    with pytest.raises(KeyboardInterrupt):
+        x.sum().backward(retain_graph=True)
+    close(torch.autograd.grad(x.sum(), y)[0], y.abs() > 0.5, 1e-3)
+
+
+def test_a_backward_pass_on_blocks_leaves_no_cycle():
+    b = torch.randn(5, requires_grad=True)
+    gc.disable()
+    try:
+        Minimize(backend="torch")(LeastSquares(torch.randn(5, 3), b) + L1(0.1)).sum().backward()
+        alive, b = weakref.ref(b), None
+        assert alive() is None
+    finally:
+        gc.enable()
+
+
+def test_a_ball_around_a_complex_centre():
+    y, centre = torch.randn(2, 5, dtype=torch.complex128), torch.randn(5, dtype=torch.complex128)
+    x = Minimize()(SquaredDistance(y) + L2Ball(0.5, center=centre))
+    assert (
+        x - centre - 0.5 * (y - centre) / (y - centre).norm(dim=-1, keepdim=True)
+    ).abs().max() < 1e-5

@@ -80,7 +80,7 @@ class _Problem(NamedTuple):
         run = functools.partial(denoised, stated.layer, image, weight, self.variant)
         is_quick = True
         if self.tv.geometry.group_dims and settings.tol < _SURE_GAP:
-            # The stencil may take very long for the last digits, which Newton steps then find.
+            # The stencil may take very long for the last digits, which a reconstruction finishes.
             trial = settings._replace(tol=max(settings.tol, _FINEST_GAP))
             with torch.no_grad():
                 rough = run(start, trial)

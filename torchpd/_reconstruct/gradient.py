@@ -52,10 +52,11 @@ def attach_gradient(
 
     def resume(_: Splitting, settings: Settings, past: Tensor, is_overdue: Any) -> Solution:
         nonlocal last
-        last = Proximal(last.problem, last.state, last.scales, settings, recorded=False)
-        last.earlier = past.flatten() + method.earlier
-        last.least, last.is_overdue = past.flatten().clamp(min=1), is_overdue
-        return _in_pieces(pieces, last, iterate(last, last.first.step))
+        finer = Proximal(last.problem, last.state, last.scales, settings, recorded=False)
+        finer.earlier = past.flatten() + method.earlier
+        finer.least, finer.is_overdue = past.flatten().clamp(min=1), is_overdue
+        found, last = iterate(finer, finer.first.step), finer
+        return _in_pieces(pieces, last, found)
 
     solved = _in_pieces(pieces, method, found)
     guesses = functools.partial(ever_finer, solved, resume, finisher, method.settings, None)

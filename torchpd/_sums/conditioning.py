@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,19 @@ _PROBES = 17  # a prime, so that neighbours on a grid fall into different ones
 _UNEVEN = 3.0  # the largest size over the median, beyond what the probes' error can explain
 _SHIFT_TOL = 1e-3  # far above rounding
 _LEAST_SIZE = 0.03  # of the largest; rows that are nearly zero would otherwise bring up their noise
+
+
+def with_known_filters(stated: Pieces) -> Pieces:
+    """Lets the x-update use the spectra of convolution modules, which released steps must not."""
+
+    def known(piece: Piece) -> Piece:
+        if not getattr(A := link_of(piece).operator, "hides_spectrum", False):
+            return piece
+        bank = copy.copy(A)
+        vars(bank)["hides_spectrum"] = False
+        return Piece(piece.term, (bank,), piece.offset, piece.zero)
+
+    return stated._replace(pieces=tuple([known(piece) for piece in stated.pieces]))
 
 
 @torch.no_grad()

@@ -47,7 +47,8 @@ class Finisher:
                 stated = stated.widened()
             if route := cone_route(stated, _HASTE * done * iteration_cost(stated)):
                 found, self.next_look = route.solve(Start(), self.settings), math.inf
-                self.exact = None if (found.status == int(Status.MAX_ITER)).any() else found
+                has_ended = found.converged | (found.status == int(Status.NOT_FINITE))
+                self.exact = found if has_ended.all() else None  # or else the iteration goes on
         return self.exact is not None
 
     def with_subgradients(self) -> Solution:

@@ -133,6 +133,8 @@ class Bounds:
         is_wide = probes and len(shape) >= max(self.ndim, 1) and zero.shape[count] > _MOST_CHANNELS
         if not (is_wide and self.may_sync and zero.numel() and A.torchpd_is_built_in()):
             return []
+        if getattr(A, "hides_spectrum", False):
+            return []
         image = A(noise := fixed_noise(zero, count))
         if image.shape[count + 1 :] != shape or image.shape[count] > _MOST_CHANNELS:
             return []

@@ -96,7 +96,8 @@ def _on_pairs(piece: Any, x: Tensor, count: int) -> Piece:
     term, (A,), offset, zero = piece
     # Differences and numbers treat the pair as they do a batch, and the routes recognize them.
     is_plain = A.torchpd_is_built_in() and not A.torchpd_tensors("")
-    if not is_plain if x.is_complex() else zero.is_complex():
+    needs_pairs = not is_plain if x.is_complex() else zero.is_complex()
+    if needs_pairs:
         A = OnPairs(A, x, zero, count)
     if dim := _layout(zero, count)[1]:
         require_meaning(term)

@@ -78,11 +78,15 @@ class Pieces(NamedTuple):
         def in_narrow(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
             return lambda x: function(x.to(narrow)).to(x.dtype)
 
-        pieces = list(wide.pieces)
-        for index, (A,) in enumerate(piece.operators for piece in self.pieces):
-            if A is not None and not A.torchpd_is_built_in():
-                cast = Function(in_narrow(A.apply), in_narrow(A.adjoint), input_ndim=A.input_ndim)
-                pieces[index] = pieces[index]._replace(operators=(cast,))
+        def kept(A: Operator | None, widened: Operator | None) -> Operator | None:
+            if A is None or A.torchpd_is_built_in():
+                return widened
+            return Function(in_narrow(A.apply), in_narrow(A.adjoint), input_ndim=A.input_ndim)
+
+        pairs = zip(self.pieces, wide.pieces, strict=True)
+        pieces = [
+            w._replace(operators=tuple(map(kept, p.operators, w.operators))) for p, w in pairs
+        ]
         return wide._replace(pieces=tuple(pieces))
 
 

@@ -23,7 +23,7 @@ from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from ..terms import Smooth, SquaredDistance
 from .accelerated import Accelerated
-from .conditioning import row_sizes, with_even_rows, with_split_fits
+from .conditioning import row_sizes, with_even_rows, with_known_filters, with_split_fits
 from .derivative.active_set import Resume, ever_finer
 from .derivative.rule import Derivative
 from .finishing import Finisher, iteration_cost
@@ -157,6 +157,7 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
 def solve_termwise(
     stated: Pieces, start: Start, settings: Settings, callback: Callback | None = None
 ) -> Solution:
+    stated = with_known_filters(stated) if settings.converges else stated
     (zero,), count, pieces = stated.zeros, stated.batch_ndim, stated.pieces
     require_arrays(_LEAST_ARRAYS, [piece.zero.shape for piece in pieces], zero, stated.layer)
     may_scale = settings.converges and callback is None

@@ -37,6 +37,7 @@ from .._reconstruct.as_sum import as_sum
 from .._reconstruct.layer import TVReconstruct
 from .._reconstruct.statement import Statement
 from .._solution import Solution
+from .._sums.conditioning import with_known_filters
 from .._sums.joined import joined
 from .._sums.pieces import Pieces
 from . import programs
@@ -173,6 +174,7 @@ def _stated(objective: Any, ndim: int | None, shape: Any) -> tuple[Pieces, Any, 
 
 def minimization(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
     stated, summands, dtype = _stated(given["objective"], layer.ndim, given.get("shape"))
+    stated = with_known_filters(stated)
     dual = partial(duals_of_summands, stated, summands, dtype)
     return AsSum(stated, partial(presented_x, stated, dtype), dual, "objective" in known.fixed)
 

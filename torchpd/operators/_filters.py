@@ -22,6 +22,8 @@ class FilterBank(Convolution):
     """
 
     _fitting = ("zeros", "periodic")
+    # A module was once a plain function, and released fixed steps must not learn more about it.
+    hides_spectrum = False
 
     def __init__(self, weight: Tensor, boundary: str = "periodic") -> None:
         self.weight = arguments.real_tensor("weight", weight, 3, "(out, in, *kernel)")
@@ -54,12 +56,13 @@ class FilterBank(Convolution):
         return None  # it is a matrix per frequency
 
     def torchpd_gram(self, x: Tensor) -> Spectrum | None:
-        if self.weight.shape[1] > 1 or not (transfer := super().torchpd_transfer(x)):
+        is_known = self.weight.shape[1] == 1 and not self.hides_spectrum
+        if not (is_known and (transfer := super().torchpd_transfer(x))):
             return None
         return transfer._replace(values=transfer.squared().values.sum((0, 1)))  # type: ignore[union-attr]
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
-        if self.boundary != "periodic":
+        if self.boundary != "periodic" or self.hides_spectrum:
             return super().torchpd_squared_norm(x, batch_ndim)
         transfer = self._transfer(x.shape[-self.ndim :], x.real.dtype).detach()
         if min(self.weight.shape[:2]) == 1:
@@ -83,7 +86,9 @@ class ModuleBank(FilterBank):
         return self.module.weight
 
     def plain(self) -> FilterBank:
-        return FilterBank(self.weight, self.boundary)
+        bank = FilterBank(self.weight, self.boundary)
+        bank.hides_spectrum = True
+        return bank
 
     def torchpd_members(self) -> Iterator[tuple[str, object]]:
         yield "weight", self.weight

@@ -26,7 +26,7 @@ def shrink(v: Tensor, threshold: Scalar) -> Tensor:
 
 
 def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor:
-    squared = v.square().sum(dims, keepdim=True)
+    squared = (v.abs() if v.is_complex() else v).square().sum(dims, keepdim=True)
     if not _is_differentiated():
         return v * (1 - threshold / squared.sqrt_().clamp(min=torch.finfo(v.dtype).tiny)).relu_()
     inside = squared < threshold * threshold

@@ -156,7 +156,7 @@ class L2Ball(Sliced):
         dim: int | Sequence[int] = -1,
     ) -> None:
         self.radius = arguments.coefficient("radius", radius)
-        self.center = arguments.number_or_tensor("center", center)
+        self.center = arguments.number_or_tensor("center", center, or_complex=True)
         self._slice(dim, "radius", self.radius)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..._base.batch import dot, fixed_noise, spread
+from ..._base.batch import fixed_noise, flatten, largest, spread
 from ..._base.host import any_true
 from ..splitting import total_force
 from .linear import Linearized, Response
@@ -20,7 +20,8 @@ from .linear import Linearized, Response
 Multipliers = Sequence[Tensor]
 
 _FLATTENED = 1e-6  # a share of the finite curvatures that leaves only the active directions
-_NEGLIGIBLE = 1e-2  # of a vector that is zero but for the error of a solve
+_NEGLIGIBLE = 0.03  # of a usual entry: what the error of a solve leaves of a zero
+_COMPETING = 0.01  # of the largest multiplier: what a crossable entry of a dependence may keep
 
 
 def _active_part(linear: Linearized, multipliers: Multipliers) -> Multipliers:
@@ -34,32 +35,37 @@ def _least(linear: Linearized, multipliers: Multipliers) -> Multipliers:
     return linear.by_minres(linear.unloaded()._replace(force=force)).subgradients
 
 
-def _overlap(linear: Linearized, left: Multipliers, right: Multipliers) -> Tensor:
-    """The inner product of their magnitudes, in units that all terms share."""
-    each = zip(left, right, linear.penalties, strict=True)
-    return torch.stack([dot(a.abs(), b.abs(), beta.ndim) / beta for a, b, beta in each]).sum(0)
+def _largest(parts: Multipliers, penalties: Sequence[Tensor]) -> Tensor:
+    """Of products of two multipliers, in units that all terms share."""
+    each = zip(parts, penalties, strict=True)
+    return torch.stack([largest(flatten(part, beta.ndim)) / beta for part, beta in each]).amax(0)
+
+
+def _stands_out(gradients: Sequence[Tensor], usual: Sequence[Tensor]) -> bool:
+    """Entry by entry, since a few dependent rows may be all that moves some entry."""
+    pairs = zip(gradients, usual, strict=True)
+    return any(any_true(own.abs() > _NEGLIGIBLE * other.abs().mean()) for own, other in pairs)
 
 
 def across_kinks(
-    linear: Linearized, found: Response, gradient_size: Callable[[Multipliers], Tensor]
+    linear: Linearized, found: Response, gradients: Callable[[Multipliers], Sequence[Tensor]]
 ) -> tuple[Response, Tensor]:
     """Also the problems in which entries compete.
 
-    `gradient_size` is that of the learned tensors that move the rows, for given multipliers.
+    `gradients` gives those of the learned tensors that move the rows, for given multipliers.
     """
     problem, tangents, none = linear.problem, linear.tangents, linear.problem.batch() != 0
+    shares = torch.stack(list(linear.penalties))
     noise = [
-        spread(beta.sqrt(), t.point) * fixed_noise(t.point, beta.ndim).roll(index, -1)
-        for index, (beta, t) in enumerate(zip(linear.penalties, tangents, strict=True))
+        spread(share.sqrt(), t.point) * fixed_noise(t.point, share.ndim).roll(index, -1)
+        for index, (share, t) in enumerate(zip(shares / shares.amax(0), tangents, strict=True))
     ]
-    crossable, usual = [tangent.crossable() for tangent in tangents], gradient_size(noise)
+    crossable, usual = [tangent.crossable() for tangent in tangents], gradients(noise)
     active = _active_part(linear, noise)
-    if not (
-        any(map(any_true, crossable)) and any_true(gradient_size(active) > _NEGLIGIBLE * usual)
-    ):
+    if not (any(map(any_true, crossable)) and _stands_out(gradients(active), usual)):
         return found, none
     forceless = list(map(torch.sub, active, _least(linear, active)))
-    if not any_true(gradient_size(forceless) > _NEGLIGIBLE * usual):
+    if not _stands_out(gradients(forceless), usual):
         return found, none
     # With a finite curvature on the crossable entries alone, the others take all that they can.
     yielding = [t.changed(_FLATTENED, mask) for t, mask in zip(tangents, crossable, strict=True)]
@@ -69,6 +75,7 @@ def across_kinks(
     before = _active_part(linear, found.subgradients)
     after = _least(Linearized(flat, linear.x, yielding, linear.penalties, linear.settings), before)
     moved = [q - old + new for q, old, new in zip(found.subgradients, before, after, strict=True)]
-    left = _overlap(linear, forceless, list(map(torch.mul, crossable, after)))
-    whole = (_overlap(linear, before, before) * _overlap(linear, active, active)).sqrt()
-    return found._replace(subgradients=moved), left > _NEGLIGIBLE**1.5 * whole
+    left = [mask * n * q for mask, n, q in zip(crossable, forceless, after, strict=True)]
+    whole = (_largest([q * q for q in qs], linear.penalties) for qs in (before, active))
+    compete = _largest(left, linear.penalties) > _COMPETING * torch.mul(*whole).sqrt()
+    return found._replace(subgradients=moved), compete

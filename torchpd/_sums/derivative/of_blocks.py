@@ -34,7 +34,7 @@ from ..._methods.ties import Kinks, find_kinks, is_not_unique
 from ..._solution import Solution, Status
 from ...operators import Operator, Scaling
 from ...operators._algebra import Product
-from ...terms import Equal, Smooth
+from ...terms import Differentiable, Equal
 from ...terms._base import Term
 from ..joined import Joined
 from ..pieces import Piece, Pieces
@@ -46,14 +46,11 @@ from .rule import Derivative
 _OFFSET_SHARE = 1e-3  # of x, below which its variation stands in for its length
 
 
-class _SmoothPart(Smooth):
-    """Of a block, with the curvature that the solve has found."""
+class _SmoothPart(Differentiable):
+    """Of a block: its gradient, and the curvature that the solve has found."""
 
     def __init__(self, block: Block, curvature: Scalar) -> None:
         self.gradient, self.curvature = block.gradient, curvature  # type: ignore[method-assign]
-
-    def value(self, x: Tensor) -> Tensor:
-        raise NotImplementedError("a derivative needs only the gradient")
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
         return self.curvature
@@ -118,7 +115,7 @@ class _OfBlocks(Derivative):
         slopes = [b.operator.adjoint(dual) - b.gradient(x) for b, x in pairs if b.nonsmooth]
         shown = found._replace(x=_joined(found.x, self.units), dual=(*slopes, -found.dual))
         pieces = _pieces(layer, problem, scales, self.units)
-        super().__init__(pieces, shown, settings, self._only_guess)
+        super().__init__(pieces, shown, settings)
         self.center = _joined(variables, self.units)
 
     @functools.cached_property
@@ -128,13 +125,14 @@ class _OfBlocks(Derivative):
         each = zip(blocks, variables, entries, strict=True)
         return [find_kinks(block, x, dual, own, self.error) for block, x, own in each]
 
-    def _only_guess(self, problem: Splitting) -> Iterator[Guess]:
+    def guesses(self, problem: Splitting) -> Iterator[Guess]:  # type: ignore[override]
         each = zip(self.problem.blocks, self.kinks, self.units, strict=True)
         parts = [(k.active, k.step, unit**-2) for block, k, unit in each if block.nonsmooth]
         gain = positive_or(problem.bounds.squared_norms[len(parts)], 1.0)
         dual, step = self.point.dual, spread(gain, self.point.dual)
         parts.append((problem.terms[-1].prox(dual, step) - step * dual, step, 1 / gain))
-        yield ActiveSet(self.center, self._safe_values[1:], *zip(*parts, strict=True)), None
+        only = ActiveSet(self.center, self._safe_values[1:], *zip(*parts, strict=True))
+        return iter([(only, None)])
 
     def is_not_unique(self, found: Response, asked: Tensor) -> Tensor:
         """Also where the loss happens not to feel it, or only a one-sided move is free."""

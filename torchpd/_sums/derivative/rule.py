@@ -52,11 +52,12 @@ def _at_unit_size(
 
 
 class Derivative:
-    """Of one solve. All its work waits for a backward pass.
+    """Of one solve. Given a `backward_tol`, all its work waits for a backward pass.
 
     Args:
         found: Has the subgradients of the terms with a prox as its dual.
         guesses: Gives ever better guesses of the active set, for the problem in a wide dtype.
+            A subclass may have it as a method.
         bounds: Of the x-update, if the solve had them.
     """
 
@@ -65,13 +66,15 @@ class Derivative:
         stated: Pieces,
         found: Solution,
         settings: Settings,
-        guesses: Callable[[Splitting], Iterator[Guess]],
+        guesses: Callable[[Splitting], Iterator[Guess]] | None = None,
         bounds: Bounds | None = None,
     ) -> None:
         self.stated, self.status, self.settings = stated, found.status, settings.for_backward()
         self.is_converged, self.is_checked = settings.tol > 0, settings.backward_tol > 0
         self.values, self.solved = (found.x, *found.dual), has_solution(found.status)
-        self._guesses, self._bounds = guesses, bounds
+        self._bounds = bounds
+        if guesses is not None:
+            self.guesses = guesses
         self.center = torch.zeros_like(found.x)  # stands in for the x of a problem that failed
 
     def attached(self, released: Callable[[], FirstOrder] | None = None) -> Tensors:
@@ -118,10 +121,10 @@ class Derivative:
         bounds = self._bounds or splitting_of(self.stated, self.is_checked).bounds
         wide = self._widened()
         problem = splitting_of(wide, self.is_checked, bounds.to(wide.zeros[0].dtype))
-        return Settler(problem, self._guesses(problem), self.settings, self._is_learned)
+        return Settler(problem, self.guesses(problem), self.settings, self._is_learned)
 
     def _residual(self, z: Tensors) -> Tensors:
-        """Its value is arbitrary, and its derivatives are those at the active set."""
+        """Only its derivatives count. They are those at the active set of the last `_solve`."""
         at, (links, terms, gradient), rows = (
             self._settler.active_set(),
             parts_of(self._widened()),
@@ -167,7 +170,11 @@ class Derivative:
         (force, *gaps), restored, asked = _at_unit_size(wide, self.status)
         offsets = [-gap for gap in gaps]
         if transposed:
-            found, unsettled = settler.response(Load(force, offsets), asked)
+            try:
+                found, unsettled = settler.response(Load(force, offsets), asked)
+            except BaseException:  # such as Ctrl-C, which also ends the generator of guesses
+                del self._settler
+                raise
         else:  # the residuals' derivatives have fixed the active set
             at = settler.active_set()
             force = total_force(settler.problem.links, list(map(torch.div, gaps, at.steps)), force)
@@ -187,7 +194,7 @@ class Derivative:
         report_doubt(layer, unsettled, _UNSETTLED, action)
         if transposed and self.is_converged and found.subgradients:
             linear = self._settler.linearized(self._settler.active_set())
-            found, compete = across_kinks(linear, found, self._gradient_size)
+            found, compete = across_kinks(linear, found, self._gradients)
             report_doubt(layer, compete & asked & ~is_free & ~unsettled, COMPETING, action)
         return found
 
@@ -200,8 +207,8 @@ class Derivative:
         each = zip(links, terms, at.arguments, strict=True)
         return [link(at.x) - term.prox(v, v.new_zeros(())) for link, term, v in each]
 
-    def _gradient_size(self, multipliers: Tensors) -> Tensor:
-        """That of the learned tensors in `_rows`."""
+    def _gradients(self, multipliers: Tensors) -> Tensors:
+        """Those of the learned tensors in `_rows`."""
         learned, outer = with_captured(self._rows, lambda t: t.requires_grad)[1], active_swaps()
 
         def rows(own: Tensors) -> Tensors:
@@ -209,4 +216,4 @@ class Derivative:
                 return self._rows()
 
         parts = pulled_back(rows, learned, multipliers, [True] * len(learned))
-        return sum((part.nan_to_num(0.0).norm() for part in parts), self.center.new_zeros(()))
+        return [part.to_dense().nan_to_num(0.0) for part in parts]
