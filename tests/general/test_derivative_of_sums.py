@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 
 from benchmarks import imaging
 from examples.sample_data import photos, with_noise
-from torchpd import ConvergenceWarning, Minimize, Status, TVReconstruct
+from torchpd import ConvergenceWarning, Minimize, Status, TVReconstruct, Unrolled
 from torchpd.operators import Convolution, FilterBank, FiniteDifference, Function, Mask
 from torchpd.terms import (
     L1,
@@ -238,3 +238,10 @@ def test_a_ball_around_a_complex_centre():
     assert (
         x - centre - 0.5 * (y - centre) / (y - centre).norm(dim=-1, keepdim=True)
     ).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1.0, 1e4])
+def test_fixed_steps_take_their_size_from_a_linear_cost(scale):
+    cost = torch.randn(3, 5, 6)
+    x = Unrolled(Minimize(), 100)(Linear(scale * cost) + L2Ball(1.0, dim=-3))
+    close(x, -cost / cost.norm(dim=-3), 1e-2)

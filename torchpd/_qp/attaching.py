@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,14 +18,9 @@ from .cones.product import decode
 from .cones.rows import ConeRows
 from .outcome import Sensitivities
 
-if TYPE_CHECKING:
-    from .solver import PiecewiseSolver
 
-
-def attached(
-    solver: PiecewiseSolver[Any], data: Any, found: Solution, saved: Named, settings: Settings
-) -> Tensors:
-    """Its `Solver.attached`."""
+def attached(solver: Any, data: Any, found: Solution, saved: Named, settings: Settings) -> Tensors:
+    """The method of that name of `solver`, a `PiecewiseSolver`, whose module imports this one."""
     status, names, wide = found.status, list(solver.own_ndims), saved["held"].dtype
     solved, fixed = has_solution(status).unsqueeze(-1), solver.mapped(data, lambda t, _: t.detach())
     at, held = (torch.where(solved, t, 0) for t in (found.x.to(wide), saved["held"]))

@@ -80,7 +80,10 @@ class Iteration:
             self.curvature = (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
         else:  # slopes are about 1 at kinks, and small near the minimum of a smooth term
             is_smooth = any(isinstance(term, Smooth) for term in terms)
-            self.curvature = (_SMOOTH_SLOPE if is_smooth else 1) / _variation(x, count)
+            slope: Any = _SMOOTH_SLOPE if is_smooth else 1
+            if problem.curvatures:  # of linear terms, whose slope has the objective's units
+                slope = positive_or(flatten(problem.gradient(x), count).abs().mean(-1), slope)
+            self.curvature = slope / _variation(x, count)
         self.norms = norms = [
             positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values
         ]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._base.batch import largest, norm, packed, positive_or, power_of_two, select, spread
 from ..._base.closures import active_swaps, swapped, with_captured
+from ..._base.host import any_true
 from ..._methods.guards import COMPETING, has_solution, report_backward, screen
 from ..._methods.implicit import FirstOrder, Tensors, pulled_back, root_of_closure
 from ..._methods.settings import Settings
@@ -192,10 +193,11 @@ class Derivative:
         report_not_unique(layer, is_free, _RIDGE, action)
         report_backward(layer, found.residual.where(asked & ~is_free, 0), self.settings.tol, action)
         report_doubt(layer, unsettled, _UNSETTLED, action)
-        if transposed and self.is_converged and found.subgradients:
+        trusted = asked & ~is_free & ~unsettled & (found.residual <= self.settings.tol)
+        if transposed and self.is_converged and found.subgradients and any_true(trusted):
             linear = self._settler.linearized(self._settler.active_set())
             found, compete = across_kinks(linear, found, self._gradients)
-            report_doubt(layer, compete & asked & ~is_free & ~unsettled, COMPETING, action)
+            report_doubt(layer, compete & trusted, COMPETING, action)
         return found
 
     def is_not_unique(self, found: Response, asked: Tensor) -> Tensor:
