@@ -119,7 +119,9 @@ class Optimality:
         detail = self._detail(x, ratio(force, positive_or(curvature, stiffness)))
         hidden, widest_range = size / (_MOST_HIDDEN * detail), math.inf + size
         if self.settings.converges:
-            length, widest_range = size.minimum(detail), _WIDEST_RANGE * detail
+            # The few entries of a sparse x are no outliers, though they count for little detail.
+            density = flatten(x != 0, count).to(x.dtype).mean(-1)
+            length, widest_range = size.minimum(detail), _WIDEST_RANGE * detail / density.square()
         imbalance = sum(pulls, gradient)
         dual = ratio(norm(imbalance, count), force.maximum(curvature * length))
         primal = ratio(norms(list(map(torch.sub, arguments, points)), size), self.gains * length)

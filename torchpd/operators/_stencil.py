@@ -134,13 +134,9 @@ class Convolution(Operator):
 
     def _check_fit(self, shape: Sequence[int]) -> None:
         def least(size: int) -> int:
-            return (
-                1
-                if self.boundary in self._fitting
-                else size // 2 + 1
-                if self.boundary == "reflect"
-                else size
-            )
+            if self.boundary in self._fitting:
+                return 1
+            return size // 2 + 1 if self.boundary == "reflect" else size
 
         if len(shape) < self.ndim or any(not k or shape[dim] < least(k) for dim, k in self._axes()):
             raise ValueError(
@@ -172,7 +168,7 @@ class Convolution(Operator):
 
     def _filter(self, x: Tensor, transposed: bool) -> Tensor:
         """Under "reflect", between the padded signal and the result."""
-        x = x + 0j if self.kernel.is_complex() else x
+        x = x + 0j if self._stored.is_complex() else x
         forth, back = (fft.fftn, fft.ifftn) if x.is_complex() else (fft.rfftn, fft.irfftn)
         dims, given = tuple(range(-self.ndim, 0)), tuple(x.shape[-self.ndim :])
         kept = lengths = given

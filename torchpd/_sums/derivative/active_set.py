@@ -20,7 +20,7 @@ from ..splitting import Splitting
 # Times the forward `tol`. Each stage also doubles the iterations, and one is mostly enough.
 _FINER = 1.0, 0.3, 0.1
 _TOL_PER_BACKWARD_TOL, _FINEST_TOL = 0.01, 1e-12
-_LEAST_PATIENCE = 1000  # iterations for each of them, or twice those of the forward solve
+_LEAST_PATIENCE = 400  # iterations for each of them, or twice those of the forward solve
 _WIDEST_MARGIN = 1e-4  # a looser solve must not turn small entries into zeros
 _AHEAD = 1.5  # times the last move
 _NARROWER = 0.1  # the rival's margin, so that it frees what only the margin has made active

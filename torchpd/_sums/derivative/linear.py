@@ -23,7 +23,8 @@ from ..optimality import DRIFT_SLACK
 from ..splitting import Link, Splitting, total_force
 from .tangent import Tangent
 
-_PATIENCE = 1000  # iterations of Algorithm 2; on photos it mostly needs 200 to 600
+_PATIENCE = 700  # iterations of Algorithm 2; on photos it mostly needs 200 to 600
+_LAST = 4000  # beyond that it goes on if an error that falls like 1 / k² would end by then
 _UNBALANCED = 10  # times `backward_tol`: a smaller share of the load is dropped quietly
 _KRYLOV_SHARE = 0.01  # of `backward_tol`, since the residual of MINRES understates its error
 
@@ -84,13 +85,18 @@ class Linearized:
             gradient=lambda u: self.hessian(u) - load.force,
         )
         zero = self.problem.batch()
-        if settings.tol:
-            most = min(settings.max_iter, _PATIENCE)
-            settings = settings._replace(tol=settings.tol / DRIFT_SLACK, max_iter=most)
+        settings = settings._replace(tol=settings.tol / DRIFT_SLACK)
         method = Termwise(loaded, *start, settings, self.penalties, past=past, is_adjoint=True)
         method.adapts = (
             settings.tol > 0
         )  # fixed steps keep the penalties that they were released with
+
+        def is_overdue(done: int) -> bool:
+            """The nearer that a problem is to its end, the longer it may take."""
+            excess = method.errors.residual / settings.tol
+            return done > _PATIENCE and not any_true((excess > 1) & (excess * done**2 < _LAST**2))
+
+        method.is_overdue = is_overdue if settings.tol else None
         found = iterate(method, zero)
         u, _, points, subgradients, _ = found.x
         residual = DRIFT_SLACK * found.residual
