@@ -6,6 +6,10 @@ import importlib
 import pytest
 
 
+def test_an_x_that_only_rounding_moves_is_at_rest():
+    assert importlib.import_module("differential.imaging").check(129) == "agrees"
+
+
 @pytest.mark.parametrize(
     ("family", "count"),
     [

@@ -28,6 +28,7 @@ _LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
 _SPREADS, _MOVES = 4.0, 5.0  # with these, a noisy photo's detail is about its norm
 _WIDEST_RANGE = 3.0  # of x, over its detail
 _DETAIL_ULPS = 16  # of x: less detail is rounding
+_MOVE_ULPS = 2  # of x: a smaller move in the last quarter of the run is rounding
 _MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the iterates are fixed
 _STIFFNESS = 10.0  # β‖A‖² over force per length; Algorithm 2 hovers around that on photos
 _FIRST_CERTIFICATE = 50  # iterations before a problem may be called infeasible
@@ -179,6 +180,9 @@ class Optimality:
             return self.trail.recent_move
         # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
         drift = self.trail.recent_move.fmin(self.trail.share(x - there) * done / 2 / (done - then))
+        if self.settings.converges:  # rounding moves x to and fro
+            rounding = _MOVE_ULPS * torch.finfo(x.dtype).eps * self.trail.share(x)
+            drift = drift.where(self.trail.recent_move > rounding, 0)
         return drift * (1 + self.past / done)
 
     @torch.no_grad()
