@@ -18,7 +18,9 @@ def agrees(model, gp=False, tol=2e-5):
     values = [torch.as_tensor(v, dtype=torch.float64).requires_grad_() for v in model.values]
     found = layer.solve(*values)
     sample = 0 if found.status.ndim else ()
-    for ours, theirs in zip(found.x, by_clarabel(model, values, gp=gp), strict=True):
+    # With its parameters as constants, CVXPY reads atoms that its backends otherwise refuse.
+    expected = by_clarabel(model, values, gp=gp, ignore_dpp=not gp)
+    for ours, theirs in zip(found.x, expected, strict=True):
         close(ours[sample].cpu(), theirs.cpu().reshape(ours[sample].shape), tol)
     assert found.objective[sample].item() == pytest.approx(model.problem.value, abs=tol)
 
@@ -159,14 +161,14 @@ def test_attributes_of_parameters(attribute, value):
         layer(value + torch.ones(3, 3).triu())
 
 
+@pytest.mark.filterwarnings("ignore:.*backend")  # of CVXPY's own solve, before release 1.10
 def test_leaves_of_any_dimension():
     X, P, s, t = cp.Variable((2, 3, 4)), cp.Parameter((2, 3, 4)), cp.Parameter(), cp.Variable()
     limit = cp.sum(X, 1) <= t
     cost = cp.sum_squares(X - P) + cp.square(t - s)
     problem = cp.Problem(cp.Minimize(cost), [limit])
     outputs, given = [t, X, limit.dual_variables[0]], [0.3, normal(2, 3, 4)]
-    with pytest.warns(UserWarning, match="backend"):  # CVXPY's own solve
-        agrees(Model(problem, [s, P], outputs, given))
+    agrees(Model(problem, [s, P], outputs, given))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

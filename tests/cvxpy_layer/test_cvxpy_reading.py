@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*backend",
     "ignore:Solution may be inaccurate",
     "error::RuntimeWarning",
+    "error:The CPP canonicalization",
 )
 
 KERNEL, MATRIX, STACK = normal(3), normal(4, 4), normal(2, 4, 4)
@@ -66,7 +67,7 @@ def test_affine_atoms_with_parameters(name):
     ("residual", "message"),
     [
         (lambda x, p, P: cp.convolve(p, x), "must be DPP, but conv"),
-        (lambda x, p, P: cp.kron(MATRIX, cp.diag(x) - P), "must be DPP, but kron"),
+        (lambda x, p, P: cp.kron(P, cp.diag(x) - P), "must be DPP, but kron"),
         (lambda x, p, P: cp.convolve(KERNEL, cp.concatenate([x, p])), "its own variable"),
         (lambda x, p, P: cp.real(x), "real or imag"),
     ],
@@ -74,6 +75,13 @@ def test_affine_atoms_with_parameters(name):
 def test_affine_atoms_that_are_refused(residual, message):
     with pytest.raises(ValueError, match=message):
         torchpd.CvxpyLayer(*least_squares(residual)[:3])
+
+
+def test_kron_of_a_parameter_where_cvxpy_allows_it():
+    stated = least_squares(lambda x, p, P: cp.kron(MATRIX, cp.diag(x) - P))
+    if not stated.problem.is_dcp(dpp=True):
+        pytest.skip("this is DPP from CVXPY 1.10")
+    agrees(stated)
 
 
 def break_backends(monkeypatch, names, lost):

@@ -1,4 +1,5 @@
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 from cases import both_modes
@@ -24,7 +25,7 @@ def assert_optimal(objective, constraints, values, tol=1e-6):
     for variable, value in values.items():
         variable.value = array(value)
     assert abs(objective.value - best) <= tol * abs(best)
-    assert all(constraint.violation().max() <= 10 * tol for constraint in constraints)
+    assert all(np.max(constraint.violation()) <= 10 * tol for constraint in constraints)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

@@ -53,7 +53,7 @@ class Stated:
         """Of the objective at x over the least, as a share of it."""
         least = minimize(self.objective, self.constraints)
         self.x.value = _rows(x).reshape(self.x.shape)
-        assert all(bound.violation().max() == 0 for bound in self.constraints)
+        assert all(np.max(bound.violation()) == 0 for bound in self.constraints)
         return (self.objective.value - least) / abs(least)
 
 

@@ -25,8 +25,6 @@ from .loose_dual import loose_dual
 from .tv_pieces import Fit, Limits, constant_along, quotient, sorted_pieces
 from .tv_sum import TVSum
 
-# Nanoseconds of a solve of a noisy photo: per call, and per pixel and axis.
-_ANISOTROPIC_COST, _ISOTROPIC_COST, _RECONSTRUCTION_COST = (2e5, 40), (2e5, 150), (3e7, 2e3)
 # `TVDenoise`'s `backward_tol` over ours, so that both defaults cost about the same in float32.
 _DENOISING_SLACK = 3
 _LEAST_SLACKENED = 1e-4
@@ -228,11 +226,7 @@ def tv_route(stated: Pieces) -> Route | None:
     variant = Variant(geometry, "auto", *(b if math.isfinite(b) else None for b in (lower, upper)))
     kind = "isotropic" if geometry.isotropic else "anisotropic"
     kind = f"{geometry.ndim}-D {kind} TV{' with coupled channels' * geometry.coupled}"
+    summary = f"the solver of TVDenoise, since this is the distance to a signal and {kind}"
     if denoising is None:
-        call, entry = _RECONSTRUCTION_COST
         summary = f"the solver of TVReconstruct, since this is one data term and {kind}"
-    else:
-        call, entry = _ISOTROPIC_COST if geometry.group_dims else _ANISOTROPIC_COST
-        summary = f"the solver of TVDenoise, since this is the distance to a signal and {kind}"
-    problem = _Problem(stated, fits, tv, limits, variant, denoising)
-    return Route(summary, call + entry * geometry.ndim * zero.numel(), problem.solve)
+    return Route(summary, _Problem(stated, fits, tv, limits, variant, denoising).solve)

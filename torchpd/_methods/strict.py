@@ -5,6 +5,7 @@ A small residual is not enough: each entry must pass on its own, and x must have
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -19,16 +20,17 @@ from .optimality import measure
 from .problem import Point
 from .row_space import contradiction
 from .scales import Scales, estimate_scales
-from .trail import Trail
+from .trail import CONCLUSIVE, Trail
 
 _ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
 _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
 # The multipliers can lag far behind x, and a stiff penalty amplifies rounding in their residual.
 _LAG = 10.0  # times `tol` that the dual residual may be, once x has stayed within `tol`
-_HORIZON = 1000  # iterations in which x may move by `tol` at its present pace
-_EARLY_HORIZON = 30  # per iteration made, since a good warm start still settles by some ulps
+_START_HORIZON = 30  # iterations in which a warm start may move by `tol`, at its first pace
 _PLAINLY_WRONG = 300  # times `tol`: how far x would move in as many iterations again
-_CONCLUSIVE = 1e-9  # a residual that leaves x three digits at a condition number of a million
+
+# From a residual, its point and the iterations so far to what a further test makes of it.
+Confirm = Callable[[Tensor, Point, int], Tensor]
 
 
 class Strict(General):
@@ -39,6 +41,7 @@ class Strict(General):
     """
 
     normwise: Tensor  # the residual that `General` would have reported
+    confirm: Confirm | None = None  # set for a converged solve
     live: Tensor | bool = True
     is_close: Tensor | bool = False  # from when the norm has passed, every check is a full one
     contradiction: Tensor | None = None  # depends on A and b alone, so it is found once
@@ -52,7 +55,7 @@ class Strict(General):
 
     @cached_property
     def trail(self) -> Trail:
-        return Trail(self.units.given / self.problem.blocks[-1].gain)
+        return Trail(self.problem.batch_ndim)
 
     def _shown(self, state: State) -> Point:
         """The candidate, put back within bounds that averaging or relaxation has left."""
@@ -70,6 +73,8 @@ class Strict(General):
         self.is_close = self.is_close | (residual <= self.settings.tol)
         if any_true(self.is_close & self.live):
             residual = torch.where(self.is_close, self._judged(state, done), residual)
+        if self.confirm:
+            residual = self.confirm(residual, self._candidate(state), done)
         return state, verdict._replace(residual=residual)
 
     def _eased(self, primal: Tensor, dual: Tensor) -> Tensor:
@@ -80,17 +85,20 @@ class Strict(General):
     @torch.no_grad()
     def _judged(self, state: State, done: int) -> Tensor:
         """The residual with the entries' own errors and the drift of x."""
-        point, stepped = self._shown(state), state if done else self.step(state, 1)
+        point = self._shown(state)
         whole = measure(self.problem, point, self.units)
         entries = measure_entries(self.problem, point, self.units, whole)
         dual = whole.dual.maximum(entries.dual)
         assert isinstance(self.is_close, Tensor)
         self.measures = select(self.is_close, self.measures._replace(dual=dual), self.measures)
         kkt = self._eased(whole.primal.maximum(entries.primal), dual)
-        horizon = min(_HORIZON, _EARLY_HORIZON * (done + 1))
-        pace = self.trail.pace(stepped.point.variables[-1] - stepped.before)
-        drift = pace * (horizon if self.settings.converges else done / _PLAINLY_WRONG)
-        return torch.where(kkt <= _CONCLUSIVE, kkt, kkt.maximum(drift))
+        if self.confirm and done:
+            return kkt
+        extent = self.units.given / self.problem.blocks[-1].gain
+        stepped = state if done else self.step(state, 1)
+        pace = self.trail.pace(stepped.point.variables[-1] - stepped.before, extent)
+        drift = pace * (_START_HORIZON if self.confirm else done / _PLAINLY_WRONG)
+        return torch.where(kkt <= CONCLUSIVE, kkt, kkt.maximum(drift))
 
     @torch.no_grad()
     def _is_inconsistent(self, state: State) -> Tensor:

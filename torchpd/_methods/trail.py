@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base.batch import Scalar, flatten, largest, norm, ratio
 
+CONCLUSIVE = 1e-9  # a residual that leaves x three digits at a condition number of a million
 _LANDMARK_SPACING = 1.3  # so the recent past is the last 23 to 41% of the run, or one check
 _WORST_ENTRY = 10  # times the root mean square
 _ROUNDING = 4  # ulps
@@ -24,10 +25,14 @@ class Trail:
     recent_move: Tensor
     _range: Tensor
 
-    def __init__(self, extent: Tensor) -> None:
-        """`extent` is the data's norm in units of x, whose rounding reaches even a zero x."""
-        self._extent, self._batch_ndim, self._done = extent, extent.ndim, 0
+    def __init__(self, batch_ndim: int) -> None:
+        self._batch_ndim = batch_ndim
         self._landmarks: list[tuple[int, Tensor]] = []
+
+    def mark(self, done: int, x: Tensor) -> None:
+        """Remember x, if it is far enough from the last landmark, without measuring anything."""
+        if not self._landmarks or done >= _LANDMARK_SPACING * self._landmarks[-1][0]:
+            self._landmarks = [*self._landmarks[-1:], (done, x)]
 
     def visit(self, done: int, x: Tensor, length: Tensor, most: Scalar = math.inf) -> None:
         """`length` is the norm of x, or stands in for it. `most`, a norm too, caps the range."""
@@ -36,8 +41,7 @@ class Trail:
         least = _LEAST_RANGE * length / self._root_count
         self._done, self._range = done, largest(flat - flat[..., :1]).fmax(least)
         self._range = self._range.clamp(max=most / self._root_count)
-        if not self._landmarks or done >= _LANDMARK_SPACING * self._landmarks[-1][0]:
-            self._landmarks = [*self._landmarks[-1:], (done, x)]
+        self.mark(done, x)
         then, there = self._landmarks[0]
         self.recent_move = self.share(x - there) if then < done else length + math.inf
 
@@ -46,10 +50,13 @@ class Trail:
         typical = norm(move, self._batch_ndim) / self._root_count
         return ratio(typical.maximum(largest(flat) / _WORST_ENTRY), self._range)
 
-    def pace(self, last_step: Tensor) -> Tensor:
-        """Per iteration. Rounding moves x to and fro, which the longer view cancels."""
+    def pace(self, last_step: Tensor, extent: Tensor) -> Tensor:
+        """Per iteration. Rounding moves x to and fro, which the longer view cancels.
+
+        `extent` is the data's norm in units of x, whose rounding reaches even a zero x.
+        """
         then, there = self._landmarks[0]
-        size = ratio(self._extent / self._root_count, self._range).maximum(self.share(there))
+        size = ratio(extent / self._root_count, self._range).maximum(self.share(there))
         rounding = _ROUNDING * torch.finfo(there.dtype).eps * size
         steady = (self.recent_move - rounding) / max(1, self._done - then)
         return torch.minimum(self.share(last_step), steady)

@@ -17,8 +17,9 @@ from .._sums.conditioning import with_split_fits
 from .._sums.derivative.active_set import ever_finer
 from .._sums.derivative.rule import Derivative
 from .._sums.finishing import Finisher
+from .._sums.optimality import Confirmation
 from .._sums.pieces import Pieces
-from .._sums.splitting import Splitting, is_split
+from .._sums.splitting import Splitting
 from .as_sum import as_sum
 from .fixed_gradient import first_order
 from .inverse import stacked
@@ -29,13 +30,9 @@ from .statement import Statement
 @torch.no_grad()
 def _in_pieces(pieces: Pieces, method: Proximal, found: Solution) -> Solution:
     """The point of the last check, with the subgradients of the terms that have a prox."""
-    (zero,), count, point = pieces.zeros, pieces.batch_ndim, method.last
-    slope = method.problem.weighted(point.slope)
-    at_bounds = -method.problem.K.adjoint(slope) - method.residuals.force
-    parts = zip(pieces.pieces, (slope, point.flow, at_bounds), strict=False)
-    duals = [part.reshape(piece.zero.shape) for piece, part in parts if is_split(piece, count)]
-    outcome = (part.reshape(zero.shape[:count]) for part in found[2:])
-    return Solution(point.x.reshape(zero.shape), duals, *outcome)  # type: ignore[arg-type]
+    (zero,), duals = pieces.zeros, method.in_pieces(pieces)
+    outcome = (part.reshape(zero.shape[: pieces.batch_ndim]) for part in found[2:])
+    return Solution(method.last.x.reshape(zero.shape), duals, *outcome)  # type: ignore[arg-type]
 
 
 def finisher_for(stated: Statement, settings: Settings) -> Finisher:
@@ -50,10 +47,11 @@ def attach_gradient(
     """The rows of x, differentiable by everything in the problem."""
     pieces, last, K = finisher.stated, method, method.problem.K
 
-    def resume(_: Splitting, settings: Settings, past: Tensor, is_overdue: Any) -> Solution:
+    def resume(wide: Splitting, settings: Settings, past: Tensor, is_overdue: Any) -> Solution:
         nonlocal last
         finer = Proximal(last.problem, last.state, last.scales, settings, recorded=False)
-        finer.earlier = past.flatten() + method.earlier
+        earlier = past + (method.test.past if method.test else 0)
+        finer.test = Confirmation(pieces, settings, earlier, wide)
         finer.least, finer.is_overdue = past.flatten().clamp(min=1), is_overdue
         found, last = iterate(finer, finer.first.step), finer
         return _in_pieces(pieces, last, found)

@@ -16,7 +16,6 @@ from torch import Tensor
 from .._base.batch import (
     dot,
     fixed_noise,
-    median,
     norm,
     on_grid,
     positive_or,
@@ -28,6 +27,9 @@ from .._base.host import any_true, widest_float
 from .._denoise import MOST_PROX_STEPS, ROUNDING, Legs, Prox
 from .._methods.loop import Stepping, Verdict
 from .._methods.settings import Settings
+from .._sums.optimality import Confirmation
+from .._sums.pieces import Pieces
+from .._sums.splitting import is_split
 from ..schedules import Constant
 from .inverse import Inverse
 from .optimality import Point, Residuals, Scales, residuals
@@ -48,18 +50,6 @@ _SLOW_MULTIPLIERS = 0.5  # an update that leaves more of the infeasibility calls
 _PENALTY_GROWTH = 2.0
 _LEAD = 3  # the ratio from which one residual counts as ahead of the other
 STIFFEST = 1e4  # times the natural penalty
-# Where K is weak a small residual proves little, but x then still gathers speed. Since a restart it
-# has been doing so for `age` iterations, and as many again as it has made would take it this far:
-_COASTING = 40  # times `tol`, as a share of its range; x was then within 6e-4 on photos
-# A loss is differentiated at x, and the Jacobian magnifies the error of x just where K is weak.
-_MAGNIFIED = 10  # without it a weight map's gradient was 10% off on photos
-_WELL_CONDITIONED = 30  # iterations; for anisotropic TV the magnification grows in proportion
-LEAST_PAST = 200  # iterations that a warm start is taken to stand for
-_LONGEST_COAST = 30  # times the iterations, lest a restart magnify rounding
-_MOVE_ROUNDING = 2  # ulps of x
-_OPERATOR_ROUNDING = 0.2  # ulps of the contrast of x, in the precision of K
-_LEAST_RANGE = 1e-5  # of its size, for an x that is nearly constant
-_BULK = 50  # times its median deviation or the prox's threshold: more of the range is outliers
 _RUINED = 1000  # times the first residual: no sound iterate gets that far
 
 
@@ -106,7 +96,7 @@ def _shortened(state: State, divisor: Tensor) -> State:
 
 class Proximal(Stepping[State]):
     adapts = True
-    earlier: Tensor | int = 0  # iterations that led to the start
+    test: Confirmation | None = None  # of a converged solve: where K is weak, residuals say little
     # Of the last check:
     state: State
     last: Point
@@ -122,7 +112,6 @@ class Proximal(Stepping[State]):
         self.has_momentum = not isinstance(settings.schedule, Constant)
         self.restart = "auto" if settings.schedule is None else settings.schedule.restart
         self.finest = widest_float(start.x.device) if settings.converges else start.x.dtype
-        self.judges_speed = settings.converges and settings.schedule is None
         self._prox: tuple[Tensor, Prox] | None = None
 
     def start(self) -> State:
@@ -193,22 +182,22 @@ class Proximal(Stepping[State]):
             self.problem, self.last, state.multiplier, self.scales, self.finest
         )
         residual = self.residuals.overall()
-        if self.judges_speed:
-            residual = residual.maximum(self._coasting(state, done) / _COASTING)
+        if test := self.test:
+            zero = test.problem.zero
+            own, x = residual.view_as(test.curvature), state.x.reshape(zero.shape).to(zero)
+            found = test.residual(
+                own, x, lambda: [p.to(zero) for p in self.in_pieces(test.stated)], done
+            )
+            residual = found.view_as(residual)
         return state, Verdict(residual)
 
-    def _coasting(self, state: State, done: int) -> Tensor:
-        x, made = state.x, done + self.earlier + torch.zeros_like(state.age)
-        rounding = _MOVE_ROUNDING * torch.finfo(x.dtype).eps * norm(x, 1)
-        contrast = norm(x - x.mean(-1, keepdim=True), 1)
-        rounding = rounding + _OPERATOR_ROUNDING * torch.finfo(self.scales.dtype).eps * contrast
-        speed = (norm(state.move, 1) - rounding).relu() / x.shape[1] ** 0.5
-        reach = speed * made * (made / state.age.clamp(min=1)).clamp(max=_LONGEST_COAST)
-        growing = not self.problem.ball.geometry.group_dims
-        reach = reach * (growing * made / _WELL_CONDITIONED).clamp(min=_MAGNIFIED)
-        usual = median((x - median(x)).abs())[:, 0] + state.flow.abs().amax(-1)
-        extent = (x.amax(-1) - x.amin(-1)).minimum(_BULK * usual)
-        return ratio(reach, extent.maximum(_LEAST_RANGE * x.abs().amax(-1)))
+    def in_pieces(self, pieces: Pieces) -> list[Tensor]:
+        """At the last check, the subgradients of those terms of `as_sum` that have a prox."""
+        slope = self.problem.weighted(self.last.slope)
+        at_bounds = -self.problem.K.adjoint(slope) - self.residuals.force
+        parts = zip(pieces.pieces, (slope, self.last.flow, at_bounds), strict=False)
+        count = pieces.batch_ndim
+        return [part.reshape(piece.zero.shape) for piece, part in parts if is_split(piece, count)]
 
     def recover(self, state: State) -> State:
         fresh = self.start()
@@ -259,7 +248,7 @@ class Proximal(Stepping[State]):
         if not done:
             return state
         found, overshoot = self.residuals, self._overshoot(state)
-        residual = found.overall()  # without the speed, which rises as it should
+        residual = found.overall()  # without the drift, which rises as x gathers speed
         improved = residual < _PROGRESS * state.best
         stalled = ~improved & (done - state.best_at >= max(_LEAST_STALL, _STALL * done))
         stalled = stalled | (residual > _SETBACK * state.best)

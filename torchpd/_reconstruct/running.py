@@ -13,19 +13,22 @@ from .._base.host import any_true, widest_float
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report
+from .._sums.optimality import Confirmation
 from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from .._torch.part_checks import adjoint_fault
 from .._torch.solver import Pair
+from .as_sum import as_sum
 from .gradient import attach_gradient, finisher_for
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
 from .objective import valued
 from .optimality import Point, Scales
-from .proximal import LEAST_PAST, STIFFEST, Proximal, first_state, squared_gain
+from .proximal import STIFFEST, Proximal, first_state, squared_gain
 from .statement import Start, Statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
 _UNAIDED_FORCE = 0.01  # of the data's first pull, standing for that of TV where it has no weight
+_LEAST_PAST = 200  # iterations that a warm start is taken to stand for
 _SAFE_SIZES = 1e-9, 1e9  # whose squares and their sums float32 holds with room to spare
 
 
@@ -97,7 +100,9 @@ def _method(stated: Statement, settings: Settings, warm_start: Start, recorded: 
             problem = problem.widened(wide)
             origin, scales = _origin(stated, K, problem, warm_start)
         method = Proximal(problem, first_state(origin), scales, settings, recorded)
-    method.earlier = 0 if warm_start is None else LEAST_PAST
+    if settings.converges and settings.schedule is None:
+        pieces = as_sum(stated) if origin.x.dtype == K.dtype else as_sum(stated).widened()
+        method.test = Confirmation(pieces, settings, 0 if warm_start is None else _LEAST_PAST)
     return method
 
 

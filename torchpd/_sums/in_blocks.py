@@ -24,18 +24,16 @@ from .._methods.strict import Strict
 from .._solution import Callback, Solution, Status, Violation, report
 from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
-from .derivative.of_blocks import attach_gradient
+from .derivative.of_blocks import attach_gradient, confirmation
 
 _LEAST_ARRAYS = 12  # per variable; the simplest problem was measured at 19
 
 
-def settle(solution: Solution) -> Solution:
+def settled(status: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
     """Cut problems without a solution out of the graph, and fill those not finite with NaN."""
-    values = (*solution.x, solution.dual)
-    broken = solution.status == int(Status.NOT_FINITE)
-    kept = select(has_solution(solution.status) | broken, values, tuple(v.detach() for v in values))
-    *variables, dual = (poison(broken, value) for value in kept)
-    return solution._replace(x=tuple(variables), dual=dual)
+    broken = status == int(Status.NOT_FINITE)
+    kept = has_solution(status) | broken
+    return [poison(broken, select(kept, part, part.detach())) for part in parts]
 
 
 @torch.no_grad()
@@ -101,6 +99,8 @@ def solve_eagerly(
         origin = _origin(problem, starts, dual, free, settings.tol > 0)
         kind = Converging if free else Strict if strict else General
         method = kind(problem, *chosen, origin, settings, average=recipe.average)
+        if isinstance(method, Strict) and settings.converges:
+            method.confirm = confirmation(layer, problem, method.units, settings)
         solution = iterate(method, batch, callback and (lambda step: callback(present(step))))
     outcome = solution.status, solution.residual, settings.tol, settings.on_failure
     report(layer, *outcome, violation=_violation(stated, solution) if strict else None)
@@ -109,4 +109,5 @@ def solve_eagerly(
         solution = attach_gradient(layer, problem, scales, solution, settings)
         tied = (explain_missing_gradient(x, settings.factors) for x in solution.x)
         solution = solution._replace(x=tuple(tied))
-    return present(settle(solution))
+    *x, dual = settled(solution.status, (*solution.x, solution.dual))
+    return present(solution._replace(x=tuple(x), dual=dual))

@@ -22,7 +22,7 @@ from torch import Tensor
 from .._base.batch import norm, positive_or, ratio, select, spread
 from .._methods.loop import Stepping
 from .._methods.settings import Settings
-from .optimality import Candidate, Judged, norms
+from .optimality import Candidate, Judged, candidate_of, norms
 from .splitting import Splitting
 from .update import Update
 
@@ -132,14 +132,8 @@ class Termwise(Judged[State], Stepping[State]):
         return State(x, arguments, multipliers, state.penalties)
 
     def read(self, state: State) -> Candidate:
-        points, subgradients = [], []
-        each = self.problem.terms, state.arguments, state.multipliers, state.penalties
-        for term, a, u, beta in zip(*each, strict=True):
-            v, weight = a + u, spread(beta, a)
-            remainder = term.torchpd_remainder(1 / weight)(v)
-            points.append(v - remainder)
-            subgradients.append(weight * remainder)
-        return Candidate(state.x, state.arguments, points, subgradients, state.penalties)
+        parts = state.x, state.arguments, state.multipliers, state.penalties
+        return candidate_of(self.problem.terms, *parts)
 
     def recover(self, state: State) -> State:
         count, start = self.problem.batch_ndim, self.start()

@@ -10,20 +10,24 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.batch import flatten, largest, median, norm, positive_or, ratio, spread
+from .._base.host import any_true
 from .._methods.loop import Method, State, Verdict
 from .._methods.settings import Settings
-from .._methods.trail import Trail
+from .._methods.trail import CONCLUSIVE, Trail
+from ..terms import Proximable
 from ..terms._penalties import Weighted
-from .splitting import Splitting
+from .pieces import Pieces
+from .splitting import Splitting, splitting_of
 
-_DUAL_SLACK, DRIFT_SLACK = 30.0, 6.0  # times `tol` that the dual residual and the drift may be
+DUAL_SLACK, DRIFT_SLACK = 30.0, 6.0  # times `tol` that the dual residual and the drift may be
+_OWN_DRIFT_SLACK = 2.0  # the same in a `Confirmation`, whose methods may creep for longer
 _LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
 _SPREADS, _MOVES = 4.0, 5.0  # with these, a noisy photo's detail is about its norm
 _WIDEST_RANGE = 3.0  # of x, over its detail
@@ -45,10 +49,28 @@ class Candidate(NamedTuple):
     penalties: Sequence[Tensor]  # per problem: the inverse step of the prox that gave the points
 
 
+def candidate_of(
+    terms: Sequence[Proximable],
+    x: Tensor,
+    arguments: Sequence[Tensor],
+    multipliers: Sequence[Tensor],
+    penalties: Sequence[Tensor],
+) -> Candidate:
+    """The multipliers are rough subgradients over the penalties. One prox makes them exact."""
+    points, subgradients = [], []
+    for term, a, u, beta in zip(terms, arguments, multipliers, penalties, strict=True):
+        v, weight = a + u, spread(beta, a)
+        remainder = term.torchpd_remainder(1 / weight)(v)
+        points.append(v - remainder)
+        subgradients.append(weight * remainder)
+    return Candidate(x, arguments, points, subgradients, penalties)
+
+
 class Errors(NamedTuple):
     """Relative errors per problem."""
 
     residual: Tensor  # the worst of them, as `tol` bounds it
+    kkt: Tensor  # the same without the drift
     primal: Tensor  # of each argument from its point, along a first dimension
     dual: Tensor
     imbalance: Tensor  # the sum of the forces, of which `dual` is the relative norm
@@ -103,8 +125,13 @@ class Optimality:
             self.curvature = sum(
                 map(torch.mul, self.squared_gains, problem.split_curvatures), self.curvature
             )
-        self.trail: Trail | None = None
+        self.trail = Trail(problem.batch_ndim)
         self.visited: tuple[int, Tensor | None] = 0, None
+
+    @staticmethod
+    def watched(x: Tensor) -> Tensor:
+        """The part of x whose variation and drift count."""
+        return x
 
     @torch.no_grad()
     def errors(self, candidate: Candidate, done: int) -> Errors:
@@ -113,11 +140,10 @@ class Optimality:
         gradient, size = problem.gradient(x), norm(x, count)
         pulls = [A.adjoint(p) for (A, _), p in zip(problem.links, subgradients, strict=True)]
         force = norms([gradient, *pulls], size).amax(0)
-        self.trail = self.trail or Trail(size)
         # Where x vanishes, the forces that hold it there give its scale.
         stiffness = sum(map(torch.mul, penalties, self.squared_gains), curvature)
         length = size = size.maximum(_LEAST_LENGTH * ratio(force, stiffness))
-        detail = self._detail(x, ratio(force, positive_or(curvature, stiffness)))
+        detail = self._detail(self.watched(x), ratio(force, positive_or(curvature, stiffness)))
         hidden, widest_range = size / (_MOST_HIDDEN * detail), math.inf + size
         if self.settings.converges:
             # The few entries of a sparse x are no outliers, though they count for little detail.
@@ -126,8 +152,8 @@ class Optimality:
         imbalance = sum(pulls, gradient)
         dual = ratio(norm(imbalance, count), force.maximum(curvature * length))
         primal = ratio(norms(list(map(torch.sub, arguments, points)), size), self.gains * length)
-        drift = self._drift(x, done, length, widest_range)
-        kkt = torch.cat([primal, dual[None] / _DUAL_SLACK]).amax(0)
+        drift = self._drift(self.watched(x), done, length, widest_range)
+        kkt = torch.cat([primal, dual[None] / DUAL_SLACK]).amax(0)
         is_exact = kkt.maximum(dual) <= eps
         residual = torch.where(is_exact, kkt, kkt.maximum(drift / DRIFT_SLACK))
         if not self.settings.converges:  # trained iterates stay, and only their end is delayed
@@ -135,7 +161,7 @@ class Optimality:
         extreme = self._squares_fail(size, largest(flatten(x.abs() + gradient.abs(), count)))
         residual = residual.masked_fill(extreme, 1.0)
         return Errors(
-            residual, primal, dual, imbalance, drift, length, size, extreme | (hidden > 1)
+            residual, kkt, primal, dual, imbalance, drift, length, size, extreme | (hidden > 1)
         )
 
     @torch.no_grad()
@@ -173,7 +199,6 @@ class Optimality:
         return detail.where(detail > rounding * _bulk(x, count), math.inf)
 
     def _drift(self, x: Tensor, done: int, length: Tensor, widest_range: Tensor) -> Tensor:
-        assert self.trail is not None
         self.trail.visit(done, x, length, widest_range)
         (then, there), self.visited = self.visited, (done, x)
         if there is None or done <= then:
@@ -200,6 +225,57 @@ class Optimality:
         least = torch.finfo(squared.dtype).eps ** _CERTAINTY
         stuck = errors.primal.amax(0) > max(self.settings.tol, least)
         return stuck & (least * squared > errors.size * norm(slope, count))
+
+
+class Confirmation(Optimality):
+    """The same test for a method that iterates on another form of the sum.
+
+    Such a method steers by a residual of its own, and the test is made only where that meets `tol`.
+    """
+
+    is_open: Tensor | bool = True  # the problems that have not passed yet
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        stated: Pieces,
+        settings: Settings,
+        past: Tensor | int = 0,
+        problem: Splitting | None = None,
+    ) -> None:
+        """`problem` is the splitting of `stated`, if that is at hand."""
+        self.stated = stated
+        super().__init__(problem or splitting_of(stated, False, probes=False), settings, past)
+
+    @torch.no_grad()
+    def errors_at(self, x: Tensor, subgradients: Sequence[Tensor], done: int) -> Errors:
+        natural, problem = self.natural_scales(x, subgradients)[0], self.problem
+        # Where the forces vanish, a softer prox would turn their rounding into a long move.
+        penalties = list(map(torch.fmax, natural, self.curvature / self.squared_gains))
+        multipliers = [p / spread(beta, p) for p, beta in zip(subgradients, penalties, strict=True)]
+        arguments = [link(x) for link in problem.links]
+        return self.errors(candidate_of(problem.terms, x, arguments, multipliers, penalties), done)
+
+    @torch.no_grad()
+    def residual(
+        self, own: Tensor, x: Tensor, subgradients: Callable[[], Sequence[Tensor]], done: int
+    ) -> Tensor:
+        """The method's `own` residual, raised where the test finds more than rounding.
+
+        A start has no drift yet, and passes without one.
+        """
+        eps = torch.finfo(x.dtype).eps
+        # An x that vanishes has no scale to be judged by, but its own residual vanishes too.
+        if not any_true(is_due := (eps * eps < own) & (own <= self.settings.tol) & self.is_open):
+            self.visited = done, self.watched(x)
+            self.trail.mark(done, self.watched(x))
+            return own
+        errors = self.errors_at(x, subgradients(), done)
+        rounding = _DETAIL_ULPS * eps * errors.size / errors.length
+        drift = errors.drift.where((own > CONCLUSIVE) & (done > 0), 0) / _OWN_DRIFT_SLACK
+        residual = own.fmax(errors.kkt - rounding).fmax(drift).where(is_due, own)
+        self.is_open = self.is_open & ~(residual <= self.settings.tol)
+        return residual
 
 
 class Judged(Method[State]):

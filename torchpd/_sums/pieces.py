@@ -102,12 +102,12 @@ class Route(NamedTuple):
 
     Attributes:
         summary: A sentence for users, on what it does and why it applies.
-        cost: Estimated nanoseconds.
         solve: Reports its failures, and attaches the implicit derivative if grad mode is on. Its
             x is a tuple of the variables, and its dual one of minus a subgradient of each piece's
             term, so that the operators' adjoints take them to a sum of zero.
+        cost: Estimated nanoseconds, of a route that competes with others.
     """
 
     summary: str
-    cost: float
     solve: Callable[[Start, Settings], Solution]
+    cost: float = 0.0

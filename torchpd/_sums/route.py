@@ -11,22 +11,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.batch import norm, positive_or, power_of_two, select, spread
+from .._base.batch import norm, positive_or, power_of_two, spread
 from .._base.host import widest_float
 from .._base.memory import require_arrays
 from .._base.part import converted
-from .._methods.guards import has_solution
 from .._methods.loop import iterate
 from .._methods.settings import Settings
-from .._solution import Callback, Solution, Status, report
+from .._solution import Callback, Solution, report
 from .._torch.frozen_schedule import explain_missing_gradient
-from .._torch.layer import poison
 from ..terms import Smooth, SquaredDistance
 from .accelerated import Accelerated
 from .conditioning import row_sizes, with_even_rows, with_known_filters, with_split_fits
 from .derivative.active_set import Resume, ever_finer
 from .derivative.rule import Derivative
 from .finishing import Finisher, iteration_cost
+from .in_blocks import settled
 from .iteration import Termwise
 from .optimality import Candidate, Judged
 from .pieces import Piece, Pieces, Route, Start
@@ -88,46 +87,53 @@ def _resumed(kind: Callable[..., Judged[Any]], last: Candidate) -> Resume:
     return resume
 
 
-def _first_subgradient(piece: Piece, x: Tensor | None, dual: Tensor | None) -> Tensor | None:
-    if dual is None and x is not None and isinstance(piece.term, Smooth):
-        return piece.term.gradient(piece.argument([x])).detach().nan_to_num(0.0, 0.0, 0.0)
-    return None if dual is None else -dual.to(piece.zero)
+def first_subgradients(stated: Pieces, start: Start) -> list[Tensor | None]:
+    """Of the terms with a prox, where the start gives them."""
 
+    def of(piece: Piece, dual: Tensor | None) -> Tensor | None:
+        if dual is None and start.variables and isinstance(piece.term, Smooth):
+            argument = piece.argument([start.variables[0].to(piece.zero)])
+            return piece.term.gradient(argument).detach().nan_to_num(0.0, 0.0, 0.0)
+        return None if dual is None else -dual.to(piece.zero)
 
-def _origin(stated: Pieces, start: Start, settings: Settings) -> tuple[Tensor, list[Tensor | None]]:
-    """x, and the subgradients of the terms with a prox where they are known."""
-    x = start.variables[0].to(stated.zeros[0]) if start.variables else None
-    if x is None and settings.factors is not None and settings.tol:
-        warnings.warn(f"{stated.layer}: {_OTHER_START}", stacklevel=2)
     pairs = zip(stated.pieces, start.duals or [None] * len(stated.pieces), strict=True)
-    known = [_first_subgradient(p, x, dual) for p, dual in pairs if is_split(p, stated.batch_ndim)]
-    return first_guess(stated) if x is None else x, known
+    return [of(piece, dual) for piece, dual in pairs if is_split(piece, stated.batch_ndim)]
 
 
-def _presented(
-    stated: Pieces, found: Solution, x: Tensor, subgradients: Sequence[Tensor]
-) -> Solution:
-    """With a dual for every piece, and problems without a solution cut out of the graph."""
+def _first_x(stated: Pieces, start: Start, settings: Settings) -> Tensor:
+    if start.variables:
+        return start.variables[0].to(stated.zeros[0])
+    if settings.factors is not None and settings.tol:
+        warnings.warn(f"{stated.layer}: {_OTHER_START}", stacklevel=2)
+    return first_guess(stated)
+
+
+def every_dual(stated: Pieces, x: Tensor, subgradients: Sequence[Tensor]) -> list[Tensor]:
+    """Minus a subgradient of each term, from those of the terms with a prox."""
     own = iter(subgradients)
-    duals = [
+    return [
         -next(own) if is_split(p, stated.batch_ndim) else -p.term.gradient(p.argument([x]))  # type: ignore
         for p in stated.pieces
     ]
-    broken = found.status == int(Status.NOT_FINITE)
-    kept = has_solution(found.status) | broken
-    x, *duals = (poison(broken, select(kept, part, part.detach())) for part in (x, *duals))
+
+
+def with_every_dual(
+    stated: Pieces, found: Solution, x: Tensor, subgradients: Sequence[Tensor]
+) -> Solution:
+    x, *duals = settled(found.status, (x, *every_dual(stated, x, subgradients)))
     return found._replace(x=(x,), dual=tuple(duals))  # type: ignore[arg-type]
 
 
 def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback | None) -> Solution:
     def plainly(found: Solution) -> Solution:
-        return _presented(stated, found, found.x.x, found.x.subgradients)
+        return with_every_dual(stated, found, found.x.x, found.x.subgradients)
 
     (zero,), recorded, kind = stated.zeros, torch.is_grad_enabled(), _method_for(stated, settings)
     is_built_in = all(part.torchpd_is_built_in() for part in stated.parts())
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
-        method = kind(problem, *_origin(stated, start, settings), settings)
+        x = _first_x(stated, start, settings)
+        method = kind(problem, x, first_subgradients(stated, start), settings)
         finisher = Finisher(stated, settings)
         method.is_overdue = None if callback else finisher.takes_over
         is_narrow = zero.dtype != widest_float(zero.device)
@@ -147,11 +153,11 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
     is_constant = is_built_in and not stated.learned() and settings.factors is None
     if settings.unrolled or not recorded or is_constant:
-        return _presented(stated, found, found.x, found.dual)  # type: ignore[arg-type]
+        return with_every_dual(stated, found, found.x, found.dual)  # type: ignore[arg-type]
     softer = [_SOFTER * beta for beta in last.penalties]
     guesses = functools.partial(ever_finer, found, _resumed(kind, last), finisher, settings, softer)
     x, *attached = Derivative(stated, found, settings, guesses, problem.bounds).attached()
-    return _presented(stated, found, explain_missing_gradient(x, settings.factors), attached)
+    return with_every_dual(stated, found, explain_missing_gradient(x, settings.factors), attached)
 
 
 def solve_termwise(
@@ -189,8 +195,5 @@ def termwise_route(stated: Pieces, settings: Settings) -> Route | None:
     if _method_for(stated, settings) is Accelerated:
         summary = "Algorithm 1, accelerated and restarted, since the only prox is of x itself"
     digits = -math.log10(min(settings.tol or 0.1, 0.1))
-    return Route(
-        summary,
-        iteration_cost(stated) * _PER_DIGIT * digits,
-        functools.partial(solve_termwise, stated),
-    )
+    cost = iteration_cost(stated) * _PER_DIGIT * digits
+    return Route(summary, functools.partial(solve_termwise, stated), cost)

@@ -11,17 +11,18 @@ Only vᵢ = aᵢ + λᵢ/βᵢ is kept, so that a step applies each Aᵢ and its
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, norm, positive_or, ratio, spread
+from .._base.batch import flatten, positive_or, spread
+from .._methods.settings import Settings
+from .._sums.optimality import Optimality, candidate_of
 from .._sums.pieces import Pieces
-from .._sums.route import first_guess
-from .._sums.splitting import Splitting, is_curved, is_split, link_of
+from .._sums.route import every_dual, first_guess
+from .._sums.splitting import Splitting, is_curved, is_split
 from ..terms import Smooth
 from .steps import Steps
 
@@ -30,7 +31,6 @@ _GROWTH, _LAST_GROWING = 0.4, 30.0  # of β‖A‖² over the curvature per step
 _SMOOTH_SLOPE = 0.04  # of a term such as Poisson, near the solution
 _SHARE_ON_X = 0.1  # of the penalty, for a term like a bound: it damps what the others leave alone
 _FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
-_LENGTH_RANGE, _ROUNDING_ULPS = 10, 1000  # see `checked`
 
 
 class Weights(NamedTuple):
@@ -68,7 +68,7 @@ class Iteration:
     """Runs on construction. `factors` has one for each term's penalty."""
 
     def __init__(self, stated: Pieces, problem: Splitting, steps: Steps, factors: Tensor) -> None:
-        self.stated, weights = stated, Weights.of(steps)
+        self.stated, self.problem, weights = stated, problem, Weights.of(steps)
         x, bounds, count = first_guess(stated), problem.bounds, problem.batch_ndim
         links, terms, hessian = problem.links, problem.terms, problem.hessian
         split = len(links)
@@ -77,24 +77,22 @@ class Iteration:
         )
         if is_curved(stated):  # between the mean and the largest, as a blur's are far apart
             sizes = flatten(smooth, count)
-            self.curvature = (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
+            typical = (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
         else:  # slopes are about 1 at kinks, and small near the minimum of a smooth term
             is_smooth = any(isinstance(term, Smooth) for term in terms)
             slope: Any = _SMOOTH_SLOPE if is_smooth else 1
             if problem.curvatures:  # of linear terms, whose slope has the objective's units
                 slope = positive_or(flatten(problem.gradient(x), count).abs().mean(-1), slope)
-            self.curvature = slope / _variation(x, count)
-        self.norms = norms = [
-            positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values
-        ]
+            typical = slope / _variation(x, count)
+        norms = [positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values]
         is_on_x = [piece.is_on(0) for piece in stated.pieces if is_split(piece, count)]
         defaults = [_SHARE_ON_X if own and not all(is_on_x) else 1 for own in is_on_x]
         shares = [
-            default * self.curvature / norms[i] * factors[min(i, len(factors) - 1)]
+            default * typical / norms[i] * factors[min(i, len(factors) - 1)]
             for i, default in enumerate(defaults)
         ]
         stiffness = _weighted(shares, bounds.values)
-        floor = _FLOOR_ULPS * torch.finfo(x.dtype).eps * spread(self.curvature, x)
+        floor = _FLOOR_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
         curvature, v = smooth + floor, [link(x) for link in links]
         held = None if hessian is None else bounds.transform(problem.gradient(x))
         for step in range(len(steps.number) if x.numel() else 0):
@@ -117,31 +115,10 @@ class Iteration:
         self.x, self.count = x, len(steps.number)
 
     def checked(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
-        """Minus a subgradient of each term, and the relative KKT residual of x, in norms."""
-        count = self.stated.batch_ndim
-        states, duals, errors, forces = iter(zip(*self._state, strict=False)), [], [], []
-        norms = iter(self.norms)
-        for piece in self.stated.pieces:
-            argument, term = piece.argument([x]), cast(Any, piece.term)
-            if is_split(piece, count):
-                v, beta = next(states)
-                y = term.prox(v, spread(1 / beta, v))
-                duals.append(spread(beta, v) * (y - v))
-                errors.append((norm(argument - y, count), next(norms).sqrt()))
-            else:
-                duals.append(-term.gradient(argument))
-            forces.append(link_of(piece).operator.adjoint(duals[-1]))
-        size = functools.reduce(torch.maximum, [norm(force, count) for force in forces])
-        # Errors count against the variation of x, unless the terms move x much less than that,
-        # as under a tall edge. An offset is no size, but its rounding cannot be helped.
-        moved, varied = (
-            size / self.curvature,
-            norm(x - spread(flatten(x, count).mean(-1), x), count),
-        )
-        length = varied.clamp(moved / _LENGTH_RANGE, moved * _LENGTH_RANGE)
-        length = length + _ROUNDING_ULPS * torch.finfo(x.dtype).eps * norm(x, count)
-        imbalance = norm(sum(forces[1:], forces[0]), count)
-        residual = ratio(imbalance, size.maximum(self.curvature * length))
-        for error, gain in errors:
-            residual = residual.maximum(ratio(error, gain * length))
-        return duals, residual.detach()
+        """Minus a subgradient of each term, and the relative KKT residual of x."""
+        (v, penalties), problem = self._state, self.problem
+        arguments = [link(x) for link in problem.links]
+        multipliers = list(map(torch.sub, v, arguments))
+        found = candidate_of(problem.terms, x, arguments, multipliers, penalties)
+        errors = Optimality(problem, Settings(1.0, 0)).errors(found, 0)
+        return every_dual(self.stated, x, found.subgradients), errors.kkt.maximum(errors.dual)

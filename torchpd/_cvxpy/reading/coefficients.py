@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import suppress
 from itertools import product
 from typing import Any
@@ -91,7 +92,11 @@ class Coefficients:
         # C++ is slow for large parameters and unsafe beyond matrices. But it alone convolves
         # parameters, and before CVXPY 1.9.3 the others drop entries of (P + P.T) @ x.
         for backend in [self.backend] + ["CPP"] * all(e._max_ndim() < 3 for e in expressions):
-            with suppress(AssertionError, IndexError, NotImplementedError, ValueError):
+            with (
+                suppress(AssertionError, IndexError, NotImplementedError, ValueError),
+                warnings.catch_warnings(),
+            ):
+                warnings.simplefilter("ignore", DeprecationWarning)  # C++ is not the user's choice
                 trees = [expression.canonical_form[0] for expression in expressions]
                 found = get_problem_matrix(
                     trees, self.width, dict(self.starts), self.sizes, self.offsets, height, backend

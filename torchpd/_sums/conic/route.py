@@ -330,4 +330,4 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms are built in and all operators have explicit matrices"
     )
-    return Route(summary, writing + cost, solve)
+    return Route(summary, solve, writing + cost)

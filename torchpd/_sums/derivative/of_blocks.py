@@ -26,10 +26,11 @@ from ..._methods.entrywise import measure_entries
 from ..._methods.fixed_gradient import first_order
 from ..._methods.guards import has_solution
 from ..._methods.implicit import FirstOrder, Tensors
-from ..._methods.optimality import measure
-from ..._methods.problem import Block, Problem
+from ..._methods.optimality import floors, measure
+from ..._methods.problem import Block, Point, Problem
 from ..._methods.scales import Scales
 from ..._methods.settings import Settings
+from ..._methods.strict import Confirm
 from ..._methods.ties import Kinks, find_kinks, is_not_unique
 from ..._solution import Solution, Status
 from ...operators import Operator, Scaling
@@ -37,6 +38,7 @@ from ...operators._algebra import Product
 from ...terms import Differentiable, Equal
 from ...terms._base import Term
 from ..joined import Joined
+from ..optimality import Confirmation
 from ..pieces import Piece, Pieces
 from ..splitting import Splitting
 from .active_set import ActiveSet, Guess
@@ -61,8 +63,13 @@ def _step(block: Block, scales: Scales, slope: Tensor, length: Tensor) -> Tensor
     return positive_or(1 / (scales.curvature(block) + stiffness), 1.0)
 
 
-def _pieces(layer: str, problem: Problem, scales: Scales, units: Sequence[Tensor]) -> Pieces:
-    """The smooth parts, the terms with a prox, and then the constraint."""
+def _pieces(
+    layer: str, problem: Problem, scales: Scales, units: Sequence[Tensor], floor: float = 0.0
+) -> Pieces:
+    """The smooth parts, the terms with a prox, and then the constraint.
+
+    A share `floor` of the penalty's stiffness is added to each block's curvature.
+    """
     blocks, count = problem.blocks, problem.batch_ndim
     zeros = [block.zero for block in blocks]
     scalings = [Scaling(spread(unit, zero)) for unit, zero in zip(units, zeros, strict=True)]
@@ -75,7 +82,8 @@ def _pieces(layer: str, problem: Problem, scales: Scales, units: Sequence[Tensor
     pieces = []
     for index, (block, unit) in enumerate(zip(blocks, units, strict=True)):
         own = [A if A is scalings[index] else None for A in scalings]
-        terms = _SmoothPart(block, scales.curvature(block)), block.nonsmooth
+        curvature = scales.curvature(block) + floor / unit.square()
+        terms = _SmoothPart(block, curvature), block.nonsmooth
         pieces += [piece(term, own, block.zero, unit.square()) for term in terms if term]
     products = [Product([block.operator, A]) for block, A in zip(blocks, scalings, strict=True)]
     gain = sum(unit.square() * b.squared_norm for unit, b in zip(units, blocks, strict=True))
@@ -86,6 +94,29 @@ def _pieces(layer: str, problem: Problem, scales: Scales, units: Sequence[Tensor
 
 def _joined(variables: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
     return packed([x / spread(u, x) for x, u in zip(variables, units, strict=True)], units[0].ndim)
+
+
+def _subgradients(problem: Problem, variables: Sequence[Tensor], dual: Tensor) -> list[Tensor]:
+    """Of those of `_pieces` that have a prox."""
+    pairs = zip(problem.blocks, variables, strict=True)
+    return [*(b.operator.adjoint(dual) - b.gradient(x) for b, x in pairs if b.nonsmooth), -dual]
+
+
+def confirmation(layer: str, problem: Problem, scales: Scales, settings: Settings) -> Confirm:
+    """The test for SOLVED that all sums share, as the methods on blocks call it."""
+    nothing, last = problem.batch(), problem.blocks[-1]
+    units = [power_of_two(_step(b, scales, nothing, nothing).sqrt()) for b in problem.blocks]
+    # Without any cost there is no force to compare errors with.
+    test = Confirmation(_pieces(layer, problem, scales, units, floors(nothing.dtype)[1]), settings)
+    length = last.zero.shape[last.batch_ndim :].numel()
+    # The first of two blocks mostly has another offset, which would pass for variation.
+    test.watched = lambda x: x[..., x.shape[-1] - length :]  # type: ignore[method-assign]
+
+    def confirm(own: Tensor, point: Point, done: int) -> Tensor:
+        subgradients = functools.partial(_subgradients, problem, point.variables, point.dual)
+        return test.residual(own, _joined(point.variables, units), subgradients, done)
+
+    return confirm
 
 
 class _OfBlocks(Derivative):
@@ -111,8 +142,7 @@ class _OfBlocks(Derivative):
         ]
         self.units = [power_of_two(step.sqrt()) for step in self.steps]
         self.error = found.residual.where(solved, 0) if settings.tol else None
-        pairs = zip(blocks, variables, strict=True)
-        slopes = [b.operator.adjoint(dual) - b.gradient(x) for b, x in pairs if b.nonsmooth]
+        slopes = _subgradients(problem, variables, dual)[:-1]
         shown = found._replace(x=_joined(found.x, self.units), dual=(*slopes, -found.dual))
         pieces = _pieces(layer, problem, scales, self.units)
         super().__init__(pieces, shown, settings)
