@@ -1,4 +1,7 @@
-"""Stores this release's objects and their outputs: python tests/make_fixture.py."""
+"""Stores this release's objects and their outputs: python tests/make_fixture.py.
+
+Then run tests/real_sizes.py, which adds those of larger problems.
+"""
 
 import functools
 

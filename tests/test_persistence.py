@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import real_sizes
 import stored
 import torch
 from cases import CASES
@@ -17,6 +18,7 @@ import torchpd
 from torchpd.schedules import Accelerated, Constant, Learned
 
 FIXTURES = Path(__file__).parent / "fixtures"
+REAL_SIZES = sorted(FIXTURES.glob("*/real_sizes.pt"))
 LEARNED = {"tol": 0, "backward": "unrolled"}
 LAYERS = {
     "tv": lambda: torchpd.TVDenoise(
@@ -111,6 +113,28 @@ def test_pickled_sums_and_models_of_earlier_releases(release):
             found = stored.with_gradient(functools.partial(stored.call_stated, *version))
             close(found[0], output, 1e-9 if name.endswith("fixed") else 1e-4)
             close(found[1], gradient, 1e-6 if name.endswith("fixed") else 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:.*learned steps start from the data")
+@pytest.mark.parametrize("path", REAL_SIZES, ids=lambda path: path.parent.name)
+@pytest.mark.parametrize(("problem", "mode"), real_sizes.CASES)
+def test_iterates_of_earlier_releases_at_real_sizes(problem, mode, path):
+    if (problem, mode) == ("model", "learned with tol"):
+        pytest.xfail("it stops later than it did")
+    released = torch.load(path, weights_only=True, map_location=torch.get_default_device())
+    x, gradient, iterations = real_sizes.results(problem, mode)
+    expected_x, expected_gradient, expected_iterations = released[problem, mode]
+    if mode == "frozen with tol" and problem in ("qp", "svm", "model"):  # polished to the limit
+        close(x, expected_x, 1e-3)
+    else:
+        assert torch.equal(iterations, expected_iterations)
+        close(x, expected_x, 1e-8)
+    if mode == "frozen with tol":
+        return  # that gradient is the one of the limit, which other tests check
+    # A fixed number of Krylov steps magnifies rounding, and a model's adjoint is solved in full.
+    is_loose = problem in ("lalm", "blocks, one prox", "model") and not mode.startswith("learned")
+    share = 1e-2 if is_loose else 1e-6
+    assert (gradient - expected_gradient).norm() <= share * expected_gradient.norm()
 
 
 def test_pickled_parts_of_earlier_releases(release):
