@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._base.batch import norm, select
 from ..schedules._rule import Step
-from .general import PRECISE, State
+from .general import PRECISE, RANGE_POWER, WIDEST_REBALANCE, State
 from .loop import Verdict
 from .problem import Point
 from .strict import Strict
@@ -22,17 +22,15 @@ from .subproblems import InnerLoop
 
 _WIDEST_GAP = 100.0  # between the residuals; within it their moves are the better guide
 _URGENT_GAP = 300.0  # does not wait for a restart
-_WIDEST_CHANGE = 10.0  # one stretch of iterations is a noisy estimate
 _OVERSHOOT = 0.7  # over-relaxation, which is stable below 1 and saves a quarter of the iterations
 _RAMP = 30  # iterations until half of it applies; it would slow a solve that needs fewer
 _SETTLING = 0.01  # and none above this recent move: it would bend a ray off the constraints
-_LOWEST = 0.4  # eps to this power times the first guess, which errs on the low side
 
 # An exact update of LALM gains from any penalty until it amplifies rounding. From that stiffness,
 # β‖A‖² over the proximal weight, a larger penalty raises the weight with it. By precision:
 _MOST_STIFFNESS, _USUAL_STIFFNESS = {True: 1e4, False: 3.0}, {True: 100.0, False: 0.1}
 _SLOPE_WEIGHT = {True: 2.0, False: 0.5}  # sets the first penalty where nothing is curved
-_ROUNDING = 10  # ulps per unit of stiffness
+_ULPS_PER_STIFFNESS = 10  # of rounding in an exact update
 
 
 class Converging(Strict):
@@ -57,13 +55,16 @@ class Converging(Strict):
             self.usual_stiffness, self.weight_per_penalty = usual, last.squared_norm / most
         self.lipschitz = scales.lipschitz.maximum(self.weight_per_penalty * self.penalty)
         self.least_lipschitz = scales.lipschitz * (eps if last.lipschitz is None else 1)
-        self.least_penalty, self.ceiling = self.penalty * eps**_LOWEST, self.penalty / eps
+        self.least_penalty, self.ceiling = self.penalty * eps**RANGE_POWER, self.penalty / eps
 
     def _parameters(self, state: State, total: int) -> Step:
         return super()._parameters(state, total)._replace(overshoot=self.overshoot)
 
     def _undone(self, state: State) -> State:
-        """Only the mean feels the domain's edge, so an iterate that runs ahead gets stuck on it."""
+        """After a rejected step, also restart from the mean if the domain has an edge.
+
+        Gradients are taken near the mean, so an iterate that runs ahead would get stuck there.
+        """
         state = super()._undone(state)
         if not (self.rule.answers_with_mean and self.problem.blocks[-1].may_leave_domain):
             return state
@@ -86,24 +87,26 @@ class Converging(Strict):
 
     def _retuned(self, state: State, residual: Tensor) -> tuple[State, Tensor | bool]:
         point, eps = self._candidate(state), torch.finfo(residual.dtype).eps
-        lead = ((self.measures.primal + eps) / (self.measures.dual + eps)).nan_to_num(1.0)
-        wish = (self._ratio_of_moves(point, state.anchor) / state.penalty).nan_to_num(1.0)
-        aim = wish.clamp(lead / _WIDEST_GAP, lead * _WIDEST_GAP)
-        agree = (lead.log().abs() > math.log(_WIDEST_GAP)) & ((lead > 1) == (wish > 1))
-        factor = torch.where(agree, lead, aim).sqrt().clamp(1 / _WIDEST_CHANGE, _WIDEST_CHANGE)
+        # Two proposals for a factor on the penalty: the ratio of the residuals, and of the moves.
+        gap = ((self.measures.primal + eps) / (self.measures.dual + eps)).nan_to_num(1.0)
+        by_moves = (self._ratio_of_moves(point, state.anchor) / state.penalty).nan_to_num(1.0)
+        aim = by_moves.clamp(gap / _WIDEST_GAP, gap * _WIDEST_GAP)
+        agree = (gap.log().abs() > math.log(_WIDEST_GAP)) & ((gap > 1) == (by_moves > 1))
+        factor = torch.where(agree, gap, aim).sqrt().clamp(1 / WIDEST_REBALANCE, WIDEST_REBALANCE)
         factor = torch.exp2((2 * factor.log2()).round() / 2)  # so that factorizations recur
         lipschitz = self._lipschitz(state, point)
         least = self._least_penalty(state, lipschitz, residual)
         penalty = (factor * state.penalty).clamp(least, self.ceiling)
-        urgent = (lead > _URGENT_GAP) & (penalty > state.penalty)
+        urgent = (gap > _URGENT_GAP) & (penalty > state.penalty)
         # A restart costs the accelerated method its momentum, so it must lengthen the step.
         lipschitz = lipschitz.maximum(self.weight_per_penalty * penalty)
         is_tied = self.weight_per_penalty * state.penalty >= state.lipschitz
         eases = (penalty < state.penalty) & (is_tied | (not self.rule.answers_with_mean))
-        urgent = urgent | ((lead < 1 / _URGENT_GAP) & eases)
+        urgent = urgent | ((gap < 1 / _URGENT_GAP) & eases)
         return state.restarted(point, penalty, lipschitz), urgent
 
     def _ratio_of_moves(self, point: Point, anchor: Point) -> Tensor:
+        """How far the multipliers moved since the last restart, over how far Ax did."""
         batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
         if self.rule.facts.linearized[-1]:  # which treats every move of x as the steepest
             moved = last.gain * norm(point.variables[-1] - anchor.variables[-1], batch_ndim)
@@ -112,20 +115,26 @@ class Converging(Strict):
         return norm(point.dual - anchor.dual, batch_ndim) / moved
 
     def _lipschitz(self, state: State, point: Point) -> Tensor:
-        """If unknown, it falls halfway to the curvature along the last move."""
+        """The constant after a restart. If unknown, it falls halfway to the latest curvature."""
         batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
         if last.smooth is None or last.lipschitz is not None:
             return self.least_lipschitz
         new, old = point.variables[-1], state.anchor.variables[-1]
         change = norm(last.smooth.gradient(new) - last.smooth.gradient(old), batch_ndim)
         share = (change / norm(new - old, batch_ndim) / state.lipschitz).nan_to_num(1.0).sqrt()
-        return self.least_lipschitz.maximum(state.lipschitz * share.clamp(1 / _WIDEST_CHANGE, 0.5))
+        return self.least_lipschitz.maximum(
+            state.lipschitz * share.clamp(1 / WIDEST_REBALANCE, 0.5)
+        )
 
     def _least_penalty(self, state: State, lipschitz: Tensor, residual: Tensor) -> Tensor:
-        """Below the usual stiffness, a lower penalty gains nothing but less rounding."""
+        """The floor of the penalty.
+
+        For exact updates of Algorithm 1 a lower one gains nothing but less rounding, so the floor
+        is the usual stiffness, or the most whose rounding stays below the present residual.
+        """
         if not self.is_exact_lalm:
             return self.least_penalty
         growth = 1 + state.age.square() * self.rule.answers_with_mean
-        bearable = residual / (_ROUNDING * torch.finfo(residual.dtype).eps * growth)
+        bearable = residual / (_ULPS_PER_STIFFNESS * torch.finfo(residual.dtype).eps * growth)
         stiffness = bearable.clamp(_USUAL_STIFFNESS[False], self.usual_stiffness)
         return self.least_penalty.fmax(stiffness * lipschitz / self.problem.blocks[-1].squared_norm)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import flatten, largest, positive_or, probes, ratio, spread
+from .._base.rounding import SUM_ULPS
 from .optimality import Measures, floors
 from .problem import Block, Point, Problem
 from .scales import Scales, capped, median_of_positive
@@ -17,7 +18,6 @@ from .scales import Scales, capped, median_of_positive
 # The worst of n entries may exceed the tolerance of the norm √n times, as it does in any problem
 # that is well scaled, within these limits.
 _LENIENCE = 10.0, 100.0
-_ROUNDING = 16  # ulps of its summands that a sum may be off by
 _LEAST_SLOPE = 0.1  # of a typical one
 _NUDGE = 2.0**-10  # a relative move that stays in the domain and stands out from float32 rounding
 
@@ -44,15 +44,16 @@ def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, signs: list[Tensor])
 
 
 def _typical(values: Tensor, batch_ndim: int) -> Tensor:
+    """Each problem's median positive entry, shaped to broadcast against the values."""
     return spread(median_of_positive(values, batch_ndim), values)
 
 
 def _worst(error: Tensor, summands: Tensor, scale: Tensor, scales: Scales) -> Tensor:
     """The largest relative error. Rounding excuses only as much as leaves the entry meaningful."""
-    rounding = _ROUNDING * torch.finfo(error.dtype).eps * summands
+    rounding = SUM_ULPS * torch.finfo(error.dtype).eps * summands
     excess = (error.abs() - rounding.minimum(floors(error.dtype)[1] * scale)).relu()
     shares = flatten(ratio(excess, scale), scales.size.ndim)
-    root_count = 1 if scales.as_trained else shares.shape[-1] ** 0.5
+    root_count = 1 if scales.is_released else shares.shape[-1] ** 0.5
     return largest(shares) / min(max(_LENIENCE[0], root_count), _LENIENCE[1])
 
 
@@ -90,9 +91,12 @@ def _variables(
     """The worst variable's error, and the block's scales."""
     batch_ndim, (near, _) = block.batch_ndim, floors(x.dtype)
     adjoint, of_rows = block.operator.adjoint, probes(dual, batch_ndim)
-    gradient, pull = block.gradient(x), adjoint(dual)
-    bend = _summands(lambda d: block.gradient(x + _NUDGE * d) - gradient, x, block.probes) / _NUDGE
-    bend = positive_or(bend, 0.0)
+    gradient, reaction = block.gradient(x), adjoint(dual)
+    # About |H||x|, for the Hessian H: the size of what is summed in the gradient.
+    curvature_force = (
+        _summands(lambda d: block.gradient(x + _NUDGE * d) - gradient, x, block.probes) / _NUDGE
+    )
+    curvature_force = positive_or(curvature_force, 0.0)
     # A variable at zero is measured by how much of it would change one of its rows.
     reach = 1 / _summands(adjoint, positive_or(1 / rows, 0.0), of_rows)
     unused = positive_or(_typical(x.abs(), batch_ndim), spread(whole_length, x))
@@ -101,23 +105,26 @@ def _variables(
     length = torch.maximum(x.abs(), positive_or(reach, unused).minimum(spread(whole_length, x)))
     length = positive_or(length, 1.0)
     # An entry without a slope, as on the flat side of a hinge, is judged by the others'.
-    least = (near if scales.as_trained else _LEAST_SLOPE) * spread(usual, x)
-    slope = functools.reduce(torch.maximum, (gradient.abs(), pull.abs(), near * bend, least))
+    least = (near if scales.is_released else _LEAST_SLOPE) * spread(usual, x)
+    slope = functools.reduce(
+        torch.maximum, (gradient.abs(), reaction.abs(), near * curvature_force, least)
+    )
 
     def step_for(slope: Tensor, typical: Tensor) -> Tensor:
+        """The prox step at which these slopes would move x by its length."""
         if block.separable:
             return positive_or(length / slope, 1.0)
         return positive_or(_typical(length, batch_ndim) / typical, 1.0)
 
     typical = _typical(capped(slope, scales.steepest), batch_ndim)
     step = step_for(slope, typical)
-    if scales.as_trained:  # the others are then the entries that the prox does not pin
-        argument, nudge = x - step * (gradient - pull), _NUDGE * length * block.probes[0]
+    if scales.is_released:  # the others are then the entries that the prox does not pin
+        argument, nudge = x - step * (gradient - reaction), _NUDGE * length * block.probes[0]
         free = block.prox(argument + nudge, step) != block.prox(argument - nudge, step)
         typical = positive_or(_typical(slope * free, batch_ndim), typical)
         step = step_for(torch.maximum(slope, near * typical), typical)
-    moved = block.prox(x - step * (gradient - pull), step)
-    noise = step * (gradient.abs() + bend + _summands(adjoint, dual, of_rows))
+    moved = block.prox(x - step * (gradient - reaction), step)
+    noise = step * (gradient.abs() + curvature_force + _summands(adjoint, dual, of_rows))
     return _worst(x - moved, noise, length, scales), Entries(length, step, noise)
 
 

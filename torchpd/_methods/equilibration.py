@@ -16,6 +16,7 @@ _WIDEST_SPREAD = 32.0  # of row norms that are left alone; the methods cope with
 
 
 def _row_norms(block: Block) -> Tensor | None:
+    """The norm of each row of the block's operator, if it is a matrix or a scaling."""
     if isinstance(block.operator, Scaling) and block.is_vector:
         return block.operator(block.zero.new_ones(block.zero.shape[-1])).abs()
     matrix = block.matrix()
@@ -23,6 +24,7 @@ def _row_norms(block: Block) -> Tensor | None:
 
 
 def _scaled(block: Block, factors: Tensor) -> Block:
+    """The block with each row of its operator multiplied by its factor."""
     operator = block.operator
     if isinstance(operator, Scaling):
         operator = Scaling(operator(factors))

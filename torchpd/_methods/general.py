@@ -1,46 +1,39 @@
-"""Either algorithm on a general problem, with averaging, restarts and backtracking.
+"""Algorithm 1 or 2 on whole blocks, with averaging, restarts and backtracking.
 
-Trained networks depend on these iterates, and so on the way their penalty moves. Where only the
-limit counts, `converging.py` moves it instead.
+A subclass moves the penalty: `released/penalty.py` as trained networks know it, and
+`converging.py` where only the limit counts.
 """
 
 from __future__ import annotations
 
+import abc
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, norm, on_grid, positive_or, select, spread
+from .._base.batch import Scalar, norm, select, spread
 from ..schedules._rule import Rule, Step
 from . import ladmm, lalm
 from .loop import Stepping, Verdict
 from .optimality import Measures, is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
-from .scales import estimate_scales
+from .scales import Scales
 from .settings import Settings
-from .subproblems import Iterative, Solvers
+from .subproblems import Solvers
+from .thresholds import FIRST_CERTIFICATE, RUINED
 
-_FIRST_CERTIFICATE = 50  # iterations; most problems are solved before they pay for the test
-_ROUNDING = 30  # ulps below which a difference of iterates or gradients is noise
-_RANGE = 0.4  # penalty and Lipschitz constant stay within eps to this power of their first guess
+NOISE_ULPS = 30  # ulps below which a difference of iterates or gradients is noise
+RANGE_POWER = (
+    0.4  # penalty and Lipschitz constant stay within eps to this power of their first guess
+)
 PRECISE = 1e-10  # a dtype with a smaller eps affords stiff subproblems, which may amplify up to it
-
-# Exact LALM. Penalties are in units of the proximal weight over ‖A‖².
-_SLOPE_WEIGHT = {True: 0.05, False: 0.5}  # by precision; long steps need accurate subproblems
-_STIFF_PENALTY = 100.0  # makes each step nearly feasible
-_SOFT_PENALTY = 0.1  # for iterative solvers and float32, which a stiff one slows or drowns
-_IMPRECISE_CEILING = 3.0  # beyond it, float32 rounding in a subproblem outweighs the gain
-_DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of rounding, is a stall
-_BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing usually takes back
 
 # The restart criteria of PDLP, as shares of the last restart's residual and of all iterations.
 _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.36
-_WIDEST_REBALANCE = 10  # one stretch of iterations is a noisy estimate
-_BLIND_REBALANCE = 2.0  # a part that did not move at all gives a direction but no size
-_BACKTRACK = 2  # multiplies the Lipschitz constant after a failed step, and divides it at a restart
-_RUINED = 1000  # times the problem's size: no sound iterate gets that far
+WIDEST_REBALANCE = 10  # one stretch of iterations is a noisy estimate
+BACKTRACK = 2  # multiplies the Lipschitz constant after a failed step, and divides it at a restart
 
 
 class State(NamedTuple):
@@ -71,6 +64,10 @@ def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
 
 class General(Stepping[State]):
     measures: Measures  # of the candidate at the last check
+    scales: Scales
+    penalty: Tensor
+    ceiling: Tensor  # of the penalty
+    lipschitz: Tensor
 
     def __init__(
         self,
@@ -90,44 +87,24 @@ class General(Stepping[State]):
         self.picks_better = not average and (settings.tol > 0 or self.adapts)
         self._calibrate()
 
+    @abc.abstractmethod
     def _calibrate(self) -> None:
-        """Set the first penalty and Lipschitz constant, and their limits."""
-        problem, rule = self.problem, self.rule
-        self.scales = scales = estimate_scales(problem, self.origin, as_trained=True)
-        last, eps = problem.blocks[-1], torch.finfo(self.origin.dual.dtype).eps
-        self.lipschitz, penalty = scales.lipschitz, scales.penalty
-        self.least_penalty, self.ceiling = penalty * eps**_RANGE, penalty / eps**_RANGE
-        known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
-        least, precise = self.lipschitz * eps**_RANGE, eps < PRECISE
-        if self.is_lalm and not rule.facts.linearized[0]:
-            # A linear objective has no curvature to set the proximal weight, so its slope does.
-            slope = on_grid(_SLOPE_WEIGHT[precise] * penalty * last.squared_norm)
-            self.lipschitz = torch.maximum(self.lipschitz, slope)
-            least = self.lipschitz * eps**_RANGE if precise else torch.maximum(least, slope)
-            # With exact updates a larger penalty only helps, until it amplifies rounding.
-            unit = self.lipschitz / last.squared_norm
-            iterative = isinstance(self.solvers[0], Iterative)
-            penalty = unit * (_STIFF_PENALTY if precise and not iterative else _SOFT_PENALTY)
-            self.least_penalty = penalty
-            self.ceiling = unit * (PRECISE / eps if precise else _IMPRECISE_CEILING)
-        self.least_lipschitz = torch.maximum(least, known)
-        self.penalty = penalty if rule.penalty is None else problem.batch() + rule.penalty
+        """Set the scales, the first penalty and Lipschitz constant, and their limits."""
+
+    @abc.abstractmethod
+    def _retuned(self, state: State, residual: Tensor) -> tuple[State, Tensor | bool]:
+        """The state after an adaptive restart, and where the penalty cannot wait for one."""
+
+    @abc.abstractmethod
+    def _restart(self, state: State, point: Point) -> State:
+        """The state after a restart from `point`."""
 
     def start(self) -> State:
         zero, origin = self.problem.batch(), self.origin
         use_mean = torch.full_like(zero, self.shows_mean, dtype=torch.bool)
         parameters, unknown = (self.penalty, self.ceiling, self.lipschitz), zero + math.inf
-        return State(
-            origin,
-            origin,
-            origin,
-            use_mean,
-            zero,
-            *parameters,
-            unknown,
-            unknown,
-            origin.variables[-1],
-        )
+        before = origin.variables[-1]
+        return State(origin, origin, origin, use_mean, zero, *parameters, unknown, unknown, before)
 
     def _parameters(self, state: State, total: int) -> Step:
         return self.rule.step(total, state.age + 1, state.penalty, state.lipschitz)
@@ -161,7 +138,7 @@ class General(Stepping[State]):
             arrival = block.smooth.gradient(reached)
             change = norm(arrival - gradient, batch_ndim)
             size = norm(gradient, batch_ndim) + state.lipschitz * norm(at, batch_ndim)
-            rounding = _ROUNDING * torch.finfo(at.dtype).eps * size
+            rounding = NOISE_ULPS * torch.finfo(at.dtype).eps * size
             accepted = change <= state.lipschitz * norm(reached - at, batch_ndim) + rounding
             # The means and the next linearization point lie between iterates, so they follow.
             x = moved.point.variables[-1]
@@ -169,9 +146,11 @@ class General(Stepping[State]):
         return select(accepted, moved, self._undone(state))
 
     def _undone(self, state: State) -> State:
-        return state._replace(lipschitz=_BACKTRACK * state.lipschitz)
+        """What a rejected step leaves: the state before it, with a shorter step."""
+        return state._replace(lipschitz=BACKTRACK * state.lipschitz)
 
     def _candidate(self, state: State) -> Point:
+        """The mean or the last iterate, whichever the last check found better."""
         return select(state.use_mean, state.mean, state.point)
 
     _shown = _candidate  # a subclass may correct the candidate before it is returned
@@ -191,7 +170,7 @@ class General(Stepping[State]):
                 state = state._replace(use_mean=of_mean.residual < measures.residual)
             self.measures = select(state.use_mean, of_mean, measures)
         residual = self.measures.residual
-        if not self.settings.tol or done < max(_FIRST_CERTIFICATE, self.learned_steps + 1):
+        if not self.settings.tol or done < max(FIRST_CERTIFICATE, self.learned_steps + 1):
             return state, Verdict(residual)
         infeasible = is_infeasible(problem, point, measures)
         unbounded = is_unbounded(problem, point, state.anchor, measures)
@@ -210,50 +189,6 @@ class General(Stepping[State]):
         use_mean = torch.where(live, self.shows_mean, state.use_mean)
         return state._replace(last_residual=residual, use_mean=use_mean)
 
-    def _retuned(self, state: State, residual: Tensor) -> tuple[State, Tensor | bool]:
-        """The state after a restart, and where the penalty cannot wait for one."""
-        restarted = self._restart(state, self._candidate(state))
-        if not (self.rule.answers_with_mean and self.rule.penalty is None):
-            return restarted, False
-        # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
-        unit = state.lipschitz / self.problem.blocks[-1].squared_norm
-        noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
-        drowned = (residual / state.anchor_residual > _DROWNED_PROGRESS) & (residual < noise)
-        ceiling = torch.maximum(state.penalty / _BACK_OFF, _SOFT_PENALTY * unit)
-        lipschitz = torch.maximum(state.lipschitz, self.lipschitz)
-        softer = restarted._replace(penalty=ceiling, ceiling=ceiling, lipschitz=lipschitz)
-        return select(drowned, softer, restarted), drowned
-
-    def _restart(self, state: State, point: Point) -> State:
-        lipschitz = torch.maximum(state.lipschitz / _BACKTRACK, self.least_lipschitz)
-        penalty = state.penalty if self.rule.penalty is not None else self._rebalanced(state, point)
-        return state.restarted(point, penalty, lipschitz)
-
-    @torch.no_grad()
-    def _rebalanced(self, state: State, point: Point) -> Tensor:
-        """Move halfway to the penalty that evens the primal and dual parts of the bound."""
-        batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
-        eps = torch.finfo(point.dual.dtype).eps
-
-        def distance(new: Tensor, old: Tensor, beside: Scalar = 0.0) -> Tensor:
-            moved = norm(new - old, batch_ndim)
-            return torch.where(moved > _ROUNDING * eps * (norm(new, batch_ndim) + beside), moved, 0)
-
-        pushed = state.penalty * norm(point.images[-1], batch_ndim)
-        dual = distance(point.dual, state.anchor.dual, pushed)
-        primal = distance(point.variables[-1], state.anchor.variables[-1])
-        if self.rule.facts.linearized[-1]:
-            balanced = dual / (primal * last.gain)
-        elif self.is_lalm:
-            balanced = 2 * (dual / primal).square() / state.lipschitz
-        else:
-            balanced = dual / distance(point.images[-1], state.anchor.images[-1])
-        factor = (balanced / state.penalty).sqrt().nan_to_num(1.0, _BLIND_REBALANCE)
-        factor = positive_or(factor, 1 / _BLIND_REBALANCE)
-        factor = factor.clamp(1 / _WIDEST_REBALANCE, _WIDEST_REBALANCE)
-        rounded = torch.exp2((2 * factor.log2()).round() / 2)  # so that it is locally constant
-        return (state.penalty * rounded).clamp(self.least_penalty, state.ceiling)
-
     def recover(self, state: State) -> State:
         batch_ndim, scales = self.problem.batch_ndim, self.scales
 
@@ -261,5 +196,5 @@ class General(Stepping[State]):
             primal = norm(point.variables[-1], batch_ndim) * self.problem.blocks[-1].gain
             return (primal + norm(point.dual, batch_ndim) / self.penalty).detach()
 
-        sound = extent(state.point) <= _RUINED * (scales.size + extent(self.origin))
+        sound = extent(state.point) <= RUINED * (scales.size + extent(self.origin))
         return select(sound, state, self.start())

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextvars
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -39,39 +40,48 @@ class Conditions(NamedTuple):
     solve: Callable[[Tensors, bool], Tensors]  # with M, or if the flag is set with Mᵀ
 
 
+def _as_input(tensor: Tensor, keeps_graph: bool) -> Tensor:
+    """A new tensor to differentiate by, so that only the derivative through it is counted."""
+    if keeps_graph and tensor.requires_grad:
+        return _alias(tensor)
+    return (tensor.clone() if tensor.is_inference() else tensor.detach()).requires_grad_()
+
+
+def _alias(tensor: Tensor) -> Tensor:
+    """The same values as a new node of the graph."""
+    return tensor.view_as(tensor) if tensor.layout == torch.strided else tensor.clone()
+
+
+def _or_zeros(grads: Grads, like: Tensors) -> list[Tensor]:
+    return [torch.zeros_like(t) if g is None else g for t, g in zip(like, grads, strict=True)]
+
+
 def pulled_back(
     function: Callable[[Tensors], Tensors], inputs: Tensors, grads: Grads, needs: Sequence[bool]
 ) -> list[Tensor]:
-    """The needed inputs' partial derivatives, which have a graph if grad mode is on."""
+    """The vector-Jacobian products for the needed inputs, with a graph if grad mode is on."""
     recorded = torch.is_grad_enabled()
-
-    def cut(tensor: Tensor) -> Tensor:
-        if recorded and tensor.requires_grad:
-            return tensor.view_as(tensor) if tensor.layout == torch.strided else tensor.clone()
-        tensor = tensor.clone() if tensor.is_inference() else tensor.detach()
-        return tensor.requires_grad_()
-
     with own_graph():
-        own = [cut(tensor) if need else tensor for tensor, need in zip(inputs, needs, strict=True)]
-        wanted = [tensor for tensor, need in zip(own, needs, strict=True) if need]
+        own = [_as_input(t, recorded) if need else t for t, need in zip(inputs, needs, strict=True)]
+        wanted = list(itertools.compress(own, needs))
         pairs = zip(function(own), grads, strict=True)
-        used = [(out, grad) for out, grad in pairs if grad is not None and out.requires_grad]
+        used = [(out, g.expand_as(out)) for out, g in pairs if g is not None and out.requires_grad]
         if not (used and wanted):
-            return [torch.zeros_like(tensor) for tensor in wanted]
-        outputs, incoming = [out for out, _ in used], [grad.expand_as(out) for out, grad in used]
+            return list(map(torch.zeros_like, wanted))
+        outputs, incoming = zip(*used, strict=True)
         found = torch.autograd.grad(
             outputs, wanted, incoming, create_graph=recorded, retain_graph=True, allow_unused=True
         )
-    return [torch.zeros_like(t) if g is None else g for t, g in zip(wanted, found, strict=True)]
+    return _or_zeros(found, wanted)
 
 
 def gradient_of(scalar: Callable[[Tensors], Tensor], z: Tensors) -> list[Tensor]:
-    """The residual that belongs to a Lagrangian."""
+    """The gradient of a Lagrangian by z, which is the residual of its optimality conditions."""
     return pulled_back(lambda z: [scalar(z).sum()], z, [z[0].new_ones(())], [True] * len(z))
 
 
 def _inverse(conditions: Conditions, z: Tensors, data: Tensors, rhs: Tensors) -> Tensors:
-    """M⁻ᵀ·rhs."""
+    """M⁻ᵀ·rhs, which in grad mode is differentiable as the root of Mᵀu − rhs."""
     count, (residual, solve) = len(z), conditions
     with torch.no_grad():
         u: Tensors = [part.detach() for part in rhs]
@@ -95,6 +105,8 @@ class FirstOrder(NamedTuple):
 
 
 class _Root(torch.autograd.Function):
+    """Returns z. Its tensor inputs are those of a `FirstOrder`, and then the data."""
+
     @staticmethod
     def forward(ctx: Any, z: Tensors, *rest: Any) -> tuple[Tensor, ...]:
         ctx.conditions, ctx.first, (ctx.direct, watched), *inputs = rest
@@ -110,32 +122,34 @@ class _Root(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
-        z, inputs = saved[: ctx.count], (*saved[ctx.count :], *ctx.data)
-        results: list[Tensor | None] = [None] * len(inputs)
+        z, direct = saved[: ctx.count], saved[ctx.count :]
+        of_direct, of_data = [None] * len(direct), [None] * len(ctx.data)
         if all(grad is None for grad in grads):
-            return None, None, None, None, *results
+            return None, None, None, None, *of_direct, *of_data
         if versions(ctx.watched) != ctx.versions:
             raise RuntimeError(_CHANGED)
         if has_tangent(*grads):
             raise NotImplementedError(_LATE_TANGENT)
-        rhs = [torch.zeros_like(t) if g is None else g for t, g in zip(z, grads, strict=True)]
-        recorded, direct, data = torch.is_grad_enabled(), ctx.direct, inputs[ctx.direct :]
+        rhs, recorded = _or_zeros(grads, z), torch.is_grad_enabled()
         with full_precision(z[0].device), swapped(ctx.swaps):
             with torch.no_grad():
                 is_quick = ctx.first and not (recorded or ctx.first.is_fallback)
                 conditions = None if is_quick else ctx.conditions()
-                found = ctx.first.gradients(rhs) if conditions is None else []
-            if conditions is None:
-                results[:direct] = (
-                    Final.apply(g, _UNREACHED, *rhs, *inputs) if recorded else g for g in found
-                )
-                return None, None, None, None, *results
-            nodes = [node for node, _ in ctx.next_functions[direct:]]
-            needs = [bool(node and torch._C._will_engine_execute_node(node)) for node in nodes]
-            u = [-part for part in _inverse(conditions, z, data, rhs)]
-            parts = iter(pulled_back(lambda data: conditions.residual(z, data), data, u, needs))
-        results[direct:] = (next(parts) if need else None for need in needs)
-        return None, None, None, None, *results
+                found: Grads = ctx.first.gradients(rhs) if conditions is None else []
+            if conditions is not None:
+                return None, None, None, None, *of_direct, *_by_conditions(ctx, conditions, z, rhs)
+            if recorded:
+                found = [Final.apply(g, _UNREACHED, *rhs, *direct, *ctx.data) for g in found]
+        return None, None, None, None, *found, *of_data
+
+
+def _by_conditions(ctx: Any, conditions: Conditions, z: Tensors, rhs: Tensors) -> Grads:
+    """The gradients of the data of a `_Root`, for those that this backward pass asks for."""
+    nodes = [node for node, _ in ctx.next_functions[ctx.direct :]]
+    needs = [bool(node and torch._C._will_engine_execute_node(node)) for node in nodes]
+    u = [-part for part in _inverse(conditions, z, ctx.data, rhs)]
+    parts = iter(pulled_back(functools.partial(conditions.residual, z), ctx.data, u, needs))
+    return [next(parts) if need else None for need in needs]
 
 
 def root(
@@ -151,7 +165,7 @@ def root(
     """
     inputs, way = (first.inputs, first._replace(inputs=())) if first else ((), None)
     # Autograd says whether a pass needs a tensor's gradient only if that is no leaf.
-    data = [t.view_as(t) if t.layout == torch.strided else t.clone() for t in data]
+    data = list(map(_alias, data))
     found = _Root.apply(z, functools.cache(conditions), way, (len(inputs), watched), *inputs, *data)
     return [part.clone() for part in found]  # the caller may change them in place
 
@@ -161,7 +175,11 @@ def root_of_closure(
     first: Callable[[], FirstOrder],
     linearized: Callable[[], tuple[Callable[[Tensors], Tensors], Callable[..., Tensors]]],
 ) -> Tensors:
-    """For data that is not listed: whatever `first` uses. `linearized` gives r(z) and the solve."""
+    """`root` for data that is not listed: its data is every tensor that `first` reads.
+
+    `linearized` gives r(z) and the solve. If a tensor escapes being swapped for a copy, only a
+    first gradient can be had.
+    """
     way, used = with_captured(first, lambda t: t.is_floating_point() or t.requires_grad)
     data, outer = [tensor for tensor in used if tensor.requires_grad], active_swaps()
 

@@ -18,7 +18,7 @@ from .._solution import Callback, Solution, Status
 from .settings import Settings
 
 State = TypeVar("State")
-_CONCLUSIVE = 1e-3  # times `tol`
+_FAR_BELOW_TOL = 1e-3  # times `tol`: a residual that ends a problem even before `Method.least`
 _LONGEST_STRETCH = 4096  # a method may prepare all steps of a stretch at once, deaf to Ctrl-C
 
 
@@ -109,6 +109,7 @@ class Stepping(Method[State]):
 
 
 def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
+    """Each problem's status after a check. With `finite_only`, a NaN does not end a problem."""
     status = torch.full_like(verdict.residual, int(Status.MAX_ITER), dtype=torch.int64)
     for code, mask in (
         (Status.UNBOUNDED, verdict.unbounded),
@@ -123,56 +124,94 @@ def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
 
 def iterate(method: Method[State], batch: Tensor, callback: Callback | None = None) -> Solution:
     """Run until every problem has ended. `batch` has the batch's shape, dtype and device."""
-    if (bar := progress.current()) is None:
-        return _iterate(method, batch, callback, None)
+    loop = _Loop(method, batch, callback, progress.current())
+    if loop.bar is None:
+        return loop.run()
     with progress.showing(None):  # loops within an iteration say nothing of the whole
-        return _iterate(method, batch, callback, bar)
+        return loop.run()
 
 
-def _iterate(
-    method: Method[State], batch: Tensor, callback: Callback | None, bar: progress.Bar | None
-) -> Solution:
-    tol, max_iter, unrolled = method.settings[:3]
-    state = method.start()
-    residual = torch.full_like(batch, math.inf)
-    status = torch.full_like(batch, int(Status.MAX_ITER), dtype=torch.int64)
-    iterations, live = torch.zeros_like(status), torch.ones_like(status, dtype=torch.bool)
-    done = 0
-    while True:
-        last = done == max_iter
-        if tol and done and done == method.learned_steps and not last:
-            state = method.recover(state)
+class _Loop(Generic[State]):
+    """Alternates checks with stretches of iterations. `live` masks the problems that go on."""
+
+    state: State
+
+    def __init__(
+        self,
+        method: Method[State],
+        batch: Tensor,
+        callback: Callback | None,
+        bar: progress.Bar | None,
+    ) -> None:
+        self.method, self.callback, self.bar, self.done = method, callback, bar, 0
+        self.tol, self.max_iter = method.settings.tol, method.settings.max_iter
+        self.residual = torch.full_like(batch, math.inf)
+        self.status = torch.full_like(batch, int(Status.MAX_ITER), dtype=torch.int64)
+        self.iterations = torch.zeros_like(self.status)
+        self.live = torch.ones_like(self.status, dtype=torch.bool)
+
+    def solution(self) -> Solution:
+        answer = self.method.answer(self.state)
+        return Solution(*answer, self.status, self.iterations, self.residual)
+
+    def run(self) -> Solution:
+        method, self.state = self.method, self.method.start()
+        while True:
+            done, has_ended = self.done, self._check()
+            if self.bar is not None:
+                self.bar.check(read(self.residual).cpu().numpy(), self.tol, done, self.max_iter)
+            if self.callback is not None and done:
+                self.callback(self.solution())
+            if has_ended or (method.is_overdue and method.is_overdue(done)):
+                return self.solution()
+            if method.adapts and done >= method.learned_steps:
+                self.state = method.adapt(self.state, done, self.residual, self.live)
+            self._advance(self._next_check())
+
+    def _check(self) -> bool:
+        """Judge the iterate if anything depends on that. Returns whether all problems ended."""
+        method, done, tol = self.method, self.done, self.tol
+        if done == self.max_iter:
+            self._assess(may_end=True, may_recover=False)
+            return True
+        if tol and 0 < done == method.learned_steps:
+            self.state = method.recover(self.state)
         # Unrolling stops no problem at its start: it would have no derivative.
-        checked = last or ((tol or method.adapts) and (done or not unrolled))
-        if checked:
-            state, verdict = method.assess(state, done)
-            may_recover = 0 < done < method.learned_steps and not last
-            residual = torch.where(live, verdict.residual, residual)
-            if tol or last:
-                if method.least is not None:
-                    live = live & ~((done < method.least) & (residual > _CONCLUSIVE * tol))
-                status = torch.where(live, _status(verdict, tol, may_recover), status)
-                live = status == int(Status.MAX_ITER)
-                if (futile := method.has_given_up(state)) is not None:
-                    live = live & ~futile
-        if bar is not None:
-            bar.check(read(residual).cpu().numpy(), tol, done, max_iter)
-        if callback is not None and done:
-            callback(Solution(*method.answer(state), status, iterations, residual))
-        has_ended = last or (tol and checked and not any_true(live))
-        if has_ended or (method.is_overdue and method.is_overdue(done)):
-            return Solution(*method.answer(state), status, iterations, residual)
-        if method.adapts and done >= method.learned_steps:
-            state = method.adapt(state, done, residual, live)
-        stop = min(method.next_check(done), max_iter)
-        if not (tol or method.adapts or unrolled or bar):
-            stop = min(done + _LONGEST_STRETCH, max_iter)
-        if done < method.learned_steps:
-            stop = min(stop, method.learned_steps)
-        while done < stop:
-            count = stop - done if callback is None else 1
-            state = method.advance(state, done, count, live if tol else None)
-            done += count
-            iterations = torch.where(live, done, iterations)
-            if callback is not None and done < stop:
-                callback(Solution(*method.answer(state), status, iterations, residual))
+        if not (tol or method.adapts) or (method.settings.unrolled and not done):
+            return False
+        self._assess(may_end=tol > 0, may_recover=0 < done < method.learned_steps)
+        return tol > 0 and not any_true(self.live)
+
+    def _assess(self, may_end: bool, may_recover: bool) -> None:
+        """`may_recover` says that learned steps, which may yet be undone, explain a NaN."""
+        method, live = self.method, self.live
+        self.state, verdict = method.assess(self.state, self.done)
+        self.residual = torch.where(live, verdict.residual, self.residual)
+        if not may_end:
+            return
+        if method.least is not None:
+            is_early = self.done < method.least
+            live = live & ~(is_early & (self.residual > _FAR_BELOW_TOL * self.tol))
+        self.status = torch.where(live, _status(verdict, self.tol, may_recover), self.status)
+        self.live = self.status == int(Status.MAX_ITER)
+        if (futile := method.has_given_up(self.state)) is not None:
+            self.live = self.live & ~futile
+
+    def _next_check(self) -> int:
+        method, done = self.method, self.done
+        is_watched = self.tol or method.adapts or method.settings.unrolled or self.bar
+        stop = min(
+            method.next_check(done) if is_watched else done + _LONGEST_STRETCH, self.max_iter
+        )
+        return min(stop, method.learned_steps) if done < method.learned_steps else stop
+
+    def _advance(self, stop: int) -> None:
+        """Iterate up to `stop`: in one stretch, or singly if a callback wants every iterate."""
+        while self.done < stop:
+            count = stop - self.done if self.callback is None else 1
+            live = self.live if self.tol else None
+            self.state = self.method.advance(self.state, self.done, count, live)
+            self.done += count
+            self.iterations = torch.where(self.live, self.done, self.iterations)
+            if self.callback is not None and self.done < stop:
+                self.callback(self.solution())

@@ -14,7 +14,7 @@ from .scales import Scales, capped
 
 _NEAR_ULPS = 1e6  # with the default tolerances, this asks for about ten ulps in float32
 _LEAST_NEAR = 1e-3  # a smaller floor would only prolong solves in float64
-_ROUNDING_MARGIN = 3  # a violation below this over the reach is too close to rounding to certify
+_LEAST_VIOLATION = 3  # over `_reach`: a smaller one is too close to rounding to certify
 _RAY_DRIFT = 10  # how many times its rounding a ray may violate the constraints
 _RAY_PROFIT = 100  # how many times its fall must exceed what that violation could buy
 
@@ -37,7 +37,11 @@ def _largest(*values: Tensor) -> Tensor:
 
 
 def floors(dtype: torch.dtype) -> tuple[float, float]:
-    """The shares of its own ingredients, and of the other side's scale, that floor a scale."""
+    """Two lower limits of the scale of a residual, which would vanish at some solutions.
+
+    The first is a share of the quantities that are summed in it, and the second a share of the
+    scale that the other residual, primal or dual, suggests.
+    """
     eps = torch.finfo(dtype).eps
     return max(_NEAR_ULPS * eps, _LEAST_NEAR), eps ** (1 / 3)
 
@@ -57,19 +61,19 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     size = _largest(size, *(norm(image, batch_ndim) for image in point.images))
     if problem.b is not None:
         size = torch.maximum(size, norm(problem.b, batch_ndim))
-    bends = (scales.curvature(block) * length / block.gain for block, length in extents)
+    of_curvature = (scales.curvature(block) * length / block.gain for block, length in extents)
     expected = far * scales.penalty * torch.maximum(size, scales.given)
-    least_multiplier = _largest(near * _largest(multiplier, *bends), expected)
+    least_multiplier = _largest(near * _largest(multiplier, *of_curvature), expected)
     errors, lengths, slopes = [], [], []
     for (block, length), x in zip(extents, point.variables, strict=True):
-        gradient, pull = block.gradient(x), block.operator.adjoint(point.dual)
+        gradient, reaction = block.gradient(x), block.operator.adjoint(point.dual)
         gain, stiffness = block.gain, scales.penalty * block.gain**2
         steepness = norm(capped(gradient, scales.steepest), batch_ndim)
-        slope = _largest(steepness, norm(pull, batch_ndim), gain * least_multiplier)
+        slope = _largest(steepness, norm(reaction, batch_ndim), gain * least_multiplier)
         length = _largest(length, near * size / gain)
         length = _largest(length, far * slope / (scales.curvature(block) + stiffness))
         step = spread(positive_or(length / slope, 1 / stiffness), x)
-        moved = block.prox(x - step * (gradient - pull), step)
+        moved = block.prox(x - step * (gradient - reaction), step)
         errors.append(ratio(norm(x - moved, batch_ndim), length))
         lengths.append(length)
         slopes.append(slope)
@@ -100,7 +104,7 @@ def is_infeasible(problem: Problem, point: Point, measures: Measures) -> Tensor:
         images.append(block.operator(projected))
         slack = slack + reach * length * norm(x - projected, batch_ndim) / step
     separation = dot(violation, problem.violation(images), batch_ndim)
-    return (separation > slack) & (measures.primal > _ROUNDING_MARGIN / reach)
+    return (separation > slack) & (measures.primal > _LEAST_VIOLATION / reach)
 
 
 @torch.no_grad()

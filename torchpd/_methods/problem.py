@@ -94,16 +94,16 @@ class Block:
         return self.operator.torchpd_matrix(self.zero) if self.is_vector else None
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Of everything differentiable in this block."""
+        """The gradient of all differentiable terms of this block."""
         parts = [term.gradient(x) for term in self.differentiable]
         return sum(parts[1:], parts[0]) if parts else torch.zeros_like(x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        """Of what `gradient` leaves out."""
+        """The prox of the nonsmooth term, which `gradient` leaves out."""
         return v if self.nonsmooth is None else self.nonsmooth.prox(v, step)
 
     def project(self, v: Tensor) -> Tensor:
-        """Onto the domain of the nonsmooth term."""
+        """The projection onto the domain of the nonsmooth term."""
         return self.prox(v, v.new_zeros(()))
 
     def confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -123,7 +123,7 @@ class Block:
         return finite & flatten(value, self.batch_ndim).isfinite().all(-1)
 
     def known_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None = None) -> LinearMap | None:
-        """Of the prox, if it needs no autograd."""
+        """The Jacobian of the prox at v, if it needs no autograd."""
         return _known_jacobian(self.nonsmooth, v, step, x)
 
     @cached_property
@@ -134,6 +134,7 @@ class Block:
         return prox_jacobian(self.nonsmooth, v, step)
 
     def hessian(self, x: Tensor) -> LinearMap:
+        """The product with the Hessian of the differentiable terms at x."""
         maps = [
             t.torchpd_hessian if isinstance(t, QuadraticForm) else symmetric_jacobian(t.gradient, x)
             for t in self.differentiable
@@ -161,7 +162,11 @@ def prox_jacobian(term: Proximable | None, v: Tensor, step: Tensor) -> LinearMap
 
 
 def symmetric_jacobian(function: LinearMap, at: Tensor, required: str = "") -> LinearMap:
-    """Without a `required` name, a function that autograd finds constant has Jacobian zero."""
+    """The product with a function's symmetric Jacobian at a point, by autograd.
+
+    A function that autograd finds constant has Jacobian zero, or raises if it has a `required`
+    name.
+    """
     with own_graph():
         point = at.detach().clone().requires_grad_()
         value = function(point)
@@ -196,6 +201,7 @@ class Problem(NamedTuple):
         return zero.new_zeros(zero.shape[: self.batch_ndim])
 
     def violation(self, images: Sequence[Tensor]) -> Tensor:
+        """Σ Aᵢxᵢ − b, from the images Aᵢxᵢ."""
         total = sum(images[1:], images[0])
         return total if self.b is None else total - self.b
 

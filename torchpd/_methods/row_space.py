@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._base.batch import flatten, norm, ratio, spread
 from .._base.krylov import minres
+from .._base.rounding import PRODUCT_ULPS
 from .problem import Problem
 
-_MOST_STEPS = 200  # per pass; an unfinished projection only costs a certificate
+_MINRES_STEPS = 200  # per pass; an unfinished projection only costs a certificate
 _PASSES = 3  # each gains half of the digits, and the answer may be 1e-9 of the input
-_ROUNDING = 100  # ulps of Aᵀy that still count as zero
 
 
 @torch.no_grad()
@@ -28,9 +28,9 @@ def contradiction(problem: Problem, violation: Tensor) -> Tensor:
     count, eps = problem.batch_ndim, torch.finfo(violation.dtype).eps
     rest = flatten(violation, count)
     for _ in range(_PASSES):
-        rest = rest - minres(gram, gram(rest), eps**0.5, _MOST_STEPS)[0]
+        rest = rest - minres(gram, gram(rest), eps**0.5, _MINRES_STEPS)[0]
     unit = ratio(rest, spread(norm(rest, count), rest)).reshape_as(violation)
     for block in problem.blocks:
-        cancels = norm(block.operator.adjoint(unit), count) <= _ROUNDING * eps * block.gain
+        cancels = norm(block.operator.adjoint(unit), count) <= PRODUCT_ULPS * eps * block.gain
         unit = unit * spread(cancels, unit)
     return unit

@@ -21,16 +21,14 @@ from .._base.batch import (
     ratio,
     spread,
 )
+from .._base.rounding import STEP_ULPS
 from ..terms._base import Misfit
 from .problem import Block, Point, Problem
 
 _SECANT_LENGTH = 0.01  # short enough to see local curvature, long enough for float32
 _SECANT_ROUNDS = 3  # of power iteration; backtracking corrects the rest
-_PROX_MOVE = 0.1  # of the probe: far above rounding, yet rarely across a kink
-_PROX_ROUNDS = 4
-_PROX_RETREAT = 1000  # shortens a step that shrank the whole probe to zero
+PROX_MOVE = 0.1  # of the probe: far above rounding, yet rarely across a kink
 _STEP_OCTAVES = 5, 6  # in float32 and float64: steps are searched within 2 ** ±(2 ** (this + 1))
-_ROUNDING = 4  # ulps
 _PINNING = 100  # the least of n like slopes is about 1/n of the others; far steeper ones only pin
 
 
@@ -43,7 +41,7 @@ class Scales(NamedTuple):
     slopes: tuple[Tensor, ...]  # per block, of a typical entry that is not pinned
     steepest: Tensor  # slopes count up to this size; steeper ones only pin their entry
     given: Tensor  # `size` where the data or the start has one, which a vanishing x borrows
-    as_trained: bool  # if so, `slopes` are the flattest, and neither of the last two applies
+    is_released: bool  # whether these are the rougher guesses that trained networks depend on
 
     def curvature(self, block: Block) -> Scalar:
         """A Lipschitz constant of the block's whole gradient."""
@@ -51,15 +49,17 @@ class Scales(NamedTuple):
 
 
 def capped(slopes: Tensor, steepest: Tensor) -> Tensor:
+    """Their magnitudes, cut off at each problem's `steepest`."""
     return torch.minimum(slopes.abs(), spread(steepest, slopes))
 
 
 def _unit_probe(block: Block) -> Tensor:
+    """A fixed pseudo-random direction of norm 1 in each problem."""
     noise = fixed_noise(block.zero, block.batch_ndim)
     return ratio(noise, spread(norm(noise, block.batch_ndim), noise))
 
 
-def _least(values: Tensor, batch_ndim: int) -> Tensor:
+def least_positive(values: Tensor, batch_ndim: int) -> Tensor:
     """Each problem's smallest positive entry; infinite without any."""
     flat = torch.nn.functional.pad(flatten(values, batch_ndim), (0, 1))
     return positive_or(flat, math.inf).amin(-1)
@@ -75,7 +75,7 @@ def _secant(block: Block) -> Tensor:
     """A lower estimate of an unknown Lipschitz constant."""
     assert block.smooth is not None
     base, direction = block.smooth.gradient(block.center), _unit_probe(block)
-    unit = positive_or(_least(block.center.abs(), block.batch_ndim), 1.0)
+    unit = positive_or(least_positive(block.center.abs(), block.batch_ndim), 1.0)
     for _ in range(_SECANT_ROUNDS):
         move = _SECANT_LENGTH * spread(unit, direction) * direction
         change = block.smooth.gradient(block.center + move) - base
@@ -84,27 +84,13 @@ def _secant(block: Block) -> Tensor:
     return on_grid(positive_or(length / (_SECANT_LENGTH * unit), 1.0))
 
 
-def _differenced_slopes(block: Block, probe: Tensor) -> Tensor:
-    """`_searched_slopes` as trained networks know it. It misses most kinks that are not l1's."""
-    size = norm(probe, block.batch_ndim)
-    step = positive_or(size, 1.0)
-    for _ in range(_PROX_ROUNDS):
-        moves = [block.prox(probe, spread(factor * step, probe)) for factor in (1, 0.5)]
-        slopes = (2 * (moves[0] - moves[1]) / spread(step, probe)).abs()
-        slope = norm(slopes, block.batch_ndim)
-        wiped_out = (slope == 0) & (norm(moves[0], block.batch_ndim) == 0)
-        aimed = positive_or(_PROX_MOVE * size / slope, step)
-        step = torch.where(wiped_out, step / _PROX_RETREAT, aimed)
-    return slopes
-
-
 def _searched_slopes(block: Block, probe: Tensor) -> Tensor:
     """The magnitudes of the nonsmooth term's subgradient near `probe`; zero for a set.
 
     A longer step moves the prox farther, so bisection finds one that moves it a little.
     """
     batch_ndim, inside = block.batch_ndim, block.project(probe)
-    goal = _PROX_MOVE * spread(norm(probe, batch_ndim), probe)
+    goal = PROX_MOVE * spread(norm(probe, batch_ndim), probe)
     if block.separable:
         goal = goal / max(1, probe.shape[batch_ndim:].numel()) ** 0.5
     exponent, slopes = torch.zeros_like(goal), torch.zeros_like(probe)
@@ -116,15 +102,17 @@ def _searched_slopes(block: Block, probe: Tensor) -> Tensor:
         exponent = exponent + torch.where(far, -1, 1).to(exponent) * 2.0**level
     # A prox that adds and subtracts its shift leaves rounding on entries without a slope.
     slopes = positive_or(slopes, 0.0)
-    noise = _ROUNDING * torch.finfo(probe.dtype).eps * largest(flatten(slopes, batch_ndim))
+    noise = STEP_ULPS * torch.finfo(probe.dtype).eps * largest(flatten(slopes, batch_ndim))
     return slopes * (slopes > spread(noise, slopes))
 
 
-def _slopes(block: Block, size: Tensor, of_prox: Callable[[Block, Tensor], Tensor]) -> list[Tensor]:
-    """Of the block's gradient and its nonsmooth term, where its image has this size."""
+def slopes_of(
+    block: Block, size: Tensor, of_prox: Callable[[Block, Tensor], Tensor]
+) -> list[Tensor]:
+    """The magnitudes of the block's gradient and subgradient, where Ax has this size."""
     probe = spread(size / block.gain, block.zero) * _unit_probe(block)
     # Around a center other than zero, the domain is known to hold only a short move.
-    inside = block.center * (1 + _PROX_MOVE * _unit_probe(block))
+    inside = block.center * (1 + PROX_MOVE * _unit_probe(block))
     at = torch.where(spread(norm(inside, block.batch_ndim) > 0, inside), inside, probe)
     parts, term = [block.gradient(at).abs()], block.nonsmooth
     if term is not None and not (block.is_built_in and term.torchpd_is_set()):
@@ -132,9 +120,12 @@ def _slopes(block: Block, size: Tensor, of_prox: Callable[[Block, Tensor], Tenso
     return parts
 
 
-@torch.no_grad()
-def estimate_scales(problem: Problem, origin: Point, *, as_trained: bool) -> Scales:
-    """`as_trained` gives the rougher guess on which the iterates of trained networks depend."""
+def first_sizes(problem: Problem, with_misfits: bool) -> tuple[Tensor, Tensor]:
+    """The last block's Lipschitz constant, and the size of the Aᵢxᵢ; zero if no data gives one.
+
+    That size is the largest of b, of one proximal gradient step in each block, and of the moves
+    that would remove the misfits.
+    """
     batch, batch_ndim, last = problem.batch(), problem.batch_ndim, problem.blocks[-1]
     lipschitz = _secant(last) if last.lipschitz is None else batch + last.lipschitz
     sizes = [batch if problem.b is None else batch + norm(problem.b, batch_ndim)]
@@ -143,33 +134,37 @@ def estimate_scales(problem: Problem, origin: Point, *, as_trained: bool) -> Sca
         step = spread(positive_or(1 / curvature, 0.0), block.zero)
         guess = block.prox(block.center - step * block.gradient(block.center), step)
         sizes.append(norm(guess, batch_ndim) * block.gain)
-        misfits = (t for t in block.differentiable if isinstance(t, Misfit) and not as_trained)
-        values = (flatten(t.value(block.center), batch_ndim).sum(-1) for t in misfits)
-        sizes += [(2 * value / curvature).sqrt() * block.gain for value in values]
-    given = positive_or(functools.reduce(torch.fmax, sizes), 0.0)
-    if not as_trained:
-        started = norm(origin.variables[-1], batch_ndim) * last.gain
-        given = positive_or(given, started)
-    size = positive_or(given, 1.0)
-    multiplier = unlimited = batch + math.inf
-    typical, flattest = [], []
-    for block in problem.blocks:
-        parts = _slopes(block, size, _differenced_slopes if as_trained else _searched_slopes)
+        for term in block.differentiable:
+            if with_misfits and isinstance(term, Misfit):
+                value = flatten(term.value(block.center), batch_ndim).sum(-1)
+                sizes.append((2 * value / curvature).sqrt() * block.gain)
+    return lipschitz, positive_or(functools.reduce(torch.fmax, sizes), 0.0)
+
+
+def penalty_for(problem: Problem, slopes: list[Tensor], size: Tensor) -> Tensor:
+    """‖λ‖ / size. Aᵢᵀλ is a subgradient of every block, so the flattest one bounds λ."""
+    bounds = [
+        positive_or(s / b.gain, math.inf) for s, b in zip(slopes, problem.blocks, strict=True)
+    ]
+    return on_grid(positive_or(functools.reduce(torch.minimum, bounds) / size, 1.0))
+
+
+@torch.no_grad()
+def estimate_scales(problem: Problem, origin: Point) -> Scales:
+    """The scales of a converged solve, which a few huge slopes do not sway."""
+    batch_ndim, blocks = problem.batch_ndim, problem.blocks
+    lipschitz, given = first_sizes(problem, with_misfits=True)
+    given = positive_or(given, norm(origin.variables[-1], batch_ndim) * blocks[-1].gain)
+    size, norms, typical = positive_or(given, 1.0), [], []
+    for block in blocks:
+        parts = slopes_of(block, size, _searched_slopes)
         slopes, count = sum(parts[1:], parts[0]), block.zero.shape[batch_ndim:].numel()
-        least = _least(slopes, batch_ndim)
-        cap = unlimited if as_trained else _PINNING * count * least
-        flattest.append(least / block.gain)
-        slope = sum((norm(capped(part, cap), batch_ndim) for part in parts), batch)
-        # Aᵢᵀλ is a subgradient of every block, so the flattest one bounds λ.
-        multiplier = torch.minimum(multiplier, positive_or(slope / block.gain, math.inf))
+        cap = _PINNING * count * least_positive(slopes, batch_ndim)
+        norms.append(sum((norm(capped(part, cap), batch_ndim) for part in parts), problem.batch()))
         typical.append(median_of_positive(slopes * (slopes <= spread(cap, slopes)), batch_ndim))
-    penalty = on_grid(positive_or(multiplier / size, 1.0))
-    if as_trained:
-        least = positive_or(functools.reduce(torch.minimum, flattest), penalty * size)
-        each = tuple(least * block.gain for block in problem.blocks)
-        return Scales(size, penalty, lipschitz, each, unlimited, batch, True)
-    # A block without slopes of its own feels the other's through the multipliers.
-    pairs = list(zip(problem.blocks, typical, strict=True))
-    felt = positive_or(sum((own / block.gain for block, own in pairs), batch), penalty * size)
-    filled = tuple(positive_or(own, felt * block.gain) for block, own in pairs)
-    return Scales(size, penalty, lipschitz, filled, cap, given, False)
+    penalty, pairs = penalty_for(problem, norms, size), list(zip(blocks, typical, strict=True))
+    # A block without slopes of its own gets the other's through the multipliers.
+    multiplier = sum((own / block.gain for block, own in pairs), problem.batch())
+    multiplier = positive_or(multiplier, penalty * size)
+    filled = tuple(positive_or(own, multiplier * block.gain) for block, own in pairs)
+    return Scales(size, penalty, lipschitz, filled, cap, given, is_released=False)

@@ -28,6 +28,11 @@ class Settings(NamedTuple):
         """Whether the result is a limit, and not an iterate that training has shaped."""
         return self.tol > 0 and not self.unrolled and self.factors is None
 
+    @property
+    def may_reroute(self) -> bool:
+        """Whether any method may find that limit, since no schedule asks for the paper's."""
+        return self.converges and self.schedule is None
+
     def for_backward(self) -> Settings:
         """Of the solve inside an implicit backward pass."""
         limits = self.backward_tol, self.backward_max_iter

@@ -14,18 +14,22 @@ from torch import Tensor
 from .._base.batch import dot, norm, select
 from .._base.host import any_true
 from .entrywise import measure_entries
-from .general import General, State
+from .general import State
 from .loop import Verdict
 from .optimality import measure
 from .problem import Point
+from .released.penalty import Released
 from .row_space import contradiction
 from .scales import Scales, estimate_scales
-from .trail import CONCLUSIVE, Trail
+from .thresholds import CONCLUSIVE_RESIDUAL
+from .trail import Trail
 
-_ROUNDING = 1e3  # ulps by which consistent rows may disagree after long sums
+_DISAGREEMENT_ULPS = 1e3  # ulps by which consistent rows may disagree after long sums
 _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
-# The multipliers can lag far behind x, and a stiff penalty amplifies rounding in their residual.
-_LAG = 10.0  # times `tol` that the dual residual may be, once x has stayed within `tol`
+# The multipliers can settle long after x, and a stiff penalty amplifies their rounding.
+_DUAL_SLACK_AT_REST = (
+    10.0  # times `tol` that the dual residual may be, once x has stayed within `tol`
+)
 _START_HORIZON = 30  # iterations in which a warm start may move by `tol`, at its first pace
 _PLAINLY_WRONG = 300  # times `tol`: how far x would move in as many iterations again
 
@@ -33,14 +37,14 @@ _PLAINLY_WRONG = 300  # times `tol`: how far x would move in as many iterations 
 Confirm = Callable[[Tensor, Point, int], Tensor]
 
 
-class Strict(General):
-    """Keeps the iterates of `General`.
+class Strict(Released):
+    """Keeps the released iterates.
 
     A trained network depends on where they stop too, so there only a drift that would leave x
     plainly wrong delays the stop, and nothing hastens it.
     """
 
-    normwise: Tensor  # the residual that `General` would have reported
+    normwise: Tensor  # the residual that the norms alone would give
     confirm: Confirm | None = None  # set for a converged solve
     live: Tensor | bool = True
     is_close: Tensor | bool = False  # from when the norm has passed, every check is a full one
@@ -51,7 +55,7 @@ class Strict(General):
         """The scales by which the answer is judged."""
         if not self.settings.converges:
             return self.scales
-        return estimate_scales(self.problem, self.origin, as_trained=False)
+        return estimate_scales(self.problem, self.origin)
 
     @cached_property
     def trail(self) -> Trail:
@@ -78,9 +82,10 @@ class Strict(General):
         return state, verdict._replace(residual=residual)
 
     def _eased(self, primal: Tensor, dual: Tensor) -> Tensor:
+        """The larger of the two. In a converged solve, the dual one has slack once x is at rest."""
         if not self.settings.converges:
             return primal.maximum(dual)
-        return primal.maximum(dual.fmin(self.trail.recent_move.maximum(dual / _LAG)))
+        return primal.maximum(dual.fmin(self.trail.recent_move.maximum(dual / _DUAL_SLACK_AT_REST)))
 
     @torch.no_grad()
     def _judged(self, state: State, done: int) -> Tensor:
@@ -98,7 +103,7 @@ class Strict(General):
         stepped = state if done else self.step(state, 1)
         pace = self.trail.pace(stepped.point.variables[-1] - stepped.before, extent)
         drift = pace * (_START_HORIZON if self.confirm else done / _PLAINLY_WRONG)
-        return torch.where(kkt <= CONCLUSIVE, kkt, kkt.maximum(drift))
+        return torch.where(kkt <= CONCLUSIVE_RESIDUAL, kkt, kkt.maximum(drift))
 
     @torch.no_grad()
     def _is_inconsistent(self, state: State) -> Tensor:
@@ -113,7 +118,9 @@ class Strict(General):
         if not any_true(close):
             return close
         least = share * measure(problem, point, self.units).primal
-        return close & (least > max(self.settings.tol, _ROUNDING * torch.finfo(least.dtype).eps))
+        return close & (
+            least > max(self.settings.tol, _DISAGREEMENT_ULPS * torch.finfo(least.dtype).eps)
+        )
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         self.live = live

@@ -1,6 +1,6 @@
-"""Entries that sit on a kink of their prox: at a bound or at zero, with no force holding them.
+"""Entries that sit on a kink of their prox: at a bound or at zero, with a multiplier of zero.
 
-Wherever x has a derivative, it is that of the problem in which they are held. If they or the free
+Wherever x has a derivative, it is that of the problem in which they are active. If they or the free
 entries can move at no cost, x is not unique and has none.
 """
 
@@ -13,21 +13,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, flatten, largest, norm, positive_or, spread, variation_share
+from .._base.batch import (
+    dot,
+    flatten,
+    largest,
+    norm,
+    packed,
+    positive_or,
+    probes,
+    spread,
+    unpacked,
+    variation_share,
+)
 from .._base.host import any_true
-from .._base.krylov import LinearMap, largest_eigenvalue
+from .._base.krylov import READ_EVERY, LinearMap, largest_eigenvalue
+from .._base.rounding import SUM_ULPS
 from .entrywise import Entries
 from .problem import Block, Point, Problem
+from .thresholds import FLAT_POWER, WIDEST_KINK_MARGIN
 
 _ERROR_PER_RESIDUAL = 100.0  # how far conditioning may put an entry from its kink
-_WIDEST_MARGIN = 1e-4  # a looser solve must not turn small entries into zeros
-_ROUNDING = 16  # ulps
 
-_NOISE = 0.05  # on the free entries of the trial direction; too small to outweigh the tied ones
+_FREE_SHARE = (
+    0.05  # on the free entries of the trial direction; too small to outweigh the tied ones
+)
 _VANISHED = 1e-4  # well below the share of that noise which a costless direction keeps
-_FLAT = 0.6  # curvature below eps to this power, relative to the largest, counts as none
-_MOST_STEPS = 1000
-_READ_EVERY = 10
+_MOST_SEARCH_STEPS = 1000
 
 
 class Kinks(NamedTuple):
@@ -41,24 +52,20 @@ class Kinks(NamedTuple):
 def find_kinks(
     block: Block, x: Tensor, dual: Tensor, entries: Entries, residual: Tensor | None
 ) -> Kinks:
-    """Ties are looked for within the solve's `residual`, if that was checked."""
+    """The entries within the solve's `residual` of a kink; none if that was not checked."""
     # An offset in the rows inflates the lengths, until all of x would lie within the margin.
     own, most = (largest(flatten(part, block.batch_ndim)) for part in (x, entries.length))
-    shrunk = spread(positive_or(own / most, 1.0).clamp(_WIDEST_MARGIN, 1), x)
+    shrunk = spread(positive_or(own / most, 1.0).clamp(WIDEST_KINK_MARGIN, 1), x)
     entries = Entries._make(shrunk * part for part in entries)
     argument = x - entries.step * (block.gradient(x) - block.operator.adjoint(dual))
     if block.nonsmooth is None or residual is None:
         return Kinks(argument, argument, entries.step)
-    share = (_ERROR_PER_RESIDUAL * residual).clamp(max=_WIDEST_MARGIN)
-    rounding = _ROUNDING * torch.finfo(x.dtype).eps * (entries.length + entries.noise)
+    share = (_ERROR_PER_RESIDUAL * residual).clamp(max=WIDEST_KINK_MARGIN)
+    rounding = SUM_ULPS * torch.finfo(x.dtype).eps * (entries.length + entries.noise)
     margin = spread(share, x) * entries.length + rounding
     margin = margin * spread(variation_share(x, block.batch_ndim), x)  # nor may an offset in x
     shift = block.nonsmooth.torchpd_kink_side(argument, entries.step, margin)
     return Kinks(argument + shift, argument - shift, entries.step)
-
-
-def _moves_with_argument(block: Block, x: Tensor, jacobian: LinearMap) -> Tensor:
-    return jacobian(block.probes[0].expand_as(x)) != 0
 
 
 def _cost(block: Block, x: Tensor, kinks: Kinks) -> tuple[LinearMap, Tensor]:
@@ -72,7 +79,7 @@ def _cost(block: Block, x: Tensor, kinks: Kinks) -> tuple[LinearMap, Tensor]:
     scale = spread(positive_or(1 / bound, 0.0), x)
     if block.separable:
         return lambda move: scale * hessian(move), jacobian(torch.ones_like(x)) == 1
-    movable = _moves_with_argument(block, x, jacobian)
+    movable = jacobian(block.probes[0].expand_as(x)) != 0
     return lambda move: scale * hessian(move) + move - jacobian(move), movable
 
 
@@ -83,44 +90,37 @@ def is_not_unique(problem: Problem, point: Point, kinks: Sequence[Kinks], asked:
     gradient steps. Those never lower the trial's component along a costless move, so the trial
     either vanishes or ends as one.
     """
-    blocks, batch_ndim = problem.blocks, problem.batch_ndim
+    blocks, count = problem.blocks, problem.batch_ndim
     convex = (problem.batch() + block.modulus > 0 for block in blocks)
     live = asked & ~functools.reduce(torch.logical_and, convex)
     found = torch.zeros_like(live)
     if not any_true(live):
         return found
     costs, masks = zip(*map(_cost, blocks, point.variables, kinks), strict=True)
-    sides = [(k.released - k.active).sign() for k in kinks]
-    step = 1 / (2 + len(blocks))
-    flat = torch.finfo(point.dual.dtype).eps ** _FLAT
+    movable = packed(masks, count)
+    side = packed([(k.released - k.active).sign() for k in kinks], count)
+    step, flat = 1 / (2 + len(blocks)), torch.finfo(side.dtype).eps ** FLAT_POWER
 
-    def allowed(index: int, move: Tensor) -> Tensor:
-        return move * (masks[index] & (sides[index] * move >= 0))
+    def allowed(move: Tensor) -> Tensor:
+        return move * (movable & (side * move >= 0))
 
-    def descend(moves: list[Tensor]) -> list[Tensor]:
-        images = [b.operator(d / spread(b.gain, d)) for b, d in zip(blocks, moves, strict=True)]
-        drift = sum(images[1:], images[0])
-        pulls = (b.operator.adjoint(drift / spread(b.gain, drift)) for b in blocks)
-        pairs = enumerate(zip(moves, pulls, strict=True))
-        return [allowed(i, d - step * (costs[i](d) + pull)) for i, (d, pull) in pairs]
+    def gradient(move: Tensor) -> Tensor:
+        """Of the move's cost: curvature, and the squared violation of the constraints."""
+        each = list(zip(blocks, costs, unpacked(move, point.variables), strict=True))
+        rows = sum(b.operator(d / spread(b.gain, d)) for b, _, d in each)
+        parts = [cost(d) + b.operator.adjoint(rows / spread(b.gain, rows)) for b, cost, d in each]
+        return packed(parts, count)
 
-    def length(moves: list[Tensor]) -> Tensor:
-        return functools.reduce(torch.hypot, (norm(d, batch_ndim) for d in moves))
-
-    noise = (_NOISE * block.probes[0] for block in blocks)
-    trial = ahead = [allowed(i, sides[i] + part) for i, part in enumerate(noise)]
+    trial = ahead = allowed(side + _FREE_SHARE * probes(side, count)[0])
     age = problem.batch()
-    for done in range(_MOST_STEPS):
-        moved = descend(ahead)
-        fall = list(map(torch.sub, moved, ahead))
-        change = list(map(torch.sub, moved, trial))
-        live = live & (length(moved) > _VANISHED)
-        found = found | (live & (length(fall) + length(change) <= flat * length(moved)))
+    for done in range(_MOST_SEARCH_STEPS):
+        moved = allowed(ahead - step * gradient(ahead))
+        fall, change, length = moved - ahead, moved - trial, norm(moved, count)
+        live = live & (length > _VANISHED)
+        found = found | (live & (norm(fall, count) + norm(change, count) <= flat * length))
         live = live & ~found
-        if done % _READ_EVERY == 0 and not any_true(live):
+        if done % READ_EVERY == 0 and not any_true(live):
             break
-        onward = sum((dot(f, c, batch_ndim) for f, c in zip(fall, change, strict=True)), 0 * age)
-        age = torch.where(onward < 0, 0, age + 1)
-        ahead = [m + spread(age / (age + 3), m) * c for m, c in zip(moved, change, strict=True)]
-        trial = moved
+        age = torch.where(dot(fall, change, count) < 0, 0, age + 1)
+        trial, ahead = moved, moved + spread(age / (age + 3), moved) * change
     return found

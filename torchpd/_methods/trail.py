@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from .._base.batch import Scalar, flatten, largest, norm, ratio
+from .._base.rounding import STEP_ULPS
 
-CONCLUSIVE = 1e-9  # a residual that leaves x three digits at a condition number of a million
 _LANDMARK_SPACING = 1.3  # so the recent past is the last 23 to 41% of the run, or one check
 _WORST_ENTRY = 10  # times the root mean square
-_ROUNDING = 4  # ulps
 _LEAST_RANGE = 0.01  # of the entries' size, for an x that is nearly constant
 
 
 class Trail:
-    """Moves are root mean squares, as a share of the range of x."""
+    """The recent past of x. Moves are root mean squares, as a share of the range of x."""
 
     recent_move: Tensor
     _range: Tensor
@@ -35,7 +34,10 @@ class Trail:
             self._landmarks = [*self._landmarks[-1:], (done, x)]
 
     def visit(self, done: int, x: Tensor, length: Tensor, most: Scalar = math.inf) -> None:
-        """`length` is the norm of x, or stands in for it. `most`, a norm too, caps the range."""
+        """Measure `recent_move` at x.
+
+        `length` is the norm of x, or stands in for it. `most`, a norm too, caps the range.
+        """
         flat = flatten(x, self._batch_ndim)
         self._root_count = max(1, flat.shape[-1]) ** 0.5
         least = _LEAST_RANGE * length / self._root_count
@@ -46,17 +48,18 @@ class Trail:
         self.recent_move = self.share(x - there) if then < done else length + math.inf
 
     def share(self, move: Tensor) -> Tensor:
+        """The size of a move as a share of the range; one entry counts if it is far larger."""
         flat = flatten(move, self._batch_ndim)
         typical = norm(move, self._batch_ndim) / self._root_count
         return ratio(typical.maximum(largest(flat) / _WORST_ENTRY), self._range)
 
     def pace(self, last_step: Tensor, extent: Tensor) -> Tensor:
-        """Per iteration. Rounding moves x to and fro, which the longer view cancels.
+        """The move per iteration. Rounding moves x to and fro, which the longer view cancels.
 
         `extent` is the data's norm in units of x, whose rounding reaches even a zero x.
         """
         then, there = self._landmarks[0]
         size = ratio(extent / self._root_count, self._range).maximum(self.share(there))
-        rounding = _ROUNDING * torch.finfo(there.dtype).eps * size
+        rounding = STEP_ULPS * torch.finfo(there.dtype).eps * size
         steady = (self.recent_move - rounding) / max(1, self._done - then)
         return torch.minimum(self.share(last_step), steady)

@@ -28,10 +28,13 @@ class _Counts(Poisson):
 
 
 def _pairs(values: Tensor) -> Tensor:
+    """Complex values as real ones, with the two parts along a last dimension."""
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
 class _OnPairs(Operator):
+    """A complex K on real numbers: pairs are channels of the image, and a last dimension of Kx."""
+
     def __init__(self, stated: Statement) -> None:
         self.K, self.geometry = stated.K, stated.variant.geometry
         self.has_pairs = stated.zero.is_complex(), stated.response.is_complex()
@@ -49,6 +52,7 @@ class _OnPairs(Operator):
 
 
 def _fit(stated: Statement) -> Piece:
+    """The data term as a piece."""
     measured, response, loss = _pairs(stated.measured), _pairs(stated.response), stated.given.loss
     weight: Scalar = 1.0 if stated.data_weight is None else stated.data_weight
     is_complex = stated.response.is_complex()
@@ -63,6 +67,7 @@ def _fit(stated: Statement) -> Piece:
 
 
 def _variation(zero: Tensor, weight: Tensor, geometry: Geometry, stencil: bool) -> Piece:
+    """The TV term as a piece."""
     D: Operator = geometry.difference()
     if stencil:
         D = Function(D.apply, D.adjoint, norm=2 * math.hypot(*geometry.axis_weights))
@@ -76,7 +81,7 @@ def _variation(zero: Tensor, weight: Tensor, geometry: Geometry, stencil: bool) 
 
 
 def as_sum(stated: Statement, stencil: bool = False) -> Pieces:
-    """`stencil` hides that a transform diagonalizes DᵀD."""
+    """The reconstruction as a sum. `stencil` hides that a transform diagonalizes DᵀD."""
     zero, weight, variant = stated.zero, stated.weight, stated.variant
     axis_weights, periodic, isotropic, coupled = variant.geometry
     if zero.is_complex():

@@ -21,9 +21,9 @@ from .._sums.optimality import Confirmation
 from .._sums.pieces import Pieces
 from .._sums.splitting import Splitting
 from .as_sum import as_sum
-from .fixed_gradient import first_order
 from .inverse import stacked
 from .proximal import Proximal
+from .released_gradient import first_order
 from .statement import Statement
 
 
@@ -36,7 +36,7 @@ def _in_pieces(pieces: Pieces, method: Proximal, found: Solution) -> Solution:
 
 
 def finisher_for(stated: Statement, settings: Settings) -> Finisher:
-    """It also holds the pieces that the derivative works on."""
+    """The finisher of this reconstruction as a sum. It also holds the derivative's pieces."""
     pieces, is_solved_backward = as_sum(stated), torch.is_grad_enabled() and settings.backward_tol
     return Finisher(with_split_fits(pieces) if is_solved_backward else pieces, settings)
 

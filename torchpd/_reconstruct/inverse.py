@@ -16,13 +16,12 @@ from torch import Tensor
 from .._base.batch import fixed_noise, flatten, norm
 from .._base.host import any_true
 from .._base.part import converted
+from .._base.rounding import PRODUCT_ULPS
 from .._denoise import Ball, Bounds, Shapes, as_channels, as_complex
 from .._methods.settings import Settings
 from ..operators import Operator
 from .losses import LOSSES, Loss
 from .statement import Statement
-
-_HIDDEN = 100  # ulps of the response to noise, below which that to a constant is rounding
 
 
 class Rows(Operator):
@@ -82,18 +81,18 @@ class Inverse(NamedTuple):
     data_weight: Tensor | None
     ball: Ball
     signals: tuple[int, ...]  # the shape of all images for TV
-    pull: Tensor | None = None  # a linear term; only fixed backward steps have one
+    load: Tensor | None = None  # minus a linear cost; only fixed backward steps have one
 
     @property
     def fields(self) -> tuple[int, ...]:
         return self.ball.geometry.field_shape(self.signals)
 
     def per_signal(self, values: Tensor) -> Tensor:
-        """From one value per problem."""
+        """One value per problem, repeated for each of its signals."""
         return values[:, None].expand(-1, self.signals[0] // len(values)).flatten()
 
     def widened(self, dtype: torch.dtype) -> Inverse:
-        """All but K."""
+        """The same problem in this dtype. K still computes in its own."""
         tensors = self.loss.measured, self.data_weight, *self.ball[1:]
         measured, data_weight, *of_ball = converted(tensors, lambda tensor: tensor.to(dtype))
         ball = Ball(self.ball.geometry, *of_ball)  # type: ignore[arg-type]
@@ -126,6 +125,7 @@ def stacked(stated: Statement, K: Rows) -> tuple[Tensors, tuple[int, ...]]:
 
 
 def inverse_of(stated: Statement, K: Rows, tensors: Tensors, signals: tuple[int, ...]) -> Inverse:
+    """The problem on rows, from its tensors as `stacked` gives them."""
     (measured, weight, data_weight), variant, box = tensors, stated.variant, None
     if variant.is_bounded:
         bounds = Bounds.of(variant.lower, variant.upper, stated.given.measured.real.dtype)
@@ -136,7 +136,7 @@ def inverse_of(stated: Statement, K: Rows, tensors: Tensors, signals: tuple[int,
 
 @torch.no_grad()
 def warn_if_constants_are_hidden(stated: Statement, settings: Settings) -> None:
-    """Neither TV nor such an operator sees a constant, and only bounds can then fix it."""
+    """Warn if K maps constants to zero. TV does too, so x is then not unique."""
     if not settings.tol or settings.on_failure == "ignore" or not stated.zero.numel():
         return
     noise = fixed_noise(stated.zero.real, stated.batch_ndim).to(stated.zero.dtype)
@@ -145,7 +145,9 @@ def warn_if_constants_are_hidden(stated: Statement, settings: Settings) -> None:
         norm(flatten(weights * response, stated.batch_ndim), stated.batch_ndim)
         for response in (stated.response, stated.K(noise))
     )
-    hidden = (constant <= _HIDDEN * torch.finfo(varying.dtype).eps * varying) & (varying < math.inf)
+    hidden = (constant <= PRODUCT_ULPS * torch.finfo(varying.dtype).eps * varying) & (
+        varying < math.inf
+    )
     if any_true(hidden):
         warnings.warn(
             f"{stated.layer}: the operator hides constants, as TV does, so x is not unique: any "

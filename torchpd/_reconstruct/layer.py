@@ -43,8 +43,7 @@ def _solve(call: Any, options: Options, start: Pair, callback: Callback | None) 
     if extras and method in ("fft", "linearized"):
         raise ValueError(f'{extras[0]} needs method="proximal" or "auto", got method={method!r}')
     # Trained networks depend on the iterates of Algorithm 2.
-    only_the_limit_counts = settings.converges and settings.schedule is None
-    proximal = method == "proximal" or (method == "auto" and (extras or only_the_limit_counts))
+    proximal = method == "proximal" or (method == "auto" and (extras or settings.may_reroute))
     with full_precision(like.device):
         solve = solve_proximally if proximal else solve_by_splitting
         solution = solve(stated, settings, None if start.x is None else start, callback)

@@ -21,13 +21,14 @@ def group_dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def weighted_mean(values: Tensor, data_weight: Tensor | None) -> Tensor:
-    """Per problem."""
+    """Each problem's mean over its measurements."""
     if data_weight is None:
         return values.mean((1, 2))
     return ratio((data_weight * values).mean((1, 2)), data_weight.mean((1, 2)))
 
 
 def _inverse(size: Tensor) -> Tensor:
+    """One over the size, rounded to the grid of step sizes; 1 for a size of zero."""
     return positive_or(on_grid(1 / size), 1.0)
 
 

@@ -15,7 +15,10 @@ from .statement import Statement
 def valued(
     stated: Statement, found: Solution, solves: bool, slope: Tensor | None = None
 ) -> Solution:
-    """`slope` is that of the loss, which x alone does not give where an l1 loss has its kink."""
+    """The solution with its objective. If it `solves` the problem, that needs no backward solve.
+
+    `slope` is that of the loss, which x alone does not give where an l1 loss has its kink.
+    """
 
     def values() -> Values:
         if not found.x.numel():
@@ -33,8 +36,10 @@ def valued(
             own = variation(ball, x.reshape(problem.signals)).view(K.count, -1).sum(-1)
             return (problem.weighted(fit).sum((1, 2)) + own).view(K.batch)
 
-        held = total(x.detach(), slope if isinstance(loss, Modulus) else None) if solves else None
-        return Values(total(x, None), held)
+        lagrangian = (
+            total(x.detach(), slope if isinstance(loss, Modulus) else None) if solves else None
+        )
+        return Values(total(x, None), lagrangian)
 
     given = stated.measured, stated.weight, *stated.K.torchpd_tensors("").values()
     return with_objective(found, values, [found.x, *given])

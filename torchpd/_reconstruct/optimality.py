@@ -47,7 +47,7 @@ class Residuals(NamedTuple):
 
 
 def _slack(problem: Inverse, ball: Ball, point: Point, eps: float) -> Tensor:
-    """The TV's excess over the flow's work, as a share of it."""
+    """How far the flow is from a subgradient: TV's excess over ⟨flow, Dx⟩, as a share of that."""
     geometry, count = ball.geometry, len(point.x)
     x, flow = point.x.view(problem.signals), point.flow.view(problem.fields)
     slope = ball.difference()(x)
@@ -63,7 +63,7 @@ def _slack(problem: Inverse, ball: Ball, point: Point, eps: float) -> Tensor:
 def residuals(
     problem: Inverse, point: Point, multiplier: Tensor, scales: Scales, finest: torch.dtype
 ) -> Residuals:
-    """What rounding x to `finest` would cause is forgiven."""
+    """The errors of a point. What rounding x to the dtype `finest` would cause is forgiven."""
     eps = torch.finfo(finest).eps
     ball, K, count = problem.ball, problem.K, len(point.x)
     x, flow = point.x.view(problem.signals), point.flow.view(problem.fields)
@@ -76,8 +76,8 @@ def residuals(
     of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
     rounding = ROUNDING * rounding + of_K
     stiffness = spread(problem.per_signal(lipschitz), flow)
-    if problem.pull is not None:  # the problem is linearized, and `ball` is a tangent
-        imbalance, scale = problem.confine(imbalance - problem.pull), scales.force
+    if problem.load is not None:  # the problem is linearized, and `ball` is a tangent
+        imbalance, scale = problem.confine(imbalance - problem.load), scales.force
         projected = ball.project(flow + stiffness * D(x), stiffness)
         slack = ratio(norm((flow - projected).reshape(count, -1), 1), scale)
     else:

@@ -27,6 +27,7 @@ from .._base.host import any_true, widest_float
 from .._denoise import MOST_PROX_STEPS, ROUNDING, Legs, Prox
 from .._methods.loop import Stepping, Verdict
 from .._methods.settings import Settings
+from .._methods.thresholds import RUINED
 from .._sums.optimality import Confirmation
 from .._sums.pieces import Pieces
 from .._sums.splitting import is_split
@@ -34,7 +35,7 @@ from ..schedules import Constant
 from .inverse import Inverse
 from .optimality import Point, Residuals, Scales, residuals
 
-_POWER_STEPS = 6  # enough to start, since a step that proves too long is shortened
+_GAIN_STEPS = 6  # enough to start, since a step that proves too long is shortened
 _BOLDNESS = 1.25  # step times the largest curvature; momentum diverges beyond 4/3
 _TOO_LONG = 1.1  # step times the curvature along a move, which the stiffest modes then dominate
 _MOMENTUM_DELAY = 8  # the momentum is age / (age + this); the usual 3 takes twice as long on CT
@@ -50,7 +51,6 @@ _SLOW_MULTIPLIERS = 0.5  # an update that leaves more of the infeasibility calls
 _PENALTY_GROWTH = 2.0
 _LEAD = 3  # the ratio from which one residual counts as ahead of the other
 STIFFEST = 1e4  # times the natural penalty
-_RUINED = 1000  # times the first residual: no sound iterate gets that far
 
 
 class State(NamedTuple):
@@ -72,16 +72,20 @@ class State(NamedTuple):
 
 @torch.no_grad()
 def squared_gain(problem: Inverse, like: Tensor) -> Tensor:
-    """A little below ‖√data_weight·K‖². Most operators in imaging are strongest on constants."""
+    """An estimate a little below ‖√data_weight·K‖², by a few steps of power iteration.
+
+    It starts near a constant, on which most operators in imaging are strongest.
+    """
     vector, K = fixed_noise(like, 1) + 1, problem.K
     length = norm(vector, 1)
-    for _ in range(_POWER_STEPS):
+    for _ in range(_GAIN_STEPS):
         vector = K.adjoint(problem.weighted(K(ratio(vector, spread(length, vector)))))
         length = norm(vector, 1)
     return positive_or(on_grid(length / _BOLDNESS), 1.0)
 
 
 def first_state(point: Point) -> State:
+    """The state at this point, without momentum."""
     x, misfit, flow, multiplier, penalty, gain = point
     step, zero = 1 / (penalty * gain), torch.zeros_like(penalty)
     moves = torch.zeros_like(x), torch.zeros_like(misfit)
@@ -91,6 +95,7 @@ def first_state(point: Point) -> State:
 
 
 def _shortened(state: State, divisor: Tensor) -> State:
+    """The state with its step divided, and the flow, which is kept times the step."""
     return state._replace(flow=state.flow / divisor[:, None], step=state.step / divisor)
 
 
@@ -118,6 +123,7 @@ class Proximal(Stepping[State]):
         return self.first
 
     def point(self, state: State) -> Point:
+        """The state as the optimality conditions take it."""
         penalty = spread(state.penalty, state.misfit)
         slope = self.problem.loss.slope(state.misfit, state.multiplier, penalty)
         flow, gain = state.flow / spread(state.step, state.flow), 1 / (state.step * state.penalty)
@@ -127,12 +133,14 @@ class Proximal(Stepping[State]):
         return state.x, state.flow / spread(-state.step, state.flow)
 
     def _prox_for(self, step: Tensor, like: Tensor) -> Prox:
+        """The TV prox for this step. A kernel's is reused until the step changes."""
         if self._prox is None or self._prox[0] is not step or not self.fused:
             projection = self.problem.ball.times(self.problem.per_signal(step))
             self._prox = step, Prox(projection, like.reshape(self.problem.signals), self.fused)
         return self._prox[1]
 
     def _legs(self, state: State, live: Tensor | None) -> Legs:
+        """The prox's iterations as pairs of a count and the signals that go on until it."""
         if live is None:
             return [(_PROX_STEPS, None)]
         counts = torch.where(live, state.prox_steps, 0).round()
@@ -147,6 +155,7 @@ class Proximal(Stepping[State]):
         return functools.partial(self.step, legs=self._legs(state, live))
 
     def step(self, state: State, total: int, legs: Legs = ()) -> State:
+        """A gradient step on the loss from an extrapolated x, and then the TV prox."""
         problem, step, flow = self.problem, state.step, state.flow
         momentum = lead = self.has_momentum * state.age / (state.age + _MOMENTUM_DELAY)
         prox_step = step
@@ -161,7 +170,7 @@ class Proximal(Stepping[State]):
         misfit = torch.addcmul(state.misfit, lead[:, None, None], state.misfit_move)
         slope = problem.loss.slope(misfit, state.multiplier, state.penalty[:, None, None])
         gradient = problem.K.adjoint(problem.weighted(slope))
-        gradient = gradient if problem.pull is None else gradient - problem.pull
+        gradient = gradient if problem.load is None else gradient - problem.load
         target = torch.addcmul(ahead, step[:, None], gradient, value=-1).view(problem.signals)
         prox = self._prox_for(prox_step, target)
         x, flow = prox(target, state.x.view(problem.signals), flow.view(problem.fields), legs)
@@ -200,11 +209,12 @@ class Proximal(Stepping[State]):
         return [part.reshape(piece.zero.shape) for piece, part in parts if is_split(piece, count)]
 
     def recover(self, state: State) -> State:
+        """Send the problems whose imbalance the learned steps have blown up back to the start."""
         fresh = self.start()
         before, after = (
             (self.assess(one, 0), norm(self.residuals.imbalance, 1))[1] for one in (fresh, state)
         )
-        return select(after <= _RUINED * before, state._replace(age=fresh.age), fresh)
+        return select(after <= RUINED * before, state._replace(age=fresh.age), fresh)
 
     @torch.no_grad()
     def _overshoot(self, state: State) -> Tensor:
@@ -226,14 +236,15 @@ class Proximal(Stepping[State]):
         return inexact, noisy | (due < ROUNDING * ulp)
 
     def _with_new_multipliers(self, state: State) -> State:
-        """Where the subproblem is solved about as well as the constraints hold.
+        """Update a nonsmooth loss's multipliers where the subproblem is solved well enough.
 
-        A larger penalty shortens the step, so it grows only if the multipliers are what lags.
+        That is about as well as its constraints hold. A larger penalty shortens the step, so it
+        grows only if the constraints are behind.
         """
         found = self.residuals
         inner = torch.maximum(found.stationarity, found.slack)
-        due, lags = inner <= _LEAD * found.infeasibility, _LEAD * inner < found.infeasibility
-        slow = lags & (found.infeasibility > _SLOW_MULTIPLIERS * state.infeasibility)
+        due, is_behind = inner <= _LEAD * found.infeasibility, _LEAD * inner < found.infeasibility
+        slow = is_behind & (found.infeasibility > _SLOW_MULTIPLIERS * state.infeasibility)
         room = state.penalty < STIFFEST * self.scales.penalty
         stiffer = torch.where(slow & room, _PENALTY_GROWTH, 1.0).to(state.step)
         updated = _shortened(state, stiffer)._replace(
@@ -245,6 +256,7 @@ class Proximal(Stepping[State]):
         return select(due, updated, state)
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+        """After a check: shorten the step, restart, lengthen the prox or widen, as needed."""
         if not done:
             return state
         found, overshoot = self.residuals, self._overshoot(state)
@@ -254,7 +266,7 @@ class Proximal(Stepping[State]):
         stalled = stalled | (residual > _SETBACK * state.best)
         (inexact, noisy), widens = self._prox_faults(state, stalled), state.x.dtype != self.finest
         slack = found.slack > torch.maximum(found.stationarity, found.infeasibility)
-        # Momentum feeds on the lag of the prox, up to an oscillation that a restart ends.
+        # Momentum feeds on the error of the prox, up to an oscillation that a restart ends.
         uphill = (dot(found.imbalance, state.move.detach(), 1) > 0) | (stalled & inexact)
         restarts = (overshoot > 1) | (uphill & (self.restart in ("auto", "adaptive")))
         more = (state.prox_steps * _PROX_GROWTH).clamp(max=MOST_PROX_STEPS)

@@ -27,12 +27,15 @@ from .proximal import STIFFEST, Proximal, first_state, squared_gain
 from .statement import Start, Statement
 
 _NEGATIVE_COUNTS = 'measured has negative entries, but loss="poisson" needs counts; clamp them at 0'
-_UNAIDED_FORCE = 0.01  # of the data's first pull, standing for that of TV where it has no weight
+_UNAIDED_FORCE = (
+    0.01  # of the data term's first gradient, standing for that of TV where it has no weight
+)
 _LEAST_PAST = 200  # iterations that a warm start is taken to stand for
 _SAFE_SIZES = 1e-9, 1e9  # whose squares and their sums float32 holds with room to spare
 
 
 def _check_schedule(settings: Settings) -> None:
+    """Refuse a schedule with parameters, of which the proximal method has no use."""
     members = () if settings.schedule is None else settings.schedule.torchpd_members()
     for name, value in members:
         if value is not None and name not in ("restart", "_code"):
@@ -45,7 +48,9 @@ def _check_schedule(settings: Settings) -> None:
 def _origin(
     stated: Statement, K: Rows, problem: Inverse, warm_start: Start
 ) -> tuple[Point, Scales]:
-    """The given start, or the real constant that fits best."""
+    """The first point and the scales of the residuals. Without a warm start, x is the best
+    constant.
+    """
     loss, ball = problem.loss, problem.ball
     response = K(ones := K.of_image(torch.ones_like(K.zero)).to(loss.measured.dtype))
     gain, energy = squared_gain(problem, ones), dot(response, problem.weighted(response), 1)
@@ -76,31 +81,37 @@ def _overflows(origin: Point) -> bool:
     return any_true(((sizes < _SAFE_SIZES[0]) | (sizes > _SAFE_SIZES[1])).any(0) & (size > 0))
 
 
-def _method(stated: Statement, settings: Settings, warm_start: Start, recorded: bool) -> Proximal:
-    K = Rows(stated)
-    (tensors, signals), faults = stacked(stated, K), stated.faults()
+def _broken(stated: Statement, K: Rows, tensors: Tensors, tol: float) -> Tensor:
+    """The problems whose data is not finite. Other bad data raises, or with `tol=0` counts too."""
+    faults = stated.faults()
     if stated.given.loss == "poisson":
-        counted = tensors.data_weight != 0
-        faults.append(((tensors.measured < 0) & counted, _NEGATIVE_COUNTS))
+        faults.append(((tensors.measured < 0) & (tensors.data_weight != 0), _NEGATIVE_COUNTS))
     if not stated.K.torchpd_is_built_in():
         faults.append(adjoint_fault("operator", K, K.of_image(stated.zero), 1))
     parts = [t.detach().reshape(K.count, -1).sum(-1) for t in tensors if t is not None]
     broken = ~torch.stack(parts).isfinite().all(0)
-    if settings.tol:
-        arguments.refuse_faults(faults)
-    else:  # raising would need the host, so bad data gives NaN
-        broken = broken | torch.stack([mask.any() for mask, _ in faults]).any()
+    if not tol:  # raising would need the host
+        return broken | torch.stack([mask.any() for mask, _ in faults]).any()
+    arguments.refuse_faults(faults)
+    return broken
+
+
+def _method(stated: Statement, settings: Settings, warm_start: Start, recorded: bool) -> Proximal:
+    """The proximal method at its start, in float64 if squares would leave the range of float32."""
+    K = Rows(stated)
+    tensors, signals = stacked(stated, K)
+    broken = _broken(stated, K, tensors, settings.tol)
     with torch.set_grad_enabled(recorded):
-        held = tensors._replace(measured=poison(broken, tensors.measured))
-        held = held if recorded else Tensors._make(t if t is None else t.detach() for t in held)
-        problem = inverse_of(stated, K, held, signals)
+        own = tensors._replace(measured=poison(broken, tensors.measured))
+        own = own if recorded else Tensors._make(t if t is None else t.detach() for t in own)
+        problem = inverse_of(stated, K, own, signals)
         origin, scales = _origin(stated, K, problem, warm_start)
         wide = widest_float(origin.x.device)
         if settings.tol and K.dtype != wide and _overflows(origin):
             problem = problem.widened(wide)
             origin, scales = _origin(stated, K, problem, warm_start)
         method = Proximal(problem, first_state(origin), scales, settings, recorded)
-    if settings.converges and settings.schedule is None:
+    if settings.may_reroute:
         pieces = as_sum(stated) if origin.x.dtype == K.dtype else as_sum(stated).widened()
         method.test = Confirmation(pieces, settings, 0 if warm_start is None else _LEAST_PAST)
     return method
@@ -112,6 +123,7 @@ def solve_proximally(
     warm_start: Start,
     callback: Callback | None,
 ) -> Solution:
+    """Solve for `TVReconstruct`, and report failures."""
     _check_schedule(settings)
     if not stated.zero.numel():
         x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
@@ -123,7 +135,7 @@ def solve_proximally(
 
 
 def reconstructed(stated: Statement, start: Pair, settings: Settings) -> tuple[Solution, Tensor]:
-    """For another layer's real problem, which reports the status. Also the loss's slope."""
+    """Solve a real problem for another layer, which reports failures. Also the loss's slope."""
     found, slope = _with_slope(stated, settings, None if start.x is None else start, None)
     return found, slope.reshape(stated.response.shape).to(found.x.dtype)
 
@@ -131,6 +143,7 @@ def reconstructed(stated: Statement, start: Pair, settings: Settings) -> tuple[S
 def _with_slope(
     stated: Statement, settings: Settings, warm_start: Start, callback: Callback | None
 ) -> tuple[Solution, Tensor]:
+    """The solution with its gradient and objective, and the slope of the loss there."""
     recorded = settings.unrolled and torch.is_grad_enabled()
     method = _method(stated, settings, warm_start, recorded)
     warn_if_constants_are_hidden(stated, settings)

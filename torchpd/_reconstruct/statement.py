@@ -31,7 +31,7 @@ from ..operators._composite import as_operator
 
 LAYER = "TVReconstruct"
 Start = Pair | Solution | None
-_LEAST_ARRAYS = 6  # like the measurements, and twice as many like x
+_MEASURED_ARRAYS = 6  # like the measurements, and twice as many like x
 
 
 class Arguments(NamedTuple):
@@ -43,7 +43,7 @@ class Arguments(NamedTuple):
 
 
 class Statement(NamedTuple):
-    """All tensors are in the working precision."""
+    """A checked reconstruction. All tensors are in the working precision."""
 
     given: Arguments
     variant: Variant
@@ -62,7 +62,7 @@ class Statement(NamedTuple):
         return isinstance(self.given.weight, tuple)
 
     def extras(self) -> list[str]:
-        """What it has beyond real least squares."""
+        """The names of what it has beyond real least squares, for messages."""
         found = {
             f"loss={self.given.loss!r}": self.given.loss != "squares",
             "lower or upper": self.variant.is_bounded,
@@ -99,7 +99,7 @@ class Statement(NamedTuple):
         return Solution(self.zero, dual, batch.long(), batch.long(), batch)
 
     def presented(self, solution: Solution) -> Solution:
-        """In the precision and the memory format of the measurement."""
+        """The solution in the precision and the memory format of the measurement."""
         like = self.given.measured
         dtype = self.zero.dtype if self.zero.is_complex() else like.real.dtype
         x, dual = solution.x.to(dtype), solution.dual.detach().to(dtype)
@@ -119,6 +119,7 @@ def _operator(operator: object, measured: Tensor) -> Operator:
 
 
 def _problem_ndim(K: Operator, zero: Tensor, geometry: Geometry) -> int:
+    """How many trailing dimensions of the image belong to one problem."""
     least = geometry.ndim + geometry.coupled
     if zero.ndim < least:
         raise ValueError(
@@ -148,6 +149,7 @@ def _data_weight(value: float | Tensor, response: Tensor) -> Tensor:
 
 
 def _with_implied_bounds(variant: Variant, loss: str, zero: Tensor, measured: Tensor) -> Variant:
+    """The variant with x ≥ 0 under a Poisson loss. Refuses bounds on a complex image."""
     if loss == "poisson":
         if zero.is_complex() or measured.is_complex():
             raise ValueError('loss="poisson" needs real counts and a real image, got complex ones')
@@ -169,7 +171,7 @@ def checked_statement(given: Arguments, variant: Variant) -> Statement:
         dtype = torch.promote_types(measured.dtype, torch.complex64)
     else:
         dtype = arguments.working_dtype(checked_signal("measured", measured, 1).dtype)
-    require_arrays(_LEAST_ARRAYS, [measured.shape], measured, LAYER)
+    require_arrays(_MEASURED_ARRAYS, [measured.shape], measured, LAYER)
     measured = measured.to(dtype)
     own = _operator(given.operator, measured)
     # What a built-in operator says of its spectrum holds for real numbers only.
@@ -192,7 +194,7 @@ def checked_statement(given: Arguments, variant: Variant) -> Statement:
         with torch.no_grad():
             is_seen = ((K(fixed_noise(zero.real, 0)) != 0) | (response != 0)).to(measured.real)
         data_weight = is_seen if data_weight is None else is_seen * data_weight
-    require_arrays(2 * _LEAST_ARRAYS, [zero.shape], zero, LAYER)
+    require_arrays(2 * _MEASURED_ARRAYS, [zero.shape], zero, LAYER)
     batch_ndim = zero.ndim - _problem_ndim(own, zero, geometry)
     warn_if_colours_come_last(LAYER, zero.shape, geometry.ndim)
     weight = checked_weight(given.weight, zero.shape, zero.real, geometry)

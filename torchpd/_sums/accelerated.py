@@ -32,6 +32,8 @@ class State(NamedTuple):
 
 
 class Accelerated(Judged[State]):
+    """The arguments are those of `Termwise`, but its subgradients and penalties are not needed."""
+
     spacing = 20  # a check costs as much as ten steps
 
     def __init__(
@@ -50,6 +52,7 @@ class Accelerated(Judged[State]):
         self.remainder = problem.terms[0].torchpd_remainder(self.step)
 
     def _stepped(self, ahead: Tensor) -> tuple[Tensor, Tensor]:
+        """One proximal gradient step from `ahead`: the new x, and what the prox took off."""
         v = ahead.addcmul(self.step, self.problem.gradient(ahead), value=-1)
         remainder = self.remainder(v)
         return v - remainder, remainder

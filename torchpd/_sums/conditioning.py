@@ -37,7 +37,11 @@ def with_known_filters(stated: Pieces) -> Pieces:
 
 @torch.no_grad()
 def row_sizes(piece: Piece, zero: Tensor, batch_ndim: int) -> Tensor | None:
-    """Relative to the largest. None where they are even, or a transform knows the operator."""
+    """The norms of the rows of an `L1` or `Hinge` term's operator, estimated and relative to the
+    largest.
+
+    None where they are about even, or a fast transform diagonalizes the operator.
+    """
     A = link_of(piece).operator
     if type(piece.term) not in (L1, Hinge) or A.torchpd_gram(zero):
         return None
@@ -55,7 +59,7 @@ def row_sizes(piece: Piece, zero: Tensor, batch_ndim: int) -> Tensor | None:
 
 
 def with_even_rows(piece: Piece, sizes: Tensor | None) -> Piece:
-    """All rows of a term share its penalty, so they should be of one size.
+    """The same piece with its rows divided by `sizes`, since they share one penalty.
 
     The result's dual is `sizes` times that of `piece`.
     """
@@ -67,11 +71,12 @@ def with_even_rows(piece: Piece, sizes: Tensor | None) -> Piece:
 
 
 class SplitDistance(SquaredDistance):
-    """By its type, one that `is_split`."""
+    """A squared distance that is treated by its prox, with a penalty of its own."""
 
 
 @torch.no_grad()
 def _is_shift_invariant(A: Operator, zero: Tensor, batch_ndim: int) -> bool:
+    """Whether AᵀA commutes with a shift of the signal."""
     if (gram := A.torchpd_gram(zero)) and gram.basis != "pixel":
         return True
     noise, dims = fixed_noise(zero, batch_ndim), [-1, -2][: zero.ndim - batch_ndim]

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .._base.batch import select
+from .._base.rounding import SUM_ULPS
 from .._methods.settings import Settings
+from .._methods.thresholds import CONCLUSIVE_RESIDUAL
 from .._solution import Solution, Status
 from .conic import cone_route
 from .pieces import Pieces, Start
@@ -17,11 +19,10 @@ from .splitting import is_split
 _PER_PIECE, _PER_ENTRY = 5e4, 2.0  # nanoseconds of an iteration
 _FIRST_LOOK = 300  # iterations; most solves end sooner, and looking has its cost
 _HASTE = 2  # an iteration that is late mostly has as long to go again
-_EXACT_TOL = 1e-9
-_ROUNDING_ULPS = 16  # by which a sum of entries of the exact x may be off
 
 
 def iteration_cost(stated: Pieces) -> float:
+    """Estimated nanoseconds of one matrix-free iteration."""
     return sum(_PER_PIECE + _PER_ENTRY * piece.zero.numel() for piece in stated.pieces)
 
 
@@ -35,12 +36,16 @@ class Finisher:
     def __init__(self, stated: Pieces, settings: Settings) -> None:
         self.stated = stated
         self.exact: Solution | None = None
-        self.settings = Settings(min(settings.tol, _EXACT_TOL), settings.max_iter, fused=True)
-        is_free = settings.converges and settings.fused and settings.schedule is None
-        self.next_look = _FIRST_LOOK if is_free else math.inf
+        self.settings = Settings(
+            min(settings.tol, CONCLUSIVE_RESIDUAL), settings.max_iter, fused=True
+        )
+        self.next_look = _FIRST_LOOK if settings.may_reroute and settings.fused else math.inf
 
     @torch.no_grad()
     def takes_over(self, done: int, past: int = 0) -> bool:
+        """Whether the cone route has solved the batch. It is tried once that costs no more than
+        going on.
+        """
         if (done := past + done) >= self.next_look:
             stated, self.next_look = self.stated, 2 * done
             if all(part.torchpd_is_built_in() for part in stated.parts()):
@@ -56,11 +61,13 @@ class Finisher:
         assert self.exact is not None
         (x,), pairs = self.exact.x, zip(self.stated.pieces, self.exact.dual, strict=True)
         own = tuple([-dual for piece, dual in pairs if is_split(piece, self.stated.batch_ndim)])
-        error = self.exact.residual.clamp(min=_ROUNDING_ULPS * torch.finfo(x.dtype).eps)
+        error = self.exact.residual.clamp(min=SUM_ULPS * torch.finfo(x.dtype).eps)
         return self.exact._replace(x=x, dual=own, residual=error)  # type: ignore[arg-type]
 
     def merged(self, found: Solution, x: Tensor, dual: object) -> Solution:
-        """`found`, with the exact `x` and `dual` where it is unsolved. They are in its form."""
+        """`found`, with the exact `x` and `dual` where it is unsolved. Those are shaped like its
+        own.
+        """
         assert self.exact is not None
         status, iterations, residual = (part.view_as(found.status) for part in self.exact[2:])
         exact = Solution(

@@ -19,14 +19,17 @@ from .._methods.guards import has_solution
 from .._methods.loop import iterate
 from .._methods.planning import Recipe, plan
 from .._methods.problem import Point, Problem
+from .._methods.released.penalty import Released
+from .._methods.scales import Scales
 from .._methods.settings import Settings
 from .._methods.strict import Strict
 from .._solution import Callback, Solution, Status, Violation, report
-from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from .derivative.of_blocks import attach_gradient, confirmation
 
-_LEAST_ARRAYS = 12  # per variable; the simplest problem was measured at 19
+_ARRAYS_PER_VARIABLE = 12  # at least; the simplest problem was measured at 19
+
+BlockStart = tuple[Sequence[Tensor | None], Tensor | None]  # each variable, and the dual
 
 
 def settled(status: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
@@ -38,25 +41,57 @@ def settled(status: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
 
 @torch.no_grad()
 def _violation(problem: Problem, solution: Solution) -> Violation:
+    """The largest violation of a constraint, absolute and relative, for a failure's message."""
     images = problem.point(solution.x).images
     violation = problem.violation(images)
     absolute, *sizes = (largest(flatten(v, problem.batch_ndim)) for v in (violation, *images))
     return Violation(absolute, ratio(absolute, functools.reduce(torch.maximum, sizes)))
 
 
-def _origin(
-    problem: Problem, starts: Sequence[Tensor | None], dual: Tensor | None, free: bool, sync: bool
-) -> Point:
+def _origin(problem: Problem, start: BlockStart, settings: Settings, is_free: bool) -> Point:
     """The given start or zero, moved into the smooth term's domain."""
-    pairs, last = zip(problem.blocks, starts, strict=True), problem.blocks[-1]
-    variables = [block.zero if x is None else x for block, x in pairs]
+    (starts, dual), last = start, problem.blocks[-1]
+    variables = [b.zero if x is None else x for b, x in zip(problem.blocks, starts, strict=True)]
     if last.may_leave_domain:
-        center = interior_point(problem, last.zero, sync)
+        center = interior_point(problem, last.zero, settings.tol > 0)
         usable = last.in_domain(variables[-1])
         variables[-1] = select(usable, variables[-1], center)
         # The scales set the iterates, which must not change where the start was usable.
-        last.center = select(usable & (not free), last.zero, center)
+        last.center = select(usable & (not is_free), last.zero, center)
     return problem.point(tuple(variables), dual)
+
+
+def _method(
+    layer: str,
+    problem: Problem,
+    recipe: Recipe,
+    start: BlockStart,
+    settings: Settings,
+    strict: bool,
+) -> tuple[General, Scales]:
+    """The method for this mode, and the scales by which its answer is judged."""
+    is_free = strict and settings.may_reroute
+    rule, solvers = plan(problem, recipe, settings)
+    origin = _origin(problem, start, settings, is_free)
+    kind = Converging if is_free else Strict if strict else Released
+    method = kind(problem, rule, solvers, origin, settings, average=recipe.average)
+    if not isinstance(method, Strict):
+        return method, method.scales
+    if settings.converges:
+        method.confirm = confirmation(layer, problem, method.units, settings)
+    return method, method.units
+
+
+def _screened(
+    problem: Problem, faults: Iterable[arguments.Fault], dual: Tensor | None, tol: float
+) -> Tensor | None:
+    """Refuse bad data. With `tol=0` that would need the host, so the first dual becomes NaN."""
+    if tol:
+        arguments.refuse_faults(faults)
+        return dual
+    for mask, _ in faults:
+        dual = poison(mask.any(), problem.point(tuple(b.zero for b in problem.blocks), dual).dual)
+    return dual
 
 
 def solve_eagerly(
@@ -64,30 +99,23 @@ def solve_eagerly(
     problem: Problem,
     recipe: Recipe,
     faults: Iterable[arguments.Fault],
-    start: tuple[Sequence[Tensor | None], Tensor | None],
+    start: BlockStart,
     settings: Settings,
     shown: Callable[[Solution], Solution],
     callback: Callback | None,
     *,
     strict: bool,
 ) -> Solution:
-    """`shown` turns the blocks into what the layer returns.
+    """Iterate, report failures, and attach the gradient.
 
-    `strict` judges entries of any size one by one.
+    Args:
+        shown: Turns a solution of the blocks into what the layer returns.
+        strict: Whether a solve with a `tol` also judges each entry on its own.
     """
-    starts, dual = start
-    batch, zeros = problem.batch(), tuple(block.zero for block in problem.blocks)
-    require_arrays(_LEAST_ARRAYS, [zero.shape for zero in zeros], batch, layer)
-    if settings.tol:
-        arguments.refuse_faults(faults)
-    else:  # raising would need the host, so bad data gives NaN
-        for mask, _ in faults:
-            dual = poison(mask.any(), problem.point(zeros, dual).dual)
-    strict = strict and settings.tol > 0
-    # Only a converged answer may be reached by another route than the stated iteration.
-    scheduled = settings.schedule is not None or settings.factors is not None
-    free = strict and not (settings.unrolled or scheduled)
-    stated, (problem, rows) = problem, equilibrated(problem) if free else (problem, None)
+    (starts, dual), batch, stated = start, problem.batch(), problem
+    require_arrays(_ARRAYS_PER_VARIABLE, [b.zero.shape for b in problem.blocks], batch, layer)
+    dual, strict = _screened(problem, faults, dual, settings.tol), strict and settings.tol > 0
+    problem, rows = equilibrated(problem) if strict and settings.may_reroute else (problem, None)
     if rows is not None and dual is not None:
         dual = dual / rows
 
@@ -95,19 +123,11 @@ def solve_eagerly(
         return shown(solution if rows is None else solution._replace(dual=rows * solution.dual))
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and settings.unrolled):
-        chosen = plan(problem, recipe, settings)
-        origin = _origin(problem, starts, dual, free, settings.tol > 0)
-        kind = Converging if free else Strict if strict else General
-        method = kind(problem, *chosen, origin, settings, average=recipe.average)
-        if isinstance(method, Strict) and settings.converges:
-            method.confirm = confirmation(layer, problem, method.units, settings)
-        solution = iterate(method, batch, callback and (lambda step: callback(present(step))))
-    outcome = solution.status, solution.residual, settings.tol, settings.on_failure
-    report(layer, *outcome, violation=_violation(stated, solution) if strict else None)
+        method, scales = _method(layer, problem, recipe, (starts, dual), settings, strict)
+        found = iterate(method, batch, callback and (lambda step: callback(present(step))))
+    outcome = found.status, found.residual, settings.tol, settings.on_failure
+    report(layer, *outcome, violation=_violation(stated, found) if strict else None)
     if torch.is_grad_enabled() and not settings.unrolled:
-        scales = method.units if isinstance(method, Strict) else method.scales
-        solution = attach_gradient(layer, problem, scales, solution, settings)
-        tied = (explain_missing_gradient(x, settings.factors) for x in solution.x)
-        solution = solution._replace(x=tuple(tied))
-    *x, dual = settled(solution.status, (*solution.x, solution.dual))
-    return present(solution._replace(x=tuple(x), dual=dual))
+        found = attach_gradient(layer, problem, scales, found, settings)
+    *x, dual = settled(found.status, (*found.x, found.dual))
+    return present(found._replace(x=tuple(x), dual=dual))

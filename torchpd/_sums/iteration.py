@@ -22,6 +22,7 @@ from torch import Tensor
 from .._base.batch import norm, positive_or, ratio, select, spread
 from .._methods.loop import Stepping
 from .._methods.settings import Settings
+from .._methods.thresholds import RUINED
 from .optimality import Candidate, Judged, candidate_of, norms
 from .splitting import Splitting
 from .update import Update
@@ -29,11 +30,10 @@ from .update import Update
 _RELAXATION = 1.8  # stable below 2
 # Tuned on denoising and deblurring of photos with five regularizers.
 _FIRST_STIFFNESS = 6.0  # β‖A‖² over the curvature
-_SHARE_OF_RATIO, _WEIGHT_OF_RATIO, _WIDEST_CHANGE = 0.4, 0.7, 8.0
+_SHARE_OF_RATIO, _WEIGHT_OF_RATIO, _WIDEST_FACTOR = 0.4, 0.7, 8.0
 _USUAL_DUAL, _USUAL_DRIFT = 15.0, 25.0  # over a primal residual, where the penalty suits
 _LARGEST_MULTIPLIER = 2.0  # over its argument's scale; a penalty falls no further
 _PENALTY_RANGE = 1e6  # around its first value
-_RUINED = 1e3  # times the start's size: learned steps that end beyond it are undone
 
 
 class State(NamedTuple):
@@ -45,7 +45,10 @@ class State(NamedTuple):
 
 
 class Termwise(Judged[State], Stepping[State]):
-    """`penalties` are the first ones. The keywords are those of `Optimality`."""
+    """Algorithm 2 on a sum, from x and such subgradients as are known.
+
+    `penalties` are the first ones. The keywords are those of `Optimality`.
+    """
 
     spacing = 5
 
@@ -83,7 +86,7 @@ class Termwise(Judged[State], Stepping[State]):
         return [g.torchpd_remainder(spread(1 / (divisor * beta), a)) for g, beta, a in each]
 
     def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
-        """What depends on the penalties is worked out once for a stretch."""
+        """The step for one stretch, with all that depends on the penalties worked out once."""
         if self._update is None or self._update.penalties is not state.penalties:
             self._update = Update(self.problem, state.penalties)
         update, remainders = self._update, self._remainders(state)
@@ -105,7 +108,7 @@ class Termwise(Judged[State], Stepping[State]):
         return self.stepper(state, None)(state, total)
 
     def _learned_step(self, update: Update, state: State, total: int) -> State:
-        """With factors on the penalties, the dual step, M, and the move of x."""
+        """One step with learned factors on the penalties, the dual step, M, and the move of x."""
         assert self.settings.factors is not None
         stiffer, dual_step, proximal, longer = self.settings.factors[total - 1].unbind()
         each = self._remainders(state, stiffer), state.arguments, state.multipliers
@@ -138,22 +141,26 @@ class Termwise(Judged[State], Stepping[State]):
     def recover(self, state: State) -> State:
         count, start = self.problem.batch_ndim, self.start()
         size = norm(start.x, count) + norm(self.step(start, self.learned_steps + 1).x, count)
-        return select(norm(state.x, count).detach() <= _RUINED * size.detach(), state, start)
+        return select(norm(state.x, count).detach() <= RUINED * size.detach(), state, start)
 
     @torch.no_grad()
     def _next_penalties(self, earlier: Candidate, now: Candidate) -> Tensor:
-        """Along a first dimension."""
+        """Each term's penalty for the next stretch, along a first dimension. See the top of the
+        file.
+        """
         errors, beta, batch = self.errors, torch.stack(list(now.penalties)), self.errors.length
         dual_move = norms(list(map(torch.sub, now.subgradients, earlier.subgradients)), batch)
         primal_move = norms(list(map(torch.sub, now.arguments, earlier.arguments)), batch)
-        lag = (errors.dual / _USUAL_DUAL).fmax(errors.drift.nan_to_num(0.0, 0.0) / _USUAL_DRIFT)
-        ratios = errors.primal / lag, _SHARE_OF_RATIO * dual_move / (beta * primal_move)
+        error_of_x = (errors.dual / _USUAL_DUAL).fmax(
+            errors.drift.nan_to_num(0.0, 0.0) / _USUAL_DRIFT
+        )
+        ratios = errors.primal / error_of_x, _SHARE_OF_RATIO * dual_move / (beta * primal_move)
         both = torch.stack(ratios).nan_to_num(1.0).clamp(1 / _PENALTY_RANGE, _PENALTY_RANGE)
         scale = _LARGEST_MULTIPLIER * beta * self.test.gains * errors.length
         least = ratio(norms(now.subgradients, batch), scale).log2().clamp(max=0)
         octaves = torch.lerp(*both.log2(), _WEIGHT_OF_RATIO).fmax(least)  # type: ignore[call-overload]
         # In half octaves, so that the penalty is locally constant in the data.
-        factor = torch.exp2((2 * octaves).round() / 2).clamp(1 / _WIDEST_CHANGE, _WIDEST_CHANGE)
+        factor = torch.exp2((2 * octaves).round() / 2).clamp(1 / _WIDEST_FACTOR, _WIDEST_FACTOR)
         first = torch.stack(self.first)
         return (beta * factor).clamp(first / _PENALTY_RANGE, first * _PENALTY_RANGE)
 

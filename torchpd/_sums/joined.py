@@ -28,6 +28,7 @@ class Joined(Operator):
         self.output_ndim, self.squared_norm = image.ndim - batch_ndim, squared_norm
 
     def apart(self, x: Tensor) -> list[Tensor]:
+        """The variables in a joined vector, each in its own shape."""
         parts = x.split([math.prod(shape) for shape in self.shapes], -1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
@@ -51,7 +52,7 @@ class Joined(Operator):
 
 
 def joined(stated: Pieces) -> tuple[Pieces, Callable[[Tensor], list[Tensor]]]:
-    """With one variable, and the way from it to the given ones."""
+    """The same sum with one variable, and the function that splits that into the given ones."""
     zeros, count, pieces = stated.zeros, stated.batch_ndim, stated.pieces
     if len(zeros) == 1:
         return stated, lambda x: [x]

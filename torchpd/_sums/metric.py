@@ -18,20 +18,21 @@ from torch import Tensor
 from .._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread
 from .._base.host import any_true
 from .._base.krylov import LinearMap
+from .._base.rounding import SUM_ULPS
 from .._base.spectrum import Spectrum, dct, inverse_dct
 from ..operators import Operator
 
 _MOST_CHANNELS = 4  # each takes a probe, and their number cubed is the cost of an inverse
 _RIDGES = 0.05, 1e-3  # of a probed bound's largest value, for what the border adds
-_POWER_STEPS, _POWER_MARGIN = 8, 1.1
+_EXCESS_STEPS, _EXCESS_MARGIN = 8, 1.1
 _CHEBYSHEV_STEPS, _STABLE = 16, 1.03  # the iteration diverges from an excess of 4 / (2 + 1.8)
 _MOST_INFLATION = 2.0  # a probed bound that needs more is no better than the norm
 _EXACT_ULPS = 200
-_FLOOR_ULPS = 16  # of the largest curvature, for moves that no piece sees
 _LONGEST_MATRIX = 256  # along a shorter axis, a product is quicker than a cosine transform by FFT
 
 
 def _cosine_matrix(size: int, like: Tensor) -> Tensor:
+    """The orthonormal discrete cosine transform as a matrix."""
     index = torch.arange(size, device=like.device)
     turns = (index.outer(2 * index + 1) % (4 * size)).to(like.dtype)  # reduced while still exact
     return (turns * (math.pi / (2 * size))).cos() * (
@@ -65,12 +66,14 @@ def _with_rank_one(divide: LinearMap, column: Tensor, weight: Tensor, dim: int) 
 
 
 class Bounds:
-    """Attributes:
-    values: Per operator, numbers that broadcast against the transformed x. With `channels`,
-        they are matrices in two last dimensions.
-    squared_norms: Per operator and problem.
-    columns: Per operator, those of Aᵀ in the basis, if they are few. `combined` then takes
-        them, and not the operator's values.
+    """Upper bounds of each operator's AᵀA, all diagonal in one basis.
+
+    Attributes:
+        values: Per operator, numbers that broadcast against the transformed x. With `channels`,
+            they are matrices in two last dimensions.
+        squared_norms: Per operator and problem.
+        columns: Per operator, those of Aᵀ in the basis, if they are few. `combined` then takes
+            them, and not the operator's values.
     """
 
     def __init__(
@@ -84,26 +87,37 @@ class Bounds:
         self.zero, self.batch_ndim, self.may_sync = zero, batch_ndim, may_sync
         self._cosines: dict[int, Tensor] = {}
         grams = self.grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
-        bases, own = {gram.basis for gram in grams if gram}, zero.shape[batch_ndim:]
+        known = [gram for gram in grams if gram]
+        bases = {gram.basis for gram in known}
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
-        self.ndim = max([0, *[gram.ndim for gram in grams if gram]])
+        self.ndim, self.channels = max([0, *[gram.ndim for gram in known]]), 1
         self.columns = [self._columns(A, probes) for A in operators]
         if any(self.columns):
-            self.basis, self.ndim, probes = "fourier", len(own) - 1, False
-        if probes and self.basis == "pixel" and None in grams and zero.numel():
-            self.basis, self.ndim = (
-                "fourier",
-                len(own) - (len(own) > 1 and own[0] <= _MOST_CHANNELS),
-            )
-        foreign = [g is None or g.basis not in ("any", "pixel", self.basis) for g in grams]
-        probes = probes and self.basis == "fourier" and any(foreign)
-        if probes and own[: -self.ndim].numel() > _MOST_CHANNELS:
-            self.ndim = len(own)
-        self.channels = own[: -self.ndim].numel() if probes else 1
+            self.basis, self.ndim, probes = "fourier", zero.ndim - batch_ndim - 1, False
+        is_probed = self._prepare_probes() if probes else [False] * len(grams)
         self.dims = tuple(range(-self.ndim, 0))
-        pairs = zip(operators, grams, foreign, strict=True)
-        self.values = [self._probed(A) if f and probes else self._known(A, g) for A, g, f in pairs]
-        self.squared_norms = [self._largest(values) for values in self.values]
+        each = zip(operators, grams, is_probed, strict=True)
+        self.values = [self._probed(A) if flag else self._known(A, gram) for A, gram, flag in each]
+        self.squared_norms = list(map(self._largest, self.values))
+
+    def _prepare_probes(self) -> list[bool]:
+        """Which operators to probe: under the FFT, those that it is not known to diagonalize.
+
+        If no operator asks for a transform, this takes the FFT. It also counts the channels.
+        """
+        shape = self.zero.shape[self.batch_ndim :]
+        if self.basis == "pixel" and None in self.grams and self.zero.numel():
+            has_channels = len(shape) > 1 and shape[0] <= _MOST_CHANNELS
+            self.basis, self.ndim = "fourier", len(shape) - has_channels
+        is_probed = [
+            self.basis == "fourier" and (gram is None or gram.basis == "cosine")
+            for gram in self.grams
+        ]
+        if any(is_probed):
+            if shape[: -self.ndim].numel() > _MOST_CHANNELS:
+                self.ndim = len(shape)
+            self.channels = shape[: -self.ndim].numel()
+        return is_probed
 
     @property
     def is_matrix(self) -> bool:
@@ -118,7 +132,7 @@ class Bounds:
         return clone
 
     def _as_multiple(self, A: Operator) -> Spectrum | None:
-        """Orthogonal transforms and tight frames have a number as their AᵀA."""
+        """AᵀA if it is a number, as for orthogonal transforms and tight frames."""
         if not self.may_sync:
             return None
         noise, count = fixed_noise(self.zero, self.batch_ndim), self.batch_ndim
@@ -127,7 +141,9 @@ class Bounds:
         return None if self._differ(image, factor * noise) else Spectrum("any", factor)
 
     def _columns(self, A: Operator, probes: bool) -> list[Tensor]:
-        """Empty unless A is shift-invariant, and takes many channels to a few."""
+        """The spectra of Aᵀ's impulse responses, if A is shift-invariant and takes many channels to
+        a few; otherwise none.
+        """
         zero, count = self.zero, self.batch_ndim
         shape = zero.shape[count + 1 :]
         is_wide = probes and len(shape) >= max(self.ndim, 1) and zero.shape[count] > _MOST_CHANNELS
@@ -150,11 +166,12 @@ class Bounds:
         return columns
 
     def _differ(self, found: Tensor, expected: Tensor) -> bool:
+        """Whether they differ by more than rounding in any problem."""
         error, size = norm(found - expected, self.batch_ndim), norm(found, self.batch_ndim)
         return any_true(error > _EXACT_ULPS * torch.finfo(error.dtype).eps * size)
 
     def _full(self, values: Scalar) -> Tensor:
-        """From numbers that broadcast against x."""
+        """Numbers that broadcast against x, in the shape of `values`."""
         tensor = self.zero.new_zeros((1,) * self.zero.ndim) + values
         if not self.is_matrix:
             return tensor
@@ -164,15 +181,18 @@ class Bounds:
         return torch.diag_embed(diagonal.movedim(self.batch_ndim, -1))
 
     def _known(self, A: Operator, gram: Spectrum | None) -> Tensor:
+        """A's own spectrum if it is in this basis, and otherwise its squared norm."""
         if gram and gram.basis in ("any", self.basis):
             return self._full(gram.values)
         return self._full(spread(A.torchpd_squared_norm(self.zero, self.batch_ndim), self.zero))
 
     def _largest(self, values: Tensor) -> Tensor:
+        """Per problem, a bound of the largest eigenvalue, rounded up to the grid."""
         sizes = values.detach().abs().sum(-1) if self.is_matrix else values.detach().abs()
         return on_grid(flatten(sizes, self.batch_ndim).amax(-1))
 
     def _symbol(self, A: Operator) -> Tensor:
+        """The spectrum that AᵀA would have if it acted everywhere as it does at the centre."""
         shape, count = self.zero.shape[-self.ndim :], self.batch_ndim
         centre, columns = [size // 2 for size in shape], []
         for channel in range(self.channels):
@@ -188,6 +208,9 @@ class Bounds:
         return (symbol := torch.stack(flat, -1)).add(symbol.mH) / 2
 
     def _probed(self, A: Operator) -> Tensor:
+        """A bound of AᵀA from its symbol, raised until it also covers the border. Failing that, its
+        squared norm.
+        """
         symbol, count = self._symbol(A), self.batch_ndim
         vector = fixed_noise(self.zero, count)
         times = self._in_pixels(self._multiplier(symbol))
@@ -200,11 +223,11 @@ class Bounds:
             fits = excess <= _MOST_INFLATION
             if self.may_sync and not any_true(fits):
                 break
-            factor = torch.where(excess > 1, on_grid(_POWER_MARGIN * excess), 1)
+            factor = torch.where(excess > 1, on_grid(_EXCESS_MARGIN * excess), 1)
             bound = torch.where(fits, factor * raised, bound)
         # A few plain steps overlook a mode that sits in one corner of a large image.
         excess = spread(self._excess(A, bound, sharp=True), symbol)
-        return bound * torch.where(excess > _STABLE, on_grid(_POWER_MARGIN * excess), 1)
+        return bound * torch.where(excess > _STABLE, on_grid(_EXCESS_MARGIN * excess), 1)
 
     @torch.no_grad()
     def _excess(self, A: Operator, values: Tensor, sharp: bool = False) -> Tensor:
@@ -214,7 +237,7 @@ class Bounds:
         """
         count, divide = self.batch_ndim, self._in_pixels(self._divider(values, least=0))
         vector = last = fixed_noise(self.zero, count)
-        for _ in range(_CHEBYSHEV_STEPS if sharp else _POWER_STEPS):
+        for _ in range(_CHEBYSHEV_STEPS if sharp else _EXCESS_STEPS):
             size = spread(norm(vector, count), vector)
             unit = ratio(vector, size)
             vector = divide(A.adjoint(A(unit)))
@@ -224,6 +247,7 @@ class Bounds:
         return norm(A(vector), count).square() / dot(vector, bounded, count)
 
     def _by_cosines(self, x: Tensor, back: bool) -> Tensor:
+        """The cosine transform along the signal's axes, or its inverse."""
         for dim in self.dims:
             if (size := x.shape[dim]) <= _LONGEST_MATRIX and size not in self._cosines:
                 self._cosines[size] = _cosine_matrix(size, self.zero)
@@ -236,7 +260,7 @@ class Bounds:
         return x
 
     def transform(self, x: Tensor) -> Tensor:
-        """Into the basis."""
+        """x in the basis."""
         if self.basis == "pixel" or not x.numel():
             return x
         if self.basis == "cosine":
@@ -244,6 +268,7 @@ class Bounds:
         return torch.fft.rfftn(x, dim=self.dims)
 
     def back(self, found: Tensor) -> Tensor:
+        """The inverse of `transform`."""
         if self.basis == "pixel" or not found.numel():
             return found
         if self.basis == "cosine":
@@ -251,7 +276,7 @@ class Bounds:
         return torch.fft.irfftn(found, self.zero.shape[-self.ndim :], self.dims)
 
     def _multiplier(self, values: Tensor) -> LinearMap:
-        """Of what `transform` gives."""
+        """The product with these values, of an x in the basis."""
         if not self.zero.numel():
             return torch.zeros_like
         if not self.is_matrix:
@@ -272,7 +297,8 @@ class Bounds:
         return lambda x: self.back(multiplier(self.transform(x)))
 
     def _divider(self, values: Tensor, least: float = -math.inf) -> LinearMap:
-        floor = _FLOOR_ULPS * torch.finfo(self.zero.dtype).eps * self._largest(values)
+        """The inverse of `_multiplier`. A floor keeps the moves that no piece sees finite."""
+        floor = SUM_ULPS * torch.finfo(self.zero.dtype).eps * self._largest(values)
         floor = torch.where(floor > 0, floor, math.inf)
         if self.is_matrix:
             return self._multiplier(_inverted(values + self._full(spread(floor, self.zero)), least))

@@ -18,9 +18,11 @@ from torch import Tensor
 
 from .._base.batch import flatten, largest, median, norm, positive_or, ratio, spread
 from .._base.host import any_true
+from .._base.rounding import STEP_ULPS, SUM_ULPS
 from .._methods.loop import Method, State, Verdict
 from .._methods.settings import Settings
-from .._methods.trail import CONCLUSIVE, Trail
+from .._methods.thresholds import CONCLUSIVE_RESIDUAL, FIRST_CERTIFICATE, VANISHING_SHARE
+from .._methods.trail import Trail
 from ..terms import Proximable
 from ..terms._penalties import Weighted
 from .pieces import Pieces
@@ -28,14 +30,10 @@ from .splitting import Splitting, splitting_of
 
 DUAL_SLACK, DRIFT_SLACK = 30.0, 6.0  # times `tol` that the dual residual and the drift may be
 _OWN_DRIFT_SLACK = 2.0  # the same in a `Confirmation`, whose methods may creep for longer
-_LEAST_LENGTH = 0.01  # of what the forces would move a vanishing x
 _SPREADS, _MOVES = 4.0, 5.0  # with these, a noisy photo's detail is about its norm
 _WIDEST_RANGE = 3.0  # of x, over its detail
-_DETAIL_ULPS = 16  # of x: less detail is rounding
-_MOVE_ULPS = 2  # of x: a smaller move in the last quarter of the run is rounding
 _MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the iterates are fixed
-_STIFFNESS = 10.0  # β‖A‖² over force per length; Algorithm 2 hovers around that on photos
-_FIRST_CERTIFICATE = 50  # iterations before a problem may be called infeasible
+_NATURAL_STIFFNESS = 10.0  # β‖A‖² over force per length; Algorithm 2 hovers around that on photos
 _CERTAINTY = 0.4  # INFEASIBLE means that no x within eps to minus this times ‖x‖ is feasible
 
 
@@ -81,7 +79,7 @@ class Errors(NamedTuple):
 
 
 def norms(parts: Sequence[Tensor], like: Tensor) -> Tensor:
-    """Per problem, along a new first dimension. `like` has the batch's shape."""
+    """Each part's norm per problem, along a new first dimension. `like` has the batch's shape."""
     return torch.stack([norm(part, like.ndim) for part in parts]) if parts else like[None][:0]
 
 
@@ -135,21 +133,24 @@ class Optimality:
 
     @torch.no_grad()
     def errors(self, candidate: Candidate, done: int) -> Errors:
+        """The errors of a point after `done` iterations. It is remembered for the drift of later
+        ones.
+        """
         (x, arguments, points, subgradients, penalties), problem = candidate, self.problem
         count, eps, curvature = problem.batch_ndim, torch.finfo(x.dtype).eps, self.curvature
         gradient, size = problem.gradient(x), norm(x, count)
-        pulls = [A.adjoint(p) for (A, _), p in zip(problem.links, subgradients, strict=True)]
-        force = norms([gradient, *pulls], size).amax(0)
+        reactions = [A.adjoint(p) for (A, _), p in zip(problem.links, subgradients, strict=True)]
+        force = norms([gradient, *reactions], size).amax(0)
         # Where x vanishes, the forces that hold it there give its scale.
         stiffness = sum(map(torch.mul, penalties, self.squared_gains), curvature)
-        length = size = size.maximum(_LEAST_LENGTH * ratio(force, stiffness))
+        length = size = size.maximum(VANISHING_SHARE * ratio(force, stiffness))
         detail = self._detail(self.watched(x), ratio(force, positive_or(curvature, stiffness)))
         hidden, widest_range = size / (_MOST_HIDDEN * detail), math.inf + size
         if self.settings.converges:
             # The few entries of a sparse x are no outliers, though they count for little detail.
             density = flatten(x != 0, count).to(x.dtype).mean(-1)
             length, widest_range = size.minimum(detail), _WIDEST_RANGE * detail / density.square()
-        imbalance = sum(pulls, gradient)
+        imbalance = sum(reactions, gradient)
         dual = ratio(norm(imbalance, count), force.maximum(curvature * length))
         primal = ratio(norms(list(map(torch.sub, arguments, points)), size), self.gains * length)
         drift = self._drift(self.watched(x), done, length, widest_range)
@@ -168,19 +169,23 @@ class Optimality:
     def natural_scales(
         self, x: Tensor, subgradients: Sequence[Tensor]
     ) -> tuple[list[Tensor], Tensor]:
-        """For a point that no penalties came with: some that suit it, and the length of x."""
+        """For a point that no penalties came with: penalties that suit it, and the length of x."""
         count, curvature = self.problem.batch_ndim, self.curvature
         sizes, size = norms(subgradients, curvature), norm(x, count)
         force = torch.cat([self.gains * sizes, norm(self.problem.gradient(x), count)[None]]).amax(0)
         move = positive_or(force / curvature, 0.0)
-        length = size.maximum(_LEAST_LENGTH * move).minimum(self._detail(x, move))
-        stiffness = positive_or(_STIFFNESS * force / length, positive_or(curvature, 1.0))
-        own = (_STIFFNESS * self.gains * sizes / length).fmax(stiffness / _STIFFNESS**3)
+        length = size.maximum(VANISHING_SHARE * move).minimum(self._detail(x, move))
+        stiffness = positive_or(_NATURAL_STIFFNESS * force / length, positive_or(curvature, 1.0))
+        own = (_NATURAL_STIFFNESS * self.gains * sizes / length).fmax(
+            stiffness / _NATURAL_STIFFNESS**3
+        )
         return list(positive_or(own, stiffness) / self.squared_gains), length
 
     @staticmethod
     def _squares_fail(size: Tensor, entry: Tensor) -> Tensor:
-        """Norms are sums of squares, which overflow and vanish long before the entries do."""
+        """Where norms are useless, since their squares overflow or vanish though the entries do
+        not.
+        """
         limits = torch.finfo(size.dtype)
         beyond = (size < limits.tiny**0.5 / limits.eps) | (size > limits.eps * limits.max**0.6)
         return beyond & (entry > 0) & (entry < math.inf)
@@ -192,13 +197,14 @@ class Optimality:
         """
         if not (self.settings.tol and x.numel()):
             return torch.full_like(move, math.inf)
-        count, rounding = self.problem.batch_ndim, _DETAIL_ULPS * torch.finfo(x.dtype).eps
+        count, rounding = self.problem.batch_ndim, SUM_ULPS * torch.finfo(x.dtype).eps
         detail = (_SPREADS * _bulk(x - median(x), count)).maximum(_MOVES * move)
         if self.is_adjoint:  # a gradient may well be constant, or a single spike
             return detail.maximum(rounding / self.settings.tol * norm(x, count))
         return detail.where(detail > rounding * _bulk(x, count), math.inf)
 
     def _drift(self, x: Tensor, done: int, length: Tensor, widest_range: Tensor) -> Tensor:
+        """The relative error of x that its moves since the earlier checks suggest."""
         self.trail.visit(done, x, length, widest_range)
         (then, there), self.visited = self.visited, (done, x)
         if there is None or done <= then:
@@ -206,13 +212,18 @@ class Optimality:
         # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
         drift = self.trail.recent_move.fmin(self.trail.share(x - there) * done / 2 / (done - then))
         if self.settings.converges:  # rounding moves x to and fro
-            rounding = _MOVE_ULPS * torch.finfo(x.dtype).eps * self.trail.share(x)
+            rounding = STEP_ULPS * torch.finfo(x.dtype).eps * self.trail.share(x)
             drift = drift.where(self.trail.recent_move > rounding, 0)
         return drift * (1 + self.past / done)
 
     @torch.no_grad()
     def is_infeasible(self, candidate: Candidate, errors: Errors) -> Tensor | None:
-        """A feasible x is at least as far as the squared distance to the domains over its slope."""
+        """Where any feasible x would be implausibly far away; None if all terms are finite
+        everywhere.
+
+        Such an x is at least as far as the squared distance to the terms' domains over its
+        gradient.
+        """
         problem, count = self.problem, self.problem.batch_ndim
         if all(isinstance(g, Weighted) and g.torchpd_is_built_in() for g in problem.terms):
             return None  # these are finite everywhere
@@ -249,6 +260,7 @@ class Confirmation(Optimality):
 
     @torch.no_grad()
     def errors_at(self, x: Tensor, subgradients: Sequence[Tensor], done: int) -> Errors:
+        """The errors of x and rough subgradients, which one prox per term makes exact."""
         natural, problem = self.natural_scales(x, subgradients)[0], self.problem
         # Where the forces vanish, a softer prox would turn their rounding into a long move.
         penalties = list(map(torch.fmax, natural, self.curvature / self.squared_gains))
@@ -271,8 +283,8 @@ class Confirmation(Optimality):
             self.trail.mark(done, self.watched(x))
             return own
         errors = self.errors_at(x, subgradients(), done)
-        rounding = _DETAIL_ULPS * eps * errors.size / errors.length
-        drift = errors.drift.where((own > CONCLUSIVE) & (done > 0), 0) / _OWN_DRIFT_SLACK
+        rounding = SUM_ULPS * eps * errors.size / errors.length
+        drift = errors.drift.where((own > CONCLUSIVE_RESIDUAL) & (done > 0), 0) / _OWN_DRIFT_SLACK
         residual = own.fmax(errors.kkt - rounding).fmax(drift).where(is_due, own)
         self.is_open = self.is_open & ~(residual <= self.settings.tol)
         return residual
@@ -297,7 +309,8 @@ class Judged(Method[State]):
         self.problem, self.test = problem, Optimality(problem, settings, past, is_adjoint)
 
     @abc.abstractmethod
-    def read(self, state: State) -> Candidate: ...
+    def read(self, state: State) -> Candidate:
+        """The point to be judged, from the method's state."""
 
     def answer(self, state: State) -> tuple[object, Tensor]:
         return self.read(state), self.problem.zero
@@ -306,7 +319,7 @@ class Judged(Method[State]):
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
         self.candidate = self.read(state)
         self.errors = self.test.errors(self.candidate, done)
-        certifies = self.settings.tol and not self.test.is_adjoint and done >= _FIRST_CERTIFICATE
+        certifies = self.settings.tol and not self.test.is_adjoint and done >= FIRST_CERTIFICATE
         infeasible = self.test.is_infeasible(self.candidate, self.errors) if certifies else None
         return state, Verdict(self.errors.residual, infeasible)
 

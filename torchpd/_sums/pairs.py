@@ -32,6 +32,7 @@ def holds_complex(part: Part) -> bool:
 
 
 def require_meaning(term: Part) -> None:
+    """Refuse a term that is not defined on complex numbers."""
     if type(term) not in _TERMS:
         raise TypeError(
             f"{type(term).__name__} takes real numbers, but its argument or data is complex; only "
@@ -42,16 +43,17 @@ def require_meaning(term: Part) -> None:
 
 
 def as_pairs(values: Tensor, dim: int) -> Tensor:
+    """Complex values as real ones, with the two parts along a new dimension. Real ones stay."""
     return torch.stack([values.real, values.imag], dim) if values.is_complex() else values
 
 
 def from_pairs(stated: Pieces, index: int, values: Tensor) -> Tensor:
-    """Of the piece with this index, or for −1 of x, as the user knows them."""
+    """The argument of the piece with this index, or x for −1, complex again if the user's was."""
     return torch.complex(*values.unbind(stated.batch_ndim)) if stated.paired[index] else values
 
 
 def _for_both(value: Any, dim: int) -> Any:
-    """A real coefficient, with its batch dimensions ahead of the pair's."""
+    """A real coefficient, shaped to apply to both parts of each pair."""
     return value.unsqueeze(dim) if getattr(value, "ndim", 0) >= -dim else value
 
 
@@ -65,7 +67,10 @@ def _layout(zero: Tensor, batch_ndim: int) -> tuple[int, int]:
 
 
 class OnPairs(Operator):
-    """`source` and `image` are like x and Ax. Either may be real, and then stays as it is."""
+    """A complex operator, on pairs.
+
+    `source` and `image` are like x and Ax. Either may be real, and then stays as it is.
+    """
 
     def __init__(self, A: Operator, source: Tensor, image: Tensor, batch_ndim: int) -> None:
         self.A = A
@@ -87,12 +92,17 @@ class OnPairs(Operator):
 
 
 def _through(function: Any, values: Tensor, before: int, after: int) -> Tensor:
-    """With the dimension of the pair on either side, or 0 for none."""
+    """Apply a function of complex numbers to pairs.
+
+    `before` and `after` are the dimension of the pair in its argument and result, or 0 where that
+    is real.
+    """
     found = function(torch.complex(*values.unbind(before)) if before else values)
     return as_pairs(found + 0j, after) if after else found.real.contiguous()
 
 
 def _on_pairs(piece: Any, x: Tensor, count: int) -> Piece:
+    """The same piece in real numbers."""
     term, (A,), offset, zero = piece
     # Differences and numbers treat the pair as they do a batch, and the routes recognize them.
     is_plain = A.torchpd_is_built_in() and not A.torchpd_tensors("")

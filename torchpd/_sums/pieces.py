@@ -41,7 +41,7 @@ class Piece(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """There is one variable, or two if `LADMM` has a B that is not a number."""
+    """A sum of pieces. It has one variable, or two if `LADMM` has a B that is not a number."""
 
     layer: str  # for messages
     zeros: tuple[Tensor, ...]  # shaped like the variables, all batch dimensions included
@@ -58,7 +58,7 @@ class Pieces(NamedTuple):
         return [tensor for part in self.parts() for tensor in part.torchpd_tensors("").values()]
 
     def learned(self) -> list[Tensor]:
-        """Those and the offsets, if they require grad. What a function closes over is not seen."""
+        """The tensors and offsets that require grad. What a function closes over is not seen."""
         offsets = [piece.offset for piece in self.pieces if piece.offset is not None]
         return [tensor for tensor in (*self.held(), *offsets) if tensor.requires_grad]
 
@@ -69,7 +69,10 @@ class Pieces(NamedTuple):
         return self._replace(zeros=zeros, pieces=tuple(map(Piece._make, pieces)))  # type: ignore
 
     def widened(self) -> Pieces:
-        """In the device's widest dtype, as far as that cannot upset the user's own code."""
+        """The same sum in the device's widest dtype.
+
+        The user's own operators still get the narrow one, and a term of theirs prevents the change.
+        """
         narrow = self.zeros[0].dtype
         wide = self.to(widest_float(self.zeros[0].device))
         if wide is self or not all(piece.term.torchpd_is_built_in() for piece in self.pieces):
@@ -91,7 +94,7 @@ class Pieces(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Either may be absent, and so may any of the duals."""
+    """A warm start. Either part may be absent, and so may any of the duals."""
 
     variables: Sequence[Tensor] | None = None
     duals: Sequence[Tensor | None] | None = None

@@ -40,7 +40,7 @@ from .splitting import (
 )
 
 _PER_DIGIT = 150  # iterations
-_LEAST_ARRAYS = 5  # per piece
+_ARRAYS_PER_PIECE = 5  # at least
 _SOFTER = 0.15  # the penalties rise as kinks are found, which fixed backward steps need not do
 _OTHER_START = (
     "with tol > 0 the learned steps start from the data, but with tol=0, as in fit_schedule, from "
@@ -68,12 +68,15 @@ def first_guess(stated: Pieces) -> Tensor:
 
 
 def _method_for(stated: Pieces, settings: Settings) -> Callable[..., Judged[Any]]:
+    """Algorithm 1 for a converged solve whose only prox is of x itself, or else Algorithm 2."""
     split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
     is_composite = len(split) == 1 and split[0].is_on(0) and is_curved(stated)
     return Accelerated if settings.converges and is_composite else Termwise
 
 
 def _resumed(kind: Callable[..., Judged[Any]], last: Candidate) -> Resume:
+    """The function by which a backward pass continues the solve from its `last` point."""
+
     def resume(problem: Splitting, settings: Settings, past: Tensor, is_overdue: Any) -> Solution:
         nonlocal last
         parts = last.x, tuple(last.subgradients), tuple(last.penalties)
@@ -101,6 +104,7 @@ def first_subgradients(stated: Pieces, start: Start) -> list[Tensor | None]:
 
 
 def _first_x(stated: Pieces, start: Start, settings: Settings) -> Tensor:
+    """The warm start, or else a guess from the data."""
     if start.variables:
         return start.variables[0].to(stated.zeros[0])
     if settings.factors is not None and settings.tol:
@@ -120,11 +124,16 @@ def every_dual(stated: Pieces, x: Tensor, subgradients: Sequence[Tensor]) -> lis
 def with_every_dual(
     stated: Pieces, found: Solution, x: Tensor, subgradients: Sequence[Tensor]
 ) -> Solution:
+    """The solution as a route returns it: a dual per piece, and no graph where there is no
+    solution.
+    """
     x, *duals = settled(found.status, (x, *every_dual(stated, x, subgradients)))
     return found._replace(x=(x,), dual=tuple(duals))  # type: ignore[arg-type]
 
 
 def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback | None) -> Solution:
+    """Iterate, in float64 if float32 proves too narrow; then report, and attach the gradient."""
+
     def plainly(found: Solution) -> Solution:
         return with_every_dual(stated, found, found.x.x, found.x.subgradients)
 
@@ -163,9 +172,10 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
 def solve_termwise(
     stated: Pieces, start: Start, settings: Settings, callback: Callback | None = None
 ) -> Solution:
+    """Solve by the matrix-free route. A converged solve first restates the pieces to suit it."""
     stated = with_known_filters(stated) if settings.converges else stated
     (zero,), count, pieces = stated.zeros, stated.batch_ndim, stated.pieces
-    require_arrays(_LEAST_ARRAYS, [piece.zero.shape for piece in pieces], zero, stated.layer)
+    require_arrays(_ARRAYS_PER_PIECE, [piece.zero.shape for piece in pieces], zero, stated.layer)
     may_scale = settings.converges and callback is None
     sizes = [row_sizes(piece, zero, count) if may_scale else None for piece in pieces]
 
@@ -181,7 +191,9 @@ def solve_termwise(
 
 
 def termwise_route(stated: Pieces, settings: Settings) -> Route | None:
-    """None if a smooth term needs backtracking, or if matrices allow exact updates instead."""
+    """The matrix-free route; None if a smooth term needs backtracking, or matrices allow exact
+    updates.
+    """
     if len(stated.zeros) > 1 or not stated.pieces or is_vector(stated):
         return None
     count = stated.batch_ndim

@@ -52,7 +52,10 @@ def link_of(piece: Piece) -> Link:
 
 
 def is_split(piece: Piece, batch_ndim: int) -> bool:
-    """Only a linear term and a uniform quadratic are worth more in the x-update than as a prox."""
+    """Whether the piece gets a block of y and a prox.
+
+    Only a linear term and a uniform quadratic are worth more in the x-update than that.
+    """
     term = piece.term
     if type(term) is SquaredDistance:
         weight, own = term.weight, piece.zero.ndim - batch_ndim
@@ -61,6 +64,7 @@ def is_split(piece: Piece, batch_ndim: int) -> bool:
 
 
 def lipschitz_of(piece: Piece, batch_ndim: int) -> Scalar | None:
+    """The Lipschitz constant of a smooth term's gradient, or None if it is unknown."""
     term = piece.term
     assert isinstance(term, Smooth)
     with torch.no_grad():
@@ -87,6 +91,7 @@ def total_force(links: Sequence[Link], subgradients: Sequence[Tensor], start: Te
 
 
 def _smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
+    """The gradient of the sum of these pieces, as a function of x."""
     pairs = [(link_of(piece), piece.term.gradient) for piece in pieces]  # type: ignore[attr-defined]
 
     def gradient(x: Tensor) -> Tensor:
@@ -97,7 +102,10 @@ def _smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
 
 
 def _hessian(pieces: Sequence[Piece], bounds: Bounds) -> Tensor | None:
-    """None also where the gradient takes no transform anyway."""
+    """The smooth pieces' Hessian in the basis of the bounds, if it is diagonal there.
+
+    None also where their gradient takes no transform anyway.
+    """
     grams = bounds.grams[len(bounds.grams) - len(pieces) :]
     bases = {gram and gram.basis for gram in grams}
     if bounds.is_matrix or bounds.basis == "pixel" or bases - {"any"} != {bounds.basis}:
@@ -125,7 +133,7 @@ def splitting_of(
     bounds: Bounds | None = None,
     probes: bool = True,
 ) -> Splitting:
-    """`bounds` may come from an earlier call with the same operators."""
+    """The sum as the matrix-free methods take it. `bounds` may come from an earlier call."""
     (zero,), count, (links, terms, gradient) = stated.zeros, stated.batch_ndim, parts_of(stated)
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
     operators, is_flat = [A for A, _ in (*links, *map(link_of, smooth))], is_vector(stated)

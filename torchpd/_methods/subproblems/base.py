@@ -36,6 +36,7 @@ class BlockSolver:
         self.block, self.matrix, self.ridge = block, matrix, ridge
 
     def identity(self, metric: Metric) -> Scalar:
+        """The metric's multiple of I, with the ridge."""
         if metric.gram is None or not self.ridge:
             return metric.identity
         return metric.identity + self.ridge * metric.gram * self.block.squared_norm
@@ -57,6 +58,7 @@ class BlockSolver:
         return x - differentiable_root(move, lambda d: self.curvature(d, metric) - slope, inverse)
 
     def full_slope(self, x: Tensor, slope: Tensor) -> Tensor:
+        """The slope at x, with that of the quadratic term."""
         quadratic = self.block.quadratic
         return slope if quadratic is None else slope + quadratic.gradient(x)
 

@@ -67,6 +67,7 @@ def _by_singular_values(squares: Tensor, right: Tensor, vector: Tensor, identity
 
 
 def _singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared singular values and the right singular vectors."""
     _, values, right = linalg.svd(matrix.detach().nan_to_num(0, 0, 0))
     return values.square(), right
 

@@ -14,9 +14,9 @@ from ...schedules._rule import Metric
 from ..problem import Block
 from .base import BlockSolver, ConstantMap, Precision
 
-_MOST_STEPS = 2000
-_STEPS_WITHOUT_SYNC = 30
-_SUBTOL = 1e-3  # solving for the move keeps a rough solve from limiting the accuracy
+_MOST_INNER_STEPS = 2000
+_FIXED_INNER_STEPS = 30
+_INNER_SUBTOL = 1e-3  # solving for the move keeps a rough solve from limiting the accuracy
 
 
 class Iterative(BlockSolver):
@@ -26,9 +26,9 @@ class Iterative(BlockSolver):
         self, block: Block, matrix: Tensor | None, ridge: float, precision: Precision
     ) -> None:
         super().__init__(block, matrix, ridge)
-        self.subtol = precision.subtol or _SUBTOL
+        self.subtol = precision.subtol or _INNER_SUBTOL
         self.may_sync = precision.may_sync
-        self.steps = _MOST_STEPS if self.may_sync else _STEPS_WITHOUT_SYNC
+        self.steps = _MOST_INNER_STEPS if self.may_sync else _FIXED_INNER_STEPS
 
 
 class ConjugateGradients(Iterative):

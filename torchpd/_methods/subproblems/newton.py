@@ -18,18 +18,17 @@ from torch import Tensor
 from ..._base import linalg
 from ..._base.batch import dot, matvec, norm, ratio, select, spread
 from ..._base.host import any_true
+from ..._base.rounding import PRODUCT_ULPS, SUM_ULPS
 from ...schedules._rule import Metric
 from ..problem import Block
 from .base import BlockSolver, Precision, differentiable_root
 
-_MOST_STEPS = 50
-_SUBTOL = 1e-6  # it stops at this share of the first error, or at rounding
-_STEPS_WITHOUT_SYNC = 5
+_MOST_NEWTON_STEPS = 50
+_NEWTON_SUBTOL = 1e-6  # it stops at this share of the first error, or at rounding
+_FIXED_NEWTON_STEPS = 5
 _QUICK_LENGTHS = 1.0, 0.5, 0.25  # tried first, where only the limit counts
 _TRIAL_STEPS = 24  # 1, 1/2, 1/4, ... and 0, all tried in one call of the prox
-_NOISE = 100  # ulps that a prox may be off by, as after an eigendecomposition
 _PINNED_EXCESS = 1e3  # pinned entries up to this many times the rest may yet come free
-_ROUNDING = 16  # ulps of the largest pivot that keep the Hessian definite
 
 
 class _Trial(NamedTuple):
@@ -75,12 +74,13 @@ class SemismoothNewton(BlockSolver):
         step: Tensor,
         beta: Tensor,
     ) -> _Trial:
+        """Newton's method from ν = 0. Short steps are tried one by one before a line search."""
         subtol, may_sync, converges = self.precision
         at = trial(center.new_zeros(*center.shape[:-1], self.A.shape[-2]))
         rounding = torch.finfo(x.dtype).eps * self.block.gain * self._size(x, center, at, step)
-        target = torch.maximum((subtol or _SUBTOL) * at.error, rounding)
+        target = torch.maximum((subtol or _NEWTON_SUBTOL) * at.error, rounding)
         least = at.error
-        for _ in range(_MOST_STEPS if may_sync else _STEPS_WITHOUT_SYNC):
+        for _ in range(_MOST_NEWTON_STEPS if may_sync else _FIXED_NEWTON_STEPS):
             live = at.error > target
             if may_sync and not any_true(live):
                 break
@@ -88,7 +88,7 @@ class SemismoothNewton(BlockSolver):
             for length in _QUICK_LENGTHS if converges else ():
                 tried = trial(at.shift + length * direction)
                 halves = tried.error <= least / 2
-                drowned = ~halves & (at.error <= _NOISE * rounding)
+                drowned = ~halves & (at.error <= PRODUCT_ULPS * rounding)
                 target, live = torch.where(drowned, math.inf, target), live & ~drowned
                 taken = live & (halves | (dot(tried.residual, direction, x.ndim - 1) <= 0))
                 at, live = select(taken, tried, at), live & ~taken
@@ -101,7 +101,10 @@ class SemismoothNewton(BlockSolver):
         return at
 
     def _size(self, x: Tensor, center: Tensor, at: _Trial, step: Tensor) -> Tensor:
-        """Of the numbers whose rounding reaches u. Huge entries that the prox pins have none."""
+        """The norm of the numbers whose rounding reaches u.
+
+        Huge entries that the prox pins do not count.
+        """
         whole, length = norm(center, x.ndim - 1), norm(x, x.ndim - 1)
         if self.precision.may_sync and not any_true(whole > _PINNED_EXCESS * length):
             return whole
@@ -109,7 +112,7 @@ class SemismoothNewton(BlockSolver):
         return whole.minimum(_PINNED_EXCESS * (norm(center * free, x.ndim - 1) + length))
 
     def _weighted_rows(self, at: _Trial, step: Tensor) -> Tensor:
-        """AJ."""
+        """AJ, for the Jacobian J of the prox at the trial."""
         block, A = self.block, self.A.detach()
         known = block.known_jacobian(at.v, step, at.u)
         if block.separable:
@@ -119,9 +122,10 @@ class SemismoothNewton(BlockSolver):
         return (known or block.prox_jacobian(at.v.expand_as(rows), step))(rows).movedim(0, -2)
 
     def _factor(self, at: _Trial, step: Tensor, beta: Tensor) -> Tensor:
+        """The Cholesky factor of the generalized Hessian, kept definite against rounding."""
         hessian = step.unsqueeze(-1) * (self._weighted_rows(at, step) @ self.A.detach().mT)
         diagonal = hessian.diagonal(dim1=-2, dim2=-1)
-        rounding = _ROUNDING * torch.finfo(step.dtype).eps * diagonal.amax(-1, keepdim=True)
+        rounding = SUM_ULPS * torch.finfo(step.dtype).eps * diagonal.amax(-1, keepdim=True)
         ridge = 1 / beta + rounding.expand_as(diagonal)
         return linalg.cholesky(hessian + torch.diag_embed(ridge))[0]
 
@@ -129,10 +133,10 @@ class SemismoothNewton(BlockSolver):
         self, x: Tensor, at: _Trial, direction: Tensor, step: Tensor, beta: Tensor
     ) -> Tensor:
         """Where the directional derivative, which increases with the step, crosses zero."""
-        pulled = matvec(self.A.mT, direction)
-        moves = self.block.prox(at.v - self.trials * (step * pulled), step) - x
+        adjoint = matvec(self.A.mT, direction)
+        moves = self.block.prox(at.v - self.trials * (step * adjoint), step) - x
         slopes = ((at.shift + self.trials * direction) * direction).sum(-1, keepdim=True) / beta
-        slopes = slopes - (moves * pulled).sum(-1, keepdim=True)
+        slopes = slopes - (moves * adjoint).sum(-1, keepdim=True)
         above = (slopes < 0).sum(0, keepdim=True).clamp(1, _TRIAL_STEPS)
         low, high = slopes.gather(0, above - 1), slopes.gather(0, above)
         trials = self.trials.expand_as(slopes)

@@ -14,10 +14,10 @@ from torch.nn.functional import pad
 from ..._base.batch import matvec, positive_or
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap
-from ..._methods.general import General
 from ..._methods.loop import Method, Stepping
 from ..._methods.planning import Recipe, plan
 from ..._methods.problem import Block, Problem
+from ..._methods.released.penalty import Released
 from ..._methods.settings import Settings
 from ..._methods.strict import Strict
 from ..._torch.solver import Pair
@@ -153,7 +153,7 @@ def fixed_stage(
     origin = split.point((block.operator(x), x), dual)
     recipe = Recipe("LADMM", "exact" if problem.cap is None else "linearized")
     is_strict = settings.tol and settings.unrolled and _has_mixed_scales(problem)
-    method = (Strict if is_strict else General)(
+    method = (Strict if is_strict else Released)(
         split, *plan(split, recipe, settings), origin, settings
     )
 

@@ -19,17 +19,18 @@ from ..._qp import SparseQPData
 from ..._solution import Solution, report_doubt
 from .forms import Site
 
-_SHIFT = 1e-6  # of the size of a term's argument
+_KINK_SHIFT = 1e-6  # of the size of a term's argument
 _JUMP = 1e-2  # a multiplier that moves by this share of itself was not unique
-_AGREED, _NONE = 1e-3, 1e-9  # shares of a gradient, and of the incoming one
+_SAME_GRADIENT, _NO_GRADIENT = 1e-3, 1e-9  # shares of a gradient, and of the incoming one
 
 
 def _shifts(data: SparseQPData, sites: Sequence[Site], x: Tensor, share: Tensor) -> Tensor:
+    """Small fixed pseudo-random moves of the rows that make kinks, and zero for the other rows."""
     shifts = x.new_zeros(*x.shape[:-1], data.h.shape[-1])
     for site in sites:
         sizes = site.u.magnitudes().at(x.abs(), site.like)
-        shifts[..., site.kinks] = _SHIFT * positive_or(sizes.amax(-1, keepdim=True), 1.0)
-    return shifts * fixed_noise(shifts, x.ndim - 1) * share.clamp(min=_SHIFT).unsqueeze(-1)
+        shifts[..., site.kinks] = _KINK_SHIFT * positive_or(sizes.amax(-1, keepdim=True), 1.0)
+    return shifts * fixed_noise(shifts, x.ndim - 1) * share.clamp(min=_KINK_SHIFT).unsqueeze(-1)
 
 
 def with_crossings(
@@ -41,7 +42,12 @@ def with_crossings(
     on_failure: str,
     share: Tensor,
 ) -> Solution:
-    """`sites` have kinks, and `solve` is precise and quiet. `share` of x is no offset."""
+    """The same solution, whose gradient goes through a problem with moved kinks where they are
+    crowded.
+
+    `sites` are the terms with kinks, and `solve` is precise and does not warn. `share` is the
+    variation of x over its size.
+    """
     shifts = _shifts(data, sites, found.x.detach(), share).detach()
     rows = slice(data.b.shape[-1], data.b.shape[-1] + data.h.shape[-1])
     first, before = solve(data._replace(h=data.h + shifts)), found.dual[..., rows]
@@ -64,7 +70,8 @@ def with_crossings(
             for moved in (first, second)
         )
         differ = any(
-            (a - b).to_sparse().norm() > _AGREED * a.to_sparse().norm() + _NONE * own.norm()
+            (a - b).to_sparse().norm()
+            > _SAME_GRADIENT * a.to_sparse().norm() + _NO_GRADIENT * own.norm()
             for a, b in zip(one, other, strict=True)
             if a is not None
         )

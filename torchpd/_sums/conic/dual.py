@@ -38,26 +38,27 @@ def _is_echelon(M: Matrix) -> bool:
 
 class Dual(NamedTuple):
     program: Program
-    pull: Matrix  # Mᵀ / weight
+    adjoint: Matrix  # Mᵀ / weight
     target: Scalar
 
     def primal(self, slopes: Tensor) -> Tensor:
-        return torch.as_tensor(self.target - self.pull.applied(slopes, self.program.like))
+        """x, from the dual's solution."""
+        return torch.as_tensor(self.target - self.adjoint.applied(slopes, self.program.like))
 
 
 def dualized(
     fit: SquaredDistance, shape: Shape, term: L1 | Hinge, own: Shape, u: Affine, like: Tensor
 ) -> Dual | None:
-    """`shape` is that of x, and `own` that of u. None unless the dual is the simpler problem."""
+    """The dual of fit(x) + term(u), if it is the simpler problem. x has `shape`, and u `own`."""
     (M,) = u.parts
     if M.picks or not (_is_positive(fit.weight) and _is_positive(term.weight) and _is_echelon(M)):
         return None
-    pull = M.transposed().scaled(flat(1 / fit.weight, shape))
-    if M.pairs_with(pull) > 8 * len(M.rows):  # MMᵀ would fill in
+    adjoint = M.transposed().scaled(flat(1 / fit.weight, shape))
+    if M.pairs_with(adjoint) > 8 * len(M.rows):  # MMᵀ would fill in
         return None
     program, target, weights = Program(like), flat(fit.target, shape), flat(term.weight, own)
     slopes = program.variable(u.size)
-    program.curvature.append(M.after(pull, like))
+    program.curvature.append(M.after(adjoint, like))
     program.add_cost(-plus(M.applied(target, like), u.offset), slopes)
     program.require_within(slopes, -weights if type(term) is L1 else 0.0, weights)
-    return Dual(program, pull, target)
+    return Dual(program, adjoint, target)

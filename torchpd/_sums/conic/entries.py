@@ -48,22 +48,24 @@ def flat(value: Scalar, shape: Shape) -> Scalar:
 
 
 def numbered(shape: Shape) -> Index:
+    """The flat index of each place of this shape."""
     return np.arange(math.prod(shape)).reshape(shape)
 
 
 def _widened(shape: Shape, data: Sequence[int]) -> Shape:
-    """Broadcast against data, whose further leading dimensions are the batch's."""
+    """The shape broadcast against that of data, whose further dimensions are the batch's."""
     own = (1,) * (len(shape) - len(data)) + tuple(data[max(len(data) - len(shape), 0) :])
     return tuple(other if size == 1 else size for size, other in zip(shape, own, strict=True))
 
 
 def spreading(shape: Shape, wider: Shape, values: Scalar = 1.0) -> Matrix:
+    """The matrix that broadcasts an array of one shape to a wider one, times `values`."""
     index = numbered(shape) if shape == wider else np.broadcast_to(numbered(shape), wider).copy()
     return Matrix.picking(index.ravel(), math.prod(shape), values)
 
 
 class Lister(NamedTuple):
-    """`admit` hears of each large matrix before it is listed."""
+    """Lists the entries of operators. `admit` may refuse each large matrix before it is listed."""
 
     like: Tensor
     admit: Admit
@@ -75,6 +77,7 @@ class Lister(NamedTuple):
         return rule(self, operator, shape)
 
     def product(self, outer: Matrix, inner: Matrix) -> Matrix:
+        """The product of the matrices, if its size is admitted."""
         if not inner.picks:
             count = min(outer.pairs_with(inner), outer.height * inner.width)
             self.admit(count, outer.height, inner.width)
@@ -91,6 +94,7 @@ class Lister(NamedTuple):
         return Matrix(rows.ravel(), columns.ravel(), values, height, width, block.picks)
 
     def along_last(self, block: Matrix, shape: Shape) -> Found:
+        """The block applied along the last dimension of an x of this shape."""
         if len(shape) == 1:
             return block, (block.height,)
         leading = block.values.shape[:-1] if isinstance(block.values, Tensor) else ()
@@ -209,7 +213,10 @@ def _transposed(lister: Lister, operator: Transposed, shape: Shape) -> Found:
 
 
 def _function(lister: Lister, operator: Function, shape: Shape) -> Found:
-    """From its values at the unit vectors, if all problems share it and it learns nothing."""
+    """Writes a small function out from its values at the unit vectors.
+
+    It declines unless all problems share the function and it has nothing to learn.
+    """
     size, batch = math.prod(shape), lister.batch
     if size > _MOST_PROBES:
         raise Declined

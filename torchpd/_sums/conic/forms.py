@@ -17,6 +17,7 @@ from torch import Tensor
 from ... import terms
 from ..._base.batch import Scalar
 from ..._base.host import any_true
+from ..._base.rounding import PRODUCT_ULPS
 from ...terms._base import Term
 from ...terms._losses import HuberLoss
 from ..conditioning import SplitDistance
@@ -34,8 +35,6 @@ from .program import (
     constant,
 )
 
-_ROUNDING = 64  # ulps by which the two triangles of a symmetric product may differ
-
 
 class Site:
     """A term's place in the program: its argument u, and the factor that the term has.
@@ -45,7 +44,7 @@ class Site:
             there, so the term is left out.
         learns_idle: Whether such a weight needs a gradient.
         edge: Reads the multipliers of u ≥ 0 where a logarithm is idle.
-        pressure: Minus those, from an earlier solve.
+        edge_multiplier: Minus those, from an earlier solve.
         kinks: The places among the inequalities of rows that make a kink at u = 0.
         curvature: The multiple of u that the subgradient has beyond what the reader gives.
     """
@@ -58,7 +57,7 @@ class Site:
         self.idle: Tensor | None = None
         self.learns_idle = False
         self.edge: Reader | None = None
-        self.pressure: Tensor | None = None
+        self.edge_multiplier: Tensor | None = None
         self.kinks: slice | None = None
         self.curvature: Scalar = 0.0
 
@@ -69,7 +68,7 @@ class Site:
         return self.flat(times(self.factor, value))
 
     def weight(self, value: Scalar) -> Scalar:
-        """For a term with auxiliary variables. Sets `idle`."""
+        """The flat weight of a term with auxiliary variables. Notes in `idle` where it is zero."""
         value = times(self.factor, value)
         if (
             any_true((value == 0) | (value == math.inf))
@@ -83,6 +82,7 @@ class Site:
         return self.flat(value)
 
     def unless_idle(self, value: Scalar, instead: Scalar) -> Scalar:
+        """`value`, but `instead` where the term's weight is zero."""
         if self.idle is None:
             return value
         return torch.where(self.idle, instead, self.like.new_zeros(()) + value)
@@ -103,11 +103,13 @@ class Site:
         return moved.reshape(-1, math.prod(self.shape[dim] for dim in dims))
 
     def masked(self, read: Reader) -> Reader:
+        """The reader with zeros where the term's weight is zero."""
         idle = self.idle
         return read if idle is None else lambda dual: read(dual).masked_fill(idle, 0)
 
 
 def _positive_part(site: Site, u: Affine, weights: Scalar) -> Reader:
+    """Adds Σ weights·max(u, 0), as the cost of a variable t with t ≥ 0 and t ≥ u."""
     program, t = site.program, site.program.variable(u.size)
     program.require_within(t, 0.0, site.unless_idle(math.inf, 0.0))
     program.add_cost(site.unless_idle(weights, 0.0), t)
@@ -132,7 +134,7 @@ def _elastic_net(site: Site, term: terms.ElasticNet) -> Reader:
 
 
 def _huber(site: Site, term: HuberLoss) -> None:
-    """The least ½r² + delta·|u − r|."""
+    """Adds the Huber loss as the least ½r² + delta·|u − r| over a new variable r."""
     r = site.program.variable(site.u.size)
     _absolute(site, site.u.minus(r), term.delta)
     site.program.add_squares(site.unless_idle(site.scaled(1.0), 1.0), r)
@@ -163,6 +165,7 @@ def _simplex(site: Site, term: terms.Simplex) -> Reader:
 
 
 def _norms_below(site: Site, u: Affine, groups: Index, heads: Affine) -> Reader:
+    """Requires the norm of each group of u to be at most its entry of `heads`."""
     rows, places = numbered((len(groups), groups.shape[1] + 1)), np.empty(u.size, np.int64)
     places[groups] = rows[:, 1:]
     site.program.second_order += [rows.shape[1]] * len(rows)
@@ -193,12 +196,14 @@ def _second_order(site: Site, term: terms.SecondOrderCone) -> Reader:
 
 
 def _admit_matrices(site: Site, order: int, count: int) -> None:
+    """Declares `count` semidefinite cones of this order, if the budget allows them."""
     size = order * (order + 1) // 2
     site.lister.admit(count * size * size // 2, 0, count * size)
     site.program.semidefinite += [order] * count
 
 
 def _pairing(site: Site, pairs: tuple[Index, Index], values: tuple[Scalar, Scalar]) -> Matrix:
+    """The matrix whose rows are weighted sums of two entries of u."""
     size = site.u.size
     parts = [Matrix.picking(p.ravel(), size, v) for p, v in zip(pairs, values, strict=True)]
     return Matrix.sum_of(parts, site.like)
@@ -213,12 +218,13 @@ def _asymmetry(site: Site, below: Index, above: Index) -> Matrix:
         )
         gap = gap._replace(parts=(Matrix.sum_of(gap.parts, like),))  # so that entries cancel
         norms = [u.magnitudes().at(1.0, like) for u in (gap, size)]
-        differs = ~(norms[0] <= _ROUNDING * torch.finfo(like.dtype).eps * norms[1])
+        differs = ~(norms[0] <= PRODUCT_ULPS * torch.finfo(like.dtype).eps * norms[1])
     used = differs.reshape(-1, below.size).any(0).numpy(force=True)
     return _pairing(site, (below.ravel()[used], above.ravel()[used]), (1.0, -1.0))
 
 
 def _semidefinite(site: Site, term: terms.Semidefinite) -> Reader:
+    """Requires u to be symmetric, and its scaled lower triangle to lie in the cone."""
     order, like = site.shape[-1], site.like
     index, (i, j) = numbered(site.shape).reshape(-1, order, order), np.tril_indices(order)
     _admit_matrices(site, order, len(index))
@@ -251,12 +257,13 @@ def _nuclear(site: Site, term: terms.NuclearNorm) -> Reader:
 
 
 def _exponential(site: Site, parts: Sequence[Affine], read: int = 0) -> Reader:
-    """parts[1]·exp(parts[0] / parts[1]) ≤ parts[2]."""
+    """Requires parts[1]·exp(parts[0] / parts[1]) ≤ parts[2]. The reader is that of part `read`."""
     placed = [(u, 3 * np.arange(u.size) + slot) for slot, u in enumerate(parts)]
     return site.program.require_cones(EXPONENTIAL, placed[read:] + placed[:read])
 
 
 def _logarithm(site: Site, weight: Scalar, is_entropy: bool) -> Reader:
+    """Adds −weight·log u, or weight·u·log u for an entropy, by exponential cones."""
     given, program = site.weight(weight), site.program
     weights, u = site.parked(given, 1.0)
     t, one = program.variable(u.size), constant(1.0, u.size)
@@ -265,8 +272,8 @@ def _logarithm(site: Site, weight: Scalar, is_entropy: bool) -> Reader:
     if site.idle is None:
         return read
     least: Scalar = 0.0
-    if site.pressure is not None and not is_entropy:  # a small weight lifts u off the edge
-        least = given / site.pressure.where(site.pressure > 0, math.inf)
+    if site.edge_multiplier is not None and not is_entropy:  # a small weight lifts u off the edge
+        least = given / site.edge_multiplier.where(site.edge_multiplier > 0, math.inf)
     of_signs = program.require_within(site.u, site.unless_idle(-math.inf, least), math.inf)
     site.edge = of_signs
     return lambda dual: site.masked(read)(dual) + of_signs(dual)

@@ -20,14 +20,17 @@ _FULL = 4  # with an entry in one place of so many, dense arithmetic is quicker 
 
 
 def index_for(index: Index, like: Tensor) -> Tensor:
+    """The index as a tensor on the device of `like`."""
     return torch.from_numpy(index).to(like.device)
 
 
 def taken(vector: Scalar, index: Index) -> Scalar:
+    """These entries of a vector; a number stands for all of its entries."""
     return vector[..., index_for(index, vector)] if isinstance(vector, Tensor) else vector
 
 
 def is_whole(index: Index, size: int) -> bool:
+    """Whether the index is 0, 1, ..., size − 1."""
     return len(index) == size and not np.count_nonzero(index != np.arange(size))
 
 
@@ -36,7 +39,9 @@ def is_number(value: Scalar, number: float) -> bool:
 
 
 def times(left: Scalar, right: Scalar) -> Scalar:
-    """Spares the operations that change nothing, which are most of a small problem's time."""
+    """The product, without the operation where a factor is 1: those are most of a small problem's
+    time.
+    """
     return right if is_number(left, 1) else left if is_number(right, 1) else left * right
 
 
@@ -102,11 +107,14 @@ class Matrix(NamedTuple):
 
     @classmethod
     def picking(cls, columns: Index, width: int, values: Scalar = 1.0) -> Matrix:
+        """The matrix whose row i has one entry, in `columns[i]`."""
         return cls(np.arange(len(columns)), columns, values, len(columns), width, True)
 
     @classmethod
     def of_dense(cls, matrix: Tensor, admit: Admit | None = None) -> Matrix:
-        """Keeps the zeros of a matrix that is learned, since they have a gradient too."""
+        """Lists a matrix's entries. The zeros of a learned one stay, since they have a gradient
+        too.
+        """
         (height, width), values = matrix.shape[-2:], matrix.flatten(-2)
         used = values.numpy(force=True) != 0
         used = used.any(tuple(range(used.ndim - 1))) if used.ndim > 1 else used
@@ -122,7 +130,7 @@ class Matrix(NamedTuple):
 
     @classmethod
     def sum_of(cls, parts: Sequence[Matrix], like: Tensor) -> Matrix:
-        """With one entry per place."""
+        """The sum of the matrices, with one entry per place."""
         height, width = parts[0].height, max(part.width for part in parts)
         listed = [(part.rows * width + part.columns, part.values) for part in parts]
         places, values = merged(listed, height * width, like)
@@ -143,6 +151,7 @@ class Matrix(NamedTuple):
         return summed(listed, self.height * self.width, like).unflatten(-1, self[3:5])
 
     def applied(self, vector: Scalar, like: Tensor) -> Scalar:
+        """The product with a vector."""
         if is_number(vector, 0):
             return 0.0
         if isinstance(vector, Tensor) and _FULL * len(self.rows) >= self.height * self.width:
@@ -155,7 +164,7 @@ class Matrix(NamedTuple):
         return int(np.bincount(inner.rows, minlength=inner.height)[self.columns].sum())
 
     def after(self, inner: Matrix, like: Tensor) -> Matrix:
-        """The product."""
+        """The matrix product self·inner."""
         height, width = self.height, inner.width
         if inner.picks:
             values = times(self.values, taken(inner.values, self.columns))

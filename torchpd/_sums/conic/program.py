@@ -53,16 +53,19 @@ class Affine(NamedTuple):
         return Affine(self.parts + other.parts, plus(self.offset, other.offset), self.size)
 
     def magnitudes(self) -> Affine:
+        """The same with the absolute value of every coefficient."""
         parts = tuple([part._replace(values=abs(part.values)) for part in self.parts])  # type: ignore
         return Affine(parts, abs(self.offset), self.size)  # type: ignore
 
     def at(self, x: Tensor | float, like: Tensor) -> Tensor:
+        """Its values at x."""
         total = like.new_zeros(self.size) + self.offset
         for part in self.parts:
             total = total + part.applied(x[..., : part.width] if isinstance(x, Tensor) else x, like)
         return total
 
     def mapped(self, matrix: Matrix, like: Tensor) -> Affine:
+        """The matrix times this expression."""
         parts = tuple([matrix.after(part, like) for part in self.parts])
         return Affine(parts, matrix.applied(self.offset, like), matrix.height)
 
@@ -72,7 +75,7 @@ def constant(value: Scalar, size: int) -> Affine:
 
 
 def entries_at(vector: Tensor, first: int, index: Index | int) -> Tensor:
-    """A number stands for that many in a row."""
+    """The entries at `first + index`, where a number stands for that many in a row."""
     if isinstance(index, int):
         return vector.narrow(-1, first, index)
     return cast(Tensor, taken(vector, first + index))
@@ -83,6 +86,8 @@ def _is_batched(value: Scalar) -> bool:
 
 
 class Program:
+    """Collects the costs and constraints of a cone program, and `data` assembles them."""
+
     def __init__(self, like: Tensor) -> None:
         self.like, self.size = like, 0
         self.curvature: list[Matrix] = []
@@ -95,6 +100,7 @@ class Program:
         self.semidefinite: list[int] = []
 
     def variable(self, size: int) -> Affine:
+        """So many new variables."""
         self.size += size
         columns = np.arange(self.size - size, self.size)
         return Affine((Matrix.picking(columns, self.size),), 0.0, size)
@@ -108,6 +114,7 @@ class Program:
         return copy
 
     def add_cost(self, slopes: Scalar, u: Affine) -> None:
+        """Adds ⟨slopes, u⟩ to the objective."""
         for part in () if is_number(slopes, 0) else u.parts:
             if part.picks or not isinstance(slopes, Tensor):
                 self.costs.append((part.columns, times(part.values, slopes)))
@@ -141,6 +148,7 @@ class Program:
         self.add_cost(H.applied(u.offset, self.like), u)
 
     def _reader(self, group: int, first: int, index: Index | int) -> Reader:
+        """Reads these rows of the group from the dual, once the heights of all groups are final."""
         return lambda dual: entries_at(dual, sum(self.heights[:group]) + first, index)
 
     def require(self, group: int, u: Affine) -> Reader:
@@ -159,12 +167,14 @@ class Program:
         return self._reader(group, first, parts[0][1])
 
     def _may_bound(self, picked: Matrix) -> bool:
+        """Whether these rows can be bounds: each is a number times a variable that has none yet."""
         if isinstance(picked.values, Tensor) or picked.values == 0:
             return False
         used = np.concatenate([picked.columns, *(columns for columns, _ in self.lower)])
         return bool(np.bincount(used).max(initial=0) <= 1)
 
     def require_within(self, u: Affine, lower: Scalar, upper: Scalar) -> Reader:
+        """lower ≤ u ≤ upper, as bounds of variables where possible, and otherwise as rows."""
         picked = u.picked
         if picked is None or not self._may_bound(picked):
             sides = [
@@ -198,6 +208,7 @@ class Program:
         return places, values.neg(), summed(offsets, first, self.like)
 
     def data(self, batch: torch.Size, eps: float, layer: str) -> SparseQPData:
+        """The program as the solver takes it. `eps` is the precision of the data."""
         n, like = self.size, self.like
         listed = [(part.rows * n + part.columns, part.values) for part in self.curvature]
         (of_Q, Q), c = merged(listed, n * n, like), summed(self.costs, n, like)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._base.batch import Scalar, in_dtype, variation_share
 from ..._base.host import any_true, widest_float
 from ..._methods.settings import Settings
+from ..._methods.thresholds import CONCLUSIVE_RESIDUAL
 from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
 from ..._solution import Solution
 from ..._torch.options import Options
@@ -31,14 +32,15 @@ from .forms import FORMS, Site
 from .matrices import Index, Matrix, is_number
 from .program import Affine, Program, Reader, entries_at
 
-_PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
+_WRITING_PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
 _DISSECTION = 15  # an n×n grid took at least this times n³ products
-_PRECISE_TOL = 1e-9
-_OFFSET_SHARE, _FINEST_TOL = 1e-5, 1e-14
+_HIDDEN_SHARE = 1e-5  # of its size: an x that varies less is solved again, to a tighter `tol`
+_TIGHTEST_TOL = 1e-14
 _FREE_TOL = 1e-6  # what the defaults for float32 are tightened to
 
 
 def _unscaled(term: Term) -> tuple[Term, Scalar]:
+    """The term without a factor, and that factor."""
     return (term.term, term.factor) if isinstance(term, Multiple) else (term, 1.0)
 
 
@@ -54,6 +56,8 @@ def _symmetrized(piece: Piece) -> tuple[int, float] | None:
 
 
 class _Written(NamedTuple):
+    """A sum as a cone program, with what it takes to read x and the duals back."""
+
     data: SparseQPData
     columns: list[tuple[int, Index | int]]  # of each variable, for `entries_at`
     sites: list[Site]
@@ -65,10 +69,11 @@ class _Guess(NamedTuple):
     """From a first solve, with which weights of zero get their derivatives."""
 
     variables: Sequence[Tensor]
-    pressures: Sequence[Tensor | None]
+    edge_multipliers: Sequence[Tensor | None]
 
 
 def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister: Lister) -> Affine:
+    """The piece's argument as an affine expression of the program's variables."""
     shape, parts = tuple(piece.zero.shape[stated.batch_ndim :]), []
     for A, zero, variable in zip(piece.operators, stated.zeros, variables, strict=True):
         if A is not None:
@@ -82,6 +87,11 @@ def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister:
 
 
 def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = None) -> _Written:
+    """Write each piece into a new program. `eps` is the precision of the data.
+
+    With a `guess`, terms of weight zero get a linear cost of value zero, which carries the
+    derivative by that weight.
+    """
     program, batch_ndim, absorbed = Program(lister.like), stated.batch_ndim, {}
     for number, piece in enumerate(stated.pieces):
         if found := _symmetrized(piece):
@@ -105,7 +115,7 @@ def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = 
     for piece in stated.pieces:
         (term, factor), u = _unscaled(piece.term), _argument(piece, stated, variables, lister)
         sites.append(site := Site(program, lister, u, tuple(piece.zero.shape[batch_ndim:]), factor))
-        site.pressure = guess and guess.pressures[len(readers)]
+        site.edge_multiplier = guess and guess.edge_multipliers[len(readers)]
         readers.append(FORMS[type(term)](site, term))
         if guess is not None and site.idle is not None:
             slope = site.flat(_slope(piece, guess.variables))
@@ -116,7 +126,7 @@ def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = 
 
 
 def _slope(piece: Piece, variables: Sequence[Tensor]) -> Tensor:
-    """A subgradient, as a function of the term's tensors."""
+    """Zeros that have the derivative of the term's subgradient by its tensors."""
     u = piece.argument(variables).detach()
     if isinstance(piece.term, Smooth) and piece.term.torchpd_has_restricted_domain():
         u = torch.where(u > 0, u, 1)  # on the edge nothing moves, and the slope is infinite
@@ -128,6 +138,7 @@ def _slope(piece: Piece, variables: Sequence[Tensor]) -> Tensor:
 
 
 def _variables(stated: Pieces, written: _Written, x: Tensor) -> tuple[Tensor, ...]:
+    """The sum's variables, from the program's x."""
     parts = zip(written.columns, stated.zeros, strict=True)
     return tuple([entries_at(x, *columns).reshape(zero.shape) for columns, zero in parts])
 
@@ -135,6 +146,7 @@ def _variables(stated: Pieces, written: _Written, x: Tensor) -> tuple[Tensor, ..
 def _duals(
     stated: Pieces, written: _Written, x: Sequence[Tensor], dual: Tensor
 ) -> tuple[Tensor, ...]:
+    """Minus a subgradient of each term, from the program's multipliers."""
     duals = []
     for piece, site, read in zip(stated.pieces, written.sites, written.readers, strict=True):
         if read is None:
@@ -155,7 +167,9 @@ def _duals(
 
 
 def _options(settings: Settings, is_widened: bool) -> Options:
-    """The solve is in float64 whatever the data, so the digits that `QP` has cost nothing."""
+    """Options for the cone solver. If it runs in a wider dtype than the data, more digits cost
+    nothing.
+    """
     tol, backward_tol = settings.tol, settings.backward_tol
     if is_widened:
         tol = min(tol, max(tol / 10, _FREE_TOL))
@@ -179,7 +193,8 @@ def _crossable(written: _Written) -> list[Site]:
     rows, data = sum(read is not None for read in written.readers), written.data
     if not sites or (rows == 1 and sites[0].u.picked is not None):
         return []
-    return sites if any(t.requires_grad for t in data[2:8]) else []  # type: ignore[union-attr]
+    constraints = data.A, data.b, data.G, data.h, data.lower, data.upper
+    return sites if any(t.requires_grad for t in constraints) else []
 
 
 def _solve(
@@ -190,26 +205,35 @@ def _solve(
     start: Start,
     settings: Settings,
 ) -> Solution:
-    """An interior-point method gains nothing from the start."""
+    """Solve the program and read the sum's solution, in the `given` dtype.
+
+    The start is not used, since an interior-point method gains nothing from one.
+    """
     dtype = lister.like.dtype
     options = _options(settings, dtype != given)
     eps, tracked = written.data.data_eps, torch.is_grad_enabled()
 
     def quietly(data: SparseQPData) -> Solution:
         changed = options.copy()
-        changed.update({"tol": min(options["tol"] or 0, _PRECISE_TOL), "on_failure": "ignore"})
+        changed.update(
+            {"tol": min(options["tol"] or 0, CONCLUSIVE_RESIDUAL), "on_failure": "ignore"}
+        )
         return solve_cone_program(data, dtype, changed)
 
     if tracked and any(site.learns_idle for site in written.sites):
         with torch.no_grad():
             first = quietly(written.data)
-            pressures = [-site.edge(first.dual) if site.edge else None for site in written.sites]
-        guess = _Guess(_variables(stated, written, first.x), pressures)
+            edge_multipliers = [
+                -site.edge(first.dual) if site.edge else None for site in written.sites
+            ]
+        guess = _Guess(_variables(stated, written, first.x), edge_multipliers)
         written = _written(stated, lister, eps, guess)
     found = solve_cone_program(written.data, dtype, options)
     share = variation_share(_variables(stated, written, found.x)[-1], stated.batch_ndim)
-    if any_true(share < _OFFSET_SHARE):  # `tol` counts the offset as size, so it says too little
-        options["tol"] = max(min(_PRECISE_TOL, settings.tol) * float(share.min()), _FINEST_TOL)
+    if any_true(share < _HIDDEN_SHARE):  # `tol` counts the offset as size, so it says too little
+        options["tol"] = max(
+            min(CONCLUSIVE_RESIDUAL, settings.tol) * float(share.min()), _TIGHTEST_TOL
+        )
         found = solve_cone_program(written.data, dtype, options)
     if tracked and (sites := _crossable(written)):
         found = with_crossings(
@@ -220,7 +244,7 @@ def _solve(
 
 
 def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
-    """Also which piece is the distance."""
+    """The dual program of a distance plus one `L1` or `Hinge`, and which piece is the distance."""
     if len(stated.pieces) != 2 or len(stated.zeros) != 1:
         return None
     first = int(type(stated.pieces[0].term) is not SquaredDistance)
@@ -245,6 +269,7 @@ def _solve_dual(
     start: Start,
     settings: Settings,
 ) -> Solution:
+    """Solve the dual program, and recover x from it. `first` is the index of the distance."""
     dtype, near = data.c.dtype, stated.pieces[first]
     assert isinstance(near.term, Smooth)
     found = solve_cone_program(data, dtype, _options(settings, dtype != given))
@@ -262,7 +287,7 @@ def _presented(
 
 
 def _reach(A: Operator) -> float:
-    """About how many lines of a grid it takes to cut the ties that A makes."""
+    """About how many lines wide a cut through the grid must be to separate what A couples."""
     if isinstance(A, Transposed):
         return _reach(A.operator)
     if not (isinstance(A, Convolution) and A.torchpd_is_built_in()):
@@ -284,41 +309,40 @@ def _fill(stated: Pieces) -> float:
     return found
 
 
+def _program(
+    stated: Pieces, lister: Lister, dtype: torch.dtype
+) -> tuple[SparseQPData, Callable[[Start, Settings], Solution]]:
+    """The cone program, or its dual where that is simpler, and the solve that returns `dtype`."""
+    terms = [_unscaled(piece.term)[0] for piece in stated.pieces]
+    eps = max([torch.finfo(dtype).eps, *(precision_of(t) for t in terms if type(t) is Quadratic)])
+    if found := _as_dual(stated, lister):
+        data = found[0].program.data(lister.batch.shape, eps, stated.layer)
+        return data, functools.partial(_solve_dual, stated, *found, data, dtype)
+    written = _written(stated, lister, eps)
+    return written.data, functools.partial(_solve, stated, lister, written, dtype)
+
+
 def cone_route(stated: Pieces, budget: float) -> Route | None:
     """None if a piece is not built in, or if the cost surely exceeds `budget` nanoseconds."""
     zero, batch_ndim = stated.zeros[0], stated.batch_ndim
-    terms = [_unscaled(piece.term)[0] for piece in stated.pieces]
-    if any(type(term) not in FORMS for term in terms):
+    sizes = [part.shape[batch_ndim:].numel() for part in stated.zeros]
+    has_forms = all(type(_unscaled(piece.term)[0]) in FORMS for piece in stated.pieces)
+    if not (has_forms and zero.numel() and all(sizes)):
         return None
-    if not all(part.numel() for part in stated.zeros):
-        return None
-    batch, writing = zero.shape[:batch_ndim], _PER_PIECE * len(stated.pieces)
-
-    fill = _fill(stated)
+    batch, fill = zero.shape[:batch_ndim], _fill(stated)
+    writing = _WRITING_PER_PIECE * len(stated.pieces)
 
     def admit(entries: int, height: int, width: int) -> None:
         if writing + least_cost(batch, entries, height, width, zero.device, fill) > budget:
             raise Declined
 
-    lister = Lister(
-        zero.new_zeros((), dtype=widest_float(zero.device)), admit, zero.new_zeros(batch)
-    )
-    precisions = [
-        torch.finfo(zero.dtype).eps,
-        *(precision_of(t) for t in terms if isinstance(t, Quadratic)),
-    ]
+    like = zero.new_zeros((), dtype=widest_float(zero.device))
     try:
-        admit(0, 0, sum(part.shape[batch_ndim:].numel() for part in stated.zeros))
-        stated = stated.widened()  # a Gram matrix would lose digits in float32
-        if found := _as_dual(stated, lister):
-            data = found[0].program.data(batch, max(precisions), stated.layer)
-            solve = functools.partial(_solve_dual, stated, *found, data, zero.dtype)
-        else:
-            written = _written(stated, lister, max(precisions))
-            data, solve = (
-                written.data,
-                functools.partial(_solve, stated, lister, written, zero.dtype),
-            )
+        admit(0, 0, sum(sizes))
+        # A Gram matrix would lose digits in float32.
+        data, solve = _program(
+            stated.widened(), Lister(like, admit, zero.new_zeros(batch)), zero.dtype
+        )
     except Declined:
         return None
     cost, in_kernel = cone_program_cost(data, budget - writing)

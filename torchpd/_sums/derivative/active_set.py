@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._base.batch import norm, spread
 from ..._methods.settings import Settings
+from ..._methods.thresholds import WIDEST_KINK_MARGIN
 from ..._solution import Solution
 from ...terms import Proximable
 from ..finishing import Finisher
@@ -21,7 +22,6 @@ from ..splitting import Splitting
 _FINER = 1.0, 0.3, 0.1
 _TOL_PER_BACKWARD_TOL, _FINEST_TOL = 0.01, 1e-12
 _LEAST_PATIENCE = 400  # iterations for each of them, or twice those of the forward solve
-_WIDEST_MARGIN = 1e-4  # a looser solve must not turn small entries into zeros
 _AHEAD = 1.5  # times the last move
 _NARROWER = 0.1  # the rival's margin, so that it frees what only the margin has made active
 
@@ -45,11 +45,11 @@ Guess = tuple[ActiveSet, ActiveSet | None]
 
 
 def _on_flat_side(term: Proximable, v: Tensor, step: Tensor, size: Tensor, share: Tensor) -> Tensor:
-    """An argument within `share` of `size` of a kink is a tie, and ties count as active."""
+    """The prox's argument v, moved onto the active side of any kink within `share` of `size`."""
     # Where x is zero, only the term has a scale.
     reach = norm(2 - term.prox(v + 1, step) + term.prox(v - 1, step), size.ndim)
     eps = torch.finfo(v.dtype).eps
-    margin = torch.where(size == 0, eps**0.5 * reach, share.clamp(eps, _WIDEST_MARGIN) * size)
+    margin = torch.where(size == 0, eps**0.5 * reach, share.clamp(eps, WIDEST_KINK_MARGIN) * size)
     return v + term.torchpd_kink_side(v, step, spread(margin, v).expand_as(v))
 
 
@@ -67,8 +67,10 @@ class _Iterate(NamedTuple):
 def _guess(
     test: Optimality, now: _Iterate, before: _Iterate, given: Sequence[Tensor] | None = None
 ) -> Guess:
-    """An entry's subgradient may drift so slowly that it reaches a kink long after x has settled,
-    so the rival looks ahead. Those of groups wander at random, so for them it looks back.
+    """The active set at the iterate `now`, and a rival that shows how certain it is.
+
+    An entry's subgradient may drift so slowly that it reaches a kink long after x has settled, so
+    the rival looks ahead. Those of groups wander at random, so for them it looks back.
     """
     problem, (penalties, length) = test.problem, test.natural_scales(now.x, now.subgradients)
     penalties = list(given or penalties)
@@ -96,9 +98,9 @@ def ever_finer(
     penalties: Sequence[Tensor] | None,
     problem: Splitting,
 ) -> Iterator[Guess]:
-    """`found` is the forward solve, in the form of the result of `resume`.
+    """Guesses of the active set, each after continuing the solve `found` to a tighter tolerance.
 
-    Without both tolerances it does not go on, and any `penalties` are those for the backward pass.
+    Without both tolerances there is one guess, from `found` itself, with the given `penalties`.
     """
     test, past = Optimality(problem, settings), found.iterations
     now = _Iterate.of(found, problem.zero)

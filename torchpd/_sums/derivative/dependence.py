@@ -16,15 +16,16 @@ from ..._base.batch import fixed_noise, flatten, largest, spread
 from ..._base.host import any_true
 from ..splitting import total_force
 from .linear import Linearized, Response
+from .settling import RESPONSE_ERROR
 
 Multipliers = Sequence[Tensor]
 
 _FLATTENED = 1e-6  # a share of the finite curvatures that leaves only the active directions
-_NEGLIGIBLE = 0.03  # of a usual entry: what the error of a solve leaves of a zero
 _COMPETING = 0.01  # of the largest multiplier: what a crossable entry of a dependence may keep
 
 
 def _active_part(linear: Linearized, multipliers: Multipliers) -> Multipliers:
+    """The multipliers projected onto the active directions."""
     pairs = zip(linear.tangents, multipliers, strict=True)
     return [t.changed(_FLATTENED).torchpd_remainder(t.step)(q) for t, q in pairs]
 
@@ -36,21 +37,24 @@ def _least(linear: Linearized, multipliers: Multipliers) -> Multipliers:
 
 
 def _largest(parts: Multipliers, penalties: Sequence[Tensor]) -> Tensor:
-    """Of products of two multipliers, in units that all terms share."""
+    """The largest of these products of two multipliers, in units that all terms share."""
     each = zip(parts, penalties, strict=True)
     return torch.stack([largest(flatten(part, beta.ndim)) / beta for part, beta in each]).amax(0)
 
 
 def _stands_out(gradients: Sequence[Tensor], usual: Sequence[Tensor]) -> bool:
-    """Entry by entry, since a few dependent rows may be all that moves some entry."""
+    """Whether any entry of the gradients is more than the error of a solve, beside the `usual`
+    ones.
+    """
     pairs = zip(gradients, usual, strict=True)
-    return any(any_true(own.abs() > _NEGLIGIBLE * other.abs().mean()) for own, other in pairs)
+    return any(any_true(own.abs() > RESPONSE_ERROR * other.abs().mean()) for own, other in pairs)
 
 
 def across_kinks(
     linear: Linearized, found: Response, gradients: Callable[[Multipliers], Sequence[Tensor]]
 ) -> tuple[Response, Tensor]:
-    """Also the problems in which entries compete.
+    """The response with the multipliers of crossing entries moved to the others, and the problems
+    in which entries compete.
 
     `gradients` gives those of the learned tensors that move the rows, for given multipliers.
     """

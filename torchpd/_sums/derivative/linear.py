@@ -61,10 +61,14 @@ class Linearized:
         self.hessian = symmetric_jacobian(problem.gradient, x)
 
     def unloaded(self) -> Load:
+        """A load of zeros."""
         return Load(torch.zeros_like(self.x), [torch.zeros_like(t.point) for t in self.tangents])
 
     def response(self, load: Load, asked: Tensor, near: Response | None = None) -> Response:
-        """Of the problems that are `asked`. `near` is that of similar ones to the same load."""
+        """The solution for this load, in the problems that are `asked`.
+
+        `near` is that of a similar active set, from which the iteration starts.
+        """
         nothing = self.unloaded()
         if self.problem.is_vector:
             return self.by_minres(select(asked, load, nothing))
@@ -79,6 +83,7 @@ class Linearized:
         return select(is_hard, self.by_minres(select(is_hard, load, nothing)), found)
 
     def _by_splitting(self, load: Load, start: Load, past: Tensor) -> Response:
+        """The response by Algorithm 2, which gives up on problems that would take too long."""
         pairs, settings = zip(self.problem.links, load.offsets, strict=True), self.settings
         loaded = self.problem._replace(
             links=[Link(link.operator, offset) for link, offset in pairs],
@@ -103,7 +108,9 @@ class Linearized:
         return Response(u, points, subgradients, residual, zero != 0, found.iterations.clamp(min=1))
 
     def by_minres(self, load: Load) -> Response:
-        """On the gradient of the augmented Lagrangian by u and the multipliers sᵢ."""
+        """The response by MINRES, on the gradient of the augmented Lagrangian by u and the
+        multipliers.
+        """
         problem, count, like = self.problem, self.problem.batch_ndim, [self.x, *load.offsets]
         betas = list(map(spread, self.penalties, load.offsets))
         remainders = [t.torchpd_remainder(1 / b) for t, b in zip(self.tangents, betas, strict=True)]

@@ -23,16 +23,17 @@ from ..._base.batch import (
     variation_share,
 )
 from ..._methods.entrywise import measure_entries
-from ..._methods.fixed_gradient import first_order
 from ..._methods.guards import has_solution
 from ..._methods.implicit import FirstOrder, Tensors
 from ..._methods.optimality import floors, measure
 from ..._methods.problem import Block, Point, Problem
+from ..._methods.released.gradient import first_order
 from ..._methods.scales import Scales
 from ..._methods.settings import Settings
 from ..._methods.strict import Confirm
 from ..._methods.ties import Kinks, find_kinks, is_not_unique
 from ..._solution import Solution, Status
+from ..._torch.frozen_schedule import explain_missing_gradient
 from ...operators import Operator, Scaling
 from ...operators._algebra import Product
 from ...terms import Differentiable, Equal
@@ -49,7 +50,7 @@ _OFFSET_SHARE = 1e-3  # of x, below which its variation stands in for its length
 
 
 class _SmoothPart(Differentiable):
-    """Of a block: its gradient, and the curvature that the solve has found."""
+    """A block's differentiable terms as one, with the curvature that the solve has found."""
 
     def __init__(self, block: Block, curvature: Scalar) -> None:
         self.gradient, self.curvature = block.gradient, curvature  # type: ignore[method-assign]
@@ -59,6 +60,7 @@ class _SmoothPart(Differentiable):
 
 
 def _step(block: Block, scales: Scales, slope: Tensor, length: Tensor) -> Tensor:
+    """A prox step that suits the block: one over its curvature plus its slope per length."""
     stiffness = positive_or(slope / length, scales.penalty * block.squared_norm)
     return positive_or(1 / (scales.curvature(block) + stiffness), 1.0)
 
@@ -93,6 +95,7 @@ def _pieces(
 
 
 def _joined(variables: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
+    """The blocks as one vector, each in its own unit."""
     return packed([x / spread(u, x) for x, u in zip(variables, units, strict=True)], units[0].ndim)
 
 
@@ -120,7 +123,9 @@ def confirmation(layer: str, problem: Problem, scales: Scales, settings: Setting
 
 
 class _OfBlocks(Derivative):
-    """The solve has judged each entry on its own, which settles the active set."""
+    """The derivative of a solve on blocks. That judged each entry, so one guess of the kinks is
+    enough.
+    """
 
     @torch.no_grad()
     def __init__(
@@ -156,6 +161,7 @@ class _OfBlocks(Derivative):
         return [find_kinks(block, x, dual, own, self.error) for block, x, own in each]
 
     def guesses(self, problem: Splitting) -> Iterator[Guess]:  # type: ignore[override]
+        """The one active set, with ties on the active side."""
         each = zip(self.problem.blocks, self.kinks, self.units, strict=True)
         parts = [(k.active, k.step, unit**-2) for block, k, unit in each if block.nonsmooth]
         gain = positive_or(problem.bounds.squared_norms[len(parts)], 1.0)
@@ -165,12 +171,13 @@ class _OfBlocks(Derivative):
         return iter([(only, None)])
 
     def is_not_unique(self, found: Response, asked: Tensor) -> Tensor:
-        """Also where the loss happens not to feel it, or only a one-sided move is free."""
+        """Where x is not unique, even if the loss ignores that or the free move is one-sided."""
         is_solved = asked & (self.status == int(Status.SOLVED))
         can_move = is_not_unique(self.problem, self.point, self.kinks, is_solved)
         return can_move | super().is_not_unique(found, asked)
 
     def released(self) -> FirstOrder:
+        """The first gradient under `tol=0`, adapted to the joined vector."""
         way = first_order(self.problem, self.point, self.steps, self.settings.max_iter)
 
         def gradients(grads: Tensors) -> Tensors:
@@ -186,5 +193,6 @@ def attach_gradient(
     """The same solution, differentiable with respect to everything in the problem."""
     derivative = _OfBlocks(layer, problem, scales, found, settings)
     x, *_, subgradient = derivative.attached(derivative.released)
+    x = explain_missing_gradient(x, settings.factors)
     parts = zip(unpacked(x, found.x), derivative.units, strict=True)
     return found._replace(x=tuple([spread(u, part) * part for part, u in parts]), dual=-subgradient)

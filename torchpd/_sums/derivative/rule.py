@@ -38,7 +38,10 @@ _UNSETTLED = (
 def _at_unit_size(
     grads: Tensors, status: Tensor
 ) -> tuple[Tensors, Callable[[Tensor], Tensor], Tensor]:
-    """Squares of a tiny gradient would vanish. Also the way back, and where there is one."""
+    """The incoming gradients scaled to size 1, since squares of tiny ones would vanish.
+
+    Also the function that scales a result back, and the problems whose gradient is not zero.
+    """
     usable, addend = screen(grads, status)
     size = largest(packed(usable, status.ndim))
     unit, asked = power_of_two(size), size > 0
@@ -79,7 +82,7 @@ class Derivative:
         self.center = torch.zeros_like(found.x)  # stands in for the x of a problem that failed
 
     def attached(self, released: Callable[[], FirstOrder] | None = None) -> Tensors:
-        """x, and then the subgradients.
+        """x and then the subgradients, as differentiable tensors.
 
         Where neither pass has a tolerance, a first gradient is that of `released`, if given.
         """
@@ -93,12 +96,13 @@ class Derivative:
         return root_of_closure(self.values, first, lambda: (self._residual, self._solve))
 
     def _unchecked(self) -> FirstOrder:
-        """Reads nothing from the device."""
+        """The first gradient by a fixed number of steps, which reads nothing from the device."""
         return FirstOrder(
             self._residual(self.values), lambda grads: [-part for part in self._solve(grads, True)]
         )
 
     def _screened(self, released: Callable[[], FirstOrder]) -> FirstOrder:
+        """The released first gradient, kept safe from failed problems and from tiny gradients."""
         inputs, gradients, _ = released()
 
         def screened(grads: Tensors) -> Tensors:
@@ -112,6 +116,7 @@ class Derivative:
 
     @functools.cached_property
     def _safe_values(self) -> Tensors:
+        """x and the subgradients, with harmless ones for the problems that have no solution."""
         return select(
             self.solved, self.values, (self.center, *map(torch.zeros_like, self.values[1:]))
         )
@@ -125,7 +130,10 @@ class Derivative:
         return Settler(problem, self.guesses(problem), self.settings, self._is_learned)
 
     def _residual(self, z: Tensors) -> Tensors:
-        """Only its derivatives count. They are those at the active set of the last `_solve`."""
+        """The optimality conditions at z, on the active set of the last `_solve`.
+
+        Only their derivatives are used, so the values are those of the settled point.
+        """
         at, (links, terms, gradient), rows = (
             self._settler.active_set(),
             parts_of(self._widened()),
@@ -144,7 +152,11 @@ class Derivative:
         return [part.to(z[0]) for part in (total_force(links, subgradients, gradient(x)), *rows)]
 
     def _eager(self) -> FirstOrder:
-        """Finds the learned tensors, and serves where one goes straight into a custom function."""
+        """A first gradient from the conditions as they are evaluated during the solve.
+
+        Evaluating them shows which tensors are learned. The gradient itself serves only where one
+        of those goes straight into a custom autograd function.
+        """
         (x, *subgradients), (links, terms, gradient) = self._safe_values, parts_of(self.stated)
         arguments, count = [link(x) for link in links], self.status.ndim
         steps = [spread(positive_or(norm(x, count) / norm(p, count), 1.0), p) for p in subgradients]
@@ -160,12 +172,13 @@ class Derivative:
         return FirstOrder([total, *arguments, *points], gradients, is_fallback=True)
 
     def _solve(self, rhs: Tensors, transposed: bool) -> Tensors:
+        """Solve with the Jacobian of `_residual`, or with its transpose."""
         u, moves, q = self._response(rhs, transposed)
         each = zip(q, moves, self._settler.active_set().steps, strict=True)
         return [part.to(rhs[0]) for part in (u, *(p + move / step for p, move, step in each))]
 
     def _response(self, rhs: Tensors, transposed: bool) -> tuple[Tensor, Tensors, Tensors]:
-        """The parts of the solution of the system, for which the caller has the steps."""
+        """The linearized problem's move of x, of the terms' arguments and of their subgradients."""
         settler, unsettled = self._settler, torch.zeros_like(self.solved)
         wide = [part.to(settler.problem.zero) for part in rhs]
         (force, *gaps), restored, asked = _at_unit_size(wide, self.status)
@@ -188,6 +201,7 @@ class Derivative:
     def _reported(
         self, found: Response, asked: Tensor, unsettled: Tensor, transposed: bool
     ) -> Response:
+        """Warn of whatever makes the gradient unreliable, and correct it for dependent rows."""
         layer, action = self.stated.layer, self.settings.on_failure
         is_free = self.is_not_unique(found, asked)
         report_not_unique(layer, is_free, _RIDGE, action)
@@ -210,7 +224,7 @@ class Derivative:
         return [link(at.x) - term.prox(v, v.new_zeros(())) for link, term, v in each]
 
     def _gradients(self, multipliers: Tensors) -> Tensors:
-        """Those of the learned tensors in `_rows`."""
+        """The gradients of ⟨multipliers, `_rows`⟩ by the learned tensors."""
         learned, outer = with_captured(self._rows, lambda t: t.requires_grad)[1], active_swaps()
 
         def rows(own: Tensors) -> Tensors:

@@ -16,19 +16,24 @@ from torch import Tensor
 from ..._base.batch import norm, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
+from ..._methods.thresholds import VANISHING_SHARE
 from ..splitting import Splitting
 from .active_set import ActiveSet, Guess
 from .linear import Linearized, Load, Response
 from .tangent import Tangent
 
-_AGREED = 0.03  # by which the rival's response may differ; the error was mostly a third of that
+RESPONSE_ERROR = (
+    0.03  # by which the rival's response may differ; the error was mostly a third of that
+)
 _STRICTER = 0.3  # where an operator is learned, whose gradient magnifies the response's errors
 _RIVAL_TOL = 4.0  # times `backward_tol`
-_LEAST_RESPONSE = 0.01  # of the force over the stiffness, for a response that should be zero
 
 
 class Settler:
-    """`is_learned` says of each term with kinks whether its operator or offset is."""
+    """Solves the linearized problem on ever better guesses of the active set, until two agree.
+
+    `is_learned` says of each term with kinks whether its operator or offset is.
+    """
 
     def __init__(
         self,
@@ -43,7 +48,7 @@ class Settler:
         self._chosen: ActiveSet | None = None
 
     def active_set(self) -> ActiveSet:
-        """That of the last response. Forward mode asks before any, and so gets the best."""
+        """The active set of the last response. Forward mode asks before any, and gets the best."""
         if self._chosen is None:
             with torch.no_grad():
                 self._chosen, _ = list(copy.copy(self._guesses))[-1]
@@ -55,7 +60,7 @@ class Settler:
         return Linearized(self.problem, at.x, tangents, at.penalties, settings)
 
     def response(self, load: Load, asked: Tensor) -> tuple[Response, Tensor]:
-        """Also the problems whose active set is still in doubt."""
+        """The response to the load, and the problems whose active set is still in doubt."""
         found, unsettled = None, asked
         for guess, rival in copy.copy(self._guesses):
             self._chosen = guess if found is None else select(unsettled, guess, self._chosen)
@@ -74,12 +79,12 @@ class Settler:
     def _differ(
         self, found: Response, other: Response, load: Load, penalties: Sequence[Tensor]
     ) -> Tensor:
-        """In x, or in the subgradient of a term whose operator or offset is learned."""
+        """Where two responses differ in x, or in the subgradient of a term that is learned."""
         count, gains = self.problem.batch_ndim, self.problem.bounds.squared_norms
         stiffness = sum(map(torch.mul, [*penalties, *self.problem.curvatures], gains))
-        least = _LEAST_RESPONSE * norm(load.force, count)
+        least = VANISHING_SHARE * norm(load.force, count)
         floors = [least / gain.sqrt() for gain in gains]
         of_terms = zip(found.subgradients, other.subgradients, floors, strict=False)
         each = (found.x, other.x, least / stiffness), *itertools.compress(of_terms, self.is_learned)
         errors = [norm(a - b, count) / norm(a, count).maximum(floor) for a, b, floor in each]
-        return torch.stack(errors).amax(0) > _AGREED * self.strictness
+        return torch.stack(errors).amax(0) > RESPONSE_ERROR * self.strictness

@@ -38,6 +38,7 @@ class Tangent(Proximable):
         return lambda v: share * remainder(v)
 
     def _remainder(self, step: Tensor) -> LinearMap:
+        """The map v ↦ v − prox(v) for this step."""
         if self.slopes is not None:  # each is 1 / (1 + step·curvature)
             stiff = step * (1 - self.slopes)
             return (stiff / (stiff + self.step * self.slopes)).mul
@@ -48,6 +49,7 @@ class Tangent(Proximable):
         return v - self.torchpd_remainder(torch.as_tensor(step))(v)
 
     def changed(self, curvature_share: float, yielding: Tensor | None = None) -> Tangent:
+        """A copy with its finite curvatures scaled, and finite ones on the `yielding` entries."""
         clone = copy.copy(self)
         clone.curvature_share, clone.yielding = curvature_share, yielding
         return clone

@@ -2,7 +2,7 @@
 
 It is a fixed number of steps of that method on the linearized problem, so it is an iterate too, and
 must stay as it is. At a solution Kᵀλ + Dᵀp = 0, with the loss's slope λ and the flow p. The
-linearized problem has their derivatives in their place, and the incoming gradient as a pull.
+linearized problem has their derivatives in their place, and the incoming gradient as a load.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ class _Curvature:
 
 
 def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.FirstOrder:
-    """It takes the gradient of the rows of x. `tensors` have their graphs."""
+    """The first gradient, from that of the rows of x. `tensors` are the data, with graphs."""
     problem, point, state = method.problem, method.last, method.state
     ball, loss, K = problem.ball, problem.loss, problem.K
     pair = point.x, problem.weighted(point.slope)
@@ -56,15 +56,15 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
         data = (x - state.step[:, None] * K.adjoint(slope)).view(problem.signals)
         tangent = linearize(ball.times(step), data, signals, -state.flow.view(problem.fields))
         tangent = tangent.times(1 / step)
-        pull = tangent.confine(grads[0].view(problem.signals)).view(x.shape)
+        load = tangent.confine(grads[0].view(problem.signals)).view(x.shape)
         curvature = loss if loss.is_smooth else _Curvature(loss, point.misfit, point.slope)
         zeros = Point._make(map(torch.zeros_like, point))._replace(
             penalty=point.penalty, gain=point.gain
         )
         linear = Proximal(
-            problem._replace(loss=cast(Loss, curvature), ball=cast(Ball, tangent), pull=pull),
+            problem._replace(loss=cast(Loss, curvature), ball=cast(Ball, tangent), load=load),
             first_state(zeros)._replace(prox_steps=state.prox_steps),
-            Scales(point.penalty, norm(pull, 1), K.dtype),
+            Scales(point.penalty, norm(load, 1), K.dtype),
             method.settings.for_backward(),
             recorded=False,
         )
@@ -85,6 +85,6 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
 
     image, (measured, weight, data_weight) = K(x), tensors
     weight = weight.expand(weight.shape[:2] + problem.signals[2:])
-    pulled = K.adjoint(slope) if image.requires_grad else x
-    inputs = measured, weight, x if data_weight is None else data_weight, image, pulled
+    adjoint = K.adjoint(slope) if image.requires_grad else x
+    inputs = measured, weight, x if data_weight is None else data_weight, image, adjoint
     return implicit.FirstOrder([tensor.view_as(tensor) for tensor in inputs], gradients)

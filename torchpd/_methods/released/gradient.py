@@ -17,10 +17,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.batch import packed, spread, unpacked
-from .._base.krylov import minres
-from .implicit import FirstOrder, Tensors
-from .problem import Point, Problem
+from ..._base.batch import packed, spread, unpacked
+from ..._base.krylov import minres
+from ..implicit import FirstOrder, Tensors
+from ..problem import Point, Problem
 
 _BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
 
