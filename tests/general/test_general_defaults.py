@@ -237,3 +237,26 @@ def test_a_masked_fit_of_an_image():
     fit = terms.LeastSquares(torchpd.operators.Mask(seen), y)
     x = LADMM()(terms.SquaredDistance(), fit, B=-1, C=D)[1]
     close(seen * (x - y) + D.adjoint(D(x)), 0, 1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "stiff"), [(torch.float32, 1e4), (torch.float64, 1e5)])
+def test_a_stiff_direction_does_not_excuse_a_stale_start(dtype, stiff):
+    A, (before, now) = torch.eye(8, dtype=dtype), torch.randn(2, 8, dtype=dtype)
+    A[0, 0], now[0] = stiff, before[0]
+    first, second = (terms.LeastSquares(A, A @ t) + terms.L1(0.01) for t in (before, now))
+    found = torchpd.Minimize().solve(second, warm_start=torchpd.Minimize().solve(first))
+    close(found.x[1:], torch.nn.functional.softshrink(now, 0.01)[1:], 1e-4)
+
+
+def test_a_linear_cost_beside_a_function_of_unknown_curvature():
+    c = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64, requires_grad=True)
+    own = terms.Differentiable(lambda x: (x.square() / 2 + x**4 / 4).sum(-1))
+    x = torchpd.Minimize()(own + terms.Linear(c), shape=(3,))
+    close(x + x**3, -c, 1e-5)
+    close(torch.autograd.grad(x.sum(), c)[0], -1 / (1 + 3 * x.square()), 1e-3)
+
+
+def test_a_solution_of_zero_under_a_prox_of_your_own_in_float32():
+    shrink = terms.Prox(lambda v, step: v.sign() * (v.abs() - 4 * step).relu())
+    fit = terms.SquaredDistance(torch.tensor([1, -2, 0.5, 0, 3]))
+    close(LADMM()(shrink, fit, B=1, C=-1)[1], 0.0, 1e-6)

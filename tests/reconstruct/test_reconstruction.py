@@ -6,7 +6,7 @@ from references import assert_gradients_match_differences, close, rand, randn
 
 from examples.sample_data import photos, with_noise
 from examples.scanners import fourier_samples
-from torchpd import ConvergenceWarning, Status, TVDenoise, TVReconstruct, functional
+from torchpd import ConvergenceWarning, Status, TVDenoise, TVReconstruct, Unrolled, functional
 from torchpd.operators import Convolution, FiniteDifference, Identity, Mask
 from torchpd.schedules import Accelerated, Constant, Learned
 
@@ -234,3 +234,19 @@ def test_an_offset_or_an_outlier_does_not_loosen_the_solve():
     spike[9, 9] = 100
     measured = measured + K(spike)
     close(layer(measured, K), TVReconstruct(0.01, tol=1e-8)(measured.double(), K).float(), 1e-3)
+
+
+def test_fixed_steps_under_a_tiny_weight_are_not_called_solved():
+    """The forces are then tiny, though the missing pixels are far from filled in."""
+    image, mask = torch.full((1, 1, 16, 16), 0.5), (torch.rand(16, 16) > 0.5).float()
+    image[..., 4:12, 4:12] += 1
+    fast = Unrolled(TVReconstruct(1e-5), 20, fixed={"operator": Mask(mask)})
+    found = fast.solve(mask * image)
+    assert (found.x - image).norm() > 0.3 * image.norm() and found.residual > 1e-2
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "proximal", "schedule": Constant()}], ids=str)
+def test_a_start_that_fits_the_data_exactly_is_not_the_solution(options):
+    K = Mask(rand(8, 8) > 0.4)
+    measured, layer = K(1 + rand(8, 8)), TVReconstruct(0.1, isotropic=True, **options)
+    close(layer.solve(measured, K, warm_start=measured).x, layer(measured, K), 2e-3)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._base.batch import norm
 from .._base.host import any_true
 from .._methods.settings import Settings
 from .._solution import Solution, Status
@@ -29,9 +30,10 @@ def _checked(stated: Pieces, start: Start, settings: Settings) -> Solution | Non
     given = [torch.zeros_like(x) if p is None else p for p in known]
     rest = -total_force(test.problem.links, given, test.problem.gradient(x))
     subgradients: Sequence[Tensor] = [rest if p is None else p for p in known]
-    errors = test.errors_at(x, subgradients, 0)
-    # No drift tells here how flat the objective is, so the forces must balance all the better.
-    residual = errors.kkt.maximum(DUAL_SLACK * errors.dual)
+    errors = test.errors(test.candidate_at(x, subgradients), 0)
+    # No drift tells here how flat the objective is, so the forces must balance all the better,
+    # and a stiff direction must excuse nothing.
+    residual = errors.kkt.maximum(DUAL_SLACK * norm(errors.imbalance, count) / errors.force)
     if any_true(~(residual <= settings.tol) | errors.needs_digits):
         return None
     none = torch.zeros_like(residual, dtype=torch.int64)

@@ -31,13 +31,14 @@ class Verdict(NamedTuple):
 
 
 class Method(abc.ABC, Generic[State]):
-    """A method set up for one batch of problems. `live` masks those that are still running.
+    """A method set up for one batch of problems.
 
     Attributes:
         learned_steps: Leading iterations that may diverge; `recover` runs after them.
         adapts: Whether `adapt` must run even when nothing is checked.
         spacing: The fewest iterations between two checks.
         least: Before so many iterations a problem ends only if it is solved far better than asked.
+        live: The problems that were still running when the present check began.
         is_overdue: Says after how many iterations the whole batch is left to another method.
     """
 
@@ -45,6 +46,7 @@ class Method(abc.ABC, Generic[State]):
     adapts = False
     spacing = 10
     least: Tensor | None = None
+    live: Tensor
     is_overdue: Callable[[int], bool] | None = None
 
     def __init__(self, settings: Settings) -> None:
@@ -184,7 +186,8 @@ class _Loop(Generic[State]):
 
     def _assess(self, may_end: bool, may_recover: bool) -> None:
         """`may_recover` says that learned steps, which may yet be undone, explain a NaN."""
-        method, live = self.method, self.live
+        method = self.method
+        method.live = live = self.live
         self.state, verdict = method.assess(self.state, self.done)
         self.residual = torch.where(live, verdict.residual, self.residual)
         if not may_end:

@@ -30,11 +30,12 @@ _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one 
 _DUAL_SLACK_AT_REST = (
     10.0  # times `tol` that the dual residual may be, once x has stayed within `tol`
 )
-_START_HORIZON = 30  # iterations in which a warm start may move by `tol`, at its first pace
+_HORIZON = 1000  # iterations in which x may move by `tol` at its present pace
+_EARLY_HORIZON = 30  # per iteration made, since a good warm start still settles by some ulps
 _PLAINLY_WRONG = 300  # times `tol`: how far x would move in as many iterations again
 
-# From a residual, its point and the iterations so far to what a further test makes of it.
-Confirm = Callable[[Tensor, Point, int], Tensor]
+# A further test: from a residual, the live problems, a point and the iterations to a new residual.
+Confirm = Callable[[Tensor, Tensor, Point, int], Tensor]
 
 
 class Strict(Released):
@@ -45,8 +46,7 @@ class Strict(Released):
     """
 
     normwise: Tensor  # the residual that the norms alone would give
-    confirm: Confirm | None = None  # set for a converged solve
-    live: Tensor | bool = True
+    confirm: Confirm | None = None  # set where any method may find the limit
     is_close: Tensor | bool = False  # from when the norm has passed, every check is a full one
     contradiction: Tensor | None = None  # depends on A and b alone, so it is found once
 
@@ -78,7 +78,7 @@ class Strict(Released):
         if any_true(self.is_close & self.live):
             residual = torch.where(self.is_close, self._judged(state, done), residual)
         if self.confirm:
-            residual = self.confirm(residual, self._candidate(state), done)
+            residual = self.confirm(residual, self.live, self._candidate(state), done)
         return state, verdict._replace(residual=residual)
 
     def _eased(self, primal: Tensor, dual: Tensor) -> Tensor:
@@ -102,7 +102,8 @@ class Strict(Released):
         extent = self.units.given / self.problem.blocks[-1].gain
         stepped = state if done else self.step(state, 1)
         pace = self.trail.pace(stepped.point.variables[-1] - stepped.before, extent)
-        drift = pace * (_START_HORIZON if self.confirm else done / _PLAINLY_WRONG)
+        horizon = min(_HORIZON, _EARLY_HORIZON * (done + 1))
+        drift = pace * (horizon if self.settings.converges else done / _PLAINLY_WRONG)
         return torch.where(kkt <= CONCLUSIVE_RESIDUAL, kkt, kkt.maximum(drift))
 
     @torch.no_grad()
@@ -123,6 +124,5 @@ class Strict(Released):
         )
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
-        self.live = live
         # Unrolling makes no check at its start.
         return super().adapt(state, done, self.normwise if done else residual, live)

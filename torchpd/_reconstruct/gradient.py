@@ -50,8 +50,7 @@ def attach_gradient(
     def resume(wide: Splitting, settings: Settings, past: Tensor, is_overdue: Any) -> Solution:
         nonlocal last
         finer = Proximal(last.problem, last.state, last.scales, settings, recorded=False)
-        earlier = past + (method.test.past if method.test else 0)
-        finer.test = Confirmation(pieces, settings, earlier, wide)
+        finer.test = Confirmation(pieces, settings, past + method.past, wide)
         finer.least, finer.is_overdue = past.flatten().clamp(min=1), is_overdue
         found, last = iterate(finer, finer.first.step), finer
         return _in_pieces(pieces, last, found)

@@ -51,8 +51,9 @@ def _slack(problem: Inverse, ball: Ball, point: Point, eps: float) -> Tensor:
     geometry, count = ball.geometry, len(point.x)
     x, flow = point.x.view(problem.signals), point.flow.view(problem.fields)
     slope = ball.difference()(x)
-    # A weight that the flow is far from reaching could as well be smaller.
-    radius = torch.minimum(ball.radius, 2 * spread(flatten(flow.abs(), 1).amax(-1), flow))
+    # A weight that the flow is far from reaching could as well be smaller, unless there is no flow.
+    largest = positive_or(flatten(flow.abs(), 1).amax(-1), torch.inf)
+    radius = torch.minimum(ball.radius, 2 * spread(largest, flow))
     noise = ROUNDING * eps * max(geometry.axis_weights) * spread(flatten(x.abs(), 1).amax(-1), flow)
     work = geometry.group_sum(flow * slope)
     excess = (radius * (geometry.group_norm(slope) - noise) - work).relu()

@@ -101,7 +101,8 @@ def _shortened(state: State, divisor: Tensor) -> State:
 
 class Proximal(Stepping[State]):
     adapts = True
-    test: Confirmation | None = None  # of a converged solve: where K is weak, residuals say little
+    test: Confirmation | None = None  # where K is weak, the residuals alone say little
+    past = 0  # iterations that the start stands for
     # Of the last check:
     state: State
     last: Point
@@ -192,11 +193,13 @@ class Proximal(Stepping[State]):
         )
         residual = self.residuals.overall()
         if test := self.test:
-            zero = test.problem.zero
-            own, x = residual.view_as(test.curvature), state.x.reshape(zero.shape).to(zero)
-            found = test.residual(
-                own, x, lambda: [p.to(zero) for p in self.in_pieces(test.stated)], done
-            )
+            zero, batch = test.problem.zero, test.curvature.shape
+            x = state.x.reshape(zero.shape)
+
+            def point() -> tuple[Tensor, list[Tensor]]:
+                return x.to(zero), [p.to(zero) for p in self.in_pieces(test.stated)]
+
+            found = test.residual(residual.view(batch), self.live.view(batch), x, point, done)
             residual = found.view_as(residual)
         return state, Verdict(residual)
 

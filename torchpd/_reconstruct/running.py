@@ -111,9 +111,7 @@ def _method(stated: Statement, settings: Settings, warm_start: Start, recorded: 
             problem = problem.widened(wide)
             origin, scales = _origin(stated, K, problem, warm_start)
         method = Proximal(problem, first_state(origin), scales, settings, recorded)
-    if settings.may_reroute:
-        pieces = as_sum(stated) if origin.x.dtype == K.dtype else as_sum(stated).widened()
-        method.test = Confirmation(pieces, settings, 0 if warm_start is None else _LEAST_PAST)
+    method.past = 0 if warm_start is None else _LEAST_PAST
     return method
 
 
@@ -156,6 +154,9 @@ def _with_slope(
         per_problem = (t.reshape(K.batch) for t in (*found[2:4], found.residual.to(K.dtype)))
         return stated.presented(Solution(K.image(x), dual, *per_problem))
 
+    if settings.may_reroute:
+        pieces = as_sum(stated) if method.first.x.dtype == K.dtype else as_sum(stated).widened()
+        method.test = Confirmation(pieces, settings, method.past)
     finisher = finisher_for(stated, settings)
     method.is_overdue = None if callback else finisher.takes_over
     with torch.set_grad_enabled(recorded):

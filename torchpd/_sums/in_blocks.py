@@ -77,7 +77,7 @@ def _method(
     method = kind(problem, rule, solvers, origin, settings, average=recipe.average)
     if not isinstance(method, Strict):
         return method, method.scales
-    if settings.converges:
+    if is_free:
         method.confirm = confirmation(layer, problem, method.units, settings)
     return method, method.units
 

@@ -36,6 +36,8 @@ _MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the i
 _NATURAL_STIFFNESS = 10.0  # β‖A‖² over force per length; Algorithm 2 hovers around that on photos
 _CERTAINTY = 0.4  # INFEASIBLE means that no x within eps to minus this times ‖x‖ is feasible
 
+PointOfSum = Callable[[], tuple[Tensor, Sequence[Tensor]]]  # gives x and the subgradients
+
 
 class Candidate(NamedTuple):
     """A point to be judged. All but x have one entry for each term with a prox."""
@@ -71,6 +73,7 @@ class Errors(NamedTuple):
     kkt: Tensor  # the same without the drift
     primal: Tensor  # of each argument from its point, along a first dimension
     dual: Tensor
+    force: Tensor  # the norm of the largest force on x
     imbalance: Tensor  # the sum of the forces, of which `dual` is the relative norm
     drift: Tensor  # the error of x that its recent moves suggest
     length: Tensor  # the norm that they are relative to
@@ -126,25 +129,22 @@ class Optimality:
         self.trail = Trail(problem.batch_ndim)
         self.visited: tuple[int, Tensor | None] = 0, None
 
-    @staticmethod
-    def watched(x: Tensor) -> Tensor:
-        """The part of x whose variation and drift count."""
-        return x
-
     @torch.no_grad()
-    def errors(self, candidate: Candidate, done: int) -> Errors:
-        """The errors of a point after `done` iterations. It is remembered for the drift of later
-        ones.
+    def errors(self, candidate: Candidate, done: int, watched: Tensor | None = None) -> Errors:
+        """The errors of a point after `done` iterations, which is remembered for later drifts.
+
+        `watched` stands in for x in its variation and drift: a part of it, or a more precise copy.
         """
         (x, arguments, points, subgradients, penalties), problem = candidate, self.problem
         count, eps, curvature = problem.batch_ndim, torch.finfo(x.dtype).eps, self.curvature
+        watched = x if watched is None else watched
         gradient, size = problem.gradient(x), norm(x, count)
         reactions = [A.adjoint(p) for (A, _), p in zip(problem.links, subgradients, strict=True)]
         force = norms([gradient, *reactions], size).amax(0)
         # Where x vanishes, the forces that hold it there give its scale.
         stiffness = sum(map(torch.mul, penalties, self.squared_gains), curvature)
         length = size = size.maximum(VANISHING_SHARE * ratio(force, stiffness))
-        detail = self._detail(self.watched(x), ratio(force, positive_or(curvature, stiffness)))
+        detail = self._detail(watched, ratio(force, positive_or(curvature, stiffness)))
         hidden, widest_range = size / (_MOST_HIDDEN * detail), math.inf + size
         if self.settings.converges:
             # The few entries of a sparse x are no outliers, though they count for little detail.
@@ -153,7 +153,7 @@ class Optimality:
         imbalance = sum(reactions, gradient)
         dual = ratio(norm(imbalance, count), force.maximum(curvature * length))
         primal = ratio(norms(list(map(torch.sub, arguments, points)), size), self.gains * length)
-        drift = self._drift(self.watched(x), done, length, widest_range)
+        drift = self._drift(watched, done, length, widest_range)
         kkt = torch.cat([primal, dual[None] / DUAL_SLACK]).amax(0)
         is_exact = kkt.maximum(dual) <= eps
         residual = torch.where(is_exact, kkt, kkt.maximum(drift / DRIFT_SLACK))
@@ -162,7 +162,16 @@ class Optimality:
         extreme = self._squares_fail(size, largest(flatten(x.abs() + gradient.abs(), count)))
         residual = residual.masked_fill(extreme, 1.0)
         return Errors(
-            residual, kkt, primal, dual, imbalance, drift, length, size, extreme | (hidden > 1)
+            residual,
+            kkt,
+            primal,
+            dual,
+            force,
+            imbalance,
+            drift,
+            length,
+            size,
+            extreme | (hidden > 1),
         )
 
     @torch.no_grad()
@@ -244,8 +253,6 @@ class Confirmation(Optimality):
     Such a method steers by a residual of its own, and the test is made only where that meets `tol`.
     """
 
-    is_open: Tensor | bool = True  # the problems that have not passed yet
-
     @torch.no_grad()
     def __init__(
         self,
@@ -259,35 +266,33 @@ class Confirmation(Optimality):
         super().__init__(problem or splitting_of(stated, False, probes=False), settings, past)
 
     @torch.no_grad()
-    def errors_at(self, x: Tensor, subgradients: Sequence[Tensor], done: int) -> Errors:
-        """The errors of x and rough subgradients, which one prox per term makes exact."""
+    def candidate_at(self, x: Tensor, subgradients: Sequence[Tensor]) -> Candidate:
+        """The point of x and rough subgradients, which one prox per term makes exact."""
         natural, problem = self.natural_scales(x, subgradients)[0], self.problem
         # Where the forces vanish, a softer prox would turn their rounding into a long move.
         penalties = list(map(torch.fmax, natural, self.curvature / self.squared_gains))
         multipliers = [p / spread(beta, p) for p, beta in zip(subgradients, penalties, strict=True)]
         arguments = [link(x) for link in problem.links]
-        return self.errors(candidate_of(problem.terms, x, arguments, multipliers, penalties), done)
+        return candidate_of(problem.terms, x, arguments, multipliers, penalties)
 
     @torch.no_grad()
     def residual(
-        self, own: Tensor, x: Tensor, subgradients: Callable[[], Sequence[Tensor]], done: int
+        self, own: Tensor, live: Tensor, watched: Tensor, point: PointOfSum, done: int
     ) -> Tensor:
         """The method's `own` residual, raised where the test finds more than rounding.
 
-        A start has no drift yet, and passes without one.
+        A start has no drift yet, and passes without one. Where norms overflow, `own` stands.
         """
-        eps = torch.finfo(x.dtype).eps
-        # An x that vanishes has no scale to be judged by, but its own residual vanishes too.
-        if not any_true(is_due := (eps * eps < own) & (own <= self.settings.tol) & self.is_open):
-            self.visited = done, self.watched(x)
-            self.trail.mark(done, self.watched(x))
+        if not any_true(is_due := (own <= self.settings.tol) & live):
+            self.visited = done, watched
+            self.trail.mark(done, watched)
             return own
-        errors = self.errors_at(x, subgradients(), done)
-        rounding = SUM_ULPS * eps * errors.size / errors.length
+        errors = self.errors(self.candidate_at(*point()), done, watched)
+        # Rounding in x itself, and in the step from x that the forces would take.
+        ulps = SUM_ULPS * torch.finfo(errors.size.dtype).eps / errors.length
+        of_x, of_step = ulps * errors.size, ulps * positive_or(errors.force / self.curvature, 0.0)
         drift = errors.drift.where((own > CONCLUSIVE_RESIDUAL) & (done > 0), 0) / _OWN_DRIFT_SLACK
-        residual = own.fmax(errors.kkt - rounding).fmax(drift).where(is_due, own)
-        self.is_open = self.is_open & ~(residual <= self.settings.tol)
-        return residual
+        return own.fmax((errors.kkt - of_x).fmax(drift) - of_step).where(is_due, own)
 
 
 class Judged(Method[State]):

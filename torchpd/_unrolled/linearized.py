@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, positive_or, spread
+from .._base.batch import flatten, positive_or, ratio, spread
 from .._methods.settings import Settings
 from .._sums.optimality import Optimality, candidate_of
 from .._sums.pieces import Pieces
@@ -31,6 +31,8 @@ _GROWTH, _LAST_GROWING = 0.4, 30.0  # of β‖A‖² over the curvature per step
 _SMOOTH_SLOPE = 0.04  # of a term such as Poisson, near the solution
 _SHARE_ON_X = 0.1  # of the penalty, for a term like a bound: it damps what the others leave alone
 _FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
+
+_LONGEST_REACH, _RESOLVED_ULPS = 10, 1000  # see `checked`
 
 
 class Weights(NamedTuple):
@@ -112,7 +114,7 @@ class Iteration:
                 image = operator(ahead) if offset is None else operator(ahead).addcmul(hold, offset)
                 v[i] = image.addcmul(keep, v[i]).addcmul(pull, y[i], value=-1)
         self._state = v, [weights.penalty[-1] * share for share in shares]
-        self.x, self.count = x, len(steps.number)
+        self.x, self.count, self.curvature = x, len(steps.number), typical
 
     def checked(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
         """Minus a subgradient of each term, and the relative KKT residual of x."""
@@ -121,4 +123,9 @@ class Iteration:
         multipliers = list(map(torch.sub, v, arguments))
         found = candidate_of(problem.terms, x, arguments, multipliers, penalties)
         errors = Optimality(problem, Settings(1.0, 0)).errors(found, 0)
-        return every_dual(self.stated, x, found.subgradients), errors.kkt.maximum(errors.dual)
+        # Errors count against the variation of x, unless the terms move x much less than that,
+        # as under a tall edge or a tiny weight. The rounding of x cannot be helped.
+        reach = _LONGEST_REACH * errors.force / self.curvature
+        reach = reach + _RESOLVED_ULPS * torch.finfo(x.dtype).eps * errors.size
+        residual = errors.kkt.maximum(errors.dual) * ratio(errors.length, reach).clamp(min=1)
+        return every_dual(self.stated, x, found.subgradients), residual

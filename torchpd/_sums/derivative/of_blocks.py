@@ -25,19 +25,21 @@ from ..._base.batch import (
 from ..._methods.entrywise import measure_entries
 from ..._methods.guards import has_solution
 from ..._methods.implicit import FirstOrder, Tensors
-from ..._methods.optimality import floors, measure
+from ..._methods.optimality import measure
 from ..._methods.problem import Block, Point, Problem
 from ..._methods.released.gradient import first_order
 from ..._methods.scales import Scales
 from ..._methods.settings import Settings
 from ..._methods.strict import Confirm
+from ..._methods.thresholds import VANISHING_SHARE
 from ..._methods.ties import Kinks, find_kinks, is_not_unique
 from ..._solution import Solution, Status
 from ..._torch.frozen_schedule import explain_missing_gradient
 from ...operators import Operator, Scaling
 from ...operators._algebra import Product
-from ...terms import Differentiable, Equal
+from ...terms import Differentiable, Equal, Linear
 from ...terms._base import Term
+from ...terms._multiples import ProxMultiple
 from ..joined import Joined
 from ..optimality import Confirmation
 from ..pieces import Piece, Pieces
@@ -85,7 +87,9 @@ def _pieces(
     for index, (block, unit) in enumerate(zip(blocks, units, strict=True)):
         own = [A if A is scalings[index] else None for A in scalings]
         curvature = scales.curvature(block) + floor / unit.square()
-        terms = _SmoothPart(block, curvature), block.nonsmooth
+        # As a multiple, a linear term keeps its prox, and so its place among the subgradients.
+        g = block.nonsmooth
+        terms = _SmoothPart(block, curvature), ProxMultiple(g, 1.0) if type(g) is Linear else g
         pieces += [piece(term, own, block.zero, unit.square()) for term in terms if term]
     products = [Product([block.operator, A]) for block, A in zip(blocks, scalings, strict=True)]
     gain = sum(unit.square() * b.squared_norm for unit, b in zip(units, blocks, strict=True))
@@ -107,17 +111,21 @@ def _subgradients(problem: Problem, variables: Sequence[Tensor], dual: Tensor) -
 
 def confirmation(layer: str, problem: Problem, scales: Scales, settings: Settings) -> Confirm:
     """The test for SOLVED that all sums share, as the methods on blocks call it."""
-    nothing, last = problem.batch(), problem.blocks[-1]
+    nothing = problem.batch()
     units = [power_of_two(_step(b, scales, nothing, nothing).sqrt()) for b in problem.blocks]
-    # Without any cost there is no force to compare errors with.
-    test = Confirmation(_pieces(layer, problem, scales, units, floors(nothing.dtype)[1]), settings)
-    length = last.zero.shape[last.batch_ndim :].numel()
-    # The first of two blocks mostly has another offset, which would pass for variation.
-    test.watched = lambda x: x[..., x.shape[-1] - length :]  # type: ignore[method-assign]
+    # Without any cost there would be no force to compare errors with.
+    test = Confirmation(_pieces(layer, problem, scales, units, VANISHING_SHARE), settings)
 
-    def confirm(own: Tensor, point: Point, done: int) -> Tensor:
-        subgradients = functools.partial(_subgradients, problem, point.variables, point.dual)
-        return test.residual(own, _joined(point.variables, units), subgradients, done)
+    def confirm(own: Tensor, live: Tensor, point: Point, done: int) -> Tensor:
+        def in_pieces() -> tuple[Tensor, list[Tensor]]:
+            x = point.variables
+            return _joined(x, units), _subgradients(problem, x, point.dual)
+
+        # Far below rounding nothing is left to confirm, and an x that vanishes has no scale.
+        live = live & (own > torch.finfo(own.dtype).eps ** 2)
+        # The first of two blocks mostly has another offset, which would pass for variation.
+        watched = _joined(point.variables[-1:], units[-1:])
+        return test.residual(own, live, watched, in_pieces, done)
 
     return confirm
 
