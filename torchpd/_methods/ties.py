@@ -107,7 +107,7 @@ def is_not_unique(problem: Problem, point: Point, kinks: Sequence[Kinks], asked:
     def gradient(move: Tensor) -> Tensor:
         """Of the move's cost: curvature, and the squared violation of the constraints."""
         each = list(zip(blocks, costs, unpacked(move, point.variables), strict=True))
-        rows = sum(b.operator(d / spread(b.gain, d)) for b, _, d in each)
+        rows = functools.reduce(torch.add, (b.operator(d / spread(b.gain, d)) for b, _, d in each))
         parts = [cost(d) + b.operator.adjoint(rows / spread(b.gain, rows)) for b, cost, d in each]
         return packed(parts, count)
 
