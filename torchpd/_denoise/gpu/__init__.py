@@ -13,6 +13,7 @@ import triton
 if tuple(map(int, triton.__version__.split(".")[:2])) < (3, 3):  # the first to take tuples
     raise ImportError(f"the kernels need Triton 3.3 (torch 2.7) or later, not {triton.__version__}")
 
-from .launcher import make_sweep, small_gradient, solve_small
+from .launcher import TritonSweep as make_sweep
+from .launcher import small_gradient, solve_small
 
 __all__ = ["make_sweep", "small_gradient", "solve_small"]

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .checks import NOT_FINITE, total
+from .checks import NOT_FINITE
+from .places import Kind, Place, read, shifted, total, write
 from .resident import span_of
-from .stencil import Kind, Layout, read, write
 
 
-class Point(NamedTuple):
-    """A problem and its `Solution`, in the user's units."""
+class Solved(NamedTuple):
+    """A batch in the user's units, with its `Solution` and its gradients."""
 
     signal: tl.tensor
     weight: tl.tensor
@@ -20,54 +20,51 @@ class Point(NamedTuple):
     status: tl.tensor
     iterations: tl.tensor
     residual: tl.tensor
-
-
-class Gradients(NamedTuple):
-    of_x: tl.tensor
-    of_input: tl.tensor
-    of_weight: tl.tensor
+    x_grad: tl.tensor  # given; the kernel writes the next two
+    signal_grad: tl.tensor
+    weight_grad: tl.tensor
 
 
 @triton.jit
-def weight_at(point: Point, at: Layout, pixel: tl.tensor, MAPPED: tl.constexpr) -> tl.tensor:
-    if MAPPED:
-        weight = read(point.weight, at.problem, at, pixel)
+def weight_at(solved: Solved, at: Place, KIND: Kind) -> tl.tensor:
+    """The user's weight, and zero for pixels that do not exist."""
+    if KIND.weight_map:
+        weight = read(solved.weight, at)
     else:
-        weight = tl.where(pixel < at.size, tl.load(point.weight + at.problem), 0)
+        weight = tl.where(at.pixel < at.size, tl.load(solved.weight + at.problem), 0)
     return weight
 
 
 @triton.jit
-def hand_out(
-    gradients: Gradients,
-    at: Layout,
-    pixel: tl.tensor,
-    of_input: tl.tensor,
+def write_gradients(
+    solved: Solved,
+    at: Place,
+    of_signal: tl.tensor,
     of_weight: tl.tensor,
     summed: tl.tensor,
-    MAPPED: tl.constexpr,
+    KIND: Kind,
 ) -> tl.tensor:
-    """One block. `summed` is the gradient of a single weight so far, which this returns anew."""
-    write(gradients.of_input, at.problem, at, pixel, of_input)
-    if MAPPED:
-        write(gradients.of_weight, at.problem, at, pixel, of_weight)
+    """Writes one block's. Takes and returns the gradient of a single weight, as summed so far."""
+    write(solved.signal_grad, at, of_signal)
+    if KIND.weight_map:
+        write(solved.weight_grad, at, of_weight)
     else:
-        summed += total(of_weight, at, pixel)
-        tl.store(gradients.of_weight + at.problem, summed)
+        summed += total(of_weight, at)
+        tl.store(solved.weight_grad + at.problem, summed)
     return summed
 
 
 @triton.jit
-def screened_out(
-    point: Point, gradients: Gradients, at: Layout, KIND: Kind, MAPPED: tl.constexpr
-) -> tl.tensor:
-    """Whether it has answered: NaN where the loss saw one, else nothing from a failed problem."""
-    low, high, mean = span_of(gradients.of_x, at.problem, at, KIND)
-    failed = (tl.load(point.status + at.problem) == NOT_FINITE) | (0 * mean != 0)
+def screened_out(solved: Solved, at: Place, KIND: Kind) -> tl.tensor:
+    """Whether the solution or its gradient is not finite, in which case this writes the answer.
+
+    That is zero if the loss does not depend on the problem, and NaN otherwise.
+    """
+    low, high, mean = span_of(solved.x_grad, at, KIND)
+    failed = (tl.load(solved.status + at.problem) == NOT_FINITE) | (0 * mean != 0)
     if failed:
         fill = tl.where((low == 0) & (high == 0) & (mean == 0), 0.0, float("nan"))
         fills, summed = fill + tl.zeros([KIND.block], low.dtype), tl.zeros([], tl.float64)
         for first in range(0, at.size, KIND.block):
-            pixel = first + tl.arange(0, KIND.block)
-            summed = hand_out(gradients, at, pixel, fills, fills, summed, MAPPED)
+            summed = write_gradients(solved, shifted(at, first), fills, fills, summed, KIND)
     return failed

@@ -1,4 +1,4 @@
-"""The end of a stretch: the twins of a projection's `sums`, and of the loop's test."""
+"""The check after some iterations: the twins of a projection's `sums`, and of the loop's test."""
 
 from typing import NamedTuple
 
@@ -6,133 +6,106 @@ import triton
 import triton.language as tl
 
 from ..._solution import Status
-from ..problem.projections import ROUNDING
-from .stencil import (
-    Given,
-    Iterates,
-    Kind,
-    Layout,
-    Source,
-    bound,
-    confine,
-    difference,
-    flow,
-    pulled,
-    read,
-    write,
-)
+from ..problem import projections
+from .places import Kind, Operands, Place, along, in_channel, read, total, write
+from .stencil import Source, bound, confine, difference, flow, implied_x
 
 SOLVED = tl.constexpr(Status.SOLVED.value)
 RUNNING = tl.constexpr(Status.MAX_ITER.value)
 NOT_FINITE = tl.constexpr(Status.NOT_FINITE.value)
-_ROUNDING = tl.constexpr(ROUNDING)
+_JUMP_ULPS = tl.constexpr(projections.ROUNDING)
 
 
-class Verdicts(NamedTuple):
+class Checks(NamedTuple):
+    """When problems are checked, and the outcome of each."""
+
+    stops: tl.tensor  # the iterations that a check follows, and then −1
+    tol: tl.tensor
     status: tl.tensor
     iterations: tl.tensor
     residual: tl.tensor
 
 
 @triton.jit
-def total(values: tl.tensor, at: Layout, pixel: tl.tensor) -> tl.tensor:
-    return tl.sum(tl.where(pixel < at.size, values, 0).to(tl.float64))
-
-
-@triton.jit
-def _edge(
-    given: Given,
-    source: Source,
-    at: Layout,
-    pixel: tl.tensor,
-    channel: tl.tensor,
-    axis: tl.tensor,
-    KIND: Kind,
-) -> tuple:
-    """The flow, and the difference of x."""
-    plane = source.slot * at.channels + channel
-    slope = difference(given, source.state.x, plane, at, pixel, axis, KIND)
-    return flow(given, source, at, pixel, channel, axis, False, KIND), slope
+def _edge(arrays: Operands, source: Source, at: Place, axis: tl.tensor, KIND: Kind) -> tuple:
+    """The flow along the axis, the difference of x, and for a tangent the normal."""
+    p = flow(arrays, source, at, axis, False, KIND)
+    normal = read(arrays.normal, along(at, axis)) if KIND.tangent else p
+    return p, difference(arrays, source.x, at, axis, KIND), normal
 
 
 @triton.jit
 def _group_sums(
-    given: Given,
-    source: Source,
-    at: Layout,
-    pixel: tl.tensor,
-    noise: tl.tensor,
-    group: tl.tensor,
-    KIND: Kind,
+    arrays: Operands, source: Source, at: Place, noise: tl.tensor, group: tl.tensor, KIND: Kind
 ) -> tuple:
-    """The error and the size that one norm adds."""
-    limit, normals = bound(given, at, pixel, group, KIND), at.problem * at.channels * KIND.ndim
-    along, work, error = tl.zeros_like(noise), tl.zeros_like(noise), tl.zeros_like(noise)
+    """What the edges that share one norm add to the error and to the size of `settle`.
+
+    Differences of x up to `noise` count as zero.
+    """
+    limit, zero = bound(arrays, at, group, KIND), tl.zeros_like(noise)
+    inner, work, error = zero, zero, zero
     for channel in range(at.channels):
         for rank in tl.range(KIND.grouped, loop_unroll_factor=KIND.unrolled):
-            axis = rank + group
-            p, slope = _edge(given, source, at, pixel, channel, axis, KIND)
+            p, slope, normal = _edge(arrays, source, in_channel(at, channel), rank + group, KIND)
             if KIND.tangent:
-                normal = read(given.normal, normals + channel * KIND.ndim + axis, at, pixel)
-                along += normal * (p + slope)
+                inner += normal * (p + slope)
             else:
-                along += slope * slope
+                inner += slope * slope
                 work += p * slope
     if KIND.tangent:
         for channel in range(at.channels):
             for rank in tl.range(KIND.grouped, loop_unroll_factor=KIND.unrolled):
-                axis = rank + group
-                p, slope = _edge(given, source, at, pixel, channel, axis, KIND)
-                normal = read(given.normal, normals + channel * KIND.ndim + axis, at, pixel)
-                left = p - (p + slope - normal * along) / (1 + limit)
-                error += left * left
+                here = in_channel(at, channel)
+                p, slope, normal = _edge(arrays, source, here, rank + group, KIND)
+                dual_residual = p - (p + slope - normal * inner) / (1 + limit)
+                error += dual_residual * dual_residual
     else:
-        slack = limit * (tl.sqrt(along) - noise) - work
+        slack = limit * (tl.sqrt(inner) - noise) - work
         error = tl.where(slack < 0, 0, slack)
     return error, work
 
 
 @triton.jit
-def settle(
-    given: Given, source: Source, state: Iterates, at: Layout, pixel: tl.tensor, KIND: Kind
-) -> tuple:
-    """Copies an iterate to `state`. Returns its error and size, and the error of x = 0."""
-    zero = tl.zeros(pixel.shape, given.data.dtype.element_ty)
+def settle(arrays: Operands, source: Source, at: Place, KIND: Kind) -> tuple:
+    """Copies a block of an iterate to `arrays.x`, `flow` and `carried`, and measures it.
+
+    Returns its error, the size that this is relative to, and the error that x = 0 would have. They
+    are the duality gap and the Lagrangian, or a tangent's squared KKT residual and squared data.
+    """
+    zero = tl.zeros([KIND.block], arrays.data.dtype.element_ty)
     error, size, error_at_zero, magnitude = zero, zero, zero, zero
     for channel in range(at.channels):
-        plane, origin = at.problem * at.channels + channel, source.slot * at.channels + channel
-        x, data = read(source.state.x, origin, at, pixel), read(given.data, plane, at, pixel)
-        wanted = pulled(given, source, at, pixel, channel, False, KIND)
-        best = confine(given, at, pixel, channel, wanted, KIND)
-        data = confine(given, at, pixel, channel, data, KIND)
+        here = in_channel(at, channel)
+        x, implied = read(source.x, here), implied_x(arrays, source, here, False, KIND)
+        best = confine(arrays, here, implied, KIND)
+        data = confine(arrays, here, read(arrays.data, here), KIND)
         if KIND.tangent:
             error += (best - x) * (best - x)
             size += data * data
         else:
-            error += (best - x) * ((best - x) / 2 + (wanted - best))
+            error += (best - x) * ((best - x) / 2 + (implied - best))
             size += (data - x) * (data - x) / 2
-        error_at_zero += wanted * wanted / 2
+        error_at_zero += implied * implied / 2
         magnitude += tl.abs(x)
-        write(state.x, plane, at, pixel, x)
+        write(arrays.x, here, x)
         for axis in tl.range(KIND.ndim, loop_unroll_factor=KIND.unrolled):
-            t = read(source.state.carried, origin * KIND.ndim + axis, at, pixel)
-            p = flow(given, source, at, pixel, channel, axis, False, KIND)
-            write(state.carried, plane * KIND.ndim + axis, at, pixel, t)
-            write(state.flow, plane * KIND.ndim + axis, at, pixel, p)
-    widest = tl.load(given.axis_weights)
+            edge, p = along(here, axis), flow(arrays, source, here, axis, False, KIND)
+            write(arrays.carried, edge, read(source.carried, edge))
+            write(arrays.flow, edge, p)
+    widest = tl.load(arrays.axis_weights)
     for axis in tl.range(KIND.ndim, loop_unroll_factor=KIND.unrolled):
-        widest = tl.maximum(widest, tl.load(given.axis_weights + axis))
-    noise = _ROUNDING * KIND.eps * widest * magnitude
+        widest = tl.maximum(widest, tl.load(arrays.axis_weights + axis))
+    noise = _JUMP_ULPS * KIND.eps * widest * magnitude
     for group in tl.range(KIND.ndim // KIND.grouped, loop_unroll_factor=KIND.unrolled):
-        of_group, work = _group_sums(given, source, at, pixel, noise, group, KIND)
+        of_group, work = _group_sums(arrays, source, at, noise, group, KIND)
         error += of_group
         size += work
-    return total(error, at, pixel), total(size, at, pixel), total(error_at_zero, at, pixel)
+    return total(error, at), total(size, at), total(error_at_zero, at)
 
 
 @triton.jit
 def judged(error: tl.tensor, size: tl.tensor, tol: tl.tensor, KIND: Kind) -> tuple:
-    """The status and the residual."""
+    """The status and the residual, from a problem's totals of `settle`."""
     residual = tl.where(error == 0, 0, error / tl.where(size < 0, 0, size))
     if KIND.tangent:
         residual = tl.sqrt(residual)
@@ -142,8 +115,8 @@ def judged(error: tl.tensor, size: tl.tensor, tol: tl.tensor, KIND: Kind) -> tup
 
 @triton.jit
 def record(
-    verdicts: Verdicts, problem: tl.tensor, status: tl.tensor, done: tl.tensor, residual: tl.tensor
+    checks: Checks, problem: tl.tensor, status: tl.tensor, done: tl.tensor, residual: tl.tensor
 ) -> None:
-    tl.store(verdicts.status + problem, status)
-    tl.store(verdicts.iterations + problem, done)
-    tl.store(verdicts.residual + problem, residual)
+    tl.store(checks.status + problem, status)
+    tl.store(checks.iterations + problem, done)
+    tl.store(checks.residual + problem, residual)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import triton
@@ -20,31 +19,36 @@ from ..problem.scaling import Shapes
 from ..solve.fused import Buffers, stays_resident
 from ..solve.iteration import TVProblem
 from ..solve.steps import LONGEST_TABLE, Steps
-from .backward import Gradients, Point
-from .checks import Verdicts
+from .backward import Solved
+from .checks import Checks
+from .places import Kind, Operands
 from .regions import Regions, regions_kernel
-from .resident import Checks, solving_kernel, whole_kernel
-from .stencil import Given, Iterates, Kind
+from .resident import solving_kernel, whole_kernel
 from .tangent import tangent_kernel
 from .tiled import iteration_kernel, judging_kernel, settling_kernel
 
 BLOCK = 128  # one pixel for each thread of Triton's four warps; with more, volumes spill registers
 # Left to itself, NVIDIA's assembler spills a few to fit more programs. AMD's has no such option.
 _OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
-_ALIGNMENT = 16  # bytes; Triton compiles another binary for a pointer without it
-_KEPT = 16  # tables of a few megabytes at most, and constants
+_POINTER_ALIGNMENT = 16  # bytes; Triton compiles another binary for a pointer without it
+_KEPT_TABLES = 16  # each of a few megabytes at most
+_RUNNING = Status.MAX_ITER.value
 
 _Made = TypeVar("_Made")
+_Outcome = tuple[Tensor, Tensor, Tensor]  # the status, the iterations and the residual
 
 
-@functools.lru_cache(_KEPT)
+@functools.lru_cache(_KEPT_TABLES)
 @torch.inference_mode(False)
 def _remembered(stream: object, make: Callable[..., _Made], *key: Hashable) -> _Made:
     return make(*key)
 
 
 def _kept(make: Callable[..., _Made], like: Tensor, *key: Hashable) -> _Made:
-    """Per stream, so that nothing is read before it is written or after it is dropped."""
+    """Returns make(*key, dtype, device) from a cache.
+
+    Each stream has its own, so that nothing is read before it is written or after it is dropped.
+    """
     if like.is_cuda and torch.cuda.is_current_stream_capturing():  # a graph outlives the cache
         return make(*key, like.dtype, like.device)
     stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
@@ -52,55 +56,47 @@ def _kept(make: Callable[..., _Made], like: Tensor, *key: Hashable) -> _Made:
 
 
 def _numbers(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Without a copy from the host, which a CUDA graph could not hold."""
+    """Makes a tensor without a copy from the host, which a CUDA graph could not hold."""
     return torch.stack([torch.full((), value, dtype=dtype, device=device) for value in values])
 
 
-def _whole_run(steps: Steps, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Checks]:
-    (tol, max_iter, *_), stops = steps.settings, [*steps.stops(), -1]
+def _whole_run(steps: Steps, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """The table of all iterations, and the `stops` and `tol` of their `Checks`."""
+    settings, stops = steps.settings, [*steps.stops(), -1]
+    tol = settings.tol
     listed = torch.tensor(stops, device=device) if tol else _numbers(stops, torch.int64, device)
-    table = steps.table(0, max_iter + 1, torch.empty(0, dtype=dtype, device=device))
-    return table.detach(), Checks(listed.int(), _numbers([tol], dtype, device))
+    table = steps.table(0, settings.max_iter + 1, torch.empty(0, dtype=dtype, device=device))
+    return table.detach(), listed.int(), _numbers([tol], dtype, device)
 
 
-def _run_of(steps: Steps, like: Tensor) -> tuple[Tensor, Checks]:
-    shared = steps.shared
-    return _kept(_whole_run, like, steps) if shared else _whole_run(steps, like.dtype, like.device)
+def _outcome(checks: Checks) -> _Outcome:
+    return checks.status, checks.iterations, checks.residual
 
 
-def _usable(tensor: Tensor) -> Tensor:
+def _aligned(tensor: Tensor) -> Tensor:
     tensor = tensor.detach().contiguous()
-    return tensor.clone() if tensor.data_ptr() % _ALIGNMENT else tensor
+    return tensor.clone() if tensor.data_ptr() % _POINTER_ALIGNMENT else tensor
 
 
-class _Batch:
-    """What all launches on these problems share."""
+class _Launcher:
+    """What all launches on one batch share."""
 
     def __init__(self, projection: Projection, data: Tensor) -> None:
-        (weights, *flags), (count, channels, *shape) = projection.geometry, data.shape
-        field, tangent = (
-            projection.geometry.field_shape(data.shape),
-            not isinstance(projection, Ball),
-        )
+        geometry, skew, (count, channels, *shape) = projection.geometry, projection.skew, data.shape
+        field, ndim = geometry.field_shape(data.shape), geometry.ndim
         if isinstance(projection, Ball):
             bound, normal, limits = projection.weight, None, projection.box
         else:
             bound, normal, limits = projection.softness[:, 0], projection.normal, projection.free
-        mapped, skew = tangent or projection.has_weight_map, projection.skew
-        bound = bound.expand(-1, -1, *shape) if mapped else bound
-        skew = None if skew is None else skew.expand(count, 1, *field[2:])
-        arrays = (data if a is None else a for a in (data, bound, normal, skew, limits))
-        self.fixed = *map(_usable, arrays), _kept(_numbers, data, weights)
-        ndim, (periodic, isotropic, coupled) = len(shape), flags
         kind = Kind(
             ndim=ndim,
             unrolled=ndim if ndim < 3 else 1,
-            grouped=ndim if isotropic else 1,
-            periodic=periodic,
-            isotropic=isotropic,
-            coupled=coupled,
-            tangent=tangent,
-            mapped=mapped,
+            grouped=ndim if geometry.isotropic else 1,
+            periodic=geometry.periodic,
+            isotropic=geometry.isotropic,
+            coupled=geometry.coupled,
+            tangent=normal is not None,
+            weight_map=projection.has_weight_map,
             per_axis=bound.shape[1] > 1,
             skewed=skew is not None,
             confined=limits is not None,
@@ -108,87 +104,94 @@ class _Batch:
             saturation=saturation(data.dtype),
             block=BLOCK,
         )
+        bound = bound.expand(-1, -1, *shape) if kind.weight_map or kind.tangent else bound
+        skew = None if skew is None else skew.expand(count, 1, *field[2:])
+        given = (_aligned(data if a is None else a) for a in (data, bound, normal, skew, limits))
+        scratch = map(data.new_empty, [(count, channels), (2, *data.shape), (2, *field)])
+        self.fixed = *given, _kept(_numbers, data, geometry.axis_weights), *scratch
         self.kind = Kind._make(map(tl.constexpr, kind))
         self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
         self.count, self.data, self.field = count, data, field
-        carried = data.new_empty(2, *field)
-        self.spare = Iterates(data.new_empty(2, *data.shape), carried, carried)
 
-    def given(self, table: Tensor) -> Given:
-        return Given._make((*self.fixed, _usable(table)))
+    def operands(self, table: Tensor, state: Buffers) -> Operands:
+        return Operands._make((*self.fixed, _aligned(table), *state))
 
-    def verdicts(self) -> Verdicts:
-        counts = [self.data.new_empty(self.count, dtype=torch.int64) for _ in range(2)]
-        return Verdicts._make((*counts, self.data.new_empty(self.count)))
+    def launch(self, kernel: Any, programs: int, *arguments: object) -> None:
+        kernel[programs,](*arguments, *self.sizes, self.kind, **_OPTIONS)
 
-    def device(self) -> contextlib.AbstractContextManager[object]:
-        return (
-            torch.cuda.device(self.data.device) if self.data.is_cuda else contextlib.nullcontext()
+    def plan(self, steps: Steps) -> tuple[Tensor, Checks]:
+        """The table of a whole solve, and its checks with room for the outcome."""
+        like, count = self.data, self.count
+        table, stops, tol = (
+            _kept(_whole_run, like, steps)
+            if steps.shared
+            else _whole_run(steps, like.dtype, like.device)
         )
+        status, iterations = (like.new_empty(count, dtype=torch.int64) for _ in range(2))
+        return table, Checks(stops, tol, status, iterations, like.new_empty(count))
+
+    def run_resident(
+        self, kernel: Any, steps: Steps, state: Buffers, *arguments: object
+    ) -> _Outcome:
+        """Launches a kernel that takes each problem to its end."""
+        with torch.cuda.device_of(self.data):
+            table, checks = self.plan(steps)
+            self.launch(kernel, self.count, self.operands(table, state), checks, *arguments)
+        return _outcome(checks)
+
+    def empty_state(self) -> Buffers:
+        return Buffers._make(map(self.data.new_empty, (self.data.shape, self.field, self.field)))
 
 
-class _Sweep(_Batch):
+class TritonSweep(_Launcher):
+    """The `Sweep` of `_denoise.solve.fused` on a GPU."""
+
     def __init__(self, problem: TVProblem) -> None:
         super().__init__(problem.projection, problem.data)
-        self.steps, self.blocks = problem.steps, triton.cdiv(self.sizes[1], BLOCK)
+        self.steps, self.blocks = problem.steps, triton.cdiv(problem.data.shape[2:].numel(), BLOCK)
         self.sums = self.data.new_empty(self.count, self.blocks, 2, dtype=torch.float64)
 
     @functools.cached_property
     def _all_running(self) -> Tensor:
-        return self.data.new_full((self.count,), int(Status.MAX_ITER), dtype=torch.int64)
+        return self.data.new_full((self.count,), _RUNNING, dtype=torch.int64)
 
     @functools.cached_property
-    def _unmixed(self) -> Tensor:
-        """A t for rules that never use it."""
+    def _zero_field(self) -> Tensor:
         return self.data.new_zeros(self.field)
 
-    def _state(self, state: Buffers) -> Iterates:
-        return Iterates(
-            state.x, state.flow, self._unmixed if state.carried is None else state.carried
-        )
+    def _with_t(self, state: Buffers) -> Buffers:
+        """The kernels read and write t even under rules that never use it."""
+        return state._replace(carried=self._zero_field) if state.carried is None else state
 
-    def _stretch(self, state: Buffers, table: Tensor, status: Tensor) -> None:
-        shared = self.given(table), self._state(state), self.spare, status
-        grid = (self.count * self.blocks,)
+    def _run_rows(self, state: Buffers, table: Tensor, status: Tensor) -> None:
+        """Runs the table on the problems that are running, and fills `sums`."""
+        arrays, programs = self.operands(table, self._with_t(state)), self.count * self.blocks
         for index in range(len(table)):
-            iteration_kernel[grid](*shared, index, *self.sizes, self.kind, **_OPTIONS)
-        settling_kernel[grid](
-            *shared, self.sums, len(table) - 1, *self.sizes, self.kind, **_OPTIONS
-        )
+            self.launch(iteration_kernel, programs, arrays, status, index)
+        self.launch(settling_kernel, programs, arrays, status, self.sums, len(table) - 1)
 
     def advance(
         self, state: Buffers, table: Tensor, first: int, live: Tensor | None, summed: bool = True
-    ) -> tuple[Tensor, Tensor] | None:
-        with self.device():
-            running = self._all_running if live is None else live * int(Status.MAX_ITER)
-            self._stretch(state, table, running)
-        if not summed:
-            return None
-        error, size = self.sums.sum(1).unbind(-1)
-        return error, size
+    ) -> tuple[Tensor, ...] | None:
+        with torch.cuda.device_of(self.data):
+            self._run_rows(state, table, self._all_running if live is None else live * _RUNNING)
+        return self.sums.sum(1).unbind(-1) if summed else None
 
-    def finish(self, state: Buffers) -> tuple[Tensor, Tensor, Tensor] | None:
+    def finish(self, state: Buffers) -> _Outcome | None:
         if self.steps.settings.max_iter >= LONGEST_TABLE:
             return None
-        with self.device():
-            (table, checks), verdicts = _run_of(self.steps, self.data), self.verdicts()
-            if stays_resident(self.data.shape):
-                arrays = self.given(table), self._state(state), self.spare, checks, verdicts
-                solving_kernel[self.count,](*arrays, *self.sizes, self.kind, **_OPTIONS)
-                return verdicts
-            first, status = 0, verdicts.status.fill_(int(Status.MAX_ITER))
+        if stays_resident(self.data.shape):
+            return self.run_resident(solving_kernel, self.steps, self._with_t(state))
+        with torch.cuda.device_of(self.data):
+            table, checks = self.plan(self.steps)
+            first, status = 0, checks.status.fill_(_RUNNING)
             for stop in self.steps.stops():
-                if first and not (status == int(Status.MAX_ITER)).any():
+                if first and not (status == _RUNNING).any():
                     break
-                self._stretch(state, table[first : stop + 1], status)
-                arguments = self.sums, verdicts, checks.tol, self.blocks, stop, self.kind
-                judging_kernel[self.count,](*arguments)
+                self._run_rows(state, table[first : stop + 1], status)
+                judging_kernel[self.count,](self.sums, checks, self.blocks, stop, self.kind)
                 first = stop + 1
-        return verdicts
-
-
-def make_sweep(problem: TVProblem) -> _Sweep:
-    return _Sweep(problem)
+        return _outcome(checks)
 
 
 def solve_small(
@@ -199,47 +202,40 @@ def solve_small(
     usual: tuple[float, float],
     start: object,
 ) -> tuple[Solution, None]:
-    """In one launch, whatever the values are. A negative weight gives NOT_FINITE."""
+    """Solves from a cold start in one launch, and declines no problem, unlike the CPU's twin.
+
+    A negative weight gives NOT_FINITE.
+    """
     signal, weight = shapes.stacked(signal).contiguous(), shapes.stacked_weight(weight)
     if shapes.has_weight_map:
         weight = weight.expand(-1, -1, *signal.shape[2:]).contiguous()
-    x, data = (signal.new_empty(signal.shape) for _ in range(2))
-    batch = _Batch(Ball(shapes.geometry, weight.new_empty(weight.shape)), data)
-    state = Iterates(x, signal.new_empty(batch.field), signal.new_empty(batch.field))
-    with batch.device():
-        (table, checks), verdicts = _run_of(steps, signal), batch.verdicts()
-        user = signal, weight, weight.stride(0), signal.new_empty(signal.shape[:2])
-        arrays = batch.given(table), state, batch.spare, checks, verdicts
-        whole_kernel[batch.count,](*user, *arrays, *batch.sizes, batch.kind, **_OPTIONS)
-    outcome = (part.view(shapes.batch) for part in verdicts)
-    return Solution(x.view(shapes.signal), state.flow.view(shapes.field), *outcome), None
+    ball = Ball(shapes.geometry, weight.new_empty(weight.shape))  # the kernel fills both
+    launcher = _Launcher(ball, signal.new_empty(signal.shape))
+    state = launcher.empty_state()
+    outcome = launcher.run_resident(whole_kernel, steps, state, signal, weight, weight.stride(0))
+    per_problem = (part.view(shapes.batch) for part in outcome)
+    return Solution(state.x.view(shapes.signal), state.flow.view(shapes.field), *per_problem), None
 
 
 def small_gradient(
     ball: Ball, signal: Tensor, found: Solution, grad: Tensor, steps: Steps
-) -> tuple[Tensor, Tensor, Verdicts | None]:
-    """In one launch: the gradients of the input and the weight, and how an isotropic one ended.
+) -> tuple[Tensor, Tensor, _Outcome | None]:
+    """Returns the gradients of the input and the weight, and how an isotropic solve for them ended.
 
-    `steps` are those of the tangent problem, or of the polish.
+    It takes one launch. `steps` are those of the tangent problem, or of the polish.
     """
     geometry, (count, _, *shape), mapped = ball.geometry, grad.shape, ball.has_weight_map
     weight = ball.weight.expand(-1, -1, *shape) if mapped else ball.weight
-    point = Point._make(map(_usable, (signal, weight, *found)))
-    new, field = grad.new_empty, geometry.field_shape(grad.shape)
-    gradients = Gradients(_usable(grad), new(grad.shape), new(weight.shape))
-    projection: Projection = Ball(geometry, new(weight.shape))
+    new, field, outcome = grad.new_empty, geometry.field_shape(grad.shape), None
+    given = map(_aligned, (signal, weight, *found, grad))
+    solved = Solved._make((*given, new(grad.shape), new(weight.shape)))
     if geometry.isotropic:
-        projection = Tangent(geometry, new(field), new(count, 1, 1, *shape))
-    batch = _Batch(projection, new(grad.shape))
-    state = Iterates(new(grad.shape), new(field), new(field))
-    with batch.device():
-        table, checks = _run_of(steps, grad)
-        arrays = point, gradients, new(count), batch.given(table), state, batch.spare, checks
-        rest, verdicts = (*batch.sizes[1:], batch.kind), None
-        if geometry.isotropic:
-            tangent_kernel[count,](*arrays, verdicts := batch.verdicts(), *rest, mapped, **_OPTIONS)
-        else:
-            labels, flat = (new(size, dtype=torch.int32) for size in (grad.shape, field))
-            regions = Regions(labels, flat, new(count, 3, *shape, dtype=torch.float64))
-            regions_kernel[count,](*arrays, regions, *rest, **_OPTIONS)
-    return gradients.of_input, gradients.of_weight, verdicts
+        tangent = Tangent(geometry, new(field), new(count, 1, 1, *shape), has_weight_map=mapped)
+        launcher = _Launcher(tangent, new(grad.shape))
+        outcome = launcher.run_resident(tangent_kernel, steps, launcher.empty_state(), solved)
+    else:
+        labels, flat = (new(size, dtype=torch.int32) for size in (grad.shape, field))
+        regions = Regions(labels, flat, *(new(grad.shape, dtype=torch.float64) for _ in range(3)))
+        launcher = _Launcher(Ball(geometry, new(weight.shape)), new(grad.shape))
+        launcher.run_resident(regions_kernel, steps, launcher.empty_state(), solved, regions)
+    return solved.signal_grad, solved.weight_grad, outcome

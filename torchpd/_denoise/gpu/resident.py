@@ -1,110 +1,108 @@
 """Kernels with one program per small problem, which runs it to its end in one launch.
 
 Threads hand values on through global memory. Only a barrier orders those accesses, and every
-thread takes the same branches, since each depends on scalars alone.
+thread takes the same branches, since each depends on scalars alone. `at` is always the problem's
+first block.
 """
-
-from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
 from ..problem.scaling import LARGEST_WEIGHT
-from .checks import NOT_FINITE, RUNNING, Verdicts, judged, record, settle, total
-from .stencil import Given, Iterates, Kind, Layout, iterate, read, result_of, write
-from .tiled import SIZES
+from .checks import NOT_FINITE, RUNNING, Checks, judged, record, settle
+from .places import (
+    SIZES,
+    Kind,
+    Operands,
+    Place,
+    along,
+    in_channel,
+    in_layer,
+    place_of,
+    read,
+    shifted,
+    total,
+    write,
+)
+from .stencil import iterate, result_of
 
 _LARGEST_WEIGHT = tl.constexpr(LARGEST_WEIGHT)
 
 
-class Checks(NamedTuple):
-    stops: tl.tensor  # the rows that a check follows, and then −1
-    tol: tl.tensor
-
-
 @triton.jit
-def _stretch(
-    given: Given,
-    state: Iterates,
-    spare: Iterates,
-    at: Layout,
-    start: tl.tensor,
-    stop: tl.tensor,
-    KIND: Kind,
-) -> tuple:
-    """The rows from `start` to `stop`. Returns the sums of `settle`."""
-    lanes, zero = tl.arange(0, KIND.block), tl.zeros([], tl.float64)
+def _run_rows(arrays: Operands, at: Place, start: tl.tensor, stop: tl.tensor, KIND: Kind) -> tuple:
+    """Runs the table's rows from `start` to `stop`, and returns the totals of `settle`."""
     for index in range(start, stop + 1):
         for first in range(0, at.size, KIND.block):
-            iterate(given, state, spare, at, first + lanes, index, start, KIND)
+            iterate(arrays, shifted(at, first), index, start, KIND)
         tl.debug_barrier()
+    zero, result = tl.zeros([], tl.float64), result_of(arrays, at, stop)
     error, size, error_at_zero = zero, zero, zero
     for first in range(0, at.size, KIND.block):
-        sums = settle(given, result_of(given, spare, at, stop), state, at, first + lanes, KIND)
-        error, size, error_at_zero = error + sums[0], size + sums[1], error_at_zero + sums[2]
+        own_error, own_size, own_at_zero = settle(arrays, result, shifted(at, first), KIND)
+        error += own_error
+        size += own_size
+        error_at_zero += own_at_zero
     tl.debug_barrier()
     return error, size, error_at_zero
 
 
 @triton.jit
-def solve(
-    given: Given,
-    state: Iterates,
-    spare: Iterates,
-    checks: Checks,
-    at: Layout,
-    energy: tl.tensor,
-    KIND: Kind,
-) -> tuple:
-    """The status, the iterations, the residual, and whether x = 0 passed in place of the iterate.
+def solve(arrays: Operands, checks: Checks, at: Place, energy: tl.tensor, KIND: Kind) -> tuple:
+    """Iterates to the problem's end, and records its outcome in `checks`.
 
-    That is tried where `energy`, the objective there, is positive. Under a huge weight the
-    iterate's rounding alone would keep its gap open.
+    Returns the status, the residual, and whether x = 0 passed in place of the iterate. That is
+    tried where `energy`, the objective there, is positive: under a huge weight the iterate's
+    rounding alone would keep its gap open.
     """
-    tol, zero = tl.load(checks.tol), tl.zeros([], tl.float64)
+    tol, residual = tl.load(checks.tol), tl.zeros([], tl.float64)
     check, done, stop = tl.zeros([], tl.int32), tl.full([], -1, tl.int32), tl.load(checks.stops)
-    status, residual, flat = tl.full([], RUNNING, tl.int32), zero, tl.zeros([], tl.int1)
+    status, flat = tl.full([], RUNNING, tl.int32), tl.zeros([], tl.int1)
     while (status == RUNNING) & (stop >= 0):
-        error, size, error_at_zero = _stretch(given, state, spare, at, done + 1, stop, KIND)
+        error, size, error_at_zero = _run_rows(arrays, at, done + 1, stop, KIND)
         status, residual = judged(error, size, tol, KIND)
         flat = (status == RUNNING) & (error_at_zero < tol * (energy - error_at_zero))
         if flat:
             status, residual = judged(error_at_zero, energy - error_at_zero, tol, KIND)
         check, done = check + 1, stop
         stop = tl.load(checks.stops + check)
-    return status, done, residual, flat
+    record(checks, at.problem, status, done, residual)
+    return status, residual, flat
 
 
 @triton.jit(do_not_specialize=SIZES)
 def solving_kernel(
-    given: Given,
-    state: Iterates,
-    spare: Iterates,
+    arrays: Operands,
     checks: Checks,
-    verdicts: Verdicts,
     channels: tl.tensor,
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
     KIND: Kind,
 ) -> None:
-    at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
-    status, done, residual, _ = solve(given, state, spare, checks, at, 0.0, KIND)
-    record(verdicts, at.problem, status, done, residual)
+    """Solves problems that are in the solver's units, from the start in `arrays`."""
+    solve(arrays, checks, place_of(tl.program_id(0), channels, size, plane, width, KIND), 0.0, KIND)
 
 
 @triton.jit
-def span_of(array: tl.tensor, plane: tl.tensor, at: Layout, KIND: Kind) -> tuple:
-    """The least and the largest value, and the mean."""
-    low = tl.load(array + plane * at.size)
+def span_of(array: tl.tensor, at: Place, KIND: Kind) -> tuple:
+    """The least value of a layer, its largest, and its mean."""
+    low = tl.load(array + at.layer * at.size)
     high, mean = low, tl.zeros([], tl.float64)
     for first in range(0, at.size, KIND.block):
-        pixel = first + tl.arange(0, KIND.block)
-        values = read(array, plane, at, pixel)
-        low = tl.minimum(low, tl.min(tl.where(pixel < at.size, values, low)))
-        high = tl.maximum(high, tl.max(tl.where(pixel < at.size, values, high)))
-        mean += total(values / at.size, at, pixel)
+        here = shifted(at, first)
+        values, exists = read(array, here), here.pixel < at.size
+        low = tl.minimum(low, tl.min(tl.where(exists, values, low)))
+        high = tl.maximum(high, tl.max(tl.where(exists, values, high)))
+        mean += total(values / at.size, here)
     return low, high, mean.to(low.dtype)
+
+
+@triton.jit
+def write_flow(arrays: Operands, edge: Place, start: tl.tensor) -> None:
+    """Sets the flow of a start, and with it t."""
+    write(arrays.flow, edge, start)
+    write(arrays.carried, edge, start)
 
 
 @triton.jit
@@ -112,69 +110,56 @@ def start_cold(
     signal: tl.tensor,
     centered: tl.tensor,
     usable: tl.tensor,
-    centers: tl.tensor,
-    given: Given,
-    state: Iterates,
-    at: Layout,
+    arrays: Operands,
+    at: Place,
     KIND: Kind,
 ) -> tuple:
-    """The twin of `scale`: fills the centers, the given data and `state`.
+    """Scales the signal to size 1, and makes it the data and the start: the twin of `scale`.
 
-    Returns the unit, and the objective at x = 0.
+    Returns the unit, and the objective at x = 0. A problem that is not `usable` becomes NaN.
     """
     extent, energy = tl.zeros([], signal.dtype.element_ty), tl.zeros([], tl.float64)
     for channel in range(at.channels):
-        own = at.problem * at.channels + channel
-        low, high, mean = span_of(signal, own, at, KIND)
+        own = in_channel(at, channel)
+        low, high, mean = span_of(signal, own, KIND)
         center = tl.where(centered, tl.minimum(tl.maximum(mean, low), high), 0)
         extent = tl.maximum(extent, tl.maximum(high - center, center - low))
-        usable &= 0 * mean + 0 * extent == 0
-        tl.store(centers + own, center)
+        usable &= 0 * mean + 0 * extent == 0  # both are finite
+        tl.store(arrays.centers + own.layer, center)
     exponent = tl.floor(tl.log2(tl.where(extent > 0, extent, 1)) + 0.4)
     widest = 125 if KIND.eps > 1e-10 else 1021  # the unit and its inverse stay normal numbers
     unit = tl.exp2(tl.minimum(tl.maximum(exponent, -widest), widest))
     tl.debug_barrier()
     for first in range(0, at.size, KIND.block):
-        pixel = first + tl.arange(0, KIND.block)
         for channel in range(at.channels):
-            own = at.problem * at.channels + channel
-            data = (read(signal, own, at, pixel) - tl.load(centers + own)) * (1 / unit)
+            here = in_channel(shifted(at, first), channel)
+            data = (read(signal, here) - tl.load(arrays.centers + here.layer)) * (1 / unit)
             data = tl.where(usable, data, float("nan"))
-            energy += total(data * data / 2, at, pixel)
-            write(given.data, own, at, pixel, data)
-            write(state.x, own, at, pixel, data)
+            energy += total(data * data / 2, here)
+            write(arrays.data, here, data)
+            write(arrays.x, here, data)
             for axis in tl.static_range(KIND.ndim):
-                write(state.flow, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
-                write(state.carried, own * KIND.ndim + axis, at, pixel, tl.zeros_like(data))
+                write_flow(arrays, along(here, axis), tl.zeros_like(data))
     tl.debug_barrier()
     return unit, energy
 
 
 @triton.jit
-def set_up(
-    signal: tl.tensor,
-    weight: tl.tensor,
-    centers: tl.tensor,
-    given: Given,
-    state: Iterates,
-    at: Layout,
-    KIND: Kind,
-) -> tuple:
-    """`start_cold`, and the given bound from this problem's `weight`."""
-    if KIND.mapped:
-        least, most, mean = span_of(weight, 0, at, KIND)
+def set_up(signal: tl.tensor, weight: tl.tensor, arrays: Operands, at: Place, KIND: Kind) -> tuple:
+    """Does `start_cold`, and also scales the weight, which points at this problem's own."""
+    if KIND.weight_map:
+        least, most, mean = span_of(weight, in_layer(at, 0), KIND)
     else:
         least = tl.load(weight)
         most, mean = least, least
-    usable = (0 * mean == 0) & (least >= 0)
-    unit, energy = start_cold(signal, most != 0, usable, centers, given, state, at, KIND)
-    if KIND.mapped:
+    unit, energy = start_cold(signal, most != 0, (0 * mean == 0) & (least >= 0), arrays, at, KIND)
+    if KIND.weight_map:
         for first in range(0, at.size, KIND.block):
-            pixel = first + tl.arange(0, KIND.block)
-            limit = tl.minimum(read(weight, 0, at, pixel) / unit, _LARGEST_WEIGHT)
-            write(given.bound, at.problem, at, pixel, limit)
+            here = shifted(at, first)
+            limit = tl.minimum(read(weight, in_layer(here, 0)) / unit, _LARGEST_WEIGHT)
+            write(arrays.bound, in_layer(here, at.problem), limit)
     else:
-        tl.store(given.bound + at.problem, tl.minimum(most / unit, _LARGEST_WEIGHT))
+        tl.store(arrays.bound + at.problem, tl.minimum(most / unit, _LARGEST_WEIGHT))
     tl.debug_barrier()
     return unit, energy
 
@@ -183,33 +168,27 @@ def set_up(
     do_not_specialize=["stride", *SIZES], do_not_specialize_on_alignment=["signal", "weight"]
 )
 def whole_kernel(
+    arrays: Operands,
+    checks: Checks,
     signal: tl.tensor,
     weight: tl.tensor,
     stride: tl.tensor,
-    centers: tl.tensor,
-    given: Given,
-    state: Iterates,
-    spare: Iterates,
-    checks: Checks,
-    verdicts: Verdicts,
     channels: tl.tensor,
     size: tl.tensor,
     plane: tl.tensor,
     width: tl.tensor,
     KIND: Kind,
 ) -> None:
-    """From the user's units to x and the dual, in `state`. It fills the given data and bound."""
-    at = Layout(tl.program_id(0).to(tl.int64), channels if KIND.coupled else 1, size, plane, width)
-    unit, energy = set_up(signal, weight + at.problem * stride, centers, given, state, at, KIND)
-    status, done, residual, flat = solve(given, state, spare, checks, at, energy, KIND)
-    record(verdicts, at.problem, status, done, residual)
+    """Scales a problem, solves it, and leaves x and the dual in `arrays`, in the user's units."""
+    at = place_of(tl.program_id(0), channels, size, plane, width, KIND)
+    unit, energy = set_up(signal, weight + at.problem * stride, arrays, at, KIND)
+    status, _, flat = solve(arrays, checks, at, energy, KIND)
     unit = tl.where(status == NOT_FINITE, float("nan"), unit)
     for first in range(0, size, KIND.block):
-        pixel = first + tl.arange(0, KIND.block)
         for channel in range(at.channels):
-            own = at.problem * at.channels + channel
-            x = tl.where(flat, 0, read(state.x, own, at, pixel))
-            write(state.x, own, at, pixel, tl.load(centers + own) + unit * x)
+            here = in_channel(shifted(at, first), channel)
+            x = tl.where(flat, 0, read(arrays.x, here))
+            write(arrays.x, here, tl.load(arrays.centers + here.layer) + unit * x)
             for axis in tl.static_range(KIND.ndim):
-                edge = own * KIND.ndim + axis
-                write(state.flow, edge, at, pixel, -unit * read(state.flow, edge, at, pixel))
+                edge = along(here, axis)
+                write(arrays.flow, edge, -unit * read(arrays.flow, edge))

@@ -6,27 +6,23 @@ Problems whose status is not RUNNING are left alone.
 import triton
 import triton.language as tl
 
-from .checks import RUNNING, Verdicts, judged, record, settle
-from .stencil import Given, Iterates, Kind, Layout, iterate, result_of
-
-SIZES = ["channels", "size", "plane", "width"]
+from .checks import RUNNING, Checks, judged, record, settle
+from .places import SIZES, Kind, Operands, Place, place_of, shifted
+from .stencil import iterate, result_of
 
 
 @triton.jit
-def _block(
+def _own_block(
     channels: tl.tensor, size: tl.tensor, plane: tl.tensor, width: tl.tensor, KIND: Kind
-) -> tuple:
-    blocks = tl.cdiv(size, KIND.block)
-    pixel = (tl.program_id(0) % blocks) * KIND.block + tl.arange(0, KIND.block)
-    problem = (tl.program_id(0) // blocks).to(tl.int64)
-    return Layout(problem, channels if KIND.coupled else 1, size, plane, width), pixel
+) -> Place:
+    program, blocks = tl.program_id(0), tl.cdiv(size, KIND.block)
+    first = place_of(program // blocks, channels, size, plane, width, KIND)
+    return shifted(first, program % blocks * KIND.block)
 
 
 @triton.jit(do_not_specialize=["index", *SIZES])
 def iteration_kernel(
-    given: Given,
-    state: Iterates,
-    spare: Iterates,
+    arrays: Operands,
     status: tl.tensor,
     index: tl.tensor,
     channels: tl.tensor,
@@ -35,16 +31,15 @@ def iteration_kernel(
     width: tl.tensor,
     KIND: Kind,
 ) -> None:
-    at, pixel = _block(channels, size, plane, width, KIND)
+    """Runs row `index` of the table."""
+    at = _own_block(channels, size, plane, width, KIND)
     if tl.load(status + at.problem) == RUNNING:
-        iterate(given, state, spare, at, pixel, index, 0, KIND)
+        iterate(arrays, at, index, 0, KIND)
 
 
 @triton.jit(do_not_specialize=["index", *SIZES])
 def settling_kernel(
-    given: Given,
-    state: Iterates,
-    spare: Iterates,
+    arrays: Operands,
     status: tl.tensor,
     sums: tl.tensor,
     index: tl.tensor,
@@ -54,31 +49,28 @@ def settling_kernel(
     width: tl.tensor,
     KIND: Kind,
 ) -> None:
-    at, pixel = _block(channels, size, plane, width, KIND)
+    """Hands out the result of row `index`, and writes each block's error and size to `sums`."""
+    at = _own_block(channels, size, plane, width, KIND)
     if tl.load(status + at.problem) == RUNNING:
-        error, scale, _ = settle(given, result_of(given, spare, at, index), state, at, pixel, KIND)
+        error, scale, _ = settle(arrays, result_of(arrays, at, index), at, KIND)
         tl.store(sums + 2 * tl.program_id(0), error)
         tl.store(sums + 2 * tl.program_id(0) + 1, scale)
 
 
 @triton.jit(do_not_specialize=["blocks", "done"])
 def judging_kernel(
-    sums: tl.tensor,
-    verdicts: Verdicts,
-    tol: tl.tensor,
-    blocks: tl.tensor,
-    done: tl.tensor,
-    KIND: Kind,
+    sums: tl.tensor, checks: Checks, blocks: tl.tensor, done: tl.tensor, KIND: Kind
 ) -> None:
-    """One program per problem. Atomic sums would make the stop depend on their order."""
+    """Totals one problem's `sums` and tests it. Atomic sums would vary with their order."""
     problem = tl.program_id(0).to(tl.int64)
-    running = tl.load(verdicts.status + problem) == RUNNING
+    running = tl.load(checks.status + problem) == RUNNING
     tl.debug_barrier()  # every thread has read the status before one overwrites it
     if running:
         error, scale = tl.zeros([KIND.block], tl.float64), tl.zeros([KIND.block], tl.float64)
         for first in range(0, blocks, KIND.block):
             block = first + tl.arange(0, KIND.block)
-            error += tl.load(sums + 2 * (problem * blocks + block), block < blocks, 0)
-            scale += tl.load(sums + 2 * (problem * blocks + block) + 1, block < blocks, 0)
-        status, residual = judged(tl.sum(error), tl.sum(scale), tl.load(tol), KIND)
-        record(verdicts, problem, status, done, residual)
+            pair = sums + 2 * (problem * blocks + block)
+            error += tl.load(pair, block < blocks, 0)
+            scale += tl.load(pair + 1, block < blocks, 0)
+        status, residual = judged(tl.sum(error), tl.sum(scale), tl.load(checks.tol), KIND)
+        record(checks, problem, status, done, residual)
