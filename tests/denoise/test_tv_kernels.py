@@ -169,10 +169,11 @@ def test_geometry_is_checked_when_set():
 def test_bounds_checks_reach_the_vector_code():
     data = torch.rand(1, 1, 4, 20, device="cpu")
     ball = Ball(Geometry((1.0, 1.0), True, True, False), data[..., :1, :1])
-    short = [np.zeros(size, np.float32) for size in (80, 159, 160)]
+    x, flow, carried = (np.zeros(size, np.float32) for size in (80, 159, 160))
+    short = work.work_of(ball, data)._replace(x=x, flow=flow, carried=carried)
     window = Window(np.ones((1, 8), np.float32), 1, driver.NO_STOPS)
     with pytest.raises(IndexError):
-        driver.Driver(work.work_of(ball, data), False, 1).advance(short, np.arange(1), window)
+        driver.Driver(short, False).advance(window)
 
 
 @pytest.mark.parametrize("isotropic", [False, True])

@@ -3,6 +3,7 @@
 import math
 
 import numba
+import numpy as np
 import pytest
 import torch
 from references import array, assert_gradients_match_differences, close, rand, randn, tv_denoised
@@ -13,6 +14,10 @@ from torchpd._denoise.cpu import pieces, segments, taut_string
 backends = pytest.mark.parametrize("backend", ["auto", "torch"])
 boundaries = pytest.mark.parametrize("boundary", ["periodic", "neumann"])
 compiled_scan = numba.njit(lambda *arguments: segments.next_knot(*arguments))
+
+
+def line_memory(size):
+    return taut_string.LineMemory.of(size, pieces.LONGEST_PIECE, np.dtype(float))
 
 
 def hard_signals(size):
@@ -75,15 +80,15 @@ def test_noise_under_a_light_weight_is_solved_in_pieces():
     for weight, expected in ((0.4, True), (4.0, False)):
         values, weights = array(randn(size + 8)), array(torch.full((size + 8,), weight).double())
         spare = values.astype("int64"), values.copy(), values.copy()
-        assert solve(values, weights, size, 0.0, spare, pieces.buffers_for(size))[0] == expected
+        assert solve(values, weights, size, 0.0, spare, line_memory(size).buffers)[0] == expected
 
 
 def test_a_monotone_stretch_is_passed_in_one_go():
     size, scan = 20_000, numba.njit(lambda *arguments: taut_string._scan(*arguments))
-    reals, indices = (part[0] for part in taut_string.memory_for(size, 1))
-    reals[0, :size], reals[1, :size] = array(torch.linspace(0, 1, size).double() ** 2), 1.0
-    count = scan(reals[0], reals[1], size, 0.0, (reals, indices), True)
-    assert count < size // 100 and indices[2, count - 1] == size - 1
+    memory = line_memory(size)
+    memory.values[:size], memory.weights[:size] = array(torch.linspace(0, 1, size).double() ** 2), 1.0
+    count = scan(memory.values, memory.weights, size, 0.0, memory, True)
+    assert count < size // 100 and memory.ends[count - 1] == size - 1
 
 
 @pytest.mark.parametrize("row", range(13))
@@ -97,8 +102,8 @@ def test_scanning_gives_up_before_its_work_is_more_than_linear(monkeypatch, row)
         return found
 
     monkeypatch.setattr(taut_string, "next_knot", counted)
-    memory = [part[0] for part in taut_string.memory_for(size, 1)]
-    values, weights = memory[0][:2]
+    memory = line_memory(size)
+    values, weights = memory.values, memory.weights
     values[:size], weights[:size] = array(hard_signals(size)[row]), 30.0
     assert taut_string._scan.py_func(values, weights, size, 0.0, memory, None) == len(read) > 0
     assert sum(read) < 40 * size

@@ -15,7 +15,7 @@ UNROLLED = {"backward": "unrolled", "tol": 0, "max_iter": 9}
 # The kernel, a layer that uses it, and one of its outputs among its arguments.
 KERNELS = {
     "scaling": (small, "_load", "tv", {}, lambda args: args[1][0]),
-    "restoring": (small, "_store", "tv", {}, lambda args: args[3][1]),
+    "restoring": (small, "_store", "tv", {}, lambda args: args[0].x),
     "chains": (checked_run, "run", "tv", {}, lambda args: args[0].x),
     "residual": (checked_run, "run", "tv", {}, lambda args: args[-1].residual),
     "tangent": (checked_run, "run", "tv_isotropic", {}, lambda args: args[0].flow),

@@ -1,6 +1,6 @@
 """Numba kernels for every TV variant."""
 
-from .driver import make_sweep
+from .driver import NumbaSweep as make_sweep
 from .lean import solve_lean
 from .lines import solve_lines
 from .regions import average_regions

@@ -15,13 +15,14 @@ from numba import types
 from ..._jit.lanes import Memory, emitted, transposed
 from ..._jit.values import Flag, Index, Value
 from .grid import Unit
-from .knots import Lines
-
-BUFFERS = 4  # weights, values, flow and x
+from .knots import LaneLines, LineBuffers
 
 
-class Block(NamedTuple):
-    """In memory it has `rows` that are `step` apart, each of `tiles` vectors."""
+class LineBlock(NamedTuple):
+    """Up to a vector of parallel lines.
+
+    In memory it has `rows` that are `step` apart, each of `tiles` vectors.
+    """
 
     axis: int
     length: int
@@ -34,17 +35,23 @@ class Block(NamedTuple):
     across: bool  # whether a row is a line, and not one position of all lines
 
 
-class _View(Unit):
+class _BlockAccess(Unit):
+    """Emits the loads and stores of one block of a unit."""
+
     offset: Index  # of the current vector
 
     def __init__(
-        self, work: Any, unit: Index, slot: Index, block: Any, buffers: Memory, row: list[Value]
+        self,
+        work: Any,
+        unit: Index,
+        slot: Index,
+        block: Any,
+        buffers: LineBuffers,
+        row: list[Value],
     ) -> None:
         super().__init__(work, unit, slot, row)
-        self.block, self.buffer_size = block, buffers.size / BUFFERS
-        parts = [buffers.shifted(self.buffer_size * index) for index in range(BUFFERS)]
-        live, eps = self._mask(block.lanes), float(self.limits.eps)
-        self.lines = Lines(parts, block.length, live, self.has("weight_map"), eps)
+        self.block, live, eps = block, self._mask(block.lanes), float(self.limits.eps)
+        self.lines = LaneLines(buffers, block.length, live, self.has("weight_map"), eps)
         self.is_first_axis = block.axis.equals(0)
 
     def _mask(self, bits: Index) -> Flag:
@@ -55,10 +62,11 @@ class _View(Unit):
         return self.plane("flow", self.block.axis, self.ndim)
 
     def total(self) -> Memory:
-        """Of the data and each m. With one copy, x is not read again and can hold it."""
+        """The plane for the data plus each m. With one copy, x is not read again and holds it."""
         return self.plane("x" if self.ndim == 2 else "scratch")
 
     def multiplier(self, axis: Index | int) -> Memory:
+        """The plane of an axis's λ. Lean chains keep the first in the place of the first flow."""
         if self.lean:
             is_first = self.index(axis).equals(1)
             return self.plane("carried").unless(is_first, self.plane("flow", 0, self.ndim))
@@ -89,26 +97,29 @@ class _View(Unit):
             with self.when(is_ragged):
                 at(row, whole, self._mask(block.tail))
 
-    def transpose(self, first: Memory, count: int) -> None:
-        """`count` buffers from `first` on, if the block needs it."""
+    def transpose(self, *buffers: Memory) -> None:
+        """Transposes the buffers tile by tile, if the block's rows are lines."""
         places = range(0, self.count**2, self.count)
         with self.when(self.block.across):
-            for buffer in self.range(count):
-                for number in self.range(self.block.tiles):
-                    tile = first.shifted(buffer * self.buffer_size + number * self.count**2)
+            for number in self.range(self.block.tiles):
+                for tile in (buffer.shifted(number * self.count**2) for buffer in buffers):
                     rows = transposed([tile.load(place) for place in places])
                     for place, row in zip(places, rows, strict=True):
                         tile.store(place, row)
 
 
-def _on_block(emit: Callable[[_View], None]) -> Any:
-    """A Numba function of (work, unit, slot, block, buffers, coefficients)."""
-    return emitted()(lambda *arguments: emit(_View(*arguments)))
+def _on_block(emit: Callable[[_BlockAccess], None]) -> Any:
+    """Makes a Numba function of (work, unit, slot, block, buffers, coefficients)."""
+    return emitted()(lambda *arguments: emit(_BlockAccess(*arguments)))
 
 
 @_on_block
-def gather(view: _View) -> None:
-    """The values are divided by the axis weight, which leaves the flow in its own units."""
+def gather(view: _BlockAccess) -> None:
+    """Fills the buffers with the prox problems of a block's lines, and a guess of their knots.
+
+    The values are divided by the axis weight, which leaves the flow in its own units. `acts` is 0
+    if that weight is, and `last_acts` if the lines are no rings; otherwise they are 1.
+    """
     (beta, inverse, acts, last_acts), lines = view.coefficients, view.lines
     own_weight = view.weight_index(view.block.axis)
 
@@ -135,8 +146,9 @@ def gather(view: _View) -> None:
         with other:
             multiplier = view.multiplier(view.block.axis)
             with_values(lambda: beta * view.load(view.plane("x")) + view.load(multiplier))
-    view.transpose(lines.weights if lines.mapped else lines.values, 2 + lines.mapped)
+    view.transpose(lines.values, lines.flow)
     if lines.mapped:
+        view.transpose(lines.weights)
         lines.weights.store(lines.last * view.count, last_acts * lines.weight(lines.last))
     else:
         weight = acts * view.uniform("weight", own_weight)
@@ -149,17 +161,20 @@ def gather(view: _View) -> None:
 
 @emitted(types.int64)
 def sweep(*arguments: Any) -> list[Index]:
-    view = _View(*arguments)
+    """Makes one sweep of `knots`, and returns the bits of the lanes that are not yet solved."""
+    view = _BlockAccess(*arguments)
     return [view.lines.sweep(view.periodic)]
 
 
 @_on_block
-def scatter(view: _View) -> None:
+def scatter(view: _BlockAccess) -> None:
+    """Updates the unit from the solved lines: x along the first axis, and otherwise a copy of x."""
     beta, stretch, damping, factor, shrink = view.coefficients
     lines = view.lines
-    view.transpose(lines.flow, 2)
+    view.transpose(lines.flow, lines.x)
 
     def update_x(place: Index) -> None:
+        """Also completes each λ. The last pass of lean chains has β = 0, and writes the flow."""
         x = factor * shrink * lines.x.load(place)
         if view.lean:  # the last pass would only add rounding
             x = view.load(view.plane("x")).unless(beta > 0, x)

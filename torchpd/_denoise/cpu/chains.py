@@ -2,122 +2,94 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-import numpy as np
-
 from ..._jit.compiling import helper
 from ..._jit.lanes import VECTOR_BYTES
-from .blocks import BUFFERS, Block, gather, scatter, sweep
-from .sweep import WHOLE, Share
-from .taut_string import LEAD, memory_for, solve_line
-from .work import Array, Layout, Work, aligned_zeros
+from .blocks import LineBlock, gather, scatter, sweep
+from .knots import MOST_SWEEPS
+from .sweep import Share, own_phases, portion
+from .taut_string import LEAD, LineMemory, solve_line
+from .work import Array, UnitShape, Work, copy
 
-# Then a lane is solved alone. Leaving two in sixteen inexact took up to 12 times the iterations.
-_MOST_SWEEPS = 12
-_FEW_LANES, _LONG_LINE = 2, 1024  # so few lines of more entries are solved alone at once
 _LEAST_AXIS_WEIGHT = 1e-20  # the values are divided by it; a smaller one counts as zero
 
-
-class _Lines(NamedTuple):
-    """A unit's memory as (outer, length, inner)."""
-
-    axis: int
-    outer: int
-    length: int
-    inner: int
-
-
-class LineMemory(NamedTuple):
-    """Per thread."""
-
-    buffers: Array
-    reals: Array
-    indices: Array
-
-    @classmethod
-    def of(cls, layout: Layout, dtype: np.dtype, threads: int) -> LineMemory:
-        lanes, longest = VECTOR_BYTES // dtype.itemsize, max(layout[:3])
-        # The odd vectors keep the buffers off each other's cache sets.
-        size = BUFFERS * (-(-longest // lanes) * lanes + 5) * lanes
-        return cls(
-            aligned_zeros(threads * size, dtype).reshape(threads, size),
-            *memory_for(longest, threads),
-        )
+Extents = tuple[int, int, int]  # a unit's memory as (outer, length, inner)
 
 
 @helper
-def _solve_alone(memory: LineMemory, thread: int, lane: int, length: int, mapped: bool) -> None:
-    buffers, reals = memory.buffers[thread], memory.reals[thread]
-    size, lanes = len(buffers) // BUFFERS, VECTOR_BYTES // buffers.itemsize
-    for position in range(length):
-        reals[0, LEAD + position] = buffers[size + position * lanes + lane]
-        reals[1, LEAD + position] = buffers[
-            (position if mapped else position == length - 1) * lanes + lane
-        ]
-    solve_line((reals, memory.indices[thread]), length)
-    for position in range(length):
-        buffers[2 * size + position * lanes + lane] = reals[1, position]
-        buffers[3 * size + position * lanes + lane] = reals[0, position]
+def _extents(layout: UnitShape, axis: int) -> Extents:
+    """The entries before, along and after an axis."""
+    slabs, rows, row = layout.slabs, layout.rows, layout.width * layout.lanes
+    if axis == len(layout.axis_weights) - 1:
+        return slabs * rows, layout.width, layout.lanes
+    return (slabs, rows, row) if axis else (1, slabs, rows * row)
 
 
 @helper
-def _block(lines: _Lines, number: int, lanes: int, running: int) -> Block:
-    """`running` has the bits of the interleaved problems that go on, or is 0."""
-    axis, outer, length, inner = lines
+def _block(axis: int, extents: Extents, number: int, lanes: int, running: int) -> LineBlock:
+    """The block of that number. `running` has the bits of the interleaved problems that go on."""
+    outer, length, inner = extents
     if inner == 1:
         used, tiles = min(lanes, outer - number * lanes), -(-length // lanes)
         live, tail = (1 << used) - 1, (1 << length - (tiles - 1) * lanes) - 1
-        return Block(axis, length, live, number * lanes * length, used, length, tiles, tail, True)
+        origin = number * lanes * length
+        return LineBlock(axis, length, live, origin, used, length, tiles, tail, True)
     group, line = divmod(number, -(-inner // lanes))
     live = running or (1 << min(lanes, inner - line * lanes)) - 1
     origin = group * length * inner + line * lanes
-    return Block(axis, length, live, origin, length, inner, 1, live, False)
+    return LineBlock(axis, length, live, origin, length, inner, 1, live, False)
 
 
 @helper
-def _lines_along(layout: Layout, axis: int) -> _Lines:
-    sizes = layout.slabs, layout.rows, layout.width, layout.lanes
-    own = 2 if axis == len(layout.axis_weights) - 1 else axis
-    outer, inner = 1, 1
-    for index in range(4):
-        outer = outer * (sizes[index] if index < own else 1)
-        inner = inner * (sizes[index] if index > own else 1)
-    return _Lines(axis, outer, sizes[own], inner)
+def _solve_block(work: Work, unit: int, slot: int, block: LineBlock, memory: LineMemory) -> None:
+    """Solves the lines in the buffers by sweeps, and any that those leave as taut strings."""
+    buffers, length, lanes = memory.buffers, block.length, VECTOR_BYTES // work.data.itemsize
+    for _ in range(MOST_SWEEPS):
+        (unsolved,) = sweep(work, unit, slot, block, buffers, ())
+        if not unsolved:
+            return
+    for lane in range(lanes):
+        if unsolved >> lane & 1:
+            copy(buffers.values[lane::lanes], memory.values[LEAD:], length)
+            for position in range(length):
+                place = position if work.weight_map is not None else position == length - 1
+                memory.weights[LEAD + position] = buffers.weights[place * lanes + lane]
+            solve_line(memory, length)
+            copy(memory.values, buffers.x[lane::lanes], length)
+            copy(memory.weights, buffers.flow[lane::lanes], length)
+
+
+@helper
+def _run_pass(
+    work: Work, unit: int, slot: int, axis: int, row: Array, share: Share, memory: LineMemory
+) -> None:
+    """Solves the thread's share of the lines along an axis, under the row's β, stretch and ρ."""
+    layout, beta, lanes, running = work.layout, row[0], VECTOR_BYTES // work.data.itemsize, 0
+    for lane in range(lanes if layout.lanes > 1 else 0):
+        running |= int(work.running[unit * lanes + lane] > 0) << lane
+    outer, length, inner = extents = _extents(layout, axis)
+    acts = layout.axis_weights[axis] >= _LEAST_AXIS_WEIGHT
+    factor = layout.axis_weights[axis] if acts else 1.0
+    before = beta, 1 / factor, 1.0 * acts, 1.0 * (layout.periodic and length > 1)
+    after = beta, row[1], row[2], factor, 1 / (1.0 + (len(layout.axis_weights) - 1) * beta)
+    blocks = -(-outer // lanes) if inner == 1 else outer * -(-inner // lanes)
+    for number in range(*portion(share, blocks)):
+        block = _block(axis, extents, number, lanes, running)
+        gather(work, unit, slot, block, memory.buffers, before)
+        _solve_block(work, unit, slot, block, memory)
+        scatter(work, unit, slot, block, memory.buffers, after)
 
 
 @helper
 def run_chains(
     work: Work, unit: int, slot: int, table: Array, first: int, share: Share, memory: LineMemory
 ) -> None:
-    """A phase is one pass: along each axis that has a copy, and then along the first."""
-    layout, thread, ndim = work.layout, slot + share.thread, len(work.layout.axis_weights)
-    buffers, lanes, running = memory.buffers[thread], VECTOR_BYTES // work.data.itemsize, 0
-    for lane in range(layout.lanes if layout.lanes > 1 else 0):
-        running |= int(work.running[unit * lanes + lane] > 0) << lane
-    for index in range(int(first == 0), len(table)):
-        beta, stretch, damping = table[index, 0], table[index, 1], table[index, 2]
-        for phase in range(max(share.phase, 0), ndim if share.phase == WHOLE else share.phase + 1):
-            lines = _lines_along(layout, (phase + 1) % ndim)
-            if beta == 0 and lines.axis > 0:  # the last pass of `lean`
-                continue
-            acts = layout.axis_weights[lines.axis] >= _LEAST_AXIS_WEIGHT
-            factor = layout.axis_weights[lines.axis] if acts else 1.0
-            before = beta, 1 / factor, 1.0 * acts, 1.0 * (layout.periodic and lines.length > 1)
-            after = beta, stretch, damping, factor, 1 / (1.0 + (ndim - 1) * beta)
-            across = lines.inner == 1
-            count = -(-lines.outer // lanes) if across else lines.outer * -(-lines.inner // lanes)
-            low, high = count * share.thread, count * (share.thread + 1)
-            for number in range(low // share.threads, high // share.threads):
-                block = _block(lines, number, lanes, running)
-                gather(work, unit, slot, block, buffers, before)
-                unsolved, thin = block.lanes, block.lanes < 1 << _FEW_LANES
-                sweeps = 0 if thin and lines.length > _LONG_LINE else _MOST_SWEEPS
-                while unsolved and sweeps:
-                    unsolved, sweeps = sweep(work, unit, slot, block, buffers, ())[0], sweeps - 1
-                for lane in range(lanes if unsolved else 0):
-                    if unsolved >> lane & 1:
-                        _solve_alone(
-                            memory, thread, lane, lines.length, work.weight_map is not None
-                        )
-                scatter(work, unit, slot, block, buffers, after)
+    """Runs the table's rows, which are those from `first` on. Row 0 is the start, and is skipped.
+
+    A phase is one pass: along each axis that has a copy of x, and then along the first.
+    """
+    ndim = len(work.layout.axis_weights)
+    for row in table[int(first == 0) :]:
+        for phase in own_phases(share, ndim):
+            axis = (phase + 1) % ndim
+            if row[0] != 0 or axis == 0:  # β is zero in the last pass of `lean`, along axis 0 alone
+                _run_pass(work, unit, slot, axis, row, share, memory)

@@ -9,51 +9,56 @@ import numpy as np
 from ..._jit.compiling import helper, kernel
 from ..._solution import Status
 from ..solve.steps import Window
-from .chains import LineMemory, run_chains
+from .chains import run_chains
 from .formulas import projection_sums
-from .sweep import Share, Tiling, run_stencil
-from .work import Array, Work
-
-_TINY = np.finfo(np.float64).tiny
+from .sweep import Share, Tiling, portion, run_stencil
+from .taut_string import LineMemory
+from .work import TINY, Array, Work
 
 
 class Verdicts(NamedTuple):
+    """What the last check found for each problem, and the test that it applies."""
+
     status: Array
     iterations: Array
     residual: Array
     tol: float
-    squared: bool  # whether the sums give the square of the residual
+    squared: bool  # whether the error and the size are those of the residual's square
+
+    @classmethod
+    def of(cls, count: int, dtype: np.dtype, tol: float, squared: bool = False) -> Verdicts:
+        counts = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        return cls(*counts, np.zeros(count, dtype), float(tol), squared)
+
+    def outcome(self) -> tuple[Array, ...]:
+        return self.status, self.iterations, self.residual
 
 
-def status_of(residual: Array, tol: float) -> Array:
-    """The twin of `_judge`, for solves that have ended."""
-    status = np.where((residual <= tol) & (tol > 0), Status.SOLVED.value, Status.MAX_ITER.value)
-    status[np.isnan(residual)] = Status.NOT_FINITE.value
-    return status
+def _judge(verdicts: Verdicts, problem: int, error: float, size: float, done: int) -> bool:
+    """Records a problem's check after `done` iterations, and returns whether it goes on."""
+    status, iterations, residual, tol, squared = verdicts
+    ratio = error / np.maximum(size, TINY)
+    iterations[problem], residual[problem] = done, np.sqrt(ratio) if squared else ratio
+    status[problem] = Status.MAX_ITER.value
+    if np.isnan(residual[problem]):
+        status[problem] = Status.NOT_FINITE.value
+    elif tol and residual[problem] <= residual.dtype.type(tol):
+        status[problem] = Status.SOLVED.value
+    return status[problem] == Status.MAX_ITER.value
+
+
+judge, judge_from_python = helper(_judge), kernel(_judge)
 
 
 @helper
-def _judge(verdicts: Verdicts, running: Array, sums: Array, problems: range, done: int) -> bool:
-    """The twin of the loop's test. Returns whether any of the problems goes on."""
-    status, iterations, residual, tol, squared = verdicts
-    goes_on = False
-    for problem in problems:
+def _goes_on(work: Work, verdicts: Verdicts, unit: int, done: int) -> bool:
+    """Judges the unit's running problems by their sums, and returns whether any goes on."""
+    running, sums, lanes, goes_on = work.running, work.sums, work.layout.lanes, False
+    for problem in range(unit * lanes, (unit + 1) * lanes):
         if running[problem]:
-            iterations[problem] = done
-            ratio = sums[2 * problem] / np.maximum(sums[2 * problem + 1], _TINY)
-            residual[problem] = np.sqrt(ratio) if squared else ratio
-            if np.isnan(residual[problem]):
-                status[problem], running[problem] = Status.NOT_FINITE.value, 0
-            elif tol and residual[problem] <= residual.dtype.type(tol):
-                status[problem], running[problem] = Status.SOLVED.value, 0
-            else:
-                goes_on = True
+            running[problem] = judge(verdicts, problem, sums[problem, 0], sums[problem, 1], done)
+            goes_on |= running[problem] > 0
     return goes_on
-
-
-@kernel
-def judge_one(verdicts: Verdicts, running: Array, sums: Array, problem: int, done: int) -> bool:
-    return _judge(verdicts, running, sums, range(problem, problem + 1), done)
 
 
 @kernel
@@ -67,12 +72,14 @@ def run(
     share: Share,
     verdicts: Verdicts,
 ) -> int:
-    """Moves the units that go on to the front, and counts them. Only whole ones are judged."""
-    (table, first, stops), layout, kept = window, work.layout, 0
-    low, high = layout.slabs * share.thread, layout.slabs * (share.thread + 1)
-    band = low // share.threads, high // share.threads
+    """Runs the window on the units: by the stencil if there is a `tiling`, and else by chains.
+
+    Moves the units that go on to the front, and counts them. A thread that has only a share of a
+    unit leaves its sums in `work`, for the caller to total and judge.
+    """
+    (table, first, stops), kept = window, 0
     for unit in units:
-        begin, problems = 0, range(unit * layout.lanes, (unit + 1) * layout.lanes)
+        begin = 0
         for check in range(len(stops) + 1):
             end = stops[check] + 1 - first if check < len(stops) else len(table)
             if tiling is not None:
@@ -82,8 +89,8 @@ def run(
             if check == len(stops):
                 units[kept], kept = unit, kept + 1
                 break
-            projection_sums(work, unit, slot, band, ())
-            begin, done = end, stops[check]
-            if share.threads == 1 and not _judge(verdicts, work.running, work.sums, problems, done):
+            projection_sums(work, unit, slot, portion(share, work.layout.slabs), ())
+            begin = end
+            if share.threads == 1 and not _goes_on(work, verdicts, unit, stops[check]):
                 break
     return kept

@@ -12,19 +12,31 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from ..._jit.lanes import Memory
 from ..._jit.values import Emitter, Flag, Index, Value, Variable
 
+# Then a line is solved by other means. Leaving two in sixteen inexact took up to 12 times the
+# iterations of chains.
+MOST_SWEEPS = 24
 _JUMP_ROUNDING = 2  # a wrong jump below this many ulps of x is none
 
 Visit = Callable[[Index, Value], None]  # of a position and its weight
 
 
-class Lines(Emitter):
-    """Buffers with one vector per position. Without a map, `weights` has one and then the last."""
+class LineBuffers(NamedTuple):
+    """Arrays with one vector per position. Without a map, `weights` has one and then the last."""
 
-    def __init__(self, buffers: list[Memory], length: Index, live: Flag, mapped: bool, eps: float):
+    weights: Any
+    values: Any
+    flow: Any
+    x: Any
+
+
+class LaneLines(Emitter):
+    """Emits the solve of the lines in the `live` lanes. A flow on its bound marks a knot."""
+
+    def __init__(self, buffers: LineBuffers, length: Index, live: Flag, mapped: bool, eps: float):
         super().__init__(length.builder)
         self.weights, self.values, self.flow, self.x = buffers
         self.count, self.zero, self.last = self.x.count, self.x.zero, length - 1
@@ -39,13 +51,14 @@ class Lines(Emitter):
         return ~(abs(self.flow.load(position * self.count)) < weight)
 
     def _upwards(self, first: Index, visit: Visit) -> None:
-        """From `first` to the last position, which is apart so that the others share a weight."""
+        """Visits `first` and all after it; the last apart, so that the others share a weight."""
         usual = self.weights.load(0)
         for position in self.range(first, self.last):
             visit(position, self.weight(position) if self.mapped else usual)
         visit(self.last, self.weight(self.last))
 
     def _downwards(self, top: Index, visit: Visit) -> None:
+        """Visits `top` and all positions before it, backwards."""
         visit(top, self.weight(top))
         usual = self.weights.load(0)
         for steps in self.range(top):
@@ -53,7 +66,7 @@ class Lines(Emitter):
             visit(position, self.weight(position) if self.mapped else usual)
 
     def mark_jumps(self) -> None:
-        """The knots of what x holds."""
+        """Sets the flow to its bound wherever x has a jump, and to zero elsewhere."""
         following = Variable(self.x.load(0))
 
         def step(position: Index, weight: Value) -> None:
@@ -97,7 +110,7 @@ class Lines(Emitter):
         return knotless
 
     def sweep(self, periodic: Flag) -> Index:
-        """Returns the bits of the lanes whose knots have changed."""
+        """Finds x and the flow for the knots, and revises those. Returns the lanes that changed."""
         knotless, end = self._average(), self.last * self.count
         level, running = Variable(self.x.load(end)), Variable(self.flow.load(end))
         worst = Variable(self.zero.constant(-1))  # stays negative while the knots stay

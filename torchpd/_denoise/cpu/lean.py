@@ -12,58 +12,57 @@ import torch
 from torch import Tensor
 
 from ..._jit.lanes import VECTOR_BYTES
-from ..._solution import Solution
+from ..._solution import Solution, Status
 from ..problem.projections import Ball
 from ..problem.scaling import Scaled
 from ..solve.chains import write_multiplier
 from ..solve.steps import Steps, Window
-from .checked_run import status_of
 from .driver import NO_STOPS, Driver
-from .work import Work, aligned_zeros, flat, work_of
+from .work import Array, Work, aligned_zeros, flat, work_of
 
-_MARGIN = 0.95  # of `tol`, for the rounding in the last pass of chains
+_MARGIN = 0.95  # that chains aim at, which leaves room for the rounding in their last pass
 _LAST_PASS = 0, 1, 1  # a row of the table, without a penalty
 
 
-def _by_stencil(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
+def _by_stencil(work: Work, steps: Steps) -> tuple[Array, ...]:
+    """Solves with a byte per norm in place of t. Returns the status, iterations and residual."""
     layout = work.layout
     groups = len(work.data) // (layout.channels or 1)
     groups *= 1 if layout.isotropic else len(layout.axis_weights)
     excess = np.zeros(groups + VECTOR_BYTES, np.uint8)  # rows are read in whole vectors
-    driver = Driver(work._replace(excess=excess), False, torch.get_num_threads())
-    return driver.finish(steps, np.arange(driver.units), steps.settings.tol)
+    return Driver(work._replace(excess=excess), False, steps.settings.tol).finish(steps)
 
 
-def _by_chains(work: Work, steps: Steps) -> tuple[np.ndarray, ...]:
-    """The verdict is that of the ordinary check, on the point that is returned."""
-    dtype, tol, threads = work.data.dtype, steps.settings.tol, torch.get_num_threads()
-    assert work.x is not None and work.flow is not None
-    state = work.x, work.flow, aligned_zeros(len(work.data), dtype)
-    work, row = work._replace(carried=state[2]), np.array([_LAST_PASS], dtype)
-    judge = Driver(work, True, threads)
+def _by_chains(work: Work, steps: Steps) -> tuple[Array, ...]:
+    """Solves volumes by lean chains. Returns the status, iterations and residual.
 
-    def residuals() -> np.ndarray:
-        check = Window(row, 0, np.zeros(1, np.int64))  # chains skip the row of the start
-        gap, value = judge.advance(state, np.arange(judge.units), check).T
-        with np.errstate(over="ignore"):  # at the start the value may be zero
-            return (gap / np.maximum(value, np.finfo(float).tiny)).astype(dtype)  # type: ignore[no-any-return]
-
-    units, shape = np.flatnonzero(residuals() > tol), work.layout[:3]
+    Those only estimate the gap, so the ordinary check judges the start and the returned point.
+    """
+    layout, dtype, tol = work.layout, work.data.dtype, steps.settings.tol
+    assert work.flow is not None
+    flows = work.flow.reshape(-1, 3, layout.slabs, layout.rows, layout.width)
+    carried = aligned_zeros(len(work.data), dtype)
+    work, row = work._replace(carried=carried), np.array([_LAST_PASS], dtype)
+    ordinary, check = Driver(work, True, tol), Window(row, 0, np.zeros(1, np.int64))
+    ordinary.advance(check)  # chains skip row 0, so this only checks
+    units = np.flatnonzero(ordinary.verdicts.status == Status.MAX_ITER.value)
     for unit in units:
-        flows, second = state[1].reshape(-1, 3, *shape)[unit], state[2].reshape(-1, *shape)[unit]
-        for axis, target in ((1, flows[0]), (2, second)):
-            write_multiplier(flows[axis], axis, work.layout.axis_weights[axis], target)
-    driver = Driver(work._replace(layout=work.layout._replace(lean=True)), True, threads)
-    driver.finish(steps, units.copy(), _MARGIN * tol)
-    driver.advance(state, units, Window(row, 2, NO_STOPS))
-    residual = residuals()
-    return status_of(residual, tol), driver.verdicts.iterations, residual
+        for axis, target in ((1, flows[:, 0]), (2, carried.reshape(flows[:, 0].shape))):
+            write_multiplier(flows[unit, axis], axis, layout.axis_weights[axis], target[unit])
+    lean = Driver(work._replace(layout=layout._replace(lean=True)), True, _MARGIN * tol)
+    lean.finish(steps, units)
+    lean.advance(Window(row, 2, NO_STOPS), units)
+    ordinary.advance(check)
+    return ordinary.verdicts._replace(iterations=lean.verdicts.iterations).outcome()
 
 
 def solve_lean(
     ball: Ball, signal: Tensor, scaled: Scaled, flow: Tensor | None, steps: Steps
 ) -> Solution:
-    """The flow and `scaled.data` hold the start, and are overwritten if they are contiguous."""
+    """Solves in the solver's units, reading the data from the user's `signal`.
+
+    The flow and `scaled.data` hold the start, and are overwritten if they are contiguous.
+    """
     x, is_chains = scaled.data.contiguous(), steps.method == "chains"
     if ball.confines:
         x.clamp_(*ball.bounds(x))

@@ -71,10 +71,10 @@ def reverse_dual(cell: Cell) -> Field:
     def terms() -> Field:
         t, grad = field(), cell.load_field("field_grad")
         change = each(operator.sub, cell.load_field("flow"), t)
-        pulled = each(
+        through_ball = each(
             lambda g, t, a, i, f: f * (g - t * i * a), flow_grad(), t, along, inverses, factors
         )
-        cell.store_field("field_grad", each(lambda g, p: g - mix * g + p, grad, pulled))
+        cell.store_field("field_grad", each(lambda g, p: g - mix * g + p, grad, through_ball))
         return [total(product(grad, change))]
 
     return cell.channel_sum(terms, 1)

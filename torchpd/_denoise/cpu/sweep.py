@@ -12,23 +12,38 @@ from typing import NamedTuple
 
 from ..._jit.compiling import helper
 from .formulas import dual_update, primal_update
-from .work import Array, Region, Work
+from .work import Array, Work
 
 _CACHE_BYTES = 500 << 10  # the pixels in flight should stay in the L2 cache
 _STRIDE_PIXELS = 1024  # enough to pay for setting up an update
 LONGEST_SPAN = 48  # iterations per pair of phases
-WHOLE, BAND, SEAM = -1, 0, 1
+
+Band = tuple[int, int]  # a range of slabs
 
 
 class Share(NamedTuple):
-    """The part of a problem that one of several threads takes in one phase."""
+    """The part of a problem that one of several threads takes in one phase. One takes all."""
 
-    phase: int = WHOLE
+    phase: int = 0
     thread: int = 0
     threads: int = 1
 
 
+@helper
+def portion(share: Share, count: int) -> tuple[int, int]:
+    """The thread's range among `count` items."""
+    return count * share.thread // share.threads, count * (share.thread + 1) // share.threads
+
+
+@helper
+def own_phases(share: Share, count: int) -> range:
+    """Those to run now, of `count`: threads that share a problem must meet after each."""
+    return range(share.phase, count if share.threads == 1 else share.phase + 1)
+
+
 class Tiling(NamedTuple):
+    """How iterations follow each other through a band, so that their slabs stay in the cache."""
+
     depth: int  # iterations in flight
     stride: int  # slabs that each takes at a time
 
@@ -47,13 +62,14 @@ class Tiling(NamedTuple):
 
 @helper
 def coefficients(table: Array, index: int) -> tuple[float, ...]:
+    """A row of the table as the tuple that formulas take."""
     row = table[index]
     return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
 
 
 @helper
-def _wave(work: Work, unit: int, slot: int, table: Array, band: Region, tiling: Tiling) -> None:
-    """The table's iterations on the band low..high−1, or on the seam if low == high."""
+def _wave(work: Work, unit: int, slot: int, table: Array, band: Band, tiling: Tiling) -> None:
+    """Runs the table's iterations on the band low..high−1, or on the seam if low == high."""
     (low, high), stride = band, tiling.stride
     inward = 1 if high > low else -1
     for group in range(0, len(table), tiling.depth):
@@ -72,11 +88,10 @@ def _wave(work: Work, unit: int, slot: int, table: Array, band: Region, tiling: 
 def run_stencil(
     work: Work, unit: int, slot: int, table: Array, share: Share, tiling: Tiling
 ) -> None:
-    slabs = work.layout.slabs
-    longest = min(LONGEST_SPAN, (slabs // share.threads + 1) // 2)
-    low, high = slabs * share.thread // share.threads, slabs * (share.thread + 1) // share.threads
+    """Runs the table's iterations on the thread's band, and then on the seam before that."""
+    low, high = portion(share, work.layout.slabs)
+    longest = min(LONGEST_SPAN, (work.layout.slabs // share.threads + 1) // 2)
     for first in range(0, len(table), longest):
-        for phase in range(BAND, SEAM + 1):
-            if share.phase in (WHOLE, phase):
-                band = low, high if phase == BAND else low
-                _wave(work, unit, slot, table[first : first + longest], band, tiling)
+        for phase in own_phases(share, 2):
+            band = low, low if phase else high
+            _wave(work, unit, slot, table[first : first + longest], band, tiling)

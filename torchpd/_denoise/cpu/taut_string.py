@@ -11,72 +11,90 @@ Monotone stretches need neither, and a line with many sure knots goes to `pieces
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._jit.compiling import exact_helper
+from ..._jit.lanes import VECTOR_BYTES
+from .knots import LineBuffers
 from .pieces import solve_in_pieces
 from .segments import FOLLOWS, OUT_OF_REACH, WIDTH, fill, next_knot
-from .work import Array
+from .work import Array, Unsigned, aligned_zeros, copy
 
 LEAD = WIDTH  # a line is given from this entry on, and solved from entry 0 on
 _SCANS_PER_ENTRY = 32  # about what the hulls cost
-_FAR = 32  # entries read past a knot, from which the values may be monotone
-_VALUES, _WEIGHTS, _RISES, _FLOWS, _HEIGHTS = range(5)
-_ENDS = 2  # after a hull per wall
-_Index = np.uint64  # spares every access the test for a negative index
-
-Memory = tuple[Array, Array]
+_MONOTONE_FROM = 32  # entries read past a knot, from which the values may be monotone
 
 
-def memory_for(length: int, slots: int) -> Memory:
-    """Per slot, the rows named above. Most of them is never touched."""
-    return np.empty((slots, 5, 2 * length + 3 * WIDTH)), np.empty((slots, 3, length), np.int64)
+class LineMemory(NamedTuple):
+    """What one thread needs to solve lines. Most of it is never touched."""
+
+    values: Array  # and then x
+    weights: Array  # and then the flow
+    rises: Array  # per segment: of x above its first value
+    flows: Array  # per segment: the flow that leaves it
+    ends: Array  # per segment: its last entry
+    corners: Array  # per wall of the tube: the edges on its convex hull
+    heights: Array  # and the wall's heights there, times ±1
+    buffers: LineBuffers
+
+    @classmethod
+    def of(cls, length: int, in_lanes: int, dtype: np.dtype) -> LineMemory:
+        """For a line of `length` entries, and for a vector of lines of `in_lanes` in that dtype."""
+        lanes, parts = VECTOR_BYTES // dtype.itemsize, len(LineBuffers._fields)
+        # The odd vectors keep the buffers off each other's cache sets.
+        size = (-(-in_lanes // lanes) * lanes + 5) * lanes
+        buffers = LineBuffers(*aligned_zeros(parts * size, dtype).reshape(parts, size))
+        values, weights, rises, flows = np.empty((4, 2 * length + 3 * WIDTH))
+        hulls = np.empty((2, length), np.int64), np.empty((2, length))
+        return cls(values, weights, rises, flows, np.empty(length, np.int64), *hulls, buffers)
 
 
 @exact_helper
 def _follow(values: Array, weights: Array, knot: int, flow: float, size: int) -> tuple[int, int]:
-    """Up to where x equals the values after a knot, and where those stop being monotone.
+    """Finds up to where x equals the values after a knot, and where those stop being monotone.
 
     Under equal weights an entry is a segment of its own if the monotone values after it exceed it
     by twice the weight in sum. Then so are those before it.
     """
     sign, end = 1.0 if flow > 0 else -1.0, knot
-    while end + 2 < size and weights[_Index(end + 1)] == abs(flow):
-        if end > knot and sign * (values[_Index(end + 1)] - values[_Index(end)]) < 0:
+    while end + 2 < size and weights[Unsigned(end + 1)] == abs(flow):
+        if end > knot and sign * (values[Unsigned(end + 1)] - values[Unsigned(end)]) < 0:
             break
         end += 1
     last, excess = end, 0.0
     while last > knot and excess <= 2 * abs(flow):
-        excess += (end + 1 - last) * sign * (values[_Index(last)] - values[_Index(last - 1)])
+        excess += (end + 1 - last) * sign * (values[Unsigned(last)] - values[Unsigned(last - 1)])
         last -= 1
     return last, end
 
 
 @exact_helper
 def _scan(
-    values: Array, weights: Array, size: int, last_flow: float, memory: Memory, follows: object
+    values: Array, weights: Array, size: int, last_flow: float, memory: LineMemory, follows: object
 ) -> int:
-    """Lists segments until the line or the budget ends, and counts them."""
-    (reals, indices), end = memory, size - 1
+    """Lists segments until the line or the budget ends, and counts them.
+
+    Unless `follows` is None, a monotone stretch where x equals the values counts as one segment.
+    """
+    ends, rises, flows, end = memory.ends, memory.rises, memory.flows, size - 1
     start, count, flow, budget, last = 0, 0, last_flow, 2 * size, values[end]
-    values[end] = last + last_flow
-    values[size] = OUT_OF_REACH
-    weights[end] = 0.0
-    weights[size] = 0.0
+    values[end], values[size] = last + last_flow, OUT_OF_REACH
+    weights[end] = weights[size] = 0.0
     tried = 0
     while start < size and budget > 0:
         knot, rise, up, reached = next_knot(values, weights, start, flow)
         rise = last_flow - flow if start == end else rise
-        flow = last_flow if knot == end else (2.0 * up - 1) * weights[_Index(knot)]
-        at = _Index(count)
-        indices[_ENDS, at], reals[_RISES, at], reals[_FLOWS, at] = knot, rise, flow
+        flow = last_flow if knot == end else (2.0 * up - 1) * weights[Unsigned(knot)]
+        at = Unsigned(count)
+        ends[at], rises[at], flows[at] = knot, rise, flow
         if follows is not None:  # noqa: SIM102  (Numba drops a branch that tests only for None)
-            if reached - knot > _FAR and knot >= tried:
+            if reached - knot > _MONOTONE_FROM and knot >= tried:
                 followed, tried = _follow(values, weights, knot, flow, size)
                 if followed > knot:
-                    knot, count, at = followed, count + 1, _Index(count + 1)
-                    indices[_ENDS, at], reals[_RISES, at], reals[_FLOWS, at] = knot, FOLLOWS, flow
+                    knot, count, at = followed, count + 1, Unsigned(count + 1)
+                    ends[at], rises[at], flows[at] = knot, FOLLOWS, flow
         budget += _SCANS_PER_ENTRY * (knot + 1 - start) - (reached - start)
         start, count = knot + 1, count + 1
     values[end] = last
@@ -84,55 +102,63 @@ def _scan(
 
 
 @exact_helper
-def _pull(
-    values: Array, weights: Array, size: int, last_flow: float, count: int, memory: Memory
+def _by_hulls(
+    values: Array, weights: Array, size: int, last_flow: float, count: int, memory: LineMemory
 ) -> int:
     """Lists the segments after the first `count`, and counts them all.
 
-    Each wall's hull is a queue of edges, and of their heights times ±1.
+    Each wall's hull is a queue from `head` to `tail`. A new point drops the corners that it makes
+    concave, and once it has dropped all, the string bends around those of the other wall.
     """
-    (reals, indices), listed = memory, count
-    heights, ends, flows = reals[_HEIGHTS], indices[_ENDS], reals[_FLOWS]
+    heights, corners, ends, flows = memory.heights, memory.corners, memory.ends, memory.flows
+    listed = count
     origin, height, total = ends[count - 1], flows[count - 1], 0.0
     anchor, head, tail, other_head, other_tail = values[origin + 1], 0, 0, 0, 0
     for edge in range(origin + 1, size):
-        total += values[_Index(edge)] - anchor
+        total += values[Unsigned(edge)] - anchor
         for side in range(2):
-            sign, own, other = 1.0 - 2 * side, side * size, (1 - side) * size
-            point = sign * (total + last_flow * (edge == size - 1)) + weights[_Index(edge)]
+            sign = 1.0 - 2 * side
+            point = sign * (total + last_flow * (edge == size - 1)) + weights[Unsigned(edge)]
             while tail > head:
-                corner, at = heights[_Index(own + tail - 1)], indices[side, _Index(tail - 1)]
+                corner, at = heights[side, Unsigned(tail - 1)], corners[side, Unsigned(tail - 1)]
                 base, before = sign * height, origin
                 if tail - 1 > head:
-                    base, before = heights[_Index(own + tail - 2)], indices[side, _Index(tail - 2)]
+                    base, before = (
+                        heights[side, Unsigned(tail - 2)],
+                        corners[side, Unsigned(tail - 2)],
+                    )
                 if (corner - base) * (edge - before) < (point - base) * (at - before):
                     break
                 tail -= 1
             while tail == head and other_tail > other_head:
-                corner, base = -heights[_Index(other + other_head)], sign * height
-                at = indices[1 - side, _Index(other_head)]
+                corner, base = -heights[1 - side, Unsigned(other_head)], sign * height
+                at = corners[1 - side, Unsigned(other_head)]
                 if at == edge or (point - base) * (at - origin) >= (corner - base) * (
                     edge - origin
                 ):
                     break
-                ends[_Index(count)], flows[_Index(count)] = at, -sign * weights[_Index(at)]
+                ends[count], flows[count] = at, -sign * weights[at]
                 origin, height, other_head, count = at, sign * corner, other_head + 1, count + 1
-            heights[_Index(own + tail)], indices[side, _Index(tail)] = point, edge
+            heights[side, Unsigned(tail)], corners[side, Unsigned(tail)] = point, edge
             head, tail, other_head, other_tail = other_head, other_tail, head, tail + 1
     ends[count], flows[count] = size - 1, last_flow
     # A segment's own sum is more accurate than the difference of two running ones.
     for segment in range(listed, count + 1):
-        first, last = _Index(ends[_Index(segment - 1)] + 1), _Index(ends[_Index(segment)] + 1)
-        total = flows[_Index(segment)] - flows[_Index(segment - 1)]
+        first, last = Unsigned(ends[segment - 1] + 1), Unsigned(ends[segment] + 1)
+        total = flows[segment] - flows[segment - 1]
         for index in range(first, last):
             total += values[index] - values[first]
-        reals[_RISES, _Index(segment)] = total / (last - first)
+        memory.rises[segment] = total / (last - first)
     return count + 1
 
 
 @exact_helper
 def _cut(values: Array, weights: Array) -> tuple[int, float]:
-    """An edge of the ring whose flow is known, and that flow."""
+    """An edge of the ring whose flow is known, and that flow.
+
+    If a constant x fits the tube, any feasible flow will do. Otherwise the edge where a constant
+    leaves the tube the most is a knot.
+    """
     mean, total, top, bottom, cut, at_cut = 0.0, 0.0, -math.inf, math.inf, 0, 0.0
     for value in values:
         mean += value - values[0]
@@ -146,34 +172,30 @@ def _cut(values: Array, weights: Array) -> tuple[int, float]:
 
 
 @exact_helper
-def solve_line(memory: Memory, size: int, buffers: Array | None = None) -> tuple[float, float]:
-    """Turns one slot's values into x and its weights into the flow.
+def solve_line(memory: LineMemory, size: int, shortcuts: bool | None = None) -> tuple[float, float]:
+    """Turns the memory's values into x and its weights into the flow.
 
-    Returns the duality gap and the objective. A last weight of zero opens the ring. The `buffers`
-    of `pieces` switch on the shortcuts for long lines, which take time to compile.
+    Returns the duality gap and the objective. A last weight of zero opens the ring; any other ring
+    is rotated to end at a known flow. The `shortcuts` for long lines take time to compile.
     """
-    reals, indices = memory
-    values, weights, first, last_flow = reals[_VALUES], reals[_WEIGHTS], 0, 0.0
+    values, weights, first, last_flow = memory.values, memory.weights, 0, 0.0
     if weights[LEAD + size - 1] > 0:
         cut, last_flow = _cut(values[LEAD : LEAD + size], weights[LEAD : LEAD + size])
         first = cut + 1
-    for index in range(LEAD, LEAD + first):
-        values[size + index], weights[size + index] = values[index], weights[index]
-    line, bounds = values[LEAD + first :], weights[LEAD + first :]
-    last_weight = bounds[size - 1]
-    solved, gap, objective = False, 0.0, 0.0
-    if buffers is not None:
-        spare = indices[_ENDS], reals[_RISES], reals[_FLOWS]
-        solved, gap, objective = solve_in_pieces(
-            values[first:], weights[first:], size, last_flow, spare, buffers
-        )
+    for array in (values, weights):
+        copy(array[LEAD:], array[LEAD + size :], first)
+    x, flow = values[first:], weights[first:]
+    line, bounds = x[LEAD:], flow[LEAD:]
+    last_weight, solved, gap, objective = bounds[size - 1], False, 0.0, 0.0
+    if shortcuts is not None:
+        spare = memory.ends, memory.rises, memory.flows
+        solved, gap, objective = solve_in_pieces(x, flow, size, last_flow, spare, memory.buffers)
     if not solved:
-        count = _scan(line, bounds, size, last_flow, memory, buffers)
-        if indices[_ENDS, count - 1] < size - 1:
-            count = _pull(line, bounds, size, last_flow, count, memory)
-        segments = indices[_ENDS][:count], reals[_RISES], reals[_FLOWS]
-        gap, objective = fill(values[first:], weights[first:], *segments)
-    jump = values[first] - values[first + size - 1]
-    for index in range(first):
-        values[index], weights[index] = values[size + index], weights[size + index]
+        count = _scan(line, bounds, size, last_flow, memory, shortcuts)
+        if memory.ends[count - 1] < size - 1:
+            count = _by_hulls(line, bounds, size, last_flow, count, memory)
+        gap, objective = fill(x, flow, memory.ends[:count], memory.rises, memory.flows)
+    jump = x[0] - x[size - 1]
+    for array in (values, weights):
+        copy(array[size:], array, first)
     return gap + last_weight * abs(jump) - last_flow * jump, objective + last_flow * jump

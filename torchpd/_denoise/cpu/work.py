@@ -13,16 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..._jit.compiling import helper
 from ..._jit.lanes import VECTOR_BYTES
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball, Projection
 
 Array = np.ndarray
-Region = tuple[int, int]  # a range of slabs
+Unsigned = np.uint64  # as an index, it spares each access the test for a negative one
+TINY = np.finfo(np.float64).tiny
 _UNUSED = np.empty(0)
 
 
-class Layout(NamedTuple):
+class UnitShape(NamedTuple):
+    """The sizes of a unit, and the options whose types select a kernel's variant."""
+
     slabs: int
     rows: int
     width: int
@@ -37,15 +41,19 @@ class Layout(NamedTuple):
 
     @property
     def pixels(self) -> int:
-        """Of a unit."""
+        """Those of all channels and lanes."""
         return (self.channels or 1) * self.slabs * self.rows * self.width * self.lanes
 
+    def in_lanes(self, dtype: np.dtype) -> UnitShape:
+        """The shape of a vector of such problems."""
+        return self._replace(interleaved=True, lanes=VECTOR_BYTES // dtype.itemsize)
 
-def layout_of(geometry: Geometry, shape: Sequence[int], weight_parts: int = 1) -> Layout:
+
+def layout_of(geometry: Geometry, shape: Sequence[int], weight_parts: int = 1) -> UnitShape:
     (weights, periodic, isotropic, coupled), (_, channels, *outer, width) = geometry, shape
     slabs, rows = (*outer, 1, 1)[:2]
     variant = channels if coupled else None, isotropic or None
-    return Layout(slabs, rows, width, periodic, *variant, weights, weight_parts)
+    return UnitShape(slabs, rows, width, periodic, *variant, weights, weight_parts)
 
 
 class Work(NamedTuple):
@@ -54,7 +62,7 @@ class Work(NamedTuple):
     "scratch" is indexed by thread slot, all others by unit.
     """
 
-    layout: Layout
+    layout: UnitShape
     data: Array
     x: Array | None = None
     flow: Array | None = None
@@ -70,7 +78,7 @@ class Work(NamedTuple):
     affine: Array | None = None  # per channel, the center and the factor that scale the data
     excess: Array | None = None  # in the place of what the stencil carries
     running: Array = _UNUSED  # 1 or 0 per problem
-    sums: Array = _UNUSED  # two doubles per problem
+    sums: Array = _UNUSED  # the error and the size per problem, in float64
     x_grad: Array | None = None
     field_grad: Array | None = None
     data_grad: Array | None = None
@@ -83,24 +91,30 @@ def flat(tensor: Tensor, *shape: int) -> Array:
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> Array:
-    """A vector that straddles two cache lines costs twice."""
+    """Zeros that start on a cache line, since a vector that straddles two costs twice."""
     memory = np.zeros(size + VECTOR_BYTES // dtype.itemsize, dtype)
     first = -memory.__array_interface__["data"][0] % VECTOR_BYTES // dtype.itemsize
     return memory[first : first + size]
 
 
+@helper
+def copy(source: Array, target: Array, count: int) -> None:
+    """Copies the first entries. Numba's assignment to a slice would allocate."""
+    for index in range(Unsigned(count)):
+        target[index] = source[index]
+
+
 def work_of(projection: Projection, data: Tensor) -> Work:
-    """With the problem's own arrays."""
-    shape, parts = data.shape[2:], projection.weight.shape[1] if isinstance(projection, Ball) else 1
-    found = {} if projection.skew is None else {"skew": projection.skew.expand(-1, -1, -1, *shape)}
+    """The work with the problem's own arrays, and as yet without iterates."""
+    shape, skew, parts = data.shape[2:], projection.skew, 1
+    given = {"skew": None if skew is None else skew.expand(-1, -1, -1, *shape)}
     if isinstance(projection, Ball):
+        weight, parts, given["box"] = projection.weight, projection.weight.shape[1], projection.box
         if projection.has_weight_map:
-            found["weight_map"] = projection.weight.expand(-1, -1, *shape)
+            given["weight_map"] = weight.expand(-1, -1, *shape)
         else:
-            found["weight"] = projection.weight
-        found |= {} if projection.box is None else {"box": projection.box}
+            given["weight"] = weight
     else:
-        found |= {"normal": projection.normal, "softness": projection.softness}
-        found |= {} if projection.free is None else {"free": projection.free}
-    arrays = {name: flat(tensor) for name, tensor in found.items()}
+        given.update(normal=projection.normal, softness=projection.softness, free=projection.free)
+    arrays = {name: flat(tensor) for name, tensor in given.items() if tensor is not None}
     return Work(layout_of(projection.geometry, data.shape, parts), flat(data), **arrays)
