@@ -78,15 +78,26 @@ def test_light_weights_on_long_signals(size, boundary):
 def test_noise_under_a_light_weight_is_solved_in_pieces():
     size, solve = 5000, numba.njit(lambda *arguments: pieces.solve_in_pieces(*arguments))
     for weight, expected in ((0.4, True), (4.0, False)):
-        values, weights = array(randn(size + 8)), array(torch.full((size + 8,), weight).double())
-        spare = values.astype("int64"), values.copy(), values.copy()
-        assert solve(values, weights, size, 0.0, spare, line_memory(size).buffers)[0] == expected
+        given = array(randn(size)), np.full(size, weight)
+        memory = line_memory(size)
+        found = memory.x, memory.flow
+        assert solve(given, size, 0.0, found, memory.ends, memory.buffers) == expected
+
+
+@boundaries
+def test_a_constant_with_errors_of_rounding_counts_as_solved(boundary):
+    signal = 0.3 + 2.0**-54 * torch.randint(3, (4, 50)).double()
+    for weight in (1e-17, 1.0):
+        assert TVDenoise(weight, ndim=1, boundary=boundary).solve(signal).converged.all()
 
 
 def test_a_monotone_stretch_is_passed_in_one_go():
     size, scan = 20_000, numba.njit(lambda *arguments: taut_string._scan(*arguments))
     memory = line_memory(size)
-    memory.values[:size], memory.weights[:size] = array(torch.linspace(0, 1, size).double() ** 2), 1.0
+    memory.values[:size], memory.weights[:size] = (
+        array(torch.linspace(0, 1, size).double() ** 2),
+        1.0,
+    )
     count = scan(memory.values, memory.weights, size, 0.0, memory, True)
     assert count < size // 100 and memory.ends[count - 1] == size - 1
 

@@ -49,7 +49,8 @@ class _BlockAccess(Unit):
         buffers: LineBuffers,
         row: list[Value],
     ) -> None:
-        super().__init__(work, unit, slot, row)
+        super().__init__(work, unit, slot)
+        self.coefficients = self.vectors(row)
         self.block, live, eps = block, self._mask(block.lanes), float(self.limits.eps)
         self.lines = LaneLines(buffers, block.length, live, self.has("weight_map"), eps)
         self.is_first_axis = block.axis.equals(0)
@@ -163,7 +164,7 @@ def gather(view: _BlockAccess) -> None:
 def sweep(*arguments: Any) -> list[Index]:
     """Makes one sweep of `knots`, and returns the bits of the lanes that are not yet solved."""
     view = _BlockAccess(*arguments)
-    return [view.lines.sweep(view.periodic)]
+    return [view.lines.sweep(view.layout.periodic)]
 
 
 @_on_block

@@ -7,7 +7,7 @@ from ..._jit.lanes import VECTOR_BYTES
 from .blocks import LineBlock, gather, scatter, sweep
 from .knots import MOST_SWEEPS
 from .sweep import Share, own_phases, portion
-from .taut_string import LEAD, LineMemory, solve_line
+from .taut_string import LineMemory, solve_line
 from .work import Array, UnitShape, Work, copy
 
 _LEAST_AXIS_WEIGHT = 1e-20  # the values are divided by it; a smaller one counts as zero
@@ -40,22 +40,19 @@ def _block(axis: int, extents: Extents, number: int, lanes: int, running: int) -
 
 
 @helper
-def _solve_block(work: Work, unit: int, slot: int, block: LineBlock, memory: LineMemory) -> None:
-    """Solves the lines in the buffers by sweeps, and any that those leave as taut strings."""
-    buffers, length, lanes = memory.buffers, block.length, VECTOR_BYTES // work.data.itemsize
-    for _ in range(MOST_SWEEPS):
-        (unsolved,) = sweep(work, unit, slot, block, buffers, ())
-        if not unsolved:
-            return
+def _solve_alone(memory: LineMemory, unsolved: int, length: int, mapped: bool) -> None:
+    """Solves the buffers' lines in the lanes of these bits one by one, as taut strings."""
+    buffers = memory.buffers
+    lanes = VECTOR_BYTES // buffers.x.itemsize
     for lane in range(lanes):
         if unsolved >> lane & 1:
-            copy(buffers.values[lane::lanes], memory.values[LEAD:], length)
+            copy(buffers.values[lane::lanes], memory.values, length)
             for position in range(length):
-                place = position if work.weight_map is not None else position == length - 1
-                memory.weights[LEAD + position] = buffers.weights[place * lanes + lane]
+                place = position if mapped else position == length - 1
+                memory.weights[position] = buffers.weights[place * lanes + lane]
             solve_line(memory, length)
-            copy(memory.values, buffers.x[lane::lanes], length)
-            copy(memory.weights, buffers.flow[lane::lanes], length)
+            copy(memory.x, buffers.x[lane::lanes], length)
+            copy(memory.flow, buffers.flow[lane::lanes], length)
 
 
 @helper
@@ -75,7 +72,12 @@ def _run_pass(
     for number in range(*portion(share, blocks)):
         block = _block(axis, extents, number, lanes, running)
         gather(work, unit, slot, block, memory.buffers, before)
-        _solve_block(work, unit, slot, block, memory)
+        for _ in range(MOST_SWEEPS):
+            (unsolved,) = sweep(work, unit, slot, block, memory.buffers, ())
+            if not unsolved:
+                break
+        else:
+            _solve_alone(memory, unsolved, length, work.weight_map is not None)
         scatter(work, unit, slot, block, memory.buffers, after)
 
 

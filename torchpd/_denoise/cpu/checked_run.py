@@ -89,7 +89,7 @@ def run(
             if check == len(stops):
                 units[kept], kept = unit, kept + 1
                 break
-            projection_sums(work, unit, slot, portion(share, work.layout.slabs), ())
+            projection_sums(work, unit, slot, portion(share, work.layout.slabs), None)
             begin = end
             if share.threads == 1 and not _goes_on(work, verdicts, unit, stops[check]):
                 break

@@ -1,27 +1,19 @@
-"""Arithmetic on fields, and on the groups of their entries that share one norm."""
+"""Arithmetic on the groups of a field's entries that share one norm.
+
+A group spans the directions if TV is isotropic, and the channels if they are coupled. Fields come as
+functions, which are called within the loop over the channels.
+"""
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable
 
 from ..._jit.values import Value
-from .grid import Cell, Field
-
-
-def each(function: Callable[..., Value], *fields: Field) -> Field:
-    return [function(*parts) for parts in zip(*fields, strict=True)]
-
-
-def product(left: Field, right: Field) -> Field:
-    return each(operator.mul, left, right)
-
-
-def total(field: Field) -> Value:
-    return sum(field[1:], field[0])
+from .grid import Cell, Field, each, product, total
 
 
 def per_group(cell: Cell, field: Field) -> Field:
+    """One entry per group, from a field whose entries are equal within groups."""
     return field[:1] if cell.isotropic else field
 
 
@@ -32,6 +24,7 @@ def group_dot(cell: Cell, left: Callable[[], Field], right: Callable[[], Field])
 
 
 def group_norm(cell: Cell, field: Callable[[], Field]) -> Field:
+    """For each direction, the Euclidean norm of its group."""
     if not (cell.isotropic or cell.coupled):
         return [abs(value) for value in field()]
     tiny, squares = float(cell.limits.tiny), group_dot(cell, field, field)

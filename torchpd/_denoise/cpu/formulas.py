@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 from ..._jit.values import Value
 from ..problem.projections import ROUNDING
-from ..solve.steps import Row
-from .fields import each, group_dot, group_norm, over_length, per_group, product, total
-from .grid import Cell, Field, over_region
+from .fields import group_dot, group_norm, over_length, per_group
+from .grid import Cell, Field, each, over_region, product, total
 
 
 def residual_of(cell: Cell) -> Value:
+    """data − Dᵀp − x."""
     if cell.lean:  # the multipliers are what the pass along the first axis has left over
         return cell.load("flow", 0, cell.ndim) + cell.load("carried") - cell.adjoint("flow", 1)
     return cell.load("data") - cell.adjoint("flow") - cell.load("x")
@@ -29,9 +29,9 @@ def _projector(cell: Cell, field: Callable[[], Field], beta: Value) -> Callable[
     if cell.has("normal"):
         along = group_dot(cell, lambda: cell.load_field("normal"), field)
         if cell.isotropic:
-            softness = [cell.load("softness", per_channel=False)] * cell.ndim
+            softness = [cell.load("softness")] * cell.ndim
         else:
-            softness = cell.load_field("softness", per_channel=False)
+            softness = cell.load_field("softness")
         damping = [beta.constant(1).rough_quotient(1 + beta * value) for value in softness]
         return lambda t: each(
             lambda t, e, a, d: (t - e * a) * d, t, cell.load_field("normal"), along, damping
@@ -45,7 +45,8 @@ def _projector(cell: Cell, field: Callable[[], Field], beta: Value) -> Callable[
 
 @over_region()
 def primal_update(cell: Cell) -> None:
-    row = Row(*cell.coefficients)
+    """Moves x, and leaves in "scratch" the signal u whose differences are to be added to t."""
+    row = cell.row
     with cell.channels():
         x, residual = cell.load("x"), residual_of(cell)
         if cell.has("box"):
@@ -61,16 +62,15 @@ def primal_update(cell: Cell) -> None:
 
 @over_region()
 def dual_update(cell: Cell) -> None:
-    row, groups = Row(*cell.coefficients), 1 if cell.isotropic else cell.ndim
+    """Relaxes t towards the flow, adds Du, and projects that to get the next flow."""
+    row, groups = cell.row, 1 if cell.isotropic else cell.ndim
 
     def unprojected() -> Field:
         base = cell.load_field("flow")
         if cell.has("carried"):
             base = each(lambda p, t: t + row.mix * (p - t), base, cell.load_field("carried"))
         elif cell.has("excess"):
-            excess = [
-                cell.load("excess", part, groups, per_channel=False) for part in range(groups)
-            ]
+            excess = [cell.load("excess", part, groups) for part in range(groups)]
             base = product(base, [1 + (1 - row.mix) * e for e in excess] * (cell.ndim // groups))
         return each(operator.add, base, cell.gradient("scratch"))
 
@@ -79,7 +79,7 @@ def dual_update(cell: Cell) -> None:
         with cell.channels():
             cell.store_field("flow", product(shares, unprojected()))
         excess = [1 / share - 1 for share in per_group(cell, shares)]
-        cell.store_field("excess", excess, per_channel=False)
+        cell.store_field("excess", excess)
         return
     project = _projector(cell, unprojected, row.next_beta)
     with cell.channels():
@@ -90,13 +90,15 @@ def dual_update(cell: Cell) -> None:
         cell.store_field("flow", projected)
 
 
-@over_region(sums=2, kept=True)
+@over_region(sums=2)
 def projection_sums(cell: Cell) -> Field:
-    """The twin of `Ball.sums` and `Tangent.sums`."""
+    """The error of a check and the size that it is relative to, as in a projection's `sums`."""
     return _tangent_sums(cell) if cell.has("normal") else _ball_sums(cell)
 
 
 def _ball_sums(cell: Cell) -> Field:
+    """The duality gap and the Lagrangian. Differences of x within its rounding count as zero."""
+
     def signal_terms() -> Field:
         x, residual = cell.load("x"), residual_of(cell)
         change, gap = cell.confine(cell.load("data")) - x, 0.5 * residual * residual
@@ -110,7 +112,7 @@ def _ball_sums(cell: Cell) -> Field:
     noise = ROUNDING * cell.limits.eps * widest * magnitude
     slopes = functools.partial(cell.gradient, "x")
     works = group_dot(cell, lambda: cell.load_field("flow"), slopes)
-    if cell.lean:
+    if cell.lean:  # there is no flow along the first axis, but that pass was exact
         works[0] = cell.weights()[0] * abs(slopes()[0])
     parts = cell.weights(), group_norm(cell, slopes), works
     slacks = each(
@@ -121,6 +123,8 @@ def _ball_sums(cell: Cell) -> Field:
 
 
 def _tangent_sums(cell: Cell) -> Field:
+    """The squared KKT residual of the linearized problem, and the squared norm of its data."""
+
     def pushed() -> Field:
         return each(operator.add, cell.load_field("flow"), cell.gradient("x"))
 

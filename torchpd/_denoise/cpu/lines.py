@@ -15,8 +15,8 @@ from ..problem.scaling import LARGEST_WEIGHT
 from .checked_run import Verdicts, judge
 from .pieces import LONGEST_PIECE
 from .shares import in_one_pass
-from .taut_string import LEAD, LineMemory, solve_line
-from .work import TINY, Array, flat
+from .taut_string import LineMemory, solve_line
+from .work import EPS, TINY, Array, Unsigned, flat
 
 Edges = tuple[float, bool]  # the axis weight, and whether the line is a ring
 
@@ -28,20 +28,34 @@ def _load(signal: Array, weight: Array, edges: Edges, memory: LineMemory) -> flo
     Returns that unit, or NaN if the problem is not finite or has a negative weight.
     """
     (factor, closed), size, magnitude, faults = edges, len(signal), 0.0, 0
-    values, bounds, share = memory.values[LEAD:], memory.weights[LEAD:], 0.5 / size
+    values, bounds, share = memory.values, memory.weights, 0.5 / size
     for index in range(size):
         magnitude += share * abs(signal[index])
-    for index in range(len(weight)):
-        faults += (not weight[index] >= 0) | (weight[index] == math.inf)
-    if faults or not magnitude < math.inf:
-        return math.nan
     inverse = 2.0 ** -np.floor(np.log2(max(magnitude or 1.0, TINY)))
-    scale, mapped = factor * inverse, len(weight) == size
     for index in range(size):
         values[index] = signal[index] * inverse
-        bounds[index] = min((weight[index] if mapped else weight[0]) * scale, LARGEST_WEIGHT)
+    for index in range(len(weight)):
+        faults += (not weight[index] >= 0) | (weight[index] == math.inf)
+        bounds[index] = min(weight[index] * (factor * inverse), LARGEST_WEIGHT)
+    bounds[len(weight) : size] = bounds[0]
     bounds[size - 1] *= closed
-    return 1 / inverse
+    return 1 / inverse if magnitude < math.inf and not faults else math.nan
+
+
+@helper
+def _gap(memory: LineMemory, size: int) -> tuple[float, float]:
+    """The duality gap and the objective of the solved ring. The rounding of x is no error."""
+    values, weights, x, flow = memory.values, memory.weights, memory.x, memory.flow
+    gap = objective = 0.0
+    values[size], x[size], flow[size] = values[0], x[0], flow[0]
+    for edge in range(Unsigned(size)):
+        after = edge + Unsigned(1)
+        change, jump = x[after] - values[after], x[after] - x[edge]
+        residual = max(abs(change - (flow[after] - flow[edge])) - EPS * abs(x[after]), 0.0)
+        slack = weights[edge] - (flow[edge] if jump > 0 else -flow[edge])
+        gap += 0.5 * residual * residual + slack * abs(jump)
+        objective += 0.5 * change * change + weights[edge] * abs(jump)
+    return gap, objective
 
 
 @kernel
@@ -57,11 +71,12 @@ def _solve(
     for problem in range(*span):
         gap = objective = unit = _load(signals[problem], weights[problem], edges, memory)
         if unit > 0:
-            gap, objective = solve_line(memory, size, True)
+            solve_line(memory, size, True)
+            gap, objective = _gap(memory, size)
         judge(verdicts, problem, gap, objective, 1)
         x, dual, scale = xs[problem], duals[problem], -unit / (edges[0] or 1.0)
         for index in range(size):
-            x[index], dual[index] = memory.values[index] * unit, memory.weights[index] * scale
+            x[index], dual[index] = memory.x[index] * unit, memory.flow[index] * scale
 
 
 def solve_lines(geometry: Geometry, signal: Tensor, weight: Tensor, tol: float) -> Solution:

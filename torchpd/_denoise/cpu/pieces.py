@@ -9,20 +9,19 @@ from __future__ import annotations
 import numpy as np
 from numba import types
 
-from ..._jit.compiling import exact_helper, helper
+from ..._jit.compiling import exact_helper
 from ..._jit.lanes import emitted
 from ..._jit.values import Flag, Variable
 from .knots import MOST_SWEEPS, LaneLines, LineBuffers
 from .segments import WIDTH
-from .work import Array, Unsigned, copy
+from .work import EPS, Array, copy
 
 LONGEST_PIECE = 256  # entries
 _SHORTEST_LINE = LONGEST_PIECE * WIDTH // 2  # to fill half of the lanes
 _LEAST_MEAN = 7 * LONGEST_PIECE // 8  # with shorter pieces, knots are so far apart that scans win
 _GUESSES, _GUESS_RELAXATION = 12, 1.4
-_EPS = float(np.finfo(np.float64).eps)
 
-Spare = tuple[Array, Array, Array]  # room for the pieces' first entries, x and the flow
+TwoArrays = tuple[Array, Array]
 
 
 def _relax(lines: LaneLines) -> None:
@@ -41,7 +40,7 @@ def _relax(lines: LaneLines) -> None:
 def _settle(buffers: LineBuffers) -> list[Flag]:
     """Sweeps from a flow of zero. Says whether the knots of all lanes have come to rest."""
     every_lane = buffers.x.zero < 1
-    lines = LaneLines(buffers, buffers.x.index(LONGEST_PIECE), every_lane, True, _EPS)
+    lines = LaneLines(buffers, buffers.x.index(LONGEST_PIECE), every_lane, True, EPS)
     for _ in lines.range(_GUESSES):
         _relax(lines)
     changed = lines.counter(1)
@@ -72,31 +71,23 @@ def _divide(values: Array, weights: Array, starts: Array, flows: Array) -> int:
     return count + 1
 
 
-@helper
-def _check(values: Array, weights: Array, x: Array, flows: Array) -> tuple[float, float]:
-    """The duality gap and the objective, without the last edge's share."""
-    change = x[0] - values[0]
-    gap, objective = 0.5 * (change - flows[0] + flows[-1]) ** 2, 0.5 * change * change
-    for edge in range(Unsigned(len(x) - 1)):
-        after = edge + Unsigned(1)
-        change, jump = x[after] - values[after], x[after] - x[edge]
-        residual, cost = change - (flows[after] - flows[edge]), weights[edge] * abs(jump)
-        gap += 0.5 * residual * residual + (weights[edge] - np.sign(jump) * flows[edge]) * abs(jump)
-        objective += 0.5 * change * change + cost
-    return gap, objective
-
-
 @exact_helper
 def solve_in_pieces(
-    values: Array, weights: Array, size: int, last_flow: float, spare: Spare, buffers: Array
-) -> tuple[bool, float, float]:
-    """Says whether it has solved the line, and then writes and gives what `segments.fill` does."""
-    (starts, x, flows), line, bounds = spare, values[WIDTH:], weights[WIDTH:]
+    given: TwoArrays,
+    size: int,
+    last_flow: float,
+    found: TwoArrays,
+    starts: Array,
+    buffers: LineBuffers,
+) -> bool:
+    """Writes x and the flow from the values and the weights, and says whether that has succeeded.
+
+    `last_flow` leaves the line's last entry and enters its first. `starts` is scratch memory.
+    """
+    (line, bounds), (x, flows) = given, found
     flows = flows[:size]
     flows[-1] = last_flow
     count = _divide(line, bounds, starts, flows) if size >= _SHORTEST_LINE else 0
-    if not count:
-        return False, 0.0, 0.0
     for first in range(0, count, WIDTH):
         lanes = range(min(WIDTH, count - first))
         buffers.weights[:] = buffers.values[:] = buffers.flow[:] = 0.0  # so a piece may end early
@@ -108,12 +99,9 @@ def solve_in_pieces(
             own[last - start] += flows[last]  # the known flows at its ends count as data
             own[0] -= flows[start - 1]
         if not _settle(buffers)[0]:
-            return False, 0.0, 0.0
+            return False
         for lane in lanes:
             start, last = starts[first + lane], starts[first + lane + 1] - 1
             copy(buffers.x[lane::WIDTH], x[start:], last + 1 - start)
             copy(buffers.flow[lane::WIDTH], flows[start:], last - start)
-    gap, objective = _check(line, bounds, x[:size], flows)
-    copy(x, values, size)
-    copy(flows, weights, size)
-    return True, gap, objective
+    return count > 0

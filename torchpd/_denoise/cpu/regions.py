@@ -61,15 +61,16 @@ class _Partition(NamedTuple):
     ends: Array  # where each axis begins among the cuts, and where the last ends
     sums: Array  # per region: of the data and the flows over its border, the gradient, and 1
     levels: Array  # per region: its value of x
+    means: Array  # per region: its mean gradient
 
     @classmethod
     def of(cls, pixels: int, ndim: int) -> _Partition:
         labels, leaders = np.empty((2, pixels), np.uint32)
         cuts, ends = np.empty((ndim * pixels + 1, 2), np.uint32), np.zeros(ndim + 1, Unsigned)
-        return cls(labels, leaders, cuts, ends, np.empty((pixels, 3)), np.empty(pixels))
+        return cls(labels, leaders, cuts, ends, np.empty((pixels, 3)), *np.empty((2, pixels)))
 
 
-_LEVEL, _GRAD, _PIXELS = range(3)  # the columns of `sums`
+_DATA, _GRAD, _PIXELS = range(3)  # the columns of `sums`
 
 
 @helper
@@ -123,7 +124,7 @@ def _number(data: Array, grad: Array, partition: _Partition) -> Unsigned:
         sums[region], partition.leaders[region] = 0.0, region
     for pixel in range(Unsigned(len(labels))):
         own = sums[labels[pixel]]
-        own[_LEVEL] += data[pixel]
+        own[_DATA] += data[pixel]
         own[_GRAD] += grad[pixel]
         own[_PIXELS] += 1
     return count
@@ -140,7 +141,8 @@ def _flow(plane: _Plane, axis: int, pixel: Unsigned) -> float:
 @helper
 def _cut(plane: _Plane, partition: _Partition) -> None:
     """Lists the edges between regions, and adds their flows to the sums."""
-    (labels, _, cuts, ends, sums, _), lattice, count = partition, plane.lattice, Unsigned(0)
+    labels, cuts, ends, sums = partition.labels, partition.cuts, partition.ends, partition.sums
+    lattice, count = plane.lattice, Unsigned(0)
     for axis, factor in enumerate(lattice.factors):
         span, stride = lattice.spans[axis], lattice.spans[axis + 1]
         for block in range(Unsigned(0), Unsigned(len(labels) * (factor > 0)), span):
@@ -151,15 +153,15 @@ def _cut(plane: _Plane, partition: _Partition) -> None:
                 count += Unsigned(labels[pixel] != labels[other])
         for cut in range(ends[axis], count):
             flow = _flow(plane, axis, cuts[cut, 0])
-            sums[labels[cuts[cut, 0]], _LEVEL] += flow
-            sums[labels[cuts[cut, 1]], _LEVEL] -= flow
+            sums[labels[cuts[cut, 0]], _DATA] += flow
+            sums[labels[cuts[cut, 1]], _DATA] -= flow
         ends[axis + 1] = count
 
 
 @helper
 def _jump(plane: _Plane, flow: float, cut: int, partition: _Partition) -> tuple[float, float]:
     """The step in level across a cut, and how much of it may be rounding."""
-    labels, _, cuts, _, _, levels = partition
+    labels, cuts, levels = partition.labels, partition.cuts, partition.levels
     pixel, other = cuts[cut, 0], cuts[cut, 1]
     here, there = levels[labels[pixel]], levels[labels[other]]
     magnitude = abs(here) + abs(there) + abs(plane.data[pixel]) + abs(plane.data[other])
@@ -170,7 +172,7 @@ def _jump(plane: _Plane, flow: float, cut: int, partition: _Partition) -> tuple[
 @helper
 def _level(count: Unsigned, partition: _Partition) -> None:
     """Moves each region's sums to its leader, and gives it that one's level."""
-    _, leaders, _, _, sums, levels = partition
+    leaders, sums = partition.leaders, partition.sums
     for region in range(count):
         leader = leaders[region] = leaders[leaders[region]]
         if leader != region:
@@ -178,27 +180,27 @@ def _level(count: Unsigned, partition: _Partition) -> None:
                 sums[leader, column] += sums[region, column]
                 sums[region, column] = 0.0
     for region in range(count):
-        levels[region] = sums[leaders[region], _LEVEL] / sums[leaders[region], _PIXELS]
+        partition.levels[region] = sums[leaders[region], _DATA] / sums[leaders[region], _PIXELS]
 
 
 @helper
 def _merge(plane: _Plane, partition: _Partition) -> bool:
     """Joins regions whose levels do not step along the flow between them. Says if any were two."""
-    (labels, leaders, cuts, ends, _, _), merged = partition, False
+    labels, cuts, ends, merged = partition.labels, partition.cuts, partition.ends, False
     for axis in range(len(plane.dual)):
         for cut in range(ends[axis], ends[axis + 1]):
             flow = _flow(plane, axis, cuts[cut, 0])
             jump, noise = _jump(plane, flow, cut, partition)
             if math.copysign(1.0, flow) * jump <= noise and flow != 0:
                 first, second = labels[cuts[cut, 0]], labels[cuts[cut, 1]]
-                merged |= _join(leaders, Unsigned(first), Unsigned(second))
+                merged |= _join(partition.leaders, Unsigned(first), Unsigned(second))
     return merged
 
 
 @helper
 def _add_weight_gradient(plane: _Plane, partition: _Partition, of_weight: Array) -> None:
     """Adds each cut's share: raising its weight moves the two regions towards each other."""
-    labels, _, cuts, ends, sums, _ = partition
+    labels, _, cuts, ends, _, _, means = partition
     for axis, factor in enumerate(plane.lattice.factors):
         own, total = of_weight[axis % len(of_weight)], 0.0
         for cut in range(ends[axis], ends[axis + 1]):
@@ -207,7 +209,7 @@ def _add_weight_gradient(plane: _Plane, partition: _Partition, of_weight: Array)
             if direction == 0:  # the weight is zero, and the derivative that from the right
                 jump, noise = _jump(plane, 0.0, cut, partition)
                 direction = jump * (abs(jump) > noise)
-            change = sums[labels[pixel], _LEVEL] - sums[labels[other], _LEVEL]
+            change = means[labels[pixel]] - means[labels[other]]
             term = math.copysign(factor, direction) * (direction != 0) * change
             total += term
             if len(own) > 1:
@@ -226,7 +228,7 @@ def _differentiate(
 ) -> None:
     """Writes the gradients of a range of problems. Those of the weights may be empty."""
     (signals, grads, duals, weights, boxes, converged), (of_inputs, of_weights) = given, found
-    labels, leaders, _, _, sums, levels = partition
+    labels, leaders, _, _, sums, levels, means = partition
     for problem in range(*span):
         plane = _Plane(signals[problem], duals[problem], weights[problem], lattice)
         _label(plane, labels)
@@ -238,11 +240,11 @@ def _differentiate(
                 break
             _level(count, partition)
         lower, upper = (boxes[problem, 0], boxes[problem, 1]) if len(boxes) else (-np.inf, np.inf)
-        for region in range(count):  # the sum for its level makes way for its mean gradient
+        for region in range(count):  # x does not move where a bound holds it
             free, own = not (levels[region] <= lower) | (levels[region] >= upper), leaders[region]
-            sums[region, _LEVEL] = free * sums[own, _GRAD] / sums[own, _PIXELS]
+            means[region] = free * sums[own, _GRAD] / sums[own, _PIXELS]
         for pixel in range(Unsigned(len(labels))):
-            of_inputs[problem, pixel] = sums[labels[pixel], _LEVEL]
+            of_inputs[problem, pixel] = means[labels[pixel]]
         if len(of_weights):
             _add_weight_gradient(plane, partition, of_weights[problem])
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._jit.compiling import helper, kernel
+from ..._jit.compiling import kernel
 from ..problem.projections import Ball
 from ..solve.fused import Buffers, initial_buffers
 from ..solve.iteration import TVProblem
@@ -19,53 +19,39 @@ from .driver import NO_STOPS, Driver, with_state
 from .formulas import dual_update, primal_update
 from .reverse_formulas import reverse_dual, reverse_primal
 from .shares import CHUNK_PIXELS, even_size, share_out
-from .sweep import coefficients
 from .work import Array, Work, copy, flat, work_of
 
 _MIX = Row._fields.index("mix")
 _LEAST_CHECKPOINT_GAP = 12  # iterations; a short run needs no checkpoint
 
 
-@helper
-def _at(work: Work, problem: int, memory: Array, state: int) -> Work:
-    """The work with the problem's x, flow and t one after the other, from `memory[state]` on.
-
-    Formulas add the problem's offset to each array, so that is subtracted here.
-    """
-    pixels = len(work.data) // len(work.running)
-    field = pixels * len(work.layout.axis_weights)
-    x, flow = state - problem * pixels, state + pixels - problem * field
-    return Work(
-        work.layout, work.data, memory[x:], memory[flow:], memory[flow + field :], *work[5:]
-    )
-
-
 @kernel
 def _reverse(
-    work: Work, starts: Array, memory: Array, table: Array, rows: Array, first: int, total: Array
+    work: Work, start: tuple[Array, ...], table: Array, rows: Array, first: int, total: Array
 ) -> None:
     """Repeats the table from `first` on and undoes it, problem by problem to stay in the cache.
 
-    `starts` has each problem's checkpoint, and `rows` how many rows it ran in all. `memory` gets
-    the state before each row, after a margin for `_at`. The table's gradient is added to `total`.
+    `start` has the checkpoint of x, the flow and t, and `rows` how many rows each problem ran in
+    all. The work's slots get the state before each row. The table's gradient is added to `total`.
     """
-    region, size, margin = (0, work.layout.slabs), starts.shape[1], len(work.field_grad)  # type: ignore[arg-type]
+    region, sums = (0, work.layout.slabs), work.sums
+    states: Any = work.x, work.flow, work.carried
     for problem in range(len(rows)):
-        last = min(len(table), rows[problem]) - 1
-        for row in range(first, last + 1):
-            state = margin + (row - first) * size
-            copy(starts[problem] if row == first else memory[state - size :], memory[state:], size)
-            if row > first:
-                own, values = _at(work, problem, memory, state), coefficients(table, row - 1)
-                primal_update(own, problem, 0, region, values)
-                dual_update(own, problem, 0, region, values)
-        for row in range(last, first - 1, -1):
-            own = _at(work, problem, memory, margin + (row - first) * size)
-            values = coefficients(table, row)
-            for column, grad in enumerate(reverse_primal(own, problem, 0, region, values)):
+        count = min(len(table), rows[problem]) - first
+        for slot in range(count):
+            for part, state in enumerate(states):
+                copy(state[slot - 1] if slot else start[part][problem], state[slot], state.shape[1])
+            if slot:
+                primal_update(work, problem, slot, region, table[first + slot - 1])
+                dual_update(work, problem, slot, region, table[first + slot - 1])
+        for slot in range(count - 1, -1, -1):
+            row = first + slot
+            reverse_primal(work, problem, slot, region, table[row])
+            for column, grad in enumerate(sums[problem]):
                 total[row, column] += grad
             if row:  # the flow before row 0 is the start, not a projection
-                total[row, _MIX] += reverse_dual(own, problem, 0, region, values)[0]
+                reverse_dual(work, problem, slot, region, table[row])
+                total[row, _MIX] += sums.flat[problem]
 
 
 def _backpropagate(
@@ -82,12 +68,14 @@ def _backpropagate(
         if first:  # a problem that has stopped is never read again, so it may run on
             window = Window(table[first - length : first], first - length, NO_STOPS)
             driver.advance(window, rows > first)
-        checkpoints[first] = np.hstack([flat(part, len(rows), -1) for part in start])  # type: ignore[arg-type]
+        checkpoints[first] = tuple(flat(part, len(rows), -1).copy() for part in start)  # type: ignore[arg-type]
         yield
-    work = driver.work._replace(field_grad=np.zeros(start.flow.numel(), table.dtype), **grads)
-    memory = np.empty(start.flow.numel() + length * checkpoints[0].shape[1], table.dtype)
-    for first, starts in reversed(checkpoints.items()):
-        _reverse(work, starts, memory, table[: first + length], rows, first, total)
+    x, flow, carried = (np.empty((length, part.shape[1]), table.dtype) for part in checkpoints[0])
+    work = work._replace(x=x, flow=flow, carried=carried, scratch=np.empty_like(work.data), **grads)
+    field_grad = np.zeros(start.flow.numel(), table.dtype)
+    work = work._replace(field_grad=field_grad, sums=np.zeros((len(rows), table.shape[1])))
+    for first, state in reversed(checkpoints.items()):
+        _reverse(work, state, table[: first + length], rows, first, total)
         yield
 
 

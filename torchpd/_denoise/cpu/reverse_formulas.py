@@ -6,15 +6,15 @@ import operator
 
 from ..._jit.values import Value
 from ..solve.steps import Row
-from .fields import each, group_dot, over_length, per_group, product, total
+from .fields import group_dot, over_length, per_group
 from .formulas import residual_of
-from .grid import Cell, Field, over_region
+from .grid import Cell, Field, each, over_region, product, total
 
 
 @over_region(sums=len(Row._fields))
 def reverse_primal(cell: Cell) -> Field:
     """Undoes the primal update for the gradients, and returns those of the table's row."""
-    row = Row(*cell.coefficients)
+    row = cell.row
     nothing = Row._make([cell.zero] * len(row))
 
     def through_bounds(grad: Value, unconfined: Value) -> Value:
@@ -53,7 +53,7 @@ def reverse_primal(cell: Cell) -> Field:
 @over_region(sums=1)
 def reverse_dual(cell: Cell) -> Field:
     """Carries the gradients back through the flow's projection, and returns that of mix."""
-    mix = Row(*cell.coefficients).mix
+    mix = cell.row.mix
 
     def field() -> Field:
         return cell.load_field("carried")

@@ -10,7 +10,7 @@ import math
 from numba import types
 
 from ..._jit.lanes import VECTOR_BYTES, Memory, emitted, lane_numbers, leading_lanes
-from ..._jit.values import DOUBLE, Emitter, Index, Value, Variable
+from ..._jit.values import DOUBLE, Index, Value, Variable
 
 WIDTH = VECTOR_BYTES // 8
 OUT_OF_REACH = 1e300  # a value that ends every scan, as NaN does
@@ -25,10 +25,8 @@ def next_knot(values: Memory, weights: Memory, start: Index, flow: Value) -> lis
     and how far it has read.
     """
     builder, anchor = start.builder, values.broadcast(start)
-    total, counts = (
-        Variable(-flow.spread(WIDTH)),
-        Variable(lane_numbers(builder, DOUBLE, WIDTH) + 1),
-    )
+    total = Variable(-flow.spread(WIDTH))
+    counts = Variable(lane_numbers(builder, DOUBLE, WIDTH) + 1)
     low, high = (Variable(anchor.constant(end)) for end in (-math.inf, math.inf))
     place, low_knot, high_knot = (Variable(start) for _ in range(3))
     loop, done = builder.append_basic_block(), builder.append_basic_block()
@@ -38,6 +36,7 @@ def next_knot(values: Memory, weights: Memory, start: Index, flow: Value) -> lis
     sums = (values.load(position) - anchor).running_sum() + total
     weight = weights.load(position)
     share = anchor.constant(1).rough_quotient(counts)
+    # The levels that keep the flow within each weight, and then within all weights so far.
     floor, ceiling = (sums - weight) * share, (sums + weight) * share
     lows = floor.running_extreme(Value.at_least).at_least(low)
     highs = ceiling.running_extreme(Value.at_most).at_most(high)
@@ -57,55 +56,24 @@ def next_knot(values: Memory, weights: Memory, start: Index, flow: Value) -> lis
     return [low_knot.unless(up, high_knot), lows.unless(up, highs).lane(lane), up, position]
 
 
-@emitted(types.float64, types.float64)
-def fill(
-    values: Memory, weights: Memory, ends: Memory, rises: Memory, flows: Memory
-) -> list[Value]:
-    """Writes x and the flow over the values and the weights, one vector earlier than it reads them.
+@emitted()
+def fill(given: list[Memory], segments: list[Memory], found: list[Memory]) -> None:
+    """Writes x and the flow from the values, the weights, and each segment's end, rise and flow.
 
-    The last of `flows` also enters the first segment. Gives the duality gap and the objective,
-    without that edge's share.
+    The last segment's flow also enters the first. Up to a vector past the line is overwritten.
     """
-    code, zero, given = Emitter(values.builder), values.zero, values.shifted(WIDTH)
-    gap, size, level, entering = (Variable(zero) for _ in range(4))
-    running, first = Variable(flows.broadcast(ends.size - 1)), code.counter(0)
-
-    def count_jumps(work: Value) -> None:
-        """Of flows that are on their bounds, times the jumps of x."""
-        gap.add(abs(work) - work)
-        size.add(work)
-
-    for segment in code.range(ends.size):
-        last, rise, flow = ends.entry(segment), rises.broadcast(segment), flows.broadcast(segment)
-        anchor, excess = given.broadcast(first), Variable(zero)
-        stop, follows = last + 1, rise > OUT_OF_REACH
-        height = anchor + rise.unless(follows, 0)
-        count_jumps(entering * (height - level) * (1 / WIDTH))
-        with code.builder.if_else(follows.lane(0).value, likely=False) as (run, flat):
-            with run:
-                level.set(given.broadcast(last))
-                for position in code.range(first, stop, WIDTH):
-                    value, inner = given.load(position), leading_lanes(last - position, WIDTH)
-                    count_jumps(zero.unless(inner, flow * (given.load(position + 1) - value)))
-                    values.store(position, value)
-                    weights.store(position, flow)
-            with flat:
-                for position in code.range(first, stop, WIDTH):
-                    inside, inner = (leading_lanes(end - position, WIDTH) for end in (stop, last))
-                    value, bound = given.load(position), weights.load(position + WIDTH)
-                    change = zero.unless(inside, rise - (value - anchor))
-                    needed = change.running_sum() + running
-                    feasible = flow.unless(inner, needed.within(-bound, bound))
-                    over = needed - feasible
-                    residual = zero.unless(inside, over - excess.slid(over, WIDTH - 1))
-                    gap.add(0.5 * residual * residual)
-                    size.add(0.5 * change * change)
-                    values.store(position, height)
-                    weights.store(position, feasible)
-                    running.set(needed.last())
-                    excess.set(over)
-                    level.set(height)
-        running.set(flow)
-        entering.set(flow)
-        first.set(stop)
-    return [gap.total(), size.total()]
+    (values, weights), (ends, rises, flows), (x, flow) = given, segments, found
+    running, first = Variable(flows.broadcast(ends.size - 1)), x.counter(0)
+    for segment in x.range(ends.size):
+        last, anchor = ends.entry(segment), values.broadcast(first)
+        rise, leaving = rises.broadcast(segment), flows.broadcast(segment)
+        follows = rise > OUT_OF_REACH
+        for position in x.range(first, last + 1, WIDTH):
+            value, bound = values.load(position), weights.load(position)
+            needed = (rise - (value - anchor)).running_sum() + running
+            inner = leading_lanes(last - position, WIDTH) & ~follows
+            x.store(position, (anchor + rise).unless(follows, value))
+            flow.store(position, leaving.unless(inner, needed.within(-bound, bound)))
+            running.set(needed.last())
+        running.set(leaving)
+        first.set(last + 1)

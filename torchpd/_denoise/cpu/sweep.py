@@ -61,13 +61,6 @@ class Tiling(NamedTuple):
 
 
 @helper
-def coefficients(table: Array, index: int) -> tuple[float, ...]:
-    """A row of the table as the tuple that formulas take."""
-    row = table[index]
-    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
-
-
-@helper
 def _wave(work: Work, unit: int, slot: int, table: Array, band: Band, tiling: Tiling) -> None:
     """Runs the table's iterations on the band low..high−1, or on the seam if low == high."""
     (low, high), stride = band, tiling.stride
@@ -77,7 +70,7 @@ def _wave(work: Work, unit: int, slot: int, table: Array, band: Band, tiling: Ti
         for front in range(low + margin, high - margin + 2 * levels, stride):
             for level in range(levels):
                 start, end = low + margin + inward * level, high - margin - inward * level
-                first, row = front - level, coefficients(table, group + level)
+                first, row = front - level, table[group + level]
                 primal_update(work, unit, slot, (max(first, start), min(first + stride, end)), row)
                 start, end = (start, end - 1) if inward > 0 else (start - 1, end)
                 lagging = max(first - 1, start), min(first - 1 + stride, end)

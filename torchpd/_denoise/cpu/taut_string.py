@@ -22,7 +22,6 @@ from .pieces import solve_in_pieces
 from .segments import FOLLOWS, OUT_OF_REACH, WIDTH, fill, next_knot
 from .work import Array, Unsigned, aligned_zeros, copy
 
-LEAD = WIDTH  # a line is given from this entry on, and solved from entry 0 on
 _SCANS_PER_ENTRY = 32  # about what the hulls cost
 _MONOTONE_FROM = 32  # entries read past a knot, from which the values may be monotone
 
@@ -30,10 +29,12 @@ _MONOTONE_FROM = 32  # entries read past a knot, from which the values may be mo
 class LineMemory(NamedTuple):
     """What one thread needs to solve lines. Most of it is never touched."""
 
-    values: Array  # and then x
-    weights: Array  # and then the flow
+    values: Array
+    weights: Array
+    x: Array
+    flow: Array
     rises: Array  # per segment: of x above its first value
-    flows: Array  # per segment: the flow that leaves it
+    exits: Array  # per segment: the flow that leaves it
     ends: Array  # per segment: its last entry
     corners: Array  # per wall of the tube: the edges on its convex hull
     heights: Array  # and the wall's heights there, times ±1
@@ -46,9 +47,9 @@ class LineMemory(NamedTuple):
         # The odd vectors keep the buffers off each other's cache sets.
         size = (-(-in_lanes // lanes) * lanes + 5) * lanes
         buffers = LineBuffers(*aligned_zeros(parts * size, dtype).reshape(parts, size))
-        values, weights, rises, flows = np.empty((4, 2 * length + 3 * WIDTH))
+        reals = np.empty((6, 2 * length + 2 * WIDTH))  # a ring is unrolled, and read in vectors
         hulls = np.empty((2, length), np.int64), np.empty((2, length))
-        return cls(values, weights, rises, flows, np.empty(length, np.int64), *hulls, buffers)
+        return cls._make((*reals, np.empty(length, np.int64), *hulls, buffers))
 
 
 @exact_helper
@@ -78,7 +79,7 @@ def _scan(
 
     Unless `follows` is None, a monotone stretch where x equals the values counts as one segment.
     """
-    ends, rises, flows, end = memory.ends, memory.rises, memory.flows, size - 1
+    ends, rises, flows, end = memory.ends, memory.rises, memory.exits, size - 1
     start, count, flow, budget, last = 0, 0, last_flow, 2 * size, values[end]
     values[end], values[size] = last + last_flow, OUT_OF_REACH
     weights[end] = weights[size] = 0.0
@@ -110,7 +111,7 @@ def _by_hulls(
     Each wall's hull is a queue from `head` to `tail`. A new point drops the corners that it makes
     concave, and once it has dropped all, the string bends around those of the other wall.
     """
-    heights, corners, ends, flows = memory.heights, memory.corners, memory.ends, memory.flows
+    heights, corners, ends, flows = memory.heights, memory.corners, memory.ends, memory.exits
     listed = count
     origin, height, total = ends[count - 1], flows[count - 1], 0.0
     anchor, head, tail, other_head, other_tail = values[origin + 1], 0, 0, 0, 0
@@ -172,30 +173,26 @@ def _cut(values: Array, weights: Array) -> tuple[int, float]:
 
 
 @exact_helper
-def solve_line(memory: LineMemory, size: int, shortcuts: bool | None = None) -> tuple[float, float]:
-    """Turns the memory's values into x and its weights into the flow.
+def solve_line(memory: LineMemory, size: int, shortcuts: bool | None = None) -> None:
+    """Writes the memory's x and flow from its values and weights, which keep their first entries.
 
-    Returns the duality gap and the objective. A last weight of zero opens the ring; any other ring
-    is rotated to end at a known flow. The `shortcuts` for long lines take time to compile.
+    A last weight of zero opens the ring; any other ring is solved as the line that starts after an
+    edge of known flow. The `shortcuts` for long lines take time to compile.
     """
-    values, weights, first, last_flow = memory.values, memory.weights, 0, 0.0
-    if weights[LEAD + size - 1] > 0:
-        cut, last_flow = _cut(values[LEAD : LEAD + size], weights[LEAD : LEAD + size])
+    first, last_flow = 0, 0.0
+    if memory.weights[size - 1] > 0:
+        cut, last_flow = _cut(memory.values[:size], memory.weights)
         first = cut + 1
-    for array in (values, weights):
-        copy(array[LEAD:], array[LEAD + size :], first)
-    x, flow = values[first:], weights[first:]
-    line, bounds = x[LEAD:], flow[LEAD:]
-    last_weight, solved, gap, objective = bounds[size - 1], False, 0.0, 0.0
+    for array in (memory.values, memory.weights):
+        copy(array, array[size:], first)
+    values, weights = given = memory.values[first:], memory.weights[first:]
+    found, ends, solved = (memory.x[first:], memory.flow[first:]), memory.ends, False
     if shortcuts is not None:
-        spare = memory.ends, memory.rises, memory.flows
-        solved, gap, objective = solve_in_pieces(x, flow, size, last_flow, spare, memory.buffers)
+        solved = solve_in_pieces(given, size, last_flow, found, ends, memory.buffers)
     if not solved:
-        count = _scan(line, bounds, size, last_flow, memory, shortcuts)
-        if memory.ends[count - 1] < size - 1:
-            count = _by_hulls(line, bounds, size, last_flow, count, memory)
-        gap, objective = fill(x, flow, memory.ends[:count], memory.rises, memory.flows)
-    jump = x[0] - x[size - 1]
-    for array in (values, weights):
+        count = _scan(values, weights, size, last_flow, memory, shortcuts)
+        if ends[count - 1] < size - 1:
+            count = _by_hulls(values, weights, size, last_flow, count, memory)
+        fill(given, (ends[:count], memory.rises, memory.exits), found)
+    for array in (memory.x, memory.flow):
         copy(array[size:], array, first)
-    return gap + last_weight * abs(jump) - last_flow * jump, objective + last_flow * jump

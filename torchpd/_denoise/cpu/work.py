@@ -7,6 +7,7 @@ problems, whose arrays then have the problem as their last dimension.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from ..problem.projections import Ball, Projection
 
 Array = np.ndarray
 Unsigned = np.uint64  # as an index, it spares each access the test for a negative one
-TINY = np.finfo(np.float64).tiny
+EPS, TINY = sys.float_info.epsilon, sys.float_info.min  # of float64
 _UNUSED = np.empty(0)
 
 
@@ -59,7 +60,8 @@ def layout_of(geometry: Geometry, shape: Sequence[int], weight_parts: int = 1) -
 class Work(NamedTuple):
     """The flat arrays that formulas may name. Whatever is None is compiled out.
 
-    "scratch" is indexed by thread slot, all others by unit.
+    "scratch" is indexed by slot, which is the thread, and all others by unit. In the reverse pass
+    the slot is the iteration instead, and indexes x, the flow and what is carried.
     """
 
     layout: UnitShape

@@ -92,10 +92,7 @@ def settle(arrays: Operands, source: Source, at: Place, KIND: Kind) -> tuple:
             edge, p = along(here, axis), flow(arrays, source, here, axis, False, KIND)
             write(arrays.carried, edge, read(source.carried, edge))
             write(arrays.flow, edge, p)
-    widest = tl.load(arrays.axis_weights)
-    for axis in tl.range(KIND.ndim, loop_unroll_factor=KIND.unrolled):
-        widest = tl.maximum(widest, tl.load(arrays.axis_weights + axis))
-    noise = _JUMP_ULPS * KIND.eps * widest * magnitude
+    noise = _JUMP_ULPS * KIND.eps * tl.load(arrays.axis_weights + KIND.ndim) * magnitude
     for group in tl.range(KIND.ndim // KIND.grouped, loop_unroll_factor=KIND.unrolled):
         of_group, work = _group_sums(arrays, source, at, noise, group, KIND)
         error += of_group

@@ -108,7 +108,8 @@ class _Launcher:
         skew = None if skew is None else skew.expand(count, 1, *field[2:])
         given = (_aligned(data if a is None else a) for a in (data, bound, normal, skew, limits))
         scratch = map(data.new_empty, [(count, channels), (2, *data.shape), (2, *field)])
-        self.fixed = *given, _kept(_numbers, data, geometry.axis_weights), *scratch
+        factors = *geometry.axis_weights, max(geometry.axis_weights)
+        self.fixed = *given, _kept(_numbers, data, factors), *scratch
         self.kind = Kind._make(map(tl.constexpr, kind))
         self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
         self.count, self.data, self.field = count, data, field

@@ -39,7 +39,7 @@ class Operands(NamedTuple):
     normal: tl.tensor
     skew: tl.tensor
     limits: tl.tensor  # the box, or the tangent's free pixels
-    axis_weights: tl.tensor
+    axis_weights: tl.tensor  # and then the largest of them
     centers: tl.tensor  # per problem and channel, what scaling has subtracted from the data
     spare_x: tl.tensor  # room for two iterates per problem, which iterations take in turns
     spare_carried: tl.tensor
