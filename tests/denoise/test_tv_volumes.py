@@ -81,7 +81,7 @@ def test_a_nan_and_a_constant_leave_their_neighbour_alone(isotropic):
 def test_chains_that_stop_too_soon_are_finished(monkeypatch):
     y, layer = torch.rand(2, 9, 8, 7), TVDenoise(0.1, ndim=3)
     expected = layer(y)
-    monkeypatch.setattr(lean, "_MARGIN", 1e4)
+    monkeypatch.setattr(lean, "_LEAN_TOL_SHARE", 1e4)
     found = layer.solve(y)
     assert found.converged.all()
     close(found.x, expected, 2e-3)

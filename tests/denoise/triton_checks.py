@@ -163,7 +163,7 @@ def gradients_at(layer, maps, weight, grad, backend):
 
 def check_backward(launches, trial):
     """The backward pass in one launch, against the torch path."""
-    launcher.BLOCK = 64
+    launcher.BLOCK_PIXELS = 64
     maps, weight, grad = feature_maps(6, 5)
     maps[1], weight[2], maps[3:5, 0, 0], grad[3], grad[5, 1, 1] = 0, 0, torch.nan, 0, torch.inf
     cases = [(maps, weight, grad, {"boundary": "neumann"})]
@@ -205,14 +205,14 @@ def interpret():
         whole = ["whole_kernel"] * (len(weights) == 1 and not bounded)
         backward = "tangent_kernel" if whole and "isotropic" in options else "solving_kernel"
         layouts = [(99, 32, [backward, *whole]), (0, 32, KERNELS[:3])]
-        for pixels, launcher.BLOCK, kernels in layouts if THOROUGH else [layouts[bounded]]:
+        for pixels, launcher.BLOCK_PIXELS, kernels in layouts if THOROUGH else [layouts[bounded]]:
             keep_resident(pixels)
             assert_like_torch(
                 functools.partial(solved, shape, weights, options), launches, *kernels
             )
 
     # Each problem stops on its own, and one with NaN leaves the others alone.
-    images, launcher.BLOCK = torch.rand(3, 4, 4), 16
+    images, launcher.BLOCK_PIXELS = torch.rand(3, 4, 4), 16
     images[1, 2, 2], images[2] = torch.nan, 0.5
     loose = {"tol": 0.01, "on_failure": "ignore", "max_iter": 200 if THOROUGH else 3}
     keep_resident(0)
@@ -224,11 +224,11 @@ def interpret():
     checks, iterations = launches["judging_kernel"], stopped(backend="torch").iterations.max()
     assert launches == dict(zip(KERNELS, (iterations + 1, checks, checks), strict=False))
 
-    counting, launcher.BLOCK = True, 256
+    counting, launcher.BLOCK_PIXELS = True, 256
     torchpd.TVDenoise(0.1, isotropic=True, tol=0, max_iter=1)(torch.rand(16, 16))
     assert round(words[1] / 256) == 7, words  # after row 0, which also reads the flow
 
-    counting, launcher.BLOCK = False, 16
+    counting, launcher.BLOCK_PIXELS = False, 16
     keep_resident(16)
     assert_like_torch(stopped, launches, "whole_kernel")
     watch = watched(stopped)
@@ -243,7 +243,7 @@ def interpret():
         return layer(images[0], Mask(images[0] > 0.3))
 
     assert_like_torch(reconstructed, launches, *KERNELS[:2])
-    backends.passes, launcher.BLOCK = trial, 128
+    backends.passes, launcher.BLOCK_PIXELS = trial, 128
     assert_like_torch(stopped, launches, "whole_kernel")
 
 

@@ -1,7 +1,8 @@
 """Moving a block of parallel lines between a signal and the buffers of `knots`.
 
 The formulas on the way are those of `_denoise.solve.chains`. Lines along the last axis lie in
-memory one after the other, and are transposed in tiles.
+memory one after the other, and are transposed in tiles. `gather`, `sweep` and `scatter` are Numba
+functions of (work, unit, slot, block, buffers, coefficients).
 """
 
 from __future__ import annotations
@@ -56,6 +57,7 @@ class _BlockAccess(Unit):
         self.is_first_axis = block.axis.equals(0)
 
     def _mask(self, bits: Index) -> Flag:
+        """The lanes of these bits, as flags."""
         packed = bits.converted("trunc", ir.IntType(self.count))
         return packed.converted("bitcast", ir.VectorType(ir.IntType(1), self.count))
 
@@ -77,6 +79,7 @@ class _BlockAccess(Unit):
         return plane.load(self.offset, self.mask)
 
     def store(self, plane: Memory, value: Value) -> None:
+        """Writes the current vector's lanes that are in use."""
         if self.interleaved and self.mask is not None:  # any of the problems may have ended
             plane.store(self.offset, plane.load(self.offset).unless(self.mask, value))
         else:
@@ -109,18 +112,14 @@ class _BlockAccess(Unit):
                         tile.store(place, row)
 
 
-def _on_block(emit: Callable[[_BlockAccess], None]) -> Any:
-    """Makes a Numba function of (work, unit, slot, block, buffers, coefficients)."""
-    return emitted()(lambda *arguments: emit(_BlockAccess(*arguments)))
-
-
-@_on_block
-def gather(view: _BlockAccess) -> None:
+@emitted()
+def gather(*arguments: Any) -> None:
     """Fills the buffers with the prox problems of a block's lines, and a guess of their knots.
 
     The values are divided by the axis weight, which leaves the flow in its own units. `acts` is 0
     if that weight is, and `last_acts` if the lines are no rings; otherwise they are 1.
     """
+    view = _BlockAccess(*arguments)
     (beta, inverse, acts, last_acts), lines = view.coefficients, view.lines
     own_weight = view.weight_index(view.block.axis)
 
@@ -130,6 +129,8 @@ def gather(view: _BlockAccess) -> None:
         return view.scaled(view.load(view.plane("data"))) - first - second
 
     def with_values(values: Callable[[], Value], from_x: bool = False) -> None:
+        """Emits the loop for these values. The knots are guessed from the flow, or from x."""
+
         def visit(place: Index) -> None:
             lines.values.store(place, inverse * values())
             target, source = (lines.x, view.plane("x")) if from_x else (lines.flow, view.flow())
@@ -167,9 +168,10 @@ def sweep(*arguments: Any) -> list[Index]:
     return [view.lines.sweep(view.layout.periodic)]
 
 
-@_on_block
-def scatter(view: _BlockAccess) -> None:
+@emitted()
+def scatter(*arguments: Any) -> None:
     """Updates the unit from the solved lines: x along the first axis, and otherwise a copy of x."""
+    view = _BlockAccess(*arguments)
     beta, stretch, damping, factor, shrink = view.coefficients
     lines = view.lines
     view.transpose(lines.flow, lines.x)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from ..._jit.compiling import helper
 from ..._jit.lanes import VECTOR_BYTES
 from .blocks import LineBlock, gather, scatter, sweep
-from .knots import MOST_SWEEPS
+from .knots import MOST_KNOT_SWEEPS
 from .sweep import Share, own_phases, portion
 from .taut_string import LineMemory, solve_line
-from .work import Array, UnitShape, Work, copy
+from .work import Array, TVWork, UnitShape, copy
 
 _LEAST_AXIS_WEIGHT = 1e-20  # the values are divided by it; a smaller one counts as zero
 
@@ -57,7 +57,7 @@ def _solve_alone(memory: LineMemory, unsolved: int, length: int, mapped: bool) -
 
 @helper
 def _run_pass(
-    work: Work, unit: int, slot: int, axis: int, row: Array, share: Share, memory: LineMemory
+    work: TVWork, unit: int, slot: int, axis: int, row: Array, share: Share, memory: LineMemory
 ) -> None:
     """Solves the thread's share of the lines along an axis, under the row's β, stretch and ρ."""
     layout, beta, lanes, running = work.layout, row[0], VECTOR_BYTES // work.data.itemsize, 0
@@ -72,7 +72,7 @@ def _run_pass(
     for number in range(*portion(share, blocks)):
         block = _block(axis, extents, number, lanes, running)
         gather(work, unit, slot, block, memory.buffers, before)
-        for _ in range(MOST_SWEEPS):
+        for _ in range(MOST_KNOT_SWEEPS):
             (unsolved,) = sweep(work, unit, slot, block, memory.buffers, ())
             if not unsolved:
                 break
@@ -83,7 +83,7 @@ def _run_pass(
 
 @helper
 def run_chains(
-    work: Work, unit: int, slot: int, table: Array, first: int, share: Share, memory: LineMemory
+    work: TVWork, unit: int, slot: int, table: Array, first: int, share: Share, memory: LineMemory
 ) -> None:
     """Runs the table's rows, which are those from `first` on. Row 0 is the start, and is skipped.
 

@@ -13,7 +13,7 @@ from .chains import run_chains
 from .formulas import projection_sums
 from .sweep import Share, Tiling, portion, run_stencil
 from .taut_string import LineMemory
-from .work import TINY, Array, Work
+from .work import TINY, Array, TVWork
 
 
 class Verdicts(NamedTuple):
@@ -51,7 +51,7 @@ judge, judge_from_python = helper(_judge), kernel(_judge)
 
 
 @helper
-def _goes_on(work: Work, verdicts: Verdicts, unit: int, done: int) -> bool:
+def _goes_on(work: TVWork, verdicts: Verdicts, unit: int, done: int) -> bool:
     """Judges the unit's running problems by their sums, and returns whether any goes on."""
     running, sums, lanes, goes_on = work.running, work.sums, work.layout.lanes, False
     for problem in range(unit * lanes, (unit + 1) * lanes):
@@ -63,7 +63,7 @@ def _goes_on(work: Work, verdicts: Verdicts, unit: int, done: int) -> bool:
 
 @kernel
 def run(
-    work: Work,
+    work: TVWork,
     tiling: Tiling | None,
     lines: LineMemory | None,
     units: Array,

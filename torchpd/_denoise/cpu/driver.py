@@ -26,7 +26,7 @@ from .interleaving import interleaved, separate
 from .shares import CALL_WORK, LINE_WORK, SHARED_WORK, even_size, share_out
 from .sweep import LONGEST_SPAN, Share, Tiling
 from .taut_string import LineMemory
-from .work import Array, Work, aligned_zeros, flat, work_of
+from .work import Array, TVWork, aligned_zeros, flat, work_of
 
 _SPLIT_WORK = 1_600_000  # between meetings of the threads, if they are to share one problem
 _USUAL_WORK = 100  # per pixel of a solve to a tolerance
@@ -40,14 +40,14 @@ Selection = Array | slice  # of units
 
 
 class Driver:
-    """Runs the problems of one `Work` by the stencil or by chains, with the memory that this takes.
+    """Runs the problems of a `TVWork` by the stencil or by chains, with the memory for that.
 
     It uses torch's number of threads unless it is given one.
     """
 
     show: Callable[[int], None] | None = None  # hears of the iterations that a problem has made
 
-    def __init__(self, work: Work, chains: bool, tol: float = 0.0, threads: int = 0) -> None:
+    def __init__(self, work: TVWork, chains: bool, tol: float = 0.0, threads: int = 0) -> None:
         layout, dtype, threads = work.layout, work.data.dtype, threads or torch.get_num_threads()
         self.chains, self.threads, self.dtype = chains, threads, torch.from_numpy(work.data).dtype
         self.units = len(work.data) // layout.pixels
@@ -70,7 +70,8 @@ class Driver:
             LineMemory.of(longest, longest, dtype) if chains else None for _ in range(threads)
         ]
 
-    def _call(self, work: Work, units: Array, slot: int, window: Window, share: Share) -> int:
+    def _call(self, work: TVWork, units: Array, slot: int, window: Window, share: Share) -> int:
+        """Calls the kernel with the thread's own memory, and counts the units that go on."""
         lines = self.lines[slot + share.thread]
         return checked_run.run(work, self.tiling, lines, units, slot, window, share, self.verdicts)
 
@@ -174,7 +175,7 @@ class Driver:
         return self.verdicts.outcome()
 
 
-def with_state(work: Work, state: Buffers) -> Work:
+def with_state(work: TVWork, state: Buffers) -> TVWork:
     """The work with the state's memory as its x, flow and what it carries."""
     carried = None if state.carried is None else flat(state.carried)
     return work._replace(x=flat(state.x), flow=flat(state.flow), carried=carried)

@@ -9,29 +9,28 @@ from collections.abc import Callable
 from ..._jit.values import Value
 from ..problem.projections import ROUNDING
 from .fields import group_dot, group_norm, over_length, per_group
-from .grid import Cell, Field, each, over_region, product, total
+from .grid import Field, PixelCell, each, over_region, product, total
 
 
-def residual_of(cell: Cell) -> Value:
+def residual_of(cell: PixelCell) -> Value:
     """data − Dᵀp − x."""
     if cell.lean:  # the multipliers are what the pass along the first axis has left over
         return cell.load("flow", 0, cell.ndim) + cell.load("carried") - cell.adjoint("flow", 1)
     return cell.load("data") - cell.adjoint("flow") - cell.load("x")
 
 
-def _shares(cell: Cell, field: Callable[[], Field]) -> Field:
+def _shares(cell: PixelCell, field: Callable[[], Field]) -> Field:
     """What the projection onto the ball keeps of each entry, where groups share a norm."""
     return over_length(cell, cell.weights(), group_dot(cell, field, field), 1)
 
 
-def _projector(cell: Cell, field: Callable[[], Field], beta: Value) -> Callable[[Field], Field]:
+def _projector(
+    cell: PixelCell, field: Callable[[], Field], beta: Value
+) -> Callable[[Field], Field]:
     """Looks at `field` in all channels, and returns the projection of one channel's field."""
     if cell.has("normal"):
         along = group_dot(cell, lambda: cell.load_field("normal"), field)
-        if cell.isotropic:
-            softness = [cell.load("softness")] * cell.ndim
-        else:
-            softness = cell.load_field("softness")
+        softness = cell.load_field("softness")
         damping = [beta.constant(1).rough_quotient(1 + beta * value) for value in softness]
         return lambda t: each(
             lambda t, e, a, d: (t - e * a) * d, t, cell.load_field("normal"), along, damping
@@ -44,7 +43,7 @@ def _projector(cell: Cell, field: Callable[[], Field], beta: Value) -> Callable[
 
 
 @over_region()
-def primal_update(cell: Cell) -> None:
+def primal_update(cell: PixelCell) -> None:
     """Moves x, and leaves in "scratch" the signal u whose differences are to be added to t."""
     row = cell.row
     with cell.channels():
@@ -61,17 +60,16 @@ def primal_update(cell: Cell) -> None:
 
 
 @over_region()
-def dual_update(cell: Cell) -> None:
+def dual_update(cell: PixelCell) -> None:
     """Relaxes t towards the flow, adds Du, and projects that to get the next flow."""
-    row, groups = cell.row, 1 if cell.isotropic else cell.ndim
+    row = cell.row
 
     def unprojected() -> Field:
         base = cell.load_field("flow")
         if cell.has("carried"):
             base = each(lambda p, t: t + row.mix * (p - t), base, cell.load_field("carried"))
         elif cell.has("excess"):
-            excess = [cell.load("excess", part, groups) for part in range(groups)]
-            base = product(base, [1 + (1 - row.mix) * e for e in excess] * (cell.ndim // groups))
+            base = product(base, [1 + (1 - row.mix) * e for e in cell.load_field("excess")])
         return each(operator.add, base, cell.gradient("scratch"))
 
     if cell.has("excess"):
@@ -91,12 +89,12 @@ def dual_update(cell: Cell) -> None:
 
 
 @over_region(sums=2)
-def projection_sums(cell: Cell) -> Field:
+def projection_sums(cell: PixelCell) -> Field:
     """The error of a check and the size that it is relative to, as in a projection's `sums`."""
     return _tangent_sums(cell) if cell.has("normal") else _ball_sums(cell)
 
 
-def _ball_sums(cell: Cell) -> Field:
+def _ball_sums(cell: PixelCell) -> Field:
     """The duality gap and the Lagrangian. Differences of x within its rounding count as zero."""
 
     def signal_terms() -> Field:
@@ -122,7 +120,7 @@ def _ball_sums(cell: Cell) -> Field:
     return [gap + total(slacks), value + total(works)]
 
 
-def _tangent_sums(cell: Cell) -> Field:
+def _tangent_sums(cell: PixelCell) -> Field:
     """The squared KKT residual of the linearized problem, and the squared norm of its data."""
 
     def pushed() -> Field:

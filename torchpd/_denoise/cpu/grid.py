@@ -22,7 +22,8 @@ from .excess import as_bytes, from_bytes
 Field = list[Value]  # one entry per direction
 
 
-_WITHOUT_CHANNELS = "skew", "softness", "excess"
+_PER_NORM = "softness", "excess"
+_WITHOUT_CHANNELS = *_PER_NORM, "skew"
 
 
 def each(function: Callable[..., Value], *fields: Field) -> Field:
@@ -39,7 +40,7 @@ def total(field: Field) -> Value:
 
 
 class Unit(Emitter):
-    """Emits the addresses of one unit of a `Work`, whose arrays go by their names."""
+    """Emits the addresses of one unit of a `TVWork`, whose arrays go by their names."""
 
     def __init__(self, work: Any, unit: Index, slot: Index) -> None:
         super().__init__(unit.builder)
@@ -98,7 +99,7 @@ class Unit(Emitter):
         return self.unit * parts + self.index(0 if self.isotropic else axis).at_most(parts - 1)
 
 
-class Cell(Unit):
+class PixelCell(Unit):
     """Emits the loads and stores of the current vector of pixels, and the walk along a row."""
 
     position: Index
@@ -150,6 +151,9 @@ class Cell(Unit):
         plane.store(self.position, as_bytes(value) if name == "excess" else value, self.mask)
 
     def load_field(self, name: str) -> Field:
+        """One value per direction, also from the arrays that have one per norm."""
+        if self.isotropic and name in _PER_NORM:
+            return [self.load(name)] * self.ndim
         return [self.load(name, part, self.ndim) for part in range(self.ndim)]
 
     def store_field(self, name: str, field: Field) -> None:
@@ -256,16 +260,16 @@ class Cell(Unit):
                 )
 
 
-def over_region(sums: int = 0) -> Callable[[Callable[[Cell], Any]], Any]:
+def over_region(sums: int = 0) -> Callable[[Callable[[PixelCell], Any]], Any]:
     """Runs a formula on a region, and keeps the totals of the `sums` values that it returns.
 
     Rows are summed in the dtype of x, and the rest in float64. Negative slabs wrap around.
     """
 
-    def decorate(formula: Callable[[Cell], Any]) -> Any:
+    def decorate(formula: Callable[[PixelCell], Any]) -> Any:
         @emitted()
-        def emit(work: Any, unit: Index, slot: Index, region: list[Index], row: Any) -> None:
-            cell = Cell(work, unit, slot, row)
+        def emit(work: Any, unit: Index, slot: Index, region: Any, row: Any) -> None:
+            cell = PixelCell(work, unit, slot, row)
             totals = [Variable(cell.zero.converted("fpext", DOUBLE)) for _ in range(sums)]
 
             def visit() -> None:

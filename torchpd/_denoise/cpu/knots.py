@@ -18,7 +18,7 @@ from ..._jit.values import Emitter, Flag, Index, Value, Variable
 
 # Then a line is solved by other means. Leaving two in sixteen inexact took up to 12 times the
 # iterations of chains.
-MOST_SWEEPS = 24
+MOST_KNOT_SWEEPS = 24
 _JUMP_ROUNDING = 2  # a wrong jump below this many ulps of x is none
 
 Visit = Callable[[Index, Value], None]  # of a position and its weight
@@ -43,6 +43,7 @@ class LaneLines(Emitter):
         self.live, self.mapped, self.eps = live, mapped, eps
 
     def weight(self, position: Index) -> Value:
+        """The weight of the edge that leaves a position."""
         if not self.mapped:
             position = self.index(0).unless(position.equals(self.last), 1)
         return self.weights.load(position * self.count)
@@ -116,6 +117,7 @@ class LaneLines(Emitter):
         worst = Variable(self.zero.constant(-1))  # stays negative while the knots stay
 
         def step(position: Index, weight: Value, revise: bool = True) -> None:
+            """Spreads the mean back over its segment, sums the flow, and may revise the knot."""
             here, knot = position * self.count, self._is_knot(position, weight)
             known, after = self.flow.load(here), level.get()
             x, flow = after.unless(knot, self.x.load(here)), running.unless(knot, known)

@@ -18,13 +18,13 @@ from ..problem.scaling import Scaled
 from ..solve.chains import write_multiplier
 from ..solve.steps import Steps, Window
 from .driver import NO_STOPS, Driver
-from .work import Array, Work, aligned_zeros, flat, work_of
+from .work import Array, TVWork, aligned_zeros, flat, work_of
 
-_MARGIN = 0.95  # that chains aim at, which leaves room for the rounding in their last pass
+_LEAN_TOL_SHARE = 0.95  # that chains aim at, which leaves room for the rounding in their last pass
 _LAST_PASS = 0, 1, 1  # a row of the table, without a penalty
 
 
-def _by_stencil(work: Work, steps: Steps) -> tuple[Array, ...]:
+def _by_stencil(work: TVWork, steps: Steps) -> tuple[Array, ...]:
     """Solves with a byte per norm in place of t. Returns the status, iterations and residual."""
     layout = work.layout
     groups = len(work.data) // (layout.channels or 1)
@@ -33,7 +33,7 @@ def _by_stencil(work: Work, steps: Steps) -> tuple[Array, ...]:
     return Driver(work._replace(excess=excess), False, steps.settings.tol).finish(steps)
 
 
-def _by_chains(work: Work, steps: Steps) -> tuple[Array, ...]:
+def _by_chains(work: TVWork, steps: Steps) -> tuple[Array, ...]:
     """Solves volumes by lean chains. Returns the status, iterations and residual.
 
     Those only estimate the gap, so the ordinary check judges the start and the returned point.
@@ -49,7 +49,7 @@ def _by_chains(work: Work, steps: Steps) -> tuple[Array, ...]:
     for unit in units:
         for axis, target in ((1, flows[:, 0]), (2, carried.reshape(flows[:, 0].shape))):
             write_multiplier(flows[unit, axis], axis, layout.axis_weights[axis], target[unit])
-    lean = Driver(work._replace(layout=layout._replace(lean=True)), True, _MARGIN * tol)
+    lean = Driver(work._replace(layout=layout._replace(lean=True)), True, _LEAN_TOL_SHARE * tol)
     lean.finish(steps, units)
     lean.advance(Window(row, 2, NO_STOPS), units)
     ordinary.advance(check)

@@ -16,67 +16,78 @@ from .checked_run import Verdicts, judge
 from .pieces import LONGEST_PIECE
 from .shares import in_one_pass
 from .taut_string import LineMemory, solve_line
-from .work import EPS, TINY, Array, Unsigned, flat
+from .work import EPS, TINY, Array, TwoArrays, flat
 
 Edges = tuple[float, bool]  # the axis weight, and whether the line is a ring
 
 
 @helper
-def _load(signal: Array, weight: Array, edges: Edges, memory: LineMemory) -> float:
-    """Puts a problem into the memory, in a unit that keeps squares from overflow and underflow.
+def _bound(weight: float, scale: float) -> float:
+    """The scaled weight, capped where it is as good as infinite."""
+    return min(weight * scale, LARGEST_WEIGHT)
 
-    Returns that unit, or NaN if the problem is not finite or has a negative weight.
+
+@helper
+def _load(signal: Array, weight: Array, edges: Edges, memory: LineMemory) -> float:
+    """Puts a problem into the memory, times a factor that keeps squares from over- and underflow.
+
+    Returns that factor, or NaN if the problem is not finite or has a negative weight.
     """
     (factor, closed), size, magnitude, faults = edges, len(signal), 0.0, 0
     values, bounds, share = memory.values, memory.weights, 0.5 / size
     for index in range(size):
         magnitude += share * abs(signal[index])
     inverse = 2.0 ** -np.floor(np.log2(max(magnitude or 1.0, TINY)))
+    shared = _bound(weight[0], factor * inverse)
     for index in range(size):
-        values[index] = signal[index] * inverse
+        values[index], bounds[index] = signal[index] * inverse, shared
     for index in range(len(weight)):
         faults += (not weight[index] >= 0) | (weight[index] == math.inf)
-        bounds[index] = min(weight[index] * (factor * inverse), LARGEST_WEIGHT)
-    bounds[len(weight) : size] = bounds[0]
+        bounds[index] = _bound(weight[index], factor * inverse)
     bounds[size - 1] *= closed
-    return 1 / inverse if magnitude < math.inf and not faults else math.nan
+    return inverse if magnitude < math.inf and not faults else math.nan
 
 
 @helper
-def _gap(memory: LineMemory, size: int) -> tuple[float, float]:
-    """The duality gap and the objective of the solved ring. The rounding of x is no error."""
-    values, weights, x, flow = memory.values, memory.weights, memory.x, memory.flow
-    gap = objective = 0.0
-    values[size], x[size], flow[size] = values[0], x[0], flow[0]
-    for edge in range(Unsigned(size)):
-        after = edge + Unsigned(1)
-        change, jump = x[after] - values[after], x[after] - x[edge]
-        residual = max(abs(change - (flow[after] - flow[edge])) - EPS * abs(x[after]), 0.0)
-        slack = weights[edge] - (flow[edge] if jump > 0 else -flow[edge])
-        gap += 0.5 * residual * residual + slack * abs(jump)
-        objective += 0.5 * change * change + weights[edge] * abs(jump)
+def _store(
+    memory: LineMemory, given: TwoArrays, edges: Edges, inverse: float, found: TwoArrays
+) -> tuple[float, float]:
+    """Writes x and the dual in the user's units, and returns the duality gap and the objective.
+
+    `inverse` is the factor of `_load`. The rounding of x does not count towards the gap.
+    """
+    (signal, weight), (factor, closed), (xs, duals) = given, edges, found
+    x, flow, size, unit = memory.x, memory.flow, len(signal), 1 / inverse
+    gap, objective, entering, shared = 0.0, 0.0, flow[size - 1], weight[0]
+    x[size], dual_unit = x[0 if closed else size - 1], -unit / (factor or 1.0)
+    for index in range(size):
+        level, leaving = x[index], flow[index]
+        change, jump = level - signal[index] * inverse, x[index + 1] - level
+        residual = max(abs(change - (leaving - entering)) - EPS * abs(level), 0.0)
+        bound = _bound(weight[index] if len(weight) > 1 else shared, factor * inverse)
+        gap += 0.5 * residual * residual + (bound - (leaving if jump > 0 else -leaving)) * abs(jump)
+        objective += 0.5 * change * change + bound * abs(jump)
+        xs[index], duals[index], entering = level * unit, leaving * dual_unit, leaving
     return gap, objective
 
 
 @kernel
 def _solve(
-    given: tuple[Array, Array],
+    given: TwoArrays,
     found: tuple[Array, Array, Verdicts],
     span: tuple[int, int],
     edges: Edges,
     memory: LineMemory,
 ) -> None:
     """Solves and judges a range of problems. One that cannot be loaded gets NaN throughout."""
-    (signals, weights), (xs, duals, verdicts), size = given, found, given[0].shape[1]
+    (signals, weights), (xs, duals, verdicts) = given, found
     for problem in range(*span):
-        gap = objective = unit = _load(signals[problem], weights[problem], edges, memory)
-        if unit > 0:
-            solve_line(memory, size, True)
-            gap, objective = _gap(memory, size)
+        signal, weight = own = signals[problem], weights[problem]
+        inverse = _load(signal, weight, edges, memory)
+        if inverse > 0:
+            solve_line(memory, len(signal), True)
+        gap, objective = _store(memory, own, edges, inverse, (xs[problem], duals[problem]))
         judge(verdicts, problem, gap, objective, 1)
-        x, dual, scale = xs[problem], duals[problem], -unit / (edges[0] or 1.0)
-        for index in range(size):
-            x[index], dual[index] = memory.x[index] * unit, memory.flow[index] * scale
 
 
 def solve_lines(geometry: Geometry, signal: Tensor, weight: Tensor, tol: float) -> Solution:

@@ -12,16 +12,14 @@ from numba import types
 from ..._jit.compiling import exact_helper
 from ..._jit.lanes import emitted
 from ..._jit.values import Flag, Variable
-from .knots import MOST_SWEEPS, LaneLines, LineBuffers
+from .knots import MOST_KNOT_SWEEPS, LaneLines, LineBuffers
 from .segments import WIDTH
-from .work import EPS, Array, copy
+from .work import EPS, Array, TwoArrays, copy
 
 LONGEST_PIECE = 256  # entries
 _SHORTEST_LINE = LONGEST_PIECE * WIDTH // 2  # to fill half of the lanes
 _LEAST_MEAN = 7 * LONGEST_PIECE // 8  # with shorter pieces, knots are so far apart that scans win
 _GUESSES, _GUESS_RELAXATION = 12, 1.4
-
-TwoArrays = tuple[Array, Array]
 
 
 def _relax(lines: LaneLines) -> None:
@@ -44,7 +42,7 @@ def _settle(buffers: LineBuffers) -> list[Flag]:
     for _ in lines.range(_GUESSES):
         _relax(lines)
     changed = lines.counter(1)
-    for _ in lines.rounds(MOST_SWEEPS, lambda: changed > 0):
+    for _ in lines.rounds(MOST_KNOT_SWEEPS, lambda: changed > 0):
         changed.set(lines.sweep(periodic=~every_lane))
     return [changed.equals(0)]
 

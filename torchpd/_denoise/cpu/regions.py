@@ -7,7 +7,6 @@ whose levels tie, or step against the flow between them, are really one region.
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,15 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.structure import KEPT
 from ..._jit.compiling import helper, kernel
 from ..._solution import Solution
 from ..derivative.linearization import saturation
 from ..derivative.regions import MERGING_ROUNDS, SUM_ROUNDING, WIDEST_TIE, has_converged
-from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from .shares import in_one_pass
-from .work import Array, Unsigned, flat
+from .work import Array, TwoArrays, Unsigned, flat
 
 
 class _Lattice(NamedTuple):
@@ -34,13 +31,6 @@ class _Lattice(NamedTuple):
     periodic: bool
     saturation: float  # the share of its weight from which a flow is on its bound
     eps: float
-
-
-@functools.lru_cache(KEPT)
-def _lattice(geometry: Geometry, shape: torch.Size, dtype: torch.dtype) -> _Lattice:
-    spans = np.array([shape[axis:].numel() for axis in range(len(shape) + 1)], Unsigned)
-    limits = saturation(dtype), torch.finfo(dtype).eps
-    return _Lattice(spans, np.array(geometry.axis_weights), geometry.periodic, *limits)
 
 
 class _Plane(NamedTuple):
@@ -221,7 +211,7 @@ def _add_weight_gradient(plane: _Plane, partition: _Partition, of_weight: Array)
 @kernel
 def _differentiate(
     given: tuple[Array, ...],
-    found: tuple[Array, Array],
+    found: TwoArrays,
     span: tuple[int, int],
     lattice: _Lattice,
     partition: _Partition,
@@ -268,7 +258,9 @@ def average_regions(
     of_input = np.empty(grad.shape, grads.dtype)
     of_weight = np.zeros((count * for_weight, *weight.shape[1:]), grads.dtype)
     found = of_input.reshape(count, -1), of_weight.reshape(-1, *weights.shape[1:])
-    lattice = _lattice(ball.geometry, shape, grad.dtype)
+    spans = np.array([shape[axis:].numel() for axis in range(len(shape) + 1)], Unsigned)
+    limits = saturation(grad.dtype), torch.finfo(grad.dtype).eps
+    lattice = _Lattice(spans, np.array(ball.geometry.axis_weights), ball.geometry.periodic, *limits)
     in_one_pass(
         lambda *span: _differentiate(
             given, found, span, lattice, _Partition.of(pixels, len(shape))

@@ -19,7 +19,7 @@ from .driver import NO_STOPS, Driver, with_state
 from .formulas import dual_update, primal_update
 from .reverse_formulas import reverse_dual, reverse_primal
 from .shares import CHUNK_PIXELS, even_size, share_out
-from .work import Array, Work, copy, flat, work_of
+from .work import Array, TVWork, copy, flat, work_of
 
 _MIX = Row._fields.index("mix")
 _LEAST_CHECKPOINT_GAP = 12  # iterations; a short run needs no checkpoint
@@ -27,7 +27,7 @@ _LEAST_CHECKPOINT_GAP = 12  # iterations; a short run needs no checkpoint
 
 @kernel
 def _reverse(
-    work: Work, start: tuple[Array, ...], table: Array, rows: Array, first: int, total: Array
+    work: TVWork, start: tuple[Array, ...], table: Array, rows: Array, first: int, total: Array
 ) -> None:
     """Repeats the table from `first` on and undoes it, problem by problem to stay in the cache.
 
@@ -51,11 +51,11 @@ def _reverse(
                 total[row, column] += grad
             if row:  # the flow before row 0 is the start, not a projection
                 reverse_dual(work, problem, slot, region, table[row])
-                total[row, _MIX] += sums.flat[problem]
+                total[row, _MIX] += sums.flat[problem]  # it keeps one total per problem
 
 
 def _backpropagate(
-    work: Work, start: Buffers, grads: dict[str, Any], table: Array, rows: Array, total: Array
+    work: TVWork, start: Buffers, grads: dict[str, Any], table: Array, rows: Array, total: Array
 ) -> Iterator[None]:
     """Runs the table for its checkpoints, and undoes it from the last one back.
 

@@ -8,16 +8,17 @@ from ..._jit.values import Value
 from ..solve.steps import Row
 from .fields import group_dot, over_length, per_group
 from .formulas import residual_of
-from .grid import Cell, Field, each, over_region, product, total
+from .grid import Field, PixelCell, each, over_region, product, total
 
 
 @over_region(sums=len(Row._fields))
-def reverse_primal(cell: Cell) -> Field:
+def reverse_primal(cell: PixelCell) -> Field:
     """Undoes the primal update for the gradients, and returns those of the table's row."""
     row = cell.row
     nothing = Row._make([cell.zero] * len(row))
 
     def through_bounds(grad: Value, unconfined: Value) -> Value:
+        """The gradient through `confine`: zero where that has moved its argument."""
         lower, upper = cell.pair("box")
         return grad.unless((unconfined < lower) | (unconfined > upper), 0)
 
@@ -51,7 +52,7 @@ def reverse_primal(cell: Cell) -> Field:
 
 
 @over_region(sums=1)
-def reverse_dual(cell: Cell) -> Field:
+def reverse_dual(cell: PixelCell) -> Field:
     """Carries the gradients back through the flow's projection, and returns that of mix."""
     mix = cell.row.mix
 

@@ -60,7 +60,9 @@ def next_knot(values: Memory, weights: Memory, start: Index, flow: Value) -> lis
 def fill(given: list[Memory], segments: list[Memory], found: list[Memory]) -> None:
     """Writes x and the flow from the values, the weights, and each segment's end, rise and flow.
 
-    The last segment's flow also enters the first. Up to a vector past the line is overwritten.
+    The last segment's flow also enters the first. Up to a vector past a segment is overwritten,
+    so x and the flow may share memory with the values and the weights if they start a
+    vector earlier.
     """
     (values, weights), (ends, rises, flows), (x, flow) = given, segments, found
     running, first = Variable(flows.broadcast(ends.size - 1)), x.counter(0)

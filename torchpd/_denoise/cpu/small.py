@@ -25,7 +25,7 @@ from ..solve.fused import interleaves
 from ..solve.steps import Steps
 from .driver import Driver
 from .shares import CHUNK_PIXELS, even_size, share_out
-from .work import Array, Unsigned, Work, aligned_zeros, flat, layout_of
+from .work import Array, TVWork, Unsigned, aligned_zeros, flat, layout_of
 
 _KEPT_PLANS = KEPT // 4  # each has a few megabytes per thread at most
 _ORDINARY_SIZE = 1e30  # sizes within this factor of 1 are safe from overflow and underflow
@@ -63,7 +63,7 @@ def _unit(values: Array, weight: Array, center: Array, usual: Range) -> float:
     That is zero for extreme values, and for a weight that is negative or not `usual` in that unit.
     """
     least, most, total, extent = weight[0], weight[0], 0.0, 0.0
-    for value in weight:
+    for value in weight:  # only the total shows a NaN
         least, most, total = min(least, value), max(most, value), total + value
     for channel in range(len(center)):
         low = high = values[channel, 0]
@@ -158,7 +158,7 @@ class _Chunks:
         scaled = _ScaledArrays._make((*planes, zeros(1, pixels if mapped else 1)))
         data, x, flow, carried, weight = map(np.ravel, scaled)
         state = x, flow, carried if self.chains or self.steps.rule.relaxes else None
-        work = Work(self.layout, data, *state, *((None, weight) if mapped else (weight, None)))
+        work = TVWork(self.layout, data, *state, *((None, weight) if mapped else (weight, None)))
         return scaled, Driver(work, self.chains, self.steps.settings.tol, self.threads)
 
     def _start_multipliers(self, scaled: _ScaledArrays) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ..._jit.compiling import helper
 from .formulas import dual_update, primal_update
-from .work import Array, Work
+from .work import Array, TVWork
 
 _CACHE_BYTES = 500 << 10  # the pixels in flight should stay in the L2 cache
 _STRIDE_PIXELS = 1024  # enough to pay for setting up an update
@@ -48,7 +48,8 @@ class Tiling(NamedTuple):
     stride: int  # slabs that each takes at a time
 
     @classmethod
-    def of(cls, work: Work) -> Tiling:
+    def of(cls, work: TVWork) -> Tiling:
+        """As many iterations in flight as fit the cache, or one if the whole unit does."""
         layout, field = work.layout, len(work.layout.axis_weights)
         arrays = 3 + 2 * field + (work.weight_map is not None)  # data, x, scratch and two fields
         arrays += (work.normal is not None) * (1 + field) + (work.skew is not None) * field
@@ -61,7 +62,7 @@ class Tiling(NamedTuple):
 
 
 @helper
-def _wave(work: Work, unit: int, slot: int, table: Array, band: Band, tiling: Tiling) -> None:
+def _wave(work: TVWork, unit: int, slot: int, table: Array, band: Band, tiling: Tiling) -> None:
     """Runs the table's iterations on the band low..high−1, or on the seam if low == high."""
     (low, high), stride = band, tiling.stride
     inward = 1 if high > low else -1
@@ -79,7 +80,7 @@ def _wave(work: Work, unit: int, slot: int, table: Array, band: Band, tiling: Ti
 
 @helper
 def run_stencil(
-    work: Work, unit: int, slot: int, table: Array, share: Share, tiling: Tiling
+    work: TVWork, unit: int, slot: int, table: Array, share: Share, tiling: Tiling
 ) -> None:
     """Runs the table's iterations on the thread's band, and then on the seam before that."""
     low, high = portion(share, work.layout.slabs)

@@ -31,8 +31,8 @@ class LineMemory(NamedTuple):
 
     values: Array
     weights: Array
-    x: Array
-    flow: Array
+    x: Array  # the memory of the values from a vector earlier on, so that long lines stay in cache
+    flow: Array  # likewise of the weights
     rises: Array  # per segment: of x above its first value
     exits: Array  # per segment: the flow that leaves it
     ends: Array  # per segment: its last entry
@@ -47,9 +47,10 @@ class LineMemory(NamedTuple):
         # The odd vectors keep the buffers off each other's cache sets.
         size = (-(-in_lanes // lanes) * lanes + 5) * lanes
         buffers = LineBuffers(*aligned_zeros(parts * size, dtype).reshape(parts, size))
-        reals = np.empty((6, 2 * length + 2 * WIDTH))  # a ring is unrolled, and read in vectors
+        reals = np.empty((4, 2 * length + 3 * WIDTH))  # a ring is unrolled, and read in vectors
         hulls = np.empty((2, length), np.int64), np.empty((2, length))
-        return cls._make((*reals, np.empty(length, np.int64), *hulls, buffers))
+        given, ends = reals[:2, WIDTH:], np.empty(length, np.int64)
+        return cls._make((*given, *reals, ends, *hulls, buffers))
 
 
 @exact_helper
@@ -174,7 +175,7 @@ def _cut(values: Array, weights: Array) -> tuple[int, float]:
 
 @exact_helper
 def solve_line(memory: LineMemory, size: int, shortcuts: bool | None = None) -> None:
-    """Writes the memory's x and flow from its values and weights, which keep their first entries.
+    """Writes the memory's x and flow over its values and weights.
 
     A last weight of zero opens the ring; any other ring is solved as the line that starts after an
     edge of known flow. The `shortcuts` for long lines take time to compile.
@@ -186,13 +187,17 @@ def solve_line(memory: LineMemory, size: int, shortcuts: bool | None = None) -> 
     for array in (memory.values, memory.weights):
         copy(array, array[size:], first)
     values, weights = given = memory.values[first:], memory.weights[first:]
-    found, ends, solved = (memory.x[first:], memory.flow[first:]), memory.ends, False
+    x, flow = found = memory.x[first:], memory.flow[first:]
+    ends, spare, solved = memory.ends, (memory.rises, memory.exits), False
     if shortcuts is not None:
-        solved = solve_in_pieces(given, size, last_flow, found, ends, memory.buffers)
-    if not solved:
+        solved = solve_in_pieces(given, size, last_flow, spare, ends, memory.buffers)
+    if solved:
+        copy(memory.rises, x, size)
+        copy(memory.exits, flow, size)
+    else:
         count = _scan(values, weights, size, last_flow, memory, shortcuts)
         if ends[count - 1] < size - 1:
             count = _by_hulls(values, weights, size, last_flow, count, memory)
-        fill(given, (ends[:count], memory.rises, memory.exits), found)
+        fill(given, (ends[:count], *spare), found)
     for array in (memory.x, memory.flow):
         copy(array[size:], array, first)

@@ -20,6 +20,7 @@ from ..problem.geometry import Geometry
 from ..problem.projections import Ball, Projection
 
 Array = np.ndarray
+TwoArrays = tuple[Array, Array]
 Unsigned = np.uint64  # as an index, it spares each access the test for a negative one
 EPS, TINY = sys.float_info.epsilon, sys.float_info.min  # of float64
 _UNUSED = np.empty(0)
@@ -51,13 +52,14 @@ class UnitShape(NamedTuple):
 
 
 def layout_of(geometry: Geometry, shape: Sequence[int], weight_parts: int = 1) -> UnitShape:
+    """The shape of one of these stacked problems."""
     (weights, periodic, isotropic, coupled), (_, channels, *outer, width) = geometry, shape
     slabs, rows = (*outer, 1, 1)[:2]
     variant = channels if coupled else None, isotropic or None
     return UnitShape(slabs, rows, width, periodic, *variant, weights, weight_parts)
 
 
-class Work(NamedTuple):
+class TVWork(NamedTuple):
     """The flat arrays that formulas may name. Whatever is None is compiled out.
 
     "scratch" is indexed by slot, which is the thread, and all others by unit. In the reverse pass
@@ -106,7 +108,7 @@ def copy(source: Array, target: Array, count: int) -> None:
         target[index] = source[index]
 
 
-def work_of(projection: Projection, data: Tensor) -> Work:
+def work_of(projection: Projection, data: Tensor) -> TVWork:
     """The work with the problem's own arrays, and as yet without iterates."""
     shape, skew, parts = data.shape[2:], projection.skew, 1
     given = {"skew": None if skew is None else skew.expand(-1, -1, -1, *shape)}
@@ -119,4 +121,4 @@ def work_of(projection: Projection, data: Tensor) -> Work:
     else:
         given.update(normal=projection.normal, softness=projection.softness, free=projection.free)
     arrays = {name: flat(tensor) for name, tensor in given.items() if tensor is not None}
-    return Work(layout_of(projection.geometry, data.shape, parts), flat(data), **arrays)
+    return TVWork(layout_of(projection.geometry, data.shape, parts), flat(data), **arrays)

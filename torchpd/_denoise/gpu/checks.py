@@ -8,7 +8,7 @@ import triton.language as tl
 from ..._solution import Status
 from ..problem import projections
 from .places import Kind, Operands, Place, along, in_channel, read, total, write
-from .stencil import Source, bound, confine, difference, flow, implied_x
+from .stencil import Iterate, bound, confine, difference, flow, implied_x
 
 SOLVED = tl.constexpr(Status.SOLVED.value)
 RUNNING = tl.constexpr(Status.MAX_ITER.value)
@@ -27,7 +27,7 @@ class Checks(NamedTuple):
 
 
 @triton.jit
-def _edge(arrays: Operands, source: Source, at: Place, axis: tl.tensor, KIND: Kind) -> tuple:
+def _edge(arrays: Operands, source: Iterate, at: Place, axis: tl.tensor, KIND: Kind) -> tuple:
     """The flow along the axis, the difference of x, and for a tangent the normal."""
     p = flow(arrays, source, at, axis, False, KIND)
     normal = read(arrays.normal, along(at, axis)) if KIND.tangent else p
@@ -36,7 +36,7 @@ def _edge(arrays: Operands, source: Source, at: Place, axis: tl.tensor, KIND: Ki
 
 @triton.jit
 def _group_sums(
-    arrays: Operands, source: Source, at: Place, noise: tl.tensor, group: tl.tensor, KIND: Kind
+    arrays: Operands, source: Iterate, at: Place, noise: tl.tensor, group: tl.tensor, KIND: Kind
 ) -> tuple:
     """What the edges that share one norm add to the error and to the size of `settle`.
 
@@ -66,7 +66,7 @@ def _group_sums(
 
 
 @triton.jit
-def settle(arrays: Operands, source: Source, at: Place, KIND: Kind) -> tuple:
+def settle(arrays: Operands, source: Iterate, at: Place, KIND: Kind) -> tuple:
     """Copies a block of an iterate to `arrays.x`, `flow` and `carried`, and measures it.
 
     Returns its error, the size that this is relative to, and the error that x = 0 would have. They

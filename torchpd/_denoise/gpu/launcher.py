@@ -27,9 +27,9 @@ from .resident import solving_kernel, whole_kernel
 from .tangent import tangent_kernel
 from .tiled import iteration_kernel, judging_kernel, settling_kernel
 
-BLOCK = 128  # one pixel for each thread of Triton's four warps; with more, volumes spill registers
+BLOCK_PIXELS = 128  # one for each thread of Triton's four warps; with more, volumes spill registers
 # Left to itself, NVIDIA's assembler spills a few to fit more programs. AMD's has no such option.
-_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
+_LAUNCH_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
 _POINTER_ALIGNMENT = 16  # bytes; Triton compiles another binary for a pointer without it
 _KEPT_TABLES = 16  # each of a few megabytes at most
 _RUNNING = Status.MAX_ITER.value
@@ -74,6 +74,7 @@ def _outcome(checks: Checks) -> _Outcome:
 
 
 def _aligned(tensor: Tensor) -> Tensor:
+    """The tensor's values in contiguous and aligned memory."""
     tensor = tensor.detach().contiguous()
     return tensor.clone() if tensor.data_ptr() % _POINTER_ALIGNMENT else tensor
 
@@ -102,7 +103,7 @@ class _Launcher:
             confined=limits is not None,
             eps=torch.finfo(data.dtype).eps,
             saturation=saturation(data.dtype),
-            block=BLOCK,
+            block=BLOCK_PIXELS,
         )
         bound = bound.expand(-1, -1, *shape) if kind.weight_map or kind.tangent else bound
         skew = None if skew is None else skew.expand(count, 1, *field[2:])
@@ -115,10 +116,11 @@ class _Launcher:
         self.count, self.data, self.field = count, data, field
 
     def operands(self, table: Tensor, state: Buffers) -> Operands:
+        """The batch's arrays, with these steps and iterates."""
         return Operands._make((*self.fixed, _aligned(table), *state))
 
     def launch(self, kernel: Any, programs: int, *arguments: object) -> None:
-        kernel[programs,](*arguments, *self.sizes, self.kind, **_OPTIONS)
+        kernel[programs,](*arguments, *self.sizes, self.kind, **_LAUNCH_OPTIONS)
 
     def plan(self, steps: Steps) -> tuple[Tensor, Checks]:
         """The table of a whole solve, and its checks with room for the outcome."""
@@ -140,16 +142,16 @@ class _Launcher:
             self.launch(kernel, self.count, self.operands(table, state), checks, *arguments)
         return _outcome(checks)
 
-    def empty_state(self) -> Buffers:
-        return Buffers._make(map(self.data.new_empty, (self.data.shape, self.field, self.field)))
-
 
 class TritonSweep(_Launcher):
     """The `Sweep` of `_denoise.solve.fused` on a GPU."""
 
     def __init__(self, problem: TVProblem) -> None:
         super().__init__(problem.projection, problem.data)
-        self.steps, self.blocks = problem.steps, triton.cdiv(problem.data.shape[2:].numel(), BLOCK)
+        self.steps, self.blocks = (
+            problem.steps,
+            triton.cdiv(problem.data.shape[2:].numel(), BLOCK_PIXELS),
+        )
         self.sums = self.data.new_empty(self.count, self.blocks, 2, dtype=torch.float64)
 
     @functools.cached_property
@@ -212,7 +214,7 @@ def solve_small(
         weight = weight.expand(-1, -1, *signal.shape[2:]).contiguous()
     ball = Ball(shapes.geometry, weight.new_empty(weight.shape))  # the kernel fills both
     launcher = _Launcher(ball, signal.new_empty(signal.shape))
-    state = launcher.empty_state()
+    state = Buffers._make(map(signal.new_empty, (signal.shape, launcher.field, launcher.field)))
     outcome = launcher.run_resident(whole_kernel, steps, state, signal, weight, weight.stride(0))
     per_problem = (part.view(shapes.batch) for part in outcome)
     return Solution(state.x.view(shapes.signal), state.flow.view(shapes.field), *per_problem), None
@@ -227,16 +229,17 @@ def small_gradient(
     """
     geometry, (count, _, *shape), mapped = ball.geometry, grad.shape, ball.has_weight_map
     weight = ball.weight.expand(-1, -1, *shape) if mapped else ball.weight
-    new, field, outcome = grad.new_empty, geometry.field_shape(grad.shape), None
+    new, field = grad.new_empty, geometry.field_shape(grad.shape)
     given = map(_aligned, (signal, weight, *found, grad))
     solved = Solved._make((*given, new(grad.shape), new(weight.shape)))
+    state, outcome = Buffers(new(grad.shape), new(field), new(field)), None
     if geometry.isotropic:
         tangent = Tangent(geometry, new(field), new(count, 1, 1, *shape), has_weight_map=mapped)
         launcher = _Launcher(tangent, new(grad.shape))
-        outcome = launcher.run_resident(tangent_kernel, steps, launcher.empty_state(), solved)
+        outcome = launcher.run_resident(tangent_kernel, steps, state, solved)
     else:
         labels, flat = (new(size, dtype=torch.int32) for size in (grad.shape, field))
         regions = Regions(labels, flat, *(new(grad.shape, dtype=torch.float64) for _ in range(3)))
         launcher = _Launcher(Ball(geometry, new(weight.shape)), new(grad.shape))
-        launcher.run_resident(regions_kernel, steps, launcher.empty_state(), solved, regions)
+        launcher.run_resident(regions_kernel, steps, state, solved, regions)
     return solved.signal_grad, solved.weight_grad, outcome

@@ -24,7 +24,7 @@ from .places import (
 )
 
 
-class Source(NamedTuple):
+class Iterate(NamedTuple):
     """The arrays of an iterate, and the penalty with which its t is projected."""
 
     x: tl.tensor
@@ -77,7 +77,7 @@ def confine(arrays: Operands, at: Place, x: tl.tensor, KIND: Kind) -> tl.tensor:
 
 @triton.jit
 def flow(
-    arrays: Operands, source: Source, at: Place, axis: tl.tensor, STORED: tl.constexpr, KIND: Kind
+    arrays: Operands, source: Iterate, at: Place, axis: tl.tensor, STORED: tl.constexpr, KIND: Kind
 ) -> tl.tensor:
     """The flow along the axis: the projection of t onto the weight's ball, or onto the tangent."""
     edge = along(at, axis)
@@ -103,7 +103,7 @@ def flow(
 
 @triton.jit
 def implied_x(
-    arrays: Operands, source: Source, at: Place, STORED: tl.constexpr, KIND: Kind
+    arrays: Operands, source: Iterate, at: Place, STORED: tl.constexpr, KIND: Kind
 ) -> tl.tensor:
     """data − Dᵀp, which minimizes the Lagrangian at the flow p if x has no bounds."""
     value = read(arrays.data, at)
@@ -133,7 +133,7 @@ def _row(arrays: Operands, index: tl.tensor) -> Row:
 
 @triton.jit
 def _primal(
-    arrays: Operands, source: Source, at: Place, row: Row, STORED: tl.constexpr, KIND: Kind
+    arrays: Operands, source: Iterate, at: Place, row: Row, STORED: tl.constexpr, KIND: Kind
 ) -> tuple:
     """The next x, and the signal u whose differences are added to t."""
     x = read(source.x, at)
@@ -148,18 +148,18 @@ def _primal(
 
 
 @triton.jit
-def result_of(arrays: Operands, at: Place, index: tl.tensor) -> Source:
+def result_of(arrays: Operands, at: Place, index: tl.tensor) -> Iterate:
     """Where an iteration leaves its iterate: in slot 2·problem + index % 2 of the spare arrays.
 
     A `Place` adds the problem's offset once, so only the rest is added here.
     """
     offset, beta = (at.problem + index % 2) * at.channels * at.size, _row(arrays, index).next_beta
-    return Source(arrays.spare_x + offset, arrays.spare_carried + offset * at.ndim, beta)
+    return Iterate(arrays.spare_x + offset, arrays.spare_carried + offset * at.ndim, beta)
 
 
 @triton.jit
 def _update(
-    arrays: Operands, source: Source, at: Place, index: tl.tensor, STORED: tl.constexpr, KIND: Kind
+    arrays: Operands, source: Iterate, at: Place, index: tl.tensor, STORED: tl.constexpr, KIND: Kind
 ) -> None:
     """Writes the next x and t of all channels."""
     row, target = _row(arrays, index), result_of(arrays, at, index)
@@ -180,6 +180,6 @@ def _update(
 def iterate(arrays: Operands, at: Place, index: tl.tensor, first: tl.tensor, KIND: Kind) -> None:
     """Runs a row of the table: the `first` from `arrays.x`, and others from the row before."""
     if index == first:
-        _update(arrays, Source(arrays.x, arrays.carried, 0.0), at, index, True, KIND)
+        _update(arrays, Iterate(arrays.x, arrays.carried, 0.0), at, index, True, KIND)
     else:
         _update(arrays, result_of(arrays, at, index - 1), at, index, False, KIND)

@@ -15,6 +15,7 @@ from .stencil import iterate, result_of
 def _own_block(
     channels: tl.tensor, size: tl.tensor, plane: tl.tensor, width: tl.tensor, KIND: Kind
 ) -> Place:
+    """The block of this program. Programs go through all blocks of one problem after another."""
     program, blocks = tl.program_id(0), tl.cdiv(size, KIND.block)
     first = place_of(program // blocks, channels, size, plane, width, KIND)
     return shifted(first, program % blocks * KIND.block)
