@@ -6,18 +6,19 @@ import operator
 
 from ..._jit.values import Value
 from ..solve.steps import Row
-from .fields import each, group_dot, over_length, per_group, product, total
+from .fields import group_dot, over_length, per_group
 from .formulas import residual_of
-from .grid import Cell, Field, over_region
+from .grid import Field, PixelCell, each, over_region, product, total
 
 
 @over_region(sums=len(Row._fields))
-def reverse_primal(cell: Cell) -> Field:
+def reverse_primal(cell: PixelCell) -> Field:
     """Undoes the primal update for the gradients, and returns those of the table's row."""
-    row = Row(*cell.coefficients)
+    row = cell.row
     nothing = Row._make([cell.zero] * len(row))
 
     def through_bounds(grad: Value, unconfined: Value) -> Value:
+        """The gradient through `confine`: zero where that has moved its argument."""
         lower, upper = cell.pair("box")
         return grad.unless((unconfined < lower) | (unconfined > upper), 0)
 
@@ -51,9 +52,9 @@ def reverse_primal(cell: Cell) -> Field:
 
 
 @over_region(sums=1)
-def reverse_dual(cell: Cell) -> Field:
+def reverse_dual(cell: PixelCell) -> Field:
     """Carries the gradients back through the flow's projection, and returns that of mix."""
-    mix = Row(*cell.coefficients).mix
+    mix = cell.row.mix
 
     def field() -> Field:
         return cell.load_field("carried")
@@ -71,10 +72,10 @@ def reverse_dual(cell: Cell) -> Field:
     def terms() -> Field:
         t, grad = field(), cell.load_field("field_grad")
         change = each(operator.sub, cell.load_field("flow"), t)
-        pulled = each(
+        through_ball = each(
             lambda g, t, a, i, f: f * (g - t * i * a), flow_grad(), t, along, inverses, factors
         )
-        cell.store_field("field_grad", each(lambda g, p: g - mix * g + p, grad, pulled))
+        cell.store_field("field_grad", each(lambda g, p: g - mix * g + p, grad, through_ball))
         return [total(product(grad, change))]
 
     return cell.channel_sum(terms, 1)
