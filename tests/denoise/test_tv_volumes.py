@@ -11,7 +11,6 @@ from references import close
 from torchpd import ConvergenceWarning, Status, TVDenoise
 from torchpd._denoise import backends, cpu, pipeline
 from torchpd._denoise.cpu import lean
-from torchpd._denoise.solve import starts
 from torchpd.operators import FiniteDifference
 
 pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="CPU kernels")
@@ -22,8 +21,7 @@ both_norms = pytest.mark.parametrize("isotropic", [False, True])
 def lean_calls(monkeypatch):
     calls = []
     monkeypatch.setattr(backends, "_LEAN", {2: 0, 3: 0})
-    for name in ("_SMALL", "_SMALL_EACH"):
-        monkeypatch.setattr(backends, name, 0)
+    monkeypatch.setattr(backends, "SMALL_PIXELS", 0)
     monkeypatch.setattr(cpu, "solve_lean", lambda *a: calls.append(1) or lean.solve_lean(*a))
     monkeypatch.setattr(pipeline, "_kept_route", pipeline._route)
     yield
@@ -111,8 +109,7 @@ def test_coupled_channels_with_their_own_levels(ndim, isotropic):
 
 @both_norms
 @pytest.mark.parametrize("boundary", ["periodic", "neumann"])
-def test_each_problem_of_a_batch_gets_its_own_start_slab_by_slab(boundary, isotropic, monkeypatch):
-    monkeypatch.setattr(starts, "_SLAB", 1)
+def test_each_problem_of_a_batch_gets_its_own_start(boundary, isotropic):
     y = torch.randint(0, 4, (4, 7, 6, 5)).double()
     weight = torch.tensor([1e-7, 0.2, 1e3, 1e3]).double().view(4, 1, 1, 1).repeat(1, 7, 1, 1)
     weight[3, 5] = 20  # enough to try the mean, which a jump of 100 then rules out

@@ -287,7 +287,7 @@ def an_error_on_one_rank_is_raised_on_all(mesh):
         failing = mock.patch(where, side_effect=OSError("unplugged"))
         return failing if mesh.get_rank() == 1 else contextlib.nullcontext()
 
-    advance = "torchpd._denoise.solve.fused.Fused.advance"
+    advance = "torchpd._denoise.solve.fused.TVMethod.advance"
     with broken(advance), pytest.raises((OSError, RuntimeError), match="unplugged"):
         layer(dealt(mesh, y, 1))
     for dim, where in ((1, advance), (0, "torchpd._denoise.solver.implicit_gradient")):

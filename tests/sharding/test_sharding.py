@@ -23,7 +23,7 @@ RUNS = {
 
 def started(count, arguments):
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    path = os.pathsep.join(map(str, (HERE, HERE.parent)))
+    path = os.pathsep.join(map(str, (HERE, HERE.parent, *sys.path)))  # the package under test
     env = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": path}
     return [
         subprocess.Popen(

@@ -1,4 +1,4 @@
-"""The optimality conditions of TV denoising, with the flat edges held, and its objective."""
+"""The optimality conditions of TV denoising, with the flat edges fixed, and its objective."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.batch import flatten
 from ..terms._penalties import lengths
 from .derivative.linearization import linearize
-from .problem.projections import Ball, Tangent
+from .problem.projections import Ball
 
 # The curvature of a Euclidean norm changes like 1 / jump², which magnifies the solves' errors.
 FINE_TOL = 1e-6
@@ -19,32 +19,31 @@ _LEAST_SOFTNESS = 1e-5
 
 def variation(ball: Ball, x: Tensor) -> Tensor:
     """Σ weight·|Dx| per signal."""
-    return flatten(ball.term().torchpd_addends(ball.difference()(x)), 1).sum(-1)
+    return flatten(ball.geometry.term(ball.radius).torchpd_addends(ball.difference()(x)), 1).sum(-1)
 
 
-def force_near(ball: Ball, tangent: Tangent, at: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-    """The gradient of TV as a function of x and the weight, up to what flat edges bear."""
-    geometry, normal, D = ball.geometry, tangent.normal, ball.geometry.difference()
-    moving = geometry.group_norm(normal) > 0
+def force_near(
+    ball: Ball, signal: Tensor, at: Tensor, dual: Tensor
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """The gradient of TV near the solution `at`, as a function of x and the weight.
+
+    Flat edges stay flat there. Their flows are left out, since the Jacobian removes them anyway.
+    """
+    geometry, D = ball.geometry, ball.geometry.difference()
+    if not geometry.group_dims:
+        signs = torch.where(ball.radius > 0, -dual / ball.radius, D(at).sign())
+        return lambda x, weight: D.adjoint(Ball(geometry, weight).radius * signs)
+    tangent = linearize(ball, signal, at, ball.flow_of(dual))
+    has_jump = geometry.group_norm(tangent.normal) > 0
     # A small jump has its direction from the flow, since that of Dx is mostly error.
-    jumps = normal * tangent.softness.clamp(min=_LEAST_SOFTNESS) * ball.radius
+    jumps = tangent.normal * tangent.softness.clamp(min=_LEAST_SOFTNESS) * ball.radius
     skew = torch.ones_like(ball.radius) if ball.skew is None else ball.skew
     jumps = torch.where((skew > 0) & (ball.radius > 0), jumps / skew, D(at))
 
     def force(x: Tensor, weight: Tensor) -> Tensor:
-        own, direction = Ball.of(geometry, weight, None), normal
-        if geometry.group_dims:
-            field = (jumps + D(x - at)) * (1 if own.skew is None else own.skew) * moving
-            sizes = lengths(field, geometry.group_dims)
-            direction = field / torch.where(sizes > 0, sizes, 1)
-        return own.difference().adjoint(own.radius * direction)
+        own = Ball.of(geometry, weight, None)
+        field = (jumps + D(x - at)) * (1 if own.skew is None else own.skew) * has_jump
+        sizes = lengths(field, geometry.group_dims)
+        return own.difference().adjoint(own.radius * (field / sizes.where(sizes > 0, 1)))
 
     return force
-
-
-def held_edges(ball: Ball, signal: Tensor, x: Tensor, dual: Tensor) -> Tangent:
-    if ball.geometry.group_dims:
-        return linearize(ball, signal, x, ball.flow_of(dual))
-    # The solve averages over flat regions, which takes out the flows inside them.
-    normal = torch.where(ball.radius > 0, -dual / ball.radius, ball.difference()(x).sign())
-    return Tangent(ball.geometry, normal, torch.zeros_like(normal))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence, Sized
 from typing import TYPE_CHECKING, Any
 
@@ -141,11 +142,13 @@ class TVDenoise(TVLayer):
         return self.ndim
 
     def _solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Solution:
-        from .sharded import ShardedOp  # torch.distributed.tensor is slow to import
+        from .sharded.op import solve_slices  # torch.distributed.tensor is slow to import
 
         weights = whole["weight"] if isinstance(whole["weight"], tuple) else [whole["weight"]]
         shapes = [weight.shape[-self.ndim :] for weight in weights if isinstance(weight, Tensor)]
-        op = ShardedOp(team, size, any(shape[:1] == (size,) for shape in shapes))
+        op = functools.partial(
+            solve_slices, team, size, any(shape[:1] == (size,) for shape in shapes)
+        )
         return solve_tv(variant=self.torchpd_variant(), options=self._options(), op=op, **local)
 
     def forward(self, input: Tensor, weight: Weight | None = None) -> Tensor:

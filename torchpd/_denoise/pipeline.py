@@ -1,4 +1,7 @@
-"""TV denoising on plain tensors: to the solver's shapes and units, and back."""
+"""The stages of a TV solve on plain tensors: to the solver's shapes and units, and back.
+
+They serve a signal on one device and a sharded one alike; see `Domain`.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +24,9 @@ from .problem.bounds import Bounds
 from .problem.geometry import Geometry
 from .problem.projections import ROUNDING, Ball
 from .problem.scaling import Scaled, Shapes, ordinary_shares, scale
-from .routing import Route, arrays_of, route_for
-from .size import require_room
+from .routing import Route, route_for
 from .solve.iteration import TVProblem
-from .solve.running import run, run_unrolled
+from .solve.running import WHOLE, Domain, run
 from .solve.starts import best_start
 from .solve.steps import as_key, steps_for
 
@@ -32,11 +34,12 @@ NEGATIVE_WEIGHT = "weight has negative entries; pass it through softplus or exp"
 _POLISH, _FINEST_POLISH = 0.05, 5e-7  # times `tol`; on photos the latter leaves errors below 1%
 _RESUMED_POLISH = 0.5  # times that: resumed chains close the gap before all jumps show
 _COARSEST_X = 1e-3  # its rounding over the weight, from which gradients suffer
-_NEGLIGIBLE = 1 << 20  # entries; tiny calls are spared the check of memory
 _LONGEST_POLISH = 5000  # iterations; those of the solve are no guide, since a warm one has none
 
 
 class TVData(NamedTuple):
+    """A batch of TV problems as the op's arguments. Exported programs hold their order."""
+
     input: Tensor
     weight: Tensor
     ndim: int
@@ -59,256 +62,255 @@ class TVData(NamedTuple):
         axes = self.first_axis_weight, self.second_axis_weight, self.third_axis_weight
         return Geometry(axes[: self.ndim], self.periodic, self.isotropic, self.coupled)
 
-    def shapes(self, signal: Tensor) -> Shapes:
-        return Shapes(self.geometry(), signal.shape, self.weight.shape, self.per_axis)
+    def shapes(self) -> Shapes:
+        return Shapes(self.geometry(), self.input.shape, self.weight.shape, self.per_axis)
 
     def bounds(self) -> Bounds | None:
         if self.lower is None and self.upper is None:
             return None
         return Bounds.of(self.lower, self.upper, getattr(torch, self.output))
 
-    def ball(self, weight: Tensor, like: Tensor) -> Ball:
-        """In the user's units, for a stacked weight and signals like these."""
-        bounds = self.bounds()
-        return Ball.of(self.geometry(), weight, bounds and bounds.box(like))
+    def confines(self) -> bool:
+        """Whether each iteration keeps to bounds. Anisotropic TV is only clamped at the end."""
+        return bool(self.bounds() and self.geometry().group_dims)
 
-    def confined(self, found: Solution) -> Solution:
+    def ball(self) -> Ball:
+        """The ball of stacked problems, in the user's units."""
         bounds = self.bounds()
-        return found if bounds is None else found._replace(x=found.x.clamp(*bounds))
+        return Ball.of(self.geometry(), self.weight, bounds and bounds.box(self.input))
 
-    def presented(self, found: Solution) -> Solution:
-        """From the solver's shapes to those of the user."""
-        shapes, dtype = self.shapes(self.input), self.input.dtype
-        x, dual, residual = (part.to(dtype) for part in (found.x, found.dual, found.residual))
-        per_problem = [part.reshape(shapes.batch) for part in (*found[2:4], residual)]
-        return self.confined(
-            Solution(x.reshape(shapes.signal), dual.reshape(shapes.field), *per_problem)
-        )
+    def expanded(self, x: Tensor) -> TVData:
+        """One problem for each in x, to which vmap may have added some."""
+        return self._replace(input=self.input.expand_as(x))
+
+    def stacked(self, shapes: Shapes) -> TVData:
+        """The problems in the solver's shapes."""
+        weight = shapes.stacked_weight(self.weight)
+        return self._replace(input=shapes.stacked(self.input), weight=weight)
+
+    def part(self, which: Tensor | list[int]) -> TVData:
+        """Some of the stacked problems."""
+        return self._replace(input=self.input[which], weight=self.weight[which])
 
     def widened(self) -> TVData:
-        signal, weight = (part.to(widest_float(part.device)) for part in self[:2])
-        return self._replace(input=signal, weight=weight)
+        """The problems in their device's widest dtype."""
+        wide = widest_float(self.input.device)
+        return self._replace(input=self.input.to(wide), weight=self.weight.to(wide))
 
-    def route(self, signal: Tensor, settings: Settings) -> Route:
-        """Working it out takes about as long as a small solve."""
-        key = as_key(settings) if settings.schedule is None else None  # a schedule may be changed
-        return (_kept_route if key else _route)((signal, self.weight), self[2:], key or settings)
+    def route(self, settings: Settings, domain: Domain = WHOLE) -> Route:
+        """The route, remembered if possible: finding it takes about as long as a small solve."""
+        # A schedule may be changed in place, and a sharded domain lasts for one call.
+        key = settings.schedule is None and domain.is_whole and as_key(settings)
+        return (_kept_route if key else _route)(self[:2], self[2:], key or settings, domain)
 
 
-def _route(tensors: Sequence[Tensor], fields: tuple[Any, ...], settings: Settings) -> Route:
-    return route_for(TVData(tensors[0], tensors[1], *fields), settings)
+def _route(tensors: Sequence[Any], fields: tuple[Any, ...], *how: Any) -> Route:
+    """`route_for`, with the tensors apart from the rest, as `by_structure` needs them."""
+    return route_for(TVData(*tensors, *fields), *how)
 
 
 _kept_route = by_structure(_route)
 
 
-def in_units(data: TVData, scaled: Scaled, start: Pair) -> tuple[Ball, Pair]:
-    """Those of the solver. The start is a copy, in which NaN from a failed solve is zero."""
-    (x, dual), clamped, geometry, bounds = start, None, data.geometry(), data.bounds()
-    box = bounds.scaled_box(scaled) if bounds is not None and geometry.group_dims else None
-    if x is not None:
-        x = x.nan_to_num(0.0, 0.0, 0.0)
-        if bounds is not None and not geometry.group_dims:
-            clamped = (x <= bounds.lower) | (x >= bounds.upper)
-        x = (x - scaled.center).div_(scaled.scale)
-    if dual is not None:
-        dual = (dual / -geometry.as_field(scaled.scale)).nan_to_num_(0.0, 0.0, 0.0)
-        geometry.clear_dead_edges(dual)
-        if x is not None and clamped is not None:
+def _in_units(data: TVData, scaled: Scaled, start: Pair) -> tuple[Ball, Pair]:
+    """The ball, and a copy of the start, in the solver's units. NaN in the start becomes zero."""
+    (x, flow), geometry, bounds = start, data.geometry(), data.bounds()
+    if flow is not None:
+        flow = (flow / -geometry.as_field(scaled.scale)).nan_to_num_(0.0, 0.0, 0.0)
+        geometry.clear_dead_edges(flow)
+    if start.x is not None:
+        given = start.x.nan_to_num(0.0, 0.0, 0.0)
+        x = (given - scaled.center).div_(scaled.scale)
+        if bounds and flow is not None and not geometry.group_dims:
             # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
-            x = torch.where(clamped, scaled.data.detach() - geometry.difference().adjoint(dual), x)
-    return Ball.of(geometry, scaled.weight, box), Pair(x, dual)
+            unclamped = scaled.data.detach() - geometry.difference().adjoint(flow)
+            x = x.where((bounds.lower < given) & (given < bounds.upper), unclamped)
+    box = bounds.scaled_box(scaled) if bounds and geometry.group_dims else None
+    return Ball.of(geometry, scaled.weight, box), Pair(x, flow)
 
 
-def restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False) -> Solution:
+def _restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False) -> Solution:
+    """The solution in the user's units, with NaN for the problems that were not usable."""
     x, flow, status, iterations, residual = found
     nan = torch.where(scaled.usable, 0, residual.new_full((), math.nan))
     status = torch.where(scaled.usable, status, int(Status.NOT_FINITE))
     x = scaled._replace(center=scaled.center + spread(nan, x)).restore(x, in_place)
     dual_scale, flow = spread(nan, flow) - ball.geometry.as_field(scaled.scale), ball.dual_of(flow)
-    dual = flow.mul_(dual_scale) if in_place else flow.detach() * dual_scale
+    dual = torch.mul(flow, dual_scale, out=flow if in_place else None)
     return Solution(x, dual, status, iterations, residual + nan)
 
 
-def _confirmed(
-    found: Solution, ball: Ball, signal: Tensor, weight: Tensor, settings: Settings
-) -> Solution:
-    """Lean chains stop on an estimate of the gap. Where that was too low, ordinary ones go on."""
+def _overwrite(found: Solution, which: Tensor | list[int], better: Solution) -> None:
+    """Puts the solution of some stacked problems into that of all."""
+    for whole, part in zip(found, better, strict=True):
+        whole[which] = part.to(whole)
+
+
+def _confirm_lean(found: Solution, data: TVData, ball: Ball, settings: Settings) -> None:
+    """Goes on with ordinary chains where lean ones stopped on too low an estimate of the gap."""
     early = (found.status == int(Status.MAX_ITER)) & (found.iterations < settings.max_iter)
-    if not any_true(early):
-        return found
-    rest = settings._replace(max_iter=settings.max_iter - int(found.iterations[early].max()))
-    start, data = Pair(found.x[early], found.dual[early]), scale(signal[early], weight[early]).data
-    more = run(TVProblem(ball.part(early), data, start, "resumed", rest))
-    more = more._replace(iterations=more.iterations + found.iterations[early])
-    for whole, part in zip(found, more, strict=True):
-        whole[early] = part
-    return found
+    if any_true(early):
+        done, start = found.iterations[early], Pair(found.x[early], found.dual[early])
+        rest = settings._replace(max_iter=settings.max_iter - int(done.max()))
+        signal = scale(data.input[early], data.weight[early]).data
+        more = run(TVProblem(ball.part(early), signal, start, "resumed", rest))
+        _overwrite(found, early, more._replace(iterations=more.iterations + done))
 
 
 def _iterated(
     data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
-    """In the user's units. `data` is stacked, as are the result and what `callback` gets."""
-    (shapes, method, _), (signal, weight, *_) = route, data
-    direct = method == "chains" and data.ndim == 1
-    recorded = settings.unrolled and torch.is_grad_enabled()
-    if settings.tol:
-        arguments.refuse_faults([(flatten(weight.detach(), 1).amin(-1) < 0, NEGATIVE_WEIGHT)])
-    if direct:
-        cpu = lines_backend(signal) if settings.fused and not recorded else None
-        if cpu is not None and callback is None:
-            return cpu.solve_lines(shapes.geometry, signal, weight, settings.tol)
-        # Long series have large flows, whose rounding in float32 would exceed `tol`.
-        signal, weight, *_ = data.widened()
-        start, settings = COLD, settings._replace(max_iter=1)
-    signal = signal.contiguous() if data.ndim == 3 else signal
-    scaled = scale(signal, weight)
-    start = Pair(*(part if part is None else shapes.stacked(part) for part in start))
-    ball, start = in_units(data, scaled, start)
-    shown = callback and (lambda step: callback(restored(step, scaled, ball)))
-    start = start if direct else best_start(ball, scaled.data, start, method, settings)
-    if callback is None and (cpu := lean_backend(ball, signal, method, settings)):
+    """Scales the stacked problems, iterates from the best start, and scales the result back."""
+    # The lean kernel would copy a volume that is not contiguous, at the peak of its memory.
+    signal, method = data.input.contiguous() if data.ndim == 3 else data.input, route.method
+    scaled, lean = route.domain.scale(signal, data.weight), None
+    ball, start = _in_units(data, scaled, start)
+    if route.domain.is_whole and not route.is_direct:
+        start = best_start(ball, scaled.data, start, method, settings)
+        lean = None if callback else lean_backend(ball, signal, method, settings)
+    if start.dual is not None:
+        start = Pair(start.x, ball.flow_of(start.dual))
+    if lean:
         if start.x is not None:
             start = Pair(scaled.data.copy_(start.x), start.dual)
-        steps = steps_for(shapes.geometry, signal.shape[2:], method, settings)
-        found = cpu.solve_lean(ball, signal, scaled, start.dual, steps)
-        found = _confirmed(found, ball, signal, weight, settings)
+        steps = steps_for(ball.geometry, signal.shape[2:], method, settings)
+        found: Solution = lean.solve_lean(ball, signal, scaled, start.dual, steps)
+        _confirm_lean(found, data, ball, settings)
     else:
-        problem = TVProblem(ball, scaled.data, start, method, settings)
-        found = run_unrolled(problem, shown) if recorded else run(problem, shown)
-    solution = restored(found, scaled, ball, in_place=not settings.unrolled)
+        shown = callback and (lambda step: callback(_restored(step, scaled, ball)))
+        found = route.domain.run(TVProblem(ball, scaled.data, start, method, settings), shown)
+    found = _restored(found, scaled, ball, in_place=not settings.unrolled)
     if not settings.unrolled:
-        return solution
+        return found
     # Scaling cut the path on which a NaN gradient should return.
-    return solution._replace(x=solution.x + torch.where(spread(scaled.usable, signal), 0, signal))
+    return found._replace(x=found.x + torch.where(spread(scaled.usable, signal), 0, signal))
 
 
-def outlier_shares(data: TVData, settings: Settings) -> list[float]:
-    """The `ordinary_shares`, or none if no weight is light or the iterates must not change."""
-    if not (settings.converges and settings.schedule is None and data.input.numel()):
+def _outlier_shares(data: TVData, route: Route, settings: Settings) -> list[float]:
+    """The `ordinary_shares` of stacked problems; none if exact, or if the iterates must stay."""
+    if route.is_direct or settings.schedule is not None or not settings.converges:
         return []
-    shapes = data.shapes(data.input)
-    stacked = shapes.stacked(data.input), shapes.stacked_weight(data.weight)
-    return ordinary_shares(data.geometry(), *stacked)
+    shares = route.domain.gathered(ordinary_shares(data.geometry(), data.input, data.weight))
+    return list(map(min, zip(*filter(None, shares), strict=True)))
 
 
-def _despite_outliers(
-    shares: list[float],
-    data: TVData,
-    route: Route,
-    start: Pair,
-    settings: Settings,
-    callback: Callback | None,
+def _solved_in_stages(
+    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
-    """`_iterated`, with `tol` relative to the share of the objective that huge jumps leave."""
-    signal, weight, *_ = data
+    """Solves stacked problems. With outliers, `tol` applies to the rest of the objective."""
+    if settings.tol:
+        arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
+    if route.is_direct:
+        recorded = settings.unrolled and torch.is_grad_enabled()
+        if settings.fused and not (recorded or callback) and (cpu := lines_backend(data.input)):
+            return cpu.solve_lines(data.geometry(), data.input, data.weight, settings.tol)
+        # Long series have large flows, whose rounding in float32 would exceed `tol`.
+        data, start, settings = data.widened(), COLD, settings._replace(max_iter=1)
+    shares = _outlier_shares(data, route, settings)
     found = _iterated(data, route, start, settings, callback)
-    finest = ROUNDING * torch.finfo(widest_float(signal.device)).eps
+    finest = ROUNDING * torch.finfo(widest_float(data.input.device)).eps
     for share in set(shares) - {1}:
         which = [index for index, own in enumerate(shares) if own == share]
-        few = data._replace(input=signal[which], weight=weight[which]).widened()
         finer = settings._replace(tol=max(share * settings.tol, finest))
-        x, dual, status, iterations, residual = _iterated(few, route, COLD, finer, None)
-        residual = residual.clamp(min=finest) / share
-        status = status.masked_fill(residual > settings.tol, int(Status.MAX_ITER))
-        for whole, part in zip(found, (x, dual, status, iterations, residual), strict=True):
-            whole[which] = part.to(whole)
+        again = _iterated(data.part(which).widened(), route, COLD, finer, None)
+        again.residual.clamp_(min=finest).div_(share)
+        again.status.masked_fill_(again.residual > settings.tol, int(Status.MAX_ITER))
+        _overwrite(found, which, again)
     return found
 
 
-def _solve_declined(
-    data: TVData, shapes: Shapes, settings: Settings, which: Tensor, found: Solution
-) -> None:
-    """Into `found`."""
-    signal, weight = shapes.stacked(data.input)[which], shapes.stacked_weight(data.weight)[which]
-    few = data._replace(input=signal, weight=weight)
-    own = solved(few, few.route(signal, settings)._replace(small=None), COLD, settings, None)
-    for whole, part in zip(found, own, strict=True):
-        whole.view(len(which), -1)[which] = part.reshape(len(part), -1)
+def _solved_in_one_call(
+    data: TVData, route: Route, start: Pair, settings: Settings
+) -> Solution | None:
+    """The solution by the kernel for small problems, if that applies."""
+    recorded = settings.unrolled and (settings.tol or torch.is_grad_enabled())
+    is_warm = start.x is not None or start.dual is not None
+    if recorded or not route.small or (is_warm and route.method != "resumed"):
+        return None
+    # Unlike the CPU's kernel, the GPU's does not decline a problem with outliers.
+    may_look = not data.input.is_cpu and settings.on_failure != "ignore"
+    if may_look and _outlier_shares(data.stacked(route.shapes), route, settings):
+        return None
+    found, declined = route.small.solve(data.input, data.weight, start) or (None, None)
+    if found and declined is not None:
+        few = data.stacked(route.shapes).part(declined)
+        others = _solved_in_stages(few, route, COLD, settings, None)
+        _overwrite(route.shapes.stacked_solution(found), declined, others)
+    return found
 
 
 def solved(
-    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
+    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None = None
 ) -> Solution:
-    shapes = route.shapes
+    """The solution in the user's shapes and units, which `start` and `callback` have too."""
+    shapes, bounds = route.shapes, data.bounds()
     if 0 in shapes.signal:
         x = (data.input + data.weight.sum()).expand(shapes.signal)
         zeros = x.new_zeros(shapes.batch)
         return Solution(x, x.new_zeros(shapes.field), zeros.long(), zeros.long(), zeros)
 
-    if data.input.numel() > _NEGLIGIBLE:
-        # The caller holds the weight and the start, and the solver a scaled copy of the weight.
-        others = sum(
-            part.numel() for part in (data.weight, data.weight, *start) if part is not None
-        )
-        arrays = arrays_of(route, data.input, settings, callback is not None)
-        require_room(data.input, arrays + others // data.input.numel())
-    cold = start.x is None and start.dual is None
-    recorded = settings.unrolled and (settings.tol > 0 or torch.is_grad_enabled())
-    whole = (cold or route.method == "resumed") and not (callback or recorded)
-    if route.small and not data.input.is_cpu and settings.on_failure != "ignore":
-        # Unlike the CPU's kernel, the GPU's does not decline a problem with outliers.
-        whole = whole and not outlier_shares(data, settings)
-    if route.small and whole and (small := route.small.solve(data.input, data.weight, start)):
-        found, declined = small
-        if declined is not None:
-            _solve_declined(data, shapes, settings, declined, found)
-        return data.confined(found)
-    shown = callback and (lambda step: callback(data.presented(step)))
-    shares = outlier_shares(data, settings) if data.ndim > 1 or route.method != "chains" else []
-    stacked = data._replace(
-        input=shapes.stacked(data.input), weight=shapes.stacked_weight(data.weight)
-    )
-    return data.presented(_despite_outliers(shares, stacked, route, start, settings, shown))
+    def clamped(found: Solution) -> Solution:
+        return found._replace(x=found.x.clamp(*bounds)) if bounds else found
+
+    def presented(found: Solution) -> Solution:
+        return clamped(shapes.unstacked_solution(found, data.input.dtype))
+
+    # The caller holds the weight and the start, and the solver a scaled copy of the weight.
+    others = sum(t.numel() for t in (data.weight, data.weight, *start) if t is not None)
+    route.require_room(data.input, settings, others, callback is not None)
+    if not callback and (found := _solved_in_one_call(data, route, start, settings)):
+        return clamped(found)
+    start = Pair(*(part if part is None else shapes.stacked(part) for part in start))
+    shown = callback and (lambda step: callback(presented(step)))
+    return presented(_solved_in_stages(data.stacked(shapes), route, start, settings, shown))
 
 
 def for_polish(settings: Settings) -> Settings:
-    """It keeps `tol` where the backward pass does not polish."""
+    """The settings of `polished`. Their `tol` is the given one if no polish is due."""
     finer = max(_POLISH * settings.tol, _FINEST_POLISH)
     tol = min(finer, settings.tol) if settings.backward_tol else settings.tol
     return Settings(tol, min(settings.backward_max_iter, _LONGEST_POLISH), fused=settings.fused)
 
 
-def polished(data: TVData, found: Solution, settings: Settings) -> Solution:
-    """At `tol` a faint jump may not show in the flow yet, and its two regions would move as one."""
-    finer = for_polish(settings)
-    if data.ndim == 1 or data.geometry().group_dims or finer.tol == settings.tol:
+def polished(data: TVData, route: Route, found: Solution, settings: Settings) -> Solution:
+    """An anisotropic solution, iterated further for the sake of its gradient.
+
+    At `tol` a faint jump may not show in the flow yet, and its two regions would move as one.
+    """
+    finer, is_line = for_polish(settings), data.ndim == 1 and route.domain.is_whole
+    if is_line or data.geometry().group_dims or finer.tol == settings.tol:
         return found
     rough = (found.status == Status.SOLVED.value) & (found.residual > finer.tol)
     if not any_true(rough):
         return found
-    data = data._replace(input=data.input.expand_as(found.x))
-    route, start = data.route(data.input, finer), Pair(*found[:2])
-    if route.method == "chains":
+    if data.route(finer, route.domain).method == "chains":
         finer = finer._replace(tol=_RESUMED_POLISH * finer.tol)
-        route = data._replace(method="resumed").route(data.input, finer)
-    better = solved(data, route, start, finer, None)
+        data = data._replace(method="resumed")
+    better = solved(data, data.route(finer, route.domain), Pair(found.x, found.dual), finer)
     improved = rough & (better.residual < found.residual)
-    point = select(improved, better[:2], found[:2]) if any_true(~improved) else better[:2]
-    return Solution(*point, *found[2:])
+    better = found._replace(x=better.x, dual=better.dual)
+    return select(improved, better, found) if any_true(~improved) else better
 
 
-def hides_jumps(data: TVData, x: Tensor) -> bool:
-    """Whether x is too large for its dtype. Only Euclidean norms take their jumps from x."""
-    shapes = data.shapes(x)
-    if not (shapes.geometry.group_dims and x.numel()):
+def hides_jumps(data: TVData, route: Route, x: Tensor) -> bool:
+    """Whether the rounding of x hides its jumps. Only Euclidean norms take their jumps from x."""
+    if not data.geometry().group_dims:
         return False
-    weight = flatten(shapes.stacked_weight(data.weight), 1).amax(-1)
-    rounding = torch.finfo(x.dtype).eps * flatten(shapes.stacked(x), 1).abs().mean(-1)
-    return any_true((weight > 0) & (rounding > _COARSEST_X * weight))
+    weight = flatten(route.shapes.stacked_weight(data.weight), 1).amax(-1)
+    rounding = torch.finfo(x.dtype).eps * flatten(route.shapes.stacked(x), 1).abs().mean(-1)
+    return any_true(route.domain.anywhere((weight > 0) & (rounding > _COARSEST_X * weight)))
 
 
-def refined(data: TVData, found: Solution, finer: Settings) -> tuple[TVData, Solution]:
+def refined(
+    data: TVData, found: Solution, finer: Settings, domain: Domain
+) -> tuple[TVData, Solution]:
     """The problem in the widest dtype, and its solution to the `finer` gap."""
     data = data.widened()
     # Rounded to float32, x hides faint jumps and the flow is off its bound, whatever the gap.
     fine = (found.residual <= finer.tol) & (found.x.dtype == data.input.dtype)
     found = found._replace(status=torch.where(fine, int(Status.SOLVED), found.status))
-    if not any_true(~fine):
-        return data, found
-    whole = data._replace(input=data.input.expand_as(found.x), method="auto")
-    # Starting from `found` saved under a tenth of the iterations.
-    return data, select(
-        fine, found, solved(whole, whole.route(whole.input, finer), COLD, finer, None)
-    )
+    if any_true(~fine):
+        route = data._replace(method="auto").route(finer, domain)
+        # Starting from `found` saved under a tenth of the iterations.
+        found = select(fine, found, solved(data, route, COLD, finer))
+    return data, found

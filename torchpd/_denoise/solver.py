@@ -15,29 +15,52 @@ from .._methods.implicit import Conditions, Tensors, highest_order, root
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, report
 from .._torch.solver import Named, Pair, Solver
-from .conditions import FINE_TOL, force_near, held_edges, variation
+from .conditions import FINE_TOL, force_near, variation
 from .derivative import accuracy
 from .derivative.gradient import implicit_gradient
 from .derivative.regions import without_offset
 from .image_layout import warn_if_colours_come_last
 from .pipeline import NEGATIVE_WEIGHT, TVData, hides_jumps, polished, refined, solved
-from .problem.projections import Ball
-from .small_gradient import small_gradient
+from .routing import Route
+from .small_gradient import SmallGradient, small_gradient
+from .solve.running import WHOLE, Domain
+
+
+def _point_to_differentiate(
+    data: TVData, route: Route, found: Solution, settings: Settings
+) -> tuple[TVData, Solution, SmallGradient | None]:
+    """The problem and its solution, sharpened as the gradient needs.
+
+    If one kernel does both that and the gradient, it is returned with them as they came.
+    """
+    if data.accurate:
+        return *refined(data, found, accuracy.for_point(settings), route.domain), None
+    kernel = small_gradient(data, route, settings)
+    may_sync = settings.tol and (kernel is None or settings.on_failure != "ignore")
+    if may_sync and hides_jumps(data, route, found.x):
+        plain = Settings(settings.tol, settings.max_iter, fused=settings.fused)
+        return *refined(data, found, plain, route.domain), None
+    return data, found if kernel else polished(data, route, found, settings), kernel
 
 
 class TVSolver(Solver[TVData]):
+    """Solves and differentiates problems whose signal lives in `domain`."""
+
     name, layer, problem = "tv_denoise", "TVDenoise", TVData
     dual_is_differentiable = False  # it is not unique
     multiplies = False
 
+    def __init__(self, domain: Domain = WHOLE) -> None:
+        self.domain = domain
+
     def shapes(self, data: TVData, settings: Settings) -> Mapping[str, Sequence[int]]:
-        shapes = data.shapes(data.input)
+        shapes = data.shapes()
         return {"status": shapes.batch, "x": shapes.signal, "dual": shapes.field}
 
     def solve(
         self, data: TVData, start: Pair, settings: Settings, callback: Callback | None
     ) -> tuple[Solution, Named]:
-        route = data.route(data.input, settings)
+        route = data.route(settings, self.domain)
         warn_if_colours_come_last(data.layer, route.shapes.signal, data.ndim)
         solution = solved(data, route, start, settings, callback)
         tol, action = settings.tol, settings.on_failure
@@ -60,71 +83,64 @@ class TVSolver(Solver[TVData]):
     ) -> Named:
         if not solution.x.numel():
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
-        shapes, method, _ = data.route(solution.x, settings)
-        dtype, inner = data.input.dtype, settings
-        whole = small_gradient(data, solution, settings)
-        may_sync = settings.tol and (whole is None or settings.on_failure != "ignore")
-        if data.accurate:
-            data, solution = refined(data, solution, accuracy.for_point(settings))
-            inner = accuracy.for_tangent(settings)
-        elif may_sync and hides_jumps(data, solution.x):
-            plain = Settings(settings.tol, settings.max_iter, fused=settings.fused)
-            (data, solution), whole = refined(data, solution, plain), None
-        elif whole is None:
-            solution = polished(data, solution, settings)
-        tensors = in_dtype(cast(Tensor, grads.x), solution.x.dtype), *solution[:2], data.input
-        grad, x, dual, signal = map(shapes.stacked, tensors)
-        ball = data.ball(weight := shapes.stacked_weight(data.weight), x)
+        dtype, data = data.input.dtype, data.expanded(solution.x)
+        route = data.route(settings, self.domain)
+        data, solution, kernel = _point_to_differentiate(data, route, solution, settings)
+        shapes = route.shapes
+        data, solution = data.stacked(shapes), shapes.stacked_solution(solution)
+        x, signal, ball = solution.x, data.input, data.ball()
+        grad = shapes.stacked(in_dtype(cast(Tensor, grads.x), x.dtype))
         if x.dtype == torch.float64 and not (ball.confines or shapes.geometry.group_dims):
-            x, signal = without_offset(x, signal, weight)
-        stacked = Solution(x, ball.flow_of(dual), *(part.reshape(-1) for part in solution[2:]))
+            x, signal = without_offset(x, signal, data.weight)
+        point = ball, signal, solution._replace(x=x, dual=ball.flow_of(solution.dual)), grad
         of_input, of_weight, outcome = (
-            implicit_gradient(ball, signal, stacked, grad, "weight" in needs, method, inner)
-            if whole is None
-            else whole(ball, signal, stacked, grad, "weight" in needs)
+            kernel(*point)
+            if kernel
+            else implicit_gradient(*point, "weight" in needs, route, settings, data.accurate)
         )
-        if data.accurate:
-            accuracy.report_both(data.layer, stacked, outcome, settings)
-        elif outcome is not None:
+        if outcome := accuracy.of_both(solution, outcome) if data.accurate else outcome:
             limits = settings.backward_tol, settings.on_failure
             report(data.layer, outcome.status, outcome.residual, *limits, backward=True)
-        found = {"input": of_input.reshape(*shapes.signal)}
+        found = {"input": in_dtype(of_input, dtype).reshape(shapes.signal)}
         if of_weight is not None:
-            found["weight"] = shapes.unstacked_weight(of_weight)
-        return {name: in_dtype(part, dtype) for name, part in found.items()}
+            found["weight"] = shapes.unstacked_weight(in_dtype(of_weight, dtype))
+        return found
 
     def attached(self, data: TVData, found: Solution, saved: Named, settings: Settings) -> Tensors:
-        shapes, dtype = data.shapes(found.x), found.x.dtype
-        signal = data.input.expand_as(found.x)
-        fixed = data._replace(input=signal.detach(), weight=data.weight.detach())
-        curved = bool(shapes.geometry.group_dims)
-        if curved and settings.tol and settings.backward_tol and highest_order.get() > 1:
+        data, dtype = data.expanded(found.x), found.x.dtype
+        shapes = data.shapes()
+        fixed = data._replace(input=data.input.detach(), weight=data.weight.detach())
+        is_curved = shapes.geometry.group_dims and highest_order.get() > 1
+        if is_curved and settings.tol and settings.backward_tol:
             settings = settings._replace(backward_tol=min(settings.backward_tol, FINE_TOL))
             fixed = fixed._replace(accurate=True)
         with torch.no_grad():
             if fixed.accurate:
-                fixed, found = refined(fixed, found, accuracy.for_point(settings))
-            at, dual = (shapes.stacked(part.nan_to_num(0.0, 0.0, 0.0)) for part in found[:2])
-            ball = fixed.ball(shapes.stacked_weight(fixed.weight), at)
-            force = force_near(ball, held_edges(ball, shapes.stacked(fixed.input), at, dual), at)
+                fixed, found = refined(fixed, found, accuracy.for_point(settings), self.domain)
+            at, dual = (shapes.stacked(t.nan_to_num(0.0, 0.0, 0.0)) for t in (found.x, found.dual))
+            stacked = fixed.stacked(shapes)
+            force = force_near(stacked.ball(), stacked.input, at, dual)
 
-        def residual(z: Tensors, given: Tensors) -> Tensors:
-            pull = force(shapes.stacked(z[0]), shapes.stacked_weight(given[1]))
-            return [z[0] - given[0] + pull.view(z[0].shape)]
+        def residual(unknowns: Tensors, given: Tensors) -> Tensors:
+            """x − input + ∇TV(x), which is zero at the solution."""
+            (x,), (signal, weight) = unknowns, given
+            pull = force(shapes.stacked(x), shapes.stacked_weight(weight))
+            return [x - signal + pull.view(x.shape)]
 
         def solve(rhs: Tensors, transposed: bool) -> Tensors:
+            """Applies the Jacobian of x by the input, which is symmetric."""
             grads = Pair(rhs[0].contiguous(), None)
             return [self.gradient(fixed, found, saved, grads, ["input"], settings)["input"]]
 
-        given = [part.to(at.dtype) for part in (signal, data.weight)]
+        given = [data.input.to(at.dtype), data.weight.to(at.dtype)]
         (x,) = root([at.view(found.x.shape)], given, lambda: Conditions(residual, solve))
         return x.to(dtype), found.dual.to(dtype)
 
     def objective(self, data: TVData, x: Tensor) -> Tensor:
-        shapes = data.shapes(x)
-        x, signal = shapes.stacked(x), shapes.stacked(data.input)
-        ball = Ball.of(shapes.geometry, shapes.stacked_weight(data.weight), None)
-        return (flatten(x - signal, 1).square().sum(-1) / 2 + variation(ball, x)).view(shapes.batch)
+        shapes = data.expanded(x).shapes()
+        x, data = shapes.stacked(x), data.stacked(shapes)
+        fit = flatten(x - data.input, 1).square().sum(-1) / 2
+        return (fit + variation(data.ball(), x)).view(shapes.batch)
 
 
 class FixedTVSolver(TVSolver):
@@ -134,4 +150,5 @@ class FixedTVSolver(TVSolver):
 
     @staticmethod
     def suits(data: TVData, settings: Settings) -> bool:
+        """Whether neither pass reads the device."""
         return not (settings.tol or settings.backward_tol or data.method == "chains")

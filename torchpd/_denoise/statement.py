@@ -17,9 +17,9 @@ from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
 from .._torch.layer import initial_point, raw_start
-from .._torch.options import Defaults, Options, resolved
+from .._torch.options import Options, resolved
 from .._torch.solver import COLD, Pair
-from .derivative import accuracy
+from .derivative.accuracy import DEFAULTS, is_fine
 from .image_layout import in_memory_format_of
 from .pipeline import TVData
 from .problem.geometry import Geometry
@@ -28,7 +28,6 @@ from .solver import FixedTVSolver, TVSolver
 Weight = float | Tensor | tuple[float | Tensor, ...]
 Op = Callable[[TVData, Pair, Settings, Callback | None, torch.dtype], Solution]
 
-_DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
 _op = SolverOp(TVSolver(), op_arguments("tv_denoise"))
 _fixed_op = SolverOp(FixedTVSolver(), op_arguments(FixedTVSolver.name))
 
@@ -217,13 +216,20 @@ def _solve_complex(
 
 @by_structure
 def _fields(given: Sequence[Any], variant: Variant) -> tuple[Any, ...]:
-    """Those of `TVData` that are no tensors."""
+    """Checks the input and the variant, and returns the fields of `TVData` after its tensors."""
     (input, per_axis, accurate), (geometry, method, lower, upper) = given, variant.checked()
     dtype = checked_signal("input", input, geometry.ndim + geometry.coupled).dtype
     axes = (*geometry.axis_weights, 0.0, 0.0)[:3]
     flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
     output = str(dtype).removeprefix("torch.")
     return geometry.ndim, *axes, *flags, method, per_axis, lower, upper, output, accurate
+
+
+def _stated(input: Tensor, weight: Weight, variant: Variant, accurate: bool) -> TVData:
+    """The checked arguments as the op takes them, in the dtype of the solve."""
+    fields = _fields((input, isinstance(weight, tuple), accurate), variant)
+    signal = in_dtype(input, arguments.working_dtype(input.dtype))
+    return TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
 
 
 def solve_tv(
@@ -237,14 +243,13 @@ def solve_tv(
 ) -> Solution:
     if isinstance(input, Tensor) and input.is_complex():
         return _solve_complex(input, weight, variant, options, warm_start, callback, op)
-    fields = _fields((input, isinstance(weight, tuple), accuracy.is_asked_for(options)), variant)
-    signal, start = in_dtype(input, arguments.working_dtype(input.dtype)), COLD
-    data = TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
+    data = _stated(input, weight, variant, options["tol"] != 0 and is_fine(options["backward_tol"]))
+    signal, start = data.input, COLD
     if warm_start is not None:
         (x, dual), field = initial_point(warm_start), variant.geometry.field_shape(input.shape)
         x = raw_start("warm_start.x", x, input.shape, signal)
         start = Pair(x, raw_start("warm_start.dual", dual, field, signal))
-    settings = resolved(options, _DEFAULTS, signal.dtype, signal)
+    settings = resolved(options, DEFAULTS, signal.dtype, signal)
     if op is None:
         op = _fixed_op if FixedTVSolver.suits(data, settings) else _op
     solution = op(data, start, settings, callback, input.dtype)
@@ -256,7 +261,5 @@ def denoised(
     layer: str, signal: Tensor, weight: Weight, variant: Variant, start: Pair, settings: Settings
 ) -> Solution:
     """For another layer, which has checked the signal and the start, and reports the status."""
-    accurate = accuracy.is_fine(settings.backward_tol)
-    fields = _fields((signal, isinstance(weight, tuple), accurate), variant)
-    data = TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
+    data = _stated(signal, weight, variant, is_fine(settings.backward_tol))
     return _op(data._replace(layer=layer), start, settings, None, signal.dtype)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +15,11 @@ from ..._solution import Solution, Status
 from ..._torch.solver import COLD
 from ..backends import regions_backend
 from ..problem.projections import Ball, Tangent
-from ..problem.scaling import scale
+from ..routing import Route
 from ..solve.iteration import TVProblem
-from ..solve.running import run
 from ..solve.starts import mean_start
 from . import regions
+from .accuracy import MARGIN
 from .linearization import linearize, weight_gradient
 
 
@@ -29,32 +29,36 @@ class Gradients(NamedTuple):
     outcome: Solution | None  # of the tangent problem, if it was iterated on
 
 
-def _iterated(
-    tangent: Tangent, grad: Tensor, method: str, settings: Settings
+def _solve_tangent(
+    tangent: Tangent, grad: Tensor, route: Route, settings: Settings, accurate: bool
 ) -> tuple[Solution, Tensor]:
     """The solution whose x is the Jacobian times `grad`, and which problems were finite."""
-    # Constants pass through unless a bound holds x, and a weight of zero leaves them in.
-    centering = spread(grad.new_full((len(grad),), tangent.free is None), grad)
-    scaled, start = scale(grad, centering), COLD
-    if settings.tol and tangent.skew is None and any_true(flat := tangent.is_flat()):
+    domain, method, tol = route.domain, route.method, settings.tol
+    # A constant passes through unless a bound holds x. `scale` centres only under a weight.
+    centering = spread(grad.new_full((len(grad),), not tangent.confines), grad)
+    scaled, start = domain.scale(grad, centering), COLD
+    if tol and domain.is_whole and tangent.skew is None and any_true(flat := tangent.is_flat()):
         start = mean_start(tangent.geometry, scaled.data, flat)
-    if method != "fft" or tangent.free is not None:
-        method = "tangent" if settings.tol else "linearized"
-    found = run(TVProblem(tangent, scaled.data, start, method, settings))
-    unit = tangent.geometry.as_field(scaled.scale)
-    flow = found.dual if tangent.skew is None else found.dual.mul_(unit)
-    return found._replace(x=scaled.restore(found.x, in_place=True), dual=flow), scaled.usable
+    if method != "fft" or tangent.confines:
+        method = "tangent" if tol else "linearized"
+    # On shards this stands in for averaging over regions, which is exact, so it aims higher too.
+    aims_higher = accurate or not (domain.is_whole or tangent.geometry.group_dims)
+    settings = settings._replace(tol=tol / MARGIN) if aims_higher else settings
+    found = domain.run(TVProblem(tangent, scaled.data, start, method, settings))
+    if aims_higher:
+        found.status.masked_fill_(found.residual <= tol, int(Status.SOLVED))
+    if tangent.skew is not None:  # only then does the weight's gradient use the flow
+        found.dual.mul_(tangent.geometry.as_field(scaled.scale))
+    return found._replace(x=scaled.restore(found.x, in_place=True)), scaled.usable
 
 
-def screened(
-    of_input: Tensor, of_weight: Any, broken: Tensor, finite: Tensor, used: Tensor
-) -> tuple[Tensor, Any]:
-    """As in `guards.screen`: NaN where the loss saw one, else nothing from a failed problem."""
-    poisoned = spread(~finite | (broken & used), of_input)
-    fill = torch.where(poisoned, math.nan, of_input.new_zeros(()))
-    replaced = spread(broken | ~finite, of_input)
-    of_weight = None if of_weight is None else torch.where(replaced, fill, of_weight)
-    return torch.where(replaced, fill, of_input), of_weight
+def _screened(found: Gradients, failed: Tensor, poisoned: Tensor) -> Gradients:
+    """The gradients with zero for the `failed` problems, or NaN if they are `poisoned` too."""
+    of_input, of_weight, outcome = found
+    fill = torch.where(spread(poisoned, of_input), math.nan, of_input.new_zeros(()))
+    failed = spread(failed, of_input)
+    of_weight = None if of_weight is None else torch.where(failed, fill, of_weight)
+    return Gradients(torch.where(failed, fill, of_input), of_weight, outcome)
 
 
 def implicit_gradient(
@@ -63,28 +67,41 @@ def implicit_gradient(
     solution: Solution,
     grad: Tensor,
     for_weight: bool,
-    method: str,
+    route: Route,
     settings: Settings,
+    accurate: bool = False,
 ) -> Gradients:
-    """All tensors are stacked as (problems, channels, ...), and the dual is minus the flow."""
-    x, dual = solution.x, solution.dual
-    may_sync = settings.tol > 0 or method == "chains"
-    by_regions = not ball.geometry.group_dims and (may_sync or method != "fft")
+    """The gradients of stacked problems, given `grad` of x. The dual is minus the flow.
+
+    A problem that was not finite gives zero, or NaN if the loss used its x.
+    """
+    x, may_sync = solution.x, settings.tol > 0 or route.method == "chains"
+    # Fixed iterations of "fft" keep their released gradient, which is an iteration too.
+    by_regions = (
+        route.domain.is_whole
+        and not ball.geometry.group_dims
+        and (may_sync or route.method != "fft")
+    )
     cpu = regions_backend(grad) if by_regions and settings.fused else None
-    if cpu is not None or (by_regions and may_sync):
+    if cpu or (by_regions and may_sync):  # in torch, finding the regions reads the device
         average = (cpu or regions).average_regions
-        of_input, of_weight = average(ball, grad, data, solution, for_weight)
+        found = Gradients(*average(ball, grad, data, solution, for_weight), None)
         # Masks per problem would cost a small call as much as its kernel.
-        if math.isfinite(of_input.sum()) and Status.NOT_FINITE not in solution.status.tolist():
-            return Gradients(of_input, of_weight, None)
-        finite, outcome = flatten(of_input, 1).sum(-1).isfinite(), None
+        if (
+            math.isfinite(found.of_input.sum())
+            and Status.NOT_FINITE not in solution.status.tolist()
+        ):
+            return found
+        finite = flatten(found.of_input, 1).sum(-1).isfinite()
     else:
-        tangent = linearize(ball, data, x, dual)
-        outcome, finite = _iterated(tangent, grad, method, settings.for_backward())
-        of_input, flow = outcome[:2]
-        of_weight = weight_gradient(ball, tangent, x, of_input, flow) if for_weight else None
-    broken = solution.status == int(Status.NOT_FINITE)
-    if may_sync and not any_true(broken | ~finite):
-        return Gradients(of_input, of_weight, outcome)
-    used = flatten(grad, 1).any(-1)
-    return Gradients(*screened(of_input, of_weight, broken, finite, used), outcome)
+        tangent = linearize(ball, data, x, solution.dual)
+        outcome, finite = _solve_tangent(tangent, grad, route, settings.for_backward(), accurate)
+        of_weight = (
+            weight_gradient(ball, tangent, x, outcome.x, outcome.dual) if for_weight else None
+        )
+        found = Gradients(outcome.x, of_weight, outcome)
+    failed = (solution.status == int(Status.NOT_FINITE)) | ~finite
+    if may_sync and not any_true(failed):
+        return found
+    # A gradient that is not finite is not zero either.
+    return _screened(found, failed, route.domain.anywhere(flatten(grad, 1).any(-1)))

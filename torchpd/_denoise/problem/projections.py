@@ -11,7 +11,6 @@ from torch import Tensor
 from ..._base.batch import Scalar, flatten, ratio, spread
 from ..._base.host import widest_float
 from ...operators import Operator
-from ...terms import Prox, Proximable
 from .geometry import Geometry
 from .scaling import LARGEST_WEIGHT
 
@@ -83,13 +82,6 @@ class Ball(NamedTuple):
         skew, box = (None if tensor is None else tensor[which] for tensor in (self.skew, self.box))
         return Ball(self.geometry, self.weight[which], skew, box)
 
-    def slab(self, span: slice) -> Ball:
-        """Of some slices along the signal's first axis."""
-        if self.weight.shape[2] == 1:
-            return self
-        skew = None if self.skew is None else self.skew[:, :, :, span]
-        return self._replace(weight=self.weight[:, :, span], skew=skew)
-
     def times(self, factors: Tensor) -> Ball:
         """Of the term multiplied by one factor per problem."""
         weight = self.weight * spread(factors, self.weight)
@@ -115,9 +107,6 @@ class Ball(NamedTuple):
         if self.skew is None:
             return dual
         return torch.where(self.skew > 0, dual / self.skew.detach(), 0)
-
-    def term(self) -> Proximable:
-        return self.geometry.term(self.radius)
 
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
         if not self.geometry.group_dims:
@@ -182,9 +171,6 @@ class Tangent(NamedTuple):
 
     def confine(self, x: Tensor) -> Tensor:
         return x if self.free is None else x * self.free
-
-    def term(self) -> Proximable:
-        return Prox(lambda v, step: v - self.project(v, 1 / step))
 
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
         along = self.normal * self.geometry.group_sum(self.normal * field)

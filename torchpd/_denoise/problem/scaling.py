@@ -11,12 +11,15 @@ from torch import Tensor
 
 from ..._base.batch import flatten, power_of_two, spread
 from ..._base.host import any_true
+from ..._solution import Solution
 from .geometry import Geometry
 
 LIGHT_WEIGHT = 4e-3  # for data of size 1: below it nearly every edge stays a jump
 LARGEST_WEIGHT = 1e15  # for data of size 1: as good as infinite, yet its square is finite
+SMALL_PIXELS = (
+    1 << 14
+)  # such a problem fits the cache, and is solved before coarser grids would pay
 _HUGE_JUMP = 30  # times the weight, and times the usual difference
-_LEAST_SHARE = 1e-30  # stands for a total that overflowed
 _SAMPLE = 4096  # differences, about, that say which is usual
 
 
@@ -58,6 +61,21 @@ class Shapes:
         """As (problems, 1 or ndim, ...)."""
         own = weight.shape[-self.geometry.ndim :]
         return self._expanded(weight).reshape(self.signals[0], self.weight_parts, *own)
+
+    def stacked_solution(self, found: Solution) -> Solution:
+        """The solution with one dimension for the problems; of views, if it is contiguous."""
+        x, dual, *per_problem = found
+        return Solution(self.stacked(x), self.stacked(dual), *map(torch.flatten, per_problem))
+
+    def unstacked_solution(self, found: Solution, dtype: torch.dtype) -> Solution:
+        """The inverse of `stacked_solution`, with the real parts in `dtype`."""
+        x, dual, status, iterations, residual = found
+        per_problem = [
+            part.reshape(self.batch) for part in (status, iterations, residual.to(dtype))
+        ]
+        return Solution(
+            x.to(dtype).reshape(self.signal), dual.to(dtype).reshape(self.field), *per_problem
+        )
 
     def unstacked_weight(self, weight: Tensor) -> Tensor:
         """With the whole batch, even if the user's weight is shared."""
@@ -124,7 +142,8 @@ def ordinary_shares(geometry: Geometry, signal: Tensor, weight: Tensor) -> list[
     costs = flatten(costs * (weight.amax(1, True) / spread(most, weight)), 1)
     sample, total = costs[:, :: costs.shape[1] // _SAMPLE | 1], costs.sum(-1)
     usual = sample.where(sample > 0, math.nan).nanquantile(0.5, -1).maximum(heaviest)
-    share = (costs.clamp_(max=_HUGE_JUMP * usual[:, None]).sum(-1) / total).clamp(min=_LEAST_SHARE)
+    share = costs.clamp_(max=_HUGE_JUMP * usual[:, None]).sum(-1) / total
+    share = share.clamp(min=torch.finfo(share.dtype).tiny)  # the total may have overflowed
     return (
         (4 ** (share.log2() / 2).floor())
         .where(light & high.sub(low).sum(-1).isfinite() & (4 * share < 1), 1)

@@ -2,84 +2,111 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from ..._base.host import widest_float
+from ..._methods.loop import iterate
+from ..._solution import Callback, Solution
 from ..backends import sweep_backend
-from ..problem.projections import Projection
-from ..solve.fused import Buffers, Fused
-from ..solve.iteration import InTorch, TVMethod, TVProblem
+from ..problem.projections import Tangent
+from ..problem.scaling import Extremes, Scaled, scale
+from ..solve.fused import Buffers, TVMethod
+from ..solve.iteration import TVProblem
+from ..solve.running import Domain, Value
 from .borders import Borders
 
-_CHECKED_AT_ONCE = 1 << 18  # pixels, or a few slices: a check in torch takes ten times their memory
-_LEAST_CHECKED = 8
+_CHECKED_AT_ONCE = (
+    1 << 18
+)  # pixels, and a few slices: a check in torch takes ten times their memory
 
 
-def _window(projection: Projection, dim: int, first: int, count: int, held: int) -> Any:
-    def cut(tensor: Tensor) -> Tensor:
-        return tensor.narrow(dim, first, count) if tensor.shape[dim] == held else tensor
+class InStep(TVMethod):
+    """Iterates on a rank's slices with their borders, and refreshes those before they run out."""
 
-    varying = {k: v for k, v in projection._asdict().items() if k not in ("geometry", "box")}
-    return projection._replace(**tree_map_only(Tensor, cut, varying))
-
-
-class InStep(TVMethod[Any]):
-    """A rank without slices only takes part in the sums."""
+    summed = False  # a kernel would count the borders too
 
     def __init__(self, problem: TVProblem, borders: Borders) -> None:
-        super().__init__(problem)
-        self.borders, self.local = borders, self._local() if borders.held else None
+        super().__init__(problem, sweep_backend(problem, watched=True))
+        self.borders = borders
         self.stale = 0  # iterations since the borders were refreshed
 
-    def _local(self) -> TVMethod[Any]:
-        if (backend := sweep_backend(self.problem, watched=True)) is None:
-            return InTorch(self.problem)
-        return Fused(self.problem, backend.make_sweep, summed=False)
-
-    def _refreshed(self, state: Any) -> Any:
-        tensors = [t for t in tree_leaves(state) if isinstance(t, Tensor) and t.ndim > 1]
-        self.borders.refresh(tensors)
+    def _refresh(self, state: Buffers) -> None:
+        self.borders.refresh(state.x, [t for t in (state.flow, state.carried) if t is not None])
         self.stale = 0
-        for field in state[1:] if isinstance(state, Buffers) else ():
-            if field is not None:
-                self.borders.seal(field)
-        return state
 
-    def start(self) -> Any:
-        return self._refreshed(self.local and self.local.start())
-
-    def advance(self, state: Any, done: int, count: int, live: Tensor | None) -> Any:
-        """Ranks may cut the run into different stretches, as when one shows its progress."""
+    def advance(self, state: Buffers, done: int, count: int, live: Tensor | None) -> Buffers:
+        # Ranks may get different stretches, as when one shows its progress, yet must refresh alike.
         end, most = done + count, self.borders.depth - 1
         while done < end:
             count = min(most - self.stale, end - done)
-            state = self.local and self.local.advance(state, done, count, live)
+            state = super().advance(state, done, count, live)
             done, self.stale = done + count, self.stale + count
-            state = self._refreshed(state) if self.stale == most else state
+            if self.stale == most:
+                self._refresh(state)
         return state
 
-    def answer(self, state: Any) -> tuple[Tensor, Tensor]:
-        if self.local:
-            return self.local.answer(state)
-        data = self.problem.data
-        return data, data.new_zeros(self.problem.geometry.field_shape(data.shape))
+    def _sums_over(self, state: Buffers, first: int, end: int) -> Tensor:
+        """The projection's sums over the slices from `first` to `end`, given their neighbours."""
+        borders, projection = self.borders, self.problem.projection
+        low, high = max(first - 1, borders.held.start), min(end + 1, borders.held.stop)
 
-    def sums(self, state: Any) -> tuple[Tensor, Tensor]:
+        def cut(tensor: Tensor) -> Tensor:
+            is_shared = tensor.shape[borders.dim] == 1
+            return tensor if is_shared else borders.narrowed(tensor, low, high - low)
+
+        varying = {k: v for k, v in projection._asdict().items() if k not in ("geometry", "box")}
+        window = projection._replace(**tree_map_only(Tensor, cut, varying))
+        point = map(cut, (self.problem.data, state.x, state.flow))
+        return torch.stack(window.sums(*point, slices=range(first - low, end - low)))
+
+    def sums(self, state: Buffers) -> tuple[Tensor, Tensor]:
+        """The sums over each rank's own slices, added up over the ranks."""
         borders, data = self.borders, self.problem.data
-        state = self._refreshed(state) if self.stale else state
-        tensors, dim, held = (data, *self.answer(state)), borders.dim, len(borders.held)
+        if self.stale:
+            self._refresh(state)
         totals = data.new_zeros(2, len(data), dtype=widest_float(data.device))
-        stride = max(_CHECKED_AT_ONCE * held // max(data.numel(), 1), _LEAST_CHECKED)
-        end = borders.first + len(borders.owned)
-        for first in range(borders.first, end, stride):
-            count = min(stride, end - first)
-            low, high = max(first - 1, 0), min(first + count + 1, held)
-            window = _window(self.problem.projection, dim, low, high - low, held)
-            parts = (tensor.narrow(dim, low, high - low) for tensor in tensors)
-            totals += torch.stack(window.sums(*parts, range(first - low, first - low + count)))
+        stride = _CHECKED_AT_ONCE * len(borders.held) // data.numel() + borders.depth
+        for first in borders.owned[::stride]:
+            totals += self._sums_over(state, first, min(first + stride, borders.owned.stop))
         error, size = borders.team.reduced(totals)
         return error, size
+
+
+class Sharded(Domain):
+    """The domain of a signal whose first axis is dealt out. Its tensors include their borders."""
+
+    is_whole = False
+
+    def __init__(self, borders: Borders) -> None:
+        self.borders, self.team = borders, borders.team
+
+    def gathered(self, value: Value) -> list[Value]:
+        self.team.agree()
+        return self.team.gathered(value)
+
+    def anywhere(self, mask: Tensor) -> Tensor:
+        return self.team.reduced(mask.long()) > 0
+
+    def scale(self, signal: Tensor, weight: Tensor) -> Scaled:
+        def largest(values: Tensor) -> Tensor:
+            """Over all ranks. NaN counts as infinite, since their maximum may drop it."""
+            return self.team.reduced(
+                values.nan_to_num(math.inf, math.inf, -math.inf), dist.ReduceOp.MAX
+            )
+
+        low, high, _, least, most = Extremes.of(signal, weight)
+        total = self.borders.inner(signal).flatten(2).sum(-1).to(widest_float(signal.device))
+        mean = self.team.reduced(total) / (self.borders.size * signal.shape[3:].numel())
+        whole = -largest(-low), largest(high), mean.to(low), -largest(-least), largest(most)
+        return scale(signal, weight, Extremes(*whole))
+
+    def run(self, problem: TVProblem, callback: Callback | None = None) -> Solution:
+        if isinstance(tangent := problem.projection, Tangent):  # ties are judged by their owner
+            self.borders.refresh(tangent.softness, [tangent.normal])
+        method = InStep(problem, self.borders)
+        return iterate(method, method.batch, callback)

@@ -13,30 +13,22 @@ In 1-D there is no copy, and the first iteration is the solution.
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import select
-from ..._methods.loop import Stepping
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from . import lines
-from .iteration import InTorch, TVMethod, TVProblem
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
 
-class ChainState(NamedTuple):
-    x: Tensor
-    flow: Tensor
-    multipliers: Tensor  # shaped like the flow without its first axis
-
-
 def write_multiplier(flow: Values, dim: int, factor: float, target: Values) -> None:
-    """λₐ = Dₐᵀpₐ, as at a solution, without a temporary."""
+    """Writes λₐ = Dₐᵀpₐ, which holds at a solution, to `target` without a temporary."""
     flow, target = flow.swapaxes(0, dim), target.swapaxes(0, dim)
     target[1:], target[0] = flow[:-1], flow[-1]
     target -= flow
@@ -44,6 +36,7 @@ def write_multiplier(flow: Values, dim: int, factor: float, target: Values) -> N
 
 
 def multipliers_of(geometry: Geometry, flow: Tensor) -> Tensor:
+    """The λₐ that go with a flow: shaped like it, but without the first axis."""
     found = flow.new_empty(flow[:, :, 1:].shape)
     for dim in range(1 - geometry.ndim, 0):
         write_multiplier(flow.select(2, dim), dim, geometry.axis_weights[dim], found.select(2, dim))
@@ -51,54 +44,34 @@ def multipliers_of(geometry: Geometry, flow: Tensor) -> Tensor:
 
 
 def edge_weights(ball: Ball, like: Tensor) -> Tensor:
-    """Shaped like a field, with the axis weights applied and zero on the edges that are none."""
+    """The weight of each edge, times its axis weight; zero where there is no difference."""
     geometry = ball.geometry
     field = geometry.without_dead_edges(ball.radius.expand(geometry.field_shape(like.shape)))
     parts = zip(geometry.axis_weights, field.unbind(2), strict=True)
     return torch.stack([factor * part for factor, part in parts], 2)
 
 
-class InChains(TVMethod[ChainState], Stepping[ChainState]):
-    def start(self) -> ChainState:
-        x, flow, geometry = self.problem.x, self.problem.flow, self.problem.geometry
-        flow = x.new_zeros(geometry.field_shape(x.shape)) if flow is None else flow
-        with torch.no_grad():
-            flow = self.problem.projection.project(flow, 1.0)
-        return ChainState(x, flow, multipliers_of(geometry, flow))
+def chain_step(
+    ball: Ball, data: Tensor, state: Sequence[Tensor], row: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns x, the flow and λ after one iteration. `row` holds β, the stretch and ρ."""
+    (x, _, multipliers), (beta, stretch, rho) = state, row
+    geometry, weights, flows = ball.geometry, edge_weights(ball, x), []
 
-    def step(self, state: ChainState, total: int) -> ChainState:
-        ball = self.problem.projection
-        geometry = self.problem.geometry
-        step = self.problem.steps.step(total)
-        assert isinstance(ball, Ball)
-        weights, flows = edge_weights(ball, state.x), {}
+    def prox(values: Tensor, axis: int) -> Tensor:
+        """Solves all lines along the axis, and notes their flow."""
+        dim, factor = axis - geometry.ndim, geometry.axis_weights[axis]
+        found, flow = lines.prox(values.movedim(dim, -1), weights[:, :, axis].movedim(dim, -1))
+        flows.append(flow.movedim(-1, dim) / (factor or 1))
+        return found.movedim(-1, dim)
 
-        def prox(values: Tensor, axis: int) -> Tensor:
-            dim, factor = axis - geometry.ndim, geometry.axis_weights[axis]
-            found = lines.prox(values.movedim(dim, -1), weights[:, :, axis].movedim(dim, -1))
-            flows[axis] = found[1].movedim(-1, dim) / (factor or 1)
-            return found[0].movedim(-1, dim)
-
-        scaled, stretch = step.beta * state.x, 1 if step.relaxation is None else step.relaxation
-        pulls = [
-            scaled + stretch * (prox(scaled + dual, axis) - scaled) - dual
-            for axis, dual in enumerate(state.multipliers.unbind(2), 1)
-        ]
-        x = prox(sum(pulls, self.problem.data), 0) / (1 + len(pulls) * step.beta)
-        duals = state.multipliers
-        if pulls:
-            moves = torch.stack([step.beta * x - m for m in pulls], 2) - duals
-            duals = duals + step.gamma / (stretch * step.beta) * moves
-        with torch.no_grad():
-            flow = ball.project(torch.stack([flows[axis] for axis in sorted(flows)], 2), 1.0)
-        return ChainState(x, flow, duals)
-
-    def answer(self, state: ChainState) -> tuple[Tensor, Tensor]:
-        return state.x, state.flow
-
-    def recover(self, state: ChainState) -> ChainState:
-        return select(self.is_ruined(state), self.start(), state)
-
-
-def torch_method(problem: TVProblem) -> InChains | InTorch:
-    return InChains(problem) if problem.steps.method == "chains" else InTorch(problem)
+    scaled = beta * x
+    pulls = [  # the mₐ
+        scaled + stretch * (prox(scaled + dual, axis) - scaled) - dual
+        for axis, dual in enumerate(multipliers.unbind(2), 1)
+    ]
+    x = prox(sum(pulls, data), 0) / (1 + len(pulls) * beta)
+    if pulls:
+        multipliers = multipliers.lerp(beta * x.unsqueeze(2) - torch.stack(pulls, 2), rho)
+    # The first axis was solved last. The projection only removes rounding.
+    return x, ball.project(torch.stack(flows, 2).roll(1, 2), 1.0).detach(), multipliers

@@ -1,26 +1,32 @@
-"""Algorithm 2 on min term(y) + ½‖x − data‖² subject to Dx − y = 0, in plain torch."""
+"""Algorithm 2 on min TV(y) + ½‖x − data‖² subject to Dx − y = 0: the stencil, in plain torch.
+
+With y and λ eliminated, the state is x, the flow p, and t = βDx − λ, of which p is the projection.
+An iteration takes its coefficients from a `Row` of the table of steps:
+
+    e = data − Dᵀp − x;   u = hold·x + push·e;   x ← x + move·e
+    t ← t + mix·(p − t) + Du;   p ← project(t)
+
+Without relaxation, mix is 1 and a kernel does not store t. Row 0 only projects the start. Under
+bounds the first line becomes
+
+    s = confine(x + inverse·e) − x;   m = confine(x + stretch·s) − x
+    u = hold·x + next_beta·m + gamma·s;   x ← x + m
+
+The method "fft" updates x exactly, and for that divides e by I + c·DᵀD. c follows the row.
+"""
 
 from __future__ import annotations
 
-import abc
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from ..._base.batch import select, spread
-from ..._methods import ladmm
-from ..._methods.loop import Method, State, Stepping, Verdict, iterate
-from ..._methods.problem import Block, Point, Problem
+from ..._base.spectrum import Spectrum
 from ..._methods.settings import Settings
-from ..._methods.subproblems import Solvers, choose_solver
-from ..._solution import Callback, Solution
+from ..._solution import Callback
 from ..._torch.solver import Pair
-from ...operators import Scaling
-from ...terms import SquaredDistance
-from ..problem.projections import Ball, Projection
-from .steps import steps_for
-
-_RUINOUS_ERROR = 100  # per pixel: far beyond that of any sensible point, for data of size 1
+from ..problem.projections import Projection
+from .steps import Row, steps_for
 
 
 class TVProblem:
@@ -38,99 +44,26 @@ class TVProblem:
         """Whether something must see the iterates on the way, so that no kernel may run it all."""
         return callback is not None or bool(self.steps.rule.learned_steps and self.settings.tol)
 
-    def inputs(self) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        """What unrolling differentiates, unless the differences are skewed."""
-        assert isinstance(self.projection, Ball)
-        return self.x, self.data, self.projection.weight, self.settings.factors
 
-    def with_inputs(
-        self, x: Tensor, data: Tensor, weight: Tensor, factors: Tensor | None
-    ) -> TVProblem:
-        assert isinstance(self.projection, Ball)
-        ball = self.projection._replace(weight=weight)
-        settings = self.settings._replace(factors=factors)
-        return TVProblem(ball, data, Pair(x, self.flow), self.method, settings)
-
-
-class TVMethod(Method[State]):
-    """What the backends share: when and how iterates are judged."""
-
-    def __init__(self, problem: TVProblem) -> None:
-        super().__init__(problem.settings)
-        self.problem, self.learned_steps = problem, problem.steps.rule.learned_steps
-        self.batch = problem.data.new_zeros(problem.data.shape[0])
-
-    def solve(self, callback: Callback | None = None) -> Solution:
-        return iterate(self, self.batch, callback)
-
-    @torch.no_grad()
-    def sums(self, state: State) -> tuple[Tensor, Tensor]:
-        """The projection's sums: an error, and the size to compare it with."""
-        return self.problem.projection.sums(self.problem.data, *self.answer(state))
-
-    @abc.abstractmethod
-    def answer(self, state: State) -> tuple[Tensor, Tensor]:
-        """x and the flow."""
-
-    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
-        residual = self.problem.projection.residual(*self.sums(state))
-        return state, Verdict(residual.to(self.batch.dtype))
-
-    def is_ruined(self, state: State) -> Tensor:
-        error, _ = self.sums(state)
-        return ~(error <= _RUINOUS_ERROR * self.problem.data.shape[1:].numel())
-
-    def next_check(self, done: int) -> int:
-        return self.problem.steps.next_check(done)
-
-
-TVState = tuple[Point, Tensor]  # with the penalty of each problem's next iteration
-
-
-class InTorch(TVMethod[TVState], Stepping[TVState]):
-    def __init__(self, problem: TVProblem) -> None:
-        super().__init__(problem)
-        data, geometry, zero = problem.data, problem.geometry, problem.data.new_zeros(())
-        field = zero.expand(geometry.field_shape(data.shape))
-        y = Block(Scaling(-1.0), field, 1, term=problem.projection.term())
-        self.D = problem.projection.difference()
-        x = Block(self.D, zero.expand(data.shape), 1, term=SquaredDistance(data))
-        self.split = Problem((y, x), None)
-        update = choose_solver(x, linearized=problem.steps.method != "fft", definite=True)
-        self.solvers: Solvers = [
-            choose_solver(y, linearized=False, definite=True),
-            lambda *arguments: problem.projection.confine(update(*arguments)),
-        ]
-
-    def _state(self, point: Point, total: int) -> TVState:
-        beta = self.problem.steps.step(total + 1).beta
-        return point, self.batch + (beta.detach() if isinstance(beta, Tensor) else beta)
-
-    def start(self) -> TVState:
-        x, flow = self.problem.x, self.problem.flow
-        slope = self.D(x)
-        dual = torch.zeros_like(slope) if flow is None else -flow
-        return self._state(Point((slope, x), (-slope, slope), dual), 0)
-
-    def step(self, state: TVState, total: int) -> TVState:
-        (before, _), step = state, self.problem.steps.step(total)
-        point = ladmm.update(self.split, self.solvers, before, None, step)
-        point = ladmm.relax(before, point, step)
-        if self.problem.projection.confines:  # a stretched move may leave the box
-            x = self.problem.projection.confine(point.variables[1])
-            point = Point((point.variables[0], x), (point.images[0], self.D(x)), point.dual)
-        return self._state(point, total)
-
-    def point(self, state: TVState) -> tuple[Tensor, Tensor]:
-        """x, and the feasible dual point that the next y-update would find."""
-        point, beta = state
-        (_, x), (_, slope), beta = point.variables, point.images, spread(beta, point.dual)
-        return x, self.problem.projection.project(beta * slope - point.dual, beta)
-
-    def answer(self, state: TVState) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
-            return self.point(state)
-
-    def recover(self, state: TVState) -> TVState:
-        (fresh, _), (point, beta) = self.start(), state
-        return select(self.is_ruined(state), fresh, point), beta
+def stencil_step(
+    projection: Projection,
+    data: Tensor,
+    state: Sequence[Tensor],
+    coefficients: Tensor,
+    gram: Spectrum | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns x, p and t after one iteration. `gram` is DᵀD, given for an exact update of x."""
+    (x, flow, carried), D = state, projection.difference()
+    residual = data - D.adjoint(flow) - x
+    if gram is not None:
+        coefficients, factor = coefficients[:-1], coefficients[-1]
+        residual = gram._replace(values=1 + factor * gram.values).divide(residual)
+    row = Row(*coefficients)
+    if projection.confines:
+        step = projection.confine(x + row.inverse * residual) - x
+        moved = projection.confine(x + row.stretch * step)
+        push = row.next_beta * (moved - x) + row.gamma * step
+    else:
+        moved, push = x.addcmul(row.move, residual), row.push * residual
+    carried = carried.lerp(flow, row.mix) + D(push.addcmul(row.hold, x))
+    return moved, projection.project(carried, row.next_beta), carried

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,24 +15,56 @@ from ..._torch.solver import COLD
 from ..backends import reverse_backend, sweep_backend
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
-from .chains import torch_method
-from .fused import Fused, initial_buffers
-from .iteration import InTorch, TVProblem
+from ..problem.scaling import Scaled, scale
+from .fused import TVMethod, initial_buffers, replayed
+from .iteration import TVProblem
+
+Value = TypeVar("Value")
+
+
+class Domain:
+    """Where the signal lives: here, whole in this process. `sharded` spreads it over ranks.
+
+    Every step of a solve that looks beyond a pixel's neighbours goes through one of these methods,
+    or is skipped unless the domain `is_whole`.
+    """
+
+    is_whole = True
+
+    def gathered(self, value: Value) -> list[Value]:
+        """Each rank's value."""
+        return [value]
+
+    def anywhere(self, mask: Tensor) -> Tensor:
+        """Per entry, whether the mask holds on any rank."""
+        return mask
+
+    def scale(self, signal: Tensor, weight: Tensor) -> Scaled:
+        """The problems in the solver's units."""
+        return scale(signal, weight)
+
+    def run(self, problem: TVProblem, callback: Callback | None = None) -> Solution:
+        """Iterates to the end, in the solver's units."""
+        if problem.settings.unrolled and torch.is_grad_enabled():
+            return _run_unrolled(problem, callback)
+        return run(problem, callback)
+
+
+WHOLE = Domain()
 
 
 def run(problem: TVProblem, callback: Callback | None = None) -> Solution:
-    backend = sweep_backend(problem, problem.is_watched(callback))
-    method = torch_method(problem) if backend is None else Fused(problem, backend.make_sweep)
-    return method.solve(callback)
+    """Iterates to the end, in a kernel if there is one. Only the torch path records a graph."""
+    return TVMethod(problem, sweep_backend(problem, problem.is_watched(callback))).solve(callback)
 
 
 class _ReversePass(torch.autograd.Function):
     """Attaches the kernel's reverse pass to the x that the kernel found."""
 
     @staticmethod
-    def forward(ctx: Any, solved: tuple[TVProblem, Tensor, Tensor, Any], *inputs: Any) -> Tensor:
-        """`inputs` are the table and the problem's `inputs`; `replay` takes them to x in torch."""
-        ctx.problem, x, ctx.iterations, ctx.replay = solved
+    def forward(ctx: Any, solved: tuple[TVProblem, Tensor, Tensor], *inputs: Tensor) -> Tensor:
+        """`inputs` are the table of steps, the start x, the data and the weight."""
+        ctx.problem, x, ctx.iterations = solved
         ctx.save_for_backward(*inputs)
         return x
 
@@ -42,41 +74,40 @@ class _ReversePass(torch.autograd.Function):
         if not recorded and has_storage(grad) and not has_tangent(grad):
             from ..cpu import unrolled_gradient  # Numba is loaded on first use
 
-            return None, *unrolled_gradient(ctx.problem, inputs[0], ctx.iterations, grad), None
+            return None, *unrolled_gradient(ctx.problem, inputs[0], ctx.iterations, grad)
         # Higher derivatives, tangents and batched gradients need the iterations in torch.
         with torch.enable_grad():
-            inputs = [tensor if tensor is None else tensor.view_as(tensor) for tensor in inputs]
-            x = ctx.replay(*inputs)
+            # Views, since a cold start passes the same tensor as x and as the data.
+            inputs = [tensor.view_as(tensor) for tensor in inputs]
+            x = replayed(ctx.problem, *inputs).x
         _solved, *needs = ctx.needs_input_grad
         wanted = [tensor for tensor, need in zip(inputs, needs, strict=True) if need]
         found = iter(torch.autograd.grad(x, wanted, grad, create_graph=recorded, allow_unused=True))
         return None, *(next(found) if need else None for need in needs)
 
 
-def run_unrolled(problem: TVProblem, callback: Callback | None) -> Solution:
-    inputs = problem.inputs()
-    tangents = has_tangent(*inputs)
-    if not (tangents or any(tensor is not None and tensor.requires_grad for tensor in inputs)):
+def _run_unrolled(problem: TVProblem, callback: Callback | None) -> Solution:
+    """`run`, with an x that differentiates through the iterations."""
+    assert isinstance(problem.projection, Ball)
+    inputs, factors = (problem.x, problem.data, problem.projection.weight), problem.settings.factors
+    tangents = has_tangent(*inputs, factors)
+    if not (tangents or any(t is not None and t.requires_grad for t in (*inputs, factors))):
         return run(problem, callback)
     backend = None if tangents else reverse_backend(problem, problem.is_watched(callback))
-    if backend is None:
-        return torch_method(problem).solve(callback)
-    method = Fused(problem, backend.make_sweep)
+    method = TVMethod(problem, backend)
     solution = method.solve(callback)
+    if backend is None:
+        return solution
     if method.recovered:  # the reverse pass knows nothing of a fresh start
-        return InTorch(problem).solve()
+        return TVMethod(problem).solve()
     rows = problem.steps.table(0, int(solution.iterations.numpy().max()) + 1, problem.data)
-
-    def replay(_: Tensor, *inputs: Any) -> Tensor:
-        return InTorch(problem.with_inputs(*inputs)).solve().x
-
-    solved = problem, solution.x.clone(), solution.iterations, replay
+    solved = problem, solution.x.clone(), solution.iterations
     return solution._replace(x=_ReversePass.apply(solved, rows, *inputs))
 
 
 def run_table(geometry: Geometry, data: Tensor, weight: Tensor, rows: Tensor) -> Tensor | None:
-    """x after these `Row`s of the stencil, from the data; None where no kernel runs them."""
-    ball, D, count = Ball.of(geometry, weight, None), geometry.difference(), len(rows) - 1
+    """Returns x after these `Row`s of the stencil, from the data; None if no kernel runs them."""
+    ball, count = Ball.of(geometry, weight, None), len(rows) - 1
     problem = TVProblem(ball, data, COLD, "linearized", Settings(0, count, fused=True))
     if (backend := reverse_backend(problem, False)) is None:
         return None
@@ -84,14 +115,5 @@ def run_table(geometry: Geometry, data: Tensor, weight: Tensor, rows: Tensor) ->
     backend.make_sweep(problem).advance(state, rows, 0, None, False)
     if not torch.is_grad_enabled():
         return state.x
-
-    def replay(rows: Tensor, x: Tensor, data: Tensor, weight: Tensor, _: None) -> Tensor:
-        carried = flow = 0 * D(x)
-        for move, hold, push, mix, *_others in rows:
-            residual = data - D.adjoint(flow) - x
-            carried = carried.lerp(flow, mix) + D(hold * x + push * residual)
-            x, flow = x + move * residual, Ball(geometry, weight).project(carried, 1)
-        return x
-
-    solved = problem, state.x, torch.full((len(data),), count, device="cpu"), replay
-    return _ReversePass.apply(solved, rows, *problem.inputs())
+    iterations = torch.full((len(data),), count, device="cpu")
+    return _ReversePass.apply((problem, state.x, iterations), rows, data, data, ball.weight)

@@ -1,14 +1,10 @@
 """Starts for the weights at which iterating from the data is slow.
 
-Until `best_start` returns, a dual is a flow of the plain differences, without a skew.
+They are careful with temporaries, since they set the peak memory of a volume's solve. A start's
+dual is a flow of the plain differences, without a skew.
 """
 
 from __future__ import annotations
-
-import itertools
-import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -20,88 +16,54 @@ from ..._methods.settings import Settings
 from ..._torch.solver import COLD, Pair
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
-from ..problem.scaling import LIGHT_WEIGHT, flat_weight
+from ..problem.scaling import LIGHT_WEIGHT, SMALL_PIXELS, flat_weight
 from .iteration import TVProblem
 from .running import run
 
 _COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil crosses them soon
-_LEAST_COARSENED = 1 << 13  # pixels; a smaller problem is solved before the grids are set up
 _LEAST_HALVED = 64  # pixels along an axis
-_TRIMMED_BYTES = 1 << 23  # the coarse grids of such data leave more than its size on the heap
-_SLAB, _MOST_SLABS = 1 << 16, 64  # entries of the thinnest slab, and how many there are at most
 _COARSE_ITERATIONS = 100  # per grid; more did not shorten the solves of photos
 
 
-def _slabs(data: Tensor, ndim: int) -> list[slice]:
-    """Along the signal's first axis, so that the temporaries of each are small beside the data."""
-    size, count = data.shape[2], 1 if ndim == 1 else min(data.numel() // _SLAB + 1, _MOST_SLABS)
-    step = -(-size // count)
-    return [slice(first, first + step) for first in range(0, size, step)]
+def _flows_to_mean(geometry: Geometry, data: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """The mean along the axes that have differences, and per axis a flow that turns data into it.
 
-
-def _index(mask: Tensor) -> Tensor | slice:
-    """A slice copies nothing."""
-    return mask if any_true(~mask) else slice(None)
-
-
-def _spreading(
-    geometry: Geometry, data: Tensor, which: Tensor | slice
-) -> Iterator[tuple[slice, Tensor]]:
-    """Slab by slab, a flow of cumulative sums that turns the marked data into its mean."""
-
-    def along(dim: int, values: Tensor) -> Tensor:
+    Each flow is constant along the later axes, so only the last one has the data's size.
+    """
+    flows: list[Tensor] = []
+    for dim in reversed(range(-geometry.ndim, 0)):
         weight = geometry.axis_weights[dim]
-        flow = (_mean(geometry, values, [dim]) - values).cumsum_(dim).div_(weight or 1)
+        mean = data.mean(dim, keepdim=True) if weight else data
+        flow = (mean - data).cumsum_(dim).div_(weight or 1)
         flow.select(dim, -1).zero_()
-        return flow
-
-    first, *inner = range(-geometry.ndim, 0)
-    across = along(first, _mean(geometry, data, inner)[which])
-    for slab in _slabs(data, geometry.ndim):
-        values = data[:, :, slab][which]
-        flow = values.new_empty(geometry.field_shape(values.shape))
-        flow[:, :, 0] = across[:, :, slab]
-        for dim in reversed(inner):
-            flow.select(2, dim).copy_(along(dim, values))
-            values = _mean(geometry, values, [dim])
-        yield slab, flow
-
-
-def _mean(geometry: Geometry, data: Tensor, dims: Iterable[int]) -> Tensor:
-    """Along those of `dims` that have differences."""
-    for dim in sorted(dims, reverse=True):
-        data = data.mean(dim, keepdim=True) if geometry.axis_weights[dim] else data
-    return data
+        data, flows = mean, [flow, *flows]
+    return data, flows
 
 
 def mean_start(geometry: Geometry, data: Tensor, marked: Tensor, start: Pair = COLD) -> Pair:
-    """`start`, in which the marked problems are overwritten."""
-    x, which = data.clone() if start.x is None else start.x, _index(marked)
+    """`start`, but at the mean for the marked problems. Its flow is overwritten."""
+    (mean, parts), marked = _flows_to_mean(geometry, data), spread(marked, data)
     flow = data.new_zeros(geometry.field_shape(data.shape)) if start.dual is None else start.dual
-    x[which] = _mean(geometry, data, range(-geometry.ndim, 0))[which]
-    for slab, part in _spreading(geometry, data, which):
-        flow[:, :, :, slab][which] = part
-    return Pair(x, flow)
+    for along_axis in flow.unbind(2):
+        torch.where(marked, parts.pop(0), along_axis, out=along_axis)
+    return Pair(torch.where(marked, mean, data if start.x is None else start.x), flow)
 
 
 def _solved_by_the_mean(ball: Ball, data: Tensor, least: float) -> Tensor:
-    """Per problem. It is tried for weights of at least `least`."""
-    geometry, weight = ball.geometry, ball.radius if ball.skew is None else ball.radius * ball.skew
-    flat = flatten(weight, 1).amin(-1) >= least
-    if not any_true(flat):
-        return flat
-    tried = _index(flat.clone())
-    for slab, dual in _spreading(geometry, data, tried):
-        some = ball.slab(slab).part(tried)
-        room = some.radius - geometry.group_norm(some.flow_of(dual))
-        flat[tried] &= flatten(room, 1).amin(-1) > 0
-        if not any_true(flat):
-            break
-    return flat
+    """Marks the problems with weights of at least `least` whose ball holds the flow to the mean."""
+    geometry = ball.geometry
+    radius = (ball.radius if ball.skew is None else ball.radius * ball.skew).amin(2)
+    if not any_true(heavy := flatten(radius, 1).amin(-1) >= least):
+        return heavy
+    *earlier, squares = map(Tensor.square_, _flows_to_mean(geometry, data)[1])
+    for part in earlier:
+        (torch.add if geometry.isotropic else torch.maximum)(squares, part, out=squares)
+    squares = squares.sum(1, keepdim=True) if geometry.coupled else squares
+    return heavy & flatten(squares < radius.square_(), 1).all(-1)
 
 
 def _light_start(ball: Ball, data: Tensor) -> Pair:
-    """One dual step, which is exact under a weight far below the differences.
+    """One dual step from the data, which is exact under a weight far below the differences.
 
     Chains would meet `tol` there long before they have x − data to a few digits.
     """
@@ -120,91 +82,77 @@ def _light_start(ball: Ball, data: Tensor) -> Pair:
     return Pair(x, flow)
 
 
-def _halved_dims(geometry: Geometry, shape: Sequence[int]) -> list[int]:
-    dims = range(-geometry.ndim, 0)
-    return [dim for dim in dims if shape[dim] >= _LEAST_HALVED and geometry.axis_weights[dim]]
-
-
-def coarsening_weight(geometry: Geometry, shape: Sequence[int]) -> float:
-    """From which weight, for data of size 1, a coarse start pays."""
-    large = math.prod(shape[-geometry.ndim :]) >= _LEAST_COARSENED and _halved_dims(geometry, shape)
-    return _COARSENING_WEIGHT / max(geometry.axis_weights) if large else math.inf
+def _even_and_odd(tensor: Tensor, dim: int) -> list[Tensor]:
+    """Views of every other entry along `dim`, from the first and from the second on."""
+    return [tensor.swapaxes(0, dim)[first::2].swapaxes(0, dim) for first in (0, 1)]
 
 
 def _halved(tensor: Tensor, dims: list[int]) -> Tensor:
+    """The means of pairs of entries along `dims`. A last entry without a partner stays."""
     for dim in dims:
-        size = tensor.shape[dim]
-        even = torch.arange(0, size, 2, device=tensor.device)
-        odd = tensor.index_select(dim, (even + 1).clamp(max=size - 1))
-        tensor = odd.add_(tensor.index_select(dim, even)).div_(2)
+        even, odd = _even_and_odd(tensor, dim)
+        tensor = even.clone(memory_format=torch.contiguous_format)
+        tensor.narrow(dim, 0, odd.shape[dim]).lerp_(odd, 0.5)
     return tensor
 
 
-def _double(tensor: Tensor, dims: list[int], out: Tensor, flows_along: int = 0) -> Tensor:
-    """A flow is interpolated along its own direction, and all else is repeated."""
-    between = tensor.roll(1, flows_along).add_(tensor).div_(2) if flows_along in dims else tensor
-    for parities in itertools.product((0, 1), repeat=len(dims)):
-        firsts = dict(zip(dims, parities, strict=True))
-        spans = [slice(firsts.get(dim), None, 1 + (dim in dims)) for dim in range(dims[0], 0)]
-        part = out[(..., *spans)]
-        part.copy_((tensor if firsts.get(flows_along) else between)[tuple(map(slice, part.shape))])
+def _doubled(coarse: Tensor, dims: list[int], out: Tensor) -> Tensor:
+    """Fills `out` by repeating each entry along `dims`."""
+    if not dims:
+        return out.copy_(coarse)
+    dim, *others = dims
+    even, odd = _even_and_odd(out, dim)
+    odd.copy_(_doubled(coarse, others, even).narrow(dim, 0, odd.shape[dim]))
     return out
 
 
-def _release(data: Tensor) -> None:
-    if data.is_cpu and data.nbytes >= _TRIMMED_BYTES:
-        trim_heap()
-
-
 def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
-    """x and the flow. Halving an axis doubles its spacing, and leaves the flow its units."""
-    geometry, dims = ball.geometry, _halved_dims(ball.geometry, data.shape)
+    """x and the flow of the problem on a grid of half the size, which itself starts that way."""
+    geometry = ball.geometry
+    axes = list(enumerate(geometry.axis_weights, -geometry.ndim))
+    dims = [dim for dim, weight in axes if weight and data.shape[dim] >= _LEAST_HALVED]
     if not dims:
         return COLD
-    factors = [
-        w / (1 + (dim in dims)) for dim, w in enumerate(geometry.axis_weights, -geometry.ndim)
-    ]
-    skew = None if ball.skew is None else _halved(ball.skew, dims)
-    coarse_geometry, coarse = geometry._replace(axis_weights=tuple(factors)), _halved(data, dims)
-    smaller = Ball(coarse_geometry, _halved(ball.weight, dims), skew, ball.box)
-    x, dual, *_ = run(
-        TVProblem(smaller, coarse, _from_coarser(smaller, coarse, settings), "auto", settings)
+    # Halving an axis doubles its spacing, and leaves the flow its units.
+    factors = tuple(weight / 2 if dim in dims else weight for dim, weight in axes)
+    skew, coarse = None if ball.skew is None else _halved(ball.skew, dims), _halved(data, dims)
+    smaller = Ball(
+        geometry._replace(axis_weights=factors), _halved(ball.weight, dims), skew, ball.box
     )
-    del coarse
-    _release(data)
-    flow = data.new_empty(geometry.field_shape(data.shape))
-    for dim in range(-geometry.ndim, 0):
-        part = _double(dual.select(2, dim), dims, flow.select(2, dim), dim)
-        if not geometry.periodic:
-            part.select(dim, -1).zero_()
-    del dual
-    _release(data)
-    return Pair(_double(x, dims, data.new_empty(data.shape)), flow)
+    start = _from_coarser(smaller, coarse, settings)
+    x, flow, *_ = run(TVProblem(smaller, coarse, start, "auto", settings))
+    del coarse, start
+    trim_heap()
+    flow = _doubled(flow, dims, data.new_empty(geometry.field_shape(data.shape)))
+    for dim in dims:  # along its own direction a flow is interpolated
+        flow.select(2, dim).lerp_(flow.select(2, dim).roll(1, dim), 0.5)
+    return Pair(_doubled(x, dims, data.new_empty(data.shape)), geometry.clear_dead_edges(flow))
 
 
-def _coarse_start(ball: Ball, data: Tensor, settings: Settings, flat: Tensor | None) -> Pair:
-    """From ever coarser grids, for the problems whose weight is large enough."""
-    least = coarsening_weight(ball.geometry, data.shape)
-    if least == math.inf:
-        return COLD
-    heavy = flatten(ball.weight, 1).mean(-1) >= least
-    if not any_true(heavy := heavy if flat is None else heavy & ~flat):
+def _coarse_start(ball: Ball, data: Tensor, settings: Settings, wanted: Tensor) -> Pair:
+    """From ever coarser grids, for those of the `wanted` problems that have a heavy weight."""
+    weight = max(ball.geometry.axis_weights) * flatten(ball.weight, 1).mean(-1)
+    if not any_true(heavy := wanted & (weight >= _COARSENING_WEIGHT)):
         return COLD
     fixed = Settings(0, min(_COARSE_ITERATIONS, settings.max_iter), fused=settings.fused)
-    x, flow = cast(tuple[Tensor, Tensor], _from_coarser(ball, data, fixed))
+    x, flow = _from_coarser(ball, data, fixed)
+    if x is None or flow is None:
+        return COLD
     torch.where(spread(heavy, x), x, data, out=x)
     return Pair(x, ball.dual_of(flow.mul_(spread(heavy, flow))))
 
 
-def best_start(ball: Ball, data: Tensor, given: Pair, method: str, settings: Settings) -> Pair:
-    """It may overwrite `given`."""
-    start, cold, flat = given, given.x is None and given.dual is None, None
-    if settings.tol and not settings.unrolled:
-        flat = _solved_by_the_mean(ball, data, flat_weight(method))
-    if cold and method == "auto":
-        start = _coarse_start(ball, data, settings, flat)
-    elif cold and method == "chains" and settings.converges:
-        start = _light_start(ball, data)
-    if flat is not None and any_true(flat):
-        start = mean_start(ball.geometry, data, flat, start)
-    return Pair(start.x, None if start.dual is None else ball.flow_of(start.dual))
+def best_start(ball: Ball, data: Tensor, start: Pair, method: str, settings: Settings) -> Pair:
+    """The mean where that is the solution, else the user's `start`, else one that suits the weight.
+
+    It may overwrite `start`.
+    """
+    if not settings.tol or settings.unrolled:
+        return start
+    flat = _solved_by_the_mean(ball, data, flat_weight(method))
+    if start.x is None and start.dual is None and settings.converges:
+        if method == "chains":
+            start = _light_start(ball, data)
+        elif method == "auto" and data.shape[2:].numel() > SMALL_PIXELS:
+            start = _coarse_start(ball, data, settings, ~flat)
+    return mean_start(ball.geometry, data, flat, start) if any_true(flat) else start

@@ -33,8 +33,9 @@ _LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
 _CURVED_DEFAULT = Accelerated(Q=0.5, restart="adaptive")
 _TANGENT_DEFAULT = Accelerated(Q=0.18, restart="adaptive")
 _PROX_DEFAULT = Accelerated(Q=0.4, restart=None)
-_PROX_HEAD_START = 9  # iterations that it skips, whose long primal steps undo a warm start
-_RESUMED_AT = 10  # the usual length of a solve; its first penalties would undo the start
+_HEAD_START = (
+    9  # iterations that "prox" and "resumed" skip, whose long steps would undo their start
+)
 _CHAIN_GROWTH = {1: 0.4, 2: 0.4, 3: 0.25}  # of β, by ndim; Theorem 2.9 allows 0.5 over all copies
 _CHAIN_RESTARTS = (60, 2.0)
 # More leaves a zigzag, which keeps the gap of chains open and feeds the momentum around a prox.
@@ -106,7 +107,7 @@ class Steps:
     shared = False
 
     def __init__(self, geometry: Geometry, shape: Shape, method: str, settings: Settings) -> None:
-        self.head_start = {"prox": _PROX_HEAD_START, "resumed": _RESUMED_AT}.get(method, 0)
+        self.head_start = _HEAD_START if method in ("prox", "resumed") else 0
         method = "chains" if method == "resumed" else method
         schedule, factors = _schedule(method, settings.schedule, geometry), settings.factors
         self.starts_from_flow = method == "prox"
@@ -199,6 +200,8 @@ def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.d
         columns = Row(move, hold, push, gamma / beta, following, inverse, stretch, gamma)
         jump = one if steps.starts_from_flow else zero
         start = Row(jump, beta[0], jump * beta[0], one, beta[0], jump, jump, zero)
+        if steps.method == "fft":
+            columns, start = (*columns, inverse * step.metrics[-1].gram), (*start, zero)
     rows = torch.stack(columns, -1)[:-1]
     return rows if first else torch.cat([torch.stack(start)[None], rows])
 
