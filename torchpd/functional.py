@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect as _inspect
 from typing import TYPE_CHECKING
 
 from ._base import arguments as _arguments
@@ -20,6 +21,17 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 __all__ = ["elastic_net_svm", "qp", "tv_denoise", "tv_reconstruct"]
+
+
+def _by_layer(kind: Any, given: dict[str, Any], *weights: float) -> Tensor:
+    """Makes a function's call through its layer, which alone knows how to take DTensors apart.
+
+    `given` has the function's arguments by name. They override the layer's own `weights`.
+    """
+    called = {k: given[k] for k in _inspect.signature(kind.forward).parameters if k in given}
+    keywords = _inspect.signature(kind).parameters.keys() & given.keys() - {*called, "options"}
+    layer = kind(*weights, **{k: given[k] for k in keywords}, **given["options"])
+    return layer.forward(**called)  # type: ignore[no-any-return]
 
 
 def tv_denoise(
@@ -42,7 +54,7 @@ def tv_denoise(
         ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
     )
     if _entry.is_sharded(input, weight):
-        return _denoise.TVDenoise(0.0, **variant.keywords(), **options).forward(input, weight)
+        return _by_layer(_denoise.TVDenoise, locals(), 0.0)
     return _denoise.solve_tv(input, weight, variant, _options.checked_options(options)).x
 
 
@@ -70,8 +82,7 @@ def tv_reconstruct(
         ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
     )
     if _entry.is_sharded(measured, operator, weight, data_weight):
-        layer = _reconstruct.TVReconstruct(0.0, loss=loss, **variant.keywords(), **options)
-        return layer.forward(measured, operator, weight, data_weight=data_weight)
+        return _by_layer(_reconstruct.TVReconstruct, locals(), 0.0)
     given = _reconstruct.Arguments(measured, operator, weight, data_weight, loss)
     return _reconstruct.solve_reconstruction(given, variant, _options.checked_options(options)).x
 
@@ -92,8 +103,7 @@ def qp(
     """See `torchpd.QP`."""
     given, smoothing = (Q, c, A, b, G, h, lower, upper), _arguments.number("smoothing", smoothing)
     if _entry.is_sharded(*given):
-        layer = _qp.QP(smoothing=smoothing, **options)
-        return layer.forward(Q, c, A=A, b=b, G=G, h=h, lower=lower, upper=upper)
+        return _by_layer(_qp.QP, locals())
     return _qp.solve_qp(given, _options.checked_options(options), smoothing=smoothing).x
 
 
@@ -108,8 +118,7 @@ def elastic_net_svm(
 ) -> Tensor:
     """See `torchpd.ElasticNetSVM`."""
     if _entry.is_sharded(features, labels, l1, l2):
-        layer = _svm.ElasticNetSVM(1.0, 1.0, intercept=intercept, **options)
-        return layer.forward(features, labels, l1=l1, l2=l2)
+        return _by_layer(_svm.ElasticNetSVM, locals(), 1.0, 1.0)
     stated = _svm.stated_svm(features, labels, l1, l2, intercept)
     return _svm.run_piecewise(*stated, _options.checked_options(options), None, None).x
 

@@ -21,7 +21,7 @@ both_norms = pytest.mark.parametrize("isotropic", [False, True])
 def lean_calls(monkeypatch):
     calls = []
     monkeypatch.setattr(backends, "_LEAN", {2: 0, 3: 0})
-    monkeypatch.setattr(backends, "SMALL_PIXELS", 0)
+    monkeypatch.setattr(backends, "_SMALL", 0)
     monkeypatch.setattr(cpu, "solve_lean", lambda *a: calls.append(1) or lean.solve_lean(*a))
     monkeypatch.setattr(pipeline, "_kept_route", pipeline._route)
     yield

@@ -1,4 +1,8 @@
-"""Finding the kernel for a problem, with the trial that it must pass on first use."""
+"""Finding the kernel for a problem, with the trial that it must pass on first use.
+
+A trial solves a tiny problem of the same variant, and returns what the kernel found and what it
+should have found. Each `*_backend` returns None where the torch path must do the work.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ from ..schedules import Accelerated
 from .derivative import regions
 from .problem.geometry import Geometry
 from .problem.projections import Ball, Projection, Tangent
-from .problem.scaling import LIGHT_WEIGHT, SMALL_PIXELS, Shapes, flat_weight, scale
+from .problem.scaling import LIGHT_WEIGHT, Shapes, coarsening_weight, flat_weight, scale
 from .solve import lines
 from .solve.chains import edge_weights
 from .solve.fused import TVMethod, interleaves, replayed, stays_resident
@@ -36,6 +40,7 @@ _TILED_TRIAL_SHAPES = (2, 4099), (2, 67, 62), (2, 5, 19, 44)  # by ndim; too lar
 _MOST_GPU_CHANNELS = 32  # each works out the norm of all anew
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
+_SMALL = 1 << 15  # pixels of a problem; with more, the way to the kernel takes little of the time
 _LEAN = {2: 1 << 23, 3: 1 << 18}  # pixels, by ndim; smaller images would take a third longer
 _imported = functools.cache(importlib.import_module)
 
@@ -44,7 +49,7 @@ Comparison = tuple[Sequence[Tensor], Sequence[Tensor]]  # what a kernel found, a
 
 def _module(like: Tensor) -> ModuleType:
     """The kernels for the tensor's device, which are imported on first use."""
-    return _imported("." + _MODULES["cpu" if like.is_cpu else like.device.type], __package__)
+    return _imported("." + _MODULES[like.device.type], __package__)
 
 
 def has_cpu_kernels(like: Tensor) -> bool:
@@ -202,10 +207,9 @@ class SmallRoute(NamedTuple):
         self, signal: Tensor, weight: Tensor, start: Pair
     ) -> tuple[Solution, Tensor | None] | None:
         """The solution in the user's shapes and units, and a mask of any problems it declined."""
-        backend = backend_after(_small_trial, signal, self.variant)
-        return backend and backend.solve_small(
-            signal, weight, self.shapes, self.steps, self.weights, start
-        )
+        if not (backend := backend_after(_small_trial, signal, self.variant)):
+            return None
+        return backend.solve_small(signal, weight, self.shapes, self.steps, self.weights, start)
 
 
 def small_route(like: Tensor, shapes: Shapes, method: str, settings: Settings) -> SmallRoute | None:
@@ -213,9 +217,7 @@ def small_route(like: Tensor, shapes: Shapes, method: str, settings: Settings) -
     # With `tol`, the loop must look for overshoots after learned steps.
     if settings.factors is not None and (settings.tol or not as_key(settings)):
         return None
-    if 0 in shapes.signal or (
-        has_cpu_kernels(like) and math.prod(shapes.signals[1:]) > SMALL_PIXELS
-    ):
+    if 0 in shapes.signal or (has_cpu_kernels(like) and math.prod(shapes.signals[1:]) > _SMALL):
         return None
     steps = steps_for(shapes.geometry, shapes.signals[2:], method, settings)
     variant = _iteration_variant(shapes, steps, shapes.signals, like)
@@ -224,6 +226,8 @@ def small_route(like: Tensor, shapes: Shapes, method: str, settings: Settings) -
     largest = max(shapes.geometry.axis_weights)
     lightest = LIGHT_WEIGHT / largest if settings.converges and largest else 0.0
     heaviest = flat_weight(method) if settings.tol else math.inf
+    if method == "auto":
+        heaviest = min(heaviest, coarsening_weight(shapes.geometry, shapes.signal))
     return SmallRoute(shapes, steps, variant, (lightest, heaviest))
 
 

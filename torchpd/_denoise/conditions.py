@@ -12,9 +12,10 @@ from ..terms._penalties import lengths
 from .derivative.linearization import linearize
 from .problem.projections import Ball
 
-# The curvature of a Euclidean norm changes like 1 / jump², which magnifies the solves' errors.
+# The `backward_tol` of second derivatives. The curvature of a Euclidean norm changes like
+# 1 / jump², which magnifies the solves' errors.
 FINE_TOL = 1e-6
-_LEAST_SOFTNESS = 1e-5
+_LEAST_SOFTNESS = 1e-5  # a jump over its weight; a smaller one counts as this large
 
 
 def variation(ball: Ball, x: Tensor) -> Tensor:

@@ -12,7 +12,10 @@ _SMALLEST_PHOTO = 16  # below this height or width, the shape may well be a batc
 
 
 def warn_if_colours_come_last(layer: str, shape: Sequence[int], ndim: int) -> None:
-    """Call it where shapes are plain numbers: inside a custom op, or in code that runs eagerly."""
+    """Warns if the shape looks like (..., height, width, channels).
+
+    The sizes must be plain numbers, as inside a custom op or in code that runs eagerly.
+    """
     if ndim != 2 or len(shape) < 3:
         return
     if shape[-1] in _COLOUR_COUNTS and min(shape[-3:-1]) >= _SMALLEST_PHOTO:

@@ -24,7 +24,7 @@ _PER_AXIS = ("weight_0", "weight_1", "weight_2")
 
 
 def _axis_weights(name: str, value: object) -> tuple[float, ...]:
-    """Their count is compared with `ndim` on use, so that the two may be set in either order."""
+    """Checks them but for their count, so that they and `ndim` may be set in either order."""
     if not isinstance(value, Sized):
         raise ValueError(f"{name} must hold one number per axis, got {value!r}")
     return checked_axis_weights(value, len(value))  # type: ignore[arg-type]
@@ -51,7 +51,7 @@ def checked_variant(
     lower: float | None,
     upper: float | None,
 ) -> Variant:
-    """For the functions, which take the layers' keywords with each call, and check `method`."""
+    """Checks the keywords of a functional call, but for `method`, and returns them as one."""
     for name, value in zip(_CHECKS, (ndim, isotropic, boundary, coupled)):  # noqa: B905
         _CHECKS[name](name, value)
     weights = checked_axis_weights(axis_weights, ndim)
@@ -97,15 +97,14 @@ class TVLayer(Layer):
             self._hold(name, part, learn_weight, "learn_weight")
 
     def __getattr__(self, name: str) -> Any:
+        # Weights per axis are held one by one, so that each can be a buffer or a parameter.
         if name == "weight" and name not in self._coefficients:
             return tuple([getattr(self, part) for part in self._coefficients])
         return super().__getattr__(name)
 
     def torchpd_variant(self) -> Variant:
         """The keywords as they are now."""
-        weights = self.axis_weights
-        if weights is None or len(weights) != self.ndim:
-            weights = checked_axis_weights(weights, self.ndim)
+        weights = checked_axis_weights(self.axis_weights, self.ndim)
         isotropic = self.isotropic and self.ndim > 1
         geometry = Geometry(weights, self.boundary == "periodic", isotropic, self.couple_channels)
         return Variant(geometry, self.method, self.lower, self.upper)
@@ -146,9 +145,8 @@ class TVDenoise(TVLayer):
 
         weights = whole["weight"] if isinstance(whole["weight"], tuple) else [whole["weight"]]
         shapes = [weight.shape[-self.ndim :] for weight in weights if isinstance(weight, Tensor)]
-        op = functools.partial(
-            solve_slices, team, size, any(shape[:1] == (size,) for shape in shapes)
-        )
+        is_mapped = any(shape[:1] == (size,) for shape in shapes)  # along the sharded axis
+        op = functools.partial(solve_slices, team, size, is_mapped)
         return solve_tv(variant=self.torchpd_variant(), options=self._options(), op=op, **local)
 
     def forward(self, input: Tensor, weight: Weight | None = None) -> Tensor:

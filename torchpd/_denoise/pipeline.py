@@ -26,7 +26,7 @@ from .problem.projections import ROUNDING, Ball
 from .problem.scaling import Scaled, Shapes, ordinary_shares, scale
 from .routing import Route, route_for
 from .solve.iteration import TVProblem
-from .solve.running import WHOLE, Domain, run
+from .solve.running import WHOLE, Domain
 from .solve.starts import best_start
 from .solve.steps import as_key, steps_for
 
@@ -114,17 +114,18 @@ _kept_route = by_structure(_route)
 
 def _in_units(data: TVData, scaled: Scaled, start: Pair) -> tuple[Ball, Pair]:
     """The ball, and a copy of the start, in the solver's units. NaN in the start becomes zero."""
-    (x, flow), geometry, bounds = start, data.geometry(), data.bounds()
+    (x, flow), geometry, bounds, clamped = start, data.geometry(), data.bounds(), None
+    if x is not None:
+        x = x.nan_to_num(0.0, 0.0, 0.0)
+        if bounds and not geometry.group_dims:
+            clamped = (x <= bounds.lower) | (x >= bounds.upper)
+        x = (x - scaled.center).div_(scaled.scale)
     if flow is not None:
         flow = (flow / -geometry.as_field(scaled.scale)).nan_to_num_(0.0, 0.0, 0.0)
         geometry.clear_dead_edges(flow)
-    if start.x is not None:
-        given = start.x.nan_to_num(0.0, 0.0, 0.0)
-        x = (given - scaled.center).div_(scaled.scale)
-        if bounds and flow is not None and not geometry.group_dims:
+        if x is not None and clamped is not None:
             # Anisotropic TV is solved without its bounds and then clamped, which this undoes.
-            unclamped = scaled.data.detach() - geometry.difference().adjoint(flow)
-            x = x.where((bounds.lower < given) & (given < bounds.upper), unclamped)
+            x = torch.where(clamped, scaled.data.detach() - geometry.difference().adjoint(flow), x)
     box = bounds.scaled_box(scaled) if bounds and geometry.group_dims else None
     return Ball.of(geometry, scaled.weight, box), Pair(x, flow)
 
@@ -153,7 +154,7 @@ def _confirm_lean(found: Solution, data: TVData, ball: Ball, settings: Settings)
         done, start = found.iterations[early], Pair(found.x[early], found.dual[early])
         rest = settings._replace(max_iter=settings.max_iter - int(done.max()))
         signal = scale(data.input[early], data.weight[early]).data
-        more = run(TVProblem(ball.part(early), signal, start, "resumed", rest))
+        more = WHOLE.run(TVProblem(ball.part(early), signal, start, "resumed", rest))
         _overwrite(found, early, more._replace(iterations=more.iterations + done))
 
 
@@ -288,8 +289,7 @@ def polished(data: TVData, route: Route, found: Solution, settings: Settings) ->
         data = data._replace(method="resumed")
     better = solved(data, data.route(finer, route.domain), Pair(found.x, found.dual), finer)
     improved = rough & (better.residual < found.residual)
-    better = found._replace(x=better.x, dual=better.dual)
-    return select(improved, better, found) if any_true(~improved) else better
+    return select(improved, found._replace(x=better.x, dual=better.dual), found)
 
 
 def hides_jumps(data: TVData, route: Route, x: Tensor) -> bool:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from types import ModuleType
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -23,17 +22,12 @@ _TRIAL_SHAPE = (2, 1, 11, 13)  # more than one block
 _TRIAL_SETTINGS = Settings(1e-5, 3, backward_tol=1e-9, backward_max_iter=3)
 
 
-class SmallGradient(NamedTuple):
-    """The twin of `polished` followed by `implicit_gradient`."""
+def launch(ball: Ball, signal: Tensor, found: Solution, grad: Tensor, steps: Steps) -> Gradients:
+    """The twin of `polished` followed by `implicit_gradient`, for stacked problems."""
+    from . import gpu  # Triton is loaded on first use
 
-    backend: ModuleType
-    steps: Steps
-
-    def __call__(self, ball: Ball, signal: Tensor, found: Solution, grad: Tensor) -> Gradients:
-        of_input, of_weight, verdicts = self.backend.small_gradient(
-            ball, signal, found, grad, self.steps
-        )
-        return Gradients(of_input, of_weight, verdicts and Solution(of_input, None, *verdicts))
+    of_input, of_weight, verdicts = gpu.small_gradient(ball, signal, found, grad, steps)
+    return Gradients(of_input, of_weight, verdicts and Solution(of_input, None, *verdicts))
 
 
 def _steps(data: TVData, settings: Settings) -> Steps | None:
@@ -49,8 +43,6 @@ def _steps(data: TVData, settings: Settings) -> Steps | None:
 
 def _trial(like: Tensor, periodic: bool, isotropic: bool, mapped: bool) -> Comparison:
     """The gradients at a rough solution that claims to be solved, so that every stage has work."""
-    from . import gpu  # Triton is loaded on first use
-
     noise = fixed_noise(like.new_zeros(_TRIAL_SHAPE), 0)
     signal, grad, weight = 3 + 5 * noise, noise.flip(-1), 0.5 + 2 * noise.abs()
     weight = weight if mapped else weight.mean((2, 3), True)
@@ -62,12 +54,15 @@ def _trial(like: Tensor, periodic: bool, isotropic: bool, mapped: bool) -> Compa
         route.shapes.stacked_solution, (rough, polished(data, route, rough, settings))
     )
     of_input, of_weight, _ = implicit_gradient(ball, signal, after, grad, True, route, settings)
-    found = gpu.small_gradient(ball, signal, before, grad, cast(Steps, _steps(data, settings)))
-    return found[:2], [of_input, cast(Tensor, of_weight).sum_to_size(weight.shape)]
+    found = launch(ball, signal, before, grad, cast(Steps, _steps(data, settings)))
+    return cast(list[Tensor], found[:2]), [
+        of_input,
+        cast(Tensor, of_weight).sum_to_size(weight.shape),
+    ]
 
 
-def small_gradient(data: TVData, route: Route, settings: Settings) -> SmallGradient | None:
-    """The kernel for planes without bounds whose forward pass is one launch too, if these are."""
+def steps_to_launch(data: TVData, route: Route, settings: Settings) -> Steps | None:
+    """The steps for `launch` if it applies: to planes without bounds that are solved in one too."""
     is_plain = data.ndim == 2 and not (data.coupled or data.bounds())
     # Along an axis without a weight, a solution without jumps is not one region.
     if has_cpu_kernels(data.input) or not (
@@ -76,9 +71,6 @@ def small_gradient(data: TVData, route: Route, settings: Settings) -> SmallGradi
         return None
     if not data.isotropic and torch.are_deterministic_algorithms_enabled():
         return None  # regions are summed by atomic additions
-    variant, steps = (
-        (data.periodic, data.isotropic, route.shapes.has_weight_map),
-        _steps(data, settings),
-    )
-    backend = steps and backend_after(_trial, data.input, *variant)
-    return SmallGradient(backend, steps) if steps and backend else None
+    variant = data.periodic, data.isotropic, route.shapes.has_weight_map
+    steps = _steps(data, settings)
+    return steps if steps and backend_after(_trial, data.input, *variant) else None

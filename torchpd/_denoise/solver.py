@@ -22,25 +22,26 @@ from .derivative.regions import without_offset
 from .image_layout import warn_if_colours_come_last
 from .pipeline import NEGATIVE_WEIGHT, TVData, hides_jumps, polished, refined, solved
 from .routing import Route
-from .small_gradient import SmallGradient, small_gradient
+from .small_gradient import launch, steps_to_launch
 from .solve.running import WHOLE, Domain
+from .solve.steps import Steps
 
 
 def _point_to_differentiate(
     data: TVData, route: Route, found: Solution, settings: Settings
-) -> tuple[TVData, Solution, SmallGradient | None]:
+) -> tuple[TVData, Solution, Steps | None]:
     """The problem and its solution, sharpened as the gradient needs.
 
-    If one kernel does both that and the gradient, it is returned with them as they came.
+    If one `launch` does both that and the gradient, they stay as they are and its steps follow.
     """
     if data.accurate:
         return *refined(data, found, accuracy.for_point(settings), route.domain), None
-    kernel = small_gradient(data, route, settings)
-    may_sync = settings.tol and (kernel is None or settings.on_failure != "ignore")
+    steps = steps_to_launch(data, route, settings)
+    may_sync = settings.tol and (steps is None or settings.on_failure != "ignore")
     if may_sync and hides_jumps(data, route, found.x):
         plain = Settings(settings.tol, settings.max_iter, fused=settings.fused)
         return *refined(data, found, plain, route.domain), None
-    return data, found if kernel else polished(data, route, found, settings), kernel
+    return data, found if steps else polished(data, route, found, settings), steps
 
 
 class TVSolver(Solver[TVData]):
@@ -85,7 +86,7 @@ class TVSolver(Solver[TVData]):
             return {name: torch.zeros_like(getattr(data, name)) for name in needs}
         dtype, data = data.input.dtype, data.expanded(solution.x)
         route = data.route(settings, self.domain)
-        data, solution, kernel = _point_to_differentiate(data, route, solution, settings)
+        data, solution, steps = _point_to_differentiate(data, route, solution, settings)
         shapes = route.shapes
         data, solution = data.stacked(shapes), shapes.stacked_solution(solution)
         x, signal, ball = solution.x, data.input, data.ball()
@@ -94,8 +95,8 @@ class TVSolver(Solver[TVData]):
             x, signal = without_offset(x, signal, data.weight)
         point = ball, signal, solution._replace(x=x, dual=ball.flow_of(solution.dual)), grad
         of_input, of_weight, outcome = (
-            kernel(*point)
-            if kernel
+            launch(*point, steps)
+            if steps
             else implicit_gradient(*point, "weight" in needs, route, settings, data.accurate)
         )
         if outcome := accuracy.of_both(solution, outcome) if data.accurate else outcome:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import in_dtype
-from .._base.structure import by_structure, fitted
+from .._base.structure import fitted
 from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
@@ -44,21 +44,8 @@ class Variant(NamedTuple):
     def is_bounded(self) -> bool:
         return self.lower is not None or self.upper is not None
 
-    def keywords(self) -> dict[str, Any]:
-        """Of a layer that has this variant."""
-        weights, periodic, isotropic, coupled = self.geometry
-        return {
-            "ndim": len(weights),
-            "isotropic": isotropic,
-            "boundary": "periodic" if periodic else "neumann",
-            "couple_channels": coupled,
-            "axis_weights": weights,
-            "lower": self.lower,
-            "upper": self.upper,
-            "method": self.method,
-        }
-
     def checked(self) -> Variant:
+        """Raises unless the keywords go together."""
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise ValueError(
                 f"lower must not exceed upper, got lower={self.lower} and upper={self.upper}"
@@ -72,7 +59,7 @@ class Variant(NamedTuple):
 
 
 def checked_bound(name: str, value: object) -> float | None:
-    """None for a bound that holds everywhere."""
+    """The bound `lower` or `upper` as a float, or None if it holds everywhere."""
     if value is None:
         return None
     if not arguments.is_number(value):
@@ -85,6 +72,7 @@ def checked_bound(name: str, value: object) -> float | None:
 
 
 def checked_signal(name: str, value: object, min_ndim: int) -> Tensor:
+    """The value, if it is a real floating-point tensor with enough dimensions."""
     signal = arguments.real_tensor(name, value)
     if signal.ndim < min_ndim:
         raise ValueError(
@@ -100,6 +88,7 @@ def checked_signal(name: str, value: object, min_ndim: int) -> Tensor:
 
 
 def check_axis_count(weight: Sequence[object], ndim: int) -> None:
+    """Raises unless a tuple of weights has one per axis."""
     if len(weight) != ndim:
         raise ValueError(
             f"a tuple as weight must hold one weight per axis, which is {ndim}, got "
@@ -127,6 +116,7 @@ def checked_map(
 def _one_weight(
     weight: float | Tensor, shape: Sequence[int], like: Tensor, geometry: Geometry
 ) -> Tensor:
+    """A weight that is no tuple, checked and with the dimensions of a signal of `shape`."""
     weight = checked_map("weight", weight, shape, like, ", and for one per axis a tuple")
     if geometry.coupled and weight.shape[-geometry.ndim - 1] != 1:
         raise ValueError(
@@ -139,7 +129,7 @@ def _one_weight(
 def checked_weight(
     weight: Weight, shape: Sequence[int], like: Tensor, geometry: Geometry
 ) -> Tensor:
-    """With the dimensions of a signal of `shape`, or for a tuple those of its differences."""
+    """The weight as one tensor: shaped like a signal of `shape`, or for a tuple like its field."""
     if not isinstance(weight, tuple):
         return _one_weight(weight, shape, like, geometry)
     check_axis_count(weight, geometry.ndim)
@@ -154,13 +144,14 @@ def as_channels(tensor: Tensor, ndim: int, coupled: bool) -> Tensor:
 
 
 def as_complex(channels: Tensor, ndim: int, coupled: bool) -> Tensor:
+    """The inverse of `as_channels`."""
     if coupled:
         channels = channels.unflatten(-ndim - 1, (channels.shape[-ndim - 1] // 2, 2))
     return torch.complex(*channels.unbind(-ndim - 1))
 
 
 def _with(solution: Solution, x: Tensor, dual: Tensor) -> Solution:
-    """The compiler of torch 2.6 cannot trace `_replace`."""
+    """The solution with another x and dual. The compiler of torch 2.6 cannot trace `_replace`."""
     return Solution(x, dual, solution.status, solution.iterations, solution.residual)
 
 
@@ -173,21 +164,23 @@ def _solve_complex(
     callback: Callback | None,
     op: Op | None,
 ) -> Solution:
-    """The modulus is the norm over two coupled channels."""
+    """`solve_tv` on real and imaginary parts as coupled channels, whose norm is the modulus."""
     geometry, ndim, coupled = variant.geometry, variant.geometry.ndim, variant.geometry.coupled
     if variant.is_bounded:
         raise ValueError("lower and upper need a real input, since complex numbers have no order")
     real = checked_signal("input", input.detach().real, ndim + coupled)
     like = real.new_empty(0, dtype=arguments.working_dtype(real.dtype))
-    checked = checked_weight(weight, input.shape, like, geometry)
-    parts = checked.unbind(-ndim - 1) if isinstance(weight, tuple) else (checked,)
+    checked, per_axis = (
+        checked_weight(weight, input.shape, like, geometry),
+        isinstance(weight, tuple),
+    )
+    parts = checked.unbind(-ndim - 1) if per_axis else (checked,)
     parts = tuple([part if coupled else part.unsqueeze(-ndim - 1) for part in parts])
 
     def start(name: str, value: object, shape: Sequence[int], dims: int) -> Tensor | None:
-        if not isinstance(value, Tensor):
-            return raw_start(name, value, tuple(shape), real)
-        raw_start(name, value.real, tuple(shape), real)
-        return as_channels(value.to(input.dtype), dims, coupled)
+        """One part of the warm start, checked and as channels."""
+        checked = raw_start(name, value, tuple(shape), input)
+        return None if checked is None else as_channels(checked, dims, coupled)
 
     def present(found: Solution) -> Solution:
         x = in_memory_format_of(input, as_complex(found.x, ndim, coupled))
@@ -196,40 +189,24 @@ def _solve_complex(
     x, dual = initial_point(warm_start)
     x = start("warm_start.x", x, input.shape, ndim)
     dual = start("warm_start.dual", dual, geometry.field_shape(input.shape), ndim + 1)
-    return present(
-        solve_tv(
-            as_channels(input, ndim, coupled),
-            parts if isinstance(weight, tuple) else parts[0],
-            Variant(
-                Geometry(geometry.axis_weights, geometry.periodic, geometry.isotropic, True),
-                variant.method,
-                None,
-                None,
-            ),
-            options,
-            Pair(x, dual),
-            None if callback is None else lambda step: callback(present(step)),
-            op,
-        )
-    )
-
-
-@by_structure
-def _fields(given: Sequence[Any], variant: Variant) -> tuple[Any, ...]:
-    """Checks the input and the variant, and returns the fields of `TVData` after its tensors."""
-    (input, per_axis, accurate), (geometry, method, lower, upper) = given, variant.checked()
-    dtype = checked_signal("input", input, geometry.ndim + geometry.coupled).dtype
-    axes = (*geometry.axis_weights, 0.0, 0.0)[:3]
-    flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
-    output = str(dtype).removeprefix("torch.")
-    return geometry.ndim, *axes, *flags, method, per_axis, lower, upper, output, accurate
+    joint = Geometry(geometry.axis_weights, geometry.periodic, geometry.isotropic, True)
+    channels, weight = as_channels(input, ndim, coupled), parts if per_axis else parts[0]
+    shown = None if callback is None else lambda step: callback(present(step))
+    variant = Variant(joint, variant.method, None, None)
+    return present(solve_tv(channels, weight, variant, options, Pair(x, dual), shown, op))
 
 
 def _stated(input: Tensor, weight: Weight, variant: Variant, accurate: bool) -> TVData:
-    """The checked arguments as the op takes them, in the dtype of the solve."""
-    fields = _fields((input, isinstance(weight, tuple), accurate), variant)
-    signal = in_dtype(input, arguments.working_dtype(input.dtype))
-    return TVData(signal, checked_weight(weight, signal.shape, signal, variant.geometry), *fields)
+    """Checks the arguments, and returns them as the op takes them, in the dtype of the solve."""
+    geometry, method, lower, upper = variant.checked()
+    dtype = checked_signal("input", input, geometry.ndim + geometry.coupled).dtype
+    signal, per_axis = in_dtype(input, arguments.working_dtype(dtype)), isinstance(weight, tuple)
+    weight = checked_weight(weight, signal.shape, signal, geometry)
+    first, second, third, *_ = *geometry.axis_weights, 0.0, 0.0
+    axes = geometry.ndim, first, second, third
+    flags = geometry.periodic, geometry.isotropic, geometry.coupled, method != "fft"
+    output = str(dtype).removeprefix("torch.")
+    return TVData(signal, weight, *axes, *flags, method, per_axis, lower, upper, output, accurate)
 
 
 def solve_tv(
@@ -241,6 +218,7 @@ def solve_tv(
     callback: Callback | None = None,
     op: Op | None = None,
 ) -> Solution:
+    """Checks the arguments and solves. `op` replaces the custom op, as for a sharded signal."""
     if isinstance(input, Tensor) and input.is_complex():
         return _solve_complex(input, weight, variant, options, warm_start, callback, op)
     data = _stated(input, weight, variant, options["tol"] != 0 and is_fine(options["backward_tol"]))
@@ -260,6 +238,6 @@ def solve_tv(
 def denoised(
     layer: str, signal: Tensor, weight: Weight, variant: Variant, start: Pair, settings: Settings
 ) -> Solution:
-    """For another layer, which has checked the signal and the start, and reports the status."""
+    """Solves for another `layer`, which has checked the start and reports the status itself."""
     data = _stated(signal, weight, variant, is_fine(settings.backward_tol))
     return _op(data._replace(layer=layer), start, settings, None, signal.dtype)

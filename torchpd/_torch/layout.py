@@ -13,7 +13,7 @@ _HOW = "redistribute it, or gather it with .full_tensor()"
 
 
 class Argument(NamedTuple):
-    """`own` counts the dimensions after the batch's. Unless `is_exact`, there may be more."""
+    """A tensor of a call, with `own` dimensions after the batch's; more, unless `is_exact`."""
 
     tensor: Tensor
     own: int
@@ -29,13 +29,18 @@ class Cut(NamedTuple):
 
 
 def extent(size: int, ranks: int, rank: int) -> range:
-    """As `torch.chunk` deals them out, which may leave the last ranks none."""
+    """A rank's indices as `torch.chunk` deals them out, which may leave the last ranks none."""
     each = -(-size // ranks)
     return range(min(rank * each, size), min((rank + 1) * each, size))
 
 
-class Layout:
-    """`signal_ndim` counts the last dimensions of which the first may be sharded too."""
+class MeshLayout:
+    """Which dimension of a call's problems each dimension of the mesh shards; refuses all else.
+
+    Attributes:
+        signal_ndim: The last dimensions, of which the first may be sharded too; or zero.
+        cuts: By dimension of the mesh, for those that shard anything.
+    """
 
     def __init__(self, layer: str, given: Mapping[str, Argument], signal_ndim: int) -> None:
         self.layer, self.given, self.signal_ndim = layer, given, signal_ndim
@@ -54,6 +59,7 @@ class Layout:
             raise ValueError(f"{first} has one dimension sharded twice; flatten the device mesh")
 
     def _refusal(self, name: str, placement: object) -> ValueError:
+        """The error for a placement that the layer cannot take."""
         also = " or the signal's first axis" * bool(self.signal_ndim)
         return ValueError(
             f"{self.layer} takes DTensors that are replicated, or sharded along a batch "
@@ -62,6 +68,7 @@ class Layout:
         )
 
     def _add(self, name: str, axis: int, placement: Any) -> None:
+        """Notes what this dimension of the mesh shards, which all arguments must agree on."""
         if type(placement) is not Shard:
             raise self._refusal(name, placement)
         tensor, own, is_exact = self.given[name]
@@ -73,11 +80,8 @@ class Layout:
         if self.cuts.setdefault(axis, cut) != cut:
             raise ValueError(f"{name} is sharded otherwise than the arguments before it; {_HOW}")
 
-    def mine(self, axis: int) -> range:
-        return extent(self.cuts[axis].size, self.mesh.size(axis), self.mesh.get_local_rank(axis))
-
     def narrowed(self, name: str, local: Tensor) -> Tensor:
-        """A tensor that all ranks hold whole loses the other ranks' problems."""
+        """This rank's part of an argument: without the others' parts, if all hold it whole."""
         tensor, own, is_exact = self.given[name]
         for axis, cut in self.cuts.items():
             dim = cut.dim - (self.batch_ndim - (tensor.ndim - own))
@@ -89,11 +93,15 @@ class Layout:
                         f"{dim} must have size 1 or {cut.size}; wrap a rank's own part with "
                         "DTensor.from_local"
                     )
-                local = local.narrow(dim, self.mine(axis).start, len(self.mine(axis)))
+                mine = extent(cut.size, self.mesh.size(axis), self.mesh.get_local_rank(axis))
+                local = local.narrow(dim, mine.start, len(mine))
         return local
 
     def check_batch(self, batch: torch.Size) -> None:
-        """Only a solve shows how many dimensions of a term's or an operator's data are its own."""
+        """Refuses data of terms and operators that turns out to be sharded outside the batch.
+
+        Only a solve shows how many of their dimensions are batch dimensions.
+        """
         for name, (tensor, _, is_exact) in self.given.items():
             for placement in () if is_exact else getattr(tensor, "placements", ()):
                 if placement.is_shard():
@@ -102,8 +110,20 @@ class Layout:
                     if not (dim < len(batch) < tensor.ndim and fits and sizes[dim] == batch[dim]):
                         raise self._refusal(name, placement)
 
+    def local_start(self, start: Tensor) -> Tensor:
+        """This rank's part of a tensor of the warm start, which must be placed as a result is."""
+        if not isinstance(start, DTensor):
+            raise ValueError("warm_start must be sharded like the result; pass a layer's Solution")
+        wanted = self.whole(start.to_local(), -self.signal_ndim).placements
+        if start.placements != wanted:
+            raise ValueError(f"warm_start must have the placements {wanted}; redistribute it")
+        return start.to_local()
+
     def whole(self, local: Tensor, signal_dim: int | None, rest: Any = None) -> DTensor:
-        """A result. Without the signal's axis, the ranks along that have the placement `rest`."""
+        """The DTensor of all ranks' results. `signal_dim` is where they have the signal's axis.
+
+        If they lack it, the ranks that share a signal have the placement `rest`, or replicate.
+        """
         shape, placements = list(local.shape), [Replicate()] * self.mesh.ndim
         for axis, cut in self.cuts.items():
             if (dim := signal_dim if cut.is_signal else cut.dim) is None:

@@ -26,10 +26,11 @@ class Team:
 
     @property
     def groups(self) -> list[Any]:
-        """Not stored: a result would keep their threads running until Python exits."""
+        """The process groups. Were they stored, a result would keep their threads running."""
         return [self.mesh.get_group(axis) for axis in self.axes]
 
     def gathered(self, value: object) -> list[Any]:
+        """Every rank's value, which is pickled."""
         values = [value]
         for group in self.groups:
             parts: list[Any] = [None] * dist.get_world_size(group)
@@ -38,7 +39,7 @@ class Team:
         return values
 
     def agree(self, error: BaseException | None = None) -> None:
-        """Raises if another rank has failed."""
+        """Tells the others of this rank's `error`, if any; else raises that of another rank."""
         self.has_ended = True  # also if the connection is what fails
         failed = torch.full((1,), int(error is not None), device=self.mesh.device_type)
         for group in self.groups:
@@ -54,6 +55,7 @@ class Team:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
+        """An error inside is raised on all ranks."""
         self.has_ended = False
         try:
             yield
@@ -65,6 +67,7 @@ class Team:
         self.agree()
 
     def reduced(self, tensor: Tensor, op: Any = dist.ReduceOp.SUM) -> Tensor:
+        """The sum of all ranks' tensors, or what `op` makes of them."""
         found = tensor.clone(memory_format=torch.contiguous_format)
         self.agree()
         for group in self.groups:

@@ -15,14 +15,15 @@ from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 from .._base.part import Part
 from .._solution import LIMITS, OBJECTIVE, Solution
 from .layer import Layer
-from .layout import Argument, Layout
+from .layout import Argument, MeshLayout
 from .ranks import Team
 from .solver import Pair
 
-_MATRICES = "matrix", "Q"  # attributes of parts
+_MATRICES = "matrix", "Q"  # attributes of terms and operators with two dimensions of their own
 
 
 def _mapped(value: Any, name: str, convert: Callable[[str, Tensor], Tensor]) -> Any:
+    """A copy of the value with each tensor converted, also those in tuples, terms and operators."""
     if isinstance(value, Tensor):
         return convert(name, value)
     if type(value) is tuple:
@@ -34,7 +35,7 @@ def _mapped(value: Any, name: str, convert: Callable[[str, Tensor], Tensor]) -> 
 
 
 def _leaves(results: Sequence[Tensor]) -> list[Tensor]:
-    """All that the results depend on, such as what a user's function closes over."""
+    """The leaves of the results' graph, among them what a user's function closes over."""
     waiting: list[Any] = [result.grad_fn for result in results]
     seen, found = {None}, []
     while waiting:
@@ -50,6 +51,7 @@ class _Joined(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, graph: tuple[_Call, Any, Any, Any], *inputs: Tensor) -> Any:
+        """`graph` holds the call, its results, their leaves, and the ranks that share each leaf."""
         ctx.call, results, ctx.leaves, ctx.sharing = graph
         ctx.save_for_backward(*results)
         ctx.set_materialize_grads(False)
@@ -74,6 +76,7 @@ class _Joined(torch.autograd.Function):
 
 
 def _summed(leaf: Tensor, grad: Tensor | None, team: Team) -> Tensor:
+    """A leaf's gradient, summed over the ranks that share the leaf."""
     grad = torch.zeros_like(leaf) if grad is None else grad
     if not team.groups:
         return grad
@@ -84,7 +87,7 @@ def _summed(leaf: Tensor, grad: Tensor | None, team: Team) -> Tensor:
 
 
 class _Objective:
-    """Reading it takes all ranks, so a copy goes without."""
+    """Computes the objective of all ranks' problems. That takes all ranks, so no copy can."""
 
     def __init__(self, call: _Call, local: Solution) -> None:
         self.call, self.local = call, local
@@ -100,6 +103,13 @@ class _Objective:
 
 
 class _Call:
+    """One call of a layer on DTensors, as this rank sees it.
+
+    Attributes:
+        along: The dimensions of the mesh that shard the signal.
+        everyone, neighbours: The ranks that share the call, and those that share this signal.
+    """
+
     def __init__(self, layer: Layer, given: Mapping[str, Any]) -> None:
         listed: dict[str, Argument] = {}
 
@@ -113,7 +123,10 @@ class _Call:
             _mapped(value, name, note)
         if not any(isinstance(argument.tensor, DTensor) for argument in listed.values()):
             raise ValueError("warm_start holds DTensors but the problem does not; gather it")
-        self.layer, self.layout = layer, Layout(type(layer).__name__, listed, layer._signal_ndim())
+        self.layer, self.layout = (
+            layer,
+            MeshLayout(type(layer).__name__, listed, layer._signal_ndim()),
+        )
         cuts = self.layout.cuts
         self.along = [axis for axis, cut in cuts.items() if cut.is_signal]
         self.everyone, self.neighbours = self.team(list(cuts)), self.team(self.along)
@@ -124,10 +137,12 @@ class _Call:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
+        """An error inside is raised on all ranks."""
         with self.everyone.together(), self.neighbours.together():
             yield
 
     def local(self, name: str, tensor: Tensor) -> Tensor:
+        """This rank's part of an argument. If it needs a gradient, it starts a graph of its own."""
         sharing = list(self.layout.cuts)
         if isinstance(tensor, DTensor):
             sharing = [axis for axis in sharing if tensor.placements[axis].is_replicate()]
@@ -138,12 +153,16 @@ class _Call:
         return self.layout.narrowed(name, tensor)
 
     def joined(self, results: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The results with their graph joined to the caller's, through one `_Joined` node."""
         if not torch.is_grad_enabled():
             return results
         known = {id(inside) for _, inside, _ in self.inputs}
-        held = [p for p in self.layer.parameters() if p.requires_grad and type(p) is not DTensor]
+        parameters = [
+            p for p in self.layer.parameters() if p.requires_grad and type(p) is not DTensor
+        ]
         used = {id(leaf): leaf for leaf in _leaves(results) if id(leaf) not in known}
-        others = [used.pop(id(p)) for p in held if id(p) in used] + list(used.values())
+        # All ranks must sum the gradients in the same order, so the parameters come first.
+        others = [used.pop(id(p)) for p in parameters if id(p) in used] + list(used.values())
         if len(set(self.everyone.gathered(str([leaf.shape for leaf in others])))) > 1:
             raise RuntimeError(
                 "the ranks' solves depend on different tensors that need gradients; give every "
@@ -157,32 +176,26 @@ class _Call:
         return _Joined.apply((self, results, leaves, sharing), *outside)  # type: ignore[no-any-return]
 
     def whole(self, found: Solution) -> Solution:
-        """Every rank gets the status, iterations and residual of all problems."""
-        layout, ndim = self.layout, self.layout.signal_ndim
-        x, dual = tree_map_only(Tensor, lambda t: layout.whole(t, -ndim), (found.x, found.dual))
-        return Solution(x, dual, *(layout.whole(t.detach(), None).full_tensor() for t in found[2:]))
+        """x and the dual as DTensors, with the status, iterations and residual of all problems."""
+        (x, dual, *per_problem), layout = found, self.layout
+        point = tree_map_only(Tensor, lambda t: layout.whole(t, -layout.signal_ndim), (x, dual))
+        return Solution(
+            *point, *(layout.whole(t.detach(), None).full_tensor() for t in per_problem)
+        )
 
 
 def solve_sharded(layer: Layer, solve: Callable[..., Solution], given: dict[str, Any]) -> Solution:
-    """`solve` takes the arguments by name."""
+    """Solves this rank's part by `solve`, which takes the `given` arguments by name."""
     start, callback = given.pop("warm_start", None), given.pop("callback", None)
     call = _Call(layer, given)
     layout = call.layout
     if callback is not None and len(call.along) < len(layout.cuts):
         raise ValueError("a callback needs all ranks in step, so not a sharded batch; leave it out")
 
-    def own_part(tensor: Tensor) -> Tensor:
-        if not isinstance(tensor, DTensor):
-            raise ValueError("warm_start must be sharded like the result; pass a layer's Solution")
-        wanted = layout.whole(tensor.to_local(), -layout.signal_ndim).placements
-        if tensor.placements != wanted:
-            raise ValueError(f"warm_start must have the placements {wanted}; redistribute it")
-        return tensor.to_local()
-
     with call.together():
         local = {name: _mapped(value, name, call.local) for name, value in given.items()}
         start = Pair(start.x, start.dual) if isinstance(start, Solution) else start
-        local["warm_start"] = tree_map_only(Tensor, own_part, start)
+        local["warm_start"] = tree_map_only(Tensor, layout.local_start, start)
         local["callback"] = callback and (lambda step: callback(call.whole(step)))
         if call.along:
             found = layer._solve_slices(
@@ -194,6 +207,7 @@ def solve_sharded(layer: Layer, solve: Callable[..., Solution], given: dict[str,
     results, tree = tree_flatten((found.x, found.dual))
     needs = [result.requires_grad for result in results]
     joined = call.joined(results)
+    # A rank whose results need no gradient must still take part in the others' backward pass.
     kept = [
         new if need or not any(needs) else old
         for old, new, need in zip(results, joined, needs, strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -37,8 +38,10 @@ def _solve_tangent(
     # A constant passes through unless a bound holds x. `scale` centres only under a weight.
     centering = spread(grad.new_full((len(grad),), not tangent.confines), grad)
     scaled, start = domain.scale(grad, centering), COLD
-    if tol and domain.is_whole and tangent.skew is None and any_true(flat := tangent.is_flat()):
-        start = mean_start(tangent.geometry, scaled.data, flat)
+    if tol and domain.is_whole and tangent.skew is None:
+        # The Jacobian of a solution without any jump takes the mean.
+        flat = flatten(tangent.softness, 1).amax(-1) == 0
+        start = mean_start(tangent.geometry, scaled.data, flat) if any_true(flat) else COLD
     if method != "fft" or tangent.confines:
         method = "tangent" if tol else "linearized"
     # On shards this stands in for averaging over regions, which is exact, so it aims higher too.
@@ -52,13 +55,13 @@ def _solve_tangent(
     return found._replace(x=scaled.restore(found.x, in_place=True)), scaled.usable
 
 
-def _screened(found: Gradients, failed: Tensor, poisoned: Tensor) -> Gradients:
-    """The gradients with zero for the `failed` problems, or NaN if they are `poisoned` too."""
-    of_input, of_weight, outcome = found
-    fill = torch.where(spread(poisoned, of_input), math.nan, of_input.new_zeros(()))
-    failed = spread(failed, of_input)
-    of_weight = None if of_weight is None else torch.where(failed, fill, of_weight)
-    return Gradients(torch.where(failed, fill, of_input), of_weight, outcome)
+def _averaging(grad: Tensor, route: Route, fused: bool, may_sync: bool) -> ModuleType | None:
+    """The module whose `average_regions` gives the gradient; None if that takes iterating."""
+    if route.shapes.geometry.group_dims or not route.domain.is_whole:
+        return None
+    # Fixed iterations of "fft" keep their released gradient, which is an iteration too.
+    cpu = fused and (may_sync or route.method != "fft") and regions_backend(grad)
+    return cpu or (regions if may_sync else None)  # in torch, finding the regions reads the device
 
 
 def implicit_gradient(
@@ -73,35 +76,22 @@ def implicit_gradient(
 ) -> Gradients:
     """The gradients of stacked problems, given `grad` of x. The dual is minus the flow.
 
-    A problem that was not finite gives zero, or NaN if the loss used its x.
+    A problem that is not finite gives zero, or NaN if the loss used its x.
     """
     x, may_sync = solution.x, settings.tol > 0 or route.method == "chains"
-    # Fixed iterations of "fft" keep their released gradient, which is an iteration too.
-    by_regions = (
-        route.domain.is_whole
-        and not ball.geometry.group_dims
-        and (may_sync or route.method != "fft")
-    )
-    cpu = regions_backend(grad) if by_regions and settings.fused else None
-    if cpu or (by_regions and may_sync):  # in torch, finding the regions reads the device
-        average = (cpu or regions).average_regions
-        found = Gradients(*average(ball, grad, data, solution, for_weight), None)
-        # Masks per problem would cost a small call as much as its kernel.
-        if (
-            math.isfinite(found.of_input.sum())
-            and Status.NOT_FINITE not in solution.status.tolist()
-        ):
-            return found
-        finite = flatten(found.of_input, 1).sum(-1).isfinite()
+    if averaging := _averaging(grad, route, settings.fused, may_sync):
+        of_input, of_weight = averaging.average_regions(ball, grad, data, solution, for_weight)
+        outcome, finite = None, flatten(of_input, 1).sum(-1).isfinite()
     else:
         tangent = linearize(ball, data, x, solution.dual)
         outcome, finite = _solve_tangent(tangent, grad, route, settings.for_backward(), accurate)
-        of_weight = (
-            weight_gradient(ball, tangent, x, outcome.x, outcome.dual) if for_weight else None
-        )
-        found = Gradients(outcome.x, of_weight, outcome)
+        of_input, of_weight = outcome.x, None
+        if for_weight:
+            of_weight = weight_gradient(ball, tangent, x, of_input, outcome.dual)
     failed = (solution.status == int(Status.NOT_FINITE)) | ~finite
-    if may_sync and not any_true(failed):
-        return found
-    # A gradient that is not finite is not zero either.
-    return _screened(found, failed, route.domain.anywhere(flatten(grad, 1).any(-1)))
+    if not may_sync or any_true(failed):
+        is_used = route.domain.anywhere(flatten(grad, 1).any(-1))  # also if `grad` is not finite
+        fill, failed = torch.where(spread(is_used, x), math.nan, x.new_zeros(())), spread(failed, x)
+        of_input = torch.where(failed, fill, of_input)
+        of_weight = None if of_weight is None else torch.where(failed, fill, of_weight)
+    return Gradients(of_input, of_weight, outcome)

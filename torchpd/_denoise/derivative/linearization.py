@@ -34,8 +34,8 @@ def saturation(dtype: torch.dtype) -> float:
 def _jump_error(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tensor:
     """Per group, how large a difference of x may be where the solution has none."""
     geometry, D = ball.geometry, ball.geometry.difference()
-    pulled = ball.confine(ball.difference().adjoint(dual).add_(data))
-    error = pulled.sub_(x).abs_().mul_(ERROR_PER_RESIDUAL)
+    implied = ball.confine(ball.difference().adjoint(dual).add_(data))
+    error = implied.sub_(x).abs_().mul_(ERROR_PER_RESIDUAL)
     error.add_(x.abs(), alpha=torch.finfo(x.dtype).eps)
     error.add_(spread(flatten(error, 1).mean(-1), error))  # a residual may be small by chance
     at_both_ends = D(error)
@@ -45,24 +45,26 @@ def _jump_error(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tensor:
 
 
 def _ties(jump: Tensor, error: Tensor, resolved: Tensor) -> Tensor:
+    """Of the `resolved` groups, whose error is small enough to tell, those with no real jump."""
     tied, small = resolved & (jump <= error), resolved & (jump <= TIE_CLEARANCE * error)
     stand_apart = 2 * flatten(tied, 1).sum(-1) >= flatten(small, 1).sum(-1)
     return tied & spread(stand_apart, tied)
 
 
 def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
-    """Ties, and groups whose flow is strictly inside its bound, stay flat under a perturbation.
+    """The derivative of the ball's projection at a solution, whose `dual` is minus the flow.
 
+    Ties, and groups whose flow is strictly inside its bound, stay flat under a perturbation.
     A problem that is not finite comes out flat. Fresh memory is slow, so much is done in place.
     """
     geometry = ball.geometry
     weight, slope = ball.radius, ball.difference()(x)
-    free = (weight == 0).to(x.dtype)
-    inverse = (1 - free) / weight.clamp(min=torch.finfo(x.dtype).tiny)
+    unweighted = (weight == 0).to(x.dtype)
+    inverse = (1 - unweighted) / weight.clamp(min=torch.finfo(x.dtype).tiny)
     # At weight zero the flow has no direction, and the derivative is the one from the right.
-    normal = (dual * -inverse).addcmul_(slope, free)
+    normal = (dual * -inverse).addcmul_(slope, unweighted)
     length = geometry.group_norm(normal)
-    saturated = length >= saturation(x.dtype) * (1 - free)
+    saturated = length >= saturation(x.dtype) * (1 - unweighted)
     normal.mul_(saturated.div(length)).nan_to_num_(0.0, 0.0, 0.0)
     jump = geometry.group_sum(slope.mul_(normal))
     error = _jump_error(ball, data, x, dual)
@@ -70,22 +72,20 @@ def linearize(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tangent:
     untied = ~_ties(jump, error, saturated & (error < coarsest * weight))
     normal.mul_(untied)
     softness = jump.mul_(untied).mul_(inverse).nan_to_num_(0.0)
-    softness.clamp_(0, SOFTEST).add_(SOFTEST * free)
-    return Tangent(geometry, normal, softness, ball.skew, _free_pixels(ball, x))
-
-
-def _free_pixels(ball: Ball, x: Tensor) -> Tensor | None:
-    """1 where x lies strictly between its bounds."""
+    softness.clamp_(0, SOFTEST).add_(SOFTEST * unweighted)
     if ball.box is None:
-        return None
+        return Tangent(geometry, normal, softness, ball.skew)
     lower, upper = ball.bounds(x)
-    return ((lower < x) & (x < upper)).to(x.dtype)
+    return Tangent(geometry, normal, softness, ball.skew, ((lower < x) & (x < upper)).to(x.dtype))
 
 
 def weight_gradient(
     ball: Ball, tangent: Tangent, x: Tensor, of_input: Tensor, flow: Tensor
 ) -> Tensor:
-    """Per pixel, and per axis if the weight is. A skew needs the tangent problem's `flow`."""
+    """The weight's gradient per pixel, and per axis if the weight is, from that of the input.
+
+    Only a skew needs `flow`, which is that of the tangent problem.
+    """
     D = ball.geometry.difference()
     products = D(of_input).mul_(tangent.normal)
     if ball.skew is not None:  # the weights also turn the normal

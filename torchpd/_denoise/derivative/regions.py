@@ -27,12 +27,12 @@ CONVERGED = 1e-5  # the residual from which a fixed number of iterations counts 
 
 
 def has_converged(status: Values, residual: Values) -> Values:
-    """Only then are a problem's regions merged: the levels of others mean little."""
+    """Marks the problems whose regions may be merged; the levels of the others mean little."""
     return (status == Status.SOLVED.value) | (residual <= CONVERGED)
 
 
 def without_offset(x: Tensor, data: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Where it makes the rounding of a region's sum as large as a real jump."""
+    """x and the data less their offset, if that rounds a region's sum by as much as a real jump."""
     first = median(data.flatten(1)[:, :3])[:, 0]  # not an outlier
     offset = first * (SUM_ROUNDING * first.abs() > WIDEST_TIE * weight.flatten(1).amax(-1))
     return x - spread(offset, x), data - spread(offset, x)
@@ -44,7 +44,7 @@ def _ahead(signal: Tensor) -> Tensor:
 
 
 def _labels(flat: Tensor) -> Tensor:
-    """Per pixel, the first pixel of its region."""
+    """Per pixel, the index of the first pixel that it reaches along `flat` edges."""
     count, _, *shape = flat.shape
     labels = torch.arange(flat[0, 0].numel(), device=flat.device).repeat(count, 1)
     while True:
@@ -61,6 +61,7 @@ def _labels(flat: Tensor) -> Tensor:
 
 
 def _means(values: Tensor, labels: Tensor) -> Tensor:
+    """Per pixel, the mean over its region."""
     return group_means(values.flatten(1), labels.flatten(1)).view(values.shape)
 
 
@@ -76,9 +77,9 @@ def average_regions(
     # A flow that rounding left just inside its bound would part two regions that tie.
     flow = torch.where(flat, 0, -factors * dual[:, 0].sign() * ball.weight)
     pushes = [part - part.roll(1, dim) for dim, part in enumerate(flow.split(1, 1), 2)]
-    pulled = sum(pushes, data.to(wide))
+    implied = sum(pushes, data.to(wide))
     for remaining in range(MERGING_ROUNDS, -1, -1):
-        levels = _means(pulled, labels := _labels(flat))
+        levels = _means(implied, labels := _labels(flat))
         jump, magnitude = _ahead(levels) - levels, levels.abs() + data.abs()
         both, bound = magnitude + _ahead(magnitude), flow.abs()
         noise = (eps * both).minimum(WIDEST_TIE * bound) + SUM_ROUNDING * (both + bound)

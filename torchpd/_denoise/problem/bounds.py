@@ -13,6 +13,7 @@ from .scaling import LARGEST_WEIGHT, Scaled
 
 
 def _rounded(value: float, dtype: torch.dtype, to_whole: Callable[[float], int]) -> float:
+    """A finite number of `dtype` next to the value, on the side that `to_whole` picks."""
     limits = torch.finfo(dtype)
     if abs(value) > limits.max:
         return math.copysign(limits.max, value)
@@ -21,12 +22,14 @@ def _rounded(value: float, dtype: torch.dtype, to_whole: Callable[[float], int])
 
 
 class Bounds(NamedTuple):
+    """A missing bound is infinite."""
+
     lower: float
     upper: float
 
     @classmethod
     def of(cls, lower: float | None, upper: float | None, dtype: torch.dtype) -> Bounds:
-        """Rounded inwards to numbers of `dtype`, or to the nearest if none lies between."""
+        """The bounds, rounded inwards to numbers of `dtype`; to the nearest if none is between."""
         least = -math.inf if lower is None else _rounded(lower, dtype, math.ceil)
         most = math.inf if upper is None else _rounded(upper, dtype, math.floor)
         if lower is not None and least > most:
@@ -34,11 +37,11 @@ class Bounds(NamedTuple):
         return cls(least, most)
 
     def box(self, signals: Tensor) -> Tensor:
-        """As `Ball` holds it."""
+        """The bounds for stacked signals, in the shape (problems, channels, 2)."""
         return torch.stack([signals.new_full(signals.shape[:2], bound) for bound in self], -1)
 
     def scaled_box(self, scaled: Scaled) -> Tensor:
-        """A little wide, so that an x on its bound is still there after rounding."""
+        """The box in the solver's units, a little wide so that rounding keeps x on its bound."""
         center, box = scaled.center.flatten(2), self.box(scaled.data)
         margin = (
             2 * (self.lower < self.upper) * torch.finfo(box.dtype).eps * (box.abs() + center.abs())

@@ -13,6 +13,12 @@ from ...terms import L1, GroupL2, Proximable
 
 
 class Geometry(NamedTuple):
+    """The kind of a TV term. A "field" holds one number per difference: (..., ndim, *shape).
+
+    A "group" is the differences that share one Euclidean norm: those of a pixel if `isotropic`,
+    and those of all channels if `coupled`.
+    """
+
     axis_weights: tuple[float, ...]
     periodic: bool
     isotropic: bool
@@ -37,6 +43,7 @@ class Geometry(NamedTuple):
         return (*shape[:-ndim], ndim, *shape[-ndim:])
 
     def as_field(self, signal: Tensor) -> Tensor:
+        """The signal, shaped to broadcast against a field."""
         return signal.unsqueeze(-self.ndim - 1)
 
     def group_sum(self, field: Tensor) -> Tensor:
@@ -50,7 +57,7 @@ class Geometry(NamedTuple):
         return GroupL2(weight, dim=self.group_dims) if self.group_dims else L1(weight)
 
     def clear_dead_edges(self, field: Tensor) -> Tensor:
-        """Zeroes it, in place, where the difference is identically zero."""
+        """Zeroes the field, in place, where the difference is identically zero."""
         for dim, weight in enumerate(self.axis_weights, -self.ndim):
             size = field.shape[dim]
             kept = size - (not self.periodic) if weight and size > 1 else 0
@@ -58,4 +65,5 @@ class Geometry(NamedTuple):
         return field
 
     def without_dead_edges(self, field: Tensor) -> Tensor:
+        """A copy of the field that is zero where the difference is identically zero."""
         return self.clear_dead_edges(field.clone(memory_format=torch.contiguous_format))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._base.batch import Scalar, flatten, ratio, spread
 from ..._base.host import widest_float
-from ...operators import Operator
+from ...operators import Operator, Scaling
 from .geometry import Geometry
 from .scaling import LARGEST_WEIGHT
 
@@ -18,26 +18,14 @@ ROUNDING = 4  # differences below this many ulps of the signal count as zero
 
 
 def _total(ndim: int, slices: range | None, values: Tensor) -> Tensor:
-    """Per problem, perhaps over some slices along the signal's first axis only."""
+    """The sum per problem, or if given over those `slices` of the signal's first axis."""
     values = values if slices is None else values.narrow(-ndim, slices.start, len(slices))
     return flatten(values.sum(-1), 1).sum(-1, dtype=widest_float(values.device))
 
 
-class _Skewed(Operator):
-    """Differences, each times its own factor of at most 1."""
-
-    def __init__(self, plain: Operator, skew: Tensor) -> None:
-        self.plain, self.skew = plain, skew
-
-    def apply(self, x: Tensor) -> Tensor:
-        return self.skew * self.plain(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.plain.adjoint(self.skew * y)
-
-
 def _difference(geometry: Geometry, skew: Tensor | None) -> Operator:
-    return geometry.difference() if skew is None else _Skewed(geometry.difference(), skew)
+    """The operator D whose result the TV term measures."""
+    return geometry.difference() if skew is None else Scaling(skew) @ geometry.difference()
 
 
 class Ball(NamedTuple):
@@ -45,7 +33,7 @@ class Ball(NamedTuple):
 
     Attributes:
         weight: Of shape (problems, 1 or ndim, *shape or ones).
-        skew: Factors of the differences, of shape (problems, 1, ndim, *shape or ones).
+        skew: Factors of at most 1 on the differences, of shape (problems, 1, ndim, *shape or ones).
         box: The bounds of x, of shape (problems, channels, 2).
     """
 
@@ -56,7 +44,10 @@ class Ball(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry, weight: Tensor, box: Tensor | None) -> Ball:
-        """One norm over all axes has one radius, so their weights go into the differences."""
+        """The ball of a stacked weight.
+
+        One norm over all axes has one radius, so there the axes' own weights become a skew.
+        """
         if not (geometry.isotropic and weight.shape[1] > 1):
             return cls(geometry, weight, None, box)
         largest = weight.amax(1, keepdim=True)
@@ -70,6 +61,7 @@ class Ball(NamedTuple):
 
     @property
     def confines(self) -> bool:
+        """Whether x has bounds."""
         return self.box is not None
 
     @property
@@ -78,12 +70,12 @@ class Ball(NamedTuple):
         return self.weight.unsqueeze(1)
 
     def part(self, which: Tensor | slice) -> Ball:
-        """Of some problems."""
+        """The ball of some of the problems."""
         skew, box = (None if tensor is None else tensor[which] for tensor in (self.skew, self.box))
         return Ball(self.geometry, self.weight[which], skew, box)
 
     def times(self, factors: Tensor) -> Ball:
-        """Of the term multiplied by one factor per problem."""
+        """The ball of the term multiplied by one factor per problem."""
         weight = self.weight * spread(factors, self.weight)
         # It is in the user's units, whose extremes are solved in float64.
         largest = LARGEST_WEIGHT ** (8 if weight.dtype == torch.float64 else 1)
@@ -93,6 +85,7 @@ class Ball(NamedTuple):
         return _difference(self.geometry, self.skew)
 
     def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and the upper bound, shaped to broadcast against `like`."""
         assert self.box is not None
         return spread(self.box[..., 0], like), spread(self.box[..., 1], like)
 
@@ -100,15 +93,17 @@ class Ball(NamedTuple):
         return x if self.box is None else x.clamp(*self.bounds(x))
 
     def dual_of(self, flow: Tensor) -> Tensor:
-        """As a multiplier of the plain differences, up to sign and units."""
+        """The flow of the skewed differences as one of the plain differences."""
         return flow if self.skew is None else flow * self.skew.detach()
 
     def flow_of(self, dual: Tensor) -> Tensor:
+        """The inverse of `dual_of`."""
         if self.skew is None:
             return dual
         return torch.where(self.skew > 0, dual / self.skew.detach(), 0)
 
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
+        """The nearest field in the ball. Only a `Tangent` needs the penalty `beta`."""
         if not self.geometry.group_dims:
             return field.clamp(-self.radius, self.radius)
         squares = self.geometry.group_sum(field.square())
@@ -125,17 +120,18 @@ class Ball(NamedTuple):
         """
         geometry, D = self.geometry, self.difference()
         total = functools.partial(_total, geometry.ndim, slices)
-        slope, pulled = D(x), data - D.adjoint(flow)
+        slope, implied = D(x), data - D.adjoint(flow)  # the x that the flow implies
         magnitude = x.abs().sum(1, keepdim=True) if geometry.coupled else x.abs()
         noise = ROUNDING * torch.finfo(x.dtype).eps * max(geometry.axis_weights) * magnitude
-        work, best = geometry.group_sum(flow * slope), self.confine(pulled)
+        work, best = geometry.group_sum(flow * slope), self.confine(implied)
         slack = self.radius * (geometry.group_norm(slope) - geometry.as_field(noise)) - work
         gap = total(slack.relu()) + total((best - x).square()) / 2
         if self.confines:
-            gap = gap + total((x - best) * (best - pulled))
+            gap = gap + total((x - best) * (best - implied))
         return gap, total((self.confine(data) - x).square()) / 2 + total(work)
 
     def residual(self, error: Tensor, size: Tensor) -> Tensor:
+        """From the `sums`, the relative gap that `tol` bounds."""
         return ratio(error, size)
 
 
@@ -157,22 +153,19 @@ class Tangent(NamedTuple):
     def confines(self) -> bool:
         return self.free is not None
 
-    def is_flat(self) -> Tensor:
-        """Per problem, whether the solution has no jump at all, and touches no bound."""
-        normal, softness = flatten(self.normal, 1), flatten(self.softness, 1)
-        flat = (normal.amax(-1) == 0) & (normal.amin(-1) == 0) & (softness.amax(-1) == 0)
-        return flat if self.free is None else flat & (flatten(self.free, 1).amin(-1) > 0)
-
     def times(self, factors: Tensor) -> Tangent:
+        """The tangent of the term multiplied by one factor per problem."""
         return self._replace(softness=self.softness / spread(factors, self.softness))
 
     def difference(self) -> Operator:
         return _difference(self.geometry, self.skew)
 
     def confine(self, x: Tensor) -> Tensor:
+        """x, but zero where a bound holds the solution."""
         return x if self.free is None else x * self.free
 
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
+        """Keeps the field in flat groups. At a jump, its part across the normal stays, damped."""
         along = self.normal * self.geometry.group_sum(self.normal * field)
         return (field - along) / (1 + beta * self.softness)
 
@@ -186,6 +179,7 @@ class Tangent(NamedTuple):
         return primal + dual, total(self.confine(data).square())
 
     def residual(self, error: Tensor, size: Tensor) -> Tensor:
+        """From the `sums`, the relative residual that `backward_tol` bounds."""
         return ratio(error, size).sqrt()
 
 

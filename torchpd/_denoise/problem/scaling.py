@@ -16,51 +16,60 @@ from .geometry import Geometry
 
 LIGHT_WEIGHT = 4e-3  # for data of size 1: below it nearly every edge stays a jump
 LARGEST_WEIGHT = 1e15  # for data of size 1: as good as infinite, yet its square is finite
-SMALL_PIXELS = (
-    1 << 14
-)  # such a problem fits the cache, and is solved before coarser grids would pay
+_COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil crosses them soon
+_LEAST_COARSENED = 1 << 13  # pixels; a smaller problem is solved before the grids are set up
 _HUGE_JUMP = 30  # times the weight, and times the usual difference
 _SAMPLE = 4096  # differences, about, that say which is usual
 
 
 def flat_weight(method: str) -> float:
-    """For data of size 1: from here on the mean is worth trying. Chains find it sooner unaided."""
+    """For data of size 1, the weight from which to try the mean. Chains find it sooner unaided."""
     return 8.0 if method in ("chains", "resumed") else 2.0
 
 
+def coarsening_weight(geometry: Geometry, shape: Sequence[int]) -> float:
+    """For data of size 1, the weight from which a start from coarser grids pays."""
+    largest = max(geometry.axis_weights)
+    is_large = math.prod(shape[-geometry.ndim :]) >= _LEAST_COARSENED
+    return _COARSENING_WEIGHT / largest if is_large and largest else math.inf
+
+
 class Shapes:
-    """Converts between the user's shapes and `signals`, which is (problems, channels, ...)."""
+    """Converts between the user's shapes and the solver's, in which problems are "stacked".
+
+    Attributes:
+        signal, field, batch: The user's shapes of x, of the dual and of the status.
+        signals: The stacked shape of x: (problems, channels, *shape).
+        has_weight_map: Whether the weight varies between the pixels of a problem.
+    """
 
     def __init__(
         self, geometry: Geometry, signal: Sequence[int], weight: Sequence[int], per_axis: bool
     ) -> None:
-        self.per_axis = per_axis
-        self.weight_parts, weight = geometry.ndim if per_axis else 1, list(weight)
+        """`per_axis` says that the weight has a dimension for the axes, as a field has."""
+        self.geometry, self.per_axis, ndim, weight = geometry, per_axis, geometry.ndim, list(weight)
         if per_axis:
-            del weight[-geometry.ndim - 1]
-        pairs = zip(signal, weight, strict=True)
-        self.signal = shape = tuple([a if b == 1 else b for a, b in pairs])
-        own, extra = shape[-geometry.ndim :], (1,) * geometry.coupled
-        self.geometry, self.batch = geometry, shape[: -len(own) - len(extra)]
-        self.field = geometry.field_shape(shape)
-        self.leading = (math.prod(self.batch), *(1,) * (not extra))
-        self.signals = self.leading + shape[len(self.batch) :]
-        self.weight = self.batch + tuple(weight)[len(self.batch) :]
-
-    @property
-    def has_weight_map(self) -> bool:
-        return math.prod(self.weight) > self.signals[0]
+            del weight[-ndim - 1]
+        self.signal = shape = tuple(
+            [a if b == 1 else b for a, b in zip(signal, weight, strict=True)]
+        )
+        self.batch, self.field = shape[: -ndim - geometry.coupled], geometry.field_shape(shape)
+        channels = shape[-ndim - 1] if geometry.coupled else 1
+        self.signals = math.prod(self.batch), channels, *shape[-ndim:]
+        self.has_weight_map = math.prod(weight[-ndim:]) > 1
 
     def _expanded(self, tensor: Tensor) -> Tensor:
         return tensor.expand(self.batch + tensor.shape[len(self.batch) :])
 
     def stacked(self, tensor: Tensor) -> Tensor:
-        return self._expanded(tensor).reshape(*self.leading, *tensor.shape[len(self.batch) :])
+        """A signal or a field as (problems, channels, ...)."""
+        own = tensor.shape[len(self.batch) + self.geometry.coupled :]
+        return self._expanded(tensor).reshape(self.signals[:2] + own)
 
     def stacked_weight(self, weight: Tensor) -> Tensor:
-        """As (problems, 1 or ndim, ...)."""
-        own = weight.shape[-self.geometry.ndim :]
-        return self._expanded(weight).reshape(self.signals[0], self.weight_parts, *own)
+        """The weight as (problems, 1 or ndim, ...)."""
+        parts, own = self.geometry.ndim if self.per_axis else 1, weight.shape[-self.geometry.ndim :]
+        return self._expanded(weight).reshape(self.signals[0], parts, *own)
 
     def stacked_solution(self, found: Solution) -> Solution:
         """The solution with one dimension for the problems; of views, if it is contiguous."""
@@ -78,7 +87,7 @@ class Shapes:
         )
 
     def unstacked_weight(self, weight: Tensor) -> Tensor:
-        """With the whole batch, even if the user's weight is shared."""
+        """The inverse of `stacked_weight`, with the whole batch even if the weight was shared."""
         own = weight.shape[1 if self.per_axis else 2 :]
         return weight.reshape(self.batch + (1,) * self.geometry.coupled + own)
 
@@ -93,11 +102,12 @@ class Scaled(NamedTuple):
     usable: Tensor
 
     def restore(self, x: Tensor, in_place: bool) -> Tensor:
+        """x in the user's units."""
         return torch.addcmul(self.center, x, self.scale, out=x if in_place else None)
 
 
 class Extremes(NamedTuple):
-    """Of the signal per problem and channel, and of the weight per problem."""
+    """The signal's range and mean per problem and channel, and the weight's range per problem."""
 
     low: Tensor
     high: Tensor
@@ -114,7 +124,10 @@ class Extremes(NamedTuple):
 
 
 def scale(signal: Tensor, weight: Tensor, whole: Extremes | None = None) -> Scaled:
-    """`whole` is given for a part of the signal."""
+    """Centres stacked problems and divides them by a power of two, which rounds nothing.
+
+    If the signal is one rank's part, `whole` has the extremes of all parts.
+    """
     low, high, mean, least, most = whole or Extremes.of(signal, weight)
     # Without a weight, the signal must keep its values to the last bit.
     center = mean.clamp(low, high) * spread(most != 0, low)
@@ -132,6 +145,7 @@ def ordinary_shares(geometry: Geometry, signal: Tensor, weight: Tensor) -> list[
     """Per problem, the share of the data's TV that is not in huge jumps: 1, or a power of 4 below.
 
     The cost of such a jump is a constant in the objective, and would excuse any gap elsewhere.
+    The list is empty if no weight is so light beside the data's range that a jump could be huge.
     """
     low, high, _, _, most = Extremes.of(signal, weight)
     heaviest = most * max(geometry.axis_weights)
@@ -144,8 +158,5 @@ def ordinary_shares(geometry: Geometry, signal: Tensor, weight: Tensor) -> list[
     usual = sample.where(sample > 0, math.nan).nanquantile(0.5, -1).maximum(heaviest)
     share = costs.clamp_(max=_HUGE_JUMP * usual[:, None]).sum(-1) / total
     share = share.clamp(min=torch.finfo(share.dtype).tiny)  # the total may have overflowed
-    return (
-        (4 ** (share.log2() / 2).floor())
-        .where(light & high.sub(low).sum(-1).isfinite() & (4 * share < 1), 1)
-        .tolist()
-    )
+    has_outliers = light & (high - low).sum(-1).isfinite() & (4 * share < 1)
+    return torch.where(has_outliers, 4 ** (share.log2() / 2).floor(), 1).tolist()

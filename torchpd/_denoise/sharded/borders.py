@@ -7,15 +7,12 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from ..._torch.layout import extent
 from ..._torch.ranks import Team
 from ..problem.geometry import Geometry
-
-_LEAST_DEPTH = 2  # for one iteration between refreshes
 
 
 class _Run(NamedTuple):
@@ -27,22 +24,17 @@ class _Run(NamedTuple):
     length: int
 
 
-def _unpack(buffer: Tensor, targets: list[Tensor]) -> None:
-    """Deals a flat buffer out to the tensors."""
-    for target, part in zip(targets, buffer.split([t.numel() for t in targets]), strict=True):
-        target.copy_(part.view(target.shape))
-
-
 class Borders:
-    """The slices that a rank holds: those it owns, and up to `depth` copies on either side.
+    """The slices that a rank holds: those it owns, and some copies on either side.
 
-    An iteration spoils one more of the copies, so `depth` − 1 may follow a refresh. A rank that
-    owns no slice holds copies all the same, so that it can run the code that the others run.
+    Each iteration spoils one more of the copies. A rank that owns no slice holds copies all the
+    same, so that it can run the code that the others run.
 
     Attributes:
         owned, held: Indices along the whole axis, whose ends `held` passes if it is periodic.
+        reach: How many iterations may follow a refresh.
         incoming: The `_Run`s that fill this rank's borders.
-        outgoing: The `_Run`s that it sends, each with their receiver and their tag.
+        outgoing: What it sends: the receiver, the place in that one's `incoming`, and the run.
     """
 
     def __init__(self, team: Team, size: int, geometry: Geometry) -> None:
@@ -52,20 +44,20 @@ class Borders:
         self.each = len(extent(size, self.ranks, 0))
         # Deep borders mean fewer messages, and more iterations per pass over memory, but repeat
         # more work. The root balances the two.
-        self.depth = max(math.isqrt(self.each) - 1, _LEAST_DEPTH)
+        self.reach = math.isqrt(self.each // 2) or 1
         self.owned, self.held = self._ranges(self.rank)
         self.incoming = list(self._runs(self.rank))
         self.outgoing = [
-            (rank, tag, run)
+            (rank, place, run)
             for rank in range(self.ranks)
-            for tag, run in enumerate(self._runs(rank))
+            for place, run in enumerate(self._runs(rank))
             if run.owner == self.rank != rank
         ]
 
     def _ranges(self, rank: int) -> tuple[range, range]:
         """The slices that a rank owns, and those that it holds."""
         owned = extent(self.size, self.ranks, rank)
-        low, high = owned.start - self.depth, owned.stop + self.depth
+        low, high = owned.start - self.reach - 1, owned.stop + self.reach + 1
         return owned, range(low, high) if self.periodic else range(
             max(low, 0), min(high, self.size)
         )
@@ -89,33 +81,32 @@ class Borders:
         return self.narrowed(tensor, self.owned.start, len(self.owned))
 
     def refresh(self, signal: Tensor, fields: Sequence[Tensor] = ()) -> None:
-        """Overwrites the borders of these tensors with their owners' slices, a message per run."""
-        (group,) = self.team.groups
+        """Overwrites the borders of these tensors with their owners' slices."""
+        (group,), tensors = self.team.groups, (signal, *fields)
+        messages, arriving = [], []
 
-        def parts(first: int, count: int) -> list[Tensor]:
-            return [self.narrowed(tensor, first, count) for tensor in (signal, *fields)]
+        def post(way: Any, part: Tensor, rank: int, tag: int) -> Tensor:
+            """Adds a message, and returns its buffer."""
+            peer, buffer = dist.get_global_rank(group, rank), part.contiguous()
+            messages.append(dist.P2POp(way, buffer, peer, group, tag))
+            return buffer
 
-        def packed(first: int, count: int) -> Tensor:
-            return torch.cat([part.flatten() for part in parts(first, count)])
-
-        def message(way: Any, buffer: Tensor, rank: int, tag: int) -> dist.P2POp:
-            return dist.P2POp(way, buffer, dist.get_global_rank(group, rank), group, tag)
-
-        messages = [
-            message(dist.isend, packed(run.source, run.length), receiver, tag)
-            for receiver, tag, run in self.outgoing
-        ]
-        buffers = []
-        for tag, run in enumerate(self.incoming):
-            is_own = run.owner == self.rank
-            buffers.append(packed(run.source if is_own else run.target, run.length))
-            if not is_own:
-                messages.append(message(dist.irecv, buffers[-1], run.owner, tag))
+        for index, tensor in enumerate(tensors):
+            for receiver, place, run in self.outgoing:
+                source = self.narrowed(tensor, run.source, run.length)
+                post(dist.isend, source, receiver, place * len(tensors) + index)
+            for place, run in enumerate(self.incoming):
+                target = self.narrowed(tensor, run.target, run.length)
+                if run.owner == self.rank:
+                    target.copy_(self.narrowed(tensor, run.source, run.length))
+                else:
+                    tag = place * len(tensors) + index
+                    arriving.append((target, post(dist.irecv, target, run.owner, tag)))
         self.team.agree()
-        for work in messages and dist.batch_isend_irecv(messages):
+        for work in dist.batch_isend_irecv(messages) if messages else ():
             work.wait()
-        for run, buffer in zip(self.incoming, buffers, strict=True):
-            _unpack(buffer, parts(run.target, run.length))
+        for target, buffer in arriving:
+            target.copy_(buffer)
         # Kernels wrap around under either boundary, and count on no flow out of the last slice.
         for field in () if self.periodic else fields:
             field.select(self.dim - 1, 0).select(self.dim, -1).zero_()

@@ -33,20 +33,17 @@ class InStep(TVMethod):
     def __init__(self, problem: TVProblem, borders: Borders) -> None:
         super().__init__(problem, sweep_backend(problem, watched=True))
         self.borders = borders
-        self.stale = 0  # iterations since the borders were refreshed
 
     def _refresh(self, state: Buffers) -> None:
         self.borders.refresh(state.x, [t for t in (state.flow, state.carried) if t is not None])
-        self.stale = 0
 
     def advance(self, state: Buffers, done: int, count: int, live: Tensor | None) -> Buffers:
         # Ranks may get different stretches, as when one shows its progress, yet must refresh alike.
-        end, most = done + count, self.borders.depth - 1
+        end, reach = done + count, self.borders.reach
         while done < end:
-            count = min(most - self.stale, end - done)
-            state = super().advance(state, done, count, live)
-            done, self.stale = done + count, self.stale + count
-            if self.stale == most:
+            count = min(reach - done % reach, end - done)
+            state, done = super().advance(state, done, count, live), done + count
+            if done % reach == 0:
                 self._refresh(state)
         return state
 
@@ -61,29 +58,25 @@ class InStep(TVMethod):
 
         varying = {k: v for k, v in projection._asdict().items() if k not in ("geometry", "box")}
         window = projection._replace(**tree_map_only(Tensor, cut, varying))
-        point = map(cut, (self.problem.data, state.x, state.flow))
-        return torch.stack(window.sums(*point, slices=range(first - low, end - low)))
+        point = cut(self.problem.data), cut(state.x), cut(state.flow)
+        return torch.stack(window.sums(*point, range(first - low, end - low)))
 
     def sums(self, state: Buffers) -> tuple[Tensor, Tensor]:
         """The sums over each rank's own slices, added up over the ranks."""
         borders, data = self.borders, self.problem.data
-        if self.stale:
-            self._refresh(state)
+        self._refresh(state)
         totals = data.new_zeros(2, len(data), dtype=widest_float(data.device))
-        stride = _CHECKED_AT_ONCE * len(borders.held) // data.numel() + borders.depth
+        stride = _CHECKED_AT_ONCE * len(borders.held) // data.numel() + borders.reach
         for first in borders.owned[::stride]:
             totals += self._sums_over(state, first, min(first + stride, borders.owned.stop))
         error, size = borders.team.reduced(totals)
         return error, size
 
 
-class Sharded(Domain):
+class Sharded(Borders, Domain):
     """The domain of a signal whose first axis is dealt out. Its tensors include their borders."""
 
     is_whole = False
-
-    def __init__(self, borders: Borders) -> None:
-        self.borders, self.team = borders, borders.team
 
     def gathered(self, value: Value) -> list[Value]:
         self.team.agree()
@@ -100,13 +93,13 @@ class Sharded(Domain):
             )
 
         low, high, _, least, most = Extremes.of(signal, weight)
-        total = self.borders.inner(signal).flatten(2).sum(-1).to(widest_float(signal.device))
-        mean = self.team.reduced(total) / (self.borders.size * signal.shape[3:].numel())
+        total = self.inner(signal).flatten(2).sum(-1).to(widest_float(signal.device))
+        mean = self.team.reduced(total) / (self.size * signal.shape[3:].numel())
         whole = -largest(-low), largest(high), mean.to(low), -largest(-least), largest(most)
         return scale(signal, weight, Extremes(*whole))
 
     def run(self, problem: TVProblem, callback: Callback | None = None) -> Solution:
         if isinstance(tangent := problem.projection, Tangent):  # ties are judged by their owner
-            self.borders.refresh(tangent.softness, [tangent.normal])
-        method = InStep(problem, self.borders)
+            self.refresh(tangent.softness, [tangent.normal])
+        method = InStep(problem, self)
         return iterate(method, method.batch, callback)

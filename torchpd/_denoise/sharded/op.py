@@ -14,7 +14,6 @@ from ..._torch.ranks import Team
 from ..._torch.solver import Pair
 from ..pipeline import TVData
 from ..solver import TVSolver
-from .borders import Borders
 from .method import Sharded
 
 
@@ -36,33 +35,33 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, call: tuple[Borders, TVData, Solution, Settings], *inputs: Tensor
+        ctx: Any, call: tuple[Sharded, TVData, Solution, Settings], *inputs: Tensor
     ) -> Tensor:
-        ctx.borders, ctx.data, found, ctx.settings = call
+        ctx.domain, ctx.data, found, ctx.settings = call
         ctx.save_for_backward(*found)
         return call[0].inner(found.x).clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        borders, needs = ctx.borders, ("input", "weight")
-        grads = Pair(borders.around(grad), None)
-        found = TVSolver(Sharded(borders)).gradient(
+        domain, needs = ctx.domain, ("input", "weight")
+        grads = Pair(domain.around(grad), None)
+        found = TVSolver(domain).gradient(
             ctx.data, Solution(*ctx.saved_tensors), {}, grads, needs, ctx.settings
         )
         # Autograd itself sums where the weight is shared.
-        return None, *(borders.inner(found[name]) for name in needs)
+        return None, *(domain.inner(found[name]) for name in needs)
 
 
-def _objective(data: TVData, x: Tensor, borders: Borders) -> Values:
+def _objective(data: TVData, x: Tensor, domain: Sharded) -> Values:
     """This rank's share. At a solution the gradient by the data need not go through x."""
-    x = borders.around(x.detach().to(data.input))
+    x = domain.around(x.detach().to(data.input))
     # The borders add nothing: there the input is x, and the weight zero.
     signal, weight = (
         x.clone(),
-        x.new_zeros(data.weight.shape[: borders.dim] + x.shape[borders.dim :]),
+        x.new_zeros(data.weight.shape[: domain.dim] + x.shape[domain.dim :]),
     )
-    borders.inner(signal).copy_(data.input)
-    borders.inner(weight).copy_(data.weight)
+    domain.inner(signal).copy_(data.input)
+    domain.inner(weight).copy_(data.weight)
     return Values(TVSolver().objective(data._replace(input=signal, weight=weight), x), None)
 
 
@@ -81,19 +80,18 @@ def solve_slices(
     `size` is that of the whole sharded axis, and `is_mapped` says whether the weight varies on it.
     """
     _refuse_options(data, settings)
-    borders = Borders(team, size, data.geometry())
-    domain = Sharded(borders)
+    domain = Sharded(team, size, data.geometry())
     data.route(settings, domain).require_room(data.input, settings, 0, True)  # before any copy
 
     def owned(found: Solution) -> Solution:
-        return found._replace(x=borders.inner(found.x), dual=borders.inner(found.dual).to(dtype))
+        return found._replace(x=domain.inner(found.x), dual=domain.inner(found.dual).to(dtype))
 
     with torch.no_grad():
-        weight = borders.around(data.weight) if is_mapped else data.weight.clone()
-        wide = data._replace(input=borders.around(data.input), weight=weight)
-        start = Pair(*(part if part is None else borders.around(part) for part in start))
+        weight = domain.around(data.weight) if is_mapped else data.weight.clone()
+        wide = data._replace(input=domain.around(data.input), weight=weight)
+        start = Pair(*(part if part is None else domain.around(part) for part in start))
         shown = callback and (lambda step: callback(owned(step)))
         found, _ = TVSolver(domain).solve(wide, start, settings, shown)
-    x = _Implicit.apply((borders, wide, found, settings), data.input, data.weight).to(dtype)
+    x = _Implicit.apply((domain, wide, found, settings), data.input, data.weight).to(dtype)
     found = owned(found)._replace(x=x)
-    return with_objective(found, lambda: _objective(data, x, borders), [data.input, data.weight, x])
+    return with_objective(found, lambda: _objective(data, x, domain), [data.input, data.weight, x])

@@ -43,11 +43,12 @@ def _jumps(values: Tensor, weights: Tensor, x: Tensor) -> Tensor:
 
 
 def _balanced(values: Tensor, flow: Tensor) -> Tensor:
+    """v − Dᵀp: the values after the flow has moved between them."""
     return values + flow - flow.roll(1, -1)
 
 
 def _clamped_sums(terms: Tensor, bounds: Tensor) -> Tensor:
-    """mᵢ = clamp(mᵢ₋₁ + termsᵢ, ±boundsᵢ). Maps of that form compose to one of that form."""
+    """All mᵢ = clamp(mᵢ₋₁ + termsᵢ, ±boundsᵢ), by a parallel scan: such maps compose to one."""
     maps, reach = torch.stack([terms, -bounds, bounds]), 1
     while reach < terms.shape[-1]:
         before, (shift, low, high) = maps[..., :-reach], maps[..., reach:]
@@ -62,7 +63,7 @@ def _knots(values: Tensor, weights: Tensor, last_flow: Tensor) -> tuple[Tensor, 
     size = values.shape[-1]
     index = torch.arange(size, device=values.device)
     known, flow = (weights == 0) | (index == size - 1), torch.where(index == size - 1, last_flow, 0)
-    while True:
+    while True:  # each round splits every segment where x crosses the segment's mean
         balanced, bounds = _balanced(values, flow), torch.where(known, 0, weights)
         excess = _segment_means(balanced, known) - balanced
         slope = _clamped_sums(excess, bounds).roll(1, -1) + excess
@@ -77,7 +78,7 @@ def _knots(values: Tensor, weights: Tensor, last_flow: Tensor) -> tuple[Tensor, 
 
 
 def _flows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """x and p. The ring is cut where the running sum most exceeds the weight, a sure knot."""
+    """Returns x and p. The ring is cut at a sure knot: where the running sum is farthest out."""
     size = values.shape[-1]
     index = torch.arange(size, device=values.device)
     sums = (values - values.mean(-1, keepdim=True)).cumsum(-1)

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._base.batch import select
 from ..._methods.settings import Settings
 from ..._torch.solver import COLD
 from ..backends import sweep_backend
 from ..problem.projections import Projection
-from .fused import Buffers
-from .iteration import TVProblem, stencil_step
+from .fused import Buffers, TVMethod
+from .iteration import TVProblem
 from .steps import TABLE_CHUNK
 
 MOST_PROX_STEPS = TABLE_CHUNK - 1
@@ -28,26 +27,16 @@ class Prox:
 
     def __init__(self, projection: Projection, like: Tensor, fused: bool) -> None:
         settings = Settings(0, MOST_PROX_STEPS, fused=fused)
-        self.problem = problem = TVProblem(
-            projection, torch.empty_like(like), COLD, "prox", settings
-        )
-        backend = sweep_backend(problem, watched=True)
-        self.sweep = backend and backend.make_sweep(problem)
-        self.table = problem.steps.table(0, TABLE_CHUNK, like)
+        problem = TVProblem(projection, torch.empty_like(like), COLD, "prox", settings)
+        self.method = TVMethod(problem, sweep_backend(problem, watched=True))
+        self.method.table, self.method.summed = problem.steps.table(0, TABLE_CHUNK, like), False
         self.carried = like.new_zeros(problem.geometry.field_shape(like.shape))
 
     def __call__(self, data: Tensor, x: Tensor, flow: Tensor, legs: Legs) -> tuple[Tensor, Tensor]:
         """Returns x and the flow, which a kernel overwrites. Masked-out problems keep theirs."""
-        state, first = (x.clone(), flow, self.carried), 0
-        if self.sweep:
-            self.problem.data.copy_(data)
+        problem, state, done = self.method.problem, Buffers(x.clone(), flow, self.carried), -1
+        # A kernel reads the memory that it was set up with.
+        problem.data = problem.data.copy_(data) if self.method.sweep else data
         for last, running in legs:
-            rows, before = self.table[first : last + 1], state
-            if self.sweep:
-                self.sweep.advance(Buffers(*state), rows, first, running, summed=False)
-            else:
-                for row in rows:
-                    state = stencil_step(self.problem.projection, data, state, row)
-                state = state if running is None else select(running, state, before)
-            first = last + 1
-        return state[:2]
+            state, done = self.method.advance(state, done, last - done, running), last
+        return state.x, state.flow

@@ -44,18 +44,21 @@ class Domain:
         return scale(signal, weight)
 
     def run(self, problem: TVProblem, callback: Callback | None = None) -> Solution:
-        """Iterates to the end, in the solver's units."""
+        """Iterates to the end, in the solver's units, and in a kernel if there is one."""
         if problem.settings.unrolled and torch.is_grad_enabled():
-            return _run_unrolled(problem, callback)
-        return run(problem, callback)
+            assert isinstance(problem.projection, Ball)
+            inputs = problem.x, problem.data, problem.projection.weight
+            followed = [t for t in (*inputs, problem.settings.factors) if t is not None]
+            if has_tangent(*followed):
+                return TVMethod(problem).solve(callback)
+            if any(tensor.requires_grad for tensor in followed):
+                return _run_recorded(problem, callback, *inputs)
+        return TVMethod(problem, sweep_backend(problem, problem.is_watched(callback))).solve(
+            callback
+        )
 
 
 WHOLE = Domain()
-
-
-def run(problem: TVProblem, callback: Callback | None = None) -> Solution:
-    """Iterates to the end, in a kernel if there is one. Only the torch path records a graph."""
-    return TVMethod(problem, sweep_backend(problem, problem.is_watched(callback))).solve(callback)
 
 
 class _ReversePass(torch.autograd.Function):
@@ -86,14 +89,9 @@ class _ReversePass(torch.autograd.Function):
         return None, *(next(found) if need else None for need in needs)
 
 
-def _run_unrolled(problem: TVProblem, callback: Callback | None) -> Solution:
-    """`run`, with an x that differentiates through the iterations."""
-    assert isinstance(problem.projection, Ball)
-    inputs, factors = (problem.x, problem.data, problem.projection.weight), problem.settings.factors
-    tangents = has_tangent(*inputs, factors)
-    if not (tangents or any(t is not None and t.requires_grad for t in (*inputs, factors))):
-        return run(problem, callback)
-    backend = None if tangents else reverse_backend(problem, problem.is_watched(callback))
+def _run_recorded(problem: TVProblem, callback: Callback | None, *inputs: Tensor) -> Solution:
+    """Iterates so that autograd can differentiate x by the `inputs` and by the steps."""
+    backend = reverse_backend(problem, problem.is_watched(callback))
     method = TVMethod(problem, backend)
     solution = method.solve(callback)
     if backend is None:

@@ -6,6 +6,8 @@ dual is a flow of the plain differences, without a skew.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -14,13 +16,13 @@ from ..._base.host import any_true
 from ..._base.memory import trim_heap
 from ..._methods.settings import Settings
 from ..._torch.solver import COLD, Pair
+from ..backends import is_lean
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
-from ..problem.scaling import LIGHT_WEIGHT, SMALL_PIXELS, flat_weight
+from ..problem.scaling import LIGHT_WEIGHT, coarsening_weight, flat_weight
 from .iteration import TVProblem
-from .running import run
+from .running import WHOLE
 
-_COARSENING_WEIGHT = 0.3  # below it flat regions are small, and the stencil crosses them soon
 _LEAST_HALVED = 64  # pixels along an axis
 _COARSE_ITERATIONS = 100  # per grid; more did not shorten the solves of photos
 
@@ -106,8 +108,11 @@ def _doubled(coarse: Tensor, dims: list[int], out: Tensor) -> Tensor:
     return out
 
 
-def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
-    """x and the flow of the problem on a grid of half the size, which itself starts that way."""
+def _from_coarser(ball: Ball, data: Tensor, settings: Settings, frugal: bool = False) -> Pair:
+    """x and the flow of the problem on a grid of half the size, which itself starts that way.
+
+    `frugal` gives back the coarse grids' memory, which the finest could not reuse.
+    """
     geometry = ball.geometry
     axes = list(enumerate(geometry.axis_weights, -geometry.ndim))
     dims = [dim for dim, weight in axes if weight and data.shape[dim] >= _LEAST_HALVED]
@@ -120,9 +125,10 @@ def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
         geometry._replace(axis_weights=factors), _halved(ball.weight, dims), skew, ball.box
     )
     start = _from_coarser(smaller, coarse, settings)
-    x, flow, *_ = run(TVProblem(smaller, coarse, start, "auto", settings))
+    x, flow, *_ = WHOLE.run(TVProblem(smaller, coarse, start, "auto", settings))
     del coarse, start
-    trim_heap()
+    if frugal:
+        trim_heap()
     flow = _doubled(flow, dims, data.new_empty(geometry.field_shape(data.shape)))
     for dim in dims:  # along its own direction a flow is interpolated
         flow.select(2, dim).lerp_(flow.select(2, dim).roll(1, dim), 0.5)
@@ -131,11 +137,13 @@ def _from_coarser(ball: Ball, data: Tensor, settings: Settings) -> Pair:
 
 def _coarse_start(ball: Ball, data: Tensor, settings: Settings, wanted: Tensor) -> Pair:
     """From ever coarser grids, for those of the `wanted` problems that have a heavy weight."""
-    weight = max(ball.geometry.axis_weights) * flatten(ball.weight, 1).mean(-1)
-    if not any_true(heavy := wanted & (weight >= _COARSENING_WEIGHT)):
+    least = coarsening_weight(ball.geometry, data.shape)
+    if least == math.inf or not any_true(
+        heavy := wanted & (flatten(ball.weight, 1).mean(-1) >= least)
+    ):
         return COLD
     fixed = Settings(0, min(_COARSE_ITERATIONS, settings.max_iter), fused=settings.fused)
-    x, flow = _from_coarser(ball, data, fixed)
+    x, flow = _from_coarser(ball, data, fixed, is_lean(ball.geometry, data, "auto", settings))
     if x is None or flow is None:
         return COLD
     torch.where(spread(heavy, x), x, data, out=x)
@@ -153,6 +161,6 @@ def best_start(ball: Ball, data: Tensor, start: Pair, method: str, settings: Set
     if start.x is None and start.dual is None and settings.converges:
         if method == "chains":
             start = _light_start(ball, data)
-        elif method == "auto" and data.shape[2:].numel() > SMALL_PIXELS:
+        elif method == "auto":
             start = _coarse_start(ball, data, settings, ~flat)
     return mean_start(ball.geometry, data, flat, start) if any_true(flat) else start

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,27 +15,30 @@ from torch import Tensor
 from ..._base.host import is_plain
 from ..._base.structure import KEPT
 from ..._base.tangents import has_tangent
-from ..._methods.problem import Block
 from ..._methods.settings import Settings
 from ...schedules import Accelerated
 from ...schedules._binding import bind
 from ...schedules._relaxed import SETTLING_FROM, USUAL_STRETCH, Settling, Stretch, next_square
-from ...schedules._rule import Facts, Schedule, Step
+from ...schedules._rule import Facts, Schedule
 from ..problem.geometry import Geometry
 
 # The first restart period and the ratio of successive ones. Polyhedral problems converge linearly
 # when restarted often; with curved balls a restart costs more than it gains until very late.
 _POLYHEDRAL_RESTARTS = (160, 1.5)
 _CURVED_RESTARTS = (4000, 2.0)
-# TV is scale-free in β, and this growth was within a tenth of the best for weights 0.02 to 0.5.
-_LINEARIZED_DEFAULT = Accelerated(Q=0.38, restart="adaptive")
-# Where only the limit counts: these took the fewest iterations on photos, forward and backward.
-_CURVED_DEFAULT = Accelerated(Q=0.5, restart="adaptive")
-_TANGENT_DEFAULT = Accelerated(Q=0.18, restart="adaptive")
-_PROX_DEFAULT = Accelerated(Q=0.4, restart=None)
-_HEAD_START = (
-    9  # iterations that "prox" and "resumed" skip, whose long steps would undo their start
-)
+# Default schedules by method. TV is scale-free in β, and the growth of "linearized" was within a
+# tenth of the best for weights from 0.02 to 0.5.
+_DEFAULTS = {
+    "linearized": Accelerated(Q=0.38, restart="adaptive"),
+    "fft": Accelerated(),
+    "prox": Accelerated(Q=0.4, restart=None),
+}
+# With Euclidean norms, where only the limit counts: these took the fewest iterations on photos.
+_CURVED_DEFAULTS = {
+    "auto": Accelerated(Q=0.5, restart="adaptive"),
+    "tangent": Accelerated(Q=0.18, restart="adaptive"),
+}
+_HEAD_START = 9  # iterations skipped after a good start, which their long steps would undo
 _CHAIN_GROWTH = {1: 0.4, 2: 0.4, 3: 0.25}  # of β, by ndim; Theorem 2.9 allows 0.5 over all copies
 _CHAIN_RESTARTS = (60, 2.0)
 # More leaves a zigzag, which keeps the gap of chains open and feeds the momentum around a prox.
@@ -48,19 +51,20 @@ _EARLY_CHAINS = 8  # iterations within which few problems end
 TABLE_CHUNK = 1024  # rows made at once: most solves need no more, and fewer cost as much
 LONGEST_TABLE = 1 << 17  # rows that a GPU gets at once, to run without the loop
 
-_Count = TypeVar("_Count", int, Tensor)
 Shape = tuple[int, ...]
 
 
 class _BlockFacts(NamedTuple):
-    squared_norm: float | Tensor
+    """What a schedule asks about y or x: ‖A‖² of its operator, and the curvature of its terms."""
+
+    squared_norm: float
     modulus: float
     smooth_modulus: float = 0.0
     lipschitz: float = 0.0
 
 
 class Row(NamedTuple):
-    """The coefficients of one linearized iteration; see `fused`."""
+    """The coefficients of one iteration of the stencil, whose formulas are in `iteration`."""
 
     move: Any
     hold: Any
@@ -81,97 +85,99 @@ class Window(NamedTuple):
 
 
 def _schedule(method: str, given: Schedule | None, geometry: Geometry) -> Schedule:
-    if given is None and method == "chains":
+    """The user's schedule if it suits the method, or else the method's default."""
+    if given is not None:
+        if given.P:
+            raise ValueError("P of the schedule must be left out in TVDenoise, which eliminates y")
+        if given.Q is not None and method == "chains":
+            raise ValueError(
+                'Q of the schedule must be left out with method="chains", which is exact'
+            )
+        return given
+    if method == "chains":
         return Accelerated(gamma=_CHAIN_GROWTH[geometry.ndim], restart="adaptive")
-    if method == "prox":
-        return _PROX_DEFAULT
-    if given is None:
-        tuned = (
-            {"auto": _CURVED_DEFAULT, "tangent": _TANGENT_DEFAULT} if geometry.group_dims else {}
-        )
-        return Accelerated() if method == "fft" else tuned.get(method, _LINEARIZED_DEFAULT)
-    if given.P:
-        raise ValueError("P of the schedule must be left out in TVDenoise, which eliminates y")
-    if given.Q is not None and method == "chains":
-        raise ValueError('Q of the schedule must be left out with method="chains", which is exact')
-    return given
+    defaults = _DEFAULTS | _CURVED_DEFAULTS if geometry.group_dims else _DEFAULTS
+    return defaults.get(method, _DEFAULTS["linearized"])
 
 
 class Steps:
-    """Where only the limit counts, the default differs from what trained networks depend on.
+    """The steps of one method under one schedule, and the iterations that checks follow.
 
-    The methods "auto", "tangent" and "prox" are "linearized" with steps of their own. That of
-    "prox" starts at the x which its flow implies. "resumed" is "chains" from near a solution.
+    Besides "chains", "fft" and "linearized", a solve may ask for these:
+
+    - "auto" and "tangent": "linearized", tuned for the limit of the forward or the backward pass;
+    - "prox": "linearized", starting at the x which its flow implies;
+    - "resumed": "chains", from near a solution.
+
+    Attributes:
+        method: One of the first three.
+        shared: Whether it is cached, and so its tables may be.
     """
 
     shared = False
 
     def __init__(self, geometry: Geometry, shape: Shape, method: str, settings: Settings) -> None:
+        self.geometry, self.settings, self.starts_from_flow = geometry, settings, method == "prox"
         self.head_start = _HEAD_START if method in ("prox", "resumed") else 0
         method = "chains" if method == "resumed" else method
-        schedule, factors = _schedule(method, settings.schedule, geometry), settings.factors
-        self.starts_from_flow = method == "prox"
-        over_relax = settings.schedule is None and method != "fft"
+        schedule = _schedule(method, settings.schedule, geometry)
+        stretch = _SHORT_STRETCH if method in ("chains", "prox") else USUAL_STRETCH
         if isinstance(schedule, Accelerated) and schedule.Q is not None:
             method = "linearized"
-        norm = Block(geometry.difference(), torch.empty(shape, device="meta"), 0).squared_norm
-        self.restarts = _CURVED_RESTARTS if geometry.group_dims else _POLYHEDRAL_RESTARTS
+        like = torch.empty(shape, device="meta")
+        norm = geometry.difference().torchpd_squared_norm(like, 0) or 1.0
         if method == "chains":  # each axis but the first has a copy of x
-            norm, self.restarts = max(geometry.ndim - 1, 1), _CHAIN_RESTARTS
+            norm = max(geometry.ndim - 1, 1)
         blocks, linearized = (_BlockFacts(1.0, 0.0), _BlockFacts(norm, 1.0)), method == "linearized"
-        self.settles = over_relax and linearized and settings.converges
-        facts, over_relax = Facts("LADMM", blocks, (False, linearized)), over_relax > self.settles
-        stretch = _SHORT_STRETCH if method == "chains" or self.starts_from_flow else USUAL_STRETCH
+        # Default steps are over-relaxed. Those of a converging stencil pause that now and then.
+        relaxes = settings.schedule is None and method != "fft"
+        self.settles = relaxes and linearized and settings.converges
+        facts, relaxes = Facts("LADMM", blocks, (False, linearized)), relaxes and not self.settles
         rule = bind(
-            schedule, factors, facts, may_sync=False, over_relax=over_relax, stretch=stretch
+            schedule, settings.factors, facts, may_sync=False, over_relax=relaxes, stretch=stretch
         )
         self.rule, self.method = Settling(rule) if self.settles else rule, method
-        self.settings = settings
         self.penalty = rule.penalty or _PENALTIES[method] / norm
 
-    def _age(self, total: _Count, last: int) -> _Count:
-        restart = self.rule.restart
-        if restart is None:
-            return total + self.head_start
-        if isinstance(restart, int):
+    def ages(self, total: Tensor, last: int) -> Tensor:
+        """For iteration numbers up to `last`, their numbers since the latest restart."""
+        if isinstance(restart := self.rule.restart, int):
             return (total - 1) % restart + 1
-        period, growth = self.restarts
-        age, boundary = total, period
-        while boundary < last:
+        of_stencil = _CURVED_RESTARTS if self.geometry.group_dims else _POLYHEDRAL_RESTARTS
+        period, growth = _CHAIN_RESTARTS if self.method == "chains" else of_stencil
+        age, boundary = total + self.head_start, period
+        while restart and boundary < last:
             age = age - (total > boundary) * period
             period = int(period * growth)
             boundary += period
-        return age + self.head_start
+        return age
 
     def next_check(self, done: int) -> int:
+        """The iteration after which to check next."""
         if self.method == "chains":
             spacing = _CHAIN_SPACING * (2 if done + self.head_start < _EARLY_CHAINS else 1)
             return done + max(spacing, math.isqrt(done) // 2)
-        if self.settles and done >= SETTLING_FROM:
+        if self.settles and done >= SETTLING_FROM:  # the pauses end at the squares
             return next_square(done + 1)
         return done + max(_CHECK_SPACING, 2 * math.isqrt(done))
 
     def stops(self) -> Iterator[int]:
-        """The iterations after which the loop would check."""
-        tol, max_iter, unrolled, *_ = self.settings
-        check = self.next_check(0) if unrolled else 0
-        while tol and check < max_iter:
+        """The iterations after which the loop would check. Unrolling never stops at the start."""
+        settings = self.settings
+        check = self.next_check(0) if settings.unrolled else 0
+        while settings.tol and check < settings.max_iter:
             yield check
             check = self.next_check(check)
-        yield max_iter
-
-    def step(self, total: int) -> Step:
-        return self.rule.step(total, self._age(total, total), self.penalty, 0.0)
+        yield settings.max_iter
 
     def table(self, first: int, count: int, like: Tensor) -> Tensor:
         """One `Row` per iteration from `first` on, or for chains β, the stretch and ρ."""
-        skipped = first % TABLE_CHUNK
-        size = min(TABLE_CHUNK, self.settings.max_iter + 1 - first + skipped)
-        # A CUDA graph would keep reading a table that the cache has dropped.
-        if not (self.shared and like.is_cpu) or skipped + count > size:
-            return _table(self, first, count, like.dtype, like.device)
-        chunk = _shared_table(self, first - skipped, size, like.dtype, like.device)
-        return chunk[skipped : skipped + count]
+        # Only on the CPU: a CUDA graph would keep reading a table that the cache has dropped.
+        if self.shared and like.is_cpu and first + count <= TABLE_CHUNK:
+            return _shared_table(self, 0, TABLE_CHUNK, like.dtype, like.device)[
+                first : first + count
+            ]
+        return _table(self, first, count, like.dtype, like.device)
 
     def windows(self, rows: int, dtype: torch.dtype, first_check: int) -> Iterator[Window]:
         """All iterations, `rows` at a time, with the checks that the loop would make."""
@@ -181,32 +187,33 @@ class Steps:
 
 
 def _table(steps: Steps, first: int, count: int, dtype: torch.dtype, on: torch.device) -> Tensor:
-    end = first + count + 1
+    """Computes `Steps.table`. Row 0 is no iteration: it makes the flow that goes with the start."""
+    end = first + count + 1  # a row also needs the penalty of the next one
     total = torch.arange(max(first, 1), end, device=on)
-    step = steps.rule.step(total, steps._age(total, end).to(dtype), steps.penalty, 0.0)
+    step = steps.rule.step(total, steps.ages(total, end).to(dtype), steps.penalty, 0.0)
     ones = torch.ones_like(total, dtype=dtype)
     beta, gamma = ones * step.beta, ones * step.gamma
     stretch = ones if step.relaxation is None else ones * step.relaxation
-    zero = 0 * ones[0]
-    one = ones[0]
+    one, zero = ones[0], 0 * ones[0]
     columns: tuple[Tensor, ...]
     start: tuple[Tensor, ...]
     if steps.method == "chains":
         columns, start = (beta, stretch, gamma / (stretch * beta)), (zero, zero, zero)
     else:
-        inverse, following = ones / (1 + step.metrics[-1].identity), beta.roll(-1)
-        move = stretch * inverse
+        metric, following = step.metrics[-1], beta.roll(-1)
+        move = stretch * (inverse := ones / (1 + metric.identity))
         hold, push = following - beta + gamma, following * move + gamma * inverse
         columns = Row(move, hold, push, gamma / beta, following, inverse, stretch, gamma)
-        jump = one if steps.starts_from_flow else zero
+        jump = one if steps.starts_from_flow else zero  # to the x that the flow implies
         start = Row(jump, beta[0], jump * beta[0], one, beta[0], jump, jump, zero)
-        if steps.method == "fft":
-            columns, start = (*columns, inverse * step.metrics[-1].gram), (*start, zero)
+        if metric.gram is not None:  # the exact update of x also needs the factor of DᵀD
+            columns, start = (*columns, inverse * metric.gram), (*start, zero)
     rows = torch.stack(columns, -1)[:-1]
     return rows if first else torch.cat([torch.stack(start)[None], rows])
 
 
 def _window(steps: Steps, first: int, rows: int, dtype: torch.dtype, first_check: int) -> Window:
+    """Up to `rows` iterations from `first` on, with their checks from `first_check` on."""
     end = min(first + rows, steps.settings.max_iter + 1)
     stops = [s for s in itertools.takewhile(lambda s: s < end, steps.stops()) if s >= first_check]
     table = steps.table(first, end - first, torch.empty(0, dtype=dtype, device="cpu"))
@@ -220,7 +227,7 @@ _shared_table = functools.lru_cache(KEPT)(torch.inference_mode(False)(_table))
 @functools.lru_cache(KEPT)
 @torch.inference_mode(False)
 def _shared_steps(key: tuple[Geometry, Shape, str, Settings], *attributes: object) -> Steps:
-    """The schedule's `attributes` are part of the key, since the user may change them."""
+    """Cached `Steps`. The schedule's `attributes` are in the key, since a user may change them."""
     steps = Steps(*key)
     steps.shared = True
     return steps
@@ -229,11 +236,12 @@ def _shared_steps(key: tuple[Geometry, Shape, str, Settings], *attributes: objec
 @functools.lru_cache(KEPT)
 @torch.inference_mode(False)
 def _shared_factors(dtype: torch.dtype, *rows: tuple[float, ...]) -> Tensor:
+    """One tensor for equal learned factors, since caches compare tensors by identity."""
     return torch.tensor(rows, dtype=dtype, device="cpu")
 
 
 def as_key(settings: Settings) -> Settings | None:
-    """Equal learned factors become one tensor. None while something trains or traces them."""
+    """The settings as a cache's key; None while something trains or traces learned factors."""
     if (factors := settings.factors) is None:
         return settings
     if factors.requires_grad or has_tangent(factors) or not (factors.is_cpu and is_plain(factors)):
@@ -242,6 +250,7 @@ def as_key(settings: Settings) -> Settings | None:
 
 
 def steps_for(geometry: Geometry, shape: Shape, method: str, settings: Settings) -> Steps:
+    """The steps for signals of this shape, from the cache unless something watches the call."""
     if not (is_plain() and (key := as_key(settings))):
         return Steps(geometry, shape, method, settings)
     shape = tuple([min(size, 2) for size in shape])  # ‖D‖ only asks which axes have differences
