@@ -81,6 +81,9 @@ def implicit_gradient(
     x, may_sync = solution.x, settings.tol > 0 or route.method == "chains"
     if averaging := _averaging(grad, route, settings.fused, may_sync):
         of_input, of_weight = averaging.average_regions(ball, grad, data, solution, for_weight)
+        # Masks per problem would cost a small call as much as its kernel.
+        if math.isfinite(of_input.sum()) and Status.NOT_FINITE not in solution.status.tolist():
+            return Gradients(of_input, of_weight, None)
         outcome, finite = None, flatten(of_input, 1).sum(-1).isfinite()
     else:
         tangent = linearize(ball, data, x, solution.dual)

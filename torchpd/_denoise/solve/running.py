@@ -53,9 +53,8 @@ class Domain:
                 return TVMethod(problem).solve(callback)
             if any(tensor.requires_grad for tensor in followed):
                 return _run_recorded(problem, callback, *inputs)
-        return TVMethod(problem, sweep_backend(problem, problem.is_watched(callback))).solve(
-            callback
-        )
+        backend = sweep_backend(problem, problem.is_watched(callback))
+        return TVMethod(problem, backend).solve(callback)
 
 
 WHOLE = Domain()
