@@ -32,9 +32,9 @@ KERNELS = {
     "reverse": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].data_grad),
     "reverse weight": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[0].weight_grad),
     "reverse steps": (reverse, "_reverse", "tv", UNROLLED, lambda args: args[-1]),
-    "whole solve": (driver, "_run", "qp", {}, lambda args: args[2][-5]),
-    "whole SVM": (driver, "_run", "svm", {}, lambda args: args[2][-5]),
-    "correct": (active_set, "_correct_all", "qp", {}, lambda args: args[3]),
+    "whole solve": (driver, "run", "qp", {}, lambda args: args[2]["out_x"]),
+    "whole SVM": (driver, "run", "svm", {}, lambda args: args[2]["out_x"]),
+    "correct": (active_set, "_correct_some", "qp", {}, lambda args: args[3]),
 }
 
 
@@ -86,6 +86,7 @@ def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
 )
 def test_the_trials_run_the_compiled_variants_that_the_layer_runs(monkeypatch, name):
     module, function, case, options, _ = KERNELS[name]
+    function = "_run" if module is driver else function  # `run` only wraps the compiled one
     kernel, calls, v = getattr(module, function), [], randn(2, 12).cpu()
 
     def record(*args):

@@ -45,7 +45,7 @@ def test_the_layers_of_models_and_sums(capsys):
 
 
 def sparse_qp(monkeypatch):
-    monkeypatch.setattr("torchpd._qp.cpu.driver._TURN", 1)
+    monkeypatch.setattr("torchpd._qp.cpu.driver.TURN_SECONDS", 1e-9)
     D = torch.eye(300).diff(dim=0)
     return torchpd.QP().solve(
         torch.eye(300).to_sparse(), torch.randn(300), G=D.to_sparse(), h=0.0, progress=True

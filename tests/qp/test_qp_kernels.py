@@ -82,7 +82,7 @@ def test_the_whole_solve_kernel_with_caps(batch, shape):
 
 
 def test_lanes_take_the_steps_they_would_take_alone(monkeypatch):
-    monkeypatch.setattr(driver, "_TURN", 1)  # and every step is a call of its own
+    monkeypatch.setattr(driver, "TURN_SECONDS", 1e-9)  # and every step is a call of its own
     problem = random_qp(6, 9, shared=False)
     problem["c"] *= torch.logspace(-3, 5, 9)[:, None]
     together = torchpd.QP().solve(**problem)
@@ -108,8 +108,10 @@ def test_a_small_problem_is_one_kernel_call_each_way(monkeypatch):
 def test_bounds_checks_reach_the_whole_solve_kernel(monkeypatch):
     problem, run = random_qp(5, 1), driver.run
     torchpd.QP()(**problem)
-    monkeypatch.setattr(
-        driver, "run", lambda p, v, arrays, n: run(p, v, (*arrays[:-1], arrays[-1][:2]), n)
-    )
+
+    def with_a_short_report(places, variant, arrays, *rest):
+        run(places, variant, arrays | {"out_report": arrays["out_report"][..., :2]}, *rest)
+
+    monkeypatch.setattr(driver, "run", with_a_short_report)
     with pytest.raises(IndexError):
         torchpd.QP()(**problem)

@@ -19,7 +19,8 @@ from pathlib import Path
 
 import llvmlite
 import numba
-from numba.core import caching, serialize
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.serialize import dumps
 
 from . import stamp
 
@@ -30,6 +31,7 @@ _unsaved: list[str] = []  # why kernels of this process are not on disk
 
 
 def _is_outdated(path: Path) -> bool:
+    """Whether a file is an abandoned draft, or is not from the sources as they are now."""
     if path.suffix == ".tmp":  # another process may be writing it
         return time.time() - path.stat().st_mtime > _LONGEST_WRITE
     with path.open("rb") as file:
@@ -56,7 +58,7 @@ class _VariantFiles:
 
     @staticmethod
     def _digest(path: Path, content: bytes) -> bytes:
-        """Covers the name too, so that a file is valid under no other."""
+        """The checksum. It covers the name too, so that a file is valid under no other."""
         return hashlib.sha256(path.name.encode() + content).digest()
 
     def load(self, key: object) -> object:
@@ -73,7 +75,7 @@ class _VariantFiles:
         sources = stamp.stamp_of(self.function[0])
         self._remove_outdated()
         path = self._path(key)
-        content = json.dumps(sources).encode() + b"\n" + serialize.dumps((key, code))
+        content = json.dumps(sources).encode() + b"\n" + dumps((key, code))
         draft = path.with_name(f"{uuid.uuid4().hex}.nbc.tmp")
         try:
             draft.write_bytes(self._digest(path, content) + content)
@@ -82,14 +84,14 @@ class _VariantFiles:
             draft.unlink(missing_ok=True)
 
     def _remove_outdated(self) -> None:
-        """Numba gives each source folder its own cache folder, so these are all this package's."""
+        """Deletes stale files. Each source folder has its own cache folder, so all are ours."""
         for path in self.folder.glob("*.nb[ci]*"):
             with contextlib.suppress(OSError):
                 if _is_outdated(path):
                     path.unlink()
 
 
-class VariantCache(caching.FunctionCache):
+class VariantCache(FunctionCache):
     """Whatever goes wrong with the disk or a file costs a compilation and nothing else."""
 
     def __init__(self, function: Callable[..., object]) -> None:
@@ -99,24 +101,25 @@ class VariantCache(caching.FunctionCache):
         if not stamp.DIGESTS:
             self.disable()
 
-    def load_overload(self, signature: object, context: object) -> object:
+    def load_overload(self, *args: object) -> object:
         with contextlib.suppress(Exception):
-            return super().load_overload(signature, context)
+            return super().load_overload(*args)
         return None
 
-    def save_overload(self, signature: object, compiled: object) -> None:
+    def save_overload(self, *args: object) -> None:
         try:
-            super().save_overload(signature, compiled)
+            super().save_overload(*args)
         except Exception as error:
             _unsaved.append(str(error))
 
 
 def cache_for(function: Callable[..., object]) -> object:
+    """The cache for a kernel's dispatcher, which keeps nothing if no folder is writable."""
     try:
         return VariantCache(function)
     except (RuntimeError, OSError):
         _unsaved.append(f"no cache folder for {function.__module__} is writable")
-        return caching.NullCache()
+        return NullCache()
 
 
 def require_writable() -> None:

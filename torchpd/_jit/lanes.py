@@ -6,14 +6,13 @@ quickly. LLVM splits them on processors with narrower registers.
 
 from __future__ import annotations
 
+import contextlib
 import copy
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import registry
 from numba.extending import intrinsic
 
 from .values import INDEX, LANE, Emitter, Flag, Index, Value, Variable, suffix
@@ -30,13 +29,15 @@ def leading_lanes(many: Index, count: int) -> Flag:
     return lane_numbers(many.builder, LANE, count) < many.converted("trunc", LANE)
 
 
-@functools.cache
-def _has_mask_registers() -> bool:
-    return "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
+def _has_mask_registers(context: Any) -> bool:
+    """Whether Numba is known to compile for AVX-512."""
+    with contextlib.suppress(Exception):  # a release may tell that in another way
+        return "+avx512f" in context.codegen().magic_tuple()[2]
+    return False
 
 
 def transposed(rows: list[Value]) -> list[Value]:
-    """Of as many vectors as they have lanes, by one round of swaps per bit of the index."""
+    """Transposes as many vectors as they have lanes, by one round of swaps per bit of the index."""
     count = len(rows)
     for bit in (1 << power for power in range(count.bit_length() - 1)):
         low = [count + lane - bit if lane & bit else lane for lane in range(count)]
@@ -69,6 +70,7 @@ class Memory(Emitter):
         return view
 
     def unless(self, condition: Flag, other: Memory) -> Memory:
+        """This array, or the other one if the condition holds."""
         view = copy.copy(self)
         for name in ("data", "origin", "size"):
             setattr(view, name, getattr(self, name).unless(condition, getattr(other, name)))
@@ -79,7 +81,7 @@ class Memory(Emitter):
         return self.builder.bitcast(place, like.value.type.as_pointer())
 
     def _checked(self, index: Index | int, like: Value, mask: Flag | None = None) -> Any:
-        """The address of a value like that."""
+        """The address of a value like that, after a test of the bounds if Numba asks for one."""
         if self.context.enable_boundscheck:
             touched = self.origin + index + lane_numbers(self.builder, INDEX, like.lanes or 1)
             outside = (touched < 0) | (touched >= self.size)
@@ -98,7 +100,7 @@ class Memory(Emitter):
     def load(
         self, index: Index | int, mask: Flag | None = None, fill: Value | None = None
     ) -> Value:
-        """As many lanes as `fill` has. Those outside `mask` are not read, and hold it or zero."""
+        """Reads as many lanes as `fill` has. Those outside `mask` hold it, or zero, instead."""
         fill = self.zero if fill is None else fill
         address, kind = self._checked(index, fill, mask), fill.value.type
         if mask is None:
@@ -107,18 +109,21 @@ class Memory(Emitter):
         return self.call(name, kind, address, LANE(self.itemsize), mask.value, fill.value)
 
     def store(self, index: Index | int, value: Value, mask: Flag | None = None) -> None:
-        """`mask` has some leading lanes."""
+        """Writes a value. A `mask` must consist of some leading lanes."""
         address = self._checked(index, value, mask)
         if mask is None:
             self.builder.store(value.fenced().value, address, align=self.itemsize)
-        elif _has_mask_registers():
+        elif _has_mask_registers(self.context):
             name = f"llvm.masked.store.{suffix(value.value.type)}.p0"
             self.call(name, ir.VoidType(), value.value, address, LANE(self.itemsize), mask.value)
         else:
             self._store_by_halves(index, value, mask.bits().bit_count())
 
     def _store_by_halves(self, index: Index | int, rest: Value, many: Index) -> None:
-        """The masked store of AVX2 is microcoded on AMD, and NEON has none."""
+        """Writes `many` leading lanes by one plain store per bit of that number.
+
+        The masked store of AVX2 is microcoded on AMD, and NEON has none.
+        """
         width = rest.lanes
         while width:
             part = Variable(rest.picked(range(width)))
@@ -130,6 +135,7 @@ class Memory(Emitter):
 
 
 def _unpacked(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An argument of this Numba type as `Memory`, `Value`, None or a tuple of those."""
     if isinstance(kind, types.Array):
         return Memory(context, builder, kind, value)
     if not isinstance(kind, types.BaseTuple):

@@ -1,7 +1,8 @@
 """Numba's compiler, less the work that it repeats.
 
 Numba optimizes every function and makes machine code of it, and does both again in each caller.
-Here a helper stays LLVM code, which is optimized once, within its kernel.
+Here a helper stays LLVM code, which is optimized once, within its kernel. That relies on
+details which any release may change unannounced, so it is done only with those that were tested.
 """
 
 from __future__ import annotations
@@ -9,11 +10,12 @@ from __future__ import annotations
 import gc
 from typing import Any
 
-from numba import types
+from numba import types, version_info
 from numba.core import codegen, compiler, registry
 
 from .notice import Notice
 
+IS_TESTED = version_info.short <= (0, 68)
 _NOTICE = Notice(patience=1.0)
 
 
@@ -33,36 +35,33 @@ class _HelperLibrary(_KernelLibrary):
         self._finalized = True
 
 
-class _Compiler(compiler.Compiler):
-    library: type[_KernelLibrary]
-
-    def compile_extra(self, function: Any) -> Any:
-        state = self.state
-        state.library = self.library(state.targetctx.codegen(), function.__qualname__)
-        state.library.enable_object_caching()
-        return super().compile_extra(function)
+def _use_library(state: Any, kind: type[_KernelLibrary], function: Any) -> None:
+    """Makes a compiler collect the function's code in this kind of library."""
+    state.library = kind(state.targetctx.codegen(), function.__qualname__)
+    state.library.enable_object_caching()
 
 
-class KernelCompiler(_Compiler):
-    library = _KernelLibrary
+class KernelCompiler(compiler.Compiler):
+    """Also tells the user of a long wait."""
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, *args: Any, **keywords: Any) -> Any:
+        if IS_TESTED:
+            _use_library(self.state, _KernelLibrary, *args)
         collects = gc.isenabled()
         gc.disable()  # each full collection would visit all of torch's objects
         try:
             with _NOTICE.waiting():
-                return super().compile_extra(function)
+                return super().compile_extra(*args, **keywords)
         finally:
             if collects:
                 gc.enable()
 
 
-class HelperCompiler(_Compiler):
-    library = _HelperLibrary
-
+class HelperCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
         # Callers use the entry point only as a key.
         self.state.targetctx = self.state.targetctx.subtarget(get_executable=lambda *_: object())
+        _use_library(self.state, _HelperLibrary, function)
         return super().compile_extra(function)
 
 

@@ -2,113 +2,142 @@
 
 As with `lanes`, that Python runs once, while Numba compiles. Its `for` loops over `range` and its
 `when` and `repeat` blocks become loops and branches. This compiles several times faster than
-Numba's type inference, and the same source gives scalar code at a width of 1.
+Numba's type inference, and the same source gives scalar code for one problem at a time.
 
-All state is in a `Frame`, whose annotations declare it. At run time a frame is a table with an
-address and a length per field, so routines take no arguments but those fixed while compiling.
+All state is in a `Frame`, whose annotations declare it. At run time a frame is a table with a row
+per field, so routines take no arguments but those fixed while compiling.
 """
 
 from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
-from numba.extending import intrinsic
+from numba import config
 
-from .compiling import helper
 from .lanes import VECTOR_BYTES
 from .values import DOUBLE, INDEX, LANE, Emitter, Flag, Index, Value, Variable
 
 _Frame = TypeVar("_Frame", bound="Frame")
+_Record = TypeVar("_Record", bound="Record")
 _Arguments = ParamSpec("_Arguments")
 Operand = Value | float
 
 Real: TypeAlias = Value
 
+# A field's row in the table. The stride is the distance between the problems of a `Batched`.
+_COLUMNS = "address", "size", "stride"
 
-class Span:
+
+def _as_real(builder: Any, value: Operand, lanes: int) -> Real:
+    """A number, a flag or a float in that many lanes, where zero stands for a scalar."""
+    if not isinstance(value, Value):
+        return Value(builder, (ir.VectorType(DOUBLE, lanes) if lanes else DOUBLE)(float(value)))
+    return (where(value, 1, 0) if value.is_flag else value).spread(lanes)
+
+
+def where(condition: Flag, chosen: Operand, other: Operand) -> Real:
+    """The first float in the lanes where the condition holds, and else the second."""
+    chosen, other = (_as_real(condition.builder, v, condition.lanes) for v in (chosen, other))
+    return other.unless(condition, chosen)
+
+
+class _Field(NamedTuple):
+    slot: int  # its row in the table
+    kind: str  # its annotation
+    record: str  # of which it has one value each, if any
+
+
+class FrameArray:
     """An array of a frame. Under NUMBA_BOUNDSCHECK an index outside it sets the frame's fault."""
 
-    def __init__(self, frame: Frame, slot: int, element: Any) -> None:
-        self.frame, self.slot, self.element = frame, slot, element
+    def __init__(self, frame: Frame, field: _Field) -> None:
+        self.frame, self.field, self.builder = frame, field, frame.builder
+        self.link = frame.links.get(field.kind)
+        elements = {"Indices": LANE, "Index": LANE, "IndexCell": INDEX, "Batched": DOUBLE}
+        self.element = LANE if self.link else elements.get(field.kind, frame.real(0).value.type)
+
+    def _looked_up(self, column: str) -> Index:
+        """From its row of the table, which no routine changes."""
+        place = INDEX(len(_COLUMNS) * self.field.slot + _COLUMNS.index(column))
+        value = self.builder.load(self.builder.gep(self.frame.table, [place]))
+        value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return Value(self.builder, value)
 
     @property
     def size(self) -> Index:
-        return self.frame._entry(2 * self.slot + 1)
+        return self._looked_up("size")
 
     def _address(self, index: Operand) -> Any:
-        frame, builder, position = self.frame, self.frame.builder, self.frame.index(index)
-        if config.BOUNDSCHECK:
+        frame, position = self.frame, self.frame.index(index)
+        if config.BOUNDSCHECK and self.field.kind != "IndexCell":
             with frame.when(outside := (position < 0) | (position >= self.size)):
-                builder.store(INDEX(1), frame._addresses)
+                frame.fault = 1
             position = position.unless(outside, 0)
-        start = frame._entry(2 * self.slot).converted("inttoptr", self.element.as_pointer())
-        return builder.gep(start.value, [position.value], inbounds=True)
+        start = self._looked_up("address").converted("inttoptr", self.element.as_pointer())
+        return self.builder.gep(start.value, [position.value], inbounds=True)
 
-    def __getitem__(self, index: Operand) -> Value:
-        value = Value(self.frame.builder, self.frame.builder.load(self._address(index)))
-        return value.converted("sext", INDEX) if value.is_integer else value
+    def __getitem__(self, index: Operand) -> Any:
+        value = Value(self.builder, self.builder.load(self._address(index)))
+        if value.is_integer:
+            value = value.converted("sext", INDEX)
+        return self.link(self.frame, value) if self.link else value
 
     def __setitem__(self, index: Operand, value: Operand) -> None:
         if isinstance(self.element, ir.IntType):
             stored = self.frame.index(value).converted("trunc", self.element)
         else:
             stored = self.frame.real(value)
-        self.frame.builder.store(stored.value, self._address(index))
+        self.builder.store(stored.value, self._address(index))
+
+    @property
+    def indices(self) -> Iterator[Index]:
+        return self.frame.range(self.size)
 
     def __iter__(self) -> Iterator[Value]:
-        return map(self.__getitem__, self.frame.range(self.size))
-
-    def put(self, mask: Flag, index: Index, value: Operand) -> None:
-        """In the lanes of the mask."""
-        self[index] = self.frame.where(mask, value, self[index])
+        return map(self.__getitem__, self.indices)
 
     def raise_to(self, index: Index, value: Real) -> None:
         self[index] = self[index].at_least(value)
 
 
-Reals: TypeAlias = Span  # in lanes
-Indices: TypeAlias = Span  # 32-bit integers
-Numbers: TypeAlias = Span  # doubles that all lanes share
+Reals: TypeAlias = FrameArray  # in lanes
+Indices: TypeAlias = FrameArray  # 32-bit integers that all lanes share
 
 
-class Rows(Span):
-    """A float64 array outside the frame, with one row per problem or one for all."""
+class Batched(FrameArray):
+    """A float64 array of the caller, with one row per problem or one for all."""
 
-    def _lanes(self, index: Operand) -> list[Any]:
-        frame = self.frame
-        length = frame._entry(2 * self.slot + 3)  # a second slot holds the rows' distance
-        last = frame.problems - 1
+    def _addresses(self, index: Operand) -> list[Any]:
+        """Per lane. Those past the last problem repeat it, and so write what it writes."""
+        frame, stride = self.frame, self._looked_up("stride")
         return [
-            self._address((frame.first + lane).at_most(last) * length + index)
-            for lane in range(frame.width)
+            self._address((frame.first + lane).at_most(frame.problems - 1) * stride + index)
+            for lane in range(frame.lanes or 1)
         ]
 
     def __getitem__(self, index: Operand) -> Real:
-        frame, builder = self.frame, self.frame.builder
-        values = [builder.load(address) for address in self._lanes(index)]
-        packed = values[0] if frame.width == 1 else frame._real(None)
-        for lane, value in enumerate(values if frame.width > 1 else ()):
-            packed = builder.insert_element(packed, value, LANE(lane))
-        return Value(builder, packed)
+        packed = self.frame.real(0).value
+        for lane, value in enumerate(map(self.builder.load, self._addresses(index))):
+            in_lanes = self.frame.lanes
+            packed = self.builder.insert_element(packed, value, LANE(lane)) if in_lanes else value
+        return Value(self.builder, packed)
 
     def __setitem__(self, index: Operand, value: Operand) -> None:
-        """Lanes past the last problem repeat it, and so write what it writes."""
         packed = self.frame.real(value)
-        for lane, address in enumerate(self._lanes(index)):
-            self.frame.builder.store((packed.lane(lane) if packed.lanes else packed).value, address)
+        for lane, address in enumerate(self._addresses(index)):
+            self.builder.store((packed.lane(lane) if packed.lanes else packed).value, address)
 
 
 class _Cell(Protocol):
     """A field with one value, which may also be set to a constant."""
 
-    def __get__(self, frame: Frame, owner: type) -> Value: ...
-    def __set__(self, frame: Frame, value: Operand) -> None: ...
+    def __get__(self, instance: object, owner: type) -> Value: ...
+    def __set__(self, instance: object, value: Operand) -> None: ...
 
 
 RealCell: TypeAlias = _Cell  # in lanes
@@ -116,158 +145,166 @@ FlagCell: TypeAlias = _Cell  # in lanes
 IndexCell: TypeAlias = _Cell
 
 
-class Frame(Emitter):
-    """Fields are declared as Reals, Indices, Numbers, Rows, or one of the cells."""
+class _HasFields:
+    def update(self, mask: Flag, **fields: Operand) -> None:
+        """Sets these fields in the lanes of the mask."""
+        for name, value in fields.items():
+            setattr(self, name, where(mask, value, getattr(self, name)))
+
+
+class Record(Value, _HasFields):
+    """An index that reads and writes the arrays of a frame: `row.y` is `frame.y[row]`.
+
+    Its fields are declared as RealCell, as Index, or as the record that an index stands for.
+    """
+
+    frame: Any
+    arrays: ClassVar[dict[str, str]]  # the frame's name for each field
+
+    def __init__(self, frame: Frame, index: Index) -> None:
+        vars(self).update(builder=frame.builder, _value=index.value, frame=frame)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.frame, self.arrays[name])[self]
+
+    def __setattr__(self, name: str, value: Operand) -> None:
+        getattr(self.frame, self.arrays[name])[self] = value
+
+
+class Frame(Emitter, _HasFields):
+    """Declares its fields as Reals, Indices, Batched or cells, and its records as class keywords.
+
+    Each field of a record becomes an array here. If its name is taken, it gets the record's keyword
+    in front, as in `row_scale`.
+    """
 
     problems: IndexCell
     first: IndexCell  # the problem in lane 0
+    fault: IndexCell
 
-    slots: ClassVar[dict[str, tuple[int, str]]]
-    slot_count: ClassVar[int]
+    fields: ClassVar[dict[str, _Field]]
+    links: ClassVar[dict[str, type[Record]]]  # the records by their annotation
 
-    def __init_subclass__(cls) -> None:
-        cls.slots, slot = {}, 1  # slot 0 holds the fault
-        for base in reversed(cls.__mro__):
-            for name, kind in inspect.get_annotations(base).items():
+    def __init_subclass__(cls, **records: type[Record]) -> None:
+        cls.fields, cls.links = {}, {record.__name__: record for record in records.values()}
+        for keyword, owner in [("", Frame), ("", cls), *records.items()]:
+            arrays = owner.arrays = {}  # type: ignore[attr-defined]
+            for name, kind in inspect.get_annotations(owner).items():
                 if not kind.startswith("ClassVar"):
-                    cls.slots[name], slot = (slot, kind), slot + 1 + (kind == "Rows")
-        cls.slot_count = slot
+                    arrays[name] = f"{keyword}_{name}" if name in cls.fields else name
+                    cls.fields[arrays[name]] = _Field(len(cls.fields), kind, keyword)
 
-    def __init__(self, builder: Any, table: Any, width: int) -> None:
-        real = DOUBLE if width == 1 else ir.VectorType(DOUBLE, width)
-        vars(self).update(builder=builder, _addresses=table, width=width, _real=real)
-
-    def _entry(self, position: int) -> Index:
-        value = self.builder.load(self.builder.gep(self._addresses, [INDEX(position)]))
-        value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
-        return Value(self.builder, value)
-
-    def _span(self, name: str) -> Span:
-        if name not in self.slots:
-            raise AttributeError(name)
-        slot, kind = self.slots[name]
-        element = {"Indices": LANE, "IndexCell": INDEX, "Numbers": DOUBLE, "Rows": DOUBLE}
-        return (Rows if kind == "Rows" else Span)(self, slot, element.get(kind, self._real))
+    def __init__(self, **fixed: Any) -> None:
+        """Takes the `builder`, the `table`, the `lanes` or zero, and what selects the variant."""
+        vars(self).update(fixed)
 
     def __getattr__(self, name: str) -> Any:
-        span, kind = self._span(name), self.slots[name][1]
-        if kind == "FlagCell":
-            return span[0] > 0
-        return span[0] if kind.endswith("Cell") else span
+        field = self.fields[name]
+        array = (Batched if field.kind == "Batched" else FrameArray)(self, field)
+        if field.record or not field.kind.endswith("Cell"):
+            return array
+        return array[0] > 0 if field.kind == "FlagCell" else array[0]
 
     def __setattr__(self, name: str, value: Operand) -> None:
-        self._span(name)[0] = value
+        FrameArray(self, self.fields[name])[0] = value
+
+    def each(self, record: type[_Record], *ends: Index) -> Iterator[_Record]:
+        """Loops over the records in this `range`."""
+        return (record(self, index) for index in self.range(*ends))  # type: ignore[arg-type]
 
     def real(self, value: Operand) -> Real:
-        """A number, a flag or a shared value, in every lane."""
-        if not isinstance(value, Value):
-            return Value(self.builder, self._real(float(value)))
-        if value.is_flag:
-            return self.real(0).unless(value, 1)
-        return value if self.width == 1 else value.spread(self.width)
+        """A number, a flag or a shared float, as a float in every lane."""
+        return _as_real(self.builder, value, self.lanes)
 
-    def where(self, condition: Flag, chosen: Operand, other: Operand) -> Real:
-        return self.real(other).unless(condition, self.real(chosen))
-
-    def update(self, mask: Flag, **cells: Operand) -> None:
-        """In the lanes of the mask."""
-        for name, value in cells.items():
-            setattr(self, name, self.where(mask, value, getattr(self, name)))
-
-    def variable(self, initial: Operand) -> Variable:
+    def variable(self, initial: Operand = 0) -> Variable:
         return Variable(initial if isinstance(initial, Value) else self.real(initial))
 
     def flag(self, initial: bool) -> Variable:
         return Variable(self.real(initial) > 0)
 
+    def clear(self, *targets: Reals) -> None:
+        for target in targets:
+            for index in target.indices:
+                target[index] = 0
+
+    def copy(self, source: Reals, target: Reals, mask: Flag | None = None) -> None:
+        """Copies an array, in the lanes of the mask if there is one."""
+        for index in target.indices:
+            value = source[index]
+            target[index] = value if mask is None else where(mask, value, target[index])
+
+    def total(self, terms: Iterable[Real]) -> Real:
+        """The sum of a generator over one of the frame's loops."""
+        found = self.variable()
+        for term in terms:
+            found.add(term)
+        return found.get()
+
+    def largest(self, values: Iterable[Real]) -> Real:
+        """The maximum of such a generator and zero."""
+        found = self.variable()
+        for value in values:
+            found.raise_to(value)
+        return found.get()
+
+    def any(self, flags: Iterable[Flag]) -> Flag:
+        """Per lane, whether any flag of such a generator holds."""
+        return self.largest(map(self.real, flags)) > 0
+
 
 def routine(
     emit: Callable[Concatenate[_Frame, _Arguments], None],
 ) -> Callable[Concatenate[_Frame, _Arguments], None]:
-    """Compile once per set of arguments (spans, functions or constants), rather than per use."""
+    """Compiles a function once per set of arguments (arrays or constants), not once per use."""
 
     @functools.wraps(emit)
     def invoke(frame: _Frame, /, *args: Any, **kwargs: Any) -> None:
-        fixed = [a.slot if isinstance(a, Span) else getattr(a, "__name__", a) for a in args]
+        fixed = [getattr(arg, "field", arg) for arg in args]
         module, name = frame.builder.module, f"{emit.__module__}.{emit.__name__}{fixed}{kwargs}"
         if name not in module.globals:
-            signature = ir.FunctionType(ir.VoidType(), [frame._addresses.type])
-            function = ir.Function(module, signature, name)
+            function = ir.Function(module, ir.FunctionType(ir.VoidType(), [frame.table.type]), name)
             function.linkage = "internal"
             function.attributes.add("noinline")
             builder = ir.IRBuilder(function.append_basic_block())
-            own = type(frame)(builder, function.args[0], frame.width)
-            moved = [type(a)(own, a.slot, a.element) if isinstance(a, Span) else a for a in args]
+            own = type(frame)(**vars(frame) | {"builder": builder, "table": function.args[0]})
+            moved = [FrameArray(own, a.field) if isinstance(a, FrameArray) else a for a in args]
             emit(own, *moved, **kwargs)  # type: ignore[arg-type]
             builder.ret_void()
-        frame.builder.call(module.globals[name], [frame._addresses])
+        frame.builder.call(module.globals[name], [frame.table])
 
     return invoke
 
 
-def program(choose: Callable[..., tuple[type[Frame], int, Callable[[Any], None]]]) -> Any:
-    """A Numba function of (table, variant). `choose` gets which entries of `variant` are not None,
-    and gives the frame's class, the width, and the code."""
+class MemoryPlan:
+    """Where a frame's fields lie in the memory of a run, which starts with the table."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, width, main = choose(*(part != types.none for part in signature.args[1]))
-        table = context.make_array(signature.args[0])(context, builder, args[0]).data
-        main(kind(builder, table, width))
-        return context.get_dummy_value()
+    def __init__(
+        self,
+        kind: type[Frame],
+        width: int,
+        sizes: Mapping[str, int],
+        shared: Mapping[str, np.ndarray],
+    ) -> None:
+        """`sizes` is by field or by record. The caller keeps the `shared` arrays alive."""
+        self.fields, self.words = kind.fields, 0
+        self.table, self.is_own = np.zeros((2, len(kind.fields), len(_COLUMNS)), np.int64)
+        for name, (slot, _, record) in kind.fields.items():
+            if name not in shared:
+                size = sizes.get(record or name, 1)
+                self.table[slot], self.is_own[slot] = (8 * self.words, size, 0), (1, 0, 0)
+                self.words += width * (size + 1)  # the gap keeps arrays off each other's cache sets
+        self._enter(self.table, shared)
 
-    return intrinsic(lambda typing, table, variant: (types.none(table, variant), emit))
+    def _enter(self, table: np.ndarray, arrays: Mapping[str, np.ndarray]) -> None:
+        for name, array in arrays.items():
+            size, length = array.size, array.shape[-1]
+            table[self.fields[name].slot] = array.ctypes.data, size, length * (size > length)
 
-
-class Layout(NamedTuple):
-    """Where a frame's fields lie, as arrays that `bind` reads."""
-
-    table: np.ndarray  # per slot, an address and a length; the run's own fields have an offset
-    own: np.ndarray  # the slots of those
-    given: np.ndarray  # per array that a run is given: its slot, and the length of its rows or -1
-    indices: np.ndarray  # the slots of the `IndexCell`s
-    words: int  # of a run's own memory, per lane
-
-    @classmethod
-    def of(
-        cls, kind: type[Frame], sizes: Mapping[str, int], shared: Mapping[str, np.ndarray]
-    ) -> Layout:
-        """`sizes` has the lengths above 1. The caller keeps the `shared` arrays alive."""
-        table, own, given, words = np.zeros((kind.slot_count, 2), np.int64), [], [], 0
-        for name, (slot, field) in kind.slots.items():
-            if name in shared:
-                table[slot] = shared[name].ctypes.data, shared[name].size
-            elif field in ("Numbers", "Rows"):
-                given.append((slot, sizes.get(name, -1)))
-            else:
-                table[slot] = words, sizes.get(name, 1)
-                own.append(slot)
-                words += sizes.get(name, 1) + 1  # the gap keeps arrays off each other's cache sets
-        indices = [slot for slot, field in kind.slots.values() if field == "IndexCell"]
-        return cls(table, np.array(own), np.array(given), np.array(indices), words)
-
-    def memory(self, width: int) -> np.ndarray:
-        """For one run. It starts with the table, whose first word is the fault."""
-        return np.empty(self.table.size + width * self.words + VECTOR_BYTES // 8, np.int64)
-
-
-@helper
-def index_field(memory: np.ndarray, slot: int) -> int:
-    """Where in a run's memory an `IndexCell` lies."""
-    return (memory[2 * slot] - np.int64(memory.ctypes.data)) // 8
-
-
-@helper
-def bind(memory: np.ndarray, layout: Layout, width: int, arrays: tuple[np.ndarray, ...]) -> None:
-    """Write a run's table. `arrays` are its `Numbers` and `Rows`, flat, in the frame's order."""
-    for slot in range(len(layout.table)):
-        memory[2 * slot], memory[2 * slot + 1] = layout.table[slot, 0], layout.table[slot, 1]
-    start = (
-        np.int64(memory.ctypes.data) + 8 * layout.table.size + VECTOR_BYTES - 1
-    ) & -VECTOR_BYTES
-    for slot in layout.own:
-        memory[2 * slot] = start + 8 * width * memory[2 * slot]
-    for index in range(len(arrays)):
-        slot, length, array = layout.given[index, 0], layout.given[index, 1], arrays[index]
-        memory[2 * slot], memory[2 * slot + 1] = array.ctypes.data, array.size
-        if 0 <= length < array.size:
-            memory[2 * slot + 3] = length
+    def allocate(self, batched: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The table of a new run, whose own fields are zero. The arrays must be contiguous."""
+        memory = np.zeros(self.table.size + self.words + VECTOR_BYTES, np.int64)
+        start = (memory.ctypes.data + self.table.nbytes + VECTOR_BYTES) & -VECTOR_BYTES
+        table = memory[: self.table.size].reshape(self.table.shape)
+        table[:] = self.table + start * self.is_own
+        self._enter(table, batched)
+        return table

@@ -6,6 +6,8 @@ from typing import Any
 
 
 class Sloped:
+    """A dual number: a value with its derivative along one direction."""
+
     def __init__(self, value: Any, slope: Any) -> None:
         self.value, self.slope = value, slope
 

@@ -17,7 +17,7 @@ _ROOT = Path(sys.modules[__name__.partition(".")[0]].__path__[0])
 
 
 def _digests() -> Stamp:
-    """Empty if the sources cannot be read, as in a zipped or frozen package."""
+    """The digests of all source files; empty if they cannot be read, as in a zipped package."""
     skipped = len(_ROOT.parts)
     try:
         return {
@@ -33,7 +33,7 @@ DIGESTS = _digests()
 
 
 def stamp_of(module: str) -> Stamp:
-    """Raises `OSError` if one of the files is no longer the one that was loaded."""
+    """The digests of this module's kernels' sources. Raises `OSError` if one changed on disk."""
     sources = (*_SHARED, *(f"{folder}." for folder in module.split(".")[1:2]))
     stamp = {name: digest for name, digest in DIGESTS.items() if name.startswith(sources)}
     if not stamp.items() <= _digests().items():

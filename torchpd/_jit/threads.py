@@ -22,12 +22,12 @@ import torch
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTER = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
-_TURN_SECONDS = 0.2  # how long Ctrl-C may have to wait
+TURN_SECONDS = 0.1  # how long a thread works before Python may notice Ctrl-C
 
 
 @functools.cache
 def _may_be_forked(process: int) -> bool:
-    """Only the system knows of a fork that came before this module was imported."""
+    """Whether this process may be a fork. Only the system knows of one before this import."""
     try:
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
     except (OSError, ValueError, IndexError):
@@ -54,7 +54,7 @@ def _openmp() -> tuple[Callable[..., None], Callable[[], None]] | None:
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One per process: a forked child has none of its parent's threads."""
+    """This process's pool: a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(os.cpu_count(), "torchpd")
 
 
@@ -115,5 +115,5 @@ def run_in_turns(tasks: Iterable[Iterator[None]]) -> None:
                     return
 
     while waiting:
-        turn = functools.partial(take_turn, time.monotonic() + _TURN_SECONDS)
+        turn = functools.partial(take_turn, time.monotonic() + TURN_SECONDS)
         run_jobs(turn, min(len(waiting), torch.get_num_threads()))

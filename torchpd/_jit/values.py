@@ -25,12 +25,14 @@ _LARGEST_EXPONENT = 700.0
 
 
 def suffix(kind: Any) -> str:
-    """Of the name of an LLVM intrinsic on this type."""
+    """The end of the name of an LLVM intrinsic on this type."""
     is_vector = isinstance(kind, ir.VectorType)
     return f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else kind.intrinsic_name
 
 
 def _binary(on_integers: str, on_reals: str = "", swapped: bool = False) -> Callable[..., Value]:
+    """The operator that emits one of these two instructions, by the type of its operands."""
+
     def method(self: Value, other: Value | float) -> Value:
         if not isinstance(other, Value | int | float):
             return NotImplemented
@@ -51,7 +53,7 @@ def _comparison(sign: str) -> Callable[..., Value]:
 
 
 class Value:
-    """All but the `rough` methods keep infinities, NaN and the last bit."""
+    """A scalar or vector of the emitted code. Only `rough` methods may lose NaN or a last bit."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self._value = builder, value
@@ -62,7 +64,7 @@ class Value:
 
     @property
     def lanes(self) -> int:
-        """Zero for a scalar."""
+        """How many it has, or zero for a scalar."""
         return getattr(self.value.type, "count", 0)
 
     @property
@@ -86,7 +88,7 @@ class Value:
         return Value(self.builder, first).picked([0] * count)
 
     def converted(self, instruction: str, element: Any) -> Value:
-        """Lane by lane, by one of LLVM's casts."""
+        """Converts each lane by one of LLVM's casts."""
         kind = ir.VectorType(element, self.lanes) if self.lanes else element
         return Value(self.builder, getattr(self.builder, instruction)(self.value, kind))
 
@@ -133,17 +135,18 @@ class Value:
         return self._intrinsic("sqrt", fastmath=("fast",))
 
     def rough_quotient(self, other: Value) -> Value:
-        """May use the processor's reciprocal estimate, refined to a few ulps."""
+        """Divides, perhaps by the processor's reciprocal estimate, refined to a few ulps."""
         return Value(self.builder, self.builder.fdiv(self.value, other.value, flags=("fast",)))
 
     def is_whole(self) -> Value:
         return self.equals(self._intrinsic("floor"))
 
     def unless(self, condition: Value, other: Value | float) -> Value:
+        """This value, but the other in the lanes where the condition holds."""
         return Value(self.builder, self.builder.select(condition.value, *self._with(other)[::-1]))
 
     def at_least(self, other: Value | float) -> Value:
-        """NaN stays, and is ignored in `other`."""
+        """The maximum. NaN stays, and is ignored in `other`."""
         return self.unless(self < other, other)
 
     def at_most(self, other: Value | float) -> Value:
@@ -179,7 +182,7 @@ class Value:
         return self if self.is_integer else self._intrinsic("arithmetic.fence")
 
     def picked(self, lanes: Iterable[int], following: Value | None = None) -> Value:
-        """The lanes of `following` are numbered on from this one's."""
+        """A vector of these lanes. Those of `following` are numbered on from this one's."""
         numbers, other = list(lanes), self if following is None else following
         picks = ir.VectorType(LANE, len(numbers))(numbers)
         return Value(self.builder, self.builder.shuffle_vector(self.value, other.value, picks))
@@ -189,7 +192,7 @@ class Value:
         return self.picked(range(count, count + self.lanes), following)
 
     def last(self) -> Value:
-        """In every lane."""
+        """The last lane's value, in every lane."""
         return self.picked([self.lanes - 1] * self.lanes)
 
     def running_sum(self) -> Value:
@@ -199,7 +202,7 @@ class Value:
         return total
 
     def running_extreme(self, extreme: Callable[[Value, Value], Value]) -> Value:
-        """Over each lane and those before it, by `at_least` or `at_most`."""
+        """The extreme of each lane and those before it, by `at_least` or `at_most`."""
         found = self
         for power in range(self.lanes.bit_length() - 1):
             earlier = found.picked(max(lane - (1 << power), 0) for lane in range(self.lanes))
@@ -212,7 +215,7 @@ class Value:
         return Emitter(self.builder).call(name, kind, kind(0), self.value, fastmath=("reassoc",))
 
     def rough_log2(self) -> Value:
-        """Of a magnitude: exact at powers of two, linear between them, and finite at zero."""
+        """A magnitude's log₂: exact at powers of two, linear between them, and finite at zero."""
         scaled = self.converted("bitcast", INDEX).converted("sitofp", DOUBLE)
         return scaled * 2.0**-_MANTISSA_BITS - _BIAS
 
@@ -223,20 +226,21 @@ class Value:
         return (exponent << _MANTISSA_BITS).converted("bitcast", DOUBLE)
 
     def _polynomial(self, coefficients: list[float]) -> Value:
+        """Evaluates by Horner's rule. The constant coefficient comes first."""
         total = self * coefficients[-1]
         for coefficient in coefficients[-2:0:-1]:
             total = self * (total + coefficient)
         return total + coefficients[0]
 
     def log(self) -> Value:
-        """Of a positive number, and finite at zero. The C library would take lane after lane."""
+        """The logarithm, which is finite at zero. The C library would take lane after lane."""
         scale = (self.rough_log2() + (2 - 2**0.5) - (1 - _ROUNDED_UP_FROM)).whole_exp2()
         near = (self - scale) / (self + scale)
         series = (near * near)._polynomial([2 / odd for odd in range(1, 23, 2)])
         return near * series + math.log(2) * scale.rough_log2()
 
     def exp(self) -> Value:
-        """Stays positive and finite."""
+        """The exponential, which stays positive and finite."""
         bounded = self.within(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         scale = (bounded / math.log(2) + (_ROUNDED_UP_FROM - 0.5)).whole_exp2()
         rest = bounded - _LN2_HEAD * scale.rough_log2() - _LN2_TAIL * scale.rough_log2()
@@ -271,7 +275,7 @@ class Variable(Value):
         self.set(self.at_most(value))
 
     def require(self, condition: Value) -> None:
-        """A flag stays only where this holds too."""
+        """Clears a flag where the condition does not hold."""
         self.set(self & condition)
 
 
@@ -286,7 +290,7 @@ class Emitter:
         self.builder = builder
 
     def call(self, name: str, result: Any, *args: Any, **flags: Any) -> Value:
-        """An LLVM intrinsic."""
+        """Calls an LLVM intrinsic."""
         signature = ir.FunctionType(result, [arg.type for arg in args])
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return Value(self.builder, self.builder.call(function, args, **flags))
@@ -323,7 +327,7 @@ class Emitter:
         builder.position_at_end(end)
 
     def rounds(self, most: int, condition: Callable[[], Flag]) -> Iterator[Index]:
-        """A `repeat` with a limit."""
+        """A `repeat` with a limit, which yields the number of rounds done."""
         done = self.counter(0)
         with self.repeat(lambda: condition().any() & (done < most)):
             yield done.get()

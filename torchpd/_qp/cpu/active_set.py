@@ -1,8 +1,9 @@
 """Per-problem work on the Schur complement S = K Q⁻¹ Kᵀ of a QP, kept in one core's cache.
 
-The working set's block of S is held as RᵀR with R upper triangular. Rows join and leave at the
-cost of a triangular solve, so a guessed active set is corrected one row at a time, by a dual
-active-set method, instead of by a new factorization per round.
+The block of S that belongs to the working set, whose rows are its `members`, is kept as
+RᵀR with R upper triangular. Rows join and leave at the cost of a triangular solve, so a guessed
+active set is corrected one row at a time, by a dual active-set method, instead of by a new
+factorization per round.
 """
 
 from __future__ import annotations
@@ -20,7 +21,6 @@ from ..in_torch.linear import DEPENDENT
 Array = np.ndarray
 Bounds = tuple[Array, Array, Array]
 
-_SHARED_ENTRIES = 30_000
 _U = np.uint64  # spares every access the test for a negative index, so that loops vectorize
 
 
@@ -31,14 +31,16 @@ def _subtract(target: Array, factor: float, source: Array, start: int, stop: int
 
 
 @helper
-def _forward(R: Array, size: int, vector: Array) -> None:
+def _solve_transposed(R: Array, size: int, vector: Array) -> None:
+    """Multiplies the vector by R⁻ᵀ, in place."""
     for i in range(size):
         vector[i] /= R[i, i]
         _subtract(vector, vector[i], R[i], i + 1, size)
 
 
 @helper
-def _backward(R: Array, size: int, vector: Array) -> None:
+def _solve_upper(R: Array, size: int, vector: Array) -> None:
+    """Multiplies the vector by R⁻¹, in place."""
     for i in range(size - 1, -1, -1):
         total, row = 0.0, R[i]
         for j in range(_U(i + 1), _U(size)):
@@ -48,10 +50,10 @@ def _backward(R: Array, size: int, vector: Array) -> None:
 
 @helper
 def _try_append(S: Array, R: Array, members: Array, size: int, row: int, column: Array) -> bool:
-    """Fails on a dependent row. Leaves R⁻ᵀ·S[members, row] in `column`."""
+    """Makes a row a member unless it depends on them. Leaves R⁻ᵀ·S[members, row] in `column`."""
     for i in range(size):
         column[i] = S[row, members[i]]
-    _forward(R, size, column)
+    _solve_transposed(R, size, column)
     pivot = S[row, row]
     for i in range(_U(size)):
         pivot -= column[i] * column[i]
@@ -65,6 +67,7 @@ def _try_append(S: Array, R: Array, members: Array, size: int, row: int, column:
 
 @helper
 def _remove(R: Array, members: Array, size: int, position: int) -> None:
+    """Takes the member at this position out of the working set and of R."""
     for i in range(size):
         row = R[i]
         for j in range(_U(max(position, i - 1)), _U(size - 1)):
@@ -103,6 +106,7 @@ def _step_until_blocked(
 def _most_violated(
     S: Array, bounds: Bounds, y: Array, members: Array, size: int, image: Array, slack: float
 ) -> int:
+    """The row that is furthest outside its bounds in the metric of S, or −1. Sets `image`."""
     free, lower, upper = bounds
     for j in range(len(y)):
         image[j] = free[j]
@@ -119,40 +123,61 @@ def _most_violated(
 
 
 @helper
-def _correct(
-    S: Array, bounds: Bounds, y: Array, slack: float, R: Array, members: Array, vectors: Array
-) -> None:
-    """Turn the guess in y into multipliers. Gives up early if the problem looks infeasible."""
-    (free, lower, upper), side, move, image = bounds, vectors[0], vectors[1], vectors[2]
+def _factorize_guess(
+    S: Array, side: Array, y: Array, R: Array, members: Array, spare: Array
+) -> int:
+    """Makes members of the equalities, then of the rows that have a multiplier. Returns how many.
+
+    A row that depends on earlier ones loses its multiplier.
+    """
     size = 0
     for equalities in (True, False):
         for row in range(len(y)):
-            if (lower[row] == upper[row]) == equalities:
-                side[row] = 0.0 if equalities else 1.0 if y[row] > 0 else -1.0
-                if (equalities or y[row] != 0) and _try_append(S, R, members, size, row, move):
+            if (side[row] == 0) == equalities:
+                if (equalities or y[row] != 0) and _try_append(S, R, members, size, row, spare):
                     size += 1
                 else:
                     y[row] = 0.0
-    joining = -1
+    return size
+
+
+@helper
+def _move_to_bounds(
+    bounds: Bounds, side: Array, y: Array, R: Array, members: Array, size: int, move: Array
+) -> None:
+    """Sets `move` to the change of the members' multipliers that puts each on its bound."""
+    free, lower, upper = bounds
+    for i in range(size):
+        row = members[i]
+        move[i] = free[row] - (upper[row] if side[row] > 0 else lower[row])
+    _solve_transposed(R, size, move)
+    _solve_upper(R, size, move)
+    for i in range(size):
+        move[i] -= y[members[i]]
+
+
+@helper
+def _correct(
+    S: Array, bounds: Bounds, y: Array, slack: float, R: Array, members: Array, vectors: Array
+) -> None:
+    """Turns the guess in y into multipliers. Gives up early if the problem looks infeasible."""
+    (_, lower, upper), side, move, image = bounds, vectors[0], vectors[1], vectors[2]
+    for row in range(len(y)):  # the sign that its multiplier must keep; none for an equality
+        side[row] = (2 * (y[row] > 0) - 1) * (lower[row] != upper[row])
+    size, joining = _factorize_guess(S, side, y, R, members, move), -1
     for _ in range(10 * len(y) + 10):
         if joining < 0:
-            for i in range(size):
-                row = members[i]
-                move[i] = free[row] - (upper[row] if side[row] > 0 else lower[row])
-            _forward(R, size, move)
-            _backward(R, size, move)
-            for i in range(size):
-                move[i] -= y[members[i]]
+            _move_to_bounds(bounds, side, y, R, members, size, move)
             blocker = _step_until_blocked(y, side, members, size, move, 1.0)[0]
             if blocker < 0:
                 joining = _most_violated(S, bounds, y, members, size, image, slack)
-                if joining < 0 or lower[joining] == upper[joining]:
+                if joining < 0 or side[joining] == 0:
                     return
-                side[joining] = 1.0 if image[joining] > upper[joining] else -1.0
+                side[joining] = np.sign(image[joining] - upper[joining])
         elif _try_append(S, R, members, size, joining, move):
             size, joining, blocker = size + 1, -1, -1
         else:  # trade multipliers along the dependency, which leaves x where it is
-            _backward(R, size, move)
+            _solve_upper(R, size, move)
             for i in range(size):
                 move[i] *= -side[joining]
             blocker, length = _step_until_blocked(y, side, members, size, move, math.inf)
@@ -165,23 +190,19 @@ def _correct(
 
 
 @kernel
-def _correct_all(
+def _correct_some(
     S: Array,
     owners: Array,
     bounds: Bounds,
     y: Array,
     slack: Array,
-    R: Array,
-    members: Array,
-    vectors: Array,
+    memory: tuple[Array, ...],
+    job: Array,
 ) -> None:
-    for k in range(len(y)):
+    """Corrects the problems whose numbers are in `job`. `owners` has each one's place in S."""
+    for k in job:
         own = bounds[0][k], bounds[1][k], bounds[2][k]
-        _correct(S[owners[k]], own, y[k], slack[k], R, members, vectors)
-
-
-def _rows(tensor: Tensor, like: Tensor) -> np.ndarray:
-    return tensor.expand_as(like).contiguous().view(-1, like.shape[-1]).numpy()
+        _correct(S[owners[k]], own, y[k], slack[k], *memory)
 
 
 def correct_multipliers(
@@ -195,19 +216,16 @@ def correct_multipliers(
 
     `bounds` is (free, lower, upper). The caller verifies the result.
     """
-    y = guess.clone(memory_format=torch.contiguous_format)
-    arrays, ys, slacks = [_rows(part, y) for part in bounds], _rows(y, y), slack.flatten().numpy()
-    count, total = ys.shape
-    S, most = complement.contiguous().view(-1, total, total).numpy(), min(total, rank)
+    y, rows = guess.clone(memory_format=torch.contiguous_format), guess.shape[-1]
+    ys, *arrays = (part.expand_as(y).contiguous().view(-1, rows).numpy() for part in (y, *bounds))
+    S, most = complement.contiguous().view(-1, rows, rows).numpy(), min(rows, rank)
     owners = np.arange(len(S)).reshape(complement.shape[:-2])
-    owners = np.broadcast_to(owners, y.shape[:-1]).flatten()
-    jobs = min(count, torch.get_num_threads()) if count * total**2 >= _SHARED_ENTRIES else 1
+    owners, slacks = np.broadcast_to(owners, y.shape[:-1]).flatten(), slack.flatten().numpy()
+    jobs = np.array_split(np.arange(len(ys)), min(len(ys), torch.get_num_threads()))
 
     def job(index: int) -> None:
-        mine = slice(count * index // jobs, count * (index + 1) // jobs)
-        memory = np.empty((most, most + 1)), np.empty(total, np.int64), np.empty((3, total))
-        own = tuple(array[mine] for array in arrays)
-        _correct_all(S, owners[mine], own, ys[mine], slacks[mine], *memory)
+        memory = np.empty((most, most + 1)), np.empty(rows, np.int64), np.empty((3, rows))
+        _correct_some(S, owners, tuple(arrays), ys, slacks, memory, jobs[index])
 
-    run_jobs(job, jobs)
+    run_jobs(job, len(jobs))
     return y

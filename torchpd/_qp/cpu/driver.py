@@ -4,128 +4,97 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
+from numba import types
 
 from ..._base import progress
 from ..._jit.compiling import kernel
-from ..._jit.program import Layout, bind, index_field, program
-from ..._jit.threads import run_in_turns
+from ..._jit.lanes import Memory, emitted
+from ..._jit.program import MemoryPlan
+from ..._jit.threads import TURN_SECONDS, run_in_turns
+from ..._jit.values import Index, Value
 from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
-from ..sparse.slots import LANES, REPORT, TOL
-from .central import central
-from .frame import (
-    PER_GROUP,
-    PER_NODE,
-    PER_ROW,
-    PER_SIDE,
-    PER_VARIABLE,
-    CappedWork,
-    CentralWork,
-    ConicWork,
-    Work,
-)
-from .sensitivity import backward
-from .solving import forward
+from ..sparse.slots import LANES, Variant
+from . import central, solving
+from .frame import Work, positive_or
+from .preparation import load, store
+from .sensitivity import differentiate
 
-_TURN = 5e7  # nanoseconds in the kernel before Python may notice Ctrl-C
 _WORTH_A_THREAD = 1e4  # nanoseconds per step
 
 
-def _code(
-    in_lanes: bool, capped: bool, is_backward: bool, conic: bool, smooths: bool
-) -> tuple[type[Work], int, Callable[[Any], None]]:
-    width = LANES if in_lanes else 1
-    if smooths:
-        return CentralWork, width, central
-    kind = ConicWork if conic else CappedWork if capped else Work
-    return kind, width, backward if is_backward else forward
+@emitted(types.int64, types.float64, types.int64)
+def _program(
+    table: Memory, variant: Variant, problems: Index, first: Index, end: Index, steps: Index
+) -> list[Value]:
+    """Works on the problems from `first` to `end` for so many steps. The next call carries on.
 
-
-_program = program(_code)
+    Returns the first unfinished problem, its relative gap, and whether an index was out of bounds.
+    """
+    flags = {name: flag is not None for name, flag in variant._asdict().items()}
+    is_plain, lanes = not (flags["is_capped"] or flags["is_conic"]), LANES * flags["in_lanes"]
+    w = Work(builder=table.builder, table=table.data.value, lanes=lanes, is_plain=is_plain, **flags)
+    w.problems, w.first = problems, first
+    method = central if w.is_smoothed else solving
+    for _ in w.rounds(steps, lambda: w.first < end):
+        with w.when(w.is_loaded.equals(0)):
+            load(w)
+            w.is_loaded = 1
+            with w.when(~w.is_adjoint):
+                solving.begin(w)
+        with w.when(w.live):
+            method.advance(w)
+        with w.when(~w.live.any()):
+            with w.when(~w.is_adjoint):
+                method.finish(w)
+            if not w.is_smoothed:
+                with w.when(w.is_adjoint):
+                    differentiate(w)
+            store(w)
+            w.first += lanes or 1
+            w.is_loaded = w.relative_gap = 0
+    return [w.first, positive_or(w.relative_gap, 1).spread(LANES).total() / LANES, w.fault]
 
 
 @kernel
-def _run(
-    memory: np.ndarray,
-    layout: Layout,
-    arrays: tuple[np.ndarray, ...],
-    variant: tuple[bool | None, ...],
-    task: tuple[int, int, int, int, int],
-    resumes: bool,
-) -> bool:
-    """`task` is the width and the first of the frame's `Index` fields. Says if work is left."""
-    if not resumes:
-        bind(memory, layout, task[0], arrays)
-        for field in range(3):
-            memory[index_field(memory, layout.indices[field])] = task[1 + field]
-        memory[index_field(memory, layout.indices[4])] = 0
-    memory[index_field(memory, layout.indices[3])] = task[4]
-    _program(memory, variant)
-    return memory[index_field(memory, layout.indices[1])] < task[3]
+def _run(table: np.ndarray, variant: Variant, task: tuple[int, ...]) -> tuple[int, float, int]:
+    return _program(table, variant, *task)
 
 
 @functools.lru_cache(PATTERNS_KEPT)
-def _layout(places: Places, conic: bool) -> tuple[Layout, Pattern]:
-    pattern, n = analyse(places), places.variables
-    rows, nodes = len(pattern.arrays["row_origin"]), len(pattern.arrays["node"])
-    sizes = {"entries": pattern.entries + 1, "factor": pattern.factor_entries, "out_report": REPORT}
-    sizes |= {"given_Q": len(places.of_Q) // 8, "given_C": len(places.of_C) // 8}
-    sizes["tally"] = 4 * pattern.groups
-    for names, size in (
-        (PER_VARIABLE, n),
-        (PER_ROW, rows),
-        (PER_SIDE, 2 * rows),
-        (PER_NODE, nodes),
-        (PER_GROUP, pattern.groups),
-    ):
-        sizes |= dict.fromkeys(names, size)
-    return Layout.of(
-        ConicWork if conic else Work, sizes | pattern.cone_sizes, pattern.arrays
-    ), pattern
-
-
-def _solved_so_far(memory: np.ndarray, task: tuple[int, ...], tol: float) -> float:
-    """In problems. Those in the lanes count by how far their gap has closed."""
-    width, _, first, *_ = task
-
-    def cell(name: str) -> np.ndarray:
-        place = index_field.py_func(memory, Work.slots[name][0])  # type: ignore[attr-defined]
-        return memory[place : place + width]
-
-    with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(cell("centre").view(float) / cell("first_gap").view(float), nan=1.0)
-    return float(cell("first")[0] - first + progress.way(gaps, tol).sum() * cell("loaded")[0])
+def _layout(places: Places, width: int) -> tuple[MemoryPlan, Pattern]:
+    pattern = analyse(places)
+    return MemoryPlan(Work, width, pattern.sizes, pattern.arrays), pattern
 
 
 def run(
-    places: Places, variant: tuple[bool, ...], arrays: tuple[np.ndarray, ...], count: int
+    places: Places, variant: Variant, arrays: Mapping[str, np.ndarray], count: int, tol: float
 ) -> None:
-    """`variant` is as `_code` takes it. The `arrays` have a row per problem, or one for all."""
-    (layout, pattern), width = _layout(places, variant[3]), LANES if variant[0] else 1
-    turns, flags = -(-count // width), tuple([flag or None for flag in variant])
-    jobs = min(turns, torch.get_num_threads()) if turns * pattern.step_cost > _WORTH_A_THREAD else 1
-    require_factor_memory(pattern.factor_entries, 8 * jobs * width * layout.words)
+    """Solves `count` problems, with `arrays` as the kernel's `Batched` fields.
 
-    bar, done = None if variant[2] else progress.current(), [0.0] * jobs
+    With a `tol`, it moves the progress bar by how far the gaps have closed towards that.
+    """
+    width = LANES if variant.in_lanes else 1
+    (plan, pattern), turns = _layout(places, width), -(-count // width)
+    jobs = min(turns, torch.get_num_threads()) if turns * pattern.step_cost > _WORTH_A_THREAD else 1
+    require_factor_memory(pattern.factor_entries, 8 * jobs * plan.words)
+    steps = math.ceil(1e9 * TURN_SECONDS / (pattern.step_cost * width))
+    typed = Variant(*[flag or None for flag in variant])  # Numba compiles per type, not per value
+    bar, done = tol and progress.current(), [0.0] * jobs
 
     def solve(job: int) -> Iterator[None]:
-        first, end = width * (turns * job // jobs), width * (turns * (job + 1) // jobs)
-        task, memory = (
-            (width, count, first, end, math.ceil(_TURN / (pattern.step_cost * width))),
-            layout.memory(width),
-        )
-        unfinished = _run(memory, layout, arrays, flags, task, False)
-        while unfinished:
-            if bar is not None:
-                done[job] = _solved_so_far(memory, task, arrays[0][TOL])
+        first = start = width * (turns * job // jobs)
+        end, table = width * (turns * (job + 1) // jobs), plan.allocate(arrays)
+        while first < end:
+            first, gap, fault = _run(table, typed, (count, first, end, steps))
+            if fault:
+                raise IndexError("index is out of bounds")
+            if bar:
+                done[job] = first - start + width * progress.way(np.array(gap), tol)
                 bar.reach(sum(done) / (width * turns))
             yield
-            unfinished = _run(memory, layout, arrays, flags, task, True)
-        if memory[0]:
-            raise IndexError("index is out of bounds")
 
-    run_in_turns([solve(job) for job in range(jobs)])
+    run_in_turns(map(solve, range(jobs)))

@@ -1,326 +1,251 @@
 """The state of the whole-solve kernel, and its products with Q and K.
 
-Rows that hold several variables come first. Each of the others, bounds included, has one entry.
-The modules beside this one are twins of those with the same names in `_qp` and `_qp.in_torch`.
+It minimizes ½xᵀQx + cᵀx subject to lower ≤ Kx ≤ upper, with multipliers y that are positive at an
+upper bound. The wide rows of K, which hold several variables, come first, and the last of them lie
+in cones. Each of the others is a bounding row with one entry.
 """
 
 from __future__ import annotations
 
-import contextlib
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import ClassVar
 
 from ..._jit.program import (
+    Batched,
     Flag,
     FlagCell,
     Frame,
     Index,
     IndexCell,
     Indices,
-    Numbers,
     Real,
     RealCell,
     Reals,
-    Rows,
+    Record,
     routine,
+    where,
 )
 
 EPS, TINY, INF = sys.float_info.epsilon, sys.float_info.min, math.inf
 HAIR = TINY**0.5  # a multiplier that makes its row active and changes nothing else
 
 
-class Work(Frame):
-    _capped: ClassVar[bool] = False
-    _conic: ClassVar[bool] = False
-    _central: ClassVar[bool] = False
+class Group(Record):
+    """Variables and rows that no entry of Q or K connects with others. It has units of its own."""
 
-    # The pattern; see `_qp.sparse.pattern`.
+    length: RealCell  # the typical size of x
+    slope: RealCell  # and of a gradient or a multiplier
+    least_length: RealCell  # the smallest of each that the data suggests
+    least_slope: RealCell
+    stiffness: RealCell  # slope per length, as the unit of the regularization
+    cone_stiffness: RealCell  # multiplier per slack near the solution
+    weight: RealCell  # slope per length, which makes the two adjoint equations comparable
+    rhs_size: RealCell  # of those equations
+
+    # Work space for reductions over the group.
+    most_x: RealCell
+    most_terms: RealCell
+    most_net: RealCell
+    low: RealCell
+    high: RealCell
+    log_sum: RealCell
+    count: RealCell
+
+
+class Node(Record):
+    """A row and column of the KKT matrix, in the order of elimination."""
+
+    is_row: Index  # whether its pivot is negative
+    pivot: RealCell
+    inverse: RealCell  # of the pivot
+    vector: RealCell
+
+    @property
+    def places(self) -> tuple[Index, Index]:
+        """The start and the end of its column in `factor`."""
+        return self.frame.l_start[self], self.frame.l_start[self + 1]
+
+
+class Unknown(Record):
+    """An entry of x."""
+
+    group: Group
+    node: Node
+    diagonal_entry: Nonzero
+    c: RealCell
+    scale: RealCell  # the user's x per ours
+    entangled: RealCell  # positive if Q couples it with others
+    farthest: RealCell  # the x beyond which rounding would hide the costs
+    x: RealCell
+    trial_x: RealCell
+    best_x: RealCell
+    sigma: RealCell  # `linear` solves for `dx` from these two
+    rhs: RealCell
+    dx: RealCell
+    curvature: RealCell  # Qx
+    gradient: RealCell  # of the Lagrangian
+    gradient_noise: RealCell  # what rounding explains of that
+    terms: RealCell  # the sum of the magnitudes in some sum
+    dual_terms: RealCell  # those in Kᵀy
+    pinned: RealCell  # positive if an active row bounds it
+    coupled: RealCell  # positive if Q or an active row links it with others
+    spare: RealCell
+
+    @property
+    def diagonal(self) -> Real:
+        """Its entry on the diagonal of Q."""
+        return self.diagonal_entry.coefficient
+
+    @property
+    def nonzeros(self) -> Iterator[Nonzero]:
+        """Its row of Q."""
+        return self.frame.each(Nonzero, self.frame.q_start[self], self.frame.q_start[self + 1])
+
+
+class Nonzero(Record):
+    """An entry of Q, of K or of the cones' blocks, in that order. The last one stays zero."""
+
+    coefficient: RealCell
+    column: Unknown
+
+
+class ConstraintRow(Record):
+    """A row of K. In a cone it is an equality, whose two bounds are `cone_bound` less a slack."""
+
+    group: Group
+    node: Node  # of a wide row
+    origin: Index  # its number in the user's order
+    lower: RealCell
+    upper: RealCell
+    cap: RealCell  # of |y|; beyond its bounds the row costs this much per unit
+    scale: RealCell  # the user's y per ours
+    y: RealCell
+    guess: RealCell  # y, but zero if the row looks inactive
+    trial_guess: RealCell
+    trial_y: RealCell
+    tied_y: RealCell  # y, moved by a hair so that a row without slack is active
+    best_y: RealCell
+    best_tied_y: RealCell
+    penalty: RealCell  # `linear` solves for `dy` and `d_image` from these two
+    rhs: RealCell
+    dy: RealCell
+    d_image: RealCell
+    image: RealCell  # Kx
+    image_noise: RealCell  # what rounding explains of that
+    spare: RealCell
+
+    cone_bound: RealCell
+    cone_slack: RealCell
+    d_cone_slack: RealCell
+    aim: RealCell  # where the slack would go if y stayed
+    compliance: RealCell  # outside cones, slack per multiplier on the central path
+    axis: RealCell  # the basis of a second-order cone
+    argument: RealCell  # of an operation on the cones
+    result: RealCell
+
+    @property
+    def nonzeros(self) -> Iterator[Nonzero]:
+        return self.frame.each(Nonzero, self.frame.k_start[self], self.frame.k_start[self + 1])
+
+    @property
+    def is_equality(self) -> Flag:
+        return self.lower.equals(self.upper)
+
+    @property
+    def is_hard_equality(self) -> Flag:
+        """Whether it is an equality that no cap lets x violate."""
+        return self.is_equality & (not self.frame.is_capped)
+
+    @property
+    def is_outside_cones(self) -> Flag:
+        return (self < self.frame.cone_row[0]) | (self >= self.frame.row_node.size)
+
+    def is_active(self, y: Real) -> Flag:
+        """Whether this multiplier holds the row at a bound."""
+        binding = ~y.equals(0) | self.is_equality
+        return binding & (abs(y) < self.cap) if self.frame.is_capped else binding
+
+    def target(self, y: Real) -> Real:
+        """The bound that this multiplier belongs to."""
+        return where(y > 0, self.upper, self.lower)
+
+    def clamped(self, image: Real) -> Real:
+        """The nearest value within the bounds."""
+        return image.within(self.lower, self.upper)
+
+    def capped(self, y: Real) -> Real:
+        """The nearest multiplier within the cap."""
+        return y.within(-self.cap, self.cap) if self.frame.is_capped else y
+
+    def below_cap(self, y: Real) -> Real:
+        """The nearest multiplier strictly within the cap, which keeps the row active."""
+        most = self.cap * (1 - 4 * EPS)
+        return y.within(-most, most)
+
+
+class Side(Record):
+    """A finite bound of an inequality: sign·Kx + slack − excess = bound."""
+
+    row: ConstraintRow
+    sign: RealCell  # zero in the lanes that lack the side; there the next ones stay at 1
+    slack: RealCell
+    dual: RealCell
+    excess: RealCell  # only with caps
+    headroom: RealCell  # cap − dual
+    d_slack: RealCell
+    d_dual: RealCell
+    d_excess: RealCell
+    bound: RealCell
+    weight: RealCell  # d_dual = weight·(sign·K·dx + offset)
+    offset: RealCell
+
+
+class Work(
+    Frame, variable=Unknown, row=ConstraintRow, side=Side, node=Node, group=Group, entry=Nonzero
+):
+    """The variant is set by `is_capped`, `is_conic` and `is_smoothed`; `is_plain` means none."""
+
+    # The pattern; `_qp.sparse.pattern` explains these.
     q_start: Indices
-    q_column: Indices
-    q_diagonal: Indices
-    q_places: Indices
+    q_places: Nonzero
     k_start: Indices
-    k_column: Indices
-    k_places: Indices
-    k_ones: Indices
-    row_origin: Indices
-    group: Indices
-    row_group: Indices
-    node: Indices
-    is_row: Indices
+    k_places: Nonzero
+    k_ones: Nonzero
+    added_node: Node
     l_start: Indices
-    l_row: Indices
-    l_source: Indices
+    l_row: Node
+    l_source: Nonzero
     update_start: Indices
-    update_column: Indices
+    update_column: Node
     update_place: Indices
     update_kind: Indices
+    cone_ends: Indices
+    cone_row: ConstraintRow
+    cone_place: Indices
+    cone_order: Indices
+    exponent: Batched
 
     # What comes in and goes out, in the user's units and order.
-    settings: Numbers
-    given_Q: Rows
-    given_C: Rows
-    given_c: Rows
-    given_lower: Rows
-    given_upper: Rows
-    given_cap: Rows
-    given_x: Rows
-    given_y: Rows
-    given_grad_x: Rows
-    given_grad_y: Rows
-    out_x: Rows
-    out_y: Rows
-    out_held: Rows
-    out_cap: Rows
-    out_report: Rows
+    given_request: Batched
+    given_Q: Batched
+    given_C: Batched
+    given_c: Batched
+    given_lower: Batched
+    given_upper: Batched
+    given_cap: Batched
+    given_x: Batched
+    given_y: Batched
+    given_grad_x: Batched
+    given_grad_y: Batched
+    out_x: Batched
+    out_y: Batched
+    out_tied_y: Batched
+    out_cap: Batched
+    out_centre: Batched
+    out_report: Batched
 
-    end: IndexCell  # of this run's problems
-    allowance: IndexCell  # steps until Python gets a turn
-    loaded: IndexCell
-    sides: IndexCell
-
-    entries: Reals  # of Q, then of K, then of the cones' blocks, then a zero
-    factor: Reals
-
-    # Per variable.
-    c: Reals
-    column: Reals
-    entangled: Reals
-    farthest: Reals
-    x: Reals
-    dx: Reals
-    top: Reals
-    sigma: Reals
-    trial_x: Reals
-    best_x: Reals
-    curvature: Reals
-    gradient: Reals
-    gradient_noise: Reals
-    terms: Reals
-    pulls: Reals
-    pinned: Reals
-    coupled: Reals
-    spare: Reals
-
-    # Per row.
-    lower: Reals
-    upper: Reals
-    cap: Reals
-    row: Reals
-    y: Reals
-    dy: Reals
-    penalty: Reals
-    push: Reals
-    moved: Reals
-    guess: Reals
-    trial_guess: Reals
-    trial_y: Reals
-    held: Reals
-    best_y: Reals
-    best_held: Reals
-    image: Reals
-    row_noise: Reals
-    row_spare: Reals
-
-    # Per finite side of an inequality.
-    side_row: Indices
-    sign: Reals  # zero in the lanes where the side does not exist
-    bound: Reals
-    weight: Reals
-    offset: Reals
-    slack: Reals
-    dual: Reals
-    d_slack: Reals
-    d_dual: Reals
-    excess: Reals
-    headroom: Reals  # cap − dual
-    d_excess: Reals
-
-    # Per node of the KKT matrix.
-    pivot: Reals
-    inverse: Reals
-    vector: Reals
-
-    # Per group.
-    length: Reals
-    slope: Reals
-    least_length: Reals
-    least_slope: Reals
-    most_x: Reals
-    most_terms: Reals
-    most_net: Reals
-    tally: Reals  # four per group
-
-    # Per problem.
-    status: RealCell
-    iterations: RealCell
-    residual: RealCell
-    best_residual: RealCell
-    violation: RealCell
-    relative_violation: RealCell
-    shift: RealCell
-    least_pivot: RealCell
-    softness: RealCell
-    first_gap: RealCell
-    age: RealCell
-    balance: RealCell
-    violation_goal: RealCell
-    gradient_goal: RealCell
-    polished_at: RealCell  # the gap then, as a share of the first
-    attempt: RealCell
-    centre: RealCell
-    trust: RealCell
-    indefinite: FlagCell
-    definite: FlagCell
-    corner: FlagCell
-    live: FlagCell
-    restarting: FlagCell
-    waiting: FlagCell
-    converged: FlagCell
-    has_ray: FlagCell
-    refining: FlagCell
-
-    def setting(self, index: int) -> Real:
-        return self.real(self.settings[index])
-
-    def variables(self) -> Iterator[Index]:
-        return self.range(self.c.size)
-
-    def rows(self) -> Iterator[Index]:
-        return self.range(self.row_origin.size)
-
-    def groups(self) -> Iterator[Index]:
-        return self.range(self.length.size)
-
-    def wide_rows(self) -> Index:
-        return self.node.size - self.c.size
-
-    def cone_rows(self) -> Iterable[Index]:
-        return ()
-
-    def outside_cones(self, i: Index, flag: Flag) -> Flag:
-        return flag
-
-    def of_row(self, i: Index) -> Iterator[tuple[Index, Index]]:
-        """The column of each entry of K's row, and its place in `entries`."""
-        for e in self.range(self.k_start[i], self.k_start[i + 1]):
-            yield self.k_column[e], self.q_column.size + e
-
-    def of_Q(self, j: Index) -> Iterator[tuple[Index, Index]]:
-        """The same of Q's row."""
-        for e in self.range(self.q_start[j], self.q_start[j + 1]):
-            yield self.q_column[e], e
-
-    def bounding_rows(self) -> Iterator[tuple[Index, Index, Real]]:
-        """Each with its variable and its entry."""
-        skipped = self.k_start[self.wide_rows()] - self.wide_rows()
-        for i in self.range(self.wide_rows(), self.row_origin.size):
-            yield i, self.k_column[skipped + i], self.entries[self.q_column.size + skipped + i]
-
-    def diagonal(self, j: Index) -> Real:
-        return self.entries[self.q_diagonal[j]]
-
-    def is_equality(self, i: Index) -> Flag:
-        return self.lower[i].equals(self.upper[i])
-
-    def is_active(self, i: Index, y: Real) -> Flag:
-        binding = ~y.equals(0) | self.is_equality(i)
-        return binding & (abs(y) < self.cap[i]) if self._capped else binding
-
-    def target(self, i: Index, y: Real) -> Real:
-        return self.where(y > 0, self.upper[i], self.lower[i])
-
-    def capped(self, i: Index, y: Real) -> Real:
-        return y.within(-self.cap[i], self.cap[i]) if self._capped else y
-
-    def positive_or(self, value: Real, fallback: Real | float) -> Real:
-        return self.where((value > 0) & (value < INF), value, fallback)
-
-    def fill(self, target: Reals, value: Callable[[Index], Real | float]) -> None:
-        for index in self.range(target.size):
-            target[index] = value(index)
-
-    def clear(self, *targets: Reals) -> None:
-        for target in targets:
-            self.fill(target, lambda _: 0)
-
-    def copy(self, source: Reals, target: Reals) -> None:
-        self.fill(target, source.__getitem__)
-
-    def total(self, terms: Iterable[Real]) -> Real:
-        """Of a generator over one of the frame's loops, as are the next two."""
-        found = self.variable(0)
-        for term in terms:
-            found.add(term)
-        return found.get()
-
-    def largest(self, values: Iterable[Real]) -> Real:
-        """At least zero."""
-        found = self.variable(0)
-        for value in values:
-            found.raise_to(value)
-        return found.get()
-
-    def any(self, flags: Iterable[Flag]) -> Flag:
-        """Per lane."""
-        return self.largest(map(self.real, flags)) > 0
-
-    def refill(self, mask: Flag, target: Reals, value: Callable[[Index], Real | float]) -> None:
-        """In the lanes of the mask."""
-        self.fill(target, lambda index: self.where(mask, value(index), target[index]))
-
-    def keep(self, mask: Flag, source: Reals, target: Reals) -> None:
-        self.refill(mask, target, source.__getitem__)
-
-    @contextlib.contextmanager
-    def in_turns(self, steps: int = 1) -> Iterator[None]:
-        """Repeats while there are problems left, at a cost of these steps of the allowance."""
-        with self.repeat(lambda: (self.first < self.end) & (self.allowance > 0)):
-            yield
-            self.allowance -= steps
-
-
-def _fields(first: str, last: str) -> list[str]:
-    names = list(Work.slots)
-    return names[names.index(first) : names.index(last) + 1]
-
-
-PER_VARIABLE = [*_fields("c", "spare"), "given_c", "given_x", "given_grad_x", "out_x"]
-PER_ROW = [*_fields("lower", "row_spare"), *_fields("given_lower", "given_cap")]
-PER_ROW += ["given_y", "given_grad_y", *_fields("out_y", "out_cap")]
-PER_SIDE, PER_NODE = _fields("side_row", "d_excess"), _fields("pivot", "vector")
-PER_GROUP = _fields("length", "most_net")
-
-
-class CappedWork(Work):
-    _capped = True
-
-
-class ConicWork(Work):
-    """The last wide rows lie in cones. Each is an equality with its bound less its slack."""
-
-    _conic = True
-
-    # See `_qp.sparse.blocks`. All but the first and the last have an entry per cone.
-    cone_ends: Indices
-    cone_row: Indices
-    cone_place: Indices
-    cone_basis: Indices
-    cone_order: Indices
-    exponent: Numbers
-    degree: Numbers
-
-    out_centre: Rows
-
-    # Per row.
-    cone_bound: Reals
-    cone_slack: Reals
-    cone_move: Reals
-    aim: Reals
-    argument: Reals
-    result: Reals
+    factor: Reals  # L, by columns
 
     # A symmetric map of each cone's rows is a basis with weights.
     basis: Reals
@@ -328,34 +253,103 @@ class ConicWork(Work):
     shares: Reals  # of the projection's Jacobian
     squares: Reals  # room for three matrices
 
-    firmness: Reals  # per group
+    is_loaded: IndexCell
+    side_count: IndexCell
 
-    reach: RealCell
-    give: RealCell
-    stride: RealCell
+    # The fields of `Request`.
+    tol: RealCell
+    max_iter: RealCell
+    usual_softness: RealCell
+    smoothing: RealCell
+    data_eps: RealCell
+    is_scaled: FlagCell
+    is_warm: FlagCell
+    is_adjoint: FlagCell
 
-    def wide_rows(self) -> Index:
-        return self.cone_row[self.cone_row.size - 1]
+    # Those of `REPORT`.
+    status: RealCell
+    iterations: RealCell
+    residual: RealCell
+    violation: RealCell
+    relative_violation: RealCell
+    indefinite: FlagCell
+    singular: FlagCell
+    contested: FlagCell
 
-    def cone_rows(self) -> Iterator[Index]:
-        return self.range(self.cone_row[0], self.wide_rows())
+    shift: RealCell  # the negative curvature of Q
+    definite: FlagCell  # whether Q is clearly so
+    degree: RealCell  # of the cones' barriers together
+    least_pivot: RealCell
+    softness: RealCell  # the relative size of the regularization
+    balance: RealCell  # multiplies that of x, and divides that of y
+    violation_goal: RealCell  # what the last step should have left
+    gradient_goal: RealCell
+    attempt: RealCell
+    age: RealCell  # steps in this attempt
+    first_gap: RealCell
+    relative_gap: RealCell  # as a share of the first
+    polished_at: RealCell  # the relative gap then
+    centre: RealCell  # the gap that the corrector aims at
+    trust: RealCell  # its share of the predictor's second-order term
+    reach: RealCell  # a step length that the cones cut
+    last_step: RealCell
+    least_share: RealCell  # is added to the eigenvalues of a projection's Jacobian
+    tie_side: RealCell
+    refinements: RealCell  # the most steps of a refinement
+    best_residual: RealCell
+    live: FlagCell  # not yet finished
+    restarting: FlagCell
+    waiting: FlagCell  # for a polish
+    converged: FlagCell  # whether the gap has closed
+    corner: FlagCell  # whether the trial may be a corner of many solutions
+    drifted: FlagCell  # whether polishing saw x not come to rest
+    has_ray: FlagCell
+    refining: FlagCell
+    stalled: FlagCell  # whether the last step made no progress
 
-    def outside_cones(self, i: Index, flag: Flag) -> Flag:
-        return flag & ((i < self.cone_row[0]) | (i >= self.wide_rows()))
+    @property
+    def variables(self) -> Iterator[Unknown]:
+        return self.each(Unknown, self.c.size)
 
+    @property
+    def rows(self) -> Iterator[ConstraintRow]:
+        return self.each(ConstraintRow, self.y.size)
 
-class CentralWork(ConicWork):
-    """Ends on the central path, where each slack times its multiplier is the smoothing."""
+    @property
+    def wide_rows(self) -> Iterator[ConstraintRow]:
+        return self.each(ConstraintRow, self.row_node.size)
 
-    _central = True
+    @property
+    def cone_rows(self) -> Iterable[ConstraintRow]:
+        ends = self.cone_row[0], self.row_node.size
+        return self.each(ConstraintRow, *ends) if self.is_conic else ()
 
+    @property
+    def bounding_rows(self) -> Iterator[tuple[ConstraintRow, Unknown, Real]]:
+        """Each with its variable and its coefficient."""
+        wide = self.row_node.size
+        skipped = self.k_start[wide] - wide
+        for row in self.each(ConstraintRow, wide, self.y.size):
+            entry = Nonzero(self, skipped + row)
+            yield row, entry.column, entry.coefficient
 
-PER_GROUP += ["firmness"]
-PER_VARIABLE += ["out_centre"]
-PER_ROW += ["cone_bound", "cone_slack", "cone_move", "aim", "argument", "result"]
+    @property
+    def sides(self) -> Iterator[Side]:
+        return self.each(Side, self.side_count)
+
+    @property
+    def groups(self) -> Iterator[Group]:
+        return self.each(Group, self.length.size)
+
+    def largest_in_groups(self, result: Reals, value: Callable[[Unknown], Real]) -> None:
+        """Stores each group's maximum of zero and the values of its variables."""
+        self.clear(result)
+        for v in self.variables:
+            result.raise_to(v.group, value(v))
 
 
 def ratio(numerator: Real, denominator: Real) -> Real:
+    """The quotient by a magnitude that may be zero."""
     return numerator / denominator.at_least(TINY)
 
 
@@ -363,38 +357,47 @@ def is_finite(value: Real) -> Flag:
     return abs(value) < INF
 
 
-def _product(entry: Real, value: Real, absolute: bool) -> Real:
-    return abs(entry * value) if absolute else entry * value
+def positive_or(value: Real, fallback: Real | float) -> Real:
+    """The value where it is positive and finite."""
+    return where((value > 0) & (value < INF), value, fallback)
+
+
+def _product(coefficient: Real, value: Real, absolute: bool) -> Real:
+    return abs(coefficient * value) if absolute else coefficient * value
 
 
 @routine
-def curvature(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
-    for j in w.variables():
-        result[j] = w.total(_product(w.entries[e], x[k], absolute) for k, e in w.of_Q(j))
+def times_Q(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
+    """Stores Qx, or |Q|·|x|."""
+    for v in w.variables:
+        result[v] = w.total(_product(e.coefficient, x[e.column], absolute) for e in v.nonzeros)
 
 
 @routine
-def rows(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
-    for i in w.range(w.wide_rows()):
-        result[i] = w.total(_product(w.entries[e], x[j], absolute) for j, e in w.of_row(i))
-    for i, j, entry in w.bounding_rows():
-        result[i] = _product(entry, x[j], absolute)
+def times_K(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
+    """Stores Kx, or |K|·|x|."""
+    for row in w.wide_rows:
+        result[row] = w.total(_product(e.coefficient, x[e.column], absolute) for e in row.nonzeros)
+    for row, v, coefficient in w.bounding_rows:
+        result[row] = _product(coefficient, x[v], absolute)
 
 
 @routine
-def add_pull(w: Work, y: Reals, result: Reals, absolute: bool = False) -> None:
-    for i in w.range(w.wide_rows()):
-        value = y[i]
-        for j, e in w.of_row(i):
-            result[j] += _product(w.entries[e], value, absolute)
-    for i, j, entry in w.bounding_rows():
-        result[j] += _product(entry, y[i], absolute)
+def add_times_KT(w: Work, y: Reals, result: Reals, absolute: bool = False) -> None:
+    """Adds Kᵀy, or |K|ᵀ·|y|."""
+    for row in w.wide_rows:
+        value = y[row]
+        for e in row.nonzeros:
+            result[e.column] += _product(e.coefficient, value, absolute)
+    for row, v, coefficient in w.bounding_rows:
+        result[v] += _product(coefficient, y[row], absolute)
 
 
 @routine
-def gradient_at(w: Work, x: Reals, y: Reals) -> None:
-    """Sets `curvature`, `gradient` and `image`."""
-    curvature(w, x, w.curvature)
-    w.fill(w.gradient, lambda j: w.curvature[j] + w.c[j])
-    add_pull(w, y, w.gradient)
-    rows(w, x, w.image)
+def evaluate(w: Work, x: Reals, y: Reals) -> None:
+    """Sets `curvature`, `gradient` and `image` for this point."""
+    times_Q(w, x, w.curvature)
+    for v in w.variables:
+        v.gradient = v.curvature + v.c
+    add_times_KT(w, y, w.gradient)
+    times_K(w, x, w.image)

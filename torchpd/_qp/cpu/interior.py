@@ -1,372 +1,389 @@
-"""Interior-point steps on the lanes. Only the sides that some lane has are stored."""
+"""Mehrotra's interior-point steps on the lanes, regularized by σ on x and δ on y.
+
+Each step also guesses the active set, from which polishing finds the exact solution.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
-from ..._jit.program import Flag, Index, Real, Reals, routine
+from ..._jit.program import Flag, Real, routine, where
 from ..components import ATTEMPTS, OUTLIER
-from ..sparse.slots import SMOOTHING, SOFTNESS
 from .cones import product as cones
-from .frame import EPS, ConicWork, Work, curvature, gradient_at, is_finite, ratio, rows
+from .frame import (
+    EPS,
+    ConstraintRow,
+    Group,
+    Side,
+    Work,
+    evaluate,
+    is_finite,
+    ratio,
+    times_K,
+    times_Q,
+)
 from .linear import factorize, solve
-from .preparation import typical
+from .preparation import set_typical
 
 # With cones, as shares of the first gap: Newton's method on projections needs a nearer start than
 # an active set does, and a slack near a curved surface has fewer digits than one near zero.
 _CONES_SETTLED, _CONES_EXHAUSTED = 1e-5, 1e-20
 # Short steps show that a cone's surface is near. The next one then keeps further from it.
 _LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
-_SHORT, _STALLED = 0.1, 1e-4
+_SHORT_STEP, _STALLED = 0.1, 1e-4
 
-LONGEST_ATTEMPT = 150
-START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
-TO_BOUNDARY = 0.995
-SETTLED = 1e-4  # of the first gap; before that, an unchanged active set is chance
-CONVERGED = 1e-9  # of the first gap; from here on, polishing is tried whatever the active set does
+_LONGEST_ATTEMPT = 150
+_START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
+_TO_BOUNDARY = 0.995
+_SETTLED_GAP = 1e-4  # of the first gap; before that, an unchanged active set is chance
+_CLOSED_GAP = (
+    1e-9  # of the first gap; from here on, polishing is tried whatever the active set does
+)
 # After a polish failed, the gap must fall to this share, or these steps pass.
-RETRY, RETRY_STEPS = 1e-2, 8
-EXHAUSTED = 1e-45  # of the first gap; enough to resolve costs and bounds 1e20 apart
+_RETRY_GAP, _RETRY_STEPS = 1e-2, 8
+_EXHAUSTED_GAP = 1e-45  # of the first gap; enough to resolve costs and bounds 1e20 apart
 # Rounding lets σ be small only if δ is large. When the violation or the gradient falls by less than
-# the EXPECTED share of what its step promised, their balance moves by SHIFT in its favour.
-EXPECTED, SHIFT, IMBALANCE = 0.9, 10.0, 1e6
-UNEQUAL = 10.0  # allows for what unequal primal and dual steps add to the gradient through Q
+# this share of what its step promised, their balance moves by this factor in its favour.
+_PROMISE_KEPT, _BALANCE_STEP, IMBALANCE = 0.9, 10.0, 1e6
+_UNEQUAL_STEPS = 10.0  # allows for what unequal primal and dual steps add to the gradient through Q
 RESIDUAL_ULPS = 100
 
-
-def _is_hard_equality(w: Work, i: Index) -> Flag:
-    return w.flag(False) if w._capped else w.is_equality(i)
+Steps = tuple[Real, Real]  # the primal and the dual step length
 
 
 @routine
 def list_sides(w: Work) -> None:
-    w.sides = 0
-    for i in w.rows():
-        paired = w.cap[i] > 0 if w._capped else ~w.is_equality(i)
-        for sign, bound in ((1, w.upper[i]), (-1, -w.lower[i])):
-            exists = paired & is_finite(bound)
+    """Stores the sides that any lane has."""
+    w.side_count = 0
+    for row in w.rows:
+        has_sides = row.cap > 0 if w.is_capped else ~row.is_equality
+        for sign, bound in ((1, row.upper), (-1, -row.lower)):
+            exists = has_sides & is_finite(bound)
             with w.when(exists):
-                k = w.sides
-                w.side_row[k], w.sign[k] = i, w.where(exists, sign, 0)
-                w.bound[k] = w.where(exists, bound, 0)
-                for values, _ in _members(w):
-                    values[k] = 1
-                w.sides = k + 1
+                side = Side(w, w.side_count)
+                side.row = row
+                side.sign, side.bound = where(exists, sign, 0), where(exists, bound, 0)
+                side.slack = side.dual = side.excess = side.headroom = 1
+                w.side_count += 1
 
 
-def sides(w: Work) -> Iterator[tuple[Index, Index]]:
-    """Each with its row. Where a lane lacks the side, its members are 1 and never move."""
-    for k in w.range(w.sides):
-        yield k, w.side_row[k]
+def _pairs(side: Side) -> list[tuple[Real, Real, Real, Real]]:
+    """The complementary pairs of a side, each as (s, z, ds, dz)."""
+    pairs = [(side.slack, side.dual, side.d_slack, side.d_dual)]
+    if side.frame.is_capped:
+        pairs.append((side.excess, side.headroom, side.d_excess, -side.d_dual))
+    return pairs
 
 
-def _members(w: Work) -> list[tuple[Reals, Reals]]:
-    """Of the pairs, each with its move. That of `headroom` counts negatively."""
-    hard = [(w.slack, w.d_slack), (w.dual, w.d_dual)]
-    return [*hard, (w.excess, w.d_excess), (w.headroom, w.d_dual)] if w._capped else hard
+def _gap_unit(w: Work, group: Group) -> Real:
+    """The size of a slack times a multiplier. On the central path all groups have one gap."""
+    return w.smoothing if w.is_smoothed else group.length * group.slope
 
 
-def _pairs(w: Work, k: Index) -> list[tuple[Real, Real, Real, Real]]:
-    """(s, z, ds, dz)."""
-    hard = w.slack[k], w.dual[k], w.d_slack[k], w.d_dual[k]
-    return [hard, (w.excess[k], w.headroom[k], w.d_excess[k], -hard[3])] if w._capped else [hard]
+def _gap(w: Work, steps: Steps | None = None) -> Real:
+    """The mean of slack times multiplier in the groups' units, after `steps` if they are given."""
 
+    def product(s: Real, z: Real, ds: Real, dz: Real) -> Real:
+        if steps is None:
+            return s * z
+        primal, dual = steps
+        return (s + primal * ds) * (z + dual * dz)
 
-def _units(w: Work, i: Index) -> tuple[Real, Real]:
-    return w.length[w.row_group[i]], w.slope[w.row_group[i]]
-
-
-def _gap_unit(w: Work, group: Index) -> Real:
-    """On the central path all groups have one gap."""
-    return w.setting(SMOOTHING) if w._central else w.length[group] * w.slope[group]
-
-
-def _gap(w: Work, reach: tuple[Real, Real] | None = None) -> Real:
-    """After a move of `reach`, if that is given."""
-    total, count = w.variable(0), w.variable(0)
-    w.fill(w.most_x, lambda g: 1 / _gap_unit(w, g))
-    for k, i in sides(w):
-        for s, z, ds, dz in _pairs(w, k):
-            product = s * z if reach is None else (s + reach[0] * ds) * (z + reach[1] * dz)
-            total.add(abs(w.sign[k]) * product * w.most_x[w.row_group[i]])
-            count.add(abs(w.sign[k]))
-    if isinstance(w, ConicWork):
-        for i in w.cone_rows():
-            s, z = w.cone_slack[i], w.y[i]
-            if reach is not None:
-                s, z = s + reach[0] * w.cone_move[i], z + reach[1] * w.dy[i]
-            total.add(s * z * w.most_x[w.row_group[i]])
-        count.add(w.real(w.degree[0]))
+    total, count, per_unit = w.variable(), w.variable(w.degree), w.most_x
+    for group in w.groups:
+        per_unit[group] = 1 / _gap_unit(w, group)
+    for side in w.sides:
+        for pair in _pairs(side):
+            total.add(abs(side.sign) * product(*pair) * per_unit[side.row.group])
+            count.add(abs(side.sign))
+    for row in w.cone_rows:
+        total.add(product(row.cone_slack, row.y, row.d_cone_slack, row.dy) * per_unit[row.group])
     return total / count.at_least(1)
 
 
-def _setting(w: Work, index: int) -> Real:
-    value = w.real(0)
-    for attempt, settings in enumerate(ATTEMPTS):
-        value = w.where(w.attempt.equals(attempt), settings[index], value)
-    return value
-
-
 def _least_squares(w: Work) -> None:
-    """Leaves in `trial_x` a point near the rows' intervals, and in `dy` its multipliers."""
+    """Leaves in `trial_x` a point near the rows' intervals, and in `dy` its multipliers.
+
+    They balance the costs in `spare`, which are `c` without its outliers.
+    """
     root = w.softness.sqrt()
-    w.fill(w.sigma, lambda j: root * w.slope[w.group[j]] / w.length[w.group[j]] + 2 * w.shift)
-    for i in w.rows():
-        length, slope = _units(w, i)
-        limited = w.cap[i] > 0 if w._capped else is_finite(w.lower[i]) | is_finite(w.upper[i])
-        hard = w.outside_cones(i, _is_hard_equality(w, i))
-        w.penalty[i] = slope / length * w.where(hard, 1 / root, limited)
-        w.push[i] = -w.penalty[i] * w.lower[i].within(0, w.upper[i])
+    for v in w.variables:
+        v.sigma, v.rhs = root * v.group.slope / v.group.length + 2 * w.shift, 0
+    for row in w.rows:
+        limited = row.cap > 0 if w.is_capped else is_finite(row.lower) | is_finite(row.upper)
+        hard = row.is_hard_equality & row.is_outside_cones
+        row.penalty = row.group.slope / row.group.length * where(hard, 1 / root, limited)
+        row.rhs = -row.penalty * row.lower.within(0, row.upper)
     factorize(w)
-    w.clear(w.top)
     solve(w)
     w.copy(w.dx, w.trial_x)
-    curvature(w, w.trial_x, w.top)
-    for j in w.variables():
-        most = OUTLIER * w.slope[w.group[j]]
-        w.spare[j] = w.c[j].within(-most, most)
-        w.top[j] = -w.top[j] - w.spare[j]
-    w.clear(w.push)
+    times_Q(w, w.trial_x, w.rhs)
+    for v in w.variables:
+        most = OUTLIER * v.group.slope
+        v.spare = v.c.within(-most, most)
+        v.rhs = -v.rhs - v.spare
+    w.clear(w.row_rhs)
     solve(w)
-    w.fill(w.trial_x, lambda j: w.trial_x[j] + w.dx[j])
+    for v in w.variables:
+        v.trial_x += v.dx
+
+
+def _start_sides(w: Work, mask: Flag) -> None:
+    """Puts the slacks and multipliers well inside their bounds, and adds the latter to y."""
+    outlier = w.row_spare  # the part of a cost that only its variable's bound can balance
+    w.clear(outlier)
+    for row, v, coefficient in w.bounding_rows:
+        outlier[row] = coefficient * (v.spare - v.c)
+    for side in w.sides:
+        row, exists = side.row, mask & ~side.sign.equals(0)
+        length, room = row.group.length, side.bound - side.sign * row.image
+        slack = room.at_least(0) + length
+        if w.is_capped:
+            excess = (-room).at_least(0) + length
+            share = row.cap / (slack + excess)
+            side.update(
+                exists, slack=slack, dual=share * excess, excess=excess, headroom=share * slack
+            )
+        else:
+            dual = row.group.slope * length / slack
+            raised = dual + (side.sign * outlier[row]).at_least(0)
+            side.update(exists, slack=slack * dual / raised, dual=raised)
+        row.y += where(exists, side.sign * side.dual, 0)
 
 
 @routine
 def start(w: Work) -> None:
-    """In the lanes that are `restarting`."""
+    """Begins the next attempt in the lanes that are `restarting`."""
     mask = w.restarting
-    if isinstance(w, ConicWork):
-        cones.release(w)
-    typical(w, _setting(w, 0), _setting(w, 1), mask, w.length, w.slope)
-    w.update(mask, softness=w.setting(SOFTNESS) * _setting(w, 2))
+    cones.remove_slacks_and_blocks(w)
+    of_bounds, of_costs, softening = (
+        w.total(where(w.attempt.equals(number), value, 0) for number, value in enumerate(values))
+        for values in zip(*ATTEMPTS, strict=True)
+    )
+    set_typical(w, of_bounds, of_costs, mask, w.length, w.slope)
+    w.update(mask, softness=w.usual_softness * softening)
     _least_squares(w)
-    w.keep(mask, w.trial_x, w.x)
-    rows(w, w.x, w.image)
-    for i in w.rows():
-        g, nearest = w.row_group[i], w.image[i].within(w.lower[i], w.upper[i])
-        force = w.where(w.outside_cones(i, _is_hard_equality(w, i)), 0, abs(w.dy[i]))
-        w.length.raise_to(g, w.where(mask, abs(w.image[i] - nearest), 0))
-        w.slope.raise_to(g, w.where(mask, force, 0))
-    w.fill(w.length, lambda g: w.length[g] * w.where(mask, START_MARGIN, 1))
-    w.keep(mask, w.dy, w.guess)
-    w.refill(mask, w.y, lambda i: w.where(_is_hard_equality(w, i), w.dy[i], 0))
-    w.clear(w.row_spare)
-    for i, j, entry in w.bounding_rows():
-        w.row_spare[i] = entry * (w.spare[j] - w.c[j])
-    for k, i in sides(w):
-        (length, slope), room = _units(w, i), w.bound[k] - w.sign[k] * w.image[i]
-        slack = room.at_least(0) + length
-        if w._capped:
-            excess = (-room).at_least(0) + length
-            share = w.cap[i] / (slack + excess)
-            fresh = [slack, share * excess, excess, share * slack]
-        else:
-            dual = slope * length / slack
-            outlier = (w.sign[k] * w.row_spare[i]).at_least(0)
-            fresh = [slack * dual / (dual + outlier), dual + outlier]
-        there = mask & ~w.sign[k].equals(0)
-        for (values, _), value in zip(_members(w), fresh, strict=True):
-            values.put(there, k, value)
-        w.y[i] += w.where(there, w.sign[k] * fresh[1], 0)
-    if isinstance(w, ConicWork):
-        cones.set_units(w)
-        for i in w.cone_rows():
-            for values, unit in zip((w.cone_slack, w.y), _units(w, i), strict=True):
-                values.put(mask, i, unit * w.result[i])
+    w.copy(w.trial_x, w.x, mask)
+    times_K(w, w.x, w.image)
+    for row in w.rows:  # the units must cover what is violated, and the multipliers
+        is_free = row.is_hard_equality & row.is_outside_cones
+        w.length.raise_to(row.group, where(mask, abs(row.image - row.clamped(row.image)), 0))
+        w.slope.raise_to(row.group, where(mask & ~is_free, abs(row.dy), 0))
+        row.update(mask, guess=row.dy, y=where(row.is_hard_equality, row.dy, 0))
+    for group in w.groups:
+        group.length *= where(mask, _START_MARGIN, 1)
+    _start_sides(w, mask)
+    cones.set_units(w)
+    for row in w.cone_rows:
+        row.update(mask, cone_slack=row.group.length * row.result, y=row.group.slope * row.result)
+    w.degree = w.total(row.result * row.result for row in w.cone_rows)
     w.update(mask, first_gap=_gap(w), polished_at=1, balance=1, age=0, restarting=False)
 
 
-def _delta(w: Work, i: Index) -> Real:
-    length, slope = _units(w, i)
-    return w.softness / w.balance * length / (abs(w.y[i]) + slope)
+def _delta(w: Work, row: ConstraintRow) -> Real:
+    """The regularization of a multiplier."""
+    return w.softness / w.balance * row.group.length / (abs(row.y) + row.group.slope)
 
 
-def residuals(w: Work) -> list[tuple[Real, Real]]:
-    """The largest violation and gradient in their units, each with what rounding leaves of it."""
-    violation, gradient, rounding = w.variable(0), w.variable(0), RESIDUAL_ULPS * EPS
-    extent = w.largest(abs(w.x[j]) / w.length[w.group[j]] for j in w.variables())
-    for j in w.variables():
-        left = abs(w.gradient[j]) - rounding * abs(w.c[j])
-        gradient.raise_to(left / w.slope[w.group[j]])
-    force = w.largest(abs(w.y[i]) / _units(w, i)[1] for i in w.range(w.wide_rows()))
-    for i in w.rows():
-        left = w.where(_is_hard_equality(w, i), abs(w.image[i] - w.upper[i]), 0)
-        violation.raise_to(left / _units(w, i)[0])
-    for k, i in sides(w):
-        left = w.sign[k] * w.image[i] - w.bound[k] + w.slack[k] - (w.excess[k] if w._capped else 0)
-        left = abs(w.sign[k] * left) - rounding * abs(w.bound[k])
-        violation.raise_to(left / _units(w, i)[0])
-    return [(violation, rounding * extent), (gradient, rounding * force)]
+def residuals(w: Work) -> tuple[Real, Real, Real, Real]:
+    """The largest violation and gradient in their units, and what rounding leaves of each."""
+    rounding = RESIDUAL_ULPS * EPS
+    extent = w.largest(abs(v.x) / v.group.length for v in w.variables)
+    force = w.largest(abs(row.y) / row.group.slope for row in w.wide_rows)
+    gradient = w.largest(
+        (abs(v.gradient) - rounding * abs(v.c)) / v.group.slope for v in w.variables
+    )
+    violation = w.variable()
+    for row in w.rows:
+        left = where(row.is_hard_equality, abs(row.image - row.upper), 0)
+        violation.raise_to(left / row.group.length)
+    for side in w.sides:
+        excess = side.excess if w.is_capped else 0
+        left = side.sign * (side.sign * side.row.image - side.bound + side.slack - excess)
+        violation.raise_to((abs(left) - rounding * abs(side.bound)) / side.row.group.length)
+    return violation, gradient, rounding * extent, rounding * force
 
 
 def _rebalance(w: Work, mask: Flag) -> None:
-    found, goals = residuals(w), (w.violation_goal, w.gradient_goal)
-    primal, dual = (
-        w.where(value > goal.at_least(floor), value, 0)
-        for (value, floor), goal in zip(found, goals, strict=True)
-    )
-    factor = w.where(primal > dual, SHIFT, w.where(dual > primal, 1 / SHIFT, 1))
-    balance = (factor * w.balance).within(1 / IMBALANCE, IMBALANCE)
-    w.update(mask & (w.age > 0), balance=balance)
-    w.update(mask, violation_goal=found[0][0], gradient_goal=found[1][0])
+    """Regularizes x or y less, if the gradient or the violation has missed its goal."""
+    violation, gradient, violation_floor, gradient_floor = residuals(w)
+    primal = where(violation > w.violation_goal.at_least(violation_floor), violation, 0)
+    dual = where(gradient > w.gradient_goal.at_least(gradient_floor), gradient, 0)
+    factor = where(primal > dual, _BALANCE_STEP, where(dual > primal, 1 / _BALANCE_STEP, 1))
+    w.update(mask & (w.age > 0), balance=(factor * w.balance).within(1 / IMBALANCE, IMBALANCE))
+    w.update(mask, violation_goal=violation, gradient_goal=gradient)
 
 
 def linearize(w: Work, mask: Flag) -> None:
-    cones.hold_at(w, lambda i: w.cone_slack[i])
-    gradient_at(w, w.x, w.y)
+    """Factorizes Newton's system at the iterate. The lanes of the mask may rebalance first."""
+    cones.fix_slacks(w, lambda row: row.cone_slack)
+    evaluate(w, w.x, w.y)
     _rebalance(w, mask)
-    for j in w.variables():
-        length, slope = w.length[w.group[j]], w.slope[w.group[j]]
-        w.sigma[j] = w.balance * w.softness * slope / (abs(w.x[j]) + length) + 2 * w.shift
-        w.top[j] = -w.gradient[j]
-    for i in w.rows():
-        w.row_spare[i] = delta = _delta(w, i)
-        w.penalty[i] = w.where(_is_hard_equality(w, i), 1 / delta, 0)
-    for k, i in sides(w):
-        give = sum((s / z for s, z, _, _ in _pairs(w, k)), w.row_spare[i])
-        w.weight[k] = abs(w.sign[k]) / give
-        w.penalty[i] += w.weight[k]
-    if isinstance(w, ConicWork):
-        cones.scale(w)
+    for v in w.variables:
+        v.sigma = w.balance * w.softness * v.group.slope / (abs(v.x) + v.group.length) + 2 * w.shift
+        v.rhs = -v.gradient
+    for row in w.rows:
+        row.spare = delta = _delta(w, row)
+        row.penalty = where(row.is_hard_equality, 1 / delta, 0)
+    for side in w.sides:
+        side.weight = abs(side.sign) / sum((s / z for s, z, *_ in _pairs(side)), side.row.spare)
+        side.row.penalty += side.weight
+    cones.scale(w)
     factorize(w)
 
 
-def _aims(w: Work, i: Index) -> tuple[Real, Real]:
+def _aims(w: Work, row: ConstraintRow) -> tuple[Real, Real]:
     """A row's slack times its multiplier after the corrector, and its trust in the predictor."""
-    centre = w.centre * _gap_unit(w, w.row_group[i])
-    if not w._central:
+    centre = w.centre * _gap_unit(w, row.group)
+    if not w.is_smoothed:
         return centre, w.trust
-    return centre.at_least(w.setting(SMOOTHING)), w.where(centre > w.setting(SMOOTHING), w.trust, 0)
+    return centre.at_least(w.smoothing), where(centre > w.smoothing, w.trust, 0)
 
 
-def _refine(w: ConicWork) -> None:
-    """Near the end, the factors lose the small weights of the cones' blocks."""
-    cones.apply(w, w.spectrum, w.dy)
-    rows(w, w.dx, w.moved)
-    for i in w.cone_rows():
-        left = w.moved[i] - w.result[i] - _delta(w, i) * w.dy[i]
-        w.push[i] += w.where(w.converged, w.push[i] + w.penalty[i] * left, 0)
-    solve(w)
-
-
-def _direction(w: Work, corrects: bool, share: float) -> tuple[Real, Real]:
-    """The predictor or the corrector. Returns the steps that go `share` of the way to a bound."""
-    if isinstance(w, ConicWork) and corrects:
+def _set_right_side(w: Work, corrects: bool) -> None:
+    """Sets `row_rhs` for the predictor or the corrector, and the slacks' moves if y stayed."""
+    if corrects:
         cones.correct(w, _aims)
-    cones.hold_at(w, lambda i: w.aim[i] if corrects else 0)
-    for i in w.rows():
-        w.push[i] = w.where(_is_hard_equality(w, i), w.penalty[i] * (w.image[i] - w.upper[i]), 0)
-    moves = [w.d_slack, w.d_excess]
-    for k, i in sides(w):
-        offset, (centre, trust) = w.sign[k] * w.image[i] - w.bound[k], _aims(w, i)
-        for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
-            # Where s would go if z stayed.
-            aim = (centre - trust * ds * dz) / z if corrects else w.real(0)
-            moves[index][k] = aim - s
-            offset = offset - aim if index else offset + aim
-        w.offset[k] = offset
-        w.push[i] += w.sign[k] * w.weight[k] * offset
+    cones.fix_slacks(w, lambda row: row.aim if corrects else 0)
+    for row in w.rows:
+        row.rhs = where(row.is_hard_equality, row.penalty * (row.image - row.upper), 0)
+    for side in w.sides:
+        offset, (centre, trust) = side.sign * side.row.image - side.bound, _aims(w, side.row)
+        for (s, z, ds, dz), moves, sign in zip(_pairs(side), (w.d_slack, w.d_excess), (1, -1)):  # noqa: B905
+            aim = (centre - trust * ds * dz) / z if corrects else 0
+            moves[side] = aim - s
+            offset += sign * aim
+        side.offset = offset
+        side.row.rhs += side.sign * side.weight * offset
+
+
+def _refine(w: Work) -> None:
+    """Solves again with the cones' residual. Near the end, factors lose their small weights."""
+    cones.apply(w, w.spectrum, w.dy)
+    times_K(w, w.dx, w.d_image)
+    for row in w.cone_rows:
+        left = row.d_image - row.result - _delta(w, row) * row.dy
+        row.rhs += where(w.converged, row.rhs + row.penalty * left, 0)
     solve(w)
-    if isinstance(w, ConicWork) and corrects:
+
+
+def _direction(w: Work, corrects: bool) -> Steps:
+    """Solves for the predictor or the corrector, and returns how far that may be followed."""
+    _set_right_side(w, corrects)
+    solve(w)
+    if w.is_conic and corrects:
         _refine(w)
-    primal, dual = w.variable(0), w.variable(0)
-    for k, i in sides(w):
-        w.d_dual[k] = w.weight[k] * (w.sign[k] * w.moved[i] + w.offset[k])
-        for index, (s, z, ds, dz) in enumerate(_pairs(w, k)):
+    primal, dual = w.variable(), w.variable()  # the fastest relative fall of a slack and a dual
+    for side in w.sides:
+        side.d_dual = side.weight * (side.sign * side.row.d_image + side.offset)
+        for (s, z, ds, dz), moves in zip(_pairs(side), (w.d_slack, w.d_excess)):  # noqa: B905
             growth = dz / z
-            moves[index][k] = ds = abs(w.sign[k]) * (ds - s * growth)
+            moves[side] = ds = abs(side.sign) * (ds - s * growth)
             primal.raise_to(-ds / s)
             dual.raise_to(-growth)
-    reach = (share * (1 / primal)).at_most(1), (share * (1 / dual)).at_most(1)
-    return _within_cones(w, corrects, *reach) if isinstance(w, ConicWork) else reach
+    share = _TO_BOUNDARY if corrects else 1
+    steps = (share * (1 / primal)).at_most(1), (share * (1 / dual)).at_most(1)
+    return _within_cones(w, corrects, *steps) if w.is_conic else steps
 
 
-def _within_cones(w: ConicWork, corrects: bool, primal: Real, dual: Real) -> tuple[Real, Real]:
-    """Also sets `cone_move`. Only short steps differ, so that a certificate can grow."""
-    rows(w, w.dx, w.result)
-    for i in w.cone_rows():  # not by H·dy, whose rounding grows as the gap closes
-        w.cone_move[i] = (
-            w.cone_bound[i] - w.image[i] - w.cone_slack[i] - w.result[i] + _delta(w, i) * w.dy[i]
+def _within_cones(w: Work, corrects: bool, primal: Real, dual: Real) -> Steps:
+    """Sets `d_cone_slack`, and cuts the steps so that they stay inside the cones.
+
+    The two are equal unless one is short, so that a certificate can grow.
+    """
+    times_K(w, w.dx, w.result)
+    for row in w.cone_rows:  # not by H·dy, whose rounding grows as the gap closes
+        row.d_cone_slack = (
+            row.cone_bound - row.image - row.cone_slack - row.result + _delta(w, row) * row.dy
         )
-    found: list[Real] = []
-    for most, values, moves in ((primal, w.cone_slack, w.cone_move), (dual, w.y, w.dy)):
-        w.reach = most
-        cones.shorten(w, values, moves, bool(found))
-        found.append(w.reach)
-    least = found[0].at_most(found[1])
+    w.reach = primal
+    cones.shorten(w, w.cone_slack, w.d_cone_slack, False)
+    primal, w.reach = w.reach, dual
+    cones.shorten(w, w.y, w.dy, True)
+    least = primal.at_most(w.reach)
     taken = _LEAST_SHARE_TAKEN + (1 - _LEAST_SHARE_TAKEN) * least if corrects else 1
-    primal, dual = (taken * w.where(least > _SHORT, least, own) for own in found)
+    primal, dual = (taken * where(least > _SHORT_STEP, least, own) for own in (primal, w.reach))
     return primal, dual
 
 
-def _move(w: Work, mask: Flag, reach: tuple[Real, Real]) -> Flag:
-    """Also renews `guess`, and returns whether its active set stayed."""
-    w.refill(mask, w.x, lambda j: w.x[j] + reach[0] * w.dx[j])
-    for i in w.cone_rows():
-        w.cone_slack[i] += w.where(mask, reach[0] * w.cone_move[i], 0)
-    for i in w.rows():
-        w.row_spare[i] = w.where(_is_hard_equality(w, i), w.y[i] + reach[1] * w.dy[i], 0)
-        w.push[i] = w.moved[i] = 0  # the sides that look tight, and those that look capped
-    for k, i in sides(w):
-        pairs = _pairs(w, k)
-        moved = [v for s, z, ds, dz in pairs for v in (s + reach[0] * ds, z + reach[1] * dz)]
-        for (values, _), value in zip(_members(w), moved, strict=True):
-            values.put(mask, k, value)
-        w.row_spare[i] += w.sign[k] * moved[1]
-        s, z = pairs[0][:2]
-        w.offset[k] = w.real(moved[0] * z < moved[1] * s)
-        if w._conic:  # the backward pass may rely on the guess, and a stalled step tells nothing
-            stalled = 2 * moved[0] * moved[1] > s * z
-            w.offset.put(stalled, k, w.real(w.sign[k] * w.guess[i] > 0))
-        if w._capped:
-            w.weight[k] = w.real(moved[2] * pairs[1][1] > moved[3] * pairs[1][0])
-    for k, i in sides(w):
-        leads = w.sign[k] * w.row_spare[i] > 0
-        w.push[i] += w.where(leads, w.offset[k], 0)
-        if w._capped:
-            w.moved[i] += w.where(leads, w.weight[k], 0)
+def _move_side(w: Work, side: Side, mask: Flag, primal: Real, dual: Real) -> None:
+    """Moves a side. Marks in `offset` whether it looks tight, and in `weight` whether capped.
+
+    Of a complementary pair, the member that shrinks by more is the one that is heading for zero.
+    """
+    s, z = side.slack, side.dual
+    side.update(mask, slack=s + primal * side.d_slack, dual=z + dual * side.d_dual)
+    tight = side.slack * z < side.dual * s
+    if w.is_conic:  # the backward pass may rely on the guess, and a stalled step tells nothing
+        stalled = 2 * side.slack * side.dual > s * z
+        tight = tight.unless(stalled, side.sign * side.row.guess > 0)
+    side.offset = tight
+    if w.is_capped:
+        s, z = side.excess, side.headroom
+        side.update(mask, excess=s + primal * side.d_excess, headroom=z - dual * side.d_dual)
+        side.weight = side.excess * z > side.headroom * s
+
+
+def _move(w: Work, mask: Flag, primal: Real, dual: Real) -> Flag:
+    """Takes the steps and renews `guess`. Returns whether its active set stayed."""
+    new_y, tight, capped = w.row_spare, w.row_rhs, w.d_image
+    for v in w.variables:
+        v.update(mask, x=v.x + primal * v.dx)
+    for row in w.cone_rows:
+        row.cone_slack += where(mask, primal * row.d_cone_slack, 0)
+    for row in w.rows:
+        new_y[row] = where(row.is_hard_equality, row.y + dual * row.dy, 0)
+        tight[row] = capped[row] = 0
+    for side in w.sides:
+        _move_side(w, side, mask, primal, dual)
+        new_y[side.row] += side.sign * side.dual
+    for side in w.sides:
+        leads = side.sign * new_y[side.row] > 0
+        tight[side.row] += where(leads, side.offset, 0)
+        if w.is_capped:
+            capped[side.row] += where(leads, side.weight, 0)
     same = w.flag(True)
-    for i in w.rows():
-        y = w.row_spare[i]
-        guess = w.where((w.push[i] > 0) | w.is_equality(i), y, 0)
-        if w._capped:
-            cap, inside = w.cap[i], w.cap[i] * (1 - 4 * EPS)
-            guess = w.where(
-                w.moved[i] > 0, w.where(y > 0, cap, -cap), guess.within(-inside, inside)
-            )
-        same.require(~(w.is_active(i, guess) ^ w.is_active(i, w.guess[i])))
-        w.y.put(mask, i, y)
-        w.guess.put(mask, i, guess)
+    for row in w.rows:
+        y = new_y[row]
+        guess = where((tight[row] > 0) | row.is_equality, y, 0)
+        if w.is_capped:
+            guess = where(capped[row] > 0, where(y > 0, row.cap, -row.cap), row.below_cap(guess))
+        same.require(~(row.is_active(guess) ^ row.is_active(row.guess)))
+        row.update(mask, y=y, guess=guess)
     return same
+
+
+def _decide_what_follows(w: Work, mask: Flag, same_active_set: Flag) -> None:
+    """Marks the lanes that must restart after their step, and those that should polish."""
+    gap = ratio(_gap(w), w.first_gap)
+    w.update(mask, relative_gap=gap, converged=gap < _CLOSED_GAP)
+    exhausted = _CONES_EXHAUSTED if w.is_conic else _EXHAUSTED_GAP
+    sound = is_finite(w.total(w.x) + gap) & ((gap >= exhausted) | w.first_gap.equals(0))
+    w.restarting = mask & (w.stalled | ~sound | (w.age >= _LONGEST_ATTEMPT))
+    w.attempt += w.real(w.restarting)
+    ripe = (gap <= _RETRY_GAP * w.polished_at) | (w.age / _RETRY_STEPS).is_whole()
+    settled = same_active_set & (gap < (_CONES_SETTLED if w.is_conic else _SETTLED_GAP))
+    w.update(mask & ~w.restarting & ripe & (w.converged | settled), waiting=True, polished_at=gap)
 
 
 @routine
 def step(w: Work) -> None:
-    """In the lanes that are live and not `waiting` for a polish; some may then be either."""
+    """Takes a predictor-corrector step in the lanes that are live and not `waiting`."""
     mask, gap = w.live & ~w.waiting, _gap(w)
     linearize(w, mask)
-    primal, dual = _direction(w, False, 1.0)
+    primal, dual = _direction(w, corrects=False)
     left = ratio(_gap(w, (primal, dual)), gap).within(0, 1)
     w.centre, w.trust = left * left * left * gap, (primal * dual).sqrt()
-    if isinstance(w, ConicWork):
-        w.centre = w.centre.at_least(w.where(w.age > 0, _RECENTRING * (1 - w.stride) * gap, 0))
-        w.trust = (w.trust / _SHORT).at_most(1)  # damping it shortens the steps
-    primal, dual = _direction(w, True, TO_BOUNDARY)
-    if isinstance(w, ConicWork):
-        w.update(mask, stride=primal.at_most(dual))
-    w.violation_goal *= w.where(mask, 1 - EXPECTED * primal, 1)
-    w.gradient_goal *= w.where(mask, 1 - EXPECTED * dual + UNEQUAL * abs(primal - dual), 1)
-    same = _move(w, mask, (primal, dual))
-    progress, size = ratio(_gap(w), w.first_gap), w.total(w.x)
-    w.age += w.real(mask)
-    w.iterations += w.real(mask)
-    w.update(mask, converged=progress < CONVERGED)
-    settled, exhausted = (_CONES_SETTLED, _CONES_EXHAUSTED) if w._conic else (SETTLED, EXHAUSTED)
-    sound = is_finite(size + progress) & ((progress >= exhausted) | w.first_gap.equals(0))
-    if w._conic:
-        sound &= primal + dual > _STALLED
-    w.restarting = mask & (~sound | (w.age >= LONGEST_ATTEMPT))
-    w.attempt += w.real(w.restarting)
-    ripe = (progress <= RETRY * w.polished_at) | (w.age / RETRY_STEPS).is_whole()
-    due = mask & ~w.restarting & ripe & (w.converged | (same & (progress < settled)))
-    w.update(due, waiting=True, polished_at=progress)
+    if w.is_conic:
+        w.centre = w.centre.at_least(where(w.age > 0, _RECENTRING * (1 - w.last_step) * gap, 0))
+        w.trust = (w.trust / _SHORT_STEP).at_most(1)  # damping it shortens the steps
+    primal, dual = _direction(w, corrects=True)
+    w.stalled = w.is_conic and ~(primal + dual > _STALLED)
+    allowed = _UNEQUAL_STEPS * abs(primal - dual)
+    w.update(
+        mask,
+        last_step=primal.at_most(dual),
+        violation_goal=w.violation_goal * (1 - _PROMISE_KEPT * primal),
+        gradient_goal=w.gradient_goal * (1 - _PROMISE_KEPT * dual + allowed),
+        age=w.age + 1,
+        iterations=w.iterations + 1,
+    )
+    _decide_what_follows(w, mask, _move(w, mask, primal, dual))

@@ -1,242 +1,245 @@
-"""The KKT test, the ties and the certificates of the problems in the lanes."""
+"""The KKT test, the ties and the certificates of the problems in the lanes.
+
+Each row and variable is judged against its own terms, so that one huge cost or bound hides
+nothing. Only rounding is shared, and only among variables that the solution couples.
+"""
 
 from __future__ import annotations
 
-from ..._jit.program import Flag, Index, Real, Reals, routine
+from ..._jit.program import Flag, Real, Reals, routine, where
 from .. import judging as rules
-from ..sparse.slots import TOL
 from .cones import product as cones
 from .frame import (
     EPS,
     HAIR,
     INF,
-    ConicWork,
+    Unknown,
     Work,
-    add_pull,
-    curvature,
-    gradient_at,
+    add_times_KT,
+    evaluate,
     is_finite,
+    positive_or,
     ratio,
-    rows,
+    times_K,
+    times_Q,
 )
-from .preparation import largest_in_groups
 
-ROUNDING = rules.ROUNDING * EPS
+SOLVE_NOISE = rules.ROUNDING * EPS  # the relative error that a refined solve may leave
 
 
-def _couple(w: Work, y: Reals) -> None:
+def _mark_coupled(w: Work) -> None:
+    """Sets `pinned` and `coupled` for the rows that are active in the trial."""
     w.clear(w.pinned)
     w.copy(w.entangled, w.coupled)
-    for i in w.range(w.wide_rows()):
-        active = w.real(w.is_active(i, y[i]))
-        for j, e in w.of_row(i):
-            w.coupled[j] += active * abs(w.entries[e])
-    for i, j, entry in w.bounding_rows():
-        w.pinned[j] += w.real(w.is_active(i, y[i])) * abs(entry)
+    for row in w.wide_rows:
+        active = w.real(row.is_active(row.trial_y))
+        for e in row.nonzeros:
+            e.column.coupled += active * abs(e.coefficient)
+    for row, v, coefficient in w.bounding_rows:
+        v.pinned += where(row.is_active(row.trial_y), abs(coefficient), 0)
 
 
-def _violation(w: Work, i: Index, y: Real) -> tuple[Real, Real]:
-    """With the nearest value that the multiplier allows."""
-    low, high = w.where(y > 0, w.upper[i], w.lower[i]), w.where(y < 0, w.lower[i], w.upper[i])
-    if w._capped:
-        low, high = w.where(y <= -w.cap[i], -INF, low), w.where(y >= w.cap[i], INF, high)
-    nearest = w.image[i].within(low, high)
-    return abs(w.image[i] - nearest), nearest
+def cost_slope(v: Unknown) -> Real:
+    """The larger of the two parts of the cost's gradient."""
+    return abs(v.curvature).at_least(abs(v.c))
 
 
-def _hold_ties(w: Work, y: Reals, error: Real) -> None:
+def _rounding(v: Unknown, own: Real, of_group: Real, least: Real) -> Real:
+    """The rounding of a variable's value, which takes on its group's if it is coupled."""
+    return SOLVE_NOISE * own.at_least(where(v.coupled > 0, of_group, 0)).at_least(least)
+
+
+def _estimate_noise(w: Work) -> None:
+    """Sets `gradient_noise` and `image_noise`, and makes `gradient` a bound of its magnitude.
+
+    Leaves in `terms` the size against which to measure that.
+    """
+    extent = x_noise = w.spare
+    for v in w.variables:
+        extent[v], v.dual_terms = abs(v.trial_x).at_most(v.farthest), 0
+    add_times_KT(w, w.trial_y, w.dual_terms, True)
+    times_Q(w, extent, w.terms, True)
+
+    def free_slope(v: Unknown) -> Real:
+        is_free = ~(v.pinned > 0)
+        if w.is_capped:  # multipliers at caps cannot shrink as x vanishes to rounding
+            is_free &= abs(v.trial_x) > SOLVE_NOISE * v.group.least_length
+        return where(is_free, cost_slope(v), 0)
+
+    w.largest_in_groups(w.most_net, free_slope)
+    w.largest_in_groups(w.most_x, lambda v: where(v.coupled > 0, extent[v], 0))
+    for group in w.groups:
+        group.most_net = positive_or(group.most_net, INF)
+    for v in w.variables:
+        # Multipliers far above the slopes that they balance must not excuse those slopes.
+        counted = v.dual_terms.at_most(cost_slope(v) + rules.LEVERAGE * v.group.most_net)
+        v.gradient, v.dual_terms = abs(v.gradient) + EPS * (v.dual_terms - counted), counted
+        v.terms += abs(v.c) + counted
+        x_noise[v] = _rounding(v, extent[v], v.group.most_x, v.group.least_length)
+    w.largest_in_groups(
+        w.most_terms, lambda v: where((v.coupled > 0) & v.pinned.equals(0), v.terms, 0)
+    )
+    for v in w.variables:
+        noise = _rounding(v, v.terms, v.group.most_terms, v.group.least_slope)
+        v.gradient_noise = noise + abs(v.diagonal) * x_noise[v]
+        if not w.is_conic:  # Q is known only to within its negative curvature
+            excused = EPS**rules.EXCUSED * v.farthest
+            v.gradient -= w.shift * excused.at_most(x_noise[v] / SOLVE_NOISE)
+        cancelled = (rules.CANCELLED_SHARE * v.dual_terms).at_most(v.group.most_net)
+        v.terms = cost_slope(v).at_least(cancelled)
+    times_K(w, x_noise, w.image_noise, True)
+    cones.share_largest(w, w.image_noise)  # a projection is only as precise as its largest entry
+
+
+def _find_ties(w: Work, error: Real) -> None:
+    """Sets `tied_y` and `corner`. `error` is that of the active rows, relative to their noise."""
     most = EPS ** (rules.LARGEST_TIE - 1) / rules.ROUNDING
-    factor, weak = (rules.TIE_MARGIN * error).within(1, most), w.flag(False)
-    rows(w, w.gradient_noise, w.row_spare, True)
-    for i in w.rows():
-        above, below = w.image[i] - w.upper[i], w.lower[i] - w.image[i]
-        excess, margin = above.at_least(below), factor * w.row_noise[i]
-        held = w.where(
-            y[i].equals(0) & (excess >= -margin), w.where(above > below, HAIR, -HAIR), y[i]
-        )
-        noise = rules.WEAK * w.row_spare[i]
-        faint = (abs(held) <= noise) & ~w.is_equality(i)
-        if w._capped:
-            at_cap = ~w.is_active(i, y[i]) & ~y[i].equals(0) & (excess <= margin)
-            held = w.capped(i, w.where(at_cap, y[i] * (1 - 4 * EPS), held))
-            faint |= w.cap[i] - abs(held) <= noise
-        w.held[i] = held
-        weak.set(weak | (faint & w.is_active(i, held)))
-    w.corner = weak & ~w.definite
+    factor, has_weak_row = (rules.TIE_MARGIN * error).within(1, most), w.flag(False)
+    times_K(w, w.gradient_noise, w.row_spare, True)
+    for row in w.rows:
+        y, above, below = row.trial_y, row.image - row.upper, row.lower - row.image
+        excess, margin = above.at_least(below), factor * row.image_noise
+        tied = where(y.equals(0) & (excess >= -margin), where(above > below, HAIR, -HAIR), y)
+        noise = rules.WEAK * row.spare
+        is_weak = (abs(tied) <= noise) & ~row.is_equality  # it could leave its bound at no cost
+        if w.is_capped:
+            at_cap = ~row.is_active(y) & ~y.equals(0) & (excess <= margin)
+            tied = row.capped(where(at_cap, row.below_cap(y), tied))
+            is_weak |= row.cap - abs(tied) <= noise
+        row.tied_y = tied
+        has_weak_row.set(has_weak_row | (is_weak & row.is_active(tied)))
+    w.corner = has_weak_row & ~w.definite
 
 
 @routine
 def judge(w: Work) -> None:
-    """Of `trial_x` and `trial_y`: sets `residual`, `held`, `corner`, `image` and `row_noise`."""
-    x, y, extent = w.trial_x, w.trial_y, w.spare
-    gradient_at(w, x, y)
-    _couple(w, y)
-    for j in w.variables():
-        extent[j], w.pulls[j] = abs(x[j]).at_most(w.farthest[j]), 0
-        w.curvature[j] = abs(w.curvature[j]).at_least(abs(w.c[j]))
-    net = w.curvature
-    add_pull(w, y, w.pulls, True)
-    curvature(w, extent, w.terms, True)
-
-    def free_slope(j: Index) -> Real:
-        slope = w.where(w.pinned[j] > 0, 0, net[j])
-        if w._capped:
-            return w.where(abs(x[j]) > ROUNDING * w.least_length[w.group[j]], slope, 0)
-        return slope
-
-    largest_in_groups(w, free_slope, w.most_net)
-    largest_in_groups(w, lambda j: w.where(w.coupled[j] > 0, extent[j], 0), w.most_x)
-
-    def balanced(j: Index) -> Real:
-        return w.positive_or(w.most_net[w.group[j]], INF)
-
-    def shared(j: Index, own: Real, most: Reals, least: Reals) -> Real:
-        group = w.group[j]
-        widest = own.at_least(w.where(w.coupled[j] > 0, most[group], 0))
-        return ROUNDING * widest.at_least(least[group])
-
-    for j in w.variables():
-        counted = w.pulls[j].at_most(net[j] + rules.LEVERAGE * balanced(j))
-        w.gradient[j], w.pulls[j] = abs(w.gradient[j]) + EPS * (w.pulls[j] - counted), counted
-        w.terms[j] += abs(w.c[j]) + w.pulls[j]
-        extent[j] = shared(j, extent[j], w.most_x, w.least_length)
-    x_noise = extent
-    largest_in_groups(
-        w,
-        lambda j: w.where((w.coupled[j] > 0) & w.pinned[j].equals(0), w.terms[j], 0),
-        w.most_terms,
-    )
-    worst, gap, value, error = (w.variable(0) for _ in range(4))
-    for j in w.variables():
-        noise = shared(j, w.terms[j], w.most_terms, w.least_slope) + abs(w.diagonal(j)) * x_noise[j]
-        if not w._conic:
-            excused = EPS**rules.EXCUSED * w.farthest[j]
-            w.gradient[j] -= w.shift * excused.at_most(x_noise[j] / ROUNDING)
-        size = net[j].at_least((rules.CANCELLED_SHARE * w.pulls[j]).at_most(balanced(j)))
-        left = (w.gradient[j] - noise).at_least(0)
-        w.gradient_noise[j] = noise
-        worst.raise_to(ratio(left, size))
-        gap.add(abs(x[j]) * left)
-        value.add(abs(x[j]) * size)
-    rows(w, x_noise, w.row_noise, True)
-    rows(w, x, w.row_spare, True)
-    if isinstance(w, ConicWork):  # a projection is only as precise as its largest entry
-        for i in w.cone_rows():
-            w.row_spare[i] += abs(w.cone_bound[i])
-        cones.share_largest(w, w.row_spare)
-        cones.share_largest(w, w.row_noise)
-    for i in w.rows():
-        violation, nearest = _violation(w, i, y[i])
-        left = (violation - w.row_noise[i]).at_least(0)
-        worst.raise_to(ratio(left, w.row_spare[i].at_least(abs(nearest))))
-        gap.add(abs(y[i]) * left)
-        active = w.where(w.is_active(i, y[i]), violation, 0)
-        error.raise_to(ratio(active, w.row_noise[i]))
+    """Sets the KKT `residual` of `trial_x` and `trial_y`, with their noise and their ties."""
+    evaluate(w, w.trial_x, w.trial_y)
+    _mark_coupled(w)
+    _estimate_noise(w)
+    worst, gap, value, error = (w.variable() for _ in range(4))
+    for v in w.variables:
+        left = (v.gradient - v.gradient_noise).at_least(0)
+        worst.raise_to(ratio(left, v.terms))
+        gap.add(abs(v.trial_x) * left)
+        value.add(abs(v.trial_x) * v.terms)
+    size = w.row_spare
+    times_K(w, w.trial_x, size, True)
+    for row in w.cone_rows:
+        size[row] += abs(row.cone_bound)
+    cones.share_largest(w, size)
+    for row in w.rows:
+        # Each multiplier allows its row an interval: a bound, all between them, or all beyond.
+        y = row.trial_y
+        low, high = row.target(y), where(y < 0, row.lower, row.upper)
+        if w.is_capped:
+            low, high = where(y <= -row.cap, -INF, low), where(y >= row.cap, INF, high)
+        nearest = row.image.within(low, high)
+        violation = abs(row.image - nearest)
+        left = (violation - row.image_noise).at_least(0)
+        worst.raise_to(ratio(left, size[row].at_least(abs(nearest))))
+        gap.add(abs(y) * left)
+        error.raise_to(ratio(where(row.is_active(y), violation, 0), row.image_noise))
     worst.raise_to(rules.GAP_SHARE * ratio(gap, value).at_most(1))
-    w.residual = w.where(is_finite(gap + value), worst, INF)
-    _hold_ties(w, y, error)
+    w.residual = where(is_finite(gap + value), worst, INF)
+    _find_ties(w, error)
 
 
-def judge_interior(w: ConicWork) -> None:
+def judge_interior(w: Work) -> None:
     """Takes the iterate as the trial, and tests it by norms, since none of its entries is zero."""
     w.copy(w.x, w.trial_x)
     w.copy(w.y, w.trial_y)
-    w.copy(w.guess, w.held)
-    gradient_at(w, w.x, w.y)
-    extent, force, steepest, gap, value, worst = (w.variable(0) for _ in range(6))
+    w.copy(w.guess, w.tied_y)
+    evaluate(w, w.x, w.y)
+    extent, force, steepest, gap, value, worst = (w.variable() for _ in range(6))
     least_length, least_slope = w.variable(INF), w.variable(INF)
-    for j in w.variables():
-        extent.raise_to(abs(w.x[j]))
-        force.raise_to(abs(w.curvature[j]))
-        force.raise_to(abs(w.c[j]))
-        steepest.raise_to(abs(w.gradient[j]))
-        value.add(abs(w.x[j]) * (abs(w.curvature[j]) + abs(w.c[j])))
-        gap.add(abs(w.x[j] * w.gradient[j]))
-        least_length.lower_to(w.least_length[w.group[j]])
-        least_slope.lower_to(w.least_slope[w.group[j]])
+    for v in w.variables:
+        extent.raise_to(abs(v.x))
+        force.raise_to(cost_slope(v))
+        steepest.raise_to(abs(v.gradient))
+        value.add(abs(v.x) * (abs(v.curvature) + abs(v.c)))
+        gap.add(abs(v.x * v.gradient))
+        least_length.lower_to(v.group.least_length)
+        least_slope.lower_to(v.group.least_slope)
     extent.raise_to(rules.CANCELLED_SHARE * least_length)
     force.raise_to(rules.CANCELLED_SHARE * least_slope)
-    cones.hold_at(w, lambda i: w.cone_slack[i])
-    for i in w.rows():
-        nearest = w.image[i].within(w.lower[i], w.upper[i])
-        worst.raise_to(abs(w.image[i] - nearest) / (abs(nearest) + extent))
-        gap.add(w.where(w.y[i].equals(0), 0, abs(w.y[i] * (w.target(i, w.y[i]) - w.image[i]))))
-    for i in w.cone_rows():
-        gap.add(w.cone_slack[i] * w.y[i])
+    cones.fix_slacks(w, lambda row: row.cone_slack)
+    for row in w.rows:
+        nearest = row.clamped(row.image)
+        worst.raise_to(abs(row.image - nearest) / (abs(nearest) + extent))
+        gap.add(where(row.y.equals(0), 0, abs(row.y * (row.target(row.y) - row.image))))
+    for row in w.cone_rows:
+        gap.add(row.cone_slack * row.y)
     # A large variable that costs nothing must not excuse a gap.
     size = value.within(least_length * force, extent * force)
-    worst.set(worst.at_least(steepest / force).at_least(gap / size))
-    w.residual = w.where(is_finite(gap + steepest), worst, INF)
+    residual = worst.at_least(steepest / force).at_least(gap / size)
+    w.residual = where(is_finite(gap + steepest), residual, INF)
 
 
-def _clean(w: Work, direction: Reals) -> None:
+def _normalize(w: Work, direction: Reals) -> None:
+    """Scales a direction to size 1, and drops the entries that are noise."""
     size = w.largest(map(abs, direction))
-    for index in w.range(direction.size):
+    for index in direction.indices:
         entry = ratio(direction[index], size)
-        direction[index] = w.where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
-
-
-def _project_cone_rows(w: Work, values: Reals) -> None:
-    if isinstance(w, ConicWork):
-        w.copy(values, w.argument)
-        cones.project(w)
-        for i in w.cone_rows():
-            values[i] = w.result[i]
+        direction[index] = where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
 
 
 def is_infeasible(w: Work, mask: Flag) -> Flag:
-    """By the last `dy`. Sets the violation where it is."""
+    """Whether the last `dy` weights the rows so that they add up to 0 ≤ −deficit (Farkas).
+
+    Where it does, this sets the violation.
+    """
     weights = w.row_spare
-    w.fill(weights, lambda i: w.where(is_finite(w.target(i, w.dy[i])), w.dy[i], 0))
-    _project_cone_rows(w, weights)
-    _clean(w, weights)
-    deficit, size, widest = (w.variable(0) for _ in range(3))
-    for i in w.rows():
-        term = w.where(weights[i].equals(0), 0, weights[i] * w.target(i, weights[i]))
+    for row in w.rows:
+        weights[row] = where(is_finite(row.target(row.dy)), row.dy, 0)
+    cones.project_in_place(w, weights)
+    _normalize(w, weights)
+    deficit, size, widest = (w.variable() for _ in range(3))
+    for row in w.rows:
+        weight = weights[row]
+        term = where(weight.equals(0), 0, weight * row.target(weight))
         deficit.add(-term)
         size.add(abs(term))
-        widest.raise_to(abs(weights[i]) * w.row[i])
-    found = w.variable(mask & (deficit > w.setting(TOL).at_least(ROUNDING) * size))
+        widest.raise_to(abs(weight) * row.scale)
+    found = w.variable(mask & (deficit > w.tol.at_least(SOLVE_NOISE) * size))
     with w.when(found):
         w.clear(w.spare, w.terms)
-        add_pull(w, weights, w.spare)
-        add_pull(w, weights, w.terms, True)
-        for j in w.variables():
-            allowed = EPS**rules.CERTAINTY * w.terms[j] + 4 * EPS**rules.NEGLIGIBLE
-            found.require(abs(w.spare[j]) <= allowed)
-        reach = w.total(abs(w.spare[j] * w.x[j]) for j in w.variables())
-        found.require(deficit > rules.REACH * reach)
+        add_times_KT(w, weights, w.spare)
+        add_times_KT(w, weights, w.terms, True)
+        for v in w.variables:
+            found.require(
+                abs(v.spare) <= EPS**rules.CERTAINTY * v.terms + 4 * EPS**rules.NEGLIGIBLE
+            )
+        found.require(deficit > rules.REACH * w.total(abs(v.spare * v.x) for v in w.variables))
         w.update(found, violation=ratio(deficit, widest), relative_violation=ratio(deficit, size))
     return found
 
 
 def is_ray(w: Work, mask: Flag) -> Flag:
-    """Of the last `dx`."""
+    """Whether the objective falls forever along the last `dx`, which no row limits."""
     certainty = EPS**rules.CERTAINTY
-    slope, size, bend = (w.variable(0) for _ in range(3))
-    _clean(w, w.dx)
-    for j in w.variables():
-        slope.add(w.c[j] * w.dx[j])
-        size.add(abs(w.c[j] * w.dx[j]))
+    slope, size, curvature = (w.variable() for _ in range(3))
+    _normalize(w, w.dx)
+    for v in w.variables:
+        slope.add(v.c * v.dx)
+        size.add(abs(v.c * v.dx))
     found = w.variable(mask & (slope < -rules.DESCENT * certainty * size))
     with w.when(found):
-        curvature(w, w.dx, w.spare)
-        curvature(w, w.dx, w.terms, True)
-        for j in w.variables():
-            if not w._conic:
-                bend.add(w.dx[j] * w.spare[j] - abs(w.dx[j]) * (EPS * w.terms[j] + 2 * w.shift))
-            found.require(abs(w.spare[j]) <= certainty * w.terms[j] + 2 * w.shift)
+        times_Q(w, w.dx, w.spare)
+        times_Q(w, w.dx, w.terms, True)
+        for v in w.variables:
+            if not w.is_conic:  # the direction's error enters dxᵀQ·dx squared, so that must vanish
+                curvature.add(v.dx * v.spare - abs(v.dx) * (EPS * v.terms + 2 * w.shift))
+            found.require(abs(v.spare) <= certainty * v.terms + 2 * w.shift)
     with w.when(found):
-        rows(w, w.dx, w.image)
-        rows(w, w.dx, w.row_spare, True)
-        _project_cone_rows(w, w.image)
-        if isinstance(w, ConicWork):
-            cones.share_largest(w, w.row_spare)
-            for i in w.cone_rows():  # a slight violation of a curved surface can buy a slope
-                slope.add(rules.REACH * abs(w.y[i]) * (abs(w.image[i]) + EPS * w.row_spare[i]))
-            found.require(slope < 0)
-        for i in w.rows():
-            blocked = is_finite(w.target(i, w.image[i]))
-            found.require(~blocked | (abs(w.image[i]) <= certainty * w.row_spare[i]))
-            slope.add(w.where(blocked, rules.DESCENT * abs(w.y[i] * w.image[i]), 0))
-    return found & (bend <= 0) & (slope < 0)
+        times_K(w, w.dx, w.image)
+        times_K(w, w.dx, w.row_spare, True)
+        cones.project_in_place(w, w.image)
+        cones.share_largest(w, w.row_spare)
+        for row in w.cone_rows:  # a slight violation of a curved surface can buy a slope
+            slope.add(rules.REACH * abs(row.y) * (abs(row.image) + EPS * row.spare))
+        for row in w.rows:
+            blocked = is_finite(row.target(row.image))
+            found.require(~blocked | (abs(row.image) <= certainty * row.spare))
+            slope.add(where(blocked, rules.DESCENT * abs(row.y * row.image), 0))
+    return found & (curvature <= 0) & (slope < 0)

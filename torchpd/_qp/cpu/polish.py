@@ -1,189 +1,197 @@
-"""Polishing on the lanes, with the factorization that the interior-point steps use."""
+"""Polishing on the lanes: solve the KKT equations on a guessed active set, judge, and correct."""
 
 from __future__ import annotations
 
-from ..._jit.program import Flag, Real, routine
+from ..._jit.program import Flag, Real, routine, where
 from ..._solution import Status
 from ..in_torch import polish as rules
 from ..judging import AT_REST, LEVERAGE
-from ..sparse.slots import SOFTNESS, TOL
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, ConicWork, Work, curvature, gradient_at, ratio, rows
-from .judging import judge
+from .frame import EPS, HAIR, INF, Work, evaluate, positive_or, ratio, times_K, times_Q
+from .judging import cost_slope, judge
 from .linear import factorize, solve
-from .preparation import largest_in_groups
 
 
 def factorize_on_active(w: Work, softness: Real) -> None:
-    """For the rows of `trial_guess`, with the gradient per length of each group in `tally`."""
-    damping = 2 if w._conic else rules.DAMPING
-    w.fill(w.sigma, lambda j: softness * w.tally[w.group[j]] + damping * w.shift)
+    """Factorizes for the active rows of `trial_guess`, in the units of the groups' `stiffness`.
+
+    A bounding row adds to the diagonal alone, so it can be far stiffer than a wide one.
+    """
+    damping = 2 if w.is_conic else rules.DAMPING
+    for v in w.variables:
+        v.sigma = softness * v.group.stiffness + damping * w.shift
     wide, bounding = 1 / softness, 1 / (softness * softness.sqrt())
-    for i in w.rows():
-        stiffness = w.tally[w.row_group[i]] * bounding.unless(i < w.wide_rows(), wide)
-        w.penalty[i] = w.where(w.is_active(i, w.trial_guess[i]), stiffness, 0)
-    if isinstance(w, ConicWork):
-        w.give = softness
-        cones.linearize_projections(w)
+    for row in w.rows:
+        penalty = row.group.stiffness * where(row < w.row_node.size, wide, bounding)
+        row.penalty = where(row.is_active(row.trial_guess), penalty, 0)
+    w.least_share = softness
+    cones.linearize_projections(w)
     factorize(w)
 
 
-def _beyond_rounding(w: Work, residual: Real, data: Real) -> Real:
-    return w.where(abs(residual) > 2 * EPS * abs(data), residual, 0)
+def _beyond_rounding(residual: Real, data: Real) -> Real:
+    """Drops the rounding of a huge cost or bound, which a step cannot remove but would spread."""
+    return where(abs(residual) > 2 * EPS * abs(data), residual, 0)
 
 
-def within_bounds(w: Work, snap: bool) -> None:
+def move_within_bounds(w: Work, snap: bool) -> None:
     """Moves `trial_x` inside the rows that bound it, and with `snap` onto the active ones."""
-    for i, j, entry in w.bounding_rows():
-        image, guess = entry * w.trial_x[j], w.trial_guess[i]
-        moved = image if w._capped else image.within(w.lower[i], w.upper[i])
-        moved = w.where(w.is_active(i, guess), w.target(i, guess), moved) if snap else moved
-        w.trial_x[j] = w.where(moved.equals(image) | entry.equals(0), w.trial_x[j], moved / entry)
+    for row, v, coefficient in w.bounding_rows:
+        image, guess = coefficient * v.trial_x, row.trial_guess
+        moved = image if w.is_capped else row.clamped(image)
+        if snap:
+            moved = where(row.is_active(guess), row.target(guess), moved)
+        v.update(~moved.equals(image) & ~coefficient.equals(0), trial_x=moved / coefficient)
 
 
 def _deflate(w: Work) -> None:
     """Shrinks `trial_y` where it mostly cancels itself, and keeps `gradient` up to date."""
-    y, leverage = w.trial_y, w.most_terms
-    largest_in_groups(w, lambda j: abs(w.curvature[j]).at_least(abs(w.c[j])), w.most_net)
+    leverage = w.most_terms
+    w.largest_in_groups(w.most_net, cost_slope)
     w.clear(leverage)
-    for i in w.rows():
-        leverage.raise_to(w.row_group[i], abs(y[i]))
-    for g in w.groups():
-        leverage[g] /= w.positive_or(w.most_net[g], INF)
-    with w.when(w.any(own > LEVERAGE for own in leverage)):
-        for i in w.rows():
-            own = leverage[w.row_group[i]]
-            y[i] *= w.where(own > LEVERAGE, rules.DEFLATED / own, 1)
-        gradient_at(w, w.trial_x, y)
+    for row in w.rows:
+        leverage.raise_to(row.group, abs(row.trial_y))
+    for group in w.groups:
+        leverage[group] /= positive_or(group.most_net, INF)
+    with w.when(w.largest(leverage) > LEVERAGE):
+        for row in w.rows:
+            own = leverage[row.group]
+            row.trial_y *= where(own > LEVERAGE, rules.DEFLATED / own, 1)
+        evaluate(w, w.trial_x, w.trial_y)
 
 
 def _solve_on_active(w: Work) -> None:
-    x, y, guess = w.trial_x, w.trial_y, w.trial_guess
-    w.copy(guess, y)
+    """Refines the trial into a solution of the KKT equations that were factorized."""
+    w.copy(w.trial_guess, w.trial_y)
     for _ in w.range(rules.REFINEMENTS):
-        gradient_at(w, x, y)
-        if type(w) is Work:
+        evaluate(w, w.trial_x, w.trial_y)
+        if w.is_plain:
             _deflate(w)
-        w.fill(w.top, lambda j: _beyond_rounding(w, -w.gradient[j], w.c[j]))
-        for i in w.rows():
-            target = w.target(i, guess[i])
-            left = _beyond_rounding(w, w.image[i] - target, target)
-            w.push[i] = w.where(w.penalty[i] > 0, w.penalty[i] * left, 0)
+        for v in w.variables:
+            v.rhs = _beyond_rounding(-v.gradient, v.c)
+        for row in w.rows:
+            target = row.target(row.trial_guess)
+            left = _beyond_rounding(row.image - target, target)
+            row.rhs = where(row.penalty > 0, row.penalty * left, 0)
         solve(w)
-        w.fill(x, lambda j: x[j] + w.dx[j])
-        w.fill(y, lambda i: y[i] + w.dy[i])
-        if isinstance(w, ConicWork):
-            cones.settle(w, y)
+        for v in w.variables:
+            v.trial_x += v.dx
+        for row in w.rows:
+            row.trial_y += row.dy
+        cones.make_complementary(w, w.trial_y)
 
 
 def _correct_guess(w: Work) -> Flag:
-    """Drops multipliers of the wrong sign, and makes violated rows join. Says if any changed."""
-    changed = w.flag(False)
-    rows(w, w.trial_x, w.moved)
-    for i in w.rows():
-        flipped = ((w.trial_y[i] > 0) ^ (w.trial_guess[i] > 0)) & ~w.is_equality(i)
-        w.trial_y[i] = w.capped(i, w.where(flipped, 0, w.trial_y[i]))
-    within_bounds(w, snap=True)
+    """Drops multipliers of the wrong sign, judges the trial, and makes violated rows join.
+
+    Returns where the active set has changed.
+    """
+    changed, free_image = w.flag(False), w.d_image
+    times_K(w, w.trial_x, free_image)
+    for row in w.rows:
+        flipped = ((row.trial_y > 0) ^ (row.trial_guess > 0)) & ~row.is_equality
+        row.trial_y = row.capped(where(flipped, 0, row.trial_y))
+    move_within_bounds(w, snap=True)
     judge(w)
-    for i in w.rows():
-        y, image, noise = w.trial_y[i], w.moved[i], w.row_noise[i]
-        outside = image - image.within(w.lower[i], w.upper[i])
-        guess = w.where(y.equals(0) & (abs(outside) > noise), w.where(outside > 0, HAIR, -HAIR), y)
-        if w._capped:
-            short = w.where(y > 0, w.upper[i] - image, image - w.lower[i])
-            returned = (abs(y) >= w.cap[i]) & (short > noise)
-            guess = w.capped(i, w.where(returned, y * (1 - 4 * EPS), guess))
-        changed.set(changed | (w.is_active(i, guess) ^ w.is_active(i, w.trial_guess[i])))
-        w.trial_guess[i] = guess
+    for row in w.rows:
+        y, image = row.trial_y, free_image[row]
+        outside = image - row.clamped(image)
+        joins = y.equals(0) & (abs(outside) > row.image_noise)
+        guess = where(joins, where(outside > 0, HAIR, -HAIR), y)
+        if w.is_capped:
+            short = where(y > 0, row.upper - image, image - row.lower)
+            returned = (abs(y) >= row.cap) & (short > row.image_noise)
+            guess = row.capped(where(returned, row.below_cap(y), guess))
+        changed.set(changed | (row.is_active(guess) ^ row.is_active(row.trial_guess)))
+        row.trial_guess = guess
     return changed
 
 
-def _drop_idle_multipliers(w: Work, failed: Flag) -> None:
-    """In groups whose cost has no slope at the trial point, which is then judged again."""
-    y, sloped, dropped = w.trial_y, w.most_net, w.flag(False)
-    curvature(w, w.trial_x, w.spare)
-    largest_in_groups(w, lambda j: w.real(abs(w.spare[j] + w.c[j]) > w.gradient_noise[j]), sloped)
-    for i in w.rows():
-        idle = failed & sloped[w.row_group[i]].equals(0) & ~y[i].equals(0)
-        dropped.set(dropped | idle)
-        y.put(idle, i, 0)
+def _drop_idle_multipliers(w: Work) -> None:
+    """Judges a failed trial again, without the multipliers of groups whose cost has no slope.
+
+    Those are zero, which refinement approaches but never reaches.
+    """
+    failed, sloped, dropped = w.waiting & (w.residual > w.tol), w.most_net, w.flag(False)
+    with w.when(failed):
+        w.largest_in_groups(sloped, lambda v: w.real(abs(v.curvature + v.c) > v.gradient_noise))
+        for row in w.rows:
+            idle = failed & sloped[row.group].equals(0) & ~row.trial_y.equals(0)
+            dropped.set(dropped | idle)
+            row.update(idle, trial_y=0)
     with w.when(dropped):
         judge(w)
 
 
-def _add_drift(w: Work, changed: Flag) -> Flag:
-    """To the trial's `residual`: how far x may yet move, relative to its size. Says if too far.
+def _drift(w: Work, changed: Flag) -> Real:
+    """How far x may yet move, relative to its size: the gradient over the least curvature.
 
-    `_drift` in `in_torch` explains the estimate.
+    Refinement is an inverse iteration, so its last `dx` shows that curvature, unless the active
+    set has `changed`. If there is none, x has no place to rest, and the KKT test alone decides.
     """
-    left, size, bend, square, terms = (w.variable(0) for _ in range(5))
-    curvature(w, w.dx, w.terms, True)
-    curvature(w, w.dx, w.spare)
-    for j in w.variables():
-        dx = w.dx[j]
-        beyond = w.gradient[j] - AT_REST * w.gradient_noise[j]
-        left.raise_to(w.where(w.diagonal(j) > 0, beyond, 0))
-        size.raise_to(abs(w.trial_x[j]) + w.least_length[w.group[j]])
-        bend.add(dx * (w.spare[j] - (EPS * w.tally[w.group[j]] + 2 * w.shift) * dx))
-        square.add(dx * dx)
-        terms.add(abs(dx) * w.terms[j])
-    drift = ratio(left, size * w.positive_or(bend / square, INF).unless(changed, 0)).at_most(1)
-    ulps = bend / (EPS * terms)
-    drift = drift.at_least(w.where((ulps > rules.SINGULAR) & (ulps < rules.FAINT), 1 / ulps, 0))
-    w.residual = w.residual.at_least(drift)
-    return drift > w.setting(TOL)
+    left, size, curvature, square, terms = (w.variable() for _ in range(5))
+    times_Q(w, w.dx, w.terms, True)
+    times_Q(w, w.dx, w.spare)
+    for v in w.variables:
+        left.raise_to(where(v.diagonal > 0, v.gradient - AT_REST * v.gradient_noise, 0))
+        size.raise_to(abs(v.trial_x) + v.group.least_length)
+        curvature.add(v.dx * (v.spare - (EPS * v.group.stiffness + 2 * w.shift) * v.dx))
+        square.add(v.dx * v.dx)
+        terms.add(abs(v.dx) * v.terms)
+    drift = ratio(left, size * where(changed, 0, positive_or(curvature / square, INF))).at_most(1)
+    ulps = curvature / (EPS * terms)  # if they are few, rounding blurs x
+    return drift.at_least(where((ulps > rules.SINGULAR) & (ulps < rules.FAINT), 1 / ulps, 0))
 
 
 def remember_trial(w: Work, mask: Flag) -> None:
+    """Takes the trial as the best answer so far."""
     with w.when(mask):
-        for source, target in ((w.trial_x, w.best_x), (w.trial_y, w.best_y), (w.held, w.best_held)):
-            w.keep(mask, source, target)
+        w.copy(w.trial_x, w.best_x, mask)
+        w.copy(w.trial_y, w.best_y, mask)
+        w.copy(w.tied_y, w.best_tied_y, mask)
     w.update(mask, best_residual=w.residual)
 
 
+def accept(w: Work, mask: Flag) -> None:
+    """Ends the solve where the best answer passes. With a ray, that only had to be feasible."""
+    status = where(w.has_ray, Status.UNBOUNDED, Status.SOLVED)
+    w.update(mask & (w.best_residual <= w.tol), status=status, live=False)
+
+
 def keep_trial(w: Work, mask: Flag) -> None:
-    """As the answer so far, and as the final one if it passes."""
+    """Takes the trial as the answer so far, and as the final one if it passes."""
     remember_trial(w, mask)
-    accept(w, mask & (w.residual <= w.setting(TOL)))
-
-
-def accept(w: Work, passed: Flag) -> None:
-    w.update(passed, status=w.where(w.has_ray, Status.UNBOUNDED, Status.SOLVED), live=False)
+    accept(w, mask)
 
 
 @routine
 def polish(w: Work) -> None:
-    """From `x` and `guess`, in the lanes that are `waiting`."""
+    """Polishes from `x` and `guess`, in the lanes that are `waiting`."""
     w.copy(w.x, w.trial_x)
     w.copy(w.guess, w.trial_guess)
-    if isinstance(w, ConicWork):
-        cones.measure(w, w.x, w.guess)
-    softness = w.variable(w.setting(SOFTNESS))
-    balance, tol = w.variable(1 if w._conic else w.balance), w.setting(TOL)
-    for done in w.rounds(rules.ROUNDS + 2 * w._conic, lambda: w.waiting):
-        for g in w.groups():
-            w.tally[g] = balance * (w.firmness[g] if w._conic else w.slope[g] / w.length[g])
-        if isinstance(w, ConicWork):
-            cones.settle(w, w.trial_guess)
+    cones.measure_stiffness(w, w.x, w.guess)
+    softness, balance = w.variable(w.usual_softness), w.variable(1 if w.is_conic else w.balance)
+    for done in w.rounds(rules.ROUNDS + 2 * w.is_conic, lambda: w.waiting):
+        for group in w.groups:
+            unit = group.cone_stiffness if w.is_conic else group.slope / group.length
+            group.stiffness = balance * unit
+        cones.make_complementary(w, w.trial_guess)
         factorize_on_active(w, softness)
         _solve_on_active(w)
         changed = _correct_guess(w)
         hopeful = w.residual < rules.HOPELESS
-        if not w._capped:
-            failed = w.waiting & (w.residual > tol)
-            with w.when(failed):
-                _drop_idle_multipliers(w, failed)
-        if not (w._capped or w._central):
+        if not w.is_capped:
+            _drop_idle_multipliers(w)
+            drift = _drift(w, changed)
+            w.residual, drifts = w.residual.at_least(drift), w.waiting & (drift > w.tol)
             # An x that drifts needs a smaller σ, which rounding allows only with a larger δ.
-            drifts = w.waiting & _add_drift(w, changed)
-            balance.set(balance.unless(drifts & ~changed, rules.SHARPENING * balance))
-            if not w._conic:
-                w.refining |= drifts
+            balance.set(where(drifts & ~changed, rules.SHARPENING * balance, balance))
+            w.drifted |= drifts & w.is_plain
             changed |= drifts
         usable = w.waiting & (w.converged | ~w.corner)
-        keep_trial(w, usable & ((w.residual < w.best_residual) | (w.residual <= tol)))
-        w.waiting &= (w.residual > tol) & hopeful
-        if w._conic:
+        keep_trial(w, usable & ((w.residual < w.best_residual) | (w.residual <= w.tol)))
+        w.waiting &= (w.residual > w.tol) & hopeful
+        if w.is_conic:  # the projections move even if the active set stays
             changed |= done < rules.ROUNDS - 1
-        softness.set(w.where(changed, softness, rules.SHARPENING * softness))
+        softness.set(where(changed, softness, rules.SHARPENING * softness))
     w.waiting = False

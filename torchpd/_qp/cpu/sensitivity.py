@@ -1,23 +1,24 @@
-"""The backward pass on the lanes: one factorization on the held rows, and refinement."""
+"""The backward pass on the lanes: one factorization on the active rows, and refinement.
+
+The adjoint (u, v) solves Qu + Kᵀv = ∂loss/∂x, and Ku = ∂loss/∂y in the active rows. The right
+side is kept in `c` and `guess`, what is left of it in `rhs` and `image`, and the adjoint in
+`trial_x` and `trial_y`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..._jit.program import Flag, Index, Real, routine
+from ..._jit.program import Flag, Real, routine, where
 from ..._solution import Status
 from ..in_torch import sensitivity as rules
 from ..in_torch.polish import SHARPENING
-from ..sparse.slots import MAX_ITER, TOL
 from .cones import product as cones
-from .frame import EPS, INF, ConicWork, Work, add_pull, curvature, ratio, rows
-from .judging import ROUNDING
+from .frame import EPS, INF, Work, add_times_KT, is_finite, positive_or, ratio, times_K, times_Q
+from .judging import SOLVE_NOISE
 from .linear import solve
 from .polish import factorize_on_active
-from .preparation import largest_in_groups, load, load_point, measure_data, store
-
-# The right-hand side is in `c` and `guess`, the result in `trial_x` and `trial_y`, and what is left
-# of the right-hand side in `top` and `image`.
+from .preparation import load_point, measure_data
 
 # A cone's eigenvalue is zero within this share of its largest, or this share of a typical slope.
 _TIE, _ABSOLUTE_TIE = 1e-8, 1e-10
@@ -26,264 +27,269 @@ _CONTESTED = 1e-3  # of the adjoint, between the two sides of a tie
 
 
 def _factorize(w: Work, balance: Real | float = 1) -> None:
-    largest_in_groups(w, w.diagonal, w.most_x)
-    largest_in_groups(w, lambda j: w.positive_or(1 / w.diagonal(j), 0), w.most_terms)
-    for g in w.groups():
-        mean = w.positive_or(w.most_x[g] / w.most_terms[g], 0)
-        w.tally[g] = balance * w.where(mean > 0, mean.sqrt(), w.slope[g] / w.length[g])
+    """Factorizes the adjoint system. Costs play no part in it, so Q sets the scale if it can."""
+    w.largest_in_groups(w.high, lambda v: v.diagonal)
+    w.largest_in_groups(w.most_terms, lambda v: positive_or(1 / v.diagonal, 0))
+    for group in w.groups:
+        mean = (group.high / group.most_terms).sqrt()
+        group.stiffness = balance * positive_or(mean, group.slope / group.length)
     factorize_on_active(w, w.softness)
 
 
-def _couple_cones(w: ConicWork, going: Flag) -> None:
-    """H may be infinite, so `aim` sums v + stiffness·Hv, of which v is the Jacobian's image."""
-    rows(w, w.dx, w.moved)
-    for i in w.cone_rows():
-        w.aim[i] += w.where(going, w.dy[i] + cones.stiffness(w, i) * (w.moved[i] - w.image[i]), 0)
-    cones.apply(w, w.shares, w.aim)
-    for i in w.cone_rows():
-        w.trial_y[i] = w.result[i]
+def _solve_for_what_is_left(w: Work) -> None:
+    for row in w.rows:
+        row.rhs = -row.penalty * row.image
+    solve(w)
 
 
-def _subtract_slack_moves(w: ConicWork) -> None:
-    """From K·u to K·u − H·v."""
-    if w._central:
+def _add_step(w: Work, mask: Flag) -> None:
+    """Adds `dx` and `dy` to the adjoint, and sets `rhs` and `image` to the system's left side."""
+    for v in w.variables:
+        v.update(mask, trial_x=v.trial_x + v.dx)
+    for row in w.rows:
+        row.update(mask, trial_y=row.trial_y + row.dy)
+    if w.is_smoothed:
         cones.apply(w, w.spectrum, w.trial_y)
-        w.fill(w.image, lambda i: w.image[i] - w.row_noise[i] * w.trial_y[i])
-    for i in w.cone_rows():
-        w.image[i] -= (
-            w.result[i] if w._central else (w.aim[i] - w.result[i]) / cones.stiffness(w, i)
-        )
+    elif w.is_conic:
+        # H may be infinite, so `aim` sums v + stiffness·Hv, of which v is the Jacobian's image.
+        times_K(w, w.dx, w.d_image)
+        for row in w.cone_rows:
+            step = row.dy + row.group.cone_stiffness * (row.d_image - row.image)
+            row.aim += where(mask, step, 0)
+        cones.apply(w, w.shares, w.aim)
+        for row in w.cone_rows:
+            row.trial_y = row.result
+            row.result = (row.aim - row.result) / row.group.cone_stiffness
+    times_Q(w, w.trial_x, w.rhs)
+    add_times_KT(w, w.trial_y, w.rhs)
+    times_K(w, w.trial_x, w.image)
+    if w.is_smoothed:
+        for row in w.rows:
+            row.image -= row.compliance * row.trial_y
+    for row in w.cone_rows:  # `result` is Hv, by which the slack moves
+        row.image -= row.result
+
+
+def _subtract_from_right_side(w: Work) -> Real:
+    """Turns the left side into what is left to solve, and returns the relative size of that."""
+    w.largest_in_groups(w.most_x, lambda v: abs(v.trial_x))
+    worst = w.variable()
+    for v in w.variables:
+        v.rhs = v.c - v.rhs
+        worst.raise_to(ratio(abs(v.rhs), v.group.rhs_size))
+    for row in w.rows:
+        row.image, group = where(row.penalty > 0, row.guess - row.image, 0), row.group
+        left = abs(row.image) - SOLVE_NOISE * group.most_x
+        worst.raise_to(ratio(group.weight * left, group.rhs_size))
+    return where(is_finite(w.total(w.rhs)), worst, INF)
 
 
 @routine
 def _refine(w: Work) -> None:
-    """In the lanes that are `refining`, for at most `age` steps. Sets `residual`."""
-    u, v, size, goal = w.trial_x, w.trial_y, w.most_net, rules.MARGIN * w.setting(TOL)
-    w.fill(w.least_slope, lambda g: w.slope[g] / w.length[g])
-    weight = w.least_slope
-    for i in w.rows():
-        w.image[i] = w.guess[i] = w.where(w.penalty[i] > 0, w.guess[i], 0)
-        w.row_spare[i], v[i] = weight[w.row_group[i]] * w.guess[i], 0
-    for j in w.variables():
-        w.top[j], w.spare[j], u[j] = w.c[j], abs(w.c[j]), 0
-    add_pull(w, w.row_spare, w.spare, True)
-    largest_in_groups(w, lambda j: w.spare[j], size)
-    w.clear(w.most_x)
-    going, steps, before = w.variable(w.refining), w.variable(0), w.variable(INF)
-    w.residual = 0
-    if isinstance(w, ConicWork):
-        w.clear(w.aim)
-    with w.repeat(lambda: going):
-        w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
-        solve(w)
-        w.refill(going, u, lambda j: u[j] + w.dx[j])
-        w.refill(going, v, lambda i: v[i] + w.dy[i])
-        if isinstance(w, ConicWork) and not w._central:
-            _couple_cones(w, going)
-        curvature(w, u, w.top)
-        add_pull(w, v, w.top)
-        rows(w, u, w.image)
-        if isinstance(w, ConicWork):
-            _subtract_slack_moves(w)
-        largest_in_groups(w, lambda j: abs(u[j]), w.most_x)
-        worst, total = w.variable(0), w.variable(0)
-        for j in w.variables():
-            w.top[j] = w.c[j] - w.top[j]
-            worst.raise_to(ratio(abs(w.top[j]), size[w.group[j]]))
-            total.add(w.top[j])
-        for i in w.rows():
-            g = w.row_group[i]
-            w.image[i] = w.where(w.penalty[i] > 0, w.guess[i] - w.image[i], 0)
-            worst.raise_to(ratio(weight[g] * (abs(w.image[i]) - ROUNDING * w.most_x[g]), size[g]))
-        worst.set(w.where(abs(total) < INF, worst, INF))
-        stalled = worst > rules.KEPT * before
-        before.set(worst)
-        # Where Q is nearly flat, only the step shows the error.
-        for j in w.variables() if type(w) is Work else ():
-            g = w.group[j]
-            worst.raise_to(abs(w.dx[j]) / (w.most_x[g] + size[g] / weight[g]))
-        w.update(going, corner=stalled, residual=worst)
+    """Solves for the adjoint in the lanes that are `refining`. Sets `residual` and `stalled`."""
+    for group in w.groups:
+        group.weight, group.most_x = group.slope / group.length, 0
+    for row in w.rows:
+        row.image = row.guess = where(row.penalty > 0, row.guess, 0)
+        row.spare = row.group.weight * row.guess
+        row.trial_y = row.aim = 0
+    for v in w.variables:
+        v.rhs, v.spare, v.trial_x = v.c, abs(v.c), 0
+    add_times_KT(w, w.row_spare, w.spare, True)
+    w.largest_in_groups(w.rhs_size, lambda v: v.spare)
+    going, before, goal = w.variable(w.refining), w.variable(INF), rules.MARGIN * w.tol
+    steps, w.residual = w.variable(), 0
+    with w.repeat(going.get):
+        _solve_for_what_is_left(w)
+        _add_step(w, going)
+        residual = w.variable(_subtract_from_right_side(w))
+        stalled = residual > rules.KEPT * before
+        before.set(residual)
+        if w.is_plain:  # where Q is nearly flat, only the step shows the error
+            for v in w.variables:
+                residual.raise_to(abs(v.dx) / (v.group.most_x + v.group.rhs_size / v.group.weight))
+        w.update(going, stalled=stalled, residual=residual)
         steps.add(1)
-        going.require((worst > goal) & ~stalled & (steps < w.age))
-    for j in w.variables():
-        g = w.group[j]
-        u[j] = w.where(weight[g] * w.most_x[g] < goal * size[g], 0, u[j])
+        going.require((residual > goal) & ~stalled & (steps < w.refinements))
+    for v in w.variables:  # at a vertex, exactly zero
+        v.update(v.group.weight * v.group.most_x < goal * v.group.rhs_size, trial_x=0)
 
 
-def _noise(w: Work) -> Callable[[Index], Real]:
-    """Each call gives the next value of a chaotic sequence in [−1, 1]."""
+def _noise(w: Work) -> Callable[[], Real]:
+    """A function that gives the next value of a chaotic sequence in [−1, 1]."""
     state = w.variable(0.3)
 
-    def following(_: Index) -> Real:
+    def following() -> Real:
         state.set(1 - 2 * state * state)
         return state.get()
 
     return following
 
 
-def solve_for(w: Work, mask: Flag, probe: bool = False) -> None:
+def solve_adjoint(w: Work, mask: Flag, probe: bool = False) -> None:
+    """Solves for the incoming gradient, or with `probe` for noise where that of x is not zero.
+
+    The gradient can be blind to a direction that the loss is not, as at a symmetry.
+    """
     noise = _noise(w)
-    for j in w.variables():
-        grad = w.given_grad_x[j] * w.column[j]
-        w.c[j] = w.where(grad.equals(0), 0, noise(j)) if probe else grad
-    w.fill(w.guess, lambda i: 0 if probe else w.given_grad_y[w.row_origin[i]] * w.row[i])
-    w.refining, w.corner = mask, False
-    w.age = w.setting(MAX_ITER).at_most(rules.REFINEMENTS)
+    for v in w.variables:
+        grad = w.given_grad_x[v] * v.scale
+        v.c = where(grad.equals(0), 0, noise()) if probe else grad
+    for row in w.rows:
+        row.guess = 0 if probe else w.given_grad_y[row.origin] * row.scale
+    w.refining, w.stalled, w.refinements = mask, False, w.max_iter.at_most(rules.REFINEMENTS)
     _refine(w)
 
 
-def _keep(w: Work, mask: Flag) -> None:
-    w.keep(mask, w.trial_x, w.best_x)
-    w.keep(mask, w.trial_y, w.best_y)
-
-
-def _move_to_a_basis(w: Work, mask: Flag) -> Flag:
-    """Frees rows of `trial_guess` while they depend on others. Returns where it freed any."""
-    y, going, moved = w.trial_guess, w.variable(mask), w.flag(False)
-    for _ in w.rounds(rules.MOST_DEPENDENCIES, going.get):
-        w.clear(w.c)
-        w.fill(w.guess, _noise(w))
-        w.refining, w.age = going, rules.DEPENDENCY_REFINEMENTS
-        _refine(w)
-        w.clear(w.top)
-        w.fill(w.push, lambda i: -w.penalty[i] * w.image[i])
-        solve(w)
-        add_pull(w, w.dy, w.top)
-        noise = rules.DEPENDENCY * w.largest(map(abs, w.dy))
-        going.require(w.any(abs(left) > rules.DEPENDENCY for left in w.image))
-        for force in w.top:
-            going.require(abs(force) < noise)
-        with w.when(going):
-            room, freed = w.variable(INF), w.flag(False)
-            for i in w.rows():
-                w.dy[i] = move = w.where(going & (abs(w.dy[i]) > noise), w.dy[i], 0)
-                outward = ~((move > 0) ^ (y[i] > 0)) | w.is_equality(i)
-                w.moved[i] = w.where(outward, w.where(move > 0, w.cap[i], -w.cap[i]), 0)
-                w.push[i] = w.where(move.equals(0), INF, (w.moved[i] - y[i]) / move)
-                room.lower_to(w.push[i])
-            for i in w.rows():
-                first = going & ~freed & w.push[i].equals(room)
-                shifted = y[i] + w.where(w.dy[i].equals(0), 0, room * w.dy[i])
-                inside = w.cap[i] * (1 - 4 * EPS)
-                shifted = w.where(w.dy[i].equals(0), y[i], shifted.within(-inside, inside))
-                y[i] = w.where(first, w.moved[i], shifted)
-                freed.set(freed | first)
-            moved.set(moved | going)
-            _factorize(w)
-    return moved
+def _keep_adjoint(w: Work, mask: Flag) -> None:
+    w.copy(w.trial_x, w.best_x, mask)
+    w.copy(w.trial_y, w.best_y, mask)
 
 
 def _solve_and_probe(w: Work, mask: Flag) -> Flag:
-    """Leaves the adjoint in `best_x` and `best_y`, and returns where its system is singular."""
-    tol = w.setting(TOL)
+    """Leaves the adjoint in `best_x` and `best_y`, and returns where its system is singular.
+
+    Each further round is less regularized, except a last one that serves a nearly flat Q.
+    """
     unsolved, doubtful, stalled = w.variable(mask), w.variable(mask & ~w.definite), w.flag(False)
-    w.clear(w.best_x, w.best_y)
-    w.best_residual, most = INF, rules.SHARPENINGS + (type(w) is Work)
-    for done in w.rounds(most, lambda: unsolved | doubtful):
+    for done in w.rounds(rules.SHARPENINGS + w.is_plain, lambda: unsolved | doubtful):
         first, last = done.equals(0), done.equals(rules.SHARPENINGS)
-        sharper = w.where(unsolved | doubtful, SHARPENING * w.softness, w.softness)
-        w.softness = sharper.unless(first | last, EPS**rules.SOFTNESS)
-        _factorize(w, w.where(last, rules.REBALANCING, 1))
+        w.update(unsolved | doubtful, softness=SHARPENING * w.softness)
+        w.update(first | last, softness=EPS**rules.SOFTNESS)
+        _factorize(w, where(last, rules.REBALANCING, 1))
         with w.when(unsolved):
-            solve_for(w, unsolved)
-            missed = w.variable(unsolved & (w.residual > tol))
-            closer = first if w._conic else w.residual <= rules.MARGIN * w.best_residual
+            solve_adjoint(w, unsolved)
+            missed = unsolved & (w.residual > w.tol)
+            closer = first if w.is_conic else w.residual <= rules.MARGIN * w.best_residual
             better = unsolved & (closer | ~missed)
             w.update(better, best_residual=w.residual)
-            _keep(w, better)
-            w.refining = missed & first & w.corner
+            _keep_adjoint(w, better)
+            w.refining = missed & first & w.stalled
             stalled.set(stalled | w.refining)
             with w.when(w.refining):  # what is left has no derivative and would be amplified
-                w.fill(w.c, lambda j: w.c[j] - w.top[j])
-                w.fill(w.guess, lambda i: w.guess[i] - w.image[i])
-                w.age = rules.BOUNDED_REFINEMENTS
+                for v in w.variables:
+                    v.c -= v.rhs
+                for row in w.rows:
+                    row.guess -= row.image
+                w.refinements = rules.BOUNDED_REFINEMENTS
                 _refine(w)
-                _keep(w, w.refining)
+                _keep_adjoint(w, w.refining)
             unsolved.set(missed)
         with w.when(doubtful):
-            solve_for(w, doubtful, probe=True)
-            stalled.set(stalled | (doubtful & first & w.corner))
-            doubtful.require(stalled & (w.residual > tol))
-    uses_duals = w.any(~w.given_grad_y[i].equals(0) for i in w.rows())
+            solve_adjoint(w, doubtful, probe=True)
+            stalled.set(stalled | (doubtful & first & w.stalled))
+            doubtful.require(stalled & (w.residual > w.tol))
+    uses_duals = w.any(~w.given_grad_y[row].equals(0) for row in w.rows)
     return stalled & (doubtful | (unsolved & (uses_duals | ~w.definite)))
 
 
-@routine
-def _lean(w: ConicWork) -> None:
-    """Linearizes the cones with their ties held where `trust` is 1, and free where it is −1."""
-    cones.set_argument(w, w.x, w.held)
-    w.copy(w.argument, w.aim)
-    cones.share_largest(w, w.aim)
-    cones.set_units(w)
-    for i in w.cone_rows():
-        margin = _TIE * w.aim[i] + _ABSOLUTE_TIE * w.slope[w.row_group[i]]
-        w.argument[i] += w.trust * margin * w.result[i]
-    cones.project(w)
-    w.reach += w.trust * w.total(w.shares)
+def _free_one_row(w: Work, mask: Flag, noise: Real) -> None:
+    """Moves `trial_guess` along `dy`, until a first multiplier is zero or at its cap."""
+    room, freed, end, distance = w.variable(INF), w.flag(False), w.d_image, w.row_rhs
+    for row in w.rows:
+        row.dy = move = where(mask & (abs(row.dy) > noise), row.dy, 0)
+        outward = ~((move > 0) ^ (row.trial_guess > 0)) | row.is_equality
+        end[row] = where(outward, where(move > 0, row.cap, -row.cap), 0)
+        distance[row] = where(move.equals(0), INF, (end[row] - row.trial_guess) / move)
+        room.lower_to(distance[row])
+    for row in w.rows:
+        first = mask & ~freed & distance[row].equals(room)
+        row.update(~row.dy.equals(0), trial_guess=row.below_cap(row.trial_guess + room * row.dy))
+        row.update(first, trial_guess=end[row])
+        freed.set(freed | first)
 
 
-def _hold_ties(w: ConicWork) -> Flag:
-    """Returns where there are any."""
-    measure_data(w)
-    cones.measure(w, w.x, w.held)
-    w.reach = 0
-    for side in (-1, 1):
-        w.trust = side
-        _lean(w)
-    tied = w.reach > _TIED
-    w.trust = tied
-    _lean(w)
-    return tied
+def _move_to_a_basis(w: Work, mask: Flag) -> None:
+    """Frees active rows while they depend on others, and solves for the adjoint on the rest.
 
-
-def _is_contested(w: ConicWork, tied: Flag) -> Flag:
-    """Whether the other side of the ties has another derivative."""
-    contested = w.flag(False)
-    with w.when(tied):
-        w.trust = -1
-        _lean(w)
-        w.softness = EPS**rules.SOFTNESS
-        _factorize(w)
-        solve_for(w, tied)
-        change = w.largest(abs(w.trial_x[j] - w.best_x[j]) for j in w.variables())
-        contested.set(change > _CONTESTED * w.largest(map(abs, w.best_x)))
-    return tied & contested
-
-
-def _differentiate(w: Work) -> None:
-    load(w)
-    mask, tol = w.status.equals(Status.MAX_ITER), w.setting(TOL)
-    load_point(w, w.held)
-    w.copy(w.held, w.trial_guess)
-    if isinstance(w, ConicWork):
-        tied = _hold_ties(w)
-    singular = _solve_and_probe(w, mask)
-    if isinstance(w, ConicWork):
-        w.out_report[2] = _is_contested(w, mask & ~singular & tied)
-    if w._capped:
-        _store_cap_gradient(w)
-        moved = _move_to_a_basis(w, mask & ~singular)
-        with w.when(moved):
-            solve_for(w, moved)
-            sound = moved & (w.residual <= tol)
-            w.keep(sound, w.trial_y, w.best_y)
-            w.keep(sound, w.trial_guess, w.held)
-    store(w, w.best_x, w.best_y, w.held)
-    w.out_report[0], w.out_report[1] = w.where(mask, w.best_residual, 0), singular
+    A capped row can pass its kink while x stays differentiable. Only the rows that are left then
+    carry the derivative by the matrix.
+    """
+    dependent, moved = w.variable(mask), w.flag(False)
+    for _ in w.rounds(rules.MOST_DEPENDENCIES, dependent.get):
+        w.clear(w.c)
+        probe = _noise(w)
+        for row in w.rows:
+            row.guess = probe()
+        w.refining, w.refinements = dependent, rules.DEPENDENCY_REFINEMENTS
+        _refine(w)  # what it leaves of the probe lies along a dependency
+        w.clear(w.rhs)
+        _solve_for_what_is_left(w)
+        add_times_KT(w, w.dy, w.rhs)
+        noise = rules.DEPENDENCY * w.largest(map(abs, w.dy))
+        dependent.require(w.largest(map(abs, w.image)) > rules.DEPENDENCY)
+        dependent.require(w.largest(map(abs, w.rhs)) < noise)
+        with w.when(dependent):
+            _free_one_row(w, dependent, noise)
+            moved.set(moved | dependent)
+            _factorize(w)
+    with w.when(moved):
+        solve_adjoint(w, moved)
+        moved.require(w.residual <= w.tol)
+        w.copy(w.trial_y, w.best_y, moved)
+        w.copy(w.trial_guess, w.best_tied_y, moved)
 
 
 def _store_cap_gradient(w: Work) -> None:
-    rows(w, w.x, w.image)
-    rows(w, w.best_x, w.moved)
-    for i in w.rows():
-        y, origin = w.held[i], w.row_origin[i]
-        direction = w.where(y.equals(0), w.image[i] - w.target(i, y), y)
-        side = w.real(direction > 0) - w.real(direction < 0)
-        change = w.given_grad_y[origin] - w.moved[i] / w.row[i]
-        w.out_cap[origin] = w.where(abs(y) >= w.cap[i], side * change, 0)
+    """Hands out the gradient of the caps; at a cap of zero, that from the right."""
+    times_K(w, w.x, w.image)
+    times_K(w, w.best_x, w.d_image)
+    for row in w.rows:
+        y = row.best_tied_y
+        direction = where(y.equals(0), row.image - row.target(y), y)
+        side = where(direction < 0, -1, direction > 0)
+        change = w.given_grad_y[row.origin] - row.d_image / row.scale
+        w.out_cap[row.origin] = where(abs(y) >= row.cap, side * change, 0)
 
 
-def backward(w: Work) -> None:
-    with w.in_turns():
-        _differentiate(w)
-        w.first += w.width
+@routine
+def _linearize_beside_ties(w: Work) -> None:
+    """Linearizes the cones with their ties active where `tie_side` is 1, and free where −1."""
+    cones.set_argument(w, w.x, w.best_tied_y)
+    w.copy(w.argument, w.aim)
+    cones.share_largest(w, w.aim)
+    cones.set_units(w)
+    for row in w.cone_rows:
+        margin = _TIE * row.aim + _ABSOLUTE_TIE * row.group.slope
+        row.argument += w.tie_side * margin * row.result
+    cones.project(w)
+
+
+def _jacobian_trace(w: Work, tie_side: Real | float) -> Real:
+    """Linearizes the cones on this side of their ties, and returns the sum of the eigenvalues."""
+    w.tie_side = tie_side
+    _linearize_beside_ties(w)
+    return w.total(w.shares)
+
+
+def _differentiate_cones(w: Work, mask: Flag) -> None:
+    """Solves with the ties active. Sets `contested` where their other side has another adjoint."""
+    measure_data(w)
+    cones.measure_stiffness(w, w.x, w.best_tied_y)
+    tied = _jacobian_trace(w, 1) - _jacobian_trace(w, -1) > _TIED
+    _jacobian_trace(w, tied)
+    w.singular = _solve_and_probe(w, mask)
+    w.contested = mask & tied & ~w.singular
+    with w.when(w.contested):
+        _jacobian_trace(w, -1)
+        w.softness = EPS**rules.SOFTNESS
+        _factorize(w)
+        solve_adjoint(w, w.contested)
+        change = w.largest(abs(v.trial_x - v.best_x) for v in w.variables)
+        w.contested &= change > _CONTESTED * w.largest(map(abs, w.best_x))
+
+
+@routine
+def differentiate(w: Work) -> None:
+    """Finds the adjoint at the given solution as the best answer, with its `residual`."""
+    mask = w.status.equals(Status.MAX_ITER)
+    load_point(w)
+    w.copy(w.trial_guess, w.best_tied_y)
+    if w.is_conic:
+        _differentiate_cones(w, mask)
+    else:
+        w.singular = _solve_and_probe(w, mask)
+    if w.is_capped:
+        _store_cap_gradient(w)
+        _move_to_a_basis(w, mask & ~w.singular)
+    w.residual = where(mask, w.best_residual, 0)

@@ -1,4 +1,4 @@
-"""The whole solve of the problems in the lanes.
+"""The forward solve of the problems in the lanes: `begin`, `advance` while any is live, `finish`.
 
 A lane that is ready to polish waits until all are. So lanes share their polishing, and yet each
 takes the very steps that it would take alone.
@@ -6,98 +6,98 @@ takes the very steps that it would take alone.
 
 from __future__ import annotations
 
-from ..._jit.program import Flag
+from ..._jit.program import Flag, where
 from ..._solution import Status
 from ..components import ATTEMPTS
-from ..sparse.slots import MAX_ITER, TOL, WARM
 from .cones import product as cones
-from .frame import INF, ConicWork, Work
+from .frame import INF, Work, is_finite
 from .interior import list_sides, start, step
 from .judging import is_infeasible, is_ray, judge, judge_interior
-from .polish import accept, keep_trial, polish, remember_trial, within_bounds
-from .preparation import load, load_point, measure_data, store
+from .polish import accept, keep_trial, move_within_bounds, polish, remember_trial
+from .preparation import load_point, measure_data
 
 _STEPS_PER_CERTIFICATE = 4  # testing them costs a third of a step
 _USUAL_PROGRESS = 0.9  # of the residual, at least
 
 
-def _judge_within_bounds(w: Work) -> None:
-    within_bounds(w, snap=False)
-    if isinstance(w, ConicWork):
-        cones.measure(w, w.trial_x, w.trial_y)
-        cones.settle(w, w.trial_y)
+def _judge_unpolished(w: Work) -> None:
+    """Takes `x` and `guess` as the trial, within the bounds and the cones, and judges that."""
+    w.copy(w.x, w.trial_x)
+    w.copy(w.guess, w.trial_y)
+    move_within_bounds(w, snap=False)
+    cones.measure_stiffness(w, w.trial_x, w.trial_y)
+    cones.make_complementary(w, w.trial_y)
     judge(w)
 
 
 def _try_the_warm_start(w: Work) -> None:
-    load_point(w, w.guess)
-    for i in w.rows():
-        y = w.capped(i, w.guess[i])
-        w.guess[i] = w.trial_guess[i] = w.trial_y[i] = w.where(abs(w.target(i, y)) < INF, y, 0)
-    w.copy(w.x, w.trial_x)
-    if type(w) is not Work:  # Q may be nearly flat, and only polishing can tell if x is at rest
-        _judge_within_bounds(w)
+    """Ends the solve where the given point, or its polish, is a solution."""
+    load_point(w)
+    for row in w.rows:
+        y = row.capped(row.trial_guess)
+        row.guess = where(is_finite(row.target(y)), y, 0)
+    if not w.is_plain:  # there Q may be nearly flat, and only polishing can tell if x is at rest
+        _judge_unpolished(w)
         keep_trial(w, w.live & ~w.corner)
     w.waiting = w.live
     polish(w)
+    w.update(w.live, best_residual=INF)
 
 
 def begin(w: Work) -> None:
-    load(w)
+    """Makes the loaded problems live, and ready for their first attempt."""
     measure_data(w)
     list_sides(w)
     w.live = w.status.equals(Status.MAX_ITER) & ~w.indefinite
     w.iterations = w.attempt = w.age = w.softness = w.first_gap = 0
-    w.waiting = w.converged = w.has_ray = w.refining = False
-    w.best_residual, w.balance = INF, 1
-    w.clear(w.x, w.y, w.guess, w.best_x, w.best_y, w.best_held, w.length, w.slope)
-    if not w._central:
-        with w.when(w.settings[WARM] > 0):
+    w.waiting = w.converged = w.has_ray = w.drifted = False
+    w.balance = 1
+    w.clear(w.x, w.y, w.guess, w.length, w.slope)
+    if not w.is_smoothed:
+        with w.when(w.is_warm):
             _try_the_warm_start(w)
     w.restarting = w.live
-    w.update(w.live, best_residual=INF)
 
 
 def _look_for_certificates(w: Work, stepped: Flag) -> None:
-    due = (w.age / _STEPS_PER_CERTIFICATE).is_whole()
-    due = stepped & (due | w.restarting if w._conic else due)
+    """Every few steps, tests the last direction as a proof that there is no solution."""
+    due = stepped & ((w.age / _STEPS_PER_CERTIFICATE).is_whole() | (w.restarting & w.is_conic))
     with w.when(due):
-        if isinstance(w, ConicWork):
-            cones.release(w)
-        infeasible = is_infeasible(w, due)
-        w.update(infeasible, status=Status.INFEASIBLE, live=False)
+        cones.remove_slacks_and_blocks(w)
+        w.update(is_infeasible(w, due), status=Status.INFEASIBLE, live=False)
         ray = is_ray(w, due & w.live & ~w.has_ray)
         with w.when(ray):  # all that is left to find out is whether x can be feasible
-            w.refill(ray, w.c, lambda _: 0)
+            for v in w.variables:
+                v.update(ray, c=0)
             measure_data(w)
             w.update(ray, has_ray=True, restarting=True, attempt=0, best_residual=INF)
         w.waiting &= w.live & ~ray
 
 
-def _fall_back_on_the_iterate(w: ConicWork, stepped: Flag) -> None:
-    """Newton's method may fail on cones. The iterate then serves, once it no longer improves."""
+def _fall_back_on_the_iterate(w: Work, stepped: Flag) -> None:
+    """Accepts the iterate once it no longer improves, since polishing may fail on cones."""
     tested = stepped & w.live & (w.converged | w.restarting)
     with w.when(tested):
         judge_interior(w)
-        within_bounds(w, snap=False)
-        ended = w.restarting | ~(w.residual < _USUAL_PROGRESS * w.best_residual)
-        ended |= w.iterations >= w.setting(MAX_ITER)
+        move_within_bounds(w, snap=False)
+        improves = w.residual < _USUAL_PROGRESS * w.best_residual
         remember_trial(w, tested & (w.residual < w.best_residual))
-        accept(w, tested & ended & (w.best_residual <= w.setting(TOL)))
+        accept(w, tested & (w.restarting | ~improves | (w.iterations >= w.max_iter)))
         w.waiting &= w.live
 
 
-def _advance(w: Work) -> None:
+def advance(w: Work) -> None:
+    """Takes one interior-point step, and polishes once all live lanes wait for that."""
     with w.when(w.restarting):
         start(w)
-    stepped = w.variable(w.live & ~w.waiting)
+    stepped = w.live & ~w.waiting
     with w.when(stepped):
         step(w)
-        if not w._capped:
+        if not w.is_capped:
             _look_for_certificates(w, stepped)
-        if isinstance(w, ConicWork):
+        if w.is_conic:
             _fall_back_on_the_iterate(w, stepped)
-    spent = (w.iterations >= w.setting(MAX_ITER)) | (w.attempt >= len(ATTEMPTS))
+    spent = (w.iterations >= w.max_iter) | (w.attempt >= len(ATTEMPTS))
     w.live &= w.waiting | ~spent
     with w.when(w.waiting.any() & ~(w.live & ~w.waiting).any()):
         polish(w)
@@ -105,28 +105,10 @@ def _advance(w: Work) -> None:
     w.restarting &= w.live
 
 
-def _finish(w: Work) -> None:
+def finish(w: Work) -> None:
+    """Lets the last iterate stand in where it beats every polish, and sets the final `residual`."""
     unfinished = w.status.equals(Status.MAX_ITER)
     with w.when(unfinished):  # the KKT test alone cannot clear an x that polishing saw drift
-        w.copy(w.x, w.trial_x)
-        w.copy(w.guess, w.trial_y)
-        _judge_within_bounds(w)
-        keep_trial(w, unfinished & ~w.refining & (w.residual < w.best_residual))
-    store(w, w.best_x, w.best_y, w.best_held)
-    residual = w.where(w.has_ray, INF, w.best_residual)
-    report = w.status, w.iterations, residual, w.violation, w.relative_violation, w.indefinite
-    for index, value in enumerate(report):
-        w.out_report[index] = value
-
-
-def forward(w: Work) -> None:
-    """Returns when the allowance is used up; the next call carries on."""
-    with w.in_turns():
-        with w.when(w.loaded.equals(0)):
-            begin(w)
-            w.loaded = 1
-        with w.when(w.live):
-            _advance(w)
-        with w.when(~w.live.any()):
-            _finish(w)
-            w.first, w.loaded = w.first + w.width, 0
+        _judge_unpolished(w)
+        keep_trial(w, unfinished & ~w.drifted & (w.residual < w.best_residual))
+    w.residual = where(w.has_ray, INF, w.best_residual)

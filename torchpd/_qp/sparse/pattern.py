@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
 
 SINGLE, SCATTERED_BLOCK, DENSE_BLOCK = range(3)
-BLOCK = 4  # columns of L that update another together, to spread the cost of its loads and stores
+BLOCK_COLUMNS = 4  # of L, which update another together to spread the cost of its loads and stores
 _BYTES_PER_ENTRY = 100  # of L, while it is analysed
 _NEGLIGIBLE_BYTES = 2**28
 _SURELY_FITS = 3000  # nodes; even a full factor is then small
@@ -42,9 +42,8 @@ class Places(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    arrays: dict[str, np.ndarray]  # the kernel's `Indices`
-    groups: int
-    cone_sizes: dict[str, int]
+    arrays: dict[str, np.ndarray]  # the fields of the kernel's frame that all problems share
+    sizes: dict[str, int]  # of its other arrays, by record or by name
     entries: int  # of Q, K and the cones' blocks
     factor_entries: int
     step_cost: float  # nanoseconds, for one problem alone
@@ -94,11 +93,11 @@ def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
     parent = np.append(factor.indices, -1)[start[:-1]]
     chained = (parent[:-1] == np.arange(1, size)) & (counts[:-1] == counts[1:] + 1)
     supernode = np.append(0, np.cumsum(~chained))[column]
-    kind, last = np.full(len(row), SINGLE), BLOCK - 1
+    kind, last = np.full(len(row), SINGLE), BLOCK_COLUMNS - 1
     if len(row) > last:
         within, missing = row[last:] == row[:-last], np.append(0, np.cumsum(~full))
         kind[:-last][within & (supernode[last:] == supernode[:-last])] = SCATTERED_BLOCK
-        kind[:-last][within & (missing[BLOCK:] == missing[:-BLOCK])] = DENSE_BLOCK
+        kind[:-last][within & (missing[BLOCK_COLUMNS:] == missing[:-BLOCK_COLUMNS])] = DENSE_BLOCK
     lists = {"start": by_row.indptr, "column": column, "place": place, "kind": kind}
     return {f"update_{name}": array for name, array in lists.items()}
 
@@ -149,28 +148,32 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
         sources = np.r_[in_q, len(q_flat) + in_k, np.arange(own, entries)]
         l_source[np.searchsorted(keys, low * nodes + high)] = sources
 
-        arrays = _updates(factor) | {
-            "q_start": _starts(q_row, n),
-            "q_column": q_column,
-            "q_diagonal": q_places[len(mirrored) :],
-            "q_places": q_places[: len(mirrored)],
-            "k_start": k_start,
-            "k_column": k_column,
+        indices = {
+            "q_start": _starts(q_row, n),  # of each row among the entries
+            "k_start": len(q_flat) + k_start,
+            "column": np.r_[q_column, k_column],
+            "diagonal_entry": q_places[len(mirrored) :],
+            "q_places": q_places[: len(mirrored)],  # two per given entry: itself and its mirror
             "k_places": k_places[: len(row)],
             "k_ones": k_places[len(row) : len(row) + len(bounds)],
-            "row_origin": row_origin,
+            "origin": row_origin,
             "group": group[:n],
             "row_group": np.r_[group[n : n + wide], group[k_column[k_start[wide:-1]]]],
-            "node": node,
+            "node": node[:n],
+            "row_node": node[n : n + wide],
+            "added_node": node[n + wide :],
             "is_row": np.r_[np.arange(n + wide) >= n, added][permutation],
-            "l_start": factor.indptr,
+            "l_start": factor.indptr,  # of each column of L
             "l_row": factor.indices,
-            "l_source": l_source,
+            "l_source": l_source,  # the entry that each of L starts from
         }
-        arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
-        cost = step_cost(int(below @ below) / 2, entries + factor.nnz, len(is_wide) + n)
-        groups, cost = int(group.max()) + 1, cost + blocks.step_cost
-        return Pattern(arrays | blocks.arrays, groups, blocks.sizes, entries, factor.nnz, cost)
+        indices |= _updates(factor) | blocks.indices
+        arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in indices.items()}
+        rows = len(is_wide)
+        sizes = {"variable": n, "row": rows, "side": 2 * rows, "node": nodes, **blocks.sizes}
+        sizes |= {"group": group.max() + 1, "entry": entries + 1, "factor": factor.nnz}
+        cost = step_cost(int(below @ below) / 2, entries + factor.nnz, rows + n) + blocks.step_cost
+        return Pattern(arrays | {"exponent": blocks.exponent}, sizes, entries, factor.nnz, cost)
 
     return products, pattern
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -15,74 +16,81 @@ from ...terms._quadratic import INDEFINITE
 from ..in_torch.linear import regularization
 from ..outcome import Outcome, Sensitivities
 from .listed import Listed, array, tensor
-from .slots import REPORT, SMOOTHING
+from .slots import REPORT, Request, Variant
 
 _UNCHECKED_TOL = 1e-9  # where refinement stops under backward_tol=0
 
 
 def _run(
-    problem: Listed,
-    batch: tuple[int, ...],
-    given: tuple[np.ndarray, ...],
-    numbers: tuple[float, ...],
-    backward: bool,
-) -> list[np.ndarray]:
-    """`given` is the start of (x, y, grad_x, grad_y). Returns the frame's `out` arrays."""
+    problem: Listed, batch: tuple[int, ...], request: Request, **vectors: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Runs the kernel, and returns its arrays and the entries of its report by name."""
     from ..cpu import driver  # Numba is loaded on first use
 
-    n, rows, count = problem.c.shape[-1], problem.lower.shape[-1], math.prod(batch)
-    inputs = [np.array((*numbers, problem.data_eps, problem.is_scaled), np.float64)]
-    for part in (*problem[1:7], *given):
-        if part is not None and part.size not in (part.shape[-1], count * part.shape[-1]):
-            part = np.broadcast_to(part, (*batch, part.shape[-1]))
-        inputs.append(inputs[0] if part is None else np.ascontiguousarray(part, np.float64).ravel())
-    capped, smooths = problem.cap is not None, numbers[SMOOTHING] > 0
-    conic = smooths or bool(problem.places.cones)
-    sizes = n, rows, rows, rows * (capped or smooths), REPORT, *[n * smooths] * conic
-    found = [np.empty((*batch, size)) for size in sizes]
-    arrays = (*inputs, *inputs[:1] * (4 - len(given)), *[part.ravel() for part in found])
-    driver.run(problem.places, (problem.width > 1, capped, backward, conic, smooths), arrays, count)
-    return found
+    given = {name: getattr(problem, name) for name in ("Q", "C", "c", "lower", "upper", "cap")}
+    arrays, count = {"given_request": np.array(request, np.float64)}, math.prod(batch)
+    for name, part in (given | vectors).items():
+        if part is not None:
+            if part.size not in (part.shape[-1], count * part.shape[-1]):
+                part = np.broadcast_to(part, (*batch, part.shape[-1]))
+            arrays[f"given_{name}"] = np.ascontiguousarray(part, np.float64)
+    capped, smoothed = problem.cap is not None, request.smoothing > 0
+    n, rows = problem.c.shape[-1], problem.lower.shape[-1]
+    sizes = {"x": n, "y": rows, "tied_y": rows, "report": len(REPORT)}
+    sizes |= {"cap": rows * (capped or smoothed), "centre": n * smoothed}
+    found = {name: np.empty((*batch, size)) for name, size in sizes.items()}
+    arrays |= {f"out_{name}": part for name, part in found.items() if part.size}
+    variant = Variant(problem.width > 1, capped, smoothed or bool(problem.places.cones), smoothed)
+    driver.run(problem.places, variant, arrays, count, request.tol * ("grad_x" not in vectors))
+    return found | {name: found["report"][..., index] for index, name in enumerate(REPORT)}
 
 
-def solve(
-    problem: Listed,
-    batch: tuple[int, ...],
-    start: Pair,
-    settings: Settings,
-) -> Outcome:
+def solve(problem: Listed, batch: tuple[int, ...], start: Pair, settings: Settings) -> Outcome:
     hard = problem.cap is None and not problem.places.cones
-    softness = regularization(torch.float64, settings.tol, hard)
-    warm: tuple[np.ndarray, ...] = ()
+    softness, warm = regularization(torch.float64, settings.tol, hard), {}
     if start.x is not None:
         y = np.zeros(problem.lower.shape[-1]) if start.dual is None else array(start.dual)
-        warm = array(start.x), y
-    numbers = settings.tol, settings.max_iter, softness, bool(warm), 0.0
-    x, y, held, _, report, *_ = _run(problem, batch, warm, numbers, backward=False)
-    counts, violation = report[..., :2].astype(np.int64), None
-    if np.count_nonzero(report[..., -1]):
+        warm = {"x": array(start.x), "y": y}
+    common = settings.tol, settings.max_iter, problem.data_eps, problem.is_scaled, softness
+    found = _run(problem, batch, Request(*common, 0.0, bool(warm), is_adjoint=False), **warm)
+    if np.count_nonzero(found["indefinite"]):
         raise ValueError(INDEFINITE)
-    if np.count_nonzero(counts[..., 0]):
-        violation = Violation(*(tensor(report[..., k], problem.device) for k in (3, 4)))
-    parts = x, y, counts[..., 0].copy(), counts[..., 1].copy(), report[..., 2].copy(), held
-    *solution, kept = [tensor(part, problem.device) for part in parts]
-    return Outcome(Solution._make(solution), violation, {"held": kept, "listed": problem})
+    status, iterations = (found[name].astype(np.int64) for name in ("status", "iterations"))
+    violation, moved = None, functools.partial(tensor, device=problem.device)
+    if np.count_nonzero(status):
+        violation = Violation(moved(found["violation"]), moved(found["relative_violation"]))
+    parts = found["x"], found["y"], status, iterations, found["residual"].copy()
+    saved = {"held": moved(found["tied_y"]), "listed": problem}
+    return Outcome(Solution(*map(moved, parts)), violation, saved)
 
 
 def differentiate(
     problem: Listed,
     x: Tensor,
-    held: Tensor,
+    tied_y: Tensor,
     grads: tuple[Tensor, Tensor],
     settings: Settings,
     smoothing: float = 0.0,
 ) -> Sensitivities:
-    """`settings` are those of the backward solve. With `smoothing`, x and `held` are not used."""
-    softness = regularization(torch.float64, 0.0, hard=False) if smoothing else 0.0
-    numbers = settings.tol or _UNCHECKED_TOL, settings.max_iter, softness, 0.0, smoothing
-    given = tuple(map(array, (x, held, *grads)))
-    u, v, y, of_cap, report, *centre = _run(problem, given[2].shape[:-1], given, numbers, True)
-    parts = [y, u, v, of_cap, report[..., 0], np.asarray(report[..., 1] > 0)]
-    parts += [np.asarray(report[..., 2] > 0)] if centre else []
-    point = tensor(centre[0], x.device) if smoothing else x
-    return Sensitivities(point, *[tensor(part, x.device) for part in parts])
+    """The sensitivities at a solution, or with `smoothing` at a point of the central path.
+
+    `tied_y` is nonzero in every row without slack. `settings` are those of the backward solve.
+    """
+    tol, softness = settings.tol or _UNCHECKED_TOL, regularization(torch.float64, 0.0, hard=False)
+    common = tol, settings.max_iter, problem.data_eps, problem.is_scaled, softness, smoothing
+    request, (grad_x, grad_y) = Request(*common, False, is_adjoint=not smoothing), map(array, grads)
+    found = _run(
+        problem,
+        grad_x.shape[:-1],
+        request,
+        x=array(x),
+        y=array(tied_y),
+        grad_x=grad_x,
+        grad_y=grad_y,
+    )
+    moved = functools.partial(tensor, device=x.device)
+    # The kernel hands out the adjoint in place of x and y.
+    parts = [moved(found[name]) for name in ("tied_y", "x", "y", "cap", "residual")]
+    singular, contested = (moved(found[name].astype(bool)) for name in ("singular", "contested"))
+    point = moved(found["centre"]) if smoothing else x
+    return Sensitivities(point, *parts, singular, contested if problem.places.cones else None)  # type: ignore[call-arg, misc]

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...._jit.program import Flag, Index, Real, Reals
+from ...._jit.program import Flag, Index, Real, Reals, where
 from ..frame import EPS, TINY, Work
 
-_MOST_SWEEPS = 40  # about seven are usual
+_JACOBI_SWEEPS = 40  # about seven are usual
 
 
-class Matrix(NamedTuple):
+class LaneMatrix(NamedTuple):
+    """A square matrix that is stored by rows in `values`, from `start` on."""
+
     w: Work
     values: Reals
     start: Index
@@ -19,7 +21,7 @@ class Matrix(NamedTuple):
     flipped: bool = False
 
     @property
-    def T(self) -> Matrix:
+    def T(self) -> LaneMatrix:
         return self._replace(flipped=not self.flipped)
 
     def _place(self, i: Index, j: Index) -> Index:
@@ -40,12 +42,12 @@ class Matrix(NamedTuple):
             for j in self.w.range(i + 1 if lower else self.order):
                 yield i, j
 
-    def times(self, other: Matrix, i: Index, j: Index, terms: Index | None = None) -> Real:
-        """One entry of the product."""
+    def times(self, other: LaneMatrix, i: Index, j: Index, terms: Index | None = None) -> Real:
+        """One entry of the product, from its first so many `terms`."""
         inner = self.w.range(self.order if terms is None else terms)
         return self.w.total(self.at(i, k) * other.at(k, j) for k in inner)
 
-    def congruence(self, by: Matrix, spare: Matrix) -> None:
+    def congruence(self, by: LaneMatrix, spare: LaneMatrix) -> None:
         """Turns a symmetric matrix M into byᵀ·M·by."""
         for i, j in self.pairs():
             spare.put(i, j, self.times(by, i, j))
@@ -64,33 +66,34 @@ class Matrix(NamedTuple):
             self.put(i, i, pivot.at_least(TINY).sqrt())
         return definite
 
-    def _rotate(self, vectors: Matrix, p: Index, q: Index, least: Real) -> Flag:
+    def _rotate(self, vectors: LaneMatrix, p: Index, q: Index, least: Real) -> Flag:
+        """Zeroes entry (p, q) by a rotation, where it exceeds `least`. Returns where it did."""
         w, first, second, shared = self.w, self.at(p, p), self.at(q, q), self.at(p, q)
         turns, half = abs(shared) > least, 0.5 * (second - first)
         with w.when(turns):
             radius = (half * half + shared * shared).sqrt()
-            tangent = w.where(turns, shared / (half + w.where(half < 0, -radius, radius)), 0)
+            tangent = where(turns, shared / (half + where(half < 0, -radius, radius)), 0)
             cosine = 1 / (1 + tangent * tangent).sqrt()
             sine = tangent * cosine
             for k in w.range(self.order):
-                for matrix, store in ((vectors.T, vectors.T.put), (self, self.put)):
+                for matrix in (vectors.T, self):
                     left, right = matrix.at(p, k), matrix.at(q, k)
-                    store(p, k, cosine * left - sine * right)
-                    store(q, k, sine * left + cosine * right)
+                    matrix.put(p, k, cosine * left - sine * right)
+                    matrix.put(q, k, sine * left + cosine * right)
             for k in w.range(self.order):
                 self.put(k, p, self.at(p, k))
                 self.put(k, q, self.at(q, k))
             self.put(p, p, first - tangent * shared)
             self.put(q, q, second + tangent * shared)
-            self.mirror(p, q, w.where(turns, 0, shared))
+            self.mirror(p, q, where(turns, 0, shared))
         return turns
 
-    def diagonalize(self, vectors: Matrix) -> None:
-        """By Jacobi's rotations, which have no branches. The eigenvectors are columns."""
+    def diagonalize(self, vectors: LaneMatrix) -> None:
+        """Diagonalizes it by Jacobi's rotations. The eigenvectors become columns of `vectors`."""
         w, size = self.w, self.w.largest(abs(self.at(i, j)) for i, j in self.pairs())
         for i, j in self.pairs():
-            vectors.put(i, j, w.real(0).unless(i.equals(j), 1))
+            vectors.put(i, j, i.equals(j))
         going = w.flag(True)
-        for _ in w.rounds(_MOST_SWEEPS, going.get):
+        for _ in w.rounds(_JACOBI_SWEEPS, going.get):
             pairs = ((p, q) for q in w.range(self.order) for p in w.range(q))
             going.set(w.any(self._rotate(vectors, p, q, 0.5 * EPS * size) for p, q in pairs))

@@ -7,20 +7,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...._jit.program import Flag, Index
+from ...._jit.program import Flag, Index, where
 from ...._jit.sloped import Sloped
-from ..frame import EPS, ConicWork
-from .ruled import Rays, Ruled, Vector
+from ..frame import EPS, Work
+from .ruled import Rays, RuledCone, Vector
 
 _WIDEST = 80.0  # of the logarithm of the ratio in which the two rays share z
 
 
-class Power(Ruled):
+class PowerCone(RuledCone):
     outside = 1, -1, 0
 
-    def __init__(self, w: ConicWork, number: Index) -> None:
+    def __init__(self, w: Work, number: Index) -> None:
         super().__init__(w, number)
-        self.alpha = w.real(w.exponent[number])
+        self.alpha = w.exponent[number]
         self.beta = 1 - self.alpha
 
     def _log_mean(self, x: Any, y: Any) -> Any:
@@ -40,21 +40,22 @@ class Power(Ruled):
     def slack_for(self, y: Vector) -> Vector:
         (u, v, w), mean, alpha, beta = y, self._dual_mean(y), self.alpha, self.beta
         inverse = 2 / ((mean - w) * (mean + w))
-        pull = mean * mean * inverse
-        return (alpha * pull + beta) / u, (beta * pull + alpha) / v, -w * inverse
+        gain = mean * mean * inverse
+        return (alpha * gain + beta) / u, (beta * gain + alpha) / v, -w * inverse
 
     def hessian_roots(self, y: Vector) -> list[Vector]:
         (u, v, w), mean, alpha, beta = y, self._dual_mean(y), self.alpha, self.beta
         below, above, zero = 1 / (mean - w), 1 / (mean + w), self.w.real(0)
-        bend = (alpha * beta * mean * (below + above)).sqrt()
+        curved = (alpha * beta * mean * (below + above)).sqrt()
         sides = [
             (alpha * mean / u * side, beta * mean / v * side, sign * side)
             for sign, side in ((-1, below), (1, above))
         ]
         axes = (beta.sqrt() / u, zero, zero), (zero, alpha.sqrt() / v, zero)
-        return [*sides, (bend / u, -bend / v, zero), *axes]
+        return [*sides, (curved / u, -curved / v, zero), *axes]
 
     def rays(self, point: Vector) -> Rays:
+        """Finds the ratio in which the two rays share |z|; their x and y follow from that."""
         w, height, weights = self.w, abs(point[2]).at_least(EPS**2), (self.alpha, self.beta)
 
         def parts(log_ratio: Any) -> tuple[Any, Any, list[Any]]:
@@ -71,15 +72,15 @@ class Power(Ruled):
 
         own, other, (x, y) = parts(self.root(excess, w.real(-_WIDEST), w.real(_WIDEST)))
         u, v = self.alpha * own * other / x, self.beta * own * other / y
-        sign, zero = w.where(point[2] < 0, -1, 1), w.real(0)
+        sign, zero = where(point[2] < 0, -1, 1), w.real(0)
         of_s, of_y = 1 / (x + y + own), 1 / (u + v + other)
         x, y, u, v = of_s * x, of_s * y, of_y * u, of_y * v
         turns = (self.beta * x, -self.alpha * y, zero), (-self.beta * u, self.alpha * v, zero)
         return Rays((x, y, sign * own * of_s), (u, v, -sign * other * of_y), *turns)
 
     def _positive_root(self, at: Any, product: Any) -> Any:
-        """Of x·(x − at) = product, without cancellation."""
+        """The positive x with x·(x − at) = product, without cancellation."""
         value = product.value if isinstance(product, Sloped) else product
         radius = (at * at + 4 * value).sqrt()
-        x = self.w.where(at > 0, 0.5 * (at + radius), 2 * value / (radius - at))
+        x = where(at > 0, 0.5 * (at + radius), 2 * value / (radius - at))
         return Sloped(x, product.slope / radius) if isinstance(product, Sloped) else x

@@ -1,143 +1,161 @@
-"""What the solver asks of all cones together."""
+"""What the solver asks of all cones together. In a variant without cones, these do nothing."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
-from ...._jit.program import Index, Real, Reals, routine
-from ..frame import ConicWork, Work, rows
-from .cone import Cone
-from .exponential import Exponential
-from .power import Power
-from .second_order import SecondOrder
-from .semidefinite import Semidefinite
+from ...._jit.program import Real, Reals, routine
+from ..frame import ConstraintRow, Work, positive_or, times_K
+from .cone import EmittedCone
+from .exponential import ExponentialCone
+from .power import PowerCone
+from .second_order import SecondOrderCone
+from .semidefinite import SemidefiniteCone
 
-_KINDS: list[Callable[[ConicWork, Index], Cone]] = [SecondOrder, Semidefinite, Exponential, Power]
 _LEAST_EXTENT = 1e-2  # of the data's least, for a solution at zero
 _MOST_TRIALS = 120
-_SHORTER = 0.9
-_LEAST_SHARE = 1e-9  # a block that spans much more than 1 / eps loses its small weights
+_BACKTRACKING = 0.9
+_LEAST_EIGENVALUE = 1e-9  # a block that spans much more than 1 / eps loses its small weights
 
 
-def each(w: ConicWork) -> Iterator[Cone]:
-    for index, kind in enumerate(_KINDS):
+def _cone_routine(emit: Callable[..., None]) -> Callable[..., None]:
+    """A `routine` that is left out of the variants without cones."""
+
+    @functools.wraps(emit)
+    def invoke(w: Work, *args: Any) -> None:
+        if w.is_conic:
+            routine(emit)(w, *args)
+
+    return invoke
+
+
+def _cones(w: Work) -> Iterator[EmittedCone]:
+    for index, kind in enumerate((SecondOrderCone, SemidefiniteCone, ExponentialCone, PowerCone)):
         for number in w.range(w.cone_ends[index], w.cone_ends[index + 1]):
-            yield kind(w, number)
+            yield kind(w, number)  # type: ignore[abstract]
 
 
-@routine
-def measure(w: ConicWork, x: Reals, y: Reals) -> None:
-    """Sets `firmness`, the multiplier per slack near here. The start's units may be far off."""
-    for g in w.groups():
-        w.firmness[g], w.most_x[g] = 0, _LEAST_EXTENT * w.least_length[g]
-    for j in w.variables():
-        g = w.group[j]
-        w.most_x.raise_to(g, abs(x[j]))
-        w.firmness.raise_to(g, abs(w.c[j]) + abs(w.diagonal(j) * x[j]))
-    for i in w.cone_rows():
-        w.firmness.raise_to(w.row_group[i], abs(y[i]))
-    for g in w.groups():
-        slope = w.firmness[g].at_least(_LEAST_EXTENT * w.least_slope[g])
-        w.firmness[g] = w.positive_or(slope / w.most_x[g], 1)
+@_cone_routine
+def measure_stiffness(w: Work, x: Reals, y: Reals) -> None:
+    """Sets `cone_stiffness` from the sizes at this point. The start's units may be far off."""
+    w.largest_in_groups(w.most_x, lambda v: abs(x[v]))
+    w.largest_in_groups(w.high, lambda v: abs(v.c) + abs(v.diagonal * x[v]))
+    for row in w.cone_rows:
+        w.high.raise_to(row.group, abs(y[row]))
+    for group in w.groups:
+        slope = group.high.at_least(_LEAST_EXTENT * group.least_slope)
+        length = group.most_x.at_least(_LEAST_EXTENT * group.least_length)
+        group.cone_stiffness = positive_or(slope / length, 1)
 
 
-def stiffness(w: ConicWork, i: Index) -> Real:
-    return w.firmness[w.row_group[i]]
+def fix_slacks(w: Work, slack: Callable[[ConstraintRow], Real | float]) -> None:
+    """Makes each row of a cone an equality with this slack."""
+    for row in w.cone_rows:
+        row.lower = row.upper = row.cone_bound - slack(row)
 
 
-def hold_at(w: Work, slack: Callable[[Index], Real | float]) -> None:
-    for i in w.cone_rows():
-        w.lower[i] = w.upper[i] = w.cone_bound[i] - slack(i)
+@_cone_routine
+def remove_slacks_and_blocks(w: Work) -> None:
+    """Returns the bounds and the KKT matrix to the data."""
+    fix_slacks(w, lambda _: 0)
+    for place in w.range(w.column.size, w.coefficient.size):
+        w.coefficient[place] = 0
 
 
-@routine
-def release(w: ConicWork) -> None:
-    """Back to the data: the bounds without slacks, and the matrix without blocks."""
-    hold_at(w, lambda _: 0)
-    for place in w.range(w.q_column.size + w.k_column.size, w.entries.size):
-        w.entries[place] = 0
-
-
-@routine
-def share_largest(w: ConicWork, values: Reals) -> None:
-    for number in w.range(w.cone_order.size):
+@_cone_routine
+def share_largest(w: Work, values: Reals) -> None:
+    """Gives all rows of each cone the largest magnitude among them."""
+    for number in w.cone_order.indices:
         ends = w.cone_row[number], w.cone_row[number + 1]
-        most = w.largest(abs(values[i]) for i in w.range(*ends))
-        for i in w.range(*ends):
-            values[i] = most
+        most = w.largest(abs(values[row]) for row in w.range(*ends))
+        for row in w.range(*ends):
+            values[row] = most
 
 
-@routine
-def set_units(w: ConicWork) -> None:
-    """In `result`."""
+@_cone_routine
+def set_units(w: Work) -> None:
+    """Sets `result` to the point that is its own multiplier on the central path."""
     w.clear(w.result)
-    for cone in each(w):
+    for cone in _cones(w):
         cone.set_unit()
 
 
-@routine
-def scale(w: ConicWork) -> None:
-    for cone in each(w):
+@_cone_routine
+def scale(w: Work) -> None:
+    """Adds the blocks for an interior-point step to the KKT matrix."""
+    for cone in _cones(w):
         cone.scale()
 
 
-@routine
-def correct(w: ConicWork, aims: Callable[[ConicWork, Index], tuple[Real, Real]]) -> None:
-    """`aims` gives a row's centre and trust."""
-    for cone in each(w):
+@_cone_routine
+def correct(w: Work, aims: Callable[[Work, ConstraintRow], tuple[Real, Real]]) -> None:
+    """Sets the corrector's `aim`. `aims` gives a row's centre and its trust in the predictor."""
+    for cone in _cones(w):
         cone.correct(*aims(w, cone.first))
 
 
-@routine
-def apply(w: ConicWork, weights: Reals, source: Reals) -> None:
-    """Into `result`."""
-    for cone in each(w):
+@_cone_routine
+def apply(w: Work, weights: Reals, source: Reals) -> None:
+    """Sets `result` to the image of `source` under the map with these weights."""
+    for cone in _cones(w):
         cone.apply(weights, source, w.result)
 
 
-@routine
-def shorten(w: ConicWork, values: Reals, moves: Reals, dual: bool) -> None:
-    """Cuts `reach` until such a move stays well inside all cones."""
-    for cone in each(w):
+@_cone_routine
+def shorten(w: Work, values: Reals, moves: Reals, dual: bool) -> None:
+    """Cuts `reach` until such a move stays well inside all cones, or their duals."""
+    for cone in _cones(w):
         outside = w.variable(w.live & ~w.waiting)
         for _ in w.rounds(_MOST_TRIALS, outside.get):
-            for i in cone.rows():
-                w.argument[i] = values[i] + w.reach / cone.to_boundary * moves[i]
-            outside.require(~cone.holds(dual))
+            for row in cone.rows:
+                row.argument = values[row] + w.reach / cone.to_boundary * moves[row]
+            outside.require(~cone.is_inside(dual))
             # Near 1 the cuts are fine, since what a step leaves undone is the rate of convergence.
             shorter = (1.5 * w.reach - 0.5).at_most(cone.to_boundary * w.reach)
-            w.update(outside, reach=shorter.at_least(_SHORTER * w.reach))
+            w.update(outside, reach=shorter.at_least(_BACKTRACKING * w.reach))
         w.update(outside, reach=0)
 
 
-@routine
-def project(w: ConicWork) -> None:
-    for cone in each(w):
+@_cone_routine
+def project(w: Work) -> None:
+    """Projects `argument` on the dual cones as `result`, and linearizes that projection."""
+    for cone in _cones(w):
         cone.project()
 
 
-def set_argument(w: ConicWork, x: Reals, y: Reals) -> None:
-    """Its projection is y if that and the slack of x are complementary."""
-    rows(w, x, w.image)
-    for i in w.cone_rows():
-        w.argument[i] = y[i] - stiffness(w, i) * (w.cone_bound[i] - w.image[i])
+@_cone_routine
+def project_in_place(w: Work, values: Reals) -> None:
+    """Projects the cones' part of an array per row on the dual cones."""
+    w.copy(values, w.argument)
+    project(w)
+    for row in w.cone_rows:
+        values[row] = row.result
 
 
-@routine
-def settle(w: ConicWork, y: Reals) -> None:
-    """Makes y complementary to a slack near that of `trial_x`, and holds the rows there."""
+def set_argument(w: Work, x: Reals, y: Reals) -> None:
+    """Sets the `argument` whose projection is y, if that and the slack of x are complementary."""
+    times_K(w, x, w.image)
+    for row in w.cone_rows:
+        row.argument = y[row] - row.group.cone_stiffness * (row.cone_bound - row.image)
+
+
+@_cone_routine
+def make_complementary(w: Work, y: Reals) -> None:
+    """Makes y complementary to a slack near that of `trial_x`, and fixes the rows there."""
     set_argument(w, w.trial_x, y)
     project(w)
-    hold_at(w, lambda i: (w.result[i] - w.argument[i]) / stiffness(w, i))
-    for i in w.cone_rows():
-        y[i] = w.result[i]
+    fix_slacks(w, lambda row: (row.result - row.argument) / row.group.cone_stiffness)
+    for row in w.cone_rows:
+        y[row] = row.result
 
 
-@routine
-def linearize_projections(w: ConicWork) -> None:
-    """Adds the blocks for the last projection to the KKT matrix. `give` is the softness."""
-    for cone in each(w):
-        for k in w.range(cone.slot, cone.slot + cone.end - cone.first + 2):
-            share = w.shares[k] + w.give.at_least(_LEAST_SHARE)
-            w.spectrum[k] = (1 - w.shares[k]) / (share * stiffness(w, cone.first))
+@_cone_routine
+def linearize_projections(w: Work) -> None:
+    """Adds the blocks for the last projection to the KKT matrix."""
+    for cone in _cones(w):
+        for k in w.range(cone.slot, cone.slot + cone.end - cone.first + 1):
+            share = w.shares[k] + w.least_share.at_least(_LEAST_EIGENVALUE)
+            w.spectrum[k] = (1 - w.shares[k]) / (share * cone.first.group.cone_stiffness)
         cone.write_block()
