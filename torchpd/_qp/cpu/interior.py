@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from ..._jit.program import Flag, Real, routine, where
 from ..components import ATTEMPTS, OUTLIER
+from ..in_torch.sensitivity import REBALANCING
 from .cones import product as cones
 from .frame import (
-    EPS,
     ConstraintRow,
     Group,
     Side,
@@ -20,6 +20,7 @@ from .frame import (
     times_K,
     times_Q,
 )
+from .judging import SOLVE_NOISE
 from .linear import factorize, solve
 from .preparation import set_typical
 
@@ -28,7 +29,7 @@ from .preparation import set_typical
 _CONES_SETTLED, _CONES_EXHAUSTED = 1e-5, 1e-20
 # Short steps show that a cone's surface is near. The next one then keeps further from it.
 _LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
-_SHORT_STEP, _STALLED = 0.1, 1e-4
+_SHORT_STEP = 0.1
 
 _LONGEST_ATTEMPT = 150
 _START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
@@ -42,9 +43,8 @@ _RETRY_GAP, _RETRY_STEPS = 1e-2, 8
 _EXHAUSTED_GAP = 1e-45  # of the first gap; enough to resolve costs and bounds 1e20 apart
 # Rounding lets σ be small only if δ is large. When the violation or the gradient falls by less than
 # this share of what its step promised, their balance moves by this factor in its favour.
-_PROMISE_KEPT, _BALANCE_STEP, IMBALANCE = 0.9, 10.0, 1e6
+_PROMISE_KEPT, _BALANCE_STEP = 0.9, 10.0
 _UNEQUAL_STEPS = 10.0  # allows for what unequal primal and dual steps add to the gradient through Q
-RESIDUAL_ULPS = 100
 
 Steps = tuple[Real, Real]  # the primal and the dual step length
 
@@ -185,11 +185,10 @@ def _delta(w: Work, row: ConstraintRow) -> Real:
 
 def residuals(w: Work) -> tuple[Real, Real, Real, Real]:
     """The largest violation and gradient in their units, and what rounding leaves of each."""
-    rounding = RESIDUAL_ULPS * EPS
     extent = w.largest(abs(v.x) / v.group.length for v in w.variables)
     force = w.largest(abs(row.y) / row.group.slope for row in w.wide_rows)
     gradient = w.largest(
-        (abs(v.gradient) - rounding * abs(v.c)) / v.group.slope for v in w.variables
+        (abs(v.gradient) - SOLVE_NOISE * abs(v.c)) / v.group.slope for v in w.variables
     )
     violation = w.variable()
     for row in w.rows:
@@ -198,8 +197,8 @@ def residuals(w: Work) -> tuple[Real, Real, Real, Real]:
     for side in w.sides:
         excess = side.excess if w.is_capped else 0
         left = side.sign * (side.sign * side.row.image - side.bound + side.slack - excess)
-        violation.raise_to((abs(left) - rounding * abs(side.bound)) / side.row.group.length)
-    return violation, gradient, rounding * extent, rounding * force
+        violation.raise_to((abs(left) - SOLVE_NOISE * abs(side.bound)) / side.row.group.length)
+    return violation, gradient, SOLVE_NOISE * extent, SOLVE_NOISE * force
 
 
 def _rebalance(w: Work, mask: Flag) -> None:
@@ -208,7 +207,7 @@ def _rebalance(w: Work, mask: Flag) -> None:
     primal = where(violation > w.violation_goal.at_least(violation_floor), violation, 0)
     dual = where(gradient > w.gradient_goal.at_least(gradient_floor), gradient, 0)
     factor = where(primal > dual, _BALANCE_STEP, where(dual > primal, 1 / _BALANCE_STEP, 1))
-    w.update(mask & (w.age > 0), balance=(factor * w.balance).within(1 / IMBALANCE, IMBALANCE))
+    w.update(mask & (w.age > 0), balance=(factor * w.balance).within(REBALANCING, 1 / REBALANCING))
     w.update(mask, violation_goal=violation, gradient_goal=gradient)
 
 
@@ -376,7 +375,7 @@ def step(w: Work) -> None:
         w.centre = w.centre.at_least(where(w.age > 0, _RECENTRING * (1 - w.last_step) * gap, 0))
         w.trust = (w.trust / _SHORT_STEP).at_most(1)  # damping it shortens the steps
     primal, dual = _direction(w, corrects=True)
-    w.stalled = w.is_conic and ~(primal + dual > _STALLED)
+    w.stalled = w.is_conic and ~(primal + dual > cones.SHORTEST_STEP)
     allowed = _UNEQUAL_STEPS * abs(primal - dual)
     w.update(
         mask,

@@ -20,8 +20,7 @@ from .linear import solve
 from .polish import factorize_on_active
 from .preparation import load_point, measure_data
 
-# A cone's eigenvalue is zero within this share of its largest, or this share of a typical slope.
-_TIE, _ABSOLUTE_TIE = 1e-8, 1e-10
+_TIE = 1e-8  # a cone's eigenvalue is zero within this share of its largest
 _TIED = 0.1  # by how much the Jacobian's trace then differs between the sides
 _CONTESTED = 1e-3  # of the adjoint, between the two sides of a tie
 
@@ -250,7 +249,7 @@ def _linearize_beside_ties(w: Work) -> None:
     cones.share_largest(w, w.aim)
     cones.set_units(w)
     for row in w.cone_rows:
-        margin = _TIE * row.aim + _ABSOLUTE_TIE * row.group.slope
+        margin = _TIE * (row.aim + cones.LEAST_EXTENT * row.group.slope)
         row.argument += w.tie_side * margin * row.result
     cones.project(w)
 

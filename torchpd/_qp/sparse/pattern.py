@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 SINGLE, SCATTERED_BLOCK, DENSE_BLOCK = range(3)
 BLOCK_COLUMNS = 4  # of L, which update another together to spread the cost of its loads and stores
 _BYTES_PER_ENTRY = 100  # of L, while it is analysed
-_NEGLIGIBLE_BYTES = 2**28
 _SURELY_FITS = 3000  # nodes; even a full factor is then small
 PATTERNS_KEPT = 8
 
@@ -59,8 +58,7 @@ def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def require_factor_memory(entries: float, size: float) -> None:
-    if size < _NEGLIGIBLE_BYTES:
-        return
+    """Refuses a factorization with so many entries unless `size` bytes fit."""
     job = f"a sparse factorization with {entries:,.0f} entries"
     advice = 'use LALM or LADMM with method="linearized", which needs none'
     require_memory(size, torch.empty(0, device="cpu"), job, advice)

@@ -7,10 +7,9 @@ from typing import Any
 from ...._jit.program import Flag, where
 from ...cones.exponential import CENTER
 from ..frame import EPS
-from .ruled import Rays, RuledCone, Vector, choose
+from .ruled import WIDEST_LOG, Rays, RuledCone, Vector, choose
 
-_WIDEST = 40.0  # beyond this x / y, the exponential is below rounding beside 1
-_FARTHEST = 1 / EPS
+_LARGEST_RHO = 1 / EPS
 
 
 class ExponentialCone(RuledCone):
@@ -48,11 +47,11 @@ class ExponentialCone(RuledCone):
             return ((rho - 1) * x + y) * growth - (x - rho * y) / growth - z * (rho * rho - rho + 1)
 
         # Between these both rays have a positive multiple.
-        low = where(x > 0, 1 - y / x, -_FARTHEST).within(-_FARTHEST, _FARTHEST)
-        high = where(y > 0, x / y, _FARTHEST).within(-_FARTHEST, _FARTHEST)
-        ends = (end.within(-_WIDEST, _WIDEST) for end in (low, high))
+        low = where(x > 0, 1 - y / x, -_LARGEST_RHO).within(-_LARGEST_RHO, _LARGEST_RHO)
+        high = where(y > 0, x / y, _LARGEST_RHO).within(-_LARGEST_RHO, _LARGEST_RHO)
+        ends = (end.within(-WIDEST_LOG, WIDEST_LOG) for end in (low, high))
         rho = self.root(excess, *ends).within(low, high)
-        small = (-abs(rho).at_most(2 * _WIDEST)).exp()
+        small = (-abs(rho).at_most(2 * WIDEST_LOG)).exp()
         down, up = where(rho > 0, small, 1), where(rho > 0, 1, small)
         rays = (rho * down, down, up), (-up, (rho - 1) * up, down), (down, 0, up), (0, up, -down)
         # On the face y = 0, the last coordinate is projected by itself.

@@ -10,9 +10,7 @@ from typing import Any
 from ...._jit.program import Flag, Index, where
 from ...._jit.sloped import Sloped
 from ..frame import EPS, Work
-from .ruled import Rays, RuledCone, Vector
-
-_WIDEST = 80.0  # of the logarithm of the ratio in which the two rays share z
+from .ruled import WIDEST_LOG, Rays, RuledCone, Vector
 
 
 class PowerCone(RuledCone):
@@ -70,7 +68,8 @@ class PowerCone(RuledCone):
             own, _, (x, y) = parts(log_ratio)
             return own.log() - self._log_mean(x, y)
 
-        own, other, (x, y) = parts(self.root(excess, w.real(-_WIDEST), w.real(_WIDEST)))
+        widest = w.real(2 * WIDEST_LOG)  # x and y may go with the root of the ratio
+        own, other, (x, y) = parts(self.root(excess, -widest, widest))
         u, v = self.alpha * own * other / x, self.beta * own * other / y
         sign, zero = where(point[2] < 0, -1, 1), w.real(0)
         of_s, of_y = 1 / (x + y + own), 1 / (u + v + other)

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...._jit.program import Real, Reals, routine
+from ...._jit.program import Real, Reals, routine, where
 from ..frame import ConstraintRow, Work, positive_or, times_K
 from .cone import EmittedCone
 from .exponential import ExponentialCone
@@ -14,8 +14,8 @@ from .power import PowerCone
 from .second_order import SecondOrderCone
 from .semidefinite import SemidefiniteCone
 
-_LEAST_EXTENT = 1e-2  # of the data's least, for a solution at zero
-_MOST_TRIALS = 120
+LEAST_EXTENT = 1e-2  # of the size that the data suggests; stands in for a solution at zero
+SHORTEST_STEP = 1e-4  # a shorter one counts as none
 _BACKTRACKING = 0.9
 _LEAST_EIGENVALUE = 1e-9  # a block that spans much more than 1 / eps loses its small weights
 
@@ -45,8 +45,8 @@ def measure_stiffness(w: Work, x: Reals, y: Reals) -> None:
     for row in w.cone_rows:
         w.high.raise_to(row.group, abs(y[row]))
     for group in w.groups:
-        slope = group.high.at_least(_LEAST_EXTENT * group.least_slope)
-        length = group.most_x.at_least(_LEAST_EXTENT * group.least_length)
+        slope = group.high.at_least(LEAST_EXTENT * group.least_slope)
+        length = group.most_x.at_least(LEAST_EXTENT * group.least_length)
         group.cone_stiffness = positive_or(slope / length, 1)
 
 
@@ -108,14 +108,15 @@ def shorten(w: Work, values: Reals, moves: Reals, dual: bool) -> None:
     """Cuts `reach` until such a move stays well inside all cones, or their duals."""
     for cone in _cones(w):
         outside = w.variable(w.live & ~w.waiting)
-        for _ in w.rounds(_MOST_TRIALS, outside.get):
+        with w.repeat(outside.get):
             for row in cone.rows:
                 row.argument = values[row] + w.reach / cone.to_boundary * moves[row]
             outside.require(~cone.is_inside(dual))
             # Near 1 the cuts are fine, since what a step leaves undone is the rate of convergence.
             shorter = (1.5 * w.reach - 0.5).at_most(cone.to_boundary * w.reach)
-            w.update(outside, reach=shorter.at_least(_BACKTRACKING * w.reach))
-        w.update(outside, reach=0)
+            shorter = shorter.at_least(_BACKTRACKING * w.reach)
+            w.update(outside, reach=where(shorter > SHORTEST_STEP, shorter, 0))
+            outside.require(w.reach > 0)
 
 
 @_cone_routine

@@ -19,6 +19,7 @@ from ..frame import HAIR, ratio
 from .cone import EmittedCone
 
 Vector = Sequence[Any]
+WIDEST_LOG = 40.0  # e to minus this power is below rounding beside 1
 _BISECTIONS, _ROOT_REFINEMENTS = 11, 4
 
 
