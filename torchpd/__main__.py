@@ -30,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _with_progress(chosen: Sequence[Job]) -> Iterator[Job]:
-    """A bar in a terminal, and lines in a log."""
+    """Yields the jobs, and shows a bar in a terminal or prints lines in a log."""
     try:
         from tqdm import tqdm
     except ImportError:
@@ -47,6 +47,7 @@ def _with_progress(chosen: Sequence[Job]) -> Iterator[Job]:
 
 
 def _compile(chosen: Sequence[Job]) -> None:
+    """Runs the jobs. Raises if a kernel fails its trial or does not reach the disk."""
     from ._jit import cache
 
     logging.getLogger("torchpd").setLevel(logging.ERROR)  # its notice recommends this command

@@ -42,6 +42,7 @@ def _denoise(shape: Sequence[int], isotropic: bool, dtype: str) -> None:
 
 
 def _dense_qp() -> None:
+    """Solves QPs that are large enough for the route in torch, which has a kernel of its own."""
     root, rows, q = _noise(220, 100).sub(0.5).split([100, 100, 20])
     Q = root.T @ root + torch.eye(100)
     x = QP()(Q, (10 * q).requires_grad_(), G=rows, h=torch.ones_like(rows[0]))
@@ -57,17 +58,24 @@ def _tv_jobs(ndim: int, dtypes: Sequence[str]) -> Iterator[Job]:
         yield name, functools.partial(_denoise, shape, isotropic, dtype)
 
 
+def _both_passes(width: int, capped: bool, conic: bool) -> None:
+    for backward in (False, True):
+        works(width, capped, backward, conic)
+
+
 def _qp_jobs(family: str) -> Iterator[Job]:
-    """These kernels compute in float64, whatever the data's dtype."""
+    """The first-use trials of the family's kernels, which compute in float64 for any dtype."""
     if family == "qp":
         yield "qp, dense", _dense_qp
-    passes = ["forward", "backward", *["smoothed backward"] * (family == "cones")]
-    for width, (index, kind) in itertools.product((1, LANES), enumerate(passes)):
-        variant = width, family == "svm", index > 0, family == "cones", index == 2
-        yield f"{family}, {width} at a time, {kind}", functools.partial(works, *variant)
+    for width in (1, LANES):
+        name = f"{family}, {width} at a time"
+        yield name, functools.partial(_both_passes, width, family == "svm", family == "cones")
+        if family == "cones":
+            yield f"{name}, smoothed", functools.partial(works, width, False, True, central=True)
 
 
 def jobs(families: Sequence[str], dtypes: Sequence[str]) -> Iterator[Job]:
+    """A name and a function for each variant of these families and dtypes."""
     for family in FAMILIES:
         if family not in families:
             continue

@@ -9,8 +9,8 @@ import torchpd
 from examples.sample_data import random_qp
 from examples.structured import grid_flow, mpc
 from torchpd import QP, Status
+from torchpd._base import memory
 from torchpd._qp.in_torch import route as dense_route
-from torchpd._qp.sparse import pattern
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Sparse CS. tensor support", "ignore:Sparse invariant"
@@ -155,7 +155,7 @@ def test_vmap_and_compile_over_the_dense_arguments():
     close(torch.autograd.grad(torch.compile(loss, backend="aot_eager")(c), c)[0], expected, 1e-8)
 
 
-@pytest.mark.parametrize("size", [40, 4000])
+@pytest.mark.parametrize("size", [40, 6000])
 def test_a_factor_beyond_memory_is_refused_with_its_size(monkeypatch, size):
     """The larger one is refused before any factorization."""
     places = torch.cat([torch.arange(size).expand(2, size), torch.randint(size, (2, 8 * size))], 1)
@@ -163,14 +163,10 @@ def test_a_factor_beyond_memory_is_refused_with_its_size(monkeypatch, size):
         places, torch.cat([torch.full((size,), 99.0), torch.ones(8 * size)])
     )
 
-    def require_memory(needed, like, job, advice):
-        raise MemoryError(job)
-
-    monkeypatch.setattr(pattern, "require_memory", require_memory)
+    monkeypatch.setattr(memory, "host_capacity", lambda: 0)
     if size < 100:
         assert QP().solve(Q, torch.ones(size)).converged
         return
-    monkeypatch.setattr(pattern, "_NEGLIGIBLE_BYTES", 0)
     monkeypatch.delattr("qdldl.Solver")
     with pytest.raises(MemoryError, match=r"factorization with [\d,]{7,} entries"):
         QP()(Q, torch.ones(size))

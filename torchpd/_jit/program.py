@@ -57,12 +57,13 @@ class FrameArray:
 
     def __init__(self, frame: Frame, field: _Field) -> None:
         self.frame, self.field, self.builder = frame, field, frame.builder
-        self.link = frame.links.get(field.kind)
+        # The record that its entries stand for, if any.
+        self.link = frame.links.get(field.kind.removeprefix("Annotated[Indices, ").rstrip("]"))
         elements = {"Indices": LANE, "Index": LANE, "IndexCell": INDEX, "Batched": DOUBLE}
         self.element = LANE if self.link else elements.get(field.kind, frame.real(0).value.type)
 
     def _looked_up(self, column: str) -> Index:
-        """From its row of the table, which no routine changes."""
+        """A word of its row in the table, which no routine changes."""
         place = INDEX(len(_COLUMNS) * self.field.slot + _COLUMNS.index(column))
         value = self.builder.load(self.builder.gep(self.frame.table, [place]))
         value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
@@ -73,6 +74,7 @@ class FrameArray:
         return self._looked_up("size")
 
     def _address(self, index: Operand) -> Any:
+        """The pointer to an entry."""
         frame, position = self.frame, self.frame.index(index)
         if config.BOUNDSCHECK and self.field.kind != "IndexCell":
             with frame.when(outside := (position < 0) | (position >= self.size)):
@@ -98,7 +100,7 @@ class FrameArray:
     def indices(self) -> Iterator[Index]:
         return self.frame.range(self.size)
 
-    def __iter__(self) -> Iterator[Value]:
+    def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, self.indices)
 
     def raise_to(self, index: Index, value: Real) -> None:
@@ -113,7 +115,7 @@ class Batched(FrameArray):
     """A float64 array of the caller, with one row per problem or one for all."""
 
     def _addresses(self, index: Operand) -> list[Any]:
-        """Per lane. Those past the last problem repeat it, and so write what it writes."""
+        """The pointer to each lane's entry. Lanes past the last problem repeat that problem."""
         frame, stride = self.frame, self._looked_up("stride")
         return [
             self._address((frame.first + lane).at_most(frame.problems - 1) * stride + index)
@@ -174,8 +176,8 @@ class Record(Value, _HasFields):
 class Frame(Emitter, _HasFields):
     """Declares its fields as Reals, Indices, Batched or cells, and its records as class keywords.
 
-    Each field of a record becomes an array here. If its name is taken, it gets the record's keyword
-    in front, as in `row_scale`.
+    `Annotated[Indices, R]` holds records of class R. Each field of a record becomes an array here;
+    if its name is taken, it gets the record's keyword in front, as in `row_scale`.
     """
 
     problems: IndexCell
@@ -287,6 +289,7 @@ class MemoryPlan:
     ) -> None:
         """`sizes` is by field or by record. The caller keeps the `shared` arrays alive."""
         self.fields, self.words = kind.fields, 0
+        # The addresses of a run's own fields are offsets, until `allocate` adds their start.
         self.table, self.is_own = np.zeros((2, len(kind.fields), len(_COLUMNS)), np.int64)
         for name, (slot, _, record) in kind.fields.items():
             if name not in shared:
@@ -296,6 +299,7 @@ class MemoryPlan:
         self._enter(self.table, shared)
 
     def _enter(self, table: np.ndarray, arrays: Mapping[str, np.ndarray]) -> None:
+        """Points the table's rows of these names at the arrays."""
         for name, array in arrays.items():
             size, length = array.size, array.shape[-1]
             table[self.fields[name].slot] = array.ctypes.data, size, length * (size > length)

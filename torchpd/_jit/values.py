@@ -326,7 +326,7 @@ class Emitter:
         builder.branch(test)
         builder.position_at_end(end)
 
-    def rounds(self, most: int, condition: Callable[[], Flag]) -> Iterator[Index]:
+    def rounds(self, most: Index | int, condition: Callable[[], Flag]) -> Iterator[Index]:
         """A `repeat` with a limit, which yields the number of rounds done."""
         done = self.counter(0)
         with self.repeat(lambda: condition().any() & (done < most)):

@@ -9,7 +9,7 @@ from ..._jit.program import Real, where
 from ..._solution import Status
 from ..components import ATTEMPTS
 from .cones import product as cones
-from .frame import INF, Work, evaluate, positive_or, ratio
+from .frame import INF, Workspace, evaluate, positive_or, ratio
 from .interior import linearize, residuals, start, step
 from .polish import remember_trial
 from .sensitivity import solve_adjoint
@@ -21,7 +21,7 @@ _NEAR_PATH = 1e-3  # will do if rounding allows no better
 _WEIGHTLESS = 1e-3
 
 
-def _distance(w: Work) -> Real:
+def _distance(w: Workspace) -> Real:
     """The iterate's largest relative error as a point of the path."""
     worst = w.variable()
     for side in w.sides:
@@ -43,7 +43,7 @@ def _distance(w: Work) -> Real:
     return where(w.restarting, INF, worst)
 
 
-def advance(w: Work) -> None:
+def advance(w: Workspace) -> None:
     """Takes one interior-point step, and keeps the distance from the path in `best_residual`."""
     with w.when(w.restarting):
         start(w)
@@ -55,7 +55,7 @@ def advance(w: Work) -> None:
     w.waiting, w.restarting = False, w.restarting & w.live
 
 
-def finish(w: Work) -> None:
+def finish(w: Workspace) -> None:
     """Solves for the adjoint at the iterate, and hands out that point and the upper bounds' part.
 
     All of these are zero where the path was not reached.

@@ -17,9 +17,9 @@ from ..._jit.program import MemoryPlan
 from ..._jit.threads import TURN_SECONDS, run_in_turns
 from ..._jit.values import Index, Value
 from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
-from ..sparse.slots import LANES, Variant
+from ..sparse.slots import LANES, KernelVariant
 from . import central, solving
-from .frame import Work, positive_or
+from .frame import Workspace, positive_or
 from .preparation import load, store
 from .sensitivity import differentiate
 
@@ -28,7 +28,7 @@ _WORTH_A_THREAD = 1e4  # nanoseconds per step
 
 @emitted(types.int64, types.float64, types.int64)
 def _program(
-    table: Memory, variant: Variant, problems: Index, first: Index, end: Index, steps: Index
+    table: Memory, variant: KernelVariant, problems: Index, first: Index, end: Index, steps: Index
 ) -> list[Value]:
     """Works on the problems from `first` to `end` for so many steps. The next call carries on.
 
@@ -36,7 +36,9 @@ def _program(
     """
     flags = {name: flag is not None for name, flag in variant._asdict().items()}
     is_plain, lanes = not (flags["is_capped"] or flags["is_conic"]), LANES * flags["in_lanes"]
-    w = Work(builder=table.builder, table=table.data.value, lanes=lanes, is_plain=is_plain, **flags)
+    w = Workspace(
+        builder=table.builder, table=table.data.value, lanes=lanes, is_plain=is_plain, **flags
+    )
     w.problems, w.first = problems, first
     method = central if w.is_smoothed else solving
     for _ in w.rounds(steps, lambda: w.first < end):
@@ -60,18 +62,20 @@ def _program(
 
 
 @kernel
-def _run(table: np.ndarray, variant: Variant, task: tuple[int, ...]) -> tuple[int, float, int]:
+def _run(
+    table: np.ndarray, variant: KernelVariant, task: tuple[int, ...]
+) -> tuple[int, float, int]:
     return _program(table, variant, *task)
 
 
 @functools.lru_cache(PATTERNS_KEPT)
 def _layout(places: Places, width: int) -> tuple[MemoryPlan, Pattern]:
     pattern = analyse(places)
-    return MemoryPlan(Work, width, pattern.sizes, pattern.arrays), pattern
+    return MemoryPlan(Workspace, width, pattern.sizes, pattern.arrays), pattern
 
 
 def run(
-    places: Places, variant: Variant, arrays: Mapping[str, np.ndarray], count: int, tol: float
+    places: Places, variant: KernelVariant, arrays: Mapping[str, np.ndarray], count: int, tol: float
 ) -> None:
     """Solves `count` problems, with `arrays` as the kernel's `Batched` fields.
 
@@ -82,7 +86,9 @@ def run(
     jobs = min(turns, torch.get_num_threads()) if turns * pattern.step_cost > _WORTH_A_THREAD else 1
     require_factor_memory(pattern.factor_entries, 8 * jobs * plan.words)
     steps = math.ceil(1e9 * TURN_SECONDS / (pattern.step_cost * width))
-    typed = Variant(*[flag or None for flag in variant])  # Numba compiles per type, not per value
+    typed = KernelVariant(
+        *[flag or None for flag in variant]
+    )  # Numba compiles per type, not per value
     bar, done = tol and progress.current(), [0.0] * jobs
 
     def solve(job: int) -> Iterator[None]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from typing import Annotated
 
 from ..._jit.program import (
     Batched,
@@ -201,27 +202,30 @@ class Side(Record):
     offset: RealCell
 
 
-class Work(
+class Workspace(
     Frame, variable=Unknown, row=ConstraintRow, side=Side, node=Node, group=Group, entry=Nonzero
 ):
-    """The variant is set by `is_capped`, `is_conic` and `is_smoothed`; `is_plain` means none."""
+    """All that the kernel keeps of the problems in its lanes.
+
+    `is_capped`, `is_conic` and `is_smoothed` are fixed while compiling; `is_plain` means none.
+    """
 
     # The pattern; `_qp.sparse.pattern` explains these.
     q_start: Indices
-    q_places: Nonzero
+    q_places: Annotated[Indices, Nonzero]
     k_start: Indices
-    k_places: Nonzero
-    k_ones: Nonzero
-    added_node: Node
+    k_places: Annotated[Indices, Nonzero]
+    k_ones: Annotated[Indices, Nonzero]
+    added_node: Annotated[Indices, Node]
     l_start: Indices
-    l_row: Node
-    l_source: Nonzero
+    l_row: Annotated[Indices, Node]
+    l_source: Annotated[Indices, Nonzero]
     update_start: Indices
-    update_column: Node
+    update_column: Annotated[Indices, Node]
     update_place: Indices
     update_kind: Indices
     cone_ends: Indices
-    cone_row: ConstraintRow
+    cone_row: Annotated[Indices, ConstraintRow]
     cone_place: Indices
     cone_order: Indices
     exponent: Batched
@@ -367,14 +371,14 @@ def _product(coefficient: Real, value: Real, absolute: bool) -> Real:
 
 
 @routine
-def times_Q(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
+def times_Q(w: Workspace, x: Reals, result: Reals, absolute: bool = False) -> None:
     """Stores Qx, or |Q|·|x|."""
     for v in w.variables:
         result[v] = w.total(_product(e.coefficient, x[e.column], absolute) for e in v.nonzeros)
 
 
 @routine
-def times_K(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
+def times_K(w: Workspace, x: Reals, result: Reals, absolute: bool = False) -> None:
     """Stores Kx, or |K|·|x|."""
     for row in w.wide_rows:
         result[row] = w.total(_product(e.coefficient, x[e.column], absolute) for e in row.nonzeros)
@@ -383,7 +387,7 @@ def times_K(w: Work, x: Reals, result: Reals, absolute: bool = False) -> None:
 
 
 @routine
-def add_times_KT(w: Work, y: Reals, result: Reals, absolute: bool = False) -> None:
+def add_times_KT(w: Workspace, y: Reals, result: Reals, absolute: bool = False) -> None:
     """Adds Kᵀy, or |K|ᵀ·|y|."""
     for row in w.wide_rows:
         value = y[row]
@@ -394,7 +398,7 @@ def add_times_KT(w: Work, y: Reals, result: Reals, absolute: bool = False) -> No
 
 
 @routine
-def evaluate(w: Work, x: Reals, y: Reals) -> None:
+def evaluate(w: Workspace, x: Reals, y: Reals) -> None:
     """Sets `curvature`, `gradient` and `image` for this point."""
     times_Q(w, x, w.curvature)
     for v in w.variables:

@@ -13,7 +13,7 @@ from .frame import (
     ConstraintRow,
     Group,
     Side,
-    Work,
+    Workspace,
     evaluate,
     is_finite,
     ratio,
@@ -24,9 +24,6 @@ from .judging import SOLVE_NOISE
 from .linear import factorize, solve
 from .preparation import set_typical
 
-# With cones, as shares of the first gap: Newton's method on projections needs a nearer start than
-# an active set does, and a slack near a curved surface has fewer digits than one near zero.
-_CONES_SETTLED, _CONES_EXHAUSTED = 1e-5, 1e-20
 # Short steps show that a cone's surface is near. The next one then keeps further from it.
 _LEAST_SHARE_TAKEN, _RECENTRING = 0.7, 0.2
 _SHORT_STEP = 0.1
@@ -34,13 +31,13 @@ _SHORT_STEP = 0.1
 _LONGEST_ATTEMPT = 150
 _START_MARGIN = 3.0  # slacks that start too small cost many more steps than ones too large
 _TO_BOUNDARY = 0.995
-_SETTLED_GAP = 1e-4  # of the first gap; before that, an unchanged active set is chance
-_CLOSED_GAP = (
-    1e-9  # of the first gap; from here on, polishing is tried whatever the active set does
-)
-# After a polish failed, the gap must fall to this share, or these steps pass.
-_RETRY_GAP, _RETRY_STEPS = 1e-2, 8
-_EXHAUSTED_GAP = 1e-45  # of the first gap; enough to resolve costs and bounds 1e20 apart
+# As shares of the first gap. Before the first, an unchanged active set is chance. With cones the
+# second counts, since Newton's method on projections needs a nearer start.
+_SETTLED_GAP, _CONES_SETTLED = 1e-4, 1e-5
+_CLOSED_GAP = 1e-9  # from here on, polishing is tried whatever the active set does
+_RETRY_GAP = 1e-2  # after a polish failed, the gap must fall to this share, or a checkpoint come
+_STEPS_PER_CHECKPOINT = 4  # testing the certificates costs a third of a step
+_EXHAUSTED_GAP = 1e-45  # enough to resolve costs and bounds 1e20 apart
 # Rounding lets σ be small only if δ is large. When the violation or the gradient falls by less than
 # this share of what its step promised, their balance moves by this factor in its favour.
 _PROMISE_KEPT, _BALANCE_STEP = 0.9, 10.0
@@ -50,7 +47,7 @@ Steps = tuple[Real, Real]  # the primal and the dual step length
 
 
 @routine
-def list_sides(w: Work) -> None:
+def list_sides(w: Workspace) -> None:
     """Stores the sides that any lane has."""
     w.side_count = 0
     for row in w.rows:
@@ -73,12 +70,12 @@ def _pairs(side: Side) -> list[tuple[Real, Real, Real, Real]]:
     return pairs
 
 
-def _gap_unit(w: Work, group: Group) -> Real:
+def _gap_unit(w: Workspace, group: Group) -> Real:
     """The size of a slack times a multiplier. On the central path all groups have one gap."""
     return w.smoothing if w.is_smoothed else group.length * group.slope
 
 
-def _gap(w: Work, steps: Steps | None = None) -> Real:
+def _gap(w: Workspace, steps: Steps | None = None) -> Real:
     """The mean of slack times multiplier in the groups' units, after `steps` if they are given."""
 
     def product(s: Real, z: Real, ds: Real, dz: Real) -> Real:
@@ -99,7 +96,7 @@ def _gap(w: Work, steps: Steps | None = None) -> Real:
     return total / count.at_least(1)
 
 
-def _least_squares(w: Work) -> None:
+def _least_squares(w: Workspace) -> None:
     """Leaves in `trial_x` a point near the rows' intervals, and in `dy` its multipliers.
 
     They balance the costs in `spare`, which are `c` without its outliers.
@@ -126,7 +123,7 @@ def _least_squares(w: Work) -> None:
         v.trial_x += v.dx
 
 
-def _start_sides(w: Work, mask: Flag) -> None:
+def _start_sides(w: Workspace, mask: Flag) -> None:
     """Puts the slacks and multipliers well inside their bounds, and adds the latter to y."""
     outlier = w.row_spare  # the part of a cost that only its variable's bound can balance
     w.clear(outlier)
@@ -150,7 +147,7 @@ def _start_sides(w: Work, mask: Flag) -> None:
 
 
 @routine
-def start(w: Work) -> None:
+def start(w: Workspace) -> None:
     """Begins the next attempt in the lanes that are `restarting`."""
     mask = w.restarting
     cones.remove_slacks_and_blocks(w)
@@ -178,12 +175,12 @@ def start(w: Work) -> None:
     w.update(mask, first_gap=_gap(w), polished_at=1, balance=1, age=0, restarting=False)
 
 
-def _delta(w: Work, row: ConstraintRow) -> Real:
+def _delta(w: Workspace, row: ConstraintRow) -> Real:
     """The regularization of a multiplier."""
     return w.softness / w.balance * row.group.length / (abs(row.y) + row.group.slope)
 
 
-def residuals(w: Work) -> tuple[Real, Real, Real, Real]:
+def residuals(w: Workspace) -> tuple[Real, Real, Real, Real]:
     """The largest violation and gradient in their units, and what rounding leaves of each."""
     extent = w.largest(abs(v.x) / v.group.length for v in w.variables)
     force = w.largest(abs(row.y) / row.group.slope for row in w.wide_rows)
@@ -201,7 +198,7 @@ def residuals(w: Work) -> tuple[Real, Real, Real, Real]:
     return violation, gradient, SOLVE_NOISE * extent, SOLVE_NOISE * force
 
 
-def _rebalance(w: Work, mask: Flag) -> None:
+def _rebalance(w: Workspace, mask: Flag) -> None:
     """Regularizes x or y less, if the gradient or the violation has missed its goal."""
     violation, gradient, violation_floor, gradient_floor = residuals(w)
     primal = where(violation > w.violation_goal.at_least(violation_floor), violation, 0)
@@ -211,7 +208,7 @@ def _rebalance(w: Work, mask: Flag) -> None:
     w.update(mask, violation_goal=violation, gradient_goal=gradient)
 
 
-def linearize(w: Work, mask: Flag) -> None:
+def linearize(w: Workspace, mask: Flag) -> None:
     """Factorizes Newton's system at the iterate. The lanes of the mask may rebalance first."""
     cones.fix_slacks(w, lambda row: row.cone_slack)
     evaluate(w, w.x, w.y)
@@ -229,7 +226,7 @@ def linearize(w: Work, mask: Flag) -> None:
     factorize(w)
 
 
-def _aims(w: Work, row: ConstraintRow) -> tuple[Real, Real]:
+def _aims(w: Workspace, row: ConstraintRow) -> tuple[Real, Real]:
     """A row's slack times its multiplier after the corrector, and its trust in the predictor."""
     centre = w.centre * _gap_unit(w, row.group)
     if not w.is_smoothed:
@@ -237,7 +234,7 @@ def _aims(w: Work, row: ConstraintRow) -> tuple[Real, Real]:
     return centre.at_least(w.smoothing), where(centre > w.smoothing, w.trust, 0)
 
 
-def _set_right_side(w: Work, corrects: bool) -> None:
+def _set_right_side(w: Workspace, corrects: bool) -> None:
     """Sets `row_rhs` for the predictor or the corrector, and the slacks' moves if y stayed."""
     if corrects:
         cones.correct(w, _aims)
@@ -254,7 +251,7 @@ def _set_right_side(w: Work, corrects: bool) -> None:
         side.row.rhs += side.sign * side.weight * offset
 
 
-def _refine(w: Work) -> None:
+def _refine(w: Workspace) -> None:
     """Solves again with the cones' residual. Near the end, factors lose their small weights."""
     cones.apply(w, w.spectrum, w.dy)
     times_K(w, w.dx, w.d_image)
@@ -264,7 +261,7 @@ def _refine(w: Work) -> None:
     solve(w)
 
 
-def _direction(w: Work, corrects: bool) -> Steps:
+def _direction(w: Workspace, corrects: bool) -> Steps:
     """Solves for the predictor or the corrector, and returns how far that may be followed."""
     _set_right_side(w, corrects)
     solve(w)
@@ -283,7 +280,7 @@ def _direction(w: Work, corrects: bool) -> Steps:
     return _within_cones(w, corrects, *steps) if w.is_conic else steps
 
 
-def _within_cones(w: Work, corrects: bool, primal: Real, dual: Real) -> Steps:
+def _within_cones(w: Workspace, corrects: bool, primal: Real, dual: Real) -> Steps:
     """Sets `d_cone_slack`, and cuts the steps so that they stay inside the cones.
 
     The two are equal unless one is short, so that a certificate can grow.
@@ -303,7 +300,7 @@ def _within_cones(w: Work, corrects: bool, primal: Real, dual: Real) -> Steps:
     return primal, dual
 
 
-def _move_side(w: Work, side: Side, mask: Flag, primal: Real, dual: Real) -> None:
+def _move_side(w: Workspace, side: Side, mask: Flag, primal: Real, dual: Real) -> None:
     """Moves a side. Marks in `offset` whether it looks tight, and in `weight` whether capped.
 
     Of a complementary pair, the member that shrinks by more is the one that is heading for zero.
@@ -321,7 +318,7 @@ def _move_side(w: Work, side: Side, mask: Flag, primal: Real, dual: Real) -> Non
         side.weight = side.excess * z > side.headroom * s
 
 
-def _move(w: Work, mask: Flag, primal: Real, dual: Real) -> Flag:
+def _move(w: Workspace, mask: Flag, primal: Real, dual: Real) -> Flag:
     """Takes the steps and renews `guess`. Returns whether its active set stayed."""
     new_y, tight, capped = w.row_spare, w.row_rhs, w.d_image
     for v in w.variables:
@@ -350,21 +347,25 @@ def _move(w: Work, mask: Flag, primal: Real, dual: Real) -> Flag:
     return same
 
 
-def _decide_what_follows(w: Work, mask: Flag, same_active_set: Flag) -> None:
+def at_checkpoint(w: Workspace) -> Flag:
+    """Whether it is time for the tests that would be too dear after every step."""
+    return (w.age / _STEPS_PER_CHECKPOINT).is_whole()
+
+
+def _decide_what_follows(w: Workspace, mask: Flag, same_active_set: Flag) -> None:
     """Marks the lanes that must restart after their step, and those that should polish."""
     gap = ratio(_gap(w), w.first_gap)
     w.update(mask, relative_gap=gap, converged=gap < _CLOSED_GAP)
-    exhausted = _CONES_EXHAUSTED if w.is_conic else _EXHAUSTED_GAP
-    sound = is_finite(w.total(w.x) + gap) & ((gap >= exhausted) | w.first_gap.equals(0))
+    sound = is_finite(w.total(w.x) + gap) & ((gap >= _EXHAUSTED_GAP) | w.first_gap.equals(0))
     w.restarting = mask & (w.stalled | ~sound | (w.age >= _LONGEST_ATTEMPT))
     w.attempt += w.real(w.restarting)
-    ripe = (gap <= _RETRY_GAP * w.polished_at) | (w.age / _RETRY_STEPS).is_whole()
+    ripe = (gap <= _RETRY_GAP * w.polished_at) | at_checkpoint(w)
     settled = same_active_set & (gap < (_CONES_SETTLED if w.is_conic else _SETTLED_GAP))
     w.update(mask & ~w.restarting & ripe & (w.converged | settled), waiting=True, polished_at=gap)
 
 
 @routine
-def step(w: Work) -> None:
+def step(w: Workspace) -> None:
     """Takes a predictor-corrector step in the lanes that are live and not `waiting`."""
     mask, gap = w.live & ~w.waiting, _gap(w)
     linearize(w, mask)

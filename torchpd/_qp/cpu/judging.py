@@ -14,7 +14,7 @@ from .frame import (
     HAIR,
     INF,
     Unknown,
-    Work,
+    Workspace,
     add_times_KT,
     evaluate,
     is_finite,
@@ -27,7 +27,7 @@ from .frame import (
 SOLVE_NOISE = rules.ROUNDING * EPS  # the relative error that a refined solve may leave
 
 
-def _mark_coupled(w: Work) -> None:
+def _mark_coupled(w: Workspace) -> None:
     """Sets `pinned` and `coupled` for the rows that are active in the trial."""
     w.clear(w.pinned)
     w.copy(w.entangled, w.coupled)
@@ -49,7 +49,7 @@ def _rounding(v: Unknown, own: Real, of_group: Real, least: Real) -> Real:
     return SOLVE_NOISE * own.at_least(where(v.coupled > 0, of_group, 0)).at_least(least)
 
 
-def _estimate_noise(w: Work) -> None:
+def _estimate_noise(w: Workspace) -> None:
     """Sets `gradient_noise` and `image_noise`, and makes `gradient` a bound of its magnitude.
 
     Leaves in `terms` the size against which to measure that.
@@ -91,7 +91,7 @@ def _estimate_noise(w: Work) -> None:
     cones.share_largest(w, w.image_noise)  # a projection is only as precise as its largest entry
 
 
-def _find_ties(w: Work, error: Real) -> None:
+def _find_ties(w: Workspace, error: Real) -> None:
     """Sets `tied_y` and `corner`. `error` is that of the active rows, relative to their noise."""
     most = EPS ** (rules.LARGEST_TIE - 1) / rules.ROUNDING
     factor, has_weak_row = (rules.TIE_MARGIN * error).within(1, most), w.flag(False)
@@ -112,7 +112,7 @@ def _find_ties(w: Work, error: Real) -> None:
 
 
 @routine
-def judge(w: Work) -> None:
+def judge(w: Workspace) -> None:
     """Sets the KKT `residual` of `trial_x` and `trial_y`, with their noise and their ties."""
     evaluate(w, w.trial_x, w.trial_y)
     _mark_coupled(w)
@@ -145,7 +145,7 @@ def judge(w: Work) -> None:
     _find_ties(w, error)
 
 
-def judge_interior(w: Work) -> None:
+def judge_interior(w: Workspace) -> None:
     """Takes the iterate as the trial, and tests it by norms, since none of its entries is zero."""
     w.copy(w.x, w.trial_x)
     w.copy(w.y, w.trial_y)
@@ -176,7 +176,7 @@ def judge_interior(w: Work) -> None:
     w.residual = where(is_finite(gap + steepest), residual, INF)
 
 
-def _normalize(w: Work, direction: Reals) -> None:
+def _normalize(w: Workspace, direction: Reals) -> None:
     """Scales a direction to size 1, and drops the entries that are noise."""
     size = w.largest(map(abs, direction))
     for index in direction.indices:
@@ -184,7 +184,7 @@ def _normalize(w: Work, direction: Reals) -> None:
         direction[index] = where(abs(entry) > EPS**rules.NEGLIGIBLE, entry, 0)
 
 
-def is_infeasible(w: Work, mask: Flag) -> Flag:
+def is_infeasible(w: Workspace, mask: Flag) -> Flag:
     """Whether the last `dy` weights the rows so that they add up to 0 ≤ −deficit (Farkas).
 
     Where it does, this sets the violation.
@@ -215,7 +215,7 @@ def is_infeasible(w: Work, mask: Flag) -> Flag:
     return found
 
 
-def is_ray(w: Work, mask: Flag) -> Flag:
+def is_ray(w: Workspace, mask: Flag) -> Flag:
     """Whether the objective falls forever along the last `dx`, which no row limits."""
     certainty = EPS**rules.CERTAINTY
     slope, size, curvature = (w.variable() for _ in range(3))

@@ -12,12 +12,12 @@ from operator import add
 
 from ..._jit.program import Index, Real, routine, where
 from ..sparse.pattern import BLOCK_COLUMNS, DENSE_BLOCK, SCATTERED_BLOCK, SINGLE
-from .frame import EPS, HAIR, INF, Node, Work
+from .frame import EPS, HAIR, INF, Node, Workspace
 
 _PIVOT_ROUNDING = 4 * EPS  # of what was summed into a pivot; raising it by that keeps its sign
 
 
-def _subtract_columns(w: Work, node: Node, update: Index, kind: int) -> list[Real]:
+def _subtract_columns(w: Workspace, node: Node, update: Index, kind: int) -> list[Real]:
     """Applies one update by earlier columns of L to this column. Returns what its pivot loses.
 
     A dense block has the column's own pattern. The other kinds are summed in `vector`.
@@ -36,7 +36,7 @@ def _subtract_columns(w: Work, node: Node, update: Index, kind: int) -> list[Rea
     return losses
 
 
-def _eliminate(w: Work, node: Node) -> Real:
+def _eliminate(w: Workspace, node: Node) -> Real:
     """Computes a column of L and its pivot. Returns that relative to what was summed into it."""
     start, end = node.places
     for place in w.range(start, end):
@@ -62,7 +62,7 @@ def _eliminate(w: Work, node: Node) -> Real:
 
 
 @routine
-def factorize(w: Work) -> None:
+def factorize(w: Workspace) -> None:
     """Factorizes for `sigma` and `penalty`, and sets the variables' relative `least_pivot`."""
     for v in w.variables:
         v.node.pivot = v.diagonal + v.sigma
@@ -79,7 +79,7 @@ def factorize(w: Work) -> None:
     w.least_pivot = least
 
 
-def _substitute(w: Work) -> None:
+def _substitute(w: Workspace) -> None:
     """Solves with LDLᵀ in `vector`."""
     for node in w.each(Node, w.pivot.size):
         value = node.vector
@@ -95,7 +95,7 @@ def _substitute(w: Work) -> None:
 
 
 @routine
-def solve(w: Work) -> None:
+def solve(w: Workspace) -> None:
     """From `rhs` and `row_rhs`, sets `dx`, `dy` and `d_image`, which outside cones is K·dx."""
     for v in w.variables:
         v.node.vector = v.rhs

@@ -7,12 +7,12 @@ from ..._solution import Status
 from ..in_torch import polish as rules
 from ..judging import AT_REST, LEVERAGE
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, Work, evaluate, positive_or, ratio, times_K, times_Q
+from .frame import EPS, HAIR, INF, Workspace, evaluate, positive_or, ratio, times_K, times_Q
 from .judging import cost_slope, judge
 from .linear import factorize, solve
 
 
-def factorize_on_active(w: Work, softness: Real) -> None:
+def factorize_on_active(w: Workspace, softness: Real) -> None:
     """Factorizes for the active rows of `trial_guess`, in the units of the groups' `stiffness`.
 
     A bounding row adds to the diagonal alone, so it can be far stiffer than a wide one.
@@ -34,7 +34,7 @@ def _beyond_rounding(residual: Real, data: Real) -> Real:
     return where(abs(residual) > 2 * EPS * abs(data), residual, 0)
 
 
-def move_within_bounds(w: Work, snap: bool) -> None:
+def move_within_bounds(w: Workspace, snap: bool) -> None:
     """Moves `trial_x` inside the rows that bound it, and with `snap` onto the active ones."""
     for row, v, coefficient in w.bounding_rows:
         image, guess = coefficient * v.trial_x, row.trial_guess
@@ -44,7 +44,7 @@ def move_within_bounds(w: Work, snap: bool) -> None:
         v.update(~moved.equals(image) & ~coefficient.equals(0), trial_x=moved / coefficient)
 
 
-def _deflate(w: Work) -> None:
+def _deflate(w: Workspace) -> None:
     """Shrinks `trial_y` where it mostly cancels itself, and keeps `gradient` up to date."""
     leverage = w.most_terms
     w.largest_in_groups(w.most_net, cost_slope)
@@ -60,7 +60,7 @@ def _deflate(w: Work) -> None:
         evaluate(w, w.trial_x, w.trial_y)
 
 
-def _solve_on_active(w: Work) -> None:
+def _solve_on_active(w: Workspace) -> None:
     """Refines the trial into a solution of the KKT equations that were factorized."""
     w.copy(w.trial_guess, w.trial_y)
     for _ in w.range(rules.REFINEMENTS):
@@ -81,7 +81,7 @@ def _solve_on_active(w: Work) -> None:
         cones.make_complementary(w, w.trial_y)
 
 
-def _correct_guess(w: Work) -> Flag:
+def _correct_guess(w: Workspace) -> Flag:
     """Drops multipliers of the wrong sign, judges the trial, and makes violated rows join.
 
     Returns where the active set has changed.
@@ -107,7 +107,7 @@ def _correct_guess(w: Work) -> Flag:
     return changed
 
 
-def _drop_idle_multipliers(w: Work) -> None:
+def _drop_idle_multipliers(w: Workspace) -> None:
     """Judges a failed trial again, without the multipliers of groups whose cost has no slope.
 
     Those are zero, which refinement approaches but never reaches.
@@ -123,7 +123,7 @@ def _drop_idle_multipliers(w: Work) -> None:
         judge(w)
 
 
-def _drift(w: Work, changed: Flag) -> Real:
+def _drift(w: Workspace, changed: Flag) -> Real:
     """How far x may yet move, relative to its size: the gradient over the least curvature.
 
     Refinement is an inverse iteration, so its last `dx` shows that curvature, unless the active
@@ -143,7 +143,7 @@ def _drift(w: Work, changed: Flag) -> Real:
     return drift.at_least(where((ulps > rules.SINGULAR) & (ulps < rules.FAINT), 1 / ulps, 0))
 
 
-def remember_trial(w: Work, mask: Flag) -> None:
+def remember_trial(w: Workspace, mask: Flag) -> None:
     """Takes the trial as the best answer so far."""
     with w.when(mask):
         w.copy(w.trial_x, w.best_x, mask)
@@ -152,20 +152,20 @@ def remember_trial(w: Work, mask: Flag) -> None:
     w.update(mask, best_residual=w.residual)
 
 
-def accept(w: Work, mask: Flag) -> None:
+def accept(w: Workspace, mask: Flag) -> None:
     """Ends the solve where the best answer passes. With a ray, that only had to be feasible."""
     status = where(w.has_ray, Status.UNBOUNDED, Status.SOLVED)
     w.update(mask & (w.best_residual <= w.tol), status=status, live=False)
 
 
-def keep_trial(w: Work, mask: Flag) -> None:
+def keep_trial(w: Workspace, mask: Flag) -> None:
     """Takes the trial as the answer so far, and as the final one if it passes."""
     remember_trial(w, mask)
     accept(w, mask)
 
 
 @routine
-def polish(w: Work) -> None:
+def polish(w: Workspace) -> None:
     """Polishes from `x` and `guess`, in the lanes that are `waiting`."""
     w.copy(w.x, w.trial_x)
     w.copy(w.guess, w.trial_guess)

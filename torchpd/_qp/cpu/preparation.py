@@ -14,13 +14,13 @@ from ..judging import FARTHEST
 from ..screening import BOUNDS_SPREAD, EMPTY_ROW_ULPS, LARGEST_USUAL
 from ..sparse.slots import REPORT, Request
 from .cones import product as cones
-from .frame import EPS, HAIR, INF, Group, Nonzero, Unknown, Work, is_finite, positive_or
+from .frame import EPS, HAIR, INF, Group, Nonzero, Unknown, Workspace, is_finite, positive_or
 from .linear import factorize
 
 _FIRST_SHIFT = 1e4 * EPS  # of Q's largest diagonal entry; less negative curvature is rounding
 
 
-def _read(w: Work) -> Flag:
+def _read(w: Workspace) -> Flag:
     """Reads the data, with the symmetric part of Q. Returns where it is not finite."""
     w.clear(w.coefficient)
     for index in w.q_places.indices:
@@ -47,7 +47,7 @@ def _read(w: Work) -> Flag:
     return ~sound
 
 
-def _check_bounds(w: Work) -> None:
+def _check_bounds(w: Workspace) -> None:
     """Sets the `violation` that the bounds alone show, and frees the rows of zeros.
 
     Such a row says nothing about x: it holds, up to the rounding of the bounds, or it cannot.
@@ -68,7 +68,7 @@ def _check_bounds(w: Work) -> None:
         row.update(empty, lower=-INF, upper=INF)
 
 
-def _screen(w: Work, broken: Flag) -> None:
+def _screen(w: Workspace, broken: Flag) -> None:
     """Sets the status of problems whose data decides it, and makes their data harmless."""
     w.violation = w.relative_violation = 0
     if not w.is_capped:
@@ -81,7 +81,7 @@ def _screen(w: Work, broken: Flag) -> None:
                 values[index] = where(skipped, harmless, values[index])
 
 
-def _sum_log_errors(w: Work, curved: Real) -> Real:
+def _sum_log_errors(w: Workspace, curved: Real) -> Real:
     """Fits the scales of the rows and of Q to the column scales, whose logarithms are in `scale`.
 
     Per column, leaves the sum of its scaled entries' logarithms in `spare`, and their number in
@@ -115,7 +115,7 @@ def _sum_log_errors(w: Work, curved: Real) -> Real:
     return scatter
 
 
-def _fit_logs(w: Work, curved: Real) -> None:
+def _fit_logs(w: Workspace, curved: Real) -> None:
     """Leaves in `scale` squared column scales that bring all entries near 1 (Curtis and Reid).
 
     Unlike norms, logarithms see the small entries too, so this undoes any change of units. Q's
@@ -137,14 +137,14 @@ def _fit_logs(w: Work, curved: Real) -> None:
 
 
 @routine
-def _square_rows(w: Work, every: bool) -> None:
+def _square_rows(w: Workspace, every: bool) -> None:
     """Leaves in `row_spare` the squared norms of the wide rows, or all. A cone's get the same."""
     for row in w.rows if every else w.wide_rows:
         row.spare = w.total(e.coefficient * e.coefficient * e.column.scale for e in row.nonzeros)
     cones.share_largest(w, w.row_spare)
 
 
-def _balance_norms(w: Work, curved: Real) -> None:
+def _balance_norms(w: Workspace, curved: Real) -> None:
     """Improves the squared column scales, so that the columns' norms come closer to each other."""
     count, wide = (w.real(a.size.converted("sitofp", DOUBLE)) for a in (w.c, w.row_node))
     trace = w.total(v.curvature * v.scale for v in w.variables)
@@ -161,7 +161,7 @@ def _balance_norms(w: Work, curved: Real) -> None:
         v.scale = positive_or(mean / v.spare, v.scale)
 
 
-def _apply_scales(w: Work) -> None:
+def _apply_scales(w: Workspace) -> None:
     """Scales the data by powers of two: the columns by the root of `scale`, the rows to size 1."""
     for v in w.variables:
         v.spare = (0.5 * v.scale.rough_log2()).whole_exp2()
@@ -181,7 +181,7 @@ def _apply_scales(w: Work) -> None:
             e.coefficient *= scale * e.column.spare
 
 
-def _equilibrate(w: Work) -> None:
+def _equilibrate(w: Workspace) -> None:
     """Scales rows and variables to comparable sizes, by the matrices alone."""
     # Entries at rounding level must not be blown up, and a negative one shows that level.
     rounding = units.ABOVE_ROUNDING * w.largest(-v.diagonal for v in w.variables)
@@ -195,7 +195,7 @@ def _equilibrate(w: Work) -> None:
     _apply_scales(w)
 
 
-def _measure_curvature(w: Work, margin: Real) -> None:
+def _measure_curvature(w: Workspace, margin: Real) -> None:
     """Sets `shift`, `definite`, `indefinite` and `entangled`, by factorizing Q alone if need be.
 
     `margin` is the negative curvature that is tolerated, in the user's units.
@@ -227,7 +227,9 @@ def _measure_curvature(w: Work, margin: Real) -> None:
             negative.require((least_pivot(lambda _: w.shift) <= 0) & is_finite(w.shift))
 
 
-def _magnitude(w: Work, share: Real, values: Iterable[tuple[Group, Real]], result: Reals) -> None:
+def _magnitude(
+    w: Workspace, share: Real, values: Iterable[tuple[Group, Real]], result: Reals
+) -> None:
     """Stores per group the least, the geometric mean or the largest of its positive values.
 
     `share` chooses by 0, ½ or 1. Without such a value the result is infinite.
@@ -248,7 +250,7 @@ def _magnitude(w: Work, share: Real, values: Iterable[tuple[Group, Real]], resul
 
 
 def set_typical(
-    w: Work, of_bounds: Real, of_costs: Real, mask: Flag, length: Reals, slope: Reals
+    w: Workspace, of_bounds: Real, of_costs: Real, mask: Flag, length: Reals, slope: Reals
 ) -> None:
     """Stores each group's sizes of x and of a gradient, by these shares of `_magnitude`."""
     forced, bound, cost, curvature = w.most_x, w.most_terms, w.most_net, w.spare
@@ -273,7 +275,7 @@ def set_typical(
 
 
 @routine
-def measure_data(w: Work) -> None:
+def measure_data(w: Workspace) -> None:
     """Sets the groups' least sizes, and the variables' `farthest`."""
     set_typical(w, w.real(0), w.real(0), w.flag(True), w.least_length, w.least_slope)
     w.largest_in_groups(w.most_net, lambda v: abs(v.c))
@@ -284,7 +286,7 @@ def measure_data(w: Work) -> None:
 
 
 @routine
-def load(w: Work) -> None:
+def load(w: Workspace) -> None:
     """Takes the next problems into the lanes, in good units and with no answer yet."""
     for index, name in enumerate(Request._fields):
         setattr(w, name, w.given_request[index])
@@ -302,7 +304,7 @@ def load(w: Work) -> None:
 
 
 @routine
-def load_point(w: Work) -> None:
+def load_point(w: Workspace) -> None:
     """Takes the given x and multipliers as `x` and `trial_guess`, with the usual sizes."""
     for v in w.variables:
         v.x = w.given_x[v] / v.scale
@@ -311,7 +313,7 @@ def load_point(w: Work) -> None:
     set_typical(w, w.real(0.5), w.real(0.5), w.flag(True), w.length, w.slope)
 
 
-def store(w: Work) -> None:
+def store(w: Workspace) -> None:
     """Hands out the best answer and the report, in the user's units and order."""
     for v in w.variables:
         w.out_x[v] = v.best_x * v.scale

@@ -14,18 +14,27 @@ from ..._solution import Status
 from ..in_torch import sensitivity as rules
 from ..in_torch.polish import SHARPENING
 from .cones import product as cones
-from .frame import EPS, INF, Work, add_times_KT, is_finite, positive_or, ratio, times_K, times_Q
+from .frame import (
+    EPS,
+    INF,
+    Workspace,
+    add_times_KT,
+    is_finite,
+    positive_or,
+    ratio,
+    times_K,
+    times_Q,
+)
 from .judging import SOLVE_NOISE
 from .linear import solve
 from .polish import factorize_on_active
 from .preparation import load_point, measure_data
 
 _TIE = 1e-8  # a cone's eigenvalue is zero within this share of its largest
-_TIED = 0.1  # by how much the Jacobian's trace then differs between the sides
-_CONTESTED = 1e-3  # of the adjoint, between the two sides of a tie
+_TIE_JUMP = 1e-3  # the two sides of a tie differ if the Jacobian or the adjoint moves this much
 
 
-def _factorize(w: Work, balance: Real | float = 1) -> None:
+def _factorize(w: Workspace, balance: Real | float = 1) -> None:
     """Factorizes the adjoint system. Costs play no part in it, so Q sets the scale if it can."""
     w.largest_in_groups(w.high, lambda v: v.diagonal)
     w.largest_in_groups(w.most_terms, lambda v: positive_or(1 / v.diagonal, 0))
@@ -35,13 +44,14 @@ def _factorize(w: Work, balance: Real | float = 1) -> None:
     factorize_on_active(w, w.softness)
 
 
-def _solve_for_what_is_left(w: Work) -> None:
+def _solve_for_what_is_left(w: Workspace) -> None:
+    """Sets `dx` and `dy` to the regularized solution for `rhs` and `image`."""
     for row in w.rows:
         row.rhs = -row.penalty * row.image
     solve(w)
 
 
-def _add_step(w: Work, mask: Flag) -> None:
+def _add_step(w: Workspace, mask: Flag) -> None:
     """Adds `dx` and `dy` to the adjoint, and sets `rhs` and `image` to the system's left side."""
     for v in w.variables:
         v.update(mask, trial_x=v.trial_x + v.dx)
@@ -69,7 +79,7 @@ def _add_step(w: Work, mask: Flag) -> None:
         row.image -= row.result
 
 
-def _subtract_from_right_side(w: Work) -> Real:
+def _subtract_from_right_side(w: Workspace) -> Real:
     """Turns the left side into what is left to solve, and returns the relative size of that."""
     w.largest_in_groups(w.most_x, lambda v: abs(v.trial_x))
     worst = w.variable()
@@ -84,7 +94,7 @@ def _subtract_from_right_side(w: Work) -> Real:
 
 
 @routine
-def _refine(w: Work) -> None:
+def _refine(w: Workspace) -> None:
     """Solves for the adjoint in the lanes that are `refining`. Sets `residual` and `stalled`."""
     for group in w.groups:
         group.weight, group.most_x = group.slope / group.length, 0
@@ -114,7 +124,7 @@ def _refine(w: Work) -> None:
         v.update(v.group.weight * v.group.most_x < goal * v.group.rhs_size, trial_x=0)
 
 
-def _noise(w: Work) -> Callable[[], Real]:
+def _noise(w: Workspace) -> Callable[[], Real]:
     """A function that gives the next value of a chaotic sequence in [−1, 1]."""
     state = w.variable(0.3)
 
@@ -125,7 +135,7 @@ def _noise(w: Work) -> Callable[[], Real]:
     return following
 
 
-def solve_adjoint(w: Work, mask: Flag, probe: bool = False) -> None:
+def solve_adjoint(w: Workspace, mask: Flag, probe: bool = False) -> None:
     """Solves for the incoming gradient, or with `probe` for noise where that of x is not zero.
 
     The gradient can be blind to a direction that the loss is not, as at a symmetry.
@@ -140,12 +150,12 @@ def solve_adjoint(w: Work, mask: Flag, probe: bool = False) -> None:
     _refine(w)
 
 
-def _keep_adjoint(w: Work, mask: Flag) -> None:
+def _keep_adjoint(w: Workspace, mask: Flag) -> None:
     w.copy(w.trial_x, w.best_x, mask)
     w.copy(w.trial_y, w.best_y, mask)
 
 
-def _solve_and_probe(w: Work, mask: Flag) -> Flag:
+def _solve_and_probe(w: Workspace, mask: Flag) -> Flag:
     """Leaves the adjoint in `best_x` and `best_y`, and returns where its system is singular.
 
     Each further round is less regularized, except a last one that serves a nearly flat Q.
@@ -182,7 +192,7 @@ def _solve_and_probe(w: Work, mask: Flag) -> Flag:
     return stalled & (doubtful | (unsolved & (uses_duals | ~w.definite)))
 
 
-def _free_one_row(w: Work, mask: Flag, noise: Real) -> None:
+def _free_one_row(w: Workspace, mask: Flag, noise: Real) -> None:
     """Moves `trial_guess` along `dy`, until a first multiplier is zero or at its cap."""
     room, freed, end, distance = w.variable(INF), w.flag(False), w.d_image, w.row_rhs
     for row in w.rows:
@@ -198,7 +208,7 @@ def _free_one_row(w: Work, mask: Flag, noise: Real) -> None:
         freed.set(freed | first)
 
 
-def _move_to_a_basis(w: Work, mask: Flag) -> None:
+def _move_to_a_basis(w: Workspace, mask: Flag) -> None:
     """Frees active rows while they depend on others, and solves for the adjoint on the rest.
 
     A capped row can pass its kink while x stays differentiable. Only the rows that are left then
@@ -229,7 +239,7 @@ def _move_to_a_basis(w: Work, mask: Flag) -> None:
         w.copy(w.trial_guess, w.best_tied_y, moved)
 
 
-def _store_cap_gradient(w: Work) -> None:
+def _store_cap_gradient(w: Workspace) -> None:
     """Hands out the gradient of the caps; at a cap of zero, that from the right."""
     times_K(w, w.x, w.image)
     times_K(w, w.best_x, w.d_image)
@@ -242,7 +252,7 @@ def _store_cap_gradient(w: Work) -> None:
 
 
 @routine
-def _linearize_beside_ties(w: Work) -> None:
+def _linearize_beside_ties(w: Workspace) -> None:
     """Linearizes the cones with their ties active where `tie_side` is 1, and free where −1."""
     cones.set_argument(w, w.x, w.best_tied_y)
     w.copy(w.argument, w.aim)
@@ -254,18 +264,18 @@ def _linearize_beside_ties(w: Work) -> None:
     cones.project(w)
 
 
-def _jacobian_trace(w: Work, tie_side: Real | float) -> Real:
+def _jacobian_trace(w: Workspace, tie_side: Real | float) -> Real:
     """Linearizes the cones on this side of their ties, and returns the sum of the eigenvalues."""
     w.tie_side = tie_side
     _linearize_beside_ties(w)
     return w.total(w.shares)
 
 
-def _differentiate_cones(w: Work, mask: Flag) -> None:
+def _differentiate_cones(w: Workspace, mask: Flag) -> None:
     """Solves with the ties active. Sets `contested` where their other side has another adjoint."""
     measure_data(w)
     cones.measure_stiffness(w, w.x, w.best_tied_y)
-    tied = _jacobian_trace(w, 1) - _jacobian_trace(w, -1) > _TIED
+    tied = _jacobian_trace(w, 1) - _jacobian_trace(w, -1) > _TIE_JUMP
     _jacobian_trace(w, tied)
     w.singular = _solve_and_probe(w, mask)
     w.contested = mask & tied & ~w.singular
@@ -275,11 +285,11 @@ def _differentiate_cones(w: Work, mask: Flag) -> None:
         _factorize(w)
         solve_adjoint(w, w.contested)
         change = w.largest(abs(v.trial_x - v.best_x) for v in w.variables)
-        w.contested &= change > _CONTESTED * w.largest(map(abs, w.best_x))
+        w.contested &= change > _TIE_JUMP * w.largest(map(abs, w.best_x))
 
 
 @routine
-def differentiate(w: Work) -> None:
+def differentiate(w: Workspace) -> None:
     """Finds the adjoint at the given solution as the best answer, with its `residual`."""
     mask = w.status.equals(Status.MAX_ITER)
     load_point(w)

@@ -9,18 +9,16 @@ from __future__ import annotations
 from ..._jit.program import Flag, where
 from ..._solution import Status
 from ..components import ATTEMPTS
+from ..in_torch.sensitivity import KEPT
 from .cones import product as cones
-from .frame import INF, Work, is_finite
-from .interior import list_sides, start, step
+from .frame import INF, Workspace, is_finite
+from .interior import at_checkpoint, list_sides, start, step
 from .judging import is_infeasible, is_ray, judge, judge_interior
 from .polish import accept, keep_trial, move_within_bounds, polish, remember_trial
 from .preparation import load_point, measure_data
 
-_STEPS_PER_CERTIFICATE = 4  # testing them costs a third of a step
-_USUAL_PROGRESS = 0.9  # of the residual, at least
 
-
-def _judge_unpolished(w: Work) -> None:
+def _judge_unpolished(w: Workspace) -> None:
     """Takes `x` and `guess` as the trial, within the bounds and the cones, and judges that."""
     w.copy(w.x, w.trial_x)
     w.copy(w.guess, w.trial_y)
@@ -30,7 +28,7 @@ def _judge_unpolished(w: Work) -> None:
     judge(w)
 
 
-def _try_the_warm_start(w: Work) -> None:
+def _try_the_warm_start(w: Workspace) -> None:
     """Ends the solve where the given point, or its polish, is a solution."""
     load_point(w)
     for row in w.rows:
@@ -44,7 +42,7 @@ def _try_the_warm_start(w: Work) -> None:
     w.update(w.live, best_residual=INF)
 
 
-def begin(w: Work) -> None:
+def begin(w: Workspace) -> None:
     """Makes the loaded problems live, and ready for their first attempt."""
     measure_data(w)
     list_sides(w)
@@ -59,9 +57,9 @@ def begin(w: Work) -> None:
     w.restarting = w.live
 
 
-def _look_for_certificates(w: Work, stepped: Flag) -> None:
+def _look_for_certificates(w: Workspace, stepped: Flag) -> None:
     """Every few steps, tests the last direction as a proof that there is no solution."""
-    due = stepped & ((w.age / _STEPS_PER_CERTIFICATE).is_whole() | (w.restarting & w.is_conic))
+    due = stepped & (at_checkpoint(w) | (w.restarting & w.is_conic))
     with w.when(due):
         cones.remove_slacks_and_blocks(w)
         w.update(is_infeasible(w, due), status=Status.INFEASIBLE, live=False)
@@ -74,19 +72,19 @@ def _look_for_certificates(w: Work, stepped: Flag) -> None:
         w.waiting &= w.live & ~ray
 
 
-def _fall_back_on_the_iterate(w: Work, stepped: Flag) -> None:
+def _fall_back_on_the_iterate(w: Workspace, stepped: Flag) -> None:
     """Accepts the iterate once it no longer improves, since polishing may fail on cones."""
     tested = stepped & w.live & (w.converged | w.restarting)
     with w.when(tested):
         judge_interior(w)
         move_within_bounds(w, snap=False)
-        improves = w.residual < _USUAL_PROGRESS * w.best_residual
+        improves = w.residual < KEPT * w.best_residual
         remember_trial(w, tested & (w.residual < w.best_residual))
         accept(w, tested & (w.restarting | ~improves | (w.iterations >= w.max_iter)))
         w.waiting &= w.live
 
 
-def advance(w: Work) -> None:
+def advance(w: Workspace) -> None:
     """Takes one interior-point step, and polishes once all live lanes wait for that."""
     with w.when(w.restarting):
         start(w)
@@ -105,7 +103,7 @@ def advance(w: Work) -> None:
     w.restarting &= w.live
 
 
-def finish(w: Work) -> None:
+def finish(w: Workspace) -> None:
     """Lets the last iterate stand in where it beats every polish, and sets the final `residual`."""
     unfinished = w.status.equals(Status.MAX_ITER)
     with w.when(unfinished):  # the KKT test alone cannot clear an x that polishing saw drift

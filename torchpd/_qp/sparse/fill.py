@@ -10,17 +10,17 @@ import numpy as np
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
 
-_DENSE = 10  # times √size: as in AMD, nodes with more neighbours come last
+_DENSE_DEGREE = 10  # times √size: as in AMD, nodes with more neighbours come last
 
 
 def _by_minimum_degree(upper: csc_matrix, most: float) -> float:
-    """With SuperLU's ordering, which an incomplete factorization that drops everything reveals."""
+    """The factor's entries in SuperLU's ordering, which an incomplete factorization reveals."""
     from scipy.sparse.linalg import spilu
 
     from ..cpu.fill import count_entries
 
     graph, size = (upper + upper.T).tocsr(), upper.shape[0]
-    is_dense = np.diff(graph.indptr) > _DENSE * size**0.5
+    is_dense = np.diff(graph.indptr) > _DENSE_DEGREE * size**0.5
     order = np.flatnonzero(~is_dense)
     if len(order):
         options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}

@@ -50,6 +50,7 @@ def listed(
     cap: np.ndarray | None,
     cones: str = "",
 ) -> Listed:
+    """The problem with these entries. Bounds beyond the `c_rows` of C are those of x."""
     bounded = lower.shape[-1] > c_rows
     places = Places(c.shape[-1], c_rows, bounded, Q.places.tobytes(), C.places.tobytes(), cones)
     return Listed(places, Q.values, C.values, c, lower, upper, cap)
@@ -60,6 +61,7 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def tensor(values: np.ndarray, device: torch.device) -> Tensor:
+    """The array on this device, with floats in the widest dtype that the device has."""
     result = torch.from_numpy(values)
     if device == _HOST:
         return result
@@ -67,9 +69,9 @@ def tensor(values: np.ndarray, device: torch.device) -> Tensor:
 
 
 def with_sparse_matrices(problem: Listed) -> Piecewise:
-    """In float64 on the CPU. Q becomes its symmetric part."""
-    n, height, _, of_Q, of_C, _ = problem.places
-    ordering(problem.places._replace(cones=""))  # refuses a factor that would not fit
+    """The problem in torch, in float64 on the CPU. Q becomes its symmetric part."""
+    places, n = problem.places, problem.places.variables
+    ordering(places._replace(cones=""))  # refuses a factor that would not fit
     Q, C, c, lower, upper = (
         torch.from_numpy(values).double()[(None,) * (problem.c.ndim - values.ndim)]
         for values in (problem.Q, problem.C, problem.c, problem.lower, problem.upper)
@@ -79,14 +81,14 @@ def with_sparse_matrices(problem: Listed) -> Piecewise:
         row, column = map(torch.from_numpy, np.divmod(places, n))
         return SparseMatrix(values.unsqueeze(-2), Indices(row, column, height, n))
 
-    own, in_C = np.frombuffer(of_Q, np.int64), np.frombuffer(of_C, np.int64)
+    own, in_C = (np.frombuffer(part, np.int64) for part in (places.of_Q, places.of_C))
     symmetric = matrix(torch.cat([Q, Q], -1) / 2, np.r_[own, own % n * n + own // n], n)
     lower, upper = torch.broadcast_tensors(lower, upper)
-    return Piecewise(symmetric, matrix(C, in_C, height), c, lower, upper, None)
+    return Piecewise(symmetric, matrix(C, in_C, places.c_rows), c, lower, upper, None)
 
 
 def entries_of(matrix: np.ndarray) -> Entries:
-    """Where any matrix of the batch is not zero."""
+    """The entries at which any matrix of the batch is not zero."""
     *batch, rows, columns = matrix.shape
     flat = matrix.reshape(*batch, rows * columns)
     used = (flat != 0).any(tuple(range(len(batch))))
@@ -95,7 +97,7 @@ def entries_of(matrix: np.ndarray) -> Entries:
 
 
 def without_zeros(entries: Entries) -> Entries:
-    """If they are the most, as of a learned dense matrix. A few would only unsettle the pattern."""
+    """Drops the zeros if most entries are zero. A few would only make the pattern vary."""
     if 2 * np.count_nonzero(entries.values) >= entries.values.size:
         return entries
     kept, values = entries_of(entries.values[..., None, :])
@@ -103,7 +105,7 @@ def without_zeros(entries: Entries) -> Entries:
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:
-    """Along the last dimension; the others broadcast."""
+    """Concatenates along the last dimension; the others broadcast."""
     batch = np.broadcast_shapes(*[part.shape[:-1] for part in parts])
     result, start = np.empty((*batch, sum(part.shape[-1] for part in parts))), 0
     for part in parts:

@@ -49,11 +49,15 @@ class Pattern(NamedTuple):
 
 
 def step_cost(products: float, entries: float, rows: int) -> float:
-    """Nanoseconds, fitted on one core with AVX2. The factor's entries and the variables count."""
+    """Nanoseconds per step, as fitted on a core with AVX2.
+
+    `entries` includes the factor's, and `rows` the variables.
+    """
     return 0.5 * products + 4 * entries + 55 * rows
 
 
 def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
+    """Where each row's entries start, and where the last row's end."""
     return np.searchsorted(sorted_rows, np.arange(count + 1))
 
 
@@ -102,16 +106,21 @@ def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
 
 @functools.lru_cache(PATTERNS_KEPT)
 def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
-    """About the fewest products of the factor, and the rest of the analysis, which takes them."""
+    """About the fewest products that the factor takes, and a function that ends the analysis.
+
+    That function factorizes, so a caller may first decide whether it is worth it.
+    """
     import qdldl
     from scipy.sparse import csgraph
 
+    # Q gets the mirror image of each given entry, and a full diagonal.
     n, variables = places.variables, np.arange(places.variables)
     given = np.frombuffer(places.of_Q, np.int64)
     mirrored = np.stack([given, given % n * n + given // n], -1).ravel()
     q_flat, q_places = np.unique(np.r_[mirrored, variables * (n + 1)], return_inverse=True)
     q_row, q_column = np.divmod(q_flat, n)
 
+    # K is C and the bounds, with the wide rows first. An empty row gets an entry that stays zero.
     row, column = np.divmod(np.frombuffer(places.of_C, np.int64), n)
     counts = np.bincount(row, minlength=places.c_rows)
     cones = decode(places.cones)
@@ -124,6 +133,8 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
     k_row, k_column = k_row[order], np.r_[column, bounds, 0 * empty][order]
     k_places, k_start = len(q_flat) + np.argsort(order), _starts(k_row, len(is_wide))
 
+    # The KKT matrix has an edge per entry of Q above the diagonal, of a wide row, and of a block.
+    # Of the two nodes that a second-order cone adds, the second counts as a row.
     wide, own = int(is_wide.sum()), len(q_flat) + len(k_row)
     blocks, added = blocks_of(cones, wide), np.tile([False, True], len(cones.second_order))
     nodes, entries = n + wide + len(added), own + blocks.edges.shape[1]
@@ -134,6 +145,7 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
 
     @functools.cache
     def pattern() -> Pattern:
+        """Factorizes the stand-in matrix, for its ordering and the places of its factor."""
         factor, _, permutation = qdldl.Solver(upper, upper=True).factors()
         factor.sort_indices()
         node = np.argsort(permutation)
@@ -177,4 +189,5 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
 
 
 def analyse(places: Places) -> Pattern:
+    """The whole analysis, which is cached."""
     return ordering(places)[1]()

@@ -16,7 +16,7 @@ from ...terms._quadratic import INDEFINITE
 from ..in_torch.linear import regularization
 from ..outcome import Outcome, Sensitivities
 from .listed import Listed, array, tensor
-from .slots import REPORT, Request, Variant
+from .slots import REPORT, KernelVariant, Request
 
 _UNCHECKED_TOL = 1e-9  # where refinement stops under backward_tol=0
 
@@ -40,12 +40,15 @@ def _run(
     sizes |= {"cap": rows * (capped or smoothed), "centre": n * smoothed}
     found = {name: np.empty((*batch, size)) for name, size in sizes.items()}
     arrays |= {f"out_{name}": part for name, part in found.items() if part.size}
-    variant = Variant(problem.width > 1, capped, smoothed or bool(problem.places.cones), smoothed)
-    driver.run(problem.places, variant, arrays, count, request.tol * ("grad_x" not in vectors))
+    variant = KernelVariant(
+        problem.width > 1, capped, smoothed or bool(problem.places.cones), smoothed
+    )
+    driver.run(problem.places, variant, arrays, count, 0 if "grad_x" in vectors else request.tol)
     return found | {name: found["report"][..., index] for index, name in enumerate(REPORT)}
 
 
 def solve(problem: Listed, batch: tuple[int, ...], start: Pair, settings: Settings) -> Outcome:
+    """Solves a batch in the kernel. Raises `ValueError` if a Q is indefinite."""
     hard = problem.cap is None and not problem.places.cones
     softness, warm = regularization(torch.float64, settings.tol, hard), {}
     if start.x is not None:

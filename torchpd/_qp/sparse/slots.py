@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 LANES = 8  # doubles in the kernel's vectors
 
 
-class Variant(NamedTuple):
+class KernelVariant(NamedTuple):
     """The flags that select a compiled kernel, which has both the forward and the backward pass."""
 
     in_lanes: Any  # whether it takes `LANES` problems at a time

@@ -24,7 +24,7 @@ _Case = tuple[Listed, list[Any]]  # with x, y, a gradient of x, and its adjoint 
 
 
 def _simplex(capped: bool) -> _Case:
-    """Projections of (t, 1, −1)."""
+    """The projections of (t, 1, −1) on the simplex."""
     bounds = np.array([1.0, 0, 0, 0]), np.array([1.0, *[math.inf] * 3])
     C, cap = Entries(np.arange(3), np.ones(3)), np.full(4, 9.0) if capped else None
     problem = listed(_IDENTITY, C, 1, -_T * [1, 0, 0] - [0, 1, -1], *bounds, cap)
@@ -33,7 +33,7 @@ def _simplex(capped: bool) -> _Case:
 
 
 def _second_order(smoothing: float) -> _Case:
-    """Projections of (0, t, 0)."""
+    """The projections of (0, t, 0) on a second-order cone, or their central points."""
     bounds, code = (np.full(3, -math.inf), np.zeros(3)), Cones(second_order=(3,)).code()
     C = _IDENTITY._replace(values=-np.ones(3))
     problem = listed(_IDENTITY, C, 3, -_T * [0, 1, 0], *bounds, None, code)
@@ -44,6 +44,7 @@ def _second_order(smoothing: float) -> _Case:
 def _trial(
     like: Tensor, width: int, capped: bool, backward: bool, conic: bool, smoothing: float
 ) -> tuple[list[Tensor], list[Tensor]]:
+    """What one pass of the kernel finds on problems whose answers are known, and those answers."""
     problem, known = _second_order(smoothing) if conic else _simplex(capped)
     x, y, grad, *adjoint = map(like.new_tensor, known)
     problem, settings = problem._replace(width=width), Settings(1e-12, 50)
@@ -51,12 +52,13 @@ def _trial(
         found = route.solve(problem, _T.shape[:1], COLD, settings).solution
         return [found.x, found.dual, found.status.double()], [x, y, 0 * x[:, 0]]
     grads = grad.expand_as(x), torch.zeros_like(y)
-    u, v = route.differentiate(problem, x, y, grads, settings, smoothing)[2:4]
+    moves = route.differentiate(problem, x, y, grads, settings, smoothing)
     # The central point is only approached, and the ties' margin tilts the other conic case.
-    return [u.float().round(decimals=4)] if conic else [u, v], adjoint
+    return [moves.u.float().round(decimals=4)] if conic else [moves.u, moves.v], adjoint
 
 
 def works(
     width: int, capped: bool, backward: bool, conic: bool = False, central: bool = False
 ) -> bool:
+    """Whether this pass of this variant may run. The first call compiles and tries it."""
     return passes(_trial, _LIKE, width, capped, backward, conic or central, 0.5 * central)

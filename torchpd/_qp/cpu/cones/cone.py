@@ -6,7 +6,7 @@ import abc
 from collections.abc import Iterable, Iterator
 
 from ...._jit.program import Flag, Index, Real, Reals
-from ..frame import ConstraintRow, Work
+from ..frame import ConstraintRow, Workspace
 
 
 class EmittedCone(abc.ABC):
@@ -14,7 +14,7 @@ class EmittedCone(abc.ABC):
 
     to_boundary = 0.99
 
-    def __init__(self, w: Work, number: Index) -> None:
+    def __init__(self, w: Workspace, number: Index) -> None:
         self.w = w
         self.first, self.end = w.cone_row[number], w.cone_row[number + 1]
         # In `basis` and the weights it has three slots per row; its block follows Q and K.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...._jit.program import Flag, Index, Real, Reals, where
-from ..frame import EPS, TINY, Work
+from ..frame import EPS, TINY, Workspace
 
 _JACOBI_SWEEPS = 40  # about seven are usual
 
@@ -14,7 +14,7 @@ _JACOBI_SWEEPS = 40  # about seven are usual
 class LaneMatrix(NamedTuple):
     """A square matrix that is stored by rows in `values`, from `start` on."""
 
-    w: Work
+    w: Workspace
     values: Reals
     start: Index
     order: Index

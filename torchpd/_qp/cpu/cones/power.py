@@ -9,14 +9,14 @@ from typing import Any
 
 from ...._jit.program import Flag, Index, where
 from ...._jit.sloped import Sloped
-from ..frame import EPS, Work
+from ..frame import EPS, Workspace
 from .ruled import WIDEST_LOG, Rays, RuledCone, Vector
 
 
 class PowerCone(RuledCone):
     outside = 1, -1, 0
 
-    def __init__(self, w: Work, number: Index) -> None:
+    def __init__(self, w: Workspace, number: Index) -> None:
         super().__init__(w, number)
         self.alpha = w.exponent[number]
         self.beta = 1 - self.alpha

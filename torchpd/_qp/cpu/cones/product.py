@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...._jit.program import Real, Reals, routine, where
-from ..frame import ConstraintRow, Work, positive_or, times_K
+from ..frame import ConstraintRow, Workspace, positive_or, times_K
 from .cone import EmittedCone
 from .exponential import ExponentialCone
 from .power import PowerCone
@@ -24,21 +24,21 @@ def _cone_routine(emit: Callable[..., None]) -> Callable[..., None]:
     """A `routine` that is left out of the variants without cones."""
 
     @functools.wraps(emit)
-    def invoke(w: Work, *args: Any) -> None:
+    def invoke(w: Workspace, *args: Any) -> None:
         if w.is_conic:
             routine(emit)(w, *args)
 
     return invoke
 
 
-def _cones(w: Work) -> Iterator[EmittedCone]:
+def _cones(w: Workspace) -> Iterator[EmittedCone]:
     for index, kind in enumerate((SecondOrderCone, SemidefiniteCone, ExponentialCone, PowerCone)):
         for number in w.range(w.cone_ends[index], w.cone_ends[index + 1]):
             yield kind(w, number)  # type: ignore[abstract]
 
 
 @_cone_routine
-def measure_stiffness(w: Work, x: Reals, y: Reals) -> None:
+def measure_stiffness(w: Workspace, x: Reals, y: Reals) -> None:
     """Sets `cone_stiffness` from the sizes at this point. The start's units may be far off."""
     w.largest_in_groups(w.most_x, lambda v: abs(x[v]))
     w.largest_in_groups(w.high, lambda v: abs(v.c) + abs(v.diagonal * x[v]))
@@ -50,14 +50,14 @@ def measure_stiffness(w: Work, x: Reals, y: Reals) -> None:
         group.cone_stiffness = positive_or(slope / length, 1)
 
 
-def fix_slacks(w: Work, slack: Callable[[ConstraintRow], Real | float]) -> None:
+def fix_slacks(w: Workspace, slack: Callable[[ConstraintRow], Real | float]) -> None:
     """Makes each row of a cone an equality with this slack."""
     for row in w.cone_rows:
         row.lower = row.upper = row.cone_bound - slack(row)
 
 
 @_cone_routine
-def remove_slacks_and_blocks(w: Work) -> None:
+def remove_slacks_and_blocks(w: Workspace) -> None:
     """Returns the bounds and the KKT matrix to the data."""
     fix_slacks(w, lambda _: 0)
     for place in w.range(w.column.size, w.coefficient.size):
@@ -65,7 +65,7 @@ def remove_slacks_and_blocks(w: Work) -> None:
 
 
 @_cone_routine
-def share_largest(w: Work, values: Reals) -> None:
+def share_largest(w: Workspace, values: Reals) -> None:
     """Gives all rows of each cone the largest magnitude among them."""
     for number in w.cone_order.indices:
         ends = w.cone_row[number], w.cone_row[number + 1]
@@ -75,7 +75,7 @@ def share_largest(w: Work, values: Reals) -> None:
 
 
 @_cone_routine
-def set_units(w: Work) -> None:
+def set_units(w: Workspace) -> None:
     """Sets `result` to the point that is its own multiplier on the central path."""
     w.clear(w.result)
     for cone in _cones(w):
@@ -83,28 +83,28 @@ def set_units(w: Work) -> None:
 
 
 @_cone_routine
-def scale(w: Work) -> None:
+def scale(w: Workspace) -> None:
     """Adds the blocks for an interior-point step to the KKT matrix."""
     for cone in _cones(w):
         cone.scale()
 
 
 @_cone_routine
-def correct(w: Work, aims: Callable[[Work, ConstraintRow], tuple[Real, Real]]) -> None:
+def correct(w: Workspace, aims: Callable[[Workspace, ConstraintRow], tuple[Real, Real]]) -> None:
     """Sets the corrector's `aim`. `aims` gives a row's centre and its trust in the predictor."""
     for cone in _cones(w):
         cone.correct(*aims(w, cone.first))
 
 
 @_cone_routine
-def apply(w: Work, weights: Reals, source: Reals) -> None:
+def apply(w: Workspace, weights: Reals, source: Reals) -> None:
     """Sets `result` to the image of `source` under the map with these weights."""
     for cone in _cones(w):
         cone.apply(weights, source, w.result)
 
 
 @_cone_routine
-def shorten(w: Work, values: Reals, moves: Reals, dual: bool) -> None:
+def shorten(w: Workspace, values: Reals, moves: Reals, dual: bool) -> None:
     """Cuts `reach` until such a move stays well inside all cones, or their duals."""
     for cone in _cones(w):
         outside = w.variable(w.live & ~w.waiting)
@@ -120,14 +120,14 @@ def shorten(w: Work, values: Reals, moves: Reals, dual: bool) -> None:
 
 
 @_cone_routine
-def project(w: Work) -> None:
+def project(w: Workspace) -> None:
     """Projects `argument` on the dual cones as `result`, and linearizes that projection."""
     for cone in _cones(w):
         cone.project()
 
 
 @_cone_routine
-def project_in_place(w: Work, values: Reals) -> None:
+def project_in_place(w: Workspace, values: Reals) -> None:
     """Projects the cones' part of an array per row on the dual cones."""
     w.copy(values, w.argument)
     project(w)
@@ -135,7 +135,7 @@ def project_in_place(w: Work, values: Reals) -> None:
         values[row] = row.result
 
 
-def set_argument(w: Work, x: Reals, y: Reals) -> None:
+def set_argument(w: Workspace, x: Reals, y: Reals) -> None:
     """Sets the `argument` whose projection is y, if that and the slack of x are complementary."""
     times_K(w, x, w.image)
     for row in w.cone_rows:
@@ -143,7 +143,7 @@ def set_argument(w: Work, x: Reals, y: Reals) -> None:
 
 
 @_cone_routine
-def make_complementary(w: Work, y: Reals) -> None:
+def make_complementary(w: Workspace, y: Reals) -> None:
     """Makes y complementary to a slack near that of `trial_x`, and fixes the rows there."""
     set_argument(w, w.trial_x, y)
     project(w)
@@ -153,7 +153,7 @@ def make_complementary(w: Work, y: Reals) -> None:
 
 
 @_cone_routine
-def linearize_projections(w: Work) -> None:
+def linearize_projections(w: Workspace) -> None:
     """Adds the blocks for the last projection to the KKT matrix."""
     for cone in _cones(w):
         for k in w.range(cone.slot, cone.slot + cone.end - cone.first + 1):

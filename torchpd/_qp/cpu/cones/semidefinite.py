@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ...._jit.program import Flag, Index, Real, Reals, where
-from ..frame import TINY, Work, ratio
+from ..frame import TINY, Workspace, ratio
 from .cone import EmittedCone
 from .matrices import LaneMatrix
 
 
 class SemidefiniteCone(EmittedCone):
-    def __init__(self, w: Work, number: Index) -> None:
+    def __init__(self, w: Workspace, number: Index) -> None:
         super().__init__(w, number)
         order = w.cone_order[number]
         self.basis = LaneMatrix(w, w.basis, self.slot, order)
