@@ -26,6 +26,7 @@ _U = np.uint64  # spares every access the test for a negative index, so that loo
 
 @helper
 def _subtract(target: Array, factor: float, source: Array, start: int, stop: int) -> None:
+    """Subtracts a multiple of `source` from a range of `target`."""
     for i in range(_U(start), _U(stop)):
         target[i] -= factor * source[i]
 

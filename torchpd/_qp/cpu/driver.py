@@ -35,10 +35,9 @@ def _program(
     Returns the first unfinished problem, its relative gap, and whether an index was out of bounds.
     """
     flags = {name: flag is not None for name, flag in variant._asdict().items()}
-    is_plain, lanes = not (flags["is_capped"] or flags["is_conic"]), LANES * flags["in_lanes"]
-    w = Workspace(
-        builder=table.builder, table=table.data.value, lanes=lanes, is_plain=is_plain, **flags
-    )
+    flags["is_plain"] = not (flags["is_capped"] or flags["is_conic"])
+    lanes = LANES if flags["in_lanes"] else 0
+    w = Workspace(builder=table.builder, table=table.data.value, lanes=lanes, **flags)
     w.problems, w.first = problems, first
     method = central if w.is_smoothed else solving
     for _ in w.rounds(steps, lambda: w.first < end):
@@ -65,11 +64,13 @@ def _program(
 def _run(
     table: np.ndarray, variant: KernelVariant, task: tuple[int, ...]
 ) -> tuple[int, float, int]:
+    """`_program` as a kernel. `task` has its four numbers."""
     return _program(table, variant, *task)
 
 
 @functools.lru_cache(PATTERNS_KEPT)
 def _layout(places: Places, width: int) -> tuple[MemoryPlan, Pattern]:
+    """The plan of a run's memory, with the pattern whose arrays it points at."""
     pattern = analyse(places)
     return MemoryPlan(Workspace, width, pattern.sizes, pattern.arrays), pattern
 
@@ -86,12 +87,12 @@ def run(
     jobs = min(turns, torch.get_num_threads()) if turns * pattern.step_cost > _WORTH_A_THREAD else 1
     require_factor_memory(pattern.factor_entries, 8 * jobs * plan.words)
     steps = math.ceil(1e9 * TURN_SECONDS / (pattern.step_cost * width))
-    typed = KernelVariant(
-        *[flag or None for flag in variant]
-    )  # Numba compiles per type, not per value
+    # Numba compiles per type, not per value, so a flag that is off becomes None.
+    typed = KernelVariant(*[flag or None for flag in variant])
     bar, done = tol and progress.current(), [0.0] * jobs
 
     def solve(job: int) -> Iterator[None]:
+        """Solves one thread's share of the problems, and yields between calls of the kernel."""
         first = start = width * (turns * job // jobs)
         end, table = width * (turns * (job + 1) // jobs), plan.allocate(arrays)
         while first < end:

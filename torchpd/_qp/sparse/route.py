@@ -40,9 +40,8 @@ def _run(
     sizes |= {"cap": rows * (capped or smoothed), "centre": n * smoothed}
     found = {name: np.empty((*batch, size)) for name, size in sizes.items()}
     arrays |= {f"out_{name}": part for name, part in found.items() if part.size}
-    variant = KernelVariant(
-        problem.width > 1, capped, smoothed or bool(problem.places.cones), smoothed
-    )
+    conic = smoothed or bool(problem.places.cones)
+    variant = KernelVariant(problem.width > 1, capped, conic, smoothed)
     driver.run(problem.places, variant, arrays, count, 0 if "grad_x" in vectors else request.tol)
     return found | {name: found["report"][..., index] for index, name in enumerate(REPORT)}
 
@@ -82,15 +81,8 @@ def differentiate(
     tol, softness = settings.tol or _UNCHECKED_TOL, regularization(torch.float64, 0.0, hard=False)
     common = tol, settings.max_iter, problem.data_eps, problem.is_scaled, softness, smoothing
     request, (grad_x, grad_y) = Request(*common, False, is_adjoint=not smoothing), map(array, grads)
-    found = _run(
-        problem,
-        grad_x.shape[:-1],
-        request,
-        x=array(x),
-        y=array(tied_y),
-        grad_x=grad_x,
-        grad_y=grad_y,
-    )
+    batch, solution = grad_x.shape[:-1], {"x": array(x), "y": array(tied_y)}
+    found = _run(problem, batch, request, grad_x=grad_x, grad_y=grad_y, **solution)
     moved = functools.partial(tensor, device=x.device)
     # The kernel hands out the adjoint in place of x and y.
     parts = [moved(found[name]) for name in ("tied_y", "x", "y", "cap", "residual")]

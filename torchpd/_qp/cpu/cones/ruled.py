@@ -127,6 +127,7 @@ class RuledCone(EmittedCone):
         self._store(w.aim, [centre * s.value.value + factor * s.slope.slope for s in found])
 
     def project(self) -> None:
+        """Splits the point along two rays. They and the direction across both become the basis."""
         w, v = self.w, self._own(self.w.argument)
         size = w.largest(map(abs, v))
         point = [ratio(-part, size) for part in v]

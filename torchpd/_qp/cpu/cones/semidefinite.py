@@ -26,6 +26,7 @@ class SemidefiniteCone(EmittedCone):
             yield i, j, i * (i + 1) / 2 + j, where(i.equals(j), 1, 2**0.5)
 
     def _unpack(self, source: Reals, target: LaneMatrix) -> None:
+        """Stores the cone's part of a vector as a symmetric matrix."""
         for i, j, k, factor in self._entries():
             target.mirror(i, j, source[self.first + k] * where(i.equals(j), 1, 0.5 * factor))
 
@@ -45,7 +46,7 @@ class SemidefiniteCone(EmittedCone):
 
     def scale(self) -> None:
         """Takes the scaling of Nesterov and Todd: H is X ↦ GXG, for G = UUᵀ."""
-        w, U, root, middle, G = self.w, self.basis, self.other, self.matrix, self.matrix
+        w, U, root, middle = self.w, self.basis, self.other, self.matrix
         self._unpack(w.cone_slack, root)
         root.factorize()
         self._unpack(w.y, middle)
@@ -56,6 +57,11 @@ class SemidefiniteCone(EmittedCone):
             factor = 1 / level.sqrt()
             for i in w.range(U.order):
                 U.put(i, j, factor * root.times(self.spare.T, i, j, i + 1))
+        self._write_scaling()
+
+    def _write_scaling(self) -> None:
+        """Adds X ↦ GXG to the KKT matrix entry by entry, which is quicker than `write_block`."""
+        w, U, G = self.w, self.basis, self.matrix
         for i, j in U.pairs(lower=True):
             G.mirror(i, j, U.times(U.T, i, j))
         for i, j, row, factor in self._entries():
@@ -80,6 +86,7 @@ class SemidefiniteCone(EmittedCone):
         self._from_basis(w.aim)
 
     def project(self) -> None:
+        """Drops the negative eigenvalues. The eigenvectors become the basis."""
         w, diagonal = self.w, self.other
         self._unpack(w.argument, diagonal)
         diagonal.diagonalize(self.basis)
