@@ -23,9 +23,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
 
 SINGLE, SCATTERED_BLOCK, DENSE_BLOCK = range(3)
-BLOCK = 4  # columns of L that update another together, to spread the cost of its loads and stores
+BLOCK_COLUMNS = 4  # of L, which update another together to spread the cost of its loads and stores
 _BYTES_PER_ENTRY = 100  # of L, while it is analysed
-_NEGLIGIBLE_BYTES = 2**28
 _SURELY_FITS = 3000  # nodes; even a full factor is then small
 PATTERNS_KEPT = 8
 
@@ -42,26 +41,28 @@ class Places(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    arrays: dict[str, np.ndarray]  # the kernel's `Indices`
-    groups: int
-    cone_sizes: dict[str, int]
+    arrays: dict[str, np.ndarray]  # the fields of the kernel's frame that all problems share
+    sizes: dict[str, int]  # of its other arrays, by record or by name
     entries: int  # of Q, K and the cones' blocks
     factor_entries: int
     step_cost: float  # nanoseconds, for one problem alone
 
 
 def step_cost(products: float, entries: float, rows: int) -> float:
-    """Nanoseconds, fitted on one core with AVX2. The factor's entries and the variables count."""
+    """Nanoseconds per step, as fitted on a core with AVX2.
+
+    `entries` includes the factor's, and `rows` the variables.
+    """
     return 0.5 * products + 4 * entries + 55 * rows
 
 
 def _starts(sorted_rows: np.ndarray, count: int) -> np.ndarray:
+    """Where each row's entries start, and where the last row's end."""
     return np.searchsorted(sorted_rows, np.arange(count + 1))
 
 
 def require_factor_memory(entries: float, size: float) -> None:
-    if size < _NEGLIGIBLE_BYTES:
-        return
+    """Refuses a factorization with so many entries unless `size` bytes fit."""
     job = f"a sparse factorization with {entries:,.0f} entries"
     advice = 'use LALM or LADMM with method="linearized", which needs none'
     require_memory(size, torch.empty(0, device="cpu"), job, advice)
@@ -94,27 +95,32 @@ def _updates(factor: csc_matrix) -> dict[str, np.ndarray]:
     parent = np.append(factor.indices, -1)[start[:-1]]
     chained = (parent[:-1] == np.arange(1, size)) & (counts[:-1] == counts[1:] + 1)
     supernode = np.append(0, np.cumsum(~chained))[column]
-    kind, last = np.full(len(row), SINGLE), BLOCK - 1
+    kind, last = np.full(len(row), SINGLE), BLOCK_COLUMNS - 1
     if len(row) > last:
         within, missing = row[last:] == row[:-last], np.append(0, np.cumsum(~full))
         kind[:-last][within & (supernode[last:] == supernode[:-last])] = SCATTERED_BLOCK
-        kind[:-last][within & (missing[BLOCK:] == missing[:-BLOCK])] = DENSE_BLOCK
+        kind[:-last][within & (missing[BLOCK_COLUMNS:] == missing[:-BLOCK_COLUMNS])] = DENSE_BLOCK
     lists = {"start": by_row.indptr, "column": column, "place": place, "kind": kind}
     return {f"update_{name}": array for name, array in lists.items()}
 
 
 @functools.lru_cache(PATTERNS_KEPT)
 def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
-    """About the fewest products of the factor, and the rest of the analysis, which takes them."""
+    """About the fewest products that the factor takes, and a function that ends the analysis.
+
+    That function factorizes, so a caller may first decide whether it is worth it.
+    """
     import qdldl
     from scipy.sparse import csgraph
 
+    # Q gets the mirror image of each given entry, and a full diagonal.
     n, variables = places.variables, np.arange(places.variables)
     given = np.frombuffer(places.of_Q, np.int64)
     mirrored = np.stack([given, given % n * n + given // n], -1).ravel()
     q_flat, q_places = np.unique(np.r_[mirrored, variables * (n + 1)], return_inverse=True)
     q_row, q_column = np.divmod(q_flat, n)
 
+    # K is C and the bounds, with the wide rows first. An empty row gets an entry that stays zero.
     row, column = np.divmod(np.frombuffer(places.of_C, np.int64), n)
     counts = np.bincount(row, minlength=places.c_rows)
     cones = decode(places.cones)
@@ -127,6 +133,8 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
     k_row, k_column = k_row[order], np.r_[column, bounds, 0 * empty][order]
     k_places, k_start = len(q_flat) + np.argsort(order), _starts(k_row, len(is_wide))
 
+    # The KKT matrix has an edge per entry of Q above the diagonal, of a wide row, and of a block.
+    # Of the two nodes that a second-order cone adds, the second counts as a row.
     wide, own = int(is_wide.sum()), len(q_flat) + len(k_row)
     blocks, added = blocks_of(cones, wide), np.tile([False, True], len(cones.second_order))
     nodes, entries = n + wide + len(added), own + blocks.edges.shape[1]
@@ -137,6 +145,7 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
 
     @functools.cache
     def pattern() -> Pattern:
+        """Factorizes the stand-in matrix, for its ordering and the places of its factor."""
         factor, _, permutation = qdldl.Solver(upper, upper=True).factors()
         factor.sort_indices()
         node = np.argsort(permutation)
@@ -149,31 +158,36 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
         sources = np.r_[in_q, len(q_flat) + in_k, np.arange(own, entries)]
         l_source[np.searchsorted(keys, low * nodes + high)] = sources
 
-        arrays = _updates(factor) | {
-            "q_start": _starts(q_row, n),
-            "q_column": q_column,
-            "q_diagonal": q_places[len(mirrored) :],
-            "q_places": q_places[: len(mirrored)],
-            "k_start": k_start,
-            "k_column": k_column,
+        indices = {
+            "q_start": _starts(q_row, n),  # of each row among the entries
+            "k_start": len(q_flat) + k_start,
+            "column": np.r_[q_column, k_column],
+            "diagonal_entry": q_places[len(mirrored) :],
+            "q_places": q_places[: len(mirrored)],  # two per given entry: itself and its mirror
             "k_places": k_places[: len(row)],
             "k_ones": k_places[len(row) : len(row) + len(bounds)],
-            "row_origin": row_origin,
+            "origin": row_origin,
             "group": group[:n],
             "row_group": np.r_[group[n : n + wide], group[k_column[k_start[wide:-1]]]],
-            "node": node,
+            "node": node[:n],
+            "row_node": node[n : n + wide],
+            "added_node": node[n + wide :],
             "is_row": np.r_[np.arange(n + wide) >= n, added][permutation],
-            "l_start": factor.indptr,
+            "l_start": factor.indptr,  # of each column of L
             "l_row": factor.indices,
-            "l_source": l_source,
+            "l_source": l_source,  # the entry that each of L starts from
         }
-        arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
-        cost = step_cost(int(below @ below) / 2, entries + factor.nnz, len(is_wide) + n)
-        groups, cost = int(group.max()) + 1, cost + blocks.step_cost
-        return Pattern(arrays | blocks.arrays, groups, blocks.sizes, entries, factor.nnz, cost)
+        indices |= _updates(factor) | blocks.indices
+        arrays = {name: np.ascontiguousarray(array, np.int32) for name, array in indices.items()}
+        rows = len(is_wide)
+        sizes = {"variable": n, "row": rows, "side": 2 * rows, "node": nodes, **blocks.sizes}
+        sizes |= {"group": group.max() + 1, "entry": entries + 1, "factor": factor.nnz}
+        cost = step_cost(int(below @ below) / 2, entries + factor.nnz, rows + n) + blocks.step_cost
+        return Pattern(arrays | {"exponent": blocks.exponent}, sizes, entries, factor.nnz, cost)
 
     return products, pattern
 
 
 def analyse(places: Places) -> Pattern:
+    """The whole analysis, which is cached."""
     return ordering(places)[1]()
