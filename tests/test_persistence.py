@@ -119,8 +119,6 @@ def test_pickled_sums_and_models_of_earlier_releases(release):
 @pytest.mark.parametrize("path", REAL_SIZES, ids=lambda path: path.parent.name)
 @pytest.mark.parametrize(("problem", "mode"), real_sizes.CASES)
 def test_iterates_of_earlier_releases_at_real_sizes(problem, mode, path):
-    if (problem, mode) == ("model", "learned with tol"):
-        pytest.xfail("it stops later than it did")
     released = torch.load(path, weights_only=True, map_location=torch.get_default_device())
     x, gradient, iterations = real_sizes.results(problem, mode)
     expected_x, expected_gradient, expected_iterations = released[problem, mode]

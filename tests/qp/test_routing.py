@@ -6,6 +6,7 @@ import torch
 import torchpd
 from examples.sample_data import random_qp, svm_data
 from examples.structured import mpc
+from torchpd._methods.settings import Settings
 from torchpd._qp import routing
 from torchpd._qp.qp_statement import DenseQPSolver, QPData
 from torchpd._qp.svm_statement import SVMData, SVMSolver
@@ -43,17 +44,11 @@ IN_THE_KERNEL = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_route(monkeypatch, name, device):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    monkeypatch.setattr(routing, "_is_host", lambda _: device == "cpu")
     solver, data = PROBLEMS[name]()
-    route = routing.kernel_route(
-        lambda whole: solver.listed(data),
-        solver.sizes(data),
-        torch.device(device),
-        is_sparse=False,
-        capped=solver.is_diagonal,
-        backward=False,
-    )
+    route = routing.kernel_route(solver, data, solver.sizes(data), Settings(1e-9, 100, fused=True))
     assert (route is not None) == (name in IN_THE_KERNEL[device])
-    assert route is None or route.device.type == device  # where the results go
+    assert route is None or route.device == data[0].device  # where the results go
 
 
 @pytest.mark.parametrize(("size", "in_kernel"), [(5, True), (200, False)])

@@ -1,4 +1,4 @@
-"""What a route hands back, forward and backward."""
+"""What a route hands back from a solve, and what it gets and gives in the backward pass."""
 
 from __future__ import annotations
 
@@ -6,17 +6,35 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from .._base.batch import spread
 from .._solution import Solution, Violation
 from .._torch.solver import Named
 
 
 class Outcome(NamedTuple):
-    solution: Solution  # with y as its dual
+    """The result of a solve.
+
+    Attributes:
+        solution: With the multipliers y as its dual.
+        violation: How far the infeasible problems are from being feasible.
+        saved: For the backward pass. "held" is y with its ties: moved by a hair, so that every row
+            without slack counts as active.
+    """
+
+    solution: Solution
     violation: Violation | None
-    saved: Named  # includes "held": y, moved by a hair so that it tells the rows without slack
+    saved: Named
+
+
+class Incoming(NamedTuple):
+    """What a backward pass starts from."""
+
+    x: Tensor
+    y: Tensor  # with its ties
+    status: Tensor
+    saved: Named
+    grads: tuple[Tensor, Tensor]  # of the loss, by x and by y
+    of_matrix: bool = False  # whether the gradient of an SVM's features is wanted
 
 
 class Sensitivities(NamedTuple):
@@ -26,7 +44,7 @@ class Sensitivities(NamedTuple):
     y: Tensor
     u: Tensor
     v: Tensor
-    cap_gradient: Tensor
+    cap_gradient: Tensor  # with smoothing there are no caps, and it is the upper bounds' part of v
     residual: Tensor  # of the adjoint system
     singular: Tensor  # where that system is, so that there is no derivative
     contested: Tensor | None = None  # at a kink of a cone, where the two sides' derivatives differ
@@ -34,10 +52,6 @@ class Sensitivities(NamedTuple):
     @property
     def doubted(self) -> Tensor:
         return self.singular | self.contested  # type: ignore[operator, no-any-return]
-
-    def only_where(self, solved: Tensor) -> Sensitivities:
-        """Zeros for the other problems."""
-        return tree_map_only(Tensor, lambda part: part.masked_fill(spread(~solved, part), 0), self)
 
 
 def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
@@ -48,8 +62,8 @@ def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
     if left.shape[:-2] == batch:
         return left.mT @ right
     shared = [dim for dim, size in enumerate(batch) if size == 1]
-    moved = list(range(len(batch) - len(shared), len(batch)))
+    first = len(batch) - len(shared)  # they move there, to count as further terms
     left, right = (
-        t.movedim(shared, moved).flatten(len(batch) - len(shared), -2) for t in (left, right)
+        t.movedim(shared, list(range(first, len(batch)))).flatten(first, -2) for t in (left, right)
     )
     return (left.mT @ right).reshape(*batch, left.shape[-1], right.shape[-1])

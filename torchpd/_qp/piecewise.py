@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map, tree_map_only
 
-from .._base.batch import Scalar
+from .._base.batch import Scalar, join, spread
 from ..terms._sets import clip
+from .cones.product import decode
 from .cones.rows import ConeRows
 from .sparse_matrix import SparseMatrix, entrywise, row_sums, times
 
@@ -23,7 +24,7 @@ _Tuple = TypeVar("_Tuple", bound=tuple[Any, ...])
 
 
 class Piecewise(NamedTuple):
-    """All tensors have the same number of batch dimensions; shared ones have size 1 there."""
+    """A batch of such problems. Shared tensors have size 1 in the batch's dimensions."""
 
     Q: Any  # (..., n, n), or (..., 1, n) for a diagonal; both are tensors or both `SparseMatrix`
     C: Any
@@ -32,6 +33,28 @@ class Piecewise(NamedTuple):
     upper: Tensor
     cap: Tensor | None  # None if all are infinite
     cones: ConeRows | None = None
+
+    @property
+    def variables(self) -> int:
+        return self.c.shape[-1]
+
+    @property
+    def c_rows(self) -> int:
+        """How many rows C has. Those of the identity come after them."""
+        return self.C.shape[-2]
+
+    @property
+    def k_rows(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def eps(self) -> float:
+        return torch.finfo(self.c.dtype).eps
+
+    @property
+    def hair(self) -> float:
+        """A multiplier that makes its row active, and is too small to change anything else."""
+        return torch.finfo(self.c.dtype).tiny ** 0.5
 
     @property
     def is_sparse(self) -> bool:
@@ -43,44 +66,55 @@ class Piecewise(NamedTuple):
 
     @property
     def has_identity_rows(self) -> bool:
-        return self.lower.shape[-1] > self.C.shape[-2]
+        return self.k_rows > self.c_rows
+
+    def with_cones(self, code: str, end: int) -> Piecewise:
+        """The problem with the cones of this code, if any, in the rows just before row `end`."""
+        if not code:
+            return self
+        cones = ConeRows(decode(code), end, self.k_rows, self.c)
+        return self._replace(lower=self.upper.where(cones.mask, self.lower), cones=cones)
 
     def diagonal(self) -> Tensor:
+        """The diagonal of Q."""
         return self.Q[..., 0, :] if self.is_diagonal else self.Q.diagonal(dim1=-2, dim2=-1)
 
     def curvature(self, x: Tensor) -> Tensor:
+        """Qx."""
         return self.diagonal() * x if self.is_diagonal else times(self.Q, x)
 
     def rows(self, x: Tensor) -> Tensor:
+        """Kx, which is called the image of x."""
         image = times(self.C, x)
-        return (
-            torch.cat([image, x.expand(*image.shape[:-1], -1)], -1)
-            if self.has_identity_rows
-            else image
-        )
+        return join([image, x], -1) if self.has_identity_rows else image
 
-    def pull(self, y: Tensor) -> Tensor:
+    def adjoint(self, y: Tensor) -> Tensor:
         """Kᵀy."""
-        count = self.C.shape[-2]
-        pulled = times(self.C.mT, y[..., :count])
-        return pulled + y[..., count:] if self.has_identity_rows else pulled
+        of_C = times(self.C.mT, y[..., : self.c_rows])
+        return of_C + y[..., self.c_rows :] if self.has_identity_rows else of_C
 
     def bounding(self) -> Tensor:
-        """The rows that hold at most one variable."""
+        """A mask of the rows that are simple bounds: outside the cones, on one variable or none."""
         single = row_sums(entrywise(self.C, Tensor.bool)) <= 1
-        single = pad(single, (0, self.lower.shape[-1] - single.shape[-1]), value=True)
-        return single & ~self.cones.mask if self.cones else single
+        return self.outside_cones(pad(single, (0, self.k_rows - self.c_rows), value=True))
+
+    def outside_cones(self, mask: Tensor) -> Tensor:
+        """A mask of rows, without those that lie in a cone."""
+        return mask & ~self.cones.mask if self.cones else mask
 
     def absolute(self) -> Piecewise:
+        """The problem with |Q|, |C| and |c|, whose products add up the sizes of terms."""
         Q, C = (entrywise(matrix, torch.abs) for matrix in (self.Q, self.C))
         return self._replace(Q=Q, C=C, c=self.c.abs())
 
     def within_bounds(self, x: Tensor) -> Tensor:
-        count = self.C.shape[-2]
-        hard = self.has_identity_rows and self.cap is None
-        return x.clamp(self.lower[..., count:], self.upper[..., count:]) if hard else x
+        """x clamped to the bounds of the identity rows, if those are constraints."""
+        if self.has_identity_rows and self.cap is None:
+            return x.clamp(self.lower[..., self.c_rows :], self.upper[..., self.c_rows :])
+        return x
 
     def capped(self, y: Tensor) -> Tensor:
+        """y clamped to its caps."""
         return y if self.cap is None else y.clamp(-self.cap, self.cap)
 
     def multipliers(self, image: Tensor, y: Tensor, penalty: Tensor) -> Tensor:
@@ -89,8 +123,15 @@ class Piecewise(NamedTuple):
         moved = self.capped(above.clamp(min=0) + below.clamp(max=0))
         return self.cones.dual_projected(moved) if self.cones else moved
 
+    def completed(self, x: Tensor, y: Tensor) -> Tensor:
+        """The multipliers of C's rows, followed by those that they imply for a term cap·|x|."""
+        assert self.cap is not None
+        y = y[..., : self.c_rows]
+        of_x = torch.where(x == 0, -times(self.C.mT, y), x.sign() * self.cap[..., self.c_rows :])
+        return join([y, of_x], -1)
+
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        """Of the rows' costs. `v` may end before the identity rows."""
+        """The prox of the rows' costs. `v` may end before the identity rows."""
         lower, upper = self.lower[..., : v.shape[-1]], self.upper[..., : v.shape[-1]]
         inside = clip(v, lower, upper)
         if cones := self.cones:
@@ -102,13 +143,26 @@ class Piecewise(NamedTuple):
         return v - clip(v - inside, -reach, reach)
 
     def active(self, y: Tensor) -> Tensor:
-        """The rows that these multipliers hold at a bound."""
+        """The active set of these multipliers: a mask of the rows that they keep at a bound."""
         binding = (y != 0) | (self.lower == self.upper)
         return binding if self.cap is None else binding & (y.abs() < self.cap)
 
     def target(self, y: Tensor) -> Tensor:
-        """That bound; meaningful in active rows."""
+        """The bound that each multiplier points to; meaningful in active rows."""
         return torch.where(y > 0, self.upper, self.lower)
+
+    def activated(self, image: Tensor, y: Tensor, margin: Tensor) -> Tensor:
+        """y moved by a hair, to make active the rows that are within `margin` of a bound, or past.
+
+        A negative margin activates only those that are at least that far past it.
+        """
+        above, below = image - self.upper, self.lower - image
+        is_near = self.outside_cones((y == 0) & (above.maximum(below) >= -margin))
+        moved = torch.where(is_near, (2 * (above > below).to(y.dtype) - 1) * self.hair, y)
+        if self.cap is None:
+            return moved
+        returns = (y != 0) & (y.abs() >= self.cap) & (torch.where(y > 0, above, below) <= margin)
+        return self.capped(torch.where(returns, y * (1 - 4 * self.eps), moved))
 
 
 def take_all(parts: _Tuple, mask: Tensor) -> _Tuple:
@@ -131,3 +185,8 @@ def put_all(parts: _Tuple, mask: Tensor, taken: _Tuple) -> _Tuple:
     """The inverse of `take_all`, for tensors that have the whole batch."""
     places = mask.nonzero(as_tuple=True)
     return tree_map(lambda old, new: old.index_put(places, new), parts, taken)
+
+
+def zero_unless(mask: Tensor, parts: _Tuple) -> _Tuple:
+    """Tensors in nested tuples, with zeros for the problems outside the mask."""
+    return tree_map_only(Tensor, lambda part: part.masked_fill(spread(~mask, part), 0), parts)

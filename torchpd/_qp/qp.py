@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -36,12 +36,14 @@ sparse_op = SolverOp(_SPARSE, op_arguments(ConeSolver.name))
 
 
 def _checked_matrix(name: str, value: object) -> Tensor:
+    """The value, which must be a real tensor and may be sparse."""
     if isinstance(value, Tensor) and is_sparse(value) and not value.is_complex():
         return value
     return arguments.real_tensor(name, value)
 
 
-def _vector_shape(name: str, value: object, size: int, why: str) -> tuple[int, ...]:
+def _vector_shape(name: str, value: object, size: int, why: str) -> Sequence[int]:
+    """The shape that a number or a batch of vectors takes. `why` explains the `size`."""
     vector = arguments.number_or_tensor(name, value)
     if not isinstance(vector, Tensor) or vector.ndim == 0:
         return (size,)
@@ -50,33 +52,27 @@ def _vector_shape(name: str, value: object, size: int, why: str) -> tuple[int, .
     return (*vector.shape[:-1], size)
 
 
-def _row_shapes(names: str, given: Bound, vector: Bound, size: int) -> list[tuple[int, ...]]:
-    matrix = None if given is None else _checked_matrix(names[0], given)
+def _row_shapes(
+    name: str, other: str, given: Bound, vector: Bound, size: int
+) -> list[Sequence[int]]:
+    """The shapes of a constraint's matrix and vector, which have these two names."""
+    matrix = None if given is None else _checked_matrix(name, given)
     if (matrix is None) != (vector is None):
-        raise ValueError(f"{names[0]} and {names[1]} go together; pass both or neither")
+        raise ValueError(f"{name} and {other} go together; pass both or neither")
     # A tensor without entries, of whatever shape, is how other layers spell "no constraints".
-    if matrix is None or (
-        matrix.shape == (0,) and arguments.real_tensor(names[1], vector).shape == (0,)
-    ):
+    if matrix is None or (matrix.shape == (0,) == arguments.real_tensor(other, vector).shape):
         return [(0, size), (0,)]
     if matrix.ndim < 2 or matrix.shape[-1] != size:
         raise ValueError(
-            f"{names[0]} must have shape (..., rows, {size}), one column per entry of c, "
+            f"{name} must have shape (..., rows, {size}), one column per entry of c, "
             f"got {tuple(matrix.shape)}"
         )
-    why = f"one entry per row of {names[0]}"
-    return [tuple(matrix.shape), _vector_shape(names[1], vector, matrix.shape[-2], why)]
+    why = f"one entry per row of {name}"
+    return [matrix.shape, _vector_shape(other, vector, matrix.shape[-2], why)]
 
 
-class _Form(NamedTuple):
-    shapes: list[tuple[int, ...]]  # all with the same number of batch dimensions
-    dtype: torch.dtype
-    device: torch.device
-    eps: float
-    is_sparse: bool
-
-
-def _form(given: Sequence[Bound]) -> _Form:
+def _shapes(given: Sequence[Bound]) -> list[Sequence[int]]:
+    """Checks the arguments' shapes, and gives them all the same number of batch dimensions."""
     Q, c = _checked_matrix("Q", given[0]), arguments.real_tensor("c", given[1], 1, "(..., n)")
     A, b, G, h, lower, upper = given[2:]
     size = c.shape[-1]
@@ -87,40 +83,49 @@ def _form(given: Sequence[Bound]) -> _Form:
             + "; for a diagonal pass torch.diag_embed(Q)"
             * (Q.shape == c.shape and size > 0)
         )
-    own = DenseQPSolver.own_ndims
-    pairs = zip(own, given, strict=True)
+    shapes = [
+        Q.shape,
+        c.shape,
+        *_row_shapes("A", "b", A, b, size),
+        *_row_shapes("G", "h", G, h, size),
+    ]
+    bounded, why = 0 if lower is None and upper is None else size, "one entry per entry of c"
+    for name, bound in (("lower", lower), ("upper", upper)):
+        shapes.append(_vector_shape(name, 0.0 if bound is None else bound, bounded, why))
+    batches = _DENSE.batch_shapes(shapes)
+    rank = len(arguments.batch_shape(batches))
+    pairs = zip(batches.values(), shapes, strict=True)
+    return [(1,) * (rank - len(batch)) + tuple(shape) for batch, shape in pairs]
+
+
+@by_structure
+def _form(given: Any) -> tuple[list[Sequence[int]], torch.dtype, torch.device, float, bool]:
+    """The arguments' shapes, dtype and device, the precision of Q, and whether any is sparse."""
+    shapes, (Q, c, *_) = _shapes(given), given
+    pairs = zip(_DENSE.own_ndims, given, strict=True)
     tensors = {name: _checked_matrix(name, t) for name, t in pairs if isinstance(t, Tensor)}
     dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
+    dense = [shape for shape, t in zip(shapes, given) if not is_sparse(t)]  # noqa: B905
+    require_scan(_DENSE.words, dense, c)
     dtypes = arguments.working_dtype(dtype), Q.dtype if Q.is_floating_point() else torch.float64
-    bounded = size if lower is not None or upper is not None else 0
-    shapes = [tuple(Q.shape), tuple(c.shape), *_row_shapes("Ab", A, b, size)]
-    shapes += _row_shapes("Gh", G, h, size)
-    for name, bound in (("lower", lower), ("upper", upper)):
-        why = "one entry per entry of c"
-        shapes.append(_vector_shape(name, 0.0 if bound is None else bound, bounded, why))
-    batches = {name: shapes[index][: -own[name]] for index, name in enumerate(own)}
-    rank = len(arguments.batch_shape(batches))
-    shapes = [(1,) * (rank - len(batches[name])) + shapes[index] for index, name in enumerate(own)]
-    require_scan(_DENSE, [s for s, t in zip(shapes, given) if not is_sparse(t)], c)  # noqa: B905
     eps = max([torch.finfo(kind).eps for kind in dtypes])
-    has_sparse = is_sparse(Q) or is_sparse(A) or is_sparse(G)
-    return _Form(shapes, dtype, device, eps, has_sparse)
-
-
-_kept_form = by_structure(_form)
+    return shapes, dtype, device, eps, len(dense) < len(shapes)
 
 
 def stated_qp(given: tuple[Bound, ...], smoothing: float) -> tuple[Any, Any, torch.dtype]:
-    """The op, its data and the result's dtype. `given` has the order of `QPData`."""
-    shapes, dtype, device, eps, has_sparse = _kept_form(given)
+    """Checks the arguments, and returns the op, its data and the result's dtype.
+
+    `given` has the order of `QPData`. If any matrix is sparse, all three go as lists of entries.
+    """
+    shapes, dtype, device, eps, has_sparse = _form(given)
     working, places = arguments.working_dtype(dtype), []
     tensors: list[Any] = []
-    for name, value, shape in zip(DenseQPSolver.own_ndims, given, shapes):  # noqa: B905
+    for name, value, shape in zip(_DENSE.own_ndims, given, shapes):  # noqa: B905
         if value is None or (isinstance(value, Tensor) and value.shape == (0,)):
             value = _ABSENT.get(name, 0.0)
         if not is_sparse(value):
             value = fitted(value, shape, working, device)
-        if has_sparse and name in ("Q", "A", "G"):
+        if has_sparse and name in "QAG":
             entries, own = as_entries(name, value)  # type: ignore[arg-type]
             value = fitted(entries, (*shape[:-2], entries.shape[-1]), working, device)
             places.append(own)
@@ -130,14 +135,9 @@ def stated_qp(given: tuple[Bound, ...], smoothing: float) -> tuple[Any, Any, tor
     return _op, QPData(*tensors, eps, False, smoothing), dtype  # type: ignore[call-arg]
 
 
-def solve_qp(
-    given: tuple[Bound, ...],
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-    smoothing: float = 0.0,
-) -> Solution:
-    return run_piecewise(*stated_qp(given, smoothing), options, warm_start, callback)
+def solve_qp(given: tuple[Bound, ...], options: Options, smoothing: float) -> Solution:
+    """The solve behind `functional.qp`. `given` has the order of `QPData`."""
+    return run_piecewise(*stated_qp(given, smoothing), options)
 
 
 # For other layers. The tensors have one dtype, and the same number of batch dimensions.
@@ -216,5 +216,5 @@ class QP(Layer):
         `dual` lists the equalities, the inequalities and, if any bound is given, one entry per
         variable. Each is the derivative of the optimal value by the row's right-hand side.
         """
-        given = Q, c, A, b, G, h, lower, upper
-        return solve_qp(given, self._options(), warm_start, callback, self.smoothing)
+        stated = stated_qp((Q, c, A, b, G, h, lower, upper), self.smoothing)
+        return run_piecewise(*stated, self._options(), warm_start, callback)

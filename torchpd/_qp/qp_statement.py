@@ -72,51 +72,61 @@ class SparseQPData(NamedTuple):
     cones: str = ""  # the code of `Cones`
     layer: str = "QP"  # for messages
 
-
-def _paired(first: Tensor, second: Tensor) -> Tensor:
-    return torch.stack((first, second), -2)
+    def edges(self) -> list[Tensor]:
+        """The tensors whose entries each join two of the variables, the rows and a constant."""
+        return [self.Q, self.c, self.A, self.b, self.G, self.h]
 
 
 def _by_group(data: Any, rows: Tensor) -> Sequence[Tensor]:
-    """The entries of the equalities, of the inequalities and of the bounds."""
+    """Splits one entry per row into those of the equalities, the inequalities and the bounds."""
     return rows.split_with_sizes([part.shape[-1] for part in (data.b, data.h, data.lower)], -1)
 
 
 class _QPSolver(PiecewiseSolver[Problem]):
+    """K is A above G, and above the identity if x has bounds. Matrices go by "Q", "A" and "G"."""
+
     layer = "QP"
-    ridge = "Q + 1e-3 * I, say; if the loss uses duals, remove dependent active rows too"
-    leaner = (
+    words = Wording(
+        layer,
+        "Q + 1e-3 * I, say; if the loss uses duals, remove dependent active rows too",
         "pass sparse matrices and leave backend, backward, schedule and callback at their "
-        'defaults, with tol > 0; or use LALM(method="linearized") with operators'
+        'defaults, with tol > 0; or use LALM(method="linearized") with operators',
     )
 
     def matrix(self, data: Problem, name: str) -> Tensor:
+        """That matrix, dense."""
         return getattr(data, name)
 
     def entries(self, data: Problem, name: str) -> Entries:
+        """That matrix as the kernel takes it."""
         matrix = self.matrix(data, name)
         return entries_of(array(matrix)) if matrix.shape[-2] else NO_ENTRIES
 
+    def times(self, data: Problem, name: str, x: Tensor) -> Tensor:
+        """That matrix times x."""
+        return matvec(self.matrix(data, name), x)
+
     def matrix_gradient(self, data: Problem, name: str, left: Tensor, right: Tensor) -> Tensor:
-        """Of Σ left·rightᵀ, both of shape (..., terms, size)."""
+        """Σ left·rightᵀ in the form of that matrix; both have shape (..., terms, size)."""
         return outer_sum(left, right, getattr(data, name).shape[: -self.own_ndims[name]])
 
     def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
-        batches, rows = self.batch_shapes(shapes), shapes[3][-1] + shapes[5][-1] + shapes[6][-1]
+        batches, (_, c, _, b, _, h, lower, _) = self.batch_shapes(shapes), shapes
         matrices = arguments.batch_shape({name: batches[name] for name in "QAG"})
-        return Sizes(arguments.batch_shape(batches), matrices, shapes[1][-1], rows, rows)
+        rows = b[-1] + h[-1] + lower[-1]
+        return Sizes(arguments.batch_shape(batches), matrices, c[-1], rows, rows)
 
-    def intervals(self, data: Problem) -> tuple[Tensor, Tensor]:
+    def limits(self, data: Problem) -> Piecewise:
+        """The problem without its matrices. An infinite b has no meaning, and becomes NaN."""
         b = torch.where(data.b.isinf(), math.nan, data.b)
         lower = join([b, torch.full_like(data.h, -math.inf), data.lower], -1)
         lower, upper = torch.broadcast_tensors(lower, join([b, data.h, data.upper], -1))
-        return lower, upper
+        problem = Piecewise(None, None, data.c, lower, upper, None)
+        return problem.with_cones(data.cones, b.shape[-1] + data.h.shape[-1])
 
     def state(self, data: Problem) -> Piecewise:
         Q, A, G = (self.matrix(data, name) for name in "QAG")
-        return Piecewise(
-            (Q + Q.mT).mul_(0.5), join([A, G], -2), data.c, *self.intervals(data), None
-        )
+        return self.limits(data)._replace(Q=(Q + Q.mT).mul_(0.5), C=join([A, G], -2))
 
     def listed(self, data: Problem) -> Listed:
         Q, A, G = [self.entries(data, name) for name in "QAG"]
@@ -133,21 +143,21 @@ class _QPSolver(PiecewiseSolver[Problem]):
     def signed(self, data: Problem, y: Tensor) -> Tensor:
         return y.neg()
 
-    def form(self, data: Problem, name: str, left: Tensor, right: Tensor) -> Tensor:
-        """leftᵀ·matrix·right."""
-        return (left * matvec(self.matrix(data, name), right)).sum(-1)
-
-    def active(self, data: Problem, held: Tensor) -> Tensor:
-        return (held != 0) | torch.eq(*self.intervals(data))
-
     def objective(self, data: Problem, x: Tensor) -> Tensor:
-        return self.form(data, "Q", x, x) / 2 + (data.c * x).sum(-1)
+        return (x * (self.times(data, "Q", x) / 2 + data.c)).sum(-1)
 
-    def pairing(self, data: Problem, x: Tensor, y: Tensor) -> Tensor:
-        """y·Kx."""
-        of_A, of_G, of_bounds = _by_group(data, y)
-        total = self.form(data, "A", of_A, x) + self.form(data, "G", of_G, x)
-        return total + (of_bounds * x[..., : of_bounds.shape[-1]]).sum(-1)
+    smooth_cost = objective
+
+    def image(self, data: Problem, x: Tensor) -> Tensor:
+        """Kx."""
+        of_A, of_G = (self.times(data, name, x) for name in "AG")
+        return join([of_A, of_G, x[..., : data.lower.shape[-1]]], -1)
+
+    def lagrangian(self, data: Problem, x: Tensor, dual: Tensor) -> Tensor:
+        at_upper = _by_group(data, dual)[2] < 0
+        bounds = join([data.b, data.h, data.upper.where(at_upper, data.lower)], -1)
+        slacks = bounds.nan_to_num(math.nan, 0.0, 0.0) - self.image(data, x)
+        return self.objective(data, x) + (dual * slacks).sum(-1)
 
     def values(self, data: Problem, x: Tensor, dual: Tensor, solves: bool) -> Values:
         found = super().values(data, x, dual, solves)
@@ -155,28 +165,19 @@ class _QPSolver(PiecewiseSolver[Problem]):
             return found
         # The chain rule through a smoothed x would miss the exact gradient. The Lagrangian is
         # linear in the data, so its change at the midpoint has that, and then x's derivative.
-        x, dual = ((part + part.detach()).to(data[0].dtype) / 2 for part in (x, dual))
+        x, dual = ((part + part.detach()).to(data.c) / 2 for part in (x, dual))
         fixed = self.mapped(data, lambda part, _: part.detach())
         change = self.lagrangian(data, x, dual) - self.lagrangian(fixed, x, dual)
         return found._replace(objective=found.objective.detach() + change)
-
-    def coupled(self, data: Problem, x: Tensor, y: Tensor, sides: Tensor) -> Tensor:
-        at_upper = _by_group(data, sides)[2] > 0
-        bounds = join([data.b, data.h, torch.where(at_upper, data.upper, data.lower)], -1)
-        total = self.objective(data, x) + self.pairing(data, x, y)
-        return total - (y * bounds.nan_to_num(math.nan, 0.0, 0.0)).sum(-1)
-
-    def lagrangian(self, data: Problem, x: Tensor, dual: Tensor) -> Tensor:
-        return self.coupled(data, x, -dual, -dual)
 
     def data_gradients(self, data: Problem, found: Sensitivities, needs: Collection[str]) -> Named:
         x, u = found.x, found.u
         (y_A, y_G, y), (v_A, v_G, v) = _by_group(data, found.y), _by_group(data, found.v)
         gradients = {"c": u.neg(), "b": v_A, "h": v_G}
-        for name, p, q in (("Q", x, u), ("A", y_A, v_A), ("G", y_G, v_G)):
-            if name in needs:  # each is −(p·uᵀ + q·xᵀ), and that of Q half of it
-                left = _paired(p, q).mul_(-0.5 if name == "Q" else -1)
-                gradients[name] = self.matrix_gradient(data, name, left, _paired(u, x))
+        for name, pair in (("Q", (x, u)), ("A", (y_A, v_A)), ("G", (y_G, v_G))):
+            if name in needs:  # for the pair (p, q) it is −(p·uᵀ + q·xᵀ), and half of that for Q
+                left = torch.stack(pair, -2).mul_(-0.5 if name == "Q" else -1)
+                gradients[name] = self.matrix_gradient(data, name, left, torch.stack((u, x), -2))
         if "lower" in needs or "upper" in needs:
             upper = _by_group(data, found.cap_gradient)[2] if data.smoothing else v * (y > 0)
             gradients |= {"lower": v - upper, "upper": upper}
@@ -191,20 +192,11 @@ class DenseQPSolver(_QPSolver[QPData]):
 class SparseQPSolver(_QPSolver[SparseQPData]):
     name, problem = "sparse_qp", SparseQPData
     own_ndims = dict.fromkeys(DenseQPSolver.own_ndims, 1)
-    saved = ("held", "column", "row", "curvature")  # the dense factors would not fit
+    saved = PiecewiseSolver.saved[:4]  # as many as exported programs expect
     is_sparse = True
 
     def wording(self, data: SparseQPData) -> Wording:
-        return super().wording(data) if data.layer == self.layer else of_layer(data.layer)
-
-    def matrix(self, data: SparseQPData, name: str) -> Tensor:
-        values, places = getattr(data, name), getattr(data, f"{name}_places")
-        shape = {"Q": data.c, "A": data.b, "G": data.h}[name].shape[-1], data.c.shape[-1]
-        if places is not None:
-            values = values.new_zeros(*values.shape[:-1], math.prod(shape)).index_add(
-                -1, places, values
-            )
-        return values.unflatten(-1, shape)
+        return self.words if data.layer == self.layer else of_layer(data.layer)
 
     def stays_sparse(self, data: SparseQPData, settings: Settings) -> bool:
         n, rows = data.c.shape[-1], data.b.shape[-1] + data.h.shape[-1]
@@ -213,20 +205,33 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
         is_large = n * (n + rows) > _DENSE_ENTRIES + _FILL * entries
         return is_large and may_be_on_cpu and is_unscheduled(settings)
 
+    def matrix(self, data: SparseQPData, name: str) -> Tensor:
+        values, places, rows, n = _parts(data, name)
+        if places is not None:
+            values = values.new_zeros(*values.shape[:-1], rows * n).index_add(-1, places, values)
+        return values.unflatten(-1, (rows, n))
+
     def entries(self, data: SparseQPData, name: str) -> Entries:
-        places = getattr(data, f"{name}_places")
+        values, places, *_ = _parts(data, name)
         if places is None:
             return super().entries(data, name)
-        return without_zeros(Entries(array(places), array(getattr(data, name))))
+        return without_zeros(Entries(array(places), array(values)))
 
-    def form(self, data: SparseQPData, name: str, left: Tensor, right: Tensor) -> Tensor:
-        places, size = getattr(data, f"{name}_places"), data.c.shape[-1]
+    def times(self, data: SparseQPData, name: str, x: Tensor) -> Tensor:
+        values, places, rows, n = _parts(data, name)
         if places is None:
-            return super().form(data, name, left, right)
-        return (getattr(data, name) * left[..., places // size] * right[..., places % size]).sum(-1)
+            return super().times(data, name, x)
+        terms = values * x[..., places % n]
+        return terms.new_zeros(*terms.shape[:-1], rows).index_add(-1, places // n, terms)
 
     def matrix_gradient(self, data: SparseQPData, name: str, left: Tensor, right: Tensor) -> Tensor:
-        places, size = getattr(data, f"{name}_places"), data.c.shape[-1]
+        _, places, _, n = _parts(data, name)
         if places is None:
             return super().matrix_gradient(data, name, left, right).flatten(-2)
-        return (left[..., places // size] * right[..., places % size]).sum(-2)
+        return (left[..., places // n] * right[..., places % n]).sum(-2)
+
+
+def _parts(data: SparseQPData, name: str) -> tuple[Tensor, Tensor | None, int, int]:
+    """A matrix's values, their places, its height and its width."""
+    height = {"Q": data.c, "A": data.b, "G": data.h}[name].shape[-1]
+    return getattr(data, name), getattr(data, f"{name}_places"), height, data.c.shape[-1]

@@ -21,7 +21,7 @@ class Indices:
 
 
 class SparseMatrix(NamedTuple):
-    """Entries at the same place add up."""
+    """Lists of entries. Those at the same place add up."""
 
     values: Tensor  # (..., 1, entries), so that its batch dimensions lie where a matrix has them
     indices: Indices
@@ -36,6 +36,7 @@ class SparseMatrix(NamedTuple):
         return SparseMatrix(self.values, Indices(at.column, at.row, at.width, at.height))
 
     def row_sums(self, entries: Tensor) -> Tensor:
+        """Adds up one number per entry within each row."""
         zeros = entries.new_zeros(*entries.shape[:-1], self.indices.height)
         return zeros.index_add_(-1, self.indices.row, entries)
 
@@ -47,7 +48,7 @@ Matrix = TypeVar("Matrix", Tensor, SparseMatrix)
 
 
 def entrywise(matrix: Matrix, function: Callable[[Tensor], Tensor]) -> Matrix:
-    """`function` must keep zeros."""
+    """The matrix with `function`, which must keep zeros, applied to its entries."""
     if isinstance(matrix, Tensor):
         return function(matrix)
     return matrix._replace(values=function(matrix.values))
@@ -60,6 +61,7 @@ def row_sums(matrix: Matrix) -> Tensor:
 
 
 def times(matrix: Matrix, vectors: Tensor) -> Tensor:
+    """The products of dense or sparse matrices with vectors."""
     if isinstance(matrix, Tensor):
         return matvec(matrix, vectors)
     return matrix.row_sums(matrix.values[..., 0, :] * vectors[..., matrix.indices.column])

@@ -29,7 +29,7 @@ _op = SolverOp(_SOLVER, op_arguments(SVMSolver.name))
 def stated_svm(
     features: Tensor, labels: Tensor, l1: float | Tensor, l2: float | Tensor, intercept: bool
 ) -> tuple[SolverOp[SVMData], SVMData, torch.dtype]:
-    """The op, its data and the result's dtype."""
+    """Checks the arguments, and returns the op, its data and the result's dtype."""
     arguments.real_tensor("features", features, 2, "(..., samples, features)")
     arguments.real_tensor("labels", labels, 1, "(..., samples)")
     if labels.shape[-1] != features.shape[-2] or features.shape[-2] == 0 or features.shape[-1] == 0:
@@ -46,9 +46,10 @@ def stated_svm(
     plain = torch.finfo(dtype).eps, arguments.flag("intercept", intercept)
     data = SVMData(features, labels.detach(), l1, l2, *plain)
     rank = len(_SOLVER.sizes(data).batch)
-    require_scan(_SOLVER, [features.shape], features)
+    require_scan(_SOLVER.words, [features.shape], features)
 
     def aligned(part: Tensor, own: int) -> Tensor:
+        """The tensor in the working dtype, with as many batch dimensions as any."""
         return fitted(part, (1,) * (rank + own - part.ndim) + tuple(part.shape), working, device)
 
     return _op, _SOLVER.mapped(data, aligned), dtype

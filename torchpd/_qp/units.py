@@ -27,51 +27,54 @@ class Units(NamedTuple):
     row: Tensor
 
     def apply(self, problem: Piecewise) -> Piecewise:
+        """The problem in these units."""
         column, row = self
         if problem.is_diagonal:
             Q = problem.Q * column.square().unsqueeze(-2)
         else:
             Q = scaled(problem.Q, column, column)
-        C = scaled(problem.C, row[..., : problem.C.shape[-2]], column)
+        C = scaled(problem.C, row[..., : problem.c_rows], column)
         cap = None if problem.cap is None else problem.cap / row
         bounds = problem.lower * row, problem.upper * row
         return Piecewise(Q, C, problem.c * column, *bounds, cap, problem.cones)
 
 
+def _logs(magnitudes: Tensor) -> Tensor:
+    """Logarithms to base 2, and zero for zeros."""
+    return (magnitudes + (magnitudes == 0)).log2_()
+
+
 def _fitted_in_logs(squares: Matrix, diagonal: Tensor) -> Tensor:
     """Squared column scales that bring all entries closest to 1 (Curtis and Reid).
 
-    Unlike norms, logarithms see the small entries too, so this undoes any change of units.
+    `squares` are those of C's entries. Q's `diagonal` counts as one more row, whose scale is
+    `level`. Unlike norms, logarithms see the small entries too, so this undoes any change of units.
     """
-    present, curved = entrywise(squares, torch.sign), (diagonal > 0).to(diagonal.dtype)
-    logs, bend = (
-        entrywise(squares, lambda s: (s + (s == 0)).log2_()),
-        positive_or(diagonal, 1.0).log2(),
-    )
+    present, curved = entrywise(squares, torch.sign), diagonal.sign()
+    logs, of_Q = entrywise(squares, _logs), _logs(diagonal)
     row_total, row_count = row_sums(logs), row_sums(present).clamp(min=1)
-    total, count = row_sums(logs.mT) + bend, (row_sums(present.mT) + curved).clamp(min=1)
-    column, moving = torch.zeros_like(total), torch.ones_like(total[..., :1], dtype=torch.bool)
+    total, count = row_sums(logs.mT) + of_Q, (row_sums(present.mT) + curved).clamp(min=1)
+    column = torch.zeros_like(total)
+    moving: Tensor | bool = True
     for _ in range(LOG_ROUNDS):
         row = -(row_total + times(present, column)) / row_count
-        level = -(bend + curved * column).sum(-1, True) / curved.sum(-1, True).clamp(min=1)
+        level = -(of_Q + curved * column).sum(-1, True) / curved.sum(-1, True).clamp(min=1)
         fitted = -(total + times(present.mT, row) + curved * level) / count
-        change = largest(fitted - column).unsqueeze(-1)
-        column, moving = torch.where(moving, fitted, column), moving & (change > LOG_SETTLED)
+        change = (fitted - column) * moving
+        column, moving = column + change, largest(change).unsqueeze(-1) > LOG_SETTLED
         if not any_true(moving):
             break
-    # The sum of (log + row + column)² over the entries, expanded so that no matrix is formed.
+    # The sum of (log + row + column)² over the entries at the best rows, without forming a matrix.
     scatter = row_sums(entrywise(logs, torch.square)) + times(present, column.square())
-    scatter += 2 * times(logs, column) + row * (
-        2 * (row_total + times(present, column)) + row_count * row
-    )
-    scatter = scatter.sum(-1) + (bend + curved * (column + level)).square().sum(-1)
+    scatter += 2 * times(logs, column) - (row_total + times(present, column)).square() / row_count
+    scatter = scatter.sum(-1) + (of_Q + curved * (column + level)).square().sum(-1)
     fits = scatter <= (2 * LOG_FIT) ** 2 * count.sum(-1)
     return torch.exp2(column * fits.unsqueeze(-1))
 
 
 @torch.no_grad()
 def equilibrate(problem: Piecewise, thorough: bool) -> Units:
-    """Even out the Euclidean norms of rows and columns.
+    """Units that even out the Euclidean norms of rows and columns; if `thorough`, after a fit.
 
     Fixed, unrolled and scheduled iterates depend on the units that come out when not `thorough`.
     """
@@ -85,7 +88,7 @@ def equilibrate(problem: Piecewise, thorough: bool) -> Units:
     column = diagonal.new_ones(*squares.shape[:-2], squares.shape[-1])  # squared, as is `row`
     share: Tensor | float = 1.0
     if thorough:
-        column, (rows, size) = _fitted_in_logs(squares, diagonal), squares.shape[-2:]
+        column, (rows, size) = _fitted_in_logs(squares, diagonal.relu()), squares.shape[-2:]
         # A few curved variables must not outweigh their rows, or each round shrinks them further.
         share = (diagonal > 0).sum(-1, keepdim=True) * min(1, max(rows, 1) / size) / size
     for _ in range(NORM_ROUNDS):

@@ -13,6 +13,7 @@ class Wording(NamedTuple):
 
     @property
     def contested(self) -> str:
+        """The warning about problems whose gradient is in doubt at a kink."""
         return (
             "have a solution at a kink of a cone, where the derivatives from the two sides differ: "
             f"{self.smoother}move the data off the tie"
@@ -20,7 +21,7 @@ class Wording(NamedTuple):
 
 
 def of_layer(layer: str) -> Wording:
-    """For a layer whose user wrote a CVXPY model or terms, and never sees the matrices."""
+    """The wording for a layer whose user wrote a CVXPY model or terms, and never sees the matrices."""
     duals = "if the loss uses duals, remove redundant constraints too"
     if layer != "CvxpyLayer":
         ridge = f"a term SquaredDistance(weight=1e-3), say; {duals}"

@@ -1,4 +1,7 @@
-"""Solving cone programs again, until each answer is right in the units that suit it."""
+"""Solving cone programs again, until each answer is right in the units that suit it.
+
+An answer's *doubt* is about the residual that it would have in those units, over the tolerance.
+"""
 
 from __future__ import annotations
 
@@ -14,28 +17,28 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
 from ..._torch.solver import COLD, Pair
 from ..in_torch.route import is_staged, is_unscheduled
+from ..judging import ROUNDING
 from ..outcome import Outcome
 from ..piecewise import put_all, take_all
 from ..qp_statement import SparseQPData, SparseQPSolver
-from ..routing import has_large_cone, is_eligible
+from ..routing import has_large_cone, is_eligible, kernel_route
 from .product import decode
-from .scaling import Scaling
+from .scaling import RESOLUTION, SIMILAR, Rescaling
 
 _REFITS = 3
 _ENOUGH = 1e-6  # a tighter `tol` holds in the units of the solve
-_ROUNDING, _CLEARANCE = 1e-14, 1e4
-_PATIENCE = 50  # interior-point steps; where more are needed, the units are most likely poor
-# Doubts, in units of tol: a right answer, one whose units never rest, a first certificate, others.
+_SHORT_ATTEMPT = 50  # interior-point steps; where more are needed, the units are most likely poor
+# The doubt of a right answer, of one whose units never rest, of a first certificate, and of others.
 _RIGHT, _RESTLESS, _CERTIFIED, _WRONG = 1, 2, 3, 5
 
 
-class _Units(enum.Enum):
-    """Those of an attempt."""
+class _Source(enum.Enum):
+    """Where the units of an attempt come from."""
 
-    GIVEN = enum.auto()
-    ANSWER = enum.auto()  # of a first answer that only just missed; it must pass the test in them
+    USER = enum.auto()
+    ANSWER = enum.auto()  # a first one that only just missed; it must pass the test in them
     DATA = enum.auto()
-    REFIT = enum.auto()  # of the last attempt's solution
+    REFIT = enum.auto()  # the last attempt's solution
 
 
 class _Scaled(SparseQPSolver):
@@ -48,86 +51,84 @@ PLAIN, SCALED = SparseQPSolver(), _Scaled()
 class Attempt(NamedTuple):
     solution: Solution
     violation: Violation
-    held: Tensor
-    scales: Tensor
+    y: Tensor  # with its ties
+    scales: Tensor  # that suit the solution
+    doubt: Tensor
 
 
 def taken(mask: Tensor, data: SparseQPData, *parts: Any) -> Any:
-    tensors, *rest = take_all((data[:8], *parts), mask)
-    return SparseQPData._make(tensors + data[8:]), *rest
+    """The masked problems of the data, and of each of the other parts."""
+    tensors, *rest = take_all((PLAIN.tensors(data), *parts), mask)
+    return PLAIN.with_tensors(data, tensors), *rest
 
 
 def attempt(
     solver: SparseQPSolver,
     data: SparseQPData,
-    scaling: Scaling | None,
+    scaling: Rescaling | None,
     start: Pair,
     settings: Settings,
-    callback: Callback | None = None,
+    callback: Callback | None,
 ) -> Outcome:
-    """In these units, or the user's."""
+    """Solves in these units, or the user's. The start and the outcome are in the user's."""
     if scaling is None and not decode(data.cones).rotated:
-        return solver.outcome(data, solver.sizes(data), start, settings, callback)
-    if not settings.tol:
-        solver.require_memory(data, solver.sizes(data))
-    scaled, change = (scaling or Scaling.of(data, may_sync=settings.tol > 0)).stated()
+        return solver.outcome(data, start, settings, callback)
+    if not settings.tol:  # the matrices become dense before the route would check that they fit
+        solver.require_memory(data)
+    scaled, change = (scaling or Rescaling.of(data, None, settings.tol > 0)).stated()
 
     def restored(found: Solution) -> Solution:
         return found._replace(x=found.x * change.column, dual=change.dual(found.dual))
 
-    x = None if start.x is None else start.x / change.column
-    start = Pair(x, None if start.dual is None else change.scaled_dual(start.dual))
+    x, y = start
+    start = Pair(x if x is None else x / change.column, y if y is None else change.scaled_dual(y))
     shown = callback and (lambda step: callback(restored(step)))
-    found, violation, saved = solver.outcome(scaled, solver.sizes(scaled), start, settings, shown)
+    found, violation, saved = solver.outcome(scaled, start, settings, shown)
     if violation and scaling:  # roughly in the user's units
-        size = largest(join([data.b, data.h], -1).nan_to_num(0.0, 0.0, 0.0))
-        violation = violation._replace(absolute=violation.relative * size)
+        violation = violation._replace(absolute=violation.relative * largest(_constants(data)))
     return Outcome(restored(found), violation, {"held": change.dual(saved["held"])})
 
 
-def _is_too_coarse(data: SparseQPData, found: Solution) -> Tensor:
-    """Whether the error that the residual allows would swamp an entry of b or h."""
-    error = found.residual.clamp(min=_ROUNDING) * largest(found.x)
-    bounds = join([data.b, data.h], -1).abs()
-    return ((bounds > 0) & (bounds < _CLEARANCE * error.unsqueeze(-1))).any(-1)
+def _constants(data: SparseQPData) -> Tensor:
+    """The sizes of the finite entries of b and h."""
+    return join([data.b, data.h], -1).abs().nan_to_num(0.0, 0.0)
 
 
 def _judged(
     solver: SparseQPSolver,
-    data: SparseQPData,
-    units: _Units,
-    scales: Tensor | None,
+    scaling: Rescaling,
+    source: _Source,
     start: Pair,
     settings: Settings,
     callback: Callback | None = None,
-) -> tuple[Attempt, Tensor]:
-    """An attempt with its doubt: about the residual that it has in its own units."""
-    scaling = Scaling.of(data, scales)
-    scaling = scaling.from_data() if units is _Units.DATA else scaling
-    own, applied = (solver, None) if units is _Units.GIVEN else (SCALED, scaling)
+) -> Attempt:
+    """Makes an attempt in the units from this source, and finds its doubt."""
+    data, scaling = scaling.data, scaling.from_data() if source is _Source.DATA else scaling
+    own, applied = (solver, None) if source is _Source.USER else (SCALED, scaling)
     found, violation, saved = attempt(own, data, applied, start, settings, callback)
-    status, zero = found.status, torch.zeros_like(found.residual)
+    (x, _, status, _, residual), y, zero = found, saved["held"], torch.zeros_like(found.residual)
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
-    scaling, misfit = scaling.from_solution(found.x, saved["held"])
-    doubt = (found.residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
-    is_suspect = scaling.is_unbalanced(found.x, saved["held"])
-    if units is _Units.GIVEN:
-        is_suspect |= _is_too_coarse(data, found)
+    scaling, misfit = scaling.from_solution(x, y)
+    doubt = (residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
+    is_suspect = scaling.is_unbalanced(x, y)
+    if source is _Source.USER:  # the error that the residual allows may swamp an entry of b or h
+        error = residual.clamp(min=ROUNDING * torch.finfo(torch.float64).eps) * largest(x)
+        sizes = RESOLUTION * _constants(data)
+        is_suspect |= ((sizes > 0) & (sizes < error.unsqueeze(-1))).any(-1)
     doubt = doubt + 2 * _WRONG * is_suspect
     if any_true(failed := ~(found.converged & (doubt <= _RIGHT))):
         wrong = doubt.nan_to_num(torch.inf).clamp(min=_WRONG)
-        wrong = wrong.masked_fill(found.converged & (units is _Units.REFIT), _RESTLESS)
+        wrong = wrong.masked_fill(found.converged & (source is _Source.REFIT), _RESTLESS)
         certified = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
-        doubt = doubt.where(~failed, wrong.masked_fill(certified, _CERTIFIED))
-    return Attempt(found, violation, saved["held"], scaling.scales), doubt
+        doubt = wrong.masked_fill(certified, _CERTIFIED).where(failed, doubt)
+    return Attempt(found, violation, y, scaling.scales, doubt)
 
 
 class _Search(NamedTuple):
-    """Per problem."""
+    """The attempts so far, per problem."""
 
     last: Attempt
     best: Attempt
-    doubt: Tensor  # of the best
     spent: Tensor  # iterations
     is_hopeful: Tensor  # whether the next attempt is worth making; one in the data's units is
 
@@ -136,36 +137,38 @@ def _again(
     solver: SparseQPSolver,
     data: SparseQPData,
     search: _Search,
-    units: _Units,
+    source: _Source,
     settings: Settings,
-    patience: int,
+    iterations: int,
 ) -> _Search:
-    last, best, least, spent, _ = search
-    is_refit, most = units in (_Units.ANSWER, _Units.REFIT), settings.max_iter
-    scales, start = last.scales if is_refit else None, COLD
+    """The search after one more attempt, of at most so many iterations."""
+    (last, best, spent, _), most = search, settings.max_iter
+    is_refit, start = source in (_Source.ANSWER, _Source.REFIT), COLD
     if is_refit and is_staged(settings):
         start = Pair(last.solution.x.detach(), last.solution.dual.detach())
-    limited = settings._replace(max_iter=min(most - int(spent.min()), patience))
-    last, doubt = _judged(solver, data, units, scales, start, limited)
+    limited = settings._replace(max_iter=min(most - int(spent.min()), iterations))
+    last = _judged(
+        solver, Rescaling.of(data, last.scales if is_refit else None), source, start, limited
+    )
     # A problem with less of its budget left than its neighbours must not gain from theirs.
-    doubt = doubt.where((spent := spent + last.solution.iterations) <= most, torch.inf)
-    # The data's units are the same whatever the user's, so a certificate in them is final.
-    is_final = (doubt == _CERTIFIED) & ((least == _CERTIFIED) | (units is _Units.DATA))
-    is_hopeful = (doubt < least) | last.solution.converged | (not is_refit)
-    best, least = select(doubt < least, last, best), doubt.minimum(least) * ~is_final
-    return _Search(last, best, least, spent.clamp(max=most), is_hopeful)
+    doubt = last.doubt.where((spent := spent + last.solution.iterations) <= most, torch.inf)
+    # A certificate is final the second time, or in the data's units, which no user's can change.
+    is_final = (doubt == _CERTIFIED) & ((doubt == best.doubt) | (source is _Source.DATA))
+    best = select(is_better := doubt < best.doubt, last, best)
+    best = best._replace(doubt=best.doubt * ~is_final)
+    is_hopeful = is_better | last.solution.converged | (not is_refit)
+    return _Search(last, best, spent.clamp(max=most), is_hopeful)
 
 
-def _plan(is_large: bool, in_kernel: bool, most: int) -> list[tuple[_Units, int]]:
-    """The units of each attempt, and its iterations."""
-    if is_large:  # an attempt is too dear to waste on units that may not suit
-        first, patience = _Units.DATA, 2 * _PATIENCE  # Algorithm 2 takes the first half
-    else:
-        first, patience = _Units.GIVEN, _PATIENCE if in_kernel else most
-    refits = [_Units.REFIT] * _REFITS
-    others = refits if is_large else [_Units.DATA, *refits]
-    plan = [(first, patience), (_Units.ANSWER, _PATIENCE), *((own, patience) for own in others)]
-    return plan + [(own, most) for own in (_Units.GIVEN, *refits) if patience < most]
+def _plan(is_large: bool, in_kernel: bool, most: int) -> list[tuple[_Source, int]]:
+    """The source of each attempt's units, and its iterations."""
+    refits = [_Source.REFIT] * _REFITS
+    # With a large cone an attempt is too dear to waste on units that may not suit, and Algorithm 2
+    # takes the first half of its iterations.
+    first, *others = [_Source.USER] * (not is_large) + [_Source.DATA, *refits]
+    brief = _SHORT_ATTEMPT * (1 + is_large) if is_large or in_kernel else most
+    plan = [(first, brief), (_Source.ANSWER, _SHORT_ATTEMPT), *((own, brief) for own in others)]
+    return plan + [(own, most) for own in (_Source.USER, *refits) if brief < most]
 
 
 def best_attempt(
@@ -175,35 +178,39 @@ def best_attempt(
     settings: Settings,
     callback: Callback | None = None,
 ) -> Attempt:
-    """Each attempt of the `_plan` gets the problems that are still in doubt."""
+    """Makes each attempt of the `_plan` on the problems that are still in doubt.
+
+    Those that stay in doubt get the status `MAX_ITER`. The callback sees the first attempt.
+    """
     most, is_large = settings.max_iter, has_large_cone(data.cones) and is_unscheduled(settings)
     in_kernel = is_eligible(settings) and not (is_large or callback)
     if in_kernel and not data.c.is_cpu:
-        in_kernel = solver.kernel_route(data, solver.sizes(data), settings, False) is not None
-    (units, patience), *later = _plan(is_large, in_kernel, most)
-    brief = settings._replace(max_iter=min(most, patience))
-    best, doubt = _judged(solver, data, units, None, start, brief, callback)
-    if units is _Units.DATA:  # a certificate in those is final
-        doubt = doubt * (doubt != _CERTIFIED)
-    if not any_true(doubt > _RIGHT):
+        in_kernel = kernel_route(solver, data, solver.sizes(data), settings) is not None
+        settings = settings._replace(fused=in_kernel)  # a few problems stay where their batch is
+    (source, iterations), *later = _plan(is_large, in_kernel, most)
+    brief, given = settings._replace(max_iter=min(most, iterations)), Rescaling.of(data)
+    best = _judged(solver, given, source, start, brief, callback)
+    if not any_true(best.doubt > _RIGHT):
         return best
-    if not (data.c.is_cpu or is_large or in_kernel):
-        settings = settings._replace(fused=False)  # a few problems stay where their batch is
-    is_near = best.solution.converged & (doubt <= _WRONG)  # the least doubt of a miss
-    search = _Search(best, best, doubt, best.solution.iterations, is_near)
-    for units, patience in later:
-        _, best, doubt, spent, is_hopeful = search
-        left = (doubt > _RIGHT) & (spent < most) & (best.solution.status < int(Status.NOT_FINITE))
-        if units is _Units.GIVEN:
-            search = search._replace(is_hopeful=(is_hopeful := doubt > _RESTLESS))
-        if any_true(left := left & (is_hopeful | (units is _Units.DATA))):
-            few, own = taken(left, data, search)
-            search = put_all(search, left, _again(solver, few, own, units, settings, patience))
-    _, best, doubt, spent, _ = search
-    x, y, status, _, residual = best.solution
-    failed = (doubt > _RESTLESS) & (status != int(Status.NOT_FINITE))
-    residual = residual.where(
-        ~(failed & best.solution.converged), max(settings.tol, _ENOUGH) * doubt
-    )
+    converged, doubt = best.solution.converged, best.doubt
+    is_final = (doubt == _CERTIFIED) & (source is _Source.DATA)
+    if settings.unrolled:
+        # Trained networks depend on where these iterates stop. That stands unless the data itself
+        # shows that the user's units are poor, in which case the answer may be far off.
+        is_final = converged & (given.spread(given.from_data().scales.log2()) <= SIMILAR)
+    best = best._replace(doubt=doubt.masked_fill(is_final, _RIGHT))
+    search = _Search(best, best, best.solution.iterations, converged & (doubt <= _WRONG))
+    for source, iterations in later:
+        _, best, spent, is_hopeful = search
+        if source is _Source.USER:  # a long attempt is only for those without an answer
+            search = search._replace(is_hopeful=(is_hopeful := best.doubt > _RESTLESS))
+        left = (best.doubt > _RIGHT) & (spent < most) & (is_hopeful | (source is _Source.DATA))
+        if any_true(left := left & (best.solution.status < int(Status.NOT_FINITE))):
+            more = _again(solver, *taken(left, data, search), source, settings, iterations)
+            search = put_all(search, left, more)
+    best, (x, y, status, _, residual) = search.best, search.best.solution
+    failed = (best.doubt > _RESTLESS) & (status != int(Status.NOT_FINITE))
+    doubted = max(settings.tol, _ENOUGH) * best.doubt
+    residual = doubted.where(failed & best.solution.converged, residual)
     status = status.masked_fill(failed, int(Status.MAX_ITER))
-    return best._replace(solution=Solution(x, y, status, spent, residual))
+    return best._replace(solution=Solution(x, y, status, search.spent, residual))

@@ -14,7 +14,7 @@ from ..._base.batch import ratio
 from ..._base.krylov import LinearMap
 from ..._methods.implicit import gradient_of, pulled_back
 
-_LOST = 0.7  # beside the other, a part of a point below eps to this power has no direction
+NEGLIGIBLE = 0.75  # beside the rest of a direction, a part below eps to this power counts as zero
 
 
 class BlockSpectrum(NamedTuple):
@@ -25,7 +25,7 @@ class BlockSpectrum(NamedTuple):
 
 
 def _low_rank(values: Tensor, vectors: Tensor) -> BlockSpectrum:
-    """The last of the `values` belongs to all that is orthogonal to the rows of `vectors`."""
+    """The matrix with these rows as eigenvectors, and the last value for all other directions."""
 
     def with_values(values: Tensor) -> LinearMap:
         rest = values[..., -1:]
@@ -44,18 +44,21 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def project(self, v: Tensor) -> Tensor:
-        """On the cone. Autograd gives its first two derivatives, and at a kink those of a side."""
+        """The nearest point of the cone. Autograd gives two derivatives; at a kink, of one side."""
 
     @abc.abstractmethod
     def barrier(self, y: Tensor) -> Tensor:
-        """Of the dual cone. The central path has s = −μ∇barrier(y)."""
+        """The barrier of the dual cone. The central path has s = −μ∇barrier(y)."""
 
     @abc.abstractmethod
     def center(self, like: Tensor) -> Tensor:
         """The point that is its own slack at μ = 1, and so lies inside the cone and its dual."""
 
     def sideways_share(self, slack: Tensor, y: Tensor) -> Tensor:
-        """How much y follows a move of y − slack at a right angle to both. Here for size 3."""
+        """The share of a move of y − slack, at a right angle to both, that y follows.
+
+        This default is for cones of size 3.
+        """
         side = torch.linalg.cross(slack, y)
         side = ratio(side, _length(side))
         (kept,) = pulled_back(lambda v: [self.project(v[0])], [slack - y], [side], [True])
@@ -69,7 +72,7 @@ class Cone(abc.ABC):
         slack = self.project(-v)
         parts = torch.stack([v + slack, slack], -2)
         lengths = _length(parts)
-        counts = lengths > torch.finfo(v.dtype).eps ** _LOST * lengths.sum(-2, True)
+        counts = lengths > torch.finfo(v.dtype).eps ** NEGLIGIBLE * lengths.sum(-2, True)
         has_y, has_slack = counts.unbind(-2)
         share = self.sideways_share(slack, parts[..., 0, :]).nan_to_num(0.0).clamp(0, 1)
         share = torch.where(has_slack, share * has_y, 1)
@@ -80,7 +83,7 @@ class Cone(abc.ABC):
         return gradient_of(lambda given: self.barrier(given[0]), [y])[0]
 
     def barrier_hessian(self, y: Tensor) -> BlockSpectrum:
-        """In one backward pass over a copy of the point per row."""
+        """The barrier's Hessian, from one backward pass over a copy of the point per row."""
         size = y.shape[-1]
         basis = torch.eye(size, dtype=y.dtype, device=y.device).view(size, *[1] * (y.ndim - 1), -1)
         copies = y.expand(size, *y.shape).contiguous()

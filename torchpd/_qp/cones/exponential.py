@@ -19,18 +19,22 @@ CENTER = -1.051383945322714, 0.556409619469370, 1.258967884768947
 
 
 def _on_boundary(r: Tensor, s: Tensor, t: Tensor, reach: float) -> Tensor:
+    """The projection of a point outside the cone and its polar, whose ρ is within ±`reach`."""
+
     def parts(rho: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """a and b times the last."""
+        """The numerators of a and b that fit r and s at this ρ, and their divisor."""
         return (rho - 1) * r + s, r - rho * s, (rho - 1) * rho + 1
 
     def mismatch(rho: Tensor) -> Tensor:
+        """By how much those a and b miss t."""
         (a, b, divisor), grown = parts(rho), rho.exp()
         return (a * grown - b / grown) / divisor - t
 
     def slope(rho: Tensor) -> Tensor:
+        """The derivative of `mismatch`."""
         (a, b, divisor), grown = parts(rho), rho.exp()
-        bend = (2 * rho - 1) / divisor
-        return ((r + a * (1 - bend)) * grown + (s + b * (1 + bend)) / grown) / divisor
+        growth = (2 * rho - 1) / divisor  # of the divisor
+        return ((r + a * (1 - growth)) * grown + (s + b * (1 + growth)) / grown) / divisor
 
     of_a, of_b = 1 - s.detach() / r.detach(), r.detach() / s.detach()  # where they change sign
     low = torch.where(r > 0, of_a, -reach).maximum(torch.where(s < 0, of_b, -reach))
@@ -50,6 +54,7 @@ class Exponential(Cone):
         r, s, t = v.detach().unbind(-1)
         inside = (s > 0) & (t > 0) & (r <= s * (t / s).log())
         polar = (r > 0) & (t < 0) & (s <= r * (1 + (-t / r).log()))
+        # In these regions, and in the two above, the projection only sets entries to zero.
         flat = (r <= -reach * s.relu()) | ((s <= 0) & (reach * r <= -s))
         kept = torch.stack([r <= 0, s > 0, t > 0], -1)
         kept = inside.unsqueeze(-1) | (kept & ~polar.unsqueeze(-1))
@@ -58,7 +63,7 @@ class Exponential(Cone):
         return torch.where(curved, unit * _on_boundary(r, s, t, reach), v * kept)
 
     def sideways_share(self, slack: Tensor, y: Tensor) -> Tensor:
-        """By how far each of the two turns sideways as ρ changes."""
+        """The share follows from how far y and the slack each turn sideways as ρ changes."""
         side = torch.linalg.cross(slack, y)
         of_slack = (slack[..., 1:] * side[..., ::2]).sum(-1, True).abs()
         of_y = (y[..., ::2] * side[..., 1:]).sum(-1, True).abs()

@@ -13,12 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.host import widest_float
+from ..sparse.listed import tensor
 from ..sparse.pattern import PATTERNS_KEPT
 from .product import decode
 
 
 class Graph(NamedTuple):
+    """A leader is a node whose scale others of its cone must follow; most nodes lead themselves."""
+
+    nodes: int
     ends: Tensor  # (2, edges), in the order Q, c, A, b, G, h
     leaders: Tensor  # (2, nodes); a node's scale must be a geometric mean of the scales of these
     share: Tensor  # per node, as are the next two: the weight of the first in that mean
@@ -36,7 +39,10 @@ class Graph(NamedTuple):
 def graph_of(
     sizes: tuple[int, ...], entries: tuple[bytes | None, ...], code: str, device: torch.device
 ) -> Graph:
-    """`sizes` are the heights of Q, A and G, and `entries` their row-major places."""
+    """The graph of a pattern and of the cones with this code.
+
+    `sizes` are the heights of Q, A and G, and `entries` their row-major places.
+    """
     n, last, cones = sizes[0], sum(sizes), decode(code)
     ends, start = [], 0
     for height, places in zip(sizes, entries, strict=True):
@@ -51,16 +57,19 @@ def graph_of(
     second, matrices, exp, power, _ = np.split(starts, np.cumsum(cones.counts()))
     heads = np.repeat(second, np.array(cones.second_order, int))
     rotated = second[list(cones.rotated)]
+    # A second-order cone follows its first row, or if it is rotated its first two.
     rows = starts[0] + nodes[: len(heads)]
     leaders[:, rows] = heads, heads + np.isin(heads, rotated)
+    # Entry (i, j) of a matrix follows the diagonal entries i and j.
     for first, order in zip(matrices, cones.semidefinite, strict=True):
         pairs = np.array(np.tril_indices(order))
         leaders[:, first : first + pairs.shape[1]] = first + pairs * (pairs + 3) // 2
     leaders[:, exp], leaders[:, power + 2] = exp + 1, (power, power + 1)
     leaders[:, rotated], leaders[:, rotated + 1] = rotated, rotated + 1
     share[power + 2], turn[rotated], turn[rotated + 1], shear[exp] = cones.power, 1, -1, 1
+    # A leader's slack cannot be negative, so with a single variable it bounds that.
     signed[leaders[:, starts[0] : last]] = 1
-    own = row + last - sizes[2]
+    own = row + last - sizes[2]  # the node of each entry of G, the last matrix of the loop above
     (entry,) = np.nonzero(signed[own] * (np.bincount(own)[own] == 1))
     lone = np.stack([entry, row[entry], column[entry]])
     # Equal for rows with the same variables, and hardly ever for others.
@@ -68,8 +77,5 @@ def graph_of(
     alike = second[prints[second] == prints[second + 1]]
     other = row + (turn[own] - shear[own - 1]).astype(int)  # the row that each one is added to
     united, slots = np.unique(np.stack([row, other]) * n + column, return_inverse=True)
-    parts = np.hstack(ends), leaders, share, turn, shear, lone, alike, united
-    found = map(torch.as_tensor, (*parts, slots.reshape(2, -1)))
-    return Graph._make(
-        t.to(device, widest_float(device) if t.is_floating_point() else None) for t in found
-    )
+    parts = np.hstack(ends), leaders, share, turn, shear, lone, alike, united, slots.reshape(2, -1)
+    return Graph(last + 1, *[tensor(part, device) for part in parts])

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..._base.krylov import LinearMap
 from .base import BlockSpectrum
-from .rows import ConeRows
 
 
 class Jacobian(NamedTuple):
@@ -20,10 +19,11 @@ class Jacobian(NamedTuple):
 
     diagonal: Tensor  # outside the cones
     blocks: tuple[BlockSpectrum, ...]
-    cones: ConeRows | None
+    cones: Any  # `ConeRows`, or None
     penalty: Tensor  # ρ, of shape (..., 1)
 
     def eigenvalues(self) -> list[Tensor]:
+        """Those in the cones, as one vector per kind of cone."""
         return [block.values.flatten(-2) for block in self.blocks]
 
     def times(self, vector: Tensor) -> Tensor:

@@ -22,17 +22,21 @@ class Power(Cone):
         self.weights = torch.stack([alpha, 1 - alpha], -1)
 
     def _on_boundary(self, v: Tensor) -> Tensor:
+        """The projection of a point outside the cone and its polar."""
         eps, heads, t = torch.finfo(v.dtype).eps, v[..., :2], v[..., 2]
         squared = t.square() + eps**3  # at t = 0 the derivative is the limit of r/|t|
 
         def products(logit: Tensor) -> Tensor:
+            """What z·(z − given) equals, for each of the projection's first two entries z."""
             return self.weights * (squared * logit.sigmoid() * (-logit).sigmoid())[..., None]
 
         def mismatch(logit: Tensor) -> Tensor:
+            """The logarithm of r over the weighted mean of those two; zero on the boundary."""
             mean = (self.weights * positive_root(heads, products(logit)).log()).sum(-1)
             return squared.log() / 2 + logsigmoid(logit) - mean
 
         def slope(logit: Tensor) -> Tensor:
+            """The derivative of `mismatch`."""
             own, other = (positive_root(side, products(logit)) for side in (heads, -heads))
             shares = (self.weights * other / (own + other)).sum(-1)
             return (-logit).sigmoid() + (logit / 2).tanh() * shares
@@ -46,6 +50,7 @@ class Power(Cone):
         heads, size = v.detach()[..., :2], v.detach()[..., 2:].abs()
 
         def covers(entries: Tensor) -> Tensor:
+            """Whether the point lies in the cone, with these as its first two entries."""
             mean = entries.relu().pow(self.weights).prod(-1, keepdim=True)
             return (entries >= 0).all(-1, keepdim=True) & (size <= mean)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._base.structure import KEPT
 
@@ -30,12 +30,12 @@ class Cones(NamedTuple):
     rotated: tuple[int, ...] = ()
 
     def sizes(self) -> list[int]:
-        """The rows of each cone."""
+        """How many rows each cone has."""
         matrices = [order * (order + 1) // 2 for order in self.semidefinite]
         return [*self.second_order, *matrices, *[3] * (self.exponential + len(self.power))]
 
     def counts(self) -> list[int]:
-        """Of each kind."""
+        """How many cones there are of each kind."""
         return [len(self.second_order), len(self.semidefinite), self.exponential, len(self.power)]
 
     def starts(self, end: int) -> list[int]:
@@ -43,7 +43,7 @@ class Cones(NamedTuple):
         return list(itertools.accumulate([end - sum(self.sizes()), *self.sizes()]))
 
     def code(self) -> str:
-        """As an op takes it. Exported programs store this text, so it may only grow."""
+        """The cones as text for an op. Exported programs store it, so it may only grow."""
         return json.dumps(self) if any(self) else ""
 
 
@@ -57,7 +57,6 @@ def is_unrotated(code: str) -> bool:
 
 @functools.lru_cache(KEPT)
 def decode(code: str) -> Cones:
-    if not code:
-        return NO_CONES
-    second_order, semidefinite, exponential, *rest = json.loads(code)
-    return Cones(tuple(second_order), tuple(semidefinite), exponential, *map(tuple, rest))
+    """The inverse of `Cones.code`."""
+    fields: Any = json.loads(code or "[]")
+    return Cones(*[tuple(own) if isinstance(own, list) else own for own in fields])

@@ -13,13 +13,18 @@ from .exponential import Exponential
 from .power import Power
 from .product import Cones
 from .second_order import SecondOrder
-from .semidefinite import Semidefinite
+from .semidefinite import SemidefiniteRows
 
 _Part = TypeVar("_Part")
 
 
 class ConeRows:
-    """Of `total` rows, the cones take those just before row `end`. It is false without cones."""
+    """Of `total` rows, the cones take those just before row `end`. It is false without cones.
+
+    Attributes:
+        mask: The rows that lie in a cone.
+        kinds, places: For each kind and size of cone, its `Cone` and its rows as (cones, size).
+    """
 
     def __init__(self, cones: Cones, end: int, total: int, like: Tensor) -> None:
         def on_device(values: Sequence[float], dtype: torch.dtype) -> Tensor:
@@ -28,9 +33,9 @@ class ConeRows:
             )
 
         def made(kind: int, size: int) -> Cone:
-            """Kinds are numbered in the order of `Cones`."""
+            """The cones of one kind and size. Kinds are numbered in the order of `Cones`."""
             if kind == 1:
-                return Semidefinite(int((2 * size) ** 0.5), like)
+                return SemidefiniteRows(int((2 * size) ** 0.5), like)
             if kind == 3:
                 return Power(on_device(cones.power, like.dtype))
             return Exponential() if kind else SecondOrder()
@@ -51,9 +56,11 @@ class ConeRows:
         return bool(self.kinds)
 
     def split(self, vector: Tensor) -> list[Tensor]:
+        """The points of each kind of cone, from a vector with one entry per row."""
         return [vector[..., places] for places in self.places]
 
     def each(self, function: Callable[[Cone, Tensor], _Part], vector: Tensor) -> list[_Part]:
+        """`function` of each kind of cone and its points."""
         return list(map(function, self.kinds, self.split(vector)))
 
     def put(self, parts: Sequence[Tensor], others: Tensor) -> Tensor:
@@ -63,14 +70,14 @@ class ConeRows:
         return others
 
     def mapped(self, function: Callable[[Cone, Tensor], Tensor], vector: Tensor) -> Tensor:
-        """The other rows stay."""
+        """The vector with `function` applied to the cones' points. The other rows stay."""
         return self.put(self.each(function, vector), vector)
 
     def projected(self, vector: Tensor) -> Tensor:
         return self.mapped(lambda kind, v: kind.project(v), vector)
 
     def dual_projected(self, vector: Tensor) -> Tensor:
-        """By Moreau's decomposition."""
+        """The projection on the dual cones, by Moreau's decomposition."""
         return self.mapped(lambda kind, v: v + kind.project(-v), vector)
 
     def pooled(self, sizes: Tensor) -> Tensor:
@@ -78,7 +85,7 @@ class ConeRows:
         return self.mapped(lambda _, v: v.amax(-1, keepdim=True).expand_as(v), sizes)
 
     def center(self, like: Tensor) -> Tensor:
-        """Zero in the other rows."""
+        """A point inside both the cones and their duals, and zero in the other rows."""
         return self.mapped(lambda kind, v: kind.center(v), torch.zeros_like(like))
 
     def linearized(

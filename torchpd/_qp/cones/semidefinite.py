@@ -14,7 +14,7 @@ from ...terms._cones import composed, eigen, positive_part_slopes
 from .base import BlockSpectrum, Cone
 
 
-class Semidefinite(Cone):
+class SemidefiniteRows(Cone):
     """Points list the lower triangle by rows, scaled so that inner products are the matrices'."""
 
     def __init__(self, order: int, like: Tensor) -> None:
@@ -47,7 +47,7 @@ class Semidefinite(Cone):
         return self._vector(kept + vectors @ (move + change) @ vectors.mT / 2)
 
     def _spectrum(self, values: Tensor, vectors: Tensor) -> BlockSpectrum:
-        """Of the map that multiplies each entry of VᵀXV by one of the `values`."""
+        """The spectrum of the map that multiplies each entry of VᵀXV by one of the `values`."""
 
         def with_values(flat: Tensor) -> LinearMap:
             own = flat.view_as(vectors)

@@ -11,13 +11,14 @@ from ..._jit.first_use import passes
 
 
 def _correct(*arguments: object) -> Tensor:
+    """Calls the kernel."""
     from ..cpu.active_set import correct_multipliers  # Numba is loaded on first use
 
     return correct_multipliers(*arguments)  # type: ignore[arg-type]
 
 
 def _active_set_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-    """Multipliers known in advance, from a guess in which rows must leave, join and change side."""
+    """What the kernel finds and should find, from a guess whose rows must leave, join and turn."""
     S = like.new_tensor([[[4, 1, 0, 1], [1, 3, 1, 0], [0, 1, 5, 2], [1, 0, 2, 6]]])
     y, guess, image = like.new_tensor([[[2, 0, -1, 3]], [[0, 1, 1, 1]], [[1, 0.5, -1, 1]]])
     bounds = image + y @ S[0], -torch.ones_like(y), torch.ones_like(y)
@@ -25,6 +26,6 @@ def _active_set_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
 
 
 def kernel_for(like: Tensor) -> Callable[..., Tensor] | None:
-    """`correct_multipliers`, where it applies."""
+    """The compiled active-set method on a Schur complement, if it takes such tensors and works."""
     fits = like.is_cpu and like.dtype == torch.float64
     return _correct if fits and passes(_active_set_trial, like) else None

@@ -14,15 +14,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._base import linalg
-from ..._base.batch import Scalar, matvec, positive_or, ratio
+from ..._base.batch import Scalar, join, matvec, positive_or, ratio
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap, gmres
 from ..cones.jacobian import Jacobian
+from ..judging import ROUNDING
 from ..piecewise import Piecewise
 from .sparse_factor import by_sparse_factor
 
 KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-_FLOOR_ULPS = 16
 _KRYLOV_VECTORS = 200
 _BALANCE = 3.0  # times the natural penalty took the fewest steps of GMRES
 DEPENDENT = 1e-11  # a pivot this small, relative to its diagonal entry, marks a dependent row
@@ -39,66 +39,67 @@ def regularization(dtype: torch.dtype, tol: float, hard: bool) -> float:
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """Of a matrix that may be overwritten. Its diagonal is raised by its own rounding error."""
-    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + 64 * torch.finfo(matrix.dtype).eps)
+    """The factor of a matrix, which is overwritten: its diagonal is raised by its rounding."""
+    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + ROUNDING * torch.finfo(matrix.dtype).eps)
     return linalg.cholesky(matrix.mT)[0]  # LAPACK's layout, which spares a transposing copy
 
 
-def inverse_root(root: Tensor) -> Tensor:
+def _inverted(root: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix."""
     identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     return torch.linalg.solve_triangular(root, identity, upper=False)
 
 
-def _weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
-    """Σᵢ weightsᵢ·rowᵢᵀrowᵢ."""
-    return (matrix * weights.unsqueeze(-1)).mT @ matrix
-
-
 def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSolve:
-    """With x eliminated. No huge penalty multiplies a difference that cancels."""
-    C, count = problem.C, problem.C.shape[-2]
-    of_rows, of_x = penalty[..., :count], penalty[..., count:]
+    """The solve for a diagonal Q and more variables than C has rows, with x eliminated.
+
+    It is arranged so that no huge penalty multiplies a difference that cancels.
+    """
+    C, count = problem.C, [problem.c_rows]
+    of_rows, of_x = penalty.tensor_split(count, -1)
     # Like the raised diagonal in `cholesky`, the floor keeps rounding from taking over.
-    floor = _FLOOR_ULPS * torch.finfo(C.dtype).eps * of_rows.amax(-1, keepdim=True)
-    own, scale = torch.maximum(problem.diagonal() + sigma, floor), of_rows.sqrt()
+    floor = ROUNDING / 4 * problem.eps * of_rows.amax(-1, keepdim=True)
+    own, scale = floor.maximum(problem.diagonal() + sigma), of_rows.sqrt()
     inverse = (own + of_x).reciprocal_()
-    inner = _weighted_gram(C.mT, inverse).mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
+    inner = ((C * inverse.unsqueeze(-2)) @ C.mT).mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
     inner.diagonal(dim1=-2, dim2=-1).add_(1)
-    root, held = cholesky(inner), of_x * inverse
+    root, share = cholesky(inner), of_x * inverse  # of a variable's stiffness, that of its own row
 
     def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-        pinned = held * bottom[..., count:]
-        excess = matvec(C, torch.addcmul(pinned, inverse, top)) - bottom[..., :count]
+        for_rows, for_x = bottom.tensor_split(count, -1)
+        pinned = share * for_x
+        excess = matvec(C, pinned.addcmul(inverse, top)) - for_rows
         dy = scale * linalg.solve_factored(root, scale * excess)
         left = top - matvec(C.mT, dy)
-        on_x = torch.addcmul(held * left, own, pinned, value=-1)
-        return torch.addcmul(pinned, inverse, left), torch.cat([dy, on_x], -1)
+        on_x = (share * left).addcmul(own, pinned, value=-1)
+        return pinned.addcmul(inverse, left), torch.cat([dy, on_x], -1)
 
     return solve
 
 
-def _normal_inverse(problem: Piecewise, gram: Tensor, diagonal: Tensor) -> LinearMap:
-    """Of Q + gram + diag(diagonal). Overwrites `gram`."""
+def _normal_inverse(problem: Piecewise, gram: Tensor, weights: Tensor, sigma: Tensor) -> LinearMap:
+    """The inverse of Q + σ + `gram`, which it overwrites, plus the identity rows' `weights`."""
+    if problem.has_identity_rows:
+        sigma = sigma + weights[..., problem.c_rows :]
     if problem.is_diagonal:
-        diagonal = diagonal + problem.diagonal()
+        sigma = sigma + problem.diagonal()
     else:
         gram += problem.Q
-    gram.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    gram.diagonal(dim1=-2, dim2=-1).add_(sigma)
     return functools.partial(linalg.solve_factored, cholesky(gram))
 
 
 def by_normal_equations(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSolve:
-    """Suits any problem, and costs one factorization each. The penalty is zero in inactive rows."""
-    C, count = problem.C, problem.C.shape[-2]
+    """The solve by one factorization per problem. The penalty β is zero in inactive rows."""
+    C, count = problem.C, problem.c_rows
     if problem.is_sparse:
         return by_sparse_factor(problem, penalty, sigma)
-    if problem.is_diagonal and problem.has_identity_rows and 0 < count < C.shape[-1]:
+    if problem.is_diagonal and problem.has_identity_rows and 0 < count < problem.variables:
         return _by_multipliers(problem, penalty, sigma)
-    extra = sigma + penalty[..., count:] if problem.has_identity_rows else sigma
-    inverse = _normal_inverse(problem, _weighted_gram(C, penalty[..., :count]), extra)
+    inverse = _normal_inverse(problem, (C * penalty[..., :count, None]).mT @ C, penalty, sigma)
 
     def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-        dx = inverse(top + problem.pull(penalty * bottom))
+        dx = inverse(top + problem.adjoint(penalty * bottom))
         return dx, penalty * (problem.rows(dx) - bottom)
 
     return solve
@@ -107,50 +108,46 @@ def by_normal_equations(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> K
 def by_jacobian(
     problem: Piecewise, jacobian: Jacobian, stiffness: Tensor, sigma: Tensor, accuracy: Scalar
 ) -> KKTSolve:
-    """The rows' equations are D·K·dx − compliance(D)·dy = bottom. Only GMRES needs `accuracy`."""
+    """The solve where the rows' equations are D·K·dx − compliance(D)·dy = bottom.
+
+    D is the Jacobian, and `stiffness` the β of rows in which D is 1. Only GMRES needs `accuracy`.
+    """
 
     def compliance(share: Tensor) -> Tensor:
         return (1 - share) / jacobian.penalty + share / stiffness
 
+    weights = jacobian.diagonal / compliance(jacobian.diagonal)  # outside the cones
     if problem.is_sparse:
-        return _by_gmres(
-            problem, jacobian, compliance, _BALANCE * (sigma * stiffness).sqrt(), sigma, accuracy
-        )
+        penalty = _BALANCE * (sigma * stiffness).sqrt()
+        factor = by_sparse_factor(problem, penalty.where(jacobian.cones.mask, weights), sigma)
+        return _by_gmres(factor, jacobian, compliance, penalty, accuracy)
     weighted = jacobian.function(lambda share: share / compliance(share))
     force_of = jacobian.function(lambda share: 1 / compliance(share))
-    count, rows = problem.C.shape[-2], problem.lower.shape[-1]
-    columns = weighted(pad(problem.C.movedim(-1, 0), (0, rows - count)))[..., :count]
-    if problem.has_identity_rows:
-        sigma = sigma + (jacobian.diagonal / compliance(jacobian.diagonal))[..., count:]
-    inverse = _normal_inverse(problem, columns.movedim(0, -2) @ problem.C, sigma)
+    columns = pad(problem.C.movedim(-1, 0), (0, problem.k_rows - problem.c_rows))
+    gram = weighted(columns)[..., : problem.c_rows].movedim(0, -2) @ problem.C
+    inverse = _normal_inverse(problem, gram, weights, sigma)
 
     def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
         force = force_of(bottom)
-        dx = inverse(top + problem.pull(force))
+        dx = inverse(top + problem.adjoint(force))
         return dx, weighted(problem.rows(dx)) - force
 
     return solve
 
 
 def _by_gmres(
-    problem: Piecewise,
-    jacobian: Jacobian,
-    compliance: LinearMap,
-    penalty: Tensor,
-    sigma: Tensor,
-    accuracy: Scalar,
+    inner: KKTSolve, jacobian: Jacobian, compliance: LinearMap, penalty: Tensor, accuracy: Scalar
 ) -> KKTSolve:
-    """The factor gives the cones' rows a plain penalty, as a step of Algorithm 2 does.
+    """That solve by GMRES, around an `inner` one that gives the cones' rows a plain penalty.
 
     GMRES finds the targets t of those rows at which dy = penalty·(K·dx − t) meets their equations.
     """
-    assert jacobian.cones is not None
     mask, plain = jacobian.cones.mask, jacobian.diagonal
-    inner = by_sparse_factor(problem, torch.where(mask, penalty, plain / compliance(plain)), sigma)
     mixed = jacobian.function(lambda share: share / (share + penalty * compliance(share)))
     scaled = jacobian.function(lambda share: 1 / (share + penalty * compliance(share)))
 
     def miss(top: Tensor, target: Tensor) -> Tensor:
+        """The left side of the cones' equations, scaled as by `scaled`."""
         excess = inner(top, target)[1] / penalty
         return (mixed(target.add(excess, alpha=2)) - excess) * mask
 
@@ -163,7 +160,7 @@ def _by_gmres(
 
 
 class Schur(NamedTuple):
-    """Q is factorized once, and each problem only the part of K Q⁻¹ Kᵀ in its active rows."""
+    """The Schur complement K Q⁻¹ Kᵀ. Each problem factorizes only the block of its active rows."""
 
     whiten: Tensor  # L⁻¹, where LLᵀ = Q + σI
     whitened_rows: Tensor  # K L⁻ᵀ
@@ -171,18 +168,11 @@ class Schur(NamedTuple):
 
     @staticmethod
     def suits(size: int, rows: int) -> bool:
+        """Whether the complement is small enough for that many variables and rows."""
         return 0 < rows <= 4 * size + 16
 
-    @classmethod
-    def build(cls, problem: Piecewise, root: Tensor) -> Schur:
-        whiten = inverse_root(root)
-        rows = problem.C @ whiten.mT
-        if problem.has_identity_rows:
-            rows = torch.cat([rows, whiten.mT.expand(*rows.shape[:-2], -1, -1)], -2)
-        return cls(whiten, rows, rows @ rows.mT)
-
-    def block_inverse(self, active: Tensor, strict: bool = False) -> Callable[[Tensor], Tensor]:
-        """If `strict`, it is zero where the active rows are dependent."""
+    def block_inverse(self, active: Tensor, strict: bool = False) -> LinearMap:
+        """The inverse of the active rows' block. If `strict`, zero where those are dependent."""
         total, count = active.shape[-1], int(active.sum(-1).max())
         chosen, order = (
             part[..., :count] for part in active.sort(dim=-1, descending=True, stable=True)
@@ -211,12 +201,13 @@ class Schur(NamedTuple):
         return white, matvec(self.whitened_rows, white)
 
     def primal_move(self, white: Tensor, dy: Tensor) -> Tensor:
+        """dx, from the `whitened` top and the move of the multipliers."""
         return matvec(self.whiten.mT, white - matvec(self.whitened_rows.mT, dy))
 
     def penalized(self, top: Tensor, penalty: Tensor) -> tuple[LinearMap, LinearMap]:
-        """Kx − target and x, as functions of the target to which this penalty pulls the rows."""
+        """Kx − target and x, as functions of the target to which this penalty draws the rows."""
         white, free = self.whitened(top)
-        whiten = inverse_root(cholesky(self.complement + torch.diag_embed(1 / penalty)))
+        whiten = _inverted(cholesky(self.complement + torch.diag_embed(1 / penalty)))
         gain = whiten.mT @ whiten / penalty.unsqueeze(-1)
 
         def excess(target: Tensor) -> Tensor:
@@ -225,6 +216,7 @@ class Schur(NamedTuple):
         return excess, lambda target: self.primal_move(white, penalty * excess(target))
 
     def on(self, active: Tensor) -> KKTSolve:
+        """The solve with an infinite β. Where active rows are dependent, it leaves dy zero."""
         inverse = self.block_inverse(active, strict=True)
 
         def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
@@ -235,7 +227,7 @@ class Schur(NamedTuple):
         return solve
 
 
-def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _shifted_root(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Cholesky factor of Q + σI, the negative curvature that σ covers, and whether σ is zero.
 
     That curvature is zero unless Q is indefinite beyond the working precision.
@@ -256,3 +248,20 @@ def factor_curvature(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         level *= 10
         shift = torch.where(negative, level * size, shift)
     return shifted(2 * shift + failed * eps**0.45 * size)[0], shift, ~failed
+
+
+def factored(problem: Piecewise, may_factor: bool) -> tuple[Tensor, Tensor, Schur | None]:
+    """Q's negative curvature, whether it is clearly definite, and the complement if one suits.
+
+    Only a dense Q is factorized, and only if allowed. Else its diagonal alone is looked at.
+    """
+    if not may_factor or problem.is_diagonal or problem.is_sparse:
+        definite = (problem.diagonal() > 0).all(-1, keepdim=True) & (not problem.is_sparse)
+        return problem.c.new_zeros(*problem.C.shape[:-2], 1), definite, None
+    root, shift, definite = _shifted_root(problem.Q)
+    if not Schur.suits(problem.variables, problem.k_rows):
+        return shift, definite, None
+    whiten = _inverted(root)
+    rows = problem.C @ whiten.mT
+    rows = join([rows, whiten.mT], -2) if problem.has_identity_rows else rows
+    return shift, definite, Schur(whiten, rows, rows @ rows.mT)

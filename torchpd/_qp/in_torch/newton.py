@@ -19,22 +19,25 @@ from ..._base.host import any_true
 from ..components import Typical
 from ..cones.base import BlockSpectrum
 from ..cones.jacobian import Jacobian
+from ..judging import ROUNDING, Prepared
 from ..piecewise import Piecewise
 from .linear import by_jacobian, by_normal_equations
+from .polish import SOFTNESS
 
 _GROWTH = 10.0  # of the level, which is the penalty in typical slopes per length
-_HIGHEST = 0.45  # the level stays below eps to minus this power, since it amplifies rounding
-_NARROWING = 0.3  # of the rounded kinks' width, in typical slopes
-_WIDEST, _PROXIMAL = 0.1, 0.1  # that width, and σ at level 1
+_WIDEST_KINK = 0.1  # in typical slopes; the width narrows like the square root of the level
 _LEFT = 0.1  # the share that a step may leave of the slope along it, and must leave of an estimate
 _SEARCHES = 8  # for the length of a step
 _EASY, _HARD = 8, 30  # steps per subproblem: fewer raise the level, and more lower it
-_ULPS, _WIDTHS = 200, 6  # of gradient that a subproblem may leave: per level, and per kinks' width
-_NEAR, _NARROW = 1e-5, 1e-3  # the relative move and the width from which polishing is worth a try
+_WIDTHS = 3  # of gradient that a subproblem may leave, per kinks' width
+_NARROW = 1e-3  # a width from which polishing is worth a try
 
 
 class Newton(NamedTuple):
-    """Values per problem have a last dimension of size 1."""
+    """The state. Values per problem have a last dimension of size 1.
+
+    The fields from `anchor` on change only when a subproblem ends.
+    """
 
     x: Tensor
     estimate: Tensor  # of the kinks' values, which takes whole Newton steps; zero if there is none
@@ -49,12 +52,17 @@ class Newton(NamedTuple):
     promising: Tensor  # whether that guess is worth polishing
 
 
-def start(problem: Piecewise, typical: Typical, x: Tensor, y: Tensor, is_unique: Tensor) -> Newton:
-    """Kinks are rounded as much as the start is off, or in full if x may have to leave a corner."""
-    moved = problem.multipliers(problem.rows(x), y, typical.row_slope / typical.row_length) - y
-    gradient = problem.curvature(x) + problem.c + problem.pull(y)
+def start(prepared: Prepared, typical: Typical, x: Tensor, y: Tensor) -> Newton:
+    """The state at (x, y), with kinks that are rounded as much as that point is off.
+
+    They are rounded in full where x may have to leave a corner of many solutions.
+    """
+    problem = prepared.problem
+    moved = problem.multipliers(problem.rows(x), y, typical.stiffness()[1]) - y
+    gradient = problem.curvature(x) + problem.c + problem.adjoint(y)
     errors = torch.cat([gradient / typical.slope, moved / typical.row_slope], -1)
-    width = largest(errors).unsqueeze(-1).clamp(_NARROW, _WIDEST).where(is_unique, _WIDEST)
+    width = largest(errors).unsqueeze(-1).clamp(_NARROW, _WIDEST_KINK)
+    width = width.where(prepared.definite | bool(problem.cones), _WIDEST_KINK)
     zero, moves = torch.zeros_like(width), (torch.zeros_like(x), torch.zeros_like(y))
     estimate = torch.stack([moves[1]] * (2 if problem.cap is None else 4), -2)
     return Newton(x, estimate, zero, x, y, zero + _GROWTH, width, *moves, y, zero > 0)
@@ -67,10 +75,12 @@ def _rounded(t: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Kinks(NamedTuple):
-    value: Tensor
-    slack: Tensor
-    y: Tensor
-    blocks: tuple[BlockSpectrum, ...]
+    """The rounded kinks at some t, which is how far each multiplier update passes its bound."""
+
+    value: Tensor  # max(t, 0)
+    slack: Tensor  # max(−t, 0)
+    y: Tensor  # the multipliers that they add up to
+    blocks: tuple[BlockSpectrum, ...]  # of the cones' Jacobian
     scale: Tensor | None  # of the caps' kinks
 
     @classmethod
@@ -88,7 +98,7 @@ class _Kinks(NamedTuple):
         return cls(value, slack, y, blocks, scale)
 
     def slopes(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
-        """Of each kink by its bound's t, and of y. They are exact if `estimate` is the value."""
+        """The derivatives by t of each kink and of y; exact if `estimate` is the value."""
         own = ratio(estimate, estimate + self.slack)
         if self.scale is None:
             return own, own.sum(-2)
@@ -97,64 +107,70 @@ class _Kinks(NamedTuple):
         return torch.cat([of_bound, -through], -2), (self.scale * through).sum(-2)
 
 
-def step(problem: Piecewise, typical: Typical, shift: Tensor, state: Newton) -> Newton:
-    x, level, cones = state.x, state.level, problem.cones
+def step(prepared: Prepared, typical: Typical, state: Newton) -> Newton:
+    """One Newton step with a line search. Where it solves the subproblem, the next one starts."""
+    problem, x, level, cones = prepared.problem, state.x, state.level, prepared.problem.cones
     length, slope = state.anchor.abs() + typical.length, state.y.abs() + typical.row_slope
     if cones:  # the rows of a cone must share their penalty
-        length, slope = length.amax(-1, True), slope.amax(-1, True)
-        penalty, sigma = slope / length, slope / length
+        slope = slope.amax(-1, True)
+        penalty = sigma = slope / length.amax(-1, True)
     else:
         penalty, sigma = slope / typical.row_length, typical.slope / length
-    penalty, sigma = level * penalty, (sigma / level).mul_(_PROXIMAL).add_(shift, alpha=2)
+    penalty, sigma = level * penalty, (sigma / (_GROWTH * level)).add_(prepared.shift, alpha=2)
     width, image = (2 * state.width * typical.row_slope).unsqueeze(-2), problem.rows(x)
     above, below = (state.y.addcmul(penalty, image - b) for b in (problem.upper, problem.lower))
     t = torch.stack([above, -below], -2)
+
+    # The direction. With exact slopes, as in a primal barrier method, narrowing costs many steps.
     here = _Kinks.at(problem, t, width)
-    # With the exact slopes, as in a primal barrier method, each narrowing would cost many steps.
     estimate = state.estimate.where(state.estimate > 0, here.value)
     of_kinks, of_y = here.slopes(estimate)
     if cones:
-        solve = by_jacobian(
-            problem, Jacobian(of_y, here.blocks, cones, penalty), penalty, sigma, _LEFT / level
-        )
+        jacobian = Jacobian(of_y, here.blocks, cones, penalty)
+        solve = by_jacobian(problem, jacobian, penalty, sigma, _LEFT / level)
     else:
         solve = by_normal_equations(problem, penalty * of_y, sigma)
     smooth = (problem.curvature(x) + problem.c).addcmul_(sigma, x - state.anchor)
-    gradient = smooth + problem.pull(here.y)
+    gradient = smooth + problem.adjoint(here.y)
     move = solve(-gradient, torch.zeros_like(image))[0].nan_to_num_(0.0, 0.0, 0.0)
 
-    along, bent = problem.rows(move), problem.curvature(move).addcmul_(sigma, move)
+    # Its length: the whole, or one at which the slope along it has nearly vanished.
+    along, smooth_move = problem.rows(move), problem.curvature(move).addcmul_(sigma, move)
     pushed = penalty * along
     t_move = torch.stack([pushed, -pushed] * (estimate.shape[-2] // 2), -2)
-    estimate = here.value.addcmul(of_kinks, t_move).maximum(_LEFT * estimate)
-    fall, bend = vecdot(gradient, move).abs_(), vecdot(bent, move)
+    fall, curvature = vecdot(gradient, move).abs_(), vecdot(smooth_move, move)
     size = torch.ones_like(fall)
     for remaining in range(_SEARCHES, -1, -1):
         moved = t.addcmul(size[..., None, None], t_move[..., :2, :])
         there = _Kinks.at(problem, moved, width)
-        rise = vecdot(there.y - here.y, along).addcmul_(size, bend)  # of the slope along the move
+        rise = vecdot(there.y - here.y, along).addcmul_(size, curvature)  # of that slope
         too_long = rise > (1 + _LEFT) * fall
         if not (remaining and any_true(too_long)):
             break
         # Newton's guess for the minimum is safe where that slope is convex, the secant's elsewhere.
         jacobian = Jacobian(there.slopes(there.value)[1], there.blocks, cones, penalty)
-        of_rows = vecdot(pushed, jacobian.times(along))
-        tangent = size.addcdiv(fall - rise, bend + of_rows)
+        tangent = size.addcdiv(fall - rise, curvature + vecdot(pushed, jacobian.times(along)))
         size = torch.where(too_long, tangent.fmax(size * fall / rise), size)
-    size, y, eps = size.unsqueeze(-1), there.y, torch.finfo(x.dtype).eps
-    x, steps = x.addcmul(size, move), state.steps + 1
+    estimate = here.value.addcmul(of_kinks, t_move).maximum(_LEFT * estimate)
+    size, y, steps = size.unsqueeze(-1), there.y, state.steps + 1
+    x = x.addcmul(size, move)
 
+    # The subproblem ends once the gradient that is left is small beside its own move.
     x_move, y_move, force = x - state.anchor, y - state.y, problem.c.abs() + typical.slope
     error = largest(torch.cat([sigma * x_move / force, y_move / (level * slope)], -1))[..., None]
-    left = largest((smooth.addcmul(size, bent) + problem.pull(y)) / force)[..., None]
-    allowed = error.add(level, alpha=_ULPS * eps).add_(state.width, alpha=_WIDTHS)
-    ended = (2 * left <= allowed) | (steps >= _HARD)
-    pace = (steps <= _EASY).to(x.dtype) - (steps >= _HARD).to(x.dtype)
-    level = (level * _GROWTH**pace).clamp_(1, eps**-_HIGHEST)
+    left = largest((smooth.addcmul(size, smooth_move) + problem.adjoint(y)) / force)[..., None]
+    allowed = (error / 2).add_(level, alpha=ROUNDING * problem.eps).add_(state.width, alpha=_WIDTHS)
+    ended = (left <= allowed) | (steps >= _HARD)
+
+    # The next one is stiffer after an easy one, and softer after a hard one.
+    growth = _GROWTH ** ((steps <= _EASY).to(x.dtype) - (steps >= _HARD).to(x.dtype))
+    level = (level * growth).clamp_(1, problem.eps**-SOFTNESS)  # it amplifies rounding
+    width = (state.width * growth.rsqrt()).clamp_(problem.eps, _WIDEST_KINK)
     guess = problem.capped(torch.sub(*moved.relu().unbind(-2)))
-    guess = torch.where(cones.mask, y, guess) if cones else guess
-    width = (state.width * _NARROWING**pace).clamp_(eps, _WIDEST)
-    # With GMRES, polishing costs no more than a step, so it is tried sooner.
-    near, narrow = (_GROWTH * _NARROW,) * 2 if cones and problem.is_sparse else (_NEAR, _NARROW)
-    later = x, y, level, width, x_move, y_move, guess, (error < near) & (width < narrow)
+    guess = y.where(cones.mask, guess) if cones else guess
+    if cones and problem.is_sparse:  # with GMRES polishing costs no more than a step, so try sooner
+        promising = error.maximum(width) < _GROWTH * _NARROW
+    else:
+        promising = (error < _GROWTH * _NARROW**2) & (width < _NARROW)
+    later = x, y, level, width, x_move, y_move, guess, promising
     return Newton(x, estimate, steps * ~ended, *select(ended[..., 0], later, state[3:]))

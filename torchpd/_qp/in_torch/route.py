@@ -8,28 +8,29 @@ from torch import Tensor
 from ..._base import arguments
 from ..._base.batch import positive_or
 from ..._base.host import any_true
-from ..._methods.loop import Method, iterate
+from ..._methods.loop import iterate
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status
 from ..._torch.library import as_if_eager
-from ..._torch.solver import Named, Pair
+from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE, NEGATIVE_SHARE, is_indefinite
-from ..judging import Magnitudes
-from ..outcome import Outcome, Sensitivities
+from ..components import Groups
+from ..judging import Candidate, Prepared, judged
+from ..outcome import Incoming, Outcome, Sensitivities
 from ..piecewise import Piecewise
 from ..screening import screened, violation_of
 from ..units import Units, equilibrate
 from .central import smoothed
-from .first_stage import FirstStage, fixed_stage, relaxed_stage
-from .linear import Schur, factor_curvature
-from .polish import Prepared, judged, rough_guess
+from .first_stage import Relaxed, fixed_stage
+from .linear import factored
+from .polish import rough_guess
 from .sensitivity import System, sensitivities
 from .sparse_factor import has_negative_pivot
 from .staging import Staged
 
 
 def is_staged(settings: Settings) -> bool:
-    """Fixed and unrolled solves are Algorithm 2 alone."""
+    """Whether Newton steps and polishing follow Algorithm 2. Fixed and unrolled solves lack them."""
     return settings.tol > 0 and not settings.unrolled
 
 
@@ -39,111 +40,79 @@ def is_unscheduled(settings: Settings) -> bool:
 
 
 def _units(problem: Piecewise, is_scaled: bool, thorough: bool) -> Units:
+    """Units that equilibrate the problem, or ones if it `is_scaled` already."""
     if not is_scaled:
         return equilibrate(problem, thorough)
     matrices = tuple(map(max, problem.Q.shape[:-2], problem.C.shape[:-2]))
-    return Units(*(problem.c.new_ones(*matrices, v.shape[-1]) for v in (problem.c, problem.lower)))
+    return Units(*(problem.c.new_ones(*matrices, n) for n in (problem.variables, problem.k_rows)))
 
 
-def _is_indefinite(problem: Piecewise, data_eps: float) -> Tensor:
-    if not problem.is_sparse:
-        return is_indefinite(problem.Q, data_eps)
-    size = positive_or(torch.linalg.vector_norm(problem.Q.values, dim=-1), 1.0)
-    return has_negative_pivot(problem, 2 * max(NEGATIVE_SHARE, data_eps) * size)
-
-
-def _is_factored(problem: Piecewise, settings: Settings) -> bool:
-    """Whether Q gets a Cholesky factor of its own."""
-    return is_staged(settings) and not (problem.is_diagonal or problem.is_sparse)
-
-
-def _prepared(problem: Piecewise, settings: Settings) -> Prepared:
-    shift, schur = problem.c.new_zeros(*problem.C.shape[:-2], 1), None
-    definite = (problem.diagonal() > 0).all(-1, keepdim=True) & (not problem.is_sparse)
-    if _is_factored(problem, settings):
-        root, shift, definite = factor_curvature(problem.Q)
-        if Schur.suits(problem.c.shape[-1], problem.lower.shape[-1]):
-            schur = Schur.build(problem, root)
-    with torch.no_grad():
-        sizes = Magnitudes.of(problem, may_sync=settings.tol > 0)
-    return Prepared(problem, sizes, shift, definite, schur)
-
-
-def _stages(
-    prepared: Prepared, batch: torch.Size, start: Pair, settings: Settings
-) -> tuple[FirstStage, Method]:
-    """The first stage, and the method that has all of them."""
-    problem = prepared.problem
-    if not is_staged(settings):
-        first = fixed_stage(problem, batch, start, settings)
-        return first, first.method
-    zero = prepared.shift.new_zeros(*batch, 1)
-    x = zero + (torch.zeros_like(problem.c) if start.x is None else start.x)
-    y = zero + (torch.zeros_like(problem.lower) if start.dual is None else start.dual)
-    if is_unscheduled(settings):
-        first = relaxed_stage(prepared, x, y, settings)
+def _indefinite(problem: Piecewise, data_eps: float, raises: bool) -> Tensor:
+    """A mask of the problems whose Q is not convex. Raising for them reads the device."""
+    if problem.is_sparse:
+        size = positive_or(problem.Q.values.norm(dim=-1), 1.0)
+        found = has_negative_pivot(problem, 2 * max(NEGATIVE_SHARE, data_eps) * size)
     else:
-        first = fixed_stage(problem, batch, start, settings)
-    return first, Staged(prepared, first, settings, None if start.x is None else (x, y))
+        found = is_indefinite(problem.Q, data_eps)
+    arguments.refuse_faults([(found, INDEFINITE)] * raises)
+    return found
 
 
 @as_if_eager()
 def solve(
     stated: Piecewise,
     is_scaled: bool,
-    batch: torch.Size,
     data_eps: float,
+    batch: torch.Size,
     start: Pair,
     settings: Settings,
     callback: Callback | None,
 ) -> Outcome:
-    tol, staged = settings.tol, is_staged(settings)
-    unscaled, broken, contradictory = screened(stated, data_eps, may_sync=tol > 0)
-    units = _units(unscaled, is_scaled, is_unscheduled(settings))
-    problem, _, shift, definite, schur = prepared = _prepared(units.apply(unscaled), settings)
-    # A factor of Q that needed no shift has shown that Q is convex.
-    is_untested = not is_scaled and problem.cap is None
-    if is_untested and (not _is_factored(problem, settings) or any_true(shift > 0)):
-        indefinite = _is_indefinite(unscaled, data_eps)
-        if tol:
-            arguments.refuse_faults([(indefinite, INDEFINITE)])
-        broken = broken | indefinite
-    x = None if start.x is None else start.x / units.column
-    y = None if start.dual is None else start.dual / units.row
-    first, method = _stages(prepared, batch, Pair(x, y), settings)
-
-    def converted(solution: Solution) -> Solution:
-        if staged:
-            x, _, waited = solution.x
-            return solution._replace(x=x, iterations=solution.iterations - waited)
-        return Solution(*first.convert(*solution[:2]), *solution[2:])
-
-    def restored(solution: Solution) -> Solution:
-        status = torch.where(contradictory, int(Status.INFEASIBLE), solution.status)
-        status = torch.where(broken, int(Status.NOT_FINITE), status)
-        return Solution(solution.x * units.column, solution.dual * units.row, status, *solution[3:])
-
-    shown = callback and (lambda step: callback(restored(converted(step))))
-    solution = iterate(method, shift.new_zeros(batch), shown)
-    held, solution = solution.x[1] if staged else None, converted(solution)
-    x, y = solution.x.detach(), solution.dual.detach()
-    if held is None:
-        with torch.no_grad():
-            guess = rough_guess(problem, x, y)[0]
-            guess = torch.where(problem.cones.mask, y, guess) if problem.cones else guess
-            held = judged(prepared, x, guess, tol > 0)[0].held
-    if tol and not staged:
-        solution = solution._replace(x=problem.within_bounds(x).detach() + (solution.x - x))
-    solution, violation = restored(solution), None
-    if tol and any_true(solution.status == int(Status.INFEASIBLE)):
-        violation = violation_of(stated, solution.x, solution.dual, contradictory)
-    # The SVM's Q varies over the batch, unlike the matrices, so it is looked at again later on.
-    definite = definite if problem.cap is None else torch.zeros_like(shift)
-    curvature = torch.cat([shift, definite.to(shift.dtype)], -1)
-    saved = {"held": held * units.row, "curvature": curvature, **units._asdict()}
-    return Outcome(
-        solution, violation, saved | (schur._asdict() if schur and not problem.cones else {})
+    """Screens and equilibrates the problem, iterates on it, and returns to the stated units."""
+    may_sync, staged, is_free = settings.tol > 0, is_staged(settings), is_unscheduled(settings)
+    unscaled, broken, contradictory = screened(stated, data_eps, may_sync)
+    column, row = units = _units(unscaled, is_scaled, is_free)
+    problem = units.apply(unscaled)
+    shift, definite, schur = factored(problem, staged)
+    if not (is_scaled or problem.cap is not None or staged and not any_true(~definite)):
+        broken = broken | _indefinite(unscaled, data_eps, may_sync)
+    prepared, zero = Prepared.of(problem, shift, definite, may_sync), shift.new_zeros(*batch, 1)
+    x, y = (zero + (0 if own is None else own) / unit for own, unit in zip(start, units))  # noqa: B905
+    first = (
+        Relaxed(prepared, schur, x, y, settings).as_stage()
+        if is_free
+        else fixed_stage(problem, x, y, settings)
     )
+    method = (
+        Staged(prepared, schur, first, settings, Candidate.unjudged(x, y), start.x is not None)
+        if staged
+        else first.method
+    )
+
+    def restored(found: Solution) -> Solution:
+        """The method's answer as the stated problem's, with what screening found."""
+        x, y, status, iterations, residual = found
+        if isinstance(method, Staged):
+            y, iterations = y * (y.abs() > problem.hair), iterations - method.waited
+        else:
+            x, y = first.convert(x, y)
+        status = torch.where(contradictory, int(Status.INFEASIBLE), status)
+        status = torch.where(broken, int(Status.NOT_FINITE), status)
+        return Solution(x * column, y * row, status, iterations, residual)
+
+    found = iterate(method, zero[..., 0], callback and (lambda step: callback(restored(step))))
+    solution, violation = restored(found), None
+    if staged:
+        tied = found.dual
+    else:  # an iterate does not show its active set, which the implicit gradient needs
+        x, y = solution.x.detach(), solution.dual.detach() / row
+        with torch.no_grad():
+            tied = judged(prepared, x / column, rough_guess(problem, x / column, y)[0])[0].y
+        if may_sync:
+            solution = solution._replace(x=unscaled.within_bounds(x).detach() + (solution.x - x))
+    if may_sync and any_true(solution.status == int(Status.INFEASIBLE)):
+        violation = violation_of(stated, solution.x, solution.dual, contradictory)
+    return Outcome(solution, violation, {"held": tied * row, **units._asdict()})
 
 
 @as_if_eager()
@@ -151,32 +120,32 @@ def differentiate(
     stated: Piecewise,
     is_scaled: bool,
     data_eps: float,
-    x: Tensor,
-    saved: Named,
-    grads: tuple[Tensor, Tensor],
+    incoming: Incoming,
     settings: Settings,
-    of_matrix: bool,
     smoothing: float,
 ) -> Sensitivities:
-    """`settings` are those of the backward solve. `saved` may lack all that another route does."""
-    problem = screened(stated, data_eps, may_sync=settings.tol > 0)[0]
-    if "row" in saved:
-        units, curvature = Units(saved["column"], saved["row"]), saved["curvature"]
+    """Solves the adjoint system in the units that `solve` saved, or else in new ones."""
+    x, y, _, saved, (grad_x, grad_y), _ = incoming
+    backward, may_sync = settings.for_backward(), settings.backward_tol > 0
+    problem = screened(stated, data_eps, may_sync)[0]
+    units = Units(saved["column"], saved["row"]) if saved else _units(problem, is_scaled, may_sync)
+    (column, row), problem = units, units.apply(problem)
+    x, y = (part.expand(*grad_x.shape[:-1], -1) for part in (x / column, y / row))
+    incoming = incoming._replace(x=x, y=y, grads=(grad_x * column, (grad_y * row).expand_as(y)))
+    shift, definite, schur = factored(problem, is_staged(settings))
+    # With smoothing, one penalty serves all rows.
+    groups = Groups.of(problem, may_sync and not smoothing)
+    schur = schur if may_sync and not (smoothing or problem.cones) else None
+    if schur and not any_true(~definite):  # then nothing is regularized at first
+        unit = groups.largest(problem.diagonal())
     else:
-        units = _units(problem, is_scaled, settings.tol > 0)
-        curvature = units.column.new_zeros(*units.column.shape[:-1], 2)
-    (column, row), problem, (shift, definite) = units, units.apply(problem), curvature.split(1, -1)
-    definite = definite > 0 if problem.cap is None else (problem.diagonal() > 0).all(-1, True)
-    x, y = (part.expand(*grads[0].shape[:-1], -1) for part in (x / column, saved["held"] / row))
-    rhs = grads[0] * column, (grads[1] * row).expand_as(y)
-    if smoothing:
-        curved = shift, definite, None
-        found = smoothed(problem, curved, smoothing, x, y, rhs, settings, saved.get("solved"))
-    else:
-        has_schur = settings.tol and "complement" in saved and saved["complement"].numel()
-        schur = Schur(*(saved[name] for name in Schur._fields)) if has_schur else None
-        system = System.at(problem, x, y, (shift, definite, schur), settings.tol > 0)
-        found = sensitivities(system, x, y, rhs, settings, of_matrix)
-    of_cap = found.cap_gradient * row if smoothing else found.cap_gradient / row
-    parts = found.x * column, found.y * row, found.u * column, found.v * row, of_cap
-    return Sensitivities(*parts, *found[5:])
+        unit = groups.typical(problem).stiffness()[0]
+    system = System(problem, problem.active(y), groups, unit, shift, definite, schur)
+    found = (
+        smoothed(system, incoming, backward, smoothing)
+        if smoothing
+        else sensitivities(system, incoming, backward)
+    )
+    x, y, u, v, of_cap, *verdicts = found
+    of_cap = of_cap * row if smoothing else of_cap / row
+    return Sensitivities(x * column, y * row, u * column, v * row, of_cap, *verdicts)

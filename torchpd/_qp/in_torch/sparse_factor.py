@@ -17,7 +17,7 @@ _RAISES = 0, 1e-12, 1e-6  # of the largest entry, added to the diagonal's size a
 
 
 def _factors(rows: list[Tensor], columns: list[Tensor], values: list[Tensor]) -> list[Any]:
-    """Of symmetric matrices, from lists with their upper triangles. The diagonal is listed last."""
+    """An LDLᵀ factor, or None, per symmetric matrix. Lists give its entries, the diagonal last."""
     import qdldl
     from scipy.sparse import csc_matrix
 
@@ -37,7 +37,7 @@ def _factors(rows: list[Tensor], columns: list[Tensor], values: list[Tensor]) ->
 
 def has_negative_pivot(problem: Piecewise, margin: Tensor) -> Tensor:
     """Per matrix, whether Q + margin·I is indefinite."""
-    (values, at), nodes = problem.Q, torch.arange(problem.c.shape[-1], device="cpu")
+    (values, at), nodes = problem.Q, torch.arange(problem.variables, device="cpu")
     listed = [values[..., 0, :], margin.expand(*margin.shape[:-1], len(nodes))]
     found = _factors([at.row, nodes], [at.column, nodes], listed)
     negative = [factor is None or factor.factors()[1].min() < 0 for factor in found]
@@ -47,11 +47,11 @@ def has_negative_pivot(problem: Piecewise, margin: Tensor) -> Tensor:
 def by_sparse_factor(
     problem: Piecewise, penalty: Tensor, sigma: Tensor
 ) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
-    """Of [Q + σ, Kᵀ√β; √β·K, −1], which any order of elimination can factorize."""
-    (Q, of_Q), (C, of_C), n = problem.Q, problem.C, problem.c.shape[-1]
+    """The regularized KKT solve, by [Q + σ, Kᵀ√β; √β·K, −1], which any order can factorize."""
+    (Q, of_Q), (C, of_C), n = problem.Q, problem.C, problem.variables
     count, root = of_C.height, penalty.sqrt()
-    nodes = torch.arange(n + penalty.shape[-1], device="cpu")
-    bounded = nodes[: penalty.shape[-1] - count]  # the variables of the identity rows
+    nodes = torch.arange(n + problem.k_rows, device="cpu")
+    bounded = nodes[: problem.k_rows - count]  # the variables of the identity rows
     rows = [of_Q.row, of_C.column, bounded, nodes]
     columns = [of_Q.column, n + of_C.row, n + count + bounded, nodes]
     values = [Q[..., 0, :], C[..., 0, :] * root[..., of_C.row], root[..., count:]]
