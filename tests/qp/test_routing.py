@@ -9,7 +9,7 @@ from examples.structured import mpc
 from torchpd._methods.settings import Settings
 from torchpd._qp import routing
 from torchpd._qp.qp_statement import DenseQPSolver, QPData
-from torchpd._qp.svm_statement import SVMData, SVMSolver
+from torchpd._qp.svm import SVMData, SVMSolver
 from torchpd.terms import Box, LeastSquares
 
 

@@ -69,7 +69,7 @@ class Prepared(NamedTuple):
         )
 
 
-class Errors(NamedTuple):
+class KKTErrors(NamedTuple):
     """Of a point's rows and of its gradient: the error, what rounding explains, and the scale."""
 
     violation: Tensor
@@ -92,7 +92,7 @@ class Errors(NamedTuple):
         return torch.stack(parts).amax(0).nan_to_num(math.inf, math.inf)
 
 
-def _errors(prepared: Prepared, x: Tensor, y: Tensor, image: Tensor) -> Errors:
+def _errors(prepared: Prepared, x: Tensor, y: Tensor, image: Tensor) -> KKTErrors:
     """The errors of a point in the optimality conditions. `image` is Kx."""
     problem, shift, _, absolute, bounding, entangled, groups, least, farthest = prepared
     eps, active, curvature = problem.eps, problem.active(y), problem.curvature(x)
@@ -135,7 +135,7 @@ def _errors(prepared: Prepared, x: Tensor, y: Tensor, image: Tensor) -> Errors:
         row_noise = cones.pooled(row_noise + rounding * cones.mask * counted / penalty)
         row_size = cones.pooled(row_size) + CANCELLED_SHARE * length
         gradient_size = gradient_size + CANCELLED_SHARE * slope
-    return Errors(
+    return KKTErrors(
         violation,
         row_noise,
         row_size,
@@ -145,7 +145,7 @@ def _errors(prepared: Prepared, x: Tensor, y: Tensor, image: Tensor) -> Errors:
     )
 
 
-class Candidate(NamedTuple):
+class KKTPoint(NamedTuple):
     """A point that may be the answer."""
 
     x: Tensor
@@ -153,15 +153,15 @@ class Candidate(NamedTuple):
     residual: Tensor
 
     @classmethod
-    def unjudged(cls, x: Tensor, y: Tensor) -> Candidate:
+    def unjudged(cls, x: Tensor, y: Tensor) -> KKTPoint:
         return cls(x, y, torch.full_like(x[..., 0], math.inf))
 
-    def or_better(self, other: Candidate) -> Candidate:
+    def or_better(self, other: KKTPoint) -> KKTPoint:
         """Per problem this one, unless the other has a smaller residual."""
         return select(other.residual < self.residual, other, self)
 
 
-def judged(prepared: Prepared, x: Tensor, y: Tensor) -> tuple[Candidate, Errors]:
+def judged(prepared: Prepared, x: Tensor, y: Tensor) -> tuple[KKTPoint, KKTErrors]:
     """The point with its residual and its errors. x is put within its bounds, and y gets its ties.
 
     A tie is a row without slack whose multiplier is zero or at its cap. Where multipliers are not
@@ -174,7 +174,7 @@ def judged(prepared: Prepared, x: Tensor, y: Tensor) -> tuple[Candidate, Errors]
     most = problem.eps ** (LARGEST_TIE - 1) / ROUNDING
     least = 1 if y.dtype == torch.float64 else 1 / ROUNDING  # real slacks are that small in float32
     margin = errors.row_noise * (TIE_MARGIN * error).clamp(least, most)
-    return Candidate(x, problem.activated(image, y, margin), errors.residual(x, y)), errors
+    return KKTPoint(x, problem.activated(image, y, margin), errors.residual(x, y)), errors
 
 
 def may_be_corner(prepared: Prepared, x: Tensor, y: Tensor) -> Tensor:

@@ -142,18 +142,7 @@ def solve_qp(given: tuple[Bound, ...], options: Options, smoothing: float) -> So
 
 # For other layers. The tensors have one dtype, and the same number of batch dimensions.
 solve_cone_program = functools.partial(run_piecewise, sparse_op)
-
-
-def cone_program_cost(data: SparseQPData, budget: float) -> tuple[float, bool]:
-    """Estimated nanoseconds of `solve_cone_program`, and whether it would run in the kernel.
-
-    Beyond the budget they may be too high.
-    """
-    try:
-        places = _SPARSE.listed(data if data.c.is_cpu else _SPARSE.first(data)).places
-        return solve_cost(places, _SPARSE.sizes(data), data.c.device, budget)
-    except MemoryError:  # the factor would not fit
-        return math.inf, False
+cone_program_cost = functools.partial(solve_cost, _SPARSE)
 
 
 class QP(Layer):
@@ -178,7 +167,7 @@ class QP(Layer):
         refuse_unrolled_smoothing(self.smoothing, self._options())
 
     def _own_ndim(self, argument: str) -> int:
-        return 2 if argument in ("Q", "A", "G") else 1
+        return _DENSE.own_ndims.get(argument, 1)
 
     def forward(
         self,

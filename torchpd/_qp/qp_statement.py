@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import arguments
 from .._base.batch import join, matvec
 from .._methods.settings import Settings
 from .._torch.objective import Values
@@ -19,7 +18,7 @@ from .in_torch.route import is_unscheduled
 from .outcome import Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .routing import has_large_cone
-from .solver import PiecewiseSolver, Problem, Sizes
+from .solver import PiecewiseSolver, Problem
 from .sparse.listed import (
     NO_ENTRIES,
     Entries,
@@ -85,7 +84,7 @@ def _by_group(data: Any, rows: Tensor) -> Sequence[Tensor]:
 class _QPSolver(PiecewiseSolver[Problem]):
     """K is A above G, and above the identity if x has bounds. Matrices go by "Q", "A" and "G"."""
 
-    layer = "QP"
+    layer, matrices = "QP", "QAG"
     words = Wording(
         layer,
         "Q + 1e-3 * I, say; if the loss uses duals, remove dependent active rows too",
@@ -110,11 +109,9 @@ class _QPSolver(PiecewiseSolver[Problem]):
         """Σ left·rightᵀ in the form of that matrix; both have shape (..., terms, size)."""
         return outer_sum(left, right, getattr(data, name).shape[: -self.own_ndims[name]])
 
-    def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
-        batches, (_, c, _, b, _, h, lower, _) = self.batch_shapes(shapes), shapes
-        matrices = arguments.batch_shape({name: batches[name] for name in "QAG"})
-        rows = b[-1] + h[-1] + lower[-1]
-        return Sizes(arguments.batch_shape(batches), matrices, c[-1], rows, rows)
+    def count(self, data: Problem) -> tuple[int, int, int]:
+        rows = data.b.shape[-1] + data.h.shape[-1] + data.lower.shape[-1]
+        return data.c.shape[-1], rows, rows
 
     def limits(self, data: Problem) -> Piecewise:
         """The problem without its matrices. An infinite b has no meaning, and becomes NaN."""

@@ -76,6 +76,12 @@ def _copy_cost(sizes: Sizes, entries_per_matrix: float) -> float:
     )
 
 
+def _may_copy(sizes: Sizes, capped: bool) -> bool:
+    """Whether a device's dense matrices cost little to copy, as seeing their pattern needs."""
+    entries = sizes.variables * (sizes.duals if capped else sizes.variables + sizes.rows)
+    return 4 * _copy_cost(sizes, entries) <= _torch_cost(sizes, capped, True, False, False)
+
+
 def _turns(count: int) -> tuple[float, int]:
     """What a batch costs in the kernel, in problems solved alone, and the width that gives that."""
     per_thread = math.ceil(count / torch.get_num_threads())
@@ -136,12 +142,20 @@ def least_cost(
     return _PER_CALL + min(_USUAL_STEPS * step, (dense + _TORCH_SET_UP) * _is_host(device))
 
 
-def solve_cost(
-    places: Places, sizes: Sizes, device: torch.device, budget: float
-) -> tuple[float, bool]:
-    """Nanoseconds by the cheaper route, and if that is the kernel. Valid within the budget."""
-    turns = _turns(sizes.batch.numel())[0]
-    kernel, in_torch = _costs(places, sizes, False, turns, _is_host(device), budget)
+def solve_cost(solver: Any, data: Any, budget: float) -> tuple[float, bool]:
+    """Estimated nanoseconds of a sparse solver's cheaper route, and whether that is the kernel.
+
+    Beyond the budget they may be too high.
+    """
+    sizes, on_host = solver.sizes(data), _is_host(data.c.device)
+    places, (turns, _) = (
+        solver.listed(data if on_host else solver.first(data)).places,
+        _turns(sizes.batch.numel()),
+    )
+    try:
+        kernel, in_torch = _costs(places, sizes, False, turns, on_host, budget)
+    except MemoryError:  # the factor would not fit
+        return math.inf, False
     return _PER_CALL + min(kernel, in_torch), kernel <= in_torch
 
 
@@ -165,11 +179,9 @@ def kernel_route(
         return None
     device, capped, count = data[0].device, solver.is_diagonal, sizes.batch.numel()
     on_host, central = _is_host(device), backward and data.smoothing > 0
-    if not (on_host or solver.is_sparse):  # the pattern takes a copy to see, which must cost little
-        entries = sizes.variables * (sizes.duals if capped else sizes.variables + sizes.rows)
-        if 4 * _copy_cost(sizes, entries) > _torch_cost(sizes, capped, True, False, False):
-            return None
     is_sampled = solver.is_sparse and not on_host  # one problem shows the pattern of all
+    if not (on_host or is_sampled or _may_copy(sizes, capped)):
+        return None
     problem = solver.listed(solver.first(data) if is_sampled else data)
     # The estimate for torch leaves out the many steps that it takes to reach the central path.
     is_forced = central and on_host and not has_large_cone(data.cones)

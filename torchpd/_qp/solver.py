@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 from .._base import arguments, host
 from .._base.batch import flatten, in_dtype
 from .._base.memory import require_memory
-from .._base.structure import KEPT, fitted
+from .._base.structure import by_structure, fitted
 from .._methods.guards import has_solution, report_backward, screen
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report, report_doubt, report_not_unique
@@ -32,7 +32,7 @@ from .outcome import Incoming, Outcome, Sensitivities
 from .piecewise import Piecewise, zero_unless
 from .routing import Sizes, is_eligible, kernel_route, with_width
 from .sparse import route as sparse
-from .sparse.listed import Listed, array, tensor, with_sparse_matrices
+from .sparse.listed import Listed, with_sparse_matrices
 from .wording import Wording
 
 # The solve is in float64 wherever the device has it, so float32 only limits the data.
@@ -53,6 +53,7 @@ class PiecewiseSolver(Solver[Problem]):
         saved: The multipliers with their ties, and the units of the route in torch. The other
             names stand for empty results, which exported programs expect of the op.
         own_ndims: For each tensor of the problem, how many dimensions are not the batch's.
+        matrices: The names of the tensors that make up C, and Q unless that is a diagonal.
         words: What messages call the layer, and their advice.
         is_diagonal: Whether this is the SVM, with a diagonal Q and caps.
         is_sparse: Whether the matrices come as lists of entries.
@@ -62,12 +63,13 @@ class PiecewiseSolver(Solver[Problem]):
 
     saved: tuple[str, ...] = ("held", "column", "row", "curvature", *Schur._fields)
     own_ndims: Mapping[str, int]
+    matrices: Sequence[str]
     words: Wording
     is_diagonal = is_sparse = is_scaled = False
 
     @abc.abstractmethod
-    def count(self, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
-        """The problem's sizes, from the shapes of its tensors."""
+    def count(self, data: Problem) -> tuple[int, int, int]:
+        """How many variables, rows of K and returned duals each problem has."""
 
     @abc.abstractmethod
     def state(self, data: Problem) -> Piecewise:
@@ -114,14 +116,7 @@ class PiecewiseSolver(Solver[Problem]):
         return self.words
 
     def sizes(self, data: Problem) -> Sizes:
-        """The result of `count`, which is remembered unless the shapes may be symbolic."""
-        shapes = tuple([part.shape for part in self.tensors(data)])
-        count = type(self).count if host.is_watched() else _kept_sizes
-        return count(self, shapes, getattr(data, "intercept", False))
-
-    def faults(self, data: Problem) -> list[tuple[Tensor, str]]:
-        """Masks of the problems whose data has no meaning, each with its message."""
-        return []
+        return _sizes(data, self)
 
     def batch_shapes(self, shapes: Sequence[Sequence[int]]) -> dict[str, Sequence[int]]:
         """Each tensor's shape without its own dimensions, by name."""
@@ -160,7 +155,6 @@ class PiecewiseSolver(Solver[Problem]):
         wide = self.mapped(self.widened(data), lambda part, _: part[None])
         if not is_sparse:
             return self.state(wide)
-        host.log_move(f"the problems of {self.wording(data).layer}", data[0].device.type)
         problem = with_sparse_matrices(self.listed(wide))
         return problem.with_cones(data.cones, problem.c_rows)
 
@@ -189,12 +183,14 @@ class PiecewiseSolver(Solver[Problem]):
     ) -> Outcome:
         """Solves by the cheaper route."""
         device, sizes = data[0].device, self.sizes(data)
-        if not callback and (route := kernel_route(self, data, sizes, settings)):
+        route = not callback and kernel_route(self, data, sizes, settings)
+        if route or self.stays_sparse(data, settings):
             host.log_move(f"the problems of {self.wording(data).layer}", device.type)
+        if route:
             return sparse.solve(route, tuple(sizes.batch), start, settings)
-        stated, back = self._stated(data, settings, True), functools.partial(_unbatched, device)
+        stated, back = self._stated(data, settings, True), functools.partial(_carried, device, 0)
         shown = callback and (lambda step: callback(back(step)))
-        start, batch = _batched(stated.c.device, start), torch.Size((1, *sizes.batch))
+        start, batch = _carried(stated.c.device, None, start), torch.Size((1, *sizes.batch))
         return back(
             in_torch.solve(stated, self.is_scaled, data.data_eps, batch, start, settings, shown)
         )
@@ -208,8 +204,6 @@ class PiecewiseSolver(Solver[Problem]):
             x, dual = (zero.expand(*batch, size).clone() for size in (n, duals))
             counts = x.new_zeros(batch, dtype=torch.int64)
             return Solution(x, dual, counts, counts.clone(), x.new_zeros(batch)), {}
-        if tol:
-            arguments.refuse_faults(self.faults(data))
         if start.dual is not None:
             start = Pair(start.x, self._as_multipliers(data, start.dual))
         shown = callback and (lambda step: callback(self._presented(data, duals, step)))
@@ -236,11 +230,12 @@ class PiecewiseSolver(Solver[Problem]):
         if route:
             return sparse.differentiate(route, x, y, grads, settings.for_backward(), smoothing)
         stated = self._stated(data, settings, bool(smoothing or data.cones))
-        incoming = _batched(stated.c.device, incoming._replace(saved=saved if has_units else {}))
+        incoming = incoming._replace(saved=saved if has_units else {})
+        incoming = _carried(stated.c.device, None, incoming)
         found = in_torch.differentiate(
             stated, self.is_scaled, data.data_eps, incoming, settings, smoothing
         )
-        return _unbatched(x.device, found)
+        return _carried(x.device, 0, found)
 
     def reported_sensitivities(
         self, data: Problem, incoming: Incoming, settings: Settings
@@ -290,23 +285,14 @@ class PiecewiseSolver(Solver[Problem]):
         return {name: in_dtype(gradients[name], data[0].dtype) for name in needs}
 
 
-def _batched(device: torch.device, parts: Any) -> Any:
-    """Tensors in nested tuples, on that device and with a new first dimension."""
-    return tree_map_only(Tensor, lambda part: _moved(part[None], device), parts)
+def _carried(device: torch.device, index: int | None, parts: Any) -> Any:
+    """Nested tensors on that device, with a first dimension added (None) or dropped (0)."""
 
+    def carried(part: Tensor) -> Tensor:
+        dtype = host.widest_float(device) if part.is_floating_point() else None
+        return part[index] if part.device == device else part[index].cpu().to(device, dtype)
 
-def _unbatched(device: torch.device, parts: Any) -> Any:
-    """The inverse of `_batched`."""
-    return tree_map_only(Tensor, lambda part: _moved(part[0], device), parts)
-
-
-def _moved(part: Tensor, device: torch.device) -> Tensor:
-    """The tensor on that device; if it has to move, in the device's widest float."""
-    if part.device == device:
-        return part
-    return tensor(array(part), device).to(
-        host.widest_float(device) if part.is_floating_point() else None
-    )
+    return tree_map_only(Tensor, carried, parts)
 
 
 def refuse_unrolled_smoothing(smoothing: float, options: Options) -> None:
@@ -317,10 +303,12 @@ def refuse_unrolled_smoothing(smoothing: float, options: Options) -> None:
         )
 
 
-@functools.lru_cache(KEPT)
-def _kept_sizes(solver: Any, shapes: tuple[torch.Size, ...], intercept: bool) -> Sizes:
-    """`solver.count`, remembered because tiny calls would notice its time."""
-    return solver.count(shapes, intercept)
+@by_structure
+def _sizes(data: Any, solver: Any) -> Sizes:
+    """The sizes of a solver's problem, remembered because tiny calls would notice their time."""
+    batches = solver.batch_shapes([part.shape for part in solver.tensors(data)])
+    matrices = arguments.batch_shape({name: batches[name] for name in solver.matrices})
+    return Sizes(arguments.batch_shape(batches), matrices, *solver.count(data))
 
 
 def require_scan(words: Wording, shapes: Sequence[Sequence[int]], like: Tensor) -> None:

@@ -21,7 +21,7 @@ class Wording(NamedTuple):
 
 
 def of_layer(layer: str) -> Wording:
-    """The wording for a layer whose user wrote a CVXPY model or terms, and never sees the matrices."""
+    """The wording for a layer whose user wrote a CVXPY model or terms, and sees no matrices."""
     duals = "if the loss uses duals, remove redundant constraints too"
     if layer != "CvxpyLayer":
         ridge = f"a term SquaredDistance(weight=1e-3), say; {duals}"

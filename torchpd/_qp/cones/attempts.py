@@ -16,6 +16,7 @@ from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
 from ..._torch.solver import COLD, Pair
+from ..in_torch.linear import FLOAT32_TOL
 from ..in_torch.route import is_staged, is_unscheduled
 from ..judging import ROUNDING
 from ..outcome import Outcome
@@ -26,7 +27,6 @@ from .product import decode
 from .scaling import RESOLUTION, SIMILAR, Rescaling
 
 _REFITS = 3
-_ENOUGH = 1e-6  # a tighter `tol` holds in the units of the solve
 _SHORT_ATTEMPT = 50  # interior-point steps; where more are needed, the units are most likely poor
 # The doubt of a right answer, of one whose units never rest, of a first certificate, and of others.
 _RIGHT, _RESTLESS, _CERTIFIED, _WRONG = 1, 2, 3, 5
@@ -109,7 +109,8 @@ def _judged(
     (x, _, status, _, residual), y, zero = found, saved["held"], torch.zeros_like(found.residual)
     violation = Violation(*[part.reshape_as(zero) for part in violation or (zero, zero)])
     scaling, misfit = scaling.from_solution(x, y)
-    doubt = (residual.detach() / max(settings.tol, _ENOUGH)).clamp(min=2**-10) * misfit / 8
+    # A tighter tol than that of float32 only has to hold in the units of the solve.
+    doubt = (residual.detach() / max(settings.tol, FLOAT32_TOL)).clamp(min=2**-10) * misfit / 8
     is_suspect = scaling.is_unbalanced(x, y)
     if source is _Source.USER:  # the error that the residual allows may swamp an entry of b or h
         error = residual.clamp(min=ROUNDING * torch.finfo(torch.float64).eps) * largest(x)
@@ -210,7 +211,7 @@ def best_attempt(
             search = put_all(search, left, more)
     best, (x, y, status, _, residual) = search.best, search.best.solution
     failed = (best.doubt > _RESTLESS) & (status != int(Status.NOT_FINITE))
-    doubted = max(settings.tol, _ENOUGH) * best.doubt
+    doubted = max(settings.tol, FLOAT32_TOL) * best.doubt
     residual = doubted.where(failed & best.solution.converged, residual)
     status = status.masked_fill(failed, int(Status.MAX_ITER))
     return best._replace(solution=Solution(x, y, status, search.spent, residual))

@@ -1,19 +1,20 @@
-"""The cones of a problem at their places among its rows."""
+"""The cones of a problem at their places among its rows, and how their multipliers move."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..._base.krylov import LinearMap
 from .base import BlockSpectrum, Cone
 from .exponential import Exponential
 from .power import Power
 from .product import Cones
 from .second_order import SecondOrder
-from .semidefinite import SemidefiniteRows
+from .semidefinite import SemidefiniteCone
 
 _Part = TypeVar("_Part")
 
@@ -32,21 +33,20 @@ class ConeRows:
                 like.device, non_blocking=like.is_cuda
             )
 
-        def made(kind: int, size: int) -> Cone:
-            """The cones of one kind and size. Kinds are numbered in the order of `Cones`."""
-            if kind == 1:
-                return SemidefiniteRows(int((2 * size) ** 0.5), like)
-            if kind == 3:
-                return Power(on_device(cones.power, like.dtype))
-            return Exponential() if kind else SecondOrder()
-
-        kinds = [kind for kind, count in enumerate(cones.counts()) for _ in range(count)]
+        # For each kind in the order of `Cones`, what makes its cones of a given size.
+        makers = (
+            lambda _: SecondOrder(),
+            lambda size: SemidefiniteCone(int((2 * size) ** 0.5), like),
+            lambda _: Exponential(),
+            lambda _: Power(on_device(cones.power, like.dtype)),
+        )
+        kinds = [makers[kind] for kind, count in enumerate(cones.counts()) for _ in range(count)]
         starts, index = cones.starts(end), torch.arange(total, device=like.device)
-        alike: dict[tuple[int, int], list[int]] = {}
+        alike: dict[Any, list[int]] = {}
         for kind, size, start in zip(kinds, cones.sizes(), starts, strict=False):
             alike.setdefault((kind, size), []).append(start)
         self.mask = (index >= starts[0]) & (index < end)
-        self.kinds = [made(*key) for key in alike]
+        self.kinds = [make(size) for make, size in alike]
         self.places = [
             on_device(own, torch.int64).unsqueeze(-1) + index[:size]
             for (_, size), own in alike.items()
@@ -94,3 +94,36 @@ class ConeRows:
         """`dual_projected` among the `others`, and the blocks of its Jacobian."""
         found = self.each(lambda kind, v: kind.linearized(v), vector)
         return self.put([y for y, _ in found], others), tuple(block for _, block in found)
+
+
+class Jacobian(NamedTuple):
+    """The Jacobian D of the multiplier update y ← P(y + ρ(Kx − bound)).
+
+    Its eigenvalues lie in [0, 1]. A fixed point that moves by dx and dy keeps
+    D·K·dx = (1 − D)·dy/ρ.
+    """
+
+    diagonal: Tensor  # outside the cones
+    blocks: tuple[BlockSpectrum, ...]
+    cones: Any  # `ConeRows`, or None
+    penalty: Tensor  # ρ, of shape (..., 1)
+
+    def eigenvalues(self) -> list[Tensor]:
+        """Those in the cones, as one vector per kind of cone."""
+        return [block.values.flatten(-2) for block in self.blocks]
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self.function(lambda share: share)(vector)
+
+    def function(self, of_eigenvalues: Callable[[Tensor], Tensor]) -> LinearMap:
+        """The product with that function of D."""
+        diagonal, cones = of_eigenvalues(self.diagonal), self.cones
+        if not cones:
+            return diagonal.mul
+        maps = [
+            block.with_values(of_eigenvalues(flat).view_as(block.values))
+            for block, flat in zip(self.blocks, self.eigenvalues(), strict=True)
+        ]
+        return lambda v: cones.put(
+            [own(part) for own, part in zip(maps, cones.split(v), strict=True)], diagonal * v
+        )

@@ -14,7 +14,7 @@ from ...terms._cones import composed, eigen, positive_part_slopes
 from .base import BlockSpectrum, Cone
 
 
-class SemidefiniteRows(Cone):
+class SemidefiniteCone(Cone):
     """Points list the lower triangle by rows, scaled so that inner products are the matrices'."""
 
     def __init__(self, order: int, like: Tensor) -> None:
@@ -31,11 +31,9 @@ class SemidefiniteRows(Cone):
         return matrix[..., self.row, self.column] * self.scale
 
     def project(self, v: Tensor) -> Tensor:
-        matrix = self._matrix(v)
-        values, vectors = eigen(matrix.detach())
-        kept = composed(values.relu(), vectors)
         if not torch.is_grad_enabled():
-            return self._vector(kept) + 0 * v  # NaN is passed on
+            return self.linearized(v)[0]  # the cone is its own dual
+        values, vectors = eigen((matrix := self._matrix(v)).detach())
         # Eigenvectors have no derivative at repeated values, so the Taylor series is written out.
         # The positive part is (X + |X|)/2, and |X|² = X² gives each order of |X| from the last.
         move = vectors.mT @ (matrix - matrix.detach()) @ vectors
@@ -44,7 +42,9 @@ class SemidefiniteRows(Cone):
         change = first
         for _ in range(2):
             change = first + (move @ move - change @ change) / sizes
-        return self._vector(kept + vectors @ (move + change) @ vectors.mT / 2)
+        return self._vector(
+            composed(values.relu(), vectors) + vectors @ (move + change) @ vectors.mT / 2
+        )
 
     def _spectrum(self, values: Tensor, vectors: Tensor) -> BlockSpectrum:
         """The spectrum of the map that multiplies each entry of VᵀXV by one of the `values`."""
@@ -59,7 +59,7 @@ class SemidefiniteRows(Cone):
 
     def linearized(self, v: Tensor) -> tuple[Tensor, BlockSpectrum]:
         values, vectors = eigen(self._matrix(v))
-        kept = self._vector(composed(values.relu(), vectors)) + 0 * v
+        kept = self._vector(composed(values.relu(), vectors)) + 0 * v  # NaN is passed on
         return kept, self._spectrum(positive_part_slopes(values), vectors)
 
     def barrier_hessian(self, y: Tensor) -> BlockSpectrum:

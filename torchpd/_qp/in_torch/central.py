@@ -9,10 +9,9 @@ from ..._base.batch import largest, positive_or, ratio, select
 from ..._base.host import any_true
 from ..._methods.guards import has_solution
 from ..._methods.settings import Settings
-from ..cones.jacobian import Jacobian
 from ..cones.product import NO_CONES
 from ..cones.roots import positive_root
-from ..cones.rows import ConeRows
+from ..cones.rows import ConeRows, Jacobian
 from ..outcome import Incoming, Sensitivities
 from ..piecewise import Piecewise
 from .sensitivity import BOUNDED_REFINEMENTS, System

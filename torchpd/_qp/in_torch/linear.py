@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from ..._base import linalg
 from ..._base.batch import Scalar, join, matvec, positive_or, ratio
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap, gmres
-from ..cones.jacobian import Jacobian
+from ..cones.rows import Jacobian
 from ..judging import ROUNDING
 from ..piecewise import Piecewise
 from .sparse_factor import by_sparse_factor
@@ -26,7 +25,7 @@ KKTSolve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _KRYLOV_VECTORS = 200
 _BALANCE = 3.0  # times the natural penalty took the fewest steps of GMRES
 DEPENDENT = 1e-11  # a pivot this small, relative to its diagonal entry, marks a dependent row
-_SOFTEST = 1e-6  # enough for data that float32 has rounded
+FLOAT32_TOL = 1e-6  # the relative accuracy that data rounded by float32 can ask for
 
 
 def regularization(dtype: torch.dtype, tol: float, hard: bool) -> float:
@@ -35,7 +34,7 @@ def regularization(dtype: torch.dtype, tol: float, hard: bool) -> float:
     Their product must exceed rounding. `hard` rows that disagree by a tolerated amount make
     the multipliers drift by that amount times the penalty, so a looser `tol` raises it.
     """
-    return max(torch.finfo(dtype).eps ** 0.5, min(tol, _SOFTEST) * hard)
+    return max(torch.finfo(dtype).eps ** 0.5, min(tol, FLOAT32_TOL) * hard)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -77,8 +76,18 @@ def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSo
     return solve
 
 
-def _normal_inverse(problem: Piecewise, gram: Tensor, weights: Tensor, sigma: Tensor) -> LinearMap:
-    """The inverse of Q + σ + `gram`, which it overwrites, plus the identity rows' `weights`."""
+def _by_variables(
+    problem: Piecewise,
+    gram: Tensor,
+    sigma: Tensor,
+    weights: Tensor,
+    weighted: LinearMap,
+    force_of: LinearMap,
+) -> KKTSolve:
+    """The solve with dy = W·K·dx − F·bottom eliminated. W is `weighted`, and F `force_of`.
+
+    `gram` is CᵀWC, and is overwritten. `weights` give W's diagonal in the identity rows.
+    """
     if problem.has_identity_rows:
         sigma = sigma + weights[..., problem.c_rows :]
     if problem.is_diagonal:
@@ -86,7 +95,14 @@ def _normal_inverse(problem: Piecewise, gram: Tensor, weights: Tensor, sigma: Te
     else:
         gram += problem.Q
     gram.diagonal(dim1=-2, dim2=-1).add_(sigma)
-    return functools.partial(linalg.solve_factored, cholesky(gram))
+    root = cholesky(gram)
+
+    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+        force = force_of(bottom)
+        dx = linalg.solve_factored(root, top + problem.adjoint(force))
+        return dx, weighted(problem.rows(dx)) - force
+
+    return solve
 
 
 def by_normal_equations(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSolve:
@@ -96,13 +112,8 @@ def by_normal_equations(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> K
         return by_sparse_factor(problem, penalty, sigma)
     if problem.is_diagonal and problem.has_identity_rows and 0 < count < problem.variables:
         return _by_multipliers(problem, penalty, sigma)
-    inverse = _normal_inverse(problem, (C * penalty[..., :count, None]).mT @ C, penalty, sigma)
-
-    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-        dx = inverse(top + problem.adjoint(penalty * bottom))
-        return dx, penalty * (problem.rows(dx) - bottom)
-
-    return solve
+    gram = (C * penalty[..., :count, None]).mT @ C
+    return _by_variables(problem, gram, sigma, penalty, penalty.mul, penalty.mul)
 
 
 def by_jacobian(
@@ -125,14 +136,7 @@ def by_jacobian(
     force_of = jacobian.function(lambda share: 1 / compliance(share))
     columns = pad(problem.C.movedim(-1, 0), (0, problem.k_rows - problem.c_rows))
     gram = weighted(columns)[..., : problem.c_rows].movedim(0, -2) @ problem.C
-    inverse = _normal_inverse(problem, gram, weights, sigma)
-
-    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-        force = force_of(bottom)
-        dx = inverse(top + problem.adjoint(force))
-        return dx, weighted(problem.rows(dx)) - force
-
-    return solve
+    return _by_variables(problem, gram, sigma, weights, weighted, force_of)
 
 
 def _by_gmres(
@@ -227,41 +231,31 @@ class Schur(NamedTuple):
         return solve
 
 
-def _shifted_root(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The Cholesky factor of Q + σI, the negative curvature that σ covers, and whether σ is zero.
-
-    That curvature is zero unless Q is indefinite beyond the working precision.
-    """
-    eps = torch.finfo(Q.dtype).eps
-    size = positive_or(Q.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True), 1.0)
-    root, broke = linalg.cholesky(Q.mT)
-    pivots = root.diagonal(dim1=-2, dim2=-1).amin(-1, keepdim=True).square()
-    failed = broke.unsqueeze(-1) | (pivots < eps**0.5 * size)
-    shift, level = torch.zeros_like(size), 1000 * eps
-    if not any_true(failed):
-        return root, shift, ~failed
-
-    def shifted(amount: Tensor) -> tuple[Tensor, Tensor]:
-        return linalg.cholesky(Q + torch.diag_embed(amount.expand(Q.shape[:-1])))
-
-    while level < 1e3 and any_true(negative := shifted(shift + 1000 * eps * size)[1].unsqueeze(-1)):
-        level *= 10
-        shift = torch.where(negative, level * size, shift)
-    return shifted(2 * shift + failed * eps**0.45 * size)[0], shift, ~failed
-
-
 def factored(problem: Piecewise, may_factor: bool) -> tuple[Tensor, Tensor, Schur | None]:
     """Q's negative curvature, whether it is clearly definite, and the complement if one suits.
 
     Only a dense Q is factorized, and only if allowed. Else its diagonal alone is looked at.
     """
+    Q, eps, diagonal = problem.Q, problem.eps, problem.diagonal()
+    shift = problem.c.new_zeros(*problem.C.shape[:-2], 1)
     if not may_factor or problem.is_diagonal or problem.is_sparse:
-        definite = (problem.diagonal() > 0).all(-1, keepdim=True) & (not problem.is_sparse)
-        return problem.c.new_zeros(*problem.C.shape[:-2], 1), definite, None
-    root, shift, definite = _shifted_root(problem.Q)
+        return shift, (diagonal > 0).all(-1, keepdim=True) & (not problem.is_sparse), None
+
+    def shifted(amount: Tensor) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor of Q + amount·I, and where there is none."""
+        return linalg.cholesky(Q + amount.expand(Q.shape[:-1]).diag_embed())
+
+    size, (root, broke) = positive_or(diagonal.abs().amax(-1, True), 1.0), linalg.cholesky(Q.mT)
+    pivots = root.diagonal(dim1=-2, dim2=-1).amin(-1, keepdim=True).square()
+    if any_true(failed := broke.unsqueeze(-1) | (pivots < eps**0.5 * size)):
+        level = rounding = 1000 * eps  # less negative curvature than this counts as none
+        while level < 1e3 and any_true(negative := shifted(shift + rounding * size)[1]):
+            level *= 10
+            shift = torch.where(negative.unsqueeze(-1), level * size, shift)
+        root = shifted(2 * shift + failed * eps**0.45 * size)[0]
     if not Schur.suits(problem.variables, problem.k_rows):
-        return shift, definite, None
+        return shift, ~failed, None
     whiten = _inverted(root)
     rows = problem.C @ whiten.mT
     rows = join([rows, whiten.mT], -2) if problem.has_identity_rows else rows
-    return shift, definite, Schur(whiten, rows, rows @ rows.mT)
+    return shift, ~failed, Schur(whiten, rows, rows @ rows.mT)

@@ -18,7 +18,7 @@ from ..._base.batch import largest, ratio, select
 from ..._base.host import any_true
 from ..components import Typical
 from ..cones.base import BlockSpectrum
-from ..cones.jacobian import Jacobian
+from ..cones.rows import Jacobian
 from ..judging import ROUNDING, Prepared
 from ..piecewise import Piecewise
 from .linear import by_jacobian, by_normal_equations

@@ -15,8 +15,8 @@ from torch.linalg import vecdot
 from ..._base.batch import Scalar, join, largest, matvec, positive_or, ratio, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
-from ..cones.jacobian import Jacobian
-from ..judging import AT_REST, LEVERAGE, Candidate, Errors, Prepared, judged
+from ..cones.rows import Jacobian
+from ..judging import AT_REST, LEVERAGE, NEGLIGIBLE, KKTErrors, KKTPoint, Prepared, judged
 from ..piecewise import Piecewise
 from .kernels import kernel_for
 from .linear import KKTSolve, Schur, by_jacobian, by_normal_equations, regularization
@@ -29,7 +29,6 @@ DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pas
 DAMPING = 100  # σ per negative curvature of Q, along which refinement would else run away
 # Ulps of Q. Less curvature than the first counts as none; below the second, rounding blurs x.
 SINGULAR, FAINT = 4, 256
-_EXACT = 1e-11  # a relative error that tells kinks from near misses, whatever tol is
 _KRYLOV_TOL = 2e-5  # refinement does the rest
 SOFTNESS = 0.42  # σ and δ are eps to this power, unless tol chooses them
 SHARPENING = 1e-3  # of σ and δ, where the guess holds and refinement is what falls short
@@ -102,13 +101,13 @@ def _correct_multipliers(
 
 def polish_by_multipliers(
     prepared: Prepared, schur: Schur, x: Tensor, guess: Tensor, settings: Settings
-) -> Candidate:
+) -> KKTPoint:
     """Does the job of `polish` in the multipliers alone, with x formed and judged only once."""
     problem = prepared.problem
     image = problem.rows(x)
     white, reach = schur.whitened(-(problem.curvature(x) + problem.c))
     bounds = image + reach, problem.lower, problem.upper
-    slack = min(0.01 * settings.tol, _EXACT) * largest(image)
+    slack = min(0.01 * settings.tol, problem.eps**NEGLIGIBLE) * largest(image)
     if settings.fused and (kernel := kernel_for(x)):
         y = kernel(schur.complement, problem.variables, bounds, guess, slack)
     else:
@@ -149,7 +148,7 @@ def _on_active_set(
     return _snapped(problem, x, guess), problem.capped(y * allowed), dx
 
 
-def _idle(prepared: Prepared, x: Tensor, y: Tensor, errors: Errors) -> Tensor:
+def _idle(prepared: Prepared, x: Tensor, y: Tensor, errors: KKTErrors) -> Tensor:
     """The multipliers that should be zero but are not, as the cost has no slope in their group."""
     problem, groups = prepared.problem, prepared.groups
     sloped = (problem.curvature(x) + problem.c).abs() > errors.gradient_noise
@@ -157,7 +156,7 @@ def _idle(prepared: Prepared, x: Tensor, y: Tensor, errors: Errors) -> Tensor:
 
 
 def _drift(
-    prepared: Prepared, x: Tensor, dx: Tensor, errors: Errors, unit: Tensor, same: Tensor
+    prepared: Prepared, x: Tensor, dx: Tensor, errors: KKTErrors, unit: Tensor, same: Tensor
 ) -> Tensor:
     """How far x may yet move, relative to its size: the gradient over the least curvature.
 
@@ -175,14 +174,16 @@ def _drift(
     return ratio(left, size * curvature.where(same, 0)).fmax(blur).clamp(max=1)
 
 
-def polish(prepared: Prepared, x: Tensor, guess: Tensor, units: Vectors, tol: float) -> Candidate:
+def polish(prepared: Prepared, x: Tensor, guess: Tensor, units: Vectors, tol: float) -> KKTPoint:
     """The best point of a few rounds, each of which solves on a guess and then corrects it.
 
     `units` are the gradient per length of each variable and each row.
     """
-    problem, best, unit = prepared.problem, Candidate.unjudged(x, guess), units[1][..., :1]
-    # With cones the rounds are Newton steps on the projection equation.
-    goal, rounds = (min(tol, _EXACT), 2 * ROUNDS) if problem.cones else (tol, ROUNDS)
+    problem, best, unit = prepared.problem, KKTPoint.unjudged(x, guess), units[1][..., :1]
+    # With cones the rounds are Newton steps. They go beyond tol, to tell kinks from near misses.
+    goal, rounds = (
+        (min(tol, problem.eps**NEGLIGIBLE), 2 * ROUNDS) if problem.cones else (tol, ROUNDS)
+    )
     is_delicate = bool(problem.cones) | problem.is_sparse  # no raised diagonal guards their factors
     least = max(
         regularization(x.dtype, tol, problem.cap is None), is_delicate * problem.eps**SOFTNESS

@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base import arguments
 from ..._base.batch import positive_or
 from ..._base.host import any_true
 from ..._methods.loop import iterate
@@ -14,8 +13,8 @@ from ..._solution import Callback, Solution, Status
 from ..._torch.library import as_if_eager
 from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE, NEGATIVE_SHARE, is_indefinite
-from ..components import Groups
-from ..judging import Candidate, Prepared, judged
+from ..components import OUTLIER, Groups
+from ..judging import KKTPoint, Prepared, judged
 from ..outcome import Incoming, Outcome, Sensitivities
 from ..piecewise import Piecewise
 from ..screening import screened, violation_of
@@ -30,7 +29,7 @@ from .staging import Staged
 
 
 def is_staged(settings: Settings) -> bool:
-    """Whether Newton steps and polishing follow Algorithm 2. Fixed and unrolled solves lack them."""
+    """Whether Newton steps and polishing follow Algorithm 2: not if fixed or unrolled."""
     return settings.tol > 0 and not settings.unrolled
 
 
@@ -41,10 +40,9 @@ def is_unscheduled(settings: Settings) -> bool:
 
 def _units(problem: Piecewise, is_scaled: bool, thorough: bool) -> Units:
     """Units that equilibrate the problem, or ones if it `is_scaled` already."""
-    if not is_scaled:
-        return equilibrate(problem, thorough)
-    matrices = tuple(map(max, problem.Q.shape[:-2], problem.C.shape[:-2]))
-    return Units(*(problem.c.new_ones(*matrices, n) for n in (problem.variables, problem.k_rows)))
+    if is_scaled:
+        return Units(*(problem.c.new_ones(1, n) for n in (problem.variables, problem.k_rows)))
+    return equilibrate(problem, thorough)
 
 
 def _indefinite(problem: Piecewise, data_eps: float, raises: bool) -> Tensor:
@@ -54,7 +52,8 @@ def _indefinite(problem: Piecewise, data_eps: float, raises: bool) -> Tensor:
         found = has_negative_pivot(problem, 2 * max(NEGATIVE_SHARE, data_eps) * size)
     else:
         found = is_indefinite(problem.Q, data_eps)
-    arguments.refuse_faults([(found, INDEFINITE)] * raises)
+    if raises and any_true(found):
+        raise ValueError(INDEFINITE)
     return found
 
 
@@ -74,7 +73,8 @@ def solve(
     column, row = units = _units(unscaled, is_scaled, is_free)
     problem = units.apply(unscaled)
     shift, definite, schur = factored(problem, staged)
-    if not (is_scaled or problem.cap is not None or staged and not any_true(~definite)):
+    # A Cholesky factor has shown that Q is convex, and an SVM's always is.
+    if not (is_scaled or problem.cap is not None or (staged and not any_true(~definite))):
         broken = broken | _indefinite(unscaled, data_eps, may_sync)
     prepared, zero = Prepared.of(problem, shift, definite, may_sync), shift.new_zeros(*batch, 1)
     x, y = (zero + (0 if own is None else own) / unit for own, unit in zip(start, units))  # noqa: B905
@@ -84,7 +84,7 @@ def solve(
         else fixed_stage(problem, x, y, settings)
     )
     method = (
-        Staged(prepared, schur, first, settings, Candidate.unjudged(x, y), start.x is not None)
+        Staged(prepared, schur, first, settings, KKTPoint.unjudged(x, y), start.x is not None)
         if staged
         else first.method
     )
@@ -102,16 +102,15 @@ def solve(
 
     found = iterate(method, zero[..., 0], callback and (lambda step: callback(restored(step))))
     solution, violation = restored(found), None
-    if staged:
-        tied = found.dual
-    else:  # an iterate does not show its active set, which the implicit gradient needs
-        x, y = solution.x.detach(), solution.dual.detach() / row
+    x, tied = solution.x.detach(), found.dual
+    if not staged:  # an iterate does not show its active set, which the implicit gradient needs
         with torch.no_grad():
-            tied = judged(prepared, x / column, rough_guess(problem, x / column, y)[0])[0].y
-        if may_sync:
-            solution = solution._replace(x=unscaled.within_bounds(x).detach() + (solution.x - x))
-    if may_sync and any_true(solution.status == int(Status.INFEASIBLE)):
-        violation = violation_of(stated, solution.x, solution.dual, contradictory)
+            guess, _ = rough_guess(problem, x / column, solution.dual.detach() / row)
+            tied = judged(prepared, x / column, guess)[0].y
+    if may_sync:  # x meets its bounds exactly, and keeps the derivative of the iterate
+        solution = solution._replace(x=unscaled.within_bounds(x).detach() + (solution.x - x))
+        if any_true(solution.status == int(Status.INFEASIBLE)):
+            violation = violation_of(stated, solution.x, solution.dual, contradictory)
     return Outcome(solution, violation, {"held": tied * row, **units._asdict()})
 
 
@@ -133,13 +132,14 @@ def differentiate(
     x, y = (part.expand(*grad_x.shape[:-1], -1) for part in (x / column, y / row))
     incoming = incoming._replace(x=x, y=y, grads=(grad_x * column, (grad_y * row).expand_as(y)))
     shift, definite, schur = factored(problem, is_staged(settings))
-    # With smoothing, one penalty serves all rows.
-    groups = Groups.of(problem, may_sync and not smoothing)
+    groups = Groups.of(problem, may_sync and not smoothing)  # the barrier has one penalty
     schur = schur if may_sync and not (smoothing or problem.cones) else None
     if schur and not any_true(~definite):  # then nothing is regularized at first
         unit = groups.largest(problem.diagonal())
     else:
         unit = groups.typical(problem).stiffness()[0]
+    if problem.cones or smoothing:  # the solution knows better, unless it is mere noise
+        unit = rough_guess(problem, x, y)[1].clamp(unit / OUTLIER, unit * OUTLIER)
     system = System(problem, problem.active(y), groups, unit, shift, definite, schur)
     found = (
         smoothed(system, incoming, backward, smoothing)

@@ -12,7 +12,7 @@ from ..._base.batch import fixed_noise, largest, positive_or, ratio, select
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..components import Groups
-from ..cones.jacobian import Jacobian
+from ..cones.rows import Jacobian
 from ..judging import ROUNDING
 from ..outcome import Incoming, Sensitivities
 from ..piecewise import Piecewise, put_all, take_all
@@ -79,11 +79,10 @@ class System(NamedTuple):
     def refine(
         self, solve: KKTSolve, rhs: Vectors, tol: float, steps: int
     ) -> tuple[Refined, Vectors]:
-        """Solves by iterative refinement of a regularized solve. Also gives what is left of `rhs`."""
+        """Solves by iterative refinement of a regularized solve. Also gives what remains."""
         problem, groups, weight = self.problem, self.groups, self.groups.by_row(self.unit)
         size = groups.largest(rhs[0].abs() + problem.adjoint(weight * rhs[1]).abs())
         (u, v), left = map(torch.zeros_like, rhs), rhs
-        residual = torch.ones_like(size[..., 0])
         for _ in range(steps):
             du, dv = solve(*left)
             u, v = u + du, v + dv
@@ -103,6 +102,18 @@ class System(NamedTuple):
         u = u * ~(self.unit * extent < MARGIN * tol * size)  # at a vertex, exactly zero
         return Refined(u, v, residual, residual < 0), left
 
+    def _probed(
+        self, solve: KKTSolve, rhs: Vectors, tol: float, steps: int
+    ) -> tuple[Tensor, Vectors]:
+        """Where a random gradient by the entries of x that the loss uses fails, and what remains.
+
+        The true gradient can be blind to a direction that the loss is not, as at a symmetry.
+        """
+        probe = fixed_noise(rhs[0], rhs[0].ndim - 1) * (rhs[0] != 0), torch.zeros_like(rhs[1])
+        enough = tol**0.5 if self.problem.is_sparse else tol  # there each digit has its price
+        found, left = self.refine(solve, probe, enough / MARGIN, steps)
+        return ~(found.residual <= enough), left
+
     def solve(self, grads: Vectors, settings: Settings, rounds: int = 0) -> Refined:
         """Solves for these gradients by x and y, and finds out where the equations are singular.
 
@@ -116,12 +127,8 @@ class System(NamedTuple):
         failed = unsolved = ~(found.residual <= (tol or self.problem.eps**0.5))
         remainders = [(unsolved, left)]
         if tol and any_true(~self.definite):
-            # The gradient can be blind to a direction that the loss is not, as at a symmetry.
-            probe = fixed_noise(rhs[0], unsolved.ndim) * (rhs[0] != 0), torch.zeros_like(rhs[1])
-            enough = tol**0.5 if self.problem.is_sparse else tol  # there each digit has its price
-            probed, rest = self.refine(solve, probe, enough / MARGIN, steps)
-            remainders.append((missed := ~(probed.residual <= enough), rest))
-            failed = failed | missed
+            remainders.append(probed := self._probed(solve, rhs, tol, steps))
+            failed = failed | probed[0]
         if tol and not any_true(failed):
             return found
         if self.schur:

@@ -13,7 +13,7 @@ from ..._base.host import any_true
 from ..._methods.loop import Method, Verdict
 from ..._methods.settings import Settings
 from ..components import ATTEMPTS, OUTLIER, Typical
-from ..judging import Candidate, Prepared, infeasibility, is_ray, judged, may_be_corner
+from ..judging import KKTPoint, Prepared, infeasibility, is_ray, judged, may_be_corner
 from ..piecewise import put_all, take_all, zero_unless
 from . import newton
 from .first_stage import FirstStage
@@ -28,7 +28,7 @@ _STEPS_PER_ATTEMPT = 192
 class Stages(NamedTuple):
     """The state of a `Staged` solve."""
 
-    best: Candidate  # until something has been polished, the iterate with an infinite residual
+    best: KKTPoint  # until something has been polished, the iterate with an infinite residual
     has_ray: Tensor  # then all that is left to find out is whether x can be feasible
     running: Tensor
     first: object  # the first stage's state
@@ -55,7 +55,7 @@ class Staged(Method[Stages]):
         schur: Schur | None,
         first: FirstStage,
         settings: Settings,
-        origin: Candidate,
+        origin: KKTPoint,
         is_warm: bool,
     ) -> None:
         self.learned_steps, has_cones = first.method.learned_steps, bool(prepared.problem.cones)
@@ -75,7 +75,7 @@ class Staged(Method[Stages]):
 
     def _with_first(self, state: Stages, first: object, live: Tensor) -> Stages:
         """The state in which the live problems are at this state of the first stage."""
-        point = Candidate.unjudged(*self.first.convert(*self.first.method.answer(first)))
+        point = KKTPoint.unjudged(*self.first.convert(*self.first.method.answer(first)))
         return Stages(select(live, point, state.best), state.has_ray, live, first)
 
     def recover(self, state: Stages) -> Stages:
@@ -141,7 +141,7 @@ class Staged(Method[Stages]):
         best = select(passed, found, best)
         return state._replace(best=best), Verdict(best.residual)
 
-    def _polished(self, prepared: Prepared, typical: Typical, inner: newton.Newton) -> Candidate:
+    def _polished(self, prepared: Prepared, typical: Typical, inner: newton.Newton) -> KKTPoint:
         """The Newton iterate, polished unless that makes it worse in the cones."""
         found = polish(prepared, inner.x, inner.guess, typical.stiffness(), self.settings.tol)
         if not (prepared.problem.cones and any_true(found.residual > self.settings.tol)):
@@ -167,7 +167,7 @@ class Staged(Method[Stages]):
             infeasible = unsolved & is_proven
             new_ray = unsolved & ~has_ray & is_ray(prepared, inner.x_move, inner.guess)
             residual, has_ray = best.residual.masked_fill(new_ray, math.inf), has_ray | new_ray
-            best = Candidate(best.x, select(infeasible, weights, best.y), residual)
+            best = KKTPoint(best.x, select(infeasible, weights, best.y), residual)
             if any_true(new_ray):  # it starts again from zero, to look for a feasible point
                 zeros = zero_unless(~new_ray, (inner.x, inner.y))
                 inner = select(new_ray, newton.start(prepared, self.typical, *zeros), inner)
