@@ -35,7 +35,8 @@ def attached(solver: Any, data: Any, found: Solution, saved: Named, settings: Se
     # The cap at which an inactive multiplier is. If the cap of |x| is zero, x tells the side.
     sides = y.where(y != 0, pad(x, (limits.k_rows - limits.variables, 0))).sign()
     if smoothing:  # every row with a bound is active on the central path
-        z = zero_unless(solved, solver.sensitivities(fixed, incoming, settings)[:2])
+        with torch.no_grad():
+            z = zero_unless(solved, solver.sensitivities(fixed, incoming, settings)[:2])
         active = active | (z[1] != 0) | (limits.lower.isfinite() & limits.upper.isfinite())
 
     def multipliers(limits: Piecewise, own: Tensor) -> Tensor:

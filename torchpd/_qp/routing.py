@@ -69,11 +69,9 @@ def _torch_cost(sizes: Sizes, capped: bool, curved: bool, on_host: bool, cones: 
 
 
 def _copy_cost(sizes: Sizes, entries_per_matrix: float) -> float:
-    """Nanoseconds to take a device's problems to the kernel and back, in both passes."""
-    vectors = 2 * sizes.batch.numel() * (sizes.variables + sizes.rows)
-    return _TRANSFER + 2 * _PER_PROBLEM_ENTRY * (
-        sizes.matrices.numel() * entries_per_matrix + vectors
-    )
+    """Nanoseconds to take a device's problems to the kernel, and their solutions and gradients."""
+    vectors = 3 * sizes.batch.numel() * (sizes.variables + sizes.rows)
+    return _TRANSFER + _PER_PROBLEM_ENTRY * (sizes.matrices.numel() * entries_per_matrix + vectors)
 
 
 def _may_copy(sizes: Sizes, capped: bool) -> bool:

@@ -89,7 +89,6 @@ class PiecewiseSolver(Solver[Problem]):
 
     # `attaching.py` also calls `limits(data)`, the problem that may lack its matrices, and for
     # products with those `image(data, x)` = Kx and `smooth_cost(data, x)` = ½xᵀQx + cᵀx.
-    limits: Callable[..., Piecewise]
     attached = attaching.attached  # type: ignore[assignment]
 
     def tensors(self, data: Problem) -> list[Tensor]:

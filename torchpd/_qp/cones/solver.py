@@ -136,7 +136,7 @@ def _adjoint(
         tied = has_solution(status) & torch.where(
             found.doubted, not any_order, _rests_on_ties(data, found)
         )
-        for share in _NUDGES[any_order:]:
+        for share in _NUDGES[any_order:]:  # derivatives of any order take only the small one
             if any_true(tied):
                 few = taken(tied, data, found, incoming)
                 crossed = _across_ties(*few, share, settings, any_order)  # type: ignore

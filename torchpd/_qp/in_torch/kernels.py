@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from ..._jit.first_use import passes
 
 
-def _correct(*arguments: object) -> Tensor:
-    """Calls the kernel."""
+def correct(*arguments: object) -> Tensor:
+    """The multipliers of QPs that share a Schur complement, by a compiled active-set method."""
     from ..cpu.active_set import correct_multipliers  # Numba is loaded on first use
 
     return correct_multipliers(*arguments)  # type: ignore[arg-type]
@@ -22,10 +20,9 @@ def _active_set_trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     S = like.new_tensor([[[4, 1, 0, 1], [1, 3, 1, 0], [0, 1, 5, 2], [1, 0, 2, 6]]])
     y, guess, image = like.new_tensor([[[2, 0, -1, 3]], [[0, 1, 1, 1]], [[1, 0.5, -1, 1]]])
     bounds = image + y @ S[0], -torch.ones_like(y), torch.ones_like(y)
-    return [_correct(S, 4, bounds, guess, like.new_zeros(1))], [y]
+    return [correct(S, 4, bounds, guess, like.new_zeros(1))], [y]
 
 
-def kernel_for(like: Tensor) -> Callable[..., Tensor] | None:
-    """The compiled active-set method on a Schur complement, if it takes such tensors and works."""
-    fits = like.is_cpu and like.dtype == torch.float64
-    return _correct if fits and passes(_active_set_trial, like) else None
+def has_kernel(like: Tensor) -> bool:
+    """Whether `correct` takes such tensors, and has passed its trial."""
+    return like.is_cpu and like.dtype == torch.float64 and passes(_active_set_trial, like)

@@ -18,7 +18,7 @@ from ..._methods.settings import Settings
 from ..cones.rows import Jacobian
 from ..judging import AT_REST, LEVERAGE, NEGLIGIBLE, KKTErrors, KKTPoint, Prepared, judged
 from ..piecewise import Piecewise
-from .kernels import kernel_for
+from . import kernels
 from .linear import KKTSolve, Schur, by_jacobian, by_normal_equations, regularization
 
 _SCHUR_ROUNDS = 12  # guesses, where they share a factor of Q
@@ -108,8 +108,8 @@ def polish_by_multipliers(
     white, reach = schur.whitened(-(problem.curvature(x) + problem.c))
     bounds = image + reach, problem.lower, problem.upper
     slack = min(0.01 * settings.tol, problem.eps**NEGLIGIBLE) * largest(image)
-    if settings.fused and (kernel := kernel_for(x)):
-        y = kernel(schur.complement, problem.variables, bounds, guess, slack)
+    if settings.fused and kernels.has_kernel(x):
+        y = kernels.correct(schur.complement, problem.variables, bounds, guess, slack)
     else:
         y = _correct_multipliers(schur, bounds, guess, slack)
     return judged(prepared, _snapped(problem, x + schur.primal_move(white, y), y), y)[0]

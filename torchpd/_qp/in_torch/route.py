@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import positive_or
+from ..._base.batch import largest, positive_or
 from ..._base.host import any_true
 from ..._methods.loop import iterate
 from ..._methods.settings import Settings
@@ -13,7 +13,7 @@ from ..._solution import Callback, Solution, Status
 from ..._torch.library import as_if_eager
 from ..._torch.solver import Pair
 from ...terms._quadratic import INDEFINITE, NEGATIVE_SHARE, is_indefinite
-from ..components import OUTLIER, Groups
+from ..components import Groups
 from ..judging import KKTPoint, Prepared, judged
 from ..outcome import Incoming, Outcome, Sensitivities
 from ..piecewise import Piecewise
@@ -133,13 +133,15 @@ def differentiate(
     incoming = incoming._replace(x=x, y=y, grads=(grad_x * column, (grad_y * row).expand_as(y)))
     shift, definite, schur = factored(problem, is_staged(settings))
     groups = Groups.of(problem, may_sync and not smoothing)  # the barrier has one penalty
-    schur = schur if may_sync and not (smoothing or problem.cones) else None
-    if schur and not any_true(~definite):  # then nothing is regularized at first
+    schur = schur if may_sync else None  # its solves read the device
+    if smoothing or problem.cones:  # x and y may be mere noise, so the data gives their least sizes
+        schur, (length, slope, *_) = None, groups.typical(problem, 0, 0)
+        forces = largest(problem.curvature(x).abs() + problem.c.abs())
+        unit = slope.maximum(forces[..., None]) / length.maximum(largest(x)[..., None])
+    elif schur and not any_true(~definite):  # then nothing is regularized at first
         unit = groups.largest(problem.diagonal())
     else:
-        unit = groups.typical(problem).stiffness()[0]
-    if problem.cones or smoothing:  # the solution knows better, unless it is mere noise
-        unit = rough_guess(problem, x, y)[1].clamp(unit / OUTLIER, unit * OUTLIER)
+        unit, _ = groups.typical(problem).stiffness()
     system = System(problem, problem.active(y), groups, unit, shift, definite, schur)
     found = (
         smoothed(system, incoming, backward, smoothing)
