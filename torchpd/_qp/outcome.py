@@ -59,8 +59,6 @@ def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
 
     Both have shape (..., terms, size). No matrix per problem is formed.
     """
-    if left.shape[:-2] == batch:
-        return left.mT @ right
     shared = [dim for dim, size in enumerate(batch) if size == 1]
     first = len(batch) - len(shared)  # they move there, to count as further terms
     left, right = (

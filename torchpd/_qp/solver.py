@@ -186,7 +186,7 @@ class PiecewiseSolver(Solver[Problem]):
         if route or self.stays_sparse(data, settings):
             host.log_move(f"the problems of {self.wording(data).layer}", device.type)
         if route:
-            return sparse.solve(route, tuple(sizes.batch), start, settings)
+            return sparse.solve(route, sizes.batch, start, settings)
         stated, back = self._stated(data, settings, True), functools.partial(_carried, device, 0)
         shown = callback and (lambda step: callback(back(step)))
         start, batch = _carried(stated.c.device, None, start), torch.Size((1, *sizes.batch))
@@ -229,8 +229,9 @@ class PiecewiseSolver(Solver[Problem]):
         if route:
             return sparse.differentiate(route, x, y, grads, settings.for_backward(), smoothing)
         stated = self._stated(data, settings, bool(smoothing or data.cones))
-        incoming = incoming._replace(saved=saved if has_units else {})
-        incoming = _carried(stated.c.device, None, incoming)
+        incoming = _carried(
+            stated.c.device, None, incoming._replace(saved=saved if has_units else {})
+        )
         found = in_torch.differentiate(
             stated, self.is_scaled, data.data_eps, incoming, settings, smoothing
         )

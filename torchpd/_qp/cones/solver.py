@@ -167,8 +167,9 @@ class ConeSolver(SparseQPSolver):
         if not settings.tol:
             return attempt(PLAIN, data, None, start, settings, callback)
         batch = self.sizes(data).batch
-        unflattened = functools.partial(tree_map, lambda t: t.view(batch + t.shape[1:]))
-        shown = callback and (lambda step: callback(unflattened(step)))
+        shown = callback and (
+            lambda step: callback(tree_map(lambda t: t.view(batch + t.shape[1:]), step))
+        )
 
         def solved(data: SparseQPData, start: Pair) -> Outcome:
             found, violation, y, scales, _ = best_attempt(PLAIN, data, start, settings, shown)

@@ -30,7 +30,7 @@ _LEFT = 0.1  # the share that a step may leave of the slope along it, and must l
 _SEARCHES = 8  # for the length of a step
 _EASY, _HARD = 8, 30  # steps per subproblem: fewer raise the level, and more lower it
 _WIDTHS = 3  # of gradient that a subproblem may leave, per kinks' width
-_NARROW = 1e-3  # a width from which polishing is worth a try
+_NARROW = 1.2e-3  # a width from which polishing is worth a try; four narrowings get below it
 
 
 class Newton(NamedTuple):
