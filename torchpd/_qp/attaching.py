@@ -29,7 +29,7 @@ def attached(solver: Any, data: Any, found: Solution, saved: Named, settings: Se
     data = solver.widened(data)
     fixed = solver.mapped(data, lambda part, _: part.detach())
     x, y = z = zero_unless(solved, (found.x.to(saved["held"]), saved["held"]))
-    incoming = Incoming(x, y, found.status, saved, (torch.zeros_like(x), torch.zeros_like(y)))
+    incoming = Incoming(x, y, found.status, saved, (0 * x, 0 * y))
     limits = solver.limits(fixed)
     active, cones = limits.active(y), limits.cones
     # The cap at which an inactive multiplier is. If the cap of |x| is zero, x tells the side.

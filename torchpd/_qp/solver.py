@@ -124,9 +124,15 @@ class PiecewiseSolver(Solver[Problem]):
 
     def shapes(self, data: Problem, settings: Settings) -> dict[str, Sequence[int]]:
         batch, matrices, n, rows, duals = self.sizes(data)
-        found = {"status": batch, "x": (*batch, n), "dual": (*batch, duals), "held": (*batch, rows)}
-        units = {"column": (*matrices, n), "row": (*matrices, rows)}
-        return dict.fromkeys(self.saved, (*batch, 0)) | found | units
+        return {
+            **dict.fromkeys(self.saved, (*batch, 0)),
+            "status": batch,
+            "x": (*batch, n),
+            "dual": (*batch, duals),
+            "held": (*batch, rows),
+            "column": (*matrices, n),
+            "row": (*matrices, rows),
+        }
 
     def require_memory(self, data: Problem) -> None:
         """Refuses a batch for which the route in torch would not have room, with dense matrices."""

@@ -207,8 +207,8 @@ def best_attempt(
             search = search._replace(is_hopeful=(is_hopeful := best.doubt > _RESTLESS))
         left = (best.doubt > _RIGHT) & (spent < most) & (is_hopeful | (source is _Source.DATA))
         if any_true(left := left & (best.solution.status < int(Status.NOT_FINITE))):
-            more = _again(solver, *taken(left, data, search), source, settings, iterations)
-            search = put_all(search, left, more)
+            few, own = taken(left, data, search)
+            search = put_all(search, left, _again(solver, few, own, source, settings, iterations))
     best, (x, y, status, _, residual) = search.best, search.best.solution
     failed = (best.doubt > _RESTLESS) & (status != int(Status.NOT_FINITE))
     doubted = max(settings.tol, FLOAT32_TOL) * best.doubt

@@ -58,5 +58,5 @@ def is_unrotated(code: str) -> bool:
 @functools.lru_cache(KEPT)
 def decode(code: str) -> Cones:
     """The inverse of `Cones.code`."""
-    fields: Any = json.loads(code or "[]")
-    return Cones(*[tuple(own) if isinstance(own, list) else own for own in fields])
+    fields: Any = [tuple(own) if isinstance(own, list) else own for own in json.loads(code or "[]")]
+    return Cones(*fields)

@@ -142,8 +142,10 @@ def _adjoint(
                 crossed = _across_ties(*few, share, settings, any_order)  # type: ignore
                 found, tied = put_all((found, tied), tied, crossed)
     x, y, u, v, of_upper, *verdicts = found
+    if data.smoothing:
+        of_upper = of_upper * change.row
     parts = x * change.column, change.dual(y), u * change.column, change.dual(v)
-    return Sensitivities(*parts, of_upper * change.row if data.smoothing else of_upper, *verdicts)
+    return found._make((*parts, of_upper, *verdicts))
 
 
 class ConeSolver(SparseQPSolver):

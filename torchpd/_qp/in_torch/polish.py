@@ -73,8 +73,8 @@ def _snapped(problem: Piecewise, x: Tensor, guess: Tensor) -> Tensor:
     """x exactly on its active bounds."""
     if not problem.has_identity_rows:
         return x
-    of_x = ..., slice(problem.c_rows, None)
-    return torch.where(problem.active(guess)[of_x], problem.target(guess)[of_x], x)
+    bounds = problem.target(guess)[..., problem.c_rows :]
+    return bounds.where(problem.active(guess)[..., problem.c_rows :], x)
 
 
 def _correct_multipliers(
