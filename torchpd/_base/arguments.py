@@ -18,6 +18,7 @@ Fault = tuple[Tensor, str]  # a mask of bad data, and what is wrong with it
 
 
 def describe(value: object) -> str:
+    """What a value is, in the words of an error message."""
     if isinstance(value, Tensor):
         return f"a {value.dtype} tensor of shape {tuple(value.shape)}"
     if isinstance(value, type):
@@ -26,18 +27,23 @@ def describe(value: object) -> str:
 
 
 def is_number(value: object) -> TypeGuard[float]:
+    """Whether it is a real number of Python or NumPy, and no bool."""
     # Tuples here and wherever compile traces: torch 2.6 cannot trace a union of types.
     return isinstance(value, (int, float, numbers.Real)) and not isinstance(value, bool)
 
 
 def is_complex(value: object) -> TypeGuard[Tensor]:
+    """Whether it is a complex tensor."""
     return isinstance(value, Tensor) and value.is_complex()
 
 
 def real_tensor(
     name: str, value: object, min_ndim: int = 0, layout: str = "", *, or_complex: bool = False
 ) -> Tensor:
-    """A dense, real tensor with at least `min_ndim` dimensions."""
+    """The value, if it is a dense real tensor with at least `min_ndim` dimensions.
+
+    `layout`, such as "(..., m, n)", names them in the error.
+    """
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, got {describe(value)}; "
@@ -82,6 +88,7 @@ def number_or_tensor(name: str, value: object, *, or_complex: bool = False) -> f
 
 
 def count(name: str, value: object, minimum: int = 1) -> int:
+    """The value as an int, if it is an integer of at least `minimum`."""
     if not isinstance(value, (int, numbers.Integral)) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {describe(value)}")
     if value < minimum:
@@ -90,18 +97,21 @@ def count(name: str, value: object, minimum: int = 1) -> int:
 
 
 def flag(name: str, value: object) -> bool:
+    """The value, if it is True or False."""
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {describe(value)}")
     return value
 
 
 def function(name: str, value: Callable[..., _Value]) -> Callable[..., _Value]:
+    """The value, if it is callable."""
     if not callable(value):
         raise TypeError(f"{name} must be callable, got {describe(value)}")
     return value
 
 
 def choice(name: str, value: _Value, allowed: Sequence[object]) -> _Value:
+    """The value, if it is one of those `allowed`."""
     if isinstance(value, Tensor) or value not in allowed:
         listed = ", ".join(repr(option) for option in allowed)
         raise ValueError(f"{name} must be one of {listed}, got {describe(value)}")
@@ -119,6 +129,7 @@ def result_dtype(tensors: Mapping[str, Tensor]) -> torch.dtype:
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype to compute in: float64 for itself, and float32 for all narrower ones."""
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
@@ -135,7 +146,7 @@ def common_device(tensors: Mapping[str, Tensor]) -> torch.device:
 
 
 def as_tensor(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A complex tensor stays complex, in the precision of `dtype`."""
+    """A number or tensor in this dtype and place. A complex one stays so, at that precision."""
     if isinstance(value, Tensor):
         dtype = torch.promote_types(dtype, torch.complex64) if value.is_complex() else dtype
         return value.to(device=device, dtype=dtype)

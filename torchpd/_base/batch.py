@@ -36,15 +36,18 @@ def packed(parts: Sequence[Tensor], batch_ndim: int) -> Tensor:
 
 
 def unpacked(vectors: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of `packed`, for parts shaped as those of `like`."""
     parts = vectors.split([part.shape[vectors.ndim - 1 :].numel() for part in like], -1)
     return list(map(Tensor.reshape_as, parts, like))
 
 
 def dot(left: Tensor, right: Tensor, batch_ndim: int) -> Tensor:
+    """The inner product per problem."""
     return flatten(left * right, batch_ndim).sum(-1)
 
 
 def norm(tensor: Tensor, batch_ndim: int) -> Tensor:
+    """The Euclidean norm per problem."""
     return torch.linalg.vector_norm(flatten(tensor, batch_ndim), dim=-1)
 
 
@@ -75,11 +78,12 @@ def finite(values: Tensor) -> Tensor:
 
 
 def median(values: Tensor) -> Tensor:
-    """Along the last dimension, which stays. CUDA refuses torch's own in deterministic mode."""
+    """The median along the last dimension, which stays. Deterministic CUDA refuses torch's own."""
     return values.sort().values[..., (values.shape[-1] - 1) // 2, None]
 
 
 def positive_or(value: Tensor, fallback: Scalar) -> Tensor:
+    """The value where it is positive and finite, and `fallback` elsewhere."""
     return torch.where(value.nan_to_num(0.0, 0.0) > 0, value, fallback)
 
 
@@ -90,18 +94,18 @@ def select(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
     if isinstance(chosen, Tensor):
         return torch.where(spread(mask, chosen), chosen, other)  # type: ignore
     parts = [select(mask, a, b) for a, b in zip(chosen, other, strict=True)]  # type: ignore
-    return rebuilt(chosen, parts)
-
-
-def rebuilt(like: Any, parts: list[Any]) -> Any:
-    """A tuple of the same kind as `like`."""
-    return like._make(parts) if hasattr(like, "_make") else tuple(parts)
+    return getattr(chosen, "_make", tuple)(parts)
 
 
 def join(parts: Sequence[Tensor], dim: int) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
     batch = batch_shape({f"part {index}": part.shape[:dim] for index, part in enumerate(parts)})
     return torch.cat([part.expand(batch + part.shape[dim:]) for part in parts], dim)
+
+
+def total(addends: Sequence[Tensor]) -> Tensor:
+    """Their sum, without the operation that Python's `sum` spends on its initial zero."""
+    return sum(addends[1:], addends[0])
 
 
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -129,7 +133,7 @@ def on_grid(value: Tensor) -> Tensor:
 
 
 def entry_bound(value: Scalar, x: Tensor, batch_ndim: int, *, upper: bool) -> Scalar:
-    """Per problem, a bound of a coefficient that broadcasts against x."""
+    """Per problem, an upper or lower bound on the grid of a coefficient that broadcasts to x."""
     if not isinstance(value, Tensor):
         return value
     entries = flatten(value[(None,) * (x.ndim - value.ndim)], batch_ndim)
@@ -157,5 +161,5 @@ def probes(like: Tensor, batch_ndim: int) -> list[Tensor]:
 
 
 def in_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Asking takes less time than a `to` that does nothing."""
+    """The tensor in `dtype`. Asking takes less time than a `to` that does nothing."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)

@@ -9,45 +9,48 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
+from typing import Any
 
-_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+# Per version of cgroups: the file with a group's limit, how /proc/self/cgroup starts the line of
+# the process's group, how /proc/self/mountinfo ends that of its mount, and the usual mount point.
+_CGROUPS = (
+    ("memory.max", r"\d+::", r"cgroup2 .*", "/sys/fs/cgroup"),
+    (
+        "memory.limit_in_bytes",
+        r"\d+:[^:\n]*\bmemory\b[^:\n]*:",
+        r"cgroup .*\bmemory\b.*",
+        "/sys/fs/cgroup/memory",
+    ),
+)
 _EXTENDED_LIMITS = 9  # the class of Windows' job information, of 18 words
 _JOB_LIMITS = {0x100: 14, 0x200: 15}  # the flag and the word: per process, and for the whole job
 
 
-def _lines(path: Path) -> list[str]:
+def _matches(pattern: str, path: Path) -> list[Any]:
+    """The pattern's groups in each line of the file that it matches; none if that is unreadable."""
     try:
-        return path.read_text(errors="surrogateescape").splitlines()
+        return re.findall(f"(?m)^{pattern}$", path.read_text(errors="surrogateescape"))
     except OSError:
         return []
 
 
-def _mounts(root: Path) -> Iterator[tuple[str, str, str]]:
-    """Of the memory controller: the version, the group that is mounted, and where."""
-    for line in _lines(root / "proc/self/mountinfo"):
-        own, _, rest = (part.split() for part in line.partition(" - "))
-        if len(own) > 4 and rest and (rest[0] == "cgroup2" or "memory" in rest[-1].split(",")):
-            top, place = (re.sub(r"\\(\d{3})", lambda m: chr(int(m[1], 8)), p) for p in own[3:5])
-            yield "cgroup2" if rest[0] == "cgroup2" else "cgroup", top, place
-    yield "cgroup2", "/", "/sys/fs/cgroup"
-    yield "cgroup", "/", "/sys/fs/cgroup/memory"
+def _unescaped(path: str) -> str:
+    """A path of mountinfo, which writes white space as a backslash and an octal number."""
+    return re.sub(r"\\(\d{3})", lambda match: chr(int(match[1], 8)), path)
 
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
-    """Of the process's group and those above it. Slurm sets its limit on one of the latter."""
-    groups = dict.fromkeys(_LIMIT_FILES, "/")
-    for line in _lines(root / "proc/self/cgroup"):
-        controllers, _, path = line.partition(":")[2].partition(":")
-        if path and (not controllers or "memory" in controllers.split(",")):
-            groups["cgroup" if controllers else "cgroup2"] = path
-    for kind, top, place in _mounts(root):
-        group = PurePosixPath(groups[kind])
-        is_inside = group.is_relative_to(top) and ".." not in group.parts
-        below = group.relative_to(top) if is_inside else PurePosixPath()
-        for folder in (below, *below.parents):
-            file = root / place.lstrip("/") / folder / _LIMIT_FILES[kind]
-            yield from (int(line) for line in _lines(file) if line.strip().isdecimal())
+    """The memory limits of the process's control group and of those above it, as Slurm sets."""
+    for file, member, mount, usual in _CGROUPS:
+        group = Path("/", *_matches(f"{member}(/.*)", root / "proc/self/cgroup"))
+        mounts = _matches(rf"(?:\S+ ){{3}}(\S+) (\S+) .* - {mount}", root / "proc/self/mountinfo")
+        for paths in (*mounts, ("/", usual)):
+            top, place = map(_unescaped, paths)  # the group that is mounted, and where
+            is_inside = group.is_relative_to(top) and ".." not in group.parts
+            below = group.relative_to(top) if is_inside else Path()
+            for folder in (below, *below.parents):
+                yield from map(int, _matches(r"\d+", root / place.lstrip("/") / folder / file))
 
 
 def windows_limits(kernel32: ctypes.CDLL) -> Iterator[int]:
@@ -60,6 +63,7 @@ def windows_limits(kernel32: ctypes.CDLL) -> Iterator[int]:
 
 
 def _posix_limits() -> Iterator[int]:
+    """The machine's memory, and the limits of the process and of its control groups."""
     import resource
 
     with contextlib.suppress(ValueError, OSError):
@@ -70,7 +74,7 @@ def _posix_limits() -> Iterator[int]:
 
 
 def host_capacity() -> float:
-    """In bytes."""
+    """The tightest limit on main memory in bytes, or infinity if none is known."""
     if sys.platform == "win32":
         limits = windows_limits(ctypes.windll.kernel32)
     else:

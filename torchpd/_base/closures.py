@@ -12,22 +12,27 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .trees import tree_leaves, tree_map_only
 
 _Result = TypeVar("_Result")
 Swaps = Mapping[int, tuple[Tensor, Tensor]]  # by id; holding the original keeps its id in use
-_active: contextvars.ContextVar[Swaps | None] = contextvars.ContextVar("swaps", default=None)
+_active: contextvars.ContextVar[Swaps] = contextvars.ContextVar("swaps")
 
 
 def active_swaps() -> Swaps:
-    return _active.get() or {}
+    """The replacements that an enclosing `swapped` has put in force."""
+    return _active.get({})
 
 
 class _Swapping(TorchFunctionMode):
+    """While it is active, every torch function gets the replacements of its tensors."""
+
     def __init__(self, swaps: Swaps) -> None:
         self.swaps = swaps
 
     def meet(self, tensor: Tensor) -> Tensor:
+        """The tensor that a torch function gets in place of this one."""
         return self.swaps.get(id(tensor), (tensor, tensor))[1]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -36,6 +41,8 @@ class _Swapping(TorchFunctionMode):
 
 
 class _Recording(_Swapping):
+    """Also lists in `found` each tensor that `matters` and that no watched call has made."""
+
     def __init__(self, matters: Callable[[Tensor], bool]) -> None:
         super().__init__(active_swaps())
         self.matters = matters
@@ -58,22 +65,21 @@ class _Recording(_Swapping):
 def with_captured(
     function: Callable[[], _Result], matters: Callable[[Tensor], bool]
 ) -> tuple[_Result, list[Tensor]]:
-    """Its result, and the tensors that it used without having made them."""
+    """The function's result, and the tensors that it used without having made them, if they matter."""
     with _Recording(matters) as recording:
         return function(), recording.found
 
 
 @contextlib.contextmanager
 def swapped(outer: Swaps, old: Sequence[Tensor] = (), new: Sequence[Tensor] = ()) -> Iterator[None]:
-    """Torch sees `new` for `old`, which were captured while `outer` was active."""
+    """Torch sees `new` for `old` in this context, and the swaps of `outer` too.
+
+    `old` was captured while `outer` was active, so a replacement of `outer` may be replaced in turn.
+    """
     inner = {id(one): (one, other) for one, other in zip(old, new, strict=True)}
     swaps = {key: (one, inner.get(id(now), (now, now))[1]) for key, (one, now) in outer.items()}
-    if not (swaps := inner | swaps):
+    with contextlib.ExitStack() as stack:
+        if swaps := inner | swaps:  # the mode slows every torch call
+            stack.callback(_active.reset, _active.set(swaps))
+            stack.enter_context(_Swapping(swaps))
         yield
-        return
-    token = _active.set(swaps)
-    try:
-        with _Swapping(swaps):
-            yield
-    finally:
-        _active.reset(token)

@@ -8,7 +8,6 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
@@ -27,7 +26,10 @@ def transformed() -> bool:
 
 
 def differentiations(result: Tensor) -> int:
-    """How often transforms and forward mode take its derivative. Beside them, autograd counts."""
+    """How often the running transforms and forward mode will differentiate the result.
+
+    Plain autograd below them counts as one more. Without any of them the answer is 0.
+    """
     stack = torch._C._functorch.get_interpreter_stack() or []
     kinds = [interpreter.key().name for interpreter in stack]
     count = kinds.count("Grad") + max(kinds.count("Jvp"), in_forward_mode())
@@ -50,7 +52,7 @@ def watched_now() -> Callable[[Tensor], bool]:
 
 
 def may_hook() -> bool:
-    """Checkpoints need hooks on saved tensors, which `torch.func` forbids even below itself."""
+    """Whether hooks on saved tensors are allowed; `torch.func` forbids them even below itself."""
     engine: Any = torch._C._autograd
     return not transformed() and engine._saved_tensors_hooks_is_enabled()
 
@@ -64,7 +66,7 @@ def is_watched() -> bool:
     """Whether a compiler, a tracer, a transform or a dispatch mode follows what runs."""
     return bool(
         torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
+        or transformed()
         or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
     )
@@ -104,10 +106,8 @@ def read(tensor: Tensor) -> Tensor:
 
 
 def any_true(mask: Tensor) -> bool:
-    """One host synchronization."""
-    if type(mask) is Tensor and mask.is_cpu and not is_watched() and torch._C._has_storage(mask):
-        return bool(np.count_nonzero(mask.numpy(force=True)))
-    return bool(read(mask).any())
+    """Whether any entry is set, also under vmap. It costs one host synchronization."""
+    return bool((read(mask) if transformed() else mask).any())
 
 
 @functools.cache
@@ -126,6 +126,7 @@ def versions(tensors: Iterable[Tensor]) -> list[int]:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that lacks it."""
     return torch.float32 if device.type in _NARROW_DEVICES else torch.float64
 
 

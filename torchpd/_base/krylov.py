@@ -19,7 +19,7 @@ _NEARLY_NULL = 0.3  # and one below eps to this power counts as such under a tol
 
 
 def largest_eigenvalue(apply: LinearMap, like: Tensor, batch_ndim: int) -> Tensor:
-    """An estimate from above for a positive semidefinite map, by power iteration."""
+    """The largest eigenvalue of a semidefinite map, estimated from above by power iteration."""
     with torch.no_grad():
         vector = fixed_noise(like, batch_ndim) + 0.1
         length = norm(vector, batch_ndim)
@@ -60,6 +60,7 @@ def minres(
     """
 
     def measured(vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The preconditioned vector, and the vector's norm in the preconditioner's metric."""
         scaled = precondition(vector)
         return scaled, (vector * scaled).sum(-1, keepdim=True).abs().sqrt()
 
@@ -72,6 +73,7 @@ def minres(
     for iteration in range(max_iter):
         if tol and iteration % READ_EVERY == 0 and not any_true(live):
             break
+        # A Lanczos step.
         image = apply(scaled).addcmul(coupling, older_basis, value=-1)
         diagonal = (scaled * image).sum(-1, keepdim=True)
         image = image.addcmul(diagonal, basis, value=-1)
@@ -100,13 +102,14 @@ def minres(
 
 
 def gmres(apply: LinearMap, rhs: Tensor, tol: Scalar, max_iter: int) -> Tensor:
-    """Solve along the last dimension to a relative residual of `tol`. Keeps a vector per step."""
+    """Solve along the last dimension by GMRES without restarts, to a relative residual of `tol`."""
     size = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True)
     basis = rhs.new_empty(*rhs.shape[:-1], max_iter + 1, rhs.shape[-1])
     hessenberg = rhs.new_zeros(*rhs.shape[:-1], max_iter + 1, max_iter)
     basis[..., 0, :], solution = ratio(rhs, size), torch.zeros_like(rhs)
     live = size > 0
     for count in range(1, max_iter + 1):
+        # An Arnoldi step, by classical Gram-Schmidt.
         known, image = basis[..., :count, :], apply(basis[..., count - 1, :]).unsqueeze(-2)
         overlaps = image @ known.mT
         image = image - overlaps @ known

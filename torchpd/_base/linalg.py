@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .trees import tree_map
+
 
 def _anywhere(factorize: Callable[..., Any], matrix: Tensor, **options: bool) -> Any:
+    """`factorize(matrix)` on the matrix's device, by way of the CPU if the device lacks it."""
     try:
         return factorize(matrix, **options)
     except NotImplementedError:
-        found = factorize(matrix.cpu(), **options)
-    if isinstance(found, Tensor):
-        return found.to(matrix.device)
-    return tuple(part.to(matrix.device) for part in found)
+        return tree_map(lambda part: part.to(matrix.device), factorize(matrix.cpu(), **options))
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,6 +26,7 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve_factored(root: Tensor, vector: Tensor) -> Tensor:
+    """The solution of root·rootᵀ·x = vector, for a lower Cholesky factor."""
     is_shared = root.shape[:-2].numel() == 1 < vector.shape[:-1].numel()  # then it is not copied
     rows = vector.reshape(-1, vector.shape[-1]) if is_shared else vector.unsqueeze(-2)
     half = torch.linalg.solve_triangular(root, rows.mT, upper=False)
@@ -34,14 +35,15 @@ def solve_factored(root: Tensor, vector: Tensor) -> Tensor:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of a symmetric matrix, rising, and its eigenvectors."""
     return _anywhere(torch.linalg.eigh, matrix)
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
-    """Of a symmetric matrix, rising."""
+    """The eigenvalues of a symmetric matrix, rising."""
     return _anywhere(torch.linalg.eigvalsh, matrix)
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin one."""
+    """The thin singular value decomposition U, S, Vᵀ."""
     return _anywhere(torch.linalg.svd, matrix, full_matrices=False)

@@ -21,17 +21,12 @@ class TooLargeError(MemoryError, ValueError):
     """Both a lack of memory and an unsuitable argument."""
 
 
-def _capacity(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    return host_capacity()
-
-
 def require_memory(size: float, like: Tensor, job: str, advice: str) -> None:
     """Raise unless `size` bytes fit on the device of `like`."""
     if not has_storage(like) or size < 2**28:  # a traced size must not be compared
         return
-    capacity = _capacity(like.device)
+    cuda = torch.cuda.get_device_properties(like.device) if like.is_cuda else None
+    capacity = cuda.total_memory if cuda else host_capacity()
     if size > capacity:
         raise TooLargeError(
             f"{job} would need about {size / 2**30:,.1f} GiB of memory, and {like.device} has "
@@ -46,7 +41,7 @@ def require_arrays(copies: float, shapes: Sequence[Sequence[int]], like: Tensor,
 
 
 def refuse_if_unallocated(error: Exception) -> None:
-    """Data that broadcasts to a huge x shows only when the allocator refuses that."""
+    """Raise `TooLargeError` if this error is the allocator's, as when data broadcasts to a huge x."""
     if size := re.search(r"ried to allocate (\S+ \w+)", str(error)):
         raise TooLargeError(f"one array would need {size[1]} of memory; {_ADVICE}") from error
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .arguments import describe, is_complex
+from .trees import tree_leaves
 
 _Self = TypeVar("_Self", bound="Part")
 _Value = TypeVar("_Value")
@@ -22,6 +23,8 @@ Convert = Callable[[Tensor], Tensor]
 
 
 class Part:
+    """A term, an operator or a schedule. Its attributes hold its tensors and other parts."""
+
     __array_ufunc__ = None  # so that NumPy leaves `value * part` to the part
 
     def torchpd_members(self) -> Iterator[tuple[str, object]]:
@@ -44,11 +47,7 @@ class Part:
 
     def torchpd_is_built_in(self) -> bool:
         """Whether none of the user's code runs inside."""
-        own = type(self).__module__.startswith("torchpd.")
-        members = (member for _, member in self.torchpd_members())
-        return own and all(
-            m.torchpd_is_built_in() if isinstance(m, Part) else not callable(m) for m in members
-        )
+        return is_own(self) and all(is_built_in(member) for _, member in self.torchpd_members())
 
     def torchpd_converted(self: _Self, convert: Convert) -> _Self:
         """A shallow copy with `convert` applied to every tensor."""
@@ -61,6 +60,7 @@ class Part:
         fields = []
         for name, parameter in inspect.signature(type(self).__init__).parameters.items():
             value = vars(self).get(name)
+            # Axis weights are stored as ones where the user gave None.
             ones = parameter.default is None and type(value) is tuple and set(value) == {1}
             if not (value is None or ones or brief(value) == brief(parameter.default)):
                 fields.append(f"{name}={brief(value)}")
@@ -68,6 +68,27 @@ class Part:
 
     def __repr__(self) -> str:
         return self.torchpd_formula()
+
+
+def is_own(part: Part) -> bool:
+    """Whether its class is torchpd's and no subclass of the user's, which might do anything."""
+    return type(part).__module__.startswith("torchpd.")
+
+
+def is_built_in(value: object) -> bool:
+    """Whether a value brings none of the user's code along."""
+    return value.torchpd_is_built_in() if isinstance(value, Part) else not callable(value)
+
+
+def tensors_in(tree: object) -> list[Tensor]:
+    """Every tensor in a nest of containers and parts."""
+    found = []
+    for leaf in tree_leaves(tree):
+        if isinstance(leaf, Part):
+            found += tensors_in(list(leaf.torchpd_members()))
+        elif isinstance(leaf, Tensor):
+            found.append(leaf)
+    return found
 
 
 def brief(value: object) -> str:

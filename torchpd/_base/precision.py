@@ -10,7 +10,6 @@ import contextlib
 import functools
 import os
 import threading
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,28 +19,33 @@ from torch import Tensor
 _SWITCHES = ("cuda.matmul", "mkldnn.matmul", "mkldnn.conv", "cudnn.conv", "cudnn.rnn")
 _REDUCED = ("tf32", "bf16")
 
-_UNCHANGED = contextlib.nullcontext()
-
 Undo = Callable[[], object]
+Context = contextlib.AbstractContextManager[Any]
 
 
 @functools.cache
 def _switches(convolutions: bool) -> list[Any]:
-    """From torch 2.9 on, each kind of operation has its own. cuDNN's are reduced by default."""
+    """Torch's precision switches per kind of operation, which it has from 2.9 on.
+
+    Those of cuDNN are reduced by default, so they count only with `convolutions`.
+    """
     paths = [name.split(".") for name in _SWITCHES if convolutions or "cudnn" not in name]
     found = [getattr(getattr(torch.backends, backend), kind, None) for backend, kind in paths]
     return [switch for switch in found if hasattr(switch, "fp32_precision")]
 
 
 def _restore(switch: Any, level: str) -> None:
-    """A level that was inherited, as from `torch.backends.fp32_precision`, must stay so."""
+    """Set a switch back. A level that was inherited from `torch.backends` must stay inherited."""
     switch.fp32_precision = "none"
     if switch.fp32_precision != level:
         switch.fp32_precision = level
 
 
 def _raised(convolutions: bool) -> list[Undo]:
-    """Also through the older switches, since torch refuses to read them if the two kinds differ."""
+    """Set full precision, and return the steps that undo it, in order.
+
+    It sets the older switches too, since torch refuses to read them if the two kinds differ.
+    """
     levels = [(switch, switch.fp32_precision) for switch in _switches(convolutions)]
     undo: list[Undo] = []
     with contextlib.suppress(RuntimeError):  # they differ already
@@ -60,26 +64,34 @@ def _raised(convolutions: bool) -> list[Undo]:
 
 
 class _Holders:
-    def __init__(self) -> None:
-        # A finalizer may release while its thread is inside already.
-        self.lock, self.count = threading.RLock(), 0
-        self.undo: list[list[Undo]] = []
+    """Counts the solves of all threads, and restores the switches when the last one ends."""
 
-    def hold(self, device: torch.device) -> None:
+    def __init__(self) -> None:
+        # The garbage collector may release a hold while its thread has the lock already.
+        self.lock, self.count = threading.RLock(), 0
+        self.undo: list[Undo] = []
+
+    @contextlib.contextmanager
+    def holding(self, device: torch.device, inner: Context) -> Iterator[None]:
+        """Products have full precision in this context, which also enters `inner`."""
         with self.lock:
             self.count += 1
-            if undo := _raised(convolutions=device.type == "cuda"):
-                self.undo.append(undo)
+            self.undo[:0] = _raised(convolutions=device.type == "cuda")
+        try:
+            with inner:
+                yield
+        finally:
+            self.release()
 
     def release(self) -> None:
+        """End one hold."""
         with self.lock:
             self.count -= 1
             while self.undo and not self.count:
-                for step in self.undo.pop():
-                    step()
+                self.undo.pop(0)()
 
     def after_fork(self) -> None:
-        """The threads that held are gone."""
+        """End all holds in a child process, which lacks the threads that had them."""
         self.lock, self.count = threading.RLock(), 1
         self.release()
 
@@ -89,48 +101,25 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_holders.after_fork)
 
 
-def _autocasts(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-
-
-@contextlib.contextmanager
-def _switched(device: torch.device, products: bool) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        if _autocasts(device):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if products:
-            _holders.hold(device)
-            stack.callback(_holders.release)
-        yield
-
-
-def full_precision(
-    device: torch.device, products: bool = True
-) -> contextlib.AbstractContextManager[None]:
-    """Without `products` of float32 matrices only autocast matters."""
-    if torch.compiler.is_dynamo_compiling():  # a graph cannot hold the process's switches
-        return torch.autocast(device.type, enabled=False) if _autocasts(device) else _UNCHANGED
-    needed = products or (torch._C._is_any_autocast_enabled() or device.type == "mps")
-    return _switched(device, products) if needed else _UNCHANGED
-
-
-class _Hold:
-    """Ends when called, or when a backward pass that failed drops it."""
-
-    def __init__(self, device: torch.device) -> None:
-        _holders.hold(device)
-        self.release = weakref.finalize(self, _holders.release)
-
-    def __call__(self) -> None:
-        self.release()
+def full_precision(device: torch.device, products: bool = True) -> Context:
+    """A context without autocast, and without TF32 if it has `products` of float32 matrices."""
+    kind = device.type
+    autocasts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    exact = torch.autocast(kind, enabled=False) if autocasts else contextlib.nullcontext()
+    if not products or torch.compiler.is_dynamo_compiling():  # a graph cannot hold the switches
+        return exact
+    return _holders.holding(device, exact)
 
 
 def _hold_until_the_pass_ends(grad: Tensor | None, device: torch.device) -> None:
-    torch.autograd.Variable._execution_engine.queue_callback(_Hold(device))
+    """A gradient hook. If the pass fails, autograd drops the hold, and that ends it too."""
+    hold = contextlib.ExitStack()
+    hold.enter_context(_holders.holding(device, contextlib.nullcontext()))
+    torch.autograd.Variable._execution_engine.queue_callback(hold.close)
 
 
 def keep_precision_backward(*results: Tensor) -> None:
-    """For recorded iterations, which autograd later runs outside any context of ours."""
+    """Keep TF32 off in the backward pass of these results, which runs outside any context of ours."""
     for result in results:
         if result.grad_fn is not None and result.dtype != torch.float64:
             result.register_hook(functools.partial(_hold_until_the_pass_ends, device=result.device))

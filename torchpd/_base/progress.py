@@ -14,7 +14,7 @@ _UNFINISHED = 0.99  # a later stage may follow one that has ended
 
 
 class Bar:
-    """It never moves back. Any thread may tell it."""
+    """A progress bar that never moves back. With `counts` it shows iterations, and else residuals."""
 
     def __init__(self, name: str, counts: bool) -> None:
         try:
@@ -24,12 +24,13 @@ class Bar:
         self.counts, self.shown = counts, tqdm(total=1.0, desc=name, bar_format=_FORMAT, miniters=0)
 
     def reach(self, share: float, note: str | None = None) -> None:
+        """Move on to this share of the way, and show the note. Any thread may call it."""
         if note is not None:
             self.shown.set_postfix_str(note, refresh=False)
         self.shown.update(max(min(share, _UNFINISHED) - self.shown.n, 0))
 
     def check(self, residuals: np.ndarray, tol: float, done: int, most: int) -> None:
-        """Residuals are relative, so their way leads from 1 to `tol`."""
+        """Report a stopping test after `done` of at `most` iterations, with each problem's residual."""
         if self.counts:
             self.reach(done / most)
         elif tol and residuals.size:  # without a tol it is only the start of the solve
@@ -37,12 +38,13 @@ class Bar:
             self.reach(float(way(known, tol).mean()), f"residual {known.max():.1e}")
 
     def close(self, is_complete: bool) -> None:
+        """End the bar, filled up if the solve is complete."""
         self.shown.n = 1.0 if is_complete else self.shown.n
         self.shown.close()
 
 
 def way(residuals: np.ndarray, tol: float) -> np.ndarray:
-    """The share of the digits that they have."""
+    """How far each relative residual has come from 1 towards `tol`, from 0 to 1 on a log scale."""
     tol = min(tol, 0.5)
     return np.log(np.clip(residuals, tol, 1.0)) / math.log(tol)
 
@@ -53,6 +55,7 @@ current = _current.get
 
 @contextlib.contextmanager
 def showing(bar: Bar | None) -> Iterator[None]:
+    """Make this the bar that `current()` returns."""
     token = _current.set(bar)
     try:
         yield

@@ -25,10 +25,11 @@ class Spectrum(NamedTuple):
 
     @staticmethod
     def diagonal(values: Scalar) -> Spectrum:
+        """The spectrum of multiplying by `values` entry by entry."""
         return Spectrum("pixel" if isinstance(values, Tensor) and values.ndim else "any", values)
 
     def squared(self) -> Spectrum:
-        """That of AᵀA, if this is that of A."""
+        """The spectrum of AᵀA, if this is that of A."""
         values = self.values
         if isinstance(values, Tensor) and values.is_complex():
             return self._replace(values=values.real.square() + values.imag.square())
@@ -51,7 +52,7 @@ class Spectrum(NamedTuple):
 
 
 def shared_basis(*spectra: Spectrum | None) -> Spectrum | None:
-    """A spectrum whose basis diagonalizes all the given maps, if there is one."""
+    """One of the spectra whose basis is that of them all; None if they differ or one is missing."""
     common = Spectrum("any", 0.0)
     for spectrum in spectra:
         if spectrum is None:
@@ -80,6 +81,7 @@ def combined(
 
 
 def _quarter_sample_shift(signal: Tensor) -> Tensor:
+    """The phases exp(iπk / 2n) that turn the FFT of the reordered signal into its DCT."""
     size = signal.shape[-1]
     index = torch.arange(size // 2 + 1, dtype=signal.dtype, device=signal.device)
     angle = index * (math.pi / (2 * size))
@@ -96,6 +98,7 @@ def dct(signal: Tensor, dim: int) -> Tensor:
 
 
 def inverse_dct(coefficients: Tensor, dim: int) -> Tensor:
+    """The inverse of `dct`."""
     coefficients = coefficients.transpose(dim, -1)
     size = coefficients.shape[-1]
     upper = torch.nn.functional.pad(-coefficients[..., (size + 1) // 2 :].flip(-1), (1, 0))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -18,7 +17,10 @@ _SIMPLE = (float, int, bool, str, type(None))
 
 
 def by_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """For a function of a sequence, whose tensors' values it never reads, and of hashable rest."""
+    """Caches `function(values, *rest)` by the shapes, dtypes and places of the tensors in `values`.
+
+    The function must not read their entries, and `rest` must be hashable.
+    """
     kept: dict[Hashable, _Result] = {}
 
     def looked_up(values: Sequence[Any], *rest: Hashable) -> _Result:
@@ -36,29 +38,19 @@ def by_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
         return found
 
     def remembered(values: Sequence[Any], *rest: Hashable) -> _Result:
-        """Apart from `kept`, or the compiler of torch 2.6 would recompile when that fills."""
+        """A tracer never sees `kept`, or torch 2.6 would recompile as that fills."""
         return (function if is_watched() else looked_up)(values, *rest)
 
     remembered.cache_clear = kept.clear  # type: ignore[attr-defined]
     return remembered
 
 
-@functools.lru_cache(KEPT)
-def _kept_constant(value: float, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):
-        return as_tensor(value, dtype, torch.device("cpu")).expand(shape)
-
-
 def fitted(
     value: float | Tensor, shape: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """Broadcast to `shape`, and not to be written to."""
-    if not isinstance(value, Tensor):
-        # A CUDA graph would keep reading a constant that the cache has dropped.
-        if device.type == "cpu" and not is_watched():
-            return _kept_constant(value, tuple(shape), dtype)
-        if 0 in shape:
-            return torch.empty(shape, dtype=dtype, device=device)
-    elif value.dtype == dtype and value.device == device:
-        return value if value.shape == shape else value.expand(shape)
-    return as_tensor(value, dtype, device).expand(shape)
+    """The value as a tensor of this shape, dtype and device. It may be a view: never write to it."""
+    if not isinstance(value, Tensor) and 0 in shape:  # an absent group of rows costs no launch
+        return torch.empty(shape, dtype=dtype, device=device)
+    if not (isinstance(value, Tensor) and value.dtype == dtype and value.device == device):
+        value = as_tensor(value, dtype, device)
+    return value if value.shape == shape else value.expand(shape)

@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 
 
 def in_forward_mode() -> bool:
+    """Whether a `forward_ad.dual_level` is open, as it also is under `torch.func.jvp`."""
     return forward_ad._current_level >= 0
 
 
@@ -40,6 +41,6 @@ class Final(torch.autograd.Function):
 
 
 def barrier(name: str, *inputs: Tensor) -> Tensor | float:
-    """A zero to add to a gradient that is not differentiable by these inputs."""
+    """A zero to add to a gradient, which raises if that is differentiated by these inputs."""
     why = f"{name} has no second derivative in torchpd; differentiate it only once"
     return Final.apply(inputs[0].new_zeros(()), why, *inputs) if torch.is_grad_enabled() else 0.0

@@ -5,43 +5,34 @@ from __future__ import annotations
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
 
 from .._base import arguments, progress
-from .._base.part import Part
+from .._base.part import tensors_in
 from .._solution import Solution
 from .layer import Layer
 
 _Solve = TypeVar("_Solve", bound=Callable[..., Solution])
 
 
-def _holds(kind: type, values: Iterable[object]) -> bool:
-    for value in values:
-        if isinstance(value, kind):
-            return True
-        if isinstance(value, tuple) and _holds(kind, value):
-            return True
-        if isinstance(value, Part) and _holds(kind, vars(value).values()):
-            return True
-    return False
-
-
 def is_sharded(*values: object) -> bool:
-    """Without importing torch.distributed.tensor, which is slow."""
+    """Whether any holds a DTensor. It does not import torch.distributed.tensor, which is slow."""
     if torch.compiler.is_compiling():
         return False
     kind = getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", None)
-    return kind is not None and _holds(kind, values)
+    return kind is not None and any(isinstance(tensor, kind) for tensor in tensors_in(values))
 
 
 def _on_shards(solve: Callable[..., Solution], layer: Layer, args: Any, keywords: Any) -> Solution:
+    """Solve a call on DTensors. Its arguments go by name, the layer's own coefficients included."""
     from .sharded import solve_sharded
 
-    given = dict(inspect.signature(solve).bind(layer, *args, **keywords).arguments)
-    for name in inspect.signature(solve).parameters:
+    signature = inspect.signature(solve)
+    given = signature.bind(layer, *args, **keywords).arguments
+    for name in signature.parameters:
         if name in ("weight", *layer._coefficients) and given.get(name) is None:
             given[name] = getattr(layer, name)
     del given["self"]
@@ -49,12 +40,13 @@ def _on_shards(solve: Callable[..., Solution], layer: Layer, args: Any, keywords
 
 
 def _with_bar(run: Callable[[], Solution], layer: Layer) -> Solution:
+    """Run a solve under a progress bar, which ends full unless a problem missed its tolerance."""
     bar, is_complete = progress.Bar(type(layer).__name__, counts=layer.tol == 0), False
     try:
         with progress.showing(bar):
             found = run()
         if found.residual.numel():
-            bar.reach(0.0, f"residual {float(found.residual.detach().max()):.1e}")
+            bar.reach(0.0, f"residual {found.residual.detach().max():.1e}")
         is_complete = bar.counts or bool(found.converged.all())
         return found
     finally:
@@ -62,7 +54,7 @@ def _with_bar(run: Callable[[], Solution], layer: Layer) -> Solution:
 
 
 def entry(solve: _Solve) -> _Solve:
-    """For a `solve` with the keyword `progress`, which it need not read."""
+    """Decorates a layer's `solve`: handles its keyword `progress`, and calls on DTensors."""
 
     @functools.wraps(solve)
     def run(self: Layer, *args: Any, progress: bool = False, **keywords: Any) -> Solution:

@@ -18,12 +18,14 @@ _MESSAGE = (
 
 
 def _complain(grad: Tensor, fatal: bool) -> Tensor:
+    """Raise or warn, and return a zero gradient."""
     if fatal:
         raise RuntimeError(_MESSAGE)
     warnings.warn(_MESSAGE, UserWarning, stacklevel=2)
     return grad.new_zeros(())
 
 
+# An op, so that a compiled backward pass complains when it runs and not when it is traced.
 _complain_op: Any = define(
     "missing_schedule_gradient(Tensor grad, bool fatal) -> Tensor",
     _complain,
@@ -33,6 +35,8 @@ _complain_op: Any = define(
 
 
 class _Zero(torch.autograd.Function):
+    """A zero that depends on the factors, and complains when their gradient is asked for."""
+
     generate_vmap_rule = True
 
     @staticmethod

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from .._base import arguments
-from .options import OPTIONS, Check, Options, checked_options
+from .._base.batch import spread
+from .options import DEFAULT_OPTIONS, OPTIONS, Check, Options, checked_options
 
 _LOG_LIMIT = 30.0  # keeps a learned coefficient positive and finite in float32
 
@@ -32,10 +33,12 @@ class Layer(nn.Module):
 
     @classmethod
     def _keywords(cls) -> dict[str, object]:
+        """The constructor's keyword-only arguments, with their defaults."""
         parameters = inspect.signature(cls.__init__).parameters.values()
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
     def _options(self) -> Options:
+        """The current values of the options that all layers share."""
         return cast(Options, {name: getattr(self, name) for name in OPTIONS})
 
     def _own_ndim(self, argument: str) -> int | None:
@@ -43,22 +46,26 @@ class Layer(nn.Module):
         return None
 
     def _signal_ndim(self) -> int:
-        """Those of a signal whose first axis may be sharded, for `_solve_slices`."""
+        """The dimensions of a signal whose first axis may be sharded; 0 if the layer has none."""
         return 0
 
     def _solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Any:
-        """Solve with the rank's own arguments, in step with the team."""
+        """Solve a sharded signal from this rank's `local` arguments, in step with the team."""
         raise NotImplementedError
 
     def __setattr__(self, name: str, value: object) -> None:
+        """Checks options and keywords whenever they are set."""
         if name in OPTIONS:
-            OPTIONS[name][1](name, value)
+            OPTIONS[name](name, value)
         elif name in self._checks:
             value = self._checks[name](name, value)
         super().__setattr__(name, value)  # type: ignore[arg-type]
 
     def _hold(self, name: str, value: float | Tensor, learn: bool, keyword: str = "") -> None:
-        """Keep a coefficient as it came, or to learn it as the parameter ``log_<name>``."""
+        """Keep a coefficient as it came, or to learn it as the parameter ``log_<name>``.
+
+        `keyword` is the argument that `learn` came in, if that is not ``learn_<name>``.
+        """
         value = arguments.coefficient(name, value)
         if isinstance(value, Tensor) and not value.is_meta:
             fault = ~(value.detach() >= 0) | value.detach().isinf()
@@ -75,6 +82,7 @@ class Layer(nn.Module):
             setattr(self, name, value)
 
     def __getattr__(self, name: str) -> Any:
+        """Reads a learned coefficient from the parameter that holds its logarithm."""
         if name in self._coefficients and f"log_{name}" in self._parameters:
             logarithm: Any = super().__getattr__(f"log_{name}")
             wide = logarithm.to(arguments.working_dtype(logarithm.dtype))
@@ -82,9 +90,9 @@ class Layer(nn.Module):
         return super().__getattr__(name)
 
     def extra_repr(self) -> str:
+        """The coefficients, and the keywords and options that differ from their defaults."""
         fields = [f"{name}={_summary(getattr(self, name))}" for name in self._coefficients]
-        shared = {name: default for name, (default, _) in OPTIONS.items()}
-        for name, default in (self._keywords() | shared).items():
+        for name, default in (self._keywords() | DEFAULT_OPTIONS).items():
             if name not in self._coefficients and name not in self._modules:
                 value = getattr(self, name)
                 fields += [f"{name}={value!r}"] if value != default else []
@@ -101,6 +109,7 @@ def variant(layer: Layer, **options: object) -> Layer:
 
 
 def _summary(value: float | Tensor | tuple[float | Tensor, ...]) -> str:
+    """A coefficient for printing: its value if it is one number, and otherwise its shape."""
     if isinstance(value, tuple):
         return f"({', '.join(map(_summary, value))})"
     if isinstance(value, Tensor) and (value.ndim or value.is_meta):
@@ -138,4 +147,4 @@ def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -
 def poison(mask: Tensor, values: Tensor) -> Tensor:
     """NaN in the masked problems. Unlike `where`, a sum lets their NaN gradient flow back."""
     addend = torch.where(mask, math.nan, torch.zeros_like(mask, dtype=values.dtype))
-    return values + addend.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))
+    return values + spread(addend, values)

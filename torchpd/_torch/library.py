@@ -3,62 +3,77 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch._library import autograd as op_autograd
-from torch.utils._pytree import tree_leaves
 
 from .._base.tangents import has_tangent
+from .._base.trees import tree_leaves
 
-# `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
-_LIBRARY = torch.library.Library("torchpd", "DEF")
-_AUTOGRAD_RULES = torch.library.Library("torchpd", "IMPL")
+Kernel = Callable[..., Any]
+
 _EAGER_KEYS = "AutogradFunctionality AutogradOther ADInplaceOrView Conjugate Negative ZeroTensor"
 _NO_FORWARD_MODE = (
     "torchpd has no forward-mode derivatives in a compiled or exported graph; call the layer itself"
 )
 
 
+class _RefusingTangents(torch.library.Library):
+    """Makes the kernels that are registered with it raise on dual tensors.
+
+    The kernel that `register_autograd` builds would pass them on, and lose their tangents.
+    """
+
+    def impl(self, name: Any, kernel: Kernel, *place: Any, **options: Any) -> None:  # type: ignore[override]
+        def checked(*args: object) -> Any:
+            if has_tangent(*tree_leaves(args)):
+                raise NotImplementedError(_NO_FORWARD_MODE)
+            return kernel(*args)
+
+        super().impl(name, checked, *place, **options)
+
+
+# `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
+_LIBRARY = torch.library.Library("torchpd", "DEF")
+# Called as (op, backward, setup_context=...).
+register_autograd = functools.partial(
+    torch.library.register_autograd, lib=_RefusingTangents("torchpd", "IMPL")
+)
+
+
 def define(
-    schema: str,
-    run: Callable[..., Any],
-    fake: Callable[..., Any],
-    vmap: Callable[..., Any],
-    *,
-    capturable: bool = False,
+    schema: str, run: Kernel, fake: Kernel, vmap: Kernel | None = None, *, capturable: bool = False
 ) -> Any:
-    """Only an op that does nothing on the host, and never waits for it, suits a CUDA graph."""
+    """Register an op and return it. Without a `vmap` rule it runs once per mapped entry.
+
+    `capturable` lets a CUDA graph hold it, which suits only an op that never involves the host.
+    """
     unsafe = getattr(torch.Tag, "cudagraph_unsafe", None)
     name = _LIBRARY.define(schema, tags=() if capturable or unsafe is None else (unsafe,))
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     op = getattr(torch.ops.torchpd, name).default
     torch.library.register_fake(op, fake, lib=_LIBRARY)
-    torch.library.register_vmap(op, vmap, lib=_LIBRARY)
+    torch.library.register_vmap(op, vmap or functools.partial(one_by_one, op), lib=_LIBRARY)
     return op
 
 
-def differentiate(
-    op: Any,
-    backward: Callable[..., Any],
-    save: Callable[..., None],
-    completed: Callable[[Any], Any] = tuple,
-) -> None:
-    """As `torch.library.register_autograd`, which would pass a dual tensor and lose its tangent."""
-    record = op_autograd.make_autograd_impl(op, op_autograd.Info(backward, save))
+def one_by_one(function: Kernel, info: Any, in_dims: Any, *args: Any) -> tuple[Any, int]:
+    """The vmap rule that loops: `function`'s results for each mapped entry, stacked along 0."""
 
-    def rule(keys: torch.DispatchKeySet, *args: object) -> Any:
-        if has_tangent(*tree_leaves(args)):
-            raise NotImplementedError(_NO_FORWARD_MODE)
-        return record(keys, *completed(args))
+    def entry(arg: Any, dim: Any, index: int) -> Any:
+        if isinstance(dim, list):
+            return [entry(*pair, index) for pair in zip(arg, dim, strict=True)]
+        return arg.select(dim, index) if isinstance(dim, int) else arg
 
-    _AUTOGRAD_RULES.impl(op, rule, "Autograd", with_keyset=True)
+    each = [function(*entry(args, list(in_dims), index)) for index in range(info.batch_size)]
+    return type(each[0])(map(torch.stack, zip(*each, strict=True))), 0
 
 
 @contextlib.contextmanager
 def as_if_eager() -> Iterator[None]:
-    """The dispatcher turns autograd off while an op runs, and a dispatch mode also `conj`."""
+    """Let autograd and lazy conjugates work inside an op, where the dispatcher turns them off."""
     with contextlib.ExitStack() as stack:
         for name in _EAGER_KEYS.split():
             key = getattr(torch.DispatchKey, name)

@@ -28,7 +28,10 @@ class Values(NamedTuple):
 
 
 class _Either(torch.autograd.Function):
-    """Only a gradient that will be differentiated again has to go through x."""
+    """The objective, whose gradient flows into the Lagrangian unless it is differentiated again.
+
+    Only then must it go through x, which costs a solve. A failed problem's gradient is NaN.
+    """
 
     @staticmethod
     def forward(objective: Tensor, lagrangian: Tensor) -> Tensor:
@@ -47,22 +50,27 @@ class _Either(torch.autograd.Function):
 
 
 def _combined(values: Values) -> Tensor:
+    """The objective as a tensor, with the Lagrangian's gradient wherever a first one suffices."""
     value, lagrangian = values
     if lagrangian is None:
         return value
     if torch.compiler.is_compiling() or (count := differentiations(value)) == 1:
-        # The gradient of a failed problem overflows, unless the loss does not use it.
+        # A failed problem's gradient overflows to infinity, but stays zero if the loss ignores it.
         huge = torch.ones_like(value).masked_fill(value.isnan(), torch.finfo(value.dtype).max)
         return value.detach() + (lagrangian - lagrangian.detach()) * huge * huge
     return value if count or transformed() else _Either.apply(value, lagrangian)
 
 
-class Deferred:
-    """`read` lists the tensors that `values` reads, of which the first has the device."""
+class _Deferred:
+    """Works out the objective when it is called, in the grad mode of the solve.
+
+    `read` lists the tensors that `values` reads; it raises if one was changed in place since.
+    With none listed, `values` runs in the caller's mode.
+    """
 
     def __init__(self, values: Callable[[], Values], read: list[Tensor]) -> None:
         self.values, self.read, self.recorded = values, read, torch.is_grad_enabled()
-        self.versions = versions(read) if read else []
+        self.versions = versions(read)
 
     def __call__(self) -> Tensor:
         if not self.read:
@@ -81,10 +89,14 @@ class Deferred:
 
 
 def with_objective(found: Solution, values: Callable[[], Values], read: list[Tensor]) -> Solution:
-    """A `Solution` stays a tuple of five, so its status carries the objective."""
+    """The solution with an `objective` that calls `values` when it is read.
+
+    The status tensor carries it. A `Solution` must stay a plain named tuple of five, which torch's
+    transforms and wrappers take apart and build again, so it has no other place that survives.
+    """
     compiling = torch.compiler.is_compiling()
     if compiling and not TRACES_OBJECTS:
         return found
     status = found.status.detach()  # the graph may hold the original, which must not hold the graph
-    setattr(status, OBJECTIVE, Deferred(values, [] if compiling else read))
+    setattr(status, OBJECTIVE, _Deferred(values, [] if compiling else read))
     return Solution(found.x, found.dual, status, found.iterations, found.residual)

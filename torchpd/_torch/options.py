@@ -5,13 +5,12 @@ from __future__ import annotations
 import difflib
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypedDict, cast
+from typing import NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.structure import KEPT
 from .._methods.settings import Settings
 from ..schedules import Accelerated, Constant, Learned
 from ..schedules._rule import Schedule
@@ -23,6 +22,8 @@ _MOST_LOOSENING = 10.0  # of the backward tolerance, however loose `tol` is
 
 
 class Options(TypedDict, total=False):
+    """The keywords that every layer takes, as the user gave them."""
+
     tol: float | None
     max_iter: int | None
     backward: str
@@ -43,14 +44,17 @@ class Defaults(NamedTuple):
 
 
 def optional(check: Check) -> Check:
+    """The same check, which also lets None pass."""
     return lambda name, value: None if value is None else check(name, value)
 
 
 def one_of(*allowed: object) -> Check:
+    """A check that the value is among these."""
     return functools.partial(arguments.choice, allowed=allowed)
 
 
 def _schedule(name: str, value: object) -> object:
+    """A check that the value is a schedule."""
     if not isinstance(value, (Schedule, Learned)):
         raise TypeError(
             f"{name} must be an instance of torchpd.schedules.Accelerated, Constant or Learned, "
@@ -59,37 +63,40 @@ def _schedule(name: str, value: object) -> object:
     return value
 
 
-OPTIONS: dict[str, tuple[object, Check]] = {
-    "tol": (None, optional(arguments.number)),
-    "max_iter": (None, optional(arguments.count)),
-    "backward": ("implicit", one_of("implicit", "unrolled")),
-    "backward_tol": (None, optional(arguments.number)),
-    "backward_max_iter": (None, optional(arguments.count)),
-    "checkpoint": (True, arguments.flag),
-    "schedule": (None, optional(_schedule)),
-    "on_failure": ("warn", one_of("warn", "raise", "ignore")),
-    "backend": ("auto", one_of("auto", "torch")),
+OPTIONS: dict[str, Check] = {
+    "tol": optional(arguments.number),
+    "max_iter": optional(arguments.count),
+    "backward": one_of("implicit", "unrolled"),
+    "backward_tol": optional(arguments.number),
+    "backward_max_iter": optional(arguments.count),
+    "checkpoint": arguments.flag,
+    "schedule": optional(_schedule),
+    "on_failure": one_of("warn", "raise", "ignore"),
+    "backend": one_of("auto", "torch"),
 }
+DEFAULT_OPTIONS: dict[str, object] = dict.fromkeys(OPTIONS)  # None leaves the choice to the layer
+DEFAULT_OPTIONS.update(backward="implicit", checkpoint=True, on_failure="warn", backend="auto")
 
 
 def checked_options(given: Mapping[str, object], own: tuple[str, ...] = ()) -> Options:
-    """All of them. `own` lists the caller's other keywords, to suggest for a misspelt one."""
-    for name in given:
+    """The given options, checked, and the defaults of the others.
+
+    `own` lists the caller's other keywords, to suggest for a misspelt one.
+    """
+    for name, value in given.items():
         if name not in OPTIONS:
             known = (*own, *OPTIONS)
             close = difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(known)}"
             raise TypeError(f"unknown option {name!r}; {hint}")
-    found = {name: default for name, (default, _) in OPTIONS.items()}
-    for name, value in given.items():
-        OPTIONS[name][1](name, value)
-        found[name] = value
-    options = cast(Options, found)
-    _iteration_cap(options, 1)
+        OPTIONS[name](name, value)
+    options = cast(Options, {**DEFAULT_OPTIONS, **given})
+    _iteration_cap(options, 1)  # refuses tol=0 without a count
     return options
 
 
 def _iteration_cap(options: Options, default: int) -> int:
+    """`max_iter`, or else `default`; under `tol=0`, the length of a learned schedule."""
     if options["max_iter"] is not None:
         return int(options["max_iter"])
     if options["tol"] != 0:
@@ -100,18 +107,7 @@ def _iteration_cap(options: Options, default: int) -> int:
 
 
 def resolved(options: Options, defaults: Defaults, dtype: torch.dtype, like: Tensor) -> Settings:
-    """For data that came in `dtype`, to be solved on tensors like `like`."""
-    if options["schedule"] is None and not torch.compiler.is_compiling():
-        return _kept_settings(defaults, dtype, *options.values())
-    return _settings(options, defaults, dtype, like)
-
-
-@functools.lru_cache(KEPT)
-def _kept_settings(defaults: Defaults, dtype: torch.dtype, *values: object) -> Settings:
-    return _settings(cast(Options, dict(zip(OPTIONS, values, strict=True))), defaults, dtype, None)
-
-
-def _settings(options: Options, defaults: Defaults, dtype: torch.dtype, like: Any) -> Settings:
+    """The options with the layer's defaults for data in `dtype`. Learned factors follow `like`."""
     wide, schedule = int(dtype == torch.float64), options["schedule"]
     tol = defaults.tol[wide] if options["tol"] is None else float(options["tol"])
     max_iter = _iteration_cap(options, defaults.max_iter)

@@ -1,6 +1,8 @@
 """A layer's arguments as text and flat lists, which an op can take and a transform can see into.
 
-Exported programs store the text, so its form never changes.
+The text is JSON. A part is an object whose key "" names its class, and a number stands for the next
+value of one of the lists: 0 tensors, 1 floats, 2 integers, 3 other objects. Exported programs store
+the text, so its form never changes.
 """
 
 from __future__ import annotations
@@ -24,11 +26,11 @@ _EXPRESSIONS = (Product, Sum, Transposed, Added, Composed, Nested, Scaled, Shift
 _CLASSES = {name: getattr(module, name) for module in _MODULES for name in module.__all__}
 _CLASSES |= {kind.__name__: kind for kind in (*_EXPRESSIONS, Image, Jumps, Bends)}
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
-_FACTORS = ("penalty", "dual_step", "proximal", "relaxation")
+_LEARNED_FIELDS = ("steps", "penalty", "dual_step", "proximal", "relaxation")
 
 
 class Packed(NamedTuple):
-    """`objects` holds what has no such form: the user's code, and sparse tensors."""
+    """The text and its lists. `objects` has what no op can take: user's code, and sparse tensors."""
 
     text: str
     tensors: Sequence[Tensor]
@@ -37,8 +39,17 @@ class Packed(NamedTuple):
     objects: Sequence[object] = ()
 
 
+def _list_index(value: object) -> int:
+    """Which of the lists of `Packed` takes this value."""
+    if isinstance(value, Tensor) and value.layout == torch.strided:
+        return 0
+    if isinstance(value, (float, torch.SymFloat)):
+        return 1
+    return 2 if isinstance(value, (int, torch.SymInt)) else 3
+
+
 def _text(value: Any, lists: tuple[list[Any], ...]) -> str:
-    """JSON, in which a number is the index of the list that holds the value."""
+    """The value as JSON, while its leaves go to `lists`. Compile cannot trace `json.dumps`."""
     if value is None or value is True or value is False:
         return "null" if value is None else "true" if value else "false"
     if isinstance(value, str) and value.isprintable():
@@ -48,22 +59,22 @@ def _text(value: Any, lists: tuple[list[Any], ...]) -> str:
     if type(value) is ModuleBank:
         value = value.plain()
     if type(value) in _NAMES:
-        names = ["steps", *_FACTORS] if type(value) is Learned else list(value.__dict__)
+        names = _LEARNED_FIELDS if type(value) is Learned else list(value.__dict__)
         fields = ['"' + name + '":' + _text(getattr(value, name), lists) for name in names]
         return "{" + ",".join(['"":"' + _NAMES[type(value)] + '"', *fields]) + "}"
-    dense = isinstance(value, Tensor) and value.layout == torch.strided
-    is_float, is_integer = isinstance(value, (float, torch.SymFloat)), isinstance(value, int)
-    index = 0 if dense else 1 if is_float else 2 if is_integer or type(value) is torch.SymInt else 3
+    index = _list_index(value)
     lists[index].append(value)
     return str(index)
 
 
 def pack(value: object) -> Packed:
+    """A nest of tuples, parts and plain values, taken apart into text and lists."""
     lists: tuple[list[Any], ...] = [], [], [], []
     return Packed(_text(value, lists), *lists)
 
 
 def _built(node: Any, sources: Sequence[Iterator[Any]]) -> Any:
+    """The value that a node of the parsed text stands for, with its leaves taken from `sources`."""
     if isinstance(node, list):
         return tuple(_built(member, sources) for member in node)
     if not isinstance(node, dict):
@@ -76,5 +87,6 @@ def _built(node: Any, sources: Sequence[Iterator[Any]]) -> Any:
 
 
 def unpack(packed: Packed) -> Any:
-    """Sequences come back as tuples."""
-    return _built(json.loads(packed.text), [iter(values) for values in packed[1:]])
+    """The inverse of `pack`. Sequences come back as tuples."""
+    text, *lists = packed
+    return _built(json.loads(text), list(map(iter, lists)))

@@ -18,6 +18,7 @@ _ADJOINT_TOL = 2e-3  # above the rounding of long float32 sums, below the effect
 
 @contextlib.contextmanager
 def blame(name: str, shape: Sequence[int]) -> Iterator[None]:
+    """Turns an error from a part that met an x of this shape into one that names the argument."""
     try:
         yield
     except (RuntimeError, ValueError, IndexError) as error:
@@ -30,7 +31,7 @@ def blame(name: str, shape: Sequence[int]) -> Iterator[None]:
 
 @torch.no_grad()
 def adjoint_fault(name: str, operator: Operator, x: Tensor, batch_ndim: int) -> Fault:
-    """Tests ⟨Ax, y⟩ = ⟨x, Aᵀy⟩ per problem, which also fails if A mixes problems."""
+    """The problems in which ⟨Ax, y⟩ ≠ ⟨x, Aᵀy⟩ for random probes, as when A mixes problems."""
     x = fixed_noise(x, 0)
     image = operator(x)
     y = image + fixed_noise(image, 0) * image.abs().mean().nan_to_num(1.0)

@@ -57,7 +57,7 @@ class Solver(abc.ABC, Generic[Problem]):
 
     @abc.abstractmethod
     def shapes(self, problem: Problem, settings: Settings) -> Mapping[str, Sequence[int]]:
-        """Of "status", "x", "dual" and all that is `saved`."""
+        """The shapes of "status", "x", "dual" and all that is `saved`."""
 
     @abc.abstractmethod
     def gradient(
@@ -78,13 +78,15 @@ class Solver(abc.ABC, Generic[Problem]):
         """x and the dual as functions of the problem, by the rule of `_methods/implicit.py`."""
 
     @abc.abstractmethod
-    def objective(self, problem: Problem, x: Tensor) -> Tensor: ...
+    def objective(self, problem: Problem, x: Tensor) -> Tensor:
+        """Each problem's objective at x."""
 
     def lagrangian(self, problem: Problem, x: Tensor, dual: Tensor) -> Tensor:
-        """Has the objective's gradient by the problem's tensors, if x and the dual solve it."""
+        """A function with the optimal value's gradient by the data, if x and the dual are optimal."""
         return self.objective(problem, x)
 
     def values(self, problem: Problem, x: Tensor, dual: Tensor, solves: bool) -> Values:
+        """The objective at x, with the Lagrangian if x `solves` the problem and is no mere iterate."""
         x, dual = x.to(problem[0].dtype), dual.to(problem[0].dtype)
-        held = self.lagrangian(problem, x.detach(), dual.detach()) if solves else None
-        return Values(self.objective(problem, x), held)
+        lagrangian = self.lagrangian(problem, x.detach(), dual.detach()) if solves else None
+        return Values(self.objective(problem, x), lagrangian)

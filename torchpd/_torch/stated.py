@@ -7,33 +7,36 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._base.batch import finite
 from .._base.closures import swapped, with_captured
 from .._base.host import TRACES_OBJECTS, any_true, is_watched, transformed, watched_now
 from .._base.memory import require_arrays
-from .._base.part import Convert, Part, converted
+from .._base.part import Convert, converted, is_built_in, tensors_in
 from .._base.tangents import barrier, in_forward_mode
+from .._base.trees import tree_leaves, tree_map
 from .._methods.implicit import Tensors, pulled_back
 from .._solution import Callback, Solution, Status
 from ..schedules import Learned
 from . import traced_algebra  # noqa: F401
 from .layer import initial_point, poison
-from .library import as_if_eager, define, differentiate
+from .library import as_if_eager, define, register_autograd
 from .objective import Values, with_objective
 from .options import Options
 from .packing import Packed, pack, unpack
 from .solver import Pair
-from .transforms import Job
+from .transforms import Inputs, Job, detached, listed, numbered
 
 
 class Family(NamedTuple):
-    """Both take the layer's arguments, its options and a start. `blank` gives only the shapes."""
+    """A layer's eager functions of its arguments, its options and a start.
+
+    `blank` does not solve: it gives a `Solution` of the right shapes.
+    """
 
     solve: Callable[[Any, Options, Pair, Callback | None], Solution]
     blank: Callable[[Any, Options, Pair], Solution]
@@ -42,217 +45,224 @@ class Family(NamedTuple):
 _FAMILIES: dict[str, Family] = {}
 
 
+def register(name: str, family: Family) -> None:
+    """Make a family known under the name by which exported programs call it."""
+    _FAMILIES[name] = family
+
+
+def _copied(tensor: Tensor) -> Tensor:
+    """A clone, or an error that names its size if it cannot fit."""
+    if tensor.layout == torch.strided:
+        require_arrays(2, [tensor.shape], tensor, "the data and its copy")
+    return tensor.clone()
+
+
 def _failed(broken: Tensor, values: Tensor) -> Tensor:
-    """NaN in these problems, and so is their gradient if the loss uses them."""
+    """The values with NaN in the broken problems, whose gradient is NaN if the loss uses them."""
     values = poison(broken, values) if values.numel() else values
     if values.requires_grad:
         values.register_hook(lambda g: g if g is None else g.where(g == 0, poison(broken, g)))
     return values
 
 
-def _copied(tensor: Tensor) -> Tensor:
-    if tensor.layout == torch.strided:
-        require_arrays(2, [tensor.shape], tensor, "the data and its copy")
-    return tensor.clone()
-
-
-def _leaves(arguments: Any) -> tuple[list[Tensor], bool]:
-    """The tensors, and whether none of the user's code comes with them."""
-    tensors: list[Tensor] = []
-    is_built_in = True
-    for leaf in tree_leaves(arguments):
-        if isinstance(leaf, Part):
-            tensors += leaf.torchpd_tensors("").values()
-        tensors += [leaf] * isinstance(leaf, Tensor)
-        is_built_in &= leaf.torchpd_is_built_in() if isinstance(leaf, Part) else not callable(leaf)
-    return tensors, is_built_in
-
-
-def _isolated(
-    family: Family, arguments: Any, options: Options, start: Pair, callback: Callback | None
-) -> Solution:
-    """A gradient sees neither a later change of the data, nor the NaN of another problem."""
-
-    def solved(convert: Convert, callback: Callback | None, **changes: Any) -> Solution:
-        own = tree_map_only((Tensor, Part), lambda part: converted(part, convert), arguments)
-        return family.solve(own, cast(Options, options | changes), start, callback)
-
-    if not torch.is_grad_enabled():
-        return family.solve(arguments, options, start, callback)
-    tensors, is_built_in = _leaves(arguments) if options["tol"] == 0 else ([], True)
-    if options["tol"] == 0 and (is_watched() or not all(t.is_cpu for t in tensors)):
-        if callback or not (is_built_in and any(t.requires_grad for t in tensors)):
-            return solved(_copied, callback)
-        # Fixed steps never wait for a device, so one step finds the NaN and all run without it.
-        with torch.no_grad():
-            broken = solved(_copied, None, max_iter=1).status == int(Status.NOT_FINITE)
-        clean = solved(finite, None)
-        status = clean.status.masked_fill(broken, int(Status.NOT_FINITE))
-        found = clean._replace(status=status, residual=poison(broken, clean.residual))
-    else:
-        found = solved(_copied, callback)
-        broken = found.status == int(Status.NOT_FINITE)
-        if not (_flat(found)[-1].requires_grad and any_true(broken)):
-            return found
-        try:
-            clean = solved(finite, None)
-        except ValueError:  # a zero may make no sense where the NaN was
-            return found
-    x, dual = tree_map_only(Tensor, functools.partial(_failed, broken), clean[:2])
+def _with_failures(clean: Solution, broken: Tensor, found: Solution) -> Solution:
+    """`found` with x, dual and objective from a solve on finite data, but NaN where `broken`."""
+    x, dual = tree_map(functools.partial(_failed, broken), (clean.x, clean.dual))
     found = found._replace(x=x, dual=dual)
     return with_objective(found, lambda: Values(_failed(broken, clean.objective), None), [])
 
 
-def register(name: str, family: Family) -> None:
-    _FAMILIES[name] = family._replace(solve=functools.partial(_isolated, family))
+class _Statement:
+    """One call of a family's layer, from the form in which `solve_stated` packs it."""
 
+    def __init__(self, name: str, arguments: Any, options: Any, start: Any) -> None:
+        self.family, self.arguments, self.start = _FAMILIES[name], arguments, Pair(*start)
+        self.options: Any = dict(options)
 
-def _call(packed: Packed) -> tuple[Family, tuple[Any, Options, Pair]]:
-    name, arguments, options, start = unpack(packed)
-    return _FAMILIES[name], (arguments, cast(Options, dict(options)), Pair(*start))
+    def blank(self) -> Solution:
+        """A `Solution` of the right shapes."""
+        return self.family.blank(self.arguments, self.options, self.start)
+
+    def _solve_on(self, convert: Convert, callback: Callback | None, **changes: Any) -> Solution:
+        """Solve with `convert` applied to each tensor of the problem, and some options changed."""
+        own = tree_map(lambda leaf: converted(leaf, convert), self.arguments)
+        return self.family.solve(own, self.options | changes, self.start, callback)
+
+    def solve(self, callback: Callback | None = None) -> Solution:
+        """Solve so that gradients see neither a later change of the data nor another problem's NaN.
+
+        Copies prevent the first. For the second, a batch with NaN is solved again on finite data.
+        """
+        if not torch.is_grad_enabled():
+            return self.family.solve(self.arguments, self.options, self.start, callback)
+        if self.options["tol"] == 0:
+            tensors = tensors_in(self.arguments)
+            if is_watched() or not all(tensor.is_cpu for tensor in tensors):
+                return self._solve_without_waiting(tensors, callback)
+        found = self._solve_on(_copied, callback)
+        broken = found.status == int(Status.NOT_FINITE)
+        if not (_flat(found)[-1].requires_grad and any_true(broken)):
+            return found
+        try:
+            return _with_failures(self._solve_on(finite, None), broken, found)
+        except ValueError:  # a zero may make no sense where the NaN was
+            return found
+
+    def _solve_without_waiting(self, tensors: Tensors, callback: Callback | None) -> Solution:
+        """Fixed steps must not read the device, so one step finds the NaN and all run without it.
+
+        The user's own code, a callback included, must not see that extra step.
+        """
+        is_own = callback is None and all(map(is_built_in, tree_leaves(self.arguments)))
+        if not (is_own and any(tensor.requires_grad for tensor in tensors)):
+            return self._solve_on(_copied, callback)
+        with torch.no_grad():
+            broken = self._solve_on(_copied, None, max_iter=1).status == int(Status.NOT_FINITE)
+        clean = self._solve_on(finite, None)
+        status = clean.status.masked_fill(broken, int(Status.NOT_FINITE))
+        found = clean._replace(status=status, residual=poison(broken, clean.residual))
+        return _with_failures(clean, broken, found)
 
 
 def _flat(found: Solution) -> list[Tensor]:
-    """With x last, since it may be a tuple."""
-    return [*found[1:], *(found.x if isinstance(found.x, tuple) else [found.x])]
+    """The tensors of a `Solution` as a list. Those of x come last, since there may be several."""
+    return [found.dual, found.status, found.iterations, found.residual, *tree_leaves(found.x)]
 
 
 def _solution(flat: Tensors) -> Solution:
-    return Solution(flat[4] if len(flat) == 5 else tuple(flat[4:]), *flat[:4])
+    """The inverse of `_flat`."""
+    dual, status, iterations, residual, *x = flat
+    return Solution(x[0] if len(x) == 1 else tuple(x), dual, status, iterations, residual)
 
 
-def _again(packed: Packed, flat: Tensors) -> Solution:
-    family, (arguments, options, start) = _call(packed)
-    converges = options["tol"] != 0 and options["backward"] == "implicit"
-    if converges and not isinstance(options["schedule"], Learned):
-        start = Pair(*_solution(flat)[:2])
-    return family.solve(arguments, options, start, None)
+def _solve_again(packed: Packed, earlier: Solution) -> Solution:
+    """Repeat a solve for the sake of its graph, warm-started if the start cannot change x."""
+    call = _Statement(*unpack(packed))
+    converges = call.options["tol"] != 0 and call.options["backward"] == "implicit"
+    if converges and not isinstance(call.options["schedule"], Learned):
+        call.start = Pair(earlier.x, earlier.dual)
+    return call.solve()
 
 
 def _under_transforms(packed: Packed, callback: Callback | None) -> Solution:
+    """Solve under `torch.func` or forward mode: once for the values, and again per derivative."""
     captured: list[Tensor] = []
-    if packed.objects:
+    if packed.objects:  # the user's code may close over tensors that a transform follows
         plain = [torch.zeros(t.shape, dtype=t.dtype, device=t.device) for t in packed.tensors]
-        family, call = _call(packed._replace(tensors=plain))
-        captured = with_captured(lambda: family.blank(*call), watched_now())[1]
-    inputs, explicit = [*packed.tensors, *captured], len(packed.tensors)
+        call = _Statement(*unpack(packed._replace(tensors=plain)))
+        captured = with_captured(call.blank, watched_now())[1]
 
-    def job(function: Callable[[Packed, Tensors], Tensors]) -> Job:
-        def run(tensors: Tensors) -> Tensors:
-            with swapped({}, captured, tensors[explicit : len(inputs)]):
-                own = packed._replace(tensors=tensors[:explicit])
-                return function(own, tensors[len(inputs) :])
+    def job(select: Callable[[Solution], Tensors], quick: Any = None) -> Job:
+        """`select` of a solve on the job's inputs, which is a repeat if they hold its results."""
 
-        return Job(run)
+        def run(given: Inputs) -> Tensors:
+            own = packed._replace(tensors=listed("tensor", given))
+            with swapped({}, captured, listed("captured", given)):
+                if results := listed("result", given):
+                    return select(_solve_again(own, _solution(results)))
+                return select(_Statement(*unpack(own)).solve(callback))
 
-    def solve(own: Packed, _: Tensors) -> Tensors:
-        family, call = _call(own)
-        return _flat(family.solve(*call, callback))
+        return Job(run, quick)
 
-    def attached(own: Packed, flat: Tensors) -> Tensors:
-        dual, _, _, _, *x = _flat(_again(own, flat))
-        return dual, *x
+    def point(found: Solution) -> Tensors:
+        return found.dual, *tree_leaves(found.x)
 
-    flat = job(solve)(*(tensor.detach() for tensor in inputs))
-    known = job(attached)._replace(quick=lambda t: (t[len(inputs)], *t[len(inputs) + 4 :]))
-    dual, *x = known(*inputs, *flat)
-    objective = job(lambda own, flat: [_again(own, flat).objective])
-    found = _solution([dual, *flat[1:4], *x])
-    return with_objective(found, lambda: Values(objective(*inputs, *flat)[0], None), [])
+    inputs = numbered("tensor", packed.tensors) | numbered("captured", captured)
+    flat = job(_flat)(detached(inputs))
+    inputs |= numbered("result", flat)
+    dual, *x = job(point, lambda given: point(_solution(listed("result", given))))(inputs)
+    objective = job(lambda found: [found.objective])
+    found = _solution([dual, *flat[1 : -len(x)], *x])
+    return with_objective(found, lambda: Values(objective(inputs)[0], None), [])
+
+
+def _fresh(tensors: Tensors) -> list[Tensor]:
+    """Contiguous copies, since an op must return tensors of its own, laid out as its fake ones."""
+    return [tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors]
 
 
 def _run(*packed: Any) -> list[Tensor]:
-    family, call = _call(Packed(*packed))
+    """The body of the forward op: the flat solution, and then its objective."""
     with as_if_eager(), torch.no_grad():
-        found = family.solve(*call, None)
-        return [
-            t.clone(memory_format=torch.contiguous_format) for t in (*_flat(found), found.objective)
-        ]
+        found = _Statement(*unpack(Packed(*packed))).solve()
+        return _fresh([*_flat(found), found.objective])
 
 
 def _fake(*packed: Any) -> list[Tensor]:
-    family, call = _call(Packed(*packed))
-    found = family.blank(*call)
+    """Empty tensors like the forward op's results. The residual is shaped like the objective."""
+    found = _Statement(*unpack(Packed(*packed))).blank()
     return [t.new_empty(t.shape) for t in (*_flat(found), found.residual)]
 
 
 def _run_backward(*args: Any) -> list[Tensor]:
-    packed, (results, grads, needs) = Packed(*args[:4]), args[4:]
+    """The body of the backward op: the gradients of the packed tensors that `needs` marks."""
+    *packed, results, grads, needs = args
+    given = Packed(*packed)
 
     def outputs(tensors: Tensors) -> Tensors:
-        found = _again(packed._replace(tensors=tensors), results[:-1])
+        found = _solve_again(given._replace(tensors=tensors), _solution(results[:-1]))
+        # The objective is worked out only if it has a gradient.
         return [*_flat(found), found.residual if grads[-1] is None else found.objective]
 
     with as_if_eager(), torch.no_grad():
-        parts = pulled_back(outputs, [t.detach() for t in packed.tensors], grads, needs)
-    return [part.clone(memory_format=torch.contiguous_format) for part in parts]
+        return _fresh(pulled_back(outputs, detached(given.tensors), grads, needs))
 
 
 def _fake_backward(text: str, tensors: Tensors, *rest: Any) -> list[Tensor]:
+    """Empty tensors like the backward op's results. Its last argument is `needs`."""
     return [t.new_empty(t.shape) for t, need in zip(tensors, rest[-1], strict=True) if need]
 
 
-def _one_by_one(name: str, info: Any, in_dims: Sequence[Any], *args: Any) -> object:
-    def entry(arg: Any, dims: Any, index: int) -> Any:
-        if not isinstance(dims, (list, tuple)):
-            return arg
-        return [t if d is None else t.select(d, index) for t, d in zip(arg, dims, strict=True)]
-
-    op, pairs = getattr(torch.ops.torchpd, name), list(zip(args, in_dims, strict=False))
-    each = [op(*(entry(*pair, index) for pair in pairs)) for index in range(info.batch_size)]
-    return [torch.stack(parts) for parts in zip(*each, strict=True)], [0] * len(each[0])
-
-
 _PACKED = "str text, Tensor[] tensors, float[] floats, SymInt[] integers"
-_op = define(
-    f"stated({_PACKED}) -> Tensor[]", _run, _fake, functools.partial(_one_by_one, "stated")
-)
+_op = define(f"stated({_PACKED}) -> Tensor[]", _run, _fake)
 _backward_op = define(
     f"stated_backward({_PACKED}, Tensor[] results, Tensor?[] grads, bool[] needs) -> Tensor[]",
     _run_backward,
     _fake_backward,
-    functools.partial(_one_by_one, "stated_backward"),
 )
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
-    ctx.text, tensors, ctx.floats, ctx.integers = inputs
+    """Keep the forward op's arguments and results for `_pull_back`."""
+    ctx.text, tensors, *ctx.numbers = inputs
     ctx.needs = [tensor.requires_grad for tensor in tensors]
-    ctx.mark_non_differentiable(*output[1:4])
+    ctx.mark_non_differentiable(*output[1:4])  # status, iterations and residual
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors, *output)
 
 
 def _pull_back(ctx: Any, grads: list[Tensor | None]) -> tuple[object, ...]:
-    tensors, results = ctx.saved_tensors[: len(ctx.needs)], ctx.saved_tensors[len(ctx.needs) :]
-    numbers = ctx.floats, ctx.integers
+    """The forward op's backward pass, whose gradients raise if they are differentiated again."""
+    saved, count = ctx.saved_tensors, len(ctx.needs)
     with torch.no_grad():
-        parts = iter(_backward_op(ctx.text, tensors, *numbers, results, grads, ctx.needs))
-    once = barrier(
-        "An exported layer", *results[:1], *tensors, *(g for g in grads if g is not None)
-    )
+        parts = iter(
+            _backward_op(ctx.text, saved[:count], *ctx.numbers, saved[count:], grads, ctx.needs)
+        )
+    once = barrier("An exported layer", saved[count], *saved[:count], *tensors_in(grads))
     gradients = [next(parts) + once if need else None for need in ctx.needs]
-    return None, gradients, *([] if not values else None for values in numbers)
+    # Torch takes an empty list for one of tensors, and then wants a list of gradients.
+    return None, gradients, *(None if values else [] for values in ctx.numbers)
 
 
-differentiate(_op, _pull_back, _save)
+register_autograd(_op, _pull_back, setup_context=_save)
 
 
-def _eagerly(call: tuple[Any, ...], options: Options, callback: Callback | None) -> Solution:
-    name, arguments, _, start = call
+def _eagerly(call: tuple[Any, ...], callback: Callback | None) -> Solution:
+    """Solve outside any compiled graph."""
     if transformed() or in_forward_mode():
         return _under_transforms(pack(call), callback)
-    return _FAMILIES[name].solve(arguments, options, start, callback)
+    return _Statement(*call).solve(callback)
 
 
 def solve_stated(
     name: str, arguments: object, options: Options, warm_start: object, callback: Callback | None
 ) -> Solution:
-    call = name, arguments, list(options.items()), Pair(*initial_point(warm_start))
+    """Solve with the family of that name. A compiler gets one op, if the problem can be packed."""
+    call = name, arguments, list(options.items()), initial_point(warm_start)
     if not torch.compiler.is_compiling():
-        return _eagerly(call, options, callback)
+        return _eagerly(call, callback)
     packed = pack(call) if TRACES_OBJECTS and callback is None else None
     if packed is None or packed.objects or not packed.tensors:
-        return torch.compiler.disable(_eagerly)(call, options, callback)
-    results = _op(packed.text, packed.tensors, packed.floats, packed.integers)
-    return with_objective(_solution(results[:-1]), lambda: Values(results[-1], None), [])
+        return torch.compiler.disable(_eagerly)(call, callback)
+    *flat, objective = _op(packed.text, packed.tensors, packed.floats, packed.integers)
+    return with_objective(_solution(flat), lambda: Values(objective, None), [])

@@ -19,6 +19,7 @@ _MODULE = "torch._dynamo.variables.builtin"
 
 
 def _add_rule(module: Any) -> None:
+    """Patch the compiler's `module` to trace @ and * on a part as a call of the part's method."""
     usual = module.BuiltinVariable.call_function
 
     def call_function(self: Any, tx: Any, args: Any, kwargs: Any) -> Any:
@@ -36,6 +37,8 @@ def _add_rule(module: Any) -> None:
 
 
 class _OnImport:
+    """An import hook that adds the rule right after the compiler's module has run."""
+
     def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
         spec: Any = PathFinder.find_spec(name, path) if name == _MODULE else None
         if spec is None or not isinstance(spec.loader, SourceFileLoader):  # others may be shared

@@ -5,138 +5,175 @@ The function runs below all transforms. Its derivatives are again such functions
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._base.trees import tree_map_only
 from .._methods.implicit import Grads, Tensors, highest_order, pulled_back
+from .library import one_by_one
+
+Inputs = dict[str, Any]  # arguments by name: tensors, plain values or None
+Names = Sequence[str]
 
 
-class Job(NamedTuple):
-    """Attributes:
-    run: Has a graph if grad mode is on.
-    quick: Gives the same values sooner, without one.
-    quick_backward: The same for the gradients, from the inputs, `grads` and `needs`.
-    mapped: If the function takes one more leading batch dimension, the inputs that must have it
-        in full. Without that, `vmap` loops.
-    unbatched: The inputs that never get that dimension.
+def numbered(stem: str, values: Iterable[object]) -> Inputs:
+    """Names for the members of a list, so that they can join other inputs."""
+    return {f"{stem} {index}": value for index, value in enumerate(values)}
+
+
+def listed(stem: str, inputs: Inputs) -> list[Any]:
+    """The list that `numbered` put among the inputs."""
+    return [value for name, value in inputs.items() if name.startswith(f"{stem} ")]
+
+
+def detached(inputs: Any) -> Any:
+    """The same containers, whose tensors have neither a graph nor a tangent."""
+    return tree_map_only(Tensor, Tensor.detach, inputs)
+
+
+def save_inputs(ctx: Any, inputs: Inputs) -> None:
+    """Keep the inputs for a backward pass; tensors go through autograd, which checks and frees."""
+    ctx.tensor_names = [name for name, value in inputs.items() if isinstance(value, Tensor)]
+    ctx.inputs = inputs | dict.fromkeys(ctx.tensor_names)
+    ctx.save_for_backward(*map(inputs.get, ctx.tensor_names))
+    ctx.set_materialize_grads(False)
+
+
+def saved_inputs(ctx: Any) -> Inputs:
+    """What `save_inputs` kept."""
+    return ctx.inputs | dict(zip(ctx.tensor_names, ctx.saved_tensors, strict=False))
+
+
+def with_mapped_first(inputs: Inputs, in_dims: Sequence[int | None], unbatched: Names) -> Inputs:
+    """The inputs with vmap's dimension as one more batch dimension, of size 1 where absent."""
+    batched = dict(inputs)
+    for (name, value), dim in zip(inputs.items(), in_dims, strict=True):
+        if isinstance(value, Tensor) and name not in unbatched:
+            batched[name] = value.unsqueeze(0) if dim is None else value.movedim(dim, 0)
+        elif dim is not None:
+            raise RuntimeError(
+                "vmap over the parameters of a Learned schedule is not supported; "
+                "call the layer once per schedule"
+            )
+    return batched
+
+
+@dataclasses.dataclass
+class Job:
+    """A function from named inputs to tensors, which any transform can take when it is called.
+
+    Attributes:
+        run: The function. It ignores inputs that it does not know, and has a graph in grad mode.
+        quick: Gives the same values sooner, without a graph.
+        quick_gradients: The same for the method `gradients`.
+        expanded: If the function takes one more leading batch dimension, the inputs that must
+            have it at full size. With none listed, `vmap` loops.
+        unbatched: The inputs that never get that dimension.
+        order: How many derivatives of the first function this one is.
     """
 
-    run: Callable[[Tensors], Tensors]
-    quick: Callable[[Tensors], Tensors] | None = None
-    quick_backward: Callable[[Tensors, Grads, Sequence[bool]], Tensors] | None = None
-    mapped: frozenset[int] | None = None
-    unbatched: frozenset[int] = frozenset()
+    run: Callable[[Inputs], Tensors]
+    quick: Callable[[Inputs], Tensors] | None = None
+    quick_gradients: Callable[[Inputs, Grads, Names], Tensors] | None = None
+    expanded: Names = ()
+    unbatched: Names = ()
     order: int = 0
 
-    def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return _Apply.apply(self, *tensors)
+    def __call__(self, inputs: Inputs) -> Tensors:
+        return _Apply.apply(self, tuple(inputs), *inputs.values())
 
-    def _derived(
-        self, run: Any, quick: Any, which: Sequence[bool], added: Tensors
-    ) -> Callable[..., Tensors]:
-        own = {i for i, is_own in enumerate([*which, *[True] * len(added)]) if is_own}
-        mapped = None if self.mapped is None else self.mapped | own
-        job = Job(run, quick, None, mapped, self.unbatched, self.order + 1)
-        return lambda inputs: job(*inputs, *added)
+    def gradients(self, inputs: Inputs, grads: Grads, needs: Names) -> Tensors:
+        """The gradients of the inputs that `needs` names, by plain autograd through `run`."""
 
-    def pull_back(self, inputs: Tensors, grads: Grads, needs: Sequence[bool]) -> Grads:
-        count, given = len(inputs), [grad is not None for grad in grads]
-        if not (any(given) and any(needs)):
-            return [None] * count
+        def of_needed(tensors: Tensors) -> Tensors:
+            return self.run(inputs | dict(zip(needs, tensors, strict=True)))
 
-        def run(tensors: Tensors) -> Tensors:
-            return pulled_back(self.run, tensors[:count], _spaced(tensors[count:], given), needs)
+        return pulled_back(of_needed, [inputs[name] for name in needs], grads, [True] * len(needs))
 
-        def quick(tensors: Tensors) -> Tensors:
-            assert self.quick_backward is not None
-            return self.quick_backward(tensors[:count], _spaced(tensors[count:], given), needs)
+    def pull_back(self, inputs: Inputs, grads: Grads, needs: Names) -> Tensors:
+        """As `gradients`, but as a job of its own, so that transforms can take it too."""
+        stem = f"grad{self.order}"
 
-        added = [grad for grad in grads if grad is not None]
-        return _spaced(
-            self._derived(run, self.quick_backward and quick, needs, added)(inputs), needs
-        )
+        def by(rule: Any) -> Any:
+            return rule and (lambda given: rule(given, listed(stem, given), needs))
 
-    def push_forward(self, inputs: Tensors, tangents: Grads, like: Tensors) -> Tensors:
-        """The gradient is linear in the incoming one, and its transpose gives the tangent."""
-        count, given = len(inputs), [tangent is not None for tangent in tangents]
+        added = numbered(stem, grads)
+        job = self._derivative(by(self.gradients), by(self.quick_gradients), *needs, *added)
+        return job(inputs | added)
 
-        def run(tensors: Tensors) -> Tensors:
-            inputs, zeros = tensors[:count], [torch.zeros_like(t) for t in tensors[-len(like) :]]
+    def push_forward(self, inputs: Inputs, tangents: Inputs, outputs: Tensors) -> Tensors:
+        """The outputs' tangents. `gradients` is linear in `grads`, and this is its transpose."""
+        of_tangents, of_outputs = f"tangent{self.order}", f"output{self.order}"
+
+        def run(given: Inputs) -> Tensors:
             return pulled_back(
-                lambda grads: pulled_back(self.run, inputs, grads, given),
-                zeros,
-                tensors[count : -len(like)],
-                [True] * len(like),
+                lambda grads: self.gradients(given, grads, list(tangents)),
+                list(map(torch.zeros_like, listed(of_outputs, given))),
+                listed(of_tangents, given),
+                [True] * len(outputs),
             )
 
-        added = [tangent for tangent in tangents if tangent is not None]
-        return self._derived(run, None, given, [*added, *like])(inputs)
+        added = numbered(of_tangents, tangents.values()) | numbered(of_outputs, outputs)
+        return self._derivative(run, None, *tangents, *added)(inputs | added)
 
-
-def with_mapped_first(tensor: Tensor, dim: int | None, unbatched: bool) -> Tensor:
-    """The mapped dimension as one more batch dimension, of size 1 where it is absent."""
-    if not unbatched:
-        return tensor.unsqueeze(0) if dim is None else tensor.movedim(dim, 0)
-    if dim is not None:
-        raise RuntimeError(
-            "vmap over the parameters of a Learned schedule is not supported; "
-            "call the layer once per schedule"
-        )
-    return tensor
-
-
-def _spaced(values: Tensors, present: Sequence[bool]) -> list[Tensor | None]:
-    remaining = iter(values)
-    return [next(remaining) if here else None for here in present]
+    def _derivative(self, run: Any, quick: Any, *own: str) -> Job:
+        """The job of one order higher. Under vmap each entry needs its `own` of those inputs."""
+        expanded = self.expanded and (*self.expanded, *own)
+        return Job(run, quick, None, expanded, self.unbatched, self.order + 1)
 
 
 class _Apply(torch.autograd.Function):
+    """Runs a job on the values of its inputs, and answers each transform with another job."""
+
     @staticmethod
-    def forward(job: Job, *tensors: Tensor) -> tuple[Tensor, ...]:
-        token = highest_order.set(job.order)
+    def forward(job: Job, names: Names, *values: object) -> tuple[Tensor, ...]:
+        token = highest_order.set(job.order)  # higher derivatives need finer solves
         try:
             with torch.no_grad():
-                found = (job.quick or job.run)([tensor.detach() for tensor in tensors])
+                found = (job.quick or job.run)(dict(zip(names, detached(values), strict=True)))
                 return tuple(part.detach().clone() for part in found)
         finally:
             highest_order.reset(token)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
-        ctx.job, *tensors = inputs
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors)
-        ctx.save_for_forward(*tensors, *output)
-        ctx.count = len(tensors)
+        ctx.job, names, *values = inputs
+        save_inputs(ctx, dict(zip(names, values, strict=True)))
+        ctx.save_for_forward(*[value for value in values if isinstance(value, Tensor)], *output)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        return None, *ctx.job.pull_back(ctx.saved_tensors, grads, ctx.needs_input_grad[1:])
+        wanted, found = zip(ctx.inputs, ctx.needs_input_grad[2:], strict=True), {}
+        needs = [name for name, need in wanted if need]
+        if any(grad is not None for grad in grads):
+            parts = ctx.job.pull_back(saved_inputs(ctx), grads, needs)
+            found = dict(zip(needs, parts, strict=True))
+        return None, None, *map(found.get, ctx.inputs)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+    def jvp(ctx: Any, _job: None, _names: None, *tangents: Tensor | None) -> Tensors:
+        given = {name: t for name, t in zip(ctx.inputs, tangents, strict=True) if t is not None}
         # Autograd turns forward mode off here, which would lose the tangents of an outer transform.
         with forward_ad._set_fwd_grad_enabled(True):
-            saved = [forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors]
-            like = [output.detach() for output in saved[ctx.count :]]
-            return tuple(ctx.job.push_forward(saved[: ctx.count], tangents, like))
+            saved = saved_inputs(ctx), ctx.saved_tensors[len(ctx.tensor_names) :]
+            inputs, outputs = tree_map_only(
+                Tensor, lambda t: forward_ad.unpack_dual(t).primal, saved
+            )
+            return ctx.job.push_forward(inputs, given, detached(outputs))
 
     @staticmethod
-    def vmap(info: Any, in_dims: Sequence[Any], job: Job, *tensors: Tensor) -> tuple[Any, int]:
-        pairs, size = list(zip(tensors, in_dims[1:], strict=True)), info.batch_size
-        if job.mapped is None:
-            each = (
-                job(*(t if d is None else t.select(d, i) for t, d in pairs)) for i in range(size)
-            )
-            return tuple(map(torch.stack, zip(*each, strict=True))), 0
-        batched = []
-        for index, (tensor, dim) in enumerate(pairs):
-            tensor = with_mapped_first(tensor, dim, index in job.unbatched)
-            batched.append(
-                tensor.expand(size, *tensor.shape[1:]) if index in job.mapped else tensor
-            )
-        return job(*batched), 0
+    def vmap(info: Any, in_dims: Any, job: Job, names: Names, *values: object) -> tuple[Any, int]:
+        if not job.expanded:
+            return one_by_one(_Apply.apply, info, in_dims, job, names, *values)
+        inputs = with_mapped_first(
+            dict(zip(names, values, strict=True)), in_dims[2:], job.unbatched
+        )
+        for name in job.expanded:
+            if inputs[name] is not None:
+                inputs[name] = inputs[name].expand(info.batch_size, *inputs[name].shape[1:])
+        return job(inputs), 0
