@@ -23,7 +23,7 @@ OP_ARGUMENTS = {
     "elastic_net_svm": f"features labels l1 l2 {_START} schedule data_eps intercept",
 }
 
-_OLD_MODULES = {
+_OLD_MODULES = {  # per public module, the private ones that held its classes in 0.1.0
     "": "_solution _layers _layers.general _layers.qp _layers.svm _layers.tv_denoise "
     "_layers.tv_reconstruct",
     ".terms": "_base _callables _losses _nuclear _penalties _quadratic _sets",
@@ -33,6 +33,7 @@ _OLD_MODULES = {
 
 
 def op_arguments(name: str) -> list[str]:
+    """The arguments of the op of that name, in the order in which exported programs pass them."""
     last = f"schedule {_START}" if name == "sparse_qp" else ""
     return f"{OP_ARGUMENTS[name]} {_SETTINGS} {last}".split()
 

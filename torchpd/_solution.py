@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ._base.batch import NOISE_ULPS
 from ._base.host import read
 
 
@@ -36,8 +37,10 @@ class NoObjective(RuntimeError):
     """The objective of a solution cannot be had."""
 
 
-OBJECTIVE = "optimal_value_of_torchpd"  # an attribute of the status: a tensor, or a function for it
-LIMITS = "limits_of_torchpd"  # another: the objective if infeasible and if unbounded, unless ±∞
+# A `Solution` is a plain tuple of five, so two attributes of its status tensor hold its objective.
+# Pickles store them under these names.
+OBJECTIVE = "optimal_value_of_torchpd"  # a tensor, or a function that gives it
+LIMITS = "limits_of_torchpd"  # the objective if infeasible and if unbounded, where that is not ±∞
 
 
 class Solution(NamedTuple):
@@ -86,7 +89,6 @@ _CAUSES = {
 }
 _ROUNDING_SIZED = 1e-3  # sums of half-precision data are off by about this share
 _ROWS_MARGIN = 5  # a violation that is summed over rows may fall on one of them
-_FLOOR_ULPS = 16
 _DOUBLE_EPS = torch.finfo(torch.float64).eps
 _LARGEST_ACCEPTABLE = 0.05  # a looser tolerance would only hide the failure
 _STALLED = {  # by the prefix of the pass's options
@@ -104,11 +106,12 @@ class Violation(NamedTuple):
 
 
 def _accepting(option: str, error: float) -> str:
-    """With a margin, since the tolerance can change the iterates."""
+    """Advice to loosen a tolerance past this error, with a margin since it can change the iterates."""
     return f"accept that error with {option}=1e{math.ceil(math.log10(2 * error))}"
 
 
 def _infeasibility(violation: Violation, which: Tensor) -> str:
+    """What to say of the infeasible problems `which`: their worst violation, and what may help."""
     absolute, relative = (float(read(part)[which].max()) for part in violation)
     size = f"are infeasible (INFEASIBLE), with a violation of about {absolute:.1e}"
     if relative == 0:
@@ -123,15 +126,18 @@ def _infeasibility(violation: Violation, which: Tensor) -> str:
 
 
 def _shortfall(residual: float, tol: float, prefix: str, stalled: bool, eps: float) -> str:
-    """Names only the remedies that can work. `eps` is that of the solve."""
-    at_floor, reason, remedies = tol < eps and residual < _FLOOR_ULPS * eps, "", []
+    """What to say of problems that ended above `tol`, with only the remedies that can work.
+
+    `prefix` is that of the pass's options, and `eps` belongs to the dtype of the solve.
+    """
+    at_floor, reason, remedies = tol < eps and residual < NOISE_ULPS * eps, "", []
     if at_floor:
         reason = ", which asks for less than rounding"
     elif stalled:
         reason, remedies = ", and more iterations would not help", [_STALLED[prefix]]
     else:
         remedies = [f"raise {prefix}max_iter"]
-    if eps > _DOUBLE_EPS and residual < _ROUNDING_SIZED and tol > _FLOOR_ULPS * _DOUBLE_EPS:
+    if eps > _DOUBLE_EPS and residual < _ROUNDING_SIZED and tol > NOISE_ULPS * _DOUBLE_EPS:
         when = "" if reason else " if the residual no longer falls"
         remedies.append(f"use float64 with {prefix}tol={tol:g}{when}")
     if residual <= _LARGEST_ACCEPTABLE:
@@ -143,10 +149,12 @@ def _shortfall(residual: float, tol: float, prefix: str, stalled: bool, eps: flo
 
 
 def _counted(which: Tensor, cause: str) -> str:
+    """The cause, after how many problems it concerns and which is the first."""
     return f"{int(which.sum())} of {len(which)} problems (first: {int(which.nonzero()[0])}) {cause}"
 
 
 def _announce(message: str, action: str) -> None:
+    """Raise if `action` is "raise", and otherwise warn."""
     if action == "raise":
         raise SolveError(message)
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -199,6 +207,6 @@ def report_doubt(
 
 
 def report_not_unique(layer: str, which: Tensor, ridge: str, action: str) -> None:
-    """`ridge` tells how to add one."""
+    """Say that these problems have no derivative. `ridge` tells how to add one in this layer."""
     cause = f"have a solution that is not unique, and so no derivative: add a ridge ({ridge})"
     report_doubt(layer, which, cause, action)

@@ -156,17 +156,16 @@ def as_tensor(value: float | Tensor, dtype: torch.dtype, device: torch.device) -
 
 def batch_shape(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """Broadcast the batch shapes of the named arguments."""
-    rank = max(len(shape) for shape in shapes.values())
-    result = [1] * rank
+    result = [1] * max([len(shape) for shape in shapes.values()])
     for shape in shapes.values():
-        for axis, size in enumerate(shape, rank - len(shape)):
-            if size != 1 and result[axis] != 1 and result[axis] != size:
+        for axis, size in enumerate(shape, -len(shape)):
+            if result[axis] == 1:
+                result[axis] = size
+            elif size != 1 and size != result[axis]:
                 came = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
                 raise ValueError(
                     f"batch shapes do not broadcast: {came}; each size must match or be 1"
                 )
-            if size != 1:
-                result[axis] = size
     return torch.Size() + tuple(result)  # torch 2.6 cannot trace making one from symbols
 
 

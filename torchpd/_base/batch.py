@@ -13,7 +13,7 @@ from .arguments import batch_shape
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
 _STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
-_CONSTANT_ULPS = 64
+NOISE_ULPS = 64  # a relative difference of fewer units in the last place may be rounding alone
 _PROBES = 3  # the chance that all of them nearly cancel in one sum is small
 _GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
 
@@ -65,7 +65,7 @@ def variation_share(x: Tensor, batch_ndim: int) -> Tensor:
     """Per problem, the range of x over its size: small under an offset, and 1 if x is constant."""
     entries, eps = flatten(x.detach(), batch_ndim), torch.finfo(x.dtype).eps
     share = largest(entries - entries[..., :1]) / largest(entries)
-    return share.clamp(max=1).where(share > _CONSTANT_ULPS * eps, 1)
+    return share.clamp(max=1).where(share > NOISE_ULPS * eps, 1)
 
 
 def finite(values: Tensor) -> Tensor:

@@ -74,13 +74,11 @@ def is_watched() -> bool:
 
 def is_plain(*values: object) -> bool:
     """Whether nothing watches or wraps the tensors among these, so that they need no op."""
-    for value in values:
-        if type(value) in _PLAIN_TYPES:
-            if not torch._C._has_storage(value):  # type: ignore[arg-type]
-                return False
-        elif value is not None and isinstance(value, Tensor):
-            return False
-    return not is_watched()
+    return not is_watched() and all(
+        type(value) in _PLAIN_TYPES and torch._C._has_storage(value)
+        for value in values
+        if isinstance(value, Tensor)
+    )
 
 
 class _Flatten(torch.autograd.Function):

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .trees import tree_map
 
+LARGEST_DENSE_SIDE = 2048  # no larger matrix is built or decomposed only to learn its structure
+
 
 def _anywhere(factorize: Callable[..., Any], matrix: Tensor, **options: bool) -> Any:
     """`factorize(matrix)` on the matrix's device, by way of the CPU if the device lacks it."""

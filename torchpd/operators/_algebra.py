@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar
+from .._base.batch import Scalar, total
 from .._base.part import brief
 from .._base.spectrum import Spectrum, combined
-from ._base import Algebra, Operator
-from ._composite import as_operator
+from ._base import Operator, added_ndim
+from ._composite import as_operator, matrices_of
 from ._diagonal import Identity, Mask, Scaling
 from ._matrix import Dense, Sparse
 from ._stencil import FiniteDifference
@@ -27,12 +27,8 @@ def _is_uniform(operator: Operator) -> bool:
     return type(operator) is Scaling and not getattr(operator.factor, "ndim", 0)
 
 
-def _added_ndim(operator: Operator) -> int:
-    return (operator.output_ndim or 0) - (operator.input_ndim or 0)
-
-
 def factor_formula(operator: Operator) -> str:
-    """Its formula, fit to stand beside an @."""
+    """The operator's formula, in brackets where it could not stand beside an @ without them."""
     text = operator.torchpd_formula()
     return f"({text})" if isinstance(operator, Sum) or text.startswith("-") else text
 
@@ -42,11 +38,12 @@ class Product(Operator):
 
     def __init__(self, operators: Sequence[Operator]) -> None:
         self.operators = tuple(operators)
+        # The dimensions of x that some factor needs, and those that the factors so far have added.
         needed, added = 0, 0
         for part in reversed(self.operators):
             if part.input_ndim is not None:
                 needed = max(needed, part.input_ndim - added, 1)
-            added += _added_ndim(part)
+            added += added_ndim(part)
         self.input_ndim = needed or None
         self.output_ndim = needed + added if needed else None
 
@@ -77,6 +74,7 @@ class Product(Operator):
         return inner and combined(math.prod, [ordered[0].torchpd_gram(x), inner.squared()])
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
+        """Diagonal factors collect in `scale`, and never become matrices beside a dense one."""
         if (self.input_ndim or 1) > 1:
             return None
         matrix, scale = None, x.new_ones(())
@@ -94,6 +92,7 @@ class Product(Operator):
         return torch.atleast_1d(scale).unsqueeze(-1) * matrix
 
     def torchpd_observed(self, data: Tensor) -> Tensor:
+        """Only the outermost factors, up to the first that is not diagonal, act on the data's entries."""
         for part in self.operators:
             data = part.torchpd_observed(data)
             if type(part) not in _DIAGONAL:
@@ -101,6 +100,7 @@ class Product(Operator):
         return data
 
     def torchpd_input_shape(self) -> tuple[int, ...] | None:
+        """That of the innermost factor that is not diagonal, if it covers all of one problem's x."""
         inner = [part for part in self.operators if type(part) not in _DIAGONAL]
         shape = inner[-1].torchpd_input_shape() if inner else None
         return shape if shape is not None and len(shape) == self.input_ndim else None
@@ -115,7 +115,7 @@ class Product(Operator):
 
 
 def _transfers(operators: Sequence[Operator], x: Tensor) -> list[Spectrum | None]:
-    """Of a product's factors, where the Laplacian DᵀD counts as one."""
+    """The spectra of a product's factors, innermost first. The Laplacian DᵀD counts as one factor."""
     found: list[Spectrum | None] = []
     rest = list(operators)
     while rest:
@@ -138,7 +138,7 @@ class Sum(Operator):
         self.operators = tuple(operators)
         known = [part for part in self.operators if not part.torchpd_is_opaque()]
         shapes = {part.torchpd_input_shape() for part in self.operators} - {None}
-        added = {_added_ndim(part) for part in known}
+        added = {added_ndim(part) for part in known}
         if len(added) > 1 or len({shape[-1] for shape in shapes if shape}) > 1:
             raise ValueError(
                 f"the operators of {self!r} must take one shape and give one shape; to keep their "
@@ -148,22 +148,24 @@ class Sum(Operator):
         self.output_ndim = max(part.output_ndim or 0 for part in self.operators) or None
 
     def apply(self, x: Tensor) -> Tensor:
-        return functools.reduce(torch.add, [part.apply(x) for part in self.operators])
+        return total([part.apply(x) for part in self.operators])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return functools.reduce(torch.add, [part.adjoint(y) for part in self.operators])
+        return total([part.adjoint(y) for part in self.operators])
 
     def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
         return combined(sum, [part.torchpd_transfer(x) for part in self.operators])
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
-        matrices = [part.torchpd_matrix(x) for part in self.operators]
-        known = [matrix for matrix in matrices if matrix is not None]
-        return functools.reduce(torch.add, known) if len(known) == len(matrices) else None
+        matrices = matrices_of(self.operators, x)
+        return total(matrices) if matrices else None
 
     def torchpd_observed(self, data: Tensor) -> Tensor:
-        finite = [part.torchpd_observed(data).isfinite() for part in self.operators]
-        return torch.where(functools.reduce(torch.logical_and, finite) & ~data.isfinite(), 0, data)
+        """Zeroes what is not finite where all addends exclude it."""
+        excluded = ~data.isfinite()
+        for part in self.operators:
+            excluded = excluded & part.torchpd_observed(data).isfinite()
+        return torch.where(excluded, 0, data)
 
     def torchpd_input_shape(self) -> tuple[int, ...] | None:
         shapes = (part.torchpd_input_shape() for part in self.operators)
@@ -205,15 +207,18 @@ class Transposed(Operator):
         return f"{self.operator.torchpd_formula()}.T"
 
 
+def _members(kind: type, operator: Any) -> tuple[Any, ...]:
+    """The operators in a product or sum of this kind, or else the operator alone."""
+    return operator.operators if isinstance(operator, kind) else (operator,)
+
+
 def product(*operators: Operator) -> Operator:
-    """Flat, with the numbers merged into one factor in front."""
+    """The product as one flat operator, with all numbers merged into one factor in front."""
     number, kept = 1.0, []
     for operator in operators:
-        for part in operator.operators if isinstance(operator, Product) else (operator,):
-            plain = isinstance(part, Scaling) and type(part) in _DIAGONAL
-            factor = part.factor if plain else None  # type: ignore[attr-defined]
-            if isinstance(factor, float):
-                number = number * factor
+        for part in _members(Product, operator):
+            if type(part) in _DIAGONAL and isinstance(part.factor, float):
+                number = number * part.factor
             else:
                 kept.append(part)
     if number != 1:
@@ -221,7 +226,8 @@ def product(*operators: Operator) -> Operator:
     return Product(kept) if len(kept) > 1 else kept[0] if kept else Identity()
 
 
-def composition(outer: object, inner: object) -> Operator:
+def _composition(outer: object, inner: object) -> Operator:
+    """outer @ inner, where either may be anything that stands for an operator."""
     if isinstance(inner, Tensor) and inner.layout == torch.strided:
         raise TypeError(
             "operator @ tensor could mean two things; write operator(x) to apply it, or "
@@ -232,16 +238,17 @@ def composition(outer: object, inner: object) -> Operator:
     )
 
 
-def total(first: object, second: object, sign: float) -> Operator:
+def _sum(first: object, second: object, sign: float = 1.0) -> Operator:
+    """first + sign · second, as one flat operator."""
     left, right = (as_operator("each side of a sum of operators", side) for side in (first, second))
-    sides = left, product(Scaling(sign), right)
-    parts = [p for side in sides for p in (side.operators if isinstance(side, Sum) else (side,))]
+    parts = *_members(Sum, left), *_members(Sum, product(Scaling(sign), right))
     # Python's sum() starts from the number 0.
     kept = [p for p in parts if not (type(p) is Scaling and (p.factor == 0) is True)] or parts[:1]
     return Sum(kept) if len(kept) > 1 else kept[0]
 
 
-def multiple(factor: object, operator: Operator) -> Operator:
+def _multiple(operator: Operator, factor: object) -> Operator:
+    """factor · operator, for a finite number or a tensor."""
     if isinstance(factor, Operator):
         raise TypeError("* scales an operator by a number or a tensor; compose operators with @")
     factor = arguments.number_or_tensor("the factor of an operator", factor, or_complex=True)
@@ -250,24 +257,42 @@ def multiple(factor: object, operator: Operator) -> Operator:
     return product(Scaling(factor), operator)
 
 
-def quotient(operator: Operator, divisor: object) -> Operator:
+def _quotient(operator: Operator, divisor: object) -> Operator:
+    """operator / divisor, for a number."""
     divisor = arguments.number_or_tensor("the divisor of an operator", divisor)
     if isinstance(divisor, Tensor):  # its reciprocal would go stale in a stored operator
         raise TypeError("an operator is divided by numbers only; write (1 / tensor) * operator")
     if divisor == 0:
         raise ValueError("the divisor of an operator must not be zero")
-    return multiple(1 / divisor, operator)
+    return operator * (1 / divisor)
 
 
-def transposed(operator: Operator) -> Operator:
+def _transposed(operator: Operator) -> Operator:
+    """The adjoint as an operator. It moves inside products and sums; a real diagonal is its own."""
     if isinstance(operator, Product):
-        return product(*[transposed(part) for part in reversed(operator.operators)])
+        return product(*[_transposed(part) for part in reversed(operator.operators)])
     if isinstance(operator, Sum):
-        return Sum([transposed(part) for part in operator.operators])
+        return Sum([_transposed(part) for part in operator.operators])
     if isinstance(operator, Transposed):
         return operator.operator
-    is_own = type(operator) in _DIAGONAL and not arguments.is_complex(vars(operator)["factor"])
-    return operator if is_own else Transposed(operator)
+    is_symmetric = type(operator) in _DIAGONAL and not arguments.is_complex(
+        vars(operator)["factor"]
+    )
+    return operator if is_symmetric else Transposed(operator)
 
 
-Operator.torchpd_algebra = Algebra(composition, total, multiple, quotient, transposed)
+class _Transpose:
+    """`Operator.T`. Unlike a property, it lets a subclass keep an attribute of its own by that name."""
+
+    def __get__(self, operator: Operator, owner: type | None = None) -> Operator:
+        return self if operator is None else _transposed(operator)
+
+
+Operator.T = _Transpose()  # type: ignore[assignment]
+Operator.__matmul__ = _composition
+Operator.__rmatmul__ = lambda inner, outer: _composition(outer, inner)
+Operator.__add__ = _sum
+Operator.__radd__ = lambda second, first: _sum(first, second)
+Operator.__sub__ = lambda first, second: _sum(first, second, -1.0)
+Operator.__mul__ = Operator.__rmul__ = _multiple
+Operator.__truediv__ = _quotient

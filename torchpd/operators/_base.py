@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,22 +14,7 @@ from .._base.krylov import largest_eigenvalue
 from .._base.part import Part
 from .._base.spectrum import Spectrum
 
-
-class Algebra(NamedTuple):
-    """What builds expressions. They derive from `Operator`, so their module fills this in."""
-
-    composition: Callable[[object, object], Operator]
-    total: Callable[[object, object, float], Operator]
-    multiple: Callable[[object, Operator], Operator]
-    quotient: Callable[[Operator, object], Operator]
-    transposed: Callable[[Operator], Operator]
-
-
-class _Transpose:
-    """Unlike a property, it lets a subclass keep an attribute of its own under the name."""
-
-    def __get__(self, operator: Operator, owner: type | None = None) -> Operator:
-        return self if operator is None else operator.torchpd_algebra.transposed(operator)
+_Arithmetic = Callable[["Operator", object], "Operator"]
 
 
 class Operator(Part, abc.ABC):
@@ -45,8 +30,16 @@ class Operator(Part, abc.ABC):
 
     input_ndim: int | None = 1
     output_ndim: int | None = 1
-    T = _Transpose()
-    torchpd_algebra: ClassVar[Algebra]
+    # Expressions derive from this class, so their module `_algebra` defines these.
+    T: Operator
+    __matmul__: ClassVar[_Arithmetic]
+    __rmatmul__: ClassVar[_Arithmetic]
+    __add__: ClassVar[_Arithmetic]
+    __radd__: ClassVar[_Arithmetic]
+    __sub__: ClassVar[_Arithmetic]
+    __mul__: ClassVar[_Arithmetic]
+    __rmul__: ClassVar[_Arithmetic]
+    __truediv__: ClassVar[_Arithmetic]
 
     @abc.abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -59,35 +52,11 @@ class Operator(Part, abc.ABC):
     def __call__(self, x: Tensor) -> Tensor:
         return self.apply(x)
 
-    def __matmul__(self, other: object) -> Operator:
-        return self.torchpd_algebra.composition(self, other)
-
-    def __rmatmul__(self, other: object) -> Operator:
-        return self.torchpd_algebra.composition(other, self)
-
-    def __add__(self, other: object) -> Operator:
-        return self.torchpd_algebra.total(self, other, 1.0)
-
-    def __radd__(self, other: object) -> Operator:
-        return self.torchpd_algebra.total(other, self, 1.0)
-
-    def __sub__(self, other: object) -> Operator:
-        return self.torchpd_algebra.total(self, other, -1.0)
-
     def __rsub__(self, other: object) -> Operator:
         return (-self).__radd__(other)
 
-    def __mul__(self, factor: float | Tensor) -> Operator:
-        return self.torchpd_algebra.multiple(factor, self)
-
-    def __rmul__(self, factor: float | Tensor) -> Operator:
-        return self * factor
-
     def __neg__(self) -> Operator:
         return self * -1.0
-
-    def __truediv__(self, divisor: float | Tensor) -> Operator:
-        return self.torchpd_algebra.quotient(self, divisor)
 
     def norm(self, x: Tensor) -> Tensor:
         """A close upper bound of ‖A‖₂ on inputs shaped like `x`, broadcasting over the batch."""
@@ -130,3 +99,8 @@ class Operator(Part, abc.ABC):
     def torchpd_input_shape(self) -> tuple[int, ...] | None:
         """The shape of one problem's x, if the operator fixes it."""
         return None
+
+
+def added_ndim(operator: Operator) -> int:
+    """How many more dimensions Ax has than x; negative if it has fewer."""
+    return (operator.output_ndim or 0) - (operator.input_ndim or 0)

@@ -13,21 +13,28 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from .._base import arguments
-from .._base.batch import Scalar, join
+from .._base.batch import Scalar, join, total
 from .._base.krylov import LinearMap
 from .._base.part import brief
 from .._base.spectrum import Spectrum, shared_basis
-from ._autograd import pulled_back, require_linear
-from ._base import Operator
+from .._base.structure import KEPT
+from ._autograd import adjoint_of, require_linear
+from ._base import Operator, added_ndim
 from ._diagonal import Scaling
 from ._filters import ModuleBank
 from ._matrix import Dense, Sparse
 
 OperatorLike = Operator | Tensor | float | LinearMap | tuple[LinearMap, LinearMap]
 _Shape = tuple[int, ...]
-_REMEMBERED = 8  # shapes, since one function can stand in several places of an objective
 _MOST_MIXED = 16  # channels on both sides; with more, a module is quicker than their FFTs
 _MISFITS = (RuntimeError, ValueError, IndexError)  # what torch raises for a wrong shape or dtype
+
+
+def _zeros(like: Tensor, shape: _Shape, is_complex: bool) -> Tensor:
+    """Real or complex zeros at the precision of `like`, or in float32 if that holds integers."""
+    dtype = like.dtype if like.is_floating_point() or like.is_complex() else torch.float32
+    kind = dtype.to_complex() if is_complex else dtype.to_real()
+    return torch.zeros(shape, dtype=kind, device=like.device)  # `new_zeros` would join a vmap
 
 
 class Function(Operator):
@@ -75,6 +82,7 @@ class Function(Operator):
         self._norm = None if norm is None else arguments.number("norm", norm)
 
     def _probed_ndim(self, shape: _Shape) -> int | None:
+        """The dimensions of one problem's result, from a call on zeros; None if all calls fail."""
         for batch, dtype in itertools.product([(1,), ()], [torch.float32, torch.float64]):
             with contextlib.suppress(*_MISFITS), torch.no_grad():
                 return self._forward(torch.zeros(batch + shape, dtype=dtype)).ndim - len(batch)
@@ -89,50 +97,51 @@ class Function(Operator):
         return y
 
     def _remember(self, y: Tensor, x: Tensor) -> None:
+        """Note which x gave this y. One function can meet several shapes in an objective."""
         seen = tuple(y.shape), tuple(x.shape), x.is_complex()
-        self._seen = (seen, *[old for old in self._seen if old[0] != seen[0]])[:_REMEMBERED]
+        self._seen = (seen, *[old for old in self._seen if old[0] != seen[0]])[:KEPT]
 
     def _guesses(self, y: Tensor) -> Iterator[tuple[_Shape, bool]]:
-        """Shapes that x may have, each with whether x is complex."""
-        given, kinds = tuple(y.shape), (True, False) if y.is_complex() else (False,)
+        """Shapes that x may have, each with whether x is complex.
+
+        First come those seen before with y's batch in place of theirs, then `shape` or that of y.
+        """
+        given = tuple(y.shape)
         for image, source, is_complex in self._seen:
             if self.input_ndim and self.output_ndim:
-                own, kept = self.output_ndim, self.input_ndim
+                image, source = image[-self.output_ndim :], source[-self.input_ndim :]
             else:  # the leading sizes that agree may be a batch
-                pairs = enumerate(zip(image, source, strict=False))
-                batch = next((i for i, (m, n) in pairs if m != n), min(len(image), len(source)))
-                own, kept = len(image) - batch, len(source) - batch
-            if own <= len(given) and given[len(given) - own :] == image[len(image) - own :]:
-                yield given[: len(given) - own] + source[len(source) - kept :], is_complex
+                while image and image[:1] == source[:1]:
+                    image, source = image[1:], source[1:]
+            batch = given[: len(given) - len(image)]
+            if batch + image == given:
+                yield batch + source, is_complex
         shape = given if self._shape is None else given[: -(self.output_ndim or 1)] + self._shape
-        yield from ((shape, is_complex) for is_complex in kinds)
+        if y.is_complex():
+            yield shape, True
+        yield shape, False
 
     def _source(self, y: Tensor) -> Tensor:
-        """Zeros like the x whose image is like y."""
-
-        def zeros(shape: _Shape, is_complex: bool) -> Tensor:
-            dtype = y.dtype if y.is_floating_point() or y.is_complex() else torch.float32
-            kind = dtype.to_complex() if is_complex else dtype.to_real()
-            return torch.zeros(shape, dtype=kind, device=y.device)
-
+        """Zeros like the x whose image is like y: of a remembered shape, or else a tested guess."""
         for image, source, is_complex in self._seen:
-            unbatched = len(source) - (self.input_ndim or 0) < len(image) - (self.output_ndim or 0)
-            if image == y.shape and not (self.input_ndim and unbatched):
-                return zeros(source, is_complex)
+            # An x without the batch dimensions of its image would sum the problems' adjoints.
+            lacks_batch = self.input_ndim and len(source) + added_ndim(self) < len(image)
+            if image == y.shape and not lacks_batch:
+                return _zeros(y, source, is_complex)
         outcome = ""
-        for guess in self._guesses(y):
+        for shape, is_complex in self._guesses(y):
             try:
                 with torch.no_grad():
-                    image = tuple(self._forward(zero := zeros(*guess)).shape)
+                    image = tuple(self._forward(zero := _zeros(y, shape, is_complex)).shape)
             except _MISFITS as error:
-                outcome = f"on shape {guess[0]} it raises: {error}"
+                outcome = f"on shape {shape} it raises: {error}"
                 continue
             if image == y.shape:
                 self._remember(y, zero)
                 return zero
             if image[-y.ndim :] == y.shape and self.input_ndim:  # forward holds a batch of its own
                 return self._source(y.expand(image))
-            outcome = f"it takes shape {guess[0]} to {image}"
+            outcome = f"it takes shape {shape} to {image}"
         raise ValueError(
             f"the adjoint needs the shape of an x that forward takes to shape {tuple(y.shape)}, "
             f"but {outcome}; pass torchpd.operators.Function(forward, shape=...) with the shape of "
@@ -143,7 +152,7 @@ class Function(Operator):
         if self._adjoint is not None:
             return self._adjoint(y)
         zero = self._source(y)
-        x = pulled_back(self._forward, zero, y)
+        x = adjoint_of(self._forward, zero, y)
         if not self._is_linear and zero.numel():
             require_linear(self._forward, zero)
             self._is_linear = True
@@ -185,7 +194,8 @@ class Stack(Operator):
         self._output_shapes: list[torch.Size] = []
 
     def _own_ndim(self, part: Operator) -> int:
-        return len(self.shape) + (part.output_ndim or 0) - (part.input_ndim or 0)
+        """The dimensions of one problem in the part's result."""
+        return len(self.shape) + added_ndim(part)
 
     def apply(self, x: Tensor) -> Tensor:
         return join([part.apply(x).flatten(-self._own_ndim(part)) for part in self.operators], -1)
@@ -194,15 +204,13 @@ class Stack(Operator):
         """Each part, with its share of y in its own shape."""
         if not self._output_shapes:
             zero = y.new_zeros(self.shape)
-            shapes = (part.apply(zero).shape[-self._own_ndim(part) :] for part in self.operators)
-            self._output_shapes = list(shapes)
-        pieces = y.split([math.prod(shape) for shape in self._output_shapes], -1)
+            self._output_shapes = [A(zero).shape[-self._own_ndim(A) :] for A in self.operators]
+        pieces = y.split(list(map(math.prod, self._output_shapes)), -1)
         for part, piece, shape in zip(self.operators, pieces, self._output_shapes, strict=True):
             yield part, piece.unflatten(-1, shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        terms = [part.adjoint(piece) for part, piece in self._pieces(y)]
-        return sum(terms[1:], terms[0])
+        return total([part.adjoint(piece) for part, piece in self._pieces(y)])
 
     def torchpd_observed(self, data: Tensor) -> Tensor:
         if data.shape[-1] == 1:  # it broadcasts over all parts
@@ -216,9 +224,8 @@ class Stack(Operator):
         return common and common._replace(values=sum(gram.values for gram in grams if gram))
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
-        matrices = [part.torchpd_matrix(x) for part in self.operators]
-        known = [matrix for matrix in matrices if matrix is not None]
-        return join(known, -2) if len(known) == len(matrices) else None
+        matrices = matrices_of(self.operators, x)
+        return join(matrices, -2) if matrices else None
 
     def torchpd_is_opaque(self) -> bool:
         return False  # its shape says
@@ -227,8 +234,17 @@ class Stack(Operator):
         return self.shape
 
 
+def matrices_of(operators: Sequence[Operator], x: Tensor) -> list[Any]:
+    """The dense matrix of each operator; an empty list if any has none."""
+    matrices = [part.torchpd_matrix(x) for part in operators]
+    return [] if any(matrix is None for matrix in matrices) else matrices
+
+
 def _of_callable(name: str, module: Any) -> Operator:
-    """Of the exact types alone, since a subclass's `forward` may do anything."""
+    """A callable as an operator: a `ModuleBank` for a plain convolution, and else a `Function`.
+
+    Only torch's exact classes count as convolutions, since a subclass's `forward` may do anything.
+    """
     if type_before_parametrizations(module) not in (nn.Conv1d, nn.Conv2d, nn.Conv3d):
         return Function(module)
     if module.bias is not None and module.bias.any():  # one of zeros leaves it linear

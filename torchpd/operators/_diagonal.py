@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
+from .._base.linalg import LARGEST_DENSE_SIDE
 from .._base.spectrum import Spectrum
 from ._base import Operator
-
-_LARGEST_MATRIX = 2048
 
 
 class Scaling(Operator):
@@ -31,7 +30,7 @@ class Scaling(Operator):
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         size = x.shape[-1]
-        return None if size > _LARGEST_MATRIX else torch.diag_embed(self.apply(x.new_ones(size)))
+        return None if size > LARGEST_DENSE_SIDE else torch.diag_embed(self.apply(x.new_ones(size)))
 
 
 class Identity(Scaling):

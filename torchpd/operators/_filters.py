@@ -41,6 +41,7 @@ class FilterBank(Convolution):
         return self.weight
 
     def _mixed(self, transfer: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        """Per frequency, the (out, in) matrix of `transfer` or its transpose times x's channels."""
         channels = -self.ndim - 1
         transfer = transfer.transpose(0, 1) if transposed else transfer
         if x.shape[channels : -self.ndim] != transfer.shape[1:2]:
@@ -56,12 +57,14 @@ class FilterBank(Convolution):
         return None  # it is a matrix per frequency
 
     def torchpd_gram(self, x: Tensor) -> Spectrum | None:
+        """Known only for one input channel, where it is the sum of the filters' squared spectra."""
         is_known = self.weight.shape[1] == 1 and not self.hides_spectrum
         if not (is_known and (transfer := super().torchpd_transfer(x))):
             return None
         return transfer._replace(values=transfer.squared().values.sum((0, 1)))  # type: ignore[union-attr]
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> Scalar:
+        """If periodic, the largest squared singular value of the matrices of all frequencies."""
         if self.boundary != "periodic" or self.hides_spectrum:
             return super().torchpd_squared_norm(x, batch_ndim)
         transfer = self._transfer(x.shape[-self.ndim :], x.real.dtype).detach()
@@ -74,7 +77,7 @@ class FilterBank(Convolution):
 
 
 class ModuleBank(FilterBank):
-    """Reads the module's weight at each use, since an optimizer or `.to()` may replace it."""
+    """A convolution module as a bank. It reads the weight at each use, since `.to()` may replace it."""
 
     def __init__(self, module: Any) -> None:
         self.module, self.ndim = module, len(module.stride)
@@ -86,6 +89,7 @@ class ModuleBank(FilterBank):
         return self.module.weight
 
     def plain(self) -> FilterBank:
+        """A `FilterBank` with the module's current weight."""
         bank = FilterBank(self.weight, self.boundary)
         bank.hides_spectrum = True
         return bank

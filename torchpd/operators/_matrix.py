@@ -11,16 +11,17 @@ from .._base.part import Convert
 from ._base import Operator
 
 _LARGEST_EXACT_NORM = 512  # beyond this many rows and columns, power iteration is cheaper
-_LARGEST_DENSIFIED = 2**22
 
 
 def _check_size(matrix: Tensor, dim: int, vectors: Tensor) -> None:
+    """Raise unless the vectors are as long as the matrix is along `dim`, which is -2 or -1."""
     size, what = matrix.shape[dim], ("rows", "columns")[dim]
     if vectors.shape[-1:] != (size,):
         raise ValueError(f"a matrix with {size} {what} met vectors of shape {tuple(vectors.shape)}")
 
 
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Matrix times vectors, where either may be complex."""
     if matrix.is_complex() != vectors.is_complex():
         matrix, vectors = matrix + 0j, vectors + 0j
     return matvec(matrix, vectors)
@@ -74,7 +75,7 @@ class Sparse(Operator):
         self._unpacked: tuple[Tensor, Tensor] | None = None
 
     def torchpd_entries(self) -> tuple[Tensor, Tensor]:
-        """Indices and values."""
+        """The indices, of shape (2, entries), and the values of the stored entries."""
         if self._unpacked is not None:
             return self._unpacked
         entries = self.matrix.to_sparse_coo().coalesce()
@@ -92,6 +93,7 @@ class Sparse(Operator):
         return self.torchpd_converted(lambda values: values * factors[rows])
 
     def _multiply(self, vectors: Tensor, source: int) -> Tensor:
+        """The product with vectors that index dimension `source` of the matrix: 1 for A, 0 for Aᵀ."""
         _check_size(self.matrix, source - 2, vectors)
         # Gather and scatter keep the gradient as sparse as the matrix, on every device.
         indices, values = self.torchpd_entries()
@@ -106,7 +108,7 @@ class Sparse(Operator):
         return self._multiply(y, 0)
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
-        if self.matrix.shape.numel() > _LARGEST_DENSIFIED:
+        if self.matrix.shape.numel() > linalg.LARGEST_DENSE_SIDE**2:
             return None
         indices, values = self.torchpd_entries()
         return values.new_zeros(self.matrix.shape).index_put(tuple(indices), values)

@@ -10,6 +10,7 @@ from torch import Tensor, fft
 from torch.nn.functional import pad
 
 from .._base import arguments
+from .._base.batch import total
 from .._base.part import Convert
 from .._base.spectrum import Spectrum
 from ._base import Operator
@@ -18,6 +19,7 @@ _BOUNDARIES = ("periodic", "zeros", "reflect", "valid")
 
 
 def checked_axis_weights(axis_weights: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
+    """One non-negative number per axis; ones for None."""
     if axis_weights is None:
         return (1.0,) * ndim
     if isinstance(axis_weights, Tensor) and axis_weights.requires_grad:
@@ -51,7 +53,7 @@ class FiniteDifference(Operator):
         parts = []
         for dim, weight in enumerate(self.axis_weights, -self.ndim):
             beyond = x.narrow(dim, 0 if self.boundary == "periodic" else x.shape[dim] - 1, 1)
-            difference = torch.cat([x.narrow(dim, 1, x.shape[dim] - 1), beyond], dim) - x
+            difference = x.diff(dim=dim, append=beyond)
             parts.append(difference if weight == 1 else weight * difference)
         return torch.stack(parts, -self.ndim - 1)
 
@@ -71,7 +73,7 @@ class FiniteDifference(Operator):
                 term = part.roll(1, dim) - part
             weight = self.axis_weights[dim]
             terms.append(term if weight == 1 else weight * term)
-        return sum(terms[1:], terms[0])
+        return total(terms)
 
     def torchpd_squared_norm(self, x: Tensor, batch_ndim: int) -> float:
         axes = enumerate(self.axis_weights, -self.ndim)
@@ -133,6 +135,8 @@ class Convolution(Operator):
         return enumerate(self._stored.shape[-self.ndim :], -self.ndim)
 
     def _check_fit(self, shape: Sequence[int]) -> None:
+        """Raise unless signals of this shape are long enough for the kernel under its boundary."""
+
         def least(size: int) -> int:
             if self.boundary in self._fitting:
                 return 1
@@ -145,6 +149,7 @@ class Convolution(Operator):
             )
 
     def _transfer(self, lengths: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """The kernel's FFT at these lengths. A solve's copy keeps it, unless it needs a graph."""
         if self._transfers is None or (self._stored.requires_grad and torch.is_grad_enabled()):
             return self._computed_transfer(lengths, dtype)
         if (lengths, dtype) not in self._transfers:
@@ -152,6 +157,7 @@ class Convolution(Operator):
         return self._transfers[lengths, dtype]
 
     def _computed_transfer(self, lengths: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """The FFT of the kernel, padded or wrapped to these lengths and rolled to its origin."""
         axes, centred = list(self._axes()), self.boundary in ("periodic", "zeros")
         padding = [amount for dim, size in reversed(axes) for amount in (0, -size % lengths[dim])]
         padded = pad(self.kernel.to(dtype), padding)
@@ -163,11 +169,14 @@ class Convolution(Operator):
         return (fft.fftn if dtype.is_complex else fft.rfftn)(padded.roll(shifts, dims), dim=dims)
 
     def _mixed(self, transfer: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        """The product per frequency."""
+        """The product of the kernel's and the signal's spectra. A `FilterBank` also mixes channels."""
         return x * transfer
 
     def _filter(self, x: Tensor, transposed: bool) -> Tensor:
-        """Under "reflect", between the padded signal and the result."""
+        """The convolution or its adjoint by FFT, padded so that only a periodic one wraps around.
+
+        Under "reflect" it is the "valid" one, and the caller adds or folds back the mirrored margins.
+        """
         x = x + 0j if self._stored.is_complex() else x
         forth, back = (fft.fftn, fft.ifftn) if x.is_complex() else (fft.rfftn, fft.irfftn)
         dims, given = tuple(range(-self.ndim, 0)), tuple(x.shape[-self.ndim :])

@@ -15,7 +15,7 @@ _SHEAR = math.sqrt(0.5)  # so that one entry stands for both off the diagonal in
 
 
 class Image(Operator):
-    """x, of shape (..., H, W)."""
+    """Picks the image x, of shape (..., H, W), from the variable."""
 
     input_ndim, output_ndim = 3, 2
 
@@ -30,7 +30,7 @@ class Image(Operator):
 
 
 class Jumps(Operator):
-    """Dx − w, of shape (..., 2, H, W)."""
+    """Dx − w, of shape (..., 2, H, W): how far the image's differences are from the field."""
 
     input_ndim = output_ndim = 3
 
@@ -48,20 +48,20 @@ class Jumps(Operator):
 
 
 class Bends(Operator):
-    """Ew, of shape (..., 3, H, W): the two diagonal entries, and √2 times the other."""
+    """The symmetrized gradient Ew, (..., 3, H, W): the two diagonal entries, and √2 times the other."""
 
     input_ndim = output_ndim = 3
 
     def __init__(self, boundary: str) -> None:
         self.boundary = boundary
 
-    def _trim(self, bends: Tensor) -> Tensor:
+    def _trim(self, strain: Tensor) -> Tensor:
         """Zeroes, in place, the entries that need a slope from outside the image."""
         if self.boundary == "neumann":
-            height, width = bends.shape[-2:]
-            bends[..., ::2, :: max(height - 1, 1), :].zero_()
-            bends[..., 1:, :, :: max(width - 1, 1)].zero_()
-        return bends
+            height, width = strain.shape[-2:]
+            strain[..., ::2, :: max(height - 1, 1), :].zero_()
+            strain[..., 1:, :, :: max(width - 1, 1)].zero_()
+        return strain
 
     def apply(self, x: Tensor) -> Tensor:
         w = x.narrow(-3, 1, 2)

@@ -11,7 +11,7 @@ from .._base import arguments
 from .._base.spectrum import Spectrum
 from ._base import Operator
 
-_LONGEST_MATRIX = 512  # along a shorter axis, one product is quicker than gathering windows
+_LONGEST_DENSE_AXIS = 512  # along a shorter axis, one product is quicker than gathering windows
 
 
 def _taps(name: str) -> tuple[float, ...]:
@@ -37,11 +37,15 @@ _taps._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _step(x: Tensor, filters: Tensor, back: bool) -> Tensor:
-    """One level along the last axis, which gets the low-pass half and then the high-pass one."""
+    """One level of the transform along the last axis, or with `back` of its inverse.
+
+    The coefficients are the low-pass half and then the high-pass one.
+    """
     size, length = x.shape[-1], filters.shape[1]
+    # Row k lists the entries of x that coefficient k of each half reads.
     read = (torch.arange(size + length - 2, device=x.device) + (1 - length // 2)) % size
     read = read.unfold(0, length, 2)
-    if size <= _LONGEST_MATRIX:
+    if size <= _LONGEST_DENSE_AXIS:
         matrix = x.new_zeros(size, size)
         matrix.scatter_add_(1, read.repeat(2, 1), filters.repeat_interleave(size // 2, 0))
         return x @ (matrix if back else matrix.T)
@@ -65,6 +69,7 @@ class Wavelet(Operator):
         self.ndim = self.input_ndim = self.output_ndim = arguments.count("ndim", ndim)
 
     def _transformed(self, x: Tensor, back: bool) -> Tensor:
+        """The transform, or with `back` its inverse. Each level acts on the low-pass corner of the last."""
         sizes = x.shape[-self.ndim :]
         if x.ndim < self.ndim or any(size % 2**self.levels for size in sizes):
             raise ValueError(

@@ -8,7 +8,17 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from .._base.batch import Scalar
-from ._rule import SLACK, Count, Facts, Fault, Metric, Schedule, Step, TheoremRule, eigenvalue_range
+from ._rule import (
+    SLACK,
+    Count,
+    Facts,
+    Metric,
+    Objection,
+    Schedule,
+    Step,
+    TheoremRule,
+    eigenvalue_range,
+)
 
 
 class Accelerated(Schedule):
@@ -47,6 +57,8 @@ class Accelerated(Schedule):
 
 
 class _LALMRule(TheoremRule):
+    """The steps of Theorem 2.6."""
+
     answers_with_mean = True
 
     def __init__(self, schedule: Accelerated, facts: Facts) -> None:
@@ -60,7 +72,7 @@ class _LALMRule(TheoremRule):
         metric = Metric(beta, (self.eta or 2 * lipschitz) / age)
         return Step(beta, gamma, (metric,), averaging=alpha, alpha=alpha)
 
-    def faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Objection]:
         yield self.stiffness < 0.5, "Theorem 2.6 needs beta >= gamma / 2; raise beta"
         lipschitz = self.facts.blocks[0].lipschitz
         if self.eta and lipschitz is not None:
@@ -68,6 +80,8 @@ class _LALMRule(TheoremRule):
 
 
 class _LADMMRule(TheoremRule):
+    """The steps of Theorem 2.9. `z` holds the facts of the last block, which is strongly convex."""
+
     def __init__(self, schedule: Accelerated, facts: Facts) -> None:
         super().__init__(schedule, facts, tuned=schedule.Q is not None)
         schedule._refuse("Algorithm 2", "beta", "eta")
@@ -91,6 +105,7 @@ class _LADMMRule(TheoremRule):
             identity, matrix = self._split(0, 0.0)
             shrunk = (identity and identity / growth, matrix and matrix / growth)
             metrics.insert(0, Metric(beta, *shrunk))
+        # The theorem's mean weighs iterate k in proportion to k + k0 + 1.
         offset = 1 + 2 * (lipschitz - self.z.smooth_modulus) / self.z.modulus
         k0 = offset.ceil() if isinstance(offset, Tensor) else math.ceil(offset)
         return Step(beta, beta, tuple(metrics), 2 * (growth + k0) / (age * (age + 2 * k0 + 3)))
@@ -100,7 +115,7 @@ class _LADMMRule(TheoremRule):
             return 0.0 if self.P is None else None
         return self.z.lipschitz if self.Q is None else None
 
-    def faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Objection]:
         yield (
             self.z.modulus <= 0,
             "Accelerated needs a strongly convex objective here (Theorem 2.9: g + h in LADMM), "

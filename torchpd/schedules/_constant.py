@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from .._base.batch import Scalar
-from ._rule import SLACK, Count, Facts, Fault, Schedule, Step, TheoremRule, eigenvalue_range
+from ._rule import SLACK, Count, Facts, Objection, Schedule, Step, TheoremRule, eigenvalue_range
 
 _STRICT_MARGIN = 1.01  # Theorem 2.5 needs P strictly above L_f
 
@@ -41,7 +41,10 @@ class Constant(Schedule):
 
 
 class _ConstantRule(TheoremRule):
+    """The steps of Theorems 2.5 and 2.8."""
+
     def _proximal(self, index: int, lipschitz: Scalar) -> tuple[Scalar, float]:
+        """A block's proximal weight, as from `_split`. By default only the last has one, to cover L."""
         margin = _STRICT_MARGIN if self.is_lalm else 1.0
         return self._split(index, 0.0 if index < len(self.weights) - 1 else margin * lipschitz)
 
@@ -55,7 +58,7 @@ class _ConstantRule(TheoremRule):
         lipschitz = self.facts.blocks[index].lipschitz
         return None if lipschitz is None or self.is_lalm else self._proximal(index, lipschitz)[0]
 
-    def faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Objection]:
         if self.is_lalm:
             yield self.stiffness <= 0.5, "Theorem 2.5 needs gamma < 2 * beta; lower gamma"
         else:

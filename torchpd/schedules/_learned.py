@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._base import arguments
 from .._base.batch import Scalar
-from ._rule import Count, Metric, Rule, Step, Wrapper
+from ._rule import Count, Metric, ModifiedRule, Rule, Step
 
 _LOG_RANGE = 4.0  # every factor stays within exp(±this) of 1
 
@@ -38,13 +38,15 @@ class Learned(nn.Module):
         return f"steps={self.steps}"
 
     def torchpd_factors(self, like: Tensor) -> Tensor:
-        """Shape (steps, 4), with the dtype and device of `like`."""
+        """The factors, of shape (steps, 4) in the order above, with the dtype and device of `like`."""
         raw = torch.stack([self.penalty, self.dual_step, self.proximal, self.relaxation], -1)
         raw = raw.to(device=like.device, dtype=like.dtype).nan_to_num(0.0)
         return torch.exp(_LOG_RANGE * torch.tanh(raw / _LOG_RANGE))
 
 
-class LearnedRule(Wrapper):
+class LearnedRule(ModifiedRule):
+    """A rule whose first steps are scaled by a row of `factors` each, as `Learned` describes."""
+
     relaxes = True
 
     def __init__(self, base: Rule, factors: Tensor) -> None:
@@ -70,6 +72,7 @@ class LearnedRule(Wrapper):
         )
 
     def _scaled(self, metric: Metric, stiffer: Scalar, proximal: Scalar) -> Metric:
+        """A block's metric under a penalty that is `stiffer` times, and a weight `proximal` times, larger."""
         if metric.gram is None:
             return metric._replace(identity=stiffer * proximal * metric.identity)
         if self.facts.algorithm == "LALM":

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._base.batch import Scalar
-from ._rule import Count, Rule, Step, Wrapper
+from ._rule import Count, ModifiedRule, Rule, Step
 
-_STEPS = 20_000
+_RELAXED_STEPS = 20_000
 SETTLING_FROM = 200  # a solve that ends sooner would lose more to plain steps than it can gain
 _SETTLING_STEPS = 3  # two sufficed down to tol=1e-7 in float32
 
 
 class Stretch(NamedTuple):
+    """How far over-relaxation goes, and how soon after a restart."""
+
     extra: float = 0.9  # the relaxation tends to 1 + this; 2 is the limit of stability
     ramp: float = 2.0  # iterations after which half of it applies; the first moves are long already
 
@@ -23,10 +25,10 @@ class Stretch(NamedTuple):
 USUAL_STRETCH = Stretch()
 
 
-class OverRelaxed(Wrapper):
+class OverRelaxed(ModifiedRule):
     """Stretches the primal and the dual move alike, which nearly halves TV's iteration count.
 
-    The paper's theorems do not cover that, so the plain rule takes over after `_STEPS` iterations.
+    The paper's theorems do not cover that, so the plain rule takes over after `_RELAXED_STEPS`.
     """
 
     relaxes = True
@@ -36,13 +38,13 @@ class OverRelaxed(Wrapper):
         self.stretch = stretch
 
     def _is_stretched(self, total: Count) -> bool | Tensor:
-        return total <= _STEPS
+        """Whether iteration number `total` is over-relaxed."""
+        return total <= _RELAXED_STEPS
 
     def step(self, total: Count, age: Scalar, penalty: Scalar, lipschitz: Scalar) -> Step:
         step = self.base.step(total, age, penalty, lipschitz)
-        stretch = 1 + self.stretch.extra * age / (age + self.stretch.ramp) * self._is_stretched(
-            total
-        )
+        extra, ramp = self.stretch
+        stretch = 1 + extra * age / (age + ramp) * self._is_stretched(total)
         return step._replace(gamma=stretch * step.gamma, relaxation=stretch)
 
 

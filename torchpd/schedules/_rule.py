@@ -22,7 +22,7 @@ from .._base.part import Part
 # that the user gave is enforced with this much slack.
 SLACK = 1.25
 
-Fault = tuple[bool | Tensor, str]  # why a schedule does not apply where the first holds
+Objection = tuple[bool | Tensor, str]  # where a schedule does not apply, and why
 Count = int | Tensor  # an iteration number, or a table of them
 Weight = float | Tensor | None  # a proximal weight: a multiple of the identity, or a matrix
 
@@ -52,6 +52,8 @@ class Step(NamedTuple):
 
 
 class BlockFacts(Protocol):
+    """Of one block: ‖A‖², the moduli of all its terms and of the smooth one, and that one's L."""
+
     @property
     def squared_norm(self) -> Scalar: ...
     @property
@@ -100,7 +102,10 @@ class Rule(abc.ABC):
 
 
 class TheoremRule(Rule):
-    """The rule of one of the paper's theorems. `tuned`: a given weight fixes the penalty."""
+    """The rule of one of the paper's theorems. With `tuned`, a given weight fixes the penalty.
+
+    `stiffness` is the ratio β/γ.
+    """
 
     def __init__(self, schedule: Schedule, facts: Facts, tuned: bool = False) -> None:
         self.facts, self.is_lalm = facts, facts.algorithm == "LALM"
@@ -112,7 +117,7 @@ class TheoremRule(Rule):
         self.weights = both[:1] if self.is_lalm else both[-len(facts.blocks) :]
 
     @abc.abstractmethod
-    def faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Objection]:
         """Conditions of the theorem that the problem may violate."""
 
     def _split(self, index: int, default: Scalar) -> tuple[Scalar, float]:
@@ -123,12 +128,13 @@ class TheoremRule(Rule):
         return default if weight is None else weight, 0.0
 
     def _augmented(self, index: int, beta: Scalar, identity: Scalar, matrix: Scalar) -> Metric:
+        """A block's metric from β and its proximal weight; linearized, ‖A‖²·I stands in for AᵀA."""
         if self.facts.linearized[index]:
             return Metric(None, identity + beta * self.facts.blocks[index].squared_norm, matrix)
         return Metric(beta, identity, matrix)
 
 
-class Wrapper(Rule):
+class ModifiedRule(Rule):
     """A rule that modifies the steps of another."""
 
     def __init__(self, base: Rule) -> None:
@@ -152,6 +158,7 @@ class Schedule(Part, abc.ABC):
     def _configure(
         self, restart: str | int | None, P: Weight, Q: Weight, **numbers: float | None
     ) -> None:
+        """Check and keep the constructor's arguments. `numbers` are positive or None."""
         for name, value in numbers.items():
             checked = None if value is None else arguments.number(name, value, positive=True)
             setattr(self, name, checked)
@@ -162,6 +169,7 @@ class Schedule(Part, abc.ABC):
             self.restart = arguments.count("restart", restart)
 
     def __setattr__(self, name: str, value: object) -> None:
+        """Keeps `_code` current, since compile could not trace making it when it is needed."""
         fields = {
             key: field for key, field in (vars(self) | {name: value}).items() if key != "_code"
         }
@@ -178,6 +186,7 @@ class Schedule(Part, abc.ABC):
         return self._code
 
     def _refuse(self, algorithm: str, *names: str) -> None:
+        """Raise if any of these parameters was given."""
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(
@@ -185,10 +194,12 @@ class Schedule(Part, abc.ABC):
                 )
 
     @abc.abstractmethod
-    def _bind(self, facts: Facts) -> TheoremRule: ...
+    def _bind(self, facts: Facts) -> TheoremRule:
+        """The rule of this schedule for a problem."""
 
 
 def _proximal_weight(name: str, value: Weight) -> Weight:
+    """The value, checked to be None, a non-negative number or a square matrix."""
     if value is None:
         return None
     if arguments.is_number(value) or (isinstance(value, Tensor) and value.ndim == 0):

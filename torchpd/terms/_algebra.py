@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import abc
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from .._base.batch import Scalar
 from .._base.part import brief
 from ..operators import Identity, Operator, Scaling
 from ..operators._algebra import factor_formula, product
-from ._base import Algebra, Term, factor_fault
+from ._base import Algebra, Term
 from ._base import Summand as Summand
 from ._multiples import multiplied
 from ._quadratic import LeastSquares, SquaredDistance
@@ -27,6 +27,7 @@ _DEEPEST = 32  # levels of an expression that is kept as a tree
 
 
 def _chained(outer: Operator | None, inner: Operator | None) -> Operator | None:
+    """outer @ inner, where None stands for the identity in the arguments and in the result."""
     chain = product(*[part for part in (outer, inner) if part is not None])
     return None if type(chain) is Identity else chain
 
@@ -52,7 +53,7 @@ def _image(operator: Operator, shift: Scalar) -> Scalar:
 
 
 def _observed(summand: Summand) -> Summand:
-    """With its data made finite where the operator excludes entries, as in `LeastSquares`."""
+    """The summand with its data made finite where its operator excludes entries."""
     term, operator, offset = summand
     if operator is None:
         return summand
@@ -66,7 +67,7 @@ def _observed(summand: Summand) -> Summand:
 
 
 def opened(summand: Summand) -> Summand:
-    """With the operator of a `LeastSquares` moved out of the term."""
+    """The summand, with a `LeastSquares` rewritten as a `SquaredDistance` after an operator."""
     term, operator, offset = summand
     if type(term) is not LeastSquares:
         return summand
@@ -75,18 +76,18 @@ def opened(summand: Summand) -> Summand:
     return Summand(distance, _chained(term.A, operator), moved)
 
 
-class Expression(Term, abc.ABC):
-    """A layer takes it apart with `torchpd_summands`."""
-
-    @abc.abstractmethod
-    def torchpd_summands(self) -> list[Summand]: ...
+class Expression(Term):
+    """A term that is made of others. A layer takes it apart with `torchpd_summands`."""
 
 
 def _enclosed(term: Term, *loose: type[Term]) -> str:
+    """The term's formula, in brackets if it is of a kind that binds too loosely."""
     return f"({term.torchpd_formula()})" if isinstance(term, loose) else term.torchpd_formula()
 
 
 class Added(Expression):
+    """A flat sum of terms."""
+
     terms: tuple[Term, ...]
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -99,19 +100,20 @@ class Added(Expression):
         return " + ".join(term.torchpd_formula() for term in self.terms)
 
 
-class Wrapper(Expression):
-    """Does one thing to each summand of its term."""
+class Modified(Expression, abc.ABC):
+    """An expression that does one thing to each summand of its term."""
 
     term: Term
 
     @abc.abstractmethod
-    def changed(self, summand: Summand) -> Summand: ...
+    def changed(self, summand: Summand) -> Summand:
+        """What becomes of one summand."""
 
     def torchpd_summands(self) -> list[Summand]:
         return list(map(self.changed, self.term.torchpd_summands()))
 
 
-class Scaled(Wrapper):
+class Scaled(Modified):
     """factor · term, or term / factor."""
 
     def __init__(self, term: Term, factor: object, *, divides: bool = False) -> None:
@@ -129,17 +131,14 @@ class Scaled(Wrapper):
         factor, summand = 1 / self.factor if self.divides else self.factor, opened(summand)
         return summand._replace(term=multiplied(summand.term, factor))
 
-    def torchpd_faults(self) -> Iterator[arguments.Fault]:
-        if isinstance(self.factor, Tensor):
-            yield factor_fault(self.factor, self.term)
-        yield from super().torchpd_faults()
-
     def torchpd_formula(self) -> str:
         term, factor = _enclosed(self.term, Added), brief(self.factor)
         return f"{term} / {factor}" if self.divides else f"{factor} * {term}"
 
 
-class Composed(Wrapper):
+class Composed(Modified):
+    """term(operator(x))."""
+
     def __init__(self, term: Term, operator: Operator) -> None:
         self.term, self.operator = _shallow(term), operator
 
@@ -152,7 +151,9 @@ class Composed(Wrapper):
         return f"{_enclosed(self.term, Added)} @ {f'({operator})' if scaled else operator}"
 
 
-class Shifted(Wrapper):
+class Shifted(Modified):
+    """term(x − by)."""
+
     def __init__(self, term: Term, by: Scalar) -> None:
         self.term, self.by = _shallow(term), arguments.number_or_tensor("by", by, or_complex=True)
 
@@ -166,9 +167,10 @@ class Shifted(Wrapper):
 
 
 class Nested(Expression):
-    """A deep expression as a flat tuple, since walking its tree would overflow Python's stack.
+    """A deep expression as a flat tuple of steps, since its tree would overflow Python's stack.
 
-    None opens a bracket. A wrapper, whose own term is the empty sum, closes it and acts on it.
+    None opens a bracket. A `Modified`, whose own term is the empty sum, closes it and acts on all
+    summands in it. Any other step is a term to add.
     """
 
     def __init__(self, term: Term) -> None:
@@ -179,7 +181,7 @@ class Nested(Expression):
         for step in self.steps:
             if step is None:
                 brackets.append([])
-            elif isinstance(step, Wrapper):
+            elif isinstance(step, Modified):
                 inner = brackets.pop()
                 brackets[-1] += map(step.changed, inner)
             else:
@@ -191,9 +193,10 @@ class Nested(Expression):
 
 
 def _steps(term: Term) -> Sequence[Term | None]:
+    """The expression as the steps of a `Nested`."""
     if isinstance(term, Added):
         return [step for member in term.terms for step in _steps(member)]
-    if isinstance(term, Wrapper):
+    if isinstance(term, Modified):
         closing = copy.copy(term)
         closing.term = Added(())
         return None, *_steps(term.term), closing
@@ -201,14 +204,16 @@ def _steps(term: Term) -> Sequence[Term | None]:
 
 
 def _depth(term: Term) -> int:
+    """How many levels of `Modified` lie above its deepest term. A `Nested` counts as too deep."""
     if isinstance(term, Added):
         return max([_depth(member) for member in term.terms])
-    if isinstance(term, Wrapper):
+    if isinstance(term, Modified):
         return 1 + _depth(term.term)
     return _DEEPEST if isinstance(term, Nested) else 0
 
 
 def _shallow(term: Term) -> Term:
+    """The term itself, or as a `Nested` if it is too deep."""
     return Nested(term) if _depth(term) >= _DEEPEST else term
 
 

@@ -11,13 +11,18 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar, in_dtype
-from .._base.host import own_graph, transformed
 from .._base.krylov import LinearMap
 from .._base.part import Part
 from .._base.spectrum import Spectrum
 from .._solution import NoObjective
 from ..operators import Operator
+from ..operators._autograd import vjp
 from ..operators._composite import OperatorLike, as_operator
+
+_NO_GRADIENT = (
+    "a smooth term must return a tensor that autograd can differentiate by x; "
+    "write it in torch, without detach(), item() or NumPy"
+)
 
 
 class Summand(NamedTuple):
@@ -45,11 +50,6 @@ class Algebra(NamedTuple):
     shifted: Callable[[Term, Scalar], Term]
 
 
-def factor_fault(factor: Tensor, term: Term) -> arguments.Fault:
-    fault = f"the factor of {term.torchpd_formula()} has negative entries"
-    return factor < 0, f"{fault}; pass it through softplus or exp"
-
-
 class Term(Part):
     """A convex function of a batched variable.
 
@@ -63,6 +63,7 @@ class Term(Part):
     ndim: int = 1
     modulus: float = 0.0
     _non_negative: tuple[str, ...] = ()  # attributes that must not hold negative entries
+    _shaped_like_x = ""  # the attribute, if any, whose tensor shows the shape of x
     torchpd_factors: tuple[Tensor, ...] = ()  # those folded in, whose signs are still unchecked
     torchpd_algebra: ClassVar[Algebra]
 
@@ -76,14 +77,12 @@ class Term(Part):
             "out, and wrap a function in torchpd.terms.Differentiable or Prox"
         )
 
-    def __radd__(self, other: int) -> Term:
-        return self + other
+    __radd__ = __add__
 
     def __mul__(self, factor: Scalar) -> Term:
         return self.torchpd_algebra.scaled(self, factor)
 
-    def __rmul__(self, factor: Scalar) -> Term:
-        return self * factor
+    __rmul__ = __mul__
 
     def __truediv__(self, divisor: Scalar) -> Term:
         return self.torchpd_algebra.scaled(self, divisor, divides=True)
@@ -116,19 +115,19 @@ class Term(Part):
 
     def torchpd_example(self, like: Tensor) -> Tensor | None:
         """A tensor with the shape of x, if the term fixes it."""
-        return None
+        data = vars(self).get(self._shaped_like_x)
+        return data if getattr(data, "ndim", 0) else None
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         """Masks of data that make the term meaningless, each with its explanation."""
-        yield from (factor_fault(factor, self) for factor in self.torchpd_factors)
+        named = [(f"the factor of {self!r}", factor) for factor in self.torchpd_factors]
+        named += [(f"{n} of {type(self).__name__}", getattr(self, n)) for n in self._non_negative]
+        for name, value in named:
+            if isinstance(value, Tensor):
+                yield value < 0, f"{name} has negative entries; pass it through softplus or exp"
         for _, member in self.torchpd_members():
             if isinstance(member, Term):
                 yield from member.torchpd_faults()
-        for name in self._non_negative:
-            value = getattr(self, name)
-            if isinstance(value, Tensor):
-                fault = f"{name} of {type(self).__name__} has negative entries"
-                yield value < 0, f"{fault}; pass it through softplus or exp"
 
 
 class Smooth(Term, abc.ABC):
@@ -146,19 +145,7 @@ class Smooth(Term, abc.ABC):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient at x; by default from autograd."""
-        if transformed():
-            return torch.func.grad(lambda point: self.value(point).sum())(x)
-        # Where x needs no gradient, only tensors that `value` closes over can call for a graph.
-        keep_graph = torch.is_grad_enabled() and (x.requires_grad or self.value(x).requires_grad)
-        with own_graph():
-            point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
-            value = self.value(point)
-            if not (isinstance(value, Tensor) and value.requires_grad):
-                raise TypeError(
-                    "a smooth term must return a tensor that autograd can differentiate by x; "
-                    "write it in torch, without detach(), item() or NumPy"
-                )
-            return torch.autograd.grad(value.sum(), point, create_graph=keep_graph)[0]
+        return vjp(self.value, x, torch.ones((), device=x.device), _NO_GRADIENT)
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
         """`lipschitz` per problem."""
@@ -238,6 +225,7 @@ class Misfit(Smooth):
         self.ndim = self.A.input_ndim or 1
 
     def _residual(self, x: Tensor) -> Tensor:
+        """Ax − b, which is zero where A excludes an entry of b that is not finite."""
         return self.A.apply(x) - self.A.torchpd_observed(self.b)
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:

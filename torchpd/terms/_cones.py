@@ -15,14 +15,17 @@ from ._sets import Indicator
 
 
 def _symmetric(matrix: Tensor) -> Tensor:
+    """The symmetric part."""
     return (matrix + matrix.mT) / 2
 
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of the symmetric part; entries that are not finite count as 0."""
     return linalg.eigh(_symmetric(matrix).nan_to_num(0, 0, 0))
 
 
 def composed(values: Tensor, vectors: Tensor) -> Tensor:
+    """The symmetric matrix with these eigenvalues and eigenvectors."""
     return _symmetric((vectors * values.unsqueeze(-2)) @ vectors.mT)
 
 
@@ -33,23 +36,32 @@ def positive_part_slopes(values: Tensor) -> Tensor:
 
 
 def positive_part_derivative(values: Tensor, vectors: Tensor) -> LinearMap:
-    """That of the eigenvectors is infinite at repeated values."""
+    """The Jacobian of the projection onto the semidefinite cone, at a matrix with this spectrum.
+
+    Autograd would go through the eigenvectors, whose derivative is infinite at repeated values.
+    """
     shares = positive_part_slopes(values)
     return lambda move: vectors @ (shares * _symmetric(vectors.mT @ move @ vectors)) @ vectors.mT
 
 
-class _PositivePart(torch.autograd.Function):
+class SpectralFunction(torch.autograd.Function):
+    """Returns a matrix and then its decomposition, which is saved with the inputs for backward."""
+
     generate_vmap_rule = True
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*inputs, *output[1:])
+
+
+class _PositivePart(SpectralFunction):
+    """The projection onto the semidefinite cone, with a first derivative only."""
 
     @staticmethod
     def forward(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, vectors = eigen(matrix)
         return composed(values.relu(), vectors) + 0 * matrix, values, vectors  # NaN is passed on
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
-        ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*inputs, *output[1:])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Tensor:
@@ -74,11 +86,13 @@ class Semidefinite(Indicator):
         return positive_part_derivative(*eigen(v))
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        """Lowers the eigenvalues that are within the margin of zero."""
         (values, vectors), margin = eigen(v), margin.amax((-2, -1)).unsqueeze(-1)
         return composed(-2 * margin * (values.abs() <= margin), vectors)
 
 
 def onto_second_order(v: Tensor) -> Tensor:
+    """The projection onto the cone in which the first entry is at least the norm of the others."""
     head, tail = v[..., :1], v[..., 1:]
     squared = tail.square().sum(-1, keepdim=True)
     outside = squared > head.square()  # both the cone and its negative
@@ -95,6 +109,7 @@ class SecondOrderCone(Indicator):
         return onto_second_order(v)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        """Lowers the first entry if v is within the margin of the cone's surface, or of its negative's."""
         head, length = v[..., :1], torch.linalg.vector_norm(v[..., 1:], dim=-1, keepdim=True)
         margin = margin.amax(-1, keepdim=True)
         lowered = -2 * margin * ((head.abs() - length).abs() <= margin)

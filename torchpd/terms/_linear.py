@@ -14,6 +14,7 @@ class Linear(Smooth, Proximable):
 
     separable = True
     lipschitz = 0.0
+    _shaped_like_x = "c"
 
     def __init__(self, c: float | Tensor) -> None:
         self.c = arguments.number_or_tensor("c", c)
@@ -26,6 +27,3 @@ class Linear(Smooth, Proximable):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - step * self.c
-
-    def torchpd_example(self, like: Tensor) -> Tensor | None:
-        return self.c if isinstance(self.c, Tensor) and self.c.ndim else None

@@ -16,6 +16,7 @@ LABELS = "labels must be -1 or +1; for labels in {0, 1} pass 2 * labels - 1 in a
 
 
 def are_not_signs(labels: Tensor) -> Tensor:
+    """A mask of the finite labels other than ±1."""
     return (labels.abs() != 1) & labels.isfinite()
 
 
@@ -55,17 +56,14 @@ class Huber(Misfit):
         super().__init__(A, b)
         self.delta = arguments.coefficient("delta", delta)
 
-    def _clipped(self, residual: Tensor) -> Tensor:
-        return torch.where(residual.abs() <= self.delta, residual, self.delta * residual.sign())
-
     def value(self, x: Tensor) -> Tensor:
-        residual = self._residual(x)
-        clipped = self._clipped(residual)
-        return (clipped * (residual - clipped / 2)).flatten(-(self.A.output_ndim or 1)).sum(-1)
+        losses = HuberLoss(self.delta).torchpd_addends(self._residual(x))
+        return losses.flatten(-(self.A.output_ndim or 1)).sum(-1)
 
     def gradient(self, x: Tensor) -> Tensor:
         residual = self._residual(x)
-        return self.A.adjoint(self._clipped(residual) + 0 * residual)  # the sum passes NaN on
+        slopes = HuberLoss(self.delta).gradient(residual)
+        return self.A.adjoint(slopes + 0 * residual)  # NaN where the residual is infinite
 
 
 class HuberLoss(Smooth, Proximable):

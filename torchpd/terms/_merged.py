@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from collections.abc import Iterator, Sequence
 
-import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, entry_bound
+from .._base.batch import Scalar, entry_bound, total
 from .._base.krylov import LinearMap
 from .._base.spectrum import Spectrum, combined
 from ..operators import Identity, Operator
@@ -53,6 +51,7 @@ class OffsetProx(Proximable):
 
 
 def _example(term: Term, offset: Scalar | None, like: Tensor) -> Tensor | None:
+    """A tensor shaped like the term's argument: from its own data, or else the offset."""
     own = term.torchpd_example(like)
     return offset if own is None and isinstance(offset, Tensor) and offset.ndim else own
 
@@ -81,10 +80,10 @@ class SmoothSum(Smooth):
         kept = min(x.ndim - self.ndim, *[value.ndim for value in values])
         while len({value.shape[:kept] for value in values}) > 1:
             kept -= 1
-        return _total([value.unsqueeze(-1).flatten(kept).sum(-1) for value in values])
+        return total([value.unsqueeze(-1).flatten(kept).sum(-1) for value in values])
 
     def gradient(self, x: Tensor) -> Tensor:
-        return _total([A.adjoint(term.gradient(argument)) for term, A, argument in self._at(x)])
+        return total([A.adjoint(term.gradient(argument)) for term, A, argument in self._at(x)])
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
         bound: Scalar = 0.0
@@ -115,18 +114,17 @@ class SmoothSum(Smooth):
         return None
 
 
-def _total(addends: Sequence[Tensor]) -> Tensor:
-    return functools.reduce(torch.add, addends)
-
-
 class QuadraticSum(SmoothSum, QuadraticForm):
+    """A `SmoothSum` of quadratics, which is itself one."""
+
     terms: tuple[QuadraticForm, ...]
 
     def _pairs(self) -> Iterator[tuple[QuadraticForm, Operator]]:
+        """Each term with its operator."""
         return zip(self.terms, self.operators, strict=True)
 
     def torchpd_hessian(self, v: Tensor) -> Tensor:
-        return _total([A.adjoint(term.torchpd_hessian(A(v))) for term, A in self._pairs()])
+        return total([A.adjoint(term.torchpd_hessian(A(v))) for term, A in self._pairs()])
 
     def torchpd_hessian_spectrum(self, x: Tensor) -> Spectrum | None:
         spectra = []
@@ -143,7 +141,7 @@ class QuadraticSum(SmoothSum, QuadraticForm):
             if matrix is None or (own := term.torchpd_hessian_matrix(A(x))) is None:
                 return None
             matrices.append(own if type(A) is Identity else matrix.mT @ own @ matrix)
-        return _total(matrices)
+        return total(matrices)
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         if (spectrum := self.torchpd_hessian_spectrum(x)) is not None:
@@ -154,7 +152,7 @@ class QuadraticSum(SmoothSum, QuadraticForm):
 
 
 def as_smooth(expression: Term) -> Smooth | None:
-    """None if a part of it is not smooth."""
+    """The expression as one smooth term; None if a part of it is not smooth."""
     summands = [opened(summand) for summand in expression.torchpd_summands()]
     terms = [summand.term for summand in summands if isinstance(summand.term, Smooth)]
     if len(terms) < len(summands):
@@ -166,7 +164,10 @@ def as_smooth(expression: Term) -> Smooth | None:
 
 
 def as_exact(expression: Term) -> Proximable | QuadraticForm | None:
-    """None if it has no prox and is not quadratic."""
+    """The expression as one term that a subproblem can keep exactly: with a prox, or quadratic.
+
+    None if it is neither.
+    """
     (term, operator, offset), *others = expression.torchpd_summands()
     if isinstance(term, Proximable) and operator is None and not others:
         if offset is None:

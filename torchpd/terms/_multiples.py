@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base import arguments
 from .._base.batch import Scalar, entry_bound
-from .._base.krylov import LinearMap
-from .._base.part import brief
-from ._base import Proximable, Smooth, Term, factor_fault
+from .._base.part import brief, is_own
+from ._base import Proximable, Smooth, Term
 from ._linear import Linear
-from ._logarithms import Logarithmic, NegativeEntropy, NegativeLog
-from ._nuclear import NuclearNorm
-from ._penalties import L1, ElasticNet, GroupL2, Hinge, require_one_per_group
+from ._logarithms import Logarithmic
+from ._penalties import ElasticNet, GroupL2, Weighted, require_one_per_group
 from ._quadratic import Quadratic, SquaredDistance
 from ._sets import Indicator
-
-# By exact type, since a user's subclass may use its weight in another way.
-_WEIGHTED = (L1, GroupL2, Hinge, NuclearNorm, SquaredDistance, NegativeEntropy, NegativeLog)
 
 
 class Multiple(Term):
@@ -35,7 +29,9 @@ class Multiple(Term):
         """The factor times addends, in which trailing dimensions of x may be summed already."""
         factor = self.factor
         if isinstance(factor, Tensor) and (summed := min(x.ndim - addends.ndim, factor.ndim)):
-            require_one_per_group(_factor_of(self.term), factor, tuple(range(-summed, 0)))
+            require_one_per_group(
+                f"the factor of {type(self.term).__name__}", factor, tuple(range(-summed, 0))
+            )
             factor = factor.reshape(factor.shape[:-summed])
         return factor * addends
 
@@ -49,16 +45,13 @@ class Multiple(Term):
     def torchpd_example(self, like: Tensor) -> Tensor | None:
         return self.term.torchpd_example(like)
 
-    def torchpd_faults(self) -> Iterator[arguments.Fault]:
-        if isinstance(self.factor, Tensor):
-            yield factor_fault(self.factor, self.term)
-        yield from super().torchpd_faults()
-
     def torchpd_formula(self) -> str:
         return f"{brief(self.factor)} * {self.term.torchpd_formula()}"
 
 
 class SmoothMultiple(Multiple, Smooth):
+    """A multiple of a smooth term."""
+
     term: Smooth
 
     def value(self, x: Tensor) -> Tensor:
@@ -76,13 +69,12 @@ class SmoothMultiple(Multiple, Smooth):
 
 
 class ProxMultiple(Multiple, Proximable):
+    """A multiple of a term with a prox, for which the factor lengthens the step."""
+
     term: Proximable
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self.term.prox(v, step * self.factor)
-
-    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap | None:
-        return self.term.torchpd_prox_jacobian(v, step * self.factor, x)
 
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return self.term.torchpd_confined(x, dtype)
@@ -92,10 +84,14 @@ class ProxMultiple(Multiple, Proximable):
 
 
 class SmoothProxMultiple(SmoothMultiple, ProxMultiple):
+    """A multiple of a term that has both a gradient and a prox."""
+
     term: Logarithmic  # or a user's term of both kinds
 
 
 class LogarithmicMultiple(SmoothProxMultiple, Logarithmic):
+    """A multiple of `Poisson`, whose factor may differ from entry to entry."""
+
     def torchpd_addends(self, x: Tensor) -> Tensor:
         # The term sums over the last axis, along which the factor may vary.
         entries = self.term.torchpd_converted(lambda tensor: tensor.unsqueeze(-1))
@@ -105,44 +101,50 @@ class LogarithmicMultiple(SmoothProxMultiple, Logarithmic):
         return self.torchpd_addends(x).sum(-1)
 
 
-def _factor_of(term: Term) -> str:
-    return f"the factor of {type(term).__name__}"
+_WEIGHTS: tuple[tuple[Any, list[str]], ...] = (  # the attributes that a kind of term is linear in
+    ((Weighted, SquaredDistance), ["weight"]),
+    (ElasticNet, ["l1", "l2"]),
+    (Linear, ["c"]),
+    (Multiple, ["factor"]),
+)
 
 
-def _is_own(term: Term) -> bool:
-    return type(term).__module__.startswith("torchpd.")
+def _multiple_class(term: Term) -> type[Multiple]:
+    """The subclass of `Multiple` that can do all that the term can."""
+    if isinstance(term, Logarithmic) and is_own(term):
+        return LogarithmicMultiple
+    if isinstance(term, Smooth):
+        return SmoothProxMultiple if isinstance(term, Proximable) else SmoothMultiple
+    return ProxMultiple
 
 
 def _folded(term: Term, factor: Scalar) -> dict[str, Scalar] | None:
-    """The attributes that change if a built-in term takes the factor in."""
+    """The attributes that change if one of our own terms takes the factor in; None if it cannot."""
+    if isinstance(term, Indicator):
+        return {}
     if type(term) is Quadratic:
         rows = factor.unsqueeze(-1) if isinstance(factor, Tensor) and factor.ndim else factor
         return {"Q": rows * term.Q, **({} if term.c is None else {"c": factor * term.c})}
-    if type(term) is Linear:
-        return {"c": factor * term.c}
-    if isinstance(term, Multiple):
-        return {"factor": factor * term.factor}
-    names = ("l1", "l2") if type(term) is ElasticNet else ("weight",) * (type(term) in _WEIGHTED)
-    return {name: factor * getattr(term, name) for name in names} or None
+    for kind, names in _WEIGHTS:
+        if isinstance(term, kind):
+            return {name: factor * getattr(term, name) for name in names}
+    return None
 
 
 def multiplied(term: Term, factor: Scalar) -> Term:
-    is_set = isinstance(term, Indicator) and _is_own(term)
+    """factor · term: a copy with other weights if it has any, and otherwise a `Multiple`."""
+    is_set = isinstance(term, Indicator) and is_own(term)
     if not isinstance(factor, Tensor) and (factor == 1 or is_set):
         return term
     if not (is_set or (isinstance(term, Proximable) and term.separable)):
         dims = term.dim if type(term) is GroupL2 else tuple(range(-term.ndim, 0))
-        require_one_per_group(_factor_of(term), factor, dims)
-    if (changes := {} if is_set else _folded(term, factor)) is not None:
-        clone = copy.copy(term)
-        vars(clone).update(changes)
-        if isinstance(factor, Tensor):
-            clone.torchpd_factors = (*term.torchpd_factors, factor)
-        return clone
-    if isinstance(term, Logarithmic) and _is_own(term):
-        return LogarithmicMultiple(term, factor)
-    if isinstance(term, Smooth):
-        return (SmoothProxMultiple if isinstance(term, Proximable) else SmoothMultiple)(
-            term, factor
-        )
-    return ProxMultiple(term, factor)
+        require_one_per_group(f"the factor of {type(term).__name__}", factor, dims)
+    # A user's subclass may use its weight in another way.
+    if is_own(term) and (changes := _folded(term, factor)) is not None:
+        result = copy.copy(term)
+        vars(result).update(changes)
+    else:
+        result = _multiple_class(term)(term, factor)
+    if isinstance(factor, Tensor):
+        result.torchpd_factors = (*term.torchpd_factors, factor)
+    return result

@@ -10,24 +10,21 @@ from torch import Tensor
 from .._base import linalg
 from .._base.batch import Scalar, ratio
 from .._base.tangents import barrier
+from ._cones import SpectralFunction
 from ._penalties import Weighted, require_one_per_group
 
 
-class _ShrinkSingularValues(torch.autograd.Function):
-    """Has its own derivative because that of the SVD is infinite at repeated singular values."""
+class _ShrinkSingularValues(SpectralFunction):
+    """Soft thresholding of the singular values, with a first derivative only.
 
-    generate_vmap_rule = True
+    That is written out, because the derivative of the SVD is infinite at repeated values.
+    """
 
     @staticmethod
     def forward(matrix: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         left, values, right = linalg.svd(matrix.nan_to_num(0, 0, 0))
         shrunk = (left * (values.unsqueeze(-2) - threshold).relu()) @ right
         return shrunk + 0 * matrix, left, values, right  # the sum passes NaN on
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*inputs, *output[1:])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,6 +39,7 @@ class _ShrinkSingularValues(torch.autograd.Function):
         core = left.mT @ grad @ right.mT
         inner = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
         result = left @ (inner - core * (outside + outside.mT)) @ right
+        # The parts of the gradient outside the spans of the thin factors.
         result = result + (grad @ right.mT * outside) @ right + (left * outside) @ (left.mT @ grad)
         trace = (core.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) * kept).sum(-1, keepdim=True)
         return result + once, once - trace

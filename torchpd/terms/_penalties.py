@@ -15,10 +15,12 @@ from ._base import Proximable
 
 
 def _is_differentiated() -> bool:
+    """Whether a derivative may be taken. If not, shorter formulas with unsound kinks will do."""
     return torch.is_grad_enabled() or in_forward_mode()
 
 
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
+    """Soft thresholding: each entry moves towards zero by the threshold, and stops there."""
     if not _is_differentiated():
         return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
     # The strict comparison makes this the identity, also to autograd, at threshold zero.
@@ -26,6 +28,7 @@ def shrink(v: Tensor, threshold: Scalar) -> Tensor:
 
 
 def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor:
+    """Shortens each group along `dims` by the threshold, down to zero at most."""
     squared = (v.abs() if v.is_complex() else v).square().sum(dims, keepdim=True)
     if not _is_differentiated():
         return v * (1 - threshold / squared.sqrt_().clamp(min=torch.finfo(v.dtype).tiny)).relu_()
@@ -35,12 +38,13 @@ def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor
 
 
 def lengths(v: Tensor, dims: tuple[int, ...]) -> Tensor:
-    """Of the groups, with derivatives of zero at zero."""
+    """The Euclidean norms of the groups along `dims`, with a derivative of zero at zero."""
     squared = v.square().sum(dims, keepdim=True)
     return torch.where(squared == 0, 1, squared).sqrt() * (squared != 0)
 
 
 def require_one_per_group(name: str, value: Scalar, dims: tuple[int, ...]) -> None:
+    """Raise if a tensor varies along `dims`, within which its term needs one value."""
     if isinstance(value, Tensor) and any(-d <= value.ndim and value.shape[d] != 1 for d in dims):
         raise ValueError(
             f"{name} must have size 1 along dimensions {dims}, which it applies to as a whole, "
@@ -49,6 +53,8 @@ def require_one_per_group(name: str, value: Scalar, dims: tuple[int, ...]) -> No
 
 
 class Weighted(Proximable):
+    """A term with a prox that is proportional to its non-negative `weight`."""
+
     _non_negative = ("weight",)
 
     def __init__(self, weight: float | Tensor = 1.0) -> None:
@@ -99,6 +105,7 @@ class GroupL2(Weighted):
         return projected
 
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
+        """Zero on groups that vanish. On the others it is 1 along the group, and less across it."""
         length, radius = lengths(v, self.dim), step * self.weight
         is_free, shrunk = length >= radius, positive_or(radius / length, 0.0)
         across, normal = (
@@ -111,6 +118,7 @@ class GroupL2(Weighted):
         return self.weight * lengths(x, self.dim)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        """Shortens the groups whose length is within the margin of the threshold."""
         length = torch.linalg.vector_norm(v, dim=self.dim, keepdim=True)
         margin = margin.amax(self.dim, keepdim=True)
         tied = ((length - step * self.weight).abs() <= margin) & (length > 2 * margin)

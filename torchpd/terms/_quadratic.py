@@ -15,17 +15,15 @@ from .._base.part import Convert
 from .._base.spectrum import Spectrum
 from ._base import Misfit, Proximable, QuadraticForm
 
-_LARGEST_EIGENPROBLEM = 2048
 NEGATIVE_SHARE = 2e-5  # of ‖Q‖: a Q computed in float32 may have eigenvalues this negative
 
 
 def is_indefinite(Q: Tensor, eps: float) -> Tensor:
     """Whether a symmetric Q is indefinite beyond rounding. A non-finite one is not."""
     Q = Q.detach()
-    if Q.is_cpu and is_plain(Q) and Q.dtype in (torch.float32, torch.float64):
-        values = Q.numpy()  # a dominant diagonal spares the factorization
-        if (2 * values.diagonal(0, -2, -1) >= abs(values).sum(-1)).all():
-            return Q.new_zeros(Q.shape[:-2], dtype=torch.bool)
+    # A dominant diagonal spares the factorization, where looking costs no wait for a device.
+    if Q.is_cpu and is_plain(Q) and (2 * Q.diagonal(0, -2, -1) >= Q.abs().sum(-1)).all():
+        return Q.new_zeros(Q.shape[:-2], dtype=torch.bool)
     margin = max(NEGATIVE_SHARE, 2 * eps) * torch.linalg.matrix_norm(Q)
     identity = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
     failed = linalg.cholesky(Q + margin[..., None, None] * identity)[1]
@@ -76,7 +74,8 @@ class Quadratic(QuadraticForm):
         return self.Q
 
     def _eigenvalues(self) -> Tensor | None:
-        if self.Q.shape[-1] > _LARGEST_EIGENPROBLEM:
+        """The eigenvalues of Q, rising; None if Q is too large for that."""
+        if self.Q.shape[-1] > linalg.LARGEST_DENSE_SIDE:
             return None
         return linalg.eigenvalues(self.Q.detach().nan_to_num(0, 0, 0))
 
@@ -103,7 +102,7 @@ class Quadratic(QuadraticForm):
 
 
 def precision_of(term: Quadratic) -> float:
-    """That which Q came in."""
+    """The machine epsilon of the dtype that Q came in; zero for integers."""
     return term._eps
 
 
@@ -114,6 +113,7 @@ class SymmetricQuadratic(Quadratic):
 
 
 def _squares(values: Tensor) -> Tensor:
+    """The squared magnitudes, with a derivative at zero also for complex values."""
     return (values * values.conj()).real
 
 
@@ -122,6 +122,7 @@ class SquaredDistance(QuadraticForm, Proximable):
 
     separable = True
     _non_negative = ("weight",)
+    _shaped_like_x = "target"
 
     def __init__(self, target: float | Tensor = 0.0, *, weight: float | Tensor = 1.0) -> None:
         self.target = arguments.number_or_tensor("target", target, or_complex=True)
@@ -134,8 +135,8 @@ class SquaredDistance(QuadraticForm, Proximable):
         return self.torchpd_hessian(x - self.target)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        pull = step * self.weight
-        return v + pull / (1 + pull) * (self.target - v)
+        curvature = step * self.weight
+        return v + curvature / (1 + curvature) * (self.target - v)
 
     def torchpd_hessian(self, v: Tensor) -> Tensor:
         return v if isinstance(self.weight, float) and self.weight == 1 else self.weight * v
@@ -151,9 +152,6 @@ class SquaredDistance(QuadraticForm, Proximable):
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         return entry_bound(self.weight, x, batch_ndim, upper=False)
-
-    def torchpd_example(self, like: Tensor) -> Tensor | None:
-        return self.target if isinstance(self.target, Tensor) and self.target.ndim else None
 
 
 class LeastSquares(Misfit, QuadraticForm):

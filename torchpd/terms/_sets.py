@@ -25,7 +25,10 @@ def clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
 
 
 def _rounded(bound: Scalar, towards: float, dtype: torch.dtype) -> Scalar:
-    """A bound in `dtype`. A tensor fits it already, since it took part in choosing the dtype."""
+    """The bound in `dtype`, rounded towards this side if it falls between two numbers.
+
+    A tensor fits already, since it took part in choosing the dtype.
+    """
     if isinstance(bound, Tensor):
         return bound.detach().to(dtype)
     nearest = torch.tensor(bound, dtype=dtype, device="cpu")
@@ -34,6 +37,7 @@ def _rounded(bound: Scalar, towards: float, dtype: torch.dtype) -> Scalar:
 
 
 def within(x: Tensor, lower: Scalar, upper: Scalar, dtype: torch.dtype) -> Tensor:
+    """x in `dtype` and exactly within the bounds, with the derivative of x itself."""
     x = x.to(dtype)
     lowest, highest = _rounded(lower, math.inf, dtype), _rounded(upper, -math.inf, dtype)
     with torch.no_grad():
@@ -44,6 +48,8 @@ def within(x: Tensor, lower: Scalar, upper: Scalar, dtype: torch.dtype) -> Tenso
 
 
 class Indicator(Proximable):
+    """Zero on a convex set and infinite outside. Its prox projects, whatever the step."""
+
     def torchpd_addends(self, x: Tensor) -> Tensor:
         return 0 * x
 
@@ -89,6 +95,7 @@ class Equal(Indicator):
     """x = b, for a number or a tensor that broadcasts against x."""
 
     separable = True
+    _shaped_like_x = "b"
 
     def __init__(self, b: float | Tensor) -> None:
         self.b = arguments.number_or_tensor("b", b, or_complex=True)
@@ -99,12 +106,6 @@ class Equal(Indicator):
     def torchpd_is_set(self) -> bool:
         return True
 
-    def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
-        return torch.zeros_like
-
-    def torchpd_example(self, like: Tensor) -> Tensor | None:
-        return self.b if isinstance(self.b, Tensor) and self.b.ndim else None
-
 
 class Sliced(Indicator):
     """A set that holds for each slice of x along `dim`."""
@@ -112,6 +113,7 @@ class Sliced(Indicator):
     dim: int | tuple[int, ...] = -1  # also of terms that were pickled without one
 
     def _slice(self, dim: int | Sequence[int], name: str, size: Scalar) -> None:
+        """Check and keep `dim`. The set's `size`, called `name`, must be one value per slice."""
         groups = GroupL2(dim=dim)
         self.dim, self.ndim = dim if isinstance(dim, int) else groups.dim, groups.ndim
         require_one_per_group(name, size, groups.dim)
@@ -130,6 +132,7 @@ class Simplex(Sliced):
         self._slice(dim, "total", self.total)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        """Lowers all entries by the level at which their positive parts add up to `total`."""
         counts = torch.arange(1, v.shape[self.dim] + 1, dtype=v.dtype, device=v.device)
         excess = v.sort(self.dim, descending=True).values.cumsum(self.dim) - self.total
         levels = excess / counts.view(-1, *[1] * (-self.dim - 1))
@@ -139,6 +142,7 @@ class Simplex(Sliced):
         return within(x, 0.0, self.total, dtype)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
+        """Lowers the entries that are within the margin of turning zero or positive."""
         nearly_zero = self.prox(v, step) <= margin
         return -2 * margin * (nearly_zero & (self.prox(v + 2 * margin * nearly_zero, step) > 0))
 
