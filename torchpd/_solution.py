@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._base.batch import NOISE_ULPS
 from ._base.host import read
+from ._base.rounding import SUM_ULPS
 
 
 class Status(enum.IntEnum):
@@ -125,19 +125,20 @@ def _infeasibility(violation: Violation, which: Tensor) -> str:
     )
 
 
-def _shortfall(residual: float, tol: float, prefix: str, stalled: bool, eps: float) -> str:
+def _shortfall(residuals: Tensor, tol: float, prefix: str, stalled: bool) -> str:
     """What to say of problems that ended above `tol`, with only the remedies that can work.
 
-    `prefix` is that of the pass's options, and `eps` belongs to the dtype of the solve.
+    `prefix` is that of the pass's options, and the residuals have the dtype of the solve.
     """
-    at_floor, reason, remedies = tol < eps and residual < NOISE_ULPS * eps, "", []
-    if at_floor:
+    residual, eps = float(residuals.max()), torch.finfo(residuals.dtype).eps
+    reason, remedies = "", []
+    if tol < eps and residual < SUM_ULPS * eps:
         reason = ", which asks for less than rounding"
     elif stalled:
         reason, remedies = ", and more iterations would not help", [_STALLED[prefix]]
     else:
         remedies = [f"raise {prefix}max_iter"]
-    if eps > _DOUBLE_EPS and residual < _ROUNDING_SIZED and tol > NOISE_ULPS * _DOUBLE_EPS:
+    if eps > _DOUBLE_EPS and residual < _ROUNDING_SIZED and tol > SUM_ULPS * _DOUBLE_EPS:
         when = "" if reason else " if the residual no longer falls"
         remedies.append(f"use float64 with {prefix}tol={tol:g}{when}")
     if residual <= _LARGEST_ACCEPTABLE:
@@ -182,15 +183,16 @@ def report(
     failed = status != int(Status.SOLVED)
     if not failed.any():
         return
-    prefix, parts = "backward_" if backward else "", []
+    prefix, parts = "backward_" * backward, []
+    gave_up = read(stalled) if isinstance(stalled, Tensor) else stalled
     for code in map(Status, status[failed].unique().tolist()):
         which = status == int(code)
         if code == Status.MAX_ITER:
-            gave_up = which & (read(stalled) if isinstance(stalled, Tensor) else stalled)
-            for some, futile in ((which & ~gave_up, False), (gave_up, True)):
-                if some.any():
-                    worst, eps = float(read(residual)[some].max()), torch.finfo(residual.dtype).eps
-                    parts.append(_counted(some, _shortfall(worst, tol, prefix, futile, eps)))
+            for futile in (False, True):
+                if (some := which & (gave_up == futile)).any():
+                    parts.append(
+                        _counted(some, _shortfall(read(residual)[some], tol, prefix, futile))
+                    )
         elif code == Status.INFEASIBLE and violation is not None:
             parts.append(_counted(which, _infeasibility(violation, which)))
         else:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .arguments import batch_shape
+from .trees import tree_map
 
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
 _STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
-NOISE_ULPS = 64  # a relative difference of fewer units in the last place may be rounding alone
+_CONSTANT_ULPS = 64  # an x whose entries differ by fewer counts as constant
 _PROBES = 3  # the chance that all of them nearly cancel in one sum is small
 _GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
 
@@ -65,7 +66,7 @@ def variation_share(x: Tensor, batch_ndim: int) -> Tensor:
     """Per problem, the range of x over its size: small under an offset, and 1 if x is constant."""
     entries, eps = flatten(x.detach(), batch_ndim), torch.finfo(x.dtype).eps
     share = largest(entries - entries[..., :1]) / largest(entries)
-    return share.clamp(max=1).where(share > NOISE_ULPS * eps, 1)
+    return share.clamp(max=1).where(share > _CONSTANT_ULPS * eps, 1)
 
 
 def finite(values: Tensor) -> Tensor:
@@ -89,12 +90,11 @@ def positive_or(value: Tensor, fallback: Scalar) -> Tensor:
 
 def select(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
     """Per problem, `chosen` where `mask` holds; both may be (named) tuples of tensors."""
-    if chosen is other or chosen is None:
-        return chosen
-    if isinstance(chosen, Tensor):
-        return torch.where(spread(mask, chosen), chosen, other)  # type: ignore
-    parts = [select(mask, a, b) for a, b in zip(chosen, other, strict=True)]  # type: ignore
-    return getattr(chosen, "_make", tuple)(parts)
+
+    def pick(one: Any, two: Any) -> Any:
+        return one if one is two or one is None else torch.where(spread(mask, one), one, two)
+
+    return tree_map(pick, chosen, other)
 
 
 def join(parts: Sequence[Tensor], dim: int) -> Tensor:

@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import FunctionCtx
 
 from .tangents import has_tangent, in_forward_mode
 
@@ -25,6 +24,13 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def _unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor below the wrappers of all transforms. It has vmap's dimensions too."""
+    while transformed() and torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
 def differentiations(result: Tensor) -> int:
     """How often the running transforms and forward mode will differentiate the result.
 
@@ -33,9 +39,7 @@ def differentiations(result: Tensor) -> int:
     stack = torch._C._functorch.get_interpreter_stack() or []
     kinds = [interpreter.key().name for interpreter in stack]
     count = kinds.count("Grad") + max(kinds.count("Jvp"), in_forward_mode())
-    while torch._C._functorch.is_functorch_wrapped_tensor(result):
-        result = torch._C._functorch.get_unwrapped(result)
-    return count and count + result.requires_grad
+    return count and count + _unwrapped(result).requires_grad
 
 
 def watched_now() -> Callable[[Tensor], bool]:
@@ -81,31 +85,14 @@ def is_plain(*values: object) -> bool:
     )
 
 
-class _Flatten(torch.autograd.Function):
-    """Flattens a tensor together with the dimensions that vmap hides."""
-
-    @staticmethod
-    def forward(tensor: Tensor) -> Tensor:
-        return tensor.reshape(-1).clone()
-
-    @staticmethod
-    def setup_context(ctx: FunctionCtx, inputs: object, output: Tensor) -> None:
-        ctx.mark_non_differentiable(output)
-
-    @staticmethod
-    def vmap(info: object, in_dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
-        return _Flatten.apply(tensor.movedim(in_dims[0], 0)), None
-
-
 def read(tensor: Tensor) -> Tensor:
-    """All entries in one flat tensor that Python may branch on, even under vmap."""
-    tensor = tensor.detach()
-    return _Flatten.apply(tensor) if transformed() else tensor.reshape(-1)
+    """All entries in one flat tensor that Python may branch on, with those that vmap hides."""
+    return _unwrapped(tensor.detach()).reshape(-1)
 
 
 def any_true(mask: Tensor) -> bool:
     """Whether any entry is set, also under vmap. It costs one host synchronization."""
-    return bool((read(mask) if transformed() else mask).any())
+    return bool(_unwrapped(mask).any())
 
 
 @functools.cache

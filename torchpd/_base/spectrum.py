@@ -38,30 +38,17 @@ class Spectrum(NamedTuple):
     def divide(self, signal: Tensor) -> Tensor:
         """Apply the inverse map."""
         dims = tuple(range(-self.ndim, 0))
-        if self.basis in ("any", "pixel") or not signal.numel():
-            return signal / self.values if signal.numel() else signal
+        if not signal.numel():  # the FFT refuses an empty batch
+            return signal
         if self.basis == "fourier":
             transformed = torch.fft.rfftn(signal, dim=dims) / self.values
             return torch.fft.irfftn(transformed, s=signal.shape[-self.ndim :], dim=dims)
-        for dim in dims:
+        for dim in dims:  # none for a diagonal
             signal = dct(signal, dim)
         signal = signal / self.values
         for dim in dims:
             signal = inverse_dct(signal, dim)
         return signal
-
-
-def shared_basis(*spectra: Spectrum | None) -> Spectrum | None:
-    """One of the spectra whose basis is that of them all; None if they differ or one is missing."""
-    common = Spectrum("any", 0.0)
-    for spectrum in spectra:
-        if spectrum is None:
-            return None
-        if common.basis == "any":
-            common = spectrum
-        elif spectrum.basis not in ("any", common.basis) or spectrum.ndim not in (0, common.ndim):
-            return None
-    return common
 
 
 def combined(
@@ -78,6 +65,12 @@ def combined(
         if (ndim and basis != widest.basis) or any(size != 1 for size in further):
             return None
     return widest._replace(values=join([spectrum.values for spectrum in known]))
+
+
+def shared_basis(*spectra: Spectrum | None) -> Spectrum | None:
+    """The spectrum of the maps' sum, if all that are no multiple of the identity have one basis."""
+    bases = {(s.basis, s.ndim) for s in spectra if s is not None and s.basis != "any"}
+    return None if len(bases) > 1 else combined(sum, spectra)
 
 
 def _quarter_sample_shift(signal: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -21,27 +22,25 @@ def by_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
     The function must not read their entries, and `rest` must be hashable.
     """
-    kept: dict[Hashable, _Result] = {}
 
-    def looked_up(values: Sequence[Any], *rest: Hashable) -> _Result:
+    @functools.lru_cache(KEPT)
+    def slot(*key: Hashable) -> list[_Result]:
+        return []
+
+    def remembered(values: Sequence[Any], *rest: Hashable) -> _Result:
+        if is_watched():
+            return function(values, *rest)
         signatures = [
             (v.shape, v.dtype, v.device, v.layout)
             if isinstance(v, Tensor)
             else (type(v), v if type(v) in _SIMPLE else object())  # odd values go to the checks
             for v in values
         ]
-        key = (*signatures, *rest)
-        if (found := kept.get(key)) is None:
-            if len(kept) >= KEPT:
-                kept.clear()
-            found = kept[key] = function(values, *rest)
-        return found
+        if not (kept := slot(*signatures, *rest)):
+            kept.append(function(values, *rest))
+        return kept[0]
 
-    def remembered(values: Sequence[Any], *rest: Hashable) -> _Result:
-        """A tracer never sees `kept`, or torch 2.6 would recompile as that fills."""
-        return (function if is_watched() else looked_up)(values, *rest)
-
-    remembered.cache_clear = kept.clear  # type: ignore[attr-defined]
+    remembered.cache_clear = slot.cache_clear  # type: ignore[attr-defined]
     return remembered
 
 

@@ -35,25 +35,22 @@ _complain_op: Any = define(
 
 
 class _Zero(torch.autograd.Function):
-    """A zero that depends on the factors, and complains when their gradient is asked for."""
+    """A zero that depends on the factors' total, and complains when their gradient is asked for."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(factors: Tensor, fatal: bool) -> Tensor:
-        return factors.new_zeros(())
+    def forward(total: Tensor, fatal: bool) -> Tensor:
+        return torch.zeros_like(total)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
-        factors, ctx.fatal = inputs
-        ctx.shape = factors.shape
+        _, ctx.fatal = inputs
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None]:
-        if grad is None:
-            return None, None
-        return _complain_op(grad.detach(), ctx.fatal).expand(ctx.shape), None
+        return None if grad is None else _complain_op(grad.detach(), ctx.fatal), None
 
 
 def explain_missing_gradient(x: Tensor, factors: Tensor | None) -> Tensor:
@@ -63,4 +60,4 @@ def explain_missing_gradient(x: Tensor, factors: Tensor | None) -> Tensor:
     """
     if factors is None or not factors.requires_grad:
         return x
-    return x + _Zero.apply(factors, not x.requires_grad)
+    return x + _Zero.apply(factors.sum(), not x.requires_grad)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._base.host import TRACES_OBJECTS, differentiations, transformed, versions
 from .._base.precision import full_precision
 from .._solution import OBJECTIVE, NoObjective, Solution
+from .layer import poison
 
 _CHANGED = (
     "x or the problem's data was changed in place after the solve; read solution.objective first"
@@ -27,25 +28,26 @@ class Values(NamedTuple):
     lagrangian: Tensor | None
 
 
+def failing(broken: Tensor, values: Tensor) -> Tensor:
+    """The values with NaN in the broken problems, whose gradient is NaN if the loss uses them."""
+    values = poison(broken, values) if values.numel() else values
+    if values.requires_grad:
+        values.register_hook(lambda g: g if g is None else g.where(g == 0, poison(broken, g)))
+    return values
+
+
 class _Either(torch.autograd.Function):
     """The objective, whose gradient flows into the Lagrangian unless it is differentiated again.
 
-    Only then must it go through x, which costs a solve. A failed problem's gradient is NaN.
+    Only then must it go through x, which costs a solve.
     """
 
     @staticmethod
-    def forward(objective: Tensor, lagrangian: Tensor) -> Tensor:
+    def forward(ctx: Any, objective: Tensor, lagrangian: Tensor) -> Tensor:
         return objective.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: object, output: Tensor) -> None:
-        ctx.set_materialize_grads(False)
-        ctx.failed = output.isnan()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
-        if grad is not None:
-            grad = grad.masked_fill(ctx.failed & (grad != 0), torch.nan)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
         return (grad, None) if torch.is_grad_enabled() else (None, grad)
 
 
@@ -58,7 +60,9 @@ def _combined(values: Values) -> Tensor:
         # A failed problem's gradient overflows to infinity, but stays zero if the loss ignores it.
         huge = torch.ones_like(value).masked_fill(value.isnan(), torch.finfo(value.dtype).max)
         return value.detach() + (lagrangian - lagrangian.detach()) * huge * huge
-    return value if count or transformed() else _Either.apply(value, lagrangian)
+    if count or transformed():
+        return value
+    return failing(value.isnan(), _Either.apply(value, lagrangian))
 
 
 class _Deferred:

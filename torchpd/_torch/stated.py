@@ -25,7 +25,7 @@ from ..schedules import Learned
 from . import traced_algebra  # noqa: F401
 from .layer import initial_point, poison
 from .library import as_if_eager, define, register_autograd
-from .objective import Values, with_objective
+from .objective import Values, failing, with_objective
 from .options import Options
 from .packing import Packed, pack, unpack
 from .solver import Pair
@@ -57,19 +57,11 @@ def _copied(tensor: Tensor) -> Tensor:
     return tensor.clone()
 
 
-def _failed(broken: Tensor, values: Tensor) -> Tensor:
-    """The values with NaN in the broken problems, whose gradient is NaN if the loss uses them."""
-    values = poison(broken, values) if values.numel() else values
-    if values.requires_grad:
-        values.register_hook(lambda g: g if g is None else g.where(g == 0, poison(broken, g)))
-    return values
-
-
 def _with_failures(clean: Solution, broken: Tensor, found: Solution) -> Solution:
     """`found` with x, dual and objective from a solve on finite data, but NaN where `broken`."""
-    x, dual = tree_map(functools.partial(_failed, broken), (clean.x, clean.dual))
+    x, dual = tree_map(functools.partial(failing, broken), (clean.x, clean.dual))
     found = found._replace(x=x, dual=dual)
-    return with_objective(found, lambda: Values(_failed(broken, clean.objective), None), [])
+    return with_objective(found, lambda: Values(failing(broken, clean.objective), None), [])
 
 
 class _Statement:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import operator
 import sys
-from importlib.machinery import PathFinder, SourceFileLoader
 from typing import Any
 
 import torch
@@ -37,22 +36,19 @@ def _add_rule(module: Any) -> None:
 
 
 class _OnImport:
-    """An import hook that adds the rule right after the compiler's module has run."""
+    """An import hook that finds nothing, but adds the rule once the compiler's module is there.
 
-    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        spec: Any = PathFinder.find_spec(name, path) if name == _MODULE else None
-        if spec is None or not isinstance(spec.loader, SourceFileLoader):  # others may be shared
-            return None
+    The compiler imports many modules after that one, so this happens before it traces anything.
+    """
 
-        def run(module: Any) -> None:
-            SourceFileLoader.exec_module(spec.loader, module)
+    is_done = False
+
+    def find_spec(self, *_: object) -> None:
+        if not self.is_done and hasattr(module := sys.modules.get(_MODULE), "BuiltinVariable"):
+            self.is_done = True
             _add_rule(module)
-
-        spec.loader.exec_module = run  # type: ignore[method-assign]
-        return spec
 
 
 if torch.__version__.startswith(("2.13.", "2.14.")):
-    sys.meta_path.insert(0, _OnImport())
-    if _MODULE in sys.modules:
-        _add_rule(sys.modules[_MODULE])
+    sys.meta_path.insert(0, _hook := _OnImport())  # type: ignore[arg-type]
+    _hook.find_spec()

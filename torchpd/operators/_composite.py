@@ -219,9 +219,7 @@ class Stack(Operator):
         return join([piece.flatten(-self._own_ndim(part)) for part, piece in pieces], -1)
 
     def torchpd_gram(self, x: Tensor) -> Spectrum | None:
-        grams = [part.torchpd_gram(x) for part in self.operators]
-        common = shared_basis(*grams)
-        return common and common._replace(values=sum(gram.values for gram in grams if gram))
+        return shared_basis(*[part.torchpd_gram(x) for part in self.operators])
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         matrices = matrices_of(self.operators, x)

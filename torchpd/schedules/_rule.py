@@ -17,6 +17,7 @@ from torch import Tensor
 from .._base import arguments, linalg
 from .._base.batch import Scalar
 from .._base.part import Part
+from .._base.rounding import PRODUCT_ULPS
 
 # Norms and Lipschitz constants taken from data are rounded up; a theorem's condition on a value
 # that the user gave is enforced with this much slack.
@@ -215,4 +216,6 @@ def eigenvalue_range(weight: float | Tensor) -> tuple[Scalar, Scalar]:
     if not isinstance(weight, Tensor):
         return weight, weight
     values = linalg.eigenvalues(weight.detach())
-    return values[..., 0] + 100 * torch.finfo(values.dtype).eps * values[..., -1], values[..., -1]
+    return values[..., 0] + PRODUCT_ULPS * torch.finfo(values.dtype).eps * values[..., -1], values[
+        ..., -1
+    ]

@@ -12,6 +12,7 @@ from .._base.batch import Scalar, entry_bound, matvec, on_grid
 from .._base.host import is_plain
 from .._base.krylov import largest_eigenvalue
 from .._base.part import Convert
+from .._base.rounding import PRODUCT_ULPS
 from .._base.spectrum import Spectrum
 from ._base import Misfit, Proximable, QuadraticForm
 
@@ -89,7 +90,7 @@ class Quadratic(QuadraticForm):
         values = self._eigenvalues()
         if values is None:
             return 0.0
-        clear = values[..., 0] > 100 * torch.finfo(x.dtype).eps * values[..., -1]
+        clear = values[..., 0] > PRODUCT_ULPS * torch.finfo(x.dtype).eps * values[..., -1]
         return torch.where(clear, 1 / on_grid(1 / values[..., 0]), 0)
 
     def torchpd_example(self, like: Tensor) -> Tensor:
