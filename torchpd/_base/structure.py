@@ -44,12 +44,23 @@ def by_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return remembered
 
 
+@functools.lru_cache(KEPT)
+@torch.inference_mode(False)  # later calls may save it for a backward pass
+def _kept_constant(value: float, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """A number as a CPU tensor of this shape, made once."""
+    return as_tensor(value, dtype, torch.device("cpu")).expand(shape)
+
+
 def fitted(
     value: float | Tensor, shape: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """The value as a tensor of this shape, dtype and device. It may be a view: never write to it."""
-    if not isinstance(value, Tensor) and 0 in shape:  # an absent group of rows costs no launch
-        return torch.empty(shape, dtype=dtype, device=device)
-    if not (isinstance(value, Tensor) and value.dtype == dtype and value.device == device):
-        value = as_tensor(value, dtype, device)
-    return value if value.shape == shape else value.expand(shape)
+    """The value as a tensor of this shape, dtype and device. It may be shared: never write to it."""
+    if not isinstance(value, Tensor):
+        # A CUDA graph would keep reading a constant that the cache has dropped.
+        if device.type == "cpu" and not is_watched():
+            return _kept_constant(value, tuple(shape), dtype)
+        if 0 in shape:
+            return torch.empty(shape, dtype=dtype, device=device)
+    elif value.dtype == dtype and value.device == device:
+        return value if value.shape == shape else value.expand(shape)
+    return as_tensor(value, dtype, device).expand(shape)

@@ -297,7 +297,7 @@ class SolverOp(Generic[Problem]):
             "grad_dual": grad_dual if self.solver.dual_is_differentiable else None,
             "needs": " ".join(needs),
         }
-        if is_plain(*inputs.values()):
+        if is_plain(inputs["x"], *grads):
             return self._gradients(inputs, needs)
         found = self.backward(*detached([inputs[name] for name in self.names]))
         return [found[self.differentiable.index(name)] for name in needs]
