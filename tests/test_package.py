@@ -19,22 +19,27 @@ FAMILIES["_cvxpy"] = ["_qp"]
 FAMILIES["_general"] += ["_denoise", "_reconstruct"]
 
 
-def imports_of(path):
-    """As tuples of names; those within the package start at its top."""
-    parts = path.relative_to(PACKAGE).parts
+def imports_of(path, package=PACKAGE):
+    """Whether each lies in the package, and its names, which then start at the package's top."""
+    folders = (package.name, *path.relative_to(package).parts)
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from ((False, alias.name.split(".")) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                base = parts[: -node.level] if node.level else ()
-                yield node.level > 0, [*base, *name.split(".")]
+        if not isinstance(node, ast.Import | ast.ImportFrom):
+            continue
+        level, module = getattr(node, "level", 0), getattr(node, "module", None)
+        base = folders[:-level] if level else ()
+        # After `from .. import` and `from torchpd import`, the names are the modules.
+        names = [alias.name for alias in node.names]
+        if module:
+            names = [f"{module}.{name}" for name in names] if module == package.name else [module]
+        for name in names:
+            top, *below = (*base, *name.split("."))
+            yield (True, below or ["__init__"]) if top == package.name else (False, [top, *below])
 
 
-def test_imports_point_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for internal, target in imports_of(path):
+def check_layering(package):
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for internal, target in imports_of(path, package):
             if not internal:
                 if target[0] in ("numba", "triton", "llvmlite"):
                     assert {"_jit", "cpu", "gpu"} & set(parts), path
@@ -44,6 +49,48 @@ def test_imports_point_one_way():
                 assert target[0] in SHARED[: SHARED.index(parts[0]) + 1], path
             elif parts[0] in FAMILIES and target[0] not in (*SHARED, parts[0], "_released"):
                 assert target[0] in FAMILIES[parts[0]] and len(target) == 1, path
+
+
+def test_imports_point_one_way():
+    check_layering(PACKAGE)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from .._qp import qp",
+        "from torchpd._qp import qp",
+        "from torchpd import _qp",
+        "from torchpd import QP",
+        "import torchpd._qp.qp",
+        "import torchpd",
+    ],
+)
+def test_an_import_against_the_layering_is_found_however_it_is_written(line, tmp_path):
+    file = tmp_path / "torchpd" / "terms" / "own.py"
+    file.parent.mkdir(parents=True)
+    file.write_text("from torchpd._base import batch\nfrom .._base import host\nimport torch")
+    check_layering(tmp_path / "torchpd")
+    file.write_text(f"def late():\n    {line}")
+    with pytest.raises(AssertionError):
+        check_layering(tmp_path / "torchpd")
+
+
+# These still take `torch.utils._pytree`, for which `_base/trees.py` can stand in.
+WITH_PYTREE = "_cvxpy/layer _denoise/sharded/method _qp/cones/solver _qp/outcome _qp/piecewise"
+WITH_PYTREE += " _qp/solver _torch/sharded _unrolled/module"
+
+
+def test_no_private_module_of_torch_is_imported():
+    """A release of torch may move one, and `import torchpd` would fail."""
+    found = {
+        path.relative_to(PACKAGE).with_suffix("").as_posix()
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        if re.match(r"(from|import) torch\b.*[. ]_", ast.unparse(node))
+    }
+    assert found <= set(WITH_PYTREE.split())
 
 
 def syntax_by_folder():
@@ -122,6 +169,25 @@ def test_nothing_heavy_or_optional_is_imported():
     extras = '{"torchvision", "matplotlib", "skimage", "cvxpy", "triton", "torch._dynamo"}'
     lazy = 'import sys, torchpd; assert "numba" not in sys.modules'
     run(f"{lazy}\n{SOLVE}\nassert not {extras} & set(sys.modules)")
+
+
+def test_it_loads_if_torch_moves_its_private_rule_for_autograd():
+    moved = """
+import sys, torch
+vars(torch._library)["moved"] = vars(torch._library).pop("autograd")
+sys.modules["torch._library.autograd"] = None
+public = torch.library.register_autograd
+def register_autograd(*args, **options):  # torch itself knows the new place
+    torch._library.autograd = torch._library.moved
+    public(*args, **options)
+    del torch._library.autograd
+torch.library.register_autograd = register_autograd
+import torchpd
+image = torch.rand(4, 4, requires_grad=True)
+torchpd.TVDenoise(0.1, backend="torch")(image).sum().backward()
+assert torch.allclose(image.grad, torch.ones(4, 4))
+"""
+    run(moved)
 
 
 def test_without_numba():

@@ -106,7 +106,7 @@ class Violation(NamedTuple):
 
 
 def _accepting(option: str, error: float) -> str:
-    """Advice to loosen a tolerance past this error, with a margin since it can change the iterates."""
+    """Advice to loosen a tolerance past this error, by a margin: it can change the iterates."""
     return f"accept that error with {option}=1e{math.ceil(math.log10(2 * error))}"
 
 

@@ -126,6 +126,16 @@ def test_equal_is_a_constraint():
 def test_negative_factors_are_refused(term):
     with pytest.raises(ValueError, match=r"the factor of .* has negative entries"):
         torchpd.LALM()(f=SquaredDistance(X), g=-PER_SAMPLE * term)
+    with pytest.raises(ValueError, match=r"the factor of .* has negative entries"):
+        torchpd.Minimize()(SquaredDistance(X) + PER_SAMPLE * (-PER_SAMPLE * term))
+
+
+@pytest.mark.parametrize(
+    "term", [terms.Huber(M, Y), terms.Logistic(M, Y.sign()), LeastSquares(M, Y)]
+)
+def test_negative_factors_of_losses_are_refused_even_if_they_cancel(term):
+    with pytest.raises(ValueError, match=r"the factor of .* has negative entries"):
+        torchpd.Minimize()(SquaredDistance(X) + -PER_SAMPLE * (-PER_SAMPLE * term))
 
 
 @pytest.mark.parametrize(

@@ -163,6 +163,22 @@ def test_vmap_grad_and_jacrev(case, backward):
     close(torch.func.jacrev(run)(v[0]), torch.autograd.functional.jacobian(run, v[0]), 1e-6)
 
 
+@every_op
+def test_a_batch_of_incoming_gradients(case):
+    """Autograd's own batching, and vmap over the backward pass of a compiled graph."""
+    layer, v = case.layer(), randn(12).requires_grad_()
+    x = case.call(layer, v)
+    grads = randn(2, *x.shape)
+
+    def pull_back(x, grad, **options):
+        return torch.autograd.grad(x, v, grad, retain_graph=True, **options)[0]
+
+    expected = torch.stack([pull_back(x, grad) for grad in grads])
+    close(pull_back(x, grads, is_grads_batched=True), expected, 1e-5)
+    compiled = torch.compile(case.call, backend="aot_eager")(layer, v)
+    close(torch.func.vmap(lambda grad: pull_back(compiled, grad))(grads), expected, 1e-5)
+
+
 def test_per_sample_gradients_of_shared_data():
     Q, c, image = torch.eye(3).double(), randn(4, 3), randn(4, 5, 5)
     weight = torch.tensor(0.2).double()

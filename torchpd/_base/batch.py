@@ -15,7 +15,7 @@ Scalar = float | Tensor  # one number for all problems, or a tensor of the batch
 _Tree = TypeVar("_Tree")
 _STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
 _CONSTANT_ULPS = 64  # an x whose entries differ by fewer counts as constant
-_PROBES = 3  # the chance that all of them nearly cancel in one sum is small
+_PROBE_VECTORS = 3  # the chance that all of them nearly cancel in one sum is small
 _GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
 
 
@@ -156,7 +156,7 @@ def fixed_noise(like: Tensor, batch_ndim: int) -> Tensor:
 
 def probes(like: Tensor, batch_ndim: int) -> list[Tensor]:
     """Fixed vectors with entries of either sign, and of a size between 1/2 and 1."""
-    noise = fixed_noise(like.new_empty(_PROBES, *like.shape[batch_ndim:]), 0)
+    noise = fixed_noise(like.new_empty(_PROBE_VECTORS, *like.shape[batch_ndim:]), 0)
     return list((noise + noise.sign()) / 2)
 
 

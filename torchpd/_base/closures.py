@@ -65,7 +65,7 @@ class _Recording(_Swapping):
 def with_captured(
     function: Callable[[], _Result], matters: Callable[[Tensor], bool]
 ) -> tuple[_Result, list[Tensor]]:
-    """The function's result, and the tensors that it used without having made them, if they matter."""
+    """The function's result, and the tensors that matter among those it used but did not make."""
     with _Recording(matters) as recording:
         return function(), recording.found
 
@@ -74,7 +74,7 @@ def with_captured(
 def swapped(outer: Swaps, old: Sequence[Tensor] = (), new: Sequence[Tensor] = ()) -> Iterator[None]:
     """Torch sees `new` for `old` in this context, and the swaps of `outer` too.
 
-    `old` was captured while `outer` was active, so a replacement of `outer` may be replaced in turn.
+    `old` was captured while `outer` was active, so its replacements may be replaced in turn.
     """
     inner = {id(one): (one, other) for one, other in zip(old, new, strict=True)}
     swaps = {key: (one, inner.get(id(now), (now, now))[1]) for key, (one, now) in outer.items()}

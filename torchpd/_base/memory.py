@@ -41,7 +41,7 @@ def require_arrays(copies: float, shapes: Sequence[Sequence[int]], like: Tensor,
 
 
 def refuse_if_unallocated(error: Exception) -> None:
-    """Raise `TooLargeError` if this error is the allocator's, as when data broadcasts to a huge x."""
+    """Raise `TooLargeError` if the allocator gave this error, as when x broadcasts hugely."""
     if size := re.search(r"ried to allocate (\S+ \w+)", str(error)):
         raise TooLargeError(f"one array would need {size[1]} of memory; {_ADVICE}") from error
 

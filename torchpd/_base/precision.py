@@ -119,7 +119,7 @@ def _hold_until_the_pass_ends(grad: Tensor | None, device: torch.device) -> None
 
 
 def keep_precision_backward(*results: Tensor) -> None:
-    """Keep TF32 off in the backward pass of these results, which runs outside any context of ours."""
+    """Keep TF32 off in the backward pass of these results, which runs outside our contexts."""
     for result in results:
         if result.grad_fn is not None and result.dtype != torch.float64:
             result.register_hook(functools.partial(_hold_until_the_pass_ends, device=result.device))

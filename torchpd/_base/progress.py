@@ -14,7 +14,7 @@ _UNFINISHED = 0.99  # a later stage may follow one that has ended
 
 
 class Bar:
-    """A progress bar that never moves back. With `counts` it shows iterations, and else residuals."""
+    """A progress bar that never moves back. It shows residuals, or with `counts` iterations."""
 
     def __init__(self, name: str, counts: bool) -> None:
         try:
@@ -30,7 +30,7 @@ class Bar:
         self.shown.update(max(min(share, _UNFINISHED) - self.shown.n, 0))
 
     def check(self, residuals: np.ndarray, tol: float, done: int, most: int) -> None:
-        """Report a stopping test after `done` of at `most` iterations, with each problem's residual."""
+        """Report a stopping test after `done` of at `most` iterations, with the residuals."""
         if self.counts:
             self.reach(done / most)
         elif tol and residuals.size:  # without a tol it is only the start of the solve

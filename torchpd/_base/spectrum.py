@@ -73,29 +73,24 @@ def shared_basis(*spectra: Spectrum | None) -> Spectrum | None:
     return None if len(bases) > 1 else combined(sum, spectra)
 
 
-def _quarter_sample_shift(signal: Tensor) -> Tensor:
-    """The phases exp(iπk / 2n) that turn the FFT of the reordered signal into its DCT."""
+def _half_sample_shift(signal: Tensor) -> Tensor:
+    """The phases exp(iπk / 2n) for the n entries along the last dimension."""
     size = signal.shape[-1]
-    index = torch.arange(size // 2 + 1, dtype=signal.dtype, device=signal.device)
-    angle = index * (math.pi / (2 * size))
+    angle = torch.arange(size, dtype=signal.dtype, device=signal.device) * (math.pi / (2 * size))
     return torch.complex(angle.cos(), angle.sin())
 
 
 def dct(signal: Tensor, dim: int) -> Tensor:
-    """DCT-II without normalization, by Makhoul's FFT of the even samples and then the odd ones."""
+    """The DCT-II without normalization, from the FFT of the signal padded to twice its length."""
     signal = signal.transpose(dim, -1)
-    size, folded = signal.shape[-1], torch.cat([signal[..., ::2], signal[..., 1::2].flip(-1)], -1)
-    found = torch.fft.rfft(folded) * _quarter_sample_shift(signal).conj()
-    upper = -found.imag[..., 1 : (size + 1) // 2].flip(-1)
-    return torch.cat([found.real, upper], -1).transpose(dim, -1)
+    size = signal.shape[-1]
+    found = torch.fft.rfft(signal, 2 * size)[..., :size] * _half_sample_shift(signal).conj()
+    return found.real.transpose(dim, -1)
 
 
 def inverse_dct(coefficients: Tensor, dim: int) -> Tensor:
-    """The inverse of `dct`."""
+    """The inverse of `dct`: the first half of the mirrored signal that has this spectrum."""
     coefficients = coefficients.transpose(dim, -1)
     size = coefficients.shape[-1]
-    upper = torch.nn.functional.pad(-coefficients[..., (size + 1) // 2 :].flip(-1), (1, 0))
-    found = torch.complex(coefficients[..., : size // 2 + 1], upper)
-    folded = torch.fft.irfft(found * _quarter_sample_shift(coefficients), n=size)
-    pairs = torch.stack([folded[..., : (size + 1) // 2], folded[..., size // 2 :].flip(-1)], -1)
-    return pairs.flatten(-2)[..., :size].transpose(dim, -1)
+    mirrored = torch.fft.irfft(coefficients * _half_sample_shift(coefficients), 2 * size)
+    return 2 * mirrored[..., :size].transpose(dim, -1)

@@ -54,7 +54,7 @@ def _kept_constant(value: float, shape: tuple[int, ...], dtype: torch.dtype) -> 
 def fitted(
     value: float | Tensor, shape: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """The value as a tensor of this shape, dtype and device. It may be shared: never write to it."""
+    """The value as a tensor of this shape, dtype and device. It may be shared, so only read it."""
     if not isinstance(value, Tensor):
         # A CUDA graph would keep reading a constant that the cache has dropped.
         if device.type == "cpu" and not is_watched():

@@ -53,7 +53,7 @@ def _record(kind: Any, inputs: Inputs) -> Any:
 
 
 def _handed_out(results: Tensors, dtype: torch.dtype) -> Solution:
-    """The user's `Solution`. A tensor that backward needs is copied: an in-place ReLU may follow."""
+    """The user's `Solution`. What backward needs is copied, since an in-place ReLU may follow."""
     x, dual, status, iterations, residual, *_saved = results
     x, dual = [
         part.to(dtype, memory_format=torch.contiguous_format, copy=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .library import define
 
-_MESSAGE = (
+_NO_SCHEDULE_GRADIENT = (
     'a Learned schedule has no gradient under backward="implicit", because the solution does not '
     'depend on it; train it with backward="unrolled" or torchpd.fit_schedule, or freeze it with '
     "schedule.requires_grad_(False)"
@@ -20,8 +20,8 @@ _MESSAGE = (
 def _complain(grad: Tensor, fatal: bool) -> Tensor:
     """Raise or warn, and return a zero gradient."""
     if fatal:
-        raise RuntimeError(_MESSAGE)
-    warnings.warn(_MESSAGE, UserWarning, stacklevel=2)
+        raise RuntimeError(_NO_SCHEDULE_GRADIENT)
+    warnings.warn(_NO_SCHEDULE_GRADIENT, UserWarning, stacklevel=2)
     return grad.new_zeros(())
 
 

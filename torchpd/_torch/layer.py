@@ -68,7 +68,7 @@ class Layer(nn.Module):
         """
         value = arguments.coefficient(name, value)
         if isinstance(value, Tensor) and not value.is_meta:
-            fault = ~(value.detach() >= 0) | value.detach().isinf()
+            fault = ~(value >= 0) | value.isinf()
             advice = "check it for NaN, and pass it through softplus or exp"
             arguments.refuse_faults([(fault, f"{name} must be finite and non-negative; {advice}")])
         if arguments.flag(keyword or f"learn_{name}", learn):

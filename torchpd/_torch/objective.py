@@ -13,7 +13,7 @@ from .._base.precision import full_precision
 from .._solution import OBJECTIVE, NoObjective, Solution
 from .layer import poison
 
-_CHANGED = (
+_STALE_OBJECTIVE = (
     "x or the problem's data was changed in place after the solve; read solution.objective first"
 )
 
@@ -80,7 +80,7 @@ class _Deferred:
         if not self.read:
             return _combined(self.values())
         if versions(self.read) != self.versions:
-            raise NoObjective(_CHANGED)
+            raise NoObjective(_STALE_OBJECTIVE)
         with torch.set_grad_enabled(self.recorded), full_precision(self.read[0].device):
             return _combined(self.values())
 

@@ -21,16 +21,16 @@ from ..operators._tgv import Bends, Image, Jumps
 from ..schedules import Learned
 from ..terms._algebra import Added, Composed, Nested, Scaled, Shifted
 
-_MODULES = (operators, schedules, terms)
+_PUBLIC_MODULES = (operators, schedules, terms)
 _EXPRESSIONS = (Product, Sum, Transposed, Added, Composed, Nested, Scaled, Shifted)
-_CLASSES = {name: getattr(module, name) for module in _MODULES for name in module.__all__}
+_CLASSES = {name: getattr(module, name) for module in _PUBLIC_MODULES for name in module.__all__}
 _CLASSES |= {kind.__name__: kind for kind in (*_EXPRESSIONS, Image, Jumps, Bends)}
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 _LEARNED_FIELDS = ("steps", "penalty", "dual_step", "proximal", "relaxation")
 
 
 class Packed(NamedTuple):
-    """The text and its lists. `objects` has what no op can take: user's code, and sparse tensors."""
+    """The text and its lists. `objects` has what no op takes: users' code and sparse tensors."""
 
     text: str
     tensors: Sequence[Tensor]

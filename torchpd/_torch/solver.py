@@ -82,11 +82,11 @@ class Solver(abc.ABC, Generic[Problem]):
         """Each problem's objective at x."""
 
     def lagrangian(self, problem: Problem, x: Tensor, dual: Tensor) -> Tensor:
-        """A function with the optimal value's gradient by the data, if x and the dual are optimal."""
+        """A function whose gradient by the data is the optimal value's, at a solution."""
         return self.objective(problem, x)
 
     def values(self, problem: Problem, x: Tensor, dual: Tensor, solves: bool) -> Values:
-        """The objective at x, with the Lagrangian if x `solves` the problem and is no mere iterate."""
+        """The objective at x, with the Lagrangian if x `solves` the problem."""
         x, dual = x.to(problem[0].dtype), dual.to(problem[0].dtype)
         lagrangian = self.lagrangian(problem, x.detach(), dual.detach()) if solves else None
         return Values(self.objective(problem, x), lagrangian)

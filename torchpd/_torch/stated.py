@@ -29,7 +29,7 @@ from .objective import Values, failing, with_objective
 from .options import Options
 from .packing import Packed, pack, unpack
 from .solver import Pair
-from .transforms import Inputs, Job, detached, listed, numbered
+from .transforms import Inputs, Job, detached, listed, numbered, save_inputs, saved_inputs
 
 
 class Family(NamedTuple):
@@ -64,7 +64,7 @@ def _with_failures(clean: Solution, broken: Tensor, found: Solution) -> Solution
     return with_objective(found, lambda: Values(failing(broken, clean.objective), None), [])
 
 
-class _Statement:
+class _StatedCall:
     """One call of a family's layer, from the form in which `solve_stated` packs it."""
 
     def __init__(self, name: str, arguments: Any, options: Any, start: Any) -> None:
@@ -129,7 +129,7 @@ def _solution(flat: Tensors) -> Solution:
 
 def _solve_again(packed: Packed, earlier: Solution) -> Solution:
     """Repeat a solve for the sake of its graph, warm-started if the start cannot change x."""
-    call = _Statement(*unpack(packed))
+    call = _StatedCall(*unpack(packed))
     converges = call.options["tol"] != 0 and call.options["backward"] == "implicit"
     if converges and not isinstance(call.options["schedule"], Learned):
         call.start = Pair(earlier.x, earlier.dual)
@@ -141,7 +141,7 @@ def _under_transforms(packed: Packed, callback: Callback | None) -> Solution:
     captured: list[Tensor] = []
     if packed.objects:  # the user's code may close over tensors that a transform follows
         plain = [torch.zeros(t.shape, dtype=t.dtype, device=t.device) for t in packed.tensors]
-        call = _Statement(*unpack(packed._replace(tensors=plain)))
+        call = _StatedCall(*unpack(packed._replace(tensors=plain)))
         captured = with_captured(call.blank, watched_now())[1]
 
     def job(select: Callable[[Solution], Tensors], quick: Any = None) -> Job:
@@ -152,7 +152,7 @@ def _under_transforms(packed: Packed, callback: Callback | None) -> Solution:
             with swapped({}, captured, listed("captured", given)):
                 if results := listed("result", given):
                     return select(_solve_again(own, _solution(results)))
-                return select(_Statement(*unpack(own)).solve(callback))
+                return select(_StatedCall(*unpack(own)).solve(callback))
 
         return Job(run, quick)
 
@@ -176,13 +176,13 @@ def _fresh(tensors: Tensors) -> list[Tensor]:
 def _run(*packed: Any) -> list[Tensor]:
     """The body of the forward op: the flat solution, and then its objective."""
     with as_if_eager(), torch.no_grad():
-        found = _Statement(*unpack(Packed(*packed))).solve()
+        found = _StatedCall(*unpack(Packed(*packed))).solve()
         return _fresh([*_flat(found), found.objective])
 
 
 def _fake(*packed: Any) -> list[Tensor]:
     """Empty tensors like the forward op's results. The residual is shaped like the objective."""
-    found = _Statement(*unpack(Packed(*packed))).blank()
+    found = _StatedCall(*unpack(Packed(*packed))).blank()
     return [t.new_empty(t.shape) for t in (*_flat(found), found.residual)]
 
 
@@ -217,21 +217,18 @@ _backward_op = define(
 def _save(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
     """Keep the forward op's arguments and results for `_pull_back`."""
     ctx.text, tensors, *ctx.numbers = inputs
-    ctx.needs = [tensor.requires_grad for tensor in tensors]
     ctx.mark_non_differentiable(*output[1:4])  # status, iterations and residual
-    ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*tensors, *output)
+    save_inputs(ctx, numbered("tensor", tensors) | numbered("result", output))
 
 
 def _pull_back(ctx: Any, grads: list[Tensor | None]) -> tuple[object, ...]:
     """The forward op's backward pass, whose gradients raise if they are differentiated again."""
-    saved, count = ctx.saved_tensors, len(ctx.needs)
+    saved, (_, needs, *_) = saved_inputs(ctx), ctx.needs_input_grad
+    tensors, results = listed("tensor", saved), listed("result", saved)
     with torch.no_grad():
-        parts = iter(
-            _backward_op(ctx.text, saved[:count], *ctx.numbers, saved[count:], grads, ctx.needs)
-        )
-    once = barrier("An exported layer", saved[count], *saved[:count], *tensors_in(grads))
-    gradients = [next(parts) + once if need else None for need in ctx.needs]
+        parts = iter(_backward_op(ctx.text, tensors, *ctx.numbers, results, grads, needs))
+    once = barrier("An exported layer", results[0], *tensors, *tensors_in(grads))
+    gradients = [next(parts) + once if need else None for need in needs]
     # Torch takes an empty list for one of tensors, and then wants a list of gradients.
     return None, gradients, *(None if values else [] for values in ctx.numbers)
 
@@ -243,7 +240,7 @@ def _eagerly(call: tuple[Any, ...], callback: Callback | None) -> Solution:
     """Solve outside any compiled graph."""
     if transformed() or in_forward_mode():
         return _under_transforms(pack(call), callback)
-    return _Statement(*call).solve(callback)
+    return _StatedCall(*call).solve(callback)
 
 
 def solve_stated(

@@ -92,7 +92,7 @@ class Product(Operator):
         return torch.atleast_1d(scale).unsqueeze(-1) * matrix
 
     def torchpd_observed(self, data: Tensor) -> Tensor:
-        """Only the outermost factors, up to the first that is not diagonal, act on the data's entries."""
+        """Asks the outermost factors, up to the first that is not diagonal."""
         for part in self.operators:
             data = part.torchpd_observed(data)
             if type(part) not in _DIAGONAL:
@@ -100,7 +100,7 @@ class Product(Operator):
         return data
 
     def torchpd_input_shape(self) -> tuple[int, ...] | None:
-        """That of the innermost factor that is not diagonal, if it covers all of one problem's x."""
+        """Asks the innermost factor that is not diagonal, if it covers all of a problem's x."""
         inner = [part for part in self.operators if type(part) not in _DIAGONAL]
         shape = inner[-1].torchpd_input_shape() if inner else None
         return shape if shape is not None and len(shape) == self.input_ndim else None
@@ -115,7 +115,7 @@ class Product(Operator):
 
 
 def _transfers(operators: Sequence[Operator], x: Tensor) -> list[Spectrum | None]:
-    """The spectra of a product's factors, innermost first. The Laplacian DᵀD counts as one factor."""
+    """The spectra of a product's factors, innermost first. The Laplacian DᵀD counts as one."""
     found: list[Spectrum | None] = []
     rest = list(operators)
     while rest:
@@ -282,7 +282,7 @@ def _transposed(operator: Operator) -> Operator:
 
 
 class _Transpose:
-    """`Operator.T`. Unlike a property, it lets a subclass keep an attribute of its own by that name."""
+    """`Operator.T`. Unlike a property, it lets a subclass have its own attribute by that name."""
 
     def __get__(self, operator: Operator, owner: type | None = None) -> Operator:
         return self if operator is None else _transposed(operator)

@@ -77,7 +77,7 @@ class FilterBank(Convolution):
 
 
 class ModuleBank(FilterBank):
-    """A convolution module as a bank. It reads the weight at each use, since `.to()` may replace it."""
+    """A convolution module as a bank. It reads the weight anew, since `.to()` may replace it."""
 
     def __init__(self, module: Any) -> None:
         self.module, self.ndim = module, len(module.stride)

@@ -93,7 +93,7 @@ class Sparse(Operator):
         return self.torchpd_converted(lambda values: values * factors[rows])
 
     def _multiply(self, vectors: Tensor, source: int) -> Tensor:
-        """The product with vectors that index dimension `source` of the matrix: 1 for A, 0 for Aᵀ."""
+        """The product with vectors along dimension `source` of the matrix: 1 for A, 0 for Aᵀ."""
         _check_size(self.matrix, source - 2, vectors)
         # Gather and scatter keep the gradient as sparse as the matrix, on every device.
         indices, values = self.torchpd_entries()

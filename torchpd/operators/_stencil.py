@@ -169,13 +169,13 @@ class Convolution(Operator):
         return (fft.fftn if dtype.is_complex else fft.rfftn)(padded.roll(shifts, dims), dim=dims)
 
     def _mixed(self, transfer: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        """The product of the kernel's and the signal's spectra. A `FilterBank` also mixes channels."""
+        """The product of the kernel's and the signal's spectra. A bank also mixes channels."""
         return x * transfer
 
     def _filter(self, x: Tensor, transposed: bool) -> Tensor:
         """The convolution or its adjoint by FFT, padded so that only a periodic one wraps around.
 
-        Under "reflect" it is the "valid" one, and the caller adds or folds back the mirrored margins.
+        Under "reflect" it is the "valid" one, and the caller adds or folds back the margins.
         """
         x = x + 0j if self._stored.is_complex() else x
         forth, back = (fft.fftn, fft.ifftn) if x.is_complex() else (fft.rfftn, fft.irfftn)

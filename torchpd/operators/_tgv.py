@@ -48,7 +48,7 @@ class Jumps(Operator):
 
 
 class Bends(Operator):
-    """The symmetrized gradient Ew, (..., 3, H, W): the two diagonal entries, and √2 times the other."""
+    """The symmetrized gradient Ew, (..., 3, H, W): its diagonal, and √2 times the other entry."""
 
     input_ndim = output_ndim = 3
 

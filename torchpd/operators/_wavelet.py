@@ -69,7 +69,7 @@ class Wavelet(Operator):
         self.ndim = self.input_ndim = self.output_ndim = arguments.count("ndim", ndim)
 
     def _transformed(self, x: Tensor, back: bool) -> Tensor:
-        """The transform, or with `back` its inverse. Each level acts on the low-pass corner of the last."""
+        """The transform, or with `back` its inverse. A level splits the last low-pass corner."""
         sizes = x.shape[-self.ndim :]
         if x.ndim < self.ndim or any(size % 2**self.levels for size in sizes):
             raise ValueError(

@@ -44,7 +44,7 @@ class _ConstantRule(TheoremRule):
     """The steps of Theorems 2.5 and 2.8."""
 
     def _proximal(self, index: int, lipschitz: Scalar) -> tuple[Scalar, float]:
-        """A block's proximal weight, as from `_split`. By default only the last has one, to cover L."""
+        """A block's proximal weight as (identity, matrix). By default only the last has one: L."""
         margin = _STRICT_MARGIN if self.is_lalm else 1.0
         return self._split(index, 0.0 if index < len(self.weights) - 1 else margin * lipschitz)
 

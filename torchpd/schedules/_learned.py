@@ -38,7 +38,7 @@ class Learned(nn.Module):
         return f"steps={self.steps}"
 
     def torchpd_factors(self, like: Tensor) -> Tensor:
-        """The factors, of shape (steps, 4) in the order above, with the dtype and device of `like`."""
+        """The factors, (steps, 4) in the order above, with the dtype and device of `like`."""
         raw = torch.stack([self.penalty, self.dual_step, self.proximal, self.relaxation], -1)
         raw = raw.to(device=like.device, dtype=like.dtype).nan_to_num(0.0)
         return torch.exp(_LOG_RANGE * torch.tanh(raw / _LOG_RANGE))
@@ -72,7 +72,7 @@ class LearnedRule(ModifiedRule):
         )
 
     def _scaled(self, metric: Metric, stiffer: Scalar, proximal: Scalar) -> Metric:
-        """A block's metric under a penalty that is `stiffer` times, and a weight `proximal` times, larger."""
+        """A block's metric, with factor `stiffer` on the penalty and `proximal` on its weight."""
         if metric.gram is None:
             return metric._replace(identity=stiffer * proximal * metric.identity)
         if self.facts.algorithm == "LALM":

@@ -25,7 +25,7 @@ SLACK = 1.25
 
 Objection = tuple[bool | Tensor, str]  # where a schedule does not apply, and why
 Count = int | Tensor  # an iteration number, or a table of them
-Weight = float | Tensor | None  # a proximal weight: a multiple of the identity, or a matrix
+ProximalWeight = float | Tensor | None  # a multiple of the identity, or a matrix
 
 
 class Metric(NamedTuple):
@@ -52,7 +52,7 @@ class Step(NamedTuple):
     overshoot: Tensor | None = None  # z and λ see 1 + this times the violation that y leaves
 
 
-class BlockFacts(Protocol):
+class BlockBounds(Protocol):
     """Of one block: ‖A‖², the moduli of all its terms and of the smooth one, and that one's L."""
 
     @property
@@ -69,7 +69,7 @@ class Facts(NamedTuple):
     """What a rule needs to know of a problem. Only the last block has a smooth term."""
 
     algorithm: str  # "LALM" or "LADMM"
-    blocks: Sequence[BlockFacts]
+    blocks: Sequence[BlockBounds]
     linearized: tuple[bool, ...]
 
 
@@ -88,7 +88,7 @@ class Rule(abc.ABC):
     facts: Facts
     penalty: Scalar | None
     restart: str | int | None
-    weights: tuple[Weight, ...]
+    weights: tuple[ProximalWeight, ...]
     answers_with_mean = False
     learned_steps = 0
     relaxes = False
@@ -151,13 +151,17 @@ class Schedule(Part, abc.ABC):
 
     beta: float | None
     gamma: float | None
-    P: Weight
-    Q: Weight
+    P: ProximalWeight
+    Q: ProximalWeight
     restart: str | int | None
     _code: str | None
 
     def _configure(
-        self, restart: str | int | None, P: Weight, Q: Weight, **numbers: float | None
+        self,
+        restart: str | int | None,
+        P: ProximalWeight,
+        Q: ProximalWeight,
+        **numbers: float | None,
     ) -> None:
         """Check and keep the constructor's arguments. `numbers` are positive or None."""
         for name, value in numbers.items():
@@ -199,7 +203,7 @@ class Schedule(Part, abc.ABC):
         """The rule of this schedule for a problem."""
 
 
-def _proximal_weight(name: str, value: Weight) -> Weight:
+def _proximal_weight(name: str, value: ProximalWeight) -> ProximalWeight:
     """The value, checked to be None, a non-negative number or a square matrix."""
     if value is None:
         return None

@@ -17,8 +17,9 @@ from .._base.batch import Scalar
 from .._base.part import brief
 from ..operators import Identity, Operator, Scaling
 from ..operators._algebra import factor_formula, product
-from ._base import Algebra, Term
+from ..operators._composite import as_operator
 from ._base import Summand as Summand
+from ._base import Term
 from ._multiples import multiplied
 from ._quadratic import LeastSquares, SquaredDistance
 from ._sets import Equal
@@ -217,4 +218,22 @@ def _shallow(term: Term) -> Term:
     return Nested(term) if _depth(term) >= _DEEPEST else term
 
 
-Term.torchpd_algebra = Algebra(Added, Scaled, Composed, Shifted)
+def _sum(term: Term, other: object) -> Term:
+    """term + other, where the only number allowed is the 0 at which Python's sum() starts."""
+    if isinstance(other, Term):
+        return Added((term, other))
+    if arguments.is_number(other) and other == 0:
+        return term
+    raise TypeError(
+        f"only a term can be added to a term, got {arguments.describe(other)}; leave constants "
+        "out, and wrap a function in torchpd.terms.Differentiable or Prox"
+    )
+
+
+Term.__add__ = Term.__radd__ = _sum
+Term.__mul__ = Term.__rmul__ = lambda term, factor: Scaled(term, factor)
+Term.__truediv__ = lambda term, divisor: Scaled(term, divisor, divides=True)
+Term.__matmul__ = lambda term, A: Composed(
+    term, as_operator("the right side of term @ operator", A)
+)
+Term.shifted = lambda term, by: Shifted(term, by)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +19,8 @@ from ..operators import Operator
 from ..operators._autograd import vjp
 from ..operators._composite import OperatorLike, as_operator
 
-_NO_GRADIENT = (
+_Arithmetic = Callable[["Term", Any], "Term"]
+_NOT_DIFFERENTIABLE = (
     "a smooth term must return a tensor that autograd can differentiate by x; "
     "write it in torch, without detach(), item() or NumPy"
 )
@@ -41,19 +42,10 @@ class Summand(NamedTuple):
         return A.input_ndim + max(term.ndim - (A.output_ndim or 0), 0)
 
 
-class Algebra(NamedTuple):
-    """What builds expressions. They derive from `Term`, so their module fills this in."""
-
-    added: Callable[[Sequence[Term]], Term]
-    scaled: Callable[..., Term]
-    composed: Callable[[Term, Operator], Term]
-    shifted: Callable[[Term, Scalar], Term]
-
-
 class Term(Part):
     """A convex function of a batched variable.
 
-    `f + g`, `factor * f`, `f @ operator` and `f.shifted(by)` are terms too.
+    `f + g`, `factor * f`, `f @ operator` and `f.shifted(by)`, which is f(x − by), are terms too.
 
     Attributes:
         ndim: The fewest trailing dimensions of x that one problem has.
@@ -65,36 +57,15 @@ class Term(Part):
     _non_negative: tuple[str, ...] = ()  # attributes that must not hold negative entries
     _shaped_like_x = ""  # the attribute, if any, whose tensor shows the shape of x
     torchpd_factors: tuple[Tensor, ...] = ()  # those folded in, whose signs are still unchecked
-    torchpd_algebra: ClassVar[Algebra]
 
-    def __add__(self, other: Term | int) -> Term:
-        if isinstance(other, Term):
-            return self.torchpd_algebra.added((self, other))
-        if arguments.is_number(other) and other == 0:  # where Python's sum() starts
-            return self
-        raise TypeError(
-            f"only a term can be added to a term, got {arguments.describe(other)}; leave constants "
-            "out, and wrap a function in torchpd.terms.Differentiable or Prox"
-        )
-
-    __radd__ = __add__
-
-    def __mul__(self, factor: Scalar) -> Term:
-        return self.torchpd_algebra.scaled(self, factor)
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: Scalar) -> Term:
-        return self.torchpd_algebra.scaled(self, divisor, divides=True)
-
-    def __matmul__(self, operator: object) -> Term:
-        return self.torchpd_algebra.composed(
-            self, as_operator("the right side of term @ operator", operator)
-        )
-
-    def shifted(self, by: Scalar) -> Term:
-        """The term x ↦ self(x − by)."""
-        return self.torchpd_algebra.shifted(self, by)
+    # Expressions derive from this class, so their module `_algebra` defines these.
+    __add__: ClassVar[_Arithmetic]
+    __radd__: ClassVar[_Arithmetic]
+    __mul__: ClassVar[_Arithmetic]
+    __rmul__: ClassVar[_Arithmetic]
+    __truediv__: ClassVar[_Arithmetic]
+    __matmul__: ClassVar[_Arithmetic]
+    shifted: ClassVar[Callable[..., Term]]
 
     def torchpd_summands(self) -> list[Summand]:
         """It as a sum of term(operator(x) + offset), in the order typed, with factors folded in."""
@@ -145,7 +116,7 @@ class Smooth(Term, abc.ABC):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient at x; by default from autograd."""
-        return vjp(self.value, x, torch.ones((), device=x.device), _NO_GRADIENT)
+        return vjp(self.value, x, torch.ones((), device=x.device), _NOT_DIFFERENTIABLE)
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
         """`lipschitz` per problem."""

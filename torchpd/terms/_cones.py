@@ -20,7 +20,7 @@ def _symmetric(matrix: Tensor) -> Tensor:
 
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and eigenvectors of the symmetric part; entries that are not finite count as 0."""
+    """The eigenvalues and eigenvectors of the symmetric part, with NaN and ±∞ as zero."""
     return linalg.eigh(_symmetric(matrix).nan_to_num(0, 0, 0))
 
 
@@ -109,7 +109,7 @@ class SecondOrderCone(Indicator):
         return onto_second_order(v)
 
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
-        """Lowers the first entry if v is within the margin of the cone's surface, or of its negative's."""
+        """Lowers the first entry if v is within the margin of the surface of ± the cone."""
         head, length = v[..., :1], torch.linalg.vector_norm(v[..., 1:], dim=-1, keepdim=True)
         margin = margin.amax(-1, keepdim=True)
         lowered = -2 * margin * ((head.abs() - length).abs() <= margin)

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._base import linalg
 from .._base.batch import Scalar, ratio
 from .._base.tangents import barrier
-from ._cones import SpectralFunction
+from ._cones import SpectralFunction, positive_part_slopes
 from ._penalties import Weighted, require_one_per_group
 
 
@@ -30,12 +29,11 @@ class _ShrinkSingularValues(SpectralFunction):
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         matrix, threshold, left, values, right = ctx.saved_tensors
         once = barrier("NuclearNorm", matrix, threshold)
-        row, column = values.unsqueeze(-2), values.unsqueeze(-1)
-        kept, shrunk = row > threshold, (row - threshold).relu()
+        row, excess = values.unsqueeze(-2), values.unsqueeze(-2) - threshold
+        kept, shrunk = excess > 0, excess.relu()
         # Divided differences of the shrinkage, and of its odd extension.
-        across = ratio((shrunk - shrunk.mT).abs(), (row - column).abs())
-        symmetric = torch.where(kept & kept.mT, 1, across)
-        skew, outside = ratio(shrunk + shrunk.mT, row + column), ratio(shrunk, row)
+        symmetric = positive_part_slopes(excess.squeeze(-2))
+        skew, outside = ratio(shrunk + shrunk.mT, row + row.mT), ratio(shrunk, row)
         core = left.mT @ grad @ right.mT
         inner = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
         result = left @ (inner - core * (outside + outside.mT)) @ right

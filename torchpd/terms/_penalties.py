@@ -15,14 +15,12 @@ from ._base import Proximable
 
 
 def _is_differentiated() -> bool:
-    """Whether a derivative may be taken. If not, shorter formulas with unsound kinks will do."""
+    """Whether a derivative may be taken. If not, a shorter formula with unsound kinks will do."""
     return torch.is_grad_enabled() or in_forward_mode()
 
 
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
     """Soft thresholding: each entry moves towards zero by the threshold, and stops there."""
-    if not _is_differentiated():
-        return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
     # The strict comparison makes this the identity, also to autograd, at threshold zero.
     return torch.where(v.abs() < threshold, 0, v - threshold * v.sign())
 
@@ -30,8 +28,6 @@ def shrink(v: Tensor, threshold: Scalar) -> Tensor:
 def shrink_groups(v: Tensor, threshold: Scalar, dims: tuple[int, ...]) -> Tensor:
     """Shortens each group along `dims` by the threshold, down to zero at most."""
     squared = (v.abs() if v.is_complex() else v).square().sum(dims, keepdim=True)
-    if not _is_differentiated():
-        return v * (1 - threshold / squared.sqrt_().clamp(min=torch.finfo(v.dtype).tiny)).relu_()
     inside = squared < threshold * threshold
     length = torch.where(inside | (squared == 0), 1, squared).sqrt()  # finite gradients at zero
     return v * torch.where(inside, 0, 1 - threshold * (squared > 0) / length)
