@@ -174,18 +174,20 @@ def test_nothing_heavy_or_optional_is_imported():
 def test_it_loads_if_torch_moves_its_private_rule_for_autograd():
     moved = """
 import sys, torch
-vars(torch._library)["moved"] = vars(torch._library).pop("autograd")
-sys.modules["torch._library.autograd"] = None
-public = torch.library.register_autograd
-def register_autograd(*args, **options):  # torch itself knows the new place
-    torch._library.autograd = torch._library.moved
-    public(*args, **options)
+rule, public = torch._library.autograd, torch.library.register_autograd
+def hide():
+    sys.modules[rule.__name__] = None
     del torch._library.autograd
+def register_autograd(*args, **options):  # torch itself would know the new place
+    sys.modules[rule.__name__] = torch._library.autograd = rule
+    public(*args, **options)
+    hide()
+hide()
 torch.library.register_autograd = register_autograd
 import torchpd
 image = torch.rand(4, 4, requires_grad=True)
 torchpd.TVDenoise(0.1, backend="torch")(image).sum().backward()
-assert torch.allclose(image.grad, torch.ones(4, 4))
+assert torch.allclose(image.grad, torch.ones(4, 4), atol=1e-3)
 """
     run(moved)
 

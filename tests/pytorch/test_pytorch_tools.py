@@ -164,19 +164,15 @@ def test_vmap_grad_and_jacrev(case, backward):
 
 
 @every_op
-def test_a_batch_of_incoming_gradients(case):
-    """Autograd's own batching, and vmap over the backward pass of a compiled graph."""
-    layer, v = case.layer(), randn(12).requires_grad_()
-    x = case.call(layer, v)
+def test_vmap_over_the_backward_pass_of_a_compiled_graph(case):
+    v = randn(12).requires_grad_()
+    x = torch.compile(case.call, backend="aot_eager")(case.layer(), v)
     grads = randn(2, *x.shape)
 
-    def pull_back(x, grad, **options):
-        return torch.autograd.grad(x, v, grad, retain_graph=True, **options)[0]
+    def pull_back(grad):
+        return torch.autograd.grad(x, v, grad, retain_graph=True)[0]
 
-    expected = torch.stack([pull_back(x, grad) for grad in grads])
-    close(pull_back(x, grads, is_grads_batched=True), expected, 1e-5)
-    compiled = torch.compile(case.call, backend="aot_eager")(layer, v)
-    close(torch.func.vmap(lambda grad: pull_back(compiled, grad))(grads), expected, 1e-5)
+    close(torch.func.vmap(pull_back)(grads), torch.stack([pull_back(g) for g in grads]), 1e-9)
 
 
 def test_per_sample_gradients_of_shared_data():

@@ -30,7 +30,7 @@ from .._solution import Callback, Solution, Status
 from ..schedules._binding import decode
 from .frozen_schedule import explain_missing_gradient
 from .layer import poison
-from .library import as_if_eager, define, register_autograd
+from .library import as_if_eager, define, fresh, register_autograd
 from .objective import Values, with_objective
 from .solver import COLD, Named, Pair, Problem, Solver
 from .transforms import Inputs, Job, Names, detached, save_inputs, saved_inputs, with_mapped_first
@@ -39,12 +39,12 @@ _SCHEMA_TYPES: dict[object, str] = {kind: kind.__name__ for kind in (Tensor, flo
 _SCHEMA_TYPES[float | None] = "float?"
 
 
-def _schema(name: str, types: Named, results: Names, defaults: Named) -> str:
+def _schema(name: str, types: Named, results: str, defaults: Named) -> str:
     """An op's signature in torch's notation, from the types and defaults of its arguments."""
     fields = [
         f"{types[key]} {key}" + f"={defaults.get(key)!r}" * (key in defaults) for key in types
     ]
-    return f"{name}({', '.join(fields)}) -> ({', '.join(['Tensor'] * len(results))})"
+    return f"{name}({', '.join(fields)}) -> ({results})"
 
 
 def _record(kind: Any, inputs: Inputs) -> Any:
@@ -92,8 +92,8 @@ class SolverOp(Generic[Problem]):
         fields: Those of the problem and of `Settings`.
         arguments: Of the forward op: the fields and the start.
         results: Of the forward op: the fields of `Solution`, and what the solver saves.
-        names: The arguments of the backward op, which begin with the two lists above.
-        differentiable: The arguments for which the backward op has a result.
+        names: The arguments of the backward op, which begin with the two lists above. The
+            last, `needs`, names the arguments whose gradients it returns.
     """
 
     def __init__(self, solver: Solver[Problem], order: Names) -> None:
@@ -107,7 +107,6 @@ class SolverOp(Generic[Problem]):
         types = {name: types[name] for name in (*order, *types)}
         self.solver, self.fields, self.arguments = solver, tuple(hints), tuple(types)
         self.results = *Solution._fields, *solver.saved
-        self.differentiable = *[name for name in types if types[name] == "Tensor"], "factors"
 
         def op(schema: str, run: Any, fake: Any, vmap: Any = None) -> Any:
             run, fake = (lambda *args, f=f: f(self._named(args)) for f in (run, fake))
@@ -116,12 +115,12 @@ class SolverOp(Generic[Problem]):
         defaults = {
             name: solver.problem._field_defaults[name] for name in types if name not in order
         }
-        schema = _schema(solver.name, types, self.results, defaults)
+        schema = _schema(solver.name, types, ", ".join(["Tensor"] * len(self.results)), defaults)
         self.forward = op(schema, self._run, self._fake, self._vmap)
         types |= dict.fromkeys((*self.results, "grad_x", "grad_dual"), "Tensor?") | {"needs": "str"}
         self.names = tuple(types)
-        schema = _schema(f"{solver.name}_backward", types, self.differentiable, {})
-        self.backward = op(schema, self._run_backward, self._fake_backward)
+        schema = _schema(f"{solver.name}_backward", types, "Tensor[]", {})
+        self.backward = op(schema, self._gradients, self._fake_gradients)
         register_autograd(self.forward, self.pull_back, setup_context=self.save)
 
     def __call__(
@@ -298,30 +297,20 @@ class SolverOp(Generic[Problem]):
             "needs": " ".join(needs),
         }
         if is_plain(inputs["x"], *grads):
-            return self._gradients(inputs, needs)
-        found = self.backward(*detached([inputs[name] for name in self.names]))
-        return [found[self.differentiable.index(name)] for name in needs]
+            return self._gradients(inputs)
+        return self.backward(*detached([inputs[name] for name in self.names]))
 
-    def _gradients(self, inputs: Inputs, needs: Names) -> Tensors:
-        """The needed gradients from plain tensors, each summed to its argument's shape."""
+    def _gradients(self, inputs: Inputs) -> Tensors:
+        """The body of the backward op: the needed gradients, each in its argument's shape."""
         problem, _, settings = self._records(inputs)
-        grads = Pair(inputs["grad_x"], inputs["grad_dual"])
+        grads, needs = Pair(inputs["grad_x"], inputs["grad_dual"]), inputs["needs"].split()
         with torch.no_grad(), self._precision(problem):
             if settings.unrolled:
-                with as_if_eager():  # cloned, since an op must not return one of its arguments
-                    return [part.clone() for part in self.job.gradients(inputs, grads, needs)]
+                with as_if_eager():
+                    return fresh(self.job.gradients(inputs, grads, needs))
             found = self.solver.gradient(problem, *self._outcome(inputs), grads, needs, settings)
-        return [found[name].sum_to_size(inputs[name].shape) for name in needs]
+        return [found[name].sum_to_size(inputs[name].shape).contiguous() for name in needs]
 
-    def _run_backward(self, inputs: Inputs) -> Tensors:
-        """The body of the backward op. An empty tensor stands for a gradient that is not needed."""
-        needs = inputs["needs"].split()
-        found = dict(zip(needs, self._gradients(inputs, needs), strict=True))
-        return tuple(
-            found.get(n, inputs["x"].new_empty(0)).contiguous() for n in self.differentiable
-        )
-
-    def _fake_backward(self, inputs: Inputs) -> Tensors:
+    def _fake_gradients(self, inputs: Inputs) -> Tensors:
         """Empty tensors like the backward op's results."""
-        shapes = {name: inputs[name].shape for name in inputs["needs"].split()}
-        return tuple(inputs["x"].new_empty(shapes.get(name, 0)) for name in self.differentiable)
+        return [inputs["x"].new_empty(inputs[name].shape) for name in inputs["needs"].split()]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._base.tangents import has_tangent
 from .._base.trees import tree_leaves
@@ -69,6 +70,11 @@ def one_by_one(function: Kernel, info: Any, in_dims: Any, *args: Any) -> tuple[A
 
     each = [function(*entry(args, list(in_dims), index)) for index in range(info.batch_size)]
     return type(each[0])(map(torch.stack, zip(*each, strict=True))), 0
+
+
+def fresh(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Contiguous copies, since an op must return tensors of its own, laid out as its fake ones."""
+    return [tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors]
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ from .._solution import Callback, Solution, Status
 from ..schedules import Learned
 from . import traced_algebra  # noqa: F401
 from .layer import initial_point, poison
-from .library import as_if_eager, define, register_autograd
+from .library import as_if_eager, define, fresh, register_autograd
 from .objective import Values, failing, with_objective
 from .options import Options
 from .packing import Packed, pack, unpack
@@ -168,16 +168,11 @@ def _under_transforms(packed: Packed, callback: Callback | None) -> Solution:
     return with_objective(found, lambda: Values(objective(inputs)[0], None), [])
 
 
-def _fresh(tensors: Tensors) -> list[Tensor]:
-    """Contiguous copies, since an op must return tensors of its own, laid out as its fake ones."""
-    return [tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors]
-
-
 def _run(*packed: Any) -> list[Tensor]:
     """The body of the forward op: the flat solution, and then its objective."""
     with as_if_eager(), torch.no_grad():
         found = _StatedCall(*unpack(Packed(*packed))).solve()
-        return _fresh([*_flat(found), found.objective])
+        return fresh([*_flat(found), found.objective])
 
 
 def _fake(*packed: Any) -> list[Tensor]:
@@ -197,7 +192,7 @@ def _run_backward(*args: Any) -> list[Tensor]:
         return [*_flat(found), found.residual if grads[-1] is None else found.objective]
 
     with as_if_eager(), torch.no_grad():
-        return _fresh(pulled_back(outputs, detached(given.tensors), grads, needs))
+        return fresh(pulled_back(outputs, detached(given.tensors), grads, needs))
 
 
 def _fake_backward(text: str, tensors: Tensors, *rest: Any) -> list[Tensor]:

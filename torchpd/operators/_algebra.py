@@ -207,7 +207,7 @@ class Transposed(Operator):
         return f"{self.operator.torchpd_formula()}.T"
 
 
-def _members(kind: type, operator: Any) -> tuple[Any, ...]:
+def _members(kind: Any, operator: Any) -> tuple[Any, ...]:
     """The operators in a product or sum of this kind, or else the operator alone."""
     return operator.operators if isinstance(operator, kind) else (operator,)
 
