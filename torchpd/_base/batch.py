@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .arguments import batch_shape
+from .trees import tree_map
 
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
 _STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
-_CONSTANT_ULPS = 64
-_PROBES = 3  # the chance that all of them nearly cancel in one sum is small
+_CONSTANT_ULPS = 64  # an x whose entries differ by fewer counts as constant
+_PROBE_VECTORS = 3  # the chance that all of them nearly cancel in one sum is small
 _GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
 
 
@@ -36,15 +37,18 @@ def packed(parts: Sequence[Tensor], batch_ndim: int) -> Tensor:
 
 
 def unpacked(vectors: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of `packed`, for parts shaped as those of `like`."""
     parts = vectors.split([part.shape[vectors.ndim - 1 :].numel() for part in like], -1)
     return list(map(Tensor.reshape_as, parts, like))
 
 
 def dot(left: Tensor, right: Tensor, batch_ndim: int) -> Tensor:
+    """The inner product per problem."""
     return flatten(left * right, batch_ndim).sum(-1)
 
 
 def norm(tensor: Tensor, batch_ndim: int) -> Tensor:
+    """The Euclidean norm per problem."""
     return torch.linalg.vector_norm(flatten(tensor, batch_ndim), dim=-1)
 
 
@@ -75,33 +79,33 @@ def finite(values: Tensor) -> Tensor:
 
 
 def median(values: Tensor) -> Tensor:
-    """Along the last dimension, which stays. CUDA refuses torch's own in deterministic mode."""
+    """The median along the last dimension, which stays. Deterministic CUDA refuses torch's own."""
     return values.sort().values[..., (values.shape[-1] - 1) // 2, None]
 
 
 def positive_or(value: Tensor, fallback: Scalar) -> Tensor:
+    """The value where it is positive and finite, and `fallback` elsewhere."""
     return torch.where(value.nan_to_num(0.0, 0.0) > 0, value, fallback)
 
 
 def select(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
     """Per problem, `chosen` where `mask` holds; both may be (named) tuples of tensors."""
-    if chosen is other or chosen is None:
-        return chosen
-    if isinstance(chosen, Tensor):
-        return torch.where(spread(mask, chosen), chosen, other)  # type: ignore
-    parts = [select(mask, a, b) for a, b in zip(chosen, other, strict=True)]  # type: ignore
-    return rebuilt(chosen, parts)
 
+    def pick(one: Any, two: Any) -> Any:
+        return one if one is two or one is None else torch.where(spread(mask, one), one, two)
 
-def rebuilt(like: Any, parts: list[Any]) -> Any:
-    """A tuple of the same kind as `like`."""
-    return like._make(parts) if hasattr(like, "_make") else tuple(parts)
+    return tree_map(pick, chosen, other)
 
 
 def join(parts: Sequence[Tensor], dim: int) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
     batch = batch_shape({f"part {index}": part.shape[:dim] for index, part in enumerate(parts)})
     return torch.cat([part.expand(batch + part.shape[dim:]) for part in parts], dim)
+
+
+def total(addends: Sequence[Tensor]) -> Tensor:
+    """Their sum, without the operation that Python's `sum` spends on its initial zero."""
+    return sum(addends[1:], addends[0])
 
 
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -129,7 +133,7 @@ def on_grid(value: Tensor) -> Tensor:
 
 
 def entry_bound(value: Scalar, x: Tensor, batch_ndim: int, *, upper: bool) -> Scalar:
-    """Per problem, a bound of a coefficient that broadcasts against x."""
+    """Per problem, an upper or lower bound on the grid of a coefficient that broadcasts to x."""
     if not isinstance(value, Tensor):
         return value
     entries = flatten(value[(None,) * (x.ndim - value.ndim)], batch_ndim)
@@ -152,10 +156,10 @@ def fixed_noise(like: Tensor, batch_ndim: int) -> Tensor:
 
 def probes(like: Tensor, batch_ndim: int) -> list[Tensor]:
     """Fixed vectors with entries of either sign, and of a size between 1/2 and 1."""
-    noise = fixed_noise(like.new_empty(_PROBES, *like.shape[batch_ndim:]), 0)
+    noise = fixed_noise(like.new_empty(_PROBE_VECTORS, *like.shape[batch_ndim:]), 0)
     return list((noise + noise.sign()) / 2)
 
 
 def in_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Asking takes less time than a `to` that does nothing."""
+    """The tensor in `dtype`. Asking takes less time than a `to` that does nothing."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)

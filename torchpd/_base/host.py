@@ -8,10 +8,8 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import FunctionCtx
 
 from .tangents import has_tangent, in_forward_mode
 
@@ -26,14 +24,22 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def _unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor below the wrappers of all transforms. It has vmap's dimensions too."""
+    while transformed() and torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
 def differentiations(result: Tensor) -> int:
-    """How often transforms and forward mode take its derivative. Beside them, autograd counts."""
+    """How often the running transforms and forward mode will differentiate the result.
+
+    Plain autograd below them counts as one more. Without any of them the answer is 0.
+    """
     stack = torch._C._functorch.get_interpreter_stack() or []
     kinds = [interpreter.key().name for interpreter in stack]
     count = kinds.count("Grad") + max(kinds.count("Jvp"), in_forward_mode())
-    while torch._C._functorch.is_functorch_wrapped_tensor(result):
-        result = torch._C._functorch.get_unwrapped(result)
-    return count and count + result.requires_grad
+    return count and count + _unwrapped(result).requires_grad
 
 
 def watched_now() -> Callable[[Tensor], bool]:
@@ -50,7 +56,7 @@ def watched_now() -> Callable[[Tensor], bool]:
 
 
 def may_hook() -> bool:
-    """Checkpoints need hooks on saved tensors, which `torch.func` forbids even below itself."""
+    """Whether hooks on saved tensors are allowed; `torch.func` forbids them even below itself."""
     engine: Any = torch._C._autograd
     return not transformed() and engine._saved_tensors_hooks_is_enabled()
 
@@ -64,7 +70,7 @@ def is_watched() -> bool:
     """Whether a compiler, a tracer, a transform or a dispatch mode follows what runs."""
     return bool(
         torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
+        or transformed()
         or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
     )
@@ -72,42 +78,21 @@ def is_watched() -> bool:
 
 def is_plain(*values: object) -> bool:
     """Whether nothing watches or wraps the tensors among these, so that they need no op."""
-    for value in values:
-        if type(value) in _PLAIN_TYPES:
-            if not torch._C._has_storage(value):  # type: ignore[arg-type]
-                return False
-        elif value is not None and isinstance(value, Tensor):
-            return False
-    return not is_watched()
-
-
-class _Flatten(torch.autograd.Function):
-    """Flattens a tensor together with the dimensions that vmap hides."""
-
-    @staticmethod
-    def forward(tensor: Tensor) -> Tensor:
-        return tensor.reshape(-1).clone()
-
-    @staticmethod
-    def setup_context(ctx: FunctionCtx, inputs: object, output: Tensor) -> None:
-        ctx.mark_non_differentiable(output)
-
-    @staticmethod
-    def vmap(info: object, in_dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
-        return _Flatten.apply(tensor.movedim(in_dims[0], 0)), None
+    return not is_watched() and all(
+        type(value) in _PLAIN_TYPES and torch._C._has_storage(value)
+        for value in values
+        if isinstance(value, Tensor)
+    )
 
 
 def read(tensor: Tensor) -> Tensor:
-    """All entries in one flat tensor that Python may branch on, even under vmap."""
-    tensor = tensor.detach()
-    return _Flatten.apply(tensor) if transformed() else tensor.reshape(-1)
+    """All entries in one flat tensor that Python may branch on, with those that vmap hides."""
+    return _unwrapped(tensor.detach()).reshape(-1)
 
 
 def any_true(mask: Tensor) -> bool:
-    """One host synchronization."""
-    if type(mask) is Tensor and mask.is_cpu and not is_watched() and torch._C._has_storage(mask):
-        return bool(np.count_nonzero(mask.numpy(force=True)))
-    return bool(read(mask).any())
+    """Whether any entry is set, also under vmap. It costs one host synchronization."""
+    return bool(_unwrapped(mask).any())
 
 
 @functools.cache
@@ -126,6 +111,7 @@ def versions(tensors: Iterable[Tensor]) -> list[int]:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that lacks it."""
     return torch.float32 if device.type in _NARROW_DEVICES else torch.float64
 
 

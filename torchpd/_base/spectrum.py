@@ -25,10 +25,11 @@ class Spectrum(NamedTuple):
 
     @staticmethod
     def diagonal(values: Scalar) -> Spectrum:
+        """The spectrum of multiplying by `values` entry by entry."""
         return Spectrum("pixel" if isinstance(values, Tensor) and values.ndim else "any", values)
 
     def squared(self) -> Spectrum:
-        """That of AᵀA, if this is that of A."""
+        """The spectrum of AᵀA, if this is that of A."""
         values = self.values
         if isinstance(values, Tensor) and values.is_complex():
             return self._replace(values=values.real.square() + values.imag.square())
@@ -37,30 +38,17 @@ class Spectrum(NamedTuple):
     def divide(self, signal: Tensor) -> Tensor:
         """Apply the inverse map."""
         dims = tuple(range(-self.ndim, 0))
-        if self.basis in ("any", "pixel") or not signal.numel():
-            return signal / self.values if signal.numel() else signal
+        if not signal.numel():  # the FFT refuses an empty batch
+            return signal
         if self.basis == "fourier":
             transformed = torch.fft.rfftn(signal, dim=dims) / self.values
             return torch.fft.irfftn(transformed, s=signal.shape[-self.ndim :], dim=dims)
-        for dim in dims:
+        for dim in dims:  # none for a diagonal
             signal = dct(signal, dim)
         signal = signal / self.values
         for dim in dims:
             signal = inverse_dct(signal, dim)
         return signal
-
-
-def shared_basis(*spectra: Spectrum | None) -> Spectrum | None:
-    """A spectrum whose basis diagonalizes all the given maps, if there is one."""
-    common = Spectrum("any", 0.0)
-    for spectrum in spectra:
-        if spectrum is None:
-            return None
-        if common.basis == "any":
-            common = spectrum
-        elif spectrum.basis not in ("any", common.basis) or spectrum.ndim not in (0, common.ndim):
-            return None
-    return common
 
 
 def combined(
@@ -79,27 +67,30 @@ def combined(
     return widest._replace(values=join([spectrum.values for spectrum in known]))
 
 
-def _quarter_sample_shift(signal: Tensor) -> Tensor:
+def shared_basis(*spectra: Spectrum | None) -> Spectrum | None:
+    """The spectrum of the maps' sum, if all that are no multiple of the identity have one basis."""
+    bases = {(s.basis, s.ndim) for s in spectra if s is not None and s.basis != "any"}
+    return None if len(bases) > 1 else combined(sum, spectra)
+
+
+def _half_sample_shift(signal: Tensor) -> Tensor:
+    """The phases exp(iπk / 2n) for the n entries along the last dimension."""
     size = signal.shape[-1]
-    index = torch.arange(size // 2 + 1, dtype=signal.dtype, device=signal.device)
-    angle = index * (math.pi / (2 * size))
+    angle = torch.arange(size, dtype=signal.dtype, device=signal.device) * (math.pi / (2 * size))
     return torch.complex(angle.cos(), angle.sin())
 
 
 def dct(signal: Tensor, dim: int) -> Tensor:
-    """DCT-II without normalization, by Makhoul's FFT of the even samples and then the odd ones."""
+    """The DCT-II without normalization, from the FFT of the signal padded to twice its length."""
     signal = signal.transpose(dim, -1)
-    size, folded = signal.shape[-1], torch.cat([signal[..., ::2], signal[..., 1::2].flip(-1)], -1)
-    found = torch.fft.rfft(folded) * _quarter_sample_shift(signal).conj()
-    upper = -found.imag[..., 1 : (size + 1) // 2].flip(-1)
-    return torch.cat([found.real, upper], -1).transpose(dim, -1)
+    size = signal.shape[-1]
+    found = torch.fft.rfft(signal, 2 * size)[..., :size] * _half_sample_shift(signal).conj()
+    return found.real.transpose(dim, -1)
 
 
 def inverse_dct(coefficients: Tensor, dim: int) -> Tensor:
+    """The inverse of `dct`: the first half of the mirrored signal that has this spectrum."""
     coefficients = coefficients.transpose(dim, -1)
     size = coefficients.shape[-1]
-    upper = torch.nn.functional.pad(-coefficients[..., (size + 1) // 2 :].flip(-1), (1, 0))
-    found = torch.complex(coefficients[..., : size // 2 + 1], upper)
-    folded = torch.fft.irfft(found * _quarter_sample_shift(coefficients), n=size)
-    pairs = torch.stack([folded[..., : (size + 1) // 2], folded[..., size // 2 :].flip(-1)], -1)
-    return pairs.flatten(-2)[..., :size].transpose(dim, -1)
+    mirrored = torch.fft.irfft(coefficients * _half_sample_shift(coefficients), 2 * size)
+    return 2 * mirrored[..., :size].transpose(dim, -1)

@@ -18,41 +18,43 @@ _SIMPLE = (float, int, bool, str, type(None))
 
 
 def by_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """For a function of a sequence, whose tensors' values it never reads, and of hashable rest."""
-    kept: dict[Hashable, _Result] = {}
+    """Caches `function(values, *rest)` by the shapes, dtypes and places of the tensors in `values`.
 
-    def looked_up(values: Sequence[Any], *rest: Hashable) -> _Result:
+    The function must not read their entries, and `rest` must be hashable.
+    """
+
+    @functools.lru_cache(KEPT)
+    def slot(*key: Hashable) -> list[_Result]:
+        return []
+
+    def remembered(values: Sequence[Any], *rest: Hashable) -> _Result:
+        if is_watched():
+            return function(values, *rest)
         signatures = [
             (v.shape, v.dtype, v.device, v.layout)
             if isinstance(v, Tensor)
             else (type(v), v if type(v) in _SIMPLE else object())  # odd values go to the checks
             for v in values
         ]
-        key = (*signatures, *rest)
-        if (found := kept.get(key)) is None:
-            if len(kept) >= KEPT:
-                kept.clear()
-            found = kept[key] = function(values, *rest)
-        return found
+        if not (kept := slot(*signatures, *rest)):
+            kept.append(function(values, *rest))
+        return kept[0]
 
-    def remembered(values: Sequence[Any], *rest: Hashable) -> _Result:
-        """Apart from `kept`, or the compiler of torch 2.6 would recompile when that fills."""
-        return (function if is_watched() else looked_up)(values, *rest)
-
-    remembered.cache_clear = kept.clear  # type: ignore[attr-defined]
+    remembered.cache_clear = slot.cache_clear  # type: ignore[attr-defined]
     return remembered
 
 
 @functools.lru_cache(KEPT)
+@torch.inference_mode(False)  # later calls may save it for a backward pass
 def _kept_constant(value: float, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):
-        return as_tensor(value, dtype, torch.device("cpu")).expand(shape)
+    """A number as a CPU tensor of this shape, made once."""
+    return as_tensor(value, dtype, torch.device("cpu")).expand(shape)
 
 
 def fitted(
     value: float | Tensor, shape: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """Broadcast to `shape`, and not to be written to."""
+    """The value as a tensor of this shape, dtype and device. It may be shared, so only read it."""
     if not isinstance(value, Tensor):
         # A CUDA graph would keep reading a constant that the cache has dropped.
         if device.type == "cpu" and not is_watched():

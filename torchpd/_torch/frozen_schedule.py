@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .library import define
 
-_MESSAGE = (
+_NO_SCHEDULE_GRADIENT = (
     'a Learned schedule has no gradient under backward="implicit", because the solution does not '
     'depend on it; train it with backward="unrolled" or torchpd.fit_schedule, or freeze it with '
     "schedule.requires_grad_(False)"
@@ -18,12 +18,14 @@ _MESSAGE = (
 
 
 def _complain(grad: Tensor, fatal: bool) -> Tensor:
+    """Raise or warn, and return a zero gradient."""
     if fatal:
-        raise RuntimeError(_MESSAGE)
-    warnings.warn(_MESSAGE, UserWarning, stacklevel=2)
+        raise RuntimeError(_NO_SCHEDULE_GRADIENT)
+    warnings.warn(_NO_SCHEDULE_GRADIENT, UserWarning, stacklevel=2)
     return grad.new_zeros(())
 
 
+# An op, so that a compiled backward pass complains when it runs and not when it is traced.
 _complain_op: Any = define(
     "missing_schedule_gradient(Tensor grad, bool fatal) -> Tensor",
     _complain,
@@ -33,23 +35,22 @@ _complain_op: Any = define(
 
 
 class _Zero(torch.autograd.Function):
+    """A zero that depends on the factors' total, and complains when their gradient is asked for."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(factors: Tensor, fatal: bool) -> Tensor:
-        return factors.new_zeros(())
+    def forward(total: Tensor, fatal: bool) -> Tensor:
+        return torch.zeros_like(total)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
-        factors, ctx.fatal = inputs
-        ctx.shape = factors.shape
+        _, ctx.fatal = inputs
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None]:
-        if grad is None:
-            return None, None
-        return _complain_op(grad.detach(), ctx.fatal).expand(ctx.shape), None
+        return None if grad is None else _complain_op(grad.detach(), ctx.fatal), None
 
 
 def explain_missing_gradient(x: Tensor, factors: Tensor | None) -> Tensor:
@@ -59,4 +60,4 @@ def explain_missing_gradient(x: Tensor, factors: Tensor | None) -> Tensor:
     """
     if factors is None or not factors.requires_grad:
         return x
-    return x + _Zero.apply(factors, not x.requires_grad)
+    return x + _Zero.apply(factors.sum(), not x.requires_grad)

@@ -17,14 +17,15 @@ from torch import Tensor
 from .._base import arguments, linalg
 from .._base.batch import Scalar
 from .._base.part import Part
+from .._base.rounding import PRODUCT_ULPS
 
 # Norms and Lipschitz constants taken from data are rounded up; a theorem's condition on a value
 # that the user gave is enforced with this much slack.
 SLACK = 1.25
 
-Fault = tuple[bool | Tensor, str]  # why a schedule does not apply where the first holds
+Objection = tuple[bool | Tensor, str]  # where a schedule does not apply, and why
 Count = int | Tensor  # an iteration number, or a table of them
-Weight = float | Tensor | None  # a proximal weight: a multiple of the identity, or a matrix
+ProximalWeight = float | Tensor | None  # a multiple of the identity, or a matrix
 
 
 class Metric(NamedTuple):
@@ -51,7 +52,9 @@ class Step(NamedTuple):
     overshoot: Tensor | None = None  # z and λ see 1 + this times the violation that y leaves
 
 
-class BlockFacts(Protocol):
+class BlockBounds(Protocol):
+    """Of one block: ‖A‖², the moduli of all its terms and of the smooth one, and that one's L."""
+
     @property
     def squared_norm(self) -> Scalar: ...
     @property
@@ -66,7 +69,7 @@ class Facts(NamedTuple):
     """What a rule needs to know of a problem. Only the last block has a smooth term."""
 
     algorithm: str  # "LALM" or "LADMM"
-    blocks: Sequence[BlockFacts]
+    blocks: Sequence[BlockBounds]
     linearized: tuple[bool, ...]
 
 
@@ -85,7 +88,7 @@ class Rule(abc.ABC):
     facts: Facts
     penalty: Scalar | None
     restart: str | int | None
-    weights: tuple[Weight, ...]
+    weights: tuple[ProximalWeight, ...]
     answers_with_mean = False
     learned_steps = 0
     relaxes = False
@@ -100,7 +103,10 @@ class Rule(abc.ABC):
 
 
 class TheoremRule(Rule):
-    """The rule of one of the paper's theorems. `tuned`: a given weight fixes the penalty."""
+    """The rule of one of the paper's theorems. With `tuned`, a given weight fixes the penalty.
+
+    `stiffness` is the ratio β/γ.
+    """
 
     def __init__(self, schedule: Schedule, facts: Facts, tuned: bool = False) -> None:
         self.facts, self.is_lalm = facts, facts.algorithm == "LALM"
@@ -112,7 +118,7 @@ class TheoremRule(Rule):
         self.weights = both[:1] if self.is_lalm else both[-len(facts.blocks) :]
 
     @abc.abstractmethod
-    def faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Objection]:
         """Conditions of the theorem that the problem may violate."""
 
     def _split(self, index: int, default: Scalar) -> tuple[Scalar, float]:
@@ -123,12 +129,13 @@ class TheoremRule(Rule):
         return default if weight is None else weight, 0.0
 
     def _augmented(self, index: int, beta: Scalar, identity: Scalar, matrix: Scalar) -> Metric:
+        """A block's metric from β and its proximal weight; linearized, ‖A‖²·I stands in for AᵀA."""
         if self.facts.linearized[index]:
             return Metric(None, identity + beta * self.facts.blocks[index].squared_norm, matrix)
         return Metric(beta, identity, matrix)
 
 
-class Wrapper(Rule):
+class ModifiedRule(Rule):
     """A rule that modifies the steps of another."""
 
     def __init__(self, base: Rule) -> None:
@@ -144,14 +151,19 @@ class Schedule(Part, abc.ABC):
 
     beta: float | None
     gamma: float | None
-    P: Weight
-    Q: Weight
+    P: ProximalWeight
+    Q: ProximalWeight
     restart: str | int | None
     _code: str | None
 
     def _configure(
-        self, restart: str | int | None, P: Weight, Q: Weight, **numbers: float | None
+        self,
+        restart: str | int | None,
+        P: ProximalWeight,
+        Q: ProximalWeight,
+        **numbers: float | None,
     ) -> None:
+        """Check and keep the constructor's arguments. `numbers` are positive or None."""
         for name, value in numbers.items():
             checked = None if value is None else arguments.number(name, value, positive=True)
             setattr(self, name, checked)
@@ -162,6 +174,7 @@ class Schedule(Part, abc.ABC):
             self.restart = arguments.count("restart", restart)
 
     def __setattr__(self, name: str, value: object) -> None:
+        """Keeps `_code` current, since compile could not trace making it when it is needed."""
         fields = {
             key: field for key, field in (vars(self) | {name: value}).items() if key != "_code"
         }
@@ -178,6 +191,7 @@ class Schedule(Part, abc.ABC):
         return self._code
 
     def _refuse(self, algorithm: str, *names: str) -> None:
+        """Raise if any of these parameters was given."""
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(
@@ -185,10 +199,12 @@ class Schedule(Part, abc.ABC):
                 )
 
     @abc.abstractmethod
-    def _bind(self, facts: Facts) -> TheoremRule: ...
+    def _bind(self, facts: Facts) -> TheoremRule:
+        """The rule of this schedule for a problem."""
 
 
-def _proximal_weight(name: str, value: Weight) -> Weight:
+def _proximal_weight(name: str, value: ProximalWeight) -> ProximalWeight:
+    """The value, checked to be None, a non-negative number or a square matrix."""
     if value is None:
         return None
     if arguments.is_number(value) or (isinstance(value, Tensor) and value.ndim == 0):
@@ -204,4 +220,6 @@ def eigenvalue_range(weight: float | Tensor) -> tuple[Scalar, Scalar]:
     if not isinstance(weight, Tensor):
         return weight, weight
     values = linalg.eigenvalues(weight.detach())
-    return values[..., 0] + 100 * torch.finfo(values.dtype).eps * values[..., -1], values[..., -1]
+    return values[..., 0] + PRODUCT_ULPS * torch.finfo(values.dtype).eps * values[..., -1], values[
+        ..., -1
+    ]

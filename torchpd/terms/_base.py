@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar, in_dtype
-from .._base.host import own_graph, transformed
 from .._base.krylov import LinearMap
 from .._base.part import Part
 from .._base.spectrum import Spectrum
 from .._solution import NoObjective
 from ..operators import Operator
+from ..operators._autograd import vjp
 from ..operators._composite import OperatorLike, as_operator
+
+_Arithmetic = Callable[["Term", Any], "Term"]
+_NOT_DIFFERENTIABLE = (
+    "a smooth term must return a tensor that autograd can differentiate by x; "
+    "write it in torch, without detach(), item() or NumPy"
+)
 
 
 class Summand(NamedTuple):
@@ -36,24 +42,10 @@ class Summand(NamedTuple):
         return A.input_ndim + max(term.ndim - (A.output_ndim or 0), 0)
 
 
-class Algebra(NamedTuple):
-    """What builds expressions. They derive from `Term`, so their module fills this in."""
-
-    added: Callable[[Sequence[Term]], Term]
-    scaled: Callable[..., Term]
-    composed: Callable[[Term, Operator], Term]
-    shifted: Callable[[Term, Scalar], Term]
-
-
-def factor_fault(factor: Tensor, term: Term) -> arguments.Fault:
-    fault = f"the factor of {term.torchpd_formula()} has negative entries"
-    return factor < 0, f"{fault}; pass it through softplus or exp"
-
-
 class Term(Part):
     """A convex function of a batched variable.
 
-    `f + g`, `factor * f`, `f @ operator` and `f.shifted(by)` are terms too.
+    `f + g`, `factor * f`, `f @ operator` and `f.shifted(by)`, which is f(x − by), are terms too.
 
     Attributes:
         ndim: The fewest trailing dimensions of x that one problem has.
@@ -63,39 +55,17 @@ class Term(Part):
     ndim: int = 1
     modulus: float = 0.0
     _non_negative: tuple[str, ...] = ()  # attributes that must not hold negative entries
+    _shaped_like_x = ""  # the attribute, if any, whose tensor shows the shape of x
     torchpd_factors: tuple[Tensor, ...] = ()  # those folded in, whose signs are still unchecked
-    torchpd_algebra: ClassVar[Algebra]
 
-    def __add__(self, other: Term | int) -> Term:
-        if isinstance(other, Term):
-            return self.torchpd_algebra.added((self, other))
-        if arguments.is_number(other) and other == 0:  # where Python's sum() starts
-            return self
-        raise TypeError(
-            f"only a term can be added to a term, got {arguments.describe(other)}; leave constants "
-            "out, and wrap a function in torchpd.terms.Differentiable or Prox"
-        )
-
-    def __radd__(self, other: int) -> Term:
-        return self + other
-
-    def __mul__(self, factor: Scalar) -> Term:
-        return self.torchpd_algebra.scaled(self, factor)
-
-    def __rmul__(self, factor: Scalar) -> Term:
-        return self * factor
-
-    def __truediv__(self, divisor: Scalar) -> Term:
-        return self.torchpd_algebra.scaled(self, divisor, divides=True)
-
-    def __matmul__(self, operator: object) -> Term:
-        return self.torchpd_algebra.composed(
-            self, as_operator("the right side of term @ operator", operator)
-        )
-
-    def shifted(self, by: Scalar) -> Term:
-        """The term x ↦ self(x − by)."""
-        return self.torchpd_algebra.shifted(self, by)
+    # Expressions derive from this class, so their module `_algebra` defines these.
+    __add__: ClassVar[_Arithmetic]
+    __radd__: ClassVar[_Arithmetic]
+    __mul__: ClassVar[_Arithmetic]
+    __rmul__: ClassVar[_Arithmetic]
+    __truediv__: ClassVar[_Arithmetic]
+    __matmul__: ClassVar[_Arithmetic]
+    shifted: ClassVar[Callable[..., Term]]
 
     def torchpd_summands(self) -> list[Summand]:
         """It as a sum of term(operator(x) + offset), in the order typed, with factors folded in."""
@@ -116,19 +86,19 @@ class Term(Part):
 
     def torchpd_example(self, like: Tensor) -> Tensor | None:
         """A tensor with the shape of x, if the term fixes it."""
-        return None
+        data = vars(self).get(self._shaped_like_x)
+        return data if getattr(data, "ndim", 0) else None
 
     def torchpd_faults(self) -> Iterator[arguments.Fault]:
         """Masks of data that make the term meaningless, each with its explanation."""
-        yield from (factor_fault(factor, self) for factor in self.torchpd_factors)
+        named = [(f"the factor of {self!r}", factor) for factor in self.torchpd_factors]
+        named += [(f"{n} of {type(self).__name__}", getattr(self, n)) for n in self._non_negative]
+        for name, value in named:
+            if isinstance(value, Tensor):
+                yield value < 0, f"{name} has negative entries; pass it through softplus or exp"
         for _, member in self.torchpd_members():
             if isinstance(member, Term):
                 yield from member.torchpd_faults()
-        for name in self._non_negative:
-            value = getattr(self, name)
-            if isinstance(value, Tensor):
-                fault = f"{name} of {type(self).__name__} has negative entries"
-                yield value < 0, f"{fault}; pass it through softplus or exp"
 
 
 class Smooth(Term, abc.ABC):
@@ -146,19 +116,7 @@ class Smooth(Term, abc.ABC):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient at x; by default from autograd."""
-        if transformed():
-            return torch.func.grad(lambda point: self.value(point).sum())(x)
-        # Where x needs no gradient, only tensors that `value` closes over can call for a graph.
-        keep_graph = torch.is_grad_enabled() and (x.requires_grad or self.value(x).requires_grad)
-        with own_graph():
-            point = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
-            value = self.value(point)
-            if not (isinstance(value, Tensor) and value.requires_grad):
-                raise TypeError(
-                    "a smooth term must return a tensor that autograd can differentiate by x; "
-                    "write it in torch, without detach(), item() or NumPy"
-                )
-            return torch.autograd.grad(value.sum(), point, create_graph=keep_graph)[0]
+        return vjp(self.value, x, torch.ones((), device=x.device), _NOT_DIFFERENTIABLE)
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar | None:
         """`lipschitz` per problem."""
@@ -238,6 +196,7 @@ class Misfit(Smooth):
         self.ndim = self.A.input_ndim or 1
 
     def _residual(self, x: Tensor) -> Tensor:
+        """Ax − b, which is zero where A excludes an entry of b that is not finite."""
         return self.A.apply(x) - self.A.torchpd_observed(self.b)
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._base import linalg
 from .._base.batch import Scalar, ratio
 from .._base.tangents import barrier
+from ._cones import SpectralFunction, positive_part_slopes
 from ._penalties import Weighted, require_one_per_group
 
 
-class _ShrinkSingularValues(torch.autograd.Function):
-    """Has its own derivative because that of the SVD is infinite at repeated singular values."""
+class _ShrinkSingularValues(SpectralFunction):
+    """Soft thresholding of the singular values, with a first derivative only.
 
-    generate_vmap_rule = True
+    That is written out, because the derivative of the SVD is infinite at repeated values.
+    """
 
     @staticmethod
     def forward(matrix: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -25,23 +26,18 @@ class _ShrinkSingularValues(torch.autograd.Function):
         return shrunk + 0 * matrix, left, values, right  # the sum passes NaN on
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*inputs, *output[1:])
-
-    @staticmethod
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         matrix, threshold, left, values, right = ctx.saved_tensors
         once = barrier("NuclearNorm", matrix, threshold)
-        row, column = values.unsqueeze(-2), values.unsqueeze(-1)
-        kept, shrunk = row > threshold, (row - threshold).relu()
+        row, excess = values.unsqueeze(-2), values.unsqueeze(-2) - threshold
+        kept, shrunk = excess > 0, excess.relu()
         # Divided differences of the shrinkage, and of its odd extension.
-        across = ratio((shrunk - shrunk.mT).abs(), (row - column).abs())
-        symmetric = torch.where(kept & kept.mT, 1, across)
-        skew, outside = ratio(shrunk + shrunk.mT, row + column), ratio(shrunk, row)
+        symmetric = positive_part_slopes(excess.squeeze(-2))
+        skew, outside = ratio(shrunk + shrunk.mT, row + row.mT), ratio(shrunk, row)
         core = left.mT @ grad @ right.mT
         inner = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
         result = left @ (inner - core * (outside + outside.mT)) @ right
+        # The parts of the gradient outside the spans of the thin factors.
         result = result + (grad @ right.mT * outside) @ right + (left * outside) @ (left.mT @ grad)
         trace = (core.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) * kept).sum(-1, keepdim=True)
         return result + once, once - trace
