@@ -29,16 +29,16 @@ _JITTER = 0.12  # of the logarithms of all steps' factors at once
 # Steps that are linearized around kinks overshoot on one problem in hundreds: too few to train
 # against. Twice their length brings that out.
 _STRESS, _STRESSED_LAYERS = 0.7, (ElasticNetSVM, LALM, LADMM)
-_SOLVED = 1e-4  # a default error below this is no measure for the learned steps
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
-_ENOUGH = 1e-4  # a relative error below which the loss flattens out
+_ENOUGH = 1e-4  # a relative error below which the losses flatten out
 _UNROLLED_PACE = 3.0  # its steps are safe at any length, and its factors have further to go
 _SKIPPED = "fit_schedule skips a batch whose gradient is not finite; remove the problems with NaN"
 
-Losses = Iterator[tuple[Tensor | None, tuple[Tensor, ...]]]  # per update, log errors and gradients
+Losses = Iterator[tuple[Tensor | None, Tensor]]  # per update, the log errors to show and the loss
 
 
 def _called(function: Callable[..., Any], batch: object) -> Any:
+    """Calls it on a batch, which is one argument, a sequence or a dict, without its graph."""
     if isinstance(batch, Mapping):
         return function(**{name: converted(v, Tensor.detach) for name, v in batch.items()})
     inputs = batch if isinstance(batch, tuple | list) else (batch,)
@@ -46,7 +46,7 @@ def _called(function: Callable[..., Any], batch: object) -> Any:
 
 
 def _vectors(x: Any, exact: Solution) -> Tensor:
-    """One for each problem whose solution is known."""
+    """Returns a real one for each problem whose solution is known."""
     parts = x if isinstance(x, tuple) else (x,)
     parts = tuple(torch.view_as_real(part) if part.is_complex() else part for part in parts)
     joined = torch.cat([flatten(part, exact.status.ndim) for part in parts], -1)
@@ -54,61 +54,64 @@ def _vectors(x: Any, exact: Solution) -> Tensor:
 
 
 def _log_errors(x: Any, exact: Solution) -> Tensor:
-    """Relative ones."""
+    """Returns the logarithms of the relative errors of x, where the solution is known."""
     target = _vectors(exact.x, exact)
     errors = (_vectors(x, exact) - target).norm(dim=-1)
     return ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps).log()
 
 
 @contextlib.contextmanager
-def _jittered(schedule: Learned, update: int, stressed: bool) -> Iterator[None]:
-    """Norms and scales are only estimated, and steps tuned to exact ones diverge on other data."""
-    parameters = schedule.penalty, schedule.proximal
-    penalty, proximal = (math.sin(update * pace) for pace in (1.0, math.e))
-    shifts = (_STRESS * penalty, -_STRESS) if stressed else (_JITTER * penalty, _JITTER * proximal)
-    for parameter, shift in zip(parameters, shifts, strict=True):
-        parameter.data += shift
+def _shifted(schedule: Learned, penalty: float, proximal: float) -> Iterator[None]:
+    """Adds these to the logarithms of all steps' factors, for one forward pass.
+
+    Its graph holds only copies of the parameters, so the backward pass may come later.
+    """
+    schedule.penalty.data += penalty
+    schedule.proximal.data += proximal
     yield
-    for parameter, shift in zip(parameters, shifts, strict=True):
-        parameter.data -= shift
+    schedule.penalty.data -= penalty
+    schedule.proximal.data -= proximal
 
 
 def _lessons(lesson: Callable[[object], Any], batches: Iterable[object]) -> Iterator[Any]:
+    """Yields what `lesson` makes of each batch, over and over, and works each out once."""
     yield from itertools.cycle(map(torch.no_grad()(lesson), batches))
     raise ValueError("batches is empty; pass at least one input of the layer")
 
 
 def _teacher(layer: Any) -> Layer:
+    """Returns the layer as a converged solver with its defaults."""
     return variant(layer, schedule=None, tol=None, max_iter=None, backward="implicit")
 
 
 def _learned_losses(layer: Any, trained: Learned, batches: Iterable[object]) -> Losses:
+    """Yields the mean log error. For some layers, every other update is a stress test instead.
+
+    That takes longer steps, and counts only errors above those of the default steps.
+    """
     plain = variant(_teacher(layer), tol=0, max_iter=trained.steps)
-    student = variant(
-        layer, schedule=trained, tol=0, max_iter=None, backward="unrolled", checkpoint=False
-    )
+    student = variant(plain, schedule=trained, backward="unrolled", checkpoint=False)
 
     def lesson(batch: object) -> tuple[object, Solution, Tensor]:
         exact = _called(_teacher(layer).solve, batch)
-        return (
-            batch,
-            exact,
-            _log_errors(_called(plain.solve, batch).x, exact).clamp(min=math.log(_SOLVED)),
-        )
+        return batch, exact, _log_errors(_called(plain.solve, batch).x, exact)
 
     updates = itertools.count()
     for batch, exact, default in _lessons(lesson, batches):
-        for stressed in (False, True)[: 1 + isinstance(layer, _STRESSED_LAYERS)]:
-            with _jittered(trained, next(updates), stressed):
+        # Norms and scales are only estimated, and steps tuned to exact ones diverge on other data.
+        phase = next(updates)
+        with _shifted(trained, _JITTER * math.sin(phase), _JITTER * math.sin(math.e * phase)):
+            errors = _log_errors(_called(student.solve, batch).x, exact)
+        yield errors, errors.mean()
+        if isinstance(layer, _STRESSED_LAYERS):
+            with _shifted(trained, _STRESS * math.sin(next(updates)), -_STRESS):
                 errors = _log_errors(_called(student.solve, batch).x, exact)
-                loss = (errors - default).relu().sum() if stressed else errors.mean()
-                grads = torch.autograd.grad(loss, [*trained.parameters()], materialize_grads=True)
-            yield None if stressed else errors, grads
+            yield None, (errors - default.clamp(min=math.log(_ENOUGH))).relu().sum()
 
 
-def _unrolled_losses(
-    student: Unrolled, parameters: list[Tensor], batches: Iterable[object]
-) -> Losses:
+def _unrolled_losses(student: Unrolled, batches: Iterable[object]) -> Losses:
+    """Yields the mean log error, with a floor: more digits would cost the hardest problems."""
+
     def lesson(batch: object) -> tuple[object, Solution]:
         given, teacher = _called(student.torchpd_arguments, batch), _teacher(student.layer)
         exact = _called(
@@ -118,9 +121,7 @@ def _unrolled_losses(
 
     for batch, exact in _lessons(lesson, batches):
         errors = _log_errors(_called(student, batch), exact)
-        # Digits beyond these would be gained at the cost of the hardest problems.
-        loss = errors.logaddexp(errors.new_tensor(_ENOUGH).log()).mean()
-        yield errors, torch.autograd.grad(loss, parameters, materialize_grads=True)
+        yield errors, errors.logaddexp(errors.new_tensor(_ENOUGH).log()).mean()
 
 
 def fit_schedule(
@@ -161,7 +162,7 @@ def fit_schedule(
     lr = arguments.number("lr", lr, positive=True)
     if isinstance(schedule, Unrolled):
         student, learned = schedule.torchpd_student()
-        losses, lr = _unrolled_losses(student, [*learned.values()], batches), _UNROLLED_PACE * lr
+        losses, lr = _unrolled_losses(student, batches), _UNROLLED_PACE * lr
     else:
         trained = copy.deepcopy(schedule).requires_grad_()
         learned, losses = dict(trained.named_parameters()), _learned_losses(layer, trained, batches)
@@ -170,7 +171,8 @@ def fit_schedule(
     history: list[float] = []
     for update in rounds:
         with torch.enable_grad():
-            errors, grads = next(losses)
+            errors, loss = next(losses)
+            grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
         history.append(history[-1] if errors is None else errors.detach().mean().exp().item())
         for parameter, grad in zip(parameters, grads, strict=True):
             parameter.grad = grad

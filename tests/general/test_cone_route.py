@@ -11,8 +11,7 @@ from references import array, close, seeded
 import torchpd
 from torchpd import LADMM, Minimize, Status, operators, terms
 from torchpd._general import minimize
-from torchpd._general.assembly import Hints
-from torchpd._general.stating import state
+from torchpd._general.stating import StatedSum
 from torchpd._sums.conic import cone_route, route
 from torchpd._sums.conic.entries import Lister
 from torchpd._sums.conic.matrices import Matrix
@@ -24,7 +23,7 @@ def normal(*shape, seed=0):
 
 
 def pieces(objective, shape=None, ndim=None):
-    return state(objective, Hints.checked(ndim, shape, None))[0]
+    return StatedSum(objective, ndim, shape).pieces
 
 
 @pytest.fixture

@@ -58,6 +58,7 @@ DENOISING = {
         FIT + L1(0.1) @ D + L1(0.1) @ FiniteDifference(3, axis_weights=(0.5, 0, 0)),
         tv((0.05, 0.1, 0.1), ndim=3),
     ),
+    "idle bounds": (FIT + Box(-torch.inf, torch.inf) + L1(0.1) @ D, tv(0.1)),
     "bounded": (
         NonNegative().shifted(0.4) + FIT + Box(-1.2, 5.0) @ (-2 * Identity()) + L1(0.05) @ D,
         tv(0.05, lower=0.4, upper=0.6),
@@ -70,6 +71,9 @@ RECONSTRUCTION = {
         inverse(0.05, Identity(), data_weight=MAP + 0.5),
     ),
     "bounded": (LeastSquares(K, Y) + L1(0.02) @ D + Box(0.2), inverse(0.02, lower=0.2)),
+    "l1": (2 * L1().shifted(Y) + L1(0.6) @ D, inverse(0.3, Identity(), loss="l1")),
+}
+STIFF = {
     "l1": (
         2 * L1().shifted(Y) @ K + GroupL2(0.6, dim=-3) @ D,
         inverse(0.3, loss="l1", isotropic=True),
@@ -85,7 +89,11 @@ RECONSTRUCTION = {
 }
 SPELLINGS = [
     pytest.param(solver, *case, id=f"{solver}-{name}")
-    for solver, cases in (("TVDenoise", DENOISING), ("TVReconstruct", RECONSTRUCTION))
+    for solver, cases in {
+        "TVDenoise": DENOISING,
+        "TVReconstruct": RECONSTRUCTION,
+        "": STIFF,
+    }.items()
     for name, case in cases.items()
 ]
 
@@ -140,10 +148,10 @@ def test_near_misses_go_elsewhere(objective):
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "reflect"])
-def test_stiff_losses_in_float32_are_split_if_an_fft_inverts_the_blur(boundary):
+def test_stiff_losses_behind_a_blur_are_split(boundary):
     blur, rest = Convolution(KERNEL.float(), boundary=boundary), L1(0.1) @ D + NonNegative()
     for loss in (Poisson(COUNTS.float()), L1().shifted(Y.float())):
-        assert ("TVReconstruct" in chosen(loss @ blur + rest)) == (boundary == "reflect")
+        assert "TVReconstruct" not in chosen(loss @ blur + rest)
     assert "TVReconstruct" in chosen(L1().shifted(Y.float()) + rest)
 
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from .model import Model, Monomials, added, constants
 
-_ROUNDS = 4  # each frees the next level of definitions
+_ELIMINATION_ROUNDS = 4  # each frees the next level of definitions
 _SMALLEST_PIVOT = 1e-2  # of the row's largest coefficient
 _FILL = 4  # the entries that one substitution may add
 
 
 def defines(model: Model, left: Monomials) -> np.ndarray:
-    """Among the equalities' coefficients, the constant ones of variables that occur only there.
+    """Marks the constant coefficients in `left` of variables that occur in no other equality.
 
-    Outputs keep their variables and rows.
+    `left` has those of the equalities. Outputs keep their variables and rows.
     """
     free = np.bincount(left.column, minlength=model.variables) == 1
     free_rows = np.ones(model.equalities + model.inequalities, bool)
@@ -26,7 +26,10 @@ def defines(model: Model, left: Monomials) -> np.ndarray:
 
 
 def _pivots(model: Model) -> Monomials:
-    """At most one per equality, such that the data stays sparse and affine in the parameters."""
+    """Picks at most one variable per equality to solve it for.
+
+    After the substitution the data must still be affine in the parameters, and nearly as sparse.
+    """
     n, m = model.variables, model.equalities
     equal, other = (model.rows.where((model.rows.row < m) == side) for side in (True, False))
     left, right = (equal.where((equal.column < n) == side) for side in (True, False))
@@ -44,9 +47,11 @@ def _pivots(model: Model) -> Monomials:
     def in_column(columns: np.ndarray) -> np.ndarray:
         return np.bincount(columns, minlength=n + 1)[found.column]
 
+    # Per candidate: its row's other variables and constants, and its entries elsewhere.
     width, offsets = in_row(left.row) - 1, in_row(right.row)
     uses, squares = in_column(other.column), in_column(curved.row)
     diagonal = in_column(curved.row[curved.row == curved.column])
+    # Which of those depend on parameters; the substitution must not multiply two such.
     slope_varies, offset_varies = (in_row(part.row[part.factor > 0]) > 0 for part in (left, right))
     use_varies = in_column(other.column[other.factor > 0]) > 0
     use_varies |= in_column(curved.row[curved.factor > 0]) > 0
@@ -61,6 +66,7 @@ def _pivots(model: Model) -> Monomials:
 
 
 def substituted(model: Model, pivots: Monomials) -> Model:
+    """Solves each pivot's equality for its variable, and removes both from the model."""
     kept = np.ones(model.variables + 1, bool)
     kept_rows = np.ones(model.equalities + model.inequalities, bool)
     kept[pivots.column] = kept_rows[pivots.row] = False
@@ -83,7 +89,8 @@ def substituted(model: Model, pivots: Monomials) -> Model:
 
 
 def without_definitions(model: Model) -> Model:
-    for _ in range(_ROUNDS):
+    """Substitutes variables for as long as there are cheap ones."""
+    for _ in range(_ELIMINATION_ROUNDS):
         if not len((pivots := _pivots(model)).row):
             break
         model = substituted(model, pivots)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base import arguments, host, linalg
 from .._torch.layer import poison
 
-_SLACK = 2e-5  # rounding and finite differences may cross a bound by this much
+_BOUND_SLACK = 2e-5  # rounding and finite differences may cross a bound by this much
 _OFF_PATTERN = 1e-2  # of a matrix's norm; less is taken for rounding or a finite difference
 
 
@@ -42,6 +42,7 @@ def _own_batch(label: str, value: Tensor, shape: tuple[int, ...]) -> tuple[int, 
 
 
 def _batch_rank(batches: dict[str, tuple[int, ...]]) -> int:
+    """Returns the number of batch dimensions, unless the shapes clash or are ambiguous."""
     try:
         full = tuple(arguments.batch_shape(batches))
     except ValueError as error:
@@ -58,7 +59,7 @@ def _batch_rank(batches: dict[str, tuple[int, ...]]) -> int:
 def described(
     values: Sequence[Any], slots: Sequence[Slot]
 ) -> tuple[torch.dtype, torch.device, int]:
-    """The result's dtype and device, and how many batch dimensions it has."""
+    """Checks the values, and returns the result's dtype, device and count of batch dimensions."""
     if len(values) != len(slots):
         names = ", ".join([slot["name"] for slot in slots])
         raise ValueError(
@@ -78,8 +79,8 @@ def described(
 
 
 def _faults(value: Tensor, slot: Slot, eps: float) -> Iterator[tuple[Tensor, str]]:
-    """Masks that broadcast against the value, and what it should have been."""
-    slack, lower, upper = max(_SLACK, eps), slot["lower"], slot["upper"]
+    """Yields masks of entries that break an attribute, each with what they should have been."""
+    slack, lower, upper = max(_BOUND_SLACK, eps), slot["lower"], slot["upper"]
     if slot["logarithm"]:
         yield value <= 0, "positive under gp=True; pass it through softplus or exp"
     demand = f"as its attribute {slot['attribute']} says; clamp it, or drop the attribute"
@@ -98,13 +99,14 @@ def _faults(value: Tensor, slot: Slot, eps: float) -> Iterator[tuple[Tensor, str
 
 
 def _warn_of_unused(value: Tensor, unused: Tensor, slot: Slot, what: str) -> None:
+    """Warns if the part of a value that the model leaves `unused` is more than rounding."""
     lost, size = (part.flatten(-len(slot["shape"])).norm(dim=-1) for part in (unused, value))
     if host.any_true(lost > _OFF_PATTERN * size):
         warnings.warn(f"CvxpyLayer: parameter {slot['name']} {what}", stacklevel=2)
 
 
 def admitted(value: Tensor, slot: Slot, eps: float, may_read: bool) -> Tensor:
-    """As the model takes it. Unless the host `may_read` it, a wrong value becomes NaN."""
+    """Returns it as the model takes it. A wrong one raises if the host `may_read`, or is NaN."""
     if slot["symmetric"]:
         given, value = value.detach(), (value + value.mT) / 2
         if may_read:
@@ -113,8 +115,6 @@ def admitted(value: Tensor, slot: Slot, eps: float, may_read: bool) -> Tensor:
     if may_read and slot["zeros"] is not None:
         given, what = value.detach(), "has entries outside its pattern; they count as zero"
         _warn_of_unused(given, given * slot["zeros"].to(given.device), slot, what)
-    if not (slot["attribute"] or slot["logarithm"] or slot["definite"]):
-        return value
     for mask, demand in _faults(value.detach(), slot, eps):
         if not may_read:
             value = poison(mask, value)

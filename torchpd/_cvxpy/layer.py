@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,8 +16,7 @@ from .._solution import Callback, Solution
 from .._torch.entry import entry, is_sharded
 from .._torch.layer import Layer
 from .._torch.options import Options
-from . import results
-from .calls import called, cone_program
+from .calls import ModelCall
 from .plan import Plan, plans
 from .solver_args import translated
 
@@ -32,6 +30,7 @@ _BACKENDS = ("SCIPY", "COO")
 def _built(
     problem: Any, parameters: Any, variables: Any, gp: bool, backend: str | None
 ) -> list[Plan]:
+    """Reads the model. Only this needs CVXPY."""
     try:
         from .reading.reduction import read
     except ImportError as error:
@@ -86,6 +85,7 @@ class CvxpyLayer(Layer):
         self._ignore(ignored + ["verbose=True"] * bool(verbose))
 
     def _ignore(self, names: list[str]) -> None:
+        """Warns, once for the layer, that these arguments have no effect."""
         if names and not torch.compiler.is_compiling() and not self._has_warned:
             self._has_warned = True
             hint = "; to start from a point, pass warm_start=layer.solve(...)"
@@ -105,38 +105,28 @@ class CvxpyLayer(Layer):
             )
         return super()._apply(fn, recurse)
 
-    def _call_options(self, solver_args: object, warm_start: object, narrow: bool) -> Options:
-        asked, ignored = translated(solver_args)
-        self._ignore(ignored + ["warm_start=True"] * (warm_start is True))
-        options: Any = self._options()
-        fallbacks = {**self._fallbacks, **asked}
-        if narrow and options["tol"] is None:
-            fallbacks = {**_FLOAT32_TOLERANCES, **fallbacks}
-        if options["tol"] != 0:
-            options.update({name: v for name, v in fallbacks.items() if options[name] is None})
-        return options
-
     def torchpd_plans(self) -> list[Plan]:
-        """Only the last can be used without a look at the values."""
+        """Returns the ways to state the model. Only the last needs no look at the values."""
         return self._plans
 
     def _run(
-        self,
-        values: Sequence[Tensor],
-        solver_args: object,
-        warm_start: Any,
-        callback: Callback | None,
-    ) -> tuple[Solution, results.Call]:
-        may_read = self._options()["tol"] != 0 and not torch.compiler.is_compiling()
-        call = called(self._plans, values, None, may_read)
-        wide = call.like.dtype
-        narrow = call.dtype != torch.float64 and wide == torch.float64
-        options = self._call_options(solver_args, warm_start, narrow)
+        self, values: Sequence[Tensor], solver_args: object, warm_start: Any, callback: Any = None
+    ) -> tuple[ModelCall, Solution]:
+        """Returns the call, and the solution of its cone program."""
+        call = ModelCall(self._plans, values, self.tol != 0 and not torch.compiler.is_compiling())
+        asked, ignored = translated(solver_args)
+        self._ignore(ignored + ["warm_start=True"] * (warm_start is True))
+        options: Any = self._options()
+        fallbacks, wide = {**self._fallbacks, **asked}, call.like.dtype
+        if call.dtype != wide == torch.float64 and self.tol is None:
+            fallbacks = {**_FLOAT32_TOLERANCES, **fallbacks}
+        if self.tol != 0:  # the layer's own options win
+            options.update({name: v for name, v in fallbacks.items() if options[name] is None})
         if callback is not None:
-            shown = arguments.function("callback", callback)
-            callback = functools.partial(results.show, shown, call)
-        data, start = cone_program(call, self.smoothing), results.start(warm_start, call)
-        return solve_cone_program(data, wide, options, start, callback), call
+            arguments.function("callback", callback)
+        shown = callback and (lambda step: callback(call.presented(step)))
+        data, start = call.cone_program(self.smoothing), call.start(warm_start)
+        return call, solve_cone_program(data, wide, options, start, shown)
 
     def _own_ndim(self, argument: str) -> int | None:
         slots = {f"values[{index}]": slot for index, slot in enumerate(self._plans[0]["slots"])}
@@ -151,7 +141,7 @@ class CvxpyLayer(Layer):
         """One tensor per output, for one tensor per parameter."""
         if is_sharded(values):
             return self.solve(*values, solver_args=solver_args, warm_start=warm_start).x  # type: ignore[no-any-return]
-        return results.outputs(*self._run(values, solver_args, warm_start, None))
+        return ModelCall.outputs(*self._run(values, solver_args, warm_start))
 
     @entry
     def solve(
@@ -163,4 +153,4 @@ class CvxpyLayer(Layer):
         progress: bool = False,
     ) -> Solution:
         """`x` is the tuple of outputs. `dual` is that of the internal cone program."""
-        return results.solution(*self._run(values, solver_args, warm_start, callback))
+        return ModelCall.solution(*self._run(values, solver_args, warm_start, callback))

@@ -17,7 +17,7 @@ from .model import Monomials
 _DENSE_SHARE = 0.1  # from here on a matrix product beats gathering each term
 
 
-class Block(TypedDict):
+class MapPart(TypedDict):
     """Adds scale·source[take] at `put`. None stands for all entries in order, or for ones."""
 
     source: int
@@ -29,7 +29,7 @@ class Block(TypedDict):
 class Map(TypedDict):
     size: int
     constant: Tensor | None  # None if it is zero and a block fills the vector
-    blocks: list[Block]
+    blocks: list[MapPart]
 
 
 def tensor(array: np.ndarray) -> Tensor:
@@ -38,10 +38,12 @@ def tensor(array: np.ndarray) -> Tensor:
 
 
 def _indices(index: np.ndarray, size: int) -> Tensor | None:
+    """Returns None for all of `size` entries in order, which needs no gathering."""
     return None if len(index) == size and (index == np.arange(size)).all() else tensor(index)
 
 
-def _block(source: int, terms: Monomials, width: int, size: int) -> Block:
+def _part(source: int, terms: Monomials, width: int, size: int) -> MapPart:
+    """Returns the terms of one source of `width` entries, as a matrix if they are dense enough."""
     put, take, scale = terms.row, terms.factor, terms.value
     rows, columns = (np.flatnonzero(np.bincount(part)) for part in (put, take))
     if len(put) > max(_DENSE_SHARE * len(rows) * len(columns), 2 * (len(rows) + len(columns))):
@@ -49,18 +51,20 @@ def _block(source: int, terms: Monomials, width: int, size: int) -> Block:
         np.add.at(scale, (np.searchsorted(columns, take), np.searchsorted(rows, put)), terms.value)
         put, take = rows, columns
     weights = None if scale.ndim == 1 and (scale == 1).all() else tensor(scale)
-    return Block(source=source, take=_indices(take, width), scale=weights, put=_indices(put, size))
+    return MapPart(
+        source=source, take=_indices(take, width), scale=weights, put=_indices(put, size)
+    )
 
 
 def affine_map(terms: Monomials, size: int, widths: Sequence[int]) -> Map:
-    """Each term adds to the entry `row`. `widths` are the sizes of the sources."""
+    """Returns the map that adds each term to the entry `row`. The sources have these `widths`."""
     starts = np.cumsum([1, *widths])
     owner = np.searchsorted(starts, terms.factor, "right") - 1
     blocks = []
     for source in np.unique(owner[owner >= 0]).tolist():
         own = terms.where(owner == source)
         own = own._replace(factor=own.factor - starts[source])
-        blocks.append(_block(source, own, widths[source], size))
+        blocks.append(_part(source, own, widths[source], size))
     blocks.sort(key=lambda block: block["put"] is not None)
     fixed = terms.where(owner < 0)
     constant = np.bincount(fixed.row, fixed.value, size).astype(float)
@@ -69,6 +73,7 @@ def affine_map(terms: Monomials, size: int, widths: Sequence[int]) -> Map:
 
 
 def taken(vector: Tensor, index: Tensor | None, scale: Tensor | None) -> Tensor:
+    """Returns those entries times `scale`, a vector or a matrix. None skips a stage."""
     if index is not None:
         vector = vector.index_select(-1, index.to(vector.device))
     if scale is None:
@@ -77,7 +82,7 @@ def taken(vector: Tensor, index: Tensor | None, scale: Tensor | None) -> Tensor:
 
 
 def applied(affine: Map, sources: Sequence[Tensor], like: Tensor) -> Tensor:
-    """Batched only as far as the sources that it reads are. `like` has the shape (1, ..., 1)."""
+    """Returns the vector, batched only as far as its sources are. `like` has shape (1, ..., 1)."""
     total, size = affine["constant"], affine["size"]
     if total is not None:
         total = total.to(like).view(*like.shape[:-1], size)

@@ -8,15 +8,14 @@ from typing import TypedDict
 import numpy as np
 from torch import Tensor
 
-from .._base.batch import finite
 from .elimination import without_definitions
 from .inputs import Slot
-from .maps import Map, affine_map, applied, tensor
+from .maps import Map, affine_map, tensor
 from .model import PAIR, Model, Monomials, Output, added, constants
 from .squares import Squared, Squares, varies, without_squares
 
 
-class Reading(TypedDict):
+class OutputPlan(TypedDict):
     """An output is scale·x[take], or the same of the dual. A stretch starts at `first` instead."""
 
     is_dual: bool
@@ -36,15 +35,15 @@ class Plan(TypedDict):
     rotated: Tensor | None  # the first row of each rotated cone; older layers lack it
     duals: Tensor | None  # the rows that all plans have, if this one has more
     offset: list[Map]  # the product of these two vectors is the objective's constant
-    outputs: list[Reading]
+    outputs: list[OutputPlan]
     maximize: bool
     gp: bool
 
 
-def _reading(output: Output) -> Reading:
+def _output_plan(output: Output) -> OutputPlan:
     index, scale = np.ravel(output.entries), np.ravel(output.weight) * (-1 if output.is_dual else 1)
     is_stretch = len(index) > 0 and (np.diff(index) == 1).all()
-    return Reading(
+    return OutputPlan(
         is_dual=output.is_dual,
         shape=np.shape(output.entries),
         first=int(index[0]) if is_stretch else 0,
@@ -54,6 +53,7 @@ def _reading(output: Output) -> Reading:
 
 
 def _offset(corner: Monomials, widths: Sequence[int]) -> list[Map]:
+    """Returns two maps whose inner product is the objective's constant, from the `corner`."""
     second, first = np.divmod(corner.factor, PAIR)
     each = np.arange(len(first))
     sides = (first, corner.value / 2), (second, np.ones(len(each)))
@@ -61,7 +61,7 @@ def _offset(corner: Monomials, widths: Sequence[int]) -> list[Map]:
 
 
 def plans(model: Model, gp: bool) -> list[Plan]:
-    """The fastest, and if that may lose accuracy for some values, one that does not."""
+    """Returns the fastest, and if that may lose accuracy for some values, one that does not."""
     model, widths = without_definitions(model), [source.size for source in model.sources]
     # A parameter without effect on x must still give it a batch, and get a gradient of zero.
     starts = np.cumsum([1, *widths])
@@ -78,7 +78,10 @@ def plans(model: Model, gp: bool) -> list[Plan]:
 
 
 def _with_rotated_cones(model: Model) -> tuple[Model, np.ndarray]:
-    """CVXPY states ‖w‖² ≤ 4uv by the rows u + v and u − v, which lose the smaller of the two."""
+    """Restates as rotated the second-order cones that get sparser by it; also their first rows.
+
+    CVXPY states ‖w‖² ≤ 4uv by the rows u + v and u − v, which lose the smaller of the two.
+    """
     cones, height = model.cones, model.equalities + model.inequalities
     first = np.array(cones.starts(height))[: len(cones.second_order)]
 
@@ -96,6 +99,7 @@ def _with_rotated_cones(model: Model) -> tuple[Model, np.ndarray]:
 
 
 def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) -> Plan:
+    """Splits the model into Q, c, A, b, G and h. c reads the entries `idle` of θ, times zero."""
     model, squares, widths, _ = squared
     model, rotated = _with_rotated_cones(model)
     n, m = model.variables, model.equalities
@@ -124,12 +128,7 @@ def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) ->
         rotated=tensor(rotated) if len(rotated) else None,
         duals=duals,
         offset=_offset(model.cost.where((model.cost.row == n) & (model.cost.column == n)), widths),
-        outputs=[_reading(output) for output in model.outputs],
+        outputs=[_output_plan(output) for output in model.outputs],
         maximize=model.maximize,
         gp=gp,
     )
-
-
-def offset(plan: Plan, sources: Sequence[Tensor], like: Tensor) -> Tensor:
-    left, right = [finite(applied(side, sources, like)) for side in plan["offset"]]
-    return (left * right).sum(-1)

@@ -36,18 +36,19 @@ def _matrix(squares: Squares, sources: Sequence[Tensor], like: Tensor) -> Tensor
 
 
 def _is_nearly_singular(gram: Tensor) -> bool:
-    """A column of zeros loses nothing by being squared."""
+    """Says if any RᵀR is, once scaled to a unit diagonal. A column of zeros loses nothing."""
     diagonal = gram.diagonal(0, -2, -1)
     shift = torch.diag_embed(torch.where(diagonal == 0, 1, -_LEAST_EIGENVALUE * diagonal))
     return host.any_true(linalg.cholesky(gram + shift)[1])
 
 
 def varies(squares: Squares) -> bool:
+    """Says whether R depends on parameters."""
     return bool(squares["matrix"]["blocks"])
 
 
 def products(groups: list[Squares], sources: list[Tensor], like: Tensor) -> list[Tensor] | None:
-    """RᵀR, Rᵀs and sᵀs as three more sources per group, or None if they would lose accuracy."""
+    """Returns RᵀR, Rᵀs and sᵀs as three more sources per group; None if they lose accuracy."""
     found = []
     for squares in groups:
         R, s = _matrix(squares, sources, like), applied(squares["vector"], sources, like)
@@ -57,13 +58,13 @@ def products(groups: list[Squares], sources: list[Tensor], like: Tensor) -> list
         if varies(squares) and _is_nearly_singular(gram.detach()):
             return None
         # Unlike matmul, einsum does not copy a shared R for each sample.
-        pull = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
-        found += [gram.flatten(-3), pull.flatten(-2) + fault, s.square().sum(-1, keepdim=True)]
+        linear = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
+        found += [gram.flatten(-3), linear.flatten(-2) + fault, s.square().sum(-1, keepdim=True)]
     return found
 
 
 def _residuals(model: Model) -> tuple[Monomials, np.ndarray]:
-    """The pivots of the variables that are only defined and squared, and their curvatures."""
+    """Returns the pivots and curvatures of the variables that are only defined and squared."""
     n, rows, cost = model.variables, model.rows, model.cost
     left = rows.where((rows.row < model.equalities) & (rows.column < n))
     diagonal = cost.where((cost.row == cost.column) & (cost.factor == 0))
@@ -75,7 +76,10 @@ def _residuals(model: Model) -> tuple[Monomials, np.ndarray]:
 
 
 def _blocks(terms: Monomials, height: int, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Rows with the same columns form a block. For each shape: its blocks' rows, and columns."""
+    """Returns the rows and the columns of the tall blocks of each shape.
+
+    Rows with the same columns form a block. A sum of random numbers, one per column, finds them.
+    """
     row, column = np.divmod(np.unique(terms.row * n + terms.column), n)
     widths, keys = np.bincount(row, minlength=height), np.zeros(height, np.uint64)
     np.add.at(keys, row, np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64)[column])
@@ -92,6 +96,7 @@ def _blocks(terms: Monomials, height: int, n: int) -> list[tuple[np.ndarray, np.
 def _squares(
     terms: Monomials, rows: np.ndarray, columns: np.ndarray, n: int, widths: list[int]
 ) -> Squares:
+    """Returns the maps that give R and s for the blocks of one shape."""
     shape = len(rows), rows.shape[1], columns.shape[1]
     own = constants(np.arange(rows.size), rows.ravel()).times(terms)
     matrix, vector = own.where(own.column < n), own.where(own.column == n)
@@ -104,7 +109,7 @@ def _squares(
 
 
 def _cost(columns: np.ndarray, n: int, first: int) -> Monomials:
-    """Of the three sources of `products`, which start at θ[first]."""
+    """Returns the cost that reads the three sources of `products`, which start at θ[first]."""
     i, j = (part.ravel() for part in np.broadcast_arrays(columns[:, :, None], columns[:, None]))
     row = np.concatenate([i, columns.ravel(), [n]])
     column = np.append(j, np.full(columns.size + 1, n))
@@ -120,7 +125,10 @@ class Squared(NamedTuple):
 
 
 def without_squares(model: Model, widths: list[int], of_parameters: bool) -> Squared:
-    """`of_parameters` also takes the blocks whose condition only a call will tell."""
+    """Replaces the residuals of dense blocks by their products in the cost.
+
+    `of_parameters` also takes the blocks whose condition only a call will tell.
+    """
     (pivots, curvatures), n = _residuals(model), model.variables
     scales = np.sqrt(curvatures) / pivots.value
     terms = constants(np.arange(len(scales)), pivots.row, scales).times(model.rows)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,218 +14,191 @@ from .._base.host import any_true
 from .._denoise import Variant, denoised
 from .._methods.settings import Settings
 from .._reconstruct import Arguments, checked_statement, reconstructed
-from .._solution import Solution, Status, report
-from .._sums.conditioning import row_sizes
+from .._solution import Solution, Status, report, report_doubt
 from .._sums.pieces import Pieces, Route, Start
+from .._sums.splitting import link_of
 from .._torch.layer import poison
 from .._torch.solver import Pair
-from ..operators import Identity, Operator
-from .loose_dual import loose_dual
-from .tv_pieces import Fit, Limits, constant_along, quotient, sorted_pieces
-from .tv_sum import TVSum
+from ..operators import Identity
+from .tv_pieces import Fit, Limits, TVSum, constant_along, quotient, sorted_pieces
 
-# `TVDenoise`'s `backward_tol` over ours, so that both defaults cost about the same in float32.
+# `TVDenoise`'s default `backward_tol` in float32 over ours. Below its own it costs much more.
 _DENOISING_SLACK = 3
-_LEAST_SLACKENED = 1e-4
-_SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which the stencil reaches always, and mostly
+_SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which isotropic denoising reaches always, and mostly
+_LEFT_OUT = (
+    "have a loss that uses the dual of a TV or l1 term or of a bound, which need not be unique, "
+    "and the gradient leaves it out: use x or the objective instead, or detach the dual"
+)
 
 
-class _Denoising(NamedTuple):
-    """The fits add up to ½ Σ unit·(x − image)², and a constant."""
+class _Distance(NamedTuple):
+    """½ Σ weight·(x − image)², with a weight that is constant within each signal."""
 
     image: Tensor
-    unit: Scalar
+    weight: Scalar
 
 
-def _denoising(fits: list[Fit], zero: Tensor, dims: range) -> _Denoising | None:
-    units: list[Scalar] = []
+def _as_distance(fits: list[Fit], zero: Tensor, dims: range) -> _Distance | None:
+    """Returns what the fits add up to, but for a constant. `dims` are those of one signal."""
+    total: Any = 0
     for fit in fits:
         if fit.loss != "squares" or fit.gain is None:
             return None
         if (own := constant_along(fit.weight * fit.gain * fit.gain, dims)) is None:
             return None
-        units.append(own)
-    unit = sum(units[1:], units[0])
-    if not _is_positive(unit):
+        total = total + own
+    if any_true(torch.as_tensor(total <= 0)):
         return None
-    image = zero
-    for fit in fits:
-        image = image + fit.weight * cast(Scalar, fit.gain) / unit * fit.measured
-    return _Denoising(image, unit)
+    shares = [fit.weight * fit.gain / total * fit.measured for fit in fits]  # type: ignore[operator]
+    return _Distance(sum(shares, zero), total)
 
 
-class _Problem(NamedTuple):
+class _TVProblem(NamedTuple):
+    """It is denoising if there is a `distance`, and otherwise a reconstruction with one fit."""
+
     stated: Pieces
     fits: list[Fit]
     tv: TVSum
     limits: list[Limits]
     variant: Variant
-    denoising: _Denoising | None
+    distance: _Distance | None
 
-    def _slackened(self, settings: Settings) -> Settings:
-        if self.stated.has_backward_tol or settings.backward_tol < _LEAST_SLACKENED:
-            return settings
-        return settings._replace(backward_tol=_DENOISING_SLACK * settings.backward_tol)
-
-    def _denoise(self, start: Pair, settings: Settings) -> Solution:
-        (image, unit), stated = cast(_Denoising, self.denoising), self.stated
-        weight, scale = self.tv.weight(unit, image), unit
-        if isinstance(unit, Tensor):
-            scale = self.tv.geometry.as_field(unit.detach().expand_as(image))
+    def _denoise(self, distance: _Distance, start: Pair, settings: Settings) -> Solution:
+        """Solves the problem divided by the distance's weight, which scales its dual."""
+        (image, scale), stated, own = distance, self.stated, settings
+        weight = self.tv.weight(scale)
+        if isinstance(scale, Tensor):
+            scale = self.tv.geometry.as_field(scale.detach().expand_as(image))
         if start.dual is not None:
             start = Pair(start.x, start.dual / scale)
-        run = functools.partial(denoised, stated.layer, image, weight, self.variant)
-        is_quick = True
-        if self.tv.geometry.group_dims and settings.tol < _SURE_GAP:
-            # The stencil may take very long for the last digits, which a reconstruction finishes.
-            trial = settings._replace(tol=max(settings.tol, _FINEST_GAP))
-            with torch.no_grad():
-                rough = run(start, trial)
-            start, is_quick = Pair(*rough[:2]), not any_true(rough.residual > settings.tol)
-        if is_quick:
-            x, dual, *rest = run(start, self._slackened(settings))
-        else:
+        if image.dtype == torch.float32 and not stated.has_backward_tol:
+            own = own._replace(backward_tol=_DENOISING_SLACK * own.backward_tol)
+        # The stencil may take very long for the last digits, which a reconstruction then finishes.
+        if may_stall := self.tv.geometry.group_dims and own.tol < _SURE_GAP:
+            own = own._replace(tol=max(own.tol, _FINEST_GAP))
+        found = denoised(stated.layer, image, weight, self.variant, start, own)
+        if may_stall and any_true(found.residual > settings.tol):
             given = Arguments(image, Identity(), weight, None, "squares")
-            x, dual, *rest = self._reconstruct(given, start, None, settings)[0]
-        if rest[0].ndim > stated.batch_ndim:  # a problem has several signals
-            rest = [flatten(part, stated.batch_ndim).amax(-1) for part in rest]
-            if any_true(broken := rest[0] == int(Status.NOT_FINITE)):
+            start = Pair(found.x.detach(), found.dual.detach())
+            found, _ = self._reconstruct(given, start, None, settings)
+        x, dual, status, *rest = found
+        if status.ndim > stated.batch_ndim:  # a problem has several signals, which fail together
+            status, *rest = [flatten(part, stated.batch_ndim).amax(-1) for part in (status, *rest)]
+            if any_true(broken := status == int(Status.NOT_FINITE)):
                 x, dual = poison(broken, x), poison(broken, dual)
-        return Solution(x, dual * scale, *rest)
-
-    def _arguments(self) -> Arguments:
-        (fit,), stated = self.fits, self.stated
-        measured = stated.pieces[fit.place].zero + fit.measured
-        data_weight = fit.weight if isinstance(fit.weight, Tensor) or fit.weight != 1 else None
-        weight = self.tv.weight(1.0, stated.zeros[0])
-        return Arguments(measured, fit.K, weight, data_weight, fit.loss)
+        return Solution(x, dual * scale, status, *rest)
 
     def _reconstruct(
         self, given: Arguments, start: Pair, slope: Tensor | None, settings: Settings
     ) -> tuple[Solution, Tensor]:
-        """Both slopes are those of the loss without its weight."""
+        """Solves it. The first and the returned slope are those of the loss without its weight."""
         stated = checked_statement(given, self.variant)._replace(
             batch_ndim=self.stated.batch_ndim, layer=self.stated.layer, slope=slope
         )
         return reconstructed(stated, start, settings)
 
-    def _of_fit(self, fit: Fit, x: Tensor, slope: Tensor | None, settings: Settings) -> Tensor:
-        if fit.loss == "l1":
-            return loose_dual(-fit.weight * cast(Tensor, slope), x, self.stated, settings)
-        image, measured = fit.K(x), arguments.as_tensor(fit.measured, x.dtype, x.device)
-        if fit.loss == "squares":
-            return fit.weight * (fit.K.torchpd_observed(measured.expand_as(image)) - image)
-        inside = image > 0
-        smooth = fit.weight * (measured / torch.where(inside, image, 1) - 1)
-        return torch.where(inside, smooth, -fit.weight * cast(Tensor, slope))
+    def _run(self, start: Start, settings: Settings) -> tuple[Solution, Any]:
+        """Returns the TV layer's solution, and for a reconstruction the slope of its loss."""
+        pieces, fit = self.stated.pieces, self.fits[0]
+        duals = start.duals or [None] * len(pieces)
+        with torch.no_grad():
+            first = Pair(start.variables[0] if start.variables else None, self.tv.joined(duals))
+            own = duals[fit.place] if fit.loss == "l1" else None
+            slope = None if own is None else quotient(-own, fit.weight)
+        if self.distance:
+            return self._denoise(self.distance, first, settings), None
+        measured, weight = pieces[fit.place].zero + fit.measured, self.tv.weight(1.0)
+        data_weight = fit.weight if isinstance(fit.weight, Tensor) or fit.weight != 1 else None
+        given = Arguments(measured, fit.K, weight, data_weight, fit.loss)
+        return self._reconstruct(given, first, slope, settings)
 
-    def _unbalanced(self, duals: dict[int, Tensor]) -> Tensor:
-        """What the adjoints of the other pieces have to add up to."""
-        pieces = self.stated.pieces
-        pulls = [cast(Operator, pieces[p].operators[0]).adjoint(duals[p]) for p in duals]
-        return -sum(pulls[1:], pulls[0])
-
-    def _of_series(self, dual: Tensor, fits: dict[int, Tensor]) -> Tensor | None:
-        """With its derivative, where the balance of forces leaves it no freedom."""
-        geometry, smooth = self.tv.geometry, all(fit.loss == "squares" for fit in self.fits)
-        if geometry.ndim > 1 or geometry.periodic or self.variant.is_bounded or not smooth:
-            return None
-        total = quotient(-self._unbalanced(fits).cumsum(-1), geometry.axis_weights[0])
-        return dual + geometry.as_field(total - total.detach())
+    def _unbalanced(self, duals: dict[int, Tensor]) -> Any:
+        """Returns what the adjoints of the other pieces' duals have to add up to."""
+        return -sum(link_of(self.stated.pieces[p]).operator.adjoint(duals[p]) for p in duals)
 
     def _of_limits(self, x: Tensor, duals: dict[int, Tensor]) -> dict[int, Tensor]:
-        """What the other pieces leave over goes to the first bound that x is on."""
+        """Returns the bounds' duals: the first that x is on takes what the others leave over."""
         rest, found = self._unbalanced(duals), {}
         for place, lower, upper, gain in self.limits:
             # Bounds are rounded inwards, by up to a unit in the last place.
             near = torch.finfo(x.dtype).eps * x.abs()
-            held = rest * torch.where(rest > 0, x - near <= lower, x + near >= upper)
-            found[place], rest = quotient(held, gain), rest - held
-        for fit in self.fits:
-            if fit.loss == "poisson" and fit.gain is not None:  # its domain is a bound too
-                found[fit.place] = quotient(rest * (x <= 0) * (rest > 0), fit.gain)
+            taken = rest * torch.where(rest > 0, x - near <= lower, x + near >= upper)
+            found[place], rest = quotient(taken, gain), rest - taken
         return found
 
-    def solve(self, start: Start, settings: Settings) -> Solution:
-        stated, fit, slope = self.stated, self.fits[0], None
+    def _without_derivative(self, dual: Tensor, x: Tensor, settings: Settings) -> Tensor:
+        """Returns the dual such that a backward pass through it warns, and its tangent is NaN."""
+        if not x.requires_grad:
+            return dual
+
+        def complain(grad: Tensor | None) -> Tensor | None:
+            if grad is not None:
+                asked = flatten(grad != 0, self.stated.batch_ndim).any(-1).flatten()
+                report_doubt(self.stated.layer, asked, _LEFT_OUT, settings.on_failure)
+                if grad.requires_grad:  # forward mode differentiates this pass by `grad`
+                    grad = grad.clone()
+                    grad.register_hook(lambda g: g if g is None else g + math.nan)
+            return grad
+
+        dual = dual.detach() + x[..., :0].sum()  # the empty sum puts it in the graph
+        dual.register_hook(complain)
+        return dual
+
+    def _duals(self, found: Solution, slope: Any, settings: Settings) -> dict[int, Tensor]:
+        """Returns each piece's dual by its place. Only those that are unique have a derivative."""
+        x, geometry, duals, loose = found.x, self.tv.geometry, {}, {}
+        for fit in self.fits:
+            if fit.loss == "l1":
+                loose[fit.place] = -fit.weight * slope
+            else:
+                image, measured = fit.K(x), arguments.as_tensor(fit.measured, x.dtype, x.device)
+                measured = fit.K.torchpd_observed(measured.expand_as(image))
+                duals[fit.place] = fit.weight * (measured - image)
+        if x.requires_grad and not (geometry.ndim > 1 or geometry.periodic or self.limits or loose):
+            # On a line with two ends, the TV term's dual is the running sum of the fits' forces.
+            total = quotient(-self._unbalanced(duals).cumsum(-1), geometry.axis_weights[0])
+            return duals | self.tv.shares(found.dual + geometry.as_field(total - total.detach()))
         with torch.no_grad():
-            flow = None if start.duals is None else self.tv.joined(start.duals)
-            if (
-                start.duals
-                and fit.loss != "squares"
-                and (own := start.duals[fit.place]) is not None
-            ):
-                slope = quotient(-own, fit.weight)
-        first = Pair(None if start.variables is None else start.variables[0], flow)
-        if self.denoising is not None:
-            found = self._denoise(first, settings)
-        else:
-            found, slope = self._reconstruct(self._arguments(), first, slope, settings)
+            loose |= self.tv.shares(found.dual)
+            if self.limits:
+                loose |= self._of_limits(x, duals | loose)
+        return duals | {p: self._without_derivative(loose[p], x, settings) for p in loose}
+
+    def solve(self, start: Start, settings: Settings) -> Solution:
+        """Solves and reports failures, as a `Route` does."""
+        found, slope = self._run(start, settings)
         outcome = found.status.flatten(), found.residual.flatten()
-        report(stated.layer, *outcome, settings.tol, settings.on_failure)
-        x = found.x
-        duals = {fit.place: self._of_fit(fit, x, slope, settings) for fit in self.fits}
-        series = self._of_series(found.dual, duals) if x.requires_grad else None
-        if series is not None:
-            duals |= self.tv.shares(series)
-        else:
-            with torch.no_grad():
-                loose = self.tv.shares(found.dual)
-                loose |= self._of_limits(x, duals | loose) if self.variant.is_bounded else {}
-            for place, dual in loose.items():
-                known = duals.get(place)
-                duals[place] = (
-                    loose_dual(dual, x, stated, settings) if known is None else known + dual
-                )
-        ordered = tuple(duals[place] for place in range(len(stated.pieces)))
-        return found._replace(x=(x,), dual=cast(Tensor, ordered))
+        report(self.stated.layer, *outcome, settings.tol, settings.on_failure)
+        duals = self._duals(found, slope, settings)
+        return found._replace(x=(found.x,), dual=tuple([duals[p] for p in sorted(duals)]))  # type: ignore
 
 
-def _is_positive(gain: Scalar | None) -> bool:
-    if isinstance(gain, Tensor):
-        return not any_true(gain <= 0)
-    return gain is not None and gain > 0
-
-
-def _splits_faster(fit: Fit, stated: Pieces, is_curved: bool) -> bool:
-    """Whether the matrix-free route wins, as on images with a stiff loss, if its x-update is
-    exact or its rows need evening out. For float64's digits an exact update is not enough.
-    """
-    stiff = fit.loss == "poisson" or (fit.loss == "l1" and (fit.gain is None or is_curved))
-    (zero,) = stated.zeros
-    if not stiff or zero.ndim == stated.batch_ndim + 1:
-        return False
-    with torch.no_grad():
-        gram = fit.K.torchpd_gram(zero)
-    is_uneven = row_sizes(stated.pieces[fit.place], zero, stated.batch_ndim) is not None
-    return is_uneven or (zero.dtype != torch.float64 and gram is not None and gram.basis != "pixel")
+def _bounds(limits: list[Limits]) -> list[float | None] | None:
+    """Returns the tightest lower and upper bound as the TV layers take them; None if no x fits."""
+    lower = max([-math.inf, *[own.lower for own in limits]])
+    upper = min([math.inf, *[own.upper for own in limits]])
+    if lower > upper or lower == math.inf or upper == -math.inf:
+        return None
+    return [bound if math.isfinite(bound) else None for bound in (lower, upper)]
 
 
 def tv_route(stated: Pieces) -> Route | None:
-    """None unless the sum is one that `TVDenoise` or `TVReconstruct` solves best."""
+    """Returns None unless the sum is one that `TVDenoise` or `TVReconstruct` solves best."""
     if (parts := sorted_pieces(stated)) is None:
         return None
     (fits, variations, limits), (zero,) = parts, stated.zeros
-    if (tv := TVSum.of(variations, zero)) is None:
+    if not ((tv := TVSum.of(variations, zero)) and (bounds := _bounds(limits))):
         return None
-    geometry = tv.geometry
-    lower = max((own.lower for own in limits), default=-math.inf)
-    upper = min((own.upper for own in limits), default=math.inf)
-    denoising = _denoising(fits, zero, range(-geometry.ndim - geometry.coupled, 0))
-    if denoising is None and (
-        len(fits) > 1 or _splits_faster(fits[0], stated, bool(geometry.group_dims))
-    ):
+    geometry, fit = tv.geometry, fits[0]
+    distance = _as_distance(fits, zero, range(-geometry.ndim - geometry.coupled, 0))
+    # With an l1 loss, the matrix-free route is as fast unless the TV layer can solve lines exactly.
+    is_suited = fit.loss == "squares" or not (fit.gain is None or geometry.group_dims)
+    if not (distance or (len(fits) == 1 and is_suited)):
         return None
-    if fits[0].loss == "poisson":  # `TVReconstruct` keeps x ≥ 0, where the term only needs Kx ≥ 0
-        if upper <= 0 or not (lower >= 0 or _is_positive(fits[0].gain)):
-            return None
-        lower = max(lower, 0.0)
-    if lower > upper or lower == math.inf or upper == -math.inf:
-        return None
-    variant = Variant(geometry, "auto", *(b if math.isfinite(b) else None for b in (lower, upper)))
     kind = "isotropic" if geometry.isotropic else "anisotropic"
     kind = f"{geometry.ndim}-D {kind} TV{' with coupled channels' * geometry.coupled}"
-    summary = f"the solver of TVDenoise, since this is the distance to a signal and {kind}"
-    if denoising is None:
-        summary = f"the solver of TVReconstruct, since this is one data term and {kind}"
-    return Route(summary, _Problem(stated, fits, tv, limits, variant, denoising).solve)
+    summary = f"the solver of TVReconstruct, since this is one data term and {kind}"
+    if distance:
+        summary = f"the solver of TVDenoise, since this is the distance to a signal and {kind}"
+    variant = Variant(geometry, "auto", *bounds)
+    return Route(summary, _TVProblem(stated, fits, tv, limits, variant, distance).solve)

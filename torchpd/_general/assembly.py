@@ -1,143 +1,123 @@
-"""From terms and operators to a problem: shapes, dtype and device are inferred and checked."""
+"""From the arguments of `LALM` or `LADMM` to a problem in blocks, with every shape checked."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar
-from .._base.host import widest_float
-from .._base.memory import require_arrays
-from .._base.part import Part, converted
+from .._base.part import converted
+from .._base.precision import full_precision
 from .._methods.problem import Block, Problem
 from .._torch.part_checks import adjoint_fault, blame
 from ..operators import Operator
+from ..operators._composite import as_operator
 from ..terms import Differentiable, NonNegative, Proximable, Smooth
 from ..terms._algebra import Expression
 from ..terms._base import QuadraticForm, Term
 from ..terms._logarithms import Logarithmic
 from ..terms._merged import as_exact, as_smooth
-
-_Merged = TypeVar("_Merged", bound=Term)
-Exact = Term | None
-Linearized = Term | Callable[[Tensor], Tensor] | None
+from .shapes import Hints, Shape, with_batch_of
 
 
-class Hints(NamedTuple):
-    """What a call says of the last variable, beside the problem's data."""
+class _BlockParts(NamedTuple):
+    """One variable's parts, and the names of the arguments that they came in."""
 
-    ndim: int | None
-    shape: torch.Size | None
-    start: Tensor | None
-
-    @classmethod
-    def checked(cls, ndim: int | None, shape: Sequence[int] | int | None, start: object) -> Hints:
-        if start is not None:
-            start = arguments.real_tensor("warm_start.x", start, or_complex=True)
-        if shape is None:
-            return cls(ndim, None, start)
-        sizes = (shape,) if isinstance(shape, int) else shape
-        if not (isinstance(sizes, tuple | list) and sizes and all(type(n) is int for n in sizes)):
-            raise TypeError(f"shape must be a tuple of integers such as (batch, n), got {shape!r}")
-        if min(sizes) < 0:
-            raise ValueError(f"shape must not hold negative sizes, got {shape!r}")
-        return cls(ndim, torch.Size(sizes), start)
-
-    def require_kept(self, found: torch.Size) -> None:
-        """Only batch dimensions that `shape` leaves out may be added to it."""
-        if self.shape and found[-len(self.shape) :] != self.shape:
-            raise ValueError(
-                f"shape is {tuple(self.shape)}, but the data gives x the shape {tuple(found)}; "
-                "pass that, or to apply several filters or matrices to one x, add a term for each "
-                "or join them in torchpd.operators.Stack"
-            )
-
-
-class BlockParts(NamedTuple):
-    """One variable's parts, and the names of the arguments they came in."""
-
-    names: tuple[str, str, str]
     operator: Operator
-    term: Term | None = None
-    smooth: Smooth | None = None
+    term: Term | None
+    smooth: Smooth | None
+    operator_name: str
+    term_name: str
+    smooth_name: str
 
-    def terms(self) -> list[tuple[str, Term]]:
-        pairs = zip(self.names[1:], (self.term, self.smooth), strict=True)
-        return [(name, term) for name, term in pairs if term is not None]
-
-    def with_logarithms_exact(self) -> BlockParts:
-        """Their gradient is not Lipschitz, so they take the place of the prox if it can be had."""
-        (name, exact, linearized), operator, term, smooth = self
-        other = None if type(term) is NonNegative else term  # which they imply
-        if not (
-            isinstance(smooth, Logarithmic) and (other is None or isinstance(other, QuadraticForm))
-        ):
-            return self
-        return BlockParts((name, linearized, exact), operator, smooth, other)
+    def terms(self) -> dict[str, Term]:
+        """Returns those that were given, by name."""
+        named = {self.term_name: self.term, self.smooth_name: self.smooth}
+        return {name: term for name, term in named.items() if term is not None}
 
 
-def _fitted(name: str, value: Term, merged: _Merged | None, kind: str) -> _Merged:
-    if merged is None:
-        raise TypeError(
-            f"{name} must be {kind}, got {value!r}; pass the whole objective to torchpd.Minimize, "
-            "which splits it itself"
-        )
-    return merged
-
-
-def exact_term(name: str, value: Exact) -> Term | None:
-    if isinstance(value, Expression):
-        return _fitted(name, value, as_exact(value), "one term with a prox, or quadratic")
-    if value is None or isinstance(value, Proximable | QuadraticForm):
-        return value
+def _exact_term(name: str, value: object) -> Term | None:
+    """Returns the argument as one term that a subproblem can keep exactly."""
+    term = as_exact(value) if isinstance(value, Expression) else value
+    if value is None or isinstance(term, Proximable | QuadraticForm):
+        return term  # type: ignore[return-value]
     raise TypeError(
-        f"{name} must be a term with a prox or a quadratic, got {arguments.describe(value)}; "
-        "pass smooth terms in the smooth place and wrap your own prox in torchpd.terms.Prox"
+        f"{name} must be a term with a prox or a quadratic, got {arguments.describe(value)}; pass "
+        "smooth terms in the smooth place, wrap your own prox in torchpd.terms.Prox, or pass the "
+        "whole objective to torchpd.Minimize, which splits it itself"
     )
 
 
-def smooth_term(name: str, value: Linearized) -> Smooth | None:
-    if isinstance(value, Expression):
-        return _fitted(name, value, as_smooth(value), "smooth in all its terms")
-    if value is None or isinstance(value, Smooth):
-        return value
+def _smooth_term(name: str, value: object) -> Smooth | None:
+    """Returns the argument as one term that an update can linearize."""
+    term = as_smooth(value) if isinstance(value, Expression) else value
+    if value is None or isinstance(term, Smooth):
+        return term  # type: ignore[return-value]
     if callable(value):
         return Differentiable(value)
     raise TypeError(
-        f"{name} must be a smooth term or a differentiable callable, got "
-        f"{arguments.describe(value)}; pass nonsmooth terms as g"
+        f"{name} must be a smooth term, a sum of those or a differentiable callable, got "
+        f"{arguments.describe(value)}; pass a nonsmooth term as g, or pass the whole objective to "
+        "torchpd.Minimize, which splits it itself"
     )
 
 
-def _constraint_ndim(parts: Sequence[BlockParts], given: int | None) -> int:
+def _block_parts(names: str, operator: object, term: Any, smooth: Any = None) -> _BlockParts:
+    """Checks one variable's arguments. `names` has the letter of each."""
+    operator_name, term_name, smooth_name = names
+    operator = as_operator(operator_name, operator)
+    term, smooth = _exact_term(term_name, term), _smooth_term(smooth_name, smooth)
+    other = None if type(term) is NonNegative else term  # a logarithm implies it
+    if isinstance(smooth, Logarithmic) and (other is None or isinstance(other, QuadraticForm)):
+        # Its gradient is not Lipschitz, so it takes the place of the prox where that can be had.
+        return _BlockParts(operator, smooth, other, operator_name, smooth_name, term_name)
+    return _BlockParts(operator, term, smooth, *names)
+
+
+def _of_lalm(f: object, g: object, A: object, b: object) -> list[_BlockParts]:
+    if A is None and b is not None:
+        raise ValueError(
+            "b was given without A; pass both, or neither and the shape of x as shape="
+        )
+    return [_block_parts("Agf", 0.0 if A is None else A, g, f)]
+
+
+def _of_ladmm(f: Any, g: Any, h: Any, B: Any, C: Any, b: Any) -> list[_BlockParts]:
+    if B is None and f is not None:
+        raise ValueError("f was given without B; pass both or neither")
+    z = _block_parts("Cgh", C, g, h)
+    return [z] if B is None else [_block_parts("Bf-", B, f), z]
+
+
+def _constraint_ndim(parts: Sequence[_BlockParts], given: int | None) -> int:
+    """Returns how many dimensions of b form one problem: by the operators, call or terms."""
     fixed = {block.operator.output_ndim for block in parts} - {None}
     if len(fixed) > 1:
         raise ValueError("B and C must give results with the same number of dimensions")
-    of_terms = (term.ndim for block in parts for _, term in block.terms())
+    of_terms = [term.ndim for block in parts for term in block.terms().values()]
     return (fixed.pop() or 1) if fixed else given or max([1, *of_terms])
 
 
-def _first_guess(parts: Sequence[BlockParts], like: Tensor) -> Tensor | None:
-    """A tensor shaped like the constraints, if the parts' data says."""
+def _example_rows(parts: Sequence[_BlockParts], like: Tensor) -> Tensor | None:
+    """Returns a tensor shaped like the constraints, if the parts' data says."""
     for block in parts:
         shape = block.operator.torchpd_input_shape()
-        examples = [term.torchpd_example(like) for _, term in block.terms()]
+        examples = [term.torchpd_example(like) for term in block.terms().values()]
         for example in (*examples, None if shape is None else like.new_zeros(shape)):
             if example is not None:
-                with blame(block.names[0], example.shape):
+                with blame(block.operator_name, example.shape):
                     return block.operator(example)
     return None
 
 
-def _ndim_of_value(block: BlockParts, x: Tensor) -> int | None:
-    """A function that sums over several dimensions of x makes them one problem."""
+def _summed_ndim(block: _BlockParts, x: Tensor) -> int | None:
+    """Returns how many dimensions of x the user's function sums over: they form one problem."""
     if not isinstance(block.smooth, Differentiable):
         return None
-    with blame(block.names[2], x.shape):
+    with blame(block.smooth_name, x.shape):
         try:
             value = block.smooth.value(x)
         except RuntimeError as error:
@@ -146,139 +126,101 @@ def _ndim_of_value(block: BlockParts, x: Tensor) -> int | None:
     return max(block.smooth.ndim, x.ndim - value.ndim) if isinstance(value, Tensor) else None
 
 
-@torch.no_grad()
-def _constraints(
-    parts: Sequence[BlockParts], b: Tensor, hints: Hints, like: Tensor
-) -> tuple[Tensor, int]:
-    """Zeros shaped like the constraints, and how many of their dimensions form one problem."""
-    rows, (ndim, shape, start), last = b if b.ndim else _first_guess(parts, like), hints, parts[-1]
+def _first_rows(parts: Sequence[_BlockParts], b: Tensor, hints: Hints) -> tuple[Tensor, int]:
+    """Returns zeros like the constraints, perhaps without their batch, and one problem's ndim."""
+    rows: Any = b if b.ndim else _example_rows(parts, b)
+    ndim, shape, last = hints.ndim, hints.shape, parts[-1]
     if rows is None and shape is None:
-        if start is None:
-            raise ValueError(
-                "the variable's shape cannot be inferred; pass it as shape=, or pass a warm_start"
-            )
-        shape = start.shape
+        shape = hints.shape_of_start()
     if shape is not None:
-        x = like.new_zeros(shape)
+        x = b.new_zeros(shape)
         with blame("shape", shape if rows is None else rows.shape):
             rows = last.operator(x) + (0 if rows is None else rows)
-        ndim = ndim or _ndim_of_value(last, x)
-    assert rows is not None
+        ndim = ndim or _summed_ndim(last, x)
     return torch.zeros_like(rows), _constraint_ndim(parts, ndim)
 
 
-def widened(term: Term, x: Tensor, ndim: int) -> Tensor:
-    """x broadcast to the batch of a term's own data."""
-    if isinstance(term, Proximable):
-        result = term.prox(x, x.new_ones(()))
-    else:
-        assert isinstance(term, Smooth)
-        result = term.gradient(x)
-        if type(term).gradient is Smooth.gradient:  # autograd sums over batch dimensions x lacks
-            value = term.value(x)
-            if value.ndim and value.shape != x.shape[: x.ndim - ndim]:
-                if value.shape == x.shape:
-                    raise ValueError("it must return one value per problem; sum over the last axis")
-                result = value.reshape(value.shape + (1,) * ndim)
-    return x.new_zeros(arguments.batch_shape({"x": x.shape, "its data": result.shape}))
-
-
 @torch.no_grad()
-def _variables(
-    parts: Sequence[BlockParts], rows: Tensor, ndim: int
-) -> tuple[list[Tensor], torch.Size, int]:
-    """Zeros for each variable, the constraints' shape, and the number of batch dimensions."""
+def _zeros(
+    parts: Sequence[_BlockParts], b: Tensor, hints: Hints
+) -> tuple[list[Tensor], Tensor, int]:
+    """Returns zeros like each variable and like the constraints, and the batch's ndim."""
+    rows, ndim = _first_rows(parts, b, hints)
     for _ in range(2):  # the second pass spreads one block's batch to the other
         zeros = []
         for block in parts:
-            own_ndim = block.operator.input_ndim or ndim
-            with blame(f"the adjoint of {block.names[0]} (against b)", rows.shape):
+            with blame(f"the adjoint of {block.operator_name} (against b)", rows.shape):
                 x = rows.new_zeros(block.operator.adjoint(rows).shape)
-            for name, term in block.terms():
+            for name, term in block.terms().items():
                 with blame(name, x.shape):
-                    x = widened(term, x, own_ndim)
-            with blame(block.names[0], x.shape):
+                    x = with_batch_of(term, x, block.operator.input_ndim or ndim)
+            with blame(block.operator_name, x.shape):
                 rows = torch.zeros_like(rows + block.operator(x))
             zeros.append(x)
     if rows.ndim < ndim:
         raise ValueError(f"b must have at least {ndim} dimensions, got shape {tuple(rows.shape)}")
-    return zeros, rows.shape, rows.ndim - ndim
+    hints.require_kept(x.shape)
+    if b.ndim and b.shape[-ndim:] != rows.shape[-ndim:]:
+        raise ValueError(f"b must end in shape {tuple(rows.shape[-ndim:])}, got {tuple(b.shape)}")
+    return zeros, rows, rows.ndim - ndim
 
 
-def _named(parts: Sequence[BlockParts]) -> list[tuple[str, Part]]:
-    return [pair for block in parts for pair in ((block.names[0], block.operator), *block.terms())]
-
-
-def _tensors(parts: Sequence[BlockParts], b: Scalar | None) -> dict[str, Tensor]:
-    tensors = {"b": b} if isinstance(b, Tensor) else {}
-    for name, part in _named(parts):
-        tensors.update(part.torchpd_tensors(name))
-    return tensors
-
-
-def _or_start(tensors: dict[str, Tensor], hints: Hints) -> dict[str, Tensor]:
-    return tensors or {"warm_start": torch.zeros(()) if hints.start is None else hints.start}
-
-
-def device_of(parts: Sequence[BlockParts], b: Scalar | None, hints: Hints) -> torch.device:
-    return arguments.common_device(_or_start(_tensors(parts, b), hints))
-
-
-def working_zero(
-    tensors: dict[str, Tensor], hints: Hints, wide: bool
-) -> tuple[Tensor, torch.dtype]:
-    """A number in the dtype of the solve, and the dtype of the result."""
-    tensors = _or_start(tensors, hints)
-    dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
-    working = torch.float64 if wide else arguments.working_dtype(dtype)
-    like = torch.zeros((), dtype=working, device=device)
-    shapes = [t.shape for t in tensors.values() if t.layout == torch.strided]
-    require_arrays(3, [*shapes, hints.shape or ()], like, "a solve on these dense tensors")
-    return like, dtype
-
-
-def may_widen(device: torch.device, parts: Sequence[Part]) -> bool:
-    """Growing penalties amplify rounding, and on a CPU float64 costs little.
-
-    Users' code, which may close over float32 tensors, cannot be given float64.
-    """
-    is_cheap = device.type == "cpu" and widest_float(device) == torch.float64
-    return is_cheap and all(part.torchpd_is_built_in() for part in parts)
-
-
-def assemble(
-    parts: Sequence[BlockParts], b: Scalar | None, hints: Hints, widen: bool = True
-) -> tuple[Problem, torch.dtype, Iterator[arguments.Fault]]:
-    """The problem in its working dtype, the dtype of the result, and lazy checks of the data."""
-    b = 0.0 if b is None else arguments.number_or_tensor("b", b)
-    tensors = _tensors(parts, b)
-    for name, tensor in tensors.items():
-        if tensor.is_complex():
-            raise TypeError(f"{name} must be real; torchpd.Minimize takes complex data")
-    wide = widen and may_widen(device_of(parts, b, hints), [part for _, part in _named(parts)])
-    like, dtype = working_zero(tensors, hints, wide)
-    parts = [BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts]
-    b = arguments.as_tensor(b, like.dtype, like.device)
-    zeros, shape, batch_ndim = _variables(parts, *_constraints(parts, b, hints, like))
-    hints.require_kept(zeros[-1].shape)
-    if b.ndim and b.shape[batch_ndim - len(shape) :] != shape[batch_ndim:]:
-        raise ValueError(f"b must end in shape {tuple(shape[batch_ndim:])}, got {tuple(b.shape)}")
+def _problem(parts: Sequence[_BlockParts], b: Tensor, hints: Hints) -> Problem:
+    """Infers the shapes, and gives b the whole batch."""
+    zeros, rows, batch_ndim = _zeros(parts, b, hints)
     if len(parts) == 1:
-        b = parts[0].operator.torchpd_observed(b.expand(shape))
-    blocks = tuple(
+        b = parts[0].operator.torchpd_observed(b.expand_as(rows))
+    blocks = [
         Block(block.operator, zero, batch_ndim, term=block.term, smooth=block.smooth)
         for block, zero in zip(parts, zeros, strict=True)
-    )
+    ]
+    return Problem(tuple(blocks), b.expand_as(rows))
 
-    def faults() -> Iterator[arguments.Fault]:
-        for block, zero in zip(parts, zeros, strict=True):
-            operators = [(block.names[0], block.operator)]
-            for name, term in block.terms():
+
+class StatedBlocks:
+    """A call of `LALM` or `LADMM`, with the terms, operators and b that were `given`, in order.
+
+    Attributes:
+        problem: In the working dtype.
+        dtype: That of the result.
+        tensors: All of the user's, by name.
+        has_b: False if b is known to be zero.
+    """
+
+    def __init__(
+        self, algorithm: str, ndim: int | None, shape: Shape, given: Any, start: object = None
+    ) -> None:
+        self.algorithm, hints, b = algorithm, Hints.checked(ndim, shape, start), given[-1]
+        parts = (_of_lalm if algorithm == "LALM" else _of_ladmm)(*given)
+        b = 0.0 if b is None else arguments.number_or_tensor("b", b)
+        self.tensors = {"b": b} if isinstance(b, Tensor) else {}
+        self.has_b = bool(self.tensors or b)
+        for block in parts:
+            for name, part in {block.operator_name: block.operator, **block.terms()}.items():
+                self.tensors.update(part.torchpd_tensors(name))
+        for name, tensor in self.tensors.items():
+            if tensor.is_complex():
+                raise TypeError(f"{name} must be real; torchpd.Minimize takes complex data")
+        like, self.dtype = hints.working_zero(self.tensors)
+        with full_precision(like.device):
+            self._parts = [_BlockParts(*converted(tuple(p), lambda t: t.to(like))) for p in parts]
+            b = arguments.as_tensor(b, like.dtype, like.device)
+            self.problem = _problem(self._parts, b, hints)
+
+    def faults(self) -> Iterator[arguments.Fault]:
+        """Checks the terms' data, and the adjoints of the user's own operators."""
+        for parts, block in zip(self._parts, self.problem.blocks, strict=True):
+            operators: list[Any] = [(parts.operator_name, parts.operator)]
+            for name, term in parts.terms().items():
                 yield from term.torchpd_faults()
-                inner = [m for _, m in term.torchpd_members() if isinstance(m, Operator)]
-                operators += [(f"the operator of {name}", member) for member in inner]
+                operators += [(f"the operator of {name}", m) for _, m in term.torchpd_members()]
             for name, operator in operators:
-                if not operator.torchpd_is_built_in():
-                    yield adjoint_fault(name, operator, zero, batch_ndim)
+                if isinstance(operator, Operator) and not operator.torchpd_is_built_in():
+                    yield adjoint_fault(name, operator, block.zero, block.batch_ndim)
 
-    return Problem(blocks, b.expand(shape)), dtype, faults()
+    def shown_x(self, variables: Sequence[Tensor]) -> Any:
+        """Returns `LALM`'s x, or `LADMM`'s pair (y, z), in which y is empty if there is no B."""
+        *y, z = [variable.to(self.dtype) for variable in variables]
+        if self.algorithm == "LALM":
+            return z
+        return y[0] if y else z.new_zeros(*z.shape[: self.problem.batch_ndim], 0), z

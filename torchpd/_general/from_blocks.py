@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,79 +11,110 @@ from torch import Tensor
 from .._methods.problem import Block, Problem
 from .._solution import Solution
 from .._sums.pieces import Piece, Pieces, Start
+from .._torch.objective import Values
 from ..operators import Scaling
 from ..terms import Equal
-from ..terms._algebra import Summand
-from .routing import sharpened, snapped
-from .stating import piece_of
+from .assembly import StatedBlocks
+from .objective import values_of_pieces
+from .routing import snapped, with_snapped_variables
+from .stating import IDENTITY, piece_of
 
 
 def _number(block: Block) -> float | None:
-    """That which its operator multiplies by."""
+    """Returns the number that its operator multiplies by, if that is all it does."""
     A = block.operator
     return A.factor if isinstance(A, Scaling) and isinstance(A.factor, float) else None
 
 
-class Restated:
-    """Where B is a number, y is a function of z, and f a term of that."""
-
-    def __init__(self, layer: str, problem: Problem, has_b: bool) -> None:
-        (first, last), b = (problem.blocks[0], problem.blocks[-1]), problem.b
-        assert b is not None
-        self.problem, self.factor = problem, _number(first) if first is not last else None
-        self.b, self.is_free = b, first is last and _number(last) == 0
-        eliminates = bool(self.factor) and first.term is not None
-        blocks, pieces = (last,) if eliminates else problem.blocks, []
-        self.factor = self.factor if eliminates else None
-        for index, block in enumerate(blocks):
-            terms = [term for term in (block.term, block.smooth) if term is not None]
-            for summand in (part for term in terms for part in term.torchpd_summands()):
-                piece = self._piece(summand, block.zero)
-                operators = [piece.operators[0] if i == index else None for i in range(len(blocks))]
-                pieces.append(piece._replace(operators=tuple(operators)))
-        if self.factor and first.term is not None:
-            term = first.term.shifted(b / -self.factor) if has_b else first.term
-            summands = (term @ (last.operator * (-1 / self.factor))).torchpd_summands()
-            pieces += [self._piece(summand, last.zero) for summand in summands]
-        elif not self.is_free:
-            pieces.append(
-                Piece(
-                    Equal(b), tuple(block.operator for block in blocks), None, torch.zeros_like(b)
-                )
-            )
-        self.pieces = Pieces(
-            layer, tuple(block.zero for block in blocks), problem.batch_ndim, tuple(pieces)
-        )
-
-    @staticmethod
-    def _piece(summand: Summand, zero: Tensor) -> Piece:
+def _pieces(term: Any, block: Block, blocks: Sequence[Block]) -> list[Piece]:
+    """Returns those of a term of one block's variable, in a sum over the variables of `blocks`."""
+    found = []
+    for summand in term.torchpd_summands() if term else ():
         with torch.no_grad():
-            image = zero if summand.operator is None else torch.zeros_like(summand.operator(zero))
-        return piece_of(summand, image)
+            zero = torch.zeros_like((summand.operator or IDENTITY)(block.zero))
+        piece = piece_of(summand, zero)
+        operators = [piece.operators[0] if other is block else None for other in blocks]
+        found.append(piece._replace(operators=tuple(operators)))
+    return found
 
-    def start(self, variables: Sequence[Tensor | None], dual: Tensor | None) -> Start:
+
+def _constraint(problem: Any) -> Piece:
+    operators = tuple([block.operator for block in problem.blocks])
+    return Piece(Equal(problem.b), operators, None, torch.zeros_like(problem.b))
+
+
+def values_of_blocks(
+    problem: Problem, found: Sequence[Tensor], dual: Tensor, is_solution: bool
+) -> Values:
+    """Returns the objective and the Lagrangian, as those of the terms and the constraint.
+
+    `found` may start with an empty y that has no block.
+    """
+    blocks, variables = problem.blocks, found[-len(problem.blocks) :]
+    pieces, duals = [_constraint(problem)], [dual]
+    for block, x in zip(blocks, variables, strict=True):
+        with torch.no_grad():  # of the term with a prox; a smooth one's is not read
+            own = block.gradient(x.to(block.zero)) - block.operator.adjoint(dual.to(block.zero))
+        operators = tuple([IDENTITY if other is block else None for other in blocks])
+        for term in filter(None, (block.term, block.smooth)):
+            pieces.append(Piece(term, operators, None, x))
+            duals.append(own)
+    stated = Pieces("", (blocks[0].zero,), problem.batch_ndim, tuple(pieces))
+    return values_of_pieces(stated, variables, duals, is_solution)
+
+
+class Restated:
+    """Makes pieces of the terms, and last one of the constraint.
+
+    Where B is a number, y = (b − Cz) / B is eliminated instead, and f of that comes last.
+
+    Attributes:
+        factor: That B; false if y stays or there is none.
+        is_free: Whether there is no constraint.
+    """
+
+    def __init__(self, stated: StatedBlocks) -> None:
+        self.problem: Any = stated.problem
+        blocks, b = self.problem.blocks, self.problem.b
+        first, last = blocks[0], blocks[-1]
+        self.is_free = first is last and _number(last) == 0
+        self.factor: Any = first is not last and first.term is not None and _number(first)
+        if self.factor:
+            f, blocks = first.term.shifted(b / -self.factor) if stated.has_b else first.term, [last]
+            links = _pieces(f @ (last.operator * (-1 / self.factor)), last, blocks)
+        else:
+            links = [] if self.is_free else [_constraint(self.problem)]
+        pieces = []
+        for block in blocks:
+            pieces += _pieces(block.term, block, blocks) + _pieces(block.smooth, block, blocks)
+        zeros = tuple([block.zero for block in blocks])
+        self.pieces = Pieces(stated.algorithm, zeros, last.batch_ndim, (*pieces, *links))
+
+    def start(self, variables: Sequence[Any], dual: Tensor | None) -> Start:
+        """Returns the pieces' start. The constraint's dual gives that of the last piece."""
         own = variables[-len(self.pieces.zeros) :]
         duals: list[Tensor | None] = [None] * len(self.pieces.pieces)
-        is_smooth = self.factor and self.problem.blocks[0].quadratic is not None
+        is_smooth = self.factor and self.problem.blocks[0].quadratic
         if dual is not None and not (self.is_free or is_smooth):
             duals[-1] = -self.factor * dual if self.factor else dual
-        return Start(None if any(x is None for x in own) else own, duals)  # type: ignore[arg-type]
+        return Start(None if any(x is None for x in own) else own, duals)
 
     def variables(self, own: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Those of the blocks, from those of the pieces."""
+        """Returns those of the blocks, from those of the pieces."""
         if not self.factor:
             return own
-        return (self.b - self.problem.blocks[1].operator(own[0])) / self.factor, own[0]
+        return (self.problem.b - self.problem.blocks[1].operator(own[0])) / self.factor, own[0]
 
     def dual(self, variables: Sequence[Tensor], duals: Sequence[Tensor]) -> Tensor:
-        """That of the constraint, from the blocks' variables and the pieces' duals."""
+        """Returns that of the constraint, from the blocks' variables and the pieces' duals."""
         if not self.factor:
-            return torch.zeros_like(self.b) if self.is_free else duals[-1]
+            return torch.zeros_like(self.problem.b) if self.is_free else duals[-1]
         quadratic = self.problem.blocks[0].quadratic
         return (-duals[-1] if quadratic is None else quadratic.gradient(variables[0])) / self.factor
 
     def restored(self, found: Solution, tol: float) -> Solution:
-        found = sharpened(self.pieces, found, tol)
+        """Returns the pieces' solution as that of the blocks, exactly on its terms' kinks."""
+        found = with_snapped_variables(self.pieces, found, tol)
         x = self.variables(found.x)
         dual, term = self.dual(x, found.dual), self.problem.blocks[0].term
         if self.factor:

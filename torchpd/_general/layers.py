@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -16,15 +16,17 @@ from .._torch.layer import Layer
 from .._torch.options import Options, one_of, optional
 from .._torch.stated import Family, register, solve_stated
 from ..operators._composite import OperatorLike
+from ..terms._base import Term
 from . import solving
-from .assembly import Exact, Linearized
+from .shapes import Shape
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Map = OperatorLike | None
 Rhs = Scalar | None
-Shape = Sequence[int] | int | None
+Exact = Term | None
+Linearized = Term | Callable[[Tensor], Tensor] | None
 
 register("general", Family(solving.solve, solving.blank))
 
@@ -57,6 +59,7 @@ class _GeneralLayer(Layer):
         warm_start: object,
         callback: Callback | None,
     ) -> Solution:
+        """`given` has the terms, the operators and b. Exported programs store `call` as it is."""
         call = (algorithm, self.method, self.average, self.subtol), self.ndim, shape, given
         return solve_stated("general", call, self._options(), warm_start, callback)
 

@@ -1,47 +1,47 @@
-"""`Minimize`: a problem stated as a sum of terms."""
+"""`Minimize`: a problem stated as a sum of terms.
+
+Only a `Solution`'s x may be a tuple on the way through a transform or an op. So between `minimize`
+and `_solve` the terms' duals travel in that tuple, after x, both in starts and in results.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from .._base import arguments
 from .._base.precision import full_precision, keep_precision_backward
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
-from .._sums.pairs import as_pairs, from_pairs
 from .._sums.pieces import Pieces, Start
 from .._sums.route import solve_termwise, termwise_route
 from .._torch.entry import entry
-from .._torch.layer import Layer, checked_start, initial_point, poison
+from .._torch.layer import Layer, initial_point, poison
 from .._torch.objective import with_objective
 from .._torch.options import Defaults, Options, optional, resolved
-from .._torch.solver import COLD, Pair
+from .._torch.solver import Pair
 from .._torch.stated import Family, register, solve_stated
-from ..terms import Proximable, Smooth
-from ..terms._algebra import Summand
+from ..terms import Proximable
 from ..terms._base import Term
 from .as_blocks import InBlocks
-from .assembly import Hints
 from .objective import values_of_pieces
-from .routing import cheapest_route, sharpened
-from .stating import argument_of, faults, named, state
+from .routing import cheapest_route, with_snapped_variables
+from .shapes import Shape
+from .stating import StatedSum, checked_objective
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(1e-3, 1e-4), max_iter=20_000)
 
-Shape = Sequence[int] | int | None
 Solve = Callable[[Start, Settings], Solution]
 
 
 def _chosen(stated: Pieces, settings: Settings, callback: Callback | None) -> tuple[str, Solve]:
-    """What would be done, and the function that does it."""
+    """Returns a sentence on how the sum would be solved, and the function that does it."""
     if settings.schedule is None:
         if settings.converges and callback is None:
             if route := cheapest_route(stated, settings):
@@ -52,126 +52,62 @@ def _chosen(stated: Pieces, settings: Settings, callback: Callback | None) -> tu
     return blocks.summary, functools.partial(blocks.solve, callback=callback)
 
 
-def _read(call: Any, start: Pair) -> tuple[Pieces, list[Summand], torch.dtype]:
-    objective, ndim, shape, layer = call
-    hints = Hints.checked(ndim, shape, None if start.x is None else start.x[0])
-    stated, summands, dtype = state(objective, hints)
-    return stated._replace(layer=layer), summands, dtype
-
-
-def _start(stated: Pieces, summands: Sequence[Summand], warm: Pair) -> Start:
-    """A smooth term's dual follows from x."""
-    if warm.x is None:
-        return Start()
-    x, *given = warm.x
-    if given and len(given) != len(summands):
-        raise ValueError(
-            f"warm_start.dual must have one entry per term, which is {len(summands)}, got "
-            f"{len(given)}; pass warm_start.x alone"
-        )
-
-    def checked(name: str, value: Tensor, zero: Tensor) -> Tensor:
-        return as_pairs(checked_start(name, value, zero.shape, zero), stated.batch_ndim)  # type: ignore
-
-    duals: list[Tensor | None] = [None] * len(summands)
-    for index, (piece, dual) in enumerate(zip(stated.pieces, given, strict=False)):
-        zero = from_pairs(stated, index, piece.zero)
-        if isinstance(piece.term, Proximable) and zero.shape == dual.shape:
-            duals[index] = checked("warm_start.dual", dual, zero)
-    return Start([checked("warm_start.x", x, from_pairs(stated, -1, stated.zeros[0]))], duals)
-
-
-def presented_x(stated: Pieces, dtype: torch.dtype, x: Tensor) -> Tensor:
-    return from_pairs(stated, -1, x.to(dtype))
-
-
-def duals_of_summands(
-    stated: Pieces,
-    summands: Sequence[Summand],
-    dtype: torch.dtype,
-    x: Tensor,
-    duals: Sequence[Tensor],
-) -> tuple[Tensor, ...]:
-    """From those of the pieces, which differ where a term's own operator was moved out of it."""
-    found, x = [], from_pairs(stated, -1, x)
-    for index, summand in enumerate(summands):
-        if stated.pieces[index].term is not summand.term and isinstance(summand.term, Smooth):
-            dual = -summand.term.gradient(argument_of(summand, x))
-        else:
-            dual = from_pairs(stated, index, duals[index])
-        found.append(arguments.as_tensor(dual, dtype, x.device))
-    return tuple(found)
-
-
-def _presented(
-    stated: Pieces, summands: Sequence[Summand], dtype: torch.dtype, tol: float, found: Solution
-) -> Solution:
-    """With the duals after x, since only x may be a tuple on the way through a transform."""
-    x = found.x[0].to(stated.zeros[0].dtype)
-    duals = duals_of_summands(stated, summands, dtype, x, found.dual)
-    for piece in stated.pieces:
+def _presented(stated: StatedSum, tol: float, found: Solution) -> Solution:
+    """Returns it in the user's terms and dtype. A converged x meets its bounds exactly."""
+    (zero,) = stated.pieces.zeros
+    x, residual = found.x[0].to(zero), found.residual.to(zero)
+    duals = stated.shown_duals(x, found.dual)
+    for piece in stated.pieces.pieces:
         if tol and isinstance(piece.term, Proximable) and piece.is_on(0):
-            x = piece.term.torchpd_confined(x, dtype)
-    parts = presented_x(stated, dtype, x), *duals
-    residual = found.residual.to(arguments.working_dtype(dtype))
+            x = piece.term.torchpd_confined(x, stated.dtype)
+    parts = stated.shown_x(x), *duals
     return Solution(parts, residual.new_zeros(0), found.status, found.iterations, residual)
 
 
-def _blank(call: Any, options: Options, start: Pair) -> Solution:
-    stated, summands, dtype = _read(call, start)
-    batch = stated.zeros[0].new_zeros(stated.zeros[0].shape[: stated.batch_ndim])
-    duals = [
-        term.prox(argument, 1.0) if isinstance(term, Proximable) else term.gradient(argument)  # type: ignore
-        for term, argument in ((p.term, p.argument(stated.zeros)) for p in stated.pieces)
-    ]
-    found = Solution(stated.zeros, duals, batch.long(), batch.long(), batch)  # type: ignore
-    return _presented(stated, summands, dtype, 0.0, found)
+def _blank(call: Any, options: Options, warm: Pair) -> Solution:
+    """Returns a `Solution` of the right shapes and dtypes, without solving."""
+    stated = StatedSum(*call, start=warm.x)  # type: ignore[misc]
+    zeros, duals = stated.pieces.zeros, [piece.zero for piece in stated.pieces.pieces]
+    batch = zeros[0].new_zeros(zeros[0].shape[: stated.pieces.batch_ndim])
+    return _presented(stated, 0.0, Solution(zeros, duals, batch.long(), batch.long(), batch))  # type: ignore
 
 
 def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -> Solution:
+    """Reads the objective, checks its data, and solves by the route that `_chosen` picks."""
     if callback is not None:
         arguments.function("callback", callback)
-    tensors = call[0].torchpd_tensors("objective")
-    with full_precision(arguments.common_device(tensors)):
-        stated, summands, dtype = _read(call, warm)
-        stated = stated._replace(has_backward_tol=options["backward_tol"] is not None)
-        settings = resolved(options, _DEFAULTS, dtype, stated.zeros[0])
-        present = functools.partial(_presented, stated, summands, dtype, settings.tol)
-        start, bad = _start(stated, summands, warm), faults(stated, summands)
+    stated = StatedSum(*call, start=warm.x)  # type: ignore[misc]
+    pieces = stated.pieces._replace(has_backward_tol=options["backward_tol"] is not None)
+    (zero,), start = pieces.zeros, Start() if warm.x is None else stated.start(*warm.x)
+    settings = resolved(options, _DEFAULTS, stated.dtype, zero)
+    present = functools.partial(_presented, stated, settings.tol)
+    with full_precision(zero.device):
         if settings.tol:
-            arguments.refuse_faults([*call[0].torchpd_faults(), *bad])
+            arguments.refuse_faults(stated.faults())
         else:  # raising would need the host, so bad data gives NaN
-            x = stated.zeros[0] if start.variables is None else start.variables[0]
-            for mask, _ in (*call[0].torchpd_faults(), *bad):
+            x = zero if start.variables is None else start.variables[0]
+            for mask, _ in stated.faults():
                 x = poison(mask.any(), x)
             start = start._replace(variables=[x])
         shown = callback and (lambda step: callback(_apart(present(step))))
-        found = _chosen(stated, settings, shown)[1](start, settings)
-        found = sharpened(stated, found, settings.tol) if settings.converges else found
+        found = _chosen(pieces, settings, shown)[1](start, settings)
+        if settings.converges:
+            found = with_snapped_variables(pieces, found, settings.tol)
         solution = present(found)
     if settings.unrolled:
         keep_precision_backward(*solution.x)
-    values = functools.partial(
-        values_of_pieces, stated, solution.x[0], found.dual, not settings.unrolled
-    )
-    return with_objective(solution, values, [solution.x[0], *tensors.values()])
+    x = solution.x[0]
+    values = functools.partial(values_of_pieces, pieces, [x], found.dual, not settings.unrolled)
+    return with_objective(solution, values, [x, *stated.tensors.values()])
 
 
 def _apart(found: Solution) -> Solution:
+    """Moves the duals from behind x to their own field."""
     x, *duals = found.x
     return Solution(x, tuple(duals), found.status, found.iterations, found.residual)  # type: ignore
 
 
 register("minimize", Family(_solve, _blank))
-
-
-def checked_objective(objective: object) -> Term:
-    if not isinstance(objective, Term):
-        raise TypeError(
-            f"objective must be a sum of torchpd.terms, got {arguments.describe(objective)}; "
-            "wrap a smooth function in terms.Differentiable, and a prox in terms.Prox"
-        )
-    return objective
 
 
 def minimize(
@@ -183,6 +119,7 @@ def minimize(
     callback: Callback | None,
     layer: str = "Minimize",
 ) -> Solution:
+    """Solves, also under transforms and compilers. `layer` is the name that messages give."""
     x, duals = initial_point(warm_start)
     start = Pair(None if x is None else (x, *(duals if isinstance(duals, tuple) else ())), None)  # type: ignore
     call = checked_objective(objective), ndim, shape, layer
@@ -225,17 +162,15 @@ class Minimize(Layer):
 
     def explain(self, objective: Term, shape: Shape = None) -> str:
         """Which route a call would take, and why."""
-        call = checked_objective(objective), self.ndim, shape, "Minimize"
-        stated, summands, dtype = _read(call, COLD)
-        zero, count = from_pairs(stated, -1, stated.zeros[0]), stated.batch_ndim
-        settings = resolved(self._options(), _DEFAULTS, dtype, zero.real)
-        if settings.converges and self.schedule is None:
+        stated = StatedSum(objective, self.ndim, shape)
+        (zero,), count = stated.pieces.zeros, stated.pieces.batch_ndim
+        settings = resolved(self._options(), _DEFAULTS, stated.dtype, zero)
+        if settings.converges and settings.schedule is None:
             why = "only the limit counts, so it is the cheapest by estimate of those that apply"
         else:
             why = "a schedule, tol=0 and unrolling ask for the paper's own iterates"
-        terms = ", ".join(named(summands, index) for index in range(len(summands)))
-        problems, own = zero.shape[:count].numel(), tuple(zero.shape[count:])
+        own, terms = tuple(stated.shown_x(zero).shape[count:]), ", ".join(stated.summands)
         return (
-            f"Problem: x of shape {own}, in a batch of {problems}; {terms}.\n"
-            f"Route: {_chosen(stated, settings, None)[0]}.\nWhy: {why}."
+            f"Problem: x of shape {own}, in a batch of {zero.shape[:count].numel()}; {terms}.\n"
+            f"Route: {_chosen(stated.pieces, settings, None)[0]}.\nWhy: {why}."
         )

@@ -9,12 +9,7 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.memory import require_arrays
-from .._denoise import (
-    checked_map,
-    checked_signal,
-    in_memory_format_of,
-    warn_if_colours_come_last,
-)
+from .._denoise import checked_map, checked_signal, in_memory_format_of, warn_if_colours_come_last
 from .._solution import Callback, Solution
 from .._torch.entry import entry
 from .._torch.layer import Layer, checked_start, initial_point
@@ -29,8 +24,13 @@ from .minimize import minimize
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_LEAST_ARRAYS = 120  # like the image; 160 were measured
+_LEAST_IMAGES = 120  # arrays like the input that a solve needs; 160 were measured
 _FIELD = "field_of_torchpd"  # an attribute of the status: w, which a warm start needs
+
+
+def shown_image(input: Tensor, both: Tensor) -> Tensor:
+    """Returns the image in the stack of it and w, with the input's dtype and memory format."""
+    return in_memory_format_of(input, both.select(-3, 0).contiguous().to(input.dtype))
 
 
 class TGVDenoise(Layer):
@@ -75,10 +75,10 @@ class TGVDenoise(Layer):
         return self.solve(input, weight).x
 
     def torchpd_objective(self, input: Tensor, weight: float | Tensor | None) -> tuple[Any, Any]:
-        """As `Minimize` takes it, with the shape of its variable: the image, and then w."""
+        """Returns the sum of terms, and the shape of its variable: the image stacked on w."""
         dtype = checked_signal("input", input, 2).dtype
         if not torch.compiler.is_compiling():
-            require_arrays(_LEAST_ARRAYS, [input.shape], input, "TGVDenoise")
+            require_arrays(_LEAST_IMAGES, [input.shape], input, "TGVDenoise")
             warn_if_colours_come_last("TGVDenoise", input.shape, 2)
         image = input.to(arguments.working_dtype(dtype))
         weight = self.weight if weight is None else weight
@@ -92,7 +92,7 @@ class TGVDenoise(Layer):
         return objective, (*image.shape[:-2], 3, *image.shape[-2:])
 
     def _start(self, warm_start: Solution | Tensor | None, image: Tensor) -> Any:
-        """As `Minimize` takes it: with w, and with a dual for each term."""
+        """Returns the warm start as `Minimize` takes it: with w, and a dual for each term."""
         x, dual = initial_point(warm_start)
         if (x := checked_start("warm_start.x", x, image.shape, image)) is None:
             return None
@@ -121,10 +121,9 @@ class TGVDenoise(Layer):
             arguments.function("callback", callback)
 
         def present(found: Solution) -> Solution:
-            x = in_memory_format_of(input, found.x.select(-3, 0).contiguous().to(dtype))
             if not torch.compiler.is_compiling():
                 setattr(found.status, _FIELD, found.x.detach().narrow(-3, 1, 2))
-            dual = torch.cat([found.dual[1], found.dual[2]], -3).detach().to(dtype)
+            x, dual = shown_image(input, found.x), torch.cat(found.dual[1:], -3).detach().to(dtype)
             return Solution(x, dual, found.status, found.iterations, found.residual)
 
         start = self._start(warm_start, input.to(arguments.working_dtype(dtype)))

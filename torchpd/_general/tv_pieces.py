@@ -1,30 +1,33 @@
-"""Sorts the pieces of a sum into those of a TV problem: fits to data, variations and bounds."""
+"""Recognizes the pieces of a TV problem in a sum: fits to data, variations and bounds."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._base import arguments
 from .._base.batch import Scalar
 from .._base.host import any_true
+from .._denoise import Geometry, Weight
 from .._sums.pieces import Piece, Pieces
 from ..operators import FiniteDifference, Operator, Scaling
 from ..operators._algebra import Product
-from ..terms import L1, Box, GroupL2, NonNegative, Poisson, SquaredDistance
-from ..terms._multiples import LogarithmicMultiple, Multiple
+from ..terms import L1, Box, GroupL2, NonNegative, SquaredDistance
 
 # By exact type, since a user's subclass may be another function.
-_TERMS = SquaredDistance, L1, GroupL2, Poisson, LogarithmicMultiple, Box, NonNegative
+_TV_TERMS = SquaredDistance, L1, GroupL2, Box, NonNegative
 
 
 class Fit(NamedTuple):
     """Σ weight·loss(Kx, measured)."""
 
     place: int  # among the pieces
-    loss: str
+    loss: str  # "squares" or "l1"
     K: Operator
     measured: Scalar
     weight: Scalar
@@ -37,13 +40,13 @@ class Variation(NamedTuple):
     place: int
     D: FiniteDifference
     weight: Scalar
-    gain: Scalar
+    gain: Any
     isotropic: bool
     coupled: bool
 
 
 class Limits(NamedTuple):
-    """lower ≤ x ≤ upper, stated of gain·x."""
+    """lower ≤ x ≤ upper, which the piece states of gain·x."""
 
     place: int
     lower: float
@@ -51,14 +54,15 @@ class Limits(NamedTuple):
     gain: float
 
 
-class Sorted(NamedTuple):
-    fits: list[Fit]
-    variations: list[Variation]
-    limits: list[Limits]
+def quotient(top: Tensor, bottom: Scalar) -> Tensor:
+    """Divides, and gives zero where `bottom` is zero."""
+    if isinstance(bottom, Tensor):
+        return top * ((bottom != 0) / torch.where(bottom != 0, bottom, 1))
+    return top * (bottom and 1 / bottom)
 
 
 def constant_along(value: Scalar, dims: range) -> Scalar | None:
-    """With size 1 along those dimensions, unless its entries or their gradients differ there."""
+    """Returns it with size 1 along `dims`; None if its entries or their gradients differ there."""
     for dim in dims:
         if isinstance(value, Tensor) and value.ndim >= -dim and value.shape[dim] != 1:
             if value.requires_grad or any_true(value != (first := value.narrow(dim, 0, 1))):
@@ -68,28 +72,34 @@ def constant_along(value: Scalar, dims: range) -> Scalar | None:
 
 
 def _number(value: Scalar | None) -> float | None:
+    """Returns the one constant that all its entries are, if there is one. None counts as zero."""
     if not isinstance(value, Tensor):
         return value or 0.0
     same = None if value.requires_grad else constant_along(value, range(-value.ndim, 0))
     return None if same is None else float(same)
 
 
-def _factors(A: Operator) -> list[Operator]:
-    """Outermost first."""
+def _factors(A: Operator) -> list[Any]:
+    """Returns the operators that A is the product of, outermost first."""
     return [f for part in A.operators for f in _factors(part)] if type(A) is Product else [A]
 
 
 def _gain(factors: list[Operator]) -> Scalar | None:
+    """Returns what these operators multiply by, if that is all they do."""
     gains = [A.factor for A in factors if isinstance(A, Scaling) and A.torchpd_is_built_in()]
     return math.prod(gains, start=1.0) if len(gains) == len(factors) else None
 
 
-def _variation(place: int, piece: Piece, factors: list[Operator]) -> Variation | None:
+def _variation(place: int, piece: Piece, factors: list[Any]) -> Variation | None:
+    """Recognizes a norm of outer·D(inner·x), where `inner` is constant within a signal.
+
+    The norm may take in the directions and the channels, and then the gain too must be the same
+    for all channels.
+    """
     term, kinds = piece.term, [type(A) for A in factors]
     if not isinstance(term, L1 | GroupL2) or FiniteDifference not in kinds:
         return None
     D = factors[at := kinds.index(FiniteDifference)]
-    assert isinstance(D, FiniteDifference)
     outer, inner = _gain(factors[:at]), _gain(factors[at + 1 :])
     if D.ndim > 3 or outer is None or inner is None or _number(piece.offset) != 0:
         return None
@@ -98,7 +108,7 @@ def _variation(place: int, piece: Piece, factors: list[Operator]) -> Variation |
         return None
     if isinstance(inner, Tensor) and inner.ndim > D.ndim:
         inner = inner.unsqueeze(direction)
-    dims = set(term.dim) if isinstance(term, GroupL2) else set()
+    dims = set(getattr(term, "dim", ()))
     gain = constant_along(outer * inner, range(channel, channel + (channel in dims)))
     if gain is None or not dims <= {direction, channel}:
         return None
@@ -106,55 +116,103 @@ def _variation(place: int, piece: Piece, factors: list[Operator]) -> Variation |
 
 
 def _limits(place: int, piece: Piece, gain: Scalar | None) -> Limits | None:
+    """Recognizes bounds on gain·x + offset, where all four are constant numbers."""
     if not isinstance(term := piece.term, Box) or not (factor := _number(gain)):
         return None
     lower, upper, offset = map(_number, (term.lower, term.upper, piece.offset))
     if lower is None or upper is None or offset is None or not lower <= upper:
         return None
-    ends = sorted([(lower - offset) / factor, (upper - offset) / factor])
-    return Limits(place, ends[0], ends[1], factor) if math.isfinite(offset + factor) else None
+    lower, upper = sorted([(lower - offset) / factor, (upper - offset) / factor])
+    return Limits(place, lower, upper, factor) if math.isfinite(offset + factor) else None
 
 
-def _fit(place: int, piece: Piece, K: Operator, gain: Scalar | None) -> Fit | None:
-    term, offset = piece.term, piece.offset
+def _recognized(place: int, piece: Piece, shape: torch.Size) -> Variation | Fit | Limits | None:
+    """Says what a piece is to a TV problem whose x has this shape."""
+    K: Any = piece.operators[0]
+    term, offset, factors = piece.term, piece.offset, _factors(K)
+    if variation := _variation(place, piece, factors):
+        return variation if piece.zero.select(-variation.D.ndim - 1, 0).shape == shape else None
+    gain = _gain(factors) if piece.zero.shape == shape else None
     if isinstance(term, SquaredDistance):
         measured = term.target if offset is None else term.target - offset
         return Fit(place, "squares", K, measured, term.weight, gain)
     if isinstance(term, L1):
         return Fit(place, "l1", K, 0.0 if offset is None else -offset, term.weight, gain)
-    term, weight = (term.term, term.factor) if isinstance(term, Multiple) else (term, 1.0)
-    if type(term) is Poisson and _number(offset) == 0:
-        return Fit(place, "poisson", K, term.counts, weight, gain)
-    return None
+    return _limits(place, piece, gain)
 
 
-def sorted_pieces(stated: Pieces) -> Sorted | None:
-    """None if a piece is none of the three."""
-    if len(stated.zeros) != 1 or not (zero := stated.zeros[0]).numel():
+def sorted_pieces(stated: Pieces) -> list[list[Any]] | None:
+    """Returns the fits, variations and limits; None if a piece is none, or one of two is absent."""
+    pieces, shape = stated.pieces, stated.zeros[0].shape
+    if len(stated.zeros) > 1 or any(type(piece.term) not in _TV_TERMS for piece in pieces):
         return None
-    if any(type(piece.term) not in _TERMS for piece in stated.pieces):
-        return None
-    found = Sorted([], [], [])
-    for place, piece in enumerate(stated.pieces):
-        if (A := piece.operators[0]) is None:
-            return None
-        factors = _factors(A)
-        gain = _gain(factors) if piece.zero.shape == zero.shape else None
-        if variation := _variation(place, piece, factors):
-            if piece.zero.select(-variation.D.ndim - 1, 0).shape != zero.shape:
-                return None
-            found.variations.append(variation)
-        elif limits := _limits(place, piece, gain):
-            found.limits.append(limits)
-        elif fit := _fit(place, piece, A, gain):
-            found.fits.append(fit)
-        else:
-            return None
-    return found if found.fits and found.variations else None
+    found = [_recognized(place, piece, shape) for place, piece in enumerate(pieces)]
+    kinds = [[own for own in found if type(own) is kind] for kind in (Fit, Variation, Limits)]
+    return kinds if all(found) and all(kinds[:2]) else None
 
 
-def quotient(top: Tensor, bottom: Scalar) -> Tensor:
-    """Zero where `bottom` is."""
-    if isinstance(bottom, Tensor):
-        return top * ((bottom != 0) / torch.where(bottom != 0, bottom, 1))
-    return top * (bottom and 1 / bottom)
+def _ranked(value: Scalar, rank: int, like: Tensor) -> Tensor:
+    """Returns it as a tensor with this many dimensions."""
+    tensor = arguments.as_tensor(value, like.dtype, like.device)
+    return tensor.reshape((1,) * (rank - tensor.ndim) + tensor.shape)
+
+
+def _lifted(part: Variation, field: Tensor, ndim: int) -> Tensor:
+    """Puts a field like the part's differences, times its axis weights, among those of `ndim` axes.
+
+    The directions that the part lacks are zero.
+    """
+    own = part.D.ndim
+    field = field * field.new_tensor(part.D.axis_weights).view(-1, *(1,) * own)
+    return pad(field, (0, 0) * own + (ndim - own, 0)).movedim(-own - 1, -ndim - 1)
+
+
+class TVSum(NamedTuple):
+    """The variations as the one TV term of the TV layers.
+
+    Several anisotropic ones add up to one with a weight per axis.
+    """
+
+    parts: list[Variation]
+    geometry: Geometry
+    strength: Tensor  # the weight, with as many dimensions as the differences
+
+    @staticmethod
+    def of(parts: list[Variation], zero: Tensor) -> TVSum | None:
+        """Returns None if they do not add up. `zero` is like x."""
+        first, ndim = parts[0], max(part.D.ndim for part in parts)
+        geometry = Geometry(
+            first.D.axis_weights, first.D.boundary == "periodic", first.isotropic, first.coupled
+        )
+        each = [_ranked(part.weight * abs(part.gain), zero.ndim + 1, zero) for part in parts]
+        if len(parts) == 1:
+            return TVSum(parts, geometry, each[0])
+        if any(p.isotropic or p.coupled or p.D.boundary != first.D.boundary for p in parts):
+            return None
+        total: Any = sum(map(_lifted, parts, each, [ndim] * len(parts)))
+        return TVSum(parts, geometry._replace(axis_weights=(1.0,) * ndim), total)
+
+    def weight(self, divisor: Scalar) -> Weight:
+        """Returns it as the TV layers take it, over a `divisor` that broadcasts against x."""
+        dim, strength = -self.geometry.ndim - 1, self.strength
+        strength = strength / _ranked(divisor, strength.ndim - 1, strength).unsqueeze(dim)
+        return strength.squeeze(dim) if strength.shape[dim] == 1 else strength.unbind(dim)
+
+    def joined(self, duals: Sequence[Tensor | None]) -> Any:
+        """Returns the TV term's dual from those of all pieces; None if one of its own is absent."""
+        if any(duals[part.place] is None for part in self.parts):
+            return None
+        if len(self.parts) == 1:
+            return self.parts[0].gain * duals[self.parts[0].place]
+        return sum(_lifted(p, p.gain * duals[p.place], self.geometry.ndim) for p in self.parts)
+
+    def shares(self, dual: Tensor) -> dict[int, Tensor]:
+        """Returns each variation's dual by its place. All take one fraction of their weight."""
+        if len(self.parts) == 1:
+            return {self.parts[0].place: quotient(dual, self.parts[0].gain)}
+        fraction, ndim, found = quotient(dual, self.strength), self.geometry.ndim, {}
+        for part in self.parts:
+            own = fraction.narrow(-ndim - 1, ndim - part.D.ndim, part.D.ndim)
+            sign = _ranked(part.gain, 0, dual).sign()
+            found[part.place] = own.movedim(-ndim - 1, -part.D.ndim - 1) * (part.weight * sign)
+        return found

@@ -8,21 +8,20 @@ that both quadratics are diagonal in u. One basis then serves every β. All of t
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._base import linalg
 from .._base.batch import join, matvec, on_grid, positive_or
+from .._base.host import widest_float
 from .._torch.layer import poison
 
+ZERO_ULPS = 16  # of a matrix's largest singular value or eigenvalue: a smaller one counts as zero
 _BALANCING_ROUNDS = 4
-_ZERO_ULPS = 16  # of the data: a smaller singular value or eigenvalue counts as zero
 _ROW_SHARE = 0.1  # of the rows beside Q, in how far a force moves x
 _LEAST_REACH = 1e-2  # of a usual row's; the equalities may hold a row altogether
-_ZERO_ROW = 1e-28  # of the usual squared length; its inverse must fit float32
 _FAINT = 1e-6  # of the sum of the two quadratics, along one direction
 _INDEFINITE = 1e-3  # of that sum too: more negative curvature is no rounding
 
@@ -31,43 +30,36 @@ class Matrices(NamedTuple):
     Q: Tensor
     A: Tensor
     K: Tensor
-    is_bounded: Tensor | bool  # per row of K; the others take no part
-    pooled: Callable[[Tensor], Tensor]  # gives rows that must share a penalty their largest value
     eps: float  # of the data
+    # Gives rows that must share a penalty, as those of a cone do, their largest value.
+    pooled: Callable[[Tensor], Tensor] = lambda rows: rows
+    is_bounded: Tensor | bool = True  # per row of K; the others take no part
 
 
 class Basis(NamedTuple):
+    """All that does not depend on what is learned."""
+
+    Q: Tensor
+    K: Tensor
+    inverse: Tensor  # of A, which gives x₀
     W: Tensor
-    rows: Tensor  # KW
-    of_b: Tensor  # the matrices that give x₀, Kx₀ and WᵀQx₀, one above the other
-    Q: Tensor  # WᵀQW
-    row_penalty: Tensor
     unused: Tensor  # 1 where W has a column of zeros
     units: Tensor  # of the variables
-    leaders: Tensor  # per row, the row whose learned factor it takes; a cone shares one
-
-    def without_unused(self) -> Basis:
-        """This reads the device."""
-        used, size = (self.unused == 0).reshape(-1, self.W.shape[-1]).any(0), self.W.shape[-1]
-        used[-1] = True  # so that one is left
-        of_b = self.of_b[..., pad(used, (self.of_b.shape[-2] - size, 0), value=True), :]
-        W, rows, Q = self.W[..., used], self.rows[..., used], self.Q[..., used, :][..., used]
-        return self._replace(W=W, rows=rows, of_b=of_b, Q=Q, unused=self.unused[..., used])
-
-    def gram(self) -> Tensor:
-        return _gram(self.rows, self.row_penalty) + torch.diag_embed(self.unused)
+    row_penalty: Tensor  # the default
+    places: Tensor  # per row, that of its learned factor
+    dtype: torch.dtype  # of the steps
 
 
-class Diagonal(NamedTuple):
+class DiagonalBasis(NamedTuple):
     """What the steps need of a basis in which Q and the Gram matrix of the rows are diagonal."""
 
     W: Tensor
-    rows: Tensor
+    rows: Tensor  # KW
     adjoint: Tensor  # of `rows`, with their penalties
-    of_b: Tensor
+    of_b: Tensor  # the matrices that give x₀, Kx₀ and WᵀQx₀, one above the other
     row_penalty: Tensor
-    curvature: Tensor  # the two diagonals
-    stiffness: Tensor
+    curvature: Tensor  # the diagonal of Q
+    stiffness: Tensor  # that of the Gram matrix
     penalty: Tensor  # the β that suits Q
     softness: Tensor  # per direction, (the multipliers that balance a cost / that cost)²
     no_length: Tensor  # the size of x where no bound gives one: 1, or ∞ if Q can set β
@@ -76,12 +68,25 @@ class Diagonal(NamedTuple):
     changes: Tensor | None
 
 
+def converted_basis(parts: Any, dtype: torch.dtype) -> DiagonalBasis:
+    """Returns the one with these fields, in this dtype."""
+    return DiagonalBasis._make([p if p is None else p.to(dtype).contiguous() for p in parts])
+
+
+def identity(like: Tensor, rows: int | None = None) -> Tensor:
+    """Returns the identity on the last dimension of `like`, or its first rows."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)[:rows]
+
+
 def _diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1)
+    return matrix.diagonal(0, -2, -1)
 
 
 def _values(tensor: Tensor) -> Tensor:
-    """For what only guides the choice of a basis. NaN shows in the steps."""
+    """Returns it finite and without a graph, to guide the choice of a basis.
+
+    NaN in the data still shows in the steps.
+    """
     return tensor.detach().nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -90,12 +95,12 @@ def _gram(rows: Tensor, weights: Tensor) -> Tensor:
 
 
 def _mean(values: Tensor) -> Tensor:
-    """Of those that are not zero."""
+    """Returns that of the entries that are not zero, or 1 if all are."""
     return positive_or(values.sum(-1, True) / values.sign().sum(-1, True), 1.0)
 
 
 def _squared_units(Q: Tensor, C: Tensor) -> Tensor:
-    """Of the variables, so that Q's diagonal and the columns of C's unit rows are about even."""
+    """Finds units of x in which Q's diagonal and the columns of C's unit rows are about even."""
     squares, diagonal = C.square(), _diagonal(Q)
     units = positive_or(1 / diagonal, 1.0)
     for _ in range(_BALANCING_ROUNDS):
@@ -104,58 +109,66 @@ def _squared_units(Q: Tensor, C: Tensor) -> Tensor:
     return units
 
 
-def reduced(matrices: Matrices) -> Basis:
+def reduced(matrices: Matrices, places: Tensor, may_sync: bool) -> Basis:
     """Spans the directions that keep Ax and that Q or K sees, with a default penalty per row.
 
     Values taken from the data are rounded, so that they are locally constant and need no graph.
+    `places` has that of each row's learned factor. If it `may_sync`, W gets no needless columns.
     """
-    Q, A, K, is_bounded, pooled, eps = matrices
+    wide, pooled, zero = widest_float(places.device), matrices.pooled, ZERO_ULPS * matrices.eps
+    Q, A, K = matrices.Q.to(wide), matrices.A.to(wide), matrices.K.to(wide)
     given_Q, given_A, given_K = _values(Q), _values(A), _values(K)
     squares = on_grid(_squared_units(given_Q, join([given_A, given_K], -2)))
-    units, zero = squares.sqrt().unsqueeze(-2), _ZERO_ULPS * eps
+    units = squares.sqrt().unsqueeze(-2)
     row_units = on_grid(positive_or(matvec(given_A.square(), squares).rsqrt(), 1.0)).unsqueeze(-1)
     inverse = torch.linalg.pinv(row_units * A.nan_to_num(0.0, 0.0, 0.0) * units, rtol=zero)
     inverse = units.mT * inverse * row_units.mT
-    free = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device) - inverse @ A
+    free = identity(Q) - inverse @ A
     W = _values(free) * units
     lengths = pooled(matvec(given_K.square(), squares))
     usual = _mean(lengths)  # also for a row of zeros, whose prox still needs a step
-    weights = is_bounded / lengths.where(lengths > _ZERO_ROW * usual, usual)
+    is_row = lengths > (ZERO_ULPS * torch.finfo(wide).eps) ** 2 * usual
+    weights = matrices.is_bounded / lengths.where(is_row, usual)
     curvature = W.mT @ given_Q @ W / _mean(_diagonal(given_Q) * squares).unsqueeze(-1)
     values, vectors = linalg.eigh(curvature + _ROW_SHARE * _gram(given_K @ W, weights))
     values = values.abs()  # negative curvature must stay, to be found later
     is_used = values > _ROW_SHARE * zero * values.amax(-1, True).clamp(min=1)
     W = W @ (vectors * values.rsqrt().where(is_used, 0).unsqueeze(-2))
+    if may_sync:
+        kept = is_used.reshape(-1, W.shape[-1]).any(0)
+        kept[-1] = True  # so that one is left
+        W, is_used = W[..., kept], is_used[..., kept]
     # A row's penalty is the inverse of how far a unit force moves it (Giselsson and Boyd).
     reach = pooled((given_K @ W).square().sum(-1)) * weights
     weights = on_grid(weights / (reach / _mean(reach)).clamp(min=_LEAST_REACH))
-    W, leaders = free @ W, pooled(torch.arange(K.shape[-2], device=K.device))
-    of_b = join([inverse, K @ inverse, W.mT @ Q @ inverse], -2)
-    return Basis(W, K @ W, of_b, W.mT @ Q @ W, weights, (~is_used).to(W), squares.sqrt(), leaders)
+    rest = (~is_used).to(W), units.squeeze(-2), weights, pooled(places), matrices.Q.dtype
+    return Basis(Q, K, inverse, free @ W, *rest)
 
 
-def diagonalized(basis: Basis, factors: Tensor, differentiable: bool) -> Diagonal:
+def diagonalized(basis: Basis, factors: Tensor) -> DiagonalBasis:
     """Multiplies the rows' penalties by `factors`, and turns the basis to diagonalize both."""
-    basis = basis._replace(row_penalty=basis.row_penalty * factors[basis.leaders])
-    gram, Q = basis.gram(), basis.Q
-    unit = _mean(_diagonal(_values(Q)).relu()) / _mean(_diagonal(_values(gram)))
-    root, failed = linalg.cholesky(_values(Q) / unit.unsqueeze(-1) + _values(gram))
-    identity = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
-    whiten = _values(torch.linalg.solve_triangular(root, identity, upper=False))
-    shares, vectors = linalg.eigh(whiten @ _values(gram) @ whiten.mT)
+    W, inverse = basis.W, basis.inverse
+    row_penalty = basis.row_penalty * factors.to(W)[basis.places]
+    Q, gram = W.mT @ basis.Q @ W, _gram(basis.K @ W, row_penalty) + basis.unused.diag_embed()
+    given_Q, given_gram = _values(Q), _values(gram)
+    unit = _mean(_diagonal(given_Q).relu()) / _mean(_diagonal(given_gram))
+    # Where their sum is the identity, the eigenvectors of one are those of the other.
+    root, failed = linalg.cholesky(given_Q / unit.unsqueeze(-1) + given_gram)
+    whiten = _values(torch.linalg.solve_triangular(root, identity(Q), upper=False))
+    shares, vectors = linalg.eigh(whiten @ given_gram @ whiten.mT)
     failed = failed | (shares[..., -1] > 1 + _INDEFINITE)
-    turn, shares = whiten.mT @ vectors, shares.clamp(0, 1)
-    both = torch.stack(torch.broadcast_tensors(turn.mT @ Q @ turn, turn.mT @ gram @ turn))
-    curvature = poison(failed, unit * (1 - shares))
-    is_mixed = (shares > _FAINT) & (shares < 1 - _FAINT)
-    # The geometric mean of the ratios of the two, where both count.
+    turn, shares, changes = whiten.mT @ vectors, shares.clamp(0, 1), None
+    if torch.is_grad_enabled():
+        both = torch.stack(torch.broadcast_tensors(turn.mT @ Q @ turn, turn.mT @ gram @ turn))
+        changes = both - both.detach()
+    curvature, is_curved = poison(failed, unit * (1 - shares)), shares < 1 - _FAINT
+    # β is the geometric mean of the ratios of the two, where both count.
+    is_mixed = (shares > _FAINT) & is_curved
     logs = (curvature / shares).log().where(is_mixed, 0).sum(-1, True) / is_mixed.sum(-1, True)
     penalty = on_grid(logs.exp().nan_to_num(0.0))
-    is_flat = shares >= 1 - _FAINT
-    softness = shares * (penalty / (curvature + penalty * shares)).where(~is_flat, 1).square()
-    rows, size = basis.rows @ turn, Q.shape[-1]
-    of_b = join([basis.of_b[..., :-size, :], turn.mT @ basis.of_b[..., -size:, :]], -2)
-    adjoint = rows.mT * basis.row_penalty.unsqueeze(-2)
-    changes = both - both.detach() if differentiable else None
-    found = basis.W @ turn, rows, adjoint, of_b, basis.row_penalty, curvature, shares
-    return Diagonal(*found, penalty, softness, 1 / (penalty == 0), basis.units, changes)
+    softness = shares * (penalty / (curvature + penalty * shares)).where(is_curved, 1).square()
+    W = W @ turn
+    rows, of_b = basis.K @ W, join([inverse, basis.K @ inverse, W.mT @ basis.Q @ inverse], -2)
+    matrices = W, rows, rows.mT * row_penalty.unsqueeze(-2), of_b
+    vectors = row_penalty, curvature, shares, penalty, softness, 1 / (penalty == 0), basis.units
+    return converted_basis([*matrices, *vectors, changes], basis.dtype)

@@ -12,29 +12,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.batch import join, matvec, positive_or, ratio
 from .._base.host import is_watched
-from .basis import Diagonal, Matrices
-from .steps import Steps
+from .basis import DiagonalBasis, Matrices
+from .steps import StepFactors
 
-RELAXATION = 0.7
+_EXACT_RELAXATION = 0.7  # the default's excess over 1
 _NEARLY_LINEAR = 10.0  # times the penalty that suits Q, from which the costs set it instead
 _VANISHING = 0.1  # of v, which gives the size of a row whose x is zero
-_ROUNDING_ULPS = 2  # of the largest entry, which the basis mixes into all
+_MIXED_ULPS = 2  # of the largest entry, whose rounding the basis mixes into all
 
 
-class Program(NamedTuple):
+class ExplicitProblem(NamedTuple):
     """All tensors have the same number of batch dimensions.
 
     Attributes:
         matrices: Called only if they are needed.
         groups: How many rows of K each term or kind of constraint has.
         lower: With `upper`, where f's slope jumps. Without a `prox`, f keeps y between them.
+        duals: Gives the caller's duals from x, the multipliers of A and those of K.
         prox: Of f, with a step per row.
         slopes: Of f, where it is no constraint.
         weight: Multiplies Q.
@@ -47,144 +48,130 @@ class Program(NamedTuple):
     b: Tensor
     lower: Tensor
     upper: Tensor
+    duals: Callable[[Tensor, Tensor, Tensor], Any] = lambda x, *parts: join(parts, -1)
     prox: Callable[[Tensor, Tensor], Tensor] | None = None
     slopes: Tensor | None = None
     weight: Tensor | None = None
     remainder: Callable[[Tensor], Tensor] | None = None
 
-
-def only(program: Program, rows: Tensor) -> Program:
-    """Without the other rows of K, which have no bounds."""
-
-    def matrices() -> Matrices:
-        Q, A, K, _, pooled, eps = program.matrices()
-        return Matrices(Q, A, K[..., rows, :], True, pooled, eps)
-
-    lower, upper = program.lower.index_select(-1, rows), program.upper.index_select(-1, rows)
-    return Program(matrices, program.groups, program.c, program.b, lower, upper)
+    def weighted(self, values: Tensor) -> Tensor:
+        """Multiplies what follows from Q by its `weight`."""
+        return values if self.weight is None else self.weight * values
 
 
 def _affine(matrix: Tensor, vectors: Tensor, other: Tensor, sign: int = 1) -> Tensor:
-    """matrix·vectors + sign·other, in one operation. What is subtracted may be overwritten."""
+    """Returns matrix·vectors + sign·other in one operation. It may overwrite what it subtracts."""
     if matrix.ndim == vectors.ndim == other.ndim == 2 and other.shape[0] in (1, vectors.shape[0]):
         reuses = sign < 0 and not is_watched() and len(other) == len(vectors)
         return (Tensor.addmm_ if reuses else Tensor.addmm)(other, vectors, matrix.mT, beta=sign)
     return matvec(matrix, vectors).add(other, alpha=sign)
 
 
-def _linear_penalty(program: Program, basis: Diagonal, slope: Tensor, gaps: Tensor) -> Tensor:
-    """The size of the multipliers over that of the `gaps` from Kx₀ to its bounds."""
+def _linear_penalty(
+    problem: ExplicitProblem, basis: DiagonalBasis, slope: Tensor, gaps: Tensor
+) -> Tensor:
+    """Returns the β that suits linear costs: the multipliers' size over that of the `gaps`.
+
+    Those are the distances from Kx₀ to its bounds, and `slope` is the costs' gradient by u.
+    """
     force = matvec(basis.softness.unsqueeze(-2), slope.square())
-    if program.slopes is not None:
-        force = force + (program.slopes.square() / basis.row_penalty).sum(-1, True)
+    if problem.slopes is not None:
+        force = force + (problem.slopes.square() / basis.row_penalty).sum(-1, True)
     length = matvec(basis.row_penalty.unsqueeze(-2), gaps.square())
     squared = force / length.where(length > 0, basis.no_length)
     return squared.clamp(min=torch.finfo(slope.dtype).tiny).sqrt()
 
 
 def _worst(errors: Tensor, sizes: Tensor) -> Tensor:
-    """Each error counts against its own size or the median one, so that no large entry hides it."""
+    """Returns the largest error over its own size or the median one: no large entry hides it."""
     if not sizes.numel():
         return errors.sum(-1)
-    rounding = _ROUNDING_ULPS * torch.finfo(errors.dtype).eps * sizes.amax(-1, True)
-    typical = (
-        sizes.where(sizes > rounding, math.nan)
-        .nanquantile(0.5, -1, True, interpolation="lower")
-        .nan_to_num(0.0)
-    )
+    rounding = _MIXED_ULPS * torch.finfo(errors.dtype).eps * sizes.amax(-1, True)
+    nonzero = sizes.where(sizes > rounding, math.nan)
+    typical = nonzero.nanquantile(0.5, -1, True, interpolation="lower").nan_to_num(0.0)
     return ratio((errors.abs() - rounding).relu(), sizes.maximum(typical)).amax(-1)
 
 
-class Iteration:
-    """Runs on construction, on the `rows` of K that `basis` has."""
+class ExplicitSteps:
+    """Takes the steps on construction, and leaves their result in `x`."""
 
-    def __init__(
-        self, program: Program, rows: Tensor | None, basis: Diagonal, steps: Steps
-    ) -> None:
-        program = program if rows is None else only(program, rows)
-        self.program, self.rows, self.basis, self.count = program, rows, basis, len(steps.number)
-        sizes = [basis.W.shape[-2], basis.rows.shape[-2], basis.W.shape[-1]]
-        origin, shift, slope = matvec(basis.of_b, program.b).split(sizes, -1)
-        curvature, usual, weight = basis.curvature, basis.penalty, program.weight
-        if weight is not None:
-            curvature, usual, slope = weight * curvature, weight * usual, weight * slope
-        slope = _affine(basis.W.mT, program.c, slope)
-        lower, upper = program.lower - shift, program.upper - shift
+    def __init__(self, problem: ExplicitProblem, basis: DiagonalBasis, learned: Tensor) -> None:
+        self.problem, self.basis, steps = problem, basis, StepFactors.of(learned, _EXACT_RELAXATION)
+        sizes = [basis.W.shape[-2], *basis.rows.shape[-2:]]
+        x0, shift, slope = matvec(basis.of_b, problem.b).split(sizes, -1)
+        slope = _affine(basis.W.mT, problem.c, problem.weighted(slope))
+        lower, upper = problem.lower - shift, problem.upper - shift
         gaps = lower.abs().minimum(upper.abs()).nan_to_num(0.0, 0.0)
-        linear = _linear_penalty(program, basis, slope, gaps).sub(usual, alpha=_NEARLY_LINEAR)
+        usual = problem.weighted(basis.penalty)
+        linear = _linear_penalty(problem, basis, slope, gaps).sub(usual, alpha=_NEARLY_LINEAR)
 
-        def per_step(values: Tensor) -> Tensor:
-            return values.view(-1, *[1] * slope.ndim)
-
-        beta = linear.relu().addcmul(per_step(steps.share), usual)
-        beta = beta * per_step(steps.penalty)
+        # From here on, the first dimension counts the steps.
+        shape = -1, *[1] * slope.ndim
+        beta = linear.relu().addcmul(steps.share.view(shape), usual) * steps.penalty.view(shape)
         # The update is divided by β. It is linear, so it can give α·u in place of u.
-        alpha = per_step(steps.relaxation)
-        divisors = (basis.stiffness / alpha).addcdiv(curvature, alpha * beta)
-        offsets = -slope / beta
-        reflections = 1 + beta[:-1] / beta[1:]
-        kept = steps.relaxation - 2
+        alpha = steps.relaxation.view(shape)
+        divisors = (basis.stiffness / alpha).addcdiv(
+            problem.weighted(basis.curvature), alpha * beta
+        )
+        offsets, reflections, of_y = -slope / beta, 1 + beta[:-1] / beta[1:], steps.relaxation - 2
 
         def prox(v: Tensor, step: int) -> Tensor:
-            if program.prox is None:
+            if problem.prox is None:
                 return v.clamp(lower, upper)
-            return program.prox(v + shift, 1 / (beta[step] * basis.row_penalty)) - shift
+            return problem.prox(v + shift, 1 / (beta[step] * basis.row_penalty)) - shift
 
-        x, last = origin, len(beta) - 1
-        v = y = target = prox(-shift, last)
+        x, last = x0, len(beta) - 1
+        y = target = prox(-shift, last)  # the target is y − λ/β
         for step in range(last + 1):
             offset = offsets[step]
-            if program.remainder is not None:
-                offset = offset - matvec(basis.W.mT, program.remainder(x)) / beta[step]
+            if problem.remainder:
+                offset = offset - matvec(basis.W.mT, problem.remainder(x)) / beta[step]
             u = _affine(basis.adjoint, target, offset) / divisors[step]
-            u = self._with_derivatives(u, beta[step], divisors[step], alpha[step])
-            if step == last or program.remainder is not None:
+            if basis.changes is not None:
+                u = self._with_derivatives(u, beta[step], alpha[step] * divisors[step])
+            if step == last or problem.remainder:
                 unrelaxed = u / steps.relaxation[step]
-                x = _affine(basis.W, unrelaxed, origin)
+                x = _affine(basis.W, unrelaxed, x0)
             if step < last:
-                v = _affine(basis.rows, u, target.addcmul(kept[step], y), -1)
+                v = _affine(basis.rows, u, target.addcmul(of_y[step], y), -1)
                 y = prox(v, step)
                 target = v.lerp(y, reflections[step])
 
         def finished() -> tuple[Tensor, Tensor, Tensor]:
-            """v, y and λ, by the rest of the last step. Relaxing that would only spoil them."""
+            """Returns v, y and λ after the last step. Relaxing that would only spoil them."""
             v = _affine(basis.rows, unrelaxed, target - y, -1)
             own = prox(v, last)
             return v + shift, own + shift, beta[last] * basis.row_penalty * (v - own)
 
         self.x, self._finished = x, finished
 
-    def _with_derivatives(self, u: Tensor, beta: Tensor, divisor: Tensor, alpha: Tensor) -> Tensor:
-        """The same value. Each round adds one order of derivatives by the matrices."""
-        if self.basis.changes is None:
-            return u
-        of_Q, of_gram = self.basis.changes
-        refined, weight = u, 1 if self.program.weight is None else self.program.weight
+    def _with_derivatives(self, u: Tensor, beta: Tensor, diagonal: Tensor) -> Tensor:
+        """Returns the same u, with its derivatives by the matrices whose `diagonal` gave it.
+
+        Each round of refinement adds one order.
+        """
+        (of_Q, of_gram), refined = self.basis.changes, u  # type: ignore[misc]
         for _ in range(2):
-            change = weight * matvec(of_Q, refined) / beta + matvec(of_gram, refined)
-            refined = u - change / (alpha * divisor)
+            change = self.problem.weighted(matvec(of_Q, refined)) / beta + matvec(of_gram, refined)
+            refined = u - change / diagonal
         return refined
 
-    def checked(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The multipliers of A and of K, and the largest relative KKT error of x, in even units."""
-        program, basis, (v, y, multipliers) = self.program, self.basis, self._finished()
-        Q, A, K, *_ = program.matrices()
-        units = basis.units
-        curvature = matvec(Q, x) * (1 if program.weight is None else program.weight)
-        if program.remainder is not None:
-            curvature = curvature + program.remainder(x)
-        forces = [curvature, program.c, matvec(K.mT, multipliers)]
-        of_A = -matvec(basis.of_b[..., : x.shape[-1], :].mT, sum(forces[1:], forces[0]))
+    def checked(self, x: Tensor) -> tuple[Any, Tensor]:
+        """Returns the duals, and the largest relative KKT error of x in even units."""
+        problem, units, (v, y, of_K) = self.problem, self.basis.units, self._finished()
+        Q, A, K, *_ = problem.matrices()
+        curvature = problem.weighted(matvec(Q, x))
+        if problem.remainder:
+            curvature = curvature + problem.remainder(x)
+        forces = [curvature, problem.c, matvec(K.mT, of_K)]
+        of_A = -matvec(self.basis.of_b[..., : x.shape[-1], :].mT, sum(forces[1:], curvature))
         with torch.no_grad():
             stacked = units * torch.stack(torch.broadcast_tensors(*forces, matvec(A.mT, of_A)))
             dual = _worst(stacked.sum(0), stacked.abs().amax(0))
             C = join([A, K], -2)
             row_units = positive_or(matvec(C.square(), units.square()).rsqrt(), 1.0)
-            misses = matvec(C, x) - join([program.b, y], -1)
-            sizes = matvec(C.abs(), x.abs()).maximum(_VANISHING * join([program.b, v], -1).abs())
+            misses = matvec(C, x) - join([problem.b, y], -1)
+            sizes = matvec(C.abs(), x.abs()).maximum(_VANISHING * join([problem.b, v], -1).abs())
             primal = _worst(misses * row_units, sizes * row_units)
-            is_empty = (program.lower > program.upper).any(-1)
-        if self.rows is not None:
-            zeros = multipliers.new_zeros(*multipliers.shape[:-1], sum(program.groups))
-            multipliers = zeros.index_copy(-1, self.rows, multipliers)
-        return of_A, multipliers, (dual.maximum(primal).masked_fill(is_empty, math.inf))
+            is_empty = (problem.lower > problem.upper).any(-1)
+        return problem.duals(x, of_A, of_K), dual.maximum(primal).masked_fill(is_empty, math.inf)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,92 +13,105 @@ from .._general.objective import values_of_pieces
 from .._qp.piecewise import put_all, take_all
 from .._qp.solver import run_piecewise
 from .._solution import Solution, Status
+from .._sums.pieces import Pieces
 from .._torch.layer import poison, variant
 from .._torch.objective import Values, with_objective
 from .._torch.options import OPTIONS
-from ..terms._sets import Equal, Indicator
-from . import explicit, linearized, reading, sums
-from .written_out import WrittenOut
+from ..terms import Equal, Quadratic
+from ..terms._sets import Indicator
+from .reading import AsProgram, AsSum
 
 _LOOSEST_DEFAULT = 1e-4  # of the layers' `tol`
 
 
-def _judged(x: Tensor, dual: Any, residual: Tensor, tol: float, steps: int) -> Solution:
-    status = torch.where(residual <= tol, int(Status.SOLVED), int(Status.MAX_ITER))
-    status = status.masked_fill(residual.isnan(), int(Status.NOT_FINITE))
-    return Solution(x, dual, status, torch.full_like(status, steps), residual)
-
-
-def converging(layer: Any, tol: float) -> Any:
-    """The layer as a solver to `tol` or better, whatever steps it was set to take."""
-    # The layer's own is kept where it is tighter, since its measure is another one.
-    own = min(tol, layer.tol or tol) if layer.tol or tol < _LOOSEST_DEFAULT else None
-    max_iter = None if layer.tol == 0 else layer.max_iter
-    return variant(layer, tol=own, max_iter=max_iter, schedule=None, backward="implicit")
-
-
-def of_program(
-    stated: reading.AsProgram, steps: explicit.Iteration, layer: Any, tol: float, whole: bool
-) -> Any:
-    x, data, solver = steps.x, stated.data, stated.op.solver
-    # Bounds are met exactly, unless that would break the equalities without a check.
-    if getattr(data, "lower", x[..., :0]).shape[-1] and (tol or not stated.program.b.shape[-1]):
-        x = x.clamp(data.lower, data.upper)
-    if not (whole or stated.needs_dual):
-        return stated.output(Solution(x, x, x, x, x))  # only its x is read
-    equalities, rows, residual = steps.checked(x)
-    found = _judged(x, stated.dual(equalities, rows), residual, tol, steps.count)
-    if not whole:
-        return stated.output(found)
-    if tol and any_true(missed := ~found.converged):
-        wide = solver.mapped(data, lambda part, _: part[None].to(stated.dtype))
-        count, missed = len(solver.own_ndims), missed[None]
-        found = Solution(*[part[None] for part in found])
-        tensors, start = take_all((wide[:count], found), missed)
-        few, own = solver.problem(*tensors, *data[count:]), converging(layer, tol)
-        options: Any = {name: getattr(own, name) for name in OPTIONS}
-        if solver.sizes(few).batch != start.status.shape:  # they all are one problem
-            few = few._replace(**{solver.problem._fields[1]: few[1].expand(len(start.x), -1)})
-        more = run_piecewise(stated.op, few, stated.dtype, options, start, None)
-        more = more._replace(iterations=more.iterations + start.iterations)
-        more = Solution(*[new.to(old.dtype) for new, old in zip(more, found, strict=True)])
-        found = Solution(*[part[0] for part in put_all(found, missed, more)])
-    x = found.x
-    return stated.presented(
-        with_objective(found, lambda: Values(solver.objective(data, x), None), [])
-    )
-
-
-def of_sum(
-    stated: reading.AsSum,
-    steps: explicit.Iteration | linearized.Iteration,
-    layer: Any,
-    given: dict[str, Any],
-    tol: float,
-    whole: bool,
-) -> Any:
-    x, pieces = steps.x, stated.pieces
-    if not any(type(piece.term) is Equal for piece in pieces.pieces):
-        for piece in pieces.pieces:
+def _within_sets(stated: Pieces, x: Tensor) -> Tensor:
+    """Projects x on the sets that it must lie in, unless that might break an equality."""
+    if not any(type(piece.term) is Equal for piece in stated.pieces):
+        for piece in stated.pieces:
             if isinstance(piece.term, Indicator) and piece.is_on(0):
                 x = piece.term.prox(x, 1.0)
-    for piece in pieces.pieces:  # raising would read the device
-        for mask, _ in sums.faults(piece.term):
+    return x
+
+
+def _with_faults(stated: Pieces, x: Tensor) -> Tensor:
+    """Puts NaN in the problems whose data makes no sense. Raising would read the device."""
+    for piece in stated.pieces:
+        # A Q that is not convex shows in its basis, and a test of it would factorize in each call.
+        for mask, _ in () if isinstance(piece.term, Quadratic) else piece.term.torchpd_faults():
             mask = mask.view(*[1] * (piece.zero.ndim - mask.ndim), *mask.shape)
-            x = poison(flatten(mask, pieces.batch_ndim).any(-1), x)
-    if not whole:
-        return stated.output(x)
-    if isinstance(steps, linearized.Iteration):
+            x = poison(flatten(mask, stated.batch_ndim).any(-1), x)
+    return x
+
+
+class Ending(NamedTuple):
+    """How one call ends. The `steps` of its methods have an `x`, and its duals when `checked`."""
+
+    layer: Any
+    tol: float
+    steps: int
+    whole: bool  # whether to return a `Solution`, or only what the layer's call does
+
+    def _judged(self, x: Tensor, dual: Any, residual: Tensor) -> Solution:
+        status = torch.where(residual <= self.tol, int(Status.SOLVED), int(Status.MAX_ITER))
+        status = status.masked_fill(residual.isnan(), int(Status.NOT_FINITE))
+        return Solution(x, dual, status, torch.full_like(status, self.steps), residual)
+
+    def _converging(self) -> Any:
+        """Returns the layer as a solver to `tol` or better, whatever steps it was set to take."""
+        layer, tol = self.layer, self.tol
+        # The layer's own is kept where it is tighter, since its measure is another one.
+        own = min(tol, layer.tol or tol) if layer.tol or tol < _LOOSEST_DEFAULT else None
+        max_iter = None if layer.tol == 0 else layer.max_iter
+        return variant(layer, tol=own, max_iter=max_iter, schedule=None, backward="implicit")
+
+    def _with_missed_solved(self, stated: AsProgram, found: Solution) -> Solution:
+        """Solves just the problems that missed `tol`, from where the steps left them."""
+        # A leading dimension lets a mask pick from a call without a batch.
+        data = stated.op.solver.mapped(stated.data, lambda part, _: part[None].to(stated.dtype))
+        found, count = Solution(*[part[None] for part in found]), len(stated.op.solver.own_ndims)
+        missed, layer = ~found.converged, self._converging()
+        tensors, start = take_all((data[:count], found), missed)
+        options: Any = {name: getattr(layer, name) for name in OPTIONS}
+        more = run_piecewise(
+            stated.op, data._make(tensors + data[count:]), stated.dtype, options, start, None
+        )
+        more = more._replace(iterations=more.iterations + self.steps)
+        merged = put_all(found, missed, Solution(*map(Tensor.to, more, found)))
+        return Solution(*[part[0] for part in merged])
+
+    def of_program(self, stated: AsProgram, steps: Any) -> Any:
+        """Ends a call of the QP family."""
+        x, data, solver = steps.x, stated.data, stated.op.solver
+        # Bounds are met exactly, unless that would break the equalities without a check.
+        if hasattr(data, "lower") and data.lower.shape[-1] and (self.tol or not data.b.shape[-1]):
+            x = x.clamp(data.lower, data.upper)
+        if not (self.whole or stated.needs_dual):
+            return stated.output(Solution(x, x, x, x, x))  # only its x is read
+        multipliers, residual = steps.checked(x)
+        dual = solver.signed(data, multipliers[..., : solver.sizes(data).duals])
+        found = self._judged(x, dual, residual)
+        if not self.whole:
+            return stated.output(found)
+        if self.tol and any_true(~found.converged):
+            found = self._with_missed_solved(stated, found)
+        return stated.presented(
+            with_objective(found, lambda: Values(solver.objective(data, found.x), None), [])
+        )
+
+    def of_sum(self, stated: AsSum, steps: Any, given: dict[str, Any]) -> Any:
+        """Ends a call on a sum of terms. If any problem missed `tol`, the layer gets the batch."""
+        x = _with_faults(stated.pieces, _within_sets(stated.pieces, steps.x))
+        if not self.whole:
+            return stated.output(x)
         duals, residual = steps.checked(x)
-    else:
-        *multipliers, residual = steps.checked(x)
-        duals = WrittenOut(pieces).duals(x, *multipliers)
-    found = _judged(stated.output(x), stated.dual(x, duals), residual, tol, steps.count)
-    found = with_objective(found, lambda: values_of_pieces(pieces, x, duals, False), [])
-    if not (tol and any_true(missed := ~found.converged)):
-        return found
-    more = converging(layer, tol).solve(**given, warm_start=found)
-    both = select(missed, more._replace(iterations=more.iterations + found.iterations), found)
-    return with_objective(
-        both, lambda: Values(more.objective.where(missed, found.objective), None), []
-    )
+        found = self._judged(stated.output(x), stated.dual(x, duals), residual)
+        found = with_objective(
+            found, lambda: values_of_pieces(stated.pieces, [x], duals, False), []
+        )
+        if not (self.tol and any_true(missed := ~found.converged)):
+            return found
+        more = self._converging().solve(**given, warm_start=found)
+        both = select(missed, more._replace(iterations=more.iterations + self.steps), found)
+        return with_objective(
+            both, lambda: Values(more.objective.where(missed, found.objective), None), []
+        )

@@ -24,101 +24,113 @@ from .._sums.pieces import Pieces
 from .._sums.route import every_dual, first_guess
 from .._sums.splitting import Splitting, is_curved, is_split
 from ..terms import Smooth
-from .steps import Steps
+from .basis import ZERO_ULPS
+from .steps import StepFactors
 
-RELAXATION = 0.5  # a linearized h allows no more
-_GROWTH, _LAST_GROWING = 0.4, 30.0  # of β‖A‖² over the curvature per step, as in Theorem 2.9
+_LINEARIZED_RELAXATION = 0.5  # the default's excess over 1; a linearized h allows no more
+# Of β‖A‖² over the curvature, which grows with each step as in Theorem 2.9.
+_GROWTH_PER_STEP, _LAST_GROWING = 0.4, 30.0
 _SMOOTH_SLOPE = 0.04  # of a term such as Poisson, near the solution
 _SHARE_ON_X = 0.1  # of the penalty, for a term like a bound: it damps what the others leave alone
-_FLOOR_ULPS = 16  # of M's largest value, for moves that nothing sees
 
 
-class Weights(NamedTuple):
-    """Per step: v ← keep·v − pull·y + A(hold·x − push·d), with the offset times `hold`."""
+class StepWeights(NamedTuple):
+    """Per step: v ← of_v·v − of_y·y + A(of_x·x − of_d·d) + of_x·offset."""
 
     penalty: Tensor  # β‖A‖² over the curvature, with one more for after the last step
     relaxation: Tensor
-    keep: Tensor
-    pull: Tensor
-    hold: Tensor
-    push: Tensor
+    of_v: Tensor
+    of_y: Tensor
+    of_x: Tensor
+    of_d: Tensor
 
     @classmethod
-    def of(cls, steps: Steps) -> Weights:
-        beta = _GROWTH * (steps.number + 1).clamp(max=_LAST_GROWING) * steps.penalty
+    def of(cls, learned: Tensor) -> StepWeights:
+        """Maps the stacked parameters."""
+        steps = StepFactors.of(learned, _LINEARIZED_RELAXATION)
+        beta = _GROWTH_PER_STEP * (steps.number + 1).clamp(max=_LAST_GROWING) * steps.penalty
         beta, alpha = torch.cat([beta, beta[-1:]]), steps.relaxation
-        keep = beta[:-1] / beta[1:]
-        push = alpha * (1 + keep)
-        return cls(beta, alpha, keep, alpha * keep, 1 + (alpha - 1) * keep, push)
+        of_v = beta[:-1] / beta[1:]
+        return cls(beta, alpha, of_v, alpha * of_v, 1 + (alpha - 1) * of_v, alpha * (1 + of_v))
 
 
-def _weighted(factors: Sequence[Tensor], bounds: Sequence[Tensor]) -> Any:
-    return sum(
-        spread(factor, bound) * bound for factor, bound in zip(factors, bounds, strict=False)
-    )
+def _weighted(factors: Sequence[Tensor], spectra: Sequence[Tensor]) -> Any:
+    """Returns the sum of the first spectra, each times its factor per problem."""
+    return sum(spread(f, own) * own for f, own in zip(factors, spectra, strict=False))
 
 
-def _variation(x: Tensor, count: int) -> Tensor:
+def _typical_curvature(stated: Pieces, problem: Splitting, hessian: Tensor, x: Tensor) -> Tensor:
+    """Returns the scale of the penalties: h's curvature, or else a slope over the spread of x."""
+    count = problem.batch_ndim
+    if is_curved(stated):  # between the mean and the largest, as a blur's are far apart
+        sizes = flatten(hessian, count)
+        return (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
+    # Slopes are about 1 at kinks, and small near the minimum of a smooth term.
+    slope: Any = _SMOOTH_SLOPE if any(isinstance(term, Smooth) for term in problem.terms) else 1
+    if problem.curvatures:  # of linear terms, whose slope has the objective's units
+        slope = positive_or(flatten(problem.gradient(x), count).abs().mean(-1), slope)
     entries = flatten(x, count)
-    squares = (entries - entries.mean(-1, True)).square().mean(-1)
-    return squares.where(squares > 0, 1).sqrt()
+    variance = (entries - entries.mean(-1, True)).square().mean(-1)
+    return slope / variance.where(variance > 0, 1).sqrt()
 
 
-class Iteration:
-    """Runs on construction. `factors` has one for each term's penalty."""
+def _shares(stated: Pieces, problem: Splitting, typical: Tensor, factors: Tensor) -> list[Tensor]:
+    """Returns each βᵢ over a step's penalty. Further terms take the last of the `factors`."""
+    count, shares = problem.batch_ndim, []
+    is_on_x = [piece.is_on(0) for piece in stated.pieces if is_split(piece, count)]
+    for i, own in enumerate(is_on_x):
+        squared_norm = positive_or(flatten(problem.bounds.values[i], count).amax(-1), 1.0)
+        default = _SHARE_ON_X if own and not all(is_on_x) else 1
+        shares.append(default * typical / squared_norm * factors[min(i, len(factors) - 1)])
+    return shares
 
-    def __init__(self, stated: Pieces, problem: Splitting, steps: Steps, factors: Tensor) -> None:
-        self.stated, self.problem, weights = stated, problem, Weights.of(steps)
-        x, bounds, count = first_guess(stated), problem.bounds, problem.batch_ndim
-        links, terms, hessian = problem.links, problem.terms, problem.hessian
-        split = len(links)
-        smooth = (
-            _weighted(problem.curvatures, bounds.values[split:]) if hessian is None else hessian
+
+class LinearizedSteps:
+    """Takes the steps on construction, and leaves their result in `x`."""
+
+    def __init__(
+        self, stated: Pieces, problem: Splitting, learned: Tensor, factors: Tensor
+    ) -> None:
+        self.stated, self.problem, weights = stated, problem, StepWeights.of(learned)
+        x, bounds, links, hessian = (
+            first_guess(stated),
+            problem.bounds,
+            problem.links,
+            problem.hessian,
         )
-        if is_curved(stated):  # between the mean and the largest, as a blur's are far apart
-            sizes = flatten(smooth, count)
-            typical = (sizes.mean(-1) * sizes.amax(-1)).clamp(min=1e-30).sqrt()
-        else:  # slopes are about 1 at kinks, and small near the minimum of a smooth term
-            is_smooth = any(isinstance(term, Smooth) for term in terms)
-            slope: Any = _SMOOTH_SLOPE if is_smooth else 1
-            if problem.curvatures:  # of linear terms, whose slope has the objective's units
-                slope = positive_or(flatten(problem.gradient(x), count).abs().mean(-1), slope)
-            typical = slope / _variation(x, count)
-        norms = [positive_or(flatten(own, count).amax(-1), 1.0) for own in bounds.values]
-        is_on_x = [piece.is_on(0) for piece in stated.pieces if is_split(piece, count)]
-        defaults = [_SHARE_ON_X if own and not all(is_on_x) else 1 for own in is_on_x]
-        shares = [
-            default * typical / norms[i] * factors[min(i, len(factors) - 1)]
-            for i, default in enumerate(defaults)
-        ]
-        stiffness = _weighted(shares, bounds.values)
-        floor = _FLOOR_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
-        curvature, v = smooth + floor, [link(x) for link in links]
-        held = None if hessian is None else bounds.transform(problem.gradient(x))
-        for step in range(len(steps.number) if x.numel() else 0):
-            beta, alpha, keep, pull, hold, push = [part[step] for part in weights]
-            penalties = [beta * share for share in shares]
-            y = [terms[i].prox(v[i], spread(1 / penalties[i], v[i])) for i in range(split)]
-            slope = problem.gradient(x) if held is None else problem.zero
-            for i in range(split):
-                pulled = links[i].operator.adjoint(v[i] - y[i])
-                slope = slope.addcmul(spread(penalties[i], x), pulled)
-            move = bounds.transform(slope) if held is None else bounds.transform(slope) + held
-            move = move * (curvature + beta * stiffness).reciprocal()
-            held = None if held is None else held - alpha * smooth * move
-            move = bounds.back(move)
-            ahead, x = (hold * x).addcmul(push, move, value=-1), x.addcmul(alpha, move, value=-1)
-            for i, (operator, offset) in enumerate(links):
-                image = operator(ahead) if offset is None else operator(ahead).addcmul(hold, offset)
-                v[i] = image.addcmul(keep, v[i]).addcmul(pull, y[i], value=-1)
-        self._state = v, [weights.penalty[-1] * share for share in shares]
-        self.x, self.count = x, len(steps.number)
+        if hessian is None:
+            hessian, gradient = _weighted(problem.curvatures, bounds.values[len(links) :]), None
+        else:  # h's gradient can follow the steps in the transform's basis, which saves transforms
+            gradient = bounds.transform(problem.gradient(x))
+        typical = _typical_curvature(stated, problem, hessian, x)
+        shares = _shares(stated, problem, typical, factors)
+        stiffness, v = _weighted(shares, bounds.values), [link(x) for link in links]
+        # The floor is for moves that nothing sees.
+        curvature = hessian + ZERO_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
+        for step in range(len(weights.relaxation) if x.numel() else 0):
+            beta, alpha, of_v, of_y, of_x, of_d = [part[step] for part in weights]
+            force, y = problem.gradient(x) if gradient is None else problem.zero, []
+            for i, (A, _) in enumerate(links):
+                penalty = beta * shares[i]
+                y.append(problem.terms[i].prox(v[i], spread(1 / penalty, v[i])))
+                force = force.addcmul(spread(penalty, x), A.adjoint(v[i] - y[i]))
+            d, inverse = bounds.transform(force), (curvature + beta * stiffness).reciprocal()
+            if gradient is None:
+                d = d * inverse
+            else:
+                d = (d + gradient) * inverse
+                gradient = gradient - alpha * hessian * d
+            d = bounds.back(d)
+            ahead, x = (of_x * x).addcmul(of_d, d, value=-1), x.addcmul(alpha, d, value=-1)
+            for i, (A, offset) in enumerate(links):
+                image = A(ahead) if offset is None else A(ahead).addcmul(of_x, offset)
+                v[i] = image.addcmul(of_v, v[i]).addcmul(of_y, y[i], value=-1)
+        self.x, self._v, self._penalties = x, v, [weights.penalty[-1] * s for s in shares]
 
     def checked(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
-        """Minus a subgradient of each term, and the relative KKT residual of x."""
-        (v, penalties), problem = self._state, self.problem
-        arguments = [link(x) for link in problem.links]
-        multipliers = list(map(torch.sub, v, arguments))
-        found = candidate_of(problem.terms, x, arguments, multipliers, penalties)
-        errors = Optimality(problem, Settings(1.0, 0)).errors(found, 0)
+        """Returns minus a subgradient of each term, and the relative KKT residual of x."""
+        arguments = [link(x) for link in self.problem.links]
+        multipliers = list(map(torch.sub, self._v, arguments))
+        found = candidate_of(self.problem.terms, x, arguments, multipliers, self._penalties)
+        errors = Optimality(self.problem, Settings(1.0, 0)).errors(found, 0)
         return every_dual(self.stated, x, found.subgradients), errors.kkt.maximum(errors.dual)

@@ -4,36 +4,34 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from .._base import arguments
-from .._base.host import is_watched, widest_float
+from .._base.host import is_watched
 from .._base.part import converted
 from .._base.precision import full_precision
 from .._denoise.layer import TVDenoise
 from .._solution import Solution
 from .._sums.splitting import Splitting, splitting_of
-from . import explicit, finishing, linearized, reading, stencil, sums, written_out
-from .basis import Basis, Diagonal, Matrices, diagonalized, reduced
-from .explicit import Program
-from .steps import Steps, limited
+from . import reading, stencil
+from .basis import Basis, DiagonalBasis, converted_basis, diagonalized, reduced
+from .explicit import ExplicitProblem, ExplicitSteps
+from .finishing import Ending
+from .linearized import LinearizedSteps
+from .reading import AsSum, Given
+from .steps import limited
+from .written_out import written_out
 
-_TERMS = 8  # that have a penalty of their own; any further ones share the last
-_SHAPES_KEPT = 8
-
-
-class _Prepared(NamedTuple):
-    basis: Basis
-    groups: list[int]  # the program's
-    rows: Tensor | None  # those of K that have bounds, if not all do
-    dtype: torch.dtype
+_LEARNED_TERMS = 8  # that have a penalty of their own; any further ones share the last
+_WITHOUT_OPERATORS = {"input", "measured", "weight", "data_weight", "b", "shape"}  # arguments
 
 
 def _checked_fixed(name: str, value: Any) -> Any:
+    """Returns a copy of a fixed argument, none of whose tensors may require grad."""
+
     def copied(tensor: Tensor) -> Tensor:
         if tensor.requires_grad:
             raise ValueError(
@@ -46,11 +44,6 @@ def _checked_fixed(name: str, value: Any) -> Any:
         for parameter in value.parameters():
             copied(parameter)
     return converted(value, copied)
-
-
-def _widened(matrices: Matrices) -> Matrices:
-    wide = widest_float(matrices.Q.device)
-    return Matrices(matrices.Q.to(wide), matrices.A.to(wide), matrices.K.to(wide), *matrices[3:])
 
 
 class Unrolled(nn.Module):
@@ -66,7 +59,6 @@ class Unrolled(nn.Module):
         tol: If positive, the problems whose residual is larger go on in the layer's own solver.
     """
 
-    step_numbers: Tensor
     row_penalty: Tensor
 
     def __init__(
@@ -78,28 +70,22 @@ class Unrolled(nn.Module):
         tol: float = 0,
     ) -> None:
         super().__init__()
-        readers = [read for kind, read in reading.READERS.items() if isinstance(layer, kind)]
-        if not readers:
-            raise TypeError(f"layer must be a torchpd layer, got {arguments.describe(layer)}")
-        if not isinstance(fixed, Mapping | None):
+        self._reader, self.layer = reading.reader_of(layer), layer
+        if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
             raise TypeError(f"fixed must be a dict by name, got {arguments.describe(fixed)}")
-        self.layer, self._reader = layer, readers[0]
         self.steps, self.tol = arguments.count("steps", steps), arguments.number("tol", tol)
         self._names, self._needed, count = reading.names_of(layer)
-        for name in fixed or ():
+        for name in fixed:
             arguments.choice(f"each name in fixed, for {type(layer).__name__},", name, self._names)
-        self._fixed = {k: _checked_fixed(k, v) for k, v in (fixed or {}).items() if v is not None}
-        self._positional = [name for name in self._names[:count] if name not in (fixed or ())]
-        self._known = reading.Known.of(layer, self._fixed)
+        self._fixed = {k: _checked_fixed(k, v) for k, v in fixed.items() if v is not None}
+        self._positional = [name for name in self._names[:count] if name not in fixed]
         device = next((v.device for v in self._fixed.values() if isinstance(v, Tensor)), None)
-        self.penalty, self.relaxation = [
-            nn.Parameter(torch.zeros(self.steps, device=device)) for _ in range(2)
-        ]
-        self.step_numbers = nn.Buffer(torch.arange(self.steps).to(self.penalty), persistent=False)
+        self.penalty = nn.Parameter(torch.zeros(self.steps, device=device))
+        self.relaxation = copy.deepcopy(self.penalty)
         self._prepare()
         rows = torch.zeros(sum(self._group_sizes), device=device)
         # An optimizer that changed it would make each call factorize again.
-        self.row_penalty = nn.Buffer(rows) if self._prepared else nn.Parameter(rows)
+        self.row_penalty = nn.Buffer(rows) if self._bases else nn.Parameter(rows)
         self.torchpd_refresh()
 
     def extra_repr(self) -> str:
@@ -108,56 +94,54 @@ class Unrolled(nn.Module):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _prepare(self) -> None:
-        """Works out what follows from `fixed`, if that has all matrices of the problem."""
-        self._prepared: list[_Prepared] = []
-        self._vector_names: set[str] = set()  # of the arguments that leave the matrices as they are
-        self._group_sizes = [1] * _TERMS  # into which `row_penalty` splits
-        self._spectra: dict[tuple[Any, ...], Any] = {}
+        """Finds the problem's basis, if `fixed` has all of its matrices, and its count of rows."""
+        # Each basis comes with the arguments that a call may have to use it.
+        self._bases: list[tuple[set[str], Basis]] = []
+        self._group_sizes = [1] * _LEARNED_TERMS  # into which `row_penalty` splits
+        self._spectra: dict[str, Any] = {}
         try:
-            trials, self._vector_names = reading.trials(
-                self.layer, self._fixed, self.penalty.device
-            )
-            found = [self._read(trial | self._fixed) for trial in trials]
+            trials = [
+                (names | set(self._fixed), self._reader(self.layer, own | self._fixed))
+                for own, names in reading.trials(self.layer, self._fixed, self.penalty.device)
+            ]
         except (AttributeError, KeyError, TypeError, ValueError):
             return  # arguments are missing or wrong, which the call will say
-        for stated in found:
-            if isinstance(stated, reading.AsProgram):
-                program = stated.program
-                self._group_sizes = [max(size, 1) for size in program.groups]
-            elif written_out.applies(stated.pieces):
-                program = written_out.WrittenOut(stated.pieces).program()
+        for names, stated in trials:
+            if isinstance(stated, AsSum):
+                problem = written_out(stated.pieces)
             else:
-                return
-            if {*self._needed} <= self._vector_names | self._fixed.keys():
-                matrices, rows = program.matrices(), None
-                if isinstance(matrices.is_bounded, Tensor) and not matrices.is_bounded.all():
-                    rows = matrices.is_bounded.nonzero()[:, 0]
-                    matrices = explicit.only(program, rows).matrices()
-                basis = reduced(_widened(matrices)).without_unused()
-                self._prepared.append(_Prepared(basis, program.groups, rows, program.c.dtype))
+                problem = stated.problem
+                self._group_sizes = [max(size, 1) for size in problem.groups]
+            if problem and names.issuperset(self._needed):
+                self._bases.append((names, self._basis(problem, may_sync=True)))
 
-    def _row_factors(self, groups: list[int]) -> Tensor:
-        parts = limited(self.row_penalty).exp().split(self._group_sizes)
-        own = [parts[min(i, len(parts) - 1)][:size].expand(size) for i, size in enumerate(groups)]
-        return torch.cat([parts[0][:0], *own])
+    def _basis(self, problem: ExplicitProblem, may_sync: bool) -> Basis:
+        """Returns the problem's, in which each row knows its entry of `row_penalty`.
 
-    def _diagonal(self, prepared: _Prepared) -> Diagonal:
-        basis, groups, rows, dtype = prepared
-        factors = self._row_factors(groups).to(basis.W)
-        factors = factors if rows is None else factors[rows]
-        found = diagonalized(basis, factors, self.row_penalty.requires_grad)
-        return tree_map_only(Tensor, lambda t: t.to(dtype).contiguous(), found)
+        A group of rows that has only one entry shares it, and further groups take the last one's.
+        """
+        sizes = self._group_sizes
+        parts = torch.arange(sum(sizes), device=problem.c.device).split(sizes)
+        own = [parts[min(i, len(parts) - 1)][:n].expand(n) for i, n in enumerate(problem.groups)]
+        return reduced(problem.matrices(), torch.cat([parts[0][:0], *own]), may_sync)
+
+    def _row_factors(self) -> Tensor:
+        return limited(self.row_penalty).exp()
 
     @torch.inference_mode(False)
+    @torch.no_grad()
     def torchpd_refresh(self) -> None:
         """Brings the buffers up to date with `row_penalty`."""
-        self._refreshed_at = self.row_penalty.detach().clone()
-        for index, prepared in enumerate(self._prepared):
-            for name, value in self._diagonal(prepared)._asdict().items():
+        self._refreshed_at = self.row_penalty.clone()
+        for index, (_, basis) in enumerate(self._bases):
+            for name, value in diagonalized(basis, self._row_factors())._asdict().items():
                 self.register_buffer(f"basis{index}_{name}", value, persistent=False)
 
     def _is_stale(self) -> bool:
-        """As under `functional_call`. On a device, comparing would have to wait for it."""
+        """Says whether the buffers may be out of date, as under `functional_call`.
+
+        On a device, comparing would have to wait for it.
+        """
         now, may_read = self.row_penalty, self.row_penalty.is_cpu and not is_watched()
         return now.requires_grad or (may_read and not now.equal(self._refreshed_at))
 
@@ -166,24 +150,21 @@ class Unrolled(nn.Module):
         self.torchpd_refresh()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Unrolled:
-        """The buffers are worked out again, since `.half()` and `.double()` cannot convert them."""
+        """Works out the buffers again, since `.half()` and `.double()` cannot convert them."""
         super()._apply(fn, recurse)
         self._fixed = {name: converted(value, fn) for name, value in self._fixed.items()}
         self._prepare()
         self.torchpd_refresh()
         return self
 
-    def torchpd_arguments(self, *values: Any, **named: Any) -> dict[str, Any]:
-        """Of the layer's call, by name and in its order."""
-        given = dict(zip(self._positional, values, strict=False)) | named
-        refused = [name for name in given if name in self._fixed or name not in self._names]
-        given = {name: value for name, value in given.items() if value is not None} | self._fixed
-        missing = [name for name in self._needed if name not in given]
+    def torchpd_arguments(self, *values: Any, **named: Any) -> Given:
+        """Returns those of the layer's call, the fixed ones included, by name and in its order."""
+        own = dict(zip(self._positional, values, strict=False)) | named
+        given = {name: value for name, value in own.items() if value is not None} | self._fixed
         if (
-            refused
-            or missing
-            or any(name in named for name in self._positional[: len(values)])
-            or len(values) > len(self._positional)
+            len(own) < len(values) + len(named)  # too many by position, or one of them twice
+            or any(name in self._fixed or name not in self._names for name in own)
+            or any(name not in given for name in self._needed)
         ):
             raise TypeError(
                 f"{list(self._fixed)} are fixed, and of the others {self._positional} may come by "
@@ -193,81 +174,58 @@ class Unrolled(nn.Module):
         return {name: given[name] for name in self._names if name in given}
 
     def torchpd_student(self) -> tuple[Unrolled, dict[str, Tensor]]:
-        """A copy without `tol`, and its own copies of what is learned, which all need gradients."""
+        """Returns a copy without `tol`, and its own copies of what is learned, to be trained."""
         student, names = copy.copy(self), ("penalty", "relaxation", "row_penalty")
         learned = {name: getattr(self, name).detach().clone().requires_grad_() for name in names}
         vars(student).update(learned, tol=0)
         return student, learned
 
-    def _read(self, given: dict[str, Any]) -> reading.AsProgram | reading.AsSum:
-        return self._reader(self.layer, given, self._known)
+    def _diagonal_basis(self, problem: ExplicitProblem, given: Given) -> DiagonalBasis:
+        """Returns that of the buffers if it serves this call, and otherwise works it out."""
+        for index, (names, basis) in enumerate(self._bases):
+            if all(name in names for name in given):
+                arguments.common_device({"the call's data": problem.c, "this module": basis.W})
+                parts: Any = [getattr(self, f"basis{index}_{n}") for n in DiagonalBasis._fields]
+                if self._is_stale():
+                    parts = diagonalized(basis, self._row_factors())
+                return converted_basis(parts, problem.c.dtype)
+        return diagonalized(self._basis(problem, may_sync=False), self._row_factors())
 
-    def _steps(self, like: Tensor, relaxation: float) -> Steps:
-        learned = torch.stack([self.penalty, self.relaxation]).to(like)
-        return Steps.of(learned, self.step_numbers.to(like), relaxation)
-
-    def _explicit(self, program: Program, given: dict[str, Any]) -> explicit.Iteration:
-        free, rows = [name for name in given if name not in self._fixed], None
-        if self._prepared and all(name in self._vector_names for name in free):
-            index = (len(self._prepared) - 1) * any(name in reading.BOUNDS for name in free)
-            prepared = self._prepared[index]
-            kept = [getattr(self, f"basis{index}_{name}") for name in Diagonal._fields]
-            rows, basis = (
-                prepared.rows,
-                self._diagonal(prepared) if self._is_stale() else Diagonal(*kept),
-            )
-        else:
-            found = reduced(_widened(program.matrices()))
-            factors = self._row_factors(program.groups).to(found.W)
-            basis = diagonalized(found, factors, torch.is_grad_enabled())
-        arguments.common_device({"the call's data": program.c, "this module": basis.W})
-        basis = Diagonal._make([part if part is None else part.to(program.c) for part in basis])
-        steps = self._steps(program.c, explicit.RELAXATION)
-        return explicit.Iteration(program, rows, basis, steps)
-
-    def _splitting(self, stated: reading.AsSum) -> Splitting:
-        """The spectra of constant operators are kept for a few shapes."""
-        if not stated.is_constant or is_watched():
+    def _splitting(self, stated: AsSum, given: Given) -> Splitting:
+        """Returns the problem of the linearized steps. Fixed operators keep their last spectra."""
+        is_fixed = all(name in self._fixed or name in _WITHOUT_OPERATORS for name in given)
+        if not is_fixed or stated.has_weighted_operator or is_watched():
             return splitting_of(stated.pieces, False, probes=False)
         (zero,) = stated.pieces.zeros
         keywords = [
             v for v in vars(self.layer).values() if isinstance(v, str | int | float | tuple)
         ]
-        key = zero.shape, zero.dtype, zero.device, torch.is_inference_mode_enabled(), str(keywords)
+        key = str([zero.shape, zero.dtype, zero.device, zero.is_inference(), keywords])
         problem = splitting_of(stated.pieces, False, self._spectra.get(key), probes=False)
-        self._spectra = dict([*self._spectra.items(), (key, problem.bounds)][-_SHAPES_KEPT:])
+        self._spectra = {key: problem.bounds}
         return problem
 
-    def _by_kernels(self, given: dict[str, Any]) -> Tensor | None:
-        input = given.get("input")
-        is_suited = isinstance(self.layer, TVDenoise) and self.layer.backend != "torch"
-        if not (is_suited and isinstance(input, Tensor) and input.is_cpu) or is_watched():
-            return None
+    def _run(self, given: Given, whole: bool) -> Any:
+        """Returns what the layer's call does, or the `whole` `Solution`."""
         learned = torch.stack([self.penalty, self.relaxation])
-        return stencil.denoised(self.layer, given, learned, self.row_penalty[0])
-
-    def _run(self, given: dict[str, Any], whole: bool) -> Any:
-        """What the layer returns, or the `whole` `Solution`."""
-        found: Any = None if whole else self._by_kernels(given)
-        if found is not None:
-            return found
-        stated = self._read(given)
-        if isinstance(stated, reading.AsProgram):
-            with full_precision(stated.program.c.device):
-                found = self._explicit(stated.program, given)
-                return finishing.of_program(stated, found, self.layer, self.tol, whole)
-        (zero,) = stated.pieces.zeros
-        sums.require_curvatures(stated.pieces)
-        with full_precision(zero.device):
-            if written_out.applies(stated.pieces):
-                found = self._explicit(written_out.WrittenOut(stated.pieces).program(), given)
-            else:
-                steps, factors = (
-                    self._steps(zero, linearized.RELAXATION),
-                    limited(self.row_penalty).exp().to(zero),
+        if isinstance(self.layer, TVDenoise) and not whole:
+            x = stencil.denoised(self.layer, given, learned, self.row_penalty)
+            if x is not None:
+                return x
+        stated, steps = self._reader(self.layer, given), None
+        ending, is_sum = Ending(self.layer, self.tol, self.steps, whole), isinstance(stated, AsSum)
+        like = stated.pieces.zeros[0] if is_sum else stated.problem.c
+        with full_precision(like.device):
+            if problem := written_out(stated.pieces) if is_sum else stated.problem:
+                steps = ExplicitSteps(
+                    problem, self._diagonal_basis(problem, given), learned.to(like)
                 )
-                found = linearized.Iteration(stated.pieces, self._splitting(stated), steps, factors)
-            return finishing.of_sum(stated, found, self.layer, given, self.tol, whole)
+            else:
+                splitting, factors = self._splitting(stated, given), self._row_factors().to(like)
+                steps = LinearizedSteps(stated.pieces, splitting, learned.to(like), factors)
+            return (
+                ending.of_sum(stated, steps, given) if is_sum else ending.of_program(stated, steps)
+            )
 
     def forward(self, *values: Any, **named: Any) -> Any:
         """What the layer returns, after the steps."""

@@ -12,60 +12,42 @@ from torch import Tensor
 
 from .._base import arguments
 from .._base.host import widest_float
-from .._cvxpy import results
-from .._cvxpy.calls import called, cone_program
-from .._cvxpy.inputs import described
+from .._cvxpy.calls import ModelCall
 from .._cvxpy.layer import CvxpyLayer
-from .._denoise import (
-    as_complex,
-    checked_signal,
-    in_memory_format_of,
-)
+from .._denoise import as_complex, checked_signal, in_memory_format_of
 from .._denoise.layer import TVDenoise
-from .._general import solving
-from .._general.assembly import Hints, assemble
+from .._general.assembly import StatedBlocks
 from .._general.from_blocks import Restated
 from .._general.layers import LADMM, LALM
-from .._general.minimize import Minimize, checked_objective, duals_of_summands, presented_x
-from .._general.stating import IDENTITY, state
-from .._general.tgv import TGVDenoise
+from .._general.minimize import Minimize
+from .._general.stating import IDENTITY, StatedSum
+from .._general.tgv import TGVDenoise, shown_image
 from .._qp.cones.product import Cones, decode
 from .._qp.qp import QP, sparse_op, stated_qp
 from .._qp.svm import ElasticNetSVM, stated_svm
 from .._reconstruct import Arguments, checked_statement
 from .._reconstruct.as_sum import as_sum
 from .._reconstruct.layer import TVReconstruct
-from .._reconstruct.statement import Statement
 from .._solution import Solution
 from .._sums.conditioning import with_known_filters
 from .._sums.joined import joined
 from .._sums.pieces import Pieces
+from .._sums.splitting import lipschitz_of
+from ..terms import Proximable
+from ..terms._base import QuadraticForm
 from . import programs
-from .explicit import Program
+from .explicit import ExplicitProblem
 
-BOUNDS = {"lower", "upper"}
-
-
-class Known(NamedTuple):
-    """What the module knows before any call."""
-
-    fixed: tuple[str, ...]  # the names of those arguments
-    cones: Cones  # `torch.compile` cannot parse their code
-
-    @classmethod
-    def of(cls, layer: Any, fixed: dict[str, Any]) -> Known:
-        code = layer.torchpd_plans()[-1]["cones"] if isinstance(layer, CvxpyLayer) else ""
-        return cls(tuple(fixed), decode(code))
+Given = dict[str, Any]  # the arguments of a layer's call, by name
 
 
 class AsProgram(NamedTuple):
     """A problem of the QP family. `data` is that of the op, which can finish it."""
 
-    program: Program
+    problem: ExplicitProblem
     op: Any
     data: Any
     dtype: torch.dtype  # that the op gets
-    dual: Callable[[Tensor, Tensor], Tensor]  # from the multipliers of the equalities and the rows
     output: Callable[[Solution], Any]  # what `forward` returns
     presented: Callable[[Solution], Solution]  # what `solve` does
     needs_dual: bool = False  # in `output`
@@ -77,157 +59,129 @@ class AsSum(NamedTuple):
     pieces: Pieces
     output: Callable[[Tensor], Any]
     dual: Callable[[Tensor, list[Tensor]], Any]
-    is_constant: bool  # whether the operators are the same in every call
+    has_weighted_operator: bool = False  # so that its spectrum may change with the weights
 
 
-def _plain(program: Program, op: Any, data: Any, dtype: torch.dtype) -> AsProgram:
-    def dual(equalities: Tensor, rows: Tensor) -> Tensor:
-        both = programs.stacked([equalities, rows])
-        return op.solver.signed(data, both[..., : op.solver.sizes(data).duals])
+def _in_dtype(problem: ExplicitProblem, op: Any, data: Any, dtype: torch.dtype) -> AsProgram:
+    """Returns it for a layer that shows the op's own solution, in this dtype."""
 
     def presented(found: Solution) -> Solution:
         return Solution(found.x.to(dtype), found.dual.to(dtype), *list(found)[2:])
 
-    return AsProgram(
-        program, op, data, data[0].dtype, dual, lambda found: found.x.to(dtype), presented
-    )
+    return AsProgram(problem, op, data, data[0].dtype, lambda found: found.x.to(dtype), presented)
 
 
-def qp(layer: Any, given: dict[str, Any], known: Known) -> AsProgram:
-    values: Any = [given.get(name) for name in ("Q", "c", "A", "b", "G", "h", "lower", "upper")]
-    values = [
-        v.to_dense() if getattr(v, "layout", torch.strided) != torch.strided else v for v in values
-    ]
-    op, data, dtype = stated_qp(tuple(values), layer.smoothing)
+def _qp(layer: Any, given: Given) -> AsProgram:
+    values = [given.get(name) for name in ("Q", "c", "A", "b", "G", "h", "lower", "upper")]
+    dense = [value.to_dense() if isinstance(value, Tensor) else value for value in values]
+    op, data, dtype = stated_qp(tuple(dense), layer.smoothing)
     shares_bounds = all(getattr(value, "ndim", 0) < 2 for value in values[-3:])
-    return _plain(programs.of_qp(op.solver, data, shares_bounds), op, data, dtype)
+    return _in_dtype(programs.of_qp(op.solver, data, shares_bounds), op, data, dtype)
 
 
-def svm(layer: Any, given: dict[str, Any], known: Known) -> AsProgram:
-    l1, l2 = [given.get(name, getattr(layer, name)) for name in ("l1", "l2")]
+def _svm(layer: Any, given: Given) -> AsProgram:
+    l1, l2 = given.get("l1", layer.l1), given.get("l2", layer.l2)
     op, data, dtype = stated_svm(given["features"], given["labels"], l1, l2, layer.intercept)
-    return _plain(programs.of_svm(op.solver, data), op, data, dtype)
+    return _in_dtype(programs.of_svm(op.solver, data), op, data, dtype)
 
 
-def model(layer: Any, given: dict[str, Any], known: Known) -> AsProgram:
-    plans, values = layer.torchpd_plans(), list(given.values())
-    working = arguments.working_dtype(described(values, plans[0]["slots"])[0])
-    call = called(plans, values, working, may_read=False)
-    data = cone_program(call, layer.smoothing)
-    program, back = programs.of_cones(sparse_op.solver, data, known.cones, call.plan.get("rotated"))
-    return AsProgram(
-        program,
-        sparse_op,
-        data,
-        widest_float(data.c.device),
-        lambda equalities, rows: -programs.stacked([equalities, back(rows)]),
-        lambda found: results.outputs(found, call),
-        lambda found: results.solution(found, call),
-        any(reading["is_dual"] for reading in call.plan["outputs"]),
-    )
+def _model(cones: Cones, layer: Any, given: Given) -> AsProgram:
+    call = ModelCall(layer.torchpd_plans(), list(given.values()), may_read=False, widens=False)
+    data, plan = call.cone_program(layer.smoothing), call.plan
+    problem = programs.of_cones(sparse_op.solver, data, cones, plan.get("rotated"))
+    wide, needs_dual = widest_float(data.c.device), any(own["is_dual"] for own in plan["outputs"])
+    return AsProgram(problem, sparse_op, data, wide, call.outputs, call.solution, needs_dual)
 
 
-def _imaging(stated: Statement, is_constant: bool, stencil: bool = False) -> AsSum:
-    geometry, like = stated.variant.geometry, stated.given.measured
-    is_complex = stated.zero.is_complex()
-
-    def shown(x: Tensor, ndim: int = geometry.ndim) -> Tensor:
-        return as_complex(x, ndim, geometry.coupled) if is_complex else x
+def _imaging(layer: Any, given: Arguments, stencil: bool = False) -> AsSum:
+    """Reads a TV problem. With `stencil` its steps use no transform."""
+    stated, like = checked_statement(given, layer.torchpd_variant().checked()), given.measured
+    geometry, is_complex = stated.variant.geometry, stated.zero.is_complex()
 
     def output(x: Tensor) -> Tensor:
-        x = shown(x) if is_complex else x.to(like.real.dtype)
+        x = as_complex(x, geometry.ndim, geometry.coupled) if is_complex else x.to(like.real.dtype)
         return in_memory_format_of(like, x) if like.ndim == x.ndim else x
 
-    return AsSum(
-        as_sum(stated, stencil),
-        output,
-        lambda x, duals: shown(duals[1], geometry.ndim + 1),
-        is_constant and not stated.per_axis,
-    )
+    def dual(x: Tensor, duals: list[Tensor]) -> Tensor:
+        return as_complex(duals[1], geometry.ndim + 1, geometry.coupled) if is_complex else duals[1]
+
+    return AsSum(as_sum(stated, stencil), output, dual, stated.per_axis)
 
 
-def denoising(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
-    """By the stencil, which the kernels run and ONNX has."""
-    input, variant = given["input"], layer.torchpd_variant().checked()
-    checked_signal(
-        "input",
-        input.real if isinstance(input, Tensor) else input,
-        variant.geometry.ndim + variant.geometry.coupled,
-    )
-    weight = given.get("weight", layer.weight)
-    return _imaging(
-        checked_statement(Arguments(input, IDENTITY, weight, None, "squares"), variant), True, True
-    )
+def _denoising(layer: Any, given: Given) -> AsSum:
+    """Reads it for the stencil, which the kernels run and ONNX has."""
+    input, weight = given["input"], given.get("weight", layer.weight)
+    checked_signal("input", getattr(input, "real", input), layer.ndim + layer.couple_channels)
+    return _imaging(layer, Arguments(input, IDENTITY, weight, None, "squares"), True)
 
 
-def reconstruction(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
-    weight, data_weight = given.get("weight", layer.weight), given.get("data_weight")
-    own = Arguments(given["measured"], given["operator"], weight, data_weight, layer.loss)
-    return _imaging(
-        checked_statement(own, layer.torchpd_variant().checked()), "operator" in known.fixed
-    )
+def _reconstruction(layer: Any, given: Given) -> AsSum:
+    weights = given.get("weight", layer.weight), given.get("data_weight")
+    return _imaging(layer, Arguments(given["measured"], given["operator"], *weights, layer.loss))
 
 
-def _stated(objective: Any, ndim: int | None, shape: Any) -> tuple[Pieces, Any, torch.dtype]:
-    return state(checked_objective(objective), Hints.checked(ndim, shape, None))
-
-
-def minimization(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
-    stated, summands, dtype = _stated(given["objective"], layer.ndim, given.get("shape"))
-    stated = with_known_filters(stated)
-    dual = partial(duals_of_summands, stated, summands, dtype)
-    return AsSum(stated, partial(presented_x, stated, dtype), dual, "objective" in known.fixed)
-
-
-def tgv(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
+def _tgv(layer: Any, given: Given) -> AsSum:
     input = given["input"]
     objective, shape = layer.torchpd_objective(input, given.get("weight"))
+    pieces, output = StatedSum(objective, None, shape).pieces, partial(shown_image, input)
+    return AsSum(pieces, output, lambda x, duals: torch.cat(duals[1:], -3).to(input.dtype))
+
+
+def _with_known_curvatures(stated: Pieces) -> Pieces:
+    """Returns it, unless a smooth term would need backtracking."""
+    for piece in stated.pieces:
+        is_linearized = not isinstance(piece.term, Proximable | QuadraticForm)
+        if is_linearized and lipschitz_of(piece, stated.batch_ndim) is None:
+            raise ValueError(
+                f"fixed steps need a bound on the curvature of {type(piece.term).__name__}: state "
+                "it with terms.Differentiable(..., lipschitz=), or use the layer itself"
+            )
+    return stated
+
+
+def _minimization(layer: Any, given: Given) -> AsSum:
+    stated = StatedSum(given["objective"], layer.ndim, given.get("shape"))
+    stated.pieces = _with_known_curvatures(with_known_filters(stated.pieces))
+    return AsSum(stated.pieces, stated.shown_x, stated.shown_duals)
+
+
+def _blocks(algorithm: str, names: str, layer: Any, given: Given) -> AsSum:
+    """Reads `LALM` or `LADMM`, whose arguments have these letters. Two variables become one."""
+    values = [given.get(name) for name in names]
+    stated = StatedBlocks(algorithm, layer.ndim, given.get("shape"), values)
+    restated = Restated(stated)
+    pieces, apart = joined(_with_known_curvatures(restated.pieces))
     return AsSum(
-        _stated(objective, None, shape)[0],
-        lambda x: in_memory_format_of(input, x.select(-3, 0).contiguous().to(input.dtype)),
-        lambda x, duals: torch.cat(duals[1:], -3).to(input.dtype),
-        True,
+        pieces,
+        lambda x: stated.shown_x(restated.variables(apart(x))),
+        lambda x, duals: restated.dual(restated.variables(apart(x)), duals).to(stated.dtype),
     )
 
 
-def blocks(layer: Any, given: dict[str, Any], known: Known) -> AsSum:
-    """Of `LALM` and `LADMM`. Two variables are joined into one."""
-    is_first = isinstance(layer, LALM)
-    values = [given.get(name) for name in ("fgAb" if is_first else "fghBCb")]
-    parts, b = (solving.of_lalm if is_first else solving.of_ladmm)(*values), values[-1]
-    hints = Hints.checked(layer.ndim, given.get("shape"), None)
-    problem, dtype, _ = assemble(parts, b, hints, widen=False)
-    restated = Restated("Unrolled", problem, has_b=isinstance(b, Tensor) or bool(b))
-    stated, apart = joined(restated.pieces)
-
-    def output(x: Tensor) -> Any:
-        found = [part.to(dtype) for part in restated.variables(apart(x))]
-        empty = x.new_zeros(*x.shape[: stated.batch_ndim], 0, dtype=dtype)
-        return found[0] if is_first else (empty, *found)[-2:]
-
-    def dual(x: Tensor, duals: list[Tensor]) -> Tensor:
-        return restated.dual(restated.variables(apart(x)), duals).to(dtype)
-
-    return AsSum(
-        stated, output, dual, not [name for name in given if name not in (*known.fixed, "b")]
-    )
-
-
-READERS: dict[type, Any] = {
-    QP: qp,
-    ElasticNetSVM: svm,
-    CvxpyLayer: model,
-    TVDenoise: denoising,
-    TVReconstruct: reconstruction,
-    TGVDenoise: tgv,
-    Minimize: minimization,
-    LALM: blocks,
-    LADMM: blocks,
+_READERS: dict[type, Any] = {
+    QP: _qp,
+    ElasticNetSVM: _svm,
+    TVDenoise: _denoising,
+    TVReconstruct: _reconstruction,
+    TGVDenoise: _tgv,
+    Minimize: _minimization,
+    LALM: partial(_blocks, "LALM", "fgAb"),
+    LADMM: partial(_blocks, "LADMM", "fghBCb"),
 }
 
 
+def reader_of(layer: Any) -> Callable[[Any, Given], AsProgram | AsSum]:
+    """Returns the function that reads a call of this layer."""
+    if isinstance(layer, CvxpyLayer):  # `torch.compile` could not parse the cones in a call
+        return partial(_model, decode(layer.torchpd_plans()[-1]["cones"]))
+    for kind, reader in _READERS.items():
+        if isinstance(layer, kind):
+            return reader  # type: ignore[no-any-return]
+    raise TypeError(f"layer must be a torchpd layer, got {arguments.describe(layer)}")
+
+
 def names_of(layer: Any) -> tuple[list[str], list[str], int]:
-    """The arguments of its call, those that it needs, and how many may come by position."""
+    """Returns the arguments of its call, those that it needs, and how many may come by position."""
     if isinstance(layer, CvxpyLayer):
         names = [slot["name"] for slot in layer.torchpd_plans()[0]["slots"]]
         names = [n if names.count(n) == 1 else f"values[{i}]" for i, n in enumerate(names)]
@@ -237,29 +191,27 @@ def names_of(layer: Any) -> tuple[list[str], list[str], int]:
     return [p.name for p in found], [p.name for p in found if p.default is p.empty], positional
 
 
-def trials(
-    layer: Any, fixed: dict[str, Any], device: torch.device
-) -> tuple[list[dict[str, Any]], set[str]]:
-    """Stand-ins for the other arguments, and the arguments that leave the matrices as they are.
+def trials(layer: Any, fixed: Given, device: torch.device) -> list[tuple[Given, set[str]]]:
+    """Returns stand-ins for the arguments that are not fixed, to read the matrices before any call.
 
-    Bounds that come with a call add rows to a QP, so it has a second trial for them.
+    With each set come the arguments that a call may pass and still have those matrices.
     """
     if isinstance(layer, QP):
         Q = fixed["Q"]
-        own: dict[str, Any] = {"c": torch.zeros(Q.shape[-1:], dtype=Q.dtype, device=Q.device)}
+        own: Given = {"c": torch.zeros(Q.shape[-1:], dtype=Q.dtype, device=Q.device)}
         own |= {vector: 0.0 for matrix, vector in ("Ab", "Gh") if matrix in fixed}
-        both = [own, own | dict.fromkeys(BOUNDS, 0.0)]
-        return both[: 1 if fixed.keys() >= BOUNDS else 2], {"c", "b", "h", *BOUNDS}
+        bounded = own | {"lower": 0.0, "upper": 0.0}  # bounds that come with a call add rows
+        return [(own, set(own)), (bounded, set(bounded))]
     if isinstance(layer, ElasticNetSVM):
-        return [{"labels": torch.ones_like(fixed["features"][..., 0])}], {"labels", "l1", "l2"}
+        return [({"labels": torch.ones_like(fixed["features"][..., 0])}, {"labels", "l1", "l2"})]
     if not isinstance(layer, CvxpyLayer):
-        return [{}], {"b"}
+        return [({}, {"b"})]
     plan, names = layer.torchpd_plans()[-1], names_of(layer)[0]
     dtype = next((value.dtype for value in fixed.values()), widest_float(device))
     read = {block["source"] for matrix in plan["data"][::2] for block in matrix["blocks"]}
-    others = {names[index] for number, (index, _) in enumerate(plan["sources"]) if number in read}
+    in_matrices = {names[i] for source, (i, _) in enumerate(plan["sources"]) if source in read}
     own = {
         name: torch.ones(slot["shape"], dtype=dtype, device=device)
         for name, slot in zip(names, plan["slots"], strict=True)
     }
-    return [own], set(names) - others
+    return [(own, set(names) - in_matrices)]

@@ -11,24 +11,26 @@ from torch import Tensor
 
 from .._base.batch import spread
 from .._sums.pieces import Piece, Pieces
-from .._sums.splitting import link_of, lipschitz_of
+from .._sums.splitting import lipschitz_of
 from ..terms import Equal, Proximable, Quadratic
 from ..terms._base import QuadraticForm
 from ..terms._sets import Indicator
-from .basis import Matrices
-from .explicit import Program
+from .basis import Matrices, identity
+from .explicit import ExplicitProblem
 from .programs import stacked
 
-_MOST_VARIABLES = 2048
+_MOST_WRITTEN_OUT = 2048  # entries of x
 
 
-def applies(stated: Pieces) -> bool:
-    """Whether x is a vector that matrices act on, and the operators can all be written out."""
-    (zero,), operators = stated.zeros, [link_of(piece).operator for piece in stated.pieces]
-    is_vector = zero.ndim == stated.batch_ndim + 1 and zero.shape[-1] <= _MOST_VARIABLES
-    has_matrix = any(A.torchpd_input_shape() is not None for A in operators)
-    has_matrix |= any(isinstance(piece.term, Quadratic) for piece in stated.pieces)
-    return is_vector and has_matrix and all(A.torchpd_is_built_in() for A in operators)
+def written_out(stated: Pieces) -> ExplicitProblem | None:
+    """Returns None unless x is a vector that matrices act on, and all operators are built in."""
+    (zero,), has_matrix = stated.zeros, False
+    for term, (A,), *_ in stated.pieces:
+        if not (A and A.torchpd_is_built_in()):
+            return None
+        has_matrix |= isinstance(term, Quadratic) or A.torchpd_input_shape() is not None
+    is_vector = zero.ndim == stated.batch_ndim + 1 and zero.shape[-1] <= _MOST_WRITTEN_OUT
+    return _WrittenOut(stated).problem() if is_vector and has_matrix else None
 
 
 def _kind(piece: Piece) -> str:
@@ -39,36 +41,37 @@ def _kind(piece: Piece) -> str:
     return "prox" if isinstance(piece.term, Proximable) else "smooth"
 
 
-class WrittenOut:
+class _WrittenOut:
     """Quadratic terms go into Q and c, `Equal` into A and b, and the other proxes act on K's rows.
 
     Any other smooth term is linearized, with a bound of its curvature in Q.
     """
 
-    def __init__(self, stated: Pieces) -> None:
-        self.pieces: Any = stated.pieces
-        self.count = stated.batch_ndim
-        self.origin = stated.zeros[0].new_zeros(*[1] * self.count, stated.zeros[0].shape[-1])
-        sorted_pieces: list[Any] = [
+    def __init__(self, stated: Any) -> None:
+        self.pieces, self.count, (zero,) = stated.pieces, stated.batch_ndim, stated.zeros
+        self.origin = zero.new_zeros(*[1] * self.count, zero.shape[-1])
+        self.quadratic, self.equal, self.split, self.smooth = [
             [piece for piece in self.pieces if _kind(piece) == kind]
             for kind in ("quadratic", "equal", "prox", "smooth")
         ]
-        self.quadratic, self.equal, self.split, self.smooth = sorted_pieces
         self.groups = [math.prod(piece.zero.shape[self.count :]) for piece in self.split]
 
-    def program(self) -> Program:
+    def problem(self) -> ExplicitProblem:
+        """Returns it. Kinks are guessed at an argument of zero, and slopes from the weights."""
         origin, split = self.origin, self.split
         b = self._rows([piece.term.b - piece.argument([origin]) for piece in self.equal])
         kinks = self._rows([-piece.argument([origin]) for piece in split])
         slopes = self._rows(
             [p.zero + getattr(p.term, "weight", not isinstance(p.term, Indicator)) for p in split]
         )
-        c, remainder = self._gradient(self.quadratic, origin), self._remainder
-        found = Program(self._matrices, self.groups, c, b, kinks, kinks, self._prox, slopes)
-        return found._replace(remainder=remainder) if self.smooth else found
+        vectors = self._gradient(self.quadratic, origin), b, kinks, kinks
+        remainder = self._remainder if self.smooth else None
+        return ExplicitProblem(
+            self._matrices, self.groups, *vectors, self._duals, self._prox, slopes, None, remainder
+        )
 
-    def duals(self, x: Tensor, equalities: Tensor, rows: Tensor) -> list[Tensor]:
-        """Minus a subgradient of each term, from the multipliers of the program."""
+    def _duals(self, x: Tensor, equalities: Tensor, rows: Tensor) -> list[Tensor]:
+        """Returns minus a subgradient of each term, from the multipliers of A and of K."""
         left, duals = {"equal": equalities, "prox": rows}, []
         for piece in self.pieces:
             kind, shape = _kind(piece), piece.zero.shape[self.count :]
@@ -80,16 +83,17 @@ class WrittenOut:
         return duals
 
     def _rows(self, parts: list[Tensor]) -> Tensor:
+        """Returns one vector per problem, of any number of parts."""
         return stacked([self.origin[..., :0], *[part.flatten(self.count) for part in parts]])
 
     def _gradient(self, pieces: list[Any], x: Tensor) -> Tensor:
-        parts = [link_of(p).operator.adjoint(p.term.gradient(p.argument([x]))) for p in pieces]
+        parts = [p.operators[0].adjoint(p.term.gradient(p.argument([x]))) for p in pieces]
         return sum(parts, self.origin)
 
     def _curvatures(self, pieces: list[Any], x: Tensor) -> Iterator[Tensor]:
-        """The Hessian of each, or its bound, times x."""
+        """Yields the Hessian of each, or its bound, times x."""
         for piece in pieces:
-            A = link_of(piece).operator
+            (A,) = piece.operators
             if isinstance(piece.term, QuadraticForm):
                 yield A.adjoint(piece.term.torchpd_hessian(A(x)))
             else:
@@ -99,29 +103,28 @@ class WrittenOut:
         return self._gradient(self.smooth, x) - sum(self._curvatures(self.smooth, x))
 
     def _matrices(self) -> Matrices:
-        origin, size = self.origin, self.origin.shape[-1]
-        columns = torch.eye(size, device=origin.device).to(origin).view(size, *origin.shape)
+        """Applies the operators to all unit vectors at once, along a new first dimension."""
+        columns = identity(self.origin).view(-1, *self.origin.shape)
 
         def rows(pieces: list[Any]) -> Tensor:
-            images = [link_of(p).operator(columns).flatten(self.count + 1) for p in pieces]
+            images = [p.operators[0](columns).flatten(self.count + 1) for p in pieces]
             return stacked([columns[..., :0], *images]).movedim(0, -1)
 
         Q = sum(self._curvatures(self.quadratic + self.smooth, columns), 0 * columns).movedim(0, -1)
-        eps = torch.finfo(origin.dtype).eps
-        return Matrices(Q, rows(self.equal), rows(self.split), True, self._pooled, eps)
+        eps = torch.finfo(Q.dtype).eps
+        return Matrices(Q, rows(self.equal), rows(self.split), eps, self._pooled)
 
     def _pooled(self, rows: Tensor) -> Tensor:
+        """Gives the rows of each term that is not separable their largest value."""
         parts = zip(self.split, rows.split(self.groups, -1), strict=True)
         pooled = [r if p.term.separable else r.amax(-1, True).expand_as(r) for p, r in parts]
         return stacked([rows[..., :0], *pooled])
 
     def _prox(self, v: Tensor, steps: Tensor) -> Tensor:
-        found = []
-        for piece, own, step in zip(
-            self.split, *[t.split(self.groups, -1) for t in (v, steps)], strict=True
-        ):
-            shape, term = piece.zero.shape[self.count :], piece.term
-            offset = 0 if piece.offset is None else piece.offset
-            step = step.unflatten(-1, shape) if term.separable else spread(step[..., 0], piece.zero)
+        """Applies each term's prox to its rows of Kx, which leave out its offset."""
+        found, parts = [], [v.split(self.groups, -1), steps.split(self.groups, -1)]
+        for (term, _, offset, zero), own, step in zip(self.split, *parts, strict=True):
+            shape, offset = zero.shape[self.count :], 0 if offset is None else offset
+            step = step.unflatten(-1, shape) if term.separable else spread(step[..., 0], zero)
             found.append(term.prox(own.unflatten(-1, shape) + offset, step) - offset)
         return self._rows(found)

@@ -21,6 +21,7 @@ _TINY_OR_HUGE = -60, 60  # logarithms
 
 
 def _offsets(leaves: list[Any]) -> tuple[dict[int, int], int]:
+    """Returns each leaf's first entry, by id and with the constant last; and how many."""
     starts, total = {}, 0
     for leaf in leaves:
         starts[leaf.id] = total
@@ -33,7 +34,11 @@ def _flat(arrays: Any) -> np.ndarray:
 
 
 def _value(expression: Any, point: Any, step: Any, room: float = np.inf) -> Any:
-    """With `abs` as the step after each atom, the size that rounding errors are relative to."""
+    """Evaluates the expression at a point, and applies `step` after each atom.
+
+    With `abs` as that, the result is the size that rounding errors are relative to. A sparse
+    constant is made dense if it has no more entries than `room`.
+    """
     if expression.is_constant() and not expression.parameters():
         value = expression.value
         # Few atoms can evaluate a sparse matrix. Those smaller than it are products, which can.
@@ -85,7 +90,7 @@ class Coefficients:
 
     @np.errstate(all="ignore")  # limits may be infinite
     def of(self, expressions: list[Any]) -> Monomials:
-        """With a row for each entry of each expression."""
+        """Returns a row for each entry of each expression, by the first backend that is right."""
         height = sum(int(expression.size) for expression in expressions)
         if not height:
             return constants(np.zeros(0), np.zeros(0))

@@ -16,14 +16,19 @@ _ORDER = ("zero", "orthant", "second_order", "semidefinite", "exponential", "pow
 
 
 def numbered(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
-    """CVXPY counts entries in column-major order."""
+    """Returns the entries' numbers in the column-major order of CVXPY."""
     return np.arange(start, start + math.prod(shape)).reshape(shape, order="F")
 
 
-class Layout:
-    """Attributes:
-    expressions: Affine. Their entries are numbered one after the other.
-    duals: By a constraint's id, the numbers of the entries of each of its dual variables.
+class RowLayout:
+    """Sorts the entries of the constraints' arguments by the kind of their cone.
+
+    The methods that add a constraint return the numbers of the entries of each dual variable.
+
+    Attributes:
+        expressions: Affine. Their entries are numbered one after the other.
+        duals: By a constraint's id, those numbers.
+        mirrors: Pairs of entries of semidefinite matrices that share a row.
     """
 
     def __init__(self, constraints: list[Any]) -> None:
@@ -37,6 +42,7 @@ class Layout:
         self.duals = {constraint.id: self.add(constraint) for constraint in constraints}
 
     def entries(self, expression: Any) -> np.ndarray:
+        """Lists the expression, and returns the numbers of its entries."""
         self.expressions += [expression] if expression.size else []
         self.count += expression.size
         return numbered(expression.shape, self.count - expression.size)
@@ -79,7 +85,7 @@ class Layout:
         return [heads, tails]
 
     def semidefinite(self, matrices: Any) -> list[np.ndarray]:
-        """As in CVXPY, it is the symmetric part that is constrained."""
+        """Adds a row per entry of a triangle. As in CVXPY, the symmetric part is constrained."""
         entries, order = self.entries(matrices), matrices.shape[-1]
         self.rows["semidefinite" if order > 1 else "orthant"].append(
             entries[(..., *np.tril_indices(order))]
@@ -90,7 +96,10 @@ class Layout:
         return [entries]
 
     def power_chain(self, bases: Any, bound: Any, alpha: np.ndarray, axis: int) -> list[np.ndarray]:
-        """Each link bounds a new variable by one base and the next link's variable."""
+        """Adds Π basesᵢ^αᵢ ≥ |bound| as a chain of three-dimensional power cones.
+
+        Each link bounds a new variable by one base and the next link's variable.
+        """
         of_bases, of_bound = self.entries(bases), self.entries(bound)
         w, alpha = (
             (part.T if axis == 1 else part).reshape(-1, bound.size) for part in (of_bases, alpha)
@@ -116,7 +125,7 @@ class Layout:
         return Cones(tuple(self.sizes), tuple(self.orders), exponential, tuple(self.powers))
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each entry, the row that it is added to, and with which weight."""
+        """Returns for each entry the row that it is added to, and with which weight."""
         listed = [part.ravel() for kind in _ORDER for part in self.rows[kind]]
         row, weight = np.zeros(self.count, np.int64), np.ones(self.count)
         row[np.concatenate([row[:0], *listed])] = np.arange(self.height())

@@ -17,7 +17,7 @@ def _is_symmetric(leaf: Any) -> bool:
 
 
 def pattern(leaf: Any) -> np.ndarray:
-    """The entries that may differ from zero."""
+    """Marks the entries that may differ from zero."""
     if leaf.attributes["diag"]:
         return np.broadcast_to(np.eye(leaf.shape[-1], dtype=bool), leaf.shape)
     mask = np.full(leaf.shape, leaf.sparse_idx is None)
@@ -27,7 +27,7 @@ def pattern(leaf: Any) -> np.ndarray:
 
 
 def representatives(variable: Any, start: int) -> np.ndarray:
-    """For each entry the number of the one that it equals, or −1 if it is zero."""
+    """Returns for each entry the number of the one that it equals, or −1 if it is zero."""
     entries = numbered(variable.shape, start)
     if _is_symmetric(variable):
         entries = np.minimum(entries, entries.swapaxes(-1, -2))
@@ -35,6 +35,7 @@ def representatives(variable: Any, start: int) -> np.ndarray:
 
 
 def _limit(bound: Any, absent: float) -> np.ndarray:
+    """Returns a bound as an array, and `absent` for one that is None or holds parameters."""
     if hasattr(bound, "parameters"):
         bound = None if bound.parameters() else bound.value
     if hasattr(bound, "toarray"):
@@ -43,6 +44,7 @@ def _limit(bound: Any, absent: float) -> np.ndarray:
 
 
 def slot(parameter: Any, logarithm: bool) -> Slot:
+    """Returns what a call must know to check the parameter's values without CVXPY."""
     has = parameter.attributes
     given = has["bounds"] or (None, None)
     lower = np.maximum(_limit(given[0], -math.inf), 0 if has["nonneg"] or has["pos"] else -math.inf)

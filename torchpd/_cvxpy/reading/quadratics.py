@@ -18,7 +18,7 @@ from ..model import PAIR, Monomials, constants
 from .validation import not_dpp
 
 
-class Form(NamedTuple):
+class QuadraticTerm(NamedTuple):
     """`stand_in` takes the place of xᵀPx. Its entry `owner[i]` sums over the row i of P."""
 
     stand_in: Any
@@ -33,15 +33,16 @@ def _is_affine_in_parameters(expression: Any) -> bool:
         return expression.is_affine()
 
 
-def _form(atom: Any, x: Any, original: Any) -> Form:
+def _form(atom: Any, x: Any, original: Any) -> QuadraticTerm:
+    """Makes a stand-in for the atom, whose entries sum all rows of P, one each, or a block each."""
     owner = np.zeros(x.size, np.int64) if atom.size == 1 else np.arange(x.size)
     blocks = getattr(atom, "block_indices", None)
     for entry, block in enumerate(() if blocks is None else blocks):
         owner[block] = entry
-    return Form(cp.Variable(atom.shape), x, atom.args[1], owner, original)
+    return QuadraticTerm(cp.Variable(atom.shape), x, atom.args[1], owner, original)
 
 
-def without_forms(expression: Any, forms: list[Form], definitions: list[Any]) -> Any:
+def without_forms(expression: Any, forms: list[QuadraticTerm], definitions: list[Any]) -> Any:
     """Takes out CVXPY's symbolic forms and those with a parameter as matrix; fills the lists."""
     if isinstance(expression, SymbolicQuadForm):
         forms.append(_form(expression, expression.args[0], expression.original_expression))
@@ -60,13 +61,13 @@ def without_forms(expression: Any, forms: list[Form], definitions: list[Any]) ->
     return expression.copy(args) if len(forms) > before else expression
 
 
-def constant_matrix(form: Form) -> Monomials:
+def constant_matrix(form: QuadraticTerm) -> Monomials:
     entries = scipy.sparse.coo_array(form.matrix.value)
     return constants(entries.row, entries.col, entries.data)
 
 
-def weighted(form: Form, matrix: Monomials, weights: Monomials) -> Monomials:
-    """P times its coefficient. `weights` has a row for each entry of the stand-in."""
+def weighted(form: QuadraticTerm, matrix: Monomials, weights: Monomials) -> Monomials:
+    """Returns P times its coefficient. `weights` has a row for each entry of the stand-in."""
     listed = matrix._replace(row=np.arange(len(matrix.row)), column=form.owner[matrix.row])
     product = listed.times(weights)
     if (product.factor >= PAIR).any():

@@ -9,18 +9,14 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
 from cvxpy.reductions import Complex2Real, Dcp2Cone, Dgp2Dcp
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.utilities.solver_context import SolverInfo
 
 from ..model import Model, Monomials, Output, Source, added, constants
 from . import leaves, quadratics, validation
 from .coefficients import Coefficients
-from .layout import Layout, numbered
-from .quadratics import Form
-
-try:
-    from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
-except ImportError:  # before release 1.9
-    from cvxpy.reductions.cone2cone.approximations import QuadApprox as ApproxCone2Cone
+from .layout import RowLayout, numbered
+from .quadratics import QuadraticTerm
 
 _CONES = [kinds.Zero, kinds.NonNeg, kinds.SOC, kinds.PSD, kinds.ExpCone]
 _CONES += [kinds.PowCone3D, kinds.PowConeND]
@@ -57,7 +53,7 @@ class _Rewriting:
     def __init__(self, problem: Any, gp: bool) -> None:
         self.renamed = {item.id: item.id for item in (*problem.variables(), *problem.constraints)}
         self.logarithms: dict[int, int] = {}
-        self.forms: list[Form] = []
+        self.forms: list[QuadraticTerm] = []
         parts = problem.objective, *problem.constraints
         validation.check_rules(parts, gp, dpp=False)
         if gp:
@@ -74,11 +70,13 @@ class _Rewriting:
         self.in_cones(cp.Problem(cp.Minimize(-cost if self.maximize else cost), constraints))
 
     def applied(self, reduction: Any, problem: Any) -> Any:
+        """Returns the reduced problem, and follows the ids of its constraints."""
         problem, inverse = reduction.apply(problem)
         self.renamed = {old: inverse.cons_id_map.get(now, now) for old, now in self.renamed.items()}
         return problem
 
     def in_logarithms(self, problem: Any) -> Any:
+        """Returns the convex form of a geometric program."""
         reduction = Dgp2Dcp()
         problem = self.applied(reduction, problem)
         methods = vars(reduction.canon_methods)
@@ -87,6 +85,7 @@ class _Rewriting:
         return problem
 
     def in_cones(self, given: Any) -> None:
+        """Sets the affine `cost` and the cone `constraints`, and adds the objective's forms."""
         # `perspective` asks the solver of this name for a nested problem's data.
         context = SolverInfo(solver=cp.CLARABEL, supported_constraints=_CONES)
         problem = self.applied(Dcp2Cone(quad_obj=True, solver_context=context), given)
@@ -101,7 +100,7 @@ class _Rewriting:
 
 
 def _cost(stated: _Rewriting, coefficients: Coefficients) -> Monomials:
-    """Symmetric. The stand-ins' columns are still there."""
+    """Returns the symmetric cost on all variables' entries and the constant, stand-ins included."""
     linear, starts = coefficients.of([stated.cost]), coefficients.starts
     linear = linear.where(linear.column.argsort(kind="stable"))
     parts = [linear._replace(row=np.full_like(linear.row, coefficients.width))]
@@ -122,7 +121,7 @@ def _cost(stated: _Rewriting, coefficients: Coefficients) -> Monomials:
 
 
 def _columns(variables: list[Any], stated: _Rewriting, coefficients: Coefficients) -> np.ndarray:
-    """For each entry of each variable and for the constant, its place in z, or −1."""
+    """Returns the place in z of each entry of each variable and of the constant, or −1 for none."""
     gone = {form.stand_in.id for form in stated.forms}
     parts = [
         np.full(v.size, -1)
@@ -134,23 +133,39 @@ def _columns(variables: list[Any], stated: _Rewriting, coefficients: Coefficient
     return np.where(same < 0, -1, np.cumsum(same == np.arange(len(same)))[same] - 1)
 
 
+def _sources(stated: _Rewriting, used: list[Any], parameters: Sequence[Any]) -> list[Source]:
+    """Returns one for each parameter that is `used` by now, and then for the user's other ones."""
+    ids, logarithms = [p.id for p in parameters], stated.logarithms
+    sources = [
+        Source(ids.index(logarithms.get(p.id, p.id)), p.id in logarithms, int(p.size)) for p in used
+    ]
+    known = {source.parameter for source in sources}
+    return sources + [
+        Source(i, False, int(p.size)) for i, p in enumerate(parameters) if i not in known
+    ]
+
+
+def _dual_entries(problem: Any, stated: _Rewriting, layout: RowLayout, dual: Any) -> np.ndarray:
+    """Returns the numbers of the entries that a constraint's dual variable belongs to."""
+    duals = {v.id: (c, k) for c in problem.constraints for k, v in enumerate(c.dual_variables)}
+    constraint, which = duals[dual.id]
+    if isinstance(constraint, _APPROXIMATED) or constraint.is_complex():
+        raise ValueError(f"CVXPY defines no real dual value of {validation.named(constraint)}")
+    return layout.duals[stated.renamed[constraint.id]][which].reshape(dual.shape)
+
+
 def read(
     problem: Any, parameters: Sequence[Any], wanted: Sequence[Any], gp: bool, backend: str | None
 ) -> Model:
+    """Checks the problem, and returns it as a cone program with the `wanted` outputs."""
     validation.check_leaves(problem, parameters, wanted)
     stated = _Rewriting(problem, gp)
-    layout = Layout(stated.constraints)
+    layout = RowLayout(stated.constraints)
     parts = [stated.cost, *layout.expressions]
-    parts += [part for form in stated.forms for part in (form.stand_in, form.x, form.matrix)]
+    for form in stated.forms:
+        parts += form.stand_in, form.x, form.matrix
     variables = _unique([*stated.variables, *(v for part in parts for v in part.variables())])
     used = _unique([p for part in parts for p in part.parameters()])
-    position = {p.id: index for index, p in enumerate(parameters)}
-    sources = [
-        Source(position[stated.logarithms.get(p.id, p.id)], p.id in stated.logarithms, int(p.size))
-        for p in used
-    ]
-    absent = set(position.values()) - {source.parameter for source in sources}
-    sources += [Source(index, False, int(parameters[index].size)) for index in sorted(absent)]
 
     coefficients = Coefficients(variables, used, backend)
     columns, (places, weights) = _columns(variables, stated, coefficients), layout.places()
@@ -160,20 +175,14 @@ def read(
     rows = rows._replace(row=places[rows.row]).scaled(weights[rows.row]).times(to_z)
     cost = _cost(stated, coefficients).times(to_z).transposed().times(to_z)
 
-    duals = {v.id: (c, k) for c in problem.constraints for k, v in enumerate(c.dual_variables)}
-
     def output(variable: Any) -> Output:
-        if variable.id in stated.renamed:
-            start = coefficients.starts[stated.renamed[variable.id]]
-            index = columns[numbered(variable.shape, start)]
-            return Output(False, index.clip(0), np.where(index < 0, 0.0, 1.0))
-        constraint, which = duals[variable.id]
-        if isinstance(constraint, _APPROXIMATED) or constraint.is_complex():
-            raise ValueError(f"CVXPY defines no real dual value of {validation.named(constraint)}")
-        entries = layout.duals[stated.renamed[constraint.id]][which].reshape(variable.shape)
-        return Output(True, places[entries], weights[entries])
+        if variable.id not in stated.renamed:
+            entries = _dual_entries(problem, stated, layout, variable)
+            return Output(True, places[entries], weights[entries])
+        index = columns[numbered(variable.shape, coefficients.starts[stated.renamed[variable.id]])]
+        return Output(False, index.clip(0), np.where(index < 0, 0.0, 1.0))
 
-    logged = {source.parameter for source in sources if source.logarithm}
+    sources = _sources(stated, used, parameters)
     return Model(
         cost.summed(),
         rows.summed(),
@@ -181,8 +190,8 @@ def read(
         layout.height("zero"),
         layout.height() - layout.height("zero"),
         layout.cones(),
-        [output(variable) for variable in wanted],
+        list(map(output, wanted)),
         sources,
-        [leaves.slot(p, index in logged) for index, p in enumerate(parameters)],
+        [leaves.slot(p, Source(i, True, p.size) in sources) for i, p in enumerate(parameters)],
         stated.maximize,
     )

@@ -29,11 +29,9 @@ def _check_list(name: str, given: Any, kind: type) -> None:
             )
 
 
-def check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"problem must be a cvxpy.Problem, got {arguments.describe(problem)}")
+def _check_parameters(problem: Any, parameters: Sequence[Any]) -> None:
+    """Raises unless they are those of the problem, each once."""
     _check_list("parameters", parameters, cp.Parameter)
-    _check_list("variables", variables, cp.Variable)
     used, listed = problem.parameters(), [p.id for p in parameters]
     known = {p.id for p in used}
     faults = [f"{p.name()} is missing" for p in used if p.id not in listed]
@@ -43,6 +41,11 @@ def check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[An
         raise ValueError(
             f"The layer's parameters must exactly match problem.parameters(): {', '.join(faults)}"
         )
+
+
+def _check_outputs(problem: Any, variables: Sequence[Any]) -> None:
+    """Raises unless they are variables or dual variables of the problem."""
+    _check_list("variables", variables, cp.Variable)
     if not variables or not problem.variables():
         raise ValueError("variables must list at least one output, of a problem with variables")
     known = {v.id for v in problem.variables()}
@@ -53,6 +56,14 @@ def check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[An
                 f"variables must be a subset of problem.variables() and of the constraints' "
                 f"dual_variables, but {variable.name()} is neither"
             )
+
+
+def check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
+    """Raises unless the lists fit the problem, and all its leaves are real and continuous."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"problem must be a cvxpy.Problem, got {arguments.describe(problem)}")
+    _check_parameters(problem, parameters)
+    _check_outputs(problem, variables)
     discrete = [
         v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]
     ]
@@ -62,7 +73,7 @@ def check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[An
             f"{named(discrete[0])} is integer or boolean, so the problem is not convex and has no "
             "derivative; relax it to an interval"
         )
-    for leaf in problem.variables() + used:
+    for leaf in *problem.variables(), *parameters:
         if leaf.is_complex():
             raise ValueError(
                 f"{named(leaf)} is complex; state the problem in real and imaginary parts"
@@ -74,7 +85,7 @@ def _follows(part: Any, gp: bool, dpp: bool) -> bool:
 
 
 def check_rules(parts: Sequence[Any], gp: bool, dpp: bool) -> None:
-    """Of an objective and constraints. The smallest expression that breaks them is named."""
+    """Raises if a part breaks CVXPY's rules, and names the smallest expression that does."""
     for part in parts:
         if _follows(part, gp, dpp):
             continue
