@@ -92,7 +92,7 @@ SPELLINGS = [
     for solver, cases in {
         "TVDenoise": DENOISING,
         "TVReconstruct": RECONSTRUCTION,
-        "": STIFF,
+        "matrix-free": STIFF,
     }.items()
     for name, case in cases.items()
 ]
@@ -104,8 +104,10 @@ def chosen(objective):
 
 @pytest.mark.parametrize(("solver", "objective", "expected"), SPELLINGS)
 def test_each_spelling(solver, objective, expected):
-    assert solver in chosen(objective)
-    found = PRECISE.solve(objective)
+    # Such small problems would otherwise go to the cone route.
+    layer = Minimize(tol=1e-9, backend="torch") if solver == "matrix-free" else PRECISE
+    assert solver in layer.explain(objective)
+    found = layer.solve(objective)
     assert found.converged.all()
     torch.testing.assert_close(found.x, expected(), atol=2e-5, rtol=0)
     balance = 0
@@ -117,7 +119,7 @@ def test_each_spelling(solver, objective, expected):
         else:
             torch.testing.assert_close(term.prox(point - dual, 1.0), point, atol=1e-4, rtol=0)
     assert balance.abs().max() < 1e-4
-    again = PRECISE.solve(objective, warm_start=found)
+    again = layer.solve(objective, warm_start=found)
     assert again.iterations.max() <= max(found.iterations.max() / 2, 10)
 
 
