@@ -34,7 +34,7 @@ _ENOUGH = 1e-4  # a relative error below which the losses flatten out
 _UNROLLED_PACE = 3.0  # its steps are safe at any length, and its factors have further to go
 _SKIPPED = "fit_schedule skips a batch whose gradient is not finite; remove the problems with NaN"
 
-Losses = Iterator[tuple[Tensor | None, Tensor]]  # per update, the log errors to show and the loss
+Losses = Iterator[tuple[Tensor, Tensor]]  # per update, the log errors to show and the loss
 
 
 def _called(function: Callable[..., Any], batch: object) -> Any:
@@ -105,8 +105,8 @@ def _learned_losses(layer: Any, trained: Learned, batches: Iterable[object]) -> 
         yield errors, errors.mean()
         if isinstance(layer, _STRESSED_LAYERS):
             with _shifted(trained, _STRESS * math.sin(next(updates)), -_STRESS):
-                errors = _log_errors(_called(student.solve, batch).x, exact)
-            yield None, (errors - default.clamp(min=math.log(_ENOUGH))).relu().sum()
+                stressed = _log_errors(_called(student.solve, batch).x, exact)
+            yield errors, (stressed - default.clamp(min=math.log(_ENOUGH))).relu().sum()
 
 
 def _unrolled_losses(student: Unrolled, batches: Iterable[object]) -> Losses:
@@ -172,10 +172,9 @@ def fit_schedule(
     for update in rounds:
         with torch.enable_grad():
             errors, loss = next(losses)
-            grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        history.append(history[-1] if errors is None else errors.detach().mean().exp().item())
-        for parameter, grad in zip(parameters, grads, strict=True):
-            parameter.grad = grad
+        history.append(errors.detach().mean().exp().item())
+        optimizer.zero_grad()
+        loss.backward(inputs=parameters)
         if not (length := torch.nn.utils.clip_grad_norm_(parameters, 1.0)).isfinite():
             warnings.warn(_SKIPPED, RuntimeWarning, stacklevel=2)
         elif length:

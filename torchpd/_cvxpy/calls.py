@@ -28,6 +28,22 @@ def _exponential(values: Tensor) -> Tensor:
     return values.where(values.isnan(), finite(values).exp())
 
 
+def mixed(rows: Tensor, first: Tensor | None, dim: int = -1, factor: float = 1) -> Tensor:
+    """Puts u + v and u − v, times `factor`, in place of each u at `first` and the v after it."""
+    if first is None:
+        return rows
+    first = first.to(rows.device)
+    u, v = [factor * rows.index_select(dim, own) for own in (first, first + 1)]
+    return rows.index_copy(dim, first, u + v).index_copy(dim, first + 1, u - v)
+
+
+def _entries(output: Any, like: Tensor) -> Tensor:
+    """Returns those of x or of the dual that an output reads, on the device of `like`."""
+    if output["take"] is None:
+        return torch.arange(math.prod(output["shape"]), device=like.device) + output["first"]
+    return output["take"].to(like.device)  # type: ignore[no-any-return]
+
+
 class ModelCall:
     """Takes the first plan that suits the values; the last, unless the host `may_read` them.
 
@@ -69,26 +85,17 @@ class ModelCall:
 
     def _dual(self, found: Solution) -> Tensor:
         """Returns it with the rotated cones as CVXPY has them."""
-        if (first := self.plan.get("rotated")) is None:
-            return found.dual
-        first = first.to(found.dual.device)
-        u, v = found.dual[..., first] / 2, found.dual[..., first + 1] / 2
-        return found.dual.index_copy(-1, first, u + v).index_copy(-1, first + 1, u - v)
+        return mixed(found.dual, self.plan.get("rotated"), factor=0.5)
 
     def outputs(self, found: Solution) -> tuple[Tensor, ...]:
-        """Returns the variables and duals that the layer was asked for."""
+        """Returns the variables and duals that the layer was asked for, each as a copy."""
         parts = []
         for output in self.plan["outputs"]:
-            part, shape = self._dual(found) if output["is_dual"] else found.x, output["shape"]
-            if output["take"] is None and math.prod(shape) != part.shape[-1]:
-                part = part.narrow(-1, output["first"], math.prod(shape))
-            part = taken(part, output["take"], output["scale"])
+            whole = self._dual(found) if output["is_dual"] else found.x
+            part = taken(whole, _entries(output, whole), output["scale"])
             if self.plan["gp"] and not output["is_dual"]:
                 part = _exponential(part)
-            if len(shape) != 1:
-                part = part.reshape((*part.shape[:-1], *shape))
-            # A copy, so that writing to one output changes neither another nor the objective.
-            parts.append(part.to(self.dtype, memory_format=torch.contiguous_format, copy=True))
+            parts.append(part.reshape(part.shape[:-1] + output["shape"]).to(self.dtype))
         return tuple(parts)
 
     def presented(self, found: Solution) -> Solution:
@@ -131,11 +138,8 @@ class ModelCall:
         for value, output in zip(given, outputs):  # noqa: B905
             part = checked_start("warm_start.x", value, (*batch, *output["shape"]), like)
             if part is not None and not output["is_dual"]:
-                size, index = math.prod(output["shape"]), output["take"]
-                if index is None:
-                    index = torch.arange(size, device=like.device) + output["first"]
-                part = (part.log() if self.plan["gp"] else part).reshape(*batch, size)
-                x = x.index_copy(-1, index.to(like.device), part)
+                part, index = part.log() if self.plan["gp"] else part, _entries(output, like)
+                x = x.index_copy(-1, index, part.reshape(*batch, len(index)))
         point = getattr(getattr(warm_start, "status", None), _POINT, None)
         if point is None or point[0].shape != x.shape:
             return x

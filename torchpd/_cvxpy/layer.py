@@ -27,19 +27,6 @@ _FLOAT32_TOLERANCES = {"tol": 1e-6, "backward_tol": 1e-5}  # the solver only see
 _BACKENDS = ("SCIPY", "COO")
 
 
-def _built(
-    problem: Any, parameters: Any, variables: Any, gp: bool, backend: str | None
-) -> list[Plan]:
-    """Reads the model. Only this needs CVXPY."""
-    try:
-        from .reading.reduction import read
-    except ImportError as error:
-        advice = "CvxpyLayer needs CVXPY to be built: pip install 'torchpd[cvxpy]'"
-        raise ImportError(advice) from error
-    with torch.inference_mode(False):
-        return plans(read(problem, parameters, variables, gp, backend), gp)
-
-
 class CvxpyLayer(Layer):
     """A CVXPY problem as a function from its parameters to its variables.
 
@@ -79,7 +66,14 @@ class CvxpyLayer(Layer):
         self.smoothing, self._has_warned = smoothing, False
         self._fallbacks, ignored = translated(solver_args)
         backend = canon_backend if canon_backend in _BACKENDS else None
-        self._plans = _built(problem, parameters, variables, arguments.flag("gp", gp), backend)
+        try:
+            from .reading.reduction import read
+        except ImportError as error:
+            advice = "CvxpyLayer needs CVXPY to be built: pip install 'torchpd[cvxpy]'"
+            raise ImportError(advice) from error
+        with torch.inference_mode(False):
+            model = read(problem, parameters, variables, arguments.flag("gp", gp), backend)
+            self._plans = plans(model, gp)
         ignored += [f"solver={arguments.describe(solver)}"] * (solver is not None)
         ignored += [f"canon_backend={canon_backend!r}"] * (canon_backend != backend)
         self._ignore(ignored + ["verbose=True"] * bool(verbose))

@@ -92,8 +92,8 @@ def applied(affine: Map, sources: Sequence[Tensor], like: Tensor) -> Tensor:
             total = part if total is None else total + part
             continue
         batch = [b if a == 1 else a for a, b in zip(total.shape[:-1], part.shape)]  # noqa: B905
-        if list(part.shape[:-1]) != batch:
-            part = part.expand(*batch, -1)
-        total = total.expand(*batch, size).index_add(-1, put.to(like.device), part)
+        total = total.expand(*batch, size).index_add(
+            -1, put.to(like.device), part.expand(*batch, -1)
+        )
     assert total is not None
     return total

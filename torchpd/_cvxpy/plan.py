@@ -16,12 +16,14 @@ from .squares import Squared, Squares, varies, without_squares
 
 
 class OutputPlan(TypedDict):
-    """An output is scale·x[take], or the same of the dual. A stretch starts at `first` instead."""
+    """An output is scale·x[take], or the same of the dual.
+
+    In stored layers of release 0.3.0, `take` is None for a stretch that starts at the key "first".
+    """
 
     is_dual: bool
     shape: tuple[int, ...]
-    first: int
-    take: Tensor | None
+    take: Tensor
     scale: Tensor | None
 
 
@@ -41,15 +43,10 @@ class Plan(TypedDict):
 
 
 def _output_plan(output: Output) -> OutputPlan:
-    index, scale = np.ravel(output.entries), np.ravel(output.weight) * (-1 if output.is_dual else 1)
-    is_stretch = len(index) > 0 and (np.diff(index) == 1).all()
-    return OutputPlan(
-        is_dual=output.is_dual,
-        shape=np.shape(output.entries),
-        first=int(index[0]) if is_stretch else 0,
-        take=None if is_stretch else tensor(index),
-        scale=None if (scale == 1).all() else tensor(scale),
-    )
+    is_dual, entries, weight = output
+    scale = np.ravel(-weight if is_dual else weight)
+    own = None if (scale == 1).all() else tensor(scale)
+    return OutputPlan(is_dual=is_dual, shape=entries.shape, take=tensor(entries.ravel()), scale=own)
 
 
 def _offset(corner: Monomials, widths: Sequence[int]) -> list[Map]:

@@ -8,6 +8,7 @@ condition number, so the residuals stay where R is close to singular.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple, TypedDict
 
@@ -78,19 +79,19 @@ def _residuals(model: Model) -> tuple[Monomials, np.ndarray]:
 def _blocks(terms: Monomials, height: int, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Returns the rows and the columns of the tall blocks of each shape.
 
-    Rows with the same columns form a block. A sum of random numbers, one per column, finds them.
+    Rows with the same columns form a block.
     """
     row, column = np.divmod(np.unique(terms.row * n + terms.column), n)
-    widths, keys = np.bincount(row, minlength=height), np.zeros(height, np.uint64)
-    np.add.at(keys, row, np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64)[column])
-    _, block, heights = np.unique(keys, return_inverse=True, return_counts=True)
-    order, starts = np.argsort(block, kind="stable"), np.cumsum(widths) - widths
-    shapes, found = np.column_stack([heights[block], widths])[order], []
-    for shape in np.unique(shapes[shapes[:, 1] <= shapes[:, 0]], axis=0):
-        rows = order[(shapes == shape).all(1)].reshape(-1, shape[0])
-        if rows.size * shape[1] >= _FEWEST_ENTRIES:
-            found.append((rows, column[starts[rows[:, :1]] + np.arange(shape[1])]))
-    return found
+    by_columns, by_shape = defaultdict(list), defaultdict(list)
+    for number, columns in enumerate(np.split(column, row.searchsorted(range(1, height)))):
+        by_columns[tuple(columns.tolist())].append(number)
+    for own, rows in by_columns.items():
+        by_shape[len(rows), len(own)].append((rows, own))
+    return [
+        tuple(map(np.array, zip(*same, strict=True)))  # type: ignore[misc]
+        for (tall, wide), same in by_shape.items()
+        if tall >= wide and len(same) * tall * wide >= _FEWEST_ENTRIES
+    ]
 
 
 def _squares(

@@ -140,41 +140,29 @@ def _first_rows(parts: Sequence[_BlockParts], b: Tensor, hints: Hints) -> tuple[
     return torch.zeros_like(rows), _constraint_ndim(parts, ndim)
 
 
-@torch.no_grad()
-def _zeros(
-    parts: Sequence[_BlockParts], b: Tensor, hints: Hints
-) -> tuple[list[Tensor], Tensor, int]:
-    """Returns zeros like each variable and like the constraints, and the batch's ndim."""
-    rows, ndim = _first_rows(parts, b, hints)
-    for _ in range(2):  # the second pass spreads one block's batch to the other
-        zeros = []
-        for block in parts:
-            with blame(f"the adjoint of {block.operator_name} (against b)", rows.shape):
-                x = rows.new_zeros(block.operator.adjoint(rows).shape)
-            for name, term in block.terms().items():
-                with blame(name, x.shape):
-                    x = with_batch_of(term, x, block.operator.input_ndim or ndim)
-            with blame(block.operator_name, x.shape):
-                rows = torch.zeros_like(rows + block.operator(x))
-            zeros.append(x)
-    if rows.ndim < ndim:
+def _problem(parts: Sequence[_BlockParts], b: Tensor, hints: Hints) -> Problem:
+    """Finds the shapes of the variables and of b, each with the whole batch."""
+    with torch.no_grad():
+        rows, ndim = _first_rows(parts, b, hints)
+        for _ in range(2):  # the second pass spreads one block's batch to the other
+            blocks = []
+            for own in parts:
+                with blame(f"the adjoint of {own.operator_name} (against b)", rows.shape):
+                    x = rows.new_zeros(own.operator.adjoint(rows).shape)
+                for name, term in own.terms().items():
+                    with blame(name, x.shape):
+                        x = with_batch_of(term, x, own.operator.input_ndim or ndim)
+                with blame(own.operator_name, x.shape):
+                    rows = torch.zeros_like(rows + own.operator(x))
+                count = rows.ndim - ndim
+                blocks.append(Block(own.operator, x, count, term=own.term, smooth=own.smooth))
+    if count < 0:
         raise ValueError(f"b must have at least {ndim} dimensions, got shape {tuple(rows.shape)}")
     hints.require_kept(x.shape)
-    if b.ndim and b.shape[-ndim:] != rows.shape[-ndim:]:
-        raise ValueError(f"b must end in shape {tuple(rows.shape[-ndim:])}, got {tuple(b.shape)}")
-    return zeros, rows, rows.ndim - ndim
-
-
-def _problem(parts: Sequence[_BlockParts], b: Tensor, hints: Hints) -> Problem:
-    """Infers the shapes, and gives b the whole batch."""
-    zeros, rows, batch_ndim = _zeros(parts, b, hints)
-    if len(parts) == 1:
-        b = parts[0].operator.torchpd_observed(b.expand_as(rows))
-    blocks = [
-        Block(block.operator, zero, batch_ndim, term=block.term, smooth=block.smooth)
-        for block, zero in zip(parts, zeros, strict=True)
-    ]
-    return Problem(tuple(blocks), b.expand_as(rows))
+    if b.ndim and b.shape[-ndim:] != rows.shape[count:]:
+        raise ValueError(f"b must end in shape {tuple(rows.shape[count:])}, got {tuple(b.shape)}")
+    b = b.expand_as(rows)
+    return Problem(tuple(blocks), own.operator.torchpd_observed(b) if len(parts) == 1 else b)
 
 
 class StatedBlocks:

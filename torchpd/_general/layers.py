@@ -4,20 +4,30 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from .._base import arguments
 from .._base.batch import Scalar
+from .._base.part import converted
+from .._base.precision import full_precision, keep_precision_backward
+from .._methods.planning import Recipe
+from .._methods.problem import Block, Problem
 from .._solution import Callback, Solution
+from .._sums.in_blocks import solve_eagerly
 from .._torch.entry import entry
-from .._torch.layer import Layer
-from .._torch.options import Options, one_of, optional
+from .._torch.layer import Layer, checked_start
+from .._torch.objective import with_objective
+from .._torch.options import Defaults, Options, one_of, optional, resolved
+from .._torch.solver import Pair
 from .._torch.stated import Family, register, solve_stated
 from ..operators._composite import OperatorLike
 from ..terms._base import Term
-from . import solving
+from .as_blocks import may_widen
+from .assembly import StatedBlocks
+from .from_blocks import Restated, values_of_blocks
+from .routing import cheapest_route
 from .shapes import Shape
 
 if TYPE_CHECKING:
@@ -28,7 +38,89 @@ Rhs = Scalar | None
 Exact = Term | None
 Linearized = Term | Callable[[Tensor], Tensor] | None
 
-register("general", Family(solving.solve, solving.blank))
+_DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
+
+
+def _read(call: Any, warm: Pair) -> tuple[Recipe, StatedBlocks, Any]:
+    """Returns how to solve, what to solve, and the given start of each block."""
+    keywords, *statement = call
+    recipe, starts = Recipe(*keywords), warm.x
+    if starts is None or recipe.algorithm == "LALM":
+        starts = None, starts
+    elif not (isinstance(starts, tuple | list) and len(starts) == 2):
+        raise TypeError(
+            "warm_start must be a Solution of LADMM or a pair (y, z), of which either may be "
+            f"None, got {arguments.describe(starts)}"
+        )
+    stated = StatedBlocks(recipe.algorithm, *statement, start=starts[-1])  # type: ignore[misc]
+    return recipe, stated, starts[-len(stated.problem.blocks) :]
+
+
+def _presented(stated: StatedBlocks, tol: float, found: Solution) -> Solution:
+    """Returns it in the layer's form and dtype. A converged x meets its bounds exactly."""
+    pairs = zip(stated.problem.blocks, found.x, strict=True)
+    variables = [block.confined(x, stated.dtype) if tol else x for block, x in pairs]
+    dual, residual = found.dual.to(stated.dtype), found.residual.to(stated.problem.b)
+    return found._replace(x=stated.shown_x(variables), dual=dual, residual=residual)
+
+
+def _widened(problem: Problem) -> Problem:
+    """Returns it in float64 where that may be, for Algorithms 1 and 2."""
+    blocks = []
+    for block in problem.blocks:
+        parts = block.operator, block.term, block.smooth
+        if not may_widen(block.zero, parts):
+            return problem
+        zero, operator, term, smooth = converted((block.zero, *parts), Tensor.double)
+        blocks.append(Block(operator, zero, block.batch_ndim, term=term, smooth=smooth))
+    return Problem(tuple(blocks), converted(problem.b, Tensor.double))
+
+
+def _blank(call: Any, options: Options, start: Pair) -> Solution:
+    """Returns a `Solution` of the right shapes and dtypes, without solving."""
+    stated = _read(call, start)[1]
+    zeros, batch = [block.zero for block in stated.problem.blocks], stated.problem.batch()
+    found = Solution(zeros, stated.problem.b, batch.long(), batch.long(), batch)
+    return _presented(stated, 0.0, found)
+
+
+def _solve_call(call: Any, options: Options, warm: Pair, callback: Callback | None) -> Solution:
+    """Solves by the cheapest route, unless the call asks for the paper's own iterates."""
+    if callback is not None:
+        arguments.function("callback", callback)
+    recipe, stated, given = _read(call, warm)
+    problem, route = stated.problem, None
+    settings = resolved(options, _DEFAULTS, stated.dtype, problem.b)
+    may_reroute = settings.converges and settings.schedule is None
+    present = functools.partial(_presented, stated, settings.tol)
+    with full_precision(problem.b.device):
+        if may_reroute and recipe.method == "auto" and not recipe.average and callback is None:
+            restated = Restated(stated)
+            pieces = restated.pieces._replace(has_backward_tol=options["backward_tol"] is not None)
+            route = cheapest_route(pieces, settings)
+        if route is None:
+            problem = _widened(problem)
+            settings = resolved(options, _DEFAULTS, stated.dtype, problem.b)
+        starts = [
+            checked_start("warm_start.x", x, block.zero.shape, block.zero)
+            for block, x in zip(problem.blocks, given, strict=True)
+        ]
+        start = starts, checked_start("warm_start.dual", warm.dual, problem.b.shape, problem.b)
+        if route:
+            arguments.refuse_faults(stated.faults())
+            found = route.solve(restated.start(*start), settings)
+            solution = present(restated.restored(found, settings.tol))
+        else:
+            rest = stated.faults(), start, settings, present, callback
+            solution = solve_eagerly(recipe.algorithm, problem, recipe, *rest, strict=True)
+    x, dual = solution.x if isinstance(solution.x, tuple) else (solution.x,), solution.dual
+    if settings.unrolled:
+        keep_precision_backward(*x, dual)
+    values = functools.partial(values_of_blocks, stated.problem, x, dual, not settings.unrolled)
+    return with_objective(solution, values, [*x, dual, *stated.tensors.values()])
+
+
+register("general", Family(_solve_call, _blank))
 
 
 class _GeneralLayer(Layer):

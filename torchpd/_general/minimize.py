@@ -30,7 +30,7 @@ from .as_blocks import InBlocks
 from .objective import values_of_pieces
 from .routing import cheapest_route, with_snapped_variables
 from .shapes import Shape
-from .stating import StatedSum, checked_objective
+from .stating import StatedSum
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -122,7 +122,7 @@ def minimize(
     """Solves, also under transforms and compilers. `layer` is the name that messages give."""
     x, duals = initial_point(warm_start)
     start = Pair(None if x is None else (x, *(duals if isinstance(duals, tuple) else ())), None)  # type: ignore
-    call = checked_objective(objective), ndim, shape, layer
+    call = objective, ndim, shape, layer
     return _apart(solve_stated("minimize", call, options, start, callback))
 
 

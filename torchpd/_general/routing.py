@@ -17,7 +17,7 @@ from .._sums.conic import cone_route
 from .._sums.optimality import DUAL_SLACK, Confirmation
 from .._sums.pieces import Pieces, Route, Start
 from .._sums.route import first_subgradients, termwise_route, with_every_dual
-from .._sums.splitting import is_split, lipschitz_of, total_force
+from .._sums.splitting import is_split, total_force
 from ..terms import Proximable, Smooth
 from .as_tv import tv_route
 
@@ -57,13 +57,11 @@ def _start_as_solution(stated: Pieces, start: Any, settings: Settings) -> Soluti
 
     A term of x itself that came without a dual gets the one that balances the others.
     """
-    (x,), count = start.variables, stated.batch_ndim
-    if any(not is_split(p, count) and lipschitz_of(p, count) is None for p in stated.pieces):
-        return None
-    test, known = Confirmation(stated, settings), first_subgradients(stated, start)
-    split = [piece for piece in stated.pieces if is_split(piece, count)]
+    (x,), known = start.variables, first_subgradients(stated, start)
+    split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
     if any(p is None and not piece.is_on(0) for piece, p in zip(split, known, strict=True)):
         return None
+    test = Confirmation(stated, settings)
     given = [torch.zeros_like(x) if p is None else p for p in known]
     rest = -total_force(test.problem.links, given, test.problem.gradient(x))
     subgradients = [rest if p is None else p for p in known]

@@ -30,15 +30,6 @@ IDENTITY = Identity()
 Summands = dict[str, Summand]  # by the name that messages give each
 
 
-def checked_objective(objective: object) -> Term:
-    if not isinstance(objective, Term):
-        raise TypeError(
-            f"objective must be a sum of torchpd.terms, got {arguments.describe(objective)}; "
-            "wrap a smooth function in terms.Differentiable, and a prox in terms.Prox"
-        )
-    return objective
-
-
 def _unwrapped(term: Term) -> tuple[Term, Operator | None, Any]:
     """Returns a built-in term as a plain loss, with the operator and offset that were inside it."""
     if isinstance(term, Multiple) and (inner := _unwrapped(term.term))[1] is not None:
@@ -186,8 +177,12 @@ class StatedSum:
         layer: str = "Minimize",
         start: Any = None,
     ) -> None:
-        self._objective = checked_objective(objective)
-        hints = Hints.checked(ndim, shape, start and start[0])
+        if not isinstance(objective, Term):
+            raise TypeError(
+                f"objective must be a sum of torchpd.terms, got {arguments.describe(objective)}; "
+                "wrap a smooth function in terms.Differentiable, and a prox in terms.Prox"
+            )
+        self._objective, hints = objective, Hints.checked(ndim, shape, start and start[0])
         self.tensors, is_complex = objective.torchpd_tensors("objective"), holds_complex(objective)
         like, self.dtype = hints.working_zero(self.tensors)
         with full_precision(like.device):

@@ -73,9 +73,9 @@ def converted_basis(parts: Any, dtype: torch.dtype) -> DiagonalBasis:
     return DiagonalBasis._make([p if p is None else p.to(dtype).contiguous() for p in parts])
 
 
-def identity(like: Tensor, rows: int | None = None) -> Tensor:
-    """Returns the identity on the last dimension of `like`, or its first rows."""
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)[:rows]
+def identity(like: Tensor) -> Tensor:
+    """Returns the identity on the last dimension of `like`."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
 def _diagonal(matrix: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torch import Tensor
 from .._base.batch import join, matvec, positive_or, ratio
 from .._base.host import is_watched
 from .basis import DiagonalBasis, Matrices
-from .steps import StepFactors
+from .steps import step_factors
 
 _EXACT_RELAXATION = 0.7  # the default's excess over 1
 _NEARLY_LINEAR = 10.0  # times the penalty that suits Q, from which the costs set it instead
@@ -96,7 +96,8 @@ class ExplicitSteps:
     """Takes the steps on construction, and leaves their result in `x`."""
 
     def __init__(self, problem: ExplicitProblem, basis: DiagonalBasis, learned: Tensor) -> None:
-        self.problem, self.basis, steps = problem, basis, StepFactors.of(learned, _EXACT_RELAXATION)
+        self.problem, self.basis = problem, basis
+        factor, relaxation, _, share = step_factors(learned, _EXACT_RELAXATION)
         sizes = [basis.W.shape[-2], *basis.rows.shape[-2:]]
         x0, shift, slope = matvec(basis.of_b, problem.b).split(sizes, -1)
         slope = _affine(basis.W.mT, problem.c, problem.weighted(slope))
@@ -107,13 +108,13 @@ class ExplicitSteps:
 
         # From here on, the first dimension counts the steps.
         shape = -1, *[1] * slope.ndim
-        beta = linear.relu().addcmul(steps.share.view(shape), usual) * steps.penalty.view(shape)
+        beta = linear.relu().addcmul(share.view(shape), usual) * factor.view(shape)
         # The update is divided by β. It is linear, so it can give α·u in place of u.
-        alpha = steps.relaxation.view(shape)
+        alpha = relaxation.view(shape)
         divisors = (basis.stiffness / alpha).addcdiv(
             problem.weighted(basis.curvature), alpha * beta
         )
-        offsets, reflections, of_y = -slope / beta, 1 + beta[:-1] / beta[1:], steps.relaxation - 2
+        offsets, reflections, of_y = -slope / beta, 1 + beta[:-1] / beta[1:], relaxation - 2
 
         def prox(v: Tensor, step: int) -> Tensor:
             if problem.prox is None:
@@ -130,7 +131,7 @@ class ExplicitSteps:
             if basis.changes is not None:
                 u = self._with_derivatives(u, beta[step], alpha[step] * divisors[step])
             if step == last or problem.remainder:
-                unrelaxed = u / steps.relaxation[step]
+                unrelaxed = u / relaxation[step]
                 x = _affine(basis.W, unrelaxed, x0)
             if step < last:
                 v = _affine(basis.rows, u, target.addcmul(of_y[step], y), -1)

@@ -25,7 +25,7 @@ from .._sums.route import every_dual, first_guess
 from .._sums.splitting import Splitting, is_curved, is_split
 from ..terms import Smooth
 from .basis import ZERO_ULPS
-from .steps import StepFactors
+from .steps import step_factors
 
 _LINEARIZED_RELAXATION = 0.5  # the default's excess over 1; a linearized h allows no more
 # Of β‖A‖² over the curvature, which grows with each step as in Theorem 2.9.
@@ -47,9 +47,9 @@ class StepWeights(NamedTuple):
     @classmethod
     def of(cls, learned: Tensor) -> StepWeights:
         """Maps the stacked parameters."""
-        steps = StepFactors.of(learned, _LINEARIZED_RELAXATION)
-        beta = _GROWTH_PER_STEP * (steps.number + 1).clamp(max=_LAST_GROWING) * steps.penalty
-        beta, alpha = torch.cat([beta, beta[-1:]]), steps.relaxation
+        factor, alpha, number, _ = step_factors(learned, _LINEARIZED_RELAXATION)
+        beta = _GROWTH_PER_STEP * (number + 1).clamp(max=_LAST_GROWING) * factor
+        beta = torch.cat([beta, beta[-1:]])
         of_v = beta[:-1] / beta[1:]
         return cls(beta, alpha, of_v, alpha * of_v, 1 + (alpha - 1) * of_v, alpha * (1 + of_v))
 

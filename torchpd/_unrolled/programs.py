@@ -3,23 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base.batch import join
+from .._cvxpy.calls import mixed
 from .._qp.cones.product import Cones
 from .._qp.cones.rows import ConeRows
 from .basis import Matrices, identity
 from .explicit import ExplicitProblem
-
-
-def stacked(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
-    """Joins them, and copies nothing if only one has entries."""
-    parts = [part for part in parts if part.shape[dim]] or parts[:1]
-    return join(parts, dim) if len(parts) > 1 else parts[0]
 
 
 def of_qp(solver: Any, data: Any, shares_bounds: bool = False) -> ExplicitProblem:
@@ -27,11 +21,11 @@ def of_qp(solver: Any, data: Any, shares_bounds: bool = False) -> ExplicitProble
     h, lower, upper = data.h, data.lower, data.upper
     groups = [h.shape[-1], lower.shape[-1]]
     if groups[0]:
-        lower, upper = stacked([torch.full_like(h, -math.inf), lower]), stacked([h, upper])
+        lower, upper = join([torch.full_like(h, -math.inf), lower], -1), join([h, upper], -1)
 
     def matrices() -> Matrices:
         Q, A, G = [solver.matrix(data, name) for name in "QAG"]
-        K, is_bounded = stacked([G, identity(Q, groups[1])], -2), True
+        K, is_bounded = join([G, identity(Q)[: groups[1]]], -2), True
         if shares_bounds:  # else each problem would need a basis of its own
             is_bounded = (lower != -math.inf).flatten() | (upper != math.inf).flatten()
         return Matrices((Q + Q.mT) / 2, A, K, data.data_eps, is_bounded=is_bounded)
@@ -54,14 +48,6 @@ def of_svm(solver: Any, data: Any) -> ExplicitProblem:
     vectors = own.c, own.c[..., :0], own.lower, own.upper
     weight, groups = l2.where(l2 >= 0, math.nan).unsqueeze(-1), list(own.C.shape[-2:])
     return ExplicitProblem(matrices, groups, *vectors, prox=own.prox, slopes=own.cap, weight=weight)
-
-
-def _mixed(rows: Tensor, first: Tensor | None, dim: int = -1) -> Tensor:
-    """Puts u + v and u − v in place of each u at `first` and the v after it."""
-    if first is None:
-        return rows
-    u, v = rows.index_select(dim, first), rows.index_select(dim, first + 1)
-    return rows.index_copy(dim, first, u + v).index_copy(dim, first + 1, u - v)
 
 
 def _boost(data: Any, first: Tensor) -> Tensor:
@@ -89,14 +75,14 @@ def of_cones(solver: Any, data: Any, product: Cones, rotated: Tensor | None) -> 
     if rotated is not None:
         first = rotated.to(h.device) - data.b.shape[-1]
         boost = _boost(data, first)
-        h = _mixed(h * boost, first)
+        h = mixed(h * boost, first)
 
     def matrices() -> Matrices:
         Q, A, K, eps, *_ = plain.matrices()
-        return Matrices(Q, A, _mixed(K, first, -2), eps, cones.pooled)
+        return Matrices(Q, A, mixed(K, first, -2), eps, cones.pooled)
 
     def duals(x: Tensor, equalities: Tensor, rows: Tensor) -> Tensor:
-        return stacked([equalities, boost * _mixed(rows, first)])
+        return join([equalities, boost * mixed(rows, first)], -1)
 
     def prox(v: Tensor, step: Tensor) -> Tensor:
         return h - cones.put(cones.each(lambda kind, s: kind.project(s), h - v), (h - v).relu())

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -11,20 +9,15 @@ _PARAMETER_LIMIT = 5.0  # a penalty stays within exp(±this) of its default
 _FIRST_SHARE = 0.01  # of the defaults: the first x is about the minimizer without the proxes
 
 
-class StepFactors(NamedTuple):
-    """One entry per step."""
+def step_factors(learned: Tensor, relaxation: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Returns four vectors with an entry per step, from the stacked parameters.
 
-    penalty: Tensor  # a factor on the default
-    relaxation: Tensor  # between 0 and 2
-    number: Tensor  # from 0
-    share: Tensor  # 1, but nearly 0 in the first step
-
-    @classmethod
-    def of(cls, learned: Tensor, relaxation: float) -> StepFactors:
-        """Maps the stacked parameters. `relaxation` is about the default's excess over 1."""
-        number = torch.arange(learned.shape[1], dtype=learned.dtype, device=learned.device)
-        (penalty, own), share = limited(learned).unbind(), number.clamp(_FIRST_SHARE, 1.0)
-        return cls(penalty.exp(), 1 + own.add(share, alpha=relaxation).tanh(), number, share)
+    They are the factor on the default penalty; the relaxation, between 0 and 2 and by default about
+    1 + `relaxation`; the step's number; and a share that is 1, but nearly 0 in the first step.
+    """
+    number = torch.arange(learned.shape[1], dtype=learned.dtype, device=learned.device)
+    (penalty, own), share = limited(learned).unbind(), number.clamp(_FIRST_SHARE, 1.0)
+    return penalty.exp(), 1 + own.add(share, alpha=relaxation).tanh(), number, share
 
 
 def limited(learned: Tensor) -> Tensor:

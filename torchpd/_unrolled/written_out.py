@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.batch import spread
+from .._base.batch import join, spread
 from .._sums.pieces import Piece, Pieces
 from .._sums.splitting import lipschitz_of
 from ..terms import Equal, Proximable, Quadratic
@@ -17,7 +17,6 @@ from ..terms._base import QuadraticForm
 from ..terms._sets import Indicator
 from .basis import Matrices, identity
 from .explicit import ExplicitProblem
-from .programs import stacked
 
 _MOST_WRITTEN_OUT = 2048  # entries of x
 
@@ -84,7 +83,7 @@ class _WrittenOut:
 
     def _rows(self, parts: list[Tensor]) -> Tensor:
         """Returns one vector per problem, of any number of parts."""
-        return stacked([self.origin[..., :0], *[part.flatten(self.count) for part in parts]])
+        return join([self.origin[..., :0], *[part.flatten(self.count) for part in parts]], -1)
 
     def _gradient(self, pieces: list[Any], x: Tensor) -> Tensor:
         parts = [p.operators[0].adjoint(p.term.gradient(p.argument([x]))) for p in pieces]
@@ -108,7 +107,7 @@ class _WrittenOut:
 
         def rows(pieces: list[Any]) -> Tensor:
             images = [p.operators[0](columns).flatten(self.count + 1) for p in pieces]
-            return stacked([columns[..., :0], *images]).movedim(0, -1)
+            return join([columns[..., :0], *images], -1).movedim(0, -1)
 
         Q = sum(self._curvatures(self.quadratic + self.smooth, columns), 0 * columns).movedim(0, -1)
         eps = torch.finfo(Q.dtype).eps
@@ -118,7 +117,7 @@ class _WrittenOut:
         """Gives the rows of each term that is not separable their largest value."""
         parts = zip(self.split, rows.split(self.groups, -1), strict=True)
         pooled = [r if p.term.separable else r.amax(-1, True).expand_as(r) for p, r in parts]
-        return stacked([rows[..., :0], *pooled])
+        return join([rows[..., :0], *pooled], -1)
 
     def _prox(self, v: Tensor, steps: Tensor) -> Tensor:
         """Applies each term's prox to its rows of Kx, which leave out its offset."""

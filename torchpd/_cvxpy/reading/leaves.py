@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..inputs import Slot
+from ..maps import tensor
 from .layout import numbered
 
 
@@ -55,10 +55,10 @@ def slot(parameter: Any, logarithm: bool) -> Slot:
         name=parameter.name(),
         shape=tuple(map(int, parameter.shape)),
         attribute=" and ".join(stated),
-        lower=torch.from_numpy(np.array(lower)) if (lower > -math.inf).any() else None,
-        upper=torch.from_numpy(np.array(upper)) if (upper < math.inf).any() else None,
+        lower=tensor(lower) if (lower > -math.inf).any() else None,
+        upper=tensor(upper) if (upper < math.inf).any() else None,
         logarithm=logarithm,
         symmetric=_is_symmetric(parameter),
         definite=int(bool(has["PSD"])) - int(bool(has["NSD"])),
-        zeros=None if mask.all() else torch.from_numpy(~mask),
+        zeros=None if mask.all() else tensor(~mask),
     )

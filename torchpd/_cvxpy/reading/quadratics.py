@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm, SymbolicQuadForm
 from cvxpy.utilities.scopes import dpp_scope
 
-from ..model import PAIR, Monomials, constants
+from ..model import PAIR, Monomials
 from .validation import not_dpp
 
 
@@ -59,11 +58,6 @@ def without_forms(expression: Any, forms: list[QuadraticTerm], definitions: list
     before = len(forms)
     args = [without_forms(arg, forms, definitions) for arg in expression.args]
     return expression.copy(args) if len(forms) > before else expression
-
-
-def constant_matrix(form: QuadraticTerm) -> Monomials:
-    entries = scipy.sparse.coo_array(form.matrix.value)
-    return constants(entries.row, entries.col, entries.data)
 
 
 def weighted(form: QuadraticTerm, matrix: Monomials, weights: Monomials) -> Monomials:

@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 from cvxpy import constraints as kinds
 from cvxpy.reductions import Complex2Real, Dcp2Cone, Dgp2Dcp
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
@@ -110,7 +111,8 @@ def _cost(stated: _Rewriting, coefficients: Coefficients) -> Monomials:
             row, column = divmod(flat.row, form.x.size)
             matrix = flat._replace(row=row, column=column)
         else:
-            matrix = quadratics.constant_matrix(form)
+            entries = scipy.sparse.coo_array(form.matrix.value)
+            matrix = constants(entries.row, entries.col, entries.data)
         first, start = starts[form.stand_in.id], starts[form.x.id]
         own = linear.where(
             np.arange(*linear.column.searchsorted([first, first + form.stand_in.size]))
