@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import itertools
 import math
@@ -60,19 +59,6 @@ def _log_errors(x: Any, exact: Solution) -> Tensor:
     return ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps).log()
 
 
-@contextlib.contextmanager
-def _shifted(schedule: Learned, penalty: float, proximal: float) -> Iterator[None]:
-    """Adds these to the logarithms of all steps' factors, for one forward pass.
-
-    Its graph holds only copies of the parameters, so the backward pass may come later.
-    """
-    schedule.penalty.data += penalty
-    schedule.proximal.data += proximal
-    yield
-    schedule.penalty.data -= penalty
-    schedule.proximal.data -= proximal
-
-
 def _lessons(lesson: Callable[[object], Any], batches: Iterable[object]) -> Iterator[Any]:
     """Yields what `lesson` makes of each batch, over and over, and works each out once."""
     yield from itertools.cycle(map(torch.no_grad()(lesson), batches))
@@ -96,16 +82,23 @@ def _learned_losses(layer: Any, trained: Learned, batches: Iterable[object]) -> 
         exact = _called(_teacher(layer).solve, batch)
         return batch, exact, _log_errors(_called(plain.solve, batch).x, exact)
 
+    def errors_under(penalty: float, proximal: float) -> Tensor:
+        """Returns those of the batch with these added to the logarithms of all steps' factors."""
+        trained.penalty.data += penalty
+        trained.proximal.data += proximal
+        x = _called(student.solve, batch).x  # its graph holds only copies of the parameters
+        trained.penalty.data -= penalty
+        trained.proximal.data -= proximal
+        return _log_errors(x, exact)
+
     updates = itertools.count()
-    for batch, exact, default in _lessons(lesson, batches):
+    for batch, exact, default in _lessons(lesson, batches):  # noqa: B007
         # Norms and scales are only estimated, and steps tuned to exact ones diverge on other data.
         phase = next(updates)
-        with _shifted(trained, _JITTER * math.sin(phase), _JITTER * math.sin(math.e * phase)):
-            errors = _log_errors(_called(student.solve, batch).x, exact)
+        errors = errors_under(_JITTER * math.sin(phase), _JITTER * math.sin(math.e * phase))
         yield errors, errors.mean()
         if isinstance(layer, _STRESSED_LAYERS):
-            with _shifted(trained, _STRESS * math.sin(next(updates)), -_STRESS):
-                stressed = _log_errors(_called(student.solve, batch).x, exact)
+            stressed = errors_under(_STRESS * math.sin(next(updates)), -_STRESS)
             yield errors, (stressed - default.clamp(min=math.log(_ENOUGH))).relu().sum()
 
 

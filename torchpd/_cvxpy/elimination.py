@@ -17,7 +17,7 @@ def defines(model: Model, left: Monomials) -> np.ndarray:
     `left` has those of the equalities. Outputs keep their variables and rows.
     """
     free = np.bincount(left.column, minlength=model.variables) == 1
-    free_rows = np.ones(model.equalities + model.inequalities, bool)
+    free_rows = np.ones(model.height, bool)
     for output in model.outputs:
         (free_rows if output.is_dual else free)[output.entries] = False
     if all(output.is_dual for output in model.outputs):
@@ -31,10 +31,10 @@ def _pivots(model: Model) -> Monomials:
     After the substitution the data must still be affine in the parameters, and nearly as sparse.
     """
     n, m = model.variables, model.equalities
-    equal, other = (model.rows.where((model.rows.row < m) == side) for side in (True, False))
-    left, right = (equal.where((equal.column < n) == side) for side in (True, False))
+    equal, other = model.rows.split(model.rows.row < m)
+    left, right = equal.split(equal.column < n)
     cost = model.cost.where(model.cost.row < n)
-    curved, linear = (cost.where((cost.column < n) == side) for side in (True, False))
+    curved, linear = cost.split(cost.column < n)
 
     largest = np.zeros(m)
     np.maximum.at(largest, left.row, np.abs(left.value))
@@ -68,7 +68,7 @@ def _pivots(model: Model) -> Monomials:
 def substituted(model: Model, pivots: Monomials) -> Model:
     """Solves each pivot's equality for its variable, and removes both from the model."""
     kept = np.ones(model.variables + 1, bool)
-    kept_rows = np.ones(model.equalities + model.inequalities, bool)
+    kept_rows = np.ones(model.height, bool)
     kept[pivots.column] = kept_rows[pivots.row] = False
     columns, places = np.cumsum(kept) - 1, np.cumsum(kept_rows) - 1
     defining = model.rows.where(~kept_rows[model.rows.row] & kept[model.rows.column])
@@ -80,6 +80,7 @@ def substituted(model: Model, pivots: Monomials) -> Model:
         cost=model.cost.times(change).transposed().times(change).summed(),
         rows=rows._replace(row=places[rows.row]).times(change).summed(),
         variables=model.variables - len(pivots.row),
+        height=model.height - len(pivots.row),
         equalities=model.equalities - len(pivots.row),
         outputs=[
             output._replace(entries=(places if output.is_dual else columns)[output.entries])

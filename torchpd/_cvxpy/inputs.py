@@ -71,11 +71,9 @@ def described(
         label = f"parameter {index} ({slot['name']})"
         tensors[label] = arguments.real_tensor(label, values[index])
         batches[label] = _own_batch(label, values[index], slot["shape"])
-    if not slots:
-        return torch.get_default_dtype(), torch.device("cpu"), 0
-    floats = [value for value in values if value.is_floating_point()]
-    dtype = arguments.result_dtype(tensors) if floats else torch.get_default_dtype()
-    return dtype, arguments.common_device(tensors), _batch_rank(batches)
+    has_floats = any([value.is_floating_point() for value in values])  # noqa: C419 (to compile)
+    dtype = arguments.result_dtype(tensors) if has_floats else torch.get_default_dtype()
+    return dtype, arguments.common_device(tensors), _batch_rank(batches) if slots else 0
 
 
 def _faults(value: Tensor, slot: Slot, eps: float) -> Iterator[tuple[Tensor, str]]:

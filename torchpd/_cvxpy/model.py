@@ -24,6 +24,10 @@ class Monomials(NamedTuple):
     def where(self, which: np.ndarray) -> Monomials:
         return Monomials(*(part[which] for part in self))
 
+    def split(self, which: np.ndarray) -> tuple[Monomials, Monomials]:
+        """Returns those in the mask, and the others."""
+        return self.where(which), self.where(~which)
+
     def transposed(self) -> Monomials:
         return Monomials(self.column, self.row, self.factor, self.value)
 
@@ -89,7 +93,7 @@ class Model(NamedTuple):
     rows: Monomials
     variables: int
     equalities: int
-    inequalities: int  # the rows of the cones included
+    height: int  # all rows, of which the equalities come first
     cones: Cones
     outputs: list[Output]
     sources: list[Source]

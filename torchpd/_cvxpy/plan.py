@@ -66,12 +66,12 @@ def plans(model: Model, gp: bool) -> list[Plan]:
     read = np.searchsorted(starts, factors, "right") - 1
     idle = starts[np.setdiff1d(np.flatnonzero(widths), read)]
     fast = without_squares(model, widths, of_parameters=True)
-    if not any(map(varies, fast.groups)):
-        return [_plan(fast, idle, gp, None)]
-    safe = without_squares(model, widths, of_parameters=False)
-    rows = np.delete(np.arange(model.equalities + model.inequalities), safe.removed)
-    common = tensor(np.flatnonzero(~np.isin(rows, fast.removed)))
-    return [_plan(fast, idle, gp, None), _plan(safe, idle, gp, common)]
+    found = [_plan(fast, idle, gp, None)]
+    if any(map(varies, fast.groups)):
+        safe = without_squares(model, widths, of_parameters=False)
+        rows = np.delete(np.arange(model.height), safe.removed)
+        found.append(_plan(safe, idle, gp, tensor(np.flatnonzero(~np.isin(rows, fast.removed)))))
+    return found
 
 
 def _with_rotated_cones(model: Model) -> tuple[Model, np.ndarray]:
@@ -79,18 +79,18 @@ def _with_rotated_cones(model: Model) -> tuple[Model, np.ndarray]:
 
     CVXPY states ‖w‖² ≤ 4uv by the rows u + v and u − v, which lose the smaller of the two.
     """
-    cones, height = model.cones, model.equalities + model.inequalities
+    cones, height = model.cones, model.height
     first = np.array(cones.starts(height))[: len(cones.second_order)]
 
-    def rotated(first: np.ndarray) -> Monomials:
-        u, v, rest = first, first + 1, np.setdiff1d(np.arange(height), [first, first + 1])
+    def rotated(u: np.ndarray) -> Monomials:
+        v, rest = u + 1, np.setdiff1d(np.arange(height), [u, u + 1])
         halves = constants(np.r_[u, u, v], np.r_[u, v, u], 0.5), constants(v, v, -0.5)
         return added(constants(rest, rest), *halves).times(model.rows).summed()
 
-    before, after = (
-        np.bincount(rows.row, minlength=height) for rows in (model.rows, rotated(first))
+    saved = np.bincount(model.rows.row, None, height) - np.bincount(
+        rotated(first).row, None, height
     )
-    (numbers,) = np.nonzero((after - before)[first] + (after - before)[first + 1] < 0)
+    numbers = np.flatnonzero(saved[first] + saved[first + 1] > 0)
     cones = cones._replace(rotated=tuple(numbers.tolist()))
     return model._replace(rows=rotated(first[numbers]), cones=cones), first[numbers]
 
@@ -100,17 +100,17 @@ def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) ->
     model, squares, widths, _ = squared
     model, rotated = _with_rotated_cones(model)
     n, m = model.variables, model.equalities
-    cost, rows = model.cost.where(model.cost.row < n), model.rows
-    below = rows.where(rows.row >= m)
+    cost, last_row = model.cost.split(model.cost.row < n)
+    equal, below = model.rows.split(model.rows.row < m)
     idling = Monomials(np.zeros_like(idle), np.full_like(idle, n), idle, np.zeros(len(idle)))
     groups = [
         (added(cost, idling), n, 1, 1),
-        (rows.where(rows.row < m), m, 1, -1),
-        (below._replace(row=below.row - m), model.inequalities, -1, 1),
+        (equal, m, 1, -1),
+        (below._replace(row=below.row - m), model.height - m, -1, 1),
     ]
     data, places = [], []
     for terms, height, matrix_sign, vector_sign in groups:
-        matrix, vector = terms.where(terms.column < n), terms.where(terms.column == n)
+        matrix, vector = terms.split(terms.column < n)
         own, entry = np.unique(matrix.row * n + matrix.column, return_inverse=True)
         places.append(tensor(own))
         data.append(affine_map(matrix._replace(row=entry).scaled(matrix_sign), len(own), widths))
@@ -124,7 +124,7 @@ def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) ->
         cones=model.cones.code(),
         rotated=tensor(rotated) if len(rotated) else None,
         duals=duals,
-        offset=_offset(model.cost.where((model.cost.row == n) & (model.cost.column == n)), widths),
+        offset=_offset(last_row.where(last_row.column == n), widths),
         outputs=[_output_plan(output) for output in model.outputs],
         maximize=model.maximize,
         gp=gp,

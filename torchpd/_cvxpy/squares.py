@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -19,7 +18,7 @@ from torch import Tensor
 from .._base import host, linalg
 from .._base.batch import finite
 from .elimination import defines, substituted
-from .maps import Map, affine_map, applied, tensor
+from .maps import Map, affine_map, applied
 from .model import Model, Monomials, added, constants
 
 _FEWEST_ENTRIES = 64  # of all blocks of one shape; below, the extra torch calls cost more
@@ -30,10 +29,6 @@ class Squares(TypedDict):
     shape: tuple[int, int, int]  # blocks, rows, columns
     matrix: Map
     vector: Map
-
-
-def _matrix(squares: Squares, sources: Sequence[Tensor], like: Tensor) -> Tensor:
-    return applied(squares["matrix"], sources, like).unflatten(-1, squares["shape"])
 
 
 def _is_nearly_singular(gram: Tensor) -> bool:
@@ -52,7 +47,8 @@ def products(groups: list[Squares], sources: list[Tensor], like: Tensor) -> list
     """Returns RᵀR, Rᵀs and sᵀs as three more sources per group; None if they lose accuracy."""
     found = []
     for squares in groups:
-        R, s = _matrix(squares, sources, like), applied(squares["vector"], sources, like)
+        R = applied(squares["matrix"], sources, like).unflatten(-1, squares["shape"])
+        s = applied(squares["vector"], sources, like)
         fault = (0 * R.sum((-3, -2, -1)) + 0 * s.sum(-1)).detach()[..., None]  # zero or NaN
         R, s = finite(R), finite(s)
         gram = R.mT @ R
@@ -100,7 +96,7 @@ def _squares(
     """Returns the maps that give R and s for the blocks of one shape."""
     shape = len(rows), rows.shape[1], columns.shape[1]
     own = constants(np.arange(rows.size), rows.ravel()).times(terms)
-    matrix, vector = own.where(own.column < n), own.where(own.column == n)
+    matrix, vector = own.split(own.column < n)
     entry = np.unique(matrix.row * n + matrix.column, return_inverse=True)[1]
     return Squares(
         shape=shape,
@@ -138,7 +134,7 @@ def without_squares(model: Model, widths: list[int], of_parameters: bool) -> Squ
     for rows, columns in _blocks(terms.where(terms.column < n), len(scales), n):
         squares = _squares(terms, rows, columns, n, widths)
         if not varies(squares):
-            R = _matrix(squares, [], tensor(np.zeros(1)))
+            R = squares["matrix"]["constant"].view(squares["shape"])  # type: ignore[union-attr]
             if _is_nearly_singular(R.mT @ R):
                 continue
         elif not of_parameters:

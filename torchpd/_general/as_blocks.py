@@ -143,23 +143,22 @@ class InBlocks:
         rest = [i for i in nonsmooth if i not in equal]
         self.is_lalm = not rest or (len(rest) == 1 and pieces[rest[0]].is_on(0))
         self.own, self.linked = (rest, equal) if self.is_lalm else ([], nonsmooth)
-        self.summary = f"Algorithm 2, with {len(nonsmooth)} terms in its first block"
         operator, b, of_y = self._constraint(may_sync)
         terms = _terms_of_x(pieces[rest[0]].term if self.own else None, smooth)
-        y = Block(Scaling(-1.0), torch.zeros_like(b), stated.batch_ndim, term=of_y)
-        x = Block(operator, stated.zeros[0], stated.batch_ndim, **terms)
-        self.problem: Any = Problem((y, x), b)
-        if self.is_lalm:
-            self.problem = Problem((x,), b)
-            self.summary = (
-                "Algorithm 1, with the smooth terms linearized and the others kept exactly"
+        blocks = [Block(operator, stated.zeros[0], stated.batch_ndim, **terms)]
+        self.summary = "Algorithm 1, with the smooth terms linearized and the others kept exactly"
+        if not self.is_lalm:
+            blocks.insert(
+                0, Block(Scaling(-1.0), torch.zeros_like(b), stated.batch_ndim, term=of_y)
             )
+            self.summary = f"Algorithm 2, with {len(nonsmooth)} terms in its first block"
+        self.problem: Any = Problem(tuple(blocks), b)
 
     def _constraint(self, may_sync: bool) -> tuple[Any, Tensor, Term | None]:
         """Returns A and b of Ax = b, or of Ax − y = b, and then also the term of y."""
         (zero,), count = self.stated.zeros, self.stated.batch_ndim
         linked = [self.stated.pieces[i] for i in self.linked]
-        if not linked:
+        if not linked:  # Algorithm 1 needs a constraint, and 0·x = 0 is none
             return Scaling(0.0), zero, None
         if len(linked) == 1:
             (piece,) = linked

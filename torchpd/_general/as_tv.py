@@ -29,16 +29,11 @@ _LEFT_OUT = (
     "have a loss that uses the dual of a TV or l1 term or of a bound, which need not be unique, "
     "and the gradient leaves it out: use x or the objective instead, or detach the dual"
 )
+# An image and a weight, for ½ Σ weight·(x − image)². The weight is constant within each signal.
+Distance = tuple[Tensor, Scalar]
 
 
-class _Distance(NamedTuple):
-    """½ Σ weight·(x − image)², with a weight that is constant within each signal."""
-
-    image: Tensor
-    weight: Scalar
-
-
-def _as_distance(fits: list[Fit], zero: Tensor, dims: range) -> _Distance | None:
+def _as_distance(fits: list[Fit], zero: Tensor, dims: range) -> Distance | None:
     """Returns what the fits add up to, but for a constant. `dims` are those of one signal."""
     total: Any = 0
     for fit in fits:
@@ -50,7 +45,7 @@ def _as_distance(fits: list[Fit], zero: Tensor, dims: range) -> _Distance | None
     if any_true(torch.as_tensor(total <= 0)):
         return None
     shares = [fit.weight * fit.gain / total * fit.measured for fit in fits]  # type: ignore[operator]
-    return _Distance(sum(shares, zero), total)
+    return sum(shares, zero), total
 
 
 class _TVProblem(NamedTuple):
@@ -61,9 +56,9 @@ class _TVProblem(NamedTuple):
     tv: TVSum
     limits: list[Limits]
     variant: Variant
-    distance: _Distance | None
+    distance: Distance | None
 
-    def _denoise(self, distance: _Distance, start: Pair, settings: Settings) -> Solution:
+    def _denoise(self, distance: Distance, start: Pair, settings: Settings) -> Solution:
         """Solves the problem divided by the distance's weight, which scales its dual."""
         (image, scale), stated, own = distance, self.stated, settings
         weight = self.tv.weight(scale)

@@ -65,7 +65,9 @@ def _smooth_term(name: str, value: object) -> Smooth | None:
     )
 
 
-def _block_parts(names: str, operator: object, term: Any, smooth: Any = None) -> _BlockParts:
+def _block_parts(
+    names: Sequence[str], operator: object, term: Any, smooth: Any = None
+) -> _BlockParts:
     """Checks one variable's arguments. `names` has the letter of each."""
     operator_name, term_name, smooth_name = names
     operator = as_operator(operator_name, operator)
@@ -89,7 +91,8 @@ def _of_ladmm(f: Any, g: Any, h: Any, B: Any, C: Any, b: Any) -> list[_BlockPart
     if B is None and f is not None:
         raise ValueError("f was given without B; pass both or neither")
     z = _block_parts("Cgh", C, g, h)
-    return [z] if B is None else [_block_parts("Bf-", B, f), z]
+    # y has no smooth term, so its third name is not used.
+    return [z] if B is None else [_block_parts("Bf_", B, f), z]
 
 
 def _constraint_ndim(parts: Sequence[_BlockParts], given: int | None) -> int:
@@ -129,12 +132,10 @@ def _summed_ndim(block: _BlockParts, x: Tensor) -> int | None:
 def _first_rows(parts: Sequence[_BlockParts], b: Tensor, hints: Hints) -> tuple[Tensor, int]:
     """Returns zeros like the constraints, perhaps without their batch, and one problem's ndim."""
     rows: Any = b if b.ndim else _example_rows(parts, b)
-    ndim, shape, last = hints.ndim, hints.shape, parts[-1]
-    if rows is None and shape is None:
-        shape = hints.shape_of_start()
-    if shape is not None:
-        x = b.new_zeros(shape)
-        with blame("shape", shape if rows is None else rows.shape):
+    ndim, last = hints.ndim, parts[-1]
+    if hints.shape or rows is None:
+        x = b.new_zeros(hints.shape or hints.shape_of_start())
+        with blame("shape", (x if rows is None else rows).shape):
             rows = last.operator(x) + (0 if rows is None else rows)
         ndim = ndim or _summed_ndim(last, x)
     return torch.zeros_like(rows), _constraint_ndim(parts, ndim)
@@ -176,9 +177,9 @@ class StatedBlocks:
     """
 
     def __init__(
-        self, algorithm: str, ndim: int | None, shape: Shape, given: Any, start: object = None
+        self, algorithm: str, ndim: int | None, shape: Shape, given: Any, start: Any = None
     ) -> None:
-        self.algorithm, hints, b = algorithm, Hints.checked(ndim, shape, start), given[-1]
+        self.algorithm, b = algorithm, given[-1]
         parts = (_of_lalm if algorithm == "LALM" else _of_ladmm)(*given)
         b = 0.0 if b is None else arguments.number_or_tensor("b", b)
         self.tensors = {"b": b} if isinstance(b, Tensor) else {}
@@ -189,11 +190,14 @@ class StatedBlocks:
         for name, tensor in self.tensors.items():
             if tensor.is_complex():
                 raise TypeError(f"{name} must be real; torchpd.Minimize takes complex data")
-        like, self.dtype = hints.working_zero(self.tensors)
+        hints = Hints(self.tensors, ndim, shape, start)
+        like, self.dtype = hints.like, hints.dtype
         with full_precision(like.device):
-            self._parts = [_BlockParts(*converted(tuple(p), lambda t: t.to(like))) for p in parts]
+            self._parts = [
+                _BlockParts._make(converted(tuple(p), lambda t: t.to(like))) for p in parts
+            ]
             b = arguments.as_tensor(b, like.dtype, like.device)
-            self.problem = _problem(self._parts, b, hints)
+            self.problem: Any = _problem(self._parts, b, hints)
 
     def faults(self) -> Iterator[arguments.Fault]:
         """Checks the terms' data, and the adjoints of the user's own operators."""

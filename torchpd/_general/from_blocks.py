@@ -26,15 +26,16 @@ def _number(block: Block) -> float | None:
     return A.factor if isinstance(A, Scaling) and isinstance(A.factor, float) else None
 
 
-def _pieces(term: Any, block: Block, blocks: Sequence[Block]) -> list[Piece]:
-    """Returns those of a term of one block's variable, in a sum over the variables of `blocks`."""
+def _pieces(block: Block, blocks: Sequence[Block], *terms: Any) -> list[Piece]:
+    """Returns those of terms of one block's variable, in a sum over the variables of `blocks`."""
     found = []
-    for summand in term.torchpd_summands() if term else ():
-        with torch.no_grad():
-            zero = torch.zeros_like((summand.operator or IDENTITY)(block.zero))
-        piece = piece_of(summand, zero)
-        operators = [piece.operators[0] if other is block else None for other in blocks]
-        found.append(piece._replace(operators=tuple(operators)))
+    for term in terms:
+        for summand in term.torchpd_summands() if term else ():
+            with torch.no_grad():
+                zero = torch.zeros_like((summand.operator or IDENTITY)(block.zero))
+            piece = piece_of(summand, zero)
+            operators = [piece.operators[0] if other is block else None for other in blocks]
+            found.append(piece._replace(operators=tuple(operators)))
     return found
 
 
@@ -53,13 +54,11 @@ def values_of_blocks(
     blocks, variables = problem.blocks, found[-len(problem.blocks) :]
     pieces, duals = [_constraint(problem)], [dual]
     for block, x in zip(blocks, variables, strict=True):
-        with torch.no_grad():  # of the term with a prox; a smooth one's is not read
-            own = block.gradient(x.to(block.zero)) - block.operator.adjoint(dual.to(block.zero))
-        operators = tuple([IDENTITY if other is block else None for other in blocks])
-        for term in filter(None, (block.term, block.smooth)):
-            pieces.append(Piece(term, operators, None, x))
-            duals.append(own)
-    stated = Pieces("", (blocks[0].zero,), problem.batch_ndim, tuple(pieces))
+        own = _pieces(block, blocks, block.term, block.smooth)
+        with torch.no_grad():  # of the term with a prox; those of smooth ones are not read
+            slope = block.gradient(x.to(block.zero)) - block.operator.adjoint(dual.to(block.zero))
+        pieces, duals = pieces + own, duals + [slope] * len(own)
+    stated = Pieces("", (block.zero,), block.batch_ndim, tuple(pieces))
     return values_of_pieces(stated, variables, duals, is_solution)
 
 
@@ -74,19 +73,17 @@ class Restated:
     """
 
     def __init__(self, stated: StatedBlocks) -> None:
-        self.problem: Any = stated.problem
+        self.problem = stated.problem
         blocks, b = self.problem.blocks, self.problem.b
         first, last = blocks[0], blocks[-1]
         self.is_free = first is last and _number(last) == 0
         self.factor: Any = first is not last and first.term is not None and _number(first)
         if self.factor:
             f, blocks = first.term.shifted(b / -self.factor) if stated.has_b else first.term, [last]
-            links = _pieces(f @ (last.operator * (-1 / self.factor)), last, blocks)
+            links = _pieces(last, blocks, f @ (last.operator * (-1 / self.factor)))
         else:
             links = [] if self.is_free else [_constraint(self.problem)]
-        pieces = []
-        for block in blocks:
-            pieces += _pieces(block.term, block, blocks) + _pieces(block.smooth, block, blocks)
+        pieces = [p for own in blocks for p in _pieces(own, blocks, own.term, own.smooth)]
         zeros = tuple([block.zero for block in blocks])
         self.pieces = Pieces(stated.algorithm, zeros, last.batch_ndim, (*pieces, *links))
 

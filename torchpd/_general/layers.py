@@ -33,7 +33,7 @@ from .shapes import Shape
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-Map = OperatorLike | None
+OperatorOrNone = OperatorLike | None
 Rhs = Scalar | None
 Exact = Term | None
 Linearized = Term | Callable[[Tensor], Tensor] | None
@@ -41,10 +41,10 @@ Linearized = Term | Callable[[Tensor], Tensor] | None
 _DEFAULTS = Defaults(tol=(1e-5, 1e-9), backward_tol=(1e-3, 1e-7), max_iter=20_000)
 
 
-def _read(call: Any, warm: Pair) -> tuple[Recipe, StatedBlocks, Any]:
+def _read(call: Any, starts: Any) -> tuple[Recipe, StatedBlocks, Any]:
     """Returns how to solve, what to solve, and the given start of each block."""
     keywords, *statement = call
-    recipe, starts = Recipe(*keywords), warm.x
+    recipe = Recipe(*keywords)
     if starts is None or recipe.algorithm == "LALM":
         starts = None, starts
     elif not (isinstance(starts, tuple | list) and len(starts) == 2):
@@ -78,7 +78,7 @@ def _widened(problem: Problem) -> Problem:
 
 def _blank(call: Any, options: Options, start: Pair) -> Solution:
     """Returns a `Solution` of the right shapes and dtypes, without solving."""
-    stated = _read(call, start)[1]
+    stated = _read(call, start.x)[1]
     zeros, batch = [block.zero for block in stated.problem.blocks], stated.problem.batch()
     found = Solution(zeros, stated.problem.b, batch.long(), batch.long(), batch)
     return _presented(stated, 0.0, found)
@@ -88,7 +88,7 @@ def _solve_call(call: Any, options: Options, warm: Pair, callback: Callback | No
     """Solves by the cheapest route, unless the call asks for the paper's own iterates."""
     if callback is not None:
         arguments.function("callback", callback)
-    recipe, stated, given = _read(call, warm)
+    recipe, stated, given = _read(call, warm.x)
     problem, route = stated.problem, None
     settings = resolved(options, _DEFAULTS, stated.dtype, problem.b)
     may_reroute = settings.converges and settings.schedule is None
@@ -99,8 +99,8 @@ def _solve_call(call: Any, options: Options, warm: Pair, callback: Callback | No
             pieces = restated.pieces._replace(has_backward_tol=options["backward_tol"] is not None)
             route = cheapest_route(pieces, settings)
         if route is None:
-            problem = _widened(problem)
-            settings = resolved(options, _DEFAULTS, stated.dtype, problem.b)
+            problem = _widened(problem)  # a learned schedule's factors need its dtype
+            settings = resolved(options, _DEFAULTS, stated.dtype, problem.b)  # type: ignore
         starts = [
             checked_start("warm_start.x", x, block.zero.shape, block.zero)
             for block, x in zip(problem.blocks, given, strict=True)
@@ -173,7 +173,7 @@ class LALM(_GeneralLayer):
         self,
         f: Linearized = None,
         g: Exact = None,
-        A: Map = None,
+        A: OperatorOrNone = None,
         b: Rhs = None,
         *,
         shape: Shape = None,
@@ -186,7 +186,7 @@ class LALM(_GeneralLayer):
         self,
         f: Linearized = None,
         g: Exact = None,
-        A: Map = None,
+        A: OperatorOrNone = None,
         b: Rhs = None,
         *,
         shape: Shape = None,
@@ -212,8 +212,8 @@ class LADMM(_GeneralLayer):
         f: Exact = None,
         g: Exact = None,
         h: Linearized = None,
-        B: Map = None,
-        C: Map = None,
+        B: OperatorOrNone = None,
+        C: OperatorOrNone = None,
         b: Rhs = None,
         *,
         shape: Shape = None,
@@ -227,8 +227,8 @@ class LADMM(_GeneralLayer):
         f: Exact = None,
         g: Exact = None,
         h: Linearized = None,
-        B: Map = None,
-        C: Map = None,
+        B: OperatorOrNone = None,
+        C: OperatorOrNone = None,
         b: Rhs = None,
         *,
         shape: Shape = None,

@@ -7,7 +7,6 @@ and `_solve` the terms' duals travel in that tuple, after x, both in starts and 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -16,7 +15,7 @@ from .._base import arguments
 from .._base.precision import full_precision, keep_precision_backward
 from .._methods.settings import Settings
 from .._solution import Callback, Solution
-from .._sums.pieces import Pieces, Start
+from .._sums.pieces import Pieces, Route, Start
 from .._sums.route import solve_termwise, termwise_route
 from .._torch.entry import entry
 from .._torch.layer import Layer, initial_point, poison
@@ -37,19 +36,22 @@ if TYPE_CHECKING:
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(1e-3, 1e-4), max_iter=20_000)
 
-Solve = Callable[[Start, Settings], Solution]
 
+def _chosen(stated: Pieces, settings: Settings, callback: Callback | None) -> Route:
+    """Picks the cheapest route to a converged answer, and else one whose iterates can be seen.
 
-def _chosen(stated: Pieces, settings: Settings, callback: Callback | None) -> tuple[str, Solve]:
-    """Returns a sentence on how the sum would be solved, and the function that does it."""
+    A schedule that is not learned is one of the algorithms on whole blocks.
+    """
     if settings.schedule is None:
         if settings.converges and callback is None:
             if route := cheapest_route(stated, settings):
-                return route.summary, route.solve
+                return route
         elif route := termwise_route(stated, settings):
-            return route.summary, functools.partial(solve_termwise, stated, callback=callback)
+            return Route(
+                route.summary, functools.partial(solve_termwise, stated, callback=callback)
+            )
     blocks = InBlocks(stated, may_sync=settings.tol > 0)
-    return blocks.summary, functools.partial(blocks.solve, callback=callback)
+    return Route(blocks.summary, functools.partial(blocks.solve, callback=callback))
 
 
 def _presented(stated: StatedSum, tol: float, found: Solution) -> Solution:
@@ -67,9 +69,9 @@ def _presented(stated: StatedSum, tol: float, found: Solution) -> Solution:
 def _blank(call: Any, options: Options, warm: Pair) -> Solution:
     """Returns a `Solution` of the right shapes and dtypes, without solving."""
     stated = StatedSum(*call, start=warm.x)  # type: ignore[misc]
-    zeros, duals = stated.pieces.zeros, [piece.zero for piece in stated.pieces.pieces]
-    batch = zeros[0].new_zeros(zeros[0].shape[: stated.pieces.batch_ndim])
-    return _presented(stated, 0.0, Solution(zeros, duals, batch.long(), batch.long(), batch))  # type: ignore
+    (zero,), duals = stated.pieces.zeros, [piece.zero for piece in stated.pieces.pieces]
+    batch = zero.new_zeros(zero.shape[: stated.pieces.batch_ndim])
+    return _presented(stated, 0.0, Solution([zero], duals, batch.long(), batch.long(), batch))  # type: ignore
 
 
 def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -> Solution:
@@ -90,7 +92,7 @@ def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -
                 x = poison(mask.any(), x)
             start = start._replace(variables=[x])
         shown = callback and (lambda step: callback(_apart(present(step))))
-        found = _chosen(pieces, settings, shown)[1](start, settings)
+        found = _chosen(pieces, settings, shown).solve(start, settings)
         if settings.converges:
             found = with_snapped_variables(pieces, found, settings.tol)
         solution = present(found)
@@ -122,7 +124,7 @@ def minimize(
     """Solves, also under transforms and compilers. `layer` is the name that messages give."""
     x, duals = initial_point(warm_start)
     start = Pair(None if x is None else (x, *(duals if isinstance(duals, tuple) else ())), None)  # type: ignore
-    call = objective, ndim, shape, layer
+    call = objective, ndim, shape, layer  # exported programs store it in this form
     return _apart(solve_stated("minimize", call, options, start, callback))
 
 
@@ -172,5 +174,5 @@ class Minimize(Layer):
         own, terms = tuple(stated.shown_x(zero).shape[count:]), ", ".join(stated.summands)
         return (
             f"Problem: x of shape {own}, in a batch of {zero.shape[:count].numel()}; {terms}.\n"
-            f"Route: {_chosen(stated.pieces, settings, None)[0]}.\nWhy: {why}."
+            f"Route: {_chosen(stated.pieces, settings, None).summary}.\nWhy: {why}."
         )

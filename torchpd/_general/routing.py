@@ -79,8 +79,9 @@ def _unless_solved(stated: Pieces, route: Route, start: Start, settings: Setting
     """Runs the cone route, which ignores a start, unless that is a solution and needs no graph."""
     is_learned = torch.is_grad_enabled() and stated.learned()
     may_keep = start.variables and start.duals and len(stated.zeros) == 1 and not is_learned
-    found = _start_as_solution(stated, start, settings) if may_keep else None
-    return found or route.solve(start, settings)
+    return (may_keep and _start_as_solution(stated, start, settings)) or route.solve(
+        start, settings
+    )
 
 
 def snapped(term: object, x: Tensor, dual: Tensor, tol: float, batch_ndim: int) -> Tensor:

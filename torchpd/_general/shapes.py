@@ -6,7 +6,7 @@ Each part is applied to zeros, and a variable grows by the batch dimensions that
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,26 +19,35 @@ from ..terms._base import Term
 Shape = Sequence[int] | int | None
 
 
-class Hints(NamedTuple):
-    """What a call says of its last variable, beside the problem's data."""
+class Hints:
+    """What a call says of its last variable, beside the shapes of the problem's `tensors`.
 
-    ndim: int | None
-    shape: torch.Size | None
-    start: Tensor | None
+    Attributes:
+        like: A zero with the dtype and device of the solve.
+        dtype: That of the result.
+    """
 
-    @classmethod
-    def checked(cls, ndim: int | None, shape: Shape, start: object) -> Hints:
-        """Refuses a shape or a start of the wrong type."""
+    def __init__(
+        self, tensors: dict[str, Tensor], ndim: int | None, shape: Any, start: Tensor | None
+    ) -> None:
         if start is not None:
-            start = arguments.real_tensor("warm_start.x", start, or_complex=True)
-        if shape is None:
-            return cls(ndim, None, start)
+            arguments.real_tensor("warm_start.x", start, or_complex=True)
         sizes = (shape,) if isinstance(shape, int) else shape
-        if not (isinstance(sizes, tuple | list) and sizes and all(type(n) is int for n in sizes)):
-            raise TypeError(f"shape must be a tuple of integers such as (batch, n), got {shape!r}")
-        if min(sizes) < 0:
-            raise ValueError(f"shape must not hold negative sizes, got {shape!r}")
-        return cls(ndim, torch.Size(sizes), start)
+        if sizes is not None:
+            if not (
+                isinstance(sizes, tuple | list) and sizes and all(type(n) is int for n in sizes)
+            ):
+                raise TypeError(
+                    f"shape must be a tuple of integers such as (batch, n), got {shape!r}"
+                )
+            if min(sizes) < 0:
+                raise ValueError(f"shape must not hold negative sizes, got {shape!r}")
+        self.ndim, self.shape, self.start = ndim, tuple(sizes or ()), start
+        tensors = tensors or {"warm_start": torch.zeros(()) if start is None else start}
+        self.dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
+        self.like = torch.zeros((), dtype=arguments.working_dtype(self.dtype), device=device)
+        shapes = [t.shape for t in tensors.values() if t.layout == torch.strided]
+        require_arrays(3, [*shapes, self.shape], self.like, "a solve on these dense tensors")
 
     def shape_of_start(self, cause: Exception | None = None) -> torch.Size:
         """Returns the last resort for x's shape. `cause` is why the data did not give it."""
@@ -52,19 +61,10 @@ class Hints(NamedTuple):
         """Raises unless x's shape is the given one, after any further batch dimensions."""
         if self.shape and found[-len(self.shape) :] != self.shape:
             raise ValueError(
-                f"shape is {tuple(self.shape)}, but the data gives x the shape {tuple(found)}; "
+                f"shape is {self.shape}, but the data gives x the shape {tuple(found)}; "
                 "pass that, or to apply several filters or matrices to one x, add a term for each "
                 "or join them in torchpd.operators.Stack"
             )
-
-    def working_zero(self, tensors: dict[str, Tensor]) -> tuple[Tensor, torch.dtype]:
-        """Returns a zero with the dtype and device of a solve on them, and the result's dtype."""
-        tensors = tensors or {"warm_start": torch.zeros(()) if self.start is None else self.start}
-        dtype, device = arguments.result_dtype(tensors), arguments.common_device(tensors)
-        like = torch.zeros((), dtype=arguments.working_dtype(dtype), device=device)
-        shapes = [t.shape for t in tensors.values() if t.layout == torch.strided]
-        require_arrays(3, [*shapes, self.shape or ()], like, "a solve on these dense tensors")
-        return like, dtype
 
 
 def broadcast_zeros(x: Tensor, data: Tensor) -> Tensor:

@@ -67,14 +67,14 @@ def _example(summand: Summand, like: Tensor) -> Tensor | None:
     return None if (shape := A.torchpd_input_shape()) is None else like.new_zeros(shape)
 
 
-def _first_shape(summands: Summands, hints: Hints, like: Tensor) -> tuple[torch.Size, str]:
+def _first_shape(summands: Summands, hints: Hints) -> tuple[Sequence[int], str]:
     """Returns a shape of x, perhaps without its batch, and the name of what gave it."""
-    if hints.shape is not None:
+    if hints.shape:
         return hints.shape, "shape="
     failure: Exception | None = None
     for name, summand in summands.items():
         try:
-            if (example := _example(summand, like)) is not None:
+            if (example := _example(summand, hints.like)) is not None:
                 return example.shape, name
         except (RuntimeError, ValueError, IndexError) as error:  # the next one may do
             refuse_if_unallocated(error)
@@ -131,13 +131,11 @@ def _with_coils(summand: Summand, shape: Sequence[int], dim: int) -> Summand:
 
 
 @torch.no_grad()
-def _zeros(
-    summands: Summands, hints: Hints, like: Tensor, is_complex: bool
-) -> tuple[tuple[Tensor, ...], int]:
+def _zeros(summands: Summands, hints: Hints, is_complex: bool) -> tuple[tuple[Tensor, ...], int]:
     """Returns zeros like x and like each argument, and the number of batch dimensions."""
-    shape, source = _first_shape(summands, hints, like)
+    shape, source = _first_shape(summands, hints)
     ndim = max([hints.ndim or 0, *[summand.ndim for summand in summands.values()]])
-    x, has_grown = like.new_zeros(shape), True
+    x, has_grown = hints.like.new_zeros(shape), True
     if is_complex and not any(_keeps_real(summand, x) for summand in summands.values()):
         x = x + 0j
     while has_grown:  # one term's batch must reach the arguments of all the others
@@ -182,16 +180,16 @@ class StatedSum:
                 f"objective must be a sum of torchpd.terms, got {arguments.describe(objective)}; "
                 "wrap a smooth function in terms.Differentiable, and a prox in terms.Prox"
             )
-        self._objective, hints = objective, Hints.checked(ndim, shape, start and start[0])
-        self.tensors, is_complex = objective.torchpd_tensors("objective"), holds_complex(objective)
-        like, self.dtype = hints.working_zero(self.tensors)
+        self._objective, self.tensors = objective, objective.torchpd_tensors("objective")
+        hints = Hints(self.tensors, ndim, shape, start and start[0])
+        like, self.dtype, is_complex = hints.like, hints.dtype, holds_complex(objective)
         with full_precision(like.device):
             summands = converted(objective, lambda tensor: tensor.to(like)).torchpd_summands()
             if is_complex:
                 dim = -1 - max([2, *[summand.ndim for summand in summands]])
-                summands = [_with_coils(summand, hints.shape or (), dim) for summand in summands]
+                summands = [_with_coils(summand, hints.shape, dim) for summand in summands]
             self.summands = {_name(i, summand): summand for i, summand in enumerate(summands, 1)}
-            found, batch_ndim = _zeros(self.summands, hints, like, is_complex)
+            found, batch_ndim = _zeros(self.summands, hints, is_complex)
             # As the leanest route was measured.
             require_arrays(2.5, [zero.shape for zero in found], like, "Minimize")
             x, *zeros = converted(found, lambda zero: zero.to(like))

@@ -127,7 +127,7 @@ class TGVDenoise(Layer):
             return Solution(x, dual, found.status, found.iterations, found.residual)
 
         start = self._start(warm_start, input.to(arguments.working_dtype(dtype)))
-        shown = None if callback is None else lambda step: callback(present(step))
+        shown = callback and (lambda step: callback(present(step)))
         return present(
             minimize(objective, None, shape, self._options(), start, shown, "TGVDenoise")
         )

@@ -56,9 +56,8 @@ class Limits(NamedTuple):
 
 def quotient(top: Tensor, bottom: Scalar) -> Tensor:
     """Divides, and gives zero where `bottom` is zero."""
-    if isinstance(bottom, Tensor):
-        return top * ((bottom != 0) / torch.where(bottom != 0, bottom, 1))
-    return top * (bottom and 1 / bottom)
+    bottom = arguments.as_tensor(bottom, top.dtype, top.device)
+    return top * ((bottom != 0) / bottom.where(bottom != 0, 1))
 
 
 def constant_along(value: Scalar, dims: range) -> Scalar | None:
@@ -152,9 +151,9 @@ def sorted_pieces(stated: Pieces) -> list[list[Any]] | None:
 
 
 def _ranked(value: Scalar, rank: int, like: Tensor) -> Tensor:
-    """Returns it as a tensor with this many dimensions."""
+    """Returns it as a tensor with at least this many dimensions."""
     tensor = arguments.as_tensor(value, like.dtype, like.device)
-    return tensor.reshape((1,) * (rank - tensor.ndim) + tensor.shape)
+    return tensor[(None,) * (rank - tensor.ndim)]
 
 
 def _lifted(part: Variation, field: Tensor, ndim: int) -> Tensor:

@@ -170,5 +170,5 @@ def diagonalized(basis: Basis, factors: Tensor) -> DiagonalBasis:
     W = W @ turn
     rows, of_b = basis.K @ W, join([inverse, basis.K @ inverse, W.mT @ basis.Q @ inverse], -2)
     matrices = W, rows, rows.mT * row_penalty.unsqueeze(-2), of_b
-    vectors = row_penalty, curvature, shares, penalty, softness, 1 / (penalty == 0), basis.units
-    return converted_basis([*matrices, *vectors, changes], basis.dtype)
+    rest = row_penalty, curvature, shares, penalty, softness, 1 / (penalty == 0), basis.units
+    return converted_basis([*matrices, *rest, changes], basis.dtype)

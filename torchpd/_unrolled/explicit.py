@@ -18,9 +18,8 @@ import torch
 from torch import Tensor
 
 from .._base.batch import join, matvec, positive_or, ratio
-from .._base.host import is_watched
 from .basis import DiagonalBasis, Matrices
-from .steps import step_factors
+from .steps import Stepped, step_factors
 
 _EXACT_RELAXATION = 0.7  # the default's excess over 1
 _NEARLY_LINEAR = 10.0  # times the penalty that suits Q, from which the costs set it instead
@@ -60,10 +59,9 @@ class ExplicitProblem(NamedTuple):
 
 
 def _affine(matrix: Tensor, vectors: Tensor, other: Tensor, sign: int = 1) -> Tensor:
-    """Returns matrix·vectors + sign·other in one operation. It may overwrite what it subtracts."""
+    """Returns matrix·vectors + sign·other, in one operation if the shapes allow."""
     if matrix.ndim == vectors.ndim == other.ndim == 2 and other.shape[0] in (1, vectors.shape[0]):
-        reuses = sign < 0 and not is_watched() and len(other) == len(vectors)
-        return (Tensor.addmm_ if reuses else Tensor.addmm)(other, vectors, matrix.mT, beta=sign)
+        return other.addmm(vectors, matrix.mT, beta=sign)
     return matvec(matrix, vectors).add(other, alpha=sign)
 
 
@@ -92,87 +90,90 @@ def _worst(errors: Tensor, sizes: Tensor) -> Tensor:
     return ratio((errors.abs() - rounding).relu(), sizes.maximum(typical)).amax(-1)
 
 
-class ExplicitSteps:
-    """Takes the steps on construction, and leaves their result in `x`."""
+def _with_derivatives(
+    problem: ExplicitProblem, changes: Tensor, u: Tensor, beta: Tensor, diagonal: Tensor
+) -> Tensor:
+    """Returns the same u, with its derivatives by the matrices whose `diagonal` gave it.
 
-    def __init__(self, problem: ExplicitProblem, basis: DiagonalBasis, learned: Tensor) -> None:
-        self.problem, self.basis = problem, basis
-        factor, relaxation, _, share = step_factors(learned, _EXACT_RELAXATION)
-        sizes = [basis.W.shape[-2], *basis.rows.shape[-2:]]
-        x0, shift, slope = matvec(basis.of_b, problem.b).split(sizes, -1)
-        slope = _affine(basis.W.mT, problem.c, problem.weighted(slope))
-        lower, upper = problem.lower - shift, problem.upper - shift
-        gaps = lower.abs().minimum(upper.abs()).nan_to_num(0.0, 0.0)
-        usual = problem.weighted(basis.penalty)
-        linear = _linear_penalty(problem, basis, slope, gaps).sub(usual, alpha=_NEARLY_LINEAR)
+    Each round of refinement adds one order.
+    """
+    (of_Q, of_gram), refined = changes, u
+    for _ in range(2):
+        change = problem.weighted(matvec(of_Q, refined)) / beta + matvec(of_gram, refined)
+        refined = u - change / diagonal
+    return refined
 
-        # From here on, the first dimension counts the steps.
-        shape = -1, *[1] * slope.ndim
-        beta = linear.relu().addcmul(share.view(shape), usual) * factor.view(shape)
-        # The update is divided by β. It is linear, so it can give α·u in place of u.
-        alpha = relaxation.view(shape)
-        divisors = (basis.stiffness / alpha).addcdiv(
-            problem.weighted(basis.curvature), alpha * beta
-        )
-        offsets, reflections, of_y = -slope / beta, 1 + beta[:-1] / beta[1:], relaxation - 2
 
-        def prox(v: Tensor, step: int) -> Tensor:
-            if problem.prox is None:
-                return v.clamp(lower, upper)
-            return problem.prox(v + shift, 1 / (beta[step] * basis.row_penalty)) - shift
+def _duals_and_residual(
+    problem: ExplicitProblem, basis: DiagonalBasis, x: Tensor, v: Tensor, y: Tensor, of_K: Tensor
+) -> tuple[Any, Tensor]:
+    """Returns the duals, and the largest relative KKT error in even units. `of_K` is λ."""
+    (Q, A, K, *_), units = problem.matrices(), basis.units
+    curvature = problem.weighted(matvec(Q, x))
+    if problem.remainder:
+        curvature = curvature + problem.remainder(x)
+    forces = [curvature, problem.c, matvec(K.mT, of_K)]
+    of_A = -matvec(basis.of_b[..., : x.shape[-1], :].mT, sum(forces[1:], curvature))
+    with torch.no_grad():
+        stacked = units * torch.stack(torch.broadcast_tensors(*forces, matvec(A.mT, of_A)))
+        dual = _worst(stacked.sum(0), stacked.abs().amax(0))
+        C = join([A, K], -2)
+        row_units = positive_or(matvec(C.square(), units.square()).rsqrt(), 1.0)
+        misses = matvec(C, x) - join([problem.b, y], -1)
+        sizes = matvec(C.abs(), x.abs()).maximum(_VANISHING * join([problem.b, v], -1).abs())
+        primal = _worst(misses * row_units, sizes * row_units)
+        is_empty = (problem.lower > problem.upper).any(-1)
+    return problem.duals(x, of_A, of_K), dual.maximum(primal).masked_fill(is_empty, math.inf)
 
-        x, last = x0, len(beta) - 1
-        y = target = prox(-shift, last)  # the target is y − λ/β
-        for step in range(last + 1):
-            offset = offsets[step]
-            if problem.remainder:
-                offset = offset - matvec(basis.W.mT, problem.remainder(x)) / beta[step]
-            u = _affine(basis.adjoint, target, offset) / divisors[step]
-            if basis.changes is not None:
-                u = self._with_derivatives(u, beta[step], alpha[step] * divisors[step])
-            if step == last or problem.remainder:
-                unrelaxed = u / relaxation[step]
-                x = _affine(basis.W, unrelaxed, x0)
-            if step < last:
-                v = _affine(basis.rows, u, target.addcmul(of_y[step], y), -1)
-                y = prox(v, step)
-                target = v.lerp(y, reflections[step])
 
-        def finished() -> tuple[Tensor, Tensor, Tensor]:
-            """Returns v, y and λ after the last step. Relaxing that would only spoil them."""
-            v = _affine(basis.rows, unrelaxed, target - y, -1)
-            own = prox(v, last)
-            return v + shift, own + shift, beta[last] * basis.row_penalty * (v - own)
+def explicit_steps(problem: ExplicitProblem, basis: DiagonalBasis, learned: Tensor) -> Stepped:
+    """Takes one for each column of `learned`."""
+    factor, relaxation, _, share = step_factors(learned, _EXACT_RELAXATION)
+    sizes = [basis.W.shape[-2], *basis.rows.shape[-2:]]
+    x0, shift, slope = matvec(basis.of_b, problem.b).split(sizes, -1)
+    slope = _affine(basis.W.mT, problem.c, problem.weighted(slope))
+    lower, upper = problem.lower - shift, problem.upper - shift
+    gaps = lower.abs().minimum(upper.abs()).nan_to_num(0.0, 0.0)
+    usual = problem.weighted(basis.penalty)
+    linear = _linear_penalty(problem, basis, slope, gaps).sub(usual, alpha=_NEARLY_LINEAR)
 
-        self.x, self._finished = x, finished
+    # From here on, the first dimension counts the steps.
+    shape = -1, *[1] * slope.ndim
+    beta = linear.relu().addcmul(share.view(shape), usual) * factor.view(shape)
+    # The update is divided by β. It is linear, so it can give α·u in place of u.
+    alpha = relaxation.view(shape)
+    divisors = (basis.stiffness / alpha).addcdiv(problem.weighted(basis.curvature), alpha * beta)
+    offsets, reflections, of_y = -slope / beta, 1 + beta[:-1] / beta[1:], relaxation - 2
 
-    def _with_derivatives(self, u: Tensor, beta: Tensor, diagonal: Tensor) -> Tensor:
-        """Returns the same u, with its derivatives by the matrices whose `diagonal` gave it.
+    def prox(v: Tensor, step: int) -> Tensor:
+        if problem.prox is None:
+            return v.clamp(lower, upper)
+        return problem.prox(v + shift, 1 / (beta[step] * basis.row_penalty)) - shift
 
-        Each round of refinement adds one order.
-        """
-        (of_Q, of_gram), refined = self.basis.changes, u  # type: ignore[misc]
-        for _ in range(2):
-            change = self.problem.weighted(matvec(of_Q, refined)) / beta + matvec(of_gram, refined)
-            refined = u - change / diagonal
-        return refined
-
-    def checked(self, x: Tensor) -> tuple[Any, Tensor]:
-        """Returns the duals, and the largest relative KKT error of x in even units."""
-        problem, units, (v, y, of_K) = self.problem, self.basis.units, self._finished()
-        Q, A, K, *_ = problem.matrices()
-        curvature = problem.weighted(matvec(Q, x))
+    x, last = x0, len(beta) - 1
+    y = target = prox(-shift, last)  # the target is y − λ/β
+    for step in range(last + 1):
+        offset = offsets[step]
         if problem.remainder:
-            curvature = curvature + problem.remainder(x)
-        forces = [curvature, problem.c, matvec(K.mT, of_K)]
-        of_A = -matvec(self.basis.of_b[..., : x.shape[-1], :].mT, sum(forces[1:], curvature))
-        with torch.no_grad():
-            stacked = units * torch.stack(torch.broadcast_tensors(*forces, matvec(A.mT, of_A)))
-            dual = _worst(stacked.sum(0), stacked.abs().amax(0))
-            C = join([A, K], -2)
-            row_units = positive_or(matvec(C.square(), units.square()).rsqrt(), 1.0)
-            misses = matvec(C, x) - join([problem.b, y], -1)
-            sizes = matvec(C.abs(), x.abs()).maximum(_VANISHING * join([problem.b, v], -1).abs())
-            primal = _worst(misses * row_units, sizes * row_units)
-            is_empty = (problem.lower > problem.upper).any(-1)
-        return problem.duals(x, of_A, of_K), dual.maximum(primal).masked_fill(is_empty, math.inf)
+            offset = offset - matvec(basis.W.mT, problem.remainder(x)) / beta[step]
+        u = _affine(basis.adjoint, target, offset) / divisors[step]
+        if basis.changes is not None:
+            u = _with_derivatives(
+                problem, basis.changes, u, beta[step], alpha[step] * divisors[step]
+            )
+        if step == last or problem.remainder:
+            unrelaxed = u / relaxation[step]
+            x = _affine(basis.W, unrelaxed, x0)
+        if step < last:
+            v = _affine(basis.rows, u, target.addcmul(of_y[step], y), -1)
+            y = prox(v, step)
+            target = v.lerp(y, reflections[step])
+
+    def checked(x: Tensor) -> tuple[Any, Tensor]:
+        # The rest of the last step. Relaxing it would only spoil y and λ.
+        v = _affine(basis.rows, unrelaxed, target - y, -1)
+        own = prox(v, last)
+        of_K = beta[last] * basis.row_penalty * (v - own)
+        return _duals_and_residual(problem, basis, x, v + shift, own + shift, of_K)
+
+    return Stepped(x, checked)

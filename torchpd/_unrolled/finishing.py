@@ -20,6 +20,7 @@ from .._torch.options import OPTIONS
 from ..terms import Equal, Quadratic
 from ..terms._sets import Indicator
 from .reading import AsProgram, AsSum
+from .steps import Stepped
 
 _LOOSEST_DEFAULT = 1e-4  # of the layers' `tol`
 
@@ -38,13 +39,13 @@ def _with_faults(stated: Pieces, x: Tensor) -> Tensor:
     for piece in stated.pieces:
         # A Q that is not convex shows in its basis, and a test of it would factorize in each call.
         for mask, _ in () if isinstance(piece.term, Quadratic) else piece.term.torchpd_faults():
-            mask = mask.view(*[1] * (piece.zero.ndim - mask.ndim), *mask.shape)
+            mask = mask[(None,) * (piece.zero.ndim - mask.ndim)]
             x = poison(flatten(mask, stated.batch_ndim).any(-1), x)
     return x
 
 
 class Ending(NamedTuple):
-    """How one call ends. The `steps` of its methods have an `x`, and its duals when `checked`."""
+    """How one call ends."""
 
     layer: Any
     tol: float
@@ -79,7 +80,7 @@ class Ending(NamedTuple):
         merged = put_all(found, missed, Solution(*map(Tensor.to, more, found)))
         return Solution(*[part[0] for part in merged])
 
-    def of_program(self, stated: AsProgram, steps: Any) -> Any:
+    def of_program(self, stated: AsProgram, steps: Stepped) -> Any:
         """Ends a call of the QP family."""
         x, data, solver = steps.x, stated.data, stated.op.solver
         # Bounds are met exactly, unless that would break the equalities without a check.
@@ -98,7 +99,7 @@ class Ending(NamedTuple):
             with_objective(found, lambda: Values(solver.objective(data, found.x), None), [])
         )
 
-    def of_sum(self, stated: AsSum, steps: Any, given: dict[str, Any]) -> Any:
+    def of_sum(self, stated: AsSum, steps: Stepped, given: dict[str, Any]) -> Any:
         """Ends a call on a sum of terms. If any problem missed `tol`, the layer gets the batch."""
         x = _with_faults(stated.pieces, _within_sets(stated.pieces, steps.x))
         if not self.whole:

@@ -25,7 +25,7 @@ from .._sums.route import every_dual, first_guess
 from .._sums.splitting import Splitting, is_curved, is_split
 from ..terms import Smooth
 from .basis import ZERO_ULPS
-from .steps import step_factors
+from .steps import Stepped, step_factors
 
 _LINEARIZED_RELAXATION = 0.5  # the default's excess over 1; a linearized h allows no more
 # Of β‖A‖² over the curvature, which grows with each step as in Theorem 2.9.
@@ -85,52 +85,50 @@ def _shares(stated: Pieces, problem: Splitting, typical: Tensor, factors: Tensor
     return shares
 
 
-class LinearizedSteps:
-    """Takes the steps on construction, and leaves their result in `x`."""
+def linearized_steps(
+    stated: Pieces, problem: Splitting, learned: Tensor, factors: Tensor
+) -> Stepped:
+    """Takes one for each column of `learned`. `factors` has one for each term's penalty."""
+    weights = StepWeights.of(learned)
+    x, bounds, links, hessian = (
+        first_guess(stated),
+        problem.bounds,
+        problem.links,
+        problem.hessian,
+    )
+    if hessian is None:
+        hessian, gradient = _weighted(problem.curvatures, bounds.values[len(links) :]), None
+    else:  # h's gradient can follow the steps in the transform's basis, which saves transforms
+        gradient = bounds.transform(problem.gradient(x))
+    typical = _typical_curvature(stated, problem, hessian, x)
+    shares = _shares(stated, problem, typical, factors)
+    stiffness, v = _weighted(shares, bounds.values), [link(x) for link in links]
+    # The floor is for moves that nothing sees.
+    curvature = hessian + ZERO_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
+    for step in range(len(weights.relaxation) if x.numel() else 0):
+        beta, alpha, of_v, of_y, of_x, of_d = [part[step] for part in weights]
+        force, y = problem.gradient(x) if gradient is None else problem.zero, []
+        for i, (A, _) in enumerate(links):
+            penalty = beta * shares[i]
+            y.append(problem.terms[i].prox(v[i], spread(1 / penalty, v[i])))
+            force = force.addcmul(spread(penalty, x), A.adjoint(v[i] - y[i]))
+        d, inverse = bounds.transform(force), (curvature + beta * stiffness).reciprocal()
+        if gradient is None:
+            d = d * inverse
+        else:
+            d = (d + gradient) * inverse
+            gradient = gradient - alpha * hessian * d
+        d = bounds.back(d)
+        ahead, x = (of_x * x).addcmul(of_d, d, value=-1), x.addcmul(alpha, d, value=-1)
+        for i, (A, offset) in enumerate(links):
+            image = A(ahead) if offset is None else A(ahead).addcmul(of_x, offset)
+            v[i] = image.addcmul(of_v, v[i]).addcmul(of_y, y[i], value=-1)
 
-    def __init__(
-        self, stated: Pieces, problem: Splitting, learned: Tensor, factors: Tensor
-    ) -> None:
-        self.stated, self.problem, weights = stated, problem, StepWeights.of(learned)
-        x, bounds, links, hessian = (
-            first_guess(stated),
-            problem.bounds,
-            problem.links,
-            problem.hessian,
-        )
-        if hessian is None:
-            hessian, gradient = _weighted(problem.curvatures, bounds.values[len(links) :]), None
-        else:  # h's gradient can follow the steps in the transform's basis, which saves transforms
-            gradient = bounds.transform(problem.gradient(x))
-        typical = _typical_curvature(stated, problem, hessian, x)
-        shares = _shares(stated, problem, typical, factors)
-        stiffness, v = _weighted(shares, bounds.values), [link(x) for link in links]
-        # The floor is for moves that nothing sees.
-        curvature = hessian + ZERO_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
-        for step in range(len(weights.relaxation) if x.numel() else 0):
-            beta, alpha, of_v, of_y, of_x, of_d = [part[step] for part in weights]
-            force, y = problem.gradient(x) if gradient is None else problem.zero, []
-            for i, (A, _) in enumerate(links):
-                penalty = beta * shares[i]
-                y.append(problem.terms[i].prox(v[i], spread(1 / penalty, v[i])))
-                force = force.addcmul(spread(penalty, x), A.adjoint(v[i] - y[i]))
-            d, inverse = bounds.transform(force), (curvature + beta * stiffness).reciprocal()
-            if gradient is None:
-                d = d * inverse
-            else:
-                d = (d + gradient) * inverse
-                gradient = gradient - alpha * hessian * d
-            d = bounds.back(d)
-            ahead, x = (of_x * x).addcmul(of_d, d, value=-1), x.addcmul(alpha, d, value=-1)
-            for i, (A, offset) in enumerate(links):
-                image = A(ahead) if offset is None else A(ahead).addcmul(of_x, offset)
-                v[i] = image.addcmul(of_v, v[i]).addcmul(of_y, y[i], value=-1)
-        self.x, self._v, self._penalties = x, v, [weights.penalty[-1] * s for s in shares]
+    def checked(x: Tensor) -> tuple[list[Tensor], Tensor]:
+        arguments, penalties = [link(x) for link in links], map(weights.penalty[-1].mul, shares)
+        multipliers = list(map(torch.sub, v, arguments))
+        found = candidate_of(problem.terms, x, arguments, multipliers, list(penalties))
+        errors = Optimality(problem, Settings(1.0, 0)).errors(found, 0)
+        return every_dual(stated, x, found.subgradients), errors.kkt.maximum(errors.dual)
 
-    def checked(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
-        """Returns minus a subgradient of each term, and the relative KKT residual of x."""
-        arguments = [link(x) for link in self.problem.links]
-        multipliers = list(map(torch.sub, self._v, arguments))
-        found = candidate_of(self.problem.terms, x, arguments, multipliers, self._penalties)
-        errors = Optimality(self.problem, Settings(1.0, 0)).errors(found, 0)
-        return every_dual(self.stated, x, found.subgradients), errors.kkt.maximum(errors.dual)
+    return Stepped(x, checked)

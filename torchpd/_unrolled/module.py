@@ -18,12 +18,11 @@ from .._solution import Solution
 from .._sums.splitting import Splitting, splitting_of
 from . import reading, stencil
 from .basis import Basis, DiagonalBasis, converted_basis, diagonalized, reduced
-from .explicit import ExplicitProblem, ExplicitSteps
+from .explicit import ExplicitProblem, explicit_steps
 from .finishing import Ending
-from .linearized import LinearizedSteps
+from .linearized import linearized_steps
 from .reading import AsSum, Given
 from .steps import limited
-from .written_out import written_out
 
 _LEARNED_TERMS = 8  # that have a penalty of their own; any further ones share the last
 _WITHOUT_OPERATORS = {"input", "measured", "weight", "data_weight", "b", "shape"}  # arguments
@@ -107,10 +106,8 @@ class Unrolled(nn.Module):
         except (AttributeError, KeyError, TypeError, ValueError):
             return  # arguments are missing or wrong, which the call will say
         for names, stated in trials:
-            if isinstance(stated, AsSum):
-                problem = written_out(stated.pieces)
-            else:
-                problem = stated.problem
+            problem = stated.problem
+            if not isinstance(stated, AsSum):
                 self._group_sizes = [max(size, 1) for size in problem.groups]
             if problem and names.issuperset(self._needed):
                 self._bases.append((names, self._basis(problem, may_sync=True)))
@@ -212,20 +209,18 @@ class Unrolled(nn.Module):
             x = stencil.denoised(self.layer, given, learned, self.row_penalty)
             if x is not None:
                 return x
-        stated, steps = self._reader(self.layer, given), None
+        stated = self._reader(self.layer, given)
         ending, is_sum = Ending(self.layer, self.tol, self.steps, whole), isinstance(stated, AsSum)
-        like = stated.pieces.zeros[0] if is_sum else stated.problem.c
-        with full_precision(like.device):
-            if problem := written_out(stated.pieces) if is_sum else stated.problem:
-                steps = ExplicitSteps(
-                    problem, self._diagonal_basis(problem, given), learned.to(like)
-                )
+        learned = learned.to(stated.pieces.zeros[0] if is_sum else stated.problem.c)
+        with full_precision(learned.device):
+            if problem := stated.problem:
+                steps = explicit_steps(problem, self._diagonal_basis(problem, given), learned)
             else:
-                splitting, factors = self._splitting(stated, given), self._row_factors().to(like)
-                steps = LinearizedSteps(stated.pieces, splitting, learned.to(like), factors)
-            return (
-                ending.of_sum(stated, steps, given) if is_sum else ending.of_program(stated, steps)
-            )
+                splitting, factors = self._splitting(stated, given), self._row_factors().to(learned)
+                steps = linearized_steps(stated.pieces, splitting, learned, factors)
+            if is_sum:
+                return ending.of_sum(stated, steps, given)
+            return ending.of_program(stated, steps)
 
     def forward(self, *values: Any, **named: Any) -> Any:
         """What the layer returns, after the steps."""

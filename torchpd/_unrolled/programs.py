@@ -68,7 +68,8 @@ def of_cones(solver: Any, data: Any, product: Cones, rotated: Tensor | None) -> 
 
     Those become plain second-order cones.
     """
-    plain, h, first, boost = of_qp(solver, data), data.h, None, 1
+    plain, h, first = of_qp(solver, data), data.h, None
+    boost: Any = 1
     if not data.cones:
         return plain
     cones = ConeRows(product, h.shape[-1], h.shape[-1], h)

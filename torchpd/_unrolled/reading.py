@@ -37,6 +37,7 @@ from ..terms import Proximable
 from ..terms._base import QuadraticForm
 from . import programs
 from .explicit import ExplicitProblem
+from .written_out import written_out
 
 Given = dict[str, Any]  # the arguments of a layer's call, by name
 
@@ -61,28 +62,41 @@ class AsSum(NamedTuple):
     dual: Callable[[Tensor, list[Tensor]], Any]
     has_weighted_operator: bool = False  # so that its spectrum may change with the weights
 
+    @property
+    def problem(self) -> ExplicitProblem | None:
+        """The same with explicit matrices, if it suits those."""
+        return written_out(self.pieces)
 
-def _in_dtype(problem: ExplicitProblem, op: Any, data: Any, dtype: torch.dtype) -> AsProgram:
-    """Returns it for a layer that shows the op's own solution, in this dtype."""
+
+def _in_dtype(written: Any, op: Any, data: Any, dtype: torch.dtype) -> AsProgram:
+    """Returns it for a layer that shows the op's own solution, in this dtype.
+
+    `written` gives the explicit problem from the op's solver and data.
+    """
 
     def presented(found: Solution) -> Solution:
         return Solution(found.x.to(dtype), found.dual.to(dtype), *list(found)[2:])
 
+    problem = written(op.solver, data)
     return AsProgram(problem, op, data, data[0].dtype, lambda found: found.x.to(dtype), presented)
 
 
 def _qp(layer: Any, given: Given) -> AsProgram:
-    values = [given.get(name) for name in ("Q", "c", "A", "b", "G", "h", "lower", "upper")]
+    # Q, c, A, b, G, h, lower and upper
+    values = [given.get(name) for name in sparse_op.solver.own_ndims]  # type: ignore[attr-defined]
     dense = [value.to_dense() if isinstance(value, Tensor) else value for value in values]
-    op, data, dtype = stated_qp(tuple(dense), layer.smoothing)
     shares_bounds = all(getattr(value, "ndim", 0) < 2 for value in values[-3:])
-    return _in_dtype(programs.of_qp(op.solver, data, shares_bounds), op, data, dtype)
+    return _in_dtype(
+        partial(programs.of_qp, shares_bounds=shares_bounds),
+        *stated_qp(tuple(dense), layer.smoothing),
+    )
 
 
 def _svm(layer: Any, given: Given) -> AsProgram:
     l1, l2 = given.get("l1", layer.l1), given.get("l2", layer.l2)
-    op, data, dtype = stated_svm(given["features"], given["labels"], l1, l2, layer.intercept)
-    return _in_dtype(programs.of_svm(op.solver, data), op, data, dtype)
+    return _in_dtype(
+        programs.of_svm, *stated_svm(given["features"], given["labels"], l1, l2, layer.intercept)
+    )
 
 
 def _model(cones: Cones, layer: Any, given: Given) -> AsProgram:
@@ -170,8 +184,8 @@ _READERS: dict[type, Any] = {
 }
 
 
-def reader_of(layer: Any) -> Callable[[Any, Given], AsProgram | AsSum]:
-    """Returns the function that reads a call of this layer."""
+def reader_of(layer: Any) -> Callable[[Any, Given], Any]:
+    """Returns the function that reads a call of this layer, as `AsProgram` or `AsSum`."""
     if isinstance(layer, CvxpyLayer):  # `torch.compile` could not parse the cones in a call
         return partial(_model, decode(layer.torchpd_plans()[-1]["cones"]))
     for kind, reader in _READERS.items():

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
 _PARAMETER_LIMIT = 5.0  # a penalty stays within exp(±this) of its default
 _FIRST_SHARE = 0.01  # of the defaults: the first x is about the minimizer without the proxes
+
+
+class Stepped(NamedTuple):
+    """The result of the steps."""
+
+    x: Tensor
+    checked: Callable[[Tensor], tuple[Any, Tensor]]  # gives duals and the KKT residual for an x
 
 
 def step_factors(learned: Tensor, relaxation: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -110,8 +110,9 @@ class _WrittenOut:
             return join([columns[..., :0], *images], -1).movedim(0, -1)
 
         Q = sum(self._curvatures(self.quadratic + self.smooth, columns), 0 * columns).movedim(0, -1)
-        eps = torch.finfo(Q.dtype).eps
-        return Matrices(Q, rows(self.equal), rows(self.split), eps, self._pooled)
+        return Matrices(
+            Q, rows(self.equal), rows(self.split), torch.finfo(Q.dtype).eps, self._pooled
+        )
 
     def _pooled(self, rows: Tensor) -> Tensor:
         """Gives the rows of each term that is not separable their largest value."""

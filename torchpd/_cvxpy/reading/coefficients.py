@@ -21,7 +21,7 @@ _TINY_OR_HUGE = -60, 60  # logarithms
 
 
 def _offsets(leaves: list[Any]) -> tuple[dict[int, int], int]:
-    """Returns each leaf's first entry, by id and with the constant last; and how many."""
+    """Returns each leaf's first entry, by id and with the constant last; and how many there are."""
     starts, total = {}, 0
     for leaf in leaves:
         starts[leaf.id] = total

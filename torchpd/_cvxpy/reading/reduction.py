@@ -19,8 +19,15 @@ from .coefficients import Coefficients
 from .layout import RowLayout, numbered
 from .quadratics import QuadraticTerm
 
-_CONES = [kinds.Zero, kinds.NonNeg, kinds.SOC, kinds.PSD, kinds.ExpCone]
-_CONES += [kinds.PowCone3D, kinds.PowConeND]
+_CONES = [
+    kinds.Zero,
+    kinds.NonNeg,
+    kinds.SOC,
+    kinds.PSD,
+    kinds.ExpCone,
+    kinds.PowCone3D,
+    kinds.PowConeND,
+]
 _APPROXIMATED = kinds.RelEntrConeQuad, kinds.OpRelEntrConeQuad
 
 
@@ -190,7 +197,7 @@ def read(
         rows.summed(),
         int(columns[-1]),
         layout.height("zero"),
-        layout.height() - layout.height("zero"),
+        layout.height(),
         layout.cones(),
         list(map(output, wanted)),
         sources,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,8 @@ _LONGEST_NAME = 200
 
 
 def named(expression: Any) -> str:
-    text = " ".join(str(expression).split())
-    return text if len(text) <= _LONGEST_NAME else text[:_LONGEST_NAME] + "..."
+    """Returns its formula on one line, cut short for a message."""
+    return textwrap.shorten(str(expression), _LONGEST_NAME)
 
 
 def _check_list(name: str, given: Any, kind: type) -> None:
