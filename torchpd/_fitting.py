@@ -29,7 +29,7 @@ _JITTER = 0.12  # of the logarithms of all steps' factors at once
 # against. Twice their length brings that out.
 _STRESS, _STRESSED_LAYERS = 0.7, (ElasticNetSVM, LALM, LADMM)
 _WARM_UP = 10  # updates; Adam's first steps have full length whatever the gradient
-_ENOUGH = 1e-4  # a relative error below which the losses flatten out
+_ERROR_FLOOR = 1e-4  # a relative error below which the losses flatten out
 _UNROLLED_PACE = 3.0  # its steps are safe at any length, and its factors have further to go
 _SKIPPED = "fit_schedule skips a batch whose gradient is not finite; remove the problems with NaN"
 
@@ -99,7 +99,7 @@ def _learned_losses(layer: Any, trained: Learned, batches: Iterable[object]) -> 
         yield errors, errors.mean()
         if isinstance(layer, _STRESSED_LAYERS):
             stressed = errors_under(_STRESS * math.sin(next(updates)), -_STRESS)
-            yield errors, (stressed - default.clamp(min=math.log(_ENOUGH))).relu().sum()
+            yield errors, (stressed - default.clamp(min=math.log(_ERROR_FLOOR))).relu().sum()
 
 
 def _unrolled_losses(student: Unrolled, batches: Iterable[object]) -> Losses:
@@ -114,7 +114,7 @@ def _unrolled_losses(student: Unrolled, batches: Iterable[object]) -> Losses:
 
     for batch, exact in _lessons(lesson, batches):
         errors = _log_errors(_called(student, batch), exact)
-        yield errors, errors.logaddexp(errors.new_tensor(_ENOUGH).log()).mean()
+        yield errors, errors.logaddexp(errors.new_tensor(_ERROR_FLOOR).log()).mean()
 
 
 def fit_schedule(

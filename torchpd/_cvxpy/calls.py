@@ -17,7 +17,7 @@ from .._torch.layer import checked_start, initial_point
 from .._torch.objective import Values, with_objective
 from .inputs import admitted, described
 from .maps import applied, taken
-from .plan import Plan
+from .plan import ModelPlan
 from .squares import products
 
 _POINT = "whole_point_of_torchpd"  # an attribute of the status: the cone program's x and dual
@@ -56,7 +56,11 @@ class ModelCall:
     """
 
     def __init__(
-        self, plans: Sequence[Plan], values: Sequence[Tensor], may_read: bool, widens: bool = True
+        self,
+        plans: Sequence[ModelPlan],
+        values: Sequence[Tensor],
+        may_read: bool,
+        widens: bool = True,
     ) -> None:
         plan, flat = plans[0], []
         self.dtype, device, rank = described(values, plan["slots"])

@@ -8,7 +8,7 @@ from .model import Model, Monomials, added, constants
 
 _ELIMINATION_ROUNDS = 4  # each frees the next level of definitions
 _SMALLEST_PIVOT = 1e-2  # of the row's largest coefficient
-_FILL = 4  # the entries that one substitution may add
+_MOST_FILL_IN = 4  # the entries that one substitution may add
 
 
 def defines(model: Model, left: Monomials) -> np.ndarray:
@@ -59,7 +59,9 @@ def _pivots(model: Model) -> Monomials:
     products = use_varies & (slope_varies | offset_varies)
     products |= slope_varies & (price_varies | (squares > 0))
     fill = (width - 1) * (uses + 2 * (squares - diagonal)) + (width**2 - 1) * diagonal - width - 1
-    cheap = (fill <= _FILL) & ((offsets <= _FILL) | ((squares == 0) & (uses <= _FILL)))
+    cheap = (fill <= _MOST_FILL_IN) & (
+        (offsets <= _MOST_FILL_IN) | ((squares == 0) & (uses <= _MOST_FILL_IN))
+    )
     allowed = cheap & ~products
     found = found.where(allowed).where(np.lexsort((fill[allowed], found.row[allowed])))
     return found.where(np.unique(found.row, return_index=True)[1])

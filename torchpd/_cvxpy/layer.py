@@ -17,7 +17,7 @@ from .._torch.entry import entry, is_sharded
 from .._torch.layer import Layer
 from .._torch.options import Options
 from .calls import ModelCall
-from .plan import Plan, plans
+from .plan import ModelPlan, plans
 from .solver_args import translated
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class CvxpyLayer(Layer):
             )
         return super()._apply(fn, recurse)
 
-    def torchpd_plans(self) -> list[Plan]:
+    def torchpd_plans(self) -> list[ModelPlan]:
         """Returns the ways to state the model. Only the last needs no look at the values."""
         return self._plans
 

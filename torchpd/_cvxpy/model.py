@@ -67,7 +67,7 @@ def added(*parts: Monomials) -> Monomials:
     return Monomials(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Source(NamedTuple):
+class ParameterSource(NamedTuple):
     """A stretch of θ: the entries of one parameter in row-major order, or their logarithms."""
 
     parameter: int
@@ -96,6 +96,6 @@ class Model(NamedTuple):
     height: int  # all rows, of which the equalities come first
     cones: Cones
     outputs: list[Output]
-    sources: list[Source]
+    sources: list[ParameterSource]
     slots: list[Slot]
     maximize: bool

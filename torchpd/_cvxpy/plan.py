@@ -12,7 +12,7 @@ from .elimination import without_definitions
 from .inputs import Slot
 from .maps import Map, affine_map, tensor
 from .model import PAIR, Model, Monomials, Output, added, constants
-from .squares import Squared, Squares, varies, without_squares
+from .squares import Squared, SquaredBlocks, varies, without_squares
 
 
 class OutputPlan(TypedDict):
@@ -27,10 +27,10 @@ class OutputPlan(TypedDict):
     scale: Tensor | None
 
 
-class Plan(TypedDict):
+class ModelPlan(TypedDict):
     slots: list[Slot]
     sources: list[tuple[int, bool]]  # a parameter's position, and whether to take its logarithm
-    squares: list[Squares]  # each appends to the sources
+    squares: list[SquaredBlocks]  # each appends to the sources
     data: list[Map]  # of Q, c, A, b, G and h
     places: list[Tensor]  # of Q, A and G
     cones: str
@@ -57,7 +57,7 @@ def _offset(corner: Monomials, widths: Sequence[int]) -> list[Map]:
     return [affine_map(Monomials(each, each, *side), len(each), widths) for side in sides]
 
 
-def plans(model: Model, gp: bool) -> list[Plan]:
+def plans(model: Model, gp: bool) -> list[ModelPlan]:
     """Returns the fastest, and if that may lose accuracy for some values, one that does not."""
     model, widths = without_definitions(model), [source.size for source in model.sources]
     # A parameter without effect on x must still give it a batch, and get a gradient of zero.
@@ -95,7 +95,7 @@ def _with_rotated_cones(model: Model) -> tuple[Model, np.ndarray]:
     return model._replace(rows=rotated(first[numbers]), cones=cones), first[numbers]
 
 
-def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) -> Plan:
+def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) -> ModelPlan:
     """Splits the model into Q, c, A, b, G and h. c reads the entries `idle` of θ, times zero."""
     model, squares, widths, _ = squared
     model, rotated = _with_rotated_cones(model)
@@ -115,7 +115,7 @@ def _plan(squared: Squared, idle: np.ndarray, gp: bool, duals: Tensor | None) ->
         places.append(tensor(own))
         data.append(affine_map(matrix._replace(row=entry).scaled(matrix_sign), len(own), widths))
         data.append(affine_map(vector.scaled(vector_sign), height, widths))
-    return Plan(
+    return ModelPlan(
         slots=model.slots,
         sources=[(source.parameter, source.logarithm) for source in model.sources],
         squares=squares,

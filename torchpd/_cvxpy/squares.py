@@ -25,7 +25,7 @@ _FEWEST_ENTRIES = 64  # of all blocks of one shape; below, the extra torch calls
 _LEAST_EIGENVALUE = 1e-6  # of RᵀR with a unit diagonal; at 1e-8, x is off by 1e-5
 
 
-class Squares(TypedDict):
+class SquaredBlocks(TypedDict):
     shape: tuple[int, int, int]  # blocks, rows, columns
     matrix: Map
     vector: Map
@@ -38,12 +38,14 @@ def _is_nearly_singular(gram: Tensor) -> bool:
     return host.any_true(linalg.cholesky(gram + shift)[1])
 
 
-def varies(squares: Squares) -> bool:
+def varies(squares: SquaredBlocks) -> bool:
     """Says whether R depends on parameters."""
     return bool(squares["matrix"]["blocks"])
 
 
-def products(groups: list[Squares], sources: list[Tensor], like: Tensor) -> list[Tensor] | None:
+def products(
+    groups: list[SquaredBlocks], sources: list[Tensor], like: Tensor
+) -> list[Tensor] | None:
     """Returns RᵀR, Rᵀs and sᵀs as three more sources per group; None if they lose accuracy."""
     found = []
     for squares in groups:
@@ -92,13 +94,13 @@ def _blocks(terms: Monomials, height: int, n: int) -> list[tuple[np.ndarray, np.
 
 def _squares(
     terms: Monomials, rows: np.ndarray, columns: np.ndarray, n: int, widths: list[int]
-) -> Squares:
+) -> SquaredBlocks:
     """Returns the maps that give R and s for the blocks of one shape."""
     shape = len(rows), rows.shape[1], columns.shape[1]
     own = constants(np.arange(rows.size), rows.ravel()).times(terms)
     matrix, vector = own.split(own.column < n)
     entry = np.unique(matrix.row * n + matrix.column, return_inverse=True)[1]
-    return Squares(
+    return SquaredBlocks(
         shape=shape,
         matrix=affine_map(matrix._replace(row=entry), math.prod(shape), widths),
         vector=affine_map(vector, rows.size, widths),
@@ -116,7 +118,7 @@ def _cost(columns: np.ndarray, n: int, first: int) -> Monomials:
 
 class Squared(NamedTuple):
     model: Model
-    groups: list[Squares]
+    groups: list[SquaredBlocks]
     widths: list[int]  # of the sources, with those of the products
     removed: np.ndarray  # the rows that defined the residuals
 

@@ -24,7 +24,7 @@ from .tv_pieces import Fit, Limits, TVSum, constant_along, quotient, sorted_piec
 
 # `TVDenoise`'s default `backward_tol` in float32 over ours. Below its own it costs much more.
 _DENOISING_SLACK = 3
-_SURE_GAP, _FINEST_GAP = 1e-7, 1e-9  # which isotropic denoising reaches always, and mostly
+_SURE_GAP, _LIKELY_GAP = 1e-7, 1e-9  # which isotropic denoising reaches always, and mostly
 _LEFT_OUT = (
     "have a loss that uses the dual of a TV or l1 term or of a bound, which need not be unique, "
     "and the gradient leaves it out: use x or the objective instead, or detach the dual"
@@ -48,7 +48,7 @@ def _as_distance(fits: list[Fit], zero: Tensor, dims: range) -> Distance | None:
     return sum(shares, zero), total
 
 
-class _TVProblem(NamedTuple):
+class _RecognizedTV(NamedTuple):
     """It is denoising if there is a `distance`, and otherwise a reconstruction with one fit."""
 
     stated: Pieces
@@ -70,7 +70,7 @@ class _TVProblem(NamedTuple):
             own = own._replace(backward_tol=_DENOISING_SLACK * own.backward_tol)
         # The stencil may take very long for the last digits, which a reconstruction then finishes.
         if may_stall := self.tv.geometry.group_dims and own.tol < _SURE_GAP:
-            own = own._replace(tol=max(own.tol, _FINEST_GAP))
+            own = own._replace(tol=max(own.tol, _LIKELY_GAP))
         found = denoised(stated.layer, image, weight, self.variant, start, own)
         if may_stall and any_true(found.residual > settings.tol):
             given = Arguments(image, Identity(), weight, None, "squares")
@@ -196,4 +196,4 @@ def tv_route(stated: Pieces) -> Route | None:
     if distance:
         summary = f"the solver of TVDenoise, since this is the distance to a signal and {kind}"
     variant = Variant(geometry, "auto", *bounds)
-    return Route(summary, _TVProblem(stated, fits, tv, limits, variant, distance).solve)
+    return Route(summary, _RecognizedTV(stated, fits, tv, limits, variant, distance).solve)

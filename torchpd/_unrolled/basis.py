@@ -22,8 +22,8 @@ ZERO_ULPS = 16  # of a matrix's largest singular value or eigenvalue: a smaller 
 _BALANCING_ROUNDS = 4
 _ROW_SHARE = 0.1  # of the rows beside Q, in how far a force moves x
 _LEAST_REACH = 1e-2  # of a usual row's; the equalities may hold a row altogether
-_FAINT = 1e-6  # of the sum of the two quadratics, along one direction
-_INDEFINITE = 1e-3  # of that sum too: more negative curvature is no rounding
+_NEGLIGIBLE_SHARE = 1e-6  # of the sum of the two quadratics, along one direction
+_NEGATIVE_SHARE = 1e-3  # of that sum too: more negative curvature is no rounding
 
 
 class Matrices(NamedTuple):
@@ -156,14 +156,14 @@ def diagonalized(basis: Basis, factors: Tensor) -> DiagonalBasis:
     root, failed = linalg.cholesky(given_Q / unit.unsqueeze(-1) + given_gram)
     whiten = _values(torch.linalg.solve_triangular(root, identity(Q), upper=False))
     shares, vectors = linalg.eigh(whiten @ given_gram @ whiten.mT)
-    failed = failed | (shares[..., -1] > 1 + _INDEFINITE)
+    failed = failed | (shares[..., -1] > 1 + _NEGATIVE_SHARE)
     turn, shares, changes = whiten.mT @ vectors, shares.clamp(0, 1), None
     if torch.is_grad_enabled():
         both = torch.stack(torch.broadcast_tensors(turn.mT @ Q @ turn, turn.mT @ gram @ turn))
         changes = both - both.detach()
-    curvature, is_curved = poison(failed, unit * (1 - shares)), shares < 1 - _FAINT
+    curvature, is_curved = poison(failed, unit * (1 - shares)), shares < 1 - _NEGLIGIBLE_SHARE
     # β is the geometric mean of the ratios of the two, where both count.
-    is_mixed = (shares > _FAINT) & is_curved
+    is_mixed = (shares > _NEGLIGIBLE_SHARE) & is_curved
     logs = (curvature / shares).log().where(is_mixed, 0).sum(-1, True) / is_mixed.sum(-1, True)
     penalty = on_grid(logs.exp().nan_to_num(0.0))
     softness = shares * (penalty / (curvature + penalty * shares)).where(is_curved, 1).square()

@@ -84,7 +84,9 @@ def _in_dtype(written: Any, op: Any, data: Any, dtype: torch.dtype) -> AsProgram
 def _qp(layer: Any, given: Given) -> AsProgram:
     # Q, c, A, b, G, h, lower and upper
     values = [given.get(name) for name in sparse_op.solver.own_ndims]  # type: ignore[attr-defined]
-    dense = [value.to_dense() if isinstance(value, Tensor) else value for value in values]
+    dense = [
+        v.to_dense() if getattr(v, "layout", torch.strided) != torch.strided else v for v in values
+    ]
     shares_bounds = all(getattr(value, "ndim", 0) < 2 for value in values[-3:])
     return _in_dtype(
         partial(programs.of_qp, shares_bounds=shares_bounds),

@@ -13,7 +13,7 @@ from cvxpy.reductions import Complex2Real, Dcp2Cone, Dgp2Dcp
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.utilities.solver_context import SolverInfo
 
-from ..model import Model, Monomials, Output, Source, added, constants
+from ..model import Model, Monomials, Output, ParameterSource, added, constants
 from . import leaves, quadratics, validation
 from .coefficients import Coefficients
 from .layout import RowLayout, numbered
@@ -142,15 +142,18 @@ def _columns(variables: list[Any], stated: _Rewriting, coefficients: Coefficient
     return np.where(same < 0, -1, np.cumsum(same == np.arange(len(same)))[same] - 1)
 
 
-def _sources(stated: _Rewriting, used: list[Any], parameters: Sequence[Any]) -> list[Source]:
+def _sources(
+    stated: _Rewriting, used: list[Any], parameters: Sequence[Any]
+) -> list[ParameterSource]:
     """Returns one for each parameter that is `used` by now, and then for the user's other ones."""
     ids, logarithms = [p.id for p in parameters], stated.logarithms
     sources = [
-        Source(ids.index(logarithms.get(p.id, p.id)), p.id in logarithms, int(p.size)) for p in used
+        ParameterSource(ids.index(logarithms.get(p.id, p.id)), p.id in logarithms, int(p.size))
+        for p in used
     ]
     known = {source.parameter for source in sources}
     return sources + [
-        Source(i, False, int(p.size)) for i, p in enumerate(parameters) if i not in known
+        ParameterSource(i, False, int(p.size)) for i, p in enumerate(parameters) if i not in known
     ]
 
 
@@ -201,6 +204,9 @@ def read(
         layout.cones(),
         list(map(output, wanted)),
         sources,
-        [leaves.slot(p, Source(i, True, p.size) in sources) for i, p in enumerate(parameters)],
+        [
+            leaves.slot(p, ParameterSource(i, True, p.size) in sources)
+            for i, p in enumerate(parameters)
+        ],
         stated.maximize,
     )
