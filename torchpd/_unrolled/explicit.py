@@ -127,7 +127,7 @@ def _duals_and_residual(
 
 
 def explicit_steps(problem: ExplicitProblem, basis: DiagonalBasis, learned: Tensor) -> Stepped:
-    """Takes one for each column of `learned`."""
+    """Takes a step for each column of `learned`."""
     factor, relaxation, _, share = step_factors(learned, _EXACT_RELAXATION)
     sizes = [basis.W.shape[-2], *basis.rows.shape[-2:]]
     x0, shift, slope = matvec(basis.of_b, problem.b).split(sizes, -1)

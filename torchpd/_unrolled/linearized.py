@@ -88,14 +88,9 @@ def _shares(stated: Pieces, problem: Splitting, typical: Tensor, factors: Tensor
 def linearized_steps(
     stated: Pieces, problem: Splitting, learned: Tensor, factors: Tensor
 ) -> Stepped:
-    """Takes one for each column of `learned`. `factors` has one for each term's penalty."""
-    weights = StepWeights.of(learned)
-    x, bounds, links, hessian = (
-        first_guess(stated),
-        problem.bounds,
-        problem.links,
-        problem.hessian,
-    )
+    """Takes a step for each column of `learned`. `factors` has one for each term's penalty."""
+    weights, x = StepWeights.of(learned), first_guess(stated)
+    bounds, links, hessian = problem.bounds, problem.links, problem.hessian
     if hessian is None:
         hessian, gradient = _weighted(problem.curvatures, bounds.values[len(links) :]), None
     else:  # h's gradient can follow the steps in the transform's basis, which saves transforms
