@@ -24,6 +24,10 @@ class Monomials(NamedTuple):
     def where(self, which: np.ndarray) -> Monomials:
         return Monomials(*(part[which] for part in self))
 
+    def split(self, which: np.ndarray) -> tuple[Monomials, Monomials]:
+        """Returns those in the mask, and the others."""
+        return self.where(which), self.where(~which)
+
     def transposed(self) -> Monomials:
         return Monomials(self.column, self.row, self.factor, self.value)
 
@@ -63,7 +67,7 @@ def added(*parts: Monomials) -> Monomials:
     return Monomials(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Source(NamedTuple):
+class ParameterSource(NamedTuple):
     """A stretch of θ: the entries of one parameter in row-major order, or their logarithms."""
 
     parameter: int
@@ -89,9 +93,9 @@ class Model(NamedTuple):
     rows: Monomials
     variables: int
     equalities: int
-    inequalities: int  # the rows of the cones included
+    height: int  # all rows, of which the equalities come first
     cones: Cones
     outputs: list[Output]
-    sources: list[Source]
+    sources: list[ParameterSource]
     slots: list[Slot]
     maximize: bool

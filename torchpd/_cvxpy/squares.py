@@ -8,7 +8,7 @@ condition number, so the residuals stay where R is close to singular.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -18,52 +18,52 @@ from torch import Tensor
 from .._base import host, linalg
 from .._base.batch import finite
 from .elimination import defines, substituted
-from .maps import Map, affine_map, applied, tensor
+from .maps import Map, affine_map, applied
 from .model import Model, Monomials, added, constants
 
 _FEWEST_ENTRIES = 64  # of all blocks of one shape; below, the extra torch calls cost more
 _LEAST_EIGENVALUE = 1e-6  # of RᵀR with a unit diagonal; at 1e-8, x is off by 1e-5
 
 
-class Squares(TypedDict):
+class SquaredBlocks(TypedDict):
     shape: tuple[int, int, int]  # blocks, rows, columns
     matrix: Map
     vector: Map
 
 
-def _matrix(squares: Squares, sources: Sequence[Tensor], like: Tensor) -> Tensor:
-    return applied(squares["matrix"], sources, like).unflatten(-1, squares["shape"])
-
-
 def _is_nearly_singular(gram: Tensor) -> bool:
-    """A column of zeros loses nothing by being squared."""
+    """Says if any RᵀR is, once scaled to a unit diagonal. A column of zeros loses nothing."""
     diagonal = gram.diagonal(0, -2, -1)
     shift = torch.diag_embed(torch.where(diagonal == 0, 1, -_LEAST_EIGENVALUE * diagonal))
     return host.any_true(linalg.cholesky(gram + shift)[1])
 
 
-def varies(squares: Squares) -> bool:
+def varies(squares: SquaredBlocks) -> bool:
+    """Says whether R depends on parameters."""
     return bool(squares["matrix"]["blocks"])
 
 
-def products(groups: list[Squares], sources: list[Tensor], like: Tensor) -> list[Tensor] | None:
-    """RᵀR, Rᵀs and sᵀs as three more sources per group, or None if they would lose accuracy."""
+def products(
+    groups: list[SquaredBlocks], sources: list[Tensor], like: Tensor
+) -> list[Tensor] | None:
+    """Returns RᵀR, Rᵀs and sᵀs as three more sources per group; None if they lose accuracy."""
     found = []
     for squares in groups:
-        R, s = _matrix(squares, sources, like), applied(squares["vector"], sources, like)
+        R = applied(squares["matrix"], sources, like).unflatten(-1, squares["shape"])
+        s = applied(squares["vector"], sources, like)
         fault = (0 * R.sum((-3, -2, -1)) + 0 * s.sum(-1)).detach()[..., None]  # zero or NaN
         R, s = finite(R), finite(s)
         gram = R.mT @ R
         if varies(squares) and _is_nearly_singular(gram.detach()):
             return None
         # Unlike matmul, einsum does not copy a shared R for each sample.
-        pull = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
-        found += [gram.flatten(-3), pull.flatten(-2) + fault, s.square().sum(-1, keepdim=True)]
+        linear = torch.einsum("...brc,...br->...bc", R, s.unflatten(-1, squares["shape"][:2]))
+        found += [gram.flatten(-3), linear.flatten(-2) + fault, s.square().sum(-1, keepdim=True)]
     return found
 
 
 def _residuals(model: Model) -> tuple[Monomials, np.ndarray]:
-    """The pivots of the variables that are only defined and squared, and their curvatures."""
+    """Returns the pivots and curvatures of the variables that are only defined and squared."""
     n, rows, cost = model.variables, model.rows, model.cost
     left = rows.where((rows.row < model.equalities) & (rows.column < n))
     diagonal = cost.where((cost.row == cost.column) & (cost.factor == 0))
@@ -75,28 +75,32 @@ def _residuals(model: Model) -> tuple[Monomials, np.ndarray]:
 
 
 def _blocks(terms: Monomials, height: int, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Rows with the same columns form a block. For each shape: its blocks' rows, and columns."""
+    """Returns the rows and the columns of the tall blocks of each shape.
+
+    Rows with the same columns form a block.
+    """
     row, column = np.divmod(np.unique(terms.row * n + terms.column), n)
-    widths, keys = np.bincount(row, minlength=height), np.zeros(height, np.uint64)
-    np.add.at(keys, row, np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64)[column])
-    _, block, heights = np.unique(keys, return_inverse=True, return_counts=True)
-    order, starts = np.argsort(block, kind="stable"), np.cumsum(widths) - widths
-    shapes, found = np.column_stack([heights[block], widths])[order], []
-    for shape in np.unique(shapes[shapes[:, 1] <= shapes[:, 0]], axis=0):
-        rows = order[(shapes == shape).all(1)].reshape(-1, shape[0])
-        if rows.size * shape[1] >= _FEWEST_ENTRIES:
-            found.append((rows, column[starts[rows[:, :1]] + np.arange(shape[1])]))
-    return found
+    by_columns, by_shape = defaultdict(list), defaultdict(list)
+    for number, columns in enumerate(np.split(column, row.searchsorted(range(1, height)))):
+        by_columns[tuple(columns.tolist())].append(number)
+    for own, rows in by_columns.items():
+        by_shape[len(rows), len(own)].append((rows, own))
+    return [
+        tuple(map(np.array, zip(*same, strict=True)))  # type: ignore[misc]
+        for (tall, wide), same in by_shape.items()
+        if tall >= wide and len(same) * tall * wide >= _FEWEST_ENTRIES
+    ]
 
 
 def _squares(
     terms: Monomials, rows: np.ndarray, columns: np.ndarray, n: int, widths: list[int]
-) -> Squares:
+) -> SquaredBlocks:
+    """Returns the maps that give R and s for the blocks of one shape."""
     shape = len(rows), rows.shape[1], columns.shape[1]
     own = constants(np.arange(rows.size), rows.ravel()).times(terms)
-    matrix, vector = own.where(own.column < n), own.where(own.column == n)
+    matrix, vector = own.split(own.column < n)
     entry = np.unique(matrix.row * n + matrix.column, return_inverse=True)[1]
-    return Squares(
+    return SquaredBlocks(
         shape=shape,
         matrix=affine_map(matrix._replace(row=entry), math.prod(shape), widths),
         vector=affine_map(vector, rows.size, widths),
@@ -104,7 +108,7 @@ def _squares(
 
 
 def _cost(columns: np.ndarray, n: int, first: int) -> Monomials:
-    """Of the three sources of `products`, which start at θ[first]."""
+    """Returns the cost that reads the three sources of `products`, which start at θ[first]."""
     i, j = (part.ravel() for part in np.broadcast_arrays(columns[:, :, None], columns[:, None]))
     row = np.concatenate([i, columns.ravel(), [n]])
     column = np.append(j, np.full(columns.size + 1, n))
@@ -114,13 +118,16 @@ def _cost(columns: np.ndarray, n: int, first: int) -> Monomials:
 
 class Squared(NamedTuple):
     model: Model
-    groups: list[Squares]
+    groups: list[SquaredBlocks]
     widths: list[int]  # of the sources, with those of the products
     removed: np.ndarray  # the rows that defined the residuals
 
 
 def without_squares(model: Model, widths: list[int], of_parameters: bool) -> Squared:
-    """`of_parameters` also takes the blocks whose condition only a call will tell."""
+    """Replaces the residuals of dense blocks by their products in the cost.
+
+    `of_parameters` also takes the blocks whose condition only a call will tell.
+    """
     (pivots, curvatures), n = _residuals(model), model.variables
     scales = np.sqrt(curvatures) / pivots.value
     terms = constants(np.arange(len(scales)), pivots.row, scales).times(model.rows)
@@ -129,7 +136,7 @@ def without_squares(model: Model, widths: list[int], of_parameters: bool) -> Squ
     for rows, columns in _blocks(terms.where(terms.column < n), len(scales), n):
         squares = _squares(terms, rows, columns, n, widths)
         if not varies(squares):
-            R = _matrix(squares, [], tensor(np.zeros(1)))
+            R = squares["matrix"]["constant"].view(squares["shape"])  # type: ignore[union-attr]
             if _is_nearly_singular(R.mT @ R):
                 continue
         elif not of_parameters:
