@@ -10,7 +10,7 @@ from differential.filters import MODES, correlated, matrix_of
 from torch import nn
 
 import torchpd
-from torchpd._sums.metric import Bounds
+from torchpd._sums.metric import GramBounds
 from torchpd.operators import FilterBank, FiniteDifference, Function, Identity
 from torchpd.operators._composite import as_operator
 from torchpd.terms import L1, SquaredDistance
@@ -66,7 +66,9 @@ def test_the_x_update_is_exact(channels, transposed):
     weights = torch.tensor([[1.0, 4], [2, 0.1], [1, 3]]).double()
     pairs = zip(weights, operators, strict=True)
     image = sum(w.view(2, 1, 1, 1) * A.adjoint(A(x)) for w, A in pairs)
-    torch.testing.assert_close(Bounds(operators, 0 * x, 1, True).inverse(list(weights))(image), x)
+    torch.testing.assert_close(
+        GramBounds(operators, 0 * x, 1, True).inverse(list(weights))(image), x
+    )
 
 
 class Doubled(nn.Conv2d):

@@ -13,7 +13,7 @@ from .host import any_true
 
 LinearMap = Callable[[Tensor], Tensor]
 READ_EVERY = 8  # iterations between host synchronizations
-_POWER_STEPS, _POWER_MARGIN = 60, 1.1  # power iteration approaches from below, and slowly
+_POWER_STEPS, POWER_MARGIN = 60, 1.1  # power iteration approaches from below, and slowly
 _NULL = 0.42  # a pivot below eps to this power is what rounding leaves of a zero eigenvalue
 _NEARLY_NULL = 0.3  # and one below eps to this power counts as such under a tolerance as loose
 
@@ -26,7 +26,7 @@ def largest_eigenvalue(apply: LinearMap, like: Tensor, batch_ndim: int) -> Tenso
         for _ in range(_POWER_STEPS):
             vector = apply(ratio(vector, spread(length, vector)))
             length = norm(vector, batch_ndim)
-    return _POWER_MARGIN * length
+    return POWER_MARGIN * length
 
 
 def conjugate_gradients(

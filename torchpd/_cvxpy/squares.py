@@ -22,7 +22,7 @@ from .maps import Map, affine_map, applied
 from .model import Model, Monomials, added, constants
 
 _FEWEST_ENTRIES = 64  # of all blocks of one shape; below, the extra torch calls cost more
-_LEAST_EIGENVALUE = 1e-6  # of RᵀR with a unit diagonal; at 1e-8, x is off by 1e-5
+_LEAST_GRAM_EIGENVALUE = 1e-6  # of RᵀR with a unit diagonal; at 1e-8, x is off by 1e-5
 
 
 class SquaredBlocks(TypedDict):
@@ -34,7 +34,7 @@ class SquaredBlocks(TypedDict):
 def _is_nearly_singular(gram: Tensor) -> bool:
     """Says if any RᵀR is, once scaled to a unit diagonal. A column of zeros loses nothing."""
     diagonal = gram.diagonal(0, -2, -1)
-    shift = torch.diag_embed(torch.where(diagonal == 0, 1, -_LEAST_EIGENVALUE * diagonal))
+    shift = torch.diag_embed(torch.where(diagonal == 0, 1, -_LEAST_GRAM_EIGENVALUE * diagonal))
     return host.any_true(linalg.cholesky(gram + shift)[1])
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import dot, flatten, norm, positive_or, spread
+from .._base.rounding import SUM_ULPS
 from .._solution import NoObjective
 from .._sums.pairs import as_pairs
 from .._sums.pieces import Pieces
@@ -16,7 +17,6 @@ from ..terms import Proximable, Smooth
 from ..terms._base import Term
 from ..terms._logarithms import Logarithmic
 
-_OFF_KINK_ULPS = 16  # by which the argument of a prox is moved to the flat side of a kink
 _SUMMED = "the objective needs one value per problem; let the smooth term keep the batch dimensions"
 
 
@@ -41,7 +41,7 @@ def _lagrangian(term: Term, x: Tensor, subgradient: Tensor, batch_ndim: int) -> 
         return _value(term, x, batch_ndim)
     with torch.no_grad():
         step = spread(positive_or(norm(x, batch_ndim) / norm(subgradient, batch_ndim), 1.0), x)
-        v, margin = x + step * subgradient, _OFF_KINK_ULPS * torch.finfo(x.dtype).eps
+        v, margin = x + step * subgradient, SUM_ULPS * torch.finfo(x.dtype).eps
         # Exactly on a kink, autograd would mix the two sides' derivatives.
         for _ in range(2):  # the first move may end on one
             v = v + term.torchpd_kink_side(v, step, margin * v.abs())

@@ -30,7 +30,7 @@ _SNAP = 1e-2  # the step of the prox that clears rounding off kinks, as a share 
 def _cost_in_blocks(stated: Pieces, tol: float) -> float:
     """Estimates the nanoseconds of Algorithm 1 or 2. A shared matrix counts for each problem."""
     batch = stated.zeros[0].shape[: stated.batch_ndim].numel()
-    dense = [t for t in stated.held() if t.layout == torch.strided]
+    dense = [t for t in stated.tensors() if t.layout == torch.strided]
     entries = sum(t.numel() * (batch if t.ndim == 2 else 1) for t in dense)
     digits = -math.log10(min(tol, 0.1))
     return (_BLOCK_OVERHEAD * len(stated.pieces) + entries) * _BLOCK_ITERATIONS * digits

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.host import has_storage
-
-_ROUNDING_ERRORS = 1000  # in units of eps; a wrong kernel is off in the leading digits
+from .._base.rounding import RUN_ULPS
 
 # From an empty tensor of the dtype and device, and the variant: what the kernel found, and what it
 # should have found. It must pass the kernel arguments of the same types as the real call does.
@@ -34,7 +33,7 @@ def passes(trial: Trial, like: Tensor, *variant: Hashable) -> bool:
         return True
     if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
         return False  # the comparison needs the host; warm up before capturing
-    tol = _ROUNDING_ERRORS * torch.finfo(like.dtype).eps
+    tol = RUN_ULPS * torch.finfo(like.dtype).eps
     try:
         with torch.no_grad():
             for found, expected in zip(*trial(like.new_empty(0), *variant), strict=True):

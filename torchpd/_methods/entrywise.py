@@ -22,7 +22,7 @@ _LEAST_SLOPE = 0.1  # of a typical one
 _NUDGE = 2.0**-10  # a relative move that stays in the domain and stands out from float32 rounding
 
 
-class Entries(NamedTuple):
+class EntryScales(NamedTuple):
     """A block's scales."""
 
     length: Tensor  # of each entry of x
@@ -35,7 +35,7 @@ class Entrywise(NamedTuple):
 
     primal: Tensor
     dual: Tensor
-    blocks: list[Entries]
+    blocks: list[EntryScales]
 
 
 def _summands(apply: Callable[[Tensor], Tensor], x: Tensor, signs: list[Tensor]) -> Tensor:
@@ -87,7 +87,7 @@ def _variables(
     whole_length: Tensor,
     usual: Tensor,
     scales: Scales,
-) -> tuple[Tensor, Entries]:
+) -> tuple[Tensor, EntryScales]:
     """The worst variable's error, and the block's scales."""
     batch_ndim, (near, _) = block.batch_ndim, floors(x.dtype)
     adjoint, of_rows = block.operator.adjoint, probes(dual, batch_ndim)
@@ -125,7 +125,7 @@ def _variables(
         step = step_for(torch.maximum(slope, near * typical), typical)
     moved = block.prox(x - step * (gradient - reaction), step)
     noise = step * (gradient.abs() + curvature_force + _summands(adjoint, dual, of_rows))
-    return _worst(x - moved, noise, length, scales), Entries(length, step, noise)
+    return _worst(x - moved, noise, length, scales), EntryScales(length, step, noise)
 
 
 @torch.no_grad()

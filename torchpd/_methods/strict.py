@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._base.batch import dot, norm, select
 from .._base.host import any_true
+from .._base.rounding import RUN_ULPS
 from .entrywise import measure_entries
 from .general import State
 from .loop import Verdict
@@ -24,7 +25,6 @@ from .scales import Scales, estimate_scales
 from .thresholds import CONCLUSIVE_RESIDUAL
 from .trail import Trail
 
-_DISAGREEMENT_ULPS = 1e3  # ulps by which consistent rows may disagree after long sums
 _NEARLY_LEAST = 2.0  # a violation within this factor of the least possible one is worth reporting
 # The multipliers can settle long after x, and a stiff penalty amplifies their rounding.
 _DUAL_SLACK_AT_REST = (
@@ -119,9 +119,7 @@ class Strict(Released):
         if not any_true(close):
             return close
         least = share * measure(problem, point, self.units).primal
-        return close & (
-            least > max(self.settings.tol, _DISAGREEMENT_ULPS * torch.finfo(least.dtype).eps)
-        )
+        return close & (least > max(self.settings.tol, RUN_ULPS * torch.finfo(least.dtype).eps))
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         # Unrolling makes no check at its start.

@@ -28,11 +28,11 @@ from .._base.batch import (
 from .._base.host import any_true
 from .._base.krylov import READ_EVERY, LinearMap, largest_eigenvalue
 from .._base.rounding import SUM_ULPS
-from .entrywise import Entries
+from .entrywise import EntryScales
 from .problem import Block, Point, Problem
 from .thresholds import FLAT_POWER, WIDEST_KINK_MARGIN
 
-_ERROR_PER_RESIDUAL = 100.0  # how far conditioning may put an entry from its kink
+_KINK_DISTANCE = 100.0  # how far conditioning may put an entry from its kink
 
 _FREE_SHARE = (
     0.05  # on the free entries of the trial direction; too small to outweigh the tied ones
@@ -41,7 +41,7 @@ _VANISHED = 1e-4  # well below the share of that noise which a costless directio
 _MOST_SEARCH_STEPS = 1000
 
 
-class Kinks(NamedTuple):
+class KinkSides(NamedTuple):
     """Arguments of a block's prox on either side of its ties, for the step `step`."""
 
     active: Tensor
@@ -50,25 +50,25 @@ class Kinks(NamedTuple):
 
 
 def find_kinks(
-    block: Block, x: Tensor, dual: Tensor, entries: Entries, residual: Tensor | None
-) -> Kinks:
+    block: Block, x: Tensor, dual: Tensor, entries: EntryScales, residual: Tensor | None
+) -> KinkSides:
     """The entries within the solve's `residual` of a kink; none if that was not checked."""
     # An offset in the rows inflates the lengths, until all of x would lie within the margin.
     own, most = (largest(flatten(part, block.batch_ndim)) for part in (x, entries.length))
     shrunk = spread(positive_or(own / most, 1.0).clamp(WIDEST_KINK_MARGIN, 1), x)
-    entries = Entries._make(shrunk * part for part in entries)
+    entries = EntryScales._make(shrunk * part for part in entries)
     argument = x - entries.step * (block.gradient(x) - block.operator.adjoint(dual))
     if block.nonsmooth is None or residual is None:
-        return Kinks(argument, argument, entries.step)
-    share = (_ERROR_PER_RESIDUAL * residual).clamp(max=WIDEST_KINK_MARGIN)
+        return KinkSides(argument, argument, entries.step)
+    share = (_KINK_DISTANCE * residual).clamp(max=WIDEST_KINK_MARGIN)
     rounding = SUM_ULPS * torch.finfo(x.dtype).eps * (entries.length + entries.noise)
     margin = spread(share, x) * entries.length + rounding
     margin = margin * spread(variation_share(x, block.batch_ndim), x)  # nor may an offset in x
     shift = block.nonsmooth.torchpd_kink_side(argument, entries.step, margin)
-    return Kinks(argument + shift, argument - shift, entries.step)
+    return KinkSides(argument + shift, argument - shift, entries.step)
 
 
-def _cost(block: Block, x: Tensor, kinks: Kinks) -> tuple[LinearMap, Tensor]:
+def _cost(block: Block, x: Tensor, kinks: KinkSides) -> tuple[LinearMap, Tensor]:
     """A map of norm at most 2 that is zero on costless moves, and the entries that may move."""
     hessian, jacobian = block.hessian(x), block.prox_jacobian(kinks.released, kinks.step)
     bound = x.new_zeros(x.shape[: block.batch_ndim]) + (
@@ -83,7 +83,9 @@ def _cost(block: Block, x: Tensor, kinks: Kinks) -> tuple[LinearMap, Tensor]:
     return lambda move: scale * hessian(move) + move - jacobian(move), movable
 
 
-def is_not_unique(problem: Problem, point: Point, kinks: Sequence[Kinks], asked: Tensor) -> Tensor:
+def is_not_unique(
+    problem: Problem, point: Point, kinks: Sequence[KinkSides], asked: Tensor
+) -> Tensor:
     """Whether x can move without changing the objective or the constraints, where `asked`.
 
     The cost of a move is minimized over the moves that the ties allow, by accelerated projected

@@ -32,7 +32,7 @@ def _pairs(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
-class _OnPairs(Operator):
+class _OnChannels(Operator):
     """A complex K on real numbers: pairs are channels of the image, and a last dimension of Kx."""
 
     def __init__(self, stated: Statement) -> None:
@@ -56,7 +56,7 @@ def _fit(stated: Statement) -> Piece:
     measured, response, loss = _pairs(stated.measured), _pairs(stated.response), stated.given.loss
     weight: Scalar = 1.0 if stated.data_weight is None else stated.data_weight
     is_complex = stated.response.is_complex()
-    K = _OnPairs(stated) if is_complex or stated.zero.is_complex() else stated.K
+    K = _OnChannels(stated) if is_complex or stated.zero.is_complex() else stated.K
     if loss == "poisson":
         counts = _Counts(measured.where(torch.as_tensor(weight) > 0, 0))
         return Piece(multiplied(counts, weight), (K,), None, torch.zeros_like(response))

@@ -78,7 +78,7 @@ class Modulus(Loss):
         return _inverse(weighted_mean(misfit.abs(), data_weight) + rounding)
 
 
-class Poisson(Loss):
+class PoissonLoss(Loss):
     def slope(self, misfit: Tensor, multiplier: Tensor, penalty: Tensor) -> Tensor:
         counts = self.measured
         linear = torch.addcmul(multiplier - 1, penalty, misfit + counts)
@@ -96,4 +96,4 @@ class Poisson(Loss):
         return _inverse(weighted_mean(self.measured, data_weight))
 
 
-LOSSES: dict[str, type[Loss]] = {"squares": Squares, "poisson": Poisson, "l1": Modulus}
+LOSSES: dict[str, type[Loss]] = {"squares": Squares, "poisson": PoissonLoss, "l1": Modulus}

@@ -16,7 +16,7 @@ _STATIONARITY_SCALE = 10
 _OPERATOR_ROUNDING = 0.5  # ulps; a blur turns any more forgiveness into an error of x
 
 
-class Point(NamedTuple):
+class ImagePoint(NamedTuple):
     x: Tensor
     misfit: Tensor
     flow: Tensor
@@ -25,7 +25,7 @@ class Point(NamedTuple):
     gain: Tensor  # ‖√data_weight·K‖²
 
 
-class Scales(NamedTuple):
+class ResidualScales(NamedTuple):
     """What residuals are measured against."""
 
     penalty: Tensor  # the loss's typical curvature
@@ -46,7 +46,7 @@ class Residuals(NamedTuple):
         return torch.maximum(torch.maximum(self.stationarity, self.slack), self.infeasibility)
 
 
-def _slack(problem: Inverse, ball: Ball, point: Point, eps: float) -> Tensor:
+def _slack(problem: Inverse, ball: Ball, point: ImagePoint, eps: float) -> Tensor:
     """How far the flow is from a subgradient: TV's excess over ⟨flow, Dx⟩, as a share of that."""
     geometry, count = ball.geometry, len(point.x)
     x, flow = point.x.view(problem.signals), point.flow.view(problem.fields)
@@ -62,7 +62,11 @@ def _slack(problem: Inverse, ball: Ball, point: Point, eps: float) -> Tensor:
 
 
 def residuals(
-    problem: Inverse, point: Point, multiplier: Tensor, scales: Scales, finest: torch.dtype
+    problem: Inverse,
+    point: ImagePoint,
+    multiplier: Tensor,
+    scales: ResidualScales,
+    finest: torch.dtype,
 ) -> Residuals:
     """The errors of a point. What rounding x to the dtype `finest` would cause is forgiven."""
     eps = torch.finfo(finest).eps

@@ -33,7 +33,7 @@ from .._sums.pieces import Pieces
 from .._sums.splitting import is_split
 from ..schedules import Constant
 from .inverse import Inverse
-from .optimality import Point, Residuals, Scales, residuals
+from .optimality import ImagePoint, Residuals, ResidualScales, residuals
 
 _GAIN_STEPS = 6  # enough to start, since a step that proves too long is shortened
 _BOLDNESS = 1.25  # step times the largest curvature; momentum diverges beyond 4/3
@@ -53,7 +53,7 @@ _LEAD = 3  # the ratio from which one residual counts as ahead of the other
 STIFFEST = 1e4  # times the natural penalty
 
 
-class State(NamedTuple):
+class ProximalState(NamedTuple):
     x: Tensor
     target: Tensor  # whose prox x is
     move: Tensor
@@ -84,32 +84,37 @@ def squared_gain(problem: Inverse, like: Tensor) -> Tensor:
     return positive_or(on_grid(length / _BOLDNESS), 1.0)
 
 
-def first_state(point: Point) -> State:
+def first_state(point: ImagePoint) -> ProximalState:
     """The state at this point, without momentum."""
     x, misfit, flow, multiplier, penalty, gain = point
     step, zero = 1 / (penalty * gain), torch.zeros_like(penalty)
     moves = torch.zeros_like(x), torch.zeros_like(misfit)
     vectors = x, x, moves[0], misfit, moves[1], spread(step, flow) * flow, multiplier
     never = zero + torch.inf
-    return State(*vectors, zero, penalty, step, zero + _PROX_STEPS, never, never, zero)
+    return ProximalState(*vectors, zero, penalty, step, zero + _PROX_STEPS, never, never, zero)
 
 
-def _shortened(state: State, divisor: Tensor) -> State:
+def _shortened(state: ProximalState, divisor: Tensor) -> ProximalState:
     """The state with its step divided, and the flow, which is kept times the step."""
     return state._replace(flow=state.flow / divisor[:, None], step=state.step / divisor)
 
 
-class Proximal(Stepping[State]):
+class Proximal(Stepping[ProximalState]):
     adapts = True
     test: Confirmation | None = None  # where K is weak, the residuals alone say little
     past = 0  # iterations that the start stands for
     # Of the last check:
-    state: State
-    last: Point
+    state: ProximalState
+    last: ImagePoint
     residuals: Residuals
 
     def __init__(
-        self, problem: Inverse, start: State, scales: Scales, settings: Settings, recorded: bool
+        self,
+        problem: Inverse,
+        start: ProximalState,
+        scales: ResidualScales,
+        settings: Settings,
+        recorded: bool,
     ) -> None:
         super().__init__(settings)
         self.problem, self.first, self.scales = problem, start, scales
@@ -120,17 +125,17 @@ class Proximal(Stepping[State]):
         self.finest = widest_float(start.x.device) if settings.converges else start.x.dtype
         self._prox: tuple[Tensor, Prox] | None = None
 
-    def start(self) -> State:
+    def start(self) -> ProximalState:
         return self.first
 
-    def point(self, state: State) -> Point:
+    def point(self, state: ProximalState) -> ImagePoint:
         """The state as the optimality conditions take it."""
         penalty = spread(state.penalty, state.misfit)
         slope = self.problem.loss.slope(state.misfit, state.multiplier, penalty)
         flow, gain = state.flow / spread(state.step, state.flow), 1 / (state.step * state.penalty)
-        return Point(state.x, state.misfit, flow, slope, state.penalty, gain)
+        return ImagePoint(state.x, state.misfit, flow, slope, state.penalty, gain)
 
-    def answer(self, state: State) -> tuple[object, Tensor]:
+    def answer(self, state: ProximalState) -> tuple[object, Tensor]:
         return state.x, state.flow / spread(-state.step, state.flow)
 
     def _prox_for(self, step: Tensor, like: Tensor) -> Prox:
@@ -140,7 +145,7 @@ class Proximal(Stepping[State]):
             self._prox = step, Prox(projection, like.reshape(self.problem.signals), self.fused)
         return self._prox[1]
 
-    def _legs(self, state: State, live: Tensor | None) -> Legs:
+    def _legs(self, state: ProximalState, live: Tensor | None) -> Legs:
         """The prox's iterations as pairs of a count and the signals that go on until it."""
         if live is None:
             return [(_PROX_STEPS, None)]
@@ -149,13 +154,17 @@ class Proximal(Stepping[State]):
         masks = [self.problem.per_signal(counts >= count) for count in distinct[1:]]
         return [leg for leg in zip(map(int, distinct), [None, *masks], strict=True) if leg[0]]
 
-    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+    def advance(
+        self, state: ProximalState, done: int, count: int, live: Tensor | None
+    ) -> ProximalState:
         return super().advance(state._replace(flow=state.flow.clone()), done, count, live)
 
-    def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
+    def stepper(
+        self, state: ProximalState, live: Tensor | None
+    ) -> Callable[[ProximalState, int], ProximalState]:
         return functools.partial(self.step, legs=self._legs(state, live))
 
-    def step(self, state: State, total: int, legs: Legs = ()) -> State:
+    def step(self, state: ProximalState, total: int, legs: Legs = ()) -> ProximalState:
         """A gradient step on the loss from an extrapolated x, and then the TV prox."""
         problem, step, flow = self.problem, state.step, state.flow
         momentum = lead = self.has_momentum * state.age / (state.age + _MOMENTUM_DELAY)
@@ -186,7 +195,7 @@ class Proximal(Stepping[State]):
         return state._replace(misfit=state.misfit + misfit_move, misfit_move=misfit_move)
 
     @torch.no_grad()
-    def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+    def assess(self, state: ProximalState, done: int) -> tuple[ProximalState, Verdict]:
         self.state, self.last = state, self.point(state)
         self.residuals = residuals(
             self.problem, self.last, state.multiplier, self.scales, self.finest
@@ -211,7 +220,7 @@ class Proximal(Stepping[State]):
         count = pieces.batch_ndim
         return [part.reshape(piece.zero.shape) for piece, part in parts if is_split(piece, count)]
 
-    def recover(self, state: State) -> State:
+    def recover(self, state: ProximalState) -> ProximalState:
         """Send the problems whose imbalance the learned steps have blown up back to the start."""
         fresh = self.start()
         before, after = (
@@ -220,14 +229,14 @@ class Proximal(Stepping[State]):
         return select(after <= RUINED * before, state._replace(age=fresh.age), fresh)
 
     @torch.no_grad()
-    def _overshoot(self, state: State) -> Tensor:
+    def _overshoot(self, state: ProximalState) -> Tensor:
         """By what to divide the step, if the last move met more curvature than it allows."""
         moved = dot(state.misfit_move, self.problem.weighted(state.misfit_move), 1)
         reach = state.step * state.penalty * ratio(moved, dot(state.move, state.move, 1))
         return torch.where(reach > _TOO_LONG, on_grid(reach), 1)
 
     @torch.no_grad()
-    def _prox_faults(self, state: State, stalled: Tensor) -> tuple[Tensor, Tensor]:
+    def _prox_faults(self, state: ProximalState, stalled: Tensor) -> tuple[Tensor, Tensor]:
         """Whether the prox holds the residual up, and whether rounding does."""
         found = self.residuals
         implied = self.problem.confine(state.target - state.step[:, None] * found.force)
@@ -238,7 +247,7 @@ class Proximal(Stepping[State]):
         noisy = inexact & (error < (1 + _PROX_NOISE * state.prox_steps) * ulp)
         return inexact, noisy | (due < ROUNDING * ulp)
 
-    def _with_new_multipliers(self, state: State) -> State:
+    def _with_new_multipliers(self, state: ProximalState) -> ProximalState:
         """Update a nonsmooth loss's multipliers where the subproblem is solved well enough.
 
         That is about as well as its constraints hold. A larger penalty shortens the step, so it
@@ -258,7 +267,9 @@ class Proximal(Stepping[State]):
         )
         return select(due, updated, state)
 
-    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+    def adapt(
+        self, state: ProximalState, done: int, residual: Tensor, live: Tensor
+    ) -> ProximalState:
         """After a check: shorten the step, restart, lengthen the prox or widen, as needed."""
         if not done:
             return state
@@ -286,7 +297,7 @@ class Proximal(Stepping[State]):
         state = select(live, adapted, state)
         if widens and any_true(noisy & live):
             self.problem = self.problem.widened(self.finest)
-            return State(*(tensor.to(self.finest) for tensor in state))
+            return ProximalState(*(tensor.to(self.finest) for tensor in state))
         return state
 
     def next_check(self, done: int) -> int:

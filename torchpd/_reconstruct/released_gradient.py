@@ -17,8 +17,8 @@ from .._denoise import SOFTEST, Ball, linearize, saturation, weight_gradient
 from .._methods import implicit
 from .._methods.loop import iterate
 from .inverse import Tensors
-from .losses import Loss, Modulus, Poisson, group_dot
-from .optimality import Point, Scales
+from .losses import Loss, Modulus, PoissonLoss, group_dot
+from .optimality import ImagePoint, ResidualScales
 from .proximal import Proximal, first_state
 
 
@@ -58,20 +58,20 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
         tangent = tangent.times(1 / step)
         load = tangent.confine(grads[0].view(problem.signals)).view(x.shape)
         curvature = loss if loss.is_smooth else _Curvature(loss, point.misfit, point.slope)
-        zeros = Point._make(map(torch.zeros_like, point))._replace(
+        zeros = ImagePoint._make(map(torch.zeros_like, point))._replace(
             penalty=point.penalty, gain=point.gain
         )
         linear = Proximal(
             problem._replace(loss=cast(Loss, curvature), ball=cast(Ball, tangent), load=load),
             first_state(zeros)._replace(prox_steps=state.prox_steps),
-            Scales(point.penalty, norm(load, 1), K.dtype),
+            ResidualScales(point.penalty, norm(load, 1), K.dtype),
             method.settings.for_backward(),
             recorded=False,
         )
         iterate(linear, point.penalty)
         found, change = linear.last, K(linear.last.x)
         of_measured, rate = found.slope, point.misfit + loss.measured
-        if isinstance(loss, Poisson):
+        if isinstance(loss, PoissonLoss):
             rounding = torch.finfo(rate.dtype).eps ** 0.5 * rate.mean(1, keepdim=True)
             of_measured = torch.where(rate > rounding, change / rate, 0)
         moved = found.x.view(problem.signals), found.flow.view(problem.fields)

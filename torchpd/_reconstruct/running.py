@@ -22,7 +22,7 @@ from .as_sum import as_sum
 from .gradient import attach_gradient, finisher_for
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
 from .objective import valued
-from .optimality import Point, Scales
+from .optimality import ImagePoint, ResidualScales
 from .proximal import STIFFEST, Proximal, first_state, squared_gain
 from .statement import Start, Statement
 
@@ -47,7 +47,7 @@ def _check_schedule(settings: Settings) -> None:
 
 def _origin(
     stated: Statement, K: Rows, problem: Inverse, warm_start: Start
-) -> tuple[Point, Scales]:
+) -> tuple[ImagePoint, ResidualScales]:
     """The first point and the scales of the residuals. Without a warm start, x is the best
     constant.
     """
@@ -70,11 +70,11 @@ def _origin(
     if dual is not None:
         field = K.geometry.without_dead_edges(K.of_field(-dual).to(x.dtype).view(problem.fields))
         flow = ball.project(ball.flow_of(field), 1.0).reshape(flow.shape)
-    scales = Scales(penalty, _UNAIDED_FORCE * force, K.dtype)
-    return Point(x.contiguous(), misfit, flow, slope, penalty, gain), scales
+    scales = ResidualScales(penalty, _UNAIDED_FORCE * force, K.dtype)
+    return ImagePoint(x.contiguous(), misfit, flow, slope, penalty, gain), scales
 
 
-def _overflows(origin: Point) -> bool:
+def _overflows(origin: ImagePoint) -> bool:
     """Whether squares may leave the range of float32."""
     size = origin.x.abs().amax(-1) + origin.misfit.abs().amax((1, 2)) / origin.gain.sqrt()
     sizes = torch.stack([size, origin.penalty * origin.gain * size])

@@ -24,14 +24,14 @@ from .splitting import Splitting
 _DELAY = 3  # of the momentum; the least for which the objective falls like 1 / k²
 
 
-class State(NamedTuple):
+class Momentum(NamedTuple):
     x: Tensor
     before: Tensor
     remainder: Tensor  # what the prox took off: a subgradient of g at x, over L
     age: Tensor  # k
 
 
-class Accelerated(Judged[State]):
+class ProximalGradient(Judged[Momentum]):
     """The arguments are those of `Termwise`, but its subgradients and penalties are not needed."""
 
     spacing = 20  # a check costs as much as ten steps
@@ -57,23 +57,23 @@ class Accelerated(Judged[State]):
         remainder = self.remainder(v)
         return v - remainder, remainder
 
-    def start(self) -> State:
+    def start(self) -> Momentum:
         x, remainder = self._stepped(self.origin)
-        return State(x, x, remainder, torch.zeros_like(self.lipschitz))
+        return Momentum(x, x, remainder, torch.zeros_like(self.lipschitz))
 
-    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+    def advance(self, state: Momentum, done: int, count: int, live: Tensor | None) -> Momentum:
         x, before, remainder, age = state
         ages = age + spread(torch.arange(count).to(age), age[None])
         for momentum in spread(ages / (ages + _DELAY), x[None]):
             before, (x, remainder) = x, self._stepped(x.lerp(before, -momentum))
-        moved = State(x, before, remainder, age + count)
+        moved = Momentum(x, before, remainder, age + count)
         return moved if live is None else select(live, moved, state)
 
-    def read(self, state: State) -> Candidate:
+    def read(self, state: Momentum) -> Candidate:
         subgradient = state.remainder / self.step
         return Candidate(state.x, [state.x], [state.x], [subgradient], [self.lipschitz])
 
-    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+    def adapt(self, state: Momentum, done: int, residual: Tensor, live: Tensor) -> Momentum:
         is_uphill = dot(self.errors.imbalance, state.x - state.before, live.ndim) > 0
         return state._replace(age=state.age * ~is_uphill)
 

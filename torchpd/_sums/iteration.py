@@ -27,7 +27,7 @@ from .optimality import Candidate, Judged, candidate_of, norms
 from .splitting import Splitting
 from .update import Update
 
-_RELAXATION = 1.8  # stable below 2
+_TERMWISE_RELAXATION = 1.8  # stable below 2
 # Tuned on denoising and deblurring of photos with five regularizers.
 _FIRST_STIFFNESS = 6.0  # β‖A‖² over the curvature
 _SHARE_OF_RATIO, _WEIGHT_OF_RATIO, _WIDEST_FACTOR = 0.4, 0.7, 8.0
@@ -36,7 +36,7 @@ _LARGEST_MULTIPLIER = 2.0  # over its argument's scale; a penalty falls no furth
 _PENALTY_RANGE = 1e6  # around its first value
 
 
-class State(NamedTuple):
+class TermwiseState(NamedTuple):
     x: Tensor
     arguments: tuple[Tensor, ...]
     multipliers: tuple[Tensor, ...]  # over their penalties
@@ -44,7 +44,7 @@ class State(NamedTuple):
     spectrum: Tensor | None = None  # ∇h(x) in the basis of the x-update, within a stretch
 
 
-class Termwise(Judged[State], Stepping[State]):
+class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
     """Algorithm 2 on a sum, from x and such subgradients as are known.
 
     `penalties` are the first ones. The keywords are those of `Optimality`.
@@ -71,74 +71,80 @@ class Termwise(Judged[State], Stepping[State]):
         self.earlier: Candidate | None = None
         self._update: Update | None = None
 
-    def start(self) -> State:
+    def start(self) -> TermwiseState:
         x, subgradients = self.origin
         arguments = tuple([link(x) for link in self.problem.links])
         multipliers = [
             torch.zeros_like(a) if p is None else p / spread(beta, a)
             for a, p, beta in zip(arguments, subgradients, self.first, strict=True)
         ]
-        return State(x, arguments, tuple(multipliers), self.first)
+        return TermwiseState(x, arguments, tuple(multipliers), self.first)
 
-    def _remainders(self, state: State, divisor: Tensor | int = 1) -> list[Callable[..., Tensor]]:
+    def _remainders(
+        self, state: TermwiseState, divisor: Tensor | int = 1
+    ) -> list[Callable[..., Tensor]]:
         """The maps v ↦ v − proxᵢ(v), for the penalties times `divisor`."""
         each = zip(self.problem.terms, state.penalties, state.arguments, strict=True)
         return [g.torchpd_remainder(spread(1 / (divisor * beta), a)) for g, beta, a in each]
 
-    def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
+    def stepper(
+        self, state: TermwiseState, live: Tensor | None
+    ) -> Callable[[TermwiseState, int], TermwiseState]:
         """The step for one stretch, with all that depends on the penalties worked out once."""
         if self._update is None or self._update.penalties is not state.penalties:
             self._update = Update(self.problem, state.penalties)
         update, remainders = self._update, self._remainders(state)
 
-        def step(state: State, total: int) -> State:
+        def step(state: TermwiseState, total: int) -> TermwiseState:
             if total <= self.learned_steps:
                 return self._learned_step(update, state, total)
             each = zip(remainders, state.arguments, state.multipliers, strict=True)
-            pushed = [u.lerp(remainder(a + u), _RELAXATION) for remainder, a, u in each]
+            pushed = [u.lerp(remainder(a + u), _TERMWISE_RELAXATION) for remainder, a, u in each]
             move, images, spectrum = update(state.x, pushed, state.spectrum)
             arguments, multipliers = (
                 tuple(map(torch.sub, parts, images)) for parts in (state.arguments, pushed)
             )
-            return State(state.x - move, arguments, multipliers, state.penalties, spectrum)
+            return TermwiseState(state.x - move, arguments, multipliers, state.penalties, spectrum)
 
         return step
 
-    def step(self, state: State, total: int) -> State:
+    def step(self, state: TermwiseState, total: int) -> TermwiseState:
         return self.stepper(state, None)(state, total)
 
-    def _learned_step(self, update: Update, state: State, total: int) -> State:
+    def _learned_step(self, update: Update, state: TermwiseState, total: int) -> TermwiseState:
         """One step with learned factors on the penalties, the dual step, M, and the move of x."""
         assert self.settings.factors is not None
         stiffer, dual_step, proximal, longer = self.settings.factors[total - 1].unbind()
         each = self._remainders(state, stiffer), state.arguments, state.multipliers
         pushed = [
-            u.lerp(stiffer * remainder(a + u / stiffer), _RELAXATION * dual_step)
+            u.lerp(stiffer * remainder(a + u / stiffer), _TERMWISE_RELAXATION * dual_step)
             for remainder, a, u in zip(*each, strict=True)
         ]
         move, images, _ = update(state.x, pushed, None)
         share = longer / (stiffer * proximal)
-        return State(
+        return TermwiseState(
             state.x - share * move,
             tuple([a - share * d for a, d in zip(state.arguments, images, strict=True)]),
             tuple([w - d / proximal for w, d in zip(pushed, images, strict=True)]),
             state.penalties,
         )
 
-    def advance(self, state: State, done: int, count: int, live: Tensor | None) -> State:
+    def advance(
+        self, state: TermwiseState, done: int, count: int, live: Tensor | None
+    ) -> TermwiseState:
         moved = super().advance(state, done, count, None)
         x, multipliers = moved.x, moved.multipliers
         if live is not None and live.numel() > 1:
             x, multipliers = select(live, (x, multipliers), (state.x, state.multipliers))
         # The sums of small moves drift from what x gives.
         arguments = tuple([link(x) for link in self.problem.links])
-        return State(x, arguments, multipliers, state.penalties)
+        return TermwiseState(x, arguments, multipliers, state.penalties)
 
-    def read(self, state: State) -> Candidate:
+    def read(self, state: TermwiseState) -> Candidate:
         parts = state.x, state.arguments, state.multipliers, state.penalties
         return candidate_of(self.problem.terms, *parts)
 
-    def recover(self, state: State) -> State:
+    def recover(self, state: TermwiseState) -> TermwiseState:
         count, start = self.problem.batch_ndim, self.start()
         size = norm(start.x, count) + norm(self.step(start, self.learned_steps + 1).x, count)
         return select(norm(state.x, count).detach() <= RUINED * size.detach(), state, start)
@@ -164,7 +170,9 @@ class Termwise(Judged[State], Stepping[State]):
         first = torch.stack(self.first)
         return (beta * factor).clamp(first / _PENALTY_RANGE, first * _PENALTY_RANGE)
 
-    def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
+    def adapt(
+        self, state: TermwiseState, done: int, residual: Tensor, live: Tensor
+    ) -> TermwiseState:
         earlier, self.earlier = self.earlier, self.candidate
         if earlier is None or self.candidate is None or not state.penalties:
             return state
@@ -173,4 +181,4 @@ class Termwise(Judged[State], Stepping[State]):
         multipliers = [
             u * spread(f, u) for u, f in zip(state.multipliers, before / after, strict=True)
         ]
-        return State(state.x, state.arguments, tuple(multipliers), tuple(after))
+        return TermwiseState(state.x, state.arguments, tuple(multipliers), tuple(after))

@@ -17,14 +17,14 @@ from torch import Tensor
 
 from .._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread
 from .._base.host import any_true
-from .._base.krylov import LinearMap
+from .._base.krylov import POWER_MARGIN, LinearMap
 from .._base.rounding import SUM_ULPS
 from .._base.spectrum import Spectrum, dct, inverse_dct
 from ..operators import Operator
 
 _MOST_CHANNELS = 4  # each takes a probe, and their number cubed is the cost of an inverse
 _RIDGES = 0.05, 1e-3  # of a probed bound's largest value, for what the border adds
-_EXCESS_STEPS, _EXCESS_MARGIN = 8, 1.1
+_EXCESS_STEPS = 8  # of power iteration
 _CHEBYSHEV_STEPS, _STABLE = 16, 1.03  # the iteration diverges from an excess of 4 / (2 + 1.8)
 _MOST_INFLATION = 2.0  # a probed bound that needs more is no better than the norm
 _EXACT_ULPS = 200
@@ -65,7 +65,7 @@ def _with_rank_one(divide: LinearMap, column: Tensor, weight: Tensor, dim: int) 
     return lambda found: divide(found).addcmul(solved, (row * found).sum(dim, True), value=-1)
 
 
-class Bounds:
+class GramBounds:
     """Upper bounds of each operator's AᵀA, all diagonal in one basis.
 
     Attributes:
@@ -123,7 +123,7 @@ class Bounds:
     def is_matrix(self) -> bool:
         return self.channels > 1
 
-    def to(self, dtype: torch.dtype) -> Bounds:
+    def to(self, dtype: torch.dtype) -> GramBounds:
         clone, widen = copy.copy(self), functools.partial(torch.promote_types, dtype)
         clone.zero, clone._cosines = self.zero.to(dtype), {}
         clone.values = [part.detach().to(widen(part.dtype)) for part in self.values]
@@ -223,11 +223,11 @@ class Bounds:
             fits = excess <= _MOST_INFLATION
             if self.may_sync and not any_true(fits):
                 break
-            factor = torch.where(excess > 1, on_grid(_EXCESS_MARGIN * excess), 1)
+            factor = torch.where(excess > 1, on_grid(POWER_MARGIN * excess), 1)
             bound = torch.where(fits, factor * raised, bound)
         # A few plain steps overlook a mode that sits in one corner of a large image.
         excess = spread(self._excess(A, bound, sharp=True), symbol)
-        return bound * torch.where(excess > _STABLE, on_grid(_EXCESS_MARGIN * excess), 1)
+        return bound * torch.where(excess > _STABLE, on_grid(POWER_MARGIN * excess), 1)
 
     @torch.no_grad()
     def _excess(self, A: Operator, values: Tensor, sharp: bool = False) -> Tensor:

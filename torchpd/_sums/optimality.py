@@ -34,7 +34,7 @@ _SPREADS, _MOVES = 4.0, 5.0  # with these, a noisy photo's detail is about its n
 _WIDEST_RANGE = 3.0  # of x, over its detail
 _MOST_HIDDEN = 4.0  # times its detail that x may be, in float32 and where the iterates are fixed
 _NATURAL_STIFFNESS = 10.0  # β‖A‖² over force per length; Algorithm 2 hovers around that on photos
-_CERTAINTY = 0.4  # INFEASIBLE means that no x within eps to minus this times ‖x‖ is feasible
+_INFEASIBLE_POWER = 0.4  # INFEASIBLE means that no x within eps to minus this times ‖x‖ is feasible
 
 PointOfSum = Callable[[], tuple[Tensor, Sequence[Tensor]]]  # gives x and the subgradients
 
@@ -242,7 +242,7 @@ class Optimality:
             outside = term.torchpd_remainder(spread(torch.zeros_like(beta), argument))(argument)
             squared = squared + beta * norm(outside, count).square()
             slope = slope + spread(beta, slope) * link.operator.adjoint(outside)
-        least = torch.finfo(squared.dtype).eps ** _CERTAINTY
+        least = torch.finfo(squared.dtype).eps ** _INFEASIBLE_POWER
         stuck = errors.primal.amax(0) > max(self.settings.tol, least)
         return stuck & (least * squared > errors.size * norm(slope, count))
 

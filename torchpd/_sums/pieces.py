@@ -53,14 +53,14 @@ class Pieces(NamedTuple):
     def parts(self) -> list[Term | Operator]:
         return [part for piece in self.pieces for part in (piece.term, *piece.operators) if part]
 
-    def held(self) -> list[Tensor]:
+    def tensors(self) -> list[Tensor]:
         """The tensors of the terms and operators."""
         return [tensor for part in self.parts() for tensor in part.torchpd_tensors("").values()]
 
     def learned(self) -> list[Tensor]:
         """The tensors and offsets that require grad. What a function closes over is not seen."""
         offsets = [piece.offset for piece in self.pieces if piece.offset is not None]
-        return [tensor for tensor in (*self.held(), *offsets) if tensor.requires_grad]
+        return [tensor for tensor in (*self.tensors(), *offsets) if tensor.requires_grad]
 
     def to(self, dtype: torch.dtype) -> Pieces:
         if self.zeros[0].dtype == dtype:

@@ -20,7 +20,7 @@ from .._methods.settings import Settings
 from .._solution import Callback, Solution, report
 from .._torch.frozen_schedule import explain_missing_gradient
 from ..terms import Smooth, SquaredDistance
-from .accelerated import Accelerated
+from .accelerated import ProximalGradient
 from .conditioning import row_sizes, with_even_rows, with_known_filters, with_split_fits
 from .derivative.active_set import Resume, ever_finer
 from .derivative.rule import Derivative
@@ -71,7 +71,7 @@ def _method_for(stated: Pieces, settings: Settings) -> Callable[..., Judged[Any]
     """Algorithm 1 for a converged solve whose only prox is of x itself, or else Algorithm 2."""
     split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
     is_composite = len(split) == 1 and split[0].is_on(0) and is_curved(stated)
-    return Accelerated if settings.converges and is_composite else Termwise
+    return ProximalGradient if settings.converges and is_composite else Termwise
 
 
 def _resumed(kind: Callable[..., Judged[Any]], last: Candidate) -> Resume:
@@ -204,7 +204,7 @@ def termwise_route(stated: Pieces, settings: Settings) -> Route | None:
         f"Algorithm 2, matrix-free, with a penalty for each of {len(stated.pieces) - len(smooth)} "
         "terms; the x-update is one fast transform"
     )
-    if _method_for(stated, settings) is Accelerated:
+    if _method_for(stated, settings) is ProximalGradient:
         summary = "Algorithm 1, accelerated and restarted, since the only prox is of x itself"
     digits = -math.log10(min(settings.tol or 0.1, 0.1))
     cost = iteration_cost(stated) * _PER_DIGIT * digits

@@ -12,7 +12,7 @@ from .._base.batch import Scalar, flatten, spread
 from .._base.krylov import LinearMap
 from ..operators import Operator
 from ..terms import Linear, Proximable, Smooth, SquaredDistance
-from .metric import Bounds
+from .metric import GramBounds
 from .pieces import Piece, Pieces
 
 
@@ -35,7 +35,7 @@ class Splitting(NamedTuple):
     terms: Sequence[Proximable]
     gradient: LinearMap  # of h
     curvatures: Sequence[Tensor]  # of h's pieces, per problem
-    bounds: Bounds
+    bounds: GramBounds
     hessian: Tensor | None  # of h in the basis of the bounds, if it is diagonal there
     is_vector: bool
     split_curvatures: Sequence[Scalar]  # of the gᵢ that are quadratic, and zero for the others
@@ -101,7 +101,7 @@ def _smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
     return gradient
 
 
-def _hessian(pieces: Sequence[Piece], bounds: Bounds) -> Tensor | None:
+def _hessian(pieces: Sequence[Piece], bounds: GramBounds) -> Tensor | None:
     """The smooth pieces' Hessian in the basis of the bounds, if it is diagonal there.
 
     None also where their gradient takes no transform anyway.
@@ -130,14 +130,14 @@ def parts_of(stated: Pieces) -> tuple[list[Link], list[Proximable], LinearMap]:
 def splitting_of(
     stated: Pieces,
     may_sync: bool,
-    bounds: Bounds | None = None,
+    bounds: GramBounds | None = None,
     probes: bool = True,
 ) -> Splitting:
     """The sum as the matrix-free methods take it. `bounds` may come from an earlier call."""
     (zero,), count, (links, terms, gradient) = stated.zeros, stated.batch_ndim, parts_of(stated)
     smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
     operators, is_flat = [A for A, _ in (*links, *map(link_of, smooth))], is_vector(stated)
-    bounds = bounds or Bounds(operators, zero, count, may_sync, probes and not is_flat)
+    bounds = bounds or GramBounds(operators, zero, count, may_sync, probes and not is_flat)
     curvatures = [zero.new_zeros(zero.shape[:count]) + lipschitz_of(p, count) for p in smooth]  # type: ignore
     of_split: list[Any] = [
         lipschitz_of(piece, count) if isinstance(piece.term, SquaredDistance) else 0.0

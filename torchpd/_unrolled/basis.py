@@ -16,14 +16,14 @@ from torch import Tensor
 from .._base import linalg
 from .._base.batch import join, matvec, on_grid, positive_or
 from .._base.host import widest_float
+from .._base.rounding import SUM_ULPS
 from .._torch.layer import poison
 
-ZERO_ULPS = 16  # of a matrix's largest singular value or eigenvalue: a smaller one counts as zero
 _BALANCING_ROUNDS = 4
 _ROW_SHARE = 0.1  # of the rows beside Q, in how far a force moves x
 _LEAST_REACH = 1e-2  # of a usual row's; the equalities may hold a row altogether
 _NEGLIGIBLE_SHARE = 1e-6  # of the sum of the two quadratics, along one direction
-_NEGATIVE_SHARE = 1e-3  # of that sum too: more negative curvature is no rounding
+_INDEFINITE_SHARE = 1e-3  # of that sum too: more negative curvature is no rounding
 
 
 class Matrices(NamedTuple):
@@ -115,7 +115,7 @@ def reduced(matrices: Matrices, places: Tensor, may_sync: bool) -> Basis:
     Values taken from the data are rounded, so that they are locally constant and need no graph.
     `places` has that of each row's learned factor. If it `may_sync`, W gets no needless columns.
     """
-    wide, pooled, zero = widest_float(places.device), matrices.pooled, ZERO_ULPS * matrices.eps
+    wide, pooled, zero = widest_float(places.device), matrices.pooled, SUM_ULPS * matrices.eps
     Q, A, K = matrices.Q.to(wide), matrices.A.to(wide), matrices.K.to(wide)
     given_Q, given_A, given_K = _values(Q), _values(A), _values(K)
     squares = on_grid(_squared_units(given_Q, join([given_A, given_K], -2)))
@@ -127,7 +127,7 @@ def reduced(matrices: Matrices, places: Tensor, may_sync: bool) -> Basis:
     W = _values(free) * units
     lengths = pooled(matvec(given_K.square(), squares))
     usual = _mean(lengths)  # also for a row of zeros, whose prox still needs a step
-    is_row = lengths > (ZERO_ULPS * torch.finfo(wide).eps) ** 2 * usual
+    is_row = lengths > (SUM_ULPS * torch.finfo(wide).eps) ** 2 * usual
     weights = matrices.is_bounded / lengths.where(is_row, usual)
     curvature = W.mT @ given_Q @ W / _mean(_diagonal(given_Q) * squares).unsqueeze(-1)
     values, vectors = linalg.eigh(curvature + _ROW_SHARE * _gram(given_K @ W, weights))
@@ -156,7 +156,7 @@ def diagonalized(basis: Basis, factors: Tensor) -> DiagonalBasis:
     root, failed = linalg.cholesky(given_Q / unit.unsqueeze(-1) + given_gram)
     whiten = _values(torch.linalg.solve_triangular(root, identity(Q), upper=False))
     shares, vectors = linalg.eigh(whiten @ given_gram @ whiten.mT)
-    failed = failed | (shares[..., -1] > 1 + _NEGATIVE_SHARE)
+    failed = failed | (shares[..., -1] > 1 + _INDEFINITE_SHARE)
     turn, shares, changes = whiten.mT @ vectors, shares.clamp(0, 1), None
     if torch.is_grad_enabled():
         both = torch.stack(torch.broadcast_tensors(turn.mT @ Q @ turn, turn.mT @ gram @ turn))

@@ -18,13 +18,13 @@ import torch
 from torch import Tensor
 
 from .._base.batch import flatten, positive_or, ratio, spread
+from .._base.rounding import RUN_ULPS, SUM_ULPS
 from .._methods.settings import Settings
 from .._sums.optimality import Optimality, candidate_of
 from .._sums.pieces import Pieces
 from .._sums.route import every_dual, first_guess
 from .._sums.splitting import Splitting, is_curved, is_split
 from ..terms import Smooth
-from .basis import ZERO_ULPS
 from .steps import Stepped, step_factors
 
 _LINEARIZED_RELAXATION = 0.5  # the default's excess over 1; a linearized h allows no more
@@ -33,7 +33,6 @@ _GROWTH_PER_STEP, _LAST_GROWING = 0.4, 30.0
 _SMOOTH_SLOPE = 0.04  # of a term such as Poisson, near the solution
 _SHARE_ON_X = 0.1  # of the penalty, for a term like a bound: it damps what the others leave alone
 _LONGEST_REACH = 10  # times the move that the forces ask for: the most that errors are relative to
-_RESOLVED_ULPS = 1000  # of x: the least that they are relative to
 
 
 class StepWeights(NamedTuple):
@@ -101,7 +100,7 @@ def linearized_steps(
     shares = _shares(stated, problem, typical, factors)
     stiffness, v = _weighted(shares, bounds.values), [link(x) for link in links]
     # The floor is for moves that nothing sees.
-    curvature = hessian + ZERO_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
+    curvature = hessian + SUM_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
     for step in range(len(weights.relaxation) if x.numel() else 0):
         beta, alpha, of_v, of_y, of_x, of_d = [part[step] for part in weights]
         force, y = problem.gradient(x) if gradient is None else problem.zero, []
@@ -129,7 +128,7 @@ def linearized_steps(
         # Errors count against the variation of x, unless the terms move x much less than that,
         # as under a tall edge or a tiny weight. The rounding of x cannot be helped.
         reach = _LONGEST_REACH * errors.force / typical
-        reach = reach + _RESOLVED_ULPS * torch.finfo(x.dtype).eps * errors.size
+        reach = reach + RUN_ULPS * torch.finfo(x.dtype).eps * errors.size
         residual = errors.kkt.maximum(errors.dual) * ratio(errors.length, reach).clamp(min=1)
         return every_dual(stated, x, found.subgradients), residual
 

@@ -22,14 +22,16 @@ from ..._base.krylov import minres
 from ..implicit import FirstOrder, Tensors
 from ..problem import Point, Problem
 
-_BALANCE = 0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
+_MULTIPLIER_SHARE = (
+    0.3  # of the multipliers' natural scale; it took fewest steps on imaging problems
+)
 
 
 def first_order(problem: Problem, point: Point, steps: Sequence[Tensor], count: int) -> FirstOrder:
     """`steps` are the tᵢ, per problem. It takes the gradients of the variables and of the dual."""
     blocks, batch_ndim, (x, _, dual) = problem.blocks, problem.batch_ndim, point
     gains = (step * block.squared_norm for step, block in zip(steps, blocks, strict=True))
-    balance = _BALANCE * spread(functools.reduce(torch.maximum, gains).rsqrt(), dual)
+    balance = _MULTIPLIER_SHARE * spread(functools.reduce(torch.maximum, gains).rsqrt(), dual)
     t, A, each = list(map(spread, steps, x)), [b.operator for b in blocks], range(len(blocks))
     v = [x[i] - t[i] * (blocks[i].gradient(x[i]) - A[i].adjoint(dual)) for i in each]
 

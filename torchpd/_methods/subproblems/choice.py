@@ -18,9 +18,9 @@ from .newton import SemismoothNewton
 from .sparse import SparseFactors
 
 # Rough nanoseconds, and counts for a whole solve.
-_PER_ITERATION, _PER_ENTRY, _PER_PRODUCT = 5e5, 0.5, 0.03
+_PER_ITERATION, _PER_MATRIX_ENTRY, _PER_NEWTON_PRODUCT = 5e5, 0.5, 0.03
 _PER_SPARSE_PROBLEM, _PER_SVD_PRODUCT = 4e6, 0.5
-_NEWTON_STEPS, _LINEARIZED_STEPS = 100, 3000
+_USUAL_NEWTON_STEPS, _LINEARIZED_STEPS = 100, 3000
 _RELEASED_NEWTON_ROWS = 512  # trained networks depend on the iterates that this shapes
 _MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
 _NOTHING = Spectrum("any", 0.0)
@@ -52,8 +52,8 @@ def _suits_newton(block: Block, A: Tensor, precision: Precision) -> bool:
     rows = A.shape[-2]
     entries = rows * block.zero.numel()
     if precision.converges:
-        newton = _NEWTON_STEPS * entries * rows * _PER_PRODUCT
-        pays = newton <= _LINEARIZED_STEPS * (_PER_ITERATION + entries * _PER_ENTRY)
+        newton = _USUAL_NEWTON_STEPS * entries * rows * _PER_NEWTON_PRODUCT
+        pays = newton <= _LINEARIZED_STEPS * (_PER_ITERATION + entries * _PER_MATRIX_ENTRY)
     else:
         pays = rows <= _RELEASED_NEWTON_ROWS
     fits = pays and rows > 0 and entries <= _MOST_NEWTON_ENTRIES

@@ -14,7 +14,7 @@ from ...operators import Sparse
 from ..problem import Block
 from .direct import Factorized
 
-_KEPT = 32  # factors; penalties lie on a grid and change only at restarts
+_KEPT_FACTORS = 32  # factors; penalties lie on a grid and change only at restarts
 
 
 class SparseFactors(Factorized):
@@ -29,7 +29,7 @@ class SparseFactors(Factorized):
         )
         gram, self.hessian = A.T @ A, hessian.detach() if isinstance(hessian, Tensor) else hessian
 
-        @functools.lru_cache(_KEPT)
+        @functools.lru_cache(_KEPT_FACTORS)
         def factor(penalty: float, diagonal: bytes) -> Callable[[np.ndarray], np.ndarray]:
             import qdldl
 

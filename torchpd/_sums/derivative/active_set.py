@@ -53,19 +53,19 @@ def _on_flat_side(term: Proximable, v: Tensor, step: Tensor, size: Tensor, share
     return v + term.torchpd_kink_side(v, step, spread(margin, v).expand_as(v))
 
 
-class _Iterate(NamedTuple):
+class _Snapshot(NamedTuple):
     x: Tensor
     subgradients: Sequence[Tensor]
     error: Tensor  # relative to the variation of x
 
     @classmethod
-    def of(cls, found: Solution, like: Tensor) -> _Iterate:
+    def of(cls, found: Solution, like: Tensor) -> _Snapshot:
         x, error, *subgradients = (t.to(like) for t in (found.x, found.residual, *found.dual))
         return cls(x, subgradients, error.nan_to_num(0.0, 0.0))
 
 
 def _guess(
-    test: Optimality, now: _Iterate, before: _Iterate, given: Sequence[Tensor] | None = None
+    test: Optimality, now: _Snapshot, before: _Snapshot, given: Sequence[Tensor] | None = None
 ) -> Guess:
     """The active set at the iterate `now`, and a rival that shows how certain it is.
 
@@ -103,7 +103,7 @@ def ever_finer(
     Without both tolerances there is one guess, from `found` itself, with the given `penalties`.
     """
     test, past = Optimality(problem, settings), found.iterations
-    now = _Iterate.of(found, problem.zero)
+    now = _Snapshot.of(found, problem.zero)
     if not (settings.tol and settings.backward_tol):
         now = now._replace(error=problem.batch())
         yield _guess(test, now, now, penalties and [beta.to(now.x) for beta in penalties])[0], None
@@ -116,8 +116,8 @@ def ever_finer(
             is_overdue = functools.partial(finisher.takes_over, past=int(past.max()))
             found = resume(problem, finer, past, is_overdue)
         if finisher.exact:
-            now = _Iterate.of(finisher.with_subgradients(), problem.zero)
+            now = _Snapshot.of(finisher.with_subgradients(), problem.zero)
             yield _guess(test, now, now)[0], None
             return
-        before, now, past = now, _Iterate.of(found, problem.zero), past + found.iterations
+        before, now, past = now, _Snapshot.of(found, problem.zero), past + found.iterations
         yield _guess(test, now, before)

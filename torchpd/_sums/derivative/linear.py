@@ -21,11 +21,11 @@ from ..._methods.settings import Settings
 from ..iteration import Termwise
 from ..optimality import DRIFT_SLACK
 from ..splitting import Link, Splitting, total_force
-from .tangent import Tangent
+from .tangent import TermTangent
 
 _PATIENCE = 700  # iterations of Algorithm 2; on photos it mostly needs 200 to 600
 _LAST = 4000  # beyond that it goes on if an error that falls like 1 / k² would end by then
-_UNBALANCED = 10  # times `backward_tol`: a smaller share of the load is dropped quietly
+_UNBALANCED_LOAD = 10  # times `backward_tol`: a smaller share of the load is dropped quietly
 _KRYLOV_SHARE = 0.01  # of `backward_tol`, since the residual of MINRES understates its error
 
 
@@ -52,7 +52,7 @@ class Linearized:
         self,
         problem: Splitting,
         x: Tensor,
-        tangents: Sequence[Tangent],
+        tangents: Sequence[TermTangent],
         penalties: Sequence[Tensor],
         settings: Settings,
     ) -> None:
@@ -138,6 +138,6 @@ class Linearized:
         found, residual, unbalanced = minres(apply, rhs, tol, max_iter, precondition)
         u, *multipliers = unpacked(found, like)
         arguments = [A(u) + e for (A, _), e in zip(problem.links, load.offsets, strict=True)]
-        is_unbalanced = unbalanced > _UNBALANCED * self.settings.tol
+        is_unbalanced = unbalanced > _UNBALANCED_LOAD * self.settings.tol
         none = torch.zeros_like(residual, dtype=torch.int64)
         return Response(u, arguments, pushed(arguments, multipliers), residual, is_unbalanced, none)

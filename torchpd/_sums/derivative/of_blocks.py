@@ -32,7 +32,7 @@ from ..._methods.scales import Scales
 from ..._methods.settings import Settings
 from ..._methods.strict import Confirm
 from ..._methods.thresholds import VANISHING_SHARE
-from ..._methods.ties import Kinks, find_kinks, is_not_unique
+from ..._methods.ties import KinkSides, find_kinks, is_not_unique
 from ..._solution import Solution, Status
 from ..._torch.frozen_schedule import explain_missing_gradient
 from ...operators import Operator, Scaling
@@ -162,7 +162,7 @@ class _OfBlocks(Derivative):
         self.center = _joined(variables, self.units)
 
     @functools.cached_property
-    def kinks(self) -> list[Kinks]:
+    def kinks(self) -> list[KinkSides]:
         blocks, (variables, _, dual) = self.problem.blocks, self.point
         entries = measure_entries(self.problem, self.point, self.scales, self.measures).blocks
         each = zip(blocks, variables, entries, strict=True)

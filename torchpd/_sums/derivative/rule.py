@@ -20,7 +20,7 @@ from ..._methods.implicit import FirstOrder, Tensors, pulled_back, root_of_closu
 from ..._methods.settings import Settings
 from ..._solution import Solution, report_doubt, report_not_unique
 from ...terms import Smooth
-from ..metric import Bounds
+from ..metric import GramBounds
 from ..pieces import Pieces
 from ..splitting import Splitting, parts_of, splitting_of, total_force
 from .active_set import Guess
@@ -71,7 +71,7 @@ class Derivative:
         found: Solution,
         settings: Settings,
         guesses: Callable[[Splitting], Iterator[Guess]] | None = None,
-        bounds: Bounds | None = None,
+        bounds: GramBounds | None = None,
     ) -> None:
         self.stated, self.status, self.settings = stated, found.status, settings.for_backward()
         self.is_converged, self.is_checked = settings.tol > 0, settings.backward_tol > 0

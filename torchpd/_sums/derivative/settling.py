@@ -20,7 +20,7 @@ from ..._methods.thresholds import VANISHING_SHARE
 from ..splitting import Splitting
 from .active_set import ActiveSet, Guess
 from .linear import Linearized, Load, Response
-from .tangent import Tangent
+from .tangent import TermTangent
 
 RESPONSE_ERROR = (
     0.03  # by which the rival's response may differ; the error was mostly a third of that
@@ -55,7 +55,7 @@ class Settler:
         return self._chosen
 
     def linearized(self, at: ActiveSet, looser: float = 1.0) -> Linearized:
-        tangents = list(map(Tangent, self.problem.terms, at.arguments, at.steps))
+        tangents = list(map(TermTangent, self.problem.terms, at.arguments, at.steps))
         settings = self.settings._replace(tol=looser * self.strictness * self.settings.tol)
         return Linearized(self.problem, at.x, tangents, at.penalties, settings)
 

@@ -14,7 +14,7 @@ from ..._methods.problem import prox_jacobian
 from ...terms import Proximable
 
 
-class Tangent(Proximable):
+class TermTangent(Proximable):
     """The quadratic whose prox is the Jacobian of a term's prox at `argument`.
 
     Its curvature is infinite in the directions in which the term has a kink. Those are *active*:
@@ -48,7 +48,7 @@ class Tangent(Proximable):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - self.torchpd_remainder(torch.as_tensor(step))(v)
 
-    def changed(self, curvature_share: float, yielding: Tensor | None = None) -> Tangent:
+    def changed(self, curvature_share: float, yielding: Tensor | None = None) -> TermTangent:
         """A copy with its finite curvatures scaled, and finite ones on the `yielding` entries."""
         clone = copy.copy(self)
         clone.curvature_share, clone.yielding = curvature_share, yielding
