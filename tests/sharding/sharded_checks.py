@@ -240,6 +240,16 @@ def shared_tensors_get_the_sum_over_ranks(mesh):
 
 
 @check
+def functions_pass_their_keywords_on(mesh):
+    features, labels = rand(4, 9, 3), rand(4, 9).round() * 2 - 1
+    for solve in (
+        lambda y: torchpd.functional.elastic_net_svm(y, labels[0], 0.01, 0.1, intercept=True),
+        lambda y: torchpd.functional.tv_denoise(y, 0.1, ndim=1, upper=0.6, tol=0, max_iter=3),
+    ):
+        close(whole(solve(dealt(mesh, features, 0))), solve(features), 1e-6)
+
+
+@check
 def a_mesh_of_batch_and_signal(mesh):
     for shape in (1, mesh.size()), (mesh.size(), 1):
         grid, y = init_device_mesh("cpu", shape), rand(3, 7, 4).requires_grad_()
