@@ -52,8 +52,9 @@ def norm(tensor: Tensor, batch_ndim: int) -> Tensor:
     return torch.linalg.vector_norm(flatten(tensor, batch_ndim), dim=-1)
 
 
-def largest(vectors: Tensor) -> Tensor:
-    """The largest magnitude along the last dimension; zero where that is empty."""
+def largest(vectors: Tensor, batch_ndim: int | None = None) -> Tensor:
+    """The largest magnitude along the last dimension, or in each problem; zero without entries."""
+    vectors = vectors if batch_ndim is None else flatten(vectors, batch_ndim)
     return vectors.abs().amax(-1) if vectors.shape[-1] else vectors.sum(-1)
 
 

@@ -39,7 +39,7 @@ class _LinearizedTerms(SmoothSum):
     def __init__(self, pieces: Sequence[Any]) -> None:
         summands = [Summand(piece.term, piece.operators[0], piece.offset) for piece in pieces]
         super().__init__([piece.term for piece in pieces], summands)
-        self._of_x = tuple(piece.term for piece in pieces if piece.is_on(0))
+        self._of_x = tuple(piece.term for piece in pieces if piece.is_on_variable())
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         return sum(term.torchpd_modulus(x, batch_ndim) for term in self._of_x)
@@ -90,7 +90,7 @@ def _offset(piece: Any) -> Tensor:
 def _as_quadratic(piece: Any) -> Term | None:
     """Returns the piece as one quadratic of x, which a subproblem can keep exactly."""
     term = piece.term
-    if isinstance(term, QuadraticForm) and piece.is_on(0):
+    if isinstance(term, QuadraticForm) and piece.is_on_variable():
         return term
     if type(term) is SquaredDistance and isinstance(term.weight, float):
         root = term.weight**0.5
@@ -141,7 +141,7 @@ class InBlocks:
                 smooth.append(piece)
         equal = [i for i in nonsmooth if type(pieces[i].term) is Equal][:1]
         rest = [i for i in nonsmooth if i not in equal]
-        self.is_lalm = not rest or (len(rest) == 1 and pieces[rest[0]].is_on(0))
+        self.is_lalm = not rest or (len(rest) == 1 and pieces[rest[0]].is_on_variable())
         self.own, self.linked = (rest, equal) if self.is_lalm else ([], nonsmooth)
         operator, b, of_y = self._constraint(may_sync)
         terms = _terms_of_x(pieces[rest[0]].term if self.own else None, smooth)

@@ -60,7 +60,7 @@ def _presented(stated: StatedSum, tol: float, found: Solution) -> Solution:
     x, residual = found.x[0].to(zero), found.residual.to(zero)
     duals = stated.shown_duals(x, found.dual)
     for piece in stated.pieces.pieces:
-        if tol and isinstance(piece.term, Proximable) and piece.is_on(0):
+        if tol and isinstance(piece.term, Proximable) and piece.is_on_variable():
             x = piece.term.torchpd_confined(x, stated.dtype)
     parts = stated.shown_x(x), *duals
     return Solution(parts, residual.new_zeros(0), found.status, found.iterations, residual)

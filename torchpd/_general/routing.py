@@ -17,7 +17,7 @@ from .._sums.conic import cone_route
 from .._sums.optimality import DUAL_SLACK, Confirmation
 from .._sums.pieces import Pieces, Route, Start
 from .._sums.route import first_subgradients, termwise_route, with_every_dual
-from .._sums.splitting import is_split, total_force
+from .._sums.splitting import sorted_by_prox, total_force
 from ..terms import Proximable, Smooth
 from .as_tv import tv_route
 
@@ -58,8 +58,8 @@ def _start_as_solution(stated: Pieces, start: Any, settings: Settings) -> Soluti
     A term of x itself that came without a dual gets the one that balances the others.
     """
     (x,), known = start.variables, first_subgradients(stated, start)
-    split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
-    if any(p is None and not piece.is_on(0) for piece, p in zip(split, known, strict=True)):
+    split, _ = sorted_by_prox(stated)
+    if any(p is None and not piece.is_on_variable() for piece, p in zip(split, known, strict=True)):
         return None
     test = Confirmation(stated, settings)
     given = [torch.zeros_like(x) if p is None else p for p in known]
@@ -105,6 +105,6 @@ def with_snapped_variables(stated: Pieces, found: Solution, tol: float) -> Solut
     variables = list(found.x)
     for piece, dual in zip(stated.pieces, found.dual, strict=True):
         for index, x in enumerate(variables):
-            if piece.is_on(index):
+            if piece.is_on_variable(index):
                 variables[index] = snapped(piece.term, x, dual, tol, stated.batch_ndim)
     return found._replace(x=tuple(variables))

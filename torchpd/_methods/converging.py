@@ -71,13 +71,18 @@ class Converging(Strict):
         return state._replace(point=state.mean, age=torch.zeros_like(state.age))
 
     def assess(self, state: State, done: int) -> tuple[State, Verdict]:
+        """Judge the point, set the next over-relaxation, and remember each problem's best point.
+
+        A run that reaches `max_iter` ends with that best point.
+        """
         was_close = self.is_close
         state, verdict = super().assess(state, done)
         settling = (self.trail.recent_move < _SETTLING).to(verdict.residual.dtype)
         self.overshoot = _OVERSHOOT * done / (done + _RAMP) * settling
         found = verdict.residual, self._candidate(state)
         best = self.best or found
-        # A full check is stricter than those before it, and NaN must show.
+        # Once a problem `is_close` to `tol` its entries are judged too, so its earlier residuals no
+        # longer compare. A NaN never loses to an older point, so that it shows.
         was_better = (best[0] < found[0]) & (self.is_close == was_close) & self.live
         residual, point = self.best = select(was_better, best, found)
         if done < self.settings.max_iter:

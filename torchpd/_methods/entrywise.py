@@ -63,12 +63,12 @@ def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tenso
     violation = problem.violation(point.images)
     given = torch.zeros_like(violation) if problem.b is None else problem.b.abs()
     # A violation too small to change the largest multiplier cannot be corrected.
-    noise = given + spread(largest(flatten(point.dual, batch_ndim)) / scales.penalty, given)
+    noise = given + spread(largest(point.dual, batch_ndim) / scales.penalty, given)
     size, gain = given, torch.zeros_like(given)
     for block, x in zip(problem.blocks, point.variables, strict=True):
         own_gain = _summands(block.operator, torch.ones_like(x), block.probes)
         size = torch.maximum(size, _summands(block.operator, x, block.probes))
-        noise = noise + own_gain * spread(largest(flatten(x, batch_ndim)), given)
+        noise = noise + own_gain * spread(largest(x, batch_ndim), given)
         gain = torch.maximum(gain, own_gain)
     # A row whose summands all vanish borrows the size that x has in the other rows.
     whole = spread(far * scales.size / problem.blocks[-1].gain, given)
@@ -88,7 +88,12 @@ def _variables(
     usual: Tensor,
     scales: Scales,
 ) -> tuple[Tensor, EntryScales]:
-    """The worst variable's error, and the block's scales."""
+    """The worst relative move of any variable in one proximal gradient step, and the step's scales.
+
+    Each entry has its own length and slope. `rows` are the sizes of the constraints' rows,
+    `whole_length` is the norm by which the block's x is judged as a whole, and `usual` a typical
+    slope. `near` is the share of a neighbouring quantity below which no scale may fall.
+    """
     batch_ndim, (near, _) = block.batch_ndim, floors(x.dtype)
     adjoint, of_rows = block.operator.adjoint, probes(dual, batch_ndim)
     gradient, reaction = block.gradient(x), adjoint(dual)
@@ -101,7 +106,7 @@ def _variables(
     reach = 1 / _summands(adjoint, positive_or(1 / rows, 0.0), of_rows)
     unused = positive_or(_typical(x.abs(), batch_ndim), spread(whole_length, x))
     if not block.separable:  # such a prox may fill zeros with the rounding of the largest entry
-        unused = unused.maximum(near * spread(largest(flatten(x, batch_ndim)), x))
+        unused = unused.maximum(near * spread(largest(x, batch_ndim), x))
     length = torch.maximum(x.abs(), positive_or(reach, unused).minimum(spread(whole_length, x)))
     length = positive_or(length, 1.0)
     # An entry without a slope, as on the flat side of a hinge, is judged by the others'.
@@ -116,6 +121,7 @@ def _variables(
             return positive_or(length / slope, 1.0)
         return positive_or(_typical(length, batch_ndim) / typical, 1.0)
 
+    # A slope so steep that it only pins its entry must not set the others' steps.
     typical = _typical(capped(slope, scales.steepest), batch_ndim)
     step = step_for(slope, typical)
     if scales.is_released:  # the others are then the entries that the prox does not pin

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.batch import positive_or, power_of_two
+from .._base.batch import positive_or, power_of_two, total
 from .._base.host import any_true
 from ..operators import Dense, Scaling, Sparse
 from .problem import Block, Problem
@@ -44,7 +44,7 @@ def equilibrated(problem: Problem) -> tuple[Problem, Tensor | None]:
     known = [part for part in norms if part is not None]
     if problem.b is None or not problem.b.numel() or len(known) < len(norms):
         return problem, None
-    sizes = sum(known[1:], known[0])
+    sizes = total(known)
     least = positive_or(sizes, math.inf).amin(-1, keepdim=True)
     uneven = sizes.amax(-1, keepdim=True) > _WIDEST_SPREAD * least
     if not any_true(uneven):

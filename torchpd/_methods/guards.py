@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, spread
+from .._base.batch import flatten, spread, total
 from .._solution import Status, report
 
 COMPETING = (
@@ -30,7 +29,7 @@ def screen(grads: Sequence[Tensor], status: Tensor) -> tuple[list[Tensor], Tenso
     The addend is NaN where the incoming gradient is not finite, or where the loss uses a problem
     that was not finite, so that loss scaling sees it. Failed problems otherwise contribute zero.
     """
-    size = functools.reduce(torch.add, (flatten(g, status.ndim).abs().sum(-1) for g in grads))
+    size = total([flatten(g, status.ndim).abs().sum(-1) for g in grads])
     poisoned = ~size.isfinite() | ((status == int(Status.NOT_FINITE)) & (size != 0))
     usable = has_solution(status) & ~poisoned
     addend = torch.where(poisoned, math.nan, torch.zeros_like(size))

@@ -1,4 +1,7 @@
-"""Algorithm 2: one iteration of the accelerated linearized alternating direction method."""
+"""Algorithm 2: one iteration of the accelerated linearized alternating direction method.
+
+Equation numbers are those of Xu's paper, which docs/algorithms.md cites.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Algorithm 1: one iteration of the accelerated linearized augmented Lagrangian method."""
+"""Algorithm 1: one iteration of the accelerated linearized augmented Lagrangian method.
+
+Equation numbers are those of Xu's paper, which docs/algorithms.md cites.
+"""
 
 from __future__ import annotations
 

@@ -110,14 +110,14 @@ class Stepping(Method[State]):
         return moved if live is None else select(live, moved, state)
 
 
-def _status(verdict: Verdict, tol: float, finite_only: bool) -> Tensor:
-    """Each problem's status after a check. With `finite_only`, a NaN does not end a problem."""
+def _status(verdict: Verdict, tol: float, ignores_nan: bool) -> Tensor:
+    """Each problem's status after a check. With `ignores_nan`, a NaN does not end a problem."""
     status = torch.full_like(verdict.residual, int(Status.MAX_ITER), dtype=torch.int64)
     for code, mask in (
         (Status.UNBOUNDED, verdict.unbounded),
         (Status.INFEASIBLE, verdict.infeasible),
         (Status.SOLVED, verdict.residual <= tol if tol else None),
-        (Status.NOT_FINITE, None if finite_only else verdict.residual.isnan()),
+        (Status.NOT_FINITE, None if ignores_nan else verdict.residual.isnan()),
     ):
         if mask is not None:
             status = torch.where(mask, int(code), status)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, norm, positive_or, ratio, spread
+from .._base.batch import dot, norm, positive_or, ratio, spread, total
 from .problem import Point, Problem
 from .scales import Scales, capped
 
@@ -130,7 +130,7 @@ def is_unbounded(problem: Problem, point: Point, earlier: Point, measures: Measu
         stays = stays & block.in_domain(far)
         stays = stays & (norm(target - inside, batch_ndim) <= reach**0.5 * length)
         images.append(block.operator(inside - x))
-    drift = norm(sum(images[1:], images[0]), batch_ndim)
+    drift = norm(total(images), batch_ndim)
     bought = _RAY_PROFIT * drift * norm(point.dual, batch_ndim)
     feasible = (drift <= _RAY_DRIFT * gain / reach) & (measures.primal <= _RAY_DRIFT / reach)
     return stays & feasible & (fall > _largest(steepest * reach**-0.5, bought))

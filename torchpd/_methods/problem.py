@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, positive_or, probes
+from .._base.batch import Scalar, flatten, positive_or, probes, total
 from .._base.host import own_graph
 from .._base.krylov import LinearMap
 from ..operators import Operator
@@ -96,7 +96,7 @@ class Block:
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of all differentiable terms of this block."""
         parts = [term.gradient(x) for term in self.differentiable]
-        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(x)
+        return total(parts) if parts else torch.zeros_like(x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """The prox of the nonsmooth term, which `gradient` leaves out."""
@@ -202,8 +202,7 @@ class Problem(NamedTuple):
 
     def violation(self, images: Sequence[Tensor]) -> Tensor:
         """Σ Aᵢxᵢ − b, from the images Aᵢxᵢ."""
-        total = sum(images[1:], images[0])
-        return total if self.b is None else total - self.b
+        return total(images) if self.b is None else total(images) - self.b
 
     def point(self, variables: tuple[Tensor, ...], dual: Tensor | None = None) -> Point:
         images = tuple(block.operator(x) for block, x in zip(self.blocks, variables, strict=True))

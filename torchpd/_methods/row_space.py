@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, norm, ratio, spread
+from .._base.batch import flatten, norm, ratio, spread, total
 from .._base.krylov import minres
 from .._base.rounding import PRODUCT_ULPS
 from .problem import Problem
@@ -23,7 +23,7 @@ def contradiction(problem: Problem, violation: Tensor) -> Tensor:
 
     def gram(vector: Tensor) -> Tensor:
         y = vector.reshape_as(violation)
-        return sum(b.operator(b.operator.adjoint(y)) for b in problem.blocks).reshape_as(vector)  # type: ignore[union-attr]
+        return total([b.operator(b.operator.adjoint(y)) for b in problem.blocks]).reshape_as(vector)
 
     count, eps = problem.batch_ndim, torch.finfo(violation.dtype).eps
     rest = flatten(violation, count)

@@ -20,6 +20,7 @@ from .._base.batch import (
     positive_or,
     ratio,
     spread,
+    total,
 )
 from .._base.rounding import STEP_ULPS
 from ..terms._base import Misfit
@@ -102,7 +103,7 @@ def _searched_slopes(block: Block, probe: Tensor) -> Tensor:
         exponent = exponent + torch.where(far, -1, 1).to(exponent) * 2.0**level
     # A prox that adds and subtracts its shift leaves rounding on entries without a slope.
     slopes = positive_or(slopes, 0.0)
-    noise = STEP_ULPS * torch.finfo(probe.dtype).eps * largest(flatten(slopes, batch_ndim))
+    noise = STEP_ULPS * torch.finfo(probe.dtype).eps * largest(slopes, batch_ndim)
     return slopes * (slopes > spread(noise, slopes))
 
 
@@ -158,7 +159,7 @@ def estimate_scales(problem: Problem, origin: Point) -> Scales:
     size, norms, typical = positive_or(given, 1.0), [], []
     for block in blocks:
         parts = slopes_of(block, size, _searched_slopes)
-        slopes, count = sum(parts[1:], parts[0]), block.zero.shape[batch_ndim:].numel()
+        slopes, count = total(parts), block.zero.shape[batch_ndim:].numel()
         cap = _PINNING * count * least_positive(slopes, batch_ndim)
         norms.append(sum((norm(capped(part, cap), batch_ndim) for part in parts), problem.batch()))
         typical.append(median_of_positive(slopes * (slopes <= spread(cap, slopes)), batch_ndim))

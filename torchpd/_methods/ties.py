@@ -15,13 +15,13 @@ from torch import Tensor
 
 from .._base.batch import (
     dot,
-    flatten,
     largest,
     norm,
     packed,
     positive_or,
     probes,
     spread,
+    total,
     unpacked,
     variation_share,
 )
@@ -54,7 +54,7 @@ def find_kinks(
 ) -> KinkSides:
     """The entries within the solve's `residual` of a kink; none if that was not checked."""
     # An offset in the rows inflates the lengths, until all of x would lie within the margin.
-    own, most = (largest(flatten(part, block.batch_ndim)) for part in (x, entries.length))
+    own, most = (largest(part, block.batch_ndim) for part in (x, entries.length))
     shrunk = spread(positive_or(own / most, 1.0).clamp(WIDEST_KINK_MARGIN, 1), x)
     entries = EntryScales._make(shrunk * part for part in entries)
     argument = x - entries.step * (block.gradient(x) - block.operator.adjoint(dual))
@@ -109,7 +109,7 @@ def is_not_unique(
     def gradient(move: Tensor) -> Tensor:
         """Of the move's cost: curvature, and the squared violation of the constraints."""
         each = list(zip(blocks, costs, unpacked(move, point.variables), strict=True))
-        rows = functools.reduce(torch.add, (b.operator(d / spread(b.gain, d)) for b, _, d in each))
+        rows = total([b.operator(d / spread(b.gain, d)) for b, _, d in each])
         parts = [cost(d) + b.operator.adjoint(rows / spread(b.gain, rows)) for b, cost, d in each]
         return packed(parts, count)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, norm, positive_or, ratio, spread
+from .._base.batch import largest, norm, positive_or, ratio, spread
 from .._denoise import ROUNDING, Ball
 from .inverse import Inverse
 
@@ -52,9 +52,9 @@ def _slack(problem: Inverse, ball: Ball, point: ImagePoint, eps: float) -> Tenso
     x, flow = point.x.view(problem.signals), point.flow.view(problem.fields)
     slope = ball.difference()(x)
     # A weight that the flow is far from reaching could as well be smaller, unless there is no flow.
-    largest = positive_or(flatten(flow.abs(), 1).amax(-1), torch.inf)
-    radius = torch.minimum(ball.radius, 2 * spread(largest, flow))
-    noise = ROUNDING * eps * max(geometry.axis_weights) * spread(flatten(x.abs(), 1).amax(-1), flow)
+    most = positive_or(largest(flow, 1), torch.inf)
+    radius = torch.minimum(ball.radius, 2 * spread(most, flow))
+    noise = ROUNDING * eps * max(geometry.axis_weights) * spread(largest(x, 1), flow)
     work = geometry.group_sum(flow * slope)
     excess = (radius * (geometry.group_norm(slope) - noise) - work).relu()
     value = (problem.weighted(point.slope) * point.misfit).abs().sum((1, 2)) / 2

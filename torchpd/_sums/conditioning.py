@@ -7,7 +7,7 @@ import copy
 import torch
 from torch import Tensor
 
-from .._base.batch import fixed_noise, flatten, median, norm, positive_or, spread
+from .._base.batch import fixed_noise, flatten, largest, median, norm, positive_or, spread
 from .._base.host import any_true
 from ..operators import Operator, Scaling
 from ..operators._algebra import Product
@@ -51,7 +51,7 @@ def row_sizes(piece: Piece, zero: Tensor, batch_ndim: int) -> Tensor | None:
     )
     images = (A(signs * (index % _PROBES == probe)) for probe in range(_PROBES))
     sizes = sum(map(torch.square, images), piece.zero).sqrt()
-    sizes = positive_or(sizes / spread(flatten(sizes, batch_ndim).amax(-1), sizes), 1.0)
+    sizes = positive_or(sizes / spread(largest(sizes, batch_ndim), sizes), 1.0)
     is_uneven = _UNEVEN * median(flatten(sizes, batch_ndim))[..., 0] < 1
     if not any_true(is_uneven):
         return None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import flatten, largest, ratio, select
+from .._base.batch import largest, ratio, select
 from .._base.memory import require_arrays
 from .._methods.converging import Converging
 from .._methods.domain import interior_point
@@ -44,7 +44,7 @@ def _violation(problem: Problem, solution: Solution) -> Violation:
     """The largest violation of a constraint, absolute and relative, for a failure's message."""
     images = problem.point(solution.x).images
     violation = problem.violation(images)
-    absolute, *sizes = (largest(flatten(v, problem.batch_ndim)) for v in (violation, *images))
+    absolute, *sizes = (largest(v, problem.batch_ndim) for v in (violation, *images))
     return Violation(absolute, ratio(absolute, functools.reduce(torch.maximum, sizes)))
 
 

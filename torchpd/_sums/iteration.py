@@ -13,19 +13,20 @@ its primal residual to the error that is left in x.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.batch import norm, positive_or, ratio, select, spread
+from .._base.krylov import LinearMap
 from .._methods.loop import Stepping
 from .._methods.settings import Settings
 from .._methods.thresholds import RUINED
 from .optimality import Candidate, Judged, candidate_of, norms
 from .splitting import Splitting
-from .update import Update
 
 _TERMWISE_RELAXATION = 1.8  # stable below 2
 # Tuned on denoising and deblurring of photos with five regularizers.
@@ -42,6 +43,33 @@ class TermwiseState(NamedTuple):
     multipliers: tuple[Tensor, ...]  # over their penalties
     penalties: tuple[Tensor, ...]  # per problem
     spectrum: Tensor | None = None  # ∇h(x) in the basis of the x-update, within a stretch
+
+
+def _x_update(
+    problem: Splitting,
+    penalties: Sequence[Tensor],
+    inverse: LinearMap,
+    x: Tensor,
+    multipliers: Sequence[Tensor],
+    spectrum: Tensor | None,
+) -> tuple[Tensor, list[Tensor], Tensor | None]:
+    """The move d = M⁻¹(∇h(x) + Σ βᵢAᵢᵀ·multipliersᵢ), each Aᵢd, and the spectrum for x − d.
+
+    `inverse` is M⁻¹ and `spectrum` is ∇h(x), both in the basis of M. Where that basis diagonalizes
+    the Hessian of h, the spectrum follows the moves without a transform; elsewhere it is None.
+    """
+    bounds, hessian = problem.bounds, problem.hessian
+    slope = problem.gradient(x) if hessian is None else problem.zero
+    for link, beta, u in zip(problem.links, penalties, multipliers, strict=True):
+        slope = slope.addcmul(beta, link.operator.adjoint(u))
+    if hessian is None:
+        move = inverse(bounds.transform(slope))
+    else:
+        spectrum = bounds.transform(problem.gradient(x)) if spectrum is None else spectrum
+        move = inverse(bounds.transform(slope) + spectrum)
+        spectrum = spectrum.addcmul(hessian, move, value=-1)
+    move = bounds.back(move)
+    return move, [link.operator(move) for link in problem.links], spectrum
 
 
 class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
@@ -69,7 +97,7 @@ class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
         unit = _FIRST_STIFFNESS * positive_or(self.test.curvature, 1.0)
         self.first = tuple(penalties or unit / self.test.squared_gains)
         self.earlier: Candidate | None = None
-        self._update: Update | None = None
+        self._inverse: tuple[object, LinearMap] | None = None  # of M, with the penalties it is for
 
     def start(self) -> TermwiseState:
         x, subgradients = self.origin
@@ -91,9 +119,12 @@ class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
         self, state: TermwiseState, live: Tensor | None
     ) -> Callable[[TermwiseState, int], TermwiseState]:
         """The step for one stretch, with all that depends on the penalties worked out once."""
-        if self._update is None or self._update.penalties is not state.penalties:
-            self._update = Update(self.problem, state.penalties)
-        update, remainders = self._update, self._remainders(state)
+        problem, remainders = self.problem, self._remainders(state)
+        if self._inverse is None or self._inverse[0] is not state.penalties:
+            weights = [*state.penalties, *problem.curvatures]
+            self._inverse = state.penalties, problem.bounds.combined(weights)
+        betas = [spread(beta, problem.zero) for beta in state.penalties]
+        update = functools.partial(_x_update, problem, betas, self._inverse[1])
 
         def step(state: TermwiseState, total: int) -> TermwiseState:
             if total <= self.learned_steps:
@@ -111,7 +142,9 @@ class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
     def step(self, state: TermwiseState, total: int) -> TermwiseState:
         return self.stepper(state, None)(state, total)
 
-    def _learned_step(self, update: Update, state: TermwiseState, total: int) -> TermwiseState:
+    def _learned_step(
+        self, update: Callable[..., Any], state: TermwiseState, total: int
+    ) -> TermwiseState:
         """One step with learned factors on the penalties, the dual step, M, and the move of x."""
         assert self.settings.factors is not None
         stiffer, dual_step, proximal, longer = self.settings.factors[total - 1].unbind()

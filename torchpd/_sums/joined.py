@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, join
+from .._base.batch import Scalar, join, total
 from ..operators import Operator
 from .pieces import Piece, Pieces
 
@@ -34,7 +34,7 @@ class Joined(Operator):
 
     def apply(self, x: Tensor) -> Tensor:
         images = [A(part) for A, part in zip(self.operators, self.apart(x), strict=True) if A]
-        return sum(images[1:], images[0])
+        return total(images)
 
     def adjoint(self, y: Tensor) -> Tensor:
         pairs = zip(self.operators, self.shapes, strict=True)

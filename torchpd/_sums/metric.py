@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread
+from .._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread, total
 from .._base.host import any_true
 from .._base.krylov import POWER_MARGIN, LinearMap
 from .._base.rounding import SUM_ULPS
@@ -310,7 +310,7 @@ class GramBounds:
         trace = _EXACT_ULPS * torch.finfo(self.zero.dtype).eps
         listed = list(zip(weights, self.values, self.columns, strict=True))
         parts = [spread(trace * w if own else w, values) * values for w, values, own in listed]
-        divide = self._divider(sum(parts[1:], parts[0]))
+        divide = self._divider(total(parts))
         for weight, _, columns in listed:
             for column in columns:
                 divide = _with_rank_one(divide, column, spread(weight, column), self.batch_ndim)

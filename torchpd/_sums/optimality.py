@@ -159,7 +159,7 @@ class Optimality:
         residual = torch.where(is_exact, kkt, kkt.maximum(drift / DRIFT_SLACK))
         if not self.settings.converges:  # trained iterates stay, and only their end is delayed
             residual = residual * hidden.nan_to_num(1.0).clamp(min=1)
-        extreme = self._squares_fail(size, largest(flatten(x.abs() + gradient.abs(), count)))
+        extreme = self._squares_fail(size, largest(x.abs() + gradient.abs(), count))
         residual = residual.masked_fill(extreme, 1.0)
         return Errors(
             residual,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.batch import total
 from .._base.host import widest_float
 from .._base.part import converted
 from .._methods.settings import Settings
@@ -28,16 +29,15 @@ class Piece(NamedTuple):
     offset: Tensor | None
     zero: Tensor  # shaped like the term's argument, all batch dimensions included
 
-    def is_on(self, index: int) -> bool:
-        """Whether its argument is that variable itself."""
+    def is_on_variable(self, index: int = 0) -> bool:
+        """Whether its argument is that variable itself, with no operator or offset."""
         own, others = self.operators[index], self.operators[:index] + self.operators[index + 1 :]
         plain = isinstance(own, Scaling) and isinstance(own.factor, float) and own.factor == 1
         return plain and self.offset is None and not any(others)
 
     def argument(self, variables: Sequence[Tensor]) -> Tensor:
         images = [A(x) for A, x in zip(self.operators, variables, strict=True) if A is not None]
-        total = sum(images[1:], images[0])
-        return total if self.offset is None else total + self.offset
+        return total(images) if self.offset is None else total(images) + self.offset
 
 
 class Pieces(NamedTuple):

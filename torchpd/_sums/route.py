@@ -36,6 +36,7 @@ from .splitting import (
     is_vector,
     link_of,
     lipschitz_of,
+    sorted_by_prox,
     splitting_of,
 )
 
@@ -69,8 +70,8 @@ def first_guess(stated: Pieces) -> Tensor:
 
 def _method_for(stated: Pieces, settings: Settings) -> Callable[..., Judged[Any]]:
     """Algorithm 1 for a converged solve whose only prox is of x itself, or else Algorithm 2."""
-    split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
-    is_composite = len(split) == 1 and split[0].is_on(0) and is_curved(stated)
+    split, _ = sorted_by_prox(stated)
+    is_composite = len(split) == 1 and split[0].is_on_variable() and is_curved(stated)
     return ProximalGradient if settings.converges and is_composite else Termwise
 
 
@@ -196,12 +197,11 @@ def termwise_route(stated: Pieces, settings: Settings) -> Route | None:
     """
     if len(stated.zeros) > 1 or not stated.pieces or is_vector(stated):
         return None
-    count = stated.batch_ndim
-    smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
-    if any(lipschitz_of(piece, count) is None for piece in smooth):
+    split, smooth = sorted_by_prox(stated)
+    if any(lipschitz_of(piece, stated.batch_ndim) is None for piece in smooth):
         return None
     summary = (
-        f"Algorithm 2, matrix-free, with a penalty for each of {len(stated.pieces) - len(smooth)} "
+        f"Algorithm 2, matrix-free, with a penalty for each of {len(split)} "
         "terms; the x-update is one fast transform"
     )
     if _method_for(stated, settings) is ProximalGradient:

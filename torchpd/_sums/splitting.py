@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, spread
+from .._base.batch import Scalar, flatten, spread, total
 from .._base.krylov import LinearMap
 from ..operators import Operator
 from ..terms import Linear, Proximable, Smooth, SquaredDistance
@@ -63,6 +63,15 @@ def is_split(piece: Piece, batch_ndim: int) -> bool:
     return isinstance(term, Proximable) and type(term) is not Linear
 
 
+def sorted_by_prox(stated: Pieces) -> tuple[list[Piece], list[Piece]]:
+    """The pieces that are split, and the smooth ones that stay in the x-update."""
+    split: list[Piece] = []
+    smooth: list[Piece] = []
+    for piece in stated.pieces:
+        (split if is_split(piece, stated.batch_ndim) else smooth).append(piece)
+    return split, smooth
+
+
 def lipschitz_of(piece: Piece, batch_ndim: int) -> Scalar | None:
     """The Lipschitz constant of a smooth term's gradient, or None if it is unknown."""
     term = piece.term
@@ -81,8 +90,7 @@ def is_vector(stated: Pieces) -> bool:
 
 def is_curved(stated: Pieces) -> bool:
     """Whether a term that stays in the x-update is more than linear."""
-    smooth = [piece.term for piece in stated.pieces if not is_split(piece, stated.batch_ndim)]
-    return any([type(term) is not Linear for term in smooth])  # noqa: C419 (for older compilers)
+    return any([type(p.term) is not Linear for p in sorted_by_prox(stated)[1]])  # noqa: C419 (for older compilers)
 
 
 def total_force(links: Sequence[Link], subgradients: Sequence[Tensor], start: Tensor) -> Tensor:
@@ -96,7 +104,7 @@ def _smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
 
     def gradient(x: Tensor) -> Tensor:
         parts = [link.operator.adjoint(slope(link(x))) for link, slope in pairs]
-        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(x)
+        return total(parts) if parts else torch.zeros_like(x)
 
     return gradient
 
@@ -112,39 +120,30 @@ def _hessian(pieces: Sequence[Piece], bounds: GramBounds) -> Tensor | None:
         return None
     if any(type(piece.term) is not SquaredDistance for piece in pieces):
         return None
-    total = bounds.zero.new_zeros(())
+    parts = [bounds.zero.new_zeros(())]
     for piece, values in zip(pieces, bounds.values[-len(pieces) :], strict=True):
-        weight = total.new_zeros(piece.zero.shape[: bounds.batch_ndim])
+        weight = parts[0].new_zeros(piece.zero.shape[: bounds.batch_ndim])
         weight = flatten(spread(weight, piece.zero) + piece.term.weight, weight.ndim)[..., 0]  # type: ignore[attr-defined]
-        total = total + spread(weight, values) * values
-    return total
+        parts.append(spread(weight, values) * values)
+    return total(parts)
 
 
 def parts_of(stated: Pieces) -> tuple[list[Link], list[Proximable], LinearMap]:
     """The links and terms of the pieces with a prox, and the gradient of the others."""
-    split = [piece for piece in stated.pieces if is_split(piece, stated.batch_ndim)]
-    smooth = [piece for piece in stated.pieces if not is_split(piece, stated.batch_ndim)]
+    split, smooth = sorted_by_prox(stated)
     return list(map(link_of, split)), [p.term for p in split], _smooth_gradient(smooth)  # type: ignore
 
 
 def splitting_of(
-    stated: Pieces,
-    may_sync: bool,
-    bounds: GramBounds | None = None,
-    probes: bool = True,
+    stated: Pieces, may_sync: bool, bounds: GramBounds | None = None, probes: bool = True
 ) -> Splitting:
     """The sum as the matrix-free methods take it. `bounds` may come from an earlier call."""
-    (zero,), count, (links, terms, gradient) = stated.zeros, stated.batch_ndim, parts_of(stated)
-    smooth = [piece for piece in stated.pieces if not is_split(piece, count)]
-    operators, is_flat = [A for A, _ in (*links, *map(link_of, smooth))], is_vector(stated)
+    (zero,), count, (split, smooth) = stated.zeros, stated.batch_ndim, sorted_by_prox(stated)
+    operators, is_flat = [link_of(piece).operator for piece in split + smooth], is_vector(stated)
     bounds = bounds or GramBounds(operators, zero, count, may_sync, probes and not is_flat)
     curvatures = [zero.new_zeros(zero.shape[:count]) + lipschitz_of(p, count) for p in smooth]  # type: ignore
-    of_split: list[Any] = [
-        lipschitz_of(piece, count) if isinstance(piece.term, SquaredDistance) else 0.0
-        for piece in stated.pieces
-        if is_split(piece, count)
+    of_split: Any = [
+        lipschitz_of(p, count) if isinstance(p.term, SquaredDistance) else 0.0 for p in split
     ]
     hessian = _hessian(smooth, bounds)
-    return Splitting(
-        zero, count, links, terms, gradient, curvatures, bounds, hessian, is_flat, of_split
-    )  # type: ignore
+    return Splitting(zero, count, *parts_of(stated), curvatures, bounds, hessian, is_flat, of_split)

@@ -29,7 +29,7 @@ def _within_sets(stated: Pieces, x: Tensor) -> Tensor:
     """Projects x on the sets that it must lie in, unless that might break an equality."""
     if not any(type(piece.term) is Equal for piece in stated.pieces):
         for piece in stated.pieces:
-            if isinstance(piece.term, Indicator) and piece.is_on(0):
+            if isinstance(piece.term, Indicator) and piece.is_on_variable():
                 x = piece.term.prox(x, 1.0)
     return x
 

@@ -23,7 +23,7 @@ from .._methods.settings import Settings
 from .._sums.optimality import Optimality, candidate_of
 from .._sums.pieces import Pieces
 from .._sums.route import every_dual, first_guess
-from .._sums.splitting import Splitting, is_curved, is_split
+from .._sums.splitting import Splitting, is_curved, sorted_by_prox
 from ..terms import Smooth
 from .steps import Stepped, step_factors
 
@@ -78,7 +78,7 @@ def _typical_curvature(stated: Pieces, problem: Splitting, hessian: Tensor, x: T
 def _shares(stated: Pieces, problem: Splitting, typical: Tensor, factors: Tensor) -> list[Tensor]:
     """Returns each βᵢ over a step's penalty. Further terms take the last of the `factors`."""
     count, shares = problem.batch_ndim, []
-    is_on_x = [piece.is_on(0) for piece in stated.pieces if is_split(piece, count)]
+    is_on_x = [piece.is_on_variable() for piece in sorted_by_prox(stated)[0]]
     for i, own in enumerate(is_on_x):
         squared_norm = positive_or(flatten(problem.bounds.values[i], count).amax(-1), 1.0)
         default = _SHARE_ON_X if own and not all(is_on_x) else 1

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._base.batch import norm, positive_or, spread
+from ..._base.batch import norm, positive_or, spread, total
 from ..problem import Block, Problem
 from ..scales import PROX_MOVE, Scales, first_sizes, least_positive, penalty_for, slopes_of
 
@@ -38,7 +38,7 @@ def released_scales(problem: Problem) -> Scales:
     size, norms, flattest = positive_or(given, 1.0), [], []
     for block in problem.blocks:
         parts = slopes_of(block, size, _differenced_slopes)
-        flattest.append(least_positive(sum(parts[1:], parts[0]), batch_ndim) / block.gain)
+        flattest.append(least_positive(total(parts), batch_ndim) / block.gain)
         norms.append(sum((norm(part, batch_ndim) for part in parts), batch))
     penalty = penalty_for(problem, norms, size)
     least = positive_or(functools.reduce(torch.minimum, flattest), penalty * size)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base import linalg
-from ..._base.batch import Scalar, matvec, positive_or, spread
+from ..._base.batch import Scalar, matvec, positive_or, spread, total
 from ..._base.host import any_true
 from ..._base.memory import require_memory
 from ..._base.spectrum import Spectrum
@@ -123,7 +123,7 @@ class Pencil(Factorized):
         count = torch.broadcast_shapes(*(part.shape[:-2] for part in (A, *parts))).numel()
         job = f"factorizing {count} matrices of size {size}"
         require_memory(8 * count * size**2 * A.element_size(), A, job, 'use method="linearized"')
-        A, fixed = A.detach(), sum(parts[1:], parts[0]).detach()
+        A, fixed = A.detach(), total(parts).detach()
         floor = ridge * block.squared_norm
         identity = torch.eye(size, dtype=A.dtype, device=A.device)
         floor = floor[..., None, None] if isinstance(floor, Tensor) else floor

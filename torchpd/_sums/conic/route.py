@@ -251,7 +251,9 @@ def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
     near, kinked = stated.pieces[first], stated.pieces[1 - first]
     fit, term, count = near.term, kinked.term, stated.batch_ndim
     if not (
-        type(fit) is SquaredDistance and near.is_on(0) and (type(term) is L1 or type(term) is Hinge)
+        type(fit) is SquaredDistance
+        and near.is_on_variable()
+        and (type(term) is L1 or type(term) is Hinge)
     ):
         return None
     shape, own = (tuple(zero.shape[count:]) for zero in (stated.zeros[0], kinked.zero))

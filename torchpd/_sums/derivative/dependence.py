@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..._base.batch import fixed_noise, flatten, largest, spread
+from ..._base.batch import fixed_noise, largest, spread
 from ..._base.host import any_true
 from ..splitting import total_force
 from .linear import Linearized, Response
@@ -39,7 +39,7 @@ def _least(linear: Linearized, multipliers: Multipliers) -> Multipliers:
 def _largest(parts: Multipliers, penalties: Sequence[Tensor]) -> Tensor:
     """The largest of these products of two multipliers, in units that all terms share."""
     each = zip(parts, penalties, strict=True)
-    return torch.stack([largest(flatten(part, beta.ndim)) / beta for part, beta in each]).amax(0)
+    return torch.stack([largest(part, beta.ndim) / beta for part, beta in each]).amax(0)
 
 
 def _stands_out(gradients: Sequence[Tensor], usual: Sequence[Tensor]) -> bool:
