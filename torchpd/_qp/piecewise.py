@@ -158,7 +158,7 @@ class Piecewise(NamedTuple):
         """
         above, below = image - self.upper, self.lower - image
         is_near = self.outside_cones((y == 0) & (above.maximum(below) >= -margin))
-        moved = torch.where(is_near, (2 * (above > below).to(y.dtype) - 1) * self.hair, y)
+        moved = torch.where(is_near, (above - below).sign() * self.hair, y)
         if self.cap is None:
             return moved
         returns = (y != 0) & (y.abs() >= self.cap) & (torch.where(y > 0, above, below) <= margin)

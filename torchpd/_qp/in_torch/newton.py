@@ -90,7 +90,7 @@ class _Kinks(NamedTuple):
         if problem.cap is not None:
             cap = problem.cap.unsqueeze(-2)
             room, excess = _rounded(cap - value, width)
-            scale = cap / _rounded(cap, width)[0]  # so that y ends exactly at its cap
+            scale = 2 * cap / (cap + cap.hypot(width))  # undoes the rounding, so y ends at its cap
             value, slack = torch.cat([value, room], -2), torch.cat([slack, excess], -2)
             sides = -scale * room
         y = torch.sub(*sides.unbind(-2))
