@@ -145,7 +145,7 @@ def _adjoint(
     if data.smoothing:
         of_upper = of_upper * change.row
     parts = x * change.column, change.dual(y), u * change.column, change.dual(v)
-    return found._make((*parts, of_upper, *verdicts))
+    return Sensitivities._make((*parts, of_upper, *verdicts))
 
 
 class ConeSolver(SparseQPSolver):

@@ -150,4 +150,4 @@ def differentiate(
     )
     x, y, u, v, of_cap, *verdicts = found
     of_cap = of_cap * row if smoothing else of_cap / row
-    return found._make((x * column, y * row, u * column, v * row, of_cap, *verdicts))
+    return Sensitivities._make((x * column, y * row, u * column, v * row, of_cap, *verdicts))
