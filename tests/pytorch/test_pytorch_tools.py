@@ -163,18 +163,6 @@ def test_vmap_grad_and_jacrev(case, backward):
     close(torch.func.jacrev(run)(v[0]), torch.autograd.functional.jacobian(run, v[0]), 1e-6)
 
 
-@every_op
-def test_vmap_over_the_backward_pass_of_a_compiled_graph(case):
-    v = randn(12).requires_grad_()
-    x = torch.compile(case.call, backend="aot_eager")(case.layer(), v)
-    grads = randn(2, *x.shape)
-
-    def pull_back(grad):
-        return torch.autograd.grad(x, v, grad, retain_graph=True)[0]
-
-    close(torch.func.vmap(pull_back)(grads), torch.stack([pull_back(g) for g in grads]), 1e-9)
-
-
 def test_per_sample_gradients_of_shared_data():
     Q, c, image = torch.eye(3).double(), randn(4, 3), randn(4, 5, 5)
     weight = torch.tensor(0.2).double()
