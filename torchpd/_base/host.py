@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,6 +93,8 @@ def read(tensor: Tensor) -> Tensor:
 
 def any_true(mask: Tensor) -> bool:
     """Whether any entry is set, also under vmap. It costs one host synchronization."""
+    if mask.is_cpu and is_plain(mask):  # NumPy answers a tiny call sooner
+        return bool(np.count_nonzero(mask.numpy(force=True)))
     return bool(_unwrapped(mask).any())
 
 
