@@ -183,7 +183,7 @@ def report(
     failed = status != int(Status.SOLVED)
     if not failed.any():
         return
-    prefix, parts = "backward_" * backward, []
+    prefix, parts = "backward_" if backward else "", []
     gave_up = read(stalled) if isinstance(stalled, Tensor) else stalled
     for code in map(Status, status[failed].unique().tolist()):
         which = status == int(code)

@@ -48,7 +48,7 @@ def tv_denoise(
     method: str = "auto",
     **options: Unpack[_options.Options],
 ) -> Tensor:
-    """See `torchpd.TVDenoise`."""
+    """The x that minimizes ½‖x − input‖² + weight·TV(x). See `torchpd.TVDenoise`."""
     _denoise.DENOISING_METHODS("method", method)
     variant = _denoise.checked_variant(
         ndim, isotropic, boundary, couple_channels, axis_weights, method, lower, upper
@@ -75,7 +75,10 @@ def tv_reconstruct(
     method: str = "auto",
     **options: Unpack[_options.Options],
 ) -> Tensor:
-    """See `torchpd.TVReconstruct`."""
+    """The x that minimizes loss(operator(x), measured) + weight·TV(x).
+
+    See `torchpd.TVReconstruct`.
+    """
     _reconstruct.LOSS_NAMES("loss", loss)
     _reconstruct.RECONSTRUCTION_METHODS("method", method)
     variant = _denoise.checked_variant(
@@ -100,7 +103,11 @@ def qp(
     smoothing: float = 0.0,
     **options: Unpack[_options.Options],
 ) -> Tensor:
-    """See `torchpd.QP`."""
+    """The x that minimizes ½xᵀQx + cᵀx subject to Ax = b, Gx ≤ h and lower ≤ x ≤ upper.
+
+    A positive `smoothing` takes the gradient at a barrier's solution, where it does not jump. See
+    `torchpd.QP`.
+    """
     given, smoothing = (Q, c, A, b, G, h, lower, upper), _arguments.number("smoothing", smoothing)
     if _entry.is_sharded(*given):
         return _by_layer(_qp.QP, locals())
@@ -116,7 +123,7 @@ def elastic_net_svm(
     intercept: bool = False,
     **options: Unpack[_options.Options],
 ) -> Tensor:
-    """See `torchpd.ElasticNetSVM`."""
+    """The weights of a linear SVM under an l1 and an l2 penalty. See `torchpd.ElasticNetSVM`."""
     if _entry.is_sharded(features, labels, l1, l2):
         return _by_layer(_svm.ElasticNetSVM, locals(), 1.0, 1.0)
     stated = _svm.stated_svm(features, labels, l1, l2, intercept)

@@ -23,7 +23,8 @@ def describe(value: object) -> str:
         return f"a {value.dtype} tensor of shape {tuple(value.shape)}"
     if isinstance(value, type):
         return f"the class {value.__name__} itself"
-    return repr(value) if isinstance(value, str | numbers.Number | None) else type(value).__name__
+    is_short = isinstance(value, str | numbers.Number | None) or hasattr(value, "torchpd_formula")
+    return repr(value) if is_short else type(value).__name__
 
 
 def is_number(value: object) -> TypeGuard[float]:

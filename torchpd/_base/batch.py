@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .arguments import batch_shape
+from .rounding import PRODUCT_ULPS
 from .trees import tree_map
 
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
 _STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
-_CONSTANT_ULPS = 64  # an x whose entries differ by fewer counts as constant
 _PROBE_VECTORS = 3  # the chance that all of them nearly cancel in one sum is small
 _GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
 
@@ -67,7 +67,7 @@ def variation_share(x: Tensor, batch_ndim: int) -> Tensor:
     """Per problem, the range of x over its size: small under an offset, and 1 if x is constant."""
     entries, eps = flatten(x.detach(), batch_ndim), torch.finfo(x.dtype).eps
     share = largest(entries - entries[..., :1]) / largest(entries)
-    return share.clamp(max=1).where(share > _CONSTANT_ULPS * eps, 1)
+    return share.clamp(max=1).where(share > PRODUCT_ULPS * eps, 1)
 
 
 def finite(values: Tensor) -> Tensor:

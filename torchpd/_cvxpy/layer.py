@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from .._base import arguments, host
+from .._base.trees import tree_map_only
 from .._qp import solve_cone_program
 from .._solution import Callback, Solution
 from .._torch.entry import entry, is_sharded

@@ -11,9 +11,9 @@ from .layer import TVLayer
 from .pipeline import NEGATIVE_WEIGHT
 from .problem.bounds import Bounds
 from .problem.geometry import Geometry
-from .problem.projections import ROUNDING, Ball
+from .problem.projections import JUMP_ULPS, Ball
 from .problem.scaling import Shapes
-from .solve.prox import MOST_PROX_STEPS, Legs, Prox
+from .solve.prox import MOST_PROX_STEPS, Legs, TVProx
 from .solve.running import run_table
 from .statement import (
     Variant,
@@ -30,13 +30,13 @@ from .statement import (
 __all__ = [
     "MOST_PROX_STEPS",
     "NEGATIVE_WEIGHT",
-    "ROUNDING",
+    "JUMP_ULPS",
     "SOFTEST",
     "Ball",
     "Bounds",
     "Geometry",
     "Legs",
-    "Prox",
+    "TVProx",
     "Shapes",
     "TVLayer",
     "Variant",

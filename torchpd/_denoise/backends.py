@@ -20,7 +20,7 @@ from .._base.batch import fixed_noise
 from .._base.host import own_graph
 from .._jit.first_use import Trial, passes
 from .._methods.settings import Settings
-from .._solution import Solution
+from .._solution import Solution, Status
 from .._torch.solver import COLD, Pair
 from ..schedules import Accelerated
 from .derivative import regions
@@ -62,7 +62,7 @@ def backend_after(trial: Trial, like: Tensor, *variant: Hashable) -> ModuleType 
     return _module(like) if passes(trial, like, *variant) else None
 
 
-class _Variant(NamedTuple):
+class _KernelVariant(NamedTuple):
     """What selects the code of a TV kernel, besides the dtype. It can make up such a problem."""
 
     geometry: Geometry
@@ -77,7 +77,7 @@ class _Variant(NamedTuple):
     per_axis: bool = False
 
     @classmethod
-    def of(cls, problem: Projection | Shapes) -> _Variant:
+    def of(cls, problem: Projection | Shapes) -> _KernelVariant:
         """The variant of the stencil for such a problem. Axis weights select no code."""
         weights = _TRIAL_AXIS_WEIGHTS[: problem.geometry.ndim]
         variant = cls(problem.geometry._replace(axis_weights=weights), problem.has_weight_map)
@@ -120,10 +120,12 @@ def _against_torch(found: Solution, problem: TVProblem) -> Comparison:
 
 def _iteration_variant(
     of: Projection | Shapes, steps: Steps, shape: Sequence[int], like: Tensor, watched: bool = False
-) -> _Variant | None:
+) -> _KernelVariant | None:
     """The variant that runs these steps on stacked signals of `shape`; None if no kernel does."""
     chains, stencil = steps.method == "chains", steps.method == "linearized"
-    variant = _Variant.of(of)._replace(method=steps.method, mixes=steps.rule.relaxes or chains)
+    variant = _KernelVariant.of(of)._replace(
+        method=steps.method, mixes=steps.rule.relaxes or chains
+    )
     if has_cpu_kernels(like):
         fits = stencil or (chains and of.geometry.ndim > 1)
         interleaved = not watched and interleaves(shape, like.element_size(), chains)
@@ -137,7 +139,7 @@ def _iteration_variant(
     return variant if fits and steps.settings.fused else None
 
 
-def _sweep_trial(like: Tensor, variant: _Variant) -> Comparison:
+def _sweep_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
     """A few iterations and their residual, against the torch path."""
     ball, data = variant.example(like)
     projection: Projection = ball
@@ -157,7 +159,7 @@ def sweep_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     return variant and backend_after(_sweep_trial, data, variant)
 
 
-def _lean_trial(like: Tensor, variant: _Variant) -> Comparison:
+def _lean_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
     """The residual that the lean kernel reports, against that of its point in torch."""
     (ball, data), settings = variant.example(like), Settings(1e-9, 3, fused=True)
     scaled = scale(signal := 3 + 5 * data, ball.weight)
@@ -181,11 +183,11 @@ def lean_backend(ball: Ball, like: Tensor, method: str, settings: Settings) -> M
     """The module whose `solve_lean` takes this problem."""
     if not is_lean(ball.geometry, like, method, settings):
         return None
-    variant = _Variant.of(ball)._replace(method="auto" if method == "auto" else "chains")
+    variant = _KernelVariant.of(ball)._replace(method="auto" if method == "auto" else "chains")
     return backend_after(_lean_trial, like, variant)
 
 
-def _small_trial(like: Tensor, variant: _Variant) -> Comparison:
+def _small_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
     """A whole solve against the torch path, whose iterates are the same in any units."""
     ball, data = variant.example(like)
     problem = variant.problem(ball, signal := 3 + 5 * data)
@@ -200,7 +202,7 @@ class SmallRoute(NamedTuple):
 
     shapes: Shapes
     steps: Steps
-    variant: _Variant
+    variant: _KernelVariant
     weights: tuple[float, float]  # for data of size 1: outside them a special start does better
 
     def solve(
@@ -219,6 +221,8 @@ def small_route(like: Tensor, shapes: Shapes, method: str, settings: Settings) -
         return None
     if 0 in shapes.signal or (has_cpu_kernels(like) and math.prod(shapes.signals[1:]) > _SMALL):
         return None
+    if method == "chains" and shapes.geometry.ndim == 1:  # a direct solve has no use for a schedule
+        settings = settings._replace(schedule=None)
     steps = steps_for(shapes.geometry, shapes.signals[2:], method, settings)
     variant = _iteration_variant(shapes, steps, shapes.signals, like)
     if variant is None or variant.tiled:
@@ -231,7 +235,7 @@ def small_route(like: Tensor, shapes: Shapes, method: str, settings: Settings) -
     return SmallRoute(shapes, steps, variant, (lightest, heaviest))
 
 
-def _reverse_trial(like: Tensor, variant: _Variant) -> Comparison:
+def _reverse_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
     """The gradients of the table, the start, the data and the weight, against autograd."""
     with own_graph():
         ball, data = variant.example(like)
@@ -248,19 +252,19 @@ def reverse_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     stencil = problem.steps.method == "linearized" and problem.projection.skew is None
     if not (stencil and has_cpu_kernels(problem.data) and sweep_backend(problem, watched)):
         return None
-    return backend_after(_reverse_trial, problem.data, _Variant.of(problem.projection))
+    return backend_after(_reverse_trial, problem.data, _KernelVariant.of(problem.projection))
 
 
 def _regions_trial(like: Tensor) -> Comparison:
     """The gradients at a solution that has one step, and a tie on its lower side."""
     geometry = Geometry(_TRIAL_AXIS_WEIGHTS, True, False, False)
-    (ball, grad), D = _Variant(geometry, weight_map=True).example(like), geometry.difference()
+    (ball, grad), D = _KernelVariant(geometry, weight_map=True).example(like), geometry.difference()
     x = torch.zeros_like(grad)
     x[..., _TRIAL_SHAPE[-1] // 2 :] = 0.6
     direction = D(x).sign()
     direction.select(2, -1)[..., 1] = 1
     dual, zeros = -direction * ball.radius, x.new_zeros(len(x))
-    solved = Solution(x, dual, zeros.long(), zeros.long(), zeros)  # that is the status SOLVED
+    solved = Solution(x, dual, zeros.long() + int(Status.SOLVED), zeros.long(), zeros)
     arguments = ball, grad, x - D.adjoint(dual), solved, True
     expected = cast(list[Tensor], regions.average_regions(*arguments))
     return _module(like).average_regions(*arguments), expected
@@ -275,7 +279,7 @@ def regions_backend(grad: Tensor) -> ModuleType | None:
 def _lines_trial(like: Tensor) -> Comparison:
     """The exact solution of 1-D problems and its residual of zero, against the torch path."""
     geometry = Geometry((0.75,), True, False, False)
-    ball, data = _Variant(geometry, weight_map=True).example(like)
+    ball, data = _KernelVariant(geometry, weight_map=True).example(like)
     x, flow = lines.prox(data, edge_weights(ball, data)[:, :, 0])
     found = _module(like).solve_lines(geometry, data, ball.weight, 0.0)
     return [found.x, found.dual, found.residual], [x, flow[:, None] / -0.75, 0 * x[:, 0, 0]]

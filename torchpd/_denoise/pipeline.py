@@ -22,9 +22,9 @@ from .._torch.solver import COLD, Pair
 from .backends import lean_backend, lines_backend
 from .problem.bounds import Bounds
 from .problem.geometry import Geometry
-from .problem.projections import ROUNDING, Ball
-from .problem.scaling import Scaled, Shapes, ordinary_shares, scale
-from .routing import Route, route_for
+from .problem.projections import JUMP_ULPS, Ball
+from .problem.scaling import Normalized, Shapes, ordinary_shares, scale
+from .routing import TVRoute, route_for
 from .solve.iteration import TVProblem
 from .solve.running import WHOLE, Domain
 from .solve.starts import best_start
@@ -97,14 +97,14 @@ class TVData(NamedTuple):
         wide = widest_float(self.input.device)
         return self._replace(input=self.input.to(wide), weight=self.weight.to(wide))
 
-    def route(self, settings: Settings, domain: Domain = WHOLE) -> Route:
+    def route(self, settings: Settings, domain: Domain = WHOLE) -> TVRoute:
         """The route, remembered if possible: finding it takes about as long as a small solve."""
         # A schedule may be changed in place, and a sharded domain lasts for one call.
         key = settings.schedule is None and domain.is_whole and as_key(settings)
         return (_kept_route if key else _route)(self[:2], self[2:], key or settings, domain)
 
 
-def _route(tensors: Sequence[Any], fields: tuple[Any, ...], *how: Any) -> Route:
+def _route(tensors: Sequence[Any], fields: tuple[Any, ...], *how: Any) -> TVRoute:
     """`route_for`, with the tensors apart from the rest, as `by_structure` needs them."""
     return route_for(TVData(*tensors, *fields), *how)
 
@@ -112,7 +112,7 @@ def _route(tensors: Sequence[Any], fields: tuple[Any, ...], *how: Any) -> Route:
 _kept_route = by_structure(_route)
 
 
-def _in_units(data: TVData, scaled: Scaled, start: Pair) -> tuple[Ball, Pair]:
+def _in_units(data: TVData, scaled: Normalized, start: Pair) -> tuple[Ball, Pair]:
     """The ball, and a copy of the start, in the solver's units. NaN in the start becomes zero."""
     (x, flow), geometry, bounds, clamped = start, data.geometry(), data.bounds(), None
     if x is not None:
@@ -130,7 +130,7 @@ def _in_units(data: TVData, scaled: Scaled, start: Pair) -> tuple[Ball, Pair]:
     return Ball.of(geometry, scaled.weight, box), Pair(x, flow)
 
 
-def _restored(found: Solution, scaled: Scaled, ball: Ball, in_place: bool = False) -> Solution:
+def _restored(found: Solution, scaled: Normalized, ball: Ball, in_place: bool = False) -> Solution:
     """The solution in the user's units, with NaN for the problems that were not usable."""
     x, flow, status, iterations, residual = found
     nan = torch.where(scaled.usable, 0, residual.new_full((), math.nan))
@@ -159,7 +159,7 @@ def _confirm_lean(found: Solution, data: TVData, ball: Ball, settings: Settings)
 
 
 def _iterated(
-    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
+    data: TVData, route: TVRoute, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
     """Scales the stacked problems, iterates from the best start, and scales the result back."""
     # The lean kernel would copy a volume that is not contiguous, at the peak of its memory.
@@ -187,7 +187,7 @@ def _iterated(
     return found._replace(x=found.x + torch.where(spread(scaled.usable, signal), 0, signal))
 
 
-def _outlier_shares(data: TVData, route: Route, settings: Settings) -> list[float]:
+def _outlier_shares(data: TVData, route: TVRoute, settings: Settings) -> list[float]:
     """The `ordinary_shares` of stacked problems; none if exact, or if the iterates must stay."""
     if route.is_direct or settings.schedule is not None or not settings.converges:
         return []
@@ -196,7 +196,7 @@ def _outlier_shares(data: TVData, route: Route, settings: Settings) -> list[floa
 
 
 def _solved_in_stages(
-    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None
+    data: TVData, route: TVRoute, start: Pair, settings: Settings, callback: Callback | None
 ) -> Solution:
     """Solves stacked problems. With outliers, `tol` applies to the rest of the objective."""
     if settings.tol:
@@ -209,7 +209,7 @@ def _solved_in_stages(
         data, start, settings = data.widened(), COLD, settings._replace(max_iter=1)
     shares = _outlier_shares(data, route, settings)
     found = _iterated(data, route, start, settings, callback)
-    finest = ROUNDING * torch.finfo(widest_float(data.input.device)).eps
+    finest = JUMP_ULPS * torch.finfo(widest_float(data.input.device)).eps
     for share in set(shares) - {1}:
         which = [index for index, own in enumerate(shares) if own == share]
         finer = settings._replace(tol=max(share * settings.tol, finest))
@@ -221,7 +221,7 @@ def _solved_in_stages(
 
 
 def _solved_in_one_call(
-    data: TVData, route: Route, start: Pair, settings: Settings
+    data: TVData, route: TVRoute, start: Pair, settings: Settings
 ) -> Solution | None:
     """The solution by the kernel for small problems, if that applies."""
     recorded = settings.unrolled and (settings.tol or torch.is_grad_enabled())
@@ -241,7 +241,7 @@ def _solved_in_one_call(
 
 
 def solved(
-    data: TVData, route: Route, start: Pair, settings: Settings, callback: Callback | None = None
+    data: TVData, route: TVRoute, start: Pair, settings: Settings, callback: Callback | None = None
 ) -> Solution:
     """The solution in the user's shapes and units, which `start` and `callback` have too."""
     shapes, bounds = route.shapes, data.bounds()
@@ -273,7 +273,7 @@ def for_polish(settings: Settings) -> Settings:
     return Settings(tol, min(settings.backward_max_iter, _LONGEST_POLISH), fused=settings.fused)
 
 
-def polished(data: TVData, route: Route, found: Solution, settings: Settings) -> Solution:
+def polished(data: TVData, route: TVRoute, found: Solution, settings: Settings) -> Solution:
     """An anisotropic solution, iterated further for the sake of its gradient.
 
     At `tol` a faint jump may not show in the flow yet, and its two regions would move as one.
@@ -292,7 +292,7 @@ def polished(data: TVData, route: Route, found: Solution, settings: Settings) ->
     return select(improved, found._replace(x=better.x, dual=better.dual), found)
 
 
-def hides_jumps(data: TVData, route: Route, x: Tensor) -> bool:
+def hides_jumps(data: TVData, route: TVRoute, x: Tensor) -> bool:
     """Whether the rounding of x hides its jumps. Only Euclidean norms take their jumps from x."""
     if not data.geometry().group_dims:
         return False

@@ -14,9 +14,10 @@ from .problem.scaling import Shapes
 from .solve.running import Domain
 
 TVData = Any  # that of pipeline.py, which imports this file
+_SHARD_IT = "split the batch, or shard the input across devices as a DTensor (docs/sharding.md)"
 
 
-class Route(NamedTuple):
+class TVRoute(NamedTuple):
     """How a batch is solved. `method` is one that `Steps` knows."""
 
     shapes: Shapes
@@ -36,7 +37,7 @@ class Route(NamedTuple):
         # In arrays of the signal's size. The stencil holds the input, its scaled copy, x, one for
         # scratch, and the flow and t with one per axis each.
         arrays = 4 + 2 * ndim
-        if self.small or ndim == 1:
+        if self.small or (ndim == 1 and self.domain.is_whole):
             arrays = 2 + ndim
         elif may_be_lean and is_lean(geometry, signal, self.method, settings):
             arrays = 3 + ndim
@@ -44,12 +45,11 @@ class Route(NamedTuple):
             arrays -= ndim
         elif self.method in ("chains", "resumed"):
             arrays -= 2
-        require_memory(
-            (arrays * signal.numel() + others) * signal.element_size(),
-            signal,
-            f"TV denoising of shape {tuple(signal.shape)} on one device",
-            "split the batch, or shard the input over more devices as a DTensor (docs/sharding.md)",
-        )
+        size = (arrays * signal.numel() + others) * signal.element_size()
+        job, advice = f"TV denoising of shape {tuple(signal.shape)}", _SHARD_IT
+        if not self.domain.is_whole:
+            job, advice = f"a shard of {job}", "use more ranks"
+        require_memory(size, signal, job, advice)
 
 
 def _method(data: TVData, settings: Settings, domain: Domain) -> str:
@@ -66,9 +66,9 @@ def _method(data: TVData, settings: Settings, domain: Domain) -> str:
     return "linearized" if is_stencil else "fft"
 
 
-def route_for(data: TVData, settings: Settings, domain: Domain) -> Route:
+def route_for(data: TVData, settings: Settings, domain: Domain) -> TVRoute:
     """The route of these problems. It follows from their shapes, dtype and options."""
     shapes, method, small = data.shapes(), _method(data, settings, domain), None
     if domain.is_whole and is_plain(data.input) and not (data.per_axis or data.confines()):
         small = small_route(data.input, shapes, method, settings)
-    return Route(shapes, method, domain, small)
+    return TVRoute(shapes, method, domain, small)

@@ -15,7 +15,7 @@ from .backends import Comparison, backend_after, has_cpu_kernels
 from .derivative.gradient import Gradients, implicit_gradient
 from .pipeline import TVData, for_polish, polished, solved
 from .problem.projections import Ball
-from .routing import Route
+from .routing import TVRoute
 from .solve.steps import LONGEST_TABLE, Steps, steps_for
 
 _TRIAL_SHAPE = (2, 1, 11, 13)  # more than one block
@@ -61,7 +61,7 @@ def _trial(like: Tensor, periodic: bool, isotropic: bool, mapped: bool) -> Compa
     ]
 
 
-def steps_to_launch(data: TVData, route: Route, settings: Settings) -> Steps | None:
+def steps_to_launch(data: TVData, route: TVRoute, settings: Settings) -> Steps | None:
     """The steps for `launch` if it applies: to planes without bounds that are solved in one too."""
     is_plain = data.ndim == 2 and not (data.coupled or data.bounds())
     # Along an axis without a weight, a solution without jumps is not one region.

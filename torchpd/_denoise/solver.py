@@ -21,14 +21,14 @@ from .derivative.gradient import implicit_gradient
 from .derivative.regions import without_offset
 from .image_layout import warn_if_colours_come_last
 from .pipeline import NEGATIVE_WEIGHT, TVData, hides_jumps, polished, refined, solved
-from .routing import Route
+from .routing import TVRoute
 from .small_gradient import launch, steps_to_launch
 from .solve.running import WHOLE, Domain
 from .solve.steps import Steps
 
 
 def _point_to_differentiate(
-    data: TVData, route: Route, found: Solution, settings: Settings
+    data: TVData, route: TVRoute, found: Solution, settings: Settings
 ) -> tuple[TVData, Solution, Steps | None]:
     """The problem and its solution, sharpened as the gradient needs.
 

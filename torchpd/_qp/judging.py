@@ -19,7 +19,7 @@ from .cones.base import NEGLIGIBLE
 from .piecewise import Piecewise
 from .sparse_matrix import row_sums
 
-ROUNDING = 64  # ulps that a refined solve may leave in x and y
+SOLVE_ULPS = 64  # ulps that a refined solve may leave in x and y
 AT_REST = 0.03  # the share of those that is left once refinement has converged
 CANCELLED_SHARE = 1e-3  # what counts of terms that cancel, or that a cone couples with a row's
 LEVERAGE = 1e9  # how far multipliers may exceed the slopes of the free variables
@@ -96,7 +96,7 @@ def _errors(prepared: Prepared, x: Tensor, y: Tensor, image: Tensor) -> KKTError
     """The errors of a point in the optimality conditions. `image` is Kx."""
     problem, shift, _, absolute, bounding, entangled, groups, least, farthest = prepared
     eps, active, curvature = problem.eps, problem.active(y), problem.curvature(x)
-    rounding = ROUNDING * eps
+    rounding = SOLVE_ULPS * eps
     # Variables that an active bound fixes, and those that Q or another active row couples.
     pinned = absolute.adjoint((active & bounding).to(x.dtype)) > 0
     coupled = entangled | (absolute.adjoint((active & ~bounding).to(x.dtype)) > 0)
@@ -171,8 +171,10 @@ def judged(prepared: Prepared, x: Tensor, y: Tensor) -> tuple[KKTPoint, KKTError
     image = problem.rows(x := problem.within_bounds(x))
     errors = _errors(prepared, x, y, image)
     error = largest(ratio(errors.violation * problem.active(y), errors.row_noise)).unsqueeze(-1)
-    most = problem.eps ** (LARGEST_TIE - 1) / ROUNDING
-    least = 1 if y.dtype == torch.float64 else 1 / ROUNDING  # real slacks are that small in float32
+    most = problem.eps ** (LARGEST_TIE - 1) / SOLVE_ULPS
+    least = (
+        1 if y.dtype == torch.float64 else 1 / SOLVE_ULPS
+    )  # real slacks are that small in float32
     margin = errors.row_noise * (TIE_MARGIN * error).clamp(least, most)
     return KKTPoint(x, problem.activated(image, y, margin), errors.residual(x, y)), errors
 
@@ -216,7 +218,7 @@ def infeasibility(
         allowed = eps**CURVED_CERTAINTY * sizes.amax(-1, True)
     cancels = (leftover <= allowed).all(-1)
     far = deficit > REACH * vecdot(leftover, x.abs())
-    clear = deficit > max(tol, ROUNDING * eps) * terms.abs().sum(-1)
+    clear = deficit > max(tol, SOLVE_ULPS * eps) * terms.abs().sum(-1)
     return weights, cancels & far & clear
 
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map, tree_map_only
 
 from .._base.batch import Scalar, join, spread
+from .._base.trees import tree_map, tree_map_only
 from ..terms._sets import clip
 from .cones.product import decode
 from .cones.rows import ConeRows

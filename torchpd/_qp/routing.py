@@ -34,6 +34,7 @@ class Sizes(NamedTuple):
 # Nanoseconds, fitted on the core that `step_cost` was.
 _PER_CALL = 3e5  # around a solve by either route
 _TORCH_SET_UP, _TORCH_STEP = 1.2e7, 1.8e6  # torch's overhead, whatever the size; cones double it
+_GMRES_OVERHEAD = 150 * _TORCH_STEP  # of a solve with a large cone
 _PER_PRODUCT, _PER_VECTOR_ENTRY = 0.06, 350.0
 _PER_MATRIX_ENTRY, _PER_PROBLEM_ENTRY = 50.0, 6.0  # a pass over a shared matrix, or a problem's own
 # Assumed of a GPU, not measured: the waits of copying a solve, and its arithmetic in cores.
@@ -101,9 +102,8 @@ def _costs(
     n, in_Q = sizes.variables, np.frombuffer(places.of_Q, np.int64)
     of_Q, of_C = len(in_Q), len(places.of_C) // in_Q.itemsize
     if has_large_cone(places.cones):  # a thousand steps of GMRES, of 30 operations each
-        return math.inf, 150 * _TORCH_STEP + 30_000 * sizes.batch.numel() * (
-            of_Q + of_C + sizes.rows
-        )
+        entries = sizes.batch.numel() * (of_Q + of_C + sizes.rows)
+        return math.inf, _GMRES_OVERHEAD + 30_000 * entries
     curved = not capped and int(np.count_nonzero(in_Q % (n + 1) == 0)) == n
     in_torch = _torch_cost(sizes, capped, curved, on_host, bool(places.cones))
     steps = turns * (

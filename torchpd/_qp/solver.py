@@ -11,12 +11,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map_only
 
 from .._base import arguments, host
 from .._base.batch import flatten, in_dtype
 from .._base.memory import require_memory
 from .._base.structure import by_structure, fitted
+from .._base.trees import tree_map_only
 from .._methods.guards import has_solution, report_backward, screen
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status, report, report_doubt, report_not_unique

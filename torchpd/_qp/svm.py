@@ -25,7 +25,7 @@ from .._torch.options import Options
 from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
 from .in_torch.route import is_unscheduled
-from .judging import ROUNDING
+from .judging import SOLVE_ULPS
 from .outcome import Incoming, Outcome, Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .solver import PiecewiseSolver, require_scan, run_piecewise
@@ -62,7 +62,9 @@ class SampleSpan(NamedTuple):
             return None
         values, vectors = linalg.eigh(gram)
         clear = values > _CLEAR * values[..., -1:]
-        if any_true(~clear & (values > ROUNDING * torch.finfo(gram.dtype).eps * values[..., -1:])):
+        if any_true(
+            ~clear & (values > SOLVE_ULPS * torch.finfo(gram.dtype).eps * values[..., -1:])
+        ):
             return None
         lengths = torch.where(clear, values, 1).sqrt().unsqueeze(-2)
         vectors = vectors * clear.unsqueeze(-2)

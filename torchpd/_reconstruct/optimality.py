@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import largest, norm, positive_or, ratio, spread
-from .._denoise import ROUNDING, Ball
+from .._denoise import JUMP_ULPS, Ball
 from .inverse import Inverse
 
 # Times the force of TV. A residual of 1e-4 then leaves a photo's objective about 1e-5 too high.
@@ -54,7 +54,7 @@ def _slack(problem: Inverse, ball: Ball, point: ImagePoint, eps: float) -> Tenso
     # A weight that the flow is far from reaching could as well be smaller, unless there is no flow.
     most = positive_or(largest(flow, 1), torch.inf)
     radius = torch.minimum(ball.radius, 2 * spread(most, flow))
-    noise = ROUNDING * eps * max(geometry.axis_weights) * spread(largest(x, 1), flow)
+    noise = JUMP_ULPS * eps * max(geometry.axis_weights) * spread(largest(x, 1), flow)
     work = geometry.group_sum(flow * slope)
     excess = (radius * (geometry.group_norm(slope) - noise) - work).relu()
     value = (problem.weighted(point.slope) * point.misfit).abs().sum((1, 2)) / 2
@@ -79,7 +79,7 @@ def residuals(
     size = norm(root * point.slope, 1)
     rounding = eps * lipschitz * norm(point.x, 1)
     of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
-    rounding = ROUNDING * rounding + of_K
+    rounding = JUMP_ULPS * rounding + of_K
     stiffness = spread(problem.per_signal(lipschitz), flow)
     if problem.load is not None:  # the problem is linearized, and `ball` is a tangent
         imbalance, scale = problem.confine(imbalance - problem.load), scales.force

@@ -24,7 +24,7 @@ from .._base.batch import (
     spread,
 )
 from .._base.host import any_true, widest_float
-from .._denoise import MOST_PROX_STEPS, ROUNDING, Legs, Prox
+from .._denoise import JUMP_ULPS, MOST_PROX_STEPS, Legs, TVProx
 from .._methods.loop import Stepping, Verdict
 from .._methods.settings import Settings
 from .._methods.thresholds import RUINED
@@ -123,7 +123,7 @@ class Proximal(Stepping[ProximalState]):
         self.has_momentum = not isinstance(settings.schedule, Constant)
         self.restart = "auto" if settings.schedule is None else settings.schedule.restart
         self.finest = widest_float(start.x.device) if settings.converges else start.x.dtype
-        self._prox: tuple[Tensor, Prox] | None = None
+        self._prox: tuple[Tensor, TVProx] | None = None
 
     def start(self) -> ProximalState:
         return self.first
@@ -138,11 +138,11 @@ class Proximal(Stepping[ProximalState]):
     def answer(self, state: ProximalState) -> tuple[object, Tensor]:
         return state.x, state.flow / spread(-state.step, state.flow)
 
-    def _prox_for(self, step: Tensor, like: Tensor) -> Prox:
+    def _prox_for(self, step: Tensor, like: Tensor) -> TVProx:
         """The TV prox for this step. A kernel's is reused until the step changes."""
         if self._prox is None or self._prox[0] is not step or not self.fused:
             projection = self.problem.ball.times(self.problem.per_signal(step))
-            self._prox = step, Prox(projection, like.reshape(self.problem.signals), self.fused)
+            self._prox = step, TVProx(projection, like.reshape(self.problem.signals), self.fused)
         return self._prox[1]
 
     def _legs(self, state: ProximalState, live: Tensor | None) -> Legs:
@@ -245,7 +245,7 @@ class Proximal(Stepping[ProximalState]):
         due = state.step * norm(found.imbalance, 1)
         inexact, ulp = error > allowed * due, torch.finfo(error.dtype).eps * norm(state.x, 1)
         noisy = inexact & (error < (1 + _PROX_NOISE * state.prox_steps) * ulp)
-        return inexact, noisy | (due < ROUNDING * ulp)
+        return inexact, noisy | (due < JUMP_ULPS * ulp)
 
     def _with_new_multipliers(self, state: ProximalState) -> ProximalState:
         """Update a nonsmooth loss's multipliers where the subproblem is solved well enough.

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import operator
 import typing
 from collections.abc import Sequence
@@ -39,12 +40,13 @@ _SCHEMA_TYPES: dict[object, str] = {kind: kind.__name__ for kind in (Tensor, flo
 _SCHEMA_TYPES[float | None] = "float?"
 
 
-def _schema(name: str, types: Named, results: str, defaults: Named) -> str:
+def _schema(name: str, types: Named, results: int, defaults: Named) -> str:
     """An op's signature in torch's notation, from the types and defaults of its arguments."""
     fields = [
-        f"{types[key]} {key}" + f"={defaults.get(key)!r}" * (key in defaults) for key in types
+        f"{types[k]} {k}={defaults[k]!r}" if k in defaults else f"{types[k]} {k}" for k in types
     ]
-    return f"{name}({', '.join(fields)}) -> ({results})"
+    tensors = ", ".join(["Tensor"] * results)
+    return f"{name}({', '.join(fields)}) -> ({tensors})"
 
 
 def _record(kind: Any, inputs: Inputs) -> Any:
@@ -93,7 +95,9 @@ class SolverOp(Generic[Problem]):
         arguments: Of the forward op: the fields and the start.
         results: Of the forward op: the fields of `Solution`, and what the solver saves.
         names: The arguments of the backward op, which begin with the two lists above. The
-            last, `needs`, names the arguments whose gradients it returns.
+            last, `needs`, says for each of the `inputs` whether its gradient is wanted.
+        inputs: The arguments that can have a gradient. The backward op has a result for each,
+            since compilers' caches hold calls of it as it was released.
     """
 
     def __init__(self, solver: Solver[Problem], order: Names) -> None:
@@ -115,12 +119,14 @@ class SolverOp(Generic[Problem]):
         defaults = {
             name: solver.problem._field_defaults[name] for name in types if name not in order
         }
-        schema = _schema(solver.name, types, ", ".join(["Tensor"] * len(self.results)), defaults)
+        schema = _schema(solver.name, types, len(self.results), defaults)
         self.forward = op(schema, self._run, self._fake, self._vmap)
-        types |= dict.fromkeys((*self.results, "grad_x", "grad_dual"), "Tensor?") | {"needs": "str"}
+        self.inputs = *(name for name in types if types[name] == "Tensor"), "factors"
+        types |= dict.fromkeys((*self.results, "grad_x", "grad_dual"), "Tensor?")
+        types["needs"] = "bool[]"
         self.names = tuple(types)
-        schema = _schema(f"{solver.name}_backward", types, "Tensor[]", {})
-        self.backward = op(schema, self._gradients, self._fake_gradients)
+        schema = _schema(f"{solver.name}_backward", types, len(self.inputs), {})
+        self.backward = op(schema, self._run_backward, self._fake_gradients)
         register_autograd(self.forward, self.pull_back, setup_context=self.save)
 
     def __call__(
@@ -294,16 +300,23 @@ class SolverOp(Generic[Problem]):
         inputs = inputs | {
             "grad_x": torch.zeros_like(inputs["x"]) if grad_x is None else grad_x,
             "grad_dual": grad_dual if self.solver.dual_is_differentiable else None,
-            "needs": " ".join(needs),
+            "needs": [name in needs for name in self.inputs],
         }
         if is_plain(inputs["x"], *grads):
-            return self._gradients(inputs)
-        return self.backward(*detached([inputs[name] for name in self.names]))
+            return self._gradients(inputs, needs)
+        found = self.backward(*detached([inputs[name] for name in self.names]))
+        return [found[self.inputs.index(name)] for name in needs]
 
-    def _gradients(self, inputs: Inputs) -> Tensors:
-        """The body of the backward op: the needed gradients, each in its argument's shape."""
+    def _run_backward(self, inputs: Inputs) -> Tensors:
+        """The body of the backward op. The gradients that are not needed are empty."""
+        needs = list(itertools.compress(self.inputs, inputs["needs"]))
+        found = dict(zip(needs, self._gradients(inputs, needs), strict=True))
+        return tuple(map(found.get, self.inputs, self._fake_gradients(inputs)))
+
+    def _gradients(self, inputs: Inputs, needs: Names) -> Tensors:
+        """The needed gradients, each in its argument's shape."""
         problem, _, settings = self._records(inputs)
-        grads, needs = Pair(inputs["grad_x"], inputs["grad_dual"]), inputs["needs"].split()
+        grads = Pair(inputs["grad_x"], inputs["grad_dual"])
         with torch.no_grad(), self._precision(problem):
             if settings.unrolled:
                 with as_if_eager():
@@ -313,4 +326,5 @@ class SolverOp(Generic[Problem]):
 
     def _fake_gradients(self, inputs: Inputs) -> Tensors:
         """Empty tensors like the backward op's results."""
-        return [inputs["x"].new_empty(inputs[name].shape) for name in inputs["needs"].split()]
+        pairs = zip(self.inputs, inputs["needs"], strict=True)
+        return tuple(inputs["x"].new_empty(inputs[n].shape if need else 0) for n, need in pairs)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributed.tensor import DTensor, Partial
-from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from .._base.part import Part
+from .._base.trees import tree_leaves, tree_map, tree_map_only
 from .._solution import LIMITS, OBJECTIVE, Solution
 from .layer import Layer
 from .layout import Argument, MeshLayout
@@ -46,7 +46,7 @@ def _leaves(results: Sequence[Tensor]) -> list[Tensor]:
     return found
 
 
-class _Joined(torch.autograd.Function):
+class _RankGraph(torch.autograd.Function):
     """The rank's own graph as one node, so that an error in it reaches the other ranks."""
 
     @staticmethod
@@ -153,7 +153,7 @@ class _Call:
         return self.layout.narrowed(name, tensor)
 
     def joined(self, results: Sequence[Tensor]) -> Sequence[Tensor]:
-        """The results with their graph joined to the caller's, through one `_Joined` node."""
+        """The results with their graph joined to the caller's, through one `_RankGraph` node."""
         if not torch.is_grad_enabled():
             return results
         known = {id(inside) for _, inside, _ in self.inputs}
@@ -173,7 +173,7 @@ class _Call:
         if not (inputs := self.inputs + extra):
             return results
         outside, leaves, sharing = zip(*inputs, strict=True)
-        return _Joined.apply((self, results, leaves, sharing), *outside)  # type: ignore[no-any-return]
+        return _RankGraph.apply((self, results, leaves, sharing), *outside)  # type: ignore[no-any-return]
 
     def whole(self, found: Solution) -> Solution:
         """x and the dual as DTensors, with the status, iterations and residual of all problems."""
@@ -204,7 +204,7 @@ def solve_sharded(layer: Layer, solve: Callable[..., Solution], given: dict[str,
         else:
             found = solve(**local)
         layout.check_batch(found.status.shape)
-    results, tree = tree_flatten((found.x, found.dual))
+    results = tree_leaves((found.x, found.dual))
     needs = [result.requires_grad for result in results]
     joined = call.joined(results)
     # A rank whose results need no gradient must still take part in the others' backward pass.
@@ -212,7 +212,8 @@ def solve_sharded(layer: Layer, solve: Callable[..., Solution], given: dict[str,
         new if need or not any(needs) else old
         for old, new, need in zip(results, joined, needs, strict=True)
     ]
-    x, dual = tree_unflatten(kept, tree)
+    in_order = iter(kept)
+    x, dual = tree_map(lambda _: next(in_order), (found.x, found.dual))
     solution = call.whole(found._replace(x=x, dual=dual))
     setattr(solution.status, OBJECTIVE, _Objective(call, found))
     if hasattr(found.status, LIMITS):

@@ -119,8 +119,10 @@ def _imaging(layer: Any, given: Arguments, stencil: bool = False) -> AsSum:
         return in_memory_format_of(like, x) if like.ndim == x.ndim else x
 
     def dual(x: Tensor, duals: list[Tensor]) -> Tensor:
-        return as_complex(duals[1], geometry.ndim + 1, geometry.coupled) if is_complex else duals[1]
+        of_tv = duals[1]  # the pieces are the fit, the variation, and any bounds
+        return as_complex(of_tv, geometry.ndim + 1, geometry.coupled) if is_complex else of_tv
 
+    # A weight per axis may go into the differences, which then change from call to call.
     return AsSum(as_sum(stated, stencil), output, dual, stated.per_axis)
 
 

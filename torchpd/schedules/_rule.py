@@ -220,6 +220,5 @@ def eigenvalue_range(weight: float | Tensor) -> tuple[Scalar, Scalar]:
     if not isinstance(weight, Tensor):
         return weight, weight
     values = linalg.eigenvalues(weight.detach())
-    return values[..., 0] + PRODUCT_ULPS * torch.finfo(values.dtype).eps * values[..., -1], values[
-        ..., -1
-    ]
+    least, most = values[..., 0], values[..., -1]
+    return least + PRODUCT_ULPS * torch.finfo(values.dtype).eps * most, most

@@ -80,7 +80,9 @@ class _BlockAccess(Unit):
 
     def store(self, plane: Memory, value: Value) -> None:
         """Writes the current vector's lanes that are in use."""
-        if self.interleaved and self.mask is not None:  # any of the problems may have ended
+        # With a problem per lane, the mask has holes wherever one has ended. `Memory.store` takes
+        # only masks of leading lanes, so the old values are blended in instead.
+        if self.interleaved and self.mask is not None:
             plane.store(self.offset, plane.load(self.offset).unless(self.mask, value))
         else:
             plane.store(self.offset, value, self.mask)

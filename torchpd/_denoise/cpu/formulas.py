@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable
 
 from ..._jit.values import Value
-from ..problem.projections import ROUNDING
+from ..problem.projections import JUMP_ULPS
 from .fields import group_dot, group_norm, over_length, per_group
 from .grid import Field, PixelCell, each, over_region, product, total
 
@@ -107,7 +107,7 @@ def _ball_sums(cell: PixelCell) -> Field:
 
     gap, value, magnitude = cell.channel_sum(signal_terms, 3)
     widest = functools.reduce(Value.at_least, cell.axis_weights)
-    noise = ROUNDING * cell.limits.eps * widest * magnitude
+    noise = JUMP_ULPS * cell.limits.eps * widest * magnitude
     slopes = functools.partial(cell.gradient, "x")
     works = group_dot(cell, lambda: cell.load_field("flow"), slopes)
     if cell.lean:  # there is no flow along the first axis, but that pass was exact

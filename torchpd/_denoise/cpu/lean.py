@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._jit.lanes import VECTOR_BYTES
 from ..._solution import Solution, Status
 from ..problem.projections import Ball
-from ..problem.scaling import Scaled
+from ..problem.scaling import Normalized
 from ..solve.chains import write_multiplier
 from ..solve.steps import Steps, Window
 from .driver import NO_STOPS, Driver
@@ -57,7 +57,7 @@ def _by_chains(work: TVWork, steps: Steps) -> tuple[Array, ...]:
 
 
 def solve_lean(
-    ball: Ball, signal: Tensor, scaled: Scaled, flow: Tensor | None, steps: Steps
+    ball: Ball, signal: Tensor, scaled: Normalized, flow: Tensor | None, steps: Steps
 ) -> Solution:
     """Solves in the solver's units, reading the data from the user's `signal`.
 

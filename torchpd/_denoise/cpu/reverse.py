@@ -51,7 +51,7 @@ def _reverse(
                 total[row, column] += grad
             if row:  # the flow before row 0 is the start, not a projection
                 reverse_dual(work, problem, slot, region, table[row])
-                total[row, _MIX] += sums.flat[problem]  # it keeps one total per problem
+                total[row, _MIX] += sums.flat[problem]  # that pass writes one total per problem
 
 
 def _backpropagate(

@@ -19,6 +19,7 @@ _STRIDE_PIXELS = 1024  # enough to pay for setting up an update
 LONGEST_SPAN = 48  # iterations per pair of phases
 
 Band = tuple[int, int]  # a range of slabs
+_BAND, _SEAM = range(2)  # the phases of a pass
 
 
 class Share(NamedTuple):
@@ -86,6 +87,6 @@ def run_stencil(
     low, high = portion(share, work.layout.slabs)
     longest = min(LONGEST_SPAN, (work.layout.slabs // share.threads + 1) // 2)
     for first in range(0, len(table), longest):
-        for phase in own_phases(share, 2):
-            band = low, low if phase else high
+        for phase in own_phases(share, _SEAM + 1):
+            band = low, high if phase == _BAND else low  # a seam starts empty, and widens
             _wave(work, unit, slot, table[first : first + longest], band, tiling)

@@ -15,7 +15,7 @@ from ..._torch.options import Defaults
 
 DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(3e-3, 1e-5), max_iter=100_000)
 # At backward_tol=1e-4, either solve alone left errors above 2% on photos without this factor.
-MARGIN = 10
+ACCURACY_MARGIN = 10
 _FINEST_GAP = 1e-9  # the stencil often needs more than 100,000 iterations for less
 
 
@@ -26,7 +26,7 @@ def is_fine(backward_tol: float | None) -> bool:
 
 def for_point(settings: Settings) -> Settings:
     """The settings of the finer solve. The gap bounds the square of the error of x."""
-    gap = max(settings.backward_tol**2 / MARGIN, _FINEST_GAP)
+    gap = max(settings.backward_tol**2 / ACCURACY_MARGIN, _FINEST_GAP)
     return Settings(gap, settings.backward_max_iter, fused=settings.fused)
 
 
@@ -36,7 +36,10 @@ def of_both(point: Solution, tangent: Solution | None) -> Solution:
     Its residual is the `backward_tol` that both would have met.
     """
     short = point.status == int(Status.MAX_ITER)  # the forward pass has reported other failures
-    status, residual = point.status * short, torch.where(short, MARGIN * point.residual, 0).sqrt()
+    status, residual = (
+        point.status * short,
+        torch.where(short, ACCURACY_MARGIN * point.residual, 0).sqrt(),
+    )
     if tangent is not None:
         status, residual = status.maximum(tangent.status), residual.maximum(tangent.residual)
     return point._replace(status=status, residual=residual)

@@ -16,11 +16,11 @@ from ..._solution import Solution, Status
 from ..._torch.solver import COLD
 from ..backends import regions_backend
 from ..problem.projections import Ball, Tangent
-from ..routing import Route
+from ..routing import TVRoute
 from ..solve.iteration import TVProblem
 from ..solve.starts import mean_start
 from . import regions
-from .accuracy import MARGIN
+from .accuracy import ACCURACY_MARGIN
 from .linearization import linearize, weight_gradient
 
 
@@ -31,7 +31,7 @@ class Gradients(NamedTuple):
 
 
 def _solve_tangent(
-    tangent: Tangent, grad: Tensor, route: Route, settings: Settings, accurate: bool
+    tangent: Tangent, grad: Tensor, route: TVRoute, settings: Settings, accurate: bool
 ) -> tuple[Solution, Tensor]:
     """The solution whose x is the Jacobian times `grad`, and which problems were finite."""
     domain, method, tol = route.domain, route.method, settings.tol
@@ -46,7 +46,7 @@ def _solve_tangent(
         method = "tangent" if tol else "linearized"
     # On shards this stands in for averaging over regions, which is exact, so it aims higher too.
     aims_higher = accurate or not (domain.is_whole or tangent.geometry.group_dims)
-    settings = settings._replace(tol=tol / MARGIN) if aims_higher else settings
+    settings = settings._replace(tol=tol / ACCURACY_MARGIN) if aims_higher else settings
     found = domain.run(TVProblem(tangent, scaled.data, start, method, settings))
     if aims_higher:
         found.status.masked_fill_(found.residual <= tol, int(Status.SOLVED))
@@ -55,7 +55,7 @@ def _solve_tangent(
     return found._replace(x=scaled.restore(found.x, in_place=True)), scaled.usable
 
 
-def _averaging(grad: Tensor, route: Route, fused: bool, may_sync: bool) -> ModuleType | None:
+def _averaging(grad: Tensor, route: TVRoute, fused: bool, may_sync: bool) -> ModuleType | None:
     """The module whose `average_regions` gives the gradient; None if that takes iterating."""
     if route.shapes.geometry.group_dims or not route.domain.is_whole:
         return None
@@ -70,7 +70,7 @@ def implicit_gradient(
     solution: Solution,
     grad: Tensor,
     for_weight: bool,
-    route: Route,
+    route: TVRoute,
     settings: Settings,
     accurate: bool = False,
 ) -> Gradients:

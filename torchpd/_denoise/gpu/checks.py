@@ -13,7 +13,7 @@ from .stencil import Iterate, bound, confine, difference, flow, implied_x
 SOLVED = tl.constexpr(Status.SOLVED.value)
 RUNNING = tl.constexpr(Status.MAX_ITER.value)
 NOT_FINITE = tl.constexpr(Status.NOT_FINITE.value)
-_JUMP_ULPS = tl.constexpr(projections.ROUNDING)
+_JUMP_ULPS = tl.constexpr(projections.JUMP_ULPS)
 
 
 class Checks(NamedTuple):

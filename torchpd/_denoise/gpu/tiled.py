@@ -32,7 +32,10 @@ def iteration_kernel(
     width: tl.tensor,
     KIND: Kind,
 ) -> None:
-    """Runs row `index` of the table."""
+    """Runs iteration `index` of a stretch on this program's block; the stretch starts at 0.
+
+    Its coefficients are that row of the table of steps in `arrays`.
+    """
     at = _own_block(channels, size, plane, width, KIND)
     if tl.load(status + at.problem) == RUNNING:
         iterate(arrays, at, index, 0, KIND)

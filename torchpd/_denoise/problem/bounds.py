@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .scaling import LARGEST_WEIGHT, Scaled
+from .scaling import LARGEST_WEIGHT, Normalized
 
 
 def _rounded(value: float, dtype: torch.dtype, to_whole: Callable[[float], int]) -> float:
@@ -40,7 +40,7 @@ class Bounds(NamedTuple):
         """The bounds for stacked signals, in the shape (problems, channels, 2)."""
         return torch.stack([signals.new_full(signals.shape[:2], bound) for bound in self], -1)
 
-    def scaled_box(self, scaled: Scaled) -> Tensor:
+    def scaled_box(self, scaled: Normalized) -> Tensor:
         """The box in the solver's units, a little wide so that rounding keeps x on its bound."""
         center, box = scaled.center.flatten(2), self.box(scaled.data)
         margin = (

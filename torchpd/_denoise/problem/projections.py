@@ -14,7 +14,7 @@ from ...operators import Operator, Scaling
 from .geometry import Geometry
 from .scaling import LARGEST_WEIGHT
 
-ROUNDING = 4  # differences below this many ulps of the signal count as zero
+JUMP_ULPS = 4  # differences below this many ulps of the signal count as zero
 
 
 def _total(ndim: int, slices: range | None, values: Tensor) -> Tensor:
@@ -122,7 +122,7 @@ class Ball(NamedTuple):
         total = functools.partial(_total, geometry.ndim, slices)
         slope, implied = D(x), data - D.adjoint(flow)  # the x that the flow implies
         magnitude = x.abs().sum(1, keepdim=True) if geometry.coupled else x.abs()
-        noise = ROUNDING * torch.finfo(x.dtype).eps * max(geometry.axis_weights) * magnitude
+        noise = JUMP_ULPS * torch.finfo(x.dtype).eps * max(geometry.axis_weights) * magnitude
         work, best = geometry.group_sum(flow * slope), self.confine(implied)
         slack = self.radius * (geometry.group_norm(slope) - geometry.as_field(noise)) - work
         gap = total(slack.relu()) + total((best - x).square()) / 2

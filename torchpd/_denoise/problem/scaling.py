@@ -92,7 +92,7 @@ class Shapes:
         return weight.reshape(self.batch + (1,) * self.geometry.coupled + own)
 
 
-class Scaled(NamedTuple):
+class Normalized(NamedTuple):
     """Problems with data in about [−1, 1]. Those that are not `usable` are made harmless."""
 
     data: Tensor
@@ -123,7 +123,7 @@ class Extremes(NamedTuple):
         )
 
 
-def scale(signal: Tensor, weight: Tensor, whole: Extremes | None = None) -> Scaled:
+def scale(signal: Tensor, weight: Tensor, whole: Extremes | None = None) -> Normalized:
     """Centres stacked problems and divides them by a power of two, which rounds nothing.
 
     If the signal is one rank's part, `whole` has the extremes of all parts.
@@ -138,7 +138,7 @@ def scale(signal: Tensor, weight: Tensor, whole: Extremes | None = None) -> Scal
     data = (signal - center).div_(torch.where(spread(finite, unit), unit, math.inf))
     usable = finite & (least >= 0) & (most < math.inf)
     weight = torch.where(spread(usable, weight), weight / unit, 0).clamp(max=LARGEST_WEIGHT)
-    return Scaled(data.nan_to_num_(0.0), weight, center, unit, usable)
+    return Normalized(data.nan_to_num_(0.0), weight, center, unit, usable)
 
 
 def ordinary_shares(geometry: Geometry, signal: Tensor, weight: Tensor) -> list[float]:

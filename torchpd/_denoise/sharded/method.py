@@ -7,14 +7,14 @@ import math
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from ..._base.host import widest_float
+from ..._base.trees import tree_map_only
 from ..._methods.loop import iterate
 from ..._solution import Callback, Solution
 from ..backends import sweep_backend
 from ..problem.projections import Tangent
-from ..problem.scaling import Extremes, Scaled, scale
+from ..problem.scaling import Extremes, Normalized, scale
 from ..solve.fused import Buffers, TVMethod
 from ..solve.iteration import TVProblem
 from ..solve.running import Domain, Value
@@ -85,7 +85,7 @@ class Sharded(Borders, Domain):
     def anywhere(self, mask: Tensor) -> Tensor:
         return self.team.reduced(mask.long()) > 0
 
-    def scale(self, signal: Tensor, weight: Tensor) -> Scaled:
+    def scale(self, signal: Tensor, weight: Tensor) -> Normalized:
         def largest(values: Tensor) -> Tensor:
             """Over all ranks. NaN counts as infinite, since their maximum may drop it."""
             return self.team.reduced(

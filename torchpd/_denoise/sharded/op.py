@@ -39,10 +39,13 @@ class _Implicit(torch.autograd.Function):
     ) -> Tensor:
         ctx.domain, ctx.data, found, ctx.settings = call
         ctx.save_for_backward(*found)
+        ctx.shapes = [part.shape for part in inputs]
         return call[0].inner(found.x).clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
+        if not grad.numel():
+            return None, *map(grad.new_zeros, ctx.shapes)
         domain, needs = ctx.domain, ("input", "weight")
         grads = Pair(domain.around(grad), None)
         found = TVSolver(domain).gradient(

@@ -46,7 +46,10 @@ def stays_resident(shape: Sequence[int]) -> bool:
 
 
 class Buffers(NamedTuple):
-    """An iteration's state, which a kernel updates in place. `carried` is t, or the chains' λ."""
+    """An iteration's state, which a kernel updates in place.
+
+    `carried` is the stencil's flow before its projection, called t, or the chains' multipliers λ.
+    """
 
     x: Tensor
     flow: Tensor
@@ -124,6 +127,10 @@ class TVMethod(Stepping[Buffers]):
         return iterate(self, self.batch, callback)
 
     def start(self) -> Buffers:
+        """The state after row 0 of the table of steps, which only projects the start's flow.
+
+        Chains need no such row, so in torch it is left out, and their kernel skips it.
+        """
         state = initial_buffers(self.problem, self.problem.steps.rule.relaxes or not self.sweep)
         if not self.sweep:
             state = state._replace(x=self.problem.x)  # with its graph

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._base.host import any_true, widest_float
-from ..problem.projections import ROUNDING
+from ..problem.projections import JUMP_ULPS
 
 
 def group_means(values: Tensor, labels: Tensor) -> Tensor:
@@ -37,8 +37,8 @@ def _segment_means(values: Tensor, knots: Tensor) -> Tensor:
 def _jumps(values: Tensor, weights: Tensor, x: Tensor) -> Tensor:
     """The edges at which a perturbation need not leave the exact solution x flat."""
     magnitude = x.abs() + values.abs()
-    noise = ROUNDING * torch.finfo(x.dtype).eps * (magnitude + magnitude.roll(-1, -1)) / 4
-    noise = noise + ROUNDING * torch.finfo(widest_float(x.device)).eps * weights
+    noise = JUMP_ULPS * torch.finfo(x.dtype).eps * (magnitude + magnitude.roll(-1, -1)) / 4
+    noise = noise + JUMP_ULPS * torch.finfo(widest_float(x.device)).eps * weights
     return ((x.roll(-1, -1) - x).abs() > noise) | (weights == 0)
 
 

@@ -22,7 +22,7 @@ MOST_PROX_STEPS = TABLE_CHUNK - 1
 Legs = Sequence[tuple[int, Tensor | None]]
 
 
-class Prox:
+class TVProx:
     """The prox of one TV term, for signals like `like`. `fused` allows a kernel."""
 
     def __init__(self, projection: Projection, like: Tensor, fused: bool) -> None:

@@ -15,7 +15,7 @@ from ..._torch.solver import COLD
 from ..backends import reverse_backend, sweep_backend
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
-from ..problem.scaling import Scaled, scale
+from ..problem.scaling import Normalized, scale
 from .fused import TVMethod, initial_buffers, replayed
 from .iteration import TVProblem
 
@@ -39,7 +39,7 @@ class Domain:
         """Per entry, whether the mask holds on any rank."""
         return mask
 
-    def scale(self, signal: Tensor, weight: Tensor) -> Scaled:
+    def scale(self, signal: Tensor, weight: Tensor) -> Normalized:
         """The problems in the solver's units."""
         return scale(signal, weight)
 

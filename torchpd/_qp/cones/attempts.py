@@ -18,7 +18,7 @@ from ..._solution import Callback, Solution, Status, Violation
 from ..._torch.solver import COLD, Pair
 from ..in_torch.linear import FLOAT32_TOL
 from ..in_torch.route import is_staged, is_unscheduled
-from ..judging import ROUNDING
+from ..judging import SOLVE_ULPS
 from ..outcome import Outcome
 from ..piecewise import put_all, take_all
 from ..qp_statement import SparseQPData, SparseQPSolver
@@ -41,11 +41,11 @@ class _Source(enum.Enum):
     REFIT = enum.auto()  # the last attempt's solution
 
 
-class _Scaled(SparseQPSolver):
+class _SolverInUnits(SparseQPSolver):
     is_scaled = True
 
 
-PLAIN, SCALED = SparseQPSolver(), _Scaled()
+PLAIN, SCALED = SparseQPSolver(), _SolverInUnits()
 
 
 class Attempt(NamedTuple):
@@ -113,7 +113,7 @@ def _judged(
     doubt = (residual.detach() / max(settings.tol, FLOAT32_TOL)).clamp(min=2**-10) * misfit / 8
     is_suspect = scaling.is_unbalanced(x, y)
     if source is _Source.USER:  # the error that the residual allows may swamp an entry of b or h
-        error = residual.clamp(min=ROUNDING * torch.finfo(torch.float64).eps) * largest(x)
+        error = residual.clamp(min=SOLVE_ULPS * torch.finfo(torch.float64).eps) * largest(x)
         sizes = RESOLUTION * _constants(data)
         is_suspect |= ((sizes > 0) & (sizes < error.unsqueeze(-1))).any(-1)
     doubt = doubt + 2 * _WRONG * is_suspect
@@ -166,7 +166,7 @@ def _plan(is_large: bool, in_kernel: bool, most: int) -> list[tuple[_Source, int
     refits = [_Source.REFIT] * _REFITS
     # With a large cone an attempt is too dear to waste on units that may not suit, and Algorithm 2
     # takes the first half of its iterations.
-    first, *others = [_Source.USER] * (not is_large) + [_Source.DATA, *refits]
+    first, *others = (_Source.DATA, *refits) if is_large else (_Source.USER, _Source.DATA, *refits)
     brief = _SHORT_ATTEMPT * (1 + is_large) if is_large or in_kernel else most
     plan = [(first, brief), (_Source.ANSWER, _SHORT_ATTEMPT), *((own, brief) for own in others)]
     return plan + [(own, most) for own in (_Source.USER, *refits) if brief < most]

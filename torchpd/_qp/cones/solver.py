@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from ..._base.batch import fixed_noise, join, largest, ratio, select
 from ..._base.host import any_true
+from ..._base.trees import tree_map
 from ..._methods.guards import has_solution
 from ..._methods.implicit import Tensors
 from ..._methods.settings import Settings
@@ -86,7 +86,7 @@ def _across_ties(
     nudge = share * size[:, None] * join([fixed_noise(grad_x, 1), of_rows], -1) * used
     vectors, tol = (data.c, data.b, data.h, data.lower), torch.finfo(size.dtype).eps ** 0.5
     parts = nudge.split([part.shape[-1] for part in vectors], -1)
-    most = settings.backward_max_iter
+    most = max(settings.max_iter, settings.backward_max_iter)
     precise = Settings(tol, most, backward_tol=tol, backward_max_iter=most, fused=settings.fused)
     for sign in (1, -1):
         c, b, h, _ = [own + sign * part for own, part in zip(vectors, parts, strict=True)]
@@ -136,7 +136,7 @@ def _adjoint(
         tied = has_solution(status) & torch.where(
             found.doubted, not any_order, _rests_on_ties(data, found)
         )
-        for share in _NUDGES[any_order:]:  # derivatives of any order take only the small one
+        for share in _NUDGES[-1:] if any_order else _NUDGES:
             if any_true(tied):
                 few = taken(tied, data, found, incoming)
                 crossed = _across_ties(*few, share, settings, any_order)  # type: ignore

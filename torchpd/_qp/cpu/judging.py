@@ -24,11 +24,15 @@ from .frame import (
     times_Q,
 )
 
-SOLVE_NOISE = rules.ROUNDING * EPS  # the relative error that a refined solve may leave
+SOLVE_NOISE = rules.SOLVE_ULPS * EPS  # the relative error that a refined solve may leave
 
 
 def _mark_coupled(w: Workspace) -> None:
-    """Sets `pinned` and `coupled` for the rows that are active in the trial."""
+    """Marks the variables that the trial's active rows fix or tie to others.
+
+    `pinned` becomes positive under an active row with that one variable. `coupled` does under an
+    active row with several, or where Q has entries off its diagonal (`entangled`).
+    """
     w.clear(w.pinned)
     w.copy(w.entangled, w.coupled)
     for row in w.wide_rows:
@@ -93,7 +97,7 @@ def _estimate_noise(w: Workspace) -> None:
 
 def _find_ties(w: Workspace, error: Real) -> None:
     """Sets `tied_y` and `corner`. `error` is that of the active rows, relative to their noise."""
-    most = EPS ** (rules.LARGEST_TIE - 1) / rules.ROUNDING
+    most = EPS ** (rules.LARGEST_TIE - 1) / rules.SOLVE_ULPS
     factor, has_weak_row = (rules.TIE_MARGIN * error).within(1, most), w.flag(False)
     times_K(w, w.gradient_noise, w.row_spare, True)
     for row in w.rows:

@@ -63,7 +63,7 @@ def _deflate(w: Workspace) -> None:
 def _solve_on_active(w: Workspace) -> None:
     """Refines the trial into a solution of the KKT equations that were factorized."""
     w.copy(w.trial_guess, w.trial_y)
-    for _ in w.range(rules.REFINEMENTS):
+    for _ in w.range(rules.POLISH_REFINEMENTS):
         evaluate(w, w.trial_x, w.trial_y)
         if w.is_plain:
             _deflate(w)

@@ -276,7 +276,12 @@ def set_typical(
 
 @routine
 def measure_data(w: Workspace) -> None:
-    """Sets the groups' least sizes, and the variables' `farthest`."""
+    """Measures the sizes that the KKT test falls back on where x or the gradient vanish.
+
+    Each group, an independent part of the problem, gets its least length and slope. Each variable
+    gets `farthest`, the size beyond which rounding would hide the costs and no longer excuses an
+    error.
+    """
     set_typical(w, w.real(0), w.real(0), w.flag(True), w.least_length, w.least_slope)
     w.largest_in_groups(w.most_net, lambda v: abs(v.c))
     w.largest_in_groups(w.most_terms, lambda v: abs(v.diagonal))

@@ -112,7 +112,7 @@ def _refine(w: Workspace) -> None:
         _solve_for_what_is_left(w)
         _add_step(w, going)
         residual = w.variable(_subtract_from_right_side(w))
-        stalled = residual > rules.KEPT * before
+        stalled = residual > rules.STALLED_SHARE * before
         before.set(residual)
         if w.is_plain:  # where Q is nearly flat, only the step shows the error
             for v in w.variables:

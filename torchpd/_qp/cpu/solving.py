@@ -9,7 +9,7 @@ from __future__ import annotations
 from ..._jit.program import Flag, where
 from ..._solution import Status
 from ..components import ATTEMPTS
-from ..in_torch.sensitivity import KEPT
+from ..in_torch.sensitivity import STALLED_SHARE
 from .cones import product as cones
 from .frame import INF, Workspace, is_finite
 from .interior import at_checkpoint, list_sides, start, step
@@ -78,7 +78,7 @@ def _fall_back_on_the_iterate(w: Workspace, stepped: Flag) -> None:
     with w.when(tested):
         judge_interior(w)
         move_within_bounds(w, snap=False)
-        improves = w.residual < KEPT * w.best_residual
+        improves = w.residual < STALLED_SHARE * w.best_residual
         remember_trial(w, tested & (w.residual < w.best_residual))
         accept(w, tested & (w.restarting | ~improves | (w.iterations >= w.max_iter)))
         w.waiting &= w.live

@@ -16,8 +16,9 @@ from ..._base import linalg
 from ..._base.batch import Scalar, join, matvec, positive_or, ratio
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap, gmres
+from ..._base.rounding import SUM_ULPS
 from ..cones.rows import Jacobian
-from ..judging import ROUNDING
+from ..judging import SOLVE_ULPS
 from ..piecewise import Piecewise
 from .sparse_factor import by_sparse_factor
 
@@ -39,7 +40,7 @@ def regularization(dtype: torch.dtype, tol: float, hard: bool) -> float:
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The factor of a matrix, which is overwritten: its diagonal is raised by its rounding."""
-    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + ROUNDING * torch.finfo(matrix.dtype).eps)
+    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + SOLVE_ULPS * torch.finfo(matrix.dtype).eps)
     return linalg.cholesky(matrix.mT)[0]  # LAPACK's layout, which spares a transposing copy
 
 
@@ -57,7 +58,7 @@ def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSo
     C, count = problem.C, [problem.c_rows]
     of_rows, of_x = penalty.tensor_split(count, -1)
     # Like the raised diagonal in `cholesky`, the floor keeps rounding from taking over.
-    floor = ROUNDING / 4 * problem.eps * of_rows.amax(-1, keepdim=True)
+    floor = SUM_ULPS * problem.eps * of_rows.amax(-1, keepdim=True)
     own, scale = floor.maximum(problem.diagonal() + sigma), of_rows.sqrt()
     inverse = (own + of_x).reciprocal_()
     inner = ((C * inverse.unsqueeze(-2)) @ C.mT).mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))

@@ -19,7 +19,7 @@ from ..._base.host import any_true
 from ..components import Typical
 from ..cones.base import BlockSpectrum
 from ..cones.rows import Jacobian
-from ..judging import ROUNDING, Prepared
+from ..judging import SOLVE_ULPS, Prepared
 from ..piecewise import Piecewise
 from .linear import by_jacobian, by_normal_equations
 from .polish import SOFTNESS
@@ -30,6 +30,7 @@ _LEFT = 0.1  # the share that a step may leave of the slope along it, and must l
 _SEARCHES = 8  # for the length of a step
 _EASY, _HARD = 8, 30  # steps per subproblem: fewer raise the level, and more lower it
 _WIDTHS = 3  # of gradient that a subproblem may leave, per kinks' width
+_NEAR = 1.4e-5  # a relative move from which polishing is worth a try
 _NARROW = 1.2e-3  # a width from which polishing is worth a try; four narrowings get below it
 
 
@@ -159,7 +160,9 @@ def step(prepared: Prepared, typical: Typical, state: Newton) -> Newton:
     x_move, y_move, force = x - state.anchor, y - state.y, problem.c.abs() + typical.slope
     error = largest(torch.cat([sigma * x_move / force, y_move / (level * slope)], -1))[..., None]
     left = largest((smooth.addcmul(size, smooth_move) + problem.adjoint(y)) / force)[..., None]
-    allowed = (error / 2).add_(level, alpha=ROUNDING * problem.eps).add_(state.width, alpha=_WIDTHS)
+    allowed = (
+        (error / 2).add_(level, alpha=SOLVE_ULPS * problem.eps).add_(state.width, alpha=_WIDTHS)
+    )
     ended = (left <= allowed) | (steps >= _HARD)
 
     # The next one is stiffer after an easy one, and softer after a hard one.
@@ -171,6 +174,6 @@ def step(prepared: Prepared, typical: Typical, state: Newton) -> Newton:
     if cones and problem.is_sparse:  # with GMRES polishing costs no more than a step, so try sooner
         promising = error.maximum(width) < _GROWTH * _NARROW
     else:
-        promising = (error < _GROWTH * _NARROW**2) & (width < _NARROW)
+        promising = (error < _NEAR) & (width < _NARROW)
     later = x, y, level, width, x_move, y_move, guess, promising
     return Newton(x, estimate, steps * ~ended, *select(ended[..., 0], later, state[3:]))

@@ -23,7 +23,7 @@ from .linear import KKTSolve, Schur, by_jacobian, by_normal_equations, regulariz
 
 _SCHUR_ROUNDS = 12  # guesses, where they share a factor of Q
 ROUNDS = 3  # and where each costs as much as a Newton step, which is safer
-REFINEMENTS = 3
+POLISH_REFINEMENTS = 3
 HOPELESS = 1e3  # a residual from which correcting the guess leads nowhere
 DEFLATED = 1e3  # times the slopes; what is left of multipliers too large to pass the test
 DAMPING = 100  # σ per negative curvature of Q, along which refinement would else run away
@@ -130,7 +130,7 @@ def _on_active_set(
         return residual * (residual.abs() > 2 * problem.eps * data.abs())
 
     # With GMRES, the next round's Jacobian costs less than a refinement.
-    for _ in range(1 if cones and problem.is_sparse else REFINEMENTS):
+    for _ in range(1 if cones and problem.is_sparse else POLISH_REFINEMENTS):
         curvature, image = problem.curvature(x), problem.rows(x)
         bottom = torch.where(active, target - image, 0)
         if cones:

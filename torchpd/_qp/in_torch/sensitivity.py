@@ -13,7 +13,7 @@ from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..components import Groups
 from ..cones.rows import Jacobian
-from ..judging import ROUNDING
+from ..judging import SOLVE_ULPS
 from ..outcome import Incoming, Sensitivities
 from ..piecewise import Piecewise, put_all, take_all
 from .linear import KKTSolve, Schur
@@ -29,7 +29,7 @@ DEPENDENCY = 1e-6  # dependent rows leave at least this much of a probe of size 
 DEPENDENCY_REFINEMENTS = 10
 MOST_DEPENDENCIES = 32  # more come from repeated samples, where x has a kink anyway
 SIDES_AGREE = 1e-3  # two sides of a kink that differ by less than this share count as the same
-KEPT = 0.99  # a remainder that a step shrinks less than this is in the null space
+STALLED_SHARE = 0.99  # a remainder that a step shrinks less than this is in the null space
 
 
 class Refined(NamedTuple):
@@ -90,7 +90,7 @@ class System(NamedTuple):
             left = top, rhs[1] - self.response(problem.rows(u), v)
             extent = groups.largest(u.abs())
             bottom = (
-                weight * (left[1].abs() - groups.by_row(ROUNDING * problem.eps * extent)).relu()
+                weight * (left[1].abs() - groups.by_row(SOLVE_ULPS * problem.eps * extent)).relu()
             )
             errors = [ratio(top, size), ratio(bottom, groups.by_row(size))]
             # Where Q is nearly flat, only the step shows the error.
@@ -136,7 +136,9 @@ class System(NamedTuple):
             return put_all(found, failed, few.solve(own, settings))
         singular = found.singular
         for missed, remainder in remainders:  # refinement leaves the null space as it is
-            singular = singular | missed & (self.refine(solve, remainder, 0, 1)[0].residual > KEPT)
+            singular = singular | missed & (
+                self.refine(solve, remainder, 0, 1)[0].residual > STALLED_SHARE
+            )
         singular = singular & (~self.definite[..., 0] | (rhs[1] != 0).any(-1))
         # What is left has no derivative and would be amplified.
         bounded = self.refine(
@@ -148,11 +150,10 @@ class System(NamedTuple):
         )
         if rounds == (SHARPENINGS if tol else 0):
             return found
-        sharper = self.solve(grads, settings, rounds + 1)
+        few, own = take_all((self, grads), failed)
+        sharper = put_all(found, failed, few.solve(own, settings, rounds + 1))
         passed = (sharper.residual <= tol) & ~sharper.singular
-        passed |= (
-            sharper.residual + tol < MARGIN * found.residual
-        )  # far closer, though it will warn
+        passed |= sharper.residual + tol < MARGIN * found.residual  # far closer, though it warns
         return select(failed & passed, sharper, found)
 
 

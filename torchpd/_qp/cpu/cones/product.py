@@ -11,8 +11,8 @@ from ..frame import ConstraintRow, Workspace, positive_or, times_K
 from .cone import EmittedCone
 from .exponential import ExponentialCone
 from .power import PowerCone
-from .second_order import SecondOrderCone
-from .semidefinite import SemidefiniteCone
+from .second_order import EmittedSecondOrder
+from .semidefinite import EmittedSemidefinite
 
 LEAST_EXTENT = 1e-2  # of the size that the data suggests; stands in for a solution at zero
 SHORTEST_STEP = 1e-4  # a shorter one counts as none
@@ -32,7 +32,9 @@ def _cone_routine(emit: Callable[..., None]) -> Callable[..., None]:
 
 
 def _cones(w: Workspace) -> Iterator[EmittedCone]:
-    for index, kind in enumerate((SecondOrderCone, SemidefiniteCone, ExponentialCone, PowerCone)):
+    for index, kind in enumerate(
+        (EmittedSecondOrder, EmittedSemidefinite, ExponentialCone, PowerCone)
+    ):
         for number in w.range(w.cone_ends[index], w.cone_ends[index + 1]):
             yield kind(w, number)  # type: ignore[abstract]
 
@@ -156,7 +158,7 @@ def make_complementary(w: Workspace, y: Reals) -> None:
 def linearize_projections(w: Workspace) -> None:
     """Adds the blocks for the last projection to the KKT matrix."""
     for cone in _cones(w):
-        for k in w.range(cone.slot, cone.slot + cone.end - cone.first + 1):
+        for k in w.range(cone.slot, cone.slot + cone.end - cone.first + 2):
             share = w.shares[k] + w.least_share.at_least(_LEAST_EIGENVALUE)
             w.spectrum[k] = (1 - w.shares[k]) / (share * cone.first.group.cone_stiffness)
         cone.write_block()

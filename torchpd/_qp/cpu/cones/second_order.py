@@ -9,7 +9,7 @@ from ..frame import ConstraintRow, ratio
 from .cone import EmittedCone
 
 
-class SecondOrderCone(EmittedCone):
+class EmittedSecondOrder(EmittedCone):
     @property
     def _tail(self) -> Iterator[ConstraintRow]:
         """All rows but the first. They hold u in `axis`."""

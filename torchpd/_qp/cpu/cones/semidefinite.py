@@ -10,7 +10,7 @@ from .cone import EmittedCone
 from .matrices import LaneMatrix
 
 
-class SemidefiniteCone(EmittedCone):
+class EmittedSemidefinite(EmittedCone):
     def __init__(self, w: Workspace, number: Index) -> None:
         super().__init__(w, number)
         order = w.cone_order[number]
