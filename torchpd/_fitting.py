@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ._base import arguments
-from ._base.batch import flatten, ratio
+from ._base.batch import eps_of, flatten, ratio
 from ._base.part import converted
 from ._cvxpy.layer import CvxpyLayer
 from ._general.layers import LADMM, LALM
@@ -56,7 +56,7 @@ def _log_errors(x: Any, exact: Solution) -> Tensor:
     """Returns the logarithms of the relative errors of x, where the solution is known."""
     target = _vectors(exact.x, exact)
     errors = (_vectors(x, exact) - target).norm(dim=-1)
-    return ratio(errors, target.norm(dim=-1)).clamp(min=torch.finfo(errors.dtype).eps).log()
+    return ratio(errors, target.norm(dim=-1)).clamp(min=eps_of(errors)).log()
 
 
 def _lessons(lesson: Callable[[object], Any], batches: Iterable[object]) -> Iterator[Any]:

@@ -58,6 +58,16 @@ def largest(vectors: Tensor, batch_ndim: int | None = None) -> Tensor:
     return vectors.abs().amax(-1) if vectors.shape[-1] else vectors.sum(-1)
 
 
+def eps_of(tensor: Tensor) -> float:
+    """The relative rounding error of the tensor's dtype."""
+    return torch.finfo(tensor.dtype).eps
+
+
+def zeroed(tensor: Tensor) -> Tensor:
+    """With zeros in place of NaN and infinities."""
+    return tensor.nan_to_num(0.0, 0.0, 0.0)
+
+
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """A quotient of magnitudes in which 0 / 0 is 0."""
     return numerator / denominator.clamp(min=torch.finfo(denominator.dtype).tiny)
@@ -65,7 +75,7 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def variation_share(x: Tensor, batch_ndim: int) -> Tensor:
     """Per problem, the range of x over its size: small under an offset, and 1 if x is constant."""
-    entries, eps = flatten(x.detach(), batch_ndim), torch.finfo(x.dtype).eps
+    entries, eps = flatten(x.detach(), batch_ndim), eps_of(x)
     share = largest(entries - entries[..., :1]) / largest(entries)
     return share.clamp(max=1).where(share > PRODUCT_ULPS * eps, 1)
 

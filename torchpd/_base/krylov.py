@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import linalg
-from .batch import Scalar, dot, fixed_noise, matvec, norm, ratio, spread
+from .batch import Scalar, dot, eps_of, fixed_noise, matvec, norm, ratio, spread
 from .host import any_true
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -64,7 +64,7 @@ def minres(
         scaled = precondition(vector)
         return scaled, (vector * scaled).sum(-1, keepdim=True).abs().sqrt()
 
-    eps, (scaled, size) = torch.finfo(rhs.dtype).eps, measured(rhs)
+    eps, (scaled, size) = eps_of(rhs), measured(rhs)
     solution = older_basis = direction = older_direction = torch.zeros_like(rhs)
     basis, scaled, remaining = ratio(rhs, size), ratio(scaled, size), size
     coupling = sine = diagonal_carry = upper_carry = operator_norm = torch.zeros_like(size)
@@ -120,7 +120,7 @@ def gmres(apply: LinearMap, rhs: Tensor, tol: Scalar, max_iter: int) -> Tensor:
             continue
         # A ridge keeps the weights bounded where the system is singular or already solved.
         small = hessenberg[..., : count + 1, :count]
-        ridge = torch.eye(count, dtype=rhs.dtype, device=rhs.device) * torch.finfo(rhs.dtype).eps
+        ridge = torch.eye(count, dtype=rhs.dtype, device=rhs.device) * eps_of(rhs)
         weights = linalg.solve_factored(
             linalg.cholesky(small.mT @ small + count * ridge)[0], small[..., 0, :]
         )

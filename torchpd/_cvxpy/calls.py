@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments, host
-from .._base.batch import finite
+from .._base.batch import eps_of, finite
 from .._qp import SparseQPData
 from .._solution import LIMITS, Solution
 from .._torch.layer import checked_start, initial_point
@@ -66,7 +66,7 @@ class ModelCall:
         self.dtype, device, rank = described(values, plan["slots"])
         device = device if values else plan["places"][0].device
         working = host.widest_float(device) if widens else arguments.working_dtype(self.dtype)
-        may_read, eps = may_read and device.type != "meta", torch.finfo(self.dtype).eps
+        may_read, eps = may_read and device.type != "meta", eps_of(self)
         for value, slot in zip(values, plan["slots"]):  # noqa: B905
             batch = value.shape[: value.ndim - len(slot["shape"])]
             value = admitted(value.to(device, working), slot, eps, may_read)
@@ -83,7 +83,7 @@ class ModelCall:
         """Applies the plan's maps. x has no bounds of its own."""
         data = [applied(affine, self.sources, self.like) for affine in self.plan["data"]]
         places = [own.to(self.like.device) for own in self.plan["places"]]
-        free, eps = self.like[..., :0], torch.finfo(self.dtype).eps
+        free, eps = self.like[..., :0], eps_of(self)
         return SparseQPData(
             *data, free, free, eps, *places, smoothing, self.plan["cones"], "CvxpyLayer"
         )  # type: ignore

@@ -62,7 +62,7 @@ def backend_after(trial: Trial, like: Tensor, *variant: Hashable) -> ModuleType 
     return _module(like) if passes(trial, like, *variant) else None
 
 
-class _KernelVariant(NamedTuple):
+class _TVKernelVariant(NamedTuple):
     """What selects the code of a TV kernel, besides the dtype. It can make up such a problem."""
 
     geometry: Geometry
@@ -77,7 +77,7 @@ class _KernelVariant(NamedTuple):
     per_axis: bool = False
 
     @classmethod
-    def of(cls, problem: Projection | Shapes) -> _KernelVariant:
+    def of(cls, problem: Projection | Shapes) -> _TVKernelVariant:
         """The variant of the stencil for such a problem. Axis weights select no code."""
         weights = _TRIAL_AXIS_WEIGHTS[: problem.geometry.ndim]
         variant = cls(problem.geometry._replace(axis_weights=weights), problem.has_weight_map)
@@ -120,10 +120,10 @@ def _against_torch(found: Solution, problem: TVProblem) -> Comparison:
 
 def _iteration_variant(
     of: Projection | Shapes, steps: Steps, shape: Sequence[int], like: Tensor, watched: bool = False
-) -> _KernelVariant | None:
+) -> _TVKernelVariant | None:
     """The variant that runs these steps on stacked signals of `shape`; None if no kernel does."""
     chains, stencil = steps.method == "chains", steps.method == "linearized"
-    variant = _KernelVariant.of(of)._replace(
+    variant = _TVKernelVariant.of(of)._replace(
         method=steps.method, mixes=steps.rule.relaxes or chains
     )
     if has_cpu_kernels(like):
@@ -139,7 +139,7 @@ def _iteration_variant(
     return variant if fits and steps.settings.fused else None
 
 
-def _sweep_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
+def _sweep_trial(like: Tensor, variant: _TVKernelVariant) -> Comparison:
     """A few iterations and their residual, against the torch path."""
     ball, data = variant.example(like)
     projection: Projection = ball
@@ -159,7 +159,7 @@ def sweep_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     return variant and backend_after(_sweep_trial, data, variant)
 
 
-def _lean_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
+def _lean_trial(like: Tensor, variant: _TVKernelVariant) -> Comparison:
     """The residual that the lean kernel reports, against that of its point in torch."""
     (ball, data), settings = variant.example(like), Settings(1e-9, 3, fused=True)
     scaled = scale(signal := 3 + 5 * data, ball.weight)
@@ -183,11 +183,11 @@ def lean_backend(ball: Ball, like: Tensor, method: str, settings: Settings) -> M
     """The module whose `solve_lean` takes this problem."""
     if not is_lean(ball.geometry, like, method, settings):
         return None
-    variant = _KernelVariant.of(ball)._replace(method="auto" if method == "auto" else "chains")
+    variant = _TVKernelVariant.of(ball)._replace(method="auto" if method == "auto" else "chains")
     return backend_after(_lean_trial, like, variant)
 
 
-def _small_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
+def _small_trial(like: Tensor, variant: _TVKernelVariant) -> Comparison:
     """A whole solve against the torch path, whose iterates are the same in any units."""
     ball, data = variant.example(like)
     problem = variant.problem(ball, signal := 3 + 5 * data)
@@ -202,7 +202,7 @@ class SmallRoute(NamedTuple):
 
     shapes: Shapes
     steps: Steps
-    variant: _KernelVariant
+    variant: _TVKernelVariant
     weights: tuple[float, float]  # for data of size 1: outside them a special start does better
 
     def solve(
@@ -235,7 +235,7 @@ def small_route(like: Tensor, shapes: Shapes, method: str, settings: Settings) -
     return SmallRoute(shapes, steps, variant, (lightest, heaviest))
 
 
-def _reverse_trial(like: Tensor, variant: _KernelVariant) -> Comparison:
+def _reverse_trial(like: Tensor, variant: _TVKernelVariant) -> Comparison:
     """The gradients of the table, the start, the data and the weight, against autograd."""
     with own_graph():
         ball, data = variant.example(like)
@@ -252,13 +252,16 @@ def reverse_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     stencil = problem.steps.method == "linearized" and problem.projection.skew is None
     if not (stencil and has_cpu_kernels(problem.data) and sweep_backend(problem, watched)):
         return None
-    return backend_after(_reverse_trial, problem.data, _KernelVariant.of(problem.projection))
+    return backend_after(_reverse_trial, problem.data, _TVKernelVariant.of(problem.projection))
 
 
 def _regions_trial(like: Tensor) -> Comparison:
     """The gradients at a solution that has one step, and a tie on its lower side."""
     geometry = Geometry(_TRIAL_AXIS_WEIGHTS, True, False, False)
-    (ball, grad), D = _KernelVariant(geometry, weight_map=True).example(like), geometry.difference()
+    (ball, grad), D = (
+        _TVKernelVariant(geometry, weight_map=True).example(like),
+        geometry.difference(),
+    )
     x = torch.zeros_like(grad)
     x[..., _TRIAL_SHAPE[-1] // 2 :] = 0.6
     direction = D(x).sign()
@@ -279,7 +282,7 @@ def regions_backend(grad: Tensor) -> ModuleType | None:
 def _lines_trial(like: Tensor) -> Comparison:
     """The exact solution of 1-D problems and its residual of zero, against the torch path."""
     geometry = Geometry((0.75,), True, False, False)
-    ball, data = _KernelVariant(geometry, weight_map=True).example(like)
+    ball, data = _TVKernelVariant(geometry, weight_map=True).example(like)
     x, flow = lines.prox(data, edge_weights(ball, data)[:, :, 0])
     found = _module(like).solve_lines(geometry, data, ball.weight, 0.0)
     return [found.x, found.dual, found.residual], [x, flow[:, None] / -0.75, 0 * x[:, 0, 0]]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import flatten, select, spread
+from .._base.batch import eps_of, flatten, select, spread, zeroed
 from .._base.host import any_true, widest_float
 from .._base.structure import by_structure
 from .._methods.settings import Settings
@@ -116,7 +116,7 @@ def _in_units(data: TVData, scaled: Normalized, start: Pair) -> tuple[Ball, Pair
     """The ball, and a copy of the start, in the solver's units. NaN in the start becomes zero."""
     (x, flow), geometry, bounds, clamped = start, data.geometry(), data.bounds(), None
     if x is not None:
-        x = x.nan_to_num(0.0, 0.0, 0.0)
+        x = zeroed(x)
         if bounds and not geometry.group_dims:
             clamped = (x <= bounds.lower) | (x >= bounds.upper)
         x = (x - scaled.center).div_(scaled.scale)
@@ -297,7 +297,7 @@ def hides_jumps(data: TVData, route: TVRoute, x: Tensor) -> bool:
     if not data.geometry().group_dims:
         return False
     weight = flatten(route.shapes.stacked_weight(data.weight), 1).amax(-1)
-    rounding = torch.finfo(x.dtype).eps * flatten(route.shapes.stacked(x), 1).abs().mean(-1)
+    rounding = eps_of(x) * flatten(route.shapes.stacked(x), 1).abs().mean(-1)
     return any_true(route.domain.anywhere((weight > 0) & (rounding > _COARSEST_X * weight)))
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import flatten, in_dtype
+from .._base.batch import flatten, in_dtype, zeroed
 from .._base.host import any_true
 from .._methods.implicit import Conditions, Tensors, highest_order, root
 from .._methods.settings import Settings
@@ -118,7 +118,7 @@ class TVSolver(Solver[TVData]):
         with torch.no_grad():
             if fixed.accurate:
                 fixed, found = refined(fixed, found, accuracy.for_point(settings), self.domain)
-            at, dual = (shapes.stacked(t.nan_to_num(0.0, 0.0, 0.0)) for t in (found.x, found.dual))
+            at, dual = (shapes.stacked(zeroed(t)) for t in (found.x, found.dual))
             stacked = fixed.stacked(shapes)
             force = force_near(stacked.ball(), stacked.input, at, dual)
 

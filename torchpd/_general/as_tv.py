@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar, flatten
+from .._base.batch import Scalar, eps_of, flatten
 from .._base.host import any_true
 from .._denoise import Variant, denoised
 from .._methods.settings import Settings
@@ -116,7 +116,7 @@ class _RecognizedTV(NamedTuple):
         rest, found = self._unbalanced(duals), {}
         for place, lower, upper, gain in self.limits:
             # Bounds are rounded inwards, by up to a unit in the last place.
-            near = torch.finfo(x.dtype).eps * x.abs()
+            near = eps_of(x) * x.abs()
             taken = rest * torch.where(rest > 0, x - near <= lower, x + near >= upper)
             found[place], rest = quotient(taken, gain), rest - taken
         return found

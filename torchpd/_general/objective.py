@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, flatten, norm, positive_or, spread
+from .._base.batch import dot, eps_of, flatten, norm, positive_or, spread
 from .._base.rounding import SUM_ULPS
 from .._solution import NoObjective
 from .._sums.pairs import as_pairs
@@ -41,7 +41,7 @@ def _lagrangian(term: Term, x: Tensor, subgradient: Tensor, batch_ndim: int) -> 
         return _value(term, x, batch_ndim)
     with torch.no_grad():
         step = spread(positive_or(norm(x, batch_ndim) / norm(subgradient, batch_ndim), 1.0), x)
-        v, margin = x + step * subgradient, SUM_ULPS * torch.finfo(x.dtype).eps
+        v, margin = x + step * subgradient, SUM_ULPS * eps_of(x)
         # Exactly on a kink, autograd would mix the two sides' derivatives.
         for _ in range(2):  # the first move may end on one
             v = v + term.torchpd_kink_side(v, step, margin * v.abs())

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.batch import norm, select
+from .._base.batch import eps_of, norm, select
 from ..schedules._rule import Step
 from .general import PRECISE, RANGE_POWER, WIDEST_REBALANCE, State
 from .loop import Verdict
@@ -43,7 +43,7 @@ class Converging(Strict):
 
     def _calibrate(self) -> None:
         self.scales = scales = self.units
-        last, eps = self.problem.blocks[-1], torch.finfo(self.origin.dual.dtype).eps
+        last, eps = self.problem.blocks[-1], eps_of(self.origin.dual)
         self.penalty, precise = scales.penalty, eps < PRECISE
         self.is_exact_lalm = self.is_lalm and not self.rule.facts.linearized[0]
         if self.is_exact_lalm:
@@ -91,7 +91,7 @@ class Converging(Strict):
         return state, verdict._replace(residual=residual)
 
     def _retuned(self, state: State, residual: Tensor) -> tuple[State, Tensor | bool]:
-        point, eps = self._candidate(state), torch.finfo(residual.dtype).eps
+        point, eps = self._candidate(state), eps_of(residual)
         # Two proposals for a factor on the penalty: the ratio of the residuals, and of the moves.
         gap = ((self.measures.primal + eps) / (self.measures.dual + eps)).nan_to_num(1.0)
         by_moves = (self._ratio_of_moves(point, state.anchor) / state.penalty).nan_to_num(1.0)
@@ -140,6 +140,6 @@ class Converging(Strict):
         if not self.is_exact_lalm:
             return self.least_penalty
         growth = 1 + state.age.square() * self.rule.answers_with_mean
-        bearable = residual / (_ULPS_PER_STIFFNESS * torch.finfo(residual.dtype).eps * growth)
+        bearable = residual / (_ULPS_PER_STIFFNESS * eps_of(residual) * growth)
         stiffness = bearable.clamp(_USUAL_STIFFNESS[False], self.usual_stiffness)
         return self.least_penalty.fmax(stiffness * lipschitz / self.problem.blocks[-1].squared_norm)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, largest, positive_or, probes, ratio, spread
+from .._base.batch import eps_of, flatten, largest, positive_or, probes, ratio, spread
 from .._base.rounding import SUM_ULPS
 from .optimality import Measures, floors
 from .problem import Block, Point, Problem
@@ -50,7 +50,7 @@ def _typical(values: Tensor, batch_ndim: int) -> Tensor:
 
 def _worst(error: Tensor, summands: Tensor, scale: Tensor, scales: Scales) -> Tensor:
     """The largest relative error. Rounding excuses only as much as leaves the entry meaningful."""
-    rounding = SUM_ULPS * torch.finfo(error.dtype).eps * summands
+    rounding = SUM_ULPS * eps_of(error) * summands
     excess = (error.abs() - rounding.minimum(floors(error.dtype)[1] * scale)).relu()
     shares = flatten(ratio(excess, scale), scales.size.ndim)
     root_count = 1 if scales.is_released else shares.shape[-1] ** 0.5

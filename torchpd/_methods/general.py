@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, norm, select, spread
+from .._base.batch import Scalar, eps_of, norm, select, spread
 from ..schedules._rule import Rule, Step
 from . import ladmm, lalm
 from .loop import Stepping, Verdict
@@ -138,7 +138,7 @@ class General(Stepping[State]):
             arrival = block.smooth.gradient(reached)
             change = norm(arrival - gradient, batch_ndim)
             size = norm(gradient, batch_ndim) + state.lipschitz * norm(at, batch_ndim)
-            rounding = NOISE_ULPS * torch.finfo(at.dtype).eps * size
+            rounding = NOISE_ULPS * eps_of(at) * size
             accepted = change <= state.lipschitz * norm(reached - at, batch_ndim) + rounding
             # The means and the next linearization point lie between iterates, so they follow.
             x = moved.point.variables[-1]

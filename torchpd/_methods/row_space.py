@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, norm, ratio, spread, total
+from .._base.batch import eps_of, flatten, norm, ratio, spread, total
 from .._base.krylov import minres
 from .._base.rounding import PRODUCT_ULPS
 from .problem import Problem
@@ -25,7 +25,7 @@ def contradiction(problem: Problem, violation: Tensor) -> Tensor:
         y = vector.reshape_as(violation)
         return total([b.operator(b.operator.adjoint(y)) for b in problem.blocks]).reshape_as(vector)
 
-    count, eps = problem.batch_ndim, torch.finfo(violation.dtype).eps
+    count, eps = problem.batch_ndim, eps_of(violation)
     rest = flatten(violation, count)
     for _ in range(_PASSES):
         rest = rest - minres(gram, gram(rest), eps**0.5, _MINRES_STEPS)[0]

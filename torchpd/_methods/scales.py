@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base.batch import (
     Scalar,
+    eps_of,
     fixed_noise,
     flatten,
     largest,
@@ -103,7 +104,7 @@ def _searched_slopes(block: Block, probe: Tensor) -> Tensor:
         exponent = exponent + torch.where(far, -1, 1).to(exponent) * 2.0**level
     # A prox that adds and subtracts its shift leaves rounding on entries without a slope.
     slopes = positive_or(slopes, 0.0)
-    noise = STEP_ULPS * torch.finfo(probe.dtype).eps * largest(slopes, batch_ndim)
+    noise = STEP_ULPS * eps_of(probe) * largest(slopes, batch_ndim)
     return slopes * (slopes > spread(noise, slopes))
 
 

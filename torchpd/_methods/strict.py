@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, norm, select
+from .._base.batch import dot, eps_of, norm, select
 from .._base.host import any_true
 from .._base.rounding import RUN_ULPS
 from .entrywise import measure_entries
@@ -119,7 +119,7 @@ class Strict(Released):
         if not any_true(close):
             return close
         least = share * measure(problem, point, self.units).primal
-        return close & (least > max(self.settings.tol, RUN_ULPS * torch.finfo(least.dtype).eps))
+        return close & (least > max(self.settings.tol, RUN_ULPS * eps_of(least)))
 
     def adapt(self, state: State, done: int, residual: Tensor, live: Tensor) -> State:
         # Unrolling makes no check at its start.

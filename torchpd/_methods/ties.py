@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._base.batch import (
     dot,
+    eps_of,
     largest,
     norm,
     packed,
@@ -61,7 +62,7 @@ def find_kinks(
     if block.nonsmooth is None or residual is None:
         return KinkSides(argument, argument, entries.step)
     share = (_KINK_DISTANCE * residual).clamp(max=WIDEST_KINK_MARGIN)
-    rounding = SUM_ULPS * torch.finfo(x.dtype).eps * (entries.length + entries.noise)
+    rounding = SUM_ULPS * eps_of(x) * (entries.length + entries.noise)
     margin = spread(share, x) * entries.length + rounding
     margin = margin * spread(variation_share(x, block.batch_ndim), x)  # nor may an offset in x
     shift = block.nonsmooth.torchpd_kink_side(argument, entries.step, margin)
@@ -101,7 +102,7 @@ def is_not_unique(
     costs, masks = zip(*map(_cost, blocks, point.variables, kinks), strict=True)
     movable = packed(masks, count)
     side = packed([(k.released - k.active).sign() for k in kinks], count)
-    step, flat = 1 / (2 + len(blocks)), torch.finfo(side.dtype).eps ** FLAT_POWER
+    step, flat = 1 / (2 + len(blocks)), eps_of(side) ** FLAT_POWER
 
     def allowed(move: Tensor) -> Tensor:
         return move * (movable & (side * move >= 0))

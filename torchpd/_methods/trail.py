@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, flatten, largest, norm, ratio
+from .._base.batch import Scalar, eps_of, flatten, largest, norm, ratio
 from .._base.rounding import STEP_ULPS
 
 _LANDMARK_SPACING = 1.3  # so the recent past is the last 23 to 41% of the run, or one check
@@ -60,6 +60,6 @@ class Trail:
         """
         then, there = self._landmarks[0]
         size = ratio(extent / self._root_count, self._range).maximum(self.share(there))
-        rounding = STEP_ULPS * torch.finfo(there.dtype).eps * size
+        rounding = STEP_ULPS * eps_of(there) * size
         steady = (self.recent_move - rounding) / max(1, self._done - then)
         return torch.minimum(self.share(last_step), steady)

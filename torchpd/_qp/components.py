@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.batch import join, positive_or
+from .._base.batch import join, positive_or, zeroed
 from .._base.host import any_true
 from .piecewise import Piecewise
 
@@ -108,7 +108,7 @@ class Groups(NamedTuple):
 
         A `share` of 0 gives the least of them, 1 the largest, and ½ their geometric mean.
         """
-        values = values.nan_to_num(0, 0, 0).relu()
+        values = zeroed(values).relu()
         if share == 0:
             return 1 / self.reduced(values.reciprocal().nan_to_num_(0, 0), label)
         high, counted = self.reduced(values, label), (values > NOISE).to(values.dtype)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.batch import Scalar, join, spread
+from .._base.batch import Scalar, eps_of, join, spread
 from .._base.trees import tree_map, tree_map_only
 from ..terms._sets import clip
 from .cones.product import decode
@@ -49,7 +49,7 @@ class Piecewise(NamedTuple):
 
     @property
     def eps(self) -> float:
-        return torch.finfo(self.c.dtype).eps
+        return eps_of(self.c)
 
     @property
     def hair(self) -> float:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._base import arguments, linalg
-from .._base.batch import join, largest, matvec
+from .._base.batch import eps_of, join, largest, matvec
 from .._base.host import any_true, widest_float
 from .._base.structure import fitted
 from .._methods.settings import Settings
@@ -62,9 +62,7 @@ class SampleSpan(NamedTuple):
             return None
         values, vectors = linalg.eigh(gram)
         clear = values > _CLEAR * values[..., -1:]
-        if any_true(
-            ~clear & (values > SOLVE_ULPS * torch.finfo(gram.dtype).eps * values[..., -1:])
-        ):
+        if any_true(~clear & (values > SOLVE_ULPS * eps_of(gram) * values[..., -1:])):
             return None
         lengths = torch.where(clear, values, 1).sqrt().unsqueeze(-2)
         vectors = vectors * clear.unsqueeze(-2)

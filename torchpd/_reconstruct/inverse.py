@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import fixed_noise, flatten, norm
+from .._base.batch import eps_of, fixed_noise, flatten, norm
 from .._base.host import any_true
 from .._base.part import converted
 from .._base.rounding import PRODUCT_ULPS
@@ -145,9 +145,7 @@ def warn_if_constants_are_hidden(stated: Statement, settings: Settings) -> None:
         norm(flatten(weights * response, stated.batch_ndim), stated.batch_ndim)
         for response in (stated.response, stated.K(noise))
     )
-    hidden = (constant <= PRODUCT_ULPS * torch.finfo(varying.dtype).eps * varying) & (
-        varying < math.inf
-    )
+    hidden = (constant <= PRODUCT_ULPS * eps_of(varying) * varying) & (varying < math.inf)
     if any_true(hidden):
         warnings.warn(
             f"{stated.layer}: the operator hides constants, as TV does, so x is not unique: any "

@@ -12,7 +12,7 @@ import abc
 import torch
 from torch import Tensor
 
-from .._base.batch import on_grid, positive_or, ratio
+from .._base.batch import eps_of, on_grid, positive_or, ratio
 from ..terms._penalties import lengths
 
 
@@ -74,7 +74,7 @@ class Modulus(Loss):
 
     def natural_penalty(self, misfit: Tensor, data_weight: Tensor | None) -> Tensor:
         size = weighted_mean(self.measured.abs(), data_weight)
-        rounding = torch.finfo(size.dtype).eps ** 0.5 * size
+        rounding = eps_of(size) ** 0.5 * size
         return _inverse(weighted_mean(misfit.abs(), data_weight) + rounding)
 
 

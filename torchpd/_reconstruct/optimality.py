@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import largest, norm, positive_or, ratio, spread
+from .._base.batch import eps_of, largest, norm, positive_or, ratio, spread
 from .._denoise import JUMP_ULPS, Ball
 from .inverse import Inverse
 
@@ -78,7 +78,7 @@ def residuals(
     root = 1.0 if problem.data_weight is None else problem.data_weight.sqrt()
     size = norm(root * point.slope, 1)
     rounding = eps * lipschitz * norm(point.x, 1)
-    of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
+    of_K = _OPERATOR_ROUNDING * eps_of(scales) * point.gain.sqrt() * size
     rounding = JUMP_ULPS * rounding + of_K
     stiffness = spread(problem.per_signal(lipschitz), flow)
     if problem.load is not None:  # the problem is linearized, and `ball` is a tangent

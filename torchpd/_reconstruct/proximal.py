@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._base.batch import (
     dot,
+    eps_of,
     fixed_noise,
     norm,
     on_grid,
@@ -243,7 +244,7 @@ class Proximal(Stepping[ProximalState]):
         error = norm(implied - state.x, 1)
         allowed = torch.where(stalled, _STALLED_PROX_SHARE, _PROX_SHARE)
         due = state.step * norm(found.imbalance, 1)
-        inexact, ulp = error > allowed * due, torch.finfo(error.dtype).eps * norm(state.x, 1)
+        inexact, ulp = error > allowed * due, eps_of(error) * norm(state.x, 1)
         noisy = inexact & (error < (1 + _PROX_NOISE * state.prox_steps) * ulp)
         return inexact, noisy | (due < JUMP_ULPS * ulp)
 

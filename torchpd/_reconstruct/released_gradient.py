@@ -12,7 +12,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._base.batch import norm, select
+from .._base.batch import eps_of, norm, select
 from .._denoise import SOFTEST, Ball, linearize, saturation, weight_gradient
 from .._methods import implicit
 from .._methods.loop import iterate
@@ -72,7 +72,7 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
         found, change = linear.last, K(linear.last.x)
         of_measured, rate = found.slope, point.misfit + loss.measured
         if isinstance(loss, PoissonLoss):
-            rounding = torch.finfo(rate.dtype).eps ** 0.5 * rate.mean(1, keepdim=True)
+            rounding = eps_of(rate) ** 0.5 * rate.mean(1, keepdim=True)
             of_measured = torch.where(rate > rounding, change / rate, 0)
         moved = found.x.view(problem.signals), found.flow.view(problem.fields)
         return [

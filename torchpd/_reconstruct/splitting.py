@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, positive_or, spread
+from .._base.batch import dot, positive_or, spread, zeroed
 from .._base.spectrum import shared_basis
 from .._base.tangents import in_forward_mode
 from .._methods.planning import Recipe
@@ -34,7 +34,7 @@ def _best_constant(stated: Statement, settings: Settings) -> Tensor:
         response = stated.K(torch.ones_like(stated.zero)) if followed else stated.response
         energy = positive_or(dot(response, response, stated.batch_ndim), 1.0)
         fit = dot(response, stated.measured + 0 * response, stated.batch_ndim) / energy
-    return spread(fit.nan_to_num(0.0, 0.0, 0.0), stated.zero)
+    return spread(zeroed(fit), stated.zero)
 
 
 def _problem(stated: Statement, offset: Tensor, settings: Settings) -> tuple[Problem, Recipe]:

@@ -16,10 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import dot, positive_or, select, spread
-from .._methods.settings import Settings
+from .._base.batch import dot, select, spread
 from .optimality import Candidate, Judged
-from .splitting import Splitting
 
 _DELAY = 3  # of the momentum; the least for which the objective falls like 1 / k²
 
@@ -32,24 +30,13 @@ class Momentum(NamedTuple):
 
 
 class ProximalGradient(Judged[Momentum]):
-    """The arguments are those of `Termwise`, but its subgradients and penalties are not needed."""
+    """Algorithm 1 on a sum whose only prox is of x itself. It starts from x alone."""
 
     spacing = 20  # a check costs as much as ten steps
 
-    def __init__(
-        self,
-        problem: Splitting,
-        x: Tensor,
-        subgradients: Sequence[Tensor | None],
-        settings: Settings,
-        penalties: Sequence[Tensor] | None = None,
-        *,
-        past: Tensor | int = 0,
-    ) -> None:
-        super().__init__(problem, settings, past)
-        self.origin, self.lipschitz = x, positive_or(self.test.curvature, 1.0)
-        self.step = spread(1 / self.lipschitz, x)
-        self.remainder = problem.terms[0].torchpd_remainder(self.step)
+    def _prepare(self, penalties: Sequence[Tensor] | None) -> None:
+        self.step = spread(1 / self.curvature, self.origin)
+        self.remainder = self.problem.terms[0].torchpd_remainder(self.step)
 
     def _stepped(self, ahead: Tensor) -> tuple[Tensor, Tensor]:
         """One proximal gradient step from `ahead`: the new x, and what the prox took off."""
@@ -59,7 +46,7 @@ class ProximalGradient(Judged[Momentum]):
 
     def start(self) -> Momentum:
         x, remainder = self._stepped(self.origin)
-        return Momentum(x, x, remainder, torch.zeros_like(self.lipschitz))
+        return Momentum(x, x, remainder, torch.zeros_like(self.curvature))
 
     def advance(self, state: Momentum, done: int, count: int, live: Tensor | None) -> Momentum:
         x, before, remainder, age = state
@@ -71,7 +58,7 @@ class ProximalGradient(Judged[Momentum]):
 
     def read(self, state: Momentum) -> Candidate:
         subgradient = state.remainder / self.step
-        return Candidate(state.x, [state.x], [state.x], [subgradient], [self.lipschitz])
+        return Candidate(state.x, [state.x], [state.x], [subgradient], [self.curvature])
 
     def adapt(self, state: Momentum, done: int, residual: Tensor, live: Tensor) -> Momentum:
         is_uphill = dot(self.errors.imbalance, state.x - state.before, live.ndim) > 0

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.batch import select
+from .._base.batch import eps_of, select
 from .._base.rounding import SUM_ULPS
 from .._methods.settings import Settings
 from .._methods.thresholds import CONCLUSIVE_RESIDUAL
@@ -61,7 +61,7 @@ class Finisher:
         assert self.exact is not None
         (x,), pairs = self.exact.x, zip(self.stated.pieces, self.exact.dual, strict=True)
         own = tuple([-dual for piece, dual in pairs if is_split(piece, self.stated.batch_ndim)])
-        error = self.exact.residual.clamp(min=SUM_ULPS * torch.finfo(x.dtype).eps)
+        error = self.exact.residual.clamp(min=SUM_ULPS * eps_of(x))
         return self.exact._replace(x=x, dual=own, residual=error)  # type: ignore[arg-type]
 
     def merged(self, found: Solution, x: Tensor, dual: object) -> Solution:

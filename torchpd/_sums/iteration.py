@@ -20,10 +20,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import norm, positive_or, ratio, select, spread
+from .._base.batch import norm, ratio, select, spread
 from .._base.krylov import LinearMap
 from .._methods.loop import Stepping
-from .._methods.settings import Settings
 from .._methods.thresholds import RUINED
 from .optimality import Candidate, Judged, candidate_of, norms
 from .splitting import Splitting
@@ -73,34 +72,19 @@ def _x_update(
 
 
 class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
-    """Algorithm 2 on a sum, from x and such subgradients as are known.
-
-    `penalties` are the first ones. The keywords are those of `Optimality`.
-    """
+    """Algorithm 2 on a sum."""
 
     spacing = 5
 
-    def __init__(
-        self,
-        problem: Splitting,
-        x: Tensor,
-        subgradients: Sequence[Tensor | None],
-        settings: Settings,
-        penalties: Sequence[Tensor] | None = None,
-        *,
-        past: Tensor | int = 0,
-        is_adjoint: bool = False,
-    ) -> None:
-        super().__init__(problem, settings, past, is_adjoint)
-        self.origin = x, subgradients
-        self.learned_steps = 0 if settings.factors is None else len(settings.factors)
-        unit = _FIRST_STIFFNESS * positive_or(self.test.curvature, 1.0)
-        self.first = tuple(penalties or unit / self.test.squared_gains)
-        self.earlier: Candidate | None = None
-        self._inverse: tuple[object, LinearMap] | None = None  # of M, with the penalties it is for
+    earlier: Candidate | None = None  # of the check before the last
+    _inverse: tuple[object, LinearMap] | None = None  # of M, with the penalties that it is for
+
+    def _prepare(self, penalties: Sequence[Tensor] | None) -> None:
+        self.learned_steps = 0 if self.settings.factors is None else len(self.settings.factors)
+        self.first = tuple(penalties or _FIRST_STIFFNESS * self.curvature / self.test.squared_gains)
 
     def start(self) -> TermwiseState:
-        x, subgradients = self.origin
+        x, subgradients = self.origin, self.subgradients
         arguments = tuple([link(x) for link in self.problem.links])
         multipliers = [
             torch.zeros_like(a) if p is None else p / spread(beta, a)

@@ -15,7 +15,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, dot, fixed_noise, flatten, norm, on_grid, ratio, spread, total
+from .._base.batch import (
+    Scalar,
+    dot,
+    eps_of,
+    fixed_noise,
+    flatten,
+    norm,
+    on_grid,
+    ratio,
+    spread,
+    total,
+)
 from .._base.host import any_true
 from .._base.krylov import POWER_MARGIN, LinearMap
 from .._base.rounding import SUM_ULPS
@@ -168,7 +179,7 @@ class GramBounds:
     def _differ(self, found: Tensor, expected: Tensor) -> bool:
         """Whether they differ by more than rounding in any problem."""
         error, size = norm(found - expected, self.batch_ndim), norm(found, self.batch_ndim)
-        return any_true(error > _EXACT_ULPS * torch.finfo(error.dtype).eps * size)
+        return any_true(error > _EXACT_ULPS * eps_of(error) * size)
 
     def _full(self, values: Scalar) -> Tensor:
         """Numbers that broadcast against x, in the shape of `values`."""
@@ -298,7 +309,7 @@ class GramBounds:
 
     def _divider(self, values: Tensor, least: float = -math.inf) -> LinearMap:
         """The inverse of `_multiplier`. A floor keeps the moves that no piece sees finite."""
-        floor = SUM_ULPS * torch.finfo(self.zero.dtype).eps * self._largest(values)
+        floor = SUM_ULPS * eps_of(self.zero) * self._largest(values)
         floor = torch.where(floor > 0, floor, math.inf)
         if self.is_matrix:
             return self._multiplier(_inverted(values + self._full(spread(floor, self.zero)), least))
@@ -307,7 +318,7 @@ class GramBounds:
     def combined(self, weights: Sequence[Tensor]) -> LinearMap:
         """In the basis, the inverse of the operators' bounds, each with a weight per problem."""
         # Beside its columns, a trace of an operator's norm keeps their updates from cancelling.
-        trace = _EXACT_ULPS * torch.finfo(self.zero.dtype).eps
+        trace = _EXACT_ULPS * eps_of(self.zero)
         listed = list(zip(weights, self.values, self.columns, strict=True))
         parts = [spread(trace * w if own else w, values) * values for w, values, own in listed]
         divide = self._divider(total(parts))

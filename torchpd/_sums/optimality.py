@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, largest, median, norm, positive_or, ratio, spread
+from .._base.batch import eps_of, flatten, largest, median, norm, positive_or, ratio, spread
 from .._base.host import any_true
 from .._base.rounding import STEP_ULPS, SUM_ULPS
 from .._methods.loop import Method, State, Verdict
@@ -136,7 +136,7 @@ class Optimality:
         `watched` stands in for x in its variation and drift: a part of it, or a more precise copy.
         """
         (x, arguments, points, subgradients, penalties), problem = candidate, self.problem
-        count, eps, curvature = problem.batch_ndim, torch.finfo(x.dtype).eps, self.curvature
+        count, eps, curvature = problem.batch_ndim, eps_of(x), self.curvature
         watched = x if watched is None else watched
         gradient, size = problem.gradient(x), norm(x, count)
         reactions = [A.adjoint(p) for (A, _), p in zip(problem.links, subgradients, strict=True)]
@@ -206,7 +206,7 @@ class Optimality:
         """
         if not (self.settings.tol and x.numel()):
             return torch.full_like(move, math.inf)
-        count, rounding = self.problem.batch_ndim, SUM_ULPS * torch.finfo(x.dtype).eps
+        count, rounding = self.problem.batch_ndim, SUM_ULPS * eps_of(x)
         detail = (_SPREADS * _bulk(x - median(x), count)).maximum(_MOVES * move)
         if self.is_adjoint:  # a gradient may well be constant, or a single spike
             return detail.maximum(rounding / self.settings.tol * norm(x, count))
@@ -221,7 +221,7 @@ class Optimality:
         # An error that falls like 1 / k² is k / 2 times the pace. Over a longer past, turns cancel.
         drift = self.trail.recent_move.fmin(self.trail.share(x - there) * done / 2 / (done - then))
         if self.settings.converges:  # rounding moves x to and fro
-            rounding = STEP_ULPS * torch.finfo(x.dtype).eps * self.trail.share(x)
+            rounding = STEP_ULPS * eps_of(x) * self.trail.share(x)
             drift = drift.where(self.trail.recent_move > rounding, 0)
         return drift * (1 + self.past / done)
 
@@ -242,7 +242,7 @@ class Optimality:
             outside = term.torchpd_remainder(spread(torch.zeros_like(beta), argument))(argument)
             squared = squared + beta * norm(outside, count).square()
             slope = slope + spread(beta, slope) * link.operator.adjoint(outside)
-        least = torch.finfo(squared.dtype).eps ** _INFEASIBLE_POWER
+        least = eps_of(squared) ** _INFEASIBLE_POWER
         stuck = errors.primal.amax(0) > max(self.settings.tol, least)
         return stuck & (least * squared > errors.size * norm(slope, count))
 
@@ -289,7 +289,7 @@ class Confirmation(Optimality):
             return own
         errors = self.errors(self.candidate_at(*point()), done, watched)
         # Rounding in x itself, and in the step from x that the forces would take.
-        ulps = SUM_ULPS * torch.finfo(errors.size.dtype).eps / errors.length
+        ulps = SUM_ULPS * eps_of(errors.size) / errors.length
         of_x, of_step = ulps * errors.size, ulps * positive_or(errors.force / self.curvature, 0.0)
         drift = errors.drift.where((own > CONCLUSIVE_RESIDUAL) & (done > 0), 0) / _OWN_DRIFT_SLACK
         return own.fmax((errors.kkt - of_x).fmax(drift) - of_step).where(is_due, own)
@@ -308,10 +308,29 @@ class Judged(Method[State]):
     errors: Errors
 
     def __init__(
-        self, problem: Splitting, settings: Settings, past: Tensor | int, is_adjoint: bool = False
+        self,
+        problem: Splitting,
+        x: Tensor,
+        subgradients: Sequence[Tensor | None],
+        settings: Settings,
+        penalties: Sequence[Tensor] | None = None,
+        *,
+        past: Tensor | int = 0,
+        is_adjoint: bool = False,
     ) -> None:
+        """It starts from x, and from the subgradients and penalties that are known.
+
+        The keywords are those of `Optimality`.
+        """
         super().__init__(settings)
         self.problem, self.test = problem, Optimality(problem, settings, past, is_adjoint)
+        self.origin, self.subgradients = x, subgradients
+        self.curvature = positive_or(self.test.curvature, 1.0)
+        self._prepare(penalties)
+
+    @abc.abstractmethod
+    def _prepare(self, penalties: Sequence[Tensor] | None) -> None:
+        """Work out the first step sizes."""
 
     @abc.abstractmethod
     def read(self, state: State) -> Candidate:

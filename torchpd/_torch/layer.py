@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import arguments
-from .._base.batch import spread
+from .._base.batch import spread, zeroed
 from .options import DEFAULT_OPTIONS, OPTIONS, Check, Options, checked_options
 
 _LOG_LIMIT = 30.0  # keeps a learned coefficient positive and finite in float32
@@ -141,7 +141,7 @@ def raw_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Te
 def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor | None:
     """A copy of `raw_start`, in which NaN from a failed earlier solve is zero."""
     start = raw_start(name, value, shape, like)
-    return None if start is None else start.nan_to_num(0.0, 0.0, 0.0)
+    return None if start is None else zeroed(start)
 
 
 def poison(mask: Tensor, values: Tensor) -> Tensor:

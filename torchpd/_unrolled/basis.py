@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base import linalg
-from .._base.batch import join, matvec, on_grid, positive_or
+from .._base.batch import join, matvec, on_grid, positive_or, zeroed
 from .._base.host import widest_float
 from .._base.rounding import SUM_ULPS
 from .._torch.layer import poison
@@ -87,7 +87,7 @@ def _values(tensor: Tensor) -> Tensor:
 
     NaN in the data still shows in the steps.
     """
-    return tensor.detach().nan_to_num(0.0, 0.0, 0.0)
+    return zeroed(tensor.detach())
 
 
 def _gram(rows: Tensor, weights: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ def reduced(matrices: Matrices, places: Tensor, may_sync: bool) -> Basis:
     squares = on_grid(_squared_units(given_Q, join([given_A, given_K], -2)))
     units = squares.sqrt().unsqueeze(-2)
     row_units = on_grid(positive_or(matvec(given_A.square(), squares).rsqrt(), 1.0)).unsqueeze(-1)
-    inverse = torch.linalg.pinv(row_units * A.nan_to_num(0.0, 0.0, 0.0) * units, rtol=zero)
+    inverse = torch.linalg.pinv(row_units * zeroed(A) * units, rtol=zero)
     inverse = units.mT * inverse * row_units.mT
     free = identity(Q) - inverse @ A
     W = _values(free) * units

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import join, matvec, positive_or, ratio
+from .._base.batch import eps_of, join, matvec, positive_or, ratio
 from .basis import DiagonalBasis, Matrices
 from .steps import Stepped, step_factors
 
@@ -84,7 +84,7 @@ def _worst(errors: Tensor, sizes: Tensor) -> Tensor:
     """Returns the largest error over its own size or the median one: no large entry hides it."""
     if not sizes.numel():
         return errors.sum(-1)
-    rounding = _MIXED_ULPS * torch.finfo(errors.dtype).eps * sizes.amax(-1, True)
+    rounding = _MIXED_ULPS * eps_of(errors) * sizes.amax(-1, True)
     nonzero = sizes.where(sizes > rounding, math.nan)
     typical = nonzero.nanquantile(0.5, -1, True, interpolation="lower").nan_to_num(0.0)
     return ratio((errors.abs() - rounding).relu(), sizes.maximum(typical)).amax(-1)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, positive_or, ratio, spread
+from .._base.batch import eps_of, flatten, positive_or, ratio, spread
 from .._base.rounding import RUN_ULPS, SUM_ULPS
 from .._methods.settings import Settings
 from .._sums.optimality import Optimality, candidate_of
@@ -100,7 +100,7 @@ def linearized_steps(
     shares = _shares(stated, problem, typical, factors)
     stiffness, v = _weighted(shares, bounds.values), [link(x) for link in links]
     # The floor is for moves that nothing sees.
-    curvature = hessian + SUM_ULPS * torch.finfo(x.dtype).eps * spread(typical, x)
+    curvature = hessian + SUM_ULPS * eps_of(x) * spread(typical, x)
     for step in range(len(weights.relaxation) if x.numel() else 0):
         beta, alpha, of_v, of_y, of_x, of_d = [part[step] for part in weights]
         force, y = problem.gradient(x) if gradient is None else problem.zero, []
@@ -128,7 +128,7 @@ def linearized_steps(
         # Errors count against the variation of x, unless the terms move x much less than that,
         # as under a tall edge or a tiny weight. The rounding of x cannot be helped.
         reach = _LONGEST_REACH * errors.force / typical
-        reach = reach + RUN_ULPS * torch.finfo(x.dtype).eps * errors.size
+        reach = reach + RUN_ULPS * eps_of(x) * errors.size
         residual = errors.kkt.maximum(errors.dual) * ratio(errors.length, reach).clamp(min=1)
         return every_dual(stated, x, found.subgradients), residual
 

@@ -6,10 +6,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._base.batch import join, spread
+from .._base.batch import eps_of, join, spread
 from .._sums.pieces import Piece, Pieces
 from .._sums.splitting import lipschitz_of
 from ..terms import Equal, Proximable, Quadratic
@@ -110,9 +109,7 @@ class _WrittenOut:
             return join([columns[..., :0], *images], -1).movedim(0, -1)
 
         Q = sum(self._curvatures(self.quadratic + self.smooth, columns), 0 * columns).movedim(0, -1)
-        return Matrices(
-            Q, rows(self.equal), rows(self.split), torch.finfo(Q.dtype).eps, self._pooled
-        )
+        return Matrices(Q, rows(self.equal), rows(self.split), eps_of(Q), self._pooled)
 
     def _pooled(self, rows: Tensor) -> Tensor:
         """Gives the rows of each term that is not separable their largest value."""

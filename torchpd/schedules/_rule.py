@@ -11,11 +11,10 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from .._base import arguments, linalg
-from .._base.batch import Scalar
+from .._base.batch import Scalar, eps_of
 from .._base.part import Part
 from .._base.rounding import PRODUCT_ULPS
 
@@ -221,4 +220,4 @@ def eigenvalue_range(weight: float | Tensor) -> tuple[Scalar, Scalar]:
         return weight, weight
     values = linalg.eigenvalues(weight.detach())
     least, most = values[..., 0], values[..., -1]
-    return least + PRODUCT_ULPS * torch.finfo(values.dtype).eps * most, most
+    return least + PRODUCT_ULPS * eps_of(values) * most, most

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._base import linalg
-from .._base.batch import Scalar, ratio
+from .._base.batch import Scalar, ratio, zeroed
 from .._base.tangents import barrier
 from ._cones import SpectralFunction, positive_part_slopes
 from ._penalties import Weighted, require_one_per_group
@@ -21,7 +21,7 @@ class _ShrinkSingularValues(SpectralFunction):
 
     @staticmethod
     def forward(matrix: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        left, values, right = linalg.svd(matrix.nan_to_num(0, 0, 0))
+        left, values, right = linalg.svd(zeroed(matrix))
         shrunk = (left * (values.unsqueeze(-2) - threshold).relu()) @ right
         return shrunk + 0 * matrix, left, values, right  # the sum passes NaN on
 
@@ -58,6 +58,6 @@ class NuclearNorm(Weighted):
         return _ShrinkSingularValues.apply(matrices, threshold)[0]
 
     def torchpd_addends(self, x: Tensor) -> Tensor:
-        left, _, right = linalg.svd(x.detach().nan_to_num(0, 0, 0))
+        left, _, right = linalg.svd(zeroed(x.detach()))
         # Constant singular vectors give the first derivative, which is all that the prox has too.
         return self.weight * (left @ right) * x

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments, linalg
-from .._base.batch import Scalar, entry_bound, matvec, on_grid
+from .._base.batch import Scalar, entry_bound, eps_of, matvec, on_grid, zeroed
 from .._base.host import is_plain
 from .._base.krylov import largest_eigenvalue
 from .._base.part import Convert
@@ -49,7 +49,7 @@ class Quadratic(QuadraticForm):
         if c is not None and arguments.real_tensor("c", c, 1).shape[-1] != Q.shape[-1]:
             raise ValueError(f"c must have shape (..., {Q.shape[-1]}) like Q, got {tuple(c.shape)}")
         self.Q, self.c = Q, c
-        self._eps = torch.finfo(Q.dtype).eps if Q.is_floating_point() else 0.0
+        self._eps = eps_of(Q) if Q.is_floating_point() else 0.0
 
     def torchpd_converted(self, convert: Convert) -> Quadratic:
         clone = super().torchpd_converted(convert)
@@ -78,7 +78,7 @@ class Quadratic(QuadraticForm):
         """The eigenvalues of Q, rising; None if Q is too large for that."""
         if self.Q.shape[-1] > linalg.LARGEST_DENSE_SIDE:
             return None
-        return linalg.eigenvalues(self.Q.detach().nan_to_num(0, 0, 0))
+        return linalg.eigenvalues(zeroed(self.Q.detach()))
 
     def torchpd_lipschitz(self, x: Tensor, batch_ndim: int) -> Scalar:
         values = self._eigenvalues()
@@ -90,7 +90,7 @@ class Quadratic(QuadraticForm):
         values = self._eigenvalues()
         if values is None:
             return 0.0
-        clear = values[..., 0] > PRODUCT_ULPS * torch.finfo(x.dtype).eps * values[..., -1]
+        clear = values[..., 0] > PRODUCT_ULPS * eps_of(x) * values[..., -1]
         return torch.where(clear, 1 / on_grid(1 / values[..., 0]), 0)
 
     def torchpd_example(self, like: Tensor) -> Tensor:

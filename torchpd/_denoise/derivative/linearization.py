@@ -13,7 +13,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import flatten, spread
+from ..._base.batch import eps_of, flatten, spread
 from ..problem.projections import Ball, Tangent
 
 SOFTEST = 1e25  # stands for a weight of zero
@@ -36,7 +36,7 @@ def _jump_error(ball: Ball, data: Tensor, x: Tensor, dual: Tensor) -> Tensor:
     geometry, D = ball.geometry, ball.geometry.difference()
     implied = ball.confine(ball.difference().adjoint(dual).add_(data))
     error = implied.sub_(x).abs_().mul_(ERROR_PER_RESIDUAL)
-    error.add_(x.abs(), alpha=torch.finfo(x.dtype).eps)
+    error.add_(x.abs(), alpha=eps_of(x))
     error.add_(spread(flatten(error, 1).mean(-1), error))  # a residual may be small by chance
     at_both_ends = D(error)
     for part, weight in zip(at_both_ends.unbind(2), geometry.axis_weights, strict=True):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import median, spread
+from ..._base.batch import eps_of, median, spread
 from ..._base.host import any_true, widest_float
 from ..._solution import Solution, Status
 from ..problem.projections import Ball
@@ -70,7 +70,7 @@ def average_regions(
 ) -> tuple[Tensor, Tensor | None]:
     """The gradients of the input and, if wanted, of the weight. The dual ignores the bounds."""
     dual, converged = solution.dual, has_converged(solution.status, solution.residual)
-    wide, eps = widest_float(data.device), torch.finfo(data.dtype).eps
+    wide, eps = widest_float(data.device), eps_of(data)
     factors = edge_weights(ball._replace(weight=torch.ones_like(ball.weight)), data)[:, 0].to(wide)
     weighted = (factors > 0) & (ball.weight > 0)
     flat = weighted & (dual[:, 0].abs() < saturation(data.dtype) * ball.weight)

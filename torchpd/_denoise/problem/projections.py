@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, flatten, ratio, spread
+from ..._base.batch import Scalar, eps_of, flatten, ratio, spread
 from ..._base.host import widest_float
 from ...operators import Operator, Scaling
 from .geometry import Geometry
@@ -122,7 +122,7 @@ class Ball(NamedTuple):
         total = functools.partial(_total, geometry.ndim, slices)
         slope, implied = D(x), data - D.adjoint(flow)  # the x that the flow implies
         magnitude = x.abs().sum(1, keepdim=True) if geometry.coupled else x.abs()
-        noise = JUMP_ULPS * torch.finfo(x.dtype).eps * max(geometry.axis_weights) * magnitude
+        noise = JUMP_ULPS * eps_of(x) * max(geometry.axis_weights) * magnitude
         work, best = geometry.group_sum(flow * slope), self.confine(implied)
         slack = self.radius * (geometry.group_norm(slope) - geometry.as_field(noise)) - work
         gap = total(slack.relu()) + total((best - x).square()) / 2

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import flatten, power_of_two, spread
+from ..._base.batch import flatten, power_of_two, spread, zeroed
 from ..._base.host import any_true
 from ..._solution import Solution
 from .geometry import Geometry
@@ -134,7 +134,7 @@ def scale(signal: Tensor, weight: Tensor, whole: Extremes | None = None) -> Norm
     extent = torch.maximum(high - center, center - low).amax(-1)
     finite, tiny = extent < math.inf, torch.finfo(signal.dtype).tiny
     unit = spread(power_of_two(extent).clamp(tiny, 0.5 / tiny), signal)
-    center = spread(center.nan_to_num(0.0, 0.0, 0.0), signal)
+    center = spread(zeroed(center), signal)
     data = (signal - center).div_(torch.where(spread(finite, unit), unit, math.inf))
     usable = finite & (least >= 0) & (most < math.inf)
     weight = torch.where(spread(usable, weight), weight / unit, 0).clamp(max=LARGEST_WEIGHT)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, norm, on_grid, positive_or, select
+from ..._base.batch import Scalar, eps_of, norm, on_grid, positive_or, select
 from ..general import BACKTRACK, NOISE_ULPS, PRECISE, RANGE_POWER, WIDEST_REBALANCE, General, State
 from ..problem import Point
 from ..subproblems import Iterative
@@ -28,7 +28,7 @@ class Released(General):
     def _calibrate(self) -> None:
         problem, rule = self.problem, self.rule
         self.scales = scales = released_scales(problem)
-        last, eps = problem.blocks[-1], torch.finfo(self.origin.dual.dtype).eps
+        last, eps = problem.blocks[-1], eps_of(self.origin.dual)
         self.lipschitz, penalty = scales.lipschitz, scales.penalty
         self.least_penalty, self.ceiling = penalty * eps**RANGE_POWER, penalty / eps**RANGE_POWER
         known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
@@ -54,7 +54,7 @@ class Released(General):
             return restarted, False
         # Theorem 2.6's subproblems stiffen like k². Back off where rounding stops progress.
         unit = state.lipschitz / self.problem.blocks[-1].squared_norm
-        noise = torch.finfo(unit.dtype).eps * state.age.square() * state.penalty / unit
+        noise = eps_of(unit) * state.age.square() * state.penalty / unit
         drowned = (residual / state.anchor_residual > _DROWNED_PROGRESS) & (residual < noise)
         ceiling = torch.maximum(state.penalty / _BACK_OFF, _SOFT_PENALTY * unit)
         lipschitz = torch.maximum(state.lipschitz, self.lipschitz)
@@ -70,7 +70,7 @@ class Released(General):
     def _rebalanced(self, state: State, point: Point) -> Tensor:
         """Move halfway to the penalty that evens the primal and dual parts of the bound."""
         batch_ndim, last = self.problem.batch_ndim, self.problem.blocks[-1]
-        eps = torch.finfo(point.dual.dtype).eps
+        eps = eps_of(point.dual)
 
         def distance(new: Tensor, old: Tensor, beside: Scalar = 0.0) -> Tensor:
             moved = norm(new - old, batch_ndim)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar
+from ..._base.batch import Scalar, eps_of
 from ..._base.spectrum import Spectrum, shared_basis
 from ...operators import Scaling, Sparse
 from ...terms import LeastSquares
@@ -18,7 +18,7 @@ from .newton import SemismoothNewton
 from .sparse import SparseFactors
 
 # Rough nanoseconds, and counts for a whole solve.
-_PER_ITERATION, _PER_MATRIX_ENTRY, _PER_NEWTON_PRODUCT = 5e5, 0.5, 0.03
+_PER_ITERATION, _PER_ENTRY_OF_A, _PER_NEWTON_PRODUCT = 5e5, 0.5, 0.03
 _PER_SPARSE_PROBLEM, _PER_SVD_PRODUCT = 4e6, 0.5
 _USUAL_NEWTON_STEPS, _LINEARIZED_STEPS = 100, 3000
 _RELEASED_NEWTON_ROWS = 512  # trained networks depend on the iterates that this shapes
@@ -53,7 +53,7 @@ def _suits_newton(block: Block, A: Tensor, precision: Precision) -> bool:
     entries = rows * block.zero.numel()
     if precision.converges:
         newton = _USUAL_NEWTON_STEPS * entries * rows * _PER_NEWTON_PRODUCT
-        pays = newton <= _LINEARIZED_STEPS * (_PER_ITERATION + entries * _PER_MATRIX_ENTRY)
+        pays = newton <= _LINEARIZED_STEPS * (_PER_ITERATION + entries * _PER_ENTRY_OF_A)
     else:
         pays = rows <= _RELEASED_NEWTON_ROWS
     fits = pays and rows > 0 and entries <= _MOST_NEWTON_ENTRIES
@@ -140,7 +140,7 @@ def choose_solver(
         fixed_identity: The multiple of I in the metric, if that is the same in every iteration.
         definite: Whether the metric or the term is strongly convex without a ridge.
     """
-    ridge = 0.0 if definite else torch.finfo(block.zero.dtype).eps ** FLAT_POWER
+    ridge = 0.0 if definite else eps_of(block.zero) ** FLAT_POWER
     if matrix is None:
         if spectra := _spectra(block, linearized):
             basis, gram, hessian = spectra

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base import linalg
-from ..._base.batch import Scalar, matvec, positive_or, spread, total
+from ..._base.batch import Scalar, matvec, positive_or, spread, total, zeroed
 from ..._base.host import any_true
 from ..._base.memory import require_memory
 from ..._base.spectrum import Spectrum
@@ -68,7 +68,7 @@ def _by_singular_values(squares: Tensor, right: Tensor, vector: Tensor, identity
 
 def _singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The squared singular values and the right singular vectors."""
-    _, values, right = linalg.svd(matrix.detach().nan_to_num(0, 0, 0))
+    _, values, right = linalg.svd(zeroed(matrix.detach()))
     return values.square(), right
 
 

@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
-from ..._base.batch import norm, spread
+from ..._base.batch import eps_of, norm, spread
 from ..._base.host import any_true
 from ..._base.krylov import READ_EVERY, conjugate_gradients
 from ...schedules._rule import Metric
@@ -65,7 +65,7 @@ class InnerLoop(Iterative):
                 overshot = norm(moved - current, batch_ndim) < length
                 age = torch.where(overshot, 0, age + 1)
             if inner == 0:
-                rounding = torch.finfo(x.dtype).eps * norm(moved.detach(), batch_ndim)
+                rounding = eps_of(x) * norm(moved.detach(), batch_ndim)
                 target = torch.maximum(self.subtol * length, rounding)
             current, ahead = moved, moved + spread(age / (age + 3), x) * (moved - current)
             if self.may_sync and (inner + 1) % READ_EVERY == 0 and not any_true(length > target):

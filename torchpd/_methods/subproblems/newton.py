@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._base import linalg
-from ..._base.batch import dot, matvec, norm, ratio, select, spread
+from ..._base.batch import dot, eps_of, matvec, norm, ratio, select, spread
 from ..._base.host import any_true
 from ..._base.rounding import PRODUCT_ULPS, SUM_ULPS
 from ...schedules._rule import Metric
@@ -77,7 +77,7 @@ class SemismoothNewton(BlockSolver):
         """Newton's method from ν = 0. Short steps are tried one by one before a line search."""
         subtol, may_sync, converges = self.precision
         at = trial(center.new_zeros(*center.shape[:-1], self.A.shape[-2]))
-        rounding = torch.finfo(x.dtype).eps * self.block.gain * self._size(x, center, at, step)
+        rounding = eps_of(x) * self.block.gain * self._size(x, center, at, step)
         target = torch.maximum((subtol or _NEWTON_SUBTOL) * at.error, rounding)
         least = at.error
         for _ in range(_MOST_NEWTON_STEPS if may_sync else _FIXED_NEWTON_STEPS):
@@ -125,7 +125,7 @@ class SemismoothNewton(BlockSolver):
         """The Cholesky factor of the generalized Hessian, kept definite against rounding."""
         hessian = step.unsqueeze(-1) * (self._weighted_rows(at, step) @ self.A.detach().mT)
         diagonal = hessian.diagonal(dim1=-2, dim2=-1)
-        rounding = SUM_ULPS * torch.finfo(step.dtype).eps * diagonal.amax(-1, keepdim=True)
+        rounding = SUM_ULPS * eps_of(step) * diagonal.amax(-1, keepdim=True)
         ridge = 1 / beta + rounding.expand_as(diagonal)
         return linalg.cholesky(hessian + torch.diag_embed(ridge))[0]
 

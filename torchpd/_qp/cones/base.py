@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base import linalg
-from ..._base.batch import ratio
+from ..._base.batch import eps_of, ratio
 from ..._base.krylov import LinearMap
 from ..._methods.implicit import gradient_of, pulled_back
 
@@ -72,7 +72,7 @@ class Cone(abc.ABC):
         slack = self.project(-v)
         parts = torch.stack([v + slack, slack], -2)
         lengths = _length(parts)
-        counts = lengths > torch.finfo(v.dtype).eps ** NEGLIGIBLE * lengths.sum(-2, True)
+        counts = lengths > eps_of(v) ** NEGLIGIBLE * lengths.sum(-2, True)
         has_y, has_slack = counts.unbind(-2)
         share = self.sideways_share(slack, parts[..., 0, :]).nan_to_num(0.0).clamp(0, 1)
         share = torch.where(has_slack, share * has_y, 1)

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._base.batch import largest, power_of_two
+from ..._base.batch import eps_of, largest, power_of_two
 from .base import Cone
 from .roots import root_between
 
@@ -50,7 +50,7 @@ def _on_boundary(r: Tensor, s: Tensor, t: Tensor, reach: float) -> Tensor:
 
 class Exponential(Cone):
     def project(self, v: Tensor) -> Tensor:
-        reach = 2 - math.log(torch.finfo(v.dtype).eps)  # beyond it, e^−|ρ| is rounding
+        reach = 2 - math.log(eps_of(v))  # beyond it, e^−|ρ| is rounding
         r, s, t = v.detach().unbind(-1)
         inside = (s > 0) & (t > 0) & (r <= s * (t / s).log())
         polar = (r > 0) & (t < 0) & (s <= r * (1 + (-t / r).log()))

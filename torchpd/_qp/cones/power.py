@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from ..._base.batch import largest, power_of_two
+from ..._base.batch import eps_of, largest, power_of_two
 from .base import Cone
 from .roots import positive_root, root_between
 
@@ -23,7 +23,7 @@ class Power(Cone):
 
     def _on_boundary(self, v: Tensor) -> Tensor:
         """The projection of a point outside the cone and its polar."""
-        eps, heads, t = torch.finfo(v.dtype).eps, v[..., :2], v[..., 2]
+        eps, heads, t = eps_of(v), v[..., :2], v[..., 2]
         squared = t.square() + eps**3  # at t = 0 the derivative is the limit of r/|t|
 
         def products(logit: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base.batch import fixed_noise, join, largest, ratio, select
+from ..._base.batch import eps_of, fixed_noise, join, largest, ratio, select
 from ..._base.host import any_true
 from ..._base.trees import tree_map
 from ..._methods.guards import has_solution
@@ -84,7 +84,7 @@ def _across_ties(
     # Rows that one parameter moves must move together, as the two of an absolute value do.
     of_rows = ratio(grad_y, largest(grad_y)[:, None])
     nudge = share * size[:, None] * join([fixed_noise(grad_x, 1), of_rows], -1) * used
-    vectors, tol = (data.c, data.b, data.h, data.lower), torch.finfo(size.dtype).eps ** 0.5
+    vectors, tol = (data.c, data.b, data.h, data.lower), eps_of(size) ** 0.5
     parts = nudge.split([part.shape[-1] for part in vectors], -1)
     most = max(settings.max_iter, settings.backward_max_iter)
     precise = Settings(tol, most, backward_tol=tol, backward_max_iter=most, fused=settings.fused)

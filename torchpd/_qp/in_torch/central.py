@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import largest, positive_or, ratio, select
+from ..._base.batch import largest, positive_or, ratio, select, zeroed
 from ..._base.host import any_true
 from ..._methods.guards import has_solution
 from ..._methods.settings import Settings
@@ -47,7 +47,7 @@ class Barrier:
         gradient = self.cones.mapped(lambda kind, v: kind.barrier_gradient(v), y)
         slack = torch.where(self.cones.mask, -gradient, self.above / up)
         is_lower = self.below & ~(self.above & (y > 0))  # the nearer bound rounds less
-        upper = self.upper.nan_to_num(0.0, 0.0, 0.0)
+        upper = zeroed(self.upper)
         return torch.where(is_lower, self.lower + self.mu / down, upper - self.mu * slack)
 
     def stiffnesses(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,7 +88,7 @@ def smoothed(system: System, incoming: Incoming, settings: Settings, mu: float) 
         # Measured by the barrier's Hessian, a step below 1 stays inside. Each cone has its own.
         squares = v * jacobian.function(lambda d: positive_or(1 / d - 1, 0.0) / (mu * penalty))(v)
         squares = barrier.cones.mapped(lambda _, s: 2 * s.sum(-1, True).expand_as(s), squares)
-        size = largest(squares.nan_to_num(0.0, 0.0, 0.0)).sqrt()
+        size = largest(zeroed(squares)).sqrt()
         damping = 1 / (1 + size.unsqueeze(-1))
         left = size.maximum(largest(u / (length + largest(x).unsqueeze(-1))))
         moved = x + damping * u, y + damping * v, left.square().clamp(max=1)

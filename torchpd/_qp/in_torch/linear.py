@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._base import linalg
-from ..._base.batch import Scalar, join, matvec, positive_or, ratio
+from ..._base.batch import Scalar, eps_of, join, matvec, positive_or, ratio
 from ..._base.host import any_true
 from ..._base.krylov import LinearMap, gmres
 from ..._base.rounding import SUM_ULPS
@@ -40,7 +40,7 @@ def regularization(dtype: torch.dtype, tol: float, hard: bool) -> float:
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The factor of a matrix, which is overwritten: its diagonal is raised by its rounding."""
-    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + SOLVE_ULPS * torch.finfo(matrix.dtype).eps)
+    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + SOLVE_ULPS * eps_of(matrix))
     return linalg.cholesky(matrix.mT)[0]  # LAPACK's layout, which spares a transposing copy
 
 
@@ -186,7 +186,7 @@ class Schur(NamedTuple):
         block = block.gather(-2, order.unsqueeze(-1).expand(*order.shape, total))
         block = block.gather(-1, order.unsqueeze(-2).expand(*order.shape, count))
         # A huge diagonal switches off the rows that pad a smaller active set.
-        diagonal, eps = block.diagonal(dim1=-2, dim2=-1), torch.finfo(block.dtype).eps
+        diagonal, eps = block.diagonal(dim1=-2, dim2=-1), eps_of(block)
         raised = positive_or(diagonal, 1.0) * (1 + 500 * eps)
         diagonal.copy_(torch.where(chosen, raised, raised / eps**2))
         root = cholesky(block)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import fixed_noise, largest, positive_or, ratio, select
+from ..._base.batch import fixed_noise, largest, positive_or, ratio, select, zeroed
 from ..._base.host import any_true
 from ..._methods.settings import Settings
 from ..components import Groups
@@ -144,7 +144,7 @@ class System(NamedTuple):
         bounded = self.refine(
             solve, (rhs[0] - left[0], rhs[1] - left[1]), tol, BOUNDED_REFINEMENTS
         )[0]
-        u, v = (part.nan_to_num(0.0, 0.0, 0.0) for part in bounded[:2])  # a factor may break down
+        u, v = (zeroed(part) for part in bounded[:2])  # a factor may break down
         found = Refined(
             *select(unsolved & (not rounds), (u, v), found[:2]), found.residual, singular
         )

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, fixed_noise
+from ..._base.batch import Scalar, eps_of, fixed_noise
 from ...operators import (
     Convolution,
     Dense,
@@ -233,7 +233,7 @@ def _function(lister: Lister, operator: Function, shape: Shape) -> Found:
         miss = x.flatten(batch.ndim) @ columns - image.flatten(batch.ndim)
     except Exception as error:  # it takes only batches of the problem's size
         raise Declined from error
-    rounding = size * torch.finfo(x.dtype).eps * columns.abs().amax(0)
+    rounding = size * eps_of(x) * columns.abs().amax(0)
     if not (miss.abs() <= rounding).all():
         raise Declined
     return Matrix.of_dense(columns.mT.to(lister.like), lister.admit), image.shape[batch.ndim :]

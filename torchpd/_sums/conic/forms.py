@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ... import terms
-from ..._base.batch import Scalar
+from ..._base.batch import Scalar, eps_of
 from ..._base.host import any_true
 from ..._base.rounding import PRODUCT_ULPS
 from ...terms._base import Term
@@ -218,7 +218,7 @@ def _asymmetry(site: Site, below: Index, above: Index) -> Matrix:
         )
         gap = gap._replace(parts=(Matrix.sum_of(gap.parts, like),))  # so that entries cancel
         norms = [u.magnitudes().at(1.0, like) for u in (gap, size)]
-        differs = ~(norms[0] <= PRODUCT_ULPS * torch.finfo(like.dtype).eps * norms[1])
+        differs = ~(norms[0] <= PRODUCT_ULPS * eps_of(like) * norms[1])
     used = differs.reshape(-1, below.size).any(0).numpy(force=True)
     return _pairing(site, (below.ravel()[used], above.ravel()[used]), (1.0, -1.0))
 

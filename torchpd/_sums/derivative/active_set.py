@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import norm, spread
+from ..._base.batch import eps_of, norm, spread
 from ..._methods.settings import Settings
 from ..._methods.thresholds import WIDEST_KINK_MARGIN
 from ..._solution import Solution
@@ -48,7 +48,7 @@ def _on_flat_side(term: Proximable, v: Tensor, step: Tensor, size: Tensor, share
     """The prox's argument v, moved onto the active side of any kink within `share` of `size`."""
     # Where x is zero, only the term has a scale.
     reach = norm(2 - term.prox(v + 1, step) + term.prox(v - 1, step), size.ndim)
-    eps = torch.finfo(v.dtype).eps
+    eps = eps_of(v)
     margin = torch.where(size == 0, eps**0.5 * reach, share.clamp(eps, WIDEST_KINK_MARGIN) * size)
     return v + term.torchpd_kink_side(v, step, spread(margin, v).expand_as(v))
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._base.batch import (
     Scalar,
+    eps_of,
     packed,
     positive_or,
     power_of_two,
@@ -122,7 +123,7 @@ def confirmation(layer: str, problem: Problem, scales: Scales, settings: Setting
             return _joined(x, units), _subgradients(problem, x, point.dual)
 
         # Far below rounding nothing is left to confirm, and an x that vanishes has no scale.
-        live = live & (own > torch.finfo(own.dtype).eps ** 2)
+        live = live & (own > eps_of(own) ** 2)
         # The first of two blocks mostly has another offset, which would pass for variation.
         watched = _joined(point.variables[-1:], units[-1:])
         return test.residual(own, live, watched, in_pieces, done)
