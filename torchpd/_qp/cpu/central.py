@@ -14,7 +14,8 @@ from .interior import linearize, residuals, start, step
 from .polish import remember_trial
 from .sensitivity import solve_adjoint
 
-_ON_PATH = 1e-7
+_ON_PATH = 1e-6
+_FEASIBLE = 1e-7  # the violation and the gradient that count as that distance
 _NEAR_PATH = 1e-3  # will do if rounding allows no better
 # Where no point is strictly feasible, some slacks vanish and never settle. Below this share of
 # their unit, a slack or a multiplier has no weight in the derivative, so it counts less.
@@ -38,8 +39,8 @@ def _distance(w: Workspace) -> Real:
     cones.fix_slacks(w, lambda row: row.cone_slack)
     evaluate(w, w.x, w.y)
     violation, gradient, violation_floor, gradient_floor = residuals(w)
-    worst.raise_to(violation - violation_floor)
-    worst.raise_to(gradient - gradient_floor)
+    left = (violation - violation_floor).at_least(gradient - gradient_floor)
+    worst.raise_to(left * (_ON_PATH / _FEASIBLE))
     return where(w.restarting, INF, worst)
 
 
