@@ -128,7 +128,7 @@ def _group_norms(x, shape, dim):
     return cp.norm(cp.vstack([x[row] for row in places]), axis=0)
 
 
-def _model(term, x, shape):
+def _model(term, x, shape):  # noqa: C901 (one case per term)
     """A term's value and constraints in CVXPY. Users' own terms bring theirs along."""
     if term is None:
         return 0, []
