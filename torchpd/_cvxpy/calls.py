@@ -84,9 +84,8 @@ class ModelCall:
         data = [applied(affine, self.sources, self.like) for affine in self.plan["data"]]
         places = [own.to(self.like.device) for own in self.plan["places"]]
         free, eps = self.like[..., :0], torch.finfo(self.dtype).eps
-        return SparseQPData(
-            *data, free, free, eps, *places, smoothing, self.plan["cones"], "CvxpyLayer"
-        )  # type: ignore
+        rest: Any = *data, free, free, eps, *places, smoothing, self.plan["cones"], "CvxpyLayer"
+        return SparseQPData(*rest)
 
     def _dual(self, found: Solution) -> Tensor:
         """Returns it with the rotated cones as CVXPY has them."""

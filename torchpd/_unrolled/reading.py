@@ -83,7 +83,7 @@ def _in_dtype(written: Any, op: Any, data: Any, dtype: torch.dtype) -> AsProgram
 
 def _qp(layer: Any, given: Given) -> AsProgram:
     # Q, c, A, b, G, h, lower and upper
-    values = [given.get(name) for name in sparse_op.solver.own_ndims]  # type: ignore[attr-defined]
+    values: Any = [given.get(name) for name in sparse_op.solver.own_ndims]  # type: ignore[attr-defined]
     dense = [
         v.to_dense() if getattr(v, "layout", torch.strided) != torch.strided else v for v in values
     ]
