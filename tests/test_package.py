@@ -76,11 +76,6 @@ def test_an_import_against_the_layering_is_found_however_it_is_written(line, tmp
         check_layering(tmp_path / "torchpd")
 
 
-# These still take `torch.utils._pytree`, for which `_base/trees.py` can stand in.
-WITH_PYTREE = "_cvxpy/layer _denoise/sharded/method _qp/cones/solver _qp/outcome _qp/piecewise"
-WITH_PYTREE += " _qp/solver _torch/sharded _unrolled/module"
-
-
 def test_no_private_module_of_torch_is_imported():
     """A release of torch may move one, and `import torchpd` would fail."""
     found = {
@@ -90,7 +85,7 @@ def test_no_private_module_of_torch_is_imported():
         if isinstance(node, ast.Import | ast.ImportFrom)
         if re.match(r"(from|import) torch\b.*[. ]_", ast.unparse(node))
     }
-    assert found <= set(WITH_PYTREE.split())
+    assert not found
 
 
 def syntax_by_folder():

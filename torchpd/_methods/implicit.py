@@ -56,6 +56,19 @@ def _or_zeros(grads: Grads, like: Tensors) -> list[Tensor]:
     return [torch.zeros_like(t) if g is None else g for t, g in zip(like, grads, strict=True)]
 
 
+def gradients(
+    outputs: Tensors, inputs: Tensors, grads: Grads, recorded: bool = False
+) -> list[Tensor]:
+    """`torch.autograd.grad`, which keeps the graph and gives zeros where nothing flows."""
+    pairs = zip(outputs, grads, strict=True)
+    used = [(out, g.expand_as(out)) for out, g in pairs if g is not None and out.requires_grad]
+    if not (used and inputs):
+        return list(map(torch.zeros_like, inputs))
+    outputs, incoming = zip(*used, strict=True)
+    found = torch.autograd.grad(outputs, inputs, incoming, True, recorded, allow_unused=True)
+    return _or_zeros(found, inputs)
+
+
 def pulled_back(
     function: Callable[[Tensors], Tensors], inputs: Tensors, grads: Grads, needs: Sequence[bool]
 ) -> list[Tensor]:
@@ -63,16 +76,7 @@ def pulled_back(
     recorded = torch.is_grad_enabled()
     with own_graph():
         own = [_as_input(t, recorded) if need else t for t, need in zip(inputs, needs, strict=True)]
-        wanted = list(itertools.compress(own, needs))
-        pairs = zip(function(own), grads, strict=True)
-        used = [(out, g.expand_as(out)) for out, g in pairs if g is not None and out.requires_grad]
-        if not (used and wanted):
-            return list(map(torch.zeros_like, wanted))
-        outputs, incoming = zip(*used, strict=True)
-        found = torch.autograd.grad(
-            outputs, wanted, incoming, create_graph=recorded, retain_graph=True, allow_unused=True
-        )
-    return _or_zeros(found, wanted)
+        return gradients(function(own), list(itertools.compress(own, needs)), grads, recorded)
 
 
 def gradient_of(scalar: Callable[[Tensors], Tensor], z: Tensors) -> list[Tensor]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -122,10 +122,6 @@ class Block:
             return finite & value.isfinite().all() if finite.numel() == 1 else finite
         return finite & flatten(value, self.batch_ndim).isfinite().all(-1)
 
-    def known_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None = None) -> LinearMap | None:
-        """The Jacobian of the prox at v, if it needs no autograd."""
-        return _known_jacobian(self.nonsmooth, v, step, x)
-
     @cached_property
     def is_built_in(self) -> bool:
         return self.term is None or self.term.torchpd_is_built_in()
@@ -143,19 +139,18 @@ class Block:
 
 
 @torch.no_grad()
-def _known_jacobian(
-    term: Proximable | None, v: Tensor, step: Tensor, x: Tensor | None
-) -> LinearMap | None:
-    if term is None:
-        return lambda direction: direction
+def known_jacobian(term: Any, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap | None:
+    """The Jacobian of a term's prox at v, if it needs no autograd. x is that prox, if known."""
     # A user's subclass may have another prox.
     return term.torchpd_prox_jacobian(v, step, x) if term.torchpd_is_built_in() else None
 
 
 def prox_jacobian(term: Proximable | None, v: Tensor, step: Tensor) -> LinearMap:
-    if known := _known_jacobian(term, v, step, None):
+    """The product with the Jacobian of the term's prox at v. Without a term it is the identity."""
+    if term is None:
+        return lambda direction: direction
+    if known := known_jacobian(term, v, step, None):
         return known
-    assert term is not None
     name = f"the prox of {type(term).__name__}"
     jacobian = symmetric_jacobian(lambda point: term.prox(point, step), v, name)
     return jacobian(torch.ones_like(v)).mul if term.separable else jacobian

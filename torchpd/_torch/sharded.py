@@ -13,6 +13,7 @@ from torch.distributed.tensor import DTensor, Partial
 
 from .._base.part import Part
 from .._base.trees import tree_leaves, tree_map, tree_map_only
+from .._methods.implicit import gradients
 from .._solution import LIMITS, OBJECTIVE, Solution
 from .layer import Layer
 from .layout import Argument, MeshLayout
@@ -65,19 +66,13 @@ class _RankGraph(torch.autograd.Function):
                 "a call on DTensors has first derivatives only; leave out create_graph=True"
             )
         with ctx.call.together():
-            pairs = zip(ctx.saved_tensors, grads, strict=True)
-            used = [(result, g) for result, g in pairs if g is not None and result.requires_grad]
-            found: Sequence[Tensor | None] = [None] * len(ctx.leaves)
-            if used:
-                results, incoming = zip(*used, strict=True)
-                found = torch.autograd.grad(results, ctx.leaves, incoming, True, allow_unused=True)
+            found = gradients(ctx.saved_tensors, ctx.leaves, grads)
         parts = zip(ctx.leaves, found, ctx.sharing, strict=True)
         return None, *[_summed(*part) for part in parts]
 
 
-def _summed(leaf: Tensor, grad: Tensor | None, team: Team) -> Tensor:
+def _summed(leaf: Tensor, grad: Tensor, team: Team) -> Tensor:
     """A leaf's gradient, summed over the ranks that share the leaf."""
-    grad = torch.zeros_like(leaf) if grad is None else grad
     if not team.groups:
         return grad
     if leaf.layout == torch.strided:

@@ -18,13 +18,13 @@ import torch
 from torch import Tensor
 
 from .._base.batch import eps_of, join, matvec, positive_or, ratio
+from .._base.rounding import STEP_ULPS
 from .basis import DiagonalBasis, Matrices
 from .steps import Stepped, step_factors
 
 _EXACT_RELAXATION = 0.7  # the default's excess over 1
 _NEARLY_LINEAR = 10.0  # times the penalty that suits Q, from which the costs set it instead
 _VANISHING = 0.1  # of v, which gives the size of a row whose x is zero
-_MIXED_ULPS = 2  # of the largest entry, whose rounding the basis mixes into all
 
 
 class ExplicitProblem(NamedTuple):
@@ -57,6 +57,27 @@ class ExplicitProblem(NamedTuple):
         """Multiplies what follows from Q by its `weight`."""
         return values if self.weight is None else self.weight * values
 
+    def bounded_rows(self) -> Tensor | None:
+        """Returns the rows of K that have a bound, or None if all do. This reads the device."""
+        is_bounded = torch.as_tensor(self.matrices().is_bounded)
+        return None if is_bounded.all() else is_bounded.nonzero()[:, 0]
+
+    def on(self, rows: Tensor | None) -> ExplicitProblem:
+        """Returns the same problem without the other rows of K, which would only cost time."""
+        if rows is None:
+            return self
+
+        def matrices() -> Matrices:
+            Q, A, K, eps, *_ = self.matrices()
+            return Matrices(Q, A, K[..., rows, :], eps)
+
+        def duals(x: Tensor, of_A: Tensor, of_K: Tensor) -> Any:
+            zeros = of_K.new_zeros(*of_K.shape[:-1], sum(self.groups))
+            return self.duals(x, of_A, zeros.index_copy(-1, rows, of_K))
+
+        lower, upper = self.lower[..., rows], self.upper[..., rows]
+        return ExplicitProblem(matrices, self.groups, self.c, self.b, lower, upper, duals)
+
 
 def _affine(matrix: Tensor, vectors: Tensor, other: Tensor, sign: int = 1) -> Tensor:
     """Returns matrix·vectors + sign·other, in one operation if the shapes allow."""
@@ -84,7 +105,8 @@ def _worst(errors: Tensor, sizes: Tensor) -> Tensor:
     """Returns the largest error over its own size or the median one: no large entry hides it."""
     if not sizes.numel():
         return errors.sum(-1)
-    rounding = _MIXED_ULPS * eps_of(errors) * sizes.amax(-1, True)
+    # The basis mixes the rounding of the largest entry into all.
+    rounding = STEP_ULPS * eps_of(errors) * sizes.amax(-1, True)
     nonzero = sizes.where(sizes > rounding, math.nan)
     typical = nonzero.nanquantile(0.5, -1, True, interpolation="lower").nan_to_num(0.0)
     return ratio((errors.abs() - rounding).relu(), sizes.maximum(typical)).amax(-1)

@@ -94,8 +94,8 @@ class Unrolled(nn.Module):
     @torch.no_grad()
     def _prepare(self) -> None:
         """Finds the problem's basis, if `fixed` has all of its matrices, and its count of rows."""
-        # Each basis comes with the arguments that a call may have to use it.
-        self._bases: list[tuple[set[str], Basis]] = []
+        # Each basis comes with the arguments that a call may have to use it, and with its rows.
+        self._bases: list[tuple[set[str], Basis, Tensor | None]] = []
         self._group_sizes = [1] * _LEARNED_TERMS  # into which `row_penalty` splits
         self._spectra: dict[str, Any] = {}
         try:
@@ -110,9 +110,10 @@ class Unrolled(nn.Module):
             if not isinstance(stated, AsSum):
                 self._group_sizes = [max(size, 1) for size in problem.groups]
             if problem and names.issuperset(self._needed):
-                self._bases.append((names, self._basis(problem, may_sync=True)))
+                rows = problem.bounded_rows()
+                self._bases.append((names, self._basis(problem, True, rows), rows))
 
-    def _basis(self, problem: ExplicitProblem, may_sync: bool) -> Basis:
+    def _basis(self, problem: ExplicitProblem, may_sync: bool, rows: Tensor | None) -> Basis:
         """Returns the problem's, in which each row knows its entry of `row_penalty`.
 
         A group of rows that has only one entry shares it, and further groups take the last one's.
@@ -120,7 +121,10 @@ class Unrolled(nn.Module):
         sizes = self._group_sizes
         parts = torch.arange(sum(sizes), device=problem.c.device).split(sizes)
         own = [parts[min(i, len(parts) - 1)][:n].expand(n) for i, n in enumerate(problem.groups)]
-        return reduced(problem.matrices(), torch.cat([parts[0][:0], *own]), may_sync)
+        places = torch.cat([parts[0][:0], *own])
+        return reduced(
+            problem.on(rows).matrices(), places if rows is None else places[rows], may_sync
+        )
 
     def _row_factors(self) -> Tensor:
         return limited(self.row_penalty).exp()
@@ -130,7 +134,7 @@ class Unrolled(nn.Module):
     def torchpd_refresh(self) -> None:
         """Brings the buffers up to date with `row_penalty`."""
         self._refreshed_at = self.row_penalty.clone()
-        for index, (_, basis) in enumerate(self._bases):
+        for index, (_, basis, _) in enumerate(self._bases):
             for name, value in diagonalized(basis, self._row_factors())._asdict().items():
                 self.register_buffer(f"basis{index}_{name}", value, persistent=False)
 
@@ -177,16 +181,16 @@ class Unrolled(nn.Module):
         vars(student).update(learned, tol=0)
         return student, learned
 
-    def _diagonal_basis(self, problem: ExplicitProblem, given: Given) -> DiagonalBasis:
-        """Returns that of the buffers if it serves this call, and otherwise works it out."""
-        for index, (names, basis) in enumerate(self._bases):
+    def _with_basis(self, problem: ExplicitProblem, given: Given) -> Any:
+        """Returns the problem and its basis: that of the buffers if it serves this call."""
+        for index, (names, basis, rows) in enumerate(self._bases):
             if all(name in names for name in given):
                 arguments.common_device({"the call's data": problem.c, "this module": basis.W})
                 parts: Any = [getattr(self, f"basis{index}_{n}") for n in DiagonalBasis._fields]
                 if self._is_stale():
                     parts = diagonalized(basis, self._row_factors())
-                return converted_basis(parts, problem.c.dtype)
-        return diagonalized(self._basis(problem, may_sync=False), self._row_factors())
+                return problem.on(rows), converted_basis(parts, problem.c.dtype)
+        return problem, diagonalized(self._basis(problem, False, None), self._row_factors())
 
     def _splitting(self, stated: AsSum, given: Given) -> Splitting:
         """Returns the problem of the linearized steps. Fixed operators keep their last spectra."""
@@ -214,7 +218,8 @@ class Unrolled(nn.Module):
         learned = learned.to(stated.pieces.zeros[0] if is_sum else stated.problem.c)
         with full_precision(learned.device):
             if problem := stated.problem:
-                steps = explicit_steps(problem, self._diagonal_basis(problem, given), learned)
+                problem, basis = self._with_basis(problem, given)
+                steps = explicit_steps(problem, basis, learned)
             else:
                 splitting, factors = self._splitting(stated, given), self._row_factors().to(learned)
                 steps = linearized_steps(stated.pieces, splitting, learned, factors)

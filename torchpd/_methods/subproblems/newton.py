@@ -20,7 +20,7 @@ from ..._base.batch import dot, eps_of, matvec, norm, ratio, select, spread
 from ..._base.host import any_true
 from ..._base.rounding import PRODUCT_ULPS, SUM_ULPS
 from ...schedules._rule import Metric
-from ..problem import Block
+from ..problem import Block, known_jacobian
 from .base import BlockSolver, Precision, differentiable_root
 
 _MOST_NEWTON_STEPS = 50
@@ -114,7 +114,7 @@ class SemismoothNewton(BlockSolver):
     def _weighted_rows(self, at: _Trial, step: Tensor) -> Tensor:
         """AJ, for the Jacobian J of the prox at the trial."""
         block, A = self.block, self.A.detach()
-        known = block.known_jacobian(at.v, step, at.u)
+        known = known_jacobian(block.nonsmooth, at.v, step, at.u)
         if block.separable:
             slopes = (known or block.prox_jacobian(at.v, step))(torch.ones_like(at.v))
             return A * slopes.unsqueeze(-2)
