@@ -322,13 +322,13 @@ def test_failures_are_per_problem_and_in_the_layers_words(conic):
 
 @pytest.mark.parametrize("name", ["tol", "backward_tol"])
 def test_a_tighter_tolerance_is_never_solved_more_loosely(name, conic, monkeypatch):
-    used, solve = [], route.solve_cone_program
+    used, solve = [], route.cone_op
 
-    def noting(data, dtype, options):
-        used.append(options[name])
-        return solve(data, dtype, options)
+    def noting(data, start, settings, *rest):
+        used.append(getattr(settings, name))
+        return solve(data, start, settings, *rest)
 
-    monkeypatch.setattr(route, "solve_cone_program", noting)
+    monkeypatch.setattr(route, "cone_op", noting)
     asked = [1e-2, 1e-3, 9e-4, 1e-4, 1e-5, 9e-6, 1e-6, 1e-7]
     for value in asked:
         Minimize(**{name: value})(terms.SquaredDistance(normal(4).float()) + terms.L1())

@@ -249,6 +249,7 @@ def _reverse_trial(like: Tensor, variant: _TVKernelVariant) -> Comparison:
 
 def reverse_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     """The module whose `make_sweep` runs the problem, and whose `unrolled_gradient` reverses it."""
+    # The reverse kernel knows no `skew`, the factors by which weights per axis stretch the ball.
     stencil = problem.steps.method == "linearized" and problem.projection.skew is None
     if not (stencil and has_cpu_kernels(problem.data) and sweep_backend(problem, watched)):
         return None

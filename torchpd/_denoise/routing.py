@@ -57,7 +57,7 @@ def _method(data: TVData, settings: Settings, domain: Domain) -> str:
     geometry, method = data.geometry(), data.method
     if method in ("chains", "resumed"):
         return method
-    if method == "auto" and settings.schedule is None and settings.converges:  # any route will do
+    if method == "auto" and settings.may_reroute:  # any route will do
         # In torch a pass of chains costs about as much as a whole solve by the stencil.
         cheap = geometry.ndim == 1 or (has_cpu_kernels(data.input) and settings.fused)
         return "chains" if cheap and domain.is_whole and not geometry.group_dims else "auto"

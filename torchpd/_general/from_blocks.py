@@ -63,13 +63,10 @@ def values_of_blocks(
 
 
 class Restated:
-    """Makes pieces of the terms, and last one of the constraint.
+    """The problem min f(y) + g(z) + h(z) subject to By + Cz = b, as a sum of pieces.
 
-    Where B is a number, y = (b − Cz) / B is eliminated instead, and f of that comes last.
-
-    Attributes:
-        factor: That B; false if y stays or there is none.
-        is_free: Whether there is no constraint.
+    If B is a number and f is given, y = (b − Cz) / B is substituted, and f becomes a term of z.
+    Otherwise the constraint is a piece of its own, unless there is none.
     """
 
     def __init__(self, stated: StatedBlocks) -> None:

@@ -91,10 +91,14 @@ def _solve_call(call: Any, options: Options, warm: Pair, callback: Callback | No
     recipe, stated, given = _read(call, warm.x)
     problem, route = stated.problem, None
     settings = resolved(options, _DEFAULTS, stated.dtype, problem.b)
-    may_reroute = settings.converges and settings.schedule is None
     present = functools.partial(_presented, stated, settings.tol)
     with full_precision(problem.b.device):
-        if may_reroute and recipe.method == "auto" and not recipe.average and callback is None:
+        if (
+            settings.may_reroute
+            and recipe.method == "auto"
+            and not recipe.average
+            and callback is None
+        ):
             restated = Restated(stated)
             pieces = restated.pieces._replace(has_backward_tol=options["backward_tol"] is not None)
             route = cheapest_route(pieces, settings)

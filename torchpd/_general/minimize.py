@@ -167,7 +167,7 @@ class Minimize(Layer):
         stated = StatedSum(objective, self.ndim, shape)
         (zero,), count = stated.pieces.zeros, stated.pieces.batch_ndim
         settings = resolved(self._options(), _DEFAULTS, stated.dtype, zero)
-        if settings.converges and settings.schedule is None:
+        if settings.may_reroute:
             why = "only the limit counts, so it is the cheapest by estimate of those that apply"
         else:
             why = "a schedule, tol=0 and unrolling ask for the paper's own iterates"

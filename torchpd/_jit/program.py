@@ -300,15 +300,15 @@ class MemoryPlan:
 
     def _enter(self, table: np.ndarray, arrays: Mapping[str, np.ndarray]) -> None:
         """Points the table's rows of these names at the arrays."""
-        for name, array in arrays.items():
-            size, length = array.size, array.shape[-1]
-            table[self.fields[name].slot] = array.ctypes.data, size, length * (size > length)
+        table[[self.fields[name].slot for name in arrays]] = [
+            (a.ctypes.data, a.size, a.shape[-1] * (a.size > a.shape[-1])) for a in arrays.values()
+        ]
 
     def allocate(self, batched: Mapping[str, np.ndarray]) -> np.ndarray:
         """The table of a new run, whose own fields are zero. The arrays must be contiguous."""
         memory = np.zeros(self.table.size + self.words + VECTOR_BYTES, np.int64)
         start = (memory.ctypes.data + self.table.nbytes + VECTOR_BYTES) & -VECTOR_BYTES
         table = memory[: self.table.size].reshape(self.table.shape)
-        table[:] = self.table + start * self.is_own
+        np.add(self.table, start * self.is_own, table)
         self._enter(table, batched)
         return table

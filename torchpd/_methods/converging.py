@@ -18,7 +18,7 @@ from .general import PRECISE, RANGE_POWER, WIDEST_REBALANCE, State
 from .loop import Verdict
 from .problem import Point
 from .strict import Strict
-from .subproblems import InnerLoop
+from .subproblems.iterative import InnerLoop
 
 _WIDEST_GAP = 100.0  # between the residuals; within it their moves are the better guide
 _URGENT_GAP = 300.0  # does not wait for a restart

@@ -20,11 +20,9 @@ def _candidates(problem: Problem) -> Iterator[Tensor]:
     """Points of the last block's set, the likeliest to be of the solution's size first."""
     block, batch_ndim = problem.blocks[-1], problem.batch_ndim
     ones, project = torch.ones_like(block.zero), block.project
-    fit = ones
-    if problem.b is not None:
-        image = block.operator(ones)
-        level = dot(image, problem.b, batch_ndim) / dot(image, image, batch_ndim)
-        fit = spread(power_of_two(level), ones) * ones
+    image = block.operator(ones)
+    level = dot(image, problem.b, batch_ndim) / dot(image, image, batch_ndim)
+    fit = spread(power_of_two(level), ones) * ones
     low, high = project(-_FAR * ones), project(_FAR * ones)
     bounded = high - low < _FAR / 2
     yield project(torch.where(bounded, (low + high) / 2, project(0 * ones) + fit))

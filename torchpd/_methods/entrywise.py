@@ -61,7 +61,7 @@ def _rows(problem: Problem, point: Point, scales: Scales) -> tuple[Tensor, Tenso
     """The worst row's error, and each row's size."""
     batch_ndim, (near, far) = problem.batch_ndim, floors(point.dual.dtype)
     violation = problem.violation(point.images)
-    given = torch.zeros_like(violation) if problem.b is None else problem.b.abs()
+    given = problem.b.abs()
     # A violation too small to change the largest multiplier cannot be corrected.
     noise = given + spread(largest(point.dual, batch_ndim) / scales.penalty, given)
     size, gain = given, torch.zeros_like(given)

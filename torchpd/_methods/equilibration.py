@@ -42,7 +42,7 @@ def equilibrated(problem: Problem) -> tuple[Problem, Tensor | None]:
     with torch.no_grad():
         norms = [_row_norms(block) for block in problem.blocks]
     known = [part for part in norms if part is not None]
-    if problem.b is None or not problem.b.numel() or len(known) < len(norms):
+    if not problem.b.numel() or len(known) < len(norms):
         return problem, None
     sizes = total(known)
     least = positive_or(sizes, math.inf).amin(-1, keepdim=True)

@@ -21,7 +21,7 @@ from .optimality import Measures, is_infeasible, is_unbounded, measure
 from .problem import Point, Problem
 from .scales import Scales
 from .settings import Settings
-from .subproblems import Solvers
+from .subproblems.base import Solvers
 from .thresholds import FIRST_CERTIFICATE, RUINED
 
 NOISE_ULPS = 30  # ulps below which a difference of iterates or gradients is noise

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.batch import spread
 from ..schedules._rule import Step
 from .problem import Point, Problem
-from .subproblems import Solvers
+from .subproblems.base import Solvers
 
 
 def update(

@@ -58,9 +58,7 @@ def measure(problem: Problem, point: Point, scales: Scales) -> Measures:
     extents = [(b, norm(x, batch_ndim)) for b, x in zip(blocks, point.variables, strict=True)]
     borrowed = positive_or(far * scales.given, far * multiplier / scales.penalty)
     size = _largest(borrowed, *(near * b.gain * n for b, n in extents))
-    size = _largest(size, *(norm(image, batch_ndim) for image in point.images))
-    if problem.b is not None:
-        size = torch.maximum(size, norm(problem.b, batch_ndim))
+    size = _largest(size, *(norm(part, batch_ndim) for part in (*point.images, problem.b)))
     of_curvature = (scales.curvature(block) * length / block.gain for block, length in extents)
     expected = far * scales.penalty * torch.maximum(size, scales.given)
     least_multiplier = _largest(near * _largest(multiplier, *of_curvature), expected)

@@ -12,8 +12,8 @@ from ..schedules._binding import bind
 from ..schedules._rule import Facts, Rule, Schedule
 from .problem import Block, Problem
 from .settings import Settings
-from .subproblems import Precision, Solvers, choose_solver, is_cheap_exactly
-from .subproblems.base import Subproblem
+from .subproblems.base import Precision, Solvers, Subproblem
+from .subproblems.choice import choose_solver, is_cheap_exactly
 
 
 class Recipe(NamedTuple):

@@ -184,7 +184,7 @@ class Point(NamedTuple):
 
 class Problem(NamedTuple):
     blocks: tuple[Block, ...]
-    b: Tensor | None
+    b: Tensor  # with all batch dimensions
 
     @property
     def batch_ndim(self) -> int:
@@ -197,7 +197,7 @@ class Problem(NamedTuple):
 
     def violation(self, images: Sequence[Tensor]) -> Tensor:
         """Σ Aᵢxᵢ − b, from the images Aᵢxᵢ."""
-        return total(images) if self.b is None else total(images) - self.b
+        return total(images) - self.b
 
     def point(self, variables: tuple[Tensor, ...], dual: Tensor | None = None) -> Point:
         images = tuple(block.operator(x) for block, x in zip(self.blocks, variables, strict=True))

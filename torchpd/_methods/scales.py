@@ -130,7 +130,7 @@ def first_sizes(problem: Problem, with_misfits: bool) -> tuple[Tensor, Tensor]:
     """
     batch, batch_ndim, last = problem.batch(), problem.batch_ndim, problem.blocks[-1]
     lipschitz = _secant(last) if last.lipschitz is None else batch + last.lipschitz
-    sizes = [batch if problem.b is None else batch + norm(problem.b, batch_ndim)]
+    sizes = [batch + norm(problem.b, batch_ndim)]
     for block in problem.blocks:
         curvature = batch + block.quadratic_lipschitz + (lipschitz if block is last else 0)
         step = spread(positive_or(1 / curvature, 0.0), block.zero)

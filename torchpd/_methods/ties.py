@@ -72,11 +72,7 @@ def find_kinks(
 def _cost(block: Block, x: Tensor, kinks: KinkSides) -> tuple[LinearMap, Tensor]:
     """A map of norm at most 2 that is zero on costless moves, and the entries that may move."""
     hessian, jacobian = block.hessian(x), block.prox_jacobian(kinks.released, kinks.step)
-    bound = x.new_zeros(x.shape[: block.batch_ndim]) + (
-        largest_eigenvalue(hessian, x, block.batch_ndim)
-        if block.may_leave_domain or block.lipschitz is None
-        else block.lipschitz + block.quadratic_lipschitz
-    )
+    bound = largest_eigenvalue(hessian, x, block.batch_ndim)
     scale = spread(positive_or(1 / bound, 0.0), x)
     if block.separable:
         return lambda move: scale * hessian(move), jacobian(torch.ones_like(x)) == 1

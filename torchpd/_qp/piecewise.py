@@ -124,7 +124,11 @@ class Piecewise(NamedTuple):
         return self.cones.dual_projected(moved) if self.cones else moved
 
     def completed(self, x: Tensor, y: Tensor) -> Tensor:
-        """The multipliers of C's rows, followed by those that they imply for a term cap·|x|."""
+        """The multipliers of C's rows, followed by those that they imply for a term cap·|x|.
+
+        It serves the SVM, whose duals are those of the samples alone. That has no c, and a diagonal
+        Q, which exerts no force where x is zero.
+        """
         assert self.cap is not None
         y = y[..., : self.c_rows]
         of_x = torch.where(x == 0, -times(self.C.mT, y), x.sign() * self.cap[..., self.c_rows :])

@@ -14,7 +14,6 @@ from .._base.batch import join, matvec
 from .._methods.settings import Settings
 from .._torch.objective import Values
 from .._torch.solver import Named
-from .in_torch.route import is_unscheduled
 from .outcome import Sensitivities, outer_sum
 from .piecewise import Piecewise
 from .routing import has_large_cone
@@ -200,7 +199,7 @@ class SparseQPSolver(_QPSolver[SparseQPData]):
         entries = sum(getattr(data, name).shape[-1] for name in "QAG")
         may_be_on_cpu = data.c.is_cpu or (settings.fused and has_large_cone(data.cones))
         is_large = n * (n + rows) > _DENSE_ENTRIES + _FILL * entries
-        return is_large and may_be_on_cpu and is_unscheduled(settings)
+        return is_large and may_be_on_cpu and settings.may_reroute
 
     def matrix(self, data: SparseQPData, name: str) -> Tensor:
         values, places, rows, n = _parts(data, name)

@@ -16,7 +16,6 @@ from .._base.host import has_storage
 from .._methods.settings import Settings
 from .cones.product import decode
 from .in_torch.linear import Schur
-from .in_torch.route import is_unscheduled
 from .sparse.listed import Listed
 from .sparse.pattern import PATTERNS_KEPT, Places, ordering, step_cost
 from .sparse.slots import LANES
@@ -159,7 +158,7 @@ def solve_cost(solver: Any, data: Any, budget: float) -> tuple[float, bool]:
 
 def is_eligible(settings: Settings) -> bool:
     """Whether the options allow the kernel, which only gives converged answers."""
-    return settings.fused and is_unscheduled(settings)
+    return settings.fused and settings.may_reroute
 
 
 def with_width(problem: Listed, count: int, backward: bool, central: bool) -> Listed | None:

@@ -24,7 +24,6 @@ from .._torch.layer import Layer
 from .._torch.options import Options
 from .._torch.solver import Named, Pair
 from ..terms._losses import LABELS, are_not_signs
-from .in_torch.route import is_unscheduled
 from .judging import SOLVE_ULPS
 from .outcome import Incoming, Outcome, Sensitivities, outer_sum
 from .piecewise import Piecewise
@@ -130,7 +129,7 @@ class SVMSolver(PiecewiseSolver[SVMData]):
 
     def _span(self, data: SVMData, settings: Settings) -> SampleSpan | None:
         """The span of the samples, if the solve may be done within it."""
-        if not is_unscheduled(settings) or widest_float(data.l1.device) != torch.float64:
+        if not settings.may_reroute or widest_float(data.l1.device) != torch.float64:
             return None
         return None if any_true((data.l1 != 0) | ~(data.l2 > 0)) else SampleSpan.of(data.features)
 

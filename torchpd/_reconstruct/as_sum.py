@@ -52,12 +52,13 @@ class _OnChannels(Operator):
 
 
 def _fit(stated: Statement) -> Piece:
-    """The data term as a piece."""
+    """The data term as a piece. `stated.response` is a result of K, and so has its shape."""
     measured, response, loss = _pairs(stated.measured), _pairs(stated.response), stated.given.loss
     weight: Scalar = 1.0 if stated.data_weight is None else stated.data_weight
     is_complex = stated.response.is_complex()
     K = _OnChannels(stated) if is_complex or stated.zero.is_complex() else stated.K
     if loss == "poisson":
+        # A count of weight zero may be anything, even negative.
         counts = _Counts(measured.where(torch.as_tensor(weight) > 0, 0))
         return Piece(multiplied(counts, weight), (K,), None, torch.zeros_like(response))
     weight = weight.unsqueeze(-1) if is_complex and isinstance(weight, Tensor) else weight

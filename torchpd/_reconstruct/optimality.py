@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import eps_of, largest, norm, positive_or, ratio, spread
-from .._denoise import JUMP_ULPS, Ball
+from .._base.batch import largest, norm, positive_or, ratio, spread
+from .._denoise import JUMP_ULPS
 from .inverse import Inverse
 
 # Times the force of TV. A residual of 1e-4 then leaves a photo's objective about 1e-5 too high.
@@ -46,11 +46,10 @@ class Residuals(NamedTuple):
         return torch.maximum(torch.maximum(self.stationarity, self.slack), self.infeasibility)
 
 
-def _slack(problem: Inverse, ball: Ball, point: ImagePoint, eps: float) -> Tensor:
+def _slack(problem: Inverse, point: ImagePoint, x: Tensor, flow: Tensor, eps: float) -> Tensor:
     """How far the flow is from a subgradient: TV's excess over ⟨flow, Dx⟩, as a share of that."""
-    geometry, count = ball.geometry, len(point.x)
-    x, flow = point.x.view(problem.signals), point.flow.view(problem.fields)
-    slope = ball.difference()(x)
+    ball, count = problem.ball, len(point.x)
+    geometry, slope = ball.geometry, ball.difference()(x)
     # A weight that the flow is far from reaching could as well be smaller, unless there is no flow.
     most = positive_or(largest(flow, 1), torch.inf)
     radius = torch.minimum(ball.radius, 2 * spread(most, flow))
@@ -77,23 +76,27 @@ def residuals(
     imbalance = K.adjoint(slope) + force
     root = 1.0 if problem.data_weight is None else problem.data_weight.sqrt()
     size = norm(root * point.slope, 1)
+    # What a few ulps of x, and of K's own result, would leave of the imbalance.
     rounding = eps * lipschitz * norm(point.x, 1)
-    of_K = _OPERATOR_ROUNDING * eps_of(scales) * point.gain.sqrt() * size
+    of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
     rounding = JUMP_ULPS * rounding + of_K
     stiffness = spread(problem.per_signal(lipschitz), flow)
-    if problem.load is not None:  # the problem is linearized, and `ball` is a tangent
+    if (
+        problem.load is not None
+    ):  # the problem is linearized: `ball` is a tangent, and the load a gradient
         imbalance, scale = problem.confine(imbalance - problem.load), scales.force
         projected = ball.project(flow + stiffness * D(x), stiffness)
         slack = ratio(norm((flow - projected).reshape(count, -1), 1), scale)
     else:
         scale = _STATIONARITY_SCALE * positive_or(norm(force, 1), scales.force)
-        slack = _slack(problem, ball, point, eps)
+        slack = _slack(problem, point, x, flow, eps)
         if ball.confines:
             room = [(stiffness[:, 0] * (x - bound)).view(count, -1) for bound in ball.bounds(x)]
             imbalance = imbalance.clamp(room[1], room[0])
     stationarity = ratio((norm(imbalance, 1) - rounding).relu(), scale)
     infeasibility = torch.zeros_like(slack)
     if not problem.loss.is_smooth:
+        # The multipliers move by the penalty times the violation, so this undoes its growth.
         change = norm(root * (point.slope - multiplier), 1) * scales.penalty / point.penalty
         infeasibility = ratio(change, size)
     return Residuals(imbalance, force, stationarity, slack, infeasibility)

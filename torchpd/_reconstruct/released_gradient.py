@@ -87,4 +87,5 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
     weight = weight.expand(weight.shape[:2] + problem.signals[2:])
     adjoint = K.adjoint(slope) if image.requires_grad else x
     inputs = measured, weight, x if data_weight is None else data_weight, image, adjoint
+    # Each input is a node of its own, since x stands in for those that need no gradient.
     return implicit.FirstOrder([tensor.view_as(tensor) for tensor in inputs], gradients)

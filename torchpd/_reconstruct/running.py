@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import dot, eps_of, positive_or, select, spread
+from .._base.batch import dot, positive_or, select, spread
 from .._base.host import any_true, widest_float
 from .._methods.loop import iterate
 from .._methods.settings import Settings
@@ -54,7 +54,7 @@ def _origin(
     loss, ball = problem.loss, problem.ball
     response = K(ones := K.of_image(torch.ones_like(K.zero)).to(loss.measured.dtype))
     gain, energy = squared_gain(problem, ones), dot(response, problem.weighted(response), 1)
-    seen = energy > eps_of(K) * gain * K.pixels  # or else it is only rounding
+    seen = energy > torch.finfo(K.dtype).eps * gain * K.pixels  # or else it is only rounding
     fit = dot(problem.weighted(response), loss.measured, 1) / torch.where(seen, energy, math.inf)
     x = problem.confine(fit[:, None] * ones)
     misfit, flow = K(x) - loss.measured, x.new_zeros(len(x), K.pixels * K.geometry.ndim)

@@ -55,7 +55,7 @@ def _problem(stated: Statement, offset: Tensor, settings: Settings) -> tuple[Pro
     )
     relaxed = exact and not settings.converges  # which brings its own relaxation
     recipe = Recipe("LADMM", "linearized" if linearized else "exact", over_relax=relaxed)
-    return Problem(blocks, None), recipe
+    return Problem(blocks, blocks[0].zero), recipe
 
 
 def solve_by_splitting(

@@ -9,7 +9,6 @@ It restarts where the momentum has carried x uphill (O'Donoghue and Candès, arX
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -63,6 +62,3 @@ class ProximalGradient(Judged[Momentum]):
     def adapt(self, state: Momentum, done: int, residual: Tensor, live: Tensor) -> Momentum:
         is_uphill = dot(self.errors.imbalance, state.x - state.before, live.ndim) > 0
         return state._replace(age=state.age * ~is_uphill)
-
-    def next_check(self, done: int) -> int:
-        return done + max(self.spacing, 3 * math.isqrt(done))

@@ -48,7 +48,7 @@ class Finisher:
         """
         if (done := past + done) >= self.next_look:
             stated, self.next_look = self.stated, 2 * done
-            if all(part.torchpd_is_built_in() for part in stated.parts()):
+            if stated.is_built_in():
                 stated = stated.widened()
             if route := cone_route(stated, _HASTE * done * iteration_cost(stated)):
                 found, self.next_look = route.solve(Start(), self.settings), math.inf

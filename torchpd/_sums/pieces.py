@@ -53,6 +53,10 @@ class Pieces(NamedTuple):
     def parts(self) -> list[Term | Operator]:
         return [part for piece in self.pieces for part in (piece.term, *piece.operators) if part]
 
+    def is_built_in(self) -> bool:
+        """Whether none of the user's code runs inside."""
+        return all(part.torchpd_is_built_in() for part in self.parts())
+
     def tensors(self) -> list[Tensor]:
         """The tensors of the terms and operators."""
         return [tensor for part in self.parts() for tensor in part.torchpd_tensors("").values()]

@@ -139,7 +139,6 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
         return with_every_dual(stated, found, found.x.x, found.x.subgradients)
 
     (zero,), recorded, kind = stated.zeros, torch.is_grad_enabled(), _method_for(stated, settings)
-    is_built_in = all(part.torchpd_is_built_in() for part in stated.parts())
     with torch.set_grad_enabled(recorded and settings.unrolled):
         problem = splitting_of(stated, may_sync=settings.tol > 0)
         x = _first_x(stated, start, settings)
@@ -147,7 +146,7 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
         finisher = Finisher(stated, settings)
         method.is_overdue = None if callback else finisher.takes_over
         is_narrow = zero.dtype != widest_float(zero.device)
-        method.may_widen = all([settings.converges, is_narrow, is_built_in])
+        method.may_widen = settings.converges and is_narrow and stated.is_built_in()
         found = iterate(
             method, problem.batch(), callback and (lambda step: callback(plainly(step)))
         )
@@ -161,7 +160,7 @@ def _solve(stated: Pieces, start: Start, settings: Settings, callback: Callback 
         x, dual, *_ = finisher.with_subgradients()
         found = finisher.merged(found, *converted((x, dual), lambda part: part.to(zero)))
     report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
-    is_constant = is_built_in and not stated.learned() and settings.factors is None
+    is_constant = stated.is_built_in() and not stated.learned() and settings.factors is None
     if settings.unrolled or not recorded or is_constant:
         return with_every_dual(stated, found, found.x, found.dual)  # type: ignore[arg-type]
     softer = [_SOFTER * beta for beta in last.penalties]

@@ -113,7 +113,8 @@ def reduced(matrices: Matrices, places: Tensor, may_sync: bool) -> Basis:
     """Spans the directions that keep Ax and that Q or K sees, with a default penalty per row.
 
     Values taken from the data are rounded, so that they are locally constant and need no graph.
-    `places` has that of each row's learned factor. If it `may_sync`, W gets no needless columns.
+    `places` says which learned factor each row takes; the rows of a cone must share one. If it
+    `may_sync`, that is read the device, W gets no needless columns.
     """
     wide, pooled, zero = widest_float(places.device), matrices.pooled, SUM_ULPS * matrices.eps
     Q, A, K = matrices.Q.to(wide), matrices.A.to(wide), matrices.K.to(wide)

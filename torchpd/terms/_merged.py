@@ -105,6 +105,7 @@ class SmoothSum(Smooth):
         return any(term.torchpd_has_restricted_domain() for term in self.terms)
 
     def torchpd_example(self, like: Tensor) -> Tensor | None:
+        """A tensor shaped like x, from the first summand that shows it. Only its shape is used."""
         for term, A, offset in zip(self.terms, self.operators, self.offsets, strict=True):
             if (shape := A.torchpd_input_shape()) is not None:
                 return like.new_zeros(shape)

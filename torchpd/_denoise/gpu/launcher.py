@@ -83,6 +83,11 @@ class _Launcher:
     """What all launches on one batch share."""
 
     def __init__(self, projection: Projection, data: Tensor) -> None:
+        """Gathers what all launches for this batch share: the compile-time kind, and the arrays.
+
+        A kernel takes every array whether its kind reads it or not, so the data stands in for
+        absent ones.
+        """
         geometry, skew, (count, channels, *shape) = projection.geometry, projection.skew, data.shape
         field, ndim = geometry.field_shape(data.shape), geometry.ndim
         if isinstance(projection, Ball):

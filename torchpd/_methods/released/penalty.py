@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._base.batch import Scalar, eps_of, norm, on_grid, positive_or, select
 from ..general import BACKTRACK, NOISE_ULPS, PRECISE, RANGE_POWER, WIDEST_REBALANCE, General, State
 from ..problem import Point
-from ..subproblems import Iterative
+from ..subproblems.iterative import Iterative
 from .scales import released_scales
 
 # Exact LALM. Penalties are in units of the proximal weight over ‖A‖².
@@ -31,12 +31,14 @@ class Released(General):
         last, eps = problem.blocks[-1], eps_of(self.origin.dual)
         self.lipschitz, penalty = scales.lipschitz, scales.penalty
         self.least_penalty, self.ceiling = penalty * eps**RANGE_POWER, penalty / eps**RANGE_POWER
+        # Both stay within eps to the power `RANGE_POWER` of these first guesses.
         known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
         least, precise = self.lipschitz * eps**RANGE_POWER, eps < PRECISE
         if self.is_lalm and not rule.facts.linearized[0]:
             # A linear objective has no curvature to set the proximal weight, so its slope does.
             slope = on_grid(_SLOPE_WEIGHT[precise] * penalty * last.squared_norm)
             self.lipschitz = torch.maximum(self.lipschitz, slope)
+            # In float32, which is not `PRECISE`, a smaller weight would make steps too long.
             least = self.lipschitz * eps**RANGE_POWER if precise else torch.maximum(least, slope)
             # With exact updates a larger penalty only helps, until it amplifies rounding.
             unit = self.lipschitz / last.squared_norm

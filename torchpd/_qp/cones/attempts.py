@@ -17,7 +17,7 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
 from ..._torch.solver import COLD, Pair
 from ..in_torch.linear import FLOAT32_TOL
-from ..in_torch.route import is_staged, is_unscheduled
+from ..in_torch.route import is_staged
 from ..judging import SOLVE_ULPS
 from ..outcome import Outcome
 from ..piecewise import put_all, take_all
@@ -183,7 +183,7 @@ def best_attempt(
 
     Those that stay in doubt get the status `MAX_ITER`. The callback sees the first attempt.
     """
-    most, is_large = settings.max_iter, has_large_cone(data.cones) and is_unscheduled(settings)
+    most, is_large = settings.max_iter, has_large_cone(data.cones) and settings.may_reroute
     in_kernel = is_eligible(settings) and not (is_large or callback)
     if in_kernel and not data.c.is_cpu:
         in_kernel = kernel_route(solver, data, solver.sizes(data), settings) is not None

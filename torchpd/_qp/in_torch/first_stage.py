@@ -127,7 +127,7 @@ def fixed_stage(problem: Piecewise, x: Tensor, y: Tensor, settings: Settings) ->
         operator = Stack([operator, Identity()]) if problem.has_identity_rows else operator
     zero, costs = x.new_zeros(()), Prox(problem.prox, separable=not problem.cones)
     rows = Block(Scaling(-1.0), zero.expand_as(y), x.ndim - 1, term=costs)
-    split = Problem((rows, Block(operator, zero.expand_as(x), x.ndim - 1, term=term)), None)
+    split = Problem((rows, Block(operator, zero.expand_as(x), x.ndim - 1, term=term)), rows.zero)
     origin = split.point((operator(x), x), -y)
     recipe = Recipe("LADMM", "linearized" if is_svm else "exact")
     is_strict = settings.tol and settings.unrolled and _has_mixed_scales(problem)

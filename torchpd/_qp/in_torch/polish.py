@@ -96,7 +96,7 @@ def _correct_multipliers(
         side, before = torch.where(active, side * ((y * side > 0) | equal), joined), side
         if side.equal(before):
             break
-    return y.add_(inverse(image - target)) * (side != 0)  # undoes the raised diagonal
+    return y.add_(inverse(image - target)) * (side != 0)  # undoes the factor's small ridge
 
 
 def polish_by_multipliers(

@@ -33,11 +33,6 @@ def is_staged(settings: Settings) -> bool:
     return settings.tol > 0 and not settings.unrolled
 
 
-def is_unscheduled(settings: Settings) -> bool:
-    """Whether a solve is converged, and may take any steps at all."""
-    return settings.converges and settings.schedule is None
-
-
 def _units(problem: Piecewise, is_scaled: bool, thorough: bool) -> Units:
     """Units that equilibrate the problem, or ones if it `is_scaled` already."""
     if is_scaled:
@@ -68,9 +63,9 @@ def solve(
     callback: Callback | None,
 ) -> Outcome:
     """Screens and equilibrates the problem, iterates on it, and returns to the stated units."""
-    may_sync, staged, is_free = settings.tol > 0, is_staged(settings), is_unscheduled(settings)
+    may_sync, staged = settings.tol > 0, is_staged(settings)
     unscaled, broken, contradictory = screened(stated, data_eps, may_sync)
-    column, row = units = _units(unscaled, is_scaled, is_free)
+    column, row = units = _units(unscaled, is_scaled, settings.may_reroute)
     problem = units.apply(unscaled)
     shift, definite, schur = factored(problem, staged)
     # A Cholesky factor has shown that Q is convex, and an SVM's always is.
@@ -80,7 +75,7 @@ def solve(
     x, y = (zero + (0 if own is None else own) / unit for own, unit in zip(start, units))  # noqa: B905
     first = (
         Relaxed(prepared, schur, x, y, settings).as_stage()
-        if is_free
+        if settings.may_reroute
         else fixed_stage(problem, x, y, settings)
     )
     method = (

@@ -106,7 +106,7 @@ def without_zeros(entries: Entries) -> Entries:
 
 def joined(*parts: np.ndarray) -> np.ndarray:
     """Concatenates along the last dimension; the others broadcast."""
-    batch = np.broadcast_shapes(*[part.shape[:-1] for part in parts])
+    *batch, _ = np.broadcast(*[part[..., :0] for part in parts]).shape
     result, start = np.empty((*batch, sum(part.shape[-1] for part in parts))), 0
     for part in parts:
         result[..., start : (start := start + part.shape[-1])] = part

@@ -27,6 +27,7 @@ BLOCK_COLUMNS = 4  # of L, which update another together to spread the cost of i
 _BYTES_PER_ENTRY = 100  # of L, while it is analysed
 _SURELY_FITS = 3000  # nodes; even a full factor is then small
 PATTERNS_KEPT = 8
+_ON_HOST = torch.empty(0, device="cpu")
 
 
 class Places(NamedTuple):
@@ -65,7 +66,7 @@ def require_factor_memory(entries: float, size: float) -> None:
     """Refuses a factorization with so many entries unless `size` bytes fit."""
     job = f"a sparse factorization with {entries:,.0f} entries"
     advice = 'use LALM or LADMM with method="linearized", which needs none'
-    require_memory(size, torch.empty(0, device="cpu"), job, advice)
+    require_memory(size, _ON_HOST, job, advice)
 
 
 def _graph(first: np.ndarray, second: np.ndarray, size: int) -> tuple[csc_matrix, float]:

@@ -15,9 +15,9 @@ from ..._base.batch import Scalar, in_dtype, variation_share
 from ..._base.host import any_true, widest_float
 from ..._methods.settings import Settings
 from ..._methods.thresholds import CONCLUSIVE_RESIDUAL
-from ..._qp import SparseQPData, cone_program_cost, least_cost, solve_cone_program
+from ..._qp import SparseQPData, cone_op, cone_program_cost, least_cost
 from ..._solution import Solution
-from ..._torch.options import Options
+from ..._torch.solver import COLD
 from ...operators import Convolution, Operator, Scaling
 from ...operators._algebra import Product, Sum, Transposed
 from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
@@ -166,25 +166,17 @@ def _duals(
     return tuple(duals)
 
 
-def _options(settings: Settings, is_widened: bool) -> Options:
-    """Options for the cone solver. If it runs in a wider dtype than the data, more digits cost
-    nothing.
-    """
+def _tightened(settings: Settings) -> Settings:
+    """For a solve in a wider dtype than the data's, where more digits cost nothing."""
     tol, backward_tol = settings.tol, settings.backward_tol
-    if is_widened:
-        tol = min(tol, max(tol / 10, _FREE_TOL))
-        backward_tol = min(backward_tol, max(backward_tol / 1000, _FREE_TOL))
-    return Options(
-        tol=tol,
-        max_iter=settings.max_iter,
-        backward="implicit",
-        backward_tol=backward_tol,
-        backward_max_iter=settings.backward_max_iter,
-        checkpoint=True,
-        schedule=None,
-        on_failure=settings.on_failure,
-        backend="auto" if settings.fused else "torch",
+    return settings._replace(
+        tol=min(tol, max(tol / 10, _FREE_TOL)),
+        backward_tol=min(backward_tol, max(backward_tol / 1000, _FREE_TOL)),
     )
+
+
+def _solved(data: SparseQPData, settings: Settings) -> Solution:
+    return cone_op(data, COLD, settings, None, data.c.dtype)
 
 
 def _crossable(written: _Written) -> list[Site]:
@@ -209,17 +201,10 @@ def _solve(
 
     The start is not used, since an interior-point method gains nothing from one.
     """
-    dtype = lister.like.dtype
-    options = _options(settings, dtype != given)
     eps, tracked = written.data.data_eps, torch.is_grad_enabled()
-
-    def quietly(data: SparseQPData) -> Solution:
-        changed = options.copy()
-        changed.update(
-            {"tol": min(options["tol"] or 0, CONCLUSIVE_RESIDUAL), "on_failure": "ignore"}
-        )
-        return solve_cone_program(data, dtype, changed)
-
+    own = settings if lister.like.dtype == given else _tightened(settings)
+    precise = own._replace(tol=min(own.tol, CONCLUSIVE_RESIDUAL))
+    quietly = functools.partial(_solved, settings=precise._replace(on_failure="ignore"))
     if tracked and any(site.learns_idle for site in written.sites):
         with torch.no_grad():
             first = quietly(written.data)
@@ -228,13 +213,11 @@ def _solve(
             ]
         guess = _Guess(_variables(stated, written, first.x), edge_multipliers)
         written = _written(stated, lister, eps, guess)
-    found = solve_cone_program(written.data, dtype, options)
+    found = _solved(written.data, own)
     share = variation_share(_variables(stated, written, found.x)[-1], stated.batch_ndim)
     if any_true(share < _HIDDEN_SHARE):  # `tol` counts the offset as size, so it says too little
-        options["tol"] = max(
-            min(CONCLUSIVE_RESIDUAL, settings.tol) * float(share.min()), _TIGHTEST_TOL
-        )
-        found = solve_cone_program(written.data, dtype, options)
+        tol = max(precise.tol * float(share.min()), _TIGHTEST_TOL)
+        found = _solved(written.data, own._replace(tol=tol))
     if tracked and (sites := _crossable(written)):
         found = with_crossings(
             written.data, sites, stated.learned(), found, quietly, settings.on_failure, share
@@ -272,9 +255,9 @@ def _solve_dual(
     settings: Settings,
 ) -> Solution:
     """Solve the dual program, and recover x from it. `first` is the index of the distance."""
-    dtype, near = data.c.dtype, stated.pieces[first]
+    near = stated.pieces[first]
     assert isinstance(near.term, Smooth)
-    found = solve_cone_program(data, dtype, _options(settings, dtype != given))
+    found = _solved(data, settings if data.c.dtype == given else _tightened(settings))
     x = dual.primal(found.x).reshape(near.zero.shape)
     duals = [-found.x.reshape(stated.pieces[1 - first].zero.shape)]
     duals.insert(first, -near.term.gradient(x))

@@ -94,8 +94,7 @@ def _pieces(
         pieces += [piece(term, own, block.zero, unit.square()) for term in terms if term]
     products = [Product([block.operator, A]) for block, A in zip(blocks, scalings, strict=True)]
     gain = sum(unit.square() * b.squared_norm for unit, b in zip(units, blocks, strict=True))
-    rows = torch.zeros_like(blocks[0].operator(zeros[0]))
-    pieces.append(piece(Equal(0.0 if problem.b is None else problem.b), products, rows, gain))  # type: ignore
+    pieces.append(piece(Equal(problem.b), products, torch.zeros_like(problem.b), gain))  # type: ignore
     return Pieces(layer, (_joined(zeros, units),), count, tuple(pieces))
 
 
