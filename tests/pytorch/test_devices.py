@@ -35,7 +35,7 @@ def transparent_ops(monkeypatch):
 
     for op in (qp._op, svm._op, tv_denoise._op, tv_denoise._fixed_op):
         assert isinstance(op, custom_op.SolverOp)
-        for name, body in (("forward", op._run), ("backward", op._gradients)):
+        for name, body in (("forward", op._run), ("backward", op._run_backward)):
             monkeypatch.setattr(op, name, lambda *args, op=op, body=body: body(op._named(args)))
 
 
