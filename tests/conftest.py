@@ -61,6 +61,8 @@ SLOWEST_VARIANTS = [
     r"training_helps\[(power|exp|counts|robust|fourier|iso|comp|deblurring_|ladmm_|svm_|rot)",
     r"kernels_are_twins_of_the_steps_in_torch\[keywords[12]",
     r"own_up_and_tol_finishes_them\[(counts|fourier|comp|iso|deblurring_)",
+    r"at_real_sizes\[(tgv|sum on images|deblurring|tv, volume).*-(frozen with tol|constant)",
+    r"internals_have_changed\[untested",
     r"prox_of_the_nuclear_norm\[10000|isotonic_regression\[1\]|of_a_determinant\[1\]",
     r"on_a_cvxpy_model\[objective-(compile|export)|on_a_sum_of_terms\[torch-compile",
 ]

@@ -102,7 +102,7 @@ def test_a_probed_bound_is_one():
     zero, basis = torch.zeros(4, 5).double(), torch.eye(20).double().view(20, 4, 5)
     for _ in range(40):
         A = Dense(torch.randn(3, 5).double())
-        bounds = metric.Bounds([A], zero, 0, may_sync=True)
+        bounds = metric.GramBounds([A], zero, 0, may_sync=True)
         bound = bounds._in_pixels(bounds._multiplier(bounds.values[0]))
         room = torch.stack([1.05 * bound(e) - A.adjoint(A(e)) for e in basis]).flatten(1)
         assert torch.linalg.eigvalsh(room)[0] >= 0

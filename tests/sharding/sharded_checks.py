@@ -91,6 +91,14 @@ def gradients_of_input_and_weights(mesh):
 
 
 @check
+def an_empty_batch_has_a_backward_pass(mesh):
+    y, w = rand(0, 6, 4).requires_grad_(), torch.tensor(0.1).double().requires_grad_()
+    part = dealt(mesh, y, 1)
+    of_y, of_w = gradients(TVDenoise(0.1)(part, w), part, w)
+    assert of_y.shape == y.shape and of_w == 0
+
+
+@check
 def defaults_in_float32(mesh):
     steps = (torch.arange(40)[:, None] // 9 + torch.arange(33) // 12) % 2
     y = (steps + 0.2 * torch.randn(40, 33)).requires_grad_()

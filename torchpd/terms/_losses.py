@@ -83,8 +83,7 @@ class HuberLoss(Smooth, Proximable):
         return clipped * (x - clipped / 2)
 
     def gradient(self, x: Tensor) -> Tensor:
-        # One clamp would lose the derivative by a delta of zero.
-        return x.clamp(min=-self.delta).clamp(max=self.delta)  # type: ignore[arg-type]
+        return x.clamp(-self.delta, self.delta)  # type: ignore[arg-type]
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - step * self.gradient(v / (1 + step))

@@ -44,10 +44,10 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        if not grad.numel():
-            return None, *map(grad.new_zeros, ctx.shapes)
         domain, needs = ctx.domain, ("input", "weight")
-        grads = Pair(domain.around(grad), None)
+        grads = Pair(with_borders := domain.around(grad), None)
+        if not with_borders.numel():
+            return None, *map(grad.new_zeros, ctx.shapes)
         found = TVSolver(domain).gradient(
             ctx.data, Solution(*ctx.saved_tensors), {}, grads, needs, ctx.settings
         )

@@ -150,8 +150,7 @@ class System(NamedTuple):
         )
         if rounds == (SHARPENINGS if tol else 0):
             return found
-        few, own = take_all((self, grads), failed)
-        sharper = put_all(found, failed, few.solve(own, settings, rounds + 1))
+        sharper = self.solve(grads, settings, rounds + 1)
         passed = (sharper.residual <= tol) & ~sharper.singular
         passed |= sharper.residual + tol < MARGIN * found.residual  # far closer, though it warns
         return select(failed & passed, sharper, found)
