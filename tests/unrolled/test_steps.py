@@ -172,3 +172,18 @@ def test_fitting_says_that_it_skips_a_batch():
     fast = Unrolled(torchpd.TVDenoise(0.1, on_failure="ignore"), 3)
     with pytest.warns(RuntimeWarning, match="skips a batch"):
         torchpd.fit_schedule(fast, [images], updates=2)
+
+
+@pytest.mark.parametrize("horizon", [3, 5, 12, 40])
+def test_a_controller_with_bounds_on_its_inputs_alone_in_float64(horizon):
+    dynamics, push = torch.tensor([[1, 0.2], [0, 1]]), torch.tensor([[0.02], [0.2]])
+    eye, earlier = torch.eye(horizon), torch.ones(horizon - 1).diag(-1)
+    A = torch.cat([torch.eye(2 * horizon) - earlier.kron(dynamics), -eye.kron(push)], 1).double()
+    is_state = torch.arange(3 * horizon) < 2 * horizon
+    upper, Q = torch.where(is_state, torch.inf, 1).double(), (0.1 + is_state).double().diag()
+    fixed = {"Q": Q, "c": 0 * Q[0], "A": A, "lower": -upper, "upper": upper}
+    b = torch.nn.functional.pad(torch.randn(4, 2).double(), (0, 2 * horizon - 2))
+    found = torchpd.Unrolled(torchpd.QP(), 200, fixed=fixed).solve(b=b)
+    exact = torchpd.QP().solve(b=b, **fixed)
+    torch.testing.assert_close(found.x, exact.x, atol=1e-3, rtol=0)
+    torch.testing.assert_close(found.dual, exact.dual, atol=1e-2, rtol=1e-2)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from .._base import linalg
-from .._base.batch import join, matvec, on_grid, positive_or, zeroed
+from .._base.batch import eps_of, join, matvec, on_grid, positive_or, zeroed
 from .._base.host import widest_float
-from .._base.rounding import SUM_ULPS
+from .._base.rounding import RUN_ULPS, SUM_ULPS
 from .._torch.layer import poison
 
 _BALANCING_ROUNDS = 4
@@ -128,12 +128,14 @@ def reduced(matrices: Matrices, places: Tensor, may_sync: bool) -> Basis:
     W = _values(free) * units
     lengths = pooled(matvec(given_K.square(), squares))
     usual = _mean(lengths)  # also for a row of zeros, whose prox still needs a step
-    is_row = lengths > (SUM_ULPS * torch.finfo(wide).eps) ** 2 * usual
+    is_row = lengths > (SUM_ULPS * eps_of(Q)) ** 2 * usual
     weights = matrices.is_bounded / lengths.where(is_row, usual)
     curvature = W.mT @ given_Q @ W / _mean(_diagonal(given_Q) * squares).unsqueeze(-1)
     values, vectors = linalg.eigh(curvature + _ROW_SHARE * _gram(given_K @ W, weights))
     values = values.abs()  # negative curvature must stay, to be found later
-    is_used = values > _ROW_SHARE * zero * values.amax(-1, True).clamp(min=1)
+    # In float64 the rounding of the eigenvalues themselves outweighs that of the data.
+    least = max(_ROW_SHARE * zero, RUN_ULPS * eps_of(values))
+    is_used = values > least * values.amax(-1, True).clamp(min=1)
     W = W @ (vectors * values.rsqrt().where(is_used, 0).unsqueeze(-2))
     if may_sync:
         kept = is_used.reshape(-1, W.shape[-1]).any(0)
