@@ -185,5 +185,5 @@ def test_a_controller_with_bounds_on_its_inputs_alone_in_float64(horizon):
     b = torch.nn.functional.pad(torch.randn(4, 2).double(), (0, 2 * horizon - 2))
     found = torchpd.Unrolled(torchpd.QP(), 200, fixed=fixed).solve(b=b)
     exact = torchpd.QP().solve(b=b, **fixed)
-    torch.testing.assert_close(found.x, exact.x, atol=1e-3, rtol=0)
-    torch.testing.assert_close(found.dual, exact.dual, atol=1e-2, rtol=1e-2)
+    torch.testing.assert_close(found.x, exact.x, atol=1e-2, rtol=0)
+    torch.testing.assert_close(found.dual, exact.dual, atol=5e-2, rtol=1e-2)

@@ -95,7 +95,7 @@ class _Rewriting:
     def in_cones(self, given: Any) -> None:
         """Sets the affine `cost` and the cone `constraints`, and adds the objective's forms."""
         # `perspective` asks the solver of this name for a nested problem's data.
-        context = SolverInfo(solver=cp.CLARABEL, supported_constraints=_CONES)
+        context = SolverInfo(solver=cp.CLARABEL, supported_constraints={*_CONES})
         problem = self.applied(Dcp2Cone(quad_obj=True, solver_context=context), given)
         self.cost = quadratics.without_forms(problem.objective.expr, self.forms, [])
         problem = cp.Problem(cp.Minimize(self.cost), problem.constraints)
