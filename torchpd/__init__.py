@@ -13,7 +13,7 @@ from ._reconstruct.layer import TVReconstruct
 from ._solution import ConvergenceWarning, Solution, SolveError, Status
 from ._unrolled.module import Unrolled
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "LADMM",

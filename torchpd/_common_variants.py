@@ -58,18 +58,13 @@ def _tv_jobs(ndim: int, dtypes: Sequence[str]) -> Iterator[Job]:
         yield name, functools.partial(_denoise, shape, isotropic, dtype)
 
 
-def _both_passes(width: int, capped: bool, conic: bool) -> None:
-    for backward in (False, True):
-        works(width, capped, backward, conic)
-
-
 def _qp_jobs(family: str) -> Iterator[Job]:
-    """The first-use trials of the family's kernels, which compute in float64 for any dtype."""
+    """The first-use trials of the family's kernels, which each hold both passes, in float64."""
     if family == "qp":
         yield "qp, dense", _dense_qp
     for width in (1, LANES):
         name = f"{family}, {width} at a time"
-        yield name, functools.partial(_both_passes, width, family == "svm", family == "cones")
+        yield name, functools.partial(works, width, family == "svm", False, family == "cones")
         if family == "cones":
             yield f"{name}, smoothed", functools.partial(works, width, False, True, central=True)
 

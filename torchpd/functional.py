@@ -111,7 +111,7 @@ def qp(
     given, smoothing = (Q, c, A, b, G, h, lower, upper), _arguments.number("smoothing", smoothing)
     if _entry.is_sharded(*given):
         return _by_layer(_qp.QP, locals())
-    return _qp.solve_qp(given, _options.checked_options(options), smoothing=smoothing).x
+    return _qp.run_piecewise(*_qp.stated_qp(given, smoothing), _options.checked_options(options)).x
 
 
 def elastic_net_svm(
@@ -127,7 +127,7 @@ def elastic_net_svm(
     if _entry.is_sharded(features, labels, l1, l2):
         return _by_layer(_svm.ElasticNetSVM, locals(), 1.0, 1.0)
     stated = _svm.stated_svm(features, labels, l1, l2, intercept)
-    return _svm.run_piecewise(*stated, _options.checked_options(options), None, None).x
+    return _svm.run_piecewise(*stated, _options.checked_options(options)).x
 
 
 del annotations, TYPE_CHECKING  # not public

@@ -189,3 +189,16 @@ def test_a_sum_nested_400_deep():
     assert torchpd.Minimize(tol=0, max_iter=1)(nested).shape == (4,)
     with pytest.raises(ValueError, match="negative"):
         torchpd.LALM()(-half * (-half * terms.Huber(M, Y[0])))
+
+
+def test_a_multiple_of_a_users_prox_has_an_objective():
+    def shrink(v, step):
+        return v.sign() * (v.abs() - step).relu()
+
+    own = terms.Prox(shrink, value=lambda x: x.abs().sum(-1))
+    found = torchpd.Minimize().solve(SquaredDistance(X) + 0.5 * own)
+    x = shrink(X, 0.5)
+    expected = ((x - X).square() + x.abs()).sum(-1) / 2
+    assert_close(found.objective, expected, atol=1e-4, rtol=0)
+    with pytest.raises(RuntimeError, match="the value of Prox; pass value="):
+        _ = torchpd.Minimize().solve(SquaredDistance(X) + 0.5 * terms.Prox(shrink)).objective

@@ -39,7 +39,7 @@ def test_bad_input_is_named(monkeypatch):
         with pytest.raises(ValueError, match="divisible by"):
             Wavelet()(torch.ones(shape))
     monkeypatch.setitem(sys.modules, "pywt", None)
-    with pytest.raises(ImportError, match=r"torchpd\[wavelets\]"):
+    with pytest.raises(ImportError, match="pip install PyWavelets"):
         Wavelet()
 
 

@@ -69,8 +69,10 @@ class CvxpyLayer(Layer):
         try:
             from .reading.reduction import read
         except ImportError as error:
-            advice = "CvxpyLayer needs CVXPY to be built: pip install 'torchpd[cvxpy]'"
-            raise ImportError(advice) from error
+            raise ImportError(
+                "CvxpyLayer needs CVXPY 1.9.3 or later to be built, and that needs Python 3.11: "
+                "pip install 'cvxpy>=1.9.3'"
+            ) from error
         with torch.inference_mode(False):
             model = read(problem, parameters, variables, arguments.flag("gp", gp), backend)
             self._plans = plans(model, gp)

@@ -24,9 +24,14 @@ class Settings(NamedTuple):
     factors: Tensor | None = None
 
     @property
+    def seeks_limit(self) -> bool:
+        """Whether both passes aim at the solution: the steps are neither fixed nor unrolled."""
+        return self.tol > 0 and not self.unrolled
+
+    @property
     def converges(self) -> bool:
-        """Whether the result is a limit, and not an iterate that training has shaped."""
-        return self.tol > 0 and not self.unrolled and self.factors is None
+        """Whether the result is that limit, and not an iterate that training has shaped."""
+        return self.seeks_limit and self.factors is None
 
     @property
     def may_reroute(self) -> bool:

@@ -135,11 +135,6 @@ def stated_qp(given: tuple[Bound, ...], smoothing: float) -> tuple[Any, Any, tor
     return _op, QPData(*tensors, eps, False, smoothing), dtype  # type: ignore[call-arg]
 
 
-def solve_qp(given: tuple[Bound, ...], options: Options, smoothing: float) -> Solution:
-    """The solve behind `functional.qp`. `given` has the order of `QPData`."""
-    return run_piecewise(*stated_qp(given, smoothing), options)
-
-
 # For other layers. The tensors have one dtype, and the same number of batch dimensions.
 solve_cone_program = functools.partial(run_piecewise, sparse_op)
 cone_program_cost = functools.partial(solve_cost, _SPARSE)

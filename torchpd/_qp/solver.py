@@ -261,7 +261,7 @@ class PiecewiseSolver(Solver[Problem]):
         words, residual, singular = self.wording(data), found.residual, found.singular
         if tol and found.contested is not None:
             report_doubt(words.layer, found.contested & ~singular, words.contested, action)
-        if tol and (not residual.max().item() <= tol or singular.any()):
+        if tol and (not residual.max().item() <= tol or host.any_true(singular)):
             report_not_unique(words.layer, singular, words.ridge, action)
             stalled = settings.backward_max_iter >= REFINEMENTS
             report_backward(words.layer, residual.where(~singular, 0), tol, action, stalled=stalled)

@@ -74,7 +74,7 @@ def solve_by_splitting(
 
     start = (problem.blocks[1].operator(x), x), dual
     run = functools.partial(solve_eagerly, LAYER, problem, recipe, faults, start, settings, present)
-    if settings.unrolled or not settings.tol:
+    if not settings.seeks_limit:
         return valued(stated, run(callback, strict=False), not settings.unrolled)
     with torch.no_grad():
         solution = run(callback, strict=settings.converges)

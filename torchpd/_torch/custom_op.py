@@ -2,14 +2,12 @@
 
 A call takes one of four ways. Without derivatives, or unrolled, the solver simply runs. Plain
 autograd goes through `_Direct`, a compiler through the forward op, and a transform through a `Job`.
-The last three share one backward pass. Ops take their arguments by position; each is given its
-name on arrival, and goes by that.
+Ops take their arguments by position; each is given its name on arrival, and goes by that.
 """
 
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
 import operator
 import typing
@@ -54,34 +52,59 @@ def _record(kind: Any, inputs: Inputs) -> Any:
     return kind(**{name: inputs[name] for name in kind._fields if name in inputs})
 
 
-def _handed_out(results: Tensors, dtype: torch.dtype) -> Solution:
-    """The user's `Solution`. What backward needs is copied, since an in-place ReLU may follow."""
+def _handed_out(results: Tensors, dtype: torch.dtype, copies: int = 0) -> Solution:
+    """The user's `Solution`. What backward needs is copied, since an in-place ReLU may follow.
+
+    That is x or the dual if it has a graph, or is among the first `copies` of the two.
+    """
     x, dual, status, iterations, residual, *_saved = results
     x, dual = [
         part.to(dtype, memory_format=torch.contiguous_format, copy=True)
-        if part.requires_grad or part.dtype != dtype or not part.is_contiguous()
+        if index < copies or part.requires_grad or part.dtype != dtype or not part.is_contiguous()
         else part
-        for part in (x, dual)
+        for index, part in enumerate((x, dual))
     ]
     return Solution(x, dual, status, iterations, residual)
 
 
+def _is_watched_backward(grads: Grads) -> bool:
+    """Whether something may differentiate the backward pass that these gradients enter."""
+    return torch.is_grad_enabled() or transformed() or has_tangent(*grads)
+
+
 class _Direct(torch.autograd.Function):
-    """Stands in for the forward op where nothing watches, which spares the dispatcher's cost."""
+    """Stands in for both ops where nothing watches, since a tiny call would notice their cost.
+
+    It takes the problem's tensors, and returns the user's `Solution`.
+    """
 
     @staticmethod
-    def forward(ctx: Any, *args: Any) -> Grads:
-        *inputs, ctx.op, solve = args
-        solution, kept = solve()
-        names = ctx.op.solver.saved
-        results = *solution, *map(kept.get, names)
-        ctx.op.save(ctx, inputs, results)
-        ctx.hints = {name: kept[name] for name in kept if name not in names}
-        return results
+    def forward(ctx: Any, call: tuple[Any, ...], *tensors: Tensor) -> Grads:
+        ctx.op, problem, start, ctx.settings, callback, dtype = call
+        solution, ctx.hints = ctx.op._solve(problem, start, ctx.settings, callback)
+        solver, ctx.plain = ctx.op.solver, problem[len(tensors) :]
+        saved = [ctx.hints.pop(name, None) for name in solver.saved]
+        ctx.save_for_backward(*tensors, *solution, *saved)
+        ctx.set_materialize_grads(False)
+        found = _handed_out(solution, dtype, count := 1 + solver.dual_is_differentiable)
+        ctx.mark_non_differentiable(*found[count:])
+        return tuple(found)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> Grads:
-        return ctx.op.pull_back(ctx, *grads)
+    def backward(ctx: Any, grad_x: Tensor | None, grad_dual: Tensor | None, *_: Any) -> Grads:
+        op, tensors, grads = ctx.op, ctx.saved_tensors, Pair(grad_x, grad_dual)
+        names = op.problem_tensors
+        problem = op.solver.problem(*tensors[: len(names)], *ctx.plain)
+        results = dict(zip(op.results, tensors[len(names) :], strict=True))
+        needs = list(itertools.compress(names, ctx.needs_input_grad[1:]))
+        if grad_x is None or _is_watched_backward(grads) or not is_plain(*grads):
+            found = op.gradients(op._inputs(problem, COLD, ctx.settings) | results, grads, needs)
+        else:
+            solution, saved = op._outcome(results)
+            with op._precision(problem):
+                saved |= ctx.hints
+                found = op.solver.gradient(problem, solution, saved, grads, needs, ctx.settings)
+        return None, *map(found.get, names)  # autograd sums over the batch where one is shared
 
 
 class SolverOp(Generic[Problem]):
@@ -96,8 +119,9 @@ class SolverOp(Generic[Problem]):
         results: Of the forward op: the fields of `Solution`, and what the solver saves.
         names: The arguments of the backward op, which begin with the two lists above. The
             last, `needs`, says for each of the `inputs` whether its gradient is wanted.
-        inputs: The arguments that can have a gradient. The backward op has a result for each,
-            since compilers' caches hold calls of it as it was released.
+        problem_tensors: The leading fields of the problem, which can have a gradient.
+        inputs: Those, and the learned factors. The backward op has a result for each, since
+            compilers' caches hold calls of it as it was released.
     """
 
     def __init__(self, solver: Solver[Problem], order: Names) -> None:
@@ -121,7 +145,8 @@ class SolverOp(Generic[Problem]):
         }
         schema = _schema(solver.name, types, len(self.results), defaults)
         self.forward = op(schema, self._run, self._fake, self._vmap)
-        self.inputs = *(name for name in types if types[name] == "Tensor"), "factors"
+        self.problem_tensors = [name for name in types if types[name] == "Tensor"]
+        self.inputs = *self.problem_tensors, "factors"
         types |= dict.fromkeys((*self.results, "grad_x", "grad_dual"), "Tensor?")
         types["needs"] = "bool[]"
         self.names = tuple(types)
@@ -152,10 +177,10 @@ class SolverOp(Generic[Problem]):
         # A limit does not depend on the learned factors, so only unrolling differentiates by them.
         frozen = None if settings.unrolled else settings.factors
         if frozen is not None:
-            settings = Settings(*[s.detach() if isinstance(s, Tensor) else s for s in settings])  # type: ignore[arg-type]
+            settings = detached(settings)
         shown = None if callback is None else lambda step: callback(_handed_out(step, dtype))
-        x, *rest = self._results(problem, start, settings, shown)
-        found = _handed_out([explain_missing_gradient(x, frozen), *rest], dtype)
+        x, *rest = self._solution(problem, start, settings, shown, dtype)
+        found = Solution(explain_missing_gradient(x, frozen), *rest)
 
         def values() -> Values:
             own, x, dual = tree_map_only(Tensor, finite, (problem, found.x, found.dual))
@@ -165,25 +190,31 @@ class SolverOp(Generic[Problem]):
         read = [part for part in (*problem, found.x, found.dual) if isinstance(part, Tensor)]
         return with_objective(found, values, read)
 
-    def _results(
-        self, problem: Problem, start: Pair, settings: Settings, callback: Callback | None
+    def _solution(
+        self,
+        problem: Problem,
+        start: Pair,
+        settings: Settings,
+        callback: Callback | None,
+        dtype: torch.dtype,
     ) -> Tensors:
-        """The results of the forward op, by the cheapest way that whatever watches can follow."""
+        """The user's `Solution`, by the cheapest way that whatever watches can follow."""
         if torch.compiler.is_compiling():
-            return self._dispatch(self._inputs(problem, start, settings))
+            return _handed_out(self._dispatch(self._inputs(problem, start, settings)), dtype)
         tensors = [part for part in (*problem, settings.factors) if isinstance(part, Tensor)]
         tangents = has_tangent(*tensors)
         plain = is_plain(*tensors, *start) and not tangents
         recorded = torch.is_grad_enabled() and (not plain or any(t.requires_grad for t in tensors))
-        solve = functools.partial(self._solve, problem, start, settings, callback)
         if settings.unrolled or (plain and not recorded):
             # Solvers skip all derivatives under `no_grad`, those of forward mode too.
             with torch.set_grad_enabled(recorded or tangents):
-                return solve()[0]
-        if plain:  # backward needs no start, and the user may change theirs in place
-            inputs = self._inputs(problem, COLD, settings)
-            return _Direct.apply(*map(inputs.get, self.arguments), self, solve)
-        return self._transformable(self._inputs(problem, start, settings), callback)
+                results = self._solve(problem, start, settings, callback)[0]
+        elif plain:
+            call = self, problem, start, settings, callback, dtype
+            return _Direct.apply(call, *tensors[: len(self.problem_tensors)])
+        else:
+            results = self._transformable(self._inputs(problem, start, settings), callback)
+        return _handed_out(results, dtype)
 
     def _transformable(self, inputs: Inputs, callback: Callback | None) -> Tensors:
         """Solve on detached inputs, and then give x and the dual their derivatives by the job."""
@@ -208,10 +239,10 @@ class SolverOp(Generic[Problem]):
         start = Pair(inputs["start_x"], inputs["start_dual"])
         return _record(self.solver.problem, inputs), start, settings
 
-    def _outcome(self, inputs: Inputs) -> tuple[Solution, Named]:
+    def _outcome(self, inputs: Inputs) -> tuple[Solution, Inputs]:
         """What the solver returned, from inputs that include the forward op's results."""
         saved = {name: inputs[name] for name in self.solver.saved if inputs[name] is not None}
-        return _record(Solution, inputs), inputs.get("hints", {}) | saved
+        return _record(Solution, inputs), saved
 
     def _named(self, args: Sequence[object]) -> Inputs:
         """The arguments of either op by name."""
@@ -273,56 +304,50 @@ class SolverOp(Generic[Problem]):
 
     def save(self, ctx: Any, inputs: Sequence[object], output: Grads) -> None:
         """Keep the forward op's arguments and results for `pull_back`."""
-        constant = output[1 + self.solver.dual_is_differentiable :]
-        ctx.mark_non_differentiable(*(part for part in constant if part is not None))
-        ctx.hints = {}
+        ctx.mark_non_differentiable(*output[1 + self.solver.dual_is_differentiable :])
         save_inputs(ctx, self._named([*inputs, *output]))
 
     def pull_back(
         self, ctx: Any, grad_x: Tensor | None, grad_dual: Tensor | None, *_: Any
     ) -> Grads:
-        """The backward pass. It goes through the job if something may differentiate it again."""
+        """The backward pass of the forward op."""
         wanted = self._named(ctx.needs_input_grad)
-        needs, grads = [name for name in wanted if wanted[name]], (grad_x, grad_dual)
-        if grad_x is None and grad_dual is None:
-            return (None,) * len(wanted)
-        inputs = saved_inputs(ctx)
+        needs = [name for name in wanted if wanted[name]]
+        return tuple(map(self.gradients(saved_inputs(ctx), (grad_x, grad_dual), needs).get, wanted))
+
+    def gradients(self, inputs: Inputs, grads: Grads, needs: Names) -> Named:
+        """The needed gradients by name, through the job if they may be differentiated again."""
+        if all(grad is None for grad in grads):
+            return {}
         inputs.update(x=inputs["x"].detach(), dual=inputs["dual"].detach())
-        if torch.is_grad_enabled() or transformed() or has_tangent(*grads):
-            parts = self.job.pull_back(inputs, grads, needs)
-        else:
-            parts = self._first_order(inputs | {"hints": ctx.hints}, grads, needs)
-        return tuple(map(dict(zip(needs, parts, strict=True)).get, wanted))
+        rule = self.job.pull_back if _is_watched_backward(grads) else self._first_order
+        return dict(zip(needs, rule(inputs, grads, needs), strict=True))
 
     def _first_order(self, inputs: Inputs, grads: Grads, needs: Names) -> Tensors:
-        """The needed gradients without a graph, through the backward op if something watches."""
+        """The needed gradients without a graph, by the backward op."""
         grad_x, grad_dual = grads
         inputs = inputs | {
             "grad_x": torch.zeros_like(inputs["x"]) if grad_x is None else grad_x,
             "grad_dual": grad_dual if self.solver.dual_is_differentiable else None,
             "needs": [name in needs for name in self.inputs],
         }
-        if is_plain(inputs["x"], *grads):
-            return self._gradients(inputs, needs)
         found = self.backward(*detached([inputs[name] for name in self.names]))
         return [found[self.inputs.index(name)] for name in needs]
 
     def _run_backward(self, inputs: Inputs) -> Tensors:
         """The body of the backward op. The gradients that are not needed are empty."""
         needs = list(itertools.compress(self.inputs, inputs["needs"]))
-        found = dict(zip(needs, self._gradients(inputs, needs), strict=True))
-        return tuple(map(found.get, self.inputs, self._fake_gradients(inputs)))
-
-    def _gradients(self, inputs: Inputs, needs: Names) -> Tensors:
-        """The needed gradients, each in its argument's shape."""
         problem, _, settings = self._records(inputs)
         grads = Pair(inputs["grad_x"], inputs["grad_dual"])
         with torch.no_grad(), self._precision(problem):
             if settings.unrolled:
                 with as_if_eager():
-                    return fresh(self.job.gradients(inputs, grads, needs))
-            found = self.solver.gradient(problem, *self._outcome(inputs), grads, needs, settings)
-        return [found[name].sum_to_size(inputs[name].shape).contiguous() for name in needs]
+                    parts = fresh(self.job.gradients(inputs, grads, needs))
+            else:
+                own = self.solver.gradient(problem, *self._outcome(inputs), grads, needs, settings)
+                parts = [own[name].sum_to_size(inputs[name].shape).contiguous() for name in needs]
+        found = dict(zip(needs, parts, strict=True))
+        return tuple(map(found.get, self.inputs, self._fake_gradients(inputs)))
 
     def _fake_gradients(self, inputs: Inputs) -> Tensors:
         """Empty tensors like the backward op's results."""

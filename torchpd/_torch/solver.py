@@ -32,7 +32,7 @@ class Solver(abc.ABC, Generic[Problem]):
     Attributes:
         name: Of the op.
         layer: The name that messages use.
-        problem: A named tuple of the differentiable tensors and the plain values that state one.
+        problem: A named tuple that states one: first the differentiable tensors, then the rest.
         saved: Names of the tensors that `solve` may keep for `gradient`, in the widest float.
         multiplies: Whether it takes matrix products, which are then in the widest float too.
         capturable: Whether it never reads the device, so that a CUDA graph can hold it.

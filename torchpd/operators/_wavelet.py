@@ -19,9 +19,7 @@ def _taps(name: str) -> tuple[float, ...]:
     try:
         import pywt
     except ImportError as error:
-        raise ImportError(
-            "Wavelet takes its filters from PyWavelets; pip install 'torchpd[wavelets]'"
-        ) from error
+        raise ImportError("Wavelet needs its filters from `pip install PyWavelets`") from error
     wavelet = pywt.Wavelet(name) if name in pywt.wavelist(kind="discrete") else None
     # Meyer's is called orthogonal, but its truncated filters are not.
     if not (wavelet and wavelet.orthogonal) or name == "dmey":

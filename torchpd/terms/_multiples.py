@@ -35,6 +35,10 @@ class Multiple(Term):
             factor = factor.reshape(factor.shape[:-summed])
         return factor * addends
 
+    def value(self, x: Tensor) -> Tensor:
+        """From the term's own `value`, whose absence the base class reports."""
+        return self._times(Term.torchpd_addends(self.term, x), x)
+
     def torchpd_addends(self, x: Tensor) -> Tensor:
         return self._times(self.term.torchpd_addends(x), x)
 
@@ -53,9 +57,6 @@ class SmoothMultiple(Multiple, Smooth):
     """A multiple of a smooth term."""
 
     term: Smooth
-
-    def value(self, x: Tensor) -> Tensor:
-        return self._times(self.term.value(x), x)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.factor * self.term.gradient(x)

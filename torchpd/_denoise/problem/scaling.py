@@ -59,7 +59,8 @@ class Shapes:
         self.has_weight_map = math.prod(weight[-ndim:]) > 1
 
     def _expanded(self, tensor: Tensor) -> Tensor:
-        return tensor.expand(self.batch + tensor.shape[len(self.batch) :])
+        shape = self.batch + tensor.shape[len(self.batch) :]
+        return tensor if tensor.shape == shape else tensor.expand(shape)
 
     def stacked(self, tensor: Tensor) -> Tensor:
         """A signal or a field as (problems, channels, ...)."""

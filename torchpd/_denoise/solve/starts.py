@@ -155,7 +155,7 @@ def best_start(ball: Ball, data: Tensor, start: Pair, method: str, settings: Set
 
     It may overwrite `start`.
     """
-    if not settings.tol or settings.unrolled:
+    if not settings.seeks_limit:
         return start
     flat = _solved_by_the_mean(ball, data, flat_weight(method))
     if start.x is None and start.dual is None and settings.converges:

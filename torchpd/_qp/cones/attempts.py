@@ -17,7 +17,6 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, Status, Violation
 from ..._torch.solver import COLD, Pair
 from ..in_torch.linear import FLOAT32_TOL
-from ..in_torch.route import is_staged
 from ..judging import SOLVE_ULPS
 from ..outcome import Outcome
 from ..piecewise import put_all, take_all
@@ -145,7 +144,7 @@ def _again(
     """The search after one more attempt, of at most so many iterations."""
     (last, best, spent, _), most = search, settings.max_iter
     is_refit, start = source in (_Source.ANSWER, _Source.REFIT), COLD
-    if is_refit and is_staged(settings):
+    if is_refit and settings.seeks_limit:
         start = Pair(last.solution.x.detach(), last.solution.dual.detach())
     limited = settings._replace(max_iter=min(most - int(spent.min()), iterations))
     last = _judged(

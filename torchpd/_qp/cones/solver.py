@@ -18,7 +18,6 @@ from ..._methods.settings import Settings
 from ..._solution import Callback, Solution, report_doubt
 from ..._torch.solver import COLD, Named, Pair
 from .. import attaching
-from ..in_torch.route import is_staged
 from ..in_torch.sensitivity import SIDES_AGREE
 from ..outcome import Incoming, Outcome, Sensitivities
 from ..piecewise import put_all
@@ -49,7 +48,7 @@ def _restated(
     data: SparseQPData, x: Tensor, y: Tensor, saved: Named, settings: Settings
 ) -> tuple[SparseQPData, Change]:
     """The program in the solution's units, and the change to it. Fixed steps keep the user's."""
-    scales = saved.get("column") if data.cones and is_staged(settings) else None
+    scales = saved.get("column") if data.cones and settings.seeks_limit else None
     scaling = Rescaling.of(data, scales, settings.tol > 0)
     return (scaling if data.cones else scaling.from_solution(x, y)[0]).stated()
 
@@ -129,7 +128,7 @@ def _adjoint(
     data, change = _restated(data, x, y, saved, settings)
     grads = grad_x * change.column, change.slack(grad_y)
     incoming = Incoming(x / change.column, change.scaled_dual(y), status, {}, grads)
-    found = (SCALED if is_staged(settings) else PLAIN).sensitivities(data, incoming, settings)
+    found = (SCALED if settings.seeks_limit else PLAIN).sensitivities(data, incoming, settings)
     if found.contested is None:
         found = found._replace(contested=torch.zeros_like(found.singular))
     if crosses_ties:
@@ -188,7 +187,7 @@ class ConeSolver(SparseQPSolver):
         self, data: SparseQPData, incoming: Incoming, settings: Settings
     ) -> Sensitivities:
         """In the solution's units, and across ties where the backward pass is a checked one."""
-        is_checked = is_staged(settings) and settings.backward_tol and not data.smoothing
+        is_checked = settings.seeks_limit and settings.backward_tol and not data.smoothing
         if not data.cones:
             found = super().sensitivities(data, incoming, settings)
             # CVXPY's rewriting adds ties that the model does not have. Those of a QP are its own.

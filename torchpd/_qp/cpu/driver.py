@@ -16,7 +16,7 @@ from ..._jit.lanes import Memory, emitted
 from ..._jit.program import MemoryPlan
 from ..._jit.threads import TURN_SECONDS, run_in_turns
 from ..._jit.values import Index, Value
-from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, analyse, require_factor_memory
+from ..sparse.pattern import PATTERNS_KEPT, Pattern, Places, ordering, require_factor_memory
 from ..sparse.slots import LANES, KernelVariant
 from . import central, solving
 from .frame import Workspace, positive_or
@@ -71,7 +71,8 @@ def _run(
 @functools.lru_cache(PATTERNS_KEPT)
 def _layout(places: Places, width: int) -> tuple[MemoryPlan, Pattern]:
     """The plan of a run's memory, with the pattern whose arrays it points at."""
-    pattern = analyse(places)
+    _, analysed = ordering(places)
+    pattern = analysed()
     return MemoryPlan(Workspace, width, pattern.sizes, pattern.arrays), pattern
 
 

@@ -28,11 +28,6 @@ from .sparse_factor import has_negative_pivot
 from .staging import Staged
 
 
-def is_staged(settings: Settings) -> bool:
-    """Whether Newton steps and polishing follow Algorithm 2: not if fixed or unrolled."""
-    return settings.tol > 0 and not settings.unrolled
-
-
 def _units(problem: Piecewise, is_scaled: bool, thorough: bool) -> Units:
     """Units that equilibrate the problem, or ones if it `is_scaled` already."""
     if is_scaled:
@@ -63,7 +58,7 @@ def solve(
     callback: Callback | None,
 ) -> Outcome:
     """Screens and equilibrates the problem, iterates on it, and returns to the stated units."""
-    may_sync, staged = settings.tol > 0, is_staged(settings)
+    may_sync, staged = settings.tol > 0, settings.seeks_limit
     unscaled, broken, contradictory = screened(stated, data_eps, may_sync)
     column, row = units = _units(unscaled, is_scaled, settings.may_reroute)
     problem = units.apply(unscaled)
@@ -126,7 +121,7 @@ def differentiate(
     (column, row), problem = units, units.apply(problem)
     x, y = (part.expand(*grad_x.shape[:-1], -1) for part in (x / column, y / row))
     incoming = incoming._replace(x=x, y=y, grads=(grad_x * column, (grad_y * row).expand_as(y)))
-    shift, definite, schur = factored(problem, is_staged(settings))
+    shift, definite, schur = factored(problem, settings.seeks_limit)
     groups = Groups.of(problem, may_sync and not smoothing)  # the barrier has one penalty
     schur = schur if may_sync else None  # its solves read the device
     if smoothing or problem.cones:  # x and y may be mere noise, so the data gives their least sizes

@@ -187,8 +187,3 @@ def ordering(places: Places) -> tuple[float, Callable[[], Pattern]]:
         return Pattern(arrays | {"exponent": blocks.exponent}, sizes, entries, factor.nnz, cost)
 
     return products, pattern
-
-
-def analyse(places: Places) -> Pattern:
-    """The whole analysis, which is cached."""
-    return ordering(places)[1]()
