@@ -6,13 +6,17 @@ BIN = $(VENV)/bin
 # Installing skips bytecode, to compile only what gets imported; that must then be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmarks gpu-check
+.PHONY: demo example test lint benchmarks gpu-check
 
-demo: $(VENV)/has-examples
+demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py $(if $(PHOTO),"$(PHOTO)")
 
+example: $(VENV)/has-examples
+	$(BIN)/python examples/$(or $(NAME),$(error pass a NAME from docs/examples.md)).py $(ARGS)
+
+# Apart from its option, a folder would be where pytest looks for its configuration.
 test: $(VENV)/has-test
-	$(BIN)/pytest -n 2 --device $(DEVICE) $(ARGS)
+	$(BIN)/pytest -n 2 --device $(DEVICE) $(subst --data ,--data=,$(ARGS))
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -28,7 +32,7 @@ gpu-check: $(VENV)/has-test
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-examples $(VENV)/has-test: setup.cfg | $(BIN)/python
+$(VENV)/has-demo $(VENV)/has-examples $(VENV)/has-test: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile --editable ".[$(subst has-,,$(@F))]"
 	touch $@
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import skimage.data
 import torch
-from common import psnr
 from photo_files import read_photo
 from PIL import Image
+from quality import psnr
 
 import torchpd
 

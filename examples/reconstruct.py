@@ -5,7 +5,8 @@ from typing import NamedTuple
 import skimage.data
 import skimage.transform
 import torch
-from common import panels, parser, psnr, save, show
+from common import panels, parser, save, show
+from quality import psnr
 from sample_data import photos, with_noise
 from scanners import fourier_samples, tomography
 from tqdm import tqdm, trange

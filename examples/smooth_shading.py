@@ -3,7 +3,8 @@
 import skimage.color
 import skimage.data
 import torch
-from common import panels, parser, psnr, save, show
+from common import panels, parser, save, show
+from quality import psnr
 from sample_data import with_noise
 from tqdm import tqdm
 

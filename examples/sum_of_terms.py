@@ -1,7 +1,8 @@
 """Undo a blur that grows from left to right, stated as a sum of terms."""
 
 import torch
-from common import panels, parser, psnr, save, show
+from common import panels, parser, save, show
+from quality import psnr
 from sample_data import photos, with_noise
 
 import torchpd

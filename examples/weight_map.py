@@ -6,7 +6,8 @@ Under `torchrun --nproc-per-node 2 examples/weight_map.py` it uses DistributedDa
 import os
 
 import torch
-from common import panels, parser, psnr, save, show
+from common import panels, parser, save, show
+from quality import psnr
 from sample_data import photos, with_noise
 from torch import distributed, nn
 from tqdm import trange

@@ -1,6 +1,6 @@
 """Stores this release's objects and their outputs: python tests/make_fixture.py.
 
-Then run tests/real_sizes.py, which adds those of larger problems.
+If the release has iterates that tests/real_sizes.py does not pin yet, add them there and run it.
 """
 
 import functools
@@ -29,6 +29,15 @@ def state_dicts():
     return found
 
 
+def trained(module, arguments):
+    """An `Unrolled` after training, its state dict, and its output and gradient."""
+    torch.manual_seed(0)
+    batch = arguments(torch.randn(16, 12, dtype=torch.float64))
+    torchpd.fit_schedule(module, [batch], updates=20)
+    found = stored.with_gradient(functools.partial(stored.call_unrolled, module, arguments))
+    return module, module.state_dict(), *found
+
+
 def objects():
     v = stored.stored_input()
     return {
@@ -40,6 +49,7 @@ def objects():
             name: (pair, *stored.with_gradient(functools.partial(stored.call_stated, *pair)))
             for name, pair in stored.stated().items()
         },
+        "unrolled": {name: trained(*pair) for name, pair in stored.unrolled().items()},
         "parts": {name: (part, stored.output_of(part, v)) for name, part in stored.parts().items()},
         "solutions": {name: case.solve(v) for name, case in CASES.items()},
         "others": (torchpd.Status.INFEASIBLE, torchpd.SolveError("failed")),

@@ -1,5 +1,7 @@
 """What each release stores in tests/fixtures/<version>/, and how stored things are run again."""
 
+import sys
+
 import torch
 from cases import CASES, fixed
 from torch import nn
@@ -112,8 +114,14 @@ def parts():
         operators.Stack([matrix, operators.Identity()]),
         operators.Function(torch.neg, torch.neg, norm=1.0),
     ]
+    made += [
+        terms.Linear(v[0]),
+        operators.FilterBank(fixed(v, 3, 2, 5)),
+        operators.Wavelet("db2", levels=2, ndim=1),
+    ]
+    along = {"Simplex along": terms.Simplex(2.0, dim=-2), "L2Ball along": terms.L2Ball(0.5, dim=-2)}
     blurs = {name: operators.Convolution(vector, boundary=name) for name in _BOUNDARIES}
-    return {type(part).__name__: part for part in made} | blurs
+    return {type(part).__name__: part for part in made} | along | blurs
 
 
 def output_of(part, v):
@@ -126,7 +134,7 @@ def output_of(part, v):
 def _model(**options):
     import cvxpy as cp
 
-    x, point = cp.Variable(12), cp.Parameter(12)
+    x, point = cp.Variable(12), cp.Parameter(12, name="point")
     cost = cp.sum_squares(x - point) - cp.sum(cp.entr(x))
     return torchpd.CvxpyLayer(
         cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 1]), [point], [x], **options
@@ -158,6 +166,51 @@ def stated():
     }
 
 
+def unrolled():
+    """Untrained, for each kind of step. Each comes with its arguments as a function of v."""
+    v, Unrolled = stored_input(), torchpd.Unrolled
+    root, rows = fixed(v, 12, 12), fixed(v, 3, 12)
+    matrices = {"Q": root.T @ root / 12 + torch.eye(12) / 4, "A": rows, "b": 0.1, "lower": -0.3}
+    blur = operators.Convolution(torch.tensor([[0, 1, 0], [1, 12, 1], [0, 2, 0]]).to(v) / 17)
+    labels = torch.tensor([1, -1, 1, 1, -1, -1]).to(v)
+    bank = operators.FilterBank(fixed(v, 2, 1, 3, 3) / 4)
+
+    def image(v):
+        return v.unflatten(-1, (1, 3, 4))
+
+    def objective(v):
+        priors = terms.L1(0.1) @ bank + _penalty() + terms.Box(-1, 1)
+        return terms.SquaredDistance(image(v)) + priors
+
+    made = {
+        "qp": (Unrolled(torchpd.QP(), 6, fixed=matrices), lambda v: {"c": v}),
+        "qp with tol": (Unrolled(torchpd.QP(), 6, fixed=matrices, tol=1e-9), lambda v: {"c": v}),
+        "qp per call": (Unrolled(torchpd.QP(), 6), lambda v: matrices | {"c": v}),
+        "svm": (
+            Unrolled(torchpd.ElasticNetSVM(0.05, 0.2, learn_l2=True), 6, fixed={"labels": labels}),
+            lambda v: {"features": v.unflatten(-1, (6, 2))},
+        ),
+        "tv": (
+            Unrolled(torchpd.TVDenoise(0.2, learn_weight=True), 6),
+            lambda v: {"input": image(v)},
+        ),
+        "deblurring": (
+            Unrolled(torchpd.TVReconstruct(0.1, isotropic=True), 6, fixed={"operator": blur}),
+            lambda v: {"measured": image(v)},
+        ),
+        "tgv": (Unrolled(torchpd.TGVDenoise(0.2), 6), lambda v: {"input": image(v)}),
+        "sum": (Unrolled(torchpd.Minimize(), 6), lambda v: {"objective": objective(v)}),
+    }
+    if sys.version_info >= (3, 11):  # as CVXPY needs
+        made["model"] = Unrolled(_model(), 6), lambda v: {"point": v}
+    return {name: (module.double(), arguments) for name, (module, arguments) in made.items()}
+
+
+def call_unrolled(module, arguments, v):
+    x = module(**arguments(v))
+    return x[0] if isinstance(x, tuple) else x
+
+
 def call_stated(layer, penalty, v):
     if isinstance(layer, torchpd.CvxpyLayer):
         return layer(v)[0]
@@ -172,6 +225,15 @@ class StatedProgram(nn.Module):
 
     def forward(self, v):
         return call_stated(self.layer, self.penalty, v)
+
+
+class UnrolledProgram(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.steps, _ = unrolled()["qp"]
+
+    def forward(self, v):
+        return self.steps(c=v)
 
 
 class Program(nn.Module):
@@ -191,6 +253,7 @@ def programs():
         made[f"{name}_learned"] = Program(name, tol=0, schedule=schedule)
     made["tv_bounded"], made["tv_fixed"] = Program("tv"), Program("tv", tol=0, max_iter=9)
     made["tv_bounded"].layer = torchpd.TVDenoise((0.1, 0.3), method="chains", lower=-0.5, upper=0.7)
+    made["unrolled_fixed"] = UnrolledProgram()
     return made | {name: StatedProgram(name) for name in ("sum", "tgv", "model")}
 
 

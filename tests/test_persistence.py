@@ -115,6 +115,22 @@ def test_pickled_sums_and_models_of_earlier_releases(release):
             close(found[1], gradient, 1e-6 if name.endswith("fixed") else 1e-2)
 
 
+@pytest.mark.parametrize("name", stored.unrolled())
+def test_trained_unrolled_modules_of_earlier_releases(release, name):
+    if "unrolled" not in release:
+        pytest.skip("this release had none")
+    pickled, state_dict, output, gradient = release["unrolled"][name]
+    today, arguments = stored.unrolled()[name]
+    if not today.tol:  # the stored steps must matter
+        untrained = stored.call_unrolled(today, arguments, stored.stored_input())
+        assert (untrained - output).abs().max() > 1e-5
+    today.load_state_dict(state_dict)
+    for module in (pickled, today):
+        found = stored.with_gradient(functools.partial(stored.call_unrolled, module, arguments))
+        close(found[0], output, 1e-7 if module.tol else 1e-9)
+        close(found[1], gradient, 1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:.*learned steps start from the data")
 @pytest.mark.parametrize("path", REAL_SIZES, ids=lambda path: path.parent.name)
 @pytest.mark.parametrize(("problem", "mode"), real_sizes.CASES)

@@ -5,7 +5,8 @@ import math
 import skimage.data
 import skimage.io
 import torch
-from common import panels, psnr, save, show
+from common import panels, save, show
+from quality import psnr
 
 import torchpd
 from torchpd import operators, terms
