@@ -22,6 +22,7 @@ from . import (
     qp,
     reconstruction,
     regularizers,
+    start_up,
     statements,
     tv,
     tv_scaling,
@@ -34,6 +35,7 @@ from .scoreboard import Board
 SUITES = {
     "tv": tv.peers_table,
     "tv-series": tv.direct_tables,
+    "tv-boundary": tv.boundary_table,
     "tv-methods": tv_scaling.methods_table,
     "tv-scaling": tv_scaling.scaling_tables,
     "volumes": volumes.tables,
@@ -41,6 +43,7 @@ SUITES = {
     "reconstruction": reconstruction.reconstruction_table,
     "reconstruction-errors": reconstruction.errors_table,
     "calls": lambda device: calls.calls_table(device, args.baseline),
+    "start-up": start_up.table,
     "qp": qp.qp_table,
     "svm": qp.svm_table,
     "qp-scaling": qp.scaling_table,

@@ -2,8 +2,6 @@
 
 import functools
 import itertools
-import os
-import tempfile
 import warnings
 
 import cvxpy as cp
@@ -240,18 +238,6 @@ def growth_rows():
         yield [label, milliseconds(seconds), f"{peak:,.0f} MB"]
 
 
-def start_up_rows():
-    step = "training_step({})()"
-    timed = IMPORT + "from time import time; t = time(); {}; print(time() - t)"
-    for label, call in (("one problem", "mpc(2, batch=1)"), ("a batch", "mpc(2)")):
-        with tempfile.TemporaryDirectory() as cache:
-            env = os.environ | {"NUMBA_CACHE_DIR": cache}
-            seconds = [in_new_process(timed.format(step.format(call)), env) for _ in range(2)]
-        yield [label, *(f"{value:.1f} s" for value in seconds)]
-
-
 def growth_tables(device):
     header = ["sparse tensors", "forward and backward", "extra peak memory"]
     print_table("Sparse QP sizes", header, growth_rows())
-    header = ["first forward and backward", "compiling", "from the cache"]
-    print_table("QP start-up", header, start_up_rows())

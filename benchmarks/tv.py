@@ -10,6 +10,7 @@ import skimage.restoration
 import torch
 
 import torchpd
+from examples.quality import psnr
 from examples.sample_data import photos, with_noise
 
 from .harness import (
@@ -234,3 +235,18 @@ def peers_table(device):
         ["problem, weight", "solver", "iterations", "time", "ratio"],
         peer_rows(device),
     )
+
+
+def boundary_table(device):
+    """Isotropic TV on photos that are cut into patches, each boundary at its best weight."""
+
+    def best_psnr(clean, boundary):
+        noisy, weights = with_noise(clean).to(device), np.arange(0.04, 0.15, 0.01)
+        layers = (torchpd.TVDenoise(w, isotropic=True, boundary=boundary) for w in weights)
+        return f"{max(psnr(tv(noisy).cpu(), clean) for tv in layers):.2f} dB"
+
+    def row(size):
+        clean = photos().unfold(-2, size, size).unfold(-2, size, size).reshape(-1, 1, size, size)
+        return [f"{size}²", best_psnr(clean, "periodic"), best_psnr(clean, "neumann")]
+
+    print_table("TV's boundary", ["patches", "periodic", "neumann"], map(row, (32, 256)))

@@ -2,8 +2,6 @@
 
 import functools
 import itertools
-import os
-import tempfile
 
 import torch
 
@@ -79,23 +77,6 @@ def backward_rows(device):
         yield [name, milliseconds(times[name]), f"{peak:,.0f} MB"]
 
 
-def start_up_rows(device):
-    timed = (
-        "from time import perf_counter as now; import torch; {}; t = now(); {}; print(now() - t)"
-    )
-    yield [
-        "`import torchpd` after `import torch`",
-        milliseconds(in_new_process(timed.format("0", "import torchpd"))),
-    ]
-    first_call = timed.format(
-        f"import torchpd; x = torch.rand(256, 256, device='{device}')", "torchpd.TVDenoise(0.1)(x)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
-        for name in ("first call, compiling", "first call, from the cache"):
-            yield [name, milliseconds(in_new_process(first_call, env))]
-
-
 def print_photo_peak(device, weight, **options):
     """In multiples of the photo's size."""
     device, tv = torch.device(device), layer(weight, **options)
@@ -169,4 +150,3 @@ def scaling_tables(device):
     )
     header = ["12-megapixel RGB photo", "weight 0.1", "weight 0.5"]
     print_table("Extra peak memory, over the photo's own", header, photo_rows(device))
-    print_table("Start-up", ["step", "time"], start_up_rows(device))
