@@ -2,6 +2,7 @@
 VENV ?= .venv
 PYTHON ?= python3
 DEVICE ?= cpu
+NAME ?= weight_map
 BIN = $(VENV)/bin
 # Installing skips bytecode, to compile only what gets imported; that must then be kept.
 unexport PYTHONDONTWRITEBYTECODE
@@ -12,9 +13,9 @@ demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py $(if $(PHOTO),"$(PHOTO)")
 
 example: $(VENV)/has-examples
-	$(BIN)/python examples/$(or $(NAME),$(error pass a NAME from docs/examples.md)).py $(ARGS)
+	$(BIN)/python examples/$(NAME).py $(ARGS)
 
-# Apart from its option, a folder would be where pytest looks for its configuration.
+# pytest takes a separate FOLDER after --data for a test path, and then misses conftest.py.
 test: $(VENV)/has-test
 	$(BIN)/pytest -n 2 --device $(DEVICE) $(subst --data ,--data=,$(ARGS))
 

@@ -1,4 +1,5 @@
 import collections
+import os
 import sys
 from pathlib import Path
 
@@ -15,7 +16,7 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the default device of every test")
     parser.addoption("--all", action="store_true", help="also the tests that are marked slow")
-    parser.addoption("--data", type=Path, help="the folder of public data sets")
+    parser.addoption("--data", type=os.path.expanduser, help="the folder of public data sets")
 
 
 def pytest_configure(config):
@@ -23,8 +24,12 @@ def pytest_configure(config):
         torch.set_num_threads(1)
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
-    if (folder := config.getoption("--data")) and not folder.is_dir():
+    if (folder := config.getoption("--data")) and not Path(folder).is_dir():
         raise pytest.UsageError(f"--data names no folder: {folder}")
+
+
+def _is_kept(index, keep_every=None):
+    return keep_every is not None and index % keep_every == 0
 
 
 @pytest.hookimpl(tryfirst=True)  # before -k takes variants out of the count
@@ -33,8 +38,7 @@ def pytest_collection_modifyitems(config, items):
     seen = collections.Counter()
     for item in [] if config.getoption("--all") else items:
         if mark := item.get_closest_marker("slow"):
-            stride = mark.kwargs.get("keep_every")
-            if not stride or seen[item.function] % stride:
+            if not _is_kept(seen[item.function], *mark.args, **mark.kwargs):
                 item.add_marker(pytest.mark.skip(reason="slow; pass --all"))
             seen[item.function] += 1
 
@@ -66,7 +70,8 @@ def seed():
 
 @pytest.fixture
 def data(request):
-    folder = request.config.getoption("--data") or Path(__file__).parents[2] / "shared" / "data"
+    beside_the_project = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(request.config.getoption("--data") or beside_the_project)
     if not folder.is_dir():
         pytest.skip(f"the public data sets are not in {folder}; pass --data")
     return folder

@@ -10,6 +10,7 @@ import torchpd
 from torchpd import operators, terms
 from torchpd.schedules import Accelerated, Constant, Learned
 
+BUILDS_MODELS = sys.version_info >= (3, 11)  # as CVXPY needs; stored ones open anywhere
 _BOUNDARIES = "zeros", "reflect", "valid"
 
 
@@ -154,16 +155,18 @@ def stated():
     """Layers of sums and models, each with what `call_stated` needs beside it."""
     few = {"tol": 0, "max_iter": 45}
     learned = {"tol": 0, "backward": "unrolled"}
-    return {
+    made = {
         "sum": (torchpd.Minimize(), _penalty()),
         "sum, fixed": (torchpd.Minimize(**few), _penalty()),
         "sum, learned, fixed": (torchpd.Minimize(schedule=_learned(), **learned), _penalty()),
         "tgv": (torchpd.TGVDenoise(0.2, learn_weight=True, learn_ratio=True), None),
         "tgv, fixed": (torchpd.TGVDenoise(0.2, boundary="neumann", **few), None),
-        "model": (_model(), None),
-        "model, smoothed": (_model(smoothing=0.01), None),
-        "model, learned, fixed": (_model(schedule=_learned(), **learned), None),
     }
+    if BUILDS_MODELS:
+        made["model"] = _model(), None
+        made["model, smoothed"] = _model(smoothing=0.01), None
+        made["model, learned, fixed"] = _model(schedule=_learned(), **learned), None
+    return made
 
 
 def unrolled():
@@ -201,7 +204,7 @@ def unrolled():
         "tgv": (Unrolled(torchpd.TGVDenoise(0.2), 6), lambda v: {"input": image(v)}),
         "sum": (Unrolled(torchpd.Minimize(), 6), lambda v: {"objective": objective(v)}),
     }
-    if sys.version_info >= (3, 11):  # as CVXPY needs
+    if BUILDS_MODELS:
         made["model"] = Unrolled(_model(), 6), lambda v: {"point": v}
     return {name: (module.double(), arguments) for name, (module, arguments) in made.items()}
 

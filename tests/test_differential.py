@@ -22,6 +22,7 @@ def test_an_x_that_only_rounding_moves_is_at_rest():
         ("complex_sums", 10),
     ],
 )
+@pytest.mark.slow(keep_every=3)
 def test_nothing_is_silently_wrong_and_little_fails(family, count):
     check = importlib.import_module(f"differential.{family}").check
     outcomes = collections.Counter(check(seed) for seed in range(count))
@@ -32,6 +33,7 @@ def test_nothing_is_silently_wrong_and_little_fails(family, count):
     )
 
 
+@pytest.mark.slow
 def test_every_atom_is_right_in_random_units():
     check = importlib.import_module("differential.units").check
     outcomes = collections.Counter(map(check, range(93)))
@@ -48,6 +50,7 @@ def test_units_that_hide_a_whole_constraint(seed):
 @pytest.mark.parametrize(
     "seeds", [range(28), [41, 176, 210, 322, 365, 547, 748], [799, 1699, 6499, 9699, 3699]]
 )
+@pytest.mark.slow(keep_every=4)
 def test_a_restated_problem_keeps_its_answer(seeds):
     check = importlib.import_module("differential.restated").check
     outcomes = collections.Counter(map(check, seeds))

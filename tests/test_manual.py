@@ -1,5 +1,6 @@
 """The code in the README and the docs, and a short form of each example."""
 
+import configparser
 import os
 import re
 import runpy
@@ -31,6 +32,11 @@ EXAMPLES = {
 on_cpu = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="a CPU program")
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
@@ -47,12 +53,27 @@ def test_the_code_of_a_page_runs(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
+
+
+def test_the_oldest_versions_are_those_that_the_package_allows():
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    allowed = dict(line.split(">=") for line in config["options"]["install_requires"].split())
+    pinned = re.findall(r"(?m)^(\w+)==(.*)\.[*0]$", (ROOT / ".ci" / "oldest.txt").read_text())
+    assert dict(pinned) == allowed
+
+
+def test_every_example_is_run_here():
+    listed = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / "examples.md").read_text())
+    assert set(listed) | {"paper_figures"} == {*EXAMPLES, "sharded_volume"}
 
 
 @on_cpu
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow(keep_every=3)
 def test_an_example_draws_its_pictures(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
@@ -69,6 +90,7 @@ def test_an_example_draws_its_pictures(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "words"), [("weight_map", "weight map:"), ("sharded_volume", "RMS error 0.")]
 )
+@pytest.mark.slow
 def test_an_example_under_torchrun(name, words, tmp_path):
     launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]

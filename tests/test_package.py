@@ -195,6 +195,7 @@ def test_with_numba_switched_off():
     assert "fused kernel" in run(SOLVE, NUMBA_DISABLE_JIT="1")
 
 
+@pytest.mark.slow
 def test_without_a_writable_cache():
     refuse = """
 import numba.core.caching

@@ -59,7 +59,7 @@ def _tv_jobs(ndim: int, dtypes: Sequence[str]) -> Iterator[Job]:
 
 
 def _qp_jobs(family: str) -> Iterator[Job]:
-    """The first-use trials of the family's kernels, which each hold both passes, in float64."""
+    """Trials that compile the family's kernels. Each kernel has both passes, in float64."""
     if family == "qp":
         yield "qp, dense", _dense_qp
     for width in (1, LANES):

@@ -134,6 +134,7 @@ def test_a_bool_in_fourth_place_means_gp():
     assert CvxpyLayer(problem, [a], [x], True)(torch.tensor(3.0))[0] == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_smoothing_gives_an_lp_a_gradient():
     x, c = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(c @ x), [cp.sum(x) == 1, x >= 0])

@@ -46,6 +46,7 @@ def test_a_cap_on_squares_holds_at_any_budget(budget, dtype):
 @dtypes
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("budget", [1e-6, 1e-4, 1e4, 1e9])
+@pytest.mark.slow(keep_every=3)
 def test_logarithmic_utility_has_its_gradient_at_any_budget(budget, backend, dtype):
     p = torch.tensor([0.2, 0.3, 0.5], dtype=dtype, requires_grad=True)
     (x,) = logarithmic(budget, backend=backend)(p)
@@ -93,6 +94,7 @@ def test_the_largest_ellipsoid_in_a_box(width, dtype):
 
 
 @dtypes
+@pytest.mark.slow(keep_every=2)
 def test_the_minima_of_polynomials_by_sums_of_squares(dtype):
     roots = np.random.default_rng(0).uniform(-20, 20, (32, 6))
     values = torch.tensor(np.stack([np.poly(own)[::-1] for own in roots])).to(dtype)
@@ -161,6 +163,7 @@ def test_a_limit_on_iterations_holds_for_all_attempts_together():
             near(found.x[0] / 1e3, [0.7, 0.3])
 
 
+@pytest.mark.slow
 def test_unrolled_iterations_are_right_or_say_so():
     p = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64, requires_grad=True)
     with warnings.catch_warnings(record=True) as caught:
@@ -328,6 +331,7 @@ def test_a_feasible_point_is_its_own_nearest(unit, dtype):
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.slow(keep_every=2)
 def test_an_optimal_design_grows_with_its_budget(backend):
     t = np.linspace(0, 1, 8) ** 1.1
     V, x, budget = np.stack([t**0, t, t**2]), cp.Variable(8, nonneg=True), cp.Parameter()

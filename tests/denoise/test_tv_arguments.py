@@ -31,6 +31,7 @@ def maps(*shape):
     ],
     ids=str,
 )
+@pytest.mark.slow(keep_every=3)
 def test_bounds_and_maps_per_axis(variant, backend):
     signal, weights = rand(1 + ("couple_channels" in variant), 5, 6), maps(1, 5, 6)
     layer = TVDenoise(1, tol=1e-13, backend=backend, **variant, **BOUNDS)
@@ -46,12 +47,14 @@ def test_bounds_and_maps_per_axis(variant, backend):
 
 @pytest.mark.parametrize("variant", [BOUNDS, {"isotropic": True}], ids=str)
 @pytest.mark.parametrize("shape", [(), (2, 1, 5)], ids=str)
+@pytest.mark.slow(keep_every=3)
 def test_unrolled_gradients(variant, shape):
     layer = TVDenoise(1, tol=0, max_iter=9, backward="unrolled", **variant)
     inputs = rand(2, 4, 5), *maps(*shape)
     assert_gradients_match_differences(lambda v, *w: layer(v, w), inputs, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_reverse_pass_through_bounds():
     layer = TVDenoise(1, isotropic=True, tol=0, max_iter=9, backward="unrolled", **BOUNDS)
     assert_gradients_match_differences(layer, (rand(2, 4, 5), maps(2, 4, 5)[0]), rtol=1e-6)
@@ -68,6 +71,7 @@ def test_numbers_per_axis_are_axis_weights_that_can_be_learned():
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
 @pytest.mark.parametrize("offset", [0, 7])
 @pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.slow(keep_every=3)
 def test_bounds_hold_to_the_last_bit(dtype, offset, isotropic):
     lower, upper = offset + 0.1, offset + 0.7
     signal = (offset + 3 * torch.rand(2, 9, 10) - 1).to(dtype).requires_grad_()
@@ -97,6 +101,7 @@ def test_extreme_bounds_and_a_warm_start(isotropic):
 
 
 @pytest.mark.parametrize("variant", [{}, {"isotropic": True, "couple_channels": True}], ids=str)
+@pytest.mark.slow(keep_every=2)
 def test_complex_input(variant):
     signal, weights = torch.complex(rand(2, 4, 5), rand(2, 4, 5)), maps(1, 4, 5)
     layer = TVDenoise(weights, tol=1e-13, **variant)
@@ -114,6 +119,7 @@ def test_complex_input(variant):
     assert_gradients_match_differences(denoised, (signal.real, signal.imag, *weights), 1e-3, 1e-5)
 
 
+@pytest.mark.slow
 def test_they_compile_export_and_map():
     layer = TVDenoise((torch.tensor(0.1), torch.tensor(0.05)), lower=0.3)
     signal = rand(3, 5, 6).requires_grad_()

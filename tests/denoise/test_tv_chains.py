@@ -14,6 +14,7 @@ boundaries = pytest.mark.parametrize("boundary", ["periodic", "neumann"])
 
 @boundaries
 @pytest.mark.parametrize("shape", [(1, 1), (1, 6), (6, 1), (2, 2), (9, 17), (3, 4, 5), (4, 1, 2)])
+@pytest.mark.slow(keep_every=3)
 def test_against_clarabel(shape, boundary):
     variant = {"boundary": boundary, "axis_weights": (1.5, 0.5, 1)[: len(shape)]}
     layer = TVDenoise(1, ndim=len(shape), method="chains", tol=1e-12, **variant)

@@ -27,6 +27,7 @@ VARIANTS = [
 
 @both_modes
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
+@pytest.mark.slow(keep_every=3)
 def test_against_finite_differences(variant, backward):
     layer = TVDenoise(1.0, tol=1e-13, backward=backward, **variant)
     inputs = rand(2, 2, 4, 5), 0.03 + 0.1 * rand(2, 1, 4, 5)
@@ -113,6 +114,7 @@ def test_a_plateau_on_a_staircase_moves_as_one(dtype, backend):
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("variant", [{"ndim": 1}, {}, {"isotropic": True}], ids=str)
+@pytest.mark.slow(keep_every=4)
 def test_integer_signals_against_one_sided_differences(variant, backend):
     shape = (40, 8) if variant.get("ndim") else (40, 2, 3)
     inputs = torch.randint(4, shape).double(), torch.randint(1, 4, shape).double() / 4

@@ -85,6 +85,7 @@ def test_a_light_weight_makes_no_outliers(weight):
     assert found.iterations <= 20
 
 
+@pytest.mark.slow
 def test_minimize_has_one_gradient_in_autograd_and_in_torch_func():
     image = photo((128, 128)).requires_grad_()
     noise = torch.randn_like(image)

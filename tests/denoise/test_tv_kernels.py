@@ -31,6 +31,7 @@ def assert_backends_agree(signal, weight, atol, warm_start=None, **options):
 
 @pytest.mark.parametrize("boundary", ["periodic", "neumann"])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 8), (2, 9), (7, 1), (5, 16), (3, 17), (40, 33)])
+@pytest.mark.slow(keep_every=3)
 def test_every_row_length(shape, boundary):
     weight = 0.2 * rand(2, *shape)
     assert_backends_agree(
@@ -50,6 +51,7 @@ def test_every_row_length(shape, boundary):
     ],
     ids=str,
 )
+@pytest.mark.slow(keep_every=3)
 def test_the_reverse_pass_with_a_learned_schedule(variant):
     schedule = Learned(6).double()
     for parameter in schedule.parameters():
@@ -86,6 +88,7 @@ def test_each_iterate():
 
 @pytest.mark.parametrize("boundary", ["periodic", "neumann"])
 @pytest.mark.parametrize(("shape", "ndim"), [((3, 331, 301), 2), ((1, 37, 61, 87), 3)])
+@pytest.mark.slow(keep_every=3)
 def test_wavefronts_and_bands_on_two_threads(two_threads, shape, ndim, boundary):
     options = {"ndim": ndim, "isotropic": True, "boundary": boundary, "tol": 0, "max_iter": 53}
     signal, weight = rand(*shape), 0.2 * rand(*shape)
@@ -106,6 +109,7 @@ def test_one_problem_on_two_threads_is_solved_as_on_one(two_threads, method):
 
 
 @pytest.mark.parametrize("variant", [{}, {"isotropic": True, "upper": 0.6}], ids=str)
+@pytest.mark.slow(keep_every=2)
 def test_interleaved_planes_are_solved_as_they_are_alone(two_threads, variant):
     signal, upstream = rand(2, 1203, 5, 7).unbind()
     weight, layer = (

@@ -19,6 +19,7 @@ SHAPES = {1: (19,), 2: (5, 7), 3: (3, 4, 5)}
 @pytest.mark.parametrize("coupled", [False, True])
 @pytest.mark.parametrize("isotropic", [False, True])
 @pytest.mark.parametrize("ndim", [1, 2, 3])
+@pytest.mark.slow(keep_every=5)
 def test_every_variant_matches_clarabel(ndim, isotropic, coupled, boundary, method):
     signal, weight = rand(1 + coupled, *SHAPES[ndim]), 0.02 + 0.1 * rand(1, *SHAPES[ndim])
     variant = {"isotropic": isotropic, "boundary": boundary, "axis_weights": (1.5, 0.5, 1)[:ndim]}

@@ -55,6 +55,7 @@ def test_against_clarabel(isotropic):
 
 
 @both_norms
+@pytest.mark.slow(keep_every=2)
 def test_float32_with_gradients_on_two_threads(isotropic, two_threads):
     y = (torch.randn(70, 30, 41) / 10 + (torch.arange(41) > 20)).requires_grad_()
     found, expected = (
@@ -99,6 +100,7 @@ def test_starts_that_are_given_or_known(isotropic):
 
 @both_norms
 @pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.slow(keep_every=3)
 def test_coupled_channels_with_their_own_levels(ndim, isotropic):
     levels = torch.tensor([0.0, 40.0, -7.0]).view(3, *[1] * ndim)
     y = (torch.randint(0, 4, (2, 3, 4, 5, 19)[: 2 + ndim]) + levels).double()

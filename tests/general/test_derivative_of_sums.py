@@ -54,6 +54,7 @@ def on_the_active_set(noisy, filters):
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.slow(keep_every=2)
 def test_the_gradient_by_filters_is_right_or_warns(backend):
     silent = 0
     for seed in range(1, 7):

@@ -71,6 +71,7 @@ def test_problems_without_curvature(make):
         ("predictive control", 6, 1e3, torch.float32),
     ],
 )
+@pytest.mark.slow(keep_every=3)
 def test_the_default_penalty_is_nearly_the_best_constant(name, seed, scale, dtype):
     case = FAMILY[name](Draw(seed, scale, dtype, size=12))
     count = assert_stops_in_time(case, case.reference())

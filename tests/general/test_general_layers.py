@@ -116,6 +116,7 @@ BLOCKS = {
 
 @both_modes
 @pytest.mark.parametrize("solver", BLOCKS)
+@pytest.mark.slow(keep_every=5)
 def test_each_subproblem_solver_and_its_gradient(chosen_solvers, solver, backward):
     def solve(C, target, weight, method="exact"):
         layer = LADMM(method=method, tol=1e-11, backward=backward, subtol=1e-6)
@@ -141,6 +142,7 @@ def test_each_subproblem_solver_and_its_gradient(chosen_solvers, solver, backwar
     ],
     ids=["default", "constant", "restart", "linearized", "remark_2_2"],
 )
+@pytest.mark.slow(keep_every=3)
 def test_lalm_solves_and_differentiates_a_qp(options, backward):
     def solve(root, c, A, b, upper):
         f = terms.Quadratic(root @ root.T + torch.eye(6), c)

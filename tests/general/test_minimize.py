@@ -109,6 +109,7 @@ def by_clarabel(build, y, w):
 
 @pytest.mark.parametrize("options", [{}, TORCH, {"schedule": Constant(), "tol": 1e-7}], ids=str)
 @pytest.mark.parametrize("build", IMAGING)
+@pytest.mark.slow(keep_every=5)
 def test_against_clarabel(build, options):
     y = torch.stack([rand(*SHAPE), torch.randint(3, SHAPE).double() / 2])
     found = Minimize(**options).solve(objective := build(y, 0.1))
@@ -134,6 +135,7 @@ def test_float32_in_any_units(build, scale):
 
 @pytest.mark.parametrize("options", [{}, TORCH], ids=str)
 @pytest.mark.parametrize("build", IMAGING)
+@pytest.mark.slow(keep_every=3)
 def test_gradients(build, options):
     y, w, layer = rand(*SHAPE), torch.tensor(0.07).double(), Minimize(**options)
     weights, moves = rand(*SHAPE), (rand(*SHAPE), torch.tensor(0.3).double())

@@ -38,6 +38,7 @@ def only_job(tmp_path, monkeypatch):
     logging.getLogger("torchpd").setLevel(logging.NOTSET)
 
 
+@pytest.mark.slow
 def test_after_the_command_another_process_compiles_nothing(tmp_path):
     def run(*arguments):
         env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -1,3 +1,4 @@
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -39,7 +40,8 @@ class Denoised(torch.utils.data.Dataset):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["spawn"] if sys.platform == "win32" else ["fork", "spawn"])
+@pytest.mark.slow(keep_every=2)
 def test_data_loader_workers_after_the_parent_used_the_layer(two_threads, start):
     dataset = Denoised()
     expected = dataset.layer(dataset.images)
@@ -77,8 +79,10 @@ def rank_main(rank, folder, images):
     distributed.destroy_process_group()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="names the loopback interface")
+@pytest.mark.slow
 def test_two_ranks_get_the_gradients_of_one_process(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     images, net = randn(4, 1, 8, 8), WeightMap().double()
     torch.multiprocessing.spawn(rank_main, (tmp_path, images.cpu()), nprocs=2)
     net(images).square().mean().backward()

@@ -52,6 +52,7 @@ def value_and_gradient(case, v, **options):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow(keep_every=4)
 def test_a_wrong_kernel_is_replaced_by_the_torch_path(monkeypatch, name):
     module, function, case, options, output = KERNELS[name]
     kernel, v = getattr(module, function), randn(2, 12).cpu()

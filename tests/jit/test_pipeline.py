@@ -64,6 +64,7 @@ assert torchpd.QP()(torch.eye(1), torch.ones(1), lower=0) == 0
 
 
 @pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.slow(keep_every=2)
 def test_kernels_run_on_a_numba_whose_internals_have_changed(release, tmp_path):
     """A kernel that failed would warn and leave its work to torch."""
     code = f"import numba\nnumba.njit(lambda: 0)()\n{RELEASES[release]}{SOLVES}"

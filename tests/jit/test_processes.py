@@ -41,6 +41,7 @@ assert set(os.listdir("/proc/self/task")) == before
 """)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_long_solves_and_their_backward():
     run("""
 import signal, time, torch, torchpd

@@ -89,6 +89,7 @@ def assert_ten_steps_match_twenty_and_are_safe(make, train, unseen, updates):
     assert (learned / twenty).log().mean() <= 0 and (learned / ten).max() <= 1.5
 
 
+@pytest.mark.slow
 def test_learned_steps_on_svms_that_they_have_not_seen():
     *train, unseen = (
         svm_data(40, 60, (count,), related=10, seed=seed)
@@ -98,6 +99,7 @@ def test_learned_steps_on_svms_that_they_have_not_seen():
     assert_ten_steps_match_twenty_and_are_safe(svm, train, unseen, 300)
 
 
+@pytest.mark.slow
 def test_learned_steps_on_blurred_photos_that_they_have_not_seen():
     bell = torch.signal.windows.gaussian(7, std=1.2)
     blur = torchpd.operators.Convolution(bell.outer(bell) / bell.sum() ** 2)

@@ -178,6 +178,7 @@ def assert_is_slope(found, function, point, direction, step=1e-5):
 
 
 @over(PROBLEMS | SPECTRAL)
+@pytest.mark.slow(keep_every=3)
 def test_forward_mode(problem):
     outputs, point, direction = outputs_of(problem), randn(SIZE), randn(SIZE)
     found = torch.func.jvp(outputs, (point,), (direction,))[1]
@@ -188,6 +189,7 @@ def test_forward_mode(problem):
 
 
 @over(PROBLEMS | SPECTRAL)
+@pytest.mark.slow(keep_every=3)
 def test_second_derivatives(problem):
     loss, point, direction = loss_of(problem), randn(SIZE), randn(SIZE)
     found = gradient(lambda p: gradient(loss, p, create_graph=True) @ direction, point)
@@ -219,6 +221,7 @@ def test_the_prox_of_a_spectral_term_refuses_second_derivatives(problem):
 
 
 @over(PROBLEMS | SPECTRAL)
+@pytest.mark.slow(keep_every=3)
 def test_the_objective_has_a_gradient_without_a_solve(problem):
     def value(vector):  # a backward solve of one step would warn
         options = {"backward_max_iter": 1, "backward_tol": 1e-30}

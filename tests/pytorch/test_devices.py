@@ -173,6 +173,7 @@ def test_nothing_needs_float64(transparent_ops, monkeypatch, case):
 
 @every_layer
 @pytest.mark.parametrize("device", ["cuda", "meta"])
+@pytest.mark.slow(keep_every=3)
 def test_fake_tensors_stay_on_their_device(transparent_ops, case, device):
     """Fake tensors refuse both mixed devices and any read of a value."""
     if device == "cuda" and not torch.backends.cuda.is_built():
@@ -262,6 +263,7 @@ def test_a_triton_without_tuples_warns_and_falls_back(monkeypatch):
 
 
 @pytest.mark.parametrize("check", ["interpret", "compile"])
+@pytest.mark.slow
 def test_triton_kernels(check, tmp_path, request):
     """In a process of its own, because Triton picks its mode on import."""
     pytest.importorskip("triton", "3.3" if check == "compile" else "3.8")

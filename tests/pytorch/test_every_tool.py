@@ -73,6 +73,7 @@ TOOLS = {
 @every_layer
 @pytest.mark.parametrize("tool", TOOLS)
 @pytest.mark.parametrize("output", ["x", "objective"])
+@pytest.mark.slow(keep_every=5)
 def test_tool(case, tool, output):
     if tool in ("compile", "export") and not TRACES_OBJECTS:
         pytest.skip("this torch cannot trace terms and operators")
@@ -98,6 +99,7 @@ class WrappedModel(Wrapped):
 
 @pytest.mark.parametrize("tool", TOOLS)
 @pytest.mark.parametrize("output", ["x", "objective"])
+@pytest.mark.slow(keep_every=3)
 def test_tool_on_a_cvxpy_model(tool, output):
     if tool in ("compile", "export") and output == "objective" and not TRACES_OBJECTS:
         pytest.skip("this torch cannot trace the objective")
@@ -126,6 +128,7 @@ def test_tensors_beside_terms_in_a_compiled_function():
 
 @pytest.mark.parametrize("tool", TOOLS)
 @pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.slow(keep_every=3)
 def test_tool_on_a_sum_of_terms(tool, backend):
     if tool in ("compile", "export") and not TRACES_OBJECTS:
         pytest.skip("this torch cannot trace terms and operators")

@@ -2,6 +2,7 @@
 
 import ctypes
 import struct
+import sys
 import types
 
 import numpy as np
@@ -45,6 +46,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="writes the files of Linux")
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_tightest_group_counts(name, tmp_path):
     groups, mounts, limits = SYSTEMS[name]

@@ -75,6 +75,7 @@ def denoising(*shape, **options):
     ids=["stencil", "chains", "planes", "counted", "sparse", "terms"],
 )
 @pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.slow(keep_every=5)
 def test_it_moves_on_the_way(solve, threads, shares, monkeypatch, two_threads):
     torch.set_num_threads(threads)
     solve(monkeypatch)

@@ -1,5 +1,8 @@
 """compile, export, torch.func, mixed precision and the other modes that PyTorch runs layers in."""
 
+import shutil
+import sys
+
 import pytest
 import torch
 from cases import CASES, both_modes, every_layer, every_op
@@ -75,6 +78,7 @@ def test_opcheck(case):
 
 @every_op
 @both_modes
+@pytest.mark.slow(keep_every=3)
 def test_fullgraph_compile(case, backward):
     net, constants = network(
         case, backward=backward, schedule=Learned(3) if backward == "unrolled" else None
@@ -85,6 +89,8 @@ def test_fullgraph_compile(case, backward):
         assert_same(*(outputs_and_gradients(call, net, v, constants) for call in (compiled, net)))
 
 
+@pytest.mark.skipif(sys.platform == "win32" and not shutil.which("cl"), reason="needs a compiler")
+@pytest.mark.slow
 def test_inductor_on_all_three_layers():
     pairs = [network(CASES[name]) for name in ("tv", "qp", "svm")]
     nets, v = nn.ModuleList(net for net, _ in pairs), torch.randn(3, 12)
@@ -138,6 +144,7 @@ def test_a_callable_breaks_the_graph():
 
 @every_op
 @pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.slow(keep_every=3)
 def test_export(case, strict):
     net, constants = network(case)
     exported = torch.export.export(net, (torch.randn(3, 12), constants), strict=strict).module()
@@ -149,6 +156,7 @@ def test_export(case, strict):
 
 @every_op
 @both_modes
+@pytest.mark.slow(keep_every=3)
 def test_vmap_grad_and_jacrev(case, backward):
     layer, v = case.layer(backward=backward), randn(3, 12)
 
@@ -238,6 +246,7 @@ def test_memory_layouts(coupled, backward):
 
 @every_layer
 @both_modes
+@pytest.mark.slow(keep_every=3)
 def test_inference_mode_and_checkpointing(case, backward):
     layer, v = case.layer(backward=backward), randn(2, 12).requires_grad_()
     expected = case.call(layer, v)
@@ -273,3 +282,15 @@ def test_float64_as_the_default_dtype(case):
         close(case(v), expected, 1e-6)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("name", ["tv", "qp", "svm"])
+def test_a_vectorized_jacobian(name):
+    v, jacobian = torch.randn(2, 12, dtype=torch.float64), torch.autograd.functional.jacobian
+    torch.testing.assert_close(jacobian(CASES[name], v, vectorize=True), jacobian(CASES[name], v))
+
+
+def test_gradients_are_contiguous():
+    b = torch.ones(3, 2, requires_grad=True)
+    x = torchpd.QP()(torch.eye(2), torch.zeros(2), A=torch.eye(2), b=b, lower=0)
+    assert torch.autograd.grad(x.sum(), b)[0].view(-1).tolist() == pytest.approx([1] * 6)

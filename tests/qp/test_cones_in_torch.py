@@ -56,6 +56,7 @@ def test_units_do_not_matter(cost, length):
 
 
 @pytest.mark.parametrize("backend", ["torch", "auto"])
+@pytest.mark.slow(keep_every=2)
 def test_two_derivatives_by_all_data_in_both_modes(backend):
     torch.manual_seed(0)
     data = random_program(MIXED, 2, batch=1, n=4, linear_rows=1)
@@ -106,6 +107,7 @@ def test_the_objective_has_the_dual_as_its_gradient():
     torch.testing.assert_close(gradient, found.dual[:, 1:])
 
 
+@pytest.mark.slow
 def test_fixed_iterations_converge_without_reading_the_device():
     data = random_program(CHEAP, 4)
     exact = solve(data._replace(c=data.c.requires_grad_()), CHEAP).x

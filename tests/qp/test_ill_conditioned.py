@@ -116,6 +116,7 @@ def test_a_far_minimizer_is_found_or_warned_of_but_no_ray(condition, backend):
 
 @both_backends
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow(keep_every=3)
 def test_curvature_near_rounding_is_resolved_or_warned_of(seed, backend):
     torch.manual_seed(seed)
     problem, _, x = planted(flat_matrix(1e14, spread=False)[0], "free")

@@ -83,6 +83,7 @@ def test_partly_shared_batches_broadcast():
     ids=str,
 )
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.slow(keep_every=3)
 def test_gradients_of_x_and_duals(shared, options):
     problem = random_qp(5, 3, shared) | {"lower": -2.5 - rand(5), "upper": 2.5 + rand(3, 5)}
     problem["c"] = 5 * problem["c"]

@@ -54,6 +54,7 @@ def test_gradients_are_those_of_the_barrier_problem(backend, sparse):
 @pytest.mark.parametrize(
     ("backend", "mu"), [("torch", 1.0), ("torch", 1e-6), ("auto", 1.0), ("auto", 1e-4)]
 )
+@pytest.mark.slow(keep_every=3)
 def test_two_derivatives_over_a_box_and_over_a_ball(backend, mu):
     c, zero = double([3 * mu, -0.5]), torch.zeros(2, 2, dtype=torch.float64)
     G = double([[[0, 0], [-1, 0], [0, -1]]])
@@ -80,6 +81,7 @@ def test_two_derivatives_over_a_box_and_over_a_ball(backend, mu):
 
 @each_backend
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow(keep_every=3)
 def test_little_smoothing_is_nearly_exact_and_both_backends_agree_on_much(kind, backend):
     data = random_program(KINDS[kind], 0)
     inputs = [part.requires_grad_() for part in data]

@@ -59,6 +59,7 @@ def test_a_grid_of_penalties_shares_the_features():
 @both_modes
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("shape", [(2, 15, 4), (7, 12)])
+@pytest.mark.slow(keep_every=3)
 def test_gradients_of_weights_and_duals(shape, intercept, backward):
     labels = 1 - 2 * (torch.arange(shape[-2]) % 2)
     layer = ElasticNetSVM(1, 1, intercept=intercept, tol=1e-12, backward=backward)

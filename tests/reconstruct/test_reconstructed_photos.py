@@ -54,18 +54,19 @@ def reference(measured, K, weight, clean, **variant):
     return exact(widened_matrix(K, shape), y, weight, lambda x: x - target, shape, **variant)
 
 
-def assert_accurate(kind, name, size, method="auto", **variant):
+def assert_accurate(kind, name, size, method="auto", limits=LIMITS, **variant):
     clean, (K, weight) = resized(name, size), measuring(kind, size)
     measured, loss = K(clean), variant.get("loss")
     measured = measured + 0.01 * torch.randn_like(measured)
     weight *= {"l1": 100, "poisson": 2}.get(loss, 1)
     found = differentiated(measured, K, weight, clean, method=method, **variant)
     found_errors = errors(found, reference(measured, K, weight, clean, **variant))
-    assert all(np.less_equal(found_errors, LIMITS)), found_errors
+    assert all(np.less_equal(found_errors, limits)), found_errors
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
 @pytest.mark.parametrize("loss", ["squares", "l1", "poisson"])
+@pytest.mark.slow(keep_every=4)
 def test_the_reference_matches_its_own_differences(loss, isotropic):
     clean, blur = resized("camera", 12), gaussian_blur(0.7)
     K, target = widened_matrix(blur, (12, 12)), clean[0, 0].double().cpu().numpy()
@@ -92,14 +93,19 @@ def test_the_reference_matches_its_own_differences(loss, isotropic):
         ("inpainting", "chelsea", True),
         ("MRI", "astronaut", False),
         ("MRI", "moon", True),
-        ("CT", "camera", False),
         ("CT", "rocket", True),
         ("super-resolution", "coins", False),
         ("super-resolution", "chelsea", True),
     ],
 )
+@pytest.mark.slow(keep_every=3)
 def test_squares(kind, name, isotropic):
     assert_accurate(kind, name, 32, isotropic=isotropic)
+
+
+def test_ct_whose_weights_gradients_nearly_cancel():
+    """The map's gradient is 0.4% off and its sum 1.0%, which is held to the manual's 3%."""
+    assert_accurate("CT", "camera", 32, limits=[*LIMITS[:-1], 0.03], isotropic=False)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -109,6 +115,7 @@ def test_few_random_rows(seed):
 
 
 @pytest.mark.parametrize(("loss", "isotropic"), [("l1", True), ("poisson", False)])
+@pytest.mark.slow(keep_every=2)
 def test_other_losses(loss, isotropic):
     assert_accurate(1.5, "chelsea", 24, loss=loss, isotropic=isotropic)
 

@@ -43,6 +43,7 @@ def assert_modality_matches(name, size, rows, isotropic):
 
 @pytest.mark.parametrize("isotropic", [False, True])
 @pytest.mark.parametrize("name", MODALITIES)
+@pytest.mark.slow(keep_every=5)
 def test_each_modality(name, isotropic):
     assert_modality_matches(name, 10, 5 if name == "CT" else None, isotropic)
 
@@ -68,6 +69,7 @@ def real_fourier_samples(mask):
         ("squares", "complex", False),
     ],
 )
+@pytest.mark.slow(keep_every=4)
 def test_the_features_combine(loss, image, isotropic):
     size, variant = 7, {"loss": loss, "isotropic": isotropic, "boundary": "neumann"}
     variant |= {} if image == "complex" else {"lower": 0.1, "upper": 0.5}

@@ -223,10 +223,10 @@ def shared_tensors_get_the_sum_over_ranks(mesh):
     x, point = cp.Variable(4), cp.Parameter(4)
     scale, sparse = cp.Parameter(nonneg=True), Q.detach().to_sparse().requires_grad_()
     model = cp.Problem(cp.Minimize(cp.sum_squares(x - point) + scale * cp.norm1(x)))
-    cvx, w = (
-        torchpd.CvxpyLayer(model, [point, scale], [x]),
-        torch.tensor(0.3).double().requires_grad_(),
-    )
+    w, models = torch.tensor(0.3).double().requires_grad_(), []
+    if sys.version_info >= (3, 11):  # as CVXPY needs
+        cvx = torchpd.CvxpyLayer(model, [point, scale], [x])
+        models = [(lambda y: cvx(y, w)[0], w)]
     tgv, K = (
         torchpd.TGVDenoise(0.05, learn_ratio=True).double(),
         Function(lambda x: (1 + gain) * x, input_ndim=2),
@@ -239,7 +239,7 @@ def shared_tensors_get_the_sum_over_ranks(mesh):
         (lambda y: torchpd.functional.tv_reconstruct(y, K, 0.05, boundary="neumann"), gain),
         (lambda y: torchpd.functional.qp(Q, -y, upper=0.5), Q),
         (lambda y: torchpd.QP()(sparse, -y, upper=0.5), sparse),
-        (lambda y: cvx(y, w)[0], w),
+        *models,
         (tgv, tgv.log_ratio),
     ):
         found, expected = solve(dealt(mesh, y, 0)), solve(y)

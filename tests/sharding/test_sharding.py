@@ -9,7 +9,10 @@ import pytest
 import torch
 from sharded_checks import CHECKS
 
-pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="gloo on the CPU")
+pytestmark = [
+    pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="gloo on the CPU"),
+    pytest.mark.skipif(sys.platform == "win32", reason="names the loopback interface"),
+]
 HERE = Path(__file__).parent
 SLOW = [name for name in CHECKS if name.startswith(("defaults", "other_variants", "a_mesh"))]
 ON_THREE = [name for name in CHECKS if name.startswith(("iterates", "gradients", "an_error"))]
@@ -34,6 +37,7 @@ def started(count, arguments):
 
 
 @pytest.mark.parametrize(("count", "names"), RUNS.values(), ids=RUNS)
+@pytest.mark.slow(keep_every=4)
 def test_on_several_ranks(count, names, tmp_path):
     script = HERE / "sharded_checks.py"
     ranks = started(count, lambda rank: [script, str(rank), str(count), tmp_path, *names])
@@ -57,6 +61,7 @@ leave()
 """
 
 
+@pytest.mark.slow
 def test_the_others_raise_when_a_rank_dies(tmp_path):
     ranks = started(2, lambda rank: ["-c", DYING, str(rank), (tmp_path / "store").as_uri()])
     errors = [rank.communicate(timeout=120)[1] for rank in ranks]

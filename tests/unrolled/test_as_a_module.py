@@ -50,6 +50,7 @@ def test_ten_steps_of_control_take_a_hundred_operations():
 
 
 @every_case
+@pytest.mark.slow(keep_every=5)
 def test_compiles_as_one_graph(case):
     fast, given = perturbed(case, 2)
     torch.compiler.reset()

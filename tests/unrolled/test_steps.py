@@ -51,6 +51,7 @@ def test_any_parameters_give_finite_outputs(case, size):
 
 
 @every_case
+@pytest.mark.slow(keep_every=3)
 def test_fixing_arguments_changes_little_and_training_helps(case):
     layer, fixed, given = case()
     fast, expected = Unrolled(layer, 4, fixed=fixed), exact(layer, fixed, given).x

@@ -169,12 +169,11 @@ class _QPSolver(PiecewiseSolver[Problem]):
     def data_gradients(self, data: Problem, found: Sensitivities, needs: Collection[str]) -> Named:
         x, u = found.x, found.u
         (y_A, y_G, y), (v_A, v_G, v) = _by_group(data, found.y), _by_group(data, found.v)
-        gradients, right = {"c": u.neg(), "b": v_A, "h": v_G}, torch.stack((u, x), -2).neg_()
+        gradients = {"c": u.neg(), "b": v_A, "h": v_G}
         for name, pair in (("Q", (x, u)), ("A", (y_A, v_A)), ("G", (y_G, v_G))):
             if name in needs:  # for the pair (p, q) it is −(p·uᵀ + q·xᵀ), and half of that for Q
-                left = torch.stack(pair, -2)
-                left = left.mul_(0.5) if name == "Q" else left
-                gradients[name] = self.matrix_gradient(data, name, left, right)
+                left = torch.stack(pair, -2).mul_(-0.5 if name == "Q" else -1)
+                gradients[name] = self.matrix_gradient(data, name, left, torch.stack((u, x), -2))
         if "lower" in needs or "upper" in needs:
             upper = _by_group(data, found.cap_gradient)[2] if data.smoothing else v * (y > 0)
             gradients |= {"lower": v - upper, "upper": upper}

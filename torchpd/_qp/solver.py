@@ -261,7 +261,7 @@ class PiecewiseSolver(Solver[Problem]):
         words, residual, singular = self.wording(data), found.residual, found.singular
         if tol and found.contested is not None:
             report_doubt(words.layer, found.contested & ~singular, words.contested, action)
-        if tol and (not residual.max().item() <= tol or host.any_true(singular)):
+        if tol and (not residual.max().item() <= tol or singular.any()):
             report_not_unique(words.layer, singular, words.ridge, action)
             stalled = settings.backward_max_iter >= REFINEMENTS
             report_backward(words.layer, residual.where(~singular, 0), tol, action, stalled=stalled)
@@ -288,7 +288,7 @@ class PiecewiseSolver(Solver[Problem]):
         incoming = Incoming(x, y, solution.status, saved, (grad_x, grad_y), "features" in needs)
         found = self.reported_sensitivities(data, incoming, settings)
         gradients = self.data_gradients(data, found, needs)
-        return {name: in_dtype(gradients[name], data[0].dtype) for name in needs}
+        return {name: in_dtype(gradients[name], data[0].dtype).contiguous() for name in needs}
 
 
 def _carried(device: torch.device, index: int | None, parts: Any) -> Any:

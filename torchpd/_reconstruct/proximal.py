@@ -216,7 +216,8 @@ class Proximal(Stepping[ProximalState]):
     def in_pieces(self, pieces: Pieces) -> list[Tensor]:
         """At the last check, the subgradients of those terms of `as_sum` that have a prox."""
         slope = self.problem.weighted(self.last.slope)
-        at_bounds = -self.problem.K.adjoint(slope) - self.residuals.force
+        # Bounds take only what they can hold, and the rest stays an imbalance.
+        at_bounds = self.residuals.imbalance - self.problem.K.adjoint(slope) - self.residuals.force
         parts = zip(pieces.pieces, (slope, self.last.flow, at_bounds), strict=False)
         count = pieces.batch_ndim
         return [part.reshape(piece.zero.shape) for piece, part in parts if is_split(piece, count)]
@@ -252,12 +253,13 @@ class Proximal(Stepping[ProximalState]):
         """Update a nonsmooth loss's multipliers where the subproblem is solved well enough.
 
         That is about as well as its constraints hold. A larger penalty shortens the step, so it
-        grows only if the constraints are behind.
+        grows only if the constraints are behind. Below `tol` it would only magnify rounding.
         """
         found = self.residuals
         inner = torch.maximum(found.stationarity, found.slack)
         due, is_behind = inner <= _LEAD * found.infeasibility, _LEAD * inner < found.infeasibility
-        slow = is_behind & (found.infeasibility > _SLOW_MULTIPLIERS * state.infeasibility)
+        enough = (_SLOW_MULTIPLIERS * state.infeasibility).clamp(min=self.settings.tol)
+        slow = is_behind & (found.infeasibility > enough)
         room = state.penalty < STIFFEST * self.scales.penalty
         stiffer = torch.where(slow & room, _PENALTY_GROWTH, 1.0).to(state.step)
         updated = _shortened(state, stiffer)._replace(

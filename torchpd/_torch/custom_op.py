@@ -86,8 +86,9 @@ class _Direct(torch.autograd.Function):
         saved = [ctx.hints.pop(name, None) for name in solver.saved]
         ctx.save_for_backward(*tensors, *solution, *saved)
         ctx.set_materialize_grads(False)
-        found = _handed_out(solution, dtype, count := 1 + solver.dual_is_differentiable)
-        ctx.mark_non_differentiable(*found[count:])
+        differentiable = 1 + solver.dual_is_differentiable
+        found = _handed_out(solution, dtype, differentiable)
+        ctx.mark_non_differentiable(*found[differentiable:])
         return tuple(found)
 
     @staticmethod
@@ -331,7 +332,7 @@ class SolverOp(Generic[Problem]):
             "grad_dual": grad_dual if self.solver.dual_is_differentiable else None,
             "needs": [name in needs for name in self.inputs],
         }
-        found = self.backward(*detached([inputs[name] for name in self.names]))
+        found = self.backward(*map(inputs.get, self.names))
         return [found[self.inputs.index(name)] for name in needs]
 
     def _run_backward(self, inputs: Inputs) -> Tensors:
