@@ -126,9 +126,7 @@ def matrix_parameter(n):
 
 def sparse_model(n):
     x, signal, weight = cp.Variable(n), cp.Parameter(n), cp.Parameter(nonneg=True)
-    D = scipy.sparse.diags_array(
-        [-np.ones(n - 1), np.ones(n - 1)], offsets=[0, 1], shape=(n - 1, n)
-    )
+    D = scipy.sparse.diags([-np.ones(n - 1), np.ones(n - 1)], offsets=[0, 1], shape=(n - 1, n))
     cost = cp.sum_squares(x - signal) + weight * cp.norm1(D @ x)
     return cp.Problem(cp.Minimize(cost), [x >= 0]), [signal, weight], [x]
 

@@ -1,11 +1,11 @@
 import collections
 import os
-import sys
 from pathlib import Path
 
 import hypothesis
 import pytest
 import torch
+from versions import BUILDS_MODELS
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
@@ -48,7 +48,7 @@ def _skipping_without_cvxpy_layer():
     try:
         return (yield)
     except ImportError as error:
-        if sys.version_info < (3, 11) and "CvxpyLayer needs CVXPY" in str(error):
+        if not BUILDS_MODELS and "CvxpyLayer needs CVXPY" in str(error):
             pytest.skip(str(error))
         raise
 

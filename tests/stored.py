@@ -1,16 +1,14 @@
 """What each release stores in tests/fixtures/<version>/, and how stored things are run again."""
 
-import sys
-
 import torch
 from cases import CASES, fixed
 from torch import nn
+from versions import BUILDS_MODELS
 
 import torchpd
 from torchpd import operators, terms
 from torchpd.schedules import Accelerated, Constant, Learned
 
-BUILDS_MODELS = sys.version_info >= (3, 11)  # as CVXPY needs; stored ones open anywhere
 _BOUNDARIES = "zeros", "reflect", "valid"
 
 

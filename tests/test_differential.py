@@ -4,6 +4,7 @@ import collections
 import importlib
 
 import pytest
+from versions import builds_models
 
 
 def test_an_x_that_only_rounding_moves_is_at_rest():
@@ -34,6 +35,7 @@ def test_nothing_is_silently_wrong_and_little_fails(family, count):
 
 
 @pytest.mark.slow
+@builds_models
 def test_every_atom_is_right_in_random_units():
     check = importlib.import_module("differential.units").check
     outcomes = collections.Counter(map(check, range(93)))
@@ -42,6 +44,7 @@ def test_every_atom_is_right_in_random_units():
 
 
 @pytest.mark.parametrize("seed", [731, 3391, 3476])
+@builds_models
 def test_units_that_hide_a_whole_constraint(seed):
     assert importlib.import_module("differential.units").check(seed) == "right, gradient too"
 

@@ -11,9 +11,12 @@ import cvxpy as cp
 import pytest
 import torch
 from references import close, randn
+from versions import builds_models
 
 import torchpd
 from torchpd import CvxpyLayer, Status
+
+pytestmark = builds_models
 
 
 def clipping(*args, **keywords):

@@ -6,11 +6,15 @@ import pytest
 import scipy.sparse
 import torch
 from references import close
+from versions import builds_models
 
 import torchpd
 from benchmarks.cvxpy_models import MODELS, Model, by_clarabel, made
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*approximat")
+pytestmark = [
+    builds_models,
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*approximat"),
+]
 
 
 def agrees(model, gp=False, tol=2e-5):

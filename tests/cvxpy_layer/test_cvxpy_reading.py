@@ -6,18 +6,22 @@ import pytest
 import scipy.sparse
 import torch
 from test_cvxpy_models import agrees, normal
+from versions import builds_models
 
 import torchpd
 from benchmarks.cvxpy_models import Model
 from torchpd._cvxpy.reading import coefficients
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:conv is deprecated",
-    "ignore:.*backend",
-    "ignore:Solution may be inaccurate",
-    "error::RuntimeWarning",
-    "error:The CPP canonicalization",
-)
+pytestmark = [
+    builds_models,
+    pytest.mark.filterwarnings(
+        "ignore:conv is deprecated",
+        "ignore:.*backend",
+        "ignore:Solution may be inaccurate",
+        "error::RuntimeWarning",
+        "error:The CPP canonicalization",
+    ),
+]
 
 KERNEL, MATRIX, STACK = normal(3), normal(4, 4), normal(2, 4, 4)
 SPARSE = scipy.sparse.csc_array(np.triu(MATRIX))

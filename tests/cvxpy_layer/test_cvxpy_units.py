@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import torch
 from references import seeded
+from versions import builds_models
 
 import torchpd
 from torchpd import CvxpyLayer, Status
 
-pytestmark = pytest.mark.filterwarnings("error::torchpd.ConvergenceWarning")
+pytestmark = [builds_models, pytest.mark.filterwarnings("error::torchpd.ConvergenceWarning")]
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
 

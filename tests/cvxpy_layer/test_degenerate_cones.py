@@ -6,12 +6,16 @@ import pytest
 import torch
 from public_data import Sdplib
 from references import close, seeded
+from versions import builds_models
 
 import torchpd
 from benchmarks.cvxpy_models import Model, by_clarabel
 from torchpd import Status
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*approximat")
+pytestmark = [
+    builds_models,
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*approximat"),
+]
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 both_forms = pytest.mark.parametrize("dual", [False, True], ids=["primal", "dual"])
 

@@ -90,7 +90,7 @@ def gradients_and_warning(loss, leaves):
         warnings.simplefilter("always")
         grads = torch.autograd.grad(loss, leaves, materialize_grads=True)
     ours = [str(w.message) for w in caught if w.category is torchpd.ConvergenceWarning]
-    return [grad.cpu().double().numpy() for grad in grads], " ".join(ours)
+    return [grad.detach().cpu().double().numpy() for grad in grads], " ".join(ours)
 
 
 def compare_gradients(unique, warning, inputs):

@@ -256,6 +256,8 @@ def check(seed: int) -> str:
     problem, words = _draw(CASES[name], way, large, rng)
     try:
         return _outcome(problem, way, large, rng)
+    except ImportError:  # CvxpyLayer on Python 3.10
+        raise
     except Exception as error:
         said = error if isinstance(error, AssertionError) else f"raised {error!r:.300}"
         raise AssertionError(f"{name} ({words}), {way.__name__}, {said}") from error

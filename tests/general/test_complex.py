@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
+from versions import traces_terms
 
 import torchpd
 from torchpd import LADMM, LALM, Minimize, Status, Unrolled, terms
@@ -285,6 +286,7 @@ def test_fixed_steps():
 
 
 @pytest.mark.parametrize("layer", [Minimize(), Unrolled(Minimize(), 2)])
+@traces_terms
 def test_compile(layer):
     def solved(z, gains):
         return layer(SquaredDistance(z) @ Mask(gains) + L1(0.2) @ D)

@@ -54,7 +54,7 @@ def test_the_nearest_correlation_matrix(repeated):
 @pytest.mark.parametrize("distance", [0, 1, 1e4])
 def test_semidefinite_projections_take_few_iterations(distance):
     """One of the rows is repeated."""
-    rows, root, X = randn(3, 5, 5)[[0, 1, 2, 0]], randn(5, 5), cp.Variable((5, 5), PSD=True)
+    rows, root, X = randn(3, 5, 5)[[0, 1, 2, 0]], randn(5, 5), cp.Variable((5, 5))
     rows[1], feasible = torch.eye(5), root @ root.T
     A = operators.Dense(rows.flatten(1)) @ operators.Stack([1.0], shape=(5, 5))
     target, b = feasible + distance * randn(5, 5), A(feasible)
@@ -62,7 +62,9 @@ def test_semidefinite_projections_take_few_iterations(distance):
     links = [
         cp.sum(cp.multiply(array(row), X)) == side for row, side in zip(rows, array(b), strict=True)
     ]
-    minimize(cp.sum_squares(X) / 2 - cp.sum(cp.multiply(array(target), X)), links)
+    minimize(
+        cp.sum_squares(X) / 2 - cp.sum(cp.multiply(array(target), X)), [*links, X == X.T, X >> 0]
+    )
     close(found.x, X.value, 1e-3)
     assert found.iterations <= 50
 

@@ -8,6 +8,7 @@ import skimage.data
 import torch
 from differential.filters import MODES, correlated, matrix_of
 from torch import nn
+from versions import traces_terms
 
 import torchpd
 from torchpd._sums.metric import GramBounds
@@ -148,6 +149,7 @@ def test_a_stored_objective_follows_its_module():
     require_same(noisy.double())
 
 
+@traces_terms
 def test_a_module_compiles_exports_and_transforms():
     net, noisy = Denoiser(), randn(2, 1, 5, 5).float()
     x = net(noisy)

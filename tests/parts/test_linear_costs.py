@@ -6,6 +6,7 @@ import cvxpy as cp
 import pytest
 import torch
 from differential.filters import minimizer
+from versions import traces_terms
 
 import torchpd
 from torchpd.terms import Box, L2Ball, Linear, Simplex, SquaredDistance
@@ -51,6 +52,7 @@ def test_a_linear_program(backend, unit):
     torch.testing.assert_close(found, (c < 0).float(), atol=1e-3, rtol=0)
 
 
+@traces_terms
 def test_it_compiles():
     layer, c = torchpd.Minimize(), torch.randn(2, 3, 4)
 

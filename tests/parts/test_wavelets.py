@@ -6,6 +6,7 @@ import sys
 import pytest
 import pywt
 import torch
+from versions import TRACES_TERMS
 
 import torchpd
 from torchpd.operators import Wavelet
@@ -58,7 +59,7 @@ def test_denoising_is_shrinking(size):
     W = pickle.loads(pickle.dumps(Wavelet("db2", levels=2)))
     expected = W.adjoint(torch.nn.functional.softshrink(W(noisy), 0.3))
     nets = [net, Shrinker(torchpd.Unrolled(net.layer, 60))]
-    if size == 8:
+    if size == 8 and TRACES_TERMS:
         nets.append(torch.compile(net, fullgraph=True, backend="eager"))
         nets.append(torch.export.export(net, (noisy,)).module())
     for each in nets:

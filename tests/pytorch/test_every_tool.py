@@ -12,6 +12,7 @@ from cases import CASES, Case, Wrapped, every_layer, over
 from references import close, randn
 from torch import func
 from torch.autograd import functional
+from versions import traces_terms
 
 import torchpd
 from torchpd import terms
@@ -115,7 +116,8 @@ def sum_of_terms(v):
     return {"objective": fit + 0.1 * groups @ D + torchpd.terms.L1(0.05).shifted(0.1)}
 
 
-@pytest.mark.skipif(not TRACES_OBJECTS, reason="this torch cannot trace terms and operators")
+@traces_terms
+@pytest.mark.skipif(torch.__version__ >= "2.17", reason="the manual allows a graph break here")
 def test_tensors_beside_terms_in_a_compiled_function():
     def ridge(A, b, weight):
         distance = torchpd.terms.SquaredDistance
@@ -139,6 +141,7 @@ def test_tool_on_a_sum_of_terms(tool, backend):
 
 
 @over("tv", "qp", "lalm")
+@traces_terms
 def test_a_solution_leaves_a_compiled_function_with_its_objective(case):
     torch.compiler.reset()
     layer, v = case.layer(), randn(2, 12)
@@ -151,11 +154,13 @@ def test_a_solution_leaves_a_compiled_function_with_its_objective(case):
 
 
 @pytest.mark.parametrize("schedule", [Learned(3), Constant(beta=1.0)], ids=repr)
+@traces_terms
 def test_a_schedule_is_compiled_with_its_layer(schedule):
     module = Wrapped(CASES["ladmm"], backward="unrolled", tol=0, max_iter=5, schedule=schedule)
     close(*compiled(module, randn(3, 12)), 1e-9)
 
 
+@traces_terms
 def test_an_exported_statement_refuses_second_derivatives():
     v = randn(2, 12).requires_grad_()
     x = torch.export.export(Wrapped(CASES["lalm"]), (v,)).module()(v)

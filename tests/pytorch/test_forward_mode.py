@@ -7,6 +7,7 @@ import torch
 from cases import CASES, Wrapped, over
 from references import close, randn
 from torch.autograd import forward_ad
+from versions import TRACES_TERMS
 
 from torchpd import TVDenoise
 from torchpd.schedules import Learned
@@ -69,7 +70,7 @@ def test_a_tangent_on_the_incoming_gradient():
     assert_matches_differences(by_dual_tensors, pull_back("implicit"), randn(3, 4))
 
 
-@over("tv", "lalm")
+@over("tv", *["lalm"] * TRACES_TERMS)
 @both_interfaces
 def test_an_exported_program_raises(case, tangent_of):
     program = torch.export.export(Wrapped(case, backward="unrolled", **FIXED), (randn(12),))

@@ -53,12 +53,17 @@ def random_program(cones, seed, batch=2, n=6, curvature=1.0, linear_rows=2):
     return Data(Q, c, A, (A @ x).squeeze(-1), G, (G @ x).squeeze(-1) + s)
 
 
+@torch.compiler.assume_constant_result  # torch 2.6 cannot trace json
+def _code(cones):
+    return cones.code()
+
+
 def solve(data, cones, smoothing=0.0, warm_start=None, callback=None, bounds=None, **options):
     Q, c, A, b, G, h = data
     bounds = bounds or (c.new_zeros(*[1] * (c.ndim - 1), 0),) * 2
     tensors = Q.flatten(-2), c, A.flatten(-2), b, G.flatten(-2), h, *bounds
     eps = torch.finfo(c.dtype).eps
-    stated = SparseQPData(*tensors, eps, None, None, None, smoothing, cones.code(), "CvxpyLayer")
+    stated = SparseQPData(*tensors, eps, None, None, None, smoothing, _code(cones), "CvxpyLayer")
     options = checked_options({"backend": "torch", "on_failure": "raise"} | options)
     return solve_cone_program(stated, c.dtype, options, warm_start, callback)
 

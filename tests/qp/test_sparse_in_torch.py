@@ -20,7 +20,7 @@ def nothing_dense(monkeypatch):
 
 
 def differences(n):
-    D = scipy.sparse.diags_array(
+    D = scipy.sparse.diags(
         [np.ones(n - 1), -np.ones(n - 1)], offsets=[0, 1], shape=(n - 1, n)
     ).tocoo()
     return torch.sparse_coo_tensor(np.stack([D.row, D.col]), D.data, D.shape, check_invariants=True)

@@ -25,6 +25,7 @@ from torch.distributed.tensor import (
     distribute_tensor,
     init_device_mesh,
 )
+from versions import BUILDS_MODELS
 
 import torchpd
 from torchpd import Status, TVDenoise
@@ -224,7 +225,7 @@ def shared_tensors_get_the_sum_over_ranks(mesh):
     scale, sparse = cp.Parameter(nonneg=True), Q.detach().to_sparse().requires_grad_()
     model = cp.Problem(cp.Minimize(cp.sum_squares(x - point) + scale * cp.norm1(x)))
     w, models = torch.tensor(0.3).double().requires_grad_(), []
-    if sys.version_info >= (3, 11):  # as CVXPY needs
+    if BUILDS_MODELS:
         cvx = torchpd.CvxpyLayer(model, [point, scale], [x])
         models = [(lambda y: cvx(y, w)[0], w)]
     tgv, K = (

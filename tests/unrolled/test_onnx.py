@@ -31,6 +31,7 @@ def denoiser():
 
 @pytest.mark.parametrize("case", [controller, denoiser, cases.second_order, cases.deblurring])
 @pytest.mark.slow(keep_every=3)
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its exporter fixes the batch size")
 def test_runs_on_other_data_and_batch_sizes(case, tmp_path):
     layer, fixed, given = case()
     fast, batch = Unrolled(layer, 3, fixed=fixed).eval(), {0: torch.export.Dim.DYNAMIC}

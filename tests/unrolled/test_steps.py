@@ -188,3 +188,11 @@ def test_a_controller_with_bounds_on_its_inputs_alone_in_float64(horizon):
     exact = torchpd.QP().solve(b=b, **fixed)
     torch.testing.assert_close(found.x, exact.x, atol=1e-2, rtol=0)
     torch.testing.assert_close(found.dual, exact.dual, atol=5e-2, rtol=1e-2)
+
+
+def test_a_variable_between_equal_bounds_follows_them():
+    """Before torch 2.14, `clamp` gave neither bound a gradient where x lay below both."""
+    fixed_at = torch.tensor([0.5, -0.5], requires_grad=True)
+    fast = torchpd.Unrolled(torchpd.QP(), 20)
+    x = fast(torch.eye(2), torch.zeros(2), lower=fixed_at, upper=fixed_at)
+    torch.testing.assert_close(torch.autograd.grad(x.sum(), fixed_at)[0], torch.ones(2))

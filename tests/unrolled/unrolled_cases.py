@@ -4,6 +4,7 @@ import math
 
 import cvxpy as cp
 import torch
+from versions import BUILDS_MODELS
 
 import torchpd
 from torchpd.operators import Convolution, Dense, FiniteDifference, Function, Mask
@@ -196,7 +197,8 @@ def ladmm_with_two_matrices():
 
 
 EXPLICIT = [qp, qp_with_inequalities, qp_per_sample, linear_program, svm, svm_per_sample]
-EXPLICIT += [second_order, rotated, exponential, power, semidefinite, model_with_a_matrix]
+if BUILDS_MODELS:
+    EXPLICIT += [second_order, rotated, exponential, power, semidefinite, model_with_a_matrix]
 EXPLICIT += [lasso, logistic, lalm, ladmm_with_two_matrices]
 LINEARIZED = [denoising, isotropic_denoising, complex_denoising, deblurring]
 LINEARIZED += [deblurring_with_borders, counts, robust_inpainting, fourier_samples, tgv]

@@ -14,6 +14,7 @@ from .trees import tree_map
 
 Scalar = float | Tensor  # one number for all problems, or a tensor of the batch's shape
 _Tree = TypeVar("_Tree")
+_CLAMP_LOSES_GRADIENTS = torch.__version__ < "2.14"
 _STEPS_PER_OCTAVE = 8  # rounding to this grid costs a step at most 9% of its length
 _PROBE_VECTORS = 3  # the chance that all of them nearly cancel in one sum is small
 _GRID_SHIFT = 0.3  # keeps round numbers, which data often hit, off the grid's jumps
@@ -87,6 +88,13 @@ def finite(values: Tensor) -> Tensor:
     # An infinite bound must stay idle, and float16 has no huge number.
     huge = torch.inf if values.dtype == torch.float16 else torch.finfo(values.dtype).max ** 0.4
     return values.nan_to_num(0.0, huge, -huge)
+
+
+def clamped(v: Tensor, lower: Any, upper: Any) -> Tensor:
+    """`clamp`, but below two equal bounds the gradient reaches the lower one in any torch."""
+    if _CLAMP_LOSES_GRADIENTS and getattr(lower, "requires_grad", False):
+        return v.clamp(min=lower).clamp(max=upper)
+    return v.clamp(lower, upper)
 
 
 def median(values: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class Spectrum(NamedTuple):
         if not signal.numel():  # the FFT refuses an empty batch
             return signal
         if self.basis == "fourier":
-            transformed = torch.fft.rfftn(signal, dim=dims) / self.values
+            transformed = torch.fft.rfftn(signal.contiguous(), dim=dims) / self.values
             return torch.fft.irfftn(transformed, s=signal.shape[-self.ndim :], dim=dims)
         for dim in dims:  # none for a diagonal
             signal = dct(signal, dim)

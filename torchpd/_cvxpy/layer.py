@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._base import arguments, host
 from .._base.trees import tree_map_only
@@ -19,9 +20,6 @@ from .._torch.options import Options
 from .calls import ModelCall
 from .plan import ModelPlan, plans
 from .solver_args import translated
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _FLOAT32_TOLERANCES = {"tol": 1e-6, "backward_tol": 1e-5}  # the solver only sees float64
 _BACKENDS = ("SCIPY", "COO")

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence, Sized
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._base import arguments
 from .._solution import Callback, Solution
@@ -16,9 +17,6 @@ from .._torch.options import Check, Options, one_of, optional
 from ..operators._stencil import checked_axis_weights
 from .problem.geometry import Geometry
 from .statement import Variant, Weight, check_axis_count, checked_bound, solve_tv
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _PER_AXIS = ("weight_0", "weight_1", "weight_2")
 
@@ -141,6 +139,7 @@ class TVDenoise(TVLayer):
         return self.ndim
 
     def _solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Solution:
+        """Solve a sharded signal from this rank's `local` arguments, in step with the team."""
         from .sharded.op import solve_slices  # torch.distributed.tensor is slow to import
 
         weights = whole["weight"] if isinstance(whole["weight"], tuple) else [whole["weight"]]

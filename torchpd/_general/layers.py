@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._base import arguments
 from .._base.batch import Scalar
@@ -29,9 +30,6 @@ from .assembly import StatedBlocks
 from .from_blocks import Restated, values_of_blocks
 from .routing import cheapest_route
 from .shapes import Shape
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 OperatorOrNone = OperatorLike | None
 Rhs = Scalar | None

@@ -7,9 +7,10 @@ and `_solve` the terms' duals travel in that tuple, after x, both in starts and 
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._base import arguments
 from .._base.precision import full_precision, keep_precision_backward
@@ -30,9 +31,6 @@ from .objective import values_of_pieces
 from .routing import cheapest_route, with_snapped_variables
 from .shapes import Shape
 from .stating import StatedSum
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-5, 1e-7), backward_tol=(1e-3, 1e-4), max_iter=20_000)
 

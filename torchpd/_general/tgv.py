@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._base import arguments
 from .._base.memory import require_arrays
@@ -20,9 +21,6 @@ from ..operators._tgv import Bends, Image, Jumps
 from ..terms import GroupL2, SquaredDistance
 from ..terms._algebra import Composed
 from .minimize import minimize
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _LEAST_IMAGES = 120  # arrays like the input that a solve needs; 160 were measured
 _FIELD = "field_of_torchpd"  # an attribute of the status: w, which a warm start needs

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.batch import Scalar, eps_of, join, spread
+from .._base.batch import Scalar, clamped, eps_of, join, spread
 from .._base.trees import tree_map, tree_map_only
 from ..terms._sets import clip
 from .cones.product import decode
@@ -115,7 +115,7 @@ class Piecewise(NamedTuple):
 
     def capped(self, y: Tensor) -> Tensor:
         """y clamped to its caps."""
-        return y if self.cap is None else y.clamp(-self.cap, self.cap)
+        return y if self.cap is None else clamped(y, -self.cap, self.cap)
 
     def multipliers(self, image: Tensor, y: Tensor, penalty: Tensor) -> Tensor:
         """The multiplier update of the augmented Lagrangian, with the slack minimized out."""

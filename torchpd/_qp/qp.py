@@ -5,10 +5,11 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._base import arguments
 from .._base.structure import by_structure, fitted
@@ -23,9 +24,6 @@ from .qp_statement import DenseQPSolver, QPData, SparseQPData
 from .routing import solve_cost
 from .solver import refuse_unrolled_smoothing, require_scan, run_piecewise
 from .sparse.tensors import as_entries, is_sparse
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 Bound = float | Tensor | None
 

@@ -340,7 +340,8 @@ def run_piecewise(
     """
     solver, like, start = op.solver, data[0], COLD
     assert isinstance(solver, PiecewiseSolver)
-    refuse_unrolled_smoothing(getattr(data, "smoothing", 0.0), options)
+    if not solver.is_diagonal:
+        refuse_unrolled_smoothing(data.smoothing, options)
     if warm_start is not None:
         sizes, (x, dual) = solver.sizes(data), initial_point(warm_start)
         start = Pair(

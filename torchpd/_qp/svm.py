@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from typing_extensions import Unpack
 
 from .._base import arguments, linalg
 from .._base.batch import eps_of, join, largest, matvec
@@ -30,10 +31,6 @@ from .piecewise import Piecewise
 from .solver import PiecewiseSolver, require_scan, run_piecewise
 from .sparse.listed import Entries, Listed, array, entries_of, listed
 from .wording import Wording
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
 
 _WIDE = 2  # features per sample from which the change of basis pays
 # Of the Gram matrix's largest eigenvalue. A smaller one that is above rounding would lose accuracy.
@@ -103,7 +100,7 @@ class SVMSolver(PiecewiseSolver[SVMData]):
     matrices, is_diagonal = ["features"], True
 
     def count(self, data: SVMData) -> tuple[int, int, int]:
-        samples, size = data.labels.shape[-1], data.features.shape[-1] + data.intercept
+        samples, size = data.labels.shape[-1], data.features.shape[-1] + int(data.intercept)
         return size, samples + size, samples
 
     def state(self, data: SVMData) -> Piecewise:

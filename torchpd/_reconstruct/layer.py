@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._base.precision import full_precision, keep_precision_backward
 from .._denoise import Geometry, TVLayer, Variant, Weight
@@ -18,9 +19,6 @@ from .losses import LOSSES
 from .running import solve_proximally
 from .splitting import solve_by_splitting
 from .statement import Arguments, Statement, checked_statement
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _DEFAULTS = Defaults(tol=(1e-4, 1e-6), backward_tol=(1e-3, 1e-4), max_iter=20_000)
 RECONSTRUCTION_METHODS = one_of("auto", "proximal", "fft", "linearized")

@@ -81,9 +81,7 @@ def residuals(
     of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
     rounding = JUMP_ULPS * rounding + of_K
     stiffness = spread(problem.per_signal(lipschitz), flow)
-    if (
-        problem.load is not None
-    ):  # the problem is linearized: `ball` is a tangent, and the load a gradient
+    if problem.load is not None:  # it is linearized: `ball` is a tangent, and the load a gradient
         imbalance, scale = problem.confine(imbalance - problem.load), scales.force
         projected = ball.project(flow + stiffness * D(x), stiffness)
         slack = ratio(norm((flow - projected).reshape(count, -1), 1), scale)

@@ -89,10 +89,11 @@ def first_state(point: ImagePoint) -> ProximalState:
     """The state at this point, without momentum."""
     x, misfit, flow, multiplier, penalty, gain = point
     step, zero = 1 / (penalty * gain), torch.zeros_like(penalty)
-    moves = torch.zeros_like(x), torch.zeros_like(misfit)
-    vectors = x, x, moves[0], misfit, moves[1], spread(step, flow) * flow, multiplier
+    vectors = x, x, torch.zeros_like(x), misfit, torch.zeros_like(misfit), spread(step, flow) * flow
     never = zero + torch.inf
-    return ProximalState(*vectors, zero, penalty, step, zero + _PROX_STEPS, never, never, zero)
+    return ProximalState(
+        *vectors, multiplier, zero, penalty, step, zero + _PROX_STEPS, never, never, zero
+    )
 
 
 def _shortened(state: ProximalState, divisor: Tensor) -> ProximalState:

@@ -276,7 +276,7 @@ class GramBounds:
             return x
         if self.basis == "cosine":
             return self._by_cosines(x, back=False)
-        return torch.fft.rfftn(x, dim=self.dims)
+        return torch.fft.rfftn(x.contiguous(), dim=self.dims)  # torch 2.6 refuses an expanded x
 
     def back(self, found: Tensor) -> Tensor:
         """The inverse of `transform`."""

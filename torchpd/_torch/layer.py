@@ -46,12 +46,11 @@ class Layer(nn.Module):
         return None
 
     def _signal_ndim(self) -> int:
-        """The dimensions of a signal whose first axis may be sharded; 0 if the layer has none."""
-        return 0
+        """The dimensions of a signal whose first axis may be sharded; 0 if the layer has none.
 
-    def _solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Any:
-        """Solve a sharded signal from this rank's `local` arguments, in step with the team."""
-        raise NotImplementedError
+        A layer that has one also has `_solve_slices`, as `TVDenoise` does.
+        """
+        return 0
 
     def __setattr__(self, name: str, value: object) -> None:
         """Checks options and keywords whenever they are set."""

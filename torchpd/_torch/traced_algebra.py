@@ -1,6 +1,6 @@
-"""`term @ operator` and `tensor * term` in a compiled function, on torch 2.13 and 2.14.
+"""`term @ operator` and `tensor * term` in a compiled function, on torch 2.13 to 2.16.
 
-The first cannot trace @ between objects, and neither can trace an object beside a tensor.
+The first cannot trace @ between objects, and none can trace an object beside a tensor.
 Importing the compiler takes seconds, so it gets the missing rule whenever it is imported.
 """
 
@@ -49,6 +49,6 @@ class _OnImport:
             _add_rule(module)
 
 
-if torch.__version__.startswith(("2.13.", "2.14.")):
+if "2.13" <= torch.__version__ < "2.17":  # where the patch was tested
     sys.meta_path.insert(0, _hook := _OnImport())  # type: ignore[arg-type]
     _hook.find_spec()

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import eps_of, join, matvec, positive_or, ratio
+from .._base.batch import clamped, eps_of, join, matvec, positive_or, ratio
 from .._base.rounding import STEP_ULPS
 from .basis import DiagonalBasis, Matrices
 from .steps import Stepped, step_factors
@@ -169,7 +169,7 @@ def explicit_steps(problem: ExplicitProblem, basis: DiagonalBasis, learned: Tens
 
     def prox(v: Tensor, step: int) -> Tensor:
         if problem.prox is None:
-            return v.clamp(lower, upper)
+            return clamped(v, lower, upper)
         return problem.prox(v + shift, 1 / (beta[step] * basis.row_penalty)) - shift
 
     x, last = x0, len(beta) - 1

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import flatten, select
+from .._base.batch import clamped, flatten, select
 from .._base.host import any_true
 from .._general.objective import values_of_pieces
 from .._qp.piecewise import put_all, take_all
@@ -85,7 +85,7 @@ class Ending(NamedTuple):
         x, data, solver = steps.x, stated.data, stated.op.solver
         # Bounds are met exactly, unless that would break the equalities without a check.
         if hasattr(data, "lower") and data.lower.shape[-1] and (self.tol or not data.b.shape[-1]):
-            x = x.clamp(data.lower, data.upper)
+            x = clamped(x, data.lower, data.upper)
         if not (self.whole or stated.needs_dual):
             return stated.output(Solution(x, x, x, x, x))  # only its x is read
         multipliers, residual = steps.checked(x)

@@ -18,8 +18,7 @@ from .._base.part import brief
 from ..operators import Identity, Operator, Scaling
 from ..operators._algebra import factor_formula, product
 from ..operators._composite import as_operator
-from ._base import Summand as Summand
-from ._base import Term
+from ._base import Summand, Term
 from ._multiples import multiplied
 from ._quadratic import LeastSquares, SquaredDistance
 from ._sets import Equal

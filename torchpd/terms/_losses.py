@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar
+from .._base.batch import Scalar, clamped
 from ..operators._composite import OperatorLike, as_operator
 from ._base import Misfit, Proximable, Smooth
 
@@ -83,7 +83,7 @@ class HuberLoss(Smooth, Proximable):
         return clipped * (x - clipped / 2)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return x.clamp(-self.delta, self.delta)  # type: ignore[arg-type]
+        return clamped(x, -self.delta, self.delta)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - step * self.gradient(v / (1 + step))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, eps_of, flatten, ratio, spread
+from ..._base.batch import Scalar, clamped, eps_of, flatten, ratio, spread
 from ..._base.host import widest_float
 from ...operators import Operator, Scaling
 from .geometry import Geometry
@@ -105,7 +105,7 @@ class Ball(NamedTuple):
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
         """The nearest field in the ball. Only a `Tangent` needs the penalty `beta`."""
         if not self.geometry.group_dims:
-            return field.clamp(-self.radius, self.radius)
+            return clamped(field, -self.radius, self.radius)
         squares = self.geometry.group_sum(field.square())
         outside = squares > self.radius.square()
         length = torch.where(outside, squares, 1).sqrt()  # the root has no derivative at zero
