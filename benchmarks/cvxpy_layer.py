@@ -53,10 +53,11 @@ class Reference:
         return (x - self.x).abs().max().item(), abs(slope / self.change.square().sum() - 1).item()
 
 
-def peer(model, **keywords):
+def peer(model, solver="DIFFCP", **keywords):
+    """cvxpylayers. Its solver is named, since its default differs between releases."""
     from cvxpylayers.torch import CvxpyLayer
 
-    return CvxpyLayer(*model[:3], **keywords)
+    return CvxpyLayer(*model[:3], solver=solver, **keywords)
 
 
 def moreau_settings(device):
@@ -89,7 +90,7 @@ def tolerating_failure():
 def row(name, device):
     model = made(MODELS[name])
     reference, values = Reference(model), [v.to(device).requires_grad_() for v in model.values]
-    layers = {"torchpd": torchpd.CvxpyLayer(*model[:3]).to(device), "default": peer(model)}
+    layers = {"torchpd": torchpd.CvxpyLayer(*model[:3]).to(device), "SCS": peer(model)}
     errors = {key: reference.errors(layer, values) for key, layer in layers.items()}
     remark = "fails"
     for index, settings in enumerate(moreau_settings(device)):
@@ -109,7 +110,7 @@ def row(name, device):
 
     moreau = [remark, ""] if best is None else [cell(best, "Moreau"), shown(best)]
     ours = [milliseconds(times["torchpd"]), shown("torchpd")]
-    return [name, *ours, cell("default", "cvxpylayers"), shown("default"), *moreau]
+    return [name, *ours, cell("SCS", "cvxpylayers"), shown("SCS"), *moreau]
 
 
 def quiet_row(name, device):

@@ -20,11 +20,11 @@ def normal(*shape):
 
 
 def as_layer(problem, parameter, x, data):
-    """Forward and backward, at a tolerance."""
+    """Forward and backward: by SCS at a tolerance, and for None by Moreau at its defaults."""
     from cvxpylayers.torch import CvxpyLayer
 
-    layer = CvxpyLayer(problem, [parameter], [x])
-    return lambda tol: layer(data, solver_args={"eps": tol})[0]
+    scs, moreau = (CvxpyLayer(problem, [parameter], [x], solver=s) for s in ("DIFFCP", "MOREAU"))
+    return lambda tol: (scs(data, solver_args={"eps": tol}) if tol else moreau(data))[0]
 
 
 def by_clarabel(problem, x):
@@ -100,16 +100,24 @@ def row(name, workload, peer_name, device):
     torch.manual_seed(0)
     ours, peer = workload()
     found = ours().detach()
-    tol = cheapest(TOLERANCES, lambda t: (peer(t).detach() - found).norm() / found.norm(), TARGET)
+
+    def error(tol):
+        return (peer(tol).detach() - found).norm() / found.norm()
+
+    tol = cheapest(TOLERANCES, error, TARGET)
     if tol is None:
         return [name, "", peer_name, "disagrees", ""]
     runs = {"ours": with_backward(ours), "peer": with_backward(lambda: peer(tol))}
+    if peer_name == "cvxpylayers" and error(None) <= TARGET:
+        runs["Moreau"] = with_backward(lambda: peer(None))
     runs["ours"]()  # which may compile a kernel, and so use up the time of the race
     counts = {1, torch.get_num_threads()}
     times = race(
         {(k, n): with_threads(n, run) for k, run in runs.items() for n in counts}, device, 5, 3
     )
-    own, other = (min(times[key, n] for n in counts) for key in runs)
+    own, other, *moreau = (min(times[key, n] for n in counts) for key in runs)
+    if moreau and moreau[0] < other:
+        peer_name, other = "Moreau", moreau[0]
     ratio = record("Minimize, LALM and LADMM", name, peer_name, other / own)
     return [name, milliseconds(own), peer_name, milliseconds(other), ratio]
 

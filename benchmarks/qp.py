@@ -189,7 +189,7 @@ def svm_rows(device):
         def build(data, tol):
             from cvxpylayers.torch import CvxpyLayer
 
-            layer = CvxpyLayer(problem, [signed], [x])
+            layer = CvxpyLayer(problem, [signed], [x], solver="DIFFCP")
             options = {"solve_method": solver} | dict.fromkeys(tolerances, tol)
             return lambda: layer(data["features"] * labels.unsqueeze(-1), solver_args=options)[0]
 

@@ -62,7 +62,7 @@ def _compile(chosen: Sequence[Job]) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
     try:
-        _compile(list(jobs(options.family, list(dict.fromkeys(options.dtype)))))
+        _compile(list(jobs(options.family, options.dtype)))
     except OSError as error:
         sys.exit(
             f"torchpd: cannot write the kernel cache: {error}\n"

@@ -71,9 +71,7 @@ def _qp_jobs(family: str) -> Iterator[Job]:
 
 def jobs(families: Sequence[str], dtypes: Sequence[str]) -> Iterator[Job]:
     """A name and a function for each variant of these families and dtypes."""
-    for family in FAMILIES:
-        if family not in families:
-            continue
+    for family in families:
         if family.startswith("tv"):
             yield from _tv_jobs(int(family[2]), dtypes)
         elif family != "terms":  # accepted, but sums have no kernels of their own

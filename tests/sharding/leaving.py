@@ -27,7 +27,8 @@ def gloo_threads():
 
 
 def leave():
-    assert gloo_threads() or sys.platform != "linux", "gloo's threads have other names"
+    are_named = sys.platform == "linux" and torch.__version__ >= "2.14"  # not so in 2.6
+    assert gloo_threads() or not are_named, "gloo's threads have other names"
     gc.collect()  # the frames of caught errors refer to groups
     for mesh in gc.get_objects():
         if type(mesh) is DeviceMesh:  # DTensor's caches keep meshes for good

@@ -94,12 +94,20 @@ class GramBounds:
         batch_ndim: int,
         may_sync: bool,
         probes: bool = True,
+        prefers_fourier: bool = False,
     ) -> None:
+        """`probes` lets it find unknown spectra, which works only under the FFT.
+
+        With `prefers_fourier` that counts for more than an exact cosine transform of differences:
+        a blur that is bounded by its norm alone takes many times the iterations.
+        """
         self.zero, self.batch_ndim, self.may_sync = zero, batch_ndim, may_sync
         self._cosines: dict[int, Tensor] = {}
         grams = self.grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
         known = [gram for gram in grams if gram]
         bases = {gram.basis for gram in known}
+        if prefers_fourier and "cosine" in bases and None in grams:
+            bases.add("fourier")
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim, self.channels = max([0, *[gram.ndim for gram in known]]), 1
         self.columns = [self._columns(A, probes) for A in operators]

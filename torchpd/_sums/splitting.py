@@ -135,12 +135,21 @@ def parts_of(stated: Pieces) -> tuple[list[Link], list[Proximable], LinearMap]:
 
 
 def splitting_of(
-    stated: Pieces, may_sync: bool, bounds: GramBounds | None = None, probes: bool = True
+    stated: Pieces,
+    may_sync: bool,
+    bounds: GramBounds | None = None,
+    probes: bool = True,
+    prefers_fourier: bool = False,
 ) -> Splitting:
-    """The sum as the matrix-free methods take it. `bounds` may come from an earlier call."""
+    """The sum as the matrix-free methods take it. The options are those of `GramBounds`.
+
+    `bounds` may come from an earlier call.
+    """
     (zero,), count, (split, smooth) = stated.zeros, stated.batch_ndim, sorted_by_prox(stated)
     operators, is_flat = [link_of(piece).operator for piece in split + smooth], is_vector(stated)
-    bounds = bounds or GramBounds(operators, zero, count, may_sync, probes and not is_flat)
+    bounds = bounds or GramBounds(
+        operators, zero, count, may_sync, probes and not is_flat, prefers_fourier
+    )
     curvatures = [zero.new_zeros(zero.shape[:count]) + lipschitz_of(p, count) for p in smooth]  # type: ignore
     of_split: Any = [
         lipschitz_of(p, count) if isinstance(p.term, SquaredDistance) else 0.0 for p in split

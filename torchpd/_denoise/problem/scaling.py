@@ -59,8 +59,7 @@ class Shapes:
         self.has_weight_map = math.prod(weight[-ndim:]) > 1
 
     def _expanded(self, tensor: Tensor) -> Tensor:
-        shape = self.batch + tensor.shape[len(self.batch) :]
-        return tensor if tensor.shape == shape else tensor.expand(shape)
+        return tensor.expand(self.batch + tensor.shape[len(self.batch) :])
 
     def stacked(self, tensor: Tensor) -> Tensor:
         """A signal or a field as (problems, channels, ...)."""

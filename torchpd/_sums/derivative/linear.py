@@ -92,9 +92,7 @@ class Linearized:
         zero = self.problem.batch()
         settings = settings._replace(tol=settings.tol / DRIFT_SLACK)
         method = Termwise(loaded, *start, settings, self.penalties, past=past, is_adjoint=True)
-        method.adapts = (
-            settings.tol > 0
-        )  # fixed steps keep the penalties that they were released with
+        method.adapts = settings.tol > 0  # fixed steps keep their released penalties
 
         def is_overdue(done: int) -> bool:
             """The nearer that a problem is to its end, the longer it may take."""

@@ -124,7 +124,10 @@ class Derivative:
     @functools.cached_property
     @torch.no_grad()
     def _settler(self) -> Settler:
-        bounds = self._bounds or splitting_of(self.stated, self.is_checked).bounds
+        bounds = (
+            self._bounds
+            or splitting_of(self.stated, self.is_checked, prefers_fourier=self.is_checked).bounds
+        )
         wide = self._widened()
         problem = splitting_of(wide, self.is_checked, bounds.to(wide.zeros[0].dtype))
         return Settler(problem, self.guesses(problem), self.settings, self._is_learned)
