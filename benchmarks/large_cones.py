@@ -57,7 +57,7 @@ def at_target(layer_at, values, exact):
     return layer_at(TOLERANCES[-1]), f", off by {error(TOLERANCES[-1]):.0e}"
 
 
-def contest(name, ours, model, device):
+def contest(name, ours, model, device, layer="CvxpyLayer with large cones"):
     values = [value.to(device).requires_grad_() for value in model.values]
 
     def theirs(tol):
@@ -71,7 +71,7 @@ def contest(name, ours, model, device):
     cells = [milliseconds(t) + remark for t, remark in zip(times.values(), remarks, strict=True)]
     if any(remarks):
         return [name, *cells, "not at equal accuracy"]
-    return [name, *cells, record("CvxpyLayer", name, "cvxpylayers", times[2] / times[1])]
+    return [name, *cells, record(layer, name, "cvxpylayers", times[2] / times[1])]
 
 
 def rows(device):
@@ -88,7 +88,7 @@ def rows(device):
         return lambda C: (layer(f=SquaredDistance(C), g=Semidefinite(), A=A, b=1.0),)
 
     name = "nearest 8×8 correlation matrix through `LALM`, batch 32"
-    yield contest(name, by_lalm, made(nearest_correlation), device)
+    yield contest(name, by_lalm, made(nearest_correlation), device, "Minimize, LALM and LADMM")
 
 
 def table(device):

@@ -13,6 +13,7 @@ LAYERS = (
     "QP",
     "ElasticNetSVM",
     "CvxpyLayer",
+    "CvxpyLayer with large cones",
     "Minimize, LALM and LADMM",
 )
 _WON, _LOST, _OWN = "#2a6f97", "#c1121f", "#8d99ae"

@@ -1,5 +1,7 @@
 """Default options in float32 on photos, against the dense reference."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -150,3 +152,13 @@ def test_a_solution_that_is_free_to_move_gives_a_warning_and_a_modest_gradient()
     measured = K(clean) + 0.01 * torch.randn_like(K(clean))
     with pytest.warns(ConvergenceWarning, match="not unique"):
         assert differentiated(measured, K, weight, clean)[1].abs().max() < 100
+
+
+def test_the_backward_pass_finds_the_spectrum_of_a_function_beside_neumann_differences():
+    clean, blur = resized("camera", 48), gaussian_blur(2.0)
+    measured = (blur(clean) + 0.02 * torch.randn_like(clean)).requires_grad_()
+    layer = TVReconstruct(0.002, isotropic=True, boundary="neumann")
+    x = layer(measured, (blur.apply, blur.adjoint))
+    with mock.patch("torchpd._sums.derivative.linear.minres", side_effect=AssertionError):
+        (x - clean).square().sum().backward()  # the slow fallback, which a bound by the norm needs
+    assert measured.grad.isfinite().all()

@@ -15,7 +15,7 @@ from torch import Tensor
 from .tangents import has_tangent, in_forward_mode
 
 # Older compilers cannot read an object's attributes as a whole, or set one on a tensor.
-TRACES_OBJECTS = bool(torch.__version__ >= "2.13")
+TRACES_OBJECTS = torch.__version__ >= "2.13"
 _NARROW_DEVICES = ("mps",)  # these lack float64
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 

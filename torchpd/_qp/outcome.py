@@ -61,7 +61,7 @@ def outer_sum(left: Tensor, right: Tensor, batch: torch.Size) -> Tensor:
     """
     shared = [dim for dim, size in enumerate(batch) if size == 1]
     first = len(batch) - len(shared)  # they move there, to count as further terms
-    if first:
-        left, right = (t.movedim(shared, list(range(first, len(batch)))) for t in (left, right))
-    left, right = left.flatten(first, -2), right.flatten(first, -2)
+    left, right = (
+        t.movedim(shared, list(range(first, len(batch)))).flatten(first, -2) for t in (left, right)
+    )
     return (left.mT @ right).reshape(*batch, left.shape[-1], right.shape[-1])

@@ -107,7 +107,7 @@ class GramBounds:
         known = [gram for gram in grams if gram]
         bases = {gram.basis for gram in known}
         if prefers_fourier and "cosine" in bases and None in grams:
-            bases.add("fourier")
+            bases = {"fourier"}
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim, self.channels = max([0, *[gram.ndim for gram in known]]), 1
         self.columns = [self._columns(A, probes) for A in operators]

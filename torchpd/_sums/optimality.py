@@ -156,7 +156,9 @@ class Optimality:
         drift = self._drift(watched, done, length, widest_range)
         kkt = torch.cat([primal, dual[None] / DUAL_SLACK]).amax(0)
         is_exact = kkt.maximum(dual) <= eps
-        residual = torch.where(is_exact, kkt, kkt.maximum(drift / DRIFT_SLACK))
+        # Under a blur an adjoint creeps on long after it is right to 1%. More slack costs accuracy.
+        slack = DRIFT_SLACK * (1 + self.is_adjoint)
+        residual = torch.where(is_exact, kkt, kkt.maximum(drift / slack))
         if not self.settings.converges:  # trained iterates stay, and only their end is delayed
             residual = residual * hidden.nan_to_num(1.0).clamp(min=1)
         extreme = self._squares_fail(size, largest(x.abs() + gradient.abs(), count))

@@ -209,7 +209,7 @@ class SolverOp(Generic[Problem]):
         if settings.unrolled or (plain and not recorded):
             # Solvers skip all derivatives under `no_grad`, those of forward mode too.
             with torch.set_grad_enabled(recorded or tangents):
-                results = self._solve(problem, start, settings, callback)[0]
+                results: Tensors = self._solve(problem, start, settings, callback)[0]
         elif plain:
             call = self, problem, start, settings, callback, dtype
             return _Direct.apply(call, *tensors[: len(self.problem_tensors)])
