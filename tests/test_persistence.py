@@ -149,6 +149,7 @@ def test_iterates_of_earlier_releases_at_real_sizes(problem, mode, path):
     if mode == "frozen with tol":
         return  # that gradient is the one of the limit, which other tests check
     # A fixed number of Krylov steps magnifies rounding, and a model's adjoint is solved in full.
+    # On another processor the release itself is 4e-3 off, and today's code 1.3e-2.
     is_loose = problem in ("lalm", "blocks, one prox", "model") and not mode.startswith("learned")
     share = 3e-2 if is_loose else 1e-3 if follows_rounding else 1e-6
     assert (gradient - expected_gradient).norm() <= share * expected_gradient.norm()

@@ -263,7 +263,6 @@ def test_a_triton_without_tuples_warns_and_falls_back(monkeypatch):
 
 
 @pytest.mark.parametrize("check", ["interpret", "compile"])
-@pytest.mark.slow
 def test_triton_kernels(check, tmp_path, request):
     """In a process of its own, because Triton picks its mode on import."""
     pytest.importorskip("triton", "3.3" if check == "compile" else "3.8")

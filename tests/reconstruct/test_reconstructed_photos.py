@@ -161,4 +161,5 @@ def test_the_backward_pass_finds_the_spectrum_of_a_function_beside_neumann_diffe
     x = layer(measured, (blur.apply, blur.adjoint))
     with mock.patch("torchpd._sums.derivative.linear.minres", side_effect=AssertionError):
         (x - clean).square().sum().backward()  # the slow fallback, which a bound by the norm needs
-    assert measured.grad.isfinite().all()
+    (expected,) = torch.autograd.grad((layer(measured, blur) - clean).square().sum(), measured)
+    assert (measured.grad - expected).norm() < 0.03 * expected.norm()

@@ -106,7 +106,7 @@ class GramBounds:
         grams = self.grams = [A.torchpd_gram(zero) or self._as_multiple(A) for A in operators]
         known = [gram for gram in grams if gram]
         bases = {gram.basis for gram in known}
-        if prefers_fourier and "cosine" in bases and None in grams:
+        if prefers_fourier and probes and "cosine" in bases and None in grams:
             bases = {"fourier"}
         self.basis = next((name for name in ("fourier", "cosine") if name in bases), "pixel")
         self.ndim, self.channels = max([0, *[gram.ndim for gram in known]]), 1
