@@ -138,7 +138,7 @@ class TVDenoise(TVLayer):
     def _signal_ndim(self) -> int:
         return self.ndim
 
-    def _solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Solution:
+    def torchpd_solve_slices(self, team: Any, size: int, whole: Any, local: Any) -> Solution:
         """Solve a sharded signal from this rank's `local` arguments, in step with the team."""
         from .sharded.op import solve_slices  # torch.distributed.tensor is slow to import
 

@@ -48,7 +48,7 @@ class Layer(nn.Module):
     def _signal_ndim(self) -> int:
         """The dimensions of a signal whose first axis may be sharded; 0 if the layer has none.
 
-        A layer that has one also has `_solve_slices`, as `TVDenoise` does.
+        A layer that has one also has `torchpd_solve_slices`, as `TVDenoise` does.
         """
         return 0
 

@@ -193,7 +193,7 @@ def solve_sharded(layer: Layer, solve: Callable[..., Solution], given: dict[str,
         local["warm_start"] = tree_map_only(Tensor, layout.local_start, start)
         local["callback"] = callback and (lambda step: callback(call.whole(step)))
         if call.along:
-            found = layer._solve_slices(
+            found = layer.torchpd_solve_slices(
                 call.neighbours, layout.cuts[call.along[0]].size, given, local
             )
         else:

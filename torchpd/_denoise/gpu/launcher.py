@@ -96,7 +96,7 @@ class _Launcher:
             bound, normal, limits = projection.softness[:, 0], projection.normal, projection.free
         kind = Kind(
             ndim=ndim,
-            unrolled=ndim if ndim < 3 else 1,
+            unrolled=ndim if ndim * data.itemsize < 12 else 1,  # more would spill registers
             grouped=ndim if geometry.isotropic else 1,
             periodic=geometry.periodic,
             isotropic=geometry.isotropic,

@@ -52,8 +52,8 @@ def solve(arrays: Operands, checks: Checks, at: Place, energy: tl.tensor, KIND: 
     """Iterates to the problem's end, and records its outcome in `checks`.
 
     Returns the status, the residual, and whether x = 0 passed in place of the iterate. That is
-    tried if `energy`, the objective there, is given and positive: under a huge weight the
-    iterate's rounding alone would keep its gap open.
+    tried where `energy`, the objective there, is positive: under a huge weight the iterate's
+    rounding alone would keep its gap open.
     """
     tol, residual = tl.load(checks.tol), tl.zeros([], tl.float64)
     check, done, stop = tl.zeros([], tl.int32), tl.full([], -1, tl.int32), tl.load(checks.stops)
@@ -61,10 +61,9 @@ def solve(arrays: Operands, checks: Checks, at: Place, energy: tl.tensor, KIND: 
     while (status == RUNNING) & (stop >= 0):
         error, size, error_at_zero = _run_rows(arrays, at, done + 1, stop, KIND)
         status, residual = judged(error, size, tol, KIND)
-        if energy is not None:  # decided while compiling, which spares the registers
-            flat = (status == RUNNING) & (error_at_zero < tol * (energy - error_at_zero))
-            if flat:
-                status, residual = judged(error_at_zero, energy - error_at_zero, tol, KIND)
+        flat = (status == RUNNING) & (error_at_zero < tol * (energy - error_at_zero))
+        if flat:
+            status, residual = judged(error_at_zero, energy - error_at_zero, tol, KIND)
         check, done = check + 1, stop
         stop = tl.load(checks.stops + check)
     record(checks, at.problem, status, done, residual)
@@ -82,9 +81,7 @@ def solving_kernel(
     KIND: Kind,
 ) -> None:
     """Solves problems that are in the solver's units, from the start in `arrays`."""
-    solve(
-        arrays, checks, place_of(tl.program_id(0), channels, size, plane, width, KIND), None, KIND
-    )
+    solve(arrays, checks, place_of(tl.program_id(0), channels, size, plane, width, KIND), 0.0, KIND)
 
 
 @triton.jit

@@ -129,7 +129,7 @@ def tangent_kernel(
         if flat:
             unit = tl.zeros_like(unit)
         else:
-            solve(arrays, checks, at, None, KIND)
+            solve(arrays, checks, at, 0.0, KIND)
         for first in range(0, size, KIND.block):
             here = shifted(at, first)
             of_signal = tl.load(arrays.centers + at.problem) + unit * read(arrays.x, here)
