@@ -49,7 +49,7 @@ def test_triton_kernels(name, dtype):
     shape, options = KERNELS[name][0], dict(KERNELS[name][1])
     count = torch.Size(shape).numel()
     signal = with_noise(photos()[..., : shape[-1]]).flatten().repeat(8)[:count].view(shape)
-    weight = 0.05 + 0.1 * torch.rand(shape[-2:] if options.pop("map", False) else ())
+    weight = 0.05 + 0.1 * torch.rand((1, 1, *shape[-2:]) if options.pop("map", False) else ())
     upstream = torch.randn(shape)
 
     def solved(**more):
@@ -72,15 +72,15 @@ def on_cuda(case):
     return layer.cuda(), fixed, given
 
 
-@pytest.mark.parametrize("name", ["qp", "second_order", "denoising", "deblurring", "tgv", "svm"])
-def test_unrolled_in_a_cuda_graph(name):
-    layer, fixed, given = on_cuda(getattr(unrolled_cases, name))
+@pytest.mark.parametrize("case", unrolled_cases.CASES)
+def test_unrolled_in_a_cuda_graph(case):
+    layer, fixed, given = on_cuda(case)
     fast, graph = torchpd.Unrolled(layer, 8, fixed=fixed).cuda(), torch.cuda.CUDAGraph()
     with torch.no_grad():
         fast(**given)
         with torch.cuda.graph(graph):
             x = flat(fast(**given))
-        for value in given.values():
+        for value in filter(torch.is_tensor, given.values()):
             value.copy_(value.flip(0))
         graph.replay()
         assert distance(x, flat(fast(**given))) <= 1e-6

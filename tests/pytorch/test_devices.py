@@ -15,6 +15,7 @@ from cases import CASES, both_modes, every_layer, every_op, over, primal
 from counting import Watch
 from references import close, randn
 from torch._subclasses.fake_tensor import FakeTensorMode
+from unrolled import unrolled_cases
 
 import torchpd
 from examples.sample_data import random_qp, svm_data
@@ -51,6 +52,17 @@ def watched(case, v, **options):
 @both_modes
 def test_tol_zero_never_reads_the_device(transparent_ops, case, backward):
     assert watched(case, randn(2, 12), tol=0, max_iter=25, backward=backward)[0].syncs == 0
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("case", unrolled_cases.CASES)
+def test_the_default_device_plays_no_part(case, backend):
+    layer, fixed, given = case()
+    layer.backend, fast = backend, torchpd.Unrolled(layer, 3, fixed=fixed, tol=0.1)
+    expected = unrolled_cases.exact(layer, fixed, given).x, fast(**given)
+    with torch.device("meta"):
+        found = unrolled_cases.exact(layer, fixed, given).x, fast(**given)
+    torch.testing.assert_close(found, expected)
 
 
 def test_convergence_is_read_only_now_and_then(transparent_ops):

@@ -59,6 +59,11 @@ def largest(vectors: Tensor, batch_ndim: int | None = None) -> Tensor:
     return vectors.abs().amax(-1) if vectors.shape[-1] else vectors.sum(-1)
 
 
+def tensor_of(value: Scalar) -> Tensor:
+    """Unlike `torch.as_tensor`, it moves no tensor to the default device."""
+    return value if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
+
+
 def eps_of(tensor: Tensor) -> float:
     """The relative rounding error of the tensor's dtype."""
     return torch.finfo(tensor.dtype).eps

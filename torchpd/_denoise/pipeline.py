@@ -305,7 +305,7 @@ def refined(
     data: TVData, found: Solution, finer: Settings, domain: Domain
 ) -> tuple[TVData, Solution]:
     """The problem in the widest dtype, and its solution to the `finer` gap."""
-    data = data.widened()
+    data, finer = data.widened(), finer._replace(on_failure="warn")  # so as to look for outliers
     # Rounded to float32, x hides faint jumps and the flow is off its bound, whatever the gap.
     fine = (found.residual <= finer.tol) & (found.x.dtype == data.input.dtype)
     found = found._replace(status=torch.where(fine, int(Status.SOLVED), found.status))

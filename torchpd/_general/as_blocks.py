@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar
+from .._base.batch import Scalar, tensor_of
 from .._base.host import widest_float
 from .._methods.planning import Recipe
 from .._methods.problem import Block, Problem
@@ -111,7 +111,7 @@ def _terms_of_x(exact: Term | None, smooth: list[Any]) -> dict[str, Any]:
 @torch.no_grad()
 def _factor(piece: Any, zero: Tensor, batch_ndim: int) -> float:
     """Returns the power of two that brings its operator's norm near 1. It reads the device."""
-    squares = torch.as_tensor(piece.operators[0].torchpd_squared_norm(zero, batch_ndim))
+    squares = tensor_of(piece.operators[0].torchpd_squared_norm(zero, batch_ndim))
     size = float(squares.amax()) if squares.numel() else 1.0
     return 2.0 ** -round(math.log2(size) / 2) if 0 < size < math.inf else 1.0
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar, eps_of, flatten
+from .._base.batch import Scalar, eps_of, flatten, tensor_of
 from .._base.host import any_true
 from .._denoise import Variant, denoised
 from .._methods.settings import Settings
@@ -42,7 +42,7 @@ def _as_distance(fits: list[Fit], zero: Tensor, dims: range) -> Distance | None:
         if (own := constant_along(fit.weight * fit.gain * fit.gain, dims)) is None:
             return None
         total = total + own
-    if any_true(torch.as_tensor(total <= 0)):
+    if any_true(tensor_of(total <= 0)):
         return None
     shares = [fit.weight * fit.gain / total * fit.measured for fit in fits]  # type: ignore[operator]
     return sum(shares, zero), total

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.batch import Scalar
+from .._base.batch import Scalar, tensor_of
 from .._denoise import Geometry, as_channels, as_complex
 from .._sums.pieces import Piece, Pieces
 from ..operators import Function, Identity, Operator, Scaling
@@ -59,7 +59,7 @@ def _fit(stated: Statement) -> Piece:
     K = _OnChannels(stated) if is_complex or stated.zero.is_complex() else stated.K
     if loss == "poisson":
         # A count of weight zero may be anything, even negative.
-        counts = _Counts(measured.where(torch.as_tensor(weight) > 0, 0))
+        counts = _Counts(measured.where(tensor_of(weight) > 0, 0))
         return Piece(multiplied(counts, weight), (K,), None, torch.zeros_like(response))
     weight = weight.unsqueeze(-1) if is_complex and isinstance(weight, Tensor) else weight
     modulus = GroupL2 if is_complex else L1

@@ -49,7 +49,7 @@ class ProximalGradient(Judged[Momentum]):
 
     def advance(self, state: Momentum, done: int, count: int, live: Tensor | None) -> Momentum:
         x, before, remainder, age = state
-        ages = age + spread(torch.arange(count).to(age), age[None])
+        ages = age + spread(torch.arange(count, device=age.device), age[None])
         for momentum in spread(ages / (ages + _DELAY), x[None]):
             before, (x, remainder) = x, self._stepped(x.lerp(before, -momentum))
         moved = Momentum(x, before, remainder, age + count)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import clamped, eps_of, join, matvec, positive_or, ratio
+from .._base.batch import clamped, eps_of, join, matvec, positive_or, ratio, tensor_of
 from .._base.rounding import STEP_ULPS
 from .basis import DiagonalBasis, Matrices
 from .steps import Stepped, step_factors
@@ -59,7 +59,7 @@ class ExplicitProblem(NamedTuple):
 
     def bounded_rows(self) -> Tensor | None:
         """Returns the rows of K that have a bound, or None if all do. This reads the device."""
-        is_bounded = torch.as_tensor(self.matrices().is_bounded)
+        is_bounded = tensor_of(self.matrices().is_bounded)
         return None if is_bounded.all() else is_bounded.nonzero()[:, 0]
 
     def on(self, rows: Tensor | None) -> ExplicitProblem:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import Scalar, total
+from .._base.batch import Scalar, tensor_of, total
 from .._base.part import brief
 from .._base.spectrum import Spectrum, combined
 from ._base import Operator, added_ndim
@@ -193,7 +193,7 @@ class Transposed(Operator):
 
     def torchpd_transfer(self, x: Tensor) -> Spectrum | None:
         transfer = self.operator.torchpd_transfer(x)
-        return transfer and transfer._replace(values=torch.as_tensor(transfer.values).conj())
+        return transfer and transfer._replace(values=tensor_of(transfer.values).conj())
 
     def torchpd_matrix(self, x: Tensor) -> Tensor | None:
         matrix = self.operator.torchpd_matrix(self.apply(x))

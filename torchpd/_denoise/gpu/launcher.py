@@ -163,13 +163,9 @@ class TritonSweep(_Launcher):
     def _all_running(self) -> Tensor:
         return self.data.new_full((self.count,), _RUNNING, dtype=torch.int64)
 
-    @functools.cached_property
-    def _zero_field(self) -> Tensor:
-        return self.data.new_zeros(self.field)
-
     def _with_t(self, state: Buffers) -> Buffers:
         """The kernels read and write t even under rules that never use it."""
-        return state._replace(carried=self._zero_field) if state.carried is None else state
+        return state._replace(carried=torch.zeros_like(state.flow)) if state.carried is None else state
 
     def _run_rows(self, state: Buffers, table: Tensor, status: Tensor) -> None:
         """Runs the table on the problems that are running, and fills `sums`."""

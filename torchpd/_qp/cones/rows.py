@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -28,29 +29,24 @@ class ConeRows:
     """
 
     def __init__(self, cones: Cones, end: int, total: int, like: Tensor) -> None:
-        def on_device(values: Sequence[float], dtype: torch.dtype) -> Tensor:
-            return torch.tensor(values, dtype=dtype, device="cpu").to(
-                like.device, non_blocking=like.is_cuda
-            )
-
+        # Nothing is copied from the host, which a CUDA graph could not hold.
+        powers = [like.new_full((len([*run]),), alpha) for alpha, run in groupby(cones.power)]
         # For each kind in the order of `Cones`, what makes its cones of a given size.
         makers = (
             lambda _: SecondOrder(),
             lambda size: SemidefiniteCone(int((2 * size) ** 0.5), like),
             lambda _: Exponential(),
-            lambda _: Power(on_device(cones.power, like.dtype)),
+            lambda _: Power(torch.cat(powers)),
         )
-        kinds = [makers[kind] for kind, count in enumerate(cones.counts()) for _ in range(count)]
-        starts, index = cones.starts(end), torch.arange(total, device=like.device)
-        alike: dict[Any, list[int]] = {}
-        for kind, size, start in zip(kinds, cones.sizes(), starts, strict=False):
-            alike.setdefault((kind, size), []).append(start)
-        self.mask = (index >= starts[0]) & (index < end)
-        self.kinds = [make(size) for make, size in alike]
-        self.places = [
-            on_device(own, torch.int64).unsqueeze(-1) + index[:size]
-            for (_, size), own in alike.items()
-        ]
+        kinds = [kind for kind, count in enumerate(cones.counts()) for _ in range(count)]
+        start, index = cones.starts(end)[0], torch.arange(total, device=like.device)
+        self.mask = (index >= start) & (index < end)
+        alike: dict[tuple[int, int], list[Tensor]] = {}
+        for (kind, size), run in groupby(zip(kinds, cones.sizes(), strict=True)):
+            first, start = start, start + size * len([*run])
+            alike.setdefault((kind, size), []).append(index[first:start].view(-1, size))
+        self.kinds = [makers[kind](size) for kind, size in alike]
+        self.places = list(map(torch.cat, alike.values()))
 
     def __bool__(self) -> bool:
         return bool(self.kinds)

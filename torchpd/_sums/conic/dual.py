@@ -10,10 +10,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar
+from ..._base.batch import Scalar, tensor_of
 from ..._base.host import any_true
 from ...terms import L1, Hinge, SquaredDistance
 from .entries import Shape, flat
@@ -43,7 +42,7 @@ class Dual(NamedTuple):
 
     def primal(self, slopes: Tensor) -> Tensor:
         """x, from the dual's solution."""
-        return torch.as_tensor(self.target - self.adjoint.applied(slopes, self.program.like))
+        return tensor_of(self.target - self.adjoint.applied(slopes, self.program.like))
 
 
 def dualized(

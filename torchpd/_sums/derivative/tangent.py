@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, fixed_noise
+from ..._base.batch import Scalar, fixed_noise, tensor_of
 from ..._base.krylov import LinearMap
 from ..._methods.problem import prox_jacobian
 from ...terms import Proximable
@@ -46,7 +46,7 @@ class TermTangent(Proximable):
         return lambda v: v - jacobian(v)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return v - self.torchpd_remainder(torch.as_tensor(step))(v)
+        return v - self.torchpd_remainder(tensor_of(step))(v)
 
     def changed(self, curvature_share: float, yielding: Tensor | None = None) -> TermTangent:
         """A copy with its finite curvatures scaled, and finite ones on the `yielding` entries."""
