@@ -35,6 +35,9 @@ def _is_kept(index, keep_every=None):
 @pytest.hookimpl(tryfirst=True)  # before -k takes variants out of the count
 def pytest_collection_modifyitems(config, items):
     """Skips slow tests. Under `slow(keep_every=n)`, every nth variant still runs."""
+    if config.getoption("--device") != "cpu":
+        for item in filter(lambda item: item.get_closest_marker("cpu_only"), items):
+            item.add_marker(pytest.mark.skip(reason="about the CPU's own routes"))
     seen = collections.Counter()
     for item in [] if config.getoption("--all") else items:
         if mark := item.get_closest_marker("slow"):

@@ -9,11 +9,11 @@ import torch
 
 
 def randn(*shape):
-    return torch.randn(*shape, dtype=torch.float64)
+    return torch.randn(*shape, dtype=torch.float64, device="cpu").to(torch.get_default_device())
 
 
 def rand(*shape):
-    return torch.rand(*shape, dtype=torch.float64)
+    return torch.rand(*shape, dtype=torch.float64, device="cpu").to(torch.get_default_device())
 
 
 def seeded(seed, shape, draw=torch.randn, dtype=torch.float64):

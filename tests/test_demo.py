@@ -4,13 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skimage.io
-import torch
 from PIL import Image
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import demo  # noqa: E402
 
-pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="a CPU program")
+pytestmark = pytest.mark.cpu_only
 COLOURS = np.kron([[[255, 0, 0], [0, 255, 0], [0, 0, 255]]], np.ones((16, 16, 1))).astype(np.uint8)
 RAMP = np.tile(np.linspace(0, 1, 48), (16, 1))
 TINTED = RAMP[..., None] * [1, 0.5, 0.8]

@@ -29,7 +29,6 @@ EXAMPLES = {
     "sum_of_terms": 1,
     "weight_map": 1,
 }
-on_cpu = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="a CPU program")
 
 
 def anchors(page):
@@ -71,7 +70,7 @@ def test_every_example_is_run_here():
     assert set(listed) | {"paper_figures"} == {*EXAMPLES, "sharded_volume"}
 
 
-@on_cpu
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("name", EXAMPLES)
 @pytest.mark.slow(keep_every=3)
 def test_an_example_draws_its_pictures(name, tmp_path, monkeypatch):
@@ -85,7 +84,7 @@ def test_an_example_draws_its_pictures(name, tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*.png"))) == EXAMPLES[name]
 
 
-@on_cpu
+@pytest.mark.cpu_only
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 @pytest.mark.parametrize(
     ("name", "words"), [("weight_map", "weight map:"), ("sharded_volume", "RMS error 0.")]

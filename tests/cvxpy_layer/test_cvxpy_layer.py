@@ -134,7 +134,7 @@ def test_settings_of_other_solvers():
 def test_a_bool_in_fourth_place_means_gp():
     x, a = cp.Variable(pos=True), cp.Parameter(pos=True)
     problem = cp.Problem(cp.Minimize(x), [a / x <= 1])
-    assert CvxpyLayer(problem, [a], [x], True)(torch.tensor(3.0))[0] == pytest.approx(3)
+    assert CvxpyLayer(problem, [a], [x], True)(torch.tensor(3.0))[0].item() == pytest.approx(3)
 
 
 @pytest.mark.slow

@@ -64,6 +64,7 @@ def test_gradients(options):
 
 @boundaries
 @pytest.mark.parametrize("weight", [0.01, 0.1, 0.5, 2, 10])
+@pytest.mark.cpu_only
 def test_few_iterations_at_any_weight(weight, boundary):
     images, layer = (
         with_noise(photos(128, ["camera", "moon"])),
@@ -127,6 +128,7 @@ def test_a_coarse_start_saves_iterations_for_the_heavy_problems_alone(variant):
 
 
 @pytest.mark.parametrize("weight", [1e-13, 1e-8, 1e-5])
+@pytest.mark.cpu_only
 def test_weights_near_rounding(weight):
     step = (torch.arange(20) > 9).float().expand(20, 20)
     found = TVDenoise(weight, max_iter=30).solve(torch.stack([torch.rand(20, 20), step]))
@@ -137,6 +139,7 @@ def test_weights_near_rounding(weight):
 
 
 @pytest.mark.parametrize("shape", [(190, 190), (33, 33, 33)], ids=str)
+@pytest.mark.cpu_only
 def test_auto_takes_chains_at_any_size_and_weight(shape):
     signal, weight = torch.rand(3, *shape), torch.tensor([0.3, 0.01, 0.3])
     signal[2, 0, 0] = torch.nan

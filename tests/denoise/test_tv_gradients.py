@@ -177,3 +177,12 @@ def test_a_flow_just_inside_its_bound_parts_no_regions_that_tie(module):
         Ball(geometry, image.new_ones(1, 1, 1, 1)), image, image, found, False
     )
     close(grad[0], 0.5, 1e-6)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_unrolled_steps_without_a_weight_are_the_identity_on_flat_regions(isotropic, backend):
+    image, upstream = torch.ones(4, 5).tril().requires_grad_(), torch.randn(4, 5)
+    options = {"tol": 0, "max_iter": 4, "backward": "unrolled", "backend": backend}
+    x = TVDenoise(1, isotropic=isotropic, **options)(image, torch.tensor(0.0))
+    torch.testing.assert_close(torch.autograd.grad(x, image, upstream)[0], upstream)

@@ -79,6 +79,7 @@ def test_an_outlier_beyond_float64_warns_and_spares_its_neighbour(fill):
 
 
 @pytest.mark.parametrize("weight", [1e-4, 1e-20])
+@pytest.mark.cpu_only
 def test_a_light_weight_makes_no_outliers(weight):
     sparse = (photo((32, 32)) - 0.3).relu()
     found = TVDenoise(weight, on_failure="raise").solve(sparse)

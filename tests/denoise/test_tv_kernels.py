@@ -133,6 +133,7 @@ def test_interleaved_planes_are_solved_as_they_are_alone(two_threads, variant):
 @pytest.mark.parametrize("options", [{"tol": 0, "max_iter": 1100}, {}, {"max_iter": 30}], ids=str)
 @pytest.mark.parametrize("weight_shape", [(), (3, 1, 1, 1), (1, 1, 1, 11)], ids=str)
 @pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.cpu_only
 def test_small_solves_equal_the_general_route(monkeypatch, options, weight_shape, coupled):
     """To the last bit, so that the size of a batch changes no answer."""
     signal, weight = 7 + 3 * torch.rand(3, 2, 9, 11), 0.1 + torch.rand(weight_shape)

@@ -13,7 +13,7 @@ from torchpd._denoise import backends, cpu, pipeline
 from torchpd._denoise.cpu import lean
 from torchpd.operators import FiniteDifference
 
-pytestmark = pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="CPU kernels")
+pytestmark = pytest.mark.cpu_only
 both_norms = pytest.mark.parametrize("isotropic", [False, True])
 
 

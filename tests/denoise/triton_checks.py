@@ -32,6 +32,7 @@ KERNELS = [
     "whole_kernel",
     "tangent_kernel",
     "regions_kernel",
+    "reversing_kernel",
 ]
 BOUNDED = {"isotropic": True, "lower": 0.3, "upper": 0.7}
 # The shapes of the input and of the weights, and the options.
@@ -48,6 +49,8 @@ OTHERS = [
 ]
 THOROUGH = sys.argv[2:] == ["all"]
 VARIANTS = USUAL + OTHERS * THOROUGH
+COUPLED = (2, 2, 3, 4), [(1, 1, 3, 4)], {"isotropic": True, "couple_channels": True}
+UNBOUNDED = [USUAL[0], *[COUPLED, OTHERS[0], OTHERS[2], ((2, 5, 7), [(2, 5, 7)], {})] * THOROUGH]
 
 
 class Hooked:
@@ -195,11 +198,35 @@ def check_backward(launches, trial):
             assert trial(small_gradient._trial, maps, periodic, isotropic, mapped)
 
 
+def stepped(shape, weight_shapes, options, dtype=torch.float32, **more):
+    """`Unrolled` on data with ties and a weight of zero, and all of its gradients."""
+    torch.manual_seed(0)
+    image, weights = (4 * torch.rand(shape, dtype=dtype)).round() / 4, []
+    for own in weight_shapes:
+        weights.append(0.1 * torch.rand(own, dtype=dtype))
+        weights[-1].view(-1)[1::3] = 0
+    fast = torchpd.Unrolled(torchpd.TVDenoise(1, **options, **more), 2 + THOROUGH)
+    leaves = [tensor.requires_grad_() for tensor in (image, *weights, *fast.parameters())]
+    x = fast(image, tuple(weights) if len(weights) > 1 else weights[0])
+    return x, *torch.autograd.grad(x, leaves, torch.randn_like(image))
+
+
+def check_reverse(launches):
+    launcher.BLOCK_PIXELS, kernels = 32, [*KERNELS[:2], "reversing_kernel"]
+    for variant in UNBOUNDED:
+        assert_like_torch(functools.partial(stepped, *variant), launches, *kernels)
+    if THOROUGH:
+        own = {"backward": "unrolled", "schedule": torchpd.schedules.Accelerated()}
+        run = functools.partial(solved, *USUAL[0], **own)
+        assert_like_torch(run, launches, "solving_kernel", *kernels[::2])
+
+
 def interpret():
     """The layers on the Triton kernels, against the torch path."""
     trial, words, counting = backends.passes, [], False
     launches = interpreted(lambda run: words.append(words_moved(run)) if counting else run())
     check_backward(launches, trial)
+    check_reverse(launches)
     for shape, weights, options in VARIANTS:
         bounded = "lower" in options and "isotropic" in options
         whole = ["whole_kernel"] * (len(weights) == 1 and not bounded)
@@ -301,6 +328,8 @@ def compile_ahead():
             for own in resident_and_tiled if THOROUGH else [resident_and_tiled[capability == 80]]:
                 sized = [s[:-ndim] + (own if s[-1] > 1 else s[-ndim:]) for s in (shape, *weights)]
                 solved(sized[0], sized[1:], options, dtype)
+        for variant in UNBOUNDED if capability == 80 else []:
+            stepped(*variant, dtype)
         for weight in [(2, 1, 1), (2, 16, 16)] * THOROUGH:
             solved((2, 16, 16), [weight], {"tol": 0.1, "on_failure": "ignore"}, dtype)
     missing = set(KERNELS) - {binary.name for binary in binaries.values()}

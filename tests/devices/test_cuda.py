@@ -6,6 +6,7 @@ import pytest
 import torch
 from unrolled import unrolled_cases
 from unrolled.unrolled_cases import flat
+from versions import TRACES_TERMS
 
 import torchpd
 from examples.sample_data import photos, with_noise
@@ -66,6 +67,35 @@ def test_triton_kernels(name, dtype):
         assert torch.equal(again[0], first[0]) and distance(again[1], first[1]) <= 1e-5
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("name", [name for name in KERNELS if "lower" not in KERNELS[name][1]])
+def test_the_reverse_kernel(name, dtype):
+    shape, options = KERNELS[name][0], dict(KERNELS[name][1])
+    signal, upstream = (8 * torch.randn(shape)).relu().round() / 8, torch.randn(shape)
+    weight = 0.2 * torch.rand((1, 1, *shape[-2:]) if options.pop("map", False) else ())
+    weight.view(-1)[1::7] = 0
+
+    def stepped(backend):
+        fast = torchpd.Unrolled(torchpd.TVDenoise(1, **options, backend=backend), 8)
+        leaves = [value.to("cuda", dtype).requires_grad_() for value in (signal, weight)]
+        x = fast.to("cuda", dtype)(*leaves)
+        return x, *torch.autograd.grad(x, [*leaves, *fast.parameters()], upstream.to(x))
+
+    with torch.profiler.profile() as profile:
+        first = stepped("auto")
+    assert "reversing_kernel" in {event.name for event in profile.events()}
+    for found, expected in zip(first, stepped("torch"), strict=True):
+        # Rounding puts a few flows on the other side of their bound.
+        assert distance(found, expected) <= (1e-2 if dtype == torch.float32 else 1e-9)
+    assert all(map(torch.equal, first, stepped("auto")))
+
+
+def test_a_negative_weight_spoils_only_its_own_steps():
+    fast, images = torchpd.Unrolled(torchpd.TVDenoise(1), 4).cuda(), torch.rand(2, 9, 9).cuda()
+    x = fast(images, torch.tensor([0.1, -0.1]).view(2, 1, 1).cuda())
+    assert x[1].isnan().all() and distance(x[0], fast(images[0], 0.1)) <= 1e-6
+
+
 def on_cuda(case):
     with torch.device("cuda"):
         layer, fixed, given = case()
@@ -119,6 +149,8 @@ def test_deterministic_mode_and_tf32(case, monkeypatch):
 @pytest.mark.parametrize("unrolled", [False, True])
 def test_compiled_with_cuda_graphs(name, unrolled):
     layer, fixed, given = on_cuda(getattr(unrolled_cases, name))
+    if unrolled and name == "denoising" and not TRACES_TERMS:
+        pytest.skip("this torch cannot trace terms")
     if unrolled:
         layer, fixed = torchpd.Unrolled(layer, 3, fixed=fixed).cuda(), {}
     compiled = torch.compile(layer, mode="reduce-overhead", fullgraph=True)

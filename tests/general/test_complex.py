@@ -158,7 +158,7 @@ def test_several_coils(F):
     x, value = clarabel(lambda x: cp.sum_squares(K @ x - b) / 2 + cp.norm1(rows @ x), shape)
     found = Minimize().solve(mri(kspace, mask, maps, F=F), shape)
     close(found.x[1], x, 1e-4)
-    assert found.objective[1] == pytest.approx(value, rel=1e-6)
+    assert found.objective[1].item() == pytest.approx(value, rel=1e-6)
     unit = 1e4 * cmath.exp(1j)  # with a phase
     alone = Minimize()(1e8 * mri(kspace[1] * unit / 1e4, mask, maps, F=F) @ Scaling(1e-4), shape)
     close(alone, unit * x, 1e-4)

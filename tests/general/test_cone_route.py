@@ -87,7 +87,8 @@ TERMS = {
     "quadratic": (
         lambda w: terms.Quadratic(w[..., None] * (ROOT @ ROOT.T), ROOT[0]),
         lambda u, w: sum(
-            w[i, 0] / 2 * cp.sum_squares(u[i] @ ROOT.numpy()) + u[i] @ ROOT[0].numpy()
+            w[i, 0] / 2 * cp.sum_squares(u[i] @ ROOT.numpy(force=True))
+            + u[i] @ ROOT[0].numpy(force=True)
             for i in range(2)
         ),
     ),
@@ -109,7 +110,7 @@ TERMS = {
     "poisson": (lambda w: 2 * terms.Poisson(w), lambda u, w: 2 * (u - cp.multiply(w, cp.log(u)))),
     "logistic": (
         lambda w: w[0, 0] * terms.Logistic(1.0, LABELS.view(2, 3)),
-        lambda u, w: w[0, 0] * cp.logistic(-cp.multiply(LABELS.view(2, 3).numpy(), u)),
+        lambda u, w: w[0, 0] * cp.logistic(-cp.multiply(LABELS.view(2, 3).numpy(force=True), u)),
     ),
     "box": (lambda w: terms.Box(-w, 0.2), lambda u, w: [u >= -w, u <= 0.2]),
     "equal": (terms.Equal, lambda u, w: [u == w]),
@@ -127,7 +128,7 @@ WEIGHT = torch.tensor([[0.4], [0.7]], dtype=torch.float64)
 
 
 def clarabel(x, target, part):
-    distance = cp.sum_squares(x - target.detach().numpy()) / 2
+    distance = cp.sum_squares(x - target.detach().numpy(force=True)) / 2
     cost, constraints = (0, part) if isinstance(part, list) else (cp.sum(part), [])
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
     with warnings.catch_warnings():
@@ -168,7 +169,9 @@ def test_each_term_matches_clarabel_and_differences(conic, name, mapped):
         return found.x, found.dual[1]
 
     (x, dual), variable = solve(target, WEIGHT, A), cp.Variable(target.shape)
-    expected = clarabel(variable, target, theirs(variable @ A.numpy().T, WEIGHT.numpy()))
+    expected = clarabel(
+        variable, target, theirs(variable @ A.numpy(force=True).T, WEIGHT.numpy(force=True))
+    )
     torch.testing.assert_close(x, expected, rtol=0, atol=3e-5)
     torch.testing.assert_close(dual @ A, x - target, rtol=0, atol=1e-7)
     assert_derivative(solve, [target, WEIGHT, A])
@@ -225,7 +228,7 @@ def test_semidefinite_means_symmetric_too(conic, factor):
         return found.x, found.dual[1]
 
     target, variable = normal(4, 4), cp.Variable((4, 4))
-    (x, dual), u = solve(target), cp.multiply(torch.as_tensor(factor).numpy(), variable)
+    (x, dual), u = solve(target), cp.multiply(torch.as_tensor(factor).numpy(force=True), variable)
     torch.testing.assert_close(x, clarabel(variable, target, [u >> 0, u == u.T]), rtol=0, atol=3e-5)
     torch.testing.assert_close(factor * dual, x - target, rtol=0, atol=1e-7)
     assert_derivative(solve, [target])
@@ -239,10 +242,12 @@ def test_least_squares_tall_or_wide_with_two_variables(rows):
         return *found.x, found.dual
 
     inputs = normal(rows, 12), normal(3, 4), normal(2, 3)
-    (M, B, b), y, z = (t.numpy() for t in inputs), cp.Variable(4), cp.Variable(12)
+    (M, B, b), y, z = (t.numpy(force=True) for t in inputs), cp.Variable(4), cp.Variable(12)
     cost = 0.3 * cp.norm1(y) + 0.1 * cp.norm1(z) + cp.sum_squares(z) / 2
-    cost += cp.sum_squares(M @ z - normal(2, rows)[1].numpy()) / 2
-    cp.Problem(cp.Minimize(cost), [B @ y + normal(3, 12).numpy() @ z == b[1]]).solve(cp.CLARABEL)
+    cost += cp.sum_squares(M @ z - normal(2, rows)[1].numpy(force=True)) / 2
+    cp.Problem(cp.Minimize(cost), [B @ y + normal(3, 12).numpy(force=True) @ z == b[1]]).solve(
+        cp.CLARABEL
+    )
     torch.testing.assert_close(solve(*inputs)[1][1], torch.tensor(z.value), rtol=0, atol=1e-5)
     assert_derivative(solve, inputs)
 
@@ -337,6 +342,7 @@ def test_a_tighter_tolerance_is_never_solved_more_loosely(name, conic, monkeypat
 
 
 @pytest.mark.parametrize(("side", "unused"), [(96, "route.cone_program_cost"), (40, None)])
+@pytest.mark.cpu_only
 def test_a_factor_that_costs_too_much_is_never_made(side, unused, monkeypatch):
     monkeypatch.delattr("qdldl.Solver")
     if unused:  # not even ordered

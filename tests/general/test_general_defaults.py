@@ -225,7 +225,7 @@ def test_a_function_of_a_whole_matrix_is_one_problem():
         ({"shape": 4, "A": torch.ones(1, 3)}, "shape does not fit"),
         ({"shape": 4, "callback": 3}, "callback"),
         ({"shape": 4, "f": lambda x: x.detach().sum(-1)}, "without detach"),
-        ({"shape": 4, "f": lambda x: x @ randn(4)}, "float32 on cpu.*warm_start"),
+        ({"shape": 4, "f": lambda x: x @ randn(4)}, "float32 on .*warm_start"),
     ],
 )
 def test_messages_about_the_shape(keywords, message):

@@ -144,7 +144,8 @@ def test_a_prox_that_branches_passes_on_its_gradient(size):
     x = Minimize()(
         SquaredDistance(1 + torch.rand(6, 6).double()) + L1(0.1) @ FiniteDifference() + ball
     )
-    assert torch.autograd.grad(x.square().sum(), radius)[0] == pytest.approx(2 * size, rel=1e-3)
+    (slope,) = torch.autograd.grad(x.square().sum(), radius)
+    assert slope.item() == pytest.approx(2 * size, rel=1e-3)
 
 
 def test_a_prox_may_answer_in_a_wider_dtype():

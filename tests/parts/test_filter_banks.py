@@ -7,6 +7,7 @@ import pytest
 import skimage.data
 import torch
 from differential.filters import MODES, correlated, matrix_of
+from references import seeded
 from torch import nn
 from versions import traces_terms
 
@@ -20,7 +21,7 @@ WEIGHTS = [(3, 1, 4), (1, 6, 3, 2), (2, 3, 1, 3), (2, 2, 2, 3, 2), (1, 1, 1)]
 
 
 def randn(*shape):
-    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return seeded(0, shape)
 
 
 @pytest.mark.parametrize("boundary", MODES)

@@ -23,7 +23,10 @@ SETS = [
 def test_every_layer_agrees_with_clarabel(term, model, shape):
     torch.manual_seed(0)
     c, x = torch.randn(2, *shape, dtype=torch.float64, requires_grad=True), cp.Variable(shape)
-    values = [3 * cp.sum(cp.multiply(own, x)) + cp.sum_squares(x) / 2 for own in c.detach().numpy()]
+    values = [
+        3 * cp.sum(cp.multiply(own, x)) + cp.sum_squares(x) / 2
+        for own in c.detach().numpy(force=True)
+    ]
     expected = torch.stack([torch.tensor(minimizer(x, value, model(x))) for value in values])
     smooth = 3 * Linear(c) + SquaredDistance()
     objective = pickle.loads(pickle.dumps(term)) + smooth

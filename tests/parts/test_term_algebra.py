@@ -7,6 +7,7 @@ import pytest
 import torch
 from references import seeded
 from torch.testing import assert_close
+from versions import traces_terms
 
 import torchpd
 from torchpd import terms
@@ -157,7 +158,7 @@ def test_mistakes_are_named(build, message):
         build()
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers cannot trace @ of objects")
+@traces_terms
 def test_an_expression_is_exported_and_compiled_whole():
     class Model(torch.nn.Module):
         def forward(self, y, weight):

@@ -21,8 +21,8 @@ from torchpd.terms import L1, SquaredDistance
 def test_it_is_that_of_pywavelets(name, shape, levels):
     x, axes = torch.randn(2, 1, *shape, dtype=torch.float64), range(-len(shape), 0)
     W = Wavelet(name, levels=levels, ndim=len(shape))
-    parts = pywt.wavedecn(x.numpy(), name, "periodization", levels, axes)
-    expected = torch.from_numpy(pywt.coeffs_to_array(parts, axes=axes)[0])
+    parts = pywt.wavedecn(x.numpy(force=True), name, "periodization", levels, axes)
+    expected = torch.tensor(pywt.coeffs_to_array(parts, axes=axes)[0])
     torch.testing.assert_close(W(x), expected)
     torch.testing.assert_close(W.adjoint(expected), x)
     torch.testing.assert_close(W((1 + 2j) * x), (1 + 2j) * expected)

@@ -105,6 +105,7 @@ def counted(layer, data):
 
 
 @pytest.mark.parametrize("kind", ["qp", "svm"])
+@pytest.mark.cpu_only
 def test_a_tiny_problem_on_a_gpu_is_left_to_the_kernel(as_if_on_a_gpu, kind):
     data = dict(zip(("features", "labels"), svm_data(20, 5, (4,), related=2), strict=True))
     layer = torchpd.QP() if kind == "qp" else torchpd.ElasticNetSVM(0.01, 0.01)
@@ -150,7 +151,7 @@ def test_a_missing_factorization_is_left_to_the_cpu(monkeypatch, case):
 
     for name in ("cholesky_ex", "eigh", "eigvalsh", "svd"):
         monkeypatch.setattr(torch.linalg, name, lacking(getattr(torch.linalg, name)))
-    close(case(v, backend="torch"), expected, 0)
+    close(case(v, backend="torch"), expected, 0 if v.is_cpu else 1e-14)
     assert refused
 
 

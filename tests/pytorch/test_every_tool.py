@@ -12,11 +12,10 @@ from cases import CASES, Case, Wrapped, every_layer, over
 from references import close, randn
 from torch import func
 from torch.autograd import functional
-from versions import traces_terms
+from versions import TRACES_TERMS, traces_terms
 
 import torchpd
 from torchpd import terms
-from torchpd._base.host import TRACES_OBJECTS
 from torchpd.schedules import Constant, Learned
 
 
@@ -76,7 +75,7 @@ TOOLS = {
 @pytest.mark.parametrize("output", ["x", "objective"])
 @pytest.mark.slow(keep_every=5)
 def test_tool(case, tool, output):
-    if tool in ("compile", "export") and not TRACES_OBJECTS:
+    if tool in ("compile", "export") and not TRACES_TERMS:
         pytest.skip("this torch cannot trace terms and operators")
     found, expected = TOOLS[tool](Wrapped(case, objective=output == "objective"), randn(3, 12))
     assert expected.abs().max() > 1e-3
@@ -102,9 +101,9 @@ class WrappedModel(Wrapped):
 @pytest.mark.parametrize("output", ["x", "objective"])
 @pytest.mark.slow(keep_every=3)
 def test_tool_on_a_cvxpy_model(tool, output):
-    if tool in ("compile", "export") and output == "objective" and not TRACES_OBJECTS:
+    if tool in ("compile", "export") and output == "objective" and not TRACES_TERMS:
         pytest.skip("this torch cannot trace the objective")
-    case = Case(cvxpy_layer, lambda v: (v[..., :4].unflatten(-1, (2, 2)), v[..., 8:].exp()))
+    case = Case(cvxpy_layer, lambda v: (torch.unflatten(v[..., :4], -1, (2, 2)), v[..., 8:].exp()))
     found, expected = TOOLS[tool](WrappedModel(case, output == "objective"), randn(3, 12))
     assert expected.abs().max() > 1e-3
     close(found, expected, 1e-3 * expected.abs().max().item())
@@ -132,7 +131,7 @@ def test_tensors_beside_terms_in_a_compiled_function():
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.slow(keep_every=3)
 def test_tool_on_a_sum_of_terms(tool, backend):
-    if tool in ("compile", "export") and not TRACES_OBJECTS:
+    if tool in ("compile", "export") and not TRACES_TERMS:
         pytest.skip("this torch cannot trace terms and operators")
     module = Wrapped(Case(torchpd.Minimize, sum_of_terms), backend=backend)
     found, expected = TOOLS[tool](module, randn(3, 12))

@@ -76,6 +76,7 @@ def denoising(*shape, **options):
 )
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.slow(keep_every=5)
+@pytest.mark.cpu_only
 def test_it_moves_on_the_way(solve, threads, shares, monkeypatch, two_threads):
     torch.set_num_threads(threads)
     solve(monkeypatch)

@@ -35,7 +35,9 @@ def network(case, **options):
     arguments = case.arguments(torch.randn(3, 12))
     name = next(key for key in ("input", "c", "features") if key in arguments)
     shape = arguments.pop(name).shape[1:]
-    return Network(case.layer(**options), lambda v: {name: v.unflatten(-1, shape)}), arguments
+    return Network(
+        case.layer(**options), lambda v: {name: torch.unflatten(v, -1, shape)}
+    ), arguments
 
 
 def outputs_and_gradients(call, module, *inputs):

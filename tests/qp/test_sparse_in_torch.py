@@ -27,6 +27,7 @@ def differences(n):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-6])
+@pytest.mark.cpu_only
 def test_isotonic_regression(unit):
     n, isotonic = 2000, pytest.importorskip("sklearn.isotonic").isotonic_regression
     data = (unit * (torch.linspace(0, 9, n) + seeded(0, (3, n)))).requires_grad_()
@@ -41,6 +42,7 @@ def test_isotonic_regression(unit):
         close(gradient, (np.bincount(block, array(own)) / np.bincount(block))[block], 1e-6)
 
 
+@pytest.mark.cpu_only
 def test_failures_stay_with_their_problems():
     n = 600
     Q, G = torch.eye(n, dtype=torch.float64).to_sparse(), differences(n)
@@ -52,6 +54,7 @@ def test_failures_stay_with_their_problems():
         QP(backend="torch")(-Q, c[0], G=G, h=0)
 
 
+@pytest.mark.cpu_only
 def test_an_infeasible_problem_leaves_its_neighbour_a_gradient():
     """It has no curvature and repeated rows, so that a pivot of its factor is zero."""
     n, A = 400, differences(400).to_dense()[::4].repeat(2, 1).to_sparse()
@@ -64,6 +67,7 @@ def test_an_infeasible_problem_leaves_its_neighbour_a_gradient():
     close(*(torch.autograd.grad(x.square().sum(), c)[0] for x in (found.x[1], alone)), 1e-7)
 
 
+@pytest.mark.cpu_only
 def test_the_units_of_variables_do_not_matter():
     n, G = 400, differences(400).to_dense()
     c, units = (

@@ -6,11 +6,10 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 from sharded_checks import CHECKS
 
 pytestmark = [
-    pytest.mark.skipif(torch.get_default_device().type != "cpu", reason="gloo on the CPU"),
+    pytest.mark.cpu_only,
     pytest.mark.skipif(sys.platform == "win32", reason="names the loopback interface"),
 ]
 HERE = Path(__file__).parent

@@ -104,7 +104,7 @@ if hasattr(os, "register_at_fork"):
 def full_precision(device: torch.device, products: bool = True) -> Context:
     """A context without autocast, and without TF32 if it has `products` of float32 matrices."""
     kind = device.type
-    autocasts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    autocasts = kind != "meta" and torch.is_autocast_enabled(kind)
     exact = torch.autocast(kind, enabled=False) if autocasts else contextlib.nullcontext()
     if not products or torch.compiler.is_dynamo_compiling():  # a graph cannot hold the switches
         return exact

@@ -38,6 +38,7 @@ _TRIAL_SHAPE = (2, 3, 5, 19)  # problems, with rows of more than one vector and 
 _INTERLEAVED_TRIAL_SHAPE = (19, 3, 5, 4)  # likewise, for problems instead of pixels
 _TILED_TRIAL_SHAPES = (2, 4099), (2, 67, 62), (2, 5, 19, 44)  # by ndim; too large to stay resident
 _MOST_GPU_CHANNELS = 32  # each works out the norm of all anew
+_MOST_GPU_RECORDED = 200  # iterates, all of which the GPU's reverse pass stores
 _TRIAL_AXIS_WEIGHTS = (1.0, 0.75, 1.25)
 _TRIAL_SETTINGS = Settings(0, 3, checkpoint=False)
 _SMALL = 1 << 15  # pixels of a problem; with more, the way to the kernel takes little of the time
@@ -249,11 +250,16 @@ def _reverse_trial(like: Tensor, variant: _TVKernelVariant) -> Comparison:
 
 def reverse_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
     """The module whose `make_sweep` runs the problem, and whose `unrolled_gradient` reverses it."""
-    # The reverse kernel knows no `skew`, the factors by which weights per axis stretch the ball.
-    stencil = problem.steps.method == "linearized" and problem.projection.skew is None
-    if not (stencil and has_cpu_kernels(problem.data) and sweep_backend(problem, watched)):
+    ball, settings, data = cast(Ball, problem.projection), problem.settings, problem.data
+    # The reverse kernels know no `skew`, the factors by which weights per axis stretch the ball.
+    fits = problem.steps.method == "linearized" and ball.skew is None
+    if not has_cpu_kernels(data):
+        is_fixed = not settings.tol and settings.max_iter <= _MOST_GPU_RECORDED
+        fits = fits and is_fixed and problem.flow is None and not ball.confines
+    if not (fits and sweep_backend(problem, watched)):
         return None
-    return backend_after(_reverse_trial, problem.data, _TVKernelVariant.of(problem.projection))
+    variant = _TVKernelVariant.of(ball)._replace(per_axis=ball.weight.shape[1] > 1)
+    return backend_after(_reverse_trial, data, variant)
 
 
 def _regions_trial(like: Tensor) -> Comparison:

@@ -1,4 +1,4 @@
-"""The steps of `linearized` for `TVDenoise`, run by that layer's CPU kernels in an eager call."""
+"""The steps of `linearized` for `TVDenoise`, run by that layer's kernels in an eager call."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import working_dtype
-from .._base.host import is_plain, is_watched
+from .._base.host import is_plain, is_watched, widest_float
 from .._base.structure import KEPT
 from .._base.tangents import in_forward_mode
 from .._denoise import (
@@ -21,6 +21,7 @@ from .._denoise import (
     run_table,
     warn_if_colours_come_last,
 )
+from .._torch.layer import poison
 from .linearized import StepWeights
 from .steps import limited
 
@@ -55,19 +56,25 @@ def denoised(layer: Any, given: dict[str, Any], learned: Tensor, factors: Tensor
     variant = layer.torchpd_variant().checked()
     geometry, per_axis = variant.geometry, isinstance(weight, tuple)
     squared_norm = 4 * math.hypot(*geometry.axis_weights) ** 2
-    is_suited = input.is_cpu and input.is_floating_point() and input.numel() and squared_norm
+    is_suited = input.is_floating_point() and input.numel() and squared_norm
     if variant.is_bounded or in_forward_mode() or not is_suited:
         return None
     signal = checked_signal("input", input, geometry.ndim + geometry.coupled)
     signal = signal.to(working_dtype(input.dtype))
     weight = checked_weight(weight, input.shape, signal, geometry)
-    if not (is_plain(signal, weight) and (weight >= 0).all()):
+    if not is_plain(signal, weight) or (weight.is_cpu and not (weight >= 0).all()):
         return None
     warn_if_colours_come_last("TVDenoise", input.shape, geometry.ndim)
     shapes, of_term = Shapes(geometry, input.shape, weight.shape, per_axis), factors[0]
-    if learned.requires_grad or (of_term.requires_grad and torch.is_grad_enabled()):
-        rows = _table(learned.double(), of_term.double(), squared_norm)
+    is_learning = learned.requires_grad or (of_term.requires_grad and torch.is_grad_enabled())
+    if is_learning or not learned.is_cpu:  # looking a table up would wait for a device
+        wide = widest_float(learned.device)
+        rows = _table(learned.to(wide), of_term.to(wide), squared_norm)
     else:
         rows = _kept_table(squared_norm, of_term.item(), *map(tuple, learned.tolist()))
-    x = run_table(geometry, shapes.stacked(signal), shapes.stacked_weight(weight), rows.to(signal))
-    return x if x is None else in_memory_format_of(input, x.view(input.shape).to(input.dtype))
+    signal, weight = shapes.stacked(signal), shapes.stacked_weight(weight)
+    if (x := run_table(geometry, signal, weight, rows.to(signal))) is None:
+        return None
+    if not weight.is_cpu:  # and so would the test of the weight
+        x = poison(~(weight >= 0).flatten(1).all(-1), x)
+    return in_memory_format_of(input, x.view(input.shape).to(input.dtype))

@@ -14,6 +14,6 @@ if tuple(map(int, triton.__version__.split(".")[:2])) < (3, 3):  # the first to 
     raise ImportError(f"the kernels need Triton 3.3 (torch 2.7) or later, not {triton.__version__}")
 
 from .launcher import TritonSweep as make_sweep
-from .launcher import small_gradient, solve_small
+from .launcher import small_gradient, solve_small, unrolled_gradient
 
-__all__ = ["make_sweep", "small_gradient", "solve_small"]
+__all__ = ["make_sweep", "small_gradient", "solve_small", "unrolled_gradient"]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._solution import Solution, Status
 from ..derivative.linearization import saturation
@@ -24,6 +25,7 @@ from .checks import Checks
 from .places import Kind, Operands
 from .regions import Regions, regions_kernel
 from .resident import solving_kernel, whole_kernel
+from .reverse import Gradients, reversing_kernel
 from .tangent import tangent_kernel
 from .tiled import iteration_kernel, judging_kernel, settling_kernel
 
@@ -82,7 +84,7 @@ def _aligned(tensor: Tensor) -> Tensor:
 class _Launcher:
     """What all launches on one batch share."""
 
-    def __init__(self, projection: Projection, data: Tensor) -> None:
+    def __init__(self, projection: Projection, data: Tensor, slots: int = 2) -> None:
         """Gathers what all launches for this batch share: the compile-time kind, and the arrays.
 
         A kernel takes every array whether its kind reads it or not, so the data stands in for
@@ -113,12 +115,23 @@ class _Launcher:
         bound = bound.expand(-1, -1, *shape) if kind.weight_map or kind.tangent else bound
         skew = None if skew is None else skew.expand(count, 1, *field[2:])
         given = (_aligned(data if a is None else a) for a in (data, bound, normal, skew, limits))
-        scratch = map(data.new_empty, [(count, channels), (2, *data.shape), (2, *field)])
+        spare = [(count, slots, *own[1:]) for own in (data.shape, field)]
+        scratch = map(data.new_empty, [(count, channels), *spare])
         factors = *geometry.axis_weights, max(geometry.axis_weights)
-        self.fixed = *given, _kept(_numbers, data, factors), *scratch
+        self.fixed = (
+            *given,
+            _kept(_numbers, data, factors),
+            _kept(_numbers, data, (slots,)),
+            *scratch,
+        )
         self.kind = Kind._make(map(tl.constexpr, kind))
         self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
         self.count, self.data, self.field = count, data, field
+        self.blocks = triton.cdiv(math.prod(shape), BLOCK_PIXELS)
+
+    @functools.cached_property
+    def all_running(self) -> Tensor:
+        return self.data.new_full((self.count,), _RUNNING, dtype=torch.int64)
 
     def operands(self, table: Tensor, state: Buffers) -> Operands:
         """The batch's arrays, with these steps and iterates."""
@@ -153,19 +166,14 @@ class TritonSweep(_Launcher):
 
     def __init__(self, problem: TVProblem) -> None:
         super().__init__(problem.projection, problem.data)
-        self.steps, self.blocks = (
-            problem.steps,
-            triton.cdiv(problem.data.shape[2:].numel(), BLOCK_PIXELS),
-        )
+        self.steps = problem.steps
         self.sums = self.data.new_empty(self.count, self.blocks, 2, dtype=torch.float64)
-
-    @functools.cached_property
-    def _all_running(self) -> Tensor:
-        return self.data.new_full((self.count,), _RUNNING, dtype=torch.int64)
 
     def _with_t(self, state: Buffers) -> Buffers:
         """The kernels read and write t even under rules that never use it."""
-        return state._replace(carried=torch.zeros_like(state.flow)) if state.carried is None else state
+        return (
+            state._replace(carried=torch.zeros_like(state.flow)) if state.carried is None else state
+        )
 
     def _run_rows(self, state: Buffers, table: Tensor, status: Tensor) -> None:
         """Runs the table on the problems that are running, and fills `sums`."""
@@ -178,7 +186,7 @@ class TritonSweep(_Launcher):
         self, state: Buffers, table: Tensor, first: int, live: Tensor | None, summed: bool = True
     ) -> tuple[Tensor, ...] | None:
         with torch.cuda.device_of(self.data):
-            self._run_rows(state, table, self._all_running if live is None else live * _RUNNING)
+            self._run_rows(state, table, self.all_running if live is None else live * _RUNNING)
         return self.sums.sum(1).unbind(-1) if summed else None
 
     def finish(self, state: Buffers) -> _Outcome | None:
@@ -196,6 +204,35 @@ class TritonSweep(_Launcher):
                 judging_kernel[self.count,](self.sums, checks, self.blocks, stop, self.kind)
                 first = stop + 1
         return _outcome(checks)
+
+
+def unrolled_gradient(
+    problem: TVProblem, table: Tensor, iterations: Tensor, grad: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The gradients of the table, the start x, the data and the weight, from a flow of zero.
+
+    Every problem has run the whole table. It is run again to record the iterates.
+    """
+    ball, rows, zeros = cast(Ball, problem.projection), len(table), grad.new_zeros
+    launcher = _Launcher(ball, problem.data, rows)
+    programs, field = launcher.count * launcher.blocks, launcher.field
+    # Slot 0 holds the start, so rows count from 1. Two sets of gradients take turns.
+    state = Buffers(_aligned(grad).clone(), zeros(field), zeros(field))
+    arrays = launcher.operands(pad(table, (0, 0, 1, 0)), state)
+    arrays.spare_x[:, 0], arrays.spare_carried[:, 0] = problem.x, 0
+    sums = zeros(rows + 1, programs, 4, dtype=torch.float64)
+    found = Gradients(zeros(grad.shape), state.carried, zeros(grad.shape), zeros(field), sums)
+    with torch.cuda.device_of(grad):
+        for index in range(1, rows):
+            launcher.launch(iteration_kernel, programs, arrays, launcher.all_running, index)
+        for index in range(rows, 0, -1):
+            launcher.launch(reversing_kernel, programs, arrays, found, index)
+            arrays, found = (
+                arrays._replace(x=found.x, flow=found.carried),
+                found._replace(x=arrays.x, carried=arrays.flow),
+            )
+    of_table = pad(sums[1:].sum(1).to(table), (0, 4))
+    return of_table, arrays.x, found.data, found.weight.sum_to_size(ball.radius.shape)[:, 0]
 
 
 def solve_small(

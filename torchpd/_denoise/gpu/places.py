@@ -40,8 +40,9 @@ class Operands(NamedTuple):
     skew: tl.tensor
     limits: tl.tensor  # the box, or the tangent's free pixels
     axis_weights: tl.tensor  # and then the largest of them
+    slots: tl.tensor  # how many iterates of each problem the spare arrays hold
     centers: tl.tensor  # per problem and channel, what scaling has subtracted from the data
-    spare_x: tl.tensor  # room for two iterates per problem, which iterations take in turns
+    spare_x: tl.tensor  # iterations take its slots in turns
     spare_carried: tl.tensor
     table: tl.tensor  # a `Row` of coefficients per iteration
     x: tl.tensor  # the start, and the iterate at each check

@@ -102,11 +102,10 @@ def flow(
 
 
 @triton.jit
-def implied_x(
-    arrays: Operands, source: Iterate, at: Place, STORED: tl.constexpr, KIND: Kind
+def with_divergence(
+    value: tl.tensor, arrays: Operands, source: Iterate, at: Place, STORED: tl.constexpr, KIND: Kind
 ) -> tl.tensor:
-    """data − Dᵀp, which minimizes the Lagrangian at the flow p if x has no bounds."""
-    value = read(arrays.data, at)
+    """value − Dᵀp, for the flow p."""
     for axis in tl.range(KIND.ndim, loop_unroll_factor=KIND.unrolled):
         behind = neighbours(at, axis, KIND).behind
         leaving = flow(arrays, source, at, axis, STORED, KIND) * factor(arrays, at, axis, KIND)
@@ -116,7 +115,15 @@ def implied_x(
 
 
 @triton.jit
-def _row(arrays: Operands, index: tl.tensor) -> Row:
+def implied_x(
+    arrays: Operands, source: Iterate, at: Place, STORED: tl.constexpr, KIND: Kind
+) -> tl.tensor:
+    """data − Dᵀp, which minimizes the Lagrangian at the flow p if x has no bounds."""
+    return with_divergence(read(arrays.data, at), arrays, source, at, STORED, KIND)
+
+
+@triton.jit
+def row_of(arrays: Operands, index: tl.tensor) -> Row:
     """The coefficients of an iteration."""
     first = arrays.table + 8 * index
     return Row(
@@ -149,11 +156,12 @@ def _primal(
 
 @triton.jit
 def result_of(arrays: Operands, at: Place, index: tl.tensor) -> Iterate:
-    """Where an iteration leaves its iterate: in slot 2·problem + index % 2 of the spare arrays.
+    """Where an iteration leaves its iterate: in its problem's slot `index % slots`.
 
     A `Place` adds the problem's offset once, so only the rest is added here.
     """
-    offset, beta = (at.problem + index % 2) * at.channels * at.size, _row(arrays, index).next_beta
+    slots, beta = tl.load(arrays.slots).to(tl.int32), row_of(arrays, index).next_beta
+    offset = (at.problem * (slots - 1) + index % slots) * at.channels * at.size
     return Iterate(arrays.spare_x + offset, arrays.spare_carried + offset * at.ndim, beta)
 
 
@@ -162,7 +170,7 @@ def _update(
     arrays: Operands, source: Iterate, at: Place, index: tl.tensor, STORED: tl.constexpr, KIND: Kind
 ) -> None:
     """Writes the next x and t of all channels."""
-    row, target = _row(arrays, index), result_of(arrays, at, index)
+    row, target = row_of(arrays, index), result_of(arrays, at, index)
     for channel in range(at.channels):
         here = in_channel(at, channel)
         x, u = _primal(arrays, source, here, row, STORED, KIND)

@@ -12,7 +12,7 @@ from .stencil import iterate, result_of
 
 
 @triton.jit
-def _own_block(
+def own_block(
     channels: tl.tensor, size: tl.tensor, plane: tl.tensor, width: tl.tensor, KIND: Kind
 ) -> Place:
     """The block of this program. Programs go through all blocks of one problem after another."""
@@ -36,7 +36,7 @@ def iteration_kernel(
 
     Its coefficients are that row of the table of steps in `arrays`.
     """
-    at = _own_block(channels, size, plane, width, KIND)
+    at = own_block(channels, size, plane, width, KIND)
     if tl.load(status + at.problem) == RUNNING:
         iterate(arrays, at, index, 0, KIND)
 
@@ -54,7 +54,7 @@ def settling_kernel(
     KIND: Kind,
 ) -> None:
     """Hands out the result of row `index`, and writes each block's error and size to `sums`."""
-    at = _own_block(channels, size, plane, width, KIND)
+    at = own_block(channels, size, plane, width, KIND)
     if tl.load(status + at.problem) == RUNNING:
         error, scale, _ = settle(arrays, result_of(arrays, at, index), at, KIND)
         tl.store(sums + 2 * tl.program_id(0), error)

@@ -105,6 +105,8 @@ class Ball(NamedTuple):
     def project(self, field: Tensor, beta: Scalar) -> Tensor:
         """The nearest field in the ball. Only a `Tangent` needs the penalty `beta`."""
         if not self.geometry.group_dims:
+            if torch.is_grad_enabled():  # a ball that is a point passes on no change of the field
+                field = field.where(self.radius > 0, field.detach())
             return clamped(field, -self.radius, self.radius)
         squares = self.geometry.group_sum(field.square())
         outside = squares > self.radius.square()

@@ -12,7 +12,7 @@ from ..._base.tangents import has_tangent
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution
 from ..._torch.solver import COLD
-from ..backends import reverse_backend, sweep_backend
+from ..backends import has_cpu_kernels, reverse_backend, sweep_backend
 from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from ..problem.scaling import Normalized, scale
@@ -64,9 +64,9 @@ class _ReversePass(torch.autograd.Function):
     """Attaches the kernel's reverse pass to the x that the kernel found."""
 
     @staticmethod
-    def forward(ctx: Any, solved: tuple[TVProblem, Tensor, Tensor], *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, solved: tuple[Any, TVProblem, Tensor, Tensor], *inputs: Tensor) -> Tensor:
         """`inputs` are the table of steps, the start x, the data and the weight."""
-        ctx.problem, x, ctx.iterations = solved
+        ctx.backend, ctx.problem, x, ctx.iterations = solved
         ctx.save_for_backward(*inputs)
         return x
 
@@ -74,9 +74,9 @@ class _ReversePass(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs, recorded = ctx.saved_tensors, torch.is_grad_enabled()
         if not recorded and has_storage(grad) and not has_tangent(grad):
-            from ..cpu import unrolled_gradient  # Numba is loaded on first use
-
-            return None, *unrolled_gradient(ctx.problem, inputs[0], ctx.iterations, grad)
+            return None, *ctx.backend.unrolled_gradient(
+                ctx.problem, inputs[0], ctx.iterations, grad
+            )
         # Higher derivatives, tangents and batched gradients need the iterations in torch.
         with torch.enable_grad():
             # Views, since a cold start passes the same tensor as x and as the data.
@@ -97,8 +97,9 @@ def _run_recorded(problem: TVProblem, callback: Callback | None, *inputs: Tensor
         return solution
     if method.recovered:  # the reverse pass knows nothing of a fresh start
         return TVMethod(problem).solve()
-    rows = problem.steps.table(0, int(solution.iterations.numpy().max()) + 1, problem.data)
-    solved = problem, solution.x.clone(), solution.iterations
+    count = int(solution.iterations.max()) if problem.settings.tol else problem.settings.max_iter
+    rows = problem.steps.table(0, count + 1, problem.data)
+    solved = backend, problem, solution.x.clone(), solution.iterations
     return solution._replace(x=_ReversePass.apply(solved, rows, *inputs))
 
 
@@ -106,11 +107,13 @@ def run_table(geometry: Geometry, data: Tensor, weight: Tensor, rows: Tensor) ->
     """Returns x after these `Row`s of the stencil, from the data; None if no kernel runs them."""
     ball, count = Ball.of(geometry, weight, None), len(rows) - 1
     problem = TVProblem(ball, data, COLD, "linearized", Settings(0, count, fused=True))
-    if (backend := reverse_backend(problem, False)) is None:
+    if (backend := reverse_backend(problem, not has_cpu_kernels(data))) is None:
         return None
     state = initial_buffers(problem, True)
     backend.make_sweep(problem).advance(state, rows, 0, None, False)
     if not torch.is_grad_enabled():
         return state.x
     iterations = torch.full((len(data),), count, device="cpu")
-    return _ReversePass.apply((problem, state.x, iterations), rows, data, data, ball.weight)
+    return _ReversePass.apply(
+        (backend, problem, state.x, iterations), rows, data, data, ball.weight
+    )
