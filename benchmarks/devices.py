@@ -10,7 +10,7 @@ from torch import nn
 import torchpd
 from examples.sample_data import photos, random_qp, svm_data, with_noise
 
-from . import cvxpy_layer, qp, tv
+from . import cvxpy_layer, feature_maps, qp, tv
 from .harness import cheapest, milliseconds, print_table, race
 from .unrolled_families import FAMILIES
 
@@ -22,16 +22,10 @@ def training_step(layer, values, device):
     return cvxpy_layer.training_step(layer.to(device), leaves)
 
 
-def denoising(count, side, unrolled=0, **options):
+def denoising(count, side, **options):
     noisy = with_noise(photos().unfold(2, side, side).unfold(3, side, side).flatten(0, 3))
     images = with_noise(noisy.repeat(-(-count // len(noisy)), 1, 1)[:count], 0.01)
-    layer = torchpd.TVDenoise(0.1, boundary="neumann", **options)
-    return torchpd.Unrolled(layer, unrolled) if unrolled else layer, [images]
-
-
-def convolution_block():
-    parts = nn.Conv2d(64, 64, 3, padding=1, bias=False), nn.BatchNorm2d(64), nn.ReLU()
-    return nn.Sequential(*parts), [torch.randn(8, 64, 56, 56)]
+    return torchpd.TVDenoise(0.1, boundary="neumann", **options), [images]
 
 
 class PositionalQP(torchpd.QP):
@@ -56,10 +50,9 @@ def projection(batch, cone, **options):
 WORKLOADS = {
     "`TVDenoise`, 8×256²": lambda: denoising(8, 256),
     "isotropic, 8×256²": lambda: denoising(8, 256, isotropic=True),
+    "isotropic, 256 planes of 256²": lambda: denoising(256, 256, isotropic=True),
     "`TVDenoise`, 512×56²": lambda: denoising(512, 56),
     "isotropic, 512×56²": lambda: denoising(512, 56, isotropic=True),
-    "the same in 8 steps of `Unrolled`": lambda: denoising(512, 56, 8, isotropic=True),
-    "a convolution block on as many pixels": convolution_block,
     "`TGVDenoise`, 8×128²": lambda: (torchpd.TGVDenoise(0.1), [with_noise(photos(128))]),
     "`QP`, n=10, batch 16,384": lambda: quadratic(10, 16384),
     "`QP`, n=100, batch 128": lambda: quadratic(100, 128),
@@ -109,6 +102,36 @@ def unrolled_rows(device):
         yield row
 
 
+def network_rows(device):
+    """With all parameters learned. The maps are noise after a ReLU, since only time counts here."""
+    tv = functools.partial(torchpd.TVDenoise, torch.full((1, 64, 1, 1), 0.15), learn_weight=True)
+    makers = {
+        "3×3 convolution, batch norm and ReLU": lambda: nn.Sequential(
+            nn.Conv2d(64, 64, 3, padding=1, bias=False), nn.BatchNorm2d(64), nn.ReLU()
+        ),
+        "8 steps of `Unrolled`": lambda: torchpd.Unrolled(tv(), 8),
+        "the same, isotropic": lambda: torchpd.Unrolled(tv(isotropic=True), 8),
+        'the same with `backend="torch"`': lambda: torchpd.Unrolled(
+            tv(isotropic=True, backend="torch"), 8
+        ),
+    }
+    for name, make in makers.items():
+        row = [name]
+        for batch in (8, 64):
+            maps, modules = (
+                torch.randn(batch, 64, 56, 56, device=device).relu(),
+                [make().to(device)],
+            )
+            if device.type == "cuda":
+                sample = (maps.clone().requires_grad_(),)
+                modules.append(torch.cuda.make_graphed_callables(make().to(device), sample))
+            steps = {one: feature_maps.training_step(one, maps) for one in modules}
+            for step in steps.values():
+                step()
+            row.append(", ".join(map(milliseconds, race(steps, device, budget=1.0).values())))
+        yield row
+
+
 def missed(who, tol):
     """What a row's name says of a solver that no tolerance took to the target."""
     return "" if tol else f"; {who} misses the target, and ran at its tightest tolerance"
@@ -141,6 +164,8 @@ def peer_rows(device):
 def tables(device):
     header = ["CPU", str(device), "ratio"]
     print_table("Forward and backward", ["workload", *header], converged_rows(device))
+    title = "Inside a network, forward and backward: eager, and on CUDA as a graph"
+    print_table(title, ["module", "8×64×56×56", "64×64×56×56"], network_rows(device))
     header += ["as a CUDA graph"] * (device.type == "cuda")
     print_table("Unrolled, forward", ["family", *header], unrolled_rows(device))
     print_table(f"Peers on {device}", ["workload", "peer", "torchpd", "ratio"], peer_rows(device))

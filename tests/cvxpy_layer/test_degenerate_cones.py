@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from public_data import Sdplib
-from references import close, seeded
+from references import close, randn, seeded
 from versions import builds_models
 
 import torchpd
@@ -51,9 +51,9 @@ def test_untraded_assets(cost, dtype):
     assert found.iterations.median() < 3 * 35  # in the user's units, the data's and the solution's
     close(found.x[0][0].double().cpu(), by_clarabel(model, model.values)[0].cpu(), 1e-4)
 
-    weights = torch.randn_like(model.values[0])
+    weights = randn(*model.values[0].shape)
     for k, grad in enumerate(torch.autograd.grad((weights * found.x[0]).sum(), values)):
-        move = 1e-5 * torch.randn_like(weights) * model.values[k]
+        move = 1e-5 * randn(*weights.shape) * model.values[k]
         ahead, behind = (
             layer(*(v + sign * move * (j == k) for j, v in enumerate(model.values)))[0]
             for sign in (1, -1)

@@ -75,7 +75,8 @@ def test_an_outlier_beyond_float64_warns_and_spares_its_neighbour(fill):
     with pytest.warns(ConvergenceWarning, match="clamp huge outliers"):
         found = layer.solve(images)
     assert found.status.tolist() == [Status.SOLVED, Status.MAX_ITER]
-    assert torch.equal(found.x[0], layer(images[0]))
+    # On a GPU the neighbour by itself is solved by another kernel.
+    assert_near(found.x[0], layer(images[0]), 0 if images.is_cpu else 1e-5)
 
 
 @pytest.mark.parametrize("weight", [1e-4, 1e-20])

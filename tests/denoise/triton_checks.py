@@ -270,7 +270,7 @@ def interpret():
         return layer(images[0], Mask(images[0] > 0.3))
 
     assert_like_torch(reconstructed, launches, *KERNELS[:2])
-    backends.passes, launcher.BLOCK_PIXELS = trial, 128
+    backends.passes, launcher.BLOCK_PIXELS = trial, 256
     assert_like_torch(stopped, launches, "whole_kernel")
 
 

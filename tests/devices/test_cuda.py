@@ -102,7 +102,13 @@ def on_cuda(case):
     return layer.cuda(), fixed, given
 
 
-@pytest.mark.parametrize("case", unrolled_cases.CASES)
+# Torch cannot capture the factorizations that these make in each call.
+FACTORIZING = "qp_per_sample svm_per_sample semidefinite model_with_a_matrix lasso logistic"
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in unrolled_cases.CASES if case.__name__ not in FACTORIZING.split()]
+)
 def test_unrolled_in_a_cuda_graph(case):
     layer, fixed, given = on_cuda(case)
     fast, graph = torchpd.Unrolled(layer, 8, fixed=fixed).cuda(), torch.cuda.CUDAGraph()

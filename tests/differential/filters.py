@@ -25,7 +25,7 @@ def correlated(x, weight, boundary):
 
 def matrix_of(weight, shape, boundary):
     units = torch.eye(int(np.prod(shape)), dtype=torch.float64).view(-1, *shape)
-    return correlated(units, torch.as_tensor(weight), boundary).flatten(1).T.numpy()
+    return correlated(units, torch.as_tensor(weight), boundary).flatten(1).T.numpy(force=True)
 
 
 def minimizer(x, objective, constraints=()):

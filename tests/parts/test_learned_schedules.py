@@ -41,6 +41,15 @@ def test_tol_is_met_after_bad_training(case, value):
     close(case(v, schedule=schedule), case(v), 5e-3)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_an_overflow_that_x_does_not_show_is_undone(backend):
+    schedule, images = Learned(30).requires_grad_(False), torch.randn(3, 3, 4)
+    for parameter in schedule.parameters():
+        parameter.fill_(1e9)
+    found = torchpd.TVDenoise(0.2, schedule=schedule, backend=backend)(images)
+    close(found, torchpd.TVDenoise(0.2)(images), 5e-3)
+
+
 @every_layer
 def test_the_implicit_backward_says_that_it_has_no_gradient(case):
     layer, v = case.layer(schedule=Learned(3)), randn(12)

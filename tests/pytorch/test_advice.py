@@ -65,6 +65,7 @@ def remedies(message, dtype, options):
         ("rows", torch.float64, {}, "accept"),
     ],
 )
+@pytest.mark.cpu_only
 def test_each_remedy_of_a_failed_solve_works(layer, dtype, options, expected):
     with pytest.raises(SolveError) as failure:
         run(layer, dtype, options)

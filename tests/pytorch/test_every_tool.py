@@ -168,6 +168,7 @@ def test_an_exported_statement_refuses_second_derivatives():
         first.sum().backward()
 
 
+@pytest.mark.cpu_only  # only the default device says where x lies, and transforms hide that
 def test_transforms_reach_what_a_callable_closes_over():
     def run(target):
         return torchpd.LALM()(lambda x: (x - target).cosh().sum(-1), shape=3).square().sum()

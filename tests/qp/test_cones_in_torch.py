@@ -78,6 +78,7 @@ def test_two_derivatives_by_all_data_in_both_modes(backend):
     assert gradgradcheck(layer, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
+@pytest.mark.cpu_only  # export drops the default device of the constants
 def test_transforms_compile_and_export_agree_with_the_closed_form():
     class Nearest(torch.nn.Module):
         def forward(self, c):

@@ -97,7 +97,9 @@ def test_no_cost_on_a_point_that_float32_has_blurred(seed, backend):
 @both_dtypes
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
 def test_an_svm_whose_samples_contradict_each_other(scale, dtype, backend):
-    features = (scale * randn(8, 1, 12)).expand(8, 2, 12).to(dtype)
+    features = (scale * randn(32, 1, 12)).repeat(1, 2, 1)
+    features[8:] *= 1 + 2e-16 * randn(24, 2, 12).sign()  # then no sum cancels exactly
+    features = features.to(dtype)
     layer = ElasticNetSVM(0.0, 0.1 * scale**2, intercept=True, backend=backend)
     solution = layer.solve(features, torch.tensor([-1.0, 1.0]))
     close(solution.x[:, :-1] * scale, 0, 1e-9)

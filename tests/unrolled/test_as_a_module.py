@@ -9,12 +9,14 @@ import torch
 import unrolled_cases as cases
 from counting import Watch
 from unrolled_cases import CASES, flat, normal
+from versions import TRACES_TERMS
 
 import torchpd
 from benchmarks.unrolled_families import control
 from torchpd import Unrolled
 
 every_case = pytest.mark.parametrize("case", CASES)
+PROGRAMS = torchpd.QP, torchpd.ElasticNetSVM, torchpd.CvxpyLayer
 WITH_TENSORS = [c for c in CASES if isinstance(next(iter(c()[2].values())), torch.Tensor)]
 
 
@@ -53,6 +55,8 @@ def test_ten_steps_of_control_take_a_hundred_operations():
 @pytest.mark.slow(keep_every=5)
 def test_compiles_as_one_graph(case):
     fast, given = perturbed(case, 2)
+    if not (TRACES_TERMS or isinstance(fast.layer, PROGRAMS)):
+        pytest.skip("this torch cannot trace terms")
     torch.compiler.reset()
     compiled = torch.compile(fast, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(**given), fast(**given), rtol=1e-3, atol=1e-4)
@@ -190,3 +194,11 @@ def test_functional_call_takes_all_of_a_state_dict():
         Unrolled(layer, 3, fixed=fixed), trained.state_dict(), (), given
     )
     torch.testing.assert_close(found, trained(**given))
+
+
+def test_an_ensemble_under_vmap_has_each_members_row_penalty():
+    (trained, given), (layer, fixed, _) = perturbed(cases.qp), cases.qp()
+    members = [Unrolled(layer, 3, fixed=fixed), trained]
+    states = {k: torch.stack([m.state_dict()[k] for m in members]) for k in trained.state_dict()}
+    found = torch.vmap(lambda own: torch.func.functional_call(members[0], own, (), given))(states)
+    torch.testing.assert_close(found, torch.stack([member(**given) for member in members]))

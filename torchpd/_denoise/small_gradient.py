@@ -18,7 +18,7 @@ from .problem.projections import Ball
 from .routing import TVRoute
 from .solve.steps import LONGEST_TABLE, Steps, steps_for
 
-_TRIAL_SHAPE = (2, 1, 11, 13)  # more than one block
+_TRIAL_SHAPE = (2, 1, 15, 19)  # more than one block
 _TRIAL_SETTINGS = Settings(1e-5, 3, backward_tol=1e-9, backward_max_iter=3)
 
 

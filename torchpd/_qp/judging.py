@@ -112,7 +112,8 @@ def _errors(prepared: Prepared, x: Tensor, y: Tensor, image: Tensor) -> KKTError
     if problem.cap is not None:
         low = torch.where(y <= -problem.cap, -math.inf, low)
         high = torch.where(y >= problem.cap, math.inf, high)
-        free &= x.abs() > rounding * least.length  # capped multipliers stay as x vanishes
+        # Capped multipliers stay as x vanishes, and their rounding over the curvature is left in x.
+        free &= x.abs() > eps**LARGEST_TIE * least.length
     # Multipliers far above the slopes that they balance must not excuse those slopes.
     balanced = positive_or(groups.largest(slopes * free), math.inf)
     counted = forces.minimum(slopes + LEVERAGE * balanced)

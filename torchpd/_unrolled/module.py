@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import arguments
-from .._base.host import is_watched
+from .._base.host import is_watched, transformed, versions
 from .._base.part import converted
 from .._base.precision import full_precision
 from .._denoise.layer import TVDenoise
@@ -59,6 +59,7 @@ class Unrolled(nn.Module):
     """
 
     row_penalty: Tensor
+    _stamp = 0, [0]  # the `id` and version of the `row_penalty` that the buffers last matched
 
     def __init__(
         self,
@@ -133,18 +134,23 @@ class Unrolled(nn.Module):
     @torch.no_grad()
     def torchpd_refresh(self) -> None:
         """Brings the buffers up to date with `row_penalty`."""
-        self._refreshed_at = self.row_penalty.clone()
+        self._refreshed_at = (now := self.row_penalty).clone()
+        self._stamp = id(now), versions([now])
         for index, (_, basis, _) in enumerate(self._bases):
             for name, value in diagonalized(basis, self._row_factors())._asdict().items():
                 self.register_buffer(f"basis{index}_{name}", value, persistent=False)
 
     def _is_stale(self) -> bool:
-        """Says whether the buffers may be out of date, as under `functional_call`.
-
-        On a device, comparing would have to wait for it.
-        """
-        now, may_read = self.row_penalty, self.row_penalty.is_cpu and not is_watched()
-        return now.requires_grad or (may_read and not now.equal(self._refreshed_at))
+        """Says whether the buffers may be out of date, as under `functional_call`."""
+        now = self.row_penalty
+        if now.requires_grad or is_watched():
+            return now.requires_grad or (transformed() and id(now) != self._stamp[0])
+        stamp = id(now), versions([now])
+        # On a device, comparing has to wait, so there a write to `.data` goes unnoticed.
+        if (now.is_cpu or stamp != self._stamp) and not now.equal(self._refreshed_at):
+            return True
+        self._stamp = stamp
+        return False
 
     def _load_from_state_dict(self, *args: Any, **keywords: Any) -> None:
         super()._load_from_state_dict(*args, **keywords)

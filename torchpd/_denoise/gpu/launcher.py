@@ -29,9 +29,10 @@ from .reverse import Gradients, reversing_kernel
 from .tangent import tangent_kernel
 from .tiled import iteration_kernel, judging_kernel, settling_kernel
 
-BLOCK_PIXELS = 128  # one for each thread of Triton's four warps; with more, volumes spill registers
-# Left to itself, NVIDIA's assembler spills a few to fit more programs. AMD's has no such option.
-_LAUNCH_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
+# One for each thread. On an H100, 128 took longer on planes of 56², and 512 on those of 14².
+BLOCK_PIXELS = 256
+# Left to itself, NVIDIA's assembler spills registers to fit more programs. AMD's lacks the option.
+_LAUNCH_OPTIONS = {} if torch.version.hip else {"num_warps": 8, "maxnreg": 255}
 _POINTER_ALIGNMENT = 16  # bytes; Triton compiles another binary for a pointer without it
 _KEPT_TABLES = 16  # each of a few megabytes at most
 _RUNNING = Status.MAX_ITER.value
@@ -128,6 +129,7 @@ class _Launcher:
         self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
         self.count, self.data, self.field = count, data, field
         self.blocks = triton.cdiv(math.prod(shape), BLOCK_PIXELS)
+        self._binaries: dict[Any, Any] = {}
 
     @functools.cached_property
     def all_running(self) -> Tensor:
@@ -138,7 +140,12 @@ class _Launcher:
         return Operands._make((*self.fixed, _aligned(table), *state))
 
     def launch(self, kernel: Any, programs: int, *arguments: object) -> None:
-        kernel[programs,](*arguments, *self.sizes, self.kind, **_LAUNCH_OPTIONS)
+        """Keeps the kernel's binary, since looking for it takes twice as long as a launch."""
+        arguments = *arguments, *self.sizes, self.kind
+        if binary := self._binaries.get(kernel):
+            binary[programs, 1, 1](*arguments)
+        else:
+            self._binaries[kernel] = kernel[programs,](*arguments, **_LAUNCH_OPTIONS)
 
     def plan(self, steps: Steps) -> tuple[Tensor, Checks]:
         """The table of a whole solve, and its checks with room for the outcome."""

@@ -9,12 +9,12 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
 
-from ..._base.batch import select
+from ..._base.batch import norm, select
 from ..._base.host import any_true
 from ..._methods.loop import Stepping, Verdict, iterate
 from ..._solution import Callback, Solution
@@ -169,7 +169,8 @@ class TVMethod(Stepping[Buffers]):
         return state, Verdict(residual.to(self.batch.dtype))
 
     def recover(self, state: Buffers) -> Buffers:
-        error, _ = self.sums(state)
+        # t may have overflowed while its projection, and so the error, shows nothing of that.
+        error = self.sums(state)[0] + 0 * norm(cast(Tensor, state.carried), 1)
         ruined = ~(error <= _RUINOUS_ERROR * self.problem.data.shape[1:].numel())
         if not any_true(ruined):
             return state

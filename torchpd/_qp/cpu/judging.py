@@ -67,7 +67,7 @@ def _estimate_noise(w: Workspace) -> None:
     def free_slope(v: Unknown) -> Real:
         is_free = ~(v.pinned > 0)
         if w.is_capped:  # multipliers at caps cannot shrink as x vanishes to rounding
-            is_free &= abs(v.trial_x) > SOLVE_NOISE * v.group.least_length
+            is_free &= abs(v.trial_x) > EPS**rules.LARGEST_TIE * v.group.least_length
         return where(is_free, cost_slope(v), 0)
 
     w.largest_in_groups(w.most_net, free_slope)
