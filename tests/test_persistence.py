@@ -100,11 +100,10 @@ def test_pickled_layers_of_earlier_releases(release, name):
         for version in (layer, today[key]):
             found = stored.with_gradient(functools.partial(CASES[name].call, version))
             converged = key[1] == "default"  # by any route, to its tolerance
-            if not output.is_cpu:  # another route stops elsewhere, and other kernels round
-                close(found[0], output, 3e-3 if converged else 1e-6)
-            else:
-                close(found[0], output, 1e-3 if converged else 1e-9)
-            close(found[1], gradient, 2e-2 if converged else 1e-6)
+            # The CPU stored them. A device rounds otherwise, and has no kernel for TV's regions.
+            of_x, of_gradient = (1e-9, 1e-6) if output.is_cpu else (1e-6, 2e-3)
+            close(found[0], output, 1e-3 if converged else of_x)
+            close(found[1], gradient, 2e-2 if converged else of_gradient)
 
 
 def test_pickled_sums_and_models_of_earlier_releases(release):

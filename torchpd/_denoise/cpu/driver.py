@@ -28,7 +28,7 @@ from .sweep import LONGEST_SPAN, Share, Tiling
 from .taut_string import LineMemory
 from .work import Array, TVWork, aligned_zeros, flat, work_of
 
-_SPLIT_WORK = 1_600_000  # between meetings of the threads, if they are to share one problem
+_MEETING_WORK = 200_000  # times threads²: all of them wake, and fight for the GIL
 _USUAL_WORK = 100  # per pixel of a solve to a tolerance
 _LEAST_BAND = 16  # slabs; thinner bands leave too few iterations between their phases
 _CHUNKS_PER_THREAD = 4  # evens out problems that end at different times
@@ -116,12 +116,17 @@ class Driver:
                     ):
                         return
 
-    def _threads_per_unit(self, rows: int) -> int:
-        """How many threads gain from sharing one unit, over calls of this many iterations."""
+    def _threads_per_unit(self, rows: int, count: int) -> int:
+        """How many threads should share each of `count` units, in calls of this many iterations.
+
+        It is one if the units end sooner side by side than split and one after another.
+        """
         layout, threads, between = self.work.layout, self.threads, 1  # chains meet after each pass
         if not self.chains:
             threads, between = min(threads, layout.slabs // _LEAST_BAND), min(rows, _USUAL_WORK)
-        return threads if self.cost * between >= _SPLIT_WORK and not layout.interleaved else 1
+        gain = self.cost * between * (1 - count / max(threads, 1))
+        is_worthwhile = gain >= count * _MEETING_WORK * self.threads**2
+        return threads if count and is_worthwhile and not layout.interleaved else 1
 
     def _running(self, which: Selection, windows: Windows, most: int) -> Iterator[None]:
         """Runs these units through the windows, of `most` iterations in all, and fills `verdicts`.
@@ -136,7 +141,7 @@ class Driver:
         if threads == 1 and len(units) <= per_call:
             yield from self._run_whole(units, 0, windows)
             return
-        team = self._threads_per_unit(rows)
+        team = self._threads_per_unit(rows, len(units) % threads)
         if whole := len(units) - (len(units) % threads if team > 1 else 0):
             size = even_size(whole, per_call, threads * _CHUNKS_PER_THREAD)
             share_out(
