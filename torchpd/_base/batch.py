@@ -104,6 +104,8 @@ def clamped(v: Tensor, lower: Any, upper: Any) -> Tensor:
 
 def median(values: Tensor) -> Tensor:
     """The median along the last dimension, which stays. Deterministic CUDA refuses torch's own."""
+    if values.is_cpu:
+        return values.kthvalue((values.shape[-1] + 1) // 2, -1, True).values
     return values.sort().values[..., (values.shape[-1] - 1) // 2, None]
 
 

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import norm, ratio, select, spread
+from .._base.host import any_true
 from .._base.krylov import LinearMap
 from .._methods.loop import Stepping
 from .._methods.thresholds import RUINED
@@ -195,6 +196,8 @@ class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
             return state
         before = torch.stack(state.penalties)
         after = torch.where(live, self._next_penalties(earlier, self.candidate), before)
+        if self.settings.tol and not any_true(after != before):  # M then keeps its inverse
+            return state
         multipliers = [
             u * spread(f, u) for u, f in zip(state.multipliers, before / after, strict=True)
         ]
