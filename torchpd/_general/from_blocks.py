@@ -12,18 +12,12 @@ from .._methods.problem import Block, Problem
 from .._solution import Solution
 from .._sums.pieces import Piece, Pieces, Start
 from .._torch.objective import Values
-from ..operators import Scaling
+from ..operators._diagonal import number_of
 from ..terms import Equal
 from .assembly import StatedBlocks
 from .objective import values_of_pieces
 from .routing import snapped, with_snapped_variables
 from .stating import IDENTITY, piece_of
-
-
-def _number(block: Block) -> float | None:
-    """Returns the number that its operator multiplies by, if that is all it does."""
-    A = block.operator
-    return A.factor if isinstance(A, Scaling) and isinstance(A.factor, float) else None
 
 
 def _pieces(block: Block, blocks: Sequence[Block], *terms: Any) -> list[Piece]:
@@ -73,8 +67,10 @@ class Restated:
         self.problem = stated.problem
         blocks, b = self.problem.blocks, self.problem.b
         first, last = blocks[0], blocks[-1]
-        self.is_free = first is last and _number(last) == 0
-        self.factor: Any = first is not last and first.term is not None and _number(first)
+        self.is_free = first is last and number_of(last.operator) == 0
+        self.factor: Any = (
+            first is not last and first.term is not None and number_of(first.operator)
+        )
         if self.factor:
             f, blocks = first.term.shifted(b / -self.factor) if stated.has_b else first.term, [last]
             links = _pieces(last, blocks, f @ (last.operator * (-1 / self.factor)))

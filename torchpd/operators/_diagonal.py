@@ -48,3 +48,8 @@ class Mask(Scaling):
 
     def torchpd_observed(self, data: Tensor) -> Tensor:
         return torch.where((self.apply(data.new_ones(())) == 0) & ~data.isfinite(), 0, data)
+
+
+def number_of(A: Operator) -> float | None:
+    """The number that the operator multiplies by, if that is all it does."""
+    return A.factor if isinstance(A, Scaling) and isinstance(A.factor, float) else None

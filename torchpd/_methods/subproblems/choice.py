@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..._base.batch import Scalar, eps_of
 from ..._base.spectrum import Spectrum, shared_basis
-from ...operators import Scaling, Sparse
+from ...operators import Sparse
+from ...operators._diagonal import number_of
 from ...terms import LeastSquares
 from ..problem import Block
 from ..thresholds import FLAT_POWER
@@ -77,10 +78,10 @@ def _sparse_factors(block: Block, ridge: float) -> SparseFactors | None:
 
 
 def _regression(block: Block) -> Regression | None:
-    term, factor = block.quadratic, isinstance(block.operator, Scaling) and block.operator.factor
-    if not (isinstance(term, LeastSquares) and block.is_vector and isinstance(factor, float)):
+    term = block.quadratic
+    if not (isinstance(term, LeastSquares) and block.is_vector and number_of(block.operator)):
         return None
-    M = term.A.torchpd_matrix(block.zero) if factor else None
+    M = term.A.torchpd_matrix(block.zero)
     return None if M is None else Regression(block, M, term.A.torchpd_observed(term.b))
 
 

@@ -21,9 +21,7 @@ from .program import Affine, Program
 
 
 def _is_positive(value: Scalar) -> bool:
-    if isinstance(value, Tensor):
-        return not any_true((value <= 0) | (value == math.inf))
-    return 0 < value < math.inf
+    return not any_true(tensor_of((value <= 0) | (value == math.inf)))
 
 
 def _is_echelon(M: Matrix) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, eps_of, fixed_noise
+from ..._base.batch import Scalar, eps_of, fixed_noise, tensor_of
 from ...operators import (
     Convolution,
     Dense,
@@ -60,8 +60,8 @@ def _widened(shape: Shape, data: Sequence[int]) -> Shape:
 
 def spreading(shape: Shape, wider: Shape, values: Scalar = 1.0) -> Matrix:
     """The matrix that broadcasts an array of one shape to a wider one, times `values`."""
-    index = numbered(shape) if shape == wider else np.broadcast_to(numbered(shape), wider).copy()
-    return Matrix.picking(index.ravel(), math.prod(shape), values)
+    index = np.broadcast_to(numbered(shape), wider).flatten()
+    return Matrix.picking(index, math.prod(shape), values)
 
 
 class Lister(NamedTuple):
@@ -83,23 +83,19 @@ class Lister(NamedTuple):
             self.admit(count, outer.height, inner.width)
         return outer.after(inner, self.like)
 
-    def repeated(self, block: Matrix, before: Shape, after: Shape, values: Scalar) -> Matrix:
-        """A copy of the block for each index of the leading dimensions, which may broadcast."""
+    def along_last(self, block: Matrix, shape: Shape) -> Found:
+        """A copy of the block for each index of x's leading dimensions, which may broadcast."""
+        if not (before := shape[:-1]):
+            return block, (block.height,)
+        after = _widened(before, tensor_of(block.values).shape[:-1])
         count, sources = math.prod(after), spreading(before, after).columns[:, None]
         height, width = count * block.height, math.prod(before) * block.width
         self.admit(count * len(block.rows), height, width)
         rows = np.arange(count)[:, None] * block.height + block.rows
         columns = sources * block.width + block.columns
-        values = flat(values, (*after, len(block.rows)))
-        return Matrix(rows.ravel(), columns.ravel(), values, height, width, block.picks)
-
-    def along_last(self, block: Matrix, shape: Shape) -> Found:
-        """The block applied along the last dimension of an x of this shape."""
-        if len(shape) == 1:
-            return block, (block.height,)
-        leading = block.values.shape[:-1] if isinstance(block.values, Tensor) else ()
-        after = _widened(shape[:-1], leading)
-        return self.repeated(block, shape[:-1], after, block.values), (*after, block.height)
+        values = flat(block.values, (*after, len(block.rows)))
+        matrix = Matrix(rows.ravel(), columns.ravel(), values, height, width, block.picks)
+        return matrix, (*after, block.height)
 
     def dense(self, matrix: Tensor, shape: Shape) -> Found:
         return self.along_last(Matrix.of_dense(matrix, self.admit), shape)

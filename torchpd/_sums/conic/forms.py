@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ... import terms
-from ..._base.batch import Scalar, eps_of
+from ..._base.batch import Scalar, eps_of, tensor_of
 from ..._base.host import any_true
 from ..._base.rounding import PRODUCT_ULPS
 from ...terms._base import Term
@@ -43,6 +43,7 @@ class Site:
         idle: Where a weight is zero, if anywhere. The term's auxiliary variables would be free
             there, so the term is left out.
         learns_idle: Whether such a weight needs a gradient.
+        read: Reads the term's subgradient, unless its own gradient serves.
         edge: Reads the multipliers of u ≥ 0 where a logarithm is idle.
         edge_multiplier: Minus those, from an earlier solve.
         kinks: The places among the inequalities of rows that make a kink at u = 0.
@@ -56,6 +57,7 @@ class Site:
         self.u, self.shape, self.factor = u, shape, factor
         self.idle: Tensor | None = None
         self.learns_idle = False
+        self.read: Reader | None = None
         self.edge: Reader | None = None
         self.edge_multiplier: Tensor | None = None
         self.kinks: slice | None = None
@@ -70,11 +72,7 @@ class Site:
     def weight(self, value: Scalar) -> Scalar:
         """The flat weight of a term with auxiliary variables. Notes in `idle` where it is zero."""
         value = times(self.factor, value)
-        if (
-            any_true((value == 0) | (value == math.inf))
-            if isinstance(value, Tensor)
-            else value in (0, math.inf)
-        ):
+        if any_true(tensor_of((value == 0) | (value == math.inf))):
             value = self.like.new_zeros(self.shape) + value
             if any_true(value == math.inf):
                 raise Declined
@@ -192,7 +190,7 @@ def _second_order(site: Site, term: terms.SecondOrderCone) -> Reader:
     if size == 1:
         return site.program.require_within(u, 0.0, math.inf)
     site.program.second_order += [size] * (u.size // size)
-    return site.program.require_cones(SECOND_ORDER, [(u, np.arange(u.size))])
+    return site.program.require(SECOND_ORDER, u)
 
 
 def _admit_matrices(site: Site, order: int, count: int) -> None:
@@ -231,8 +229,7 @@ def _semidefinite(site: Site, term: terms.Semidefinite) -> Reader:
     below, above = index[:, i, j], index[:, j, i]
     shares = torch.from_numpy(np.tile(np.where(i == j, 0.5, 0.5**0.5), len(index))).to(like)
     triangle = _pairing(site, (below, above), (shares, shares))
-    cones = [(site.u.mapped(triangle, like), np.arange(triangle.height))]
-    uses = [(triangle, site.program.require_cones(SEMIDEFINITE, cones))]
+    uses = [(triangle, site.program.require(SEMIDEFINITE, site.u.mapped(triangle, like)))]
     if order > 1 and (gaps := _asymmetry(site, below[:, i != j], above[:, i != j])).height:
         uses.append((gaps, site.program.require(ZERO, site.u.mapped(gaps, like))))
     return lambda dual: like + sum(M.transposed().applied(read(dual), like) for M, read in uses)

@@ -84,12 +84,11 @@ def merged(
         return None, summed(parts, size, like)
     if not count:
         return np.arange(0), like.new_zeros(0)
-    places = np.concatenate([index for index, _ in parts])
-    order = places.argsort(kind="stable")  # which makes use of the runs that are sorted
-    places, is_new, slots = places[order], np.ones(count, bool), np.empty(count, np.int64)
-    is_new[1:] = places[1:] != places[:-1]
-    slots[order] = is_new.cumsum() - 1
-    places, moved, first = places[is_new], [], 0
+    # Asking for the first indices makes the sort a stable one, which uses the runs that are sorted.
+    places, _, slots = np.unique(
+        np.concatenate([index for index, _ in parts]), return_index=True, return_inverse=True
+    )
+    moved, first = [], 0
     for index, value in parts:
         moved.append((slots[first : (first := first + len(index))], value))
     return places, summed(moved, len(places), like)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,17 +12,7 @@ from torch import Tensor
 
 from ..._base.batch import Scalar
 from ..._qp import Cones, SparseQPData
-from .matrices import (
-    Index,
-    Matrix,
-    index_for,
-    is_number,
-    merged,
-    plus,
-    summed,
-    taken,
-    times,
-)
+from .matrices import Index, Matrix, index_for, is_number, merged, plus, summed, times
 
 Reader = Callable[[Tensor], Tensor]  # of the program's dual
 # The groups of rows, in the solver's order.
@@ -72,13 +62,6 @@ class Affine(NamedTuple):
 
 def constant(value: Scalar, size: int) -> Affine:
     return Affine((), value, size)
-
-
-def entries_at(vector: Tensor, first: int, index: Index | int) -> Tensor:
-    """The entries at `first + index`, where a number stands for that many in a row."""
-    if isinstance(index, int):
-        return vector.narrow(-1, first, index)
-    return cast(Tensor, taken(vector, first + index))
 
 
 def _is_batched(value: Scalar) -> bool:
@@ -147,24 +130,24 @@ class Program:
         self.curvature.append(form._replace(rows=picked.columns[form.rows]))
         self.add_cost(H.applied(u.offset, self.like), u)
 
-    def _reader(self, group: int, first: int, index: Index | int) -> Reader:
+    def _reader(self, group: int, rows: Index) -> Reader:
         """Reads these rows of the group from the dual, once the heights of all groups are final."""
-        return lambda dual: entries_at(dual, sum(self.heights[:group]) + first, index)
+        return lambda dual: dual[..., index_for(sum(self.heights[:group]) + rows, dual)]
 
     def require(self, group: int, u: Affine) -> Reader:
-        """u = 0 or u ≥ 0. Here and below, the reader gives the derivative of the optimal value
-        by the offset of u: the subgradient that the constraint adds to the cost's."""
-        first = self.heights[group]
-        self.heights[group] += u.size
-        self.rows[group].append((u, np.arange(first, first + u.size)))
-        return self._reader(group, first, u.size)
+        """u = 0, u ≥ 0, or u in the group's cones.
+
+        Here and below, the reader gives the derivative of the optimal value by the offset of u:
+        the subgradient that the constraint adds to the cost's.
+        """
+        return self.require_cones(group, [(u, np.arange(u.size))])
 
     def require_cones(self, group: int, parts: Sequence[tuple[Affine, Index]]) -> Reader:
         """Each part fills these places among the new rows. The reader is that of the first."""
         first = self.heights[group]
         self.heights[group] += sum(u.size for u, _ in parts)
         self.rows[group] += [(u, first + places) for u, places in parts]
-        return self._reader(group, first, parts[0][1])
+        return self._reader(group, first + parts[0][1])
 
     def _may_bound(self, picked: Matrix) -> bool:
         """Whether these rows can be bounds: each is a number times a variable that has none yet."""
@@ -188,7 +171,7 @@ class Program:
         ends = [times(plus(end, -u.offset), inverse) for end in (lower, upper)]
         self.lower.append((columns, ends[inverse < 0]))
         self.upper.append((columns, ends[inverse > 0]))
-        read = self._reader(_BOUNDS, 0, columns)
+        read = self._reader(_BOUNDS, columns)
         return lambda dual: read(dual) * -inverse
 
     def _block(self, groups: range) -> tuple[Index | None, Tensor, Tensor]:
@@ -217,13 +200,9 @@ class Program:
         upper = summed(self.upper, n * bool(self.lower), like, math.inf)
         # Only c must have the whole batch.
         Q, A, b, G, h, lower, upper = (
-            t if t.ndim > len(batch) else t.view((1,) * (len(batch) + 1 - t.ndim) + t.shape)
-            for t in (Q, A, b, G, h, lower, upper)
+            t[(None,) * (len(batch) + 1 - t.ndim)] for t in (Q, A, b, G, h, lower, upper)
         )
-        c = c.expand(*batch, n)
+        tensors = Q, c.expand(*batch, n), A, b, G, h, lower, upper
         places = [p if p is None else index_for(p, like) for p in (of_Q, of_A, of_G)]
         sizes = tuple(self.second_order), tuple(self.semidefinite), self.heights[EXPONENTIAL] // 3
-        rest = 0.0, Cones(*sizes).code(), layer
-        return SparseQPData(
-            Q, c, A, b, G, h, lower, upper, eps, places[0], places[1], places[2], *rest
-        )
+        return SparseQPData(*tensors, eps, *places, 0.0, Cones(*sizes).code(), layer)  # type: ignore

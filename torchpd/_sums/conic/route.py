@@ -11,15 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, in_dtype, variation_share
+from ..._base.batch import Scalar, eps_of, in_dtype, variation_share
 from ..._base.host import any_true, widest_float
+from ..._base.part import converted
 from ..._methods.settings import Settings
 from ..._methods.thresholds import CONCLUSIVE_RESIDUAL
 from ..._qp import SparseQPData, cone_op, cone_program_cost, least_cost
 from ..._solution import Solution
 from ..._torch.solver import COLD
-from ...operators import Convolution, Operator, Scaling
+from ...operators import Convolution, Operator
 from ...operators._algebra import Product, Sum, Transposed
+from ...operators._diagonal import number_of
 from ...terms import L1, Hinge, Quadratic, Semidefinite, Smooth, SquaredDistance
 from ...terms._base import Term
 from ...terms._multiples import Multiple
@@ -29,8 +31,8 @@ from .crossing import with_crossings
 from .dual import Dual, dualized
 from .entries import Declined, Lister, flat, numbered, spreading
 from .forms import FORMS, Site
-from .matrices import Index, Matrix, is_number
-from .program import Affine, Program, Reader, entries_at
+from .matrices import Matrix, index_for, is_number
+from .program import Affine, Program
 
 _WRITING_PER_PIECE = 1e5  # nanoseconds to write it down, and to read its dual
 _DISSECTION = 15  # an n×n grid took at least this times n³ products
@@ -50,19 +52,7 @@ def _symmetrized(piece: Piece) -> tuple[int, float] | None:
     if type(piece.term) is not Semidefinite or piece.offset is not None or len(used) > 1:
         return None
     index, A = used[0]
-    if isinstance(A, Scaling) and isinstance(A.factor, float) and A.factor:
-        return index, A.factor
-    return None
-
-
-class _Written(NamedTuple):
-    """A sum as a cone program, with what it takes to read x and the duals back."""
-
-    data: SparseQPData
-    columns: list[tuple[int, Index | int]]  # of each variable, for `entries_at`
-    sites: list[Site]
-    readers: list[Reader | None]
-    absorbed: dict[int, tuple[int, float]]  # per variable, the piece that made it symmetric
+    return (index, factor) if (factor := number_of(A)) else None
 
 
 class _Guess(NamedTuple):
@@ -86,43 +76,11 @@ def _argument(piece: Piece, stated: Pieces, variables: Sequence[Matrix], lister:
     return Affine(tuple(parts), flat(offset, shape), parts[0].height)
 
 
-def _written(stated: Pieces, lister: Lister, eps: float, guess: _Guess | None = None) -> _Written:
-    """Write each piece into a new program. `eps` is the precision of the data.
-
-    With a `guess`, terms of weight zero get a linear cost of value zero, which carries the
-    derivative by that weight.
-    """
-    program, batch_ndim, absorbed = Program(lister.like), stated.batch_ndim, {}
-    for number, piece in enumerate(stated.pieces):
-        if found := _symmetrized(piece):
-            absorbed[found[0]] = number, found[1]
-    variables, columns = [], []
-    for index, zero in enumerate(stated.zeros):
-        first, shape = program.size, zero.shape[batch_ndim:]
-        own: Index | int = shape.numel()
-        if index in absorbed:  # one variable serves both triangles
-            places = numbered(tuple(shape))
-            own = np.unique(
-                np.maximum(places, places.swapaxes(-2, -1)).ravel(), return_inverse=True
-            )[1]
-        (variable,) = program.variable(own if isinstance(own, int) else int(own.max()) + 1).parts
-        variables.append(
-            variable if isinstance(own, int) else Matrix.picking(first + own, program.size)
-        )
-        columns.append((first, own))
-    sites: list[Site] = []
-    readers: list[Reader | None] = []
-    for piece in stated.pieces:
-        (term, factor), u = _unscaled(piece.term), _argument(piece, stated, variables, lister)
-        sites.append(site := Site(program, lister, u, tuple(piece.zero.shape[batch_ndim:]), factor))
-        site.edge_multiplier = guess and guess.edge_multipliers[len(readers)]
-        readers.append(FORMS[type(term)](site, term))
-        if guess is not None and site.idle is not None:
-            slope = site.flat(_slope(piece, guess.variables))
-            program.add_cost(site.unless_idle(0.0, slope), u)
-    batch = stated.zeros[0].shape[:batch_ndim]
-    data = program.data(batch, eps, stated.layer)
-    return _Written(data, columns, sites, readers, absorbed)
+def _assembled(program: Program, stated: Pieces, lister: Lister) -> SparseQPData:
+    """The program as the solver takes it, with the precision that the sum's data came in."""
+    terms = [_unscaled(piece.term)[0] for piece in stated.pieces]
+    eps = max([eps_of(lister.batch), *(precision_of(t) for t in terms if type(t) is Quadratic)])
+    return program.data(lister.batch.shape, eps, stated.layer)
 
 
 def _slope(piece: Piece, variables: Sequence[Tensor]) -> Tensor:
@@ -137,33 +95,73 @@ def _slope(piece: Piece, variables: Sequence[Tensor]) -> Tensor:
     return slope - slope.detach()
 
 
-def _variables(stated: Pieces, written: _Written, x: Tensor) -> tuple[Tensor, ...]:
-    """The sum's variables, from the program's x."""
-    parts = zip(written.columns, stated.zeros, strict=True)
-    return tuple([entries_at(x, *columns).reshape(zero.shape) for columns, zero in parts])
+class _Written:
+    """A sum as a cone program, with what it takes to read x and the duals back.
 
+    With a `guess`, terms of weight zero get a linear cost of value zero, which carries the
+    derivative by that weight.
 
-def _duals(
-    stated: Pieces, written: _Written, x: Sequence[Tensor], dual: Tensor
-) -> tuple[Tensor, ...]:
-    """Minus a subgradient of each term, from the program's multipliers."""
-    duals = []
-    for piece, site, read in zip(stated.pieces, written.sites, written.readers, strict=True):
-        if read is None:
-            assert isinstance(piece.term, Smooth)
-            slope = piece.term.gradient(piece.argument(x))
-        else:
-            slope = read(dual)
-            if not is_number(site.curvature, 0):
-                slope = slope + site.curvature * site.flat(piece.argument(x))
-            slope = slope.unflatten(-1, site.shape)
-        duals.append(piece.zero - slope)
-    for index, (number, factor) in written.absorbed.items():
-        # The program has no multipliers for the symmetry; they are what balances the rest.
-        pairs = zip((piece.operators[index] for piece in stated.pieces), duals, strict=True)
-        left = sum((A.adjoint(own) for A, own in pairs if A is not None), stated.zeros[index])
-        duals[number] = duals[number] - (left - left.mT) / (2 * factor)
-    return tuple(duals)
+    Attributes:
+        absorbed: Per variable, the piece that made it symmetric.
+        picks: Per variable, the matrix that takes it from the program's x.
+    """
+
+    def __init__(self, stated: Pieces, lister: Lister, guess: _Guess | None = None) -> None:
+        program, batch_ndim = Program(lister.like), stated.batch_ndim
+        self.stated, self.absorbed, self.picks, self.sites = stated, {}, [], []
+        for number, piece in enumerate(stated.pieces):
+            if found := _symmetrized(piece):
+                self.absorbed[found[0]] = number, found[1]
+        for index, zero in enumerate(stated.zeros):
+            first, own = program.size, numbered(zero.shape[batch_ndim:])
+            if index in self.absorbed:  # one variable serves both triangles
+                own = np.unique(np.maximum(own, own.swapaxes(-2, -1)), return_inverse=True)[1]
+            program.variable(int(own.max()) + 1)
+            self.picks.append(Matrix.picking(first + own.ravel(), program.size))
+        for number, piece in enumerate(stated.pieces):
+            (term, factor), u = _unscaled(piece.term), _argument(piece, stated, self.picks, lister)
+            site = Site(program, lister, u, tuple(piece.zero.shape[batch_ndim:]), factor)
+            site.edge_multiplier = guess and guess.edge_multipliers[number]
+            site.read = FORMS[type(term)](site, term)
+            if guess is not None and site.idle is not None:
+                slope = site.flat(_slope(piece, guess.variables))
+                program.add_cost(site.unless_idle(0.0, slope), u)
+            self.sites.append(site)
+        self.data = _assembled(program, stated, lister)
+
+    def variables(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The sum's variables, from the program's x."""
+        pairs = zip(self.picks, self.stated.zeros, strict=True)
+        return tuple([x[..., index_for(M.columns, x)].reshape(zero.shape) for M, zero in pairs])
+
+    def duals(self, x: Sequence[Tensor], dual: Tensor) -> tuple[Tensor, ...]:
+        """Minus a subgradient of each term, from the program's multipliers."""
+        stated, duals = self.stated, []
+        for piece, site in zip(stated.pieces, self.sites, strict=True):
+            if site.read is None:
+                assert isinstance(piece.term, Smooth)
+                slope = piece.term.gradient(piece.argument(x))
+            else:
+                slope = site.read(dual)
+                if not is_number(site.curvature, 0):
+                    slope = slope + site.curvature * site.flat(piece.argument(x))
+                slope = slope.unflatten(-1, site.shape)
+            duals.append(piece.zero - slope)
+        for index, (number, factor) in self.absorbed.items():
+            # The program has no multipliers for the symmetry; they are what balances the rest.
+            pairs = zip((piece.operators[index] for piece in stated.pieces), duals, strict=True)
+            left = sum((A.adjoint(own) for A, own in pairs if A is not None), stated.zeros[index])
+            duals[number] = duals[number] - (left - left.mT) / (2 * factor)
+        return tuple(duals)
+
+    def crossable(self) -> list[Site]:
+        """The terms with kinks, if these may depend on each other or on rows that are learned."""
+        sites = [site for site in self.sites if site.kinks]
+        rows, data = sum(site.read is not None for site in self.sites), self.data
+        if not sites or (rows == 1 and sites[0].u.picked is not None):
+            return []
+        constraints = data.A, data.b, data.G, data.h, data.lower, data.upper
+        return sites if any(t.requires_grad for t in constraints) else []
 
 
 def _tightened(settings: Settings) -> Settings:
@@ -179,51 +177,29 @@ def _solved(data: SparseQPData, settings: Settings) -> Solution:
     return cone_op(data, COLD, settings, None, data.c.dtype)
 
 
-def _crossable(written: _Written) -> list[Site]:
-    """The terms with kinks, if these may depend on each other or on rows that are learned."""
-    sites = [site for site in written.sites if site.kinks]
-    rows, data = sum(read is not None for read in written.readers), written.data
-    if not sites or (rows == 1 and sites[0].u.picked is not None):
-        return []
-    constraints = data.A, data.b, data.G, data.h, data.lower, data.upper
-    return sites if any(t.requires_grad for t in constraints) else []
-
-
-def _solve(
-    stated: Pieces,
-    lister: Lister,
-    written: _Written,
-    given: torch.dtype,
-    start: Start,
-    settings: Settings,
-) -> Solution:
-    """Solve the program and read the sum's solution, in the `given` dtype.
-
-    The start is not used, since an interior-point method gains nothing from one.
-    """
-    eps, tracked = written.data.data_eps, torch.is_grad_enabled()
-    own = settings if lister.like.dtype == given else _tightened(settings)
-    precise = own._replace(tol=min(own.tol, CONCLUSIVE_RESIDUAL))
-    quietly = functools.partial(_solved, settings=precise._replace(on_failure="ignore"))
+def _solve(stated: Pieces, lister: Lister, written: _Written, settings: Settings) -> Solution:
+    """Solve the program and read the sum's solution."""
+    tracked = torch.is_grad_enabled()
+    precise = settings._replace(tol=min(settings.tol, CONCLUSIVE_RESIDUAL), on_failure="ignore")
+    quietly = functools.partial(_solved, settings=precise)
     if tracked and any(site.learns_idle for site in written.sites):
         with torch.no_grad():
             first = quietly(written.data)
             edge_multipliers = [
                 -site.edge(first.dual) if site.edge else None for site in written.sites
             ]
-        guess = _Guess(_variables(stated, written, first.x), edge_multipliers)
-        written = _written(stated, lister, eps, guess)
-    found = _solved(written.data, own)
-    share = variation_share(_variables(stated, written, found.x)[-1], stated.batch_ndim)
+        written = _Written(stated, lister, _Guess(written.variables(first.x), edge_multipliers))
+    found = _solved(written.data, settings)
+    share = variation_share(written.variables(found.x)[-1], stated.batch_ndim)
     if any_true(share < _HIDDEN_SHARE):  # `tol` counts the offset as size, so it says too little
         tol = max(precise.tol * float(share.min()), _TIGHTEST_TOL)
-        found = _solved(written.data, own._replace(tol=tol))
-    if tracked and (sites := _crossable(written)):
+        found = _solved(written.data, settings._replace(tol=tol))
+    if tracked and (sites := written.crossable()):
         found = with_crossings(
             written.data, sites, stated.learned(), found, quietly, settings.on_failure, share
         )
-    x = _variables(stated, written, found.x)
-    return _presented(found, x, _duals(stated, written, x, found.dual), given)
+    x = written.variables(found.x)
+    return found._replace(x=x, dual=written.duals(x, found.dual))
 
 
 def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
@@ -246,29 +222,16 @@ def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
 
 
 def _solve_dual(
-    stated: Pieces,
-    dual: Dual,
-    first: int,
-    data: SparseQPData,
-    given: torch.dtype,
-    start: Start,
-    settings: Settings,
+    stated: Pieces, dual: Dual, first: int, data: SparseQPData, settings: Settings
 ) -> Solution:
     """Solve the dual program, and recover x from it. `first` is the index of the distance."""
     near = stated.pieces[first]
     assert isinstance(near.term, Smooth)
-    found = _solved(data, settings if data.c.dtype == given else _tightened(settings))
+    found = _solved(data, settings)
     x = dual.primal(found.x).reshape(near.zero.shape)
     duals = [-found.x.reshape(stated.pieces[1 - first].zero.shape)]
     duals.insert(first, -near.term.gradient(x))
-    return _presented(found, [x], duals, given)
-
-
-def _presented(
-    found: Solution, x: Sequence[Tensor], duals: Sequence[Tensor], dtype: torch.dtype
-) -> Solution:
-    x, duals = (tuple([in_dtype(part, dtype) for part in parts]) for parts in (x, duals))
-    return found._replace(x=x, dual=duals)  # type: ignore[arg-type]
+    return found._replace(x=(x,), dual=tuple(duals))
 
 
 def _reach(A: Operator) -> float:
@@ -294,17 +257,13 @@ def _fill(stated: Pieces) -> float:
     return found
 
 
-def _program(
-    stated: Pieces, lister: Lister, dtype: torch.dtype
-) -> tuple[SparseQPData, Callable[[Start, Settings], Solution]]:
-    """The cone program, or its dual where that is simpler, and the solve that returns `dtype`."""
-    terms = [_unscaled(piece.term)[0] for piece in stated.pieces]
-    eps = max([torch.finfo(dtype).eps, *(precision_of(t) for t in terms if type(t) is Quadratic)])
+def _program(stated: Pieces, lister: Lister) -> tuple[SparseQPData, Callable[[Settings], Solution]]:
+    """The cone program, or its dual where that is simpler, and its solve."""
     if found := _as_dual(stated, lister):
-        data = found[0].program.data(lister.batch.shape, eps, stated.layer)
-        return data, functools.partial(_solve_dual, stated, *found, data, dtype)
-    written = _written(stated, lister, eps)
-    return written.data, functools.partial(_solve, stated, lister, written, dtype)
+        data = _assembled(found[0].program, stated, lister)
+        return data, functools.partial(_solve_dual, stated, *found, data)
+    written = _Written(stated, lister)
+    return written.data, functools.partial(_solve, stated, lister, written)
 
 
 def cone_route(stated: Pieces, budget: float) -> Route | None:
@@ -321,13 +280,17 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         if writing + least_cost(batch, entries, height, width, zero.device, fill) > budget:
             raise Declined
 
+    def solve(start: Start, settings: Settings) -> Solution:
+        """The start is not used, since an interior-point method gains nothing from one."""
+        found = run(settings if like.dtype == zero.dtype else _tightened(settings))
+        x, dual = converted((found.x, found.dual), lambda part: in_dtype(part, zero.dtype))
+        return found._replace(x=x, dual=dual)
+
     like = zero.new_zeros((), dtype=widest_float(zero.device))
     try:
         admit(0, 0, sum(sizes))
         # A Gram matrix would lose digits in float32.
-        data, solve = _program(
-            stated.widened(), Lister(like, admit, zero.new_zeros(batch)), zero.dtype
-        )
+        data, run = _program(stated.widened(), Lister(like, admit, zero.new_zeros(batch)))
     except Declined:
         return None
     cost, in_kernel = cone_program_cost(data, budget - writing)
