@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ._base import arguments
-from ._base.batch import eps_of, flatten, ratio
+from ._base.batch import eps_of, packed, ratio
 from ._base.part import converted
 from ._cvxpy.layer import CvxpyLayer
 from ._general.layers import LADMM, LALM
@@ -48,7 +48,7 @@ def _vectors(x: Any, exact: Solution) -> Tensor:
     """Returns a real one for each problem whose solution is known."""
     parts = x if isinstance(x, tuple) else (x,)
     parts = tuple(torch.view_as_real(part) if part.is_complex() else part for part in parts)
-    joined = torch.cat([flatten(part, exact.status.ndim) for part in parts], -1)
+    joined = packed(parts, exact.status.ndim)
     return joined.to(arguments.working_dtype(joined.dtype))[exact.converged]
 
 

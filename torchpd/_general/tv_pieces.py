@@ -78,18 +78,13 @@ def _number(value: Scalar | None) -> float | None:
     return None if same is None else float(same)
 
 
-def _factors(A: Operator) -> list[Any]:
-    """Returns the operators that A is the product of, outermost first."""
-    return [f for part in A.operators for f in _factors(part)] if type(A) is Product else [A]
-
-
-def _gain(factors: list[Operator]) -> Scalar | None:
+def _gain(factors: Sequence[Operator]) -> Scalar | None:
     """Returns what these operators multiply by, if that is all they do."""
     gains = [A.factor for A in factors if isinstance(A, Scaling) and A.torchpd_is_built_in()]
     return math.prod(gains, start=1.0) if len(gains) == len(factors) else None
 
 
-def _variation(place: int, piece: Piece, factors: list[Any]) -> Variation | None:
+def _variation(place: int, piece: Piece, factors: Sequence[Any]) -> Variation | None:
     """Recognizes a norm of outer·D(inner·x), where `inner` is constant within a signal.
 
     The norm may take in the directions and the channels, and then the gain too must be the same
@@ -128,7 +123,8 @@ def _limits(place: int, piece: Piece, gain: Scalar | None) -> Limits | None:
 def _recognized(place: int, piece: Piece, shape: torch.Size) -> Variation | Fit | Limits | None:
     """Says what a piece is to a TV problem whose x has this shape."""
     K: Any = piece.operators[0]
-    term, offset, factors = piece.term, piece.offset, _factors(K)
+    term, offset = piece.term, piece.offset
+    factors = K.operators if type(K) is Product else [K]  # outermost first
     if variation := _variation(place, piece, factors):
         return variation if piece.zero.select(-variation.D.ndim - 1, 0).shape == shape else None
     gain = _gain(factors) if piece.zero.shape == shape else None

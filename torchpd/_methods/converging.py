@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from .._base.batch import eps_of, norm, select
-from ..schedules._rule import Step
-from .general import PRECISE, RANGE_POWER, WIDEST_REBALANCE, State
+from .general import PRECISE, RANGE_POWER, WIDEST_REBALANCE, State, rounded_factor
 from .loop import Verdict
 from .problem import Point
 from .strict import Strict
@@ -37,7 +36,6 @@ class Converging(Strict):
     """Also remembers its best point, with which a run that does not converge ends."""
 
     spacing = 5  # the first guess is the worst penalty
-    overshoot: Tensor | None = None
     best: tuple[Tensor, Point] | None = None
     weight_per_penalty: Tensor | float = 0.0
 
@@ -56,9 +54,6 @@ class Converging(Strict):
         self.lipschitz = scales.lipschitz.maximum(self.weight_per_penalty * self.penalty)
         self.least_lipschitz = scales.lipschitz * (eps if last.lipschitz is None else 1)
         self.least_penalty, self.ceiling = self.penalty * eps**RANGE_POWER, self.penalty / eps
-
-    def _parameters(self, state: State, total: int) -> Step:
-        return super()._parameters(state, total)._replace(overshoot=self.overshoot)
 
     def _undone(self, state: State) -> State:
         """After a rejected step, also restart from the mean if the domain has an edge.
@@ -97,8 +92,7 @@ class Converging(Strict):
         by_moves = (self._ratio_of_moves(point, state.anchor) / state.penalty).nan_to_num(1.0)
         aim = by_moves.clamp(gap / _WIDEST_GAP, gap * _WIDEST_GAP)
         agree = (gap.log().abs() > math.log(_WIDEST_GAP)) & ((gap > 1) == (by_moves > 1))
-        factor = torch.where(agree, gap, aim).sqrt().clamp(1 / WIDEST_REBALANCE, WIDEST_REBALANCE)
-        factor = torch.exp2((2 * factor.log2()).round() / 2)  # so that factorizations recur
+        factor = rounded_factor(torch.where(agree, gap, aim).sqrt())
         lipschitz = self._lipschitz(state, point)
         least = self._least_penalty(state, lipschitz, residual)
         penalty = (factor * state.penalty).clamp(least, self.ceiling)

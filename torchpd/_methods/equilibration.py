@@ -29,7 +29,8 @@ def _scaled(block: Block, factors: Tensor) -> Block:
     if isinstance(operator, Scaling):
         operator = Scaling(operator(factors))
     elif isinstance(operator, Sparse) and factors.ndim == 1:
-        operator = operator.torchpd_with_scaled_rows(factors)
+        (rows, _), _ = operator.torchpd_entries()
+        operator = operator.torchpd_converted(factors[rows].mul)
     else:
         matrix = block.matrix()
         assert matrix is not None

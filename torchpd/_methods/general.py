@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from .._base.batch import Scalar, eps_of, norm, select, spread
-from ..schedules._rule import Rule, Step
+from .._base.trees import tree_map
+from ..schedules._rule import Rule
 from . import ladmm, lalm
 from .loop import Stepping, Verdict
 from .optimality import Measures, is_infeasible, is_unbounded, measure
@@ -50,16 +51,23 @@ class State(NamedTuple):
     before: Tensor  # the last block's iterate before the last step
 
     def restarted(self, point: Point, penalty: Tensor, lipschitz: Tensor) -> State:
-        state = self._replace(point=point, mean=point, anchor=point, age=torch.zeros_like(self.age))
-        return state._replace(penalty=penalty, lipschitz=lipschitz)
+        age = torch.zeros_like(self.age)
+        return self._replace(
+            point=point, mean=point, anchor=point, age=age, penalty=penalty, lipschitz=lipschitz
+        )
+
+
+def rounded_factor(factor: Tensor) -> Tensor:
+    """A factor on the penalty, limited and rounded to half an octave.
+
+    So it is locally constant, and factorizations recur.
+    """
+    factor = factor.clamp(1 / WIDEST_REBALANCE, WIDEST_REBALANCE)
+    return torch.exp2((2 * factor.log2()).round() / 2)
 
 
 def _blend(mean: Point, point: Point, weight: Scalar) -> Point:
-    def mix(old: Tensor, new: Tensor) -> Tensor:
-        return old + spread(weight, old) * (new - old)
-
-    variables = tuple(map(mix, mean.variables, point.variables))
-    return Point(variables, tuple(map(mix, mean.images, point.images)), mix(mean.dual, point.dual))
+    return tree_map(lambda old, new: old + spread(weight, old) * (new - old), mean, point)
 
 
 class General(Stepping[State]):
@@ -68,6 +76,7 @@ class General(Stepping[State]):
     penalty: Tensor
     ceiling: Tensor  # of the penalty
     lipschitz: Tensor
+    overshoot: Tensor | None = None  # of `ladmm.update`
 
     def __init__(
         self,
@@ -106,16 +115,13 @@ class General(Stepping[State]):
         before = origin.variables[-1]
         return State(origin, origin, origin, use_mean, zero, *parameters, unknown, unknown, before)
 
-    def _parameters(self, state: State, total: int) -> Step:
-        return self.rule.step(total, state.age + 1, state.penalty, state.lipschitz)
-
     def step(self, state: State, total: int) -> State:
         age, point, last = state.age + 1, state.point, self.problem.blocks[-1]
-        step = self._parameters(state, total)
+        step = self.rule.step(total, age, state.penalty, state.lipschitz)
         at = lalm.linearization_point(point.variables[-1], state.mean.variables[-1], step)
         gradient = None if last.smooth is None else last.smooth.gradient(at)
-        update = lalm.update if self.is_lalm else ladmm.update
-        point = ladmm.relax(point, update(self.problem, self.solvers, point, gradient, step), step)
+        updated = ladmm.update(self.problem, self.solvers, point, gradient, step, self.overshoot)
+        point = ladmm.relax(point, updated, step)
         wanted = self.shows_mean or self.picks_better
         mean = _blend(state.mean, point, step.averaging) if wanted else point
         if self.rule.answers_with_mean:

@@ -14,9 +14,17 @@ from .subproblems.base import Solvers
 
 
 def update(
-    problem: Problem, solvers: Solvers, point: Point, gradient: Tensor | None, step: Step
+    problem: Problem,
+    solvers: Solvers,
+    point: Point,
+    gradient: Tensor | None,
+    step: Step,
+    overshoot: Tensor | None,
 ) -> Point:
-    """Updates (15a) to (15c), given ∇h(z). Without a y-block this is Remark 2.2's ALM."""
+    """Updates (15a) to (15c), given ∇h(z). Without a y-block this is Remark 2.2's ALM.
+
+    With an `overshoot`, z and λ see 1 + that times the violation that y leaves.
+    """
     variables, images, dual = list(point.variables), list(point.images), point.dual
     seen = list(images)
     for index, block in enumerate(problem.blocks):
@@ -25,8 +33,8 @@ def update(
             slope = slope + gradient
         variables[index] = solvers[index](variables[index], slope, step.metrics[index])
         images[index] = seen[index] = block.operator(variables[index])
-        if step.overshoot is not None and block is not problem.blocks[-1]:
-            seen[index] = seen[index].addcmul(spread(step.overshoot, dual), problem.violation(seen))
+        if overshoot is not None and block is not problem.blocks[-1]:
+            seen[index] = seen[index].addcmul(spread(overshoot, dual), problem.violation(seen))
     dual = dual - spread(step.gamma, dual) * problem.violation(seen)
     return Point(tuple(variables), tuple(images), dual)
 

@@ -126,9 +126,7 @@ def _status(verdict: Verdict, tol: float, ignores_nan: bool) -> Tensor:
 
 def iterate(method: Method[State], batch: Tensor, callback: Callback | None = None) -> Solution:
     """Run until every problem has ended. `batch` has the batch's shape, dtype and device."""
-    loop = _Loop(method, batch, callback, progress.current())
-    if loop.bar is None:
-        return loop.run()
+    loop = _Loop(method, batch, callback)
     with progress.showing(None):  # loops within an iteration say nothing of the whole
         return loop.run()
 
@@ -138,14 +136,8 @@ class _Loop(Generic[State]):
 
     state: State
 
-    def __init__(
-        self,
-        method: Method[State],
-        batch: Tensor,
-        callback: Callback | None,
-        bar: progress.Bar | None,
-    ) -> None:
-        self.method, self.callback, self.bar, self.done = method, callback, bar, 0
+    def __init__(self, method: Method[State], batch: Tensor, callback: Callback | None) -> None:
+        self.method, self.callback, self.bar, self.done = method, callback, progress.current(), 0
         self.tol, self.max_iter = method.settings.tol, method.settings.max_iter
         self.residual = torch.full_like(batch, math.inf)
         self.status = torch.full_like(batch, int(Status.MAX_ITER), dtype=torch.int64)

@@ -98,7 +98,7 @@ def is_infeasible(problem: Problem, point: Point, measures: Measures) -> Tensor:
     for block, x, length in zip(problem.blocks, point.variables, measures.lengths, strict=True):
         step = positive_or(length / (block.gain * norm(violation, batch_ndim)), 1.0)
         pushed = x - spread(step, x) * block.operator.adjoint(violation)
-        projected = block.prox(pushed, spread(torch.zeros_like(step), x))
+        projected = block.project(pushed)
         images.append(block.operator(projected))
         slack = slack + reach * length * norm(x - projected, batch_ndim) / step
     separation = dot(violation, problem.violation(images), batch_ndim)
@@ -117,7 +117,7 @@ def is_unbounded(problem: Problem, point: Point, earlier: Point, measures: Measu
     parts = zip(problem.blocks, point.variables, measures.lengths, measures.slopes, strict=True)
     for (block, x, length, slope), move in zip(parts, moves, strict=True):
         target = x + spread(stretch, x) * move
-        inside = block.prox(target, spread(torch.zeros_like(stretch), x))
+        inside = block.project(target)
         step = spread(positive_or(length / slope, 1.0) * reach**0.5, x)
         far = block.prox(inside, step)
         subgradient = block.gradient(far) + (inside - far) / step

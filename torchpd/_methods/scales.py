@@ -25,6 +25,7 @@ from .._base.batch import (
 )
 from .._base.rounding import STEP_ULPS
 from ..terms._base import Misfit
+from ..terms._sets import Indicator
 from .problem import Block, Point, Problem
 
 _SECANT_LENGTH = 0.01  # short enough to see local curvature, long enough for float32
@@ -117,7 +118,10 @@ def slopes_of(
     inside = block.center * (1 + PROX_MOVE * _unit_probe(block))
     at = torch.where(spread(norm(inside, block.batch_ndim) > 0, inside), inside, probe)
     parts, term = [block.gradient(at).abs()], block.nonsmooth
-    if term is not None and not (block.is_built_in and term.torchpd_is_set()):
+    # A set has no slopes, even if it is shifted.
+    if term is not None and not (
+        block.is_built_in and isinstance(term.torchpd_summands()[0].term, Indicator)
+    ):
         parts.append(of_prox(block, probe))
     return parts
 

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._base import arguments, linalg
-from .._base.batch import Scalar, entry_bound
+from .._base.batch import Scalar, entry_bound, zeroed
 from .._base.part import Convert
 from .._base.spectrum import Spectrum
 from ._stencil import Convolution
@@ -71,7 +71,7 @@ class FilterBank(Convolution):
         if min(self.weight.shape[:2]) == 1:
             squares = transfer.abs().square().sum((0, 1))
         else:
-            matrices = transfer.movedim((0, 1), (-2, -1)).nan_to_num(0, 0, 0)
+            matrices = zeroed(transfer.movedim((0, 1), (-2, -1)))
             squares = linalg.svd(matrices)[1][..., 0].square()
         return entry_bound(squares, x, batch_ndim, upper=True)
 

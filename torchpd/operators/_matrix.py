@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import arguments, linalg
-from .._base.batch import Scalar, matvec, on_grid
+from .._base.batch import Scalar, matvec, on_grid, zeroed
 from .._base.part import Convert
 from ._base import Operator
 
@@ -48,7 +48,7 @@ class Dense(Operator):
         if min(rows, columns) > _LARGEST_EXACT_NORM:
             return super().torchpd_squared_norm(x, batch_ndim)
         wide = self.matrix.detach() if rows < columns else self.matrix.detach().mT
-        return on_grid(linalg.eigenvalues((wide @ wide.mT).nan_to_num(0, 0, 0))[..., -1])
+        return on_grid(linalg.eigenvalues(zeroed(wide @ wide.mT))[..., -1])
 
     def torchpd_matrix(self, x: Tensor) -> Tensor:
         return self.matrix
@@ -86,11 +86,6 @@ class Sparse(Operator):
         indices, values = self.torchpd_entries()
         clone._unpacked = indices, convert(values)  # once per solve, and in the solve's own graph
         return clone
-
-    def torchpd_with_scaled_rows(self, factors: Tensor) -> Sparse:
-        """diag(factors)·A, still sparse."""
-        rows = self.torchpd_entries()[0][0]
-        return self.torchpd_converted(lambda values: values * factors[rows])
 
     def _multiply(self, vectors: Tensor, source: int) -> Tensor:
         """The product with vectors along dimension `source` of the matrix: 1 for A, 0 for Aᵀ."""

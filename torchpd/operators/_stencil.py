@@ -177,7 +177,7 @@ class Convolution(Operator):
 
         Under "reflect" it is the "valid" one, and the caller adds or folds back the margins.
         """
-        x = x + 0j if self._stored.is_complex() else x.contiguous()  # as torch 2.6's FFT needs
+        x = x + 0j if self._stored.is_complex() else x
         forth, back = (fft.fftn, fft.ifftn) if x.is_complex() else (fft.rfftn, fft.irfftn)
         dims, given = tuple(range(-self.ndim, 0)), tuple(x.shape[-self.ndim :])
         kept = lengths = given

@@ -48,7 +48,6 @@ class Step(NamedTuple):
     averaging: Scalar  # weight of the new iterate in the theorem's mean
     alpha: Scalar | None = None  # of Algorithm 1; None for 1
     relaxation: Scalar | None = None  # stretches the last block's move; None for 1
-    overshoot: Tensor | None = None  # z and λ see 1 + this times the violation that y leaves
 
 
 class BlockBounds(Protocol):

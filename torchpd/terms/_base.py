@@ -151,10 +151,6 @@ class Proximable(Term, abc.ABC):
         """
         return None
 
-    def torchpd_is_set(self) -> bool:
-        """True says that the prox is a projection, which spares probing it for slopes."""
-        return False
-
     def torchpd_confined(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """x in `dtype`, exactly within the term's bounds, and with its derivative unchanged."""
         return x.to(dtype)

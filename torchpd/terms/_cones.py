@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import linalg
-from .._base.batch import Scalar, ratio
+from .._base.batch import Scalar, ratio, zeroed
 from .._base.krylov import LinearMap
 from .._base.tangents import barrier
 from ._sets import Indicator
@@ -21,7 +21,7 @@ def _symmetric(matrix: Tensor) -> Tensor:
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors of the symmetric part, with NaN and ±∞ as zero."""
-    return linalg.eigh(_symmetric(matrix).nan_to_num(0, 0, 0))
+    return linalg.eigh(zeroed(_symmetric(matrix)))
 
 
 def composed(values: Tensor, vectors: Tensor) -> Tensor:
@@ -78,9 +78,6 @@ class Semidefinite(Indicator):
         if v.ndim < 2 or v.shape[-1] != v.shape[-2]:
             raise ValueError(f"Semidefinite needs square matrices, got shape {tuple(v.shape)}")
         return (_PositivePart.apply if torch.is_grad_enabled() else _PositivePart.forward)(v)[0]
-
-    def torchpd_is_set(self) -> bool:
-        return True
 
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap:
         return positive_part_derivative(*eigen(v))

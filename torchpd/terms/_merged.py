@@ -33,15 +33,8 @@ class OffsetProx(Proximable):
     def torchpd_prox_jacobian(self, v: Tensor, step: Tensor, x: Tensor | None) -> LinearMap | None:
         return self.term.torchpd_prox_jacobian(v + self.offset, step, None)
 
-    def torchpd_is_set(self) -> bool:
-        return self.term.torchpd_is_set()
-
     def torchpd_kink_side(self, v: Tensor, step: Tensor, margin: Tensor) -> Tensor:
         return self.term.torchpd_kink_side(v + self.offset, step, margin)
-
-    def torchpd_addends(self, x: Tensor) -> Tensor:
-        # Rounding may have left the sum outside the term's domain.
-        return self.term.torchpd_addends(self.term.torchpd_confined(x + self.offset, x.dtype))
 
     def torchpd_modulus(self, x: Tensor, batch_ndim: int) -> Scalar:
         return self.term.torchpd_modulus(x, batch_ndim)

@@ -103,9 +103,6 @@ class Equal(Indicator):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self.b + 0 * v
 
-    def torchpd_is_set(self) -> bool:
-        return True
-
 
 class Sliced(Indicator):
     """A set that holds for each slice of x along `dim`."""

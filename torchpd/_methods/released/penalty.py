@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from ..._base.batch import Scalar, eps_of, norm, on_grid, positive_or, select
-from ..general import BACKTRACK, NOISE_ULPS, PRECISE, RANGE_POWER, WIDEST_REBALANCE, General, State
+from ..general import (
+    BACKTRACK,
+    NOISE_ULPS,
+    PRECISE,
+    RANGE_POWER,
+    General,
+    State,
+    rounded_factor,
+)
 from ..problem import Point
 from ..subproblems.iterative import Iterative
 from .scales import released_scales
@@ -90,7 +98,5 @@ class Released(General):
         else:
             balanced = dual / distance(point.images[-1], state.anchor.images[-1])
         factor = (balanced / state.penalty).sqrt().nan_to_num(1.0, _BLIND_REBALANCE)
-        factor = positive_or(factor, 1 / _BLIND_REBALANCE)
-        factor = factor.clamp(1 / WIDEST_REBALANCE, WIDEST_REBALANCE)
-        rounded = torch.exp2((2 * factor.log2()).round() / 2)  # so that it is locally constant
+        rounded = rounded_factor(positive_or(factor, 1 / _BLIND_REBALANCE))
         return (state.penalty * rounded).clamp(self.least_penalty, state.ceiling)

@@ -24,9 +24,9 @@ Solvers = Sequence[Subproblem]  # one per block
 class Precision(NamedTuple):
     """How far iterative subproblem solvers go."""
 
-    subtol: float | None = None  # the factor by which they reduce their residual; None: their own
-    may_sync: bool = True  # if not, they run a short fixed number of steps
-    converges: bool = False  # whether only the limit counts, so that any solver will do
+    subtol: float | None  # the factor by which they reduce their residual; None: their own
+    may_sync: bool  # if not, they run a short fixed number of steps
+    converges: bool  # whether only the limit counts, so that any solver will do
 
 
 class BlockSolver:

@@ -25,7 +25,6 @@ _USUAL_NEWTON_STEPS, _LINEARIZED_STEPS = 100, 3000
 _RELEASED_NEWTON_ROWS = 512  # trained networks depend on the iterates that this shapes
 _MOST_NEWTON_ENTRIES = 2**27  # each problem weights its own copy of A
 _NOTHING = Spectrum("any", 0.0)
-_DEFAULT_PRECISION = Precision()
 _PROX_RIDGE = 1e-3  # its inverse is the step of a prox, which must stay moderate
 
 
@@ -129,10 +128,10 @@ def choose_solver(
     block: Block,
     *,
     linearized: bool,
-    matrix: Tensor | None = None,
-    fixed_identity: Scalar | None = None,
-    definite: bool = False,
-    precision: Precision = _DEFAULT_PRECISION,
+    matrix: Tensor | None,
+    fixed_identity: Scalar | None,
+    definite: bool,
+    precision: Precision,
 ) -> Subproblem:
     """The cheapest solver of the block's update.
 

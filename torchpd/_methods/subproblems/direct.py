@@ -95,7 +95,7 @@ class Regression(BlockSolver):
 
     @cached_property
     def _of_rows(self) -> tuple[Tensor, Tensor]:
-        return linalg.eigh((self.M @ self.M.mT).nan_to_num(0, 0, 0))
+        return linalg.eigh(zeroed(self.M @ self.M.mT))
 
     @cached_property
     def _of_columns(self) -> tuple[Tensor, Tensor]:
@@ -134,7 +134,7 @@ class Pencil(Factorized):
         lift = torch.where(failed, _LIFT * torch.linalg.matrix_norm(combined), 0)[..., None, None]
         root = linalg.cholesky(combined + lift * identity)[0]
         whiten = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
-        values, vectors = linalg.eigh((whiten @ gram @ whiten.mT).nan_to_num(0, 0, 0))
+        values, vectors = linalg.eigh(zeroed(whiten @ gram @ whiten.mT))
         self.basis = whiten.mT @ vectors
         self.gram_values = values.clamp(min=0)
         self.fixed_values = (1 - balance[..., None] * values).clamp(min=0)
