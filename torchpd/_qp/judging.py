@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._base.batch import largest, positive_or, ratio, select
+from .._base.batch import largest, positive_or, ratio, select, zeroed
 from .components import Groups, Typical
 from .cones.base import NEGLIGIBLE
 from .piecewise import Piecewise
@@ -211,7 +211,7 @@ def infeasibility(
     """
     problem, eps = prepared.problem, prepared.problem.eps
     weights = _cleaned(problem, _resisted(problem, y_move))
-    terms = weights * problem.target(weights).nan_to_num(0.0, 0.0, 0.0)
+    terms = weights * zeroed(problem.target(weights))
     deficit, leftover = -terms.sum(-1), problem.adjoint(weights).abs()
     sizes = prepared.absolute.adjoint(weights.abs())
     allowed = eps**CERTAINTY * sizes + 4 * eps**NEGLIGIBLE

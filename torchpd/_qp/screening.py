@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.batch import join, largest, positive_or, ratio, select
+from .._base.batch import join, largest, positive_or, ratio, select, zeroed
 from .._base.host import any_true
 from .._solution import Violation
 from .judging import CURVED_CERTAINTY
@@ -42,7 +42,7 @@ def screened(
     if may_sync and not any_true(broken | (impossible | empty).any(-1)):
         return problem, broken, broken
     if cap is None:
-        bounds = lower.nan_to_num(0, 0, 0).abs().maximum(upper.nan_to_num(0, 0, 0).abs()) * ~empty
+        bounds = zeroed(lower).abs().maximum(zeroed(upper).abs()) * ~empty
         least = positive_or(pad(bounds, (0, 1)), math.inf).amin(-1)
         usual = positive_or(largest(bounds).clamp(max=BOUNDS_SPREAD * least), 1.0)
         slack = EMPTY_ROW_ULPS * data_eps * usual.clamp(max=LARGEST_USUAL).unsqueeze(-1)
@@ -52,12 +52,12 @@ def screened(
     dropped = skipped | empty if cap is None else skipped
     widest = torch.where(cones.mask, 0, math.inf).to(c.dtype) if cones else math.inf
     lower, upper = torch.where(dropped, -widest, lower), torch.where(dropped, widest, upper)
-    Q, C, c = entrywise(Q, _zeroed), entrywise(C, _zeroed), torch.where(skipped, 0, c)
+    Q, C, c = entrywise(Q, _finite_only), entrywise(C, _finite_only), torch.where(skipped, 0, c)
     cap = None if cap is None else torch.where(skipped, 1, cap)
     return Piecewise(Q, C, c, lower, upper, cap, cones), broken, contradictory
 
 
-def _zeroed(matrix: Tensor) -> Tensor:
+def _finite_only(matrix: Tensor) -> Tensor:
     """Zeros in place of the matrices that are not finite."""
     return matrix.where(matrix.sum((-2, -1), keepdim=True).isfinite(), 0)
 
@@ -73,7 +73,7 @@ def violation_of(
     """
     lower, upper, bound = problem.lower, problem.upper, problem.target(weights)
     weights, image = weights.where(bound.isfinite(), 0), problem.rows(x)
-    terms = weights * bound.nan_to_num(0.0, 0.0, 0.0)
+    terms = weights * zeroed(bound)
     deficit, size = -terms.sum(-1), largest(weights)
     outside = largest(image - image.clamp(lower, upper))
     # Algorithm 2 leaves no certificate in its multipliers, but ends where the violation is least.

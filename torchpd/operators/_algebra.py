@@ -66,8 +66,8 @@ class Product(Operator):
         return combined(math.prod, _transfers(self.operators, x))
 
     def torchpd_gram(self, x: Tensor) -> Spectrum | None:
-        if (transfer := self.torchpd_transfer(x)) is not None:
-            return transfer.squared()
+        if gram := super().torchpd_gram(x):
+            return gram
         # (AB)ᵀAB = Bᵀ(AᵀA)B, so the outermost map need not be diagonal itself.
         ordered = sorted(self.operators, key=_is_uniform)
         inner = combined(math.prod, _transfers(ordered[1:], x))

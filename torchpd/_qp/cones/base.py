@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base import linalg
-from ..._base.batch import eps_of, ratio
+from ..._base.batch import eps_of, ratio, zeroed
 from ..._base.krylov import LinearMap
 from ..._methods.implicit import gradient_of, pulled_back
 
@@ -88,7 +88,7 @@ class Cone(abc.ABC):
         basis = torch.eye(size, dtype=y.dtype, device=y.device).view(size, *[1] * (y.ndim - 1), -1)
         copies = y.expand(size, *y.shape).contiguous()
         (rows,) = pulled_back(lambda v: [self.barrier_gradient(v[0])], [copies], [basis], [True])
-        values, vectors = linalg.eigh(rows.movedim(0, -2).nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = linalg.eigh(zeroed(rows.movedim(0, -2)))
 
         def with_values(values: Tensor) -> LinearMap:
             matrix = (vectors * values.unsqueeze(-2)) @ vectors.mT

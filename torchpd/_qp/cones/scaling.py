@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._base.batch import join, positive_or
+from ..._base.batch import join, positive_or, zeroed
 from ..._base.host import any_true
 from ..._base.krylov import conjugate_gradients
 from ..qp_statement import SparseQPData, SparseQPSolver
@@ -225,7 +225,7 @@ class Rescaling(NamedTuple):
         moves = reach + inverse * self._summed(shares * _at(curvature * reach**3, second), first)
         moves[..., :n] *= curvature[..., :n] + data.c.abs() > 0
         point += RESOLUTION * moves.nan_to_num(0.0, 0.0)
-        value = point[..., :-1] * join([data.c, data.b, data.h], -1).abs().nan_to_num(0.0, 0.0)
+        value = point[..., :-1] * zeroed(join([data.c, data.b, data.h], -1)).abs()
         return point, _ZERO_SHARE * positive_or(value.mean(-1, keepdim=True), 1.0).sqrt()
 
     @torch.no_grad()
@@ -341,7 +341,7 @@ class Change(NamedTuple):
     def slack(self, s: Tensor) -> Tensor:
         """From the user's slacks to scaled ones. Gradients by the multipliers change alike."""
         s = s * self.row
-        return self.own * s + self.mix * _at(s, self.partner).nan_to_num(0.0, 0.0, 0.0)
+        return self.own * s + self.mix * zeroed(_at(s, self.partner))
 
     def dual(self, y: Tensor) -> Tensor:
         """From scaled multipliers to the user's."""

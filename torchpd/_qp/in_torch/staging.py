@@ -30,7 +30,6 @@ class Stages(NamedTuple):
 
     best: KKTPoint  # until something has been polished, the iterate with an infinite residual
     has_ray: Tensor  # then all that is left to find out is whether x can be feasible
-    running: Tensor
     first: object  # the first stage's state
     inner: newton.Newton | None = None  # from the first Newton step on
 
@@ -67,19 +66,18 @@ class Staged(Method[Stages]):
         self.schur = None if has_cones else schur
 
     def start(self) -> Stages:
-        nowhere = self.origin.residual < 0
-        return Stages(self.origin, nowhere, ~nowhere, self.first.method.start())
+        return Stages(self.origin, self.origin.residual < 0, self.first.method.start())
 
     def next_check(self, done: int) -> int:
         return self.handover if done < self.handover else done + _STEPS_PER_CHECK
 
-    def _with_first(self, state: Stages, first: object, live: Tensor) -> Stages:
-        """The state in which the live problems are at this state of the first stage."""
+    def _with_first(self, state: Stages, first: object) -> Stages:
+        """The state in which the unfinished problems are at this state of the first stage."""
         point = KKTPoint.unjudged(*self.first.convert(*self.first.method.answer(first)))
-        return Stages(select(live, point, state.best), state.has_ray, live, first)
+        return Stages(select(state.best.residual.isinf(), point, state.best), state.has_ray, first)
 
     def recover(self, state: Stages) -> Stages:
-        return self._with_first(state, self.first.method.recover(state.first), state.running)
+        return self._with_first(state, self.first.method.recover(state.first))
 
     def _taken(self, state: Stages, which: Tensor) -> tuple[Prepared, Typical, newton.Newton]:
         """What a Newton step needs, of the masked problems. Those with a ray lose their costs."""
@@ -105,8 +103,8 @@ class Staged(Method[Stages]):
         assert live is not None
         if done < self.handover:
             first = self.first.method.advance(state.first, done, count, None)
-            return self._with_first(state, first, live)
-        best, has_ray, _, _, inner = state
+            return self._with_first(state, first)
+        best, has_ray, _, inner = state
         attempt, steps = divmod(done - self.handover, _STEPS_PER_ATTEMPT)
         if inner is None or not steps:
             state = state._replace(inner=(inner := self._attempt(attempt, best.x, best.y)))
@@ -119,7 +117,7 @@ class Staged(Method[Stages]):
                 few = newton.step(prepared, typical, few)
             inner = put_all(inner, moving, few)
         best = select(live & best.residual.isinf(), best._replace(x=inner.x, y=inner.guess), best)
-        return Stages(best, has_ray, live, None, inner)
+        return Stages(best, has_ray, None, inner)
 
     def assess(self, state: Stages, done: int) -> tuple[Stages, Verdict]:
         """Before Newton steps, polishes where that is cheap, at a warm start, and at the end."""
@@ -153,16 +151,16 @@ class Staged(Method[Stages]):
         self, state: Stages, inner: newton.Newton, done: int
     ) -> tuple[Stages, Verdict]:
         """Polishes the promising problems, and looks for certificates in the others' moves."""
-        (best, has_ray, running, *_), prepared, tol = state, self.prepared, self.settings.tol
-        due = running & (inner.promising[..., 0] | (done == self.settings.max_iter))
-        if (done - self.handover) % _STEPS_PER_VERDICT and any_true(running & ~due):
+        (best, has_ray, *_), prepared, tol = state, self.prepared, self.settings.tol
+        due = self.live & (inner.promising[..., 0] | (done == self.settings.max_iter))
+        if (done - self.handover) % _STEPS_PER_VERDICT and any_true(self.live & ~due):
             return state, Verdict(best.residual.masked_fill(has_ray, math.inf))
         if any_true(due):
             found = self._polished(*self._taken(state, due))
             best = put_all(best, due, take_all(best, due).or_better(found))
             inner = inner._replace(promising=torch.zeros_like(inner.promising))
         unbounded, infeasible = has_ray & (best.residual <= tol), None
-        if prepared.problem.cap is None and any_true(unsolved := running & (best.residual > tol)):
+        if prepared.problem.cap is None and any_true(unsolved := self.live & (best.residual > tol)):
             weights, is_proven = infeasibility(prepared, inner.x, inner.y_move, tol)
             infeasible = unsolved & is_proven
             new_ray = unsolved & ~has_ray & is_ray(prepared, inner.x_move, inner.guess)
@@ -172,7 +170,7 @@ class Staged(Method[Stages]):
                 zeros = zero_unless(~new_ray, (inner.x, inner.y))
                 inner = select(new_ray, newton.start(prepared, self.typical, *zeros), inner)
         verdict = Verdict(best.residual.masked_fill(has_ray, math.inf), infeasible, unbounded)
-        return Stages(best, has_ray, running, None, inner), verdict
+        return Stages(best, has_ray, None, inner), verdict
 
     def answer(self, state: Stages) -> tuple[object, Tensor]:
         return state.best.x, state.best.y
