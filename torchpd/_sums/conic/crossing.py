@@ -28,7 +28,7 @@ def _shifts(data: SparseQPData, sites: Sequence[Site], x: Tensor, share: Tensor)
     """Small fixed pseudo-random moves of the rows that make kinks, and zero for the other rows."""
     shifts = x.new_zeros(*x.shape[:-1], data.h.shape[-1])
     for site in sites:
-        sizes = site.u.magnitudes().at(x.abs(), site.like)
+        sizes = site.u.magnitudes(x.abs(), site.like)
         shifts[..., site.kinks] = _KINK_SHIFT * positive_or(sizes.amax(-1, keepdim=True), 1.0)
     return shifts * fixed_noise(shifts, x.ndim - 1) * share.clamp(min=_KINK_SHIFT).unsqueeze(-1)
 

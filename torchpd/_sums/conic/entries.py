@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.batch import Scalar, eps_of, fixed_noise, tensor_of
+from ..._base.batch import Scalar, eps_of, fixed_noise
 from ...operators import (
     Convolution,
     Dense,
@@ -60,8 +60,8 @@ def _widened(shape: Shape, data: Sequence[int]) -> Shape:
 
 def spreading(shape: Shape, wider: Shape, values: Scalar = 1.0) -> Matrix:
     """The matrix that broadcasts an array of one shape to a wider one, times `values`."""
-    index = np.broadcast_to(numbered(shape), wider).flatten()
-    return Matrix.picking(index, math.prod(shape), values)
+    index = numbered(shape) if shape == wider else np.broadcast_to(numbered(shape), wider).copy()
+    return Matrix.picking(index.ravel(), math.prod(shape), values)
 
 
 class Lister(NamedTuple):
@@ -87,7 +87,7 @@ class Lister(NamedTuple):
         """A copy of the block for each index of x's leading dimensions, which may broadcast."""
         if not (before := shape[:-1]):
             return block, (block.height,)
-        after = _widened(before, tensor_of(block.values).shape[:-1])
+        after = _widened(before, np.shape(block.values)[:-1])
         count, sources = math.prod(after), spreading(before, after).columns[:, None]
         height, width = count * block.height, math.prod(before) * block.width
         self.admit(count * len(block.rows), height, width)
@@ -102,9 +102,8 @@ class Lister(NamedTuple):
 
 
 def _scaling(lister: Lister, operator: Scaling, shape: Shape) -> Found:
-    factor = operator.factor
-    wider = _widened(shape, factor.shape) if isinstance(factor, Tensor) else shape
-    return spreading(shape, wider, flat(factor, wider)), wider
+    wider = _widened(shape, np.shape(operator.factor))
+    return spreading(shape, wider, flat(operator.factor, wider)), wider
 
 
 def _sparse(lister: Lister, operator: Sparse, shape: Shape) -> Found:
@@ -203,8 +202,6 @@ def _transposed(lister: Lister, operator: Transposed, shape: Shape) -> Found:
     with torch.no_grad():
         result = tuple(inner.adjoint(lister.like.new_zeros(shape)).shape[-ndim:])
     matrix, wider = lister(inner, result)
-    if wider == shape:
-        return matrix.transposed(), result
     return lister.product(matrix.transposed(), spreading(shape, wider)), result
 
 

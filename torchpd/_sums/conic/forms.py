@@ -215,7 +215,7 @@ def _asymmetry(site: Site, below: Index, above: Index) -> Matrix:
             site.u.mapped(_pairing(site, (below, above), (1.0, s)), like) for s in (-1.0, 1.0)
         )
         gap = gap._replace(parts=(Matrix.sum_of(gap.parts, like),))  # so that entries cancel
-        norms = [u.magnitudes().at(1.0, like) for u in (gap, size)]
+        norms = [u.magnitudes(1.0, like) for u in (gap, size)]
         differs = ~(norms[0] <= PRODUCT_ULPS * eps_of(like) * norms[1])
     used = differs.reshape(-1, below.size).any(0).numpy(force=True)
     return _pairing(site, (below.ravel()[used], above.ravel()[used]), (1.0, -1.0))

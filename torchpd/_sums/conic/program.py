@@ -42,16 +42,12 @@ class Affine(NamedTuple):
         other = other.scaled(-1.0)
         return Affine(self.parts + other.parts, plus(self.offset, other.offset), self.size)
 
-    def magnitudes(self) -> Affine:
-        """The same with the absolute value of every coefficient."""
-        parts = tuple([part._replace(values=abs(part.values)) for part in self.parts])  # type: ignore
-        return Affine(parts, abs(self.offset), self.size)  # type: ignore
-
-    def at(self, x: Tensor | float, like: Tensor) -> Tensor:
-        """Its values at x."""
-        total = like.new_zeros(self.size) + self.offset
+    def magnitudes(self, x: Tensor | float, like: Tensor) -> Tensor:
+        """Its values at x, with the absolute value of every coefficient."""
+        total = like.new_zeros(self.size) + abs(self.offset)  # type: ignore[arg-type]
         for part in self.parts:
-            total = total + part.applied(x[..., : part.width] if isinstance(x, Tensor) else x, like)
+            own = x[..., : part.width] if isinstance(x, Tensor) else x
+            total = total + part._replace(values=abs(part.values)).applied(own, like)  # type: ignore
         return total
 
     def mapped(self, matrix: Matrix, like: Tensor) -> Affine:
@@ -132,7 +128,7 @@ class Program:
 
     def _reader(self, group: int, rows: Index) -> Reader:
         """Reads these rows of the group from the dual, once the heights of all groups are final."""
-        return lambda dual: dual[..., index_for(sum(self.heights[:group]) + rows, dual)]
+        return lambda dual: dual.index_select(-1, index_for(sum(self.heights[:group]) + rows, dual))
 
     def require(self, group: int, u: Affine) -> Reader:
         """u = 0, u ≥ 0, or u in the group's cones.

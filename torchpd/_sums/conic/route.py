@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +108,8 @@ class _Written:
 
     def __init__(self, stated: Pieces, lister: Lister, guess: _Guess | None = None) -> None:
         program, batch_ndim = Program(lister.like), stated.batch_ndim
-        self.stated, self.absorbed, self.picks, self.sites = stated, {}, [], []
+        self.stated, self.lister = stated, lister
+        self.absorbed, self.picks, self.sites = {}, [], []
         for number, piece in enumerate(stated.pieces):
             if found := _symmetrized(piece):
                 self.absorbed[found[0]] = number, found[1]
@@ -131,8 +132,8 @@ class _Written:
 
     def variables(self, x: Tensor) -> tuple[Tensor, ...]:
         """The sum's variables, from the program's x."""
-        pairs = zip(self.picks, self.stated.zeros, strict=True)
-        return tuple([x[..., index_for(M.columns, x)].reshape(zero.shape) for M, zero in pairs])
+        parts = [x.index_select(-1, index_for(pick.columns, x)) for pick in self.picks]
+        return tuple(map(Tensor.reshape_as, parts, self.stated.zeros))
 
     def duals(self, x: Sequence[Tensor], dual: Tensor) -> tuple[Tensor, ...]:
         """Minus a subgradient of each term, from the program's multipliers."""
@@ -163,6 +164,34 @@ class _Written:
         constraints = data.A, data.b, data.G, data.h, data.lower, data.upper
         return sites if any(t.requires_grad for t in constraints) else []
 
+    def solve(self, settings: Settings) -> Solution:
+        """Solve the program and read the sum's solution."""
+        stated, written, tracked = self.stated, self, torch.is_grad_enabled()
+        precise = settings._replace(tol=min(settings.tol, CONCLUSIVE_RESIDUAL), on_failure="ignore")
+        quietly = functools.partial(_solved, settings=precise)
+        if tracked and any(site.learns_idle for site in written.sites):
+            with torch.no_grad():
+                first = quietly(written.data)
+                edge_multipliers = [
+                    -site.edge(first.dual) if site.edge else None for site in written.sites
+                ]
+            written = _Written(
+                stated, self.lister, _Guess(written.variables(first.x), edge_multipliers)
+            )
+        found = _solved(written.data, settings)
+        share = variation_share(written.variables(found.x)[-1], stated.batch_ndim)
+        if any_true(
+            share < _HIDDEN_SHARE
+        ):  # `tol` counts the offset as size, so it says too little
+            tol = max(precise.tol * float(share.min()), _TIGHTEST_TOL)
+            found = _solved(written.data, settings._replace(tol=tol))
+        if tracked and (sites := written.crossable()):
+            found = with_crossings(
+                written.data, sites, stated.learned(), found, quietly, settings.on_failure, share
+            )
+        x = written.variables(found.x)
+        return found._replace(x=x, dual=written.duals(x, found.dual))
+
 
 def _tightened(settings: Settings) -> Settings:
     """For a solve in a wider dtype than the data's, where more digits cost nothing."""
@@ -177,33 +206,27 @@ def _solved(data: SparseQPData, settings: Settings) -> Solution:
     return cone_op(data, COLD, settings, None, data.c.dtype)
 
 
-def _solve(stated: Pieces, lister: Lister, written: _Written, settings: Settings) -> Solution:
-    """Solve the program and read the sum's solution."""
-    tracked = torch.is_grad_enabled()
-    precise = settings._replace(tol=min(settings.tol, CONCLUSIVE_RESIDUAL), on_failure="ignore")
-    quietly = functools.partial(_solved, settings=precise)
-    if tracked and any(site.learns_idle for site in written.sites):
-        with torch.no_grad():
-            first = quietly(written.data)
-            edge_multipliers = [
-                -site.edge(first.dual) if site.edge else None for site in written.sites
-            ]
-        written = _Written(stated, lister, _Guess(written.variables(first.x), edge_multipliers))
-    found = _solved(written.data, settings)
-    share = variation_share(written.variables(found.x)[-1], stated.batch_ndim)
-    if any_true(share < _HIDDEN_SHARE):  # `tol` counts the offset as size, so it says too little
-        tol = max(precise.tol * float(share.min()), _TIGHTEST_TOL)
-        found = _solved(written.data, settings._replace(tol=tol))
-    if tracked and (sites := written.crossable()):
-        found = with_crossings(
-            written.data, sites, stated.learned(), found, quietly, settings.on_failure, share
-        )
-    x = written.variables(found.x)
-    return found._replace(x=x, dual=written.duals(x, found.dual))
+class _WrittenDual(NamedTuple):
+    """A sum as its dual program. `first` is the index of the distance among the pieces."""
+
+    stated: Pieces
+    dual: Dual
+    first: int
+    data: SparseQPData
+
+    def solve(self, settings: Settings) -> Solution:
+        """Solve the dual program, and recover x from it."""
+        stated, dual, first, data = self
+        near, found = stated.pieces[first], _solved(data, settings)
+        assert isinstance(near.term, Smooth)
+        x = dual.primal(found.x).reshape(near.zero.shape)
+        duals = [-found.x.reshape(stated.pieces[1 - first].zero.shape)]
+        duals.insert(first, -near.term.gradient(x))
+        return found._replace(x=(x,), dual=tuple(duals))
 
 
-def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
-    """The dual program of a distance plus one `L1` or `Hinge`, and which piece is the distance."""
+def _as_dual(stated: Pieces, lister: Lister) -> _WrittenDual | None:
+    """The dual program of a distance plus one `L1` or `Hinge`, where that is the simpler one."""
     if len(stated.pieces) != 2 or len(stated.zeros) != 1:
         return None
     first = int(type(stated.pieces[0].term) is not SquaredDistance)
@@ -218,20 +241,23 @@ def _as_dual(stated: Pieces, lister: Lister) -> tuple[Dual, int] | None:
     shape, own = (tuple(zero.shape[count:]) for zero in (stated.zeros[0], kinked.zero))
     u = _argument(kinked, stated, [spreading(shape, shape)], lister)
     dual = dualized(fit, shape, term, own, u, lister.like)
-    return dual and (dual, first)
+    return dual and _WrittenDual(stated, dual, first, _assembled(dual.program, stated, lister))
 
 
-def _solve_dual(
-    stated: Pieces, dual: Dual, first: int, data: SparseQPData, settings: Settings
+def _solve(
+    given: torch.dtype,
+    wide: torch.dtype,
+    written: _Written | _WrittenDual,
+    start: Start,
+    settings: Settings,
 ) -> Solution:
-    """Solve the dual program, and recover x from it. `first` is the index of the distance."""
-    near = stated.pieces[first]
-    assert isinstance(near.term, Smooth)
-    found = _solved(data, settings)
-    x = dual.primal(found.x).reshape(near.zero.shape)
-    duals = [-found.x.reshape(stated.pieces[1 - first].zero.shape)]
-    duals.insert(first, -near.term.gradient(x))
-    return found._replace(x=(x,), dual=tuple(duals))
+    """Solve in the `wide` dtype, and return the `given` one.
+
+    The start is not used, since an interior-point method gains nothing from one.
+    """
+    found = written.solve(settings if wide == given else _tightened(settings))
+    x, dual = converted((found.x, found.dual), lambda part: in_dtype(part, given))
+    return found._replace(x=x, dual=dual)
 
 
 def _reach(A: Operator) -> float:
@@ -257,15 +283,6 @@ def _fill(stated: Pieces) -> float:
     return found
 
 
-def _program(stated: Pieces, lister: Lister) -> tuple[SparseQPData, Callable[[Settings], Solution]]:
-    """The cone program, or its dual where that is simpler, and its solve."""
-    if found := _as_dual(stated, lister):
-        data = _assembled(found[0].program, stated, lister)
-        return data, functools.partial(_solve_dual, stated, *found, data)
-    written = _Written(stated, lister)
-    return written.data, functools.partial(_solve, stated, lister, written)
-
-
 def cone_route(stated: Pieces, budget: float) -> Route | None:
     """None if a piece is not built in, or if the cost surely exceeds `budget` nanoseconds."""
     zero, batch_ndim = stated.zeros[0], stated.batch_ndim
@@ -280,20 +297,15 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         if writing + least_cost(batch, entries, height, width, zero.device, fill) > budget:
             raise Declined
 
-    def solve(start: Start, settings: Settings) -> Solution:
-        """The start is not used, since an interior-point method gains nothing from one."""
-        found = run(settings if like.dtype == zero.dtype else _tightened(settings))
-        x, dual = converted((found.x, found.dual), lambda part: in_dtype(part, zero.dtype))
-        return found._replace(x=x, dual=dual)
-
     like = zero.new_zeros((), dtype=widest_float(zero.device))
     try:
         admit(0, 0, sum(sizes))
         # A Gram matrix would lose digits in float32.
-        data, run = _program(stated.widened(), Lister(like, admit, zero.new_zeros(batch)))
+        stated, lister = stated.widened(), Lister(like, admit, zero.new_zeros(batch))
+        written = _as_dual(stated, lister) or _Written(stated, lister)
     except Declined:
         return None
-    cost, in_kernel = cone_program_cost(data, budget - writing)
+    cost, in_kernel = cone_program_cost(data := written.data, budget - writing)
     if cost == math.inf or cost > budget - writing:
         return None
     method = "an interior-point method" if in_kernel else "Algorithm 2 and Newton steps in torch"
@@ -302,4 +314,6 @@ def cone_route(stated: Pieces, budget: float) -> Route | None:
         f"{data.c.shape[-1]} variables and {data.b.shape[-1] + data.h.shape[-1]} rows, since all "
         "terms are built in and all operators have explicit matrices"
     )
-    return Route(summary, solve, writing + cost)
+    return Route(
+        summary, functools.partial(_solve, zero.dtype, like.dtype, written), writing + cost
+    )
