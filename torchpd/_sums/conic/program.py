@@ -44,7 +44,7 @@ class Affine(NamedTuple):
 
     def magnitudes(self, x: Tensor | float, like: Tensor) -> Tensor:
         """Its values at x, with the absolute value of every coefficient."""
-        total = like.new_zeros(self.size) + abs(self.offset)  # type: ignore[arg-type]
+        total = like.new_zeros(self.size) + abs(self.offset)  # type: ignore
         for part in self.parts:
             own = x[..., : part.width] if isinstance(x, Tensor) else x
             total = total + part._replace(values=abs(part.values)).applied(own, like)  # type: ignore
