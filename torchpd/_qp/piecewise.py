@@ -95,7 +95,7 @@ class Piecewise(NamedTuple):
 
     def bounding(self) -> Tensor:
         """A mask of the rows that are simple bounds: outside the cones, on one variable or none."""
-        single = row_sums(entrywise(self.C, Tensor.bool)) <= 1
+        single = row_sums(entrywise(self.C, lambda v: v.sign().abs())) <= 1
         return self.outside_cones(pad(single, (0, self.k_rows - self.c_rows), value=True))
 
     def outside_cones(self, mask: Tensor) -> Tensor:
