@@ -51,6 +51,8 @@ def through_a_file(layer, name):
 @pytest.mark.parametrize("name", LAYERS)
 def test_copies_before_and_after_training(name):
     layer, case, v = LAYERS[name](), CASES[name], torch.randn(2, 12)
+    if name == "lalm" and not v.is_cpu:
+        pytest.skip("its steps depend on the dtype there; see tests/devices")
     optimizer = torch.optim.Adam(layer.parameters(), 0.1)
     for _ in range(2):
         x = case.call(layer, v)

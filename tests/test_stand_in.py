@@ -16,6 +16,7 @@ CHOSEN = [
         for name in [*LAYERS, "small_tgv"]
     ),
     *(f"test_against_cpu.py::test_unrolled[{name}-0]" for name in [*LAYERS, "tgv"]),
+    "test_against_cpu.py::test_learned_steps_of_lalm_are_the_cpus_in_float64_and_warn_in_float32",
     "test_staying.py::test_a_move_is_logged_once_with_its_remedy",
     "test_staying.py::test_models_stay[2-torch-True]",
     "test_staying.py::test_models_stay[4096-auto-False]",

@@ -2,12 +2,14 @@
 
 import warnings
 
+import cases
 import pytest
 import torch
 from unrolled import unrolled_cases
 from unrolled.unrolled_cases import CASES, exact, flat
 
 import torchpd
+from torchpd.schedules import Learned
 
 pytestmark = pytest.mark.filterwarnings("error:torchpd")
 
@@ -72,3 +74,11 @@ def test_unrolled(case, tol, accelerator):
     assert distance(x, expected[0]) <= 1e-3 + 10 * tol
     if not tol:
         assert distance(with_gradient(x, parameters)[1], with_gradient(*expected)[1]) <= 0.01
+
+
+def test_learned_steps_of_lalm_are_the_cpus_in_float64_and_warn_in_float32(accelerator):
+    layer, v = torchpd.LALM(tol=0, schedule=Learned(4).requires_grad_(False)), torch.randn(2, 12)
+    expected = cases.CASES["lalm"].call(layer, v)
+    assert distance(cases.CASES["lalm"].call(layer, v.double().to(accelerator)), expected) <= 1e-5
+    with pytest.warns(UserWarning, match="learned on the CPU"):
+        cases.CASES["lalm"].call(layer, v.to(accelerator))

@@ -12,6 +12,8 @@ from benchmarks import large_cones
 from benchmarks.cvxpy_models import made
 from torchpd import QP, CvxpyLayer, Status
 from torchpd._base.krylov import gmres
+from torchpd._qp.piecewise import Piecewise
+from torchpd._qp.sparse_matrix import Indices, SparseMatrix
 
 
 @pytest.fixture(autouse=True)
@@ -127,3 +129,10 @@ def test_gmres_solves_each_system_on_its_own():
     rhs[1], rhs[2, 0] = 0, torch.nan
     found = gmres(lambda v: (A @ v[..., None])[..., 0], rhs, 1e-10, 50)
     close(found[:2], torch.linalg.solve(A[:2], rhs[:2]), 1e-8)
+
+
+def test_only_sparse_rows_on_one_variable_count_as_bounds():
+    rows, columns = torch.tensor([[0, 0, 0, 1], [0, 1, 2, 1]])
+    C = SparseMatrix(torch.tensor([[1.0, -2, 3, 4]]), Indices(rows, columns, 2, 3))
+    problem = Piecewise(None, C, torch.zeros(3), torch.zeros(2), torch.ones(2), None)
+    assert problem.bounding().tolist() == [False, True]

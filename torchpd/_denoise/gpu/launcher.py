@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._base.structure import KEPT
 from ..._solution import Solution, Status
 from ..derivative.linearization import saturation
 from ..problem.projections import Ball, Projection, Tangent
@@ -34,28 +35,27 @@ BLOCK_PIXELS = 256
 # Left to itself, NVIDIA's assembler spills registers to fit more programs. AMD's lacks the option.
 _LAUNCH_OPTIONS = {} if torch.version.hip else {"num_warps": 8, "maxnreg": 255}
 _POINTER_ALIGNMENT = 16  # bytes; Triton compiles another binary for a pointer without it
-_KEPT_TABLES = 16  # each of a few megabytes at most
 _RUNNING = Status.MAX_ITER.value
 
 _Made = TypeVar("_Made")
 _Outcome = tuple[Tensor, Tensor, Tensor]  # the status, the iterations and the residual
 
 
-@functools.lru_cache(_KEPT_TABLES)
+@functools.lru_cache(KEPT)
 @torch.inference_mode(False)
 def _remembered(stream: object, make: Callable[..., _Made], *key: Hashable) -> _Made:
     return make(*key)
 
 
 def _kept(make: Callable[..., _Made], like: Tensor, *key: Hashable) -> _Made:
-    """Returns make(*key, dtype, device) from a cache.
+    """Returns make(*key, device) from a cache.
 
     Each stream has its own, so that nothing is read before it is written or after it is dropped.
     """
     if like.is_cuda and torch.cuda.is_current_stream_capturing():  # a graph outlives the cache
-        return make(*key, like.dtype, like.device)
+        return make(*key, like.device)
     stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
-    return _remembered(stream, make, *key, like.dtype, like.device)
+    return _remembered(stream, make, *key, like.device)
 
 
 def _numbers(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -119,16 +119,15 @@ class _Launcher:
         spare = [(count, slots, *own[1:]) for own in (data.shape, field)]
         scratch = map(data.new_empty, [(count, channels), *spare])
         factors = *geometry.axis_weights, max(geometry.axis_weights)
-        self.fixed = (
-            *given,
-            _kept(_numbers, data, factors),
-            _kept(_numbers, data, (slots,)),
-            *scratch,
+        sizes = math.prod(shape), channels, math.prod(shape[-2:]), shape[-1], slots
+        numbers = (
+            _kept(_numbers, data, factors, data.dtype),
+            _kept(_numbers, data, sizes, torch.int32),
         )
+        self.fixed = *given, *numbers, *scratch
         self.kind = Kind._make(map(tl.constexpr, kind))
-        self.sizes = channels, math.prod(shape), math.prod(shape[-2:]), shape[-1]
         self.count, self.data, self.field = count, data, field
-        self.blocks = triton.cdiv(math.prod(shape), BLOCK_PIXELS)
+        self.blocks = triton.cdiv(sizes[0], BLOCK_PIXELS)
         self._binaries: dict[Any, Any] = {}
 
     @functools.cached_property
@@ -141,17 +140,16 @@ class _Launcher:
 
     def launch(self, kernel: Any, programs: int, *arguments: object) -> None:
         """Keeps the kernel's binary, since looking for it takes twice as long as a launch."""
-        arguments = *arguments, *self.sizes, self.kind
         if binary := self._binaries.get(kernel):
-            binary[programs, 1, 1](*arguments)
+            binary[programs, 1, 1](*arguments, self.kind)
         else:
-            self._binaries[kernel] = kernel[programs,](*arguments, **_LAUNCH_OPTIONS)
+            self._binaries[kernel] = kernel[programs,](*arguments, self.kind, **_LAUNCH_OPTIONS)
 
     def plan(self, steps: Steps) -> tuple[Tensor, Checks]:
         """The table of a whole solve, and its checks with room for the outcome."""
         like, count = self.data, self.count
         table, stops, tol = (
-            _kept(_whole_run, like, steps)
+            _kept(_whole_run, like, steps, like.dtype)
             if steps.shared
             else _whole_run(steps, like.dtype, like.device)
         )
@@ -208,7 +206,7 @@ class TritonSweep(_Launcher):
                 if first and not (status == _RUNNING).any():
                     break
                 self._run_rows(state, table[first : stop + 1], status)
-                judging_kernel[self.count,](self.sums, checks, self.blocks, stop, self.kind)
+                self.launch(judging_kernel, self.count, self.sums, checks, self.blocks, stop)
                 first = stop + 1
         return _outcome(checks)
 

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-SIZES = ["channels", "size", "plane", "width"]  # every kernel's arguments for `place_of`
-
 
 class Kind(NamedTuple):
     """What selects a binary, besides the dtype. Triton 3.3 reads no other kind of record."""
@@ -40,7 +38,7 @@ class Operands(NamedTuple):
     skew: tl.tensor
     limits: tl.tensor  # the box, or the tangent's free pixels
     axis_weights: tl.tensor  # and then the largest of them
-    slots: tl.tensor  # how many iterates of each problem the spare arrays hold
+    sizes: tl.tensor  # a `Place`'s size, channels, plane and width; the spare arrays' slots
     centers: tl.tensor  # per problem and channel, what scaling has subtracted from the data
     spare_x: tl.tensor  # iterations take its slots in turns
     spare_carried: tl.tensor
@@ -70,16 +68,10 @@ class Neighbours(NamedTuple):
 
 
 @triton.jit
-def place_of(
-    problem: tl.tensor,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
-    KIND: Kind,
-) -> Place:
+def place_of(arrays: Operands, problem: tl.tensor, KIND: Kind) -> Place:
     """The first block in the first channel of a problem."""
-    wide, count = problem.to(tl.int64), channels if KIND.coupled else 1
+    wide, count = problem.to(tl.int64), tl.load(arrays.sizes + 1) if KIND.coupled else 1
+    size, plane, width = tl.load(arrays.sizes), tl.load(arrays.sizes + 2), tl.load(arrays.sizes + 3)
     return Place(wide, wide * count, tl.arange(0, KIND.block), count, KIND.ndim, size, plane, width)
 
 

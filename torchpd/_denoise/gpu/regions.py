@@ -12,19 +12,7 @@ import triton.language as tl
 from ..derivative import regions as in_torch
 from .backward import Solved, screened_out, weight_at, write_gradients
 from .checks import SOLVED, Checks
-from .places import (
-    SIZES,
-    Kind,
-    Operands,
-    Place,
-    along,
-    locate,
-    neighbours,
-    place_of,
-    read,
-    shifted,
-    write,
-)
+from .places import Kind, Operands, Place, along, locate, neighbours, place_of, read, shifted, write
 from .resident import set_up, solve, write_flow
 from .stencil import factor
 
@@ -207,23 +195,15 @@ def _average(
     return merges
 
 
-@triton.jit(do_not_specialize=SIZES)
+@triton.jit
 def regions_kernel(
-    arrays: Operands,
-    checks: Checks,
-    solved: Solved,
-    regions: Regions,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
-    KIND: Kind,
+    arrays: Operands, checks: Checks, solved: Solved, regions: Regions, KIND: Kind
 ) -> None:
     """Writes a problem's gradients. Only a converged one has levels to merge its regions by."""
-    at = place_of(tl.program_id(0), channels, size, plane, width, KIND)
+    at = place_of(arrays, tl.program_id(0), KIND)
     if ~screened_out(solved, at, KIND):
         _polish(solved, arrays, checks, at, KIND)
-        for first in range(0, size, KIND.block):
+        for first in range(0, at.size, KIND.block):
             here = shifted(at, first)
             write(regions.labels, here, here.pixel)
             for axis in tl.static_range(KIND.ndim):

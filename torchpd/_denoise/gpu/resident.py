@@ -11,7 +11,6 @@ import triton.language as tl
 from ..problem.scaling import LARGEST_WEIGHT
 from .checks import NOT_FINITE, RUNNING, Checks, judged, record, settle
 from .places import (
-    SIZES,
     Kind,
     Operands,
     Place,
@@ -70,18 +69,10 @@ def solve(arrays: Operands, checks: Checks, at: Place, energy: tl.tensor, KIND: 
     return status, residual, flat
 
 
-@triton.jit(do_not_specialize=SIZES)
-def solving_kernel(
-    arrays: Operands,
-    checks: Checks,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
-    KIND: Kind,
-) -> None:
+@triton.jit
+def solving_kernel(arrays: Operands, checks: Checks, KIND: Kind) -> None:
     """Solves problems that are in the solver's units, from the start in `arrays`."""
-    solve(arrays, checks, place_of(tl.program_id(0), channels, size, plane, width, KIND), 0.0, KIND)
+    solve(arrays, checks, place_of(arrays, tl.program_id(0), KIND), 0.0, KIND)
 
 
 @triton.jit
@@ -164,27 +155,21 @@ def set_up(signal: tl.tensor, weight: tl.tensor, arrays: Operands, at: Place, KI
     return unit, energy
 
 
-@triton.jit(
-    do_not_specialize=["stride", *SIZES], do_not_specialize_on_alignment=["signal", "weight"]
-)
+@triton.jit(do_not_specialize=["stride"], do_not_specialize_on_alignment=["signal", "weight"])
 def whole_kernel(
     arrays: Operands,
     checks: Checks,
     signal: tl.tensor,
     weight: tl.tensor,
     stride: tl.tensor,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
     KIND: Kind,
 ) -> None:
     """Scales a problem, solves it, and leaves x and the dual in `arrays`, in the user's units."""
-    at = place_of(tl.program_id(0), channels, size, plane, width, KIND)
+    at = place_of(arrays, tl.program_id(0), KIND)
     unit, energy = set_up(signal, weight + at.problem * stride, arrays, at, KIND)
     status, _, flat = solve(arrays, checks, at, energy, KIND)
     unit = tl.where(status == NOT_FINITE, float("nan"), unit)
-    for first in range(0, size, KIND.block):
+    for first in range(0, at.size, KIND.block):
         for channel in range(at.channels):
             here = in_channel(shifted(at, first), channel)
             x = tl.where(flat, 0, read(arrays.x, here))

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 
 from ..solve.steps import Row
-from .places import SIZES, Kind, Operands, Place, along, in_channel, neighbours, read, total, write
+from .places import Kind, Operands, Place, along, in_channel, neighbours, read, total, write
 from .stencil import Iterate, bound, factor, flow, implied_x, result_of, row_of, with_divergence
 from .tiled import own_block
 
@@ -61,38 +61,27 @@ def _undo_projection(
         read(arrays.flow, edge),
         bound(arrays, at, axis, KIND),
     )
-    length, inner = tl.abs(t), tl.zeros_like(t)  # over the group: t's norm, its product with of_p
+    length, across = tl.abs(t), tl.zeros_like(t)  # of t's group; the part of `of_p` across it
     if KIND.isotropic or KIND.coupled:
-        square = inner
+        square, inner = across, across
         for channel in range(at.channels):
             for rank in tl.range(KIND.grouped, loop_unroll_factor=KIND.unrolled):
                 member, own_axis = in_channel(at, channel), rank if KIND.isotropic else axis
                 own = read(source.carried, along(member, own_axis))
                 square += own * own
                 inner += own * _of_flow(arrays, source, member, own_axis, row, KIND)
-        length = tl.sqrt(square)
+        length, across = tl.sqrt(square), of_p - t * (inner / tl.where(square > 0, square, 1))
     inside, inverse = length < limit, 1 / tl.where(length > 0, length, 1)
-    direction, across = t * inverse, tl.zeros_like(t)
-    if KIND.isotropic or KIND.coupled:
-        across = limit * inverse * (of_p - direction * (inner * inverse))
-    write(found.carried, edge, (1 - row.mix) * of_t + tl.where(inside, of_p, across))
-    write(found.weight, edge, read(found.weight, edge) + tl.where(inside, 0, direction * of_p))
+    of_t_by_p = tl.where(inside, of_p, limit * inverse * across)
+    write(found.carried, edge, (1 - row.mix) * of_t + of_t_by_p)
+    write(found.weight, edge, read(found.weight, edge) + tl.where(inside, 0, t * inverse * of_p))
     return of_t * (flow(arrays, source, at, axis, False, KIND) - t)
 
 
-@triton.jit(do_not_specialize=["index", *SIZES])
-def reversing_kernel(
-    arrays: Operands,
-    found: Gradients,
-    index: tl.tensor,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
-    KIND: Kind,
-) -> None:
+@triton.jit(do_not_specialize=["index"])
+def reversing_kernel(arrays: Operands, found: Gradients, index: tl.tensor, KIND: Kind) -> None:
     """Undoes row `index` of the table on this program's block."""
-    at = own_block(channels, size, plane, width, KIND)
+    at = own_block(arrays, KIND)
     row, source = row_of(arrays, index), result_of(arrays, at, index - 1)
     sums = found.table + 4 * (index * tl.num_programs(0) + tl.program_id(0))
     zero = tl.zeros([KIND.block], row.move.dtype)

@@ -160,7 +160,7 @@ def result_of(arrays: Operands, at: Place, index: tl.tensor) -> Iterate:
 
     A `Place` adds the problem's offset once, so only the rest is added here.
     """
-    slots, beta = tl.load(arrays.slots).to(tl.int32), row_of(arrays, index).next_beta
+    slots, beta = tl.load(arrays.sizes + 4), row_of(arrays, index).next_beta
     offset = (at.problem * (slots - 1) + index % slots) * at.channels * at.size
     return Iterate(arrays.spare_x + offset, arrays.spare_carried + offset * at.ndim, beta)
 

@@ -6,19 +6,7 @@ import triton.language as tl
 from ..derivative import linearization
 from .backward import Solved, screened_out, weight_at, write_gradients
 from .checks import SOLVED, Checks, record
-from .places import (
-    SIZES,
-    Kind,
-    Operands,
-    Place,
-    along,
-    neighbours,
-    place_of,
-    read,
-    shifted,
-    total,
-    write,
-)
+from .places import Kind, Operands, Place, along, neighbours, place_of, read, shifted, total, write
 from .resident import solve, start_cold
 from .stencil import difference, factor
 
@@ -107,19 +95,10 @@ def _linearize(solved: Solved, arrays: Operands, at: Place, KIND: Kind) -> tl.te
     return jumps == 0
 
 
-@triton.jit(do_not_specialize=SIZES)
-def tangent_kernel(
-    arrays: Operands,
-    checks: Checks,
-    solved: Solved,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
-    KIND: Kind,
-) -> None:
+@triton.jit
+def tangent_kernel(arrays: Operands, checks: Checks, solved: Solved, KIND: Kind) -> None:
     """Writes a problem's gradients, by solving its linearization with `x_grad` as the data."""
-    at = place_of(tl.program_id(0), channels, size, plane, width, KIND)
+    at = place_of(arrays, tl.program_id(0), KIND)
     record(checks, at.problem, SOLVED, 0, 0.0)  # unless `solve` runs, which barriers precede
     usable, summed = ~screened_out(solved, at, KIND), tl.zeros([], tl.float64)
     if usable:
@@ -130,7 +109,7 @@ def tangent_kernel(
             unit = tl.zeros_like(unit)
         else:
             solve(arrays, checks, at, 0.0, KIND)
-        for first in range(0, size, KIND.block):
+        for first in range(0, at.size, KIND.block):
             here = shifted(at, first)
             of_signal = tl.load(arrays.centers + at.problem) + unit * read(arrays.x, here)
             of_weight = tl.zeros_like(of_signal)

@@ -7,54 +7,35 @@ import triton
 import triton.language as tl
 
 from .checks import RUNNING, Checks, judged, record, settle
-from .places import SIZES, Kind, Operands, Place, place_of, shifted
+from .places import Kind, Operands, Place, place_of, shifted
 from .stencil import iterate, result_of
 
 
 @triton.jit
-def own_block(
-    channels: tl.tensor, size: tl.tensor, plane: tl.tensor, width: tl.tensor, KIND: Kind
-) -> Place:
+def own_block(arrays: Operands, KIND: Kind) -> Place:
     """The block of this program. Programs go through all blocks of one problem after another."""
-    program, blocks = tl.program_id(0), tl.cdiv(size, KIND.block)
-    first = place_of(program // blocks, channels, size, plane, width, KIND)
+    program, blocks = tl.program_id(0), tl.cdiv(tl.load(arrays.sizes), KIND.block)
+    first = place_of(arrays, program // blocks, KIND)
     return shifted(first, program % blocks * KIND.block)
 
 
-@triton.jit(do_not_specialize=["index", *SIZES])
-def iteration_kernel(
-    arrays: Operands,
-    status: tl.tensor,
-    index: tl.tensor,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
-    KIND: Kind,
-) -> None:
+@triton.jit(do_not_specialize=["index"])
+def iteration_kernel(arrays: Operands, status: tl.tensor, index: tl.tensor, KIND: Kind) -> None:
     """Runs iteration `index` of a stretch on this program's block; the stretch starts at 0.
 
     Its coefficients are that row of the table of steps in `arrays`.
     """
-    at = own_block(channels, size, plane, width, KIND)
+    at = own_block(arrays, KIND)
     if tl.load(status + at.problem) == RUNNING:
         iterate(arrays, at, index, 0, KIND)
 
 
-@triton.jit(do_not_specialize=["index", *SIZES])
+@triton.jit(do_not_specialize=["index"])
 def settling_kernel(
-    arrays: Operands,
-    status: tl.tensor,
-    sums: tl.tensor,
-    index: tl.tensor,
-    channels: tl.tensor,
-    size: tl.tensor,
-    plane: tl.tensor,
-    width: tl.tensor,
-    KIND: Kind,
+    arrays: Operands, status: tl.tensor, sums: tl.tensor, index: tl.tensor, KIND: Kind
 ) -> None:
     """Hands out the result of row `index`, and writes each block's error and size to `sums`."""
-    at = own_block(channels, size, plane, width, KIND)
+    at = own_block(arrays, KIND)
     if tl.load(status + at.problem) == RUNNING:
         error, scale, _ = settle(arrays, result_of(arrays, at, index), at, KIND)
         tl.store(sums + 2 * tl.program_id(0), error)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,10 @@ _DROWNED_PROGRESS = 0.5  # less than halving the residual, at the level of round
 _BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing usually takes back
 
 _BLIND_REBALANCE = 2.0  # a part that did not move at all gives a direction but no size
+_OTHER_STEPS = (
+    "LALM's fixed steps in float32 differ between this device and the CPU, which widens them; if "
+    "the schedule was learned on the CPU, pass float64"
+)
 
 
 class Released(General):
@@ -43,6 +49,8 @@ class Released(General):
         known = problem.batch() + (0.0 if last.lipschitz is None else last.lipschitz)
         least, precise = self.lipschitz * eps**RANGE_POWER, eps < PRECISE
         if self.is_lalm and not rule.facts.linearized[0]:
+            if rule.learned_steps and not (precise or last.zero.is_cpu):
+                warnings.warn(_OTHER_STEPS, stacklevel=1)
             # A linear objective has no curvature to set the proximal weight, so its slope does.
             slope = on_grid(_SLOPE_WEIGHT[precise] * penalty * last.squared_norm)
             self.lipschitz = torch.maximum(self.lipschitz, slope)
