@@ -63,7 +63,9 @@ WORKLOADS = {
         svm_data(batch=(64,)),
     ),
     "`CvxpyLayer`, a QP, n=20, batch 8,192": lambda: projection(8192, False),
-    "the same with a second-order cone": lambda: projection(8192, True),
+    'the same with `backend="torch"`': lambda: projection(8192, False, backend="torch"),
+    "`CvxpyLayer`, with a second-order cone too": lambda: projection(8192, True),
+    'that with `backend="torch"`': lambda: projection(8192, True, backend="torch"),
 }
 
 
