@@ -103,7 +103,9 @@ def test_pickled_layers_of_earlier_releases(release, name):
             found = stored.with_gradient(functools.partial(CASES[name].call, version))
             converged = key[1] == "default"  # by any route, to its tolerance
             # The CPU stored them. A device rounds otherwise, and has no kernel for TV's regions.
-            of_x, of_gradient = (1e-9, 1e-6) if output.is_cpu else (1e-6, 2e-3)
+            of_x, of_gradient = (
+                (1e-9, 1e-6) if output.is_cpu else (1e-6, 2e-3 if name == "tv" else 1e-6)
+            )
             close(found[0], output, 1e-3 if converged else of_x)
             close(found[1], gradient, 2e-2 if converged else of_gradient)
 

@@ -86,6 +86,7 @@ def test_so_it_does_under_fixed_steps(solve, backward):
         for own in (b, b[:2])
     )
     torch.testing.assert_close(gradient, expected)
+    assert torch.autograd.grad(primal(solve(A, b, **options).x).sum(), A)[0].isnan().any()
 
 
 @pytest.mark.parametrize("solve", [lasso, in_a_box, deblurred, smoothed])

@@ -202,3 +202,6 @@ def test_an_ensemble_under_vmap_has_each_members_row_penalty():
     states = {k: torch.stack([m.state_dict()[k] for m in members]) for k in trained.state_dict()}
     found = torch.vmap(lambda own: torch.func.functional_call(members[0], own, (), given))(states)
     torch.testing.assert_close(found, torch.stack([member(**given) for member in members]))
+    members[0].row_penalty.copy_(trained.row_penalty)
+    mapped = torch.vmap(lambda own: members[0](**own))(given)
+    torch.testing.assert_close(mapped, members[0](**given))

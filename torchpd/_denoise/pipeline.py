@@ -184,7 +184,8 @@ def _iterated(
     if not settings.unrolled:
         return found
     # Scaling cut the path on which a NaN gradient should return.
-    return found._replace(x=found.x + torch.where(spread(scaled.usable, signal), 0, signal))
+    given = signal + data.weight.sum(1, True)
+    return found._replace(x=found.x + torch.where(spread(scaled.usable, signal), 0, given))
 
 
 def _outlier_shares(data: TVData, route: TVRoute, settings: Settings) -> list[float]:

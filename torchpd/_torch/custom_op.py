@@ -30,7 +30,7 @@ from ..schedules._binding import decode
 from .frozen_schedule import explain_missing_gradient
 from .layer import poison
 from .library import as_if_eager, define, fresh, register_autograd
-from .objective import Values, with_objective
+from .objective import Values, failing, with_objective
 from .solver import COLD, Named, Pair, Problem, Solver
 from .transforms import Inputs, Job, Names, detached, save_inputs, saved_inputs, with_mapped_first
 
@@ -263,7 +263,10 @@ class SolverOp(Generic[Problem]):
     ) -> tuple[Solution, Named]:
         """The solver's `solve`, at full precision."""
         with self._precision(problem):
-            return self.solver.solve(problem, start, settings, callback)
+            found, saved = self.solver.solve(problem, start, settings, callback)
+        if settings.unrolled and found.x.requires_grad:  # its steps ran on harmless data
+            found = found._replace(x=failing(found.status == int(Status.NOT_FINITE), found.x))
+        return found, saved
 
     @torch.no_grad()
     def _run(self, inputs: Inputs, callback: Callback | None = None) -> Tensors:

@@ -59,7 +59,7 @@ class Unrolled(nn.Module):
     """
 
     row_penalty: Tensor
-    _stamp = 0, [0]  # the `id` and version of the `row_penalty` that the buffers last matched
+    _matched: Any = None, None  # the `row_penalty` that the buffers last matched, and its version
 
     def __init__(
         self,
@@ -135,21 +135,23 @@ class Unrolled(nn.Module):
     def torchpd_refresh(self) -> None:
         """Brings the buffers up to date with `row_penalty`."""
         self._refreshed_at = (now := self.row_penalty).clone()
-        self._stamp = id(now), versions([now])
+        self._matched = now, versions([now])
         for index, (_, basis, _) in enumerate(self._bases):
             for name, value in diagonalized(basis, self._row_factors())._asdict().items():
                 self.register_buffer(f"basis{index}_{name}", value, persistent=False)
 
     def _is_stale(self) -> bool:
         """Says whether the buffers may be out of date, as under `functional_call`."""
-        now = self.row_penalty
-        if now.requires_grad or is_watched():
-            return now.requires_grad or (transformed() and id(now) != self._stamp[0])
-        stamp = id(now), versions([now])
+        now, (last, version) = self.row_penalty, self._matched
+        if now.requires_grad or torch.compiler.is_compiling():
+            return now.requires_grad
+        is_same = now is last and versions([now]) == version
+        if is_watched():
+            return transformed() and not is_same
         # On a device, comparing has to wait, so there a write to `.data` goes unnoticed.
-        if (now.is_cpu or stamp != self._stamp) and not now.equal(self._refreshed_at):
+        if (now.is_cpu or not is_same) and not now.equal(self._refreshed_at):
             return True
-        self._stamp = stamp
+        self._matched = now, versions([now])
         return False
 
     def _load_from_state_dict(self, *args: Any, **keywords: Any) -> None:

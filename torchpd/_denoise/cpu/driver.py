@@ -28,7 +28,8 @@ from .sweep import LONGEST_SPAN, Share, Tiling
 from .taut_string import LineMemory
 from .work import Array, TVWork, aligned_zeros, flat, work_of
 
-_MEETING_WORK = 200_000  # times threads²: all of them wake, and fight for the GIL
+_SPLIT_WORK = 1_600_000  # between meetings of the threads, if they are to share one problem
+_MEETING_WORK = 10_000  # times threads²: torch's whole team wakes, and fights for the GIL
 _USUAL_WORK = 100  # per pixel of a solve to a tolerance
 _LEAST_BAND = 16  # slabs; thinner bands leave too few iterations between their phases
 _CHUNKS_PER_THREAD = 4  # evens out problems that end at different times
@@ -124,9 +125,10 @@ class Driver:
         layout, threads, between = self.work.layout, self.threads, 1  # chains meet after each pass
         if not self.chains:
             threads, between = min(threads, layout.slabs // _LEAST_BAND), min(rows, _USUAL_WORK)
-        gain = self.cost * between * (1 - count / max(threads, 1))
-        is_worthwhile = gain >= count * _MEETING_WORK * self.threads**2
-        return threads if count and is_worthwhile and not layout.interleaved else 1
+        # The stencil meets twice in a span of iterations, and chains about twice in one.
+        gain = self.cost * (1 if self.chains else LONGEST_SPAN) / 2 * (1 - count / max(threads, 1))
+        is_large = self.cost * between >= _SPLIT_WORK and not layout.interleaved
+        return threads if is_large and gain >= count * _MEETING_WORK * self.threads**2 else 1
 
     def _running(self, which: Selection, windows: Windows, most: int) -> Iterator[None]:
         """Runs these units through the windows, of `most` iterations in all, and fills `verdicts`.

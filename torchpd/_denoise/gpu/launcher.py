@@ -139,7 +139,10 @@ class _Launcher:
         return Operands._make((*self.fixed, _aligned(table), *state))
 
     def launch(self, kernel: Any, programs: int, *arguments: object) -> None:
-        """Keeps the kernel's binary, since looking for it takes twice as long as a launch."""
+        """Keeps the kernel's binary, since looking for it takes twice as long as a launch.
+
+        So all launches must pass the same dtypes, and aligned arrays, as fresh ones are.
+        """
         if binary := self._binaries.get(kernel):
             binary[programs, 1, 1](*arguments, self.kind)
         else:
@@ -216,7 +219,8 @@ def unrolled_gradient(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The gradients of the table, the start x, the data and the weight, from a flow of zero.
 
-    Every problem has run the whole table. It is run again to record the iterates.
+    Every problem has run the whole table, so `iterations` is not read. It is run again to record
+    the iterates.
     """
     ball, rows, zeros = cast(Ball, problem.projection), len(table), grad.new_zeros
     launcher = _Launcher(ball, problem.data, rows)

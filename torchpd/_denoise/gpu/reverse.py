@@ -83,7 +83,7 @@ def reversing_kernel(arrays: Operands, found: Gradients, index: tl.tensor, KIND:
     """Undoes row `index` of the table on this program's block."""
     at = own_block(arrays, KIND)
     row, source = row_of(arrays, index), result_of(arrays, at, index - 1)
-    sums = found.table + 4 * (index * tl.num_programs(0) + tl.program_id(0))
+    sums = found.table + 4 * (index.to(tl.int64) * tl.num_programs(0) + tl.program_id(0))
     zero = tl.zeros([KIND.block], row.move.dtype)
     of_move, of_hold, of_push, of_mix = zero, zero, zero, zero
     for channel in range(at.channels):

@@ -107,6 +107,7 @@ def run_table(geometry: Geometry, data: Tensor, weight: Tensor, rows: Tensor) ->
     """Returns x after these `Row`s of the stencil, from the data; None if no kernel runs them."""
     ball, count = Ball.of(geometry, weight, None), len(rows) - 1
     problem = TVProblem(ball, data, COLD, "linearized", Settings(0, count, fused=True))
+    # A GPU runs a table by the kernels of a watched solve, a launch per row.
     if (backend := reverse_backend(problem, not has_cpu_kernels(data))) is None:
         return None
     state = initial_buffers(problem, True)

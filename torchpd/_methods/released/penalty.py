@@ -31,8 +31,8 @@ _BACK_OFF = 8  # divides the penalty after such a stall; more than a rebalancing
 
 _BLIND_REBALANCE = 2.0  # a part that did not move at all gives a direction but no size
 _OTHER_STEPS = (
-    "LALM's fixed steps in float32 differ between this device and the CPU, which widens them; if "
-    "the schedule was learned on the CPU, pass float64"
+    "LALM's fixed steps in float32 differ between this device and the CPU, which widens them; pass "
+    "float64 if the schedule was learned on the CPU, or is to run there"
 )
 
 
