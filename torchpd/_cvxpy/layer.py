@@ -116,8 +116,6 @@ class CvxpyLayer(Layer):
             fallbacks = {**_FLOAT32_TOLERANCES, **fallbacks}
         if self.tol != 0:  # the layer's own options win
             options.update({name: v for name, v in fallbacks.items() if options[name] is None})
-        if callback is not None:
-            arguments.function("callback", callback)
         shown = callback and (lambda step: callback(call.presented(step)))
         data, start = call.cone_program(self.smoothing), call.start(warm_start)
         return call, solve_cone_program(data, wide, options, start, shown)

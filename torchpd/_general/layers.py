@@ -84,8 +84,6 @@ def _blank(call: Any, options: Options, start: Pair) -> Solution:
 
 def _solve_call(call: Any, options: Options, warm: Pair, callback: Callback | None) -> Solution:
     """Solves by the cheapest route, unless the call asks for the paper's own iterates."""
-    if callback is not None:
-        arguments.function("callback", callback)
     recipe, stated, given = _read(call, warm.x)
     problem, route = stated.problem, None
     settings = resolved(options, _DEFAULTS, stated.dtype, problem.b)

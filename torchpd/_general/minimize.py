@@ -74,8 +74,6 @@ def _blank(call: Any, options: Options, warm: Pair) -> Solution:
 
 def _solve(call: Any, options: Options, warm: Pair, callback: Callback | None) -> Solution:
     """Reads the objective, checks its data, and solves by the route that `_chosen` picks."""
-    if callback is not None:
-        arguments.function("callback", callback)
     stated = StatedSum(*call, start=warm.x)  # type: ignore[misc]
     pieces = stated.pieces._replace(has_backward_tol=options["backward_tol"] is not None)
     (zero,), start = pieces.zeros, Start() if warm.x is None else stated.start(*warm.x)

@@ -115,8 +115,6 @@ class TGVDenoise(Layer):
     ) -> Solution:
         """The denoised image with its status, and duals of shape (..., 5, H, W)."""
         (objective, shape), dtype = self.torchpd_objective(input, weight), input.dtype
-        if callback is not None:
-            arguments.function("callback", callback)
 
         def present(found: Solution) -> Solution:
             if not torch.compiler.is_compiling():

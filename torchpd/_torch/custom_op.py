@@ -17,7 +17,6 @@ from typing import Any, Generic
 import torch
 from torch import Tensor
 
-from .._base import arguments
 from .._base.batch import finite
 from .._base.host import is_plain, transformed, widest_float
 from .._base.precision import full_precision
@@ -164,11 +163,8 @@ class SolverOp(Generic[Problem]):
         dtype: torch.dtype,
     ) -> Solution:
         """Solve, and return x and the dual in `dtype`."""
-        if callback is not None:
-            if torch.compiler.is_compiling():
-                call = torch.compiler.disable(self.__call__)
-                return call(problem, start, settings, callback, dtype)
-            arguments.function("callback", callback)
+        if callback is not None and torch.compiler.is_compiling():
+            return torch.compiler.disable(self.__call__)(problem, start, settings, callback, dtype)
         if settings.schedule is not None and settings.schedule.torchpd_code() is None:
             layer = getattr(problem, "layer", self.solver.layer)
             raise ValueError(

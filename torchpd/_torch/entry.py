@@ -54,7 +54,7 @@ def _with_bar(run: Callable[[], Solution], layer: Layer) -> Solution:
 
 
 def entry(solve: _Solve) -> _Solve:
-    """Decorates a layer's `solve`: handles its keyword `progress`, and calls on DTensors."""
+    """Decorates a layer's `solve`: checks `callback`, and handles `progress` and DTensors."""
 
     @functools.wraps(solve)
     def run(self: Layer, *args: Any, progress: bool = False, **keywords: Any) -> Solution:
@@ -63,6 +63,8 @@ def entry(solve: _Solve) -> _Solve:
                 torch.compiler.disable(_with_bar) if torch.compiler.is_compiling() else _with_bar
             )
             return shown(functools.partial(run, self, *args, **keywords), self)
+        if (callback := keywords.get("callback")) is not None:
+            arguments.function("callback", callback)
         if is_sharded(*args, *keywords.values()):
             return _on_shards(solve, self, args, keywords)
         return solve(self, *args, **keywords)
