@@ -120,7 +120,7 @@ def gmres(apply: LinearMap, rhs: Tensor, tol: Scalar, max_iter: int) -> Tensor:
             continue
         # A ridge keeps the weights bounded where the system is singular or already solved.
         small = hessenberg[..., : count + 1, :count]
-        ridge = torch.eye(count, dtype=rhs.dtype, device=rhs.device) * eps_of(rhs)
+        ridge = linalg.identity(small) * eps_of(rhs)
         weights = linalg.solve_factored(
             linalg.cholesky(small.mT @ small + count * ridge)[0], small[..., 0, :]
         )

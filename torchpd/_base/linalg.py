@@ -1,4 +1,4 @@
-"""The factorizations that some devices lack, as MPS does in older torch. The CPU then stands in."""
+"""Dense matrices. Where a device lacks a factorization, as MPS may, the CPU stands in."""
 
 from __future__ import annotations
 
@@ -19,6 +19,11 @@ def _anywhere(factorize: Callable[..., Any], matrix: Tensor, **options: bool) ->
         return factorize(matrix, **options)
     except NotImplementedError:
         return tree_map(lambda part: part.to(matrix.device), factorize(matrix.cpu(), **options))
+
+
+def identity(like: Tensor) -> Tensor:
+    """The identity on the last dimension of `like`."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -88,8 +88,7 @@ def _faults(value: Tensor, slot: Slot, eps: float) -> Iterator[tuple[Tensor, str
         yield value - slack > upper.to(value), demand
     if slot["definite"]:
         size = torch.linalg.matrix_norm(value, keepdim=True)
-        identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
-        shifted = value * slot["definite"] + slack * size * identity
+        shifted = value * slot["definite"] + slack * size * linalg.identity(value)
         failed = linalg.cholesky(shifted)[1][..., None, None]
         kind, sign = ("positive", "") if slot["definite"] > 0 else ("negative", "-")
         advice = f"{kind} semidefinite; build it as {sign}L @ L.mT"

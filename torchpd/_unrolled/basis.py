@@ -73,11 +73,6 @@ def converted_basis(parts: Any, dtype: torch.dtype) -> DiagonalBasis:
     return DiagonalBasis._make([p if p is None else p.to(dtype).contiguous() for p in parts])
 
 
-def identity(like: Tensor) -> Tensor:
-    """Returns the identity on the last dimension of `like`."""
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-
-
 def _diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
@@ -124,7 +119,7 @@ def reduced(matrices: Matrices, places: Tensor, may_sync: bool) -> Basis:
     row_units = on_grid(positive_or(matvec(given_A.square(), squares).rsqrt(), 1.0)).unsqueeze(-1)
     inverse = torch.linalg.pinv(row_units * zeroed(A) * units, rtol=zero)
     inverse = units.mT * inverse * row_units.mT
-    free = identity(Q) - inverse @ A
+    free = linalg.identity(Q) - inverse @ A
     W = _values(free) * units
     lengths = pooled(matvec(given_K.square(), squares))
     usual = _mean(lengths)  # also for a row of zeros, whose prox still needs a step
@@ -157,7 +152,7 @@ def diagonalized(basis: Basis, factors: Tensor) -> DiagonalBasis:
     unit = _mean(_diagonal(given_Q).relu()) / _mean(_diagonal(given_gram))
     # Where their sum is the identity, the eigenvectors of one are those of the other.
     root, failed = linalg.cholesky(given_Q / unit.unsqueeze(-1) + given_gram)
-    whiten = _values(torch.linalg.solve_triangular(root, identity(Q), upper=False))
+    whiten = _values(torch.linalg.solve_triangular(root, linalg.identity(Q), upper=False))
     shares, vectors = linalg.eigh(whiten @ given_gram @ whiten.mT)
     failed = failed | (shares[..., -1] > 1 + _INDEFINITE_SHARE)
     turn, shares, changes = whiten.mT @ vectors, shares.clamp(0, 1), None

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._base.batch import join
+from .._base.linalg import identity
 from .._cvxpy.calls import mixed
 from .._qp.cones.product import Cones
 from .._qp.cones.rows import ConeRows
-from .basis import Matrices, identity
+from .basis import Matrices
 from .explicit import ExplicitProblem
 
 

@@ -9,12 +9,13 @@ from typing import Any
 from torch import Tensor
 
 from .._base.batch import eps_of, join, spread
+from .._base.linalg import identity
 from .._sums.pieces import Piece, Pieces
 from .._sums.splitting import lipschitz_of
 from ..terms import Equal, Proximable, Quadratic
 from ..terms._base import QuadraticForm
 from ..terms._sets import Indicator
-from .basis import Matrices, identity
+from .basis import Matrices
 from .explicit import ExplicitProblem
 
 _MOST_WRITTEN_OUT = 2048  # entries of x

@@ -26,8 +26,7 @@ def is_indefinite(Q: Tensor, eps: float) -> Tensor:
     if Q.is_cpu and is_plain(Q) and (2 * Q.diagonal(0, -2, -1) >= Q.abs().sum(-1)).all():
         return Q.new_zeros(Q.shape[:-2], dtype=torch.bool)
     margin = max(NEGATIVE_SHARE, 2 * eps) * torch.linalg.matrix_norm(Q)
-    identity = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
-    failed = linalg.cholesky(Q + margin[..., None, None] * identity)[1]
+    failed = linalg.cholesky(Q + margin[..., None, None] * linalg.identity(Q))[1]
     return failed & (margin > 0) & margin.isfinite()
 
 

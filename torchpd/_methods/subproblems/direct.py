@@ -125,7 +125,7 @@ class Pencil(Factorized):
         require_memory(8 * count * size**2 * A.element_size(), A, job, 'use method="linearized"')
         A, fixed = A.detach(), total(parts).detach()
         floor = ridge * block.squared_norm
-        identity = torch.eye(size, dtype=A.dtype, device=A.device)
+        identity = linalg.identity(A)
         floor = floor[..., None, None] if isinstance(floor, Tensor) else floor
         gram = A.mT @ A + floor * identity
         balance = positive_or(torch.linalg.matrix_norm(fixed) / torch.linalg.matrix_norm(gram), 1.0)

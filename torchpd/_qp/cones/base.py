@@ -85,7 +85,7 @@ class Cone(abc.ABC):
     def barrier_hessian(self, y: Tensor) -> BlockSpectrum:
         """The barrier's Hessian, from one backward pass over a copy of the point per row."""
         size = y.shape[-1]
-        basis = torch.eye(size, dtype=y.dtype, device=y.device).view(size, *[1] * (y.ndim - 1), -1)
+        basis = linalg.identity(y).view(size, *[1] * (y.ndim - 1), -1)
         copies = y.expand(size, *y.shape).contiguous()
         (rows,) = pulled_back(lambda v: [self.barrier_gradient(v[0])], [copies], [basis], [True])
         values, vectors = linalg.eigh(zeroed(rows.movedim(0, -2)))

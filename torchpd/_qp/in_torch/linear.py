@@ -46,8 +46,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def _inverted(root: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix."""
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    return torch.linalg.solve_triangular(root, identity, upper=False)
+    return torch.linalg.solve_triangular(root, linalg.identity(root), upper=False)
 
 
 def _by_multipliers(problem: Piecewise, penalty: Tensor, sigma: Tensor) -> KKTSolve:
