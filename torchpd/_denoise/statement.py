@@ -16,7 +16,7 @@ from .._methods.settings import Settings
 from .._released import op_arguments
 from .._solution import Callback, Solution
 from .._torch.custom_op import SolverOp
-from .._torch.layer import initial_point, raw_start
+from .._torch.layer import raw_point
 from .._torch.options import Options, resolved
 from .._torch.solver import COLD, Pair
 from .derivative.accuracy import DEFAULTS, is_fine
@@ -170,25 +170,18 @@ def _solve_complex(
         raise ValueError("lower and upper need a real input, since complex numbers have no order")
     real = checked_signal("input", input.detach().real, ndim + coupled)
     like = real.new_empty(0, dtype=arguments.working_dtype(real.dtype))
-    checked, per_axis = (
-        checked_weight(weight, input.shape, like, geometry),
-        isinstance(weight, tuple),
-    )
+    checked = checked_weight(weight, input.shape, like, geometry)
+    per_axis = isinstance(weight, tuple)
     parts = checked.unbind(-ndim - 1) if per_axis else (checked,)
     parts = tuple([part if coupled else part.unsqueeze(-ndim - 1) for part in parts])
-
-    def start(name: str, value: object, shape: Sequence[int], dims: int) -> Tensor | None:
-        """One part of the warm start, checked and as channels."""
-        checked = raw_start(name, value, tuple(shape), input)
-        return None if checked is None else as_channels(checked, dims, coupled)
 
     def present(found: Solution) -> Solution:
         x = in_memory_format_of(input, as_complex(found.x, ndim, coupled))
         return _with(found, x, as_complex(found.dual, ndim + 1, coupled))
 
-    x, dual = initial_point(warm_start)
-    x = start("warm_start.x", x, input.shape, ndim)
-    dual = start("warm_start.dual", dual, geometry.field_shape(input.shape), ndim + 1)
+    x, dual = raw_point(warm_start, input, geometry.field_shape(input.shape))
+    x = None if x is None else as_channels(x, ndim, coupled)
+    dual = None if dual is None else as_channels(dual, ndim + 1, coupled)
     joint = Geometry(geometry.axis_weights, geometry.periodic, geometry.isotropic, True)
     channels, weight = as_channels(input, ndim, coupled), parts if per_axis else parts[0]
     shown = None if callback is None else lambda step: callback(present(step))
@@ -224,9 +217,7 @@ def solve_tv(
     data = _stated(input, weight, variant, options["tol"] != 0 and is_fine(options["backward_tol"]))
     signal, start = data.input, COLD
     if warm_start is not None:
-        (x, dual), field = initial_point(warm_start), variant.geometry.field_shape(input.shape)
-        x = raw_start("warm_start.x", x, input.shape, signal)
-        start = Pair(x, raw_start("warm_start.dual", dual, field, signal))
+        start = Pair(*raw_point(warm_start, signal, variant.geometry.field_shape(input.shape)))
     settings = resolved(options, DEFAULTS, signal.dtype, signal)
     if op is None:
         op = _fixed_op if FixedTVSolver.suits(data, settings) else _op

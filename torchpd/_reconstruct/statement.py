@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._base import arguments
-from .._base.batch import fixed_noise
+from .._base.batch import fixed_noise, zeroed
 from .._base.memory import require_arrays
+from .._base.part import converted
 from .._base.precision import full_precision
 from .._denoise import (
     NEGATIVE_WEIGHT,
@@ -23,7 +24,7 @@ from .._denoise import (
 )
 from .._solution import Solution
 from .._sums.pairs import holds_complex
-from .._torch.layer import checked_start, initial_point
+from .._torch.layer import raw_point
 from .._torch.part_checks import blame
 from .._torch.solver import Pair
 from ..operators import Function, Operator
@@ -79,18 +80,9 @@ class Statement(NamedTuple):
         return found
 
     def start(self, warm_start: Start) -> tuple[Tensor | None, Tensor | None]:
-        """x and the dual, where given."""
-
-        def checked(name: str, value: object, shape: tuple[int, ...]) -> Tensor | None:
-            if not (self.zero.is_complex() and isinstance(value, Tensor)):
-                return checked_start(name, value, shape, self.zero.real)
-            wide = value.to(self.zero.dtype)
-            parts = (checked_start(name, p, shape, self.zero.real) for p in (wide.real, wide.imag))
-            return torch.complex(*parts)  # type: ignore[arg-type]
-
-        (x, dual), shape = initial_point(warm_start), self.zero.shape
-        field = self.variant.geometry.field_shape(shape)
-        return checked("warm_start.x", x, shape), checked("warm_start.dual", dual, field)
+        """x and the dual, where given. NaN from a failed earlier solve becomes zero."""
+        field = self.variant.geometry.field_shape(self.zero.shape)
+        return converted(raw_point(warm_start, self.zero, field), zeroed)
 
     def zeros(self) -> Solution:
         """With the shapes of a solution."""

@@ -137,6 +137,13 @@ def raw_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Te
     return value.detach().to(like.dtype)
 
 
+def raw_point(warm_start: Any, like: Tensor, dual_shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """The `raw_start` of an x that is shaped as `like`, and that of the dual."""
+    x, dual = initial_point(warm_start)
+    x = raw_start("warm_start.x", x, like.shape, like)
+    return x, raw_start("warm_start.dual", dual, dual_shape, like)
+
+
 def checked_start(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor | None:
     """A copy of `raw_start`, in which NaN from a failed earlier solve is zero."""
     start = raw_start(name, value, shape, like)
