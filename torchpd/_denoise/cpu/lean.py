@@ -15,7 +15,7 @@ from ..._jit.lanes import VECTOR_BYTES
 from ..._solution import Solution, Status
 from ..problem.projections import Ball
 from ..problem.scaling import Normalized
-from ..solve.chains import write_multiplier
+from ..solve.chains import write_multipliers
 from ..solve.steps import Steps, Window
 from .driver import NO_STOPS, Driver
 from .work import Array, TVWork, aligned_zeros, flat, work_of
@@ -47,8 +47,8 @@ def _by_chains(work: TVWork, steps: Steps) -> tuple[Array, ...]:
     ordinary.advance(check)  # chains skip row 0, so this only checks
     units = np.flatnonzero(ordinary.verdicts.status == Status.MAX_ITER.value)
     for unit in units:
-        for axis, target in ((1, flows[:, 0]), (2, carried.reshape(flows[:, 0].shape))):
-            write_multiplier(flows[unit, axis], axis, layout.axis_weights[axis], target[unit])
+        targets = flows[unit, :1], carried.reshape(flows[:, :1].shape)[unit]
+        write_multipliers(flows[unit, None], layout.axis_weights, targets)
     lean = Driver(work._replace(layout=layout._replace(lean=True)), True, _LEAN_TOL_SHARE * tol)
     lean.finish(steps, units)
     lean.advance(Window(row, 2, NO_STOPS), units)

@@ -20,7 +20,7 @@ from ..._jit.compiling import helper, kernel
 from ..._solution import Solution
 from ..._torch.solver import Pair
 from ..problem.scaling import LARGEST_WEIGHT, Shapes
-from ..solve.chains import write_multiplier
+from ..solve.chains import write_multipliers
 from ..solve.fused import interleaves
 from ..solve.steps import Steps
 from .driver import Driver
@@ -161,13 +161,6 @@ class _Chunks:
         work = TVWork(self.layout, data, *state, *((None, weight) if mapped else (weight, None)))
         return scaled, Driver(work, self.chains, self.steps.settings.tol, self.threads)
 
-    def _start_multipliers(self, scaled: _ScaledArrays) -> None:
-        """Gives resumed chains the multipliers that their flow implies."""
-        shape = self.units, -1, *self.shapes.signals[2:], self.layout.lanes
-        flows, found = scaled.flow.reshape(shape), scaled.carried.reshape(shape)
-        for axis, factor in enumerate(self.layout.axis_weights[1:], 1):
-            write_multiplier(flows[:, axis], axis + 1, factor, found[:, axis - 1])
-
     def solving(
         self, user: _UserArrays, chunk: slice, usual: Range, outcome: list[Array]
     ) -> Iterator[None]:
@@ -179,8 +172,10 @@ class _Chunks:
         for array in scaled:
             array.fill(0)
         _load(user, scaled, chunk.start, chunk.stop, usual)
-        if len(user.start_dual):
-            self._start_multipliers(scaled)
+        if len(user.start_dual):  # resumed chains get the multipliers that their flow implies
+            shape = self.units, -1, *self.shapes.signals[2:], self.layout.lanes
+            flows, found = scaled.flow.reshape(shape), scaled.carried.reshape(shape)
+            write_multipliers(flows, self.layout.axis_weights, found.swapaxes(0, 1))
         count = chunk.stop - chunk.start
         yield from driver.finishing(self.steps, slice(math.ceil(count / self.layout.lanes)))
         _store(user, scaled, chunk.start, chunk.stop)

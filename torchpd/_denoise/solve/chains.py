@@ -13,34 +13,31 @@ In 1-D there is no copy, and the first iteration is the solution.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.geometry import Geometry
 from ..problem.projections import Ball
 from . import lines
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
 
-def write_multiplier(flow: Values, dim: int, factor: float, target: Values) -> None:
-    """Writes λₐ = Dₐᵀpₐ, which holds at a solution, to `target` without a temporary."""
-    flow, target = flow.swapaxes(0, dim), target.swapaxes(0, dim)
-    target[1:], target[0] = flow[:-1], flow[-1]
-    target -= flow
-    target *= factor
+def write_multipliers(
+    flows: Values, axis_weights: Sequence[float], targets: Iterable[Values]
+) -> None:
+    """Writes λₐ = Dₐᵀpₐ, which holds at a solution, without a temporary.
 
-
-def multipliers_of(geometry: Geometry, flow: Tensor) -> Tensor:
-    """The λₐ that go with a flow: shaped like it, but without the first axis."""
-    found = flow.new_empty(flow[:, :, 1:].shape)
-    for dim in range(1 - geometry.ndim, 0):
-        write_multiplier(flow.select(2, dim), dim, geometry.axis_weights[dim], found.select(2, dim))
-    return found
+    `flows` is (problems, ndim, *shape). Each axis but the first has a target, (problems, *shape).
+    """
+    for axis, multiplier in enumerate(targets, 1):
+        flow, target = flows[:, axis].swapaxes(0, axis + 1), multiplier.swapaxes(0, axis + 1)
+        target[1:], target[0] = flow[:-1], flow[-1]
+        target -= flow
+        target *= axis_weights[axis]
 
 
 def edge_weights(ball: Ball, like: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from ..._methods.loop import Stepping, Verdict, iterate
 from ..._solution import Callback, Solution
 from ..._torch.solver import Pair
 from ..problem.projections import Ball
-from .chains import chain_step, multipliers_of
+from .chains import chain_step, write_multipliers
 from .iteration import TVProblem, stencil_step
 
 # Wider rows keep the lanes busy alone. Lanes wait for their slowest problem, and under the stencil
@@ -84,11 +84,13 @@ def initial_buffers(problem: TVProblem, mixes: bool, part: slice = slice(None)) 
     flow = x.new_zeros(geometry.field_shape(x.shape)) if given is None else copy(given)
     if problem.steps.method != "chains":
         return Buffers(x, flow, flow.clone() if mixes else None)
-    if given is None:
-        return Buffers(x, flow, x.new_zeros(flow[:, :, 1:].shape))
-    assert isinstance(problem.projection, Ball)
-    radius = problem.projection.radius.detach()
-    return Buffers(x, flow.clamp_(-radius, radius), multipliers_of(geometry, flow))
+    multipliers = x.new_zeros(flow[:, :, 1:].shape)
+    if given is not None:
+        assert isinstance(problem.projection, Ball)
+        radius = problem.projection.radius.detach()
+        flow.clamp_(-radius, radius)
+        write_multipliers(flow[:, 0], geometry.axis_weights, multipliers[:, 0].unbind(1))
+    return Buffers(x, flow, multipliers)
 
 
 class TVMethod(Stepping[Buffers]):
