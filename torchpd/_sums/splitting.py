@@ -98,7 +98,7 @@ def total_force(links: Sequence[Link], subgradients: Sequence[Tensor], start: Te
     return sum((A.adjoint(p) for (A, _), p in zip(links, subgradients, strict=True)), start)
 
 
-def _smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
+def smooth_gradient(pieces: Sequence[Piece]) -> LinearMap:
     """The gradient of the sum of these pieces, as a function of x."""
     pairs = [(link_of(piece), piece.term.gradient) for piece in pieces]  # type: ignore[attr-defined]
 
@@ -131,7 +131,7 @@ def _hessian(pieces: Sequence[Piece], bounds: GramBounds) -> Tensor | None:
 def parts_of(stated: Pieces) -> tuple[list[Link], list[Proximable], LinearMap]:
     """The links and terms of the pieces with a prox, and the gradient of the others."""
     split, smooth = sorted_by_prox(stated)
-    return list(map(link_of, split)), [p.term for p in split], _smooth_gradient(smooth)  # type: ignore
+    return list(map(link_of, split)), [p.term for p in split], smooth_gradient(smooth)  # type: ignore
 
 
 def splitting_of(

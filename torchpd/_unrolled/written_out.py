@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.batch import eps_of, join, spread
 from .._base.linalg import identity
 from .._sums.pieces import Piece, Pieces
-from .._sums.splitting import lipschitz_of
+from .._sums.splitting import lipschitz_of, smooth_gradient
 from ..terms import Equal, Proximable, Quadratic
 from ..terms._base import QuadraticForm
 from ..terms._sets import Indicator
@@ -63,7 +63,7 @@ class _WrittenOut:
         slopes = self._rows(
             [p.zero + getattr(p.term, "weight", not isinstance(p.term, Indicator)) for p in split]
         )
-        vectors = self._gradient(self.quadratic, origin), b, kinks, kinks
+        vectors = smooth_gradient(self.quadratic)(origin), b, kinks, kinks
         remainder = self._remainder if self.smooth else None
         return ExplicitProblem(
             self._matrices, self.groups, *vectors, self._duals, self._prox, slopes, None, remainder
@@ -85,10 +85,6 @@ class _WrittenOut:
         """Returns one vector per problem, of any number of parts."""
         return join([self.origin[..., :0], *[part.flatten(self.count) for part in parts]], -1)
 
-    def _gradient(self, pieces: list[Any], x: Tensor) -> Tensor:
-        parts = [p.operators[0].adjoint(p.term.gradient(p.argument([x]))) for p in pieces]
-        return sum(parts, self.origin)
-
     def _curvatures(self, pieces: list[Any], x: Tensor) -> Iterator[Tensor]:
         """Yields the Hessian of each, or its bound, times x."""
         for piece in pieces:
@@ -99,7 +95,7 @@ class _WrittenOut:
                 yield A.adjoint(spread(lipschitz_of(piece, self.count), piece.zero) * A(x))
 
     def _remainder(self, x: Tensor) -> Tensor:
-        return self._gradient(self.smooth, x) - sum(self._curvatures(self.smooth, x))
+        return smooth_gradient(self.smooth)(x) - sum(self._curvatures(self.smooth, x))
 
     def _matrices(self) -> Matrices:
         """Applies the operators to all unit vectors at once, along a new first dimension."""
