@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base import arguments
 from .._base.batch import eps_of, flatten, select, spread, zeroed
 from .._base.host import any_true, widest_float
 from .._base.structure import by_structure
@@ -73,6 +72,11 @@ class TVData(NamedTuple):
     def confines(self) -> bool:
         """Whether each iteration keeps to bounds. Anisotropic TV is only clamped at the end."""
         return bool(self.bounds() and self.geometry().group_dims)
+
+    def refuse_negative_weights(self) -> None:
+        """Raises if there are any. It reads the device."""
+        if any_true(self.weight < 0):
+            raise ValueError(NEGATIVE_WEIGHT)
 
     def ball(self) -> Ball:
         """The ball of stacked problems, in the user's units."""
@@ -201,7 +205,7 @@ def _solved_in_stages(
 ) -> Solution:
     """Solves stacked problems. With outliers, `tol` applies to the rest of the objective."""
     if settings.tol:
-        arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
+        data.refuse_negative_weights()
     if route.is_direct:
         recorded = settings.unrolled and torch.is_grad_enabled()
         if settings.fused and not (recorded or callback) and (cpu := lines_backend(data.input)):

@@ -8,7 +8,6 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._base import arguments
 from .._base.batch import flatten, in_dtype, zeroed
 from .._base.host import any_true
 from .._methods.implicit import Conditions, Tensors, highest_order, root
@@ -20,7 +19,7 @@ from .derivative import accuracy
 from .derivative.gradient import implicit_gradient
 from .derivative.regions import without_offset
 from .image_layout import warn_if_colours_come_last
-from .pipeline import NEGATIVE_WEIGHT, TVData, hides_jumps, polished, refined, solved
+from .pipeline import TVData, hides_jumps, polished, refined, solved
 from .routing import TVRoute
 from .small_gradient import launch, steps_to_launch
 from .solve.running import WHOLE, Domain
@@ -67,7 +66,7 @@ class TVSolver(Solver[TVData]):
         tol, action = settings.tol, settings.on_failure
         if tol and action != "ignore" and any_true(solution.status):
             # A solve that is one launch has not looked at the weight.
-            arguments.refuse_faults([(data.weight.detach() < 0, NEGATIVE_WEIGHT)])
+            data.refuse_negative_weights()
             if data.layer == self.layer:  # another layer may count its problems differently
                 early = solution.iterations < settings.max_iter
                 report(data.layer, solution.status, solution.residual, tol, action, stalled=early)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import eps_of, fixed_noise, flatten, norm
+from .._base.batch import eps_of, fixed_noise, norm
 from .._base.host import any_true
 from .._base.part import converted
 from .._base.rounding import PRODUCT_ULPS
@@ -31,19 +31,17 @@ class Rows(Operator):
         self.K, self.zero, self.response = stated.K, stated.zero, stated.response
         self.batch = stated.zero.shape[: stated.batch_ndim]
         geometry, self.dtype = stated.variant.geometry, stated.zero.real.dtype
-        self.own_geometry, self.count = geometry, self.batch.numel()
+        self.coupled, self.count = geometry.coupled, self.batch.numel()
         self.geometry = geometry._replace(coupled=geometry.coupled or self.zero.is_complex())
         self.real_shape = self._in_reals(self.zero, geometry.ndim).shape
         self.pixels = self.real_shape[stated.batch_ndim :].numel()
         self.measurements = self.response.shape[stated.batch_ndim :].numel()
 
     def _in_reals(self, signal: Tensor, ndim: int) -> Tensor:
-        coupled = self.own_geometry.coupled
-        return as_channels(signal, ndim, coupled) if self.zero.is_complex() else signal
+        return as_channels(signal, ndim, self.coupled) if self.zero.is_complex() else signal
 
     def _users(self, signal: Tensor, ndim: int) -> Tensor:
-        coupled = self.own_geometry.coupled
-        return as_complex(signal, ndim, coupled) if self.zero.is_complex() else signal
+        return as_complex(signal, ndim, self.coupled) if self.zero.is_complex() else signal
 
     def of_image(self, image: Tensor) -> Tensor:
         return self._in_reals(image, self.geometry.ndim).reshape(self.count, self.pixels)
@@ -116,7 +114,7 @@ class Tensors(NamedTuple):
 def stacked(stated: Statement, K: Rows) -> tuple[Tensors, tuple[int, ...]]:
     """The tensors in rows, and the shape of all images for TV."""
     weight, data_weight = stated.weight, stated.data_weight
-    if K.geometry.coupled and not K.own_geometry.coupled:
+    if K.geometry.coupled and not K.coupled:
         weight = weight.unsqueeze(-K.geometry.ndim - 1 - stated.per_axis)
     shapes = Shapes(K.geometry, K.real_shape, weight.shape, stated.per_axis)
     measured = K.of_measured(stated.measured)
@@ -142,7 +140,7 @@ def warn_if_constants_are_hidden(stated: Statement, settings: Settings) -> None:
     noise = fixed_noise(stated.zero.real, stated.batch_ndim).to(stated.zero.dtype)
     weights = 1.0 if stated.data_weight is None else stated.data_weight.sqrt()
     constant, varying = (
-        norm(flatten(weights * response, stated.batch_ndim), stated.batch_ndim)
+        norm(weights * response, stated.batch_ndim)
         for response in (stated.response, stated.K(noise))
     )
     hidden = (constant <= PRODUCT_ULPS * eps_of(varying) * varying) & (varying < math.inf)

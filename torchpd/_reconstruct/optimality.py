@@ -30,7 +30,6 @@ class ResidualScales(NamedTuple):
 
     penalty: Tensor  # the loss's typical curvature
     force: Tensor  # for a problem in which TV exerts none
-    dtype: torch.dtype  # in which K computes
 
 
 class Residuals(NamedTuple):
@@ -78,7 +77,7 @@ def residuals(
     size = norm(root * point.slope, 1)
     # What a few ulps of x, and of K's own result, would leave of the imbalance.
     rounding = eps * lipschitz * norm(point.x, 1)
-    of_K = _OPERATOR_ROUNDING * torch.finfo(scales.dtype).eps * point.gain.sqrt() * size
+    of_K = _OPERATOR_ROUNDING * torch.finfo(K.dtype).eps * point.gain.sqrt() * size
     rounding = JUMP_ULPS * rounding + of_K
     stiffness = spread(problem.per_signal(lipschitz), flow)
     if problem.load is not None:  # it is linearized: `ball` is a tangent, and the load a gradient

@@ -64,7 +64,7 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
         linear = Proximal(
             problem._replace(loss=cast(Loss, curvature), ball=cast(Ball, tangent), load=load),
             first_state(zeros)._replace(prox_steps=state.prox_steps),
-            ResidualScales(point.penalty, norm(load, 1), K.dtype),
+            ResidualScales(point.penalty, norm(load, 1)),
             method.settings.for_backward(),
             recorded=False,
         )

@@ -70,7 +70,7 @@ def _origin(
     if dual is not None:
         field = K.geometry.without_dead_edges(K.of_field(-dual).to(x.dtype).view(problem.fields))
         flow = ball.project(ball.flow_of(field), 1.0).reshape(flow.shape)
-    scales = ResidualScales(penalty, _UNAIDED_FORCE * force, K.dtype)
+    scales = ResidualScales(penalty, _UNAIDED_FORCE * force)
     return ImagePoint(x.contiguous(), misfit, flow, slope, penalty, gain), scales
 
 

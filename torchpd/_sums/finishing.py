@@ -73,4 +73,4 @@ class Finisher:
         exact = Solution(
             x, dual, status, found.iterations + iterations, residual.to(found.residual)
         )  # type: ignore
-        return Solution(*select(found.status == int(Status.MAX_ITER), tuple(exact), tuple(found)))
+        return select(found.status == int(Status.MAX_ITER), exact, found)

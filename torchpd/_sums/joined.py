@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
-from .._base.batch import Scalar, join, total
+from .._base.batch import Scalar, join, packed, total
 from ..operators import Operator
 from .pieces import Piece, Pieces
 
@@ -60,5 +59,5 @@ def joined(stated: Pieces) -> tuple[Pieces, Callable[[Tensor], list[Tensor]]]:
     pieces = tuple(
         [Piece(p.term, (A,), p.offset, p.zero) for p, A in zip(pieces, operators, strict=True)]
     )
-    zero = torch.cat([part.flatten(count) for part in zeros], -1)
+    zero = packed(zeros, count)
     return Pieces(stated.layer, (zero,), count, pieces), operators[0].apart

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.batch import norm, positive_or, power_of_two, spread
+from .._base.batch import norm, positive_or, power_of_two, spread, zeroed
 from .._base.host import widest_float
 from .._base.memory import require_arrays
 from .._base.part import converted
@@ -97,7 +97,7 @@ def first_subgradients(stated: Pieces, start: Start) -> list[Tensor | None]:
     def of(piece: Piece, dual: Tensor | None) -> Tensor | None:
         if dual is None and start.variables and isinstance(piece.term, Smooth):
             argument = piece.argument([start.variables[0].to(piece.zero)])
-            return piece.term.gradient(argument).detach().nan_to_num(0.0, 0.0, 0.0)
+            return zeroed(piece.term.gradient(argument).detach())
         return None if dual is None else -dual.to(piece.zero)
 
     pairs = zip(stated.pieces, start.duals or [None] * len(stated.pieces), strict=True)
