@@ -265,10 +265,8 @@ def reverse_backend(problem: TVProblem, watched: bool) -> ModuleType | None:
 def _regions_trial(like: Tensor) -> Comparison:
     """The gradients at a solution that has one step, and a tie on its lower side."""
     geometry = Geometry(_TRIAL_AXIS_WEIGHTS, True, False, False)
-    (ball, grad), D = (
-        _TVKernelVariant(geometry, weight_map=True).example(like),
-        geometry.difference(),
-    )
+    ball, grad = _TVKernelVariant(geometry, weight_map=True).example(like)
+    D = geometry.difference()
     x = torch.zeros_like(grad)
     x[..., _TRIAL_SHAPE[-1] // 2 :] = 0.6
     direction = D(x).sign()

@@ -24,10 +24,8 @@ def valued(
         if not found.x.numel():
             return Values(found.residual.clone(), None)
         K = Rows(stated)
-        problem, x = (
-            inverse_of(stated, K, *stacked(stated, K)),
-            K.of_image(found.x.to(K.zero.dtype)),
-        )
+        problem = inverse_of(stated, K, *stacked(stated, K))
+        x = K.of_image(found.x.to(K.zero.dtype))
         loss, ball = problem.loss, problem.ball
 
         def total(x: Tensor, slope: Tensor | None) -> Tensor:

@@ -30,10 +30,8 @@ class _Curvature:
     def __init__(self, loss: Loss, misfit: Tensor, slope: Tensor) -> None:
         if isinstance(loss, Modulus):
             saturated = group_dot(slope, slope).sqrt() >= saturation(slope.dtype)
-            self.normal, self.softness = (
-                slope * saturated,
-                group_dot(slope, misfit).relu() * saturated,
-            )
+            self.normal = slope * saturated
+            self.softness = group_dot(slope, misfit).relu() * saturated
         else:
             softness = (loss.measured / (1 - slope).square()).where(loss.measured > 0, SOFTEST)
             self.normal, self.softness = torch.zeros_like(slope), softness.clamp(max=SOFTEST)

@@ -118,10 +118,8 @@ class _Call:
             _mapped(value, name, note)
         if not any(isinstance(argument.tensor, DTensor) for argument in listed.values()):
             raise ValueError("warm_start holds DTensors but the problem does not; gather it")
-        self.layer, self.layout = (
-            layer,
-            MeshLayout(type(layer).__name__, listed, layer._signal_ndim()),
-        )
+        self.layer = layer
+        self.layout = MeshLayout(type(layer).__name__, listed, layer._signal_ndim())
         cuts = self.layout.cuts
         self.along = [axis for axis, cut in cuts.items() if cut.is_signal]
         self.everyone, self.neighbours = self.team(list(cuts)), self.team(self.along)

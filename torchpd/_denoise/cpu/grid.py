@@ -218,10 +218,8 @@ class PixelCell(Unit):
     def _offsets(self, index: Index, size: Index, stride: Index) -> tuple[Index, Index]:
         """The steps to the neighbours behind and ahead. Past a Neumann boundary the latter is 0."""
         span = (size - 1) * stride
-        back, wrapped = (
-            (-stride).unless(index.equals(0), span),
-            (-span).unless(~self.layout.periodic, 0),
-        )
+        back = (-stride).unless(index.equals(0), span)
+        wrapped = (-span).unless(~self.layout.periodic, 0)
         return back, stride.unless(index.equals(size - 1), wrapped)
 
     def walk_row(self, slab: Index, row: Index, visit: Callable[[], None]) -> None:

@@ -36,10 +36,8 @@ def of_both(point: Solution, tangent: Solution | None) -> Solution:
     Its residual is the `backward_tol` that both would have met.
     """
     short = point.status == int(Status.MAX_ITER)  # the forward pass has reported other failures
-    status, residual = (
-        point.status * short,
-        torch.where(short, ACCURACY_MARGIN * point.residual, 0).sqrt(),
-    )
+    status = point.status * short
+    residual = torch.where(short, ACCURACY_MARGIN * point.residual, 0).sqrt()
     if tangent is not None:
         status, residual = status.maximum(tangent.status), residual.maximum(tangent.residual)
     return point._replace(status=status, residual=residual)

@@ -59,10 +59,8 @@ def _objective(data: TVData, x: Tensor, domain: Sharded) -> Values:
     """This rank's share. At a solution the gradient by the data need not go through x."""
     x = domain.around(x.detach().to(data.input))
     # The borders add nothing: there the input is x, and the weight zero.
-    signal, weight = (
-        x.clone(),
-        x.new_zeros(data.weight.shape[: domain.dim] + x.shape[domain.dim :]),
-    )
+    signal = x.clone()
+    weight = x.new_zeros(data.weight.shape[: domain.dim] + x.shape[domain.dim :])
     domain.inner(signal).copy_(data.input)
     domain.inner(weight).copy_(data.weight)
     return Values(TVSolver().objective(data._replace(input=signal, weight=weight), x), None)

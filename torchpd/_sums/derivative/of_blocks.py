@@ -142,11 +142,8 @@ class _OfBlocks(Derivative):
         blocks, solved = problem.blocks, has_solution(found.status)
         centers = *(block.center for block in blocks), torch.zeros_like(found.dual)
         *variables, dual = select(solved, (*found.x, found.dual), centers)
-        self.problem, self.scales, self.point = (
-            problem,
-            scales,
-            problem.point(tuple(variables), dual),
-        )
+        self.problem, self.scales = problem, scales
+        self.point = problem.point(tuple(variables), dual)
         self.measures = measures = measure(problem, self.point, scales)
         share = variation_share(variables[-1], problem.batch_ndim)
         self.steps = [

@@ -137,11 +137,8 @@ class Derivative:
 
         Only their derivatives are used, so the values are those of the settled point.
         """
-        at, (links, terms, gradient), rows = (
-            self._settler.active_set(),
-            parts_of(self._widened()),
-            [],
-        )
+        at, rows = self._settler.active_set(), []
+        links, terms, gradient = parts_of(self._widened())
         moves = [(part - part.detach()).to(at.x).nan_to_num(0.0) for part in z]
         x = select(self.solved, at.x, self.center.to(at.x)) + moves[0]
         parts = (*at.arguments, *at.subgradients)
