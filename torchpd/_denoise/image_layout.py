@@ -30,6 +30,6 @@ def warn_if_colours_come_last(layer: str, shape: Sequence[int], ndim: int) -> No
 def in_memory_format_of(input: Tensor, x: Tensor) -> Tensor:
     """x as `channels_last` or `channels_last_3d` if the input is, or is a crop of such a tensor."""
     # Strides, because vmap supports no question about memory formats.
-    if input.ndim not in (4, 5) or input.shape[1] == 1 or input.stride(1) != 1:
+    if input.ndim != x.ndim or x.ndim not in (4, 5) or input.shape[1] == 1 or input.stride(1) != 1:
         return x
     return x.movedim(1, -1).contiguous().movedim(-1, 1)

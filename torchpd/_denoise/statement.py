@@ -50,7 +50,7 @@ class Variant(NamedTuple):
             raise ValueError(
                 f"lower must not exceed upper, got lower={self.lower} and upper={self.upper}"
             )
-        if self.method == "chains" and (self.geometry.isotropic or self.geometry.coupled):
+        if self.method == "chains" and self.geometry.group_dims:
             raise ValueError(
                 'method="chains" needs each difference measured by itself, so neither '
                 'isotropic=True nor couple_channels=True nor a complex input; use method="auto"'

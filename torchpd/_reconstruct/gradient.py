@@ -61,10 +61,7 @@ def attach_gradient(
     shown = solved._replace(x=found.x.reshape(solved.x.shape).to(narrow[0]), dual=narrow)
 
     def released() -> FirstOrder:
-        way = first_order(method, stacked(stated, K)[0], has_solution(found.status))
-        return way._replace(
-            gradients=lambda grads: way.gradients([grads[0].reshape(found.x.shape)])
-        )
+        return first_order(method, stacked(stated, K)[0], has_solution(found.status))
 
     x = Derivative(pieces, shown, method.settings, guesses).attached(released)[0]
     return x.reshape(found.x.shape)

@@ -43,7 +43,7 @@ class _Curvature:
 
 
 def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.FirstOrder:
-    """The first gradient, from that of the rows of x. `tensors` are the data, with graphs."""
+    """The first gradient, from that of x. `tensors` are the data, with graphs."""
     problem, point, state = method.problem, method.last, method.state
     ball, loss, K = problem.ball, problem.loss, problem.K
     pair = point.x, problem.weighted(point.slope)
@@ -54,7 +54,7 @@ def first_order(method: Proximal, tensors: Tensors, solved: Tensor) -> implicit.
         data = (x - state.step[:, None] * K.adjoint(slope)).view(problem.signals)
         tangent = linearize(ball.times(step), data, signals, -state.flow.view(problem.fields))
         tangent = tangent.times(1 / step)
-        load = tangent.confine(grads[0].view(problem.signals)).view(x.shape)
+        load = tangent.confine(grads[0].reshape(x.shape).view(problem.signals)).view(x.shape)
         curvature = loss if loss.is_smooth else _Curvature(loss, point.misfit, point.slope)
         zeros = ImagePoint._make(map(torch.zeros_like, point))._replace(
             penalty=point.penalty, gain=point.gain

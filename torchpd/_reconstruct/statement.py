@@ -95,8 +95,7 @@ class Statement(NamedTuple):
         like = self.given.measured
         dtype = self.zero.dtype if self.zero.is_complex() else like.real.dtype
         x, dual = solution.x.to(dtype), solution.dual.detach().to(dtype)
-        x = in_memory_format_of(like, x) if like.ndim == x.ndim else x
-        return solution._replace(x=x, dual=dual)
+        return solution._replace(x=in_memory_format_of(like, x), dual=dual)
 
 
 def _operator(operator: object, measured: Tensor) -> Operator:

@@ -116,7 +116,7 @@ def _imaging(layer: Any, given: Arguments, stencil: bool = False) -> AsSum:
 
     def output(x: Tensor) -> Tensor:
         x = as_complex(x, geometry.ndim, geometry.coupled) if is_complex else x.to(like.real.dtype)
-        return in_memory_format_of(like, x) if like.ndim == x.ndim else x
+        return in_memory_format_of(like, x)
 
     def dual(x: Tensor, duals: list[Tensor]) -> Tensor:
         of_tv = duals[1]  # the pieces are the fit, the variation, and any bounds

@@ -13,7 +13,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.batch import eps_of
 from ..._base.host import any_true, widest_float
 from ..problem.projections import JUMP_ULPS
 
@@ -38,7 +37,7 @@ def _segment_means(values: Tensor, knots: Tensor) -> Tensor:
 def _jumps(values: Tensor, weights: Tensor, x: Tensor) -> Tensor:
     """The edges at which a perturbation need not leave the exact solution x flat."""
     magnitude = x.abs() + values.abs()
-    noise = JUMP_ULPS * eps_of(x) * (magnitude + magnitude.roll(-1, -1)) / 4
+    noise = JUMP_ULPS * torch.finfo(x.dtype).eps * (magnitude + magnitude.roll(-1, -1)) / 4
     noise = noise + JUMP_ULPS * torch.finfo(widest_float(x.device)).eps * weights
     return ((x.roll(-1, -1) - x).abs() > noise) | (weights == 0)
 
