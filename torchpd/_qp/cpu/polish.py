@@ -143,11 +143,16 @@ def _drift(w: Workspace, changed: Flag) -> Real:
     return drift.at_least(where((ulps > rules.SINGULAR) & (ulps < rules.FAINT), 1 / ulps, 0))
 
 
+def keep_point(w: Workspace, mask: Flag) -> None:
+    """Takes `trial_x` and `trial_y` as `best_x` and `best_y`."""
+    w.copy(w.trial_x, w.best_x, mask)
+    w.copy(w.trial_y, w.best_y, mask)
+
+
 def remember_trial(w: Workspace, mask: Flag) -> None:
     """Takes the trial as the best answer so far."""
     with w.when(mask):
-        w.copy(w.trial_x, w.best_x, mask)
-        w.copy(w.trial_y, w.best_y, mask)
+        keep_point(w, mask)
         w.copy(w.tied_y, w.best_tied_y, mask)
     w.update(mask, best_residual=w.residual)
 

@@ -27,7 +27,7 @@ from .frame import (
 )
 from .judging import SOLVE_NOISE
 from .linear import solve
-from .polish import factorize_on_active
+from .polish import factorize_on_active, keep_point
 from .preparation import load_point, measure_data
 
 _TIE = 1e-8  # a cone's eigenvalue is zero within this share of its largest
@@ -150,11 +150,6 @@ def solve_adjoint(w: Workspace, mask: Flag, probe: bool = False) -> None:
     _refine(w)
 
 
-def _keep_adjoint(w: Workspace, mask: Flag) -> None:
-    w.copy(w.trial_x, w.best_x, mask)
-    w.copy(w.trial_y, w.best_y, mask)
-
-
 def _solve_and_probe(w: Workspace, mask: Flag) -> Flag:
     """Leaves the adjoint in `best_x` and `best_y`, and returns where its system is singular.
 
@@ -172,7 +167,7 @@ def _solve_and_probe(w: Workspace, mask: Flag) -> Flag:
             closer = first if w.is_conic else w.residual <= rules.MARGIN * w.best_residual
             better = unsolved & (closer | ~missed)
             w.update(better, best_residual=w.residual)
-            _keep_adjoint(w, better)
+            keep_point(w, better)
             w.refining = missed & first & w.stalled
             stalled.set(stalled | w.refining)
             with w.when(w.refining):  # what is left has no derivative and would be amplified
@@ -182,7 +177,7 @@ def _solve_and_probe(w: Workspace, mask: Flag) -> Flag:
                     row.guess -= row.image
                 w.refinements = rules.BOUNDED_REFINEMENTS
                 _refine(w)
-                _keep_adjoint(w, w.refining)
+                keep_point(w, w.refining)
             unsolved.set(missed)
         with w.when(doubtful):
             solve_adjoint(w, doubtful, probe=True)
