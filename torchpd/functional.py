@@ -87,7 +87,8 @@ def tv_reconstruct(
     if _entry.is_sharded(measured, operator, weight, data_weight):
         return _by_layer(_reconstruct.TVReconstruct, locals(), 0.0)
     given = _reconstruct.Arguments(measured, operator, weight, data_weight, loss)
-    return _reconstruct.solve_reconstruction(given, variant, _options.checked_options(options)).x
+    checked = _options.checked_options(options)
+    return _reconstruct.solve_stated("reconstruct", (given, variant), checked, None, None).x
 
 
 def qp(

@@ -53,16 +53,6 @@ def _solve(call: Any, options: Options, start: Pair, callback: Callback | None) 
 register("reconstruct", Family(_solve, _blank))
 
 
-def solve_reconstruction(
-    given: Arguments,
-    variant: Variant,
-    options: Options,
-    warm_start: Solution | Tensor | None = None,
-    callback: Callback | None = None,
-) -> Solution:
-    return solve_stated("reconstruct", (given, variant), options, warm_start, callback)
-
-
 class TVReconstruct(TVLayer):
     """Minimizes Σ data_weight·loss(Kx, measured) + Σ weight·|Dx|.
 
@@ -143,6 +133,5 @@ class TVReconstruct(TVLayer):
         """The reconstruction with its status, and duals of shape (..., ndim, *shape)."""
         weight = self.weight if weight is None else weight
         given = Arguments(measured, operator, weight, data_weight, self.loss)
-        return solve_reconstruction(
-            given, self.torchpd_variant(), self._options(), warm_start, callback
-        )
+        call = given, self.torchpd_variant()
+        return solve_stated("reconstruct", call, self._options(), warm_start, callback)

@@ -144,7 +144,7 @@ class Proximal(Stepping[ProximalState]):
         """The TV prox for this step. A kernel's is reused until the step changes."""
         if self._prox is None or self._prox[0] is not step or not self.fused:
             projection = self.problem.ball.times(self.problem.per_signal(step))
-            self._prox = step, TVProx(projection, like.reshape(self.problem.signals), self.fused)
+            self._prox = step, TVProx(projection, like, self.fused)
         return self._prox[1]
 
     def _legs(self, state: ProximalState, live: Tensor | None) -> Legs:

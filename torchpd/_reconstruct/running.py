@@ -46,12 +46,12 @@ def _check_schedule(settings: Settings) -> None:
 
 
 def _origin(
-    stated: Statement, K: Rows, problem: Inverse, warm_start: Start
+    stated: Statement, problem: Inverse, warm_start: Start
 ) -> tuple[ImagePoint, ResidualScales]:
     """The first point and the scales of the residuals. Without a warm start, x is the best
     constant.
     """
-    loss, ball = problem.loss, problem.ball
+    K, loss, ball = problem.K, problem.loss, problem.ball
     response = K(ones := K.of_image(torch.ones_like(K.zero)).to(loss.measured.dtype))
     gain, energy = squared_gain(problem, ones), dot(response, problem.weighted(response), 1)
     seen = energy > torch.finfo(K.dtype).eps * gain * K.pixels  # or else it is only rounding
@@ -105,11 +105,11 @@ def _method(stated: Statement, settings: Settings, warm_start: Start, recorded: 
         own = tensors._replace(measured=poison(broken, tensors.measured))
         own = own if recorded else Tensors._make(t if t is None else t.detach() for t in own)
         problem = inverse_of(stated, K, own, signals)
-        origin, scales = _origin(stated, K, problem, warm_start)
+        origin, scales = _origin(stated, problem, warm_start)
         wide = widest_float(origin.x.device)
         if settings.tol and K.dtype != wide and _overflows(origin):
             problem = problem.widened(wide)
-            origin, scales = _origin(stated, K, problem, warm_start)
+            origin, scales = _origin(stated, problem, warm_start)
         method = Proximal(problem, first_state(origin), scales, settings, recorded)
     method.past = 0 if warm_start is None else _LEAST_PAST
     return method
@@ -127,8 +127,7 @@ def solve_proximally(
         x = stated.zero + (stated.measured.real.sum() + stated.weight.sum()) * 0
         return valued(stated, stated.presented(stated.zeros()._replace(x=x)), False)
     found = _with_slope(stated, settings, warm_start, callback)[0]
-    status, residual = found.status.flatten(), found.residual.flatten()
-    report(stated.layer, status, residual, settings.tol, settings.on_failure)
+    report(stated.layer, found.status, found.residual, settings.tol, settings.on_failure)
     return found
 
 
@@ -148,9 +147,8 @@ def _with_slope(
     problem, K = method.problem, method.problem.K
 
     def present(found: Solution) -> Solution:
-        ball = problem.ball
         x, dual = (poison(found.status == int(Status.NOT_FINITE), t) for t in found[:2])
-        dual = K.field(ball.dual_of(dual.view(problem.fields)))
+        dual = K.field(problem.ball.dual_of(dual.view(problem.fields)))
         per_problem = (t.reshape(K.batch) for t in (*found[2:4], found.residual.to(K.dtype)))
         return stated.presented(Solution(K.image(x), dual, *per_problem))
 

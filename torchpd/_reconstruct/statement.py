@@ -157,7 +157,7 @@ def _with_implied_bounds(variant: Variant, loss: str, zero: Tensor, measured: Te
 
 def checked_statement(given: Arguments, variant: Variant) -> Statement:
     measured, geometry = given.measured, variant.geometry
-    if isinstance(measured, Tensor) and measured.is_complex():
+    if arguments.is_complex(measured):
         checked_signal("measured", measured.real, 1)
         dtype = torch.promote_types(measured.dtype, torch.complex64)
     else:
