@@ -172,8 +172,8 @@ def _solve_complex(
     like = real.new_empty(0, dtype=arguments.working_dtype(real.dtype))
     checked = checked_weight(weight, input.shape, like, geometry)
     per_axis = isinstance(weight, tuple)
-    parts = checked.unbind(-ndim - 1) if per_axis else (checked,)
-    parts = tuple([part if coupled else part.unsqueeze(-ndim - 1) for part in parts])
+    checked = checked if coupled else checked.unsqueeze(-ndim - 1 - per_axis)
+    weight = tuple(checked.unbind(-ndim - 1)) if per_axis else checked
 
     def present(found: Solution) -> Solution:
         x = in_memory_format_of(input, as_complex(found.x, ndim, coupled))
@@ -183,7 +183,7 @@ def _solve_complex(
     x = None if x is None else as_channels(x, ndim, coupled)
     dual = None if dual is None else as_channels(dual, ndim + 1, coupled)
     joint = Geometry(geometry.axis_weights, geometry.periodic, geometry.isotropic, True)
-    channels, weight = as_channels(input, ndim, coupled), parts if per_axis else parts[0]
+    channels = as_channels(input, ndim, coupled)
     shown = None if callback is None else lambda step: callback(present(step))
     variant = Variant(joint, variant.method, None, None)
     return present(solve_tv(channels, weight, variant, options, Pair(x, dual), shown, op))
