@@ -87,8 +87,9 @@ class Method(abc.ABC, Generic[State]):
 class Stepping(Method[State]):
     """A method whose iteration is a pure function of torch operations."""
 
-    @abc.abstractmethod
-    def step(self, state: State, total: int) -> State: ...
+    def step(self, state: State, total: int) -> State:
+        """One iteration. A method that has its own `stepper` need not give it."""
+        raise NotImplementedError
 
     def stepper(self, state: State, live: Tensor | None) -> Callable[[State, int], State]:
         """The step for the stretch that starts at `state`."""

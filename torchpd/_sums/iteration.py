@@ -124,9 +124,6 @@ class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
 
         return step
 
-    def step(self, state: TermwiseState, total: int) -> TermwiseState:
-        return self.stepper(state, None)(state, total)
-
     def _learned_step(
         self, update: Callable[..., Any], state: TermwiseState, total: int
     ) -> TermwiseState:
@@ -164,7 +161,8 @@ class Termwise(Judged[TermwiseState], Stepping[TermwiseState]):
 
     def recover(self, state: TermwiseState) -> TermwiseState:
         count, start = self.problem.batch_ndim, self.start()
-        size = norm(start.x, count) + norm(self.step(start, self.learned_steps + 1).x, count)
+        step = self.stepper(start, None)
+        size = norm(start.x, count) + norm(step(start, self.learned_steps + 1).x, count)
         return select(norm(state.x, count).detach() <= RUINED * size.detach(), state, start)
 
     @torch.no_grad()
