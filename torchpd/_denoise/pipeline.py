@@ -15,6 +15,7 @@ from torch import Tensor
 from .._base.batch import eps_of, flatten, select, spread, zeroed
 from .._base.host import any_true, widest_float
 from .._base.structure import by_structure
+from .._base.trees import tree_map_only
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, Status
 from .._torch.solver import COLD, Pair
@@ -266,7 +267,7 @@ def solved(
     route.require_room(data.input, settings, others, callback is not None)
     if not callback and (found := _solved_in_one_call(data, route, start, settings)):
         return clamped(found)
-    start = Pair(*(part if part is None else shapes.stacked(part) for part in start))
+    start = tree_map_only(Tensor, shapes.stacked, start)
     shown = callback and (lambda step: callback(presented(step)))
     return presented(_solved_in_stages(data.stacked(shapes), route, start, settings, shown))
 

@@ -18,6 +18,7 @@ from .._torch.frozen_schedule import explain_missing_gradient
 from .._torch.layer import poison
 from .._torch.part_checks import adjoint_fault
 from .._torch.solver import Pair
+from .._torch.transforms import detached
 from .as_sum import as_sum
 from .gradient import attach_gradient, finisher_for
 from .inverse import Inverse, Rows, Tensors, inverse_of, stacked, warn_if_constants_are_hidden
@@ -103,7 +104,7 @@ def _method(stated: Statement, settings: Settings, warm_start: Start, recorded: 
     broken = _broken(stated, K, tensors, settings.tol)
     with torch.set_grad_enabled(recorded):
         own = tensors._replace(measured=poison(broken, tensors.measured))
-        own = own if recorded else Tensors._make(t if t is None else t.detach() for t in own)
+        own = own if recorded else detached(own)
         problem = inverse_of(stated, K, own, signals)
         origin, scales = _origin(stated, problem, warm_start)
         wide = widest_float(origin.x.device)

@@ -8,7 +8,6 @@ One that takes many channels to a few adds a matrix of low rank per frequency.
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from collections.abc import Sequence
 
@@ -31,6 +30,7 @@ from .._base.host import any_true
 from .._base.krylov import POWER_MARGIN, LinearMap
 from .._base.rounding import SUM_ULPS
 from .._base.spectrum import Spectrum, dct, inverse_dct
+from .._base.trees import tree_map
 from ..operators import Operator
 
 _MOST_CHANNELS = 4  # each takes a probe, and their number cubed is the cost of an inverse
@@ -143,10 +143,12 @@ class GramBounds:
         return self.channels > 1
 
     def to(self, dtype: torch.dtype) -> GramBounds:
-        clone, widen = copy.copy(self), functools.partial(torch.promote_types, dtype)
+        def widened(part: Tensor) -> Tensor:
+            return part.detach().to(torch.promote_types(dtype, part.dtype))
+
+        clone = copy.copy(self)
         clone.zero, clone._cosines = self.zero.to(dtype), {}
-        clone.values = [part.detach().to(widen(part.dtype)) for part in self.values]
-        clone.columns = [[c.detach().to(widen(c.dtype)) for c in own] for own in self.columns]
+        clone.values, clone.columns = tree_map(widened, (self.values, self.columns))
         clone.squared_norms = [part.to(dtype) for part in self.squared_norms]
         return clone
 

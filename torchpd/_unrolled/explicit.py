@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.batch import clamped, eps_of, join, matvec, positive_or, ratio, tensor_of
+from .._base.batch import clamped, eps_of, join, matvec, positive_or, ratio, tensor_of, total
 from .._base.rounding import STEP_ULPS
 from .basis import DiagonalBasis, Matrices
 from .steps import Stepped, step_factors
@@ -135,7 +135,7 @@ def _duals_and_residual(
     if problem.remainder:
         curvature = curvature + problem.remainder(x)
     forces = [curvature, problem.c, matvec(K.mT, of_K)]
-    of_A = -matvec(basis.of_b[..., : x.shape[-1], :].mT, sum(forces[1:], curvature))
+    of_A = -matvec(basis.of_b[..., : x.shape[-1], :].mT, total(forces))
     with torch.no_grad():
         stacked = units * torch.stack(torch.broadcast_tensors(*forces, matvec(A.mT, of_A)))
         dual = _worst(stacked.sum(0), stacked.abs().amax(0))

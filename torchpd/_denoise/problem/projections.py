@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._base.batch import Scalar, clamped, eps_of, flatten, ratio, spread
 from ..._base.host import widest_float
+from ..._base.trees import tree_map_only
 from ...operators import Operator, Scaling
 from .geometry import Geometry
 from .scaling import LARGEST_WEIGHT
@@ -71,8 +72,7 @@ class Ball(NamedTuple):
 
     def part(self, which: Tensor | slice) -> Ball:
         """The ball of some of the problems."""
-        skew, box = (None if tensor is None else tensor[which] for tensor in (self.skew, self.box))
-        return Ball(self.geometry, self.weight[which], skew, box)
+        return Ball(self.geometry, *tree_map_only(Tensor, lambda t: t[which], self[1:]))
 
     def times(self, factors: Tensor) -> Ball:
         """The ball of the term multiplied by one factor per problem."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base.trees import tree_map_only
 from ..._methods.settings import Settings
 from ..._solution import Callback, Solution
 from ..._torch.objective import Values, with_objective
@@ -90,7 +91,7 @@ def solve_slices(
     with torch.no_grad():
         weight = domain.around(data.weight) if is_mapped else data.weight.clone()
         wide = data._replace(input=domain.around(data.input), weight=weight)
-        start = Pair(*(part if part is None else domain.around(part) for part in start))
+        start = tree_map_only(Tensor, domain.around, start)
         shown = callback and (lambda step: callback(owned(step)))
         found, _ = TVSolver(domain).solve(wide, start, settings, shown)
     x = _Implicit.apply((domain, wide, found, settings), data.input, data.weight).to(dtype)
