@@ -14,6 +14,7 @@ from .._methods.implicit import Conditions, Tensors, highest_order, root
 from .._methods.settings import Settings
 from .._solution import Callback, Solution, report
 from .._torch.solver import Named, Pair, Solver
+from .._torch.transforms import detached
 from .conditions import FINE_TOL, force_near, variation
 from .derivative import accuracy
 from .derivative.gradient import implicit_gradient
@@ -109,7 +110,7 @@ class TVSolver(Solver[TVData]):
     def attached(self, data: TVData, found: Solution, saved: Named, settings: Settings) -> Tensors:
         data, dtype = data.expanded(found.x), found.x.dtype
         shapes = data.shapes()
-        fixed = data._replace(input=data.input.detach(), weight=data.weight.detach())
+        fixed = detached(data)
         is_curved = shapes.geometry.group_dims and highest_order.get() > 1
         if is_curved and settings.tol and settings.backward_tol:
             settings = settings._replace(backward_tol=min(settings.backward_tol, FINE_TOL))

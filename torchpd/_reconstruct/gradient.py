@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._methods.guards import has_solution
-from .._methods.implicit import FirstOrder
 from .._methods.loop import iterate
 from .._methods.settings import Settings
 from .._solution import Solution
@@ -60,8 +59,7 @@ def attach_gradient(
     narrow = [part.to(K.dtype) for part in solved.dual]
     shown = solved._replace(x=found.x.reshape(solved.x.shape).to(narrow[0]), dual=narrow)
 
-    def released() -> FirstOrder:
-        return first_order(method, stacked(stated, K)[0], has_solution(found.status))
-
-    x = Derivative(pieces, shown, method.settings, guesses).attached(released)[0]
+    x = Derivative(pieces, shown, method.settings, guesses).attached(
+        lambda: first_order(method, stacked(stated, K)[0], has_solution(found.status))
+    )[0]
     return x.reshape(found.x.shape)
