@@ -9,6 +9,8 @@ from references import close, rand
 
 import torchpd
 from torchpd._denoise.cpu import driver, small, work
+from torchpd._denoise.cpu.driver import Driver
+from torchpd._denoise.cpu.work import work_of
 from torchpd._denoise.problem.geometry import Geometry
 from torchpd._denoise.problem.projections import Ball
 from torchpd._denoise.solve.steps import Window
@@ -203,3 +205,11 @@ def test_feature_maps_in_chunks_equal_single_planes(two_threads, side, isotropic
     for index in (0, 1, 2, 5, count - 1):
         for one, other in zip(together, solved(slice(index, index + 1)), strict=True):
             torch.testing.assert_close(one[index], other[0], atol=2e-4, rtol=1e-4, equal_nan=True)
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize(("count", "side", "is_split"), [(8, 256, False), (1, 1024, True)])
+def test_many_threads_share_only_a_large_problem(count, side, is_split):
+    ball = Ball(Geometry((1.0, 1.0), True, True, False), torch.ones(count, 1, 1, 1))
+    driver = Driver(work_of(ball, torch.zeros(count, 1, side, side)), chains=False, threads=16)
+    assert (driver._threads_per_unit(100, count) > 1) == is_split

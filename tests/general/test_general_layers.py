@@ -236,3 +236,10 @@ def test_scaling_changes_neither_accuracy_nor_effort(scale):
     )
     close(scaled.x / scale, plain.x, 1e-7)
     assert abs(scaled.iterations - plain.iterations) <= 0.3 * plain.iterations
+
+
+@pytest.mark.cpu_only
+def test_fixed_steps_warn_of_a_schedule_that_a_matrix_breaks():
+    f, schedule = terms.Quadratic(torch.diag(torch.tensor([1.0, 50]))), Constant(beta=1, P=2.0)
+    with pytest.warns(UserWarning, match="schedule does not fit"):
+        LALM(tol=0, max_iter=3, schedule=schedule)(f, A=torch.ones(1, 2), b=1.0)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import functools
 import json
+import warnings
 
 from torch import Tensor
 
-from .._base.host import any_true
+from .._base.host import any_true, is_plain
 from ._accelerated import Accelerated
 from ._constant import Constant
 from ._learned import LearnedRule
@@ -36,7 +37,11 @@ def bind(
     """The schedule's rule, refused with the reason if its theorem does not cover the problem."""
     proven = schedule._bind(facts)
     for violated, reason in proven.faults():
-        if (may_sync and any_true(violated)) if isinstance(violated, Tensor) else violated:
-            raise ValueError(f"schedule does not fit this problem: {reason}")
+        message = f"schedule does not fit this problem: {reason}"
+        if may_sync or not isinstance(violated, Tensor):
+            if any_true(violated) if isinstance(violated, Tensor) else violated:
+                raise ValueError(message)
+        elif violated.is_cpu and is_plain(violated) and any_true(violated):
+            warnings.warn(message, stacklevel=1)  # fixed steps that ran in a release must still run
     rule = OverRelaxed(proven, stretch) if over_relax else proven
     return rule if factors is None else LearnedRule(rule, factors)

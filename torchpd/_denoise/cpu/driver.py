@@ -87,13 +87,15 @@ class Driver:
             units = units[:kept]
             yield
 
+    def _span(self, threads: int) -> int:
+        """The iterations of a split unit for which its threads meet once in each phase."""
+        return 1 if self.chains else min(LONGEST_SPAN, (self.work.layout.slabs // threads + 1) // 2)
+
     def _run_split(self, unit: int, threads: int, windows: Windows) -> None:
         """Runs one unit to its end, phase by phase on several threads."""
-        work, layout = self.work, self.work.layout
+        work, span = self.work, self._span(threads)
         works = [work._replace(sums=np.zeros_like(work.sums)) for _ in range(threads)]
-        phases, span = 2, min(LONGEST_SPAN, (layout.slabs // threads + 1) // 2)
-        if self.chains:
-            phases, span = len(layout.axis_weights), 1
+        phases = len(work.layout.axis_weights) if self.chains else 2
 
         def on_threads(window: Window, phase: int) -> None:
             def job(thread: int) -> None:
@@ -125,10 +127,10 @@ class Driver:
         layout, threads, between = self.work.layout, self.threads, 1  # chains meet after each pass
         if not self.chains:
             threads, between = min(threads, layout.slabs // _LEAST_BAND), min(rows, _USUAL_WORK)
-        # The stencil meets twice in a span of iterations, and chains about twice in one.
-        gain = self.cost * (1 if self.chains else LONGEST_SPAN) / 2 * (1 - count / max(threads, 1))
-        is_large = self.cost * between >= _SPLIT_WORK and not layout.interleaved
-        return threads if is_large and gain >= count * _MEETING_WORK * self.threads**2 else 1
+        if threads < 2 or layout.interleaved or self.cost * between < _SPLIT_WORK:
+            return 1
+        gain_per_phase = self.cost * self._span(threads) / 2 * (1 - count / threads)
+        return threads if gain_per_phase >= count * _MEETING_WORK * self.threads**2 else 1
 
     def _running(self, which: Selection, windows: Windows, most: int) -> Iterator[None]:
         """Runs these units through the windows, of `most` iterations in all, and fills `verdicts`.
