@@ -72,8 +72,8 @@ def measure(name, trial, axis):
         "tuned loop": [trial.loop(n) for n in LOOP_STEPS if family.loop],
     }
     runners = [trial.exact, *(run for own in curves.values() for run in own)]
+    errors = {run: trial.errors(run) for run in runners[1:]}  # this also compiles their kernels
     times = race({run: run for run in runners}, trial.device, budget=1.0)
-    errors = {run: trial.errors(run) for run in runners[1:]}
     for (label, own), style in zip(
         curves.items(), ("C3*", "C3s", "C3.:", "C7.-", "C0.-"), strict=True
     ):
