@@ -55,8 +55,8 @@ def test_ten_steps_of_control_take_a_hundred_operations():
 @pytest.mark.slow(keep_every=5)
 def test_compiles_as_one_graph(case):
     fast, given = perturbed(case, 2)
-    if not (TRACES_TERMS or isinstance(fast.layer, PROGRAMS)):
-        pytest.skip("this torch cannot trace terms")
+    if not (TRACES_TERMS or (isinstance(fast.layer, PROGRAMS) and torch.__version__ >= "2.11")):
+        pytest.skip("this torch cannot trace it")
     torch.compiler.reset()
     compiled = torch.compile(fast, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(**given), fast(**given), rtol=1e-3, atol=1e-4)
